@@ -1,0 +1,18 @@
+"""What the benchmarks share: timing, and printing a result beside its baseline."""
+
+import timeit
+
+
+def best_seconds(call, repeat=7):
+    """Seconds for one call: the best of several batches, which leaves out other processes' load."""
+    timer = timeit.Timer(call)
+    number, _ = timer.autorange()
+    return min(timer.repeat(repeat, number)) / number
+
+
+def heading(text):
+    print(f"\n{text}", flush=True)
+
+
+def row(work, measured, baseline="", ratio="", goal=""):
+    print(f"  {work:<44}{measured:>16}  {baseline:<34}{ratio:>8}  {goal}".rstrip(), flush=True)

@@ -1,0 +1,54 @@
+"""Optimal quotes and last-look decisions for spot FX dealers.
+
+The names in `__all__` are the whole public interface. Each loads on first use, so that a
+process that only prices never imports SciPy.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from precompute.simulate import simulate
+    from precompute.solve import solve
+
+    from lastlook.errors import ConfigError, LastlookError, RequestError, SolveError, TableError
+    from lastlook.policy import Policy
+    from lastlook.results import Decision, Level, Quote, SideQuote
+    from lastlook.table import Table
+
+__all__ = [
+    "ConfigError",
+    "Decision",
+    "LastlookError",
+    "Level",
+    "Policy",
+    "Quote",
+    "RequestError",
+    "SideQuote",
+    "SolveError",
+    "Table",
+    "TableError",
+    "simulate",
+    "solve",
+]
+
+_HOMES = {
+    "lastlook.errors": ("ConfigError", "LastlookError", "RequestError", "SolveError", "TableError"),
+    "lastlook.policy": ("Policy",),
+    "lastlook.results": ("Decision", "Level", "Quote", "SideQuote"),
+    "lastlook.table": ("Table",),
+    "precompute.simulate": ("simulate",),
+    "precompute.solve": ("solve",),
+}
+
+if not TYPE_CHECKING:  # hidden, so that a type checker still flags a misspelt name
+
+    def __getattr__(name: str) -> object:
+        for module, names in _HOMES.items():
+            if name in names:
+                globals()[name] = getattr(import_module(module), name)
+                return globals()[name]
+        raise AttributeError(f"module 'lastlook' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__

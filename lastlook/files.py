@@ -1,0 +1,51 @@
+"""Reading text however it was saved, and writing files whole or not at all."""
+
+import codecs
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from lastlook.errors import LastlookError
+
+StrPath = str | os.PathLike[str]
+
+
+def detect_encoding(head: bytes) -> str:
+    """The Unicode codec of a file that starts with `head`, from its mark or its zero bytes."""
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    even, odd = head[0:256:2], head[1:256:2]
+    if odd.count(0) > len(odd) / 2:
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2:
+        return "utf-16-be"
+    return "utf-8-sig"
+
+
+@contextmanager
+def atomic_write(path: StrPath) -> Iterator[BinaryIO]:
+    """Yield a file that replaces `path` only if the block ends well. Makes missing folders."""
+    target = Path(path)
+    if target.is_dir():
+        raise LastlookError(f"cannot write {target}: it is a folder. Name a file.")
+    draft = target.with_name(f".{target.name}.{os.urandom(4).hex()}.tmp")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        file = draft.open("xb")
+        try:
+            with file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise LastlookError(
+            f"cannot write {target}: {error.strerror or error}. "
+            "Choose a folder that is writable and has room."
+        ) from error

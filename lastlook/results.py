@@ -1,0 +1,53 @@
+"""What a policy answers. The attributes are the HTTP routes' JSON keys."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+Side = Literal["bid", "ask"]
+Reason = Literal["size", "stale", "off_market", "inventory_limit", "slippage"]
+
+# Structs, since they are built and written as JSON several times faster than dataclasses.
+# They hold no cycles, so the garbage collector need not track them.
+
+
+class SideQuote(Struct, frozen=True, gc=False):
+    """A price on the tick, with the model's unrounded offset and tolerance (null when firm)."""
+
+    price: float
+    offset_bp: float
+    tolerance_bp: float | None
+
+
+class Level(Struct, frozen=True, gc=False):
+    """One size in millions. A side that would pass the inventory limit is null."""
+
+    size: float
+    bid: SideQuote | None
+    ask: SideQuote | None
+
+
+class Quote(Struct, frozen=True, gc=False):
+    """The ladder, smallest size first, and the version of the table that priced it."""
+
+    model: str
+    version: str
+    levels: tuple[Level, ...]
+
+
+class Decision(Struct, frozen=True, gc=False):
+    """The answer to a trade request. `inventory` and `score` are the state afterwards.
+
+    Positive slippage favours the dealer. Slippage and tolerance are null where the dealer has no
+    price for the size.
+    """
+
+    accepted: bool
+    reason: Reason | None
+    fill_price: float | None
+    slippage_bp: float | None
+    tolerance_bp: float | None
+    improvement_bp: float
+    inventory: float
+    score: float
+    version: str

@@ -1,0 +1,1 @@
+"""Offline work: solving, simulation, calibration and reports. Not public."""

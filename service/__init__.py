@@ -1,0 +1,1 @@
+"""The online service: routes, model registry and books. Not public."""
