@@ -1,3 +1,96 @@
+"""`lastlook solve`"""
+
+import json
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
 import click
 
-command = click.Command("solve")
+from lastlook.errors import ConfigError
+
+if TYPE_CHECKING:
+    from lastlook.config import Config
+    from lastlook.table import Table
+
+
+@click.command("solve")
+@click.argument("configs", metavar="CONFIG...", nargs=-1, required=True, type=Path)
+@click.option("--out", required=True, type=Path, metavar="DIR", help="Folder for NAME.npz.")
+@click.option(
+    "--method",
+    type=click.Choice(["exact", "adiabatic"]),
+    default="exact",
+    help="The HJB equation itself, or the paper's approximation.",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object for each model.")
+def command(
+    configs: tuple[Path, ...], out: Path, method: Literal["exact", "adiabatic"], as_json: bool
+) -> None:
+    """Solve each model, and write its table."""
+    models = _load_all(configs)
+
+    import msgspec
+
+    from lastlook.commands.progress import working
+    from precompute.solve import solve
+
+    for config in models:
+        with working(f"Solving {config.name}"):
+            started = time.perf_counter()
+            table = solve(config, method)
+            seconds = time.perf_counter() - started
+        path = out / table.file_name
+        table.save(path)
+        if as_json:
+            about = {"name": config.name, "method": method, "version": table.version}
+            summary = msgspec.structs.asdict(table.summary)
+            click.echo(json.dumps({**about, **summary, "solve_seconds": seconds}))
+        else:
+            click.echo(_describe(table, path, seconds))
+
+
+def _load_all(paths: tuple[Path, ...]) -> list["Config"]:
+    """Check every config before any work, so that a mistake in one writes no table."""
+    from lastlook.config import model_key
+    from lastlook.config_file import load_config
+
+    models = [load_config(path) for path in paths]
+    seen: dict[str, Path] = {}
+    for path, config in zip(paths, models, strict=True):
+        if (key := model_key(config.name)) in seen:
+            raise ConfigError(
+                f'{path}: name = "{config.name}" is taken by {seen[key]}. Give each its own name.'
+            )
+        seen[key] = path
+    return models
+
+
+def _describe(table: "Table", path: Path, seconds: float) -> str:
+    config, summary = table.config, table.summary
+    period = f"over {config.horizon_days:g} days" if config.horizon_days else "a day"
+    tolerance = "none" if summary.tolerance_bp is None else f"{summary.tolerance_bp:.4f} bp"
+    rows = {
+        f"size {config.ladder.sizes[0]:g}, flat": f"spread {summary.spread_bp:.4f} bp, "
+        f"tolerance {tolerance}, rejects {summary.reject_probability:.2%}",
+        "long run": f"rejects {summary.reject_rate:.2%} of all requests, "
+        f"stationary score {summary.stationary_score:.4f}",
+        "value": f"{summary.value:.2f} bp·M {period}",
+    }
+    if summary.shadow_price:
+        rows["reject-rate cap"] = (
+            f"shadow price {summary.shadow_price:.4f} bp·M a rejection, "
+            f"costs {summary.cap_cost:.2f} bp·M {period}"
+        )
+    elif config.max_reject_rate:
+        rows["reject-rate cap"] = "does not bind"
+    if config.volatility_range_bp:
+        low, high = config.volatility_range_bp
+        rows["volatility"] = (
+            f"{len(table.summaries)} nodes from {low:g} to {high:g} bp; "
+            f"the figures above are at {config.volatility_bp:g}"
+        )
+    rows["table"] = f"{path}, version {table.version}"
+    lines = (f"  {label:<17} {text}" for label, text in rows.items())
+    title = f"{config.name}: {config.protocol}, {table.method} method, solved in {seconds:.2f} s"
+    return "\n".join((title, *lines))

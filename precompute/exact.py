@@ -1,0 +1,185 @@
+"""The exact method: the HJB equation, solved on as many score nodes as the controls need."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import brentq
+
+from lastlook.errors import SolveError
+from lastlook.table import Floats
+from precompute import horizon, stationary
+from precompute.banded import band_width
+from precompute.desk import Desk
+from precompute.guard import guard
+from precompute.hamiltonian import Controls, accept_probability
+from precompute.hjb import LOG_MAX_HAMILTONIAN, Flows, Hjb, Trading
+
+NODE_COUNTS = (8, 12, 18, 27, 40, 60, 90)
+MAX_MATRIX_BYTES = 4e9
+_GOAL_BP = 2e-5  # for the controls' last Chebyshev coefficients
+_PASS_BP = 2e-4  # for those of the finest grid that fits
+_GUARDED_NODES = 24  # the guard puts kinks in the controls
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class ExactSolution:
+    hjb: Hjb
+    value_function: Floats  # relative to V(0, 0) when stationary; at t = 0 otherwise
+    gain: float | None  # a day, when stationary
+    trading: Trading
+
+    @property
+    def desk(self) -> Desk:
+        return self.hjb.desk
+
+    def controls(self, scores: Floats) -> Controls:
+        """The optimal controls before the spread guard, by (size, side, inventory, score)."""
+        weights = self.hjb.nodes.at(scores).T
+        offset, tolerance, edge = self.trading.controls
+        if self.desk.rejects:
+            tolerance = tolerance @ weights
+        else:
+            tolerance = np.full((*tolerance.shape[:-1], scores.size), np.inf)
+        return Controls(offset @ weights, tolerance, edge @ weights)
+
+    def value_at(self, score: float) -> float:
+        """The objective: the gain a day, or V(0, 0, score) over a horizon."""
+        if self.gain is not None:
+            return self.gain
+        return float(self.value_function[0] @ self.hjb.nodes.at(np.array([score]))[0])
+
+    @property
+    def value(self) -> float:
+        return self.value_at(self.stationary_score)
+
+    @cached_property
+    def stationary_score(self) -> float:
+        """R*: the lowest score at which its drift vanishes, at zero inventory."""
+        desk, smoothing = self.desk, self.desk.config.reputation.smoothing
+        flat = Controls(*(values[:, :, :1] for values in self.trading.controls))
+        if not desk.rejects:
+            return 0.0
+
+        def drift(scores: Floats) -> Floats:
+            weights = self.hjb.nodes.at(scores).T
+            flows = flows_under(desk, Controls(*(values @ weights for values in flat)), scores)
+            if desk.score_decay_per_day:
+                rise = smoothing * (1 - scores) * flows.total_rejections[0]
+                return np.asarray(rise - desk.score_decay_per_day * scores)
+            return np.asarray(flows.total_rejections[0] / flows.total_requests[0] - scores)
+
+        scores = np.linspace(0, 1, 65)
+        if (past := int(np.argmax(drift(scores) <= 0))) == 0:
+            return 0.0
+        low, high = scores[past - 1 : past + 1]
+        return float(brentq(lambda score: drift(np.array([score]))[0], low, high, xtol=1e-10))
+
+    @cached_property
+    def reject_rate(self) -> float:
+        """The long-run share of requests that the served policy rejects, spread guard and all."""
+        hjb, desk = self.hjb, self.desk
+        if not desk.rejects:
+            return 0.0
+        controls, guarded = guard(desk, self.trading.controls)
+        if guarded.any() and 1 < hjb.nodes.count < _GUARDED_NODES and _fits(desk, _GUARDED_NODES):
+            hjb = Hjb(desk, _GUARDED_NODES)
+            controls, _ = guard(desk, self.controls(hjb.nodes.scores))
+        return long_run_reject_rate(hjb, controls)
+
+    @cached_property
+    def truncation_bp(self) -> float:
+        """How far from resolved the controls are in the score: their last two coefficients."""
+        if self.hjb.nodes.count == 1:
+            return 0.0
+        offset, tolerance, _ = self.trading.controls
+        last = self.hjb.nodes.coefficients[-2:].T
+        checked = (offset, tolerance) if self.desk.rejects else (offset,)
+        return max(float(np.abs((values @ last) * self.desk.quoted).max()) for values in checked)
+
+
+def solve_exact(desk: Desk, near: ExactSolution | None = None) -> ExactSolution:
+    """Solve, from the solution of a `near` desk if there is one. Raises rather than fall short."""
+    best = None
+    for count in _node_counts(desk, near.hjb.nodes.count if near else 1):
+        if solution := _solve_on(Hjb(desk, count), best or near):
+            best = solution
+            if best.truncation_bp < _GOAL_BP:
+                return best
+    if best is None or best.truncation_bp > _PASS_BP:
+        raise SolveError(_why_not(desk, best))
+    log.warning("%s: offsets are good to about 0.001 bp only: %s", desk.config.name, _TOO_SHARP)
+    return best
+
+
+def flows_under(desk: Desk, controls: Controls, scores: Floats) -> Flows:
+    """The fills and rejections that any controls bring, at the first inventories of the grid."""
+    quoted = desk.quoted[:, :, : controls.offset_bp.shape[2]]
+    log_rate = np.where(quoted, desk.clients.log_rate(controls.offset_bp), -np.inf)
+    return Flows.split(np.exp(log_rate) * desk.flow(scores), accept_probability(desk, controls))
+
+
+def long_run_rates(hjb: Hjb, flows: Flows) -> tuple[float, float]:
+    """Rejections and requests a day under the stationary distribution of (q, R)."""
+    counted = np.array([flows.total_rejections, flows.total_requests])
+    rejections, requests = hjb.poisson(flows, counted, np.ones(hjb.shape))[1]
+    return max(float(rejections), 0.0), float(requests)
+
+
+def long_run_reject_rate(hjb: Hjb, controls: Controls) -> float:
+    rejections, requests = long_run_rates(hjb, flows_under(hjb.desk, controls, hjb.nodes.scores))
+    return rejections / requests
+
+
+def _solve_on(hjb: Hjb, near: ExactSolution | None) -> ExactSolution | None:
+    if (horizon_days := hjb.desk.config.horizon_days) is not None:
+        value = horizon.integrate(hjb, horizon_days)
+        solution = None if value is None else ExactSolution(hjb, value, None, hjb.trade(value))
+    else:
+        found = None
+        if near and near.gain:
+            guess = near.value_function @ near.hjb.nodes.at(hjb.nodes.scores).T
+            found = stationary.newton(hjb, guess, near.gain)
+        found = found or stationary.solve_cold(hjb)
+        solution = found and ExactSolution(hjb, found.value, float(found.gain), found.trading)
+    if solution and not solution.trading.income.max() < np.exp(LOG_MAX_HAMILTONIAN):
+        return None
+    return solution
+
+
+def _node_counts(desk: Desk, at_least: int) -> Iterator[int]:
+    counts = NODE_COUNTS if desk.score_matters else (1,)
+    return (count for count in counts if count >= at_least and _fits(desk, count))
+
+
+def _fits(desk: Desk, node_count: int) -> bool:
+    rows = desk.inventory.size
+    width = band_width(rows, node_count, desk.config.size_steps[-1])
+    return 8 * 3 * width * rows * node_count <= MAX_MATRIX_BYTES
+
+
+_TOO_SHARP = (
+    "the policy changes too sharply with the score. Lower flow_decay or score_penalty, "
+    "raise smoothing, or use a smaller inventory grid."
+)
+
+
+def _why_not(desk: Desk, best: ExactSolution | None) -> str:
+    clients = desk.clients
+    opening = f"{desk.config.name} did not converge at volatility_bp = {desk.volatility_bp:g}: "
+    if (ratio := float((clients.sensitivity * clients.mark_sd_bp).max())) > 3 and desk.rejects:
+        return opening + (
+            f"the price moves {ratio:.0f} times the natural offset 1/price_sensitivity during the "
+            "latency, so the model would quote through the mid and reject nearly everything. "
+            "Check the units of latency_ms, volatility_bp and price_sensitivity."
+        )
+    if best:
+        return opening + _TOO_SHARP
+    return opening + (
+        "the HJB residual stayed large. Check the config's units; then lower flow_decay, "
+        "risk_aversion or inventory_limit."
+    )

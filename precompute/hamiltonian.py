@@ -1,0 +1,136 @@
+"""The best quote and tolerance for one request, given what inventory and reputation cost.
+
+    H(p, J) = sup over δ of λ(δ)·[J + z·S(δ − p − J/z, m(δ))]
+
+where S is the protocol's surplus at its best tolerance. Arrays are by (size, side, inventory,
+score), and broadcast.
+"""
+
+from dataclasses import fields
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import elementwise
+from scipy.special import wrightomega
+
+from lastlook.table import Floats
+from precompute.desk import Clients, Desk
+from precompute.protocols import LastLook, Outcome
+
+_GAP_BP = 1e-8
+_SECANT_STEPS = 8
+
+
+class Controls(NamedTuple):
+    offset_bp: Floats
+    tolerance_bp: Floats
+    edge_bp: Floats  # δ − p − J/z, from which the spread guard redoes the tolerance
+
+
+class Optimum(NamedTuple):
+    """H is exp(log_rate)·payoff. They stay apart because far from the solution it overflows."""
+
+    controls: Controls
+    log_rate: Floats
+    accept_probability: Floats
+    payoff: Floats  # bp·M a request
+
+
+def maximise(
+    desk: Desk, marginal_bp: Floats, reject_jump: Floats, edge_guess: Floats | None = None
+) -> Optimum:
+    """The optimum at the paper's p and J. Holds NaN where there is none to be found."""
+    clients = desk.clients
+    jump_bp = (reject_jump - desk.reject_cost) / clients.size
+    fallback_bp = jump_bp + desk.request_credit / clients.size
+    # Under the shift rule the edge is free of p, so one root serves both sides.
+    break_even_bp = jump_bp if clients.obey_shift_rule else marginal_bp + jump_bp
+    with np.errstate(all="ignore"):
+        if edge_guess is None:
+            edge_guess = _firm_edge(clients, break_even_bp, fallback_bp)
+        edge, tolerance, outcome = _find_edge(
+            desk.protocol, clients, edge_guess, break_even_bp, fallback_bp
+        )
+        offset = edge + marginal_bp + jump_bp
+        return Optimum(
+            Controls(offset, tolerance, edge),
+            clients.log_rate(offset),
+            outcome.accept_probability,
+            clients.size * (fallback_bp + outcome.surplus),
+        )
+
+
+def accept_probability(desk: Desk, controls: Controls) -> Floats:
+    """The chance that a request is accepted under any controls, optimal or not."""
+    clients = desk.clients
+    mean = clients.mark_mean_bp(controls.offset_bp)
+    outcome = desk.protocol.outcome(
+        controls.edge_bp, controls.tolerance_bp, mean, clients.mark_sd_bp
+    )
+    return outcome.accept_probability
+
+
+def _gap(
+    protocol: LastLook, clients: Clients, edge: Floats, break_even_bp: Floats, fallback_bp: Floats
+) -> tuple[Floats, Floats, Outcome]:
+    """The first-order condition, scaled to rise by about 1 bp for each bp of offset."""
+    offset = edge + break_even_bp
+    mean = clients.mark_mean_bp(offset)
+    tolerance = protocol.best_tolerance(edge, mean, clients.mark_sd_bp)
+    outcome = protocol.outcome(edge, tolerance, mean, clients.mark_sd_bp)
+    slope = outcome.accept_probability - outcome.surplus_slope * clients.toxicity_decay * mean
+    gap = (fallback_bp + outcome.surplus) / slope - 1 / clients.elasticity(offset)
+    return gap, tolerance, outcome
+
+
+def _find_edge(
+    protocol: LastLook, clients: Clients, edge: Floats, break_even_bp: Floats, fallback_bp: Floats
+) -> tuple[Floats, Floats, Outcome]:
+    """Secant steps settle nearly every cell; bracketing, sure but slow, takes the rest."""
+    start = edge
+    gap, tolerance, outcome = _gap(protocol, clients, edge, break_even_bp, fallback_bp)
+    slope = np.ones_like(gap)
+    for _ in range(_SECANT_STEPS):
+        settled = np.abs(gap) < _GAP_BP
+        if settled.all():
+            return edge, tolerance, outcome
+        step = np.where(settled, 0.0, -gap / slope)
+        edge, previous = edge + step, gap
+        gap, tolerance, outcome = _gap(protocol, clients, edge, break_even_bp, fallback_bp)
+        slope = (gap - previous) / step
+
+    left = ~(np.abs(gap) < _GAP_BP)
+    if left.any():
+        cells = {f.name: getattr(clients, f.name) for f in fields(clients)}
+
+        def gap_at(x: Floats, index: Floats) -> Floats:
+            def pick(values: Floats) -> Floats:
+                return np.broadcast_to(values, left.shape).flat[index.astype(np.intp)]
+
+            some = Clients(**{name: v if v is None else pick(v) for name, v in cells.items()})
+            found = _gap(protocol, some, x, pick(break_even_bp), pick(fallback_bp))[0]
+            # It is 0/0 only where the quote is so tight that nothing is accepted.
+            return np.arctan(np.nan_to_num(found, nan=-np.inf))
+
+        where = (np.flatnonzero(left).astype(np.float64),)
+        around = np.nan_to_num(np.broadcast_to(start, left.shape)[left])
+        bracket = elementwise.bracket_root(
+            gap_at, around - 0.5, around + 0.5, args=where, maxiter=30
+        )
+        root = elementwise.find_root(
+            gap_at, bracket.bracket, args=where, tolerances={"xatol": 1e-11}
+        )
+        edge[left] = np.where(np.abs(root.f_x) < 1e-4, root.x, np.nan)
+        _, tolerance, outcome = _gap(protocol, clients, edge, break_even_bp, fallback_bp)
+    return edge, tolerance, outcome
+
+
+def _firm_edge(clients: Clients, break_even_bp: Floats, fallback_bp: Floats) -> Floats:
+    """A first guess: firm quotes' optimum, held back where demand saturates or toxicity soars."""
+    kappa, theta, beta = clients.sensitivity, clients.toxicity_bp, clients.toxicity_decay
+    clean = break_even_bp - fallback_bp + 1 / kappa
+    decaying = wrightomega(np.log(beta * theta) - beta * clean) / beta
+    offset = clean + np.where(beta > 0, decaying, theta)
+    if clients.half_demand_bp is not None:
+        offset += wrightomega(kappa * (clients.half_demand_bp - offset)) / kappa
+    return np.asarray(offset - break_even_bp)

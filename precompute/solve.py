@@ -1,0 +1,149 @@
+"""From a config to a table."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
+from typing import Any, Literal
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from threadpoolctl import ThreadpoolController
+
+from lastlook.config import Config
+from lastlook.config_file import load_config, parse_config
+from lastlook.errors import ConfigError, SolveError
+from lastlook.files import StrPath
+from lastlook.table import BID, Summary, Table
+from precompute import volatility_axis
+from precompute.adiabatic import solve_adiabatic
+from precompute.cap import earned_value, meet_cap
+from precompute.desk import Desk
+from precompute.exact import ExactSolution, solve_exact
+from precompute.guard import describe_guard, guard
+from precompute.hamiltonian import accept_probability
+from precompute.protocols import FixedTolerance
+from precompute.tabulate import SMOOTH_ERROR_BP, Solution, serve, tabulate
+
+Method = Literal["exact", "adiabatic"]
+
+log = logging.getLogger(__name__)
+
+
+def solve(config: StrPath | Mapping[str, Any] | Config, method: Method = "exact") -> Table:
+    """Solve a model, given as a TOML file's path or as a dict of the same keys.
+
+    Raises `ConfigError` for a wrong config, and `SolveError` rather than return a table that has
+    not converged. Warnings go to the `logging` module.
+    """
+    if method not in ("exact", "adiabatic"):
+        raise ConfigError(f'method must be "exact" or "adiabatic", not {method!r}')
+    if isinstance(config, Mapping):
+        config = parse_config(config)
+    elif not isinstance(config, Config):
+        config = load_config(config)
+    table, solutions = solve_desk(Desk.of(config), method)
+    _warn(table, solutions)
+    return table
+
+
+def solve_fixed_tolerance(config: Config, tolerance_bp: float) -> Table:
+    """The best quotes for a desk that uses one tolerance everywhere, whatever its cap."""
+    desk = Desk.of(config.replace(max_reject_rate=None))
+    return solve_desk(replace(desk, protocol=FixedTolerance(desk.protocol, tolerance_bp)))[0]
+
+
+def solve_desk(desk: Desk, method: Method = "exact") -> tuple[Table, list[Solution]]:
+    """The table, and the solution behind it at each of its volatilities. Logs no advice."""
+    _check_connected(desk.config)
+
+    def solve_at(volatility_bp: float) -> tuple[Solution, Summary]:
+        return _solve_one(replace(desk, volatility_bp=volatility_bp), method)
+
+    # The matrices are too narrow for BLAS threads, which only get in each other's way.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        if desk.config.volatility_range_bp:
+            solved = volatility_axis.span(desk.config, solve_at)
+        else:
+            solved = [solve_at(desk.volatility_bp)]
+        solutions, summaries = map(list, zip(*solved, strict=True))
+        exact_in_score = method == "exact" and len(solved) == 1
+        error_bp = SMOOTH_ERROR_BP if exact_in_score else volatility_axis.SCORE_ERROR_BP
+        return tabulate(solutions, summaries, method, error_bp), solutions
+
+
+def _solve_one(desk: Desk, method: Method) -> tuple[Solution, Summary]:
+    if method == "adiabatic":
+        approximate = solve_adiabatic(desk)
+        return approximate, _summarise(approximate, approximate.value, 0.0)
+    free = solve_exact(desk)
+    capped = _capped(free)
+    value = earned_value(capped)
+    return capped, _summarise(capped, value, free.value_at(capped.stationary_score) - value)
+
+
+def _capped(free: ExactSolution) -> ExactSolution:
+    config = free.desk.config
+    if config.max_reject_rate is None:
+        return free
+    margin = volatility_axis.CAP_MARGIN if config.volatility_range_bp else 0.0
+    return meet_cap(free, config.max_reject_rate * (1 - margin))
+
+
+def _summarise(solution: Solution, value: float, cap_cost: float) -> Summary:
+    desk, headline = solution.desk, (0, BID, 0, 0)
+    controls, _ = guard(desk, solution.controls(np.array([solution.stationary_score])))
+    return Summary(
+        volatility_bp=desk.volatility_bp,
+        spread_bp=2 * float(controls.offset_bp[headline]),
+        tolerance_bp=float(controls.tolerance_bp[headline]) if desk.rejects else None,
+        reject_probability=1 - float(accept_probability(desk, controls)[headline]),
+        stationary_score=solution.stationary_score,
+        value=value,
+        reject_rate=solution.reject_rate,
+        shadow_price=desk.shadow_price,
+        cap_cost=cap_cost,
+    )
+
+
+def _check_connected(config: Config) -> None:
+    """Sizes above the limit can leave inventories from which no trades lead back to zero."""
+    if config.ladder.sizes[-1] <= config.inventory_limit:
+        return
+    count = 2 * config.inventory_steps + 1
+    trades = [(row, row + size) for size in config.size_steps for row in range(count - size)]
+    graph = coo_array((np.ones(len(trades)), tuple(np.transpose(trades))), shape=(count, count))
+    if connected_components(graph, directed=False)[0] > 1:
+        raise SolveError(
+            f"{config.name} has inventories that its sizes cannot trade back to zero within "
+            f"inventory_limit = {config.inventory_limit:g}. Raise it to {config.ladder.sizes[-1]:g}."
+        )
+
+
+def _warn(table: Table, solutions: list[Solution]) -> None:
+    config = table.config
+    acted = np.any([serve(solution, table.score).guarded for solution in solutions], axis=0)
+    for sentence in describe_guard(solutions[0].desk, table.score, acted):
+        log.warning("%s: the spread guard %s.", config.name, sentence)
+
+    own = solutions[table.summaries.index(table.summary)]
+    flat = serve(own, np.array([own.stationary_score])).values_bp[0, :, BID, 0, 0]
+    flat = flat[own.desk.quoted[:, BID, 0, 0]]
+    for rung in np.flatnonzero(np.diff(flat) < -1e-6):
+        log.warning(
+            "%s: size %g is priced better than size %g (%.3f bp from the mid against %.3f). "
+            "Check that price_sensitivity falls, and toxicity_bp rises, with size.",
+            *(config.name, *config.ladder.sizes[rung : rung + 2][::-1], flat[rung + 1], flat[rung]),
+        )
+    if (widest := max(table.offset_bp.max(), -table.offset_bp.min())) > config.max_slippage_bp:
+        log.warning(
+            "%s: some quotes are %.0f bp from the mid, so a request that hits them is rejected as "
+            "off_market. Raise max_slippage_bp, or lower inventory_limit or risk_aversion.",
+            *(config.name, widest),
+        )
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()

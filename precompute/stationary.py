@@ -1,0 +1,104 @@
+"""The long-run solution: V and the gain a day with income(V) = gain + running cost."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lastlook.table import Floats
+from precompute.desk import Desk
+from precompute.hamiltonian import maximise
+from precompute.hjb import Hjb, Trading
+
+MAX_RESIDUAL = 1e-7  # relative, at every state
+_NEWTON_STEPS = 30
+_SMALLEST_DAMPING = 1 / 64
+_CONTINUATION_STEPS = 40
+
+
+class Stationary(NamedTuple):
+    value: Floats
+    gain: float
+    trading: Trading
+
+
+def newton(hjb: Hjb, value: Floats, gain: float, near: Trading | None = None) -> Stationary | None:
+    """Solve log income(V) = log(gain + running cost) from a guess, or give None.
+
+    Income is a sum of exponentials of V. Newton's method on it directly, which is policy
+    iteration, gains only 1/κ a step from a poor guess; its logarithm is close to linear.
+    """
+
+    def residual(trading: Trading, gain: float) -> Floats:
+        return np.log(trading.income / (gain + hjb.running_cost))
+
+    with np.errstate(all="ignore"):
+        trading = hjb.trade(value, near)
+        error = residual(trading, gain)
+        for _ in range(_NEWTON_STEPS):
+            if not np.isfinite(error).all():
+                return None
+            if np.abs(error).max() < MAX_RESIDUAL:
+                return Stationary(value, gain, trading)
+            (step,), (gain_step,) = hjb.poisson(
+                trading.flows, (trading.income * error)[None], np.exp(error)
+            )
+            if not np.isfinite(step).all():
+                return None
+            damping, norm = 1.0, np.linalg.norm(error)
+            while True:
+                tried_value = value + damping * step
+                tried_gain = gain * np.exp(damping * gain_step / gain)
+                tried = hjb.trade(tried_value, trading)
+                error = residual(tried, tried_gain)
+                if np.linalg.norm(error) < norm:
+                    break
+                if (damping := damping / 2) < _SMALLEST_DAMPING:
+                    return None
+            value, gain, trading = tried_value, tried_gain, tried
+    return None
+
+
+def solve_cold(hjb: Hjb) -> Stationary | None:
+    """Solve without feedback, where one node is exact, then turn the feedback up by stages."""
+    desk = hjb.desk
+    blind = Hjb(_with_feedback(desk, 0.0), 1)
+    found = newton(blind, *_first_guess(blind))
+    if found is None or hjb.nodes.count == 1:
+        return found
+    value, gain = np.broadcast_to(found.value, hjb.shape), found.gain
+    reached, stride = 0.0, 1.0
+    for _ in range(_CONTINUATION_STEPS):
+        share = min(reached + stride, 1.0)
+        stage = hjb if share == 1 else Hjb(_with_feedback(desk, share), hjb.nodes.count)
+        if (found := newton(stage, value, gain)) is None:
+            stride = (share - reached) / 4
+            if stride < max(0.02 * reached, 1e-6):
+                break
+        elif share == 1:
+            return found
+        else:
+            value, gain, reached, stride = found.value, found.gain, share, 3 * stride
+    return None
+
+
+def _with_feedback(desk: Desk, share: float) -> Desk:
+    full = desk.config.reputation
+    config = desk.config.replace(
+        flow_decay=share * full.flow_decay, score_penalty=share * full.score_penalty
+    )
+    return replace(desk, config=config)
+
+
+def _first_guess(hjb: Hjb) -> tuple[Floats, float]:
+    """Treat trades as small: at each q, take the slope of V at which income pays for the risk."""
+    desk = hjb.desk
+    slopes = np.append(0.0, np.geomspace(1e-3, 1e4, 100)) / desk.clients.sensitivity.max()
+    marginal_bp = np.multiply.outer((1.0, -1.0), slopes)[..., None]
+    best = maximise(desk, marginal_bp, np.zeros((1, 1)))
+    with np.errstate(all="ignore"):
+        log_income = np.logaddexp.reduce(best.log_rate + np.log(best.payoff), axis=(0, 1))[:, 0]
+        gain = np.exp(log_income[0])
+        slope = np.interp(np.log(gain + hjb.running_cost[:, 0]), log_income, slopes)
+    value = -desk.config.inventory_step * (np.cumsum(slope) - slope / 2)
+    return value[:, None], gain

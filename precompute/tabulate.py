@@ -1,0 +1,94 @@
+"""From solutions to a table: a grid of scores fine enough for linear interpolation."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lastlook.errors import SolveError
+from lastlook.table import ASK, BID, MAX_TABLE_BYTES, Floats, Summary, Table, quoted_cells
+from precompute.desk import Desk
+from precompute.guard import guard
+from precompute.hamiltonian import Controls
+
+# The error allowed at the middle of an interval. A kink of the guard can double it elsewhere.
+SMOOTH_ERROR_BP = 6e-5
+KINK_ERROR_BP = 5e-4
+_FIRST_INTERVALS = 16
+_NARROWEST_INTERVAL = 2**-16
+
+
+class Solution(Protocol):
+    """What either method gives for one desk."""
+
+    @property
+    def desk(self) -> Desk: ...
+    @property
+    def stationary_score(self) -> float: ...
+    @property
+    def reject_rate(self) -> float: ...
+    @property
+    def value(self) -> float: ...
+    def controls(self, scores: Floats) -> Controls: ...
+
+
+class Served(NamedTuple):
+    """Controls after the guard: the offset, then the tolerance unless the quotes are firm."""
+
+    values_bp: Floats  # by (1 or 2, size, side, inventory, score); zero where not quoted
+    guarded: NDArray[np.bool_]
+
+
+def serve(solution: Solution, scores: Floats) -> Served:
+    desk = solution.desk
+    controls, guarded = guard(desk, solution.controls(scores))
+    return Served(np.where(desk.quoted, controls[: 1 + desk.rejects], 0.0), guarded)
+
+
+def tabulate(
+    solutions: Sequence[Solution], summaries: Sequence[Summary], method: str, error_bp: float
+) -> Table:
+    """One table from the solutions at rising volatilities, within `error_bp` between scores."""
+    config = solutions[0].desk.config
+    quoted, steps = quoted_cells(config), config.inventory_steps
+    max_scores = int(0.99 * MAX_TABLE_BYTES) // (16 * quoted.size * len(solutions))
+    scores = _score_grid(solutions, error_bp, max_scores)
+
+    shape = (*quoted.shape, scores.size, len(solutions))
+    offset, tolerance = np.empty(shape, order="F"), np.full(shape, np.inf, order="F")
+    for index, solution in enumerate(solutions):
+        for out, half in zip((offset, tolerance), serve(solution, scores).values_bp, strict=False):
+            bid = out[:, BID, :, :, index]
+            bid[:, steps:], bid[:, :steps] = half[:, BID], half[:, ASK, :0:-1]
+            for rung, count in enumerate(quoted[:, BID].sum(axis=1)):
+                bid[rung, count:] = bid[rung, max(count - 1, 0)]
+            out[:, ASK, :, :, index] = bid[:, ::-1]
+    return Table(config, method, tuple(summaries), scores, offset, tolerance)
+
+
+def _score_grid(solutions: Sequence[Solution], error_bp: float, max_scores: int) -> Floats:
+    """Halve each interval until every solution is nearly straight across it."""
+    desk = solutions[0].desk
+    scores = np.linspace(0, 1, _FIRST_INTERVALS + 1 if desk.score_matters else 2)
+    for solution in solutions:
+        low, high = scores[:-1], scores[1:]
+        while low.size:
+            if scores.size > max_scores:
+                raise SolveError(
+                    f"the table of {desk.config.name} would pass the limit of 1 GB. Lower "
+                    "inventory_limit, use rounder sizes, or narrow volatility_range_bp."
+                )
+            middle = (low + high) / 2
+            bent = _bends(solution, low, high, error_bp) & (high - low > _NARROWEST_INTERVAL)
+            scores = np.union1d(scores, middle[bent])
+            low, high = np.append(low[bent], middle[bent]), np.append(middle[bent], high[bent])
+    return scores
+
+
+def _bends(solution: Solution, low: Floats, high: Floats, error_bp: float) -> NDArray[np.bool_]:
+    left, middle, right = (serve(solution, scores) for scores in (low, (low + high) / 2, high))
+    error = np.abs((left.values_bp + right.values_bp) / 2 - middle.values_bp).max(axis=0)
+    kinked = ((left.guarded != middle.guarded) | (middle.guarded != right.guarded)).any(axis=0)
+    allowed = np.where(kinked, max(KINK_ERROR_BP, error_bp), error_bp)
+    return np.asarray((error > allowed).any(axis=(0, 1, 2)))
