@@ -1,0 +1,180 @@
+"""One path as a desk would have logged it: quotes.csv, requests.csv and ticks.csv."""
+
+import math
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lastlook.config import SECONDS_PER_DAY
+from lastlook.errors import LastlookError
+from lastlook.files import StrPath, atomic_write
+from lastlook.table import Floats
+from precompute.simulate.market import Indices, Market, next_score
+from precompute.simulate.paths import Step
+
+MAX_LOG_ROWS = 20_000_000
+START = np.datetime64("2024-01-01T00:00:00", "us")
+START_MID_TICKS = 110_000  # 1.1 on a tick of 0.00001, and 110 on a yen pair's
+US_PER_DAY = SECONDS_PER_DAY * 1_000_000
+TICK_EVERY_US = 1_000_000
+QUOTE_EVERY_US = 60_000_000  # besides the rows at each request, so that a decaying score shows
+EXTRA_DECIMALS = 4  # beyond the tick's: rounded prices would bias a fitted price sensitivity
+
+Columns = dict[str, Any]
+
+
+class PathLog:
+    """Watches the first path of a batch, then writes its three files, all or none."""
+
+    def __init__(self, market: Market, folder: StrPath, hours: float, requests: float) -> None:
+        self._market = market
+        self._folder = Path(folder)
+        self._latency_us = np.rint(market.clients.latency_ms * 1000).astype(np.intp)
+        # The log opens one latency before the run, so that the first request has a quote to hit.
+        self._opening_us = int(self._latency_us.max())
+        self._end_us = self._opening_us + round(hours / 24 * US_PER_DAY)
+        self._states: list[tuple[int, int, float]] = []  # time, row, score
+        self._requests: list[tuple[int, int, float, bool]] = []  # time, column, mark, accepted
+
+        ladders = 2 * requests + self._end_us / QUOTE_EVERY_US
+        rows = self._end_us / TICK_EVERY_US + 3 * requests + ladders * market.columns / 2
+        if rows > MAX_LOG_ROWS:
+            raise LastlookError(
+                f"the logs would hold about {rows:.2g} rows, and the limit is {MAX_LOG_ROWS:,}. "
+                "Use fewer hours."
+            )
+        if self._folder.exists() and not self._folder.is_dir():
+            raise LastlookError(f"cannot write logs in {folder}: it is a file. Name a folder.")
+
+    def watch(self, step: Step) -> None:
+        paths = step.paths
+        if not self._states:
+            self._states.append((0, paths.row[0], step.score_before_wait[0]))
+        if paths.number[0] == 0 and (step.accepted[0] or step.rejected[0]):
+            time = self._opening_us + round(paths.days[0] * US_PER_DAY)
+            time = max(time, self._states[-1][0] + 1)  # two marks cannot end on one tick
+            column, accepted = step.column[0], step.accepted[0]
+            row = paths.row[0] + self._market.row_move[column] * accepted
+            score = next_score(self._market.config, paths.score[0], accepted, ~accepted)
+            self._states.append((time, row, float(score)))
+            self._requests.append((time, column, step.mark_bp[0], accepted))
+
+    def write(self, random: np.random.Generator) -> None:
+        import polars as pl  # slow to load, and most runs write no logs
+
+        decimals = max(0, math.ceil(-math.log10(self._market.config.tick))) + EXTRA_DECIMALS
+        files = self._files(random)
+        with ExitStack() as drafts:
+            for name, columns in files.items():
+                frame = pl.DataFrame(columns, nan_to_null=True)
+                frame = frame.with_columns(
+                    pl.selectors.by_name("size", require_all=False).cast(str)
+                )
+                frame.write_csv(
+                    drafts.enter_context(atomic_write(self._folder / name)),
+                    datetime_format="%Y-%m-%dT%H:%M:%S%.6fZ",
+                    float_precision=decimals,
+                )
+            with _uninterrupted():
+                drafts.close()
+
+    def _files(self, random: np.random.Generator) -> dict[str, Columns]:
+        market, clients = self._market, self._market.clients
+        kinds = [("time", np.intp), ("column", np.intp), ("mark", float), ("accepted", bool)]
+        requests = np.array(self._requests, kinds)
+        time, column = requests["time"], requests["column"]
+        quote_time = time - self._latency_us[column]
+
+        heartbeats = np.arange(0, self._end_us, QUOTE_EVERY_US)
+        ladder_time = np.unique(np.concatenate([heartbeats, quote_time, time, [self._end_us]]))
+        tick_time = np.union1d(ladder_time, _quiet_ticks(self._end_us, quote_time, time))
+        move_bp = _mid_path_bp(
+            tick_time,
+            np.searchsorted(tick_time, quote_time),
+            np.searchsorted(tick_time, time),
+            clients.sign[column] * requests["mark"],
+            market.config.volatility_bp,
+            random,
+        )
+        mid = START_MID_TICKS * market.config.tick * np.exp(1e-4 * move_bp)
+
+        ladder_mid = mid[np.searchsorted(tick_time, ladder_time)]
+        offset_bp, quoted = self._ladders(ladder_time)
+        prices = ladder_mid[:, None] * (1 - 1e-4 * clients.sign * offset_bp)
+        bids, asks = np.hsplit(np.where(quoted, prices, np.nan), 2)
+        sizes = market.config.ladder.sizes
+        return {
+            "quotes.csv": {
+                "time": START + ladder_time.repeat(len(sizes)),
+                "mid": ladder_mid.repeat(len(sizes)),
+                "size": np.tile(sizes, ladder_time.size),
+                "bid": bids.ravel(),
+                "ask": asks.ravel(),
+            },
+            "requests.csv": {
+                "time": START + time,
+                "quote_time": START + quote_time,
+                "side": np.where(clients.sign[column] > 0, "bid", "ask"),
+                "size": clients.size[column],
+                "price": prices[np.searchsorted(ladder_time, quote_time), column],
+                "accepted": requests["accepted"].copy(),
+            },
+            "ticks.csv": {"time": START + tick_time, "mid": mid},
+        }
+
+    def _ladders(self, time: Indices) -> tuple[Floats, Any]:
+        """Every column's offset at each time, just after any request then, and if it is quoted."""
+        market = self._market
+        states = np.array(self._states, [("time", np.intp), ("row", np.intp), ("score", float)])
+        state = states[np.searchsorted(states["time"], time, side="right") - 1]
+        waited_days = (time - state["time"]) / US_PER_DAY
+        score = state["score"] * np.exp(-market.clients.score_decay_per_day * waited_days)
+        start, weight = market.locate(state["row"], score)
+        at = start[:, None] + np.arange(market.columns)
+        return market.offset_bp(at, weight[:, None]), market.quoted[state["row"]]
+
+
+def _quiet_ticks(end_us: int, quote_time: Indices, time: Indices) -> Indices:
+    """Regular times, less those between a quote and its request, where the mark sets the move."""
+    regular = np.arange(0, end_us, TICK_EVERY_US)
+    opened = np.searchsorted(np.sort(quote_time), regular)
+    return regular[np.flatnonzero(opened == np.searchsorted(time, regular))]
+
+
+def _mid_path_bp(
+    time_us: Indices,
+    quoted: Indices,
+    requested: Indices,
+    move_bp: Floats,
+    volatility_bp: float,
+    random: np.random.Generator,
+) -> Floats:
+    """A Brownian path that moves by `move_bp` from each tick `quoted` to its tick `requested`.
+
+    Each tick is one step from its parent: the tick before, or for a request its quote's tick.
+    """
+    days = np.diff(time_us, prepend=0) / US_PER_DAY
+    total = volatility_bp * np.sqrt(days) * random.standard_normal(days.size)
+    parent = np.maximum(np.arange(days.size) - 1, 0)
+    total[requested], parent[requested] = move_bp, quoted
+    while parent.any():  # each pass doubles the ancestors summed
+        total, parent = total + total[parent], parent[parent]
+    return total
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Ignore Ctrl-C, which would otherwise leave new files beside old ones."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
