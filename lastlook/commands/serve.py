@@ -1,3 +1,32 @@
+from pathlib import Path
+
 import click
 
-command = click.Command("serve")
+port_option = click.option(
+    "--port", type=click.IntRange(0, 65535), default=8000, help="TCP port; 0 takes a free one."
+)
+
+
+@click.command("serve")
+@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+@click.option("--host", default="127.0.0.1", help="Address to listen on.")
+@port_option
+@click.option(
+    "--uds", type=click.Path(path_type=Path), help="Listen on this Unix socket instead of a port."
+)
+@click.option("--workers", type=click.IntRange(1, 64), default=1, help="Processes that answer.")
+@click.option("--no-auth", is_flag=True, help="Allow a --host beyond loopback without a token.")
+def command(
+    folder: Path, host: str, port: int, uds: Path | None, workers: int, no_auth: bool
+) -> None:
+    """Serve every table in DIR over HTTP, and reload them as they change.
+
+    With LASTLOOK_TOKEN set, callers must send it as a bearer token.
+    """
+    source = click.get_current_context().get_parameter_source
+    if uds and click.core.ParameterSource.COMMANDLINE in (source("host"), source("port")):
+        raise click.UsageError("--uds replaces --host and --port. Give one or the other.")
+
+    from service.server import Settings, serve
+
+    serve(Settings(folder, host, port, uds, workers, no_auth))

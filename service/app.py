@@ -1,0 +1,47 @@
+"""The service, put together."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from importlib.metadata import version
+
+from fastapi import FastAPI
+from starlette.types import ASGIApp
+
+from service.counters import Counters
+from service.front import front
+from service.metrics import Metrics
+from service.openapi import document_hot_routes
+from service.pages import add_pages
+from service.pricing import pricing_routes
+from service.problems import add_problem_handlers
+from service.registry import Registry
+from service.status import add_status_routes
+
+
+def create_app(registry: Registry, counters: Counters, token: str | None = None) -> ASGIApp:
+    @asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        watcher = asyncio.create_task(registry.watch())
+        yield
+        watcher.cancel()
+
+    app = FastAPI(
+        title="lastlook",
+        version=version("lastlook"),
+        description=(
+            "Optimal quotes and last-look decisions for spot FX dealers. Sizes and inventories "
+            "are in millions. Numbers may also be sent as strings."
+        ),
+        docs_url=None,
+        redoc_url=None,
+        lifespan=lifespan,
+        generate_unique_id_function=lambda route: route.name,
+    )
+    metrics = Metrics(registry, counters)
+    hot_routes = pricing_routes(registry, metrics)
+    add_problem_handlers(app)
+    add_status_routes(app, registry, metrics)
+    add_pages(app)
+    document_hot_routes(app, hot_routes)
+    return front(hot_routes, app, metrics, token)

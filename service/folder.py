@@ -1,0 +1,75 @@
+"""Reading a folder of tables again and again, loading only the files that changed.
+
+Polling `stat` follows symbolic links and works on network and container mounts, where change
+notifications are lost; a Kubernetes-style swap is just a file with a new inode.
+"""
+
+import os
+import stat
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from lastlook.errors import TableError
+from lastlook.policy import Policy
+
+RETRY_S = 5.0  # a fault may pass though the file is unchanged: too many open files, say
+REMOVAL_GRACE_S = 0.5  # bridges the gap in `rm` followed by `cp`
+
+
+@dataclass(frozen=True)
+class LoadedTable:
+    policy: Policy
+    file: str
+    written_at: float
+    loaded_at: float
+
+
+@dataclass(frozen=True)
+class TableFile:
+    """The last good table that a file held, and what is wrong with the file now."""
+
+    table: LoadedTable | None = None
+    error: str | None = None
+    signature: tuple[int, ...] = ()
+    read_at: float = 0.0
+    missing_since: float | None = None
+
+
+def scan(folder: Path, known: dict[str, TableFile]) -> dict[str, TableFile]:
+    """The folder's tables by file name. Raises OSError if it cannot be listed."""
+    now = time.monotonic()
+    files = {}
+    with os.scandir(folder) as entries:
+        for entry in entries:
+            if entry.name.lower().endswith(".npz") and not entry.name.startswith("."):
+                name = os.fsencode(entry.name).decode(errors="backslashreplace")
+                files[name] = _refresh(entry, name, known.get(name, TableFile()), now)
+    for name in known.keys() - files.keys():
+        missing_since = known[name].missing_since or now
+        if now - missing_since < REMOVAL_GRACE_S:
+            files[name] = replace(known[name], missing_since=missing_since)
+    return files
+
+
+def _refresh(entry: os.DirEntry[str], name: str, known: TableFile, now: float) -> TableFile:
+    try:
+        status = entry.stat()
+    except OSError as error:
+        return TableFile(known.table, f"cannot be read: {error.strerror}. Check what it links to.")
+    if not stat.S_ISREG(status.st_mode):
+        return TableFile(known.table, "is not a regular file. Move it out of the folder.")
+    # Taken before the read, so that a write during the read shows at the next scan.
+    signature = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    is_due = known.error is not None and now - known.read_at > RETRY_S
+    if signature == known.signature and not is_due and known.missing_since is None:
+        return known
+    try:
+        policy = Policy.load(entry.path)
+    except TableError as error:
+        fault = str(error).removeprefix(f"{entry.path}: ")
+        return TableFile(known.table, fault, signature, now)
+    table = LoadedTable(policy, name, status.st_mtime, time.time())
+    if known.table is not None and known.table.policy.version == policy.version:
+        table = replace(known.table, written_at=status.st_mtime)
+    return TableFile(table, None, signature, now)

@@ -1,0 +1,90 @@
+"""What /metrics reports. No label is taken from a caller's text."""
+
+import time
+from bisect import bisect_left
+from collections.abc import Iterator
+from itertools import accumulate
+from typing import get_args
+
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
+
+from lastlook.results import Reason
+from service.counters import Counters
+from service.registry import Registry
+
+_BUCKETS_US = (5, 10, 25, 50, 100, 250, 500, 1000, 2500, 10_000, 100_000, 1_000_000)
+BUCKETS_S = (*(bound / 1e6 for bound in _BUCKETS_US), float("inf"))
+_REASON_SLOTS = {reason: slot for slot, reason in enumerate((None, *get_args(Reason)))}
+
+
+class Metrics(Collector):
+    def __init__(self, registry: Registry, counters: Counters) -> None:
+        self._registry = registry
+        self._counters = counters
+        self._decisions: dict[str, memoryview[float]] = {}
+
+    def timings(self, route: str, status: int) -> "memoryview[float]":
+        """The row for `observe`: a count for each bucket, then the sum of seconds."""
+        return self._counters.row(("request", route, str(status)), len(BUCKETS_S) + 1)
+
+    def count_decision(self, model: str, reason: Reason | None) -> None:
+        """`model` is the table's own name, not the caller's spelling."""
+        counts = self._decisions.get(model)
+        if counts is None:
+            counts = self._counters.row(("decision", model), len(_REASON_SLOTS))
+            self._decisions[model] = counts
+        counts[_REASON_SLOTS[reason]] += 1.0
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._traffic()
+        yield from self._tables()
+
+    def _traffic(self) -> Iterator[Metric]:
+        requests = CounterMetricFamily(
+            "lastlook_requests", "Requests answered.", labels=("route", "status")
+        )
+        durations = HistogramMetricFamily(
+            "lastlook_request_duration_seconds",
+            "Time from a request's headers to its answer.",
+            labels=("route", "status"),
+        )
+        decisions = CounterMetricFamily(
+            "lastlook_decisions", "Trade requests decided.", labels=("model", "reason")
+        )
+        for (kind, *labels), counts in sorted(self._counters.totals().items()):
+            if kind == "request":
+                *in_buckets, seconds = counts
+                buckets = zip(map(floatToGoString, BUCKETS_S), accumulate(in_buckets), strict=True)
+                requests.add_metric(labels, sum(in_buckets))
+                durations.add_metric(labels, list(buckets), seconds)
+            else:
+                for reason, count in zip(_REASON_SLOTS, counts, strict=True):
+                    decisions.add_metric((*labels, reason or "accepted"), count)
+        yield from (requests, durations, decisions)
+
+    def _tables(self) -> Iterator[Metric]:
+        versions = GaugeMetricFamily(
+            "lastlook_table_info", "The table being served.", labels=("model", "version")
+        )
+        ages = GaugeMetricFamily(
+            "lastlook_table_age_seconds", "Time since its file was written.", labels=("model",)
+        )
+        for model in self._registry.models:
+            versions.add_metric((model.policy.name, model.policy.version), 1)
+            ages.add_metric((model.policy.name,), max(time.time() - model.written_at, 0))
+        yield from (versions, ages)
+        yield GaugeMetricFamily(
+            "lastlook_table_errors", "Files that cannot be served.", len(self._registry.errors)
+        )
+
+
+def observe(timings: "memoryview[float]", seconds: float) -> None:
+    timings[bisect_left(BUCKETS_S, seconds)] += 1.0
+    timings[-1] += seconds

@@ -1,0 +1,92 @@
+"""The OpenAPI document: FastAPI's own routes, joined by the hot routes, the problems and auth."""
+
+import inspect
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import msgspec
+from fastapi import FastAPI
+from starlette.routing import compile_path
+
+from service.auth import GUARDED_PREFIXES, TOKEN_VARIABLE
+from service.front import HotRoute
+from service.problems import PROBLEM_JSON, Problem
+
+_REFERENCE = "#/components/schemas/{name}"
+_MEANINGS = {
+    401: "The token is missing or wrong",
+    404: "No such model",
+    409: "The request conflicts with the state",
+    413: "The body is over 1 MB",
+    415: "The body is not declared as JSON",
+    422: "A field is missing, unknown or wrong",
+    503: "Not available now",
+}
+
+
+def problem_responses(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    """For the `responses` of a FastAPI route."""
+    content = {PROBLEM_JSON: {"schema": {"$ref": _REFERENCE.format(name="Problem")}}}
+    return {str(code): {"description": _MEANINGS[code], "content": content} for code in statuses}
+
+
+def document_hot_routes(app: FastAPI, routes: Sequence[HotRoute]) -> None:
+    """Extend what `app` serves at /openapi.json. It is built on first use, for a quick start."""
+    generate = app.openapi
+
+    def openapi() -> dict[str, Any]:
+        if app.openapi_schema is None:
+            app.openapi_schema = _extend(generate(), routes)
+        return app.openapi_schema
+
+    app.openapi = openapi  # type: ignore[method-assign]  # the way that FastAPI documents
+
+
+def _extend(document: dict[str, Any], routes: Sequence[HotRoute]) -> dict[str, Any]:
+    types = [kind for route in routes for kind in (route.request_type, route.response_type)]
+    schemas, components = msgspec.json.schema_components([*types, Problem], ref_template=_REFERENCE)
+    hot = {
+        compile_path(route.path)[1]: {"post": _operation(route, *schemas[2 * at : 2 * at + 2])}
+        for at, route in enumerate(routes)
+    }
+    document["paths"] = hot | document["paths"]
+    document["components"]["schemas"] |= components
+    document["components"]["securitySchemes"] = {
+        "token": {"type": "http", "scheme": "bearer", "description": f"The {TOKEN_VARIABLE}"}
+    }
+    for operation in _guarded(document["paths"]):
+        operation["security"] = [{"token": []}, {}]  # needed only if the server has one
+        operation["responses"] = dict(
+            sorted((operation["responses"] | problem_responses(401)).items())
+        )
+    return document
+
+
+def _guarded(paths: dict[str, Any]) -> Iterable[dict[str, Any]]:
+    for path, operations in paths.items():
+        if path.startswith(GUARDED_PREFIXES):
+            yield from operations.values()
+
+
+def _operation(route: HotRoute, request: object, response: object) -> dict[str, Any]:
+    name = route.handler.__name__
+    return {
+        "operationId": name,
+        "summary": name.replace("_", " ").title(),
+        "description": inspect.getdoc(route.handler),
+        "parameters": [
+            {"name": parameter, "in": "path", "required": True, "schema": {"type": "string"}}
+            for parameter in compile_path(route.path)[2]
+        ],
+        "requestBody": {
+            "required": True,
+            "content": {"application/json": {"schema": request, "example": route.example}},
+        },
+        "responses": {
+            "200": {
+                "description": "The answer",
+                "content": {"application/json": {"schema": response}},
+            },
+            **problem_responses(413, 415, 422, *route.statuses),
+        },
+    }

@@ -1,0 +1,63 @@
+"""The stateless routes: the caller sends the inventory and the score with each request."""
+
+from lastlook.errors import RequestError
+from lastlook.results import Decision, Quote
+from service.front import HotRoute
+from service.metrics import Metrics
+from service.problems import ProblemError
+from service.registry import Registry
+from service.schemas import QuoteBatch, QuoteRequest, ValidateRequest
+
+_STATE = {"model": "EURUSD", "mid": 1.08345, "inventory": 3.4, "score": 0.07}
+_TRADE = {**_STATE, "side": "bid", "size": 1, "price": 1.08341}
+
+
+def pricing_routes(registry: Registry, metrics: Metrics) -> list[HotRoute]:
+    find = registry.find
+
+    def quote(request: QuoteRequest) -> Quote:
+        """The whole ladder around the mid, for one inventory and one client's score."""
+        return find(request.model).quote(
+            request.mid, request.inventory, request.score, request.volatility_bp
+        )
+
+    def quote_batch(requests: list[QuoteRequest]) -> list[Quote]:
+        """Up to 1,000 quotes, in the order asked. One wrong request refuses the whole batch."""
+        quotes = []
+        for index, request in enumerate(requests):
+            try:
+                quotes.append(quote(request))
+            except (ProblemError, RequestError) as error:
+                raise ProblemError.of(error).at(index) from None
+        return quotes
+
+    def validate(request: ValidateRequest) -> Decision:
+        """Accept or reject a request to trade. A rejection is a 200 too.
+
+        The caller must check that `price` is one that the dealer really streamed.
+        """
+        policy = find(request.model)
+        decision = policy.validate(
+            request.side,
+            request.size,
+            request.price,
+            request.mid,
+            request.inventory,
+            request.score,
+            request.quote_age_ms,
+            request.volatility_bp,
+        )
+        metrics.count_decision(policy.name, decision.reason)
+        return decision
+
+    return [
+        HotRoute("/v1/quote", quote, QuoteRequest, Quote, _STATE),
+        HotRoute(
+            "/v1/quote/batch",
+            quote_batch,
+            QuoteBatch,
+            list[Quote],
+            [_STATE, {**_STATE, "inventory": -20}],
+        ),
+        HotRoute("/v1/validate", validate, ValidateRequest, Decision, _TRADE),
+    ]

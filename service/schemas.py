@@ -1,0 +1,113 @@
+"""The routes' bodies. Each request type both parses its route's JSON and describes it in OpenAPI.
+
+A field's description completes "Give …" in the error for a wrong value. Ranges are the policy's
+to check.
+"""
+
+from datetime import datetime
+from typing import Annotated, Any
+
+from msgspec import Meta, Struct
+from pydantic import BaseModel, Field
+
+from lastlook.results import Side
+
+MAX_BATCH = 1000
+
+
+def _documented(description: str, **limits: Any) -> Meta:
+    return Meta(description=description, extra_json_schema=limits or None)
+
+
+ModelName = Annotated[
+    str,
+    Meta(description='a model\'s name in quotes, such as "EURUSD" or "eur/usd"', max_length=200),
+]
+Mid = Annotated[float, _documented("the mid price now, such as 1.08345", exclusiveMinimum=0)]
+Inventory = Annotated[float, _documented("the dealer's position in millions, positive when long")]
+Score = Annotated[float, _documented("the client's score, from 0 to 1", minimum=0, maximum=1)]
+DealerSide = Annotated[
+    Side,
+    _documented(
+        'the dealer\'s side: "bid" (the dealer buys) or "ask" (the dealer sells). '
+        '"buy" and "sell" are ambiguous, since one party buys when the other sells'
+    ),
+]
+Size = Annotated[float, _documented("the size in millions, such as 1", exclusiveMinimum=0)]
+Price = Annotated[
+    float, _documented("the quote that the client hit, such as 1.08341", exclusiveMinimum=0)
+]
+QuoteAge = Annotated[
+    float | None,
+    _documented("the quote's age in milliseconds, if the model sets max_quote_age_ms", minimum=0),
+]
+Volatility = Annotated[
+    float | None,
+    _documented("the volatility in bp a day, if the model has volatility_range_bp", minimum=0),
+]
+
+
+class Body(Struct, forbid_unknown_fields=True, gc=False):
+    """Base of every request. Its floats are always finite."""
+
+
+class QuoteRequest(Body):
+    """The state in which to quote."""
+
+    model: ModelName
+    mid: Mid
+    inventory: Inventory
+    score: Score
+    volatility_bp: Volatility = None
+
+
+QuoteBatch = Annotated[list[QuoteRequest], Meta(max_length=MAX_BATCH)]
+
+
+class ValidateRequest(Body):
+    """A client's request to trade, and the state now."""
+
+    model: ModelName
+    side: DealerSide
+    size: Size
+    price: Price
+    mid: Mid
+    inventory: Inventory
+    score: Score
+    quote_age_ms: QuoteAge = None
+    volatility_bp: Volatility = None
+
+
+class Model(BaseModel):
+    """A table that is being served. Its score and reject rate are at its own `volatility_bp`."""
+
+    name: str
+    version: str = Field(description="a hash of the table's content")
+    protocol: str
+    method: str
+    tick: float
+    sizes: tuple[float, ...]
+    inventory_limit: float
+    volatility_bp: float
+    volatility_range_bp: tuple[float, ...] | None
+    max_quote_age_ms: float | None
+    half_life_s: float | None
+    stationary_score: float
+    reject_rate: float
+    loaded_at: datetime
+
+
+class FileError(BaseModel):
+    """A file in the folder that is not being served, and why."""
+
+    file: str
+    error: str
+
+
+class Models(BaseModel):
+    models: list[Model]
+    errors: list[FileError]
+
+
+class Status(BaseModel):
+    status: str

@@ -1,0 +1,129 @@
+"""Running the service under uvicorn, in one process or several."""
+
+import gc
+import logging
+import multiprocessing
+import os
+import signal
+import socket
+import sys
+import tempfile
+import threading
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import uvicorn
+from starlette.types import ASGIApp
+from uvicorn.config import STARTUP_FAILURE
+from uvicorn.supervisors import Multiprocess
+
+from lastlook.errors import LastlookError
+from service.app import create_app
+from service.auth import TOKEN_VARIABLE, read_token
+from service.counters import Counters
+from service.logs import log_as_json
+from service.registry import Registry
+from service.sockets import BACKLOG, listen_on_path, listen_on_port, resolve_host
+from service.welcome import welcome
+
+UVICORN_OPTIONS: dict[str, Any] = {
+    "loop": "uvloop",
+    "http": "httptools",
+    "ws": "none",
+    "interface": "asgi3",
+    "lifespan": "on",
+    "backlog": BACKLOG,
+    "access_log": False,
+    "proxy_headers": False,
+    "server_header": False,
+    "log_config": None,
+    "timeout_keep_alive": 3600,  # a pricing client holds its connection through quiet spells
+    "timeout_graceful_shutdown": 8,  # Docker kills at 10 s
+    "timeout_worker_healthcheck": 60,  # a worker that is still importing cannot answer
+}
+SWITCH_INTERVAL_S = 0.0002  # how long a table being loaded may hold up a request; 5 ms by default
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options of `lastlook serve`."""
+
+    folder: Path
+    host: str = "127.0.0.1"
+    port: int = 8000
+    uds: Path | None = None
+    workers: int = 1
+    no_auth: bool = False
+
+
+def serve(settings: Settings) -> None:
+    """Serve until SIGTERM or Ctrl-C, and then finish the requests in flight."""
+    # uvicorn raises the signal again once it has drained. This lets the clean-up below run.
+    for stop in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(stop, lambda *_: sys.exit(0))
+    token = read_token(settings.no_auth)
+    with ExitStack() as stack:
+        listener, url = _listen(settings, token, stack)
+        registry = Registry(settings.folder)
+        registry.require_sound()
+        text = welcome([m.policy for m in registry.models], url, settings.uds, token is not None)
+        print(text, flush=True)
+        log_as_json()
+        if token and settings.no_auth:
+            log.warning(f"--no-auth is ignored, since {TOKEN_VARIABLE} is set")
+        facts = {"address": settings.uds or url, "workers": settings.workers, "auth": bool(token)}
+        log.info("started", extra=facts)
+        stack.callback(log.info, "stopped")
+        if settings.workers == 1:
+            app = _tuned(create_app(registry, Counters(), token))
+            uvicorn.Server(uvicorn.Config(app, workers=1, **UVICORN_OPTIONS)).run([listener])
+        else:
+            del registry  # each worker loads its own
+            counters = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="lastlook-")))
+            _supervise(partial(_worker_app, settings, counters, token), settings.workers, listener)
+
+
+def _listen(settings: Settings, token: str | None, stack: ExitStack) -> tuple[socket.socket, str]:
+    if settings.uds is not None:
+        return stack.enter_context(listen_on_path(settings.uds)), "http://localhost"
+    address = resolve_host(settings.host, may_expose=settings.no_auth or token is not None)
+    listener = stack.enter_context(listen_on_port(address, settings.port))
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(address, address)
+    host = f"[{host}]" if ":" in host else host
+    return listener, f"http://{host}:{listener.getsockname()[1]}"
+
+
+def _supervise(factory: "partial[ASGIApp]", workers: int, listener: socket.socket) -> None:
+    config = uvicorn.Config(factory, factory=True, workers=workers, **UVICORN_OPTIONS)
+    supervisor = Multiprocess(config, [listener])
+    supervisor.run()
+    if any(worker.exitcode == STARTUP_FAILURE for worker in supervisor.processes):
+        raise LastlookError("a worker could not start. The log above says why.")
+
+
+def _worker_app(settings: Settings, counters: Path, token: str | None) -> ASGIApp:
+    log_as_json()
+    threading.Thread(target=_stop_with_parent, daemon=True).start()
+    try:
+        return _tuned(create_app(Registry(settings.folder), Counters(counters), token))
+    except (LastlookError, OSError) as error:
+        log.error("worker failed", extra={"error": str(error)})
+        sys.exit(STARTUP_FAILURE)
+
+
+def _stop_with_parent() -> None:
+    """A worker that outlived a killed supervisor would hold the port against its successor."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os.kill(os.getpid(), signal.SIGTERM)
+
+
+def _tuned(app: ASGIApp) -> ASGIApp:
+    sys.setswitchinterval(SWITCH_INTERVAL_S)
+    gc.freeze()  # a full collection of everything imported would pause requests for tens of ms
+    return app

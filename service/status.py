@@ -1,0 +1,62 @@
+"""The routes that say how the server is: its models, its health and its metrics."""
+
+from datetime import UTC, datetime
+
+from fastapi import FastAPI, Response
+from fastapi.responses import PlainTextResponse
+from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+
+from service.folder import LoadedTable
+from service.metrics import Metrics
+from service.openapi import problem_responses
+from service.problems import ProblemError
+from service.registry import Registry
+from service.schemas import FileError, Model, Models, Status
+
+
+def add_status_routes(app: FastAPI, registry: Registry, metrics: Metrics) -> None:
+    @app.get("/v1/models")
+    async def models() -> Models:
+        """The models being served, and the files that could not be."""
+        return Models(
+            models=[_describe(table) for table in registry.models],
+            errors=[FileError(file=file, error=error) for file, error in registry.errors.items()],
+        )
+
+    @app.get("/healthz")
+    async def health() -> Status:
+        """Answers as long as the process does."""
+        return Status(status="ok")
+
+    @app.get("/readyz", responses=problem_responses(503))
+    async def readiness() -> Status:
+        """Whether there is at least one model to serve."""
+        if not registry.models:
+            raise ProblemError(503, "No model is loaded. Put a table in the server's folder")
+        return Status(status="ready")
+
+    @app.get("/metrics", name="metrics", response_class=PlainTextResponse)
+    async def scrape() -> Response:
+        """Prometheus metrics, summed over the workers."""
+        return Response(generate_latest(metrics), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+
+
+def _describe(loaded: LoadedTable) -> Model:
+    table = loaded.policy.table
+    config = table.config
+    return Model(
+        name=config.name,
+        version=table.version,
+        protocol=config.protocol,
+        method=table.method,
+        tick=config.tick,
+        sizes=config.ladder.sizes,
+        inventory_limit=config.inventory_limit,
+        volatility_bp=config.volatility_bp,
+        volatility_range_bp=config.volatility_range_bp,
+        max_quote_age_ms=config.max_quote_age_ms,
+        half_life_s=config.reputation.half_life_s,
+        stationary_score=table.summary.stationary_score,
+        reject_rate=table.summary.reject_rate,
+        loaded_at=datetime.fromtimestamp(loaded.loaded_at, UTC),
+    )

@@ -1,0 +1,38 @@
+"""What the server prints at start: where it is, and requests that work as printed."""
+
+import json
+import shlex
+from pathlib import Path
+
+from lastlook.policy import Policy
+from service.auth import TOKEN_VARIABLE
+
+_MID_TICKS = 108_345  # reads as a rate on the usual ticks: 1.08345, or 108.345 for a yen pair
+
+
+def welcome(policies: list[Policy], url: str, uds: Path | None, needs_token: bool) -> str:
+    curl = ["curl -s"]
+    if uds:
+        curl.append(f"--unix-socket {shlex.quote(str(uds))}")
+    if needs_token:
+        curl.append(f'-H "Authorization: Bearer ${TOKEN_VARIABLE}"')
+    lines = [f"Serving {', '.join(policy.name for policy in policies)} at {uds or url}"]
+    if not uds:
+        lines.append(f"Explorer: {url}/    API: {url}/docs")
+    lines.append("\nTry:")
+    for route, body in _examples(policies[0]).items():
+        lines.append(f"  {' '.join(curl)} {url}{route} -H 'Content-Type: application/json' \\")
+        lines.append(f"    -d {shlex.quote(json.dumps(body))}")
+    return "\n".join(lines) + "\n"
+
+
+def _examples(policy: Policy) -> dict[str, dict[str, object]]:
+    config = policy.table.config
+    mid = round(_MID_TICKS * config.tick, 10)
+    state: dict[str, object] = {"model": policy.name, "mid": mid, "inventory": 0, "score": 0.05}
+    level = policy.quote(mid, 0.0, 0.05).levels[0]
+    assert level.bid is not None  # the smallest size is within the limit
+    trade = {**state, "side": "bid", "size": level.size, "price": level.bid.price}
+    if config.max_quote_age_ms is not None:
+        trade["quote_age_ms"] = 0
+    return {"/v1/quote": state, "/v1/validate": trade}
