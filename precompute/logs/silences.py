@@ -1,0 +1,20 @@
+"""Telling a weekend or an outage from the ordinary wait between two rows."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+SECOND_NS = 10**9
+HOUR_NS = 3600 * SECOND_NS
+DAY_NS = 24 * HOUR_NS
+
+
+def longest_wait_ns(waits_ns: NDArray[np.int64], at_least_s: float) -> float:
+    """The longest silence that is not a closure: 20 times the wait that one in ten exceeds.
+
+    Rows that arrive at random at a steady rate would stay silent for that long once in 10²⁰.
+    """
+    waits_ns = waits_ns[waits_ns > 0]
+    if not len(waits_ns):
+        return np.inf
+    usual = float(np.quantile(waits_ns[:: len(waits_ns) // 200_000 + 1], 0.9, method="lower"))
+    return max(20 * usual, at_least_s * SECOND_NS)
