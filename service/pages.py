@@ -4,12 +4,13 @@ The pages hold no data, so they need no token; the routes that they call do. The
 relative, so that they work behind a proxy that adds a prefix.
 """
 
-import os
 from importlib.resources import files
 from pathlib import Path
 
 from fastapi import FastAPI, HTTPException, Request
 from fastapi.responses import FileResponse, HTMLResponse
+
+from service.auth import read_token
 
 STATIC = Path(__file__).with_name("static")
 
@@ -29,7 +30,7 @@ _HEADERS = {
 def add_pages(app: FastAPI) -> None:
     """Serve the pages and their assets, outside the schema. Make `app` with `docs_url=None`."""
     # Told up front, the explorer asks for the token without first provoking a 401.
-    auth = "bearer" if os.environ.get("LASTLOOK_TOKEN") else "none"
+    auth = "bearer" if read_token(no_auth=True) else "none"
     explorer_html = (STATIC / "index.html").read_text("utf-8").replace("{auth}", auth)
     docs_html = (STATIC / "docs.html").read_text("utf-8")
     swagger_ui = Path(str(files("fastapi_offline"))) / "static"

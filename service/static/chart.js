@@ -1,0 +1,79 @@
+// A line chart in SVG. It is drawn at its box's width in pixels, so that text never shrinks.
+
+import { svg } from "./dom.js";
+import { fixed, plain, roundStep } from "./format.js";
+
+const HEIGHT = 250;
+const LABEL_WIDTH = 84;
+const MARGIN = { top: 20, right: 16, bottom: 44, left: 48 };
+
+/**
+ * Draw `lines`, each {side, points: [[x, y]], now: y}, against `axis`, with a dot where each
+ * crosses `axis.now`. A null y is a side that is not quoted, which happens only at the ends.
+ */
+export function drawChart(box, title, axis, lines) {
+  const width = box.clientWidth;
+  const [left, right] = [MARGIN.left, width - MARGIN.right];
+  const [top, bottom] = [MARGIN.top, HEIGHT - MARGIN.bottom];
+  const quoted = lines.map(({ points }) => points.filter(([, y]) => y !== null));
+  const values = quoted.flat().map(([, y]) => y);
+  const yTicks = ticksAround(Math.min(0, ...values), Math.max(0, ...values), 6);
+  const [low, high] = axis.range;
+  const xTicks = ticksAround(low, high, width / 60).filter((x) => low <= x && x <= high);
+  const toX = scale(axis.range, [left, right]);
+  const toY = scale([yTicks[0], yTicks.at(-1)], [bottom, top]);
+  const xTitle = `${axis.name} (${axis.unit})`;
+  const label = `${title}, against ${xTitle}`;
+  const chart = svg("svg", { width, height: HEIGHT, role: "img", "aria-label": label });
+
+  for (const tick of yTicks) {
+    const y = toY(tick);
+    chart.append(
+      svg("line", { class: tick ? "grid" : "zero", x1: left, x2: right, y1: y, y2: y }),
+      svg("text", { x: left - 8, y: y + 4, "text-anchor": "end" }, plain(tick)),
+    );
+  }
+  const centred = (x, y, text) => svg("text", { x, y, "text-anchor": "middle" }, text);
+  chart.append(
+    ...xTicks.map((tick) => centred(toX(tick), bottom + 18, plain(tick))),
+    centred((left + right) / 2, HEIGHT - 6, xTitle),
+  );
+
+  const x = toX(Math.max(low, Math.min(axis.now, high)));
+  chart.append(svg("line", { class: "cursor", x1: x, x2: x, y1: top, y2: bottom }));
+  lines.forEach(({ side }, index) => {
+    const points = quoted[index].map((point) => [toX(point[0]), toY(point[1])]).join(" ");
+    chart.append(svg("polyline", { class: side, points }));
+  });
+
+  // The lower dot is labelled below and the upper above, so that the labels never collide.
+  // Where there is room, each goes on the side where its line runs away from it.
+  const dots = lines.filter(({ now }) => now !== null).sort((one, other) => other.now - one.now);
+  const falls = quoted[0][0]?.[1] >= quoted[0].at(-1)?.[1];
+  dots.forEach(({ side, now }, index) => {
+    const [y, above] = [toY(now), index === 0];
+    const after = x < left + LABEL_WIDTH || (x < right - LABEL_WIDTH && above === falls);
+    const place = {
+      x: x + (after ? 6 : -6),
+      y: y + (above ? -8 : 17),
+      "text-anchor": after ? "start" : "end",
+    };
+    chart.append(
+      svg("circle", { class: side, cx: x, cy: y, r: 4.5 }),
+      svg("text", { class: `value ${side}`, ...place }, `${side} ${fixed(now)}`),
+    );
+  });
+  box.replaceChildren(chart);
+}
+
+function scale([low, high], [start, end]) {
+  return (value) => start + ((value - low) / (high - low)) * (end - start);
+}
+
+/** About `count` round values, from at or below `low` to at or above `high`. */
+function ticksAround(low, high, count) {
+  const step = roundStep((high - low || 1) / Math.max(count, 2));
+  const first = Math.floor(low / step);
+  const length = Math.max(Math.ceil(high / step) - first, 1) + 1;
+  return Array.from({ length }, (_, index) => Number(((first + index) * step).toPrecision(12)));
+}

@@ -1,0 +1,29 @@
+// Building the page. Text goes in as text nodes only, so a model's name is never read as HTML.
+
+export const $ = (id) => document.getElementById(id);
+
+export const html = (tag, ...rest) => fill(document.createElement(tag), ...rest);
+
+export const svg = (tag, ...rest) =>
+  fill(document.createElementNS("http://www.w3.org/2000/svg", tag), ...rest);
+
+function fill(node, attributes, ...children) {
+  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
+  node.append(...children);
+  return node;
+}
+
+/** Replace a menu's [value, text] options, keeping the choice if it is still on offer. */
+export function setOptions(select, options) {
+  const chosen = select.value;
+  select.replaceChildren(...options.map(([value, text]) => new Option(text, value)));
+  if (options.some(([value]) => String(value) === chosen)) select.value = chosen;
+}
+
+/** Fill a <dl> from {term: text}, leaving out the terms that have none. */
+export function setFigures(list, figures) {
+  const rows = Object.entries(figures).filter(([, text]) => text);
+  list.replaceChildren(
+    ...rows.map(([term, text]) => html("div", {}, html("dt", {}, term), html("dd", {}, text))),
+  );
+}

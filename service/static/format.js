@@ -1,0 +1,24 @@
+// Numbers as a desk reads them.
+
+const withMinus = (text) => text.replace(/^-/, Number(text) === 0 ? "" : "−");
+
+export const fixed = (value, decimals = 3) => withMinus(value.toFixed(decimals));
+
+/** No float noise and no trailing zeros. */
+export const plain = (value) => withMinus(String(Number(value.toPrecision(12))));
+
+export const bp = (value) => `${fixed(value)}\u00a0bp`;
+
+export const millions = (value) => `${plain(value)}\u00a0M`;
+
+/** With as many decimals as the tick has, which is at most ten. */
+export function price(value, tick, extraDecimals = 0) {
+  const decimals = tick.toFixed(10).split(".")[1].replace(/0+$/, "").length;
+  return value.toFixed(decimals + extraDecimals);
+}
+
+/** The least of 1, 2, 5, 10, 20… times a power of ten that is at least `value`. */
+export function roundStep(value) {
+  const power = 10 ** Math.floor(Math.log10(value));
+  return Number((power * [1, 2, 5, 10].find((step) => step * power >= value)).toPrecision(1));
+}

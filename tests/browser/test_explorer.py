@@ -1,0 +1,325 @@
+"""The explorer in real Chromium, on a real server, checked against `Policy` in this process."""
+
+import re
+from typing import get_args
+
+import pytest
+from playwright.sync_api import expect
+
+from lastlook import Policy
+from lastlook.results import Reason
+from tests.browser.proxy import behind_a_prefix
+from tests.models import base_table
+from tests.servers import serving, write_tables
+
+TAG = "<img src=x onerror=alert(1)>"
+MODELS = {
+    "EURUSD": {"volatility_range_bp": (80, 120)},
+    "FIRM": {"protocol": "firm", "max_quote_age_ms": 2000},
+    "USDJPY": {"protocol": "unconstrained", "tick": 0.001},
+    TAG: {"protocol": "firm"},
+}
+MID = 1.08345
+
+
+def table(name, **changes):
+    return base_table(name=name, inventory_limit=30, **MODELS[name], **changes)
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    with serving(write_tables(tmp_path_factory.mktemp("tables"), *map(table, MODELS))) as server:
+        yield server
+
+
+@pytest.fixture
+def page(visit, server):
+    page = visit(server.url)
+    page.get_by_label("Model", exact=True).select_option("EURUSD")
+    settle(page)
+    return page
+
+
+def settle(page):
+    expect(page.locator("#desk")).to_have_attribute("aria-busy", "false")
+
+
+def enter(page, **values):
+    for key, value in values.items():
+        field = page.locator(f"#{key.replace('_', '-')}")
+        is_menu = key in ("model", "side", "rung", "axis")
+        (field.select_option if is_menu else field.fill)(str(value))
+        settle(page)
+
+
+def number(text):
+    return float(text.replace("−", "-"))
+
+
+def assert_ladder(page, quote, mid=MID):
+    settle(page)
+    rows = page.locator("#ladder tr").all_inner_texts()
+    for row, level in zip(rows, quote.levels, strict=True):
+        bid, ask = level.bid, level.ask
+        expected = [level.size, bid.tolerance_bp, bid.offset_bp, bid.price, ask.price]
+        expected += [ask.offset_bp, ask.tolerance_bp, (ask.price - bid.price) / mid * 1e4]
+        shown = [number(cell) for cell in row.split()]
+        assert shown == pytest.approx(expected, abs=0.000501)
+        assert shown[3:5] == [bid.price, ask.price]
+
+
+def take_http_errors(errors, status):
+    """Chromium logs each refused request, whatever the page does about it."""
+    errors[:] = [error for error in errors if f"status of {status}" not in error]
+
+
+def test_the_ladder_is_the_policys(page):
+    enter(page, inventory=-7.5, score=0.3, volatility=115)
+    assert_ladder(page, Policy(table("EURUSD")).quote(MID, -7.5, 0.3, 115))
+
+    enter(page, model="USDJPY", mid=151.2, inventory=4, score=0.1)
+    assert_ladder(page, Policy(table("USDJPY")).quote(151.2, 4, 0.1), mid=151.2)
+    expect(page.locator(".price").first).to_have_text(re.compile(r"^151\.\d{3}$"))
+    expect(page.locator("#volatility")).to_be_disabled()
+
+    enter(page, inventory=25)
+    unquoted = page.locator("#ladder tr", has_text="past the inventory limit").locator("th")
+    expect(unquoted).to_have_text(["10", "20"])
+
+
+def read_curve(page, chart, side):
+    """A line's points in the axes' units, read off the drawn ticks as a person would."""
+    x_ticks, y_ticks, points = page.locator(f"#{chart} svg").evaluate(
+        """(svg, side) => {
+          const all = (selector) => [...svg.querySelectorAll(selector)];
+          const xs = all("text[text-anchor=middle]").slice(0, -1);
+          const ys = all(".grid, .zero");
+          return [
+            xs.map((text) => [text.x.baseVal[0].value, text.textContent]),
+            ys.map((line) => [line.y1.baseVal.value, line.nextSibling.textContent]),
+            [...svg.querySelector(`polyline.${side}`).points].map(({ x, y }) => [x, y]),
+          ];
+        }""",
+        side,
+    )
+
+    def value(ticks, pixel):
+        (start, low), (end, high) = ticks[0], ticks[-1]
+        return round(
+            number(low) + (pixel - start) / (end - start) * (number(high) - number(low)), 4
+        )
+
+    return [(value(x_ticks, x), value(y_ticks, y)) for x, y in points]
+
+
+@pytest.mark.parametrize(
+    ("axis", "bid_ends", "ask_ends"),
+    [
+        ("inventory", (-30, 25), (-25, 30)),
+        ("score", (0, 1), (0, 1)),
+        ("volatility_bp", (80, 120), (80, 120)),
+    ],
+)
+def test_the_curves_are_the_policys(page, axis, bid_ends, ask_ends):
+    enter(page, axis=axis, rung=5, inventory=8, score=0.2, volatility=90)
+    policy = Policy(table("EURUSD"))
+    state = {"mid": MID, "inventory": 8, "score": 0.2, "volatility_bp": 90}
+    for side, sign, ends in (("bid", -1, bid_ends), ("ask", 1, ask_ends)):
+        quotes = read_curve(page, "quote-chart", side)
+        tolerances = read_curve(page, "tolerance-chart", side)
+        assert (quotes[0][0], quotes[-1][0]) == ends
+        for (x, from_mid), (_, tolerance) in zip(quotes, tolerances, strict=True):
+            level = getattr(policy.quote(**state | {axis: x}).levels[2], side)
+            expected = (sign * level.offset_bp, level.tolerance_bp)
+            assert (from_mid, tolerance) == pytest.approx(expected, abs=2e-4)
+
+
+TRADES = [
+    ("EURUSD", {"side": "ask"}, None, "Accepted .* still the dealer's own ask"),
+    ("EURUSD", {"move": -0.2}, None, "Accepted .* worse .* within .* bears it"),
+    ("EURUSD", {"move": 0.2}, None, "Accepted .* better .* within .* keeps it"),
+    ("EURUSD", {"move": 2}, None, "Improved .* better .* beyond .* filled at 1.083"),
+    ("EURUSD", {"side": "ask", "move": -2}, None, "Improved .* better .* own ask"),
+    ("EURUSD", {"side": "ask", "move": 2}, "slippage", "Rejected .* worse .* beyond"),
+    ("USDJPY", {"move": 2}, None, "Accepted .* unconstrained protocol gives no improvement"),
+    ("USDJPY", {"move": -2}, "slippage", "Rejected .* worse .* beyond"),
+    ("FIRM", {"move": -2}, None, "Accepted .* worse .* firm quotes are filled"),
+    ("FIRM", {"move": 2}, None, "Accepted .* better .* firm quotes are filled"),
+    ("FIRM", {"quote_age": 2500}, "stale", "Rejected .* 2500 ms old.* allows 2000 ms"),
+    ("FIRM", {"size": 21}, "size", r"Rejected 21\sM is above the largest size, 20\sM"),
+    ("FIRM", {"price": 1.1}, "off_market", r"Rejected .* 152\.753\sbp from the mid"),
+    ("FIRM", {"inventory": 30, "size": 1}, "inventory_limit", r"Rejected Buying 1\sM .* ±30\sM"),
+    (
+        "EURUSD",
+        {"inventory": -26, "side": "ask", "size": 3},
+        "inventory_limit",
+        r"Rejected 3\sM is priced at the 5\sM rung. Selling 5\sM at an inventory of −26\sM",
+    ),
+]
+
+
+def test_every_outcome_is_explained(page):
+    assert {reason for _, _, reason, _ in TRADES} == {None, *get_args(Reason)}
+    for model, inputs, reason, sentence in TRADES:
+        enter(page, model=TAG)  # a change of model resets the inputs
+        enter(page, **{"model": model, "side": "bid"} | inputs)
+        assert re.match(sentence, page.locator("#verdict").text_content())
+        assert page.locator("dt:text-is('Reason') + dd").all_inner_texts() == [reason] * bool(
+            reason
+        )
+
+
+def test_a_trade_is_sent_only_when_asked_for_and_shows_the_policys_figures(page):
+    sent = []
+    page.on("request", lambda request: sent.append(request.url))
+    enter(page, inventory=3, score=0.5)
+    assert not [url for url in sent if url.endswith("/validate")]
+
+    enter(page, size=2, move=1.5)
+    policy = Policy(table("EURUSD"))
+    hit = policy.quote(MID, 3, 0.5).levels[1].bid.price
+    decision = policy.validate("bid", 2, hit, MID * 1.00015, 3, 0.5)
+    assert f"gives {decision.improvement_bp:.3f}\xa0bp back" in page.locator("#why").inner_text()
+    shown = [number(text.split()[0]) for text in page.locator("#decision dd").all_inner_texts()]
+    assert shown == [1.083613, decision.fill_price, round(decision.slippage_bp, 3), 5, 0.495]
+
+
+def test_the_keyboard_reaches_and_works_everything(visit, server):
+    page = visit(server.url)
+    expect(page.locator("#model")).to_be_focused()
+    page.keyboard.type("E")
+    keys = {
+        "inventory-slider": ["ArrowLeft"] * 4,
+        "score-slider": ["End"],
+        "volatility-slider": ["Home"],
+        "side": ["ArrowDown"],
+        "move-slider": ["End"],
+        "axis": ["ArrowDown"],
+    }
+    reached = []
+    while "axis" not in reached and len(reached) < 30:
+        page.keyboard.press("Tab")
+        reached.append(page.evaluate("document.activeElement.id"))
+        for key in keys.get(reached[-1], ()):
+            page.keyboard.press(key)
+        settle(page)
+    controls = page.locator("#desk :is(input, select):visible").evaluate_all(
+        "(all) => all.map(({ id }) => id)"
+    )
+    assert ["model", *filter(None, reached)] == controls
+    assert_ladder(page, Policy(table("EURUSD")).quote(MID, -2, 1, 80))
+    expect(page.get_by_role("status")).to_contain_text("Rejected")
+    expect(page.get_by_role("img", name="Tolerance in bp, against Score")).to_be_visible()
+
+    enter(page, inventory=0)
+    page.locator("#size").press("Enter")
+    expect(page.get_by_role("status")).to_contain_text("Rejected")
+
+
+def test_a_model_named_like_a_tag_is_text(page):
+    enter(page, model=TAG)
+    expect(page.locator("#model option:checked")).to_have_text(TAG)
+    expect(page.locator("#source")).to_have_text(f"{TAG}, version {table(TAG).version}")
+    expect(page.locator("main img")).to_have_count(0)
+    expect(page.locator("#tolerance-chart")).to_contain_text("No tolerance")
+
+
+def test_a_slow_answer_does_not_replace_a_newer_one(page):
+    held = []
+    page.route("**/v1/quote", lambda route: held.append(route), times=1)
+    page.fill("#inventory", "-9")
+    while not held:
+        page.wait_for_timeout(10)
+    page.fill("#inventory", "6")
+    page.fill("#score", "0.4")
+    expect(page.locator("#ladder")).to_have_css("opacity", "0.35")
+    with page.expect_event("requestfinished", lambda request: request == held[0].request):
+        held[0].continue_()
+    assert_ladder(page, Policy(table("EURUSD")).quote(MID, 6, 0.4))
+
+
+def test_bad_input_is_explained_and_leaves_no_old_prices(page, errors):
+    for field, value, words in [
+        ("score", 1.5, "score: "),
+        ("volatility", 500, "volatility_bp: 500.0 is above 120"),
+        ("mid", 0, "mid: "),
+        ("inventory", "", "Inventory needs a number."),
+    ]:
+        before = page.input_value(f"#{field}")
+        enter(page, **{field: value})
+        expect(page.get_by_role("alert")).to_contain_text(words)
+        expect(page.locator("#ladder tr, .chart svg")).to_have_count(0)
+        enter(page, **{field: before})
+        expect(page.locator("#problem")).to_be_hidden()
+
+    enter(page, price=1.083405)
+    expect(page.get_by_role("status")).to_contain_text("1.083405 is not on the tick")
+    expect(page.locator("#ladder tr")).to_have_count(5)
+    take_http_errors(errors, 422)
+
+
+def test_the_page_says_when_the_server_is_lost_and_recovers(page, errors):
+    page.route("**/v1/**", lambda route: route.abort("connectionrefused"))
+    enter(page, inventory=5, score=0.1)
+    expect(page.get_by_role("alert")).to_contain_text("The server does not answer")
+    expect(page.locator("#ladder tr")).to_have_count(0)
+    page.unroute("**/v1/**")
+    expect(page.locator("#ladder tr")).to_have_count(5)
+    assert_ladder(page, Policy(table("EURUSD")).quote(MID, 5, 0.1))
+    errors[:] = [error for error in errors if "ERR_CONNECTION_REFUSED" not in error]
+
+
+def test_it_fits_a_phone_and_follows_the_colour_scheme(page):
+    enter(page, model=TAG, move=1)
+    for width in (1280, 1000, 700, 360):
+        page.set_viewport_size({"width": width, "height": 700})
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+    box = page.locator("#quote-chart").bounding_box()
+    expect(page.locator("#quote-chart svg")).to_have_attribute("width", f"{box['width']:.0f}")
+
+    def brightness(scheme):
+        page.emulate_media(color_scheme=scheme)
+        colour = page.evaluate("getComputedStyle(document.documentElement).backgroundColor")
+        return sum(map(int, re.findall(r"\d+", colour))) / 765
+
+    assert brightness("dark") < 0.2 < 0.8 < brightness("light")
+
+
+def test_it_follows_the_servers_folder(visit, tmp_path, errors):
+    old, new = table("USDJPY"), table("USDJPY", toxicity_bp=0.3)
+    with serving(write_tables(tmp_path, old)) as server:
+        page = visit(server.url)
+        enter(page, inventory=7, score=0.2)
+        write_tables(tmp_path, new)
+        (tmp_path / f"{TAG}.npz").write_text("half a table")
+        expect(page.locator("#refused-files")).to_contain_text(f"Not loaded: {TAG}.npz")
+        expect(page.locator("#source")).to_contain_text(new.version)
+        assert_ladder(page, Policy(new).quote(108.345, 7, 0.2), mid=108.345)
+
+        (tmp_path / new.file_name).unlink()
+        expect(page.get_by_role("alert")).to_contain_text("No model is loaded")
+        expect(page.locator("#desk")).to_be_hidden()
+        page.close()
+    take_http_errors(errors, 404)  # a quote may fall between the removal and the next poll
+
+
+def test_it_asks_for_the_token_and_works_behind_a_prefix(visit, tmp_path, errors):
+    folder = write_tables(tmp_path, table("EURUSD"))
+    with serving(folder, token="s3cret") as server, behind_a_prefix(server) as root:
+        page = visit(root)
+        expect(page.get_by_label("Token")).to_be_focused()
+        expect(page.locator("#desk")).to_be_hidden()
+        assert errors == []
+
+        page.keyboard.type("wrong\n")
+        expect(page.get_by_role("alert")).to_have_text("The server refused that token.")
+        take_http_errors(errors, 401)
+
+        page.keyboard.type("s3cret\n")
+        expect(page.locator("#model")).to_be_focused()
+        enter(page, score=0.1)
+        assert_ladder(page, Policy(table("EURUSD")).quote(MID, 0, 0.1))
+        expect(page.locator("#sign-in")).to_be_hidden()
+        assert page.url == f"{root}/"
+        assert page.evaluate("localStorage.length + sessionStorage.length") == 0
+        page.close()
