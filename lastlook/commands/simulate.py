@@ -43,9 +43,9 @@ def command(
     as_json: bool,
 ) -> None:
     """Trade on a table with simulated prices and clients, from no inventory and a score of 0."""
+    from lastlook.commands.progress_bar import progress_bar
     from lastlook.table import Table
     from precompute.simulate import simulate
-    from precompute.simulate.progress import progress_bar
 
     table = Table.load(table_file)
     if paths is None:
@@ -70,10 +70,10 @@ def command(
 
 def _describe(table: "Table", result: "Simulation", hours: float) -> str:
     config, summary, paths = table.config, table.summary, result.values.size
-    value, reject_rate = f"{result.value_mean:,.2f}", f"{result.reject_rate:.4f}"
+    value, reject_rate = f"{result.value_mean:,.2f}", f"{result.reject_rate:.3%}"
     if paths > 1:
         value += f" ± {result.value_stderr:,.2f}"
-        reject_rate += f" ± {result.reject_rate_stderr:.4f}"
+        reject_rate += f" ± {result.reject_rate_stderr:.3%}"
     if config.horizon_days is None:
         promise = f"{summary.value * hours / 24:,.2f}"
     else:
@@ -81,7 +81,7 @@ def _describe(table: "Table", result: "Simulation", hours: float) -> str:
     rows = [
         ("", "simulated" + " ± standard error" * (paths > 1), "solver, long run"),
         ("objective, bp·M", value, promise),
-        ("reject rate", reject_rate, f"{summary.reject_rate:.4f}"),
+        ("reject rate", reject_rate, f"{summary.reject_rate:.3%}"),
         ("score at the end", f"{result.score_mean:.4f}", f"{summary.stationary_score:.4f}"),
     ]
     title = (

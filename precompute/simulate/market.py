@@ -35,7 +35,9 @@ class Clients:
         half_life_s = config.reputation.half_life_s or math.inf
         self.score_decay_per_day = math.log(2) * SECONDS_PER_DAY / half_life_s
 
-    def intensity(self, column: Indices, offset_bp: Floats, score: Floats | float) -> Floats:
+    def intensity(
+        self, column: Indices | int, offset_bp: Floats | float, score: Floats | float
+    ) -> Floats:
         """Requests a day. It falls as the offset or the score rises."""
         fall = self.price_sensitivity[column] * (offset_bp - self.half_demand_bp[column])
         if self.logistic:
@@ -43,7 +45,7 @@ class Clients:
         exponent = np.minimum(-fall - self.flow_decay * score, _MAX_EXPONENT)
         return np.asarray(self.requests_per_day[column] * np.exp(exponent))
 
-    def toxicity(self, column: Indices, offset_bp: Floats) -> Floats:
+    def toxicity(self, column: Indices | int, offset_bp: Floats | float) -> Floats:
         """The mean move against the dealer in bp, given a request."""
         if not self.toxicity_decay.any():
             return self.toxicity_bp[column]

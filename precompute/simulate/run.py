@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from numbers import Integral, Real
 
 import numpy as np
 
 from lastlook.errors import LastlookError
 from lastlook.files import StrPath
 from lastlook.table import Floats, Table
+from precompute.simulate.arguments import MAX_SEED, real_number, whole_number
 from precompute.simulate.logs import PathLog
 from precompute.simulate.market import Market
 from precompute.simulate.paths import Paths, advance
@@ -16,7 +16,7 @@ from precompute.simulate.result import Simulation
 from precompute.simulate.timeline import INTERVALS, Timeline
 
 MAX_PATHS = 10_000_000
-MIN_HOURS, MAX_HOURS = 1e-6, 1e6
+MIN_HOURS, MAX_HOURS = 1e-6, 1_000_000
 MAX_REQUESTS = 5_000_000_000
 MAX_REQUESTS_A_PATH = 2_000_000
 BATCH_PATHS = 8192  # a step's arrays then stay in the processor's cache
@@ -38,10 +38,10 @@ def simulate(
     path's quotes.csv, requests.csv and ticks.csv. `progress` is called with the share done.
     Raises `LastlookError` for a wrong argument or a run past the limits.
     """
-    _check_whole("paths", paths, 1, MAX_PATHS)
-    _check_whole("seed", seed, 0, 2**64 - 1)
-    _check_hours("hours", hours, MIN_HOURS)
-    _check_hours("warmup_hours", warmup_hours, 0)
+    paths = whole_number("paths", paths, 1, MAX_PATHS)
+    seed = whole_number("seed", seed, 0, MAX_SEED)
+    hours = real_number("hours", hours, MIN_HOURS, MAX_HOURS)
+    warmup_hours = real_number("warmup_hours", warmup_hours, 0, MAX_HOURS)
     market = Market(table if isinstance(table, Table) else Table.load(table))
     start, _ = market.locate(np.array([market.flat_row]), np.zeros(1))
     requests_an_hour = float(market.candidates_per_day(start)[0]) / 24
@@ -119,20 +119,6 @@ def _reject_rate(products: Floats) -> tuple[float, float | None]:
     residual = np.array([0, -rate, 1])
     squares = max(float(residual @ products @ residual), 0.0)
     return rate, math.sqrt(squares * paths / (paths - 1)) / max(requests, 1)
-
-
-def _check_whole(name: str, value: object, low: int, high: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
-        raise LastlookError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}.")
-
-
-def _check_hours(name: str, value: object, low: float) -> None:
-    if isinstance(value, bool) or not (
-        isinstance(value, Real) and low <= float(value) <= MAX_HOURS
-    ):
-        raise LastlookError(
-            f"{name} must be a number from {low:g} to {MAX_HOURS:,.0f}, not {value!r}."
-        )
 
 
 def _check_size(paths: int, requests_a_path: float) -> None:

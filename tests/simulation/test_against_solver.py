@@ -1,0 +1,79 @@
+"""The simulator earns what the solver promised, and nothing nearby earns more."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import lastlook
+from tests.models import base_table
+
+# The solver's figures are for the long run, and a path starts from q = 0, R = 0. The score is the
+# slower of the two to forget its start, by a factor of e in about an hour.
+WARMUP_HOURS = 7
+
+UNCONSTRAINED = {"protocol": "unconstrained", "inventory_limit": 60}
+MODELS = {
+    "firm": {"protocol": "firm"},
+    "unconstrained": {"protocol": "unconstrained"},
+    "symmetric": {},
+    "latencies by size and toxicity that decays": {
+        "latency_ms": (300, 500, 800, 1200, 2000),
+        "toxicity_bp": (0.1, 0.15, 0.2, 0.25, 0.3),
+        "toxicity_decay": 0.5,
+    },
+    "logistic demand": {**UNCONSTRAINED, "demand": "logistic", "half_demand_bp": 0.3},
+    "half-life": {**UNCONSTRAINED, "half_life_s": 1800, "score_penalty": 200},
+    "reject penalty": {**UNCONSTRAINED, "reject_penalty": 0.2, "flow_decay": 0},
+    "score penalty": {"score_penalty": 500, "flow_decay": 0},
+    "half millions and a tight limit": {"sizes": (0.5, 1, 3, 5, 10), "inventory_limit": 10},
+    "volatility axis": {"volatility_range_bp": (90, 105), "inventory_limit": 40},
+}
+
+
+def steady_gain(result):
+    """Each path's objective less its revaluation, which has mean zero and most of the noise."""
+    return result.values - result.revaluations
+
+
+def stderr(samples):
+    return samples.std(ddof=1) / math.sqrt(samples.size)
+
+
+@pytest.mark.parametrize("changes", MODELS.values(), ids=MODELS)
+def test_objective_and_reject_rate_are_the_solvers(changes):
+    table = base_table(**changes)
+    result = lastlook.simulate(table, paths=2500, hours=24, warmup_hours=WARMUP_HOURS)
+    visited = table.score <= (result.score_means + 6 * result.score_stds).max()
+    assert table.offset_bp.sum(axis=1)[:, :, visited].min() > 1e-3, "the spread guard must be idle"
+
+    promised = table.summary
+    assert result.value_stderr < 0.005 * promised.value
+    assert abs(result.value_mean - promised.value) < 3 * result.value_stderr
+    gain = steady_gain(result)
+    assert stderr(gain) < 0.0015 * promised.value
+    assert abs(gain.mean() - promised.value) < 3 * stderr(gain)
+    assert abs(result.reject_rate - promised.reject_rate) <= 3 * result.reject_rate_stderr
+
+
+def test_a_cap_holds_in_the_long_run():
+    table = base_table(protocol="unconstrained", max_reject_rate=0.05)
+    result = lastlook.simulate(table, paths=1000, hours=24, warmup_hours=WARMUP_HOURS)
+    assert 0.045 < result.reject_rate < 0.051
+    gain = steady_gain(result)
+    assert abs(gain.mean() - table.summary.value) < 3 * stderr(gain)
+
+
+@pytest.mark.parametrize("protocol", ["unconstrained", "symmetric"])
+def test_shifted_offsets_or_tolerances_earn_less(protocol):
+    # Long latency, so that the tolerance is worth enough to show through the noise.
+    table = base_table(protocol=protocol, latency_ms=3000, toxicity_bp=0.3, flow_decay=0.3)
+    shifted = [replace(table, offset_bp=table.offset_bp + shift) for shift in (-0.15, 0.15)]
+    shifted += [replace(table, tolerance_bp=table.tolerance_bp * scale) for scale in (0.7, 1.4)]
+    best, *others = (
+        steady_gain(lastlook.simulate(policy, paths=1000, hours=12, warmup_hours=3, seed=seed))
+        for seed, policy in enumerate([table, *shifted])
+    )
+    for other in others:
+        assert best.mean() - other.mean() > 3 * np.hypot(stderr(best), stderr(other))
