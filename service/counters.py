@@ -45,7 +45,7 @@ class Counters:
         """Every row, summed over the workers, dead ones included."""
         files = [self._memory[: self._used]]
         if self._folder is not None:
-            files = [path.read_bytes() for path in self._folder.iterdir()]
+            files = [path.read_bytes() for path in self._folder.glob("*")]
         totals: dict[Key, list[float]] = {}
         for content in files:
             for key, counts in _records(content):

@@ -4,6 +4,7 @@ import gc
 import logging
 import multiprocessing
 import os
+import shutil
 import signal
 import socket
 import sys
@@ -25,13 +26,14 @@ from service.app import create_app
 from service.auth import TOKEN_VARIABLE, read_token
 from service.counters import Counters
 from service.logs import log_as_json
+from service.protocol import OneWriteProtocol
 from service.registry import Registry
 from service.sockets import BACKLOG, listen_on_path, listen_on_port, resolve_host
 from service.welcome import welcome
 
 UVICORN_OPTIONS: dict[str, Any] = {
     "loop": "uvloop",
-    "http": "httptools",
+    "http": OneWriteProtocol,
     "ws": "none",
     "interface": "asgi3",
     "lifespan": "on",
@@ -93,14 +95,21 @@ def _listen(settings: Settings, token: str | None, stack: ExitStack) -> tuple[so
         return stack.enter_context(listen_on_path(settings.uds)), "http://localhost"
     address = resolve_host(settings.host, may_expose=settings.no_auth or token is not None)
     listener = stack.enter_context(listen_on_port(address, settings.port))
-    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(address, address)
-    host = f"[{host}]" if ":" in host else host
+    host = f"[{address}]" if ":" in address else address
     return listener, f"http://{host}:{listener.getsockname()[1]}"
+
+
+class _Supervisor(Multiprocess):
+    def terminate_all(self) -> None:
+        # Left open while the workers drain, it would take connections that nobody answers.
+        for listener in self.sockets:
+            listener.close()
+        super().terminate_all()
 
 
 def _supervise(factory: "partial[ASGIApp]", workers: int, listener: socket.socket) -> None:
     config = uvicorn.Config(factory, factory=True, workers=workers, **UVICORN_OPTIONS)
-    supervisor = Multiprocess(config, [listener])
+    supervisor = _Supervisor(config, [listener])
     supervisor.run()
     if any(worker.exitcode == STARTUP_FAILURE for worker in supervisor.processes):
         raise LastlookError("a worker could not start. The log above says why.")
@@ -108,7 +117,7 @@ def _supervise(factory: "partial[ASGIApp]", workers: int, listener: socket.socke
 
 def _worker_app(settings: Settings, counters: Path, token: str | None) -> ASGIApp:
     log_as_json()
-    threading.Thread(target=_stop_with_parent, daemon=True).start()
+    threading.Thread(target=_stop_with_parent, args=(counters,), daemon=True).start()
     try:
         return _tuned(create_app(Registry(settings.folder), Counters(counters), token))
     except (LastlookError, OSError) as error:
@@ -116,10 +125,11 @@ def _worker_app(settings: Settings, counters: Path, token: str | None) -> ASGIAp
         sys.exit(STARTUP_FAILURE)
 
 
-def _stop_with_parent() -> None:
+def _stop_with_parent(counters: Path) -> None:
     """A worker that outlived a killed supervisor would hold the port against its successor."""
     if parent := multiprocessing.parent_process():
         parent.join()
+        shutil.rmtree(counters, ignore_errors=True)
         os.kill(os.getpid(), signal.SIGTERM)
 
 

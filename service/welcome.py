@@ -17,6 +17,7 @@ def welcome(policies: list[Policy], url: str, uds: Path | None, needs_token: boo
     if needs_token:
         curl.append(f'-H "Authorization: Bearer ${TOKEN_VARIABLE}"')
     lines = [f"Serving {', '.join(policy.name for policy in policies)} at {uds or url}"]
+    url = url.replace("//0.0.0.0:", "//127.0.0.1:").replace("//[::]:", "//[::1]:")
     if not uds:
         lines.append(f"Explorer: {url}/    API: {url}/docs")
     lines.append("\nTry:")
