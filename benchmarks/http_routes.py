@@ -1,0 +1,63 @@
+"""Quote and validate over HTTP, with metrics and auth on, beside an empty ASGI app.
+
+The service sends each answer in one write, which helps any app. So the empty app runs twice: on
+uvicorn as it comes ("stock"), and with that saving too ("one write"), which leaves only the
+routes' own work between the two.
+"""
+
+import sys
+import tempfile
+from contextlib import ExitStack
+
+from benchmarks.load import QUOTE, TOKEN, TRADE, Target, answer_bytes, compare
+from benchmarks.measure import heading, row
+from tests.models import base_table
+from tests.servers import Server, serving, write_tables
+
+ROUTES = {"quote": QUOTE, "validate": TRADE}
+EMPTY_APPS = {"stock": "empty, stock", "joined": "empty, one write"}
+
+
+def main():
+    with ExitStack() as stack:
+        targets = start_servers(stack)
+        busy, single = compare(targets, connections=16), compare(targets, connections=1)
+    for title, loads, figure, unit, goal in (
+        ("requests a second at 16 connections", busy, "requests_per_s", "/s", "≥ 0.85"),
+        ("median at one connection", single, "median_us", " µs", "≤ 1.1"),
+        ("p99 at one connection", single, "p99_us", " µs", "≤ 1.5"),
+    ):
+        heading(f"HTTP, metrics and auth on: {title}")
+        figures = {name: getattr(load, figure) for name, load in loads.items()}
+        for route in ROUTES:
+            for kind, label in EMPTY_APPS.items():
+                show(f"POST /v1/{route}", figures[route], label, figures[route, kind], unit, goal)
+        stock = figures["quote", "stock"]
+        show("plain async FastAPI route", figures["fastapi"], EMPTY_APPS["stock"], stock, unit)
+
+
+def start_servers(stack):
+    def baseline(*arguments):
+        command = [sys.executable, "-m", "benchmarks.baselines", *arguments]
+        return stack.enter_context(Server(command)).url
+
+    folder = write_tables(stack.enter_context(tempfile.TemporaryDirectory()), base_table())
+    service = stack.enter_context(serving(folder, token=TOKEN))
+    empty_urls = {kind: baseline(kind) for kind in EMPTY_APPS}
+    targets = {}
+    for route, body in ROUTES.items():
+        targets[route] = Target(f"{service.url}/v1/{route}", body, service.headers)
+        length = answer_bytes(targets[route])
+        for kind, url in empty_urls.items():
+            targets[route, kind] = Target(f"{url}/{length}", body, service.headers)
+    plain_url = baseline("fastapi", folder / "EURUSD.npz")
+    return targets | {"fastapi": Target(f"{plain_url}/v1/quote", QUOTE, service.headers)}
+
+
+def show(work, measured, label, baseline, unit, goal=""):
+    ratio = f"{measured / baseline:.2f}×"
+    row(work, f"{measured:,.0f}{unit}", f"{label}: {baseline:,.0f}{unit}", ratio, goal)
+
+
+if __name__ == "__main__":
+    main()

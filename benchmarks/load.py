@@ -1,0 +1,92 @@
+"""HTTP load from wrk, on loopback, in interleaved rounds."""
+
+import json
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import httpx
+
+TOKEN = "0123456789abcdef" * 4
+QUOTE = {"model": "EURUSD", "mid": 1.08345, "inventory": 3.4, "score": 0.07}
+TRADE = {**QUOTE, "side": "bid", "size": 1, "price": 1.08341}
+
+_REPORT = """
+function done(summary, latency)
+  local e = summary.errors
+  io.write(string.format("\\n%d %d %d %d %d\\n", summary.requests, summary.duration,
+    latency:percentile(50), latency:percentile(99),
+    e.connect + e.read + e.write + e.status + e.timeout))
+end
+"""
+# Each run numbers its requests from a random prefix, so that no id is ever sent twice.
+_NUMBERED = """
+local count = 0
+function request()
+  count = count + 1
+  return wrk.format(nil, nil, nil, (wrk.body:gsub("{n}", "%s-" .. count)))
+end
+"""
+
+
+@dataclass(frozen=True)
+class Target:
+    """A POST to repeat. `{n}` in a string of the body becomes a new id in each request."""
+
+    url: str
+    body: object
+    headers: dict = field(default_factory=dict)
+
+
+class Load(NamedTuple):
+    requests_per_s: float
+    median_us: float
+    p99_us: float
+    requests: int
+    errors: int  # of the socket, and answers of 400 or more
+
+
+def run_wrk(target, connections, seconds):
+    if shutil.which("wrk") is None:
+        sys.exit("This benchmark needs wrk on the PATH: `apt install wrk` or `brew install wrk`.")
+    body = json.dumps(target.body)
+    headers = {"Content-Type": "application/json", **target.headers}
+    with tempfile.TemporaryDirectory() as folder:
+        script = Path(folder, "post.lua")
+        numbered = _NUMBERED % Path(folder).name if "{n}" in body else ""
+        script.write_text(f'wrk.method = "POST"\nwrk.body = [==[{body}]==]\n{numbered}{_REPORT}')
+        command = ["wrk", "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=10s", "-s", script]
+        command += [f"-H{name}: {value}" for name, value in headers.items()]
+        output = subprocess.run([*command, target.url], capture_output=True, check=True).stdout
+    requests, duration_us, median_us, p99_us, errors = map(int, output.splitlines()[-1].split())
+    return Load(requests / duration_us * 1e6, median_us, p99_us, requests, errors)
+
+
+def compare(targets, connections, rounds=5, seconds=1):
+    """Each named target's median figures. They take turns, so that drift hits all alike."""
+    runs = {name: [] for name in targets}
+    for _ in range(rounds):
+        for name, target in targets.items():
+            load = run_wrk(target, connections, seconds)
+            if load.errors or not load.requests:
+                sys.exit(f"{name}: {load.errors} of {load.requests} requests failed")
+            runs[name].append(load)
+    return {
+        name: Load(*map(statistics.median, zip(*loads, strict=True)))
+        for name, loads in runs.items()
+    }
+
+
+def answer_bytes(target):
+    answer = httpx.post(target.url, json=target.body, headers=target.headers, trust_env=False)
+    return len(answer.raise_for_status().content)
+
+
+def resident_mb(pid):
+    kilobytes = subprocess.check_output(["ps", "-o", "rss=", "-p", str(pid)])
+    return int(kilobytes) * 1024 / 1e6

@@ -1,0 +1,57 @@
+"""Requests, tables and checks that the HTTP tests share."""
+
+from dataclasses import replace
+
+import msgspec
+from prometheus_client.parser import text_string_to_metric_families
+
+from tests.models import base_table
+
+TOKEN = "s3cret-0123456789"
+JSON = {"Content-Type": "application/json"}
+STATE = {"mid": 1.08345, "inventory": 3.4, "score": 0.07}
+HIT = {**STATE, "side": "bid", "size": 1, "price": 1.08341}
+QUOTE = {"model": "EURUSD", **STATE}
+TRADE = {"model": "EURUSD", **HIT}
+
+
+def small_table(name="EURUSD", **changes):
+    table = base_table(inventory_limit=30, **changes)
+    return replace(table, config=table.config.replace(name=name))
+
+
+def as_json(result):
+    return msgspec.json.decode(msgspec.json.encode(result))
+
+
+def problem(response, status, field=None):
+    """Check that a response is this problem document, and return it."""
+    assert response.status_code == status, response.text
+    assert response.headers["content-type"] == "application/problem+json"
+    document = response.json()
+    assert (document["status"], document.get("field")) == (status, field)
+    assert document["title"]
+    assert (field or "") in document["detail"]
+    return document
+
+
+def samples(client):
+    text = client.get("/metrics").raise_for_status().text
+    return [sample for family in text_string_to_metric_families(text) for sample in family.samples]
+
+
+def metric(client, name, **labels):
+    """The sum of a metric's samples that have these labels."""
+    return sum(
+        sample.value
+        for sample in samples(client)
+        if sample.name == name and labels.items() <= sample.labels.items()
+    )
+
+
+def versions(client):
+    return {model["name"]: model["version"] for model in client.get("/v1/models").json()["models"]}
+
+
+def file_errors(client):
+    return {fault["file"]: fault["error"] for fault in client.get("/v1/models").json()["errors"]}

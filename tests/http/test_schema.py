@@ -1,0 +1,35 @@
+import subprocess
+import sys
+
+from tests.http.common import TOKEN
+
+# Left out: "valid by the schema is accepted", since a price must also lie on the model's tick,
+# and its converse, since numbers in quotes are accepted too.
+CHECKS = (
+    "not_a_server_error,status_code_conformance,content_type_conformance,"
+    "response_headers_conformance,response_schema_conformance,unsupported_method"
+)
+
+
+def test_every_example_works(client):
+    paths = client.get("/openapi.json").json()["paths"]
+    posts = {path: item["post"] for path, item in paths.items() if "post" in item}
+    assert posts.keys() == {"/v1/quote", "/v1/quote/batch", "/v1/validate"}
+    for path, operation in posts.items():
+        example = operation["requestBody"]["content"]["application/json"]["example"]
+        assert client.post(path, json=example).status_code == 200
+
+
+def test_schemathesis_finds_nothing(server, tmp_path):
+    # Most requests name a real model, so that they reach the policy and not just the 404.
+    (tmp_path / "schemathesis.toml").write_text(
+        '[dictionaries.models]\nvalues = ["EURUSD", "FIRM"]\n'
+        '[parameters]\n"body.model" = { dictionary = "models", probability = 0.9 }\n'
+    )
+    command = [sys.executable, "-m", "schemathesis.cli", "run", f"{server.url}/openapi.json"]
+    command += ["--checks", CHECKS, "--max-examples", "40", "--seed", "1"]
+    command += ["--suppress-health-check", "all", "--request-timeout", "60"]
+    command += ["--header", f"Authorization: Bearer {TOKEN}"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout + run.stderr
+    assert "Tested: 7" in run.stdout

@@ -1,0 +1,187 @@
+"""The `serve` and `demo` commands as processes: how they start, refuse to, and stop."""
+
+import json
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import httpx
+import pytest
+
+from lastlook import LastlookError
+from service import server as service_server
+from service.registry import Registry
+from service.sockets import listen_on_path
+from tests.http.common import QUOTE, TOKEN, TRADE, metric, small_table
+from tests.servers import LASTLOOK, Server, environment, serving, wait_for
+
+
+def refusal(*arguments, token=None):
+    command = [*LASTLOOK, "serve", *map(str, arguments)]
+    run = subprocess.run(
+        command, env=environment(token), capture_output=True, text=True, timeout=90
+    )
+    assert run.returncode != 0
+    assert run.stdout == ""
+    assert "Traceback" not in run.stderr
+    return run.stderr
+
+
+def connect(server):
+    url = httpx.URL(server.url)
+    return socket.create_connection((url.host, url.port), timeout=60)
+
+
+def is_closed(server):
+    with suppress(ConnectionError), connect(server):
+        return False
+    return True
+
+
+def run_printed_requests(server, token=None):
+    if shutil.which("curl") is None:
+        pytest.skip("needs curl")
+    commands = server.stdout.split("Try:")[1].replace("\\\n", "").strip().splitlines()
+    variables = environment(token) | {"no_proxy": "*"}
+    quote, decision = (
+        json.loads(subprocess.check_output(command, shell=True, env=variables))
+        for command in commands
+    )
+    assert len(quote["levels"]) == 5
+    assert decision["accepted"]
+
+
+@pytest.fixture
+def socket_path():
+    """Short, since a Unix socket's path is limited to about 100 bytes."""
+    with tempfile.TemporaryDirectory() as name:
+        yield Path(name, "lastlook.sock")
+
+
+def test_refusals_at_start(folder):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        assert "port is in use" in refusal(folder, "--port", taken.getsockname()[1])
+    assert "LASTLOOK_TOKEN is set but empty" in refusal(folder, "--port", 0, token="")
+    assert "one or the other" in refusal(folder, "--port", 0, "--uds", folder / "socket")
+    (folder / "bad.npz").write_text("?")
+    assert f"{folder / 'bad.npz'}: is truncated" in refusal(folder, "--port", 0, "--workers", 2)
+
+
+def test_folders_that_cannot_be_served(folder, tmp_path):
+    small_table("eur/usd").save(folder / "twin.npz")
+    for path, says in (
+        (folder, r"twin\.npz: holds the model eur/usd, and EURUSD\.npz already holds"),
+        (tmp_path, "holds no tables"),
+        (tmp_path / "missing", "No such file.*lastlook solve"),
+        (folder / "EURUSD.npz", "Not a directory"),
+    ):
+        with pytest.raises(LastlookError, match=says):
+            Registry(path).require_sound()
+
+
+@pytest.mark.parametrize(
+    ("token", "no_auth", "says"),
+    [(None, False, "other machines"), (TOKEN, False, "binds"), (None, True, "binds")],
+)
+def test_serving_beyond_loopback(folder, monkeypatch, token, no_auth, says):
+    def stop_before_binding(address, port):
+        raise LastlookError(f"binds {address}")
+
+    monkeypatch.setattr(service_server, "listen_on_port", stop_before_binding)
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    monkeypatch.setattr(os, "environ", environment(token))
+    with pytest.raises(LastlookError, match=says):
+        service_server.serve(service_server.Settings(folder, host="0.0.0.0", no_auth=no_auth))
+
+
+@pytest.mark.parametrize("workers", ["1", "2"])
+def test_sigterm_finishes_the_request_in_flight(folder, workers):
+    body = json.dumps(QUOTE).encode()
+    with serving(folder, "--workers", workers) as server, connect(server) as connection:
+        connection.sendall(
+            b"POST /v1/quote HTTP/1.1\r\nHost: x\r\nContent-Type: application/json\r\n"
+            b"Expect: 100-continue\r\nContent-Length: %d\r\n\r\n" % len(body)
+        )
+        assert connection.recv(4096).startswith(b"HTTP/1.1 100")
+        server.process.terminate()
+        wait_for(lambda: is_closed(server), "the port to close")
+        connection.sendall(body)
+        with connection.makefile("rb") as stream:
+            head, _, answer = stream.read().partition(b"\r\n\r\n")
+        assert head.startswith(b"HTTP/1.1 200")
+        assert json.loads(answer)["model"] == "EURUSD"
+        assert server.process.wait(60) == 0
+        events = [json.loads(line)["event"] for line in server.stderr.splitlines()]
+        assert (events[0], events[-1]) == ("started", "stopped")
+
+
+def test_a_unix_socket(folder, socket_path):
+    with socket.socket(socket.AF_UNIX) as abandoned:
+        abandoned.bind(str(socket_path))
+    with serving(folder, "--uds", socket_path, token=TOKEN) as server:
+        with pytest.raises(LastlookError, match="already there"), listen_on_path(socket_path):
+            pass
+        assert server.client.post("/v1/quote", json=QUOTE).status_code == 200
+        run_printed_requests(server, TOKEN)
+    assert not socket_path.exists()
+
+
+def test_a_file_is_never_replaced_by_a_socket(socket_path):
+    socket_path.write_text("mine")
+    with pytest.raises(LastlookError, match="already there"), listen_on_path(socket_path):
+        pass
+    assert socket_path.read_text() == "mine"
+
+
+def test_workers_share_metrics_are_replaced_and_stop_with_their_parent(folder, tmp_path):
+    (tmp_path / "service.py").write_text("raise SystemExit('the user has a service.py')")
+
+    def workers():
+        return [event["pid"] for event in server.events("table loaded")]
+
+    def validate_on(pid, times):
+        """Only a worker that is running can take the connection."""
+        (other,) = set(workers()) - {pid}
+        os.kill(other, signal.SIGSTOP)
+        try:
+            with server.new_client() as client:
+                for _ in range(times):
+                    client.post("/v1/validate", json=TRADE).raise_for_status()
+                return metric(client, "lastlook_decisions_total", reason="accepted")
+        finally:
+            os.kill(other, signal.SIGCONT)
+
+    with serving(folder, "--workers", "2", cwd=tmp_path) as server:
+        wait_for(lambda: len(workers()) == 2)
+        first, second = workers()
+        assert [validate_on(first, 3), validate_on(second, 4), validate_on(first, 0)] == [3, 7, 7]
+        os.kill(first, signal.SIGKILL)
+        wait_for(lambda: len(workers()) == 3, "a new worker")
+        with server.new_client() as client:
+            assert metric(client, "lastlook_requests_total", route="/v1/validate") == 7
+        server.stop(signal.SIGKILL)
+        wait_for(lambda: is_closed(server), "the orphans to stop")
+
+
+def test_the_demo_serves_what_it_prints(tmp_path):
+    for name in ("service.py", "precompute.py"):
+        (tmp_path / name).write_text("raise SystemExit('shadowed')")
+    with Server([*LASTLOOK, "demo", "--port", "0"], cwd=tmp_path) as server:
+        models = server.client.get("/v1/models").json()["models"]
+        assert [model["name"] for model in models] == ["EURUSD", "USDJPY"]
+        run_printed_requests(server)
+        assert server.stop(signal.SIGINT) == 0
+        assert "Traceback" not in server.stderr
+
+
+def test_serving_loads_no_offline_library():
+    code = "import sys, service.server; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "fastapi" in loaded
+    assert not {"scipy", "matplotlib", "polars", "precompute"} & set(loaded)
