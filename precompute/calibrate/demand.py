@@ -1,0 +1,234 @@
+"""Demand for each size: its form, its parameters, and how far the logs identify them."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import chdtrc
+
+from lastlook.table import Floats
+from precompute.calibrate.assumptions import Assumptions
+from precompute.calibrate.estimate import MIN_REQUESTS, Estimate, Interval, too_few
+from precompute.calibrate.exposure import HOURS, Exposure
+from precompute.calibrate.feedback import Feedback, judge_feedback
+from precompute.calibrate.poisson import (
+    FLOW_DECAY,
+    HALF_DEMAND,
+    LEVEL,
+    SENSITIVITY,
+    Fit,
+    Likelihood,
+    log_demand,
+)
+from precompute.logs import LogError
+from precompute.standard_error import choose_variance
+
+LOGISTIC_LEVEL = 0.01  # logistic demand has a parameter more for each size, and must earn it
+_MIN_SCORE_SPREAD = 1e-4
+_MAX_GROUPS = 10
+_MAX_EXTRAPOLATION = 8  # in log demand, from the usual offset back to zero, on an assumed κ
+
+
+@dataclass(frozen=True)
+class SizeDemand:
+    requests_per_day: Estimate
+    price_sensitivity: Estimate
+    half_demand_bp: Estimate | None
+    fit_p_value: float | None  # of Pearson's test over groups of offsets; small is a poor fit
+
+
+@dataclass(frozen=True)
+class Demand:
+    form: Literal["exponential", "logistic"]
+    logistic_p_value: float | None  # of the likelihood ratio; small favours logistic
+    sizes: list[SizeDemand]
+    feedback: Feedback
+
+
+def fit_demand(
+    exposure: Exposure, sizes: list[float], least_spread_bp: float, assumptions: Assumptions
+) -> Demand:
+    likelihood = Likelihood(exposure, len(sizes))
+    varied = _offsets_varied(exposure, len(sizes), least_spread_bp)
+    sloped = varied & (likelihood.counts >= MIN_REQUESTS)
+    start, prior_spread = _start(likelihood, sloped)
+    fit = likelihood.maximise(start, prior_spread, logistic=np.zeros(len(sizes), bool))
+    if not fit.converged:
+        raise LogError("the fit of demand did not converge. Leave out periods of freak quotes.")
+    slopes = [fit.interval(3 * n + SENSITIVITY) if sloped[n] else None for n in range(len(sizes))]
+    falls = np.array([slope is not None and slope.is_narrow() for slope in slopes])
+    dispersion = _dispersion(fit, sloped)
+
+    p_value = None
+    if falls.any():
+        bent = _fit_logistic(likelihood, fit, prior_spread, falls)
+        gain = max(bent.point.log_likelihood - fit.point.log_likelihood, 0)
+        # A wrong form scatters the batches too, so the burstiness is read from the better fit.
+        dispersion = min(dispersion, _dispersion(bent, sloped))
+        p_value = float(chdtrc(falls.sum(), 2 * gain / dispersion))
+    logistic = p_value is not None and p_value < LOGISTIC_LEVEL
+    fit = bent if logistic else fit
+
+    flow_decay = fit.interval(FLOW_DECAY) if prior_spread[FLOW_DECAY] else None
+    feedback = judge_feedback(flow_decay, likelihood.score_spread, assumptions.flow_decay)
+    reader = _FitReader(likelihood, fit, feedback.flow_decay.value, logistic, assumptions)
+    demands = [
+        reader.fitted(n, dispersion)
+        if falls[n]
+        else reader.assumed(n, size, slopes[n], _why_no_slope(likelihood, n, slopes[n]))
+        for n, size in enumerate(sizes)
+    ]
+    return Demand("logistic" if logistic else "exponential", p_value, demands, feedback)
+
+
+def _offsets_varied(exposure: Exposure, sizes: int, least_bp: float) -> NDArray[np.bool_]:
+    days, varied = exposure.days.sum(axis=1), np.zeros(sizes, bool)
+    for n in np.unique(exposure.rung):
+        own = exposure.rung == n
+        varied[n] = np.cov(exposure.offset_bp[own], aweights=days[own], ddof=0) > least_bp**2
+    return varied
+
+
+def _start(likelihood: Likelihood, sloped: NDArray[np.bool_]) -> tuple[Floats, Floats]:
+    """Flat demand at each size's mean rate, and the spreads of the priors around that."""
+    start, spread = np.zeros((2, len(sloped), 3))
+    asked = likelihood.counts > 0
+    start[:, LEVEL] = -100
+    start[asked, LEVEL] = np.log(likelihood.counts[asked] / likelihood.days[asked])
+    spread[asked, LEVEL] = 100
+    spread[sloped, SENSITIVITY] = 20 / np.maximum(likelihood.spread_bp[sloped], 0.01)
+    moved = likelihood.score_spread > _MIN_SCORE_SPREAD and likelihood.counts.sum() >= MIN_REQUESTS
+    return np.append(start, np.zeros(1 + HOURS)), np.append(spread, [1000 * moved] + [10] * HOURS)
+
+
+def _fit_logistic(
+    likelihood: Likelihood, exponential: Fit, prior_spread: Floats, bent: NDArray[np.bool_]
+) -> Fit:
+    """Start halfway down the curve, where its slope in log demand is κ / 2."""
+    start, prior_spread = exponential.point.values.copy(), prior_spread.copy()
+    first = 3 * np.flatnonzero(bent)
+    start[first + SENSITIVITY] *= 2
+    start[first + HALF_DEMAND] = likelihood.usual_bp[bent]
+    # Exponential demand is the limit δ₀ → −∞, so without a prior the maximum may not exist.
+    prior_spread[first + HALF_DEMAND] = 10 / start[first + SENSITIVITY]
+    fit = likelihood.maximise(start, prior_spread, logistic=bent)
+    return fit if fit.converged else exponential
+
+
+def _dispersion(fit: Fit, sloped: NDArray[np.bool_]) -> float:
+    """How many times a Poisson process's variance the slopes show between batches."""
+    variances = [fit.variances(fit.unit(int(n))) for n in 3 * np.flatnonzero(sloped) + SENSITIVITY]
+    return choose_variance(
+        1, float(np.mean([batched / poisson for poisson, batched in variances] or 1))
+    )
+
+
+def _why_no_slope(likelihood: Likelihood, n: int, slope: Interval | None) -> str:
+    cure = "quote this size at several offsets, some tenths of a bp apart, at each time of day"
+    if likelihood.counts[n] < MIN_REQUESTS:
+        return too_few(int(likelihood.counts[n]))
+    if slope is None:
+        return f"the offset never varied by more than rounding to the tick; {cure}"
+    if slope.high < 0:
+        return (
+            "demand rises with the offset, as when quotes widen in busy markets; "
+            "it takes offsets that are varied on purpose"
+        )
+    return f"demand shows no clear fall with the offset; log more requests, or {cure}"
+
+
+class _FitReader:
+    """Turns the fit's parameters into the config's, given the flow_decay that the config gets."""
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        fit: Fit,
+        flow_decay: float,
+        logistic: bool,
+        assumptions: Assumptions,
+    ) -> None:
+        self._likelihood, self._fit = likelihood, fit
+        self._logistic, self._assumptions = logistic, assumptions
+        exposure, hours = likelihood.exposure, np.exp(fit.point.values[-HOURS:])
+        self._mean_hour = float(hours @ exposure.hour_share)
+        self._hour_weights = hours * exposure.hour_share / self._mean_hour
+        factor = hours[exposure.hour] / self._mean_hour * np.exp(-flow_decay * exposure.score)
+        self._offer_days = exposure.days @ factor
+
+    def fitted(self, n: int, dispersion: float) -> SizeDemand:
+        slope = self._fit.interval(3 * n + SENSITIVITY)
+        half = self._fit.interval(3 * n + HALF_DEMAND) if self._logistic else None
+        rate = self._rate_interval(n)
+        shape_doubt = None
+        if half and not (slope.is_narrow() and half.stderr * slope.estimate < 0.4):
+            shape_doubt = (
+                "the curve fits the offsets that were quoted, but they show too little of its "
+                "bend; quote tighter and wider"
+            )
+        rate_doubt = shape_doubt
+        if not rate.is_narrow() and not shape_doubt:
+            rate_doubt = (
+                "the logs are far from a zero offset or a zero score; it takes "
+                f"{rate.times_more_data()} the requests, or tighter quotes"
+            )
+        value = self._rate(n, slope.estimate, half.estimate if half else np.nan)
+        # A flow_decay that the logs contradict moves Λ, and the interval must own up to that.
+        rate = replace(rate, low=min(rate.low, value), high=max(rate.high, value))
+        return SizeDemand(
+            Estimate(value, interval=rate, doubt=rate_doubt),
+            Estimate(slope.estimate, interval=slope, doubt=shape_doubt),
+            Estimate(half.estimate, interval=half, doubt=shape_doubt) if half else None,
+            self._fit_p_value(n, dispersion),
+        )
+
+    def assumed(self, n: int, size: float, slope: Interval | None, doubt: str) -> SizeDemand:
+        usual_bp, count = float(self._likelihood.usual_bp[n]), self._likelihood.counts[n]
+        # The default makes today's offset the best one for a dealer with no inventory.
+        guess = self._assumptions.for_size("price_sensitivity", size, 1 / max(usual_bp, 0.1))
+        sensitivity = Estimate.assumed(guess, doubt, slope)
+        value = min(guess.value, _MAX_EXTRAPOLATION / max(abs(usual_bp), 1e-6))
+        if slope and slope.low > 0 and not slope.low <= value <= slope.high:
+            value = slope.estimate
+        if value != guess.value:
+            sensitivity = replace(sensitivity, value=value, source="logs")
+        half = None
+        if self._logistic:
+            half_bp = self._assumptions.for_size("half_demand_bp", size, usual_bp)
+            half = Estimate.assumed(half_bp, doubt)
+        if count:
+            rate = Estimate(self._rate(n, value, half.value if half else np.nan), doubt=doubt)
+        else:
+            rate = Estimate.assumed(self._assumptions.for_size("requests_per_day", size, 1), doubt)
+        return SizeDemand(rate, sensitivity, half, None)
+
+    def _rate(self, n: int, sensitivity: float, half_demand_bp: float) -> float:
+        """The Λ at which the config as written expects as many requests as there were."""
+        exposure = self._likelihood.exposure
+        own = exposure.rung == n
+        shape = log_demand(exposure.offset_bp[own], np.array(sensitivity), np.array(half_demand_bp))
+        expected = self._offer_days[own] @ np.exp(np.clip(shape[0], -100, 100))
+        return float(np.clip(self._likelihood.counts[n] / expected, 1e-3, 1e9))
+
+    def _rate_interval(self, n: int) -> Interval:
+        """Λ is the rate at zero offset and zero score, averaged over the hours of the day."""
+        point, score = self._fit.point, self._likelihood.usual_score
+        log_rate = point.values[3 * n + LEVEL] - point.at_usual[0, n] + np.log(self._mean_hour)
+        log_rate += point.values[FLOW_DECAY] * score
+        gradient = np.zeros_like(point.values)
+        gradient[3 * n : 3 * n + 3] = 1, *-point.at_usual[1:, n]
+        gradient[FLOW_DECAY:] = score, *self._hour_weights
+        return Interval.lognormal(float(log_rate), self._fit.stderr(gradient))
+
+    def _fit_p_value(self, n: int, dispersion: float) -> float | None:
+        own = self._likelihood.exposure.rung == n
+        expected, observed = self._fit.point.offer_expected[own], self._likelihood.offer_counts[own]
+        groups = min(_MAX_GROUPS, int(expected.sum() // 15))
+        middle = (np.cumsum(expected) - expected / 2) / expected.sum()
+        group = np.minimum(middle * groups, groups - 1).astype(int)
+        expected, observed = np.bincount(group, expected), np.bincount(group, observed)
+        filled = expected >= 5
+        freedom = np.count_nonzero(filled) - (3 if self._logistic else 2)
+        pearson = ((observed - expected)[filled] ** 2 / expected[filled]).sum()
+        return float(chdtrc(freedom, pearson / dispersion)) if freedom > 0 else None

@@ -1,0 +1,65 @@
+"""A value for the config, with what the logs say of it and how firmly."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+Z_95 = 1.96
+MIN_REQUESTS = 30  # of one size; with fewer, normal intervals mean little
+
+Source = Literal["logs", "like", "default"]
+
+
+class Assumption(NamedTuple):
+    """What stands in where the logs cannot tell."""
+
+    value: float
+    source: Source
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A best fit, its standard error, and its 95% confidence interval."""
+
+    estimate: float
+    stderr: float
+    low: float
+    high: float
+
+    @classmethod
+    def normal(cls, estimate: float, stderr: float) -> "Interval":
+        return cls(estimate, stderr, estimate - Z_95 * stderr, estimate + Z_95 * stderr)
+
+    @classmethod
+    def lognormal(cls, log_estimate: float, log_stderr: float) -> "Interval":
+        logs = cls.normal(log_estimate, log_stderr)
+        low, estimate, high = (math.exp(min(x, 100)) for x in (logs.low, log_estimate, logs.high))
+        return cls(estimate, estimate * log_stderr, low, high)
+
+    def is_narrow(self, or_within: float = 0.0) -> bool:
+        """Whether it pins the value to within half of itself, or to within `or_within`."""
+        return (self.high - self.low) / 2 <= max(self.estimate / 2, or_within)
+
+    def times_more_data(self, or_within: float = 0.0) -> str:
+        """How much more data of the same kind would make it narrow, in words."""
+        goal = max(self.low / 2, or_within) or abs(self.estimate) / 2
+        times = ((self.high - self.low) / 2 / goal) ** 2 if goal else math.inf
+        return f"about {float(f'{max(times, 2):.1g}'):.0f} times" if times < 950 else "many times"
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: float  # what the config gets
+    source: Source = "logs"
+    interval: Interval | None = None
+    doubt: str | None = None  # why the logs do not identify the value, and what data would
+
+    @classmethod
+    def assumed(
+        cls, assumption: Assumption, doubt: str, interval: Interval | None = None
+    ) -> "Estimate":
+        return cls(assumption.value, assumption.source, interval, doubt)
+
+
+def too_few(count: int) -> str:
+    return f"only {count} requests; it takes {MIN_REQUESTS} at the least, and better hundreds"

@@ -1,0 +1,56 @@
+"""The rejection score through time, replayed from the decisions in the log."""
+
+import math
+from dataclasses import dataclass
+from itertools import accumulate
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lastlook.config import Reputation
+from precompute.logs import Requests
+from precompute.logs.silences import SECOND_NS
+
+_STEPS_PER_HALF_LIFE = 40
+_MAX_DECAY_STEPS = 1_000_000
+
+
+@dataclass(frozen=True)
+class ScorePath:
+    """`score[i]` holds from `time_ns[i]` until the next, and `score[0]` before that too."""
+
+    time_ns: NDArray[np.int64]
+    score: NDArray[np.float64]
+
+    def at(self, time_ns: NDArray[np.int64]) -> NDArray[np.float64]:
+        return self.score[np.searchsorted(self.time_ns[1:], time_ns, side="right")]
+
+
+def replay_score(requests: Requests, reputation: Reputation) -> ScorePath:
+    """The paper's R over all requests. Nobody logs its first value, so it starts at its mean."""
+    # With coarse clocks a request shares its quote's time, yet its decision must come after.
+    time_ns = requests.time_ns + 1
+    rejected, smoothing = ~requests.accepted, reputation.smoothing
+    if reputation.half_life_s is None or not rejected.any():
+        scores = accumulate(
+            (smoothing * rejected).tolist(),
+            lambda score, jump: (1 - smoothing) * score + jump,
+            initial=float(rejected.mean()),
+        )
+        return ScorePath(np.append(time_ns[0], time_ns), np.fromiter(scores, float))
+
+    half_life_ns, span_ns = reputation.half_life_s * SECOND_NS, int(time_ns[-1] - time_ns[0]) + 1
+    rise = smoothing * rejected.sum() / span_ns
+    jump_ns = np.append(time_ns[0], time_ns[rejected])
+    scores = accumulate(
+        np.exp2(-np.diff(jump_ns) / half_life_ns).tolist(),
+        lambda score, decay: (1 - smoothing) * score * decay + smoothing,
+        initial=float(rise / (rise + math.log(2) / half_life_ns)),
+    )
+    after_jump = np.fromiter(scores, float)
+    step_ns = math.ceil(max(half_life_ns / _STEPS_PER_HALF_LIFE, span_ns / _MAX_DECAY_STEPS))
+    steps_ns = np.union1d(jump_ns, np.arange(time_ns[0], time_ns[-1], step_ns))
+    last = np.searchsorted(jump_ns, steps_ns, side="right") - 1
+    return ScorePath(
+        steps_ns, after_jump[last] * np.exp2((jump_ns[last] - steps_ns) / half_life_ns)
+    )

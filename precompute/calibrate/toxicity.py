@@ -1,0 +1,121 @@
+"""Toxicity θ and its decay β, by least squares on the marks: E[Y] = −θ·exp(−βδ)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from lastlook.table import Floats
+from precompute.calibrate.assumptions import Assumptions
+from precompute.calibrate.estimate import MIN_REQUESTS, Assumption, Estimate, Interval
+from precompute.calibrate.marks import Marks
+from precompute.standard_error import standard_error
+
+_NARROW_TOXICITY_BP = 0.03
+_NARROW_DECAY = 0.3
+_CLEAR_ERRORS = 5  # a mean move of fewer standard errors cannot show how it decays
+
+
+@dataclass(frozen=True)
+class Toxicity:
+    toxicity_bp: Estimate
+    toxicity_decay: Estimate
+
+
+def fit_toxicity(
+    marks: Marks, size: float, least_spread_bp: float, assumptions: Assumptions
+) -> Toxicity:
+    """θ is written to suit the β that is written; its interval allows for any β that fits."""
+    toxicity = assumptions.for_size("toxicity_bp", size, 0)
+    decay = assumptions.for_size("toxicity_decay", size, 0)
+    loss_bp, offset_bp = -marks.move_bp, marks.offset_bp
+    if marks.doubt:
+        assumed = Estimate.assumed(toxicity, marks.doubt)
+        # Sparse mids hide part of the move, so what they clearly show is a floor.
+        if len(loss_bp) >= MIN_REQUESTS and _mean(loss_bp).low > toxicity.value:
+            floor = _toxicity_given(loss_bp, offset_bp, decay.value)
+            assumed = replace(assumed, value=floor, source="logs")
+        return Toxicity(assumed, Estimate.assumed(decay, marks.doubt))
+
+    mean = _mean(loss_bp)
+    if offset_bp.std() <= least_spread_bp:
+        doubt = "the offset never varied, so the move at zero offset is a guess; vary the offset"
+        value = _toxicity_given(loss_bp, offset_bp, decay.value)
+        return Toxicity(Estimate(value, doubt=doubt), Estimate.assumed(decay, doubt))
+    if mean.estimate > _CLEAR_ERRORS * mean.stderr:
+        at_zero, fitted_decay = _fit_curve(loss_bp, offset_bp)
+        written_decay = _choose_decay(fitted_decay, decay)
+    else:
+        at_zero = _fit_line(loss_bp, offset_bp)
+        doubt = "the mean adverse move is too faint to show a decay; it takes more requests"
+        written_decay = Estimate.assumed(decay, doubt)
+    value = _toxicity_given(loss_bp, offset_bp, written_decay.value)
+    at_zero = replace(at_zero, low=min(at_zero.low, value), high=max(at_zero.high, value))
+    rough = None
+    if not at_zero.is_narrow(_NARROW_TOXICITY_BP):
+        rough = (
+            f"the adverse move is {mean.estimate:.2g} bp at the offsets quoted, but unclear at "
+            "zero offset; it takes more requests, or tighter quotes"
+        )
+    return Toxicity(Estimate(value, interval=at_zero, doubt=rough), written_decay)
+
+
+def _choose_decay(fitted: Interval, assumed: Assumption) -> Estimate:
+    if fitted.high < 0:
+        doubt = "toxicity rises with the offset, as when quotes widen in fast markets; it takes "
+        return Estimate(0.0, interval=fitted, doubt=doubt + "offsets that are varied on purpose")
+    if fitted.is_narrow(_NARROW_DECAY):
+        return Estimate(max(fitted.estimate, 0.0), interval=fitted)
+    doubt = f"it takes {fitted.times_more_data(_NARROW_DECAY)} the requests, or more varied offsets"
+    # The least change to the assumption that the logs allow: θ is exponential in this.
+    value = min(max(assumed.value, fitted.low), fitted.high)
+    return Estimate(value, assumed.source if value == assumed.value else "logs", fitted, doubt)
+
+
+def _mean(values: Floats) -> Interval:
+    mean = float(values.mean())
+    return Interval.normal(mean, standard_error((values - mean) / len(values)))
+
+
+def _decayed(offset_bp: Floats, decay: float) -> Floats:
+    return np.exp(np.clip(-decay * offset_bp, -30, 30))
+
+
+def _toxicity_given(loss_bp: Floats, offset_bp: Floats, decay: float) -> float:
+    shape = _decayed(offset_bp, decay)
+    return float(np.clip(loss_bp @ shape / (shape @ shape), 0, 1e9))
+
+
+def _fit_curve(loss_bp: Floats, offset_bp: Floats) -> tuple[Interval, Interval]:
+    """θ and β, fitted as the loss at the mean offset and its decay from there."""
+    usual_bp = float(offset_bp.mean())
+    beyond_bp = offset_bp - usual_bp
+
+    def unexplained(decay: float) -> float:
+        shape = _decayed(beyond_bp, decay)
+        return -(max(float(loss_bp @ shape), 0) ** 2) / float(shape @ shape)
+
+    reach = 2 / float(beyond_bp.std())
+    decay = float(minimize_scalar(unexplained, bounds=(-reach, reach), method="bounded").x)
+    usual_loss = max(_toxicity_given(loss_bp, beyond_bp, decay), 1e-12)
+    expected = usual_loss * _decayed(beyond_bp, decay)
+    log_pull, decay_pull = _influence([expected, -beyond_bp * expected], loss_bp - expected)
+    log_error = standard_error(log_pull + usual_bp * decay_pull)
+    return (
+        Interval.lognormal(float(np.log(usual_loss)) + decay * usual_bp, log_error),
+        Interval.normal(decay, standard_error(decay_pull)),
+    )
+
+
+def _fit_line(loss_bp: Floats, offset_bp: Floats) -> Interval:
+    """θ to first order in β, which unlike the curve still has a meaning at θ = 0."""
+    slope, intercept = np.polyfit(offset_bp, loss_bp, 1)
+    residual = loss_bp - intercept - slope * offset_bp
+    pull, _ = _influence([np.ones_like(offset_bp), offset_bp], residual)
+    return Interval.normal(float(intercept), standard_error(pull))
+
+
+def _influence(derivatives: list[Floats], residual: Floats) -> Floats:
+    """[parameter, request]: each request's pull on a least-squares fit."""
+    design = np.array(derivatives)
+    return np.asarray(np.linalg.pinv(design @ design.T) @ (design * residual))
