@@ -45,6 +45,17 @@ class Clients:
         exponent = np.minimum(-fall - self.flow_decay * score, _MAX_EXPONENT)
         return np.asarray(self.requests_per_day[column] * np.exp(exponent))
 
+    def ceilings(self, offsets_bp: Floats, scores: Floats) -> Floats:
+        """The most intensity until the next request, by (score cell, row, column).
+
+        The offsets are by (score, row, column), and linear between the scores.
+        """
+        tightest_bp = np.minimum(offsets_bp[:-1], offsets_bp[1:])
+        ceilings = self.intensity(np.arange(self.size.size), tightest_bp, scores[:-1, None, None])
+        if self.score_decay_per_day:  # the score may sink into any lower cell
+            ceilings = np.maximum.accumulate(ceilings)
+        return np.maximum(ceilings, 1e-200)
+
     def toxicity(self, column: Indices | int, offset_bp: Floats | float) -> Floats:
         """The mean move against the dealer in bp, given a request."""
         if not self.toxicity_decay.any():
@@ -77,17 +88,8 @@ class Market:
         self._scores = table.score
         self._offsets = table.offset_bp[..., node].ravel(order="F")
         self._tolerances = table.tolerance_bp[..., node].ravel(order="F")
-        self._cumulative = self._ceilings().cumsum(axis=-1).ravel()
-
-    def _ceilings(self) -> Floats:
-        """By (score cell, row, column)."""
-        offsets = self._offsets.reshape(-1, *self.quoted.shape)
-        tightest = np.minimum(offsets[:-1], offsets[1:])
-        lowest_score = self._scores[:-1, None, None]
-        ceilings = self.clients.intensity(np.arange(self.columns), tightest, lowest_score)
-        if self.clients.score_decay_per_day:  # the score may sink into any lower cell
-            ceilings = np.maximum.accumulate(ceilings)
-        return np.maximum(ceilings, 1e-200) * self.quoted
+        ceilings = self.clients.ceilings(self._offsets.reshape(-1, *self.quoted.shape), table.score)
+        self._cumulative = (ceilings * self.quoted).cumsum(axis=-1).ravel()
 
     def locate(self, row: Indices, score: Floats) -> tuple[Indices, Floats]:
         """Where each state's columns start, and how far across its cell the score lies."""

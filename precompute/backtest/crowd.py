@@ -1,0 +1,123 @@
+"""The simulated clients, as one set of random numbers that every policy meets.
+
+A candidate is a client with a time, a column and a height in requests a day. It becomes a request
+if the demand at the dealer's quote is above its height. So two policies get the same request
+wherever their quotes allow. Heights come in layers, each doubling the last, and a layer is drawn
+only when some dealer's skew reaches it.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cache
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lastlook.errors import LastlookError
+from lastlook.table import Table
+from precompute.backtest.lean import Lean
+from precompute.backtest.tape import Tape, VolatilityFeed
+from precompute.simulate.market import Clients
+
+MAX_LAYER = 10  # so demand is held to 1,024 times that at no inventory
+MAX_TICKS_TIMES_KINDS = 20_000_000
+_SPELL_CANDIDATES = 500  # in the lowest layer
+
+
+class Candidate(NamedTuple):
+    """A client who looks at the quote of `quote_ns`, and whose request would come at `time_ns`."""
+
+    time_ns: int
+    quote_ns: int
+    column: int
+    height: float
+    move_bin: int
+    mid: float
+    quote_mid: float
+    volatility_bp: float  # trailing
+    quote_volatility_bp: float
+
+
+Candidates = NDArray[np.void]  # with the fields of a `Candidate`, in order of time
+_FIELDS = np.dtype(list(Candidate.__annotations__.items()))
+
+
+class Crowd:
+    """The clients of a table's model, on one tape."""
+
+    def __init__(self, table: Table, tape: Tape, feed: VolatilityFeed) -> None:
+        config = table.config
+        self.tape, self.feed = tape, feed
+        self.clients = clients = Clients(config)
+        self.rounding_bp = 0.5e4 * config.tick / tape.mid.min()
+        self.latency_ns = np.rint(clients.latency_ms * 1e6).astype(np.int64)
+        columns = np.arange(clients.size.size)
+        flat_bp = table.offset_bp[:, :, config.inventory_steps, 0].min(axis=-1).ravel(order="F")
+        self.lowest_layer = np.maximum(
+            clients.intensity(columns, flat_bp - self.rounding_bp, 0.0), 1e-9
+        )
+
+        # Toxicity that depends on the offset stops rising at the table's tightest.
+        most_bp = clients.toxicity(columns, min(table.offset_bp.min(), 0) - self.rounding_bp)
+        least_bp = np.where(clients.toxicity_decay > 0, 0.0, most_bp)
+        kinds = list(
+            zip(self.latency_ns, clients.sign, clients.toxicity_bp, least_bp, most_bp, strict=True)
+        )
+        if tape.mid.size > (limit := MAX_TICKS_TIMES_KINDS // (len(set(kinds)) // 2)):
+            raise LastlookError(
+                f"the mid changes {tape.mid.size:,} times, and the limit for this ladder is "
+                f"{limit:,}. Split the file by date."
+            )
+
+        @cache
+        def lean(latency_ns: int, sign: float, toxicity_bp: float, *span_bp: float) -> Lean:
+            return Lean(tape, latency_ns, sign, toxicity_bp, np.array(span_bp))
+
+        self.leans = [lean(*kind) for kind in kinds]
+
+    @property
+    def expected_requests(self) -> float:
+        """Roughly, in one run."""
+        return float(self.lowest_layer.sum()) * self.tape.days
+
+    def spells(self, seed: int, run: int) -> Iterator["Spell"]:
+        count = math.ceil(self.expected_requests / _SPELL_CANDIDATES)
+        edges_ns = (self.tape.end_ns * index // count for index in range(count + 1))
+        for index, span_ns in enumerate(pairwise(edges_ns)):
+            yield Spell(self, span_ns, seed, (run, index))
+
+
+class Spell:
+    """The candidates of one stretch of one run, so that a long tape takes no more memory."""
+
+    def __init__(
+        self, crowd: Crowd, span_ns: tuple[int, int], seed: int, key: tuple[int, int]
+    ) -> None:
+        self._crowd, self.span_ns, self._seed, self._key = crowd, span_ns, seed, key
+        self._layers: list[Candidates] = []
+
+    def candidates(self, layer: int) -> Candidates:
+        """Those of `layer` and below."""
+        while len(self._layers) <= layer:
+            merged = np.concatenate([*self._layers[-1:], *self._draw(len(self._layers))])
+            self._layers.append(merged.take(np.argsort(merged["time_ns"], kind="stable")))
+        return self._layers[layer]
+
+    def _draw(self, layer: int) -> Iterator[Candidates]:
+        crowd = self._crowd
+        entropy = np.random.SeedSequence(self._seed, spawn_key=(*self._key, layer))
+        random = np.random.default_rng(entropy)
+        for column, lean in enumerate(crowd.leans):
+            top = crowd.lowest_layer[column] * 2**layer
+            bottom = top / 2 if layer else 0.0
+            time_ns, move_bin = lean.draw(top - bottom, self.span_ns, random)
+            times_ns = np.array([time_ns, time_ns - crowd.latency_ns[column]])
+            drawn = np.empty(time_ns.size, _FIELDS)
+            drawn["time_ns"], drawn["quote_ns"] = times_ns
+            drawn["column"], drawn["move_bin"] = column, move_bin
+            drawn["height"] = random.uniform(bottom, top, time_ns.size)
+            drawn["mid"], drawn["quote_mid"] = crowd.tape.mid[crowd.tape.tick_at(times_ns)]
+            drawn["volatility_bp"], drawn["quote_volatility_bp"] = crowd.feed.at(times_ns)
+            yield drawn

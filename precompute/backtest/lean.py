@@ -1,0 +1,74 @@
+"""When clients ask: more often while the quote that they see is stale in their favour."""
+
+import numpy as np
+
+from lastlook.table import Floats
+from precompute.backtest.tape import Tape, Times
+from precompute.simulate.market import Indices
+
+CLIP_STDS = 4
+_HALF_BINS = 200
+_TILTS = np.append(0, np.geomspace(0.01, 60, 120))  # α times the clip
+
+
+class Lean:
+    """The factor on one side's demand at each moment. Over the tape it averages 1.
+
+    It is the paper's exp(−αY), for the real move Y over the latency, with α fitted so that the
+    mean of Y at a request is −toxicity. Real moves have such fat tails that the day's largest jump
+    would draw all the toxic flow, so Y is clipped at CLIP_STDS deviations beyond the toxicity.
+    On Gaussian moves that changes nothing that matters.
+    """
+
+    def __init__(
+        self, tape: Tape, latency_ns: int, sign: float, toxicity_bp: float, span_bp: Floats
+    ) -> None:
+        """`span_bp` is the least and most toxicity that `share` will be asked for."""
+        # Y is constant between these edges.
+        edges = np.sort(np.concatenate([tape.time_ns, tape.time_ns + latency_ns]), kind="stable")
+        self._edges_ns = np.minimum(edges, tape.end_ns)
+        start = self._edges_ns[:-1]
+        lasts_ns = np.diff(self._edges_ns) * (tape.open_for_ns(start) >= latency_ns)
+        now, stale = tape.tick_at(start), tape.tick_at(start - latency_ns)
+        move_bp = sign * (tape.level_bp[now] - tape.level_bp[stale])
+
+        time_share = lasts_ns / lasts_ns.sum()
+        clip_bp = CLIP_STDS * np.sqrt(np.sum(time_share * move_bp**2)) + toxicity_bp + 1e-9
+        clipped = np.clip(move_bp / clip_bp, -1, 1)
+        self._bins = np.rint((clipped + 1) * _HALF_BINS).astype(np.int16)
+        grid = np.linspace(-1, 1, 2 * _HALF_BINS + 1)
+        factors = np.exp(-np.outer(_TILTS, grid))
+        factors /= (factors @ np.bincount(self._bins, time_share, grid.size))[:, None]
+        moves_bp = np.bincount(self._bins, time_share * move_bp, grid.size)
+        toxicities_bp = np.maximum.accumulate(-factors @ moves_bp)
+        self.most_toxicity_bp = float(toxicities_bp[-1])
+
+        # A mix of two tilts has the mix of their toxicities, so interpolation is exact.
+        self._toxicities_bp = np.unique(np.clip(toxicities_bp, *span_bp))
+        self.varies = self._toxicities_bp.size > 1  # or else `share` is always 1
+        by_bin = np.array([np.interp(self._toxicities_bp, toxicities_bp, f) for f in factors.T])
+        envelope = by_bin.max(axis=1)
+        self._shares = by_bin / envelope[:, None]
+        self._exposure_days = np.append(0, np.cumsum(tape.days * time_share * envelope[self._bins]))
+
+    def draw(
+        self, per_day: float, span_ns: tuple[int, int], random: np.random.Generator
+    ) -> tuple[Times, Indices]:
+        """Poisson times at `per_day` times the largest factor, and the bin of each one's move."""
+        low, high = (self._exposure_until(time_ns) for time_ns in span_ns)
+        exposure = random.uniform(low, high, random.poisson(per_day * (high - low)))
+        exposure.sort()  # which makes every later search faster
+        piece = np.searchsorted(self._exposure_days[:-1], exposure, side="right") - 1
+        before, after = self._exposure_days[piece], self._exposure_days[piece + 1]
+        start, end = self._edges_ns[piece], self._edges_ns[piece + 1]
+        into_ns = ((exposure - before) / (after - before) * (end - start)).astype(np.int64)
+        return start + into_ns, self._bins[piece].astype(np.intp)
+
+    def share(self, move_bin: int, toxicity_bp: Floats) -> float:
+        """The factor at this toxicity, over the largest factor."""
+        return float(np.interp(toxicity_bp, self._toxicities_bp, self._shares[move_bin]))
+
+    def _exposure_until(self, time_ns: int) -> float:
+        edge = int(np.searchsorted(self._edges_ns, time_ns))
+        near = slice(max(edge - 1, 0), edge + 1)
+        return float(np.interp(time_ns, self._edges_ns[near], self._exposure_days[near]))

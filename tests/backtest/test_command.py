@@ -1,0 +1,77 @@
+"""`lastlook backtest`, from files to its text, JSON and page."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from lastlook import LastlookError
+from lastlook.cli import cli
+from tests.backtest.markets import gaussian_ticks
+from tests.models import base_table
+
+REAL_TICKS = Path(__file__).parents[3] / "shared/ticks/eurusd-20140507.zip"
+
+
+@pytest.fixture
+def ticks_file(tmp_path):
+    ticks, file = gaussian_ticks(1), tmp_path / "ticks.csv"
+    np.savetxt(
+        file, np.c_[ticks.time_ns // 10**6, ticks.mid - 5e-5, ticks.mid + 5e-5], "%d,%.5f,%.5f"
+    )
+    return file
+
+
+def run(folder, table, ticks_file, *flags):
+    table.save(file := folder / "table.npz")
+    arguments = ["backtest", file, "--ticks", ticks_file, "--time-unit", "ms", "--runs", 2, *flags]
+    return CliRunner().invoke(cli, list(map(str, arguments)), catch_exceptions=False).stdout
+
+
+def test_the_text_compares_three_policies_and_says_what_is_real(tmp_path, ticks_file):
+    text = run(tmp_path, base_table(), ticks_file)
+    assert "7,200 ticks" in text
+    assert "The prices are real" in text
+    assert "The clients are not" in text
+    assert "Optimal against firm quotes" in text
+    assert "Optimal against fixed tolerance" in text
+    assert f"predicts a reject rate of {base_table().summary.reject_rate:.2%}" in text
+
+
+def test_json_stands_alone_and_the_page_keeps_a_name_as_text(tmp_path, ticks_file):
+    table, out = base_table(name="<b>$x^$</b>"), tmp_path / "day.html"
+    answer = json.loads(run(tmp_path, table, ticks_file, "--json", "--out", out))
+    assert answer["ticks"] == 7200
+    assert answer["reject_rate"] == answer["policies"]["optimal"]["reject_rate"]["mean"]
+    objectives = {name: each["objective"]["mean"] for name, each in answer["policies"].items()}
+    for name in ("firm", "fixed_tolerance"):
+        gap = objectives["optimal"] - objectives[name]
+        assert answer["lead_over"][name]["objective"]["mean"] == pytest.approx(gap)
+    page = out.read_text()
+    assert page.count("data:image/png") == 3
+    assert "&lt;b&gt;" in page
+    assert "<b>" not in page
+
+
+def test_a_firm_table_has_no_rivals(tmp_path, ticks_file):
+    text = run(tmp_path, base_table(protocol="firm"), ticks_file, "--out", tmp_path / "day.html")
+    assert "no rival" in text
+    assert (tmp_path / "day.html").read_text().count("data:image/png") == 2
+
+
+def test_the_page_never_replaces_the_ticks(tmp_path, ticks_file):
+    before = ticks_file.read_bytes()
+    with pytest.raises(LastlookError, match="would overwrite"):
+        run(tmp_path, base_table(), ticks_file, "--out", ticks_file)
+    assert ticks_file.read_bytes() == before
+
+
+@pytest.mark.skipif(not REAL_TICKS.exists(), reason="the real ticks are not part of the project")
+def test_a_real_day(tmp_path, caplog):
+    answer = json.loads(run(tmp_path, base_table(latency_ms=500), REAL_TICKS, "--json"))
+    assert answer["ticks"] == 41_367
+    assert 22 < answer["volatility_bp"] < 28
+    assert "far from the file's" in caplog.text
+    assert answer["policies"]["optimal"]["toxicity_bp"]["mean"] == pytest.approx(0.1, abs=0.015)

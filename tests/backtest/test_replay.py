@@ -1,0 +1,200 @@
+"""The replay against the simulator, a cash account, and itself without its shortcuts."""
+
+import logging
+import math
+
+import numpy as np
+import pytest
+
+import lastlook
+from lastlook import LastlookError, Policy
+from precompute.backtest import backtest, dealer
+from precompute.backtest.crowd import Crowd
+from precompute.backtest.lean import Lean
+from precompute.backtest.result import Estimate
+from precompute.backtest.rivals import best_fixed_tolerance
+from precompute.backtest.tape import Tape, VolatilityFeed
+from precompute.logs import Ticks
+from precompute.solve import solve_fixed_tolerance
+from tests.backtest.markets import SECOND_NS, gaussian_ticks, jumpy_ticks
+from tests.models import base_table
+
+OPTIONS = {
+    "protocol": "unconstrained",
+    "latency_ms": (500, 1000, 1000, 1500, 2000),
+    "toxicity_bp": 0.25,
+    "toxicity_decay": 0.8,
+    "demand": "logistic",
+    "half_demand_bp": 0.1,
+    "half_life_s": 900,
+    "reject_penalty": 0.05,
+    "score_penalty": 300,
+}
+AXIS = {"volatility_bp": 60, "volatility_range_bp": (50, 80), "inventory_limit": 30}
+
+
+def entries_of(table, ticks):
+    tape = Tape(ticks)
+    crowd = Crowd(table, tape, VolatilityFeed(tape, table.config.volatility_bp))
+    trader = dealer.Dealer(table, crowd)
+    for spell in crowd.spells(seed=0, run=0):
+        trader.trade(spell)
+    return trader.entries
+
+
+@pytest.mark.parametrize("changes", [{}, OPTIONS], ids=["base", "options"])
+def test_on_gaussian_ticks_the_replay_is_the_model(changes, caplog):
+    table, hours, runs = base_table(tick=1e-8, **changes), 12, 12
+    caplog.clear()
+    result = backtest(table, gaussian_ticks(hours), runs=runs, fixed_tolerance_bp=0.6)
+    model = lastlook.simulate(table, paths=1000, hours=hours)
+    figures, ledger = result.figures, result.ledgers["optimal"]
+    ours = figures.policies["optimal"]
+
+    assert not caplog.records
+    assert figures.volatility_bp == pytest.approx(100, rel=0.06)
+    assert figures.predicted_reject_rate == pytest.approx(table.summary.reject_rate)
+    rate = model.reject_rate
+    assert abs(figures.reject_rate - rate) < 4 * math.sqrt(rate / (runs * ours.requests.mean))
+    assert abs(ours.requests.mean - model.requests / 1000) < 4 * ours.requests.stderr
+    gains, truth = (ledger.objective - ledger.revaluation)[:, -1], model.values - model.revaluations
+    assert abs(gains.mean() - truth.mean()) < 4 * truth.std() / math.sqrt(runs)
+    assert ours.risk.mean == pytest.approx(model.revaluations.std(), rel=0.15)
+    assert figures.policies["firm"].reject_rate == Estimate(0, 0)
+    assert (ours.improvement.mean > 0) == (table.config.protocol == "symmetric")
+
+
+def test_the_ledger_is_a_cash_account_of_the_policys_decisions(monkeypatch):
+    table, ticks, calls = base_table(inventory_limit=25), gaussian_ticks(3), []
+    validate = Policy.validate
+
+    def record(policy, side, size, price, mid, *state, **options):
+        decision = validate(policy, side, size, price, mid, *state, **options)
+        if policy.table is table:
+            calls.append((size if side == "bid" else -size, decision))
+        return decision
+
+    monkeypatch.setattr(Policy, "validate", record)
+    ours = backtest(table, ticks, runs=2, fixed_tolerance_bp=0.6).figures.policies["optimal"]
+    fills = [(quantity, d.fill_price) for quantity, d in calls if d.accepted]
+    profit = sum(quantity * (ticks.mid[-1] - price) for quantity, price in fills)
+    # The ledger takes each bp of the mid at the time, and the mid stays within 1% of its start.
+    assert 2 * ours.profit.mean == pytest.approx(1e4 * profit / ticks.mid[0], rel=0.01)
+    assert 2 * ours.requests.mean == len(calls)
+    assert ours.reject_rate.mean == sum(d.reason == "slippage" for _, d in calls) / len(calls) > 0
+    improvement = sum(abs(quantity) * d.improvement_bp for quantity, d in calls)
+    assert 2 * ours.improvement.mean == pytest.approx(improvement)
+    assert all(price == round(price, 5) for _, price in fills)
+    assert max(abs(d.inventory) for _, d in calls) <= 25
+
+
+@pytest.mark.parametrize("changes", [{"risk_aversion": 0.03}, OPTIONS, AXIS])
+def test_dismissing_candidates_without_a_quote_loses_none(changes, monkeypatch):
+    table, ticks = base_table(**changes), gaussian_ticks(1, 60)
+    monkeypatch.setattr(dealer, "_USUAL_LAYER", 0)
+    monkeypatch.setattr(dealer, "MAX_LAYER", 6)
+    monkeypatch.setattr("precompute.backtest.crowd._SPELL_CANDIDATES", 20)
+    quick, ceilings = entries_of(table, ticks), dealer._ceilings
+    monkeypatch.setattr(dealer, "_ceilings", lambda *arguments: ceilings(*arguments) + 1e9)
+    assert len(quick) > 50
+    assert entries_of(table, ticks) == quick
+
+
+def test_rivals_meet_the_same_clients():
+    """A tolerance that is never reached is a firm quote, and must trade exactly like one."""
+    ticks = gaussian_ticks(2)
+    figures = backtest(base_table(), ticks, runs=3, fixed_tolerance_bp=5).figures
+    firm, fixed = figures.policies["firm"], figures.policies["fixed_tolerance"]
+    assert (firm.profit, firm.requests) == (fixed.profit, fixed.requests)
+    assert figures == backtest(base_table(), ticks, runs=3, fixed_tolerance_bp=5).figures
+    assert figures != backtest(base_table(), ticks, runs=3, fixed_tolerance_bp=5, seed=1).figures
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("toxicity_bp", [0, 0.03, 0.1])
+def test_on_fat_tails_the_lean_keeps_the_rate_and_gives_the_toxicity(sign, toxicity_bp):
+    ticks = jumpy_ticks(24)
+    tape, latency_ns = Tape(ticks), SECOND_NS * 7 // 10
+    lean = Lean(tape, latency_ns, sign, toxicity_bp, np.full(2, toxicity_bp))
+    time_ns, _ = lean.draw(200_000, (0, tape.end_ns), np.random.default_rng(0))
+    now, stale = (ticks.mid[ticks.index_at(time_ns - ago)] for ago in (0, latency_ns))
+    marks_bp = sign * 1e4 * np.log(now / stale)
+    assert abs(time_ns.size - 200_000 * tape.days) < 4 * math.sqrt(200_000)
+    assert marks_bp.mean() == pytest.approx(-toxicity_bp, abs=0.002)
+    assert np.unique(time_ns // SECOND_NS, return_counts=True)[1].max() < 0.002 * time_ns.size
+
+
+def test_a_weekend_and_its_jump_do_not_count():
+    ticks, table = gaussian_ticks(2), base_table(protocol="firm")
+    later = np.arange(ticks.mid.size) >= 7200
+    parted = Ticks(ticks.time_ns + later * 48 * 3600 * SECOND_NS, ticks.mid * (1 + 0.005 * later))
+    whole, figures = (backtest(table, each, runs=4).figures for each in (ticks, parted))
+    assert figures.hours == pytest.approx(2, abs=0.001)
+    ours, truth = figures.policies["optimal"], whole.policies["optimal"]
+    assert ours.risk.mean == pytest.approx(truth.risk.mean, rel=0.3)
+    assert ours.requests.mean == pytest.approx(truth.requests.mean, rel=0.1)
+    assert ours.toxicity_bp.mean == pytest.approx(0.1, abs=0.05)
+    assert np.abs(np.diff(Tape(parted).level_bp)).max() < 2
+
+
+def test_the_trailing_volatility_follows_and_never_looks_ahead():
+    calm, wild = (VolatilityFeed(Tape(gaussian_ticks(8, (20, late))), 50) for late in (20, 200))
+    before = calm.time_ns < 4 * 3600 * SECOND_NS
+    assert calm.bp[0] == 50
+    assert wild.bp[before] == pytest.approx(calm.bp[before])
+    assert calm.bp[100:].mean() == pytest.approx(20, rel=0.1)
+    assert wild.bp[-200:].mean() == pytest.approx(200, rel=0.15)
+
+
+def test_an_axis_is_fed_and_nothing_is_quoted_above_it(caplog):
+    result = backtest(base_table(**AXIS), gaussian_ticks(4, (20, 300)), runs=2)
+    assert result.figures.unquoted_share == pytest.approx(0.5, abs=0.02)
+    assert "widen volatility_range_bp" in caplog.text
+    calm, wild = (result.times_hours > 0.2) & (result.times_hours < 2), result.times_hours > 2.2
+    assert (result.table_volatilities_bp[calm] == 50).all()
+    for ledger in result.ledgers.values():
+        assert np.ptp(ledger.requests[:, calm], axis=1).min() > 100
+        assert not np.ptp(ledger.requests[:, wild], axis=1).any()
+
+
+def test_a_far_volatility_and_an_unreachable_toxicity_are_warned_of(caplog):
+    with caplog.at_level(logging.WARNING):
+        backtest(base_table(protocol="firm"), gaussian_ticks(1, 3), runs=2)
+    assert "solved for a volatility of 100 bp a day, far from the file's" in caplog.text
+    assert "moves too little within the latency" in caplog.text
+
+
+def test_stale_quotes_are_not_counted_as_slippage():
+    table = base_table(protocol="firm", max_quote_age_ms=900)
+    ours = backtest(table, gaussian_ticks(1), runs=2).figures.policies["optimal"]
+    assert ours.other_rejections == ours.requests
+    assert ours.reject_rate.mean == ours.profit.mean == 0
+
+
+@pytest.mark.parametrize("changes", [{}, {"protocol": "unconstrained", "max_reject_rate": 0.05}])
+def test_no_fixed_tolerance_beats_the_chosen_one_in_the_model(changes):
+    table = base_table(inventory_limit=40, **changes)
+    config, cap = table.config, table.config.max_reject_rate or 1
+    chosen = solve_fixed_tolerance(config, best_fixed_tolerance(table, 25)).summary
+    others = [solve_fixed_tolerance(config, bp).summary for bp in np.arange(0.3, 1.2, 0.05)]
+    assert chosen.reject_rate <= cap
+    assert max(o.value for o in others if o.reject_rate <= cap) <= chosen.value + 1e-3
+    assert chosen.value < table.summary.value
+
+
+@pytest.mark.parametrize(
+    ("changes", "arguments", "message"),
+    [
+        ({}, {"runs": 1}, "runs must be a whole number from 2"),
+        ({}, {"seed": -1}, "seed must be"),
+        ({}, {"fixed_tolerance_bp": float("nan")}, "fixed tolerance must be"),
+        ({"protocol": "firm"}, {"fixed_tolerance_bp": 0.5}, "take no tolerance"),
+        ({"tick": 0.001}, {}, "same pair"),
+        ({"tick": 0.1}, {}, "cannot price these ticks"),
+        ({"protocol": "firm", "latency_ms": 1e7}, {}, "shorter than EURUSD's latency"),
+        ({"protocol": "firm", "requests_per_day": 1e6}, {"runs": 1000}, "Use fewer runs"),
+    ],
+)
+def test_a_wrong_or_huge_backtest_is_refused(changes, arguments, message):
+    with pytest.raises(LastlookError, match=message):
+        backtest(base_table(**changes), gaussian_ticks(1), **arguments)
