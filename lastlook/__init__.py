@@ -8,13 +8,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from precompute.simulate import simulate
-    from precompute.solve import solve
-
     from lastlook.errors import ConfigError, LastlookError, RequestError, SolveError, TableError
     from lastlook.policy import Policy
     from lastlook.results import Decision, Level, Quote, SideQuote
     from lastlook.table import Table
+    from precompute.simulate import simulate
+    from precompute.solve import solve
 
 __all__ = [
     "ConfigError",

@@ -34,7 +34,7 @@ class Policy:
         self._inventory_steps = config.inventory_steps
         self._scores: list[float] = table.score.tolist()
         self._volatilities: list[float] = table.volatility_bp.tolist()
-        self._volatility_bp = config.volatility_bp
+        self._volatility_bp: float = config.volatility_bp
         self._offsets = table.offset_bp.ravel(order="F").data
         self._tolerances = table.tolerance_bp.ravel(order="F").data
         self._outward = config.rounding == "outward"

@@ -34,7 +34,7 @@ class AdiabaticSolution:
     desk: Desk
 
     def controls(self, scores: Floats) -> Controls:
-        """Controls at p = A·(z ± 2q): by the shift rule if it holds, else the first-order condition."""
+        """The optimum at p = A·(z ± 2q), which `maximise` takes from the shift rule if it holds."""
         frozen = self.freeze(scores)
         skew = 2 * np.multiply.outer((1, -1), self.desk.inventory)[..., None]
         marginal_bp = frozen.curvature * (self.desk.clients.size + skew)
@@ -42,7 +42,7 @@ class AdiabaticSolution:
 
     @cached_property
     def stationary_score(self) -> float:
-        """The closure makes every score up to r̄(0) stationary, so this is the one that earns most."""
+        """The closure makes every score up to r̄(0) stationary, so take the one that earns most."""
         highest = float(self._reject_rate(np.zeros(1))[0])
         if not self.desk.score_matters or highest <= SCORE_FLOOR:
             return highest

@@ -1,7 +1,7 @@
 """The exact method: the HJB equation, solved on as many score nodes as the controls need."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -19,8 +19,8 @@ from precompute.hjb import LOG_MAX_HAMILTONIAN, Flows, Hjb, Trading
 
 NODE_COUNTS = (8, 12, 18, 27, 40, 60, 90)
 MAX_MATRIX_BYTES = 4e9
-_GOAL_BP = 2e-5  # for the controls' last Chebyshev coefficients
-_PASS_BP = 2e-4  # for those of the finest grid that fits
+_GOAL_BP = 3e-5  # for the truncation error
+_PASS_BP = 4e-4  # for that of the finest grid that fits
 _GUARDED_NODES = 24  # the guard puts kinks in the controls
 
 log = logging.getLogger(__name__)
@@ -39,13 +39,8 @@ class ExactSolution:
 
     def controls(self, scores: Floats) -> Controls:
         """The optimal controls before the spread guard, by (size, side, inventory, score)."""
-        weights = self.hjb.nodes.at(scores).T
-        offset, tolerance, edge = self.trading.controls
-        if self.desk.rejects:
-            tolerance = tolerance @ weights
-        else:
-            tolerance = np.full((*tolerance.shape[:-1], scores.size), np.inf)
-        return Controls(offset @ weights, tolerance, edge @ weights)
+        edge_guess = self.trading.controls.edge_bp @ self.hjb.nodes.at(scores).T
+        return self.hjb.optimum(self.value_function, scores, edge_guess).controls
 
     def value_at(self, score: float) -> float:
         """The objective: the gain a day, or V(0, 0, score) over a horizon."""
@@ -61,13 +56,12 @@ class ExactSolution:
     def stationary_score(self) -> float:
         """R*: the lowest score at which its drift vanishes, at zero inventory."""
         desk, smoothing = self.desk, self.desk.config.reputation.smoothing
-        flat = Controls(*(values[:, :, :1] for values in self.trading.controls))
         if not desk.rejects:
             return 0.0
 
         def drift(scores: Floats) -> Floats:
-            weights = self.hjb.nodes.at(scores).T
-            flows = flows_under(desk, Controls(*(values @ weights for values in flat)), scores)
+            flat = self.hjb.optimum(self.value_function, scores, rows=1).controls
+            flows = flows_under(desk, flat, scores)
             if desk.score_decay_per_day:
                 rise = smoothing * (1 - scores) * flows.total_rejections[0]
                 return np.asarray(rise - desk.score_decay_per_day * scores)
@@ -82,24 +76,30 @@ class ExactSolution:
     @cached_property
     def reject_rate(self) -> float:
         """The long-run share of requests that the served policy rejects, spread guard and all."""
+        return self.reject_rate_under(lambda scores: guard(self.desk, self.controls(scores))[0])
+
+    def reject_rate_under(self, policy: Callable[[Floats], Controls]) -> float:
+        """The same for any policy near this one, given as its controls at any scores."""
         hjb, desk = self.hjb, self.desk
         if not desk.rejects:
             return 0.0
-        controls, guarded = guard(desk, self.trading.controls)
-        if guarded.any() and 1 < hjb.nodes.count < _GUARDED_NODES and _fits(desk, _GUARDED_NODES):
+        coarse = 1 < hjb.nodes.count < _GUARDED_NODES and _fits(desk, _GUARDED_NODES)
+        if coarse and guard(desk, self.trading.controls)[1].any():
             hjb = Hjb(desk, _GUARDED_NODES)
-            controls, _ = guard(desk, self.controls(hjb.nodes.scores))
-        return long_run_reject_rate(hjb, controls)
+        scores = hjb.nodes.scores
+        rejections, requests = long_run_rates(hjb, flows_under(desk, policy(scores), scores))
+        return rejections / requests
 
     @cached_property
     def truncation_bp(self) -> float:
-        """How far from resolved the controls are in the score: their last two coefficients."""
-        if self.hjb.nodes.count == 1:
+        """How far the controls move when V loses its last two Chebyshev coefficients."""
+        nodes, controls = self.hjb.nodes, self.trading.controls
+        if nodes.count == 1:
             return 0.0
-        offset, tolerance, _ = self.trading.controls
-        last = self.hjb.nodes.coefficients[-2:].T
-        checked = (offset, tolerance) if self.desk.rejects else (offset,)
-        return max(float(np.abs((values @ last) * self.desk.quoted).max()) for values in checked)
+        smoothed = self.value_function @ nodes.truncation(2).T
+        moved = self.hjb.optimum(smoothed, nodes.scores, controls.edge_bp).controls
+        compared = zip(controls[: 1 + self.desk.rejects], moved, strict=False)
+        return max(float(np.abs((a - b) * self.desk.quoted).max()) for a, b in compared)
 
 
 def solve_exact(desk: Desk, near: ExactSolution | None = None) -> ExactSolution:
@@ -110,7 +110,7 @@ def solve_exact(desk: Desk, near: ExactSolution | None = None) -> ExactSolution:
             best = solution
             if best.truncation_bp < _GOAL_BP:
                 return best
-    if best is None or best.truncation_bp > _PASS_BP:
+    if best is None or not best.truncation_bp < _PASS_BP:
         raise SolveError(_why_not(desk, best))
     log.warning("%s: offsets are good to about 0.001 bp only: %s", desk.config.name, _TOO_SHARP)
     return best
@@ -128,11 +128,6 @@ def long_run_rates(hjb: Hjb, flows: Flows) -> tuple[float, float]:
     counted = np.array([flows.total_rejections, flows.total_requests])
     rejections, requests = hjb.poisson(flows, counted, np.ones(hjb.shape))[1]
     return max(float(rejections), 0.0), float(requests)
-
-
-def long_run_reject_rate(hjb: Hjb, controls: Controls) -> float:
-    rejections, requests = long_run_rates(hjb, flows_under(hjb.desk, controls, hjb.nodes.scores))
-    return rejections / requests
 
 
 def _solve_on(hjb: Hjb, near: ExactSolution | None) -> ExactSolution | None:

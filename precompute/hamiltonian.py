@@ -7,7 +7,7 @@ score), and broadcast.
 """
 
 from dataclasses import fields
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import elementwise
@@ -101,13 +101,15 @@ def _find_edge(
 
     left = ~(np.abs(gap) < _GAP_BP)
     if left.any():
-        cells = {f.name: getattr(clients, f.name) for f in fields(clients)}
+        cells: dict[str, Any] = {f.name: getattr(clients, f.name) for f in fields(clients)}
 
         def gap_at(x: Floats, index: Floats) -> Floats:
-            def pick(values: Floats) -> Floats:
+            def pick(values: Any) -> Any:
+                if values is None:
+                    return None
                 return np.broadcast_to(values, left.shape).flat[index.astype(np.intp)]
 
-            some = Clients(**{name: v if v is None else pick(v) for name, v in cells.items()})
+            some = Clients(**{name: pick(values) for name, values in cells.items()})
             found = _gap(protocol, some, x, pick(break_even_bp), pick(fallback_bp))[0]
             # It is 0/0 only where the quote is so tight that nothing is accepted.
             return np.arctan(np.nan_to_num(found, nan=-np.inf))

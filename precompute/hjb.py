@@ -15,7 +15,7 @@ from lastlook.table import Floats
 from precompute.banded import BlockBanded
 from precompute.chebyshev import ScoreNodes
 from precompute.desk import Desk
-from precompute.hamiltonian import Controls, maximise
+from precompute.hamiltonian import Controls, Optimum, maximise
 
 # Past this, H grows with its logarithm. A steep terminal penalty or a poor guess would otherwise
 # overflow; no solution comes near it.
@@ -65,15 +65,26 @@ class Hjb:
         moves = np.multiply.outer(desk.config.size_steps, (1, -1))[..., None]
         self._row_after_fill = np.where(desk.quoted[..., 0], abs(self._rows + moves), self._rows)
 
+    def optimum(
+        self,
+        value: Floats,
+        scores: Floats,
+        edge_guess: Floats | None = None,
+        rows: int | None = None,
+    ) -> Optimum:
+        """The best controls under V, at any scores and at the first `rows` inventories."""
+        desk, at = self.desk, self.nodes.at
+        now = value[:rows] @ at(scores).T
+        filled = (value @ at(desk.score_if_accepted(scores)).T)[self._row_after_fill[..., :rows]]
+        rejected = value[:rows] @ at(desk.score_if_rejected(scores)).T
+        # The true J is never positive, but an iterate's can be.
+        reject_jump = np.minimum(rejected - now, 0.0)
+        return maximise(desk, (now - filled) / desk.clients.size, reject_jump, edge_guess)
+
     def trade(self, value: Floats, near: Trading | None = None) -> Trading:
         """Maximise every Hamiltonian, starting from the controls of a `near` value function."""
         desk = self.desk
-        marginal_bp = (
-            value - (value @ self._after_accept.T)[self._row_after_fill]
-        ) / desk.clients.size
-        # The true J is never positive, but an iterate's can be.
-        reject_jump = np.minimum(value @ self._after_reject.T - value, 0.0)
-        best = maximise(desk, marginal_bp, reject_jump, near.controls.edge_bp if near else None)
+        best = self.optimum(value, self.nodes.scores, near.controls.edge_bp if near else None)
         with np.errstate(all="ignore"):
             excess = np.maximum(best.log_rate + np.log(best.payoff) - LOG_MAX_HAMILTONIAN, 0.0)
             requests = np.exp(best.log_rate - excess) * desk.quoted * desk.flow(self.nodes.scores)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cache
 from typing import Any, Literal
@@ -59,10 +60,9 @@ def solve_desk(desk: Desk, method: Method = "exact") -> tuple[Table, list[Soluti
     _check_connected(desk.config)
 
     def solve_at(volatility_bp: float) -> tuple[Solution, Summary]:
-        return _solve_one(replace(desk, volatility_bp=volatility_bp), method)
+        return solve_one(replace(desk, volatility_bp=volatility_bp), method)
 
-    # The matrices are too narrow for BLAS threads, which only get in each other's way.
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    with one_blas_thread():
         if desk.config.volatility_range_bp:
             solved = volatility_axis.span(desk.config, solve_at)
         else:
@@ -73,7 +73,8 @@ def solve_desk(desk: Desk, method: Method = "exact") -> tuple[Table, list[Soluti
         return tabulate(solutions, summaries, method, error_bp), solutions
 
 
-def _solve_one(desk: Desk, method: Method) -> tuple[Solution, Summary]:
+def solve_one(desk: Desk, method: Method = "exact") -> tuple[Solution, Summary]:
+    """Solve at the desk's own volatility, within its cap."""
     if method == "adiabatic":
         approximate = solve_adiabatic(desk)
         return approximate, _summarise(approximate, approximate.value, 0.0)
@@ -117,7 +118,7 @@ def _check_connected(config: Config) -> None:
     if connected_components(graph, directed=False)[0] > 1:
         raise SolveError(
             f"{config.name} has inventories that its sizes cannot trade back to zero within "
-            f"inventory_limit = {config.inventory_limit:g}. Raise it to {config.ladder.sizes[-1]:g}."
+            f"inventory_limit = {config.inventory_limit:g}. Raise it to the largest size."
         )
 
 
@@ -142,6 +143,12 @@ def _warn(table: Table, solutions: list[Solution]) -> None:
             "off_market. Raise max_slippage_bp, or lower inventory_limit or risk_aversion.",
             *(config.name, widest),
         )
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """The matrices are too narrow for BLAS threads, which only get in each other's way."""
+    limiter: AbstractContextManager[object] = _thread_pools().limit(limits=1, user_api="blas")
+    return limiter
 
 
 @cache

@@ -7,7 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.errors import SolveError
-from lastlook.table import ASK, BID, MAX_TABLE_BYTES, Floats, Summary, Table, quoted_cells
+from lastlook.table import (
+    ASK,
+    BID,
+    MAX_OFFSET_BP,
+    MAX_TABLE_BYTES,
+    Floats,
+    Summary,
+    Table,
+    quoted_cells,
+)
 from precompute.desk import Desk
 from precompute.guard import guard
 from precompute.hamiltonian import Controls
@@ -38,6 +47,12 @@ class Served(NamedTuple):
 
     values_bp: Floats  # by (1 or 2, size, side, inventory, score); zero where not quoted
     guarded: NDArray[np.bool_]
+
+    def at(self, scores: slice | NDArray[np.bool_]) -> "Served":
+        return Served(self.values_bp[..., scores], self.guarded[..., scores])
+
+    def then(self, more: "Served") -> "Served":
+        return Served(*(np.concatenate(pair, axis=-1) for pair in zip(self, more, strict=True)))
 
 
 def serve(solution: Solution, scores: Floats) -> Served:
@@ -72,22 +87,31 @@ def _score_grid(solutions: Sequence[Solution], error_bp: float, max_scores: int)
     desk = solutions[0].desk
     scores = np.linspace(0, 1, _FIRST_INTERVALS + 1 if desk.score_matters else 2)
     for solution in solutions:
+        ends = serve(solution, scores)
+        if not np.abs(ends.values_bp[0]).max() < MAX_OFFSET_BP:
+            raise SolveError(
+                f"{desk.config.name} would quote over {MAX_OFFSET_BP} bp from the mid to shed "
+                "inventory. Check the config's units; then lower inventory_limit, risk_aversion, "
+                "terminal_penalty or flow_decay."
+            )
         low, high = scores[:-1], scores[1:]
+        left, right = ends.at(slice(-1)), ends.at(slice(1, None))
         while low.size:
             if scores.size > max_scores:
                 raise SolveError(
                     f"the table of {desk.config.name} would pass the limit of 1 GB. Lower "
                     "inventory_limit, use rounder sizes, or narrow volatility_range_bp."
                 )
-            middle = (low + high) / 2
-            bent = _bends(solution, low, high, error_bp) & (high - low > _NARROWEST_INTERVAL)
-            scores = np.union1d(scores, middle[bent])
-            low, high = np.append(low[bent], middle[bent]), np.append(middle[bent], high[bent])
+            halfway = (low + high) / 2
+            middle = serve(solution, halfway)
+            bent = _bends(left, middle, right, error_bp) & (high - low > _NARROWEST_INTERVAL)
+            scores = np.union1d(scores, halfway[bent])
+            low, high = np.append(low[bent], halfway[bent]), np.append(halfway[bent], high[bent])
+            left, right = left.at(bent).then(middle.at(bent)), middle.at(bent).then(right.at(bent))
     return scores
 
 
-def _bends(solution: Solution, low: Floats, high: Floats, error_bp: float) -> NDArray[np.bool_]:
-    left, middle, right = (serve(solution, scores) for scores in (low, (low + high) / 2, high))
+def _bends(left: Served, middle: Served, right: Served, error_bp: float) -> NDArray[np.bool_]:
     error = np.abs((left.values_bp + right.values_bp) / 2 - middle.values_bp).max(axis=0)
     kinked = ((left.guarded != middle.guarded) | (middle.guarded != right.guarded)).any(axis=0)
     allowed = np.where(kinked, max(KINK_ERROR_BP, error_bp), error_bp)

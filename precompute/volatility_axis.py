@@ -9,7 +9,10 @@ import numpy as np
 
 from lastlook.config import Config
 from lastlook.errors import SolveError
-from lastlook.table import Summary
+from lastlook.table import Floats, Summary
+from precompute.exact import ExactSolution
+from precompute.guard import guard
+from precompute.hamiltonian import Controls
 from precompute.tabulate import Solution, serve
 
 # Errors in bp. Their sum, with room for a kink between the points checked, is within 0.005.
@@ -57,4 +60,14 @@ def span(config: Config, solve_at: Callable[[float], Solved]) -> list[Solved]:
 
 def _is_straight(low: Solution, middle: Solution, high: Solution) -> bool:
     below, truth, above = (serve(s, _CHECKED_SCORES).values_bp for s in (low, middle, high))
-    return bool(np.abs((below + above) / 2 - truth).max() <= _VOLATILITY_ERROR_BP)
+    if np.abs((below + above) / 2 - truth).max() > _VOLATILITY_ERROR_BP:
+        return False
+    if (cap := middle.desk.config.max_reject_rate) is None:
+        return True
+
+    def interpolated(scores: Floats) -> Controls:
+        ends = (guard(end.desk, end.controls(scores))[0] for end in (low, high))
+        return Controls(*((a + b) / 2 for a, b in zip(*ends, strict=True)))
+
+    assert isinstance(middle, ExactSolution)  # the adiabatic method refuses a cap
+    return middle.reject_rate_under(interpolated) <= cap * (1 - CAP_MARGIN / 2)

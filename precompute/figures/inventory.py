@@ -1,0 +1,111 @@
+"""Tolerances, quotes and value against inventory."""
+
+from collections.abc import Sequence
+
+import matplotlib
+import numpy as np
+
+from precompute.exact import ExactSolution
+from precompute.figures.study import Study
+from precompute.figures.style import BLUE, GREY, VERMILION, Plate, panels, to_png
+
+_INVENTORY = "inventory (millions)"
+
+
+def thresholds(studies: Sequence[Study]) -> Plate:
+    """One panel for each study, whose protocols must reject. The first is the one described."""
+    bids = []
+    with panels(len(studies)) as (figure, all_axes):
+        for study, axes in zip(studies, all_axes, strict=True):
+            inventory, _, (bid, *_) = study.bids_by_inventory(study.summary.stationary_score)
+            axes.plot(inventory, -bid, color=BLUE, label="bid")
+            axes.plot(inventory, -bid[::-1], "--", color=VERMILION, label="ask")
+            axes.set(xlabel=_INVENTORY, ylabel="reject below this move (bp)")
+            axes.set_title(study.config.protocol)
+            axes.legend()
+            bids.append(bid)
+        png = to_png(figure)
+    return Plate(
+        "Rejection thresholds against inventory",
+        f"Across inventories, the {studies[0].config.protocol} dealer puts up with an adverse move "
+        f"of {np.nanmin(bids[0]):.2f} to {np.nanmax(bids[0]):.2f} bp on the smallest size before "
+        "it rejects.",
+        png,
+    )
+
+
+def quotes(study: Study, approximate: Study | None) -> Plate:
+    score, sizes = study.summary.stationary_score, study.config.ladder.sizes
+    inventory, bids, _ = study.bids_by_inventory(score)
+    near = np.abs(inventory) <= max(study.config.inventory_limit / 2, sizes[0])
+    with panels() as (figure, (axes,)):
+        for size, bid, shade in zip(sizes, bids, np.linspace(1, 0.35, len(sizes)), strict=True):
+            for name, price in (("Blues", -bid), ("Oranges", bid[::-1])):
+                side = "bid" if name == "Blues" else "ask"
+                label = f"{side}, {size:g} M" if size in (sizes[0], sizes[-1]) else None
+                colour = matplotlib.colormaps[name](0.85 * shade)
+                axes.plot(inventory[near], price[near], color=colour, lw=1.6, label=label)
+        if approximate:
+            bid = approximate.bids_by_inventory(score)[1][0]
+            for price, label in ((-bid, f"adiabatic, {sizes[0]:g} M"), (bid[::-1], None)):
+                axes.plot(inventory[near], price[near], "k--", lw=1.2, label=label)
+        axes.set(xlabel=_INVENTORY, ylabel="price less the mid (bp)")
+        figure.legend(loc="outside right center")
+        png = to_png(figure)
+    middle, end = inventory.size // 2, np.flatnonzero(near)[0]
+    return Plate(
+        "Quotes against inventory",
+        f"The dealer skews to get flat: at a score of {score:.3f} the smallest bid is "
+        f"{bids[0, middle]:.2f} bp under the mid with no inventory, and "
+        f"{abs(bids[0, end]):.2f} bp {'under' if bids[0, end] > 0 else 'over'} it when short "
+        f"{-inventory[end]:g} M; lighter lines are larger sizes.",
+        png,
+    )
+
+
+def approximation_error(study: Study, approximate: Study) -> Plate:
+    score = study.summary.stationary_score
+    inventory, offset, tolerance = study.bids_by_inventory(score)
+    _, rough_offset, rough_tolerance = approximate.bids_by_inventory(score)
+    errors = {"offset": rough_offset - offset}
+    if study.desk.rejects:
+        errors["tolerance"] = rough_tolerance - tolerance
+    with panels(len(errors)) as (figure, all_axes):
+        for (name, error), axes in zip(errors.items(), all_axes, strict=True):
+            for rung, line, colour in ((0, "-", BLUE), (-1, "--", VERMILION))[: len(error)]:
+                label = f"{study.config.ladder.sizes[rung]:g} M"
+                axes.plot(inventory, error[rung], line, color=colour, label=label)
+            axes.axhline(0, color=GREY, lw=0.8)
+            axes.set(xlabel=_INVENTORY, ylabel=f"bid {name}, adiabatic less exact (bp)")
+            axes.legend()
+        png = to_png(figure)
+    smallest = np.abs(errors["offset"][0])
+    return Plate(
+        "Error of the adiabatic approximation",
+        f"The approximation misses the smallest bid by {smallest[inventory.size // 2]:.4f} bp "
+        f"with no inventory, and by up to {np.nanmax(smallest):.2f} bp within the limit.",
+        png,
+    )
+
+
+def value_surface(study: Study) -> Plate:
+    solution = study.solution
+    assert isinstance(solution, ExactSolution)
+    scores = np.linspace(0, 1, 41)
+    inventory = study.desk.inventory[: max(study.desk.inventory.size // 2 + 1, 2)]
+    value = solution.value_function[: inventory.size] @ solution.hjb.nodes.at(scores).T
+    value -= value[0, 0]
+    with panels() as (figure, (axes,)):
+        both = np.append(-inventory[:0:-1], inventory), scores, np.vstack([value[:0:-1], value]).T
+        filled = axes.contourf(*both, levels=14, cmap="cividis")
+        axes.contour(*both, levels=filled.levels, colors="white", linewidths=0.4, linestyles="-")
+        axes.set(xlabel=_INVENTORY, ylabel="rejection score R (0 to 1)")
+        axes.grid(False)
+        figure.colorbar(filled, label="V(q, R) − V(0, 0) (bp·M)")
+        png = to_png(figure)
+    return Plate(
+        "The value function",
+        f"Holding {inventory[-1]:g} M costs {abs(value[-1, 0]):.1f} bp·M against being flat, and "
+        f"a score of 1 costs {abs(value[0, -1]):.1f} bp·M against a clean one.",
+        png,
+    )

@@ -1,0 +1,70 @@
+"""What a simulation from a flat book and a clean score shows."""
+
+import numpy as np
+
+from precompute.figures.study import Study
+from precompute.figures.style import BLUE, GREY, VERMILION, Plate, panels, to_png
+from precompute.simulate import Simulation
+
+_GROUPS = 50
+
+
+def relaxation(study: Study, run: Simulation) -> Plate:
+    hours, stationary = run.times_hours, study.summary.stationary_score
+    with panels(2) as (figure, (score, rate)):
+        for axes, mean, sd, level, name in (
+            (score, run.score_means, run.score_stds, stationary, "stationary score R*"),
+            (
+                rate,
+                100 * run.reject_rate_means,
+                100 * run.reject_rate_stds,
+                100 * study.summary.reject_rate,
+                "long-run reject rate",
+            ),
+        ):
+            # Nothing has been requested at time zero, so a reject rate starts a step later.
+            shown = slice(axes is rate, None)
+            band = np.maximum(mean - sd, 0)[shown], (mean + sd)[shown]
+            axes.plot(hours[shown], mean[shown], color=BLUE, label="mean of the paths")
+            axes.fill_between(hours[shown], *band, color=BLUE, alpha=0.15, lw=0, label="± 1 s.d.")
+            axes.axhline(level, color=VERMILION, ls="--", lw=1.5, label=name)
+            axes.set_xlabel("time (hours)")
+            axes.set_ylim(0, 1.35 * max(band[1].max(), level, 1e-3))
+            axes.legend(loc="upper right")
+        score.set_ylabel("rejection score R (0 to 1)")
+        rate.set_ylabel("requests rejected so far (%)")
+        png = to_png(figure)
+    return Plate(
+        "The score's relaxation",
+        f"From zero the mean score reaches {run.score_mean:.3f} in {hours[-1]:.3g} hours, against "
+        f"a stationary {stationary:.3f}, and {run.reject_rate:.1%} of requests are rejected.",
+        png,
+    )
+
+
+def utility(study: Study, run: Simulation) -> Plate:
+    """Paths sorted by their realised reject rate, and averaged in equal groups."""
+    # Gains and losses on held inventory average zero, and their noise would hide the slope.
+    earned = run.values - run.revaluations
+    groups = np.array_split(np.argsort(run.reject_rates, kind="stable"), _GROUPS)
+    rates = np.array([100 * run.reject_rates[group].mean() for group in groups])
+    values = np.array([earned[group].mean() for group in groups])
+    errors = np.array([earned[group].std() / np.sqrt(group.size) for group in groups])
+    with panels() as (figure, (axes,)):
+        label = f"mean of {groups[0].size:,} paths, ± 1 s.e."
+        axes.errorbar(rates, values, errors, fmt="o", ms=4, lw=1, color=BLUE, label=label)
+        axes.axhline(earned.mean(), color=GREY, ls=":", lw=1.5, label="mean of all paths")
+        long_run = 100 * study.summary.reject_rate
+        axes.axvline(long_run, color=VERMILION, ls="--", lw=1.5, label="long-run reject rate")
+        axes.set_xlabel("realised reject rate (%)")
+        axes.set_ylabel(f"objective over {run.times_hours[-1]:.3g} hours (bp·M)")
+        figure.legend(loc="outside upper center", ncols=3)
+        png = to_png(figure)
+    fifth = _GROUPS // 5
+    return Plate(
+        "Utility against realised rejection",
+        f"The fifth of paths that rejected least earned {values[:fifth].mean():.0f} bp·M, and the "
+        f"fifth that rejected most {values[-fifth:].mean():.0f}, leaving out the luck of the "
+        "mid's moves on inventory.",
+        png,
+    )

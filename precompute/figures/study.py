@@ -1,0 +1,84 @@
+"""A model solved for drawing, and what the figures read from it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from lastlook.config import Config
+from lastlook.errors import SolveError
+from lastlook.table import BID, Floats, Summary
+from precompute.desk import Desk
+from precompute.figures.style import PROTOCOL_COLOURS, PROTOCOL_LINES
+from precompute.guard import guard
+from precompute.hamiltonian import Controls, accept_probability
+from precompute.solve import Method, solve_one
+from precompute.tabulate import Solution
+
+
+@dataclass(frozen=True)
+class Study:
+    """A model at its config's own volatility. Every figure shows controls after the guard."""
+
+    config: Config
+    method: Method = "exact"
+
+    @cached_property
+    def _solved(self) -> tuple[Solution, Summary]:
+        return solve_one(Desk.of(self.config), self.method)
+
+    @property
+    def solution(self) -> Solution:
+        return self._solved[0]
+
+    @property
+    def summary(self) -> Summary:
+        return self._solved[1]
+
+    @property
+    def desk(self) -> Desk:
+        return self.solution.desk
+
+    def vary(self, **changes: Any) -> "Study":
+        config = self.config.replace(**changes)
+        return self if config == self.config else Study(config, self.method)
+
+    def sweep(self, changes: Iterable[dict[str, Any]]) -> tuple[Floats, Floats]:
+        """The headline spread and reject probability under each change; NaN if unsolvable."""
+        points = []
+        for change in changes:
+            try:
+                summary = self.vary(**change).summary
+                points.append((summary.spread_bp, summary.reject_probability))
+            except SolveError:
+                points.append((np.nan, np.nan))
+        spread_bp, reject_probability = np.transpose(points)
+        return spread_bp, reject_probability
+
+    def controls(self, scores: Floats) -> Controls:
+        return guard(self.desk, self.solution.controls(scores))[0]
+
+    def by_score(self, scores: Floats) -> tuple[Floats, Floats]:
+        """The smallest size's spread and reject probability at zero inventory."""
+        controls = self.controls(scores)
+        rejected = 1 - accept_probability(self.desk, controls)
+        return 2 * controls.offset_bp[0, BID, 0], rejected[0, BID, 0]
+
+    def bids_by_inventory(self, score: float) -> tuple[Floats, Floats, Floats]:
+        """Inventories, and by size the bid's offsets and tolerances. Reverse them for the ask."""
+
+        def unfold(values: Floats) -> Floats:
+            half = np.where(self.desk.quoted, values, np.nan)[..., 0]
+            return np.concatenate([half[:, 1, :0:-1], half[:, 0]], axis=1)
+
+        offset, tolerance, _ = self.controls(np.array([score]))
+        inventory = self.desk.inventory
+        return np.append(-inventory[:0:-1], inventory), unfold(offset), unfold(tolerance)
+
+    def draw(self, axes: Axes, x: Floats, y: Floats) -> None:
+        """A line in this protocol's colour and style."""
+        name = self.config.protocol
+        axes.plot(x, y, PROTOCOL_LINES[name], color=PROTOCOL_COLOURS[name], label=name)

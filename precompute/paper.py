@@ -1,0 +1,83 @@
+"""The paper's table and figures, from our own numbers.
+
+A. Barzykin, Dynamic slippage control and rejection feedback in spot FX market making,
+arXiv 2603.07752.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from lastlook.config_file import EXAMPLES, load_config
+from lastlook.table import Summary
+from precompute.figures import inventory, monte_carlo, sweeps
+from precompute.figures.payoff import payoff
+from precompute.figures.study import Study
+from precompute.figures.style import Plate
+from precompute.simulate import simulate
+from precompute.solve import solve_desk
+
+# The paper states neither. Its utilities need this horizon, and then hardly depend on the limit.
+HORIZON_DAYS = 0.05
+INVENTORY_LIMIT = 60
+
+
+class Published(NamedTuple):
+    """A row of the paper's Table 1."""
+
+    protocol: str
+    toxicity_bp: float
+    flow_decay: float
+    spread_bp: float
+    tolerance_bp: float | None
+    reject_probability: float
+    value: float
+
+
+TABLE_1 = (
+    Published("firm", 0.0, 0.0, 0.69, None, 0.0, 235.4),
+    Published("firm", 0.1, 0.0, 0.89, None, 0.0, 195.1),
+    Published("unconstrained", 0.1, 0.0, 0.53, 0.25, 0.33, 201.7),
+    Published("unconstrained", 0.1, 0.05, 0.64, 0.40, 0.22, 199.5),
+    Published("unconstrained", 0.1, 0.10, 0.72, 0.54, 0.15, 198.3),
+    Published("unconstrained", 0.1, 0.15, 0.76, 0.67, 0.10, 197.4),
+    Published("unconstrained", 0.1, 0.20, 0.80, 0.79, 0.06, 196.9),
+    Published("symmetric", 0.1, 0.0, 0.71, 0.43, 0.17, 199.4),
+    Published("symmetric", 0.1, 0.05, 0.75, 0.49, 0.13, 198.2),
+    Published("symmetric", 0.1, 0.10, 0.78, 0.55, 0.09, 197.4),
+    Published("symmetric", 0.1, 0.15, 0.81, 0.61, 0.07, 196.9),
+    Published("symmetric", 0.1, 0.20, 0.83, 0.68, 0.05, 196.5),
+)
+
+
+def solve_row(row: Published) -> Summary:
+    study = _example().vary(
+        protocol=row.protocol,
+        toxicity_bp=row.toxicity_bp,
+        flow_decay=row.flow_decay,
+        latency_ms=1000,
+        horizon_days=HORIZON_DAYS,
+    )
+    return study.summary
+
+
+def figures() -> Iterator[tuple[str, Plate]]:
+    """Each figure under its file's stem, in the paper's order."""
+    symmetric = _example()
+    blind = symmetric.vary(protocol="unconstrained", flow_decay=0)
+    watched = symmetric.vary(protocol="unconstrained", toxicity_decay=0.3)
+    yield "01-payoff-unconstrained", payoff(blind)
+    yield "02-latency", sweeps.against_latency([blind, blind.vary(protocol="firm")], 1500)
+    yield "03-thresholds", inventory.thresholds([blind.vary(toxicity_decay=0.5)])
+    yield "04-score", sweeps.against_score([watched])
+    yield "05-flow-decay", sweeps.against_flow_decay([watched], 0.3)
+    yield "06-quotes", inventory.quotes(watched, Study(watched.config, "adiabatic"))
+    yield "07-payoff-symmetric", payoff(symmetric)
+    yield "08-value", inventory.value_surface(symmetric)
+    simulated = symmetric.vary(flow_decay=0.01)
+    run = simulate(solve_desk(simulated.desk)[0], paths=50_000, hours=2.4)
+    yield "09-relaxation", monte_carlo.relaxation(simulated, run)
+    yield "10-utility", monte_carlo.utility(simulated, run)
+
+
+def _example() -> Study:
+    return Study(load_config(EXAMPLES / "EURUSD.toml").replace(inventory_limit=INVENTORY_LIMIT))

@@ -1,0 +1,95 @@
+"""One page on a user's model: the paper's views, with the protocols side by side."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lastlook.config import PROTOCOLS, Config
+from lastlook.errors import LastlookError, SolveError
+from precompute.exact import flows_under
+from precompute.figures import inventory, monte_carlo, sweeps
+from precompute.figures.page import Rows, render_page
+from precompute.figures.payoff import payoff
+from precompute.figures.study import Study
+from precompute.figures.style import Plate
+from precompute.simulate import simulate
+from precompute.solve import one_blas_thread, solve_desk
+
+_PATHS = 10_000
+_REQUESTS_A_PATH = 400  # a few times the score's memory at the default smoothing
+
+
+def report(config: Config) -> bytes:
+    with one_blas_thread():
+        blocks = list(_blocks(Study(config.replace(volatility_range_bp=None))))
+    return render_page(f"{config.name}: quotes and last look", blocks)
+
+
+def _blocks(own: Study) -> Iterator[str | Plate | Rows]:
+    config = own.config
+    yield (
+        f"The model uses the {config.protocol} protocol at a volatility of "
+        f"{own.summary.volatility_bp:g} bp a day. Spread, tolerance and reject probability are "
+        f"those of the smallest size, {config.ladder.sizes[0]:g} M, with no inventory and at the "
+        "stationary score. One bp·M is 100 units of the base currency."
+    )
+    studies = [own]
+    for other in (own.vary(protocol=name) for name in PROTOCOLS if name != config.protocol):
+        try:
+            _ = other.summary
+            studies.append(other)
+        except SolveError as error:
+            yield f"The {other.config.protocol} protocol is left out: {error}"
+    yield _comparison(studies)
+
+    rejecting = [study for study in studies if study.desk.rejects]
+    yield from map(payoff, rejecting)
+    yield sweeps.against_latency(studies, 3 * config.ladder.latency_ms[0])
+    if rejecting:
+        yield inventory.thresholds(rejecting)
+    yield sweeps.against_score(studies)
+    yield sweeps.against_flow_decay(studies, max(2 * config.reputation.flow_decay, 0.3))
+    try:
+        approximate = Study(config, "adiabatic")
+        yield from [
+            inventory.quotes(own, approximate),
+            inventory.approximation_error(own, approximate),
+        ]
+    except LastlookError as error:
+        yield inventory.quotes(own, None)
+        yield f"There is no approximation to compare. {error}"
+    yield inventory.value_surface(own)
+
+    # Firm quotes have no score to relax, so a protocol that rejects stands in.
+    simulated = (rejecting or studies)[0]
+    run = simulate(solve_desk(simulated.desk)[0], paths=_PATHS, hours=_hours(simulated))
+    yield f"Below are {_PATHS:,} simulated paths of the {simulated.config.protocol} protocol."
+    yield monte_carlo.relaxation(simulated, run)
+    yield monte_carlo.utility(simulated, run)
+
+
+def _hours(study: Study) -> float:
+    clean = np.zeros(1)
+    a_day = flows_under(study.desk, study.controls(clean), clean).total_requests[0, 0]
+    return float(f"{np.clip(24 * _REQUESTS_A_PATH / a_day, 0.01, 2400):.2g}")
+
+
+def _comparison(studies: list[Study]) -> Rows:
+    days = studies[0].config.horizon_days
+    value = f"value (bp·M over {days:g} days)" if days else "value (bp·M a day)"
+    rows = [
+        ["protocol", "spread (bp)", "tolerance (bp)", "reject probability", "reject rate", value]
+    ]
+    for study in studies:
+        summary = study.summary
+        rows.append(
+            [
+                study.config.protocol,
+                f"{summary.spread_bp:.3f}",
+                "none" if summary.tolerance_bp is None else f"{summary.tolerance_bp:.3f}",
+                f"{summary.reject_probability:.1%}",
+                f"{summary.reject_rate:.1%}",
+                f"{summary.value:,.1f}",
+            ]
+        )
+    return rows

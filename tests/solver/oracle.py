@@ -1,0 +1,114 @@
+"""The model worked from its definition, with nothing from the solver.
+
+Expectations are by quadrature, maxima by search, and a policy's value by one dense linear solve
+over the whole inventory grid.
+"""
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy.optimize import minimize
+
+POINTS, WEIGHTS = legendre.leggauss(48)
+
+
+def requests_per_day(config, rung, offset):
+    ladder = config.ladder
+    most, kappa = ladder.requests_per_day[rung], ladder.price_sensitivity[rung]
+    if ladder.demand == "logistic":
+        return most / (1 + np.exp(kappa * (offset - ladder.half_demand_bp[rung])))
+    return most * np.exp(-kappa * offset)
+
+
+def acceptance(config, rung, offset, tolerance):
+    """P(accepted), and E[slippage kept if accepted]."""
+    ladder = config.ladder
+    mean = -ladder.toxicity_bp[rung] * np.exp(-ladder.toxicity_decay[rung] * offset)
+    sd = config.volatility_bp * np.sqrt(ladder.latency_ms[rung] / 86_400_000)
+    lowest = -np.inf if config.protocol == "firm" else -tolerance
+    cap = max(tolerance, lowest) if config.protocol == "symmetric" else np.inf
+    edges = np.clip([lowest, cap, np.inf], mean - 9 * sd, mean + 9 * sd)
+    half = np.diff(edges)[:, None] / 2
+    move = edges[:-1, None] + half * (POINTS + 1)
+    mass = half * WEIGHTS * np.exp(-0.5 * ((move - mean) / sd) ** 2) / (sd * np.sqrt(2 * np.pi))
+    return mass.sum(), (mass * np.minimum(move, cap)).sum()
+
+
+def income(config, rung, offset, tolerance, marginal, jump):
+    """What the Hamiltonian maximises. `jump` is J less the cost of a rejection."""
+    accept, kept = acceptance(config, rung, offset, tolerance)
+    payoff = config.ladder.sizes[rung] * ((offset - marginal) * accept + kept) + jump * (1 - accept)
+    return requests_per_day(config, rung, offset) * payoff
+
+
+def best_controls(config, rung, marginal, jump):
+    """The offset, the tolerance and H, by a grid search and then Nelder and Mead's method.
+
+    Where rejections are rare the tolerance hardly moves H, so search cannot find it.
+    """
+
+    def loss(controls):
+        offset, tolerance = controls
+        tolerance = abs(tolerance) if config.protocol == "symmetric" else tolerance
+        return -income(config, rung, offset, tolerance, marginal, jump)
+
+    offsets = np.concatenate([marginal + np.linspace(-2, 3, 16), np.linspace(-3, 2, 8)])
+    start = min(((d, e) for d in offsets for e in (0.05, 0.3, 0.8, 2.0)), key=loss)
+    options = {"xatol": 1e-7, "fatol": 1e-9, "maxiter": 2000}
+    found = minimize(loss, start, method="Nelder-Mead", options=options)
+    offset, tolerance = found.x
+    return offset, abs(tolerance) if config.protocol == "symmetric" else tolerance, -found.fun
+
+
+class Evaluation:
+    """The long-run gain, relative values and reject rate of what a `Policy` serves."""
+
+    def __init__(self, policy, degree=12):
+        self.config = config = policy.table.config
+        self.degree, self.inventories = degree, policy.table.inventory.tolist()
+        reputation, count = config.reputation, len(self.inventories) * degree
+        decay = np.log(2) * 86_400 / reputation.half_life_s if reputation.half_life_s else 0
+        matrix, rates = np.zeros((count + 1, count + 1)), np.zeros((count + 1, 3))
+        scores = (legendre.leggauss(degree)[0] + 1) / 2
+        for row, (q, score) in enumerate((q, r) for q in self.inventories for r in scores):
+            slope = (self.basis(q, score + 1e-6) - self.basis(q, score - 1e-6)) / 2e-6
+            matrix[row, :-1] = -decay * score * slope
+            risk = 0.5 * config.risk_aversion * config.volatility_bp**2 * q**2
+            rates[row, 0] = -risk - reputation.score_penalty * score
+            for rung, change, side in quoted_sides(policy, q, score):
+                rate = requests_per_day(config, rung, side.offset_bp)
+                rate *= np.exp(-reputation.flow_decay * score)
+                accept, kept = acceptance(config, rung, side.offset_bp, side.tolerance_bp or 0)
+                filled, rejected = self.moves(q, change, score)
+                matrix[row, :-1] += rate * (accept * filled + (1 - accept) * rejected)
+                earned = abs(change) * (side.offset_bp * accept + kept)
+                earned -= reputation.reject_penalty * (1 - accept)
+                rates[row] += rate * np.array([earned, 1 - accept, 1])
+        matrix[:-1, -1], matrix[-1, 0] = -1, 1
+        solved = np.linalg.solve(matrix, -rates)
+        self.coefficients = solved[:-1, 0]
+        self.gain, rejections, requests = solved[-1]
+        self.reject_rate = rejections / requests
+
+    def basis(self, inventory, score):
+        row = np.zeros((len(self.inventories), self.degree))
+        polynomials = legendre.legvander(2 * score - 1, self.degree - 1)
+        row[self.inventories.index(round(inventory, 6))] = polynomials
+        return row.ravel()
+
+    def moves(self, inventory, change, score):
+        rho, now = self.config.reputation.smoothing, self.basis(inventory, score)
+        healed = score if self.config.reputation.half_life_s else (1 - rho) * score
+        filled = self.basis(inventory + change, healed) - now
+        return filled, self.basis(inventory, (1 - rho) * score + rho) - now
+
+    def marginal_and_jump(self, inventory, change, score):
+        filled, rejected = (m @ self.coefficients for m in self.moves(inventory, change, score))
+        return -filled / abs(change), rejected - self.config.reputation.reject_penalty
+
+
+def quoted_sides(policy, inventory, score):
+    """(rung, change of inventory, quote) for each side on offer."""
+    for rung, level in enumerate(policy.quote(1.1, inventory, score).levels):
+        for change, side in ((level.size, level.bid), (-level.size, level.ask)):
+            if side:
+                yield rung, change, side
