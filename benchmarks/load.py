@@ -29,14 +29,15 @@ _NUMBERED = """
 local count = 0
 function request()
   count = count + 1
-  return wrk.format(nil, nil, nil, (wrk.body:gsub("{n}", "%s-" .. count)))
+  local body = wrk.body:gsub("{n}", "%s-" .. count):gsub("{k}", math.random(50))
+  return wrk.format(nil, nil, nil, body)
 end
 """
 
 
 @dataclass(frozen=True)
 class Target:
-    """A POST to repeat. `{n}` in a string of the body becomes a new id in each request."""
+    """A POST to repeat. In the body's strings, `{n}` becomes a new id, and then `{k}` 1 to 50."""
 
     url: str
     body: object

@@ -2,12 +2,16 @@
 
 import asyncio
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, nullcontext
 from importlib.metadata import version
 
 from fastapi import FastAPI
 from starlette.types import ASGIApp
 
+from service.books.keeper import Keeper
+from service.books.routes import add_book_reads, book_routes
+from service.books.schemas import Book, Journal
+from service.books.store import Store
 from service.counters import Counters
 from service.front import front
 from service.metrics import Metrics
@@ -19,11 +23,18 @@ from service.registry import Registry
 from service.status import add_status_routes
 
 
-def create_app(registry: Registry, counters: Counters, token: str | None = None) -> ASGIApp:
+def create_app(
+    registry: Registry, counters: Counters, token: str | None = None, store: Store | None = None
+) -> ASGIApp:
+    """With a `store`, the app keeps books in it, and closes it when it stops."""
+    metrics = Metrics(registry, counters)
+    keeper = Keeper(store, metrics.count_decision) if store else None
+
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
         watcher = asyncio.create_task(registry.watch())
-        yield
+        async with keeper or nullcontext():
+            yield
         watcher.cancel()
 
     app = FastAPI(
@@ -38,10 +49,12 @@ def create_app(registry: Registry, counters: Counters, token: str | None = None)
         lifespan=lifespan,
         generate_unique_id_function=lambda route: route.name,
     )
-    metrics = Metrics(registry, counters)
     hot_routes = pricing_routes(registry, metrics)
     add_problem_handlers(app)
-    add_status_routes(app, registry, metrics)
+    add_status_routes(app, registry, metrics, keeper)
+    if keeper:
+        hot_routes += book_routes(registry, keeper)
+        add_book_reads(app, registry, keeper)
     add_pages(app)
-    document_hot_routes(app, hot_routes)
+    document_hot_routes(app, hot_routes, (Book, Journal) if keeper else ())
     return front(hot_routes, app, metrics, token)

@@ -30,21 +30,31 @@ def problem_responses(*statuses: int) -> dict[int | str, dict[str, Any]]:
     return {str(code): {"description": _MEANINGS[code], "content": content} for code in statuses}
 
 
-def document_hot_routes(app: FastAPI, routes: Sequence[HotRoute]) -> None:
+def struct_response(struct: type[msgspec.Struct]) -> dict[int | str, dict[str, Any]]:
+    """For the `responses` of a FastAPI route, if `document_hot_routes` gets `struct` too."""
+    content = {"application/json": {"schema": {"$ref": _REFERENCE.format(name=struct.__name__)}}}
+    return {"200": {"description": "The answer", "content": content}}
+
+
+def document_hot_routes(app: FastAPI, routes: Sequence[HotRoute], structs: Sequence[type]) -> None:
     """Extend what `app` serves at /openapi.json. It is built on first use, for a quick start."""
     generate = app.openapi
 
     def openapi() -> dict[str, Any]:
         if app.openapi_schema is None:
-            app.openapi_schema = _extend(generate(), routes)
+            app.openapi_schema = _extend(generate(), routes, structs)
         return app.openapi_schema
 
     app.openapi = openapi  # type: ignore[method-assign]  # the way that FastAPI documents
 
 
-def _extend(document: dict[str, Any], routes: Sequence[HotRoute]) -> dict[str, Any]:
+def _extend(
+    document: dict[str, Any], routes: Sequence[HotRoute], structs: Sequence[type]
+) -> dict[str, Any]:
     types = [kind for route in routes for kind in (route.request_type, route.response_type)]
-    schemas, components = msgspec.json.schema_components([*types, Problem], ref_template=_REFERENCE)
+    schemas, components = msgspec.json.schema_components(
+        [*types, *structs, Problem], ref_template=_REFERENCE
+    )
     hot = {
         compile_path(route.path)[1]: {"post": _operation(route, *schemas[2 * at : 2 * at + 2])}
         for at, route in enumerate(routes)

@@ -35,14 +35,21 @@ class Registry:
     def models(self) -> list[LoadedTable]:
         return [table for _, table in sorted(self._tables.items())]
 
+    def get(self, name: str) -> Policy | None:
+        """The model's policy now, if it has one."""
+        return self._policies.get(name) or self._policies.get(model_key(name))
+
     def find(self, name: str) -> Policy:
         """The model's policy now. Raises a 404 that lists the models."""
-        policy = self._policies.get(name) or self._policies.get(model_key(name))
+        policy = self._policies.get(name) or self.get(name)
         if policy is None:
-            names = [table.policy.name for table in self.models]
-            detail = f"{name[:100]!r} is not served here. The models are: {', '.join(names)}"
-            raise ProblemError(404, detail, field="model", models=names)
+            raise self.unknown(name)
         return policy
+
+    def unknown(self, name: str) -> ProblemError:
+        names = [table.policy.name for table in self.models]
+        detail = f"{name[:100]!r} is not served here. The models are: {', '.join(names)}"
+        return ProblemError(404, detail, field="model", models=names)
 
     def require_sound(self) -> None:
         """At start, a bad file stops the server: there is no older table to serve in its place."""

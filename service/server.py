@@ -11,7 +11,7 @@ import sys
 import tempfile
 import threading
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,7 @@ from uvicorn.supervisors import Multiprocess
 from lastlook.errors import LastlookError
 from service.app import create_app
 from service.auth import TOKEN_VARIABLE, read_token
+from service.books.store import Store, open_store, prepare_store
 from service.counters import Counters
 from service.logs import log_as_json
 from service.protocol import OneWriteProtocol
@@ -61,6 +62,8 @@ class Settings:
     uds: Path | None = None
     workers: int = 1
     no_auth: bool = False
+    store: str | None = field(default=None, repr=False)  # it may hold a password
+    fsync: bool = False
 
 
 def serve(settings: Settings) -> None:
@@ -73,16 +76,19 @@ def serve(settings: Settings) -> None:
         listener, url = _listen(settings, token, stack)
         registry = Registry(settings.folder)
         registry.require_sound()
+        log_as_json()
+        if settings.store:
+            prepare_store(settings.store, settings.fsync, settings.workers)
+        store = _open_store(settings)
         text = welcome([m.policy for m in registry.models], url, settings.uds, token is not None)
         print(text, flush=True)
-        log_as_json()
         if token and settings.no_auth:
             log.warning(f"--no-auth is ignored, since {TOKEN_VARIABLE} is set")
         facts = {"address": settings.uds or url, "workers": settings.workers, "auth": bool(token)}
-        log.info("started", extra=facts)
+        log.info("started", extra=facts | ({"store": store.label} if store else {}))
         stack.callback(log.info, "stopped")
         if settings.workers == 1:
-            app = _tuned(create_app(registry, Counters(), token))
+            app = _tuned(create_app(registry, Counters(), token, store))
             uvicorn.Server(uvicorn.Config(app, workers=1, **UVICORN_OPTIONS)).run([listener])
         else:
             del registry  # each worker loads its own
@@ -107,6 +113,10 @@ class _Supervisor(Multiprocess):
         super().terminate_all()
 
 
+def _open_store(settings: Settings) -> Store | None:
+    return open_store(settings.store, settings.fsync) if settings.store else None
+
+
 def _supervise(factory: "partial[ASGIApp]", workers: int, listener: socket.socket) -> None:
     config = uvicorn.Config(factory, factory=True, workers=workers, **UVICORN_OPTIONS)
     supervisor = _Supervisor(config, [listener])
@@ -119,7 +129,8 @@ def _worker_app(settings: Settings, counters: Path, token: str | None) -> ASGIAp
     log_as_json()
     threading.Thread(target=_stop_with_parent, args=(counters,), daemon=True).start()
     try:
-        return _tuned(create_app(Registry(settings.folder), Counters(counters), token))
+        registry = Registry(settings.folder)
+        return _tuned(create_app(registry, Counters(counters), token, _open_store(settings)))
     except (LastlookError, OSError) as error:
         log.error("worker failed", extra={"error": str(error)})
         sys.exit(STARTUP_FAILURE)

@@ -6,6 +6,7 @@ from fastapi import FastAPI, Response
 from fastapi.responses import PlainTextResponse
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
+from service.books.keeper import Keeper
 from service.folder import LoadedTable
 from service.metrics import Metrics
 from service.openapi import problem_responses
@@ -14,7 +15,9 @@ from service.registry import Registry
 from service.schemas import FileError, Model, Models, Status
 
 
-def add_status_routes(app: FastAPI, registry: Registry, metrics: Metrics) -> None:
+def add_status_routes(
+    app: FastAPI, registry: Registry, metrics: Metrics, keeper: Keeper | None
+) -> None:
     @app.get("/v1/models")
     async def models() -> Models:
         """The models being served, and the files that could not be."""
@@ -30,10 +33,11 @@ def add_status_routes(app: FastAPI, registry: Registry, metrics: Metrics) -> Non
 
     @app.get("/readyz", responses=problem_responses(503))
     async def readiness() -> Status:
-        """Whether there is at least one model to serve."""
+        """Whether there is at least one model to serve. `degraded` means that the store is down."""
         if not registry.models:
             raise ProblemError(503, "No model is loaded. Put a table in the server's folder")
-        return Status(status="ready")
+        # Still a 200: a store that they share must not take every server's stateless routes down.
+        return Status(status="degraded" if keeper and not await keeper.is_well() else "ready")
 
     @app.get("/metrics", name="metrics", response_class=PlainTextResponse)
     async def scrape() -> Response:

@@ -36,7 +36,7 @@ def wait_for(condition, what="the condition", timeout_s=PATIENCE_S):
 
 
 def environment(token=None):
-    variables = {key: value for key, value in os.environ.items() if key != "LASTLOOK_TOKEN"}
+    variables = {key: value for key, value in os.environ.items() if "LASTLOOK_" not in key}
     return variables if token is None else {**variables, "LASTLOOK_TOKEN": token}
 
 

@@ -1,3 +1,54 @@
+"""`lastlook export`"""
+
+import io
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+from typing import TextIO
+
 import click
 
-command = click.Command("export")
+from lastlook.errors import LastlookError
+from lastlook.files import atomic_write
+
+
+@click.command("export")
+@click.argument("source", metavar="TABLE|STORE", envvar="LASTLOOK_STORE")
+@click.option("--out", type=Path, metavar="FILE", help="Write here instead of to stdout.")
+def command(source: str, out: Path | None) -> None:
+    """Write a table's cells, or a store's journal, as CSV. A STORE is a path or a Redis URL."""
+    import asyncio
+
+    from lastlook.export import write_table
+    from lastlook.table import Table
+    from service.books.store import is_store
+
+    if out and out.exists() and Path(source).exists() and out.samefile(source):
+        raise LastlookError(f"--out {out} would replace what is being exported. Name a CSV file.")
+    if is_store(source):
+        asyncio.run(_export_store(source, out))
+    else:
+        table = Table.load(source)
+        with _output(out) as file:
+            write_table(table, file)
+
+
+async def _export_store(location: str, out: Path | None) -> None:
+    from service.books.export import write_journals
+    from service.books.store import reading
+
+    async with reading(location) as store:
+        with _output(out) as file:
+            await write_journals(store, file)
+
+
+@contextmanager
+def _output(path: Path | None) -> Iterator[TextIO]:
+    """UTF-8 whatever the locale, with the CSV's own line ends."""
+    with atomic_write(path) if path else nullcontext(sys.stdout.buffer) as binary:
+        text = io.TextIOWrapper(binary, encoding="utf-8", newline="")
+        try:
+            yield text
+        finally:
+            text.detach()

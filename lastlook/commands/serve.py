@@ -16,8 +16,23 @@ port_option = click.option(
 )
 @click.option("--workers", type=click.IntRange(1, 64), default=1, help="Processes that answer.")
 @click.option("--no-auth", is_flag=True, help="Allow a --host beyond loopback without a token.")
+@click.option(
+    "--store",
+    metavar="PATH|URL",
+    envvar="LASTLOOK_STORE",
+    show_envvar=True,
+    help="Keep books in this SQLite file, or in redis://HOST:PORT.",
+)
+@click.option("--fsync", is_flag=True, help="Make a store in a file survive a power cut.")
 def command(
-    folder: Path, host: str, port: int, uds: Path | None, workers: int, no_auth: bool
+    folder: Path,
+    host: str,
+    port: int,
+    uds: Path | None,
+    workers: int,
+    no_auth: bool,
+    store: str | None,
+    fsync: bool,
 ) -> None:
     """Serve every table in DIR over HTTP, and reload them as they change.
 
@@ -26,7 +41,9 @@ def command(
     source = click.get_current_context().get_parameter_source
     if uds and click.core.ParameterSource.COMMANDLINE in (source("host"), source("port")):
         raise click.UsageError("--uds replaces --host and --port. Give one or the other.")
+    if store == "" or (fsync and not store):
+        raise click.UsageError("--store must name a file, such as books.db, or a Redis URL.")
 
     from service.server import Settings, serve
 
-    serve(Settings(folder, host, port, uds, workers, no_auth))
+    serve(Settings(folder, host, port, uds, workers, no_auth, store, fsync))

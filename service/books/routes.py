@@ -1,0 +1,151 @@
+"""The routes under /v1/books. The posts are hot routes; the two reads are FastAPI's."""
+
+from collections.abc import Awaitable
+from functools import lru_cache, partial
+from typing import Annotated, TypeVar
+
+import msgspec
+from fastapi import FastAPI, Query, Response
+
+from lastlook.config import model_key
+from lastlook.policy import Policy
+from lastlook.results import Quote
+from service.books.journal import Trade
+from service.books.keeper import Keeper, UnknownBookError
+from service.books.ledger import journal_time
+from service.books.schemas import (
+    MAX_NAME_CHARACTERS,
+    MAX_PAGE,
+    AdjustmentAnswer,
+    AdjustmentRequest,
+    Book,
+    BookQuoteRequest,
+    ClientScore,
+    Journal,
+    TradeAnswer,
+    TradeRequest,
+)
+from service.books.store import MAX_SEQUENCE, StoreError
+from service.front import HotRoute
+from service.openapi import problem_responses, struct_response
+from service.problems import ProblemError
+from service.registry import Registry
+
+T = TypeVar("T")
+PageLimit = Annotated[int, Query(ge=1, le=MAX_PAGE, description="the most to return")]
+
+_BOOK = "/v1/books/{model:path}"  # a path, since a model may be spelt eur/usd
+_QUOTE = {"client": "acme", "mid": 1.08345}
+_TRADE = {**_QUOTE, "request_id": "order-17", "side": "bid", "size": 1, "price": 1.08341}
+_HEDGE = {"request_id": "hedge-4", "quantity": -1, "note": "sold on the primary market"}
+_IN_DOUBT = " The request may or may not be stored: send it again with the same request_id."
+
+_known_key = lru_cache(maxsize=1024)(model_key)
+
+
+def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
+    async def book_trade(request: TradeRequest, model: str) -> TradeAnswer:
+        """Decide a request against the book, and answer once the decision is stored.
+
+        A known `client` and `request_id` get their first answer again, and change nothing.
+        """
+        book, policy = _locate(registry, model)
+        try:
+            entry = await keeper.trade(book, request, policy)
+        except StoreError as error:
+            raise _unavailable(error, _IN_DOUBT) from None
+        except UnknownBookError:
+            raise registry.unknown(model) from None
+        assert isinstance(entry, Trade)  # only a trade has a client
+        return TradeAnswer(
+            entry.accepted,
+            entry.reason,
+            entry.fill_price,
+            entry.slippage_bp,
+            entry.tolerance_bp,
+            entry.improvement_bp,
+            entry.inventory,
+            entry.score,
+            entry.version,
+            entry.sequence,
+        )
+
+    async def book_quote(request: BookQuoteRequest, model: str) -> Quote:
+        """The whole ladder around the mid, at the book's inventory and the client's score."""
+        policy = registry.find(model)
+        reading = keeper.store.position(_known_key(policy.name), request.client)
+        head, score = await _read(keeper, reading)
+        now = score.at(journal_time(head), policy)
+        return policy.quote(request.mid, head.inventory, now, request.volatility_bp)
+
+    async def book_adjustment(request: AdjustmentRequest, model: str) -> AdjustmentAnswer:
+        """Add to the inventory, even past the limit. A known `request_id` changes nothing."""
+        book, policy = _locate(registry, model)
+        try:
+            entry = await keeper.adjust(book, request, policy)
+        except StoreError as error:
+            raise _unavailable(error, _IN_DOUBT) from None
+        except UnknownBookError:
+            raise registry.unknown(model) from None
+        return AdjustmentAnswer(entry.inventory, entry.sequence)
+
+    post = partial(HotRoute, statuses=(404, 503))
+    return [
+        post(f"{_BOOK}/trades", book_trade, TradeRequest, TradeAnswer, _TRADE),
+        post(f"{_BOOK}/quote", book_quote, BookQuoteRequest, Quote, _QUOTE),
+        post(f"{_BOOK}/adjustments", book_adjustment, AdjustmentRequest, AdjustmentAnswer, _HEDGE),
+    ]
+
+
+def add_book_reads(app: FastAPI, registry: Registry, keeper: Keeper) -> None:
+    problems = problem_responses(404, 422, 503)
+
+    @app.get(f"{_BOOK}/journal", responses=struct_response(Journal) | problems)
+    async def book_journal(
+        model: str,
+        after: Annotated[int, Query(ge=0, le=MAX_SEQUENCE, description="a sequence")] = 0,
+        limit: PageLimit = 100,
+    ) -> Response:
+        """The entries past `after`: every trade and adjustment, as stored."""
+        book, policy = _locate(registry, model)
+        if policy is None and not await _read(keeper, keeper.store.lines(book, 0, 1)):
+            raise registry.unknown(model)
+        lines = await _read(keeper, keeper.store.lines(book, after, limit))
+        return _json({"entries": [msgspec.Raw(line) for _, line in lines]})
+
+    @app.get(_BOOK, responses=struct_response(Book) | problems)
+    async def book_state(
+        model: str,
+        after: Annotated[str, Query(max_length=MAX_NAME_CHARACTERS, description="a client")] = "",
+        limit: PageLimit = 100,
+    ) -> Response:
+        """The inventory, and the scores now of the clients past `after`, in order of name."""
+        book, policy = _locate(registry, model)
+        head, scores, *_ = await _read(keeper, keeper.store.snapshot(book, after, limit + 1))
+        if not (policy or head.sequence):
+            raise registry.unknown(model)
+        now = journal_time(head)
+        clients = [ClientScore(name, score.at(now, policy)) for name, score in scores.items()]
+        following = clients[limit - 1].client if len(clients) > limit else None
+        return _json(Book(head.inventory, head.sequence, clients[:limit], following))
+
+
+def _locate(registry: Registry, model: str) -> tuple[str, Policy | None]:
+    """The book's name, and its policy unless the table is gone."""
+    policy = registry.get(model)
+    return _known_key(policy.name) if policy else model_key(model), policy
+
+
+async def _read(keeper: Keeper, reading: Awaitable[T]) -> T:
+    try:
+        return await keeper.read(reading)
+    except StoreError as error:
+        raise _unavailable(error) from None
+
+
+def _unavailable(error: StoreError, advice: str = "") -> ProblemError:
+    return ProblemError(503, f"{error}{advice}", headers={"Retry-After": "1"})
+
+
+def _json(content: object) -> Response:
+    return Response(msgspec.json.encode(content), media_type="application/json")

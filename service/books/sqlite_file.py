@@ -1,0 +1,124 @@
+"""The SQLite store's file: its schema, and opening it without harm to a file that is not ours."""
+
+import fcntl
+import os
+import sqlite3
+from functools import lru_cache
+from pathlib import Path
+from typing import BinaryIO
+
+from service.books.store import (
+    FORMAT_VERSION,
+    SEQUENCE_BITS,
+    SQLITE_MAGIC,
+    StoreError,
+    newer_format,
+)
+
+_APPLICATION_ID = int.from_bytes(b"LLBK")
+
+# The journal's one key is its row id, so that an entry is an append to one tree, with no index.
+_SCHEMA = f"""
+BEGIN;
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {FORMAT_VERSION};
+CREATE TABLE books (
+    id INTEGER PRIMARY KEY,
+    name TEXT NOT NULL UNIQUE,
+    sequence INTEGER NOT NULL,
+    inventory REAL NOT NULL,
+    time TEXT NOT NULL,
+    hash TEXT NOT NULL,
+    indexed INTEGER NOT NULL -- `requests` has every entry up to this sequence
+);
+CREATE TABLE journal (
+    id INTEGER PRIMARY KEY, -- (books.id << {SEQUENCE_BITS}) + sequence
+    entry TEXT NOT NULL
+);
+CREATE TABLE requests (fingerprint INTEGER PRIMARY KEY, journal_id INTEGER NOT NULL);
+CREATE TABLE scores (
+    book TEXT, client TEXT, score REAL NOT NULL, time TEXT NOT NULL, PRIMARY KEY (book, client)
+) WITHOUT ROWID;
+CREATE TABLE tables (version TEXT PRIMARY KEY, content BLOB NOT NULL);
+COMMIT;
+"""
+
+
+def connect_reader(path: Path) -> sqlite3.Connection:
+    # A reader needs side files. Where it can make none and there are none, no writer is at work.
+    frozen = not os.access(path.parent, os.W_OK) and not Path(f"{path}-wal").exists()
+    uri = f"{path.as_uri()}?{'immutable=1' if frozen else 'mode=ro'}"
+    connection = sqlite3.connect(uri, uri=True, isolation_level=None, timeout=2)
+    try:
+        _check_format(connection, path)
+    except BaseException:
+        connection.close()
+        raise
+    return connection
+
+
+def connect_writer(path: Path, fsync: bool) -> sqlite3.Connection:
+    connection = sqlite3.connect(
+        path, isolation_level=None, timeout=2, check_same_thread=False, cached_statements=512
+    )
+    try:
+        if not connection.execute("PRAGMA page_count").fetchone()[0]:
+            connection.executescript(_SCHEMA)
+        _check_format(connection, path)
+        if connection.execute("PRAGMA journal_mode = WAL").fetchone()[0] != "wal":
+            raise StoreError(f"{path} cannot have a write-ahead log. Put it on a local disk.")
+        connection.executescript(f"""
+            PRAGMA synchronous = {"FULL" if fsync else "NORMAL"};
+            PRAGMA fullfsync = {int(fsync)}; -- on macOS, a plain fsync stops at the drive's cache
+            PRAGMA journal_size_limit = {64 << 20};
+            -- Neither may happen by itself, since it would hold up the event loop.
+            PRAGMA wal_autocheckpoint = 0;
+            PRAGMA busy_timeout = 0;
+        """)
+    except BaseException:
+        connection.close()
+        raise
+    return connection
+
+
+@lru_cache(maxsize=512)
+def repeated(statement: str, row: str, count: int) -> str:
+    """`statement` with `count` rows at its `{}`, which runs in half the time of `executemany`."""
+    return statement.format(",".join([row] * count))
+
+
+def check_header(path: Path, may_be_new: bool) -> None:
+    """Refuse a file from its bytes, since SQLite may write to a database that it only opens."""
+    if may_be_new and (not path.exists() or (path.is_file() and not path.stat().st_size)):
+        return
+    if not path.is_file():
+        problem = "is not a file" if path.exists() else "does not exist"
+        raise StoreError(f"{path} {problem}. Name a store's file, such as books.db, or redis://…")
+    with path.open("rb") as file:
+        header = file.read(100)
+    if not header.startswith(SQLITE_MAGIC) or int.from_bytes(header[68:72]) != _APPLICATION_ID:
+        raise StoreError(f"{path} is not a lastlook store, and is left as it is. Name another.")
+    if (found := int.from_bytes(header[60:64])) != FORMAT_VERSION:
+        raise newer_format(str(path), found)
+
+
+def lock(path: Path) -> BinaryIO:
+    """Be the store's only server until the returned file is closed, or the process ends."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # A file of its own, since on some systems flock would collide with SQLite's locks.
+    file = Path(f"{path}-lock").open("ab")  # noqa: SIM115
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        file.close()
+        raise StoreError(
+            f"{path} is in use by another server. Stop that one, or let both share Redis: "
+            "--store redis://HOST:6379"
+        ) from None
+    return file
+
+
+def _check_format(connection: sqlite3.Connection, path: Path) -> None:
+    # The header on disk may lag behind the write-ahead log.
+    if (found := connection.execute("PRAGMA user_version").fetchone()[0]) != FORMAT_VERSION:
+        raise newer_format(str(path), found)

@@ -1,0 +1,63 @@
+"""The SQLite store's index of known requests, which trails the journal.
+
+Fingerprints are random, so writing each with its entry would dirty a page a trade, and cost more
+than all else. They wait in memory instead, and are written in sorted runs, many to a page. Those
+that a crash catches waiting are read back from the end of the journal.
+"""
+
+import sqlite3
+
+from service.books.sqlite_file import repeated
+
+WAITING_KEYS = 32_768  # bounds the memory, and the entries to read at start
+_KEYS_PER_COMMIT = 256
+# A join, since IN would first build a tree of the keys.
+_FIND = "SELECT column1, journal_id FROM (VALUES {}) CROSS JOIN requests ON fingerprint = column1"
+
+
+class RequestIndex:
+    """Journal ids by fingerprint."""
+
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._connection = connection
+        self.waiting: dict[int, int] = {}
+        self._run: dict[int, int] = {}  # being written
+        self._unwritten: list[int] = []  # the run's keys, sorted
+        self._run_ends: list[tuple[int, int]] = []  # each book's sequence and id as the run began
+
+    def find(self, keys: list[int]) -> dict[int, int]:
+        found = dict(self._connection.execute(repeated(_FIND, "(?)", len(keys)), keys))
+        for recent in (self.waiting, self._run):
+            if not recent.keys().isdisjoint(keys):
+                found.update((key, recent[key]) for key in keys if key in recent)
+        return found
+
+    def write_some(self) -> None:
+        """Add a slice of the run to a transaction, which has yet to move any book."""
+        if not self._run and len(self.waiting) >= WAITING_KEYS:
+            self._run, self.waiting = self.waiting, {}
+            self._unwritten = sorted(self._run)
+            self._run_ends = self._connection.execute("SELECT sequence, id FROM books").fetchall()
+        if self._run:
+            self._insert(self._unwritten[-_KEYS_PER_COMMIT:], self._run)
+            if len(self._unwritten) <= _KEYS_PER_COMMIT:
+                sql = "UPDATE books SET indexed = ? WHERE id = ?"
+                self._connection.executemany(sql, self._run_ends)
+
+    def committed(self) -> None:
+        """Forget what `write_some` wrote."""
+        del self._unwritten[-_KEYS_PER_COMMIT:]
+        if self._run and not self._unwritten:
+            self._run = {}
+
+    def write_all(self) -> None:
+        ids = self._run | self.waiting
+        keys = sorted(ids)
+        for start in range(0, len(keys), _KEYS_PER_COMMIT):
+            self._insert(keys[start : start + _KEYS_PER_COMMIT], ids)
+        self._connection.execute("UPDATE books SET indexed = sequence")
+
+    def _insert(self, keys: list[int], ids: dict[int, int]) -> None:
+        # After a crash in the middle of a run, some of the keys are there already.
+        sql = repeated("INSERT OR IGNORE INTO requests VALUES {}", "(?, ?)", len(keys))
+        self._connection.execute(sql, [value for key in keys for value in (key, ids[key])])

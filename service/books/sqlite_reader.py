@@ -1,0 +1,103 @@
+"""Reading the SQLite store, whether or not a server is writing it."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import msgspec
+
+from service.books.ledger import NEW_BOOK, Head, Score
+from service.books.sqlite_file import check_header, connect_reader
+from service.books.sqlite_index import RequestIndex
+from service.books.store import MAX_SEQUENCE, SEQUENCE_BITS, Snapshot, StoreError, damaged
+
+
+class SqliteReader:
+    def __init__(self, location: str) -> None:
+        self.label = location
+        self._path = Path(location).resolve()
+        with self._faults():
+            check_header(self._path, may_be_new=False)
+            self._reader = connect_reader(self._path)
+
+    async def snapshot(self, book: str, after: str = "", limit: int = -1) -> Snapshot:
+        with self._faults(), self._reader as reader:
+            reader.execute("BEGIN")
+            origin, head, indexed = self._book(book)
+            rows = reader.execute(
+                "SELECT client, score, time FROM scores WHERE book = ? AND client > ? "
+                "ORDER BY client LIMIT ?",
+                (book, after, limit),
+            )
+            scores = {row[0]: score_of_row(*row[1:]) for row in rows}
+            return Snapshot(head, scores, self._last_entry(origin), indexed)
+
+    async def lines(self, book: str, after: int, limit: int) -> list[tuple[int, bytes]]:
+        with self._faults():
+            return list(self._lines(self._book(book)[0], min(after, MAX_SEQUENCE), limit))
+
+    async def find(self, book: str, keys: list[int]) -> list[int | None]:
+        with self._faults():
+            origin, found = self._book(book)[0], RequestIndex(self._reader).find(keys)
+            return [found[key] - origin if key in found else None for key in keys]
+
+    async def table(self, book: str, version: str) -> bytes | None:
+        with self._faults():
+            sql = "SELECT CAST(content AS BLOB) FROM tables WHERE version = ?"
+            row = self._reader.execute(sql, (version,)).fetchone()
+            return row[0] if row else None
+
+    async def books(self) -> list[str]:
+        with self._faults(), self._reader as reader:
+            reader.execute("BEGIN")
+            books = dict(reader.execute("SELECT id, name FROM books"))
+            number = -1
+            sql = f"SELECT min(id) >> {SEQUENCE_BITS} FROM journal WHERE id >= ? << {SEQUENCE_BITS}"
+            while (number := reader.execute(sql, (number + 1,)).fetchone()[0]) is not None:
+                if number not in books:
+                    raise damaged(self.label, f"book {number} has a journal, but no state")
+            scored = [name for (name,) in reader.execute("SELECT DISTINCT book FROM scores")]
+            return sorted({*books.values(), *scored})
+
+    async def aclose(self) -> None:
+        self._reader.close()
+
+    def _book(self, book: str) -> tuple[int, Head, int]:
+        """The journal id before a book's first entry, its head, and its last indexed entry."""
+        row = self._reader.execute(
+            "SELECT id, indexed, sequence, inventory, time, hash FROM books WHERE name = ?", (book,)
+        ).fetchone()
+        if row is None:
+            return 0, NEW_BOOK, 0  # books count from 1, so no entry lies here
+        head = msgspec.convert(dict(zip(Head.__struct_fields__, row[2:], strict=True)), Head)
+        return row[0] << SEQUENCE_BITS, head, msgspec.convert(row[1], int)
+
+    def _last_entry(self, origin: int) -> int:
+        sql = "SELECT max(id) FROM journal WHERE id BETWEEN ? AND ?"
+        (last,) = self._reader.execute(sql, (origin, origin + MAX_SEQUENCE)).fetchone()
+        return last - origin if last else 0
+
+    def _lines(self, origin: int, after: int, limit: int) -> Iterator[tuple[int, bytes]]:
+        return self._reader.execute(
+            "SELECT id - ?, CAST(entry AS BLOB) FROM journal WHERE id > ? AND id <= ? "
+            "ORDER BY id LIMIT ?",
+            (origin, origin + after, origin + MAX_SEQUENCE, limit),
+        )
+
+    @contextmanager
+    def _faults(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.OperationalError, OSError) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise StoreError(
+                f"{self.label}: {cause}. Check that its disk has room, that its folder is "
+                "writable, and that no other program is writing to it."
+            ) from error
+        except (sqlite3.Error, msgspec.DecodeError, UnicodeError) as error:
+            raise damaged(self.label, error) from error
+
+
+def score_of_row(score: object, time: object) -> Score:
+    return msgspec.convert({"score": score, "time": time}, Score)

@@ -1,0 +1,42 @@
+import pytest
+
+from lastlook import Policy
+from tests.books.stores import RedisServer
+from tests.models import base_table
+
+
+@pytest.fixture(scope="session")
+def shared_redis(tmp_path_factory):
+    with RedisServer(tmp_path_factory.mktemp("redis")) as server:
+        yield server
+
+
+@pytest.fixture
+def redis(shared_redis):
+    """An empty Redis, which the test must leave running."""
+    shared_redis.client.flushall()
+    return shared_redis
+
+
+@pytest.fixture(params=["sqlite", "redis"])
+def location(request, tmp_path):
+    """An empty store of each kind."""
+    if request.param == "redis":
+        return request.getfixturevalue("redis").url
+    return str(tmp_path / "books.db")
+
+
+@pytest.fixture(scope="session")
+def policy():
+    return Policy(base_table(inventory_limit=40))
+
+
+@pytest.fixture(scope="session")
+def decaying():
+    return Policy(base_table(inventory_limit=20, half_life_s=1800))
+
+
+@pytest.fixture(autouse=True)
+def patience(monkeypatch):
+    """A loaded machine must not look like a slow store to the tests that keep books in process."""
+    monkeypatch.setattr("service.books.keeper.PATIENCE_S", 60)

@@ -1,0 +1,129 @@
+"""A real Redis on a free loopback port, and books without HTTP, for tests and benchmarks."""
+
+import asyncio
+import shutil
+import socket
+import subprocess
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+
+import redis
+from click.testing import CliRunner
+from redis.backoff import NoBackoff
+from redis.retry import Retry
+
+from lastlook.cli import cli
+from service.books.audit import audit_book
+from service.books.journal import decode_entry
+from service.books.keeper import Keeper
+from service.books.schemas import AdjustmentRequest, TradeRequest
+from service.books.store import open_store, pages, reading
+from tests.servers import wait_for
+
+DURABLE = ("--appendonly", "yes", "--appendfsync", "always")
+MID = 1.08345
+BOOK = "EURUSD"
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+class RedisServer:
+    """It keeps its port and its folder, so that it can be killed and started again."""
+
+    def __init__(self, folder, *options, password=None):
+        assert shutil.which("redis-server"), "this needs redis-server: `apt install redis-server`"
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        self.port = free_port()
+        self.url = f"redis://127.0.0.1:{self.port}"
+        self.client = redis.Redis(
+            "127.0.0.1", self.port, password=password, retry=Retry(NoBackoff(), 0), protocol=2
+        )
+        self._command = [
+            *("redis-server", "--bind", "127.0.0.1", "--port", str(self.port)),
+            *("--dir", str(folder), "--save", "", *options),
+            *(("--requirepass", password) if password else ()),
+        ]
+
+    def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.client.close()
+        self.kill()
+
+    def start(self):
+        self.process = subprocess.Popen(self._command, stdout=subprocess.DEVNULL)
+        wait_for(self._answers, "Redis to start")
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def _answers(self):
+        assert self.process.poll() is None, "redis-server exited"
+        with suppress(redis.ConnectionError):
+            return self.client.ping()
+        return False
+
+
+def trade(request_id, client="acme", side="bid", size=1.0, price=None, mid=MID, **options):
+    """By default at a price that any of the tests' tables fills."""
+    price = price or (1.0825 if side == "bid" else 1.0844)
+    return TradeRequest(client, str(request_id), side, float(size), price, mid, **options)
+
+
+def stale_trade(request_id, client="acme"):
+    """One that is rejected for slippage."""
+    return trade(request_id, client, price=1.0844)
+
+
+def adjustment(request_id, quantity, note=""):
+    return AdjustmentRequest(str(request_id), float(quantity), note)
+
+
+@asynccontextmanager
+async def keeping(location, fsync=False):
+    async with Keeper(open_store(str(location), fsync), lambda model, reason: None) as keeper:
+        yield keeper
+
+
+def submit(keeper, order, policy, book=BOOK):
+    send = keeper.trade if isinstance(order, TradeRequest) else keeper.adjust
+    return send(book, order, policy)
+
+
+def record(location, policy, *orders, book=BOOK):
+    """Open the store, send the orders one by one, close it, and return their entries."""
+
+    async def run():
+        async with keeping(location) as keeper:
+            return [await submit(keeper, order, policy, book) for order in orders]
+
+    return asyncio.run(run())
+
+
+def lastlook(*words):
+    """Run a command in this process. A user's error is the result's `exception`."""
+    return CliRunner().invoke(cli, [str(word) for word in words])
+
+
+def audit(location):
+    async def run():
+        async with reading(str(location)) as store:
+            return {book: await audit_book(store, book) for book in await store.books()}
+
+    return asyncio.run(run())
+
+
+def journal(location, book=BOOK):
+    async def run():
+        async with reading(str(location)) as store:
+            last = (await store.snapshot(book)).last_entry
+            lines = [line async for page in pages(store, book, last) for _, line in page]
+            return [decode_entry(line) for line in lines]
+
+    return asyncio.run(run())

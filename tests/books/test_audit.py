@@ -1,0 +1,262 @@
+"""The audit passes an honest store, and names the first entry of a dishonest one."""
+
+import asyncio
+import json
+import sqlite3
+from contextlib import closing
+
+import msgspec
+import pytest
+
+from service.books.audit import AuditError
+from service.books.journal import decode_entry, fingerprint, seal
+from service.books.redis_scripts import book_key, table_key
+from service.books.store import StoreError
+from tests.books.stores import (
+    BOOK,
+    MID,
+    adjustment,
+    audit,
+    keeping,
+    lastlook,
+    record,
+    stale_trade,
+    trade,
+)
+
+ORDERS = [trade(1), stale_trade(2), trade(3), adjustment(4, -2, "hedge"), trade(5, "bee")]
+
+
+class SqliteEditor:
+    def __init__(self, path):
+        self.path = path
+
+    def sql(self, statement, *values):
+        with closing(sqlite3.connect(self.path)) as connection, connection:
+            connection.execute("PRAGMA synchronous = OFF")
+            return connection.execute(statement, values).fetchall()
+
+    def lines(self):
+        rows = self.sql("SELECT id - (1 << 40), entry FROM journal")
+        return {sequence: entry.encode() for sequence, entry in rows}
+
+    def set_lines(self, lines):
+        self.sql("DELETE FROM journal")
+        for sequence, line in lines.items():
+            self.sql("INSERT INTO journal VALUES ((1 << 40) + ?, ?)", sequence, line)
+
+    def set_head(self, field, value):
+        self.sql(f"UPDATE books SET {field} = ?", value)
+
+    def set_score(self, client, score):
+        self.sql("UPDATE scores SET score = ? WHERE client = ?", score, client)
+
+    def drop_score(self, client):
+        self.sql("DELETE FROM scores WHERE client = ?", client)
+
+    def drop_key(self, key):
+        self.sql("DELETE FROM requests WHERE fingerprint = ?", key)
+
+    def drop_head(self):
+        self.sql("DELETE FROM books")
+
+    def set_table(self, version, content):
+        self.sql("DELETE FROM tables")
+        if content:
+            self.sql("INSERT INTO tables VALUES (?, ?)", version, content)
+
+
+class RedisEditor:
+    def __init__(self, client):
+        self.client = client
+
+    def lines(self):
+        entries = self.client.xrange(book_key(BOOK, "journal"))
+        return {int(place[:-2]): fields[b"entry"] for place, fields in entries}
+
+    def set_lines(self, lines):
+        self.client.delete(book_key(BOOK, "journal"))
+        for sequence, line in sorted(lines.items()):
+            self.client.xadd(book_key(BOOK, "journal"), {"entry": line}, f"{sequence}-0")
+
+    def set_head(self, field, value):
+        head = json.loads(self.client.get(book_key(BOOK, "head")))
+        self.client.set(book_key(BOOK, "head"), json.dumps(head | {field: value}))
+
+    def set_score(self, client, score):
+        stored = json.loads(self.client.hget(book_key(BOOK, "scores"), client))
+        self.client.hset(book_key(BOOK, "scores"), client, json.dumps(stored | {"score": score}))
+
+    def drop_score(self, client):
+        self.client.hdel(book_key(BOOK, "scores"), client)
+
+    def drop_key(self, key):
+        self.client.hdel(book_key(BOOK, "requests"), key)
+
+    def drop_head(self):
+        self.client.delete(book_key(BOOK, "head"))
+
+    def set_table(self, version, content):
+        self.client.delete(table_key(BOOK, version))
+        if content:
+            self.client.set(table_key(BOOK, version), content)
+
+
+@pytest.fixture
+def editor(location, policy, request):
+    """A way into a store of `ORDERS` that goes behind the service's back."""
+    record(location, policy, *ORDERS)
+    assert audit(location)[BOOK].sequence == 5
+    if location.startswith("redis"):
+        return RedisEditor(request.getfixturevalue("redis").client)
+    return SqliteEditor(location)
+
+
+def changed(value):
+    if isinstance(value, bool):
+        return not value
+    if isinstance(value, int | float):
+        return value + (1e-5 if isinstance(value, float) else 1)
+    if value is None:
+        return 1.0
+    return {"bid": "ask", "trade": "adjustment"}.get(
+        value, "3" + value[1:] + "0" * (len(value) < 9)
+    )
+
+
+@pytest.mark.parametrize("sequence", [2, 3, 4, 5])
+def test_a_change_to_any_field_of_an_entry_is_named(location, editor, sequence):
+    lines = editor.lines()
+    entry = json.loads(lines[sequence])
+    for field, value in entry.items():
+        new = "f" * 32 if field == "hash" else changed(value)
+        if field == "version":
+            new = value[::-1]
+        editor.set_lines(lines | {sequence: msgspec.json.encode(entry | {field: new})})
+        with pytest.raises(AuditError, match=f"^EURUSD, entry {sequence}: "):
+            audit(location)
+
+
+def test_replay_catches_a_wrong_answer_even_if_the_hashes_are_made_again(location, editor):
+    entries = [decode_entry(line) for line in editor.lines().values()]
+    entries[2].fill_price += 1e-5
+    lines, previous = {}, ""
+    for entry in entries:
+        entry.hash = ""
+        lines[entry.sequence], previous = seal(entry, previous), entry.hash
+    editor.set_lines(lines)
+    editor.set_head("hash", previous)
+    with pytest.raises(AuditError, match=r"entry 3: fill_price is 1\.08.*but the replay gives"):
+        audit(location)
+
+
+@pytest.mark.parametrize("gone", [{1}, {3}, {5}, {4, 5}, {1, 2, 3, 4, 5}])
+def test_a_missing_entry_is_named(location, editor, gone):
+    editor.set_lines({n: line for n, line in editor.lines().items() if n not in gone})
+    with pytest.raises(AuditError, match=f"entry {min(gone)}: is missing"):
+        audit(location)
+
+
+@pytest.mark.parametrize("line", [b"", b"{}", b"\xff\x00", b'{"kind":"trade"}'])
+def test_an_unreadable_entry_is_named(location, editor, line):
+    editor.set_lines(editor.lines() | {2: line})
+    with pytest.raises(AuditError, match="entry 2: cannot be read"):
+        audit(location)
+    result = lastlook("export", location)
+    assert "entry 2 cannot be read" in str(result.exception)
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (("set_head", "inventory", 7), r"entry 5: .* inventory is 7\.0, but the replay gives 1\.0"),
+        (("set_head", "sequence", 4), "entry 5: "),
+        (("set_head", "sequence", 6), "entry 6: is missing"),
+        (("set_head", "hash", "0"), "entry 5: .* hash is"),
+        (("set_head", "inventory", "much"), "is damaged"),
+        (("set_score", "acme", 0.5), r"client 'acme' .* score is 0\.5"),
+        (("drop_score", "acme"), r"client 'acme' .* score is 0\.0,"),
+        (("drop_key", fingerprint(BOOK, "acme", "2")), "entry 2: is not among the known requests"),
+        (("drop_head",), "entry 1: is in the journal|has a journal, but no state"),
+    ],
+)
+def test_a_stored_state_that_disagrees_with_the_journal_is_named(location, editor, edit, message):
+    getattr(editor, edit[0])(*edit[1:])
+    with pytest.raises((AuditError, StoreError), match=message):
+        audit(location)
+
+
+def test_a_missing_damaged_or_swapped_table_is_named(location, editor, policy, decaying):
+    for content in (None, policy.table.to_bytes()[:-50], decaying.table.to_bytes()):
+        editor.set_table(policy.version, content)
+        with pytest.raises(AuditError, match=f"entry 1: its table '{policy.version}'"):
+            audit(location)
+
+
+def test_no_trade_is_added_to_a_journal_that_has_lost_its_end(location, editor, policy):
+    editor.set_lines({n: line for n, line in editor.lines().items() if n < 5})
+    with pytest.raises(StoreError, match="is damaged"):
+        record(location, policy, trade("next"))
+
+
+def test_the_command_exits_with_the_altered_entry(location, editor):
+    assert "5 entries replayed with no difference" in lastlook("audit", location).stdout
+    lines = editor.lines()
+    editor.set_lines(lines | {4: lines[4].replace(b"hedge", b"wedge")})
+    result = lastlook("audit", location)
+    assert result.exit_code == 1
+    assert str(result.exception).startswith("EURUSD, entry 4: was altered")
+
+
+def test_the_audit_passes_while_trades_go_on(location, policy):
+    async def run():
+        async with keeping(location) as keeper:
+            audits, n = [], 0
+            for _ in range(4):
+                running = asyncio.ensure_future(asyncio.to_thread(audit, location))
+                while not running.done():
+                    await asyncio.sleep(0.001)
+                    n += 1
+                    await keeper.trade(BOOK, trade(n, f"c{n % 7}", ("bid", "ask")[n % 2]), policy)
+                audits.append(running.result())
+            return audits, n
+
+    record(location, policy, trade("first"))
+    audits, sent = asyncio.run(run())
+    sequences = [reports[BOOK].sequence for reports in audits]
+    assert sequences == sorted(sequences)
+    assert 1 < sequences[-1] <= sent + 1
+
+
+def test_each_client_is_summed_up(location, policy):
+    tick_bp = 1e4 * 1e-5 / MID
+    bid = policy.quote(MID, 0, 0).levels[1].bid
+    kept_ticks = int(bid.tolerance_bp / tick_bp)
+    record(
+        location,
+        policy,
+        trade(1, size=2, price=round(bid.price - 30e-5, 5)),  # 30 ticks in the dealer's favour
+        adjustment(2, -2),
+        trade(3, size=2, price=round(bid.price + 1e-5, 5)),  # one against
+        stale_trade(4),
+        trade(5, size=50),
+        trade(6, "\x1b[2Jbee"),
+    )
+    report = json.loads(lastlook("audit", location, "--json").stdout)
+    assert (report["book"], report["sequence"], report["inventory"]) == (BOOK, 6, 3)
+    assert report["clients"][1] == {
+        "client": "acme",
+        "requests": 4,
+        "fills": 2,
+        "reject_rate": 0.25,
+        "reject_rate_by_reason": {
+            "size": 0.25,
+            "stale": 0,
+            "off_market": 0,
+            "inventory_limit": 0,
+            "slippage": 0.25,
+        },
+        "slippage_kept": pytest.approx(2 * (kept_ticks - 1) * tick_bp),
+        "improvement_given": pytest.approx(2 * (30 - kept_ticks) * tick_bp),
+    }
+    assert r"'\x1b[2Jbee'" in lastlook("audit", location).stdout

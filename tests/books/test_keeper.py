@@ -1,0 +1,234 @@
+"""The rules of a book. Every test runs on both stores."""
+
+import asyncio
+import random
+from datetime import UTC, datetime, timedelta
+from fractions import Fraction
+
+import pytest
+
+from lastlook import Policy, RequestError
+from service.books import keeper as keeper_module
+from service.books import ledger
+from service.books.keeper import UnknownBookError
+from service.books.store import Need, StoreError
+from tests.books.stores import (
+    BOOK,
+    MID,
+    adjustment,
+    audit,
+    journal,
+    keeping,
+    record,
+    stale_trade,
+    submit,
+    trade,
+)
+from tests.models import base_table
+
+
+def at_once(location, policy, orders):
+    async def run():
+        async with keeping(location) as keeper:
+            answers = [submit(keeper, order, policy) for order in orders]
+            return await asyncio.gather(*answers, return_exceptions=True)
+
+    return asyncio.run(run())
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    class Clock:
+        time = datetime(2030, 1, 1, tzinfo=UTC)
+
+        def now(self, zone):
+            return self.time
+
+    monkeypatch.setattr(ledger, "datetime", Clock())
+    return ledger.datetime
+
+
+def test_a_book_decides_as_a_caller_who_kept_the_state_would(location, policy):
+    rng = random.Random(1)
+    orders = [
+        trade(
+            n,
+            client=rng.choice("abc"),
+            side=rng.choice(["bid", "bid", "ask"]),
+            size=rng.choice([0.3, 1, 5, 20, 21]),
+            price=round(MID + rng.randint(-25, 25) * 1e-5, 5),
+        )
+        for n in range(600)  # several batches
+    ]
+    entries = at_once(location, policy, orders)
+    inventory, scores = 0.0, {}
+    for sequence, (order, entry) in enumerate(zip(orders, entries, strict=True), 1):
+        score = scores.get(order.client, 0.0)
+        decision = policy.validate(order.side, order.size, order.price, MID, inventory, score)
+        before = (entry.sequence, entry.inventory_before, entry.score_before)
+        assert before == (sequence, inventory, score)
+        assert all(getattr(entry, f) == getattr(decision, f) for f in decision.__struct_fields__)
+        inventory, scores[order.client] = decision.inventory, decision.score
+    assert {entry.reason for entry in entries} == {None, "size", "slippage", "inventory_limit"}
+    assert journal(location) == entries
+    assert audit(location)[BOOK].inventory == inventory
+
+
+def test_requests_that_race_for_the_last_room_do_not_pass_the_limit(location, policy):
+    entries = at_once(location, policy, [trade(n, client=f"c{n}") for n in range(60)])
+    assert [entry.reason for entry in entries] == [None] * 40 + ["inventory_limit"] * 20
+    assert entries[-1].inventory == 40
+
+
+def test_inventory_is_exact(location, policy):
+    assert record(location, policy, *(trade(n, size=0.1) for n in range(10)))[-1].inventory == 1
+    rng = random.Random(2)
+    quantities = [Fraction(rng.randint(-(10**13), 10**13), 10**9) for _ in range(300)]
+    entries = at_once(location, policy, [adjustment(n, q) for n, q in enumerate(quantities)])
+    assert entries[-1].inventory == float(1 + sum(quantities))
+
+
+@pytest.mark.parametrize("quantity", [0, 1e-10, 2, 1e308, -2e6])
+def test_an_adjustment_that_cannot_be_exact_is_refused(location, policy, quantity):
+    record(location, policy, adjustment("first", 999_999))
+    with pytest.raises(RequestError, match=r"^quantity"):
+        record(location, policy, adjustment("second", quantity))
+    assert len(journal(location)) == 1
+
+
+@pytest.mark.parametrize("order", [trade("x"), stale_trade("x"), adjustment("x", 3)])
+def test_a_retry_gets_the_first_answer_and_changes_nothing(location, policy, order):
+    first, twin, other = at_once(location, policy, [order, order, trade("y")])
+    assert first == twin == record(location, policy, order)[0]
+    assert journal(location) == [first, other]
+
+
+def test_a_retry_is_found_before_any_check_against_the_table(location, policy):
+    (first,) = record(location, policy, trade("x"))
+    retries = [trade("x", mid=1.09), trade("x", mid=-1.0), trade("x", volatility_bp=1e6)]
+    assert record(location, policy, *retries) == [first] * 3
+    assert record(location, None, trade("x")) == [first]
+
+
+def test_without_a_table_a_book_takes_adjustments_alone(location, policy):
+    with pytest.raises(UnknownBookError):
+        record(location, None, adjustment("h", -1))
+    record(location, policy, trade("x"))
+    assert record(location, None, adjustment("h", -1))[0].inventory == 0
+    with pytest.raises(UnknownBookError):
+        record(location, None, trade("y"))
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "field"),
+    [
+        (trade("x"), trade("x", side="ask", price=1.0825), "side"),
+        (trade("x"), trade("x", size=2), "size"),
+        (trade("x"), trade("x", price=1.0826), "price"),
+        (adjustment("x", 1), adjustment("x", -1), "quantity"),
+    ],
+)
+def test_a_known_key_on_another_request_is_refused(location, policy, first, second, field):
+    assert at_once(location, policy, [first, second])[1].field == field
+    assert at_once(location, policy, [second])[0].field == field
+    assert len(journal(location)) == 1
+
+
+def test_keys_are_apart_by_client_kind_and_book(location, policy):
+    names = [("a", "bc"), ("ab", "c"), ("A", "bc"), ("a\0", "bc"), ("a", "\0bc"), ("a\0b", "bc")]
+    orders = [*(trade(id_, client) for client, id_ in names), adjustment("bc", 1)]
+    assert [entry.sequence for entry in record(location, policy, *orders)] == [1, 2, 3, 4, 5, 6, 7]
+
+    other = Policy(base_table(inventory_limit=20, name="{x}:*%é"))
+
+    async def both_books():
+        async with keeping(location) as keeper:
+            return await asyncio.gather(
+                keeper.trade("{X}:*%É", trade("bc", "a", "ask"), other),
+                keeper.trade(BOOK, trade("new"), policy),
+            )
+
+    asyncio.run(both_books())
+    assert {book: r.inventory for book, r in audit(location).items()} == {BOOK: 8, "{X}:*%É": -1}
+
+
+def test_two_keys_of_one_fingerprint_are_never_taken_for_each_other(location, policy, monkeypatch):
+    monkeypatch.setattr(keeper_module, "fingerprint", lambda *_: 7)
+    record(location, policy, trade("x"))
+    outcomes = at_once(location, policy, [trade("y"), trade("x", "other"), adjustment("x", 1)])
+    assert [outcome.field for outcome in outcomes] == ["request_id"] * 3
+
+
+def test_a_refused_request_leaves_no_trace_and_spares_its_neighbours(location, policy):
+    orders = [trade("a"), trade("b", price=1.082501), trade("c"), trade("b")]
+    first, refused, *rest = at_once(location, policy, orders)
+    assert refused.field == "price"
+    assert [entry.sequence for entry in (first, *rest)] == [1, 2, 3]
+
+
+def test_a_book_outlives_a_lower_limit(location, policy, decaying):
+    record(location, policy, trade(1, size=20), trade(2, size=15))
+    adding, reducing = record(location, decaying, trade(3), trade(4, side="ask"))
+    assert (adding.reason, reducing.inventory) == ("inventory_limit", 34)
+    versions = [entry.version for entry in journal(location)]
+    assert versions == [policy.version] * 2 + [decaying.version] * 2
+    assert audit(location)[BOOK].sequence == 4
+
+
+def test_a_score_halves_each_half_life_by_the_journals_clock(location, decaying, clock):
+    assert record(location, decaying, stale_trade(1))[0].score == 0.01
+    clock.time += timedelta(seconds=1800)
+    (filled,) = record(location, decaying, trade(2))
+    assert filled.score_before == filled.score == 0.005
+    clock.time += timedelta(seconds=3600)
+    (rejected,) = record(location, decaying, stale_trade(3))
+    assert (rejected.score_before, rejected.score) == (0.00125, 0.99 * 0.00125 + 0.01)
+    clock.time -= timedelta(days=1)
+    (late,) = record(location, decaying, trade(4))
+    assert (late.time, late.score_before) == (rejected.time, rejected.score)
+    clock.time += timedelta(days=4000)
+    assert record(location, decaying, trade(5))[0].score == 0
+    assert audit(location)[BOOK].sequence == 5
+
+
+def test_a_commit_on_a_book_that_has_moved_stores_nothing(location, policy):
+    async def run():
+        async with keeping(location) as keeper:
+            (late,) = await keeper.store.load([Need(BOOK, ["acme"], [1])])
+            late.trade(1, trade("late"), policy)
+            await keeper.trade(BOOK, trade("first"), policy)
+            return await keeper.store.commit([late])
+
+    assert asyncio.run(run()) == [False]
+    assert [entry.request_id for entry in journal(location)] == ["first"]
+
+
+def test_a_slow_commit_gives_an_error_and_its_retry_finds_it(location, policy, monkeypatch):
+    async def run():
+        async with keeping(location) as keeper:
+            await keeper.trade(BOOK, trade("warm"), policy)
+            commit, released, done = keeper.store.commit, asyncio.Event(), asyncio.Event()
+
+            async def slow_commit(ledgers):
+                queued.append(keeper.trade(BOOK, trade("queued"), policy))
+                await released.wait()
+                stored = await commit(ledgers)
+                done.set()
+                return stored
+
+            queued = []
+            with monkeypatch.context() as patch:
+                patch.setattr(keeper_module, "PATIENCE_S", 0.3)
+                patch.setattr(keeper.store, "commit", slow_commit)
+                with pytest.raises(StoreError, match="has not answered"):
+                    await keeper.trade(BOOK, trade("x"), policy)
+                assert isinstance(queued[0].exception(), StoreError)
+                with pytest.raises(StoreError):
+                    keeper.trade(BOOK, trade("refused at once"), policy)
+                assert not await keeper.is_well()
+            released.set()
+            await done.wait()
+            return await keeper.trade(BOOK, trade("x"), policy)
+
+    assert asyncio.run(run()).sequence == 2
+    assert [entry.request_id for entry in journal(location)] == ["warm", "x"]

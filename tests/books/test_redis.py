@@ -1,0 +1,149 @@
+"""What is particular to the store in Redis."""
+
+import asyncio
+import logging
+
+import pytest
+
+from service.books.redis_scripts import book_key
+from service.books.store import StoreError, prepare_store
+from tests.books.stores import (
+    BOOK,
+    DURABLE,
+    RedisServer,
+    audit,
+    journal,
+    keeping,
+    record,
+    trade,
+)
+
+
+def prepare(url):
+    prepare_store(url, fsync=False, workers=2)
+
+
+def dump(redis):
+    return {key: redis.client.dump(key) for key in redis.client.scan_iter()}
+
+
+def test_racing_keepers_fill_each_request_once_and_within_the_limit(redis, policy):
+    async def send_all(keeper, share):
+        return [await keeper.trade(BOOK, trade(n), policy) for n in share]
+
+    async def run():
+        async with keeping(redis.url) as one, keeping(redis.url) as two:
+            shares = [range(start, 60, 3) for start in range(3)]
+            return await asyncio.gather(*(send_all(k, s) for k in (one, two) for s in shares))
+
+    answers = asyncio.run(run())
+    assert answers[:3] == answers[3:]
+    report = audit(redis.url)[BOOK]
+    assert (report.sequence, report.inventory) == (60, 40)
+
+
+def test_a_books_keys_share_a_hash_tag(redis, policy):
+    record(redis.url, policy, trade(1))
+    keys = redis.client.keys()
+    assert len(keys) == 6
+    assert all(key.startswith(b"lastlook:{EURUSD}:") for key in keys)
+
+
+def test_unsafe_settings_are_warned_of(tmp_path, caplog):
+    with RedisServer(tmp_path, *DURABLE) as redis:
+        prepare(redis.url)
+        assert not caplog.records
+        redis.client.config_set("appendonly", "no")
+        redis.client.config_set("maxmemory", "1gb")
+        redis.client.config_set("maxmemory-policy", "allkeys-lru")
+        prepare(redis.url)
+    assert "persistence is off" in caplog.text
+    assert "would evict" in caplog.text
+
+
+def test_fsync_and_a_redis_that_is_down_are_refused_at_start(tmp_path):
+    with RedisServer(tmp_path) as redis:
+        with pytest.raises(StoreError, match="appendfsync always"):
+            prepare_store(redis.url, fsync=True, workers=1)
+        redis.kill()
+        with pytest.raises(StoreError, match="that Redis is running"):
+            prepare(redis.url)
+
+
+def test_a_newer_format_is_left_untouched(redis, policy):
+    record(redis.url, policy, trade(1))
+    redis.client.set("lastlook:format", 2)
+    before = dump(redis)
+    for use in (prepare, audit):
+        with pytest.raises(StoreError, match=r"has store format 2.*Upgrade"):
+            use(redis.url)
+    assert dump(redis) == before
+
+
+def test_an_audit_of_the_wrong_database_does_not_pass(redis):
+    prepare(redis.url)
+    assert audit(redis.url) == {}
+    with pytest.raises(StoreError, match="holds no lastlook store"):
+        audit(f"{redis.url}/3")
+
+
+@pytest.mark.parametrize("part", ["head", "journal", "requests", "scores", "clients"])
+@pytest.mark.parametrize("replacement", [None, "of the wrong type"])
+def test_a_book_that_lost_a_key_takes_no_half_write(redis, policy, part, replacement):
+    record(redis.url, policy, trade(1))
+    redis.client.delete(book_key(BOOK, part))
+    if replacement:
+        redis.client.rpush(book_key(BOOK, part), replacement)
+    before = dump(redis)
+    with pytest.raises(StoreError, match="is damaged"):
+        record(redis.url, policy, trade(2, "bee"))
+    assert dump(redis) == before
+
+
+def test_a_full_redis_takes_nothing_and_still_answers_retries(tmp_path, policy):
+    with RedisServer(tmp_path) as redis:
+        first = record(redis.url, policy, trade(1))
+        redis.client.config_set("maxmemory", 1)
+        with pytest.raises(StoreError, match="maxmemory"):
+            record(redis.url, policy, trade(2))
+        assert record(redis.url, policy, trade(1)) == journal(redis.url) == first
+        redis.client.config_set("maxmemory", 0)
+        assert record(redis.url, policy, trade(2))[0].sequence == 2
+
+
+def test_lost_entries_are_logged_and_the_table_is_stored_again(redis, policy, caplog):
+    async def run():
+        async with keeping(redis.url) as keeper:
+            await keeper.trade(BOOK, trade(1), policy)
+            redis.client.flushall()
+            await keeper.trade(BOOK, trade(2), policy)
+
+    asyncio.run(run())
+    assert [r.message for r in caplog.records if r.levelno == logging.ERROR] == [
+        "store lost entries"
+    ]
+    assert audit(redis.url)[BOOK].sequence == 1
+
+
+def test_no_error_shows_the_password(tmp_path, policy):
+    with RedisServer(tmp_path, password="hunter2/#") as redis:
+        address = f"127.0.0.1:{redis.port}"
+        assert record(f"redis://:hunter2%2F%23@{address}/1", policy, trade(1))[0].accepted
+        for url in (
+            f"redis://:hunter2@{address}",
+            f"redis://hunter2@{address}",
+            f"redis://{address}?password=hunter2",
+            f"redis://{address}?pasword=hunter2",
+            f"redis://{address}?db=hunter2",
+            f"redis://:hunter2/#@{address}",
+            f"redis://:hunter2?x@{address}",
+            f"redis://:[hunter2@{address}",
+            f"redis:/:hunter2@{address}",
+            f"redis+srv://:hunter2@{address}",
+            f"redis://:hunter2@{address}/books",
+            "redis://:hunter2",
+        ):
+            for use in (prepare, audit):
+                with pytest.raises(StoreError) as refusal:
+                    use(url)
+                assert "hunter2" not in str(refusal.value)

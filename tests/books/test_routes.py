@@ -1,0 +1,289 @@
+"""The books over HTTP, on a real server with each store."""
+
+import resource
+import signal
+import sqlite3
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from threading import Barrier
+
+import pytest
+import schemathesis
+from hypothesis import HealthCheck, given, settings
+from prometheus_client.parser import text_string_to_metric_families
+from schemathesis.checks import not_a_server_error
+from schemathesis.specs.openapi import checks
+
+from tests.books.stores import BOOK, DURABLE, MID, RedisServer, audit
+from tests.models import base_table
+from tests.servers import LASTLOOK, environment, serving, wait_for, write_tables
+
+TRADE = {"client": "acme", "side": "bid", "size": 1, "price": 1.0825, "mid": MID}
+STATE = {"model": BOOK, "mid": MID, "inventory": 0, "score": 0}
+NAMES = ("EURUSD", "FLOW", "PAGES", "GONE", "FUZZ")  # tests that count entries have their own
+
+
+def post(client, route, body, model=BOOK):
+    """A loaded machine can make a store seem slow. A caller then asks again, and so do we."""
+    for _ in range(20):
+        answer = client.post(f"/v1/books/{model}/{route}", json=body)
+        if "has not answered" not in answer.text:
+            break
+    return answer
+
+
+def send_trade(client, request_id, model=BOOK, **changes):
+    return post(client, "trades", TRADE | {"request_id": request_id} | changes, model)
+
+
+@pytest.fixture(scope="module", params=["sqlite", "redis"])
+def server(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("routes")
+    tables = [base_table(inventory_limit=20, name=name) for name in NAMES]
+    tables.append(base_table(inventory_limit=20, name="DECAY", half_life_s=60))
+    with ExitStack() as stack:
+        store = folder / "books.db"
+        if request.param == "redis":
+            redis = stack.enter_context(RedisServer(folder, password="hunter2"))
+            store = redis.url.replace("//", "//:hunter2@")
+        server = stack.enter_context(
+            serving(write_tables(folder / "tables", *tables), "--store", store, token="t" * 32)
+        )
+        server.folder = folder / "tables"
+        yield server
+        assert "hunter2" not in server.stdout + server.stderr
+        assert ("persistence is off" in server.stderr) == (request.param == "redis")
+        assert not server.events("request failed")
+        audit(store)
+
+
+@pytest.fixture(scope="module")
+def tables(tmp_path_factory):
+    return write_tables(tmp_path_factory.mktemp("tables"), base_table(inventory_limit=40))
+
+
+def test_a_book_answers_as_the_stateless_routes_do_at_its_state(server):
+    client, state = server.client, STATE | {"model": "FLOW"}
+    empty = {"inventory": 0, "sequence": 0, "clients": [], "next": None}
+    assert client.get("/v1/books/FLOW").json() == empty
+    for sequence, price in enumerate([1.0825, 1.0844, 1.0825], 1):
+        order = {"side": "bid", "size": 2, "price": price}
+        decision = client.post("/v1/validate", json=state | order).json()
+        for spelling in ("FLOW", "fl/ow", "fl%2Fow"):
+            answer = send_trade(client, str(sequence), spelling, **order)
+            assert answer.json() == decision | {"sequence": sequence}
+        state |= {"inventory": decision["inventory"], "score": decision["score"]}
+
+    hedge = post(
+        client, "adjustments", {"request_id": "1", "quantity": "-0.5", "note": "é"}, "FLOW"
+    )
+    assert hedge.json() == {"inventory": 3.5, "sequence": 4}
+    quote = post(client, "quote", {"client": "acme", "mid": MID}, "FLOW")
+    assert quote.json() == client.post("/v1/quote", json=state | {"inventory": 3.5}).json()
+    book = client.get("/v1/books/flow").json()
+    assert book == empty | hedge.json() | {"clients": [{"client": "acme", "score": 0.0099}]}
+
+    counted = {
+        sample.labels["reason"]: sample.value
+        for family in text_string_to_metric_families(client.get("/metrics").text)
+        for sample in family.samples
+        if sample.name == "lastlook_decisions_total" and sample.labels["model"] == "FLOW"
+    }
+    assert (counted["accepted"], counted["slippage"]) == (4, 2)  # with validate's; no retry's
+
+
+def test_clients_and_entries_are_paged(server):
+    names = ["b", "a", "é", "B", "a b", "(", "+", "a\0b", "😀", "\uffff"]
+    for name in names:
+        post(server.client, "trades", TRADE | {"client": name, "request_id": "1"}, "PAGES")
+    seen, after = [], ""
+    while after is not None:
+        page = server.client.get("/v1/books/PAGES", params={"after": after, "limit": 5}).json()
+        seen.append([each["client"] for each in page["clients"]])
+        after = page["next"]
+    assert seen == [sorted(names)[:5], sorted(names)[5:]]
+
+    def clients(**query):
+        answer = server.client.get("/v1/books/PAGES/journal", params=query)
+        return [entry["client"] for entry in answer.json()["entries"]]
+
+    assert (clients(), clients(after=2, limit=3), clients(after=10)) == (names, names[2:5], [])
+
+
+def test_a_decaying_score_is_read_as_it_is_now(server):
+    assert send_trade(server.client, "1", "DECAY", price=1.0844).json()["score"] == 0.01
+    first, second = (server.client.get("/v1/books/DECAY").json()["clients"] for _ in range(2))
+    assert 0.01 > first[0]["score"] > second[0]["score"] > 0.001
+    quotes = [post(server.client, "quote", {"client": "acme", "mid": MID}, "DECAY") for _ in "12"]
+    assert quotes[0].json() != quotes[1].json()
+
+
+def test_a_filled_trade_stays_filled_after_its_table_is_gone(server):
+    first = send_trade(server.client, "1", "GONE").json()
+    (server.folder / "GONE.npz").unlink()
+    wait_for(lambda: server.events("table removed"))
+    assert send_trade(server.client, "1", "gone", mid=1.09).json() == first
+    assert send_trade(server.client, "2", "GONE").status_code == 404
+    assert server.client.get("/v1/books/GONE").json()["inventory"] == 1
+    assert len(server.client.get("/v1/books/GONE/journal").json()["entries"]) == 1
+
+
+def test_an_unknown_model_is_a_404_that_lists_the_models(server):
+    for answer in (
+        send_trade(server.client, "1", "NOPE"),
+        post(server.client, "quote", {"client": "a", "mid": MID}, "NOPE"),
+        post(server.client, "adjustments", {"request_id": "1", "quantity": 1}, "NOPE"),
+        server.client.get("/v1/books/NOPE"),
+        server.client.get("/v1/books/NOPE/journal"),
+    ):
+        assert (answer.status_code, BOOK in answer.json()["models"]) == (404, True)
+
+
+def test_a_wrong_value_is_a_422_that_names_its_field(server):
+    longest = {"client": "é" * 128, "request_id": "x" * 128}
+    assert post(server.client, "trades", TRADE | longest).status_code == 200
+    trades = [
+        *(("client", name) for name in ("", "x" * 129, 7, None)),
+        *(("request_id", id_) for id_ in ("", "x" * 129, 7)),
+        *[("side", "buy"), ("size", 2), ("price", 1.0826), ("inventory", 3), ("mid", "NaN")],
+    ]
+    answers = [(f, post(server.client, "trades", TRADE | longest | {f: v})) for f, v in trades]
+    for field, value in [("note", "x" * 1001), ("quantity", True), ("quantity", 1e7)]:
+        body = {"request_id": "new", "quantity": 1, field: value}
+        answers.append((field, post(server.client, "adjustments", body)))
+    for field, value in [("limit", 0), ("limit", 1001), ("after", -1), ("after", 10**30)]:
+        answers.append((field, server.client.get(f"/v1/books/{BOOK}/journal?{field}={value}")))
+    for field, answer in answers:
+        assert (answer.status_code, answer.json()["field"]) == (422, field)
+
+
+def test_books_need_the_token(server):
+    with server.new_client() as stranger:
+        del stranger.headers["Authorization"]
+        assert send_trade(stranger, "1").status_code == 401
+        assert stranger.get(f"/v1/books/{BOOK}/journal").status_code == 401
+
+
+def test_schemathesis_finds_no_500_and_no_answer_outside_the_schema(server):
+    schema = schemathesis.openapi.from_dict(server.client.get("/openapi.json").json())
+    operations = [r.ok() for r in schema.include(path_regex="^/v1/books").get_all_operations()]
+    assert len(operations) == 5
+    conformance = [
+        checks.status_code_conformance,
+        checks.content_type_conformance,
+        checks.response_schema_conformance,
+    ]
+    send_trade(server.client, "1", "FUZZ")
+    for operation in operations:
+        for mode in schemathesis.GenerationMode:
+
+            @settings(max_examples=15, suppress_health_check=list(HealthCheck))
+            @given(operation.as_strategy(mode, path_parameters={"model": "FUZZ"}))
+            def probe(case):
+                answer = case.call(server.url, headers=server.headers)
+                slow = "has not answered" in answer.text
+                case.validate_response(answer, conformance + ([] if slow else [not_a_server_error]))
+
+            probe()
+
+
+def test_two_servers_on_one_redis_fill_a_request_once(redis, tables):
+    barrier = Barrier(2)
+
+    def send_all(server):
+        answers = []
+        for n in range(100):
+            barrier.wait(60)
+            answers.append(send_trade(server.client, str(n), size=0.1).raise_for_status().json())
+        return answers
+
+    with (
+        serving(tables, "--store", redis.url) as one,
+        serving(tables, "--store", redis.url, "--workers", "2") as two,
+        ThreadPoolExecutor(2) as threads,
+    ):
+        first, second = threads.map(send_all, (one, two))
+    assert first == second
+    assert [answer["sequence"] for answer in first] == list(range(1, 101))
+    assert audit(redis.url)[BOOK].inventory == 10
+
+
+def check_outage(server, name):
+    answer = server.client.post(f"/v1/books/{BOOK}/trades", json=TRADE | {"request_id": name})
+    assert (answer.status_code, answer.headers["retry-after"]) == (503, "1")
+    assert "same request_id" in answer.json()["detail"]
+    assert server.client.get("/readyz").json() == {"status": "degraded"}
+    assert server.client.post("/v1/quote", json=STATE).status_code == 200
+
+
+def check_recovery(server, name, sequence):
+    answer = wait_for(lambda: send_trade(server.client, name).json().get("sequence"))
+    assert answer == sequence
+    wait_for(lambda: server.client.get("/readyz").json() == {"status": "ready"})
+
+
+@pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")
+def test_a_locked_file_and_a_full_disk_are_a_503_until_they_pass(tables, tmp_path):
+    store = tmp_path / "books.db"
+    with serving(tables, "--store", store, "--fsync") as server:
+        check_recovery(server, "first", 1)
+        with closing(sqlite3.connect(store)) as other:
+            other.execute("BEGIN EXCLUSIVE")
+            check_outage(server, "locked")
+        check_recovery(server, "locked", 2)
+
+        limits = resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE)
+        room = (tmp_path / "books.db-wal").stat().st_size + 6000  # for a part of a commit
+        resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (room, limits[1]))
+        check_outage(server, "full")
+        assert server.client.get(f"/v1/books/{BOOK}").json()["inventory"] == 2
+        resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, limits)
+        check_recovery(server, "full", 3)
+        assert len(server.events("store failed")) == len(server.events("store recovered")) >= 2
+        assert server.stop() == 0
+    assert {file.name for file in tmp_path.iterdir()} == {"books.db", "books.db-lock"}
+    assert audit(store)[BOOK].inventory == 3
+
+
+def test_a_dead_or_frozen_redis_is_a_503_until_it_is_back(tables, tmp_path):
+    with RedisServer(tmp_path, *DURABLE) as redis, serving(tables, "--store", redis.url) as server:
+        check_recovery(server, "first", 1)
+        redis.kill()
+        check_outage(server, "dead")
+        assert server.client.get(f"/v1/books/{BOOK}").status_code == 503
+        assert post(server.client, "quote", {"client": "a", "mid": MID}).status_code == 503
+        redis.start()
+        check_recovery(server, "dead", 2)
+
+        redis.process.send_signal(signal.SIGSTOP)
+        check_outage(server, "frozen")
+        redis.process.send_signal(signal.SIGCONT)
+        check_recovery(server, "frozen", 3)
+        assert audit(redis.url)[BOOK].inventory == 3
+
+
+def test_a_server_without_a_store_loads_no_stores_library():
+    code = "import sys, service.server; print({'sqlite3', 'redis'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--store", "books.db", "--workers", "2"], "let them share Redis"),
+        (["--store", "tables/EURUSD.npz"], "is not a lastlook store"),
+        (["--fsync"], "--store must name"),
+    ],
+)
+def test_a_store_that_cannot_be_kept_stops_the_start(tables, tmp_path, options, message):
+    (tmp_path / "tables").symlink_to(tables)
+    command = [*LASTLOOK, "serve", "tables", "--port", "0", *options]
+    result = subprocess.run(
+        command, cwd=tmp_path, env=environment(), capture_output=True, text=True, timeout=90
+    )
+    assert (result.returncode != 0, result.stdout) == (True, "")
+    assert message in result.stderr
+    assert "Traceback" not in result.stderr
+    assert [file.name for file in tmp_path.iterdir()] == ["tables"]

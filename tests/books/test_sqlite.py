@@ -1,0 +1,172 @@
+"""What is particular to the store in a file."""
+
+import asyncio
+import random
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from service.books import sqlite_index, sqlite_store
+from service.books.store import StoreError, open_store
+from tests.books.stores import BOOK, audit, journal, keeping, record, trade
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "odd name?#%" / "books.db"
+
+
+def execute(path, script):
+    path.parent.mkdir(exist_ok=True)
+    with closing(sqlite3.connect(path)) as connection:
+        connection.executescript(script)
+
+
+def contents(folder):
+    return {file.name: file.read_bytes() for file in folder.iterdir()}
+
+
+@pytest.mark.parametrize("fsync", [False, True])
+def test_a_crash_at_any_point_of_an_index_run_forgets_no_key(path, policy, monkeypatch, fsync):
+    monkeypatch.setattr(sqlite_index, "WAITING_KEYS", 12)
+    monkeypatch.setattr(sqlite_index, "_KEYS_PER_COMMIT", 5)
+    monkeypatch.setattr(sqlite_store, "_COMMITS_PER_CHECKPOINT", 3)
+    monkeypatch.setattr(sqlite_store, "_CACHED_SCORES", 2)
+    rng, sent = random.Random(3), []
+
+    async def send(keeper, orders):
+        return await asyncio.gather(*(keeper.trade(BOOK, order, policy) for order in orders))
+
+    async def live_and_die(source, remains):
+        async with keeping(source, fsync) as keeper:
+            for _ in range(rng.randint(1, 6)):
+                sent.extend(
+                    trade(len(sent), f"c{rng.randrange(5)}", price=rng.choice([1.0825, 1.0844]))
+                    for _ in range(rng.randint(1, 4))
+                )
+                entries = await send(keeper, sent)
+                assert [entry.sequence for entry in entries] == list(range(1, len(sent) + 1))
+            for suffix in ("", "-wal"):  # what SIGKILL would leave
+                shutil.copy(f"{source}{suffix}", f"{remains}{suffix}")
+
+    for life in range(12):
+        remains = path.with_name(f"{life}.db")
+        asyncio.run(live_and_die(path, remains))
+        path = remains
+        assert audit(path)[BOOK].sequence == len(sent)
+    with closing(sqlite3.connect(path)) as connection:
+        assert len(sent) - 40 < connection.execute("SELECT indexed FROM books").fetchone()[0]
+
+
+def test_the_log_does_not_grow_with_the_journal(path, policy, monkeypatch):
+    monkeypatch.setattr(sqlite_store, "_COMMITS_PER_CHECKPOINT", 50)
+    record(path, policy, trade("stores the table"))
+
+    async def log_sizes():
+        async with keeping(path) as keeper:
+            for n in range(400):
+                await keeper.trade(BOOK, trade(n), policy)
+                yield Path(f"{path}-wal").stat().st_size
+
+    async def run():
+        return [size async for size in log_sizes()]
+
+    sizes = asyncio.run(run())
+    assert sizes[-1] < 1.5 * sizes[49]
+
+
+def test_fsync_flushes_every_commit(path):
+    async def synchronous(fsync):
+        async with keeping(path, fsync) as keeper:
+            return keeper.store._writer.execute("PRAGMA synchronous").fetchone()[0]
+
+    assert [asyncio.run(synchronous(fsync)) for fsync in (False, True)] == [1, 2]  # NORMAL, FULL
+
+
+def test_a_second_writer_is_sent_to_redis_even_through_a_link(path, tmp_path):
+    (tmp_path / "link.db").symlink_to(path)
+
+    async def run():
+        async with keeping(path):
+            for name in (path, tmp_path / "link.db"):
+                with pytest.raises(StoreError, match=r"in use by another server.*redis://"):
+                    open_store(str(name))
+
+    asyncio.run(run())
+
+
+@pytest.mark.parametrize("kind", ["text", "table", "database", "logged database", "newer"])
+def test_a_file_that_is_not_our_store_is_left_untouched(path, policy, kind):
+    path.parent.mkdir()
+    if kind == "text":
+        path.write_text("inventory,3\n")
+    elif kind == "table":
+        policy.table.save(path)
+    elif kind == "newer":
+        record(path, policy, trade(1))
+        execute(path, "PRAGMA user_version = 2")
+    else:
+        mode = "WAL" if kind == "logged database" else "DELETE"
+        execute(path, f"PRAGMA journal_mode = {mode}; CREATE TABLE books (title)")
+    before = contents(path.parent)
+    message = "has store format 2.*Upgrade" if kind == "newer" else "is not a lastlook store"
+    for use in (open_store, audit):
+        with pytest.raises(StoreError, match=message):
+            use(str(path))
+    assert contents(path.parent) == before
+
+
+def test_a_folder_a_missing_file_and_a_truncated_store_are_refused_by_name(path, policy):
+    with pytest.raises(StoreError, match=r"books\.db does not exist"):
+        audit(path)
+    record(path, policy, trade(1))
+    with pytest.raises(StoreError, match="is not a file"):
+        open_store(str(path.parent))
+    with pytest.raises(StoreError, match=r"books\.db/inner\.db: "):
+        open_store(str(path / "inner.db"))
+    path.write_bytes(path.read_bytes()[:20_000])
+    for use in (open_store, audit):
+        with pytest.raises(StoreError, match=r"books\.db is damaged"):
+            use(str(path))
+
+
+def test_an_empty_file_becomes_a_store(path, policy):
+    path.parent.mkdir()
+    path.touch()
+    assert record(path, policy, trade(1))[0].sequence == 1
+
+
+def test_a_full_store_still_answers_retries_and_recovers(path, policy, decaying):
+    async def run():
+        async with keeping(path) as keeper:
+            first = await keeper.trade(BOOK, trade("x"), policy)
+            keeper.store._writer.execute("PRAGMA max_page_count = 1")  # no more than it has
+            new, retry = (keeper.trade(BOOK, trade(id_), decaying) for id_ in "yx")
+            with pytest.raises(StoreError, match="disk is full"):
+                await new
+            assert await retry == first
+            keeper.store._writer.execute("PRAGMA max_page_count = 1000000")
+            return await keeper.trade(BOOK, trade("y"), decaying)
+
+    assert asyncio.run(run()).inventory == 2
+    assert audit(path)[BOOK].sequence == 2
+
+
+def test_no_fill_is_acknowledged_into_a_file_that_was_moved_away(path, policy):
+    async def run():
+        async with keeping(path) as keeper:
+            await keeper.trade(BOOK, trade("x"), policy)
+            moved = path.rename(path.with_name("moved.db"))
+            with pytest.raises(StoreError, match="No such file"):
+                await keeper.trade(BOOK, trade("y"), policy)
+            path.touch()
+            with pytest.raises(StoreError, match="was replaced"):
+                await keeper.trade(BOOK, trade("y"), policy)
+            moved.replace(path)
+            await keeper.trade(BOOK, trade("z"), policy)
+
+    asyncio.run(run())
+    assert [entry.request_id for entry in journal(path)] == ["x", "z"]
