@@ -35,9 +35,8 @@ class Dealer:
         self._decay_per_ns = crowd.clients.score_decay_per_day / DAY_NS
         # Most candidates are above these bounds on demand, and need no quote to be dismissed.
         self._ceilings = _ceilings(table, crowd)
-        highest = self._ceilings[np.unique(self._cell(crowd.feed.bp))].max(axis=0)
-        layers = np.ceil(np.log2((highest / crowd.lowest_layer).max(axis=1)))
-        self._layers: list[int] = np.clip(layers, _USUAL_LAYER, MAX_LAYER).astype(int).tolist()
+        layers = np.ceil(np.log2((self._ceilings / crowd.lowest_layer).max(axis=2)))
+        self._layers = np.clip(layers, _USUAL_LAYER, MAX_LAYER).astype(int)
         self.start()
 
     def start(self) -> None:
@@ -49,15 +48,17 @@ class Dealer:
         # A state stays on clients' screens for one latency after it ends.
         seen_from_ns = spell.span_ns[0] - self._crowd.latency_ns.max()
         seen = bisect(self._states, seen_from_ns, key=lambda state: state.since_ns) - 1
-        layer = max(self._layers[state.place] for state in self._states[seen:])
+        cells = np.unique(self._cell(self._crowd.feed.during(seen_from_ns, spell.span_ns[1])))
+        layers: list[int] = self._layers[cells].max(axis=0).tolist()  # by place
+        layer = max(layers[state.place] for state in self._states[seen:])
         candidates = spell.candidates(layer)
-        while not self._meet_all(candidates, layer):
+        while not self._meet_all(candidates, layer, layers):
             state = self._states[-1]
-            layer = self._layers[state.place]
+            layer = layers[state.place]
             candidates = spell.candidates(layer)
             candidates = candidates[candidates["time_ns"] > state.since_ns]
 
-    def _meet_all(self, candidates: Candidates, layer: int) -> bool:
+    def _meet_all(self, candidates: Candidates, layer: int, layers: list[int]) -> bool:
         """False if a trade cut this short, by lifting demand above the candidates' layer."""
         ceilings, states = self._ceilings.ravel().data, self._states
         _, places, columns = self._ceilings.shape
@@ -72,7 +73,7 @@ class Dealer:
                 client = Candidate(*candidates.item(index))
                 if quote := self._quote_hit(client, states[age]):
                     self._answer(client, quote)
-                    if self._layers[states[-1].place] > layer:
+                    if layers[states[-1].place] > layer:
                         return False
         return True
 

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
 from lastlook.config import SECONDS_PER_DAY, Config
-from lastlook.table import Floats, Summary, Table
+from lastlook.table import BID, Floats, Summary, Table
 from precompute.desk import Desk
+from precompute.simulate.market import Clients
 from precompute.solve import solve_desk, solve_fixed_tolerance
 
 _GRID_POINTS = 10
@@ -16,8 +17,8 @@ _TIE = 1e-6  # of the value
 
 def solve_rivals(config: Config, tolerance_bp: float, trailing_bp: Floats) -> tuple[Table, Table]:
     """Firm quotes and a fixed tolerance, over as much of the volatility axis as will be read."""
-    if config.volatility_range_bp:
-        read_bp = np.clip(trailing_bp, *config.volatility_range_bp)
+    if bounds := config.volatility_range_bp:
+        read_bp = np.clip(trailing_bp, bounds[0], bounds[1])
         if read_bp.min() < read_bp.max():
             config = config.replace(volatility_range_bp=(read_bp.min(), read_bp.max()))
     firm, _ = solve_desk(Desk.of(config.replace(protocol="firm", max_reject_rate=None)))
@@ -33,8 +34,7 @@ def best_fixed_tolerance(table: Table, file_volatility_bp: float) -> float:
     nodes_bp = table.volatility_bp
     volatility_bp = float(np.clip(file_volatility_bp, nodes_bp[0], nodes_bp[-1]))
     config = table.config.replace(volatility_bp=volatility_bp, volatility_range_bp=None)
-    own = [summary.tolerance_bp or 0.0 for summary in table.summaries]
-    own_bp = float(np.interp(volatility_bp, nodes_bp, own))
+    own_bp = _mean_tolerance_bp(table, int(np.abs(nodes_bp - volatility_bp).argmin()))
 
     @cache
     def solved(tolerance_bp: float) -> Summary:
@@ -53,7 +53,16 @@ def best_fixed_tolerance(table: Table, file_volatility_bp: float) -> float:
     bounds = grid[max(peak - 1, 0)], grid[min(peak + 1, _GRID_POINTS - 1)]
     search = minimize_scalar(lambda bp: -solved(bp).value, bounds=bounds, options={"xatol": 2e-3})
     best_bp: float = max(grid[peak], float(search.x), key=lambda bp: solved(bp).value)
-    # In a calm model every wide tolerance earns the same, and the table's own is the fair pick.
+    # In a calm model every wide tolerance earns the same, and the table's mean is the fair pick.
     best = solved(best_bp).value
     tied = own_bp >= low and solved(own_bp).value >= best - _TIE * abs(best)
     return own_bp if tied else best_bp
+
+
+def _mean_tolerance_bp(table: Table, node: int) -> float:
+    """Over the sizes by volume, with no inventory and a score of 0."""
+    config = table.config
+    flat = np.s_[:, BID, config.inventory_steps, 0, node]
+    demand = Clients(config).intensity(np.arange(len(table.quoted)), table.offset_bp[flat], 0.0)
+    volume = demand * config.ladder.sizes * table.quoted[:, BID, config.inventory_steps]
+    return float(np.average(table.tolerance_bp[flat], weights=volume + 1e-200))

@@ -11,8 +11,8 @@ from precompute.volatility import MIN_CLOSURE_S, measure_volatility
 
 Times = NDArray[np.int64]  # nanoseconds of open market since the first tick
 
-FEED_STEP_S = 30  # long enough that bid-ask bounce adds little
-FEED_HALF_LIFE_S = 900
+FEED_STEP_NS = 30 * SECOND_NS  # long enough that bid-ask bounce adds little
+FEED_HALF_LIFE_NS = 900 * SECOND_NS
 FEED_START_STEPS = 10
 
 
@@ -48,16 +48,19 @@ class VolatilityFeed:
     """A trailing estimate in bp per root day, which at each time has seen only earlier ticks."""
 
     def __init__(self, tape: Tape, first_bp: float) -> None:
-        self.time_ns: Times = np.arange(0, tape.end_ns + 1, FEED_STEP_S * SECOND_NS)
+        self.time_ns: Times = np.arange(0, tape.end_ns + 1, FEED_STEP_NS)
         moves_bp = np.diff(tape.level_bp[tape.tick_at(self.time_ns)])
-        keep = 0.5 ** (FEED_STEP_S / FEED_HALF_LIFE_S)
+        keep = 0.5 ** (FEED_STEP_NS / FEED_HALF_LIFE_NS)
         squares = steps = 0.0
         variances = [0.0]
         for move_bp in moves_bp.tolist():
             squares, steps = keep * squares + move_bp**2, keep * steps + 1
             variances.append(squares / steps)
-        self.bp: Floats = np.sqrt(np.array(variances) * DAY_NS / (FEED_STEP_S * SECOND_NS))
+        self.bp: Floats = np.sqrt(np.array(variances) * DAY_NS / FEED_STEP_NS)
         self.bp[:FEED_START_STEPS] = first_bp
 
     def at(self, time_ns: Times) -> Floats:
-        return self.bp[time_ns // (FEED_STEP_S * SECOND_NS)]
+        return self.bp[time_ns // FEED_STEP_NS]
+
+    def during(self, start_ns: int, end_ns: int) -> Floats:
+        return self.bp[max(start_ns, 0) // FEED_STEP_NS : end_ns // FEED_STEP_NS + 1]
