@@ -1,21 +1,27 @@
 """The two questions that a dealer asks of a table: what do I quote, and do I accept?
 
 Prices are worked in whole ticks, so that rounding noise never decides a trade.
+
+Where there is a C compiler, Cython builds this file with the types in policy.pxd. So it keeps to
+plain loops and arithmetic (`x // 1` for floor), which become plain C.
 """
 
+from collections.abc import Sequence
 from decimal import Decimal
-from math import ceil, floor, inf, isfinite
 from numbers import Real
-from typing import Any
+from typing import Any, cast
+
+import numpy as np
 
 from lastlook.config import PROTOCOLS
 from lastlook.errors import RequestError
 from lastlook.files import StrPath
 from lastlook.results import Decision, Level, Quote, Reason, Side, SideQuote
-from lastlook.table import Table
+from lastlook.table import Floats, Table
 
-MIN_MID_TICKS = 100.0
-MAX_EXACT_DIGITS = 1e12  # a price without its decimal point; floats still tell such ticks apart
+_INFINITY = float("inf")
+_MIN_MID_TICKS = 100.0
+_MAX_EXACT_DIGITS = 1e12  # a price without its decimal point; floats still tell such ticks apart
 MAX_EXACT_INVENTORY = 1e6  # millions; below it, floats keep nine decimals
 
 
@@ -27,19 +33,21 @@ class Policy:
         self.table = table
         self.name = config.name
         self.version = table.version
-        self._sizes = config.ladder.sizes
+        self._ladder = config.ladder.sizes
+        self._sizes = _view(np.array(config.ladder.sizes))
+        self._rungs = len(config.ladder.sizes)
         self._rejects, self._improves = PROTOCOLS[config.protocol]
         self._limit = config.inventory_limit
         self._inventory_step = config.inventory_step
         self._inventory_steps = config.inventory_steps
-        self._scores: list[float] = table.score.tolist()
-        self._volatilities: list[float] = table.volatility_bp.tolist()
-        self._volatility_bp: float = config.volatility_bp
-        self._offsets = table.offset_bp.ravel(order="F").data
-        self._tolerances = table.tolerance_bp.ravel(order="F").data
+        self._scores = _view(table.score)
+        self._volatilities = _view(table.volatility_bp)
+        self._volatility_bp = config.volatility_bp
+        self._offsets = _view(table.offset_bp)
+        self._tolerances = _view(table.tolerance_bp)
         self._outward = config.rounding == "outward"
         self._max_slippage_bp = config.max_slippage_bp
-        self._max_quote_age_ms = config.max_quote_age_ms or inf
+        self._max_quote_age_ms = config.max_quote_age_ms or _INFINITY
         self._smoothing = config.reputation.smoothing
         self._acceptance_heals = config.reputation.half_life_s is None
         # One division of whole numbers gives the float nearest a decimal, which prints cleanly.
@@ -47,7 +55,7 @@ class Policy:
         self._tick_numerator = float(numerator)
         self._tick_denominator = float(denominator)
         self._ticks_per_unit = denominator / numerator
-        self._max_price = MAX_EXACT_DIGITS / denominator
+        self._max_price = _MAX_EXACT_DIGITS / denominator
 
     @staticmethod
     def load(path: StrPath) -> "Policy":
@@ -69,11 +77,11 @@ class Policy:
         state = self._locate(position, _score(score), volatility_bp)
         moved = 1.0 if position > 0 else -1.0
         bound = self._bound_ticks(state, mid_ticks, moved)
-        levels = []
-        for rung in range(len(self._sizes)):
-            bid = self._side_quote(state, mid_ticks, rung, 1.0, bound if moved > 0 else inf)
-            ask = self._side_quote(state, mid_ticks, rung, -1.0, bound if moved < 0 else inf)
-            levels.append(Level(self._sizes[rung], bid, ask))
+        levels: list[Any] = [None] * self._rungs
+        for rung in range(self._rungs):
+            bid = self._side_quote(state, mid_ticks, rung, 1.0, bound if moved > 0 else _INFINITY)
+            ask = self._side_quote(state, mid_ticks, rung, -1.0, bound if moved < 0 else _INFINITY)
+            levels[rung] = Level(self._ladder[rung], bid, ask)
         return Quote(self.name, self.version, tuple(levels))
 
     def validate(
@@ -105,10 +113,10 @@ class Policy:
         tick_bp = 1e4 / mid_ticks
 
         rung = 0
-        while rung < len(self._sizes) and self._sizes[rung] < quantity - 1e-10:
+        while rung < self._rungs and self._sizes[rung] < quantity - 1e-10:
             rung += 1
         reason: Reason | None = None
-        if rung == len(self._sizes):
+        if rung == self._rungs:
             reason = "size"
         elif stale:
             reason = "stale"
@@ -129,7 +137,7 @@ class Policy:
         improvement = 0.0
         if self._rejects:
             tolerance_bp = state.read(self._tolerances, column)
-            tolerance = floor(tolerance_bp / tick_bp + 1e-9)
+            tolerance = (tolerance_bp / tick_bp + 1e-9) // 1
             if reason is None and slippage < -tolerance:
                 reason = "slippage"
                 reputation = min((1 - self._smoothing) * reputation + self._smoothing, 1.0)
@@ -170,22 +178,22 @@ class Policy:
 
     def _bound_ticks(self, state: "_State", mid_ticks: float, sign: float) -> float:
         """The most signed ticks that this side may show and stay a tick clear of the other."""
-        best_bp = inf
-        for rung in range(len(self._sizes)):
+        best_bp = _INFINITY
+        for rung in range(self._rungs):
             if self._is_quoted(state, rung, -sign):
                 best_bp = min(best_bp, state.read(self._offsets, self._column(rung, -sign)))
-        return inf if best_bp == inf else -self._round(mid_ticks, best_bp, -sign) - 1
+        return _INFINITY if best_bp == _INFINITY else -self._round(mid_ticks, best_bp, -sign) - 1
 
     def _round(self, mid_ticks: float, offset_bp: float, sign: float) -> float:
         """A price in signed ticks. Ties, and outward rounding, go the dealer's way."""
         exact = mid_ticks * (sign - offset_bp * 1e-4)
-        return floor(exact + 1e-9) if self._outward else ceil(exact - 0.5)
+        return (exact + 1e-9) // 1 if self._outward else -((0.5 - exact) // 1)
 
     def _price(self, ticks: float) -> float:
         return ticks * self._tick_numerator / self._tick_denominator
 
     def _column(self, rung: int, sign: float) -> int:
-        return rung if sign > 0 else rung + len(self._sizes)
+        return rung if sign > 0 else rung + self._rungs
 
     def _is_quoted(self, state: "_State", rung: int, sign: float) -> bool:
         return sign * state.inventory + self._sizes[rung] <= self._limit + 1e-10
@@ -195,9 +203,9 @@ class Policy:
         state.inventory = max(-self._limit, min(inventory, self._limit))
         last = 2 * self._inventory_steps
         place = max(0.0, min(state.inventory / self._inventory_step + self._inventory_steps, last))
-        row = min(int(place), last - 1)
+        row = int(min(place, last - 1))
         state.inventory_weight = place - row
-        state.inventory_stride = 2 * len(self._sizes)
+        state.inventory_stride = 2 * self._rungs
 
         node = _interval(self._scores, score)
         state.score_weight = _weight(self._scores, node, score)
@@ -236,11 +244,11 @@ class Policy:
 
     def _mid_ticks(self, mid: float) -> float:
         ticks = mid * self._ticks_per_unit
-        if ticks < MIN_MID_TICKS or mid > self._max_price:
+        if ticks < _MIN_MID_TICKS or mid > self._max_price:
             raise RequestError(
                 "mid",
                 f"{mid} cannot be priced on a tick of {self._price(1):g}. Give a mid from "
-                f"{self._price(MIN_MID_TICKS):g} to {self._max_price:g}, or check the model",
+                f"{self._price(_MIN_MID_TICKS):g} to {self._max_price:g}, or check the model",
             )
         return ticks
 
@@ -250,7 +258,7 @@ class Policy:
                 "price", f"must be above 0 and at most {2 * self._max_price:g}, not {price}"
             )
         exact = price * self._ticks_per_unit
-        ticks = floor(exact + 0.5)
+        ticks = (exact + 0.5) // 1
         if ticks == 0 or abs(exact - ticks) > 1e-6 + 1e-15 * ticks:
             raise RequestError(
                 "price",
@@ -260,7 +268,7 @@ class Policy:
 
     def _is_stale(self, quote_age_ms: object) -> bool:
         if quote_age_ms is None:
-            if self._max_quote_age_ms < inf:
+            if self._max_quote_age_ms < _INFINITY:
                 raise RequestError(
                     "quote_age_ms", f"is required, since {self.name} sets max_quote_age_ms"
                 )
@@ -283,7 +291,7 @@ class _State:
     score_weight: float
     volatility_weight: float
 
-    def read(self, values: "memoryview[Any]", column: int) -> float:
+    def read(self, values: Sequence[float], column: int) -> float:
         at = self.index + column
         value = self._bilinear(values, at)
         if self.volatility_weight:
@@ -291,11 +299,11 @@ class _State:
             value += self.volatility_weight * (above - value)
         return value
 
-    def _bilinear(self, values: "memoryview[Any]", at: int) -> float:
-        low: float = values[at]
+    def _bilinear(self, values: Sequence[float], at: int) -> float:
+        low = values[at]
         low += self.inventory_weight * (values[at + self.inventory_stride] - low)
         at += self.score_stride
-        high: float = values[at]
+        high = values[at]
         high += self.inventory_weight * (values[at + self.inventory_stride] - high)
         return low + self.score_weight * (high - low)
 
@@ -303,10 +311,15 @@ class _State:
 def add_inventory(inventory: float, quantity: float) -> float:
     """The sum to nine decimals of a million, so that ten trades of 0.1 make exactly 1."""
     total = inventory + quantity
-    return floor(total * 1e9 + 0.5) / 1e9 if abs(total) <= MAX_EXACT_INVENTORY else total
+    return (total * 1e9 + 0.5) // 1 / 1e9 if abs(total) <= MAX_EXACT_INVENTORY else total
 
 
-def _interval(nodes: list[float], value: float) -> int:
+def _view(array: Floats) -> Sequence[float]:
+    """The array's memory, which gives up a float several times faster than NumPy does."""
+    return cast(Sequence[float], array.ravel(order="F").data)
+
+
+def _interval(nodes: Sequence[float], value: float) -> int:
     low, high = 0, len(nodes) - 1
     while high - low > 1:
         middle = (low + high) >> 1
@@ -317,7 +330,7 @@ def _interval(nodes: list[float], value: float) -> int:
     return low
 
 
-def _weight(nodes: list[float], node: int, value: float) -> float:
+def _weight(nodes: Sequence[float], node: int, value: float) -> float:
     return (value - nodes[node]) / (nodes[node + 1] - nodes[node])
 
 
@@ -331,7 +344,7 @@ def _number(field: str, value: object) -> float:
             number = float(value)
         except (ValueError, OverflowError):
             raise RequestError(field, "must be a number, such as 1.5") from None
-    if not isfinite(number):
+    if not -_INFINITY < number < _INFINITY:
         raise RequestError(field, f"must be a finite number, not {number}")
     return number
 

@@ -147,7 +147,10 @@ def test_sizes_above_the_limit_are_quoted_only_where_they_fit():
     ("changes", "advice"),
     [
         ({"protocol": "unconstrained", "latency_ms": 500_000}, "units of latency_ms"),
-        ({"risk_aversion": 1e3, "demand": "logistic", "half_demand_bp": 0}, "to shed inventory"),
+        (
+            {"risk_aversion": 30, "flow_decay": 0, "demand": "logistic", "half_demand_bp": 0},
+            "to shed inventory",
+        ),
         ({**SMALL, "sizes": (2, 5), "inventory_limit": 2}, "cannot trade back to zero"),
     ],
 )

@@ -1,0 +1,80 @@
+"""The commands, run as a user runs them."""
+
+import json
+import re
+import subprocess
+import sys
+import tomllib
+
+import pytest
+
+from lastlook import Table, solve
+from lastlook.config_file import EXAMPLES
+
+EURUSD = (EXAMPLES / "EURUSD.toml").read_text()
+
+
+def run(folder, *arguments):
+    command = [sys.executable, "-m", "lastlook", *map(str, arguments)]
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=300)
+
+
+def test_solve_prints_one_object_a_model_and_warns_apart(tmp_path):
+    for shadow in ("service.py", "precompute.py"):
+        (tmp_path / shadow).write_text("raise SystemExit('the wrong module')")
+    (tmp_path / "a.toml").write_text(EURUSD.replace("[3.0, 2.5,", "[2.5, 3.0,"))
+    done = run(tmp_path, "solve", "a.toml", EXAMPLES / "USDJPY.toml", "--out", "out", "--json")
+    first, second = map(json.loads, done.stdout.splitlines())
+    table = Table.load(tmp_path / "out" / "USDJPY.npz")
+    assert (first["name"], second["name"], second["version"]) == ("EURUSD", "USDJPY", table.version)
+    for key in ("spread_bp", "tolerance_bp", "reject_probability", "stationary_score", "value"):
+        assert second[key] == getattr(table.summary, key)
+    assert second["solve_seconds"] > 0
+    assert "Warning: EURUSD: size 2 is priced better than size 1" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (EURUSD.replace("tick", "tik"), "Did you mean tick?"),
+        (EURUSD.replace("= 500", "= 5e6").replace('"symmetric"', '"unconstrained"'), "converge"),
+    ],
+)
+def test_a_failure_leaves_the_earlier_table_untouched(tmp_path, text, cause):
+    (tmp_path / "a.toml").write_text(text)
+    (tmp_path / "EURUSD.npz").write_bytes(b"earlier")
+    done = run(tmp_path, "solve", "a.toml", "--out", ".", "--json")
+    assert (done.returncode, done.stdout) == (1, "")
+    assert done.stderr.startswith("Error: ")
+    assert cause in done.stderr
+    assert (tmp_path / "EURUSD.npz").read_bytes() == b"earlier"
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_two_configs_of_one_name_are_refused(tmp_path):
+    (tmp_path / "a.toml").write_text(EURUSD.replace('"EURUSD"', '"eur/usd"'))
+    done = run(tmp_path, "solve", "a.toml", EXAMPLES / "EURUSD.toml", "--out", "out")
+    assert "is taken by a.toml" in done.stderr
+    assert not (tmp_path / "out").exists()
+
+
+def test_solve_takes_a_path_or_a_dict():
+    assert solve(tomllib.loads(EURUSD)).version == solve(EXAMPLES / "EURUSD.toml").version
+
+
+@pytest.mark.parametrize(
+    ("protocol", "more", "figures"), [("symmetric", "", 11), ("firm", "half_life_s = 900", 10)]
+)
+def test_a_report_is_one_page_with_a_sentence_under_each_figure(tmp_path, protocol, more, figures):
+    text = EURUSD.replace("EURUSD", "<b>$x$</b>").replace('"symmetric"', f'"{protocol}"')
+    (tmp_path / "a.toml").write_text(text.replace("limit = 100", "limit = 25") + more)
+    done = run(tmp_path, "report", "a.toml", "--out", "page.html")
+    assert (done.returncode, done.stderr) == (0, "")
+    page = (tmp_path / "page.html").read_text()
+    assert "<h1>&lt;b&gt;$x$&lt;/b&gt;" in page
+    assert re.findall(r'(?:src|href)="(\w+):', page) == ["data"] * (figures + 1)
+    captions = re.findall("<figcaption>(.+?)</figcaption>", page)
+    assert len(captions) == figures
+    assert not any("nan" in caption for caption in captions)
+    assert all(f"<td>{name}</td>" in page for name in ("firm", "unconstrained", "symmetric"))
+    assert ("does not cover half_life_s" in page) == bool(more)
