@@ -97,6 +97,10 @@ class Keeper:
 
     async def _work(self) -> None:
         while self._queue:
+            gathered = 0
+            while gathered < len(self._queue) < MAX_BATCH:  # more may be on the sockets already
+                gathered = len(self._queue)
+                await asyncio.sleep(0)
             self._batch = self._queue[:MAX_BATCH]
             del self._queue[:MAX_BATCH]
             # The store's call is never cancelled: only it can learn whether the commit was made.

@@ -34,7 +34,8 @@ class Score(Struct, frozen=True, gc=False):
         half_life_s = policy and policy.table.config.reputation.half_life_s
         if not half_life_s:
             return self.score
-        return float(self.score * 0.5 ** ((time - self.time).total_seconds() / half_life_s))
+        elapsed_s = max((time - self.time).total_seconds(), 0.0)
+        return float(self.score * 0.5 ** (elapsed_s / half_life_s))
 
 
 NEW_BOOK = Head(0, 0.0, EPOCH, "")

@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 import msgspec
 from redis.asyncio import BlockingConnectionPool, Redis
-from redis.exceptions import RedisError, ResponseError
+from redis.exceptions import ReadOnlyError, RedisError, ResponseError
 
 from service.books import redis_scripts as scripts
 from service.books.journal import decode_entry
@@ -163,6 +163,8 @@ class RedisStore:
         try:
             yield
         except (RedisError, OSError) as error:
+            if isinstance(error, ReadOnlyError):  # after a failover, the name leads elsewhere
+                await self._redis.connection_pool.disconnect(inuse_connections=False)
             cause = str(error).rstrip(".")
             if cause.startswith(("DAMAGED", "WRONGTYPE")):
                 raise damaged(self.label, cause.removeprefix("DAMAGED ")) from error

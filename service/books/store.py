@@ -138,6 +138,7 @@ async def pages(store: Reader, book: str, last: int) -> AsyncIterator[list[tuple
     after = 0
     while after < last and (page := await store.lines(book, after, _PAGE_ENTRIES)):
         after = page[-1][0]
+        await asyncio.sleep(0)  # lets Ctrl-C in, since SQLite's reads never wait
         yield [(sequence, line) for sequence, line in page if sequence <= last]
 
 

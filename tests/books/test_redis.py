@@ -17,6 +17,7 @@ from tests.books.stores import (
     record,
     trade,
 )
+from tests.servers import wait_for
 
 
 def prepare(url):
@@ -109,6 +110,22 @@ def test_a_full_redis_takes_nothing_and_still_answers_retries(tmp_path, policy):
         assert record(redis.url, policy, trade(1)) == journal(redis.url) == first
         redis.client.config_set("maxmemory", 0)
         assert record(redis.url, policy, trade(2))[0].sequence == 2
+
+
+def test_a_primary_that_became_a_replica_is_dialled_again(redis, tmp_path, policy):
+    async def run():
+        async with keeping(demoted.url) as keeper:
+            await keeper.trade(BOOK, trade(1), policy)
+            redis.client.config_set("repl-diskless-sync-delay", 600)  # it never gets to copy
+            demoted.client.replicaof("127.0.0.1", redis.port)
+            with pytest.raises(StoreError, match="read only"):
+                await keeper.trade(BOOK, trade(2), policy)
+            wait_for(lambda: len(demoted.client.client_list("normal")) == 1)
+            demoted.client.replicaof("no", "one")
+            return await keeper.trade(BOOK, trade(2), policy)
+
+    with RedisServer(tmp_path) as demoted:
+        assert asyncio.run(run()).sequence == 2
 
 
 def test_lost_entries_are_logged_and_the_table_is_stored_again(redis, policy, caplog):

@@ -133,6 +133,31 @@ def test_a_folder_a_missing_file_and_a_truncated_store_are_refused_by_name(path,
             use(str(path))
 
 
+def test_a_backup_taken_while_trading_is_a_whole_store(path, policy, tmp_path):
+    backup = tmp_path / "backup.db"
+
+    async def run():
+        async with keeping(path) as keeper:
+            first = await keeper.trade(BOOK, trade(1), policy)
+            with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as reader:
+                reader.execute("VACUUM INTO ?", (str(backup),))
+            await keeper.trade(BOOK, trade(2), policy)
+            return first
+
+    first = asyncio.run(run())
+    assert audit(backup)[BOOK].sequence == 1
+    retry, new = record(backup, policy, trade(1), trade(3))
+    assert (retry, new.sequence) == (first, 2)
+
+
+def test_a_store_in_a_read_only_folder_is_audited_without_side_files(path, policy, monkeypatch):
+    record(path, policy, trade(1))
+    before = contents(path.parent)
+    monkeypatch.setattr("os.access", lambda *_: False)  # to root, every folder is writable
+    assert audit(path)[BOOK].sequence == 1
+    assert contents(path.parent) == before
+
+
 def test_an_empty_file_becomes_a_store(path, policy):
     path.parent.mkdir()
     path.touch()
