@@ -18,6 +18,7 @@ _HASH_DIGITS = 32
 _LINE_END = b'"}'
 
 
+# These are a stored format, so they share no fields with the routes' types, which may grow.
 class Trade(msgspec.Struct, tag="trade", tag_field="kind", gc=False):
     """A request to trade and its decision. `inventory` and `score` are the state afterwards."""
 

@@ -29,8 +29,8 @@ from service.books.store import (
 _CONNECTIONS = 32
 _TIMEOUT_S = 10  # enough to move a large table. The routes give up sooner
 _URL_FORM = (
-    "Write a Redis URL as redis://[[USER]:PASSWORD@]HOST[:PORT][/DB], or rediss://… for TLS, "
-    "with any punctuation in the password percent-encoded."
+    "Give a plain path such as books.db, or redis://[[USER]:PASSWORD@]HOST[:PORT][/DB] "
+    "(rediss:// for TLS) with any punctuation in the password percent-encoded."
 )
 
 _encode = msgspec.json.Encoder().encode

@@ -44,6 +44,11 @@ _known_key = lru_cache(maxsize=1024)(model_key)
 
 
 def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
+    def refusal(error: StoreError | UnknownBookError, model: str) -> ProblemError:
+        if isinstance(error, StoreError):
+            return _unavailable(error, _IN_DOUBT)
+        return registry.unknown(model)
+
     async def book_trade(request: TradeRequest, model: str) -> TradeAnswer:
         """Decide a request against the book, and answer once the decision is stored.
 
@@ -52,10 +57,8 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
         book, policy = _locate(registry, model)
         try:
             entry = await keeper.trade(book, request, policy)
-        except StoreError as error:
-            raise _unavailable(error, _IN_DOUBT) from None
-        except UnknownBookError:
-            raise registry.unknown(model) from None
+        except (StoreError, UnknownBookError) as error:
+            raise refusal(error, model) from None
         assert isinstance(entry, Trade)  # only a trade has a client
         return TradeAnswer(
             entry.accepted,
@@ -83,10 +86,8 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
         book, policy = _locate(registry, model)
         try:
             entry = await keeper.adjust(book, request, policy)
-        except StoreError as error:
-            raise _unavailable(error, _IN_DOUBT) from None
-        except UnknownBookError:
-            raise registry.unknown(model) from None
+        except (StoreError, UnknownBookError) as error:
+            raise refusal(error, model) from None
         return AdjustmentAnswer(entry.inventory, entry.sequence)
 
     post = partial(HotRoute, statuses=(404, 503))

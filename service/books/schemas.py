@@ -19,7 +19,7 @@ def _name(what: str, example: str) -> Meta:
 
 
 Client = Annotated[str, _name("the client's name", "acme")]
-RequestId = Annotated[str, _name("an id that only retries of this request share", "order-17")]
+RequestId = Annotated[str, _name("a new id, or for a retry the same one,", "order-17")]
 Quantity = Annotated[
     float, Meta(description="the change in millions: positive if the dealer bought, such as -2.5")
 ]

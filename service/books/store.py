@@ -1,6 +1,7 @@
 """What the books need of a store, and which store a path or URL names."""
 
 import asyncio
+import re
 from collections.abc import AsyncIterator, Sequence
 from contextlib import aclosing, asynccontextmanager
 from pathlib import Path
@@ -71,8 +72,8 @@ class Store(Reader, Protocol):
 
 
 def is_url(location: str) -> bool:
-    scheme, separator, _ = location.partition(":/")
-    return bool(separator) and "/" not in scheme
+    """A bare HOST:PORT counts too: it should be refused, and not become a file of that name."""
+    return re.match(r"[^/]*:(/|\d+(/\d*)?$)", location) is not None
 
 
 def is_store(location: str) -> bool:

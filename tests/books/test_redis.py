@@ -159,6 +159,7 @@ def test_no_error_shows_the_password(tmp_path, policy):
             f"redis+srv://:hunter2@{address}",
             f"redis://:hunter2@{address}/books",
             "redis://:hunter2",
+            f":hunter2@{address}",
         ):
             for use in (prepare, audit):
                 with pytest.raises(StoreError) as refusal:

@@ -274,6 +274,7 @@ def test_a_server_without_a_store_loads_no_stores_library():
     [
         (["--store", "books.db", "--workers", "2"], "let them share Redis"),
         (["--store", "tables/EURUSD.npz"], "is not a lastlook store"),
+        (["--store", "sqlite:///books.db"], "Give a plain path"),
         (["--fsync"], "--store must name"),
     ],
 )
