@@ -7,10 +7,10 @@ import numpy as np
 
 from lastlook.config import MAX_BAND_STEPS, MAX_INVENTORY_STEPS, Config, Reputation
 from precompute.calibrate.estimate import Assumption, Source
-from precompute.logs import LogError, Quotes
+from precompute.logs import LogError
+from precompute.logs.quotes import Quotes, is_plausible_tick
 
 _FITTED = {"name", "tick", "volatility_bp", "ladder", "reputation", "flow_decay"}
-_TICK_RANGE_BP = (0.02, 5)
 
 
 class Assumptions:
@@ -30,7 +30,7 @@ class Assumptions:
     def tick(self, quotes: Quotes) -> Assumption:
         """The like config's, if it suits these prices; else the grid that they lie on."""
         mid = float(quotes.mids.mid[0])
-        if self.like and _TICK_RANGE_BP[0] <= self.like.tick / mid * 1e4 <= _TICK_RANGE_BP[1]:
+        if self.like and is_plausible_tick(self.like.tick, mid):
             return Assumption(self.like.tick, "like")
         if quotes.tick:
             return Assumption(quotes.tick, "logs")

@@ -130,7 +130,7 @@ def _why_no_slope(likelihood: Likelihood, n: int, slope: Interval | None) -> str
         return too_few(int(likelihood.counts[n]))
     if slope is None:
         return f"the offset never varied by more than rounding to the tick; {cure}"
-    if slope.high < 0:
+    if slope.is_clearly_negative():
         return (
             "demand rises with the offset, as when quotes widen in busy markets; "
             "it takes offsets that are varied on purpose"

@@ -40,6 +40,10 @@ class Interval:
         """Whether it pins the value to within half of itself, or to within `or_within`."""
         return (self.high - self.low) / 2 <= max(self.estimate / 2, or_within)
 
+    def is_clearly_negative(self) -> bool:
+        """Stricter than the interval, which for a true zero lies below it one time in forty."""
+        return self.estimate < -3 * self.stderr
+
     def times_more_data(self, or_within: float = 0.0) -> str:
         """How much more data of the same kind would make it narrow, in words."""
         goal = max(self.low / 2, or_within) or abs(self.estimate) / 2

@@ -28,7 +28,7 @@ def judge_feedback(fitted: Interval | None, score_spread: float, assumed: Assump
         return Feedback(Estimate.assumed(assumed, doubt), None)
     p_value = float(ndtr(-fitted.estimate / fitted.stderr))
     value = min(max(fitted.estimate, 0.0), MAX_FLOW_DECAY)
-    if fitted.high < 0:
+    if fitted.is_clearly_negative():
         doubt = (
             "requests rose after rejections, as when clients retry or a busy market brings both; "
             "it takes periods in which the tolerance was changed on purpose"

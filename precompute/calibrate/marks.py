@@ -68,8 +68,10 @@ def measure_marks(
         move_bp = flow.sign[seen] * (mids.mid[after[seen]] / mids.mid[before[seen]] - 1) * 1e4
         latency_ns = (flow.time_ns - flow.quote_time_ns)[seen]
         age_ns = flow.time_ns[seen] - mids.time_ns[after[seen]]
-        doubt = mismatch
-        if len(seen) < MIN_REQUESTS <= len(flow.sign):
+        doubt = None
+        if mismatch:
+            doubt = mismatch
+        elif len(seen) < MIN_REQUESTS <= len(flow.sign):
             doubt = f"the mids cover only {len(seen)} requests; give --ticks for the same period"
         elif len(seen) < MIN_REQUESTS:
             doubt = too_few(len(seen))

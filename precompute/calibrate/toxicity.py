@@ -61,14 +61,14 @@ def fit_toxicity(
 
 
 def _choose_decay(fitted: Interval, assumed: Assumption) -> Estimate:
-    if fitted.high < 0:
+    if fitted.is_clearly_negative():
         doubt = "toxicity rises with the offset, as when quotes widen in fast markets; it takes "
         return Estimate(0.0, interval=fitted, doubt=doubt + "offsets that are varied on purpose")
     if fitted.is_narrow(_NARROW_DECAY):
         return Estimate(max(fitted.estimate, 0.0), interval=fitted)
     doubt = f"it takes {fitted.times_more_data(_NARROW_DECAY)} the requests, or more varied offsets"
     # The least change to the assumption that the logs allow: θ is exponential in this.
-    value = min(max(assumed.value, fitted.low), fitted.high)
+    value = max(min(assumed.value, fitted.high), fitted.low, 0.0)
     return Estimate(value, assumed.source if value == assumed.value else "logs", fitted, doubt)
 
 

@@ -41,5 +41,10 @@ def parse_numbers(cells: pl.Series, *, decimal_comma: bool, is_price: bool) -> p
         if decimal_comma:
             cells = cells.str.replace(",", ".", literal=True)
         numbers = cells.cast(pl.Float64, strict=False)
-    wrong = ~numbers.is_between(0, 1e15)
-    return numbers.set(wrong.fill_null(False), None) if wrong.any() else numbers
+    return null_outside(numbers, numbers, 0, 1e15)
+
+
+def null_outside(values: pl.Series, measure: pl.Series, low: float, high: float) -> pl.Series:
+    """`values`, with null wherever `measure` is NaN or not from `low` to `high`."""
+    wrong = ~measure.is_between(low, high)
+    return values.set(wrong.fill_null(False), None) if wrong.any() else values

@@ -20,10 +20,7 @@ from precompute.logs.times import DateOrderNeededError, TimeParser
 MAX_ROWS = 100_000_000
 _MAY_BE_EMPTY = ("bid", "ask", "mid")
 _WORDS = {"side": cells.SIDES, "accepted": cells.ACCEPTED}
-_A_TIME = (
-    "is not a time, or not one that happens exactly once in its zone. Write a date and a time, "
-    "such as 2026-01-05T14:30:00.250Z, or an epoch number"
-)
+_A_TIME = "is not a time. Write one such as 2026-01-05T14:30:00.250Z, or an epoch number"
 _PROBLEMS = {
     "time": _A_TIME,
     "quote_time": _A_TIME,
@@ -214,5 +211,7 @@ class _BlockParser:
             if bad.height:
                 line, cell = bad.row(0)
                 problem = f"{(cell or '')[:60]!r} {_PROBLEMS[column.name]}, or remove the row."
+                if column.name.endswith("time") and self._options.timezone != "UTC":
+                    problem += " A time in the hour when the clocks change needs its offset."
                 faults.append(RowError(self._path, line, f"{column.name} {problem}"))
         return faults

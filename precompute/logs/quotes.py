@@ -15,7 +15,6 @@ from precompute.logs.sizes import in_millions
 from precompute.logs.ticks import Ticks, report_oddities, sound_mids
 
 MAX_USUAL_OFFSET_BP = 1000
-_MIN_TICK_BP = 0.02  # a finer grid is the log's number of decimals, and no tick
 
 
 @dataclass(frozen=True)
@@ -79,11 +78,16 @@ def read_quotes(path: StrPath, options: ReadOptions | None = None) -> Quotes:
 
 def _find_tick(prices: NDArray[np.float64]) -> float | None:
     prices = np.unique(prices[prices > 0])
-    if len(prices) < 20:  # a few prices may share a coarser grid by chance
-        return None
     for decimals in range(11):
         units = prices * 10**decimals
-        if (np.abs(units - units.round()) < 1e-3).all():
-            tick = round(int(np.gcd.reduce(units.round().astype(np.int64))) / 10**decimals, 10)
-            return tick if tick / prices[0] * 1e4 >= _MIN_TICK_BP else None
+        whole = units.round()
+        # A few prices may share a grid by chance. The slack is for those saved as 32-bit floats.
+        if (np.abs(units - whole) < 0.02).all() and len(np.unique(whole)) >= 20:
+            tick = round(int(np.gcd.reduce(whole.astype(np.int64))) / 10.0**decimals, 10)
+            return tick if is_plausible_tick(tick, float(prices[0])) else None
     return None
+
+
+def is_plausible_tick(tick: float, price: float) -> bool:
+    """A finer grid than this is only the number of decimals in the log."""
+    return 0.02 <= tick / price * 1e4 <= 20

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from precompute.logs.cells import null_outside
 from precompute.logs.options import LogError, ReadOptions
 
 NS_PER_UNIT = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
@@ -107,7 +108,9 @@ class TimeParser:
                     f"--timezone {self._options.timezone!r} is not a known zone. "
                     "Give one such as Europe/London or America/New_York."
                 ) from None
-        return times.to_physical() - (spelling.hours_ahead or 0) * 3600 * NS_PER_UNIT["s"]
+        times = times.to_physical() - (spelling.hours_ahead or 0) * 3600 * NS_PER_UNIT["s"]
+        # Placeholders such as 9999-12-31 overflow nanoseconds, and polars lets them wrap around.
+        return null_outside(times, times, 0, int(_EPOCH_SECONDS[1]) * NS_PER_UNIT["s"])
 
     def _from_numbers(self, cells: pl.Series) -> pl.Series:
         numbers = cells.cast(pl.Float64, strict=False)
@@ -116,6 +119,11 @@ class TimeParser:
         # A float holds only 16 digits, so the whole part and the fraction are read apart.
         times = cells.cast(pl.Int64, strict=False) * scale
         if times.null_count() > numbers.null_count():
+            if not self._options.time_unit and cells.str.contains(r"^\d\.?\d{0,5}[eE]").all():
+                raise LogError(
+                    f"{self._path}: its times are rounded to six digits, such as "
+                    f"{cells.drop_nulls()[0]}. Export it again without opening it in a spreadsheet."
+                )
             parts = cells.str.extract_groups(r"^(\d+)(\.\d+)?$").struct.unnest()
             whole = parts["1"].cast(pl.Int64, strict=False) * scale
             fraction = (parts["2"].cast(pl.Float64).fill_null(0) * scale).round().cast(pl.Int64)
@@ -129,7 +137,7 @@ class TimeParser:
                 f"{self._path}: with --time-unit {self._unit}, time {cells.drop_nulls()[0]} is "
                 "after the year 2099. Give a smaller unit, or leave the flag out."
             )
-        return times.set(~seconds.is_between(earliest, _EPOCH_SECONDS[1]).fill_null(False), None)
+        return null_outside(times, seconds, earliest, _EPOCH_SECONDS[1])
 
     def _epoch_unit(self, numbers: pl.Series) -> str:
         for unit, scale in NS_PER_UNIT.items():

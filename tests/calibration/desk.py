@@ -147,5 +147,5 @@ def against_truth(report, top, ladder):
     keys = ["requests_per_day", "price_sensitivity", "half_demand_bp", "latency_ms"]
     for n, rung in enumerate(report["ladder"]):
         for key in (*keys, "toxicity_bp", "toxicity_decay"):
-            if key in rung:
+            if key in rung and getattr(ladder, key):
                 yield key, rung["size"], rung[key], getattr(ladder, key)[n]
