@@ -45,7 +45,7 @@ def describe(figures: Figures) -> list[str | list[list[str]]]:
         for name, lead in figures.lead_over.items()
     ]
     return [
-        f"{figures.model} on {figures.ticks:,} ticks over {figures.hours:,.1f} hours of open "
+        f"{figures.model} on {figures.ticks:,} ticks over {figures.hours:,.4g} hours of open "
         f"market, with a volatility of {figures.volatility_bp:.1f} bp a day.",
         figures.note,
         rows,

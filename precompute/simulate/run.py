@@ -81,7 +81,7 @@ def simulate(
     score_means, score_stds = timeline.scores.means_and_stds()
     return Simulation(
         float(values.mean()),
-        float(values.std(ddof=1)) / math.sqrt(paths) if paths > 1 else None,
+        _standard_error(values),
         *_reject_rate(products),
         float(score_means[-1]),
         int(products[0, 1]),
@@ -108,6 +108,15 @@ def _objective(market: Market, batch: Paths, random: np.random.Generator) -> tup
         + config.terminal_penalty * market.inventory[batch.row] ** 2
     )
     return batch.edge + revaluation - penalties, revaluation
+
+
+def _standard_error(values: Floats) -> float | None:
+    if values.size == 1:
+        return None
+    # By batch, since `values.std()` would copy them all.
+    mean, starts = values.mean(), range(0, values.size, BATCH_PATHS)
+    squares = sum(np.sum((values[first : first + BATCH_PATHS] - mean) ** 2) for first in starts)
+    return math.sqrt(squares / (values.size - 1) / values.size)
 
 
 def _reject_rate(products: Floats) -> tuple[float, float | None]:

@@ -66,15 +66,19 @@ def test_on_gaussian_ticks_the_replay_is_the_model(changes, caplog):
 
 def test_the_ledger_is_a_cash_account_of_the_policys_decisions(monkeypatch):
     table, ticks, calls = base_table(inventory_limit=25), gaussian_ticks(3), []
-    validate = Policy.validate
 
-    def record(policy, side, size, price, mid, *state, **options):
-        decision = validate(policy, side, size, price, mid, *state, **options)
-        if policy.table is table:
-            calls.append((size if side == "bid" else -size, decision))
-        return decision
+    class Recorder:
+        def __init__(self, served):
+            self.policy = Policy(served)
+            self.quote = self.policy.quote
 
-    monkeypatch.setattr(Policy, "validate", record)
+        def validate(self, side, size, *arguments, **options):
+            decision = self.policy.validate(side, size, *arguments, **options)
+            if self.policy.table is table:
+                calls.append((size if side == "bid" else -size, decision))
+            return decision
+
+    monkeypatch.setattr(dealer, "Policy", Recorder)
     ours = backtest(table, ticks, runs=2, fixed_tolerance_bp=0.6).figures.policies["optimal"]
     fills = [(quantity, d.fill_price) for quantity, d in calls if d.accepted]
     profit = sum(quantity * (ticks.mid[-1] - price) for quantity, price in fills)
