@@ -15,6 +15,7 @@ from lastlook.errors import ConfigError, SolveError
 from lastlook.table import Floats
 from precompute.desk import Desk
 from precompute.hamiltonian import Controls, maximise
+from precompute.hjb import LOG_MAX_HAMILTONIAN
 
 SCORE_FLOOR = 1e-3  # r̄(J) reaches 0 only as J → −∞
 _DIFFERENCE_BP = 1e-4
@@ -132,4 +133,9 @@ def solve_adiabatic(desk: Desk) -> AdiabaticSolution:
                 f"{config.name}: the adiabatic method does not cover {key}, since its closure "
                 f"needs {why}. Use --method exact, or remove {key}."
             )
+    if not maximise(desk, np.zeros(1), np.zeros(1)).log_rate.max() < LOG_MAX_HAMILTONIAN:
+        raise SolveError(
+            f"{config.name} has no finite best quote. "
+            "Check the units of latency_ms, volatility_bp and price_sensitivity."
+        )
     return AdiabaticSolution(desk)

@@ -39,8 +39,8 @@ def describe_guard(desk: Desk, scores: Floats, acted: NDArray[np.bool_]) -> list
             rungs, _, rows, nodes = np.nonzero(cells)
             sizes = ", ".join(f"{desk.config.ladder.sizes[rung]:g}" for rung in np.unique(rungs))
             sentences.append(
-                f"{deed} for size {sizes}, at inventories (long or short) from "
+                f"the spread guard {deed} for size {sizes}, at inventories (long or short) from "
                 f"{desk.inventory[rows.min()]:g} to {desk.inventory[rows.max()]:g} and scores "
-                f"from {scores[nodes.min()]:.2f} to {scores[nodes.max()]:.2f}"
+                f"from {scores[nodes.min()]:.2f} to {scores[nodes.max()]:.2f}."
             )
     return sentences

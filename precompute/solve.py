@@ -1,10 +1,11 @@
 """From a config to a table."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cache
+from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
@@ -16,6 +17,7 @@ from lastlook.config import Config
 from lastlook.config_file import load_config, parse_config
 from lastlook.errors import ConfigError, SolveError
 from lastlook.files import StrPath
+from lastlook.policy import Policy
 from lastlook.table import BID, Summary, Table
 from precompute import volatility_axis
 from precompute.adiabatic import solve_adiabatic
@@ -25,7 +27,7 @@ from precompute.exact import ExactSolution, solve_exact
 from precompute.guard import describe_guard, guard
 from precompute.hamiltonian import accept_probability
 from precompute.protocols import FixedTolerance
-from precompute.tabulate import SMOOTH_ERROR_BP, Solution, serve, tabulate
+from precompute.tabulate import SMOOTH_ERROR_BP, Solution, tabulate
 
 Method = Literal["exact", "adiabatic"]
 
@@ -44,8 +46,9 @@ def solve(config: StrPath | Mapping[str, Any] | Config, method: Method = "exact"
         config = parse_config(config)
     elif not isinstance(config, Config):
         config = load_config(config)
-    table, solutions = solve_desk(Desk.of(config), method)
-    _warn(table, solutions)
+    table, advice = solve_desk(Desk.of(config), method)
+    for sentence in advice:
+        log.warning("%s: %s", config.name, sentence)
     return table
 
 
@@ -55,8 +58,8 @@ def solve_fixed_tolerance(config: Config, tolerance_bp: float) -> Table:
     return solve_desk(replace(desk, protocol=FixedTolerance(desk.protocol, tolerance_bp)))[0]
 
 
-def solve_desk(desk: Desk, method: Method = "exact") -> tuple[Table, list[Solution]]:
-    """The table, and the solution behind it at each of its volatilities. Logs no advice."""
+def solve_desk(desk: Desk, method: Method = "exact") -> tuple[Table, list[str]]:
+    """The table, and what its user should know about it."""
     _check_connected(desk.config)
 
     def solve_at(volatility_bp: float) -> tuple[Solution, Summary]:
@@ -70,7 +73,8 @@ def solve_desk(desk: Desk, method: Method = "exact") -> tuple[Table, list[Soluti
         solutions, summaries = map(list, zip(*solved, strict=True))
         exact_in_score = method == "exact" and len(solved) == 1
         error_bp = SMOOTH_ERROR_BP if exact_in_score else volatility_axis.SCORE_ERROR_BP
-        return tabulate(solutions, summaries, method, error_bp), solutions
+        table, guarded = tabulate(solutions, summaries, method, error_bp)
+    return table, [*describe_guard(desk, table.score, guarded), *_doubts(table)]
 
 
 def solve_one(desk: Desk, method: Method = "exact") -> tuple[Solution, Summary]:
@@ -122,26 +126,21 @@ def _check_connected(config: Config) -> None:
         )
 
 
-def _warn(table: Table, solutions: list[Solution]) -> None:
-    config = table.config
-    acted = np.any([serve(solution, table.score).guarded for solution in solutions], axis=0)
-    for sentence in describe_guard(solutions[0].desk, table.score, acted):
-        log.warning("%s: the spread guard %s.", config.name, sentence)
-
-    own = solutions[table.summaries.index(table.summary)]
-    flat = serve(own, np.array([own.stationary_score])).values_bp[0, :, BID, 0, 0]
-    flat = flat[own.desk.quoted[:, BID, 0, 0]]
-    for rung in np.flatnonzero(np.diff(flat) < -1e-6):
-        log.warning(
-            "%s: size %g is priced better than size %g (%.3f bp from the mid against %.3f). "
-            "Check that price_sensitivity falls, and toxicity_bp rises, with size.",
-            *(config.name, *config.ladder.sizes[rung : rung + 2][::-1], flat[rung + 1], flat[rung]),
-        )
+def _doubts(table: Table) -> Iterator[str]:
+    config, summary = table.config, table.summary
+    ladder = Policy(table).quote(1e5 * config.tick, 0, summary.stationary_score).levels
+    bids = [(level.size, level.bid.offset_bp) for level in ladder if level.bid]
+    for (smaller, its_bp), (larger, tighter_bp) in pairwise(bids):
+        if tighter_bp < its_bp - 1e-6:
+            yield (
+                f"size {larger:g} is priced better than size {smaller:g} ({tighter_bp:.3f} bp "
+                f"from the mid against {its_bp:.3f}). Check that price_sensitivity falls, and "
+                "toxicity_bp rises, with size."
+            )
     if (widest := max(table.offset_bp.max(), -table.offset_bp.min())) > config.max_slippage_bp:
-        log.warning(
-            "%s: some quotes are %.0f bp from the mid, so a request that hits them is rejected as "
-            "off_market. Raise max_slippage_bp, or lower inventory_limit or risk_aversion.",
-            *(config.name, widest),
+        yield (
+            f"some quotes are {widest:.0f} bp from the mid, so a request that hits them is "
+            "rejected as off_market. Raise max_slippage_bp, or lower inventory_limit."
         )
 
 

@@ -63,8 +63,11 @@ def serve(solution: Solution, scores: Floats) -> Served:
 
 def tabulate(
     solutions: Sequence[Solution], summaries: Sequence[Summary], method: str, error_bp: float
-) -> Table:
-    """One table from the solutions at rising volatilities, within `error_bp` between scores."""
+) -> tuple[Table, NDArray[np.bool_]]:
+    """One table from the solutions at rising volatilities, within `error_bp` between scores.
+
+    Also gives where the guard acted, at any volatility.
+    """
     config = solutions[0].desk.config
     quoted, steps = quoted_cells(config), config.inventory_steps
     max_scores = int(0.99 * MAX_TABLE_BYTES) // (16 * quoted.size * len(solutions))
@@ -72,14 +75,17 @@ def tabulate(
 
     shape = (*quoted.shape, scores.size, len(solutions))
     offset, tolerance = np.empty(shape, order="F"), np.full(shape, np.inf, order="F")
+    guarded = np.array(False)
     for index, solution in enumerate(solutions):
-        for out, half in zip((offset, tolerance), serve(solution, scores).values_bp, strict=False):
+        served = serve(solution, scores)
+        guarded = guarded | served.guarded
+        for out, half in zip((offset, tolerance), served.values_bp, strict=False):
             bid = out[:, BID, :, :, index]
             bid[:, steps:], bid[:, :steps] = half[:, BID], half[:, ASK, :0:-1]
             for rung, count in enumerate(quoted[:, BID].sum(axis=1)):
                 bid[rung, count:] = bid[rung, max(count - 1, 0)]
             out[:, ASK, :, :, index] = bid[:, ::-1]
-    return Table(config, method, tuple(summaries), scores, offset, tolerance)
+    return Table(config, method, tuple(summaries), scores, offset, tolerance), guarded
 
 
 def _score_grid(solutions: Sequence[Solution], error_bp: float, max_scores: int) -> Floats:

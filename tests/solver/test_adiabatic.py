@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from lastlook import ConfigError, Policy, Table, solve
+from lastlook import ConfigError, Policy, SolveError, Table, solve
 from precompute.adiabatic import SCORE_FLOOR
 from tests.models import base_config, base_table
 from tests.solver import oracle
@@ -90,3 +90,8 @@ def test_the_table_says_which_method_made_it():
 def test_what_it_does_not_cover_is_refused_by_name(key, value):
     with pytest.raises(ConfigError, match=f"does not cover {key}.*--method exact"):
         solve(base_config(**{key: value}), method="adiabatic")
+
+
+def test_a_senseless_model_is_refused():
+    with pytest.raises(SolveError, match="units of latency_ms"):
+        solve(base_config(protocol="unconstrained", latency_ms=5e6), method="adiabatic")
