@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 
 from lastlook.table import Floats
 from precompute.calibrate.assumptions import Assumptions
-from precompute.calibrate.estimate import MIN_REQUESTS, Estimate, Interval, too_few
+from precompute.calibrate.estimate import MIN_REQUESTS, Assumption, Estimate, Interval, too_few
 from precompute.calibrate.exposure import HOURS, Exposure
 from precompute.calibrate.feedback import Feedback, judge_feedback
 from precompute.calibrate.poisson import (
@@ -27,7 +27,7 @@ from precompute.standard_error import choose_variance
 LOGISTIC_LEVEL = 0.01  # logistic demand has a parameter more for each size, and must earn it
 _MIN_SCORE_SPREAD = 1e-4
 _MAX_GROUPS = 10
-_MAX_EXTRAPOLATION = 8  # in log demand, from the usual offset back to zero, on an assumed κ
+_MAX_EXTRAPOLATION = 5  # in log demand, from the usual offset back to zero, on an assumed κ
 
 
 @dataclass(frozen=True)
@@ -186,13 +186,13 @@ class _FitReader:
     def assumed(self, n: int, size: float, slope: Interval | None, doubt: str) -> SizeDemand:
         usual_bp, count = float(self._likelihood.usual_bp[n]), self._likelihood.counts[n]
         # The default makes today's offset the best one for a dealer with no inventory.
-        guess = self._assumptions.for_size("price_sensitivity", size, 1 / max(usual_bp, 0.1))
-        sensitivity = Estimate.assumed(guess, doubt, slope)
-        value = min(guess.value, _MAX_EXTRAPOLATION / max(abs(usual_bp), 1e-6))
-        if slope and slope.low > 0 and not slope.low <= value <= slope.high:
-            value = slope.estimate
-        if value != guess.value:
-            sensitivity = replace(sensitivity, value=value, source="logs")
+        default = Assumption(1 / max(abs(usual_bp), 0.1), "default")
+        guess = self._assumptions.for_size("price_sensitivity", size, default.value)
+        if guess.value * abs(usual_bp) > _MAX_EXTRAPOLATION:
+            guess = default
+        if slope and slope.low > 0 and not slope.low <= guess.value <= slope.high:
+            guess = Assumption(slope.estimate, "logs")
+        sensitivity, value = Estimate.assumed(guess, doubt, slope), guess.value
         half = None
         if self._logistic:
             half_bp = self._assumptions.for_size("half_demand_bp", size, usual_bp)

@@ -185,7 +185,7 @@ def test_repeated_rows_draw_a_warning(tmp_path, caplog):
 
 SAMPLES = {
     read_requests: CLEAN,
-    read_quotes: "time,mid,size,bid,ask\n1767603600,1.1,1,1.0999,1.1001\n1767603601,1.1,1,,1.1001\n",
+    read_quotes: "time,mid,size,bid,ask\n1767603600,1.1,1,1.0999,1.1001\n1767603601,1.1,1,,1.2\n",
     read_ticks: "05/01/2026 09:00:00,1.0999,1.1001\n15/01/2026 09:00:01,1.0999,1.1001\n",
 }
 DAMAGE = [*',;\t"\n\r\x00 .-:%eZ09é', "e-320", "e99", "nan", "9" * 30]
