@@ -86,16 +86,20 @@ class Ledger:
     def trade(self, key: int, order: TradeOrder, policy: Policy) -> Trade:
         client = order.client
         score = self.scores.get(client, NEW_CLIENT).at(self.time, policy)
-        inputs = (order.side, order.size, order.price, order.mid)
-        options = (order.quote_age_ms, order.volatility_bp)
-        decision = policy.validate(*inputs, self.inventory, score, *options)
+        side, size, price, mid = order.side, order.size, order.price, order.mid
+        age, volatility = order.quote_age_ms, order.volatility_bp
+        decision = policy.validate(side, size, price, mid, self.inventory, score, age, volatility)
         entry = Trade(
             self.sequence + 1,
             self.time,
             client,
             order.request_id,
-            *inputs,
-            *options,
+            side,
+            size,
+            price,
+            mid,
+            age,
+            volatility,
             self.inventory,
             score,
             decision.accepted,
