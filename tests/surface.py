@@ -1,0 +1,84 @@
+"""All that a user's program can depend on, as flat facts.
+
+After adding to it on purpose, record the additions: python -m tests.surface
+"""
+
+import dataclasses
+import inspect
+import json
+import tempfile
+from pathlib import Path
+
+import click
+
+import lastlook
+from lastlook.cli import cli
+from lastlook.config import Config, Ladder, Reputation
+from lastlook.table import Summary
+from precompute.simulate import Simulation
+from tests.models import base_table
+from tests.servers import serving, write_tables
+
+SNAPSHOT = Path(__file__).with_name("data") / "surface.txt"
+PROSE = {"description", "summary", "title", "example", "examples", "info"}
+
+
+def facts():
+    with tempfile.TemporaryDirectory() as folder:
+        write_tables(folder, base_table(inventory_limit=20))
+        with serving(folder, "--store", f"{folder}/books.db", token="secret") as server:
+            schema = server.client.get("/openapi.json").json()
+    return {*python_facts(), *command_facts(), *config_facts(), *flatten("openapi", schema)}
+
+
+def python_facts():
+    yield from (f"python {name}" for name in lastlook.__all__)
+    policy, table = lastlook.Policy, lastlook.Table
+    calls = (policy.load, policy.quote, policy.validate, table.load, table.save)
+    for call in (*calls, lastlook.solve, lastlook.simulate):
+        for place, parameter in enumerate(inspect.signature(call).parameters.values()):
+            keyword = parameter.kind is parameter.KEYWORD_ONLY
+            default = (
+                "required" if parameter.default is parameter.empty else repr(parameter.default)
+            )
+            yield f"python {call.__qualname__} {'*' if keyword else place} {parameter.name} {default}"
+    for result in (lastlook.Quote, lastlook.Level, lastlook.SideQuote, lastlook.Decision, Summary):
+        yield from (f"python {result.__name__}.{name}" for name in result.__struct_fields__)
+    yield from (f"python Simulation.{field.name}" for field in dataclasses.fields(Simulation))
+
+
+def command_facts():
+    for name, command in cli.commands.items():
+        for parameter in command.params:
+            for flag in parameter.opts:
+                yield f"command {name} {flag} {'required' if parameter.required else 'optional'}"
+                if isinstance(parameter.type, click.Choice):
+                    yield from (f"command {name} {flag} {c}" for c in parameter.type.choices)
+
+
+def config_facts():
+    # A stored table leaves out defaults, so a changed one would change its meaning too.
+    for section in (Config, Ladder, Reputation):
+        for key, field in section.model_fields.items():
+            default = "required" if field.is_required() else field.default
+            yield f"config {section.__name__}.{key} {'optional' if key == 'reputation' else default}"
+
+
+def flatten(path, node):
+    if isinstance(node, dict):
+        for key, value in node.items():
+            if key not in PROSE or path.endswith("properties"):
+                yield from flatten(f"{path} {key}", value)
+    elif isinstance(node, list) and path.endswith("Request required"):
+        yield f"{path} {sorted(node)}"  # whole, since one more required key is a break
+    elif isinstance(node, list):
+        for item in node:
+            named = isinstance(item, dict) and "name" in item
+            yield from flatten(f"{path} {item['name']}" if named else path, item)
+    else:
+        yield f"{path} {json.dumps(node)}"
+
+
+if __name__ == "__main__":
+    recorded = set(SNAPSHOT.read_text().splitlines()) if SNAPSHOT.exists() else set()
+    SNAPSHOT.write_text("".join(f"{fact}\n" for fact in sorted(recorded | facts())))

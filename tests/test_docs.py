@@ -1,0 +1,46 @@
+"""The docs' requests answer as printed, and their links lead somewhere."""
+
+import os
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from lastlook import solve
+from tests.servers import serving, write_tables
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
+def test_requests_answer_as_printed(page, tmp_path):
+    exchanges = re.findall(r"```sh\n(curl [^`]*)```\n```\n([^`]*)```", (ROOT / page).read_text())
+    assert len(exchanges) >= 2
+    with serving(write_tables(tmp_path, *map(solve, (ROOT / "examples").glob("*.toml")))) as server:
+        for command, printed in exchanges:
+            answer = subprocess.check_output(
+                ["bash", "-c", command.replace("http://127.0.0.1:8000", server.url)],
+                text=True,
+                env={"PATH": os.environ["PATH"]},  # no proxy
+            )
+            pattern = re.escape("".join(printed.split())).replace("…", ".*")
+            assert re.fullmatch(pattern, "".join(answer.split())), answer
+
+
+def test_the_python_example_runs(tmp_path, monkeypatch, capsys):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+    exec(re.search(r"```python\n([^`]*)```", (ROOT / "docs/python.md").read_text())[1], {})
+    assert capsys.readouterr().out.startswith("True 1.08339 4.4\n")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
