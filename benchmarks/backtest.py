@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import lastlook
-from benchmarks.measure import best_seconds, heading, row
+from benchmarks.measure import best_of_rounds, heading, row
 from lastlook.config_file import EXAMPLES, load_config
 
 TICKS = 100_000
@@ -52,7 +52,7 @@ def request_seconds(policy):
         price = policy.quote(1.39, 3.0, 0.01).levels[0].bid.price
         policy.validate("bid", 1.0, price, 1.39, 3.0, 0.01)
 
-    return best_seconds(quote_and_decide, repeat=3)
+    return best_of_rounds(quote_and_decide, rounds=3)[0]
 
 
 if __name__ == "__main__":

@@ -3,13 +3,6 @@
 import timeit
 
 
-def best_seconds(call, repeat=7):
-    """Seconds for one call: the best of several batches, which leaves out other processes' load."""
-    timer = timeit.Timer(call)
-    number, _ = timer.autorange()
-    return min(timer.repeat(repeat, number)) / number
-
-
 def heading(text):
     print(f"\n{text}", flush=True)
 

@@ -37,11 +37,11 @@ def python_facts():
     calls = (policy.load, policy.quote, policy.validate, table.load, table.save)
     for call in (*calls, lastlook.solve, lastlook.simulate):
         for place, parameter in enumerate(inspect.signature(call).parameters.values()):
-            keyword = parameter.kind is parameter.KEYWORD_ONLY
+            where = "*" if parameter.kind is parameter.KEYWORD_ONLY else place
             default = (
                 "required" if parameter.default is parameter.empty else repr(parameter.default)
             )
-            yield f"python {call.__qualname__} {'*' if keyword else place} {parameter.name} {default}"
+            yield f"python {call.__qualname__} {where} {parameter.name} {default}"
     for result in (lastlook.Quote, lastlook.Level, lastlook.SideQuote, lastlook.Decision, Summary):
         yield from (f"python {result.__name__}.{name}" for name in result.__struct_fields__)
     yield from (f"python Simulation.{field.name}" for field in dataclasses.fields(Simulation))
@@ -61,7 +61,8 @@ def config_facts():
     for section in (Config, Ladder, Reputation):
         for key, field in section.model_fields.items():
             default = "required" if field.is_required() else field.default
-            yield f"config {section.__name__}.{key} {'optional' if key == 'reputation' else default}"
+            if key != "reputation":
+                yield f"config {section.__name__}.{key} {default}"
 
 
 def flatten(path, node):

@@ -46,7 +46,7 @@ def command(
     """Replay real ticks with simulated clients, beside firm quotes and a fixed tolerance."""
     import msgspec
 
-    from lastlook.commands.progress_bar import progress_bar
+    from lastlook.commands.progress import progress_bar
     from lastlook.errors import LastlookError
     from lastlook.files import atomic_write
     from lastlook.table import Table

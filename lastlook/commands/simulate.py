@@ -43,7 +43,7 @@ def command(
     as_json: bool,
 ) -> None:
     """Trade on a table with simulated prices and clients, from no inventory and a score of 0."""
-    from lastlook.commands.progress_bar import progress_bar
+    from lastlook.commands.progress import progress_bar
     from lastlook.table import Table
     from precompute.simulate import simulate
 
