@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
 from lastlook.table import Floats
 from precompute.calibrate.assumptions import Assumptions
@@ -22,7 +22,7 @@ from precompute.calibrate.poisson import (
     log_demand,
 )
 from precompute.logs import LogError
-from precompute.standard_error import choose_variance
+from precompute.standard_error import BATCHES, choose_variance
 
 LOGISTIC_LEVEL = 0.01  # logistic demand has a parameter more for each size, and must earn it
 _MIN_SCORE_SPREAD = 1e-4
@@ -58,15 +58,14 @@ def fit_demand(
         raise LogError("the fit of demand did not converge. Leave out periods of freak quotes.")
     slopes = [fit.interval(3 * n + SENSITIVITY) if sloped[n] else None for n in range(len(sizes))]
     falls = np.array([slope is not None and slope.is_narrow() for slope in slopes])
-    dispersion = _dispersion(fit, sloped)
 
     p_value = None
     if falls.any():
         bent = _fit_logistic(likelihood, fit, prior_spread, falls)
         gain = max(bent.point.log_likelihood - fit.point.log_likelihood, 0)
         # A wrong form scatters the batches too, so the burstiness is read from the better fit.
-        dispersion = min(dispersion, _dispersion(bent, sloped))
-        p_value = float(chdtrc(falls.sum(), 2 * gain / dispersion))
+        dispersion = min(_dispersion(each, np.flatnonzero(falls).tolist()) for each in (fit, bent))
+        p_value = _p_value(2 * gain, int(falls.sum()), dispersion)
     logistic = p_value is not None and p_value < LOGISTIC_LEVEL
     fit = bent if logistic else fit
 
@@ -74,7 +73,7 @@ def fit_demand(
     feedback = judge_feedback(flow_decay, likelihood.score_spread, assumptions.flow_decay)
     reader = _FitReader(likelihood, fit, feedback.flow_decay.value, logistic, assumptions)
     demands = [
-        reader.fitted(n, dispersion)
+        reader.fitted(n)
         if falls[n]
         else reader.assumed(n, size, slopes[n], _why_no_slope(likelihood, n, slopes[n]))
         for n, size in enumerate(sizes)
@@ -116,12 +115,17 @@ def _fit_logistic(
     return fit if fit.converged else exponential
 
 
-def _dispersion(fit: Fit, sloped: NDArray[np.bool_]) -> float:
-    """How many times a Poisson process's variance the slopes show between batches."""
-    variances = [fit.variances(fit.unit(int(n))) for n in 3 * np.flatnonzero(sloped) + SENSITIVITY]
-    return choose_variance(
-        1, float(np.mean([batched / poisson for poisson, batched in variances] or 1))
-    )
+def _dispersion(fit: Fit, rungs: list[int]) -> float:
+    """How many times a Poisson process's variance these sizes' slopes show between batches."""
+    variances = [fit.variances(fit.unit(3 * n + SENSITIVITY)) for n in rungs]
+    return choose_variance(1, float(np.mean([batched / poisson for poisson, batched in variances])))
+
+
+def _p_value(chi_square: float, freedom: int, dispersion: float) -> float:
+    """A dispersion above 1 is itself an estimate, which makes this an F test."""
+    if dispersion == 1:
+        return float(chdtrc(freedom, chi_square))
+    return float(fdtrc(freedom, BATCHES - 1, chi_square / freedom / dispersion))
 
 
 def _why_no_slope(likelihood: Likelihood, n: int, slope: Interval | None) -> str:
@@ -157,7 +161,7 @@ class _FitReader:
         factor = hours[exposure.hour] / self._mean_hour * np.exp(-flow_decay * exposure.score)
         self._offer_days = exposure.days @ factor
 
-    def fitted(self, n: int, dispersion: float) -> SizeDemand:
+    def fitted(self, n: int) -> SizeDemand:
         slope = self._fit.interval(3 * n + SENSITIVITY)
         half = self._fit.interval(3 * n + HALF_DEMAND) if self._logistic else None
         rate = self._rate_interval(n)
@@ -180,7 +184,7 @@ class _FitReader:
             Estimate(value, interval=rate, doubt=rate_doubt),
             Estimate(slope.estimate, interval=slope, doubt=shape_doubt),
             Estimate(half.estimate, interval=half, doubt=shape_doubt) if half else None,
-            self._fit_p_value(n, dispersion),
+            self._fit_p_value(n),
         )
 
     def assumed(self, n: int, size: float, slope: Interval | None, doubt: str) -> SizeDemand:
@@ -221,7 +225,7 @@ class _FitReader:
         gradient[FLOW_DECAY:] = score, *self._hour_weights
         return Interval.lognormal(float(log_rate), self._fit.stderr(gradient))
 
-    def _fit_p_value(self, n: int, dispersion: float) -> float | None:
+    def _fit_p_value(self, n: int) -> float | None:
         own = self._likelihood.exposure.rung == n
         expected, observed = self._fit.point.offer_expected[own], self._likelihood.offer_counts[own]
         groups = min(_MAX_GROUPS, int(expected.sum() // 15))
@@ -229,6 +233,6 @@ class _FitReader:
         group = np.minimum(middle * groups, groups - 1).astype(int)
         expected, observed = np.bincount(group, expected), np.bincount(group, observed)
         filled = expected >= 5
-        freedom = np.count_nonzero(filled) - (3 if self._logistic else 2)
+        freedom = int(filled.sum()) - (3 if self._logistic else 2)
         pearson = ((observed - expected)[filled] ** 2 / expected[filled]).sum()
-        return float(chdtrc(freedom, pearson / dispersion)) if freedom > 0 else None
+        return _p_value(pearson, freedom, _dispersion(self._fit, [n])) if freedom > 0 else None

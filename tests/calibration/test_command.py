@@ -15,6 +15,18 @@ from lastlook.errors import LastlookError
 from tests.calibration.desk import Desk, save
 
 DESK = Desk(days=2)
+LIKE = """
+name = "London"
+tick = 0.00001
+protocol = "unconstrained"
+volatility_bp = 70
+volatility_range_bp = [65, 75]
+risk_aversion = 0.002
+inventory_limit = 40
+min_spread_bp = 0.1
+max_reject_rate = 0.2
+ladder = {sizes = [2, 3], requests_per_day = 500, price_sensitivity = 1, latency_ms = 50}
+"""
 
 
 @pytest.fixture
@@ -50,10 +62,9 @@ def test_the_config_holds_the_estimates_with_their_intervals(run):
 
 def test_like_supplies_only_what_logs_cannot_tell(run, tmp_path):
     like = tmp_path / "like.toml"
-    yen = (EXAMPLES / "USDJPY.toml").read_text()
-    like.write_text("volatility_range_bp = [65, 75]\nmax_reject_rate = 0.2\n" + yen)
+    like.write_text(LIKE)
     _, config, text = run(DESK.logs(), "--like", like)
-    assert (config.name, config.risk_aversion, config.inventory_limit) == ("USDJPY", 0.002, 40)
+    assert (config.name, config.risk_aversion, config.inventory_limit) == ("London", 0.002, 40)
     assert (config.min_spread_bp, config.max_reject_rate) == (0.1, 0.2)
     assert config.volatility_range_bp[0] == 65
     assert config.volatility_range_bp[1] > config.volatility_bp > 75
