@@ -24,7 +24,8 @@ import sys
 import polars as pl
 
 for path in sys.argv[1:]:
-    times = pl.selectors.ends_with("time").str.to_datetime("%Y-%m-%dT%H:%M:%S%.fZ", cache=False)
+    repeats = path.endswith("quotes.csv")  # the faster setting for each file, as calibrate uses
+    times = pl.selectors.ends_with("time").str.to_datetime("%Y-%m-%dT%H:%M:%S%.fZ", cache=repeats)
     pl.read_csv(path).with_columns(times)
 """
 

@@ -97,7 +97,8 @@ class TimeParser:
         return None
 
     def _from_dates(self, cells: pl.Series, spelling: _Spelling) -> pl.Series:
-        times = cells.str.to_datetime(spelling.pattern, time_unit="ns", strict=False, cache=False)
+        repeats = cells.head(100).n_unique() <= 50  # a ladder's rows share a time; ticks do not
+        times = cells.str.to_datetime(spelling.pattern, time_unit="ns", strict=False, cache=repeats)
         if spelling.hours_ahead is None and self._options.timezone != "UTC":
             try:
                 times = times.dt.replace_time_zone(
