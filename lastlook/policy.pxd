@@ -50,5 +50,6 @@ cdef Py_ssize_t _interval(const double[::1] nodes, double value) noexcept
 cdef double _weight(const double[::1] nodes, Py_ssize_t node, double value) noexcept
 @cython.locals(number=double)
 cdef double _number(field, value) except? -1
+cdef bint _is_numeric(value) except -1
 cdef double _score(value) except? -1
 cdef double _sign(side) except 0

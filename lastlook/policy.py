@@ -334,10 +334,10 @@ def _weight(nodes: Sequence[float], node: int, value: float) -> float:
     return (value - nodes[node]) / (nodes[node + 1] - nodes[node])
 
 
-def _number(field: str, value: object) -> float:
+def _number(field: str, value: Any) -> float:
     if type(value) is float:
         number = value
-    elif isinstance(value, bool) or not isinstance(value, (int, str, Decimal, Real)):
+    elif not _is_numeric(value):
         raise RequestError(field, f"must be a number, not {value!r:.40}")
     else:
         try:
@@ -347,6 +347,12 @@ def _number(field: str, value: object) -> float:
     if not -_INFINITY < number < _INFINITY:
         raise RequestError(field, f"must be a finite number, not {number}")
     return number
+
+
+def _is_numeric(value: object) -> bool:
+    if isinstance(value, str):
+        return "_" not in value  # float() would read "1_0" as 10
+    return isinstance(value, (int, Decimal, Real)) and not isinstance(value, bool)
 
 
 def _score(value: object) -> float:

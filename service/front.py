@@ -5,8 +5,9 @@ pass on to it.
 """
 
 import logging
-from asyncio import CancelledError
+from asyncio import CancelledError, timeout
 from collections.abc import Awaitable, Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from hmac import compare_digest
 from inspect import iscoroutinefunction
@@ -14,6 +15,7 @@ from time import perf_counter
 from typing import Any
 
 import msgspec
+from starlette.responses import Response
 from starlette.routing import compile_path
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -24,6 +26,7 @@ from service.parsing import parse_leniently
 from service.problems import ProblemError
 
 MAX_BODY_BYTES = 1_000_000
+_DRAIN_S = 1.0
 _JSON = b"application/json"
 _JSON_HEADER = (b"content-type", _JSON)
 _encode = msgspec.json.Encoder().encode
@@ -57,6 +60,8 @@ class _Endpoint:
         self.handler = route.handler
         self.is_async = iscoroutinefunction(route.handler)
         self.timings = metrics.timings(self.label, 200)
+        for status in (500, 503):  # a series that starts above zero hides its first rise
+            metrics.timings(self.label, status)
 
 
 def front(
@@ -130,11 +135,14 @@ def front(
         error: BaseException, label: str, scope: Scope, receive: Receive, send: Send, started: float
     ) -> None:
         response = _as_problem(error, label).response()
-        if any(name in (b"expect", b"upgrade") for name, _ in scope["headers"]):
+        headers = dict(scope["headers"])
+        if b"expect" in headers or b"upgrade" in headers:
             # A body that is withheld or left unread would be confused with the next request.
             response.headers["connection"] = "close"
         observe(metrics.timings(label, response.status_code), perf_counter() - started)
-        await response(scope, receive, send)
+        if response.status_code == 413 and headers.get(b"connection", b"").lower() == b"close":
+            return await _answer_and_drain(response, receive, send)
+        return await response(scope, receive, send)
 
     return app
 
@@ -172,6 +180,17 @@ async def _read_whole(message: Message, receive: Receive, headers: dict[bytes, b
     if not body:
         raise RequestError("body", "is empty. Send JSON, as shown at /docs")
     return bytes(body)
+
+
+async def _answer_and_drain(response: Response, receive: Receive, send: Send) -> None:
+    """Closing on an unread body resets the connection, and the client may never see the answer."""
+    await send({"type": "http.response.start", "status": 413, "headers": response.raw_headers})
+    await send({"type": "http.response.body", "body": response.body, "more_body": True})
+    with suppress(TimeoutError):
+        async with timeout(_DRAIN_S):
+            while (await receive()).get("more_body"):
+                pass
+    await send({"type": "http.response.body"})
 
 
 def _as_problem(error: BaseException, route: str) -> ProblemError:

@@ -16,7 +16,7 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from lastlook.results import Reason
-from service.counters import Counters
+from service.counters import Counters, Key
 from service.registry import Registry
 
 _BUCKETS_US = (5, 10, 25, 50, 100, 250, 500, 1000, 2500, 10_000, 100_000, 1_000_000)
@@ -58,7 +58,12 @@ class Metrics(Collector):
         decisions = CounterMetricFamily(
             "lastlook_decisions", "Trade requests decided.", labels=("model", "reason")
         )
-        for (kind, *labels), counts in sorted(self._counters.totals().items()):
+        # A series that starts above zero hides its first rise.
+        zeros: dict[Key, list[float]] = {
+            ("decision", model.policy.name): [0.0] * len(_REASON_SLOTS)
+            for model in self._registry.models
+        }
+        for (kind, *labels), counts in sorted((zeros | self._counters.totals()).items()):
             if kind == "request":
                 *in_buckets, seconds = counts
                 buckets = zip(map(floatToGoString, BUCKETS_S), accumulate(in_buckets), strict=True)

@@ -94,8 +94,10 @@ def _value(value: object, annotation: Any) -> object:
 
 
 def _number(value: object) -> float:
-    try:
-        return float(value) if isinstance(value, float | str) else math.nan
+    try:  # float() alone would read "1_0" as 10
+        return (
+            float(value) if isinstance(value, float | str) and "_" not in str(value) else math.nan
+        )
     except ValueError:
         return math.nan
 

@@ -19,7 +19,6 @@ from typing import Any
 import uvicorn
 from starlette.types import ASGIApp
 from uvicorn.config import STARTUP_FAILURE
-from uvicorn.supervisors import Multiprocess
 
 from lastlook.errors import LastlookError
 from service.app import create_app
@@ -30,6 +29,7 @@ from service.logs import log_as_json
 from service.protocol import OneWriteProtocol
 from service.registry import Registry
 from service.sockets import BACKLOG, listen_on_path, listen_on_port, resolve_host
+from service.supervisor import Supervisor
 from service.welcome import welcome
 
 UVICORN_OPTIONS: dict[str, Any] = {
@@ -45,7 +45,6 @@ UVICORN_OPTIONS: dict[str, Any] = {
     "log_config": None,
     "timeout_keep_alive": 3600,  # a pricing client holds its connection through quiet spells
     "timeout_graceful_shutdown": 8,  # Docker kills at 10 s
-    "timeout_worker_healthcheck": 60,  # a worker that is still importing cannot answer
 }
 SWITCH_INTERVAL_S = 0.0002  # how long a table being loaded may hold up a request; 5 ms by default
 
@@ -93,7 +92,10 @@ def serve(settings: Settings) -> None:
         else:
             del registry  # each worker loads its own
             counters = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="lastlook-")))
-            _supervise(partial(_worker_app, settings, counters, token), settings.workers, listener)
+            make_app = partial(_worker_app, settings, counters, token)
+            workers = settings.workers
+            config = uvicorn.Config(make_app, factory=True, workers=workers, **UVICORN_OPTIONS)
+            Supervisor(config, listener).run()
 
 
 def _listen(settings: Settings, token: str | None, stack: ExitStack) -> tuple[socket.socket, str]:
@@ -105,24 +107,8 @@ def _listen(settings: Settings, token: str | None, stack: ExitStack) -> tuple[so
     return listener, f"http://{host}:{listener.getsockname()[1]}"
 
 
-class _Supervisor(Multiprocess):
-    def terminate_all(self) -> None:
-        # Left open while the workers drain, it would take connections that nobody answers.
-        for listener in self.sockets:
-            listener.close()
-        super().terminate_all()
-
-
 def _open_store(settings: Settings) -> Store | None:
     return open_store(settings.store, settings.fsync) if settings.store else None
-
-
-def _supervise(factory: "partial[ASGIApp]", workers: int, listener: socket.socket) -> None:
-    config = uvicorn.Config(factory, factory=True, workers=workers, **UVICORN_OPTIONS)
-    supervisor = _Supervisor(config, [listener])
-    supervisor.run()
-    if any(worker.exitcode == STARTUP_FAILURE for worker in supervisor.processes):
-        raise LastlookError("a worker could not start. The log above says why.")
 
 
 def _worker_app(settings: Settings, counters: Path, token: str | None) -> ASGIApp:

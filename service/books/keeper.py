@@ -73,10 +73,12 @@ class Keeper:
             async with asyncio.timeout(PATIENCE_S):
                 return await reading
         except TimeoutError:
-            raise self._too_slow() from None
+            raise self._noted(self._too_slow()) from None
+        except StoreError as error:
+            raise self._noted(error) from None
 
     async def is_well(self) -> bool:
-        """Whether the store answers, and has not just failed to commit."""
+        """Whether the store answers, and has not just failed."""
         try:
             await self.read(self.store.position("", ""))
         except StoreError:
@@ -147,11 +149,15 @@ class Keeper:
     def _too_slow(self) -> StoreError:
         return StoreError(f"{self.store.label} has not answered within {PATIENCE_S:g} s.")
 
+    def _noted(self, error: StoreError) -> StoreError:
+        if self._failed_at is None:
+            log.error("store failed", extra={"error": str(error)})
+        self._failed_at = self._loop.time()
+        return error
+
     def _fail(self, error: Exception) -> None:
         if isinstance(error, StoreError):
-            if self._failed_at is None:
-                log.error("store failed", extra={"error": str(error)})
-            self._failed_at = self._loop.time()
+            self._noted(error)
         for request in self._batch + self._queue:
             _answer(request, error)
         self._queue.clear()

@@ -74,8 +74,8 @@ return {STORED}
 
 
 def book_key(book: str, part: str) -> str:
-    """The braces are a hash tag, which keeps a book's keys on one shard."""
-    return f"lastlook:{{{quote(book, safe='')}}}:{part}"
+    """The braces are a hash tag, which keeps a book's keys on one shard. It may not be empty."""
+    return f"lastlook:{{{quote(book, safe='') or '-'}}}:{part}"
 
 
 def book_keys(book: str) -> list[str]:

@@ -54,6 +54,7 @@ class RedisStore:
                 socket_timeout=_TIMEOUT_S,
                 socket_connect_timeout=2,
             )
+            pool.connection_kwargs["decode_responses"] = False  # whatever the URL says
             pool.make_connection()  # without connecting, this refuses an unknown option
         except (ValueError, TypeError, RedisError):
             raise StoreError(f"{self.label} has a wrong option after its `?`.") from None
@@ -61,7 +62,7 @@ class RedisStore:
 
     async def check(self, write: bool) -> None:
         async with self._faults():
-            if write:
+            if write and not await self._redis.exists(FORMAT_KEY):  # a full Redis refuses any SET
                 await self._redis.set(FORMAT_KEY, FORMAT_VERSION, nx=True)
             found = await self._redis.get(FORMAT_KEY)
             if found is None and not await self.books():
@@ -79,6 +80,7 @@ class RedisStore:
             if ledger.sequence < (seen := self._sequences.get(ledger.book, 0)):
                 facts = {"book": ledger.book, "sequence": ledger.sequence, "was": seen}
                 log.error("store lost entries", extra=facts)
+            if ledger.sequence or seen:  # a name that a caller made up is not remembered
                 self._sequences[ledger.book] = ledger.sequence
         return ledgers
 

@@ -5,7 +5,7 @@ from functools import lru_cache, partial
 from typing import Annotated, TypeVar
 
 import msgspec
-from fastapi import FastAPI, Query, Response
+from fastapi import Depends, FastAPI, Query, Request, Response
 
 from lastlook.config import model_key
 from lastlook.policy import Policy
@@ -100,8 +100,9 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
 
 def add_book_reads(app: FastAPI, registry: Registry, keeper: Keeper) -> None:
     problems = problem_responses(404, 422, 503)
+    get = partial(app.get, dependencies=[Depends(_refuse_unknown_keys)])
 
-    @app.get(f"{_BOOK}/journal", responses=struct_response(Journal) | problems)
+    @get(f"{_BOOK}/journal", responses=struct_response(Journal) | problems)
     async def book_journal(
         model: str,
         after: Annotated[int, Query(ge=0, le=MAX_SEQUENCE, description="a sequence")] = 0,
@@ -114,7 +115,7 @@ def add_book_reads(app: FastAPI, registry: Registry, keeper: Keeper) -> None:
         lines = await _read(keeper, keeper.store.lines(book, after, limit))
         return _json({"entries": [msgspec.Raw(line) for _, line in lines]})
 
-    @app.get(_BOOK, responses=struct_response(Book) | problems)
+    @get(_BOOK, responses=struct_response(Book) | problems)
     async def book_state(
         model: str,
         after: Annotated[str, Query(max_length=MAX_NAME_CHARACTERS, description="a client")] = "",
@@ -129,6 +130,12 @@ def add_book_reads(app: FastAPI, registry: Registry, keeper: Keeper) -> None:
         clients = [ClientScore(name, score.at(now, policy)) for name, score in scores.items()]
         following = clients[limit - 1].client if len(clients) > limit else None
         return _json(Book(head.inventory, head.sequence, clients[:limit], following))
+
+
+async def _refuse_unknown_keys(request: Request) -> None:
+    """A misspelt `after` would otherwise page from the start for ever."""
+    for key in request.query_params.keys() - {"after", "limit"}:
+        raise ProblemError(422, "is not a known key. Use only after, limit", field=key[:50])
 
 
 def _locate(registry: Registry, model: str) -> tuple[str, Policy | None]:

@@ -72,8 +72,8 @@ class Store(Reader, Protocol):
 
 
 def is_url(location: str) -> bool:
-    """A bare HOST:PORT counts too: it should be refused, and not become a file of that name."""
-    return re.match(r"[^/]*:(/|\d+(/\d*)?$)", location) is not None
+    """An address without its scheme counts too: it should be refused, and not become a file."""
+    return re.match(r"[^/]*:(/|\d+(/\d*)?($|[,?])|[^/]*@)", location) is not None
 
 
 def is_store(location: str) -> bool:

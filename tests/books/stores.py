@@ -7,6 +7,7 @@ import subprocess
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
+import pytest
 import redis
 from click.testing import CliRunner
 from redis.backoff import NoBackoff
@@ -34,7 +35,8 @@ class RedisServer:
     """It keeps its port and its folder, so that it can be killed and started again."""
 
     def __init__(self, folder, *options, password=None):
-        assert shutil.which("redis-server"), "this needs redis-server: `apt install redis-server`"
+        if not shutil.which("redis-server"):
+            pytest.skip("this needs redis-server: `apt install redis-server`")
         Path(folder).mkdir(parents=True, exist_ok=True)
         self.port = free_port()
         self.url = f"redis://127.0.0.1:{self.port}"

@@ -104,7 +104,9 @@ def test_a_book_that_lost_a_key_takes_no_half_write(redis, policy, part, replace
 def test_a_full_redis_takes_nothing_and_still_answers_retries(tmp_path, policy):
     with RedisServer(tmp_path) as redis:
         first = record(redis.url, policy, trade(1))
+        prepare(f"{redis.url}?decode_responses=True")
         redis.client.config_set("maxmemory", 1)
+        prepare(redis.url)
         with pytest.raises(StoreError, match="maxmemory"):
             record(redis.url, policy, trade(2))
         assert record(redis.url, policy, trade(1)) == journal(redis.url) == first
@@ -128,7 +130,13 @@ def test_a_primary_that_became_a_replica_is_dialled_again(redis, tmp_path, polic
         assert asyncio.run(run()).sequence == 2
 
 
-def test_lost_entries_are_logged_and_the_table_is_stored_again(redis, policy, caplog):
+@pytest.mark.parametrize("by_another_server", [False, True])
+def test_lost_entries_are_logged_and_the_table_is_stored_again(
+    redis, policy, caplog, by_another_server
+):
+    if by_another_server:
+        record(redis.url, policy, trade(1))
+
     async def run():
         async with keeping(redis.url) as keeper:
             await keeper.trade(BOOK, trade(1), policy)
@@ -160,6 +168,9 @@ def test_no_error_shows_the_password(tmp_path, policy):
             f"redis://:hunter2@{address}/books",
             "redis://:hunter2",
             f":hunter2@{address}",
+            ":hunter2@127.0.0.1",
+            f"{address},password=hunter2",
+            f"{address}?password=hunter2",
         ):
             for use in (prepare, audit):
                 with pytest.raises(StoreError) as refusal:

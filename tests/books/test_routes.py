@@ -210,6 +210,11 @@ def test_two_servers_on_one_redis_fill_a_request_once(redis, tables):
     assert audit(redis.url)[BOOK].inventory == 10
 
 
+def test_a_misspelt_query_key_is_refused(server):
+    answer = server.client.get(f"/v1/books/{BOOK}/journal?afterr=5")
+    assert (answer.status_code, answer.json()["field"]) == (422, "afterr")
+
+
 def check_outage(server, name):
     answer = server.client.post(f"/v1/books/{BOOK}/trades", json=TRADE | {"request_id": name})
     assert (answer.status_code, answer.headers["retry-after"]) == (503, "1")

@@ -246,7 +246,7 @@ def test_ten_trades_of_a_tenth_make_one():
         *(
             (f, v)
             for f in ("mid", "inventory", "score", "size", "price")
-            for v in (True, None, "x")
+            for v in (True, None, "x", "0_1")
         ),
         *(
             (f, v)

@@ -3,6 +3,7 @@ import pytest
 from service.counters import CAPACITY_BYTES, Counters
 from service.metrics import BUCKETS_S, observe
 from tests.http.common import QUOTE, TRADE, metric, samples
+from tests.servers import serving
 
 
 def test_requests_and_decisions_are_counted(client):
@@ -61,3 +62,10 @@ def test_full_counters_keep_what_they_have():
     counters.row(("kept",), 1)[0] += 1
     counters.row(("too long",), CAPACITY_BYTES // 8)[0] += 1
     assert counters.totals() == {("kept",): [1]}
+
+
+def test_counters_are_there_before_their_first_rise(folder):
+    with serving(folder) as server:
+        found = [(s.name, s.labels, s.value) for s in samples(server.client)]
+    assert ("lastlook_decisions_total", {"model": "EURUSD", "reason": "slippage"}, 0) in found
+    assert ("lastlook_requests_total", {"route": "/v1/quote", "status": "503"}, 0) in found

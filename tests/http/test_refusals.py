@@ -1,5 +1,7 @@
 import json
 import socket
+import urllib.error
+import urllib.request
 
 import httpx
 import pytest
@@ -94,6 +96,19 @@ def test_a_large_body_is_refused_before_it_is_sent(server, extra):
             "Content-Type: application/json\r\nContent-Length: 5000000000\r\n\r\n".encode()
         )
         assert connection.recv(4096).startswith(b"HTTP/1.1 413")
+
+
+def test_a_client_that_closes_each_connection_still_reads_its_413(server):
+    request = urllib.request.Request(
+        f"{server.url}/v1/quote", b" " * 10_000_000, JSON | server.headers
+    )
+    with pytest.raises(urllib.error.HTTPError, match="413") as refusal:
+        urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=60)
+    refusal.value.close()
+
+
+def test_digits_with_an_underscore_are_no_number(client):
+    problem(client.post("/v1/quote", json=QUOTE | {"inventory": "1_0"}), 422, "inventory")
 
 
 anything = st.floats() | st.floats(0, 2) | st.integers() | st.text() | st.none() | st.booleans()

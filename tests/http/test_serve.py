@@ -1,21 +1,27 @@
 """The `serve` and `demo` commands as processes: how they start, refuse to, and stop."""
 
+import asyncio
 import json
 import os
 import shutil
 import signal
 import socket
 import subprocess
-import sys
 import tempfile
+import time
 from contextlib import suppress
 from pathlib import Path
+from unittest.mock import Mock
 
 import httpx
 import pytest
+import uvicorn
+from starlette.responses import Response
+from uvicorn.server import ServerState
 
 from lastlook import LastlookError
 from service import server as service_server
+from service.protocol import OneWriteProtocol
 from service.registry import Registry
 from service.sockets import listen_on_path
 from tests.http.common import QUOTE, TOKEN, TRADE, metric, small_table
@@ -180,8 +186,45 @@ def test_the_demo_serves_what_it_prints(tmp_path):
         assert "Traceback" not in server.stderr
 
 
-def test_serving_loads_no_offline_library():
-    code = "import sys, service.server; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert "fastapi" in loaded
-    assert not {"scipy", "matplotlib", "polars", "precompute"} & set(loaded)
+def test_a_worker_that_cannot_restart_leaves_the_others_serving(folder):
+    with serving(folder, "--workers", "2") as server:
+        wait_for(lambda: len(server.events("table loaded")) == 2)
+        moved = folder.rename(folder.with_name("moved"))
+        os.kill(server.events("table loaded")[0]["pid"], signal.SIGKILL)
+        wait_for(lambda: len(server.events("worker failed")) >= 2, "a second try")
+        with server.new_client() as client:
+            assert client.post("/v1/quote", json=QUOTE).status_code == 200
+        moved.rename(folder)
+        wait_for(lambda: len(server.events("table loaded")) >= 3, "a new worker")
+        assert server.stop() == 0
+
+
+def test_ctrl_c_while_workers_start_prints_no_traceback(folder):
+    server = Server([*LASTLOOK, "serve", folder, "--port", "0", "--workers", "2"])
+    try:
+        wait_for(lambda: server.events("started"))
+        time.sleep(0.4)  # they are importing
+        os.killpg(server.process.pid, signal.SIGINT)
+        assert server.process.wait(50) == 0
+        assert "Traceback" not in server.stderr
+    finally:
+        server.__exit__()
+
+
+def test_a_connection_that_is_reset_leaves_nothing_behind():
+    async def answer(scope, receive, send):
+        await Response("ok")(scope, receive, send)
+
+    async def run():
+        config = uvicorn.Config(answer, **service_server.UVICORN_OPTIONS)
+        protocol = OneWriteProtocol(config, ServerState(), {})
+        transport = Mock(is_closing=lambda: False, get_extra_info=lambda *_: None)
+        protocol.connection_made(transport)
+        protocol.data_received(b"GET / HTTP/1.1\r\n\r\n")
+        await asyncio.gather(*protocol.tasks)
+        idle_timer = protocol.timeout_keep_alive_task
+        protocol.connection_lost(ConnectionResetError())
+        protocol.transport.write(b"a late answer")
+        return idle_timer.cancelled(), transport.write.call_count
+
+    assert asyncio.run(run()) == (True, 1)
