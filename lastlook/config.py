@@ -115,6 +115,7 @@ class Ladder(_Section):
     def _one_for_each_size(cls, value: Any, info: ValidationInfo) -> Any:
         if value is None:
             return None
+        value = value.tolist() if hasattr(value, "tolist") else value  # NumPy, in a dict
         count = len(info.data.get("sizes", ()))
         if not isinstance(value, list | tuple):
             return (value,) * max(count, 1)

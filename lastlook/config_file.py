@@ -119,6 +119,11 @@ def _doubts(config: Config) -> Iterator[str]:
             f"ladder.latency_ms = {latency:g} is under a millisecond. "
             f"If that is seconds, write {latency * 1000:g}."
         )
+    if (age_ms := config.max_quote_age_ms) and age_ms < max(ladder.latency_ms):
+        yield (
+            f"max_quote_age_ms = {age_ms:g} is under ladder.latency_ms, so a usual request is "
+            f"stale. If that is seconds, write {age_ms * 1000:g}."
+        )
     if (size := ladder.sizes[0]) >= 1000:
         yield f"ladder.sizes are in millions. If {size:.0f} is in units, write {size / 1e6:g}."
     if (sensitivity := max(ladder.price_sensitivity)) > 1000:

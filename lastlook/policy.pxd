@@ -21,7 +21,7 @@ cdef class Policy:
     cdef readonly object table, name, version
     cdef tuple _ladder
     cdef const double[::1] _sizes, _scores, _volatilities, _offsets, _tolerances
-    cdef Py_ssize_t _rungs, _inventory_steps
+    cdef Py_ssize_t _rungs, _solved_rungs, _inventory_steps
     cdef bint _rejects, _improves, _outward, _acceptance_heals
     cdef double _limit, _inventory_step, _volatility_bp, _smoothing
     cdef double _max_slippage_bp, _max_quote_age_ms, _max_price

@@ -38,6 +38,8 @@ class Policy:
         self._rungs = len(config.ladder.sizes)
         self._rejects, self._improves = PROTOCOLS[config.protocol]
         self._limit = config.inventory_limit
+        # A size that fits nowhere on the grid was never solved, whatever the limit allows.
+        self._solved_rungs = int(table.quoted.any(axis=(1, 2)).sum())
         self._inventory_step = config.inventory_step
         self._inventory_steps = config.inventory_steps
         self._scores = _view(table.score)
@@ -97,7 +99,7 @@ class Policy:
     ) -> Decision:
         """Accept or reject a request at `price`, a quote that the dealer streamed earlier.
 
-        `side` is the dealer's: on the bid the dealer buys, and inventory rises. `mid` is the mid
+        A fill on the "bid" makes the dealer longer, and one on the "ask" shorter. `mid` is the mid
         now. That the price was really streamed is for the caller to check.
         """
         sign = _sign(side)
@@ -196,7 +198,8 @@ class Policy:
         return rung if sign > 0 else rung + self._rungs
 
     def _is_quoted(self, state: "_State", rung: int, sign: float) -> bool:
-        return sign * state.inventory + self._sizes[rung] <= self._limit + 1e-10
+        after = sign * state.inventory + self._sizes[rung]
+        return rung < self._solved_rungs and after <= self._limit + 1e-10
 
     def _locate(self, inventory: float, score: float, volatility_bp: object) -> "_State":
         state = _State()

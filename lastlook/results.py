@@ -20,7 +20,7 @@ class SideQuote(Struct, frozen=True, gc=False):
 
 
 class Level(Struct, frozen=True, gc=False):
-    """One size in millions. A side that would pass the inventory limit is null."""
+    """One size in millions. Null in place of a side means no room under the limit."""
 
     size: float
     bid: SideQuote | None

@@ -36,6 +36,7 @@ class Summary(msgspec.Struct, frozen=True):
     reject_rate: float
     shadow_price: float = 0.0
     cap_cost: float = 0.0
+    guard_cost: float | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,8 +58,7 @@ class Table:
     def __post_init__(self) -> None:
         for name in ("score", "offset_bp", "tolerance_bp"):
             array = np.asfortranarray(getattr(self, name), dtype=np.float64)
-            array.flags.writeable = False
-            object.__setattr__(self, name, array)
+            object.__setattr__(self, name, _read_only(array))
         if fault := self._fault():
             raise TableError(f"the table of {self.config.name} cannot be served: {fault}")
 
@@ -67,15 +67,15 @@ class Table:
 
     @cached_property
     def inventory(self) -> Floats:
-        return inventory_grid(self.config)
+        return _read_only(inventory_grid(self.config))
 
     @cached_property
     def volatility_bp(self) -> Floats:
-        return np.array([summary.volatility_bp for summary in self.summaries])
+        return _read_only(np.array([summary.volatility_bp for summary in self.summaries]))
 
     @cached_property
     def quoted(self) -> NDArray[np.bool_]:
-        return quoted_cells(self.config)
+        return _read_only(quoted_cells(self.config))
 
     @property
     def summary(self) -> Summary:
@@ -89,8 +89,7 @@ class Table:
 
     @property
     def file_name(self) -> str:
-        """NAME.npz, less whatever would hide the file or put it in another folder."""
-        return self.config.name.replace("/", "_").replace("\\", "_").lstrip(".") + ".npz"
+        return table_file_name(self.config)
 
     def save(self, path: StrPath) -> None:
         """Write the table to `path`, whole or not at all."""
@@ -105,6 +104,8 @@ class Table:
     @staticmethod
     def load(path: StrPath) -> "Table":
         """Read a table file and check it in full."""
+        if Path(path).suffix == ".toml":
+            raise TableError(f"{path}: is a config, not a table. Run `lastlook solve` on it first.")
         try:
             with Path(path).open("rb") as file:
                 return _read(file, str(path))
@@ -117,15 +118,19 @@ class Table:
     def from_bytes(content: bytes, source: str) -> "Table":
         return _read(io.BytesIO(content), source)
 
+    @cached_property
+    def _texts(self) -> dict[str, Any]:
+        return {
+            "config": np.array(self.config.model_dump_json(exclude_defaults=True)),
+            "summaries": np.array(msgspec.json.encode(self.summaries).decode()),
+        }
+
     def _arrays(self) -> dict[str, Any]:
-        # Defaults are left out, so that a key added in a later release changes no table's hash.
-        config = self.config.model_dump_json(exclude_defaults=True)
         volatilities = slice(None) if self.config.volatility_range_bp else 0
         return {
             "format_version": np.array(FORMAT_VERSION),
-            "config": np.array(config),
             "method": np.array(self.method),
-            "summaries": np.array(msgspec.json.encode(self.summaries).decode()),
+            **self._texts,
             "size": np.array(self.config.ladder.sizes),
             "inventory": self.inventory,
             "score": self.score,
@@ -160,6 +165,11 @@ class Table:
         return None
 
 
+def table_file_name(config: Config) -> str:
+    """NAME.npz, less whatever would hide the file or put it in another folder."""
+    return config.name.replace("/", "_").replace("\\", "_").lstrip(".") + ".npz"
+
+
 def inventory_grid(config: Config) -> Floats:
     """Every inventory in millions that whole trades can reach within the limit."""
     steps = config.inventory_steps
@@ -171,6 +181,11 @@ def quoted_cells(config: Config) -> NDArray[np.bool_]:
     steps = config.inventory_steps
     moves = np.multiply.outer(config.size_steps, (1, -1))
     return np.asarray(np.abs(moves[..., None] + np.arange(-steps, steps + 1)) <= steps)
+
+
+def _read_only(array: NDArray[Any]) -> NDArray[Any]:
+    array.flags.writeable = False
+    return array
 
 
 def _checksum(arrays: dict[str, Any]) -> str:
@@ -206,7 +221,10 @@ def _read(file: BinaryIO, source: str) -> Table:
         raise TableError(
             f"{source}: is truncated, damaged or not a lastlook table. Copy or solve it again."
         ) from error
-    vars(table)["version"] = checksum[:16]  # fills the cached property: no second pass
+    # Fill the cached properties. With its texts as written, a table that a later release saves
+    # again keeps the version by which a journal knows it.
+    texts = {name: arrays[name] for name in ("config", "summaries")}
+    vars(table).update(version=checksum[:16], _texts=texts)
     return table
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import elementwise, minimize_scalar
 
+from lastlook.config import Config
 from lastlook.errors import ConfigError, SolveError
 from lastlook.table import Floats
 from precompute.desk import Desk
@@ -26,7 +27,6 @@ class Frozen(NamedTuple):
 
     reject_jump: Floats  # J, apart from reject_penalty
     curvature: Floats  # A, at t = 0
-    reject_rate: Floats  # r̄(J)
     value: Floats
 
 
@@ -77,9 +77,7 @@ class AdiabaticSolution:
             axis=0
         )
         gain -= desk.config.reputation.score_penalty * scores
-        return Frozen(
-            jump, curvature, self._reject_rate(jump), gain * (desk.config.horizon_days or 1)
-        )
+        return Frozen(jump, curvature, gain * (desk.config.horizon_days or 1))
 
     def _riccati(self, stiffness: Floats) -> tuple[Floats, Floats, Floats]:
         """A at t = 0, and the time averages of A and A², for A′ + ½γσ² = 4gΣ·A² and A(T) = a."""
@@ -122,17 +120,24 @@ class AdiabaticSolution:
         return jump
 
 
-def solve_adiabatic(desk: Desk) -> AdiabaticSolution:
-    config = desk.config
+def not_covered(config: Config) -> str | None:
+    """Why the approximation does not apply, if it does not."""
     for key, used, why in (
         ("half_life_s", config.reputation.half_life_s, "a score that tracks the reject rate"),
         ("max_reject_rate", config.max_reject_rate, "the score alone to set the reject rate"),
     ):
         if used is not None:
-            raise ConfigError(
-                f"{config.name}: the adiabatic method does not cover {key}, since its closure "
+            return (
+                f"the adiabatic method does not cover {key} = {used:g}, since its closure "
                 f"needs {why}. Use --method exact, or remove {key}."
             )
+    return None
+
+
+def solve_adiabatic(desk: Desk) -> AdiabaticSolution:
+    config = desk.config
+    if reason := not_covered(config):
+        raise ConfigError(f"{config.name}: {reason}")
     if not maximise(desk, np.zeros(1), np.zeros(1)).log_rate.max() < LOG_MAX_HAMILTONIAN:
         raise SolveError(
             f"{config.name} has no finite best quote. "

@@ -14,7 +14,7 @@ from precompute import horizon, stationary
 from precompute.banded import band_width
 from precompute.desk import Desk
 from precompute.guard import guard
-from precompute.hamiltonian import Controls, accept_probability
+from precompute.hamiltonian import Controls, outcome_under
 from precompute.hjb import LOG_MAX_HAMILTONIAN, Flows, Hjb, Trading
 
 NODE_COUNTS = (8, 12, 18, 27, 40, 60, 90)
@@ -54,14 +54,14 @@ class ExactSolution:
 
     @cached_property
     def stationary_score(self) -> float:
-        """R*: the lowest score at which its drift vanishes, at zero inventory."""
+        """R*: the lowest score at which its drift vanishes, at zero inventory, after the guard."""
         desk, smoothing = self.desk, self.desk.config.reputation.smoothing
         if not desk.rejects:
             return 0.0
 
         def drift(scores: Floats) -> Floats:
             flat = self.hjb.optimum(self.value_function, scores, rows=1).controls
-            flows = flows_under(desk, flat, scores)
+            flows = flows_under(desk, guard(desk, flat)[0], scores)
             if desk.score_decay_per_day:
                 rise = smoothing * (1 - scores) * flows.total_rejections[0]
                 return np.asarray(rise - desk.score_decay_per_day * scores)
@@ -80,15 +80,31 @@ class ExactSolution:
 
     def reject_rate_under(self, policy: Callable[[Floats], Controls]) -> float:
         """The same for any policy near this one, given as its controls at any scores."""
-        hjb, desk = self.hjb, self.desk
-        if not desk.rejects:
+        if not self.desk.rejects:
             return 0.0
-        coarse = 1 < hjb.nodes.count < _GUARDED_NODES and _fits(desk, _GUARDED_NODES)
-        if coarse and guard(desk, self.trading.controls)[1].any():
-            hjb = Hjb(desk, _GUARDED_NODES)
-        scores = hjb.nodes.scores
-        rejections, requests = long_run_rates(hjb, flows_under(desk, policy(scores), scores))
+        hjb = self._evaluation_grid
+        flows = flows_under(self.desk, policy(hjb.nodes.scores), hjb.nodes.scores)
+        rejections, requests = long_run_rates(hjb, flows)
         return rejections / requests
+
+    @cached_property
+    def guard_cost(self) -> float:
+        """What the guard gives up a day; over a horizon, that rate at t = 0 times its length."""
+        if not self._is_guarded:
+            return 0.0
+        hjb = self._evaluation_grid
+        optimal = self.controls(hjb.nodes.scores)
+        lost = _long_run_gain(hjb, optimal) - _long_run_gain(hjb, guard(self.desk, optimal)[0])
+        return max(lost, 0.0) * (self.desk.config.horizon_days or 1)
+
+    @cached_property
+    def _is_guarded(self) -> bool:
+        return bool(guard(self.desk, self.trading.controls)[1].any())
+
+    @cached_property
+    def _evaluation_grid(self) -> Hjb:
+        coarse = 1 < self.hjb.nodes.count < _GUARDED_NODES and _fits(self.desk, _GUARDED_NODES)
+        return Hjb(self.desk, _GUARDED_NODES) if coarse and self._is_guarded else self.hjb
 
     @cached_property
     def truncation_bp(self) -> float:
@@ -120,7 +136,9 @@ def flows_under(desk: Desk, controls: Controls, scores: Floats) -> Flows:
     """The fills and rejections that any controls bring, at the first inventories of the grid."""
     quoted = desk.quoted[:, :, : controls.offset_bp.shape[2]]
     log_rate = np.where(quoted, desk.clients.log_rate(controls.offset_bp), -np.inf)
-    return Flows.split(np.exp(log_rate) * desk.flow(scores), accept_probability(desk, controls))
+    return Flows.split(
+        np.exp(log_rate) * desk.flow(scores), outcome_under(desk, controls).accept_probability
+    )
 
 
 def long_run_rates(hjb: Hjb, flows: Flows) -> tuple[float, float]:
@@ -128,6 +146,15 @@ def long_run_rates(hjb: Hjb, flows: Flows) -> tuple[float, float]:
     counted = np.array([flows.total_rejections, flows.total_requests])
     rejections, requests = hjb.poisson(flows, counted, np.ones(hjb.shape))[1]
     return max(float(rejections), 0.0), float(requests)
+
+
+def _long_run_gain(hjb: Hjb, controls: Controls) -> float:
+    desk = hjb.desk
+    flows = flows_under(desk, controls, hjb.nodes.scores)
+    profit = desk.clients.size * outcome_under(desk, controls).surplus
+    reward = ((flows.fills + flows.rejections) * profit).sum(axis=(0, 1)) - hjb.running_cost
+    reward -= desk.config.reputation.reject_penalty * flows.total_rejections
+    return float(hjb.poisson(flows, reward[None], np.ones(hjb.shape))[1][0])
 
 
 def _solve_on(hjb: Hjb, near: ExactSolution | None) -> ExactSolution | None:

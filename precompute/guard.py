@@ -14,7 +14,8 @@ def guard(desk: Desk, controls: Controls) -> tuple[Controls, NDArray[np.bool_]]:
     Also gives where it widened and where it floored, by (2, size, side, inventory, score).
     """
     offset, tolerance, edge = controls
-    two_sided = desk.quoted.all(axis=1, keepdims=True)
+    quoted = desk.quoted[:, :, : offset.shape[2]]
+    two_sided = quoted.all(axis=1, keepdims=True)
     shortfall = desk.config.min_spread_bp - offset.sum(axis=1, keepdims=True)
     widened = np.broadcast_to(two_sided & (shortfall > 0), offset.shape)
     if widened.any():
@@ -22,7 +23,7 @@ def guard(desk: Desk, controls: Controls) -> tuple[Controls, NDArray[np.bool_]]:
         offset, edge = offset + widening, edge + widening
         mean, sd = desk.clients.mark_mean_bp(offset), desk.clients.mark_sd_bp
         tolerance = np.where(widened, desk.protocol.best_tolerance(edge, mean, sd), tolerance)
-    floored = desk.quoted & (tolerance < 0)
+    floored = quoted & (tolerance < 0)
     tolerance = np.broadcast_to(np.maximum(tolerance, 0.0), offset.shape)
     return Controls(offset, tolerance, edge), np.array([widened, floored])
 

@@ -60,14 +60,12 @@ def maximise(
         )
 
 
-def accept_probability(desk: Desk, controls: Controls) -> Floats:
-    """The chance that a request is accepted under any controls, optimal or not."""
-    clients = desk.clients
-    mean = clients.mark_mean_bp(controls.offset_bp)
-    outcome = desk.protocol.outcome(
-        controls.edge_bp, controls.tolerance_bp, mean, clients.mark_sd_bp
+def outcome_under(desk: Desk, controls: Controls) -> Outcome:
+    """What a request brings under any controls. Its surplus is the profit a million, in bp."""
+    clients, (offset, tolerance, _) = desk.clients, controls
+    return desk.protocol.outcome(
+        offset, tolerance, clients.mark_mean_bp(offset), clients.mark_sd_bp
     )
-    return outcome.accept_probability
 
 
 def _gap(

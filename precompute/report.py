@@ -6,6 +6,7 @@ import numpy as np
 
 from lastlook.config import PROTOCOLS, Config
 from lastlook.errors import LastlookError, SolveError
+from precompute.desk import Desk
 from precompute.exact import flows_under
 from precompute.figures import inventory, monte_carlo, sweeps
 from precompute.figures.page import Rows, render_page
@@ -31,7 +32,8 @@ def _blocks(own: Study) -> Iterator[str | Plate | Rows]:
         f"The model uses the {config.protocol} protocol at a volatility of "
         f"{own.summary.volatility_bp:g} bp a day. Spread, tolerance and reject probability are "
         f"those of the smallest size, {config.ladder.sizes[0]:g} M, with no inventory and at the "
-        "stationary score. One bp·M is 100 units of the base currency."
+        "stationary score. Value is net of the spread guard. One bp·M is "
+        "100 units of the base currency."
     )
     studies = [own]
     for other in (own.vary(protocol=name) for name in PROTOCOLS if name != config.protocol):
@@ -41,6 +43,9 @@ def _blocks(own: Study) -> Iterator[str | Plate | Rows]:
         except SolveError as error:
             yield f"The {other.config.protocol} protocol is left out: {error}"
     yield _comparison(studies)
+    tables = {study: solve_desk(Desk.of(study.config)) for study in studies}
+    for study, (_, advice) in tables.items():
+        yield from (f"With the {study.config.protocol} protocol, {line}" for line in advice)
 
     rejecting = [study for study in studies if study.desk.rejects]
     yield from map(payoff, rejecting)
@@ -62,7 +67,7 @@ def _blocks(own: Study) -> Iterator[str | Plate | Rows]:
 
     # Firm quotes have no score to relax, so a protocol that rejects stands in.
     simulated = (rejecting or studies)[0]
-    run = simulate(solve_desk(simulated.desk)[0], paths=_PATHS, hours=_hours(simulated))
+    run = simulate(tables[simulated][0], paths=_PATHS, hours=_hours(simulated))
     yield f"Below are {_PATHS:,} simulated paths of the {simulated.config.protocol} protocol."
     yield monte_carlo.relaxation(simulated, run)
     yield monte_carlo.utility(simulated, run)
@@ -89,7 +94,7 @@ def _comparison(studies: list[Study]) -> Rows:
                 "none" if summary.tolerance_bp is None else f"{summary.tolerance_bp:.3f}",
                 f"{summary.reject_probability:.1%}",
                 f"{summary.reject_rate:.1%}",
-                f"{summary.value:,.1f}",
+                f"{summary.value - (summary.guard_cost or 0):,.1f}",
             ]
         )
     return rows

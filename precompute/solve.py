@@ -8,6 +8,7 @@ from functools import cache
 from itertools import pairwise
 from typing import Any, Literal
 
+import msgspec
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
@@ -15,17 +16,17 @@ from threadpoolctl import ThreadpoolController
 
 from lastlook.config import Config
 from lastlook.config_file import load_config, parse_config
-from lastlook.errors import ConfigError, SolveError
+from lastlook.errors import ConfigError
 from lastlook.files import StrPath
 from lastlook.policy import Policy
 from lastlook.table import BID, Summary, Table
 from precompute import volatility_axis
-from precompute.adiabatic import solve_adiabatic
+from precompute.adiabatic import not_covered, solve_adiabatic
 from precompute.cap import earned_value, meet_cap
 from precompute.desk import Desk
 from precompute.exact import ExactSolution, solve_exact
 from precompute.guard import describe_guard, guard
-from precompute.hamiltonian import accept_probability
+from precompute.hamiltonian import outcome_under
 from precompute.protocols import FixedTolerance
 from precompute.tabulate import SMOOTH_ERROR_BP, Solution, tabulate
 
@@ -60,7 +61,7 @@ def solve_fixed_tolerance(config: Config, tolerance_bp: float) -> Table:
 
 def solve_desk(desk: Desk, method: Method = "exact") -> tuple[Table, list[str]]:
     """The table, and what its user should know about it."""
-    _check_connected(desk.config)
+    check_solvable(desk.config, method, source=desk.config.name)
 
     def solve_at(volatility_bp: float) -> tuple[Solution, Summary]:
         return solve_one(replace(desk, volatility_bp=volatility_bp), method)
@@ -81,11 +82,16 @@ def solve_one(desk: Desk, method: Method = "exact") -> tuple[Solution, Summary]:
     """Solve at the desk's own volatility, within its cap."""
     if method == "adiabatic":
         approximate = solve_adiabatic(desk)
-        return approximate, _summarise(approximate, approximate.value, 0.0)
+        return approximate, _summarise(approximate)
     free = solve_exact(desk)
     capped = _capped(free)
     value = earned_value(capped)
-    return capped, _summarise(capped, value, free.value_at(capped.stationary_score) - value)
+    return capped, msgspec.structs.replace(
+        _summarise(capped),
+        value=value,
+        cap_cost=free.value_at(capped.stationary_score) - value,
+        guard_cost=capped.guard_cost,
+    )
 
 
 def _capped(free: ExactSolution) -> ExactSolution:
@@ -96,33 +102,34 @@ def _capped(free: ExactSolution) -> ExactSolution:
     return meet_cap(free, config.max_reject_rate * (1 - margin))
 
 
-def _summarise(solution: Solution, value: float, cap_cost: float) -> Summary:
+def _summarise(solution: Solution) -> Summary:
     desk, headline = solution.desk, (0, BID, 0, 0)
     controls, _ = guard(desk, solution.controls(np.array([solution.stationary_score])))
     return Summary(
         volatility_bp=desk.volatility_bp,
         spread_bp=2 * float(controls.offset_bp[headline]),
         tolerance_bp=float(controls.tolerance_bp[headline]) if desk.rejects else None,
-        reject_probability=1 - float(accept_probability(desk, controls)[headline]),
+        reject_probability=1 - float(outcome_under(desk, controls).accept_probability[headline]),
         stationary_score=solution.stationary_score,
-        value=value,
+        value=solution.value,
         reject_rate=solution.reject_rate,
         shadow_price=desk.shadow_price,
-        cap_cost=cap_cost,
     )
 
 
-def _check_connected(config: Config) -> None:
-    """Sizes above the limit can leave inventories from which no trades lead back to zero."""
+def check_solvable(config: Config, method: str, source: str) -> None:
+    """Refuse what can be seen to fail without solving."""
+    if method == "adiabatic" and (reason := not_covered(config)):
+        raise ConfigError(f"{source}: {reason}")
     if config.ladder.sizes[-1] <= config.inventory_limit:
         return
     count = 2 * config.inventory_steps + 1
     trades = [(row, row + size) for size in config.size_steps for row in range(count - size)]
     graph = coo_array((np.ones(len(trades)), tuple(np.transpose(trades))), shape=(count, count))
     if connected_components(graph, directed=False)[0] > 1:
-        raise SolveError(
-            f"{config.name} has inventories that its sizes cannot trade back to zero within "
-            f"inventory_limit = {config.inventory_limit:g}. Raise it to the largest size."
+        raise ConfigError(
+            f"{source}: inventory_limit = {config.inventory_limit:g} leaves inventories that the "
+            "sizes cannot trade back to zero. Raise it to the largest size."
         )
 
 

@@ -85,6 +85,10 @@ def tabulate(
             for rung, count in enumerate(quoted[:, BID].sum(axis=1)):
                 bid[rung, count:] = bid[rung, max(count - 1, 0)]
             out[:, ASK, :, :, index] = bid[:, ::-1]
+    if config.inventory_limit > solutions[0].desk.inventory[-1]:
+        # With a limit between grid points, quotes lean on cells that are not quoted themselves.
+        least = config.min_spread_bp - offset[:, ::-1]
+        np.maximum(offset, least, out=offset, where=(~quoted & quoted[:, ::-1])[..., None, None])
     return Table(config, method, tuple(summaries), scores, offset, tolerance), guarded
 
 

@@ -2,8 +2,8 @@
 
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
+from multiprocessing.pool import ThreadPool
 
 import numpy as np
 
@@ -34,9 +34,9 @@ def span(config: Config, solve_at: Callable[[float], Solved]) -> list[Solved]:
     first = sorted(
         {*np.geomspace(low, high, count)[1:-1].tolist(), low, high, config.volatility_bp}
     )
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 4))
-    try:
-        solved = dict(zip(first, pool.map(solve_at, first), strict=True))
+    # Unlike an executor, this pool does not wait for running solves after Ctrl-C.
+    with ThreadPool(min(os.cpu_count() or 1, 4)) as pool:
+        solved = dict(zip(first, pool.imap(solve_at, first), strict=True))
         intervals = list(pairwise(first))
         while intervals:
             if len(solved) > MAX_VOLATILITIES:
@@ -45,16 +45,12 @@ def span(config: Config, solve_at: Callable[[float], Solved]) -> list[Solved]:
                     "Narrow volatility_range_bp."
                 )
             middles = [(low + high) / 2 for low, high in intervals]
-            checked, intervals = (
-                zip(intervals, middles, pool.map(solve_at, middles), strict=True),
-                [],
-            )
+            checked = list(zip(intervals, middles, pool.imap(solve_at, middles), strict=True))
+            intervals = []
             for (low, high), middle, found in checked:
                 if not _is_straight(solved[low][0], found[0], solved[high][0]):
                     solved[middle] = found
                     intervals += [(low, middle), (middle, high)]
-    finally:
-        pool.shutdown(cancel_futures=True)
     return [solved[volatility] for volatility in sorted(solved)]
 
 

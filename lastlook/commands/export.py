@@ -17,7 +17,7 @@ from lastlook.files import atomic_write
 @click.argument("source", metavar="TABLE|STORE", envvar="LASTLOOK_STORE")
 @click.option("--out", type=Path, metavar="FILE", help="Write here instead of to stdout.")
 def command(source: str, out: Path | None) -> None:
-    """Write a table's cells, or a store's journal, as CSV. A STORE is a path or a Redis URL."""
+    """Write a table's cells, or a store's journal, as CSV. Name a store by file or Redis URL."""
     import asyncio
 
     from lastlook.export import write_table

@@ -12,13 +12,18 @@ if TYPE_CHECKING:
 _COLUMNS = "{:<14}{:>4}{:>6}{:>16}{:>17}{:>16}{:>9}{:>17}"
 _DIFFERS = "†"
 _NOTE = f"""\
-{_DIFFERS} Differs by over 0.01 (0.1 for value). The paper's thresholds for unconstrained rejection
-  with feedback disagree with its own rejection column: Φ((θ − threshold)/ν) gives 0.19, 0.10,
-  0.05 and 0.02 for them. Ours agree with that column."""
+{_DIFFERS} Differs by over 0.01 (0.1 for value). The paper cannot have used these four thresholds:
+  they imply reject probabilities of 0.19, 0.10, 0.05 and 0.02, by Φ((θ − threshold)/ν), and it
+  prints 0.22, 0.15, 0.10 and 0.06. Our thresholds give the ones that it prints."""
 
 
 @click.command("paper")
-@click.option("--out", type=Path, metavar="DIR", help="Also redraw the ten figures here.")
+@click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="DIR",
+    help="Also redraw the ten figures here.",
+)
 def command(out: Path | None) -> None:
     """Solve the paper's Table 1, and print it beside the paper's."""
     from lastlook.commands.progress import working

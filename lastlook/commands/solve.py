@@ -28,7 +28,7 @@ def command(
     configs: tuple[Path, ...], out: Path, method: Literal["exact", "adiabatic"], as_json: bool
 ) -> None:
     """Solve each model, and write its table."""
-    models = _load_all(configs)
+    models = _load_all(configs, method)
 
     import msgspec
 
@@ -50,19 +50,24 @@ def command(
             click.echo(_describe(table, path, seconds))
 
 
-def _load_all(paths: tuple[Path, ...]) -> list["Config"]:
+def _load_all(paths: tuple[Path, ...], method: str) -> list["Config"]:
     """Check every config before any work, so that a mistake in one writes no table."""
     from lastlook.config import model_key
     from lastlook.config_file import load_config
+    from lastlook.table import table_file_name
 
     models = [load_config(path) for path in paths]
+
+    from precompute.solve import check_solvable  # only now: SciPy takes a while to load
+
     seen: dict[str, Path] = {}
     for path, config in zip(paths, models, strict=True):
-        if (key := model_key(config.name)) in seen:
+        if (key := model_key(table_file_name(config))) in seen:
             raise ConfigError(
                 f'{path}: name = "{config.name}" is taken by {seen[key]}. Give each its own name.'
             )
         seen[key] = path
+        check_solvable(config, method, source=str(path))
     return models
 
 
@@ -77,6 +82,8 @@ def _describe(table: "Table", path: Path, seconds: float) -> str:
         f"stationary score {summary.stationary_score:.4f}",
         "value": f"{summary.value:.2f} bp·M {period}",
     }
+    if summary.guard_cost and summary.guard_cost >= 0.005:
+        rows["spread guard"] = f"costs {summary.guard_cost:.2f} bp·M of that value"
     if summary.shadow_price:
         rows["reject-rate cap"] = (
             f"shadow price {summary.shadow_price:.4f} bp·M a rejection, "

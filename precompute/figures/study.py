@@ -14,7 +14,7 @@ from lastlook.table import BID, Floats, Summary
 from precompute.desk import Desk
 from precompute.figures.style import PROTOCOL_COLOURS, PROTOCOL_LINES
 from precompute.guard import guard
-from precompute.hamiltonian import Controls, accept_probability
+from precompute.hamiltonian import Controls, outcome_under
 from precompute.solve import Method, solve_one
 from precompute.tabulate import Solution
 
@@ -64,7 +64,7 @@ class Study:
     def by_score(self, scores: Floats) -> tuple[Floats, Floats]:
         """The smallest size's spread and reject probability at zero inventory."""
         controls = self.controls(scores)
-        rejected = 1 - accept_probability(self.desk, controls)
+        rejected = 1 - outcome_under(self.desk, controls).accept_probability
         return 2 * controls.offset_bp[0, BID, 0], rejected[0, BID, 0]
 
     def bids_by_inventory(self, score: float) -> tuple[Floats, Floats, Floats]:

@@ -81,6 +81,7 @@ def test_what_is_not_a_config_is_refused(tmp_path, content):
     [
         ("volatility_bp = 100", "volatility_bp = 0.01", "write 100."),
         ("volatility_bp = 100", "volatility_bp = 800", "write 50 "),
+        ("tick =", "max_quote_age_ms = 2\ntick =", "If that is seconds, write 2000."),
         ("latency_ms = 500", "latency_ms = 0.5", "If that is seconds, write 500."),
     ],
 )

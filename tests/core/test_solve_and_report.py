@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tomllib
 
+import numpy as np
 import pytest
 
 from lastlook import Table, solve
@@ -51,15 +52,26 @@ def test_a_failure_leaves_the_earlier_table_untouched(tmp_path, text, cause):
     assert len(list(tmp_path.iterdir())) == 2
 
 
-def test_two_configs_of_one_name_are_refused(tmp_path):
-    (tmp_path / "a.toml").write_text(EURUSD.replace('"EURUSD"', '"eur/usd"'))
-    done = run(tmp_path, "solve", "a.toml", EXAMPLES / "EURUSD.toml", "--out", "out")
-    assert "is taken by a.toml" in done.stderr
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (EURUSD.replace('"EURUSD"', '"eur/usd"'), 'a.toml: name = "eur/usd" is taken by'),
+        (EURUSD.replace('"EURUSD"', '".EURUSD"'), 'a.toml: name = ".EURUSD" is taken by'),
+        (EURUSD.replace("EURUSD", "B") + "half_life_s = 9", "a.toml: the adiabatic method does"),
+    ],
+    ids=["one name", "one file", "not covered"],
+)
+def test_every_config_is_checked_before_any_is_solved(tmp_path, text, cause):
+    (tmp_path / "a.toml").write_text(text)
+    configs = (EXAMPLES / "EURUSD.toml", "a.toml")
+    assert cause in run(tmp_path, "solve", *configs, "--out", "out", "--method=adiabatic").stderr
     assert not (tmp_path / "out").exists()
 
 
 def test_solve_takes_a_path_or_a_dict():
-    assert solve(tomllib.loads(EURUSD)).version == solve(EXAMPLES / "EURUSD.toml").version
+    keys = tomllib.loads(EURUSD)
+    keys["ladder"]["sizes"] = np.array(keys["ladder"]["sizes"])
+    assert solve(keys).version == solve(EXAMPLES / "EURUSD.toml").version
 
 
 @pytest.mark.parametrize(

@@ -89,3 +89,9 @@ def test_a_name_cannot_lead_out_of_the_folder(table):
     assert (
         replace(table, config=table.config.replace(name="../EUR/USD")).file_name == "_EUR_USD.npz"
     )
+
+
+def test_no_array_can_be_changed_under_a_policy(table):
+    for name in ("offset_bp", "tolerance_bp", "inventory", "score", "volatility_bp", "quoted"):
+        with pytest.raises(ValueError, match="read-only"):
+            getattr(table, name)[0] = 0

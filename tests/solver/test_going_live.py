@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from lastlook import Policy, SolveError, solve
+from lastlook import LastlookError, Policy, SolveError, solve
 from precompute import stationary
 from precompute.solve import solve_fixed_tolerance
 from tests.models import base_config, base_table
@@ -53,10 +53,33 @@ def test_an_optimum_that_crosses_is_not_served_crossed(changes):
     assert table.tolerance_bp.min() >= 0
 
 
-def test_the_reject_rate_is_that_of_the_guarded_policy():
+def test_the_summary_is_that_of_the_guarded_policy():
     table = base_table(**SMALL, protocol="unconstrained", min_spread_bp=0.85)
-    truth = oracle.Evaluation(Policy(table), degree=30).reject_rate
-    assert table.summary.reject_rate == pytest.approx(truth, abs=2e-4)
+    truth, summary = oracle.Evaluation(Policy(table), degree=30), table.summary
+    assert summary.reject_rate == pytest.approx(truth.reject_rate, abs=2e-4)
+    assert summary.guard_cost > 0.5
+    assert summary.value - summary.guard_cost == pytest.approx(truth.gain, abs=0.02)
+    sides = [(r, s) for r, _, s in oracle.quoted_sides(Policy(table), 0, summary.stationary_score)]
+    weights = [oracle.requests_per_day(table.config, r, s.offset_bp) for r, s in sides]
+    accepted = [
+        oracle.acceptance(table.config, r, s.offset_bp, s.tolerance_bp)[0] for r, s in sides
+    ]
+    assert 1 - np.average(accepted, weights=weights) == pytest.approx(
+        summary.stationary_score, abs=2e-4
+    )
+
+
+def test_the_least_spread_holds_up_to_a_limit_between_grid_points():
+    policy = Policy(base_table(**{**SMALL, "inventory_limit": 5.5}, min_spread_bp=2.5))
+    for inventory in (-4.5, 4.2, 4.5):
+        level = policy.quote(1.1, inventory, 0).levels[0]
+        assert level.bid.offset_bp + level.ask.offset_bp >= 2.5 - 1e-9
+
+
+def test_a_size_that_fits_nowhere_on_the_grid_is_never_quoted():
+    policy = Policy(base_table(**{**SMALL, "sizes": (10, 50), "inventory_limit": 25}))
+    assert policy.quote(1.1, -25, 0).levels[1].bid is None
+    assert policy.validate("bid", 50, 1.1, 1.1, -25, 0).reason == "inventory_limit"
 
 
 def test_a_cap_is_met_and_its_shadow_price_is_not_charged():
@@ -155,7 +178,7 @@ def test_sizes_above_the_limit_are_quoted_only_where_they_fit():
     ],
 )
 def test_a_senseless_model_is_refused_with_advice(changes, advice):
-    with pytest.raises(SolveError, match=advice):
+    with pytest.raises(LastlookError, match=advice):
         solve(base_config(**{"inventory_limit": 20, **changes}))
 
 
