@@ -107,13 +107,18 @@ class Hjb:
             matrix.add(rows, self._row_after_fill[size, side], scale * fills * self._after_accept)
         return matrix
 
-    def poisson(self, flows: Flows, rewards: Floats, weight: Floats) -> tuple[Floats, Floats]:
+    def poisson(
+        self, flows: Flows, rewards: Floats, weight: Floats, discount: float = 0.0
+    ) -> tuple[Floats, Floats]:
         """For each reward f, the h and the number a with f + generator·h = a·weight, h(0, 0) = 0.
 
-        With a weight of 1, a is the long-run average of f.
+        With a weight of 1, a is the long-run average of f. A `discount` for each event shortens the
+        horizon over which h adds up f.
         """
         scale = 1 / (flows.total_requests + self.desk.score_decay_per_day + 1e-9)
         matrix = self.generator(flows, scale)
+        if discount:
+            matrix.add(self._rows, self._rows, -discount * np.eye(self.nodes.count))
         # The generator is singular, as it ignores constants. A term in h(0, 0) mends that within
         # the band, and vanishes from the answer, where h(0, 0) = 0.
         pin = np.zeros((1, self.nodes.count, self.nodes.count))

@@ -14,6 +14,7 @@ MAX_RESIDUAL = 1e-7  # relative, at every state
 _NEWTON_STEPS = 30
 _SMALLEST_DAMPING = 1 / 64
 _CONTINUATION_STEPS = 40
+_RELAXATION_STEPS = 100
 
 
 class Stationary(NamedTuple):
@@ -28,21 +29,15 @@ def newton(hjb: Hjb, value: Floats, gain: float, near: Trading | None = None) ->
     Income is a sum of exponentials of V. Newton's method on it directly, which is policy
     iteration, gains only 1/κ a step from a poor guess; its logarithm is close to linear.
     """
-
-    def residual(trading: Trading, gain: float) -> Floats:
-        return np.log(trading.income / (gain + hjb.running_cost))
-
     with np.errstate(all="ignore"):
         trading = hjb.trade(value, near)
-        error = residual(trading, gain)
+        error = _residual(hjb, trading, gain)
         for _ in range(_NEWTON_STEPS):
             if not np.isfinite(error).all():
                 return None
             if np.abs(error).max() < MAX_RESIDUAL:
                 return Stationary(value, gain, trading)
-            (step,), (gain_step,) = hjb.poisson(
-                trading.flows, (trading.income * error)[None], np.exp(error)
-            )
+            step, gain_step = _step(hjb, trading, error)
             if not np.isfinite(step).all():
                 return None
             damping, norm = 1.0, np.linalg.norm(error)
@@ -50,7 +45,7 @@ def newton(hjb: Hjb, value: Floats, gain: float, near: Trading | None = None) ->
                 tried_value = value + damping * step
                 tried_gain = gain * np.exp(damping * gain_step / gain)
                 tried = hjb.trade(tried_value, trading)
-                error = residual(tried, tried_gain)
+                error = _residual(hjb, tried, tried_gain)
                 if np.linalg.norm(error) < norm:
                     break
                 if (damping := damping / 2) < _SMALLEST_DAMPING:
@@ -63,7 +58,8 @@ def solve_cold(hjb: Hjb) -> Stationary | None:
     """Solve without feedback, where one node is exact, then turn the feedback up by stages."""
     desk = hjb.desk
     blind = Hjb(_with_feedback(desk, 0.0), 1)
-    found = newton(blind, *_first_guess(blind))
+    guess = _first_guess(blind)
+    found = newton(blind, *guess) or newton(blind, *_relax(blind, *guess))
     if found is None or hjb.nodes.count == 1:
         return found
     value, gain = np.broadcast_to(found.value, hjb.shape), found.gain
@@ -80,6 +76,31 @@ def solve_cold(hjb: Hjb) -> Stationary | None:
         else:
             value, gain, reached, stride = found.value, found.gain, share, 3 * stride
     return None
+
+
+def _residual(hjb: Hjb, trading: Trading, gain: float) -> Floats:
+    return np.log(trading.income / (gain + hjb.running_cost))
+
+
+def _step(hjb: Hjb, trading: Trading, error: Floats, discount: float = 0.0) -> tuple[Floats, float]:
+    reward = (trading.income * error)[None]
+    (step,), (gain_step,) = hjb.poisson(trading.flows, reward, np.exp(error), discount)
+    return step, gain_step
+
+
+def _relax(hjb: Hjb, value: Floats, gain: float) -> tuple[Floats, float]:
+    """A better guess, by steps that look ever further ahead.
+
+    Where a rarely traded size is the only link between inventories, a full step is far too long.
+    """
+    with np.errstate(all="ignore"):
+        for discount in np.geomspace(1, 1e-8, _RELAXATION_STEPS):
+            trading = hjb.trade(value)
+            if not np.isfinite(error := _residual(hjb, trading, gain)).all():
+                break
+            step, gain_step = _step(hjb, trading, error, discount)
+            value, gain = value + step, gain * np.exp(gain_step / gain)
+    return value, gain
 
 
 def _with_feedback(desk: Desk, share: float) -> Desk:

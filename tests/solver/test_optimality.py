@@ -154,6 +154,16 @@ HARD = {
     "very strong feedback": {"flow_decay": 10, "smoothing": 0.002, "inventory_limit": 20},
     "wide limit": {"inventory_limit": 400},
     "crossing": {"latency_ms": 500, "flow_decay": 1, "inventory_limit": 30},
+    "a rare small size": {
+        "sizes": (0.1, 1, 3),
+        "requests_per_day": (1, 200, 14_000),
+        "price_sensitivity": (0.4, 1.3, 0.5),
+        "latency_ms": 500,
+        "toxicity_bp": 0,
+        "toxicity_decay": 0,
+        "inventory_limit": 15,
+        "flow_decay": 0,
+    },
     "no latency": {"latency_ms": 0.001, "inventory_limit": 30},
 }
 
