@@ -53,11 +53,9 @@ def fastapi_app(table):
 
 
 def run(kind, table=None):
-    """`stock` is the empty app on uvicorn's own protocol; the others have all of our settings."""
+    """With the service's settings, on uvicorn's own protocol."""
     app = fastapi_app(table) if kind == "fastapi" else empty_app
-    options = UVICORN_OPTIONS | {"lifespan": "off"}
-    if kind == "stock":
-        options["http"] = "httptools"
+    options = UVICORN_OPTIONS | {"lifespan": "off", "http": "httptools"}
     listener = listen_on_port("127.0.0.1", 0)
     address = f"http://127.0.0.1:{listener.getsockname()[1]}"
     print(json.dumps({"event": "started", "address": address}), file=sys.stderr, flush=True)

@@ -1,9 +1,4 @@
-"""Quote and validate over HTTP, with metrics and auth on, beside an empty ASGI app.
-
-The service sends each answer in one write, which helps any app. So the empty app runs twice: on
-uvicorn as it comes ("stock"), and with that saving too ("one write"), which leaves only the
-routes' own work between the two.
-"""
+"""Quote and validate over HTTP, with metrics and auth on, beside an empty ASGI app."""
 
 import sys
 import tempfile
@@ -15,7 +10,6 @@ from tests.models import base_table
 from tests.servers import Server, serving, write_tables
 
 ROUTES = {"quote": QUOTE, "validate": TRADE}
-EMPTY_APPS = {"stock": "empty, stock", "joined": "empty, one write"}
 
 
 def main():
@@ -30,10 +24,8 @@ def main():
         heading(f"HTTP, metrics and auth on: {title}")
         figures = {name: getattr(load, figure) for name, load in loads.items()}
         for route in ROUTES:
-            for kind, label in EMPTY_APPS.items():
-                show(f"POST /v1/{route}", figures[route], label, figures[route, kind], unit, goal)
-        stock = figures["quote", "stock"]
-        show("plain async FastAPI route", figures["fastapi"], EMPTY_APPS["stock"], stock, unit)
+            show(f"POST /v1/{route}", figures[route], figures[route, "empty"], unit, goal)
+        show("plain async FastAPI route", figures["fastapi"], figures["quote", "empty"], unit)
 
 
 def start_servers(stack):
@@ -43,20 +35,19 @@ def start_servers(stack):
 
     folder = write_tables(stack.enter_context(tempfile.TemporaryDirectory()), base_table())
     service = stack.enter_context(serving(folder, token=TOKEN))
-    empty_urls = {kind: baseline(kind) for kind in EMPTY_APPS}
+    empty_url = baseline("empty")
     targets = {}
     for route, body in ROUTES.items():
         targets[route] = Target(f"{service.url}/v1/{route}", body, service.headers)
         length = answer_bytes(targets[route])
-        for kind, url in empty_urls.items():
-            targets[route, kind] = Target(f"{url}/{length}", body, service.headers)
+        targets[route, "empty"] = Target(f"{empty_url}/{length}", body, service.headers)
     plain_url = baseline("fastapi", folder / "EURUSD.npz")
     return targets | {"fastapi": Target(f"{plain_url}/v1/quote", QUOTE, service.headers)}
 
 
-def show(work, measured, label, baseline, unit, goal=""):
+def show(work, measured, baseline, unit, goal=""):
     ratio = f"{measured / baseline:.2f}×"
-    row(work, f"{measured:,.0f}{unit}", f"{label}: {baseline:,.0f}{unit}", ratio, goal)
+    row(work, f"{measured:,.0f}{unit}", f"empty ASGI app: {baseline:,.0f}{unit}", ratio, goal)
 
 
 if __name__ == "__main__":

@@ -24,6 +24,7 @@ from service.auth import GUARDED_PREFIXES, check_authorization
 from service.metrics import Metrics, observe
 from service.parsing import parse_leniently
 from service.problems import ProblemError
+from service.protocol import ANSWER
 
 MAX_BODY_BYTES = 1_000_000
 _DRAIN_S = 1.0
@@ -109,6 +110,8 @@ def front(
         except (Exception, CancelledError) as error:
             return await refuse(error, endpoint.label, scope, receive, send, started)
         observe(endpoint.timings, perf_counter() - started)
+        if scope["state"][ANSWER](content):
+            return None
         head = [_JSON_HEADER, (b"content-length", b"%d" % len(content))]
         await send({"type": "http.response.start", "status": 200, "headers": head})
         return await send({"type": "http.response.body", "body": content})

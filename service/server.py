@@ -26,7 +26,7 @@ from service.auth import TOKEN_VARIABLE, read_token
 from service.books.store import Store, open_store, prepare_store
 from service.counters import Counters
 from service.logs import log_as_json
-from service.protocol import OneWriteProtocol
+from service.protocol import QuickProtocol
 from service.registry import Registry
 from service.sockets import BACKLOG, listen_on_path, listen_on_port, resolve_host
 from service.supervisor import Supervisor
@@ -34,7 +34,7 @@ from service.welcome import welcome
 
 UVICORN_OPTIONS: dict[str, Any] = {
     "loop": "uvloop",
-    "http": OneWriteProtocol,
+    "http": QuickProtocol,
     "ws": "none",
     "interface": "asgi3",
     "lifespan": "on",

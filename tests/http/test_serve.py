@@ -1,6 +1,5 @@
 """The `serve` and `demo` commands as processes: how they start, refuse to, and stop."""
 
-import asyncio
 import json
 import os
 import shutil
@@ -11,17 +10,12 @@ import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
-from unittest.mock import Mock
 
 import httpx
 import pytest
-import uvicorn
-from starlette.responses import Response
-from uvicorn.server import ServerState
 
 from lastlook import LastlookError
 from service import server as service_server
-from service.protocol import OneWriteProtocol
 from service.registry import Registry
 from service.sockets import listen_on_path
 from tests.http.common import QUOTE, TOKEN, TRADE, metric, small_table
@@ -209,22 +203,3 @@ def test_ctrl_c_while_workers_start_prints_no_traceback(folder):
         assert "Traceback" not in server.stderr
     finally:
         server.__exit__()
-
-
-def test_a_connection_that_is_reset_leaves_nothing_behind():
-    async def answer(scope, receive, send):
-        await Response("ok")(scope, receive, send)
-
-    async def run():
-        config = uvicorn.Config(answer, **service_server.UVICORN_OPTIONS)
-        protocol = OneWriteProtocol(config, ServerState(), {})
-        transport = Mock(is_closing=lambda: False, get_extra_info=lambda *_: None)
-        protocol.connection_made(transport)
-        protocol.data_received(b"GET / HTTP/1.1\r\n\r\n")
-        await asyncio.gather(*protocol.tasks)
-        idle_timer = protocol.timeout_keep_alive_task
-        protocol.connection_lost(ConnectionResetError())
-        protocol.transport.write(b"a late answer")
-        return idle_timer.cancelled(), transport.write.call_count
-
-    assert asyncio.run(run()) == (True, 1)
