@@ -4,7 +4,7 @@ import sys
 import tempfile
 from contextlib import ExitStack
 
-from benchmarks.load import QUOTE, TOKEN, TRADE, Target, answer_bytes, compare
+from benchmarks.load import QUOTE, TOKEN, TRADE, Target, answer_bytes, compare, on_core
 from benchmarks.measure import heading, row
 from tests.models import base_table
 from tests.servers import Server, serving, write_tables
@@ -14,7 +14,8 @@ ROUTES = {"quote": QUOTE, "validate": TRADE}
 
 def main():
     with ExitStack() as stack:
-        targets = start_servers(stack)
+        with on_core(0):
+            targets = start_servers(stack)
         busy, single = compare(targets, connections=16), compare(targets, connections=1)
     for title, loads, figure, unit, goal in (
         ("requests a second at 16 connections", busy, "requests_per_s", "/s", "≥ 0.85"),

@@ -1,11 +1,13 @@
 """HTTP load from wrk, on loopback, in interleaved rounds."""
 
 import json
+import os
 import shutil
 import statistics
 import subprocess
 import sys
 import tempfile
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -52,6 +54,23 @@ class Load(NamedTuple):
     errors: int  # of the socket, and answers of 400 or more
 
 
+@contextmanager
+def on_core(index):
+    """Hold the processes started here to one core, where the system allows it.
+
+    The scheduler sometimes puts wrk beside the server, which shifts a median by half.
+    """
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {sorted(cores)[index]})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
 def run_wrk(target, connections, seconds):
     if shutil.which("wrk") is None:
         sys.exit("This benchmark needs wrk on the PATH: `apt install wrk` or `brew install wrk`.")
@@ -63,12 +82,13 @@ def run_wrk(target, connections, seconds):
         script.write_text(f'wrk.method = "POST"\nwrk.body = [==[{body}]==]\n{numbered}{_REPORT}')
         command = ["wrk", "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=10s", "-s", script]
         command += [f"-H{name}: {value}" for name, value in headers.items()]
-        output = subprocess.run([*command, target.url], capture_output=True, check=True).stdout
+        with on_core(-1):
+            output = subprocess.run([*command, target.url], capture_output=True, check=True).stdout
     requests, duration_us, median_us, p99_us, errors = map(int, output.splitlines()[-1].split())
     return Load(requests / duration_us * 1e6, median_us, p99_us, requests, errors)
 
 
-def compare(targets, connections, rounds=5, seconds=1):
+def compare(targets, connections, rounds=9, seconds=1):
     """Each named target's median figures. They take turns, so that drift hits all alike."""
     runs = {name: [] for name in targets}
     for _ in range(rounds):

@@ -1,11 +1,27 @@
 """A matrix over the states (inventory, score node). Ordered by inventory, it is banded."""
 
+import ctypes
+from collections.abc import Callable
+
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
-from scipy.linalg import lapack
+from scipy import LowLevelCallable
+from scipy.linalg import cython_lapack
 
 from lastlook.table import Floats
+
+
+def _load_dgbsv() -> Callable[..., None]:
+    """LAPACK's banded solve, by way of ctypes. SciPy's own wrapper holds the GIL throughout."""
+    routine = LowLevelCallable.from_cython(cython_lapack, "dgbsv")
+    signature = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    address_of = signature(("PyCapsule_GetPointer", ctypes.pythonapi))
+    address = address_of(routine.function, routine.signature.encode())
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 10)(address)
+
+
+_dgbsv = _load_dgbsv()
 
 
 class BlockBanded:
@@ -26,11 +42,14 @@ class BlockBanded:
 
     def solve(self, right: Floats) -> Floats:
         """The solution for each column of `right`; NaN if singular. This uses the matrix up."""
-        width = self.bandwidth
-        factors, pivots, singular = lapack.dgbtrf(self.storage, width, width, overwrite_ab=True)
-        if singular:
-            return np.full_like(right, np.nan)
-        return np.asarray(lapack.dgbtrs(factors, width, width, right, pivots)[0])
+        solution = np.array(right, dtype=np.float64, order="F")
+        count, columns = solution.shape
+        width, pivots, singular = self.bandwidth, np.empty(count, np.intc), np.zeros(1, np.intc)
+        sizes = (count, width, width, columns, len(self.storage))
+        n, kl, ku, nrhs, ldab = (np.array([size], np.intc) for size in sizes)
+        arguments = (n, kl, ku, nrhs, self.storage, ldab, pivots, solution, n, singular)
+        _dgbsv(*(array.ctypes.data for array in arguments))
+        return np.full_like(solution, np.nan) if singular[0] else solution
 
 
 def band_width(rows: int, block: int, reach: int) -> int:

@@ -10,7 +10,8 @@ from dataclasses import replace
 from scipy.optimize import brentq
 
 from lastlook.errors import SolveError
-from precompute.exact import ExactSolution, long_run_rates, solve_exact
+from precompute.exact import ExactSolution, solve_exact
+from precompute.long_run import long_run
 
 _MAX_DOUBLINGS = 30
 
@@ -46,8 +47,7 @@ def earned_value(solution: ExactSolution) -> float:
     if not desk.shadow_price:
         return solution.value
     if solution.gain is not None:
-        rejections, requests = long_run_rates(solution.hjb, solution.trading.flows)
-        return solution.gain + desk.shadow_price * rejections - desk.request_credit * requests
+        return long_run(solution.hjb, solution.trading.controls).gain
     # Over a horizon, the envelope theorem gives what was charged as −c·∂V/∂c.
     below, above = (
         solve_exact(replace(desk, shadow_price=factor * desk.shadow_price), solution).value_at(

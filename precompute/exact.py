@@ -14,8 +14,9 @@ from precompute import horizon, stationary
 from precompute.banded import band_width
 from precompute.desk import Desk
 from precompute.guard import guard
-from precompute.hamiltonian import Controls, outcome_under
-from precompute.hjb import LOG_MAX_HAMILTONIAN, Flows, Hjb, Trading
+from precompute.hamiltonian import Controls
+from precompute.hjb import LOG_MAX_HAMILTONIAN, Hjb, Trading
+from precompute.long_run import LongRun, flows_under, long_run
 
 NODE_COUNTS = (8, 12, 18, 27, 40, 60, 90)
 MAX_MATRIX_BYTES = 4e9
@@ -73,38 +74,43 @@ class ExactSolution:
         low, high = scores[past - 1 : past + 1]
         return float(brentq(lambda score: drift(np.array([score]))[0], low, high, xtol=1e-10))
 
-    @cached_property
+    @property
     def reject_rate(self) -> float:
         """The long-run share of requests that the served policy rejects, spread guard and all."""
-        return self.reject_rate_under(lambda scores: guard(self.desk, self.controls(scores))[0])
+        return self._served.reject_rate if self.desk.rejects else 0.0
 
-    def reject_rate_under(self, policy: Callable[[Floats], Controls]) -> float:
-        """The same for any policy near this one, given as its controls at any scores."""
-        if not self.desk.rejects:
-            return 0.0
-        hjb = self._evaluation_grid
-        flows = flows_under(self.desk, policy(hjb.nodes.scores), hjb.nodes.scores)
-        rejections, requests = long_run_rates(hjb, flows)
-        return rejections / requests
-
-    @cached_property
+    @property
     def guard_cost(self) -> float:
         """What the guard gives up a day; over a horizon, that rate at t = 0 times its length."""
         if not self._is_guarded:
             return 0.0
-        hjb = self._evaluation_grid
-        optimal = self.controls(hjb.nodes.scores)
-        lost = _long_run_gain(hjb, optimal) - _long_run_gain(hjb, guard(self.desk, optimal)[0])
+        lost = long_run(self.hjb, self.trading.controls).gain - self._served.gain
         return max(lost, 0.0) * (self.desk.config.horizon_days or 1)
+
+    def long_run_under(self, policy: Callable[[Floats], Controls]) -> LongRun:
+        """The outcome of a policy near this one, given as its controls at any scores."""
+        hjb = self.hjb
+        if (
+            self._is_guarded
+            and 1 < hjb.nodes.count < _GUARDED_NODES
+            and _fits(self.desk, _GUARDED_NODES)
+        ):
+            hjb = Hjb(self.desk, _GUARDED_NODES)
+        return long_run(hjb, policy(hjb.nodes.scores))
+
+    @property
+    def _served(self) -> LongRun:
+        # Not a cached_property, whose lock in Python 3.11 would make the volatilities take turns.
+        if "_served" not in vars(self):
+            vars(self)["_served"] = self.long_run_under(
+                lambda scores: guard(self.desk, self.controls(scores))[0]
+            )
+        served: LongRun = vars(self)["_served"]
+        return served
 
     @cached_property
     def _is_guarded(self) -> bool:
         return bool(guard(self.desk, self.trading.controls)[1].any())
-
-    @cached_property
-    def _evaluation_grid(self) -> Hjb:
-        coarse = 1 < self.hjb.nodes.count < _GUARDED_NODES and _fits(self.desk, _GUARDED_NODES)
-        return Hjb(self.desk, _GUARDED_NODES) if coarse and self._is_guarded else self.hjb
 
     @cached_property
     def truncation_bp(self) -> float:
@@ -130,31 +136,6 @@ def solve_exact(desk: Desk, near: ExactSolution | None = None) -> ExactSolution:
         raise SolveError(_why_not(desk, best))
     log.warning("%s: offsets are good to about 0.001 bp only: %s", desk.config.name, _TOO_SHARP)
     return best
-
-
-def flows_under(desk: Desk, controls: Controls, scores: Floats) -> Flows:
-    """The fills and rejections that any controls bring, at the first inventories of the grid."""
-    quoted = desk.quoted[:, :, : controls.offset_bp.shape[2]]
-    log_rate = np.where(quoted, desk.clients.log_rate(controls.offset_bp), -np.inf)
-    return Flows.split(
-        np.exp(log_rate) * desk.flow(scores), outcome_under(desk, controls).accept_probability
-    )
-
-
-def long_run_rates(hjb: Hjb, flows: Flows) -> tuple[float, float]:
-    """Rejections and requests a day under the stationary distribution of (q, R)."""
-    counted = np.array([flows.total_rejections, flows.total_requests])
-    rejections, requests = hjb.poisson(flows, counted, np.ones(hjb.shape))[1]
-    return max(float(rejections), 0.0), float(requests)
-
-
-def _long_run_gain(hjb: Hjb, controls: Controls) -> float:
-    desk = hjb.desk
-    flows = flows_under(desk, controls, hjb.nodes.scores)
-    profit = desk.clients.size * outcome_under(desk, controls).surplus
-    reward = ((flows.fills + flows.rejections) * profit).sum(axis=(0, 1)) - hjb.running_cost
-    reward -= desk.config.reputation.reject_penalty * flows.total_rejections
-    return float(hjb.poisson(flows, reward[None], np.ones(hjb.shape))[1][0])
 
 
 def _solve_on(hjb: Hjb, near: ExactSolution | None) -> ExactSolution | None:

@@ -7,12 +7,12 @@ import numpy as np
 from lastlook.config import PROTOCOLS, Config
 from lastlook.errors import LastlookError, SolveError
 from precompute.desk import Desk
-from precompute.exact import flows_under
 from precompute.figures import inventory, monte_carlo, sweeps
 from precompute.figures.page import Rows, render_page
 from precompute.figures.payoff import payoff
 from precompute.figures.study import Study
 from precompute.figures.style import Plate
+from precompute.long_run import flows_under
 from precompute.simulate import simulate
 from precompute.solve import one_blas_thread, solve_desk
 

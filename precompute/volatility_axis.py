@@ -66,4 +66,4 @@ def _is_straight(low: Solution, middle: Solution, high: Solution) -> bool:
         return Controls(*((a + b) / 2 for a, b in zip(*ends, strict=True)))
 
     assert isinstance(middle, ExactSolution)  # the adiabatic method refuses a cap
-    return middle.reject_rate_under(interpolated) <= cap * (1 - CAP_MARGIN / 2)
+    return middle.long_run_under(interpolated).reject_rate <= cap * (1 - CAP_MARGIN / 2)
