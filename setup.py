@@ -7,7 +7,7 @@ policy = Extension(
     "lastlook.policy",
     ["lastlook/policy.py"],
     # A fused multiply-add would change last digits, and an audit replays decisions to the bit.
-    extra_compile_args=["-O2", "-ffp-contract=off"],
+    extra_compile_args=["-O3", "-ffp-contract=off"],
 )
 (policy,) = cythonize(
     [policy],

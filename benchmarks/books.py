@@ -11,9 +11,8 @@ import time
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from benchmarks.http_routes import show
 from benchmarks.load import TOKEN, TRADE, Target, compare, resident_mb
-from benchmarks.measure import heading
+from benchmarks.measure import heading, show
 from lastlook import Policy
 from service.books.sqlite_index import WAITING_KEYS
 from tests.books.stores import BOOK, DURABLE, MID, RedisServer, keeping, trade

@@ -5,10 +5,11 @@ import tempfile
 from contextlib import ExitStack
 
 from benchmarks.load import QUOTE, TOKEN, TRADE, Target, answer_bytes, compare, on_core
-from benchmarks.measure import heading, row
+from benchmarks.measure import heading, show
 from tests.models import base_table
 from tests.servers import Server, serving, write_tables
 
+EMPTY = "empty ASGI app"
 ROUTES = {"quote": QUOTE, "validate": TRADE}
 
 
@@ -25,8 +26,10 @@ def main():
         heading(f"HTTP, metrics and auth on: {title}")
         figures = {name: getattr(load, figure) for name, load in loads.items()}
         for route in ROUTES:
-            show(f"POST /v1/{route}", figures[route], figures[route, "empty"], unit, goal)
-        show("plain async FastAPI route", figures["fastapi"], figures["quote", "empty"], unit)
+            show(f"POST /v1/{route}", figures[route], EMPTY, figures[route, "empty"], unit, goal)
+        show(
+            "plain async FastAPI route", figures["fastapi"], EMPTY, figures["quote", "empty"], unit
+        )
 
 
 def start_servers(stack):
@@ -44,11 +47,6 @@ def start_servers(stack):
         targets[route, "empty"] = Target(f"{empty_url}/{length}", body, service.headers)
     plain_url = baseline("fastapi", folder / "EURUSD.npz")
     return targets | {"fastapi": Target(f"{plain_url}/v1/quote", QUOTE, service.headers)}
-
-
-def show(work, measured, baseline, unit, goal=""):
-    ratio = f"{measured / baseline:.2f}×"
-    row(work, f"{measured:,.0f}{unit}", f"empty ASGI app: {baseline:,.0f}{unit}", ratio, goal)
 
 
 if __name__ == "__main__":

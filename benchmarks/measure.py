@@ -18,3 +18,8 @@ def best_of_rounds(*calls, rounds=15):
     batches = list(zip(timers, numbers, strict=True))
     taken = [[timer.timeit(number) / number for timer, number in batches] for _ in range(rounds)]
     return [min(seconds) for seconds in zip(*taken, strict=True)]
+
+
+def show(work, measured, label, baseline, unit, goal=""):
+    ratio = f"{measured / baseline:.2f}×"
+    row(work, f"{measured:,.0f}{unit}", f"{label}: {baseline:,.0f}{unit}", ratio, goal)

@@ -27,12 +27,13 @@ _GUARDED_NODES = 24  # the guard puts kinks in the controls
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
+@dataclass
 class ExactSolution:
     hjb: Hjb
     value_function: Floats  # relative to V(0, 0) when stationary; at t = 0 otherwise
     gain: float | None  # a day, when stationary
     trading: Trading
+    _long_run: LongRun | None = None
 
     @property
     def desk(self) -> Desk:
@@ -77,36 +78,30 @@ class ExactSolution:
     @property
     def reject_rate(self) -> float:
         """The long-run share of requests that the served policy rejects, spread guard and all."""
-        return self._served.reject_rate if self.desk.rejects else 0.0
+        return self._served().reject_rate if self.desk.rejects else 0.0
 
     @property
     def guard_cost(self) -> float:
         """What the guard gives up a day; over a horizon, that rate at t = 0 times its length."""
         if not self._is_guarded:
             return 0.0
-        lost = long_run(self.hjb, self.trading.controls).gain - self._served.gain
+        lost = long_run(self.hjb, self.trading.controls).gain - self._served().gain
         return max(lost, 0.0) * (self.desk.config.horizon_days or 1)
 
     def long_run_under(self, policy: Callable[[Floats], Controls]) -> LongRun:
         """The outcome of a policy near this one, given as its controls at any scores."""
-        hjb = self.hjb
-        if (
-            self._is_guarded
-            and 1 < hjb.nodes.count < _GUARDED_NODES
-            and _fits(self.desk, _GUARDED_NODES)
-        ):
-            hjb = Hjb(self.desk, _GUARDED_NODES)
+        hjb, desk = self.hjb, self.desk
+        is_coarse = 1 < hjb.nodes.count < _GUARDED_NODES and _fits(desk, _GUARDED_NODES)
+        if is_coarse and self._is_guarded:
+            hjb = Hjb(desk, _GUARDED_NODES)
         return long_run(hjb, policy(hjb.nodes.scores))
 
-    @property
     def _served(self) -> LongRun:
         # Not a cached_property, whose lock in Python 3.11 would make the volatilities take turns.
-        if "_served" not in vars(self):
-            vars(self)["_served"] = self.long_run_under(
-                lambda scores: guard(self.desk, self.controls(scores))[0]
-            )
-        served: LongRun = vars(self)["_served"]
-        return served
+        self._long_run = self._long_run or self.long_run_under(
+            lambda scores: guard(self.desk, self.controls(scores))[0]
+        )
+        return self._long_run
 
     @cached_property
     def _is_guarded(self) -> bool:
