@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -88,7 +89,7 @@ def run_wrk(target, connections, seconds):
 
 
 def compare(targets, connections, rounds=9, seconds=1):
-    """Each named target's best figures. They take turns, so that drift hits all alike."""
+    """Each named target's median figures. They take turns, so that drift hits all alike."""
     runs = {name: [] for name in targets}
     for _ in range(rounds):
         for name, target in targets.items():
@@ -96,12 +97,10 @@ def compare(targets, connections, rounds=9, seconds=1):
             if load.errors or not load.requests:
                 sys.exit(f"{name}: {load.errors} of {load.requests} requests failed")
             runs[name].append(load)
-    return {name: _best(loads) for name, loads in runs.items()}
-
-
-def _best(loads):
-    rates, medians, tails, requests, errors = zip(*loads, strict=True)
-    return Load(max(rates), min(medians), min(tails), sum(requests), sum(errors))
+    return {
+        name: Load(*map(statistics.median, zip(*loads, strict=True)))
+        for name, loads in runs.items()
+    }
 
 
 def answer_bytes(target):

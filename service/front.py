@@ -109,12 +109,12 @@ def front(
             content = _encode(await answer if endpoint.is_async else answer)
         except (Exception, CancelledError) as error:
             return await refuse(error, endpoint.label, scope, receive, send, started)
-        observe(endpoint.timings, perf_counter() - started)
-        if scope["state"][ANSWER](content):
-            return None
-        head = [_JSON_HEADER, (b"content-length", b"%d" % len(content))]
-        await send({"type": "http.response.start", "status": 200, "headers": head})
-        return await send({"type": "http.response.body", "body": content})
+        seconds = perf_counter() - started
+        if not scope["state"][ANSWER](content):
+            head = [_JSON_HEADER, (b"content-length", b"%d" % len(content))]
+            await send({"type": "http.response.start", "status": 200, "headers": head})
+            await send({"type": "http.response.body", "body": content})
+        return observe(endpoint.timings, seconds)  # last, while the answer is on its way
 
     async def pass_on(scope: Scope, receive: Receive, send: Send, started: float) -> None:
         if scope["type"] != "http":
