@@ -46,7 +46,7 @@ class Dealer:
 
     def trade(self, spell: Spell) -> None:
         # A state stays on clients' screens for one latency after it ends.
-        seen_from_ns = spell.span_ns[0] - self._crowd.latency_ns.max()
+        seen_from_ns = spell.span_ns[0] - int(self._crowd.latency_ns.max())
         seen = bisect(self._states, seen_from_ns, key=lambda state: state.since_ns) - 1
         cells = np.unique(self._cell(self._crowd.feed.during(seen_from_ns, spell.span_ns[1])))
         layers: list[int] = self._layers[cells].max(axis=0).tolist()  # by place

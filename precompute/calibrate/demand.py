@@ -98,7 +98,8 @@ def _start(likelihood: Likelihood, sloped: NDArray[np.bool_]) -> tuple[Floats, F
     spread[asked, LEVEL] = 100
     spread[sloped, SENSITIVITY] = 20 / np.maximum(likelihood.spread_bp[sloped], 0.01)
     moved = likelihood.score_spread > _MIN_SCORE_SPREAD and likelihood.counts.sum() >= MIN_REQUESTS
-    return np.append(start, np.zeros(1 + HOURS)), np.append(spread, [1000 * moved] + [10] * HOURS)
+    shared_spread = [1000.0 if moved else 0.0] + [10.0] * HOURS
+    return np.append(start, np.zeros(1 + HOURS)), np.append(spread, shared_spread)
 
 
 def _fit_logistic(
