@@ -10,8 +10,8 @@ from fastapi import FastAPI
 from pydantic import BaseModel
 
 from lastlook import Policy
-from service.server import UVICORN_OPTIONS
-from service.sockets import listen_on_port
+from lastlook_service.http.sockets import listen_on_port
+from lastlook_service.server import UVICORN_OPTIONS
 
 
 @cache

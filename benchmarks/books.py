@@ -14,7 +14,7 @@ from pathlib import Path
 from benchmarks.load import TOKEN, TRADE, Target, compare, resident_mb
 from benchmarks.measure import heading, show
 from lastlook import Policy
-from service.books.sqlite_index import WAITING_KEYS
+from lastlook_service.books.stores.sqlite_index import WAITING_KEYS
 from tests.books.stores import BOOK, DURABLE, MID, RedisServer, keeping, trade
 from tests.models import base_table
 from tests.servers import serving, write_tables

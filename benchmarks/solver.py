@@ -7,7 +7,7 @@ from scipy.linalg import solve_banded
 
 from benchmarks.measure import best_of_rounds, heading, row
 from lastlook import solve
-from precompute.solve import one_blas_thread
+from lastlook_precompute.solver.solve import one_blas_thread
 from tests.models import base_config
 
 NODES = 8

@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from lastlook.policy import Policy
     from lastlook.results import Decision, Level, Quote, SideQuote
     from lastlook.table import Table
-    from precompute.simulate import simulate
-    from precompute.solve import solve
+    from lastlook_precompute.simulate import simulate
+    from lastlook_precompute.solver.solve import solve
 
 __all__ = [
     "ConfigError",
@@ -36,8 +36,8 @@ _HOMES = {
     "lastlook.policy": ("Policy",),
     "lastlook.results": ("Decision", "Level", "Quote", "SideQuote"),
     "lastlook.table": ("Table",),
-    "precompute.simulate": ("simulate",),
-    "precompute.solve": ("solve",),
+    "lastlook_precompute.simulate": ("simulate",),
+    "lastlook_precompute.solver.solve": ("solve",),
 }
 
 if not TYPE_CHECKING:  # hidden, so that a type checker still flags a misspelt name

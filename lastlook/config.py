@@ -29,7 +29,7 @@ class FillRule(NamedTuple):
     improves: bool  # in the dealer's favour
 
 
-# Each has a module of the same name in precompute/protocols.
+# Each has a module of the same name in the solver's protocols/.
 PROTOCOLS = {
     "firm": FillRule(rejects=False, improves=False),
     "unconstrained": FillRule(rejects=True, improves=False),

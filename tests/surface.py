@@ -15,7 +15,7 @@ import lastlook
 from lastlook.cli import cli
 from lastlook.config import Config, Ladder, Reputation
 from lastlook.table import Summary
-from precompute.simulate import Simulation
+from lastlook_precompute.simulate import Simulation
 from tests.models import base_table
 from tests.servers import serving, write_tables
 

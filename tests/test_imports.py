@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -10,40 +11,92 @@ import pytest
 from tests.models import base_table
 
 ROOT = Path(__file__).parents[1]
-OFFLINE = {"precompute", "scipy", "matplotlib", "polars", "threadpoolctl"}
-WEB = {"service", "fastapi", "starlette", "uvicorn", "redis", "prometheus_client"}
+CORE, PRECOMPUTE, SERVICE = "lastlook", "lastlook_precompute", "lastlook_service"
+FOLDERS = {
+    CORE: ROOT / CORE,
+    PRECOMPUTE: ROOT / "precompute" / PRECOMPUTE,
+    SERVICE: ROOT / "service" / SERVICE,
+}
+OFFLINE = {"scipy", "matplotlib", "polars", "threadpoolctl"}
+WEB = {"fastapi", "starlette", "uvicorn", "httptools", "redis", "prometheus_client"}
+
+# Each side's folders, from the bottom up. A loose module may stand anywhere that makes no circle.
+LAYERS = {
+    PRECOMPUTE: ["logs", "solver", "simulate", "figures", "backtest", "calibrate", "commands"],
+    SERVICE: ["http", "tables", "books", "explorer", "commands"],
+}
+
+MODULES = {
+    ".".join(path.relative_to(folder.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for folder in FOLDERS.values()
+    for path in folder.rglob("*.py")
+}
 
 
-def imported(path, at_import_only=False):
-    tree = ast.parse(path.read_text())
-    for node in tree.body if at_import_only else ast.walk(tree):
+def imported(module):
+    """Every module that this one imports: at the top, inside a function, or for its types."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text())):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in MODULES else node.module for name in names)
+
+
+# The package's own __init__ is the table of lazy exports, which it repeats for type checkers.
+IMPORTS = {module: set(imported(module)) for module in MODULES if module != CORE}
+
+
+def part(module, depth=2):
+    return ".".join(module.split(".")[:depth])
+
+
+def reach(start, graph):
+    found, edge = set(), {start}
+    while edge := {below for name in edge for below in graph.get(name, ())} - found:
+        found |= edge
+    return found
+
+
+def graph_of_parts():
+    graph = {}
+    for module, names in IMPORTS.items():
+        graph.setdefault(part(module), set()).update({*map(part, names)} - {part(module)})
+    return graph
 
 
 @pytest.mark.parametrize(
     ("package", "forbidden"),
-    [("lastlook", OFFLINE | WEB), ("precompute", WEB), ("service", OFFLINE)],
+    [
+        (CORE, {PRECOMPUTE, SERVICE} | OFFLINE | WEB),
+        (PRECOMPUTE, {SERVICE} | WEB),
+        (SERVICE, {PRECOMPUTE} | OFFLINE),
+    ],
 )
-def test_the_direction_of_imports(package, forbidden):
-    paths = list((ROOT / package).rglob("*.py"))
-    assert len(paths) > 10
-    for path in paths:
-        loads_lazily = "commands" in path.parts or path == ROOT / "lastlook" / "__init__.py"
-        packages = {name.partition(".")[0] for name in imported(path, loads_lazily)}
-        assert not packages & forbidden, path
+def test_no_package_imports_up_or_across(package, forbidden):
+    modules = [module for module in IMPORTS if part(module, 1) == package]
+    assert len(modules) > 10
+    for module in modules:
+        assert not {part(name, 1) for name in IMPORTS[module]} & forbidden, module
+
+
+@pytest.mark.parametrize("side", LAYERS)
+def test_no_folder_reaches_one_above_it(side):
+    folders = [f"{side}.{name}" for name in LAYERS[side]]
+    assert {path.parent.name for path in FOLDERS[side].glob("*/__init__.py")} == {*LAYERS[side]}
+    for height, folder in enumerate(folders):
+        assert not reach(folder, graph_of_parts()) & {*folders[height:]}, folder
+
+
+def test_no_import_runs_in_a_circle():
+    for graph in (IMPORTS, graph_of_parts()):
+        assert len([*TopologicalSorter(graph).static_order()]) > 30  # raises on a cycle
 
 
 def test_the_simulator_imports_nothing_of_the_solver():
-    names = {
-        name for path in (ROOT / "precompute/simulate").glob("*.py") for name in imported(path)
-    }
-    assert {name.split(".")[1] for name in names if name.startswith("precompute.")} <= {
-        "simulate",
-        "standard_error",
-    }
+    reached = reach(f"{PRECOMPUTE}.simulate", graph_of_parts())
+    assert "lastlook.table" in reached
+    assert f"{PRECOMPUTE}.solver" not in reached
 
 
 def loaded_by(code, folder):
@@ -60,15 +113,14 @@ def test_help_loads_no_heavy_library(tmp_path):
     assert not loaded & (OFFLINE | WEB | {"numpy", "pydantic", "msgspec", "rich"})
 
 
-def test_pricing_loads_no_solver_or_web_even_beside_a_service_of_the_users(tmp_path):
-    (tmp_path / "service.py").write_text("raise SystemExit(1)")
+def test_pricing_loads_no_solver_or_web(tmp_path):
     base_table().save(tmp_path / "a.npz")
     loaded = loaded_by("import lastlook; lastlook.Policy.load('a.npz').quote(1, 0, 0)", tmp_path)
     assert "numpy" in loaded
-    assert not loaded & (OFFLINE | WEB)
+    assert not loaded & (OFFLINE | WEB | {PRECOMPUTE, SERVICE})
 
 
 def test_a_server_loads_no_offline_library(tmp_path):
-    loaded = loaded_by("import service.server", tmp_path)
-    assert "uvicorn" in loaded
-    assert not loaded & (OFFLINE | {"redis", "sqlite3"})
+    loaded = loaded_by("import lastlook_service.server", tmp_path)
+    assert "fastapi" in loaded
+    assert not loaded & (OFFLINE | {PRECOMPUTE, "redis", "sqlite3"})

@@ -8,19 +8,19 @@ from importlib.metadata import version
 from fastapi import FastAPI
 from starlette.types import ASGIApp
 
-from service.books.keeper import Keeper
-from service.books.routes import add_book_reads, book_routes
-from service.books.schemas import Book, Journal
-from service.books.store import Store
-from service.counters import Counters
-from service.front import front
-from service.metrics import Metrics
-from service.openapi import document_hot_routes
-from service.pages import add_pages
-from service.pricing import pricing_routes
-from service.problems import add_problem_handlers
-from service.registry import Registry
-from service.status import add_status_routes
+from lastlook_service.books.keeper import Keeper
+from lastlook_service.books.routes import add_book_reads, book_routes
+from lastlook_service.books.schemas import Book, Journal
+from lastlook_service.books.stores.store import Store
+from lastlook_service.counters import Counters
+from lastlook_service.explorer.pages import add_pages
+from lastlook_service.http.front import front
+from lastlook_service.http.openapi import document_hot_routes
+from lastlook_service.http.problems import add_problem_handlers
+from lastlook_service.metrics import Metrics
+from lastlook_service.status import add_status_routes
+from lastlook_service.tables.registry import Registry
+from lastlook_service.tables.routes import pricing_routes
 
 
 def create_app(
@@ -49,7 +49,7 @@ def create_app(
         lifespan=lifespan,
         generate_unique_id_function=lambda route: route.name,
     )
-    hot_routes = pricing_routes(registry, metrics)
+    hot_routes = pricing_routes(registry, metrics.count_decision)
     add_problem_handlers(app)
     add_status_routes(app, registry, metrics, keeper)
     if keeper:
@@ -57,4 +57,4 @@ def create_app(
         add_book_reads(app, registry, keeper)
     add_pages(app)
     document_hot_routes(app, hot_routes, (Book, Journal) if keeper else ())
-    return front(hot_routes, app, metrics, token)
+    return front(hot_routes, app, counters, token)

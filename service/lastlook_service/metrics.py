@@ -1,7 +1,6 @@
 """What /metrics reports. No label is taken from a caller's text."""
 
 import time
-from bisect import bisect_left
 from collections.abc import Iterator
 from itertools import accumulate
 from typing import get_args
@@ -16,11 +15,10 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from lastlook.results import Reason
-from service.counters import Counters, Key
-from service.registry import Registry
+from lastlook_service.counters import Counters, Key
+from lastlook_service.http.timings import BUCKETS_S
+from lastlook_service.tables.registry import Registry
 
-_BUCKETS_US = (5, 10, 25, 50, 100, 250, 500, 1000, 2500, 10_000, 100_000, 1_000_000)
-BUCKETS_S = (*(bound / 1e6 for bound in _BUCKETS_US), float("inf"))
 _REASON_SLOTS = {reason: slot for slot, reason in enumerate((None, *get_args(Reason)))}
 
 
@@ -29,10 +27,6 @@ class Metrics(Collector):
         self._registry = registry
         self._counters = counters
         self._decisions: dict[str, memoryview[float]] = {}
-
-    def timings(self, route: str, status: int) -> "memoryview[float]":
-        """The row for `observe`: a count for each bucket, then the sum of seconds."""
-        return self._counters.row(("request", route, str(status)), len(BUCKETS_S) + 1)
 
     def count_decision(self, model: str, reason: Reason | None) -> None:
         """`model` is the table's own name, not the caller's spelling."""
@@ -88,8 +82,3 @@ class Metrics(Collector):
         yield GaugeMetricFamily(
             "lastlook_table_errors", "Files that cannot be served.", len(self._registry.errors)
         )
-
-
-def observe(timings: "memoryview[float]", seconds: float) -> None:
-    timings[bisect_left(BUCKETS_S, seconds)] += 1.0
-    timings[-1] += seconds

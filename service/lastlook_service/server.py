@@ -21,16 +21,17 @@ from starlette.types import ASGIApp
 from uvicorn.config import STARTUP_FAILURE
 
 from lastlook.errors import LastlookError
-from service.app import create_app
-from service.auth import TOKEN_VARIABLE, read_token
-from service.books.store import Store, open_store, prepare_store
-from service.counters import Counters
-from service.logs import log_as_json
-from service.protocol import QuickProtocol
-from service.registry import Registry
-from service.sockets import BACKLOG, listen_on_path, listen_on_port, resolve_host
-from service.supervisor import Supervisor
-from service.welcome import welcome
+from lastlook_service.app import create_app
+from lastlook_service.books.stores.location import open_store, prepare_store
+from lastlook_service.books.stores.store import Store
+from lastlook_service.counters import Counters
+from lastlook_service.http.auth import TOKEN_VARIABLE, read_token
+from lastlook_service.http.protocol import QuickProtocol
+from lastlook_service.http.sockets import BACKLOG, listen_on_path, listen_on_port, resolve_host
+from lastlook_service.http.supervisor import Supervisor
+from lastlook_service.logs import log_as_json
+from lastlook_service.tables.registry import Registry
+from lastlook_service.welcome import welcome
 
 UVICORN_OPTIONS: dict[str, Any] = {
     "loop": "uvloop",

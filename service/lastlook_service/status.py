@@ -6,13 +6,13 @@ from fastapi import FastAPI, Response
 from fastapi.responses import PlainTextResponse
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
-from service.books.keeper import Keeper
-from service.folder import LoadedTable
-from service.metrics import Metrics
-from service.openapi import problem_responses
-from service.problems import ProblemError
-from service.registry import Registry
-from service.schemas import FileError, Model, Models, Status
+from lastlook_service.books.keeper import Keeper
+from lastlook_service.http.openapi import problem_responses
+from lastlook_service.http.problems import ProblemError
+from lastlook_service.metrics import Metrics
+from lastlook_service.tables.folder import LoadedTable
+from lastlook_service.tables.registry import Registry
+from lastlook_service.tables.schemas import FileError, Model, Models, Status
 
 
 def add_status_routes(

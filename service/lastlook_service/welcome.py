@@ -5,7 +5,7 @@ import shlex
 from pathlib import Path
 
 from lastlook.policy import Policy
-from service.auth import TOKEN_VARIABLE
+from lastlook_service.http.auth import TOKEN_VARIABLE
 
 _MID_TICKS = 108_345  # reads as a rate on the usual ticks: 1.08345, or 108.345 for a yen pair
 

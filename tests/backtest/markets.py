@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from precompute.logs import Ticks
+from lastlook_precompute.logs import Ticks
 
 SECOND_NS = 10**9
 

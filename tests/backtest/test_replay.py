@@ -8,14 +8,14 @@ import pytest
 
 import lastlook
 from lastlook import LastlookError, Policy
-from precompute.backtest import backtest, dealer
-from precompute.backtest.crowd import Crowd
-from precompute.backtest.lean import Lean
-from precompute.backtest.result import Estimate
-from precompute.backtest.rivals import best_fixed_tolerance
-from precompute.backtest.tape import Tape, VolatilityFeed
-from precompute.logs import Ticks
-from precompute.solve import solve_fixed_tolerance
+from lastlook_precompute.backtest import backtest, dealer
+from lastlook_precompute.backtest.crowd import Crowd
+from lastlook_precompute.backtest.lean import Lean
+from lastlook_precompute.backtest.result import Estimate
+from lastlook_precompute.backtest.rivals import best_fixed_tolerance
+from lastlook_precompute.backtest.tape import Tape, VolatilityFeed
+from lastlook_precompute.logs import Ticks
+from lastlook_precompute.solver.solve import solve_fixed_tolerance
 from tests.backtest.markets import SECOND_NS, gaussian_ticks, jumpy_ticks
 from tests.models import base_table
 
@@ -97,7 +97,7 @@ def test_dismissing_candidates_without_a_quote_loses_none(changes, monkeypatch):
     table, ticks = base_table(**changes), gaussian_ticks(1, 60)
     monkeypatch.setattr(dealer, "_USUAL_LAYER", 0)
     monkeypatch.setattr(dealer, "MAX_LAYER", 6)
-    monkeypatch.setattr("precompute.backtest.crowd._SPELL_CANDIDATES", 20)
+    monkeypatch.setattr("lastlook_precompute.backtest.crowd._SPELL_CANDIDATES", 20)
     quick, ceilings = entries_of(table, ticks), dealer._ceilings
     monkeypatch.setattr(dealer, "_ceilings", lambda *arguments: ceilings(*arguments) + 1e9)
     assert len(quick) > 50

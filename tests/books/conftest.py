@@ -39,4 +39,4 @@ def decaying():
 @pytest.fixture(autouse=True)
 def patience(monkeypatch):
     """A loaded machine must not look like a slow store to the tests that keep books in process."""
-    monkeypatch.setattr("service.books.keeper.PATIENCE_S", 60)
+    monkeypatch.setattr("lastlook_service.books.keeper.PATIENCE_S", 60)

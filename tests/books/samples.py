@@ -10,7 +10,8 @@ import tempfile
 from pathlib import Path
 
 from lastlook import Policy
-from service.books.store import FORMAT_VERSION, prepare_store
+from lastlook_service.books.stores.location import prepare_store
+from lastlook_service.books.stores.store import FORMAT_VERSION
 from tests.books.stores import RedisServer, adjustment, record, stale_trade, trade
 from tests.models import base_table
 

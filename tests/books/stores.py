@@ -14,11 +14,12 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from lastlook.cli import cli
-from service.books.audit import audit_book
-from service.books.journal import decode_entry
-from service.books.keeper import Keeper
-from service.books.schemas import AdjustmentRequest, TradeRequest
-from service.books.store import open_store, pages, reading
+from lastlook_service.books.audit import audit_book
+from lastlook_service.books.journal import decode_entry
+from lastlook_service.books.keeper import Keeper
+from lastlook_service.books.schemas import AdjustmentRequest, TradeRequest
+from lastlook_service.books.stores.location import open_store, reading
+from lastlook_service.books.stores.store import pages
 from tests.servers import wait_for
 
 DURABLE = ("--appendonly", "yes", "--appendfsync", "always")

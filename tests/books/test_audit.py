@@ -8,10 +8,10 @@ from contextlib import closing
 import msgspec
 import pytest
 
-from service.books.audit import AuditError
-from service.books.journal import decode_entry, fingerprint, seal
-from service.books.redis_scripts import book_key, table_key
-from service.books.store import StoreError
+from lastlook_service.books.audit import AuditError
+from lastlook_service.books.journal import decode_entry, fingerprint, seal
+from lastlook_service.books.stores.redis_scripts import book_key, table_key
+from lastlook_service.books.stores.store import StoreError
 from tests.books.stores import (
     BOOK,
     MID,

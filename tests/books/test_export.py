@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from lastlook import Policy
 from lastlook.export import as_text
-from service.books.export import COLUMNS
-from service.books.journal import Adjustment, Trade
+from lastlook_service.books.export import COLUMNS
+from lastlook_service.books.journal import Adjustment, Trade
 from tests.books.stores import MID, adjustment, lastlook, record, stale_trade, trade
 from tests.models import base_table
 

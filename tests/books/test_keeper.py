@@ -8,10 +8,10 @@ from fractions import Fraction
 import pytest
 
 from lastlook import Policy, RequestError
-from service.books import keeper as keeper_module
-from service.books import ledger
-from service.books.keeper import UnknownBookError
-from service.books.store import Need, StoreError
+from lastlook_service.books import keeper as keeper_module
+from lastlook_service.books import ledger
+from lastlook_service.books.keeper import UnknownBookError
+from lastlook_service.books.stores.store import Need, StoreError
 from tests.books.stores import (
     BOOK,
     MID,

@@ -17,7 +17,7 @@ from threading import Event
 import msgspec
 import pytest
 
-from service.books.journal import Trade
+from lastlook_service.books.journal import Trade
 from tests.books.stores import BOOK, DURABLE, MID, RedisServer, audit, journal
 from tests.models import base_table
 from tests.servers import PATIENCE_S, serving, wait_for, write_tables

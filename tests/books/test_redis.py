@@ -5,8 +5,9 @@ import logging
 
 import pytest
 
-from service.books.redis_scripts import book_key
-from service.books.store import StoreError, prepare_store
+from lastlook_service.books.stores.location import prepare_store
+from lastlook_service.books.stores.redis_scripts import book_key
+from lastlook_service.books.stores.store import StoreError
 from tests.books.stores import (
     BOOK,
     DURABLE,

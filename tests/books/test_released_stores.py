@@ -5,7 +5,8 @@ import shutil
 
 import pytest
 
-from service.books.store import FORMAT_VERSION, prepare_store
+from lastlook_service.books.stores.location import prepare_store
+from lastlook_service.books.stores.store import FORMAT_VERSION
 from tests.books.samples import DATA, FIRST_ORDERS, LATER_ORDERS, restore_redis
 from tests.books.stores import BOOK, audit, journal, record, trade
 

@@ -270,7 +270,7 @@ def test_a_dead_or_frozen_redis_is_a_503_until_it_is_back(tables, tmp_path):
 
 
 def test_a_server_without_a_store_loads_no_stores_library():
-    code = "import sys, service.server; print({'sqlite3', 'redis'} & set(sys.modules))"
+    code = "import sys, lastlook_service.server; print({'sqlite3', 'redis'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 

@@ -9,8 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from service.books import sqlite_index, sqlite_store
-from service.books.store import StoreError, open_store
+from lastlook_service.books.stores import sqlite_index, sqlite_store
+from lastlook_service.books.stores.location import open_store
+from lastlook_service.books.stores.store import StoreError
 from tests.books.stores import BOOK, audit, journal, keeping, record, trade
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from precompute.calibrate import as_json, calibrate
-from precompute.logs import read_quotes, read_requests, read_ticks
+from lastlook_precompute.calibrate import as_json, calibrate
+from lastlook_precompute.logs import read_quotes, read_requests, read_ticks
 
 MONDAY = np.datetime64("2026-01-05T00:00:00", "us")
 DAY_S = 86_400

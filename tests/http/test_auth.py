@@ -1,8 +1,8 @@
 import pytest
 
 from lastlook import LastlookError
-from service.auth import read_token
-from service.sockets import resolve_host
+from lastlook_service.http.auth import read_token
+from lastlook_service.http.sockets import resolve_host
 from tests.http.common import QUOTE, TOKEN, problem
 
 WRONG = ["", TOKEN, "Bearer", f"Basic {TOKEN}", f"Bearer {TOKEN[:-1]}", f"Bearer {TOKEN}x", b"\xe9"]

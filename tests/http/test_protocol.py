@@ -12,8 +12,8 @@ import uvicorn
 from starlette.responses import Response
 from uvicorn.server import ServerState
 
-from service.protocol import ANSWER, QuickProtocol
-from service.server import UVICORN_OPTIONS
+from lastlook_service.http.protocol import ANSWER, QuickProtocol
+from lastlook_service.server import UVICORN_OPTIONS
 from tests.http.common import QUOTE, TOKEN
 
 GET = b"GET / HTTP/1.1\r\n\r\n"

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from lastlook import Policy
-from service.folder import RETRY_S, TableFile, scan
+from lastlook_service.tables.folder import RETRY_S, TableFile, scan
 from tests.http.common import (
     HIT,
     QUOTE,

@@ -15,9 +15,9 @@ import httpx
 import pytest
 
 from lastlook import LastlookError
-from service import server as service_server
-from service.registry import Registry
-from service.sockets import listen_on_path
+from lastlook_service import server as service_server
+from lastlook_service.http.sockets import listen_on_path
+from lastlook_service.tables.registry import Registry
 from tests.http.common import QUOTE, TOKEN, TRADE, metric, small_table
 from tests.servers import LASTLOOK, Server, environment, serving, wait_for
 

@@ -11,7 +11,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from precompute.logs import LogError, ReadOptions, read_quotes, read_requests, read_ticks, source
+from lastlook_precompute.logs import (
+    LogError,
+    ReadOptions,
+    read_quotes,
+    read_requests,
+    read_ticks,
+    source,
+)
 
 CLEAN = """time,quote_time,side,size,price,accepted
 2026-01-05T09:00:01Z,2026-01-05T09:00:00Z,bid,1,150.123,true

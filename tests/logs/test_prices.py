@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from precompute.logs import LogError, read_quotes, read_ticks
+from lastlook_precompute.logs import LogError, read_quotes, read_ticks
 
 NOW = 1_767_603_600
 

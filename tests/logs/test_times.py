@@ -2,7 +2,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from precompute.logs import LogError, ReadOptions, read_ticks
+from lastlook_precompute.logs import LogError, ReadOptions, read_ticks
 
 MOMENT_NS = int(datetime(2026, 1, 25, 14, 30, 5, tzinfo=UTC).timestamp()) * 10**9 + 250_000_000
 

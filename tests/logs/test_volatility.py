@@ -3,8 +3,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from precompute.logs import LogError, ReadOptions, read_ticks
-from precompute.volatility import measure_volatility
+from lastlook_precompute.logs import LogError, ReadOptions, read_ticks
+from lastlook_precompute.logs.volatility import measure_volatility
 
 REAL_TICKS = Path(__file__).parents[3] / "shared/ticks/eurusd-20140507.zip"
 

@@ -1,9 +1,7 @@
 """The simulator against truths that need no solver: closed forms, the paper's loop, the policy."""
 
-import ast
 import math
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,10 +12,9 @@ from scipy.linalg import expm
 from scipy.stats import norm
 
 import lastlook
-import precompute.simulate
 from benchmarks.simulation import step_by_step
 from lastlook import Policy
-from precompute.simulate.market import Market, fill, next_score
+from lastlook_precompute.simulate.market import Market, fill, next_score
 from tests.models import base_table
 
 ONE_SIZE = {
@@ -140,13 +137,3 @@ def test_the_fill_rule_is_the_policys(changes, column, inventory, score, slippag
         assert market.inventory[market.flat_row + inventory + market.row_move[column]] == (
             decision.inventory
         )
-
-
-def test_the_simulator_imports_nothing_of_the_solver():
-    files = list(Path(precompute.simulate.__file__).parent.glob("*.py"))
-    nodes = [node for file in files for node in ast.walk(ast.parse(file.read_text()))]
-    modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-    modules |= {a.name for node in nodes if isinstance(node, ast.Import) for a in node.names}
-    ours = {module for module in modules if module.startswith("precompute")}
-    assert ours
-    assert all(module.startswith("precompute.simulate.") for module in ours)

@@ -5,11 +5,11 @@ import pytest
 from scipy.linalg import expm
 
 from lastlook import Policy, solve
-from precompute import exact, stationary
-from precompute.desk import Desk
-from precompute.hamiltonian import maximise
-from precompute.hjb import Hjb
-from precompute.tabulate import serve
+from lastlook_precompute.solver import exact, stationary
+from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.hamiltonian import maximise
+from lastlook_precompute.solver.hjb import Hjb
+from lastlook_precompute.solver.tabulate import serve
 from tests.models import base_config, base_table
 from tests.solver import oracle
 

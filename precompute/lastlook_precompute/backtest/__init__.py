@@ -1,6 +1,6 @@
 """Replaying real ticks through the served policy and its rivals, with simulated clients."""
 
-from precompute.backtest.result import Backtest
-from precompute.backtest.run import backtest
+from lastlook_precompute.backtest.result import Backtest
+from lastlook_precompute.backtest.run import backtest
 
 __all__ = ["Backtest", "backtest"]

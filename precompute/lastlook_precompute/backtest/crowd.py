@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 
 from lastlook.errors import LastlookError
 from lastlook.table import Table
-from precompute.backtest.lean import Lean
-from precompute.backtest.tape import Tape, VolatilityFeed
-from precompute.simulate.market import Clients
+from lastlook_precompute.backtest.lean import Lean
+from lastlook_precompute.backtest.tape import Tape, VolatilityFeed
+from lastlook_precompute.simulate.market import Clients
 
 MAX_LAYER = 10  # so demand is held to 1,024 times that at no inventory
 MAX_TICKS_TIMES_KINDS = 20_000_000

@@ -9,10 +9,10 @@ import numpy as np
 from lastlook.policy import Policy
 from lastlook.results import Side, SideQuote
 from lastlook.table import Floats, Table
-from precompute.backtest.crowd import MAX_LAYER, Candidate, Candidates, Crowd, Spell
-from precompute.backtest.ledger import Entry
-from precompute.logs.silences import DAY_NS
-from precompute.simulate.market import Indices
+from lastlook_precompute.backtest.crowd import MAX_LAYER, Candidate, Candidates, Crowd, Spell
+from lastlook_precompute.backtest.ledger import Entry
+from lastlook_precompute.logs.silences import DAY_NS
+from lastlook_precompute.simulate.market import Indices
 
 _USUAL_LAYER = 3  # starting lower would only mean more restarts
 

@@ -1,6 +1,6 @@
 """A backtest in words and tables, for the terminal and the page alike."""
 
-from precompute.backtest.result import Estimate, Figures, PolicyName, margin_of_error
+from lastlook_precompute.backtest.result import Estimate, Figures, PolicyName, margin_of_error
 
 LABELS: dict[PolicyName, str] = {
     "optimal": "optimal",

@@ -3,8 +3,8 @@
 import numpy as np
 
 from lastlook.table import Floats
-from precompute.backtest.tape import Tape, Times
-from precompute.simulate.market import Indices
+from lastlook_precompute.backtest.tape import Tape, Times
+from lastlook_precompute.simulate.market import Indices
 
 CLIP_STDS = 4
 _HALF_BINS = 200

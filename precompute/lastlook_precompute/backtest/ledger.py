@@ -6,9 +6,9 @@ import numpy as np
 
 from lastlook.config import Config
 from lastlook.table import Floats
-from precompute.backtest.tape import Tape, Times
-from precompute.logs.silences import DAY_NS
-from precompute.simulate.market import Clients
+from lastlook_precompute.backtest.tape import Tape, Times
+from lastlook_precompute.logs.silences import DAY_NS
+from lastlook_precompute.simulate.market import Clients
 
 
 class Entry(NamedTuple):

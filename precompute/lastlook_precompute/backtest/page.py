@@ -3,10 +3,10 @@
 import numpy as np
 from matplotlib.ticker import PercentFormatter
 
-from precompute.backtest.describe import LABELS, describe
-from precompute.backtest.result import Backtest, margin_of_error
-from precompute.figures.page import render_page
-from precompute.figures.style import BLUE, GREEN, GREY, ORANGE, Plate, panels, to_png
+from lastlook_precompute.backtest.describe import LABELS, describe
+from lastlook_precompute.backtest.result import Backtest, margin_of_error
+from lastlook_precompute.figures.page import render_page
+from lastlook_precompute.figures.style import BLUE, GREEN, GREY, ORANGE, Plate, panels, to_png
 
 _LINES = {"optimal": (BLUE, "-"), "firm": (GREY, ":"), "fixed_tolerance": (ORANGE, "--")}
 _TIME = "hours of open market"

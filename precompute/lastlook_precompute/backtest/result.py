@@ -9,7 +9,7 @@ from msgspec import Struct
 from scipy.special import stdtrit
 
 from lastlook.table import Floats
-from precompute.backtest.ledger import Ledger
+from lastlook_precompute.backtest.ledger import Ledger
 
 PolicyName = Literal["optimal", "firm", "fixed_tolerance"]
 

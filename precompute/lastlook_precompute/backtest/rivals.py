@@ -7,9 +7,9 @@ from scipy.optimize import brentq, minimize_scalar
 
 from lastlook.config import SECONDS_PER_DAY, Config
 from lastlook.table import BID, Floats, Summary, Table
-from precompute.desk import Desk
-from precompute.simulate.market import Clients
-from precompute.solve import solve_desk, solve_fixed_tolerance
+from lastlook_precompute.simulate.market import Clients
+from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.solve import solve_desk, solve_fixed_tolerance
 
 _GRID_POINTS = 10
 _TIE = 1e-6  # of the value

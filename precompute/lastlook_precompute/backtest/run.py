@@ -9,15 +9,15 @@ from lastlook.config import PROTOCOLS
 from lastlook.errors import LastlookError, RequestError
 from lastlook.policy import Policy
 from lastlook.table import Floats, Table
-from precompute.backtest.crowd import Crowd
-from precompute.backtest.dealer import Dealer
-from precompute.backtest.ledger import Ledger, add_up
-from precompute.backtest.result import Backtest, Figures, PolicyName, lead, outcome
-from precompute.backtest.rivals import best_fixed_tolerance, solve_rivals
-from precompute.backtest.tape import Tape, Times, VolatilityFeed
-from precompute.logs import Ticks
-from precompute.logs.silences import HOUR_NS
-from precompute.simulate.arguments import MAX_SEED, real_number, whole_number
+from lastlook_precompute.backtest.crowd import Crowd
+from lastlook_precompute.backtest.dealer import Dealer
+from lastlook_precompute.backtest.ledger import Ledger, add_up
+from lastlook_precompute.backtest.result import Backtest, Figures, PolicyName, lead, outcome
+from lastlook_precompute.backtest.rivals import best_fixed_tolerance, solve_rivals
+from lastlook_precompute.backtest.tape import Tape, Times, VolatilityFeed
+from lastlook_precompute.logs import Ticks
+from lastlook_precompute.logs.silences import HOUR_NS
+from lastlook_precompute.simulate.arguments import MAX_SEED, real_number, whole_number
 
 NOTE = "The prices are real, from the file. The clients are not: they are simulated from the model."
 MAX_RUNS = 1000

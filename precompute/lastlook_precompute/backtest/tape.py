@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.table import Floats
-from precompute.logs import Ticks
-from precompute.logs.silences import DAY_NS, SECOND_NS, longest_wait_ns
-from precompute.simulate.market import Indices
-from precompute.volatility import MIN_CLOSURE_S, measure_volatility
+from lastlook_precompute.logs import Ticks
+from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS, longest_wait_ns
+from lastlook_precompute.logs.volatility import MIN_CLOSURE_S, measure_volatility
+from lastlook_precompute.simulate.market import Indices
 
 Times = NDArray[np.int64]  # nanoseconds of open market since the first tick
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from lastlook.config import MAX_BAND_STEPS, MAX_INVENTORY_STEPS, Config, Reputation
-from precompute.calibrate.estimate import Assumption, Source
-from precompute.logs import LogError
-from precompute.logs.quotes import Quotes, is_plausible_tick
+from lastlook_precompute.calibrate.estimate import Assumption, Source
+from lastlook_precompute.logs import LogError
+from lastlook_precompute.logs.quotes import Quotes, is_plausible_tick
 
 _FITTED = {"name", "tick", "volatility_bp", "ladder", "reputation", "flow_decay"}
 

@@ -6,17 +6,17 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from lastlook.config import Config
-from precompute.calibrate.assumptions import Assumptions
-from precompute.calibrate.demand import Demand, fit_demand
-from precompute.calibrate.estimate import Assumption, Estimate, Interval, Source
-from precompute.calibrate.exposure import tabulate_exposure
-from precompute.calibrate.flow import match_requests
-from precompute.calibrate.hours import OpenHours, find_open_hours
-from precompute.calibrate.marks import fit_latencies, measure_marks
-from precompute.calibrate.score import replay_score
-from precompute.calibrate.toxicity import fit_toxicity
-from precompute.logs import LogError, Quotes, Requests, Ticks
-from precompute.volatility import measure_volatility
+from lastlook_precompute.calibrate.assumptions import Assumptions
+from lastlook_precompute.calibrate.demand import Demand, fit_demand
+from lastlook_precompute.calibrate.estimate import Assumption, Estimate, Interval, Source
+from lastlook_precompute.calibrate.exposure import tabulate_exposure
+from lastlook_precompute.calibrate.flow import match_requests
+from lastlook_precompute.calibrate.hours import OpenHours, find_open_hours
+from lastlook_precompute.calibrate.marks import fit_latencies, measure_marks
+from lastlook_precompute.calibrate.score import replay_score
+from lastlook_precompute.calibrate.toxicity import fit_toxicity
+from lastlook_precompute.logs import LogError, Quotes, Requests, Ticks
+from lastlook_precompute.logs.volatility import measure_volatility
 
 MAX_VOLATILITY_BP = 5000
 

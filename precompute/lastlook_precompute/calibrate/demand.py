@@ -8,11 +8,17 @@ from numpy.typing import NDArray
 from scipy.special import chdtrc, fdtrc
 
 from lastlook.table import Floats
-from precompute.calibrate.assumptions import Assumptions
-from precompute.calibrate.estimate import MIN_REQUESTS, Assumption, Estimate, Interval, too_few
-from precompute.calibrate.exposure import HOURS, Exposure
-from precompute.calibrate.feedback import Feedback, judge_feedback
-from precompute.calibrate.poisson import (
+from lastlook_precompute.calibrate.assumptions import Assumptions
+from lastlook_precompute.calibrate.estimate import (
+    MIN_REQUESTS,
+    Assumption,
+    Estimate,
+    Interval,
+    too_few,
+)
+from lastlook_precompute.calibrate.exposure import HOURS, Exposure
+from lastlook_precompute.calibrate.feedback import Feedback, judge_feedback
+from lastlook_precompute.calibrate.poisson import (
     FLOW_DECAY,
     HALF_DEMAND,
     LEVEL,
@@ -21,8 +27,8 @@ from precompute.calibrate.poisson import (
     Likelihood,
     log_demand,
 )
-from precompute.logs import LogError
-from precompute.standard_error import BATCHES, choose_variance
+from lastlook_precompute.logs import LogError
+from lastlook_precompute.standard_error import BATCHES, choose_variance
 
 LOGISTIC_LEVEL = 0.01  # logistic demand has a parameter more for each size, and must earn it
 _MIN_SCORE_SPREAD = 1e-4

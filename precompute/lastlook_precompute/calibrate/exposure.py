@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from lastlook.table import Floats
-from precompute.calibrate.flow import Flow
-from precompute.calibrate.hours import OpenHours
-from precompute.calibrate.score import ScorePath
-from precompute.logs.quotes import Quotes, Rung
-from precompute.logs.silences import DAY_NS, HOUR_NS
-from precompute.standard_error import BATCHES
+from lastlook_precompute.calibrate.flow import Flow
+from lastlook_precompute.calibrate.hours import OpenHours
+from lastlook_precompute.calibrate.score import ScorePath
+from lastlook_precompute.logs.quotes import Quotes, Rung
+from lastlook_precompute.logs.silences import DAY_NS, HOUR_NS
+from lastlook_precompute.standard_error import BATCHES
 
 HOURS = 24
 _SCORE_BINS = 32

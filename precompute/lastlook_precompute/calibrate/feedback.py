@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from scipy.special import ndtr
 
-from precompute.calibrate.estimate import Assumption, Estimate, Interval
+from lastlook_precompute.calibrate.estimate import Assumption, Estimate, Interval
 
 ALARM_LEVEL = 0.05
 MAX_FLOW_DECAY = 10.0  # a third of the flow lost to four more rejections in a hundred

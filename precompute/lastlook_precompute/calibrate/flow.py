@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from precompute.calibrate.hours import OpenHours
-from precompute.logs import LogError, Quotes, Requests
-from precompute.logs.cells import BID
-from precompute.logs.silences import DAY_NS
+from lastlook_precompute.calibrate.hours import OpenHours
+from lastlook_precompute.logs import LogError, Quotes, Requests
+from lastlook_precompute.logs.cells import BID
+from lastlook_precompute.logs.silences import DAY_NS
 
 log = logging.getLogger(__name__)
 

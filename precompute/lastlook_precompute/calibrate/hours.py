@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from precompute.logs import LogError, Quotes, Requests
-from precompute.logs.silences import DAY_NS, longest_wait_ns
+from lastlook_precompute.logs import LogError, Quotes, Requests
+from lastlook_precompute.logs.silences import DAY_NS, longest_wait_ns
 
 MIN_QUOTE_SILENCE_S = 300
 MIN_REQUEST_SILENCE_S = 3 * 3600  # longer, since a quiet night is part of the demand

@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.table import Floats
-from precompute.calibrate.assumptions import Assumptions
-from precompute.calibrate.estimate import MIN_REQUESTS, Estimate, Interval, too_few
-from precompute.calibrate.flow import Flow, drift_bp
-from precompute.logs import Ticks
-from precompute.logs.silences import DAY_NS, longest_wait_ns
-from precompute.standard_error import standard_error
-from precompute.volatility import MIN_CLOSURE_S
+from lastlook_precompute.calibrate.assumptions import Assumptions
+from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Estimate, Interval, too_few
+from lastlook_precompute.calibrate.flow import Flow, drift_bp
+from lastlook_precompute.logs import Ticks
+from lastlook_precompute.logs.silences import DAY_NS, longest_wait_ns
+from lastlook_precompute.logs.volatility import MIN_CLOSURE_S
+from lastlook_precompute.standard_error import standard_error
 
 STALE_LATENCIES = 20  # times the wait that one request in ten exceeds
 _MS_NS = 1e6

@@ -14,9 +14,9 @@ from scipy import sparse
 from scipy.special import expit
 
 from lastlook.table import Floats
-from precompute.calibrate.estimate import Interval
-from precompute.calibrate.exposure import HOURS, Exposure
-from precompute.standard_error import BATCHES, choose_variance
+from lastlook_precompute.calibrate.estimate import Interval
+from lastlook_precompute.calibrate.exposure import HOURS, Exposure
+from lastlook_precompute.standard_error import BATCHES, choose_variance
 
 LEVEL, SENSITIVITY, HALF_DEMAND = range(3)  # each size's parameters; then ρ_g, then the hours
 FLOW_DECAY = -HOURS - 1

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from precompute.calibrate.calibration import Calibration
-from precompute.calibrate.estimate import Estimate, Interval
-from precompute.calibrate.hours import period
+from lastlook_precompute.calibrate.calibration import Calibration
+from lastlook_precompute.calibrate.estimate import Estimate, Interval
+from lastlook_precompute.calibrate.hours import period
 
 POOR_FIT = 0.001
 _SOURCES = {"logs": "from the logs", "like": "from --like", "default": "a default"}

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from lastlook.table import Floats
-from precompute.calibrate.assumptions import Assumptions
-from precompute.calibrate.estimate import MIN_REQUESTS, Assumption, Estimate, Interval
-from precompute.calibrate.marks import Marks
-from precompute.standard_error import standard_error
+from lastlook_precompute.calibrate.assumptions import Assumptions
+from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Assumption, Estimate, Interval
+from lastlook_precompute.calibrate.marks import Marks
+from lastlook_precompute.standard_error import standard_error
 
 _NARROW_TOXICITY_BP = 0.03
 _NARROW_DECAY = 0.3

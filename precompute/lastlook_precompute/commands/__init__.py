@@ -1,1 +1,1 @@
-"""One module a command. Each imports heavy libraries only when it runs."""
+"""The offline commands. Each imports heavy libraries only when it runs."""

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 
 import click
 
-from lastlook.commands.log_options import log_options
+from lastlook_precompute.commands.log_options import log_options
 
 if TYPE_CHECKING:
-    from precompute.logs import ReadOptions
+    from lastlook_precompute.logs import ReadOptions
 
 
 @click.command("backtest")
@@ -46,13 +46,13 @@ def command(
     """Replay real ticks with simulated clients, beside firm quotes and a fixed tolerance."""
     import msgspec
 
-    from lastlook.commands.progress import progress_bar
     from lastlook.errors import LastlookError
     from lastlook.files import atomic_write
+    from lastlook.progress import progress_bar
     from lastlook.table import Table
-    from precompute.backtest import backtest
-    from precompute.backtest.describe import describe
-    from precompute.logs import read_ticks
+    from lastlook_precompute.backtest import backtest
+    from lastlook_precompute.backtest.describe import describe
+    from lastlook_precompute.logs import read_ticks
 
     if out and out.resolve() in (table_file.resolve(), ticks_file.resolve()):
         raise LastlookError(f"--out would overwrite the input {out}. Name another file.")
@@ -72,7 +72,7 @@ def command(
         for block in describe(result.figures):
             click.echo(block if isinstance(block, str) else _tabulate(block))
     if out:
-        from precompute.backtest.page import render
+        from lastlook_precompute.backtest.page import render
 
         page = render(result)
         with atomic_write(out) as file:

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Literal
 
 import click
 
-from lastlook.commands.log_options import log_options
 from lastlook.errors import LastlookError, SolveError
+from lastlook_precompute.commands.log_options import log_options
 
 if TYPE_CHECKING:
     from lastlook.config import Config
-    from precompute.logs import ReadOptions
+    from lastlook_precompute.logs import ReadOptions
 
 log = logging.getLogger(__name__)
 
@@ -50,11 +50,11 @@ def command(
     """Fit a config to a desk's logs, with confidence intervals."""
     import tomllib
 
-    from lastlook.commands.progress import working
     from lastlook.config_file import load_config, parse_config
     from lastlook.files import atomic_write
-    from precompute.calibrate import as_json, as_toml, calibrate, cautions
-    from precompute.logs import read_quotes, read_requests, read_ticks
+    from lastlook.progress import working
+    from lastlook_precompute.calibrate import as_json, as_toml, calibrate, cautions
+    from lastlook_precompute.logs import read_quotes, read_requests, read_ticks
 
     logs = [path for path in (quotes, requests, ticks) if path and path.exists()]
     if out.exists() and any(out.samefile(path) for path in logs):
@@ -83,8 +83,8 @@ def command(
 
 
 def _check_solves(config: "Config", text: str) -> None:
-    from precompute.desk import Desk
-    from precompute.solve import solve_desk
+    from lastlook_precompute.solver.desk import Desk
+    from lastlook_precompute.solver.solve import solve_desk
 
     try:
         solve_desk(Desk.of(config.replace(volatility_range_bp=None, max_reject_rate=None)))

@@ -34,7 +34,7 @@ def log_options(function: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(function)
     def with_options(**arguments: Any) -> None:
-        from precompute.logs import ReadOptions
+        from lastlook_precompute.logs import ReadOptions
 
         options = ReadOptions(**{name: arguments.pop(name) for name in _FLAGS})
         function(options=options, **arguments)

@@ -7,7 +7,7 @@ import click
 
 if TYPE_CHECKING:
     from lastlook.table import Summary
-    from precompute.paper import Published
+    from lastlook_precompute.figures.paper import Published
 
 _COLUMNS = "{:<14}{:>4}{:>6}{:>16}{:>17}{:>16}{:>9}{:>17}"
 _DIFFERS = "†"
@@ -26,10 +26,10 @@ _NOTE = f"""\
 )
 def command(out: Path | None) -> None:
     """Solve the paper's Table 1, and print it beside the paper's."""
-    from lastlook.commands.progress import working
     from lastlook.files import atomic_write
-    from precompute import paper
-    from precompute.solve import one_blas_thread
+    from lastlook.progress import working
+    from lastlook_precompute.figures import paper
+    from lastlook_precompute.solver.solve import one_blas_thread
 
     if out:
         out.mkdir(parents=True, exist_ok=True)  # fail before the work, not after

@@ -8,7 +8,7 @@ import click
 
 if TYPE_CHECKING:
     from lastlook.table import Table
-    from precompute.simulate import Simulation
+    from lastlook_precompute.simulate import Simulation
 
 _JSON_KEYS = (
     "value_mean",
@@ -43,9 +43,9 @@ def command(
     as_json: bool,
 ) -> None:
     """Trade on a table with simulated prices and clients, from no inventory and a score of 0."""
-    from lastlook.commands.progress import progress_bar
+    from lastlook.progress import progress_bar
     from lastlook.table import Table
-    from precompute.simulate import simulate
+    from lastlook_precompute.simulate import simulate
 
     table = Table.load(table_file)
     if paths is None:

@@ -32,8 +32,8 @@ def command(
 
     import msgspec
 
-    from lastlook.commands.progress import working
-    from precompute.solve import solve
+    from lastlook.progress import working
+    from lastlook_precompute.solver.solve import solve
 
     for config in models:
         with working(f"Solving {config.name}"):
@@ -58,7 +58,9 @@ def _load_all(paths: tuple[Path, ...], method: str) -> list["Config"]:
 
     models = [load_config(path) for path in paths]
 
-    from precompute.solve import check_solvable  # only now: SciPy takes a while to load
+    from lastlook_precompute.solver.solve import (
+        check_solvable,  # only now: SciPy takes a while to load
+    )
 
     seen: dict[str, Path] = {}
     for path, config in zip(paths, models, strict=True):

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import matplotlib
 import numpy as np
 
-from precompute.exact import ExactSolution
-from precompute.figures.study import Study
-from precompute.figures.style import BLUE, GREY, VERMILION, Plate, panels, to_png
+from lastlook_precompute.figures.study import Study
+from lastlook_precompute.figures.style import BLUE, GREY, VERMILION, Plate, panels, to_png
+from lastlook_precompute.solver.exact import ExactSolution
 
 _INVENTORY = "inventory (millions)"
 

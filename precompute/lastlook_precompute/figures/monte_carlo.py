@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from precompute.figures.study import Study
-from precompute.figures.style import BLUE, GREY, VERMILION, Plate, panels, to_png
-from precompute.simulate import Simulation
+from lastlook_precompute.figures.study import Study
+from lastlook_precompute.figures.style import BLUE, GREY, VERMILION, Plate, panels, to_png
+from lastlook_precompute.simulate import Simulation
 
 _GROUPS = 50
 

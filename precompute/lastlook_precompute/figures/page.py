@@ -4,7 +4,7 @@ from base64 import b64encode
 from collections.abc import Iterable, Sequence
 from html import escape
 
-from precompute.figures.style import Plate
+from lastlook_precompute.figures.style import Plate
 
 Rows = Sequence[Sequence[str]]  # the first is the header
 

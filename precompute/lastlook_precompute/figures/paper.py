@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 from lastlook.config_file import EXAMPLES, load_config
 from lastlook.table import Summary
-from precompute.figures import inventory, monte_carlo, sweeps
-from precompute.figures.payoff import payoff
-from precompute.figures.study import Study
-from precompute.figures.style import Plate
-from precompute.simulate import simulate
-from precompute.solve import solve_desk
+from lastlook_precompute.figures import inventory, monte_carlo, sweeps
+from lastlook_precompute.figures.payoff import payoff
+from lastlook_precompute.figures.study import Study
+from lastlook_precompute.figures.style import Plate
+from lastlook_precompute.simulate import simulate
+from lastlook_precompute.solver.solve import solve_desk
 
 # The paper states neither. Its utilities need this horizon, and then hardly depend on the limit.
 HORIZON_DAYS = 0.05

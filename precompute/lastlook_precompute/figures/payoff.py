@@ -4,9 +4,9 @@ import numpy as np
 
 from lastlook.config import PROTOCOLS
 from lastlook.table import BID
-from precompute.figures.study import Study
-from precompute.figures.style import BLUE, GREY, VERMILION, Plate, panels, to_png
-from precompute.protocols import normal_pdf
+from lastlook_precompute.figures.study import Study
+from lastlook_precompute.figures.style import BLUE, GREY, VERMILION, Plate, panels, to_png
+from lastlook_precompute.solver.protocols import normal_pdf
 
 
 def payoff(study: Study) -> Plate:

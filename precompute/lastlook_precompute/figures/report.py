@@ -6,15 +6,15 @@ import numpy as np
 
 from lastlook.config import PROTOCOLS, Config
 from lastlook.errors import LastlookError, SolveError
-from precompute.desk import Desk
-from precompute.figures import inventory, monte_carlo, sweeps
-from precompute.figures.page import Rows, render_page
-from precompute.figures.payoff import payoff
-from precompute.figures.study import Study
-from precompute.figures.style import Plate
-from precompute.long_run import flows_under
-from precompute.simulate import simulate
-from precompute.solve import one_blas_thread, solve_desk
+from lastlook_precompute.figures import inventory, monte_carlo, sweeps
+from lastlook_precompute.figures.page import Rows, render_page
+from lastlook_precompute.figures.payoff import payoff
+from lastlook_precompute.figures.study import Study
+from lastlook_precompute.figures.style import Plate
+from lastlook_precompute.simulate import simulate
+from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.long_run import flows_under
+from lastlook_precompute.solver.solve import one_blas_thread, solve_desk
 
 _PATHS = 10_000
 _REQUESTS_A_PATH = 400  # a few times the score's memory at the default smoothing

@@ -11,12 +11,12 @@ from matplotlib.axes import Axes
 from lastlook.config import Config
 from lastlook.errors import SolveError
 from lastlook.table import BID, Floats, Summary
-from precompute.desk import Desk
-from precompute.figures.style import PROTOCOL_COLOURS, PROTOCOL_LINES
-from precompute.guard import guard
-from precompute.hamiltonian import Controls, outcome_under
-from precompute.solve import Method, solve_one
-from precompute.tabulate import Solution
+from lastlook_precompute.figures.style import PROTOCOL_COLOURS, PROTOCOL_LINES
+from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.guard import guard
+from lastlook_precompute.solver.hamiltonian import Controls, outcome_under
+from lastlook_precompute.solver.solve import Method, solve_one
+from lastlook_precompute.solver.tabulate import Solution
 
 
 @dataclass(frozen=True)

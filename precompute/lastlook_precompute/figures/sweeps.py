@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from lastlook.table import Floats
-from precompute.figures.study import Study
-from precompute.figures.style import GREEN, Plate, panels, to_png
+from lastlook_precompute.figures.study import Study
+from lastlook_precompute.figures.style import GREEN, Plate, panels, to_png
 
 Curves = Sequence[tuple[Study, tuple[Floats, Floats]]]
 

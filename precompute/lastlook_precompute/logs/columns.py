@@ -11,11 +11,11 @@ import polars as pl
 from numpy.typing import NDArray
 
 from lastlook.config import model_key
-from precompute.logs import cells
-from precompute.logs.layout import PRICES, Layout, find_layout
-from precompute.logs.options import LogError, ReadOptions, RowError
-from precompute.logs.source import read_blocks
-from precompute.logs.times import DateOrderNeededError, TimeParser
+from lastlook_precompute.logs import cells
+from lastlook_precompute.logs.layout import PRICES, Layout, find_layout
+from lastlook_precompute.logs.options import LogError, ReadOptions, RowError
+from lastlook_precompute.logs.source import read_blocks
+from lastlook_precompute.logs.times import DateOrderNeededError, TimeParser
 
 MAX_ROWS = 100_000_000
 _MAY_BE_EMPTY = ("bid", "ask", "mid")

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from precompute.logs.options import LogError
+from lastlook_precompute.logs.options import LogError
 
 MAX_TITLE_LINES = 100
 PRICES = ("mid", "bid", "ask", "price")

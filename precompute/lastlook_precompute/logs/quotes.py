@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from lastlook.config import MAX_SIZES
 from lastlook.files import StrPath
-from precompute.logs.columns import read_columns
-from precompute.logs.options import LogError, ReadOptions
-from precompute.logs.sizes import in_millions
-from precompute.logs.ticks import Ticks, report_oddities, sound_mids
+from lastlook_precompute.logs.columns import read_columns
+from lastlook_precompute.logs.options import LogError, ReadOptions
+from lastlook_precompute.logs.sizes import in_millions
+from lastlook_precompute.logs.ticks import Ticks, report_oddities, sound_mids
 
 MAX_USUAL_OFFSET_BP = 1000
 

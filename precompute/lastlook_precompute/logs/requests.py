@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.files import StrPath
-from precompute.logs.cells import ASK, BID, BUY
-from precompute.logs.columns import read_columns
-from precompute.logs.options import ReadOptions, RowError
-from precompute.logs.sizes import in_millions
+from lastlook_precompute.logs.cells import ASK, BID, BUY
+from lastlook_precompute.logs.columns import read_columns
+from lastlook_precompute.logs.options import ReadOptions, RowError
+from lastlook_precompute.logs.sizes import in_millions
 
 _COLUMNS = ("time", "quote_time", "side", "size", "price", "accepted")
 

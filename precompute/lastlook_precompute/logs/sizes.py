@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from precompute.logs.options import LogError, ReadOptions, RowError
+from lastlook_precompute.logs.options import LogError, ReadOptions, RowError
 
 _PER_MILLION = {"millions": 1, "thousands": 1e3, "units": 1e6}
 

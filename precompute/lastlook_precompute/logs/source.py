@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO, cast
 
 from lastlook.files import detect_encoding
-from precompute.logs.options import LogError
+from lastlook_precompute.logs.options import LogError
 
 BLOCK_BYTES = 16_000_000
 MAX_LINE_BYTES = 1_000_000

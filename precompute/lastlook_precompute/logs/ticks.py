@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.files import StrPath
-from precompute.logs.columns import read_columns
-from precompute.logs.options import LogError, ReadOptions, RowError
+from lastlook_precompute.logs.columns import read_columns
+from lastlook_precompute.logs.options import LogError, ReadOptions, RowError
 
 SPIKE = 0.01  # a mid this far from its neighbours, which agree, is a bad print
 MAX_JUMP = 0.25

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from precompute.logs.cells import null_outside
-from precompute.logs.options import LogError, ReadOptions
+from lastlook_precompute.logs.cells import null_outside
+from lastlook_precompute.logs.options import LogError, ReadOptions
 
 NS_PER_UNIT = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 _EPOCH_SECONDS = (6.3e8, 4.1e9)  # 1990 to 2099: too narrow for two units to fit one number

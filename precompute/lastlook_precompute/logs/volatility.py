@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from precompute.logs.options import LogError
-from precompute.logs.silences import DAY_NS, HOUR_NS, SECOND_NS, longest_wait_ns
-from precompute.standard_error import standard_error
+from lastlook_precompute.logs.options import LogError
+from lastlook_precompute.logs.silences import DAY_NS, HOUR_NS, SECOND_NS, longest_wait_ns
+from lastlook_precompute.standard_error import standard_error
 
 MIN_RETURNS = 30
 MIN_CLOSURE_S = 900

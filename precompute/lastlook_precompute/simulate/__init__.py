@@ -1,6 +1,6 @@
 """Monte Carlo of a stored table. It shares no code with the solver, and so can check it."""
 
-from precompute.simulate.result import Simulation
-from precompute.simulate.run import simulate
+from lastlook_precompute.simulate.result import Simulation
+from lastlook_precompute.simulate.run import simulate
 
 __all__ = ["Simulation", "simulate"]

@@ -14,8 +14,8 @@ from lastlook.config import SECONDS_PER_DAY
 from lastlook.errors import LastlookError
 from lastlook.files import StrPath, atomic_write
 from lastlook.table import Floats
-from precompute.simulate.market import Indices, Market, next_score
-from precompute.simulate.paths import Step
+from lastlook_precompute.simulate.market import Indices, Market, next_score
+from lastlook_precompute.simulate.paths import Step
 
 MAX_LOG_ROWS = 20_000_000
 START = np.datetime64("2024-01-01T00:00:00", "us")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lastlook.table import Floats
-from precompute.simulate.market import Flags, Indices, Market, fill, next_score
+from lastlook_precompute.simulate.market import Flags, Indices, Market, fill, next_score
 
 
 @dataclass

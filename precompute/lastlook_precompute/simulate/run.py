@@ -8,12 +8,12 @@ import numpy as np
 from lastlook.errors import LastlookError
 from lastlook.files import StrPath
 from lastlook.table import Floats, Table
-from precompute.simulate.arguments import MAX_SEED, real_number, whole_number
-from precompute.simulate.logs import PathLog
-from precompute.simulate.market import Market
-from precompute.simulate.paths import Paths, advance
-from precompute.simulate.result import Simulation
-from precompute.simulate.timeline import INTERVALS, Timeline
+from lastlook_precompute.simulate.arguments import MAX_SEED, real_number, whole_number
+from lastlook_precompute.simulate.logs import PathLog
+from lastlook_precompute.simulate.market import Market
+from lastlook_precompute.simulate.paths import Paths, advance
+from lastlook_precompute.simulate.result import Simulation
+from lastlook_precompute.simulate.timeline import INTERVALS, Timeline
 
 MAX_PATHS = 10_000_000
 MIN_HOURS, MAX_HOURS = 1e-6, 1_000_000

@@ -3,8 +3,8 @@
 import numpy as np
 
 from lastlook.table import Floats
-from precompute.simulate.market import Indices
-from precompute.simulate.paths import Step
+from lastlook_precompute.simulate.market import Indices
+from lastlook_precompute.simulate.paths import Step
 
 INTERVALS = 48
 

@@ -14,9 +14,9 @@ from scipy.optimize import elementwise, minimize_scalar
 from lastlook.config import Config
 from lastlook.errors import ConfigError, SolveError
 from lastlook.table import Floats
-from precompute.desk import Desk
-from precompute.hamiltonian import Controls, maximise
-from precompute.hjb import LOG_MAX_HAMILTONIAN
+from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.hamiltonian import Controls, maximise
+from lastlook_precompute.solver.hjb import LOG_MAX_HAMILTONIAN
 
 SCORE_FLOOR = 1e-3  # r̄(J) reaches 0 only as J → −∞
 _DIFFERENCE_BP = 1e-4

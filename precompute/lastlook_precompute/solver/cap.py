@@ -10,8 +10,8 @@ from dataclasses import replace
 from scipy.optimize import brentq
 
 from lastlook.errors import SolveError
-from precompute.exact import ExactSolution, solve_exact
-from precompute.long_run import long_run
+from lastlook_precompute.solver.exact import ExactSolution, solve_exact
+from lastlook_precompute.solver.long_run import long_run
 
 _MAX_DOUBLINGS = 30
 

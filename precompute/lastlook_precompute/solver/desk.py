@@ -10,7 +10,7 @@ from scipy.special import expit, log_expit
 
 from lastlook.config import PROTOCOLS, SECONDS_PER_DAY, Config
 from lastlook.table import Floats, inventory_grid, quoted_cells
-from precompute.protocols import LastLook, load_protocol
+from lastlook_precompute.solver.protocols import LastLook, load_protocol
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ from scipy.optimize import brentq
 
 from lastlook.errors import SolveError
 from lastlook.table import Floats
-from precompute import horizon, stationary
-from precompute.banded import band_width
-from precompute.desk import Desk
-from precompute.guard import guard
-from precompute.hamiltonian import Controls
-from precompute.hjb import LOG_MAX_HAMILTONIAN, Hjb, Trading
-from precompute.long_run import LongRun, flows_under, long_run
+from lastlook_precompute.solver import horizon, stationary
+from lastlook_precompute.solver.banded import band_width
+from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.guard import guard
+from lastlook_precompute.solver.hamiltonian import Controls
+from lastlook_precompute.solver.hjb import LOG_MAX_HAMILTONIAN, Hjb, Trading
+from lastlook_precompute.solver.long_run import LongRun, flows_under, long_run
 
 NODE_COUNTS = (8, 12, 18, 27, 40, 60, 90)
 MAX_MATRIX_BYTES = 4e9

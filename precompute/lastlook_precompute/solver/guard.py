@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.table import Floats
-from precompute.desk import Desk
-from precompute.hamiltonian import Controls
+from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.hamiltonian import Controls
 
 
 def guard(desk: Desk, controls: Controls) -> tuple[Controls, NDArray[np.bool_]]:

@@ -14,8 +14,8 @@ from scipy.optimize import elementwise
 from scipy.special import wrightomega
 
 from lastlook.table import Floats
-from precompute.desk import Clients, Desk
-from precompute.protocols import LastLook, Outcome
+from lastlook_precompute.solver.desk import Clients, Desk
+from lastlook_precompute.solver.protocols import LastLook, Outcome
 
 _GAP_BP = 1e-8
 _SECANT_STEPS = 8

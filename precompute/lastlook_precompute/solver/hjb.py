@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lastlook.table import Floats
-from precompute.banded import BlockBanded
-from precompute.chebyshev import ScoreNodes
-from precompute.desk import Desk
-from precompute.hamiltonian import Controls, Optimum, maximise
+from lastlook_precompute.solver.banded import BlockBanded
+from lastlook_precompute.solver.chebyshev import ScoreNodes
+from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.hamiltonian import Controls, Optimum, maximise
 
 # Past this, H grows with its logarithm. A steep terminal penalty or a poor guess would otherwise
 # overflow; no solution comes near it.

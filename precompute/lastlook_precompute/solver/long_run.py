@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lastlook.table import Floats
-from precompute.desk import Desk
-from precompute.hamiltonian import Controls, outcome_under
-from precompute.hjb import Flows, Hjb
+from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.hamiltonian import Controls, outcome_under
+from lastlook_precompute.solver.hjb import Flows, Hjb
 
 
 class LongRun(NamedTuple):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lastlook.table import Floats
-from precompute.desk import Desk
-from precompute.hamiltonian import maximise
-from precompute.hjb import Hjb, Trading
+from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.hamiltonian import maximise
+from lastlook_precompute.solver.hjb import Hjb, Trading
 
 MAX_RESIDUAL = 1e-7  # relative, at every state
 _NEWTON_STEPS = 30

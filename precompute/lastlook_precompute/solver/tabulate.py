@@ -17,9 +17,9 @@ from lastlook.table import (
     Table,
     quoted_cells,
 )
-from precompute.desk import Desk
-from precompute.guard import guard
-from precompute.hamiltonian import Controls
+from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.guard import guard
+from lastlook_precompute.solver.hamiltonian import Controls
 
 # The error allowed at the middle of an interval. A kink of the guard can double it elsewhere.
 SMOOTH_ERROR_BP = 6e-5

@@ -13,9 +13,9 @@ from lastlook.errors import LastlookError, RequestError, TableError
 from lastlook.policy import Policy
 from lastlook.results import Reason
 from lastlook.table import Table
-from service.books.journal import Entry, Trade, decode_entry, fingerprint, line_hash
-from service.books.ledger import NEW_BOOK, NEW_CLIENT, Ledger, Score
-from service.books.store import Reader, Snapshot, pages
+from lastlook_service.books.journal import Entry, Trade, decode_entry, fingerprint, line_hash
+from lastlook_service.books.ledger import NEW_BOOK, NEW_CLIENT, Ledger, Score
+from lastlook_service.books.stores.store import Reader, Snapshot, pages
 
 _CACHED_POLICIES = 4  # while a table is being rolled out, servers alternate between versions
 

@@ -6,8 +6,8 @@ from typing import TextIO
 import msgspec
 
 from lastlook.export import as_text
-from service.books.journal import decode_entry
-from service.books.store import Reader, damaged, pages
+from lastlook_service.books.journal import decode_entry
+from lastlook_service.books.stores.store import Reader, damaged, pages
 
 COLUMNS = (
     *("book", "sequence", "time", "kind", "client", "request_id"),

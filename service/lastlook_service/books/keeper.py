@@ -10,9 +10,9 @@ from msgspec import Struct
 from lastlook.errors import RequestError
 from lastlook.policy import Policy
 from lastlook.results import Reason
-from service.books.journal import Entry, Trade, fingerprint
-from service.books.ledger import AdjustmentOrder, Ledger, TradeOrder, check_retry
-from service.books.store import Need, Store, StoreError
+from lastlook_service.books.journal import Entry, Trade, fingerprint
+from lastlook_service.books.ledger import AdjustmentOrder, Ledger, TradeOrder, check_retry
+from lastlook_service.books.stores.store import Need, Store, StoreError
 
 PATIENCE_S = 1.0  # then a caller is better off with an error than with a longer wait
 MAX_BATCH = 64  # bounds how long a batch keeps the event loop from other routes

@@ -9,7 +9,7 @@ from lastlook.errors import RequestError
 from lastlook.policy import MAX_EXACT_INVENTORY, Policy, add_inventory
 from lastlook.results import Side
 from lastlook.table import Table
-from service.books.journal import Adjustment, Entry, Time, Trade, seal
+from lastlook_service.books.journal import Adjustment, Entry, Time, Trade, seal
 
 EPOCH = datetime.fromtimestamp(0, UTC)
 

@@ -10,10 +10,10 @@ from fastapi import Depends, FastAPI, Query, Request, Response
 from lastlook.config import model_key
 from lastlook.policy import Policy
 from lastlook.results import Quote
-from service.books.journal import Trade
-from service.books.keeper import Keeper, UnknownBookError
-from service.books.ledger import journal_time
-from service.books.schemas import (
+from lastlook_service.books.journal import Trade
+from lastlook_service.books.keeper import Keeper, UnknownBookError
+from lastlook_service.books.ledger import journal_time
+from lastlook_service.books.schemas import (
     MAX_NAME_CHARACTERS,
     MAX_PAGE,
     AdjustmentAnswer,
@@ -25,11 +25,11 @@ from service.books.schemas import (
     TradeAnswer,
     TradeRequest,
 )
-from service.books.store import MAX_SEQUENCE, StoreError
-from service.front import HotRoute
-from service.openapi import problem_responses, struct_response
-from service.problems import ProblemError
-from service.registry import Registry
+from lastlook_service.books.stores.store import MAX_SEQUENCE, StoreError
+from lastlook_service.http.front import HotRoute
+from lastlook_service.http.openapi import problem_responses, struct_response
+from lastlook_service.http.problems import ProblemError
+from lastlook_service.tables.registry import Registry
 
 T = TypeVar("T")
 PageLimit = Annotated[int, Query(ge=1, le=MAX_PAGE, description="the most to return")]

@@ -1,12 +1,12 @@
-"""The bodies of the books' routes. As in `service.schemas`, a description completes "Give …"."""
+"""The bodies of the books' routes. As in `tables.schemas`, a description completes "Give …"."""
 
 from typing import Annotated
 
 from msgspec import Meta, Struct
 
 from lastlook.results import Decision
-from service.books.journal import Entry
-from service.schemas import Body, DealerSide, Mid, Price, QuoteAge, Size, Volatility
+from lastlook_service.books.journal import Entry
+from lastlook_service.tables.schemas import Body, DealerSide, Mid, Price, QuoteAge, Size, Volatility
 
 MAX_NAME_CHARACTERS = 128
 MAX_NOTE_CHARACTERS = 1000

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import click
 
 if TYPE_CHECKING:
-    from service.books.audit import BookReport
+    from lastlook_service.books.audit import BookReport
 
 
 @click.command("audit")
@@ -24,9 +24,9 @@ def command(store: str, as_json: bool) -> None:
 async def _audit(location: str, as_json: bool) -> None:
     import msgspec
 
-    from lastlook.commands.progress import working
-    from service.books.audit import audit_book
-    from service.books.store import reading
+    from lastlook.progress import working
+    from lastlook_service.books.audit import audit_book
+    from lastlook_service.books.stores.location import reading
 
     async with reading(location) as store:
         books = await store.books()

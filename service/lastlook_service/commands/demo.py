@@ -3,7 +3,7 @@ from pathlib import Path
 
 import click
 
-from lastlook.commands.serve import port_option
+from lastlook_service.commands.serve import port_option
 
 
 @click.command("demo")
@@ -12,7 +12,7 @@ def command(port: int) -> None:
     """Solve the example models, serve them, and print requests to try."""
     import lastlook
     from lastlook.config_file import EXAMPLES, load_config
-    from service.server import Settings, serve
+    from lastlook_service.server import Settings, serve
 
     with tempfile.TemporaryDirectory(prefix="lastlook-demo-") as folder:
         for path in sorted(EXAMPLES.glob("*.toml")):

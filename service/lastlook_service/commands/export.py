@@ -22,7 +22,7 @@ def command(source: str, out: Path | None) -> None:
 
     from lastlook.export import write_table
     from lastlook.table import Table
-    from service.books.store import is_store
+    from lastlook_service.books.stores.location import is_store
 
     if out and out.exists() and Path(source).exists() and out.samefile(source):
         raise LastlookError(f"--out {out} would replace what is being exported. Name a CSV file.")
@@ -35,8 +35,8 @@ def command(source: str, out: Path | None) -> None:
 
 
 async def _export_store(location: str, out: Path | None) -> None:
-    from service.books.export import write_journals
-    from service.books.store import reading
+    from lastlook_service.books.export import write_journals
+    from lastlook_service.books.stores.location import reading
 
     async with reading(location) as store:
         with _output(out) as file:

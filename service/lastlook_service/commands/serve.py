@@ -44,6 +44,6 @@ def command(
     if store == "" or (fsync and not store):
         raise click.UsageError("--store must name a file, such as books.db, or a Redis URL.")
 
-    from service.server import Settings, serve
+    from lastlook_service.server import Settings, serve
 
     serve(Settings(folder, host, port, uds, workers, no_auth, store, fsync))

@@ -10,7 +10,7 @@ from pathlib import Path
 from fastapi import FastAPI, HTTPException, Request
 from fastapi.responses import FileResponse, HTMLResponse
 
-from service.auth import read_token
+from lastlook_service.http.auth import read_token
 
 STATIC = Path(__file__).with_name("static")
 

@@ -5,7 +5,7 @@ import re
 from hmac import compare_digest
 
 from lastlook.errors import LastlookError
-from service.problems import ProblemError
+from lastlook_service.http.problems import ProblemError
 
 TOKEN_VARIABLE = "LASTLOOK_TOKEN"
 GUARDED_PREFIXES = ("/v1", "/metrics")

@@ -20,11 +20,12 @@ from starlette.routing import compile_path
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from lastlook.errors import RequestError
-from service.auth import GUARDED_PREFIXES, check_authorization
-from service.metrics import Metrics, observe
-from service.parsing import parse_leniently
-from service.problems import ProblemError
-from service.protocol import ANSWER
+from lastlook_service.counters import Counters
+from lastlook_service.http.auth import GUARDED_PREFIXES, check_authorization
+from lastlook_service.http.parsing import parse_leniently
+from lastlook_service.http.problems import ProblemError
+from lastlook_service.http.protocol import ANSWER
+from lastlook_service.http.timings import observe, timings
 
 MAX_BODY_BYTES = 1_000_000
 _DRAIN_S = 1.0
@@ -54,21 +55,21 @@ class HotRoute:
 class _Endpoint:
     """A hot route, with all that can be worked out before its first request."""
 
-    def __init__(self, route: HotRoute, metrics: Metrics) -> None:
+    def __init__(self, route: HotRoute, counters: Counters) -> None:
         self.pattern, self.label, self.parameters = compile_path(route.path)
         self.request_type = route.request_type
         self.decode = msgspec.json.Decoder(route.request_type).decode
         self.handler = route.handler
         self.is_async = iscoroutinefunction(route.handler)
-        self.timings = metrics.timings(self.label, 200)
+        self.timings = timings(counters, self.label, 200)
         for status in (500, 503):  # a series that starts above zero hides its first rise
-            metrics.timings(self.label, status)
+            timings(counters, self.label, status)
 
 
 def front(
-    routes: Iterable[HotRoute], cold: ASGIApp, metrics: Metrics, token: str | None
+    routes: Iterable[HotRoute], cold: ASGIApp, counters: Counters, token: str | None
 ) -> Callable[[Scope, Receive, Send], Awaitable[None]]:
-    endpoints = [_Endpoint(route, metrics) for route in routes]
+    endpoints = [_Endpoint(route, counters) for route in routes]
     by_path = {endpoint.label: endpoint for endpoint in endpoints if not endpoint.parameters}
     by_pattern = [endpoint for endpoint in endpoints if endpoint.parameters]
     secret = token.encode() if token else b""
@@ -129,7 +130,7 @@ def front(
         async def count_and_send(message: Message) -> None:
             if message["type"] == "http.response.start":
                 label = getattr(scope.get("route"), "path_format", "other")
-                observe(metrics.timings(label, message["status"]), perf_counter() - started)
+                observe(timings(counters, label, message["status"]), perf_counter() - started)
             await send(message)
 
         return await cold(scope, receive, count_and_send)
@@ -142,7 +143,7 @@ def front(
         if b"expect" in headers or b"upgrade" in headers:
             # A body that is withheld or left unread would be confused with the next request.
             response.headers["connection"] = "close"
-        observe(metrics.timings(label, response.status_code), perf_counter() - started)
+        observe(timings(counters, label, response.status_code), perf_counter() - started)
         if response.status_code == 413 and headers.get(b"connection", b"").lower() == b"close":
             return await _answer_and_drain(response, receive, send)
         return await response(scope, receive, send)

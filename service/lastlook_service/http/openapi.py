@@ -8,9 +8,9 @@ import msgspec
 from fastapi import FastAPI
 from starlette.routing import compile_path
 
-from service.auth import GUARDED_PREFIXES, TOKEN_VARIABLE
-from service.front import HotRoute
-from service.problems import PROBLEM_JSON, Problem
+from lastlook_service.http.auth import GUARDED_PREFIXES, TOKEN_VARIABLE
+from lastlook_service.http.front import HotRoute
+from lastlook_service.http.problems import PROBLEM_JSON, Problem
 
 _REFERENCE = "#/components/schemas/{name}"
 _MEANINGS = {

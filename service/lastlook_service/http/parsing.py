@@ -14,7 +14,7 @@ import msgspec
 from msgspec import inspect
 
 from lastlook.errors import RequestError
-from service.problems import ProblemError
+from lastlook_service.http.problems import ProblemError
 
 
 def parse_leniently(body: bytes, request_type: Any) -> Any:

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from lastlook.errors import LastlookError
-from service.auth import TOKEN_VARIABLE
+from lastlook_service.http.auth import TOKEN_VARIABLE
 
 BACKLOG = 2048
 

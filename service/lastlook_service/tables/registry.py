@@ -7,8 +7,8 @@ from pathlib import Path
 from lastlook.config import model_key
 from lastlook.errors import LastlookError, TableError
 from lastlook.policy import Policy
-from service.folder import LoadedTable, TableFile, scan
-from service.problems import ProblemError
+from lastlook_service.http.problems import ProblemError
+from lastlook_service.tables.folder import LoadedTable, TableFile, scan
 
 POLL_S = 0.1
 

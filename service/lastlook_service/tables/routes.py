@@ -1,18 +1,21 @@
 """The stateless routes: the caller sends the inventory and the score with each request."""
 
+from collections.abc import Callable
+
 from lastlook.errors import RequestError
-from lastlook.results import Decision, Quote
-from service.front import HotRoute
-from service.metrics import Metrics
-from service.problems import ProblemError
-from service.registry import Registry
-from service.schemas import QuoteBatch, QuoteRequest, ValidateRequest
+from lastlook.results import Decision, Quote, Reason
+from lastlook_service.http.front import HotRoute
+from lastlook_service.http.problems import ProblemError
+from lastlook_service.tables.registry import Registry
+from lastlook_service.tables.schemas import QuoteBatch, QuoteRequest, ValidateRequest
 
 _STATE = {"model": "EURUSD", "mid": 1.08345, "inventory": 3.4, "score": 0.07}
 _TRADE = {**_STATE, "side": "bid", "size": 1, "price": 1.08341}
 
 
-def pricing_routes(registry: Registry, metrics: Metrics) -> list[HotRoute]:
+def pricing_routes(
+    registry: Registry, count_decision: Callable[[str, Reason | None], None]
+) -> list[HotRoute]:
     find = registry.find
 
     def quote(request: QuoteRequest) -> Quote:
@@ -47,7 +50,7 @@ def pricing_routes(registry: Registry, metrics: Metrics) -> list[HotRoute]:
             request.quote_age_ms,
             request.volatility_bp,
         )
-        metrics.count_decision(policy.name, decision.reason)
+        count_decision(policy.name, decision.reason)
         return decision
 
     return [

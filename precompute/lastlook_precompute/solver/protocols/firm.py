@@ -3,7 +3,7 @@
 import numpy as np
 
 from lastlook.table import Floats
-from precompute.protocols import Outcome
+from lastlook_precompute.solver.protocols import Outcome
 
 
 def best_tolerance(edge: Floats, mean: Floats, sd: Floats) -> Floats:

@@ -3,7 +3,7 @@
 from scipy.special import ndtr
 
 from lastlook.table import Floats
-from precompute.protocols import Outcome, normal_pdf
+from lastlook_precompute.solver.protocols import Outcome, normal_pdf
 
 
 def best_tolerance(edge: Floats, mean: Floats, sd: Floats) -> Floats:

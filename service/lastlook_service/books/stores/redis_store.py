@@ -13,11 +13,11 @@ import msgspec
 from redis.asyncio import BlockingConnectionPool, Redis
 from redis.exceptions import ReadOnlyError, RedisError, ResponseError
 
-from service.books import redis_scripts as scripts
-from service.books.journal import decode_entry
-from service.books.ledger import NEW_BOOK, NEW_CLIENT, Head, Ledger, Score
-from service.books.redis_scripts import FORMAT_KEY, book_key, book_keys, table_key
-from service.books.store import (
+from lastlook_service.books.journal import decode_entry
+from lastlook_service.books.ledger import NEW_BOOK, NEW_CLIENT, Head, Ledger, Score
+from lastlook_service.books.stores import redis_scripts as scripts
+from lastlook_service.books.stores.redis_scripts import FORMAT_KEY, book_key, book_keys, table_key
+from lastlook_service.books.stores.store import (
     FORMAT_VERSION,
     Need,
     Snapshot,

@@ -7,7 +7,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import BinaryIO
 
-from service.books.store import (
+from lastlook_service.books.stores.store import (
     FORMAT_VERSION,
     SEQUENCE_BITS,
     SQLITE_MAGIC,

@@ -7,7 +7,7 @@ that a crash catches waiting are read back from the end of the journal.
 
 import sqlite3
 
-from service.books.sqlite_file import repeated
+from lastlook_service.books.stores.sqlite_file import repeated
 
 WAITING_KEYS = 32_768  # bounds the memory, and the entries to read at start
 _KEYS_PER_COMMIT = 256

@@ -7,10 +7,16 @@ from pathlib import Path
 
 import msgspec
 
-from service.books.ledger import NEW_BOOK, Head, Score
-from service.books.sqlite_file import check_header, connect_reader
-from service.books.sqlite_index import RequestIndex
-from service.books.store import MAX_SEQUENCE, SEQUENCE_BITS, Snapshot, StoreError, damaged
+from lastlook_service.books.ledger import NEW_BOOK, Head, Score
+from lastlook_service.books.stores.sqlite_file import check_header, connect_reader
+from lastlook_service.books.stores.sqlite_index import RequestIndex
+from lastlook_service.books.stores.store import (
+    MAX_SEQUENCE,
+    SEQUENCE_BITS,
+    Snapshot,
+    StoreError,
+    damaged,
+)
 
 
 class SqliteReader:

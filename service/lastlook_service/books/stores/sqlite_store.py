@@ -12,12 +12,24 @@ from itertools import chain
 from pathlib import Path
 
 from lastlook.table import Table
-from service.books.journal import Entry, decode_entry, fingerprint
-from service.books.ledger import NEW_BOOK, NEW_CLIENT, Head, Ledger, Score
-from service.books.sqlite_file import check_header, connect_reader, connect_writer, lock, repeated
-from service.books.sqlite_index import RequestIndex
-from service.books.sqlite_reader import SqliteReader, score_of_row
-from service.books.store import MAX_SEQUENCE, SEQUENCE_BITS, Need, StoreError, damaged
+from lastlook_service.books.journal import Entry, decode_entry, fingerprint
+from lastlook_service.books.ledger import NEW_BOOK, NEW_CLIENT, Head, Ledger, Score
+from lastlook_service.books.stores.sqlite_file import (
+    check_header,
+    connect_reader,
+    connect_writer,
+    lock,
+    repeated,
+)
+from lastlook_service.books.stores.sqlite_index import RequestIndex
+from lastlook_service.books.stores.sqlite_reader import SqliteReader, score_of_row
+from lastlook_service.books.stores.store import (
+    MAX_SEQUENCE,
+    SEQUENCE_BITS,
+    Need,
+    StoreError,
+    damaged,
+)
 
 _COMMITS_PER_CHECKPOINT = 400
 _CACHED_SCORES = 50_000  # for each book

@@ -1,14 +1,11 @@
-"""What the books need of a store, and which store a path or URL names."""
+"""What the books need of a store."""
 
 import asyncio
-import re
 from collections.abc import AsyncIterator, Sequence
-from contextlib import aclosing, asynccontextmanager
-from pathlib import Path
 from typing import NamedTuple, Protocol
 
 from lastlook.errors import LastlookError
-from service.books.ledger import Head, Ledger, Score
+from lastlook_service.books.ledger import Head, Ledger, Score
 
 FORMAT_VERSION = 1
 SEQUENCE_BITS = 40
@@ -69,69 +66,6 @@ class Store(Reader, Protocol):
 
     async def position(self, book: str, client: str) -> tuple[Head, Score]:
         """What a quote needs, as last committed."""
-
-
-def is_url(location: str) -> bool:
-    """An address without its scheme counts too: it should be refused, and not become a file."""
-    return re.match(r"[^/]*:(/|\d+(/\d*)?($|[,?])|[^/]*@)", location) is not None
-
-
-def is_store(location: str) -> bool:
-    """Whether to read `location` as a store and not as a table."""
-    if is_url(location):
-        return True
-    if not Path(location).is_file():
-        raise StoreError(f"{location} is not a file. Name a table, a store's file or a Redis URL.")
-    with Path(location).open("rb") as file:
-        return file.read(len(SQLITE_MAGIC)) == SQLITE_MAGIC
-
-
-def prepare_store(location: str, fsync: bool, workers: int) -> None:
-    """Before a server starts: refuse options that the store cannot meet, and try its Redis."""
-    if not is_url(location):
-        if workers > 1:
-            raise StoreError(
-                "a store in a file has one writer. Leave out --workers, or let them share Redis: "
-                "--store redis://HOST:6379"
-            )
-    elif fsync:
-        raise StoreError("--fsync is for a file. For the same in Redis, set `appendfsync always`.")
-    else:
-        asyncio.run(_prepare_redis(location))
-
-
-async def _prepare_redis(url: str) -> None:
-    from service.books.redis_store import RedisStore
-
-    async with aclosing(RedisStore(url)) as store:
-        await store.check(write=True)
-
-
-def open_store(location: str, fsync: bool = False) -> Store:
-    """The store at a path or a Redis URL, for one worker. A missing file is made."""
-    if not is_url(location):
-        from service.books.sqlite_store import SqliteStore
-
-        return SqliteStore(location, fsync)
-    from service.books.redis_store import RedisStore
-
-    return RedisStore(location)
-
-
-@asynccontextmanager
-async def reading(location: str) -> AsyncIterator[Reader]:
-    """The store at a path or a Redis URL, which must exist, and which a server may be writing."""
-    if is_url(location):
-        from service.books.redis_store import RedisStore
-
-        async with aclosing(RedisStore(location)) as redis:
-            await redis.check(write=False)
-            yield redis
-    else:
-        from service.books.sqlite_reader import SqliteReader
-
-        async with aclosing(SqliteReader(location)) as sqlite:
-            yield sqlite
 
 
 async def pages(store: Reader, book: str, last: int) -> AsyncIterator[list[tuple[int, bytes]]]:

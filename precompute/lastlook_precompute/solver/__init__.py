@@ -1,0 +1,1 @@
+"""From a config to a table: the HJB equation, its methods, and the grid that is served."""

@@ -1,0 +1,1 @@
+"""HTTP itself: sockets, auth, parsing, refusals and the schema. It knows no route."""

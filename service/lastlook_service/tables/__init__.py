@@ -1,0 +1,1 @@
+"""The tables being served, and the stateless routes that price from them."""
