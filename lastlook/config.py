@@ -15,6 +15,8 @@ from pydantic import (
     model_validator,
 )
 
+from lastlook.score import ScoreRule
+
 SECONDS_PER_DAY = 86_400
 MAX_SIZES = 32
 MAX_INVENTORY_STEPS = 10_000  # from zero to the limit
@@ -163,6 +165,10 @@ class Reputation(_Section):
     score_penalty: NonNegative = Field(
         0.0, description="the cost a day in bp·M of a score of 1, such as 500"
     )
+
+    @property
+    def rule(self) -> ScoreRule:
+        return ScoreRule(self.smoothing, self.half_life_s)
 
 
 class Config(_Section):

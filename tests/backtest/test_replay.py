@@ -11,7 +11,7 @@ from lastlook import LastlookError, Policy
 from lastlook_precompute.backtest import backtest, dealer
 from lastlook_precompute.backtest.crowd import Crowd
 from lastlook_precompute.backtest.lean import Lean
-from lastlook_precompute.backtest.result import Estimate
+from lastlook_precompute.backtest.result import Mean
 from lastlook_precompute.backtest.rivals import best_fixed_tolerance
 from lastlook_precompute.backtest.tape import Tape, VolatilityFeed
 from lastlook_precompute.logs import Ticks
@@ -60,7 +60,7 @@ def test_on_gaussian_ticks_the_replay_is_the_model(changes, caplog):
     gains, truth = (ledger.objective - ledger.revaluation)[:, -1], model.values - model.revaluations
     assert abs(gains.mean() - truth.mean()) < 4 * truth.std() / math.sqrt(runs)
     assert ours.risk.mean == pytest.approx(model.revaluations.std(), rel=0.15)
-    assert figures.policies["firm"].reject_rate == Estimate(0, 0)
+    assert figures.policies["firm"].reject_rate == Mean(0, 0)
     assert (ours.improvement.mean > 0) == (table.config.protocol == "symmetric")
 
 

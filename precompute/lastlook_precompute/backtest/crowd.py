@@ -19,7 +19,7 @@ from lastlook.errors import LastlookError
 from lastlook.table import Table
 from lastlook_precompute.backtest.lean import Lean
 from lastlook_precompute.backtest.tape import Tape, VolatilityFeed
-from lastlook_precompute.simulate.market import Clients
+from lastlook_precompute.simulate.market import Requesters
 
 MAX_LAYER = 10  # so demand is held to 1,024 times that at no inventory
 MAX_TICKS_TIMES_KINDS = 20_000_000
@@ -50,7 +50,7 @@ class Crowd:
     def __init__(self, table: Table, tape: Tape, feed: VolatilityFeed) -> None:
         config = table.config
         self.tape, self.feed = tape, feed
-        self.clients = clients = Clients(config)
+        self.clients = clients = Requesters(config)
         self.rounding_bp = 0.5e4 * config.tick / tape.mid.min()
         self.latency_ns = np.rint(clients.latency_ms * 1e6).astype(np.int64)
         columns = np.arange(clients.size.size)

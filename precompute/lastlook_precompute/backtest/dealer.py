@@ -17,7 +17,7 @@ from lastlook_precompute.simulate.market import Indices
 _USUAL_LAYER = 3  # starting lower would only mean more restarts
 
 
-class _State(NamedTuple):
+class _Position(NamedTuple):
     since_ns: int
     inventory: float
     score: float
@@ -77,7 +77,7 @@ class Dealer:
                         return False
         return True
 
-    def _quote_hit(self, client: Candidate, seen: _State) -> SideQuote | None:
+    def _quote_hit(self, client: Candidate, seen: _Position) -> SideQuote | None:
         """The quote of one latency ago, if the client wants to trade on it."""
         volatility_bp = client.quote_volatility_bp if self._has_axis else None
         if volatility_bp is not None and (
@@ -125,11 +125,11 @@ class Dealer:
             )
         )
 
-    def _state(self, since_ns: int, inventory: float, score: float) -> _State:
+    def _state(self, since_ns: int, inventory: float, score: float) -> _Position:
         cell, row = bisect(self._inner_scores, score), bisect(self._row_tops, inventory)
-        return _State(since_ns, inventory, score, cell * len(self._row_tops) + row)
+        return _Position(since_ns, inventory, score, cell * len(self._row_tops) + row)
 
-    def _score(self, state: _State, time_ns: int) -> float:
+    def _score(self, state: _Position, time_ns: int) -> float:
         return state.score * math.exp(-self._decay_per_ns * (time_ns - state.since_ns))
 
     def _cell(self, volatility_bp: Floats) -> Indices:

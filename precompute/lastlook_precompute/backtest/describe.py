@@ -1,6 +1,6 @@
 """A backtest in words and tables, for the terminal and the page alike."""
 
-from lastlook_precompute.backtest.result import Estimate, Figures, PolicyName, margin_of_error
+from lastlook_precompute.backtest.result import Figures, Mean, PolicyName, margin_of_error
 
 LABELS: dict[PolicyName, str] = {
     "optimal": "optimal",
@@ -23,10 +23,10 @@ _MEASURES = {
 def describe(figures: Figures) -> list[str | list[list[str]]]:
     """Paragraphs, and one table whose first row is its header."""
 
-    def interval(estimate: Estimate, style: str) -> str:
+    def interval(estimate: Mean, style: str) -> str:
         return f"{estimate.mean:{style}} ± {margin_of_error(estimate.stderr, figures.runs):{style}}"
 
-    def verdict(gap: Estimate) -> str:
+    def verdict(gap: Mean) -> str:
         clear = abs(gap.mean) > margin_of_error(gap.stderr, figures.runs)
         word = ("wins" if gap.mean > 0 else "loses") if clear else "too close to call"
         return f"{word} ({interval(gap, ',.1f')} bp·M)"

@@ -8,7 +8,7 @@ from lastlook.config import Config
 from lastlook.table import Floats
 from lastlook_precompute.backtest.tape import Tape, Times
 from lastlook_precompute.logs.silences import DAY_NS
-from lastlook_precompute.simulate.market import Clients
+from lastlook_precompute.simulate.market import Requesters
 
 
 class Entry(NamedTuple):
@@ -24,7 +24,7 @@ class Entry(NamedTuple):
     refused: bool  # for any other reason
 
 
-class Ledger(NamedTuple):
+class Blotter(NamedTuple):
     """The inventory at each of some times, and the totals up to each. Runs stack on axis 0."""
 
     inventory: Floats
@@ -39,7 +39,7 @@ class Ledger(NamedTuple):
     refusals: Floats
 
 
-def add_up(entries: list[Entry], config: Config, tape: Tape, times_ns: Times) -> Ledger:
+def add_up(entries: list[Entry], config: Config, tape: Tape, times_ns: Times) -> Blotter:
     """The last of `times_ns` must be the tape's end, where the terminal penalty falls."""
     opening = Entry(0, 0.0, 0.0, 0.0, 0.0, 0.0, False, False)
     since_ns, inventory, score, *flows = map(np.array, zip(opening, *entries, strict=True))
@@ -54,7 +54,7 @@ def add_up(entries: list[Entry], config: Config, tape: Tape, times_ns: Times) ->
         return accrued(held[:-1] * np.diff(then), held[last] * (now - then[last]))
 
     def score_days(start: Floats, wait_ns: Times) -> Floats:
-        decay, days = Clients(config).score_decay_per_day, wait_ns / DAY_NS
+        decay, days = Requesters(config).score_decay_per_day, wait_ns / DAY_NS
         return np.asarray(start * (-np.expm1(-decay * days) / decay if decay else days))
 
     revaluation = integral(inventory, tape.level_bp)
@@ -71,7 +71,7 @@ def add_up(entries: list[Entry], config: Config, tape: Tape, times_ns: Times) ->
         - config.reputation.score_penalty * scored
     )
     objective[-1] -= config.terminal_penalty * inventory[-1] ** 2
-    return Ledger(
+    return Blotter(
         inventory[last],
         edge,
         revaluation,

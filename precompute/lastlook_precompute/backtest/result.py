@@ -9,37 +9,37 @@ from msgspec import Struct
 from scipy.special import stdtrit
 
 from lastlook.table import Floats
-from lastlook_precompute.backtest.ledger import Ledger
+from lastlook_precompute.backtest.ledger import Blotter
 
 PolicyName = Literal["optimal", "firm", "fixed_tolerance"]
 
 
-class Estimate(Struct, frozen=True):
+class Mean(Struct, frozen=True):
     """A mean over runs, and its standard error."""
 
     mean: float
     stderr: float
 
 
-class Outcome(Struct, frozen=True):
+class Performance(Struct, frozen=True):
     """One policy over the whole file, with money in bp·M."""
 
-    profit: Estimate
-    edge: Estimate
-    risk: Estimate
-    objective: Estimate
-    reject_rate: Estimate
-    improvement: Estimate
-    requests: Estimate
-    other_rejections: Estimate
-    toxicity_bp: Estimate
+    profit: Mean
+    edge: Mean
+    risk: Mean
+    objective: Mean
+    reject_rate: Mean
+    improvement: Mean
+    requests: Mean
+    other_rejections: Mean
+    toxicity_bp: Mean
 
 
 class Lead(Struct, frozen=True):
     """The optimal policy's objective less a rival's, paired run by run."""
 
-    objective: Estimate
-    before_revaluation: Estimate
+    objective: Mean
+    before_revaluation: Mean
 
 
 class Figures(Struct, frozen=True):
@@ -56,7 +56,7 @@ class Figures(Struct, frozen=True):
     predicted_reject_rate: float
     unquoted_share: float
     fixed_tolerance_bp: float | None
-    policies: dict[PolicyName, Outcome]
+    policies: dict[PolicyName, Performance]
     lead_over: dict[PolicyName, Lead]
 
 
@@ -70,12 +70,12 @@ class Backtest:
     trailing_volatilities_bp: Floats
     table_volatilities_bp: Floats  # what the table priced with; NaN where it did not quote
     predicted_reject_rates: Floats  # NaN likewise
-    ledgers: dict[PolicyName, Ledger]  # by (run, time)
+    ledgers: dict[PolicyName, Blotter]  # by (run, time)
 
 
-def outcome(ledger: Ledger) -> Outcome:
-    total = Ledger(*(array[:, -1] for array in ledger))
-    return Outcome(
+def outcome(ledger: Blotter) -> Performance:
+    total = Blotter(*(array[:, -1] for array in ledger))
+    return Performance(
         profit=_mean(total.edge + total.revaluation),
         edge=_mean(total.edge),
         risk=_mean(np.sqrt(total.variance)),
@@ -88,7 +88,7 @@ def outcome(ledger: Ledger) -> Outcome:
     )
 
 
-def lead(ours: Ledger, rival: Ledger) -> Lead:
+def lead(ours: Blotter, rival: Blotter) -> Lead:
     gap = (ours.objective - rival.objective)[:, -1]
     return Lead(_mean(gap), _mean(gap - (ours.revaluation - rival.revaluation)[:, -1]))
 
@@ -98,11 +98,11 @@ def margin_of_error(stderr: float, runs: int) -> float:
     return stderr * float(stdtrit(runs - 1, 0.975))
 
 
-def _mean(samples: Floats) -> Estimate:
-    return Estimate(float(samples.mean()), float(samples.std(ddof=1)) / math.sqrt(samples.size))
+def _mean(samples: Floats) -> Mean:
+    return Mean(float(samples.mean()), float(samples.std(ddof=1)) / math.sqrt(samples.size))
 
 
-def _ratio(amounts: Floats, requests: Floats) -> Estimate:
+def _ratio(amounts: Floats, requests: Floats) -> Mean:
     total = max(float(requests.sum()), 1.0)
     ratio = float(amounts.sum()) / total
-    return Estimate(ratio, _mean(amounts - ratio * requests).stderr * requests.size / total)
+    return Mean(ratio, _mean(amounts - ratio * requests).stderr * requests.size / total)

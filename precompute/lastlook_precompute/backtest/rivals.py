@@ -7,7 +7,7 @@ from scipy.optimize import brentq, minimize_scalar
 
 from lastlook.config import SECONDS_PER_DAY, Config
 from lastlook.table import BID, Floats, Summary, Table
-from lastlook_precompute.simulate.market import Clients
+from lastlook_precompute.simulate.market import Requesters
 from lastlook_precompute.solver.desk import Desk
 from lastlook_precompute.solver.solve import solve_desk, solve_fixed_tolerance
 
@@ -63,6 +63,6 @@ def _mean_tolerance_bp(table: Table, node: int) -> float:
     """Over the sizes by volume, with no inventory and a score of 0."""
     config = table.config
     flat = np.s_[:, BID, config.inventory_steps, 0, node]
-    demand = Clients(config).intensity(np.arange(len(table.quoted)), table.offset_bp[flat], 0.0)
+    demand = Requesters(config).intensity(np.arange(len(table.quoted)), table.offset_bp[flat], 0.0)
     volume = demand * config.ladder.sizes * table.quoted[:, BID, config.inventory_steps]
     return float(np.average(table.tolerance_bp[flat], weights=volume + 1e-200))

@@ -11,7 +11,7 @@ from lastlook.policy import Policy
 from lastlook.table import Floats, Table
 from lastlook_precompute.backtest.crowd import Crowd
 from lastlook_precompute.backtest.dealer import Dealer
-from lastlook_precompute.backtest.ledger import Ledger, add_up
+from lastlook_precompute.backtest.ledger import Blotter, add_up
 from lastlook_precompute.backtest.result import Backtest, Figures, PolicyName, lead, outcome
 from lastlook_precompute.backtest.rivals import best_fixed_tolerance, solve_rivals
 from lastlook_precompute.backtest.tape import Tape, Times, VolatilityFeed
@@ -102,10 +102,10 @@ def _replay(
     runs: int,
     seed: int,
     progress: Callable[[float], None] | None,
-) -> dict[PolicyName, Ledger]:
+) -> dict[PolicyName, Blotter]:
     config = tables["optimal"].config
     dealers = {name: Dealer(table, crowd) for name, table in tables.items()}
-    ledgers: dict[PolicyName, list[Ledger]] = {name: [] for name in tables}
+    ledgers: dict[PolicyName, list[Blotter]] = {name: [] for name in tables}
     for run in range(runs):
         for spell in crowd.spells(seed, run):
             for dealer in dealers.values():
@@ -115,7 +115,7 @@ def _replay(
         for name, dealer in dealers.items():
             ledgers[name].append(add_up(dealer.entries, config, crowd.tape, times_ns))
             dealer.start()
-    return {name: Ledger(*np.stack(each, axis=1)) for name, each in ledgers.items()}
+    return {name: Blotter(*np.stack(each, axis=1)) for name, each in ledgers.items()}
 
 
 def _priced_volatility_bp(table: Table, trailing_bp: Floats) -> Floats:

@@ -30,21 +30,21 @@ def replay_score(requests: Requests, reputation: Reputation) -> ScorePath:
     """The paper's R over all requests. Nobody logs its first value, so it starts at its mean."""
     # With coarse clocks a request shares its quote's time, yet its decision must come after.
     time_ns = requests.time_ns + 1
-    rejected, smoothing = ~requests.accepted, reputation.smoothing
+    rejected, rule = ~requests.accepted, reputation.rule
     if reputation.half_life_s is None or not rejected.any():
         scores = accumulate(
-            (smoothing * rejected).tolist(),
-            lambda score, jump: (1 - smoothing) * score + jump,
+            rejected.tolist(),
+            lambda score, refused: rule.rejected(score) if refused else rule.accepted(score),
             initial=float(rejected.mean()),
         )
         return ScorePath(np.append(time_ns[0], time_ns), np.fromiter(scores, float))
 
     half_life_ns, span_ns = reputation.half_life_s * SECOND_NS, int(time_ns[-1] - time_ns[0]) + 1
-    rise = smoothing * rejected.sum() / span_ns
+    rise = rule.smoothing * rejected.sum() / span_ns
     jump_ns = np.append(time_ns[0], time_ns[rejected])
     scores = accumulate(
-        np.exp2(-np.diff(jump_ns) / half_life_ns).tolist(),
-        lambda score, decay: (1 - smoothing) * score * decay + smoothing,
+        (np.diff(jump_ns) / SECOND_NS).tolist(),
+        lambda score, wait_s: rule.rejected(rule.waited(score, wait_s)),
         initial=float(rise / (rise + math.log(2) / half_life_ns)),
     )
     after_jump = np.fromiter(scores, float)
@@ -52,5 +52,5 @@ def replay_score(requests: Requests, reputation: Reputation) -> ScorePath:
     steps_ns = np.union1d(jump_ns, np.arange(time_ns[0], time_ns[-1], step_ns))
     last = np.searchsorted(jump_ns, steps_ns, side="right") - 1
     return ScorePath(
-        steps_ns, after_jump[last] * np.exp2((jump_ns[last] - steps_ns) / half_life_ns)
+        steps_ns, rule.waited(after_jump[last], (steps_ns - jump_ns[last]) / SECOND_NS)
     )

@@ -3,8 +3,6 @@
 A column is a (side, size) pair, bids first. A row is a place on the table's inventory grid.
 """
 
-import math
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -17,7 +15,7 @@ Flags = NDArray[np.bool_]
 _MAX_EXPONENT = 300.0  # a state with such demand is left at once, and sums of it stay finite
 
 
-class Clients:
+class Requesters:
     """What a config says of the clients, by column. Times are in days."""
 
     def __init__(self, config: Config) -> None:
@@ -32,8 +30,7 @@ class Clients:
         self.toxicity_bp = np.tile(ladder.toxicity_bp, 2)
         self.toxicity_decay = np.tile(ladder.toxicity_decay, 2)
         self.flow_decay = config.reputation.flow_decay
-        half_life_s = config.reputation.half_life_s or math.inf
-        self.score_decay_per_day = math.log(2) * SECONDS_PER_DAY / half_life_s
+        self.score_decay_per_day = config.reputation.rule.decay_per_s * SECONDS_PER_DAY
 
     def intensity(
         self, column: Indices | int, offset_bp: Floats | float, score: Floats | float
@@ -74,7 +71,7 @@ class Market:
 
     def __init__(self, table: Table) -> None:
         self.config = config = table.config
-        self.clients = Clients(config)
+        self.clients = Requesters(config)
         self.rule = PROTOCOLS[config.protocol]
         self.inventory = table.inventory
         self.flat_row = config.inventory_steps
@@ -134,6 +131,5 @@ def fill(rule: FillRule, mark_bp: Floats, tolerance_bp: Floats) -> tuple[Flags, 
 
 
 def next_score(config: Config, score: Floats, accepted: Flags, rejected: Flags) -> Floats:
-    reputation = config.reputation
-    moves = rejected if reputation.half_life_s else accepted | rejected
-    return score + reputation.smoothing * moves * (rejected - score)
+    rule = config.reputation.rule
+    return np.where(accepted, rule.accepted(score), np.where(rejected, rule.rejected(score), score))

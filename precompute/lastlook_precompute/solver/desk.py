@@ -1,6 +1,5 @@
 """A config in the solver's units: bp, millions and days."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -115,15 +114,14 @@ class Desk:
 
     @property
     def score_decay_per_day(self) -> float:
-        half_life_s = self.config.reputation.half_life_s
-        return math.log(2) * SECONDS_PER_DAY / half_life_s if half_life_s else 0.0
+        return self.config.reputation.rule.decay_per_s * SECONDS_PER_DAY
 
     def flow(self, score: Floats) -> Floats:
         """g(R), the share of requests that still come."""
         return np.exp(-self.config.reputation.flow_decay * score)
 
     def score_if_accepted(self, score: Floats) -> Floats:
-        return score if self.score_decay_per_day else (1 - self.config.reputation.smoothing) * score
+        return self.config.reputation.rule.accepted(score)
 
     def score_if_rejected(self, score: Floats) -> Floats:
-        return score + self.config.reputation.smoothing * (1 - score)
+        return self.config.reputation.rule.rejected(score)

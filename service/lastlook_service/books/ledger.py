@@ -31,11 +31,9 @@ class Score(Struct, frozen=True, gc=False):
 
     def at(self, time: datetime, policy: Policy | None) -> float:
         """The score at a later time: it halves every `half_life_s`, where the model sets one."""
-        half_life_s = policy and policy.table.config.reputation.half_life_s
-        if not half_life_s:
+        if policy is None or not (reputation := policy.table.config.reputation).half_life_s:
             return self.score
-        elapsed_s = max((time - self.time).total_seconds(), 0.0)
-        return float(self.score * 0.5 ** (elapsed_s / half_life_s))
+        return reputation.rule.waited(self.score, max((time - self.time).total_seconds(), 0.0))
 
 
 NEW_BOOK = Head(0, 0.0, EPOCH, "")
