@@ -10,14 +10,18 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from lastlook.errors import ConfigError, LastlookError, RequestError, SolveError, TableError
     from lastlook.policy import Policy
-    from lastlook.results import Decision, Level, Quote, SideQuote
-    from lastlook.table import Table
+    from lastlook.results import Decision, Hedge, Ladders, Level, Quote, SideQuote
+    from lastlook.table import Summary, Table
     from lastlook_precompute.simulate import simulate
     from lastlook_precompute.solver.solve import solve
+
+__version__ = "1.1.0"
 
 __all__ = [
     "ConfigError",
     "Decision",
+    "Hedge",
+    "Ladders",
     "LastlookError",
     "Level",
     "Policy",
@@ -25,8 +29,10 @@ __all__ = [
     "RequestError",
     "SideQuote",
     "SolveError",
+    "Summary",
     "Table",
     "TableError",
+    "__version__",
     "simulate",
     "solve",
 ]
@@ -34,8 +40,8 @@ __all__ = [
 _HOMES = {
     "lastlook.errors": ("ConfigError", "LastlookError", "RequestError", "SolveError", "TableError"),
     "lastlook.policy": ("Policy",),
-    "lastlook.results": ("Decision", "Level", "Quote", "SideQuote"),
-    "lastlook.table": ("Table",),
+    "lastlook.results": ("Decision", "Hedge", "Ladders", "Level", "Quote", "SideQuote"),
+    "lastlook.table": ("Summary", "Table"),
     "lastlook_precompute.simulate": ("simulate",),
     "lastlook_precompute.solver.solve": ("solve",),
 }

@@ -6,6 +6,7 @@ from importlib import import_module
 
 import click
 
+from lastlook import __version__
 from lastlook.errors import LastlookError
 
 # Each is `command` in the module of its name, in that package.
@@ -23,7 +24,7 @@ _COMMANDS = {
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
-@click.version_option(package_name="lastlook")
+@click.version_option(__version__)
 def cli() -> None:
     """Optimal quotes and last-look decisions for spot FX dealers. Try `lastlook demo`."""
 

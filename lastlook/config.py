@@ -1,26 +1,31 @@
 """A model's parameters, validated once. `config_file` reads them from TOML."""
 
 import math
-from itertools import pairwise
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidationInfo,
-    field_validator,
-    model_validator,
-)
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from lastlook.score import ScoreRule
+from lastlook.sections import (
+    TOXICITY_BESIDE_MARKS,
+    Hedging,
+    KeyConflictError,
+    Ladder,
+    Marks,
+    NonNegative,
+    Number,
+    Positive,
+    Reputation,
+    Section,
+    lowercase,
+)
+from lastlook.tiers import inherit, restate
 
 SECONDS_PER_DAY = 86_400
-MAX_SIZES = 32
-MAX_INVENTORY_STEPS = 10_000  # from zero to the limit
-MAX_BAND_STEPS = 500_000  # those steps times the steps in the largest size: the solver's memory
+MAX_LIMIT_IN_SIZES = 1_000_000  # the inventory limit over the smallest size
+# Within both of these a table's inventory axis is even, and programs rely on that.
+_EVEN_STEPS = 10_000  # from zero to the limit
+_EVEN_BAND_STEPS = 500_000  # those times the steps in the largest size
 _UNITS_PER_MILLION = 1_000_000
 
 
@@ -39,27 +44,9 @@ PROTOCOLS = {
 }
 
 
-class KeyConflictError(ValueError):
-    """A key whose value is fine alone but not with the others."""
-
-    def __init__(self, key: str, problem: str) -> None:
-        super().__init__(problem)
-        self.key = key
-
-
 def model_key(name: str) -> str:
     """The form in which model names are compared: `eur/usd` finds `EURUSD`."""
     return "".join(letter for letter in name.upper() if letter not in "/-_ ")
-
-
-def _refuse_boolean(value: object) -> object:
-    if isinstance(value, bool):
-        raise ValueError("must be a number, not true or false")
-    return value
-
-
-def _lowercase(value: object) -> object:
-    return value.strip().lower() if isinstance(value, str) else value
 
 
 def _known_protocol(name: str) -> str:
@@ -68,117 +55,17 @@ def _known_protocol(name: str) -> str:
     return name
 
 
-Number = Annotated[float, BeforeValidator(_refuse_boolean)]
-Positive = Annotated[Number, Field(gt=0, le=1e9)]
-NonNegative = Annotated[Number, Field(ge=0, le=1e9)]
+class Config(Section):
+    """One model. docs/config.md explains each key.
 
-
-class _Section(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-
-class Ladder(_Section):
-    """The sizes on offer and their clients. Every tuple has one entry for each size."""
-
-    sizes: tuple[Positive, ...] = Field(description="sizes in millions, such as [1, 2, 5]")
-    requests_per_day: tuple[Positive, ...] = Field(
-        description="requests a day on each side when quoting at the mid, such as 2000"
-    )
-    price_sensitivity: tuple[Positive, ...] = Field(
-        description="the fall in log demand per bp of offset, such as 3.0"
-    )
-    latency_ms: tuple[Annotated[Positive, Field(ge=0.001)], ...] = Field(
-        description="milliseconds from quote to request, such as 500"
-    )
-    toxicity_bp: tuple[NonNegative, ...] = Field(
-        (0.0,), validate_default=True, description="the mean adverse move in bp, such as 0.1"
-    )
-    toxicity_decay: tuple[NonNegative, ...] = Field(
-        (0.0,), validate_default=True, description="the fall in log toxicity per bp, such as 0.3"
-    )
-    demand: Annotated[Literal["exponential", "logistic"], BeforeValidator(_lowercase)] = (
-        "exponential"
-    )
-    half_demand_bp: tuple[Annotated[Number, Field(ge=-1e3, le=1e3)], ...] | None = Field(
-        None, description="the offset in bp at which logistic demand is halved, such as 0.3"
-    )
-
-    @field_validator(
-        "sizes",
-        "requests_per_day",
-        "price_sensitivity",
-        "latency_ms",
-        "toxicity_bp",
-        "toxicity_decay",
-        "half_demand_bp",
-        mode="before",
-    )
-    @classmethod
-    def _one_for_each_size(cls, value: Any, info: ValidationInfo) -> Any:
-        if value is None:
-            return None
-        value = value.tolist() if hasattr(value, "tolist") else value  # NumPy, in a dict
-        count = len(info.data.get("sizes", ()))
-        if not isinstance(value, list | tuple):
-            return (value,) * max(count, 1)
-        if count and len(value) == 1:
-            return tuple(value) * count
-        if count and len(value) != count:
-            raise ValueError(f"has {len(value)} values for {count} sizes; give one, or one each")
-        return value
-
-    @field_validator("sizes")
-    @classmethod
-    def _form_a_ladder(cls, sizes: tuple[float, ...]) -> tuple[float, ...]:
-        if not 1 <= len(sizes) <= MAX_SIZES:
-            raise ValueError(f"must hold from 1 to {MAX_SIZES} sizes")
-        if any(smaller >= larger for smaller, larger in pairwise(sizes)):
-            raise ValueError("must rise from the smallest to the largest, with no repeats")
-        if any(round(size, 6) != size for size in sizes):
-            raise ValueError("must have at most 6 decimals")
-        return sizes
-
-    @model_validator(mode="after")
-    def _demand_is_complete(self) -> Self:
-        if self.demand == "logistic" and self.half_demand_bp is None:
-            raise KeyConflictError("half_demand_bp", 'is needed with demand = "logistic"')
-        if self.demand == "exponential" and self.half_demand_bp is not None:
-            raise KeyConflictError("half_demand_bp", 'needs demand = "logistic", or removing')
-        return self
-
-
-class Reputation(_Section):
-    """How rejections move the score, and what the score costs."""
-
-    smoothing: Annotated[Number, Field(gt=0, lt=1)] = Field(
-        0.01, description="the weight of the newest request in the score, such as 0.01"
-    )
-    flow_decay: Annotated[Number, Field(ge=0, le=100)] = Field(
-        0.0, description="the fall in log demand per unit of score, such as 0.1"
-    )
-    half_life_s: Positive | None = Field(
-        None, description="the seconds in which the score halves, such as 1800"
-    )
-    reject_penalty: NonNegative = Field(
-        0.0, description="the cost of a rejection in bp·M, such as 0.2"
-    )
-    score_penalty: NonNegative = Field(
-        0.0, description="the cost a day in bp·M of a score of 1, such as 500"
-    )
-
-    @property
-    def rule(self) -> ScoreRule:
-        return ScoreRule(self.smoothing, self.half_life_s)
-
-
-class Config(_Section):
-    """One model. docs/config.md explains each key."""
+    Each of `tiers` is a whole config, with all that it inherits. The top then repeats the first.
+    """
 
     name: str = Field(description='a name in quotes, such as "EURUSD"')
     tick: Annotated[Number, Field(ge=1e-10, le=1e4)] = Field(
         description="the price increment, such as 0.00001, or 0.001 for a yen pair"
     )
-    protocol: Annotated[str, BeforeValidator(_lowercase), AfterValidator(_known_protocol)] = Field(
+    protocol: Annotated[str, BeforeValidator(lowercase), AfterValidator(_known_protocol)] = Field(
         description='a protocol in quotes, such as "symmetric"'
     )
     volatility_bp: Positive = Field(
@@ -194,7 +81,7 @@ class Config(_Section):
     terminal_penalty: NonNegative = Field(
         0.0, description="the cost in bp·M per squared million left at the horizon, such as 0.02"
     )
-    rounding: Annotated[Literal["nearest", "outward"], BeforeValidator(_lowercase)] = "nearest"
+    rounding: Annotated[Literal["nearest", "outward"], BeforeValidator(lowercase)] = "nearest"
     min_spread_bp: NonNegative = Field(0.0, description="the tightest spread in bp, such as 0.1")
     max_slippage_bp: Positive = Field(
         50.0, description="the furthest that a price may be from the mid in bp, such as 50"
@@ -210,6 +97,17 @@ class Config(_Section):
     )
     ladder: Ladder = Field(description="a [ladder] section")
     reputation: Reputation = Field(Reputation(), description="a [reputation] section")
+    marks: Marks | None = Field(None, description="a [marks] section")
+    hedging: Hedging | None = Field(None, description="a [hedging] section")
+    tiers: dict[str, "Config"] | None = Field(None, description="sections such as [tiers.retail]")
+
+    def __hash__(self) -> int:
+        return hash(self.model_dump_json())
+
+    @property
+    def by_tier(self) -> Mapping[str | None, "Config"]:
+        """A desk without tiers has one, named None."""
+        return dict(self.tiers.items()) if self.tiers else {None: self}
 
     @property
     def inventory_step(self) -> float:
@@ -227,13 +125,38 @@ class Config(_Section):
         step = self.inventory_step
         return tuple(round(size / step) for size in self.ladder.sizes)
 
+    @property
+    def has_even_axis(self) -> bool:
+        """Whether the table holds every multiple of `inventory_step`."""
+        return self.inventory_steps <= min(_EVEN_STEPS, _EVEN_BAND_STEPS // self.size_steps[-1])
+
+    @property
+    def hedge_steps(self) -> int:
+        """The model hedges in lots of this many steps: one, unless a step is a mere sliver."""
+        return max(1, self.size_steps[0] // 10)
+
+    def as_keys(self) -> dict[str, Any]:
+        """Laid out as in a TOML file, without defaults."""
+        if not self.tiers:
+            return self.model_dump(exclude_defaults=True)
+        return restate({name: tier.as_keys() for name, tier in self.tiers.items()})
+
     def replace(self, **changes: Any) -> "Config":
-        """A validated copy with some keys changed, in whichever section they live."""
+        """A validated copy with keys changed in every tier, in whichever section they live."""
+        if self.tiers:
+            tiers = {name: tier.replace(**changes).as_keys() for name, tier in self.tiers.items()}
+            return Config.model_validate(restate(tiers))
         keys = self.model_dump()
         for key, value in changes.items():
             section = next((s for s in ("ladder", "reputation") if key in keys[s]), None)
             (keys[section] if section else keys)[key] = value
         return Config.model_validate(keys)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _tiers_inherit(cls, keys: Any) -> Any:
+        has_tiers = isinstance(keys, Mapping) and keys.get("tiers") is not None
+        return inherit(keys, cls.model_fields) if has_tiers else keys
 
     @field_validator("name")
     @classmethod
@@ -264,12 +187,13 @@ class Config(_Section):
         if self.inventory_limit < self.ladder.sizes[0]:
             problem = f"must be at least the smallest size, {self.ladder.sizes[0]:g}"
             raise KeyConflictError("inventory_limit", problem)
-        allowed = min(MAX_INVENTORY_STEPS, MAX_BAND_STEPS // self.size_steps[-1])
-        if self.inventory_steps > allowed:
-            raise KeyConflictError(
-                "inventory_limit",
-                f"makes a grid of {self.inventory_steps:,} steps of {self.inventory_step:g} (the "
-                f"sizes' greatest common divisor), and this ladder allows {allowed:,}; "
-                "lower the limit, or use rounder sizes",
+        if self.inventory_limit > MAX_LIMIT_IN_SIZES * self.ladder.sizes[0]:
+            problem = (
+                f"is over {MAX_LIMIT_IN_SIZES:,} times the smallest size, "
+                f"{self.ladder.sizes[0]:g}; lower it, or drop that size"
             )
+            raise KeyConflictError("inventory_limit", problem)
+        for key in ("toxicity_bp", "toxicity_decay"):
+            if self.marks and any(getattr(self.ladder, key)):
+                raise KeyConflictError(("ladder", key), TOXICITY_BESIDE_MARKS)
         return self

@@ -12,13 +12,28 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from lastlook.config import Config, KeyConflictError, Ladder, Reputation
+from lastlook.config import Config
 from lastlook.errors import ConfigError
 from lastlook.files import StrPath, detect_encoding
+from lastlook.sections import (
+    TOXICITY_BESIDE_MARKS,
+    Hedging,
+    KeyConflictError,
+    Ladder,
+    Marks,
+    Reputation,
+)
+from lastlook.tiers import SECTIONS, SHARED, TIER_KEYS
 
 MAX_CONFIG_BYTES = 1_000_000
 EXAMPLES = Path(__file__).with_name("examples")
-_SECTIONS: dict[str, type[BaseModel]] = {"": Config, "ladder": Ladder, "reputation": Reputation}
+_SECTIONS: dict[str, type[BaseModel]] = {
+    "": Config,
+    "ladder": Ladder,
+    "reputation": Reputation,
+    "marks": Marks,
+    "hedging": Hedging,
+}
 
 log = logging.getLogger(__name__)
 
@@ -34,9 +49,13 @@ def parse_config(keys: Mapping[str, Any], source: str = "config") -> Config:
     try:
         config = Config.model_validate(keys)
     except ValidationError as error:
-        problems = dict.fromkeys(_explain(detail, keys) for detail in error.errors())
+        details = error.errors()
+        if isinstance(keys.get("tiers"), Mapping):  # the top only repeats the first tier
+            details = [detail for detail in details if detail["loc"][:1] == ("tiers",)] or details
+        problems = dict.fromkeys(_explain(detail, keys) for detail in details)
         raise ConfigError("\n".join(f"{source}: {problem}" for problem in problems)) from None
-    for doubt in _doubts(config):
+    doubts = (doubt for tier in config.by_tier.values() for doubt in _doubts(tier))
+    for doubt in dict.fromkeys(doubts):
         log.warning("%s: %s", source, doubt)
     return config
 
@@ -70,34 +89,59 @@ def _explain(detail: ErrorDetails, keys: Mapping[str, Any]) -> str:
     path = [part for part in detail["loc"] if isinstance(part, str)]
     cause = detail.get("ctx", {}).get("error")
     if isinstance(cause, KeyConflictError):
-        path.append(cause.key)
+        path += cause.path
+    tier, path = (path[:2], path[2:]) if len(path) > 2 and path[0] == "tiers" else ([], path)
     section, key = path if len(path) == 2 else ("", path[0] if path else "")
-    value = (keys[section] if section else keys).get(key)
-    named = f"{section}.{key}" if section else key
+    stated = _find(keys, tier + path) is not None
+    if not stated and (_find(keys, path) is not None or not _a_tier_states(keys, path)):
+        tier = []  # the fault is inherited, or common to all
+    named, value = ".".join(tier + path), _find(keys, tier + path)
     if value is not None and not isinstance(value, Mapping):
         named += f" = {json.dumps(value, default=str, ensure_ascii=False)[:100]}"
     if (field := _SECTIONS[section].model_fields.get(key)) is None:
-        return f"{named} is not a known key. {_suggest(section, key)}"
+        return f"{named} is not a known key. {_suggest(section, key, '.'.join(tier))}"
     problem = re.sub(r"^(Value error,|Input) ", "", detail["msg"])
     problem = re.sub(r"a valid (number|tuple|dictionary).*", _plain_type, problem)
     if detail["type"] == "missing":
         problem = "is missing"
-    return f"{named} {problem}." + (f" Give {field.description}." if field.description else "")
+    wanted = field.description and problem not in (SHARED, TOXICITY_BESIDE_MARKS)
+    return f"{named} {problem}." + (f" Give {field.description}." if wanted else "")
+
+
+def _find(keys: Any, path: list[str]) -> Any:
+    for part in path:
+        keys = keys.get(part) if isinstance(keys, Mapping) else None
+    return keys
+
+
+def _a_tier_states(keys: Mapping[str, Any], path: list[str]) -> bool:
+    """Whether any tier has a say in this key's section, so that it matters which is at fault."""
+    tiers = keys.get("tiers")
+    return (
+        isinstance(tiers, Mapping)
+        and path != ["ladder", "sizes"]
+        and any(_find(own, path[:1]) is not None for own in tiers.values())
+    )
 
 
 def _plain_type(match: re.Match[str]) -> str:
     return {"number": "a number", "tuple": "a list", "dictionary": "a section"}[match[1]]
 
 
-def _suggest(section: str, key: str) -> str:
-    homes = {name: home for home, model in _SECTIONS.items() for name in model.model_fields}
+def _suggest(section: str, key: str, tier: str) -> str:
+    # A name that two sections share is taken for this one's, or else for the earlier one's.
+    order = [*reversed(_SECTIONS), section]
+    homes = {name: home for home in order for name in _SECTIONS[home].model_fields}
     key = key.lower()
     near = difflib.get_close_matches(key, homes, n=1) or [n for n in homes if n.startswith(key)]
     if not near:
-        return f"Remove it, or use one of: {', '.join(_SECTIONS[section].model_fields)}."
+        allowed = TIER_KEYS if tier and not section else _SECTIONS[section].model_fields
+        return f"Remove it, or use one of: {', '.join(allowed)}."
     home = homes[near[0]]
     if home == section:
         return f"Did you mean {near[0]}?"
+    if tier and (home in SECTIONS or near[0] in TIER_KEYS):
+        home = f"{tier}.{home}" if home else tier
     return f"Did you mean {near[0]}, {f'under [{home}]' if home else 'above the first section'}?"
 
 
@@ -124,8 +168,13 @@ def _doubts(config: Config) -> Iterator[str]:
             f"max_quote_age_ms = {age_ms:g} is under ladder.latency_ms, so a usual request is "
             f"stale. If that is seconds, write {age_ms * 1000:g}."
         )
-    if (size := ladder.sizes[0]) >= 1000:
-        yield f"ladder.sizes are in millions. If {size:.0f} is in units, write {size / 1e6:g}."
+    if ladder.sizes[-1] >= 1000:
+        size, limit = ladder.sizes[0], config.inventory_limit
+        yield (
+            f"ladder.sizes are in millions of the base currency, or of ounces for a metal. If "
+            f"{size:.10g} is in units, write {size / 1e6:g}, and likewise the other sizes and "
+            f"inventory_limit = {limit / 1e6:g}."
+        )
     if (sensitivity := max(ladder.price_sensitivity)) > 1000:
         yield (
             f"ladder.price_sensitivity = {sensitivity:g} is very high. "

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Iterator
 from itertools import product
 from math import isfinite
 from typing import TextIO
@@ -22,8 +23,15 @@ def as_text(cell: str) -> str:
 def write_table(table: Table, file: TextIO) -> None:
     """One row a cell. Both values are empty where it is not quoted; firm tolerances always are."""
     writer = csv.writer(file)
-    writer.writerow(COLUMNS)
-    cells = list(product(table.inventory.tolist(), table.config.ladder.sizes, ("bid", "ask")))
+    more = {"hedge_millions_per_minute": table.config.hedging, "tier": table.tiers}
+    writer.writerow([*COLUMNS, *(name for name, used in more.items() if used)])
+    for name, tier in table.by_tier.items():
+        writer.writerows(_rows(tier, () if name is None else (as_text(name),)))
+
+
+def _rows(table: Table, tier: tuple[str, ...]) -> Iterator[tuple[object, ...]]:
+    rates = table.hedge_millions_per_minute
+    cells = list(product(enumerate(table.inventory.tolist()), table.size.tolist(), ("bid", "ask")))
     quoted = table.quoted.transpose(2, 0, 1).ravel().tolist()
     for (layer, volatility), (node, score) in product(
         enumerate(table.volatility_bp.tolist()), enumerate(table.score.tolist())
@@ -32,15 +40,12 @@ def write_table(table: Table, file: TextIO) -> None:
             values[..., node, layer].transpose(2, 0, 1).ravel().tolist()
             for values in (table.offset_bp, table.tolerance_bp)
         )
-        writer.writerows(
-            (
-                volatility,
-                score,
-                *cell,
+        hedges = [()] * table.inventory.size if rates is None else rates[:, layer, None].tolist()
+        for ((row, inventory), size, side), is_quoted, offset, tolerance in zip(
+            cells, quoted, offsets, tolerances, strict=True
+        ):
+            controls = (
                 offset if is_quoted else None,
                 tolerance if is_quoted and isfinite(tolerance) else None,
             )
-            for cell, is_quoted, offset, tolerance in zip(
-                cells, quoted, offsets, tolerances, strict=True
-            )
-        )
+            yield (volatility, score, inventory, size, side, *controls, *hedges[row], *tier)

@@ -1,7 +1,7 @@
 # C types for policy.py. Cython infers the other local variables from these.
 cimport cython
 
-cdef double _INFINITY, _MIN_MID_TICKS
+cdef double _INFINITY, _NAN, _MIN_MID_TICKS
 cdef object Decision, Level, Quote, SideQuote
 
 
@@ -9,9 +9,13 @@ cdef object Decision, Level, Quote, SideQuote
 @cython.freelist(8)
 cdef class _State:
     cdef double inventory, inventory_weight, score_weight, volatility_weight
-    cdef Py_ssize_t index, inventory_stride, score_stride, volatility_stride
+    cdef Py_ssize_t row, layer, index, inventory_stride, score_stride, volatility_stride
 
     cdef inline double read(self, const double[::1] values, Py_ssize_t column) noexcept
+    cdef inline double read_desk(self, const double[::1] values, Py_ssize_t rows) noexcept
+    cdef inline double _linear(
+        self, const double[::1] values, Py_ssize_t at, Py_ssize_t stride
+    ) noexcept
     @cython.locals(low=double, high=double)
     cdef inline double _bilinear(self, const double[::1] values, Py_ssize_t at) noexcept
 
@@ -20,29 +24,49 @@ cdef class Policy:
     cdef object __weakref__
     cdef readonly object table, name, version
     cdef tuple _ladder
-    cdef const double[::1] _sizes, _scores, _volatilities, _offsets, _tolerances
+    cdef dict _tiers
+    cdef const double[::1] _sizes, _inventories, _scores, _volatilities
+    cdef const double[::1] _offsets, _tolerances, _hedge_rates
     cdef Py_ssize_t _rungs, _solved_rungs, _inventory_steps
-    cdef bint _rejects, _improves, _outward, _acceptance_heals
-    cdef double _limit, _inventory_step, _volatility_bp, _smoothing
+    cdef bint _rejects, _improves, _outward, _is_even
+    cdef double _limit, _max_inventory, _inventory_step, _volatility_bp
+    cdef double _smoothing, _kept_if_accepted
     cdef double _max_slippage_bp, _max_quote_age_ms, _max_price
     cdef double _tick_numerator, _tick_denominator, _ticks_per_unit
 
+    @cython.locals(policy=Policy)
+    cdef dict _tier_policies(self)
     cdef inline object _side_quote(
         self, _State state, double mid_ticks, Py_ssize_t rung, double sign, double bound
     )
+    @cython.locals(price=double, offset_bp=double, tolerance_bp=double, rung=Py_ssize_t)
+    cdef inline void _write_side(
+        self, _State state, double mid_ticks, double sign,
+        double[::1] out, Py_ssize_t at, Py_ssize_t stride,
+    ) noexcept
+    @cython.locals(index=Py_ssize_t, plane=Py_ssize_t, at=Py_ssize_t)
+    cdef void _write_ladders(
+        self, const double[:] mids, const double[:] inventories, const double[:] scores,
+        const double[:] volatilities, double[::1] out,
+    ) except *
     cdef inline double _bound_ticks(self, _State state, double mid_ticks, double sign) noexcept
     cdef inline double _round(self, double mid_ticks, double offset_bp, double sign) noexcept
     cdef inline double _price(self, double ticks) noexcept
     cdef inline Py_ssize_t _column(self, Py_ssize_t rung, double sign) noexcept
     cdef inline bint _is_quoted(self, _State state, Py_ssize_t rung, double sign) noexcept
-    @cython.locals(row=Py_ssize_t)
-    cdef inline _State _locate(self, double inventory, double score, volatility_bp)
+    cdef inline Policy _of_tier(self, tier)
+    @cython.locals(last=Py_ssize_t, place=double, held=double)
+    cdef inline _State _locate(self, double inventory, double score, double volatility_bp)
+    cdef inline double _position(self, double inventory) except? -1
     cdef inline double _volatility(self, volatility_bp) except? -1
+    cdef inline double _on_axis(self, double volatility) except? -1
     cdef inline double _mid_ticks(self, double mid) except? -1
     cdef inline double _price_ticks(self, double price) except? -1
     cdef inline bint _is_stale(self, quote_age_ms) except -1
 
 
+@cython.locals(each=Policy)
+cpdef Policy replaying(table)
 cpdef double add_inventory(double inventory, double quantity)
 
 @cython.locals(low=Py_ssize_t, high=Py_ssize_t, middle=Py_ssize_t)
@@ -51,5 +75,6 @@ cdef double _weight(const double[::1] nodes, Py_ssize_t node, double value) noex
 @cython.locals(number=double)
 cdef double _number(field, value) except? -1
 cdef bint _is_numeric(value) except -1
-cdef double _score(value) except? -1
+cdef double _finite(field, double number) except? -1
+cdef double _score(double score) except? -1
 cdef double _sign(side) except 0

@@ -6,23 +6,27 @@ Where there is a C compiler, Cython builds this file with the types in policy.px
 plain loops and arithmetic (`x // 1` for floor), which become plain C.
 """
 
-from collections.abc import Sequence
+from collections.abc import MutableSequence, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lastlook.config import PROTOCOLS
 from lastlook.errors import RequestError
 from lastlook.files import StrPath
-from lastlook.results import Decision, Level, Quote, Reason, Side, SideQuote
+from lastlook.results import Decision, Hedge, Ladders, Level, Quote, Reason, Side, SideQuote
+from lastlook.states import at_index, broadcast
 from lastlook.table import Floats, Table
 
 _INFINITY = float("inf")
+_NAN = float("nan")
 _MIN_MID_TICKS = 100.0
 _MAX_EXACT_DIGITS = 1e12  # a price without its decimal point; floats still tell such ticks apart
 MAX_EXACT_INVENTORY = 1e6  # millions; below it, floats keep nine decimals
+MAX_LIMITS = 1000  # an inventory past so many times the limit was sent in units
 
 
 class Policy:
@@ -34,30 +38,36 @@ class Policy:
         self.name = config.name
         self.version = table.version
         self._ladder = config.ladder.sizes
-        self._sizes = _view(np.array(config.ladder.sizes))
+        self._sizes = _view(table.size)
         self._rungs = len(config.ladder.sizes)
         self._rejects, self._improves = PROTOCOLS[config.protocol]
         self._limit = config.inventory_limit
+        self._max_inventory = MAX_LIMITS * config.inventory_limit
         # A size that fits nowhere on the grid was never solved, whatever the limit allows.
         self._solved_rungs = int(table.quoted.any(axis=(1, 2)).sum())
         self._inventory_step = config.inventory_step
         self._inventory_steps = config.inventory_steps
+        self._is_even = table.is_even
+        self._inventories = _view(table.inventory)
         self._scores = _view(table.score)
         self._volatilities = _view(table.volatility_bp)
         self._volatility_bp = config.volatility_bp
         self._offsets = _view(table.offset_bp)
         self._tolerances = _view(table.tolerance_bp)
+        rates = table.hedge_millions_per_minute
+        self._hedge_rates = _view(np.zeros(0) if rates is None else rates)
         self._outward = config.rounding == "outward"
         self._max_slippage_bp = config.max_slippage_bp
         self._max_quote_age_ms = config.max_quote_age_ms or _INFINITY
         self._smoothing = config.reputation.smoothing
-        self._acceptance_heals = config.reputation.half_life_s is None
+        self._kept_if_accepted = config.reputation.rule.kept_if_accepted
         # One division of whole numbers gives the float nearest a decimal, which prints cleanly.
         numerator, denominator = Decimal(repr(config.tick)).as_integer_ratio()
         self._tick_numerator = float(numerator)
         self._tick_denominator = float(denominator)
         self._ticks_per_unit = denominator / numerator
         self._max_price = _MAX_EXACT_DIGITS / denominator
+        self._tiers = self._tier_policies()
 
     @staticmethod
     def load(path: StrPath) -> "Policy":
@@ -71,20 +81,61 @@ class Policy:
         return f"<Policy {self.name} {self.version}>"
 
     def quote(
-        self, mid: float, inventory: float, score: float, volatility_bp: float | None = None
+        self,
+        mid: float,
+        inventory: float,
+        score: float,
+        volatility_bp: float | None = None,
+        *,
+        tier: str | None = None,
     ) -> Quote:
         """The whole ladder around `mid`, for an inventory in millions and a score in [0, 1]."""
+        self = self._of_tier(tier)
         mid_ticks = self._mid_ticks(_number("mid", mid))
-        position = _number("inventory", inventory)
-        state = self._locate(position, _score(score), volatility_bp)
-        moved = 1.0 if position > 0 else -1.0
-        bound = self._bound_ticks(state, mid_ticks, moved)
+        position = self._position(_number("inventory", inventory))
+        reputation = _score(_number("score", score))
+        state = self._locate(position, reputation, self._volatility(volatility_bp))
+        bid_bound = self._bound_ticks(state, mid_ticks, 1.0)
+        ask_bound = self._bound_ticks(state, mid_ticks, -1.0)
         levels: list[Any] = [None] * self._rungs
         for rung in range(self._rungs):
-            bid = self._side_quote(state, mid_ticks, rung, 1.0, bound if moved > 0 else _INFINITY)
-            ask = self._side_quote(state, mid_ticks, rung, -1.0, bound if moved < 0 else _INFINITY)
+            bid = self._side_quote(state, mid_ticks, rung, 1.0, bid_bound)
+            ask = self._side_quote(state, mid_ticks, rung, -1.0, ask_bound)
             levels[rung] = Level(self._ladder[rung], bid, ask)
         return Quote(self.name, self.version, tuple(levels))
+
+    def quote_many(
+        self,
+        mid: ArrayLike,
+        inventory: ArrayLike,
+        score: ArrayLike,
+        volatility_bp: ArrayLike | None = None,
+        *,
+        tier: str | None = None,
+    ) -> Ladders:
+        """What `quote` gives for each of many states. Numbers and 1-D arrays broadcast."""
+        self = self._of_tier(tier)
+        if len(self._volatilities) == 1 or volatility_bp is None:
+            volatility_bp = self._volatility(volatility_bp)
+        given = {"mid": mid, "inventory": inventory, "score": score, "volatility_bp": volatility_bp}
+        mids, inventories, scores, volatilities = map(_strided, broadcast(given, _any_number))
+        arrays = np.empty((6, len(mids), self._rungs))
+        self._write_ladders(mids, inventories, scores, volatilities, _writable(arrays))
+        return Ladders(self.table.size, *arrays)
+
+    def hedge(self, inventory: float, volatility_bp: float | None = None) -> Hedge:
+        """How fast to hedge an inventory in millions, at the clients' stationary scores."""
+        if len(self._hedge_rates) == 0:
+            raise RequestError(
+                "model", f"{self.name} does not hedge. Solve it with a [hedging] section"
+            )
+        position = self._position(_number("inventory", inventory))
+        state = self._locate(position, 0.0, self._volatility(volatility_bp))
+        return Hedge(
+            self.name,
+            self.version,
+            state.read_desk(self._hedge_rates, len(self._inventories)) + 0.0,
+        )
 
     def validate(
         self,
@@ -96,22 +147,25 @@ class Policy:
         score: float,
         quote_age_ms: float | None = None,
         volatility_bp: float | None = None,
+        *,
+        tier: str | None = None,
     ) -> Decision:
         """Accept or reject a request at `price`, a quote that the dealer streamed earlier.
 
         A fill on the "bid" makes the dealer longer, and one on the "ask" shorter. `mid` is the mid
         now. That the price was really streamed is for the caller to check.
         """
+        self = self._of_tier(tier)
         sign = _sign(side)
         quantity = _number("size", size)
         if quantity < 1e-9:
             raise RequestError("size", f"must be positive, in millions (1e-9 or more), not {size}")
         hit = self._price_ticks(_number("price", price))
         mid_ticks = self._mid_ticks(_number("mid", mid))
-        position = _number("inventory", inventory)
-        reputation = _score(score)
+        position = self._position(_number("inventory", inventory))
+        reputation = _score(_number("score", score))
         stale = self._is_stale(quote_age_ms)
-        state = self._locate(position, reputation, volatility_bp)
+        state = self._locate(position, reputation, self._volatility(volatility_bp))
         tick_bp = 1e4 / mid_ticks
 
         rung = 0
@@ -132,8 +186,7 @@ class Policy:
 
         column = self._column(rung, sign)
         own = self._round(mid_ticks, state.read(self._offsets, column), sign)
-        if (sign > 0) == (position > 0):
-            own = min(own, self._bound_ticks(state, mid_ticks, sign))
+        own = min(own, self._bound_ticks(state, mid_ticks, sign))
         slippage = own - sign * hit + 0.0  # adding zero turns -0.0 into 0.0
         tolerance_bp = None
         improvement = 0.0
@@ -149,8 +202,7 @@ class Policy:
         if reason is None:
             fill_price = self._price(hit + sign * improvement)
             position = add_inventory(position, sign * quantity)
-            if self._acceptance_heals:
-                reputation *= 1 - self._smoothing
+            reputation *= self._kept_if_accepted
         return Decision(
             reason is None,
             reason,
@@ -178,8 +230,59 @@ class Policy:
             price, offset_bp, state.read(self._tolerances, column) if self._rejects else None
         )
 
+    def _write_ladders(
+        self,
+        mids: Sequence[float],
+        inventories: Sequence[float],
+        scores: Sequence[float],
+        volatilities: Sequence[float],
+        out: MutableSequence[float],
+    ) -> None:
+        """Fill the arrays of `Ladders`, which lie end to end in `out`."""
+        plane = len(mids) * self._rungs
+        index = 0
+        try:
+            for index in range(len(mids)):
+                mid_ticks = self._mid_ticks(_finite("mid", mids[index]))
+                position = self._position(_finite("inventory", inventories[index]))
+                reputation = _score(_finite("score", scores[index]))
+                volatility = self._on_axis(_finite("volatility_bp", volatilities[index]))
+                state = self._locate(position, reputation, volatility)
+                at = index * self._rungs
+                self._write_side(state, mid_ticks, 1.0, out, at, 2 * plane)
+                self._write_side(state, mid_ticks, -1.0, out, at + plane, 2 * plane)
+        except RequestError as error:
+            raise at_index(error, index) from None
+
+    def _write_side(
+        self,
+        state: "_State",
+        mid_ticks: float,
+        sign: float,
+        out: MutableSequence[float],
+        at: int,
+        stride: int,
+    ) -> None:
+        """`_side_quote` for each size, with its three numbers `stride` apart."""
+        bound = self._bound_ticks(state, mid_ticks, sign)
+        for rung in range(self._rungs):
+            price = offset_bp = tolerance_bp = _NAN
+            if self._is_quoted(state, rung, sign):
+                column = self._column(rung, sign)
+                offset_bp = state.read(self._offsets, column)
+                price = self._price(sign * min(self._round(mid_ticks, offset_bp, sign), bound))
+                tolerance_bp = state.read(self._tolerances, column) if self._rejects else _INFINITY
+            out[at + rung] = price
+            out[at + rung + stride] = offset_bp
+            out[at + rung + 2 * stride] = tolerance_bp
+
     def _bound_ticks(self, state: "_State", mid_ticks: float, sign: float) -> float:
-        """The most signed ticks that this side may show and stay a tick clear of the other."""
+        """The most signed ticks that this side may show and stay a tick clear of the other.
+
+        Only the side that would add to the position gives way.
+        """
+        if (sign > 0) != (state.inventory > 0):
+            return _INFINITY
         best_bp = _INFINITY
         for rung in range(self._rungs):
             if self._is_quoted(state, rung, -sign):
@@ -201,39 +304,74 @@ class Policy:
         after = sign * state.inventory + self._sizes[rung]
         return rung < self._solved_rungs and after <= self._limit + 1e-10
 
-    def _locate(self, inventory: float, score: float, volatility_bp: object) -> "_State":
+    def _tier_policies(self) -> dict[str, "Policy"]:
+        policies = {}
+        for name, table in self.table.tiers.items():
+            policies[name] = policy = Policy(table)
+            policy.version = self.version
+        return policies
+
+    def _of_tier(self, tier: object) -> "Policy":
+        if tier is None and not self._tiers:
+            return self
+        policy = self._tiers.get(tier) if isinstance(tier, str) else None
+        if policy is not None:
+            return policy
+        if not self._tiers:
+            raise RequestError("tier", f"{self.name} has no tiers. Leave this out")
+        problem = "is required" if tier is None else f"{tier!r:.80} is not known"
+        raise RequestError("tier", f"{problem}. {self.name}'s tiers are: {', '.join(self._tiers)}")
+
+    def _locate(self, inventory: float, score: float, volatility_bp: float) -> "_State":
         state = _State()
         state.inventory = max(-self._limit, min(inventory, self._limit))
-        last = 2 * self._inventory_steps
-        place = max(0.0, min(state.inventory / self._inventory_step + self._inventory_steps, last))
-        row = int(min(place, last - 1))
-        state.inventory_weight = place - row
+        last = len(self._inventories) - 1
+        if self._is_even:
+            place = state.inventory / self._inventory_step + self._inventory_steps
+            place = max(0.0, min(place, last))
+            state.row = int(min(place, last - 1))
+            state.inventory_weight = place - state.row
+        else:
+            held = max(self._inventories[0], min(inventory, self._inventories[last]))
+            state.row = _interval(self._inventories, held)
+            state.inventory_weight = _weight(self._inventories, state.row, held)
         state.inventory_stride = 2 * self._rungs
 
         node = _interval(self._scores, score)
         state.score_weight = _weight(self._scores, node, score)
         state.score_stride = state.inventory_stride * (last + 1)
-        state.index = row * state.inventory_stride + node * state.score_stride
+        state.index = state.row * state.inventory_stride + node * state.score_stride
 
+        state.layer = 0
         state.volatility_weight = 0.0
         if len(self._volatilities) > 1:
-            volatility = self._volatility(volatility_bp)
-            node = _interval(self._volatilities, volatility)
-            state.volatility_weight = _weight(self._volatilities, node, volatility)
+            state.layer = _interval(self._volatilities, volatility_bp)
+            state.volatility_weight = _weight(self._volatilities, state.layer, volatility_bp)
             state.volatility_stride = state.score_stride * len(self._scores)
-            state.index += node * state.volatility_stride
-        elif volatility_bp is not None:
+            state.index += state.layer * state.volatility_stride
+        return state
+
+    def _position(self, inventory: float) -> float:
+        if abs(inventory) > self._max_inventory:
+            raise RequestError(
+                "inventory",
+                f"{inventory:.10g} is over {MAX_LIMITS:,} times {self.name}'s limit of "
+                f"{self._limit:g}. Give it in millions: {inventory / 1e6:.10g}, if that was units",
+            )
+        return inventory
+
+    def _volatility(self, volatility_bp: object) -> float:
+        if volatility_bp is None:
+            return self._volatility_bp
+        if len(self._volatilities) == 1:
             raise RequestError(
                 "volatility_bp",
                 f"{self.name} has no volatility axis. "
                 "Leave this out, or solve the model with volatility_range_bp",
             )
-        return state
+        return self._on_axis(_number("volatility_bp", volatility_bp))
 
-    def _volatility(self, volatility_bp: object) -> float:
-        if volatility_bp is None:
-            return self._volatility_bp
-        volatility = _number("volatility_bp", volatility_bp)
+    def _on_axis(self, volatility: float) -> float:
         highest = self._volatilities[len(self._volatilities) - 1]
         if volatility < 0:
             raise RequestError("volatility_bp", f"must not be negative, but is {volatility}")
@@ -286,6 +424,8 @@ class _State:
     """A point between the table's nodes: where its cell starts, and how far across it lies."""
 
     inventory: float  # held within the limit
+    row: int
+    layer: int  # of volatility
     index: int
     inventory_stride: int
     score_stride: int
@@ -302,13 +442,29 @@ class _State:
             value += self.volatility_weight * (above - value)
         return value
 
+    def read_desk(self, values: Sequence[float], rows: int) -> float:
+        """From an array by (inventory, volatility) alone."""
+        at = self.row + self.layer * rows
+        value = self._linear(values, at, 1)
+        if self.volatility_weight:
+            value += self.volatility_weight * (self._linear(values, at + rows, 1) - value)
+        return value
+
+    def _linear(self, values: Sequence[float], at: int, stride: int) -> float:
+        return values[at] + self.inventory_weight * (values[at + stride] - values[at])
+
     def _bilinear(self, values: Sequence[float], at: int) -> float:
-        low = values[at]
-        low += self.inventory_weight * (values[at + self.inventory_stride] - low)
-        at += self.score_stride
-        high = values[at]
-        high += self.inventory_weight * (values[at + self.inventory_stride] - high)
+        low = self._linear(values, at, self.inventory_stride)
+        high = self._linear(values, at + self.score_stride, self.inventory_stride)
         return low + self.score_weight * (high - low)
+
+
+def replaying(table: Table) -> Policy:
+    """A policy that takes any inventory, since a journal may hold one that was sent in units."""
+    policy = Policy(table)
+    for each in (policy, *policy._tiers.values()):
+        each._max_inventory = _INFINITY
+    return policy
 
 
 def add_inventory(inventory: float, quantity: float) -> float:
@@ -320,6 +476,14 @@ def add_inventory(inventory: float, quantity: float) -> float:
 def _view(array: Floats) -> Sequence[float]:
     """The array's memory, which gives up a float several times faster than NumPy does."""
     return cast(Sequence[float], array.ravel(order="F").data)
+
+
+def _strided(array: Floats) -> Sequence[float]:
+    return cast(Sequence[float], array.data)
+
+
+def _writable(array: Floats) -> MutableSequence[float]:
+    return cast(MutableSequence[float], array.reshape(-1).data)
 
 
 def _interval(nodes: Sequence[float], value: float) -> int:
@@ -347,6 +511,15 @@ def _number(field: str, value: Any) -> float:
             number = float(value)
         except (ValueError, OverflowError):
             raise RequestError(field, "must be a number, such as 1.5") from None
+    return _finite(field, number)
+
+
+def _any_number(field: str, value: object) -> float:
+    """`_number`, for Python to call."""
+    return _number(field, value)
+
+
+def _finite(field: str, number: float) -> float:
     if not -_INFINITY < number < _INFINITY:
         raise RequestError(field, f"must be a finite number, not {number}")
     return number
@@ -358,8 +531,7 @@ def _is_numeric(value: object) -> bool:
     return isinstance(value, (int, Decimal, Real)) and not isinstance(value, bool)
 
 
-def _score(value: object) -> float:
-    score = _number("score", value)
+def _score(score: float) -> float:
     if not 0 <= score <= 1:
         raise RequestError("score", f"must be from 0 to 1, not {score}")
     return score

@@ -2,7 +2,9 @@
 
 from typing import Literal
 
+import numpy as np
 from msgspec import Struct
+from numpy.typing import NDArray
 
 Side = Literal["bid", "ask"]
 Reason = Literal["size", "stale", "off_market", "inventory_limit", "slippage"]
@@ -51,3 +53,31 @@ class Decision(Struct, frozen=True, gc=False):
     inventory: float
     score: float
     version: str
+
+
+class Hedge(Struct, frozen=True, gc=False):
+    """How fast to trade in the market at large. Positive buys; 0 leaves it to the clients."""
+
+    model: str
+    version: str
+    millions_per_minute: float
+
+
+class Ladders(Struct, frozen=True, eq=False):
+    """Many quotes, as arrays by (state, size).
+
+    NaN is a side that is not quoted. A firm quote's tolerance is infinite, as in the table.
+    """
+
+    size: NDArray[np.float64]
+    bid: NDArray[np.float64]
+    ask: NDArray[np.float64]
+    bid_offset_bp: NDArray[np.float64]
+    ask_offset_bp: NDArray[np.float64]
+    bid_tolerance_bp: NDArray[np.float64]
+    ask_tolerance_bp: NDArray[np.float64]
+
+    def __repr__(self) -> str:
+        with np.printoptions(threshold=50, linewidth=100, precision=10):
+            arrays = f"bid\n{self.bid}\nask\n{self.ask}"
+        return f"<Ladders of {len(self.bid):,} states, sizes {self.size.tolist()}>\n{arrays}"

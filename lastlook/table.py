@@ -1,27 +1,27 @@
-"""A solved model: offsets and tolerances on a grid, and the file that holds them."""
+"""A solved model: offsets, tolerances and hedge rates on a grid."""
 
-import hashlib
 import io
-import zipfile
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
+from pydantic_core import to_json
 
+from lastlook import table_file
 from lastlook.config import PROTOCOLS, Config
 from lastlook.errors import TableError
 from lastlook.files import StrPath, atomic_write
 
 Floats = NDArray[np.float64]
 
-FORMAT_VERSION = 1
 BID, ASK = 0, 1
-MAX_TABLE_BYTES = 1_000_000_000
 MAX_OFFSET_BP = 5_000  # half the mid, so that no price nears zero
+_HEDGE = "hedge_millions_per_minute"
 
 
 class Summary(msgspec.Struct, frozen=True):
@@ -37,6 +37,21 @@ class Summary(msgspec.Struct, frozen=True):
     shadow_price: float = 0.0
     cap_cost: float = 0.0
     guard_cost: float | None = None
+    requests_per_day: float | None = None
+    volume_per_day: float | None = None
+    typical_inventory: float | None = None
+    inventory_half_life_s: float | None = None
+    hedge_band: float | None = None
+    hedged_share: float | None = None
+    tiers: "dict[str, Summary] | None" = None
+
+
+class Cells(NamedTuple):
+    """What each tier has of its own."""
+
+    score: Floats
+    offset_bp: Floats
+    tolerance_bp: Floats
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,28 +61,56 @@ class Table:
     Lookup is linear between nodes. A cell that is not `quoted` repeats its nearest quoted
     neighbour, so that interpolation beside it needs no special case. A firm quote's tolerance is
     infinite. The arrays are in Fortran order, which keeps one state's ladder together in memory.
+
+    With tiers, the arrays are the first tier's, and `tiers` holds each as a table of its own.
     """
 
     config: Config
     method: str
     summaries: tuple[Summary, ...]  # one for each volatility, rising
+    inventory: Floats
     score: Floats
     offset_bp: Floats
     tolerance_bp: Floats
+    hedge_millions_per_minute: Floats | None = None  # by (inventory, volatility); positive buys
+    later_tiers: tuple[Cells, ...] = ()
 
     def __post_init__(self) -> None:
-        for name in ("score", "offset_bp", "tolerance_bp"):
-            array = np.asfortranarray(getattr(self, name), dtype=np.float64)
-            object.__setattr__(self, name, _read_only(array))
+        for name in ("inventory", *Cells._fields, _HEDGE):
+            if (values := getattr(self, name)) is not None:
+                array = np.asfortranarray(values, dtype=np.float64)
+                object.__setattr__(self, name, _read_only(array))
         if fault := self._fault():
             raise TableError(f"the table of {self.config.name} cannot be served: {fault}")
+        _ = self.tiers  # each checks itself
 
     def __repr__(self) -> str:
         return f"<Table {self.config.name} {self.version}>"
 
     @cached_property
-    def inventory(self) -> Floats:
-        return _read_only(inventory_grid(self.config))
+    def tiers(self) -> dict[str, "Table"]:
+        """By name, in the config's order. Empty for a model without tiers."""
+        cells = (Cells(self.score, self.offset_bp, self.tolerance_bp), *self.later_tiers)
+        return {
+            name: Table(
+                config,
+                self.method,
+                tuple((summary.tiers or {})[name] for summary in self.summaries),
+                self.inventory,
+                *own,
+                self.hedge_millions_per_minute,
+            )
+            for (name, config), own in zip((self.config.tiers or {}).items(), cells, strict=False)
+        }
+
+    @property
+    def by_tier(self) -> Mapping[str | None, "Table"]:
+        """A desk without tiers has one, named None."""
+        return dict(self.tiers.items()) if self.tiers else {None: self}
+
+    @cached_property
+    def size(self) -> Floats:
+        return _read_only(np.array(self.config.ladder.sizes))
 
     @cached_property
     def volatility_bp(self) -> Floats:
@@ -75,7 +118,7 @@ class Table:
 
     @cached_property
     def quoted(self) -> NDArray[np.bool_]:
-        return _read_only(quoted_cells(self.config))
+        return _read_only(quoted_cells(self.config, self.inventory))
 
     @property
     def summary(self) -> Summary:
@@ -85,7 +128,7 @@ class Table:
     @cached_property
     def version(self) -> str:
         """A hash of the content."""
-        return _checksum(self._arrays())[:16]
+        return table_file.checksum(self._arrays())[:16]
 
     @property
     def file_name(self) -> str:
@@ -94,11 +137,11 @@ class Table:
     def save(self, path: StrPath) -> None:
         """Write the table to `path`, whole or not at all."""
         with atomic_write(path) as file:
-            self._write(file)
+            table_file.write(file, self._arrays())
 
     def to_bytes(self) -> bytes:
         buffer = io.BytesIO()
-        self._write(buffer)
+        table_file.write(buffer, self._arrays())
         return buffer.getvalue()
 
     @staticmethod
@@ -121,34 +164,69 @@ class Table:
     @cached_property
     def _texts(self) -> dict[str, Any]:
         return {
-            "config": np.array(self.config.model_dump_json(exclude_defaults=True)),
+            "config": np.array(to_json(self.config.as_keys()).decode()),
             "summaries": np.array(msgspec.json.encode(self.summaries).decode()),
         }
 
-    def _arrays(self) -> dict[str, Any]:
+    def _arrays(self) -> table_file.Arrays:
         volatilities = slice(None) if self.config.volatility_range_bp else 0
-        return {
-            "format_version": np.array(FORMAT_VERSION),
+        arrays = {
+            "format_version": np.array(self._format_version),
             "method": np.array(self.method),
             **self._texts,
-            "size": np.array(self.config.ladder.sizes),
+            "size": self.size,
             "inventory": self.inventory,
-            "score": self.score,
             "volatility_bp": self.volatility_bp,
             "quoted": self.quoted,
-            "offset_bp": self.offset_bp[..., volatilities],
-            "tolerance_bp": self.tolerance_bp[..., volatilities],
         }
+        for place, tier in enumerate(self.by_tier.values()):
+            own = (
+                tier.score,
+                tier.offset_bp[..., volatilities],
+                tier.tolerance_bp[..., volatilities],
+            )
+            arrays.update(zip(_cell_names(place), own, strict=True))
+        if self.hedge_millions_per_minute is not None:
+            arrays[_HEDGE] = self.hedge_millions_per_minute[:, volatilities]
+        return arrays
 
-    def _write(self, file: BinaryIO) -> None:
-        arrays = self._arrays()
-        np.savez(file, **arrays, checksum=np.array(_checksum(arrays)))
+    @property
+    def _format_version(self) -> int:
+        """The oldest that can hold this table, so that a server not yet upgraded may read it."""
+        config = self.config
+        ceiling = config.reputation.max_priced_score is not None
+        is_new = config.tiers or config.marks or config.hedging or ceiling
+        return 2 if is_new or not self.is_even else 1
+
+    @property
+    def is_even(self) -> bool:
+        """Whether the inventory axis holds every multiple of the config's step."""
+        return (
+            self.config.has_even_axis and self.inventory.size == 2 * self.config.inventory_steps + 1
+        )
 
     def _fault(self) -> str | None:
         config, score, volatility = self.config, self.score, self.volatility_bp
+        inventory, hedge = self.inventory, self.hedge_millions_per_minute
+        end = inventory_at(config, config.inventory_steps)
+        if (
+            inventory.ndim != 1
+            or inventory[[0, -1]].tolist() != [-end, end]
+            or not (np.diff(inventory) > 0).all()
+        ):
+            return "its inventories do not fit its config"
         shape = (*self.quoted.shape, score.size, volatility.size)
         if not self.offset_bp.shape == self.tolerance_bp.shape == shape:
             return "its arrays do not fit its config"
+        named = all([*(each.tiers or ())] == [*(config.tiers or ())] for each in self.summaries)
+        if not named or len(self.later_tiers) != len(config.by_tier) - 1:
+            return "its tiers do not fit its config"
+        if (None if hedge is None else hedge.shape) != (config.hedging and (shape[2], shape[4])):
+            return "its hedge rates do not fit its config"
+        if hedge is not None and not (
+            np.isfinite(hedge).all() and (hedge.T * inventory <= 0).all()
+        ):
+            return "a hedge adds to a position, or is not a number"
         if score.ndim != 1 or score[0] != 0 or score[-1] != 1 or not (np.diff(score) > 0).all():
             return "its scores do not rise from 0 to 1"
         bounds = config.volatility_range_bp or (config.volatility_bp,) * 2
@@ -170,17 +248,20 @@ def table_file_name(config: Config) -> str:
     return config.name.replace("/", "_").replace("\\", "_").lstrip(".") + ".npz"
 
 
-def inventory_grid(config: Config) -> Floats:
-    """Every inventory in millions that whole trades can reach within the limit."""
-    steps = config.inventory_steps
-    return np.round(np.arange(-steps, steps + 1, dtype=np.float64) * config.inventory_step, 6)
+def inventory_at(config: Config, steps: NDArray[np.int64] | int) -> Floats:
+    """Whole numbers of the config's step, in millions."""
+    return np.round(np.asarray(steps, dtype=np.float64) * config.inventory_step, 6)
 
 
-def quoted_cells(config: Config) -> NDArray[np.bool_]:
+def quoted_cells(config: Config, inventory: Floats) -> NDArray[np.bool_]:
     """Whether a trade stays within the limit, by (size, side, inventory)."""
-    steps = config.inventory_steps
     moves = np.multiply.outer(config.size_steps, (1, -1))
-    return np.asarray(np.abs(moves[..., None] + np.arange(-steps, steps + 1)) <= steps)
+    after = moves[..., None] + np.rint(inventory / config.inventory_step)
+    return np.asarray(np.abs(after) <= config.inventory_steps)
+
+
+def _cell_names(place: int) -> list[str]:
+    return [f"{name}_{place + 1}" if place else name for name in Cells._fields]
 
 
 def _read_only(array: NDArray[Any]) -> NDArray[Any]:
@@ -188,52 +269,33 @@ def _read_only(array: NDArray[Any]) -> NDArray[Any]:
     return array
 
 
-def _checksum(arrays: dict[str, Any]) -> str:
-    digest = hashlib.sha256()
-    for name, array in sorted(arrays.items()):
-        digest.update(f"{name} {array.dtype.str} {array.shape}".encode())
-        digest.update(array.ravel(order="F").view(np.uint8))
-    return digest.hexdigest()
-
-
 def _read(file: BinaryIO, source: str) -> Table:
     try:
-        arrays = _unpack(file)
-        if (found := int(arrays["format_version"])) > FORMAT_VERSION:
-            raise TableError(
-                f"has table format {found}, newer than the format {FORMAT_VERSION} that this "
-                "release reads. Upgrade lastlook, or solve the model again with this release."
-            )
-        if str(arrays.pop("checksum")) != (checksum := _checksum(arrays)):
-            raise TableError("was altered: its checksum does not match. Copy or solve it again.")
-        shape = (*arrays["offset_bp"].shape[:4], -1)
+        arrays, checksum = table_file.read(file)
+        config = Config.model_validate_json(str(arrays["config"]))
+
+        def with_volatility(array: Floats, axes: int) -> Floats:
+            return array.reshape((*array.shape[:axes], -1), order="F")
+
+        first, *later = (
+            Cells(arrays[score], *(with_volatility(arrays[name], 4) for name in controls))
+            for score, *controls in map(_cell_names, range(len(config.by_tier)))
+        )
         table = Table(
-            Config.model_validate_json(str(arrays["config"])),
+            config,
             str(arrays["method"]),
             msgspec.json.decode(str(arrays["summaries"]), type=tuple[Summary, ...]),
-            arrays["score"],
-            arrays["offset_bp"].reshape(shape, order="F"),
-            arrays["tolerance_bp"].reshape(shape, order="F"),
+            arrays["inventory"],
+            *first,
+            with_volatility(arrays[_HEDGE], 1) if _HEDGE in arrays else None,
+            tuple(later),
         )
     except TableError as error:
         raise TableError(f"{source}: {error}") from None
     except Exception as error:  # zipfile, zlib and NumPy raise a dozen kinds on damaged bytes
-        raise TableError(
-            f"{source}: is truncated, damaged or not a lastlook table. Copy or solve it again."
-        ) from error
+        raise TableError(f"{source}: {table_file.DAMAGED}") from error
     # Fill the cached properties. With its texts as written, a table that a later release saves
     # again keeps the version by which a journal knows it.
     texts = {name: arrays[name] for name in ("config", "summaries")}
     vars(table).update(version=checksum[:16], _texts=texts)
     return table
-
-
-def _unpack(file: BinaryIO) -> dict[str, Any]:
-    with zipfile.ZipFile(file) as archive:
-        if sum(member.file_size for member in archive.infolist()) > MAX_TABLE_BYTES:
-            raise TableError("is over the limit of 1 GB. Solve it on a smaller grid.")
-        arrays = {}
-        for name in archive.namelist():
-            with archive.open(name) as member:
-                arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member)
-        return arrays

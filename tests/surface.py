@@ -13,7 +13,8 @@ import click
 
 import lastlook
 from lastlook.cli import cli
-from lastlook.config import Config, Ladder, Reputation
+from lastlook.config import Config
+from lastlook.sections import Hedging, Ladder, Marks, Reputation
 from lastlook.table import Summary
 from lastlook_precompute.simulate import Simulation
 from tests.models import base_table
@@ -35,6 +36,7 @@ def python_facts():
     yield from (f"python {name}" for name in lastlook.__all__)
     policy, table = lastlook.Policy, lastlook.Table
     calls = (policy.load, policy.quote, policy.validate, table.load, table.save)
+    calls += (policy.quote_many, policy.hedge)
     for call in (*calls, lastlook.solve, lastlook.simulate):
         for place, parameter in enumerate(inspect.signature(call).parameters.values()):
             where = "*" if parameter.kind is parameter.KEYWORD_ONLY else place
@@ -58,7 +60,7 @@ def command_facts():
 
 def config_facts():
     # A stored table leaves out defaults, so a changed one would change its meaning too.
-    for section in (Config, Ladder, Reputation):
+    for section in (Config, Ladder, Reputation, Marks, Hedging):
         for key, field in section.model_fields.items():
             default = "required" if field.is_required() else field.default
             if key != "reputation":

@@ -3,11 +3,11 @@
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, nullcontext
-from importlib.metadata import version
 
 from fastapi import FastAPI
 from starlette.types import ASGIApp
 
+from lastlook import __version__
 from lastlook_service.books.keeper import Keeper
 from lastlook_service.books.routes import add_book_reads, book_routes
 from lastlook_service.books.schemas import Book, Journal
@@ -39,7 +39,7 @@ def create_app(
 
     app = FastAPI(
         title="lastlook",
-        version=version("lastlook"),
+        version=__version__,
         description=(
             "Optimal quotes and last-look decisions for spot FX dealers. Sizes and inventories "
             "are in millions. Numbers may also be sent as strings."

@@ -28,5 +28,5 @@ def log_as_json() -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(JsonFormatter())
     logging.basicConfig(handlers=[handler], force=True)
-    logging.getLogger("service").setLevel(logging.INFO)
+    logging.getLogger(__package__).setLevel(logging.INFO)
     logging.captureWarnings(True)

@@ -15,6 +15,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 import lastlook
 from lastlook import Policy, RequestError, Table
+from lastlook.table import inventory_at
 from tests.models import base_config, base_table
 
 STATE = {"mid": 1.08345, "inventory": 3.4, "score": 0.07}
@@ -39,7 +40,9 @@ def flat_policy(offset_bp, tolerance_bp, **changes):
     shape = (5, 2, 2 * config.inventory_steps + 1, 2, 1)
     offsets = np.broadcast_to(np.reshape(offset_bp, (-1, 1, 1, 1, 1)), shape)
     summaries = base_table().summaries
-    return Policy(Table(config, "exact", summaries, [0, 1], offsets, np.full(shape, tolerance_bp)))
+    inventory = inventory_at(config, np.arange(-config.inventory_steps, config.inventory_steps + 1))
+    tolerances = np.full(shape, tolerance_bp)
+    return Policy(Table(config, "exact", summaries, inventory, [0, 1], offsets, tolerances))
 
 
 def exact(number):

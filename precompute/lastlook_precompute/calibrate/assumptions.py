@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from lastlook.config import MAX_BAND_STEPS, MAX_INVENTORY_STEPS, Config, Reputation
+from lastlook.config import MAX_LIMIT_IN_SIZES, Config
+from lastlook.sections import Reputation
 from lastlook_precompute.calibrate.estimate import Assumption, Source
 from lastlook_precompute.logs import LogError
 from lastlook_precompute.logs.quotes import Quotes, is_plausible_tick
@@ -46,7 +47,7 @@ class Assumptions:
         if bounds := keys.get("volatility_range_bp"):
             low, high = (float(f"{volatility_bp * margin:.3g}") for margin in (0.99, 1.01))
             keys["volatility_range_bp"] = [min(bounds[0], low), max(bounds[1], high)]
-        largest = _largest_limit(sizes)
+        largest = min(MAX_LIMIT_IN_SIZES * sizes[0], 1e6)
         if not sizes[0] <= keys["inventory_limit"] <= largest:
             if self.like:
                 raise LogError(
@@ -59,16 +60,3 @@ class Assumptions:
     def reputation_settings(self) -> dict[str, Any]:
         changed = self.reputation.model_dump(exclude=_FITTED, exclude_defaults=True)
         return {"smoothing": self.reputation.smoothing, **changed}
-
-
-def _largest_limit(sizes: list[float]) -> float:
-    """The widest inventory limit that the solver's grid allows for this ladder."""
-    units = [round(size * 1e6) for size in sizes]
-    step = math.gcd(*units)
-    steps = min(MAX_INVENTORY_STEPS, MAX_BAND_STEPS // (units[-1] // step))
-    if steps * step < units[-1]:
-        raise LogError(
-            f"the quotes' sizes run up to {sizes[-1]:g} million in steps of {step / 1e6:g}, "
-            "which is too fine a grid to solve. Round them to the rungs of a ladder."
-        )
-    return min(steps * step / 1e6, 1e6)

@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from lastlook.config import MAX_SIZES
 from lastlook.files import StrPath
+from lastlook.sections import MAX_SIZES
 from lastlook_precompute.logs.columns import read_columns
 from lastlook_precompute.logs.options import LogError, ReadOptions
 from lastlook_precompute.logs.sizes import in_millions

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.special import expit, log_expit
 
 from lastlook.config import PROTOCOLS, SECONDS_PER_DAY, Config
-from lastlook.table import Floats, inventory_grid, quoted_cells
+from lastlook.table import Floats, inventory_at, quoted_cells
 from lastlook_precompute.solver.protocols import LastLook, load_protocol
 
 
@@ -83,12 +83,12 @@ class Desk:
 
     @cached_property
     def inventory(self) -> Floats:
-        return inventory_grid(self.config)[self.config.inventory_steps :]
+        return inventory_at(self.config, np.arange(self.config.inventory_steps + 1))
 
     @cached_property
     def quoted(self) -> NDArray[np.bool_]:
         """Whether a trade stays within the limit, by (size, side, inventory, 1)."""
-        return quoted_cells(self.config)[:, :, self.config.inventory_steps :, None]
+        return quoted_cells(self.config, self.inventory)[..., None]
 
     @property
     def rejects(self) -> bool:

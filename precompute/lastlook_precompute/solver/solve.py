@@ -44,7 +44,7 @@ def solve(config: StrPath | Mapping[str, Any] | Config, method: Method = "exact"
     if method not in ("exact", "adiabatic"):
         raise ConfigError(f'method must be "exact" or "adiabatic", not {method!r}')
     if isinstance(config, Mapping):
-        config = parse_config(config)
+        config = parse_config({"name": "model", **config})
     elif not isinstance(config, Config):
         config = load_config(config)
     table, advice = solve_desk(Desk.of(config), method)

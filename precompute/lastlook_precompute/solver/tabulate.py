@@ -11,12 +11,13 @@ from lastlook.table import (
     ASK,
     BID,
     MAX_OFFSET_BP,
-    MAX_TABLE_BYTES,
     Floats,
     Summary,
     Table,
+    inventory_at,
     quoted_cells,
 )
+from lastlook.table_file import MAX_TABLE_BYTES
 from lastlook_precompute.solver.desk import Desk
 from lastlook_precompute.solver.guard import guard
 from lastlook_precompute.solver.hamiltonian import Controls
@@ -69,7 +70,9 @@ def tabulate(
     Also gives where the guard acted, at any volatility.
     """
     config = solutions[0].desk.config
-    quoted, steps = quoted_cells(config), config.inventory_steps
+    steps = config.inventory_steps
+    inventory = inventory_at(config, np.arange(-steps, steps + 1))
+    quoted = quoted_cells(config, inventory)
     max_scores = int(0.99 * MAX_TABLE_BYTES) // (16 * quoted.size * len(solutions))
     scores = _score_grid(solutions, error_bp, max_scores)
 
@@ -89,7 +92,7 @@ def tabulate(
         # With a limit between grid points, quotes lean on cells that are not quoted themselves.
         least = config.min_spread_bp - offset[:, ::-1]
         np.maximum(offset, least, out=offset, where=(~quoted & quoted[:, ::-1])[..., None, None])
-    return Table(config, method, tuple(summaries), scores, offset, tolerance), guarded
+    return Table(config, method, tuple(summaries), inventory, scores, offset, tolerance), guarded
 
 
 def _score_grid(solutions: Sequence[Solution], error_bp: float, max_scores: int) -> Floats:
