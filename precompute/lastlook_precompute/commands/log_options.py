@@ -1,45 +1,90 @@
-"""The flags that settle what a log file leaves ambiguous, for each command that reads one."""
+"""The flags that name a log and settle what it leaves ambiguous, for the commands that read one."""
 
+import logging
 from collections.abc import Callable
 from functools import wraps
+from pathlib import Path
 from typing import Any
 
 import click
 
+Command = Callable[..., None]
+
+
+def _choice(name: str, choices: list[str], text: str) -> Callable[[Command], Command]:
+    return click.option(name, type=click.Choice(choices, case_sensitive=False), help=text)
+
+
 _FLAGS = {
-    "time_unit": click.option(
-        "--time-unit",
-        type=click.Choice(["s", "ms", "us", "ns"], case_sensitive=False),
-        help="The unit of times that are numbers too small to show it.",
+    "columns": click.option(
+        "--columns",
+        metavar="NAME=HEADER,…",
+        multiple=True,
+        callback=lambda _context, _option, values: ",".join(values) or None,
+        help="Columns by header or by place from 1, as in time=SendingTime,bid=3,ask=2.",
     ),
-    "date_order": click.option(
-        "--date-order",
-        type=click.Choice(["dmy", "mdy"], case_sensitive=False),
-        help="Whether 05/01/2026 has the day or the month first.",
+    "time_unit": _choice(
+        "--time-unit",
+        ["s", "ms", "us", "ns"],
+        "The unit of times that are numbers too small to show it.",
+    ),
+    "date_order": _choice(
+        "--date-order", ["dmy", "mdy"], "Whether 05/01/2026 has the day or the month first."
     ),
     "timezone": click.option(
         "--timezone",
-        default="UTC",
         metavar="ZONE",
-        help="The zone of dates that name none, such as Europe/London.",
+        help="The zone of dates that name none, such as Europe/London.  [default: UTC]",
     ),
     "instrument": click.option(
-        "--instrument", metavar="PAIR", help="The one to read, where a file holds several."
+        "--instrument", metavar="PAIR", help="The one to read, where a log holds several."
     ),
+}
+_DESK_FLAGS = {
+    "side_of": _choice(
+        "--side-of", ["dealer", "client"], "Who buys, where a request's side is buy or sell."
+    ),
+    "size_unit": _choice(
+        "--size-unit", ["millions", "thousands", "units"], "The unit of sizes that do not show it."
+    ),
+    "tier": click.option("--tier", metavar="NAME", help="Read this tier's rows alone."),
 }
 
 
-def log_options(function: Callable[..., None]) -> Callable[..., None]:
-    """Add the flags to a command, which receives them as `options: ReadOptions`."""
+def log_flag(name: str, text: str, *, required: bool = True) -> Callable[[Command], Command]:
+    """A flag that names a log and may be repeated. The command receives its paths, or None."""
+    return click.option(
+        name,
+        required=required,
+        multiple=True,
+        metavar="PATH",
+        type=Path,
+        callback=lambda _context, _option, paths: paths or None,
+        help=text,
+    )
 
+
+def log_options(function: Command) -> Command:
+    """Add the flags for ticks to a command, which receives them as `options: ReadOptions`."""
+    return _with_flags(function, _FLAGS)
+
+
+def desk_log_options(function: Command) -> Command:
+    """The same, with the flags for quotes and requests too."""
+    return _with_flags(function, _FLAGS | _DESK_FLAGS)
+
+
+def _with_flags(function: Command, flags: dict[str, Callable[[Command], Command]]) -> Command:
     @wraps(function)
     def with_options(**arguments: Any) -> None:
         from lastlook_precompute.logs import ReadOptions
 
-        options = ReadOptions(**{name: arguments.pop(name) for name in _FLAGS})
+        logging.getLogger("lastlook_precompute.logs").setLevel(logging.INFO)
+        logging.addLevelName(logging.INFO, "Read")
+        options = ReadOptions(**{name: arguments.pop(name) for name in flags})
         function(options=options, **arguments)
 
-    command: Callable[..., None] = with_options
-    for flag in reversed(_FLAGS.values()):
+    command: Command = with_options
+    for flag in reversed(flags.values()):
         command = flag(command)
     return command

@@ -1,16 +1,38 @@
-"""Reading a desk's quotes, requests and ticks, as docs/logs.md describes them."""
+"""Reading a desk's quotes, requests and ticks, as docs/logs.md describes them.
 
-from lastlook_precompute.logs.options import LogError, ReadOptions
+A `Log` is a file, a folder, a pattern, a list of those, or a polars or pandas frame. A function
+that reads logs takes `**options: Unpack[ReadKeywords]`, and `ReadOptions.of(options)` checks them.
+
+    ticks = read_ticks(log, options)                                       # one log alone
+    quotes, requests, ticks = read_logs(quotes, requests, ticks, options)  # a desk's, together
+
+Both pass on what is read already. Each result's `reading` says in one line how it was read; the
+line is also logged, and the commands print it. What only the caller knows is checked afterwards:
+
+    ticks.check_pair(config.name)
+    ticks.check_latency(latency_ms)
+
+`quotes.tiers` and `requests.tiers` hold each tier's rows by name, and are empty without a `tier`
+column. `of_tier(name)` gives one tier's; quotes without the column hold for every tier.
+"""
+
+from lastlook_precompute.logs.desk import read_logs
+from lastlook_precompute.logs.options import Log, LogError, ReadKeywords, ReadOptions
 from lastlook_precompute.logs.quotes import Quotes, read_quotes
 from lastlook_precompute.logs.requests import Requests, read_requests
+from lastlook_precompute.logs.source import list_files
 from lastlook_precompute.logs.ticks import Ticks, read_ticks
 
 __all__ = [
+    "Log",
     "LogError",
     "Quotes",
+    "ReadKeywords",
     "ReadOptions",
     "Requests",
     "Ticks",
+    "list_files",
+    "read_logs",
     "read_quotes",
     "read_requests",
     "read_ticks",

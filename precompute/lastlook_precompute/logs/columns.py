@@ -191,6 +191,8 @@ class _BlockParser:
                 values[name] = cells.parse_numbers(
                     column, decimal_comma=self._layout.decimal_comma, is_price=name in PRICES
                 )
+        if "tier" in text.columns:
+            values["tier"] = text["tier"].fill_null("")
         return pl.DataFrame(values)
 
     def _faults(self, text: pl.DataFrame, values: pl.DataFrame) -> list[RowError]:
@@ -211,7 +213,7 @@ class _BlockParser:
             if bad.height:
                 line, cell = bad.row(0)
                 problem = f"{(cell or '')[:60]!r} {_PROBLEMS[column.name]}, or remove the row."
-                if column.name.endswith("time") and self._options.timezone != "UTC":
+                if column.name.endswith("time") and self._options.timezone:
                     problem += " A time in the hour when the clocks change needs its offset."
                 faults.append(RowError(self._path, line, f"{column.name} {problem}"))
         return faults

@@ -25,6 +25,7 @@ _ALIASES = {
     "accepted": ("accept", "isaccepted", "filled", "status"),
     "instrument": ("symbol", "sym", "pair", "ccypair", "currencypair", "ticker"),
     "date": (),
+    "tier": (),
 }
 
 
@@ -64,7 +65,9 @@ def find_layout(
     for number, separator, cells in rows:
         found = _name_columns(cells)
         if form := next((form for form in forms if found.keys() >= set(form)), None):
-            kept = {name: found[name] for name in (*form, "instrument", "date") if name in found}
+            kept = {
+                name: found[name] for name in (*form, "instrument", "date", "tier") if name in found
+            }
             _refuse_repeats(path, cells, kept)
             return layout(number + 1, separator, cells, kept)
 

@@ -1,17 +1,17 @@
 """The dealer's quotes, as offsets from the mid for each size."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from lastlook.files import StrPath
 from lastlook.sections import MAX_SIZES
-from lastlook_precompute.logs.columns import read_columns
-from lastlook_precompute.logs.options import LogError, ReadOptions
+from lastlook_precompute.logs.columns import Columns, read_columns
+from lastlook_precompute.logs.options import Log, LogError, ReadOptions
 from lastlook_precompute.logs.sizes import in_millions
+from lastlook_precompute.logs.source import list_files
 from lastlook_precompute.logs.ticks import Ticks, report_oddities, sound_mids
 
 MAX_USUAL_OFFSET_BP = 1000
@@ -33,12 +33,37 @@ class Quotes:
     time_ns: NDArray[np.int64]  # the distinct times of all rows
     mids: Ticks  # with the counts of crossed, locked and zero rows
     tick: float | None  # the grid that the prices lie on, if they do
+    reading: str = ""
+    tiers: dict[str, "Quotes"] = field(default_factory=dict)  # the other fields repeat the first
+
+    def of_tier(self, name: str | None) -> "Quotes":
+        """The quotes shown to a tier, or for None to requests that name no tier."""
+        if not self.tiers or (name is None and len(self.tiers) == 1):
+            return self
+        if name is None or name not in self.tiers:
+            raise LogError(
+                f"the quotes are of tiers {', '.join(self.tiers)}, whose rows share a time and "
+                "size but differ in price. Add a `tier` column to the requests, or give --tier."
+            )
+        return self.tiers[name]
 
 
-def read_quotes(path: StrPath, options: ReadOptions | None = None) -> Quotes:
+def read_quotes(source: Log | Quotes, options: ReadOptions | None = None) -> Quotes:
     """Read `time, mid, size, bid, ask`, and warn of crossed, locked and zero rows."""
-    path, options = Path(path), options or ReadOptions()
+    if isinstance(source, Quotes):
+        return source
+    (path,), options = list_files(source), options or ReadOptions()
     columns = read_columns(path, [("time", "mid", "size", "bid", "ask")], options)
+    if (tier := columns.arrays.get("tier")) is None:
+        return _quotes(path, columns, options)
+    tiers = {}
+    for name in dict.fromkeys(tier):
+        arrays = {key: array[tier == name] for key, array in columns.arrays.items()}
+        tiers[name] = _quotes(path, replace(columns, arrays=arrays), options)
+    return replace(next(iter(tiers.values())), tiers=tiers)
+
+
+def _quotes(path: Path, columns: Columns, options: ReadOptions) -> Quotes:
     time, mid, bid, ask, line = map(columns.arrays.pop, ("time", "mid", "bid", "ask", "line"))
     size = in_millions(path, columns.arrays.pop("size"), line, options)
 

@@ -1,17 +1,16 @@
 """Clients' requests to trade, and the dealer's decisions."""
 
 import logging
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook.files import StrPath
 from lastlook_precompute.logs.cells import ASK, BID, BUY
 from lastlook_precompute.logs.columns import read_columns
-from lastlook_precompute.logs.options import ReadOptions, RowError
+from lastlook_precompute.logs.options import Log, LogError, ReadOptions, RowError
 from lastlook_precompute.logs.sizes import in_millions
+from lastlook_precompute.logs.source import list_files
 
 _COLUMNS = ("time", "quote_time", "side", "size", "price", "accepted")
 
@@ -29,11 +28,21 @@ class Requests:
     price: NDArray[np.float64]
     accepted: NDArray[np.bool_]
     instrument: str | None
+    reading: str = ""
+    tiers: dict[str, "Requests"] = field(default_factory=dict)  # the other fields hold all tiers
+
+    def of_tier(self, name: str | None) -> "Requests":
+        """One tier's requests, or all of them for None."""
+        if name is not None and name not in self.tiers:
+            raise LogError(f"the requests have no rows of tier {name!r}. Add a `tier` column.")
+        return self if name is None else self.tiers[name]
 
 
-def read_requests(path: StrPath, options: ReadOptions | None = None) -> Requests:
+def read_requests(source: Log | Requests, options: ReadOptions | None = None) -> Requests:
     """Read `time, quote_time, side, size, price, accepted`."""
-    path, options = Path(path), options or ReadOptions()
+    if isinstance(source, Requests):
+        return source
+    (path,), options = list_files(source), options or ReadOptions()
     columns = read_columns(path, [_COLUMNS], options)
     time, quote_time, side, size, price, accepted = (columns.arrays[name] for name in _COLUMNS)
     line = columns.arrays["line"]
@@ -66,4 +75,12 @@ def read_requests(path: StrPath, options: ReadOptions | None = None) -> Requests
             *(path, count, line[1:][repeats].min()),
         )
     size = in_millions(path, size, line, options)
-    return Requests(time, quote_time, side, size, price, accepted == 1, columns.instrument)
+
+    def part(rows: slice | NDArray[np.bool_]) -> Requests:
+        arrays = time[rows], quote_time[rows], side[rows], size[rows], price[rows]
+        return Requests(*arrays, accepted[rows] == 1, columns.instrument)
+
+    tier = columns.arrays.get("tier", np.array([]))
+    return replace(
+        part(slice(None)), tiers={name: part(tier == name) for name in dict.fromkeys(tier)}
+    )

@@ -5,15 +5,16 @@ Blocks keep the text of a large log out of memory: only its numbers stay.
 
 import codecs
 import gzip
+import os
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import IO, cast
 
 from lastlook.files import detect_encoding
-from lastlook_precompute.logs.options import LogError
+from lastlook_precompute.logs.options import Log, LogError
 
 BLOCK_BYTES = 16_000_000
 MAX_LINE_BYTES = 1_000_000
@@ -28,6 +29,13 @@ _OTHER_FORMATS = {
     b"\x28\xb5\x2f\xfd": "packed with zstd",
     b"7z\xbc\xaf": "packed with 7-Zip",
 }
+
+
+def list_files(log: Log | None) -> list[Path]:
+    """The files that a log is made of. A frame has none."""
+    if isinstance(log, str | os.PathLike):
+        return [Path(log)]
+    return [Path(path) for path in log] if isinstance(log, Sequence) else []
 
 
 def read_blocks(path: Path) -> Iterator[bytes]:

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook.files import StrPath
 from lastlook_precompute.logs.columns import read_columns
-from lastlook_precompute.logs.options import LogError, ReadOptions, RowError
+from lastlook_precompute.logs.options import Log, LogError, ReadOptions, RowError
+from lastlook_precompute.logs.source import list_files
 
 SPIKE = 0.01  # a mid this far from its neighbours, which agree, is a bad print
 MAX_JUMP = 0.25
@@ -28,15 +28,30 @@ class Ticks:
     locked: int = 0
     zero: int = 0  # or empty
     instrument: str | None = None
+    reading: str = ""
 
     def index_at(self, time_ns: NDArray[np.int64]) -> NDArray[np.intp]:
         """The last tick at or before each time, or -1 before the first."""
         return np.searchsorted(self.time_ns, time_ns, side="right") - 1
 
+    def check_pair(self, name: str) -> None:
+        """Refuse ticks that say they are of another pair than the model of this name."""
+        if self.instrument and len(self.instrument) == len(name) == 6 and self.instrument != name:
+            raise LogError(f"the ticks are of {self.instrument}, and the table of {name}.")
 
-def read_ticks(path: StrPath, options: ReadOptions | None = None) -> Ticks:
+    def check_latency(self, latency_ms: float) -> None:
+        """Warn if the times are too coarse to show a move within this latency."""
+        if (step_ms := np.gcd.reduce(np.diff(self.time_ns)) / 1e6) > latency_ms > 0:
+            log.warning(
+                "times to %g ms are too coarse for a latency of %g ms.", step_ms, latency_ms
+            )
+
+
+def read_ticks(source: Log | Ticks, options: ReadOptions | None = None) -> Ticks:
     """Read `time, bid, ask` or `time, mid`, with or without a header, and warn of bad ticks."""
-    path = Path(path)
+    if isinstance(source, Ticks):
+        return source
+    (path,) = list_files(source)
     forms = [("time", "bid", "ask"), ("time", "mid")]
     columns = read_columns(path, forms, options or ReadOptions(), header_optional=True)
     time, line = columns.arrays["time"], columns.arrays["line"]

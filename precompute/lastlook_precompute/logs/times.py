@@ -99,7 +99,7 @@ class TimeParser:
     def _from_dates(self, cells: pl.Series, spelling: _Spelling) -> pl.Series:
         repeats = cells.head(100).n_unique() <= 50  # a ladder's rows share a time; ticks do not
         times = cells.str.to_datetime(spelling.pattern, time_unit="ns", strict=False, cache=repeats)
-        if spelling.hours_ahead is None and self._options.timezone != "UTC":
+        if spelling.hours_ahead is None and self._options.timezone:
             try:
                 times = times.dt.replace_time_zone(
                     self._options.timezone, ambiguous="null", non_existent="null"
