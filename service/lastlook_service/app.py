@@ -19,6 +19,7 @@ from lastlook_service.http.openapi import document_hot_routes
 from lastlook_service.http.problems import add_problem_handlers
 from lastlook_service.metrics import Metrics
 from lastlook_service.status import add_status_routes
+from lastlook_service.tables.listing import add_model_listing
 from lastlook_service.tables.registry import Registry
 from lastlook_service.tables.routes import pricing_routes
 
@@ -51,6 +52,7 @@ def create_app(
     )
     hot_routes = pricing_routes(registry, metrics.count_decision)
     add_problem_handlers(app)
+    add_model_listing(app, registry)
     add_status_routes(app, registry, metrics, keeper)
     if keeper:
         hot_routes += book_routes(registry, keeper)

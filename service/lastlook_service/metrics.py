@@ -26,14 +26,17 @@ class Metrics(Collector):
     def __init__(self, registry: Registry, counters: Counters) -> None:
         self._registry = registry
         self._counters = counters
-        self._decisions: dict[str, memoryview[float]] = {}
+        self._decisions: dict[tuple[str, str | None], memoryview[float]] = {}
 
-    def count_decision(self, model: str, reason: Reason | None) -> None:
-        """`model` is the table's own name, not the caller's spelling."""
-        counts = self._decisions.get(model)
+    def count_decision(self, model: str, reason: Reason | None, tier: str | None = None) -> None:
+        """Call it once the policy has decided: `tier` is then a name from the table.
+
+        `model` is the table's own name too, not the caller's spelling.
+        """
+        counts = self._decisions.get((model, tier))
         if counts is None:
-            counts = self._counters.row(("decision", model), len(_REASON_SLOTS))
-            self._decisions[model] = counts
+            counts = self._counters.row(_decision_key(model, tier), len(_REASON_SLOTS))
+            self._decisions[model, tier] = counts
         counts[_REASON_SLOTS[reason]] += 1.0
 
     def collect(self) -> Iterator[Metric]:
@@ -50,12 +53,13 @@ class Metrics(Collector):
             labels=("route", "status"),
         )
         decisions = CounterMetricFamily(
-            "lastlook_decisions", "Trade requests decided.", labels=("model", "reason")
+            "lastlook_decisions", "Trade requests decided.", labels=("model", "reason", "tier")
         )
         # A series that starts above zero hides its first rise.
         zeros: dict[Key, list[float]] = {
-            ("decision", model.policy.name): [0.0] * len(_REASON_SLOTS)
+            _decision_key(model.policy.name, tier): [0.0] * len(_REASON_SLOTS)
             for model in self._registry.models
+            for tier in model.policy.table.by_tier
         }
         for (kind, *labels), counts in sorted((zeros | self._counters.totals()).items()):
             if kind == "request":
@@ -64,8 +68,9 @@ class Metrics(Collector):
                 requests.add_metric(labels, sum(in_buckets))
                 durations.add_metric(labels, list(buckets), seconds)
             else:
+                name, *tier = labels
                 for reason, count in zip(_REASON_SLOTS, counts, strict=True):
-                    decisions.add_metric((*labels, reason or "accepted"), count)
+                    decisions.add_metric((name, reason or "accepted", *tier), count)
         yield from (requests, durations, decisions)
 
     def _tables(self) -> Iterator[Metric]:
@@ -82,3 +87,7 @@ class Metrics(Collector):
         yield GaugeMetricFamily(
             "lastlook_table_errors", "Files that cannot be served.", len(self._registry.errors)
         )
+
+
+def _decision_key(model: str, tier: str | None) -> Key:
+    return ("decision", model) if tier is None else ("decision", model, tier)

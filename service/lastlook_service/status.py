@@ -1,6 +1,4 @@
-"""The routes that say how the server is: its models, its health and its metrics."""
-
-from datetime import UTC, datetime
+"""The routes that say how the server is: its health and its metrics."""
 
 from fastapi import FastAPI, Response
 from fastapi.responses import PlainTextResponse
@@ -10,22 +8,13 @@ from lastlook_service.books.keeper import Keeper
 from lastlook_service.http.openapi import problem_responses
 from lastlook_service.http.problems import ProblemError
 from lastlook_service.metrics import Metrics
-from lastlook_service.tables.folder import LoadedTable
 from lastlook_service.tables.registry import Registry
-from lastlook_service.tables.schemas import FileError, Model, Models, Status
+from lastlook_service.tables.schemas import Status
 
 
 def add_status_routes(
     app: FastAPI, registry: Registry, metrics: Metrics, keeper: Keeper | None
 ) -> None:
-    @app.get("/v1/models")
-    async def models() -> Models:
-        """The models being served, and the files that could not be."""
-        return Models(
-            models=[_describe(table) for table in registry.models],
-            errors=[FileError(file=file, error=error) for file, error in registry.errors.items()],
-        )
-
     @app.get("/healthz")
     async def health() -> Status:
         """Answers as long as the process does."""
@@ -43,24 +32,3 @@ def add_status_routes(
     async def scrape() -> Response:
         """Prometheus metrics, summed over the workers."""
         return Response(generate_latest(metrics), media_type=CONTENT_TYPE_PLAIN_0_0_4)
-
-
-def _describe(loaded: LoadedTable) -> Model:
-    table = loaded.policy.table
-    config = table.config
-    return Model(
-        name=config.name,
-        version=table.version,
-        protocol=config.protocol,
-        method=table.method,
-        tick=config.tick,
-        sizes=config.ladder.sizes,
-        inventory_limit=config.inventory_limit,
-        volatility_bp=config.volatility_bp,
-        volatility_range_bp=config.volatility_range_bp,
-        max_quote_age_ms=config.max_quote_age_ms,
-        half_life_s=config.reputation.half_life_s,
-        stationary_score=table.summary.stationary_score,
-        reject_rate=table.summary.reject_rate,
-        loaded_at=datetime.fromtimestamp(loaded.loaded_at, UTC),
-    )

@@ -2,6 +2,7 @@
 
 import json
 import shlex
+from collections.abc import Iterator
 from pathlib import Path
 
 from lastlook.policy import Policy
@@ -21,19 +22,26 @@ def welcome(policies: list[Policy], url: str, uds: Path | None, needs_token: boo
     if not uds:
         lines.append(f"Explorer: {url}/    API: {url}/docs")
     lines.append("\nTry:")
-    for route, body in _examples(policies[0]).items():
+    for route, body in _examples(policies):
         lines.append(f"  {' '.join(curl)} {url}{route} -H 'Content-Type: application/json' \\")
         lines.append(f"    -d {shlex.quote(json.dumps(body))}")
     return "\n".join(lines) + "\n"
 
 
-def _examples(policy: Policy) -> dict[str, dict[str, object]]:
+def _examples(policies: list[Policy]) -> Iterator[tuple[str, dict[str, object]]]:
+    """A quote and a trade on the first model, and a hedge on the first that hedges."""
+    policy = policies[0]
     config = policy.table.config
+    tier = next(iter(policy.table.by_tier))
     mid = round(_MID_TICKS * config.tick, 10)
     state: dict[str, object] = {"model": policy.name, "mid": mid, "inventory": 0, "score": 0.05}
-    level = policy.quote(mid, 0.0, 0.05).levels[0]
+    if tier is not None:
+        state["tier"] = tier
+    level = policy.quote(mid, 0.0, 0.05, tier=tier).levels[0]
     assert level.bid is not None  # the smallest size is within the limit
     trade = {**state, "side": "bid", "size": level.size, "price": level.bid.price}
     if config.max_quote_age_ms is not None:
         trade["quote_age_ms"] = 0
-    return {"/v1/quote": state, "/v1/validate": trade}
+    yield from (("/v1/quote", state), ("/v1/validate", trade))
+    if hedger := next((each.table.config for each in policies if each.table.config.hedging), None):
+        yield "/v1/hedge", {"model": hedger.name, "inventory": hedger.inventory_limit / 2}

@@ -5,6 +5,8 @@ from dataclasses import replace
 import msgspec
 from prometheus_client.parser import text_string_to_metric_families
 
+from lastlook.config import Config
+from lastlook.table import Cells
 from tests.models import base_table
 
 TOKEN = "s3cret-0123456789"
@@ -13,11 +15,29 @@ STATE = {"mid": 1.08345, "inventory": 3.4, "score": 0.07}
 HIT = {**STATE, "side": "bid", "size": 1, "price": 1.08341}
 QUOTE = {"model": "EURUSD", **STATE}
 TRADE = {"model": "EURUSD", **HIT}
+FIRM_TIER, ODD_TIER = "corporate", '=fast "é",\\<b>'
 
 
 def small_table(name="EURUSD", **changes):
     table = base_table(inventory_limit=30, **changes)
     return replace(table, config=table.config.replace(name=name))
+
+
+def desk_table():
+    """Two tiers that hedge."""
+    parts = {FIRM_TIER: small_table(protocol="firm"), ODD_TIER: small_table(max_quote_age_ms=2000)}
+    first, second = parts.values()
+    own = {FIRM_TIER: {"protocol": "firm"}, ODD_TIER: {"max_quote_age_ms": 2000}}
+    hedging = {"cost_bp": 0.1, "temporary_impact_bp": 0.0144}
+    keys = small_table("DESK").config.as_keys() | {"tiers": own, "hedging": hedging}
+    tiers = {name: part.summary for name, part in parts.items()}
+    return replace(
+        first,
+        config=Config.model_validate(keys),
+        summaries=(msgspec.structs.replace(first.summary, tiers=tiers),),
+        hedge_millions_per_minute=-first.inventory[:, None] / 7,
+        later_tiers=(Cells(second.score, second.offset_bp, second.tolerance_bp),),
+    )
 
 
 def as_json(result):

@@ -1,7 +1,7 @@
 import pytest
 
 from lastlook import Policy
-from tests.http.common import TOKEN, small_table
+from tests.http.common import TOKEN, desk_table, small_table
 from tests.servers import serving, write_tables
 
 
@@ -11,6 +11,7 @@ def policies():
         small_table(),
         small_table("FIRM", protocol="firm", max_quote_age_ms=2000),
         small_table('<b>"Vol"\\', volatility_range_bp=(80, 120)),
+        desk_table(),
     )
     return {table.config.name: Policy(table) for table in tables}
 

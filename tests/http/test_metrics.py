@@ -1,7 +1,7 @@
 import pytest
 
 from lastlook_service.counters import CAPACITY_BYTES, Counters
-from lastlook_service.metrics import BUCKETS_S, observe
+from lastlook_service.http.timings import BUCKETS_S, observe
 from tests.http.common import QUOTE, TRADE, metric, samples
 from tests.servers import serving
 

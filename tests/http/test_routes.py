@@ -11,10 +11,11 @@ AXIS = '<b>"Vol"\\'
 @pytest.mark.parametrize("inventory", [-45, -29.5, 0, 3.4, 30])
 def test_a_quote_is_the_policys(client, policies, inventory):
     for name, policy in policies.items():
-        state = {**STATE, "inventory": inventory}
-        answer = client.post("/v1/quote", json={"model": name, **state})
-        assert answer.headers["content-type"] == "application/json"
-        assert answer.json() == as_json(policy.quote(**state))
+        for tier in policy.table.by_tier:
+            state = {**STATE, "inventory": inventory, "tier": tier}
+            answer = client.post("/v1/quote", json={"model": name, **state})
+            assert answer.headers["content-type"] == "application/json"
+            assert answer.json() == as_json(policy.quote(**state))
 
 
 def test_prices_print_without_float_noise(client):
@@ -116,6 +117,12 @@ def test_models(client, policies):
         "half_life_s": None,
         "stationary_score": summary.stationary_score,
         "reject_rate": summary.reject_rate,
+        "requests_per_day": summary.requests_per_day,
+        "volume_per_day": summary.volume_per_day,
+        "typical_inventory": summary.typical_inventory,
+        "inventory_half_life_s": summary.inventory_half_life_s,
+        "max_priced_score": policies["EURUSD"].table.config.reputation.max_priced_score,
+        **dict.fromkeys(["tiers", "hedging", "hedge_band", "hedged_share"]),
     }
     assert models[AXIS]["volatility_range_bp"] == [80, 120]
     assert models["FIRM"]["max_quote_age_ms"] == 2000

@@ -14,7 +14,7 @@ CHECKS = (
 def test_every_example_works(client):
     paths = client.get("/openapi.json").json()["paths"]
     posts = {path: item["post"] for path, item in paths.items() if "post" in item}
-    assert posts.keys() == {"/v1/quote", "/v1/quote/batch", "/v1/validate"}
+    assert posts.keys() == {"/v1/quote", "/v1/quote/batch", "/v1/validate", "/v1/hedge"}
     for path, operation in posts.items():
         example = operation["requestBody"]["content"]["application/json"]["example"]
         assert client.post(path, json=example).status_code == 200
@@ -23,7 +23,7 @@ def test_every_example_works(client):
 def test_schemathesis_finds_nothing(server, tmp_path):
     # Most requests name a real model, so that they reach the policy and not just the 404.
     (tmp_path / "schemathesis.toml").write_text(
-        '[dictionaries.models]\nvalues = ["EURUSD", "FIRM"]\n'
+        '[dictionaries.models]\nvalues = ["EURUSD", "FIRM", "DESK"]\n'
         '[parameters]\n"body.model" = { dictionary = "models", probability = 0.9 }\n'
     )
     command = [sys.executable, "-m", "schemathesis.cli", "run", f"{server.url}/openapi.json"]
@@ -32,4 +32,4 @@ def test_schemathesis_finds_nothing(server, tmp_path):
     command += ["--header", f"Authorization: Bearer {TOKEN}"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr
-    assert "Tested: 7" in run.stdout
+    assert "Tested: 8" in run.stdout

@@ -49,7 +49,7 @@ def run_printed_requests(server, token=None):
         pytest.skip("needs curl")
     commands = server.stdout.split("Try:")[1].replace("\\\n", "").strip().splitlines()
     variables = environment(token) | {"no_proxy": "*"}
-    quote, decision = (
+    quote, decision, *_ = (
         json.loads(subprocess.check_output(command, shell=True, env=variables))
         for command in commands
     )

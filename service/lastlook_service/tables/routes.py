@@ -3,25 +3,27 @@
 from collections.abc import Callable
 
 from lastlook.errors import RequestError
-from lastlook.results import Decision, Quote, Reason
+from lastlook.results import Decision, Hedge, Quote, Reason
 from lastlook_service.http.front import HotRoute
 from lastlook_service.http.problems import ProblemError
 from lastlook_service.tables.registry import Registry
-from lastlook_service.tables.schemas import QuoteBatch, QuoteRequest, ValidateRequest
+from lastlook_service.tables.schemas import HedgeRequest, QuoteBatch, QuoteRequest, ValidateRequest
 
 _STATE = {"model": "EURUSD", "mid": 1.08345, "inventory": 3.4, "score": 0.07}
 _TRADE = {**_STATE, "side": "bid", "size": 1, "price": 1.08341}
+_POSITION = {"model": "DESK", "inventory": 25}
+
+# Hears each decision's model, reason and tier.
+CountDecision = Callable[[str, Reason | None, str | None], None]
 
 
-def pricing_routes(
-    registry: Registry, count_decision: Callable[[str, Reason | None], None]
-) -> list[HotRoute]:
+def pricing_routes(registry: Registry, count_decision: CountDecision) -> list[HotRoute]:
     find = registry.find
 
     def quote(request: QuoteRequest) -> Quote:
         """The whole ladder around the mid, for one inventory and one client's score."""
         return find(request.model).quote(
-            request.mid, request.inventory, request.score, request.volatility_bp
+            request.mid, request.inventory, request.score, request.volatility_bp, tier=request.tier
         )
 
     def quote_batch(requests: list[QuoteRequest]) -> list[Quote]:
@@ -49,9 +51,14 @@ def pricing_routes(
             request.score,
             request.quote_age_ms,
             request.volatility_bp,
+            tier=request.tier,
         )
-        count_decision(policy.name, decision.reason)
+        count_decision(policy.name, decision.reason, request.tier)
         return decision
+
+    def hedge(request: HedgeRequest) -> Hedge:
+        """How fast to hedge an inventory, for a model with `[hedging]`. No order is sent."""
+        return find(request.model).hedge(request.inventory, request.volatility_bp)
 
     return [
         HotRoute("/v1/quote", quote, QuoteRequest, Quote, _STATE),
@@ -63,4 +70,5 @@ def pricing_routes(
             [_STATE, {**_STATE, "inventory": -20}],
         ),
         HotRoute("/v1/validate", validate, ValidateRequest, Decision, _TRADE),
+        HotRoute("/v1/hedge", hedge, HedgeRequest, Hedge, _POSITION),
     ]

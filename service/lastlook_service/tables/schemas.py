@@ -4,11 +4,10 @@ A field's description completes "Give …" in the error for a wrong value. Range
 to check.
 """
 
-from datetime import datetime
 from typing import Annotated, Any
 
 from msgspec import Meta, Struct
-from pydantic import BaseModel, Field
+from pydantic import BaseModel
 
 from lastlook.results import Side
 
@@ -45,6 +44,9 @@ Volatility = Annotated[
     float | None,
     _documented("the volatility in bp a day, if the model has volatility_range_bp", minimum=0),
 ]
+Tier = Annotated[
+    str | None, _documented("the name of the client's tier in quotes, if the model has tiers")
+]
 
 
 class Body(Struct, forbid_unknown_fields=True, gc=False):
@@ -59,6 +61,7 @@ class QuoteRequest(Body):
     inventory: Inventory
     score: Score
     volatility_bp: Volatility = None
+    tier: Tier = None
 
 
 QuoteBatch = Annotated[list[QuoteRequest], Meta(max_length=MAX_BATCH)]
@@ -76,37 +79,15 @@ class ValidateRequest(Body):
     score: Score
     quote_age_ms: QuoteAge = None
     volatility_bp: Volatility = None
+    tier: Tier = None
 
 
-class Model(BaseModel):
-    """A table that is being served. Its score and reject rate are at its own `volatility_bp`."""
+class HedgeRequest(Body):
+    """The position to hedge."""
 
-    name: str
-    version: str = Field(description="a hash of the table's content")
-    protocol: str
-    method: str
-    tick: float
-    sizes: tuple[float, ...]
-    inventory_limit: float
-    volatility_bp: float
-    volatility_range_bp: tuple[float, ...] | None
-    max_quote_age_ms: float | None
-    half_life_s: float | None
-    stationary_score: float
-    reject_rate: float
-    loaded_at: datetime
-
-
-class FileError(BaseModel):
-    """A file in the folder that is not being served, and why."""
-
-    file: str
-    error: str
-
-
-class Models(BaseModel):
-    models: list[Model]
-    errors: list[FileError]
+    model: ModelName
+    inventory: Inventory
+    volatility_bp: Volatility = None
 
 
 class Status(BaseModel):

@@ -1,0 +1,85 @@
+"""`GET /v1/models`: what a caller needs to know of each table, and the files not served."""
+
+from datetime import UTC, datetime
+from typing import Any
+
+from fastapi import FastAPI
+from msgspec.structs import asdict
+from pydantic import BaseModel, Field
+
+from lastlook.sections import Hedging
+from lastlook.table import Table
+from lastlook_service.tables.folder import LoadedTable
+from lastlook_service.tables.registry import Registry
+
+
+class TierTerms(BaseModel):
+    """How one tier of clients is treated, and what it trades in the long run."""
+
+    protocol: str
+    max_quote_age_ms: float | None
+    half_life_s: float | None
+    max_priced_score: float | None
+    stationary_score: float
+    reject_rate: float
+    requests_per_day: float | None
+    volume_per_day: float | None
+
+
+class Model(TierTerms):
+    """A table that is being served. Its long-run figures are at its own `volatility_bp`."""
+
+    name: str
+    version: str = Field(description="a hash of the table's content")
+    method: str
+    tick: float
+    sizes: tuple[float, ...]
+    inventory_limit: float
+    volatility_bp: float
+    volatility_range_bp: tuple[float, ...] | None
+    typical_inventory: float | None
+    inventory_half_life_s: float | None
+    tiers: dict[str, TierTerms] | None
+    hedging: Hedging | None
+    hedge_band: float | None
+    hedged_share: float | None
+    loaded_at: datetime
+
+
+class FileError(BaseModel):
+    """A file in the folder that is not being served, and why."""
+
+    file: str
+    error: str
+
+
+class Models(BaseModel):
+    models: list[Model]
+    errors: list[FileError]
+
+
+def add_model_listing(app: FastAPI, registry: Registry) -> None:
+    @app.get("/v1/models")
+    async def models() -> Models:
+        """The models being served, and the files that could not be."""
+        return Models(
+            models=[_describe(table) for table in registry.models],
+            errors=[FileError(file=file, error=error) for file, error in registry.errors.items()],
+        )
+
+
+def _describe(loaded: LoadedTable) -> Model:
+    table = loaded.policy.table
+    own = {
+        "version": table.version,
+        "method": table.method,
+        "sizes": table.config.ladder.sizes,
+        "tiers": {name: _keys(tier) for name, tier in table.tiers.items()} or None,
+        "loaded_at": datetime.fromtimestamp(loaded.loaded_at, UTC),
+    }
+    return Model.model_validate(_keys(table) | own)
+
+
+def _keys(table: Table) -> dict[str, Any]:
+    """All that the summary and the config say. The classes above pick from it by name."""
+    return asdict(table.summary) | dict(table.config) | dict(table.config.reputation)
