@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from lastlook.policy import Policy
     from lastlook.results import Decision, Hedge, Ladders, Level, Quote, SideQuote
     from lastlook.table import Summary, Table
+    from lastlook.volatility import TrailingVolatility
     from lastlook_precompute.simulate import simulate
     from lastlook_precompute.solver.solve import solve
 
@@ -32,6 +33,7 @@ __all__ = [
     "Summary",
     "Table",
     "TableError",
+    "TrailingVolatility",
     "__version__",
     "simulate",
     "solve",
@@ -42,6 +44,7 @@ _HOMES = {
     "lastlook.policy": ("Policy",),
     "lastlook.results": ("Decision", "Hedge", "Ladders", "Level", "Quote", "SideQuote"),
     "lastlook.table": ("Summary", "Table"),
+    "lastlook.volatility": ("TrailingVolatility",),
     "lastlook_precompute.simulate": ("simulate",),
     "lastlook_precompute.solver.solve": ("solve",),
 }

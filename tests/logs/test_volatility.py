@@ -1,12 +1,14 @@
+import os
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from lastlook import RequestError, TrailingVolatility
 from lastlook_precompute.logs import LogError, ReadOptions, read_ticks
-from lastlook_precompute.logs.volatility import measure_volatility
+from lastlook_precompute.logs.volatility import VolatilityPath, measure_volatility
 
-REAL_TICKS = Path(__file__).parents[3] / "shared/ticks/eurusd-20140507.zip"
+REAL_TICKS = Path(os.environ.get("LASTLOOK_TICKS", "unset")) / "eurusd-20140507.zip"
 
 
 def brownian(seed, days=2.0, wait_s=3.0, volatility_bp=lambda hour: 50):
@@ -65,8 +67,82 @@ def test_too_few_changes_are_refused(mid):
         measure_volatility(np.arange(len(mid)) * 10**10, np.array(mid))
 
 
-@pytest.mark.skipif(not REAL_TICKS.exists(), reason="needs the sample of real ticks")
+@pytest.mark.skipif(not REAL_TICKS.exists(), reason="needs real ticks in LASTLOOK_TICKS")
 def test_a_real_day():
     ticks = read_ticks(REAL_TICKS, ReadOptions(time_unit="ms"))
     assert len(ticks.mid) == 41_367
     assert 22 < measure_volatility(ticks.time_ns, ticks.mid).bp < 28
+
+
+def trail(time_ns, mid, initial_bp=50, **options):
+    trailing = TrailingVolatility(initial_bp, **options)
+    return np.array([trailing.update(*tick) for tick in zip(time_ns / 1e9, mid, strict=True)])
+
+
+@pytest.mark.parametrize("wait_s", [1, 20, 60])
+def test_the_trailing_volatility_finds_the_truth_at_any_density_of_ticks(wait_s):
+    ticks = brownian(5, days=wait_s**0.5, wait_s=wait_s)
+    estimates = trail(*ticks, initial_bp=200)
+    assert estimates[0] == 200
+    assert np.sqrt(np.mean(estimates[ticks[0] > 4 * 3600e9] ** 2)) == pytest.approx(50, rel=0.06)
+
+
+def test_the_trailing_variance_halves_in_a_half_life_and_takes_in_a_step_when_it_ends():
+    trailing = TrailingVolatility(80, half_life_s=300)
+    assert trailing.update(0, 1.0) == 80
+    assert trailing.update(300, 1.0) == pytest.approx(80 / 2**0.5)
+    assert trailing.update(329, np.exp(2e-4)) == pytest.approx(80 / 2**0.5)
+    keep = 0.5**0.1
+    assert trailing.update(330, 5.0) ** 2 == pytest.approx(keep * 3200 + (1 - keep) * 2880 * 2**2)
+
+
+@pytest.mark.parametrize("feed_keeps_ticking", [False, True])
+def test_the_trailing_volatility_is_held_over_a_weekend(feed_keeps_ticking):
+    time_ns, mid = brownian(6, days=0.1)
+    trailing = TrailingVolatility(50)
+    friday = [trailing.update(*tick) for tick in zip(time_ns / 1e9, mid, strict=True)][-1]
+    for time_s in range(10_000, 200_000, 1000 if feed_keeps_ticking else 10**6):
+        assert trailing.update(time_s, mid[-1]) == friday
+    assert trailing.update(200_000, 1.02 * mid[-1]) == friday
+    assert trailing.update(200_060, 1.02 * mid[-1]) == pytest.approx(friday, rel=0.1)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_vectorised_twin_agrees_at_ticks_and_between_them(seed):
+    random = np.random.default_rng(seed)
+    waits_s = random.choice([0, 0.25, 7, 30, 400, 900, 901, 2e5], 3000, p=[0.14] * 7 + [0.02])
+    time_ns = ((seed - 1) * 4e8 + waits_s.cumsum()).astype(np.int64) * 10**9
+    mid = 1.1 + 1e-5 * (random.integers(-9, 10, 3000) * (random.random(3000) < 0.5)).cumsum()
+    half_life_s = [1, 60, 900][seed % 3]
+    changed = np.diff(mid, prepend=0) != 0
+    path = VolatilityPath(time_ns[changed], mid[changed], 50, half_life_s)
+    last = np.append(np.diff(time_ns) > 0, True)  # of the ticks at one time
+    expected = trail(time_ns, mid, half_life_s=half_life_s)
+    assert path.at(time_ns[last]) == pytest.approx(expected[last], abs=1e-6)
+    assert path.at(time_ns[:1] - 10**12) == 50
+
+
+@pytest.mark.parametrize(
+    ("time_s", "mid", "field"),
+    [
+        (99, 1.1, "time_s"),
+        (1.7e12, 1.1, "time_s"),
+        (np.nan, 1.1, "time_s"),
+        (10**400, 1.1, "time_s"),
+        *((200, mid, "mid") for mid in (0, -1, np.nan, np.inf, None, "1.1", True)),
+    ],
+    ids=lambda value: str(value)[:8],
+)
+def test_a_bad_tick_is_refused_and_forgotten(time_s, mid, field):
+    trailing, untouched = TrailingVolatility(50), TrailingVolatility(50)
+    for each in (trailing, untouched):
+        each.update(100, 1.1)
+    with pytest.raises(RequestError, match=f"^{field}: "):
+        trailing.update(time_s, mid)
+    assert trailing.update(160, 1.2) == untouched.update(160, 1.2)
+
+
+@pytest.mark.parametrize("arguments", [(-1,), (np.nan,), (50, 0), (50, np.inf)])
+def test_a_bad_start_is_refused(arguments):
+    with pytest.raises(RequestError, match="initial_bp" if len(arguments) == 1 else "half_life_s"):
+        TrailingVolatility(*arguments)

@@ -4,16 +4,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.table import Floats
+from lastlook.volatility import STEP_S
 from lastlook_precompute.logs import Ticks
 from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS, longest_wait_ns
-from lastlook_precompute.logs.volatility import MIN_CLOSURE_S, measure_volatility
+from lastlook_precompute.logs.volatility import MIN_CLOSURE_S, VolatilityPath, measure_volatility
 from lastlook_precompute.simulate.market import Indices
 
 Times = NDArray[np.int64]  # nanoseconds of open market since the first tick
 
-FEED_STEP_NS = 30 * SECOND_NS  # long enough that bid-ask bounce adds little
-FEED_HALF_LIFE_NS = 900 * SECOND_NS
-FEED_START_STEPS = 10
+FEED_STEP_NS = STEP_S * SECOND_NS
 
 
 class Tape:
@@ -22,8 +21,8 @@ class Tape:
     def __init__(self, ticks: Ticks) -> None:
         self.volatility_bp = measure_volatility(ticks.time_ns, ticks.mid).bp
         changed = np.diff(ticks.mid, prepend=np.nan) != 0
-        self.mid = ticks.mid[changed]
-        waits = np.diff(ticks.time_ns[changed], prepend=ticks.time_ns[0])
+        self.mid, self.logged_ns = ticks.mid[changed], ticks.time_ns[changed]
+        waits = np.diff(self.logged_ns, prepend=ticks.time_ns[0])
         closed = waits > longest_wait_ns(waits, MIN_CLOSURE_S)
         moves_bp = 1e4 * np.diff(np.log(self.mid), prepend=np.log(self.mid[0])) * ~closed
         self.time_ns: Times = np.cumsum(waits * ~closed)
@@ -45,22 +44,16 @@ class Tape:
 
 
 class VolatilityFeed:
-    """A trailing estimate in bp per root day, which at each time has seen only earlier ticks."""
+    """`TrailingVolatility` on the tape's clock. `bp` is its value once in every step."""
 
     def __init__(self, tape: Tape, first_bp: float) -> None:
+        self._tape, self._path = tape, VolatilityPath(tape.logged_ns, tape.mid, first_bp)
         self.time_ns: Times = np.arange(0, tape.end_ns + 1, FEED_STEP_NS)
-        moves_bp = np.diff(tape.level_bp[tape.tick_at(self.time_ns)])
-        keep = 0.5 ** (FEED_STEP_NS / FEED_HALF_LIFE_NS)
-        squares = steps = 0.0
-        variances = [0.0]
-        for move_bp in moves_bp.tolist():
-            squares, steps = keep * squares + move_bp**2, keep * steps + 1
-            variances.append(squares / steps)
-        self.bp: Floats = np.sqrt(np.array(variances) * DAY_NS / FEED_STEP_NS)
-        self.bp[:FEED_START_STEPS] = first_bp
+        self.bp = self.at(self.time_ns)
 
     def at(self, time_ns: Times) -> Floats:
-        return self.bp[time_ns // FEED_STEP_NS]
+        tape, tick = self._tape, self._tape.tick_at(time_ns)
+        return self._path.at(tape.logged_ns[tick] + (time_ns - tape.time_ns[tick]))
 
     def during(self, start_ns: int, end_ns: int) -> Floats:
-        return self.bp[max(start_ns, 0) // FEED_STEP_NS : end_ns // FEED_STEP_NS + 1]
+        return self.bp[max(start_ns, 0) // FEED_STEP_NS : end_ns // FEED_STEP_NS + 2]

@@ -1,16 +1,18 @@
 """The mid's volatility from ticks, in bp per root day of open market."""
 
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 from numpy.typing import NDArray
 
+from lastlook.volatility import CLOSURE_S, HALF_LIFE_S, STEP_S, STEPS_PER_DAY
 from lastlook_precompute.logs.options import LogError
 from lastlook_precompute.logs.silences import DAY_NS, HOUR_NS, SECOND_NS, longest_wait_ns
 from lastlook_precompute.standard_error import standard_error
 
 MIN_RETURNS = 30
-MIN_CLOSURE_S = 900
+MIN_CLOSURE_S = CLOSURE_S
 _STEPS_S = (10, 30, 60, 300)
 
 
@@ -86,3 +88,53 @@ def _hourly_range(returns: _Returns) -> tuple[float, float] | None:
         return None
     hourly = np.sqrt(variance[shown] / days[shown])
     return float(hourly.min()), float(hourly.max())
+
+
+class VolatilityPath:
+    """What `lastlook.TrailingVolatility`, given these mids, would say at any time."""
+
+    def __init__(
+        self,
+        time_ns: NDArray[np.int64],
+        mid: NDArray[np.float64],
+        initial_bp: float,
+        half_life_s: float = HALF_LIFE_S,
+    ) -> None:
+        changed = np.diff(mid, prepend=np.nan) != 0
+        self._changed_ns, mid = time_ns[changed], mid[changed]
+        self._keep: float = 0.5 ** (STEP_S / half_life_s)
+        steps, is_open = _steps_between(self._changed_ns[:-1], self._changed_ns[1:])
+        self._level_bp = np.append(0, np.cumsum(1e4 * np.log(mid[1:] / mid[:-1]) * is_open))
+        # For each step in which the mid changed: the change before it, its level and its variance.
+        self._before = np.flatnonzero(steps)
+        self._start_bp = np.append(0, self._level_bp[self._before])
+        kept, added = self._advance(steps[self._before], np.diff(self._start_bp))
+        variances = accumulate(
+            zip(kept.tolist(), added.tolist(), strict=True),
+            lambda variance, terms: terms[0] * variance + terms[1],
+            initial=float(initial_bp) ** 2,
+        )
+        self._variance = np.fromiter(variances, float)
+
+    def at(self, time_ns: NDArray[np.int64]) -> NDArray[np.float64]:
+        """In bp a day, from the mids up to each time. Before the first, the initial value."""
+        last = np.maximum(np.searchsorted(self._changed_ns, time_ns, side="right") - 1, 0)
+        step = np.searchsorted(self._before, last)
+        steps, _ = _steps_between(self._changed_ns[last], np.maximum(time_ns, self._changed_ns[0]))
+        kept, added = self._advance(steps, self._level_bp[last] - self._start_bp[step])
+        return np.asarray(np.sqrt(kept * self._variance[step] + added))
+
+    def _advance(
+        self, steps: NDArray[np.int64], move_bp: NDArray[np.float64]
+    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The factor on the variance over whole steps, and what the first one's move adds."""
+        kept = np.asarray(self._keep**steps, float)
+        return kept, (steps > 0) * kept * (1 / self._keep - 1) * STEPS_PER_DAY * move_bp**2
+
+
+def _steps_between(
+    start_ns: NDArray[np.int64], end_ns: NDArray[np.int64]
+) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+    """How many steps end in each wait, and whether it is open market. None ends in a closure."""
+    is_open, step_ns = end_ns - start_ns <= CLOSURE_S * SECOND_NS, STEP_S * SECOND_NS
+    return (end_ns // step_ns - start_ns // step_ns) * is_open, is_open
