@@ -1,11 +1,18 @@
 PYTHON ?= python3
 PORT ?= 8000
 BIN := .venv/bin
-# policy.py is compiled, so a change to it needs a new install.
-BUILD_INPUTS := pyproject.toml setup.py lastlook/policy.py lastlook/policy.pxd
+# The tested versions. `make PINS=` takes the newest that pyproject.toml allows.
+PINS ?= pins/all.txt
+INSTALL := PIP_CONSTRAINT=$(PINS) PIP_BUILD_CONSTRAINT=$(PINS) $(BIN)/pip install --quiet
+PACKAGES := lastlook precompute service
+# A change to a compiled module needs a new install.
+CYTHON := $(shell find $(PACKAGES) -name '*.pxd' -o -name '*.pyx')
+BUILD_INPUTS := pyproject.toml setup.py $(PINS) $(CYTHON) $(wildcard $(CYTHON:.pxd=.py))
 BENCHMARKS ?= pricing http_routes solver fleet simulation books calibration backtest
+# Debian puts nginx where only root looks.
+export PATH := $(PATH):/usr/sbin
 
-.PHONY: run install test bench clean
+.PHONY: run install test bench pins clean
 
 run: install
 	$(BIN)/lastlook solve examples/*.toml --out tables
@@ -14,18 +21,28 @@ run: install
 install: .venv/installed
 
 test: .venv/installed-dev
-	.ci/system-packages redis-server chromium
+	.ci/system-packages chromium curl nginx redis-sentinel redis-server
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2
 
 bench: .venv/installed-dev
-	.ci/system-packages redis-server wrk
+	.ci/system-packages gcc redis-server wrk
 	@for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
+# Keeps each pin that still fits, unless given UPGRADE=--upgrade.
+RESOLVE := $(BIN)/uv pip compile pyproject.toml --quiet --universal --python-version 3.11 \
+	--fork-strategy fewest --no-annotate --custom-compile-command 'make pins' $(UPGRADE)
+pins: | $(BIN)/pip
+	$(BIN)/pip install --quiet uv
+	$(RESOLVE) --extra dev --output-file pins/all.txt
+	$(BIN)/python -c 'from lastlook.offline import *; print(*OFFLINE_LIBRARIES, sep="\n")' | \
+		$(RESOLVE) --excludes - --constraints pins/all.txt --output-file pins/serving.txt
+
 clean:
-	rm -rf .venv build dist *.egg-info lastlook/*.so
+	rm -rf .venv .coverage* build dist *.egg-info
+	find $(PACKAGES) -name '*.so' -delete
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
@@ -33,9 +50,9 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: $(BUILD_INPUTS) | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable .
+	$(INSTALL) --editable .
 	@touch $@
 
 .venv/installed-dev: $(BUILD_INPUTS) | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(INSTALL) --editable '.[dev]'
 	@touch $@ .venv/installed

@@ -1,7 +1,22 @@
 """Compiles the pricing path. Without a C compiler the same file runs as Python, more slowly."""
 
+from pathlib import Path
+
 from Cython.Build import cythonize
 from setuptools import Extension, setup
+from setuptools.command.build_py import build_py
+
+
+class BuildWithExamples(build_py):
+    """Copies the example configs into the package. A link would not survive a zip, or Windows."""
+
+    def run(self):
+        super().run()
+        folder = Path(self.build_lib, "lastlook", "examples")
+        self.mkpath(str(folder))
+        for config in Path("examples").glob("*.toml"):
+            self.copy_file(str(config), str(folder))
+
 
 policy = Extension(
     "lastlook.policy",
@@ -24,4 +39,4 @@ policy = Extension(
     },
 )
 policy.optional = True  # cythonize would drop this
-setup(ext_modules=[policy])
+setup(ext_modules=[policy], cmdclass={"build_py": BuildWithExamples})

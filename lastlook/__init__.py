@@ -7,6 +7,8 @@ process that only prices never imports SciPy.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from lastlook.offline import needing_offline_libraries
+
 if TYPE_CHECKING:
     from lastlook.errors import ConfigError, LastlookError, RequestError, SolveError, TableError
     from lastlook.policy import Policy
@@ -54,7 +56,8 @@ if not TYPE_CHECKING:  # hidden, so that a type checker still flags a misspelt n
     def __getattr__(name: str) -> object:
         for module, names in _HOMES.items():
             if name in names:
-                globals()[name] = getattr(import_module(module), name)
+                with needing_offline_libraries(f"lastlook.{name}"):
+                    globals()[name] = getattr(import_module(module), name)
                 return globals()[name]
         raise AttributeError(f"module 'lastlook' has no attribute {name!r}")
 

@@ -8,6 +8,7 @@ import click
 
 from lastlook import __version__
 from lastlook.errors import LastlookError
+from lastlook.offline import MissingLibraryError, needing_offline_libraries
 
 # Each is `command` in the module of its name, in that package.
 _COMMANDS = {
@@ -38,8 +39,9 @@ def main() -> None:
     logging.addLevelName(logging.WARNING, "Warning")
     logging.basicConfig(format="%(levelname)s: %(message)s")
     try:
-        cli(prog_name="lastlook")
-    except (LastlookError, OSError) as error:
+        with needing_offline_libraries("this command"):
+            cli(prog_name="lastlook")
+    except (LastlookError, MissingLibraryError, OSError) as error:
         sys.exit(f"Error: {error}")
     except MemoryError:
         sys.exit("Error: out of memory. Use a smaller grid or file, or a larger machine.")

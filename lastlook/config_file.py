@@ -26,7 +26,9 @@ from lastlook.sections import (
 from lastlook.tiers import SECTIONS, SHARED, TIER_KEYS
 
 MAX_CONFIG_BYTES = 1_000_000
-EXAMPLES = Path(__file__).with_name("examples")
+_PACKAGE = Path(__file__).parent
+# The build copies the examples into the package. In a source tree they lie beside it.
+EXAMPLES = (_PACKAGE if (_PACKAGE / "examples").is_dir() else _PACKAGE.parent) / "examples"
 _SECTIONS: dict[str, type[BaseModel]] = {
     "": Config,
     "ladder": Ladder,

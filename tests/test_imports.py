@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from lastlook.offline import OFFLINE_LIBRARIES
 from tests.models import base_table
 
 ROOT = Path(__file__).parents[1]
@@ -17,7 +18,7 @@ FOLDERS = {
     PRECOMPUTE: ROOT / "precompute" / PRECOMPUTE,
     SERVICE: ROOT / "service" / SERVICE,
 }
-OFFLINE = {"scipy", "matplotlib", "polars", "threadpoolctl"}
+OFFLINE = {*OFFLINE_LIBRARIES}
 WEB = {"fastapi", "starlette", "uvicorn", "httptools", "redis", "prometheus_client"}
 
 # Each side's folders, from the bottom up. A loose module may stand anywhere that makes no circle.
