@@ -11,7 +11,7 @@ from pathlib import Path
 
 from lastlook import Policy
 from lastlook_service.books.stores.location import prepare_store
-from lastlook_service.books.stores.store import FORMAT_VERSION
+from lastlook_service.books.stores.store import FORMATS
 from tests.books.stores import RedisServer, adjustment, record, stale_trade, trade
 from tests.models import base_table
 
@@ -70,9 +70,9 @@ def main():
             record(location, first, *FIRST_ORDERS)
             record(location, later, *LATER_ORDERS)
         DATA.mkdir(exist_ok=True)
-        shutil.copy(Path(folder, "books.db"), DATA / f"store-{FORMAT_VERSION}.db")
+        shutil.copy(Path(folder, "books.db"), DATA / f"store-{FORMATS[-1]}.db")
         text = json.dumps(dump_redis(redis.client), indent=1)
-        (DATA / f"store-{FORMAT_VERSION}.redis.json").write_text(text + "\n")
+        (DATA / f"store-{FORMATS[-1]}.redis.json").write_text(text + "\n")
 
 
 if __name__ == "__main__":

@@ -90,7 +90,7 @@ def adjustment(request_id, quantity, note=""):
 
 @asynccontextmanager
 async def keeping(location, fsync=False):
-    async with Keeper(open_store(str(location), fsync), lambda model, reason: None) as keeper:
+    async with Keeper(open_store(str(location), fsync), lambda *_: None) as keeper:
         yield keeper
 
 

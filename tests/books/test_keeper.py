@@ -83,17 +83,18 @@ def test_requests_that_race_for_the_last_room_do_not_pass_the_limit(location, po
 def test_inventory_is_exact(location, policy):
     assert record(location, policy, *(trade(n, size=0.1) for n in range(10)))[-1].inventory == 1
     rng = random.Random(2)
-    quantities = [Fraction(rng.randint(-(10**13), 10**13), 10**9) for _ in range(300)]
+    quantities = [Fraction(rng.randint(-(10**12), 10**12), 10**9) for _ in range(300)]
     entries = at_once(location, policy, [adjustment(n, q) for n, q in enumerate(quantities)])
     assert entries[-1].inventory == float(1 + sum(quantities))
 
 
 @pytest.mark.parametrize("quantity", [0, 1e-10, 2, 1e308, -2e6])
 def test_an_adjustment_that_cannot_be_exact_is_refused(location, policy, quantity):
-    record(location, policy, adjustment("first", 999_999))
+    record(location, policy, adjustment("first", 1))
+    record(location, None, adjustment("large", 999_998))
     with pytest.raises(RequestError, match=r"^quantity"):
-        record(location, policy, adjustment("second", quantity))
-    assert len(journal(location)) == 1
+        record(location, None, adjustment("second", quantity))
+    assert len(journal(location)) == 2
 
 
 @pytest.mark.parametrize("order", [trade("x"), stale_trade("x"), adjustment("x", 3)])

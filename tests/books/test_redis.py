@@ -74,10 +74,10 @@ def test_fsync_and_a_redis_that_is_down_are_refused_at_start(tmp_path):
 
 def test_a_newer_format_is_left_untouched(redis, policy):
     record(redis.url, policy, trade(1))
-    redis.client.set("lastlook:format", 2)
+    redis.client.set("lastlook:format", 3)
     before = dump(redis)
     for use in (prepare, audit):
-        with pytest.raises(StoreError, match=r"has store format 2.*Upgrade"):
+        with pytest.raises(StoreError, match=r"has store format 3.*Upgrade"):
             use(redis.url)
     assert dump(redis) == before
 

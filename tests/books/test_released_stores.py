@@ -6,12 +6,11 @@ import shutil
 import pytest
 
 from lastlook_service.books.stores.location import prepare_store
-from lastlook_service.books.stores.store import FORMAT_VERSION
 from tests.books.samples import DATA, FIRST_ORDERS, LATER_ORDERS, restore_redis
 from tests.books.stores import BOOK, audit, journal, record, trade
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", [1])
 def test_a_released_store_still_works(location, version, policy, request):
     if location.startswith("redis"):
         dump = json.loads((DATA / f"store-{version}.redis.json").read_text())

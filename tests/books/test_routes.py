@@ -169,7 +169,7 @@ def test_books_need_the_token(server):
 def test_schemathesis_finds_no_500_and_no_answer_outside_the_schema(server):
     schema = schemathesis.openapi.from_dict(server.client.get("/openapi.json").json())
     operations = [r.ok() for r in schema.include(path_regex="^/v1/books").get_all_operations()]
-    assert len(operations) == 5
+    assert len(operations) == 6
     conformance = [
         checks.status_code_conformance,
         checks.content_type_conformance,

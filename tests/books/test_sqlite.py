@@ -108,12 +108,12 @@ def test_a_file_that_is_not_our_store_is_left_untouched(path, policy, kind):
         policy.table.save(path)
     elif kind == "newer":
         record(path, policy, trade(1))
-        execute(path, "PRAGMA user_version = 2")
+        execute(path, "PRAGMA user_version = 3")
     else:
         mode = "WAL" if kind == "logged database" else "DELETE"
         execute(path, f"PRAGMA journal_mode = {mode}; CREATE TABLE books (title)")
     before = contents(path.parent)
-    message = "has store format 2.*Upgrade" if kind == "newer" else "is not a lastlook store"
+    message = "has store format 3.*Upgrade" if kind == "newer" else "is not a lastlook store"
     for use in (open_store, audit):
         with pytest.raises(StoreError, match=message):
             use(str(path))

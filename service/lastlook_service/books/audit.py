@@ -10,11 +10,11 @@ from msgspec import Struct
 
 from lastlook.config import model_key
 from lastlook.errors import LastlookError, RequestError, TableError
-from lastlook.policy import Policy
+from lastlook.policy import Policy, replaying
 from lastlook.results import Reason
 from lastlook.table import Table
 from lastlook_service.books.journal import Entry, Trade, decode_entry, fingerprint, line_hash
-from lastlook_service.books.ledger import NEW_BOOK, NEW_CLIENT, Ledger, Score
+from lastlook_service.books.ledger import NEW_BOOK, NEW_CLIENT, Ledger, Score, decay_rule
 from lastlook_service.books.stores.store import Reader, Snapshot, pages
 
 _CACHED_POLICIES = 4  # while a table is being rolled out, servers alternate between versions
@@ -134,7 +134,7 @@ class _Replay:
             replayed = (
                 self._trade(key, entry, await self._policy(entry.version))
                 if isinstance(entry, Trade)
-                else ledger.adjust(key, entry)
+                else ledger.adjust(key, entry, None)
             )
         except RequestError as error:
             return f"its request would have been refused ({error})"
@@ -149,9 +149,9 @@ class _Replay:
         return None
 
     def _trade(self, key: int, entry: Trade, policy: Policy) -> Trade:
-        score = self.ledger.scores.get(entry.client, NEW_CLIENT).at(entry.time, policy)
+        score = self.ledger.scores.get(entry.client, NEW_CLIENT).at(entry.time, policy, entry.tier)
         # Machines may differ in the last bit of a power. All that follows from it must be exact.
-        if policy.table.config.reputation.half_life_s and isclose(
+        if decay_rule(policy, entry.tier) and isclose(
             score, entry.score_before, rel_tol=1e-15, abs_tol=1e-300
         ):
             self.ledger.scores[entry.client] = Score(entry.score_before, entry.time)
@@ -167,7 +167,7 @@ class _Replay:
                 raise TableError(f"{source} is {table.config.name} {table.version} in the store")
             if len(self._policies) == _CACHED_POLICIES:
                 del self._policies[next(iter(self._policies))]
-            self._policies[version] = Policy(table)
+            self._policies[version] = replaying(table)
         return self._policies[version]
 
     def _key_fault(self, key: int, found: int | None) -> str | None:

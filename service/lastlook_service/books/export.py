@@ -14,6 +14,7 @@ COLUMNS = (
     *("side", "size", "price", "mid", "quote_age_ms", "volatility_bp", "quantity", "note"),
     *("inventory_before", "score_before", "accepted", "reason", "fill_price", "slippage_bp"),
     *("tolerance_bp", "improvement_bp", "inventory", "score", "version", "hash"),
+    "tier",  # last, since programs may read the others by their place
 )
 
 

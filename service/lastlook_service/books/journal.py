@@ -19,12 +19,16 @@ _LINE_END = b'"}'
 
 
 # These are a stored format, so they share no fields with the routes' types, which may grow.
-class Trade(msgspec.Struct, tag="trade", tag_field="kind", gc=False):
+# A key with a default is left out while it has it, so the release before that key reads the line.
+class Trade(
+    msgspec.Struct, tag="trade", tag_field="kind", kw_only=True, omit_defaults=True, gc=False
+):
     """A request to trade and its decision. `inventory` and `score` are the state afterwards."""
 
     sequence: int
     time: Time
     client: str
+    tier: str | None = None  # store format 2
     request_id: str
     side: Side
     size: float
@@ -46,7 +50,7 @@ class Trade(msgspec.Struct, tag="trade", tag_field="kind", gc=False):
     hash: str
 
 
-class Adjustment(msgspec.Struct, tag="adjustment", tag_field="kind", gc=False):
+class Adjustment(msgspec.Struct, tag="adjustment", tag_field="kind", kw_only=True, gc=False):
     """A change of inventory from outside, such as a hedge. `inventory` is the one afterwards."""
 
     client: ClassVar[str] = ""  # no client is so named, so its ids never meet a trade's

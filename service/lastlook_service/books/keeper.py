@@ -2,17 +2,17 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable
 from typing import Any, Self, TypeVar
 
 from msgspec import Struct
 
 from lastlook.errors import RequestError
 from lastlook.policy import Policy
-from lastlook.results import Reason
 from lastlook_service.books.journal import Entry, Trade, fingerprint
 from lastlook_service.books.ledger import AdjustmentOrder, Ledger, TradeOrder, check_retry
 from lastlook_service.books.stores.store import Need, Store, StoreError
+from lastlook_service.tables.routes import CountDecision
 
 PATIENCE_S = 1.0  # then a caller is better off with an error than with a longer wait
 MAX_BATCH = 64  # bounds how long a batch keeps the event loop from other routes
@@ -38,8 +38,8 @@ class _Request(Struct, gc=False):
 class Keeper:
     """The books of one store. An answer is given only once its entry is committed."""
 
-    def __init__(self, store: Store, on_trade: Callable[[str, Reason | None], None]) -> None:
-        """`on_trade` hears each new decision's model and reason once, however it is retried."""
+    def __init__(self, store: Store, on_trade: CountDecision) -> None:
+        """`on_trade` hears each new decision once, however it is retried."""
         self.store = store
         self._failed_at: float | None = None  # since the last commit
         self._on_trade = on_trade
@@ -138,7 +138,7 @@ class Keeper:
         for decided in outcomes.values():
             for request, outcome, is_new in decided:
                 if is_new and request.policy and isinstance(outcome, Trade):
-                    self._on_trade(request.policy.name, outcome.reason)
+                    self._on_trade(request.policy.name, outcome.reason, outcome.tier)
                 _answer(request, outcome)
         return overtaken
 
@@ -182,7 +182,8 @@ def _decide(
                 trade = ledger.trade(request.key, request.order, request.policy)
                 outcomes.append((request, trade, True))
             elif not request.client and (request.policy or ledger.sequence):
-                outcomes.append((request, ledger.adjust(request.key, request.order), True))
+                adjustment = ledger.adjust(request.key, request.order, request.policy)
+                outcomes.append((request, adjustment, True))
             else:
                 raise UnknownBookError
         except (RequestError, UnknownBookError) as error:

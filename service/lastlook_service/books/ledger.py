@@ -6,8 +6,9 @@ from typing import Protocol
 from msgspec import Struct
 
 from lastlook.errors import RequestError
-from lastlook.policy import MAX_EXACT_INVENTORY, Policy, add_inventory
+from lastlook.policy import MAX_EXACT_INVENTORY, MAX_LIMITS, Policy, add_inventory
 from lastlook.results import Side
+from lastlook.score import ScoreRule
 from lastlook.table import Table
 from lastlook_service.books.journal import Adjustment, Entry, Time, Trade, seal
 
@@ -23,17 +24,18 @@ class Head(Struct, frozen=True, gc=False):
     hash: str
 
 
-class Score(Struct, frozen=True, gc=False):
-    """A client's score as its last trade left it."""
+class Score(Struct, frozen=True, omit_defaults=True, gc=False):
+    """A client's score as its last trade left it, and that trade's tier."""
 
     score: float
     time: Time
+    tier: str | None = None
 
-    def at(self, time: datetime, policy: Policy | None) -> float:
-        """The score at a later time: it halves every `half_life_s`, where the model sets one."""
-        if policy is None or not (reputation := policy.table.config.reputation).half_life_s:
+    def at(self, time: datetime, policy: Policy | None, tier: str | None) -> float:
+        """The score at a later time: it halves every `half_life_s`, where `tier` has one."""
+        if not (self.score and policy and (rule := decay_rule(policy, tier))):
             return self.score
-        return reputation.rule.waited(self.score, max((time - self.time).total_seconds(), 0.0))
+        return rule.waited(self.score, max((time - self.time).total_seconds(), 0.0))
 
 
 NEW_BOOK = Head(0, 0.0, EPOCH, "")
@@ -44,6 +46,7 @@ class TradeOrder(Protocol):
     """The inputs of a trade: a request, or the entry that is being replayed."""
 
     client: str
+    tier: str | None
     request_id: str
     side: Side
     size: float
@@ -82,59 +85,71 @@ class Ledger:
         return Head(self.sequence, self.inventory, self.time, self.hash)
 
     def trade(self, key: int, order: TradeOrder, policy: Policy) -> Trade:
-        client = order.client
-        score = self.scores.get(client, NEW_CLIENT).at(self.time, policy)
+        client, tier, inventory = order.client, order.tier, self.inventory
+        score = self.scores.get(client, NEW_CLIENT).at(self.time, policy, tier)
         side, size, price, mid = order.side, order.size, order.price, order.mid
         age, volatility = order.quote_age_ms, order.volatility_bp
-        decision = policy.validate(side, size, price, mid, self.inventory, score, age, volatility)
+        try:
+            decision = policy.validate(
+                side, size, price, mid, inventory, score, age, volatility, tier=tier
+            )
+        except RequestError as error:
+            raise of_book(error, inventory, policy) from None
         entry = Trade(
-            self.sequence + 1,
-            self.time,
-            client,
-            order.request_id,
-            side,
-            size,
-            price,
-            mid,
-            age,
-            volatility,
-            self.inventory,
-            score,
-            decision.accepted,
-            decision.reason,
-            decision.fill_price,
-            decision.slippage_bp,
-            decision.tolerance_bp,
-            decision.improvement_bp,
-            decision.inventory,
-            decision.score,
-            decision.version,
-            "",
+            sequence=self.sequence + 1,
+            time=self.time,
+            client=client,
+            tier=tier,
+            request_id=order.request_id,
+            side=side,
+            size=size,
+            price=price,
+            mid=mid,
+            quote_age_ms=age,
+            volatility_bp=volatility,
+            inventory_before=inventory,
+            score_before=score,
+            accepted=decision.accepted,
+            reason=decision.reason,
+            fill_price=decision.fill_price,
+            slippage_bp=decision.slippage_bp,
+            tolerance_bp=decision.tolerance_bp,
+            improvement_bp=decision.improvement_bp,
+            inventory=decision.inventory,
+            score=decision.score,
+            version=decision.version,
+            hash="",
         )
         self._append(key, entry)
-        self.scores[client] = self.new_scores[client] = Score(decision.score, self.time)
+        self.scores[client] = self.new_scores[client] = Score(decision.score, self.time, tier)
         self.tables[decision.version] = policy.table
         return entry
 
-    def adjust(self, key: int, order: AdjustmentOrder) -> Adjustment:
+    def adjust(self, key: int, order: AdjustmentOrder, policy: Policy | None) -> Adjustment:
+        """Without a policy, as in a replay, the only bound is that of exact sums."""
         if abs(order.quantity) < 1e-9:
             raise RequestError("quantity", "must be 1e-9 or more either way, in millions")
         inventory = add_inventory(self.inventory, order.quantity)
-        if abs(inventory) > MAX_EXACT_INVENTORY:
+        bound, why = MAX_EXACT_INVENTORY, ""
+        if policy and (limit := policy.table.config.inventory_limit) * MAX_LIMITS < bound:
+            bound, why = limit * MAX_LIMITS, f", {MAX_LIMITS:,} times {policy.name}'s limit"
+        # A book that is past the bound already may come back in steps.
+        if not min(-bound, self.inventory) <= inventory <= max(bound, self.inventory):
             raise RequestError(
                 "quantity",
-                f"would take the inventory to {inventory:g}, and a book holds at most "
-                f"{MAX_EXACT_INVENTORY:,.0f} either way. Give the quantity in millions",
+                f"would take the inventory to {inventory:.10g}, and a book holds at most "
+                f"{bound:,.10g} either way{why}. Give the quantity in millions: "
+                f"{order.quantity / 1e6:.10g}, if that was units",
             )
         entry = Adjustment(
-            self.sequence + 1,
-            self.time,
-            order.request_id,
-            order.quantity,
-            order.note,
-            self.inventory,
-            inventory,
-            "",
+            sequence=self.sequence + 1,
+            time=self.time,
+            request_id=order.request_id,
+            quantity=order.quantity,
+            note=order.note,
+            inventory_before=self.inventory,
+            inventory=inventory,
+            hash="",
         )
         self._append(key, entry)
         return entry
@@ -145,6 +160,25 @@ class Ledger:
         self.sequence = entry.sequence
         self.inventory = entry.inventory
         self.hash = entry.hash
+
+
+def decay_rule(policy: Policy, tier: str | None) -> ScoreRule | None:
+    """The rule of a tier whose scores heal with time. A tier that the table lacks has none."""
+    desk = policy.table.config
+    config = desk.tiers.get(tier or "") if desk.tiers else desk
+    return config.reputation.rule if config and config.reputation.half_life_s else None
+
+
+def of_book(error: RequestError, inventory: float, policy: Policy) -> RequestError:
+    """A policy's refusal, reworded if it is of the inventory, which a book's caller never sent."""
+    if error.field != "inventory":
+        return error
+    return RequestError(
+        "inventory",
+        f"the book holds {inventory:.10g} millions, over {MAX_LIMITS:,} times {policy.name}'s "
+        f"limit of {policy.table.config.inventory_limit:g}. If its journal has a quantity in "
+        "units, post an adjustment that takes it back, and then one in millions",
+    )
 
 
 def journal_time(head: Head) -> datetime:

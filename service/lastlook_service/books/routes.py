@@ -1,18 +1,19 @@
-"""The routes under /v1/books. The posts are hot routes; the two reads are FastAPI's."""
+"""The routes under /v1/books. The posts are hot routes; the gets are FastAPI's."""
 
 from collections.abc import Awaitable
 from functools import lru_cache, partial
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, TypeVar
 
 import msgspec
 from fastapi import Depends, FastAPI, Query, Request, Response
 
 from lastlook.config import model_key
+from lastlook.errors import RequestError
 from lastlook.policy import Policy
-from lastlook.results import Quote
+from lastlook.results import Hedge, Quote
 from lastlook_service.books.journal import Trade
 from lastlook_service.books.keeper import Keeper, UnknownBookError
-from lastlook_service.books.ledger import journal_time
+from lastlook_service.books.ledger import journal_time, of_book
 from lastlook_service.books.schemas import (
     MAX_NAME_CHARACTERS,
     MAX_PAGE,
@@ -78,8 +79,12 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
         policy = registry.find(model)
         reading = keeper.store.position(_known_key(policy.name), request.client)
         head, score = await _read(keeper, reading)
-        now = score.at(journal_time(head), policy)
-        return policy.quote(request.mid, head.inventory, now, request.volatility_bp)
+        inventory, tier = head.inventory, request.tier
+        now = score.at(journal_time(head), policy, tier)
+        try:
+            return policy.quote(request.mid, inventory, now, request.volatility_bp, tier=tier)
+        except RequestError as error:
+            raise of_book(error, inventory, policy) from None
 
     async def book_adjustment(request: AdjustmentRequest, model: str) -> AdjustmentAnswer:
         """Add to the inventory, even past the limit. A known `request_id` changes nothing."""
@@ -100,7 +105,26 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
 
 def add_book_reads(app: FastAPI, registry: Registry, keeper: Keeper) -> None:
     problems = problem_responses(404, 422, 503)
-    get = partial(app.get, dependencies=[Depends(_refuse_unknown_keys)])
+    get = partial(app.get, dependencies=[_only_keys("after", "limit")])
+
+    @app.get(
+        f"{_BOOK}/hedge",
+        dependencies=[_only_keys("volatility_bp")],
+        responses=struct_response(Hedge) | problems,
+    )
+    async def book_hedge(
+        model: str,
+        volatility_bp: Annotated[
+            float | None, Query(description="in bp a day, if the model has volatility_range_bp")
+        ] = None,
+    ) -> Response:
+        """How fast to hedge the book's inventory, if the model has `[hedging]`. Sends no order."""
+        policy = registry.find(model)
+        head, _ = await _read(keeper, keeper.store.position(_known_key(policy.name), ""))
+        try:
+            return _json(policy.hedge(head.inventory, volatility_bp))
+        except RequestError as error:
+            raise of_book(error, head.inventory, policy) from None
 
     @get(f"{_BOOK}/journal", responses=struct_response(Journal) | problems)
     async def book_journal(
@@ -127,15 +151,23 @@ def add_book_reads(app: FastAPI, registry: Registry, keeper: Keeper) -> None:
         if not (policy or head.sequence):
             raise registry.unknown(model)
         now = journal_time(head)
-        clients = [ClientScore(name, score.at(now, policy)) for name, score in scores.items()]
+        clients = [
+            ClientScore(name, last.at(now, policy, last.tier), last.tier)
+            for name, last in scores.items()
+        ]
         following = clients[limit - 1].client if len(clients) > limit else None
         return _json(Book(head.inventory, head.sequence, clients[:limit], following))
 
 
-async def _refuse_unknown_keys(request: Request) -> None:
-    """A misspelt `after` would otherwise page from the start for ever."""
-    for key in request.query_params.keys() - {"after", "limit"}:
-        raise ProblemError(422, "is not a known key. Use only after, limit", field=key[:50])
+def _only_keys(*known: str) -> Any:
+    """A misspelt key would otherwise page from the start for ever, or hedge at the wrong rate."""
+
+    async def check(request: Request) -> None:
+        for key in request.query_params.keys() - known:
+            problem = f"is not a known key. Use only {', '.join(known)}"
+            raise ProblemError(422, problem, field=key[:50])
+
+    return Depends(check)
 
 
 def _locate(registry: Registry, model: str) -> tuple[str, Policy | None]:

@@ -6,7 +6,16 @@ from msgspec import Meta, Struct
 
 from lastlook.results import Decision
 from lastlook_service.books.journal import Entry
-from lastlook_service.tables.schemas import Body, DealerSide, Mid, Price, QuoteAge, Size, Volatility
+from lastlook_service.tables.schemas import (
+    Body,
+    DealerSide,
+    Mid,
+    Price,
+    QuoteAge,
+    Size,
+    Tier,
+    Volatility,
+)
 
 MAX_NAME_CHARACTERS = 128
 MAX_NOTE_CHARACTERS = 1000
@@ -34,6 +43,7 @@ class BookQuoteRequest(Body):
     client: Client
     mid: Mid
     volatility_bp: Volatility = None
+    tier: Tier = None
 
 
 class TradeRequest(Body):
@@ -47,6 +57,7 @@ class TradeRequest(Body):
     mid: Mid
     quote_age_ms: QuoteAge = None
     volatility_bp: Volatility = None
+    tier: Tier = None
 
 
 class AdjustmentRequest(Body):
@@ -70,9 +81,12 @@ class AdjustmentAnswer(Struct):
     sequence: int
 
 
-class ClientScore(Struct):
+class ClientScore(Struct, omit_defaults=True):
+    """`tier` is that of the client's last trade, if it had one."""
+
     client: str
     score: float
+    tier: str | None = None
 
 
 class Book(Struct):

@@ -18,7 +18,9 @@ from lastlook_service.books.ledger import NEW_BOOK, NEW_CLIENT, Head, Ledger, Sc
 from lastlook_service.books.stores import redis_scripts as scripts
 from lastlook_service.books.stores.redis_scripts import FORMAT_KEY, book_key, book_keys, table_key
 from lastlook_service.books.stores.store import (
-    FORMAT_VERSION,
+    FIRST_FORMAT,
+    FORMATS,
+    TIERED_FORMAT,
     Need,
     Snapshot,
     StoreError,
@@ -63,11 +65,11 @@ class RedisStore:
     async def check(self, write: bool) -> None:
         async with self._faults():
             if write and not await self._redis.exists(FORMAT_KEY):  # a full Redis refuses any SET
-                await self._redis.set(FORMAT_KEY, FORMAT_VERSION, nx=True)
+                await self._redis.set(FORMAT_KEY, FIRST_FORMAT, nx=True)
             found = await self._redis.get(FORMAT_KEY)
             if found is None and not await self.books():
                 raise StoreError(f"{self.label} holds no lastlook store. Check the URL.")
-            if found not in (None, b"%d" % FORMAT_VERSION):
+            if found not in (None, *(b"%d" % known for known in FORMATS)):
                 raise newer_format(self.label, found[:20].decode(errors="replace"))
             if write:
                 await self._warn_of_settings()
@@ -92,6 +94,8 @@ class RedisStore:
                     self._sequences[ledger.book] = ledger.sequence
                 elif reply == scripts.NEEDS_TABLES:  # the caller decides again, as if overtaken
                     for version, table in ledger.tables.items():
+                        if table.tiers:
+                            await self._redis.set(FORMAT_KEY, TIERED_FORMAT)
                         content = await asyncio.to_thread(table.to_bytes)
                         await self._redis.set(table_key(ledger.book, version), content, nx=True)
         return [reply == scripts.STORED for reply in replies]

@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import BinaryIO
 
 from lastlook_service.books.stores.store import (
-    FORMAT_VERSION,
+    FIRST_FORMAT,
+    FORMATS,
     SEQUENCE_BITS,
     SQLITE_MAGIC,
+    TIERED_FORMAT,
     StoreError,
     newer_format,
 )
@@ -21,7 +23,7 @@ _APPLICATION_ID = int.from_bytes(b"LLBK")
 _SCHEMA = f"""
 BEGIN;
 PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {FORMAT_VERSION};
+PRAGMA user_version = {FIRST_FORMAT};
 CREATE TABLE books (
     id INTEGER PRIMARY KEY,
     name TEXT NOT NULL UNIQUE,
@@ -81,6 +83,13 @@ def connect_writer(path: Path, fsync: bool) -> sqlite3.Connection:
     return connection
 
 
+def admit_tiers(connection: sqlite3.Connection) -> None:
+    """Within the transaction that stores a table with tiers."""
+    if _format(connection) < TIERED_FORMAT:
+        connection.execute("ALTER TABLE scores ADD COLUMN tier TEXT")
+        connection.execute(f"PRAGMA user_version = {TIERED_FORMAT}")
+
+
 @lru_cache(maxsize=512)
 def repeated(statement: str, row: str, count: int) -> str:
     """`statement` with `count` rows at its `{}`, which runs in half the time of `executemany`."""
@@ -98,7 +107,7 @@ def check_header(path: Path, may_be_new: bool) -> None:
         header = file.read(100)
     if not header.startswith(SQLITE_MAGIC) or int.from_bytes(header[68:72]) != _APPLICATION_ID:
         raise StoreError(f"{path} is not a lastlook store, and is left as it is. Name another.")
-    if (found := int.from_bytes(header[60:64])) != FORMAT_VERSION:
+    if (found := int.from_bytes(header[60:64])) not in FORMATS:
         raise newer_format(str(path), found)
 
 
@@ -118,7 +127,11 @@ def lock(path: Path) -> BinaryIO:
     return file
 
 
+def _format(connection: sqlite3.Connection) -> int:
+    return int(connection.execute("PRAGMA user_version").fetchone()[0])
+
+
 def _check_format(connection: sqlite3.Connection, path: Path) -> None:
     # The header on disk may lag behind the write-ahead log.
-    if (found := connection.execute("PRAGMA user_version").fetchone()[0]) != FORMAT_VERSION:
+    if (found := _format(connection)) not in FORMATS:
         raise newer_format(str(path), found)

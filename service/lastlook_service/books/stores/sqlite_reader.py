@@ -32,11 +32,10 @@ class SqliteReader:
             reader.execute("BEGIN")
             origin, head, indexed = self._book(book)
             rows = reader.execute(
-                "SELECT client, score, time FROM scores WHERE book = ? AND client > ? "
-                "ORDER BY client LIMIT ?",
+                "SELECT * FROM scores WHERE book = ? AND client > ? ORDER BY client LIMIT ?",
                 (book, after, limit),
             )
-            scores = {row[0]: score_of_row(*row[1:]) for row in rows}
+            scores = {row[1]: score_of_row(row) for row in rows}
             return Snapshot(head, scores, self._last_entry(origin), indexed)
 
     async def lines(self, book: str, after: int, limit: int) -> list[tuple[int, bytes]]:
@@ -105,5 +104,6 @@ class SqliteReader:
             raise damaged(self.label, error) from error
 
 
-def score_of_row(score: object, time: object) -> Score:
-    return msgspec.convert({"score": score, "time": time}, Score)
+def score_of_row(row: tuple[object, ...]) -> Score:
+    """From a whole row of `scores`, which has no tier in the first format."""
+    return msgspec.convert(dict(zip(Score.__struct_fields__, row[2:], strict=False)), Score)

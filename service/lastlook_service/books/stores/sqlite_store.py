@@ -15,6 +15,7 @@ from lastlook.table import Table
 from lastlook_service.books.journal import Entry, decode_entry, fingerprint
 from lastlook_service.books.ledger import NEW_BOOK, NEW_CLIENT, Head, Ledger, Score
 from lastlook_service.books.stores.sqlite_file import (
+    admit_tiers,
     check_header,
     connect_reader,
     connect_writer,
@@ -137,9 +138,9 @@ class SqliteStore(SqliteReader):
             cached.clear()
         for client in clients:
             if client not in cached:
-                sql = "SELECT score, time FROM scores WHERE book = ? AND client = ?"
+                sql = "SELECT * FROM scores WHERE book = ? AND client = ?"
                 row = self._reader.execute(sql, (book, client)).fetchone()
-                cached[client] = score_of_row(*row) if row else NEW_CLIENT
+                cached[client] = score_of_row(row) if row else NEW_CLIENT
         return {client: cached[client] for client in clients}
 
     def _entry(self, journal_id: int) -> Entry:
@@ -159,6 +160,8 @@ class SqliteStore(SqliteReader):
         self._writer.execute("BEGIN IMMEDIATE")
 
     def _insert_table(self, table: Table) -> None:
+        if table.tiers:
+            admit_tiers(self._writer)
         self._writer.execute("REPLACE INTO tables VALUES (?, ?)", (table.version, table.to_bytes()))
 
     def _append(self, ledger: Ledger) -> int:
@@ -182,10 +185,20 @@ class SqliteStore(SqliteReader):
         lines = enumerate(map(bytes.decode, ledger.new_lines.values()), origin + base + 1)
         sql = repeated("INSERT OR FAIL INTO journal VALUES {}", "(?, ?)", len(ledger.new_lines))
         self._writer.execute(sql, [*chain.from_iterable(lines)])
-        if scores := [(book, client, new.score, time) for client, new in ledger.new_scores.items()]:
-            sql = repeated("REPLACE INTO scores VALUES {}", "(?, ?, ?, ?)", len(scores))
-            self._writer.execute(sql, [*chain.from_iterable(scores)])
+        if ledger.new_scores:
+            self._write_scores(ledger, time)
         return origin
+
+    def _write_scores(self, ledger: Ledger, time: str) -> None:
+        book, scores = ledger.book, ledger.new_scores.items()
+        rows: list[tuple[object, ...]]
+        if any(table.tiers for table in ledger.tables.values()):
+            into = "REPLACE INTO scores VALUES {}", "(?, ?, ?, ?, ?)"
+            rows = [(book, client, new.score, time, new.tier) for client, new in scores]
+        else:  # which suits either format
+            into = "REPLACE INTO scores (book, client, score, time) VALUES {}", "(?, ?, ?, ?)"
+            rows = [(book, client, new.score, time) for client, new in scores]
+        self._writer.execute(repeated(*into, len(rows)), [*chain.from_iterable(rows)])
 
     def _remember(self, ledger: Ledger, origin: int) -> None:
         self._origins[ledger.book] = origin

@@ -7,7 +7,9 @@ from typing import NamedTuple, Protocol
 from lastlook.errors import LastlookError
 from lastlook_service.books.ledger import Head, Ledger, Score
 
-FORMAT_VERSION = 1
+# A store starts in the first format, and takes the second with its first table that has tiers.
+# Until then, a release that knows no tiers can still keep it.
+FIRST_FORMAT, TIERED_FORMAT = FORMATS = (1, 2)
 SEQUENCE_BITS = 40
 MAX_SEQUENCE = (1 << SEQUENCE_BITS) - 1
 SQLITE_MAGIC = b"SQLite format 3\0"
@@ -79,7 +81,7 @@ async def pages(store: Reader, book: str, last: int) -> AsyncIterator[list[tuple
 
 def newer_format(label: str, found: object) -> StoreError:
     return StoreError(
-        f"{label} has store format {found}, and this release reads format {FORMAT_VERSION}. "
+        f"{label} has store format {found}, and this release reads up to {FORMATS[-1]}. "
         "Upgrade lastlook."
     )
 
