@@ -29,7 +29,7 @@ def create_app(
 ) -> ASGIApp:
     """With a `store`, the app keeps books in it, and closes it when it stops."""
     metrics = Metrics(registry, counters)
-    keeper = Keeper(store, metrics.count_decision) if store else None
+    keeper = Keeper(store, metrics.count_decision, metrics.count_store_loss) if store else None
 
     @asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:

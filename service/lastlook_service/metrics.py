@@ -20,6 +20,7 @@ from lastlook_service.http.timings import BUCKETS_S
 from lastlook_service.tables.registry import Registry
 
 _REASON_SLOTS = {reason: slot for slot, reason in enumerate((None, *get_args(Reason)))}
+_STORE_LOSSES = ("store loss",)
 
 
 class Metrics(Collector):
@@ -39,9 +40,21 @@ class Metrics(Collector):
             self._decisions[model, tier] = counts
         counts[_REASON_SLOTS[reason]] += 1.0
 
+    def count_store_loss(self) -> None:
+        self._counters.row(_STORE_LOSSES, 1)[0] += 1.0
+
+    def store_losses(self) -> float:
+        """How often any worker has found that a book lost entries."""
+        return self._counters.totals().get(_STORE_LOSSES, [0.0])[0]
+
     def collect(self) -> Iterator[Metric]:
         yield from self._traffic()
         yield from self._tables()
+        yield CounterMetricFamily(
+            "lastlook_store_losses",
+            "Times a book was found to have lost entries.",
+            self.store_losses(),
+        )
 
     def _traffic(self) -> Iterator[Metric]:
         requests = CounterMetricFamily(
@@ -67,7 +80,7 @@ class Metrics(Collector):
                 buckets = zip(map(floatToGoString, BUCKETS_S), accumulate(in_buckets), strict=True)
                 requests.add_metric(labels, sum(in_buckets))
                 durations.add_metric(labels, list(buckets), seconds)
-            else:
+            elif kind == "decision":
                 name, *tier = labels
                 for reason, count in zip(_REASON_SLOTS, counts, strict=True):
                     decisions.add_metric((name, reason or "accepted", *tier), count)

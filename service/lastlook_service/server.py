@@ -64,6 +64,7 @@ class Settings:
     no_auth: bool = False
     store: str | None = field(default=None, repr=False)  # it may hold a password
     fsync: bool = False
+    replicas: int = 0
 
 
 def serve(settings: Settings) -> None:
@@ -78,7 +79,7 @@ def serve(settings: Settings) -> None:
         registry.require_sound()
         log_as_json()
         if settings.store:
-            prepare_store(settings.store, settings.fsync, settings.workers)
+            prepare_store(settings.store, settings.fsync, settings.workers, settings.replicas)
         store = _open_store(settings)
         text = welcome([m.policy for m in registry.models], url, settings.uds, token is not None)
         print(text, flush=True)
@@ -109,7 +110,9 @@ def _listen(settings: Settings, token: str | None, stack: ExitStack) -> tuple[so
 
 
 def _open_store(settings: Settings) -> Store | None:
-    return open_store(settings.store, settings.fsync) if settings.store else None
+    if not settings.store:
+        return None
+    return open_store(settings.store, settings.fsync, settings.replicas)
 
 
 def _worker_app(settings: Settings, counters: Path, token: str | None) -> ASGIApp:

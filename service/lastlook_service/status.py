@@ -11,22 +11,29 @@ from lastlook_service.metrics import Metrics
 from lastlook_service.tables.registry import Registry
 from lastlook_service.tables.schemas import Status
 
+_LOST_ENTRIES = (
+    "The store lost entries, and the log names the book. Reconcile it, then restart this server."
+)
+
 
 def add_status_routes(
     app: FastAPI, registry: Registry, metrics: Metrics, keeper: Keeper | None
 ) -> None:
-    @app.get("/healthz")
+    @app.get("/healthz", response_model_exclude_none=True)
     async def health() -> Status:
         """Answers as long as the process does."""
         return Status(status="ok")
 
-    @app.get("/readyz", responses=problem_responses(503))
+    @app.get("/readyz", responses=problem_responses(503), response_model_exclude_none=True)
     async def readiness() -> Status:
-        """Whether there is at least one model to serve. `degraded` means that the store is down."""
+        """Whether there is a model to serve. `degraded`: the store is down, or has lost entries."""
         if not registry.models:
             raise ProblemError(503, "No model is loaded. Put a table in the server's folder")
         # Still a 200: a store that they share must not take every server's stateless routes down.
-        return Status(status="degraded" if keeper and not await keeper.is_well() else "ready")
+        is_well = keeper is None or await keeper.is_well()
+        if keeper and metrics.store_losses():
+            return Status(status="degraded", detail=_LOST_ENTRIES)
+        return Status(status="ready" if is_well else "degraded")
 
     @app.get("/metrics", name="metrics", response_class=PlainTextResponse)
     async def scrape() -> Response:

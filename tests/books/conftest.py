@@ -40,3 +40,4 @@ def decaying():
 def patience(monkeypatch):
     """A loaded machine must not look like a slow store to the tests that keep books in process."""
     monkeypatch.setattr("lastlook_service.books.keeper.PATIENCE_S", 60)
+    monkeypatch.setattr("lastlook_service.books.stores.redis_store.TIMEOUT_S", 60)

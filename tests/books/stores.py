@@ -89,8 +89,9 @@ def adjustment(request_id, quantity, note=""):
 
 
 @asynccontextmanager
-async def keeping(location, fsync=False):
-    async with Keeper(open_store(str(location), fsync), lambda *_: None) as keeper:
+async def keeping(location, fsync=False, replicas=0):
+    store = open_store(str(location), fsync, replicas)
+    async with Keeper(store, lambda *_: None, lambda: None) as keeper:
         yield keeper
 
 

@@ -26,7 +26,9 @@ def prepare(url):
 
 
 def dump(redis):
-    return {key: redis.client.dump(key) for key in redis.client.scan_iter()}
+    return {
+        key: redis.client.dump(key) for key in redis.client.scan_iter() if b":turns:" not in key
+    }
 
 
 def test_racing_keepers_fill_each_request_once_and_within_the_limit(redis, policy):

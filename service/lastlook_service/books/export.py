@@ -22,7 +22,7 @@ async def write_journals(store: Reader, file: TextIO) -> None:
     writer = csv.writer(file)
     writer.writerow(COLUMNS)
     for book in await store.books():
-        last = (await store.snapshot(book, limit=0)).last_entry
+        last = (await store.snapshot(book)).last_entry
         async for page in pages(store, book, last):
             for sequence, line in page:
                 try:

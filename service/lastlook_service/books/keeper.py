@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable
 from typing import Any, Self, TypeVar
 
 from msgspec import Struct
@@ -38,9 +38,10 @@ class _Request(Struct, gc=False):
 class Keeper:
     """The books of one store. An answer is given only once its entry is committed."""
 
-    def __init__(self, store: Store, on_trade: CountDecision) -> None:
+    def __init__(self, store: Store, on_trade: CountDecision, on_loss: Callable[[], None]) -> None:
         """`on_trade` hears each new decision once, however it is retried."""
         self.store = store
+        store.on_loss = on_loss
         self._failed_at: float | None = None  # since the last commit
         self._on_trade = on_trade
         self._queue: list[_Request] = []
@@ -80,7 +81,7 @@ class Keeper:
     async def is_well(self) -> bool:
         """Whether the store answers, and has not just failed."""
         try:
-            await self.read(self.store.position("", ""))
+            await self.read(self.store.check_health())
         except StoreError:
             return False
         return self._failed_at is None or self._loop.time() - self._failed_at > _FAULT_MEMORY_S
@@ -117,7 +118,7 @@ class Keeper:
         self._worker = None
 
     async def _settle(self, batch: list[_Request]) -> list[_Request]:
-        """Decide, commit and answer. Returns the requests whose book another server moved first."""
+        """Decide, commit and answer. Returns the requests whose book another server holds."""
         by_book: dict[str, list[_Request]] = {}
         for request in batch:
             by_book.setdefault(request.book, []).append(request)
@@ -126,21 +127,24 @@ class Keeper:
             for book, requests in by_book.items()
         ]
         ledgers = await self.store.load(needs)
-        outcomes = {ledger.book: _decide(ledger, by_book[ledger.book]) for ledger in ledgers}
-        overtaken = []
-        if changed := [ledger for ledger in ledgers if ledger.new_lines]:
-            for ledger, stored in zip(changed, await self.store.commit(changed), strict=True):
-                if not stored:
-                    overtaken += [request for request, _, _ in outcomes.pop(ledger.book)]
-            if self._failed_at is not None:
+        if not ledgers:
+            return batch
+        # A stored entry is safe to tell of at once, unless it must reach replicas first.
+        is_safe = not self.store.replicas
+        outcomes = [_decide(ledger, by_book[ledger.book], is_safe) for ledger in ledgers]
+        stored = await self.store.commit(ledgers)
+        for ledger, decided, is_stored in zip(ledgers, outcomes, stored, strict=True):
+            if not is_stored:
+                continue
+            del by_book[ledger.book]
+            if self._failed_at is not None and ledger.new_lines:
                 log.info("store recovered")
                 self._failed_at = None
-        for decided in outcomes.values():
             for request, outcome, is_new in decided:
                 if is_new and request.policy and isinstance(outcome, Trade):
                     self._on_trade(request.policy.name, outcome.reason, outcome.tier)
                 _answer(request, outcome)
-        return overtaken
+        return [r for requests in by_book.values() for r in requests if not r.answer.done()]
 
     def _give_up(self) -> None:
         self._stalled = True
@@ -164,7 +168,7 @@ class Keeper:
 
 
 def _decide(
-    ledger: Ledger, requests: list[_Request]
+    ledger: Ledger, requests: list[_Request], is_safe: bool
 ) -> list[tuple[_Request, Entry | Exception, bool]]:
     """Each outcome that must wait for the commit, and whether it is a new entry."""
     outcomes: list[tuple[_Request, Entry | Exception, bool]] = []
@@ -174,7 +178,7 @@ def _decide(
         try:
             if first := ledger.known.get(request.key):
                 check_retry(first, request.client, request.order)
-                if first.sequence <= ledger.base.sequence:
+                if is_safe and first.sequence <= ledger.base.sequence:
                     _answer(request, first)  # even if the store can take no more
                 else:
                     outcomes.append((request, first, False))

@@ -21,9 +21,17 @@ port_option = click.option(
     metavar="PATH|URL",
     envvar="LASTLOOK_STORE",
     show_envvar=True,
-    help="Keep books in this SQLite file, or in redis://HOST:PORT.",
+    help="Keep books in this SQLite file, in redis://HOST:PORT, or in "
+    "redis+sentinel://HOST:PORT,…/SERVICE.",
 )
 @click.option("--fsync", is_flag=True, help="Make a store in a file survive a power cut.")
+@click.option(
+    "--replicas",
+    type=click.IntRange(0, 64),
+    default=0,
+    metavar="N",
+    help="Answer a trade only once N replicas of Redis hold it.",
+)
 def command(
     folder: Path,
     host: str,
@@ -33,6 +41,7 @@ def command(
     no_auth: bool,
     store: str | None,
     fsync: bool,
+    replicas: int,
 ) -> None:
     """Serve every table in DIR over HTTP, and reload them as they change.
 
@@ -41,9 +50,9 @@ def command(
     source = click.get_current_context().get_parameter_source
     if uds and click.core.ParameterSource.COMMANDLINE in (source("host"), source("port")):
         raise click.UsageError("--uds replaces --host and --port. Give one or the other.")
-    if store == "" or (fsync and not store):
+    if store == "" or ((fsync or replicas) and not store):
         raise click.UsageError("--store must name a file, such as books.db, or a Redis URL.")
 
     from lastlook_service.server import Settings, serve
 
-    serve(Settings(folder, host, port, uds, workers, no_auth, store, fsync))
+    serve(Settings(folder, host, port, uds, workers, no_auth, store, fsync, replicas))

@@ -92,3 +92,4 @@ class HedgeRequest(Body):
 
 class Status(BaseModel):
     status: str
+    detail: str | None = None

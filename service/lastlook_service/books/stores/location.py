@@ -24,7 +24,7 @@ def is_store(location: str) -> bool:
         return file.read(len(SQLITE_MAGIC)) == SQLITE_MAGIC
 
 
-def prepare_store(location: str, fsync: bool, workers: int) -> None:
+def prepare_store(location: str, fsync: bool, workers: int, replicas: int = 0) -> None:
     """Before a server starts: refuse options that the store cannot meet, and try its Redis."""
     if not is_url(location):
         if workers > 1:
@@ -32,20 +32,22 @@ def prepare_store(location: str, fsync: bool, workers: int) -> None:
                 "a store in a file has one writer. Leave out --workers, or let them share Redis: "
                 "--store redis://HOST:6379"
             )
+        if replicas:
+            raise StoreError("a store in a file has no replicas. --replicas is for Redis.")
     elif fsync:
         raise StoreError("--fsync is for a file. For the same in Redis, set `appendfsync always`.")
     else:
-        asyncio.run(_prepare_redis(location))
+        asyncio.run(_prepare_redis(location, replicas))
 
 
-async def _prepare_redis(url: str) -> None:
+async def _prepare_redis(url: str, replicas: int) -> None:
     from lastlook_service.books.stores.redis_store import RedisStore
 
-    async with aclosing(RedisStore(url)) as store:
-        await store.check(write=True)
+    async with aclosing(RedisStore(url, replicas)) as store:
+        await store.prepare()
 
 
-def open_store(location: str, fsync: bool = False) -> Store:
+def open_store(location: str, fsync: bool = False, replicas: int = 0) -> Store:
     """The store at a path or a Redis URL, for one worker. A missing file is made."""
     if not is_url(location):
         from lastlook_service.books.stores.sqlite_store import SqliteStore
@@ -53,17 +55,17 @@ def open_store(location: str, fsync: bool = False) -> Store:
         return SqliteStore(location, fsync)
     from lastlook_service.books.stores.redis_store import RedisStore
 
-    return RedisStore(location)
+    return RedisStore(location, replicas)
 
 
 @asynccontextmanager
 async def reading(location: str) -> AsyncIterator[Reader]:
     """The store at a path or a Redis URL, which must exist, and which a server may be writing."""
     if is_url(location):
-        from lastlook_service.books.stores.redis_store import RedisStore
+        from lastlook_service.books.stores.redis_reader import RedisReader
 
-        async with aclosing(RedisStore(location)) as redis:
-            await redis.check(write=False)
+        async with aclosing(RedisReader(location)) as redis:
+            await redis.check_format()
             yield redis
     else:
         from lastlook_service.books.stores.sqlite_reader import SqliteReader

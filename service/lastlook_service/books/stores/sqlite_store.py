@@ -6,7 +6,7 @@ GIL after each row. Only what waits for the disk, a flush or a checkpoint, goes 
 
 import asyncio
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing, suppress
 from itertools import chain
 from pathlib import Path
@@ -43,6 +43,8 @@ class SqliteStore(SqliteReader):
     def __init__(self, location: str, fsync: bool) -> None:
         self.label = location
         self._path = Path(location).resolve()
+        self.replicas = 0
+        self.on_loss: Callable[[], None] = lambda: None
         self._fsync = fsync
         self._commits = 0  # since the last checkpoint
         self._origins: dict[str, int] = {}
@@ -61,6 +63,9 @@ class SqliteStore(SqliteReader):
             self._reader.execute("PRAGMA busy_timeout = 20")
             self._resources = stack.pop_all()
 
+    async def check_health(self) -> None:
+        await self.position("", "")
+
     async def position(self, book: str, client: str) -> tuple[Head, Score]:
         with self._faults():
             return self._heads.get(book, NEW_BOOK), self._scores_of(book, [client])[client]
@@ -78,6 +83,8 @@ class SqliteStore(SqliteReader):
             ]
 
     async def commit(self, ledgers: Sequence[Ledger]) -> list[bool]:
+        if not any(ledger.new_lines for ledger in ledgers):
+            return [True] * len(ledgers)
         with self._faults():
             # The first commit after a checkpoint restarts the log, which waits for the disk.
             slow = self._commits >= _COMMITS_PER_CHECKPOINT
@@ -95,7 +102,7 @@ class SqliteStore(SqliteReader):
                 for table in tables.values():
                     await asyncio.to_thread(self._insert_table, table)
                 self._index.write_some()
-                origins = [self._append(ledger) for ledger in ledgers]
+                origins = [self._append(ledger) if ledger.new_lines else 0 for ledger in ledgers]
                 # SQLite would go on writing to a file that nobody can open again.
                 if self._path.stat().st_ino != self._inode:
                     raise StoreError(f"{self.label} was replaced while in use. Restart the server.")
@@ -112,7 +119,7 @@ class SqliteStore(SqliteReader):
         for ledger, origin in zip(ledgers, origins, strict=True):
             if origin:
                 self._remember(ledger, origin)
-        return [bool(origin) for origin in origins]
+        return [bool(at) or not each.new_lines for each, at in zip(ledgers, origins, strict=True)]
 
     async def aclose(self) -> None:
         # If this fails, the next start reads the keys from the journal.

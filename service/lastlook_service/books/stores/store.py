@@ -1,7 +1,7 @@
 """What the books need of a store."""
 
 import asyncio
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from lastlook.errors import LastlookError
@@ -42,8 +42,7 @@ class Reader(Protocol):
 
     label: str  # safe to print
 
-    async def snapshot(self, book: str, after: str = "", limit: int = -1) -> Snapshot:
-        """The book with the scores of `limit` clients past `after`, or by default of all."""
+    async def snapshot(self, book: str) -> Snapshot: ...
 
     async def lines(self, book: str, after: int, limit: int) -> list[tuple[int, bytes]]:
         """The sequence and line of the first `limit` entries past `after`."""
@@ -60,11 +59,20 @@ class Reader(Protocol):
 
 
 class Store(Reader, Protocol):
+    replicas: int  # that must hold an entry before anyone is told of it
+    on_loss: Callable[[], None]  # hears of each book that is found to have lost entries
+
     async def load(self, needs: Sequence[Need]) -> list[Ledger]:
-        """A ledger for each need. One task at a time may load and commit."""
+        """A ledger for each book whose turn has come. One task at a time may load and commit."""
 
     async def commit(self, ledgers: Sequence[Ledger]) -> list[bool]:
-        """Store each ledger's changes as one. False means: nothing stored, load it again."""
+        """Store each ledger's changes, if any, as one. False: nothing stored, load it again."""
+
+    async def check_health(self) -> None:
+        """Raises `StoreError` for any fault that shows without a write."""
+
+    async def snapshot(self, book: str, after: str = "", limit: int = -1) -> Snapshot:
+        """The book with the scores of `limit` clients past `after`, or by default of all."""
 
     async def position(self, book: str, client: str) -> tuple[Head, Score]:
         """What a quote needs, as last committed."""
