@@ -12,7 +12,7 @@ BENCHMARKS ?= pricing http_routes solver fleet simulation books calibration back
 # Debian puts nginx where only root looks.
 export PATH := $(PATH):/usr/sbin
 
-.PHONY: run install test bench pins clean
+.PHONY: run install test test-programs lint bench pins clean
 
 run: install
 	$(BIN)/lastlook solve examples/*.toml --out tables
@@ -20,12 +20,19 @@ run: install
 
 install: .venv/installed
 
-test: .venv/installed-dev
+test: test-programs lint
+	$(BIN)/coverage erase
+	$(BIN)/coverage run -m pytest -n 2 --dist worksteal
+	$(BIN)/coverage combine --quiet
+	$(BIN)/coverage report
+
+test-programs:
 	.ci/system-packages chromium curl nginx redis-sentinel redis-server
+
+lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -n 2
 
 bench: .venv/installed-dev
 	.ci/system-packages gcc redis-server wrk
@@ -41,7 +48,7 @@ pins: | $(BIN)/pip
 		$(RESOLVE) --excludes - --constraints pins/all.txt --output-file pins/serving.txt
 
 clean:
-	rm -rf .venv .coverage* build dist *.egg-info
+	rm -rf .venv build dist *.egg-info
 	find $(PACKAGES) -name '*.so' -delete
 
 $(BIN)/pip:

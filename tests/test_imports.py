@@ -1,6 +1,7 @@
 """Imports go one way, and light processes stay light."""
 
 import ast
+import os
 import subprocess
 import sys
 from graphlib import TopologicalSorter
@@ -101,11 +102,11 @@ def test_the_simulator_imports_nothing_of_the_solver():
 
 
 def loaded_by(code, folder):
+    """In a process without coverage, which has imports of its own."""
     script = f"import sys, atexit\natexit.register(lambda: print(*sys.modules))\n{code}"
-    done = subprocess.run(
-        [sys.executable, "-c", script], cwd=folder, capture_output=True, text=True, check=True
-    )
-    return {name.partition(".")[0] for name in done.stdout.splitlines()[-1].split()}
+    unmeasured = {key: value for key, value in os.environ.items() if "COVERAGE" not in key}
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=folder, env=unmeasured)
+    return {name.partition(".")[0] for name in printed.decode().splitlines()[-1].split()}
 
 
 def test_help_loads_no_heavy_library(tmp_path):
