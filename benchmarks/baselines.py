@@ -1,8 +1,10 @@
 """The servers that the service is measured against. `http_routes` starts them."""
 
 import json
+import os
+import subprocess
 import sys
-from functools import cache
+from pathlib import Path
 
 import msgspec
 import uvicorn
@@ -11,23 +13,16 @@ from pydantic import BaseModel
 
 from lastlook import Policy
 from lastlook_service.http.sockets import listen_on_port
-from lastlook_service.server import UVICORN_OPTIONS
 
 
-@cache
-def _fixed_answer(path):
-    answer = b" " * int(path[1:] if path[1:].isdigit() else 0)
-    headers = [(b"content-type", b"application/json"), (b"content-length", b"%d" % len(answer))]
-    return headers, answer
-
-
-async def empty_app(scope, receive, send):
-    """Reads the body, and returns as many fixed bytes as the path says: /950 gives 950."""
-    while (await receive()).get("more_body"):
-        pass
-    headers, answer = _fixed_answer(scope["path"])
-    await send({"type": "http.response.start", "status": 200, "headers": headers})
-    await send({"type": "http.response.body", "body": answer})
+def build_c_server(folder):
+    """The path of `fixed_answer.c`, compiled."""
+    source, program = Path(__file__).with_name("fixed_answer.c"), Path(folder, "fixed_answer")
+    try:
+        subprocess.run([os.environ.get("CC", "cc"), "-O2", "-o", program, source], check=True)
+    except (OSError, subprocess.CalledProcessError):
+        sys.exit("This benchmark needs Linux and a C compiler, for its baseline.")
+    return program
 
 
 def fastapi_app(table):
@@ -52,14 +47,12 @@ def fastapi_app(table):
     return app
 
 
-def run(kind, table=None):
-    """With the service's settings, on uvicorn's own protocol."""
-    app = fastapi_app(table) if kind == "fastapi" else empty_app
-    options = UVICORN_OPTIONS | {"lifespan": "off", "http": "httptools"}
+def run(table):
     listener = listen_on_port("127.0.0.1", 0)
     address = f"http://127.0.0.1:{listener.getsockname()[1]}"
     print(json.dumps({"event": "started", "address": address}), file=sys.stderr, flush=True)
-    uvicorn.Server(uvicorn.Config(app, workers=1, **options)).run([listener])
+    config = uvicorn.Config(fastapi_app(table), access_log=False, log_config=None)
+    uvicorn.Server(config).run([listener])
 
 
 if __name__ == "__main__":

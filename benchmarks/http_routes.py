@@ -1,16 +1,19 @@
-"""Quote and validate over HTTP, with metrics and auth on, beside an empty ASGI app."""
+"""Quote and validate over HTTP, with metrics and auth on, beside a C server that parses nothing."""
 
 import sys
 import tempfile
 from contextlib import ExitStack
+from dataclasses import replace
 
+from benchmarks.baselines import build_c_server
 from benchmarks.load import QUOTE, TOKEN, TRADE, Target, answer_bytes, compare, on_core
 from benchmarks.measure import heading, show
 from tests.models import base_table
 from tests.servers import Server, serving, write_tables
 
-EMPTY = "empty ASGI app"
+C = "C on epoll"
 ROUTES = {"quote": QUOTE, "validate": TRADE}
+OTHERS = {"traced": "quote, with a new header each time", "fastapi": "plain async FastAPI route"}
 
 
 def main():
@@ -19,34 +22,33 @@ def main():
             targets = start_servers(stack)
         busy, single = compare(targets, connections=16), compare(targets, connections=1)
     for title, loads, figure, unit, goal in (
-        ("requests a second at 16 connections", busy, "requests_per_s", "/s", "≥ 0.85"),
-        ("median at one connection", single, "median_us", " µs", "≤ 1.1"),
-        ("p99 at one connection", single, "p99_us", " µs", "≤ 1.5"),
+        ("requests a second at 16 connections", busy, "requests_per_s", "/s", "≥ 0.45"),
+        ("median at one connection", single, "median_us", " µs", "≤ 1.7"),
+        ("p99 at one connection", single, "p99_us", " µs", ""),
     ):
         heading(f"HTTP, metrics and auth on: {title}")
         figures = {name: getattr(load, figure) for name, load in loads.items()}
         for route in ROUTES:
-            show(f"POST /v1/{route}", figures[route], EMPTY, figures[route, "empty"], unit, goal)
-        show(
-            "plain async FastAPI route", figures["fastapi"], EMPTY, figures["quote", "empty"], unit
-        )
+            show(f"POST /v1/{route}", figures[route], C, figures[route, C], unit, goal)
+        for name, work in OTHERS.items():
+            show(work, figures[name], C, figures["quote", C], unit)
 
 
 def start_servers(stack):
-    def baseline(*arguments):
-        command = [sys.executable, "-m", "benchmarks.baselines", *arguments]
-        return stack.enter_context(Server(command)).url
-
     folder = write_tables(stack.enter_context(tempfile.TemporaryDirectory()), base_table())
     service = stack.enter_context(serving(folder, token=TOKEN))
-    empty_url = baseline("empty")
+    c_server = build_c_server(folder)
     targets = {}
     for route, body in ROUTES.items():
         targets[route] = Target(f"{service.url}/v1/{route}", body, service.headers)
-        length = answer_bytes(targets[route])
-        targets[route, "empty"] = Target(f"{empty_url}/{length}", body, service.headers)
-    plain_url = baseline("fastapi", folder / "EURUSD.npz")
-    return targets | {"fastapi": Target(f"{plain_url}/v1/quote", QUOTE, service.headers)}
+        fixed = stack.enter_context(Server([c_server, answer_bytes(targets[route])]))
+        targets[route, C] = replace(targets[route], url=f"{fixed.url}/v1/{route}")
+    command = [sys.executable, "-m", "benchmarks.baselines", folder / "EURUSD.npz"]
+    plain = stack.enter_context(Server(command))
+    return targets | {
+        "traced": replace(targets["quote"], is_traced=True),
+        "fastapi": replace(targets["quote"], url=f"{plain.url}/v1/quote"),
+    }
 
 
 if __name__ == "__main__":

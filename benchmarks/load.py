@@ -35,6 +35,20 @@ function request()
   return wrk.format(nil, nil, nil, body)
 end
 """
+# More heads than the server remembers, made beforehand so that wrk is not the slower side.
+_TRACED = """
+local requests, count = {}, 0
+function init()
+  for i = 1, 4096 do
+    wrk.headers["X-Request-Id"] = string.format("%032d", i)
+    requests[i] = wrk.format()
+  end
+end
+function request()
+  count = count % #requests + 1
+  return requests[count]
+end
+"""
 
 
 @dataclass(frozen=True)
@@ -44,6 +58,7 @@ class Target:
     url: str
     body: object
     headers: dict = field(default_factory=dict)
+    is_traced: bool = False  # each request has a header of its own
 
 
 class Load(NamedTuple):
@@ -78,8 +93,8 @@ def run_wrk(target, connections, seconds):
     headers = {"Content-Type": "application/json", **target.headers}
     with tempfile.TemporaryDirectory() as folder:
         script = Path(folder, "post.lua")
-        numbered = _NUMBERED % Path(folder).name if "{n}" in body else ""
-        script.write_text(f'wrk.method = "POST"\nwrk.body = [==[{body}]==]\n{numbered}{_REPORT}')
+        varied = _NUMBERED % Path(folder).name if "{n}" in body else _TRACED * target.is_traced
+        script.write_text(f'wrk.method = "POST"\nwrk.body = [==[{body}]==]\n{varied}{_REPORT}')
         command = ["wrk", "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=10s", "-s", script]
         command += [f"-H{name}: {value}" for name, value in headers.items()]
         with on_core(-1):

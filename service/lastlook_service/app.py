@@ -5,7 +5,6 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, nullcontext
 
 from fastapi import FastAPI
-from starlette.types import ASGIApp
 
 from lastlook import __version__
 from lastlook_service.books.keeper import Keeper
@@ -14,7 +13,8 @@ from lastlook_service.books.schemas import Book, Journal
 from lastlook_service.books.stores.store import Store
 from lastlook_service.counters import Counters
 from lastlook_service.explorer.pages import add_pages
-from lastlook_service.http.front import front
+from lastlook_service.http.auth import Access
+from lastlook_service.http.front import Front
 from lastlook_service.http.openapi import document_hot_routes
 from lastlook_service.http.problems import add_problem_handlers
 from lastlook_service.metrics import Metrics
@@ -24,20 +24,13 @@ from lastlook_service.tables.registry import Registry
 from lastlook_service.tables.routes import pricing_routes
 
 
-def create_app(
-    registry: Registry, counters: Counters, token: str | None = None, store: Store | None = None
-) -> ASGIApp:
+@asynccontextmanager
+async def running_app(
+    registry: Registry, counters: Counters, access: Access, store: Store | None = None
+) -> AsyncIterator[Front]:
     """With a `store`, the app keeps books in it, and closes it when it stops."""
     metrics = Metrics(registry, counters)
     keeper = Keeper(store, metrics.count_decision, metrics.count_store_loss) if store else None
-
-    @asynccontextmanager
-    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
-        watcher = asyncio.create_task(registry.watch())
-        async with keeper or nullcontext():
-            yield
-        watcher.cancel()
-
     app = FastAPI(
         title="lastlook",
         version=__version__,
@@ -47,7 +40,7 @@ def create_app(
         ),
         docs_url=None,
         redoc_url=None,
-        lifespan=lifespan,
+        redirect_slashes=False,  # its redirects are absolute, and so wrong behind a proxy
         generate_unique_id_function=lambda route: route.name,
     )
     hot_routes = pricing_routes(registry, metrics.count_decision)
@@ -59,4 +52,7 @@ def create_app(
         add_book_reads(app, registry, keeper)
     add_pages(app)
     document_hot_routes(app, hot_routes, (Book, Journal) if keeper else ())
-    return front(hot_routes, app, counters, token)
+    watcher = asyncio.create_task(registry.watch())
+    async with keeper or nullcontext():
+        yield Front(hot_routes, app, counters, access)
+    watcher.cancel()

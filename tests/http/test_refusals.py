@@ -74,12 +74,6 @@ def test_wrong_routes_methods_and_types(client):
         problem(answer, 415, "Content-Type")
 
 
-def test_an_offer_of_http2_is_explained(client):
-    headers = {"Connection": "Upgrade", "Upgrade": "h2c"}
-    problem(client.post("/v1/quote", json=QUOTE, headers=headers), 422, "Upgrade")
-    assert client.post("/v1/quote", json=QUOTE).status_code == 200
-
-
 def test_the_limit_is_one_megabyte_however_it_is_sent(client):
     body = json.dumps(QUOTE).encode().ljust(1_000_000)
     for send in (bytes, lambda content: iter([content[:500], content[500:]])):

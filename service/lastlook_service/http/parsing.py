@@ -19,6 +19,8 @@ from lastlook_service.http.problems import ProblemError
 
 def parse_leniently(body: bytes, request_type: Any) -> Any:
     """An instance of `request_type`, a `Body` or a list of them. Raises a refusal otherwise."""
+    if not body:
+        raise RequestError("body", "is empty. Send JSON, as shown at /docs")
     try:
         document = json.loads(body, parse_int=float)
     except (ValueError, RecursionError) as error:

@@ -1,4 +1,4 @@
-"""The listening socket. It is bound here, not by uvicorn, so that each failure names its fix."""
+"""The listening socket. Each failure to bind it names its fix."""
 
 import errno
 import ipaddress
@@ -33,7 +33,7 @@ def resolve_host(host: str, may_expose: bool) -> str:
 def listen_on_port(address: str, port: int) -> socket.socket:
     family = socket.AF_INET6 if ":" in address else socket.AF_INET
     try:
-        return socket.create_server((address, port), family=family, backlog=BACKLOG)
+        listener = socket.create_server((address, port), family=family, backlog=BACKLOG)
     except OSError as error:
         fix = {
             errno.EADDRINUSE: "the port is in use. Stop what holds it, or choose another --port",
@@ -41,6 +41,9 @@ def listen_on_port(address: str, port: int) -> socket.socket:
             errno.EADDRNOTAVAIL: "this machine has no such address. Check --host",
         }.get(error.errno or 0, error.strerror)
         raise LastlookError(f"cannot listen on {address} port {port}: {fix}.") from None
+    # Connections inherit this. We keep a quiet one, so the system must find those that have died.
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    return listener
 
 
 @contextmanager

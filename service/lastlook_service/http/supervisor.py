@@ -1,56 +1,52 @@
 """Several workers on one socket."""
 
+import multiprocessing
 import signal
 import socket
-
-import uvicorn
-from uvicorn.config import STARTUP_FAILURE
-from uvicorn.supervisors.multiprocess import Multiprocess, Process
+import time
+from collections.abc import Callable
+from multiprocessing.connection import wait
+from multiprocessing.process import BaseProcess
 
 from lastlook.errors import LastlookError
 
+STARTUP_FAILURE = 3  # a worker's exit code
+_RESTART_PAUSE_S = 0.25
 
-class Supervisor(Multiprocess):
-    """uvicorn's, less its health check, which hangs on a worker that dies while importing."""
+Work = Callable[[socket.socket], None]
 
-    def __init__(self, config: uvicorn.Config, listener: socket.socket) -> None:
-        super().__init__(config, [listener])
-        self._first_workers: list[Process] = []
-        self._never_started = False
 
-    def run(self) -> None:
-        super().run()
-        if self._never_started:
-            raise LastlookError("a worker could not start. The log above says why.")
+def supervise(work: Work, listener: socket.socket, count: int) -> None:
+    """Keep `count` processes at work until a signal's handler raises, and then stop them."""
+    workers: list[BaseProcess] = []
+    try:
+        workers.extend(_start(work, listener) for _ in range(count))
+        first_workers = list(workers)
+        while True:
+            wait([worker.sentinel for worker in workers])
+            time.sleep(_RESTART_PAUSE_S)
+            for place, worker in enumerate(workers):
+                # A replacement that cannot start is tried again: its siblings are still serving.
+                if worker.exitcode == STARTUP_FAILURE and worker in first_workers:
+                    raise LastlookError("a worker could not start. The log above says why.")
+                if worker.exitcode is not None:
+                    workers[place] = _start(work, listener)
+    finally:
+        for stop in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(stop, signal.SIG_IGN)
+        listener.close()  # or it would take connections that nobody answers
+        for worker in workers:
+            worker.terminate()
+        for worker in workers:
+            worker.join()
 
-    def init_processes(self) -> None:
-        self._first_workers = [self._start() for _ in range(self.processes_num)]
-        self.processes = list(self._first_workers)
 
-    def keep_subprocess_alive(self) -> None:
-        for place, worker in enumerate(self.processes):
-            if self.should_exit.is_set() or worker.exitcode is None:
-                continue
-            worker.kill()  # closes its pipes
-            # A replacement that cannot start is tried again: its siblings are still serving.
-            if worker.exitcode == STARTUP_FAILURE and worker in self._first_workers:
-                self._never_started = True
-                self.should_exit.set()
-            else:
-                self.processes[place] = self._start()
-
-    def terminate_all(self) -> None:
-        # Left open while the workers drain, it would take connections that nobody answers.
-        for listener in self.sockets:
-            listener.close()
-        super().terminate_all()
-
-    def _start(self) -> Process:
-        # The worker inherits this, so Ctrl-C during its imports prints no traceback.
-        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-        try:
-            worker = Process(self.config, self.sockets)
-            worker.start()
-        finally:
-            signal.signal(signal.SIGINT, handler)
-        return worker
+def _start(work: Work, listener: socket.socket) -> BaseProcess:
+    # The worker inherits this, and leaves Ctrl-C to us, even during its imports.
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        worker = multiprocessing.get_context("spawn").Process(target=work, args=(listener,))
+        worker.start()
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    return worker
