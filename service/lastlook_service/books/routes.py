@@ -1,5 +1,6 @@
 """The routes under /v1/books. The posts are hot routes; the gets are FastAPI's."""
 
+from asyncio import Future
 from collections.abc import Awaitable
 from functools import lru_cache, partial
 from typing import Annotated, Any, TypeVar
@@ -11,7 +12,7 @@ from lastlook.config import model_key
 from lastlook.errors import RequestError
 from lastlook.policy import Policy
 from lastlook.results import Hedge, Quote
-from lastlook_service.books.journal import Trade
+from lastlook_service.books.journal import Entry, Trade
 from lastlook_service.books.keeper import Keeper, UnknownBookError
 from lastlook_service.books.ledger import journal_time, of_book
 from lastlook_service.books.schemas import (
@@ -50,14 +51,20 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
             return _unavailable(error, _IN_DOUBT)
         return registry.unknown(model)
 
-    async def book_trade(request: TradeRequest, model: str) -> TradeAnswer:
+    def book_trade(request: TradeRequest, model: str) -> Future[Entry]:
         """Decide a request against the book, and answer once the decision is stored.
 
         A known `client` and `request_id` get their first answer again, and change nothing.
         """
         book, policy = _locate(registry, model)
         try:
-            entry = await keeper.trade(book, request, policy)
+            return keeper.trade(book, request, policy)
+        except StoreError as error:
+            raise refusal(error, model) from None
+
+    def answer_trade(stored: Future[Entry], model: str) -> TradeAnswer:
+        try:
+            entry = stored.result()
         except (StoreError, UnknownBookError) as error:
             raise refusal(error, model) from None
         assert isinstance(entry, Trade)  # only a trade has a client
@@ -96,10 +103,13 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
         return AdjustmentAnswer(entry.inventory, entry.sequence)
 
     post = partial(HotRoute, statuses=(404, 503))
+    write = partial(post, is_write=True)
     return [
-        post(f"{_BOOK}/trades", book_trade, TradeRequest, TradeAnswer, _TRADE),
+        write(
+            f"{_BOOK}/trades", book_trade, TradeRequest, TradeAnswer, _TRADE, finish=answer_trade
+        ),
         post(f"{_BOOK}/quote", book_quote, BookQuoteRequest, Quote, _QUOTE),
-        post(f"{_BOOK}/adjustments", book_adjustment, AdjustmentRequest, AdjustmentAnswer, _HEDGE),
+        write(f"{_BOOK}/adjustments", book_adjustment, AdjustmentRequest, AdjustmentAnswer, _HEDGE),
     ]
 
 
