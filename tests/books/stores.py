@@ -35,7 +35,8 @@ def free_port():
 class RedisServer:
     """It keeps its port and its folder, so that it can be killed and started again."""
 
-    def __init__(self, folder, *options, password=None):
+    def __init__(self, folder, *options, password=None, config=""):
+        """`config` is the text of a file that Redis or a Sentinel may rewrite."""
         if not shutil.which("redis-server"):
             pytest.skip("this needs redis-server: `apt install redis-server`")
         Path(folder).mkdir(parents=True, exist_ok=True)
@@ -44,9 +45,11 @@ class RedisServer:
         self.client = redis.Redis(
             "127.0.0.1", self.port, password=password, retry=Retry(NoBackoff(), 0), protocol=2
         )
+        self.folder, self.config = Path(folder), Path(folder, "redis.conf")
+        self.config.write_text(config)
         self._command = [
-            *("redis-server", "--bind", "127.0.0.1", "--port", str(self.port)),
-            *("--dir", str(folder), "--save", "", *options),
+            *("redis-server", str(self.config), "--bind", "127.0.0.1", "--port", str(self.port)),
+            *("--dir", str(folder), *(() if "--sentinel" in options else ("--save", "")), *options),
             *(("--requirepass", password) if password else ()),
         ]
 

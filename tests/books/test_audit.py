@@ -249,6 +249,7 @@ def test_each_client_is_summed_up(location, policy):
         "requests": 4,
         "fills": 2,
         "reject_rate": 0.25,
+        "expected_reject_rate": pytest.approx(0.75 * policy.table.summary.reject_rate),
         "reject_rate_by_reason": {
             "size": 0.25,
             "stale": 0,

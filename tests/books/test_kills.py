@@ -1,9 +1,10 @@
-"""SIGKILL under concurrent trades and retries. LASTLOOK_KILLS=200 makes it a long test."""
+"""SIGKILL under concurrent trades and retries. LASTLOOK_KILLS=20 makes it a long test."""
 
 import http.client
 import json
 import os
 import random
+import shutil
 import signal
 import socket
 import tempfile
@@ -12,17 +13,19 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from decimal import Decimal
+from functools import partial
 from threading import Event
 
 import msgspec
 import pytest
 
 from lastlook_service.books.journal import Trade
+from tests.books.networks import Group
 from tests.books.stores import BOOK, DURABLE, MID, RedisServer, audit, journal
 from tests.models import base_table
 from tests.servers import PATIENCE_S, serving, wait_for, write_tables
 
-KILLS = int(os.environ.get("LASTLOOK_KILLS", "3"))
+KILLS = int(os.environ.get("LASTLOOK_KILLS", "0"))
 CALLERS = 8
 LIMIT = 20
 
@@ -30,9 +33,9 @@ LIMIT = 20
 class Node:
     """A server on a socket of its own, which is where it comes back after a kill."""
 
-    def __init__(self, tables, store, path):
+    def __init__(self, tables, store, path, *options):
         self.path = path
-        self._command = (tables, "--store", store, "--uds", path)
+        self._command = (tables, "--store", store, "--uds", path, *options)
         self._stack = ExitStack()
 
     def start(self):
@@ -40,9 +43,11 @@ class Node:
 
     def kill(self):
         self.server.stop(signal.SIGKILL)
-        failures = self.server.events("request failed") + self.server.events("store lost entries")
+        self.check_log()
         self.close()
-        assert not failures
+
+    def check_log(self):
+        assert not self.server.events("request failed") + self.server.events("store lost entries")
 
     def close(self):
         self._stack.close()
@@ -62,7 +67,7 @@ class Caller:
         self.rng = random.Random(number)
         self.number = number
         self.answered = []
-        self.in_doubt = 0  # requests that were sent, and whose answer never came
+        self.in_doubt = 0  # requests that were sent, and at first got a 503 or no answer
         self.connections = [Connection("localhost") for _ in nodes]
         for connection, node in zip(self.connections, nodes, strict=True):
             connection.path = node.path
@@ -93,7 +98,7 @@ class Caller:
         }
 
     def send(self, route, body):
-        deadline = time.monotonic() + PATIENCE_S
+        deadline, is_in_doubt = time.monotonic() + PATIENCE_S, False
         while time.monotonic() < deadline:
             connection, was_sent = self.rng.choice(self.connections), False
             mid = {"mid": MID + self.rng.uniform(-1e-4, 1e-4)} if route == "trades" else {}
@@ -105,30 +110,65 @@ class Caller:
                 response = connection.getresponse()
                 answer = json.loads(response.read())
                 if response.status == 200:
+                    self.in_doubt += is_in_doubt
                     return answer
                 assert response.status == 503, answer
+                is_in_doubt = True
             except (OSError, http.client.HTTPException):
                 connection.close()
-                self.in_doubt += was_sent
+                is_in_doubt |= was_sent
             time.sleep(0.02)
         raise TimeoutError(f"no answer to {body}")
 
 
-@pytest.mark.parametrize("kind", ["sqlite", "redis"])
-def test_no_kill_loses_or_repeats_a_decision(kind, tmp_path):
+def restart(*victims):
+    for victim in victims:
+        victim.kill()
+    for victim in victims:
+        victim.start()
+
+
+def one_file(stack, folder, start_nodes):
+    (node,) = start_nodes(store := str(folder / "books.db"), 1)
+    return store, [partial(restart, node)] * 3
+
+
+def one_redis(stack, folder, start_nodes):
+    redis = stack.enter_context(RedisServer(folder, *DURABLE))
+    one, two = start_nodes(redis.url, 2)
+    return redis.url, [partial(restart, *victims) for victims in ([redis], [one], [redis, two])]
+
+
+def sentinels(stack, folder, start_nodes):
+    def fail_over():
+        """The old master comes back with an empty disk, so only what its replicas had is kept."""
+        wait_for(group.is_whole, "the group to be whole")
+        (old := group.master).kill()
+        wait_for(lambda: group.master is not old, "a new master")
+        shutil.rmtree(old.folder / "appendonlydir")
+        old.config.write_text(f"replicaof 127.0.0.1 {group.master.port}\n")
+        old.start()
+
+    group = stack.enter_context(Group(folder))
+    start_nodes(group.url, 2, "--replicas", "2")
+    return group.url, [fail_over]
+
+
+@pytest.mark.parametrize("setup", [one_file, one_redis, sentinels])
+def test_no_kill_loses_or_repeats_a_decision(setup, tmp_path):
     tables = write_tables(tmp_path / "tables", base_table(inventory_limit=LIMIT, half_life_s=5))
-    rng, stop = random.Random(0), Event()
-    with ExitStack() as stack:
-        sockets = stack.enter_context(
-            tempfile.TemporaryDirectory()
-        )  # short, as their names must be
-        redis = stack.enter_context(RedisServer(tmp_path, *DURABLE)) if kind == "redis" else None
-        store = redis.url if redis else str(tmp_path / "books.db")
-        nodes = [Node(tables, store, f"{sockets}/{n}") for n in range(2 if redis else 1)]
+    rng, stop, nodes = random.Random(0), Event(), []
+
+    def start_nodes(store, count, *options):
+        nodes.extend(Node(tables, store, f"{sockets}/{n}", *options) for n in range(count))
         for node in nodes:
             stack.enter_context(closing(node)).start()
-        rounds = [[redis], [nodes[0]], [redis, nodes[1]]] if redis else [nodes]
+        return nodes
 
+    with ExitStack() as stack:
+        sockets = stack.enter_context(tempfile.TemporaryDirectory())  # their names must be short
+        store, faults = setup(stack, tmp_path, start_nodes)
+        kills = KILLS or len(faults)
         callers = [Caller(number, nodes) for number in range(CALLERS)]
         threads = stack.enter_context(ThreadPoolExecutor(CALLERS))
         stack.callback(stop.set)
@@ -142,16 +182,15 @@ def test_no_kill_loses_or_repeats_a_decision(kind, tmp_path):
                 )
             )
 
-        for kill in range(KILLS):
+        for kill in range(kills):
             let_them_trade()
-            for victim in rounds[kill % len(rounds)]:
-                victim.kill()
-            for victim in rounds[kill % len(rounds)]:
-                victim.start()
+            faults[kill % len(faults)]()
         let_them_trade()
         stop.set()
         for caller in running:
             caller.result()
+        for node in nodes:
+            node.check_log()
         entries, report = journal(store), audit(store)[BOOK]
 
     answered = [each for caller in callers for each in caller.answered]
@@ -176,6 +215,4 @@ def test_no_kill_loses_or_repeats_a_decision(kind, tmp_path):
     in_doubt = sum(caller.in_doubt for caller in callers)
     assert {"fill", "slippage", "adjustment"} <= outcomes.keys()
     assert in_doubt > 0
-    print(
-        f"\n{kind}: {KILLS} kills, {in_doubt} requests cut off, {len(entries)} entries: {outcomes}"
-    )
+    print(f"\n{kills} kills, {in_doubt} requests cut off, {len(entries)} entries: {outcomes}")

@@ -1,9 +1,7 @@
-"""Replays each journal through the policy, and sums up how each client was treated."""
+"""Replays each journal through the policy, and checks the stored state against it."""
 
-from collections import Counter, defaultdict
 from datetime import datetime
 from math import isclose
-from typing import get_args
 
 import msgspec
 from msgspec import Struct
@@ -11,11 +9,11 @@ from msgspec import Struct
 from lastlook.config import model_key
 from lastlook.errors import LastlookError, RequestError, TableError
 from lastlook.policy import Policy, replaying
-from lastlook.results import Reason
 from lastlook.table import Table
 from lastlook_service.books.journal import Entry, Trade, decode_entry, fingerprint, line_hash
 from lastlook_service.books.ledger import NEW_BOOK, NEW_CLIENT, Ledger, Score, decay_rule
 from lastlook_service.books.stores.store import Reader, Snapshot, pages
+from lastlook_service.books.treatment import BookReport, Totals
 
 _CACHED_POLICIES = 4  # while a table is being rolled out, servers alternate between versions
 
@@ -27,47 +25,6 @@ class AuditError(LastlookError):
         super().__init__(f"{book}, entry {sequence}: {problem}")
 
 
-class ClientReport(Struct):
-    """Shares are of all the client's requests. Amounts are sums over its fills, in bp·M."""
-
-    client: str
-    requests: int
-    fills: int
-    reject_rate: float  # for slippage
-    reject_rate_by_reason: dict[Reason, float]
-    slippage_kept: float  # the dealer's gains from price moves, less its losses
-    improvement_given: float
-
-
-class BookReport(Struct):
-    book: str
-    sequence: int
-    inventory: float
-    hash: str
-    clients: list[ClientReport]
-
-
-class _Tally:
-    def __init__(self) -> None:
-        self.reasons: Counter[Reason | None] = Counter()
-        self.slippage_kept = 0.0
-        self.improvement_given = 0.0
-
-    def add(self, trade: Trade) -> None:
-        self.reasons[trade.reason] += 1
-        if trade.accepted and trade.slippage_bp is not None:
-            self.slippage_kept += trade.size * (trade.slippage_bp - trade.improvement_bp)
-            self.improvement_given += trade.size * trade.improvement_bp
-
-    def report(self, client: str) -> ClientReport:
-        requests = self.reasons.total()
-        rates = {reason: self.reasons[reason] / requests for reason in get_args(Reason)}
-        amounts = (self.slippage_kept, self.improvement_given)
-        return ClientReport(
-            client, requests, self.reasons[None], rates["slippage"], rates, *amounts
-        )
-
-
 async def audit_book(store: Reader, book: str) -> BookReport:
     """Check a book as it stands now, whatever is added meanwhile. Raises `AuditError`."""
     snapshot = await store.snapshot(book)
@@ -75,16 +32,14 @@ async def audit_book(store: Reader, book: str) -> BookReport:
     async for page in pages(store, book, snapshot.head.sequence):
         await replay.check_page(page)
     replay.check_end()
-    head = snapshot.head
-    clients = [tally.report(client) for client, tally in sorted(replay.tallies.items())]
-    return BookReport(book, head.sequence, head.inventory, head.hash, clients)
+    return replay.totals.report(book, snapshot.head)
 
 
 class _Replay:
     def __init__(self, store: Reader, book: str, snapshot: Snapshot) -> None:
         self.ledger = Ledger(book, NEW_BOOK, {}, {})
         self.ledger.time = NEW_BOOK.time
-        self.tallies: defaultdict[str, _Tally] = defaultdict(_Tally)
+        self.totals = Totals()
         self._store = store
         self._book = book
         self._snapshot = snapshot
@@ -104,7 +59,7 @@ class _Replay:
             if problem := await self._difference(key, entry, line) or self._key_fault(key, found):
                 raise AuditError(self._book, sequence, problem)
             if isinstance(entry, Trade):
-                self.tallies[entry.client].add(entry)
+                self.totals.add(entry, self._policies[entry.version].table)
         self.ledger.known.clear()
         self.ledger.new_lines.clear()
         self.ledger.tables.clear()

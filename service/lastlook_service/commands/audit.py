@@ -1,18 +1,19 @@
 """`lastlook audit`"""
 
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import click
 
 if TYPE_CHECKING:
-    from lastlook_service.books.audit import BookReport
+    from lastlook_service.books.treatment import BookReport, Treatment
 
 
 @click.command("audit")
 @click.argument("store", envvar="LASTLOOK_STORE")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object for each book.")
 def command(store: str, as_json: bool) -> None:
-    """Replay every decision in STORE, a path or a Redis URL, and sum up each client.
+    """Replay every decision in STORE, a path or a Redis URL, and sum up tiers and clients.
 
     Exits 1 at the first entry that differs or is missing. A server may be running meanwhile.
     """
@@ -45,21 +46,52 @@ def _describe(report: "BookReport") -> str:
     )
     if not report.clients:
         return title
-    reasons = report.clients[0].reject_rate_by_reason
-    rows = [("client", "requests", *reasons, "kept", "improved")] + [
-        (
-            # A name may hold anything, a terminal's escape codes included.
-            each.client if each.client.isprintable() else ascii(each.client),
-            f"{each.requests:,}",
-            *(f"{rate:.2%}" for rate in each.reject_rate_by_reason.values()),
-            f"{each.slippage_kept:,.2f}",
-            f"{each.improvement_given:,.2f}",
-        )
-        for each in report.clients
-    ]
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    lines = (
-        "  ".join(("", name.ljust(first), *map(str.rjust, rest, widths))) for name, *rest in rows
+    tiers = [(each.tier or "(none)", each) for each in report.tiers]
+    clients = [(each.client, each) for each in report.clients]
+    lines = [title, *_table({"tier": tiers, "client": clients})]
+    lines.append(
+        "  Shares of requests rejected, by reason, and expected for slippage; "
+        "slippage kept and improvement given, in bp·M."
     )
-    key = "  Shares of requests rejected, by reason; slippage kept and improvement given, in bp·M."
-    return "\n".join((title, *lines, key))
+    lines.append(_verdict("The book", report, report.reject_rate_differs))
+    differing = [each for each in report.tiers if each.reject_rate_differs]
+    lines += (_verdict(f"Tier {each.tier or '(none)'}", each, True) for each in differing)
+    if report.reject_rate_differs or differing:
+        lines.append(
+            "  Unless these days were unusual, the model does not fit this flow: run "
+            "`lastlook calibrate --marks fitted` on recent logs, and solve again."
+        )
+    return "\n".join(lines)
+
+
+def _table(groups: "Mapping[str, Sequence[tuple[str, Treatment]]]") -> list[str]:
+    rows: list[tuple[str, ...]] = []
+    for heading, members in groups.items():
+        if members:
+            reasons = members[0][1].reject_rate_by_reason
+            rows.append((heading, "requests", *reasons, "expected", "kept", "improved"))
+        rows += (
+            (
+                # A name may hold anything, a terminal's escape codes included.
+                name if name.isprintable() else ascii(name),
+                f"{each.requests:,}",
+                *(f"{rate:.2%}" for rate in each.reject_rate_by_reason.values()),
+                f"{each.expected_reject_rate:.2%}",
+                f"{each.slippage_kept:,.2f}",
+                f"{each.improvement_given:,.2f}",
+            )
+            for name, each in members
+        )
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return [
+        "  ".join(("", name.ljust(first), *map(str.rjust, rest, widths))) for name, *rest in rows
+    ]
+
+
+def _verdict(who: str, flow: "Treatment", differs: bool) -> str:
+    direction = "more" if flow.reject_rate > flow.expected_reject_rate else "fewer"
+    ending = f". These clearly differ: {direction} were rejected." if differs else "."
+    return (
+        f"  {who} rejected {flow.reject_rate:.2%} of requests for slippage, and its tables "
+        f"expected {flow.expected_reject_rate:.2%}{ending}"
+    )

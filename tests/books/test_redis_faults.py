@@ -1,0 +1,348 @@
+"""Redis among replicas, Sentinels, other servers, and a network that fails."""
+
+import asyncio
+import logging
+import signal
+import time
+from itertools import count
+
+import pytest
+
+from lastlook_service.books.stores import redis_store
+from lastlook_service.books.stores.location import prepare_store
+from lastlook_service.books.stores.redis_url import RedisUrl
+from lastlook_service.books.stores.store import Need, StoreError
+from tests.books.networks import QUICK_SYNC, SERVICE, Group, relayed
+from tests.books.stores import (
+    BOOK,
+    MID,
+    RedisServer,
+    audit,
+    free_port,
+    journal,
+    keeping,
+    lastlook,
+    record,
+    trade,
+)
+from tests.servers import serving, wait_for, write_tables
+
+
+def prepare(url, replicas=0):
+    prepare_store(url, fsync=False, workers=1, replicas=replicas)
+
+
+def copy_of(redis):
+    return {key: redis.client.dump(key) for key in redis.client.keys("lastlook:{*")}
+
+
+def put_back(redis, copy):
+    redis.client.delete(*copy)
+    for key, content in copy.items():
+        redis.client.restore(key, 0, content)
+
+
+def user(redis, name, *rules):
+    redis.client.execute_command(
+        "ACL", "SETUSER", name, "reset", "on", ">pw", "~lastlook:*", *rules
+    )
+    return redis.url.replace("//", f"//{name}:pw@")
+
+
+@pytest.fixture
+def pair(tmp_path):
+    """A master and its replica."""
+    with RedisServer(tmp_path / "master", *QUICK_SYNC) as master:
+        follow = ("--replicaof", "127.0.0.1", str(master.port))
+        with RedisServer(tmp_path / "replica", *follow) as replica:
+            master.client.set("first", 1)
+            wait_for(lambda: master.client.wait(1, 100), "the replica")
+            yield master, replica
+
+
+def test_a_replica_is_refused_at_start_but_may_be_audited(pair, policy):
+    master, replica = pair
+    record(master.url, policy, trade(1))
+    wait_for(lambda: copy_of(replica).keys() == copy_of(master).keys())
+    without_info = user(replica, "desk", "+@all", "-@dangerous")
+    for url, is_read_only in [(without_info, "yes"), (replica.url, "yes"), (replica.url, "no")]:
+        replica.client.config_set("replica-read-only", is_read_only)
+        with pytest.raises(StoreError, match=r"is a replica.*redis\+sentinel://"):
+            prepare(url)
+    assert audit(replica.url)[BOOK].sequence == 1
+
+
+def test_a_demoted_or_rewound_store_shows_on_every_route(tmp_path, policy):
+    def get(route):
+        return server.client.get(route)
+
+    def reads():
+        quote = server.client.post(f"{book}/quote", json={"client": "a", "mid": MID})
+        return [answer.status_code for answer in (quote, get(book), get(f"{book}/journal"))]
+
+    book, tables = f"/v1/books/{BOOK}", write_tables(tmp_path / "tables", policy.table)
+    with RedisServer(tmp_path) as redis, serving(tables, "--store", redis.url) as server:
+        record(redis.url, policy, trade(1))
+        copy = copy_of(redis)
+        record(redis.url, policy, trade(2))
+        assert reads() == [200] * 3
+        assert get("/readyz").json() == {"status": "ready"}
+
+        redis.client.replicaof("127.0.0.1", free_port())
+        assert reads() == [503] * 3
+        assert get("/readyz").json() == {"status": "degraded"}
+        redis.client.replicaof("no", "one")
+        assert reads() == [200] * 3
+        assert "lastlook_store_losses_total 0.0" in get("/metrics").text
+
+        put_back(redis, copy)
+        record(redis.url, policy, trade("as many"))
+        ready = get("/readyz").json()
+        assert (ready["status"], "lost entries" in ready["detail"]) == ("degraded", True)
+        assert reads() == [200] * 3
+        assert "lastlook_store_losses_total 1.0" in get("/metrics").text
+        (event,) = server.events("store lost entries")
+        assert (event["book"], event["sequence"], event["was"]) == (BOOK, 2, 2)
+
+
+READS = {
+    "quote": lambda store: store.position(BOOK, "acme"),
+    "book": lambda store: store.snapshot(BOOK),
+    "journal": lambda store: store.lines(BOOK, 0, 1),
+    "health": lambda store: store.check_health(),
+    "trade": lambda store: store.load([Need(BOOK, [], [])]),
+}
+
+
+@pytest.mark.parametrize("written_since", [0, 1, 3])
+@pytest.mark.parametrize("read", READS)
+def test_any_read_notices_lost_entries_once(redis, policy, caplog, read, written_since):
+    async def write(*ids):
+        async with keeping(redis.url) as other:
+            for id_ in ids:
+                await other.trade(BOOK, trade(id_), policy)
+
+    async def run():
+        async with keeping(redis.url) as keeper:
+            await keeper.trade(BOOK, trade("kept"), policy)
+            await write("another server's")
+            copy = copy_of(redis)
+            await keeper.trade(BOOK, trade("lost"), policy)
+            assert not caplog.records
+            put_back(redis, copy)
+            await write(*range(written_since))
+            await asyncio.gather(*(READS[read](keeper.store) for _ in range(3)))
+
+    asyncio.run(run())
+    assert [record.message for record in caplog.records] == ["store lost entries"]
+
+
+def test_a_far_server_gets_its_turn_beside_a_busy_near_one(redis, policy):
+    async def flood(keeper, name):
+        for n in count():
+            await keeper.trade(BOOK, trade(f"{name} {n}", size=1e-4), policy)
+
+    async def run():
+        async with (
+            relayed(redis, 0.001) as relay,
+            keeping(redis.url) as near,
+            keeping(relay.url) as far,
+        ):
+            await far.trade(BOOK, trade("warm"), policy)
+            floods = [asyncio.create_task(flood(near, name)) for name in "ab"]
+            entries = [await far.trade(BOOK, trade(n, size=1e-4), policy) for n in range(30)]
+            for task in floods:
+                task.cancel()
+            return [entry.sequence for entry in entries]
+
+    sequences = asyncio.run(run())
+    others = sequences[-1] - sequences[0] - 29
+    assert 15 <= others <= 30 * 40  # neither starves
+    assert audit(redis.url)[BOOK].sequence >= sequences[-1]
+
+
+def test_servers_that_share_two_books_or_die_in_their_turn_block_nobody(redis, policy):
+    async def run():
+        async with keeping(redis.url) as dead, keeping(redis.url) as one, keeping(redis.url) as two:
+            assert await dead.store.load([Need(BOOK, [], [])])
+            assert not await one.store.load([Need(BOOK, [], [])])
+            for n in range(20):
+                answers = [
+                    keeper.trade(book, trade(f"{n}{books}"), policy)
+                    for keeper, books in [(one, (BOOK, "B")), (two, ("B", BOOK))]
+                    for book in books
+                ]
+                await asyncio.gather(*answers)
+
+    asyncio.run(run())
+    assert [len(journal(redis.url, book)) for book in (BOOK, "B")] == [40, 40]
+    assert not redis.client.keys("lastlook:turns:*")
+
+
+@pytest.mark.parametrize("direction", ["requests", "replies"])
+def test_silent_connections_cost_one_timeout_and_no_second_fill(
+    redis, policy, monkeypatch, direction
+):
+    async def run():
+        async with relayed(redis) as relay, keeping(relay.url) as keeper:
+            store, commit = keeper.store, keeper.store.commit
+
+            async def unheard_commit(ledgers):
+                relay.silence(direction)
+                return await commit(ledgers)
+
+            await keeper.trade(BOOK, trade("warm"), policy)
+            await asyncio.gather(*(store.position(BOOK, "") for _ in range(5)))  # five connections
+            with monkeypatch.context() as patch:
+                patch.setattr(store, "_timeout_s", 0.3)
+                patch.setattr(store, "commit", unheard_commit)
+                with pytest.raises(StoreError, match="has not answered"):
+                    await keeper.trade(BOOK, trade("x"), policy)
+            return await keeper.trade(BOOK, trade("x"), policy)
+
+    assert asyncio.run(run()).sequence == len(journal(redis.url)) == 2
+
+
+def test_a_cluster_node_is_refused_by_name_unless_it_has_every_slot(tmp_path, policy):
+    options = ("--cluster-enabled", "yes", "--cluster-port", str(free_port()))
+    with RedisServer(tmp_path, *options, "--cluster-require-full-coverage", "no") as node:
+        node.client.execute_command("CLUSTER", "ADDSLOTS", *range(8192))
+        wait_for(lambda: b"cluster_state:ok" in node.client.execute_command("CLUSTER", "INFO"))
+        for url in (node.url, f"{node.url}/1"):
+            with pytest.raises(StoreError, match="node of a Redis Cluster"):
+                prepare(url)
+        node.client.execute_command("CLUSTER", "ADDSLOTS", *range(8192, 16384))
+        prepare(node.url)
+        record(node.url, policy, trade(1))
+        assert audit(node.url)[BOOK].sequence == 1
+
+
+def test_users_need_no_more_rights_than_the_docs_list(redis, policy):
+    writer = user(redis, "desk", "+@read", "+@write", "+eval", "+time", "+info", "+wait")
+    prepare(writer)
+    record(writer, policy, trade(1), trade(2))
+    reader = user(redis, "auditor", "+@read")
+    assert audit(reader)[BOOK].sequence == 2
+    assert lastlook("export", reader).stdout.count("\n") == 3
+    with pytest.raises(StoreError, match=r"eval.*Grant the user"):
+        prepare(reader)
+
+
+def test_no_answer_leaves_before_the_replicas_hold_its_entry(pair, policy, monkeypatch, caplog):
+    master, replica = pair
+    monkeypatch.setattr(redis_store, "REPLICA_WAIT_S", 10)
+
+    async def run():
+        async with keeping(master.url, replicas=1) as one, keeping(master.url, replicas=1) as two:
+            await one.trade(BOOK, trade(1), policy)
+            assert len(await asyncio.to_thread(journal, replica.url)) == 1
+            replica.process.send_signal(signal.SIGSTOP)
+            with monkeypatch.context() as patch:
+                patch.setattr(redis_store, "REPLICA_WAIT_S", 0.05)
+                for keeper in (one, one, two):  # the retries find it on the master alone
+                    with pytest.raises(StoreError, match="0 of 1 replicas"):
+                        await keeper.trade(BOOK, trade(2), policy)
+            assert (await two.store.position(BOOK, ""))[0].sequence == 2
+            replica.process.send_signal(signal.SIGCONT)
+            while not await asyncio.to_thread(master.client.wait, 1, 100):
+                pass
+            assert (await two.trade(BOOK, trade(2), policy)).sequence == 2
+
+            replica.kill()
+            wait_for(lambda: not master.client.info()["connected_slaves"])
+            with pytest.raises(StoreError, match="0 of 1 replicas are up"):
+                await one.trade(BOOK, trade(3), policy)
+            with pytest.raises(StoreError, match="0 of 1 replicas are up"):
+                await one.store.check_health()
+
+    asyncio.run(run())
+    assert len(journal(master.url)) == 2
+    prepare(master.url, replicas=1)
+    assert "has 0 of the 1 replicas" in caplog.text
+
+
+def test_with_replicas_only_confirmed_entries_count_as_lost(pair, policy, monkeypatch, caplog):
+    master, _ = pair
+
+    async def run():
+        async with keeping(master.url, replicas=1) as keeper:
+            await keeper.trade(BOOK, trade(1), policy)
+            copy = copy_of(master)
+            async with keeping(master.url) as hasty:
+                await hasty.trade(BOOK, trade(2), policy)
+            assert (await keeper.store.position(BOOK, ""))[0].sequence == 2
+            put_back(master, copy)
+            await keeper.store.check_health()
+            assert not caplog.records
+            master.client.flushall()
+            await keeper.store.check_health()
+
+    monkeypatch.setattr(redis_store, "REPLICA_WAIT_S", 10)
+    asyncio.run(run())
+    assert [record.message for record in caplog.records] == ["store lost entries"]
+    prepare(master.url)
+    assert "Give --replicas 1" in caplog.text
+
+
+def test_the_master_is_followed_past_dead_and_outdated_sentinels(tmp_path, policy, caplog):
+    caplog.set_level(logging.INFO)
+
+    async def run():
+        async with keeping(url) as keeper:
+            await keeper.trade(BOOK, trade(1), policy)
+            wait_for(lambda: copy_of(new).keys() == copy_of(old).keys())
+            sentinel.client.sentinel_failover(SERVICE)
+            while "store moved" not in caplog.text:  # though the old master still answers
+                assert time.monotonic() < deadline
+                await asyncio.sleep(0.02)
+            await keeper.trade(BOOK, trade(2), policy)
+
+    with Group(tmp_path, 1, 1, password="hunter2", down_after_ms=30_000) as group:
+        (old, new), (sentinel,) = group.nodes, group.sentinels
+        # This one has no password of its own, and cannot log in to hear of the failover.
+        watch = f"sentinel monitor {SERVICE} 127.0.0.1 {old.port} 2\n"
+        outdated = group.enter_context(RedisServer(tmp_path / "x", "--sentinel", config=watch))
+        url = group.url.replace("@", f"@127.0.0.1:{free_port()},127.0.0.1:{outdated.port},")
+        prepare(url)
+        deadline = time.monotonic() + 60
+        asyncio.run(run())
+        assert len(journal(new.url.replace("//", "//:hunter2@"))) == audit(url)[BOOK].sequence == 2
+
+        for wrong, message in [
+            (group.url + "x", "No such master"),
+            (group.url.replace("hunter2", "hunter2x"), "no Sentinel gave.*invalid username"),
+            (group.url + "?sentinel_password=hunter2x", "no Sentinel gave"),
+            (group.url + "/3", "holds no lastlook store"),
+            (outdated.url, r"Name a Sentinel with redis\+sentinel://"),
+        ]:
+            with pytest.raises(StoreError, match=message) as refusal:
+                audit(wrong)
+            assert "hunter2" not in str(refusal.value)
+    assert "hunter2" not in caplog.text
+
+
+def test_a_sentinel_url_is_read_whole():
+    url = RedisUrl.parse("redis+sentinel://desk:p%40ss@a:1,[::1]:2,c/my%20books/3")
+    assert url.label == "redis+sentinel://a:1,[::1]:2,c/my%20books/3"
+    assert (url.service, url.sentinels) == ("my books", (("a", 1), ("::1", 2), ("c", 26379)))
+    assert {"username": "desk", "password": "p@ss", "db": 3}.items() <= url.options.items()
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [
+        ":hunter2@a:1",
+        ":hunter2@a:1/",
+        ":hunter2@a:1,/books",
+        ":hunter2@a:1,b:x/books",
+        ":hunter2@a:1/books/x",
+        ":hunter2/books",
+        ":hunter2/x@a:1/books",
+        "u:1/hunter2?@a:1/books",
+        "a:1/books?pasword=hunter2",
+    ],
+)
+def test_a_wrong_sentinel_url_is_refused_and_not_quoted(rest):
+    with pytest.raises(StoreError, match=r"cannot be read|wrong option") as refusal:
+        RedisUrl.parse(f"redis+sentinel://{rest}")
+    assert "hunter2" not in str(refusal.value)
