@@ -15,12 +15,14 @@ if TYPE_CHECKING:
     from lastlook.results import Decision, Hedge, Ladders, Level, Quote, SideQuote
     from lastlook.table import Summary, Table
     from lastlook.volatility import TrailingVolatility
+    from lastlook_precompute.calibrate import Calibration, calibrate
     from lastlook_precompute.simulate import simulate
     from lastlook_precompute.solver.solve import solve
 
 __version__ = "1.1.0"
 
 __all__ = [
+    "Calibration",
     "ConfigError",
     "Decision",
     "Hedge",
@@ -37,6 +39,7 @@ __all__ = [
     "TableError",
     "TrailingVolatility",
     "__version__",
+    "calibrate",
     "simulate",
     "solve",
 ]
@@ -47,6 +50,7 @@ _HOMES = {
     "lastlook.results": ("Decision", "Hedge", "Ladders", "Level", "Quote", "SideQuote"),
     "lastlook.table": ("Summary", "Table"),
     "lastlook.volatility": ("TrailingVolatility",),
+    "lastlook_precompute.calibrate": ("Calibration", "calibrate"),
     "lastlook_precompute.simulate": ("simulate",),
     "lastlook_precompute.solver.solve": ("solve",),
 }

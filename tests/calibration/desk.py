@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from lastlook_precompute.calibrate import as_json, calibrate
-from lastlook_precompute.logs import read_quotes, read_requests, read_ticks
+from lastlook_precompute.calibrate.as_json import as_json
+from lastlook_precompute.calibrate.desk import fit_desk
+from lastlook_precompute.logs import read_logs
+from lastlook_precompute.solver.solve import one_blas_thread
 
 MONDAY = np.datetime64("2026-01-05T00:00:00", "us")
 DAY_S = 86_400
@@ -128,16 +130,11 @@ def save(folder, quotes, requests, ticks=None):
     return flags
 
 
-def fit(folder, quotes, requests, ticks=None, like=None):
-    """What `lastlook calibrate --json` would print."""
-    save(folder, quotes, requests, ticks)
-    calibration = calibrate(
-        read_quotes(folder / "quotes.csv"),
-        read_requests(folder / "requests.csv"),
-        None if ticks is None else read_ticks(folder / "ticks.csv"),
-        like,
-    )
-    return as_json(calibration)
+def fit(folder, quotes, requests, ticks=None, like=None, marks="auto"):
+    """What `lastlook calibrate --json` would print, without the time that it takes to solve."""
+    logs = read_logs(*save(folder, quotes, requests, ticks)[1::2])
+    with one_blas_thread():
+        return as_json(fit_desk(*logs, like, "model", marks, None))
 
 
 def against_truth(report, top, ladder):

@@ -1,6 +1,6 @@
 """From a desk's logs to a config. docs/calibration.md gives the method."""
 
-from lastlook_precompute.calibrate.calibration import Calibration, calibrate
-from lastlook_precompute.calibrate.render import as_json, as_toml, cautions
+from lastlook_precompute.calibrate.result import Calibration
+from lastlook_precompute.calibrate.run import calibrate
 
-__all__ = ["Calibration", "as_json", "as_toml", "calibrate", "cautions"]
+__all__ = ["Calibration", "calibrate"]

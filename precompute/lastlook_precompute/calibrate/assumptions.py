@@ -1,5 +1,6 @@
 """What logs cannot tell: from the `--like` config, or from defaults."""
 
+import logging
 import math
 from typing import Any
 
@@ -7,11 +8,15 @@ import numpy as np
 
 from lastlook.config import MAX_LIMIT_IN_SIZES, Config
 from lastlook.sections import Reputation
+from lastlook.tiers import SECTIONS, TIER_KEYS
 from lastlook_precompute.calibrate.estimate import Assumption, Source
 from lastlook_precompute.logs import LogError
 from lastlook_precompute.logs.quotes import Quotes, is_plausible_tick
 
-_FITTED = {"name", "tick", "volatility_bp", "ladder", "reputation", "flow_decay"}
+_NOT_SHARED_SETTINGS = {"name", "tick", "volatility_bp", "hedging", "tiers", *TIER_KEYS}
+_CHOICES = {*TIER_KEYS} - {*SECTIONS}
+
+log = logging.getLogger(__name__)
 
 
 class Assumptions:
@@ -21,6 +26,23 @@ class Assumptions:
         self.reputation = like.reputation if like else Reputation()
         self.flow_decay = Assumption(self.reputation.flow_decay, self.source)
         self.volatility_bp = Assumption(like.volatility_bp if like else 100.0, self.source)
+
+    def of_tier(self, name: str | None) -> "Assumptions":
+        """A tier that the like config lacks gets only what all of its tiers agree on."""
+        if not (self.like and (tiers := self.like.tiers)):
+            return self
+        if name in tiers:
+            return Assumptions(tiers[name])
+        log.warning(
+            "%s, so it gets the choices that the tiers of --like (%s) share, and else defaults.",
+            f"--like has no tier {name}" if name else "the requests' flow has no `tier` column",
+            ", ".join(tiers),
+        )
+        first, *others = (tier.as_keys() for tier in tiers.values())
+        keys = {"protocol": "symmetric", "ladder": first["ladder"], **_agreed(first, others)}
+        scores = [tier.reputation.model_dump() for tier in tiers.values()]
+        keys["reputation"] = _agreed(scores[0], scores[1:])
+        return Assumptions(Config.model_validate(keys))
 
     def for_size(self, key: str, size: float, default: float) -> Assumption:
         """A ladder key's value, interpolated between the sizes of the like config."""
@@ -39,11 +61,10 @@ class Assumptions:
         return Assumption(round(10.0**-decimals, 10), "default")
 
     def settings(self, sizes: list[float], volatility_bp: float) -> dict[str, Any]:
-        """The top-level keys that are the desk's choice, made to fit the ladder and volatility."""
-        keys: dict[str, Any] = {"protocol": "symmetric", "risk_aversion": 0.001}
-        keys["inventory_limit"] = 5 * sizes[-1]
+        """The desk's choices that all tiers share, made to fit the ladder and volatility."""
+        keys: dict[str, Any] = {"risk_aversion": 0.001, "inventory_limit": round(5 * sizes[-1], 6)}
         if self.like:
-            keys = self.like.model_dump(exclude=_FITTED, exclude_defaults=True)
+            keys = self.like.model_dump(exclude=_NOT_SHARED_SETTINGS, exclude_defaults=True)
         if bounds := keys.get("volatility_range_bp"):
             low, high = (float(f"{volatility_bp * margin:.3g}") for margin in (0.99, 1.01))
             keys["volatility_range_bp"] = [min(bounds[0], low), max(bounds[1], high)]
@@ -57,6 +78,16 @@ class Assumptions:
             keys["inventory_limit"] = largest
         return keys
 
+    def choices(self) -> dict[str, Any]:
+        """The top-level keys that each tier may choose for itself."""
+        if self.like is None:
+            return {"protocol": "symmetric"}
+        return self.like.model_dump(include=_CHOICES, exclude_defaults=True)
+
     def reputation_settings(self) -> dict[str, Any]:
-        changed = self.reputation.model_dump(exclude=_FITTED, exclude_defaults=True)
+        changed = self.reputation.model_dump(exclude={"flow_decay"}, exclude_defaults=True)
         return {"smoothing": self.reputation.smoothing, **changed}
+
+
+def _agreed(first: dict[str, Any], others: list[dict[str, Any]]) -> dict[str, Any]:
+    return {key: value for key, value in first.items() if all(o.get(key) == value for o in others)}

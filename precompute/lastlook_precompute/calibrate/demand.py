@@ -1,7 +1,7 @@
 """Demand for each size: its form, its parameters, and how far the logs identify them."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,12 +36,21 @@ _MAX_GROUPS = 10
 _MAX_EXTRAPOLATION = 5  # in log demand, from the usual offset back to zero, on an assumed κ
 
 
+class Groups(NamedTuple):
+    """Offsets grouped so that each group expects as many requests."""
+
+    offset_bp: Floats
+    days: Floats  # on offer, the two sides added, allowing for the hour and the score
+    requests: Floats
+
+
 @dataclass(frozen=True)
 class SizeDemand:
     requests_per_day: Estimate
     price_sensitivity: Estimate
     half_demand_bp: Estimate | None
     fit_p_value: float | None  # of Pearson's test over groups of offsets; small is a poor fit
+    groups: Groups
 
 
 @dataclass(frozen=True)
@@ -149,6 +158,12 @@ def _why_no_slope(likelihood: Likelihood, n: int, slope: Interval | None) -> str
     return f"demand shows no clear fall with the offset; log more requests, or {cure}"
 
 
+def _group(expected: Floats) -> NDArray[np.intp]:
+    groups = int(np.clip(expected.sum() // 15, 1, _MAX_GROUPS))
+    middle = (np.cumsum(expected) - expected / 2) / max(expected.sum(), 1e-300)
+    return np.asarray(np.minimum(middle * groups, groups - 1), np.intp)
+
+
 class _FitReader:
     """Turns the fit's parameters into the config's, given the flow_decay that the config gets."""
 
@@ -192,6 +207,7 @@ class _FitReader:
             Estimate(slope.estimate, interval=slope, doubt=shape_doubt),
             Estimate(half.estimate, interval=half, doubt=shape_doubt) if half else None,
             self._fit_p_value(n),
+            self._groups(n),
         )
 
     def assumed(self, n: int, size: float, slope: Interval | None, doubt: str) -> SizeDemand:
@@ -212,7 +228,7 @@ class _FitReader:
             rate = Estimate(self._rate(n, value, half.value if half else np.nan), doubt=doubt)
         else:
             rate = Estimate.assumed(self._assumptions.for_size("requests_per_day", size, 1), doubt)
-        return SizeDemand(rate, sensitivity, half, None)
+        return SizeDemand(rate, sensitivity, half, None, self._groups(n))
 
     def _rate(self, n: int, sensitivity: float, half_demand_bp: float) -> float:
         """The Λ at which the config as written expects as many requests as there were."""
@@ -232,12 +248,18 @@ class _FitReader:
         gradient[FLOW_DECAY:] = score, *self._hour_weights
         return Interval.lognormal(float(log_rate), self._fit.stderr(gradient))
 
+    def _groups(self, n: int) -> Groups:
+        own, days = self._likelihood.exposure.rung == n, self._offer_days
+        group = _group(self._fit.point.offer_expected[own])
+        columns = days * self._likelihood.exposure.offset_bp, days, self._likelihood.offer_counts
+        sums = np.array([np.bincount(group, column[own]) for column in columns], float)
+        offset_days, days, requests = sums[:, sums[1] > 0]
+        return Groups(offset_days / days, days, requests)
+
     def _fit_p_value(self, n: int) -> float | None:
         own = self._likelihood.exposure.rung == n
         expected, observed = self._fit.point.offer_expected[own], self._likelihood.offer_counts[own]
-        groups = min(_MAX_GROUPS, int(expected.sum() // 15))
-        middle = (np.cumsum(expected) - expected / 2) / expected.sum()
-        group = np.minimum(middle * groups, groups - 1).astype(int)
+        group = _group(expected)
         expected, observed = np.bincount(group, expected), np.bincount(group, observed)
         filled = expected >= 5
         freedom = int(filled.sum()) - (3 if self._logistic else 2)

@@ -64,6 +64,18 @@ class Estimate:
     ) -> "Estimate":
         return cls(assumption.value, assumption.source, interval, doubt)
 
+    @property
+    def written(self) -> float:
+        return self.rounded(self.value) if self.source == "logs" else float(f"{self.value:.6g}")
+
+    def rounded(self, number: float) -> float:
+        """To the second digit of the standard error, but to between three and six of its own."""
+        digits = 3
+        if self.interval and number:
+            ratio = abs(number) / self.interval.stderr if self.interval.stderr else math.inf
+            digits = math.ceil(math.log10(min(max(ratio, 100), 1e5))) + 1
+        return float(f"{number:.{digits}g}")
+
 
 def too_few(count: int) -> str:
     return f"only {count} requests; it takes {MIN_REQUESTS} at the least, and better hundreds"

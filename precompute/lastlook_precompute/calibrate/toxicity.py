@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 from lastlook.table import Floats
 from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Assumption, Estimate, Interval
-from lastlook_precompute.calibrate.marks import Marks
+from lastlook_precompute.calibrate.moves import Moves
 from lastlook_precompute.standard_error import standard_error
 
 _NARROW_TOXICITY_BP = 0.03
@@ -21,21 +21,27 @@ class Toxicity:
     toxicity_bp: Estimate
     toxicity_decay: Estimate
 
+    def mean_bp(self, offset_bp: Floats) -> Floats:
+        return -self.toxicity_bp.value * _decayed(offset_bp, self.toxicity_decay.value)
+
 
 def fit_toxicity(
-    marks: Marks, size: float, least_spread_bp: float, assumptions: Assumptions
+    moves: Moves, unseen: str | None, size: float, least_spread_bp: float, assumptions: Assumptions
 ) -> Toxicity:
-    """θ is written to suit the β that is written; its interval allows for any β that fits."""
+    """θ is written to suit the β that is written; its interval allows for any β that fits.
+
+    `unseen` says why the moves may miss the true ones.
+    """
     toxicity = assumptions.for_size("toxicity_bp", size, 0)
     decay = assumptions.for_size("toxicity_decay", size, 0)
-    loss_bp, offset_bp = -marks.move_bp, marks.offset_bp
-    if marks.doubt:
-        assumed = Estimate.assumed(toxicity, marks.doubt)
+    loss_bp, offset_bp = -moves.move_bp, moves.offset_bp
+    if unseen:
+        assumed = Estimate.assumed(toxicity, unseen)
         # Sparse mids hide part of the move, so what they clearly show is a floor.
         if len(loss_bp) >= MIN_REQUESTS and _mean(loss_bp).low > toxicity.value:
             floor = _toxicity_given(loss_bp, offset_bp, decay.value)
             assumed = replace(assumed, value=floor, source="logs")
-        return Toxicity(assumed, Estimate.assumed(decay, marks.doubt))
+        return Toxicity(assumed, Estimate.assumed(decay, unseen))
 
     mean = _mean(loss_bp)
     if offset_bp.std() <= least_spread_bp:

@@ -1,0 +1,196 @@
+"""The law of marks for one tier: which to write, its fit, and how well its tail is known."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, stdtrit
+
+from lastlook.config import Config
+from lastlook.sections import Marks
+from lastlook.table import Floats
+from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Source
+from lastlook_precompute.calibrate.mixture import Grid, Mixture, fit_mixture, refit
+from lastlook_precompute.calibrate.moves import Moves
+from lastlook_precompute.calibrate.normality import NORMAL_LEVEL, normal_p_value
+from lastlook_precompute.logs.silences import DAY_NS
+from lastlook_precompute.logs.volatility import VolatilityPath
+
+Choice = Literal["auto", "normal", "fitted"]
+
+TAIL_SHARES = (0.05, 0.01, 0.002)  # the middle one decides whether the tail counts as known
+MIN_TAIL_REQUESTS = round(MIN_REQUESTS / TAIL_SHARES[1])
+MIN_DAYS = 3
+KNOWN_WITHIN = 2.0  # a factor either way
+_MAX_GROUPS = 20  # of whole days
+_ROW_BP = 10.0  # rows lie at this times a power of 2
+_LOWEST_ROW_BP = 1.25
+
+
+@dataclass(frozen=True)
+class Tail:
+    """Shares of requests that met an adverse move past each of `move_bp`."""
+
+    move_bp: Floats
+    observed: Floats
+    fitted: Floats
+    low: Floats  # the fit's 95% interval, by days; NaN with too few
+    high: Floats
+    normal: Floats
+
+    def nearest(self, share: float) -> int:
+        return int(np.abs(np.log(np.maximum(self.observed, 1e-300) / share)).argmin())
+
+    @property
+    def headlines(self) -> list[int]:
+        return sorted({self.nearest(share) for share in TAIL_SHARES})
+
+
+@dataclass(frozen=True)
+class Law:
+    choice: Choice
+    requests: int
+    days: int  # with a fair share of the requests
+    normal_p_value: float | None  # None if the logs cannot show the moves
+    doubt: str | None  # why the tail is not known, and what data would show it
+    marks: Marks | None = None  # None keeps the normal law
+    source: Source = "logs"
+    highest_volatility_bp: float = 0.0  # trailing, at a request
+    tail: Tail | None = None
+
+
+@dataclass(frozen=True)
+class Sample:
+    """All sizes' moves, with what the normal law says of each."""
+
+    moves: Moves
+    unseen: str | None  # why they may miss the true moves
+    normal_mean_bp: Floats
+    normal_sd_bp: Floats
+    trailing: VolatilityPath
+    tick_bp: float
+
+
+class FittedMarks(NamedTuple):
+    marks: Marks
+    tail: Tail
+    highest_volatility_bp: float
+
+
+def fit_law(sample: Sample, choice: Choice, like: Config | None) -> Law:
+    moves = sample.moves
+    law = Law(choice, len(moves.move_bp), _count_days(moves), None, sample.unseen)
+    if not sample.unseen:
+        p_value = normal_p_value(moves, sample.normal_mean_bp, sample.trailing, sample.tick_bp)
+        law = replace(law, normal_p_value=p_value, doubt=_too_short(law))
+    rejected = law.normal_p_value is not None and law.normal_p_value < NORMAL_LEVEL
+    if choice == "fitted" or (choice == "auto" and rejected):
+        if fitted := fit_marks(sample):
+            doubt = law.doubt or _too_vague(fitted.tail, law.days)
+            return replace(law, doubt=doubt, **fitted._asdict())
+        still = f"the mid moved during under {MIN_REQUESTS} requests; log more, with every tick"
+        law = replace(law, doubt=sample.unseen or still)
+    if law.doubt and choice != "normal" and like and like.marks:
+        return replace(law, marks=like.marks, source="like")
+    return law
+
+
+def fit_marks(sample: Sample) -> FittedMarks | None:
+    """None if the mid moved during too few requests."""
+    moves = sample.moves
+    if (events := moves.distinct(moves.move_bp != 0)) < MIN_REQUESTS:
+        return None
+    volatility_bp = np.maximum(sample.trailing.at(moves.quote_time_ns), _LOWEST_ROW_BP)
+    rows_bp = _rows_bp(volatility_bp)
+    row = np.interp(np.log(volatility_bp), np.log(rows_bp), np.arange(len(rows_bp)))
+    grid = Grid(sample.tick_bp, float(np.abs(moves.move_bp).max()), len(rows_bp))
+    # Requests that met one move tell no more than one does, and should not outweigh the priors.
+    worth = events / np.count_nonzero(moves.move_bp)
+    dates, day = np.unique(moves.quote_time_ns // DAY_NS, return_inverse=True)
+    group = day * min(len(dates), _MAX_GROUPS) // len(dates)
+    counts = grid.count(moves.move_bp, row, np.full(len(day), worth), group)
+    mixture = fit_mixture(counts.sum(axis=0), grid)
+    tail = _tail(sample, mixture, counts, grid, _count_days(moves))
+    return FittedMarks(_written(mixture, rows_bp), tail, float(volatility_bp.max()))
+
+
+def _count_days(moves: Moves) -> int:
+    """Those with a fair share of the requests, which a Sunday's last hours have not."""
+    by_day = np.unique_counts(moves.quote_time_ns // DAY_NS).counts
+    return int(np.count_nonzero(4 * len(by_day) * by_day > by_day.sum()))
+
+
+def _rows_bp(volatility_bp: Floats) -> Floats:
+    """Doubling over the volatilities seen; or one row, if they differ by little more than noise."""
+    low, middle, high = np.quantile(volatility_bp, [0.01, 0.5, 0.99])
+    if high < 2 * low:
+        return np.array([middle])
+    first, last = np.log2(np.array([low, volatility_bp.max()]) / _ROW_BP)
+    return _ROW_BP * 2.0 ** np.arange(math.floor(first), math.ceil(last) + 1, dtype=float)
+
+
+def _tail(sample: Sample, mixture: Mixture, counts: Floats, grid: Grid, days: int) -> Tail:
+    """The interval is a jackknife's: each day is left out in turn, and the law fitted again.
+
+    Every fit is judged at the volatilities of all the days, which the rows already allow for.
+    """
+    total, adverse = counts.sum(axis=0), len(grid.edges_bp) // 2
+    events = np.cumsum(total.sum(axis=0)[:adverse])[-2::-1]
+    shown = max(int(np.count_nonzero(events > 0.1)), 1)
+    events, edges_bp = events[:shown], grid.edges_bp[adverse - 1 : 0 : -1][:shown]
+    row_share = total.sum(axis=1) @ grid.blend / total.sum()
+    fitted = np.maximum(row_share @ mixture.below(edges_bp), 1e-12)
+    factor = np.full(shown, np.nan)
+    if days >= MIN_DAYS:
+        without = [row_share @ refit(mixture, total - own, grid).below(edges_bp) for own in counts]
+        variance = np.var(np.log(np.maximum(without, 1e-12)), axis=0) * (len(counts) - 1)
+        stderr = np.sqrt(np.maximum(variance, (1 - fitted) / (fitted * total.sum())))
+        factor = np.exp(np.minimum(stdtrit(min(days, len(counts)) - 1, 0.975) * stderr, 30))
+    some = slice(None, None, len(sample.normal_mean_bp) // 10_000 + 1)
+    normal = ndtr((edges_bp[:, None] - sample.normal_mean_bp[some]) / sample.normal_sd_bp[some])
+    low, high = fitted / factor, np.minimum(fitted * factor, 1)
+    return Tail(-edges_bp, events / total.sum(), fitted, low, high, normal.mean(axis=1))
+
+
+def _too_short(law: Law) -> str | None:
+    if law.requests >= MIN_TAIL_REQUESTS and law.days >= MIN_DAYS:
+        return None
+    return (
+        f"the logs are too short to show a tail (requests: {law.requests:,}, days: {law.days}); "
+        f"it takes {MIN_TAIL_REQUESTS:,} requests and {MIN_DAYS} days at the least, and better "
+        "two weeks with news in them"
+    )
+
+
+def _too_vague(tail: Tail, days: int) -> str | None:
+    at = tail.nearest(TAIL_SHARES[1])
+    factor = tail.fitted[at] / tail.low[at]
+    if factor <= KNOWN_WITHIN:
+        return None
+    needed = days * max(2, (math.log(factor) / math.log(KNOWN_WITHIN)) ** 2)
+    return (
+        f"the share of moves past {tail.move_bp[at]:.2g} bp is known only within a factor of "
+        f"{min(factor, 1000):.3g}; it takes about {min(float(f'{needed:.1g}'), 100):.0f} days"
+    )
+
+
+def _written(mixture: Mixture, rows_bp: Floats) -> Marks:
+    """Rounded for a person to read. Each row's largest weight makes up its sum."""
+    weight = np.vectorize(lambda share: round(float(f"{share:.3g}"), 6))(mixture.weight)
+    largest = np.arange(len(weight)), weight.argmax(axis=1)
+    weight[largest] = np.round(weight[largest] + 1 - weight.sum(axis=1), 6)
+    used = weight.max(axis=0) >= 1e-5
+    sd_bp = [float(f"{sd:.3g}") for sd in mixture.sd_bp]
+    mean_bp = [
+        round(mean, 2 - math.floor(math.log10(sd))) + 0.0
+        for mean, sd in zip(mixture.mean_bp.tolist(), sd_bp, strict=True)
+    ]
+    return Marks.model_validate(
+        {
+            "mean_bp": np.append(0, mean_bp)[used],
+            "sd_bp": np.append(0, sd_bp)[used],
+            "weight": weight[:, used],
+            "volatility_bp": rows_bp if len(rows_bp) > 1 else None,
+        }
+    )

@@ -1,0 +1,191 @@
+"""An atom at zero and a mixture of normals, whose weights follow volatility, fitted to counts.
+
+    P(bin | σ) = Σₖ wₖ(σ)·[Φ((upper − mₖ) / sₖ) − Φ((lower − mₖ) / sₖ)]
+
+`Policy.validate` sees a move in whole ticks, since it rounds the quote before and after. So the
+bins are those of the rounded move, and their edges lie half-way between ticks. A tolerance is
+rounded down, so on average it lies there too.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr, softmax
+
+from lastlook.sections import MIN_SD_BP
+from lastlook.table import Floats
+
+MAX_NORMALS = 5
+_MAX_MOVE_BP = 500
+_EVEN_BINS = 24  # on each side, of one tick each; later ones widen
+_PLACES_PER_ROW = 4  # the bins of volatility from one row to the next
+_GAIN_PER_NORMAL = 5  # in log likelihood; by chance, its three parameters seldom gain so much
+_MAX_STEPS = 100
+# The spreads of the normal priors on log weights. The first makes a row with little data continue
+# its neighbours' power of σ; the others only keep a weight that no data support finite.
+_BEND_SPREAD, _SLOPE_SPREAD, _LEVEL_SPREAD = 0.3, 1.5, 10.0
+
+
+class Grid:
+    """The cells in which requests are counted, by volatility and by move. The last bin is 0."""
+
+    def __init__(self, tick_bp: float, largest_bp: float, rows: int) -> None:
+        self.tick_bp = tick_bp
+        self._most_ticks = np.ceil(min(largest_bp, _MAX_MOVE_BP) / tick_bp)
+        edges = [0.5]
+        while edges[-1] < self._most_ticks + 1:
+            edges.append(edges[-1] + 1 + edges[-1] // _EVEN_BINS * 2)
+        self.edges_bp: Floats = tick_bp * np.concatenate([-np.array(edges[::-1]), edges])
+        places = np.arange((rows - 1) * _PLACES_PER_ROW + 1) / _PLACES_PER_ROW
+        self.blend: Floats = np.maximum(1 - np.abs(places[:, None] - np.arange(rows)), 0)
+
+    def count(
+        self, move_bp: Floats, row: Floats, weight: Floats, group: NDArray[np.intp]
+    ) -> Floats:
+        """By (group, place, bin). `row` is each request's place among the rows, with a fraction.
+
+        Where the mid lay between ticks is chance, so a move of 2.3 ticks is 3 three times in ten.
+        """
+        shape = int(group.max()) + 1, len(self.blend), len(self.edges_bp)
+        first = (group * shape[1] + np.rint(row * _PLACES_PER_ROW).astype(np.intp)) * shape[2]
+        ticks = np.clip(move_bp / self.tick_bp, -self._most_ticks, self._most_ticks)
+        below, counts = np.floor(ticks), np.zeros(np.prod(shape))
+        for whole, share in ((below, 1 - (ticks - below)), (below + 1, ticks - below)):
+            bins = np.searchsorted(self.edges_bp, whole * self.tick_bp) - 1
+            bins[move_bp == 0] = shape[2] - 1
+            counts += np.bincount(first + bins, weight * share, len(counts))
+        return counts.reshape(shape)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """The normals' parameters. The atom comes first among the weights."""
+
+    mean_bp: Floats
+    sd_bp: Floats
+    log_weight: Floats  # [row, component], up to a constant in each row
+    log_likelihood: float = -np.inf  # with the priors
+
+    @property
+    def weight(self) -> Floats:
+        return np.asarray(softmax(self.log_weight, axis=1))
+
+    def below(self, move_bp: Floats) -> Floats:
+        """By (row, move): the chance of a move under each of these negative ones."""
+        standard = (move_bp - self.mean_bp[:, None]) / self.sd_bp[:, None]
+        return np.asarray(self.weight[:, 1:] @ ndtr(standard))
+
+
+def fit_mixture(counts: Floats, grid: Grid) -> Mixture:
+    """The normals are found one by one on all rows together, and then the rows are set free."""
+    pooled = counts.sum(axis=0, keepdims=True)
+    moved, middles_bp = pooled[0, :-1], (grid.edges_bp[1:] + grid.edges_bp[:-1]) / 2
+    mean_bp = np.average(middles_bp, weights=moved)
+    sd_bp = np.sqrt(np.average((middles_bp - mean_bp) ** 2, weights=moved))
+    shares = np.array([[pooled[0, -1], moved.sum()]]) + 0.01
+    best = refit(Mixture(np.array([mean_bp]), np.array([sd_bp]), np.log(shares)), pooled, grid)
+    while len(best.mean_bp) < MAX_NORMALS:
+        starts = (
+            _split(best, normal, by_mean=by_mean)
+            for normal in range(len(best.mean_bp))
+            for by_mean in (False, True)
+        )
+        richer = max((refit(s, pooled, grid) for s in starts), key=lambda m: m.log_likelihood)
+        if richer.log_likelihood < best.log_likelihood + _GAIN_PER_NORMAL:
+            break
+        best = richer
+    order = np.argsort(best.sd_bp)
+    log_weight = np.tile(best.log_weight[:, np.append(0, order + 1)], (grid.blend.shape[1], 1))
+    return refit(Mixture(best.mean_bp[order], best.sd_bp[order], log_weight), counts, grid)
+
+
+def _split(mixture: Mixture, normal: int, *, by_mean: bool) -> Mixture:
+    """One normal as two: side by side, or a narrow one inside a wide one."""
+    twice = np.append(np.arange(len(mixture.mean_bp)), normal)
+    mean_bp, sd_bp, pair = mixture.mean_bp[twice], mixture.sd_bp[twice], [normal, -1]
+    log_weight = mixture.log_weight[:, np.append(0, twice + 1)]
+    mean_bp[pair] += sd_bp[pair] * ([0.7, -0.7] if by_mean else [0, 0])
+    sd_bp[pair] *= [0.7, 0.7] if by_mean else [0.7, 2]
+    log_weight[:, [normal + 1, -1]] += np.log([0.5, 0.5] if by_mean else [0.85, 0.15])
+    return Mixture(mean_bp, sd_bp, log_weight)
+
+
+def refit(start: Mixture, counts: Floats, grid: Grid) -> Mixture:
+    """The nearest maximum of the likelihood, by Fisher scoring with Marquardt's damping."""
+    posterior = _Posterior(start, counts, grid)
+    values = posterior.within_bounds(
+        np.concatenate([start.mean_bp, np.log(start.sd_bp), start.log_weight.ravel()])
+    )
+    height, damping = posterior.height(values), 1e-3
+    for _ in range(_MAX_STEPS):
+        gradient, information = posterior.slopes(values)
+        free = ~((values <= posterior.lowest) & (gradient < 0))
+        information, step = information[np.ix_(free, free)], np.zeros_like(values)
+        scale = np.diag(np.diag(information) + 1e-6)
+        while damping < 1e8:
+            step[free] = np.linalg.solve(information + damping * scale, gradient[free])
+            trial = posterior.within_bounds(values + step)
+            if (gain := posterior.height(trial) - height) > 0:
+                values, height, damping = trial, height + gain, damping / 5
+                break
+            damping *= 5
+        if gain < 0.005:
+            break
+    return replace(posterior.mixture(values), log_likelihood=height)
+
+
+class _Posterior:
+    """Of the means, then the log deviations, then the log weights row by row."""
+
+    def __init__(self, start: Mixture, counts: Floats, grid: Grid) -> None:
+        rows, components = start.log_weight.shape
+        self._counts, self._edges_bp, self._normals = counts, grid.edges_bp, components - 1
+        self._blend = grid.blend if rows > 1 else np.ones((1, 1))
+        # Under half a tick a normal is as good as an atom, which would make the controls jump.
+        least_bp, most_bp = max(grid.tick_bp / 2, MIN_SD_BP), max(grid.edges_bp[-1], MIN_SD_BP)
+        sizes = [self._normals, self._normals, rows * components]
+        self.lowest = np.repeat([-most_bp, np.log(least_bp), -np.inf], sizes)
+        self._highest = np.repeat([most_bp, np.log(most_bp), np.inf], sizes)
+        spreads = enumerate((_LEVEL_SPREAD, _SLOPE_SPREAD, _BEND_SPREAD))
+        root = np.vstack([np.diff(np.eye(rows), order, axis=0) / sd for order, sd in spreads])
+        self._precision = np.pad(np.kron(root.T @ root, np.eye(components)), (sum(sizes[:2]), 0))
+
+    def within_bounds(self, values: Floats) -> Floats:
+        return np.asarray(np.clip(values, self.lowest, self._highest))
+
+    def mixture(self, values: Floats) -> Mixture:
+        count = self._normals
+        log_weight = values[2 * count :].reshape(-1, count + 1)
+        return Mixture(values[:count], np.exp(values[count : 2 * count]), log_weight)
+
+    def height(self, values: Floats) -> float:
+        mixture = self.mixture(values)
+        chance = self._blend @ mixture.weight @ self._bin_chances(mixture)[0]
+        return float(np.vdot(self._counts, np.log(chance)) - values @ self._precision @ values / 2)
+
+    def slopes(self, values: Floats) -> tuple[Floats, Floats]:
+        """The gradient, and Fisher's information."""
+        mixture = self.mixture(values)
+        row_weight, (by_component, standard) = mixture.weight, self._bin_chances(mixture)
+        weight, density = self._blend @ row_weight, np.exp(-(standard**2) / 2) / np.sqrt(2 * np.pi)
+        chance = weight @ by_component
+        shape = -np.diff([density / mixture.sd_bp[:, None], density * standard])
+        by_shape = np.zeros((2, self._normals, *chance.shape))
+        by_shape[..., :-1] = weight.T[1:, :, None] * shape[:, :, None, :]
+        by_row = row_weight[..., None] * (by_component - (row_weight @ by_component)[:, None])
+        by_weight = self._blend.T[:, None, :, None] * by_row[:, :, None, :]
+        slopes = np.vstack([each.reshape(-1, chance.size) for each in (by_shape, by_weight)])
+        totals = self._counts.sum(axis=1, keepdims=True)
+        return (
+            slopes @ (self._counts / chance).ravel() - self._precision @ values,
+            slopes * (totals / chance).ravel() @ slopes.T + self._precision,
+        )
+
+    def _bin_chances(self, mixture: Mixture) -> tuple[Floats, Floats]:
+        """By (component, bin), and each normal's standardised edges."""
+        standard = (self._edges_bp - mixture.mean_bp[:, None]) / mixture.sd_bp[:, None]
+        chances = np.full((self._normals + 1, len(self._edges_bp)), 1e-12)  # bounds a freak's pull
+        chances[0, -1] = 1
+        chances[1:, :-1] += np.diff(ndtr(standard))
+        return chances, standard

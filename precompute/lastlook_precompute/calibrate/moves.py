@@ -1,0 +1,149 @@
+"""Latency, and the mid's move between each quote and its request."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lastlook.table import Floats
+from lastlook_precompute.calibrate.assumptions import Assumptions
+from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Estimate, Interval, too_few
+from lastlook_precompute.calibrate.flow import Flow, drift_bp
+from lastlook_precompute.logs import Ticks
+from lastlook_precompute.logs.silences import DAY_NS, longest_wait_ns
+from lastlook_precompute.logs.volatility import MIN_CLOSURE_S, VolatilityPath
+from lastlook_precompute.standard_error import standard_error
+
+STALE_LATENCIES = 20  # times the wait that one request in ten exceeds
+_MS_NS = 1e6
+_NO_MOVE_BP = 1e-8  # what float rounding leaves between two sums of a bid and an ask
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Moves:
+    """The paper's Y at each request: positive favours the dealer."""
+
+    move_bp: Floats
+    offset_bp: Floats
+    quote_time_ns: NDArray[np.int64]
+    wait_ns: NDArray[np.int64]
+    last_tick: NDArray[np.intp]  # the index of the mid at the request
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*map(np.concatenate, columns))
+
+    def __getitem__(self, rows: slice) -> Self:
+        return type(self)(*(column[rows] for column in vars(self).values()))
+
+    def distinct(self, rows: NDArray[np.bool_]) -> int:
+        """How many of these requests there are, if all that met one move count as one."""
+        moved = self.move_bp != 0
+        return len(np.unique(self.last_tick[rows & moved])) + int(np.count_nonzero(rows & ~moved))
+
+
+def fit_latencies(flows: list[Flow], assumptions: Assumptions) -> list[Estimate]:
+    """The mean, since the variance of the move is linear in it."""
+    waits_ms = [(flow.time_ns - flow.quote_time_ns)[_timely(flow)] / _MS_NS for flow in flows]
+    if stale := sum(len(flow.sign) for flow in flows) - sum(map(len, waits_ms)):
+        log.warning("left %d requests on very old quotes out of latency and toxicity.", stale)
+    pooled_ms = float(np.concatenate(waits_ms).mean())
+    estimates = []
+    for flow, wait_ms in zip(flows, waits_ms, strict=True):
+        assumed = assumptions.for_size("latency_ms", flow.size, 500)
+        mean_ms = float(wait_ms.mean()) if len(wait_ms) else pooled_ms
+        if mean_ms < 0.001:
+            doubt = "quote_time equals time; log when the quote was sent, to the millisecond"
+            estimates.append(Estimate.assumed(assumed, doubt))
+        elif len(wait_ms) < MIN_REQUESTS:
+            estimates.append(Estimate(mean_ms, doubt=too_few(len(wait_ms))))
+        else:
+            interval = Interval.normal(mean_ms, standard_error((wait_ms - mean_ms) / len(wait_ms)))
+            rough = None if interval.is_narrow() else "the waits differ widely; log more requests"
+            estimates.append(Estimate(mean_ms, interval=interval, doubt=rough))
+    return estimates
+
+
+class Market:
+    """The mids that moves are measured on: the ticks, or else the quotes' own."""
+
+    def __init__(self, quoted: Ticks, ticks: Ticks | None, volatility_bp: float) -> None:
+        self.mids, self._has_ticks = ticks or quoted, ticks is not None
+        self.trailing = VolatilityPath(self.mids.time_ns, self.mids.mid, volatility_bp)
+        waits_ns = np.diff(self.mids.time_ns)
+        self._running = np.append(waits_ns <= longest_wait_ns(waits_ns, MIN_CLOSURE_S), False)
+        self._mismatch = _mismatch(quoted, ticks, volatility_bp) if ticks else None
+        self._usual_wait_ns, self._regular, self._resolution_ns = _rhythm(waits_ns)
+
+    def moves(self, flow: Flow) -> tuple[Moves, str | None]:
+        """From the last mids at or before each request's two times, and why they may be wrong."""
+        mids = self.mids
+        before, after = mids.index_at(flow.quote_time_ns), mids.index_at(flow.time_ns)
+        seen = np.flatnonzero((before >= 0) & self._running[before] & _timely(flow))
+        before, after, quote_time_ns = before[seen], after[seen], flow.quote_time_ns[seen]
+        move_bp = flow.sign[seen] * (mids.mid[after] / mids.mid[before] - 1) * 1e4
+        move_bp[np.abs(move_bp) < _NO_MOVE_BP] = 0
+        wait_ns = flow.time_ns[seen] - quote_time_ns
+        moves = Moves(move_bp, flow.offset_bp[seen].astype(float), quote_time_ns, wait_ns, after)
+        return moves, self._mismatch or self._doubt(moves, len(flow.sign))
+
+    def _doubt(self, moves: Moves, requests: int) -> str | None:
+        wait_ns, seen = moves.wait_ns, len(moves.wait_ns)
+        if seen < MIN_REQUESTS <= requests:
+            return f"the mids cover only {seen} requests; give --ticks for the same period"
+        if seen < MIN_REQUESTS:
+            return too_few(seen)
+        if np.mean(wait_ns == 0) > 0.2:
+            return "quote_time often equals time; log both to the millisecond"
+        age_ns = moves.quote_time_ns + wait_ns - self.mids.time_ns[moves.last_tick]
+        if np.mean(age_ns <= wait_ns / 5) < 0.8:
+            # An old mid is still the true one only in a feed that carries every change.
+            if not self._has_ticks:
+                return "the quotes' mids are too sparse to show the move; give --ticks"
+            if self._regular or self._usual_wait_ns > max(20 * wait_ns.mean(), 5e9):
+                return "the ticks are too sparse to show the move; give every change of the mid"
+        if self._resolution_ns > max(1.01 * wait_ns.mean(), _MS_NS):
+            return (
+                f"the mids' times are rounded to {self._resolution_ns / _MS_NS:g} ms, too coarse "
+                "for the latency; give --ticks with times to the millisecond"
+            )
+        return None
+
+
+def _timely(flow: Flow) -> NDArray[np.bool_]:
+    wait_ns = flow.time_ns - flow.quote_time_ns
+    usual_ns = np.quantile(wait_ns[wait_ns > 0], 0.9) if wait_ns.any() else 0
+    return np.asarray(wait_ns <= STALE_LATENCIES * usual_ns)
+
+
+def _rhythm(waits_ns: NDArray[np.int64]) -> tuple[float, bool, int]:
+    """The median wait between mids, whether the clock took them, and the clock's step."""
+    waits_ns = waits_ns[:: len(waits_ns) // 100_000 + 1]
+    if not len(waits_ns := waits_ns[waits_ns > 0]):
+        return np.inf, False, 0
+    usual_ns = float(np.median(waits_ns))
+    regular = bool(np.median(np.abs(waits_ns - usual_ns)) < 0.1 * usual_ns)
+    return usual_ns, regular, int(np.gcd.reduce(waits_ns))
+
+
+def _mismatch(quoted: Ticks, ticks: Ticks, volatility_bp: float) -> str | None:
+    """Ticks on another clock would show no toxicity, and show it precisely."""
+    every = len(quoted.mid) // 10_000 + 1
+    time_ns, mid = quoted.time_ns[::every], quoted.mid[::every]
+    shared = (time_ns >= ticks.time_ns[0]) & (time_ns <= ticks.time_ns[-1])
+    if not shared.any():
+        return None
+    index = ticks.index_at(time_ns[shared])
+    apart_bp = np.median(np.abs(ticks.mid[index] / mid[shared] - 1)) * 1e4
+    if apart_bp <= drift_bp(volatility_bp, (time_ns[shared] - ticks.time_ns[index]) / DAY_NS):
+        return None
+    return (
+        f"the ticks are a median of {apart_bp:,.1f} bp from the quotes' mids; "
+        "give ticks of the same instrument on the same clock (--timezone)"
+    )

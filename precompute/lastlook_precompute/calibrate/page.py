@@ -1,0 +1,84 @@
+"""A fit beside its logs, as a page: the tail of the marks, and demand."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.ticker import FuncFormatter
+
+from lastlook_precompute.calibrate import wording
+from lastlook_precompute.calibrate.desk import DeskFit
+from lastlook_precompute.calibrate.estimate import Z_95
+from lastlook_precompute.calibrate.law import Tail, fit_marks
+from lastlook_precompute.calibrate.poisson import log_demand
+from lastlook_precompute.calibrate.tier import TierFit
+from lastlook_precompute.figures.page import Rows, render_page
+from lastlook_precompute.figures.style import BLUE, GREY, VERMILION, Plate, panels, to_png
+
+_PLAIN = FuncFormatter(lambda value, _: np.format_float_positional(value, 6, trim="-"))
+
+
+def as_page(desk: DeskFit) -> bytes:
+    blocks: list[str | Plate | Rows] = [wording.origin(desk)]
+    for name, tier in desk.tiers.items():
+        blocks += _tier_blocks(tier, desk.sizes, f", tier {name}" if name else "")
+    blocks += (f"Caution: {caution}" for caution in wording.cautions(desk))
+    return render_page(f"{desk.name}: calibration", blocks)
+
+
+def _tier_blocks(tier: TierFit, sizes: list[float], whose: str) -> Iterator[str | Plate | Rows]:
+    law, tail = tier.law, tier.law.tail
+    verdict = wording.marks_verdict(law)
+    if tail is None and not tier.sample.unseen and (unwritten := fit_marks(tier.sample)):
+        tail, verdict = unwritten.tail, f"{verdict} The config does not have this mixture."
+    if tail:
+        caption = (
+            "The share of requests, accepted or not, at which the mid had moved against the dealer "
+            f"by more than this. A tolerance there would reject about that share. {verdict}"
+        )
+        yield Plate(f"The tail of the marks{whose}", caption, _draw_tail(tail))
+        yield wording.tail_rows(tail)
+    else:
+        yield f"The logs show no tail of the marks{whose}. {verdict}"
+    caption = (
+        "Lines are the config's demand, and points the requests seen, with 95% Poisson intervals, "
+        f"allowing for the hour and the score. {wording.demand_verdict(tier, sizes)}"
+    )
+    yield Plate(f"Demand{whose}", caption, _draw_demand(tier, sizes))
+
+
+def _draw_tail(tail: Tail) -> bytes:
+    with panels() as (figure, (axes,)):
+        if np.isfinite(tail.low).all():
+            low, high = 100 * tail.low, 100 * tail.high
+            axes.fill_between(tail.move_bp, low, high, color=BLUE, alpha=0.15, label="95%, by days")
+        axes.plot(tail.move_bp, 100 * tail.fitted, color=BLUE, label="fitted")
+        axes.plot(tail.move_bp, 100 * tail.normal, "--", color=VERMILION, label="normal")
+        axes.plot(tail.move_bp, 100 * tail.observed, "o", color=GREY, ms=4, label="observed")
+        axes.set(xlabel="adverse move (bp)", ylabel="requests past it (%)", yscale="log")
+        axes.set_ylim(100 * max(tail.observed[-1], 1e-7) / 3, 100)
+        axes.yaxis.set_major_formatter(_PLAIN)
+        axes.legend()
+        return to_png(figure)
+
+
+def _draw_demand(tier: TierFit, sizes: list[float]) -> bytes:
+    with panels() as (figure, (axes,)):
+        for size, demand in zip(sizes, tier.demand.sizes, strict=True):
+            offset_bp, days, requests = demand.groups
+            if not (seen := requests > 0).any():
+                continue
+            span_bp = np.linspace(offset_bp.min(), offset_bp.max(), 50)
+            half_bp = demand.half_demand_bp.written if demand.half_demand_bp else np.nan
+            shape = log_demand(
+                span_bp, np.array(demand.price_sensitivity.written), np.array(half_bp)
+            )
+            per_day = demand.requests_per_day.written * np.exp(shape[0])
+            (line,) = axes.plot(span_bp, per_day, label=f"{size:g}M")
+            rate = requests[seen] / days[seen]
+            factor = np.exp(Z_95 / np.sqrt(requests[seen]))
+            errors = [rate - rate / factor, rate * factor - rate]
+            axes.errorbar(offset_bp[seen], rate, errors, fmt="o", ms=4, lw=1, c=line.get_color())
+        axes.set(xlabel="offset (bp)", ylabel="requests a day, on each side", yscale="log")
+        axes.yaxis.set_major_formatter(_PLAIN)
+        figure.legend(loc="outside right upper", ncols=1 + len(sizes) // 14)
+        return to_png(figure)

@@ -1,0 +1,105 @@
+"""`lastlook.calibrate`: read the logs, fit them, show that the config solves, and write it."""
+
+import logging
+import tomllib
+from collections.abc import Mapping
+from contextlib import ExitStack
+from os import PathLike
+from pathlib import Path
+from typing import Any, Unpack, get_args
+
+from pydantic import ValidationError
+
+from lastlook.config import Config
+from lastlook.config_file import load_config, parse_config
+from lastlook.errors import LastlookError, SolveError
+from lastlook.files import StrPath, atomic_write
+from lastlook_precompute.calibrate.as_json import as_json
+from lastlook_precompute.calibrate.as_toml import as_toml
+from lastlook_precompute.calibrate.desk import DeskFit, fit_desk
+from lastlook_precompute.calibrate.law import Choice
+from lastlook_precompute.calibrate.result import Calibration
+from lastlook_precompute.calibrate.wording import cautions
+from lastlook_precompute.logs import Log, ReadKeywords, ReadOptions, list_files, read_logs
+from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.solve import one_blas_thread, solve_desk
+
+log = logging.getLogger(__name__)
+
+
+def calibrate(
+    quotes: Log,
+    requests: Log,
+    ticks: Log | None = None,
+    like: StrPath | Mapping[str, Any] | Config | None = None,
+    *,
+    marks: Choice = "auto",
+    out: StrPath | None = None,
+    plot: StrPath | None = None,
+    **options: Unpack[ReadKeywords],
+) -> Calibration:
+    """Fit a config to a desk's logs, each a path or a polars or pandas frame.
+
+    `like` supplies what logs cannot tell. `out` and `plot` name a TOML and an HTML file to write.
+    Raises a `LastlookError` for logs that cannot be read or that disagree, and for a fit that does
+    not solve. Warnings go to the `logging` module.
+    """
+    if marks not in get_args(Choice):
+        raise LastlookError(f"marks is {marks!r:.40}. Give one of {', '.join(get_args(Choice))}.")
+    reading = ReadOptions.of(options)
+    _check_outputs(out, plot, like, [quotes, requests, ticks])
+    if isinstance(like, Mapping):
+        like = parse_config({"name": "model", **like}, source="like")
+    elif like is not None and not isinstance(like, Config):
+        like = load_config(like)
+    logs = read_logs(quotes, requests, ticks, reading)
+    with one_blas_thread():
+        desk = fit_desk(*logs, like, Path(out).stem if out else "model", marks, reading.tier)
+        del logs
+        _check_solves(desk)
+        text = as_toml(desk)
+        calibration = Calibration(_parse(text), text, as_json(desk), tuple(cautions(desk)))
+        if plot is not None:
+            from lastlook_precompute.calibrate.page import as_page  # matplotlib loads slowly
+
+            page = as_page(desk)
+    # Nested, so that a file that cannot be opened leaves the other as it was.
+    with ExitStack() as files:
+        if out is not None:
+            files.enter_context(atomic_write(out)).write(text.encode())
+        if plot is not None:
+            files.enter_context(atomic_write(plot)).write(page)
+    for caution in calibration.cautions:
+        log.warning("%s", caution)
+    return calibration
+
+
+def _check_outputs(
+    out: StrPath | None, plot: StrPath | None, like: object, logs: list[Log | None]
+) -> None:
+    named = (log for log in logs if isinstance(log, str | PathLike | list | tuple))
+    read = [path for log in named for path in list_files(log) if path.exists()]
+    for flag, path, kind in (("--out", out, "a TOML"), ("--plot", plot, "an HTML")):
+        if path is not None and Path(path).exists() and any(map(Path(path).samefile, read)):
+            raise LastlookError(f"{flag} {path} is one of the logs. Name {kind} file to write.")
+    configs = [Path(path).resolve() for path in (out, like) if isinstance(path, str | PathLike)]
+    if plot is not None and Path(plot).resolve() in configs:
+        raise LastlookError(f"--plot {plot} is the config of --out or --like. Name an HTML file.")
+
+
+def _check_solves(desk: DeskFit) -> None:
+    text = as_toml(desk)
+    try:
+        solve_desk(Desk.of(_parse(text).replace(volatility_range_bp=None)))
+    except SolveError as error:
+        problem = f"the fitted config, below, does not solve and was not written: {error}"
+        raise SolveError(f"{problem}\n\n{text}") from None
+
+
+def _parse(text: str) -> Config:
+    """Without the advice on units that a typed config gets, since these values were measured."""
+    keys = tomllib.loads(text)
+    try:
+        return Config.model_validate(keys)
+    except ValidationError:
+        return parse_config(keys, source="the fitted config")  # which raises, in the user's terms

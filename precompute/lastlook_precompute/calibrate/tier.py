@@ -1,0 +1,94 @@
+"""One tier's demand, latency, marks and feedback."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lastlook_precompute.calibrate.assumptions import Assumptions
+from lastlook_precompute.calibrate.demand import Demand, fit_demand
+from lastlook_precompute.calibrate.estimate import Estimate
+from lastlook_precompute.calibrate.exposure import tabulate_exposure
+from lastlook_precompute.calibrate.flow import match_requests
+from lastlook_precompute.calibrate.hours import OpenHours
+from lastlook_precompute.calibrate.law import Choice, Law, Sample, fit_law
+from lastlook_precompute.calibrate.moves import Market, Moves, fit_latencies
+from lastlook_precompute.calibrate.score import replay_score
+from lastlook_precompute.calibrate.toxicity import fit_toxicity
+from lastlook_precompute.logs import Quotes, Requests
+
+_MS_PER_DAY = 86_400e3
+
+
+@dataclass(frozen=True)
+class Shared:
+    """What the fits of all tiers have in common."""
+
+    market: Market
+    volatility_bp: float
+    tick_bp: float
+    least_spread_bp: float  # offsets that spread less than this never varied
+    marks: Choice
+
+
+@dataclass(frozen=True)
+class TierFit:
+    counts: list[int]  # of the requests used, by size
+    ladder: dict[str, list[Estimate]]  # by key of the config, then by size
+    demand: Demand
+    sample: Sample
+    law: Law
+    assumptions: Assumptions
+    requests: int
+    reject_rate: float
+    max_priced_score: float | None = None  # from solving, where the like config has none
+
+    @property
+    def written_ladder(self) -> dict[str, list[Estimate]]:
+        """The means of [marks] hold the toxicity."""
+        replaced = ("toxicity_bp", "toxicity_decay") if self.law.marks else ()
+        return {key: estimates for key, estimates in self.ladder.items() if key not in replaced}
+
+
+def fit_tier(
+    quotes: Quotes, requests: Requests, hours: OpenHours, shared: Shared, assumptions: Assumptions
+) -> TierFit:
+    sizes = [rung.size for rung in quotes.rungs]
+    flows = match_requests(quotes, requests, hours, shared.volatility_bp)
+    scores = replay_score(requests, assumptions.reputation)
+    exposure = tabulate_exposure(quotes, flows, hours, scores)
+    demand = fit_demand(exposure, sizes, shared.least_spread_bp, assumptions)
+    latencies = fit_latencies(flows, assumptions)
+    moves, unseen = zip(*map(shared.market.moves, flows), strict=True)
+    toxicities = [
+        fit_toxicity(own, doubt, size, shared.least_spread_bp, assumptions)
+        for own, doubt, size in zip(moves, unseen, sizes, strict=True)
+    ]
+    seen = [len(own.move_bp) for own in moves]
+    means_bp = [each.mean_bp(own.offset_bp) for each, own in zip(toxicities, moves, strict=True)]
+    days = np.array([latency.value for latency in latencies]) / _MS_PER_DAY
+    sample = Sample(
+        Moves.joined(moves),
+        unseen[int(np.argmax([len(flow.sign) for flow in flows]))],
+        np.concatenate(means_bp),
+        np.repeat(shared.volatility_bp * np.sqrt(days), seen),
+        shared.market.trailing,
+        shared.tick_bp,
+    )
+    ladder = {
+        "requests_per_day": [size.requests_per_day for size in demand.sizes],
+        "price_sensitivity": [size.price_sensitivity for size in demand.sizes],
+        "half_demand_bp": [size.half_demand_bp for size in demand.sizes if size.half_demand_bp],
+        "latency_ms": latencies,
+        "toxicity_bp": [size.toxicity_bp for size in toxicities],
+        "toxicity_decay": [size.toxicity_decay for size in toxicities],
+    }
+    return TierFit(
+        counts=[len(flow.sign) for flow in flows],
+        ladder={key: estimates for key, estimates in ladder.items() if estimates},
+        demand=demand,
+        sample=sample,
+        law=fit_law(sample, shared.marks, assumptions.like),
+        assumptions=assumptions,
+        requests=len(requests.accepted),
+        reject_rate=float(1 - requests.accepted.mean()),
+    )

@@ -1,0 +1,133 @@
+"""The sentences about a fit: the verdicts, and what the user should read before trusting it."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+from lastlook_precompute.calibrate.desk import DeskFit
+from lastlook_precompute.calibrate.estimate import Estimate
+from lastlook_precompute.calibrate.hours import period
+from lastlook_precompute.calibrate.law import Law, Tail
+from lastlook_precompute.calibrate.normality import NORMAL_LEVEL
+from lastlook_precompute.calibrate.tier import TierFit
+
+POOR_FIT = 0.001
+SOURCES = {"logs": "from the logs", "like": "from --like", "default": "a default"}
+
+
+def cautions(desk: DeskFit) -> Iterator[str]:
+    yield from doubts("volatility_bp", [desk.volatility_bp])
+    for name, tier in desk.tiers.items():
+        for caution in _tier_cautions(tier, desk.sizes):
+            yield f"tier {name}: {caution}" if name else caution
+
+
+def _tier_cautions(tier: TierFit, sizes: list[float]) -> Iterator[str]:
+    for key, estimates in tier.written_ladder.items():
+        yield from doubts(key, estimates, sizes)
+    yield from marks_doubts(tier.law)
+    yield from doubts("flow_decay", [tier.demand.feedback.flow_decay])
+    for size, demand in zip(sizes, tier.demand.sizes, strict=True):
+        if demand.fit_p_value is not None and demand.fit_p_value < POOR_FIT:
+            yield (
+                f"{tier.demand.form} demand fits {size:g}M poorly ({_p(demand.fit_p_value)}): "
+                "do not trust it far from the offsets that were quoted."
+            )
+
+
+def doubts(key: str, estimates: list[Estimate], sizes: list[float] | None = None) -> Iterator[str]:
+    places = defaultdict(list)
+    for n, estimate in enumerate(estimates):
+        if estimate.doubt:
+            places[estimate.doubt].append(f"{sizes[n]:g}M" if sizes else "")
+    for doubt, names in places.items():
+        yield f"{key} is not identified{f' for {_join(names)}' if sizes else ''}: {doubt}."
+
+
+def marks_doubts(law: Law) -> Iterator[str]:
+    if law.choice == "normal":
+        if law.normal_p_value is not None and law.normal_p_value < NORMAL_LEVEL:
+            yield (
+                "the logs clearly reject the normal law of marks, so do not trust the reject "
+                "rates that this config predicts. Leave out --marks normal."
+            )
+    elif law.doubt:
+        rough = "a rough fit" if law.source == "logs" else SOURCES[law.source]
+        written = f"[marks] is {rough}" if law.marks else "The config has the normal law"
+        yield f"the tail of the marks is not identified: {law.doubt}. {written}."
+
+
+def describe(estimate: Estimate) -> str:
+    parts = []
+    if estimate.doubt:
+        rough = "a rough fit" if estimate.source == "logs" else SOURCES[estimate.source]
+        parts.append(f"NOT IDENTIFIED, {rough}")
+    if interval := estimate.interval:
+        low, high = estimate.rounded(interval.low), estimate.rounded(interval.high)
+        allowed = f"{low:g} to {high:g}" if interval.stderr else "the same in every request"
+        parts.append(f"the logs allow {allowed}" if estimate.doubt else allowed)
+    return "; ".join(parts)
+
+
+def origin(desk: DeskFit) -> str:
+    return (
+        f"Calibrated from {sum(sum(tier.counts) for tier in desk.tiers.values()):,} requests in "
+        f"{desk.hours.days:.3g} open days, {period(desk.hours.bounds_ns)}."
+    )
+
+
+def demand_verdict(tier: TierFit, sizes: list[float]) -> str:
+    demand = tier.demand
+    if demand.logistic_p_value is None:
+        return "The logs cannot tell exponential from logistic demand."
+    verdict = "fits clearly" if demand.form == "logistic" else "does not fit clearly"
+    fits = [
+        f"{size:g}M {_p(own.fit_p_value)}"
+        for size, own in zip(sizes, demand.sizes, strict=True)
+        if own.fit_p_value is not None
+    ]
+    return (
+        f"Logistic demand {verdict} better than exponential ({_p(demand.logistic_p_value)}). "
+        "The intervals take the form as given. "
+        f"Goodness of fit, poor below {POOR_FIT}: {', '.join(fits) or 'too few offsets to test'}."
+    )
+
+
+def marks_verdict(law: Law) -> str:
+    if law.normal_p_value is None:
+        return "The logs cannot tell whether the marks are normal."
+    verdict = "clearly reject" if law.normal_p_value < NORMAL_LEVEL else "do not clearly reject"
+    return f"The logs {verdict} the normal law of marks ({_p(law.normal_p_value)})."
+
+
+def tail_rows(tail: Tail) -> list[list[str]]:
+    """A header, and the shares of requests that met an adverse move past a few sizes."""
+    rows = [["move past", "observed", "fitted", "95% by days", "normal"]]
+    for at in tail.headlines:
+        known = tail.low[at] > 0
+        interval = f"{_share(tail.low[at])} to {_share(tail.high[at])}" if known else "unknown"
+        shares = _share(tail.observed[at]), _share(tail.fitted[at])
+        rows.append([f"{tail.move_bp[at]:.3g} bp", *shares, interval, _share(tail.normal[at])])
+    return rows
+
+
+def feedback_verdict(tier: TierFit) -> str:
+    feedback, rejected = tier.demand.feedback, f"{tier.reject_rate:.1%} of requests were rejected."
+    if feedback.p_value is None:
+        return rejected
+    verdict = "Requests fell" if feedback.detected else "There is no clear sign that requests fell"
+    return (
+        f"{rejected} {verdict} after rejections, allowing for offsets and the time of day "
+        f"({_p(feedback.p_value)})."
+    )
+
+
+def _join(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def _share(share: float) -> str:
+    return f"{share:.2%}"
+
+
+def _p(p_value: float) -> str:
+    return "p<0.0001" if p_value < 1e-4 else f"p={p_value:.2g}"
