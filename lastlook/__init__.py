@@ -15,13 +15,15 @@ if TYPE_CHECKING:
     from lastlook.results import Decision, Hedge, Ladders, Level, Quote, SideQuote
     from lastlook.table import Summary, Table
     from lastlook.volatility import TrailingVolatility
+    from lastlook_precompute.backtest import Backtest, backtest
     from lastlook_precompute.calibrate import Calibration, calibrate
-    from lastlook_precompute.simulate import simulate
+    from lastlook_precompute.simulate import Simulation, simulate
     from lastlook_precompute.solver.solve import solve
 
 __version__ = "1.1.0"
 
 __all__ = [
+    "Backtest",
     "Calibration",
     "ConfigError",
     "Decision",
@@ -33,12 +35,14 @@ __all__ = [
     "Quote",
     "RequestError",
     "SideQuote",
+    "Simulation",
     "SolveError",
     "Summary",
     "Table",
     "TableError",
     "TrailingVolatility",
     "__version__",
+    "backtest",
     "calibrate",
     "simulate",
     "solve",
@@ -50,8 +54,9 @@ _HOMES = {
     "lastlook.results": ("Decision", "Hedge", "Ladders", "Level", "Quote", "SideQuote"),
     "lastlook.table": ("Summary", "Table"),
     "lastlook.volatility": ("TrailingVolatility",),
+    "lastlook_precompute.backtest": ("Backtest", "backtest"),
     "lastlook_precompute.calibrate": ("Calibration", "calibrate"),
-    "lastlook_precompute.simulate": ("simulate",),
+    "lastlook_precompute.simulate": ("Simulation", "simulate"),
     "lastlook_precompute.solver.solve": ("solve",),
 }
 

@@ -33,8 +33,8 @@ def run(folder, table, ticks_file, *flags):
 def test_the_text_compares_three_policies_and_says_what_is_real(tmp_path, ticks_file):
     text = run(tmp_path, base_table(), ticks_file)
     assert "7,200 ticks" in text
-    assert "The prices are real" in text
-    assert "The clients are not" in text
+    assert "The prices are the file's" in text
+    assert "The clients are simulated" in text
     assert "Optimal against firm quotes" in text
     assert "Optimal against fixed tolerance" in text
     assert f"predicts a reject rate of {base_table().summary.reject_rate:.2%}" in text

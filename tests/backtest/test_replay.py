@@ -10,8 +10,8 @@ import lastlook
 from lastlook import LastlookError, Policy
 from lastlook_precompute.backtest import backtest, dealer
 from lastlook_precompute.backtest.crowd import Crowd
+from lastlook_precompute.backtest.figures import Mean
 from lastlook_precompute.backtest.lean import Lean
-from lastlook_precompute.backtest.result import Mean
 from lastlook_precompute.backtest.rivals import best_fixed_tolerance
 from lastlook_precompute.backtest.tape import Tape, VolatilityFeed
 from lastlook_precompute.logs import Ticks
@@ -37,6 +37,7 @@ def entries_of(table, ticks):
     tape = Tape(ticks)
     crowd = Crowd(table, tape, VolatilityFeed(tape, table.config.volatility_bp))
     trader = dealer.Dealer(table, crowd)
+    trader.start(seed=0, run=0)
     for spell in crowd.spells(seed=0, run=0):
         trader.trade(spell)
     return trader.entries
@@ -70,7 +71,7 @@ def test_the_ledger_is_a_cash_account_of_the_policys_decisions(monkeypatch):
     class Recorder:
         def __init__(self, served):
             self.policy = Policy(served)
-            self.quote = self.policy.quote
+            self.quote, self.table = self.policy.quote, served
 
         def validate(self, side, size, *arguments, **options):
             decision = self.policy.validate(side, size, *arguments, **options)

@@ -14,7 +14,7 @@ from scipy.stats import norm
 import lastlook
 from benchmarks.simulation import step_by_step
 from lastlook import Policy
-from lastlook_precompute.simulate.market import Market, fill, next_score
+from lastlook_precompute.simulate.market import Market, next_scores
 from tests.models import base_table
 
 ONE_SIZE = {
@@ -123,17 +123,17 @@ def test_the_fill_rule_is_the_policys(changes, column, inventory, score, slippag
     price = round(own.price - sign * slippage_ticks * 1e-5, 5)
     decision = policy.validate(side, level.size, price, mid, inventory, score)
 
-    scores = np.array([score])
-    start, weight = market.locate(np.array([market.flat_row + inventory]), scores)
-    tolerance_bp = market.tolerance_bp(start + column, weight)
-    accepted, kept_bp = fill(market.rule, np.array([slippage_ticks * tick_bp]), tolerance_bp)
-    assert market.offset_bp(start + column, weight) == pytest.approx(own.offset_bp, abs=1e-9)
+    scores, (row, across) = np.array([[score]]), market.rows(np.array([inventory]))
+    (start,), (weight,) = market.locate(row, scores)
+    cell = start + column, weight, across
+    mark_bp = np.array([slippage_ticks * tick_bp])
+    accepted, kept_bp = market.fill(np.array([0]), mark_bp, market.tolerance_bp(*cell))
+    assert market.offset_bp(*cell) == pytest.approx(own.offset_bp, abs=1e-9)
     assert accepted[0] == decision.accepted
-    assert next_score(table.config, scores, accepted, ~accepted) == pytest.approx(decision.score)
+    after = next_scores(market.rules, scores, accepted[None], ~accepted[None])
+    assert after.item() == pytest.approx(decision.score)
     if decision.accepted:
         # The policy keeps the whole ticks of what the simulator keeps.
         kept_ticks = round(sign * (own.price - decision.fill_price) / 1e-5)
         assert kept_ticks == math.floor(kept_bp[0] / tick_bp + 1e-9)
-        assert market.inventory[market.flat_row + inventory + market.row_move[column]] == (
-            decision.inventory
-        )
+        assert inventory + market.move[column] == decision.inventory

@@ -1,4 +1,4 @@
-"""Replaying real ticks through the served policy and its rivals, with simulated clients."""
+"""Replaying ticks through the served policy and its rivals, with simulated clients."""
 
 from lastlook_precompute.backtest.result import Backtest
 from lastlook_precompute.backtest.run import backtest

@@ -17,9 +17,10 @@ from numpy.typing import NDArray
 
 from lastlook.errors import LastlookError
 from lastlook.table import Table
-from lastlook_precompute.backtest.lean import Lean
+from lastlook_precompute.backtest.lean import Lean, Mixture
 from lastlook_precompute.backtest.tape import Tape, VolatilityFeed
-from lastlook_precompute.simulate.market import Requesters
+from lastlook_precompute.simulate.clients import Requesters
+from lastlook_precompute.simulate.hedges import HedgeTerms
 
 MAX_LAYER = 10  # so demand is held to 1,024 times that at no inventory
 MAX_TICKS_TIMES_KINDS = 20_000_000
@@ -53,18 +54,27 @@ class Crowd:
         self.clients = clients = Requesters(config)
         self.rounding_bp = 0.5e4 * config.tick / tape.mid.min()
         self.latency_ns = np.rint(clients.latency_ms * 1e6).astype(np.int64)
-        columns = np.arange(clients.size.size)
-        flat_bp = table.offset_bp[:, :, config.inventory_steps, 0].min(axis=-1).ravel(order="F")
+        columns, tiers = np.arange(clients.size.size), table.by_tier.values()
+        flat = np.searchsorted(table.inventory, 0)
+        flat_bp = np.ravel([tier.offset_bp[:, :, flat, 0].min(axis=-1).T for tier in tiers])
         self.lowest_layer = np.maximum(
             clients.intensity(columns, flat_bp - self.rounding_bp, 0.0), 1e-9
         )
+        # Roughly, in one run: the requests, and the lots that would hedge half their volume.
+        self.expected_requests = float(self.lowest_layer.sum()) * tape.days
+        volume, hedging = float(self.lowest_layer @ clients.size) * tape.days, HedgeTerms.of(config)
+        self.expected_hedges = volume / 2 / hedging.lot if hedging else 0.0
 
+        by_tier = [tier.marks and Mixture.over(tier.marks, feed.bp) for tier in clients.tiers]
+        laws = [by_tier[tier] for tier in clients.tier]
+        marks_bp = np.array([law.toxicity_bp if law else 0.0 for law in laws])
+        self.toxicity_bp = clients.toxicity_bp + marks_bp
         # Toxicity that depends on the offset stops rising at the table's tightest.
-        most_bp = clients.toxicity(columns, min(table.offset_bp.min(), 0) - self.rounding_bp)
+        tightest_bp = np.minimum([tier.offset_bp.min() for tier in tiers], 0)[clients.tier]
+        most_bp = clients.toxicity(columns, tightest_bp - self.rounding_bp) + marks_bp
         least_bp = np.where(clients.toxicity_decay > 0, 0.0, most_bp)
-        kinds = list(
-            zip(self.latency_ns, clients.sign, clients.toxicity_bp, least_bp, most_bp, strict=True)
-        )
+        terms = self.latency_ns, clients.sign, laws, self.toxicity_bp, least_bp, most_bp
+        kinds = list(zip(*terms, strict=True))
         if tape.mid.size > (limit := MAX_TICKS_TIMES_KINDS // (len(set(kinds)) // 2)):
             raise LastlookError(
                 f"the mid changes {tape.mid.size:,} times, and the limit for this ladder is "
@@ -72,15 +82,12 @@ class Crowd:
             )
 
         @cache
-        def lean(latency_ns: int, sign: float, toxicity_bp: float, *span_bp: float) -> Lean:
-            return Lean(tape, latency_ns, sign, toxicity_bp, np.array(span_bp))
+        def lean(
+            latency_ns: int, sign: float, law: Mixture | None, toxicity_bp: float, *span_bp: float
+        ) -> Lean:
+            return Lean(tape, latency_ns, sign, toxicity_bp, np.array(span_bp), law)
 
         self.leans = [lean(*kind) for kind in kinds]
-
-    @property
-    def expected_requests(self) -> float:
-        """Roughly, in one run."""
-        return float(self.lowest_layer.sum()) * self.tape.days
 
     def spells(self, seed: int, run: int) -> Iterator["Spell"]:
         count = math.ceil(self.expected_requests / _SPELL_CANDIDATES)

@@ -1,18 +1,20 @@
-"""A dealer who quotes and decides through `Policy` alone, as the service does."""
+"""A dealer who quotes, decides and hedges through `Policy` alone, as the service does."""
 
 import math
 from bisect import bisect
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
-from lastlook.policy import Policy
+from lastlook.policy import Policy, add_inventory
 from lastlook.results import Side, SideQuote
 from lastlook.table import Floats, Table
 from lastlook_precompute.backtest.crowd import MAX_LAYER, Candidate, Candidates, Crowd, Spell
+from lastlook_precompute.backtest.hedger import Hedger
 from lastlook_precompute.backtest.ledger import Entry
 from lastlook_precompute.logs.silences import DAY_NS
-from lastlook_precompute.simulate.market import Indices
+from lastlook_precompute.simulate.clients import Indices
 
 _USUAL_LAYER = 3  # starting lower would only mean more restarts
 
@@ -20,62 +22,105 @@ _USUAL_LAYER = 3  # starting lower would only mean more restarts
 class _Position(NamedTuple):
     since_ns: int
     inventory: float
-    score: float
-    place: int  # of its (score cell, row) among the ceilings
+    scores: list[float]  # by tier
+    places: list[int]  # of each tier's (score cell, row) among the ceilings
+
+
+class _Column(NamedTuple):
+    tier: int
+    name: str | None  # the tier's
+    side: Side
+    rung: int
+    size: float
+    signed_bp: float  # turns a share of the mid into bp in the dealer's favour
+    latency_ms: float
 
 
 class Dealer:
     def __init__(self, table: Table, crowd: Crowd) -> None:
-        config = table.config
-        self._crowd, self._policy, self._ladder = crowd, Policy(table), config.ladder
-        self._row_tops: list[float] = (table.inventory + config.inventory_step / 2).tolist()
-        self._inner_scores: list[float] = table.score[1:-1].tolist()
+        config, tiers = table.config, table.by_tier.values()
+        self._crowd, self._policy = crowd, Policy(table)
+        sides: dict[Side, float] = {"bid": 1e4, "ask": -1e4}
+        self._columns = [
+            _Column(tier, name, side, rung, size, signed_bp, own.ladder.latency_ms[rung])
+            for tier, (name, own) in enumerate(config.by_tier.items())
+            for side, signed_bp in sides.items()
+            for rung, size in enumerate(config.ladder.sizes)
+        ]
+        self._row_tops: list[float] = (table.inventory[1:] - config.inventory_step / 2).tolist()
+        first_cells = accumulate((tier.score.size - 1 for tier in tiers), initial=0)
+        self._score_cells: list[tuple[int, list[float]]] = [
+            (first, tier.score[1:-1].tolist())
+            for first, tier in zip(first_cells, tiers, strict=False)
+        ]
         self._volatilities_bp = table.volatility_bp
         self._has_axis = config.volatility_range_bp is not None
-        self._decay_per_ns = crowd.clients.score_decay_per_day / DAY_NS
+        self._decays_per_ns = [decay / DAY_NS for decay in crowd.clients.score_decays_per_day]
         # Most candidates are above these bounds on demand, and need no quote to be dismissed.
-        self._ceilings = _ceilings(table, crowd)
-        layers = np.ceil(np.log2((self._ceilings / crowd.lowest_layer).max(axis=2)))
+        ceilings = [_ceilings(index, tier, crowd) for index, tier in enumerate(tiers)]
+        lowest = crowd.lowest_layer.reshape(len(tiers), -1)
+        heights = [(own / low).max(axis=2) for own, low in zip(ceilings, lowest, strict=True)]
+        layers = np.ceil(np.log2(np.concatenate(heights, axis=1)))
+        self._ceilings = np.concatenate(ceilings, axis=1)
         self._layers = np.clip(layers, _USUAL_LAYER, MAX_LAYER).astype(int)
-        self.start()
 
-    def start(self) -> None:
-        """Begin a run, with no inventory and a score of 0."""
+    def start(self, seed: int, run: int) -> None:
+        """Begin a run, with no inventory and scores of 0."""
+        random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[run]))
+        self._hedger = Hedger(self._policy, self._crowd.feed, random)
         self.entries: list[Entry] = []
-        self._states = [self._state(-(2**62), 0.0, 0.0)]
+        self._states: list[_Position] = []
+        self._move(-(2**62), 0.0, [0.0] * len(self._score_cells))
 
     def trade(self, spell: Spell) -> None:
         # A state stays on clients' screens for one latency after it ends.
         seen_from_ns = spell.span_ns[0] - int(self._crowd.latency_ns.max())
         seen = bisect(self._states, seen_from_ns, key=lambda state: state.since_ns) - 1
+        del self._states[:seen]
         cells = np.unique(self._cell(self._crowd.feed.during(seen_from_ns, spell.span_ns[1])))
-        layers: list[int] = self._layers[cells].max(axis=0).tolist()  # by place
-        layer = max(layers[state.place] for state in self._states[seen:])
+        layers = self._layers[cells].max(axis=0).data  # by place
+        layer = max(layers[place] for state in self._states for place in state.places)
         candidates = spell.candidates(layer)
-        while not self._meet_all(candidates, layer, layers):
+        while not self._meet_all(candidates, spell.span_ns[1], layer, layers):
             state = self._states[-1]
-            layer = layers[state.place]
+            layer = max(layers[place] for place in state.places)
             candidates = spell.candidates(layer)
             candidates = candidates[candidates["time_ns"] > state.since_ns]
 
-    def _meet_all(self, candidates: Candidates, layer: int, layers: list[int]) -> bool:
+    def _meet_all(
+        self, candidates: Candidates, end_ns: int, layer: int, layers: memoryview
+    ) -> bool:
         """False if a trade cut this short, by lifting demand above the candidates' layer."""
-        ceilings, states = self._ceilings.ravel().data, self._states
+        ceilings, states, hedger = self._ceilings.ravel().data, self._states, self._hedger
         _, places, columns = self._ceilings.shape
-        starts = self._cell(candidates["quote_volatility_bp"]) * places * columns
-        starts += candidates["column"]
-        lists = candidates["quote_ns"].tolist(), starts.tolist(), candidates["height"].tolist()
-        for index, (quote_ns, start, height) in enumerate(zip(*lists, strict=True)):
+
+        def is_covered() -> bool:
+            return max(map(layers.__getitem__, states[-1].places)) <= layer
+
+        def hedge_until(time_ns: int) -> bool:
+            while hedger.due_ns < time_ns:
+                self._hedge()
+                if not is_covered():
+                    return False
+            return True
+
+        tiers, starts = np.divmod(candidates["column"], columns)
+        starts += self._cell(candidates["quote_volatility_bp"]) * places * columns
+        fields = candidates["time_ns"], candidates["quote_ns"], tiers, starts, candidates["height"]
+        rows = zip(*(field.tolist() for field in fields), strict=True)
+        for index, (time_ns, quote_ns, tier, start, height) in enumerate(rows):
+            if hedger.due_ns < time_ns and not hedge_until(time_ns):
+                return False
             age = -1
             while states[age].since_ns > quote_ns:
                 age -= 1
-            if height < ceilings[start + states[age].place * columns]:
+            if height < ceilings[start + states[age].places[tier] * columns]:
                 client = Candidate(*candidates.item(index))
                 if quote := self._quote_hit(client, states[age]):
                     self._answer(client, quote)
-                    if layers[states[-1].place] > layer:
+                    if not is_covered():
                         return False
-        return True
+        return hedge_until(end_ns)
 
     def _quote_hit(self, client: Candidate, seen: _Position) -> SideQuote | None:
         """The quote of one latency ago, if the client wants to trade on it."""
@@ -84,13 +129,13 @@ class Dealer:
             max(volatility_bp, client.volatility_bp) > self._volatilities_bp[-1]
         ):
             return None  # the policy refuses to price
-        score = self._score(seen, client.quote_ns)
-        ladder = self._policy.quote(client.quote_mid, seen.inventory, score, volatility_bp)
-        is_ask, rung = divmod(client.column, len(ladder.levels))
-        quote = ladder.levels[rung].ask if is_ask else ladder.levels[rung].bid
+        column, mid = self._columns[client.column], client.quote_mid
+        score = self._scores(seen, client.quote_ns)[column.tier]
+        ladder = self._policy.quote(mid, seen.inventory, score, volatility_bp, tier=column.name)
+        quote: SideQuote | None = getattr(ladder.levels[column.rung], column.side)
         if quote is None:
             return None
-        rounded_bp = (-1e4 if is_ask else 1e4) * (1 - quote.price / client.quote_mid)
+        rounded_bp = column.signed_bp * (1 - quote.price / mid)
         clients, lean = self._crowd.clients, self._crowd.leans[client.column]
         demand = float(clients.intensity(client.column, rounded_bp, score))
         if lean.varies:
@@ -98,48 +143,74 @@ class Dealer:
         return quote if client.height < demand else None
 
     def _answer(self, client: Candidate, quote: SideQuote) -> None:
-        is_ask, rung = divmod(client.column, len(self._ladder.sizes))
-        side: Side = "ask" if is_ask else "bid"
-        size, now, signed_bp = self._ladder.sizes[rung], self._states[-1], -1e4 if is_ask else 1e4
+        tier, name, side, _, size, signed_bp, latency_ms = self._columns[client.column]
+        now = self._states[-1]
+        scores = self._scores(now, client.time_ns).copy()
         decision = self._policy.validate(
             side,
             size,
             quote.price,
             client.mid,
             now.inventory,
-            self._score(now, client.time_ns),
-            quote_age_ms=self._ladder.latency_ms[rung],
+            scores[tier],
+            quote_age_ms=latency_ms,
             volatility_bp=client.volatility_bp if self._has_axis else None,
+            tier=name,
         )
-        self._states.append(self._state(client.time_ns, decision.inventory, decision.score))
+        scores[tier] = decision.score
+        self._move(client.time_ns, decision.inventory, scores)
+        self._hedger.plan(client.time_ns, decision.inventory)
         self.entries.append(
             Entry(
                 client.time_ns,
                 decision.inventory,
+                tier,
                 decision.score,
                 edge=size * signed_bp * (1 - (decision.fill_price or client.mid) / client.mid),
+                volume=size * decision.accepted,
                 improvement=size * decision.improvement_bp,
                 mark_bp=signed_bp * (client.mid / client.quote_mid - 1),
+                requested=True,
                 rejected=decision.reason == "slippage",
                 refused=decision.reason not in (None, "slippage"),
             )
         )
 
-    def _state(self, since_ns: int, inventory: float, score: float) -> _Position:
-        cell, row = bisect(self._inner_scores, score), bisect(self._row_tops, inventory)
-        return _Position(since_ns, inventory, score, cell * len(self._row_tops) + row)
+    def _hedge(self) -> None:
+        hedger, now = self._hedger, self._states[-1]
+        time_ns, lot = hedger.due_ns, hedger.lot
+        inventory = add_inventory(now.inventory, lot)
+        self._move(time_ns, inventory, self._scores(now, time_ns))
+        if lot:
+            self.entries.append(
+                Entry(time_ns, inventory, hedged=abs(lot), hedging_cost=hedger.cost)
+            )
+        hedger.plan(time_ns, inventory, after_hedge=bool(lot))
 
-    def _score(self, state: _Position, time_ns: int) -> float:
-        return state.score * math.exp(-self._decay_per_ns * (time_ns - state.since_ns))
+    def _move(self, since_ns: int, inventory: float, scores: list[float]) -> None:
+        row, rows = bisect(self._row_tops, inventory), len(self._row_tops) + 1
+        places = [
+            (first + bisect(inner, score)) * rows + row
+            for (first, inner), score in zip(self._score_cells, scores, strict=True)
+        ]
+        self._states.append(_Position(since_ns, inventory, scores, places))
+
+    def _scores(self, state: _Position, time_ns: int) -> list[float]:
+        if not any(self._decays_per_ns):
+            return state.scores
+        return [
+            score * math.exp(-decay * (time_ns - state.since_ns))
+            for score, decay in zip(state.scores, self._decays_per_ns, strict=True)
+        ]
 
     def _cell(self, volatility_bp: Floats) -> Indices:
         return np.searchsorted(self._volatilities_bp[1:-1], volatility_bp)
 
 
-def _ceilings(table: Table, crowd: Crowd) -> Floats:
-    """By (volatility cell, place, column), whichever way a price is rounded."""
-    columns = crowd.lowest_layer.size
+def _ceilings(tier: int, table: Table, crowd: Crowd) -> Floats:
+    """One tier's, by (volatility cell, place, column), whichever way a price is rounded."""
+    clients, columns = crowd.clients, crowd.clients.tier_columns
     nodes = table.offset_bp.T.reshape(table.volatility_bp.size, table.score.size, -1, columns)
-    cells = np.minimum(nodes[:-1], nodes[1:]) if len(nodes) > 1 else nodes
-    ceilings = [crowd.clients.ceilings(cell - crowd.rounding_bp, table.score) for cell in cells]
-    return np.reshape(ceilings, (len(cells), -1, columns))
+    cells = map(np.minimum, nodes[:-1], nodes[1:]) if len(nodes) > 1 else nodes
+    ceilings = [clients.ceilings(tier, table, cell - crowd.rounding_bp) for cell in cells]
+    return np.reshape(ceilings, (len(ceilings), -1, columns))

@@ -1,6 +1,6 @@
-"""A backtest in words and tables, for the terminal and the page alike."""
+"""A backtest in words and tables, for the terminal, a notebook and the page alike."""
 
-from lastlook_precompute.backtest.result import Figures, Mean, PolicyName, margin_of_error
+from lastlook_precompute.backtest.figures import Figures, Mean, PolicyName, margin_of_error
 
 LABELS: dict[PolicyName, str] = {
     "optimal": "optimal",
@@ -10,18 +10,23 @@ LABELS: dict[PolicyName, str] = {
 _MEASURES = {
     "profit": ("profit, bp·M", ",.0f"),
     "edge": ("of which edge on fills", ",.0f"),
+    "hedging_cost": ("and cost of hedges", ",.0f"),
     "risk": ("risk, bp·M", ",.0f"),
     "objective": ("objective, bp·M", ",.0f"),
     "reject_rate": ("reject rate", ".2%"),
     "improvement": ("improvement given, bp·M", ",.1f"),
     "requests": ("requests", ",.0f"),
+    "volume": ("filled, M", ",.0f"),
+    "hedged": ("hedged, M", ",.0f"),
     "other_rejections": ("rejected for other reasons", ",.1f"),
     "toxicity_bp": ("mean adverse move, bp", ".3f"),
 }
+_OF_HEDGES = ("hedging_cost", "hedged")
+_OF_TIERS = ("reject_rate", "requests", "volume", "edge")
 
 
 def describe(figures: Figures) -> list[str | list[list[str]]]:
-    """Paragraphs, and one table whose first row is its header."""
+    """Paragraphs, and tables whose first row is their header."""
 
     def interval(estimate: Mean, style: str) -> str:
         return f"{estimate.mean:{style}} ± {margin_of_error(estimate.stderr, figures.runs):{style}}"
@@ -36,9 +41,14 @@ def describe(figures: Figures) -> list[str | list[list[str]]]:
     rows += [
         [label, *(interval(getattr(outcome, key), style) for outcome in outcomes)]
         for key, (label, style) in _MEASURES.items()
+        if key not in _OF_HEDGES or any(outcome.hedged.mean for outcome in outcomes)
     ]
     if figures.fixed_tolerance_bp is not None:
         rows[0][-1] += f" {figures.fixed_tolerance_bp:.2f} bp"
+    tiers = [["tier", "predicted reject rate", "replayed", "requests", "filled, M", "edge, bp·M"]]
+    for name, own in (figures.policies["optimal"].tiers or {}).items():
+        cells = (interval(getattr(own, key), _MEASURES[key][1]) for key in _OF_TIERS)
+        tiers.append([name, f"{(figures.tiers or {})[name].predicted_reject_rate:.2%}", *cells])
     leads = [
         f"Optimal against {LABELS[name]}: {verdict(lead.objective)}. "
         f"Before the inventory's revaluation: {verdict(lead.before_revaluation)}."
@@ -51,7 +61,21 @@ def describe(figures: Figures) -> list[str | list[list[str]]]:
         rows,
         f"The table predicts a reject rate of {figures.predicted_reject_rate:.2%}, and the replay "
         f"gives {figures.reject_rate:.2%}.",
-        *(leads or ["The table's quotes are firm, so it has no rival to be compared with."]),
+        *([tiers] if figures.tiers else []),
+        *(leads or ["The table has no rival to be compared with."]),
         f"Each ± is a 95% interval over {figures.runs} draws of the clients on these same prices. "
         "It says nothing of other days.",
     ]
+
+
+def as_text(figures: Figures) -> str:
+    blocks = describe(figures)
+    return "\n".join(block if isinstance(block, str) else _tabulate(block) for block in blocks)
+
+
+def _tabulate(rows: list[list[str]]) -> str:
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    lines = (
+        "   ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows
+    )
+    return "\n" + "".join(f"  {line}\n" for line in lines)

@@ -1,14 +1,42 @@
 """When clients ask: more often while the quote that they see is stale in their favour."""
 
-import numpy as np
+from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr
+
+from lastlook.sections import Marks
 from lastlook.table import Floats
 from lastlook_precompute.backtest.tape import Tape, Times
-from lastlook_precompute.simulate.market import Indices
+from lastlook_precompute.simulate.clients import Indices
 
 CLIP_STDS = 4
 _HALF_BINS = 200
 _TILTS = np.append(0, np.geomspace(0.01, 60, 120))  # α times the clip
+_TRIED_CLIPS = np.geomspace(0.5, 64, 22)  # in deviations
+
+
+class Mixture(NamedTuple):
+    """A config's `[marks]`, averaged over a file's volatilities."""
+
+    mean_bp: tuple[float, ...]
+    sd_bp: tuple[float, ...]
+    weight: tuple[float, ...]
+
+    @staticmethod
+    def over(marks: Marks, volatilities_bp: Floats) -> "Mixture":
+        weights = marks.weights_at(volatilities_bp).mean(axis=0)
+        return Mixture(marks.mean_bp, marks.sd_bp, tuple(weights.tolist()))
+
+    @property
+    def toxicity_bp(self) -> float:
+        return max(-float(np.dot(self.weight, self.mean_bp)), 0.0)
+
+    def below(self, marks_bp: Floats) -> Floats:
+        """The chance of a mark below each of these, which are negative."""
+        shocks = (marks_bp[:, None] - self.mean_bp) / np.maximum(self.sd_bp, 1e-12)
+        return np.asarray(ndtr(shocks) @ self.weight)
 
 
 class Lean:
@@ -17,11 +45,18 @@ class Lean:
     It is the paper's exp(−αY), for the real move Y over the latency, with α fitted so that the
     mean of Y at a request is −toxicity. Real moves have such fat tails that the day's largest jump
     would draw all the toxic flow, so Y is clipped at CLIP_STDS deviations beyond the toxicity.
-    On Gaussian moves that changes nothing that matters.
+    On Gaussian moves that changes nothing that matters. A `[marks]` law says how fat its tail is,
+    and then the clip is fitted to it.
     """
 
     def __init__(
-        self, tape: Tape, latency_ns: int, sign: float, toxicity_bp: float, span_bp: Floats
+        self,
+        tape: Tape,
+        latency_ns: int,
+        sign: float,
+        toxicity_bp: float,
+        span_bp: Floats,
+        law: Mixture | None = None,
     ) -> None:
         """`span_bp` is the least and most toxicity that `share` will be asked for."""
         # Y is constant between these edges.
@@ -33,14 +68,15 @@ class Lean:
         move_bp = sign * (tape.level_bp[now] - tape.level_bp[stale])
 
         time_share = lasts_ns / lasts_ns.sum()
-        clip_bp = CLIP_STDS * np.sqrt(np.sum(time_share * move_bp**2)) + toxicity_bp + 1e-9
+        sd_bp = float(np.sqrt(np.sum(time_share * move_bp**2))) + 1e-12
+        stds = _fit_clip(move_bp, time_share, sd_bp, law) if law else CLIP_STDS
+        clip_bp = stds * sd_bp + toxicity_bp + 1e-9
         clipped = np.clip(move_bp / clip_bp, -1, 1)
         self._bins = np.rint((clipped + 1) * _HALF_BINS).astype(np.int16)
         grid = np.linspace(-1, 1, 2 * _HALF_BINS + 1)
-        factors = np.exp(-np.outer(_TILTS, grid))
-        factors /= (factors @ np.bincount(self._bins, time_share, grid.size))[:, None]
-        moves_bp = np.bincount(self._bins, time_share * move_bp, grid.size)
-        toxicities_bp = np.maximum.accumulate(-factors @ moves_bp)
+        factors, toxicities_bp = _tilt(
+            grid, *_histogram(self._bins, time_share, move_bp, grid.size)
+        )
         self.most_toxicity_bp = float(toxicities_bp[-1])
 
         # A mix of two tilts has the mix of their toxicities, so interpolation is exact.
@@ -72,3 +108,40 @@ class Lean:
         edge = int(np.searchsorted(self._edges_ns, time_ns))
         near = slice(max(edge - 1, 0), edge + 1)
         return float(np.interp(time_ns, self._edges_ns[near], self._exposure_days[near]))
+
+
+def _histogram(
+    bins: NDArray[np.int16], time_share: Floats, move_bp: Floats, count: int = 0
+) -> tuple[Floats, Floats]:
+    """Each bin's share of the time, and its part of the mean move."""
+    shares, moves_bp = (
+        np.bincount(bins, each, count) for each in (time_share, time_share * move_bp)
+    )
+    return shares.astype(float), moves_bp.astype(float)
+
+
+def _tilt(clipped: Floats, shares: Floats, moves_bp: Floats) -> tuple[Floats, Floats]:
+    """For each of the tilts, the factor on each bin and the toxicity that it gives."""
+    factors = np.exp(-np.outer(_TILTS, clipped))
+    factors /= (factors @ shares)[:, None]
+    return factors, np.maximum.accumulate(-factors @ moves_bp)
+
+
+def _fit_clip(move_bp: Floats, time_share: Floats, sd_bp: float, law: Mixture) -> float:
+    """The clip, in deviations, that leaves least area between the law's adverse tail and ours."""
+    bins = np.rint(50 * np.arcsinh(move_bp / sd_bp)).astype(np.int16)
+    shares, moves_bp = _histogram(bins - bins.min(), time_share, move_bp)
+    shares, moves_bp = shares[shares > 0], moves_bp[shares > 0]
+    centres_bp = moves_bp / shares
+    marks_bp = -np.geomspace(max(-centres_bp[0], sd_bp), sd_bp / 10, 200)
+    below, wanted = np.searchsorted(centres_bp, marks_bp), law.below(marks_bp)
+
+    def gap(stds: float) -> float:
+        clipped = np.clip(centres_bp / (stds * sd_bp + law.toxicity_bp), -1, 1)
+        factors, toxicities_bp = _tilt(clipped, shares, moves_bp)
+        tilt = np.interp(law.toxicity_bp, toxicities_bp, np.arange(_TILTS.size))
+        mixed = np.maximum(1 - np.abs(np.arange(_TILTS.size) - tilt), 0) @ factors
+        ours = np.append(0, np.cumsum(mixed * shares))[below]
+        return float(np.trapezoid(np.abs(ours - wanted), marks_bp))
+
+    return float(min(_TRIED_CLIPS, key=gap))

@@ -4,34 +4,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lastlook.config import Config
+from lastlook.config import SECONDS_PER_DAY, Config
 from lastlook.table import Floats
 from lastlook_precompute.backtest.tape import Tape, Times
-from lastlook_precompute.logs.silences import DAY_NS
-from lastlook_precompute.simulate.market import Requesters
+from lastlook_precompute.logs.silences import SECOND_NS
+
+NO_TIER = -1
 
 
 class Entry(NamedTuple):
-    """One request, and the state after it."""
+    """One request or hedge, and the state after it. The fields from `edge` on are `Takings`."""
 
     time_ns: int
     inventory: float
-    score: float
-    edge: float  # the fill against the mid at the fill
-    improvement: float
-    mark_bp: float
-    rejected: bool  # for slippage
-    refused: bool  # for any other reason
+    tier: int = NO_TIER
+    score: float = 0.0  # that tier's
+    hedged: float = 0.0  # millions
+    hedging_cost: float = 0.0
+    edge: float = 0.0  # the fill against the mid at the fill
+    volume: float = 0.0
+    improvement: float = 0.0
+    mark_bp: float = 0.0
+    requested: bool = False
+    rejected: bool = False  # for slippage
+    refused: bool = False  # for any other reason
 
 
-class Blotter(NamedTuple):
-    """The inventory at each of some times, and the totals up to each. Runs stack on axis 0."""
+class Takings(NamedTuple):
+    """Totals over requests."""
 
-    inventory: Floats
     edge: Floats
-    revaluation: Floats
-    variance: Floats  # of the revaluation, given the inventory: ∫ q² σ² dt
-    objective: Floats
+    volume: Floats
     improvement: Floats
     marks_bp: Floats
     requests: Floats
@@ -39,47 +42,69 @@ class Blotter(NamedTuple):
     refusals: Floats
 
 
+class Blotter(NamedTuple):
+    """The inventory at each of some times, and the totals up to each. Runs stack on axis 0."""
+
+    inventory: Floats
+    revaluation: Floats
+    variance: Floats  # of the revaluation, given the inventory: ∫ q² σ² dt
+    hedged: Floats
+    hedging_cost: Floats
+    objective: Floats
+    requests: Floats
+    rejections: Floats
+    takings: Floats  # at the end only, by (tier, field of `Takings`)
+
+
 def add_up(entries: list[Entry], config: Config, tape: Tape, times_ns: Times) -> Blotter:
     """The last of `times_ns` must be the tape's end, where the terminal penalty falls."""
-    opening = Entry(0, 0.0, 0.0, 0.0, 0.0, 0.0, False, False)
-    since_ns, inventory, score, *flows = map(np.array, zip(opening, *entries, strict=True))
+    since_ns, inventory, tier, score, *flows = map(
+        np.array, zip(Entry(0, 0.0), *entries, strict=True)
+    )
     last = np.searchsorted(since_ns, times_ns, side="right") - 1
-    edge, improvement, marks_bp, rejections, refusals = np.cumsum(flows, axis=1)[:, last]
-
-    def accrued(between_entries: Floats, since_last: Floats) -> Floats:
-        return np.asarray(np.append(0, np.cumsum(between_entries))[last] + since_last)
+    hedged, hedging_cost, *totals = np.cumsum(flows, axis=1)[:, last]
+    desk = Takings(*totals)
 
     def integral(held: Floats, by_tick: Floats) -> Floats:
         then, now = by_tick[tape.tick_at(since_ns)], by_tick[tape.tick_at(times_ns)]
-        return accrued(held[:-1] * np.diff(then), held[last] * (now - then[last]))
-
-    def score_days(start: Floats, wait_ns: Times) -> Floats:
-        decay, days = Requesters(config).score_decay_per_day, wait_ns / DAY_NS
-        return np.asarray(start * (-np.expm1(-decay * days) / decay if decay else days))
+        between = np.append(0, np.cumsum(held[:-1] * np.diff(then)))
+        return np.asarray(between[last] + held[last] * (now - then[last]))
 
     revaluation = integral(inventory, tape.level_bp)
     variance = integral(inventory**2, tape.variance_bp2)
-    scored = accrued(
-        score_days(score[:-1], np.diff(since_ns)),
-        score_days(score[last], times_ns - since_ns[last]),
-    )
-    objective = (
-        edge
-        + revaluation
-        - 0.5 * config.risk_aversion * variance
-        - config.reputation.reject_penalty * rejections
-        - config.reputation.score_penalty * scored
-    )
+    objective = desk.edge - hedging_cost + revaluation - 0.5 * config.risk_aversion * variance
     objective[-1] -= config.terminal_penalty * inventory[-1] ** 2
+    takings = []
+    for index, own_config in enumerate(config.by_tier.values()):
+        own = np.append(0, np.flatnonzero(tier == index))
+        own_flows = Takings(*(flow[own] for flow in flows[2:]))
+        objective -= _penalty(own_config, since_ns[own], score[own], own_flows.rejections, times_ns)
+        takings.append(np.sum(own_flows, axis=1))
     return Blotter(
         inventory[last],
-        edge,
         revaluation,
         variance,
+        hedged,
+        hedging_cost,
         objective,
-        improvement,
-        marks_bp,
-        last.astype(np.float64),
-        rejections,
-        refusals,
+        desk.requests,
+        desk.rejections,
+        np.array(takings),
     )
+
+
+def _penalty(
+    config: Config, since_ns: Times, score: Floats, rejected: Floats, times_ns: Times
+) -> Floats:
+    """What one tier's rejections and score have cost by each time."""
+    reputation, last = config.reputation, np.searchsorted(since_ns, times_ns, side="right") - 1
+
+    def score_days(start: Floats, wait_ns: Times) -> Floats:
+        decay, seconds = reputation.rule.decay_per_s, wait_ns / SECOND_NS
+        lasts_s = -np.expm1(-decay * seconds) / decay if decay else seconds
+        return np.asarray(start * lasts_s / SECONDS_PER_DAY)
+
+    scored = np.append(0, np.cumsum(score_days(score[:-1], np.diff(since_ns))))[last]
+    scored += score_days(score[last], times_ns - since_ns[last])
+    rejections = np.cumsum(rejected)[last]
+    return np.asarray(reputation.reject_penalty * rejections + reputation.score_penalty * scored)

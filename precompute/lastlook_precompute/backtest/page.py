@@ -4,7 +4,8 @@ import numpy as np
 from matplotlib.ticker import PercentFormatter
 
 from lastlook_precompute.backtest.describe import LABELS, describe
-from lastlook_precompute.backtest.result import Backtest, margin_of_error
+from lastlook_precompute.backtest.figures import margin_of_error
+from lastlook_precompute.backtest.result import Backtest
 from lastlook_precompute.figures.page import render_page
 from lastlook_precompute.figures.style import BLUE, GREEN, GREY, ORANGE, Plate, panels, to_png
 
@@ -14,15 +15,15 @@ _BARS = 24
 
 
 def render(result: Backtest) -> bytes:
-    title = f"Backtest of {result.figures.model}"
-    return render_page(title, [*describe(result.figures), *plates(result)])
+    title = f"Backtest of {result.model}"
+    return render_page(title, [*describe(result), *plates(result)])
 
 
 def plates(result: Backtest) -> list[Plate]:
     return [
         _market(result),
         _earnings(result),
-        *([_leads(result)] if result.figures.lead_over else []),
+        *([_leads(result)] if result.lead_over else []),
     ]
 
 
@@ -48,8 +49,8 @@ def _market(result: Backtest) -> Plate:
         for axes in (volatility, rejects):
             axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
         caption = (
-            "The real mid, its trailing volatility beside the one that the table priced with, and "
-            "the optimal policy's reject rate beside the one that Gaussian moves would give."
+            "The file's mid, its trailing volatility beside the one that the table priced with, "
+            "and the optimal policy's reject rate beside the one that its table predicts."
         )
         return Plate("The market and the rejections", caption, to_png(figure))
 
@@ -69,9 +70,9 @@ def _earnings(result: Backtest) -> Plate:
 
 
 def _leads(result: Backtest) -> Plate:
-    hours, ours, runs = result.times_hours, result.ledgers["optimal"], result.figures.runs
+    hours, ours, runs = result.times_hours, result.ledgers["optimal"], result.runs
     with panels(2, stacked=True) as (figure, (whole, steady)):
-        for name in result.figures.lead_over:
+        for name in result.lead_over:
             (colour, line), rival = _LINES[name], result.ledgers[name]
             gap = ours.objective - rival.objective
             for axes, gaps in ((whole, gap), (steady, gap - ours.revaluation + rival.revaluation)):

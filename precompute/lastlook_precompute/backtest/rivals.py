@@ -1,32 +1,76 @@
 """The policies that a table is compared with, each with the best quotes that its rule allows."""
 
-from functools import cache
+import logging
+import math
 
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
-from lastlook.config import SECONDS_PER_DAY, Config
+from lastlook.config import PROTOCOLS, Config
+from lastlook.errors import LastlookError, SolveError, TableError
 from lastlook.table import BID, Floats, Summary, Table
-from lastlook_precompute.simulate.market import Requesters
+from lastlook_precompute.backtest.figures import PolicyName
+from lastlook_precompute.simulate.clients import Requesters
 from lastlook_precompute.solver.desk import Desk
 from lastlook_precompute.solver.solve import solve_desk, solve_fixed_tolerance
 
-_GRID_POINTS = 10
+_STRIDE = 1.4  # between the tolerances first tried
+_MAX_STRIDES = 16  # each way
+_NARROWEST_BP = 0.01
+_PRECISION = 2e-3  # of the tolerance
+_EDGE_PRECISION = 2e-5  # finer, since the value is not flat at a cap's edge
 _TIE = 1e-6  # of the value
 
+log = logging.getLogger(__name__)
 
-def solve_rivals(config: Config, tolerance_bp: float, trailing_bp: Floats) -> tuple[Table, Table]:
-    """Firm quotes and a fixed tolerance, over as much of the volatility axis as will be read."""
+
+def solve_rivals(
+    table: Table, tolerance_bp: float | None, file_volatility_bp: float, trailing_bp: Floats
+) -> tuple[dict[PolicyName, Table], float | None]:
+    """Firm quotes and a fixed tolerance, with that tolerance. One that has no solution is left out.
+
+    They span as much of the volatility axis as will be read.
+    """
+    config, is_given = table.config, tolerance_bp is not None
+    if not any(PROTOCOLS[tier.protocol].rejects for tier in config.by_tier.values()):
+        if is_given:
+            raise LastlookError(
+                f"{config.name} has firm quotes, which take no tolerance. "
+                "Solve it with another protocol, or leave the fixed tolerance out."
+            )
+        return {}, None
     if bounds := config.volatility_range_bp:
-        read_bp = np.clip(trailing_bp, bounds[0], bounds[1])
+        read_bp = np.clip(np.append(trailing_bp, config.volatility_bp), bounds[0], bounds[1])
         if read_bp.min() < read_bp.max():
             config = config.replace(volatility_range_bp=(read_bp.min(), read_bp.max()))
-    firm, _ = solve_desk(Desk.of(config.replace(protocol="firm", max_reject_rate=None)))
-    return firm, solve_fixed_tolerance(config, tolerance_bp)
+
+    rivals: dict[PolicyName, Table] = {}
+    try:
+        firm = config.replace(protocol="firm", max_reject_rate=None)
+        rivals["firm"], _ = solve_desk(Desk.of(firm))
+    except (SolveError, TableError):
+        log.warning("%s has no solution with firm quotes, so that rival is left out.", config.name)
+    try:
+        if tolerance_bp is None:
+            tolerance_bp = best_fixed_tolerance(table, file_volatility_bp)
+        rivals["fixed_tolerance"] = solve_fixed_tolerance(config, tolerance_bp)
+    except (SolveError, TableError):
+        if is_given:
+            raise SolveError(
+                f"{config.name} has no solution with a fixed tolerance of {tolerance_bp:g} bp. "
+                "Give a wider one, or leave it out for the model's best."
+            ) from None
+        log.warning(
+            "%s has no solution with the fixed tolerances tried, so that rival is left out. "
+            "Name one with --fixed-tolerance-bp.",
+            config.name,
+        )
+        return rivals, None
+    return rivals, tolerance_bp
 
 
 def best_fixed_tolerance(table: Table, file_volatility_bp: float) -> float:
-    """The one tolerance that earns most in the table's model, within any cap on the reject rate.
+    """The one tolerance that earns most in the table's model, within any caps on the reject rate.
 
     Tuning it on the replay would give it a foresight that the table lacks. So it knows what the
     table knows: the model, and the file's volatility only if the table has an axis to follow it.
@@ -35,34 +79,99 @@ def best_fixed_tolerance(table: Table, file_volatility_bp: float) -> float:
     volatility_bp = float(np.clip(file_volatility_bp, nodes_bp[0], nodes_bp[-1]))
     config = table.config.replace(volatility_bp=volatility_bp, volatility_range_bp=None)
     own_bp = _mean_tolerance_bp(table, int(np.abs(nodes_bp - volatility_bp).argmin()))
+    search = _Search(config, max(own_bp, _NARROWEST_BP))
+    search.walk(_STRIDE)
+    search.walk(1 / _STRIDE)
+    search.refine()
+    return search.best()
 
-    @cache
-    def solved(tolerance_bp: float) -> Summary:
-        return solve_fixed_tolerance(config, tolerance_bp).summary
 
-    mark_std_bp = volatility_bp * (max(config.ladder.latency_ms) / 1000 / SECONDS_PER_DAY) ** 0.5
-    low, high = 0.0, max(2 * own_bp, 2 * max(config.ladder.toxicity_bp) + 8 * mark_std_bp)
-    if (cap := config.max_reject_rate) is not None and solved(low).reject_rate > cap:
-        while solved(high).reject_rate > cap:
-            high *= 2
-        low = brentq(lambda bp: solved(bp).reject_rate - cap, low, high, xtol=1e-5) + 1e-5
+class _Search:
+    """A solve may take seconds, and a narrow tolerance may have none. So this starts from the
+    table's own tolerance, which is near the best, and goes only as far as the value holds up.
+    """
 
-    # The value is flat once nothing is rejected, which would mislead a search without a grid.
-    grid = (low + (high - low) * np.linspace(0, 1, _GRID_POINTS) ** 1.5).tolist()
-    peak = int(np.argmax([solved(tolerance_bp).value for tolerance_bp in grid]))
-    bounds = grid[max(peak - 1, 0)], grid[min(peak + 1, _GRID_POINTS - 1)]
-    search = minimize_scalar(lambda bp: -solved(bp).value, bounds=bounds, options={"xatol": 2e-3})
-    best_bp: float = max(grid[peak], float(search.x), key=lambda bp: solved(bp).value)
-    # In a calm model every wide tolerance earns the same, and the table's mean is the fair pick.
-    best = solved(best_bp).value
-    tied = own_bp >= low and solved(own_bp).value >= best - _TIE * abs(best)
-    return own_bp if tied else best_bp
+    def __init__(self, config: Config, start_bp: float) -> None:
+        self._config, self._start_bp = config, start_bp
+        self._tried: dict[float, Summary | None] = {}
+
+    def walk(self, stride: float) -> None:
+        """Stride on until the value falls, or until going further cannot help."""
+        widens, tolerance_bp = stride > 1, self._start_bp
+        for _ in range(_MAX_STRIDES):
+            summary, is_allowed = self._solved(tolerance_bp), self._excess(tolerance_bp) <= 0
+            falls = not self._ties(tolerance_bp, max(map(self._value, self._tried)))
+            if widens and summary and is_allowed and (falls or summary.reject_rate < _TIE):
+                return
+            if not widens and (falls or not is_allowed or tolerance_bp < _NARROWEST_BP):
+                return
+            tolerance_bp *= stride
+
+    def refine(self) -> None:
+        """Close in on the peak, and on the edge of the caps if the peak lies past it."""
+        peak_bp = max(self._tried, key=self._value)
+        (low_bp, high_bp), peak = self._neighbours(peak_bp), self._value(peak_bp)
+        is_flat = self._ties(low_bp, peak) or self._ties(high_bp, peak)
+        if not is_flat and self._excess(high_bp) <= 0:
+            minimize_scalar(
+                lambda bp: -max(self._value(bp), peak - abs(peak) - 1),  # finite, if unsolved
+                (low_bp, peak_bp, high_bp),
+                options={"xtol": _PRECISION},
+            )
+        if self._excess(max(self._tried, key=self._value)) > 0:
+            high_bp = self.best()
+            low_bp = self._neighbours(high_bp)[0]
+            if self._excess(low_bp) > 0:
+                brentq(self._excess, low_bp, high_bp, rtol=_EDGE_PRECISION)
+
+    def best(self) -> float:
+        allowed = [bp for bp in self._tried if self._excess(bp) <= 0]
+        if not allowed:
+            raise SolveError(f"{self._config.name} has no solution with a fixed tolerance")
+        best_bp = max(allowed, key=self._value)
+        # In a calm model every wide tolerance earns the same, and the table's own is the fair pick.
+        is_tied = self._start_bp in allowed and self._ties(self._start_bp, self._value(best_bp))
+        return self._start_bp if is_tied else float(best_bp)
+
+    def _neighbours(self, tolerance_bp: float) -> tuple[float, float]:
+        """Among those tried. At either end, itself."""
+        below = max((bp for bp in self._tried if bp < tolerance_bp), default=tolerance_bp)
+        return below, min((bp for bp in self._tried if bp > tolerance_bp), default=tolerance_bp)
+
+    def _solved(self, tolerance_bp: float) -> Summary | None:
+        if tolerance_bp not in self._tried:
+            try:
+                summary = solve_fixed_tolerance(self._config, tolerance_bp).summary
+            except (SolveError, TableError):
+                summary = None
+            self._tried[tolerance_bp] = summary
+        return self._tried[tolerance_bp]
+
+    def _value(self, tolerance_bp: float) -> float:
+        summary = self._solved(tolerance_bp)
+        return summary.value if summary else -math.inf
+
+    def _ties(self, tolerance_bp: float, best: float) -> bool:
+        return self._value(tolerance_bp) >= best - _TIE * abs(best)
+
+    def _excess(self, tolerance_bp: float) -> float:
+        """How far the worst tier is over its cap, in logs, where that is nearly straight."""
+        if (summary := self._solved(tolerance_bp)) is None:
+            return 1.0
+        rates = (tier.reject_rate for tier in (summary.tiers or {"": summary}).values())
+        caps = (tier.max_reject_rate or 1 for tier in self._config.by_tier.values())
+        return max(math.log(rate / cap + 1e-9) for rate, cap in zip(rates, caps, strict=True))
 
 
 def _mean_tolerance_bp(table: Table, node: int) -> float:
-    """Over the sizes by volume, with no inventory and a score of 0."""
-    config = table.config
-    flat = np.s_[:, BID, config.inventory_steps, 0, node]
-    demand = Requesters(config).intensity(np.arange(len(table.quoted)), table.offset_bp[flat], 0.0)
-    volume = demand * config.ladder.sizes * table.quoted[:, BID, config.inventory_steps]
-    return float(np.average(table.tolerance_bp[flat], weights=volume + 1e-200))
+    """Over the sizes and tiers that may reject, by volume, with no inventory and scores of 0."""
+    clients, flat = Requesters(table.config), int(np.searchsorted(table.inventory, 0))
+    cells = [
+        (tier.offset_bp[:, BID, flat, 0, node], tier.tolerance_bp[:, BID, flat, 0, node])
+        for tier in table.by_tier.values()
+    ]
+    offset_bp, tolerance_bp = np.concatenate(cells, axis=1)
+    bids, rejects = np.flatnonzero(clients.sign > 0), np.isfinite(tolerance_bp)
+    volume = clients.intensity(bids, offset_bp, 0.0) * clients.size[bids]
+    volume *= np.tile(table.quoted[:, BID, flat], len(cells))
+    return float(np.average(tolerance_bp[rejects], weights=volume[rejects] + 1e-200))

@@ -1,97 +1,120 @@
-"""A whole backtest: its checks, its runs, and their summary."""
+"""A whole backtest: its inputs, its runs, and their summary."""
 
-import logging
 from collections.abc import Callable
+from pathlib import Path
+from typing import Unpack
 
 import numpy as np
 
-from lastlook.config import PROTOCOLS
-from lastlook.errors import LastlookError, RequestError
-from lastlook.policy import Policy
+from lastlook.errors import LastlookError
+from lastlook.files import StrPath, atomic_write
 from lastlook.table import Floats, Table
+from lastlook_precompute.backtest import checks
 from lastlook_precompute.backtest.crowd import Crowd
 from lastlook_precompute.backtest.dealer import Dealer
+from lastlook_precompute.backtest.figures import PolicyName, RejectRates, lead, performance
 from lastlook_precompute.backtest.ledger import Blotter, add_up
-from lastlook_precompute.backtest.result import Backtest, Figures, PolicyName, lead, outcome
-from lastlook_precompute.backtest.rivals import best_fixed_tolerance, solve_rivals
+from lastlook_precompute.backtest.result import Backtest
+from lastlook_precompute.backtest.rivals import solve_rivals
 from lastlook_precompute.backtest.tape import Tape, Times, VolatilityFeed
-from lastlook_precompute.logs import Ticks
+from lastlook_precompute.logs import Log, ReadKeywords, ReadOptions, Ticks, list_files, read_ticks
 from lastlook_precompute.logs.silences import HOUR_NS
 from lastlook_precompute.simulate.arguments import MAX_SEED, real_number, whole_number
 
-NOTE = "The prices are real, from the file. The clients are not: they are simulated from the model."
+NOTE = "The prices are the file's. The clients are simulated from the model."
 MAX_RUNS = 1000
-MAX_REQUESTS = 20_000_000  # for each policy, over all runs
-MAX_REQUESTS_A_RUN = 1_000_000
-FAR_VOLATILITY = 1.5  # as a ratio, either way
 INTERVALS = 480
 
-log = logging.getLogger(__name__)
+Progress = Callable[[float], None] | None
 
 
 def backtest(
-    table: Table,
-    ticks: Ticks,
+    table: Table | StrPath,
+    ticks: Log | Ticks,
     *,
     runs: int = 8,
     seed: int = 0,
     fixed_tolerance_bp: float | None = None,
-    progress: Callable[[float], None] | None = None,
+    out: StrPath | None = None,
+    progress: Progress = None,
+    **reading: Unpack[ReadKeywords],
 ) -> Backtest:
-    """Replay `ticks` for each of `runs` draws of the clients, under the table and its rivals."""
+    """Replay ticks for each of `runs` draws of the clients, under a table and its rivals.
+
+    `ticks` is a file, a folder, several files, or a polars or pandas frame, and keywords such as
+    `time_unit` and `columns` say how to read it. `out` names an HTML page to write. `progress` is
+    called with the share done. Raises `LastlookError` for a wrong input or a run past the limits.
+    """
     runs = whole_number("runs", runs, 2, MAX_RUNS)
     seed = whole_number("seed", seed, 0, MAX_SEED)
-    config, tape = table.config, Tape(ticks)
-    feed = VolatilityFeed(tape, config.volatility_bp)
-    _check_fit(table, tape)
-    tables: dict[PolicyName, Table] = {"optimal": table}
-    crowd = Crowd(table, tape, feed)
-    _check_size(crowd.expected_requests, runs)
-    unquoted_share = float(np.isnan(_priced_volatility_bp(table, feed.bp)).mean())
-    _warn(table, crowd, unquoted_share)
-
     if fixed_tolerance_bp is not None:
         fixed_tolerance_bp = real_number("the fixed tolerance", fixed_tolerance_bp, 0, 1000)
-    if PROTOCOLS[config.protocol].rejects:
-        if fixed_tolerance_bp is None:
-            fixed_tolerance_bp = best_fixed_tolerance(table, tape.volatility_bp)
-        tables["firm"], tables["fixed_tolerance"] = solve_rivals(
-            config, fixed_tolerance_bp, feed.bp
-        )
-    elif fixed_tolerance_bp is not None:
-        raise LastlookError(
-            f"{config.name} has firm quotes, which take no tolerance. "
-            "Solve it with another protocol, or leave the fixed tolerance out."
-        )
+    options = ReadOptions.of(reading)
+    inputs = [] if isinstance(ticks, Ticks) else list_files(ticks)
+    if not isinstance(table, Table):
+        inputs, table = [*inputs, Path(table)], Table.load(table)
+    if out is not None and Path(out).resolve() in {path.resolve() for path in inputs}:
+        raise LastlookError(f"--out would overwrite the input {out}. Name another file.")
+
+    ticks = read_ticks(ticks, options)
+    ticks.check_pair(table.config.name)
+    ticks.check_latency(min(min(t.ladder.latency_ms) for t in table.config.by_tier.values()))
+    if out is None:
+        return _run(table, ticks, runs, seed, fixed_tolerance_bp, progress)
+    from lastlook_precompute.backtest.page import render  # Matplotlib is slow to load
+
+    with atomic_write(out) as file:  # first, so that a page that cannot be written costs no run
+        result = _run(table, ticks, runs, seed, fixed_tolerance_bp, progress)
+        file.write(render(result))
+    return result
+
+
+def _run(
+    table: Table, ticks: Ticks, runs: int, seed: int, tolerance_bp: float | None, progress: Progress
+) -> Backtest:
+    tape = Tape(ticks)
+    feed = VolatilityFeed(tape, table.config.volatility_bp)
+    checks.check_fit(table, tape)
+    crowd = Crowd(table, tape, feed)
+    checks.check_size(crowd, runs)
+    unquoted_share = float(np.isnan(_priced_volatility_bp(table, feed.bp)).mean())
+    checks.warn_of_volatility(table, crowd, unquoted_share)
+    checks.warn_of_toxicity(table, crowd)
+    rivals, tolerance_bp = solve_rivals(table, tolerance_bp, tape.volatility_bp, feed.bp)
 
     times_ns = np.array([tape.end_ns * index // INTERVALS for index in range(INTERVALS + 1)])
-    ledgers = _replay(tables, crowd, times_ns, runs, seed, progress)
-    outcomes = {name: outcome(ledger) for name, ledger in ledgers.items()}
-    predicted = _predicted_reject_rate(table, feed.bp)
-    figures = Figures(
-        model=config.name,
+    ledgers = _replay({"optimal": table, **rivals}, crowd, times_ns, runs, seed, progress)
+    policies = {name: performance(ledger, [*table.tiers]) for name, ledger in ledgers.items()}
+    ours, trailing_bp = policies["optimal"], feed.at(times_ns)
+
+    def predicted(part: Table) -> float:
+        return float(np.nanmean(_predicted_reject_rate(part, feed.bp)))
+
+    tiers = {
+        name: RejectRates(own.reject_rate.mean, predicted(table.tiers[name]))
+        for name, own in (ours.tiers or {}).items()
+    }
+    return Backtest(
+        model=table.config.name,
         version=table.version,
         note=NOTE,
         ticks=ticks.mid.size,
         hours=tape.end_ns / HOUR_NS,
         runs=runs,
         volatility_bp=tape.volatility_bp,
-        reject_rate=outcomes["optimal"].reject_rate.mean,
-        predicted_reject_rate=float(np.nanmean(predicted)),
+        reject_rate=ours.reject_rate.mean,
+        predicted_reject_rate=predicted(table),
         unquoted_share=unquoted_share,
-        fixed_tolerance_bp=fixed_tolerance_bp,
-        policies=outcomes,
-        lead_over={name: lead(ledgers["optimal"], ledgers[name]) for name in list(tables)[1:]},
-    )
-    trailing_bp = feed.at(times_ns)
-    return Backtest(
-        figures,
-        times_ns / HOUR_NS,
-        tape.mid[tape.tick_at(times_ns)],
-        trailing_bp,
-        _priced_volatility_bp(table, trailing_bp),
-        _predicted_reject_rate(table, trailing_bp),
-        ledgers,
+        fixed_tolerance_bp=tolerance_bp,
+        policies=policies,
+        lead_over={name: lead(ledgers["optimal"], ledgers[name]) for name in rivals},
+        tiers=tiers or None,
+        times_hours=times_ns / HOUR_NS,
+        mids=tape.mid[tape.tick_at(times_ns)],
+        trailing_volatilities_bp=trailing_bp,
+        table_volatilities_bp=_priced_volatility_bp(table, trailing_bp),
+        predicted_reject_rates=_predicted_reject_rate(table, trailing_bp),
+        ledgers=ledgers,
     )
 
 
@@ -101,12 +124,14 @@ def _replay(
     times_ns: Times,
     runs: int,
     seed: int,
-    progress: Callable[[float], None] | None,
+    progress: Progress,
 ) -> dict[PolicyName, Blotter]:
     config = tables["optimal"].config
     dealers = {name: Dealer(table, crowd) for name, table in tables.items()}
     ledgers: dict[PolicyName, list[Blotter]] = {name: [] for name in tables}
     for run in range(runs):
+        for dealer in dealers.values():
+            dealer.start(seed, run)
         for spell in crowd.spells(seed, run):
             for dealer in dealers.values():
                 dealer.trade(spell)
@@ -114,8 +139,9 @@ def _replay(
                 progress((run + spell.span_ns[1] / crowd.tape.end_ns) / runs)
         for name, dealer in dealers.items():
             ledgers[name].append(add_up(dealer.entries, config, crowd.tape, times_ns))
-            dealer.start()
-    return {name: Blotter(*np.stack(each, axis=1)) for name, each in ledgers.items()}
+    return {
+        name: Blotter(*map(np.array, zip(*each, strict=True))) for name, each in ledgers.items()
+    }
 
 
 def _priced_volatility_bp(table: Table, trailing_bp: Floats) -> Floats:
@@ -127,63 +153,3 @@ def _predicted_reject_rate(table: Table, trailing_bp: Floats) -> Floats:
     priced_bp = _priced_volatility_bp(table, trailing_bp)
     rates = [summary.reject_rate for summary in table.summaries]
     return np.where(np.isnan(priced_bp), np.nan, np.interp(priced_bp, table.volatility_bp, rates))
-
-
-def _check_fit(table: Table, tape: Tape) -> None:
-    config, lowest_mid = table.config, float(tape.mid.min())
-    advice = "Check that the table and the ticks are of the same pair."
-    try:
-        for mid in (lowest_mid, float(tape.mid.max())):
-            Policy(table).quote(mid, 0, 0)
-    except RequestError as error:
-        raise LastlookError(f"{config.name} cannot price these ticks ({error}). {advice}") from None
-    tick_bp = 1e4 * config.tick / lowest_mid
-    if tick_bp * max(config.ladder.price_sensitivity) > 8:
-        raise LastlookError(
-            f"{config.name}'s tick of {config.tick:g} is {tick_bp:.1f} bp at a mid of "
-            f"{lowest_mid:g}, so rounding would swamp its quotes. {advice}"
-        )
-    spells_ns = np.diff(tape.openings_ns, append=tape.end_ns)
-    if spells_ns.max() <= 1e6 * max(config.ladder.latency_ms):
-        raise LastlookError(
-            f"the ticks are shorter than {config.name}'s latency. Check latency_ms and --time-unit."
-        )
-
-
-def _check_size(requests: float, runs: int) -> None:
-    if requests > MAX_REQUESTS_A_RUN or runs * requests > MAX_REQUESTS:
-        raise LastlookError(
-            f"the backtest would hold {runs} runs of about {requests:,.0f} requests, and the "
-            f"limits are {MAX_REQUESTS_A_RUN:,} a run and {MAX_REQUESTS:,} in all. "
-            "Use fewer runs, or split the file by date."
-        )
-
-
-def _warn(table: Table, crowd: Crowd, unquoted_share: float) -> None:
-    name, measured_bp = table.config.name, crowd.tape.volatility_bp
-    low, high = table.volatility_bp[[0, -1]]
-    if not low / FAR_VOLATILITY <= measured_bp <= high * FAR_VOLATILITY:
-        log.warning(
-            "%s was solved for a volatility of %s bp a day, far from the file's %.1f. Solve it "
-            "with volatility_bp = %.3g, or with a volatility_range_bp that covers the file.",
-            *(name, f"{low:g} to {high:g}" if low < high else f"{low:g}", measured_bp, measured_bp),
-        )
-    if unquoted_share:
-        log.warning(
-            "%s does not quote for %.1f%% of the time, when the trailing volatility is above its "
-            "%g. It peaks at %.0f: widen volatility_range_bp.",
-            *(name, 100 * unquoted_share, high, crowd.feed.bp.max()),
-        )
-    reach_bp = np.array([lean.most_toxicity_bp for lean in crowd.leans])
-    if (short := reach_bp < 0.95 * crowd.clients.toxicity_bp).any():
-        column = int(short.argmax())
-        log.warning(
-            "%s: the mid moves too little within the latency for a toxicity of %g bp. Size %g "
-            "gets %.3f bp, and its requests bunch on the largest moves.",
-            *(
-                name,
-                crowd.clients.toxicity_bp[column],
-                crowd.clients.size[column],
-                reach_bp[column],
-            ),
-        )

@@ -1,4 +1,4 @@
-"""The real prices, on a clock that stops while the market is closed."""
+"""The file's prices, on a clock that stops while the market is closed."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,7 +8,7 @@ from lastlook.volatility import STEP_S
 from lastlook_precompute.logs import Ticks
 from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS, longest_wait_ns
 from lastlook_precompute.logs.volatility import MIN_CLOSURE_S, VolatilityPath, measure_volatility
-from lastlook_precompute.simulate.market import Indices
+from lastlook_precompute.simulate.clients import Indices
 
 Times = NDArray[np.int64]  # nanoseconds of open market since the first tick
 

@@ -1,11 +1,11 @@
-"""`lastlook backtest`: a table and its rivals on real ticks."""
+"""`lastlook backtest`: a table and its rivals on a file of ticks."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from lastlook_precompute.commands.log_options import log_options
+from lastlook_precompute.commands.log_options import log_flag, log_options
 
 if TYPE_CHECKING:
     from lastlook_precompute.logs import ReadOptions
@@ -13,14 +13,7 @@ if TYPE_CHECKING:
 
 @click.command("backtest")
 @click.argument("table_file", metavar="TABLE", type=click.Path(path_type=Path))
-@click.option(
-    "--ticks",
-    "ticks_file",
-    required=True,
-    metavar="FILE",
-    type=click.Path(path_type=Path),
-    help="CSV of time, bid, ask or of time, mid; plain, zipped or gzipped.",
-)
+@log_flag("--ticks", "A file or folder of time, bid, ask or of time, mid. May be repeated.")
 @log_options
 @click.option("--runs", default=8, help="Draws of the clients. More narrow the error bars.")
 @click.option("--seed", default=0, help="The same seed gives the same result.")
@@ -35,7 +28,7 @@ if TYPE_CHECKING:
 )
 def command(
     table_file: Path,
-    ticks_file: Path,
+    ticks: tuple[Path, ...],
     options: "ReadOptions",
     runs: int,
     seed: int,
@@ -43,46 +36,23 @@ def command(
     as_json: bool,
     out: Path | None,
 ) -> None:
-    """Replay real ticks with simulated clients, beside firm quotes and a fixed tolerance."""
+    """Replay ticks with simulated clients, beside firm quotes and a fixed tolerance."""
     import msgspec
 
-    from lastlook.errors import LastlookError
-    from lastlook.files import atomic_write
     from lastlook.progress import progress_bar
-    from lastlook.table import Table
     from lastlook_precompute.backtest import backtest
-    from lastlook_precompute.backtest.describe import describe
-    from lastlook_precompute.logs import read_ticks
 
-    if out and out.resolve() in (table_file.resolve(), ticks_file.resolve()):
-        raise LastlookError(f"--out would overwrite the input {out}. Name another file.")
-    table = Table.load(table_file)
     with progress_bar("Replaying") as progress:
         result = backtest(
-            table,
-            read_ticks(ticks_file, options),
+            table_file,
+            ticks,
             runs=runs,
             seed=seed,
             fixed_tolerance_bp=fixed_tolerance_bp,
+            out=out,
             progress=progress,
+            **vars(options),
         )
-    if as_json:
-        click.echo(msgspec.json.encode(result.figures).decode())
-    else:
-        for block in describe(result.figures):
-            click.echo(block if isinstance(block, str) else _tabulate(block))
+    click.echo(msgspec.json.encode(result.figures).decode() if as_json else result)
     if out:
-        from lastlook_precompute.backtest.page import render
-
-        page = render(result)
-        with atomic_write(out) as file:
-            file.write(page)
         click.echo(f"Wrote {out}", err=as_json)
-
-
-def _tabulate(rows: list[list[str]]) -> str:
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    lines = (
-        "   ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows
-    )
-    return "\n" + "".join(f"  {line}\n" for line in lines)

@@ -12,9 +12,11 @@ import numpy as np
 
 from lastlook.config import SECONDS_PER_DAY
 from lastlook.errors import LastlookError
+from lastlook.export import as_text
 from lastlook.files import StrPath, atomic_write
 from lastlook.table import Floats
-from lastlook_precompute.simulate.market import Indices, Market, next_score
+from lastlook_precompute.simulate.clients import Flags, Indices
+from lastlook_precompute.simulate.market import Market
 from lastlook_precompute.simulate.paths import Step
 
 MAX_LOG_ROWS = 20_000_000
@@ -24,6 +26,7 @@ US_PER_DAY = SECONDS_PER_DAY * 1_000_000
 TICK_EVERY_US = 1_000_000
 QUOTE_EVERY_US = 60_000_000  # besides the rows at each request, so that a decaying score shows
 EXTRA_DECIMALS = 4  # beyond the tick's: rounded prices would bias a fitted price sensitivity
+_LEAST_QUIET_SHARE = 0.1  # of the variance, where the marks alone would use it up
 
 Columns = dict[str, Any]
 
@@ -31,18 +34,20 @@ Columns = dict[str, Any]
 class PathLog:
     """Watches the first path of a batch, then writes its three files, all or none."""
 
-    def __init__(self, market: Market, folder: StrPath, hours: float, requests: float) -> None:
+    def __init__(
+        self, market: Market, folder: StrPath, hours: float, requests: float, hedges: float
+    ) -> None:
         self._market = market
         self._folder = Path(folder)
         self._latency_us = np.rint(market.clients.latency_ms * 1000).astype(np.intp)
         # The log opens one latency before the run, so that the first request has a quote to hit.
         self._opening_us = int(self._latency_us.max())
         self._end_us = self._opening_us + round(hours / 24 * US_PER_DAY)
-        self._states: list[tuple[int, int, float]] = []  # time, row, score
+        self._states: list[tuple[int, int, Floats]] = []  # time, inventory in steps, scores
         self._requests: list[tuple[int, int, float, bool]] = []  # time, column, mark, accepted
 
-        ladders = 2 * requests + self._end_us / QUOTE_EVERY_US
-        rows = self._end_us / TICK_EVERY_US + 3 * requests + ladders * market.columns / 2
+        ladders = 2 * requests + hedges + self._end_us / QUOTE_EVERY_US
+        rows = self._end_us / TICK_EVERY_US + 3 * requests + ladders * market.move.size / 2
         if rows > MAX_LOG_ROWS:
             raise LastlookError(
                 f"the logs would hold about {rows:.2g} rows, and the limit is {MAX_LOG_ROWS:,}. "
@@ -54,15 +59,13 @@ class PathLog:
     def watch(self, step: Step) -> None:
         paths = step.paths
         if not self._states:
-            self._states.append((0, paths.row[0], step.score_before_wait[0]))
-        if paths.number[0] == 0 and (step.accepted[0] or step.rejected[0]):
+            self._states.append((0, paths.steps[0], step.score_before_wait[:, 0].copy()))
+        if paths.number[0] == 0 and (step.requested[0] or step.steps_after[0] != paths.steps[0]):
             time = self._opening_us + round(paths.days[0] * US_PER_DAY)
             time = max(time, self._states[-1][0] + 1)  # two marks cannot end on one tick
-            column, accepted = step.column[0], step.accepted[0]
-            row = paths.row[0] + self._market.row_move[column] * accepted
-            score = next_score(self._market.config, paths.score[0], accepted, ~accepted)
-            self._states.append((time, row, float(score)))
-            self._requests.append((time, column, step.mark_bp[0], accepted))
+            self._states.append((time, step.steps_after[0], step.score_after[:, 0].copy()))
+            if step.requested[0]:
+                self._requests.append((time, step.column[0], step.mark_bp[0], step.accepted[0]))
 
     def write(self, random: np.random.Generator) -> None:
         import polars as pl  # slow to load, and most runs write no logs
@@ -75,6 +78,12 @@ class PathLog:
                 frame = frame.with_columns(
                     pl.selectors.by_name("size", require_all=False).cast(str)
                 )
+                if tiers := self._market.config.tiers:
+                    names = {tier: as_text(name) for tier, name in enumerate(tiers)}
+                    tier = pl.selectors.by_name("tier", require_all=False)
+                    frame = frame.with_columns(tier.replace_strict(names, return_dtype=pl.String))
+                else:
+                    frame = frame.drop("tier", strict=False)
                 frame.write_csv(
                     drafts.enter_context(atomic_write(self._folder / name)),
                     datetime_format="%Y-%m-%dT%H:%M:%S%.6fZ",
@@ -91,14 +100,15 @@ class PathLog:
         quote_time = time - self._latency_us[column]
 
         heartbeats = np.arange(0, self._end_us, QUOTE_EVERY_US)
-        ladder_time = np.unique(np.concatenate([heartbeats, quote_time, time, [self._end_us]]))
+        changes = [time for time, _, _ in self._states]
+        ladder_time = np.unique(np.concatenate([heartbeats, quote_time, changes, [self._end_us]]))
         tick_time = np.union1d(ladder_time, _quiet_ticks(self._end_us, quote_time, time))
         move_bp = _mid_path_bp(
             tick_time,
             np.searchsorted(tick_time, quote_time),
             np.searchsorted(tick_time, time),
             clients.sign[column] * requests["mark"],
-            market.config.volatility_bp,
+            self._quiet_volatility_bp(column, requests["mark"]),
             random,
         )
         mid = START_MID_TICKS * market.config.tick * np.exp(1e-4 * move_bp)
@@ -106,15 +116,16 @@ class PathLog:
         ladder_mid = mid[np.searchsorted(tick_time, ladder_time)]
         offset_bp, quoted = self._ladders(ladder_time)
         prices = ladder_mid[:, None] * (1 - 1e-4 * clients.sign * offset_bp)
-        bids, asks = np.hsplit(np.where(quoted, prices, np.nan), 2)
-        sizes = market.config.ladder.sizes
+        sizes, tiers = market.config.ladder.sizes, len(clients.tiers)
+        bids, asks = np.where(quoted, prices, np.nan).reshape(-1, 2, len(sizes)).swapaxes(0, 1)
         return {
             "quotes.csv": {
-                "time": START + ladder_time.repeat(len(sizes)),
-                "mid": ladder_mid.repeat(len(sizes)),
-                "size": np.tile(sizes, ladder_time.size),
+                "time": START + ladder_time.repeat(tiers * len(sizes)),
+                "mid": ladder_mid.repeat(tiers * len(sizes)),
+                "size": np.tile(sizes, ladder_time.size * tiers),
                 "bid": bids.ravel(),
                 "ask": asks.ravel(),
+                "tier": np.tile(clients.tier[::2], ladder_time.size),
             },
             "requests.csv": {
                 "time": START + time,
@@ -123,20 +134,33 @@ class PathLog:
                 "size": clients.size[column],
                 "price": prices[np.searchsorted(ladder_time, quote_time), column],
                 "accepted": requests["accepted"].copy(),
+                "tier": clients.tier[column],
             },
             "ticks.csv": {"time": START + tick_time, "mid": mid},
         }
 
-    def _ladders(self, time: Indices) -> tuple[Floats, Any]:
+    def _ladders(self, time: Indices) -> tuple[Floats, Flags]:
         """Every column's offset at each time, just after any request then, and if it is quoted."""
-        market = self._market
-        states = np.array(self._states, [("time", np.intp), ("row", np.intp), ("score", float)])
-        state = states[np.searchsorted(states["time"], time, side="right") - 1]
-        waited_days = (time - state["time"]) / US_PER_DAY
-        score = state["score"] * np.exp(-market.clients.score_decay_per_day * waited_days)
-        start, weight = market.locate(state["row"], score)
-        at = start[:, None] + np.arange(market.columns)
-        return market.offset_bp(at, weight[:, None]), market.quoted[state["row"]]
+        market, clients = self._market, self._market.clients
+        since, steps, scores = (np.array(each) for each in zip(*self._states, strict=True))
+        state = np.searchsorted(since, time, side="right") - 1
+        waited_days = (time - since[state]) / US_PER_DAY
+        scores = scores[state].T * np.exp(-np.outer(clients.score_decays_per_day, waited_days))
+        row, across = market.rows(steps[state])
+        start, weight = market.locate(row, scores)
+        column = np.arange(clients.tier.size)[:, None]
+        at = start[clients.tier] + column % clients.tier_columns
+        offset_bp = market.offset_bp(at, weight[clients.tier], across)
+        return offset_bp.T, market.fits(steps[state], column).T
+
+    def _quiet_volatility_bp(self, column: Indices, mark_bp: Floats) -> float:
+        """That of the mid between requests, so that with `[marks]` the whole has the config's."""
+        market, clients = self._market, self._market.clients
+        has_marks = np.array([bool(tier.marks) for tier in clients.tiers])[clients.tier[column]]
+        brownian = np.sum(market.marks.brownian_sd_bp[column[has_marks]] ** 2)
+        whole = market.config.volatility_bp**2 * self._end_us / US_PER_DAY
+        left = (whole - np.sum(mark_bp[has_marks] ** 2)) / max(whole - brownian, whole / 2)
+        return market.config.volatility_bp * math.sqrt(max(left, _LEAST_QUIET_SHARE))
 
 
 def _quiet_ticks(end_us: int, quote_time: Indices, time: Indices) -> Indices:

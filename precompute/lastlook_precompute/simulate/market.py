@@ -1,135 +1,153 @@
-"""One table at its config's volatility, and the clients who trade on it, for arrays of states.
+"""One table at its config's volatility, read for arrays of states.
 
-A column is a (side, size) pair, bids first. A row is a place on the table's inventory grid.
+An inventory is a whole number of the config's steps. Its row is the table's node at or below it.
 """
 
+from typing import NamedTuple
+
 import numpy as np
-from numpy.typing import NDArray
 
-from lastlook.config import PROTOCOLS, SECONDS_PER_DAY, Config, FillRule
+from lastlook.config import PROTOCOLS
+from lastlook.score import ScoreRule
 from lastlook.table import Floats, Table
+from lastlook_precompute.simulate.clients import (
+    Flags,
+    Indices,
+    MarkSampler,
+    Requesters,
+    in_steps,
+    pick,
+    shared,
+)
+from lastlook_precompute.simulate.hedges import MINUTES_PER_DAY, HedgeTerms
 
-Indices = NDArray[np.intp]
-Flags = NDArray[np.bool_]
-
-_MAX_EXPONENT = 300.0  # a state with such demand is left at once, and sums of it stay finite
+_FIRM_BP = 1e9  # stands for an infinite tolerance, which could not be interpolated
 
 
-class Requesters:
-    """What a config says of the clients, by column. Times are in days."""
+class Rows(NamedTuple):
+    """Where inventories lie on the table's axis."""
 
-    def __init__(self, config: Config) -> None:
-        ladder = config.ladder
-        self.sign = np.repeat([1.0, -1.0], len(ladder.sizes))
-        self.size = np.tile(ladder.sizes, 2)
-        self.latency_ms = np.tile(ladder.latency_ms, 2)
-        self.requests_per_day = np.tile(ladder.requests_per_day, 2)
-        self.price_sensitivity = np.tile(ladder.price_sensitivity, 2)
-        self.logistic = ladder.demand == "logistic"
-        self.half_demand_bp = np.tile(ladder.half_demand_bp or np.zeros(len(ladder.sizes)), 2)
-        self.toxicity_bp = np.tile(ladder.toxicity_bp, 2)
-        self.toxicity_decay = np.tile(ladder.toxicity_decay, 2)
-        self.flow_decay = config.reputation.flow_decay
-        self.score_decay_per_day = config.reputation.rule.decay_per_s * SECONDS_PER_DAY
-
-    def intensity(
-        self, column: Indices | int, offset_bp: Floats | float, score: Floats | float
-    ) -> Floats:
-        """Requests a day. It falls as the offset or the score rises."""
-        fall = self.price_sensitivity[column] * (offset_bp - self.half_demand_bp[column])
-        if self.logistic:
-            fall = np.logaddexp(0, fall)
-        exponent = np.minimum(-fall - self.flow_decay * score, _MAX_EXPONENT)
-        return np.asarray(self.requests_per_day[column] * np.exp(exponent))
-
-    def ceilings(self, offsets_bp: Floats, scores: Floats) -> Floats:
-        """The most intensity until the next request, by (score cell, row, column).
-
-        The offsets are by (score, row, column), and linear between the scores.
-        """
-        tightest_bp = np.minimum(offsets_bp[:-1], offsets_bp[1:])
-        ceilings = self.intensity(np.arange(self.size.size), tightest_bp, scores[:-1, None, None])
-        if self.score_decay_per_day:  # the score may sink into any lower cell
-            ceilings = np.maximum.accumulate(ceilings)
-        return np.maximum(ceilings, 1e-200)
-
-    def toxicity(self, column: Indices | int, offset_bp: Floats | float) -> Floats:
-        """The mean move against the dealer in bp, given a request."""
-        if not self.toxicity_decay.any():
-            return self.toxicity_bp[column]
-        exponent = np.minimum(-self.toxicity_decay[column] * offset_bp, _MAX_EXPONENT)
-        return np.asarray(self.toxicity_bp[column] * np.exp(exponent))
+    row: Indices
+    across: Floats | None  # toward the next node; None where the axis holds every inventory
 
 
 class Market:
     """The stored controls, and a way to draw the next request without stepping through time.
 
     Requests are drawn by thinning. Candidates arrive at a ceiling that holds for a whole cell of
-    the table's score grid, and each is kept with probability intensity / ceiling. That is exact,
-    even while the score decays, and prices one column where a direct draw would price them all.
+    the table's grid, and each is kept with probability intensity / ceiling. That is exact, even
+    while the score decays, and prices one column where a direct draw would price them all.
     """
 
     def __init__(self, table: Table) -> None:
         self.config = config = table.config
-        self.clients = Requesters(config)
-        self.rule = PROTOCOLS[config.protocol]
-        self.inventory = table.inventory
-        self.flat_row = config.inventory_steps
-        self.row_move = np.concatenate([config.size_steps, np.negative(config.size_steps)])
-        latency_days = self.clients.latency_ms / (1000 * SECONDS_PER_DAY)
-        self.mark_std_bp = config.volatility_bp * np.sqrt(latency_days)
-        self.columns = self.row_move.size
-        self.quoted = table.quoted.T.reshape(-1, self.columns)  # by (row, column)
+        self.clients = clients = Requesters(config)
+        self.marks = MarkSampler(clients, config.volatility_bp)
+        self.hedging = HedgeTerms.of(config)
+        self.step = config.inventory_step
+        self.move = np.rint(clients.sign * clients.size / self.step).astype(np.intp)
+        improves = [PROTOCOLS[tier.protocol].improves for tier in clients.tiers]
+        self._kept_beyond_bp = shared(np.where(improves, 0.0, np.inf))  # the tolerance
+        self.rules = [tier.reputation.rule for tier in clients.tiers]
+        self._nodes, self._is_even = in_steps(table), table.is_even
+        self._columns = clients.tier_columns
 
-        node = table.summaries.index(table.summary)
-        self._scores = table.score
-        self._offsets = table.offset_bp[..., node].ravel(order="F")
-        self._tolerances = table.tolerance_bp[..., node].ravel(order="F")
-        ceilings = self.clients.ceilings(self._offsets.reshape(-1, *self.quoted.shape), table.score)
-        self._cumulative = (ceilings * self.quoted).cumsum(axis=-1).ravel()
+        # The tiers' cells lie end to end, each by (score, row, column).
+        layer, tiers = table.summaries.index(table.summary), list(table.by_tier.values())
+        self._scores = [tier.score for tier in tiers]
+        self._first_cells = np.cumsum([0, *(scores.size for scores in self._scores[:-1])])
+        shape = (-1, self._nodes.size, self._columns)
+        offsets = [tier.offset_bp[..., layer].T.reshape(shape) for tier in tiers]
+        self._offsets = np.concatenate(offsets, axis=None)
+        tolerances = [tier.tolerance_bp[..., layer].T for tier in tiers]
+        self._tolerances = np.minimum(np.concatenate(tolerances, axis=None), _FIRM_BP)
 
-    def locate(self, row: Indices, score: Floats) -> tuple[Indices, Floats]:
-        """Where each state's columns start, and how far across its cell the score lies."""
-        place = np.interp(score, self._scores, np.arange(self._scores.size))
-        cell = np.minimum(place.astype(np.intp), self._scores.size - 2)
-        return (cell * self.inventory.size + row) * self.columns, place - cell
+        columns, tops = np.arange(self._columns), np.append(self._nodes[1:] - 1, self._nodes[-1])
+        quoted = self.fits(self._nodes[:, None], columns) | self.fits(tops[:, None], columns)
+        quoted |= ((self._nodes < 0) & (tops > 0))[:, None]
+        self._cumulative = np.zeros(self._offsets.size)
+        for index, (tier, first) in enumerate(zip(tiers, self._first_cells, strict=True)):
+            sums = (clients.ceilings(index, tier, offsets[index]) * quoted).cumsum(axis=-1)
+            self._cumulative.reshape(shape)[first : first + len(sums)] = sums
+
+        rates = table.hedge_millions_per_minute
+        self._hedge_rates = np.zeros(self._nodes.size) if rates is None else rates[:, layer].copy()
+
+    def millions(self, steps: Indices) -> Floats:
+        return np.asarray(steps * self.step, float)
+
+    def fits(self, steps: Indices, column: Indices) -> Flags:
+        """Whether a trade stays within the limit."""
+        return np.asarray(np.abs(steps + self.move[column]) <= self._nodes[-1])
+
+    def rows(self, steps: Indices) -> Rows:
+        if self._is_even:
+            return Rows(steps - self._nodes[0], None)
+        place = np.interp(steps, self._nodes, np.arange(self._nodes.size))
+        row = place.astype(np.intp)
+        return Rows(row, place - row)
+
+    def locate(self, row: Indices, scores: Floats) -> tuple[Indices, Floats]:
+        """By (tier, state): where its columns start, and how far across its cell the score lies."""
+        start, weight = np.empty(scores.shape, np.intp), np.empty(scores.shape)
+        for tier, nodes in enumerate(self._scores):
+            place = np.interp(scores[tier], nodes, np.arange(nodes.size))
+            cell = np.minimum(place.astype(np.intp), nodes.size - 2)
+            np.subtract(place, cell, out=weight[tier])
+            cell += self._first_cells[tier]
+            np.multiply(cell * self._nodes.size + row, self._columns, out=start[tier])
+        return start, weight
 
     def candidates_per_day(self, start: Indices) -> Floats:
-        return self._cumulative[start + (self.columns - 1)]
+        return self._cumulative[self._columns - 1 :].take(start)
 
-    def choose(self, start: Indices, share: Floats) -> tuple[Indices, Floats]:
-        """The column in which a uniform `share` of the ceilings falls, and how far up that one."""
-        height = share * self.candidates_per_day(start)
-        at, left = start.copy(), self.columns
+    def choose(self, start: Indices, height: Floats) -> tuple[Indices, Floats]:
+        """Which of a tier's columns holds a height among their ceilings, and how far up it lies."""
+        at, left = start.copy(), self._columns
         while left > 1:  # a bisection of every path's columns at once
             half = left // 2
-            at += half * (self._cumulative[at + (half - 1)] <= height)
+            at += half * (self._cumulative[half - 1 :].take(at) <= height)
             left -= half
         column = at - start
-        return column, height - self._cumulative[at - 1] * (column > 0)
+        return column, height - self._cumulative.take(at - 1) * (column > 0)
 
-    def offset_bp(self, at: Indices, weight: Floats) -> Floats:
-        return self._read(self._offsets, at, weight)
+    def offset_bp(self, at: Indices, weight: Floats, across: Floats | None) -> Floats:
+        return self._read(self._offsets, at, weight, across)
 
-    def tolerance_bp(self, at: Indices, weight: Floats) -> Floats:
-        if not self.rule.rejects:
-            return np.full(at.shape, np.inf)
-        return self._read(self._tolerances, at, weight)
+    def tolerance_bp(self, at: Indices, weight: Floats, across: Floats | None) -> Floats:
+        return self._read(self._tolerances, at, weight, across)
 
-    def _read(self, values: Floats, at: Indices, weight: Floats) -> Floats:
-        low = values[at]
-        return low + weight * (values[at + self.quoted.size] - low)
+    def fill(self, tier: Indices, mark_bp: Floats, tolerance_bp: Floats) -> tuple[Flags, Floats]:
+        """Whether each request is accepted, and the part of its mark that the dealer then keeps.
+
+        This is `Policy.validate` for arrays, before rounding to the tick.
+        """
+        kept_bp = np.minimum(mark_bp, tolerance_bp + pick(self._kept_beyond_bp, tier))
+        return mark_bp >= -tolerance_bp, kept_bp
+
+    def hedge(self, steps: Indices, rows: Rows) -> tuple[Floats, Indices, Floats]:
+        """The table's rate in millions a minute, the next lot in steps, and the lots a day."""
+        rate = _along(self._hedge_rates, rows.row, 1, rows.across)
+        lot = np.clip(-steps, -self.config.hedge_steps, self.config.hedge_steps)
+        return rate, lot, np.abs(rate) * (MINUTES_PER_DAY / self.step) / np.maximum(np.abs(lot), 1)
+
+    def _read(self, values: Floats, at: Indices, weight: Floats, across: Floats | None) -> Floats:
+        low = _along(values, at, self._columns, across)
+        high = _along(values[self._nodes.size * self._columns :], at, self._columns, across)
+        return low + weight * (high - low)
 
 
-def fill(rule: FillRule, mark_bp: Floats, tolerance_bp: Floats) -> tuple[Flags, Floats]:
-    """Whether each request is accepted, and the part of its mark that the dealer then keeps.
-
-    This is `Policy.validate` for arrays, before rounding to the tick.
-    """
-    kept_bp = np.minimum(mark_bp, tolerance_bp) if rule.improves else mark_bp
-    return mark_bp >= -tolerance_bp, kept_bp
+def _along(values: Floats, at: Indices, stride: int, across: Floats | None) -> Floats:
+    low = values.take(at)
+    # Only the last node has no next one, and an inventory there lies no way across.
+    return low if across is None else low + across * (values.take(at + stride, mode="clip") - low)
 
 
-def next_score(config: Config, score: Floats, accepted: Flags, rejected: Flags) -> Floats:
-    rule = config.reputation.rule
-    return np.where(accepted, rule.accepted(score), np.where(rejected, rule.rejected(score), score))
+def next_scores(rules: list[ScoreRule], scores: Floats, accepted: Flags, rejected: Flags) -> Floats:
+    """All by (tier, path)."""
+    after = np.empty(scores.shape)
+    for rule, score, out, yes, no in zip(rules, scores, after, accepted, rejected, strict=True):
+        np.multiply(score, np.array([1, rule.kept_if_accepted]).take(yes), out=out)
+        few = np.flatnonzero(no)
+        out[few] = rule.rejected(score[few])
+    return after

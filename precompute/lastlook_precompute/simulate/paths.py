@@ -1,51 +1,62 @@
-"""A batch of paths, each advanced from one candidate request to its next."""
+"""A batch of paths, each moved from one event to its next: a candidate request, or a hedge."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lastlook.table import Floats
-from lastlook_precompute.simulate.market import Flags, Indices, Market, fill, next_score
+from lastlook_precompute.simulate.clients import Flags, Indices
+from lastlook_precompute.simulate.market import Market, next_scores
 
 
 @dataclass
 class Paths:
-    """Each path's state, and what it has gathered since its clock started."""
+    """Each path's state, and what it has gathered since its clock started. Money is in bp·M."""
 
     number: Indices  # within the batch
-    row: Indices
-    score: Floats
+    steps: Indices  # of inventory
     days: Floats
-    edge: Floats  # bp·M made on fills, against the mid at the fill
     inventory_days: Floats  # ∫ q² dt
+    hedged: Floats  # millions
+    hedging_cost: Floats
+
+    # By (tier, path).
+    score: Floats
     score_days: Floats  # ∫ R dt
+    edge: Floats  # made on fills, against the mid at the fill
+    volume: Floats
     requests: Floats
     rejections: Floats
 
     @staticmethod
-    def start(row: Indices, score: Floats) -> "Paths":
-        return Paths(np.arange(row.size), row.copy(), score.copy(), *np.zeros((6, row.size)))
+    def start(steps: Indices, score: Floats) -> "Paths":
+        desk, tiers = np.zeros((4, steps.size)), np.zeros((6, *score.shape))
+        tiers[0] = score
+        return Paths(np.arange(steps.size), steps.copy(), *desk, *tiers)
 
     def select(self, chosen: Indices) -> "Paths":
-        return Paths(*(getattr(self, field.name)[chosen] for field in fields(self)))
+        return Paths(*(getattr(self, field.name).take(chosen, axis=-1) for field in fields(self)))
 
     def store(self, part: "Paths") -> None:
         for field in fields(self):
-            getattr(self, field.name)[part.number] = getattr(part, field.name)
+            getattr(self, field.name)[..., part.number] = getattr(part, field.name)
 
 
 class Step(NamedTuple):
-    """One candidate on each running path. `paths` has waited for it, but not yet answered it."""
+    """One event on each running path. `paths` has waited for it, but not yet taken it."""
 
     paths: Paths
     score_before_wait: Floats
     days_before_wait: Floats
     column: Indices
     mark_bp: Floats
+    requested: Flags
     accepted: Flags
-    rejected: Flags
+    steps_after: Indices
+    score_after: Floats
 
 
 def advance(
@@ -55,46 +66,90 @@ def advance(
 
     The paper draws the mid's move Y in every step of the latency, and then requests at the tilted
     intensity λ·exp(−αY − α²ν²/2), with α = θ/ν². Over Y ~ N(0, ν²) that intensity averages λ, and
-    given a request Y is N(−θ, ν²). So the wait is drawn at λ and the mark from that law, and the
-    empty steps in between cost nothing.
+    given a request Y is N(−θ, ν²). So the wait is drawn at λ and the mark from that law, or from
+    `[marks]`, and the empty steps in between cost nothing.
     """
-    clients = market.clients
-    decay = clients.score_decay_per_day
-    squared_inventory = market.inventory**2
+    clients, hedging = market.clients, market.hedging
+    tiers = np.arange(len(clients.tiers))[:, None]
     paths = batch.select(batch.number)
     while count := paths.number.size:
         days, score = paths.days, paths.score
-        start, weight = market.locate(paths.row, score)
-        arrival = days + random.standard_exponential(count) / market.candidates_per_day(start)
-        column, height = market.choose(start, random.random(count))
-        running = arrival < end_days
+        inventory = market.millions(paths.steps)
+        row, across = rows = market.rows(paths.steps)
+        start, weight = market.locate(row, score)
+        rates = market.candidates_per_day(start)
+        events_per_day = candidates_per_day = sum(rates[1:], rates[0])
+        if hedging:
+            hedge_rate, lot, lots_per_day = market.hedge(paths.steps, rows)
+            events_per_day = candidates_per_day + lots_per_day
+        arrival = days + random.standard_exponential(count) / events_per_day
+        height = random.random(count) * events_per_day
+        running, is_candidate = arrival < end_days, height < candidates_per_day
+        tier, height = _choose_tier(rates, height)
+        own_column, height = market.choose(_own(start, tier), height)
+        column = tier * clients.tier_columns + own_column
 
         paths.days = np.minimum(arrival, end_days)
         wait = paths.days - days
-        paths.inventory_days += squared_inventory[paths.row] * wait
-        if decay:
-            lost = -score * np.expm1(-decay * wait)
-            paths.score_days += lost / decay
-            paths.score = score - lost
-            start, weight = market.locate(paths.row, paths.score)
-        else:
-            paths.score_days += score * wait
+        paths.inventory_days += inventory**2 * wait
+        _decay_scores(paths, wait, clients.score_decays_per_day)
+        if any(clients.score_decays_per_day):
+            start, weight = market.locate(row, paths.score)
 
-        at = start + column
-        offset_bp = market.offset_bp(at, weight)
-        requested = running & (height < clients.intensity(column, offset_bp, paths.score))
-        mark_bp = market.mark_std_bp[column] * random.standard_normal(count)
-        mark_bp -= clients.toxicity(column, offset_bp)
-        acceptable, kept_bp = fill(market.rule, mark_bp, market.tolerance_bp(at, weight))
-        accepted, rejected = requested & acceptable, requested & ~acceptable
-        yield Step(paths, score, days, column, mark_bp, accepted, rejected)
+        cell = _own(start, tier) + own_column, _own(weight, tier), across
+        offset_bp = market.offset_bp(*cell)
+        wanted = height < clients.intensity(column, offset_bp, _own(paths.score, tier))
+        requested = running & is_candidate & wanted
+        if across is not None:  # the limit may fall within a row
+            requested &= market.fits(paths.steps, column)
+        mark_bp = market.marks.draw(column, random) - clients.toxicity(column, offset_bp)
+        acceptable, kept_bp = market.fill(tier, mark_bp, market.tolerance_bp(*cell))
+        accepted, asked = requested & acceptable, requested & (tier == tiers)
+        filled, rejected = asked & acceptable, asked & ~acceptable
+        steps = paths.steps + market.move[column] * accepted
+        if hedging:
+            lot *= running & ~is_candidate
+            steps += lot
+            millions = market.millions(lot)
+            paths.hedged += np.abs(millions)
+            paths.hedging_cost += hedging.cost(millions, hedge_rate, inventory)
+        scores = next_scores(market.rules, paths.score, filled, rejected)
+        yield Step(paths, score, days, column, mark_bp, requested, accepted, steps, scores)
 
-        paths.edge += clients.size[column] * (offset_bp + kept_bp) * accepted
-        paths.row += market.row_move[column] * accepted
-        paths.score = next_score(market.config, paths.score, accepted, rejected)
-        paths.requests += requested
+        paths.steps, paths.score, volume = steps, scores, clients.size[column] * filled
+        paths.volume += volume
+        paths.edge += volume * (offset_bp + kept_bp)
+        paths.requests += asked
         paths.rejections += rejected
         # Finished paths idle until there are enough of them to be worth a copy.
         if np.count_nonzero(running) < 0.8 * count:
             batch.store(paths)
             paths = paths.select(np.flatnonzero(running))
+
+
+def _choose_tier(rates: Floats, height: Floats) -> tuple[Indices, Floats]:
+    """The tier in which each height falls, when their rates are stacked, and how far up it lies."""
+    tier, past = np.zeros(height.size, np.intp), np.True_
+    for rate in rates[:-1]:
+        past = past & (height >= rate)
+        tier += past
+        height = height - rate * past
+    return tier, height
+
+
+def _own(by_tier: NDArray[Any], tier: Indices) -> NDArray[Any]:
+    """Each path's entry for its own tier."""
+    if len(by_tier) == 1:
+        return np.asarray(by_tier[0])
+    return by_tier.take(tier * tier.size + np.arange(tier.size))
+
+
+def _decay_scores(paths: Paths, days: Floats, decays_per_day: list[float]) -> None:
+    paths.score = paths.score.copy()  # a step keeps those from before the wait
+    for score, total, decay in zip(paths.score, paths.score_days, decays_per_day, strict=True):
+        if decay:
+            lost = -score * np.expm1(-decay * days)
+            total += lost / decay
+            score -= lost
+        else:
+            total += score * days

@@ -11,14 +11,14 @@ from lastlook.table import Floats, Table
 from lastlook_precompute.simulate.arguments import MAX_SEED, real_number, whole_number
 from lastlook_precompute.simulate.logs import PathLog
 from lastlook_precompute.simulate.market import Market
-from lastlook_precompute.simulate.paths import Paths, advance
-from lastlook_precompute.simulate.result import Simulation
+from lastlook_precompute.simulate.paths import Paths, Step, advance
+from lastlook_precompute.simulate.result import SimulatedTier, Simulation
 from lastlook_precompute.simulate.timeline import INTERVALS, Timeline
 
 MAX_PATHS = 10_000_000
 MIN_HOURS, MAX_HOURS = 1e-6, 1_000_000
-MAX_REQUESTS = 5_000_000_000
-MAX_REQUESTS_A_PATH = 2_000_000
+MAX_EVENTS = 5_000_000_000
+MAX_EVENTS_A_PATH = 2_000_000
 BATCH_PATHS = 8192  # a step's arrays then stay in the processor's cache
 
 
@@ -42,39 +42,41 @@ def simulate(
     seed = whole_number("seed", seed, 0, MAX_SEED)
     hours = real_number("hours", hours, MIN_HOURS, MAX_HOURS)
     warmup_hours = real_number("warmup_hours", warmup_hours, 0, MAX_HOURS)
-    market = Market(table if isinstance(table, Table) else Table.load(table))
-    start, _ = market.locate(np.array([market.flat_row]), np.zeros(1))
-    requests_an_hour = float(market.candidates_per_day(start)[0]) / 24
-    _check_size(paths, requests_an_hour * (hours + warmup_hours))
-    log = None if logs is None else PathLog(market, logs, hours, requests_an_hour * hours)
+    table = table if isinstance(table, Table) else Table.load(table)
+    market, tiers = Market(table), len(table.by_tier)
+    requests_an_hour, hedges_an_hour = _events_an_hour(market)
+    _check_size(paths, (requests_an_hour + hedges_an_hour) * (hours + warmup_hours), hedges_an_hour)
+    log = None
+    if logs is not None:
+        log = PathLog(market, logs, hours, requests_an_hour * hours, hedges_an_hour * hours)
 
-    timeline = Timeline(hours / 24, market.clients.score_decay_per_day)
+    timeline = Timeline(hours / 24, market.clients.score_decays_per_day[0])
     values, revaluations, reject_rates = np.empty(paths), np.empty(paths), np.empty(paths)
-    products = np.zeros((3, 3))  # of (1, requests, rejections), summed over paths
+    totals = _Totals(tiers)
     for first in range(0, paths, BATCH_PATHS):
         count = min(BATCH_PATHS, paths - first)
         random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[first]))
-        batch = Paths.start(np.full(count, market.flat_row), np.zeros(count))
+        batch = Paths.start(np.zeros(count, np.intp), np.zeros((tiers, count)))
 
-        def report(hours_done: float, first: int = first, count: int = count) -> None:
+        def report(step: Step, earlier: float, first: int = first, count: int = count) -> None:
             if progress:
+                hours_done = earlier + 24 * step.paths.days.min()
                 progress((first + count * hours_done / (warmup_hours + hours)) / paths)
 
         for step in advance(market, batch, warmup_hours / 24, random):
-            report(24 * step.paths.days.min())
-        batch = Paths.start(batch.row, batch.score)
-        timeline.start(batch.score)
+            report(step, 0)
+        batch = Paths.start(batch.steps, batch.score)
+        timeline.start(batch.score[0])
         for step in advance(market, batch, hours / 24, random):
             timeline.watch(step)
             if log and first == 0:
                 log.watch(step)
-            report(warmup_hours + 24 * step.paths.days.min())
+            report(step, warmup_hours)
 
         part = slice(first, first + count)
         values[part], revaluations[part] = _objective(market, batch, random)
-        reject_rates[part] = batch.rejections / np.maximum(batch.requests, 1)
-        counts = np.array([np.ones(count), batch.requests, batch.rejections])
-        products += np.einsum("ip,jp->ij", counts, counts)
+        reject_rates[part] = batch.rejections.sum(0) / np.maximum(batch.requests.sum(0), 1)
+        totals.add(batch)
     if log:
         log.write(np.random.default_rng(seed))
 
@@ -82,9 +84,9 @@ def simulate(
     return Simulation(
         float(values.mean()),
         _standard_error(values),
-        *_reject_rate(products),
+        *_reject_rate(totals.products[-1]),
         float(score_means[-1]),
-        int(products[0, 1]),
+        int(totals.products[-1, 0, 1]),
         values,
         revaluations,
         reject_rates,
@@ -92,7 +94,38 @@ def simulate(
         score_means,
         score_stds,
         *timeline.reject_rates.means_and_stds(),
+        {name: totals.of_tier(tier) for tier, name in enumerate(table.tiers)} or None,
+        totals.hedged_share if market.hedging else None,
+        totals.hedging_cost / paths if market.hedging else None,
+        table,
     )
+
+
+class _Totals:
+    """Sums over the paths of every batch."""
+
+    def __init__(self, tiers: int) -> None:
+        self.products = np.zeros((tiers + 1, 3, 3))  # of (1, requests, rejections); the desk's last
+        self._by_tier = np.zeros((3, tiers))  # edge, volume and score
+        self.hedging_cost = self._hedged = 0.0
+
+    def add(self, batch: Paths) -> None:
+        counts = np.array([batch.requests, batch.requests, batch.rejections])
+        counts = np.append(counts, counts.sum(axis=1, keepdims=True), axis=1)
+        counts[0] = 1
+        self.products += np.einsum("itp,jtp->tij", counts, counts)
+        self._by_tier += np.sum([batch.edge, batch.volume, batch.score], axis=-1)
+        self._hedged += float(batch.hedged.sum())
+        self.hedging_cost += float(batch.hedging_cost.sum())
+
+    @property
+    def hedged_share(self) -> float:
+        return self._hedged / (float(self._by_tier[1].sum()) or math.inf)
+
+    def of_tier(self, tier: int) -> SimulatedTier:
+        products = self.products[tier]
+        edge, volume, score = (self._by_tier[:, tier] / products[0, 0]).tolist()
+        return SimulatedTier(edge, volume, *_reject_rate(products), score, int(products[0, 1]))
 
 
 def _objective(market: Market, batch: Paths, random: np.random.Generator) -> tuple[Floats, Floats]:
@@ -101,13 +134,12 @@ def _objective(market: Market, batch: Paths, random: np.random.Generator) -> tup
     # Given the inventory's path, ∫ q dS is normal with this variance: one draw covers every step.
     variance = config.volatility_bp**2 * batch.inventory_days
     revaluation = np.sqrt(variance) * random.standard_normal(variance.size)
-    penalties = (
-        0.5 * config.risk_aversion * variance
-        + config.reputation.reject_penalty * batch.rejections
-        + config.reputation.score_penalty * batch.score_days
-        + config.terminal_penalty * market.inventory[batch.row] ** 2
-    )
-    return batch.edge + revaluation - penalties, revaluation
+    penalties = 0.5 * config.risk_aversion * variance
+    for index, tier in enumerate(market.clients.tiers):
+        penalties += tier.reputation.reject_penalty * batch.rejections[index]
+        penalties += tier.reputation.score_penalty * batch.score_days[index]
+    penalties += config.terminal_penalty * market.millions(batch.steps) ** 2
+    return batch.edge.sum(axis=0) - batch.hedging_cost + revaluation - penalties, revaluation
 
 
 def _standard_error(values: Floats) -> float | None:
@@ -130,14 +162,24 @@ def _reject_rate(products: Floats) -> tuple[float, float | None]:
     return rate, math.sqrt(squares * paths / (paths - 1)) / max(requests, 1)
 
 
-def _check_size(paths: int, requests_a_path: float) -> None:
-    if requests_a_path > MAX_REQUESTS_A_PATH:
+def _events_an_hour(market: Market) -> tuple[float, float]:
+    """Roughly: the requests with no inventory, and the lots that would hedge half their volume."""
+    clients, rows = market.clients, market.rows(np.zeros(1, np.intp))
+    start, _ = market.locate(rows.row, np.zeros((len(clients.tiers), 1)))
+    requests = float(market.candidates_per_day(start).sum()) / 24
+    size = float(np.average(clients.size, weights=clients.requests_per_day))
+    return requests, requests * size / 2 / market.hedging.lot if market.hedging else 0.0
+
+
+def _check_size(paths: int, events_a_path: float, hedges: float) -> None:
+    events = "requests and hedges" if hedges else "requests"
+    if events_a_path > MAX_EVENTS_A_PATH:
         raise LastlookError(
-            f"a path would hold about {requests_a_path:.2g} requests, and the limit is "
-            f"{MAX_REQUESTS_A_PATH:,}. Use fewer hours, and more paths."
+            f"a path would hold about {events_a_path:.2g} {events}, and the limit is "
+            f"{MAX_EVENTS_A_PATH:,}. Use fewer hours, and more paths."
         )
-    if paths * requests_a_path > MAX_REQUESTS:
+    if paths * events_a_path > MAX_EVENTS:
         raise LastlookError(
-            f"the run would hold about {paths * requests_a_path:.2g} requests, and the limit is "
-            f"{MAX_REQUESTS:,}. Use fewer paths or hours."
+            f"the run would hold about {paths * events_a_path:.2g} {events}, and the limit is "
+            f"{MAX_EVENTS:,}. Use fewer paths or hours."
         )

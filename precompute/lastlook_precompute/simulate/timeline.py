@@ -1,9 +1,9 @@
-"""The score and the reject rate over time, as sums over paths that take no memory for each."""
+"""The first tier's score and the desk's reject rate over time, as sums over the paths."""
 
 import numpy as np
 
 from lastlook.table import Floats
-from lastlook_precompute.simulate.market import Indices
+from lastlook_precompute.simulate.clients import Indices
 from lastlook_precompute.simulate.paths import Step
 
 INTERVALS = 48
@@ -39,19 +39,18 @@ class Timeline:
         paths = step.paths
         before, after = self._interval(step.days_before_wait), self._interval(paths.days)
         path = np.flatnonzero(after > before)
-        time = before[path]
-        while path.size:
-            time = time + 1
-            score = step.score_before_wait[path]
-            if self._decay:
-                waited = time * (self._end_days / INTERVALS) - step.days_before_wait[path]
-                score = score * np.exp(-self._decay * np.maximum(waited, 0))
-            self.scores.add(time, score)
-            asked = paths.requests[path] > 0
-            sampled = path[asked]
-            self.reject_rates.add(time[asked], paths.rejections[sampled] / paths.requests[sampled])
-            further = time < after[path]
-            path, time = path[further], time[further]
+        passed = after[path] - before[path]
+        time = (after[path] - passed.cumsum()).repeat(passed) + np.arange(1, passed.sum() + 1)
+        path = path.repeat(passed)
+        score = step.score_before_wait[0][path]
+        if self._decay:
+            waited = time * (self._end_days / INTERVALS) - step.days_before_wait[path]
+            score = score * np.exp(-self._decay * np.maximum(waited, 0))
+        self.scores.add(time, score)
+        requests = paths.requests.take(path, axis=1).sum(axis=0)
+        rejections = paths.rejections.take(path, axis=1).sum(axis=0)
+        asked = requests > 0
+        self.reject_rates.add(time[asked], rejections[asked] / requests[asked])
 
     def _interval(self, days: Floats) -> Indices:
         # Dividing first makes the end land exactly on the last time.

@@ -1,0 +1,123 @@
+"""A backtest's figures. docs/backtest.md defines each figure."""
+
+import math
+from typing import Literal
+
+import numpy as np
+from msgspec import Struct, structs
+from scipy.special import stdtrit
+
+from lastlook.table import Floats
+from lastlook_precompute.backtest.ledger import Blotter, Takings
+
+PolicyName = Literal["optimal", "firm", "fixed_tolerance"]
+
+
+class Mean(Struct, frozen=True):
+    """A mean over runs, and its standard error."""
+
+    mean: float
+    stderr: float
+
+
+class Business(Struct, frozen=True):
+    """What some clients' requests came to over the whole file, with money in bp·M."""
+
+    edge: Mean
+    volume: Mean
+    reject_rate: Mean
+    improvement: Mean
+    requests: Mean
+    other_rejections: Mean
+    toxicity_bp: Mean
+
+
+class Performance(Business, frozen=True):
+    """One policy: all its clients together, and the inventory that they share."""
+
+    profit: Mean
+    risk: Mean
+    objective: Mean
+    hedged: Mean
+    hedging_cost: Mean
+    tiers: dict[str, Business] | None
+
+
+class RejectRates(Struct, frozen=True):
+    """One tier under the table, as replayed and as solved."""
+
+    reject_rate: float
+    predicted_reject_rate: float
+
+
+class Lead(Struct, frozen=True):
+    """The optimal policy's objective less a rival's, paired run by run."""
+
+    objective: Mean
+    before_revaluation: Mean
+
+
+class Figures(Struct, frozen=True):
+    """The object that `--json` prints."""
+
+    model: str
+    version: str
+    note: str
+    ticks: int
+    hours: float
+    runs: int
+    volatility_bp: float
+    reject_rate: float
+    predicted_reject_rate: float
+    unquoted_share: float
+    fixed_tolerance_bp: float | None
+    policies: dict[PolicyName, Performance]
+    lead_over: dict[PolicyName, Lead]
+    tiers: dict[str, RejectRates] | None
+
+
+def performance(ledger: Blotter, tiers: list[str]) -> Performance:
+    by_tier = ledger.takings.transpose(1, 2, 0)
+    desk, hedging_cost = Takings(*by_tier.sum(axis=0)), ledger.hedging_cost[:, -1]
+    own = {name: _business(Takings(*by_tier[tier])) for tier, name in enumerate(tiers)}
+    return Performance(
+        **structs.asdict(_business(desk)),
+        profit=_mean(desk.edge - hedging_cost + ledger.revaluation[:, -1]),
+        risk=_mean(np.sqrt(ledger.variance[:, -1])),
+        objective=_mean(ledger.objective[:, -1]),
+        hedged=_mean(ledger.hedged[:, -1]),
+        hedging_cost=_mean(hedging_cost),
+        tiers=own or None,
+    )
+
+
+def _business(total: Takings) -> Business:
+    return Business(
+        edge=_mean(total.edge),
+        volume=_mean(total.volume),
+        reject_rate=_ratio(total.rejections, total.requests),
+        improvement=_mean(total.improvement),
+        requests=_mean(total.requests),
+        other_rejections=_mean(total.refusals),
+        toxicity_bp=_ratio(-total.marks_bp, total.requests),
+    )
+
+
+def lead(ours: Blotter, rival: Blotter) -> Lead:
+    gap = (ours.objective - rival.objective)[:, -1]
+    return Lead(_mean(gap), _mean(gap - (ours.revaluation - rival.revaluation)[:, -1]))
+
+
+def margin_of_error(stderr: float, runs: int) -> float:
+    """Half the width of a 95% interval."""
+    return stderr * float(stdtrit(runs - 1, 0.975))
+
+
+def _mean(samples: Floats) -> Mean:
+    return Mean(float(samples.mean()), float(samples.std(ddof=1)) / math.sqrt(samples.size))
+
+
+def _ratio(amounts: Floats, requests: Floats) -> Mean:
+    total = max(float(requests.sum()), 1.0)
+    ratio = float(amounts.sum()) / total
+    return Mean(ratio, _mean(amounts - ratio * requests).stderr * requests.size / total)

@@ -1,0 +1,47 @@
+"""A dealer's hedges: lots that arrive at random, at the rate that `Policy.hedge` advises."""
+
+import math
+
+import numpy as np
+
+from lastlook.policy import Policy
+from lastlook_precompute.backtest.tape import FEED_STEP_NS, VolatilityFeed
+from lastlook_precompute.logs.silences import SECOND_NS
+from lastlook_precompute.simulate.hedges import HedgeTerms
+
+_WAITS = 65_521  # a prime, so that round times still pick all of them
+_NEVER_NS = 2**62
+
+
+class Hedger:
+    """Plans the next lot. Waits have no memory, so it may plan afresh at any moment.
+
+    Each wait is picked by the time of the last request. Policies that met the same request then
+    hedge alike, and the lead of one over another carries little of this noise.
+    """
+
+    def __init__(self, policy: Policy, feed: VolatilityFeed, random: np.random.Generator) -> None:
+        table = policy.table
+        self._policy, self._terms = policy, HedgeTerms.of(table.config)
+        self._waits: list[float] = random.standard_exponential(_WAITS * bool(self._terms)).tolist()
+        # Above the axis the dealer stops quoting, but hedges on as at its top.
+        on_axis_bp = np.minimum(feed.bp, table.volatility_bp[-1])
+        self._volatilities_bp = on_axis_bp if table.config.volatility_range_bp else None
+        self._pick = 0
+        self.due_ns, self.lot, self.cost = _NEVER_NS, 0.0, 0.0  # no lot: only a time to plan again
+
+    def plan(self, time_ns: int, inventory: float, *, after_hedge: bool = False) -> None:
+        if self._terms is None:
+            return
+        self.due_ns, self.lot, self.cost = _NEVER_NS, 0.0, 0.0
+        volatility_bp = None
+        if self._volatilities_bp is not None:
+            step = time_ns // FEED_STEP_NS
+            volatility_bp, self.due_ns = self._volatilities_bp.item(step), (step + 1) * FEED_STEP_NS
+        self._pick = self._pick + 1 if after_hedge else time_ns
+        if rate := self._policy.hedge(inventory, volatility_bp).millions_per_minute:
+            lot = math.copysign(min(self._terms.lot, abs(inventory)), rate)
+            wait_ns = self._waits[self._pick % _WAITS] * lot / rate * 60 * SECOND_NS
+            if time_ns + wait_ns < self.due_ns:
+                self.due_ns, self.lot = time_ns + int(wait_ns), lot
+                self.cost = self._terms.cost(lot, rate, inventory)

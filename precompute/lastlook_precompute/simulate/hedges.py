@@ -1,0 +1,30 @@
+"""How a desk hedges: in lots that arrive at random, at the table's rate on average."""
+
+from typing import NamedTuple, TypeVar
+
+from lastlook.config import Config
+from lastlook.table import Floats
+
+MINUTES_PER_DAY = 1440
+
+Amounts = TypeVar("Amounts", float, Floats)
+
+
+class HedgeTerms(NamedTuple):
+    """A config's `[hedging]`. Lots and rates are positive to buy."""
+
+    lot: float  # millions; a smaller position goes whole
+    cost_bp: float
+    temporary_impact_bp: float
+    permanent_impact_bp: float
+
+    @staticmethod
+    def of(config: Config) -> "HedgeTerms | None":
+        if config.hedging is None:
+            return None
+        return HedgeTerms(config.hedge_steps * config.inventory_step, **dict(config.hedging))
+
+    def cost(self, lot: Amounts, millions_per_minute: Amounts, inventory: Amounts) -> Amounts:
+        """In bp·M: what a lot pays, and what its push on the mid takes from the inventory held."""
+        paid_bp = self.cost_bp + self.temporary_impact_bp * abs(millions_per_minute)
+        return abs(lot) * paid_bp - self.permanent_impact_bp * lot * inventory
