@@ -7,8 +7,9 @@ from pathlib import Path
 
 from lastlook.policy import Policy
 from lastlook_service.http.auth import TOKEN_VARIABLE
+from lastlook_service.tables.example_mid import example_mid
 
-_MID_TICKS = 108_345  # reads as a rate on the usual ticks: 1.08345, or 108.345 for a yen pair
+_PLACEHOLDER_TICKS = 100_000  # any tick can price it
 
 
 def welcome(policies: list[Policy], url: str, uds: Path | None, needs_token: bool) -> str:
@@ -21,6 +22,9 @@ def welcome(policies: list[Policy], url: str, uds: Path | None, needs_token: boo
     url = url.replace("//0.0.0.0:", "//127.0.0.1:").replace("//[::]:", "//[::1]:")
     if not uds:
         lines.append(f"Explorer: {url}/    API: {url}/docs")
+    policies = sorted(policies, key=lambda policy: example_mid(policy) is None)
+    if example_mid(policies[0]) is None:
+        lines.append(f"\nThe mid and price below are placeholders: put in {policies[0].name}'s.")
     lines.append("\nTry:")
     for route, body in _examples(policies):
         lines.append(f"  {' '.join(curl)} {url}{route} -H 'Content-Type: application/json' \\")
@@ -33,7 +37,7 @@ def _examples(policies: list[Policy]) -> Iterator[tuple[str, dict[str, object]]]
     policy = policies[0]
     config = policy.table.config
     tier = next(iter(policy.table.by_tier))
-    mid = round(_MID_TICKS * config.tick, 10)
+    mid = example_mid(policy) or round(_PLACEHOLDER_TICKS * config.tick, 10)
     state: dict[str, object] = {"model": policy.name, "mid": mid, "inventory": 0, "score": 0.05}
     if tier is not None:
         state["tier"] = tier

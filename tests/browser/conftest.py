@@ -32,6 +32,9 @@ def visit(browser, errors):
     context.set_default_timeout(PATIENCE_S * 1000)
     context.on("console", lambda message: message.type == "error" and errors.append(message.text))
     context.on("weberror", lambda event: errors.append(str(event.error)))
+    context.add_init_script(  # the explorer's poll, ten times as often
+        "const every = setInterval; window.setInterval = (task, ms) => every(task, ms / 10)"
+    )
     outside = []
 
     def visit(root, path="/"):

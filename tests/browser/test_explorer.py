@@ -9,17 +9,18 @@ from playwright.sync_api import expect
 from lastlook import Policy
 from lastlook.results import Reason
 from tests.browser.proxy import behind_a_prefix
+from tests.browser.reading import MID, assert_ladder, enter, figure, number, read_curve, settle
+from tests.http.common import FIRM_TIER, ODD_TIER, desk_table
 from tests.models import base_table
 from tests.servers import serving, write_tables
 
 TAG = "<img src=x onerror=alert(1)>"
 MODELS = {
     "EURUSD": {"volatility_range_bp": (80, 120)},
-    "FIRM": {"protocol": "firm", "max_quote_age_ms": 2000},
+    "EURUSD-firm": {"protocol": "firm", "max_quote_age_ms": 2000},
     "USDJPY": {"protocol": "unconstrained", "tick": 0.001},
     TAG: {"protocol": "firm"},
 }
-MID = 1.08345
 
 
 def table(name, **changes):
@@ -28,44 +29,16 @@ def table(name, **changes):
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
-    with serving(write_tables(tmp_path_factory.mktemp("tables"), *map(table, MODELS))) as server:
+    tables = (*map(table, MODELS), desk_table())
+    with serving(write_tables(tmp_path_factory.mktemp("tables"), *tables)) as server:
         yield server
 
 
 @pytest.fixture
 def page(visit, server):
     page = visit(server.url)
-    page.get_by_label("Model", exact=True).select_option("EURUSD")
     settle(page)
     return page
-
-
-def settle(page):
-    expect(page.locator("#desk")).to_have_attribute("aria-busy", "false")
-
-
-def enter(page, **values):
-    for key, value in values.items():
-        field = page.locator(f"#{key.replace('_', '-')}")
-        is_menu = key in ("model", "side", "rung", "axis")
-        (field.select_option if is_menu else field.fill)(str(value))
-        settle(page)
-
-
-def number(text):
-    return float(text.replace("−", "-"))
-
-
-def assert_ladder(page, quote, mid=MID):
-    settle(page)
-    rows = page.locator("#ladder tr").all_inner_texts()
-    for row, level in zip(rows, quote.levels, strict=True):
-        bid, ask = level.bid, level.ask
-        expected = [level.size, bid.tolerance_bp, bid.offset_bp, bid.price, ask.price]
-        expected += [ask.offset_bp, ask.tolerance_bp, (ask.price - bid.price) / mid * 1e4]
-        shown = [number(cell) for cell in row.split()]
-        assert shown == pytest.approx(expected, abs=0.000501)
-        assert shown[3:5] == [bid.price, ask.price]
 
 
 def take_http_errors(errors, status):
@@ -87,31 +60,6 @@ def test_the_ladder_is_the_policys(page):
     expect(unquoted).to_have_text(["10", "20"])
 
 
-def read_curve(page, chart, side):
-    """A line's points in the axes' units, read off the drawn ticks as a person would."""
-    x_ticks, y_ticks, points = page.locator(f"#{chart} svg").evaluate(
-        """(svg, side) => {
-          const all = (selector) => [...svg.querySelectorAll(selector)];
-          const xs = all("text[text-anchor=middle]").slice(0, -1);
-          const ys = all(".grid, .zero");
-          return [
-            xs.map((text) => [text.x.baseVal[0].value, text.textContent]),
-            ys.map((line) => [line.y1.baseVal.value, line.nextSibling.textContent]),
-            [...svg.querySelector(`polyline.${side}`).points].map(({ x, y }) => [x, y]),
-          ];
-        }""",
-        side,
-    )
-
-    def value(ticks, pixel):
-        (start, low), (end, high) = ticks[0], ticks[-1]
-        return round(
-            number(low) + (pixel - start) / (end - start) * (number(high) - number(low)), 4
-        )
-
-    return [(value(x_ticks, x), value(y_ticks, y)) for x, y in points]
-
-
 @pytest.mark.parametrize(
     ("axis", "bid_ends", "ask_ends"),
     [
@@ -121,7 +69,7 @@ def read_curve(page, chart, side):
     ],
 )
 def test_the_curves_are_the_policys(page, axis, bid_ends, ask_ends):
-    enter(page, axis=axis, rung=5, inventory=8, score=0.2, volatility=90)
+    enter(page, axis=axis.removesuffix("_bp"), rung=5, inventory=8, score=0.2, volatility=90)
     policy = Policy(table("EURUSD"))
     state = {"mid": MID, "inventory": 8, "score": 0.2, "volatility_bp": 90}
     for side, sign, ends in (("bid", -1, bid_ends), ("ask", 1, ask_ends)):
@@ -143,12 +91,17 @@ TRADES = [
     ("EURUSD", {"side": "ask", "move": 2}, "slippage", "Rejected .* worse .* beyond"),
     ("USDJPY", {"move": 2}, None, "Accepted .* unconstrained protocol gives no improvement"),
     ("USDJPY", {"move": -2}, "slippage", "Rejected .* worse .* beyond"),
-    ("FIRM", {"move": -2}, None, "Accepted .* worse .* firm quotes are filled"),
-    ("FIRM", {"move": 2}, None, "Accepted .* better .* firm quotes are filled"),
-    ("FIRM", {"quote_age": 2500}, "stale", "Rejected .* 2500 ms old.* allows 2000 ms"),
-    ("FIRM", {"size": 21}, "size", r"Rejected 21\sM is above the largest size, 20\sM"),
-    ("FIRM", {"price": 1.1}, "off_market", r"Rejected .* 152\.753\sbp from the mid"),
-    ("FIRM", {"inventory": 30, "size": 1}, "inventory_limit", r"Rejected Buying 1\sM .* ±30\sM"),
+    ("EURUSD-firm", {"move": -2}, None, "Accepted .* worse .* firm quotes are filled"),
+    ("EURUSD-firm", {"move": 2}, None, "Accepted .* better .* firm quotes are filled"),
+    ("EURUSD-firm", {"quote_age": 2500}, "stale", "Rejected .* 2500 ms old.* allows 2000 ms"),
+    ("EURUSD-firm", {"size": 21}, "size", r"Rejected 21\sM is above the largest size, 20\sM"),
+    ("EURUSD-firm", {"price": 1.1}, "off_market", r"Rejected .* 152\.753\sbp from the mid"),
+    (
+        "EURUSD-firm",
+        {"inventory": 30, "size": 1},
+        "inventory_limit",
+        r"Rejected Buying 1\sM .* ±30\sM",
+    ),
     (
         "EURUSD",
         {"inventory": -26, "side": "ask", "size": 3},
@@ -161,12 +114,10 @@ TRADES = [
 def test_every_outcome_is_explained(page):
     assert {reason for _, _, reason, _ in TRADES} == {None, *get_args(Reason)}
     for model, inputs, reason, sentence in TRADES:
-        enter(page, model=TAG)  # a change of model resets the inputs
+        page.select_option("#model", TAG)  # a change of model resets the inputs
         enter(page, **{"model": model, "side": "bid"} | inputs)
         assert re.match(sentence, page.locator("#verdict").text_content())
-        assert page.locator("dt:text-is('Reason') + dd").all_inner_texts() == [reason] * bool(
-            reason
-        )
+        assert figure(page, "Reason").all_inner_texts() == [reason] * bool(reason)
 
 
 def test_a_trade_is_sent_only_when_asked_for_and_shows_the_policys_figures(page):
@@ -187,14 +138,13 @@ def test_a_trade_is_sent_only_when_asked_for_and_shows_the_policys_figures(page)
 def test_the_keyboard_reaches_and_works_everything(visit, server):
     page = visit(server.url)
     expect(page.locator("#model")).to_be_focused()
-    page.keyboard.type("E")
     keys = {
         "inventory-slider": ["ArrowLeft"] * 4,
         "score-slider": ["End"],
         "volatility-slider": ["Home"],
         "side": ["ArrowDown"],
         "move-slider": ["End"],
-        "axis": ["ArrowDown"],
+        "axis": ["S"],
     }
     reached = []
     while "axis" not in reached and len(reached) < 30:
@@ -222,6 +172,57 @@ def test_a_model_named_like_a_tag_is_text(page):
     expect(page.locator("#source")).to_have_text(f"{TAG}, version {table(TAG).version}")
     expect(page.locator("main img")).to_have_count(0)
     expect(page.locator("#tolerance-chart")).to_contain_text("No tolerance")
+
+
+def test_it_opens_at_the_pairs_level_or_asks_for_the_mid(page):
+    expect(page.locator("#model")).to_have_value("EURUSD")  # not the first, which has no level
+    expect(page.locator("#mid")).to_have_value("1.08345")
+    enter(page, model="USDJPY")
+    expect(page.locator("#mid")).to_have_value("150.000")
+
+    enter(page, model=TAG, move=1)
+    expect(page.locator("#mid")).to_have_value("")
+    expect(page.locator("#mid")).to_have_accessible_description(
+        f"Type the mid of {TAG}, to see prices."
+    )
+    expect(page.locator(".price")).to_have_text(["?"] * 10)
+    expect(page.get_by_role("status")).to_have_text("Type the mid first.")
+    expect(page.locator("#quote-chart svg")).to_be_visible()
+    enter(page, mid=42.5, model="EURUSD")
+    enter(page, model=TAG, score=0)
+    assert_ladder(page, Policy(table(TAG)).quote(42.5, 0, 0), mid=42.5)
+
+
+def test_each_tier_has_its_own_ladder_terms_and_verdict(page):
+    expect(page.locator("#tier")).to_be_hidden()
+    policy = Policy(desk_table())
+    enter(page, model="DESK", mid=MID, inventory=6)
+    expect(page.locator("#tier option")).to_have_text([FIRM_TIER, ODD_TIER])
+    for tier, outcome in ((ODD_TIER, "Rejected"), (FIRM_TIER, "Accepted")):
+        enter(page, tier=tier)
+        own = policy.table.tiers[tier]
+        score = round(own.summary.stationary_score, 4)
+        assert_ladder(page, policy.quote(MID, 6, score, tier=tier))
+        expect(figure(page, "Protocol")).to_have_text(own.config.protocol)
+        expect(page.locator("#source")).to_have_text(f"DESK, {tier}, version {policy.version}")
+        expect(page.locator("#quote-age")).to_be_visible(visible=tier == ODD_TIER)
+        expect(page.locator("main img")).to_have_count(0)
+        enter(page, move=-3)
+        expect(page.locator("#outcome")).to_have_text(outcome)
+
+
+def test_the_hedge_curve_is_the_policys(page):
+    expect(page.locator("#hedging")).to_be_hidden()
+    policy = Policy(desk_table())
+    enter(page, model="DESK", axis="score", inventory=20)
+    curve = read_curve(page, "hedge-chart", "hedge")
+    assert (curve[0][0], curve[-1][0]) == (-30, 30)
+    for inventory, rate in curve:
+        assert rate == pytest.approx(policy.hedge(inventory).millions_per_minute, abs=2e-4)
+    for inventory, words in ((20, "sell {:.3g}"), (-25, "buy {:.3g}"), (0, "no hedge")):
+        enter(page, inventory=inventory)
+        rate = abs(policy.hedge(inventory).millions_per_minute)
+        expect(page.locator("#hedge-chart .value")).to_have_text(words.format(rate))
 
 
 def test_a_slow_answer_does_not_replace_a_newer_one(page):
@@ -270,10 +271,11 @@ def test_the_page_says_when_the_server_is_lost_and_recovers(page, errors):
 
 
 def test_it_fits_a_phone_and_follows_the_colour_scheme(page):
-    enter(page, model=TAG, move=1)
-    for width in (1280, 1000, 700, 360):
+    enter(page, model="DESK", tier=ODD_TIER, mid=MID, move=1)
+    for width in (1280, 1000, 700, 375):
         page.set_viewport_size({"width": width, "height": 700})
         assert page.evaluate("document.documentElement.scrollWidth") <= width
+        assert page.locator(".scroll").evaluate("(box) => box.scrollWidth <= box.clientWidth")
     box = page.locator("#quote-chart").bounding_box()
     expect(page.locator("#quote-chart svg")).to_have_attribute("width", f"{box['width']:.0f}")
 
@@ -294,7 +296,7 @@ def test_it_follows_the_servers_folder(visit, tmp_path, errors):
         (tmp_path / f"{TAG}.npz").write_text("half a table")
         expect(page.locator("#refused-files")).to_contain_text(f"Not loaded: {TAG}.npz")
         expect(page.locator("#source")).to_contain_text(new.version)
-        assert_ladder(page, Policy(new).quote(108.345, 7, 0.2), mid=108.345)
+        assert_ladder(page, Policy(new).quote(150, 7, 0.2), mid=150)
 
         (tmp_path / new.file_name).unlink()
         expect(page.get_by_role("alert")).to_contain_text("No model is loaded")

@@ -106,6 +106,7 @@ def test_models(client, policies):
     assert models["EURUSD"] == {
         "name": "EURUSD",
         "version": policies["EURUSD"].version,
+        "example_mid": 1.08345,
         "protocol": "symmetric",
         "method": "exact",
         "tick": 0.00001,

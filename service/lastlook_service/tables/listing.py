@@ -9,6 +9,7 @@ from pydantic import BaseModel, Field
 
 from lastlook.sections import Hedging
 from lastlook.table import Table
+from lastlook_service.tables.example_mid import example_mid
 from lastlook_service.tables.folder import LoadedTable
 from lastlook_service.tables.registry import Registry
 
@@ -43,6 +44,7 @@ class Model(TierTerms):
     hedging: Hedging | None
     hedge_band: float | None
     hedged_share: float | None
+    example_mid: float | None = Field(description="a rough level to try; never a market price")
     loaded_at: datetime
 
 
@@ -75,6 +77,7 @@ def _describe(loaded: LoadedTable) -> Model:
         "method": table.method,
         "sizes": table.config.ladder.sizes,
         "tiers": {name: _keys(tier) for name, tier in table.tiers.items()} or None,
+        "example_mid": example_mid(loaded.policy),
         "loaded_at": datetime.fromtimestamp(loaded.loaded_at, UTC),
     }
     return Model.model_validate(_keys(table) | own)

@@ -1,15 +1,15 @@
 // A line chart in SVG. It is drawn at its box's width in pixels, so that text never shrinks.
 
 import { svg } from "./dom.js";
-import { fixed, plain, roundStep } from "./format.js";
+import { plain, roundStep } from "./format.js";
 
 const HEIGHT = 250;
 const LABEL_WIDTH = 84;
 const MARGIN = { top: 20, right: 16, bottom: 44, left: 48 };
 
 /**
- * Draw `lines`, each {side, points: [[x, y]], now: y}, against `axis`, with a dot where each
- * crosses `axis.now`. A null y is a side that is not quoted, which happens only at the ends.
+ * Draw `lines`, each {name, points: [[x, y]], now: y, inWords(y)}, against `axis`, with a dot where
+ * each crosses `axis.now`. A null y is a side that is not quoted, which happens only at the ends.
  */
 export function drawChart(box, title, axis, lines) {
   const width = box.clientWidth;
@@ -39,31 +39,33 @@ export function drawChart(box, title, axis, lines) {
     centred((left + right) / 2, HEIGHT - 6, xTitle),
   );
 
-  const x = toX(Math.max(low, Math.min(axis.now, high)));
-  chart.append(svg("line", { class: "cursor", x1: x, x2: x, y1: top, y2: bottom }));
-  lines.forEach(({ side }, index) => {
+  lines.forEach(({ name }, index) => {
     const points = quoted[index].map((point) => [toX(point[0]), toY(point[1])]).join(" ");
-    chart.append(svg("polyline", { class: side, points }));
+    chart.append(svg("polyline", { class: name, points }));
   });
+  box.replaceChildren(chart);
+  if (axis.now < low || axis.now > high) return;
 
+  const x = toX(axis.now);
+  chart.append(svg("line", { class: "cursor", x1: x, x2: x, y1: top, y2: bottom }));
   // The lower dot is labelled below and the upper above, so that the labels never collide.
   // Where there is room, each goes on the side where its line runs away from it.
   const dots = lines.filter(({ now }) => now !== null).sort((one, other) => other.now - one.now);
   const falls = quoted[0][0]?.[1] >= quoted[0].at(-1)?.[1];
-  dots.forEach(({ side, now }, index) => {
-    const [y, above] = [toY(now), index === 0];
-    const after = x < left + LABEL_WIDTH || (x < right - LABEL_WIDTH && above === falls);
+  dots.forEach(({ name, now, inWords }, index) => {
+    const roomAfter = x < right - LABEL_WIDTH;
+    const [y, above] = [toY(now), dots.length > 1 ? index === 0 : roomAfter === falls];
+    const after = x < left + LABEL_WIDTH || (roomAfter && above === falls);
     const place = {
       x: x + (after ? 6 : -6),
       y: y + (above ? -8 : 17),
       "text-anchor": after ? "start" : "end",
     };
     chart.append(
-      svg("circle", { class: side, cx: x, cy: y, r: 4.5 }),
-      svg("text", { class: `value ${side}`, ...place }, `${side} ${fixed(now)}`),
+      svg("circle", { class: name, cx: x, cy: y, r: 4.5 }),
+      svg("text", { class: `value ${name}`, ...place }, inWords(now)),
     );
   });
-  box.replaceChildren(chart);
 }
 
 function scale([low, high], [start, end]) {

@@ -3,22 +3,36 @@
 import { $, setOptions } from "./dom.js";
 import { millions, price, roundStep } from "./format.js";
 
-// A table holds no mid. This many ticks looks like EURUSD, or like a yen pair on its own tick.
-const FIRST_MID_TICKS = 108_345;
 const SLIDERS = ["inventory", "score", "volatility", "move"];
+const NEAR_FLAT = 4; // typical inventories
+const typedMids = new Map(); // by the model's name
 
 export class InputError extends Error {}
 
-/** What the curves can be drawn against, by the request's key. */
+/** What the curves can be drawn against. Each varies one `key` of a request. */
 export function axes(model) {
   const { inventory_limit: limit, volatility_range_bp: volatilities } = model;
+  const inventory = { key: "inventory", name: "Inventory", unit: "M", range: [-limit, limit] };
+  // Across a wide limit, the positions that the desk really holds would be a sliver.
+  const near = roundStep(NEAR_FLAT * (model.typical_inventory || limit));
   return {
-    inventory: { name: "Inventory", unit: "M", range: [-limit, limit] },
-    score: { name: "Score", unit: "0 to 1", range: [0, 1] },
+    inventory,
+    ...(near <= limit / 2 && {
+      near_flat: { ...inventory, name: "Inventory, near flat", range: [-near, near] },
+    }),
+    score: { key: "score", name: "Score", unit: "0 to 1", range: [0, 1] },
     ...(volatilities && {
-      volatility_bp: { name: "Volatility", unit: "bp/√day", range: volatilities },
+      volatility: { key: "volatility_bp", name: "Volatility", unit: "bp/√day", range: volatilities },
     }),
   };
+}
+
+/** The model as the chosen tier meets it: that tier's terms in place of the desk's. */
+export function chooseTier(listed) {
+  const tiers = new Map(Object.entries(listed.tiers ?? {}));
+  setOptions($("tier"), [...tiers.keys()].map((name) => [name, name]));
+  $("tier-field").hidden = !listed.tiers;
+  return listed.tiers ? { ...listed, ...tiers.get($("tier").value), tier: $("tier").value } : listed;
 }
 
 /** Each slider has a number box, which is what counts: it can hold any value. */
@@ -38,18 +52,29 @@ export function setSlider(id, [low, high], value = $(id).value) {
   if ($(id).value !== String(value)) $(id).value = value; // or the caret would jump
 }
 
-/** Start afresh, from a flat book at the long-run score. */
-export function resetInputs(model) {
-  $("mid").value = price(FIRST_MID_TICKS * model.tick, model.tick);
-  $("inventory").value = $("move").value = $("quote-age").value = 0;
-  $("score").value = Number(model.stationary_score.toFixed(4));
+/** Start afresh, from a flat book. A table holds no mid, so without a known one the box is empty. */
+export function resetDesk(model) {
+  const example = model.example_mid === null ? "" : price(model.example_mid, model.tick);
+  $("mid").value = typedMids.get(model.name) ?? example;
+  const isExample = example && !typedMids.has(model.name);
+  $("mid-note").textContent = isExample ? "An example, not a live rate." : "";
+  $("inventory").value = $("move").value = $("move-slider").value = $("quote-age").value = 0;
   $("volatility").value = model.volatility_bp;
   $("size").value = model.sizes[0];
 }
 
+export function resetClient(model) {
+  $("score").value = Number(model.stationary_score.toFixed(4));
+}
+
+export function keepMid(model) {
+  typedMids.set(model.name, $("mid").value);
+  $("mid-note").textContent = "";
+}
+
 /** Fit the ranges and menus to a model, or to a new version of it. */
 export function fitInputs(model) {
-  const { inventory, score, volatility_bp: volatility } = axes(model);
+  const { inventory, score, volatility } = axes(model);
   setSlider("inventory", inventory.range);
   setSlider("score", score.range);
   if (volatility) setSlider("volatility", volatility.range);
@@ -62,11 +87,12 @@ export function fitInputs(model) {
   setOptions($("axis"), Object.entries(axes(model)).map(([key, { name }]) => [key, name]));
 }
 
-/** The body of /v1/quote. */
+/** The body of /v1/quote. Its mid is null until there is one. */
 export function readState(model) {
   return {
     model: model.name,
-    mid: readNumber("mid"),
+    tier: model.tier,
+    mid: $("mid").value ? readNumber("mid") : null,
     inventory: readNumber("inventory"),
     score: readNumber("score"),
     ...(model.volatility_range_bp && { volatility_bp: readNumber("volatility") }),

@@ -14,8 +14,7 @@ function fill(node, attributes, ...children) {
 }
 
 /** Replace a menu's [value, text] options, keeping the choice if it is still on offer. */
-export function setOptions(select, options) {
-  const chosen = select.value;
+export function setOptions(select, options, chosen = select.value) {
   select.replaceChildren(...options.map(([value, text]) => new Option(text, value)));
   if (options.some(([value]) => String(value) === chosen)) select.value = chosen;
 }

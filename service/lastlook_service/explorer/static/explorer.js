@@ -2,19 +2,19 @@
 
 import { ApiError, call, setToken } from "./api.js";
 import * as controls from "./controls.js";
+import { anyMid, loadHedges, loadQuotes } from "./curves.js";
 import { $, setOptions } from "./dom.js";
 import { rungFor } from "./explain.js";
 import { price, roundStep } from "./format.js";
 import * as views from "./views.js";
 
 const POLL_MS = 3000;
-const CURVE_STEPS = 100;
 const INVITATION =
   "Move the mid, or press Try. Nothing is booked, but each try counts in the server's metrics.";
 
 let models = [];
-let model; // the one on show
-let curves; // as last drawn, with the request that they answer
+let model; // the one on show, as the chosen tier meets it
+let curves; // as last drawn
 let tradeWanted = false; // tries count in the server's metrics, so none is sent unasked
 let priceTyped = false; // otherwise the price hit follows the ladder
 let serverLost = false;
@@ -43,24 +43,27 @@ const loadModels = serial(async () => {
   if (model && !serverLost && versions(listing.models) === versions(models)) return;
   serverLost = false;
   models = listing.models;
-  setOptions($("model"), models.map(({ name }) => [name, name]));
+  const first = model ? undefined : models.find(({ example_mid: mid }) => mid !== null);
+  setOptions($("model"), models.map(({ name }) => [name, name]), first?.name);
   chooseModel();
 });
 
 function chooseModel() {
   const previous = model;
-  model = models[$("model").selectedIndex];
+  const listed = models[$("model").selectedIndex];
+  model = listed && controls.chooseTier(listed);
   const wasHidden = $("desk").hidden;
   $("desk").hidden = !model;
   if (!model) {
     $("problem").textContent = "No model is loaded. Put a table in the server's folder.";
     return;
   }
-  if (wasHidden) $("model").focus();
-  if (model.name !== previous?.name) {
-    controls.resetInputs(model);
+  if (model.name !== previous?.name) controls.resetDesk(model);
+  if (model.name !== previous?.name || model.tier !== previous.tier) {
+    controls.resetClient(model);
     tradeWanted = priceTyped = false;
   }
+  if (wasHidden) $($("mid").value ? "model" : "mid").focus();
   controls.fitInputs(model);
   views.showFacts(model);
   refresh();
@@ -72,30 +75,21 @@ async function update() {
   const asked = model;
   if (!asked) return;
   const state = controls.readState(asked);
-  const [key, size] = [$("axis").value, Number($("rung").value)];
-  const quote = await call("v1/quote", state);
-  const drawn = await loadCurves(asked, state, quote, key, size);
+  const axes = controls.axes(asked);
+  const [axis, size] = [axes[$("axis").value], Number($("rung").value)];
+  const quote = await call("v1/quote", { ...state, mid: state.mid ?? anyMid(asked) });
+  const drawn = await Promise.all([
+    loadQuotes(asked, state, quote, axis, size),
+    asked.hedging && loadHedges(asked, state, axis.key === "inventory" ? axis : axes.inventory),
+  ]);
   if (asked !== model) return;
   curves = drawn;
   $("problem").textContent = "";
   views.showLadder(asked, state, quote);
-  views.showCurves(curves);
+  views.showCurves(...curves);
+  if (state.mid === null) return views.askForMid(asked);
   followLadder(state, quote);
   await tryTrade(asked, state);
-}
-
-async function loadCurves(asked, state, quote, key, size) {
-  const axis = { ...controls.axes(asked)[key], now: state[key] };
-  const request = JSON.stringify([quote.version, key, size, { ...state, [key]: null }]);
-  if (curves?.request === request) return { ...curves, axis, quote };
-
-  const [low, high] = axis.range;
-  const xs = Array.from({ length: CURVE_STEPS }, (_, i) => low + ((high - low) * i) / CURVE_STEPS);
-  xs.push(high);
-  if (key === "inventory" && size < high - low) xs.push(low + size, high - size); // where sides end
-  xs.sort((one, other) => one - other);
-  const curve = await call("v1/quote/batch", xs.map((x) => ({ ...state, [key]: x })));
-  return { request, axis, size, xs, curve, quote };
 }
 
 /** Aim the trade at the quote for its side and size, with room to move well past the tolerance. */
@@ -140,7 +134,8 @@ function askForToken(problem) {
 }
 
 function onInput({ target }) {
-  if (target.id === "model") return chooseModel();
+  if (["model", "tier"].includes(target.id)) return chooseModel();
+  if (target.id === "mid") controls.keepMid(model);
   if (!$("curves").contains(target)) tradeWanted = $("trade").contains(target);
   if (target.id === "price") priceTyped = true;
   if (["side", "size"].includes(target.id) || $("state").contains(target)) priceTyped = false;
@@ -161,7 +156,7 @@ onSubmit("sign-in", () => {
   setToken($("token").value);
   loadModels();
 });
-addEventListener("resize", () => curves && views.showCurves(curves));
+addEventListener("resize", () => curves && views.showCurves(...curves));
 // The server swaps tables while it runs, and the page follows.
 setInterval(() => $("sign-in").hidden && !document.hidden && loadModels(), POLL_MS);
 

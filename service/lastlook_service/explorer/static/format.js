@@ -7,6 +7,10 @@ export const fixed = (value, decimals = 3) => withMinus(value.toFixed(decimals))
 /** No float noise and no trailing zeros. */
 export const plain = (value) => withMinus(String(Number(value.toPrecision(12))));
 
+export const significant = (value) => plain(Number(value.toPrecision(3)));
+
+export const percent = (share) => `${fixed(100 * share, 2)}%`;
+
 export const bp = (value) => `${fixed(value)}\u00a0bp`;
 
 export const millions = (value) => `${plain(value)}\u00a0M`;
