@@ -9,7 +9,7 @@ from lastlook_precompute.solver import exact, stationary
 from lastlook_precompute.solver.desk import Desk
 from lastlook_precompute.solver.hamiltonian import maximise
 from lastlook_precompute.solver.hjb import Hjb
-from lastlook_precompute.solver.tabulate import serve
+from lastlook_precompute.solver.tabulation.cells import serve
 from tests.models import base_config, base_table
 from tests.solver import oracle
 

@@ -16,7 +16,7 @@ from lastlook_precompute.solver.desk import Desk
 from lastlook_precompute.solver.guard import guard
 from lastlook_precompute.solver.hamiltonian import Controls, outcome_under
 from lastlook_precompute.solver.solve import Method, solve_one
-from lastlook_precompute.solver.tabulate import Solution
+from lastlook_precompute.solver.tabulation.cells import Solution
 
 
 @dataclass(frozen=True)

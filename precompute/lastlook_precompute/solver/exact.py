@@ -11,8 +11,8 @@ from scipy.optimize import brentq
 from lastlook.errors import SolveError
 from lastlook.table import Floats
 from lastlook_precompute.solver import horizon, stationary
-from lastlook_precompute.solver.banded import band_width
 from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.grids.banded import band_width
 from lastlook_precompute.solver.guard import guard
 from lastlook_precompute.solver.hamiltonian import Controls
 from lastlook_precompute.solver.hjb import LOG_MAX_HAMILTONIAN, Hjb, Trading

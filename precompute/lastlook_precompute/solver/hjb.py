@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lastlook.table import Floats
-from lastlook_precompute.solver.banded import BlockBanded
-from lastlook_precompute.solver.chebyshev import ScoreNodes
 from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.grids.banded import BlockBanded
+from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
 from lastlook_precompute.solver.hamiltonian import Controls, Optimum, maximise
 
 # Past this, H grows with its logarithm. A steep terminal penalty or a poor guess would otherwise

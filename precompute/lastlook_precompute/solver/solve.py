@@ -20,7 +20,6 @@ from lastlook.errors import ConfigError
 from lastlook.files import StrPath
 from lastlook.policy import Policy
 from lastlook.table import BID, Summary, Table
-from lastlook_precompute.solver import volatility_axis
 from lastlook_precompute.solver.adiabatic import not_covered, solve_adiabatic
 from lastlook_precompute.solver.cap import earned_value, meet_cap
 from lastlook_precompute.solver.desk import Desk
@@ -28,7 +27,8 @@ from lastlook_precompute.solver.exact import ExactSolution, solve_exact
 from lastlook_precompute.solver.guard import describe_guard, guard
 from lastlook_precompute.solver.hamiltonian import outcome_under
 from lastlook_precompute.solver.protocols import FixedTolerance
-from lastlook_precompute.solver.tabulate import SMOOTH_ERROR_BP, Solution, tabulate
+from lastlook_precompute.solver.tabulation import volatility_axis
+from lastlook_precompute.solver.tabulation.cells import SMOOTH_ERROR_BP, Solution, tabulate
 
 Method = Literal["exact", "adiabatic"]
 

@@ -13,7 +13,7 @@ from lastlook.table import Floats, Summary
 from lastlook_precompute.solver.exact import ExactSolution
 from lastlook_precompute.solver.guard import guard
 from lastlook_precompute.solver.hamiltonian import Controls
-from lastlook_precompute.solver.tabulate import Solution, serve
+from lastlook_precompute.solver.tabulation.cells import Solution, serve
 
 # Errors in bp. Their sum, with room for a kink between the points checked, is within 0.005.
 SCORE_ERROR_BP = 3e-4

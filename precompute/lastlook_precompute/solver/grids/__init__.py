@@ -1,0 +1,1 @@
+"""Where V is held, and the matrices over those states."""
