@@ -9,7 +9,8 @@ from lastlook_precompute.solver import exact, stationary
 from lastlook_precompute.solver.desk import Desk
 from lastlook_precompute.solver.hamiltonian import maximise
 from lastlook_precompute.solver.hjb import Hjb
-from lastlook_precompute.solver.tabulation.cells import serve
+from lastlook_precompute.solver.solution import ExactSolution
+from lastlook_precompute.solver.tabulation.axes import serve
 from tests.models import base_config, base_table
 from tests.solver import oracle
 
@@ -173,13 +174,13 @@ def test_a_finer_grid_changes_nothing(case):
     config = base_config(**HARD[case]) if case in HARD else random_config(case)
     policy, desk = Policy(solve(config)), Desk.of(config)
     coarse = exact.solve_exact(desk)
-    hjb = Hjb(desk, coarse.hjb.nodes.count + 8)
+    hjb = Hjb(desk, coarse.grid, coarse.hjb.nodes.count + 8)
     guess = coarse.value_function @ coarse.hjb.nodes.at(hjb.nodes.scores).T
     value, gain, trading = stationary.newton(hjb, guess, coarse.gain)
     scores = np.random.default_rng(0).random(25) ** 2
-    truth, guarded = serve(exact.ExactSolution(hjb, value, gain, trading), scores)
+    truth, guarded = serve(ExactSolution(hjb, value, gain, trading), scores, hjb.grid.steps)
     allowed = 0.002 if guarded.any() else GOAL_BP
-    for row, q in enumerate(desk.inventory.tolist()):
+    for row, q in enumerate(hjb.inventory.tolist()):
         for node, score in enumerate(scores.tolist()):
             for rung, change, side in oracle.quoted_sides(policy, q, score):
                 expected = truth[:, rung, int(change < 0), row, node]

@@ -7,7 +7,7 @@ import numpy as np
 
 from lastlook_precompute.figures.study import Study
 from lastlook_precompute.figures.style import BLUE, GREY, VERMILION, Plate, panels, to_png
-from lastlook_precompute.solver.exact import ExactSolution
+from lastlook_precompute.solver.solution import ExactSolution
 
 _INVENTORY = "inventory (millions)"
 
@@ -92,7 +92,9 @@ def value_surface(study: Study) -> Plate:
     solution = study.solution
     assert isinstance(solution, ExactSolution)
     scores = np.linspace(0, 1, 41)
-    inventory = study.desk.inventory[: max(study.desk.inventory.size // 2 + 1, 2)]
+    inventory = solution.hjb.inventory[
+        : max((solution.hjb.inventory <= study.config.inventory_limit / 2).sum(), 2)
+    ]
     value = solution.value_function[: inventory.size] @ solution.hjb.nodes.at(scores).T
     value -= value[0, 0]
     with panels() as (figure, (axes,)):

@@ -6,7 +6,6 @@ from lastlook.config import PROTOCOLS
 from lastlook.table import BID
 from lastlook_precompute.figures.study import Study
 from lastlook_precompute.figures.style import BLUE, GREY, VERMILION, Plate, panels, to_png
-from lastlook_precompute.solver.protocols import normal_pdf
 
 
 def payoff(study: Study) -> Plate:
@@ -14,7 +13,8 @@ def payoff(study: Study) -> Plate:
     config, clients = study.config, study.desk.clients
     controls = study.controls(np.array([study.summary.stationary_score]))
     offset, tolerance, edge = (float(values[0, BID, 0, 0]) for values in controls)
-    mean = float(clients.mark_mean_bp(np.array(offset)).flat[0])
+    law = clients.in_cells(np.zeros(1, np.intp), clients.size.size).law(np.array(offset))
+    mean = float(np.mean(law.mean))
     sd, improves = float(clients.mark_sd_bp.flat[0]), PROTOCOLS[config.protocol].improves
     reach = max(3.5 * sd + abs(mean), 1.4 * tolerance)
     move = np.linspace(-reach, reach, 1201)
@@ -23,7 +23,7 @@ def payoff(study: Study) -> Plate:
     with panels() as (figure, (axes,)):
         gain = np.where(move >= -tolerance, edge + kept, 0.0)
         axes.plot(move, gain, color=BLUE, label="payoff")
-        density = normal_pdf((move - mean) / sd)
+        density = law.tail(move).density
         height = 0.6 * gain.max() / density.max()
         axes.fill_between(
             move, height * density, color=GREY, alpha=0.18, lw=0, label="density of the move"

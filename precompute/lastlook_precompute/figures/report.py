@@ -75,7 +75,7 @@ def _blocks(own: Study) -> Iterator[str | Plate | Rows]:
 
 def _hours(study: Study) -> float:
     clean = np.zeros(1)
-    a_day = flows_under(study.desk, study.controls(clean), clean).total_requests[0, 0]
+    a_day = flows_under(study.desk, study.controls(clean), clean, study.steps).total_requests[0, 0]
     return float(f"{np.clip(24 * _REQUESTS_A_PATH / a_day, 0.01, 2400):.2g}")
 
 

@@ -10,13 +10,13 @@ from matplotlib.axes import Axes
 
 from lastlook.config import Config
 from lastlook.errors import SolveError
-from lastlook.table import BID, Floats, Summary
+from lastlook.table import BID, Floats, Summary, inventory_at
 from lastlook_precompute.figures.style import PROTOCOL_COLOURS, PROTOCOL_LINES
 from lastlook_precompute.solver.desk import Desk
-from lastlook_precompute.solver.guard import guard
+from lastlook_precompute.solver.grids.inventory import Steps
 from lastlook_precompute.solver.hamiltonian import Controls, outcome_under
-from lastlook_precompute.solver.solve import Method, solve_one
-from lastlook_precompute.solver.tabulation.cells import Solution
+from lastlook_precompute.solver.solution import Solution, served
+from lastlook_precompute.solver.summary import Method, Solved, solve_one
 
 
 @dataclass(frozen=True)
@@ -27,20 +27,26 @@ class Study:
     method: Method = "exact"
 
     @cached_property
-    def _solved(self) -> tuple[Solution, Summary]:
+    def _solved(self) -> Solved:
         return solve_one(Desk.of(self.config), self.method)
 
     @property
     def solution(self) -> Solution:
-        return self._solved[0]
+        return self._solved.tiers[0]
 
     @property
     def summary(self) -> Summary:
-        return self._solved[1]
+        return self._solved.summary
 
     @property
     def desk(self) -> Desk:
         return self.solution.desk
+
+    @property
+    def steps(self) -> Steps:
+        """The inventories to draw."""
+        end = self.config.inventory_steps
+        return np.unique(np.rint(np.linspace(0, end, min(end, 200) + 1)).astype(np.int64))
 
     def vary(self, **changes: Any) -> "Study":
         config = self.config.replace(**changes)
@@ -59,7 +65,7 @@ class Study:
         return spread_bp, reject_probability
 
     def controls(self, scores: Floats) -> Controls:
-        return guard(self.desk, self.solution.controls(scores))[0]
+        return served(self.solution, scores, self.steps)[0]
 
     def by_score(self, scores: Floats) -> tuple[Floats, Floats]:
         """The smallest size's spread and reject probability at zero inventory."""
@@ -71,11 +77,11 @@ class Study:
         """Inventories, and by size the bid's offsets and tolerances. Reverse them for the ask."""
 
         def unfold(values: Floats) -> Floats:
-            half = np.where(self.desk.quoted, values, np.nan)[..., 0]
+            half = np.where(self.desk.quoted(self.steps), values, np.nan)[..., 0]
             return np.concatenate([half[:, 1, :0:-1], half[:, 0]], axis=1)
 
         offset, tolerance, _ = self.controls(np.array([score]))
-        inventory = self.desk.inventory
+        inventory = inventory_at(self.config, self.steps)
         return np.append(-inventory[:0:-1], inventory), unfold(offset), unfold(tolerance)
 
     def draw(self, axes: Axes, x: Floats, y: Floats) -> None:

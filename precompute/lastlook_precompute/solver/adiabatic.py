@@ -13,10 +13,10 @@ from scipy.optimize import elementwise, minimize_scalar
 
 from lastlook.config import Config
 from lastlook.errors import ConfigError, SolveError
-from lastlook.table import Floats
+from lastlook.table import Floats, inventory_at
 from lastlook_precompute.solver.desk import Desk
-from lastlook_precompute.solver.hamiltonian import Controls, maximise
-from lastlook_precompute.solver.hjb import LOG_MAX_HAMILTONIAN
+from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
+from lastlook_precompute.solver.hamiltonian import LOG_MAX_HAMILTONIAN, Controls, maximise
 
 SCORE_FLOOR = 1e-3  # r̄(J) reaches 0 only as J → −∞
 _DIFFERENCE_BP = 1e-4
@@ -34,10 +34,14 @@ class Frozen(NamedTuple):
 class AdiabaticSolution:
     desk: Desk
 
-    def controls(self, scores: Floats) -> Controls:
+    @property
+    def grid(self) -> InventoryGrid:
+        return InventoryGrid.first(self.desk.config)
+
+    def controls(self, scores: Floats, steps: Steps) -> Controls:
         """The optimum at p = A·(z ± 2q), which `maximise` takes from the shift rule if it holds."""
         frozen = self.freeze(scores)
-        skew = 2 * np.multiply.outer((1, -1), self.desk.inventory)[..., None]
+        skew = 2 * np.multiply.outer((1, -1), inventory_at(self.desk.config, steps))[..., None]
         marginal_bp = frozen.curvature * (self.desk.clients.size + skew)
         return maximise(self.desk, marginal_bp, frozen.reject_jump).controls
 
@@ -122,13 +126,18 @@ class AdiabaticSolution:
 
 def not_covered(config: Config) -> str | None:
     """Why the approximation does not apply, if it does not."""
-    for key, used, why in (
-        ("half_life_s", config.reputation.half_life_s, "a score that tracks the reject rate"),
-        ("max_reject_rate", config.max_reject_rate, "the score alone to set the reject rate"),
+    half_life_s, cap = config.reputation.half_life_s, config.max_reject_rate
+    for used, key, why in (
+        (config.tiers, "[tiers]", "one score"),
+        (config.hedging, "[hedging]", "a V that is quadratic in the inventory"),
+        (config.marks, "[marks]", "a reject rate that moves smoothly with its cost"),
+        (half_life_s, "half_life_s", "a score that tracks the reject rate"),
+        (cap, "max_reject_rate", "the score alone to set the reject rate"),
     ):
         if used is not None:
+            setting = f"{key} = {used:g}" if isinstance(used, float) else key
             return (
-                f"the adiabatic method does not cover {key} = {used:g}, since its closure "
+                f"the adiabatic method does not cover {setting}, since its closure "
                 f"needs {why}. Use --method exact, or remove {key}."
             )
     return None

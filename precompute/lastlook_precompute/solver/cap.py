@@ -10,49 +10,61 @@ from dataclasses import replace
 from scipy.optimize import brentq
 
 from lastlook.errors import SolveError
-from lastlook_precompute.solver.exact import ExactSolution, solve_exact
-from lastlook_precompute.solver.long_run import long_run
+from lastlook_precompute.solver.exact import Guess, solve_exact
+from lastlook_precompute.solver.solution import ExactSolution
 
-_MAX_DOUBLINGS = 30
+AXIS_MARGIN = 0.01  # a volatility axis aims this share below a cap, so that it holds between nodes
+# With tiers, a rate this far under the cap will do: each one's price moves the others' rates.
+_TIER_WINDOW = (0.0005, 0.0025)
+_MAX_WIDENINGS = 30
 
 
-def meet_cap(free: ExactSolution, cap: float) -> ExactSolution:
-    """The solution at the least shadow price that brings the reject rate down to `cap`."""
-    if free.reject_rate <= cap:
-        return free
-    tried = {0.0: free}
+def meet_cap(start: ExactSolution) -> ExactSolution:
+    """The solution at the least shadow price that meets the cap, searching from that of `start`."""
+    desk = start.desk
+    if (cap := desk.config.max_reject_rate) is None:
+        return start
+    cap *= 1 - AXIS_MARGIN if desk.config.volatility_range_bp else 1
+    most, least = (cap * (1 - share) for share in (_TIER_WINDOW if desk.others else (0, 0)))
+    tried = {desk.shadow_price: start}
 
     def excess(price: float) -> float:
         if price not in tried:
             near = tried[min(tried, key=lambda other: abs(other - price))]
-            tried[price] = solve_exact(replace(free.desk, shadow_price=price), near)
-        return tried[price].reject_rate - cap
+            tried[price] = solve_exact(replace(desk, shadow_price=price), Guess.of(near))
+        rate = tried[price].reject_rate
+        return 0.0 if least <= rate <= most else rate - (least + most) / 2
 
-    clients = free.desk.clients
-    low, high = 0.0, float((clients.size * clients.mark_sd_bp).min())
-    for _ in range(_MAX_DOUBLINGS):
-        if excess(high) <= 0:
-            brentq(excess, low, high, xtol=1e-12, rtol=1e-5)
+    scale = max(float((desk.clients.size * desk.clients.mark_sd_bp).min()), 1e-9)
+    price = desk.shadow_price
+    step = price / 50 or scale
+    for _ in range(_MAX_WIDENINGS):
+        if (gap := excess(price)) == 0 or (gap < 0 and price == 0):
+            return tried[price]
+        beyond = price + step if gap > 0 else max(price - step, 0.0)
+        if excess(beyond) * gap < 0:
+            brentq(excess, price, beyond, xtol=1e-12, rtol=1e-5)
             return tried[min(price for price in tried if excess(price) <= 0)]
-        low, high = high, 2 * high
+        price, step = beyond, min(4 * step, beyond)
     raise SolveError(
-        f"{free.desk.config.name} cannot meet max_reject_rate = {cap:g}. "
+        f"{desk.config.name} cannot meet max_reject_rate = {desk.config.max_reject_rate:g}. "
         'Raise it, or use protocol = "firm".'
     )
 
 
-def earned_value(solution: ExactSolution) -> float:
-    """The objective without the shadow price, which nobody pays."""
+def charged(solution: ExactSolution) -> float:
+    """How much the shadow price, which nobody pays, took from the objective."""
     desk = solution.desk
     if not desk.shadow_price:
-        return solution.value
+        return 0.0
     if solution.gain is not None:
-        return long_run(solution.hjb, solution.trading.controls).gain
-    # Over a horizon, the envelope theorem gives what was charged as −c·∂V/∂c.
+        run = solution.optimal_long_run
+        return desk.shadow_price * run.rejections - desk.request_credit * run.requests
+    # Over a horizon, the envelope theorem gives it as −c·∂V/∂c.
     below, above = (
-        solve_exact(replace(desk, shadow_price=factor * desk.shadow_price), solution).value_at(
-            solution.stationary_score
-        )
+        solve_exact(
+            replace(desk, shadow_price=factor * desk.shadow_price), Guess.of(solution)
+        ).value_at(solution.stationary_score)
         for factor in (0.99, 1.01)
     )
-    return solution.value - (above - below) / 0.02
+    return (below - above) / 0.02

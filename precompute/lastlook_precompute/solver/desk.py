@@ -1,98 +1,75 @@
 """A config in the solver's units: bp, millions and days."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import expit, log_expit
 
 from lastlook.config import PROTOCOLS, SECONDS_PER_DAY, Config
 from lastlook.table import Floats, inventory_at, quoted_cells
-from lastlook_precompute.solver.protocols import LastLook, load_protocol
+from lastlook_precompute.solver.clients import Clients
+from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
+from lastlook_precompute.solver.protocols import FixedTolerance, LastLook, load_protocol
 
 
-@dataclass(frozen=True)
-class Clients:
-    """Those who ask for each size. Arrays run along the first of (size, side, inventory, score)."""
+class Resting(NamedTuple):
+    """Another tier, whose score is held still while this one's is solved for."""
 
-    size: Floats  # z
-    requests_per_day: Floats  # Λ
-    sensitivity: Floats  # κ
-    half_demand_bp: Floats | None  # δ₀, when demand is logistic
-    toxicity_bp: Floats  # θ
-    toxicity_decay: Floats  # β
-    mark_sd_bp: Floats  # ν = σ√τ
-
-    @property
-    def obey_shift_rule(self) -> bool:
-        """Whether δ − p depends on J alone."""
-        return self.half_demand_bp is None and not (self.toxicity_bp * self.toxicity_decay).any()
-
-    def log_rate(self, offset_bp: Floats) -> Floats:
-        """The log of the requests a day on one side, at a score of zero."""
-        if self.half_demand_bp is None:
-            return np.log(self.requests_per_day) - self.sensitivity * offset_bp
-        cheapness = self.sensitivity * (self.half_demand_bp - offset_bp)
-        return np.log(self.requests_per_day) + log_expit(cheapness)
-
-    def elasticity(self, offset_bp: Floats) -> Floats:
-        """How fast the log rate falls with the offset."""
-        if self.half_demand_bp is None:
-            return self.sensitivity
-        return self.sensitivity * expit(self.sensitivity * (offset_bp - self.half_demand_bp))
-
-    def mark_mean_bp(self, offset_bp: Floats) -> Floats:
-        """m(δ) = −θ·exp(−βδ)."""
-        if not self.toxicity_decay.any():
-            return -self.toxicity_bp
-        return -self.toxicity_bp * np.exp(np.minimum(-self.toxicity_decay * offset_bp, 100))
+    desk: "Desk"
+    score: float
+    grid: InventoryGrid
+    # Given the days left: by (inventory, 3), what its score adds to V on an acceptance, on a
+    # rejection, and by decay in a day.
+    gains: Callable[[float], Floats]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Desk:
     """One control problem: a config at one volatility, and at one shadow price of a rejection.
 
-    V(q) = V(−q), so the solver works on inventories from zero up.
+    Each of its `tiers` is a desk too, and is solved with the `others` at rest.
     """
 
     config: Config
-    protocol: LastLook
     volatility_bp: float
+    tolerance_bp: float | None = None  # if it is fixed by hand
     shadow_price: float = 0.0  # bp·M
+    others: tuple[Resting, ...] = ()
 
     @staticmethod
     def of(config: Config) -> "Desk":
-        return Desk(config, load_protocol(config.protocol), config.volatility_bp)
+        return Desk(config, config.volatility_bp)
+
+    @property
+    def tiers(self) -> tuple["Desk", ...]:
+        return tuple(replace(self, config=config) for config in self.config.by_tier.values())
 
     @cached_property
     def clients(self) -> Clients:
-        def column(values: tuple[float, ...]) -> Floats:
-            return np.array(values).reshape(-1, 1, 1, 1)
-
-        ladder = self.config.ladder
-        return Clients(
-            column(ladder.sizes),
-            column(ladder.requests_per_day),
-            column(ladder.price_sensitivity),
-            column(ladder.half_demand_bp) if ladder.half_demand_bp else None,
-            column(ladder.toxicity_bp),
-            column(ladder.toxicity_decay),
-            self.volatility_bp * np.sqrt(column(ladder.latency_ms) / 1000 / SECONDS_PER_DAY),
-        )
+        return Clients.of(self.config, self.volatility_bp)
 
     @cached_property
-    def inventory(self) -> Floats:
-        return inventory_at(self.config, np.arange(self.config.inventory_steps + 1))
+    def protocol(self) -> LastLook:
+        protocol = load_protocol(self.config.protocol)
+        if self.tolerance_bp is None or not self.rejects:
+            return protocol
+        return FixedTolerance(protocol, self.tolerance_bp)
 
-    @cached_property
-    def quoted(self) -> NDArray[np.bool_]:
+    def quoted(self, steps: Steps) -> NDArray[np.bool_]:
         """Whether a trade stays within the limit, by (size, side, inventory, 1)."""
-        return quoted_cells(self.config, self.inventory)[..., None]
+        return quoted_cells(self.config, inventory_at(self.config, steps))[..., None]
 
     @property
     def rejects(self) -> bool:
         return PROTOCOLS[self.config.protocol].rejects
+
+    @property
+    def has_peaks(self) -> bool:
+        """Whether H may have several peaks in the tolerance, between which the controls jump."""
+        return self.rejects and self.config.marks is not None and self.tolerance_bp is None
 
     @property
     def risk_cost(self) -> float:
@@ -115,6 +92,11 @@ class Desk:
     @property
     def score_decay_per_day(self) -> float:
         return self.config.reputation.rule.decay_per_s * SECONDS_PER_DAY
+
+    @property
+    def score_ceiling(self) -> float:
+        ceiling = self.config.reputation.max_priced_score
+        return 1.0 if ceiling is None else ceiling
 
     def flow(self, score: Floats) -> Floats:
         """g(R), the share of requests that still come."""

@@ -1,163 +1,125 @@
-"""The exact method: the HJB equation, solved on as many score nodes as the controls need."""
+"""The exact method: the HJB equation, on as many inventories and scores as the controls need."""
 
 import logging
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
 
 from lastlook.errors import SolveError
 from lastlook.table import Floats
 from lastlook_precompute.solver import horizon, stationary
 from lastlook_precompute.solver.desk import Desk
-from lastlook_precompute.solver.grids.banded import band_width
-from lastlook_precompute.solver.guard import guard
-from lastlook_precompute.solver.hamiltonian import Controls
-from lastlook_precompute.solver.hjb import LOG_MAX_HAMILTONIAN, Hjb, Trading
-from lastlook_precompute.solver.long_run import LongRun, flows_under, long_run
+from lastlook_precompute.solver.grids.banded import fits
+from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
+from lastlook_precompute.solver.grids.inventory import MAX_ROWS, InventoryGrid, narrowest_steps
+from lastlook_precompute.solver.hamiltonian import LOG_MAX_HAMILTONIAN
+from lastlook_precompute.solver.hjb import Hjb
+from lastlook_precompute.solver.solution import ExactSolution
 
 NODE_COUNTS = (8, 12, 18, 27, 40, 60, 90)
-MAX_MATRIX_BYTES = 4e9
-_GOAL_BP = 3e-5  # for the truncation error
+_GOAL_BP = 3e-5  # for the truncation error in the score
+_ROUGH_GOAL_BP = 2e-4  # where V has kinks, or the inventories are no better
 _PASS_BP = 4e-4  # for that of the finest grid that fits
-_GUARDED_NODES = 24  # the guard puts kinks in the controls
+_INVENTORY_GOAL_BP = 2e-4  # up to half the limit
+_OUTER_SLACK = 5  # beyond it
 
 log = logging.getLogger(__name__)
+progress = logging.getLogger("lastlook.progress")
 
 
-@dataclass
-class ExactSolution:
-    hjb: Hjb
-    value_function: Floats  # relative to V(0, 0) when stationary; at t = 0 otherwise
-    gain: float | None  # a day, when stationary
-    trading: Trading
-    _long_run: LongRun | None = None
+class Guess(NamedTuple):
+    """Where to start: the solution of a desk much like this one."""
 
-    @property
-    def desk(self) -> Desk:
-        return self.hjb.desk
+    grid: InventoryGrid
+    value: Floats
+    gain: float | None
+    least_nodes: int = 1
 
-    def controls(self, scores: Floats) -> Controls:
-        """The optimal controls before the spread guard, by (size, side, inventory, score)."""
-        edge_guess = self.trading.controls.edge_bp @ self.hjb.nodes.at(scores).T
-        return self.hjb.optimum(self.value_function, scores, edge_guess).controls
-
-    def value_at(self, score: float) -> float:
-        """The objective: the gain a day, or V(0, 0, score) over a horizon."""
-        if self.gain is not None:
-            return self.gain
-        return float(self.value_function[0] @ self.hjb.nodes.at(np.array([score]))[0])
-
-    @property
-    def value(self) -> float:
-        return self.value_at(self.stationary_score)
-
-    @cached_property
-    def stationary_score(self) -> float:
-        """R*: the lowest score at which its drift vanishes, at zero inventory, after the guard."""
-        desk, smoothing = self.desk, self.desk.config.reputation.smoothing
-        if not desk.rejects:
-            return 0.0
-
-        def drift(scores: Floats) -> Floats:
-            flat = self.hjb.optimum(self.value_function, scores, rows=1).controls
-            flows = flows_under(desk, guard(desk, flat)[0], scores)
-            if desk.score_decay_per_day:
-                rise = smoothing * (1 - scores) * flows.total_rejections[0]
-                return np.asarray(rise - desk.score_decay_per_day * scores)
-            return np.asarray(flows.total_rejections[0] / flows.total_requests[0] - scores)
-
-        scores = np.linspace(0, 1, 65)
-        if (past := int(np.argmax(drift(scores) <= 0))) == 0:
-            return 0.0
-        low, high = scores[past - 1 : past + 1]
-        return float(brentq(lambda score: drift(np.array([score]))[0], low, high, xtol=1e-10))
-
-    @property
-    def reject_rate(self) -> float:
-        """The long-run share of requests that the served policy rejects, spread guard and all."""
-        return self._served().reject_rate if self.desk.rejects else 0.0
-
-    @property
-    def guard_cost(self) -> float:
-        """What the guard gives up a day; over a horizon, that rate at t = 0 times its length."""
-        if not self._is_guarded:
-            return 0.0
-        lost = long_run(self.hjb, self.trading.controls).gain - self._served().gain
-        return max(lost, 0.0) * (self.desk.config.horizon_days or 1)
-
-    def long_run_under(self, policy: Callable[[Floats], Controls]) -> LongRun:
-        """The outcome of a policy near this one, given as its controls at any scores."""
-        hjb, desk = self.hjb, self.desk
-        is_coarse = 1 < hjb.nodes.count < _GUARDED_NODES and _fits(desk, _GUARDED_NODES)
-        if is_coarse and self._is_guarded:
-            hjb = Hjb(desk, _GUARDED_NODES)
-        return long_run(hjb, policy(hjb.nodes.scores))
-
-    def _served(self) -> LongRun:
-        # Not a cached_property, whose lock in Python 3.11 would make the volatilities take turns.
-        self._long_run = self._long_run or self.long_run_under(
-            lambda scores: guard(self.desk, self.controls(scores))[0]
-        )
-        return self._long_run
-
-    @cached_property
-    def _is_guarded(self) -> bool:
-        return bool(guard(self.desk, self.trading.controls)[1].any())
-
-    @cached_property
-    def truncation_bp(self) -> float:
-        """How far the controls move when V loses its last two Chebyshev coefficients."""
-        nodes, controls = self.hjb.nodes, self.trading.controls
-        if nodes.count == 1:
-            return 0.0
-        smoothed = self.value_function @ nodes.truncation(2).T
-        moved = self.hjb.optimum(smoothed, nodes.scores, controls.edge_bp).controls
-        compared = zip(controls[: 1 + self.desk.rejects], moved, strict=False)
-        return max(float(np.abs((a - b) * self.desk.quoted).max()) for a, b in compared)
+    @staticmethod
+    def of(near: ExactSolution) -> "Guess":
+        return Guess(near.grid, near.value_function, near.gain, near.hjb.nodes.count)
 
 
-def solve_exact(desk: Desk, near: ExactSolution | None = None) -> ExactSolution:
-    """Solve, from the solution of a `near` desk if there is one. Raises rather than fall short."""
-    best = None
-    for count in _node_counts(desk, near.hjb.nodes.count if near else 1):
-        if solution := _solve_on(Hjb(desk, count), best or near):
-            best = solution
-            if best.truncation_bp < _GOAL_BP:
-                return best
-    if best is None or not best.truncation_bp < _PASS_BP:
+def solve_exact(desk: Desk, guess: Guess | None = None) -> ExactSolution:
+    """Raises rather than fall short."""
+    grid = guess.grid if guess else InventoryGrid.first(desk.config)
+    goal_bp = _GOAL_BP if grid.is_exact and not desk.has_peaks else _ROUGH_GOAL_BP
+    counts = NODE_COUNTS if desk.score_matters else (1,)
+    best, error_bp = None, np.inf
+    for count in (count for count in counts if not guess or count >= guess.least_nodes):
+        finer: InventoryGrid | None = grid
+        while finer and (solution := _solve_on(Hjb(desk, finer, count), guess)):
+            best, grid, guess = solution, finer, Guess.of(solution)
+            error_bp = _truncation_bp(best)
+            finer = _finer_grid(best)
+        if best and error_bp < goal_bp:
+            break
+    if best is None or not error_bp < _PASS_BP:
         raise SolveError(_why_not(desk, best))
-    log.warning("%s: offsets are good to about 0.001 bp only: %s", desk.config.name, _TOO_SHARP)
+    if not error_bp < goal_bp:
+        log.warning("%s: offsets are good to about 0.001 bp only: %s", desk.config.name, _TOO_SHARP)
     return best
 
 
-def _solve_on(hjb: Hjb, near: ExactSolution | None) -> ExactSolution | None:
+def _solve_on(hjb: Hjb, guess: Guess | None) -> ExactSolution | None:
+    if not fits(*hjb.shape, hjb.reach):
+        return None
+    progress.info(
+        "volatility %.4g, %d inventories by %d scores", hjb.desk.volatility_bp, *hjb.shape
+    )
+    solution = None
     if (horizon_days := hjb.desk.config.horizon_days) is not None:
-        value = horizon.integrate(hjb, horizon_days)
-        solution = None if value is None else ExactSolution(hjb, value, None, hjb.trade(value))
+        if history := horizon.integrate(hjb, horizon_days):
+            value = history[max(history)]
+            solution = ExactSolution(hjb, value, None, hjb.trade(value), history)
     else:
         found = None
-        if near and near.gain:
-            guess = near.value_function @ near.hjb.nodes.at(hjb.nodes.scores).T
-            found = stationary.newton(hjb, guess, near.gain)
-        found = found or stationary.solve_cold(hjb)
-        solution = found and ExactSolution(hjb, found.value, float(found.gain), found.trading)
+        if guess and guess.gain:
+            to_nodes = ScoreNodes(guess.value.shape[1]).at(hjb.nodes.scores)
+            value = guess.grid.at(hjb.grid.steps).read(guess.value) @ to_nodes.T
+            found = stationary.newton(hjb, value, guess.gain)
+        if found := found or stationary.solve_cold(hjb):
+            solution = ExactSolution(hjb, found.value, float(found.gain), found.trading)
     if solution and not solution.trading.income.max() < np.exp(LOG_MAX_HAMILTONIAN):
         return None
     return solution
 
 
-def _node_counts(desk: Desk, at_least: int) -> Iterator[int]:
-    counts = NODE_COUNTS if desk.score_matters else (1,)
-    return (count for count in counts if count >= at_least and _fits(desk, count))
+def _truncation_bp(solution: ExactSolution) -> float:
+    """How far the controls move when V loses its last two Chebyshev coefficients."""
+    hjb, controls, desk = solution.hjb, solution.trading.controls, solution.desk
+    if hjb.nodes.count == 1:
+        return 0.0
+    smoothed = solution.value_function @ hjb.nodes.truncation(2).T
+    moved = hjb.optimum(smoothed, hjb.nodes.scores, controls.edge_bp).controls
+    if desk.has_peaks:
+        # Where two peaks tie, the least change is a jump. So measure the cost of a fill, p + J/z.
+        changes = [(controls.offset_bp - controls.edge_bp) - (moved.offset_bp - moved.edge_bp)]
+    else:
+        changes = [a - b for a, b in zip(controls[: 1 + desk.rejects], moved, strict=False)]
+    return max(float(np.abs(change * hjb.quoted).max()) for change in changes)
 
 
-def _fits(desk: Desk, node_count: int) -> bool:
-    rows = desk.inventory.size
-    width = band_width(rows, node_count, desk.config.size_steps[-1])
-    return 8 * 3 * width * rows * node_count <= MAX_MATRIX_BYTES
+def _finer_grid(solution: ExactSolution) -> InventoryGrid | None:
+    """With more inventories where the cubics between them would move a control, if anywhere."""
+    grid, hjb, value = solution.grid, solution.hjb, solution.value_function
+    if grid.is_exact:
+        return None
+    desk, widths = solution.desk, np.diff(hjb.inventory)
+    smallest = desk.config.ladder.sizes[0]
+    jump = value @ hjb.nodes.at(desk.score_if_rejected(hjb.nodes.scores)).T - value
+    # The slope of a cubic errs by about 3.6 times as much as its height, over the width.
+    error_bp = 3.6 * grid.error(value) / np.maximum(widths, smallest)
+    if desk.rejects:
+        error_bp += grid.error(jump) / max(smallest, -jump.min() / desk.config.max_slippage_bp)
+    error_bp[2 * grid.steps[:-1] > grid.steps[-1]] /= _OUTER_SLACK
+    error_bp[np.diff(grid.steps) < 2 * narrowest_steps(desk.config)] = 0
+    for goal_bp in _INVENTORY_GOAL_BP * 2.0 ** np.arange(20):
+        if not (error_bp > goal_bp).any():
+            break
+        if (finer := grid.halved(error_bp > goal_bp)).steps.size <= MAX_ROWS:
+            return finer
+    return None
 
 
 _TOO_SHARP = (

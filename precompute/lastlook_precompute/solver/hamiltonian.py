@@ -6,17 +6,21 @@ where S is the protocol's surplus at its best tolerance. Arrays are by (size, si
 score), and broadcast.
 """
 
-from dataclasses import fields
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import elementwise
 from scipy.special import wrightomega
 
 from lastlook.table import Floats
-from lastlook_precompute.solver.desk import Clients, Desk
+from lastlook_precompute.solver import peaks
+from lastlook_precompute.solver.clients import Clients
+from lastlook_precompute.solver.desk import Desk
 from lastlook_precompute.solver.protocols import LastLook, Outcome
 
+# Past this, H grows with its logarithm. A steep terminal penalty or a poor guess would otherwise
+# overflow; no solution comes near it.
+LOG_MAX_HAMILTONIAN = np.log(1e14)
 _GAP_BP = 1e-8
 _SECANT_STEPS = 8
 
@@ -35,6 +39,13 @@ class Optimum(NamedTuple):
     accept_probability: Floats
     payoff: Floats  # bp·M a request
 
+    def requests_and_income(self, share: Floats) -> tuple[Floats, Floats]:
+        """The requests a day when only a `share` of them come, and the sum of their H."""
+        with np.errstate(all="ignore"):
+            excess = np.maximum(self.log_rate + np.log(self.payoff) - LOG_MAX_HAMILTONIAN, 0.0)
+            requests = np.exp(self.log_rate - excess) * share
+            return requests, (requests * self.payoff * (1 + excess)).sum(axis=(0, 1))
+
 
 def maximise(
     desk: Desk, marginal_bp: Floats, reject_jump: Floats, edge_guess: Floats | None = None
@@ -46,11 +57,14 @@ def maximise(
     # Under the shift rule the edge is free of p, so one root serves both sides.
     break_even_bp = jump_bp if clients.obey_shift_rule else marginal_bp + jump_bp
     with np.errstate(all="ignore"):
-        if edge_guess is None:
-            edge_guess = _firm_edge(clients, break_even_bp, fallback_bp)
-        edge, tolerance, outcome = _find_edge(
-            desk.protocol, clients, edge_guess, break_even_bp, fallback_bp
-        )
+        if desk.has_peaks:
+            edge, tolerance, outcome = peaks.best_quote(desk, break_even_bp, fallback_bp)
+        else:
+            if edge_guess is None:
+                edge_guess = _firm_edge(clients, break_even_bp, fallback_bp)
+            edge, tolerance, outcome = _find_edge(
+                desk.protocol, clients, edge_guess, break_even_bp, fallback_bp
+            )
         offset = edge + marginal_bp + jump_bp
         return Optimum(
             Controls(offset, tolerance, edge),
@@ -62,10 +76,8 @@ def maximise(
 
 def outcome_under(desk: Desk, controls: Controls) -> Outcome:
     """What a request brings under any controls. Its surplus is the profit a million, in bp."""
-    clients, (offset, tolerance, _) = desk.clients, controls
-    return desk.protocol.outcome(
-        offset, tolerance, clients.mark_mean_bp(offset), clients.mark_sd_bp
-    )
+    offset, tolerance, _ = controls
+    return desk.protocol.outcome(offset, tolerance, desk.clients.law(offset))
 
 
 def _gap(
@@ -73,10 +85,10 @@ def _gap(
 ) -> tuple[Floats, Floats, Outcome]:
     """The first-order condition, scaled to rise by about 1 bp for each bp of offset."""
     offset = edge + break_even_bp
-    mean = clients.mark_mean_bp(offset)
-    tolerance = protocol.best_tolerance(edge, mean, clients.mark_sd_bp)
-    outcome = protocol.outcome(edge, tolerance, mean, clients.mark_sd_bp)
-    slope = outcome.accept_probability - outcome.surplus_slope * clients.toxicity_decay * mean
+    law = clients.law(offset)
+    tolerance = protocol.best_tolerance(edge, law)
+    outcome = protocol.outcome(edge, tolerance, law)
+    slope = outcome.accept_probability - outcome.surplus_slope * clients.toxicity_decay * law.mean
     gap = (fallback_bp + outcome.surplus) / slope - 1 / clients.elasticity(offset)
     return gap, tolerance, outcome
 
@@ -99,16 +111,13 @@ def _find_edge(
 
     left = ~(np.abs(gap) < _GAP_BP)
     if left.any():
-        cells: dict[str, Any] = {f.name: getattr(clients, f.name) for f in fields(clients)}
 
         def gap_at(x: Floats, index: Floats) -> Floats:
-            def pick(values: Any) -> Any:
-                if values is None:
-                    return None
-                return np.broadcast_to(values, left.shape).flat[index.astype(np.intp)]
-
-            some = Clients(**{name: pick(values) for name, values in cells.items()})
-            found = _gap(protocol, some, x, pick(break_even_bp), pick(fallback_bp))[0]
+            cells = index.astype(np.intp)
+            costs = (
+                np.broadcast_to(a, left.shape).flat[cells] for a in (break_even_bp, fallback_bp)
+            )
+            found = _gap(protocol, clients.in_cells(cells, left.size), x, *costs)[0]
             # It is 0/0 only where the quote is so tight that nothing is accepted.
             return np.arctan(np.nan_to_num(found, nan=-np.inf))
 
@@ -128,9 +137,8 @@ def _find_edge(
 def _firm_edge(clients: Clients, break_even_bp: Floats, fallback_bp: Floats) -> Floats:
     """A first guess: firm quotes' optimum, held back where demand saturates or toxicity soars."""
     kappa, theta, beta = clients.sensitivity, clients.toxicity_bp, clients.toxicity_decay
-    clean = break_even_bp - fallback_bp + 1 / kappa
-    decaying = wrightomega(np.log(beta * theta) - beta * clean) / beta
-    offset = clean + np.where(beta > 0, decaying, theta)
-    if clients.half_demand_bp is not None:
-        offset += wrightomega(kappa * (clients.half_demand_bp - offset)) / kappa
-    return np.asarray(offset - break_even_bp)
+    cost_bp = break_even_bp - fallback_bp
+    if beta.any():
+        decaying = wrightomega(np.log(beta * theta) - beta * (cost_bp + 1 / kappa)) / beta
+        theta = np.where(beta > 0, decaying, theta)
+    return clients.best_offset(cost_bp + theta) - break_even_bp

@@ -4,22 +4,21 @@
     p = [V(q, R) − V(q ± z, R_acc)] / z        J = V(q, R_rej) − V(q, R)
 
 The sum is over sizes and sides. η is the score penalty and d the score's rate of decay, both zero
-in the paper's main text. V is an array by (inventory from zero up, node).
+in the paper's main text. Other tiers and hedging add the terms of `background`. V is an array by
+(inventory from zero up, node).
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from lastlook.table import Floats
+from lastlook.table import Floats, inventory_at
+from lastlook_precompute.solver.background import Background, Shift, Surroundings, after_fill
 from lastlook_precompute.solver.desk import Desk
 from lastlook_precompute.solver.grids.banded import BlockBanded
 from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
+from lastlook_precompute.solver.grids.inventory import InventoryGrid, Stencil, Steps
 from lastlook_precompute.solver.hamiltonian import Controls, Optimum, maximise
-
-# Past this, H grows with its logarithm. A steep terminal penalty or a poor guess would otherwise
-# overflow; no solution comes near it.
-LOG_MAX_HAMILTONIAN = np.log(1e14)
 
 
 class Flows(NamedTuple):
@@ -27,10 +26,11 @@ class Flows(NamedTuple):
 
     fills: Floats
     rejections: Floats
+    shifts: tuple[Shift, ...] = ()
 
     @staticmethod
-    def split(requests: Floats, accept_probability: Floats) -> "Flows":
-        return Flows(requests * accept_probability, requests * (1 - accept_probability))
+    def split(requests: Floats, accept: Floats, shifts: tuple[Shift, ...] = ()) -> "Flows":
+        return Flows(requests * accept, requests * (1 - accept), shifts)
 
     @property
     def total_requests(self) -> Floats:
@@ -40,6 +40,10 @@ class Flows(NamedTuple):
     def total_rejections(self) -> Floats:
         return np.asarray(self.rejections.sum(axis=(0, 1)))
 
+    @property
+    def total_events(self) -> Floats:
+        return self.total_requests + sum(shift.rate for shift in self.shifts)
+
 
 class Trading(NamedTuple):
     """The best response to a value function."""
@@ -47,64 +51,80 @@ class Trading(NamedTuple):
     controls: Controls
     flows: Flows
     income: Floats  # every term of the equation that depends on V, a day
+    background: Background
 
 
 class Hjb:
-    def __init__(self, desk: Desk, node_count: int) -> None:
-        self.desk = desk
+    def __init__(self, desk: Desk, grid: InventoryGrid, node_count: int) -> None:
+        self.desk, self.grid = desk, grid
         self.nodes = nodes = ScoreNodes(node_count)
-        self.shape = (desk.inventory.size, node_count)
+        self.inventory = inventory_at(desk.config, grid.steps)
+        self.quoted = desk.quoted(grid.steps)
+        self.shape = (grid.steps.size, node_count)
+        self.surroundings = Surroundings(desk, grid)
         self.running_cost: Floats = (
-            desk.risk_cost * desk.inventory[:, None] ** 2
+            desk.risk_cost * self.inventory[:, None] ** 2
             + desk.config.reputation.score_penalty * nodes.scores
+            + sum(tier.desk.config.reputation.score_penalty * tier.score for tier in desk.others)
         )
         self._after_accept = nodes.at(desk.score_if_accepted(nodes.scores))
         self._after_reject = nodes.at(desk.score_if_rejected(nodes.scores))
         self._decay = -desk.score_decay_per_day * nodes.scores[:, None] * nodes.derivative()
-        self._rows = np.arange(desk.inventory.size)
-        moves = np.multiply.outer(desk.config.size_steps, (1, -1))[..., None]
-        self._row_after_fill = np.where(desk.quoted[..., 0], abs(self._rows + moves), self._rows)
+        self._rows = np.arange(grid.steps.size)
+        self._after_fill = grid.at(after_fill(desk, grid.steps))
+        # How many rows apart two states may be that the equation links.
+        self.reach = int(np.abs(self._after_fill.rows - self._rows).max(initial=1))
 
     def optimum(
         self,
         value: Floats,
         scores: Floats,
         edge_guess: Floats | None = None,
-        rows: int | None = None,
+        steps: Steps | None = None,
     ) -> Optimum:
-        """The best controls under V, at any scores and at the first `rows` inventories."""
+        """The best controls under V, at any scores, and at the grid's inventories or any others."""
         desk, at = self.desk, self.nodes.at
-        now = value[:rows] @ at(scores).T
-        filled = (value @ at(desk.score_if_accepted(scores)).T)[self._row_after_fill[..., :rows]]
-        rejected = value[:rows] @ at(desk.score_if_rejected(scores)).T
+        here, after = value, self._after_fill
+        if steps is not None:
+            here, after = self.grid.at(steps).read(value), self.grid.at(after_fill(desk, steps))
+        now = here @ at(scores).T
+        filled = after.read(value @ at(desk.score_if_accepted(scores)).T)
+        rejected = here @ at(desk.score_if_rejected(scores)).T
         # The true J is never positive, but an iterate's can be.
         reject_jump = np.minimum(rejected - now, 0.0)
         return maximise(desk, (now - filled) / desk.clients.size, reject_jump, edge_guess)
 
-    def trade(self, value: Floats, near: Trading | None = None) -> Trading:
+    def trade(
+        self, value: Floats, near: Trading | None = None, days_left: float | None = None
+    ) -> Trading:
         """Maximise every Hamiltonian, starting from the controls of a `near` value function."""
-        desk = self.desk
-        best = self.optimum(value, self.nodes.scores, near.controls.edge_bp if near else None)
-        with np.errstate(all="ignore"):
-            excess = np.maximum(best.log_rate + np.log(best.payoff) - LOG_MAX_HAMILTONIAN, 0.0)
-            requests = np.exp(best.log_rate - excess) * desk.quoted * desk.flow(self.nodes.scores)
-            income = (requests * best.payoff * (1 + excess)).sum(axis=(0, 1))
-        flows = Flows.split(requests, best.accept_probability)
-        return Trading(best.controls, flows, income + value @ self._decay.T)
+        scores = self.nodes.scores
+        best = self.optimum(value, scores, near.controls.edge_bp if near else None)
+        requests, income = best.requests_and_income(self.quoted * self.desk.flow(scores))
+        background = self.surroundings.respond(value, near.background if near else None, days_left)
+        flows = Flows.split(requests, best.accept_probability, background.shifts)
+        income = income + value @ self._decay.T + background.income
+        return Trading(best.controls, flows, income, background)
 
     def generator(self, flows: Flows, row_scale: Floats) -> BlockBanded:
         """The generator of (q, R) under `flows`. By the envelope theorem it is ∂income/∂V."""
-        rows, scale = self._rows, row_scale[..., None]
-        matrix = BlockBanded(*self.shape, reach=self.desk.config.size_steps[-1])
+        rows, scale, same_score = self._rows, row_scale[..., None], np.eye(self.nodes.count)
+        matrix = BlockBanded(*self.shape, self.reach)
+
+        def move(to: Stencil, rate: Floats, score_after: Floats) -> None:
+            for columns, weight in zip(to.rows, to.weights, strict=True):
+                matrix.add(rows, columns, (row_scale * rate * weight)[..., None] * score_after)
+
         stay = (
             flows.total_rejections[..., None] * self._after_reject
-            - flows.total_requests[..., None] * np.eye(self.nodes.count)
+            - flows.total_events[..., None] * same_score
             + self._decay
         )
         matrix.add(rows, rows, scale * stay)
         for size, side in np.ndindex(flows.fills.shape[:2]):
-            fills = flows.fills[size, side, ..., None]
-            matrix.add(rows, self._row_after_fill[size, side], scale * fills * self._after_accept)
+            move(self._after_fill.of_trade(size, side), flows.fills[size, side], self._after_accept)
+        for shift in flows.shifts:
+            move(shift.to, shift.rate, same_score)
         return matrix
 
     def poisson(
@@ -115,7 +135,7 @@ class Hjb:
         With a weight of 1, a is the long-run average of f. A `discount` for each event shortens the
         horizon over which h adds up f.
         """
-        scale = 1 / (flows.total_requests + self.desk.score_decay_per_day + 1e-9)
+        scale = 1 / (flows.total_events + self.desk.score_decay_per_day + 1e-9)
         matrix = self.generator(flows, scale)
         if discount:
             matrix.add(self._rows, self._rows, -discount * np.eye(self.nodes.count))

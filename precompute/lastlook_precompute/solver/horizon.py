@@ -12,24 +12,28 @@ from lastlook_precompute.solver.hjb import Hjb, Trading
 _MAX_STEPS = 20_000
 
 
-def integrate(hjb: Hjb, horizon_days: float) -> Floats | None:
-    """V at t = 0, or None if the integration fails. The system is stiff and its Jacobian banded."""
+def integrate(hjb: Hjb, horizon_days: float) -> dict[float, Floats] | None:
+    """V by the days left, or None on failure. The system is stiff and its Jacobian banded.
+
+    Only other tiers need V before the last step, at t = 0.
+    """
     desk = hjb.desk
-    width = band_width(*hjb.shape, reach=desk.config.size_steps[-1])
+    width = band_width(*hjb.shape, hjb.reach)
     latest: Trading | None = None
 
-    def trade(value: Floats) -> Trading:
+    def trade(days_left: float, value: Floats) -> Trading:
         nonlocal latest
-        latest = hjb.trade(value.reshape(hjb.shape), latest)
+        latest = hjb.trade(value.reshape(hjb.shape), latest, days_left)
         return latest
 
-    def slope(_: float, value: Floats) -> Floats:
-        return (trade(value).income - hjb.running_cost).ravel()
+    def slope(days_left: float, value: Floats) -> Floats:
+        return (trade(days_left, value).income - hjb.running_cost).ravel()
 
-    def jacobian(_: float, value: Floats) -> Floats:
-        return hjb.generator(trade(value).flows, np.ones(hjb.shape)).storage[width:]
+    def jacobian(days_left: float, value: Floats) -> Floats:
+        return hjb.generator(trade(days_left, value).flows, np.ones(hjb.shape)).storage[width:]
 
-    terminal = np.repeat(-desk.config.terminal_penalty * desk.inventory**2, hjb.nodes.count)
+    terminal = np.repeat(-desk.config.terminal_penalty * hjb.inventory**2, hjb.nodes.count)
+    values = {0.0: terminal.reshape(hjb.shape).copy()}
     stepper = LSODA(
         slope,
         0,
@@ -44,7 +48,10 @@ def integrate(hjb: Hjb, horizon_days: float) -> Floats | None:
     with warnings.catch_warnings(action="ignore"):  # its status says the same
         for _ in range(_MAX_STEPS):
             stepper.step()
+            if not desk.others:
+                values.clear()
+            values[stepper.t] = stepper.y.reshape(hjb.shape).copy()
             if stepper.status != "running" or not np.isfinite(stepper.y).all():
                 break
     solved = stepper.status == "finished" and np.isfinite(stepper.y).all()
-    return stepper.y.reshape(hjb.shape) if solved else None
+    return values if solved else None

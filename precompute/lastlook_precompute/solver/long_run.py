@@ -6,31 +6,51 @@ import numpy as np
 
 from lastlook.table import Floats
 from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.grids.inventory import Steps
 from lastlook_precompute.solver.hamiltonian import Controls, outcome_under
 from lastlook_precompute.solver.hjb import Flows, Hjb
 
 
 class LongRun(NamedTuple):
-    gain: float  # bp·M a day, with no shadow price
-    reject_rate: float
+    """Averages a day. The first three count this tier's requests, and the rest the whole desk."""
+
+    requests: float
+    rejections: float
+    volume: float  # millions
+    gain: float  # bp·M, with no shadow price of this tier's
+    hedged: float  # millions
+    inventory_squared: float
+    moves_squared: float  # the sum of each fill's and hedge's size squared
+
+    @property
+    def reject_rate(self) -> float:
+        return max(0.0, self.rejections / self.requests)
 
 
-def long_run(hjb: Hjb, controls: Controls) -> LongRun:
-    """Under `controls`, which are given at the score nodes of `hjb`."""
-    desk = hjb.desk
-    flows = flows_under(desk, controls, hjb.nodes.scores)
-    profit = desk.clients.size * outcome_under(desk, controls).surplus
+def long_run(hjb: Hjb, value: Floats, controls: Controls) -> LongRun:
+    """Under `controls` at the nodes of `hjb`. Other tiers and hedges respond to `value`."""
+    desk, size = hjb.desk, hjb.desk.clients.size
+    background = hjb.surroundings.respond(value)
+    shifts = background.shifts
+    flows = flows_under(desk, controls, hjb.nodes.scores, hjb.grid.steps)._replace(shifts=shifts)
+    profit = size * outcome_under(desk, controls).surplus
     reward = ((flows.fills + flows.rejections) * profit).sum(axis=(0, 1)) - hjb.running_cost
     reward -= desk.config.reputation.reject_penalty * flows.total_rejections
-    counted = np.array([reward, flows.total_rejections, flows.total_requests])
-    gain, rejections, requests = hjb.poisson(flows, counted, np.ones(hjb.shape))[1].tolist()
-    return LongRun(gain, max(0.0, rejections / requests))
+    counted = np.broadcast_arrays(
+        flows.total_requests,
+        flows.total_rejections,
+        (flows.fills * size).sum(axis=(0, 1)),
+        reward + background.reward(value),
+        shifts[-1].rate * shifts[-1].millions if desk.config.hedging else 0.0,
+        hjb.inventory[:, None] ** 2,
+        (flows.fills * size**2).sum(axis=(0, 1)) + sum(s.rate * s.millions**2 for s in shifts),
+    )
+    return LongRun(*hjb.poisson(flows, np.array(counted), np.ones(hjb.shape))[1].tolist())
 
 
-def flows_under(desk: Desk, controls: Controls, scores: Floats) -> Flows:
-    """The fills and rejections that any controls bring, at the first inventories of the grid."""
-    quoted = desk.quoted[:, :, : controls.offset_bp.shape[2]]
-    log_rate = np.where(quoted, desk.clients.log_rate(controls.offset_bp), -np.inf)
+def flows_under(desk: Desk, controls: Controls, scores: Floats, steps: Steps) -> Flows:
+    """The fills and rejections that any controls bring."""
+    log_rate = np.where(desk.quoted(steps), desk.clients.log_rate(controls.offset_bp), -np.inf)
     return Flows.split(
         np.exp(log_rate) * desk.flow(scores), outcome_under(desk, controls).accept_probability
     )

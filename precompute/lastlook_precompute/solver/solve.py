@@ -1,14 +1,12 @@
 """From a config to a table."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cache
-from itertools import pairwise
-from typing import Any, Literal
+from typing import Any
 
-import msgspec
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
@@ -18,19 +16,25 @@ from lastlook.config import Config
 from lastlook.config_file import load_config, parse_config
 from lastlook.errors import ConfigError
 from lastlook.files import StrPath
-from lastlook.policy import Policy
-from lastlook.table import BID, Summary, Table
-from lastlook_precompute.solver.adiabatic import not_covered, solve_adiabatic
-from lastlook_precompute.solver.cap import earned_value, meet_cap
+from lastlook.table import Table
+from lastlook_precompute.solver.adiabatic import not_covered
+from lastlook_precompute.solver.advice import doubts
 from lastlook_precompute.solver.desk import Desk
-from lastlook_precompute.solver.exact import ExactSolution, solve_exact
-from lastlook_precompute.solver.guard import describe_guard, guard
-from lastlook_precompute.solver.hamiltonian import outcome_under
-from lastlook_precompute.solver.protocols import FixedTolerance
+from lastlook_precompute.solver.summary import Method, Solved, solve_one
 from lastlook_precompute.solver.tabulation import volatility_axis
-from lastlook_precompute.solver.tabulation.cells import SMOOTH_ERROR_BP, Solution, tabulate
+from lastlook_precompute.solver.tabulation.cells import tabulate
 
-Method = Literal["exact", "adiabatic"]
+__all__ = [
+    "Method",
+    "check_solvable",
+    "one_blas_thread",
+    "solve",
+    "solve_desk",
+    "solve_fixed_tolerance",
+    "solve_one",
+]
+
+_MAX_CHECKED_STEPS = 100_000
 
 log = logging.getLogger(__name__)
 
@@ -56,98 +60,45 @@ def solve(config: StrPath | Mapping[str, Any] | Config, method: Method = "exact"
 def solve_fixed_tolerance(config: Config, tolerance_bp: float) -> Table:
     """The best quotes for a desk that uses one tolerance everywhere, whatever its cap."""
     desk = Desk.of(config.replace(max_reject_rate=None))
-    return solve_desk(replace(desk, protocol=FixedTolerance(desk.protocol, tolerance_bp)))[0]
+    return solve_desk(replace(desk, tolerance_bp=tolerance_bp))[0]
 
 
 def solve_desk(desk: Desk, method: Method = "exact") -> tuple[Table, list[str]]:
     """The table, and what its user should know about it."""
     check_solvable(desk.config, method, source=desk.config.name)
 
-    def solve_at(volatility_bp: float) -> tuple[Solution, Summary]:
-        return solve_one(replace(desk, volatility_bp=volatility_bp), method)
+    def solve_at(volatility_bp: float, near: Solved | None) -> Solved:
+        return solve_one(replace(desk, volatility_bp=volatility_bp), method, near)
 
     with one_blas_thread():
         if desk.config.volatility_range_bp:
             solved = volatility_axis.span(desk.config, solve_at)
         else:
-            solved = [solve_at(desk.volatility_bp)]
-        solutions, summaries = map(list, zip(*solved, strict=True))
-        exact_in_score = method == "exact" and len(solved) == 1
-        error_bp = SMOOTH_ERROR_BP if exact_in_score else volatility_axis.SCORE_ERROR_BP
-        table, guarded = tabulate(solutions, summaries, method, error_bp)
-    return table, [*describe_guard(desk, table.score, guarded), *_doubts(table)]
-
-
-def solve_one(desk: Desk, method: Method = "exact") -> tuple[Solution, Summary]:
-    """Solve at the desk's own volatility, within its cap."""
-    if method == "adiabatic":
-        approximate = solve_adiabatic(desk)
-        return approximate, _summarise(approximate)
-    free = solve_exact(desk)
-    capped = _capped(free)
-    value = earned_value(capped)
-    return capped, msgspec.structs.replace(
-        _summarise(capped),
-        value=value,
-        cap_cost=free.value_at(capped.stationary_score) - value,
-        guard_cost=capped.guard_cost,
-    )
-
-
-def _capped(free: ExactSolution) -> ExactSolution:
-    config = free.desk.config
-    if config.max_reject_rate is None:
-        return free
-    margin = volatility_axis.CAP_MARGIN if config.volatility_range_bp else 0.0
-    return meet_cap(free, config.max_reject_rate * (1 - margin))
-
-
-def _summarise(solution: Solution) -> Summary:
-    desk, headline = solution.desk, (0, BID, 0, 0)
-    controls, _ = guard(desk, solution.controls(np.array([solution.stationary_score])))
-    return Summary(
-        volatility_bp=desk.volatility_bp,
-        spread_bp=2 * float(controls.offset_bp[headline]),
-        tolerance_bp=float(controls.tolerance_bp[headline]) if desk.rejects else None,
-        reject_probability=1 - float(outcome_under(desk, controls).accept_probability[headline]),
-        stationary_score=solution.stationary_score,
-        value=solution.value,
-        reject_rate=solution.reject_rate,
-        shadow_price=desk.shadow_price,
-    )
+            solved = [solve_at(desk.volatility_bp, None)]
+        table, guarding = tabulate(desk.config, solved, method)
+    return table, [
+        sentence if name is None else f"in the tier {name}, {sentence}"
+        for (name, tier), guarded in zip(table.by_tier.items(), guarding, strict=True)
+        for sentence in (*guarded, *doubts(tier))
+    ]
 
 
 def check_solvable(config: Config, method: str, source: str) -> None:
     """Refuse what can be seen to fail without solving."""
     if method == "adiabatic" and (reason := not_covered(config)):
         raise ConfigError(f"{source}: {reason}")
-    if config.ladder.sizes[-1] <= config.inventory_limit:
+    fits = config.ladder.sizes[-1] <= config.inventory_limit
+    if fits or config.inventory_steps > _MAX_CHECKED_STEPS:
         return
     count = 2 * config.inventory_steps + 1
-    trades = [(row, row + size) for size in config.size_steps for row in range(count - size)]
-    graph = coo_array((np.ones(len(trades)), tuple(np.transpose(trades))), shape=(count, count))
+    rows = [np.arange(count - size) for size in config.size_steps]
+    before = np.concatenate(rows)
+    after = before + np.repeat(config.size_steps, [len(each) for each in rows])
+    graph = coo_array((np.ones(before.size), (before, after)), shape=(count, count))
     if connected_components(graph, directed=False)[0] > 1:
         raise ConfigError(
             f"{source}: inventory_limit = {config.inventory_limit:g} leaves inventories that the "
             "sizes cannot trade back to zero. Raise it to the largest size."
-        )
-
-
-def _doubts(table: Table) -> Iterator[str]:
-    config, summary = table.config, table.summary
-    ladder = Policy(table).quote(1e5 * config.tick, 0, summary.stationary_score).levels
-    bids = [(level.size, level.bid.offset_bp) for level in ladder if level.bid]
-    for (smaller, its_bp), (larger, tighter_bp) in pairwise(bids):
-        if tighter_bp < its_bp - 1e-6:
-            yield (
-                f"size {larger:g} is priced better than size {smaller:g} ({tighter_bp:.3f} bp "
-                f"from the mid against {its_bp:.3f}). Check that price_sensitivity falls, and "
-                "toxicity_bp rises, with size."
-            )
-    if (widest := max(table.offset_bp.max(), -table.offset_bp.min())) > config.max_slippage_bp:
-        yield (
-            f"some quotes are {widest:.0f} bp from the mid, so a request that hits them is "
-            "rejected as off_market. Raise max_slippage_bp, or lower inventory_limit."
         )
 
 

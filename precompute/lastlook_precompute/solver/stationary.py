@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 
 from lastlook.table import Floats
 from lastlook_precompute.solver.desk import Desk
@@ -57,7 +58,7 @@ def newton(hjb: Hjb, value: Floats, gain: float, near: Trading | None = None) ->
 def solve_cold(hjb: Hjb) -> Stationary | None:
     """Solve without feedback, where one node is exact, then turn the feedback up by stages."""
     desk = hjb.desk
-    blind = Hjb(_with_feedback(desk, 0.0), 1)
+    blind = Hjb(_with_feedback(desk, 0.0), hjb.grid, 1)
     guess = _first_guess(blind)
     found = newton(blind, *guess) or newton(blind, *_relax(blind, *guess))
     if found is None or hjb.nodes.count == 1:
@@ -66,7 +67,7 @@ def solve_cold(hjb: Hjb) -> Stationary | None:
     reached, stride = 0.0, 1.0
     for _ in range(_CONTINUATION_STEPS):
         share = min(reached + stride, 1.0)
-        stage = hjb if share == 1 else Hjb(_with_feedback(desk, share), hjb.nodes.count)
+        stage = hjb if share == 1 else Hjb(_with_feedback(desk, share), hjb.grid, hjb.nodes.count)
         if (found := newton(stage, value, gain)) is None:
             stride = (share - reached) / 4
             if stride < max(0.02 * reached, 1e-6):
@@ -116,10 +117,14 @@ def _first_guess(hjb: Hjb) -> tuple[Floats, float]:
     desk = hjb.desk
     slopes = np.append(0.0, np.geomspace(1e-3, 1e4, 100)) / desk.clients.sensitivity.max()
     marginal_bp = np.multiply.outer((1.0, -1.0), slopes)[..., None]
-    best = maximise(desk, marginal_bp, np.zeros((1, 1)))
+    tiers = (desk, *(other.desk for other in desk.others))
+    best = [maximise(tier, marginal_bp, np.zeros((1, 1))) for tier in tiers]
     with np.errstate(all="ignore"):
-        log_income = np.logaddexp.reduce(best.log_rate + np.log(best.payoff), axis=(0, 1))[:, 0]
+        log_incomes = [each.log_rate + np.log(each.payoff) for each in best]
+        log_income = np.logaddexp.reduce(log_incomes, axis=(0, 1, 2))[:, 0]
         gain = np.exp(log_income[0])
         slope = np.interp(np.log(gain + hjb.running_cost[:, 0]), log_income, slopes)
-    value = -desk.config.inventory_step * (np.cumsum(slope) - slope / 2)
-    return value[:, None], gain
+    if hedger := hjb.surroundings.hedger:
+        alone = hedger.cost_bp + 2 * np.sqrt(hedger.impact * hjb.running_cost)
+        slope = np.minimum(slope, alone[:, 0])
+    return -cumulative_trapezoid(slope, hjb.inventory, initial=0)[:, None], gain

@@ -11,6 +11,8 @@ from scipy.linalg import cython_lapack
 
 from lastlook.table import Floats
 
+MAX_MATRIX_BYTES = 4e9
+
 
 def _load_dgbsv() -> Callable[..., None]:
     """LAPACK's banded solve, by way of ctypes. SciPy's own wrapper holds the GIL throughout."""
@@ -54,3 +56,7 @@ class BlockBanded:
 
 def band_width(rows: int, block: int, reach: int) -> int:
     return min(reach + 1, rows) * block - 1
+
+
+def fits(rows: int, block: int, reach: int) -> bool:
+    return 8 * 3 * band_width(rows, block, reach) * rows * block <= MAX_MATRIX_BYTES

@@ -1,10 +1,10 @@
 """What one request is worth under each protocol, per million of its size.
 
-Every argument is in bp. The mark Y, the price's move during the latency, is normal with the given
-`mean` and `sd`, and positive favours the dealer. The `edge`, δ − p − J/z, is how much better off
-the dealer is for accepting than for rejecting, if the price has not moved.
+Every argument is in bp. The mark Y follows the `law`. The `edge`, δ − p − J/z, is how much better
+off the dealer is for accepting than for rejecting, if the price has not moved.
 """
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from importlib import import_module
 from typing import NamedTuple, Protocol, cast
@@ -12,6 +12,8 @@ from typing import NamedTuple, Protocol, cast
 import numpy as np
 
 from lastlook.table import Floats
+from lastlook_precompute.solver.laws import Law
+from lastlook_precompute.solver.laws.mixture import Mixture
 
 
 class Outcome(NamedTuple):
@@ -21,13 +23,20 @@ class Outcome(NamedTuple):
 
 
 class LastLook(Protocol):
-    """The two functions that a protocol's module defines."""
+    """The two functions that every protocol's module defines."""
 
-    def best_tolerance(self, edge: Floats, mean: Floats, sd: Floats) -> Floats:
-        """The tolerance that maximises the surplus."""
-
-    def outcome(self, edge: Floats, tolerance: Floats, mean: Floats, sd: Floats) -> Outcome:
+    def outcome(self, edge: Floats, tolerance: Floats, law: Law) -> Outcome:
         """What a request brings under any tolerance."""
+
+    def best_tolerance(self, edge: Floats, law: Law) -> Floats:
+        """The tolerance that maximises the surplus, under a law that gives it one peak."""
+
+
+class Choosing(LastLook, Hashable, Protocol):
+    """A protocol that rejects defines a third, with which `peaks` finds every peak."""
+
+    def edge_at(self, tolerance: Floats, law: Mixture) -> Floats:
+        """The edge at which the surplus is level in this tolerance. At a higher one, it rises."""
 
 
 @dataclass(frozen=True)
@@ -37,16 +46,12 @@ class FixedTolerance:
     protocol: LastLook
     tolerance_bp: float
 
-    def best_tolerance(self, edge: Floats, mean: Floats, sd: Floats) -> Floats:
-        return np.full_like(edge, self.tolerance_bp)
+    def outcome(self, edge: Floats, tolerance: Floats, law: Law) -> Outcome:
+        return self.protocol.outcome(edge, tolerance, law)
 
-    def outcome(self, edge: Floats, tolerance: Floats, mean: Floats, sd: Floats) -> Outcome:
-        return self.protocol.outcome(edge, tolerance, mean, sd)
+    def best_tolerance(self, edge: Floats, law: Law) -> Floats:
+        return np.full_like(edge, self.tolerance_bp)
 
 
 def load_protocol(name: str) -> LastLook:
     return cast(LastLook, import_module(f"{__name__}.{name}"))
-
-
-def normal_pdf(x: Floats) -> Floats:
-    return np.exp(-0.5 * x * x) / (2 * np.pi) ** 0.5  # type: ignore[no-any-return]

@@ -3,13 +3,14 @@
 import numpy as np
 
 from lastlook.table import Floats
+from lastlook_precompute.solver.laws import Law
 from lastlook_precompute.solver.protocols import Outcome
 
 
-def best_tolerance(edge: Floats, mean: Floats, sd: Floats) -> Floats:
-    return np.full_like(edge, np.inf)
-
-
-def outcome(edge: Floats, tolerance: Floats, mean: Floats, sd: Floats) -> Outcome:
+def outcome(edge: Floats, tolerance: Floats, law: Law) -> Outcome:
     always = np.ones_like(edge)
-    return Outcome(always, edge + mean, always)
+    return Outcome(always, edge + law.mean, always)
+
+
+def best_tolerance(edge: Floats, law: Law) -> Floats:
+    return np.full_like(edge, np.inf)

@@ -1,40 +1,45 @@
 """Symmetric tolerance with capped slippage: reject below −ε, and give back any gain above +ε.
 
-As in the paper, a = (−ε − m)/ν and b = (ε − m)/ν.
+With f the mark's density, the surplus has the slope (edge − ε)·f(−ε) + P(Y > ε) in ε. So it is
+level where ε = edge + P(Y > ε)/f(−ε). That ratio is the law's `odds`.
 """
 
 import numpy as np
-from scipy.special import erfcx, ndtr
 
 from lastlook.table import Floats
-from lastlook_precompute.solver.protocols import Outcome, normal_pdf
+from lastlook_precompute.solver.laws import Law
+from lastlook_precompute.solver.laws.mixture import Mixture
+from lastlook_precompute.solver.laws.normal import Normal
+from lastlook_precompute.solver.protocols import Outcome
 
 
-def best_tolerance(edge: Floats, mean: Floats, sd: Floats) -> Floats:
-    """The root of ε = edge + ν(1 − Φ(b))/φ(a), or 0 if it is negative.
+def outcome(edge: Floats, tolerance: Floats, law: Law) -> Outcome:
+    """The surplus is edge·B + C, with the paper's B and C.
 
-    For m ≤ 0 the right side is convex and falling in ε, so Newton's method climbs to the root
-    from ε = edge without overshooting.
+    If accepted, edge + min(Y, ε) is (edge − ε) + (Y + ε)₊ − (Y − ε)₊.
+    """
+    accepted, improved, margin = law.tail(-tolerance), law.tail(tolerance), edge - tolerance
+    return Outcome(
+        accepted.probability,
+        margin * accepted.probability + accepted.excess - improved.excess,
+        accepted.probability - improved.probability + margin * accepted.density,
+    )
+
+
+def best_tolerance(edge: Floats, law: Normal) -> Floats:
+    """The root, or 0 if it is negative.
+
+    The odds are convex and falling, so Newton's method climbs to it without overshooting.
     """
     tolerance = np.maximum(edge, 0.0)
-    tilt = 2 * mean / sd**2
     for _ in range(50):
-        b = (tolerance - mean) / sd
-        # The Mills ratio at b, times φ(b)/φ(a): neither overflows, however small ν is.
-        mills = np.sqrt(np.pi / 2) * erfcx(b / np.sqrt(2))
-        densities = np.exp(tilt * tolerance)
-        slope = 1 + densities * (1 - mills * (b + sd * tilt))
-        step = np.maximum((edge + sd * mills * densities - tolerance) / slope, 0.0)
+        odds, slope = law.odds(tolerance)
+        step = np.maximum((edge + odds - tolerance) / (1 - slope), 0.0)
         tolerance = tolerance + step
-        if not (step > 1e-6 * sd).any():  # the error left is about the square of that
+        if not (step > 1e-6 * law.sd).any():  # the error left is about the square of that
             break
     return tolerance
 
 
-def outcome(edge: Floats, tolerance: Floats, mean: Floats, sd: Floats) -> Outcome:
-    """The surplus is edge·B + C, with the paper's B and C."""
-    a, b = -(tolerance + mean) / sd, (tolerance - mean) / sd
-    accept, improve, density = ndtr(-a), ndtr(-b), normal_pdf(a)
-    on_rate = accept - improve
-    kept = mean * on_rate + sd * (density - normal_pdf(b)) + tolerance * improve
-    return Outcome(accept, edge * accept + kept, on_rate + (edge - tolerance) * density / sd)
+def edge_at(tolerance: Floats, law: Mixture) -> Floats:
+    return tolerance - law.odds(tolerance)

@@ -1,19 +1,24 @@
 """Unconstrained rejection: reject past the tolerance, and keep every favourable move."""
 
-from scipy.special import ndtr
-
 from lastlook.table import Floats
-from lastlook_precompute.solver.protocols import Outcome, normal_pdf
+from lastlook_precompute.solver.laws import Law
+from lastlook_precompute.solver.protocols import Outcome
 
 
-def best_tolerance(edge: Floats, mean: Floats, sd: Floats) -> Floats:
+def outcome(edge: Floats, tolerance: Floats, law: Law) -> Outcome:
+    """If accepted, edge + Y is (edge − ε) + (Y + ε)₊."""
+    accepted, margin = law.tail(-tolerance), edge - tolerance
+    return Outcome(
+        accepted.probability,
+        margin * accepted.probability + accepted.excess,
+        accepted.probability + margin * accepted.density,
+    )
+
+
+def best_tolerance(edge: Floats, law: Law) -> Floats:
     """Accept whenever edge + Y ≥ 0."""
     return edge
 
 
-def outcome(edge: Floats, tolerance: Floats, mean: Floats, sd: Floats) -> Outcome:
-    """At the best tolerance the surplus is the paper's Ψ(μ) = νφ(μ/ν) + μΦ(μ/ν), μ = edge + m."""
-    a = -(tolerance + mean) / sd
-    accept, density = ndtr(-a), normal_pdf(a)
-    surplus = (edge + mean) * accept + sd * density
-    return Outcome(accept, surplus, accept + (edge - tolerance) * density / sd)
+def edge_at(tolerance: Floats, law: Law) -> Floats:
+    return tolerance

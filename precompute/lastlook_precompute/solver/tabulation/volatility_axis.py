@@ -4,39 +4,52 @@ import os
 from collections.abc import Callable
 from itertools import pairwise
 from multiprocessing.pool import ThreadPool
+from typing import cast
 
 import numpy as np
 
 from lastlook.config import Config
 from lastlook.errors import SolveError
-from lastlook.table import Floats, Summary
-from lastlook_precompute.solver.exact import ExactSolution
-from lastlook_precompute.solver.guard import guard
+from lastlook.table import Floats
+from lastlook_precompute.solver.cap import AXIS_MARGIN
+from lastlook_precompute.solver.grids.inventory import Steps
 from lastlook_precompute.solver.hamiltonian import Controls
-from lastlook_precompute.solver.tabulation.cells import Solution, serve
+from lastlook_precompute.solver.solution import ExactSolution, Solution, guarded
+from lastlook_precompute.solver.summary import Solved
+from lastlook_precompute.solver.tabulation.axes import lookup_error, serve
 
-# Errors in bp. Their sum, with room for a kink between the points checked, is within 0.005.
-SCORE_ERROR_BP = 3e-4
-_VOLATILITY_ERROR_BP = 2e-3
-CAP_MARGIN = 0.01  # nodes aim this share below a cap, so that it holds between them too
+# With the score's error, and room for a kink between the points checked, this is within 0.005 bp.
+_ERROR_BP = 2e-3
+_HEDGE_ERROR = 0.01  # of the rate, or of half the fastest
 MAX_VOLATILITIES = 200
 _FIRST_RATIO = 1.5
+_JUMP_RATIO = 1.2  # how closely a jump between two peaks is placed
+_STEEP_RATIO = 1.04  # and the steep stretch that leads to one
 _CHECKED_SCORES = np.linspace(0, 1, 21)
 
-Solved = tuple[Solution, Summary]
 
-
-def span(config: Config, solve_at: Callable[[float], Solved]) -> list[Solved]:
+def span(config: Config, solve_at: Callable[[float, Solved | None], Solved]) -> list[Solved]:
     """Solutions over the config's range, rising. An interval is halved until its middle agrees."""
     assert config.volatility_range_bp
     low, high = config.volatility_range_bp
+    marks = (tier.marks for tier in config.by_tier.values() if tier.marks)
+    kinks = {row for each in marks for row in each.volatility_bp or () if low < row < high}
     count = int(np.ceil(np.log(high / low) / np.log(_FIRST_RATIO))) + 1
-    first = sorted(
-        {*np.geomspace(low, high, count)[1:-1].tolist(), low, high, config.volatility_bp}
-    )
+    spread = np.geomspace(low, high, count)[1:-1].tolist() if len(kinks) < count / 3 else ()
+    first = sorted({*spread, *kinks, low, high, config.volatility_bp})
+
+    def halve(interval: tuple[float, float]) -> Solved | None:
+        """The solution in the middle, if the table needs it."""
+        below, above = (solved[end] for end in interval)
+        middle = solve_at(sum(interval) / 2, below)
+        tiers = list(zip(below.tiers, middle.tiers, above.tiers, strict=True))
+        fits = all(_is_straight(*tier) for tier in tiers) and _hedges_straight(*tiers[0])
+        return None if fits else middle
+
     # Unlike an executor, this pool does not wait for running solves after Ctrl-C.
     with ThreadPool(min(os.cpu_count() or 1, 4)) as pool:
-        solved = dict(zip(first, pool.imap(solve_at, first), strict=True))
+        cold = pool.imap(lambda volatility: solve_at(volatility, None), first)
+        solved = dict(zip(first, cold, strict=True))
         intervals = list(pairwise(first))
         while intervals:
             if len(solved) > MAX_VOLATILITIES:
@@ -44,26 +57,41 @@ def span(config: Config, solve_at: Callable[[float], Solved]) -> list[Solved]:
                     f"{config.name} needs over {MAX_VOLATILITIES} volatilities. "
                     "Narrow volatility_range_bp."
                 )
-            middles = [(low + high) / 2 for low, high in intervals]
-            checked = list(zip(intervals, middles, pool.imap(solve_at, middles), strict=True))
+            checked = list(zip(intervals, pool.imap(halve, intervals), strict=True))
             intervals = []
-            for (low, high), middle, found in checked:
-                if not _is_straight(solved[low][0], found[0], solved[high][0]):
+            for (low, high), found in checked:
+                if found:
+                    middle = found.summary.volatility_bp
                     solved[middle] = found
                     intervals += [(low, middle), (middle, high)]
     return [solved[volatility] for volatility in sorted(solved)]
 
 
 def _is_straight(low: Solution, middle: Solution, high: Solution) -> bool:
-    below, truth, above = (serve(s, _CHECKED_SCORES).values_bp for s in (low, middle, high))
-    if np.abs((below + above) / 2 - truth).max() > _VOLATILITY_ERROR_BP:
-        return False
-    if (cap := middle.desk.config.max_reject_rate) is None:
+    desk, ratio = middle.desk, high.desk.volatility_bp / low.desk.volatility_bp
+    if not (desk.has_peaks and ratio < _STEEP_RATIO):
+        state = _CHECKED_SCORES * desk.score_ceiling, middle.grid.steps
+        below, truth, above = (serve(each, *state).values_bp for each in (low, middle, high))
+        if lookup_error(desk, (below, above), truth, 0.5, ratio < _JUMP_RATIO).max() > _ERROR_BP:
+            return False
+    if (cap := desk.config.max_reject_rate) is None or not desk.rejects:
         return True
 
-    def interpolated(scores: Floats) -> Controls:
-        ends = (guard(end.desk, end.controls(scores))[0] for end in (low, high))
+    def interpolated(scores: Floats, steps: Steps) -> Controls:
+        ends = (guarded(end, scores, steps)[0] for end in (low, high))
         return Controls(*((a + b) / 2 for a, b in zip(*ends, strict=True)))
 
     assert isinstance(middle, ExactSolution)  # the adiabatic method refuses a cap
-    return middle.long_run_under(interpolated).reject_rate <= cap * (1 - CAP_MARGIN / 2)
+    return middle.long_run_under(interpolated).reject_rate <= cap * (1 - AXIS_MARGIN / 2)
+
+
+def _hedges_straight(*solutions: Solution) -> bool:
+    if not solutions[0].desk.config.hedging:
+        return True
+    steps = solutions[1].grid.steps
+    below, truth, above = (
+        each.hedge_millions_per_minute(steps) for each in cast(list[ExactSolution], solutions)
+    )
+    # Each inventory has a kink where hedging starts, so slow rates cannot be held to a share.
+    allowed = _HEDGE_ERROR * np.maximum(truth, truth.max() / 2) + 1e-3
+    return bool((np.abs((below + above) / 2 - truth) <= allowed).all())

@@ -1,0 +1,88 @@
+"""What moves the inventory without touching this tier's score: other tiers, and hedges.
+
+With tiers, V(q, R₁, R₂, …) is taken to be U(q) + W₁(q, R₁) + W₂(q, R₂) + …. Along one tier's
+score the others stay at rest, but they still trade and re-optimise. Their p and J then come from
+this V, and from what an acceptance or a rejection adds to their own W.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lastlook.table import Floats
+from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.grids.inventory import InventoryGrid, Stencil, Steps
+from lastlook_precompute.solver.hamiltonian import maximise
+from lastlook_precompute.solver.hedging import Hedger
+
+
+class Shift(NamedTuple):
+    """One kind of move, by (inventory, node)."""
+
+    to: Stencil
+    rate: Floats  # a day
+    millions: Floats
+
+
+class Background(NamedTuple):
+    shifts: tuple[Shift, ...]  # the hedge comes last
+    income: Floats | float  # their terms in the equation
+    edges_bp: tuple[Floats, ...]  # each other tier's, as the next guess
+
+    def reward(self, value: Floats) -> Floats | float:
+        """What they earn a day, apart from where they leave the inventory."""
+        return self.income - sum(s.rate * (s.to.read(value) - value) for s in self.shifts)
+
+
+def after_fill(desk: Desk, steps: Steps) -> Steps:
+    """By (size, side, inventory). Where a size is not quoted, the inventory stays."""
+    moves = np.multiply.outer(desk.config.size_steps, (1, -1))[..., None]
+    return np.asarray(steps + moves * desk.quoted(steps)[..., 0])
+
+
+class Surroundings:
+    def __init__(self, desk: Desk, grid: InventoryGrid) -> None:
+        self.desk = desk
+        self.hedger = Hedger(desk.config, grid, grid.steps) if desk.config.hedging else None
+        if desk.others:
+            filled = after_fill(desk, grid.steps)
+            self._quoted, self._after_fill = desk.quoted(grid.steps), grid.at(filled)
+            self._theirs = [(o.grid.at(grid.steps), o.grid.at(filled)) for o in desk.others]
+
+    def respond(
+        self, value: Floats, near: Background | None = None, days_left: float | None = None
+    ) -> Background:
+        """Their best response to V: at t = 0, unless the days left are given."""
+        if days_left is None:
+            days_left = self.desk.config.horizon_days or 0.0
+        shifts, income, edges = (
+            self._others(value, near, days_left) if self.desk.others else Background((), 0.0, ())
+        )
+        if hedger := self.hedger:
+            speed = hedger.millions_per_day(value)
+            shifts += (Shift(hedger.after, speed / hedger.lot, hedger.lot),)
+            income = income + hedger.impact * speed**2
+        return Background(shifts, income, edges)
+
+    def _others(self, value: Floats, near: Background | None, days_left: float) -> Background:
+        size = self.desk.clients.size
+        loss = value - self._after_fill.read(value)
+        fills, income, edges = np.zeros(loss.shape), np.zeros(value.shape), []
+        for place, (other, (here, filled)) in enumerate(
+            zip(self.desk.others, self._theirs, strict=True)
+        ):
+            gains = other.gains(days_left)
+            rejected, decay = np.hsplit(here.read(gains[:, 1:]), 2)
+            marginal_bp = (loss - filled.read(gains[:, :1])) / size
+            guess = near.edges_bp[place] if near else None
+            best = maximise(other.desk, marginal_bp, np.minimum(rejected, 0.0), guess)
+            share = self._quoted * other.desk.flow(np.array(other.score))
+            requests, earned = best.requests_and_income(share)
+            fills += requests * best.accept_probability
+            income += earned + decay
+            edges.append(best.controls.edge_bp)
+        shifts = (
+            Shift(self._after_fill.of_trade(rung, side), fills[rung, side], size[rung, 0])
+            for rung, side in np.ndindex(fills.shape[:2])
+        )
+        return Background(tuple(shifts), income, tuple(edges))

@@ -1,0 +1,91 @@
+"""One tier's clients: how often they ask at an offset, and how the price has moved by then."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit, log_expit, wrightomega
+
+from lastlook.config import SECONDS_PER_DAY, Config
+from lastlook.table import Floats
+from lastlook_precompute.solver.laws import Law
+from lastlook_precompute.solver.laws.mixture import Mixture
+from lastlook_precompute.solver.laws.normal import Normal
+
+
+@dataclass(frozen=True)
+class Clients:
+    """Those who ask for each size. Arrays run along the first of (size, side, inventory, score)."""
+
+    size: Floats  # z
+    requests_per_day: Floats  # Λ
+    sensitivity: Floats  # κ
+    half_demand_bp: Floats | None  # δ₀, when demand is logistic
+    toxicity_bp: Floats  # θ
+    toxicity_decay: Floats  # β
+    mark_sd_bp: Floats  # ν = σ√τ, or the mixture's
+    mixture: Mixture | None
+
+    @staticmethod
+    def of(config: Config, volatility_bp: float) -> "Clients":
+        def column(values: tuple[float, ...]) -> Floats:
+            return np.array(values).reshape(-1, 1, 1, 1)
+
+        ladder = config.ladder
+        mixture = Mixture.of(config.marks, volatility_bp) if config.marks else None
+        sd = volatility_bp * np.sqrt(column(ladder.latency_ms) / 1000 / SECONDS_PER_DAY)
+        return Clients(
+            column(ladder.sizes),
+            column(ladder.requests_per_day),
+            column(ladder.price_sensitivity),
+            column(ladder.half_demand_bp) if ladder.half_demand_bp else None,
+            column(ladder.toxicity_bp),
+            column(ladder.toxicity_decay),
+            np.full_like(sd, mixture.sd) if mixture else sd,
+            mixture,
+        )
+
+    def in_cells(self, cells: NDArray[np.intp], count: int) -> "Clients":
+        """The clients at some flat indices into an array of `count` cells, by size first."""
+        rungs = cells // (count // self.size.size)
+        fields: dict[str, Any] = {
+            name: value.take(rungs) if isinstance(value, np.ndarray) else value
+            for name, value in vars(self).items()
+        }
+        return Clients(**fields)
+
+    @property
+    def obey_shift_rule(self) -> bool:
+        """Whether δ − p depends on J alone."""
+        return self.half_demand_bp is None and not (self.toxicity_bp * self.toxicity_decay).any()
+
+    def log_rate(self, offset_bp: Floats) -> Floats:
+        """The log of the requests a day on one side, at a score of zero."""
+        if self.half_demand_bp is None:
+            return np.log(self.requests_per_day) - self.sensitivity * offset_bp
+        cheapness = self.sensitivity * (self.half_demand_bp - offset_bp)
+        return np.log(self.requests_per_day) + log_expit(cheapness)
+
+    def elasticity(self, offset_bp: Floats) -> Floats:
+        """How fast the log rate falls with the offset."""
+        if self.half_demand_bp is None:
+            return self.sensitivity
+        return self.sensitivity * expit(self.sensitivity * (offset_bp - self.half_demand_bp))
+
+    def law(self, offset_bp: Floats) -> Law:
+        """The config's marks, or else normal ones of mean m(δ) = −θ·exp(−βδ)."""
+        if self.mixture:
+            return self.mixture
+        if not self.toxicity_decay.any():
+            return Normal(-self.toxicity_bp, self.mark_sd_bp)
+        decay = np.exp(np.minimum(-self.toxicity_decay * offset_bp, 100))
+        return Normal(-self.toxicity_bp * decay, self.mark_sd_bp)
+
+    def best_offset(self, cost_bp: Floats) -> Floats:
+        """The δ that maximises λ(δ)·(δ − cost)."""
+        kappa = self.sensitivity
+        offset = cost_bp + 1 / kappa
+        if self.half_demand_bp is None:
+            return offset
+        return np.asarray(offset + wrightomega(kappa * (self.half_demand_bp - offset)) / kappa)

@@ -1,0 +1,101 @@
+"""Functions of the inventory, held at some of the whole steps from zero to the limit.
+
+V(q) = V(−q), so the grid starts at zero. Where that is cheap it holds every step, and is exact.
+Elsewhere V is read by the cubic through the four nearest nodes, and the nodes follow its bends.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lastlook.config import Config
+from lastlook.table import Floats
+
+Steps = NDArray[np.int64]  # inventories, in the config's `inventory_step`
+
+MAX_EXACT_WORK = 2e6  # rows times the square of the largest size's steps, as in a banded solve
+MAX_ROWS = 400  # of a grid that is not exact
+_FIRST_GROWTH = 0.25  # an interval over its distance from zero
+_FIRST_INTERVALS = 16  # at least
+_MAX_RATIO = 2.5  # of neighbouring intervals; a cubic through nodes less even swings wildly
+
+
+class Stencil(NamedTuple):
+    """How to read a function at some inventories: rows and their weights, by (point, ...)."""
+
+    rows: NDArray[np.intp]
+    weights: Floats  # with a last axis of 1, for the score
+
+    def read(self, values: Floats) -> Floats:
+        """From `values` by (row, score)."""
+        if len(self.rows) == 1:
+            return np.asarray(values[self.rows[0]])
+        return np.asarray(sum(w * values[r] for r, w in zip(self.rows, self.weights, strict=True)))
+
+    def of_trade(self, rung: int, side: int) -> "Stencil":
+        return Stencil(self.rows[:, rung, side], self.weights[:, rung, side])
+
+
+@dataclass(frozen=True, eq=False)
+class InventoryGrid:
+    steps: Steps  # rising from 0
+
+    @staticmethod
+    def first(config: Config) -> "InventoryGrid":
+        """Exact if that is cheap; else coarse, and finest near zero."""
+        end = config.inventory_steps
+        reach = min(config.size_steps[-1], end)
+        if end <= 4 * _FIRST_INTERVALS or (
+            config.has_even_axis and end * reach**2 <= MAX_EXACT_WORK
+        ):
+            return InventoryGrid(np.arange(end + 1))
+        flow = np.sum([tier.ladder.requests_per_day for tier in config.by_tier.values()], axis=0)
+        typical = np.average(config.size_steps, weights=flow * config.ladder.sizes)
+        steps = [0.0]
+        while (at := steps[-1]) < end:
+            steps.append(at + max(2, min(_FIRST_GROWTH * max(at, typical), end / _FIRST_INTERVALS)))
+        return InventoryGrid(np.unique(np.rint(np.array(steps) * end / at).astype(np.int64)))
+
+    @property
+    def is_exact(self) -> bool:
+        return bool(self.steps.size > self.steps[-1])
+
+    def at(self, steps: Steps) -> Stencil:
+        distance = np.abs(steps)
+        if self.is_exact:
+            return Stencil(distance[None], np.ones((1, *steps.shape, 1)))
+        nodes = np.append(-self.steps[1], self.steps)
+        first = np.minimum(np.searchsorted(nodes, distance, "right") - 2, nodes.size - 4)
+        places = np.add.outer(np.arange(4), first)
+        around = nodes[places]
+        weights = np.ones(places.shape)
+        for point, other in np.ndindex(4, 4):
+            if point != other:
+                weights[point] *= (distance - around[other]) / (around[point] - around[other])
+        return Stencil(np.abs(places - 1), weights[..., None])
+
+    def error(self, values: Floats) -> Floats:
+        """For each interval, about how far the cubics are from `values`, at the worst score."""
+        nodes = np.append(-self.steps[2:0:-1], self.steps)
+        differences = np.vstack([values[2:0:-1], values])
+        for order in range(1, 5):
+            differences = np.diff(differences, axis=0) / (nodes[order:] - nodes[:-order])[:, None]
+        at_nodes = np.pad(np.abs(differences).max(axis=1), (0, 2), mode="edge")
+        widths = np.diff(self.steps).astype(np.float64)
+        return np.asarray(np.maximum(at_nodes[:-1], at_nodes[1:]) * widths**4 * 9 / 16)
+
+    def halved(self, chosen: NDArray[np.bool_]) -> "InventoryGrid":
+        """With the chosen intervals halved, and then any far wider than a neighbour."""
+        steps = self.steps
+        while chosen.any():
+            steps = np.union1d(steps, (steps[:-1] + steps[1:])[chosen] // 2)
+            widths = np.pad(np.diff(steps), 1, mode="edge")
+            chosen = widths[1:-1] > _MAX_RATIO * np.minimum(widths[:-2], widths[2:])
+        return InventoryGrid(steps)
+
+
+def narrowest_steps(config: Config) -> int:
+    """No axis need tell apart inventories closer than this."""
+    return max(1, config.size_steps[0] // 8)

@@ -1,0 +1,34 @@
+"""Hedging in the market at large, after Barzykin, Bergault and Guéant, arXiv 2106.06974.
+
+Selling v millions a day from a long position q costs φv + ηv², and marks q down by k for each
+million. With lots of h, the equation gains x₊²/(4η), at v = x₊/(2η), where
+
+    x = [V(q − h) − V(q)]/h − kq − φ
+
+Only hedges toward zero are allowed: else, in a calm market, a long desk buys to lift the price.
+"""
+
+import numpy as np
+
+from lastlook.config import Config
+from lastlook.table import Floats, inventory_at
+from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
+
+MINUTES_PER_DAY = 1440
+
+
+class Hedger:
+    """At some long inventories. Arrays are by (inventory, score)."""
+
+    def __init__(self, config: Config, grid: InventoryGrid, steps: Steps) -> None:
+        assert config.hedging
+        lot_steps = np.clip(steps, 1, config.hedge_steps)
+        self.lot = inventory_at(config, lot_steps)[:, None]
+        self.before, self.after = grid.at(steps), grid.at(steps - lot_steps)
+        self.impact = config.hedging.temporary_impact_bp / MINUTES_PER_DAY  # η
+        markdown = config.hedging.permanent_impact_bp * inventory_at(config, steps)
+        self.cost_bp = np.where(steps, config.hedging.cost_bp + markdown, np.inf)[:, None]
+
+    def millions_per_day(self, value: Floats) -> Floats:
+        relief_bp = (self.after.read(value) - self.before.read(value)) / self.lot
+        return np.asarray(np.maximum(relief_bp - self.cost_bp, 0.0) / (2 * self.impact))

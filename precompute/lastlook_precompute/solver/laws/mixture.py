@@ -1,0 +1,73 @@
+"""A config's `[marks]`: a mixture of normals, and an atom for a price that did not move."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import log_ndtr
+
+from lastlook.sections import Marks
+from lastlook.table import Floats
+from lastlook_precompute.solver.laws import Tail
+from lastlook_precompute.solver.laws.normal import Normal
+
+_REACH_SDS = 8  # one move in 1e15 goes further
+_LOG_MAX_ODDS = np.log(1e6)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    still: float  # the atom's weight
+    components: tuple[tuple[float, float, float], ...]  # weight, mean and sd
+
+    @staticmethod
+    def of(marks: Marks, volatility_bp: float) -> "Mixture":
+        weights = marks.weights_at(volatility_bp).tolist()
+        parts = list(zip(weights, marks.mean_bp, marks.sd_bp, strict=True))
+        return Mixture(
+            sum(weight for weight, _, sd in parts if not sd),
+            tuple((weight, mean, sd) for weight, mean, sd in parts if weight and sd),
+        )
+
+    @property
+    def mean(self) -> float:
+        return sum(weight * mean for weight, mean, _ in self.components)
+
+    @property
+    def sd(self) -> float:
+        square = sum(weight * (mean**2 + sd**2) for weight, mean, sd in self.components)
+        return float(np.sqrt(square - self.mean**2))
+
+    @property
+    def reach(self) -> float:
+        """The largest move, either way, that need be reckoned with."""
+        return max((abs(mean) + _REACH_SDS * sd for _, mean, sd in self.components), default=1.0)
+
+    def tail(self, move: Floats) -> Tail:
+        total = self.still * np.array([move <= 0, np.maximum(-move, 0), np.zeros_like(move)])
+        for weight, mean, sd in self.components:
+            total += weight * np.array(Normal(np.array(mean), np.array(sd)).tail(move))
+        return Tail(*total)
+
+    def odds(self, move: Floats) -> Floats:
+        """P(Y > y) over the density at −y, for y ≥ 0.
+
+        If the widest component favours the dealer, that grows without end, and so would the best
+        tolerance. Past the reach, where no tolerance differs from another, it is held down.
+        """
+        if not self.components:
+            return np.zeros_like(move)
+        weight, mean, sd = np.transpose(self.components)
+        at = move[..., None]
+        log_tail = np.log(weight) + log_ndtr((mean - at) / sd)
+        log_density = np.log(weight / (sd * np.sqrt(2 * np.pi))) - 0.5 * ((at + mean) / sd) ** 2
+        log_odds = np.subtract(*np.logaddexp.reduce([log_tail, log_density], axis=-1))
+        most = np.where(move < self.reach, _LOG_MAX_ODDS, np.log(sd.max()))
+        return np.asarray(np.exp(np.minimum(log_odds, most)))
+
+    def knots(self) -> Floats:
+        """Moves from 0 to the reach, so close that the law has no feature between two."""
+        knots, reach = [0.0], self.reach
+        while (at := knots[-1]) < reach:
+            steps = (max(sd / 2, abs(at - abs(mean)) / 6) for _, mean, sd in self.components)
+            knots.append(min(at + min(steps, default=reach), reach))
+        return np.array(knots)

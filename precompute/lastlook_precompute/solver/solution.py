@@ -1,0 +1,178 @@
+"""A solved tier: its controls in any state, and what follows from serving them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import brentq
+
+from lastlook.table import Floats
+from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.grids.banded import fits
+from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
+from lastlook_precompute.solver.guard import guard
+from lastlook_precompute.solver.hamiltonian import Controls
+from lastlook_precompute.solver.hedging import MINUTES_PER_DAY, Hedger
+from lastlook_precompute.solver.hjb import Hjb, Trading
+from lastlook_precompute.solver.long_run import LongRun, flows_under, long_run
+
+FLAT: Steps = np.zeros(1, dtype=np.int64)
+_KINKED_NODES = 24  # the guard and the ceiling put kinks in the controls
+_OUT_OF_REACH_SDS = 8
+
+
+class Solution(Protocol):
+    """What either method gives for one tier."""
+
+    @property
+    def desk(self) -> Desk: ...
+    @property
+    def grid(self) -> InventoryGrid: ...
+    @property
+    def stationary_score(self) -> float: ...
+    @property
+    def reject_rate(self) -> float: ...
+    @property
+    def value(self) -> float: ...
+    def controls(self, scores: Floats, steps: Steps) -> Controls:
+        """The optimum, by (size, side, inventory from zero up, score)."""
+
+
+def guarded(solution: Solution, scores: Floats, steps: Steps) -> tuple[Controls, NDArray[np.bool_]]:
+    """The controls after the spread guard, and where it acted."""
+    return guard(solution.desk, solution.controls(scores, steps), steps)
+
+
+def served(solution: Solution, scores: Floats, steps: Steps) -> tuple[Controls, NDArray[np.bool_]]:
+    """The same, with a score above the ceiling priced as the ceiling."""
+    return guarded(solution, np.minimum(scores, solution.desk.score_ceiling), steps)
+
+
+@dataclass
+class ExactSolution:
+    hjb: Hjb
+    value_function: Floats  # relative to V(0, 0) when stationary; at t = 0 otherwise
+    gain: float | None  # a day, when stationary
+    trading: Trading
+    history: dict[float, Floats] = field(default_factory=dict)  # V by the days left, for tiers
+    # Not cached_property, whose lock in Python 3.11 would make the volatilities take turns.
+    _stationary_score: float | None = None
+    _long_run: LongRun | None = None
+
+    @property
+    def desk(self) -> Desk:
+        return self.hjb.desk
+
+    @property
+    def grid(self) -> InventoryGrid:
+        return self.hjb.grid
+
+    def controls(self, scores: Floats, steps: Steps) -> Controls:
+        edges = self.trading.controls.edge_bp[:, :, np.searchsorted(self.grid.steps, steps)]
+        edge_guess = edges @ self.hjb.nodes.at(scores).T
+        return self.hjb.optimum(self.value_function, scores, edge_guess, steps).controls
+
+    def by_inventory(self, score: float) -> Floats:
+        """V at one score, by (inventory, 1)."""
+        return self.value_function @ self.hjb.nodes.at(np.array([score])).T
+
+    def hedge_millions_per_minute(self, steps: Steps) -> Floats:
+        """How fast to sell from long inventories, at the stationary score."""
+        hedger = Hedger(self.desk.config, self.grid, steps)
+        speed = hedger.millions_per_day(self.by_inventory(self.stationary_score))
+        return speed[:, 0] / MINUTES_PER_DAY
+
+    @property
+    def hedge_band_steps(self) -> int:
+        """The last inventory, counting from zero, before hedging starts."""
+        steps = self.grid.steps
+        if not (first := int(np.argmax(self.hedge_millions_per_minute(steps) > 0))):
+            return int(steps[-1])
+        low, high = steps[first - 1 : first + 1].tolist()
+        while high - low > 1:
+            middle = (low + high) // 2
+            hedges = self.hedge_millions_per_minute(np.array([middle]))[0] > 0
+            low, high = (low, middle) if hedges else (middle, high)
+        return int(low)
+
+    def value_at(self, score: float) -> float:
+        """The objective: the gain a day, or V(0, 0, score) over a horizon."""
+        return self.gain if self.gain is not None else float(self.by_inventory(score)[0, 0])
+
+    @property
+    def value(self) -> float:
+        return self.value_at(self.stationary_score)
+
+    @property
+    def stationary_score(self) -> float:
+        """R*: the lowest score at which its drift vanishes, at zero inventory, as served."""
+        if self._stationary_score is None:
+            self._stationary_score = self._find_rest() if self.desk.rejects else 0.0
+        return self._stationary_score
+
+    @property
+    def long_run(self) -> LongRun:
+        """Of the policy as it is served."""
+        if self._long_run is None:
+            self._long_run = self.long_run_under(lambda *state: guarded(self, *state)[0])
+        return self._long_run
+
+    @property
+    def optimal_long_run(self) -> LongRun:
+        return long_run(self.hjb, self.value_function, self.trading.controls)
+
+    @property
+    def reject_rate(self) -> float:
+        return self.long_run.reject_rate if self.desk.rejects else 0.0
+
+    @property
+    def guard_cost(self) -> float:
+        """What guard and ceiling give up a day; over a horizon, that at t = 0 times its length."""
+        if not (self._is_guarded or self._meets_ceiling):
+            return 0.0
+        lost = self.optimal_long_run.gain - self.long_run.gain
+        return max(lost, 0.0) * (self.desk.config.horizon_days or 1)
+
+    def long_run_under(self, policy: Callable[[Floats, Steps], Controls]) -> LongRun:
+        """The outcome of a policy near this one, given as its controls with no ceiling."""
+        hjb, value, steps = self.hjb, self.value_function, self.grid.steps
+        is_coarse = 1 < hjb.nodes.count < _KINKED_NODES and fits(
+            steps.size, _KINKED_NODES, hjb.reach
+        )
+        if is_coarse and (self._is_guarded or self._meets_ceiling):
+            hjb = Hjb(self.desk, self.grid, _KINKED_NODES)
+            value = value @ self.hjb.nodes.at(hjb.nodes.scores).T
+        # A kink where the score never goes would only spoil the polynomials where it does.
+        priced = np.minimum(hjb.nodes.scores, self.desk.score_ceiling if self._meets_ceiling else 1)
+        return long_run(hjb, value, policy(priced, steps))
+
+    def _find_rest(self) -> float:
+        desk, smoothing = self.desk, self.desk.config.reputation.smoothing
+
+        def drift(scores: Floats) -> Floats:
+            flows = flows_under(desk, served(self, scores, FLAT)[0], scores, FLAT)
+            if desk.score_decay_per_day:
+                rise = smoothing * (1 - scores) * flows.total_rejections[0]
+                return np.asarray(rise - desk.score_decay_per_day * scores)
+            return np.asarray(flows.total_rejections[0] / flows.total_requests[0] - scores)
+
+        scores = np.linspace(0, 1, 65)
+        if (past := int(np.argmax(drift(scores) <= 0))) == 0:
+            return 0.0
+        low, high = scores[past - 1 : past + 1]
+        return float(brentq(lambda score: drift(np.array([score]))[0], low, high, xtol=1e-10))
+
+    @property
+    def _is_guarded(self) -> bool:
+        return bool(guard(self.desk, self.trading.controls, self.grid.steps)[1].any())
+
+    @property
+    def _meets_ceiling(self) -> bool:
+        """Whether the score ever gets there. About R* its variance is near ρR*/2."""
+        desk, smoothing = self.desk, self.desk.config.reputation.smoothing
+        if desk.score_ceiling == 1 or not (desk.score_matters and desk.rejects):
+            return False
+        sd = np.sqrt(smoothing * self.stationary_score / 2)
+        return bool(desk.score_ceiling < self.stationary_score + _OUT_OF_REACH_SDS * sd + smoothing)

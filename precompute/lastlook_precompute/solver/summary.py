@@ -1,0 +1,97 @@
+"""A desk solved at one volatility, and its headline figures."""
+
+import math
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, cast
+
+import numpy as np
+from msgspec.structs import replace
+
+from lastlook.config import SECONDS_PER_DAY
+from lastlook.table import BID, Summary, inventory_at
+from lastlook_precompute.solver.adiabatic import solve_adiabatic
+from lastlook_precompute.solver.cap import charged
+from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.hamiltonian import outcome_under
+from lastlook_precompute.solver.solution import FLAT, Solution, served
+from lastlook_precompute.solver.tiers import Tiers, solve_capped, solve_free, value_at
+
+Method = Literal["exact", "adiabatic"]
+
+
+class Solved(NamedTuple):
+    tiers: Sequence[Solution]
+    summary: Summary
+
+
+def solve_one(desk: Desk, method: Method = "exact", near: Solved | None = None) -> Solved:
+    """Solve at the desk's own volatility, within its caps, starting from one `near` it."""
+    if method == "adiabatic":
+        approximate = solve_adiabatic(desk)
+        return Solved([approximate], _headline(approximate))
+    start = cast(Tiers, near.tiers if near else ())
+    free = solve_free(desk, start)
+    tiers = solve_capped(free, start)
+    scores = [tier.stationary_score for tier in tiers]
+    value = value_at(tiers, scores) + sum(map(charged, tiers))
+    shared = {"value": value, "cap_cost": value_at(free, scores) - value, **_inventory(tiers)}
+    if not any(tier.desk.shadow_price for tier in tiers):
+        shared["cap_cost"] = 0.0
+    runs = [tier.long_run for tier in tiers]
+    each = [
+        replace(
+            _headline(tier),
+            guard_cost=tier.guard_cost,
+            requests_per_day=_positive(run.requests),
+            volume_per_day=_positive(run.volume),
+            **shared,
+        )
+        for tier, run in zip(tiers, runs, strict=True)
+    ]
+    if not desk.config.tiers:
+        return Solved(tiers, each[0])
+    requests = [run.requests for run in runs]
+    whole = replace(
+        each[0],
+        reject_rate=float(np.average([tier.reject_rate for tier in tiers], weights=requests)),
+        requests_per_day=_positive(sum(requests)),
+        volume_per_day=_positive(sum(run.volume for run in runs)),
+        tiers=dict(zip(desk.config.tiers, each, strict=True)),
+    )
+    return Solved(tiers, whole)
+
+
+def _headline(solution: Solution) -> Summary:
+    desk, smallest = solution.desk, (0, BID, 0, 0)
+    controls, _ = served(solution, np.array([solution.stationary_score]), FLAT)
+    accepted = float(outcome_under(desk, controls).accept_probability[smallest])
+    return Summary(
+        volatility_bp=desk.volatility_bp,
+        spread_bp=2 * float(controls.offset_bp[smallest]),
+        tolerance_bp=float(controls.tolerance_bp[smallest]) if desk.rejects else None,
+        reject_probability=max(1 - accepted, 0.0),
+        stationary_score=solution.stationary_score,
+        value=solution.value,
+        reject_rate=solution.reject_rate,
+        shadow_price=desk.shadow_price,
+    )
+
+
+def _inventory(tiers: Tiers) -> dict[str, float | None]:
+    """In the long run, what trades add to q² equals what the pull toward zero takes from it."""
+    first, config = tiers[0], tiers[0].desk.config
+    run, figures = first.long_run, dict[str, float | None]()
+    if _positive(run.inventory_squared) and _positive(run.moves_squared):
+        pull_per_day = run.moves_squared / (2 * run.inventory_squared)
+        figures["typical_inventory"] = math.sqrt(run.inventory_squared)
+        figures["inventory_half_life_s"] = math.log(2) / pull_per_day * SECONDS_PER_DAY
+    if config.hedging:
+        figures["hedge_band"] = float(inventory_at(config, first.hedge_band_steps))
+        volume = _positive(sum(tier.long_run.volume for tier in tiers))
+        figures["hedged_share"] = volume and max(run.hedged, 0.0) / volume
+    return figures
+
+
+def _positive(figure: float) -> float | None:
+    """A desk that next to never trades has no long run to speak of."""
+    return figure if 0 < figure < math.inf else None

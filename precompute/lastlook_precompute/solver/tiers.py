@@ -1,0 +1,127 @@
+"""Solving a desk's tiers in turn, each with the others at rest, until none moves.
+
+The joint grid would grow as a power of the tiers. Here each has a grid of (q, its own score), and
+a round costs the square. `background` has the equation. One tier is done in one turn.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import cycle, islice
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from lastlook.errors import SolveError
+from lastlook.table import Floats
+from lastlook_precompute.solver.cap import meet_cap
+from lastlook_precompute.solver.desk import Desk, Resting
+from lastlook_precompute.solver.exact import Guess, solve_exact
+from lastlook_precompute.solver.grids.inventory import InventoryGrid
+from lastlook_precompute.solver.solution import ExactSolution
+
+_MAX_ROUNDS = 40
+_SETTLED = 1e-3  # of what a tier's score adds to V, which itself barely moves the others
+_SAME_SCORE = 2e-3  # 0.1 of another tier's score moves a quote by about 0.0005 bp
+_ROUNDS_TO_FIND_SCORES = 8  # then they are held, in case R* is about to jump
+
+Tiers = Sequence[ExactSolution]
+
+
+def solve_free(desk: Desk, near: Tiers = ()) -> Tiers:
+    """With no caps. `near` is the same desk solved at another volatility."""
+    grid, tiers = InventoryGrid.first(desk.config), desk.tiers
+    nothing = np.zeros((grid.steps.size, 3))
+    resting = [Resting(tier, 0.0, grid, lambda _: nothing) for tier in tiers]
+    guesses = {place: Guess.of(each)._replace(least_nodes=1) for place, each in enumerate(near)}
+
+    def solve(place: int, others: tuple[Resting, ...]) -> ExactSolution:
+        solution = solve_exact(replace(tiers[place], others=others), guesses.get(place))
+        guesses[place] = Guess.of(solution)
+        if others:  # V at rest is the same for all
+            at_rest = solution.by_inventory(solution.stationary_score)
+            guesses.setdefault(place + 1, Guess(solution.grid, at_rest, solution.gain))
+        return solution
+
+    return _take_turns(resting, solve)
+
+
+def solve_capped(free: Tiers, near: Tiers = ()) -> Tiers:
+    """Within each tier's cap."""
+    caps = [tier.desk.config.max_reject_rate for tier in free]
+    if not any(caps):
+        return free
+    latest = list(free)
+    prices = [tier.desk.shadow_price for tier in near or free]
+
+    def solve(place: int, others: tuple[Resting, ...]) -> ExactSolution:
+        start = latest[place]
+        if others != start.desk.others or prices[place] != start.desk.shadow_price:
+            desk = replace(start.desk, others=others, shadow_price=prices[place])
+            start = solve_exact(desk, Guess.of(start))
+        latest[place] = meet_cap(start)
+        prices[place] = latest[place].desk.shadow_price
+        return latest[place]
+
+    return _take_turns([*free[-1].desk.others[:1], *free[0].desk.others] or [_rest(free[0])], solve)
+
+
+def value_at(tiers: Tiers, scores: Sequence[float]) -> float:
+    """The desk's objective, starting from any scores."""
+    first, *later = tiers
+    moved = zip(later, scores[1:], first.desk.others, strict=True)
+    return first.value_at(scores[0]) + sum(
+        tier.value_at(score) - tier.value_at(rest.score) for tier, score, rest in moved
+    )
+
+
+def _take_turns(
+    resting: list[Resting], solve: Callable[[int, tuple[Resting, ...]], ExactSolution]
+) -> Tiers:
+    count, solved = len(resting), {}
+    stale = set(range(count))
+    for turn, place in enumerate(islice(cycle(range(count)), _MAX_ROUNDS * count)):
+        if place in stale:
+            solved[place] = solve(place, (*resting[:place], *resting[place + 1 :]))
+            stale.remove(place)
+            if count > 1:
+                before, score = resting[place], solved[place].stationary_score
+                if abs(score - before.score) < _SAME_SCORE or turn > _ROUNDS_TO_FIND_SCORES * count:
+                    score = before.score
+                if _has_moved(before, after := _rest(solved[place], score)):
+                    resting[place], stale = after, set(range(count)) - {place}
+        if not stale:
+            return [solved[place] for place in range(count)]
+    raise SolveError(
+        f"the tiers of {resting[0].desk.config.name} did not settle. Lower the largest "
+        "flow_decay, or raise the tightest max_reject_rate."
+    )
+
+
+def _rest(solution: ExactSolution, score: float = 0.0) -> Resting:
+    desk, nodes, here = solution.desk, solution.hjb.nodes, np.array([score])
+    reading = np.vstack(
+        [
+            nodes.at(desk.score_if_accepted(here)) - nodes.at(here),
+            nodes.at(desk.score_if_rejected(here)) - nodes.at(here),
+            -desk.score_decay_per_day * score * nodes.at(here) @ nodes.derivative(),
+        ]
+    ).T
+    now = solution.value_function @ reading
+
+    def constant(_: float) -> Floats:
+        return now
+
+    gains: Callable[[float], Floats] = constant
+    if len(history := solution.history) > 1:
+        gains = CubicSpline(list(history), np.array(list(history.values())) @ reading)
+    return Resting(replace(desk, others=()), score, solution.grid, gains)
+
+
+def _has_moved(before: Resting, after: Resting) -> bool:
+    desk = after.desk
+    if (before.score, before.desk.shadow_price) != (after.score, desk.shadow_price):
+        return True
+    days = desk.config.horizon_days or 0.0
+    old, new = before.grid.at(after.grid.steps).read(before.gains(days)), after.gains(days)
+    allowed = _SETTLED * np.abs(new[:, :2]).max() + 1e-7 * desk.config.ladder.sizes[0]
+    return bool(np.abs(new - old)[:, :2].max() > allowed)
