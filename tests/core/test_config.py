@@ -51,7 +51,7 @@ def test_the_inventory_step_is_the_greatest_common_divisor(tmp_path):
         ("[2000, 800, 600, 400, 100]", "[1, 2]", "requests_per_day = [1, 2] has 2 values for 5"),
         ("[1, 2, 5, 10, 20]", "[1, 5, 2, 10, 20]", "ladder.sizes = [1, 5, 2, 10, 20] must rise"),
         ("[1, 2, 5, 10, 20]", "[]", "ladder.sizes = [] must hold from 1"),
-        ("[1, 2, 5, 10, 20]", "[1, 2.001, 5, 10, 20]", "grid of 100,000 steps of 0.001"),
+        ("[1, 2, 5, 10, 20]", "[1e-5, 2, 5, 10, 20]", "over 1,000,000 times the smallest size"),
         ("smoothing = 0.01", "smoothing = 1", "reputation.smoothing = 1 should be less than 1"),
         ("toxicity_bp = 0.1", 'demand = "logistic"', "ladder.half_demand_bp is needed"),
         ("tick =", "terminal_penalty = 1\ntick =", "terminal_penalty = 1 needs horizon_days"),

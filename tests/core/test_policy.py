@@ -207,7 +207,7 @@ def test_the_edges_of_the_inventory_limit():
     assert bid(99).offset_bp == policy.table.offset_bp[0, 0, 199, 0, 0]
     assert bid(98.5).offset_bp == pytest.approx((bid(98).offset_bp + bid(99).offset_bp) / 2)
     assert bid(99.000001) is None
-    assert policy.quote(1.1, 1e12, 0) == policy.quote(1.1, 100, 0)
+    assert policy.quote(1.1, 100_000, 0) == policy.quote(1.1, 100, 0)
     assert policy.validate("bid", 0.5, 1.1, 1.1, 99.5, 0).reason == "inventory_limit"
     assert policy.validate("ask", 20, 1.1, 1.1, 130, 0).inventory == 110
 

@@ -54,6 +54,8 @@ def solve_exact(desk: Desk, guess: Guess | None = None) -> ExactSolution:
             finer = _finer_grid(best)
         if best and error_bp < goal_bp:
             break
+        if not (best or desk.config.horizon_days or stationary.solve_blind(desk, grid)):
+            break  # no number of score nodes would help
     if best is None or not error_bp < _PASS_BP:
         raise SolveError(_why_not(desk, best))
     if not error_bp < goal_bp:

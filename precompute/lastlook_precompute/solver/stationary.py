@@ -8,6 +8,7 @@ from scipy.integrate import cumulative_trapezoid
 
 from lastlook.table import Floats
 from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.grids.inventory import InventoryGrid
 from lastlook_precompute.solver.hamiltonian import maximise
 from lastlook_precompute.solver.hjb import Hjb, Trading
 
@@ -55,12 +56,17 @@ def newton(hjb: Hjb, value: Floats, gain: float, near: Trading | None = None) ->
     return None
 
 
-def solve_cold(hjb: Hjb) -> Stationary | None:
-    """Solve without feedback, where one node is exact, then turn the feedback up by stages."""
-    desk = hjb.desk
-    blind = Hjb(_with_feedback(desk, 0.0), hjb.grid, 1)
+def solve_blind(desk: Desk, grid: InventoryGrid) -> Stationary | None:
+    """Without feedback, where one node is exact."""
+    blind = Hjb(_with_feedback(desk, 0.0), grid, 1)
     guess = _first_guess(blind)
-    found = newton(blind, *guess) or newton(blind, *_relax(blind, *guess))
+    return newton(blind, *guess) or newton(blind, *_relax(blind, *guess))
+
+
+def solve_cold(hjb: Hjb) -> Stationary | None:
+    """Solve blind, then turn the feedback up by stages."""
+    desk = hjb.desk
+    found = solve_blind(desk, hjb.grid)
     if found is None or hjb.nodes.count == 1:
         return found
     value, gain = np.broadcast_to(found.value, hjb.shape), found.gain
