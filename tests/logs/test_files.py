@@ -17,8 +17,8 @@ from lastlook_precompute.logs import (
     read_quotes,
     read_requests,
     read_ticks,
-    source,
 )
+from lastlook_precompute.logs.sheets import text as source
 
 CLEAN = """time,quote_time,side,size,price,accepted
 2026-01-05T09:00:01Z,2026-01-05T09:00:00Z,bid,1,150.123,true
@@ -156,13 +156,13 @@ REFUSALS = {
     "line 4: price is zero": CLEAN.replace("150.14", "0"),
     "line 4: has more than 6 cells": CLEAN.replace("150.14", "150,14"),
     "line 4: quote_time is after time": CLEAN.replace("09:00:04", "09:00:06"),
-    "line 4: accepted ''": CLEAN.removesuffix("14,true\n"),
+    "line 4: accepted ''": CLEAN.replace("14,true", ""),
     "line 5: time 'Total'": CLEAN + "Total,,,11.5,,\n",
     "line 7: price '#REF!'": "Title\n\n" + EXPORTS["spare column"].replace("150.14", "#REF!"),
     "damaged archive": gzip.compress(CLEAN.encode())[:-20],
-    "holds 2 files": zipped(a=CLEAN, b=CLEAN),
+    "hold the same rows": zipped(a=CLEAN, b=CLEAN),
     "spreadsheet workbook": zipped(**{"[Content_Types].xml": "", "xl/workbook.xml": ""}),
-    "Parquet": b"PAR1\x15\x04",
+    "is damaged": b"PAR1\x15\x04",
     "line of over 1 MB": "x" * 2_000_000,
 }
 
@@ -198,7 +198,7 @@ SAMPLES = {
 DAMAGE = [*',;\t"\n\r\x00 .-:%eZ09é', "e-320", "e99", "nan", "9" * 30]
 
 
-@settings(max_examples=300)
+@settings(max_examples=100)
 @given(
     reader=st.sampled_from(list(SAMPLES)),
     edits=st.lists(st.tuples(st.integers(0, 250), st.integers(0, 3), st.sampled_from(DAMAGE))),

@@ -37,10 +37,11 @@ def test_ticks_with_and_without_a_header(tmp_path, text):
 @pytest.mark.parametrize(
     ("header", "row", "cause"),
     [
-        ("", "1.1002,1.1", "most bids are above their asks"),
-        ("", "1.1,250", "far above their bids"),
-        ("", "1.1,1.1003,1.0998,1.1001", "has no header"),
-        ("when,high,low\n", "1.1,1.1002", "has no header"),
+        ("time,bid,ask\n", "1.1002,1.1", "most bids are above their asks"),
+        ("time,bid,ask\n", "0.97,1", "far above their bids, by 309 bp"),
+        ("", "0.97,1.01", "far above their bids"),
+        ("", "1.1,1.1003,1.0998,1.1001", "as bars do.*--columns mid="),
+        ("when,high,low\n", "1.1,1.1002", "its header is 'when, high, low'.*--columns bid="),
         ("time,bid,ask\n", "0,0", "every row"),
     ],
 )
@@ -50,7 +51,7 @@ def test_columns_that_are_not_a_bid_and_an_ask_are_refused(tmp_path, header, row
 
 
 def test_crossed_locked_and_zero_ticks_are_counted(tmp_path, caplog):
-    rows = ["1.1,1.1002", "1.1003,1.1002", "1.1002,1.1002", "0,1.1002", ",1.1002", "1.1,1.1"]
+    rows = ["1.1,1.1002", "1.1003,1.1002", "1.1002,1.1002", "0,1.1002", ",", "1.1,1.1"]
     ticks = read_ticks(write(tmp_path, "time,bid,ask\n", rows))
     assert (ticks.crossed, ticks.locked, ticks.zero) == (1, 2, 2)
     assert ticks.mid.tolist() == pytest.approx([1.1001, 1.1002, 1.1])

@@ -57,7 +57,7 @@ def backtest(
         raise LastlookError(f"--out would overwrite the input {out}. Name another file.")
 
     ticks = read_ticks(ticks, options)
-    ticks.check_pair(table.config.name)
+    ticks.check_pair(table.config.name, table.config.tick)
     ticks.check_latency(min(min(t.ladder.latency_ms) for t in table.config.by_tier.values()))
     if out is None:
         return _run(table, ticks, runs, seed, fixed_tolerance_bp, progress)

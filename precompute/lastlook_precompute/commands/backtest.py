@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 
 import click
 
-from lastlook_precompute.commands.log_options import log_flag, log_options
+from lastlook_precompute.commands.log_options import LogCommand, log_flag, log_options
 
 if TYPE_CHECKING:
     from lastlook_precompute.logs import ReadOptions
 
 
-@click.command("backtest")
+@click.command("backtest", cls=LogCommand)
 @click.argument("table_file", metavar="TABLE", type=click.Path(path_type=Path))
 @log_flag("--ticks", "A file or folder of time, bid, ask or of time, mid. May be repeated.")
 @log_options

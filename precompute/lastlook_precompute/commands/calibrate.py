@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from lastlook_precompute.commands.log_options import desk_log_options, log_flag
+from lastlook_precompute.commands.log_options import LogCommand, desk_log_options, log_flag
 
 if TYPE_CHECKING:
     from lastlook_precompute.logs import ReadOptions
 
 
-@click.command("calibrate")
+@click.command("calibrate", cls=LogCommand)
 @log_flag("--quotes", "The quotes streamed.")
 @log_flag("--requests", "Clients' requests.")
 @log_flag("--ticks", "The market, or else the quotes' mids.", required=False)

@@ -1,7 +1,8 @@
 """The flags that name a log and settle what it leaves ambiguous, for the commands that read one."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import wraps
 from pathlib import Path
 from typing import Any
@@ -25,16 +26,17 @@ _FLAGS = {
     ),
     "time_unit": _choice(
         "--time-unit",
-        ["s", "ms", "us", "ns"],
+        ["s", "ms", "us", "ns", "days"],
         "The unit of times that are numbers too small to show it.",
     ),
     "date_order": _choice(
-        "--date-order", ["dmy", "mdy"], "Whether 05/01/2026 has the day or the month first."
+        "--date-order", ["dmy", "mdy", "ymd"], "Whether 05/01/2026 has the day or the month first."
     ),
     "timezone": click.option(
         "--timezone",
         metavar="ZONE",
-        help="The zone of dates that name none, such as Europe/London.  [default: UTC]",
+        help="The zone of dates that name none, such as Europe/London, "
+        "or one log's, as in ticks=EET.  [default: UTC]",
     ),
     "instrument": click.option(
         "--instrument", metavar="PAIR", help="The one to read, where a log holds several."
@@ -49,6 +51,21 @@ _DESK_FLAGS = {
     ),
     "tier": click.option("--tier", metavar="NAME", help="Read this tier's rows alone."),
 }
+
+
+class LogCommand(click.Command):
+    """Takes `--ticks days/*.csv` once the shell has made it several words."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        _, spare, _ = self.make_parser(ctx).parse_args(list(args))
+        flags = {flag for each in self.params if each.metavar == "PATH" for flag in each.opts}
+        spelt_out: list[str] = []
+        for word in args:
+            follows_log = len(spelt_out) >= 2 and spelt_out[-2] in flags
+            if spare and follows_log and not word.startswith("-") and not word.endswith(".npz"):
+                spelt_out.append(spelt_out[-2])
+            spelt_out.append(word)
+        return super().parse_args(ctx, spelt_out)
 
 
 def log_flag(name: str, text: str, *, required: bool = True) -> Callable[[Command], Command]:
@@ -79,12 +96,29 @@ def _with_flags(function: Command, flags: dict[str, Callable[[Command], Command]
     def with_options(**arguments: Any) -> None:
         from lastlook_precompute.logs import ReadOptions
 
-        logging.getLogger("lastlook_precompute.logs").setLevel(logging.INFO)
-        logging.addLevelName(logging.INFO, "Read")
         options = ReadOptions(**{name: arguments.pop(name) for name in flags})
-        function(options=options, **arguments)
+        with _printing_readings():
+            function(options=options, **arguments)
 
     command: Command = with_options
     for flag in reversed(flags.values()):
         command = flag(command)
     return command
+
+
+@contextmanager
+def _printing_readings() -> Iterator[None]:
+    from lastlook_precompute.logs.read import readings
+
+    def echo(record: logging.LogRecord) -> bool:
+        click.echo(f"Read {record.getMessage()}", err=True)
+        return False
+
+    level = readings.level
+    readings.setLevel(logging.INFO)
+    readings.addFilter(echo)
+    try:
+        yield
+    finally:
+        readings.removeFilter(echo)
+        readings.setLevel(level)

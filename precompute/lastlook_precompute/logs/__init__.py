@@ -9,19 +9,22 @@ that reads logs takes `**options: Unpack[ReadKeywords]`, and `ReadOptions.of(opt
 Both pass on what is read already. Each result's `reading` says in one line how it was read; the
 line is also logged, and the commands print it. What only the caller knows is checked afterwards:
 
-    ticks.check_pair(config.name)
+    ticks.check_pair(config.name, config.tick)
     ticks.check_latency(latency_ms)
 
 `quotes.tiers` and `requests.tiers` hold each tier's rows by name, and are empty without a `tier`
 column. `of_tier(name)` gives one tier's; quotes without the column hold for every tier.
+
+Data goes one way: `sheets` (files and frames as cells), `columns` (which is which, and its values),
+`rows` (one log in order of time), `ticks`, `quotes` and `requests` with their `checks`, `read`.
 """
 
-from lastlook_precompute.logs.desk import read_logs
 from lastlook_precompute.logs.options import Log, LogError, ReadKeywords, ReadOptions
-from lastlook_precompute.logs.quotes import Quotes, read_quotes
-from lastlook_precompute.logs.requests import Requests, read_requests
-from lastlook_precompute.logs.source import list_files
-from lastlook_precompute.logs.ticks import Ticks, read_ticks
+from lastlook_precompute.logs.quotes import Quotes
+from lastlook_precompute.logs.read import read_logs, read_quotes, read_requests, read_ticks
+from lastlook_precompute.logs.requests import Requests
+from lastlook_precompute.logs.sheets.files import list_files
+from lastlook_precompute.logs.ticks import Ticks
 
 __all__ = [
     "Log",

@@ -1,17 +1,25 @@
 """What a log may be, what a reader must be told where one is ambiguous, and how it refuses."""
 
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal, Protocol, Self, TypedDict
 
 from lastlook.errors import LastlookError
 from lastlook.files import StrPath
+from lastlook_precompute.logs.zones import find_zone
 
 CHOICES = {
-    "time_unit": ("s", "ms", "us", "ns"),
-    "date_order": ("dmy", "mdy"),
+    "time_unit": ("s", "ms", "us", "ns", "days"),
+    "date_order": ("dmy", "mdy", "ymd"),
     "side_of": ("dealer", "client"),
     "size_unit": ("millions", "thousands", "units"),
+}
+_OF_ANY_LOG = ("time", "date", "fraction", "zone", "instrument")
+COLUMNS = {
+    "quotes": (*_OF_ANY_LOG, "tier", "mid", "size", "bid", "ask"),
+    "requests": (*_OF_ANY_LOG, "tier", "quote_time", "side", "size", "price", "accepted"),
+    "ticks": (*_OF_ANY_LOG, "bid", "ask", "mid", "side", "price"),
 }
 
 
@@ -29,24 +37,16 @@ class LogError(LastlookError):
     """A log cannot be read, or contradicts itself or another."""
 
 
-class RowError(LogError):
-    """One row of a log is wrong."""
-
-    def __init__(self, path: object, line: int, problem: str) -> None:
-        super().__init__(f"{path}, line {line}: {problem}")
-        self.line = line
-
-
 class ReadKeywords(TypedDict, total=False):
     """The fields of `ReadOptions`, as the keywords of a function that reads logs."""
 
-    time_unit: Literal["s", "ms", "us", "ns"] | None
-    date_order: Literal["dmy", "mdy"] | None
+    time_unit: Literal["s", "ms", "us", "ns", "days"] | None
+    date_order: Literal["dmy", "mdy", "ymd"] | None
     timezone: str | None
     instrument: str | None
     side_of: Literal["dealer", "client"] | None
     size_unit: Literal["millions", "thousands", "units"] | None
-    columns: str | Mapping[str, str | int] | None
+    columns: str | Mapping[str, str | int | None] | None
     tier: str | None
 
 
@@ -60,7 +60,7 @@ class ReadOptions:
     instrument: str | None = None
     side_of: str | None = None
     size_unit: str | None = None
-    columns: str | Mapping[str, str | int] | None = None
+    columns: str | Mapping[str, str | int | None] | None = None
     tier: str | None = None
 
     def __post_init__(self) -> None:
@@ -69,6 +69,12 @@ class ReadOptions:
                 if str(value).lower() not in choices:
                     raise LogError(f"{flag(name)} is {value!r}. Give one of {', '.join(choices)}.")
                 object.__setattr__(self, name, value.lower())
+        for name in ("instrument", "tier"):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, str) and value.strip()):
+                raise LogError(f"{flag(name)} is {value!r}. Give its name as the log spells it.")
+        self.zones()
+        self.named_columns()
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any]) -> Self:
@@ -76,6 +82,65 @@ class ReadOptions:
         if unknown := [name for name in keywords if name not in known]:
             raise TypeError(f"unknown keyword {unknown[0]!r}. Logs take {', '.join(known)}.")
         return cls(**keywords)
+
+    def zones(self) -> dict[str, str]:
+        """By the log that each is for, or by "" for any."""
+        zones = {}
+        for entry in [] if self.timezone is None else str(self.timezone).split(","):
+            kind, _, zone = (part.strip() for part in entry.rpartition("="))
+            if kind not in ("", *COLUMNS) or find_zone(zone) is None:
+                raise LogError(
+                    f"--timezone {entry!r} is not a known zone. Give one such as Europe/London or "
+                    "UTC+2, or one log's as in ticks=America/New_York."
+                )
+            zones[kind] = zone
+        return zones
+
+    def named_columns(self) -> dict[str, str]:
+        """Headers or places, by `time` or `ticks.time`. An empty one says there is none."""
+        entries: list[tuple[object, object]]
+        if isinstance(self.columns, Mapping):
+            entries = list(self.columns.items())
+        else:
+            texts = re.split(r",(?=[^,]*=)", str(self.columns)) if self.columns else []
+            if not all("=" in text for text in texts):
+                raise LogError(f"--columns is {self.columns!r}. Write it as time=Stamp,bid=3.")
+            entries = [(text.partition("=")[0], text.partition("=")[2]) for text in texts]
+        anywhere = dict.fromkeys(name for names in COLUMNS.values() for name in names)
+        named: dict[str, str] = {}
+        for given, header in entries:
+            key = str(given).strip().lower()
+            kind, _, name = key.rpartition(".")
+            if name not in (COLUMNS.get(kind, ()) if kind else anywhere):
+                raise LogError(
+                    f"--columns names {given!r}. Write NAME=HEADER, where NAME is one of "
+                    f"{', '.join(COLUMNS.get(kind, anywhere))}, after `quotes.`, `requests.` or "
+                    "`ticks.` if it is for one log."
+                )
+            if key in named:
+                raise LogError(f"--columns names {key} twice. Give it once.")
+            named[key] = "" if header is None else str(header).strip()
+        return named
+
+
+@dataclass(frozen=True)
+class Flags:
+    """The options while one log is read. `used` gathers those that settled something."""
+
+    options: ReadOptions
+    kind: str  # quotes, requests or ticks
+    shared: bool = False  # with other logs, for which a flag may be meant
+    used: set[str] = field(default_factory=set)
+
+    def take(self, name: str) -> str | None:
+        self.used.add(name)
+        value: str | None = getattr(self.options, name)
+        return value
+
+    def columns(self, example: str) -> str:
+        """The flag as an error should advise it."""
+        prefix = f"{self.kind}." if self.shared else ""
+        return "--columns " + ",".join(prefix + entry for entry in example.split(","))
 
 
 def flag(name: str) -> str:

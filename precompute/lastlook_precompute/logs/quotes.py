@@ -1,18 +1,17 @@
 """The dealer's quotes, as offsets from the mid for each size."""
 
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from lastlook.sections import MAX_SIZES
-from lastlook_precompute.logs.columns import Columns, read_columns
-from lastlook_precompute.logs.options import Log, LogError, ReadOptions
+from lastlook_precompute.logs.checks import report_oddities, sound_mids
+from lastlook_precompute.logs.options import LogError
+from lastlook_precompute.logs.rows import Lines, Rows
 from lastlook_precompute.logs.sizes import in_millions
-from lastlook_precompute.logs.source import list_files
-from lastlook_precompute.logs.ticks import Ticks, report_oddities, sound_mids
+from lastlook_precompute.logs.ticks import Ticks
 
 MAX_USUAL_OFFSET_BP = 1000
 
@@ -40,38 +39,46 @@ class Quotes:
         """The quotes shown to a tier, or for None to requests that name no tier."""
         if not self.tiers or (name is None and len(self.tiers) == 1):
             return self
-        if name is None or name not in self.tiers:
+        if name is None:
             raise LogError(
                 f"the quotes are of tiers {', '.join(self.tiers)}, whose rows share a time and "
                 "size but differ in price. Add a `tier` column to the requests, or give --tier."
             )
+        if name not in self.tiers:
+            raise LogError(
+                f"the quotes have no rows of tier {name!r}, only of {', '.join(self.tiers)}. "
+                "Spell the tiers alike in both logs, or choose one with --tier."
+            )
         return self.tiers[name]
 
 
-def read_quotes(source: Log | Quotes, options: ReadOptions | None = None) -> Quotes:
-    """Read `time, mid, size, bid, ask`, and warn of crossed, locked and zero rows."""
-    if isinstance(source, Quotes):
-        return source
-    (path,), options = list_files(source), options or ReadOptions()
-    columns = read_columns(path, [("time", "mid", "size", "bid", "ask")], options)
-    if (tier := columns.arrays.get("tier")) is None:
-        return _quotes(path, columns, options)
-    tiers = {}
-    for name in dict.fromkeys(tier):
-        arrays = {key: array[tier == name] for key, array in columns.arrays.items()}
-        tiers[name] = _quotes(path, replace(columns, arrays=arrays), options)
-    return replace(next(iter(tiers.values())), tiers=tiers)
+def as_quotes(rows: Rows) -> Quotes:
+    rows.arrays["size"] = in_millions(rows)
+    time = rows.arrays["time"]
+    if _tiers_are_rungs(rows):
+        rows.tiers = []
+    tiers = {name: _one_ladder(own) for name, own in rows.by_tier().items()}
+    first = next(iter(tiers.values()), None) or _one_ladder(rows)
+    reading = rows.describe(time, len(time))
+    return replace(first, reading=reading, tiers=tiers)
 
 
-def _quotes(path: Path, columns: Columns, options: ReadOptions) -> Quotes:
-    time, mid, bid, ask, line = map(columns.arrays.pop, ("time", "mid", "bid", "ask", "line"))
-    size = in_millions(path, columns.arrays.pop("size"), line, options)
+def _tiers_are_rungs(rows: Rows) -> bool:
+    """Some desks call a ladder's sizes its tiers. Tiers of clients share their sizes."""
+    if len(rows.tiers) < 2:
+        return False
+    pairs = pl.DataFrame({name: rows.arrays[name] for name in ("tier", "size")}).unique()
+    return pairs["size"].n_unique() == pairs.height == len(rows.tiers)
 
+
+def _one_ladder(rows: Rows) -> Quotes:
+    time, mid, size, line = (rows.arrays[name] for name in ("time", "mid", "size", "line"))
+    bid, ask = rows.arrays.pop("bid"), rows.arrays.pop("ask")
     priced = mid > 0
     zero = (bid == 0) | (ask == 0) | (~priced & ((bid > 0) | (ask > 0)))
     crossed = ~zero & (bid > ask)
-    counts = report_oddities(path, line, crossed=crossed, locked=~zero & (bid == ask), zero=zero)
-    priced[priced] = sound_mids(path, mid[priced], line[priced])
+    counts = report_oddities(rows, crossed=crossed, locked=~zero & (bid == ask), zero=zero)
+    priced[priced] = sound_mids(rows, mid[priced], line[priced])
     mid[~priced] = np.nan
     offset_bp = np.empty((2, len(time)), np.float32)
     for side, (price, sign) in enumerate([(bid, -1e4), (ask, 1e4)]):
@@ -79,9 +86,9 @@ def _quotes(path: Path, columns: Columns, options: ReadOptions) -> Quotes:
         offset_bp[side] = (price / mid - 1) * sign
     quoted = ~np.isnan(offset_bp).all(axis=0)
     if not quoted.any():
-        raise LogError(f"{path}: no row has both a mid and a price. Export it again.")
+        raise LogError(f"{rows.name}: no row has both a mid and a price. Export it again.")
     if np.count_nonzero(np.abs(offset_bp) > MAX_USUAL_OFFSET_BP) > np.count_nonzero(quoted) / 2:
-        raise LogError(f"{path}: bid and ask are far from the mid. Give them as full prices.")
+        raise LogError(f"{rows.name}: bid and ask are far from the mid. Give them as full prices.")
     every = len(time) // 20_000 | 1
     tick = _find_tick(np.concatenate([bid[::every], ask[::every]]))
     del bid, ask, price
@@ -89,16 +96,31 @@ def _quotes(path: Path, columns: Columns, options: ReadOptions) -> Quotes:
     sizes = pl.Series(size[quoted]).unique().sort()
     if len(sizes) > MAX_SIZES:
         raise LogError(
-            f"{path}: quotes {len(sizes):,} different sizes, and a ladder has at most "
+            f"{rows.name}: quotes {len(sizes):,} different sizes, and a ladder has at most "
             f"{MAX_SIZES}. Give each row the size of its rung."
         )
     rungs = []
     for rung_size in sizes:
-        rows = np.flatnonzero(size == rung_size)
-        rungs.append(Rung(rung_size, time[rows], mid[rows], offset_bp.take(rows, axis=1)))
+        own = np.flatnonzero(size == rung_size)
+        rungs.append(Rung(rung_size, time[own], mid[own], offset_bp.take(own, axis=1)))
+    _warn_of_two_streams(rows, rungs[0], line[size == sizes[0]])
     last = np.append(time[1:] != time[:-1], True)
-    mids = Ticks(time[last & priced], mid[last & priced], *counts, columns.instrument)
+    mids = Ticks(time[last & priced], mid[last & priced], *counts, rows.instrument)
     return Quotes(tuple(rungs), time[last], mids, tick)
+
+
+def _warn_of_two_streams(rows: Rows, rung: Rung, line: Lines) -> None:
+    """A new quote may follow the last at once, but seldom, and at much the same spread."""
+    spread_bp = rung.offset_bp.sum(axis=0)
+    clashes = np.diff(rung.time_ns) <= 10**6
+    clashes &= np.abs(np.diff(spread_bp)) > np.abs(spread_bp[1:]) / 20
+    if (count := np.count_nonzero(clashes)) > len(spread_bp) / 5:
+        columns = rows.flags.columns(f"tier={rows.label or '…'}")
+        rows.warn(
+            f"{count:,} rows share a time and size with the row before but differ in price, from "
+            f"{rows.where(line[1:][clashes].min())}, and only the last of each counts. If they are "
+            f"for several tiers, give {columns}."
+        )
 
 
 def _find_tick(prices: NDArray[np.float64]) -> float | None:

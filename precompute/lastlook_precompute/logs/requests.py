@@ -1,20 +1,18 @@
 """Clients' requests to trade, and the dealer's decisions."""
 
-import logging
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook_precompute.logs.cells import ASK, BID, BUY
-from lastlook_precompute.logs.columns import read_columns
-from lastlook_precompute.logs.options import Log, LogError, ReadOptions, RowError
+from lastlook_precompute.logs.cells import ASK, BID, BUY, SKIP
+from lastlook_precompute.logs.columns.choice import FORMS
+from lastlook_precompute.logs.options import LogError
+from lastlook_precompute.logs.rows import Rows
+from lastlook_precompute.logs.silences import SECOND_NS, time_step_ns
 from lastlook_precompute.logs.sizes import in_millions
-from lastlook_precompute.logs.source import list_files
 
-_COLUMNS = ("time", "quote_time", "side", "size", "price", "accepted")
-
-log = logging.getLogger(__name__)
+(_COLUMNS,) = FORMS["requests"]
 
 
 @dataclass(frozen=True)
@@ -38,49 +36,58 @@ class Requests:
         return self if name is None else self.tiers[name]
 
 
-def read_requests(source: Log | Requests, options: ReadOptions | None = None) -> Requests:
-    """Read `time, quote_time, side, size, price, accepted`."""
-    if isinstance(source, Requests):
-        return source
-    (path,), options = list_files(source), options or ReadOptions()
-    columns = read_columns(path, [_COLUMNS], options)
-    time, quote_time, side, size, price, accepted = (columns.arrays[name] for name in _COLUMNS)
-    line = columns.arrays["line"]
+def as_requests(rows: Rows) -> Requests:
+    if (undecided := rows.arrays["accepted"] == SKIP).all():
+        raise LogError(f"{rows.name}: every order is new. Give the rows that fill or reject them.")
+    rows.left_out["new orders"] += int(np.count_nonzero(undecided))
+    rows = rows.only(~undecided)
+    time, quote_time, side, _, price, accepted = (rows.arrays[name] for name in _COLUMNS)
+    line = rows.arrays["line"]
 
-    def refuse(rows: NDArray[np.bool_], problem: str) -> None:
-        if count := np.count_nonzero(rows):
+    def refuse(wrong: NDArray[np.bool_], problem: str) -> None:
+        if count := np.count_nonzero(wrong):
             more = f" {count:,} rows are like this." if count > 1 else ""
-            raise RowError(path, line[rows].min(), problem + more)
+            raise rows.error(line[wrong].min(), problem + more)
 
-    if options.side_of is None:
+    if (side >= BUY).any():
+        side_of = rows.flags.take("side_of")
         refuse(
-            side >= BUY,
+            (side >= BUY) & (side_of is None),
             "side is buy or sell, which could be the dealer's or the client's. "
             "Give --side-of dealer or --side-of client, or write the dealer's bid or ask.",
         )
-    on_bid = (side == BUY) == (options.side_of == "dealer")
-    side = np.where(side >= BUY, np.where(on_bid, BID, ASK), side).astype(np.int8)
+        on_bid = (side == BUY) == (side_of == "dealer")
+        side = np.where(side >= BUY, np.where(on_bid, BID, ASK), side).astype(np.int8)
     refuse(price == 0, "price is zero. Give the price that the client asked for.")
     refuse(
         quote_time > time,
         "quote_time is after time. Check that the two are on one clock and not swapped.",
     )
-    repeats = np.logical_and.reduce(
-        [x[1:] == x[:-1] for x in (time, quote_time, side, size, price)]
-    )
+    rows.arrays |= {"side": side, "size": in_millions(rows), "accepted": accepted == 1}
+    _warn(rows)
+    tiers = {
+        name: _requests(own) for name, own in rows.by_tier().items() if len(own.arrays["time"])
+    }
+    return replace(_requests(rows), reading=rows.describe(time, len(time)), tiers=tiers)
+
+
+def _requests(rows: Rows) -> Requests:
+    time, quote_time, side, size, price, accepted = (rows.arrays[name] for name in _COLUMNS)
+    return Requests(time, quote_time, side, size, price, accepted, rows.instrument)
+
+
+def _warn(rows: Rows) -> None:
+    time, quote_time, *_ = columns = [rows.arrays[name] for name in _COLUMNS]
+    repeats = np.logical_and.reduce([column[1:] == column[:-1] for column in columns[:-1]])
     if (count := np.count_nonzero(repeats)) > len(time) / 100:
-        log.warning(
-            "%s: %d rows repeat the row before, from line %d, and each counts as a request. "
-            "If exports overlap, remove the repeats.",
-            *(path, count, line[1:][repeats].min()),
+        rows.warn(
+            f"{count} rows repeat the row before, from "
+            f"{rows.where(rows.arrays['line'][1:][repeats].min())}, and each counts as a request. "
+            "If exports overlap, remove the repeats."
         )
-    size = in_millions(path, size, line, options)
-
-    def part(rows: slice | NDArray[np.bool_]) -> Requests:
-        arrays = time[rows], quote_time[rows], side[rows], size[rows], price[rows]
-        return Requests(*arrays, accepted[rows] == 1, columns.instrument)
-
-    tier = columns.arrays.get("tier", np.array([]))
-    return replace(
-        part(slice(None)), tiers={name: part(tier == name) for name in dict.fromkeys(tier)}
-    )
+    if len(time) >= 20 and time_step_ns(time) >= SECOND_NS > np.mean(time - quote_time) / 5:
+        rows.warn(
+            "its times are whole seconds, too coarse for the latency and for the move within it. "
+            "Export them with milliseconds, or name a finer column with "
+            f"{rows.flags.columns('time=…')}."
+        )

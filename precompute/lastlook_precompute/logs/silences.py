@@ -18,3 +18,12 @@ def longest_wait_ns(waits_ns: NDArray[np.int64], at_least_s: float) -> float:
         return np.inf
     usual = float(np.quantile(waits_ns[:: len(waits_ns) // 200_000 + 1], 0.9, method="lower"))
     return max(20 * usual, at_least_s * SECOND_NS)
+
+
+def time_step_ns(time_ns: NDArray[np.int64]) -> int:
+    """The finest that a log tells time: a minute, a second, or a power of ten below that."""
+    some = time_ns[:: len(time_ns) // 5000 + 1]
+    steps = (60 * SECOND_NS, *(10**power for power in range(9, 0, -1)))
+    return next(
+        (step for step in steps if not (some % step).any() and not (time_ns % step).any()), 1
+    )

@@ -1,20 +1,17 @@
 """Sizes in millions, whichever unit a log counts them in."""
 
-from pathlib import Path
-
-import numpy as np
-from numpy.typing import NDArray
-
-from lastlook_precompute.logs.options import LogError, ReadOptions, RowError
+from lastlook.table import Floats
+from lastlook_precompute.logs.options import LogError
+from lastlook_precompute.logs.rows import Rows
 
 _PER_MILLION = {"millions": 1, "thousands": 1e3, "units": 1e6}
+_MAX_MILLIONS = 50_000
 
 
-def in_millions(
-    path: Path, size: NDArray[np.float64], line: NDArray[np.uint32], options: ReadOptions
-) -> NDArray[np.float64]:
+def in_millions(rows: Rows) -> Floats:
+    size, line = rows.arrays["size"], rows.arrays["line"]
     smallest, largest = size.min(), size.max()
-    unit = options.size_unit
+    unit = rows.flags.take("size_unit") or rows.size_unit
     if unit is None and smallest > 0:
         if smallest < 100 and largest < 1000:
             unit = "millions"
@@ -22,12 +19,16 @@ def in_millions(
             unit = "units"
         else:
             raise LogError(
-                f"{path}: its sizes run from {smallest:.15g} (line {line[size.argmin()]}) to "
-                f"{largest:.15g} (line {line[size.argmax()]}), which does not show their unit. "
+                f"{rows.name}: its sizes run from {smallest:.15g} "
+                f"({rows.where(line[size.argmin()])}) to {largest:.15g} "
+                f"({rows.where(line[size.argmax()])}), which does not show their unit. "
                 "Give --size-unit millions, thousands or units."
             )
-    millions = (size / _PER_MILLION[unit or "millions"]).round(6)
+    millions: Floats = (size / _PER_MILLION[unit or "millions"]).round(6)
     if not millions.all():
         problem = "size is zero, or less than one unit. Correct or remove the row."
-        raise RowError(path, line[millions == 0].min(), problem)
+        raise rows.error(line[millions == 0].min(), problem)
+    if millions.max() > _MAX_MILLIONS:
+        problem = f"size {largest:.15g} cannot be in {unit}. Check --size-unit."
+        raise rows.error(line[size.argmax()], problem)
     return millions

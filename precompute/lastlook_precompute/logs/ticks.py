@@ -2,18 +2,20 @@
 
 import logging
 from dataclasses import dataclass
-from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook_precompute.logs.columns import read_columns
-from lastlook_precompute.logs.options import Log, LogError, ReadOptions, RowError
-from lastlook_precompute.logs.source import list_files
+from lastlook.table import Floats
+from lastlook_precompute.logs.cells import ASK, BID, SKIP
+from lastlook_precompute.logs.checks import BP, report_oddities, sound_mids
+from lastlook_precompute.logs.options import LogError
+from lastlook_precompute.logs.pairs import pair_of
+from lastlook_precompute.logs.rows import Rows
+from lastlook_precompute.logs.silences import longest_wait_ns, time_step_ns
+from lastlook_precompute.logs.volatility import MIN_CLOSURE_S
 
-SPIKE = 0.01  # a mid this far from its neighbours, which agree, is a bad print
-MAX_JUMP = 0.25
+WIDE_SPREAD = 100 * BP
 
 log = logging.getLogger(__name__)
 
@@ -29,101 +31,122 @@ class Ticks:
     zero: int = 0  # or empty
     instrument: str | None = None
     reading: str = ""
+    is_chosen: bool = False  # by --instrument
+    pair_in_name: str | None = None  # of the file
 
     def index_at(self, time_ns: NDArray[np.int64]) -> NDArray[np.intp]:
         """The last tick at or before each time, or -1 before the first."""
         return np.searchsorted(self.time_ns, time_ns, side="right") - 1
 
-    def check_pair(self, name: str) -> None:
-        """Refuse ticks that say they are of another pair than the model of this name."""
-        if self.instrument and len(self.instrument) == len(name) == 6 and self.instrument != name:
-            raise LogError(f"the ticks are of {self.instrument}, and the table of {name}.")
+    def check_pair(self, name: str, tick: float | None = None) -> None:
+        """Refuse ticks that say they are of another pair than a model, and warn if they seem so."""
+        wanted, stated = pair_of(name), pair_of(self.instrument or "")
+        pair = stated or self.pair_in_name
+        if wanted and pair and pair != wanted:
+            problem = f"the ticks are of {pair}, and the table is of another pair, {name}."
+            if stated and not self.is_chosen:
+                raise LogError(
+                    f"{problem} Give a table and ticks of the same pair, or --instrument {pair} to "
+                    "replay them all the same."
+                )
+            log.warning("%s", problem)
+        elif not pair and tick and tick / self.mid[0] < BP / 300:  # a tenth of any usual tick
+            log.warning(
+                "%s's tick of %g is far too fine for a mid of %g, as if the table were of another "
+                "pair. Check that the table and the ticks are of the same pair.",
+                *(name, tick, self.mid[0]),
+            )
 
     def check_latency(self, latency_ms: float) -> None:
         """Warn if the times are too coarse to show a move within this latency."""
-        if (step_ms := np.gcd.reduce(np.diff(self.time_ns)) / 1e6) > latency_ms > 0:
+        step_ms = time_step_ns(self.time_ns) / 1e6
+        shared = np.count_nonzero(self.time_ns[1:] == self.time_ns[:-1]) / len(self.time_ns)
+        if latency_ms > 0 and step_ms > max(latency_ms / (3 if shared > 0.05 else 1), 1):
+            step = "minute" if step_ms > 1000 else "second" if step_ms > 100 else f"{step_ms:g} ms"
             log.warning(
-                "times to %g ms are too coarse for a latency of %g ms.", step_ms, latency_ms
+                "the ticks' times are to the nearest %s, too coarse for a latency of %g ms: moves "
+                "within it%s will be wrong. Export them with milliseconds, which a spreadsheet "
+                "drops, or name a finer column with --columns time=….",
+                *(step, latency_ms, ", and the volatility," if step_ms > 1000 else ""),
             )
 
 
-def read_ticks(source: Log | Ticks, options: ReadOptions | None = None) -> Ticks:
-    """Read `time, bid, ask` or `time, mid`, with or without a header, and warn of bad ticks."""
-    if isinstance(source, Ticks):
-        return source
-    (path,) = list_files(source)
-    forms = [("time", "bid", "ask"), ("time", "mid")]
-    columns = read_columns(path, forms, options or ReadOptions(), header_optional=True)
-    time, line = columns.arrays["time"], columns.arrays["line"]
-    bid, ask = (columns.arrays.get(side, columns.arrays.get("mid")) for side in ("bid", "ask"))
-    assert bid is not None
-    assert ask is not None
-    zero = ~((bid > 0) & (ask > 0))
-    crossed = ~zero & (bid > ask)
-    locked = ~zero & (bid == ask) & (bid is not ask)
-    counts = report_oddities(path, line, crossed=crossed, locked=locked, zero=zero)
-    if np.count_nonzero(ask > 1.1 * bid) > len(ask) / 2:
-        raise LogError(f"{path}: most asks are far above their bids. Check which column is which.")
-    usable = ~(zero | crossed)
-    mid = (bid + ask)[usable] / 2
-    sound = sound_mids(path, mid, line[usable])
-    return Ticks(time[usable][sound], mid[sound], *counts, columns.instrument)
-
-
-def report_oddities(
-    path: Path,
-    line: NDArray[np.uint32],
-    *,
-    crossed: NDArray[np.bool_],
-    locked: NDArray[np.bool_],
-    zero: NDArray[np.bool_],
-) -> tuple[int, int, int]:
-    """Count and report crossed, locked and zero rows, and refuse a file of little else."""
-    if np.count_nonzero(crossed) > len(line) / 2:
-        raise LogError(f"{path}: most bids are above their asks. Check which column is which.")
-    if (zero | crossed).all():
-        raise LogError(f"{path}: every row is crossed or has a zero or empty price.")
-    kinds = {"crossed (left out)": crossed, "locked (kept)": locked, "zero (left out)": zero}
-    found = [
-        f"{np.count_nonzero(rows):,} {kind} from line {line[rows].min()}"
-        for kind, rows in kinds.items()
-        if rows.any()
-    ]
-    if found:
-        log.warning("%s: of %s rows, %s.", path, f"{len(line):,}", "; ".join(found))
-    return int(crossed.sum()), int(locked.sum()), int(zero.sum())
-
-
-def sound_mids(path: Path, mid: NDArray[np.float64], line: NDArray[np.uint32]) -> NDArray[np.bool_]:
-    """Which mids are not isolated bad prints. Refuses what is not one instrument's price."""
-    sound = np.ones(len(mid), dtype=bool)
-    jumps = _jumps(mid, SPIKE)
-    if not len(jumps):
-        return sound
-    if len(jumps) > 10 + len(mid) / 100:
-        raise RowError(
-            path,
-            line[jumps[0]],
-            f"the mid jumps by over {SPIKE:.0%} here and {len(jumps) - 1:,} more times, as if the "
-            "file held several instruments. Keep one, or add a `symbol` column and --instrument.",
+def as_ticks(rows: Rows) -> Ticks:
+    if "side" in rows.arrays:
+        rows = _side_by_side(rows)
+    time, line = rows.arrays["time"], rows.arrays["line"]
+    if "mid" in rows.arrays:
+        mid = rows.arrays["mid"]
+        usable, never, spread = mid > 0, np.zeros(len(mid), dtype=bool), 0.0
+        counts = report_oddities(rows, crossed=never, locked=never, zero=~usable)
+    else:
+        bid, ask = _carry_forward(time, rows.arrays["bid"], rows.arrays["ask"])
+        zero = ~((bid > 0) & (ask > 0))
+        spread = _usual_spread(rows, bid, ask)
+        crossed, wide = (
+            ~zero & (bid > ask),
+            ~zero & (ask > bid * (1 + max(WIDE_SPREAD, 50 * spread))),
         )
-    # A ladder repeats one bad print for each size, so a spike is a run of equal mids.
-    for start, end in pairwise(jumps):
-        returns = abs(mid[end] / mid[start - 1] - 1) < SPIKE
-        if returns and sound[start - 1] and (mid[start:end] == mid[start]).all():
-            sound[start:end] = False
-    if len(leaps := _jumps(mid[sound], MAX_JUMP)):
-        before, after = mid[sound][leaps[0] - 1 : leaps[0] + 1]
-        problem = f"the mid jumps from {before:g} to {after:g}. Correct or remove the wrong rows."
-        raise RowError(path, line[sound][leaps[0]], problem)
-    if spikes := np.count_nonzero(~sound):
-        log.warning(
-            "%s: left out %d rows whose mid jumps by over 1%% and straight back, from line %d.",
-            *(path, spikes, line[~sound].min()),
+        locked = ~zero & (bid == ask)
+        counts = report_oddities(rows, crossed=crossed, locked=locked, zero=zero, wide=wide)
+        usable, mid = ~(zero | crossed | wide), (bid + ask) / 2
+    if not usable.all():
+        time, mid, line = time[usable], mid[usable], line[usable]
+    if not (sound := sound_mids(rows, mid, line, spread)).all():
+        time, mid = time[sound], mid[sound]
+    is_chosen = rows.flags.options.instrument is not None
+    reading = rows.describe(time, len(time))
+    return Ticks(time, mid, *counts, rows.instrument, reading, is_chosen, rows.pair_in_name)
+
+
+def _side_by_side(rows: Rows) -> Rows:
+    """From a row for each side to a column for each. A bid and an ask of one time are one tick."""
+    rows.left_out["neither bid nor ask"] += int(np.count_nonzero(rows.arrays["side"] == SKIP))
+    rows = rows.only(rows.arrays["side"] != SKIP)
+    time, side, price = (rows.arrays[name] for name in ("time", "side", "price"))
+    if len(np.unique(side)) < 2:
+        raise LogError(
+            f"{rows.name}: does not have rows of both bids and asks. Give both, or "
+            f"{rows.flags.columns('mid=…')} to take its price for the mid."
         )
-    return sound
+    bid, ask = (np.where(side == code, price, np.nan) for code in (BID, ASK))
+    joins = np.flatnonzero((time[1:] == time[:-1]) & (side[1:] != side[:-1]))
+    place = np.arange(len(joins))
+    in_run = place - np.maximum.accumulate(np.where(np.diff(joins, prepend=-2) > 1, place, 0))
+    joins = joins[in_run % 2 == 0]  # no row is in two pairs
+    for prices in (bid, ask):
+        prices[joins + 1] = np.fmax(prices[joins], prices[joins + 1])
+    rows.arrays |= {"bid": bid, "ask": ask}
+    kept = np.ones(len(time), dtype=bool)
+    kept[joins] = False
+    return rows.only(kept)
 
 
-def _jumps(mid: NDArray[np.float64], size: float) -> NDArray[np.intp]:
-    ratio = mid[1:] / mid[:-1]
-    return np.flatnonzero((ratio > 1 + size) | (ratio < 1 / (1 + size))) + 1
+def _carry_forward(time_ns: NDArray[np.int64], bid: Floats, ask: Floats) -> tuple[Floats, Floats]:
+    """An empty side beside a price is unchanged, unless the market has closed since its last."""
+    one_sided = np.isnan(bid) != np.isnan(ask)
+    if not one_sided.any():
+        return bid, ask
+    waits = np.diff(time_ns, prepend=time_ns[0])
+    reopens = waits > longest_wait_ns(waits, MIN_CLOSURE_S)
+
+    def filled(prices: Floats) -> Floats:
+        latest = np.where(~np.isnan(prices) | reopens, np.arange(len(prices)), 0)
+        return np.where(one_sided, prices[np.maximum.accumulate(latest)], prices)
+
+    return filled(bid), filled(ask)
+
+
+def _usual_spread(rows: Rows, bid: Floats, ask: Floats) -> float:
+    every = len(bid) // 10_000 + 1
+    bid, ask = bid[::every], ask[::every]
+    priced = (bid > 0) & (ask > 0)
+    spread = float(np.median(ask[priced] / bid[priced])) - 1 if priced.any() else 0.0
+    named = {key.rpartition(".")[2] for key in rows.flags.options.named_columns()}
+    if spread > (10 * WIDE_SPREAD if {"bid", "ask"} <= named else WIDE_SPREAD):
+        raise LogError(
+            f"{rows.name}: most asks are far above their bids, by {spread / BP:,.0f} bp. Check "
+            f"which column is which, and give {rows.flags.columns('bid=…,ask=…')} or "
+            f"{rows.flags.columns('mid=…')}."
+        )
+    return spread

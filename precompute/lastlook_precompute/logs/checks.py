@@ -1,0 +1,160 @@
+"""Testing a reading against what one instrument's prices can do."""
+
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lastlook.table import Floats
+from lastlook_precompute.logs.options import LogError
+from lastlook_precompute.logs.rows import Lines, Rows
+
+SPIKE = 0.01  # a mid this far from its neighbours, which agree, is a bad print
+MAX_JUMP = 0.25
+BP = 1e-4
+
+Mask = NDArray[np.bool_]
+
+
+def report_oddities(
+    rows: Rows, *, crossed: Mask, locked: Mask, zero: Mask, wide: Mask | None = None
+) -> tuple[int, int, int]:
+    """Count and report crossed, locked and zero rows, and refuse a log of little else."""
+    line = rows.arrays["line"]
+    if np.count_nonzero(crossed) > len(line) / 2:
+        raise LogError(
+            f"{rows.name}: most bids are above their asks. Check which column is which, and give "
+            f"{rows.flags.columns('bid=…,ask=…')}."
+        )
+    if (zero | crossed).all():
+        raise LogError(f"{rows.name}: every row is crossed or has a zero or empty price.")
+    found = []
+    for kind, odd in {"crossed": crossed, "locked": locked, "zero": zero, "wide": wide}.items():
+        if odd is not None and (count := int(np.count_nonzero(odd))):
+            fate = "kept" if kind == "locked" else "left out"
+            rows.left_out[kind] += count * (kind != "locked")
+            found.append(f"{count:,} {kind} ({fate}) from {rows.where(line[odd].min())}")
+    if found:
+        rows.warn(f"of {len(line):,} rows, {'; '.join(found)}.")
+    return (
+        int(np.count_nonzero(crossed)),
+        int(np.count_nonzero(locked)),
+        int(np.count_nonzero(zero)),
+    )
+
+
+def sound_mids(rows: Rows, mid: Floats, line: Lines, spread: float = 0) -> Mask:
+    """Which mids are not bad prints. Refuses what is not one instrument's price through time.
+
+    `spread` is the usual one, as a share of the mid.
+    """
+    sound = np.ones(len(mid), dtype=bool)
+    moves = _moves(mid)
+    if rows.falls_back_at is not None:
+        _refuse_doubling_back(rows, rows.falls_back_at, mid, moves, line)
+    large = np.flatnonzero((moves > BP) | (moves < -BP))
+    if len(jumps := large[_exceeds(moves[large], SPIKE)] + 1):
+        _leave_out_spikes(rows, mid, line, jumps, sound)
+    _check_one_series(rows, mid, moves, line, large[sound[large] & sound[large + 1]], spread)
+    # A last line that was cut and then ended, or loaded into a frame, shows only in its price.
+    if len(moves) >= 30 and abs(moves[-1]) > max(2 * BP, 3 * np.ptp(moves[:-1]) / 2):
+        sound[-1] = False
+        rows.left_out["cut short"] += 1
+        rows.warn(
+            f"left out {rows.where(line[-1])}, the last, which looks cut short: its mid jumps "
+            f"from {mid[-2]:.10g} to {mid[-1]:.10g}, far more than any other."
+        )
+    if len(jumps) and len(leaps := np.flatnonzero(_exceeds(_moves(mid[sound]), MAX_JUMP))):
+        before, after = mid[sound][leaps[0] : leaps[0] + 2]
+        problem = f"the mid jumps from {before:g} to {after:g}. Correct or remove the wrong rows."
+        raise rows.error(line[sound][leaps[0] + 1], problem)
+    return sound
+
+
+def _moves(mid: Floats) -> Floats:
+    moves = mid[1:] / mid[:-1]
+    moves -= 1
+    return moves
+
+
+def _exceeds(moves: Floats, size: float) -> Mask:
+    return (moves > size) | (moves < 1 / (1 + size) - 1)
+
+
+def _refuse_doubling_back(rows: Rows, at: int, mid: Floats, moves: Floats, line: Lines) -> None:
+    """Sorting rows that were merely out of order smooths their prices, and never roughens them."""
+    order = np.argsort(line, kind="stable")
+    as_written = float(np.square(_moves(mid[order])).sum())
+    place = np.empty_like(order)
+    place[order] = np.arange(len(order))
+    seams = np.count_nonzero(np.abs(np.diff(place)) != 1)
+    if np.square(moves).sum() - as_written > max(as_written / 4, seams * (BP / 2) ** 2):
+        raise rows.error(
+            at,
+            "time doubles back here, and the prices that then share a span do not agree. If these "
+            f"are several days, give their dates with {rows.flags.columns('date=…')} or in each "
+            "file's name; if the clocks changed or AM and PM are missing, export the times in "
+            f"UTC; if they are several series, {_how_to_choose(rows)}",
+        )
+
+
+def _leave_out_spikes(
+    rows: Rows, mid: Floats, line: Lines, jumps: NDArray[np.intp], sound: Mask
+) -> None:
+    if len(jumps) > 10 + len(mid) / 100:
+        raise rows.error(
+            line[jumps[0]],
+            f"the mid jumps by over {SPIKE:.0%} here and {len(jumps) - 1:,} more times, as if the "
+            f"log held several instruments. Keep one, or {_how_to_choose(rows)}",
+        )
+    # A ladder repeats one bad print for each size, so a spike is a run of equal mids.
+    for start, end in pairwise(jumps):
+        returns = abs(mid[end] / mid[start - 1] - 1) < SPIKE
+        if returns and sound[start - 1] and (mid[start:end] == mid[start]).all():
+            sound[start:end] = False
+    if spikes := int(np.count_nonzero(~sound)):
+        rows.left_out["bad prints"] += spikes
+        rows.warn(
+            f"left out {spikes} rows whose mid jumps by over {SPIKE:.0%} and straight back, "
+            f"from {rows.where(line[~sound].min())}."
+        )
+
+
+def _check_one_series(
+    rows: Rows, mid: Floats, moves: Floats, line: Lines, large: NDArray[np.intp], spread: float
+) -> None:
+    """Two series in one log show as leaps between their levels, each undone by the next.
+
+    A leap dwarfs the step to the nearest of the last few mids, which is of the same series, and
+    is more than the bounce across a spread or a tick.
+    """
+    if len(large) < 10:
+        return
+    changes = np.flatnonzero(moves) + 1
+    some = np.arange(4, len(changes), len(changes) // 5000 + 1)
+    steps = np.abs(mid[changes[some - np.arange(1, 5)[:, None]]] / mid[changes[some]] - 1)
+    own_step = np.quantile(steps.min(axis=0), 0.75)
+    if not steps.any() or own_step == 0 == np.ptp(steps[0].round(6)):
+        return  # one step, to and fro
+    leaps = large[np.abs(moves[large]) > max(5 * own_step, 2.5 * steps[steps > 0].min(), spread)]
+    sizes = moves[leaps]
+    undone = np.abs(sizes[1:] + sizes[:-1]) < np.abs(sizes[1:]) / 2
+    if len(leaps) < 10 or sizes @ sizes < moves @ moves / 2:
+        return
+    # Among three series or more a leap is not always undone, but the leaps still lead nowhere.
+    blocks = np.add.reduceat(sizes, np.arange(0, len(sizes), 25))
+    if undone.mean() < 0.7 and (len(blocks) < 4 or blocks @ blocks > sizes @ sizes / 8):
+        return
+    gap_bp = np.median(np.abs(sizes)) / BP
+    problem = (
+        f"the mid leaps by about {gap_bp:.2g} bp and back {len(leaps) // 2:,} times, as if the log "
+        f"held several instruments or feeds. Keep one, or {_how_to_choose(rows)}"
+    )
+    if gap_bp > 3 and len(leaps) > len(changes) / 50:
+        raise rows.error(line[leaps[0] + 1], problem)
+    rows.warn(f"from {rows.where(line[leaps[0] + 1])}, {problem}")
+
+
+def _how_to_choose(rows: Rows) -> str:
+    columns = rows.flags.columns(f"instrument={rows.label or '…'}")
+    return f"name the column that tells them apart with {columns}, and one with --instrument."

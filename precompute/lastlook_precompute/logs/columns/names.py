@@ -1,0 +1,97 @@
+"""What a header says of its column: what it holds, in which zone, and in which unit."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from functools import lru_cache
+
+from lastlook_precompute.logs.zones import ZONE_WORDS, find_zone
+
+_PRICE = "(price|px|rate|quote)"
+_TIME_UNITS = {
+    "s": "s|secs?|seconds",
+    "ms": "ms|msc|msecs?|millis|millisecs?|milliseconds?",
+    "us": "us|usecs?|micros|microseconds?",
+    "ns": "ns|nsecs?|nanos|nanoseconds?",
+}
+_SIZE_UNITS = {"millions": "m|mm|mn|mio|millions?", "thousands": "k|000s?|thousands?"}
+_FINE = "|".join(list(_TIME_UNITS.values())[1:])
+
+# Patterns of a header's letters and digits, the most fitting first. Numbers are FIX's tags.
+_NAMES = {
+    "time": "time timestamp datetime requesttime ts (gmt|utc)time transacttime|60 "
+    "(req|request|order|event|tick|exch|exchange)(time|timestamp|ts)|tsevent|mdentrytime|273 "
+    "sendingtime|52 (rate|local|server)(date)?time(stamp)? "
+    "(recv|receive|received|arrival)(time|timestamp|ts|at)|tsrecv "
+    f"timeofday|tod|t|epoch|unix(time)?|.*(sincemidnight|ofday) dates? {_FINE}|secs?|seconds",
+    "quote_time": "quotetime quoted?(timestamp|ts|datetime|at|sendingtime|senttime)",
+    "date": "dates? (trade|trading|business|mdentry|request|quote)date|272|75",
+    "fraction": f"(time|timestamp|ts)?({_FINE}) fraction|subseconds?",
+    "zone": "tz|timezone|(gmt|utc|tz)offset",
+    "instrument": "instrument symbol|55 sym pair (ccy|currency)pair ticker ric security",
+    "tier": "tier (client|customer|price|pricing)tier|tier(name|id)",
+    "mid": f"mid mid{_PRICE}|{_PRICE}mid|midpoint|631",
+    "bid": f"bid (best)?bid{_PRICE}?(0*1|0+)?|{_PRICE}bid|132",
+    "ask": f"ask (best)?(ask|offer){_PRICE}?(0*1|0+)?|{_PRICE}(ask|offer)|133",
+    "size": "size quantity qty amount notional (order|request|quote)(qty|quantity|size|amount)|38",
+    "side": "side|54 direction|buysell|(dealer|client|order)side mdentrytype|269",
+    "price": "price|44 px rate (order|request|requested|quote|quoted|limit)(price|px|rate) "
+    "mdentrypx|270 last|lastprice|pxlast|value",
+    "accepted": "accepted accept isaccepted (is)?filled ordstatus|orderstatus|39 exectype|150 "
+    "status decision|outcome|result (is|was)?rejected",
+}
+_PATTERNS = {name: [re.compile(each) for each in text.split()] for name, text in _NAMES.items()}
+_ASIDE = re.compile("|".join([*ZONE_WORDS, *_TIME_UNITS.values(), *_SIZE_UNITS.values()]))
+
+
+def find(name: str, header: Sequence[str]) -> list[int]:
+    """The places of the columns that go by this name, the most fitting first."""
+    ranks = {place: fit for place, label in enumerate(header) if (fit := rank(name, label))}
+    return sorted(ranks, key=ranks.__getitem__)
+
+
+@lru_cache(maxsize=4096)
+def rank(name: str, label: str) -> tuple[int, bool] | None:
+    """Lower fits better. `Quote Time (UTC)` and `quote_time_ms` are both `quotetime`."""
+    if len(label) > 80 or (label[:1].isdigit() and not label.isdigit()):
+        return None
+    words = _words(re.sub(r"\(.*\)|\[.*\]", "", label))
+    whole, bare = "".join(words), "".join(word for word in words if not _ASIDE.fullmatch(word))
+    for place, pattern in enumerate(_PATTERNS[name]):
+        if pattern.fullmatch(whole) or pattern.fullmatch(bare):
+            return place, not pattern.fullmatch(whole)
+    return None
+
+
+def zone_in(label: str) -> str | None:
+    """What a header says of its zone, known or not: `Time (EET)`, `time_ny`, `Time[G]`."""
+    if offset := re.search(r"(?i)(UTC|GMT) ?[+-]\d[\d:]*", label):
+        return offset[0]
+    if (place := re.search(r"[A-Z][A-Za-z]+/[A-Za-z_]+", label)) and find_zone(place[0]):
+        return place[0]
+    words = _words(re.sub(r"(?i)new.york", "ny", label).replace("[G]", " gmt"))
+    known = next((word.upper() for word in words if word in ZONE_WORDS), None)
+    unknown = re.search(r"(?<=[(\[_ ])[A-Z]{1,3}[SDK]?T\b", label)
+    return known or (unknown[0] if unknown and not label.isupper() else None)
+
+
+def is_local(label: str) -> bool:
+    return "[L]" in label or bool({"local", "server", "broker"} & set(_words(label)))
+
+
+def time_unit_in(label: str) -> str | None:
+    return _unit_in(label, _TIME_UNITS)
+
+
+def size_unit_in(label: str) -> str | None:
+    return _unit_in(label, _SIZE_UNITS)
+
+
+def _unit_in(label: str, units: dict[str, str]) -> str | None:
+    words = [] if ":" in label else _words(label)  # `hh:mm:ss.ms` is a format
+    return next((u for u in units if any(re.fullmatch(units[u], word) for word in words)), None)
+
+
+def _words(label: str) -> list[str]:
+    label = unicodedata.normalize("NFKC", label).replace("μ", "u")
+    return re.findall(r"[a-z0-9]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label).lower())

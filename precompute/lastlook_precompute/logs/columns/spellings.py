@@ -1,0 +1,104 @@
+"""How dates and times of day are written, as patterns that polars can parse."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from typing import Literal
+
+import polars as pl
+
+from lastlook_precompute.logs.silences import DAY_NS
+from lastlook_precompute.logs.zones import Zone, find_zone
+
+NS_PER_UNIT = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+EPOCH_SECONDS = (6.3e8, 4.1e9)  # 1990 to 2099: too narrow for two units to fit one number
+CLOCK = r"^(?:(\d+)(?:D| days?,? ))?(\d\d?:\d\d.*)$"  # perhaps after kdb+'s or pandas' days
+_NUMBER = re.compile(r"[\d.,]+([eE]\+?\d+)?")
+_DATES = (
+    (r"\d{4}([-/.])\d\d?\1\d\d?", "%Y{0}%m{0}%d"),
+    (r"(?:19|20)\d\d[01]\d[0-3]\d", "%Y%m%d"),
+    (r"\d\d?([-/.])\d\d?\1\d{4}", "{order}%Y"),
+    (r"\d\d?([-/.])\d\d?\1\d\d", "{order}%y"),
+    (r"\d\d?([- /]?)[A-Za-z]{3,9}\1\d{4}", "%d{0}%B{0}%Y"),
+    (r"\d\d?([- /]?)[A-Za-z]{3,9}\1\d\d", "%d{0}%B{0}%y"),
+    (r"[A-Za-z]{3,9} \d\d?(,?) \d{4}", "%B %d{0} %Y"),
+)
+_TIME_OF_DAY = re.compile(
+    r"(?P<gap>[Tt_D:-]|,? +|)(?P<clock>\d\d?:\d\d(?::\d\d)?|\d{6}(?:\d{3})?)(?P<fraction>\.\d+)?"
+    r"(?P<noon> ?[AaPp][Mm])?(?P<zone> ?[A-Za-z+-][\w/:+ -]*)?"
+)
+_REWRITES = (
+    (r"^[A-Za-z]{3,9},? (\d\d?[ -][A-Za-z]|[A-Za-z]{3})", "${1}"),  # a weekday
+    (r"\[[\w/]+\]$", ""),  # Java's zone, after its offset
+    (r"( \d\d?)\.(\d\d)\.(\d\d)\b", "${1}:${2}:${3}"),  # Oracle's 09.00.01
+    (r"(:\d\d),(\d)", "${1}.${2}"),
+    (r"([ T-]\d\d?:\d\d:\d\d):(\d{3})", "${1}.${2}"),
+    (r"( \d{6}) (\d{3,9})$", "${1}.${2}"),  # NinjaTrader's fraction
+)
+
+Kind = Literal["moment", "epoch", "date", "clock", "count"]
+
+
+@dataclass(frozen=True)
+class Spelling:
+    pattern: str  # with `{order}` where the day or the month may come first
+    separator: str
+    zone: Zone | None  # if the text names one
+
+    def in_order(self, order: str) -> str:
+        if order == "ymd":
+            return self.pattern.replace("{order}%y", self.separator.join(["%y", "%m", "%d"]))
+        return self.pattern.replace("{order}", "%{0}{2}%{1}{2}".format(*order[:2], self.separator))
+
+
+def regular(cells: pl.Series) -> pl.Series:
+    """The cells without those oddities of the first that no pattern can express."""
+    first = cells.drop_nulls().head(20).to_list()
+    for odd, plain in _REWRITES:
+        if any(re.search(odd, text) for text in first):
+            cells = cells.str.replace(odd, plain)
+    return cells
+
+
+def find_spelling(text: str) -> Spelling | None:
+    """Of a date with a time of day."""
+    if _NUMBER.fullmatch(text) and not re.fullmatch(r"\d{14}(\d{3}|\.\d+)?", text):
+        return None
+    for date_regex, date_pattern in _DATES:
+        date = re.match(date_regex, text)
+        if not date or not (time := _TIME_OF_DAY.fullmatch(text, date.end())):
+            continue
+        zone = find_zone(time["zone"], of_one_moment=True) if time["zone"] else None
+        if time["zone"] and zone is None:
+            return None
+        hour, clock = "%I" if time["noon"] else "%H", time["clock"]
+        pattern = date_pattern.format(*date.groups(), order="{order}") + time["gap"]
+        if ":" in clock:
+            pattern += f"{hour}:%M{':%S%.f' * (clock.count(':') - 1)}"
+        else:
+            pattern += f"{hour}%M%S{'%.f' if len(clock) == 6 else '%3f'}"
+        pattern += re.sub(r"\w+", "%p", time["noon"] or "") + (time["zone"] or "")
+        return Spelling(pattern, (*date.groups(), "")[0], zone)
+    return None
+
+
+def kind_of(cells: pl.Series, unit: str | None = None) -> Kind | None:
+    """What most of a column's first cells are. A count is a number too small to be an epoch."""
+    some = [text for text in cells.to_list() if text]
+    texts = regular(pl.Series(some[:: len(some) // 9 + 1], dtype=pl.String))
+    return Counter(_kind(text, unit) for text in texts).most_common(1)[0][0] if len(texts) else None
+
+
+def _kind(text: str, unit: str | None) -> Kind | None:
+    if find_spelling(text):
+        return "moment"
+    if any(re.fullmatch(regex, text) for regex, _ in _DATES):
+        return "date"
+    if re.match(CLOCK, text):
+        return "clock"
+    if not re.fullmatch(r"\d+([.,]\d*)?([eE]\+?\d+)?", text):
+        return None
+    number, (first, last) = float(text.replace(",", ".")), EPOCH_SECONDS
+    fits = any(first <= number * scale / 1e9 <= last for scale in NS_PER_UNIT.values())
+    is_short = unit in NS_PER_UNIT and number * NS_PER_UNIT[unit] < 7 * DAY_NS
+    return "epoch" if fits and not is_short else "count"

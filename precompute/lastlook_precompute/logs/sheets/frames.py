@@ -1,0 +1,112 @@
+"""A polars or pandas frame, or a Parquet or Arrow file, as a sheet."""
+
+import re
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from lastlook_precompute.logs.cells import tidy
+from lastlook_precompute.logs.options import LogError
+from lastlook_precompute.logs.sheets.files import File
+from lastlook_precompute.logs.sheets.sheet import MAX_ROWS, SAMPLE_ROWS, Block
+from lastlook_precompute.logs.silences import DAY_NS
+
+_BLOCK_ROWS = 2_000_000
+
+
+def read_stored(file: File) -> "FrameSheet | None":
+    """None for a file of text."""
+    if file.head.startswith(b"PAR1"):
+        return FrameSheet(file.name, pl.scan_parquet(file.read()), file.is_one_of_many)
+    if file.head.startswith(b"ARROW1"):
+        return FrameSheet(file.name, pl.scan_ipc(file.read()), file.is_one_of_many)
+    return None
+
+
+class FrameSheet:
+    row_word = "row"
+    cut_lines = 0
+
+    def __init__(self, name: str, frame: Any, is_one_of_many: bool = False) -> None:
+        self.name = name
+        self.is_one_of_many = is_one_of_many
+        self._frame = frame = _with_index(frame) if hasattr(frame, "iloc") else frame
+        if isinstance(frame, pl.DataFrame | pl.LazyFrame):
+            self._height = self._collect(frame.lazy().select(pl.len())).item()
+            labels = frame.collect_schema().names()
+        elif hasattr(frame, "iloc"):
+            self._height, labels = len(frame), [str(label) for label in frame.columns]
+        else:
+            raise LogError(f"{name}: is a {type(frame).__name__}. Give a polars or pandas frame.")
+        if self._height > MAX_ROWS:
+            raise LogError(f"{name}: has over {MAX_ROWS:,} rows. Use a shorter period.")
+        # Both libraries number the columns of a file that has no header.
+        numbered = all(re.fullmatch(r"(column_)?\d", label) for label in labels)
+        self.header = () if numbered else tuple(labels)
+        first = self._slice({str(place): place for place in range(len(labels))}, 0, SAMPLE_ROWS)
+        self.sample = [tidy(column.cast(pl.String)) for column in first]
+
+    def blocks(self, places: Mapping[str, int]) -> Iterator[Block]:
+        for start in range(0, self._height, _BLOCK_ROWS):
+            cells = self._slice(places, start, _BLOCK_ROWS)
+            yield partial(_block, cells.with_row_index("line", start))
+
+    def _slice(self, places: Mapping[str, int], start: int, rows: int) -> pl.DataFrame:
+        if hasattr(self._frame, "iloc"):
+            part = self._frame.iloc[start : start + rows]
+            cells = pl.DataFrame({n: _from_pandas(part.iloc[:, p]) for n, p in places.items()})
+        else:
+            wanted = {name: pl.nth(place) for name, place in places.items()}
+            cells = self._collect(self._frame.lazy().select(**wanted).slice(start, rows))
+        return pl.DataFrame({column.name: _plain(column) for column in cells})
+
+    def _collect(self, query: pl.LazyFrame) -> pl.DataFrame:
+        try:
+            return query.collect()
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+            cause = str(error).partition("\n")[0]
+            raise LogError(f"{self.name}: is damaged ({cause}). Write it again.") from None
+
+
+def _block(cells: pl.DataFrame, with_care: bool) -> pl.DataFrame:
+    return cells.with_columns(map(tidy, cells)) if with_care else cells
+
+
+def _plain(column: pl.Series) -> pl.Series:
+    """Numbers and moments as they are, and all else as a file would spell it."""
+    dtype = column.dtype
+    if dtype.is_float():
+        return column.fill_nan(None)
+    if dtype.is_integer() or dtype == pl.Datetime:
+        return column
+    if dtype == pl.Time:
+        return column.dt.to_string("%H:%M:%S%.f")
+    if dtype == pl.Duration:
+        ns = column.dt.total_nanoseconds()
+        return (ns // DAY_NS).cast(pl.String) + "D" + _plain((ns % DAY_NS).cast(pl.Time))
+    try:
+        return column.cast(pl.String)
+    except pl.exceptions.PolarsError:  # lists and objects
+        return pl.Series([None if cell is None else str(cell) for cell in column], dtype=pl.String)
+
+
+def _with_index(frame: Any) -> Any:
+    """Times, and perhaps the pair, are often a pandas frame's index."""
+    index = frame.index
+    counts_rows = index.names == [None] and index.dtype.kind in "iu" and not index.max() > 1e8
+    repeats = all(name in frame.columns for name in index.names)
+    return frame if counts_rows or repeats else frame.reset_index(allow_duplicates=True)
+
+
+def _from_pandas(column: Any) -> pl.Series:
+    """Through NumPy or Python, since `pl.from_pandas` needs pyarrow for all but plain numbers."""
+    if getattr(column.dtype, "tz", None) is not None:
+        return _from_pandas(column.dt.tz_convert(None)).dt.replace_time_zone("UTC")
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
+        array = column.to_numpy()
+        return pl.Series(array.astype(array.dtype.str.replace("[s]", "[ms]"), copy=False))
+    cells = zip(column.tolist(), column.isna().tolist(), strict=True)
+    return pl.Series([None if missing else str(cell) for cell, missing in cells], dtype=pl.String)

@@ -1,0 +1,27 @@
+"""What files and frames have in common."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Protocol
+
+import polars as pl
+
+MAX_ROWS = 100_000_000
+SAMPLE_ROWS = 300
+NUMBERS = ("mid", "bid", "ask", "price", "size")
+
+# Gives some rows' cells by column, with their `line`. Tidying costs more than parsing, so a block
+# is first read as it stands (False), and read again with care (True) only if a cell fails.
+Block = Callable[[bool], pl.DataFrame]
+
+
+class Sheet(Protocol):
+    """One table of a log, before its columns have a meaning."""
+
+    name: str
+    header: tuple[str, ...]  # empty if it has none
+    sample: list[pl.Series]  # each column's first cells, as tidy text
+    row_word: str  # a file has lines from 1, and a frame rows from 0
+    is_one_of_many: bool  # in a folder, an archive or a list
+    cut_lines: int  # left out, once the blocks are read
+
+    def blocks(self, places: Mapping[str, int]) -> Iterator[Block]: ...

@@ -1,0 +1,43 @@
+"""Time zones, as a flag, a header, a column or the end of a date names them."""
+
+import re
+from functools import lru_cache
+
+import polars as pl
+
+Zone = str | int  # a name in the tz database, or fixed seconds ahead of UTC
+
+_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "MSK": 3}
+_HOURS |= {"EST": -5, "EDT": -4, "HKT": 8, "SGT": 8, "JST": 9, "AEST": 10, "AEDT": 11}
+_PLACES = dict.fromkeys(("ET", "NY", "NYC", "NEWYORK", "EASTERN"), "America/New_York")
+_PLACES |= dict.fromkeys(("LDN", "LON", "LONDON"), "Europe/London")
+_PLACES |= {"CET": "CET", "EET": "EET", "TOKYO": "Asia/Tokyo", "CHICAGO": "America/Chicago"}
+ZONE_WORDS = {word.lower() for word in (*_HOURS, *_PLACES)}
+_OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-]?)(\d\d?)(?::?([0-5]\d)|(\.\d+))?")
+
+
+@lru_cache(maxsize=256)
+def find_zone(text: str, *, of_one_moment: bool = False) -> Zone | None:
+    """None if unknown. CET over a column has a summer time, but after one moment it is +01:00."""
+    name = text.strip().upper()
+    if name in _HOURS and (of_one_moment or name not in _PLACES):
+        return _HOURS[name] * 3600
+    if place := _PLACES.get(re.sub(r"[ _]", "", name)):
+        return place
+    if offset := _OFFSET.fullmatch(name):
+        sign, hours, minutes, fraction = offset.groups()
+        seconds = round((int(hours) + float(fraction or 0)) * 3600) + int(minutes or 0) * 60
+        return None if seconds > 14 * 3600 else -seconds if sign == "-" else seconds
+    try:
+        to_utc(pl.Series([0]), text.strip() or "?")
+    except (pl.exceptions.PolarsError, ValueError):
+        return None
+    return text.strip()
+
+
+def to_utc(wall_ns: pl.Series, zone: Zone) -> pl.Series:
+    """Null for a time that the zone's clocks show twice, or never."""
+    if isinstance(zone, int):
+        return wall_ns - zone * 10**9 if zone else wall_ns
+    wall = wall_ns.cast(pl.Datetime("ns"))
+    return wall.dt.replace_time_zone(zone, ambiguous="null", non_existent="null").to_physical()
