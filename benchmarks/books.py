@@ -1,4 +1,4 @@
-"""Trades on each store beside stateless validate, and a long journal beside an empty one.
+"""Trades beside an earlier release's and beside stateless validate, and with a long journal.
 
 Every trade is a fill under a new id, by one of 50 clients, with metrics and auth on.
 """
@@ -11,10 +11,12 @@ import time
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from benchmarks.load import TOKEN, TRADE, Target, compare, resident_mb
-from benchmarks.measure import heading, show
+from benchmarks import released
+from benchmarks.load import TOKEN, TRADE, Target, compare, on_core, resident_mb
+from benchmarks.measure import heading, row, show
 from lastlook import Policy
 from lastlook_service.books.stores.sqlite_index import WAITING_KEYS
+from tests.books.networks import Group
 from tests.books.stores import BOOK, DURABLE, MID, RedisServer, keeping, trade
 from tests.models import base_table
 from tests.servers import serving, write_tables
@@ -26,6 +28,33 @@ FILL = ORDER | {"price": 1.0825, "mid": MID}
 
 
 def main():
+    against_release()
+    each_store()
+
+
+def against_release():
+    heading(f"Books: SQLite at 16 connections, beside commit {released.COMMIT}")
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        if fault := released.install(folder / "released"):
+            return row(f"skipped: {fault}", "")
+        tables = write_tables(folder / "tables", base_table())
+        # `python -m` looks in its working folder first, so it finds the release there.
+        old = serving(tables, "--store", folder / "old.db", token=TOKEN, cwd=folder / "released")
+        new = serving(tables, "--store", folder / "new.db", token=TOKEN)
+        with on_core(0):
+            servers = {"old": stack.enter_context(old), "new": stack.enter_context(new)}
+        assert servers["old"].client.get("/openapi.json").json()["info"]["version"] == "1.0.0"
+        old, new = compare({name: fills(server) for name, server in servers.items()}, 16).values()
+    show("trades a second", new.requests_per_s, released.COMMIT, old.requests_per_s, "/s", "≥ 1.5")
+    return show("99th percentile", new.p99_us, released.COMMIT, old.p99_us, " µs")
+
+
+def fills(server):
+    return Target(f"{server.url}/v1/books/{BOOK}/trades", FILL, server.headers)
+
+
+def each_store():
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         tables = write_tables(folder / "tables", base_table())
@@ -33,12 +62,14 @@ def main():
         starts = start_times(tables, folder)
         redis = stack.enter_context(RedisServer(folder / "redis"))
         durable = stack.enter_context(RedisServer(folder / "durable", *DURABLE))
+        group = stack.enter_context(Group(folder / "group", down_after_ms=5000))
         stores = {
             "SQLite": [folder / "new.db"],
             "long": [folder / "long.db"],
             "SQLite, --fsync": [folder / "fsync.db", "--fsync"],
             "Redis, no persistence": [redis.url],
             "Redis, appendfsync always": [durable.url],
+            "the same, Sentinel, --replicas 2": [group.url, "--replicas", "2"],
         }
         servers = {
             name: stack.enter_context(serving(tables, "--store", *options, token=TOKEN))
@@ -46,8 +77,7 @@ def main():
         }
         first = servers["SQLite"]
         targets = {"validate": Target(f"{first.url}/v1/validate", TRADE, first.headers)} | {
-            name: Target(f"{server.url}/v1/books/{BOOK}/trades", FILL, server.headers)
-            for name, server in servers.items()
+            name: fills(server) for name, server in servers.items()
         }
         rates = {name: load.requests_per_s for name, load in compare(targets, 16).items()}
         memory = {name: resident_mb(server.process.pid) for name, server in servers.items()}
@@ -57,8 +87,7 @@ def main():
     heading("Books: trades a second at 16 connections")
     for name in stores:
         if name != "long":
-            goal = "≥ 0.6" if name == "SQLite" else ""
-            show(name, rates[name], "stateless validate", rates["validate"], "/s", goal)
+            show(name, rates[name], "stateless validate", rates["validate"], "/s")
     heading(f"Books: SQLite with {LONG_JOURNAL:,} entries, of {entry_bytes:.0f} bytes each")
     show("trades a second", rates["long"], "new store", rates["SQLite"], "/s", "≥ 0.67")
     show("memory after the load", memory["long"], "new store", memory["SQLite"], " MB", "≤ 1.5")

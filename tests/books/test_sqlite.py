@@ -79,6 +79,27 @@ def test_the_log_does_not_grow_with_the_journal(path, policy, monkeypatch):
     assert sizes[-1] < 1.5 * sizes[49]
 
 
+def test_a_failed_flush_of_the_log_is_not_hidden(path, policy, monkeypatch):
+    def fail_once(_):
+        monkeypatch.setattr(sqlite_store, "flush_log", flush_log)
+        raise OSError(5, "Input/output error")
+
+    flush_log = sqlite_store.flush_log
+    monkeypatch.setattr(sqlite_store, "flush_log", fail_once)
+    monkeypatch.setattr(sqlite_store, "_COMMITS_PER_FLUSH", 1)
+    monkeypatch.setattr(sqlite_store, "_COMMITS_PER_CHECKPOINT", 3)
+
+    async def run():
+        async with keeping(path) as keeper:
+            for n in range(3):
+                await keeper.trade(BOOK, trade(n), policy)
+            with pytest.raises(StoreError, match="Input/output error"):
+                await keeper.trade(BOOK, trade(3), policy)
+            return await keeper.trade(BOOK, trade(3), policy)
+
+    assert asyncio.run(run()).sequence == 4
+
+
 def test_fsync_flushes_every_commit(path):
     async def synchronous(fsync):
         async with keeping(path, fsync) as keeper:

@@ -16,6 +16,9 @@ Time = Annotated[datetime, msgspec.Meta(tz=True)]
 
 _HASH_DIGITS = 32
 _LINE_END = b'"}'
+# Copying an empty hasher is quicker than making one.
+_new_fingerprint = blake2b(digest_size=8).copy
+_new_link = sha256().copy
 
 
 # These are a stored format, so they share no fields with the routes' types, which may grow.
@@ -86,8 +89,12 @@ def line_hash(line: bytes, previous_hash: str) -> str:
 def fingerprint(book: str, client: str, request_id: str) -> int:
     """A request's key as a signed 64-bit number, which keeps the index of known keys small."""
     key = f"{book}/{len(client)}/{client}{request_id}"  # a book's name has no slash
-    return int.from_bytes(blake2b(key.encode(), digest_size=8).digest(), signed=True)
+    hasher = _new_fingerprint()
+    hasher.update(key.encode())
+    return int.from_bytes(hasher.digest(), signed=True)
 
 
 def _chain(previous_hash: str, content: bytes) -> str:
-    return sha256(previous_hash.encode() + content).hexdigest()[:_HASH_DIGITS]
+    hasher = _new_link()
+    hasher.update(previous_hash.encode() + content)
+    return hasher.hexdigest()[:_HASH_DIGITS]

@@ -72,6 +72,7 @@ def connect_writer(path: Path, fsync: bool) -> sqlite3.Connection:
         connection.executescript(f"""
             PRAGMA synchronous = {"FULL" if fsync else "NORMAL"};
             PRAGMA fullfsync = {int(fsync)}; -- on macOS, a plain fsync stops at the drive's cache
+            PRAGMA cache_size = -8000; -- KB, mostly for the index of requests
             PRAGMA journal_size_limit = {64 << 20};
             -- Neither may happen by itself, since it would hold up the event loop.
             PRAGMA wal_autocheckpoint = 0;
@@ -94,6 +95,12 @@ def admit_tiers(connection: sqlite3.Connection) -> None:
 def repeated(statement: str, row: str, count: int) -> str:
     """`statement` with `count` rows at its `{}`, which runs in half the time of `executemany`."""
     return statement.format(",".join([row] * count))
+
+
+def flush_log(path: Path) -> None:
+    """SQLite keeps no lock on this file, so closing it here drops none."""
+    with Path(f"{path}-wal").open("rb") as log:
+        getattr(os, "fdatasync", os.fsync)(log.fileno())
 
 
 def check_header(path: Path, may_be_new: bool) -> None:

@@ -19,6 +19,7 @@ from lastlook_service.books.stores.sqlite_file import (
     check_header,
     connect_reader,
     connect_writer,
+    flush_log,
     lock,
     repeated,
 )
@@ -33,6 +34,7 @@ from lastlook_service.books.stores.store import (
 )
 
 _COMMITS_PER_CHECKPOINT = 400
+_COMMITS_PER_FLUSH = 32
 _CACHED_SCORES = 50_000  # for each book
 _LOCK_WAITS_S = (0.001, 0.004, 0.02, 0.075)
 
@@ -47,6 +49,7 @@ class SqliteStore(SqliteReader):
         self.on_loss: Callable[[], None] = lambda: None
         self._fsync = fsync
         self._commits = 0  # since the last checkpoint
+        self._flushing: asyncio.Future[None] | None = None
         self._origins: dict[str, int] = {}
         self._heads: dict[str, Head] = {}
         self._scores: dict[str, dict[str, Score]] = {}
@@ -89,8 +92,7 @@ class SqliteStore(SqliteReader):
             # The first commit after a checkpoint restarts the log, which waits for the disk.
             slow = self._commits >= _COMMITS_PER_CHECKPOINT
             if slow:
-                await asyncio.to_thread(self._writer.executescript, "PRAGMA wal_checkpoint")
-                self._commits = 0
+                await self._checkpoint()
             tables = {
                 version: table
                 for ledger in ledgers
@@ -114,6 +116,8 @@ class SqliteStore(SqliteReader):
                 self._writer.rollback()
                 raise
         self._commits += 1
+        if self._commits % _COMMITS_PER_FLUSH == 0 and not self._fsync:
+            self._start_flush()
         self._versions.update(tables)
         self._index.committed()
         for ledger, origin in zip(ledgers, origins, strict=True):
@@ -122,6 +126,8 @@ class SqliteStore(SqliteReader):
         return [bool(at) or not each.new_lines for each, at in zip(ledgers, origins, strict=True)]
 
     async def aclose(self) -> None:
+        with suppress(OSError):  # closing flushes it again
+            await self._finish_flush()
         # If this fails, the next start reads the keys from the journal.
         with self._resources, suppress(sqlite3.Error), self._writer:
             self._writer.execute("BEGIN IMMEDIATE")
@@ -155,6 +161,22 @@ class SqliteStore(SqliteReader):
         if row := self._writer.execute(sql, (journal_id,)).fetchone():
             return decode_entry(row[0])
         raise damaged(self.label, f"entry {journal_id & MAX_SEQUENCE} is missing")
+
+    def _start_flush(self) -> None:
+        """A checkpoint holds up every trade while it flushes the log, so do most of that ahead."""
+        last = self._flushing
+        if last is None or (last.done() and not last.exception()):
+            self._flushing = asyncio.get_running_loop().run_in_executor(None, flush_log, self._path)
+
+    async def _finish_flush(self) -> None:
+        flushing, self._flushing = self._flushing, None
+        if flushing:
+            await flushing
+
+    async def _checkpoint(self) -> None:
+        await self._finish_flush()
+        await asyncio.to_thread(self._writer.executescript, "PRAGMA wal_checkpoint")
+        self._commits = 0
 
     async def _begin(self) -> None:
         for wait_s in _LOCK_WAITS_S:  # even a reader can hold the lock for an instant
