@@ -1,7 +1,10 @@
+from datetime import UTC, datetime
+
 import pytest
 
 from lastlook import Policy
-from tests.books.stores import RedisServer
+from lastlook_service.books import ledger
+from tests.books.stores import RedisServer, desk_table
 from tests.models import base_table
 
 
@@ -34,6 +37,23 @@ def policy():
 @pytest.fixture(scope="session")
 def decaying():
     return Policy(base_table(inventory_limit=20, half_life_s=1800))
+
+
+@pytest.fixture(scope="session")
+def desk():
+    return Policy(desk_table())
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    class Clock:
+        time = datetime(2030, 1, 1, tzinfo=UTC)
+
+        def now(self, zone):
+            return self.time
+
+    monkeypatch.setattr(ledger, "datetime", Clock())
+    return ledger.datetime
 
 
 @pytest.fixture(autouse=True)

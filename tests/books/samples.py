@@ -12,7 +12,7 @@ from pathlib import Path
 from lastlook import Policy
 from lastlook_service.books.stores.location import prepare_store
 from lastlook_service.books.stores.store import FORMATS
-from tests.books.stores import RedisServer, adjustment, record, stale_trade, trade
+from tests.books.stores import RedisServer, adjustment, desk_table, record, stale_trade, trade
 from tests.models import base_table
 
 DATA = Path(__file__).parents[1] / "data"
@@ -28,6 +28,13 @@ FIRST_ORDERS = [
 LATER_ORDERS = [
     trade("decayed", side="ask", quote_age_ms=20.0),
     trade("stale", side="ask", quote_age_ms=900.0),
+]
+
+
+TIERED_ORDERS = [
+    stale_trade("fast rejected", tier="fast"),
+    trade("firm", "Zoë", "ask", tier="corporate"),
+    stale_trade("slow rejected", tier="=slow"),
 ]
 
 
@@ -64,11 +71,13 @@ def main():
     small |= {"toxicity_bp": 0.1, "toxicity_decay": 0}
     first = Policy(base_table(**small))
     later = Policy(base_table(**small, half_life_s=60, max_quote_age_ms=500))
+    tiered = Policy(desk_table(volatility_range_bp=None))
     with tempfile.TemporaryDirectory() as folder, RedisServer(folder) as redis:
         prepare_store(redis.url, fsync=False, workers=1)
         for location in (Path(folder, "books.db"), redis.url):
             record(location, first, *FIRST_ORDERS)
             record(location, later, *LATER_ORDERS)
+            record(location, tiered, *TIERED_ORDERS)
         DATA.mkdir(exist_ok=True)
         shutil.copy(Path(folder, "books.db"), DATA / f"store-{FORMATS[-1]}.db")
         text = json.dumps(dump_redis(redis.client), indent=1)

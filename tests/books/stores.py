@@ -5,6 +5,7 @@ import shutil
 import socket
 import subprocess
 from contextlib import asynccontextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,7 @@ from click.testing import CliRunner
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
+from lastlook import solve
 from lastlook.cli import cli
 from lastlook_service.books.audit import audit_book
 from lastlook_service.books.journal import decode_entry
@@ -76,15 +78,30 @@ class RedisServer:
         return False
 
 
+@cache
+def desk_table(name=BOOK, **changes):
+    """Three tiers, each with its own rule for the score, that hedge and have a volatility axis."""
+    tiers = {
+        "corporate": {"protocol": "firm"},
+        "fast": {"reputation": {"smoothing": 0.05}, "ladder": {"toxicity_bp": 0.3}},
+        "=slow": {"reputation": {"smoothing": 0.02, "half_life_s": 1800}},
+    }
+    ladder = {"sizes": [1], "requests_per_day": 700, "price_sensitivity": 3, "latency_ms": 1000}
+    keys = {"name": name, "tick": 1e-5, "protocol": "symmetric", "volatility_bp": 100}
+    keys |= {"risk_aversion": 0.003, "inventory_limit": 6, "ladder": ladder, "tiers": tiers}
+    keys |= {"hedging": {"cost_bp": 0.1, "temporary_impact_bp": 0.0144}}
+    return solve({**keys, "volatility_range_bp": (90, 100), **changes})
+
+
 def trade(request_id, client="acme", side="bid", size=1.0, price=None, mid=MID, **options):
     """By default at a price that any of the tests' tables fills."""
     price = price or (1.0825 if side == "bid" else 1.0844)
     return TradeRequest(client, str(request_id), side, float(size), price, mid, **options)
 
 
-def stale_trade(request_id, client="acme"):
+def stale_trade(request_id, client="acme", **options):
     """One that is rejected for slippage."""
-    return trade(request_id, client, price=1.0844)
+    return trade(request_id, client, price=1.0844, **options)
 
 
 def adjustment(request_id, quantity, note=""):

@@ -2,14 +2,14 @@
 
 import asyncio
 import random
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from fractions import Fraction
 
 import pytest
 
 from lastlook import Policy, RequestError
+from lastlook.policy import replaying
 from lastlook_service.books import keeper as keeper_module
-from lastlook_service.books import ledger
 from lastlook_service.books.keeper import UnknownBookError
 from lastlook_service.books.stores.store import Need, StoreError
 from tests.books.stores import (
@@ -34,18 +34,6 @@ def at_once(location, policy, orders):
             return await asyncio.gather(*answers, return_exceptions=True)
 
     return asyncio.run(run())
-
-
-@pytest.fixture
-def clock(monkeypatch):
-    class Clock:
-        time = datetime(2030, 1, 1, tzinfo=UTC)
-
-        def now(self, zone):
-            return self.time
-
-    monkeypatch.setattr(ledger, "datetime", Clock())
-    return ledger.datetime
 
 
 def test_a_book_decides_as_a_caller_who_kept_the_state_would(location, policy):
@@ -95,6 +83,32 @@ def test_an_adjustment_that_cannot_be_exact_is_refused(location, policy, quantit
     with pytest.raises(RequestError, match=r"^quantity"):
         record(location, None, adjustment("second", quantity))
     assert len(journal(location)) == 2
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_adjustment_in_units_is_refused(location, policy, sign):
+    assert record(location, policy, adjustment("most", sign * 40_000))[0].inventory == sign * 40_000
+    for quantity in (0.001, 340_000, -340_000, 3_400_000):
+        with pytest.raises(RequestError, match=r"^quantity.*1,000 times.*in millions"):
+            record(location, policy, adjustment("more", sign * quantity))
+    assert len(journal(location)) == 1
+
+
+def test_a_book_that_holds_units_is_audited_and_put_right(location, policy):
+    record(location, policy, trade("before"))
+    record(location, None, adjustment("units", 500_000))
+    (filled,) = record(location, replaying(policy.table), trade("then", side="ask"))
+    assert audit(location)[BOOK].inventory == filled.inventory == 500_000
+
+    assert record(location, policy, trade("then", side="ask")) == [filled]
+    with pytest.raises(RequestError, match=r"holds 500000 millions.*post an adjustment"):
+        record(location, policy, trade("now", side="ask"))
+    for quantity in (1, -900_000):
+        with pytest.raises(RequestError, match="millions"):
+            record(location, policy, adjustment("worse", quantity))
+    steps = adjustment("some", -200_000), adjustment("rest", -299_999.5), trade("now", side="ask")
+    assert [e.inventory for e in record(location, policy, *steps)] == [300_000, 0.5, -0.5]
+    assert audit(location)[BOOK].sequence == 6
 
 
 @pytest.mark.parametrize("order", [trade("x"), stale_trade("x"), adjustment("x", 3)])

@@ -16,13 +16,13 @@ from prometheus_client.parser import text_string_to_metric_families
 from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi import checks
 
-from tests.books.stores import BOOK, DURABLE, MID, RedisServer, audit
+from tests.books.stores import BOOK, DURABLE, MID, RedisServer, audit, desk_table
 from tests.models import base_table
 from tests.servers import LASTLOOK, environment, serving, wait_for, write_tables
 
 TRADE = {"client": "acme", "side": "bid", "size": 1, "price": 1.0825, "mid": MID}
 STATE = {"model": BOOK, "mid": MID, "inventory": 0, "score": 0}
-NAMES = ("EURUSD", "FLOW", "PAGES", "GONE", "FUZZ")  # tests that count entries have their own
+NAMES = ("EURUSD", "FLOW", "PAGES", "GONE", "FUZZ", "SHRUNK")  # a test that counts has its own
 
 
 def post(client, route, body, model=BOOK):
@@ -43,6 +43,7 @@ def server(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("routes")
     tables = [base_table(inventory_limit=20, name=name) for name in NAMES]
     tables.append(base_table(inventory_limit=20, name="DECAY", half_life_s=60))
+    tables.append(desk_table("DESK"))
     with ExitStack() as stack:
         store = folder / "books.db"
         if request.param == "redis":
@@ -94,6 +95,62 @@ def test_a_book_answers_as_the_stateless_routes_do_at_its_state(server):
     assert (counted["accepted"], counted["slippage"]) == (4, 2)  # with validate's; no retry's
 
 
+def test_tiers_and_hedges_answer_as_the_stateless_routes_do(server):
+    client, state = server.client, {"model": "DESK", "inventory": 5}
+    post(client, "adjustments", {"request_id": "1", "quantity": 5}, "DESK")
+    assert send_trade(client, "1", "DESK", price=1.0844, tier="fast").json()["score"] == 0.05
+    assert client.get("/v1/books/DESK").json()["clients"] == [
+        {"client": "acme", "score": 0.05, "tier": "fast"}
+    ]
+    assert client.get("/v1/books/DESK/journal").json()["entries"][1]["tier"] == "fast"
+    assert 'model="DESK",reason="slippage",tier="fast"} 1.0' in client.get("/metrics").text
+    for tier in ("corporate", "fast"):
+        quote = post(client, "quote", {"client": "acme", "mid": MID, "tier": tier}, "DESK")
+        stateless = client.post("/v1/quote", json=STATE | state | {"score": 0.05, "tier": tier})
+        assert quote.raise_for_status().json() == stateless.json()
+    rates = set()
+    for query in ({}, {"volatility_bp": 92}):
+        hedge = client.get("/v1/books/desk/hedge", params=query).raise_for_status().json()
+        assert hedge == client.post("/v1/hedge", json=state | query).json()
+        rates.add(hedge["millions_per_minute"])
+    assert len(rates) == 2
+    assert max(rates) < 0
+
+    tiers = "corporate, fast, =slow"
+    for answer, field, detail in [
+        (send_trade(client, "2", "DESK"), "tier", tiers),
+        (post(client, "quote", {"client": "a", "mid": MID, "tier": "Fast"}, "DESK"), "tier", tiers),
+        (send_trade(client, "2", tier="fast"), "tier", "has no tiers"),
+        (client.get(f"/v1/books/{BOOK}/hedge"), "model", "[hedging]"),
+        (client.get("/v1/books/DESK/hedge?volatility=92"), "volatility", "volatility_bp"),
+        (client.get("/v1/books/DESK/hedge?volatility_bp=nan"), "volatility_bp", "finite"),
+        (client.get("/v1/books/DESK/hedge?volatility_bp=101"), "volatility_bp", "above 100"),
+        (client.get("/v1/books/DESK/hedge?volatility_bp=x"), "volatility_bp", "number"),
+    ]:
+        problem = answer.json()
+        assert (answer.status_code, problem["field"], detail in problem["detail"]) == (
+            422,
+            field,
+            True,
+        )
+
+
+def test_a_book_far_past_a_new_limit_says_how_to_put_it_right(server):
+    def answers():
+        quote = post(server.client, "quote", {"client": "a", "mid": MID, "tier": "fast"}, "SHRUNK")
+        trade = send_trade(server.client, "1", "SHRUNK", tier="fast")
+        return quote, trade, server.client.get("/v1/books/SHRUNK/hedge")
+
+    post(server.client, "adjustments", {"request_id": "1", "quantity": 15_000}, "SHRUNK")
+    write_tables(server.folder, desk_table("SHRUNK", volatility_range_bp=None))
+    wait_for(lambda: "tiers are" in send_trade(server.client, "1", "SHRUNK", tier="x").text)
+    for answer in answers():
+        assert answer.status_code == 422
+        assert "holds 15000 millions" in answer.json()["detail"]
+    post(server.client, "adjustments", {"request_id": "2", "quantity": -15_000}, "SHRUNK")
+    assert [answer.status_code for answer in answers()] == [200] * 3
+
+
 def test_clients_and_entries_are_paged(server):
     names = ["b", "a", "é", "B", "a b", "(", "+", "a\0b", "😀", "\uffff"]
     for name in names:
@@ -136,6 +193,7 @@ def test_an_unknown_model_is_a_404_that_lists_the_models(server):
         post(server.client, "quote", {"client": "a", "mid": MID}, "NOPE"),
         post(server.client, "adjustments", {"request_id": "1", "quantity": 1}, "NOPE"),
         server.client.get("/v1/books/NOPE"),
+        server.client.get("/v1/books/NOPE/hedge"),
         server.client.get("/v1/books/NOPE/journal"),
     ):
         assert (answer.status_code, BOOK in answer.json()["models"]) == (404, True)
@@ -280,6 +338,7 @@ def test_a_server_without_a_store_loads_no_stores_library():
         (["--store", "books.db", "--workers", "2"], "let them share Redis"),
         (["--store", "tables/EURUSD.npz"], "is not a lastlook store"),
         (["--store", "sqlite:///books.db"], "Give a plain path"),
+        (["--store", "books.db", "--replicas", "1"], "--replicas is for Redis"),
         (["--fsync"], "--store must name"),
     ],
 )
