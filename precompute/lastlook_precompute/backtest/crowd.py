@@ -10,9 +10,9 @@ import math
 from collections.abc import Iterator
 from functools import cache
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct
 from numpy.typing import NDArray
 
 from lastlook.errors import LastlookError
@@ -27,7 +27,7 @@ MAX_TICKS_TIMES_KINDS = 20_000_000
 _SPELL_CANDIDATES = 500  # in the lowest layer
 
 
-class Candidate(NamedTuple):
+class Candidate(Struct, gc=False):
     """A client who looks at the quote of `quote_ns`, and whose request would come at `time_ns`."""
 
     time_ns: int
@@ -37,7 +37,7 @@ class Candidate(NamedTuple):
     move_bin: int
     mid: float
     quote_mid: float
-    volatility_bp: float  # trailing
+    volatility_bp: float  # trailing; 0 for a table with no axis to follow it
     quote_volatility_bp: float
 
 
@@ -51,6 +51,7 @@ class Crowd:
     def __init__(self, table: Table, tape: Tape, feed: VolatilityFeed) -> None:
         config = table.config
         self.tape, self.feed = tape, feed
+        self.has_axis = config.volatility_range_bp is not None
         self.clients = clients = Requesters(config)
         self.rounding_bp = 0.5e4 * config.tick / tape.mid.min()
         self.latency_ns = np.rint(clients.latency_ms * 1e6).astype(np.int64)
@@ -121,10 +122,11 @@ class Spell:
             bottom = top / 2 if layer else 0.0
             time_ns, move_bin = lean.draw(top - bottom, self.span_ns, random)
             times_ns = np.array([time_ns, time_ns - crowd.latency_ns[column]])
-            drawn = np.empty(time_ns.size, _FIELDS)
+            drawn = np.zeros(time_ns.size, _FIELDS)
             drawn["time_ns"], drawn["quote_ns"] = times_ns
             drawn["column"], drawn["move_bin"] = column, move_bin
             drawn["height"] = random.uniform(bottom, top, time_ns.size)
             drawn["mid"], drawn["quote_mid"] = crowd.tape.mid[crowd.tape.tick_at(times_ns)]
-            drawn["volatility_bp"], drawn["quote_volatility_bp"] = crowd.feed.at(times_ns)
+            if crowd.has_axis:
+                drawn["volatility_bp"], drawn["quote_volatility_bp"] = crowd.feed.at(times_ns)
             yield drawn

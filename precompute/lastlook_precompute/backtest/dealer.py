@@ -6,6 +6,7 @@ from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct
 
 from lastlook.policy import Policy, add_inventory
 from lastlook.results import Side, SideQuote
@@ -19,11 +20,12 @@ from lastlook_precompute.simulate.clients import Indices
 _USUAL_LAYER = 3  # starting lower would only mean more restarts
 
 
-class _Position(NamedTuple):
+class _Position(Struct, gc=False):
     since_ns: int
     inventory: float
+    row: int
     scores: list[float]  # by tier
-    places: list[int]  # of each tier's (score cell, row) among the ceilings
+    cells: list[int]  # by tier, where its score cell starts; a row further on is its place
 
 
 class _Column(NamedTuple):
@@ -48,13 +50,11 @@ class Dealer:
             for rung, size in enumerate(config.ladder.sizes)
         ]
         self._row_tops: list[float] = (table.inventory[1:] - config.inventory_step / 2).tolist()
-        first_cells = accumulate((tier.score.size - 1 for tier in tiers), initial=0)
-        self._score_cells: list[tuple[int, list[float]]] = [
-            (first, tier.score[1:-1].tolist())
-            for first, tier in zip(first_cells, tiers, strict=False)
-        ]
+        self._inner_scores: list[list[float]] = [tier.score[1:-1].tolist() for tier in tiers]
+        self._rows = table.inventory.size
+        counts = [(tier.score.size - 1) * self._rows for tier in tiers]
+        self._first_cells = [0, *accumulate(counts[:-1])]
         self._volatilities_bp = table.volatility_bp
-        self._has_axis = config.volatility_range_bp is not None
         self._decays_per_ns = [decay / DAY_NS for decay in crowd.clients.score_decays_per_day]
         # Most candidates are above these bounds on demand, and need no quote to be dismissed.
         ceilings = [_ceilings(index, tier, crowd) for index, tier in enumerate(tiers)]
@@ -70,7 +70,7 @@ class Dealer:
         self._hedger = Hedger(self._policy, self._crowd.feed, random)
         self.entries: list[Entry] = []
         self._states: list[_Position] = []
-        self._move(-(2**62), 0.0, [0.0] * len(self._score_cells))
+        self._move(-(2**62), 0.0, [0.0] * len(self._first_cells), self._first_cells)
 
     def trade(self, spell: Spell) -> None:
         # A state stays on clients' screens for one latency after it ends.
@@ -79,11 +79,11 @@ class Dealer:
         del self._states[:seen]
         cells = np.unique(self._cell(self._crowd.feed.during(seen_from_ns, spell.span_ns[1])))
         layers = self._layers[cells].max(axis=0).data  # by place
-        layer = max(layers[place] for state in self._states for place in state.places)
+        layer = max(layers[cell + state.row] for state in self._states for cell in state.cells)
         candidates = spell.candidates(layer)
         while not self._meet_all(candidates, spell.span_ns[1], layer, layers):
             state = self._states[-1]
-            layer = max(layers[place] for place in state.places)
+            layer = max(layers[cell + state.row] for cell in state.cells)
             candidates = spell.candidates(layer)
             candidates = candidates[candidates["time_ns"] > state.since_ns]
 
@@ -95,7 +95,11 @@ class Dealer:
         _, places, columns = self._ceilings.shape
 
         def is_covered() -> bool:
-            return max(map(layers.__getitem__, states[-1].places)) <= layer
+            now = states[-1]
+            for cell in now.cells:  # noqa: SIM110 (a generator would cost more than its few items)
+                if layers[cell + now.row] > layer:
+                    return False
+            return True
 
         def hedge_until(time_ns: int) -> bool:
             while hedger.due_ns < time_ns:
@@ -111,12 +115,13 @@ class Dealer:
         for index, (time_ns, quote_ns, tier, start, height) in enumerate(rows):
             if hedger.due_ns < time_ns and not hedge_until(time_ns):
                 return False
-            age = -1
-            while states[age].since_ns > quote_ns:
+            seen, age = states[-1], -1
+            while seen.since_ns > quote_ns:
                 age -= 1
-            if height < ceilings[start + states[age].places[tier] * columns]:
+                seen = states[age]
+            if height < ceilings[start + (seen.cells[tier] + seen.row) * columns]:
                 client = Candidate(*candidates.item(index))
-                if quote := self._quote_hit(client, states[age]):
+                if quote := self._quote_hit(client, seen):
                     self._answer(client, quote)
                     if not is_covered():
                         return False
@@ -124,7 +129,7 @@ class Dealer:
 
     def _quote_hit(self, client: Candidate, seen: _Position) -> SideQuote | None:
         """The quote of one latency ago, if the client wants to trade on it."""
-        volatility_bp = client.quote_volatility_bp if self._has_axis else None
+        volatility_bp = client.quote_volatility_bp if self._crowd.has_axis else None
         if volatility_bp is not None and (
             max(volatility_bp, client.volatility_bp) > self._volatilities_bp[-1]
         ):
@@ -154,11 +159,14 @@ class Dealer:
             now.inventory,
             scores[tier],
             quote_age_ms=latency_ms,
-            volatility_bp=client.volatility_bp if self._has_axis else None,
+            volatility_bp=client.volatility_bp if self._crowd.has_axis else None,
             tier=name,
         )
         scores[tier] = decision.score
-        self._move(client.time_ns, decision.inventory, scores)
+        # The other tiers keep their cells, whose ceilings allow for a score that decays.
+        cells, cell = now.cells.copy(), bisect(self._inner_scores[tier], decision.score)
+        cells[tier] = self._first_cells[tier] + cell * self._rows
+        self._move(client.time_ns, decision.inventory, scores, cells)
         self._hedger.plan(client.time_ns, decision.inventory)
         self.entries.append(
             Entry(
@@ -180,20 +188,16 @@ class Dealer:
         hedger, now = self._hedger, self._states[-1]
         time_ns, lot = hedger.due_ns, hedger.lot
         inventory = add_inventory(now.inventory, lot)
-        self._move(time_ns, inventory, self._scores(now, time_ns))
+        self._move(time_ns, inventory, self._scores(now, time_ns), now.cells)
         if lot:
             self.entries.append(
                 Entry(time_ns, inventory, hedged=abs(lot), hedging_cost=hedger.cost)
             )
         hedger.plan(time_ns, inventory, after_hedge=bool(lot))
 
-    def _move(self, since_ns: int, inventory: float, scores: list[float]) -> None:
-        row, rows = bisect(self._row_tops, inventory), len(self._row_tops) + 1
-        places = [
-            (first + bisect(inner, score)) * rows + row
-            for (first, inner), score in zip(self._score_cells, scores, strict=True)
-        ]
-        self._states.append(_Position(since_ns, inventory, scores, places))
+    def _move(self, since_ns: int, inventory: float, scores: list[float], cells: list[int]) -> None:
+        row = bisect(self._row_tops, inventory)
+        self._states.append(_Position(since_ns, inventory, row, scores, cells))
 
     def _scores(self, state: _Position, time_ns: int) -> list[float]:
         if not any(self._decays_per_ns):

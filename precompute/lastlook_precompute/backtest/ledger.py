@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct, structs
 
 from lastlook.config import SECONDS_PER_DAY, Config
 from lastlook.table import Floats
@@ -12,7 +13,7 @@ from lastlook_precompute.logs.silences import SECOND_NS
 NO_TIER = -1
 
 
-class Entry(NamedTuple):
+class Entry(Struct, gc=False):
     """One request or hedge, and the state after it. The fields from `edge` on are `Takings`."""
 
     time_ns: int
@@ -58,9 +59,8 @@ class Blotter(NamedTuple):
 
 def add_up(entries: list[Entry], config: Config, tape: Tape, times_ns: Times) -> Blotter:
     """The last of `times_ns` must be the tape's end, where the terminal penalty falls."""
-    since_ns, inventory, tier, score, *flows = map(
-        np.array, zip(Entry(0, 0.0), *entries, strict=True)
-    )
+    rows = map(structs.astuple, [Entry(0, 0.0), *entries])
+    since_ns, inventory, tier, score, *flows = map(np.array, zip(*rows, strict=True))
     last = np.searchsorted(since_ns, times_ns, side="right") - 1
     hedged, hedging_cost, *totals = np.cumsum(flows, axis=1)[:, last]
     desk = Takings(*totals)

@@ -80,6 +80,8 @@ def best_fixed_tolerance(table: Table, file_volatility_bp: float) -> float:
     config = table.config.replace(volatility_bp=volatility_bp, volatility_range_bp=None)
     own_bp = _mean_tolerance_bp(table, int(np.abs(nodes_bp - volatility_bp).argmin()))
     search = _Search(config, max(own_bp, _NARROWEST_BP))
+    if config == table.config and table.method == "exact" and search.earns(table.summary.value):
+        return search.best()  # no fixed tolerance earns more than the table
     search.walk(_STRIDE)
     search.walk(1 / _STRIDE)
     search.refine()
@@ -94,6 +96,10 @@ class _Search:
     def __init__(self, config: Config, start_bp: float) -> None:
         self._config, self._start_bp = config, start_bp
         self._tried: dict[float, Summary | None] = {}
+
+    def earns(self, value: float) -> bool:
+        """Whether the start ties with this value, within the caps."""
+        return self._ties(self._start_bp, value) and self._excess(self._start_bp) <= 0
 
     def walk(self, stride: float) -> None:
         """Stride on until the value falls, or until going further cannot help."""
