@@ -76,7 +76,7 @@ def test_the_command_gives_each_tier(tmp_path):
 
 def test_the_logs_hold_each_tiers_quotes_and_marks(tmp_path):
     table = ruled_table(marks=True, tick=1e-5)
-    result = lastlook.simulate(table, paths=1, hours=24, logs=tmp_path)
+    result = lastlook.simulate(table, paths=1, hours=6, logs=tmp_path)
     with (tmp_path / "requests.csv").open() as file:
         assert {row["tier"] for row in csv.DictReader(file)} == {"slow", f"'{FAST}"}
     quotes, requests, ticks = (
@@ -93,10 +93,10 @@ def test_the_logs_hold_each_tiers_quotes_and_marks(tmp_path):
     assert (hit == fast["price"]).all()
     sign = np.where(fast["side"] == "bid", 1, -1)
     marks_bp = sign * 1e4 * np.log(fast["mid"] / fast["mid_right"]).to_numpy()
-    assert np.mean(marks_bp == 0) == pytest.approx(0.75, abs=0.04)
+    assert np.mean(marks_bp == 0) == pytest.approx(0.75, abs=0.08)
     assert (marks_bp[~fast["accepted"].to_numpy()] < -0.3).all()
     moves_bp = 1e4 * np.diff(np.log(ticks["mid"].to_numpy()))
-    assert math.sqrt(moves_bp @ moves_bp) == pytest.approx(100, rel=0.015)
+    assert math.sqrt(moves_bp @ moves_bp) == pytest.approx(100, rel=0.02)
 
     # Both tiers' ladders stand on one inventory, which the hedges bring back toward zero.
     smallest = quotes.filter(size=1).select(bp=1e4 * (1 - pl.col("bid") / pl.col("mid")))

@@ -12,7 +12,8 @@ from lastlook.table import BID, Floats, Summary, Table
 from lastlook_precompute.backtest.figures import PolicyName
 from lastlook_precompute.simulate.clients import Requesters
 from lastlook_precompute.solver.desk import Desk
-from lastlook_precompute.solver.solve import solve_desk, solve_fixed_tolerance
+from lastlook_precompute.solver.solve import one_blas_thread, solve_desk, solve_fixed_tolerance
+from lastlook_precompute.solver.summary import Solved, solve_one
 
 _STRIDE = 1.4  # between the tolerances first tried
 _MAX_STRIDES = 16  # each way
@@ -95,6 +96,8 @@ class _Search:
 
     def __init__(self, config: Config, start_bp: float) -> None:
         self._config, self._start_bp = config, start_bp
+        self._uncapped = config.replace(max_reject_rate=None)
+        self._last: Solved | None = None
         self._tried: dict[float, Summary | None] = {}
 
     def earns(self, value: float) -> bool:
@@ -146,11 +149,13 @@ class _Search:
 
     def _solved(self, tolerance_bp: float) -> Summary | None:
         if tolerance_bp not in self._tried:
+            desk = Desk(self._uncapped, self._config.volatility_bp, tolerance_bp)
             try:
-                summary = solve_fixed_tolerance(self._config, tolerance_bp).summary
-            except (SolveError, TableError):
-                summary = None
-            self._tried[tolerance_bp] = summary
+                with one_blas_thread():
+                    self._last = solve_one(desk, near=self._last)
+                self._tried[tolerance_bp] = self._last.summary
+            except SolveError:
+                self._tried[tolerance_bp] = None
         return self._tried[tolerance_bp]
 
     def _value(self, tolerance_bp: float) -> float:
