@@ -45,7 +45,7 @@ def entries_of(table, ticks):
 
 @pytest.mark.parametrize("changes", [{}, OPTIONS], ids=["base", "options"])
 def test_on_gaussian_ticks_the_replay_is_the_model(changes, caplog):
-    table, hours, runs = base_table(tick=1e-8, **changes), 12, 12
+    table, hours, runs = base_table(tick=1e-6, **changes), 12, 12
     caplog.clear()
     result = backtest(table, gaussian_ticks(hours), runs=runs, fixed_tolerance_bp=0.6)
     model = lastlook.simulate(table, paths=1000, hours=hours)

@@ -19,7 +19,7 @@ NODES = np.array([0, 0.05, 0.3, 1, 2.5, 4, 6])
 
 
 @cache
-def ruled_table(*, marks=False, tick=1e-8):
+def ruled_table(*, marks=False, tick=1e-6):
     """Two tiers on an uneven axis, with lots of two steps and a limit that is often met."""
     law = {"marks": MARKS} if marks else {}
     config = parse_config(
