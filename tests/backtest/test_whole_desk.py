@@ -13,8 +13,8 @@ from tests.simulation.desks import FAST, ruled_table, truth
 
 def test_on_gaussian_ticks_the_replay_is_the_markov_chain(monkeypatch):
     monkeypatch.setattr(run, "solve_rivals", lambda *_: ({}, None))
-    table, runs = ruled_table(), 16
-    result, exact = backtest(table, gaussian_ticks(12), runs=runs), truth(table, 0.5)
+    table, runs = ruled_table(), 48
+    result, exact = backtest(table, gaussian_ticks(6), runs=runs), truth(table, 0.25)
     ours, ledger = result.policies["optimal"], result.ledgers["optimal"]
 
     def assert_near(estimate, value):
