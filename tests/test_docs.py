@@ -7,26 +7,36 @@ from pathlib import Path
 
 import pytest
 
-from lastlook import solve
-from tests.servers import serving, write_tables
+from lastlook.config_file import load_config
+from tests.servers import LASTLOOK, Server
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+
+
+@pytest.fixture(scope="module")
+def demo():
+    with Server([*LASTLOOK, "demo", "--port", "0"]) as server:
+        yield server
+
+
+def test_the_demo_serves_every_example(demo):
+    served = [model["name"] for model in demo.client.get("/v1/models").json()["models"]]
+    assert sorted(served) == sorted(load_config(path).name for path in ROOT.glob("examples/*.toml"))
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
-def test_requests_answer_as_printed(page, tmp_path):
+def test_requests_answer_as_printed(page, demo):
     exchanges = re.findall(r"```sh\n(curl [^`]*)```\n```\n([^`]*)```", (ROOT / page).read_text())
     assert len(exchanges) >= 2
-    with serving(write_tables(tmp_path, *map(solve, (ROOT / "examples").glob("*.toml")))) as server:
-        for command, printed in exchanges:
-            answer = subprocess.check_output(
-                ["bash", "-c", command.replace("http://127.0.0.1:8000", server.url)],
-                text=True,
-                env={"PATH": os.environ["PATH"]},  # no proxy
-            )
-            pattern = re.escape("".join(printed.split())).replace("…", ".*")
-            assert re.fullmatch(pattern, "".join(answer.split())), answer
+    for command, printed in exchanges:
+        answer = subprocess.check_output(
+            ["bash", "-c", command.replace("http://127.0.0.1:8000", demo.url)],
+            text=True,
+            env={"PATH": os.environ["PATH"]},  # no proxy
+        )
+        pattern = re.escape("".join(printed.split())).replace("…", ".*")
+        assert re.fullmatch(pattern, "".join(answer.split())), answer
 
 
 def test_the_python_example_runs(tmp_path, monkeypatch, capsys):

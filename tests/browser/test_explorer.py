@@ -1,17 +1,17 @@
 """The explorer in real Chromium, on a real server, checked against `Policy` in this process."""
 
 import re
+from functools import cache
 from typing import get_args
 
 import pytest
 from playwright.sync_api import expect
 
-from lastlook import Policy
+from lastlook import Policy, solve
 from lastlook.results import Reason
 from tests.browser.proxy import behind_a_prefix
 from tests.browser.reading import MID, assert_ladder, enter, figure, number, read_curve, settle
-from tests.http.common import FIRM_TIER, ODD_TIER, desk_table
-from tests.models import base_table
+from tests.models import base_config, base_table
 from tests.servers import serving, write_tables
 
 TAG = "<img src=x onerror=alert(1)>"
@@ -21,10 +21,32 @@ MODELS = {
     "USDJPY": {"protocol": "unconstrained", "tick": 0.001},
     TAG: {"protocol": "firm"},
 }
+FIRM_TIER, ODD_TIER = "corporate", f'"fast"  {TAG} ' + "é" * 10
+DESK_SIZES = [0.01, 0.05, 0.1, 0.25, 0.5, 1, 2, 3, 5, 10]
 
 
 def table(name, **changes):
     return base_table(name=name, inventory_limit=30, **MODELS[name], **changes)
+
+
+@cache
+def desk_table():
+    """Two tiers that hedge, one with marks, on a fine ladder of many sizes."""
+    marks = {"mean_bp": [0, -0.05, -0.6], "sd_bp": [0, 0.2, 0.7], "weight": [0.75, 0.19, 0.06]}
+    odd = {"marks": marks, "max_quote_age_ms": 2000, "reputation": {"max_priced_score": 0.5}}
+    desk = {
+        "name": "DESK",
+        "inventory_limit": 200,
+        "ladder": {
+            "sizes": DESK_SIZES,
+            "requests_per_day": 200,
+            "price_sensitivity": 3,
+            "latency_ms": 500,
+        },
+        "tiers": {FIRM_TIER: {"protocol": "firm"}, ODD_TIER: odd},
+        "hedging": {"cost_bp": 0.1, "temporary_impact_bp": 0.0144},
+    }
+    return solve(base_config().as_keys() | desk)
 
 
 @pytest.fixture(scope="module")
@@ -207,19 +229,23 @@ def test_each_tier_has_its_own_ladder_terms_and_verdict(page):
         expect(page.locator("#source")).to_have_text(f"DESK, {tier}, version {policy.version}")
         expect(page.locator("#quote-age")).to_be_visible(visible=tier == ODD_TIER)
         expect(page.locator("main img")).to_have_count(0)
-        enter(page, move=-3)
+        enter(page, size=10, move=-9)
         expect(page.locator("#outcome")).to_have_text(outcome)
 
 
 def test_the_hedge_curve_is_the_policys(page):
     expect(page.locator("#hedging")).to_be_hidden()
     policy = Policy(desk_table())
-    enter(page, model="DESK", axis="score", inventory=20)
-    curve = read_curve(page, "hedge-chart", "hedge")
-    assert (curve[0][0], curve[-1][0]) == (-30, 30)
-    for inventory, rate in curve:
-        assert rate == pytest.approx(policy.hedge(inventory).millions_per_minute, abs=2e-4)
-    for inventory, words in ((20, "sell {:.3g}"), (-25, "buy {:.3g}"), (0, "no hedge")):
+    assert not policy.table.is_even
+    band = policy.table.summary.hedge_band
+    for axis, end in (("score", 200), ("near_flat", 50)):
+        enter(page, model="DESK", axis=axis)
+        curve = read_curve(page, "hedge-chart", "hedge")
+        assert (curve[0][0], curve[-1][0]) == (-end, end)
+        assert max(inventory for inventory, rate in curve if rate == 0) == pytest.approx(band)
+        for inventory, rate in curve:
+            assert rate == pytest.approx(policy.hedge(inventory).millions_per_minute, abs=2e-4)
+    for inventory, words in ((15, "sell {:.3g}"), (-20, "buy {:.3g}"), (0, "no hedge")):
         enter(page, inventory=inventory)
         rate = abs(policy.hedge(inventory).millions_per_minute)
         expect(page.locator("#hedge-chart .value")).to_have_text(words.format(rate))
