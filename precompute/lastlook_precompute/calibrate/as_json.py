@@ -58,6 +58,7 @@ def _law(law: Law) -> dict[str, Any]:
         "source": law.source,
         "identified": law.doubt is None,
         "note": law.doubt,
+        "weighted": law.is_weighted,
         "normal_p_value": law.normal_p_value,
         "requests": law.requests,
         "days": law.days,

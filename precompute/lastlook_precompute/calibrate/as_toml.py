@@ -71,7 +71,8 @@ def _volatility_range(desk: DeskFit) -> Iterator[str]:
     if "volatility_range_bp" in desk.settings:
         return
     if rows_bp:
-        high = max(*rows_bp, _RANGE_MARGIN * max(law.highest_volatility_bp for law in laws))
+        seen_bp = max(tier.sample.volatility_bp.max(initial=0) for tier in desk.tiers.values())
+        high = max(*rows_bp, _RANGE_MARGIN * seen_bp)
         bounds = [min(*rows_bp, volatility_bp), max(float(f"{high:.2g}"), volatility_bp)]
         yield _line("volatility_range_bp", bounds, "nothing is quoted above it")
     elif desk.hourly_range_bp:

@@ -11,11 +11,11 @@ from lastlook.config import Config
 from lastlook.sections import Marks
 from lastlook.table import Floats
 from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Source
+from lastlook_precompute.calibrate.live_weights import LiveWeights
 from lastlook_precompute.calibrate.mixture import Grid, Mixture, fit_mixture, refit
-from lastlook_precompute.calibrate.moves import Moves
+from lastlook_precompute.calibrate.moves import Moves, Sample
 from lastlook_precompute.calibrate.normality import NORMAL_LEVEL, normal_p_value
 from lastlook_precompute.logs.silences import DAY_NS
-from lastlook_precompute.logs.volatility import VolatilityPath
 
 Choice = Literal["auto", "normal", "fitted"]
 
@@ -25,7 +25,7 @@ MIN_DAYS = 3
 KNOWN_WITHIN = 2.0  # a factor either way
 _MAX_GROUPS = 20  # of whole days
 _ROW_BP = 10.0  # rows lie at this times a power of 2
-_LOWEST_ROW_BP = 1.25
+_FAR_APART = 0.6  # in log demand
 
 
 @dataclass(frozen=True)
@@ -56,26 +56,13 @@ class Law:
     doubt: str | None  # why the tail is not known, and what data would show it
     marks: Marks | None = None  # None keeps the normal law
     source: Source = "logs"
-    highest_volatility_bp: float = 0.0  # trailing, at a request
+    is_weighted: bool = False  # toward the offsets and sizes of the solved policy
     tail: Tail | None = None
-
-
-@dataclass(frozen=True)
-class Sample:
-    """All sizes' moves, with what the normal law says of each."""
-
-    moves: Moves
-    unseen: str | None  # why they may miss the true moves
-    normal_mean_bp: Floats
-    normal_sd_bp: Floats
-    trailing: VolatilityPath
-    tick_bp: float
 
 
 class FittedMarks(NamedTuple):
     marks: Marks
     tail: Tail
-    highest_volatility_bp: float
 
 
 def fit_law(sample: Sample, choice: Choice, like: Config | None) -> Law:
@@ -88,7 +75,7 @@ def fit_law(sample: Sample, choice: Choice, like: Config | None) -> Law:
     if choice == "fitted" or (choice == "auto" and rejected):
         if fitted := fit_marks(sample):
             doubt = law.doubt or _too_vague(fitted.tail, law.days)
-            return replace(law, doubt=doubt, **fitted._asdict())
+            return replace(law, doubt=doubt, marks=fitted.marks, tail=fitted.tail)
         still = f"the mid moved during under {MIN_REQUESTS} requests; log more, with every tick"
         law = replace(law, doubt=sample.unseen or still)
     if law.doubt and choice != "normal" and like and like.marks:
@@ -96,12 +83,25 @@ def fit_law(sample: Sample, choice: Choice, like: Config | None) -> Law:
     return law
 
 
-def fit_marks(sample: Sample) -> FittedMarks | None:
+def refit_law(law: Law, sample: Sample, live: LiveWeights) -> Law:
+    fitted = fit_marks(sample, live.weight)
+    assert fitted  # the same requests gave `law`
+    doubt = sample.unseen or _too_short(law)
+    if not doubt and live.apart > _FAR_APART:
+        doubt = (
+            "the marks change with the offset or the size, and few logged offsets are near those "
+            "that this config quotes; log some days at those, and calibrate again"
+        )
+    doubt = doubt or _too_vague(fitted.tail, law.days)
+    return replace(law, doubt=doubt, marks=fitted.marks, tail=fitted.tail, is_weighted=True)
+
+
+def fit_marks(sample: Sample, weight: Floats | float = 1.0) -> FittedMarks | None:
     """None if the mid moved during too few requests."""
     moves = sample.moves
     if (events := moves.distinct(moves.move_bp != 0)) < MIN_REQUESTS:
         return None
-    volatility_bp = np.maximum(sample.trailing.at(moves.quote_time_ns), _LOWEST_ROW_BP)
+    volatility_bp = sample.volatility_bp
     rows_bp = _rows_bp(volatility_bp)
     row = np.interp(np.log(volatility_bp), np.log(rows_bp), np.arange(len(rows_bp)))
     grid = Grid(sample.tick_bp, float(np.abs(moves.move_bp).max()), len(rows_bp))
@@ -109,10 +109,10 @@ def fit_marks(sample: Sample) -> FittedMarks | None:
     worth = events / np.count_nonzero(moves.move_bp)
     dates, day = np.unique(moves.quote_time_ns // DAY_NS, return_inverse=True)
     group = day * min(len(dates), _MAX_GROUPS) // len(dates)
-    counts = grid.count(moves.move_bp, row, np.full(len(day), worth), group)
+    counts = grid.count(moves.move_bp, row, np.full(len(day), worth) * weight, group)
     mixture = fit_mixture(counts.sum(axis=0), grid)
     tail = _tail(sample, mixture, counts, grid, _count_days(moves))
-    return FittedMarks(_written(mixture, rows_bp), tail, float(volatility_bp.max()))
+    return FittedMarks(_written(mixture, rows_bp), tail)
 
 
 def _count_days(moves: Moves) -> int:
@@ -144,11 +144,12 @@ def _tail(sample: Sample, mixture: Mixture, counts: Floats, grid: Grid, days: in
     factor = np.full(shown, np.nan)
     if days >= MIN_DAYS:
         without = [row_share @ refit(mixture, total - own, grid).below(edges_bp) for own in counts]
-        variance = np.var(np.log(np.maximum(without, 1e-12)), axis=0) * (len(counts) - 1)
+        variance = np.var(without / fitted, axis=0) * (len(counts) - 1)
         stderr = np.sqrt(np.maximum(variance, (1 - fitted) / (fitted * total.sum())))
         factor = np.exp(np.minimum(stdtrit(min(days, len(counts)) - 1, 0.975) * stderr, 30))
     some = slice(None, None, len(sample.normal_mean_bp) // 10_000 + 1)
-    normal = ndtr((edges_bp[:, None] - sample.normal_mean_bp[some]) / sample.normal_sd_bp[some])
+    mean_bp, sd_bp = sample.normal_mean_bp[some], sample.normal_sd_bp[sample.rung[some]]
+    normal = ndtr((edges_bp[:, None] - mean_bp) / sd_bp)
     low, high = fitted / factor, np.minimum(fitted * factor, 1)
     return Tail(-edges_bp, events / total.sum(), fitted, low, high, normal.mean(axis=1))
 

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -19,6 +20,7 @@ from lastlook_precompute.standard_error import standard_error
 
 STALE_LATENCIES = 20  # times the wait that one request in ten exceeds
 _MS_NS = 1e6
+_LOWEST_VOLATILITY_BP = 1.25
 _NO_MOVE_BP = 1e-8  # what float rounding leaves between two sums of a bid and an ask
 
 log = logging.getLogger(__name__)
@@ -46,6 +48,24 @@ class Moves:
         """How many of these requests there are, if all that met one move count as one."""
         moved = self.move_bp != 0
         return len(np.unique(self.last_tick[rows & moved])) + int(np.count_nonzero(rows & ~moved))
+
+
+@dataclass(frozen=True)
+class Sample:
+    """All sizes' moves, with what the normal law says of each."""
+
+    moves: Moves
+    rung: NDArray[np.intp]
+    unseen: str | None  # why they may miss the true moves
+    normal_mean_bp: Floats
+    normal_sd_bp: Floats  # by rung
+    trailing: VolatilityPath
+    tick_bp: float
+
+    @cached_property
+    def volatility_bp(self) -> Floats:
+        """Trailing, when each quote was made."""
+        return np.maximum(self.trailing.at(self.moves.quote_time_ns), _LOWEST_VOLATILITY_BP)
 
 
 def fit_latencies(flows: list[Flow], assumptions: Assumptions) -> list[Estimate]:

@@ -4,6 +4,7 @@ import logging
 import tomllib
 from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Unpack, get_args
@@ -14,13 +15,16 @@ from lastlook.config import Config
 from lastlook.config_file import load_config, parse_config
 from lastlook.errors import LastlookError, SolveError
 from lastlook.files import StrPath, atomic_write
+from lastlook.table import Table
 from lastlook_precompute.calibrate.as_json import as_json
 from lastlook_precompute.calibrate.as_toml import as_toml
 from lastlook_precompute.calibrate.desk import DeskFit, fit_desk
-from lastlook_precompute.calibrate.law import Choice
+from lastlook_precompute.calibrate.law import Choice, refit_law
+from lastlook_precompute.calibrate.live_weights import marks_vary, weigh
 from lastlook_precompute.calibrate.result import Calibration
 from lastlook_precompute.calibrate.wording import cautions
 from lastlook_precompute.logs import Log, ReadKeywords, ReadOptions, list_files, read_logs
+from lastlook_precompute.solver.ceiling import advised_ceiling
 from lastlook_precompute.solver.desk import Desk
 from lastlook_precompute.solver.solve import one_blas_thread, solve_desk
 
@@ -56,7 +60,7 @@ def calibrate(
     with one_blas_thread():
         desk = fit_desk(*logs, like, Path(out).stem if out else "model", marks, reading.tier)
         del logs
-        _check_solves(desk)
+        desk = _with_ceilings(_with_live_marks(desk))
         text = as_toml(desk)
         calibration = Calibration(_parse(text), text, as_json(desk), tuple(cautions(desk)))
         if plot is not None:
@@ -87,10 +91,37 @@ def _check_outputs(
         raise LastlookError(f"--plot {plot} is the config of --out or --like. Name an HTML file.")
 
 
-def _check_solves(desk: DeskFit) -> None:
+def _with_live_marks(desk: DeskFit) -> DeskFit:
+    """Where marks change with the offset or the size, fit them again for the solved policy's."""
+    varied = {
+        name: tier.law.marks
+        for name, tier in desk.tiers.items()
+        if tier.law.marks and tier.law.tail and marks_vary(tier.sample)
+    }
+    if not varied:
+        return desk
+    tiers, tables = dict(desk.tiers), _solve(desk, max_reject_rate=None).by_tier
+    for name, marks in varied.items():
+        law, sample = tiers[name].law, tiers[name].sample
+        live = weigh(sample, marks, tables[name])
+        tiers[name] = replace(tiers[name], law=refit_law(law, sample, live))
+    return replace(desk, tiers=tiers)
+
+
+def _with_ceilings(desk: DeskFit) -> DeskFit:
+    """Solve the fit, which shows that it can be solved, and which scores would pay a client."""
+    tiers = dict(desk.tiers)
+    for name, table in _solve(desk).by_tier.items():
+        if table.config.reputation.max_priced_score is None:
+            tiers[name] = replace(tiers[name], max_priced_score=advised_ceiling(table))
+    return replace(desk, tiers=tiers)
+
+
+def _solve(desk: DeskFit, **changes: None) -> Table:
+    """At the config's own volatility."""
     text = as_toml(desk)
     try:
-        solve_desk(Desk.of(_parse(text).replace(volatility_range_bp=None)))
+        return solve_desk(Desk.of(_parse(text).replace(volatility_range_bp=None, **changes)))[0]
     except SolveError as error:
         problem = f"the fitted config, below, does not solve and was not written: {error}"
         raise SolveError(f"{problem}\n\n{text}") from None

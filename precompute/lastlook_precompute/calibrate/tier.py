@@ -10,8 +10,8 @@ from lastlook_precompute.calibrate.estimate import Estimate
 from lastlook_precompute.calibrate.exposure import tabulate_exposure
 from lastlook_precompute.calibrate.flow import match_requests
 from lastlook_precompute.calibrate.hours import OpenHours
-from lastlook_precompute.calibrate.law import Choice, Law, Sample, fit_law
-from lastlook_precompute.calibrate.moves import Market, Moves, fit_latencies
+from lastlook_precompute.calibrate.law import Choice, Law, fit_law
+from lastlook_precompute.calibrate.moves import Market, Moves, Sample, fit_latencies
 from lastlook_precompute.calibrate.score import replay_score
 from lastlook_precompute.calibrate.toxicity import fit_toxicity
 from lastlook_precompute.logs import Quotes, Requests
@@ -63,14 +63,14 @@ def fit_tier(
         fit_toxicity(own, doubt, size, shared.least_spread_bp, assumptions)
         for own, doubt, size in zip(moves, unseen, sizes, strict=True)
     ]
-    seen = [len(own.move_bp) for own in moves]
     means_bp = [each.mean_bp(own.offset_bp) for each, own in zip(toxicities, moves, strict=True)]
     days = np.array([latency.value for latency in latencies]) / _MS_PER_DAY
     sample = Sample(
         Moves.joined(moves),
+        np.repeat(np.arange(len(sizes)), [len(own.move_bp) for own in moves]),
         unseen[int(np.argmax([len(flow.sign) for flow in flows]))],
         np.concatenate(means_bp),
-        np.repeat(shared.volatility_bp * np.sqrt(days), seen),
+        shared.volatility_bp * np.sqrt(days),
         shared.market.trailing,
         shared.tick_bp,
     )

@@ -96,7 +96,12 @@ def marks_verdict(law: Law) -> str:
     if law.normal_p_value is None:
         return "The logs cannot tell whether the marks are normal."
     verdict = "clearly reject" if law.normal_p_value < NORMAL_LEVEL else "do not clearly reject"
-    return f"The logs {verdict} the normal law of marks ({_p(law.normal_p_value)})."
+    weighted = (
+        " The marks change with the offset or the size, so requests are weighted toward those that "
+        "this config will meet."
+    )
+    verdict = f"The logs {verdict} the normal law of marks ({_p(law.normal_p_value)})."
+    return verdict + weighted * law.is_weighted
 
 
 def tail_rows(tail: Tail) -> list[list[str]]:

@@ -1,0 +1,91 @@
+"""Weights that make the logged requests look like those that the solved policy will meet.
+
+A config has one law of marks for all offsets and sizes. Clients who pounce once a quote is through
+the mid have another at each, and the plain average of the logs can then predict a fraction of the
+true rejections.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import expit
+
+from lastlook.policy import Policy
+from lastlook.sections import Marks
+from lastlook.table import Floats, Table
+from lastlook_precompute.calibrate.moves import Sample
+from lastlook_precompute.calibrate.poisson import log_demand
+
+_TESTED_SHARES = (0.3, 0.1, 0.03, 0.01)
+_CLEAR_ERRORS = 3
+_NEAR = 0.3  # offsets count as near if they differ by about this in log demand
+_MAX_WEIGHT = 10
+
+
+class LiveWeights(NamedTuple):
+    weight: Floats  # scaled so that their sum is the number of plain requests that they are worth
+    apart: float  # the mean distance from logged offsets to the policy's, in log demand
+
+
+def marks_vary(sample: Sample) -> bool:
+    """Whether, at one volatility, the tail clearly rises or falls with the offset or the size."""
+    move_bp, level = sample.moves.move_bp, _levels(sample)
+    for factor, strata in ((sample.rung, level), (sample.moves.offset_bp, _cells(sample, level))):
+        factor = _centred(factor.astype(float), strata)
+        for edge_bp in np.minimum(np.quantile(move_bp, _TESTED_SHARES), 0):
+            terms = factor * _centred((move_bp < edge_bp).astype(float), strata)
+            if abs(terms.sum()) > _CLEAR_ERRORS * np.sqrt(terms @ terms) + 1e-6:
+                return True
+    return False
+
+
+def weigh(sample: Sample, marks: Marks, table: Table) -> LiveWeights:
+    """`table` is one tier's, solved with `marks` at one volatility."""
+    config, ladder, rung = table.config, table.config.ladder, sample.rung
+    flat = Policy(table).quote_many(1e5 * config.tick, 0, table.summary.stationary_score)
+    quoted = ~np.isnan(flat.bid[0])
+    offset_bp = np.where(quoted, flat.bid_offset_bp[0], 0)
+    tolerance_bp = np.where(quoted, flat.bid_tolerance_bp[0], np.inf)
+    sensitivity, half_bp = np.array(ladder.price_sensitivity), ladder.half_demand_bp or np.nan
+    flow = quoted * np.exp(log_demand(offset_bp, sensitivity, np.array(half_bp))[0])
+    flow *= ladder.requests_per_day
+    # At another volatility, offsets and tolerances both widen by about the further mean loss.
+    weights = marks.weights_at(config.volatility_bp) - marks.weights_at(sample.volatility_bp)
+    wider_bp = weights @ marks.mean_bp
+
+    level = _levels(sample)
+    apart = (sample.moves.offset_bp - offset_bp[rung] - wider_bp) * sensitivity[rung]
+    weight = np.exp(-((apart / _NEAR) ** 2) / 2) + 1e-9
+    weight *= (flow[rung] + 1e-9) / _sums(weight, _cells(sample, level))
+    weight /= _sums(weight, level) / np.bincount(level)[level]
+    weight = np.minimum(weight, _MAX_WEIGHT)
+
+    # A size's moves past its own tolerance are its rejections, so each stretch of the tail is
+    # taken from the sizes that would reject there. One law then gives the sum of their rates.
+    def rejects(tolerance_bp: Floats) -> Floats:
+        beyond_bp = -sample.moves.move_bp - tolerance_bp - wider_bp
+        return np.asarray(expit(2 * beyond_bp / sample.tick_bp) + 0.02)
+
+    shares = zip(flow / flow.sum(), tolerance_bp, strict=True)
+    weight *= rejects(tolerance_bp[rung]) / sum(share * rejects(own) for share, own in shares)
+    return LiveWeights(
+        weight * weight.sum() / (weight @ weight), float(np.average(np.abs(apart), weights=weight))
+    )
+
+
+def _levels(sample: Sample) -> NDArray[np.intp]:
+    """Bins of volatility, two to a doubling."""
+    return np.rint(2 * np.log2(sample.volatility_bp / sample.volatility_bp.min())).astype(np.intp)
+
+
+def _cells(sample: Sample, level: NDArray[np.intp]) -> NDArray[np.intp]:
+    return np.asarray(level * (sample.rung.max() + 1) + sample.rung)
+
+
+def _sums(values: Floats, strata: NDArray[np.intp]) -> Floats:
+    return np.asarray(np.bincount(strata, values)[strata], float)
+
+
+def _centred(values: Floats, strata: NDArray[np.intp]) -> Floats:
+    return values - _sums(values, strata) / np.bincount(strata)[strata]
