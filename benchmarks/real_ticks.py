@@ -7,7 +7,7 @@ follow no law that calibration could fit exactly.
 
 import logging
 import os
-import tempfile
+import sys
 import zipfile
 from bisect import bisect
 from dataclasses import dataclass
@@ -19,6 +19,7 @@ import polars as pl
 
 import lastlook
 from benchmarks.measure import heading
+from lastlook_precompute.solver.solve import solve_fixed_tolerance
 
 FITTED_DAYS = 6
 TICK = 1e-5
@@ -124,13 +125,13 @@ def dates(time_s):
     return np.rint(time_s * 1e6).astype("M8[us]")
 
 
-def desk_logs(prices, client, latency_s, seed=0, shift_bp=(-0.25, 0.25)):
+def desk_logs(prices, client, latency_s, seed=0):
     """Of a desk that draws new offsets each minute, and rejects any move past 0.5 bp."""
     random = np.random.default_rng(seed)
     changed = np.diff(prices.mid, prepend=0) != 0
     prices = Prices(prices.time_s[changed], prices.mid[changed])
     minute = np.unique(prices.time_s // 60, return_inverse=True)[1]
-    drawn = random.uniform(*shift_bp, (minute[-1] + 1, len(SIZES), 2))[minute]
+    drawn = random.uniform(-0.25, 0.25, (minute[-1] + 1, len(SIZES), 2))[minute]
     offset_bp = drawn + (0.1 + 1 / PRICE_SENSITIVITY)[:, None]
     quoted = (prices.mid[:, None, None] * (1 + offset_bp * [-1e-4, 1e-4])).round(5)
     quotes = {
@@ -205,3 +206,50 @@ class Days:
             since_s.append(time_s)
             states.append((decision.inventory, decision.score))
         return requests, rejected, earned
+
+
+def read_days():
+    """The days to calibrate on and the days to replay, or None without real ticks."""
+    files = sorted(Path(os.environ.get("LASTLOOK_TICKS", "unset")).glob("*.zip"))
+    if len(files) <= FITTED_DAYS:
+        return None
+    return Prices.read(files[:FITTED_DAYS]), Prices.read(files[FITTED_DAYS:])
+
+
+def compare(earlier, later, client, latency_s):
+    """For each policy: its name, the backtest's predicted reject rate, and what a replay gave."""
+    logs, days = desk_logs(earlier, client, latency_s), Days(later, client, latency_s, RUNS)
+    fitted = lastlook.calibrate(*logs, LIKE).config
+    capped = lastlook.calibrate(*logs, LIKE | {"max_reject_rate": CAP}).config
+    axis = {"volatility_range_bp": fitted.volatility_range_bp}
+    normal = lastlook.calibrate(*logs, LIKE | axis, marks="normal").config
+
+    table = lastlook.solve(fitted)
+    backtest = lastlook.backtest(table, later.frame(), runs=2)
+    yield "fitted law", backtest.predicted_reject_rate, days.replay(table)
+    yield f"  capped at {CAP:.0%}", None, days.replay(lastlook.solve(capped))
+    table, tolerance_bp = lastlook.solve(normal), backtest.fixed_tolerance_bp
+    backtest = lastlook.backtest(table, later.frame(), runs=2, fixed_tolerance_bp=tolerance_bp)
+    yield "normal law", backtest.predicted_reject_rate, days.replay(table)
+    table = solve_fixed_tolerance(fitted, tolerance_bp)
+    yield f"fixed at {tolerance_bp:.2f} bp", None, days.replay(table)
+    yield "firm quotes", None, days.replay(lastlook.solve(fitted.replace(protocol="firm")))
+
+
+def main(names):
+    heading("Real ticks: predicted within a factor of 1.5, and the cap at 2.6% or less")
+    if (days := read_days()) is None:
+        print(f"  skipped: LASTLOOK_TICKS names no folder of over {FITTED_DAYS} days")
+        return
+    logging.disable(logging.WARNING)
+    for name in names or CLIENTS:
+        for latency_ms in (100, 500):
+            print(f"  {f'{name}, {latency_ms} ms':<22}predicted  replayed  bp·M a day", flush=True)
+            for policy, predicted, replay in compare(*days, CLIENTS[name], latency_ms / 1000):
+                rates = f"{'' if predicted is None else f'{predicted:.2%}':>9}"
+                rates += f"{replay.reject_rate:>10.2%}"
+                print(f"    {policy:<20}{rates}{replay.earned:>12,.0f}", flush=True)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

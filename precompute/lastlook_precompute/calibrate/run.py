@@ -110,15 +110,18 @@ def _with_live_marks(desk: DeskFit) -> DeskFit:
 
 def _with_ceilings(desk: DeskFit) -> DeskFit:
     """Solve the fit, which shows that it can be solved, and which scores would pay a client."""
-    tiers = dict(desk.tiers)
-    for name, table in _solve(desk).by_tier.items():
-        if table.config.reputation.max_priced_score is None:
-            tiers[name] = replace(tiers[name], max_priced_score=advised_ceiling(table))
+    config, tiers = _parse(as_toml(desk)), dict(desk.tiers)
+    volatilities_bp = {config.volatility_bp, *(config.volatility_range_bp or ())}
+    tables = [_solve(desk, volatility_bp=each).by_tier for each in sorted(volatilities_bp)]
+    for name, own in config.by_tier.items():
+        if own.reputation.max_priced_score is None:
+            advised = filter(None, (advised_ceiling(table[name]) for table in tables))
+            tiers[name] = replace(tiers[name], max_priced_score=min(advised, default=None))
     return replace(desk, tiers=tiers)
 
 
-def _solve(desk: DeskFit, **changes: None) -> Table:
-    """At the config's own volatility."""
+def _solve(desk: DeskFit, **changes: float | None) -> Table:
+    """At one volatility, since a whole range takes far longer."""
     text = as_toml(desk)
     try:
         return solve_desk(Desk.of(_parse(text).replace(volatility_range_bp=None, **changes)))[0]
