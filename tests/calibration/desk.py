@@ -24,6 +24,7 @@ class Desk:
     latency_ms: tuple = (200, 400)
     toxicity_bp: tuple = (0.15, 0.25)
     toxicity_decay: tuple = (0.5, 0.0)
+    informed_share: float = 1.0  # of the requests, which then bear all the toxicity
     volatility_bp: float = 80
     flow_decay: float = 0.0
     half_life_s: float | None = None
@@ -51,6 +52,8 @@ class Desk:
         rung, sign = asked["rung"], 1 - 2 * asked["side"]
         decay = np.exp(-np.take(self.toxicity_decay, rung) * asked["offset"])
         informed = -sign * np.take(self.toxicity_bp, rung) * decay
+        if self.informed_share < 1:
+            informed *= (random.random(len(rung)) < self.informed_share) / self.informed_share
         variance = (
             self.volatility_bp**2 - informed @ informed / len(row_s) * DAY_S / self.row_every_s
         )
@@ -130,11 +133,10 @@ def save(folder, quotes, requests, ticks=None):
     return flags
 
 
-def fit(folder, quotes, requests, ticks=None, like=None, marks="auto"):
+def fit(quotes, requests, ticks=None, like=None):
     """What `lastlook calibrate --json` would print, without the time that it takes to solve."""
-    logs = read_logs(*save(folder, quotes, requests, ticks)[1::2])
     with one_blas_thread():
-        return as_json(fit_desk(*logs, like, "model", marks, None))
+        return as_json(fit_desk(*read_logs(quotes, requests, ticks), like, "model", "auto", None))
 
 
 def against_truth(report, top, ladder):

@@ -25,9 +25,9 @@ def assert_recovers(report, desk):
         assert smallest[key]["value"] == pytest.approx(getattr(desk, key)[0], rel=0.15)
 
 
-def test_twenty_days_with_weekends_feedback_and_prices_on_the_tick(tmp_path):
+def test_twenty_days_with_weekends_feedback_and_prices_on_the_tick():
     desk = Desk(days=26, weekends=True, flow_decay=1.5, tick=1e-5, offsets_bp=(0.2, 0.9))
-    report = fit(tmp_path, *desk.logs())
+    report = fit(*desk.logs())
     assert_recovers(report, desk)
     assert (report["open_days"], report["closed_days"]) == pytest.approx((20, 6), abs=0.01)
     assert report["demand"] == "exponential"
@@ -36,26 +36,27 @@ def test_twenty_days_with_weekends_feedback_and_prices_on_the_tick(tmp_path):
     assert all(rung["fit_p_value"] > 0.001 for rung in report["ladder"])
 
 
-def test_logistic_demand_is_recognised(tmp_path):
+def test_logistic_demand_is_recognised():
     desk = Desk(half_demand_bp=(0.4, 0.5), price_sensitivity=(6, 5), offsets_bp=(0, 1.2))
-    report = fit(tmp_path, *desk.logs())
+    report = fit(*desk.logs())
     assert report["demand"] == "logistic"
     assert_recovers(report, desk)
 
 
-def test_a_score_that_decays_with_time(tmp_path):
+def test_a_score_that_decays_with_time():
     desk = Desk(days=8, half_life_s=1800, flow_decay=3)
-    report = fit(tmp_path, *desk.logs(), like=base_config(half_life_s=1800))
+    report = fit(*desk.logs(), like=base_config(half_life_s=1800))
     assert_recovers(report, desk)
     assert report["flow_decay"]["identified"]
 
 
-def test_intervals_cover_and_the_feedback_test_seldom_cries_wolf(tmp_path):
+def test_intervals_cover_and_the_tests_seldom_cry_wolf():
     desk, seeds = Desk(days=2, row_every_s=120, tick_every_s=120), 100
-    covered, alarms = defaultdict(list), 0
+    covered, alarms, normal = defaultdict(list), 0, 0
     for seed in range(seeds):
-        report = fit(tmp_path, *desk.logs(seed))
+        report = fit(*desk.logs(seed))
         alarms += report["feedback_detected"]
+        normal += report["marks"]["law"] == "normal"
         for key, _, estimate, truth in estimates(report, desk):
             if estimate["stderr"]:
                 covered[key].append(estimate["low"] <= truth <= estimate["high"])
@@ -64,77 +65,78 @@ def test_intervals_cover_and_the_feedback_test_seldom_cries_wolf(tmp_path):
         assert np.mean(hits) > 0.95 - 3 * (0.95 * 0.05 / len(hits)) ** 0.5, key
     assert 0.93 < np.mean(np.concatenate(list(covered.values()))) < 0.975
     assert 1 <= alarms <= 11
+    assert normal >= 95
 
 
-def test_bursts_of_flow_widen_the_interval(tmp_path):
+def test_bursts_of_flow_widen_the_interval():
     calm = Desk(days=10, row_every_s=120, tick_every_s=120)
-    steady, bursty = (fit(tmp_path, *replace(calm, bursts=b).logs()) for b in (0, 0.5))
+    steady, bursty = (fit(*replace(calm, bursts=b).logs()) for b in (0, 0.5))
     assert bursty["flow_decay"]["stderr"] > 2.5 * steady["flow_decay"]["stderr"]
 
 
-def test_rejections_at_the_quiet_time_of_day_are_not_feedback(tmp_path):
+def test_rejections_at_the_quiet_time_of_day_are_not_feedback():
     desk = Desk(days=6)
     quotes, requests, ticks = desk.logs()
     quiet = requests["time"].dt.hour().to_numpy() >= 12
     chance = np.random.default_rng(1).random(len(requests))
     requests = requests.with_columns(accepted=chance > np.where(quiet, 0.4, 0.05))
-    flow_decay = fit(tmp_path, quotes, requests, ticks)["flow_decay"]
+    flow_decay = fit(quotes, requests, ticks)["flow_decay"]
     assert abs(flow_decay["estimate"]) < 4 * flow_decay["stderr"] < 1.5
 
 
 @pytest.mark.parametrize("lost", ["quotes", "requests", "both"])
-def test_an_outage_is_not_exposure(tmp_path, lost):
+def test_an_outage_is_not_exposure(lost):
     desk = Desk(daily_swing=0)
     quotes, requests, ticks = desk.logs()
     running = pl.col("time").dt.day() != 6
     quotes = quotes if lost == "requests" else quotes.filter(running)
     requests = requests if lost == "quotes" else requests.filter(running)
-    report = fit(tmp_path, quotes, requests, ticks)
+    report = fit(quotes, requests, ticks)
     assert report["open_days"] == pytest.approx(2, abs=0.01)
     assert_recovers(report, desk)
 
 
-def test_requests_that_cover_part_of_the_quotes(tmp_path, caplog):
+def test_requests_that_cover_part_of_the_quotes(caplog):
     desk = Desk(days=4, daily_swing=0)
     quotes, requests, ticks = desk.logs()
-    report = fit(tmp_path, quotes, requests.filter(pl.col("time").dt.day().is_in([6, 7])), ticks)
+    report = fit(quotes, requests.filter(pl.col("time").dt.day().is_in([6, 7])), ticks)
     assert_recovers(report, desk)
     assert "left out 48" in caplog.text
 
 
-def test_a_pulled_side_is_not_exposure_and_its_requests_do_not_count(tmp_path, caplog):
+def test_a_pulled_side_is_not_exposure_and_its_requests_do_not_count(caplog):
     desk = Desk()
     quotes, requests, ticks = desk.logs()
     quotes = quotes.with_columns(bid=pl.when(pl.col("time").dt.minute() >= 40).then("bid"))
-    assert_recovers(fit(tmp_path, quotes, requests, ticks), desk)
+    assert_recovers(fit(quotes, requests, ticks), desk)
     assert "on a side that was not quoted" in caplog.text
 
 
-def test_sizes_between_rungs_count_for_the_next_one_up(tmp_path, caplog):
+def test_sizes_between_rungs_count_for_the_next_one_up(caplog):
     quotes, requests, ticks = Desk(days=1).logs()
-    clean = fit(tmp_path, quotes, requests, ticks)
+    clean = fit(quotes, requests, ticks)
     odd = requests.with_columns(pl.col("size") * 0.73)
-    assert fit(tmp_path, quotes, odd, ticks) == clean
-    fit(tmp_path, quotes, pl.concat([odd, odd[:3].with_columns(size=50.0)]), ticks)
+    assert fit(quotes, odd, ticks) == clean
+    fit(quotes, pl.concat([odd, odd[:3].with_columns(size=50.0)]), ticks)
     assert "3 larger than the ladder" in caplog.text
 
 
-def test_one_freak_quote_does_not_bend_the_fit(tmp_path):
+def test_one_freak_quote_does_not_bend_the_fit():
     desk = Desk()
     quotes, requests, ticks = desk.logs()
     freak = quotes[2001].with_columns(
         pl.col("time") - pl.duration(seconds=1), pl.col("bid", "ask") * 1.001
     )
-    report = fit(tmp_path, pl.concat([quotes, freak]), requests, ticks)
+    report = fit(pl.concat([quotes, freak]), requests, ticks)
     assert report["demand"] == "exponential"
     assert_recovers(report, desk)
 
 
-def test_a_demand_of_neither_form_fails_the_goodness_of_fit(tmp_path):
+def test_a_demand_of_neither_form_fails_the_goodness_of_fit():
     quotes, requests, ticks = Desk(days=5).logs()
     mids = quotes.select(quote_time="time", mid="mid")
     offset_bp = (pl.col("price") / pl.col("mid") - 1).abs() * 1e4
     requests = requests.sort("quote_time").join_asof(mids, on="quote_time")
     dented = requests.filter(~offset_bp.is_between(0.25, 0.35) | (pl.col("size") == 5))
-    small, large = fit(tmp_path, quotes, dented, ticks)["ladder"]
+    small, large = fit(quotes, dented, ticks)["ladder"]
     assert small["fit_p_value"] < 0.001 < large["fit_p_value"]

@@ -1,0 +1,174 @@
+"""The fitted law of marks against laws that are known, and against what `Policy` rejects."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.special import ndtr
+
+import lastlook
+from lastlook.sections import Marks
+from lastlook_precompute.calibrate.flow import Flow
+from lastlook_precompute.calibrate.law import fit_law, fit_marks, refit_law
+from lastlook_precompute.calibrate.live_weights import marks_vary, weigh
+from lastlook_precompute.calibrate.moves import Market, Moves, Sample
+from lastlook_precompute.logs import Ticks
+from lastlook_precompute.solver.solve import one_blas_thread
+from tests.models import base_config, base_table
+
+DAY_NS = 86_400 * 10**9
+TICK_BP = 0.1
+FAT = Marks(mean_bp=[0, -0.05, -0.6], sd_bp=[0, 0.2, 0.7], weight=[0.75, 0.19, 0.06])
+
+
+@pytest.fixture(autouse=True)
+def _one_thread():
+    with one_blas_thread():
+        yield
+
+
+class Trailing:
+    """A volatility for each request, in place of one measured on ticks."""
+
+    def __init__(self, volatility_bp):
+        self.at = lambda time_ns: np.broadcast_to(volatility_bp, time_ns.shape)
+
+
+def sample_of(move_bp, days=10, volatility_bp=30.0, offset_bp=0.4, rung=0):
+    ones = np.ones(len(move_bp), int)
+    time_ns = np.arange(len(ones)) * (days * DAY_NS // len(ones))
+    moves = Moves(move_bp, offset_bp * ones, time_ns, 5 * 10**8 * ones, np.arange(len(ones)))
+    normal = np.full(len(ones), move_bp.mean()), np.full(5, 0.07)
+    return Sample(moves, rung * ones, None, *normal, Trailing(volatility_bp), TICK_BP)
+
+
+def draw(random, marks, volatility_bp):
+    chance = random.random((len(volatility_bp), 1))
+    part = (chance > marks.weights_at(volatility_bp).cumsum(axis=1)[:, :-1]).sum(axis=1)
+    return random.normal(np.take(marks.mean_bp, part), np.take(marks.sd_bp, part))
+
+
+def past(marks, move_bp, volatility_bp=30):
+    """The chance of an adverse move past each of these."""
+    standard = (-np.c_[move_bp] - marks.mean_bp) / np.maximum(marks.sd_bp, 1e-9)
+    return ndtr(standard) @ marks.weights_at(volatility_bp)
+
+
+@pytest.mark.parametrize(
+    "truth", [FAT, Marks(mean_bp=[0, 0.3, -1.2], sd_bp=[0, 0.15, 0.2], weight=[0.5, 0.4, 0.1])]
+)
+def test_a_known_mixture_is_recovered(truth):
+    sample = sample_of(draw(np.random.default_rng(0), truth, np.ones(100_000)))
+    law = fit_law(sample, "auto", None)
+    assert (law.doubt, law.marks.volatility_bp, len(law.marks.sd_bp)) == (None, None, 3)
+    assert law.marks.weight[0] == pytest.approx(truth.weight[0], abs=0.005)
+    assert law.marks.mean_bp == pytest.approx(truth.mean_bp, abs=0.04)
+    assert past(law.marks, [0.3, 0.8, 1.4]) == pytest.approx(past(truth, [0.3, 0.8, 1.4]), rel=0.1)
+    assert not marks_vary(replace(sample, rung=np.arange(100_000) % 5))
+
+
+def test_weights_follow_volatility_and_a_thin_row_borrows():
+    rows_bp = 10 * 2.0 ** np.arange(5)
+    jumps = np.outer((rows_bp / 10) ** 1.5, [0.01, 0.002])
+    weight = np.c_[np.ones(5), jumps] / (1 + jumps.sum(axis=1, keepdims=True))
+    truth = Marks(mean_bp=FAT.mean_bp, sd_bp=FAT.sd_bp, weight=weight, volatility_bp=rows_bp)
+    random = np.random.default_rng(1)
+    volatility_bp = np.append(random.uniform(10, 50, 100_000), [150] * 3)
+    sample = sample_of(draw(random, truth, volatility_bp), volatility_bp=volatility_bp)
+    marks = fit_marks(sample).marks
+    assert marks.volatility_bp == tuple(rows_bp)
+    for at_bp, within in [(15, 0.25), (40, 0.15), (150, 0.5)]:
+        assert past(marks, 0.6, at_bp) == pytest.approx(past(truth, 0.6, at_bp), rel=within)
+
+
+def test_the_tail_is_what_the_policy_rejects_in_whole_ticks():
+    """Half a tick of move is a whole tick of slippage or none, as the mid lay between ticks."""
+    random = np.random.default_rng(2)
+    halves = np.rint(draw(random, FAT, np.ones(40_000)) / 3 / (TICK_BP / 2))
+    marks = fit_marks(sample_of(halves * TICK_BP / 2)).marks
+    policy, slippage = lastlook.Policy(base_table()), []
+    for mid, move in zip(random.uniform(1, 1.001, len(halves)), halves * 5e-6, strict=True):
+        price = policy.quote(mid, 0, 0).levels[0].bid.price
+        slippage.append(policy.validate("bid", 1, price, mid + move, 0, 0).slippage_bp)
+    tolerances_bp = (np.arange(5) + 0.5) * TICK_BP
+    rejected = (np.array(slippage) < -tolerances_bp[:, None]).mean(axis=1)
+    assert past(marks, tolerances_bp) == pytest.approx(rejected, rel=0.1)
+
+
+def test_the_interval_is_by_days_and_covers():
+    def tail(seed, spread):
+        random = np.random.default_rng(seed)
+        share = 0.03 * random.lognormal(-(spread**2) / 2, spread, 8).repeat(2000)
+        jumps = random.normal(-1, 0.3, len(share)) * (random.random(len(share)) < share)
+        return fit_marks(sample_of(jumps, days=8)).tail
+
+    steady, *clustered = tail(0, 0), *(tail(seed, 0.5) for seed in range(30))
+    at = np.abs(steady.move_bp - 0.75).argmin()
+    truth = 0.03 * ndtr(0.25 / 0.3)
+    assert sum(each.low[at] < truth < each.high[at] for each in clustered) >= 26
+    widths = [np.log(each.high[at] / each.low[at]) for each in (steady, *clustered)]
+    assert np.median(widths[1:]) > 2.5 * widths[0]
+
+
+@pytest.mark.parametrize(("requests", "days"), [(20_000, 1), (20_000, 2), (1000, 10), (40, 10)])
+def test_short_logs_never_give_a_confident_law(requests, days):
+    sample = sample_of(draw(np.random.default_rng(3), FAT, np.ones(requests)), days)
+    law = fit_law(sample, "fitted", None)
+    assert ("it takes" if law.marks else "log more") in law.doubt
+    assert (law.marks is None) == (requests == 40)
+    if days < 3:
+        assert np.isnan(law.tail.low).all()
+
+
+def test_pouncers_are_taken_at_the_offsets_that_will_be_quoted():
+    """The logs' offsets are mostly tighter than the best, where far more of the flow pounces."""
+    random, ladder = np.random.default_rng(4), base_config().ladder
+
+    def requests(offsets_bp):
+        rung = random.choice(5, 400_000, p=np.divide(ladder.requests_per_day, 3900))
+        offset_bp = offsets_bp(rung)
+        move_bp = -random.exponential(0.25, len(rung)) * (random.random(len(rung)) < 0.15)
+        keen = np.exp(-np.take(ladder.price_sensitivity, rung) * offset_bp)
+        asks = random.random(len(rung)) < np.where(-move_bp > offset_bp + 0.1, 1, keen / 2)
+        return move_bp[asks], offset_bp[asks], rung[asks]
+
+    def solved(marks):
+        keys = base_config(inventory_limit=20, volatility_bp=30, toxicity_bp=0).as_keys()
+        return lastlook.solve(keys | {"marks": marks})
+
+    def predicted_over_true(marks):
+        table = solved(marks)
+        flat = lastlook.Policy(table).quote_many(1.0, 0, table.summary.stationary_score)
+        move_bp, _, rung = requests(flat.bid_offset_bp[0].take)
+        tolerance_bp = flat.bid_tolerance_bp[0, rung]
+        return past(marks, tolerance_bp).mean() / np.mean(-move_bp > tolerance_bp)
+
+    best_bp = 1 / np.array(ladder.price_sensitivity)
+    move_bp, offset_bp, rung = requests(lambda n: best_bp[n] * random.uniform(0, 1.3, len(n)))
+    sample = sample_of(move_bp, offset_bp=offset_bp, rung=rung)
+    plain = fit_law(sample, "auto", None)
+    assert marks_vary(sample)
+    weighted = refit_law(plain, sample, weigh(sample, plain.marks, solved(plain.marks)))
+    assert predicted_over_true(plain.marks) < 0.75
+    assert predicted_over_true(weighted.marks) == pytest.approx(1, abs=0.15)
+
+
+def test_auto_keeps_the_normal_law_on_rounded_prices_of_any_volatility():
+    kept = 0
+    for seed in range(100):
+        random = np.random.default_rng(seed)
+        volatility_bp, wait_s = np.exp(random.uniform(np.log([10, 0.005]), np.log([300, 1])))
+        quote_s = np.sort(random.uniform(0, 86_400, 4000))
+        asked_s = quote_s + wait_s * random.uniform(0.5, 1.5, len(quote_s))
+        time_s = np.unique([quote_s, asked_s])
+        by_hour = volatility_bp * np.where(time_s // 3600 % 12 < 6, 1, 1 + seed % 3)
+        moves_bp = random.normal(0, by_hour * np.sqrt(np.diff(time_s, prepend=0) / 86_400))
+        grid = random.choice([1e-12, 5e-6, 1e-5, 1e-4])
+        ticks = Ticks((time_s * 1e9).astype(int), (np.exp(moves_bp.cumsum() / 1e4) / grid).round())
+        market, ones = Market(ticks, ticks, volatility_bp), np.ones(len(quote_s))
+        flow = Flow(1, (asked_s * 1e9).astype(int), (quote_s * 1e9).astype(int), ones, ones)
+        moves, unseen = market.moves(flow)
+        zeros = np.zeros(len(moves.move_bp), int)
+        law = fit_law(Sample(moves, zeros, unseen, zeros, ones, market.trailing, 0.1), "auto", None)
+        kept += law.marks is None and law.normal_p_value is not None
+    assert kept >= 95
