@@ -153,14 +153,11 @@ def test_an_odd_volatility_points_at_the_reading_and_not_at_its_unit(caplog):
 
 def test_bad_arguments_are_refused_before_anything_is_written(jumpy, tmp_path):
     out = tmp_path / "a.toml"
-    many = jumpy[1].with_columns(tier=(pl.int_range(pl.len()) % 17).cast(pl.String))
     for cause, arguments in {
         "auto, normal, fitted": {"marks": "mixture"},
         "is the config of --out": {"plot": out},
         "it is a folder": {"plot": tmp_path},
-        "at most 16": {"requests": many},
     }.items():
-        logs = dict(zip(["quotes", "requests", "ticks"], jumpy, strict=True))
         with pytest.raises(lastlook.LastlookError, match=cause):
-            lastlook.calibrate(**logs | arguments, out=out)
+            lastlook.calibrate(*jumpy, out=out, **arguments)
         assert not list(tmp_path.iterdir())

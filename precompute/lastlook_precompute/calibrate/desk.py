@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from lastlook.config import Config
-from lastlook.tiers import MAX_TIERS
 from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.estimate import Assumption, Estimate, Interval, Source
 from lastlook_precompute.calibrate.hours import OpenHours, find_open_hours
@@ -105,11 +104,6 @@ def _tier_names(
     quotes: Quotes, requests: Requests, like: Config | None, only_tier: str | None
 ) -> list[str | None]:
     """In the order of the like config, whose first tier is the summary's, and then by name."""
-    if len(requests.tiers) > MAX_TIERS:
-        raise LogError(
-            f"the requests are of {len(requests.tiers):,} tiers, and a config has at most "
-            f"{MAX_TIERS}. Group the clients into fewer, or read one with --tier."
-        )
     known = list(like.tiers) if like and like.tiers else []
     unasked = [
         name for name in dict.fromkeys([*known, *quotes.tiers]) if name not in requests.tiers

@@ -99,7 +99,7 @@ class Market:
         waits_ns = np.diff(self.mids.time_ns)
         self._running = np.append(waits_ns <= longest_wait_ns(waits_ns, MIN_CLOSURE_S), False)
         self._mismatch = _mismatch(quoted, ticks, volatility_bp) if ticks else None
-        self._usual_wait_ns, self._regular, self._resolution_ns = _rhythm(waits_ns)
+        self._usual_wait_ns, self._regular = _rhythm(waits_ns)
 
     def moves(self, flow: Flow) -> tuple[Moves, str | None]:
         """From the last mids at or before each request's two times, and why they may be wrong."""
@@ -112,6 +112,11 @@ class Market:
         wait_ns = flow.time_ns[seen] - quote_time_ns
         moves = Moves(move_bp, flow.offset_bp[seen].astype(float), quote_time_ns, wait_ns, after)
         return moves, self._mismatch or self._doubt(moves, len(flow.sign))
+
+    def too_coarse(self, latency_ms: float) -> str | None:
+        if not self._has_ticks or self.mids.check_latency(latency_ms):
+            return None
+        return "the ticks' times are too coarse for the latency; give them to the millisecond"
 
     def _doubt(self, moves: Moves, requests: int) -> str | None:
         wait_ns, seen = moves.wait_ns, len(moves.wait_ns)
@@ -128,11 +133,6 @@ class Market:
                 return "the quotes' mids are too sparse to show the move; give --ticks"
             if self._regular or self._usual_wait_ns > max(20 * wait_ns.mean(), 5e9):
                 return "the ticks are too sparse to show the move; give every change of the mid"
-        if self._resolution_ns > max(1.01 * wait_ns.mean(), _MS_NS):
-            return (
-                f"the mids' times are rounded to {self._resolution_ns / _MS_NS:g} ms, too coarse "
-                "for the latency; give --ticks with times to the millisecond"
-            )
         return None
 
 
@@ -142,14 +142,13 @@ def _timely(flow: Flow) -> NDArray[np.bool_]:
     return np.asarray(wait_ns <= STALE_LATENCIES * usual_ns)
 
 
-def _rhythm(waits_ns: NDArray[np.int64]) -> tuple[float, bool, int]:
-    """The median wait between mids, whether the clock took them, and the clock's step."""
+def _rhythm(waits_ns: NDArray[np.int64]) -> tuple[float, bool]:
+    """The median wait between mids, and whether they are snapshots taken by the clock."""
     waits_ns = waits_ns[:: len(waits_ns) // 100_000 + 1]
     if not len(waits_ns := waits_ns[waits_ns > 0]):
-        return np.inf, False, 0
+        return np.inf, False
     usual_ns = float(np.median(waits_ns))
-    regular = bool(np.median(np.abs(waits_ns - usual_ns)) < 0.1 * usual_ns)
-    return usual_ns, regular, int(np.gcd.reduce(waits_ns))
+    return usual_ns, bool(np.median(np.abs(waits_ns - usual_ns)) < 0.1 * usual_ns)
 
 
 def _mismatch(quoted: Ticks, ticks: Ticks, volatility_bp: float) -> str | None:

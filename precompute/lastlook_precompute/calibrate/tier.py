@@ -58,7 +58,11 @@ def fit_tier(
     exposure = tabulate_exposure(quotes, flows, hours, scores)
     demand = fit_demand(exposure, sizes, shared.least_spread_bp, assumptions)
     latencies = fit_latencies(flows, assumptions)
-    moves, unseen = zip(*map(shared.market.moves, flows), strict=True)
+    counts = [len(flow.sign) for flow in flows]
+    busiest = int(np.argmax(counts))
+    coarse = shared.market.too_coarse(latencies[busiest].value)
+    moves, doubts = zip(*map(shared.market.moves, flows), strict=True)
+    unseen = [doubt or coarse for doubt in doubts]
     toxicities = [
         fit_toxicity(own, doubt, size, shared.least_spread_bp, assumptions)
         for own, doubt, size in zip(moves, unseen, sizes, strict=True)
@@ -68,7 +72,7 @@ def fit_tier(
     sample = Sample(
         Moves.joined(moves),
         np.repeat(np.arange(len(sizes)), [len(own.move_bp) for own in moves]),
-        unseen[int(np.argmax([len(flow.sign) for flow in flows]))],
+        unseen[busiest],
         np.concatenate(means_bp),
         shared.volatility_bp * np.sqrt(days),
         shared.market.trailing,
@@ -83,7 +87,7 @@ def fit_tier(
         "toxicity_decay": [size.toxicity_decay for size in toxicities],
     }
     return TierFit(
-        counts=[len(flow.sign) for flow in flows],
+        counts=counts,
         ladder={key: estimates for key, estimates in ladder.items() if estimates},
         demand=demand,
         sample=sample,

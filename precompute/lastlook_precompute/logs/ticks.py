@@ -57,8 +57,8 @@ class Ticks:
                 *(name, tick, self.mid[0]),
             )
 
-    def check_latency(self, latency_ms: float) -> None:
-        """Warn if the times are too coarse to show a move within this latency."""
+    def check_latency(self, latency_ms: float) -> bool:
+        """Whether the times can show a move within this latency. Warns if they are too coarse."""
         step_ms = time_step_ns(self.time_ns) / 1e6
         shared = np.count_nonzero(self.time_ns[1:] == self.time_ns[:-1]) / len(self.time_ns)
         if latency_ms > 0 and step_ms > max(latency_ms / (3 if shared > 0.05 else 1), 1):
@@ -69,6 +69,8 @@ class Ticks:
                 "drops, or name a finer column with --columns time=….",
                 *(step, latency_ms, ", and the volatility," if step_ms > 1000 else ""),
             )
+            return False
+        return True
 
 
 def as_ticks(rows: Rows) -> Ticks:
