@@ -30,7 +30,9 @@ def test_on_gaussian_ticks_the_replay_is_the_markov_chain(monkeypatch):
     rate = result.tiers[FAST].reject_rate
     assert rate == pytest.approx(exact.rejections[1] / exact.requests[1], rel=0.1)
     assert result.tiers["slow"].reject_rate == 0 < result.reject_rate < rate
-    gains = (ledger.objective - ledger.revaluation)[:, -1]
+    # Risk is charged at the file's measured volatility, which a few hours give only roughly.
+    refund = 0.005 * ledger.variance * (1 - (100 / result.volatility_bp) ** 2)
+    gains = (ledger.objective - ledger.revaluation + refund)[:, -1]
     assert abs(gains.mean() - exact.objective) < 4 * gains.std() / math.sqrt(runs)
     revaluation = ledger.revaluation[:, -1].mean()
     assert ours.profit.mean == pytest.approx(ours.edge.mean - ours.hedging_cost.mean + revaluation)
