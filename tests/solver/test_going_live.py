@@ -185,4 +185,4 @@ def test_a_senseless_model_is_refused_with_advice(changes, advice):
 def test_an_unconverged_solution_never_becomes_a_table(monkeypatch):
     monkeypatch.setattr(stationary, "_NEWTON_STEPS", 1)
     with pytest.raises(SolveError, match="did not converge"):
-        solve(base_config())
+        solve(base_config(**SMALL))
