@@ -295,7 +295,10 @@ def test_the_master_is_followed_past_dead_and_outdated_sentinels(tmp_path, polic
             while "store moved" not in caplog.text:  # though the old master still answers
                 assert time.monotonic() < deadline
                 await asyncio.sleep(0.02)
+            sentinel.process.send_signal(signal.SIGSTOP)  # which leaves only the outdated one
+            await asyncio.sleep(1)
             await keeper.trade(BOOK, trade(2), policy)
+            sentinel.process.send_signal(signal.SIGCONT)
 
     with Group(tmp_path, 1, 1, password="hunter2", down_after_ms=30_000) as group:
         (old, new), (sentinel,) = group.nodes, group.sentinels
@@ -318,6 +321,7 @@ def test_the_master_is_followed_past_dead_and_outdated_sentinels(tmp_path, polic
             with pytest.raises(StoreError, match=message) as refusal:
                 audit(wrong)
             assert "hunter2" not in str(refusal.value)
+    assert caplog.text.count("store moved") == 1
     assert "hunter2" not in caplog.text
 
 

@@ -83,6 +83,7 @@ class MasterLink:
     def __init__(self, url: RedisUrl) -> None:
         self._url = url
         self._sentinels = [_Sentinel(url, address) for address in url.sentinels]
+        self._epoch = 0
         self._address: Address | None = None
         self._master: Link | None = None
         self._follower: asyncio.Task[None] | None = None
@@ -120,8 +121,14 @@ class MasterLink:
 
     async def _ask(self, timeout_s: float) -> None:
         views = await asyncio.gather(*(sentinel.ask(timeout_s) for sentinel in self._sentinels))
-        _, address = max(filter(None, views), default=(0, self._address), key=lambda view: view[0])
-        if address and address != self._address:
+        if not any(views):
+            return
+        epoch, address = max(filter(None, views), key=lambda view: view[0])
+        # An earlier epoch is an outdated view, unless all share it: then they were set up afresh.
+        if epoch < self._epoch and not all(views):
+            return
+        self._epoch = epoch
+        if address != self._address:
             former, (host, port) = self._master, address
             self._address = address
             self._master = Link(self._url.options | {"host": host, "port": port})
@@ -147,14 +154,15 @@ class _Sentinel:
         # Only the second names the new master from the moment that the epoch moves.
         questions = [("SENTINEL", q, self._service) for q in ("MASTER", "GET-MASTER-ADDR-BY-NAME")]
         try:
-            state, (host, port) = await self.link.run(questions, timeout_s)
-            return int(pairs(state)[b"config-epoch"]), (host.decode(), int(port))
+            state, found = await self.link.run(questions, timeout_s)
         except (RedisError, OSError) as error:
             if isinstance(error, AuthenticationError) and not self._has_logged_in:
                 self.link, self._has_logged_in = Link(self._with_login), True
                 return await self.ask(timeout_s)
             self.fault = f"{self._name}: {str(error).rstrip('. ') or 'no answer'}"
             return None
+        epoch = int(pairs(state)[b"config-epoch"])
+        return (epoch, (found[0].decode(), int(found[1]))) if found else None
 
 
 def link_to(url: RedisUrl) -> Link | MasterLink:
