@@ -31,7 +31,10 @@ for path in sys.argv[1:]:
 
 
 def write_logs(folder):
-    """A ladder each second, a tick at each of those and at each request, and Poisson requests."""
+    """A ladder each second, a tick at each of those and at each request, and Poisson requests.
+
+    The marks take the longest road: they have a fat tail, which follows both volatility and size.
+    """
     import numpy as np
     import polars as pl
 
@@ -47,8 +50,11 @@ def write_logs(folder):
     order = np.argsort(time_us)
 
     tick_us = np.union1d(row_us, time_us)
-    moves = random.normal(0, 100 * np.sqrt(np.diff(tick_us, prepend=0) / 86_400e6))
-    moves[np.searchsorted(tick_us, time_us)] += 0.1 * (2 * side - 1)
+    volatility_bp = 50 * 2 ** np.sin(2 * np.pi * tick_us / 86_400e6)
+    moves = random.normal(0, volatility_bp * np.sqrt(np.diff(tick_us, prepend=0) / 86_400e6))
+    at = np.searchsorted(tick_us, time_us)
+    informed = random.random(len(at)) < volatility_bp[at] / 1000 * (1 + rung / 4)
+    moves[at] += informed * random.exponential(0.6, len(at)) * (2 * side - 1)
     mid = 1.1 * np.exp(moves.cumsum() / 1e4)
     row_mid = mid[np.searchsorted(tick_us, row_us)]
     prices = (row_mid[:, None, None] * (1 + offset_bp * [-1e-4, 1e-4])).round(7)
@@ -102,7 +108,8 @@ def main():
             (run("-c", READ_AND_PARSE, *files.values()), run(*command)) for _ in range(ROUNDS)
         ]
     (base_s, base_bytes, _), (seconds, peak_bytes, output) = map(min, zip(*rounds, strict=True))
-    slope = json.loads(output[0])["ladder"][0]["price_sensitivity"]["value"]
+    fit = json.loads(output[0])
+    slope = fit["ladder"][0]["price_sensitivity"]["value"]
     row(
         f"calibrate {rows / 1e6:.1f} million rows",
         f"{seconds:.1f} s",
@@ -118,6 +125,7 @@ def main():
         "goal: under 2 GB",
     )
     row("  smallest size's price sensitivity", f"{slope:g}", f"truth: {PRICE_SENSITIVITY[0]:g}")
+    row("  law of marks", fit["marks"]["law"], "truth: not normal")
 
 
 if __name__ == "__main__":

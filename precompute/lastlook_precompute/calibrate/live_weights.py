@@ -76,7 +76,8 @@ def weigh(sample: Sample, marks: Marks, table: Table) -> LiveWeights:
 
 def _levels(sample: Sample) -> NDArray[np.intp]:
     """Bins of volatility, two to a doubling."""
-    return np.rint(2 * np.log2(sample.volatility_bp / sample.volatility_bp.min())).astype(np.intp)
+    doublings = np.log2(sample.volatility_bp / sample.volatility_bp.min())
+    return np.asarray(np.rint(2 * doublings), np.intp)
 
 
 def _cells(sample: Sample, level: NDArray[np.intp]) -> NDArray[np.intp]:
