@@ -1,10 +1,28 @@
-"""Compiles the pricing path. Without a C compiler the same file runs as Python, more slowly."""
+"""Compiles each module that has C types in a .pxd beside it.
+
+Without a C compiler the same files run as Python, more slowly. No module takes C types from
+another, so any mix of the two works.
+"""
 
 from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 from setuptools.command.build_py import build_py
+
+DIRECTIVES = {
+    "language_level": 3,
+    # The annotations say float, but a bool must reach the checks as it came, to be refused.
+    "annotation_typing": False,
+    "infer_types": True,
+}
+# For the policy alone: Table checks the shapes, and Policy._locate stays within them.
+UNCHECKED = {
+    "cdivision": True,
+    "boundscheck": False,
+    "wraparound": False,
+    "initializedcheck": False,
+}
 
 
 class BuildWithExamples(build_py):
@@ -18,25 +36,21 @@ class BuildWithExamples(build_py):
             self.copy_file(str(config), str(folder))
 
 
-policy = Extension(
-    "lastlook.policy",
-    ["lastlook/policy.py"],
+def compiled(name, source):
     # A fused multiply-add would change last digits, and an audit replays decisions to the bit.
-    extra_compile_args=["-O3", "-ffp-contract=off"],
+    flags = ["-O3", "-ffp-contract=off", "-g0"]
+    extension = Extension(name, [str(source)], extra_compile_args=flags)
+    directives = DIRECTIVES | (UNCHECKED if name == "lastlook.policy" else {})
+    (extension,) = cythonize([extension], build_dir="build", compiler_directives=directives)
+    extension.optional = True  # cythonize would drop this
+    return extension
+
+
+setup(
+    ext_modules=[
+        compiled(".".join(types.relative_to(root).with_suffix("").parts), types.with_suffix(".py"))
+        for root, package in ((".", "lastlook"), ("service", "lastlook_service"))
+        for types in sorted(Path(root, package).rglob("*.pxd"))
+    ],
+    cmdclass={"build_py": BuildWithExamples},
 )
-(policy,) = cythonize(
-    [policy],
-    build_dir="build",
-    compiler_directives={
-        "language_level": 3,
-        # The annotations say float, but a bool must reach the checks as it came, to be refused.
-        "annotation_typing": False,
-        "infer_types": True,
-        "cdivision": True,
-        "boundscheck": False,  # Table checks the shapes, and Policy._locate stays within them
-        "wraparound": False,
-        "initializedcheck": False,
-    },
-)
-policy.optional = True  # cythonize would drop this
-setup(ext_modules=[policy], cmdclass={"build_py": BuildWithExamples})

@@ -1,7 +1,7 @@
 import pytest
 
 from lastlook_service.counters import CAPACITY_BYTES, Counters
-from lastlook_service.http.timings import BUCKETS_S, observe
+from lastlook_service.http.timings import BUCKETS_S, Timings
 from tests.http.common import QUOTE, TRADE, metric, samples
 from tests.servers import serving
 
@@ -43,10 +43,11 @@ def test_tables_are_reported_under_their_own_names(client, policies):
 
 
 def test_a_bucket_holds_its_upper_bound():
-    timings = [0.0] * (len(BUCKETS_S) + 1)
+    timings = Timings(counters := Counters(), "/", 200)
     for seconds in (1e-6, 5e-6, 6e-6, 7.0):
-        observe(timings, seconds)
-    assert timings == [2, 1, *[0] * (len(BUCKETS_S) - 3), 1, pytest.approx(7.000012)]
+        timings.observe(seconds)
+    (row,) = counters.totals().values()
+    assert row == [2, 1, *[0] * (len(BUCKETS_S) - 3), 1, pytest.approx(7.000012)]
 
 
 def test_counters_sum_over_workers(tmp_path):

@@ -11,7 +11,6 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-import httpx
 import pytest
 
 from lastlook import LastlookError
@@ -19,6 +18,7 @@ from lastlook_service import server as service_server
 from lastlook_service.http.sockets import listen_on_path
 from lastlook_service.tables.registry import Registry
 from tests.http.common import QUOTE, TOKEN, TRADE, metric, small_table
+from tests.http.wire import connect
 from tests.servers import LASTLOOK, Server, environment, serving, wait_for
 
 
@@ -31,11 +31,6 @@ def refusal(*arguments, token=None):
     assert run.stdout == ""
     assert "Traceback" not in run.stderr
     return run.stderr
-
-
-def connect(server):
-    url = httpx.URL(server.url)
-    return socket.create_connection((url.host, url.port), timeout=60)
 
 
 def is_closed(server):

@@ -9,7 +9,7 @@ from starlette.types import Message
 from lastlook_service.http.framing import Head
 from lastlook_service.http.front import OTHER, Front
 from lastlook_service.http.problems import Headers, ProblemError
-from lastlook_service.http.timings import observe, timings
+from lastlook_service.http.timings import Timings
 
 
 async def pass_on(
@@ -41,7 +41,7 @@ async def pass_on(
     async def send(message: Message) -> None:
         nonlocal unsent, is_whole
         if message["type"] == "http.response.start":
-            observe(timings(front.counters, label(), message["status"]), perf_counter() - started)
+            Timings(front.counters, label(), message["status"]).observe(perf_counter() - started)
             unsent = start(message["status"], message["headers"])
         else:
             content = b"" if head.method == "HEAD" else message.get("body", b"")

@@ -25,18 +25,22 @@ from lastlook_service.http.framing import (
 from lastlook_service.http.front import OTHER, Call, Endpoint, Front
 from lastlook_service.http.parsing import parse_leniently
 from lastlook_service.http.problems import Headers, ProblemError
-from lastlook_service.http.timings import observe, timings
+from lastlook_service.http.timings import Timings
 
 TURN_S = 0.001  # how long one client's pipelined requests may keep the others waiting
 
+_CR, _LF = b"\r\n"
 _encode = msgspec.json.Encoder().encode
 
 
-class Connection(asyncio.Protocol):
+class Connection:
+    """An `asyncio.Protocol`, though not by descent, since Cython makes it a C type."""
+
     def __init__(self, front: Front, connections: Connections) -> None:
         self.asked_at = 0.0
         self.pending: asyncio.Future[Any] | None = None  # the answer being worked on
         self._front = front
+        self._known = front.known
         self._connections = connections
         self._unread, self._at = b"", 0  # what came while the connection was held
         self._reader: HeadReader | ChunkReader | LengthReader | None = None
@@ -54,7 +58,8 @@ class Connection(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         self._is_ended = self._is_lost = True
         self._write = lambda data: None  # a closed transport would raise
-        self._drop_request()
+        self._unread, self._reader = b"", None
+        self._connections.clear_deadline(self)
         self.resume_writing()
         if self.pending is None:
             self._connections.remove(self)
@@ -145,57 +150,56 @@ class Connection(asyncio.Protocol):
 
     def _read_part(self, data: bytes, at: int) -> int:
         """Read some of one request, act on what is whole, and return how far that was."""
-        reader = self._reader
-        text = None
+        reader, text = self._reader, None
         if reader is None:
-            if data[at] in b"\r\n":  # some clients end a body with a new line
+            if data[at] == _CR or data[at] == _LF:  # some clients end a body with a new line
                 return at + 1
             end = data.find(BLANK_LINE, at) + 4
             text = data[at:end] if end > 3 else None
-            if text and (call := self._front.known.get(text)):
-                if end + call.head.body_bytes > len(data):
-                    self._begin(call)
-                    return end
-                at, end = end, end + call.head.body_bytes
-                self._answer(call, data[at:end])
-                return end
-            reader = self._reader = HeadReader()
-            self._connections.set_deadline(self)
+            if (call := self._known.get(text)) is not None:
+                return self._begin(call, data, end)
+            reader = HeadReader()
         at = reader.read(data, at)
         if not reader.is_whole:
+            self._await_rest(reader)
             return at
         call = self._call
         self._drop_request()
         if isinstance(reader, HeadReader):
-            self._begin(self._front.admit(reader.head, text))
-        elif call and not call.refusal:
+            return self._begin(self._front.admit(reader.head, text), data, at)
+        if call is not None and call.refusal is None:
             self._answer(call, bytes(reader.body))
         elif self._is_last:
             self._end()
         return at
 
-    def _begin(self, call: Call) -> None:
-        """Answer what the head alone settles, and make ready for the body."""
-        head = call.head
-        if call.refusal:
+    def _begin(self, call: Call, data: bytes, at: int) -> int:
+        """Answer if the head settles it or the body is here. Or else make ready for the body."""
+        body_bytes = call.head.body_bytes
+        if call.refusal is not None:
             # Only a body that is sure to come, and soon to end, is worth reading past.
-            self._is_last |= head.awaits_continue or not 0 <= head.body_bytes <= MAX_BODY_BYTES
+            self._is_last |= call.head.awaits_continue or not 0 <= body_bytes <= MAX_BODY_BYTES
             self._refuse(call, call.refusal, perf_counter())
-        elif not head.body_bytes:
-            self._answer(call, b"")
-        elif head.awaits_continue:
+        elif 0 <= body_bytes <= len(data) - at:
+            self._answer(call, data[at : at + body_bytes])
+            return at + body_bytes
+        elif call.head.awaits_continue:
             self._write(b"HTTP/1.1 100 Continue\r\n\r\n")
-        if head.body_bytes and not self._is_ended:
-            is_chunked, is_kept = head.body_bytes == CHUNKED, call.refusal is None
-            self._reader = ChunkReader() if is_chunked else LengthReader(head.body_bytes, is_kept)
-            self._call = call
+        if body_bytes and not self._is_ended:
+            self._call, is_kept = call, call.refusal is None
+            is_chunked = body_bytes == CHUNKED
+            self._await_rest(ChunkReader() if is_chunked else LengthReader(body_bytes, is_kept))
+        return at
+
+    def _await_rest(self, reader: HeadReader | ChunkReader | LengthReader) -> None:
+        if self._reader is None:
+            self._reader = reader
             self._connections.set_deadline(self)
 
     def _drop_request(self) -> None:
         if self._reader is not None:
-            self._reader.release()
-        self._reader = self._call = None
-        self._connections.clear_deadline(self)
+            self._reader = self._call = None
+            self._connections.clear_deadline(self)
 
     def _answer(self, call: Call, body: bytes) -> None:
         self.asked_at = perf_counter()
@@ -243,13 +247,13 @@ class Connection(asyncio.Protocol):
             self._write(self._connections.json_answer % (len(content), content))
         else:
             self._send(call, 200, [(b"content-type", b"application/json")], content)
-        observe(endpoint.timings, seconds)  # last, while the answer is on its way
+        endpoint.observe(seconds)  # last, while the answer is on its way
 
     def _refuse(self, call: Call | None, error: BaseException, started: float) -> None:
         label = call.endpoint.label if call and call.endpoint else OTHER
         refusal = ProblemError.of_any(error, label)
         status = refusal.problem.status
-        observe(timings(self._front.counters, label, status), perf_counter() - started)
+        Timings(self._front.counters, label, status).observe(perf_counter() - started)
         self._send(call, status, refusal.raw_headers(), _encode(refusal.problem))
 
     def _break_off(self, error: BaseException) -> None:
@@ -267,7 +271,7 @@ class Connection(asyncio.Protocol):
             self._end()
 
     def _head(self, call: Call | None, status: int, headers: Headers) -> bytes:
-        has_length = any(name == b"content-length" for name, _ in headers)
+        has_length = b"content-length" in dict(headers)
         self._is_last |= not (call and call.head.keeps_alive and has_length)
         closing = [(b"connection", b"close")] if self._is_last else []
         return self._connections.answer_head(status, [*headers, *closing])

@@ -108,8 +108,7 @@ class Connections:
         share = self._capacity // 16 + 1
         settled = list(self._open)[:-share]  # the newest have had no time to speak
         silent = sorted((c for c in settled if c.pending is None), key=lambda c: c.asked_at)
-        unused = sum(not connection.asked_at for connection in silent[:share])
-        closing = silent[: unused or share]
+        closing = silent[:share]
         for connection in closing:
             self.remove(connection)
             connection.abort()

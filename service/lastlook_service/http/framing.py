@@ -5,6 +5,7 @@ connection can stop between any two requests, and httptools never meets the body
 header, which it would skip.
 """
 
+from typing import Any
 from urllib.parse import unquote
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser, parse_url
@@ -28,7 +29,7 @@ class Head(Struct, gc=False):
     path: str
     query: bytes
     headers: dict[bytes, bytes]  # by name in lower case; of a repeated one, the last
-    body_bytes: int  # or CHUNKED
+    body_bytes: int  # CHUNKED if not stated, and at most one over the limit
     keeps_alive: bool
     awaits_continue: bool
 
@@ -46,7 +47,7 @@ class _BlankLineReader:
 
     def __init__(self) -> None:
         self.is_whole = False
-        self._parser = HttpRequestParser(self)
+        self._parser: Any = HttpRequestParser(self)
         self._tail = b""
         self._fed_bytes = 0
 
@@ -60,24 +61,25 @@ class _BlankLineReader:
         piece = data[at : min(end, at + room)]
         self._tail = (self._tail + piece[-3:])[-3:]
         self._fed_bytes += end - at
+        parser = self._parser
         try:
-            self._parser.feed_data(piece)
+            parser.feed_data(piece)
         except HttpParserUpgrade:
             pass  # an offer, which a server may ignore
         except HttpParserError as error:
             raise malformed(error) from None
         return end
 
-    def release(self) -> None:
-        """The parser refers back to its reader, and would wait for the garbage collector."""
-        del self._parser
+    def _finish(self) -> None:
+        self.is_whole = True
+        self._parser = None  # it refers back to us, and both would wait for the garbage collector
 
 
 class HeadReader(_BlankLineReader):
     head: Head  # once it is whole
 
     def __init__(self) -> None:
-        super().__init__()
+        _BlankLineReader.__init__(self)
         self._url = b""
         self._headers: dict[bytes, bytes] = {}
 
@@ -96,9 +98,10 @@ class HeadReader(_BlankLineReader):
         self._headers[name.lower()] = value
 
     def on_headers_complete(self) -> None:
-        self.is_whole = True
+        self._method = self._parser.get_method()
         self._version = self._parser.get_http_version()
         self._keeps_alive = self._parser.should_keep_alive()
+        self._finish()
 
     def _head(self) -> Head:
         headers, is_current = self._headers, self._version == "1.1"
@@ -109,14 +112,16 @@ class HeadReader(_BlankLineReader):
         except HttpParserError:
             raise malformed("its target is not a path") from None
         if (coding := headers.get(b"transfer-encoding")) is None:
-            body_bytes = int(headers.get(b"content-length", b"").strip().lstrip(b"0") or 0)
+            digits = headers.get(b"content-length", b"").lstrip(b"0").strip()
+            body_bytes = min(int(digits or 0), MAX_BODY_BYTES + 1)
         elif coding.strip().lower() == b"chunked" and b"content-length" not in headers:
             body_bytes = CHUNKED
         else:
             raise malformed("Transfer-Encoding can only be chunked, with no Content-Length")
+        path = (url.path or b"/").decode(errors="replace")
         return Head(
-            self._parser.get_method().decode(),
-            unquote((url.path or b"/").decode(errors="replace")),
+            self._method.decode(),
+            unquote(path) if "%" in path else path,
             url.query or b"",
             headers,
             body_bytes,
@@ -127,7 +132,7 @@ class HeadReader(_BlankLineReader):
 
 class ChunkReader(_BlankLineReader):
     def __init__(self) -> None:
-        super().__init__()
+        _BlankLineReader.__init__(self)
         self.body = bytearray()
         self._parser.feed_data(_CHUNKED_HEAD)
 
@@ -142,7 +147,7 @@ class ChunkReader(_BlankLineReader):
         self.body += chunk
 
     def on_message_complete(self) -> None:
-        self.is_whole = True
+        self._finish()
 
 
 class LengthReader:
@@ -161,6 +166,3 @@ class LengthReader:
         self._missing_bytes -= end - at
         self.is_whole = not self._missing_bytes
         return end
-
-    def release(self) -> None:
-        pass

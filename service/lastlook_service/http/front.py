@@ -18,10 +18,10 @@ from lastlook_service.counters import Counters
 from lastlook_service.http.auth import GUARDED_PREFIXES, Access
 from lastlook_service.http.framing import MAX_BODY_BYTES, Head, too_large
 from lastlook_service.http.problems import ProblemError
-from lastlook_service.http.timings import timings
+from lastlook_service.http.timings import Timings
 
 OTHER = "other"  # the label of a request that has no route
-MAX_KNOWN_HEAD_BYTES = 2048
+_MAX_KNOWN_HEAD_BYTES = 2048
 _MAX_KNOWN_HEADS = 1024
 
 
@@ -57,19 +57,18 @@ class Endpoint:
         if iscoroutinefunction(route.handler):
             self.handler = lambda *arguments: asyncio.create_task(route.handler(*arguments))
             self.finish = lambda task, *_: task.result()
-        self.timings = timings(counters, self.label, 200)
+        self.observe = Timings(counters, self.label, 200).observe
         for status in (500, 503):  # a series that starts above zero hides its first rise
-            timings(counters, self.label, status)
+            Timings(counters, self.label, status)
 
 
-class Call:
+class Call(msgspec.Struct, gc=False):
     """A head, and what it earns. Without an endpoint or a refusal, it is FastAPI's."""
 
-    def __init__(self, head: Head, endpoint: Endpoint | None, parameters: tuple[str, ...]) -> None:
-        self.head = head
-        self.endpoint = endpoint
-        self.parameters = parameters
-        self.refusal: ProblemError | None = None
+    head: Head
+    endpoint: Endpoint | None = None
+    parameters: tuple[str, ...] = ()
+    refusal: ProblemError | None = None
 
 
 class Front:
@@ -84,7 +83,7 @@ class Front:
     ) -> None:
         self.cold = cold
         self.counters = counters
-        self.known: dict[bytes, Call] = {}
+        self.known: dict[bytes | None, Call] = {}
         self._access = access
         self._endpoints = [Endpoint(route, counters) for route in routes]
         self._by_path = {each.label: each for each in self._endpoints if not each.pattern.groups}
@@ -106,21 +105,20 @@ class Front:
         except ProblemError as error:
             call.refusal = error.with_traceback(None)
             return call
-        is_plain = call.endpoint and head.body_bytes > 0 and not head.awaits_continue
-        if is_plain and text and len(text) <= MAX_KNOWN_HEAD_BYTES:
+        if call.endpoint and text and len(text) <= _MAX_KNOWN_HEAD_BYTES:
             if len(self.known) == _MAX_KNOWN_HEADS:
                 self.known.clear()
-            head.headers = {}  # they have been judged, and take ten times the room of the text
+            head.headers.clear()  # they have been judged, and take ten times the room of the text
             self.known[text] = call
         return call
 
     def _route(self, head: Head) -> Call:
         if endpoint := self._by_path.get(head.path):
-            return Call(head, endpoint, ())
+            return Call(head, endpoint)
         for endpoint in self._endpoints:
             if match := endpoint.pattern.fullmatch(head.path):
                 return Call(head, endpoint, match.groups())
-        return Call(head, None, ())
+        return Call(head)
 
 
 def _require_json_post(head: Head) -> None:

@@ -8,11 +8,12 @@ _BUCKETS_US = (5, 10, 25, 50, 100, 250, 500, 1000, 2500, 10_000, 100_000, 1_000_
 BUCKETS_S = (*(bound / 1e6 for bound in _BUCKETS_US), float("inf"))
 
 
-def timings(counters: Counters, route: str, status: int) -> "memoryview[float]":
-    """The row for `observe`: a count for each bucket, then the sum of seconds."""
-    return counters.row(("request", route, str(status)), len(BUCKETS_S) + 1)
+class Timings:
+    """One route's row for one status: a count for each bucket, then the sum of seconds."""
 
+    def __init__(self, counters: Counters, route: str, status: int) -> None:
+        self._row = counters.row(("request", route, str(status)), len(BUCKETS_S) + 1)
 
-def observe(row: "memoryview[float]", seconds: float) -> None:
-    row[bisect_left(BUCKETS_S, seconds)] += 1.0
-    row[-1] += seconds
+    def observe(self, seconds: float) -> None:
+        self._row[bisect_left(BUCKETS_S, seconds)] += 1.0
+        self._row[-1] += seconds

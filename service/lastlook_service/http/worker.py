@@ -8,6 +8,7 @@ import sys
 from collections.abc import Iterable
 from contextlib import AbstractAsyncContextManager
 from functools import partial
+from typing import Any
 
 import uvloop
 
@@ -42,7 +43,7 @@ async def _run(
     connections = Connections(raise_file_limit())
     async with app as front:
         gc.freeze()  # a full collection of everything imported would pause requests for tens of ms
-        connect = partial(Connection, front, connections)
+        connect: Any = partial(Connection, front, connections)
         server = await loop.create_server(connect, sock=listener, backlog=BACKLOG)
         clock = asyncio.create_task(_keep_time(connections))
         await stopping.wait()
