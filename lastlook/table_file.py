@@ -1,6 +1,7 @@
 """The archive that holds a table: named NumPy arrays in a zip, with a checksum."""
 
 import hashlib
+import math
 import re
 import zipfile
 from typing import Any, BinaryIO
@@ -52,10 +53,6 @@ def read(file: BinaryIO) -> tuple[Arrays, str]:
     with zipfile.ZipFile(file) as archive:
         members = {each.filename.removesuffix(".npy"): each for each in archive.infolist()}
 
-        def unpack(name: str) -> Any:
-            with archive.open(members[name]) as member:
-                return np.lib.format.read_array(member)
-
         unpacked_bytes = sum(member.file_size for member in members.values())
         if unpacked_bytes > MAX_TABLE_BYTES:
             raise TableError("is over the limit of 1 GB. Solve it on a smaller grid.")
@@ -63,7 +60,7 @@ def read(file: BinaryIO) -> tuple[Arrays, str]:
             raise TableError(DAMAGED)
         if any(member.compress_type > zipfile.ZIP_DEFLATED for member in members.values()):
             raise TableError(DAMAGED)  # zipfile sets no bound on what the other methods unpack
-        if (found := int(unpack("format_version"))) > FORMAT_VERSION:
+        if (found := int(_unpack(archive, members["format_version"]))) > FORMAT_VERSION:
             raise TableError(
                 f"has table format {found}, newer than the format {FORMAT_VERSION} that this "
                 "release reads. Upgrade lastlook, or solve the model again with this release."
@@ -74,7 +71,19 @@ def read(file: BinaryIO) -> tuple[Arrays, str]:
             raise TableError(
                 "is compressed far more than a table can be. Use the file as `solve` wrote it."
             )
-        arrays = {name: unpack(name) for name in members}
+        arrays = {name: _unpack(archive, member) for name, member in members.items()}
     if str(arrays.pop("checksum")) != (digest := checksum(arrays)):
         raise TableError("was altered: its checksum does not match. Copy or solve it again.")
     return arrays, digest
+
+
+def _unpack(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Any:
+    """NumPy believes an array's header, so that is first held to the size that was checked."""
+    with archive.open(member) as file:
+        if np.lib.format.read_magic(file) != (1, 0):  # a later header may claim to be 4 GB long
+            raise TableError(DAMAGED)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+        if not 0 < math.prod(shape) * dtype.itemsize == member.file_size - file.tell():
+            raise TableError(DAMAGED)
+        file.seek(0)
+        return np.lib.format.read_array(file)

@@ -1,13 +1,13 @@
 """Requests, tables and checks that the HTTP tests share."""
 
 from dataclasses import replace
+from functools import cache
 
 import msgspec
 from prometheus_client.parser import text_string_to_metric_families
 
-from lastlook.config import Config
-from lastlook.table import Cells
-from tests.models import base_table
+from lastlook import solve
+from tests.models import base_config, base_table
 
 TOKEN = "s3cret-0123456789"
 JSON = {"Content-Type": "application/json"}
@@ -23,21 +23,13 @@ def small_table(name="EURUSD", **changes):
     return replace(table, config=table.config.replace(name=name))
 
 
+@cache
 def desk_table():
     """Two tiers that hedge."""
-    parts = {FIRM_TIER: small_table(protocol="firm"), ODD_TIER: small_table(max_quote_age_ms=2000)}
-    first, second = parts.values()
-    own = {FIRM_TIER: {"protocol": "firm"}, ODD_TIER: {"max_quote_age_ms": 2000}}
+    tiers = {FIRM_TIER: {"protocol": "firm"}, ODD_TIER: {"max_quote_age_ms": 2000}}
     hedging = {"cost_bp": 0.1, "temporary_impact_bp": 0.0144}
-    keys = small_table("DESK").config.as_keys() | {"tiers": own, "hedging": hedging}
-    tiers = {name: part.summary for name, part in parts.items()}
-    return replace(
-        first,
-        config=Config.model_validate(keys),
-        summaries=(msgspec.structs.replace(first.summary, tiers=tiers),),
-        hedge_millions_per_minute=-first.inventory[:, None] / 7,
-        later_tiers=(Cells(second.score, second.offset_bp, second.tolerance_bp),),
-    )
+    keys = base_config(name="DESK", inventory_limit=30).as_keys()
+    return solve(keys | {"tiers": tiers, "hedging": hedging})
 
 
 def as_json(result):

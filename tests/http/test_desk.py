@@ -7,6 +7,7 @@ import shlex
 
 import pytest
 
+from lastlook import Policy, solve
 from lastlook.export import write_table
 from lastlook_service.welcome import welcome
 from tests.http.common import (
@@ -95,8 +96,14 @@ def test_the_welcomes_requests_work_on_a_desk(client, policies):
     assert hedge["millions_per_minute"] < 0
 
 
-def test_the_export_holds_what_is_served(policies):
+@pytest.mark.parametrize("is_even", [True, False])
+def test_the_export_holds_what_is_served(policies, is_even):
     policy = policies["DESK"]
+    if not is_even:
+        keys = policy.table.config.as_keys()
+        keys["ladder"]["sizes"] = [1.001, 2, 5, 10, 20]
+        policy = Policy(solve(keys))
+    assert policy.table.is_even == is_even
     write_table(policy.table, text := io.StringIO(newline=""))
     rows = list(csv.DictReader(io.StringIO(text.getvalue(), newline="")))
     assert len(rows) == sum(tier.offset_bp.size for tier in policy.table.tiers.values())

@@ -1,12 +1,15 @@
+import errno
 import os
 import shutil
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
 from lastlook import Policy
-from lastlook_service.tables.folder import RETRY_S, TableFile, scan
+from lastlook_service.tables.folder import scan
 from tests.http.common import (
     HIT,
     QUOTE,
@@ -142,10 +145,23 @@ def test_a_scan_reads_only_what_changed_and_skips_what_is_no_table(folder):
     assert scan(folder, files)["EURUSD.npz"] is files["EURUSD.npz"]
 
 
-def test_a_passing_fault_is_retried(folder):
-    read = scan(folder, {})["EURUSD.npz"]
-    failed = TableFile(None, "Too many open files", read.signature, read.read_at - RETRY_S - 1)
-    assert scan(folder, {"EURUSD.npz": failed})["EURUSD.npz"].error is None
+def test_only_a_fault_that_may_pass_is_retried(folder, monkeypatch):
+    def too_many_files(*_):
+        raise OSError(errno.EMFILE, "Too many open files")
+
+    (folder / "bad.npz").write_bytes(small_table().to_bytes()[:-100])
+    monkeypatch.setattr("lastlook_service.tables.folder.RETRY_S", 0)
+    monkeypatch.setattr(time, "time_ns", lambda: (folder / "bad.npz").stat().st_ctime_ns)
+    with monkeypatch.context() as broken:
+        broken.setattr(Path, "open", too_many_files)
+        first = scan(folder, {})
+    assert first["EURUSD.npz"].error.startswith("Too many open files")
+    second = scan(folder, first)  # so soon after its last write that another might not show
+    assert (second["EURUSD.npz"].error, second["bad.npz"].error[:12]) == (None, "is truncated")
+    monkeypatch.setattr(time, "time_ns", lambda: (folder / "bad.npz").stat().st_ctime_ns + 10**10)
+    third = scan(folder, second)
+    assert third["bad.npz"] is not second["bad.npz"]
+    assert scan(folder, third)["bad.npz"] is third["bad.npz"]
 
 
 def test_a_file_that_is_briefly_missing_keeps_serving(folder):

@@ -23,6 +23,10 @@ cdef class HeadReader(_BlankLineReader):
     cdef _head(self)
 
 
+cdef class ChunkReader(_BlankLineReader):
+    cdef readonly bytearray body
+
+
 cdef class LengthReader:
     cdef readonly bint is_whole
     cdef readonly bytearray body

@@ -4,16 +4,18 @@ Polling `stat` follows symbolic links and works on network and container mounts,
 notifications are lost; a Kubernetes-style swap is just a file with a new inode.
 """
 
+import errno
 import os
 import stat
 import time
 from dataclasses import dataclass, replace
+from math import inf
 from pathlib import Path
 
 from lastlook.errors import TableError
 from lastlook.policy import Policy
 
-RETRY_S = 5.0  # a fault may pass though the file is unchanged: too many open files, say
+RETRY_S = 5.0  # for a fault that may pass though the file is unchanged
 REMOVAL_GRACE_S = 0.5  # bridges the gap in `rm` followed by `cp`
 
 
@@ -32,7 +34,7 @@ class TableFile:
     table: LoadedTable | None = None
     error: str | None = None
     signature: tuple[int, ...] = ()
-    read_at: float = 0.0
+    retry_at: float = inf
     missing_since: float | None = None
 
 
@@ -61,15 +63,27 @@ def _refresh(entry: os.DirEntry[str], name: str, known: TableFile, now: float) -
         return TableFile(known.table, "is not a regular file. Move it out of the folder.")
     # Taken before the read, so that a write during the read shows at the next scan.
     signature = (status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-    is_due = known.error is not None and now - known.read_at > RETRY_S
-    if signature == known.signature and not is_due and known.missing_since is None:
+    if signature == known.signature and now < known.retry_at and known.missing_since is None:
         return known
+    may_hide_a_write = _is_within_one_tick(status.st_ctime_ns)
     try:
         policy = Policy.load(entry.path)
     except TableError as error:
         fault = str(error).removeprefix(f"{entry.path}: ")
-        return TableFile(known.table, fault, signature, now)
+        may_pass = may_hide_a_write or _is_the_systems(error.__context__)
+        return TableFile(known.table, fault, signature, now + RETRY_S if may_pass else inf)
     table = LoadedTable(policy, name, status.st_mtime, time.time())
     if known.table is not None and known.table.policy.version == policy.version:
         table = replace(known.table, written_at=status.st_mtime)
-    return TableFile(table, None, signature, now)
+    return TableFile(table, None, signature)
+
+
+def _is_within_one_tick(changed_ns: int) -> bool:
+    """Whether a further write could leave the file's times as they are. Some keep whole seconds."""
+    tick_ns = 10**7 if changed_ns % 10**9 else 2 * 10**9
+    return abs(time.time_ns() - changed_ns) < tick_ns
+
+
+def _is_the_systems(cause: BaseException | None) -> bool:
+    """Too many open files, say. EINVAL is the file's own: a damaged offset leads to a bad seek."""
+    return cause.errno != errno.EINVAL if isinstance(cause, OSError) else type(cause) is MemoryError
