@@ -203,7 +203,9 @@ def test_silent_connections_cost_one_timeout_and_no_second_fill(
     assert asyncio.run(run()).sequence == len(journal(redis.url)) == 2
 
 
-def test_a_cluster_node_is_refused_by_name_unless_it_has_every_slot(tmp_path, policy):
+def test_a_cluster_node_is_refused_by_name_unless_it_has_every_slot(redis, tmp_path, policy):
+    if not redis.client.config_get("cluster-port"):
+        pytest.skip("before Redis 7, a cluster's own port cannot be chosen")
     options = ("--cluster-enabled", "yes", "--cluster-port", str(free_port()))
     with RedisServer(tmp_path, *options, "--cluster-require-full-coverage", "no") as node:
         node.client.execute_command("CLUSTER", "ADDSLOTS", *range(8192))

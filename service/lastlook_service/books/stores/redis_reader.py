@@ -115,7 +115,7 @@ def decode_head(stored: bytes | None) -> Head:
 
 def _explained(label: str, error: Exception) -> StoreError:
     code, cause = getattr(error, "status_code", None), str(error).rstrip(". ")
-    if cause.startswith(("DAMAGED", "WRONGTYPE")):
+    if cause.startswith("DAMAGED") or "WRONGTYPE" in cause:
         return damaged(label, cause.removeprefix("DAMAGED "))
     if is_from_a_replica(error):
         return StoreError(
