@@ -1,9 +1,11 @@
 """Signs of life, on stderr, for commands that may take a while."""
 
+import logging
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 
 from rich.console import Console
 from rich.progress import Progress
@@ -33,8 +35,35 @@ def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
 
 
 @contextmanager
-def working(activity: str) -> Iterator[None]:
-    """Spin, in a terminal, through work of unknown length."""
-    console = Console(stderr=True)
-    with console.status(Text(activity)) if console.is_interactive else nullcontext():
-        yield
+def working(activity: str, in_logs: bool = False) -> Iterator[None]:
+    """Through work of unknown length, show its latest step by a spinner, and `in_logs` by lines.
+
+    The work tells its steps to the logger `lastlook.progress`, at the level INFO.
+    """
+    console, started, done = Console(stderr=True), time.monotonic(), threading.Event()
+    latest = Text(activity)
+
+    def note(step: logging.LogRecord) -> bool:
+        latest.plain = f"{activity}: {step.getMessage()}"
+        return False  # it goes no further
+
+    def print_lines() -> None:
+        while not done.wait(_SECONDS_BETWEEN_LINES):
+            print(f"{latest} ({time.monotonic() - started:.0f} s)", file=sys.stderr, flush=True)
+
+    steps = logging.getLogger("lastlook.progress")
+    level = steps.level
+    steps.setLevel(logging.INFO)
+    steps.addFilter(note)
+    try:
+        if console.is_interactive:
+            with console.status(latest):
+                yield
+        else:
+            if in_logs:
+                threading.Thread(target=print_lines, daemon=True).start()
+            yield
+    finally:
+        done.set()
+        steps.removeFilter(note)
+        steps.setLevel(level)

@@ -8,7 +8,8 @@ from lastlook.config_file import EXAMPLES, load_config
 
 def base_config(**changes):
     """Symmetric, one second of latency, flow decay 0.1, limit 100; any key may be changed."""
-    return load_config(EXAMPLES / "EURUSD.toml").replace(**{"latency_ms": 1000, **changes})
+    paper = {"latency_ms": 1000, "max_priced_score": None}
+    return load_config(EXAMPLES / "EURUSD.toml").replace(**paper | changes)
 
 
 @cache

@@ -11,7 +11,7 @@ from lastlook.errors import ConfigError
 
 if TYPE_CHECKING:
     from lastlook.config import Config
-    from lastlook.table import Table
+    from lastlook.table import Summary, Table
 
 
 @click.command("solve")
@@ -36,7 +36,7 @@ def command(
     from lastlook_precompute.solver.solve import solve
 
     for config in models:
-        with working(f"Solving {config.name}"):
+        with working(f"Solving {config.name}", in_logs=True):
             started = time.perf_counter()
             table = solve(config, method)
             seconds = time.perf_counter() - started
@@ -44,7 +44,7 @@ def command(
         table.save(path)
         if as_json:
             about = {"name": config.name, "method": method, "version": table.version}
-            summary = msgspec.structs.asdict(table.summary)
+            summary = msgspec.to_builtins(table.summary)
             click.echo(json.dumps({**about, **summary, "solve_seconds": seconds}))
         else:
             click.echo(_describe(table, path, seconds))
@@ -76,30 +76,60 @@ def _load_all(paths: tuple[Path, ...], method: str) -> list["Config"]:
 def _describe(table: "Table", path: Path, seconds: float) -> str:
     config, summary = table.config, table.summary
     period = f"over {config.horizon_days:g} days" if config.horizon_days else "a day"
+    rows = [] if table.tiers else _tier_rows(table)
+    for name, tier in table.tiers.items():
+        rows += [("tier", f"{name}: {tier.config.protocol}")]
+        rows += [(f"  {label}", text) for label, text in _tier_rows(tier)]
+    if table.tiers:
+        rows += [("all tiers", f"rejects {summary.reject_rate:.2%}; {_flow(summary)}")]
+    if summary.typical_inventory and summary.inventory_half_life_s:
+        position = f"typically {summary.typical_inventory:.3g} M, long or short"
+        halving = f"half is gone in {_duration(summary.inventory_half_life_s)}"
+        rows += [("position", f"{position}; {halving}")]
+    if summary.hedge_band is not None:
+        share = f"{summary.hedged_share or 0:.1%} of the clients' volume"
+        rows += [("hedging", f"beyond {summary.hedge_band:g} M; {share}")]
+    rows += [("value", f"{summary.value:.2f} bp·M {period}")]
+    if (guarded := sum(tier.summary.guard_cost or 0 for tier in table.by_tier.values())) >= 0.005:
+        rows += [("spread guard", f"with any max_priced_score, costs {guarded:.2f} bp·M of that")]
+    if summary.cap_cost:
+        rows += [("cost of the cap", f"{summary.cap_cost:.2f} bp·M {period}")]
+    if config.volatility_range_bp:
+        low, high = config.volatility_range_bp
+        nodes = f"{len(table.summaries)} nodes from {low:g} to {high:g} bp"
+        rows += [("volatility", f"{nodes}; the figures above are at {config.volatility_bp:g}")]
+    rows += [("table", f"{path}, version {table.version}")]
+    kind = f"{len(table.tiers)} tiers" if len(table.tiers) > 1 else config.protocol
+    title = f"{config.name}: {kind}, {table.method} method, solved in {seconds:.2f} s"
+    return "\n".join((title, *(f"  {label:<17} {text}" for label, text in rows)))
+
+
+def _tier_rows(table: "Table") -> list[tuple[str, str]]:
+    config, summary = table.config, table.summary
     tolerance = "none" if summary.tolerance_bp is None else f"{summary.tolerance_bp:.4f} bp"
     rows = {
         f"size {config.ladder.sizes[0]:g}, flat": f"spread {summary.spread_bp:.4f} bp, "
         f"tolerance {tolerance}, rejects {summary.reject_probability:.2%}",
         "long run": f"rejects {summary.reject_rate:.2%} of all requests, "
         f"stationary score {summary.stationary_score:.4f}",
-        "value": f"{summary.value:.2f} bp·M {period}",
     }
-    if summary.guard_cost and summary.guard_cost >= 0.005:
-        rows["spread guard"] = f"costs {summary.guard_cost:.2f} bp·M of that value"
+    if summary.volume_per_day:
+        rows["flow"] = _flow(summary)
     if summary.shadow_price:
-        rows["reject-rate cap"] = (
-            f"shadow price {summary.shadow_price:.4f} bp·M a rejection, "
-            f"costs {summary.cap_cost:.2f} bp·M {period}"
-        )
+        rows["reject-rate cap"] = f"shadow price {summary.shadow_price:.4f} bp·M a rejection"
     elif config.max_reject_rate:
         rows["reject-rate cap"] = "does not bind"
-    if config.volatility_range_bp:
-        low, high = config.volatility_range_bp
-        rows["volatility"] = (
-            f"{len(table.summaries)} nodes from {low:g} to {high:g} bp; "
-            f"the figures above are at {config.volatility_bp:g}"
-        )
-    rows["table"] = f"{path}, version {table.version}"
-    lines = (f"  {label:<17} {text}" for label, text in rows.items())
-    title = f"{config.name}: {config.protocol}, {table.method} method, solved in {seconds:.2f} s"
-    return "\n".join((title, *lines))
+    return list(rows.items())
+
+
+def _flow(summary: "Summary") -> str:
+    volume = summary.volume_per_day or 0
+    millions = f"{volume:,.0f}" if volume >= 100 else f"{volume:.3g}"
+    return f"{summary.requests_per_day or 0:,.0f} requests and {millions} M filled a day"
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.1f} {unit}"
+    return f"{seconds:.3g} s"
