@@ -80,4 +80,8 @@ def figures() -> Iterator[tuple[str, Plate]]:
 
 
 def _example() -> Study:
-    return Study(load_config(EXAMPLES / "EURUSD.toml").replace(inventory_limit=INVENTORY_LIMIT))
+    return Study(
+        load_config(EXAMPLES / "EURUSD.toml").replace(
+            inventory_limit=INVENTORY_LIMIT, max_priced_score=None
+        )
+    )
