@@ -92,4 +92,4 @@ def test_a_likely_mistake_of_unit_is_a_warning(tmp_path, caplog, old, new, advic
 
 def test_the_examples_raise_no_doubt(caplog):
     names = [load_config(path).name for path in sorted(Path("examples").glob("*.toml"))]
-    assert (names, caplog.text) == (["EURUSD", "USDJPY"], "")
+    assert (names, caplog.text) == (["EURUSD", "GBPUSD", "USDCAD", "USDJPY"], "")
