@@ -1,18 +1,20 @@
-"""`lastlook backtest`, from files to its text, JSON and page."""
+"""`lastlook backtest` and `lastlook.backtest`, from files to its text, JSON and page."""
 
 import json
+import os
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 import pytest
 from click.testing import CliRunner
 
-from lastlook import LastlookError
+from lastlook import Backtest, LastlookError, backtest
 from lastlook.cli import cli
 from tests.backtest.markets import gaussian_ticks
 from tests.models import base_table
 
-REAL_TICKS = Path(__file__).parents[3] / "shared/ticks/eurusd-20140507.zip"
+REAL_TICKS = Path(os.environ.get("LASTLOOK_TICKS", "unset")) / "eurusd-20140507.zip"
 
 
 @pytest.fixture
@@ -30,9 +32,10 @@ def run(folder, table, ticks_file, *flags):
     return CliRunner().invoke(cli, list(map(str, arguments)), catch_exceptions=False).stdout
 
 
-def test_the_text_compares_three_policies_and_says_what_is_real(tmp_path, ticks_file):
+def test_the_text_compares_three_policies_and_says_what_is_simulated(tmp_path, ticks_file, caplog):
     text = run(tmp_path, base_table(), ticks_file)
     assert "7,200 ticks" in text
+    assert any(r.levelname in ("Read", "INFO") and "ticks.csv" in r.message for r in caplog.records)
     assert "The prices are the file's" in text
     assert "The clients are simulated" in text
     assert "Optimal against firm quotes" in text
@@ -55,6 +58,33 @@ def test_json_stands_alone_and_the_page_keeps_a_name_as_text(tmp_path, ticks_fil
     assert "<b>" not in page
 
 
+def test_python_reads_a_file_a_folder_or_a_frame_as_the_command_does(tmp_path, ticks_file):
+    table, folder = base_table(protocol="firm"), tmp_path / "days"
+    printed = run(tmp_path, table, ticks_file)
+    result = backtest(tmp_path / "table.npz", ticks_file, runs=2, time_unit="ms")
+    assert isinstance(result, Backtest)
+    assert f"{result!r}\n" == printed
+
+    frame = pl.read_csv(ticks_file, has_header=False, new_columns=["a", "b", "c"])
+    folder.mkdir()
+    for name, half in zip("12", frame.iter_slices(3600), strict=True):
+        half.write_csv(folder / f"{name}.csv")
+    for ticks in (frame, folder):
+        again = backtest(table, ticks, runs=2, time_unit="ms", columns="time=a,bid=b,ask=c")
+        assert again.figures == result.figures
+    with pytest.raises(LastlookError, match="would overwrite"):
+        backtest(table, folder, out=folder / "1.csv")
+    with pytest.raises(TypeError, match="unknown keyword 'time_units'"):
+        backtest(table, frame, time_units="ms")
+
+
+def test_ticks_of_another_pair_are_refused():
+    ticks = gaussian_ticks(1)
+    frame = pl.DataFrame({"time": ticks.time_ns, "symbol": "GBPUSD", "mid": ticks.mid})
+    with pytest.raises(LastlookError, match="GBPUSD"):
+        backtest(base_table(), frame, time_unit="ns")
+
+
 def test_a_firm_table_has_no_rivals(tmp_path, ticks_file):
     text = run(tmp_path, base_table(protocol="firm"), ticks_file, "--out", tmp_path / "day.html")
     assert "no rival" in text
@@ -66,6 +96,12 @@ def test_the_page_never_replaces_the_ticks(tmp_path, ticks_file):
     with pytest.raises(LastlookError, match="would overwrite"):
         run(tmp_path, base_table(), ticks_file, "--out", ticks_file)
     assert ticks_file.read_bytes() == before
+
+
+def test_a_backtest_that_fails_leaves_no_page(tmp_path, ticks_file):
+    with pytest.raises(LastlookError, match="same pair"):
+        run(tmp_path, base_table(tick=0.001), ticks_file, "--out", tmp_path / "day.html")
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["table.npz", "ticks.csv"]
 
 
 @pytest.mark.skipif(not REAL_TICKS.exists(), reason="the real ticks are not part of the project")

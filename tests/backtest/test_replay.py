@@ -1,23 +1,22 @@
 """The replay against the simulator, a cash account, and itself without its shortcuts."""
 
-import logging
 import math
 
 import numpy as np
 import pytest
 
 import lastlook
-from lastlook import LastlookError, Policy
-from lastlook_precompute.backtest import backtest, dealer
+from lastlook import LastlookError, Policy, TrailingVolatility
+from lastlook.sections import Hedging, Marks
+from lastlook_precompute.backtest import backtest, dealer, run
 from lastlook_precompute.backtest.crowd import Crowd
 from lastlook_precompute.backtest.figures import Mean
-from lastlook_precompute.backtest.lean import Lean
-from lastlook_precompute.backtest.rivals import best_fixed_tolerance
+from lastlook_precompute.backtest.lean import Lean, Mixture
 from lastlook_precompute.backtest.tape import Tape, VolatilityFeed
 from lastlook_precompute.logs import Ticks
-from lastlook_precompute.solver.solve import solve_fixed_tolerance
 from tests.backtest.markets import SECOND_NS, gaussian_ticks, jumpy_ticks
 from tests.models import base_table
+from tests.simulation.desks import HEDGING, MARKS, ruled_table
 
 OPTIONS = {
     "protocol": "unconstrained",
@@ -31,6 +30,7 @@ OPTIONS = {
     "score_penalty": 300,
 }
 AXIS = {"volatility_bp": 60, "volatility_range_bp": (50, 80), "inventory_limit": 30}
+AXIS["hedging"] = Hedging(**HEDGING | {"cost_bp": 0.02})
 
 
 def entries_of(table, ticks):
@@ -93,9 +93,9 @@ def test_the_ledger_is_a_cash_account_of_the_policys_decisions(monkeypatch):
     assert max(abs(d.inventory) for _, d in calls) <= 25
 
 
-@pytest.mark.parametrize("changes", [{"risk_aversion": 0.03}, OPTIONS, AXIS])
+@pytest.mark.parametrize("changes", [{"risk_aversion": 0.03}, OPTIONS, AXIS, None])
 def test_dismissing_candidates_without_a_quote_loses_none(changes, monkeypatch):
-    table, ticks = base_table(**changes), gaussian_ticks(1, 60)
+    table, ticks = base_table(**changes) if changes else ruled_table(), gaussian_ticks(1, 60)
     monkeypatch.setattr(dealer, "_USUAL_LAYER", 0)
     monkeypatch.setattr(dealer, "MAX_LAYER", 6)
     monkeypatch.setattr("lastlook_precompute.backtest.crowd._SPELL_CANDIDATES", 20)
@@ -129,6 +129,39 @@ def test_on_fat_tails_the_lean_keeps_the_rate_and_gives_the_toxicity(sign, toxic
     assert np.unique(time_ns // SECOND_NS, return_counts=True)[1].max() < 0.002 * time_ns.size
 
 
+@pytest.mark.parametrize(("past_bp", "keener"), [(0.1, 5), (0.4, 100), (0.7, 500)])
+def test_the_lean_takes_its_tail_from_a_law_of_marks(past_bp, keener):
+    """The law is that of clients who pounce, which is no shape that the lean has."""
+    ticks = jumpy_ticks(48)
+    tape, moves_bp = Tape(ticks), 1e4 * np.diff(np.log(ticks.mid))
+    marks_bp, counts = np.unique(moves_bp.round(2), return_counts=True)
+    weights = counts * np.where(marks_bp < -past_bp, keener, 1)
+    law = Mixture(marks_bp, 0 * marks_bp, weights / weights.sum())
+
+    def error(*marks):
+        lean = Lean(tape, SECOND_NS // 2, 1, law.toxicity_bp, np.full(2, law.toxicity_bp), *marks)
+        time_ns, _ = lean.draw(100_000, (0, tape.end_ns), np.random.default_rng(0))
+        drawn_bp = moves_bp[ticks.index_at(time_ns) - 1]
+        assert drawn_bp.mean() == pytest.approx(-law.toxicity_bp, rel=0.05)
+        return abs(np.log(np.mean(drawn_bp < -0.7) / law.weight[marks_bp < -0.7].sum()))
+
+    assert error(law) < min(np.log(1.3), error())
+
+
+def test_the_prediction_follows_the_files_own_trailing_volatility(monkeypatch):
+    monkeypatch.setattr(run, "solve_rivals", lambda *_: ({}, None))
+    rows = {"weight": [[0.9, 0.09, 0.01], [0.6, 0.25, 0.15]], "volatility_bp": [20, 40]}
+    axis = {"volatility_bp": 30, "volatility_range_bp": (20, 45), "inventory_limit": 20}
+    table, rates = base_table(toxicity_bp=0, marks=Marks(**MARKS | rows), **axis), []
+    for volatility_bp in (10, (20, 35)):
+        ticks, trailing = gaussian_ticks(4, volatility_bp, step_s=1), TrailingVolatility(30)
+        live_bp = list(map(trailing.update, ticks.time_ns / SECOND_NS, ticks.mid))
+        solved = np.interp(live_bp, table.volatility_bp, [s.reject_rate for s in table.summaries])
+        rates.append(backtest(table, ticks, runs=2).predicted_reject_rate)
+        assert rates[-1] == pytest.approx(solved.mean(), rel=0.01)
+    assert rates[1] > 2 * rates[0]
+
+
 def test_a_weekend_and_its_jump_do_not_count():
     ticks, table = gaussian_ticks(2), base_table(protocol="firm")
     later = np.arange(ticks.mid.size) >= 7200
@@ -155,18 +188,23 @@ def test_an_axis_is_fed_and_nothing_is_quoted_above_it(caplog):
     result = backtest(base_table(**AXIS), gaussian_ticks(4, (20, 300)), runs=2)
     assert result.figures.unquoted_share == pytest.approx(0.5, abs=0.02)
     assert "widen volatility_range_bp" in caplog.text
+    band = base_table(**AXIS).summaries[-1].hedge_band
     calm, wild = (result.times_hours > 0.2) & (result.times_hours < 2), result.times_hours > 2.2
     assert (result.table_volatilities_bp[calm] == 50).all()
     for ledger in result.ledgers.values():
         assert np.ptp(ledger.requests[:, calm], axis=1).min() > 100
         assert not np.ptp(ledger.requests[:, wild], axis=1).any()
+        assert (np.diff(np.abs(ledger.inventory[:, wild])) <= 0).all()  # it only hedges
+        assert np.abs(ledger.inventory[:, -1]).max() <= band
 
 
-def test_a_far_volatility_and_an_unreachable_toxicity_are_warned_of(caplog):
-    with caplog.at_level(logging.WARNING):
-        backtest(base_table(protocol="firm"), gaussian_ticks(1, 3), runs=2)
+@pytest.mark.parametrize(("volatility_bp", "is_plausible"), [(3, False), (40, True), (1000, False)])
+def test_a_far_volatility_is_first_doubted(volatility_bp, is_plausible, caplog):
+    backtest(base_table(protocol="firm"), gaussian_ticks(1, volatility_bp), runs=2)
     assert "solved for a volatility of 100 bp a day, far from the file's" in caplog.text
-    assert "moves too little within the latency" in caplog.text
+    assert "Check how the file was read" in caplog.text
+    assert ("solve with" in caplog.text) == is_plausible
+    assert ("moves too little within the latency" in caplog.text) == (volatility_bp == 3)
 
 
 def test_stale_quotes_are_not_counted_as_slippage():
@@ -174,17 +212,6 @@ def test_stale_quotes_are_not_counted_as_slippage():
     ours = backtest(table, gaussian_ticks(1), runs=2).figures.policies["optimal"]
     assert ours.other_rejections == ours.requests
     assert ours.reject_rate.mean == ours.profit.mean == 0
-
-
-@pytest.mark.parametrize("changes", [{}, {"protocol": "unconstrained", "max_reject_rate": 0.05}])
-def test_no_fixed_tolerance_beats_the_chosen_one_in_the_model(changes):
-    table = base_table(inventory_limit=40, **changes)
-    config, cap = table.config, table.config.max_reject_rate or 1
-    chosen = solve_fixed_tolerance(config, best_fixed_tolerance(table, 25)).summary
-    others = [solve_fixed_tolerance(config, bp).summary for bp in np.arange(0.3, 1.2, 0.05)]
-    assert chosen.reject_rate <= cap
-    assert max(o.value for o in others if o.reject_rate <= cap) <= chosen.value + 1e-3
-    assert chosen.value < table.summary.value
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,15 @@
 """Tiers and hedges on one inventory, against a Markov chain that needs no solver."""
 
+import json
 import math
+import shutil
 
+import msgspec
 import numpy as np
 import pytest
+from playwright.sync_api import sync_playwright
 
-from lastlook import backtest
+from lastlook import backtest, solve
 from lastlook_precompute.backtest import run
 from tests.backtest.markets import gaussian_ticks
 from tests.simulation.desks import FAST, ruled_table, truth
@@ -37,3 +41,26 @@ def test_on_gaussian_ticks_the_replay_is_the_markov_chain(monkeypatch):
     revaluation = ledger.revaluation[:, -1].mean()
     assert ours.profit.mean == pytest.approx(ours.edge.mean - ours.hedging_cost.mean + revaluation)
     assert np.abs(ledger.inventory).max() <= 6
+
+
+def test_a_whole_desk_meets_its_rivals_and_its_page_fits_a_phone(tmp_path):
+    table, out = solve(ruled_table().config.replace(sizes=(1, 3))), tmp_path / "desk.html"
+    result = backtest(table, gaussian_ticks(2), runs=2, fixed_tolerance_bp=5, out=out)
+    answer = json.loads(msgspec.json.encode(result.figures))
+    assert answer["tiers"][FAST]["predicted_reject_rate"] == pytest.approx(
+        table.summary.tiers[FAST].reject_rate
+    )
+    # A tolerance that is never reached is a firm quote, down to the last hedge.
+    firm, fixed = (answer["policies"][name] for name in ("firm", "fixed_tolerance"))
+    assert firm["hedged"] == fixed["hedged"]
+    assert firm["hedged"]["mean"] > 0
+    assert firm["tiers"] == fixed["tiers"]
+
+    if not (chromium := shutil.which("chromium")):
+        pytest.skip("Chromium is not on PATH")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium)
+        page = browser.new_page(viewport={"width": 375, "height": 700})
+        page.goto(out.as_uri())
+        assert page.evaluate("document.documentElement.scrollWidth") <= 375
+        assert FAST in page.locator("td").all_inner_texts()
