@@ -26,16 +26,21 @@ def ticks_file(tmp_path):
     return file
 
 
-def run(folder, table, ticks_file, *flags):
+def invoke(folder, table, ticks_file, *flags):
     table.save(file := folder / "table.npz")
     arguments = ["backtest", file, "--ticks", ticks_file, "--time-unit", "ms", "--runs", 2, *flags]
-    return CliRunner().invoke(cli, list(map(str, arguments)), catch_exceptions=False).stdout
+    return CliRunner().invoke(cli, list(map(str, arguments)), catch_exceptions=False)
 
 
-def test_the_text_compares_three_policies_and_says_what_is_simulated(tmp_path, ticks_file, caplog):
-    text = run(tmp_path, base_table(), ticks_file)
+def run(*arguments):
+    return invoke(*arguments).stdout
+
+
+def test_the_text_compares_three_policies_and_says_what_is_simulated(tmp_path, ticks_file):
+    done = invoke(tmp_path, base_table(), ticks_file)
+    text = done.stdout
+    assert done.stderr.startswith(f"Read {ticks_file}")
     assert "7,200 ticks" in text
-    assert any(r.levelname in ("Read", "INFO") and "ticks.csv" in r.message for r in caplog.records)
     assert "The prices are the file's" in text
     assert "The clients are simulated" in text
     assert "Optimal against firm quotes" in text

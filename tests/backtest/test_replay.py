@@ -131,7 +131,7 @@ def test_on_fat_tails_the_lean_keeps_the_rate_and_gives_the_toxicity(sign, toxic
 
 @pytest.mark.parametrize(("past_bp", "keener"), [(0.1, 5), (0.4, 100), (0.7, 500)])
 def test_the_lean_takes_its_tail_from_a_law_of_marks(past_bp, keener):
-    """The law is that of clients who pounce, which is no shape that the lean has."""
+    """The law is that of clients who pounce on any move past a threshold."""
     ticks = jumpy_ticks(48)
     tape, moves_bp = Tape(ticks), 1e4 * np.diff(np.log(ticks.mid))
     marks_bp, counts = np.unique(moves_bp.round(2), return_counts=True)

@@ -1,5 +1,6 @@
 """When clients ask: more often while the quote that they see is stale in their favour."""
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,8 @@ from lastlook_precompute.simulate.clients import Indices
 CLIP_STDS = 4
 _HALF_BINS = 200
 _TILTS = np.append(0, np.geomspace(0.01, 60, 120))  # α times the clip
-_TRIED_CLIPS = np.geomspace(0.5, 64, 22)  # in deviations
+_TRIED_CLIPS: list[float] = np.geomspace(0.5, 128, 33).tolist()  # in deviations
+_TRIED_THRESHOLDS = (0.0, 0.5, 0.9)  # as shares of the clip
 
 
 class Mixture(NamedTuple):
@@ -46,7 +48,7 @@ class Lean:
     mean of Y at a request is −toxicity. Real moves have such fat tails that the day's largest jump
     would draw all the toxic flow, so Y is clipped at CLIP_STDS deviations beyond the toxicity.
     On Gaussian moves that changes nothing that matters. A `[marks]` law says how fat its tail is,
-    and then the clip is fitted to it.
+    and then the clip is fitted to it, with any threshold short of which clients ignore a move.
     """
 
     def __init__(
@@ -69,14 +71,13 @@ class Lean:
 
         time_share = lasts_ns / lasts_ns.sum()
         sd_bp = float(np.sqrt(np.sum(time_share * move_bp**2))) + 1e-12
-        stds = _fit_clip(move_bp, time_share, sd_bp, law) if law else CLIP_STDS
+        stds, threshold = _fit_shape(move_bp, time_share, sd_bp, law) if law else (CLIP_STDS, 0.0)
         clip_bp = stds * sd_bp + toxicity_bp + 1e-9
         clipped = np.clip(move_bp / clip_bp, -1, 1)
         self._bins = np.rint((clipped + 1) * _HALF_BINS).astype(np.int16)
         grid = np.linspace(-1, 1, 2 * _HALF_BINS + 1)
-        factors, toxicities_bp = _tilt(
-            grid, *_histogram(self._bins, time_share, move_bp, grid.size)
-        )
+        shares, moves_bp = _histogram(self._bins, time_share, move_bp, grid.size)
+        factors, toxicities_bp = _tilt(grid, threshold, shares, moves_bp)
         self.most_toxicity_bp = float(toxicities_bp[-1])
 
         # A mix of two tilts has the mix of their toxicities, so interpolation is exact.
@@ -120,15 +121,20 @@ def _histogram(
     return shares.astype(float), moves_bp.astype(float)
 
 
-def _tilt(clipped: Floats, shares: Floats, moves_bp: Floats) -> tuple[Floats, Floats]:
+def _tilt(
+    clipped: Floats, threshold: float, shares: Floats, moves_bp: Floats
+) -> tuple[Floats, Floats]:
     """For each of the tilts, the factor on each bin and the toxicity that it gives."""
-    factors = np.exp(-np.outer(_TILTS, clipped))
+    felt = np.minimum(clipped + threshold, 0) / (1 - threshold) if threshold else clipped
+    factors = np.exp(-np.outer(_TILTS, felt))
     factors /= (factors @ shares)[:, None]
     return factors, np.maximum.accumulate(-factors @ moves_bp)
 
 
-def _fit_clip(move_bp: Floats, time_share: Floats, sd_bp: float, law: Mixture) -> float:
-    """The clip, in deviations, that leaves least area between the law's adverse tail and ours."""
+def _fit_shape(
+    move_bp: Floats, time_share: Floats, sd_bp: float, law: Mixture
+) -> tuple[float, float]:
+    """The clip and threshold that leave least area between the law's adverse tail and ours."""
     bins = np.rint(50 * np.arcsinh(move_bp / sd_bp)).astype(np.int16)
     shares, moves_bp = _histogram(bins - bins.min(), time_share, move_bp)
     shares, moves_bp = shares[shares > 0], moves_bp[shares > 0]
@@ -136,12 +142,13 @@ def _fit_clip(move_bp: Floats, time_share: Floats, sd_bp: float, law: Mixture) -
     marks_bp = -np.geomspace(max(-centres_bp[0], sd_bp), sd_bp / 10, 200)
     below, wanted = np.searchsorted(centres_bp, marks_bp), law.below(marks_bp)
 
-    def gap(stds: float) -> float:
+    def gap(shape: tuple[float, float]) -> float:
+        stds, threshold = shape
         clipped = np.clip(centres_bp / (stds * sd_bp + law.toxicity_bp), -1, 1)
-        factors, toxicities_bp = _tilt(clipped, shares, moves_bp)
+        factors, toxicities_bp = _tilt(clipped, threshold, shares, moves_bp)
         tilt = np.interp(law.toxicity_bp, toxicities_bp, np.arange(_TILTS.size))
         mixed = np.maximum(1 - np.abs(np.arange(_TILTS.size) - tilt), 0) @ factors
         ours = np.append(0, np.cumsum(mixed * shares))[below]
         return float(np.trapezoid(np.abs(ours - wanted), marks_bp))
 
-    return float(min(_TRIED_CLIPS, key=gap))
+    return min(product(_TRIED_CLIPS, _TRIED_THRESHOLDS), key=gap)
