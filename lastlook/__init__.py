@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from lastlook.volatility import TrailingVolatility
     from lastlook_precompute.backtest import Backtest, backtest
     from lastlook_precompute.calibrate import Calibration, calibrate
+    from lastlook_precompute.figures.report import Report, report
     from lastlook_precompute.simulate import Simulation, simulate
     from lastlook_precompute.solver.solve import solve
 
@@ -33,6 +34,7 @@ __all__ = [
     "Level",
     "Policy",
     "Quote",
+    "Report",
     "RequestError",
     "SideQuote",
     "Simulation",
@@ -44,6 +46,7 @@ __all__ = [
     "__version__",
     "backtest",
     "calibrate",
+    "report",
     "simulate",
     "solve",
 ]
@@ -56,6 +59,7 @@ _HOMES = {
     "lastlook.volatility": ("TrailingVolatility",),
     "lastlook_precompute.backtest": ("Backtest", "backtest"),
     "lastlook_precompute.calibrate": ("Calibration", "calibrate"),
+    "lastlook_precompute.figures.report": ("Report", "report"),
     "lastlook_precompute.simulate": ("Simulation", "simulate"),
     "lastlook_precompute.solver.solve": ("solve",),
 }

@@ -40,6 +40,13 @@ _SECTIONS: dict[str, type[BaseModel]] = {
 log = logging.getLogger(__name__)
 
 
+def as_config(source: StrPath | Mapping[str, Any] | Config) -> Config:
+    """From a TOML file's path, or a dict of the same keys, which needs no name."""
+    if isinstance(source, Mapping):
+        return parse_config({"name": "model", **source})
+    return source if isinstance(source, Config) else load_config(source)
+
+
 def load_config(path: StrPath) -> Config:
     """Read and check a TOML file. The model's name defaults to the file's stem."""
     path = Path(path)

@@ -3,33 +3,61 @@
 from base64 import b64encode
 from collections.abc import Iterable, Sequence
 from html import escape
+from textwrap import fill
 
 from lastlook_precompute.figures.style import Plate
 
 Rows = Sequence[Sequence[str]]  # the first is the header
+Block = str | Plate | Rows  # a paragraph, a figure or a table
 
+# Every rule is under one class, so that a notebook that shows the article keeps its own look.
+# On a phone, a table that is too wide scrolls within its own box.
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
-       max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
-figure { margin: 2.5rem 0 } img { max-width: 100% } h2 { font-size: 1.15rem; margin: 0 0 .5rem }
-table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums }
-th, td { padding: .3rem .8rem; text-align: right; border-bottom: 1px solid #ddd }
-th:first-child, td:first-child { text-align: left }
+.lastlook { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
+            max-width: 62rem; margin: 0 auto; padding: 1rem .5rem; overflow-wrap: anywhere }
+.lastlook h1 { font-size: 1.6rem; line-height: 1.25 }
+.lastlook h2 { font-size: 1.15rem; margin: 0 0 .5rem }
+.lastlook figure { margin: 2.5rem 0 }
+.lastlook img { max-width: 100% }
+.lastlook .wide { overflow-x: auto }
+.lastlook table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums;
+                  overflow-wrap: normal }
+.lastlook :is(th, td) { padding: .3rem .8rem; text-align: right; border-bottom: 1px solid #ddd }
+.lastlook :is(th, td):first-child { text-align: left }
+@media (max-width: 40rem) {
+  .lastlook table { font-size: .8rem }
+  .lastlook :is(th, td) { padding: .3rem }
+}
 """
 
 
-def render_page(title: str, blocks: Iterable[str | Plate | Rows]) -> bytes:
-    """Each block is a paragraph, a figure or a table."""
-    body = "\n".join(_render(block) for block in blocks)
+def render_page(title: str, blocks: Iterable[Block]) -> bytes:
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<link rel="icon" href="data:,"><title>{escape(title)}</title><style>{_STYLE}</style>'
-        f"</head>\n<body><h1>{escape(title)}</h1>\n{body}\n</body></html>\n"
+        f"</head>\n<body>{_article(title, blocks)}</body></html>\n"
     ).encode()
 
 
-def _render(block: str | Plate | Rows) -> str:
+def render_article(title: str, blocks: Iterable[Block]) -> str:
+    """The page's content, to stand within another page."""
+    return f"<style>{_STYLE}</style>{_article(title, blocks)}"
+
+
+def render_text(title: str, blocks: Iterable[Block]) -> str:
+    """The same for a terminal, with a figure's caption in its place."""
+    return "\n\n".join([title, *map(_as_text, blocks)])
+
+
+def _article(title: str, blocks: Iterable[Block]) -> str:
+    body = "\n".join(map(_as_html, blocks))
+    # The other classes stop Jupyter reading the text between two dollar signs as a formula.
+    classes = "lastlook tex2jax_ignore mathjax_ignore"
+    return f'<article class="{classes}"><h1>{escape(title)}</h1>\n{body}\n</article>'
+
+
+def _as_html(block: Block) -> str:
     if isinstance(block, str):
         return f"<p>{escape(block)}</p>"
     if isinstance(block, Plate):
@@ -40,8 +68,18 @@ def _render(block: str | Plate | Rows) -> str:
             f"<figcaption>{escape(block.caption)}</figcaption></figure>"
         )
     rows = (_row("td" if index else "th", cells) for index, cells in enumerate(block))
-    return f"<table>{''.join(rows)}</table>"
+    return f'<div class="wide"><table>{"".join(rows)}</table></div>'
 
 
 def _row(tag: str, cells: Sequence[str]) -> str:
     return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+
+def _as_text(block: Block) -> str:
+    if isinstance(block, str):
+        return fill(block, 96)
+    if isinstance(block, Plate):
+        return fill(f"{block.title}. {block.caption}", 96)
+    first, *widths = (max(map(len, column)) for column in zip(*block, strict=True))
+    lines = ([name.ljust(first), *map(str.rjust, cells, widths)] for name, *cells in block)
+    return "\n".join(map("  ".join, lines))

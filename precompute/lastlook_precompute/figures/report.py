@@ -1,16 +1,23 @@
 """One page on a user's model: the paper's views, with the protocols side by side."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from lastlook.config import PROTOCOLS, Config
+from lastlook.config_file import as_config
 from lastlook.errors import LastlookError, SolveError
+from lastlook.files import StrPath, atomic_write
+from lastlook.table import Summary
 from lastlook_precompute.figures import inventory, monte_carlo, sweeps
-from lastlook_precompute.figures.page import Rows, render_page
+from lastlook_precompute.figures.page import Block, Rows, render_article, render_page, render_text
 from lastlook_precompute.figures.payoff import payoff
 from lastlook_precompute.figures.study import Study
-from lastlook_precompute.figures.style import Plate
 from lastlook_precompute.simulate import simulate
 from lastlook_precompute.solver.desk import Desk
 from lastlook_precompute.solver.long_run import flows_under
@@ -20,13 +27,43 @@ _PATHS = 10_000
 _REQUESTS_A_PATH = 400  # a few times the score's memory at the default smoothing
 
 
-def report(config: Config) -> bytes:
-    with one_blas_thread():
-        blocks = list(_blocks(Study(config.replace(volatility_range_bp=None))))
-    return render_page(f"{config.name}: quotes and last look", blocks)
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    """A model, drawn. A notebook shows the whole page, and `print` its words and tables."""
+
+    title: str
+    summary: Summary  # of the model as it is given, at its own volatility
+    path: Path | None  # where the page was written
+    _blocks: tuple[Block, ...]
+
+    @property
+    def html(self) -> str:
+        return render_page(self.title, self._blocks).decode()
+
+    def __repr__(self) -> str:
+        return render_text(self.title, self._blocks)
+
+    def _repr_html_(self) -> str:
+        return render_article(self.title, self._blocks)
 
 
-def _blocks(own: Study) -> Iterator[str | Plate | Rows]:
+def report(config: StrPath | Mapping[str, Any] | Config, out: StrPath | None = None) -> Report:
+    """Draw a model, given as `solve` takes it, and write the page to `out`, whole or not at all.
+
+    Raises `ConfigError` or `SolveError` where `solve` would.
+    """
+    model, path = as_config(config), None if out is None else Path(out)
+    if path and path.exists() and isinstance(config, str | PathLike) and path.samefile(config):
+        raise LastlookError(f"cannot write {path}: it is the config itself. Name a new file.")
+    own = Study(model.replace(volatility_range_bp=None))
+    with atomic_write(path) if path else nullcontext() as file, one_blas_thread():
+        title, blocks = f"{model.name}: quotes and last look", tuple(_blocks(own))
+        if file:
+            file.write(render_page(title, blocks))
+    return Report(title, own.summary, path, blocks)
+
+
+def _blocks(own: Study) -> Iterator[Block]:
     config = own.config
     yield (
         f"The model uses the {config.protocol} protocol at a volatility of "

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from threadpoolctl import ThreadpoolController
 
 from lastlook.config import Config
-from lastlook.config_file import load_config, parse_config
+from lastlook.config_file import as_config
 from lastlook.errors import ConfigError
 from lastlook.files import StrPath
 from lastlook.table import Table
@@ -47,10 +47,7 @@ def solve(config: StrPath | Mapping[str, Any] | Config, method: Method = "exact"
     """
     if method not in ("exact", "adiabatic"):
         raise ConfigError(f'method must be "exact" or "adiabatic", not {method!r}')
-    if isinstance(config, Mapping):
-        config = parse_config({"name": "model", **config})
-    elif not isinstance(config, Config):
-        config = load_config(config)
+    config = as_config(config)
     table, advice = solve_desk(Desk.of(config), method)
     for sentence in advice:
         log.warning("%s: %s", config.name, sentence)

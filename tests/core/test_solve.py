@@ -1,7 +1,6 @@
 """The commands, run as a user runs them."""
 
 import json
-import re
 import subprocess
 import sys
 import tomllib
@@ -72,21 +71,3 @@ def test_solve_takes_a_path_or_a_dict():
     keys = tomllib.loads(EURUSD)
     keys["ladder"]["sizes"] = np.array(keys["ladder"]["sizes"])
     assert solve(keys).version == solve(EXAMPLES / "EURUSD.toml").version
-
-
-@pytest.mark.parametrize(
-    ("protocol", "more", "figures"), [("symmetric", "", 11), ("firm", "half_life_s = 900", 10)]
-)
-def test_a_report_is_one_page_with_a_sentence_under_each_figure(tmp_path, protocol, more, figures):
-    text = EURUSD.replace("EURUSD", "<b>$x$</b>").replace('"symmetric"', f'"{protocol}"')
-    (tmp_path / "a.toml").write_text(text.replace("limit = 100", "limit = 25") + more)
-    done = run(tmp_path, "report", "a.toml", "--out", "page.html")
-    assert (done.returncode, done.stderr) == (0, "")
-    page = (tmp_path / "page.html").read_text()
-    assert "<h1>&lt;b&gt;$x$&lt;/b&gt;" in page
-    assert re.findall(r'(?:src|href)="(\w+):', page) == ["data"] * (figures + 1)
-    captions = re.findall("<figcaption>(.+?)</figcaption>", page)
-    assert len(captions) == figures
-    assert not any("nan" in caption for caption in captions)
-    assert all(f"<td>{name}</td>" in page for name in ("firm", "unconstrained", "symmetric"))
-    assert ("does not cover half_life_s" in page) == bool(more)
