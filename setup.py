@@ -1,6 +1,6 @@
-"""Compiles each module that has C types in a .pxd beside it.
+"""Compiles each module that has C types in a .pxd beside it, or a twin in a .pyx.
 
-Without a C compiler the same files run as Python, more slowly. No module takes C types from
+Without a C compiler the Python files run instead, more slowly. No module takes C types from
 another, so any mix of the two works.
 """
 
@@ -36,7 +36,9 @@ class BuildWithExamples(build_py):
             self.copy_file(str(config), str(folder))
 
 
-def compiled(name, source):
+def compiled(root, path):
+    name = ".".join(path.relative_to(root).with_suffix("").parts)
+    source = path if path.suffix == ".pyx" else path.with_suffix(".py")
     # A fused multiply-add would change last digits, and an audit replays decisions to the bit.
     flags = ["-O3", "-ffp-contract=off", "-g0"]
     extension = Extension(name, [str(source)], extra_compile_args=flags)
@@ -48,9 +50,10 @@ def compiled(name, source):
 
 setup(
     ext_modules=[
-        compiled(".".join(types.relative_to(root).with_suffix("").parts), types.with_suffix(".py"))
+        compiled(root, path)
         for root, package in ((".", "lastlook"), ("service", "lastlook_service"))
-        for types in sorted(Path(root, package).rglob("*.pxd"))
+        for path in sorted(Path(root, package).rglob("*"))
+        if path.suffix in (".pxd", ".pyx")
     ],
     cmdclass={"build_py": BuildWithExamples},
 )

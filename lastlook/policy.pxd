@@ -65,6 +65,13 @@ cdef class Policy:
     cdef inline bint _is_stale(self, quote_age_ms) except -1
 
 
+@cython.final
+cdef class QuoteNumbers:
+    cdef readonly double[::1] values
+
+    cpdef fill(self, Policy policy, mid, inventory, score, volatility_bp, tier)
+
+
 @cython.locals(each=Policy)
 cpdef Policy replaying(table)
 cpdef double add_inventory(double inventory, double quantity)

@@ -18,6 +18,7 @@ from lastlook.config import PROTOCOLS
 from lastlook.errors import RequestError
 from lastlook.files import StrPath
 from lastlook.results import Decision, Hedge, Ladders, Level, Quote, Reason, Side, SideQuote
+from lastlook.sections import MAX_SIZES
 from lastlook.states import at_index, broadcast
 from lastlook.table import Floats, Table
 
@@ -457,6 +458,30 @@ class _State:
         low = self._linear(values, at, self.inventory_stride)
         high = self._linear(values, at + self.score_stride, self.inventory_stride)
         return low + self.score_weight * (high - low)
+
+
+class QuoteNumbers:
+    """One quote at a time in `values`, laid out as `Ladders` is, for a caller that prints it."""
+
+    def __init__(self) -> None:
+        self.values = _writable(np.zeros(6 * MAX_SIZES))
+
+    def fill(
+        self,
+        policy: Policy,
+        mid: float,
+        inventory: float,
+        score: float,
+        volatility_bp: float | None,
+        tier: str | None,
+    ) -> None:
+        policy = policy._of_tier(tier)
+        mid_ticks = policy._mid_ticks(_number("mid", mid))
+        position = policy._position(_number("inventory", inventory))
+        reputation = _score(_number("score", score))
+        state = policy._locate(position, reputation, policy._volatility(volatility_bp))
+        policy._write_side(state, mid_ticks, 1.0, self.values, 0, 2 * policy._rungs)
+        policy._write_side(state, mid_ticks, -1.0, self.values, policy._rungs, 2 * policy._rungs)
 
 
 def replaying(table: Table) -> Policy:

@@ -2,10 +2,13 @@
 
 from collections.abc import Callable
 
+from msgspec import Raw
+
 from lastlook.errors import RequestError
 from lastlook.results import Decision, Hedge, Quote, Reason
 from lastlook_service.http.front import HotRoute
 from lastlook_service.http.problems import ProblemError
+from lastlook_service.tables.quote_json import quote_json
 from lastlook_service.tables.registry import Registry
 from lastlook_service.tables.schemas import HedgeRequest, QuoteBatch, QuoteRequest, ValidateRequest
 
@@ -20,13 +23,14 @@ CountDecision = Callable[[str, Reason | None, str | None], None]
 def pricing_routes(registry: Registry, count_decision: CountDecision) -> list[HotRoute]:
     find = registry.find
 
-    def quote(request: QuoteRequest) -> Quote:
+    def quote(request: QuoteRequest) -> Raw:
         """The whole ladder around the mid, for one inventory and one client's score."""
-        return find(request.model).quote(
-            request.mid, request.inventory, request.score, request.volatility_bp, tier=request.tier
+        policy, volatility_bp = find(request.model), request.volatility_bp
+        return quote_json(
+            policy, request.mid, request.inventory, request.score, volatility_bp, request.tier
         )
 
-    def quote_batch(requests: list[QuoteRequest]) -> list[Quote]:
+    def quote_batch(requests: list[QuoteRequest]) -> list[Raw]:
         """Up to 1,000 quotes, in the order asked. One wrong request refuses the whole batch."""
         quotes = []
         for index, request in enumerate(requests):

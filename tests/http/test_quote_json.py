@@ -1,0 +1,58 @@
+"""The compiled writer of quotes gives msgspec's text, to the byte."""
+
+from dataclasses import replace
+
+import msgspec
+import numpy as np
+import pytest
+
+from lastlook import Policy, RequestError, solve
+from lastlook.sections import MAX_SIZES
+from lastlook_service.tables import quote_json as writer
+from tests.models import base_config
+
+
+def test_any_quote(policies):
+    random = np.random.default_rng(1)
+    for policy in policies.values():
+        has_axis = policy.table.config.volatility_range_bp is not None
+        for tier in list(policy.table.by_tier) * 500:
+            state = [10 ** random.uniform(-2.9, 6.9), random.uniform(-35, 35), random.random()]
+            state.append(random.uniform(0, 120) if has_axis else None)
+            expected = msgspec.json.encode(policy.quote(*state, tier=tier))
+            assert bytes(writer.quote_json(policy, *state, tier)) == expected
+
+
+def test_the_longest_quote():
+    ladder = {"sizes": list(range(1, MAX_SIZES + 1)), "requests_per_day": 100}
+    keys = base_config(name="a" + '"' * 99, inventory_limit=40).as_keys()
+    keys["ladder"] = {
+        key: value[0] if isinstance(value, tuple) else value
+        for key, value in keys["ladder"].items()
+    } | ladder
+    table = solve(keys)
+    policy = Policy(replace(table, offset_bp=table.offset_bp * -1e-200))
+    expected = msgspec.json.encode(policy.quote(1234567.12345, 0.3, 0.1))
+    assert bytes(writer.quote_json(policy, 1234567.12345, 0.3, 0.1, None, None)) == expected
+
+
+def test_a_refusal_is_the_policys(policies):
+    with pytest.raises(RequestError, match="from 0 to 1"):
+        writer.quote_json(policies["EURUSD"], 1.1, 0.0, 2.0, None, None)
+
+
+@pytest.mark.skipif(not hasattr(writer, "float_json"), reason="needs the compiled writer")
+def test_any_float():
+    random = np.random.default_rng(2)
+    powers = np.concatenate([2.0 ** np.arange(-70, 70), 10.0 ** np.arange(-20, 20), [0.0]])
+    scales = 10.0 ** random.integers(0, 11, 50_000)
+    values = np.concatenate(
+        [
+            *(powers, np.nextafter(powers, 0), np.nextafter(powers, np.inf)),
+            2 ** random.uniform(-14, 56, 100_000),
+            random.integers(1, 10**9, 50_000) / scales,  # prices
+            random.integers(1, 2**45, 50_000) / 2.0 ** random.integers(1, 30, 50_000),  # ties
+        ]
+    )
+    for value in (values * random.choice([-1, 1], values.size)).tolist():
+        assert writer.float_json(value) == msgspec.json.encode(value)
