@@ -30,7 +30,8 @@ FLOW_DECAY = 0.1
 RISK_AVERSION = 0.001
 TIGHTEST_BP = -0.1  # demand rises no further inside this
 CAP = 0.02
-RUNS = 8
+RUNS = 8  # draws of the clients on the later days
+OTHER_LOGS = 2  # and on the earlier days, which shows how much the logs' own luck matters
 LIKE = {
     "name": "EURUSD",
     "tick": TICK,
@@ -165,7 +166,13 @@ class Days:
         ticks = zip(prices.time_s.tolist(), prices.mid.tolist(), strict=True)
         self.volatility_bp = np.array([trailing.update(*tick) for tick in ticks])
         self.open_days = np.cumsum(prices.open_s(np.diff(prices.time_s, prepend=0))) / 86_400
-        self.crowds = [prices.candidates(client, latency_s, 1 + run) for run in range(runs)]
+        self.crowds = [prices.candidates(client, latency_s, 100 + run) for run in range(runs)]
+
+    def expected(self, table):
+        """The backtest's `predicted_reject_rate`, without the time that its rivals take."""
+        rates = [summary.reject_rate for summary in table.summaries]
+        rates = np.interp(self.volatility_bp, table.volatility_bp, rates)
+        return np.average(rates[:-1], weights=np.diff(self.open_days))
 
     def replay(self, table):
         runs = [self._run(lastlook.Policy(table), crowd) for crowd in self.crowds]
@@ -227,10 +234,13 @@ def compare(earlier, later, client, latency_s):
     table = lastlook.solve(fitted)
     backtest = lastlook.backtest(table, later.frame(), runs=2)
     yield "fitted law", backtest.predicted_reject_rate, days.replay(table)
+    for seed in range(1, 1 + OTHER_LOGS):
+        other = lastlook.calibrate(*desk_logs(earlier, client, latency_s, seed), LIKE)
+        table = lastlook.solve(other.config)
+        yield "  from other logs", days.expected(table), days.replay(table)
     yield f"  capped at {CAP:.0%}", None, days.replay(lastlook.solve(capped))
     table, tolerance_bp = lastlook.solve(normal), backtest.fixed_tolerance_bp
-    backtest = lastlook.backtest(table, later.frame(), runs=2, fixed_tolerance_bp=tolerance_bp)
-    yield "normal law", backtest.predicted_reject_rate, days.replay(table)
+    yield "normal law", days.expected(table), days.replay(table)
     table = solve_fixed_tolerance(fitted, tolerance_bp)
     yield f"fixed at {tolerance_bp:.2f} bp", None, days.replay(table)
     yield "firm quotes", None, days.replay(lastlook.solve(fitted.replace(protocol="firm")))

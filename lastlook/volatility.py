@@ -6,7 +6,7 @@ from numbers import Real
 
 from lastlook.errors import RequestError
 
-STEP_S = 30  # long enough that bid-ask bounce adds little
+STEP_S = 10  # long enough that bid-ask bounce adds little, and short enough to see news break
 CLOSURE_S = 900  # a mid that stands still for longer is a closed market or a dead feed
 STEPS_PER_DAY = 86_400 // STEP_S
 HALF_LIFE_S = 900.0
@@ -14,7 +14,7 @@ _MAX_TIME_S = 1e11  # milliseconds since 1970 are past this
 
 
 class TrailingVolatility:
-    """A moving average of the mid's squared 30-second returns, in bp a day.
+    """A moving average of the mid's squared 10-second returns, in bp a day.
 
     Give it every change of the mid. Repeats change nothing, and neither a closure's time nor the
     jump across it counts. docs/marks.md gives the formula. Use one for each pair and thread.

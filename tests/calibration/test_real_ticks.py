@@ -1,6 +1,5 @@
 """The promise on real prices, for one kind of client. benchmarks/real_ticks.py has the rest."""
 
-import numpy as np
 import pytest
 
 import lastlook
@@ -14,7 +13,4 @@ def test_a_fitted_law_keeps_its_promise_to_pouncers_on_later_days():
     like = real_ticks.LIKE | {"inventory_limit": 20, "volatility_range_bp": [8, 100]}
     config = lastlook.calibrate(*real_ticks.desk_logs(earlier, client, 0.1), like).config
     table, days = lastlook.solve(config), real_ticks.Days(later, client, 0.1, runs=1)
-    rates = [summary.reject_rate for summary in table.summaries]
-    predicted = np.interp(days.volatility_bp, table.volatility_bp, rates)
-    predicted = np.average(predicted, weights=np.diff(days.open_days, prepend=0))
-    assert 1 / 1.5 < predicted / days.replay(table).reject_rate < 1.5
+    assert 1 / 1.5 < days.expected(table) / days.replay(table).reject_rate < 1.5

@@ -91,9 +91,9 @@ def test_the_trailing_variance_halves_in_a_half_life_and_takes_in_a_step_when_it
     trailing = TrailingVolatility(80, half_life_s=300)
     assert trailing.update(0, 1.0) == 80
     assert trailing.update(300, 1.0) == pytest.approx(80 / 2**0.5)
-    assert trailing.update(329, np.exp(2e-4)) == pytest.approx(80 / 2**0.5)
-    keep = 0.5**0.1
-    assert trailing.update(330, 5.0) ** 2 == pytest.approx(keep * 3200 + (1 - keep) * 2880 * 2**2)
+    assert trailing.update(309, np.exp(2e-4)) == pytest.approx(80 / 2**0.5)
+    keep = 0.5 ** (10 / 300)
+    assert trailing.update(310, 5.0) ** 2 == pytest.approx(keep * 3200 + (1 - keep) * 8640 * 2**2)
 
 
 @pytest.mark.parametrize("feed_keeps_ticking", [False, True])
