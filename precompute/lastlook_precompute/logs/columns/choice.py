@@ -1,5 +1,6 @@
 """Choosing a sheet's columns: by `--columns`, then by their names, then by what they hold."""
 
+import logging
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -23,6 +24,8 @@ FORMS: dict[str, list[tuple[str, ...]]] = {
 }
 _PRICES = ("bid", "ask", "mid", "side", "price")
 _QUARTER_HOUR_NS = 900 * SECOND_NS  # zones differ by whole ones
+
+log = logging.getLogger(__name__)
 
 
 def count_names(flags: Flags, line: Sequence[str]) -> int:
@@ -218,7 +221,11 @@ class _Chooser:
         prices = self._price_columns()
         if sheet.header:
             lone = [p for name in ("price", "bid", "ask") for p in self._named(name)]
-            self._take("mid", prices if len(prices) == 1 and prices[0] in lone else [])
+            if len(prices) == 1 and prices[0] in lone:
+                self._take("mid", prices)
+                if prices[0] not in names.find("price", sheet.header):
+                    label = sheet.header[prices[0]]
+                    log.warning("%s: has one side only, %r, taken for the mid.", sheet.name, label)
         elif len(prices) == 1:
             self._take("mid", prices)
         elif len(prices) in (2, 3):  # a third is the last trade or the mid, between the two

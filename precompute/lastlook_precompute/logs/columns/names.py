@@ -31,8 +31,8 @@ _NAMES = {
     "instrument": "instrument symbol|55 sym pair (ccy|currency)pair ticker ric security",
     "tier": "tier (client|customer|price|pricing)tier|tier(name|id)",
     "mid": f"mid mid{_PRICE}|{_PRICE}mid|midpoint|631",
-    "bid": f"bid (best)?bid{_PRICE}?(0*1|0+)?|{_PRICE}bid|132",
-    "ask": f"ask (best)?(ask|offer){_PRICE}?(0*1|0+)?|{_PRICE}(ask|offer)|133",
+    "bid": f"bid (best)?bid{_PRICE}?0*|{_PRICE}bid|132 bid{_PRICE}?0?1",
+    "ask": f"ask (best)?(ask|offer){_PRICE}?0*|{_PRICE}(ask|offer)|133 ask{_PRICE}?0?1",
     "size": "size quantity qty amount notional (order|request|quote)(qty|quantity|size|amount)|38",
     "side": "side|54 direction|buysell|(dealer|client|order)side mdentrytype|269",
     "price": "price|44 px rate (order|request|requested|quote|quoted|limit)(price|px|rate) "
@@ -70,9 +70,8 @@ def zone_in(label: str) -> str | None:
     if (place := re.search(r"[A-Z][A-Za-z]+/[A-Za-z_]+", label)) and find_zone(place[0]):
         return place[0]
     words = _words(re.sub(r"(?i)new.york", "ny", label).replace("[G]", " gmt"))
-    known = next((word.upper() for word in words if word in ZONE_WORDS), None)
-    unknown = re.search(r"(?<=[(\[_ ])[A-Z]{1,3}[SDK]?T\b", label)
-    return known or (unknown[0] if unknown and not label.isupper() else None)
+    known = [word.upper() for word in words if word in ZONE_WORDS and " et " not in label]
+    return next(iter(known + re.findall(r"[(\[]([A-Z]{2,4}T)[)\]]", label)), None)
 
 
 def is_local(label: str) -> bool:

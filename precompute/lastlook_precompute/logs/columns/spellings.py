@@ -27,6 +27,7 @@ _TIME_OF_DAY = re.compile(
     r"(?P<gap>[Tt_D:-]|,? +|)(?P<clock>\d\d?:\d\d(?::\d\d)?|\d{6}(?:\d{3})?)(?P<fraction>\.\d+)?"
     r"(?P<noon> ?[AaPp][Mm])?(?P<zone> ?[A-Za-z+-][\w/:+ -]*)?"
 )
+_MIDNIGHT = re.compile(r"[ T](0?0:00(:00(\.0+)?)?(Z|\+00:?00)?|12:00(:00)? AM)$")
 _REWRITES = (
     (r"^[A-Za-z]{3,9},? (\d\d?[ -][A-Za-z]|[A-Za-z]{3})", "${1}"),  # a weekday
     (r"\[[\w/]+\]$", ""),  # Java's zone, after its offset
@@ -90,12 +91,12 @@ def kind_of(cells: pl.Series, unit: str | None = None) -> Kind | None:
 
 
 def _kind(text: str, unit: str | None) -> Kind | None:
-    if find_spelling(text):
-        return "moment"
-    if any(re.fullmatch(regex, text) for regex, _ in _DATES):
-        return "date"
     if re.match(CLOCK, text):
         return "clock"
+    if find_spelling(text):
+        return "date" if _MIDNIGHT.search(text) else "moment"
+    if any(re.fullmatch(regex, text) for regex, _ in _DATES):
+        return "date"
     if not re.fullmatch(r"\d+([.,]\d*)?([eE]\+?\d+)?", text):
         return None
     number, (first, last) = float(text.replace(",", ".")), EPOCH_SECONDS

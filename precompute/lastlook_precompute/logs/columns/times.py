@@ -63,6 +63,9 @@ class TimeParser:
             dates = dates.cast(pl.String)
             if dates.head(20).str.contains(":").any():
                 dates = dates.str.replace(r"[ TD-]+\d\d?:.*", "")
+            elif dates.head(20).str.contains(r"^\d{5}$").any():  # a spreadsheet's day numbers
+                days = dates.cast(pl.Int32, strict=False) - _SPREADSHEET_DAY_OF_1970
+                dates = days.cast(pl.Date).cast(pl.String)
         if zones is None or stated:
             return self._parse(cells, dates, stated)
         times, zones = _nulls(len(cells)), zones.cast(pl.String).fill_null("")
@@ -164,7 +167,8 @@ class TimeParser:
     def _from_numbers(
         self, cells: pl.Series, dates: pl.Series | None, stated: str | None
     ) -> pl.Series:
-        whole = cells.cast(pl.Int64, strict=False) if not cells.dtype.is_float() else None
+        is_float = cells.dtype.is_float()
+        whole = None if is_float else cells.cast(pl.Int64, strict=False)
         if whole is None or whole.null_count() > cells.null_count():
             cells, whole = cells.cast(pl.String).str.replace(",", ".", literal=True), None
         numbers = (cells if whole is None else whole).cast(pl.Float64, strict=False)
@@ -176,6 +180,8 @@ class TimeParser:
             self._choose_unit(cells, numbers)
         times = _exactly(cells, numbers, self._scale) if whole is None else whole * self._scale
         seconds = numbers * (self._scale / 1e9)
+        if is_float:  # which holds an epoch to a quarter of a microsecond
+            times = (times + 500) // 1000 * 1000
         if self._is_hhmmss:
             clock = times // SECOND_NS
             times = null_outside(times, _is_hhmmss(clock).cast(pl.Int8), 1, 1)
