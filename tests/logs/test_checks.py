@@ -1,12 +1,14 @@
 """What cannot be one instrument's prices is refused by its cause, and no flag is ignored."""
 
+import os
+import re
 from datetime import timedelta
 
 import pytest
 from click.testing import CliRunner
 
 from lastlook.cli import cli
-from lastlook_precompute.logs import LogError, ReadOptions, read_logs, read_quotes
+from lastlook_precompute.logs import LogError, ReadOptions, read_logs, read_quotes, read_ticks
 from tests.logs.series import (
     QUOTED,
     REQUESTS,
@@ -69,6 +71,43 @@ REFUSALS = {
 def test_a_refusal_names_its_cause(tmp_path, cause):
     with pytest.raises(LogError, match=cause):
         read(tmp_path, REFUSALS[cause])
+
+
+WARNINGS = {
+    "leaps by 2.* bp at line 121.*another pair": text_of(
+        "", plain, TICKS + series(level=1.084, start=TICKS[-1].at)
+    ),
+    r"leaps by about [12].* bp and back": text_of(
+        "", lambda t: f"{mids(t)}\n{t.iso},{t.mid + 2.2e-4}"
+    ),
+    "rows differ in 'Level'.*--instrument 1": text_of(
+        "time,bid,ask,Level", lambda t: f"{plain(t)},1\n{plain(t)},2"
+    ),
+    "one side only, 'Bid'": text_of("Time,Bid,Volume", lambda t: f"{mids(t)},1"),
+    "'Local time' does not say which zone": text_of(
+        "Local time,bid,ask", lambda t: f"{t.clock('%d/%m/%Y %T')},{t.prices()}"
+    ),
+}
+
+
+@pytest.mark.parametrize("cause", WARNINGS)
+def test_what_may_be_right_draws_one_warning(tmp_path, caplog, cause):
+    read(tmp_path, WARNINGS[cause])
+    (warning,) = caplog.messages
+    assert re.search(cause, warning)
+
+
+@pytest.mark.parametrize(("unit", "doubted"), [("us", True), ("ms", False), ("s", True)])
+def test_a_wrong_time_unit_shows_in_the_pace_of_the_mid(tmp_path, caplog, unit, doubted):
+    read(tmp_path, text_of("", lambda t: f"{t.ms % 86_400_000},{t.prices()}"), time_unit=unit)
+    assert (f"Check --time-unit {unit}" in caplog.text) == doubted
+
+
+@pytest.mark.skipif("LASTLOOK_TICKS" not in os.environ, reason="needs a folder of real ticks")
+def test_real_days_with_their_news_and_weekends_raise_no_doubt(caplog):
+    ticks = read_ticks(os.environ["LASTLOOK_TICKS"], ReadOptions(time_unit="ms"))
+    assert "2014-05-01 00:00:00 to 2014-05-15 23:59:56 UTC" in ticks.reading
+    assert not caplog.text
 
 
 def test_rows_that_are_only_out_of_order_are_sorted(tmp_path, caplog):
@@ -185,9 +224,9 @@ def test_tiers_are_kept_apart(desk, caplog):
     narrow, wide = (quotes.of_tier(name).rungs[0].offset_bp for name in "AB")
     assert wide - narrow == pytest.approx(0.46, abs=0.01)
     assert (read_quotes(path, ReadOptions(tier="B")).rungs[0].offset_bp == wide).all()
-    with pytest.raises(LogError, match="share a time and size but differ in price.*--tier"):
+    with pytest.raises(LogError, match=r"share a time and size but differ in price.*--tier"):
         quotes.of_tier(None)
-    with pytest.raises(LogError, match="no rows for 'C'. Give --tier one of 'A', 'B'"):
+    with pytest.raises(LogError, match=r"no rows for 'C'. Give --tier one of 'A', 'B'"):
         read_quotes(path, ReadOptions(tier="C"))
     assert not caplog.text
 

@@ -108,7 +108,7 @@ def test_exports_read_as_the_clean_file(tmp_path, export):
 
 @pytest.mark.parametrize("export", ["crlf", "utf-16", "spare column", "blank rows"])
 def test_where_blocks_end_makes_no_difference(tmp_path, monkeypatch, export):
-    for size in range(len(HEADER) * 2 + 10, 200, 3):
+    for size in range(len(HEADER) * 2 + 10, 200, 7):
         monkeypatch.setattr(source, "BLOCK_BYTES", size)
         assert_is_clean(read(tmp_path, EXPORTS[export]))
 

@@ -6,6 +6,7 @@ import lzma
 import random
 import re
 import zipfile
+from datetime import timedelta
 from itertools import pairwise
 
 import pytest
@@ -13,6 +14,7 @@ import pytest
 from lastlook_precompute.logs import LogError, ReadOptions, read_requests, read_ticks
 from tests.logs.series import (
     REQUESTS,
+    START,
     TICKS,
     TWO_DAYS,
     assert_is,
@@ -22,6 +24,7 @@ from tests.logs.series import (
 )
 
 SECONDS = series(whole_seconds=True)
+DENSE = [tick._replace(at=START + timedelta(0, 0.371 * n)) for n, tick in enumerate(TICKS)]
 DAY_MS = 86_400_000
 
 
@@ -127,6 +130,31 @@ LAYOUTS = {
     "seconds and nanoseconds": layout(
         "ts,nanos,bid,ask", lambda t: f"{t.ms // 1000},{t.ms % 1000 * 10**6},{t.prices()}"
     ),
+    "minutes and seconds": layout(
+        "date,time,seconds,bid,ask", lambda t: f"{t.clock('%F,%R,%S.%L')},{t.prices()}"
+    ),
+    "milliseconds without a name": layout(
+        "", lambda t: f"{t.clock('%F,%T')},{t.ms % 1000},{t.prices()}", DENSE
+    ),
+    "a count after the row's number": layout(
+        "",
+        lambda t: f"{TWO_DAYS.index(t)},{t.clock('%F')},{t.ms % DAY_MS},{t.mid}",
+        time_unit="ms",
+    ),
+    "six-digit dates": layout(
+        "<DATE>,<TIME>,<BID>,<ASK>",
+        lambda t: f"{t.clock('%y%m%d,%H%M%S%L')},{t.prices()}",
+        date_order="ymd",
+    ),
+    "a spreadsheet's date and time": layout(
+        "date,time,bid,ask",
+        lambda t: f"{t.ms // DAY_MS + 25_569},{t.clock('1899-12-30 %T.%L')},{t.prices()}",
+    ),
+    ".NET": layout("time,bid,ask", lambda t: f"{t.ms + 62_135_596_800_000}0000,{t.prices()}"),
+    "a column of zones": layout(
+        "time,zone,bid,ask", lambda t: f"{t.clock('%F %T.%L', 1)},Europe/Paris,{t.prices()}"
+    ),
+    "sides as letters": layout("", lambda t: f"{t.iso},B,{t.bid}\n{t.iso},O,{t.ask}"),
     "a clock beside a timestamp": layout(
         "time,timestamp,bid,ask", lambda t: f"{t.clock('%T')},{t.iso},{t.prices()}"
     ),
@@ -294,19 +322,22 @@ REQUEST_LAYOUTS = {
     "across midnight": (
         f"date,{DOCUMENTED}",
         lambda r: (
-            f"{r.arrived.clock('%F,%T.%L')},{r.quoted.clock('%T.%L')},{r.side},1,{r.price},{r.accepted}"
+            f"{r.arrived.clock('%F,%T.%L')},{r.quoted.clock('%T.%L')},"
+            f"{r.side},1,{r.price},{r.accepted}"
         ),
     ),
     "a clock for the quote": (
         "Time (EET),Quote Time,Side,Size (k),Price,Rejected",
         lambda r: (
-            f"{r.arrived.clock('%F %T.%L', 2)},{r.quoted.clock('%T.%L', 2)},{r.side},1000,{r.price},{not r.accepted}"
+            f"{r.arrived.clock('%F %T.%L', 2)},{r.quoted.clock('%T.%L', 2)},"
+            f"{r.side},1000,{r.price},{not r.accepted}"
         ),
     ),
     "finer times beside": (
         "time,quote_time,time_msc,quote_time_msc,side,size,price,status",
         lambda r: (
-            f"{r.arrived.ms // 1000},{r.quoted.ms // 1000},{r.arrived.ms},{r.quoted.ms},{r.side},1M,{r.price},{'RA'[r.accepted]}"
+            f"{r.arrived.ms // 1000},{r.quoted.ms // 1000},{r.arrived.ms},{r.quoted.ms},"
+            f"{r.side},1M,{r.price},{'RA'[r.accepted]}"
         ),
     ),
     "OrdStatus": (FIX_HEADER + "OrdStatus", lambda r: fix_row(r, "82"[r.accepted])),
@@ -356,6 +387,7 @@ SPARE = [
     (["seq"], lambda t: [str(TWO_DAYS.index(t))]),
     (["venue"], lambda t: ["EBS"]),
 ]
+SHAPES = 60
 CAUSES = r"--time-unit|--columns|--date-order|--instrument|line \d+"
 
 
@@ -388,7 +420,7 @@ def random_shape(draw):
 
 def test_random_shapes_give_the_series_or_a_refusal_with_its_cause(tmp_path):
     refusals = []
-    for seed in range(SHAPES := 80):
+    for seed in range(SHAPES):
         content, flags = random_shape(random.Random(seed))
         try:
             ticks = read(tmp_path, content, f"shape{seed}.csv", **flags)

@@ -16,7 +16,7 @@ line is also logged, and the commands print it. What only the caller knows is ch
 column. `of_tier(name)` gives one tier's; quotes without the column hold for every tier.
 
 Data goes one way: `sheets` (files and frames as cells), `columns` (which is which, and its values),
-`rows` (one log in order of time), `ticks`, `quotes` and `requests` with their `checks`, `read`.
+`gather` (`rows` in order of time), `ticks`, `quotes` or `requests` with their `checks`, `read`.
 """
 
 from lastlook_precompute.logs.options import Log, LogError, ReadKeywords, ReadOptions

@@ -17,7 +17,7 @@ def _codes(words: Mapping[int, str]) -> dict[str, int]:
 
 
 BOOK_SIDES = _codes({BID: "bid best_bid", ASK: "ask offer best_ask"})
-FIX_ENTRY_TYPES = BOOK_SIDES | _codes({BID: "0", ASK: "1"})
+TICK_SIDES = BOOK_SIDES | _codes({BID: "0 b", ASK: "1 a o"})  # 0 and 1 are FIX's MDEntryType
 SIDES = BOOK_SIDES | _codes({BUY: "buy b bought bot 1 +1", SELL: "sell s sold sld 2 -1"})
 _TRUTHS = _codes({1: "true t yes y 1 1b", 0: "false f no n 0 0b"})
 _OUTCOMES = _codes(

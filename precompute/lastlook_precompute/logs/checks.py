@@ -8,12 +8,15 @@ from numpy.typing import NDArray
 from lastlook.table import Floats
 from lastlook_precompute.logs.options import LogError
 from lastlook_precompute.logs.rows import Lines, Rows
+from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS
+from lastlook_precompute.logs.volatility import MIN_CLOSURE_S
 
 SPIKE = 0.01  # a mid this far from its neighbours, which agree, is a bad print
 MAX_JUMP = 0.25
 BP = 1e-4
 
 Mask = NDArray[np.bool_]
+Times = NDArray[np.int64]
 
 
 def report_oddities(
@@ -43,7 +46,7 @@ def report_oddities(
     )
 
 
-def sound_mids(rows: Rows, mid: Floats, line: Lines, spread: float = 0) -> Mask:
+def sound_mids(rows: Rows, time_ns: Times, mid: Floats, line: Lines, spread: float = 0) -> Mask:
     """Which mids are not bad prints. Refuses what is not one instrument's price through time.
 
     `spread` is the usual one, as a share of the mid.
@@ -55,7 +58,10 @@ def sound_mids(rows: Rows, mid: Floats, line: Lines, spread: float = 0) -> Mask:
     large = np.flatnonzero((moves > BP) | (moves < -BP))
     if len(jumps := large[_exceeds(moves[large], SPIKE)] + 1):
         _leave_out_spikes(rows, mid, line, jumps, sound)
-    _check_one_series(rows, mid, moves, line, large[sound[large] & sound[large + 1]], spread)
+    # What follows weighs the moves of an open market against each other.
+    closed = time_ns[large + 1] - time_ns[large] > MIN_CLOSURE_S * SECOND_NS
+    moves[large[closed | ~sound[large] | ~sound[large + 1]]] = 0
+    large = large[moves[large] != 0]
     # A last line that was cut and then ended, or loaded into a frame, shows only in its price.
     if len(moves) >= 30 and abs(moves[-1]) > max(2 * BP, 3 * np.ptp(moves[:-1]) / 2):
         sound[-1] = False
@@ -64,11 +70,28 @@ def sound_mids(rows: Rows, mid: Floats, line: Lines, spread: float = 0) -> Mask:
             f"left out {rows.where(line[-1])}, the last, which looks cut short: its mid jumps "
             f"from {mid[-2]:.10g} to {mid[-1]:.10g}, far more than any other."
         )
+        moves[-1] = 0
+    _check_one_series(rows, mid, moves, line, large, spread)
+    _warn_of_one_leap(rows, moves, line, large)
     if len(jumps) and len(leaps := np.flatnonzero(_exceeds(_moves(mid[sound]), MAX_JUMP))):
         before, after = mid[sound][leaps[0] : leaps[0] + 2]
         problem = f"the mid jumps from {before:g} to {after:g}. Correct or remove the wrong rows."
         raise rows.error(line[sound][leaps[0] + 1], problem)
     return sound
+
+
+def check_pace(rows: Rows, time_ns: Times, mid: Floats) -> None:
+    """A wrong --time-unit makes the mid some 30 times too wild, or too calm."""
+    every = len(mid) // 200 + 1
+    moves, days = _moves(mid[::every]), np.diff(time_ns[::every]) / DAY_NS
+    if np.count_nonzero(moves) < 30 or not days.any():
+        return
+    bp = np.sqrt(moves @ moves / days.sum()) / BP
+    if bp > 600 or (bp < 6 and np.median(days) / every > 300 * SECOND_NS / DAY_NS):
+        rows.warn(
+            f"as read, it spans {24 * days.sum():,.3g} hours, and the mid moves by {bp:,.0f} bp a "
+            f"day. Check --time-unit {rows.flags.options.time_unit}."
+        )
 
 
 def _moves(mid: Floats) -> Floats:
@@ -153,6 +176,16 @@ def _check_one_series(
     if gap_bp > 3 and len(leaps) > len(changes) / 50:
         raise rows.error(line[leaps[0] + 1], problem)
     rows.warn(f"from {rows.where(line[leaps[0] + 1])}, {problem}")
+
+
+def _warn_of_one_leap(rows: Rows, moves: Floats, line: Lines, large: NDArray[np.intp]) -> None:
+    largest = large[np.argsort(np.abs(moves[large]))[-2:]]
+    if moves[largest] @ moves[largest] > moves @ moves / 2 and np.count_nonzero(moves) >= 100:
+        rows.warn(
+            f"the mid leaps by {abs(moves[largest[-1]]) / BP:.3g} bp at "
+            f"{rows.where(line[largest[-1] + 1])}, and one or two such moves decide the "
+            "volatility. If that is a bad print, or the start of another pair, remove its rows."
+        )
 
 
 def _how_to_choose(rows: Rows) -> str:

@@ -1,5 +1,6 @@
 """What a log may be, what a reader must be told where one is ambiguous, and how it refuses."""
 
+import logging
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
@@ -21,6 +22,8 @@ COLUMNS = {
     "requests": (*_OF_ANY_LOG, "tier", "quote_time", "side", "size", "price", "accepted"),
     "ticks": (*_OF_ANY_LOG, "bid", "ask", "mid", "side", "price"),
 }
+
+log = logging.getLogger(__name__)
 
 
 class Frame(Protocol):
@@ -136,6 +139,12 @@ class Flags:
         self.used.add(name)
         value: str | None = getattr(self.options, name)
         return value
+
+    def warn(self, message: str) -> None:
+        """Once, though a log is read in blocks, and twice where its dates are in doubt."""
+        if message not in self.used:
+            self.used.add(message)
+            log.warning("%s", message)
 
     def columns(self, example: str) -> str:
         """The flag as an error should advise it."""

@@ -59,7 +59,7 @@ def as_quotes(rows: Rows) -> Quotes:
         rows.tiers = []
     tiers = {name: _one_ladder(own) for name, own in rows.by_tier().items()}
     first = next(iter(tiers.values()), None) or _one_ladder(rows)
-    reading = rows.describe(time, len(time))
+    reading = rows.describe(time)
     return replace(first, reading=reading, tiers=tiers)
 
 
@@ -78,7 +78,8 @@ def _one_ladder(rows: Rows) -> Quotes:
     zero = (bid == 0) | (ask == 0) | (~priced & ((bid > 0) | (ask > 0)))
     crossed = ~zero & (bid > ask)
     counts = report_oddities(rows, crossed=crossed, locked=~zero & (bid == ask), zero=zero)
-    priced[priced] = sound_mids(rows, mid[priced], line[priced])
+    some = slice(None) if priced.all() else priced.copy()
+    priced[some] = sound_mids(rows, time[some], mid[some], line[some])
     mid[~priced] = np.nan
     offset_bp = np.empty((2, len(time)), np.float32)
     for side, (price, sign) in enumerate([(bid, -1e4), (ask, 1e4)]):

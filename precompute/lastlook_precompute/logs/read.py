@@ -7,10 +7,11 @@ from typing import TypeVar
 import numpy as np
 
 from lastlook_precompute.logs.checks import BP
+from lastlook_precompute.logs.gather import read_rows
 from lastlook_precompute.logs.options import Flags, Log, LogError, ReadOptions, flag
 from lastlook_precompute.logs.quotes import Quotes, as_quotes
 from lastlook_precompute.logs.requests import Requests, as_requests
-from lastlook_precompute.logs.rows import Rows, read_rows
+from lastlook_precompute.logs.rows import Rows
 from lastlook_precompute.logs.silences import HOUR_NS
 from lastlook_precompute.logs.ticks import Ticks, as_ticks
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook_precompute.logs.cells import ASK, BID, BUY, SKIP
-from lastlook_precompute.logs.columns.choice import FORMS
+from lastlook_precompute.logs.columns.choose import FORMS
 from lastlook_precompute.logs.options import LogError
 from lastlook_precompute.logs.rows import Rows
 from lastlook_precompute.logs.silences import SECOND_NS, time_step_ns
@@ -68,7 +68,7 @@ def as_requests(rows: Rows) -> Requests:
     tiers = {
         name: _requests(own) for name, own in rows.by_tier().items() if len(own.arrays["time"])
     }
-    return replace(_requests(rows), reading=rows.describe(time, len(time)), tiers=tiers)
+    return replace(_requests(rows), reading=rows.describe(time), tiers=tiers)
 
 
 def _requests(rows: Rows) -> Requests:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from lastlook.table import Floats
 from lastlook_precompute.logs.cells import ASK, BID, SKIP
-from lastlook_precompute.logs.checks import BP, report_oddities, sound_mids
+from lastlook_precompute.logs.checks import BP, check_pace, report_oddities, sound_mids
 from lastlook_precompute.logs.options import LogError
 from lastlook_precompute.logs.pairs import pair_of
 from lastlook_precompute.logs.rows import Rows
@@ -94,10 +94,12 @@ def as_ticks(rows: Rows) -> Ticks:
         usable, mid = ~(zero | crossed | wide), (bid + ask) / 2
     if not usable.all():
         time, mid, line = time[usable], mid[usable], line[usable]
-    if not (sound := sound_mids(rows, mid, line, spread)).all():
+    if not (sound := sound_mids(rows, time, mid, line, spread)).all():
         time, mid = time[sound], mid[sound]
+    if rows.flags.options.time_unit:
+        check_pace(rows, time, mid)
     is_chosen = rows.flags.options.instrument is not None
-    reading = rows.describe(time, len(time))
+    reading = rows.describe(time)
     return Ticks(time, mid, *counts, rows.instrument, reading, is_chosen, rows.pair_in_name)
 
 
@@ -118,6 +120,8 @@ def _side_by_side(rows: Rows) -> Rows:
     joins = joins[in_run % 2 == 0]  # no row is in two pairs
     for prices in (bid, ask):
         prices[joins + 1] = np.fmax(prices[joins], prices[joins + 1])
+    if np.count_nonzero(bid > ask) > np.count_nonzero(bid < ask):  # some write 1 for the bid
+        bid, ask = ask, bid
     rows.arrays |= {"bid": bid, "ask": ask}
     kept = np.ones(len(time), dtype=bool)
     kept[joins] = False

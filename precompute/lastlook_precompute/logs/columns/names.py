@@ -7,9 +7,10 @@ from functools import lru_cache
 
 from lastlook_precompute.logs.zones import ZONE_WORDS, find_zone
 
+NS_PER_UNIT = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 _PRICE = "(price|px|rate|quote)"
 _TIME_UNITS = {
-    "s": "s|secs?|seconds",
+    "s": "s|secs?|seconds?",
     "ms": "ms|msc|msecs?|millis|millisecs?|milliseconds?",
     "us": "us|usecs?|micros|microseconds?",
     "ns": "ns|nsecs?|nanos|nanoseconds?",
@@ -26,8 +27,10 @@ _NAMES = {
     f"timeofday|tod|t|epoch|unix(time)?|.*(sincemidnight|ofday) dates? {_FINE}|secs?|seconds",
     "quote_time": "quotetime quoted?(timestamp|ts|datetime|at|sendingtime|senttime)",
     "date": "dates? (trade|trading|business|mdentry|request|quote)date|272|75",
-    "fraction": f"(time|timestamp|ts)?({_FINE}) fraction|subseconds?",
+    "fraction": f"(time|timestamp|ts)?({_FINE}) frac|fraction|subsec(ond)?s?|secs?|seconds?",
     "zone": "tz|timezone|(gmt|utc|tz)offset",
+    "zone_perhaps": "zone|offset",
+    "depth": "level|depth|tenor|mdpricelevel|mdentrypositionno",
     "instrument": "instrument symbol|55 sym pair (ccy|currency)pair ticker ric security",
     "tier": "tier (client|customer|price|pricing)tier|tier(name|id)",
     "mid": f"mid mid{_PRICE}|{_PRICE}mid|midpoint|631",

@@ -7,12 +7,13 @@ from typing import Literal
 
 import polars as pl
 
+from lastlook_precompute.logs.columns.names import NS_PER_UNIT
 from lastlook_precompute.logs.silences import DAY_NS
 from lastlook_precompute.logs.zones import Zone, find_zone
 
-NS_PER_UNIT = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 EPOCH_SECONDS = (6.3e8, 4.1e9)  # 1990 to 2099: too narrow for two units to fit one number
-CLOCK = r"^(?:(\d+)(?:D| days?,? ))?(\d\d?:\d\d.*)$"  # perhaps after kdb+'s or pandas' days
+# A time of day, perhaps after kdb+'s or pandas' days, or after a spreadsheet's day zero.
+CLOCK = r"^(?:([0-9]{1,4})(?:D| days?,? )|(?:1899-12-3.|1900-01-01)[ T])?(\d\d?:\d\d.*)$"
 _NUMBER = re.compile(r"[\d.,]+([eE]\+?\d+)?")
 _DATES = (
     (r"\d{4}([-/.])\d\d?\1\d\d?", "%Y{0}%m{0}%d"),

@@ -8,8 +8,8 @@ import polars as pl
 
 from lastlook_precompute.logs import cells
 from lastlook_precompute.logs.columns import names
-from lastlook_precompute.logs.columns.choice import choose_columns
-from lastlook_precompute.logs.columns.spellings import NS_PER_UNIT
+from lastlook_precompute.logs.columns.choose import choose_columns
+from lastlook_precompute.logs.columns.choose_times import fraction_unit_ns
 from lastlook_precompute.logs.columns.times import TimeParser
 from lastlook_precompute.logs.options import Flags, LogError
 from lastlook_precompute.logs.sheets.sheet import NUMBERS, Sheet
@@ -42,7 +42,8 @@ class ValueParser:
         self._sheet = sheet
         self._flags = flags
         self._first_line = first_line
-        self.places = choose_columns(sheet, flags)
+        self.choice = choose_columns(sheet, flags)
+        self.places = self.choice.places
         self._times = {
             name: TimeParser(
                 sheet.name,
@@ -61,8 +62,7 @@ class ValueParser:
         self._decimal_comma = cells.has_decimal_comma(*prices)
 
     def label(self, name: str) -> str:
-        place = self.places.get(name)
-        return self._sheet.header[place] if self._sheet.header and place is not None else ""
+        return self.choice.label(self.places.get(name))
 
     def describe(self) -> str:
         """Such as `time (in ms since 1970 UTC), bid=3, ask=2`."""
@@ -107,7 +107,7 @@ class ValueParser:
                     column, decimal_comma=self._decimal_comma, is_price=name != "size"
                 )
             elif name == "side" and self._flags.kind == "ticks":
-                values[name] = cells.parse_words(column, cells.FIX_ENTRY_TYPES, cells.SKIP)
+                values[name] = cells.parse_words(column, cells.TICK_SIDES, cells.SKIP)
             elif name == "side":
                 values[name] = cells.parse_words(column, cells.SIDES)
             elif name == "accepted":
@@ -129,9 +129,10 @@ class ValueParser:
             dates = text["time"]
         times = parser(text[name], dates, text.get_column("zone", default=None))
         if name == "time" and "fraction" in self.places:
-            unit = names.time_unit_in(self.label("fraction")) or "ms"
-            ns = text["fraction"].cast(pl.Float64, strict=False) * NS_PER_UNIT[unit]
-            times += cells.null_outside(ns, ns, 0, 1e9).round().cast(pl.Int64)
+            sample = self._sheet.sample[self.places["fraction"]]
+            ns = text["fraction"].cast(pl.Float64, strict=False)
+            ns *= fraction_unit_ns(self.label("fraction"), sample)
+            times += cells.null_outside(ns, ns, 0, 60e9).round().cast(pl.Int64)
         if name == "quote_time" and parser.needs_date:  # a quote from before midnight
             times -= (times - values["time"] > DAY_NS // 2).fill_null(False).cast(pl.Int64) * DAY_NS
         return times
@@ -160,7 +161,7 @@ class ValueParser:
         cell = " ".join(row[part].cast(pl.String)[0] or "" for part in parts)
         problem = f"{name} {cell[:60]!r} {_PROBLEMS[name]}, or remove the row."
         if name == "tier":
-            return f"{problem} If the column is no tier of clients, give --columns tier= ."
+            return f"{problem} If the column is no tier of clients, give `--columns tier=`."
         if name not in self._times:
             return problem
         if re.fullmatch(r"\d\d:\d\d\.\d", cell):

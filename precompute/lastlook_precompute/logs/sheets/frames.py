@@ -28,7 +28,7 @@ def read_stored(file: File) -> "FrameSheet | None":
 
 class FrameSheet:
     row_word = "row"
-    cut_lines = 0
+    cut_line: tuple[int, str] | None = None
 
     def __init__(self, name: str, frame: Any, is_one_of_many: bool = False) -> None:
         self.name = name

@@ -22,6 +22,6 @@ class Sheet(Protocol):
     sample: list[pl.Series]  # each column's first cells, as tidy text
     row_word: str  # a file has lines from 1, and a frame rows from 0
     is_one_of_many: bool  # in a folder, an archive or a list
-    cut_lines: int  # left out, once the blocks are read
+    cut_line: tuple[int, str] | None  # the last and its text, if the blocks have left it out
 
     def blocks(self, places: Mapping[str, int]) -> Iterator[Block]: ...

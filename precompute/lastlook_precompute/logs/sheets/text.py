@@ -5,7 +5,6 @@ Blocks keep the text of a large log out of memory: only its numbers stay.
 
 import codecs
 import csv
-import logging
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -30,8 +29,6 @@ _NUMBER_OR_DATE = re.compile(r"[-+.]?\d|[A-Za-z, ]{4,16}\d\d?,? .*\d:\d\d")
 # A comment, or the rule and the count that a database's console prints.
 _FILLER = re.compile(rb"(?m)^(#[ #].*|[-+=| ]+|\(?\d+ rows?\b[\w .]*\)?)$")
 
-log = logging.getLogger(__name__)
-
 
 class NoTableError(LogError):
     """A file has neither a header nor rows of numbers."""
@@ -43,7 +40,7 @@ class TextSheet:
     def __init__(self, file: File, count_names: Callable[[Sequence[str]], int]) -> None:
         self.name = file.name
         self.is_one_of_many = file.is_one_of_many
-        self.cut_lines = 0
+        self.cut_line: tuple[int, str] | None = None
         self._rest = _read_blocks(file)
         head = b""
         while len(head) < HEAD_BYTES and (block := next(self._rest, b"")):
@@ -74,12 +71,8 @@ class TextSheet:
             if block and not block.endswith(b"\n"):
                 whole, end, last = block.rpartition(b"\n")
                 if self._is_cut((before + whole)[-20_000:], last, max(places.values())):
-                    self.cut_lines, block = 1, whole + end
-                    log.warning(
-                        "%s: left out line %d, the last, which has no line end and looks cut "
-                        "short: %r.",
-                        *(self.name, line + block.count(b"\n"), last.decode(errors="replace")[:80]),
-                    )
+                    block = whole + end
+                    self.cut_line = line + block.count(b"\n"), last.decode(errors="replace")
                 else:
                     block += b"\n"
             if lines := block.count(b"\n"):
@@ -163,7 +156,7 @@ def _find_rows(lines: list[str]) -> _Start | None:
         first = next(n for n, row in enumerate(rows) if len(row) == width and _is_data(row))
         while first and _is_data(rows[first - 1]) and rows[first - 1][0][:3] == rows[first][0][:3]:
             first -= 1  # a damaged row is not a title
-        above = next((row for row in reversed(rows[:first]) if any(row)), [])
+        above = rows[first - 1] if first else []
         if separator == " " and any(cell[:1].isalpha() for cell in rows[first][1:]):
             return None  # prose
         named = len(above) >= width - (not rows[first][-1]) and sum(map(bool, above)) >= 2

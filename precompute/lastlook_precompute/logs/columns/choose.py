@@ -1,0 +1,86 @@
+"""Choosing a sheet's columns: by `--columns`, then by their names, then by what they hold."""
+
+import re
+from collections.abc import Sequence
+
+import polars as pl
+
+from lastlook_precompute.logs.columns import names
+from lastlook_precompute.logs.columns.choice import Choice
+from lastlook_precompute.logs.columns.choose_prices import PRICES, choose_prices, price_columns
+from lastlook_precompute.logs.columns.choose_times import choose_times
+from lastlook_precompute.logs.options import COLUMNS, Flags, LogError
+from lastlook_precompute.logs.pairs import pair_of
+from lastlook_precompute.logs.sheets.sheet import Sheet
+
+FORMS: dict[str, list[tuple[str, ...]]] = {
+    "quotes": [("time", "mid", "size", "bid", "ask")],
+    "requests": [("time", "quote_time", "side", "size", "price", "accepted")],
+    "ticks": [("time", "bid", "ask"), ("time", "mid"), ("time", "side", "price")],
+}
+
+
+def count_names(flags: Flags, line: Sequence[str]) -> int:
+    """How many of the wanted columns a line names, were it the header."""
+    wanted = {name for form in FORMS[flags.kind] for name in form}
+    given = {text.lower() for text in flags.options.named_columns().values() if text[:1].isalpha()}
+    if not all(label.isdigit() for label in line):  # FIX's tags count only among their kind
+        line = [label for label in line if not label[:1].isdigit()]
+    known = {place for name in wanted for place in names.find(name, line)[:1]} if line else set()
+    return len(known | {place for place, label in enumerate(line) if label.lower() in given})
+
+
+def choose_columns(sheet: Sheet, flags: Flags) -> Choice:
+    """Raises LogError if a column is missing."""
+    choice, is_ticks = Choice(sheet, flags), flags.kind == "ticks"
+    for name in COLUMNS[flags.kind]:
+        if name not in ("time", "date", "fraction", *PRICES * is_ticks):
+            choice.take_named(name)
+    choice.take("instrument", [p for p in choice.free() if _holds_pairs(sheet.sample[p])])
+    choose_times(choice)
+    if is_ticks:
+        choose_prices(choice)
+    places = choice.places
+    form = next((form for form in FORMS[flags.kind] if places.keys() >= set(form)), None)
+    if form is None:
+        raise LogError(f"{sheet.name}: {_explain_missing(choice)}")
+    if spare := (places.keys() - set(form)) & set(PRICES):
+        raise LogError(f"--columns names {min(spare)}, which `{', '.join(form)}` does not have.")
+    choice.places = {name: places[name] for name in (*form, *places)}
+    return choice
+
+
+def find_label(choice: Choice) -> str | None:
+    """An unread column that sorts the rows into a few groups, which an error can point to."""
+    sample = choice.sheet.sample
+    groups = [p for p in choice.free() if 2 <= sample[p].n_unique() <= min(10, len(sample[p]) / 5)]
+    for place in set(groups) & set(choice.named("depth") if choice.flags.kind == "ticks" else ()):
+        columns = choice.flags.columns(f"instrument={choice.label(place)}")
+        choice.flags.warn(
+            f"{choice.sheet.name}: its rows differ in {choice.label(place)!r}, and are read as one "
+            f"series. To choose, give {columns} and --instrument {sample[place][0]}."
+        )
+    return next((choice.label(place) or str(place + 1) for place in groups), None)
+
+
+def _holds_pairs(sample: pl.Series) -> bool:
+    symbols = [text for text in sample.drop_nulls().unique() if not re.search(r"\d{3}", text)]
+    return sum(pair_of(text) is not None for text in symbols) > sample.n_unique() / 3
+
+
+def _explain_missing(choice: Choice) -> str:
+    flags, forms = choice.flags, FORMS[choice.flags.kind]
+    if flags.kind == "ticks" and len(price_columns(choice)) >= 4:
+        return (
+            f"has four or more prices in a row, as bars do: {choice.describe()}. Give ticks, or "
+            f"name the prices to read, as in {flags.columns('mid=…')}."
+        )
+    absent = ([x for x in form if x not in choice.places and not choice.named(x)] for form in forms)
+    missing = next(absent) or ["time"]
+    if "time" not in choice.places and ["time"] in absent:
+        missing = ["time"]
+    wanted = " or ".join(f"`{', '.join(form)}`" for form in forms[:2])
+    return (
+        f"has no column {', '.join(missing)}: {choice.describe()}. It needs {wanted}. Give "
+        f"{flags.columns(','.join(f'{x}=…' for x in missing))}, by header or by place from 1."
+    )

@@ -1,0 +1,80 @@
+"""A tick's prices: two sides, a mid, a side and a price, or a lone price that stands for a mid."""
+
+import numpy as np
+
+from lastlook.table import Floats
+from lastlook_precompute.logs import cells
+from lastlook_precompute.logs.columns import names
+from lastlook_precompute.logs.columns.choice import Choice
+from lastlook_precompute.logs.options import LogError
+
+PRICES = ("bid", "ask", "mid", "side", "price")
+
+
+def choose_prices(choice: Choice) -> None:
+    sheet, places = choice.sheet, choice.places
+    if choice.named("accepted") and names.find("quote_time", sheet.header):
+        raise LogError(f"{sheet.name}: is a log of requests. Give the market's ticks.")
+    is_ladder = all(map(choice.named, ("mid", "size")))  # whose sides vary with the size
+    for form in [("mid",)] * is_ladder + [("bid", "ask"), ("mid",)]:
+        fits = places.keys() & set(PRICES) <= set(form)
+        if fits and all(name in places or choice.named(name) for name in form):
+            for name in form:
+                choice.take_named(name)
+            return
+    if places.keys() & {"bid", "ask", "mid"}:
+        return
+    choice.take("side", [place for place in choice.free() if _holds_sides(choice, place)])
+    if "side" in places:
+        choice.take("price", choice.named("price") or price_columns(choice))
+    elif "price" in places:
+        places["mid"] = places.pop("price")
+    elif len(prices := price_columns(choice)) == 1:
+        if is_a_side := prices[0] in choice.named("bid") + choice.named("ask"):
+            label = choice.label(prices[0])
+            choice.flags.warn(f"{sheet.name}: has one side only, {label!r}, taken for the mid.")
+        if is_a_side or prices[0] in choice.named("price") or not sheet.header:
+            choice.take("mid", prices)
+    elif len(prices) in (2, 3) and not sheet.header:
+        numbers = np.array([_numbers(choice, place) for place in prices])
+        whole = numbers[:, (numbers > 0).all(axis=0)]
+        lowest, *_, highest = np.argsort(whole.sum(axis=1), kind="stable")
+        # A third is the last trade or the mid, and lies between the two.
+        between = (whole >= whole[lowest]) & (whole <= whole[highest])
+        if len(prices) == 2 or between.sum() >= 0.95 * between.size:
+            places |= {"bid": prices[lowest], "ask": prices[highest]}
+
+
+def price_columns(choice: Choice) -> list[int]:
+    """Prices have decimals, move both ways in small steps, and stay together. Volumes do not."""
+    columns = {p: x[x > 0] for p in choice.free() if ((x := _numbers(choice, p)) > 0).any()}
+    for is_like_price in (
+        lambda x: (x % 1).any(),
+        lambda x: np.count_nonzero(np.abs(np.diff(np.log(x))) > 0.01) <= len(x) / 10,
+        lambda x: (np.diff(x) <= 0).any() or len(x) < 20,
+    ):
+        columns = {place: x for place, x in columns.items() if is_like_price(x)} or columns
+    liveliest = max(columns.values(), key=lambda x: len(set(x)), default=np.ones(1))
+    return [
+        place
+        for place, x in columns.items()
+        if abs(np.log(np.median(x) / np.median(liveliest))) < 0.25
+        and (len(set(x)) > 1 or len(set(liveliest)) < 5)
+    ]
+
+
+def _holds_sides(choice: Choice, place: int) -> bool:
+    """Buys and sells are not sides of a book: they are trades, whose prices stand for the mid."""
+    words = set(cells.spellings(choice.sheet.sample[place]).values())
+    coded = {"0", "1"} <= words and place in choice.named("side")
+    return coded or bool(words & cells.BOOK_SIDES.keys()) or words in ({"b", "a"}, {"b", "o"})
+
+
+def _numbers(choice: Choice, place: int) -> Floats:
+    """A column's first numbers, of one instrument."""
+    sample = choice.sheet.sample[place]
+    if "instrument" in choice.places and len(sample):
+        symbols = choice.sheet.sample[choice.places["instrument"]]
+        sample = sample.filter(symbols.eq_missing(symbols[0]))
+    comma = cells.has_decimal_comma(sample)
+    return cells.parse_numbers(sample, decimal_comma=comma, is_price=True).to_numpy()

@@ -1,0 +1,122 @@
+"""The columns that tell the time: the finest there is, with its date, fraction and zone."""
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+
+import numpy as np
+import polars as pl
+
+from lastlook_precompute.logs.columns import names
+from lastlook_precompute.logs.columns.choice import Choice
+from lastlook_precompute.logs.columns.spellings import Kind, kind_of
+from lastlook_precompute.logs.columns.times import TimeParser
+from lastlook_precompute.logs.options import Flags, LogError, ReadOptions
+from lastlook_precompute.logs.silences import SECOND_NS, time_step_ns
+from lastlook_precompute.logs.zones import find_zone
+
+_UNDATED = ("clock", "count")
+_LATER_DATE = re.compile(r"(?i)val|settl|matur|deliver|expir")
+_QUARTER_HOUR_NS = 900 * SECOND_NS  # zones differ by whole ones
+
+Kinds = Callable[[int], Kind | None]  # by place
+
+
+def choose_times(choice: Choice) -> None:
+    sample, places = choice.sheet.sample, choice.places
+    kind = cache(lambda place: kind_of(sample[place], choice.flags.options.time_unit))
+    _take_time(choice, kind)
+    if "time" in places and kind(places["time"]) in _UNDATED:
+        choice.take_named("date")
+        dates = (place for place in choice.free() if kind(place) == "date")
+        choice.take("date", [p for p in dates if not _LATER_DATE.search(choice.label(p))])
+    for name in ("time", "quote_time"):
+        if name in places:
+            _refine(choice, kind, name)
+    zones = choice.named("zone_perhaps")
+    choice.take("zone", [p for p in zones if None not in map(find_zone, sample[p].drop_nulls())])
+
+
+def _take_time(choice: Choice, kind: Kinds) -> None:
+    """A whole moment if there is one, or else a time of day."""
+    named = [place for place in choice.named("time") if kind(place) != "date"]
+    if not choice.named("date") and "date" not in choice.places:
+        named.sort(key=lambda place: kind(place) in _UNDATED)
+    choice.take_named("time", named)
+    for wanted in ("moment", "clock", "epoch"):
+        found = [] if "time" in choice.places else [p for p in choice.free() if kind(p) == wanted]
+        if found[1:] and choice.flags.kind == "requests":
+            return  # its arrival and its decision are not the same
+        choice.take("time", found)
+    if "time" not in choice.places and not choice.sheet.header:
+        # A count of time runs one way. So does the number of the row, but in steps of one.
+        counts = [place for place in choice.free() if kind(place) == "count"]
+        steps = {place: np.diff(_numbers(choice, place).drop_nulls()) for place in counts}
+        runs = [p for p, x in steps.items() if abs(np.sign(x).sum()) > 0.8 * (x != 0).sum() >= 8]
+        timed = [place for place in runs if np.median(np.abs(steps[place])) != 1] or runs
+        choice.take("time", (timed or counts) if len(timed) < 2 else [])
+    choice.take("time", choice.named("time"))  # to be refused by its first line
+
+
+def _refine(choice: Choice, kind: Kinds, name: str) -> None:
+    """Whole seconds give way to a column of the same times, or gain one of their fractions."""
+    place = choice.places[name]
+    coarse = _probe(choice, place, choice.flags.options.time_unit)
+    if coarse.is_empty() or (step_ns := time_step_ns(coarse.to_numpy())) < SECOND_NS:
+        return
+    for other in choice.free() if name not in choice.given else ():
+        label = choice.label(other)
+        # Only a unit in its header makes times of small numbers.
+        is_time = kind(other) in ("moment", "epoch", "clock") or names.time_unit_in(label)
+        if not is_time or (name == "time" and names.rank("quote_time", label)):
+            continue
+        if len(fine := _probe(choice, other)) != len(coarse) or not (fine % step_ns > 0).any():
+            continue
+        apart = (fine - coarse + step_ns) % _QUARTER_HOUR_NS - step_ns
+        if (apart.abs() < step_ns).all() and (
+            kind(other) not in _UNDATED or kind(place) != "epoch"
+        ):
+            choice.places[name] = other
+            choice.take("date", [place] * (name == "time" and kind(other) in _UNDATED))
+            return
+    if name == "time":
+        ties = np.flatnonzero(coarse.diff().to_numpy()[1:] == 0)
+        choice.take(
+            "fraction", [p for p in choice.free() if _is_fraction(choice, p, step_ns, ties)]
+        )
+
+
+def fraction_unit_ns(label: str, sample: pl.Series) -> int:
+    """By its header, or else the largest unit in which the numbers are less than a second."""
+    if unit := names.time_unit_in(label):
+        return names.NS_PER_UNIT[unit]
+    numbers = sample.cast(pl.Float64, strict=False)
+    return next((ns for ns in (10**9, 10**6, 10**3) if (numbers * ns < 1e9).all()), 1)
+
+
+def _is_fraction(choice: Choice, place: int, step_ns: int, ties: np.ndarray) -> bool:
+    """By its name, or by filling the step and rising within it. `ties` share the next row's."""
+    ns = _numbers(choice, place) * fraction_unit_ns(choice.label(place), choice.sheet.sample[place])
+    if ns.has_nulls() or not ns.is_between(0, step_ns - 1).all():
+        return False
+    fills = len(np.unique(ns.to_numpy() * 20 // step_ns)) >= 19
+    rises = len(ties) >= 5 and (np.diff(ns.to_numpy())[ties] > 0).all()
+    return place in choice.named("fraction") or bool(fills and rises)
+
+
+def _numbers(choice: Choice, place: int) -> pl.Series:
+    return choice.sheet.sample[place].str.replace(",", ".").cast(pl.Float64, strict=False)
+
+
+def _probe(choice: Choice, place: int, unit: str | None = None) -> pl.Series:
+    """A column's first times, right but for their date and zone. Empty if one is no time."""
+    sample = choice.sheet.sample[place]
+    for order in ("dmy", "mdy"):
+        flags = Flags(ReadOptions(unit, order, "UTC"), choice.flags.kind, choice.flags.shared)
+        with suppress(LogError):
+            if not (
+                times := TimeParser("", [choice.label(place)], sample, flags)(sample)
+            ).has_nulls():
+                return times
+    return pl.Series(dtype=pl.Int64)

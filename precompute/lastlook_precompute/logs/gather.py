@@ -1,0 +1,139 @@
+"""Gathering a log's sheets, block by block, into one set of rows."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from lastlook_precompute.logs.columns import names
+from lastlook_precompute.logs.columns.choose import count_names, find_label
+from lastlook_precompute.logs.columns.times import DateOrderNeededError
+from lastlook_precompute.logs.columns.values import CellError, ValueParser
+from lastlook_precompute.logs.options import Flags, Log, LogError
+from lastlook_precompute.logs.rows import Rows, some_of
+from lastlook_precompute.logs.selection import Instruments, Tiers
+from lastlook_precompute.logs.sheets import name_of, open_sheets
+from lastlook_precompute.logs.sheets.sheet import MAX_ROWS, Sheet
+from lastlook_precompute.logs.silences import SECOND_NS
+
+
+def read_rows(source: Log, flags: Flags) -> Rows:
+    try:
+        return _Gatherer(source, flags).read()
+    except DateOrderNeededError as needed:
+        example = str(needed)
+    # The date that settles the order may be the log's last, so read it both ways.
+    readings, errors = [], []
+    for order in ("dmy", "mdy"):
+        ordered = replace(flags, options=replace(flags.options, date_order=order))
+        try:
+            readings.append(_Gatherer(source, ordered).read())
+        except CellError as error:
+            errors.append(error)
+        if readings and "." in example[:3]:  # with dots, the day is first unless it cannot be
+            break
+    if not readings:
+        raise max(errors, key=lambda error: error.progress)
+    if not np.array_equal(readings[0].arrays["time"], readings[-1].arrays["time"]):
+        raise LogError(
+            f"{readings[0].name}: its dates, such as {example!r}, could have the day or the month "
+            "first. Give --date-order dmy or --date-order mdy."
+        )
+    return readings[0]
+
+
+class _Gatherer:
+    def __init__(self, source: Log, flags: Flags) -> None:
+        self._source = source
+        self._rows = Rows(name_of(source, flags.kind), flags)
+        self._instruments, self._tiers = Instruments(self._rows), Tiers(self._rows)
+        self._pieces: dict[str, list[NDArray[Any]]] = {}
+        self._next_line = 0
+        self._names_by_content: dict[tuple[object, ...], str] = {}
+
+    def read(self) -> Rows:
+        rows, flags = self._rows, self._rows.flags
+        counter = partial(count_names, flags)
+        for sheet in open_sheets(self._source, flags.kind, counter, rows.passed_over):
+            parser = ValueParser(sheet, flags, self._next_line)
+            if "instrument" in parser.places or self._instruments.admits_file(sheet):
+                self._read_sheet(sheet, parser)
+            else:
+                rows.passed_over.append(sheet.name)
+        for name in list(self._pieces):
+            rows.arrays[name] = np.concatenate(self._pieces.pop(name))
+        if not len(rows.arrays.get("time", ())):
+            raise self._no_rows()
+        return _in_order(self._instruments.settle())
+
+    def _read_sheet(self, sheet: Sheet, parser: ValueParser) -> None:
+        rows, first_line = self._rows, self._next_line
+        rows.sheets.append((first_line, sheet.name, sheet.row_word))
+        content: list[object] = []
+        for block in sheet.blocks(parser.places):
+            text = block(False)
+            self._next_line = first_line + int(text["line"][-1]) + 2
+            if self._next_line > MAX_ROWS:
+                raise LogError(f"{rows.name}: has over {MAX_ROWS:,} rows. Use a shorter period.")
+            # Other instruments' rows go first, since they need not even be prices.
+            kept = self._instruments.select(text, parser.label("instrument"))
+            rows.left_out["of other instruments"] += text.height - kept.height
+            if (values := parser.parse(kept)) is None:
+                kept = self._instruments.select(block(True), parser.label("instrument"))
+                values = parser.parse_tidy(kept)
+            if values.height:
+                content += [values.height, *values.drop("line")[[0, -1]].rows()]
+                self._keep(self._tiers.select(self._instruments.mark(values)), sheet)
+        if sheet.cut_line:
+            rows.left_out["cut short"] += 1
+            rows.flags.warn(
+                f"{sheet.name}: left out line {sheet.cut_line[0]}, the last, which has no line "
+                f"end and looks cut short: {sheet.cut_line[1][:80]!r}."
+            )
+        if not content:
+            return
+        if twin := self._names_by_content.get(tuple(content)):
+            raise LogError(f"{twin} and {sheet.name} hold the same rows. Give one of them.")
+        self._names_by_content[tuple(content)] = sheet.name
+        rows.layouts[parser.describe()] = None
+        rows.size_unit = names.size_unit_in(parser.label("size"))
+        rows.label = rows.label or find_label(parser.choice)
+
+    def _keep(self, values: pl.DataFrame, sheet: Sheet) -> None:
+        if self._pieces and (others := self._pieces.keys() ^ set(values.columns)):
+            raise LogError(
+                f"{sheet.name}: differs from the files before it in the columns "
+                f"{some_of(others)}. Give files of one kind."
+            )
+        for column in values:
+            self._pieces.setdefault(column.name, []).append(column.to_numpy())
+
+    def _no_rows(self) -> LogError:
+        name, flags = self._rows.name, self._rows.flags
+        for flag, wanted, met in (
+            ("--tier", flags.options.tier, self._tiers.met),
+            ("--instrument", flags.options.instrument, self._instruments.met),
+        ):
+            if wanted and met:
+                advice = f"Give {flag} one of {some_of(met)}."
+                return LogError(f"{name}: has no rows for {wanted!r}. {advice}")
+        if not self._rows.sheets:
+            return LogError(f"{name}: holds no file of {flags.kind}. Name a CSV file.")
+        return LogError(f"{name}: has a header and no rows. Export it again.")
+
+
+def _in_order(rows: Rows) -> Rows:
+    time = rows.arrays["time"]
+    if not len(falls := np.flatnonzero(time[1:] < time[:-1])):
+        return rows
+    if len(far := falls[time[falls] - time[falls + 1] > 60 * SECOND_NS]):
+        rows.falls_back_at = int(rows.arrays["line"][far[0] + 1])
+    # In a file that runs from newest to oldest, so do the rows that share a time.
+    backward = len(falls) > 9 * np.count_nonzero(time[1:] > time[:-1])
+    order = np.argsort(time[::-1] if backward else time, kind="stable")
+    for name, array in rows.arrays.items():
+        rows.arrays[name] = (array[::-1] if backward else array)[order]
+    return rows
