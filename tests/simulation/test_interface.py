@@ -65,6 +65,7 @@ def test_the_result_is_immutable_and_adds_up():
         ({"hours": 10**400}, "hours must be"),
         ({"hours": "2"}, "hours must be"),
         ({"warmup_hours": -1}, "warmup_hours must be"),
+        ({"tick_every_ms": 0}, "tick_every_ms must be"),
         ({"seed": -1}, "seed must be"),
         ({"paths": 10**7, "hours": 24}, "Use fewer paths or hours"),
         ({"paths": 1, "hours": 10**5}, "Use fewer hours, and more paths"),

@@ -103,6 +103,14 @@ def test_logging_changes_no_result_and_repeats(tmp_path):
     assert 1 - accepted.mean() == pytest.approx(plain.reject_rates[0])
 
 
+def test_ticks_come_as_often_as_asked(tmp_path):
+    lastlook.simulate(
+        base_table(latency_ms=100), paths=1, hours=0.1, logs=tmp_path, tick_every_ms=250
+    )
+    waits = pl.read_csv(tmp_path / "ticks.csv", try_parse_dates=True)["time"].diff()
+    assert waits.max().total_seconds() == waits.median().total_seconds() == 0.25
+
+
 def test_a_path_without_a_request_still_has_its_files(tmp_path):
     lastlook.simulate(base_table(), paths=1, hours=1e-6, logs=tmp_path)
     assert (tmp_path / "requests.csv").read_text() == "time,quote_time,side,size,price,accepted\n"

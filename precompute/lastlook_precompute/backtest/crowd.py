@@ -61,10 +61,10 @@ class Crowd:
         self.lowest_layer = np.maximum(
             clients.intensity(columns, flat_bp - self.rounding_bp, 0.0), 1e-9
         )
-        # Roughly, in one run: the requests, and the lots that would hedge half their volume.
+        # Roughly, in one run.
         self.expected_requests = float(self.lowest_layer.sum()) * tape.days
         volume, hedging = float(self.lowest_layer @ clients.size) * tape.days, HedgeTerms.of(config)
-        self.expected_hedges = volume / 2 / hedging.lot if hedging else 0.0
+        self.expected_hedges = hedging.usual_lots(volume) if hedging else 0.0
 
         by_tier = [tier.marks and Mixture.over(tier.marks, feed.bp) for tier in clients.tiers]
         laws = [by_tier[tier] for tier in clients.tier]

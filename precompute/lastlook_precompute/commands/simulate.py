@@ -29,6 +29,7 @@ _JSON_KEYS = (
     type=click.Path(path_type=Path),
     help="Write the first path as quotes.csv, requests.csv and ticks.csv.",
 )
+@click.option("--tick-every-ms", default=1000.0, help="The longest wait between logged ticks.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def command(
     table_file: Path,
@@ -37,6 +38,7 @@ def command(
     warmup_hours: float,
     seed: int,
     logs: Path | None,
+    tick_every_ms: float,
     as_json: bool,
 ) -> None:
     """Trade on a table with simulated prices and clients, from no inventory and a score of 0."""
@@ -55,6 +57,7 @@ def command(
             seed=seed,
             warmup_hours=warmup_hours,
             logs=logs,
+            tick_every_ms=tick_every_ms,
             progress=progress,
         )
     if as_json:

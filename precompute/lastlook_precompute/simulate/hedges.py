@@ -24,6 +24,10 @@ class HedgeTerms(NamedTuple):
             return None
         return HedgeTerms(config.hedge_steps * config.inventory_step, **dict(config.hedging))
 
+    def usual_lots(self, volume: float) -> float:
+        """Those that would hedge half the clients' volume, for judging the size of a run."""
+        return volume / 2 / self.lot
+
     def cost(self, lot: Amounts, millions_per_minute: Amounts, inventory: Amounts) -> Amounts:
         """In bp·M: what a lot pays, and what its push on the mid takes from the inventory held."""
         paid_bp = self.cost_bp + self.temporary_impact_bp * abs(millions_per_minute)

@@ -23,7 +23,6 @@ MAX_LOG_ROWS = 20_000_000
 START = np.datetime64("2024-01-01T00:00:00", "us")
 START_MID_TICKS = 110_000  # 1.1 on a tick of 0.00001, and 110 on a yen pair's
 US_PER_DAY = SECONDS_PER_DAY * 1_000_000
-TICK_EVERY_US = 1_000_000
 QUOTE_EVERY_US = 60_000_000  # besides the rows at each request, so that a decaying score shows
 EXTRA_DECIMALS = 4  # beyond the tick's: rounded prices would bias a fitted price sensitivity
 _LEAST_QUIET_SHARE = 0.1  # of the variance, where the marks alone would use it up
@@ -34,9 +33,8 @@ Columns = dict[str, Any]
 class PathLog:
     """Watches the first path of a batch, then writes its three files, all or none."""
 
-    def __init__(
-        self, market: Market, folder: StrPath, hours: float, requests: float, hedges: float
-    ) -> None:
+    def __init__(self, market: Market, folder: StrPath, hours: float, tick_every_ms: float) -> None:
+        self._tick_every_us = round(tick_every_ms * 1000)
         self._market = market
         self._folder = Path(folder)
         self._latency_us = np.rint(market.clients.latency_ms * 1000).astype(np.intp)
@@ -46,8 +44,9 @@ class PathLog:
         self._states: list[tuple[int, int, Floats]] = []  # time, inventory in steps, scores
         self._requests: list[tuple[int, int, float, bool]] = []  # time, column, mark, accepted
 
+        requests, hedges = (hours / 24 * per_day for per_day in market.events_per_day())
         ladders = 2 * requests + hedges + self._end_us / QUOTE_EVERY_US
-        rows = self._end_us / TICK_EVERY_US + 3 * requests + ladders * market.move.size / 2
+        rows = self._end_us / self._tick_every_us + 3 * requests + ladders * market.move.size / 2
         if rows > MAX_LOG_ROWS:
             raise LastlookError(
                 f"the logs would hold about {rows:.2g} rows, and the limit is {MAX_LOG_ROWS:,}. "
@@ -102,7 +101,8 @@ class PathLog:
         heartbeats = np.arange(0, self._end_us, QUOTE_EVERY_US)
         changes = [time for time, _, _ in self._states]
         ladder_time = np.unique(np.concatenate([heartbeats, quote_time, changes, [self._end_us]]))
-        tick_time = np.union1d(ladder_time, _quiet_ticks(self._end_us, quote_time, time))
+        regular = np.arange(0, self._end_us, self._tick_every_us)
+        tick_time = np.union1d(ladder_time, _quiet_ticks(regular, quote_time, time))
         move_bp = _mid_path_bp(
             tick_time,
             np.searchsorted(tick_time, quote_time),
@@ -163,9 +163,8 @@ class PathLog:
         return market.config.volatility_bp * math.sqrt(max(left, _LEAST_QUIET_SHARE))
 
 
-def _quiet_ticks(end_us: int, quote_time: Indices, time: Indices) -> Indices:
+def _quiet_ticks(regular: Indices, quote_time: Indices, time: Indices) -> Indices:
     """Regular times, less those between a quote and its request, where the mark sets the move."""
-    regular = np.arange(0, end_us, TICK_EVERY_US)
     opened = np.searchsorted(np.sort(quote_time), regular)
     return regular[np.flatnonzero(opened == np.searchsorted(time, regular))]
 

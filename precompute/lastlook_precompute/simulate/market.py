@@ -101,6 +101,14 @@ class Market:
     def candidates_per_day(self, start: Indices) -> Floats:
         return self._cumulative[self._columns - 1 :].take(start)
 
+    def events_per_day(self) -> tuple[float, float]:
+        """Roughly: the requests with no inventory, and the hedges."""
+        clients, flat = self.clients, self.rows(np.zeros(1, np.intp)).row
+        start, _ = self.locate(flat, np.zeros((len(clients.tiers), 1)))
+        requests = float(self.candidates_per_day(start).sum())
+        size = float(np.average(clients.size, weights=clients.requests_per_day))
+        return requests, self.hedging.usual_lots(requests * size) if self.hedging else 0.0
+
     def choose(self, start: Indices, height: Floats) -> tuple[Indices, Floats]:
         """Which of a tier's columns holds a height among their ceilings, and how far up it lies."""
         at, left = start.copy(), self._columns

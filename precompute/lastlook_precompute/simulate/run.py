@@ -30,25 +30,25 @@ def simulate(
     seed: int = 0,
     warmup_hours: float = 0.0,
     logs: StrPath | None = None,
+    tick_every_ms: float = 1000.0,
     progress: Callable[[float], None] | None = None,
 ) -> Simulation:
     """Trade on a table, or a table file, from no inventory and a score of 0.
 
     Each path first runs `warmup_hours` that count for nothing. `logs` names a folder for the first
-    path's quotes.csv, requests.csv and ticks.csv. `progress` is called with the share done.
-    Raises `LastlookError` for a wrong argument or a run past the limits.
+    path's quotes.csv, requests.csv and ticks.csv, which has a row at least each `tick_every_ms`.
+    `progress` is called with the share done. Raises `LastlookError` for a wrong argument or a run
+    past the limits.
     """
     paths = whole_number("paths", paths, 1, MAX_PATHS)
     seed = whole_number("seed", seed, 0, MAX_SEED)
     hours = real_number("hours", hours, MIN_HOURS, MAX_HOURS)
     warmup_hours = real_number("warmup_hours", warmup_hours, 0, MAX_HOURS)
+    tick_every_ms = real_number("tick_every_ms", tick_every_ms, 1, 60_000)
     table = table if isinstance(table, Table) else Table.load(table)
     market, tiers = Market(table), len(table.by_tier)
-    requests_an_hour, hedges_an_hour = _events_an_hour(market)
-    _check_size(paths, (requests_an_hour + hedges_an_hour) * (hours + warmup_hours), hedges_an_hour)
-    log = None
-    if logs is not None:
-        log = PathLog(market, logs, hours, requests_an_hour * hours, hedges_an_hour * hours)
+    _check_size(market, paths, hours + warmup_hours)
+    log = None if logs is None else PathLog(market, logs, hours, tick_every_ms)
 
     timeline = Timeline(hours / 24, market.clients.score_decays_per_day[0])
     values, revaluations, reject_rates = np.empty(paths), np.empty(paths), np.empty(paths)
@@ -162,17 +162,9 @@ def _reject_rate(products: Floats) -> tuple[float, float | None]:
     return rate, math.sqrt(squares * paths / (paths - 1)) / max(requests, 1)
 
 
-def _events_an_hour(market: Market) -> tuple[float, float]:
-    """Roughly: the requests with no inventory, and the lots that would hedge half their volume."""
-    clients, rows = market.clients, market.rows(np.zeros(1, np.intp))
-    start, _ = market.locate(rows.row, np.zeros((len(clients.tiers), 1)))
-    requests = float(market.candidates_per_day(start).sum()) / 24
-    size = float(np.average(clients.size, weights=clients.requests_per_day))
-    return requests, requests * size / 2 / market.hedging.lot if market.hedging else 0.0
-
-
-def _check_size(paths: int, events_a_path: float, hedges: float) -> None:
-    events = "requests and hedges" if hedges else "requests"
+def _check_size(market: Market, paths: int, hours: float) -> None:
+    events_a_path = sum(market.events_per_day()) * hours / 24
+    events = "requests and hedges" if market.hedging else "requests"
     if events_a_path > MAX_EVENTS_A_PATH:
         raise LastlookError(
             f"a path would hold about {events_a_path:.2g} {events}, and the limit is "
