@@ -3,7 +3,9 @@
 from functools import cache
 
 import lastlook
+from lastlook.config import Config
 from lastlook.config_file import EXAMPLES, load_config
+from lastlook.tiers import restate
 
 
 def base_config(**changes):
@@ -16,3 +18,17 @@ def base_config(**changes):
 def base_table(method="exact", **changes):
     """The solved table of `base_config(**changes)`. Give lists as tuples."""
     return lastlook.solve(base_config(**changes), method=method)
+
+
+MARKS = {"mean_bp": (0, -0.05, -0.6), "sd_bp": (0, 0.2, 0.7), "weight": (0.75, 0.19, 0.06)}
+HEDGING = {"cost_bp": 0.1, "temporary_impact_bp": 0.0144, "permanent_impact_bp": 0.005}
+
+
+def with_tiers(config, **tiers):
+    """The config with tiers, each given as a share of the flow and any keys of its own."""
+    flow = config.ladder.requests_per_day
+    own = {
+        name: config.replace(requests_per_day=[share * n for n in flow], **keys).as_keys()
+        for name, (share, keys) in tiers.items()
+    }
+    return Config.model_validate(restate(own))

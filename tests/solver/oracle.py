@@ -20,17 +20,30 @@ def requests_per_day(config, rung, offset):
 
 
 def acceptance(config, rung, offset, tolerance):
-    """P(accepted), and E[slippage kept if accepted]."""
-    ladder = config.ladder
-    mean = -ladder.toxicity_bp[rung] * np.exp(-ladder.toxicity_decay[rung] * offset)
-    sd = config.volatility_bp * np.sqrt(ladder.latency_ms[rung] / 86_400_000)
-    lowest = -np.inf if config.protocol == "firm" else -tolerance
-    cap = max(tolerance, lowest) if config.protocol == "symmetric" else np.inf
-    edges = np.clip([lowest, cap, np.inf], mean - 9 * sd, mean + 9 * sd)
-    half = np.diff(edges)[:, None] / 2
-    move = edges[:-1, None] + half * (POINTS + 1)
-    mass = half * WEIGHTS * np.exp(-0.5 * ((move - mean) / sd) ** 2) / (sd * np.sqrt(2 * np.pi))
-    return mass.sum(), (mass * np.minimum(move, cap)).sum()
+    """P(accepted), and E[slippage kept if accepted]. The tolerance may be an array."""
+    if marks := config.marks:
+        weights = marks.weights_at(config.volatility_bp)
+        components = zip(weights, marks.mean_bp, marks.sd_bp, strict=True)
+    else:
+        ladder = config.ladder
+        mean = -ladder.toxicity_bp[rung] * np.exp(-ladder.toxicity_decay[rung] * offset)
+        components = [(1, mean, config.volatility_bp * np.sqrt(ladder.latency_ms[rung] / 86.4e6))]
+    endless = np.full(np.shape(tolerance), np.inf)
+    lowest = -endless if config.protocol == "firm" else -np.asarray(tolerance)
+    cap = np.maximum(tolerance, lowest) if config.protocol == "symmetric" else endless
+    accept = kept = 0.0
+    for weight, mean, sd in components:
+        if sd == 0:
+            accept = accept + weight * (lowest <= 0)
+            continue
+        edges = np.clip([lowest, cap, endless], mean - 9 * sd, mean + 9 * sd)[..., None]
+        half = np.diff(edges, axis=0) / 2
+        move = edges[:-1] + half * (POINTS + 1)
+        height = np.exp(-0.5 * ((move - mean) / sd) ** 2) / (sd * np.sqrt(2 * np.pi))
+        mass = weight * half * WEIGHTS * height
+        accept = accept + mass.sum(axis=(0, -1))
+        kept = kept + (mass * np.minimum(move, cap[..., None])).sum(axis=(0, -1))
+    return accept, kept
 
 
 def income(config, rung, offset, tolerance, marginal, jump):

@@ -1,0 +1,83 @@
+"""Ladders whose sizes span decades, solved at some inventories and checked against all."""
+
+import numpy as np
+import pytest
+
+from lastlook import Policy, Table, config, solve
+from lastlook_precompute.solver.grids import inventory
+from tests.models import HEDGING, MARKS, base_config, with_tiers
+
+FINE = {
+    "sizes": (0.1, 0.5, 1, 3),
+    "requests_per_day": (6000, 2500, 1500, 400),
+    "price_sensitivity": (4, 3.5, 3, 2.4),
+    "latency_ms": 500,
+    "toxicity_bp": 0.08,
+    "toxicity_decay": 0,
+    "inventory_limit": 20,
+    "risk_aversion": 0.003,
+}
+BLOCKS = FINE | {"sizes": (0.1, 0.25, 5, 50), "inventory_limit": 150}
+CASES = {
+    "plain": base_config(**FINE, max_priced_score=0.3),
+    "at home at the limit": base_config(**FINE | {"risk_aversion": 1e-6, "flow_decay": 0}),
+    "a limit between steps": base_config(**FINE | {"inventory_limit": 12.34}, protocol="firm"),
+    "a horizon": base_config(**FINE, flow_decay=0, horizon_days=0.003, terminal_penalty=0.01),
+    "tiers that hedge": with_tiers(
+        base_config(**FINE | {"toxicity_bp": 0}, hedging=HEDGING, max_priced_score=0.3),
+        firm=(0.6, {"protocol": "firm", "flow_decay": 0}),
+        fast=(0.4, {"marks": MARKS, "flow_decay": 0.03}),
+    ),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_served_controls_agree_with_the_exact_grid(case, monkeypatch):
+    exact = solve(CASES[case])
+    monkeypatch.setattr(inventory, "MAX_EXACT_WORK", 0)
+    even = solve(CASES[case])
+    monkeypatch.setattr(config, "_EVEN_STEPS", 1)
+    uneven = solve(CASES[case])
+    assert uneven.inventory.size < even.inventory.size == exact.inventory.size
+    q = exact.inventory
+    scores = np.random.default_rng(0).random(q.size) ** 3
+    allowed = np.where(abs(q) <= q[-1] / 2, 0.002, 0.01)[:, None]
+    for table in (even, uneven):
+        assert table.summary.value == pytest.approx(exact.summary.value, rel=1e-4)
+        for name in exact.by_tier:
+            found, truth = (Policy(t).quote_many(1.1, q, scores, tier=name) for t in (table, exact))
+            for key in ("bid_offset_bp", "ask_offset_bp", "bid_tolerance_bp", "ask_tolerance_bp"):
+                ours, theirs = getattr(found, key), getattr(truth, key)
+                assert np.isclose(ours, theirs, rtol=0, atol=allowed, equal_nan=True).all()
+        if exact.config.hedging:
+            speeds = [Policy(table).hedge(held).millions_per_minute for held in q[::7]]
+            assert speeds == pytest.approx(exact.hedge_millions_per_minute[::7, 0], 0.02, 0.01)
+            assert table.summary.hedge_band == exact.summary.hedge_band
+
+
+@pytest.mark.parametrize("method", ["exact", "adiabatic"])
+@pytest.mark.parametrize("changes", [{}, {"sizes": (0.123457, 1, 5, 50), "min_spread_bp": 0.6}])
+def test_no_quote_passes_the_limit_or_crosses(changes, method):
+    table = solve(base_config(**BLOCKS | changes), method=method)
+    assert table.inventory.size < 1000
+    policy = Policy(Table.from_bytes(table.to_bytes(), "a copy"))
+    random, edges = np.random.default_rng(1), 150 - table.size
+    q = np.concatenate([random.uniform(-155, 155, 20_000), edges, edges + 1e-6, -edges])
+    ladders = policy.quote_many(1.1, q, random.random(q.size))
+    for side, prices in ((1, ladders.bid), (-1, ladders.ask)):
+        fits = side * np.clip(q, -150, 150)[:, None] + table.size <= 150 + 1e-9
+        assert np.array_equal(np.isfinite(prices), fits)
+    assert not (np.fmax.reduce(ladders.bid, axis=1) >= np.fmin.reduce(ladders.ask, axis=1)).any()
+    spreads = ladders.bid_offset_bp + ladders.ask_offset_bp
+    assert np.nanmin(spreads) >= table.config.min_spread_bp - 1e-9
+
+
+def test_a_far_limit_changes_nothing_near_zero():
+    near, far = (
+        Policy(solve(base_config(**BLOCKS | {"inventory_limit": n}))) for n in (300, 30_000)
+    )
+    expected, found = (
+        policy.quote_many(1.1, np.arange(-60, 60, 0.7), 0.02) for policy in (near, far)
+    )
+    assert found.bid_offset_bp == pytest.approx(expected.bid_offset_bp, abs=0.002)
+    assert far.table.inventory.size < 3 * near.table.inventory.size
