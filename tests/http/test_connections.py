@@ -110,6 +110,12 @@ def test_a_long_pipeline_that_is_read_late_loses_no_answer(server):
         assert read_to_end(connection).count(b"HTTP/1.1 200") == count
 
 
+def test_the_clock_of_the_deadlines_runs(client):
+    """It dates the answers too. test_framing.py turns it by hand."""
+    first = client.post("/v1/quote", json=QUOTE).headers["date"]
+    wait_for(lambda: client.post("/v1/quote", json=QUOTE).headers["date"] != first, timeout_s=20)
+
+
 def test_endless_headers_get_a_431_and_are_not_kept(server):
     before_mb = resident_mb(server.process.pid)
     with connect(server) as connection:

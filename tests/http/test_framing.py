@@ -5,10 +5,15 @@ import json
 from random import Random
 
 import pytest
+from fastapi import FastAPI
 
+from lastlook_service.counters import Counters
+from lastlook_service.http.auth import Access
 from lastlook_service.http.connection import Connection
 from lastlook_service.http.connections import PATIENCE_S, Connections
 from lastlook_service.http.framing import MAX_HEAD_BYTES
+from lastlook_service.http.front import Front, HotRoute
+from lastlook_service.http.problems import add_problem_handlers
 from tests.http.common import QUOTE, small_table
 from tests.http.wire import (
     AUTHORIZATION,
@@ -252,3 +257,20 @@ def test_a_stop_refuses_what_cannot_finish(run, monkeypatch):
         return [(wire.is_closed, statuses(wire.received)) for wire in (idle, slow)]
 
     assert run(scenario) == [(True, []), (True, [503])]
+
+
+def test_a_fault_in_any_kind_of_route_is_a_logged_500_and_no_more(run, caplog):
+    def fail(*_):
+        return 1 / 0
+
+    async def fail_later(*_):
+        fail()
+
+    add_problem_handlers(app := FastAPI())
+    app.add_route("/cold", fail_later)
+    routes = [HotRoute(f"/{each.__name__}", each, dict, dict, {}) for each in (fail, fail_later)]
+    faulty = Front(routes, app, Counters(), Access())
+    sent = post("/fail", {}) + post("/fail_later", {}) + head("GET /cold") + head("GET /nothing")
+    found = answers(run(lambda _: converse(faulty, sent)))
+    assert [json.loads(answer.body)["status"] for answer in found] == [500, 500, 500, 404]
+    assert [record.exc_info[0] for record in caplog.records] == [ZeroDivisionError] * 3

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+from lastlook.config_file import EXAMPLES, load_config
 from tests.http.common import TOKEN
 
 # Left out: "valid by the schema is accepted", since a price must also lie on the model's tick,
@@ -17,6 +18,9 @@ def test_every_example_works(client):
     assert posts.keys() == {"/v1/quote", "/v1/quote/batch", "/v1/validate", "/v1/hedge"}
     for path, operation in posts.items():
         example = operation["requestBody"]["content"]["application/json"]["example"]
+        if path == "/v1/hedge":  # it names the packaged desk
+            assert load_config(EXAMPLES / f"{example['model']}.toml").hedging
+            example["model"] = "DESK"
         assert client.post(path, json=example).status_code == 200
 
 

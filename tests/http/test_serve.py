@@ -44,12 +44,13 @@ def run_printed_requests(server, token=None):
         pytest.skip("needs curl")
     commands = server.stdout.split("Try:")[1].replace("\\\n", "").strip().splitlines()
     variables = environment(token) | {"no_proxy": "*"}
-    quote, decision, *_ = (
+    quote, decision, *hedges = (
         json.loads(subprocess.check_output(command, shell=True, env=variables))
         for command in commands
     )
     assert len(quote["levels"]) == 5
     assert decision["accepted"]
+    return hedges
 
 
 @pytest.fixture
@@ -168,9 +169,8 @@ def test_the_demo_serves_what_it_prints(tmp_path):
     for name in ("service.py", "precompute.py"):
         (tmp_path / name).write_text("raise SystemExit('shadowed')")
     with Server([*LASTLOOK, "demo", "--port", "0"], cwd=tmp_path) as server:
-        models = server.client.get("/v1/models").json()["models"]
-        assert [model["name"] for model in models] == ["EURUSD", "USDJPY"]
-        run_printed_requests(server)
+        (hedge,) = run_printed_requests(server)
+        assert hedge["millions_per_minute"] < 0
         assert server.stop(signal.SIGINT) == 0
         assert "Traceback" not in server.stderr
 

@@ -14,7 +14,7 @@ from lastlook_service.tables.schemas import HedgeRequest, QuoteBatch, QuoteReque
 
 _STATE = {"model": "EURUSD", "mid": 1.08345, "inventory": 3.4, "score": 0.07}
 _TRADE = {**_STATE, "side": "bid", "size": 1, "price": 1.08341}
-_POSITION = {"model": "DESK", "inventory": 25}
+_POSITION = {"model": "USDCAD", "inventory": 25}
 
 # Hears each decision's model, reason and tier.
 CountDecision = Callable[[str, Reason | None, str | None], None]
