@@ -2,7 +2,6 @@
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import msgspec
@@ -22,13 +21,14 @@ from lastlook_service.books.stores.store import (
 class SqliteReader:
     def __init__(self, location: str) -> None:
         self.label = location
+        self._faults = Faults(location)
         self._path = Path(location).resolve()
-        with self._faults():
+        with self._faults:
             check_header(self._path, may_be_new=False)
             self._reader = connect_reader(self._path)
 
     async def snapshot(self, book: str, after: str = "", limit: int = -1) -> Snapshot:
-        with self._faults(), self._reader as reader:
+        with self._faults, self._reader as reader:
             reader.execute("BEGIN")
             origin, head, indexed = self._book(book)
             rows = reader.execute(
@@ -39,22 +39,22 @@ class SqliteReader:
             return Snapshot(head, scores, self._last_entry(origin), indexed)
 
     async def lines(self, book: str, after: int, limit: int) -> list[tuple[int, bytes]]:
-        with self._faults():
+        with self._faults:
             return list(self._lines(self._book(book)[0], min(after, MAX_SEQUENCE), limit))
 
     async def find(self, book: str, keys: list[int]) -> list[int | None]:
-        with self._faults():
+        with self._faults:
             origin, found = self._book(book)[0], RequestIndex(self._reader).find(keys)
             return [found[key] - origin if key in found else None for key in keys]
 
     async def table(self, book: str, version: str) -> bytes | None:
-        with self._faults():
+        with self._faults:
             sql = "SELECT CAST(content AS BLOB) FROM tables WHERE version = ?"
             row = self._reader.execute(sql, (version,)).fetchone()
             return row[0] if row else None
 
     async def books(self) -> list[str]:
-        with self._faults(), self._reader as reader:
+        with self._faults, self._reader as reader:
             reader.execute("BEGIN")
             books = dict(reader.execute("SELECT id, name FROM books"))
             number = -1
@@ -90,18 +90,27 @@ class SqliteReader:
             (origin, origin + after, origin + MAX_SEQUENCE, limit),
         )
 
-    @contextmanager
-    def _faults(self) -> Iterator[None]:
-        try:
-            yield
-        except (sqlite3.OperationalError, OSError) as error:
+
+class Faults:
+    """Turns what SQLite raises within it into a `StoreError`. A generator would cost more."""
+
+    def __init__(self, label: str) -> None:
+        self._label = label
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if error is None:
+            return
+        if isinstance(error, sqlite3.OperationalError | OSError):
             cause = getattr(error, "strerror", None) or error
             raise StoreError(
-                f"{self.label}: {cause}. Check that its disk has room, that its folder is "
+                f"{self._label}: {cause}. Check that its disk has room, that its folder is "
                 "writable, and that no other program is writing to it."
             ) from error
-        except (sqlite3.Error, msgspec.DecodeError, UnicodeError) as error:
-            raise damaged(self.label, error) from error
+        if isinstance(error, sqlite3.Error | msgspec.DecodeError | UnicodeError):
+            raise damaged(self._label, error) from error
 
 
 def score_of_row(row: tuple[object, ...]) -> Score:

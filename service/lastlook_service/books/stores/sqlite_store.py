@@ -11,6 +11,8 @@ from contextlib import ExitStack, closing, suppress
 from itertools import chain
 from pathlib import Path
 
+import msgspec
+
 from lastlook.table import Table
 from lastlook_service.books.journal import Entry, decode_entry, fingerprint
 from lastlook_service.books.ledger import NEW_BOOK, NEW_CLIENT, Head, Ledger, Score
@@ -24,7 +26,7 @@ from lastlook_service.books.stores.sqlite_file import (
     repeated,
 )
 from lastlook_service.books.stores.sqlite_index import RequestIndex
-from lastlook_service.books.stores.sqlite_reader import SqliteReader, score_of_row
+from lastlook_service.books.stores.sqlite_reader import Faults, SqliteReader, score_of_row
 from lastlook_service.books.stores.store import (
     MAX_SEQUENCE,
     SEQUENCE_BITS,
@@ -44,6 +46,7 @@ class SqliteStore(SqliteReader):
 
     def __init__(self, location: str, fsync: bool) -> None:
         self.label = location
+        self._faults = Faults(location)
         self._path = Path(location).resolve()
         self.replicas = 0
         self.on_loss: Callable[[], None] = lambda: None
@@ -53,7 +56,7 @@ class SqliteStore(SqliteReader):
         self._origins: dict[str, int] = {}
         self._heads: dict[str, Head] = {}
         self._scores: dict[str, dict[str, Score]] = {}
-        with self._faults(), ExitStack() as stack:
+        with self._faults, ExitStack() as stack:
             check_header(self._path, may_be_new=True)
             stack.enter_context(lock(self._path))
             self._writer = stack.enter_context(closing(connect_writer(self._path, fsync)))
@@ -70,11 +73,12 @@ class SqliteStore(SqliteReader):
         await self.position("", "")
 
     async def position(self, book: str, client: str) -> tuple[Head, Score]:
-        with self._faults():
+        with self._faults:
             return self._heads.get(book, NEW_BOOK), self._scores_of(book, [client])[client]
 
     async def load(self, needs: Sequence[Need]) -> list[Ledger]:
-        with self._faults():
+        with self._faults:
+            self._try_to_begin()  # the search for known requests then needs no lock of its own
             return [
                 Ledger(
                     book,
@@ -86,9 +90,10 @@ class SqliteStore(SqliteReader):
             ]
 
     async def commit(self, ledgers: Sequence[Ledger]) -> list[bool]:
-        if not any(ledger.new_lines for ledger in ledgers):
-            return [True] * len(ledgers)
-        with self._faults():
+        with self._faults:
+            if not any(ledger.new_lines for ledger in ledgers):
+                self._writer.rollback()
+                return [True] * len(ledgers)
             # The first commit after a checkpoint restarts the log, which waits for the disk.
             slow = self._commits >= _COMMITS_PER_CHECKPOINT
             if slow:
@@ -99,7 +104,8 @@ class SqliteStore(SqliteReader):
                 for version, table in ledger.tables.items()
                 if version not in self._versions
             }
-            await self._begin()
+            if not self._writer.in_transaction:
+                await self._begin()
             try:
                 for table in tables.values():
                     await asyncio.to_thread(self._insert_table, table)
@@ -130,6 +136,7 @@ class SqliteStore(SqliteReader):
             await self._finish_flush()
         # If this fails, the next start reads the keys from the journal.
         with self._resources, suppress(sqlite3.Error), self._writer:
+            self._writer.rollback()
             self._writer.execute("BEGIN IMMEDIATE")
             self._index.write_all()
 
@@ -174,18 +181,23 @@ class SqliteStore(SqliteReader):
             await flushing
 
     async def _checkpoint(self) -> None:
+        self._writer.rollback()
         await self._finish_flush()
         await asyncio.to_thread(self._writer.executescript, "PRAGMA wal_checkpoint")
         self._commits = 0
 
+    def _try_to_begin(self) -> bool:
+        try:
+            self._writer.execute("BEGIN IMMEDIATE")
+        except sqlite3.OperationalError:
+            return False
+        return True
+
     async def _begin(self) -> None:
         for wait_s in _LOCK_WAITS_S:  # even a reader can hold the lock for an instant
-            try:
-                self._writer.execute("BEGIN IMMEDIATE")
-            except sqlite3.OperationalError:
-                await asyncio.sleep(wait_s)
-            else:
+            if self._try_to_begin():
                 return
+            await asyncio.sleep(wait_s)
         self._writer.execute("BEGIN IMMEDIATE")
 
     def _insert_table(self, table: Table) -> None:
@@ -195,7 +207,7 @@ class SqliteStore(SqliteReader):
 
     def _append(self, ledger: Ledger) -> int:
         """Write a ledger's changes and return its book's origin, or 0 if the book has moved on."""
-        book, base, time = ledger.book, ledger.base.sequence, ledger.time.isoformat()
+        book, base, time = ledger.book, ledger.base.sequence, msgspec.to_builtins(ledger.time)
         if self._heads.get(book, NEW_BOOK).sequence != base:
             return 0
         head = (ledger.sequence, ledger.inventory, time, ledger.hash)
