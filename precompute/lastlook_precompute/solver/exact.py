@@ -1,6 +1,7 @@
 """The exact method: the HJB equation, on as many inventories and scores as the controls need."""
 
 import logging
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +21,12 @@ NODE_COUNTS = (8, 12, 18, 27, 40, 60, 90)
 _GOAL_BP = 3e-5  # for the truncation error in the score
 _ROUGH_GOAL_BP = 2e-4  # where V has kinks, or the inventories are no better
 _PASS_BP = 4e-4  # for that of the finest grid that fits
+# A jump between two peaks leaves a kink in V, on which more nodes gain very slowly.
+_KINKED_PASS_BP, _ENOUGH_FOR_KINKS = 1e-3, 27
 _INVENTORY_GOAL_BP = 2e-4  # up to half the limit
 _OUTER_SLACK = 5  # beyond it
+_ROUGH_BP = 2e-3
 
-log = logging.getLogger(__name__)
 progress = logging.getLogger("lastlook.progress")
 
 
@@ -45,22 +48,35 @@ def solve_exact(desk: Desk, guess: Guess | None = None) -> ExactSolution:
     grid = guess.grid if guess else InventoryGrid.first(desk.config)
     goal_bp = _GOAL_BP if grid.is_exact and not desk.has_peaks else _ROUGH_GOAL_BP
     counts = NODE_COUNTS if desk.score_matters else (1,)
-    best, error_bp = None, np.inf
+    pass_bp, best = _KINKED_PASS_BP if desk.has_peaks else _PASS_BP, None
     for count in (count for count in counts if not guess or count >= guess.least_nodes):
         finer: InventoryGrid | None = grid
         while finer and (solution := _solve_on(Hjb(desk, finer, count), guess)):
             best, grid, guess = solution, finer, Guess.of(solution)
-            error_bp = _truncation_bp(best)
+            best.score_error_bp = _truncation_bp(best)
             finer = _finer_grid(best)
-        if best and error_bp < goal_bp:
-            break
+        if desk.has_peaks and count >= _ENOUGH_FOR_KINKS:
+            goal_bp = pass_bp
+        if best and best.score_error_bp < goal_bp:
+            return best
         if not (best or desk.config.horizon_days or stationary.solve_blind(desk, grid)):
             break  # no number of score nodes would help
-    if best is None or not error_bp < _PASS_BP:
+    if best is None or not best.score_error_bp < pass_bp:
         raise SolveError(_why_not(desk, best))
-    if not error_bp < goal_bp:
-        log.warning("%s: offsets are good to about 0.001 bp only: %s", desk.config.name, _TOO_SHARP)
     return best
+
+
+def shortfalls(solutions: Sequence[ExactSolution]) -> Iterator[str]:
+    """Where the finest grid that fits was less accurate than the manual says."""
+    if any(solution.score_error_bp > _ROUGH_GOAL_BP for solution in solutions):
+        yield f"offsets are good to about 0.001 bp only: {_TOO_SHARP}"
+    error_bp = max((_inventory_error_bp(each).max() for each in solutions), default=0.0)
+    if error_bp > _ROUGH_BP:
+        yield (
+            f"offsets are good to about {error_bp:.1g} bp only: the position wanders up to the "
+            "limit, where V is ragged. Raise inventory_limit or risk_aversion, or drop the "
+            "smallest size."
+        )
 
 
 def _solve_on(hjb: Hjb, guess: Guess | None) -> ExactSolution | None:
@@ -102,31 +118,36 @@ def _truncation_bp(solution: ExactSolution) -> float:
     return max(float(np.abs(change * hjb.quoted).max()) for change in changes)
 
 
-def _finer_grid(solution: ExactSolution) -> InventoryGrid | None:
-    """With more inventories where the cubics between them would move a control, if anywhere."""
+def _inventory_error_bp(solution: ExactSolution) -> Floats:
+    """By interval, how far its cubic moves a control; 0 where it is too narrow to halve."""
     grid, hjb, value = solution.grid, solution.hjb, solution.value_function
     if grid.is_exact:
-        return None
+        return np.zeros(1)
     desk, widths = solution.desk, np.diff(hjb.inventory)
     smallest = desk.config.ladder.sizes[0]
     jump = value @ hjb.nodes.at(desk.score_if_rejected(hjb.nodes.scores)).T - value
     # The slope of a cubic errs by about 3.6 times as much as its height, over the width.
-    error_bp = 3.6 * grid.error(value) / np.maximum(widths, smallest)
+    error_bp: Floats = 3.6 * grid.error(value) / np.maximum(widths, smallest)
     if desk.rejects:
         error_bp += grid.error(jump) / max(smallest, -jump.min() / desk.config.max_slippage_bp)
     error_bp[2 * grid.steps[:-1] > grid.steps[-1]] /= _OUTER_SLACK
     error_bp[np.diff(grid.steps) < 2 * narrowest_steps(desk.config)] = 0
-    for goal_bp in _INVENTORY_GOAL_BP * 2.0 ** np.arange(20):
-        if not (error_bp > goal_bp).any():
-            break
-        if (finer := grid.halved(error_bp > goal_bp)).steps.size <= MAX_ROWS:
+    return error_bp
+
+
+def _finer_grid(solution: ExactSolution) -> InventoryGrid | None:
+    """With the intervals halved that miss the goal, or the worst of them if not all fit."""
+    error_bp, goal_bp = _inventory_error_bp(solution), _INVENTORY_GOAL_BP
+    while (error_bp > goal_bp).any():
+        if (finer := solution.grid.halved(error_bp > goal_bp)).steps.size <= MAX_ROWS:
             return finer
+        goal_bp *= 2
     return None
 
 
 _TOO_SHARP = (
     "the policy changes too sharply with the score. Lower flow_decay or score_penalty, "
-    "raise smoothing, or use a smaller inventory grid."
+    "raise smoothing, or widen the narrowest sd_bp of any [marks]."
 )
 
 

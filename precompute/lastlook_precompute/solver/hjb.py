@@ -55,9 +55,9 @@ class Trading(NamedTuple):
 
 
 class Hjb:
-    def __init__(self, desk: Desk, grid: InventoryGrid, node_count: int) -> None:
+    def __init__(self, desk: Desk, grid: InventoryGrid, node_count: int, top: float = 1.0) -> None:
         self.desk, self.grid = desk, grid
-        self.nodes = nodes = ScoreNodes(node_count)
+        self.nodes = nodes = ScoreNodes(node_count, top)
         self.inventory = inventory_at(desk.config, grid.steps)
         self.quoted = desk.quoted(grid.steps)
         self.shape = (grid.steps.size, node_count)

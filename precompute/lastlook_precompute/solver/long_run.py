@@ -27,15 +27,24 @@ class LongRun(NamedTuple):
         return max(0.0, self.rejections / self.requests)
 
 
-def long_run(hjb: Hjb, value: Floats, controls: Controls) -> LongRun:
-    """Under `controls` at the nodes of `hjb`. Other tiers and hedges respond to `value`."""
+def long_run(hjb: Hjb, value: Floats, controls: Controls, scores: Floats | None = None) -> LongRun:
+    """Under `controls` at the nodes of `hjb`. Other tiers and hedges respond to `value`.
+
+    Controls that jump may be given at many more `scores`, since a node would hit or miss the jump.
+    """
     desk, size = hjb.desk, hjb.desk.clients.size
     background = hjb.surroundings.respond(value)
     shifts = background.shifts
-    flows = flows_under(desk, controls, hjb.nodes.scores, hjb.grid.steps)._replace(shifts=shifts)
+    fills, rejections, _ = flows_under(
+        desk, controls, hjb.nodes.scores if scores is None else scores, hjb.grid.steps
+    )
     profit = size * outcome_under(desk, controls).surplus
-    reward = ((flows.fills + flows.rejections) * profit).sum(axis=(0, 1)) - hjb.running_cost
-    reward -= desk.config.reputation.reject_penalty * flows.total_rejections
+    reward = ((fills + rejections) * profit).sum(axis=(0, 1))
+    if scores is not None:
+        fit = hjb.nodes.fit(scores).T
+        fills, rejections, reward = fills @ fit, rejections @ fit, reward @ fit
+    flows = Flows(fills, rejections, shifts)
+    reward -= hjb.running_cost + desk.config.reputation.reject_penalty * flows.total_rejections
     counted = np.broadcast_arrays(
         flows.total_requests,
         flows.total_rejections,

@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 from lastlook.table import Floats
 from lastlook_precompute.solver.desk import Desk
 from lastlook_precompute.solver.grids.banded import fits
+from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
 from lastlook_precompute.solver.guard import guard
 from lastlook_precompute.solver.hamiltonian import Controls
@@ -20,7 +21,10 @@ from lastlook_precompute.solver.long_run import LongRun, flows_under, long_run
 
 FLAT: Steps = np.zeros(1, dtype=np.int64)
 _KINKED_NODES = 24  # the guard and the ceiling put kinks in the controls
-_OUT_OF_REACH_SDS = 8
+_SMOOTH_NODES = 8
+_SAMPLES = 96
+_SCANNED_SCORES = np.linspace(0, 1, 65)
+_OUT_OF_REACH_SDS = 6
 
 
 class Solution(Protocol):
@@ -57,6 +61,7 @@ class ExactSolution:
     gain: float | None  # a day, when stationary
     trading: Trading
     history: dict[float, Floats] = field(default_factory=dict)  # V by the days left, for tiers
+    score_error_bp: float = 0.0  # from truncating the polynomials
     # Not cached_property, whose lock in Python 3.11 would make the volatilities take turns.
     _stationary_score: float | None = None
     _long_run: LongRun | None = None
@@ -137,32 +142,45 @@ class ExactSolution:
 
     def long_run_under(self, policy: Callable[[Floats, Steps], Controls]) -> LongRun:
         """The outcome of a policy near this one, given as its controls with no ceiling."""
-        hjb, value, steps = self.hjb, self.value_function, self.grid.steps
-        is_coarse = 1 < hjb.nodes.count < _KINKED_NODES and fits(
-            steps.size, _KINKED_NODES, hjb.reach
-        )
-        if is_coarse and (self._is_guarded or self._meets_ceiling):
-            hjb = Hjb(self.desk, self.grid, _KINKED_NODES)
-            value = value @ self.hjb.nodes.at(hjb.nodes.scores).T
+        hjb, steps, desk = self.hjb, self.grid.steps, self.desk
+        if fits(steps.size, _KINKED_NODES, hjb.reach):
+            # V needs few nodes unless the controls jump.
+            if self._meets_ceiling or (desk.has_peaks and hjb.nodes.count > _SMOOTH_NODES):
+                hjb = Hjb(desk, self.grid, _KINKED_NODES, top=self._highest_score())
+                scores = ScoreNodes(_SAMPLES, hjb.nodes.scores[-1]).scores
+                controls = policy(np.minimum(scores, desk.score_ceiling), steps)
+                return long_run(hjb, self._value_on(hjb), controls, scores)
+            if 1 < hjb.nodes.count < _KINKED_NODES and self._is_guarded:
+                hjb = Hjb(desk, self.grid, _KINKED_NODES)
         # A kink where the score never goes would only spoil the polynomials where it does.
-        priced = np.minimum(hjb.nodes.scores, self.desk.score_ceiling if self._meets_ceiling else 1)
-        return long_run(hjb, value, policy(priced, steps))
+        priced = np.minimum(hjb.nodes.scores, desk.score_ceiling if self._meets_ceiling else 1)
+        return long_run(hjb, self._value_on(hjb), policy(priced, steps))
+
+    def _value_on(self, hjb: Hjb) -> Floats:
+        return self.value_function @ self.hjb.nodes.at(hjb.nodes.scores).T
+
+    def _drift(self, scores: Floats) -> Floats:
+        """Positive where the score tends to rise, at zero inventory."""
+        desk, smoothing = self.desk, self.desk.config.reputation.smoothing
+        flows = flows_under(desk, served(self, scores, FLAT)[0], scores, FLAT)
+        if desk.score_decay_per_day:
+            rise = smoothing * (1 - scores) * flows.total_rejections[0]
+            return np.asarray(rise - desk.score_decay_per_day * scores)
+        return np.asarray(flows.total_rejections[0] / flows.total_requests[0] - scores)
 
     def _find_rest(self) -> float:
-        desk, smoothing = self.desk, self.desk.config.reputation.smoothing
-
-        def drift(scores: Floats) -> Floats:
-            flows = flows_under(desk, served(self, scores, FLAT)[0], scores, FLAT)
-            if desk.score_decay_per_day:
-                rise = smoothing * (1 - scores) * flows.total_rejections[0]
-                return np.asarray(rise - desk.score_decay_per_day * scores)
-            return np.asarray(flows.total_rejections[0] / flows.total_requests[0] - scores)
-
-        scores = np.linspace(0, 1, 65)
-        if (past := int(np.argmax(drift(scores) <= 0))) == 0:
+        if (past := int(np.argmax(self._drift(_SCANNED_SCORES) <= 0))) == 0:
             return 0.0
-        low, high = scores[past - 1 : past + 1]
-        return float(brentq(lambda score: drift(np.array([score]))[0], low, high, xtol=1e-10))
+        low, high = _SCANNED_SCORES[past - 1 : past + 1]
+        return float(brentq(lambda score: self._drift(np.array([score]))[0], low, high, xtol=1e-10))
+
+    def _highest_score(self) -> float:
+        """The score next to never goes higher. About a rest R its variance is near ρR/2."""
+        rising = _SCANNED_SCORES[self._drift(_SCANNED_SCORES) > 0]
+        rest = max(self.stationary_score, rising.max(initial=0.0))
+        smoothing = self.desk.config.reputation.smoothing
+        sd = np.sqrt(smoothing * rest / 2)
+        return float(min(1.25 * rest + _OUT_OF_REACH_SDS * sd + 3 * smoothing, 1.0))
 
     @property
     def _is_guarded(self) -> bool:
@@ -170,9 +188,6 @@ class ExactSolution:
 
     @property
     def _meets_ceiling(self) -> bool:
-        """Whether the score ever gets there. About R* its variance is near ρR*/2."""
-        desk, smoothing = self.desk, self.desk.config.reputation.smoothing
-        if desk.score_ceiling == 1 or not (desk.score_matters and desk.rejects):
-            return False
-        sd = np.sqrt(smoothing * self.stationary_score / 2)
-        return bool(desk.score_ceiling < self.stationary_score + _OUT_OF_REACH_SDS * sd + smoothing)
+        desk = self.desk
+        has_one = desk.score_ceiling < 1 and desk.score_matters and desk.rejects
+        return has_one and desk.score_ceiling < self._highest_score()

@@ -20,6 +20,8 @@ from lastlook.table import Table
 from lastlook_precompute.solver.adiabatic import not_covered
 from lastlook_precompute.solver.advice import doubts
 from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.exact import shortfalls
+from lastlook_precompute.solver.solution import ExactSolution
 from lastlook_precompute.solver.summary import Method, Solved, solve_one
 from lastlook_precompute.solver.tabulation import volatility_axis
 from lastlook_precompute.solver.tabulation.cells import tabulate
@@ -73,11 +75,12 @@ def solve_desk(desk: Desk, method: Method = "exact") -> tuple[Table, list[str]]:
         else:
             solved = [solve_at(desk.volatility_bp, None)]
         table, guarding = tabulate(desk.config, solved, method)
-    return table, [
-        sentence if name is None else f"in the tier {name}, {sentence}"
-        for (name, tier), guarded in zip(table.by_tier.items(), guarding, strict=True)
-        for sentence in (*guarded, *doubts(tier))
-    ]
+    advice = []
+    for place, (name, tier) in enumerate(table.by_tier.items()):
+        exact = [s for each in solved if isinstance(s := each.tiers[place], ExactSolution)]
+        sentences = (*guarding[place], *shortfalls(exact), *doubts(tier))
+        advice += [line if name is None else f"in the tier {name}, {line}" for line in sentences]
+    return table, advice
 
 
 def check_solvable(config: Config, method: str, source: str) -> None:

@@ -1,4 +1,4 @@
-"""Functions of the score, held as their values at Chebyshev nodes on [0, 1]."""
+"""Functions of the score, held as their values at Chebyshev nodes from 0 to 1, or to a `top`."""
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -9,22 +9,26 @@ from lastlook.table import Floats
 class ScoreNodes:
     """Each method gives a matrix M whose result is `values @ M.T`. One node holds a constant."""
 
-    def __init__(self, count: int) -> None:
-        self.count = count
+    def __init__(self, count: int, top: float = 1.0) -> None:
+        self.count, self._top = count, top
         points = chebyshev.chebpts2(count) if count > 1 else np.array([-1.0])
-        self.scores: Floats = (points + 1) / 2
-        self._coefficients: Floats = np.asarray(np.linalg.inv(_polynomials(self.scores, count)))
+        self.scores: Floats = top * (points + 1) / 2
+        self._coefficients: Floats = np.asarray(np.linalg.inv(self._basis(self.scores, count)))
 
     def at(self, scores: Floats) -> Floats:
-        return _polynomials(scores, self.count) @ self._coefficients
+        return self._basis(scores, self.count) @ self._coefficients
 
     def derivative(self) -> Floats:
-        slopes = chebyshev.chebder(self._coefficients, scl=2)
-        return np.asarray(_polynomials(self.scores, len(slopes)) @ slopes)
+        slopes = chebyshev.chebder(self._coefficients, scl=2 / self._top)
+        return np.asarray(self._basis(self.scores, len(slopes)) @ slopes)
 
     def truncation(self, dropped: int) -> Floats:
-        return _polynomials(self.scores, self.count - dropped) @ self._coefficients[:-dropped]
+        return self._basis(self.scores, self.count - dropped) @ self._coefficients[:-dropped]
 
+    def fit(self, scores: Floats) -> Floats:
+        """From values at many scores to the nearest polynomial's at the nodes."""
+        return np.asarray(np.linalg.pinv(self.at(scores)), dtype=np.float64)
 
-def _polynomials(scores: Floats, count: int) -> Floats:
-    return np.asarray(np.cos(np.arccos(2 * scores - 1)[:, None] * np.arange(count)))
+    def _basis(self, scores: Floats, count: int) -> Floats:
+        angles = np.arccos(2 * np.minimum(scores / self._top, 1.0) - 1)
+        return np.asarray(np.cos(angles[:, None] * np.arange(count)))
