@@ -8,9 +8,13 @@ PACKAGES := lastlook precompute service
 # A change to a compiled module needs a new install.
 CYTHON := $(shell find $(PACKAGES) -name '*.pxd' -o -name '*.pyx')
 BUILD_INPUTS := pyproject.toml setup.py $(PINS) $(CYTHON) $(wildcard $(CYTHON:.pxd=.py))
-BENCHMARKS ?= pricing http_routes solver fleet simulation books calibration backtest
+# Every script in benchmarks/, but for the baselines' servers and the soak, which takes minutes.
+SCRIPTS := $(basename $(notdir $(shell grep -l __main__ benchmarks/*.py)))
+BENCHMARKS ?= $(filter-out baselines soak,$(SCRIPTS))
 # Debian puts nginx where only root looks.
 export PATH := $(PATH):/usr/sbin
+# The tests start many processes, which should not each compile what they import.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run install test test-programs lint bench pins clean
 
@@ -35,7 +39,7 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 
 bench: .venv/installed-dev
-	.ci/system-packages gcc redis-server wrk
+	.ci/system-packages gcc redis-sentinel redis-server wrk
 	@for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
 # Keeps each pin that still fits, unless given UPGRADE=--upgrade.
@@ -61,5 +65,5 @@ $(BIN)/pip:
 	@touch $@
 
 .venv/installed-dev: $(BUILD_INPUTS) | $(BIN)/pip
-	$(INSTALL) --editable '.[dev]'
+	$(INSTALL) --no-compile --editable '.[dev]'
 	@touch $@ .venv/installed

@@ -56,4 +56,5 @@ setup(
         if path.suffix in (".pxd", ".pyx")
     ],
     cmdclass={"build_py": BuildWithExamples},
+    options={"build_ext": {"parallel": True}},
 )

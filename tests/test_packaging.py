@@ -16,6 +16,13 @@ from tests.models import base_table
 
 ROOT = Path(__file__).parents[1]
 PYPROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
+# Compiling is slow, and the install that runs these tests has done it.
+WITHOUT_CYTHON = """
+import Cython.Build
+from setuptools import Extension, build_meta
+
+Cython.Build.cythonize = lambda extensions, **_: [Extension(each.name, []) for each in extensions]
+"""
 WITHOUT_OFFLINE_LIBRARIES = f"""
 import sys
 
@@ -52,8 +59,7 @@ def test_the_serving_pins_leave_out_the_offline_libraries_alone():
 
 
 def build(kind, source, out):
-    """With no compiler, which is quicker, and which an install must survive."""
-    code = f"from setuptools import build_meta; build_meta.build_{kind}({str(out)!r})"
+    code = f"{WITHOUT_CYTHON}build_meta.build_{kind}({str(out)!r})"
     command = [sys.executable, "-c", code]
     subprocess.run(command, cwd=source, env={"CC": "false"}, capture_output=True, check=True)
     (built,) = out.iterdir()
@@ -71,7 +77,8 @@ def test_a_wheel_built_from_the_images_context_and_an_sdist_is_whole(tmp_path):
             shutil.copy(path, context)
     shutil.unpack_archive(build("sdist", context, tmp_path / "sdist"), tmp_path, filter="data")
     (source,) = tmp_path.glob("lastlook-*")
-    assert {path.name for path in source.rglob("*.pxd")} == {p.name for p in context.rglob("*.pxd")}
+    for cython in (*context.rglob("*.pxd"), *context.rglob("*.pyx")):
+        assert (source / cython.relative_to(context)).exists()
     with zipfile.ZipFile(build("wheel", source, tmp_path / "wheel")) as wheel:
         installed = {name for name in wheel.namelist() if ".dist-info/" not in name}
 

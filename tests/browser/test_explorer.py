@@ -238,7 +238,7 @@ def test_the_hedge_curve_is_the_policys(page):
     policy = Policy(desk_table())
     assert not policy.table.is_even
     band = policy.table.summary.hedge_band
-    for axis, end in (("score", 200), ("near_flat", 50)):
+    for axis, end in (("score", 200), ("near_flat", 20)):
         enter(page, model="DESK", axis=axis)
         curve = read_curve(page, "hedge-chart", "hedge")
         assert (curve[0][0], curve[-1][0]) == (-end, end)

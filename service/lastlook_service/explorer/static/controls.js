@@ -14,7 +14,7 @@ export function axes(model) {
   const { inventory_limit: limit, volatility_range_bp: volatilities } = model;
   const inventory = { key: "inventory", name: "Inventory", unit: "M", range: [-limit, limit] };
   // Across a wide limit, the positions that the desk really holds would be a sliver.
-  const near = roundStep(NEAR_FLAT * (model.typical_inventory || limit));
+  const near = Number((NEAR_FLAT * (model.typical_inventory || limit)).toPrecision(1));
   return {
     inventory,
     ...(near <= limit / 2 && {
