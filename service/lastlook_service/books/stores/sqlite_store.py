@@ -36,7 +36,7 @@ from lastlook_service.books.stores.store import (
 )
 
 _COMMITS_PER_CHECKPOINT = 400
-_COMMITS_PER_FLUSH = 32
+_COMMITS_PER_FLUSH = 64
 _CACHED_SCORES = 50_000  # for each book
 _LOCK_WAITS_S = (0.001, 0.004, 0.02, 0.075)
 
