@@ -19,6 +19,10 @@ import polars as pl
 
 import lastlook
 from benchmarks.measure import heading
+from lastlook_precompute.backtest.crowd import Crowd
+from lastlook_precompute.backtest.prediction import predict
+from lastlook_precompute.backtest.tape import Tape, VolatilityFeed
+from lastlook_precompute.logs import read_ticks
 from lastlook_precompute.solver.solve import solve_fixed_tolerance
 
 FITTED_DAYS = 6
@@ -170,9 +174,9 @@ class Days:
 
     def expected(self, table):
         """The backtest's `predicted_reject_rate`, without the time that its rivals take."""
-        rates = [summary.reject_rate for summary in table.summaries]
-        rates = np.interp(self.volatility_bp, table.volatility_bp, rates)
-        return np.average(rates[:-1], weights=np.diff(self.open_days))
+        tape = Tape(read_ticks(self.prices.frame()))
+        feed = VolatilityFeed(tape, table.config.volatility_bp)
+        return predict(table, Crowd(table, tape, feed))[0]
 
     def replay(self, table):
         runs = [self._run(lastlook.Policy(table), crowd) for crowd in self.crowds]

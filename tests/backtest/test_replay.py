@@ -152,14 +152,17 @@ def test_the_prediction_follows_the_files_own_trailing_volatility(monkeypatch):
     monkeypatch.setattr(run, "solve_rivals", lambda *_: ({}, None))
     rows = {"weight": [[0.9, 0.09, 0.01], [0.6, 0.25, 0.15]], "volatility_bp": [20, 40]}
     axis = {"volatility_bp": 30, "volatility_range_bp": (20, 45), "inventory_limit": 20}
-    table, rates = base_table(toxicity_bp=0, marks=Marks(**MARKS | rows), **axis), []
-    for volatility_bp in (10, (20, 35)):
-        ticks, trailing = gaussian_ticks(4, volatility_bp, step_s=1), TrailingVolatility(30)
-        live_bp = list(map(trailing.update, ticks.time_ns / SECOND_NS, ticks.mid))
-        solved = np.interp(live_bp, table.volatility_bp, [s.reject_rate for s in table.summaries])
-        rates.append(backtest(table, ticks, runs=2).predicted_reject_rate)
-        assert rates[-1] == pytest.approx(solved.mean(), rel=0.01)
-    assert rates[1] > 2 * rates[0]
+    table, asked = base_table(toxicity_bp=0, marks=Marks(**MARKS | rows), **axis), []
+    ticks, trailing = gaussian_ticks(4, (15, 35), step_s=1), TrailingVolatility(30)
+    live_bp = list(map(trailing.update, ticks.time_ns / SECOND_NS, ticks.mid))
+    solved = np.interp(live_bp, table.volatility_bp, [s.reject_rate for s in table.summaries])
+    add_up = run.add_up
+    monkeypatch.setattr(run, "add_up", lambda e, *rest: asked.extend(e) or add_up(e, *rest))
+    predicted = backtest(table, ticks, runs=16).predicted_reject_rate
+    # Clients who lean ask most while the price moves most, and the prediction counts requests.
+    at_requests = solved[ticks.index_at([entry.time_ns for entry in asked])]
+    assert predicted == pytest.approx(at_requests.mean(), rel=0.04)
+    assert 1.05 * solved.mean() < predicted
 
 
 def test_a_weekend_and_its_jump_do_not_count():

@@ -62,4 +62,5 @@ def test_a_whole_desk_meets_its_rivals_and_its_page_fits_a_phone(tmp_path):
         browser = playwright.chromium.launch(executable_path=chromium)
         page = browser.new_page(viewport={"width": 375, "height": 700})
         page.goto(out.as_uri())
+        assert page.evaluate("document.documentElement.scrollWidth") <= 375
         assert FAST in page.locator("td").all_inner_texts()

@@ -39,7 +39,9 @@ class Joint:
                 generator, reward, _ = self.improve(value)
                 return generator @ value + reward
 
-            self.value = solve_ivp(slope, (0, days), terminal, "RK23", rtol=1e-3, atol=1e-4).y[:, -1]
+            self.value = solve_ivp(slope, (0, days), terminal, "RK23", rtol=1e-3, atol=1e-4).y[
+                :, -1
+            ]
             return
         self.value = np.zeros(count)
         for _ in range(9):

@@ -66,13 +66,23 @@ class Crowd:
         volume, hedging = float(self.lowest_layer @ clients.size) * tape.days, HedgeTerms.of(config)
         self.expected_hedges = hedging.usual_lots(volume) if hedging else 0.0
 
-        by_tier = [tier.marks and Mixture.over(tier.marks, feed.bp) for tier in clients.tiers]
-        laws = [by_tier[tier] for tier in clients.tier]
-        marks_bp = np.array([law.toxicity_bp if law else 0.0 for law in laws])
-        self.toxicity_bp = clients.toxicity_bp + marks_bp
         # Toxicity that depends on the offset stops rising at the table's tightest.
         tightest_bp = np.minimum([tier.offset_bp.min() for tier in tiers], 0)[clients.tier]
-        most_bp = clients.toxicity(columns, tightest_bp - self.rounding_bp) + marks_bp
+        self._most_bp = clients.toxicity(columns, tightest_bp - self.rounding_bp)
+        # Who leans asks most in wild hours, so the law that it meets has more of their weights.
+        self.activity = [np.ones(feed.bp.size) for _ in tiers]  # by tier and step of the feed
+        for _ in range(2 if any(tier.marks for tier in clients.tiers) else 1):
+            self._fit_leans()
+
+    def _fit_leans(self) -> None:
+        clients, tape, feed = self.clients, self.tape, self.feed
+        by_tier = [
+            tier.marks and Mixture.over(tier.marks, feed.bp, activity)
+            for tier, activity in zip(clients.tiers, self.activity, strict=True)
+        ]
+        laws = [by_tier[tier] for tier in clients.tier]
+        marks_bp = np.array([law.toxicity_bp if law else 0.0 for law in laws])
+        self.toxicity_bp, most_bp = clients.toxicity_bp + marks_bp, self._most_bp + marks_bp
         least_bp = np.where(clients.toxicity_decay > 0, 0.0, most_bp)
         terms = self.latency_ns, clients.sign, laws, self.toxicity_bp, least_bp, most_bp
         kinds = list(zip(*terms, strict=True))
@@ -88,7 +98,13 @@ class Crowd:
         ) -> Lean:
             return Lean(tape, latency_ns, sign, toxicity_bp, np.array(span_bp), law)
 
-        self.leans = [lean(*kind) for kind in kinds]
+        self.leans: list[Lean] = []  # frees the last ones first
+        self.leans += (lean(*kind) for kind in kinds)
+        edges_ns = np.append(feed.time_ns, tape.end_ns)
+        for tier in np.flatnonzero([bool(law) for law in by_tier]):
+            own = np.flatnonzero(clients.tier == tier)
+            exposures = [self.leans[column].exposure_until(edges_ns) for column in own]
+            self.activity[tier] = np.diff(self.lowest_layer[own] @ exposures)
 
     def spells(self, seed: int, run: int) -> Iterator["Spell"]:
         count = math.ceil(self.expected_requests / _SPELL_CANDIDATES)

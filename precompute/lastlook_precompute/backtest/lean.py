@@ -20,15 +20,15 @@ _TRIED_THRESHOLDS = (0.0, 0.5, 0.9)  # as shares of the clip
 
 
 class Mixture(NamedTuple):
-    """A config's `[marks]`, averaged over a file's volatilities."""
+    """A config's `[marks]`, averaged over the volatilities at which requests come."""
 
     mean_bp: tuple[float, ...]
     sd_bp: tuple[float, ...]
     weight: tuple[float, ...]
 
     @staticmethod
-    def over(marks: Marks, volatilities_bp: Floats) -> "Mixture":
-        weights = marks.weights_at(volatilities_bp).mean(axis=0)
+    def over(marks: Marks, volatilities_bp: Floats, activity: Floats) -> "Mixture":
+        weights = np.average(marks.weights_at(volatilities_bp), axis=0, weights=activity)
         return Mixture(marks.mean_bp, marks.sd_bp, tuple(weights.tolist()))
 
     @property
@@ -92,7 +92,7 @@ class Lean:
         self, per_day: float, span_ns: tuple[int, int], random: np.random.Generator
     ) -> tuple[Times, Indices]:
         """Poisson times at `per_day` times the largest factor, and the bin of each one's move."""
-        low, high = (self._exposure_until(time_ns) for time_ns in span_ns)
+        low, high = self.exposure_until(np.array(span_ns))
         exposure = random.uniform(low, high, random.poisson(per_day * (high - low)))
         exposure.sort()  # which makes every later search faster
         piece = np.searchsorted(self._exposure_days[:-1], exposure, side="right") - 1
@@ -105,10 +105,11 @@ class Lean:
         """The factor at this toxicity, over the largest factor."""
         return float(np.interp(toxicity_bp, self._toxicities_bp, self._shares[move_bin]))
 
-    def _exposure_until(self, time_ns: int) -> float:
-        edge = int(np.searchsorted(self._edges_ns, time_ns))
-        near = slice(max(edge - 1, 0), edge + 1)
-        return float(np.interp(time_ns, self._edges_ns[near], self._exposure_days[near]))
+    def exposure_until(self, times_ns: Times) -> Floats:
+        """The largest factor's integral in days, up to each of some rising times."""
+        first, last = np.searchsorted(self._edges_ns, times_ns[[0, -1]])
+        near = slice(max(first - 1, 0), last + 1)
+        return np.asarray(np.interp(times_ns, self._edges_ns[near], self._exposure_days[near]))
 
 
 def _histogram(
@@ -142,13 +143,14 @@ def _fit_shape(
     marks_bp = -np.geomspace(max(-centres_bp[0], sd_bp), sd_bp / 10, 200)
     below, wanted = np.searchsorted(centres_bp, marks_bp), law.below(marks_bp)
 
-    def gap(shape: tuple[float, float]) -> float:
+    def gap(shape: tuple[float, float]) -> tuple[float, float]:
         stds, threshold = shape
         clipped = np.clip(centres_bp / (stds * sd_bp + law.toxicity_bp), -1, 1)
         factors, toxicities_bp = _tilt(clipped, threshold, shares, moves_bp)
         tilt = np.interp(law.toxicity_bp, toxicities_bp, np.arange(_TILTS.size))
         mixed = np.maximum(1 - np.abs(np.arange(_TILTS.size) - tilt), 0) @ factors
         ours = np.append(0, np.cumsum(mixed * shares))[below]
-        return float(np.trapezoid(np.abs(ours - wanted), marks_bp))
+        short_bp = max(law.toxicity_bp - float(toxicities_bp[-1]), 0.0)  # the mean comes first
+        return short_bp, float(np.trapezoid(np.abs(ours - wanted), marks_bp))
 
     return min(product(_TRIED_CLIPS, _TRIED_THRESHOLDS), key=gap)

@@ -8,12 +8,13 @@ import numpy as np
 
 from lastlook.errors import LastlookError
 from lastlook.files import StrPath, atomic_write
-from lastlook.table import Floats, Table
+from lastlook.table import Table
 from lastlook_precompute.backtest import checks
 from lastlook_precompute.backtest.crowd import Crowd
 from lastlook_precompute.backtest.dealer import Dealer
 from lastlook_precompute.backtest.figures import PolicyName, RejectRates, lead, performance
 from lastlook_precompute.backtest.ledger import Blotter, add_up
+from lastlook_precompute.backtest.prediction import predict, priced_volatility_bp, reject_rates_at
 from lastlook_precompute.backtest.result import Backtest
 from lastlook_precompute.backtest.rivals import solve_rivals
 from lastlook_precompute.backtest.tape import Tape, Times, VolatilityFeed
@@ -77,7 +78,7 @@ def _run(
     checks.check_fit(table, tape)
     crowd = Crowd(table, tape, feed)
     checks.check_size(crowd, runs)
-    unquoted_share = float(np.isnan(_priced_volatility_bp(table, feed.bp)).mean())
+    unquoted_share = float(np.isnan(priced_volatility_bp(table, feed.bp)).mean())
     checks.warn_of_volatility(table, crowd, unquoted_share)
     checks.warn_of_toxicity(table, crowd)
     rivals, tolerance_bp = solve_rivals(table, tolerance_bp, tape.volatility_bp, feed.bp)
@@ -86,13 +87,10 @@ def _run(
     ledgers = _replay({"optimal": table, **rivals}, crowd, times_ns, runs, seed, progress)
     policies = {name: performance(ledger, [*table.tiers]) for name, ledger in ledgers.items()}
     ours, trailing_bp = policies["optimal"], feed.at(times_ns)
-
-    def predicted(part: Table) -> float:
-        return float(np.nanmean(_predicted_reject_rate(part, feed.bp)))
-
+    predicted, by_tier = predict(table, crowd)
     tiers = {
-        name: RejectRates(own.reject_rate.mean, predicted(table.tiers[name]))
-        for name, own in (ours.tiers or {}).items()
+        name: RejectRates(own.reject_rate.mean, rate)
+        for (name, own), rate in zip((ours.tiers or {}).items(), by_tier, strict=False)
     }
     return Backtest(
         model=table.config.name,
@@ -103,7 +101,7 @@ def _run(
         runs=runs,
         volatility_bp=tape.volatility_bp,
         reject_rate=ours.reject_rate.mean,
-        predicted_reject_rate=predicted(table),
+        predicted_reject_rate=predicted,
         unquoted_share=unquoted_share,
         fixed_tolerance_bp=tolerance_bp,
         policies=policies,
@@ -112,8 +110,8 @@ def _run(
         times_hours=times_ns / HOUR_NS,
         mids=tape.mid[tape.tick_at(times_ns)],
         trailing_volatilities_bp=trailing_bp,
-        table_volatilities_bp=_priced_volatility_bp(table, trailing_bp),
-        predicted_reject_rates=_predicted_reject_rate(table, trailing_bp),
+        table_volatilities_bp=priced_volatility_bp(table, trailing_bp),
+        predicted_reject_rates=reject_rates_at(table, trailing_bp),
         ledgers=ledgers,
     )
 
@@ -142,14 +140,3 @@ def _replay(
     return {
         name: Blotter(*map(np.array, zip(*each, strict=True))) for name, each in ledgers.items()
     }
-
-
-def _priced_volatility_bp(table: Table, trailing_bp: Floats) -> Floats:
-    low, high = table.volatility_bp[[0, -1]]
-    return np.where((trailing_bp > high) & (low < high), np.nan, np.clip(trailing_bp, low, high))
-
-
-def _predicted_reject_rate(table: Table, trailing_bp: Floats) -> Floats:
-    priced_bp = _priced_volatility_bp(table, trailing_bp)
-    rates = [summary.reject_rate for summary in table.summaries]
-    return np.where(np.isnan(priced_bp), np.nan, np.interp(priced_bp, table.volatility_bp, rates))
