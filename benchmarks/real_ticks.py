@@ -34,7 +34,7 @@ FLOW_DECAY = 0.1
 RISK_AVERSION = 0.001
 TIGHTEST_BP = -0.1  # demand rises no further inside this
 CAP = 0.02
-RUNS = 8  # draws of the clients on the later days
+RUNS = 24  # draws of the clients on the later days
 OTHER_LOGS = 2  # and on the earlier days, which shows how much the logs' own luck matters
 LIKE = {
     "name": "EURUSD",
@@ -70,7 +70,7 @@ CLIENTS = {"lean": lean, "pounce": pounce}
 
 class Replay(NamedTuple):
     reject_rate: float
-    earned: float  # bp·M a day: the edge to the mid at each fill, less the charge for risk
+    earned: np.ndarray  # bp·M a day, by run: each fill's edge to the mid, less the risk charge
 
 
 @dataclass(frozen=True)
@@ -180,8 +180,8 @@ class Days:
 
     def replay(self, table):
         runs = [self._run(lastlook.Policy(table), crowd) for crowd in self.crowds]
-        requests, rejected, earned = np.mean(runs, axis=0)
-        return Replay(rejected / requests, earned / self.prices.days)
+        requests, rejected, earned = np.transpose(runs)
+        return Replay(rejected.sum() / requests.sum(), earned / self.prices.days)
 
     def _run(self, policy, crowd):
         axis, time_s = policy.table.config.volatility_range_bp, crowd["time_s"].to_numpy()
@@ -258,11 +258,18 @@ def main(names):
     logging.disable(logging.WARNING)
     for name in names or CLIENTS:
         for latency_ms in (100, 500):
-            print(f"  {f'{name}, {latency_ms} ms':<22}predicted  replayed  bp·M a day", flush=True)
+            title = f"{name}, {latency_ms} ms"
+            print(f"  {title:<22}predicted  replayed  bp·M a day  the fitted law's lead")
+            ours = None
             for policy, predicted, replay in compare(*days, CLIENTS[name], latency_ms / 1000):
-                rates = f"{'' if predicted is None else f'{predicted:.2%}':>9}"
-                rates += f"{replay.reject_rate:>10.2%}"
-                print(f"    {policy:<20}{rates}{replay.earned:>12,.0f}", flush=True)
+                ours = ours or replay
+                lead = ours.earned - replay.earned
+                print(
+                    f"    {policy:<20}{'' if predicted is None else f'{predicted:.2%}':>9}"
+                    f"{replay.reject_rate:>10.2%}{replay.earned.mean():>12,.0f}"
+                    f"{lead.mean():>10,.0f} ± {lead.std(ddof=1) / RUNS**0.5:.0f}",
+                    flush=True,
+                )
 
 
 if __name__ == "__main__":

@@ -47,7 +47,8 @@ class Moves:
     def distinct(self, rows: NDArray[np.bool_]) -> int:
         """How many of these requests there are, if all that met one move count as one."""
         moved = self.move_bp != 0
-        return len(np.unique(self.last_tick[rows & moved])) + int(np.count_nonzero(rows & ~moved))
+        moves = np.count_nonzero(np.diff(np.sort(self.last_tick[rows & moved]), prepend=-1))
+        return int(moves + np.count_nonzero(rows & ~moved))
 
 
 @dataclass(frozen=True)
