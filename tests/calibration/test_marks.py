@@ -67,6 +67,11 @@ def test_a_known_mixture_is_recovered(truth):
     assert not marks_vary(replace(sample, rung=np.arange(100_000) % 5))
 
 
+def test_a_far_peak_is_not_dropped_as_freaks():
+    move_bp = np.random.default_rng(0).choice([-0.2, 0.2, -9], 10_000, p=[0.49, 0.49, 0.02])
+    assert past(fit_marks(sample_of(move_bp)).marks, 4) == pytest.approx(0.02, rel=0.2)
+
+
 def test_weights_follow_volatility_and_a_thin_row_borrows():
     rows_bp = 10 * 2.0 ** np.arange(5)
     jumps = np.outer((rows_bp / 10) ** 1.5, [0.01, 0.002])

@@ -135,10 +135,10 @@ def _tail(sample: Sample, mixture: Mixture, counts: Floats, grid: Grid, days: in
 
     Every fit is judged at the volatilities of all the days, which the rows already allow for.
     """
-    total, adverse = counts.sum(axis=0), len(grid.edges_bp) // 2
-    events = np.cumsum(total.sum(axis=0)[:adverse])[-2::-1]
+    total = counts.sum(axis=0)
+    events = np.cumsum(total.sum(axis=0)[: grid.zero])[::-1]
     shown = max(int(np.count_nonzero(events > 0.1)), 1)
-    events, edges_bp = events[:shown], grid.edges_bp[adverse - 1 : 0 : -1][:shown]
+    events, edges_bp = events[:shown], grid.edges_bp[grid.zero : 0 : -1][:shown]
     row_share = total.sum(axis=1) @ grid.blend / total.sum()
     fitted = np.maximum(row_share @ mixture.below(edges_bp), 1e-12)
     factor = np.full(shown, np.nan)

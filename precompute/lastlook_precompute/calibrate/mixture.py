@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr, softmax
+from scipy.special import ndtr, softmax, xlogy
 
 from lastlook.sections import MIN_SD_BP
 from lastlook.table import Floats
@@ -28,7 +28,7 @@ _BEND_SPREAD, _SLOPE_SPREAD, _LEVEL_SPREAD = 0.3, 1.5, 10.0
 
 
 class Grid:
-    """The cells in which requests are counted, by volatility and by move. The last bin is 0."""
+    """The cells in which requests are counted, by volatility and by move."""
 
     def __init__(self, tick_bp: float, largest_bp: float, rows: int) -> None:
         self.tick_bp = tick_bp
@@ -37,6 +37,8 @@ class Grid:
         while edges[-1] < self._most_ticks + 1:
             edges.append(edges[-1] + 1 + edges[-1] // _EVEN_BINS * 2)
         self.edges_bp: Floats = tick_bp * np.concatenate([-np.array(edges[::-1]), edges])
+        self.middles_bp = (self.edges_bp[1:] + self.edges_bp[:-1]) / 2
+        self.zero = len(edges) - 1  # the bin of no move
         places = np.arange((rows - 1) * _PLACES_PER_ROW + 1) / _PLACES_PER_ROW
         self.blend: Floats = np.maximum(1 - np.abs(places[:, None] - np.arange(rows)), 0)
 
@@ -47,13 +49,12 @@ class Grid:
 
         Where the mid lay between ticks is chance, so a move of 2.3 ticks is 3 three times in ten.
         """
-        shape = int(group.max()) + 1, len(self.blend), len(self.edges_bp)
+        shape = int(group.max()) + 1, len(self.blend), len(self.edges_bp) - 1
         first = (group * shape[1] + np.rint(row * _PLACES_PER_ROW).astype(np.intp)) * shape[2]
         ticks = np.clip(move_bp / self.tick_bp, -self._most_ticks, self._most_ticks)
         below, counts = np.floor(ticks), np.zeros(np.prod(shape))
         for whole, share in ((below, 1 - (ticks - below)), (below + 1, ticks - below)):
             bins = np.searchsorted(self.edges_bp, whole * self.tick_bp) - 1
-            bins[move_bp == 0] = shape[2] - 1
             counts += np.bincount(first + bins, weight * share, len(counts))
         return counts.reshape(shape)
 
@@ -76,21 +77,29 @@ class Mixture:
         standard = (move_bp - self.mean_bp[:, None]) / self.sd_bp[:, None]
         return np.asarray(self.weight[:, 1:] @ ndtr(standard))
 
+    def bin_chances(self, grid: Grid) -> tuple[Floats, Floats]:
+        """By (component, bin), and each normal's standardised edges."""
+        standard = (grid.edges_bp - self.mean_bp[:, None]) / self.sd_bp[:, None]
+        chances = np.pad(np.diff(ndtr(standard)), ((1, 0), (0, 0)))
+        chances[0, grid.zero] = 1
+        return chances + 1e-12, standard  # the floor bounds a freak's pull
+
 
 def fit_mixture(counts: Floats, grid: Grid) -> Mixture:
     """The normals are found one by one on all rows together, and then the rows are set free."""
     pooled = counts.sum(axis=0, keepdims=True)
-    moved, middles_bp = pooled[0, :-1], (grid.edges_bp[1:] + grid.edges_bp[:-1]) / 2
+    middles_bp = grid.middles_bp
+    moved = pooled[0] * (middles_bp != 0) + 1e-9  # so that there is a deviation to start from
     mean_bp = np.average(middles_bp, weights=moved)
     sd_bp = np.sqrt(np.average((middles_bp - mean_bp) ** 2, weights=moved))
-    shares = np.array([[pooled[0, -1], moved.sum()]]) + 0.01
+    shares = np.array([[pooled[0, grid.zero], moved.sum()]]) + 0.01
     best = refit(Mixture(np.array([mean_bp]), np.array([sd_bp]), np.log(shares)), pooled, grid)
     while len(best.mean_bp) < MAX_NORMALS:
-        starts = (
+        starts = [_patch(best, pooled[0], grid)] + [
             _split(best, normal, by_mean=by_mean)
             for normal in range(len(best.mean_bp))
             for by_mean in (False, True)
-        )
+        ]
         richer = max((refit(s, pooled, grid) for s in starts), key=lambda m: m.log_likelihood)
         if richer.log_likelihood < best.log_likelihood + _GAIN_PER_NORMAL:
             break
@@ -98,6 +107,18 @@ def fit_mixture(counts: Floats, grid: Grid) -> Mixture:
     order = np.argsort(best.sd_bp)
     log_weight = np.tile(best.log_weight[:, np.append(0, order + 1)], (grid.blend.shape[1], 1))
     return refit(Mixture(best.mean_bp[order], best.sd_bp[order], log_weight), counts, grid)
+
+
+def _patch(mixture: Mixture, counts: Floats, grid: Grid) -> Mixture:
+    """One more normal where the fit falls shortest, which may be beyond any split's reach."""
+    share, chance = counts / counts.sum(), mixture.weight[0] @ mixture.bin_chances(grid)[0]
+    worst = int(xlogy(share, share / chance).argmax())
+    mean_bp = grid.middles_bp[worst]
+    return Mixture(
+        np.append(mixture.mean_bp, mean_bp),
+        np.append(mixture.sd_bp, grid.tick_bp + abs(mean_bp) / 4),
+        np.log(np.append(mixture.weight, share[worst])[None] + 1e-12),
+    )
 
 
 def _split(mixture: Mixture, normal: int, *, by_mean: bool) -> Mixture:
@@ -140,7 +161,7 @@ class _Posterior:
 
     def __init__(self, start: Mixture, counts: Floats, grid: Grid) -> None:
         rows, components = start.log_weight.shape
-        self._counts, self._edges_bp, self._normals = counts, grid.edges_bp, components - 1
+        self._counts, self._grid, self._normals = counts, grid, components - 1
         self._blend = grid.blend if rows > 1 else np.ones((1, 1))
         # Under half a tick a normal is as good as an atom, which would make the controls jump.
         least_bp, most_bp = max(grid.tick_bp / 2, MIN_SD_BP), max(grid.edges_bp[-1], MIN_SD_BP)
@@ -161,18 +182,17 @@ class _Posterior:
 
     def height(self, values: Floats) -> float:
         mixture = self.mixture(values)
-        chance = self._blend @ mixture.weight @ self._bin_chances(mixture)[0]
+        chance = self._blend @ mixture.weight @ mixture.bin_chances(self._grid)[0]
         return float(np.vdot(self._counts, np.log(chance)) - values @ self._precision @ values / 2)
 
     def slopes(self, values: Floats) -> tuple[Floats, Floats]:
         """The gradient, and Fisher's information."""
         mixture = self.mixture(values)
-        row_weight, (by_component, standard) = mixture.weight, self._bin_chances(mixture)
+        row_weight, (by_component, standard) = mixture.weight, mixture.bin_chances(self._grid)
         weight, density = self._blend @ row_weight, np.exp(-(standard**2) / 2) / np.sqrt(2 * np.pi)
         chance = weight @ by_component
         shape = -np.diff([density / mixture.sd_bp[:, None], density * standard])
-        by_shape = np.zeros((2, self._normals, *chance.shape))
-        by_shape[..., :-1] = weight.T[1:, :, None] * shape[:, :, None, :]
+        by_shape = weight.T[1:, :, None] * shape[:, :, None, :]
         by_row = row_weight[..., None] * (by_component - (row_weight @ by_component)[:, None])
         by_weight = self._blend.T[:, None, :, None] * by_row[:, :, None, :]
         slopes = np.vstack([each.reshape(-1, chance.size) for each in (by_shape, by_weight)])
@@ -181,11 +201,3 @@ class _Posterior:
             slopes @ (self._counts / chance).ravel() - self._precision @ values,
             slopes * (totals / chance).ravel() @ slopes.T + self._precision,
         )
-
-    def _bin_chances(self, mixture: Mixture) -> tuple[Floats, Floats]:
-        """By (component, bin), and each normal's standardised edges."""
-        standard = (self._edges_bp - mixture.mean_bp[:, None]) / mixture.sd_bp[:, None]
-        chances = np.full((self._normals + 1, len(self._edges_bp)), 1e-12)  # bounds a freak's pull
-        chances[0, -1] = 1
-        chances[1:, :-1] += np.diff(ndtr(standard))
-        return chances, standard

@@ -11,21 +11,21 @@ from lastlook_precompute.calibrate.estimate import Z_95
 from lastlook_precompute.calibrate.law import Tail, fit_marks
 from lastlook_precompute.calibrate.poisson import log_demand
 from lastlook_precompute.calibrate.tier import TierFit
-from lastlook_precompute.figures.page import Rows, render_page
+from lastlook_precompute.figures.page import Block, render_page
 from lastlook_precompute.figures.style import BLUE, GREY, VERMILION, Plate, panels, to_png
 
 _PLAIN = FuncFormatter(lambda value, _: np.format_float_positional(value, 6, trim="-"))
 
 
 def as_page(desk: DeskFit) -> bytes:
-    blocks: list[str | Plate | Rows] = [wording.origin(desk)]
+    blocks: list[Block] = [wording.origin(desk)]
     for name, tier in desk.tiers.items():
         blocks += _tier_blocks(tier, desk.sizes, f", tier {name}" if name else "")
     blocks += (f"Caution: {caution}" for caution in wording.cautions(desk))
     return render_page(f"{desk.name}: calibration", blocks)
 
 
-def _tier_blocks(tier: TierFit, sizes: list[float], whose: str) -> Iterator[str | Plate | Rows]:
+def _tier_blocks(tier: TierFit, sizes: list[float], whose: str) -> Iterator[Block]:
     law, tail = tier.law, tier.law.tail
     verdict = wording.marks_verdict(law)
     if tail is None and not tier.sample.unseen and (unwritten := fit_marks(tier.sample)):

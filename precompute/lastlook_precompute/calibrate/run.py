@@ -16,13 +16,13 @@ from lastlook.config_file import load_config, parse_config
 from lastlook.errors import LastlookError, SolveError
 from lastlook.files import StrPath, atomic_write
 from lastlook.table import Table
+from lastlook_precompute.calibrate import wording
 from lastlook_precompute.calibrate.as_json import as_json
 from lastlook_precompute.calibrate.as_toml import as_toml
 from lastlook_precompute.calibrate.desk import DeskFit, fit_desk
 from lastlook_precompute.calibrate.law import Choice, refit_law
 from lastlook_precompute.calibrate.live_weights import marks_vary, weigh
 from lastlook_precompute.calibrate.result import Calibration
-from lastlook_precompute.calibrate.wording import cautions
 from lastlook_precompute.logs import Log, ReadKeywords, ReadOptions, list_files, read_logs
 from lastlook_precompute.solver.ceiling import advised_ceiling
 from lastlook_precompute.solver.desk import Desk
@@ -62,7 +62,8 @@ def calibrate(
         del logs
         desk = _with_ceilings(_with_live_marks(desk))
         text = as_toml(desk)
-        calibration = Calibration(_parse(text), text, as_json(desk), tuple(cautions(desk)))
+        words = tuple(wording.cautions(desk)), tuple(wording.overview(desk))
+        calibration = Calibration(_parse(text), text, as_json(desk), *words)
         if plot is not None:
             from lastlook_precompute.calibrate.page import as_page  # matplotlib loads slowly
 
