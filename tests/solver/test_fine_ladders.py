@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from lastlook import Policy, Table, config, solve
-from lastlook_precompute.solver.grids import inventory
+from lastlook_precompute.solver import exact as exact_method
+from lastlook_precompute.solver.grids import inventory, sweep
 from tests.models import HEDGING, MARKS, base_config, with_tiers
 
 FINE = {
@@ -81,3 +82,23 @@ def test_a_far_limit_changes_nothing_near_zero():
     )
     assert found.bid_offset_bp == pytest.approx(expected.bid_offset_bp, abs=0.002)
     assert far.table.inventory.size < 3 * near.table.inventory.size
+
+
+@pytest.mark.parametrize("iterations", [300, 1], ids=["converging", "falling back"])
+def test_sweeps_give_what_banded_solves_do(iterations, monkeypatch):
+    small = base_config(**FINE | {"inventory_limit": 7}, hedging=HEDGING, max_priced_score=0.1)
+    desk = with_tiers(small, a=(0.5, {"flow_decay": 0.3}), b=(0.5, {"half_life_s": 600}))
+    expected = solve(desk)
+    monkeypatch.setattr(sweep, "is_cheaper", lambda rows, nodes, reach: nodes > 1)
+    monkeypatch.setattr(sweep, "_MAX_ITERATIONS", iterations)
+    for name, found in solve(desk).tiers.items():
+        assert found.offset_bp == pytest.approx(expected.tiers[name].offset_bp, abs=1e-6)
+        for key in ("value", "reject_rate", "volume_per_day", "typical_inventory"):
+            theirs = getattr(expected.tiers[name].summary, key)
+            assert getattr(found.summary, key) == pytest.approx(theirs, rel=1e-6)
+
+
+def test_a_grid_that_falls_short_says_so(monkeypatch, caplog):
+    monkeypatch.setattr(exact_method, "MAX_ROWS", 40)
+    solve(base_config(**BLOCKS | {"risk_aversion": 1e-7, "flow_decay": 0}))
+    assert "where V is ragged" in caplog.text

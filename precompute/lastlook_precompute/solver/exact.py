@@ -10,21 +10,22 @@ from lastlook.errors import SolveError
 from lastlook.table import Floats
 from lastlook_precompute.solver import horizon, stationary
 from lastlook_precompute.solver.desk import Desk
-from lastlook_precompute.solver.grids.banded import fits
 from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
-from lastlook_precompute.solver.grids.inventory import MAX_ROWS, InventoryGrid, narrowest_steps
+from lastlook_precompute.solver.grids.inventory import InventoryGrid, narrowest_steps
 from lastlook_precompute.solver.hamiltonian import LOG_MAX_HAMILTONIAN
 from lastlook_precompute.solver.hjb import Hjb
 from lastlook_precompute.solver.solution import ExactSolution
 
 NODE_COUNTS = (8, 12, 18, 27, 40, 60, 90)
+MAX_ROWS = 800  # of a grid that is not exact
+_MAX_HORIZON_ROWS = 150  # a horizon takes hundreds of banded solves
 _GOAL_BP = 3e-5  # for the truncation error in the score
 _ROUGH_GOAL_BP = 2e-4  # where V has kinks, or the inventories are no better
 _PASS_BP = 4e-4  # for that of the finest grid that fits
 # A jump between two peaks leaves a kink in V, on which more nodes gain very slowly.
 _KINKED_PASS_BP, _ENOUGH_FOR_KINKS = 1e-3, 27
 _INVENTORY_GOAL_BP = 2e-4  # up to half the limit
-_OUTER_SLACK = 5  # beyond it
+_OUTER_SLACK = 15  # beyond it
 _ROUGH_BP = 2e-3
 
 progress = logging.getLogger("lastlook.progress")
@@ -80,7 +81,7 @@ def shortfalls(solutions: Sequence[ExactSolution]) -> Iterator[str]:
 
 
 def _solve_on(hjb: Hjb, guess: Guess | None) -> ExactSolution | None:
-    if not fits(*hjb.shape, hjb.reach):
+    if not hjb.is_affordable:
         return None
     progress.info(
         "volatility %.4g, %d inventories by %d scores", hjb.desk.volatility_bp, *hjb.shape
@@ -138,8 +139,10 @@ def _inventory_error_bp(solution: ExactSolution) -> Floats:
 def _finer_grid(solution: ExactSolution) -> InventoryGrid | None:
     """With the intervals halved that miss the goal, or the worst of them if not all fit."""
     error_bp, goal_bp = _inventory_error_bp(solution), _INVENTORY_GOAL_BP
+    is_dear = solution.gain is None and solution.hjb.nodes.count > 1
+    most = _MAX_HORIZON_ROWS if is_dear else MAX_ROWS
     while (error_bp > goal_bp).any():
-        if (finer := solution.grid.halved(error_bp > goal_bp)).steps.size <= MAX_ROWS:
+        if (finer := solution.grid.halved(error_bp > goal_bp)).steps.size <= most:
             return finer
         goal_bp *= 2
     return None

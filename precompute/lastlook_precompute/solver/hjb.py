@@ -15,7 +15,8 @@ import numpy as np
 from lastlook.table import Floats, inventory_at
 from lastlook_precompute.solver.background import Background, Shift, Surroundings, after_fill
 from lastlook_precompute.solver.desk import Desk
-from lastlook_precompute.solver.grids.banded import BlockBanded
+from lastlook_precompute.solver.grids import sweep
+from lastlook_precompute.solver.grids.banded import BlockBanded, fits
 from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Stencil, Steps
 from lastlook_precompute.solver.hamiltonian import Controls, Optimum, maximise
@@ -75,6 +76,11 @@ class Hjb:
         # How many rows apart two states may be that the equation links.
         self.reach = int(np.abs(self._after_fill.rows - self._rows).max(initial=1))
 
+    @property
+    def is_affordable(self) -> bool:
+        by_sweeps = not self.desk.config.horizon_days and sweep.is_cheaper(*self.shape, self.reach)
+        return by_sweeps or fits(*self.shape, self.reach)
+
     def optimum(
         self,
         value: Floats,
@@ -121,8 +127,8 @@ class Hjb:
             + self._decay
         )
         matrix.add(rows, rows, scale * stay)
-        for size, side in np.ndindex(flows.fills.shape[:2]):
-            move(self._after_fill.of_trade(size, side), flows.fills[size, side], self._after_accept)
+        for to, fills in self._fills(flows):
+            move(to, fills, self._after_accept)
         for shift in flows.shifts:
             move(shift.to, shift.rate, same_score)
         return matrix
@@ -136,6 +142,11 @@ class Hjb:
         horizon over which h adds up f.
         """
         scale = 1 / (flows.total_events + self.desk.score_decay_per_day + 1e-9)
+        if not discount and sweep.is_cheaper(*self.shape, self.reach):
+            if found := self._poisson_by_sweeps(flows, rewards, weight, scale):
+                return found
+            if not fits(*self.shape, self.reach):
+                return np.full_like(rewards, np.nan), np.full(len(rewards), np.nan)
         matrix = self.generator(flows, scale)
         if discount:
             matrix.add(self._rows, self._rows, -discount * np.eye(self.nodes.count))
@@ -148,3 +159,22 @@ class Hjb:
         unit, *solved = matrix.solve(right.reshape(len(right), -1).T).T.reshape(right.shape)
         averages = np.array([h[0, 0] / unit[0, 0] for h in solved])
         return averages[:, None, None] * unit - solved, averages
+
+    def _poisson_by_sweeps(
+        self, flows: Flows, rewards: Floats, weight: Floats, scale: Floats
+    ) -> tuple[Floats, Floats] | None:
+        fills = sweep.moving(self._fills(flows), self.shape)
+        shifts = sweep.moving([(shift.to, shift.rate) for shift in flows.shifts], self.shape)
+        rejections, events, scores = flows.total_rejections, flows.total_events, self.nodes.scores
+
+        def generator(h: Floats) -> Floats:
+            moved = fills @ (self._after_accept @ h.T).ravel() + shifts @ h.T.ravel()
+            stayed = rejections * (h @ self._after_reject.T) - events * h + h @ self._decay.T
+            return np.asarray(moved.reshape(h.T.shape).T + stayed)
+
+        drift = generator(np.broadcast_to(scores, self.shape))
+        return sweep.poisson(generator, fills + shifts, drift, scores, scale, weight, rewards)
+
+    def _fills(self, flows: Flows) -> list[tuple[Stencil, Floats]]:
+        trades = np.ndindex(flows.fills.shape[:2])
+        return [(self._after_fill.of_trade(*trade), flows.fills[trade]) for trade in trades]

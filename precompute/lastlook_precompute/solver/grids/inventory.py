@@ -16,7 +16,7 @@ from lastlook.table import Floats
 Steps = NDArray[np.int64]  # inventories, in the config's `inventory_step`
 
 MAX_EXACT_WORK = 2e6  # rows times the square of the largest size's steps, as in a banded solve
-MAX_ROWS = 400  # of a grid that is not exact
+_SAMPLED_ROWS = 80
 _FIRST_GROWTH = 0.25  # an interval over its distance from zero
 _FIRST_INTERVALS = 16  # at least
 _MAX_RATIO = 2.5  # of neighbouring intervals; a cubic through nodes less even swings wildly
@@ -61,6 +61,12 @@ class InventoryGrid:
     @property
     def is_exact(self) -> bool:
         return bool(self.steps.size > self.steps[-1])
+
+    @property
+    def sample(self) -> Steps:
+        """Enough inventories to see how the controls bend in the score or the volatility."""
+        stride = 1 if self.is_exact else -(-self.steps.size // _SAMPLED_ROWS)
+        return np.union1d(self.steps[::stride], self.steps[-1])
 
     def at(self, steps: Steps) -> Stencil:
         distance = np.abs(steps)

@@ -77,7 +77,7 @@ def score_axis(solutions: Sequence[Solution], error_bp: float, most: int) -> Flo
     for solution in solutions:
 
         def read(scores: Floats, solution: Solution = solution) -> Served:
-            return _within_reason(desk, serve(solution, scores, solution.grid.steps))
+            return _within_reason(desk, serve(solution, scores, solution.grid.sample))
 
         scores = _halve(scores, read, bends, most)
     return scores

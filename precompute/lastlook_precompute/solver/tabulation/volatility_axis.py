@@ -70,7 +70,7 @@ def span(config: Config, solve_at: Callable[[float, Solved | None], Solved]) -> 
 def _is_straight(low: Solution, middle: Solution, high: Solution) -> bool:
     desk, ratio = middle.desk, high.desk.volatility_bp / low.desk.volatility_bp
     if not (desk.has_peaks and ratio < _STEEP_RATIO):
-        state = _CHECKED_SCORES * desk.score_ceiling, middle.grid.steps
+        state = _CHECKED_SCORES * desk.score_ceiling, middle.grid.sample
         below, truth, above = (serve(each, *state).values_bp for each in (low, middle, high))
         if lookup_error(desk, (below, above), truth, 0.5, ratio < _JUMP_RATIO).max() > _ERROR_BP:
             return False

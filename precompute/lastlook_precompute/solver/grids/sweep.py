@@ -1,0 +1,90 @@
+"""A Poisson equation over many states (inventory, score node), by GMRES.
+
+One banded solve grows with the cube of the score nodes. But the score mostly drifts toward its
+rest. If it only did that, node by node, the equation could be solved at the resting node first,
+and from there outward, one matrix over inventories at a time. That sweep is the preconditioner.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy.linalg import lu_factor, lu_solve
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from lastlook.table import Floats
+from lastlook_precompute.solver.grids.banded import band_width
+from lastlook_precompute.solver.grids.inventory import Stencil
+
+_RESIDUAL = 1e-9  # relative
+_MAX_ITERATIONS = 300
+_SMALL_WORK = 1e9  # multiplications; a banded solve of fewer is as quick
+
+
+def is_cheaper(rows: int, nodes: int, reach: int) -> bool:
+    banded_work = 2 * rows * nodes * band_width(rows, nodes, reach) ** 2
+    return nodes > 1 and banded_work > 2 * nodes * rows**3 + _SMALL_WORK
+
+
+def moving(moves: Sequence[tuple[Stencil, Floats]], shape: tuple[int, int]) -> csr_array:
+    """Rates, by (inventory, node), of moves in the inventory. States are ordered by node."""
+    rows, nodes = shape
+    if not moves:
+        return csr_array((rows * nodes, rows * nodes))
+    rates = np.concatenate([to.weights * rate for to, rate in moves]).T
+    columns = (
+        np.concatenate([to.rows for to, _ in moves]).T + rows * np.arange(nodes)[:, None, None]
+    )
+    starts = np.arange(rows * nodes + 1) * rates.shape[-1]
+    return csr_array((rates.ravel(), columns.ravel(), starts), shape=(rows * nodes,) * 2)
+
+
+def poisson(
+    generator: Callable[[Floats], Floats],
+    moves: csr_array,
+    drift: Floats,
+    scores: Floats,
+    scale: Floats,
+    weight: Floats,
+    rewards: Floats,
+) -> tuple[Floats, Floats] | None:
+    """As `Hjb.poisson`, or None if it does not converge. All is by (inventory, node).
+
+    `moves` holds every move of the inventory, and `drift` is the score's, a day.
+    """
+    rows, nodes = scale.shape
+    rest = int(np.argmin(np.abs(drift[0] * scale[0])))  # the node at which it drifts least
+    # The average is carried as a constant in h, which the generator ignores.
+    carried = weight * scale / scale[0, rest]
+    inward = np.sign(rest - np.arange(nodes))
+    gaps = np.abs(scores[np.arange(nodes) + inward] - scores) + (inward == 0)
+    pull = np.abs(drift * inward) / gaps * scale
+    factors = []
+    for node in range(nodes):
+        own = slice(node * rows, (node + 1) * rows)
+        block = moves[own, own].toarray() * scale[:, node, None]
+        block[np.diag_indices(rows)] -= block.sum(axis=1) + pull[:, node]
+        block[:, 0] -= carried[:, node] * (node == rest)
+        factors.append(lu_factor(block, overwrite_a=True, check_finite=False))
+
+    def sweep(flat: Floats) -> Floats:
+        right, h = flat.reshape(rows, nodes), np.zeros((rows, nodes))
+        for node in (rest, *range(rest + 1, nodes), *range(rest - 1, -1, -1)):
+            known = carried[:, node] * h[0, rest] - pull[:, node] * h[:, node + inward[node]]
+            h[:, node] = lu_solve(factors[node], right[:, node] + known, check_finite=False)
+        return h
+
+    def swept(flat: Floats) -> Floats:
+        h = sweep(flat)
+        return (scale * generator(h) - carried * h[0, rest]).ravel()
+
+    operator = LinearOperator((rows * nodes,) * 2, swept, dtype=np.float64)
+    solutions = []
+    for reward in rewards:
+        right = -(scale * reward).ravel()
+        found, failed = gmres(operator, right, rtol=_RESIDUAL, restart=_MAX_ITERATIONS, maxiter=2)
+        if failed:
+            return None
+        solutions.append(sweep(found))
+    h = np.array(solutions)
+    return h - h[:, :1, :1], h[:, 0, rest] / scale[0, rest]

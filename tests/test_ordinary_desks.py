@@ -1,0 +1,18 @@
+"""A few of the desks that `python -m tests.ordinary_desks` tries by the hundred."""
+
+import pytest
+
+import lastlook
+from tests.ordinary_desks import draw, use
+
+
+@pytest.mark.parametrize("seed", [2, 3, 6])
+def test_a_desk_solves_simulates_backtests_and_reports(seed):
+    assert use(draw(seed)).size == 4
+
+
+@pytest.mark.parametrize("seed", range(7, 15))
+def test_a_desk_solves_to_a_policy_that_earns(seed):
+    summary = lastlook.solve(draw(seed)).summary
+    assert summary.value > 0
+    assert 0 <= summary.reject_rate < 1
