@@ -138,7 +138,8 @@ class Config(Section):
     def as_keys(self) -> dict[str, Any]:
         """Laid out as in a TOML file, without defaults."""
         if not self.tiers:
-            return self.model_dump(exclude_defaults=True)
+            unsaid = {"ladder": {"toxicity_bp", "toxicity_decay"}} if self.marks else None
+            return self.model_dump(exclude_defaults=True, exclude=unsaid)
         return restate({name: tier.as_keys() for name, tier in self.tiers.items()})
 
     def replace(self, **changes: Any) -> "Config":

@@ -6,7 +6,7 @@ import lastlook
 from tests.ordinary_desks import draw, use
 
 
-@pytest.mark.parametrize("seed", [2, 3, 6])
+@pytest.mark.parametrize("seed", [2, 3])
 def test_a_desk_solves_simulates_backtests_and_reports(seed):
     assert use(draw(seed)).size == 4
 

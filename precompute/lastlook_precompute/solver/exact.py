@@ -25,7 +25,7 @@ _PASS_BP = 4e-4  # for that of the finest grid that fits
 # A jump between two peaks leaves a kink in V, on which more nodes gain very slowly.
 _KINKED_PASS_BP, _ENOUGH_FOR_KINKS = 1e-3, 27
 _INVENTORY_GOAL_BP = 2e-4  # up to half the limit
-_OUTER_SLACK = 15  # beyond it
+_OUTER_SLACK = 5  # beyond it
 _ROUGH_BP = 2e-3
 
 progress = logging.getLogger("lastlook.progress")

@@ -76,7 +76,7 @@ def poisson(
 
     def swept(flat: Floats) -> Floats:
         h = sweep(flat)
-        return (scale * generator(h) - carried * h[0, rest]).ravel()
+        return np.ravel(scale * generator(h) - carried * h[0, rest])
 
     operator = LinearOperator((rows * nodes,) * 2, swept, dtype=np.float64)
     solutions = []
