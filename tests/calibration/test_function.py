@@ -115,6 +115,20 @@ def test_tiers_get_their_own_clients_and_choices_and_share_the_hedging(jumpy):
     assert report["ladder"] == report["tiers"]["slow"]["ladder"]
 
 
+def test_one_tier_alone_gives_a_config_without_tiers(jumpy):
+    like = LIKE | {"tiers": {"fast": {}, "slow": {"protocol": "firm"}}}
+    config = lastlook.calibrate(*two_tiers(jumpy, ["fast", "slow"]), like, tier="slow").config
+    assert (config.tiers, config.protocol, config.marks) == (None, "firm", None)
+
+
+def test_a_tier_with_a_handful_of_requests_does_not_stop_the_others(jumpy):
+    quotes, requests, ticks = jumpy
+    rare = pl.when(pl.int_range(pl.len()) % 2000 == 7).then(pl.lit("rare")).otherwise(pl.lit("a"))
+    result = lastlook.calibrate(quotes, requests.with_columns(tier=rare), ticks, LIKE)
+    assert [bool(tier.marks) for tier in result.config.tiers.values()] == [True, False]
+    assert any(each.startswith("tier rare: requests_per_day is not") for each in result.cautions)
+
+
 def test_tiers_with_their_own_quotes_and_odd_names(jumpy, tmp_path, caplog):
     names = ['<b>"a.b"\\', "Société 2"]
     quotes, requests, ticks = two_tiers(jumpy, names)

@@ -1,4 +1,4 @@
-"""The commands of docs/calibration.md, on 20 days from the simulator."""
+"""The commands of docs/calibration.md, on 10 days from the simulator."""
 
 import json
 import re
@@ -46,6 +46,7 @@ def test_the_guide_recovers_the_example_and_serves_it(tmp_path):
         found = report["ladder"][0][key]["value"]
         assert found == pytest.approx(getattr(truth.ladder, key)[0], rel=0.1)
 
+    assert report["marks"]["law"] == "normal"
     assert serve[:2] == ["lastlook", "serve"]
     with serving(*serve[2:], cwd=tmp_path) as server:
         route = next(word for word in curl if "://" in word).removeprefix("http://127.0.0.1:8000")

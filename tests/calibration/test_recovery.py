@@ -7,6 +7,8 @@ import numpy as np
 import polars as pl
 import pytest
 
+from lastlook_precompute.calibrate.estimate import Assumption, Interval
+from lastlook_precompute.calibrate.feedback import judge_feedback
 from tests.calibration.desk import Desk, against_truth, fit
 from tests.models import base_config
 
@@ -82,6 +84,13 @@ def test_rejections_at_the_quiet_time_of_day_are_not_feedback():
     requests = requests.with_columns(accepted=chance > np.where(quiet, 0.4, 0.05))
     flow_decay = fit(quotes, requests, ticks)["flow_decay"]
     assert abs(flow_decay["estimate"]) < 4 * flow_decay["stderr"] < 1.5
+
+
+def test_flow_that_rose_after_rejections_does_not_erase_the_assumed_feedback():
+    flow_decay = judge_feedback(
+        Interval.normal(-1.5, 0.6), 0.03, Assumption(0.1, "like")
+    ).flow_decay
+    assert (flow_decay.value, flow_decay.source) == (0.1, "like")
 
 
 @pytest.mark.parametrize("lost", ["quotes", "requests", "both"])

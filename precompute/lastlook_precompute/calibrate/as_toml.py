@@ -31,6 +31,7 @@ def as_toml(desk: DeskFit) -> str:
     only = desk.tiers.get(None)
     chosen = f"{SOURCES[desk.settings_source]}: logs cannot tell"
     settings = (only.assumptions.choices() if only else {}) | desk.settings
+    settings.pop("volatility_range_bp", None)
     counts = np.sum([tier.counts for tier in desk.tiers.values()], axis=0)
     lines = [
         *_comment(
@@ -68,9 +69,11 @@ def _volatility_range(desk: DeskFit) -> Iterator[str]:
     rows_bp = [row for law in laws if law.marks for row in law.marks.volatility_bp or ()]
     if rows_bp:
         yield "# The marks follow volatility: quote and decide with lastlook.TrailingVolatility."
-    if "volatility_range_bp" in desk.settings:
-        return
-    if rows_bp:
+    if bounds := desk.settings.get("volatility_range_bp"):
+        # Calmer hours than the range would be priced with a busier hour's marks.
+        bounds = [min([bounds[0], *rows_bp]), bounds[1]]
+        yield _line("volatility_range_bp", bounds, "from --like, widened to suit the logs")
+    elif rows_bp:
         seen_bp = max(tier.sample.volatility_bp.max(initial=0) for tier in desk.tiers.values())
         high = max(*rows_bp, _RANGE_MARGIN * seen_bp)
         bounds = [min(*rows_bp, volatility_bp), max(float(f"{high:.2g}"), volatility_bp)]

@@ -40,6 +40,7 @@ def judge_feedback(fitted: Interval | None, score_spread: float, assumed: Assump
         f"the score moved too little (standard deviation {score_spread:.2g}); it takes "
         f"{fitted.times_more_data(_NARROW)} the requests, or wider swings in the reject rate"
     )
-    if fitted.low <= assumed.value <= fitted.high:
+    # An interval wholly below zero shows a busy market, which may hide any feedback.
+    if fitted.low <= assumed.value <= fitted.high or fitted.high < 0:
         return Feedback(Estimate.assumed(assumed, doubt, fitted), p_value)
     return Feedback(Estimate(value, interval=fitted, doubt=doubt), p_value)

@@ -27,7 +27,7 @@ def overview(desk: DeskFit) -> Iterator[str | list[list[str]]]:
         yield marks_verdict(tier.law)
         if tier.law.tail:
             yield tail_rows(tier.law.tail)
-        yield f"{feedback_verdict(tier)} flow_decay is {_cell(tier.demand.feedback.flow_decay)}."
+        yield f"{feedback_verdict(tier)} flow_decay: {_cell(tier.demand.feedback.flow_decay)}"
     yield from (f"Caution: {caution}" for caution in cautions(desk))
 
 
