@@ -173,7 +173,7 @@ class Days:
         self.crowds = [prices.candidates(client, latency_s, 100 + run) for run in range(runs)]
 
     def expected(self, table):
-        """The backtest's `predicted_reject_rate`, without the time that its rivals take."""
+        """The table's own rate, averaged over time. It saves the minute that a backtest takes."""
         tape = Tape(read_ticks(self.prices.frame()))
         feed = VolatilityFeed(tape, table.config.volatility_bp)
         return predict(table, Crowd(table, tape, feed))[0]
@@ -228,7 +228,7 @@ def read_days():
 
 
 def compare(earlier, later, client, latency_s):
-    """For each policy: its name, the backtest's predicted reject rate, and what a replay gave."""
+    """For each policy: its name, its predicted reject rate, and what a replay gave."""
     logs, days = desk_logs(earlier, client, latency_s), Days(later, client, latency_s, RUNS)
     fitted = lastlook.calibrate(*logs, LIKE).config
     capped = lastlook.calibrate(*logs, LIKE | {"max_reject_rate": CAP}).config
