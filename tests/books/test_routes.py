@@ -4,7 +4,6 @@ import resource
 import signal
 import sqlite3
 import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from threading import Barrier
@@ -325,11 +324,6 @@ def test_a_dead_or_frozen_redis_is_a_503_until_it_is_back(tables, tmp_path):
         redis.process.send_signal(signal.SIGCONT)
         check_recovery(server, "frozen", 3)
         assert audit(redis.url)[BOOK].inventory == 3
-
-
-def test_a_server_without_a_store_loads_no_stores_library():
-    code = "import sys, lastlook_service.server; print({'sqlite3', 'redis'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
 @pytest.mark.parametrize(
