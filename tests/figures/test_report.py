@@ -1,36 +1,114 @@
 """The report, from Python and from the shell."""
 
 import re
+from html import escape
 
 import matplotlib
+import pytest
 from click.testing import CliRunner
 
 import lastlook
 from lastlook.cli import cli
-from tests.models import base_config
+from lastlook_precompute.figures.study import Study
+from lastlook_precompute.figures.style import tier_label
+from tests.figures.desks import NAMES, small, whole_report
 
-SMALL = base_config(name="<b>$x$</b>", inventory_limit=25)
+# Gold, in millions of ounces. In 15 ms its price never moves as far as a tolerance.
+QUIET = """
+tick = 0.01
+protocol = "symmetric"
+volatility_bp = 100
+risk_aversion = 10
+inventory_limit = 0.002
+[ladder]
+sizes = [0.0001, 0.0005]
+requests_per_day = [8000, 3000]
+price_sensitivity = [2.5, 2]
+latency_ms = 15
+toxicity_bp = 0.15
+[reputation]
+flow_decay = 0.5
+"""
+
+
+def titles(page):
+    return re.findall("<h2>(.+?)</h2>", page)
 
 
 def test_a_report_is_one_page_and_leaves_matplotlib_as_it_was(tmp_path):
+    config = small({"toxicity_bp": 0.1}, name="<b>$x$</b>", reputation={"flow_decay": 0.1})
     with matplotlib.rc_context({"text.usetex": True, "font.size": 30}):
         before = dict.copy(matplotlib.rcParams)
-        result = lastlook.report(SMALL.as_keys(), tmp_path / "new" / "page.html")
+        result = lastlook.report(config.as_keys(), tmp_path / "new" / "page.html")
         assert dict.copy(matplotlib.rcParams) == before
     page = result.path.read_text()
     assert page == result.html
     assert "<h1>&lt;b&gt;$x$&lt;/b&gt;" in page
     assert re.findall(r'(?:src|href)="(\w+):', page) == ["data"] * 12
-    assert all(f"<td>{name}</td>" in page for name in ("firm", "unconstrained", "symmetric"))
-    assert result.summary == lastlook.solve(SMALL).summary
-    assert f"{result.summary.spread_bp:.3f}" in repr(result)
-    assert result._repr_html_().count("<img") == 11
+    assert result._repr_html_().count("<figcaption>") == 11
+    assert not re.search(r"\b(nan|inf)\b", repr(result))
+    assert result.summary == lastlook.solve(config).summary
+    for name in ("firm", "unconstrained", "symmetric"):
+        spread_bp = lastlook.solve(config.replace(protocol=name)).summary.spread_bp
+        assert f"<td>{name}</td><td>{spread_bp:.3f}</td>" in page
 
 
-def test_the_command_never_writes_over_the_config(tmp_path):
-    (config := tmp_path / "a.toml").write_text(
-        text := (lastlook.config_file.EXAMPLES / "EURUSD.toml").read_text()
+def test_a_model_without_rejections_gets_no_figure_of_them(tmp_path):
+    (config := tmp_path / "gold.toml").write_text(QUIET)
+    done = CliRunner().invoke(cli, ["report", str(config), "--out", str(out := tmp_path / "a")])
+    assert done.output == f"Wrote {out}\n"
+    page = out.read_text()
+    assert [title for title in titles(page) if re.search("pread|score|tility", title)] == [
+        "Spread against the score"
+    ]
+    assert "calibrate --marks fitted" in page
+    captions = " ".join(re.findall("<figcaption>(.+?)</figcaption>", page))
+    assert not re.search(r"%|rejections|rejected|\b0\.?0* bp·M", captions)
+
+
+def test_a_whole_desk_shows_its_tiers_its_hedge_and_what_each_earns():
+    result = whole_report()
+    page, text = result.html, repr(result)
+    firm, fast = map(escape, NAMES)
+    assert {
+        "Each tier&#x27;s ladder",
+        "The hedge rate and its band",
+        f"Payoff of one request: tier 2, {fast}",
+        f"Quotes against inventory: tier 1, {firm}",
+        "Spread and rejection against the size of the moves",
+    } <= set(titles(page))
+    assert "<b>" not in page
+    assert "On 75% of requests the price has not moved" in page
+    assert f"A position of up to {result.summary.hedge_band:g} M" in page
+    one, two = result.summary.tiers.values()
+    assert f"<td>1</td><td>{one.spread_bp:.3f}</td><td>{two.spread_bp:.3f} (" in page
+    given, unhedged, single = (
+        float(re.search(rf"^{row}\D+([\d,.]+)", text, re.MULTILINE)[1].replace(",", ""))
+        for row in ("as given", "without hedging", "one symmetric policy")
     )
-    done = CliRunner().invoke(cli, ["report", str(config), "--out", str(config)])
-    assert "is the config itself" in done.stderr + str(done.exception)
-    assert config.read_text() == text
+    assert given == pytest.approx(result.summary.value, rel=1e-4)
+    assert unhedged < given
+    assert 0.98 * given < single < given
+
+
+def test_a_legend_keeps_a_name_that_the_font_can_draw():
+    assert [tier_label(1, name) for name in NAMES] == [f"1: {NAMES[0]}", "tier 1"]
+
+
+def test_a_protocol_that_does_not_solve_is_left_out(monkeypatch):
+    def fail(*_, **__):
+        raise lastlook.SolveError("too hard")
+
+    monkeypatch.setattr(Study, "vary", fail)
+    text = repr(lastlook.report(small(protocol="firm", reputation={"half_life_s": 900})))
+    assert "The symmetric protocol is left out: too hard" in text
+    assert "does not cover half_life_s" in " ".join(text.split())
+
+
+def test_a_failure_leaves_the_earlier_file_and_the_config_is_never_written_over(tmp_path):
+    (config := tmp_path / "a.toml").write_text(QUIET)
+    with pytest.raises(lastlook.LastlookError, match="is the config itself"):
+        lastlook.report(config, config)
+    with pytest.raises(lastlook.SolveError, match="converge"):
+        lastlook.report(small({"latency_ms": 5e6}, protocol="unconstrained"), config)
+    assert [path.read_text() for path in tmp_path.iterdir()] == [QUIET]

@@ -6,8 +6,16 @@ import matplotlib
 import numpy as np
 
 from lastlook_precompute.figures.study import Study
-from lastlook_precompute.figures.style import BLUE, GREY, VERMILION, Plate, panels, to_png
-from lastlook_precompute.solver.solution import ExactSolution
+from lastlook_precompute.figures.style import (
+    BLUE,
+    GREY,
+    VERMILION,
+    Plate,
+    amount,
+    hide_noise,
+    panels,
+    to_png,
+)
 
 _INVENTORY = "inventory (millions)"
 
@@ -21,15 +29,16 @@ def thresholds(studies: Sequence[Study]) -> Plate:
             axes.plot(inventory, -bid, color=BLUE, label="bid")
             axes.plot(inventory, -bid[::-1], "--", color=VERMILION, label="ask")
             axes.set(xlabel=_INVENTORY, ylabel="reject below this move (bp)")
-            axes.set_title(study.config.protocol)
+            axes.set_title(study.label)
+            hide_noise(axes, 0.1 * study.natural_offset_bp)
             axes.legend()
             bids.append(bid)
         png = to_png(figure)
+    span = " to ".join(dict.fromkeys(f"{end(bids[0]):.2f}" for end in (np.nanmin, np.nanmax)))
     return Plate(
         "Rejection thresholds against inventory",
-        f"Across inventories, the {studies[0].config.protocol} dealer puts up with an adverse move "
-        f"of {np.nanmin(bids[0]):.2f} to {np.nanmax(bids[0]):.2f} bp on the smallest size before "
-        "it rejects.",
+        f"Across inventories, {studies[0].subject} puts up with an adverse move of {span} bp on "
+        "the smallest size before it rejects.",
         png,
     )
 
@@ -53,14 +62,18 @@ def quotes(study: Study, approximate: Study | None) -> Plate:
         figure.legend(loc="outside right center")
         png = to_png(figure)
     middle, end = inventory.size // 2, np.flatnonzero(near)[0]
+    lighter = "; lighter lines are larger sizes" if len(sizes) > 1 else ""
     return Plate(
-        "Quotes against inventory",
+        "Quotes against inventory" + (f": {study.name}" if study.tier else ""),
         f"The dealer skews to get flat: at a score of {score:.3f} the smallest bid is "
-        f"{bids[0, middle]:.2f} bp under the mid with no inventory, and "
-        f"{abs(bids[0, end]):.2f} bp {'under' if bids[0, end] > 0 else 'over'} it when short "
-        f"{-inventory[end]:g} M; lighter lines are larger sizes.",
+        f"{_from_the_mid(bids[0, middle])} with no inventory, and {_from_the_mid(bids[0, end])} "
+        f"when short {-inventory[end]:g} M{lighter}.",
         png,
     )
+
+
+def _from_the_mid(bid_offset_bp: float) -> str:
+    return f"{abs(bid_offset_bp):.2f} bp {'under' if bid_offset_bp > 0 else 'over'} the mid"
 
 
 def approximation_error(study: Study, approximate: Study) -> Plate:
@@ -76,6 +89,7 @@ def approximation_error(study: Study, approximate: Study) -> Plate:
                 label = f"{study.config.ladder.sizes[rung]:g} M"
                 axes.plot(inventory, error[rung], line, color=colour, label=label)
             axes.axhline(0, color=GREY, lw=0.8)
+            hide_noise(axes, 0.002)
             axes.set(xlabel=_INVENTORY, ylabel=f"bid {name}, adiabatic less exact (bp)")
             axes.legend()
         png = to_png(figure)
@@ -89,8 +103,7 @@ def approximation_error(study: Study, approximate: Study) -> Plate:
 
 
 def value_surface(study: Study) -> Plate:
-    solution = study.solution
-    assert isinstance(solution, ExactSolution)
+    solution = study.exact
     scores = np.linspace(0, 1, 41)
     inventory = solution.hjb.inventory[
         : max((solution.hjb.inventory <= study.config.inventory_limit / 2).sum(), 2)
@@ -107,7 +120,7 @@ def value_surface(study: Study) -> Plate:
         png = to_png(figure)
     return Plate(
         "The value function",
-        f"Holding {inventory[-1]:g} M costs {abs(value[-1, 0]):.1f} bp·M against being flat, and "
-        f"a score of 1 costs {abs(value[0, -1]):.1f} bp·M against a clean one.",
+        f"Holding {inventory[-1]:g} M costs {amount(abs(value[-1, 0]))} bp·M against being flat, "
+        f"and a score of 1 costs {amount(abs(value[0, -1]))} bp·M against a clean one.",
         png,
     )

@@ -3,10 +3,8 @@
 import numpy as np
 
 from lastlook_precompute.figures.study import Study
-from lastlook_precompute.figures.style import BLUE, GREY, VERMILION, Plate, panels, to_png
+from lastlook_precompute.figures.style import BLUE, GREY, VERMILION, Plate, amount, panels, to_png
 from lastlook_precompute.simulate import Simulation
-
-_GROUPS = 50
 
 
 def relaxation(study: Study, run: Simulation) -> Plate:
@@ -46,7 +44,9 @@ def utility(study: Study, run: Simulation) -> Plate:
     """Paths sorted by their realised reject rate, and averaged in equal groups."""
     # Gains and losses on held inventory average zero, and their noise would hide the slope.
     earned = run.values - run.revaluations
-    groups = np.array_split(np.argsort(run.reject_rates, kind="stable"), _GROUPS)
+    # A group spans several counts of rejections, or it would sort paths by their requests alone.
+    fifth = int(np.clip(np.sqrt(run.reject_rate * run.requests / earned.size) / 2, 1, 5))
+    groups = np.array_split(np.argsort(run.reject_rates, kind="stable"), 5 * fifth)
     rates = np.array([100 * run.reject_rates[group].mean() for group in groups])
     values = np.array([earned[group].mean() for group in groups])
     errors = np.array([earned[group].std() / np.sqrt(group.size) for group in groups])
@@ -60,11 +60,10 @@ def utility(study: Study, run: Simulation) -> Plate:
         axes.set_ylabel(f"objective over {run.times_hours[-1]:.3g} hours (bp·M)")
         figure.legend(loc="outside upper center", ncols=3)
         png = to_png(figure)
-    fifth = _GROUPS // 5
     return Plate(
         "Utility against realised rejection",
-        f"The fifth of paths that rejected least earned {values[:fifth].mean():.0f} bp·M, and the "
-        f"fifth that rejected most {values[-fifth:].mean():.0f}, leaving out the luck of the "
-        "mid's moves on inventory.",
+        f"The fifth of paths that rejected least earned {amount(values[:fifth].mean())} bp·M, and "
+        f"the fifth that rejected most {amount(values[-fifth:].mean())}, leaving out the luck of "
+        "the mid's moves on inventory.",
         png,
     )

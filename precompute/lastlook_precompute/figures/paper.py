@@ -5,7 +5,7 @@ arXiv 2603.07752.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from lastlook.config_file import EXAMPLES, load_config
 from lastlook.table import Summary
@@ -14,7 +14,6 @@ from lastlook_precompute.figures.payoff import payoff
 from lastlook_precompute.figures.study import Study
 from lastlook_precompute.figures.style import Plate
 from lastlook_precompute.simulate import simulate
-from lastlook_precompute.solver.solve import solve_desk
 
 # The paper states neither. Its utilities need this horizon, and then hardly depend on the limit.
 HORIZON_DAYS = 0.05
@@ -50,14 +49,13 @@ TABLE_1 = (
 
 
 def solve_row(row: Published) -> Summary:
-    study = _example().vary(
+    return _example(
         protocol=row.protocol,
         toxicity_bp=row.toxicity_bp,
         flow_decay=row.flow_decay,
         latency_ms=1000,
         horizon_days=HORIZON_DAYS,
-    )
-    return study.summary
+    ).summary
 
 
 def figures() -> Iterator[tuple[str, Plate]]:
@@ -66,22 +64,19 @@ def figures() -> Iterator[tuple[str, Plate]]:
     blind = symmetric.vary(protocol="unconstrained", flow_decay=0)
     watched = symmetric.vary(protocol="unconstrained", toxicity_decay=0.3)
     yield "01-payoff-unconstrained", payoff(blind)
-    yield "02-latency", sweeps.against_latency([blind, blind.vary(protocol="firm")], 1500)
+    yield "02-latency", sweeps.against_latency([blind, blind.vary(protocol="firm")]).plate()
     yield "03-thresholds", inventory.thresholds([blind.vary(toxicity_decay=0.5)])
-    yield "04-score", sweeps.against_score([watched])
-    yield "05-flow-decay", sweeps.against_flow_decay([watched], 0.3)
-    yield "06-quotes", inventory.quotes(watched, Study(watched.config, "adiabatic"))
+    yield "04-score", sweeps.against_score([watched]).plate()
+    yield "05-flow-decay", sweeps.against_flow_decay([watched]).plate()
+    yield "06-quotes", inventory.quotes(watched, Study.of(watched.config, "adiabatic"))
     yield "07-payoff-symmetric", payoff(symmetric)
     yield "08-value", inventory.value_surface(symmetric)
     simulated = symmetric.vary(flow_decay=0.01)
-    run = simulate(solve_desk(simulated.desk)[0], paths=50_000, hours=2.4)
+    run = simulate(simulated.tabulate()[0], paths=20_000, hours=2.4)
     yield "09-relaxation", monte_carlo.relaxation(simulated, run)
     yield "10-utility", monte_carlo.utility(simulated, run)
 
 
-def _example() -> Study:
-    return Study(
-        load_config(EXAMPLES / "EURUSD.toml").replace(
-            inventory_limit=INVENTORY_LIMIT, max_priced_score=None
-        )
-    )
+def _example(**changes: Any) -> Study:
+    config = load_config(EXAMPLES / "EURUSD.toml")
+    return Study.of(config.replace(inventory_limit=INVENTORY_LIMIT, **changes))

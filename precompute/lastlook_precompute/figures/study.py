@@ -1,46 +1,100 @@
 """A model solved for drawing, and what the figures read from it."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from lastlook.config import Config
-from lastlook.errors import SolveError
-from lastlook.table import BID, Floats, Summary, inventory_at
-from lastlook_precompute.figures.style import PROTOCOL_COLOURS, PROTOCOL_LINES
+from lastlook.table import Floats, Summary, Table, inventory_at
+from lastlook_precompute.figures.style import PROTOCOL_PENS, TIER_PENS, tier_label
+from lastlook_precompute.solver.advice import NEXT_TO_NO_REJECTIONS
 from lastlook_precompute.solver.desk import Desk
-from lastlook_precompute.solver.grids.inventory import Steps
-from lastlook_precompute.solver.hamiltonian import Controls, outcome_under
-from lastlook_precompute.solver.solution import Solution, served
+from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
+from lastlook_precompute.solver.hamiltonian import Controls
+from lastlook_precompute.solver.solution import ExactSolution, Solution, served
+from lastlook_precompute.solver.solve import tabulate_and_advise
 from lastlook_precompute.solver.summary import Method, Solved, solve_one
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Study:
-    """A model at its config's own volatility. Every figure shows controls after the guard."""
+    """One tier of a model, at its config's own volatility. Figures show controls as served."""
 
-    config: Config
-    method: Method = "exact"
+    model: Config
+    solved: Solved
+    place: int = 0  # among the tiers
 
-    @cached_property
-    def _solved(self) -> Solved:
-        return solve_one(Desk.of(self.config), self.method)
+    @staticmethod
+    def of(model: Config, method: Method = "exact") -> "Study":
+        return Study(model, solve_one(Desk.of(model), method))
+
+    def vary(self, **changes: Any) -> "Study":
+        """With keys changed in every tier, solved from this one."""
+        if (model := self.model.replace(**changes)) == self.model:
+            return self
+        return Study(model, solve_one(Desk.of(model), near=self.solved), self.place)
+
+    def tabulate(self) -> tuple[Table, list[str]]:
+        return tabulate_and_advise(self.model, [self.solved], "exact")
+
+    @property
+    def tiers(self) -> list["Study"]:
+        return [Study(self.model, self.solved, place) for place in range(len(self.solved.tiers))]
+
+    @property
+    def net_value(self) -> float:
+        """The whole desk's, less what guards and ceilings give up."""
+        return self.summary.value - sum(tier.summary.guard_cost or 0 for tier in self.tiers)
+
+    @property
+    def tier(self) -> str | None:
+        return list(self.model.by_tier)[self.place]
+
+    @property
+    def name(self) -> str:
+        """What tells it from the others on a page."""
+        return f"tier {self.place + 1}, {self.tier}" if self.tier else self.config.protocol
+
+    @property
+    def subject(self) -> str:
+        return f"the policy for {self.tier}" if self.tier else f"the {self.name} dealer"
+
+    @property
+    def label(self) -> str:
+        return tier_label(self.place + 1, self.tier) if self.tier else self.name
 
     @property
     def solution(self) -> Solution:
-        return self._solved.tiers[0]
+        return self.solved.tiers[self.place]
+
+    @property
+    def exact(self) -> ExactSolution:
+        assert isinstance(self.solution, ExactSolution)
+        return self.solution
 
     @property
     def summary(self) -> Summary:
-        return self._solved.summary
+        whole = self.solved.summary
+        return list(whole.tiers.values())[self.place] if whole.tiers else whole
 
     @property
     def desk(self) -> Desk:
         return self.solution.desk
+
+    @property
+    def config(self) -> Config:
+        return self.desk.config
+
+    @property
+    def has_rejections(self) -> bool:
+        return self.summary.reject_rate >= NEXT_TO_NO_REJECTIONS
+
+    @property
+    def natural_offset_bp(self) -> float:
+        """1/κ of the smallest size: the scale on which a difference in price matters."""
+        return 1 / self.config.ladder.price_sensitivity[0]
 
     @property
     def steps(self) -> Steps:
@@ -48,30 +102,15 @@ class Study:
         end = self.config.inventory_steps
         return np.unique(np.rint(np.linspace(0, end, min(end, 200) + 1)).astype(np.int64))
 
-    def vary(self, **changes: Any) -> "Study":
-        config = self.config.replace(**changes)
-        return self if config == self.config else Study(config, self.method)
+    @property
+    def coarse_grid(self) -> InventoryGrid:
+        """Few inventories, and finer where the desk spends its time."""
+        grid, typical = InventoryGrid.coarse(self.model), self.summary.typical_inventory or 0.0
+        is_usual = inventory_at(self.model, grid.steps[:-1]) < 2 * typical
+        return grid.halved(is_usual & (np.diff(grid.steps) > 1))
 
-    def sweep(self, changes: Iterable[dict[str, Any]]) -> tuple[Floats, Floats]:
-        """The headline spread and reject probability under each change; NaN if unsolvable."""
-        points = []
-        for change in changes:
-            try:
-                summary = self.vary(**change).summary
-                points.append((summary.spread_bp, summary.reject_probability))
-            except SolveError:
-                points.append((np.nan, np.nan))
-        spread_bp, reject_probability = np.transpose(points)
-        return spread_bp, reject_probability
-
-    def controls(self, scores: Floats) -> Controls:
-        return served(self.solution, scores, self.steps)[0]
-
-    def by_score(self, scores: Floats) -> tuple[Floats, Floats]:
-        """The smallest size's spread and reject probability at zero inventory."""
-        controls = self.controls(scores)
-        rejected = 1 - outcome_under(self.desk, controls).accept_probability
-        return 2 * controls.offset_bp[0, BID, 0], rejected[0, BID, 0]
+    def controls_at_rest(self, steps: Steps) -> Controls:
+        return served(self.solution, np.array([self.summary.stationary_score]), steps)[0]
 
     def bids_by_inventory(self, score: float) -> tuple[Floats, Floats, Floats]:
         """Inventories, and by size the bid's offsets and tolerances. Reverse them for the ask."""
@@ -80,11 +119,11 @@ class Study:
             half = np.where(self.desk.quoted(self.steps), values, np.nan)[..., 0]
             return np.concatenate([half[:, 1, :0:-1], half[:, 0]], axis=1)
 
-        offset, tolerance, _ = self.controls(np.array([score]))
+        offset, tolerance, _ = served(self.solution, np.array([score]), self.steps)[0]
         inventory = inventory_at(self.config, self.steps)
         return np.append(-inventory[:0:-1], inventory), unfold(offset), unfold(tolerance)
 
-    def draw(self, axes: Axes, x: Floats, y: Floats) -> None:
-        """A line in this protocol's colour and style."""
-        name = self.config.protocol
-        axes.plot(x, y, PROTOCOL_LINES[name], color=PROTOCOL_COLOURS[name], label=name)
+    def draw(self, axes: Axes, x: Floats, y: Floats, marker: str = "") -> None:
+        """A line in this tier's or this protocol's colour and style."""
+        line, colour = TIER_PENS[self.place] if self.tier else PROTOCOL_PENS[self.name]
+        axes.plot(x, y, line + marker, color=colour, label=self.label)

@@ -1,75 +1,200 @@
 """The smallest size's spread and reject probability, against one thing at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 
-from lastlook.table import Floats
+from lastlook.errors import SolveError
+from lastlook.sections import MIN_SD_BP
+from lastlook.table import BID, Floats
 from lastlook_precompute.figures.study import Study
-from lastlook_precompute.figures.style import GREEN, Plate, panels, to_png
+from lastlook_precompute.figures.style import GREEN, Plate, hide_noise, legend_above, panels, to_png
+from lastlook_precompute.solver.advice import NEXT_TO_NO_REJECTIONS
+from lastlook_precompute.solver.cap import meet_cap
+from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.exact import Guess, solve_exact
+from lastlook_precompute.solver.hamiltonian import outcome_under
+from lastlook_precompute.solver.solution import FLAT, Solution, served
 
-Curves = Sequence[tuple[Study, tuple[Floats, Floats]]]
-
-
-def against_latency(studies: Sequence[Study], longest_ms: float) -> Plate:
-    """Every size's latency is scaled together. The first study is the one described."""
-    first = studies[0]
-    shares = np.array(first.config.ladder.latency_ms) / first.config.ladder.latency_ms[0]
-    latencies = longest_ms * np.array([0.01, *np.linspace(0, 1, 16)[1:]])
-    changes = [{"latency_ms": np.maximum(ms * shares, 1e-3).tolist()} for ms in latencies]
-    curves = [(study, study.sweep(changes)) for study in studies]
-    harmless = first.vary(protocol="firm", toxicity_bp=0).summary.spread_bp
-    return Plate(
-        "Spread and rejection against latency",
-        _sentence(curves[0], "the latency", latencies, " ms"),
-        _draw(latencies, "latency (ms)", curves, harmless),
-    )
+_POINTS = 9
+_NOISE = 2e-3  # of the natural offset: no line that moves by less is worth drawing
 
 
-def against_score(studies: Sequence[Study]) -> Plate:
+@dataclass(frozen=True)
+class Sweep:
+    """One curve for each study. The first is the one described."""
+
+    what: str
+    unit: str
+    label: str  # of the x axis
+    x: Floats
+    studies: Sequence[Study]
+    curves: Floats  # by (study, spread or reject probability, x); NaN where there is no solution
+    harmless_bp: float | None = None  # the firm spread without toxicity
+
+    def block(self) -> Plate | str:
+        """The figure, or a sentence where it would show nothing."""
+        spreads = self.curves[:, 0]
+        if np.isnan(spreads).all():
+            return f"There is no figure against {self.what}: those variants did not solve."
+        moved = np.fmax.reduce(spreads, axis=1) - np.fmin.reduce(spreads, axis=1)
+        if self._shows_rejections or (moved > self._noise_bp).any():
+            return self.plate()
+        solved = self.x[np.isfinite(spreads).any(axis=0)]
+        return (
+            f"As {self.what} goes from {solved[0]:.3g} to {solved[-1]:g}{self.unit}, the spread "
+            "does not change, so there is no figure of it."
+        )
+
+    def plate(self) -> Plate:
+        with panels(1 + self._shows_rejections) as (figure, (spreads, *rejections)):
+            for study, (spread_bp, rejected) in zip(self.studies, self.curves, strict=True):
+                study.draw(spreads, *_smooth(self.x, spread_bp))
+                for axes in rejections:
+                    study.draw(axes, *_smooth(self.x, 100 * rejected))
+                    axes.set(xlabel=self.label, ylabel="its requests rejected (%)")
+            if harmless_bp := self.harmless_bp:
+                spreads.axhline(harmless_bp, c=GREEN, ls="-.", lw=1.5, label="firm, no toxicity")
+            spreads.set(xlabel=self.label, ylabel="spread of the smallest size (bp)")
+            hide_noise(spreads, 20 * self._noise_bp)
+            legend_above(figure, spreads)
+            png = to_png(figure)
+        title = f"Spread{' and rejection' if rejections else ''} against {self.what}"
+        return Plate(title, self._caption(), png)
+
+    @property
+    def _shows_rejections(self) -> bool:
+        return bool((self.curves[:, 1] >= NEXT_TO_NO_REJECTIONS).any())
+
+    @property
+    def _noise_bp(self) -> float:
+        return _NOISE * min(study.natural_offset_bp for study in self.studies)
+
+    def _caption(self) -> str:
+        solved = np.isfinite(self.curves[:, 0])
+        place = int(np.argmax(solved.any(axis=1)))
+        ends = np.flatnonzero(solved[place])[[0, -1]]
+        (low, high), (spread_bp, rejected) = self.x[ends], self.curves[place][:, ends]
+        caption = (
+            f"As {self.what} goes from {low:.3g} to {high:g}{self.unit}, "
+            f"{self.studies[place].subject} takes its spread from {spread_bp[0]:.2f} to "
+            f"{spread_bp[1]:.2f} bp"
+        )
+        if rejected.max() >= NEXT_TO_NO_REJECTIONS:
+            caption += f", and its rejections from {rejected[0]:.1%} to {rejected[1]:.1%}"
+        caption += ". Each line changes its own tier alone." if self.studies[0].tier else "."
+        return caption + ("" if solved.all() else " A line stops where no solution was found.")
+
+
+def against_score(studies: Sequence[Study]) -> Sweep:
     scores = np.linspace(0, 1, 101)
-    curves = [(study, study.by_score(scores)) for study in studies]
-    return Plate(
-        "Spread and rejection against the score",
-        _sentence(curves[0], "the score", scores),
-        _draw(scores, "rejection score R (0 to 1)", curves),
+    curves = np.array([_headline(study.solution, scores) for study in studies])
+    return Sweep("the score", "", "rejection score R (0 to 1)", scores, studies, curves)
+
+
+def against_latency(studies: Sequence[Study]) -> Sweep:
+    """For normal marks. Every size's latency is scaled together."""
+
+    def change(desk: Desk, ms: float) -> Desk:
+        own = np.array(desk.config.ladder.latency_ms)
+        latency_ms = np.clip(ms * own / own[0], 1e-3, 1e9)
+        return replace(desk, config=desk.config.replace(latency_ms=latency_ms))
+
+    first, longest = studies[0], max(study.config.ladder.latency_ms[0] for study in studies)
+    latencies = 3 * longest * np.linspace(0.1, 1, _POINTS) ** 2
+    curves = _curves(studies, latencies, change, moves_firm=False)
+    sweep = Sweep("the latency", " ms", "latency (ms)", latencies, studies, curves)
+    if first.tier:
+        return sweep
+    harmless = first.config.replace(protocol="firm", toxicity_bp=0, max_reject_rate=None)
+    spread_bp = float(_curve(first, np.zeros(1), lambda *_: Desk.of(harmless))[0, 0])
+    return replace(sweep, harmless_bp=spread_bp if np.isfinite(spread_bp) else None)
+
+
+def against_moves(studies: Sequence[Study]) -> Sweep:
+    """For `[marks]`, which no latency changes: against σ if their weights follow it."""
+    marks = studies[0].config.marks
+    if marks and (rows := marks.volatility_bp or ())[1:] and not studies[0].tier:
+        x = np.geomspace(rows[0], rows[-1], _POINTS)
+        curves = _curves(studies, x, lambda desk, bp: replace(desk, volatility_bp=bp))
+        return Sweep("the volatility", " bp a day", "volatility (bp a day)", x, studies, curves)
+
+    def change(desk: Desk, factor: float) -> Desk:
+        own = desk.config.marks
+        assert own
+        scaled = {
+            "mean_bp": tuple(factor * mean for mean in own.mean_bp),
+            "sd_bp": tuple(sd and max(factor * sd, MIN_SD_BP) for sd in own.sd_bp),
+        }
+        config = desk.config.model_copy(update={"marks": own.model_copy(update=scaled)})
+        return replace(desk, config=config)
+
+    x, label = np.linspace(0.25, 2.25, _POINTS), "every move, as a multiple of the config's"
+    curves = _curves(studies, x, change)
+    return Sweep("the size of the moves", " times the config's", label, x, studies, curves)
+
+
+def against_flow_decay(studies: Sequence[Study]) -> Sweep:
+    def change(desk: Desk, decay: float) -> Desk:
+        return replace(desk, config=desk.config.replace(flow_decay=decay))
+
+    strongest = np.clip(2 * max(study.config.reputation.flow_decay for study in studies), 0.3, 100)
+    decays = strongest * np.linspace(0, 1, _POINTS) ** 2
+    curves = _curves(studies, decays, change, moves_firm=False)
+    return Sweep("flow_decay", "", "flow_decay ρ_g (per unit of score)", decays, studies, curves)
+
+
+def _curves(
+    studies: Sequence[Study],
+    x: Floats,
+    change: Callable[[Desk, float], Desk],
+    *,
+    moves_firm: bool = True,
+) -> Floats:
+    return np.array(
+        [
+            _curve(study, x, change)
+            if study.desk.rejects or moves_firm
+            else np.outer((study.summary.spread_bp, 0.0), np.ones(x.size))
+            for study in studies
+        ]
     )
 
 
-def against_flow_decay(studies: Sequence[Study], strongest: float) -> Plate:
-    decays = strongest * np.linspace(0, 1, 11) ** 1.5
-    changes = [{"flow_decay": float(decay)} for decay in decays]
-    curves = [(study, study.sweep(changes)) for study in studies]
-    return Plate(
-        "Spread and rejection against the strength of feedback",
-        _sentence(curves[0], "flow_decay", decays),
-        _draw(decays, "flow_decay ρ_g (per unit of score)", curves),
-    )
+def _curve(study: Study, x: Floats, change: Callable[[Desk, float], Desk]) -> Floats:
+    """Each point is sketched from the last, with any other tiers' scores where they rest.
+
+    A failure is slow to find, so the line ends at the first one that follows a success.
+    """
+    own, grid = study.exact, study.coarse_grid
+    guess = Guess(grid, own.grid.at(grid.steps).read(own.value_function), own.gain)
+    curve, desk = np.full((2, x.size), np.nan), own.desk
+    for place, at in enumerate(x.tolist()):
+        try:
+            changed = change(replace(own.desk, shadow_price=desk.shadow_price), at)
+            found = meet_cap(solve_exact(replace(changed, is_sketch=True), guess))
+        except SolveError:
+            if np.isfinite(curve).any():
+                break
+            continue
+        curve[:, place] = _headline(found, np.array([found.stationary_score]))[:, 0]
+        guess, desk = Guess.of(found)._replace(least_nodes=1), found.desk
+    return curve
 
 
-def _draw(x: Floats, label: str, curves: Curves, harmless_bp: float | None = None) -> bytes:
-    with panels(2) as (figure, (spreads, rejections)):
-        for study, (spread_bp, reject_probability) in curves:
-            study.draw(spreads, x, spread_bp)
-            study.draw(rejections, x, 100 * reject_probability)
-        if harmless_bp is not None:
-            spreads.axhline(harmless_bp, color=GREEN, ls="-.", lw=1.5, label="firm, no toxicity")
-        spreads.set(xlabel=label, ylabel="spread of the smallest size (bp)")
-        rejections.set(xlabel=label, ylabel="its requests rejected (%)")
-        if rejections.get_ylim()[1] < 0.1:
-            rejections.set_ylim(-0.005, 0.1)
-        figure.legend(*spreads.get_legend_handles_labels(), loc="outside upper center", ncols=4)
-        return to_png(figure)
+def _headline(solution: Solution, scores: Floats) -> Floats:
+    """The smallest size's spread and reject probability at zero inventory."""
+    controls, _ = served(solution, scores, FLAT)
+    rejected = 1 - outcome_under(solution.desk, controls).accept_probability
+    return np.array([2 * controls.offset_bp[0, BID, 0], np.maximum(rejected[0, BID, 0], 0.0)])
 
 
-def _sentence(
-    curve: tuple[Study, tuple[Floats, Floats]], what: str, x: Floats, unit: str = ""
-) -> str:
-    study, (spread_bp, rejected) = curve
-    first, last = np.flatnonzero(np.isfinite(spread_bp))[[0, -1]]
-    gaps = " The model has no solution where a line breaks." if np.isnan(spread_bp).any() else ""
-    return (
-        f"As {what} goes from {x[first]:g} to {x[last]:g}{unit}, the {study.config.protocol} "
-        f"spread goes from {spread_bp[first]:.2f} to {spread_bp[last]:.2f} bp, and rejections "
-        f"from {rejected[first]:.1%} to {rejected[last]:.1%}.{gaps}"
-    )
+def _smooth(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """A curve through the solved points, which never overshoots them."""
+    x, y = x[np.isfinite(y)], y[np.isfinite(y)]
+    if x.size < 2:
+        return x, y
+    fine = np.union1d(x, np.linspace(x[0], x[-1], 200))
+    return fine, PchipInterpolator(x, y)(fine)

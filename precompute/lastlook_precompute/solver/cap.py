@@ -25,7 +25,8 @@ def meet_cap(start: ExactSolution) -> ExactSolution:
     if (cap := desk.config.max_reject_rate) is None:
         return start
     cap *= 1 - AXIS_MARGIN if desk.config.volatility_range_bp else 1
-    most, least = (cap * (1 - share) for share in (_TIER_WINDOW if desk.others else (0, 0)))
+    window = _TIER_WINDOW if desk.others or desk.is_sketch else (0, 0)
+    most, least = (cap * (1 - share) for share in window)
     tried = {desk.shadow_price: start}
 
     def excess(price: float) -> float:

@@ -27,6 +27,7 @@ _KINKED_PASS_BP, _ENOUGH_FOR_KINKS = 1e-3, 27
 _INVENTORY_GOAL_BP = 2e-4  # up to half the limit
 _OUTER_SLACK = 5  # beyond it
 _ROUGH_BP = 2e-3
+_SKETCH_GOAL = 0.02  # of the natural offset 1/κ, in the worst state; at rest it is far closer
 
 progress = logging.getLogger("lastlook.progress")
 
@@ -50,12 +51,14 @@ def solve_exact(desk: Desk, guess: Guess | None = None) -> ExactSolution:
     goal_bp = _GOAL_BP if grid.is_exact and not desk.has_peaks else _ROUGH_GOAL_BP
     counts = NODE_COUNTS if desk.score_matters else (1,)
     pass_bp, best = _KINKED_PASS_BP if desk.has_peaks else _PASS_BP, None
+    if desk.is_sketch:
+        goal_bp = pass_bp = _SKETCH_GOAL / desk.config.ladder.price_sensitivity[0]
     for count in (count for count in counts if not guess or count >= guess.least_nodes):
         finer: InventoryGrid | None = grid
         while finer and (solution := _solve_on(Hjb(desk, finer, count), guess)):
             best, grid, guess = solution, finer, Guess.of(solution)
             best.score_error_bp = _truncation_bp(best)
-            finer = _finer_grid(best)
+            finer = None if desk.is_sketch else _finer_grid(best)
         if desk.has_peaks and count >= _ENOUGH_FOR_KINKS:
             goal_bp = pass_bp
         if best and best.score_error_bp < goal_bp:

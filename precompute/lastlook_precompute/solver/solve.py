@@ -1,7 +1,7 @@
 """From a config to a table."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cache
@@ -74,7 +74,13 @@ def solve_desk(desk: Desk, method: Method = "exact") -> tuple[Table, list[str]]:
             solved = volatility_axis.span(desk.config, solve_at)
         else:
             solved = [solve_at(desk.volatility_bp, None)]
-        table, guarding = tabulate(desk.config, solved, method)
+        return tabulate_and_advise(desk.config, solved, method)
+
+
+def tabulate_and_advise(
+    config: Config, solved: Sequence[Solved], method: Method
+) -> tuple[Table, list[str]]:
+    table, guarding = tabulate(config, solved, method)
     advice = []
     for place, (name, tier) in enumerate(table.by_tier.items()):
         exact = [s for each in solved if isinstance(s := each.tiers[place], ExactSolution)]

@@ -44,12 +44,17 @@ class InventoryGrid:
 
     @staticmethod
     def first(config: Config) -> "InventoryGrid":
-        """Exact if that is cheap; else coarse, and finest near zero."""
+        """Exact if that is cheap; else coarse."""
         end = config.inventory_steps
         reach = min(config.size_steps[-1], end)
-        if end <= 4 * _FIRST_INTERVALS or (
-            config.has_even_axis and end * reach**2 <= MAX_EXACT_WORK
-        ):
+        if config.has_even_axis and end * reach**2 <= MAX_EXACT_WORK:
+            return InventoryGrid(np.arange(end + 1))
+        return InventoryGrid.coarse(config)
+
+    @staticmethod
+    def coarse(config: Config) -> "InventoryGrid":
+        """Finest near zero, unless there are so few steps that it may as well hold them all."""
+        if (end := config.inventory_steps) <= 4 * _FIRST_INTERVALS:
             return InventoryGrid(np.arange(end + 1))
         flow = np.sum([tier.ladder.requests_per_day for tier in config.by_tier.values()], axis=0)
         typical = np.average(config.size_steps, weights=flow * config.ladder.sizes)

@@ -1,0 +1,134 @@
+"""Tiers side by side, the hedge, and what each of the two earns."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from matplotlib.ticker import NullLocator
+
+from lastlook.errors import SolveError
+from lastlook.table import BID, Floats, inventory_at
+from lastlook_precompute.figures.one_policy import single_policies
+from lastlook_precompute.figures.page import Block
+from lastlook_precompute.figures.study import Study
+from lastlook_precompute.figures.style import (
+    BLUE,
+    GREY,
+    Plate,
+    amount,
+    legend_above,
+    panels,
+    to_png,
+)
+from lastlook_precompute.solver.solution import FLAT
+
+_MOST_TICKS = 8
+_NOISE = 1e-3  # of the value
+
+
+def ladders(tiers: Sequence[Study]) -> Iterator[Block]:
+    """Each tier's spreads and tolerances by size, as a figure and then as numbers."""
+    sizes = np.array(tiers[0].config.ladder.sizes)
+    flat = [_flat_ladder(tier) for tier in tiers]
+    with panels(1 + any(tier.desk.rejects for tier in tiers)) as (figure, all_axes):
+        for row, (axes, name) in enumerate(zip(all_axes, ("spread", "tolerance"), strict=False)):
+            for tier, ladder in zip(tiers, flat, strict=True):
+                tier.draw(axes, sizes, ladder[row], "o")
+            axes.set(xlabel="size (millions)", ylabel=f"{name} (bp)", xscale="log", ylim=(0, None))
+            ticks = sizes[:: -(sizes.size // -_MOST_TICKS)]
+            axes.set_xticks(ticks, [f"{size:g}" for size in ticks])
+            axes.xaxis.set_minor_locator(NullLocator())
+        legend_above(figure, all_axes[0])
+        png = to_png(figure)
+    yield Plate(
+        "Each tier's ladder",
+        "With no inventory, and each tier at its stationary score. Firm quotes have no tolerance. "
+        "The table gives the spread in bp, and the tolerance in brackets.",
+        png,
+    )
+    cells = (
+        [f"{spread:.3f}" + (f" ({most:.3f})" if most > -1 else "") for spread, most in ladder.T]
+        for ladder in flat
+    )
+    yield [
+        ["size (M)", *(tier.name for tier in tiers)],
+        *zip((f"{size:g}" for size in sizes), *cells, strict=True),
+    ]
+
+
+def _flat_ladder(tier: Study) -> Floats:
+    """Spreads, then tolerances or NaN, by size."""
+    offset_bp, tolerance_bp, _ = (values[:, BID, 0, 0] for values in tier.controls_at_rest(FLAT))
+    return np.array([2 * offset_bp, np.where(tier.desk.rejects, tolerance_bp, np.nan)])
+
+
+def hedge(study: Study) -> Plate:
+    solution, summary = study.exact, study.solved.summary
+    band_steps, end = solution.hedge_band_steps, study.model.inventory_steps
+    steps = np.union1d(study.steps, [band_steps])
+    steps = steps[steps <= max(end / 2, 2 * band_steps, 1)]
+    inventory, band = inventory_at(study.model, steps), summary.hedge_band or 0.0
+    selling = solution.hedge_millions_per_minute(steps)
+    with panels() as (figure, (axes,)):
+        both = np.append(-inventory[:0:-1], inventory), np.append(selling[:0:-1], -selling)
+        axes.plot(*both, color=BLUE, label="hedge rate")
+        axes.axvspan(-band, band, color=GREY, alpha=0.15, lw=0, label="left to the clients")
+        axes.set(xlabel="inventory (millions)", ylabel="millions a minute (positive buys)")
+        legend_above(figure, axes)
+        png = to_png(figure)
+    caption = "Hedging costs more than it saves at every inventory, so the desk never hedges."
+    if band_steps < end:
+        caption = (
+            f"A position of up to {band:g} M, long or short, is left to the clients. When long "
+            f"{inventory[-1]:g} M the desk sells {amount(selling[-1])} M a minute. It hedges "
+            f"{summary.hedged_share or 0:.1%} of its clients' volume."
+        )
+    return Plate("The hedge rate and its band", caption, png)
+
+
+def earnings(own: Study) -> Iterator[Block]:
+    """The desk beside itself without hedging, and with one policy for all."""
+    try:
+        study = own.vary(horizon_days=None, terminal_penalty=0)
+    except SolveError as error:
+        yield f"What tiers and hedging earn is left out, since it is of the long run: {error}"
+        return
+    ours, rivals = study.net_value, []
+    if study is not own:
+        yield "The comparison that follows is of the long run, whatever the horizon."
+    if study.model.hedging:
+        try:
+            rivals.append(("without hedging", study.vary(hedging=None).net_value))
+            yield (
+                "Hedging is set against the same desk without it, solved anew, so that it skews "
+                "its quotes as best it can."
+            )
+        except SolveError as error:
+            yield f"The desk without hedging is left out: {error}"
+    if len(study.tiers) > 1:
+        singles = single_policies(study)
+        rivals += [(f"one {one.protocol} policy for all", one.value) for one in singles]
+        yield (
+            "Tiers are set against one policy for all: the same protocol, quotes and tolerances "
+            "for every client, by size and inventory but not by score. The clients are the same: "
+            "each tier keeps its own demand, marks, reputation, cap and least spread, and any "
+            "hedging stays. Each is the best that a search found over every size's offset and "
+            "tolerance, the shape of the skew and the pace of hedging. What tiers earn is the "
+            "lead over the best of them."
+        )
+        if any(one.value > ours + _NOISE * abs(ours) for one in singles):
+            yield (
+                "A single policy comes out ahead here. It is free of what the config imposes on "
+                "a tier, such as firm quotes for clients on whom last look would pay."
+            )
+    if rivals:
+        yield [
+            ["desk", "value (bp·M a day)", "lead of the desk as given"],
+            ["as given", amount(ours, 5), ""],
+            *([name, amount(value, 5), _lead(ours, value)] for name, value in rivals),
+        ]
+
+
+def _lead(ours: float, theirs: float) -> str:
+    decimals = len(amount(ours, 5).partition(".")[2])
+    share = f" ({ours / theirs - 1:z.1%})" if theirs > 0 else ""
+    return f"{ours - theirs:z,.{decimals}f}{share}"
