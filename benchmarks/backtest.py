@@ -26,11 +26,16 @@ def write_ticks(file):
 
 def main():
     heading(f"Backtest: a day of {TICKS:,} ticks, the whole command")
-    config = load_config(EXAMPLES / "EURUSD.toml")
-    cases = {"one volatility": {}, "volatility axis": {"volatility_range_bp": (10, 150)}}
+    cases = {
+        "one volatility": ("EURUSD", {}),
+        "volatility axis": ("EURUSD", {"volatility_range_bp": (10, 150)}),
+        "marks on an axis": ("GBPUSD", {}),
+        "three tiers and hedging": ("USDCAD", {}),
+    }
     with tempfile.TemporaryDirectory() as folder:
         write_ticks(ticks := Path(folder) / "ticks.csv")
-        for name, changes in cases.items():
+        for name, (example, changes) in cases.items():
+            config = load_config(EXAMPLES / f"{example}.toml")
             table = lastlook.solve(config.replace(volatility_bp=25, **changes))
             table.save(file := Path(folder) / table.file_name)
             command = [sys.executable, "-m", "lastlook", "backtest", file, "--ticks", ticks]
@@ -44,13 +49,15 @@ def main():
             each = (outcome["requests"]["mean"] for outcome in figures["policies"].values())
             floor = figures["runs"] * sum(each) * request_seconds(lastlook.Policy(table))
             baseline = f"{floor:.2f} s quoting and deciding"
-            row(name, f"{seconds:.2f} s", baseline, f"{seconds / floor:.1f}x", "under 10 s")
+            row(name, f"{seconds:.2f} s", baseline, f"{seconds / floor:.1f}x", "under 10 s" * (example == "EURUSD"))
 
 
 def request_seconds(policy):
+    tier = next(iter(policy.table.by_tier))
+
     def quote_and_decide():
-        price = policy.quote(1.39, 3.0, 0.01).levels[0].bid.price
-        policy.validate("bid", 1.0, price, 1.39, 3.0, 0.01)
+        price = policy.quote(1.39, 3.0, 0.01, tier=tier).levels[0].bid.price
+        policy.validate("bid", 1.0, price, 1.39, 3.0, 0.01, tier=tier)
 
     return best_of_rounds(quote_and_decide, rounds=3)[0]
 

@@ -5,6 +5,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -104,6 +105,12 @@ def main():
     row("time", f"{seconds:.2f} s", loop, goal="under 5 s")
     loop = f"{loop_rate:,.0f} step by step"
     row("requests a second", f"{rate:,.0f}", loop, f"{rate / loop_rate:.0f}x")
+
+    for name, example in {"marks": "GBPUSD", "three tiers and hedging": "USDCAD"}.items():
+        other = lastlook.solve(EXAMPLES / f"{example}.toml")
+        run, seconds = timed(partial(lastlook.simulate, other, paths=PATHS // 3, hours=HOURS))
+        own, baseline = run.requests / seconds, f"{rate:,.0f} in the paper's run"
+        row(f"the same with {name}", f"{own:,.0f}", baseline, f"{own / rate:.2f}x")
 
     if sys.platform == "linux":
         used, idle = process_megabytes(table, PATHS, HOURS), process_megabytes(table, 1, HOURS)
