@@ -49,7 +49,13 @@ def main():
             each = (outcome["requests"]["mean"] for outcome in figures["policies"].values())
             floor = figures["runs"] * sum(each) * request_seconds(lastlook.Policy(table))
             baseline = f"{floor:.2f} s quoting and deciding"
-            row(name, f"{seconds:.2f} s", baseline, f"{seconds / floor:.1f}x", "under 10 s" * (example == "EURUSD"))
+            row(
+                name,
+                f"{seconds:.2f} s",
+                baseline,
+                f"{seconds / floor:.1f}x",
+                "under 10 s" * (example == "EURUSD"),
+            )
 
 
 def request_seconds(policy):

@@ -14,7 +14,7 @@ from lastlook.table import Cells
 
 MARKS = {"mean_bp": [0, -0.05, -0.6], "sd_bp": [0, 0.2, 0.7], "weight": [0.75, 0.19, 0.06]}
 HEDGING = {"cost_bp": 0.1, "temporary_impact_bp": 0.0144, "permanent_impact_bp": 0.005}
-FAST = '=1+1, "<b>fast</b>"'  # a name that a page or a spreadsheet could misread
+FAST = '=1+1, "very" <b>fast</b>'  # a name that a page or a spreadsheet could misread
 NODES = np.array([0, 0.05, 0.3, 1, 2.5, 4, 6])
 
 

@@ -13,6 +13,7 @@ from scipy.stats import kstest, norm
 import lastlook
 from lastlook import Policy
 from lastlook.cli import cli
+from lastlook_precompute.logs import read_requests
 from lastlook_precompute.simulate.clients import MarkSampler, Requesters
 from lastlook_precompute.simulate.market import Market
 from lastlook_precompute.simulate.paths import Paths, advance
@@ -79,6 +80,7 @@ def test_the_logs_hold_each_tiers_quotes_and_marks(tmp_path):
     result = lastlook.simulate(table, paths=1, hours=6, logs=tmp_path)
     with (tmp_path / "requests.csv").open() as file:
         assert {row["tier"] for row in csv.DictReader(file)} == {"slow", f"'{FAST}"}
+    assert {*read_requests(tmp_path / "requests.csv").tiers} == {"slow", FAST}
     quotes, requests, ticks = (
         pl.read_csv(tmp_path / f"{name}.csv") for name in ("quotes", "requests", "ticks")
     )
@@ -96,7 +98,7 @@ def test_the_logs_hold_each_tiers_quotes_and_marks(tmp_path):
     assert np.mean(marks_bp == 0) == pytest.approx(0.75, abs=0.08)
     assert (marks_bp[~fast["accepted"].to_numpy()] < -0.3).all()
     moves_bp = 1e4 * np.diff(np.log(ticks["mid"].to_numpy()))
-    assert math.sqrt(moves_bp @ moves_bp) == pytest.approx(100, rel=0.02)
+    assert math.sqrt(moves_bp @ moves_bp * 24 / 6) == pytest.approx(100, rel=0.02)
 
     # Both tiers' ladders stand on one inventory, which the hedges bring back toward zero.
     smallest = quotes.filter(size=1).select(bp=1e4 * (1 - pl.col("bid") / pl.col("mid")))

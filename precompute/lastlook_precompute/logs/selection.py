@@ -85,7 +85,9 @@ class Tiers:
         if "tier" not in values.columns:
             return values
         rows, spelt = self._rows, values["tier"].unique(maintain_order=True)
-        tiers = dict(zip(spelt, tidy(spelt).fill_null(""), strict=True))
+        # A CSV for spreadsheets has an apostrophe before a name that would run as a formula.
+        names = tidy(spelt).fill_null("").str.replace(r"^'(['=+@-])", "$1")
+        tiers = dict(zip(spelt, names, strict=True))
         self.met |= dict.fromkeys(tiers.values())
         if wanted := rows.flags.take("tier"):
             kept = values.filter(pl.col("tier").is_in([s for s in tiers if tiers[s] == wanted]))
