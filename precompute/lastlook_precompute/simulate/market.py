@@ -3,6 +3,7 @@
 An inventory is a whole number of the config's steps. Its row is the table's node at or below it.
 """
 
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +56,8 @@ class Market:
         # The tiers' cells lie end to end, each by (score, row, column).
         layer, tiers = table.summaries.index(table.summary), list(table.by_tier.values())
         self._scores = [tier.score for tier in tiers]
-        self._first_cells = np.cumsum([0, *(scores.size for scores in self._scores[:-1])])
+        self._first_cells = [0, *accumulate(scores.size for scores in self._scores[:-1])]
+        self._places = [np.arange(scores.size, dtype=float) for scores in self._scores]
         shape = (-1, self._nodes.size, self._columns)
         offsets = [tier.offset_bp[..., layer].T.reshape(shape) for tier in tiers]
         self._offsets = np.concatenate(offsets, axis=None)
@@ -91,7 +93,7 @@ class Market:
         """By (tier, state): where its columns start, and how far across its cell the score lies."""
         start, weight = np.empty(scores.shape, np.intp), np.empty(scores.shape)
         for tier, nodes in enumerate(self._scores):
-            place = np.interp(scores[tier], nodes, np.arange(nodes.size))
+            place = np.interp(scores[tier], nodes, self._places[tier])
             cell = np.minimum(place.astype(np.intp), nodes.size - 2)
             np.subtract(place, cell, out=weight[tier])
             cell += self._first_cells[tier]
@@ -154,8 +156,9 @@ def _along(values: Floats, at: Indices, stride: int, across: Floats | None) -> F
 def next_scores(rules: list[ScoreRule], scores: Floats, accepted: Flags, rejected: Flags) -> Floats:
     """All by (tier, path)."""
     after = np.empty(scores.shape)
-    for rule, score, out, yes, no in zip(rules, scores, after, accepted, rejected, strict=True):
-        np.multiply(score, np.array([1, rule.kept_if_accepted]).take(yes), out=out)
-        few = np.flatnonzero(no)
-        out[few] = rule.rejected(score[few])
+    for tier, rule in enumerate(rules):
+        score, out, (few,) = scores[tier], after[tier], rejected[tier].nonzero()
+        np.multiply(score, np.array([1, rule.kept_if_accepted]).take(accepted[tier]), out=out)
+        if few.size:
+            out[few] = rule.rejected(score[few])
     return after

@@ -92,9 +92,11 @@ def advance(
         paths.days = np.minimum(arrival, end_days)
         wait = paths.days - days
         paths.inventory_days += inventory**2 * wait
-        _decay_scores(paths, wait, clients.score_decays_per_day)
         if any(clients.score_decays_per_day):
+            _decay_scores(paths, wait, clients.score_decays_per_day)
             start, weight = market.locate(row, paths.score)
+        else:
+            paths.score_days += score * wait
 
         cell = _own(start, tier) + own_column, _own(weight, tier), across
         offset_bp = market.offset_bp(*cell)
@@ -130,7 +132,8 @@ def advance(
 def _choose_tier(rates: Floats, height: Floats) -> tuple[Indices, Floats]:
     """The tier in which each height falls, when their rates are stacked, and how far up it lies."""
     tier, past = np.zeros(height.size, np.intp), np.True_
-    for rate in rates[:-1]:
+    for index in range(len(rates) - 1):
+        rate = rates[index]
         past = past & (height >= rate)
         tier += past
         height = height - rate * past

@@ -38,7 +38,9 @@ class Timeline:
         """Sample each path at the times that its wait went past."""
         paths = step.paths
         before, after = self._interval(step.days_before_wait), self._interval(paths.days)
-        path = np.flatnonzero(after > before)
+        (path,) = (after > before).nonzero()
+        if not path.size:
+            return
         passed = after[path] - before[path]
         time = (after[path] - passed.cumsum()).repeat(passed) + np.arange(1, passed.sum() + 1)
         path = path.repeat(passed)
