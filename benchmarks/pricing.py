@@ -1,32 +1,70 @@
-"""`Policy` in process, against one call of SciPy's interpolator on the same table."""
+"""`Policy` in process, against SciPy's interpolator on the values that each call needs."""
+
+import tracemalloc
 
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
 import lastlook.policy
 from benchmarks.measure import best_of_rounds, heading, row
-from tests.models import base_table
+from tests.models import base_config, base_table
+
+STATES = 1_000_000
+
+
+def lookup(table, cells=np.s_[:, :]):
+    """SciPy's lookup of offset and tolerance, for some sizes and sides."""
+    values = np.stack([table.offset_bp[cells], table.tolerance_bp[cells]])
+    by_state = values.reshape(-1, table.inventory.size, table.score.size).transpose(1, 2, 0)
+    return RegularGridInterpolator((table.inventory, table.score), by_state.copy())
+
+
+def one_state(table):
+    policy, ladder, rung = lastlook.Policy(table), lookup(table), lookup(table, np.s_[:1, :1])
+    keys = base_config().as_keys()
+    tiered = lastlook.Policy(lastlook.solve(keys | {"tiers": {"bank": {}, "fast": {}}}))
+    quote, validate, with_tier, twenty, two = best_of_rounds(
+        lambda: policy.quote(mid=1.08345, inventory=3.4, score=0.07),
+        lambda: policy.validate("bid", 1.0, price=1.08341, mid=1.08342, inventory=3.4, score=0.07),
+        lambda: tiered.quote(mid=1.08345, inventory=3.4, score=0.07, tier="fast"),
+        lambda: ladder((3.4, 0.07)),
+        lambda: rung((3.4, 0.07)),
+    )
+    for work, taken, count, baseline in (
+        ("Policy.quote, the whole ladder", quote, 20, twenty),
+        ("Policy.validate", validate, 2, two),
+    ):
+        beside = f"SciPy, {count} values: {baseline * 1e6:.0f} µs"
+        row(work, f"{taken * 1e6:.2f} µs", beside, f"{baseline / taken:.0f}×", "goal 100× faster")
+    beside, ratio = f"without: {quote * 1e6:.2f} µs", f"{with_tier / quote:.2f}×"
+    row("Policy.quote with a tier", f"{with_tier * 1e6:.2f} µs", beside, ratio, "goal 1.15× at most")
+
+
+def many_states(table, count):
+    policy, ladder, random = lastlook.Policy(table), lookup(table), np.random.default_rng(0)
+    mid, score = random.uniform(1.05, 1.15, count), random.uniform(0, 1, count)
+    inventory = random.uniform(table.inventory[0], table.inventory[-1], count)
+    points = np.column_stack([inventory, score])
+    taken, baseline = best_of_rounds(
+        lambda: policy.quote_many(mid, inventory, score), lambda: ladder(points), rounds=5
+    )
+    work, beside = f"Policy.quote_many, {count:,} states", f"SciPy, 20 values: {baseline:.2f} s"
+    row(work, f"{taken:.3f} s", beside, f"{baseline / taken:.1f}×", "goal 5× faster")
+
+    tracemalloc.start()
+    ladders = policy.quote_many(mid, inventory, score)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    held = sum(getattr(ladders, name).nbytes for name in ladders.__struct_fields__)
+    beside = f"its result: {held / 1e6:.0f} MB"
+    row("  peak memory", f"{peak / 1e6:.0f} MB", beside, f"{peak / held:.2f}×", "goal 2× at most")
 
 
 def main():
-    table = base_table()
-    policy = lastlook.Policy(table)
-    ladders = np.stack([table.offset_bp, table.tolerance_bp]).reshape(20, table.inventory.size, -1)
-    scipy = RegularGridInterpolator(
-        (table.inventory, table.score), ladders.transpose(1, 2, 0).copy()
-    )
-    baseline, *seconds = best_of_rounds(
-        lambda: scipy((3.4, 0.07)),
-        lambda: policy.quote(mid=1.08345, inventory=3.4, score=0.07),
-        lambda: policy.validate("bid", 1.0, price=1.08341, mid=1.08342, inventory=3.4, score=0.07),
-    )
-    built = "interpreted" if lastlook.policy.__file__.endswith(".py") else "compiled"
-    heading(f"Pricing in process ({built})")
-    for work, taken in zip(
-        ("Policy.quote, the whole ladder", "Policy.validate"), seconds, strict=True
-    ):
-        beside = f"RegularGridInterpolator {baseline * 1e6:.0f} µs"
-        row(work, f"{taken * 1e6:.2f} µs", beside, f"{baseline / taken:.0f}×", "goal 100× faster")
+    compiled = not lastlook.policy.__file__.endswith(".py")
+    heading(f"Pricing in process ({'compiled' if compiled else 'interpreted'})")
+    one_state(base_table())
+    many_states(base_table(), STATES if compiled else STATES // 20)
 
 
 if __name__ == "__main__":
