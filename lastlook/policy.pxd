@@ -2,6 +2,7 @@
 cimport cython
 
 cdef double _INFINITY, _NAN, _MIN_MID_TICKS
+cdef Py_ssize_t _BATCH
 cdef object Decision, Level, Quote, SideQuote
 
 
@@ -12,6 +13,10 @@ cdef class _State:
     cdef Py_ssize_t row, layer, index, inventory_stride, score_stride, volatility_stride
 
     cdef inline double read(self, const double[::1] values, Py_ssize_t column) noexcept
+    @cython.locals(column=Py_ssize_t, lower=double, upper=double)
+    cdef inline void read_row(
+        self, const double[::1] values, double[::1] out, Py_ssize_t at
+    ) noexcept
     cdef inline double read_desk(self, const double[::1] values, Py_ssize_t rows) noexcept
     cdef inline double _linear(
         self, const double[::1] values, Py_ssize_t at, Py_ssize_t stride
@@ -39,12 +44,18 @@ cdef class Policy:
     cdef inline object _side_quote(
         self, _State state, double mid_ticks, Py_ssize_t rung, double sign, double bound
     )
-    @cython.locals(price=double, offset_bp=double, tolerance_bp=double, rung=Py_ssize_t)
-    cdef inline void _write_side(
-        self, _State state, double mid_ticks, double sign,
-        double[::1] out, Py_ssize_t at, Py_ssize_t stride,
+    @cython.locals(
+        rung=Py_ssize_t, first=Py_ssize_t, start=Py_ssize_t, quoted=Py_ssize_t, _=Py_ssize_t,
+        sign=double, bound=double, best=double, ticks=double, tolerance_bp=double,
+    )
+    cdef inline void _write_ladder(
+        self, _State state, double mid_ticks, double[::1] row,
+        double[::1] out, Py_ssize_t at, Py_ssize_t plane,
     ) noexcept
-    @cython.locals(index=Py_ssize_t, plane=Py_ssize_t, at=Py_ssize_t)
+    @cython.locals(
+        index=Py_ssize_t, plane=Py_ssize_t, row="double[::1]",
+        first=Py_ssize_t, last=Py_ssize_t, state=_State, states=list,
+    )
     cdef void _write_ladders(
         self, const double[:] mids, const double[:] inventories, const double[:] scores,
         const double[:] volatilities, double[::1] out,
@@ -55,8 +66,11 @@ cdef class Policy:
     cdef inline Py_ssize_t _column(self, Py_ssize_t rung, double sign) noexcept
     cdef inline bint _is_quoted(self, _State state, Py_ssize_t rung, double sign) noexcept
     cdef inline Policy _of_tier(self, tier)
-    @cython.locals(last=Py_ssize_t, place=double, held=double)
     cdef inline _State _locate(self, double inventory, double score, double volatility_bp)
+    @cython.locals(last=Py_ssize_t, place=double, held=double)
+    cdef inline void _place(
+        self, _State state, double inventory, double score, double volatility_bp
+    ) noexcept
     cdef inline double _position(self, double inventory) except? -1
     cdef inline double _volatility(self, volatility_bp) except? -1
     cdef inline double _on_axis(self, double volatility) except? -1

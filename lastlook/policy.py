@@ -25,6 +25,7 @@ from lastlook.table import Floats, Table
 _INFINITY = float("inf")
 _NAN = float("nan")
 _MIN_MID_TICKS = 100.0
+_BATCH = 32  # states are placed on the grid so many at a time, so that their searches overlap
 _MAX_EXACT_DIGITS = 1e12  # a price without its decimal point; floats still tell such ticks apart
 MAX_EXACT_INVENTORY = 1e6  # millions; below it, floats keep nine decimals
 MAX_LIMITS = 1000  # an inventory past so many times the limit was sent in units
@@ -241,41 +242,63 @@ class Policy:
     ) -> None:
         """Fill the arrays of `Ladders`, which lie end to end in `out`."""
         plane = len(mids) * self._rungs
-        index = 0
+        row = _writable(np.empty(6 * self._rungs))
+        states = [_State() for _ in range(_BATCH)]
+        index = first = 0
         try:
-            for index in range(len(mids)):
-                mid_ticks = self._mid_ticks(_finite("mid", mids[index]))
-                position = self._position(_finite("inventory", inventories[index]))
-                reputation = _score(_finite("score", scores[index]))
-                volatility = self._on_axis(_finite("volatility_bp", volatilities[index]))
-                state = self._locate(position, reputation, volatility)
-                at = index * self._rungs
-                self._write_side(state, mid_ticks, 1.0, out, at, 2 * plane)
-                self._write_side(state, mid_ticks, -1.0, out, at + plane, 2 * plane)
+            while first < len(mids):
+                last = min(first + _BATCH, len(mids))
+                for index in range(first, last):
+                    self._mid_ticks(_finite("mid", mids[index]))
+                    position = self._position(_finite("inventory", inventories[index]))
+                    reputation = _score(_finite("score", scores[index]))
+                    volatility = self._on_axis(_finite("volatility_bp", volatilities[index]))
+                    self._place(states[index - first], position, reputation, volatility)
+                for index in range(first, last):
+                    state, mid_ticks = states[index - first], self._mid_ticks(mids[index])
+                    self._write_ladder(state, mid_ticks, row, out, index * self._rungs, plane)
+                first = last
         except RequestError as error:
             raise at_index(error, index) from None
 
-    def _write_side(
+    def _write_ladder(
         self,
         state: "_State",
         mid_ticks: float,
-        sign: float,
+        row: MutableSequence[float],
         out: MutableSequence[float],
         at: int,
-        stride: int,
+        plane: int,
     ) -> None:
-        """`_side_quote` for each size, with its three numbers `stride` apart."""
-        bound = self._bound_ticks(state, mid_ticks, sign)
-        for rung in range(self._rungs):
-            price = offset_bp = tolerance_bp = _NAN
-            if self._is_quoted(state, rung, sign):
-                column = self._column(rung, sign)
-                offset_bp = state.read(self._offsets, column)
-                price = self._price(sign * min(self._round(mid_ticks, offset_bp, sign), bound))
-                tolerance_bp = state.read(self._tolerances, column) if self._rejects else _INFINITY
-            out[at + rung] = price
-            out[at + rung + stride] = offset_bp
-            out[at + rung + 2 * stride] = tolerance_bp
+        """What `quote` gives, in `out` from `at`, with the six arrays of `Ladders` `plane` apart.
+
+        `row` is room for one ladder, and may be `out`. Each step covers the whole ladder before the
+        next begins, since the processor overlaps short loops far better than one long one.
+        """
+        rungs = self._rungs
+        state.read_row(self._offsets, row, 2 * rungs)
+        state.read_row(self._tolerances, row, 4 * rungs)
+        for rung in range(rungs):
+            row[rung] = self._round(mid_ticks, row[2 * rungs + rung], 1.0)
+            row[rungs + rung] = self._round(mid_ticks, row[3 * rungs + rung], -1.0)
+        bids, asks = self._count_quoted(state, 1.0), self._count_quoted(state, -1.0)
+        # As in `_bound_ticks`, the side that would add to the position gives way to the other.
+        sign, bound = -1.0 if state.inventory > 0 else 1.0, _INFINITY
+        for _ in range(2):
+            first, start, best = self._column(0, sign), at + plane * (sign < 0), -_INFINITY
+            quoted = self._solved_rungs
+            while quoted and not self._is_quoted(state, quoted - 1, sign):
+                quoted -= 1
+            for rung in range(quoted):
+                ticks = min(row[first + rung], bound)
+                best = max(best, ticks)
+                out[start + rung] = self._price(sign * ticks)
+                out[start + rung + 2 * plane] = row[first + rung + 2 * rungs]
+                tolerance_bp = row[first + rung + 4 * rungs] if self._rejects else _INFINITY
+                out[start + rung + 4 * plane] = tolerance_bp
+            for rung in range(start + quoted, start + rungs):
+                out[rung] = out[rung + 2 * plane] = out[rung + 4 * plane] = _NAN
+            sign, bound = -sign, -best - 1
 
     def _bound_ticks(self, state: "_State", mid_ticks: float, sign: float) -> float:
         """The most signed ticks that this side may show and stay a tick clear of the other.
@@ -325,6 +348,10 @@ class Policy:
 
     def _locate(self, inventory: float, score: float, volatility_bp: float) -> "_State":
         state = _State()
+        self._place(state, inventory, score, volatility_bp)
+        return state
+
+    def _place(self, state: "_State", inventory: float, score: float, volatility_bp: float) -> None:
         state.inventory = max(-self._limit, min(inventory, self._limit))
         last = len(self._inventories) - 1
         if self._is_even:
@@ -350,7 +377,6 @@ class Policy:
             state.volatility_weight = _weight(self._volatilities, state.layer, volatility_bp)
             state.volatility_stride = state.score_stride * len(self._scores)
             state.index += state.layer * state.volatility_stride
-        return state
 
     def _position(self, inventory: float) -> float:
         if abs(inventory) > self._max_inventory:
@@ -443,6 +469,20 @@ class _State:
             value += self.volatility_weight * (above - value)
         return value
 
+    def read_row(self, values: Sequence[float], out: MutableSequence[float], at: int) -> None:
+        """`read` for every column. Its usual case is spelt out, so that it compiles to vectors."""
+        step, low, high = self.inventory_stride, self.index, self.index + self.score_stride
+        if self.volatility_weight:
+            for column in range(step):
+                out[at + column] = self.read(values, column)
+            return
+        across, up = self.inventory_weight, self.score_weight
+        for column in range(step):
+            lower, upper = values[low + column], values[high + column]
+            lower += across * (values[low + step + column] - lower)
+            upper += across * (values[high + step + column] - upper)
+            out[at + column] = lower + up * (upper - lower)
+
     def read_desk(self, values: Sequence[float], rows: int) -> float:
         """From an array by (inventory, volatility) alone."""
         at = self.row + self.layer * rows
@@ -480,8 +520,7 @@ class QuoteNumbers:
         position = policy._position(_number("inventory", inventory))
         reputation = _score(_number("score", score))
         state = policy._locate(position, reputation, policy._volatility(volatility_bp))
-        policy._write_side(state, mid_ticks, 1.0, self.values, 0, 2 * policy._rungs)
-        policy._write_side(state, mid_ticks, -1.0, self.values, policy._rungs, 2 * policy._rungs)
+        policy._write_ladder(state, mid_ticks, self.values, self.values, 0, policy._rungs)
 
 
 def replaying(table: Table) -> Policy:
