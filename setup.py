@@ -4,6 +4,7 @@ Without a C compiler the Python files run instead, more slowly. No module takes 
 another, so any mix of the two works.
 """
 
+import sysconfig
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -41,6 +42,8 @@ def compiled(root, path):
     source = path if path.suffix == ".pyx" else path.with_suffix(".py")
     # A fused multiply-add would change last digits, and an audit replays decisions to the bit.
     flags = ["-O3", "-ffp-contract=off", "-g0"]
+    if sysconfig.get_platform().endswith("x86_64"):
+        flags.append("-msse4.1")  # rounds in one instruction; NumPy's own wheels require it
     extension = Extension(name, [str(source)], extra_compile_args=flags)
     directives = DIRECTIVES | (UNCHECKED if name == "lastlook.policy" else {})
     (extension,) = cythonize([extension], build_dir="build", compiler_directives=directives)

@@ -37,7 +37,9 @@ def one_state(table):
         beside = f"SciPy, {count} values: {baseline * 1e6:.0f} µs"
         row(work, f"{taken * 1e6:.2f} µs", beside, f"{baseline / taken:.0f}×", "goal 100× faster")
     beside, ratio = f"without: {quote * 1e6:.2f} µs", f"{with_tier / quote:.2f}×"
-    row("Policy.quote with a tier", f"{with_tier * 1e6:.2f} µs", beside, ratio, "goal 1.15× at most")
+    row(
+        "Policy.quote with a tier", f"{with_tier * 1e6:.2f} µs", beside, ratio, "goal 1.15× at most"
+    )
 
 
 def many_states(table, count):

@@ -54,7 +54,8 @@ def main():
         row(f"skipped: this copy has no commit {RELEASE}", "")
         return
     with tempfile.TemporaryDirectory() as folder:
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as release:
+            release.extractall(folder, filter="data")
         readers = [(folder, "precompute.logs"), (str(root), "lastlook_precompute.logs")]
         for kind in ("ticks", "quotes"):
             path = f"{folder}/log.csv"

@@ -10,7 +10,15 @@ from typing import TYPE_CHECKING
 from lastlook.offline import needing_offline_libraries
 
 if TYPE_CHECKING:
-    from lastlook.errors import ConfigError, LastlookError, RequestError, SolveError, TableError
+    from lastlook.config import Config
+    from lastlook.errors import (
+        ConfigError,
+        LastlookError,
+        LogError,
+        RequestError,
+        SolveError,
+        TableError,
+    )
     from lastlook.policy import Policy
     from lastlook.results import Decision, Hedge, Ladders, Level, Quote, SideQuote
     from lastlook.table import Summary, Table
@@ -26,12 +34,14 @@ __version__ = "1.1.0"
 __all__ = [
     "Backtest",
     "Calibration",
+    "Config",
     "ConfigError",
     "Decision",
     "Hedge",
     "Ladders",
     "LastlookError",
     "Level",
+    "LogError",
     "Policy",
     "Quote",
     "Report",
@@ -52,7 +62,15 @@ __all__ = [
 ]
 
 _HOMES = {
-    "lastlook.errors": ("ConfigError", "LastlookError", "RequestError", "SolveError", "TableError"),
+    "lastlook.config": ("Config",),
+    "lastlook.errors": (
+        "ConfigError",
+        "LastlookError",
+        "LogError",
+        "RequestError",
+        "SolveError",
+        "TableError",
+    ),
     "lastlook.policy": ("Policy",),
     "lastlook.results": ("Decision", "Hedge", "Ladders", "Level", "Quote", "SideQuote"),
     "lastlook.table": ("Summary", "Table"),

@@ -17,6 +17,10 @@ class TableError(LastlookError):
     """A table file is missing, damaged or of a newer format."""
 
 
+class LogError(LastlookError):
+    """A log cannot be read, or contradicts itself or another."""
+
+
 class RequestError(LastlookError):
     """A quote or a decision was asked for with a wrong value in `field`."""
 

@@ -281,7 +281,6 @@ class Policy:
         for rung in range(rungs):
             row[rung] = self._round(mid_ticks, row[2 * rungs + rung], 1.0)
             row[rungs + rung] = self._round(mid_ticks, row[3 * rungs + rung], -1.0)
-        bids, asks = self._count_quoted(state, 1.0), self._count_quoted(state, -1.0)
         # As in `_bound_ticks`, the side that would add to the position gives way to the other.
         sign, bound = -1.0 if state.inventory > 0 else 1.0, _INFINITY
         for _ in range(2):

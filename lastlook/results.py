@@ -6,6 +6,8 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
+from lastlook.notebook import html_table
+
 Side = Literal["bid", "ask"]
 Reason = Literal["size", "stale", "off_market", "inventory_limit", "slippage"]
 
@@ -35,6 +37,16 @@ class Quote(Struct, frozen=True, gc=False):
     model: str
     version: str
     levels: tuple[Level, ...]
+
+    def _repr_html_(self) -> str:
+        keys = SideQuote.__struct_fields__
+        rows: list[list[object]] = [
+            ["size", *(f"{side} {key}" for side in ("bid", "ask") for key in keys)]
+        ]
+        for level in self.levels:
+            sides = (getattr(side, key, None) for side in (level.bid, level.ask) for key in keys)
+            rows.append([level.size, *sides])
+        return html_table(f"Quote of {self.model} {self.version}", rows)
 
 
 class Decision(Struct, frozen=True, gc=False):

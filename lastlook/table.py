@@ -16,6 +16,7 @@ from lastlook import table_file
 from lastlook.config import PROTOCOLS, Config
 from lastlook.errors import TableError
 from lastlook.files import StrPath, atomic_write
+from lastlook.notebook import html_table
 
 Floats = NDArray[np.float64]
 
@@ -44,6 +45,13 @@ class Summary(msgspec.Struct, frozen=True):
     hedge_band: float | None = None
     hedged_share: float | None = None
     tiers: "dict[str, Summary] | None" = None
+
+    def _repr_html_(self, title: str = "Summary") -> str:
+        columns = {"desk" if self.tiers else "": self, **(self.tiers or {})}
+        keys = (key for key in self.__struct_fields__ if key != "tiers")
+        rows = [[key, *(getattr(each, key) for each in columns.values())] for key in keys]
+        stated = [row for row in rows if any(value is not None for value in row[1:])]
+        return html_table(title, [["", *columns], *stated])
 
 
 class Cells(NamedTuple):
@@ -86,6 +94,9 @@ class Table:
 
     def __repr__(self) -> str:
         return f"<Table {self.config.name} {self.version}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary._repr_html_(f"Table {self.config.name} {self.version}")
 
     @cached_property
     def tiers(self) -> dict[str, "Table"]:

@@ -16,12 +16,17 @@ from lastlook.cli import cli
 from lastlook.config import Config
 from lastlook.sections import Hedging, Ladder, Marks, Reputation
 from lastlook.table import Summary
-from lastlook_precompute.simulate import Simulation
+from lastlook_precompute.logs import ReadKeywords
 from tests.models import base_table
 from tests.servers import serving, write_tables
 
 SNAPSHOT = Path(__file__).with_name("data") / "surface.txt"
 PROSE = {"description", "summary", "title", "example", "examples", "info"}
+PUBLIC_ATTRIBUTES = {
+    lastlook.Table: "config version method summary tiers size inventory score volatility_bp "
+    "offset_bp tolerance_bp quoted hedge_millions_per_minute",
+    lastlook.Report: "html",
+}
 
 
 def facts():
@@ -36,17 +41,34 @@ def python_facts():
     yield from (f"python {name}" for name in lastlook.__all__)
     policy, table = lastlook.Policy, lastlook.Table
     calls = (policy.load, policy.quote, policy.validate, table.load, table.save)
-    calls += (policy.quote_many, policy.hedge)
-    for call in (*calls, lastlook.solve, lastlook.simulate):
+    calls += (policy.quote_many, policy.hedge, Config.as_keys)
+    calls += (lastlook.TrailingVolatility, lastlook.TrailingVolatility.update)
+    offline = (lastlook.calibrate, lastlook.backtest, lastlook.report)
+    for call in (*calls, lastlook.solve, lastlook.simulate, *offline):
         for place, parameter in enumerate(inspect.signature(call).parameters.values()):
+            if parameter.kind is parameter.VAR_KEYWORD:
+                yield from (
+                    f"python {call.__name__} * {key}" for key in ReadKeywords.__annotations__
+                )
+                continue
             where = "*" if parameter.kind is parameter.KEYWORD_ONLY else place
             default = (
                 "required" if parameter.default is parameter.empty else repr(parameter.default)
             )
             yield f"python {call.__qualname__} {where} {parameter.name} {default}"
-    for result in (lastlook.Quote, lastlook.Level, lastlook.SideQuote, lastlook.Decision, Summary):
+    structs = (lastlook.Quote, lastlook.Level, lastlook.SideQuote, lastlook.Decision, Summary)
+    for result in (*structs, lastlook.Hedge, lastlook.Ladders):
         yield from (f"python {result.__name__}.{name}" for name in result.__struct_fields__)
-    yield from (f"python Simulation.{field.name}" for field in dataclasses.fields(Simulation))
+    names = (name for name in lastlook.Backtest.__struct_fields__ if name != "ledgers")
+    yield from (f"python Backtest.{name}" for name in names)
+    for result in (lastlook.Simulation, lastlook.Calibration, lastlook.Report):
+        names = (field.name for field in dataclasses.fields(result))
+        yield from (f"python {result.__name__}.{name}" for name in names if name[0] != "_")
+    for result, attributes in PUBLIC_ATTRIBUTES.items():
+        known = {*dir(result), *(field.name for field in dataclasses.fields(result))}
+        yield from (
+            f"python {result.__name__}.{name}" for name in attributes.split() if name in known
+        )
 
 
 def command_facts():

@@ -42,7 +42,7 @@ def test_requests_answer_as_printed(page, demo):
 def test_the_python_example_runs(tmp_path, monkeypatch, capsys):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     monkeypatch.chdir(tmp_path)
-    exec(re.search(r"```python\n([^`]*)```", (ROOT / "docs/python.md").read_text())[1], {})
+    exec("".join(re.findall(r"```python\n([^`]*)```", (ROOT / "docs/python.md").read_text())), {})
     assert capsys.readouterr().out.startswith("True 1.08339 4.4\n")
 
 

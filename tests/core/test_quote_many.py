@@ -44,7 +44,11 @@ def states(table, count=400):
 def numbers(side):
     if side is None:
         return [math.nan] * 3
-    return [side.price, side.offset_bp, math.inf if side.tolerance_bp is None else side.tolerance_bp]
+    return [
+        side.price,
+        side.offset_bp,
+        math.inf if side.tolerance_bp is None else side.tolerance_bp,
+    ]
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, Protocol, Self, TypedDict
 
-from lastlook.errors import LastlookError
+from lastlook.errors import LogError as LogError
 from lastlook.files import StrPath
 from lastlook_precompute.logs.zones import find_zone
 
@@ -34,10 +34,6 @@ class Frame(Protocol):
 
 
 Log = StrPath | Sequence[StrPath] | Frame
-
-
-class LogError(LastlookError):
-    """A log cannot be read, or contradicts itself or another."""
 
 
 class ReadKeywords(TypedDict, total=False):

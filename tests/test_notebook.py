@@ -1,0 +1,36 @@
+"""The worked example runs, and results show as tables in a notebook."""
+
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import lastlook
+from tests.models import base_config
+
+EXAMPLE = Path(__file__).parents[1] / "examples/from_logs_to_quotes.py"
+
+
+def test_the_example_goes_from_frames_to_a_served_policy(monkeypatch):
+    plt.switch_backend("agg")
+    drawn = []
+    monkeypatch.setattr(plt, "show", lambda: (drawn.append(plt.gcf()), plt.close()))
+    monkeypatch.delenv("LASTLOOK_TOKEN", raising=False)
+    names = runpy.run_path(str(EXAMPLE))
+    slope = names["fit"].estimates["ladder"][0]["price_sensitivity"]
+    assert slope["value"] == pytest.approx(3.0, abs=4 * slope["stderr"])
+    assert slope["identified"]
+    bid = names["policy"].quote(**names["state"]).levels[0].bid
+    assert names["served"]["levels"][0]["bid"]["price"] == bid.price
+    assert [len(figure.axes) for figure in drawn] == [2, 2]
+
+
+def test_a_table_and_a_quote_show_as_html_with_names_as_text():
+    keys = base_config(inventory_limit=20, name="<b>").as_keys()
+    table = lastlook.solve(keys | {"tiers": {"bank": {}, "corporate": {"protocol": "firm"}}})
+    quote = lastlook.Policy(table).quote(1.08345, 20, 0, tier="bank")
+    assert "<th>desk</th><th>bank</th><th>corporate</th>" in table._repr_html_()
+    ask = quote.levels[0].ask
+    assert f"<td>1</td>{'<td></td>' * 3}<td>{ask.price}</td>" in quote._repr_html_()
+    assert "<b>" not in table._repr_html_() + quote._repr_html_()
