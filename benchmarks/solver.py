@@ -1,15 +1,30 @@
 """From config to table, against one banded solve of the full system; and how that scales."""
 
+import logging
+import subprocess
+import sys
+import tempfile
 import tracemalloc
 
 import numpy as np
 from scipy.linalg import solve_banded
 
+from benchmarks import released
 from benchmarks.measure import best_of_rounds, heading, row
 from lastlook import solve
 from lastlook_precompute.solver.solve import one_blas_thread
-from tests.models import base_config
+from tests.models import HEDGING, base_config, with_tiers
 
+SIX_COMPONENTS = {
+    "mean_bp": (0, -0.01, -0.05, -0.15, -0.4, -0.8),
+    "sd_bp": (0, 0.05, 0.12, 0.3, 0.7, 1.8),
+    "weight": (0.6, 0.15, 0.12, 0.08, 0.04, 0.01),
+}
+TIMED_SOLVE = """
+import sys, timeit, lastlook
+keys = eval(sys.argv[1])
+print(min(timeit.repeat(lambda: lastlook.solve(keys), number=1, repeat=20)))
+"""
 NODES = 8
 
 
@@ -34,7 +49,51 @@ def peak_megabytes(call):
     return peak / 1e6
 
 
+def against_the_release():
+    """Each in a process of its own, by turns."""
+    with tempfile.TemporaryDirectory() as folder:
+        if fault := released.install(folder):
+            return row("the base case", f"skipped: {fault}")
+        command = (sys.executable, "-c", TIMED_SOLVE, repr(base_config().as_keys()))
+        rounds = [
+            [
+                float(subprocess.run(command, cwd=cwd, capture_output=True, check=True).stdout)
+                for cwd in (released.ROOT, folder)
+            ]
+            for _ in range(3)
+        ]
+    ours, theirs = np.min(rounds, axis=0)
+    beside = f"commit {released.COMMIT} {theirs * 1e3:.0f} ms"
+    ratio = f"{ours / theirs:.2f}×"
+    return row("the base case", f"{ours * 1e3:.0f} ms", beside, ratio, "goal at most 1.1×")
+
+
+def desk_of(count):
+    """Tiers that hedge, from benign to toxic, each with feedback."""
+    tiers = {
+        f"tier {n}": (1 / count, {"toxicity_bp": toxicity})
+        for n, toxicity in enumerate(np.linspace(0, 0.4, count))
+    }
+    return with_tiers(base_config(hedging=HEDGING), **tiers)
+
+
+def marks_and_tiers():
+    heading("Solving: marks, and tiers with hedging")
+    configs = [base_config(), base_config(toxicity_bp=0, marks=SIX_COMPONENTS)]
+    configs += map(desk_of, (5, 10, 16))
+    calls = (lambda config=config: solve(config) for config in configs)
+    base, marks, five, *more = best_of_rounds(*calls, rounds=5)
+    beside = f"the base case {base * 1e3:.0f} ms"
+    for work, seconds, goal in (("six components", marks, 5), ("5 tiers", five, 40)):
+        ratio = f"{seconds / base:.1f}×"
+        row(work, f"{seconds * 1e3:.0f} ms", beside, ratio, f"goal at most {goal}×")
+    for count, seconds in zip((10, 16), more, strict=True):
+        beside, square = f"5 tiers {five * 1e3:.0f} ms", f"the square is {(count / 5) ** 2:.1f}×"
+        row(f"{count} tiers", f"{seconds * 1e3:.0f} ms", beside, f"{seconds / five:.1f}×", square)
+
+
 def main():
+    logging.disable(logging.WARNING)
     heading("Solving: the stationary base case, from config to table")
     configs = {limit: base_config(inventory_limit=limit) for limit in (100, 300, 1000)}
     calls = {limit: lambda config=config: solve(config) for limit, config in configs.items()}
@@ -68,6 +127,8 @@ def main():
     work = f"volatility 10 to 150, {len(solve(axis).summaries)} nodes"
     beside = f"one volatility {single * 1e3:.0f} ms"
     row(work, f"{whole:.2f} s", beside, f"{whole / single:.0f}×", "goal under 10 s")
+    against_the_release()
+    marks_and_tiers()
 
 
 if __name__ == "__main__":

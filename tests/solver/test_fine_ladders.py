@@ -89,7 +89,7 @@ def test_sweeps_give_what_banded_solves_do(iterations, monkeypatch):
     small = base_config(**FINE | {"inventory_limit": 7}, hedging=HEDGING, max_priced_score=0.1)
     desk = with_tiers(small, a=(0.5, {"flow_decay": 0.3}), b=(0.5, {"half_life_s": 600}))
     expected = solve(desk)
-    monkeypatch.setattr(sweep, "is_cheaper", lambda rows, nodes, reach: nodes > 1)
+    monkeypatch.setattr(sweep, "is_cheaper", lambda rows, nodes, *_: nodes > 1)
     monkeypatch.setattr(sweep, "_MAX_ITERATIONS", iterations)
     for name, found in solve(desk).tiers.items():
         assert found.offset_bp == pytest.approx(expected.tiers[name].offset_bp, abs=1e-6)

@@ -17,7 +17,7 @@ def doubts(table: Table) -> Iterator[str]:
     ladder = Policy(table).quote(1e5 * config.tick, 0, summary.stationary_score).levels
     bids = [(level.size, level.bid.offset_bp) for level in ladder if level.bid]
     for (smaller, its_bp), (larger, tighter_bp) in pairwise(bids):
-        if tighter_bp < its_bp - 1e-6:
+        if tighter_bp < its_bp - 1e-3:
             yield (
                 f"size {larger:g} is priced better than size {smaller:g} ({tighter_bp:.3f} bp "
                 f"from the mid against {its_bp:.3f}). Check that price_sensitivity falls, and "

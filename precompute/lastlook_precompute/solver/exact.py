@@ -11,7 +11,7 @@ from lastlook.table import Floats
 from lastlook_precompute.solver import horizon, stationary
 from lastlook_precompute.solver.desk import Desk
 from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
-from lastlook_precompute.solver.grids.inventory import InventoryGrid, narrowest_steps
+from lastlook_precompute.solver.grids.inventory import OUTER_SLACK, InventoryGrid, narrowest_steps
 from lastlook_precompute.solver.hamiltonian import LOG_MAX_HAMILTONIAN
 from lastlook_precompute.solver.hjb import Hjb
 from lastlook_precompute.solver.solution import ExactSolution
@@ -25,7 +25,6 @@ _PASS_BP = 4e-4  # for that of the finest grid that fits
 # A jump between two peaks leaves a kink in V, on which more nodes gain very slowly.
 _KINKED_PASS_BP, _ENOUGH_FOR_KINKS = 1e-3, 27
 _INVENTORY_GOAL_BP = 2e-4  # up to half the limit
-_OUTER_SLACK = 5  # beyond it
 _ROUGH_BP = 2e-3
 _SKETCH_GOAL = 0.02  # of the natural offset 1/κ, in the worst state; at rest it is far closer
 
@@ -134,7 +133,7 @@ def _inventory_error_bp(solution: ExactSolution) -> Floats:
     error_bp: Floats = 3.6 * grid.error(value) / np.maximum(widths, smallest)
     if desk.rejects:
         error_bp += grid.error(jump) / max(smallest, -jump.min() / desk.config.max_slippage_bp)
-    error_bp[2 * grid.steps[:-1] > grid.steps[-1]] /= _OUTER_SLACK
+    error_bp[2 * grid.steps[:-1] > grid.steps[-1]] /= OUTER_SLACK
     error_bp[np.diff(grid.steps) < 2 * narrowest_steps(desk.config)] = 0
     return error_bp
 

@@ -142,7 +142,7 @@ class Hjb:
         horizon over which h adds up f.
         """
         scale = 1 / (flows.total_events + self.desk.score_decay_per_day + 1e-9)
-        if not discount and sweep.is_cheaper(*self.shape, self.reach):
+        if not discount and sweep.is_cheaper(*self.shape, self.reach, len(rewards)):
             if found := self._poisson_by_sweeps(flows, rewards, weight, scale):
                 return found
             if not fits(*self.shape, self.reach):

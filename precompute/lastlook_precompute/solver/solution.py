@@ -150,7 +150,8 @@ class ExactSolution:
                 scores = ScoreNodes(_SAMPLES, hjb.nodes.scores[-1]).scores
                 controls = policy(np.minimum(scores, desk.score_ceiling), steps)
                 return long_run(hjb, self._value_on(hjb), controls, scores)
-            if 1 < hjb.nodes.count < _KINKED_NODES and self._is_guarded:
+            enough = _KINKED_NODES if self.grid.is_exact else _KINKED_NODES // 2
+            if 1 < hjb.nodes.count < enough and self._is_guarded:
                 hjb = Hjb(desk, self.grid, _KINKED_NODES)
         # A kink where the score never goes would only spoil the polynomials where it does.
         priced = np.minimum(hjb.nodes.scores, desk.score_ceiling if self._meets_ceiling else 1)

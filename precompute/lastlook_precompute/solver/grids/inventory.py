@@ -16,6 +16,7 @@ from lastlook.table import Floats
 Steps = NDArray[np.int64]  # inventories, in the config's `inventory_step`
 
 MAX_EXACT_WORK = 2e6  # rows times the square of the largest size's steps, as in a banded solve
+OUTER_SLACK = 5  # beyond half the limit, where the position seldom is, errors may be this much more
 _SAMPLED_ROWS = 80
 _FIRST_GROWTH = 0.25  # an interval over its distance from zero
 _FIRST_INTERVALS = 16  # at least

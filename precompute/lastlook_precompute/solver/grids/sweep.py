@@ -8,7 +8,7 @@ and from there outward, one matrix over inventories at a time. That sweep is the
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from scipy.linalg import lu_factor, lu_solve
+from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, gmres
 
@@ -18,12 +18,13 @@ from lastlook_precompute.solver.grids.inventory import Stencil
 
 _RESIDUAL = 1e-9  # relative
 _MAX_ITERATIONS = 300
-_SMALL_WORK = 1e9  # multiplications; a banded solve of fewer is as quick
+_OVERHEAD = 3e7  # of one node in one solve's sweeps, in multiplications
 
 
-def is_cheaper(rows: int, nodes: int, reach: int) -> bool:
-    banded_work = 2 * rows * nodes * band_width(rows, nodes, reach) ** 2
-    return nodes > 1 and banded_work > 2 * nodes * rows**3 + _SMALL_WORK
+def is_cheaper(rows: int, nodes: int, reach: int, rewards: int = 1) -> bool:
+    states = rows * nodes
+    banded_work = min(2 * states * band_width(rows, nodes, reach) ** 2, states**3)
+    return nodes > 1 and banded_work > nodes * (2 * rows**3 + rewards * _OVERHEAD) + 5e8
 
 
 def moving(moves: Sequence[tuple[Stencil, Floats]], shape: tuple[int, int]) -> csr_array:
@@ -65,13 +66,13 @@ def poisson(
         block = moves[own, own].toarray() * scale[:, node, None]
         block[np.diag_indices(rows)] -= block.sum(axis=1) + pull[:, node]
         block[:, 0] -= carried[:, node] * (node == rest)
-        factors.append(lu_factor(block, overwrite_a=True, check_finite=False))
+        factors.append(dgetrf(block, overwrite_a=True)[:2])
 
     def sweep(flat: Floats) -> Floats:
         right, h = flat.reshape(rows, nodes), np.zeros((rows, nodes))
         for node in (rest, *range(rest + 1, nodes), *range(rest - 1, -1, -1)):
             known = carried[:, node] * h[0, rest] - pull[:, node] * h[:, node + inward[node]]
-            h[:, node] = lu_solve(factors[node], right[:, node] + known, check_finite=False)
+            h[:, node] = dgetrs(*factors[node], right[:, node] + known)[0]
         return h
 
     def swept(flat: Floats) -> Floats:

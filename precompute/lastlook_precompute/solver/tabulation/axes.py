@@ -20,6 +20,7 @@ _INVENTORY_ERROR_BP = 5e-4  # up to half the limit
 _OUTER_ERROR_BP = 3e-3
 _FIRST_INTERVALS = 16
 _NARROWEST_SCORES = 2**-16
+_LEAST_JUMP_BP = 0.01
 _JUMP_SCORES = 2**-7  # how closely a jump between two peaks is placed
 _JUMP_STEPS = 2**-8  # of the limit
 
@@ -56,7 +57,8 @@ def lookup_error(
     low, high = ends
     error: Floats = np.abs(low + share * (high - low) - truth)
     if desk.has_peaks:
-        error *= ~((error > np.abs(high - low) / 4).any(axis=0) & is_narrow)
+        jumps = error[1] > np.maximum(np.abs(high[1] - low[1]) / 4, _LEAST_JUMP_BP)
+        error *= ~(jumps & is_narrow)
     error[1:] /= np.maximum(truth[1:] / desk.config.max_slippage_bp, 1.0)
     return np.asarray(error.max(axis=0))
 

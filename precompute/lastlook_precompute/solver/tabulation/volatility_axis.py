@@ -12,7 +12,7 @@ from lastlook.config import Config
 from lastlook.errors import SolveError
 from lastlook.table import Floats
 from lastlook_precompute.solver.cap import AXIS_MARGIN
-from lastlook_precompute.solver.grids.inventory import Steps
+from lastlook_precompute.solver.grids.inventory import OUTER_SLACK, Steps
 from lastlook_precompute.solver.hamiltonian import Controls
 from lastlook_precompute.solver.solution import ExactSolution, Solution, guarded
 from lastlook_precompute.solver.summary import Solved
@@ -70,9 +70,12 @@ def span(config: Config, solve_at: Callable[[float, Solved | None], Solved]) -> 
 def _is_straight(low: Solution, middle: Solution, high: Solution) -> bool:
     desk, ratio = middle.desk, high.desk.volatility_bp / low.desk.volatility_bp
     if not (desk.has_peaks and ratio < _STEEP_RATIO):
-        state = _CHECKED_SCORES * desk.score_ceiling, middle.grid.sample
-        below, truth, above = (serve(each, *state).values_bp for each in (low, middle, high))
-        if lookup_error(desk, (below, above), truth, 0.5, ratio < _JUMP_RATIO).max() > _ERROR_BP:
+        scores, steps = _CHECKED_SCORES * desk.score_ceiling, middle.grid.sample
+        below, truth, above = (serve(each, scores, steps).values_bp for each in (low, middle, high))
+        error_bp = lookup_error(desk, (below, above), truth, 0.5, ratio < _JUMP_RATIO)
+        if not middle.grid.is_exact:  # the solutions themselves are rougher out there
+            error_bp[:, :, 2 * steps > steps[-1]] /= 2 * OUTER_SLACK
+        if error_bp.max() > _ERROR_BP:
             return False
     if (cap := desk.config.max_reject_rate) is None or not desk.rejects:
         return True
