@@ -80,24 +80,28 @@ print(f"spread {table.summary.spread_bp:.2f} bp, reject rate {table.summary.reje
 inventory = np.linspace(-20, 20, 161)
 ladders = policy.quote_many(mid=1.08345, inventory=inventory, score=score)
 
-figure, (skew, strictness) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+figure, (skew, spread) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 for rung, size in enumerate(ladders.size):
     style = {"color": f"C{rung}", "label": f"{size:g} M"}
     skew.plot(inventory, ladders.ask_offset_bp[:, rung], **style)
     skew.plot(inventory, -ladders.bid_offset_bp[:, rung], color=style["color"])
-    strictness.plot(inventory, ladders.bid_tolerance_bp[:, rung], **style)
+    spread.plot(inventory, (ladders.bid_offset_bp + ladders.ask_offset_bp)[:, rung], **style)
 skew.set(title="Ask and bid", xlabel="inventory, M", ylabel="bp from the mid")
-strictness.set(title="Tolerance on the bid", xlabel="inventory, M", ylabel="bp")
+spread.set(title="Spread", xlabel="inventory, M", ylabel="bp")
 skew.legend()
 plt.show()
 
 # %% [markdown]
 # ## Backtest
 #
-# The prices are the frame's, and the clients are simulated. Give it real ticks before going live.
+# The prices are the frame's, and the clients are simulated. Here the prices are six hours of a
+# random walk, as the model assumes. Real ones jump, so replay real ticks before going live.
 
 # %%
-replay = lastlook.backtest(table, ticks.head(ticks.height // 6), runs=4)
+time_ms = np.arange(0, 6 * 3_600_000, 100)
+moves_bp = np.random.default_rng(0).normal(0, 100 * np.sqrt(100 / 86_400_000), len(time_ms))
+market = pl.DataFrame({"time": time_ms, "mid": 1.08345 * np.exp(moves_bp.cumsum() / 1e4)})
+replay = lastlook.backtest(table, market, runs=4, time_unit="ms")
 print(replay)
 
 figure, (price, wildness) = plt.subplots(2, sharex=True, figsize=(10, 4), layout="constrained")
@@ -116,7 +120,9 @@ plt.show()
 table.save(folder / "tables" / "EURUSD.npz")
 command = [sys.executable, "-m", "lastlook", "serve", folder / "tables", "--port", "0"]
 state = {"mid": 1.08345, "inventory": 3.4, "score": score}
-with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
+with subprocess.Popen(
+    command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
+) as server:
     try:
         events = (json.loads(line) for line in server.stderr)
         address = next(event["address"] for event in events if event["event"] == "started")

@@ -277,3 +277,19 @@ def test_backtest_says_how_it_read_several_files_and_that_their_times_are_coarse
         "UTC; left out none\n"
     )
     assert "to the nearest minute, too coarse for a latency of 1000 ms" in caplog.text
+
+
+def test_a_wild_spread_is_left_out(tmp_path, caplog):
+    text = text_of(HEADER, plain).replace(plain(TICKS[9]), f"{TICKS[9].iso},1.08,1.095")
+    assert_is(read(tmp_path, text), TICKS[:9] + TICKS[10:])
+    assert "1 wide (left out) from line 11" in caplog.text
+
+
+def test_a_desk_s_whole_seconds_are_too_coarse_for_its_latency(desk, caplog):
+    def request(r):
+        return f"{r.arrived.ms // 1000},{r.quoted.ms // 1000},{r.side},1,{r.price},{r.accepted}"
+
+    read_logs(*desk(ticks=text_of(HEADER, lambda t: f"{t.ms // 1000},{t.prices()}", QUOTED)))
+    assert "nearest second, too coarse for a latency of 200 ms" in caplog.text
+    read_logs(*desk(requests=text_of("time,quote_time,side,size,px,status", request, REQUESTS)))
+    assert "requests.csv: its times are whole seconds" in caplog.text

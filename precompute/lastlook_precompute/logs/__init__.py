@@ -19,7 +19,8 @@ Data goes one way: `sheets` (files and frames as cells), `columns` (which is whi
 `gather` (`rows` in order of time), `ticks`, `quotes` or `requests` with their `checks`, `read`.
 """
 
-from lastlook_precompute.logs.options import Log, LogError, ReadKeywords, ReadOptions
+from lastlook.errors import LogError
+from lastlook_precompute.logs.options import Log, ReadKeywords, ReadOptions
 from lastlook_precompute.logs.quotes import Quotes
 from lastlook_precompute.logs.read import read_logs, read_quotes, read_requests, read_ticks
 from lastlook_precompute.logs.requests import Requests

@@ -5,8 +5,8 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from lastlook.errors import LogError
 from lastlook.table import Floats
-from lastlook_precompute.logs.options import LogError
 from lastlook_precompute.logs.rows import Lines, Rows
 from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS
 from lastlook_precompute.logs.volatility import MIN_CLOSURE_S

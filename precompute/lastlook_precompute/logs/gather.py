@@ -8,11 +8,12 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from lastlook.errors import LogError
 from lastlook_precompute.logs.columns import names
 from lastlook_precompute.logs.columns.choose import count_names, find_label
 from lastlook_precompute.logs.columns.times import DateOrderNeededError
 from lastlook_precompute.logs.columns.values import CellError, ValueParser
-from lastlook_precompute.logs.options import Flags, Log, LogError
+from lastlook_precompute.logs.options import Flags, Log
 from lastlook_precompute.logs.rows import Rows, some_of
 from lastlook_precompute.logs.selection import Instruments, Tiers
 from lastlook_precompute.logs.sheets import name_of, open_sheets

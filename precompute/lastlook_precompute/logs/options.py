@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, Protocol, Self, TypedDict
 
-from lastlook.errors import LogError as LogError
+from lastlook.errors import LogError
 from lastlook.files import StrPath
 from lastlook_precompute.logs.zones import find_zone
 

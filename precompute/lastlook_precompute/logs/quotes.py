@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from lastlook.errors import LogError
 from lastlook.sections import MAX_SIZES
 from lastlook_precompute.logs.checks import report_oddities, sound_mids
-from lastlook_precompute.logs.options import LogError
 from lastlook_precompute.logs.rows import Lines, Rows
 from lastlook_precompute.logs.sizes import in_millions
 from lastlook_precompute.logs.ticks import Ticks

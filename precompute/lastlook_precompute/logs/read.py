@@ -6,9 +6,10 @@ from typing import TypeVar
 
 import numpy as np
 
+from lastlook.errors import LogError
 from lastlook_precompute.logs.checks import BP
 from lastlook_precompute.logs.gather import read_rows
-from lastlook_precompute.logs.options import Flags, Log, LogError, ReadOptions, flag
+from lastlook_precompute.logs.options import Flags, Log, ReadOptions, flag
 from lastlook_precompute.logs.quotes import Quotes, as_quotes
 from lastlook_precompute.logs.requests import Requests, as_requests
 from lastlook_precompute.logs.rows import Rows

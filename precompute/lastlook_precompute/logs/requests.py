@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from lastlook.errors import LogError
 from lastlook_precompute.logs.cells import ASK, BID, BUY, SKIP
 from lastlook_precompute.logs.columns.choose import FORMS
-from lastlook_precompute.logs.options import LogError
 from lastlook_precompute.logs.rows import Rows
 from lastlook_precompute.logs.silences import SECOND_NS, time_step_ns
 from lastlook_precompute.logs.sizes import in_millions

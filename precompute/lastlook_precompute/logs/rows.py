@@ -10,7 +10,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook_precompute.logs.options import Flags, LogError
+from lastlook.errors import LogError
+from lastlook_precompute.logs.options import Flags
 
 Lines = NDArray[np.uint32]  # counted on through all of a log's sheets
 

@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 
 from lastlook.config import model_key
+from lastlook.errors import LogError
 from lastlook.tiers import MAX_TIERS
 from lastlook_precompute.logs.cells import tidy
-from lastlook_precompute.logs.options import LogError
 from lastlook_precompute.logs.pairs import instrument_of, pair_of
 from lastlook_precompute.logs.rows import Rows, some_of
 from lastlook_precompute.logs.sheets.sheet import Sheet

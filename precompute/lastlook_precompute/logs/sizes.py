@@ -1,7 +1,7 @@
 """Sizes in millions, whichever unit a log counts them in."""
 
+from lastlook.errors import LogError
 from lastlook.table import Floats
-from lastlook_precompute.logs.options import LogError
 from lastlook_precompute.logs.rows import Rows
 
 _PER_MILLION = {"millions": 1, "thousands": 1e3, "units": 1e6}

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from lastlook.errors import LogError
 from lastlook.table import Floats
 from lastlook_precompute.logs.cells import ASK, BID, SKIP
 from lastlook_precompute.logs.checks import BP, check_pace, report_oddities, sound_mids
-from lastlook_precompute.logs.options import LogError
 from lastlook_precompute.logs.pairs import pair_of
 from lastlook_precompute.logs.rows import Rows
 from lastlook_precompute.logs.silences import longest_wait_ns, time_step_ns

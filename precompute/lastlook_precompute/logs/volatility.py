@@ -6,8 +6,8 @@ from itertools import accumulate
 import numpy as np
 from numpy.typing import NDArray
 
+from lastlook.errors import LogError
 from lastlook.volatility import CLOSURE_S, HALF_LIFE_S, STEP_S, STEPS_PER_DAY
-from lastlook_precompute.logs.options import LogError
 from lastlook_precompute.logs.silences import DAY_NS, HOUR_NS, SECOND_NS, longest_wait_ns
 from lastlook_precompute.standard_error import standard_error
 

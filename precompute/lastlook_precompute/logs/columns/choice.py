@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
+from lastlook.errors import LogError
 from lastlook_precompute.logs.columns import names
-from lastlook_precompute.logs.options import COLUMNS, Flags, LogError
+from lastlook_precompute.logs.options import COLUMNS, Flags
 from lastlook_precompute.logs.sheets.sheet import Sheet
 
 

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 
 import polars as pl
 
+from lastlook.errors import LogError
 from lastlook_precompute.logs.columns import names
 from lastlook_precompute.logs.columns.choice import Choice
 from lastlook_precompute.logs.columns.choose_prices import PRICES, choose_prices, price_columns
 from lastlook_precompute.logs.columns.choose_times import choose_times
-from lastlook_precompute.logs.options import COLUMNS, Flags, LogError
+from lastlook_precompute.logs.options import COLUMNS, Flags
 from lastlook_precompute.logs.pairs import pair_of
 from lastlook_precompute.logs.sheets.sheet import Sheet
 

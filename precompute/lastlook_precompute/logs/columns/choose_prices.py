@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from lastlook.errors import LogError
 from lastlook.table import Floats
 from lastlook_precompute.logs import cells
 from lastlook_precompute.logs.columns import names
 from lastlook_precompute.logs.columns.choice import Choice
-from lastlook_precompute.logs.options import LogError
 
 PRICES = ("bid", "ask", "mid", "side", "price")
 

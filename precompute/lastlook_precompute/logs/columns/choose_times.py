@@ -8,11 +8,12 @@ from functools import cache
 import numpy as np
 import polars as pl
 
+from lastlook.errors import LogError
 from lastlook_precompute.logs.columns import names
 from lastlook_precompute.logs.columns.choice import Choice
 from lastlook_precompute.logs.columns.spellings import Kind, kind_of
 from lastlook_precompute.logs.columns.times import TimeParser
-from lastlook_precompute.logs.options import Flags, LogError, ReadOptions
+from lastlook_precompute.logs.options import Flags, ReadOptions
 from lastlook_precompute.logs.silences import SECOND_NS, time_step_ns
 from lastlook_precompute.logs.zones import find_zone
 

@@ -4,10 +4,10 @@ import re
 
 import polars as pl
 
+from lastlook.errors import LogError
 from lastlook_precompute.logs.cells import null_outside
 from lastlook_precompute.logs.columns.names import NS_PER_UNIT
 from lastlook_precompute.logs.columns.spellings import EPOCH_SECONDS
-from lastlook_precompute.logs.options import LogError
 from lastlook_precompute.logs.silences import SECOND_NS
 
 SPREADSHEET_DAY_OF_1970 = 25_569

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import polars as pl
 
+from lastlook.errors import LogError
 from lastlook_precompute.logs.cells import null_outside
 from lastlook_precompute.logs.columns import names
 from lastlook_precompute.logs.columns.counts import SPREADSHEET_DAY_OF_1970, CountParser
@@ -16,7 +17,7 @@ from lastlook_precompute.logs.columns.spellings import (
     kind_of,
     regular,
 )
-from lastlook_precompute.logs.options import Flags, LogError
+from lastlook_precompute.logs.options import Flags
 from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS
 from lastlook_precompute.logs.zones import Zone, find_zone, to_utc
 

@@ -6,12 +6,13 @@ from pathlib import PurePath
 
 import polars as pl
 
+from lastlook.errors import LogError
 from lastlook_precompute.logs import cells
 from lastlook_precompute.logs.columns import names
 from lastlook_precompute.logs.columns.choose import choose_columns
 from lastlook_precompute.logs.columns.choose_times import fraction_unit_ns
 from lastlook_precompute.logs.columns.times import TimeParser
-from lastlook_precompute.logs.options import Flags, LogError
+from lastlook_precompute.logs.options import Flags
 from lastlook_precompute.logs.sheets.sheet import NUMBERS, Sheet
 from lastlook_precompute.logs.silences import DAY_NS
 

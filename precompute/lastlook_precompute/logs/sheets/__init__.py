@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
-from lastlook_precompute.logs.options import Log, LogError
+from lastlook.errors import LogError
+from lastlook_precompute.logs.options import Log
 from lastlook_precompute.logs.sheets import files, frames, text
 from lastlook_precompute.logs.sheets.sheet import Sheet
 

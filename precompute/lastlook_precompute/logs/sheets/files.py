@@ -13,7 +13,8 @@ from contextlib import contextmanager
 from pathlib import Path, PurePath
 from typing import IO, Any
 
-from lastlook_precompute.logs.options import Log, LogError
+from lastlook.errors import LogError
+from lastlook_precompute.logs.options import Log
 
 _HEAD_BYTES = 1024
 _MAX_NESTING = 4

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from lastlook.errors import LogError
 from lastlook_precompute.logs.cells import tidy
-from lastlook_precompute.logs.options import LogError
 from lastlook_precompute.logs.sheets.files import File
 from lastlook_precompute.logs.sheets.sheet import MAX_ROWS, SAMPLE_ROWS, Block
 from lastlook_precompute.logs.silences import DAY_NS

@@ -14,9 +14,9 @@ from itertools import chain
 
 import polars as pl
 
+from lastlook.errors import LogError
 from lastlook.files import detect_encoding
 from lastlook_precompute.logs.cells import tidy
-from lastlook_precompute.logs.options import LogError
 from lastlook_precompute.logs.sheets.files import File
 from lastlook_precompute.logs.sheets.sheet import NUMBERS, SAMPLE_ROWS, Block
 
