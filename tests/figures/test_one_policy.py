@@ -43,13 +43,14 @@ def test_tiers_that_are_alike_gain_nothing(keys):
     assert single.reject_rates == pytest.approx(study.summary.reject_rate, rel=0.15)
 
 
-def test_with_two_demand_curves_it_matches_value_iteration_over_every_offset():
-    demand = [(900, 5.0, 0.0), (200, 1.5, 0.3)]
+@pytest.mark.parametrize("other", [(200, 1.5, 0.3), (60, 0.4, 0.3)])
+def test_with_two_demand_curves_it_matches_value_iteration_over_every_offset(other):
+    demand = [(900, 5.0, 0.0), other]
     keys = ("requests_per_day", "price_sensitivity", "toxicity_bp")
     tiers = {str(each): {"ladder": dict(zip(keys, each, strict=True))} for each in demand}
     config = small({"sizes": [1]}, protocol="firm", inventory_limit=6, tiers=tiers)
 
-    offset, inventory = np.linspace(-0.6, 3, 721)[:, None], np.arange(-6, 7)
+    offset, inventory = np.sinh(np.linspace(-0.6, 3, 400))[:, None], np.arange(-6, 7)
     rates = [(rate * np.exp(-kappa * offset), theta) for rate, kappa, theta in demand]
     value = np.zeros(inventory.size)
     for _ in range(3000):

@@ -4,18 +4,20 @@ Pooling the tiers into one config would change the clients, since it has room fo
 and one reputation. Here each tier keeps its own, and its score stands at its long-run mean. The
 inventory is then a Markov chain, whose stationary law gives any policy's gain.
 
-The search starts from the tier's policy that does best for everyone. It moves each size's offset
-and tolerance, the shape of the skew and the pace of hedging, within every tier's cap.
+Two searches take turns. Policy iteration finds the offset in each state, among all offsets, since
+unlike demand curves give the gain several peaks. SLSQP then moves each size's offset and tolerance,
+and sees what policy iteration cannot: the caps, and what rejections do to the flow.
 """
 
+import warnings
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lu_factor, lu_solve
 from scipy.optimize import Bounds, NonlinearConstraint, brentq, minimize
 
-from lastlook.config import PROTOCOLS
 from lastlook.table import Floats, inventory_at
 from lastlook_precompute.figures.study import Study
 from lastlook_precompute.solver.background import after_fill
@@ -24,20 +26,29 @@ from lastlook_precompute.solver.hedging import Hedger
 
 _CAP_SLACK = 1.005
 _PASSES = 2  # between the scores and the inventory's law, which barely move each other
+_TURNS = 2
+_MAX_IMPROVEMENTS = 40
+_OFFSETS = 800
 
 
 class OnePolicy(NamedTuple):
+    """Arrays of controls are by (size, side, node of the coarse grid, 1), and broadcast."""
+
     protocol: str
+    offset_bp: Floats
+    tolerance_bp: Floats
+    hedged_on: Floats  # the V from which the hedge rates follow
     value: float  # bp·M a day
+    value_function: Floats
     reject_rates: Floats  # by tier
-    offset_bp: Floats  # by (size, side, node of the coarse grid, 1)
-    tolerance_bp: Floats  # by (size, 1, 1, 1)
+    flow: Floats  # g(R), by tier
 
 
 def single_policies(study: Study) -> list[OnePolicy]:
     """The best in the long run under firm quotes, and under each protocol that a tier uses."""
     protocols = dict.fromkeys(["firm", *(tier.config.protocol for tier in study.tiers)])
-    return [found for protocol in protocols if (found := _Search(study, protocol).best())]
+    with warnings.catch_warnings(action="ignore"):  # one tier's skew can overflow another's demand
+        return [found for protocol in protocols if (found := _Search(study, protocol).best())]
 
 
 class _Search:
@@ -52,92 +63,112 @@ class _Search:
         self.hedger = Hedger(model, grid, grid.steps) if model.hedging else None
         self.same = np.eye(grid.steps.size)
         self.jumps = grid.at(after_fill(own.desk, grid.steps)).read(self.same) - self.same
-        self.value = own.grid.at(grid.steps).read(own.by_inventory(own.stationary_score))
-        self.skew_bp = -self.jumps @ self.value / self.size  # the paper's p
+        self.caps = np.array([tier.config.max_reject_rate or 2.0 for tier in tiers])
+        self.clients = [desk.clients for desk in self.desks]
 
     def best(self) -> OnePolicy | None:
         """None if no policy was found that meets the caps."""
-        rejects, count = PROTOCOLS[self.protocol].rejects, self.size.size
-        clients = [desk.clients for desk in self.desks]
+        policy, sound = self._start(), []
+        for _ in range(_TURNS):
+            policy = self._polished(self._improved(policy))
+            if np.isfinite(policy.value) and (policy.reject_rates <= _CAP_SLACK * self.caps).all():
+                sound.append(policy)
+        return max(sound, key=lambda each: each.value, default=None)
+
+    def _start(self) -> OnePolicy:
+        """The tier's quotes that do best for everyone."""
+        own, steps, zero = self.study.exact, self.grid.steps, 0 * self.size
+        value = own.grid.at(steps).read(own.by_inventory(own.stationary_score))
         # A tolerance starts among the marks: beyond them the gain is too flat to search.
-        means_bp = [each.law(0 * self.size).mean + 0 * self.size for each in clients]
-        marks_bp = np.max(np.abs(means_bp) + [each.mark_sd_bp for each in clients], axis=0)
-        starts = [
-            self._outcome(tier.controls_at_rest(self.grid.steps).offset_bp, 2 * marks_bp)
+        marks_bp = np.max(
+            [np.abs(each.law(zero).mean) + each.mark_sd_bp for each in self.clients], 0
+        )
+        starts = (
+            self._outcome(tier.controls_at_rest(steps).offset_bp, 2 * marks_bp, value)
             for tier in self.study.tiers
-        ]
-        start = max(starts, key=lambda policy: policy.value)
+        )
+        return max(starts, key=lambda policy: np.nan_to_num(policy.value, nan=-np.inf))
+
+    def _improved(self, policy: OnePolicy) -> OnePolicy:
+        kappas = np.array([each.sensitivity for each in self.clients])
+        most, least = kappas.max(axis=0), kappas.min(axis=0)
+        ends = np.arcsinh(-30), np.arcsinh(30 * most / least)
+        offsets_bp = np.sinh(ends[0] + (ends[1] - ends[0]) * np.linspace(0, 1, _OFFSETS)) / most
+        _, fills, profits = self._trade(offsets_bp, policy.tolerance_bp)
+        for _ in range(_MAX_IMPROVEMENTS):
+            filled, earned = (np.tensordot(policy.flow, each, 1) for each in (fills, profits))
+            hamiltonian = earned + filled * (self.jumps @ policy.value_function)
+            best = np.take_along_axis(offsets_bp, hamiltonian.argmax(axis=3, keepdims=True), 3)
+            better = self._outcome(best, policy.tolerance_bp, policy.value_function)
+            if not better.value > policy.value:
+                break
+            policy = better
+        return policy
+
+    def _polished(self, start: OnePolicy) -> OnePolicy:
         # Steps are scaled so that the gain bends about equally in each.
-        income = sum(each.size * each.requests_per_day / each.sensitivity for each in clients)
-        kappa = np.mean([each.sensitivity for each in clients], axis=0)
+        income = sum(each.size * each.requests_per_day / each.sensitivity for each in self.clients)
+        kappa = np.mean([each.sensitivity for each in self.clients], axis=0)
         step_bp = 0.1 / kappa / np.sqrt(np.maximum(income / np.sum(income), 1e-3))
         scale = 0.01 * abs(self.study.net_value) + 1e-4 * float(np.sum(income))
-        caps = np.array([tier.config.max_reject_rate or 2.0 for tier in self.study.tiers])
-
-        bent_bp = np.tanh(kappa * self.skew_bp) / kappa
-        shapes_bp = np.array([self.skew_bp, bent_bp, kappa * bent_bp**2]) / 2
 
         @lru_cache(maxsize=256)  # the gain and the caps ask for the same points
-        def tried(hedging: float, *steps: float) -> OnePolicy:
-            skew_bp = np.tensordot(steps[:3], shapes_bp, 1)
-            wider_bp, *looser_bp = np.reshape(steps[3:], (-1, *step_bp.shape)) * step_bp
+        def tried(*steps: float) -> OnePolicy:
+            wider_bp, *looser_bp = np.reshape(steps, (-1, *step_bp.shape)) * step_bp
             tolerance_bp = np.abs(start.tolerance_bp + 3 * sum(looser_bp))
-            offset_bp = start.offset_bp + wider_bp + skew_bp
-            return self._outcome(offset_bp, tolerance_bp, 1 + hedging / 2)
+            return self._outcome(start.offset_bp + wider_bp, tolerance_bp, start.hedged_on)
 
         def loss(x: Floats) -> float:
             return -tried(*x).value / scale
 
-        within_caps = NonlinearConstraint(lambda x: tried(*x).reject_rates / caps, -np.inf, 1)
-        reach = np.append(np.full(4, 2.0), np.full(count * (1 + rejects), 30.0))
-        with np.errstate(all="ignore"):
-            found = minimize(
-                loss,
-                0 * reach,
-                method="SLSQP",
-                bounds=Bounds(-reach, reach),
-                constraints=[within_caps],
-                tol=1e-4,
-            )
-            best = tried(*found.x)
-        is_sound = np.isfinite(best.value) and (best.reject_rates <= _CAP_SLACK * caps).all()
-        return best if is_sound else None
+        caps = NonlinearConstraint(lambda x: tried(*x).reject_rates / self.caps, -np.inf, 1)
+        reach = np.full(self.size.size * (1 + self.desks[0].rejects), 30.0)
+        bounds = Bounds(-reach, reach)
+        found = minimize(loss, 0 * reach, method="SLSQP", bounds=bounds, constraints=caps, tol=1e-4)
+        return tried(*found.x)
 
-    def _outcome(self, offset_bp: Floats, tolerance_bp: Floats, hedging: float = 1.0) -> OnePolicy:
+    def _trade(self, offset_bp: Floats, tolerance_bp: Floats) -> Floats:
+        """Requests, fills and profit a day, each by tier, at a score of zero."""
+        by_tier = []
+        for desk, clients in zip(self.desks, self.clients, strict=True):
+            asked, law = np.exp(clients.log_rate(offset_bp)), clients.law(offset_bp)
+            accept, surplus, _ = desk.protocol.outcome(offset_bp, tolerance_bp, law)
+            profit = self.size * surplus - desk.reject_cost * (1 - accept)
+            by_tier.append([asked, asked * accept, asked * profit])
+        return np.swapaxes(by_tier, 0, 1)
+
+    def _outcome(self, offset_bp: Floats, tolerance_bp: Floats, hedged_on: Floats) -> OnePolicy:
         shortfall = np.maximum(self.least_spread_bp - offset_bp.sum(axis=1, keepdims=True), 0.0)
         offset_bp = offset_bp + self.quoted.all(axis=1, keepdims=True) * shortfall / 2
-        fills, counts = [], []  # at a score of zero
-        for desk in self.desks:
-            asked = np.where(self.quoted, np.exp(desk.clients.log_rate(offset_bp)), 0.0)
-            accept, surplus, _ = desk.protocol.outcome(
-                offset_bp, tolerance_bp, desk.clients.law(offset_bp)
-            )
-            profit = self.size * surplus - desk.reject_cost * (1 - accept)
-            fills.append(asked * accept)
-            counts.append([(asked * each).sum(axis=(0, 1, 3)) for each in (1, 1 - accept, profit)])
+        trade = np.where(self.quoted, self._trade(offset_bp, tolerance_bp), 0.0)
+        requests, fills, profits = trade.sum(axis=(2, 3, 5))
         hedges, cost = 0 * self.same, self.risk
         if hedger := self.hedger:
-            speed = hedger.millions_per_day(hedging * self.value)
+            speed = hedger.millions_per_day(hedged_on)
             hedges = speed / hedger.lot * (hedger.after.read(self.same) - self.same)
             paid_bp = np.where(speed > 0, hedger.cost_bp, 0.0) + hedger.impact * speed
             cost = cost + (speed * paid_bp)[:, 0]
 
-        law = self.same[0]
+        law, rejections = self.same[0], requests - fills
         for _ in range(_PASSES):
-            scores, flow = _at_rest(self.desks, np.array(counts) @ law)
-            generator = hedges + (np.tensordot(flow, fills, 1) * self.jumps).sum(axis=(0, 1))
+            _, flow = _at_rest(self.desks, requests @ law, rejections @ law)
+            generator = hedges + (np.tensordot(flow, trade[1], 1) * self.jumps).sum(axis=(0, 1))
             generator[:, 0] = 1  # one balance is redundant, and gives way to a total of 1
-            law = np.linalg.solve(generator.T, self.same[0])
-        requests, rejections, profits = (totals := np.array(counts) @ law).T
-        scores, flow = _at_rest(self.desks, totals)
+            factors = lu_factor(generator, check_finite=False)
+            law = lu_solve(factors, self.same[0], trans=1, check_finite=False)
+        scores, flow = _at_rest(self.desks, requests @ law, rejections @ law)
         penalties = [desk.config.reputation.score_penalty for desk in self.desks]
-        value = float(flow @ profits - scores @ penalties - law @ cost)
-        return OnePolicy(self.protocol, value, rejections / requests, offset_bp, tolerance_bp)
+        reward = flow @ profits - scores @ penalties - cost
+        value_function = -lu_solve(factors, reward, check_finite=False)[:, None]
+        value_function[0] = 0  # in whose place stood the gain
+        controls = self.protocol, offset_bp, tolerance_bp, hedged_on
+        rates = (rejections @ law) / (requests @ law)
+        return OnePolicy(*controls, float(law @ reward), value_function, rates, flow)
 
 
-def _at_rest(desks: Sequence[Desk], totals: Floats) -> tuple[Floats, Floats]:
+def _at_rest(desks: Sequence[Desk], requests: Floats, rejections: Floats) -> tuple[Floats, Floats]:
     """Each tier's mean score and share of its flow, from its counts a day at a score of zero."""
-    scores = [_mean_score(desk, *total[:2]) for desk, total in zip(desks, totals, strict=True)]
+    scores = list(map(_mean_score, desks, requests, rejections))
     flows = [desk.flow(np.array(score)) for desk, score in zip(desks, scores, strict=True)]
     return np.array(scores), np.array(flows)
 

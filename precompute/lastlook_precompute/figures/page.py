@@ -14,7 +14,7 @@ Block = str | Plate | Rows  # a paragraph, a figure or a table
 # On a phone, a table that is too wide scrolls within its own box.
 _STYLE = """
 .lastlook { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
-            max-width: 62rem; margin: 0 auto; padding: 1rem .5rem; overflow-wrap: anywhere }
+            max-width: 62rem; margin: 0 auto; padding: 1rem .25rem; overflow-wrap: anywhere }
 .lastlook h1 { font-size: 1.6rem; line-height: 1.25 }
 .lastlook h2 { font-size: 1.15rem; margin: 0 0 .5rem }
 .lastlook figure { margin: 2.5rem 0 }
@@ -25,8 +25,9 @@ _STYLE = """
 .lastlook :is(th, td) { padding: .3rem .8rem; text-align: right; border-bottom: 1px solid #ddd }
 .lastlook :is(th, td):first-child { text-align: left }
 @media (max-width: 40rem) {
-  .lastlook table { font-size: .8rem }
-  .lastlook :is(th, td) { padding: .3rem }
+  .lastlook table { font-size: .72rem }
+  .lastlook :is(th, td) { padding: .3rem .15rem }
+  .lastlook th { font-weight: 500 }
 }
 """
 

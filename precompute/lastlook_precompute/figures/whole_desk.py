@@ -111,9 +111,8 @@ def earnings(own: Study) -> Iterator[Block]:
             "Tiers are set against one policy for all: the same protocol, quotes and tolerances "
             "for every client, by size and inventory but not by score. The clients are the same: "
             "each tier keeps its own demand, marks, reputation, cap and least spread, and any "
-            "hedging stays. Each is the best that a search found over every size's offset and "
-            "tolerance, the shape of the skew and the pace of hedging. What tiers earn is the "
-            "lead over the best of them."
+            "hedging stays. Its quotes, its hedges and a tolerance for each size are optimised "
+            "anew. What tiers earn is the lead over the best such policy."
         )
         if any(one.value > ours + _NOISE * abs(ours) for one in singles):
             yield (
