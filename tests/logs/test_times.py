@@ -57,6 +57,19 @@ def test_spellings_may_be_mixed(tmp_path):
     assert waits == [0, 750_000_000, 54_750_000_000]
 
 
+def test_offsets_may_change_from_row_to_row(tmp_path):
+    times = [f"2026-01-25T{14 + hours}:30:05.250{hours:+03}:00" for hours in (1, 2, -1, 1)]
+    assert read_times(tmp_path, times) == [MOMENT_NS] * 4
+    halves = [f"01/25/2026 02:30:05.250 {half}" for half in ("AM", "PM")]
+    assert read_times(tmp_path, halves) == [MOMENT_NS - 12 * 3600 * 10**9, MOMENT_NS]
+
+
+def test_fractions_may_differ_in_width(tmp_path):
+    fractions = [".125", ".25", ".375000", ".5", ".625000000", ".7500", ".875"]
+    times = read_times(tmp_path, [f"2026-01-25 14:30:05{end}" for end in [*fractions, ""]])
+    assert times == [MOMENT_NS + 125_000_000 * eighth for eighth in range(-2, 6)]
+
+
 def test_nanoseconds_survive(tmp_path):
     assert read_times(tmp_path, ["1769351405.250000001"]) == [MOMENT_NS + 1]
     assert read_times(tmp_path, [MOMENT_NS + 1]) == [MOMENT_NS + 1]
@@ -100,6 +113,8 @@ def test_the_timezone_applies_only_to_dates_that_name_none(tmp_path):
         "2026-01-25",
         "2026-02-30 14:30:05",
         "9999-12-31 23:59:59",
+        "9999-12-31 23:59:59.999",
+        "2026-01-25 14:61:05.250",
         "0001-01-01 00:00:00",
         "2026-01-25 14:30:05 IST",
         "30:05.3",

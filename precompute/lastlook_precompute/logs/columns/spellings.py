@@ -75,10 +75,13 @@ def find_spelling(text: str) -> Spelling | None:
             return None
         hour, clock = "%I" if time["noon"] else "%H", time["clock"]
         pattern = date_pattern.format(*date.groups(), order="{order}") + time["gap"]
+        # polars parses a fraction of a stated width nine times as fast as one of any.
+        digits = len(time["fraction"] or ".") - 1
+        seconds = f"%S.%{digits}f" if digits in (3, 6, 9) else "%S%.f"
         if ":" in clock:
-            pattern += f"{hour}:%M{':%S%.f' * (clock.count(':') - 1)}"
+            pattern += f"{hour}:%M" + f":{seconds}" * (clock.count(":") - 1)
         else:
-            pattern += f"{hour}%M%S{'%.f' if len(clock) == 6 else '%3f'}"
+            pattern += f"{hour}%M{seconds if len(clock) == 6 else '%S%3f'}"
         pattern += re.sub(r"\w+", "%p", time["noon"] or "") + (time["zone"] or "")
         return Spelling(pattern, (*date.groups(), "")[0], zone)
     return None
