@@ -86,6 +86,14 @@ def test_weights_follow_volatility_and_a_thin_row_borrows():
         assert past(marks, 0.6, at_bp) == pytest.approx(past(truth, 0.6, at_bp), rel=within)
 
 
+def test_the_wildest_row_keeps_some_of_the_atom():
+    random = np.random.default_rng(1)
+    volatility_bp = np.exp(random.uniform(np.log(5), np.log(300), 20_000))
+    moved = random.random(20_000) < 1 / (1 + (60 / volatility_bp) ** 3)
+    marks = fit_marks(sample_of(moved * random.normal(-1, 0.2, 20_000), 2, volatility_bp)).marks
+    assert marks.weights_at([60, 320])[:, 0] == pytest.approx([0.5, 0.1], abs=0.04)
+
+
 def test_the_tail_is_what_the_policy_rejects_in_whole_ticks():
     """Half a tick of move is a whole tick of slippage or none, as the mid lay between ticks."""
     random = np.random.default_rng(2)

@@ -25,6 +25,7 @@ MIN_DAYS = 3
 KNOWN_WITHIN = 2.0  # a factor either way
 _MAX_GROUPS = 20  # of whole days
 _ROW_BP = 10.0  # rows lie at this times a power of 2
+_LEAST_ATOM = 0.1
 _FAR_APART = 0.6  # in log demand
 
 
@@ -176,9 +177,20 @@ def _too_vague(tail: Tail, days: int) -> str | None:
     )
 
 
+def _tempered(weight: Floats) -> Floats:
+    """Where most rows have an atom, the wildest keep some of it.
+
+    A row carried on to where nearly every request is a loss has the dealer quote through the mid
+    and reject nearly all, and the solver may not converge on that.
+    """
+    atom = weight[:, :1]
+    kept = np.maximum(atom, _LEAST_ATOM if np.median(atom) > 0.5 else 0)
+    return np.hstack([kept, weight[:, 1:] * (1 - kept) / np.maximum(1 - atom, 1e-12)])
+
+
 def _written(mixture: Mixture, rows_bp: Floats) -> Marks:
     """Rounded for a person to read. Each row's largest weight makes up its sum."""
-    weight = np.vectorize(lambda share: round(float(f"{share:.3g}"), 6))(mixture.weight)
+    weight = np.vectorize(lambda share: round(float(f"{share:.3g}"), 6))(_tempered(mixture.weight))
     largest = np.arange(len(weight)), weight.argmax(axis=1)
     weight[largest] = np.round(weight[largest] + 1 - weight.sum(axis=1), 6)
     used = weight.max(axis=0) >= 1e-5
