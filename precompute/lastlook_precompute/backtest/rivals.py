@@ -12,6 +12,7 @@ from lastlook.table import BID, Floats, Summary, Table
 from lastlook_precompute.backtest.figures import PolicyName
 from lastlook_precompute.simulate.clients import Requesters
 from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.grids.inventory import InventoryGrid
 from lastlook_precompute.solver.solve import one_blas_thread, solve_desk, solve_fixed_tolerance
 from lastlook_precompute.solver.summary import Solved, solve_one
 
@@ -149,7 +150,9 @@ class _Search:
 
     def _solved(self, tolerance_bp: float) -> Summary | None:
         if tolerance_bp not in self._tried:
-            desk = Desk(self._uncapped, self._config.volatility_bp, tolerance_bp)
+            # On a fine ladder a coarse grid ranks tolerances as well, in a fraction of the time.
+            is_fine = not InventoryGrid.first(self._config).is_exact
+            desk = Desk(self._uncapped, self._config.volatility_bp, tolerance_bp, is_sketch=is_fine)
             try:
                 with one_blas_thread():
                     self._last = solve_one(desk, near=self._last)

@@ -38,7 +38,7 @@ class Desk:
     tolerance_bp: float | None = None  # if it is fixed by hand
     shadow_price: float = 0.0  # bp·M
     others: tuple[Resting, ...] = ()
-    is_sketch: bool = False  # if it need only be accurate enough to draw
+    is_sketch: bool = False  # if it need only be accurate enough to draw or to rank
 
     @staticmethod
     def of(config: Config) -> "Desk":

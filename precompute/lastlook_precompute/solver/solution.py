@@ -22,7 +22,9 @@ from lastlook_precompute.solver.long_run import LongRun, flows_under, long_run
 FLAT: Steps = np.zeros(1, dtype=np.int64)
 _KINKED_NODES = 24  # the guard and the ceiling put kinks in the controls
 _SMOOTH_NODES = 8
-_SAMPLES = 96
+_SAMPLES_A_NODE = 4
+_VISITED_NODES = 8  # over only the scores that are reached, where more would be dear
+_LARGE_ROWS = 100
 _SCANNED_SCORES = np.linspace(0, 1, 65)
 _OUT_OF_REACH_SDS = 6
 
@@ -126,7 +128,10 @@ class ExactSolution:
 
     @property
     def optimal_long_run(self) -> LongRun:
-        return long_run(self.hjb, self.value_function, self.trading.controls)
+        if not self._is_large:
+            return long_run(self.hjb, self.value_function, self.trading.controls)
+        hjb = Hjb(self.desk, self.grid, _VISITED_NODES, top=self._highest_score())
+        return long_run(hjb, self._value_on(hjb), self.controls(hjb.nodes.scores, self.grid.steps))
 
     @property
     def reject_rate(self) -> float:
@@ -143,11 +148,14 @@ class ExactSolution:
     def long_run_under(self, policy: Callable[[Floats, Steps], Controls]) -> LongRun:
         """The outcome of a policy near this one, given as its controls with no ceiling."""
         hjb, steps, desk = self.hjb, self.grid.steps, self.desk
-        if fits(steps.size, _KINKED_NODES, hjb.reach):
-            # V needs few nodes unless the controls jump.
-            if self._meets_ceiling or (desk.has_peaks and hjb.nodes.count > _SMOOTH_NODES):
-                hjb = Hjb(desk, self.grid, _KINKED_NODES, top=self._highest_score())
-                scores = ScoreNodes(_SAMPLES, hjb.nodes.scores[-1]).scores
+        # V needs few nodes unless the controls jump.
+        jumps = desk.has_peaks and hjb.nodes.count > _SMOOTH_NODES
+        is_large = self._is_large
+        if is_large or fits(steps.size, _KINKED_NODES, hjb.reach):
+            if is_large or jumps or self._meets_ceiling:
+                count = _VISITED_NODES if is_large else _KINKED_NODES
+                hjb = Hjb(desk, self.grid, count, top=self._highest_score())
+                scores = ScoreNodes(_SAMPLES_A_NODE * count, hjb.nodes.scores[-1]).scores
                 controls = policy(np.minimum(scores, desk.score_ceiling), steps)
                 return long_run(hjb, self._value_on(hjb), controls, scores)
             enough = _KINKED_NODES if self.grid.is_exact else _KINKED_NODES // 2
@@ -182,6 +190,11 @@ class ExactSolution:
         smoothing = self.desk.config.reputation.smoothing
         sd = np.sqrt(smoothing * rest / 2)
         return float(min(1.25 * rest + _OUT_OF_REACH_SDS * sd + 3 * smoothing, 1.0))
+
+    @property
+    def _is_large(self) -> bool:
+        is_refined = not InventoryGrid.first(self.desk.config).is_exact
+        return is_refined and self.hjb.shape[0] > _LARGE_ROWS and self.hjb.nodes.count > 1
 
     @property
     def _is_guarded(self) -> bool:

@@ -16,7 +16,8 @@ from lastlook.table import Floats
 from lastlook_precompute.solver.grids.banded import band_width
 from lastlook_precompute.solver.grids.inventory import Stencil
 
-_RESIDUAL = 1e-9  # relative
+# Relative. A lone reward is a Newton step's, whose error the next step mends.
+_RESIDUAL, _STEP_RESIDUAL = 1e-9, 1e-5
 _MAX_ITERATIONS = 300
 _OVERHEAD = 3e7  # of one node in one solve's sweeps, in multiplications
 
@@ -80,10 +81,10 @@ def poisson(
         return np.ravel(scale * generator(h) - carried * h[0, rest])
 
     operator = LinearOperator((rows * nodes,) * 2, swept, dtype=np.float64)
-    solutions = []
+    solutions, residual = [], _STEP_RESIDUAL if len(rewards) == 1 else _RESIDUAL
     for reward in rewards:
         right = -(scale * reward).ravel()
-        found, failed = gmres(operator, right, rtol=_RESIDUAL, restart=_MAX_ITERATIONS, maxiter=2)
+        found, failed = gmres(operator, right, rtol=residual, restart=_MAX_ITERATIONS, maxiter=2)
         if failed:
             return None
         solutions.append(sweep(found))
