@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from lastlook import Policy, solve
+from lastlook import Policy, SolveError, solve
 from lastlook_precompute.solver import peaks
 from lastlook_precompute.solver.desk import Desk
 from lastlook_precompute.solver.hamiltonian import maximise
@@ -132,3 +132,19 @@ def test_solve_points_to_fitted_marks_when_it_predicts_next_to_no_rejections(cap
         solve(base_config(**SMALL | {"latency_ms": 10} | changes))
     solve(base_config(**SMALL))
     assert caplog.text.count("next to no rejections") == caplog.text.count("--marks fitted") == 1
+
+
+def test_a_law_of_little_but_losses_is_refused_with_advice_that_works():
+    losses = {
+        "mean_bp": (0, 0.014, -0.805, -1.065),
+        "sd_bp": (0, 0.121, 0.14, 0.595),
+        "weight": (0.004, 0.022, 0.29, 0.684),
+    }
+    keen = {
+        "price_sensitivity": (3.52, 2.97, 2.51, 1.4, 1),
+        "requests_per_day": (3240, 1170, 915, 402, 100),
+    }
+    config = with_marks(losses, **keen, volatility_bp=320, inventory_limit=60)
+    with pytest.raises(SolveError, match="Set max_reject_rate"):
+        solve(config)
+    assert solve(config.replace(max_reject_rate=0.05)).summary.reject_rate <= 0.05

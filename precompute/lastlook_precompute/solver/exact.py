@@ -24,6 +24,7 @@ _ROUGH_GOAL_BP = 2e-4  # where V has kinks, or the inventories are no better
 _PASS_BP = 4e-4  # for that of the finest grid that fits
 # A jump between two peaks leaves a kink in V, on which more nodes gain very slowly.
 _KINKED_PASS_BP, _ENOUGH_FOR_KINKS = 1e-3, 27
+_HOPELESS, _HOPELESS_NODES = 20, 18  # so many times that, on so many nodes
 _INVENTORY_GOAL_BP = 2e-4  # up to half the limit
 _ROUGH_BP = 2e-3
 _SKETCH_GOAL = 0.02  # of the natural offset 1/κ, in the worst state; at rest it is far closer
@@ -62,6 +63,11 @@ def solve_exact(desk: Desk, guess: Guess | None = None) -> ExactSolution:
             goal_bp = pass_bp
         if best and best.score_error_bp < goal_bp:
             return best
+        if best and desk.has_peaks:
+            if best.reject_rate > 2 * (desk.config.max_reject_rate or 1):
+                return best  # only a step on the way to the cap, which no table will hold
+            if count >= _HOPELESS_NODES and best.score_error_bp > _HOPELESS * pass_bp:
+                break
         if not (best or desk.config.horizon_days or stationary.solve_blind(desk, grid)):
             break  # no number of score nodes would help
     if best is None or not best.score_error_bp < pass_bp:
@@ -159,11 +165,17 @@ _TOO_SHARP = (
 def _why_not(desk: Desk, best: ExactSolution | None) -> str:
     clients = desk.clients
     opening = f"{desk.config.name} did not converge at volatility_bp = {desk.volatility_bp:g}: "
-    if (ratio := float((clients.sensitivity * clients.mark_sd_bp).max())) > 3 and desk.rejects:
+    ratio = float((clients.sensitivity * clients.mark_sd_bp).max())
+    if ratio > 3 and desk.rejects and not desk.config.marks:
         return opening + (
             f"the price moves {ratio:.0f} times the natural offset 1/price_sensitivity during the "
             "latency, so the model would quote through the mid and reject nearly everything. "
             "Check the units of latency_ms, volatility_bp and price_sensitivity."
+        )
+    if best and desk.has_peaks:
+        return opening + (
+            "under these marks the best policy leaps between rejecting most requests and "
+            "accepting most. Set max_reject_rate, or end volatility_range_bp lower."
         )
     if best:
         return opening + _TOO_SHARP
