@@ -1,5 +1,6 @@
 """`Policy` in process, against SciPy's interpolator on the values that each call needs."""
 
+import logging
 import tracemalloc
 
 import numpy as np
@@ -63,6 +64,7 @@ def many_states(table, count):
 
 
 def main():
+    logging.disable(logging.WARNING)
     compiled = not lastlook.policy.__file__.endswith(".py")
     heading(f"Pricing in process ({'compiled' if compiled else 'interpreted'})")
     one_state(base_table())

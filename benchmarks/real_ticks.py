@@ -173,7 +173,7 @@ class Days:
         self.crowds = [prices.candidates(client, latency_s, 100 + run) for run in range(runs)]
 
     def expected(self, table):
-        """The table's own rate, averaged over time. It saves the minute that a backtest takes."""
+        """The table's own rate, as a backtest predicts it. This is far quicker than one."""
         tape = Tape(read_ticks(self.prices.frame()))
         feed = VolatilityFeed(tape, table.config.volatility_bp)
         return predict(table, Crowd(table, tape, feed))[0]

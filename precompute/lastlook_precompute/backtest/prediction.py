@@ -24,6 +24,10 @@ def predict(table: Table, crowd: Crowd) -> tuple[float, list[float]]:
     for tier, activity in zip(tiers, crowd.activity, strict=True):
         rates = reject_rates_at(tier, crowd.feed.bp)
         quoted = ~np.isnan(rates)
-        by_tier.append(float(np.average(rates[quoted], weights=activity[quoted] + 1e-200)))
-    requests = np.array([tier.summary.requests_per_day or 1e-200 for tier in tiers])
-    return float(requests / requests.sum() @ by_tier), by_tier
+        asking = activity
+        if tier.config.marks:  # wild hours bring wider quotes too, which fewer clients take
+            requests = [summary.requests_per_day or 0.0 for summary in tier.summaries]
+            asking = activity * np.interp(crowd.feed.bp, tier.volatility_bp, requests)
+        by_tier.append(float(np.average(rates[quoted], weights=asking[quoted] + 1e-200)))
+    flows = np.array([tier.summary.requests_per_day or 1e-200 for tier in tiers])
+    return float(flows / flows.sum() @ by_tier), by_tier
