@@ -263,6 +263,20 @@ def test_no_answer_leaves_before_the_replicas_hold_its_entry(pair, policy, monke
     assert "has 0 of the 1 replicas" in caplog.text
 
 
+def test_a_live_replica_counts_as_the_clock_turns_a_second(pair, policy):
+    async def run():
+        async with keeping(pair[0].url, replicas=1) as keeper:
+            numbers = count(1)
+            for _ in range(2):
+                await asyncio.sleep((0.95 - time.time()) % 1)
+                until = time.time() + 0.1
+                while time.time() < until:
+                    last = await keeper.trade(BOOK, trade(next(numbers), size=1e-3), policy)
+            assert last.sequence == next(numbers) - 1
+
+    asyncio.run(run())
+
+
 def test_with_replicas_only_confirmed_entries_count_as_lost(pair, policy, monkeypatch, caplog):
     master, _ = pair
 

@@ -8,7 +8,7 @@ from urllib.parse import quote, unquote
 FORMAT_KEY = "lastlook:format"
 BOOK_PATTERN = "lastlook:{*}:*"
 _PARTS = ("head", "journal", "requests", "scores", "clients")
-_MAX_LAG_S = 3  # a replica reports every second
+_MAX_LAG_S = 3  # a replica reports every second; as a second turns, Redis may give its lag as -1
 TURN_MS = 250  # a server that is silent for so long loses its place
 
 # head      JSON of the book's sequence, inventory, time and hash
@@ -51,7 +51,7 @@ _READING = f"""{_ON_A_MASTER}
 if not info then redis.call('HDEL', scores, '')
 elseif ARGV[1] ~= '0' then
     local live = 0
-    for lag in info:gmatch('state=online,offset=%d+,lag=(%d+)') do
+    for lag in info:gmatch('state=online,offset=%d+,lag=(%-?%d+)') do
         if tonumber(lag) <= {_MAX_LAG_S} then live = live + 1 end
     end
     if live < tonumber(ARGV[1]) then
