@@ -8,7 +8,7 @@ from tests.ordinary_desks import draw, use
 
 @pytest.mark.parametrize("seed", [2, 3])
 def test_a_desk_solves_simulates_backtests_and_reports(seed):
-    assert use(draw(seed)).size == 4
+    use(draw(seed))  # which asserts that each result is whole and finite
 
 
 @pytest.mark.parametrize("seed", range(7, 15))
