@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator, mo
 
 from lastlook.sections import (
     TOXICITY_BESIDE_MARKS,
+    TOXICITY_KEYS,
     Hedging,
     KeyConflictError,
     Ladder,
@@ -22,6 +23,7 @@ from lastlook.sections import (
 from lastlook.tiers import inherit, restate
 
 SECONDS_PER_DAY = 86_400
+MINUTES_PER_DAY = 1440
 MAX_LIMIT_IN_SIZES = 1_000_000  # the inventory limit over the smallest size
 # Within both of these a table's inventory axis is even, and programs rely on that.
 _EVEN_STEPS = 10_000  # from zero to the limit
@@ -138,7 +140,7 @@ class Config(Section):
     def as_keys(self) -> dict[str, Any]:
         """Laid out as in a TOML file, without defaults."""
         if not self.tiers:
-            unsaid = {"ladder": {"toxicity_bp", "toxicity_decay"}} if self.marks else None
+            unsaid = {"ladder": set(TOXICITY_KEYS)} if self.marks else None
             return self.model_dump(exclude_defaults=True, exclude=unsaid)
         return restate({name: tier.as_keys() for name, tier in self.tiers.items()})
 
@@ -194,7 +196,7 @@ class Config(Section):
                 f"{self.ladder.sizes[0]:g}; lower it, or drop that size"
             )
             raise KeyConflictError("inventory_limit", problem)
-        for key in ("toxicity_bp", "toxicity_decay"):
+        for key in TOXICITY_KEYS:
             if self.marks and any(getattr(self.ladder, key)):
                 raise KeyConflictError(("ladder", key), TOXICITY_BESIDE_MARKS)
         return self

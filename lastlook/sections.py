@@ -21,6 +21,7 @@ MAX_SIZES = 32
 MAX_COMPONENTS = 16
 MAX_WEIGHT_ROWS = 64
 MIN_SD_BP = 1e-3
+TOXICITY_KEYS = ("toxicity_bp", "toxicity_decay")  # what [marks] replaces
 TOXICITY_BESIDE_MARKS = "cannot stand beside [marks], whose means hold the toxicity; remove one"
 _WEIGHT_SLACK = 1.001e-3  # so that thirds may be typed as 0.333
 

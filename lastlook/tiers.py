@@ -3,13 +3,12 @@
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from lastlook.sections import TOXICITY_BESIDE_MARKS, KeyConflictError
+from lastlook.sections import TOXICITY_BESIDE_MARKS, TOXICITY_KEYS, KeyConflictError
 
 MAX_TIERS = 16
 MAX_NAME_BYTES = 64
 SECTIONS = ("ladder", "reputation", "marks")
 TIER_KEYS = ("protocol", "max_reject_rate", "min_spread_bp", "max_quote_age_ms", *SECTIONS)
-_TOXICITY = ("toxicity_bp", "toxicity_decay")
 SHARED = "is shared by all tiers; set it once, outside [tiers]"
 
 Keys = Mapping[str, Any]
@@ -23,7 +22,7 @@ def inherit(keys: Keys, known: Collection[str]) -> dict[str, Any]:
         raise KeyConflictError("tiers", f"must hold from 1 to {MAX_TIERS} tiers")
     ladder = top.get("ladder")
     if top.get("marks") is not None and isinstance(ladder, Mapping):
-        for key in _TOXICITY:
+        for key in TOXICITY_KEYS:
             if key in ladder:
                 raise KeyConflictError(("ladder", key), TOXICITY_BESIDE_MARKS)
     for name, own in tiers.items():
@@ -66,8 +65,8 @@ def _merge(top: Keys, own: Keys) -> dict[str, Any]:
     ladder, marks = _section(own, "ladder"), _section(own, "marks")
     merged = {**top, **own}
     if marks:
-        inherited["ladder"] = _without(inherited["ladder"], *_TOXICITY)
-    elif any(key in ladder for key in _TOXICITY) and "marks" not in own:
+        inherited["ladder"] = _without(inherited["ladder"], *TOXICITY_KEYS)
+    elif any(key in ladder for key in TOXICITY_KEYS) and "marks" not in own:
         merged.pop("marks", None)
     if "demand" in ladder and str(ladder["demand"]).strip().lower() != "logistic":
         inherited["ladder"] = _without(inherited["ladder"], "half_demand_bp")

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lastlook.sections import TOXICITY_KEYS
 from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.demand import Demand, fit_demand
 from lastlook_precompute.calibrate.estimate import Estimate
@@ -45,7 +46,7 @@ class TierFit:
     @property
     def written_ladder(self) -> dict[str, list[Estimate]]:
         """The means of [marks] hold the toxicity."""
-        replaced = ("toxicity_bp", "toxicity_decay") if self.law.marks else ()
+        replaced = TOXICITY_KEYS if self.law.marks else ()
         return {key: estimates for key, estimates in self.ladder.items() if key not in replaced}
 
 

@@ -5,8 +5,6 @@ from typing import NamedTuple, TypeVar
 from lastlook.config import Config
 from lastlook.table import Floats
 
-MINUTES_PER_DAY = 1440
-
 Amounts = TypeVar("Amounts", float, Floats)
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lastlook.config import PROTOCOLS
+from lastlook.config import MINUTES_PER_DAY, PROTOCOLS
 from lastlook.score import ScoreRule
 from lastlook.table import Floats, Table
 from lastlook_precompute.simulate.clients import (
@@ -20,7 +20,7 @@ from lastlook_precompute.simulate.clients import (
     pick,
     shared,
 )
-from lastlook_precompute.simulate.hedges import MINUTES_PER_DAY, HedgeTerms
+from lastlook_precompute.simulate.hedges import HedgeTerms
 
 _FIRM_BP = 1e9  # stands for an infinite tolerance, which could not be interpolated
 

@@ -10,11 +10,9 @@ Only hedges toward zero are allowed: else, in a calm market, a long desk buys to
 
 import numpy as np
 
-from lastlook.config import Config
+from lastlook.config import MINUTES_PER_DAY, Config
 from lastlook.table import Floats, inventory_at
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
-
-MINUTES_PER_DAY = 1440
 
 
 class Hedger:

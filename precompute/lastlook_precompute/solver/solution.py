@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import brentq
 
+from lastlook.config import MINUTES_PER_DAY
 from lastlook.table import Floats
 from lastlook_precompute.solver.desk import Desk
 from lastlook_precompute.solver.grids.banded import fits
@@ -15,7 +16,7 @@ from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
 from lastlook_precompute.solver.guard import guard
 from lastlook_precompute.solver.hamiltonian import Controls
-from lastlook_precompute.solver.hedging import MINUTES_PER_DAY, Hedger
+from lastlook_precompute.solver.hedging import Hedger
 from lastlook_precompute.solver.hjb import Hjb, Trading
 from lastlook_precompute.solver.long_run import LongRun, flows_under, long_run
 

@@ -26,16 +26,6 @@ from lastlook_precompute.solver.summary import Method, Solved, solve_one
 from lastlook_precompute.solver.tabulation import volatility_axis
 from lastlook_precompute.solver.tabulation.cells import tabulate
 
-__all__ = [
-    "Method",
-    "check_solvable",
-    "one_blas_thread",
-    "solve",
-    "solve_desk",
-    "solve_fixed_tolerance",
-    "solve_one",
-]
-
 _MAX_CHECKED_STEPS = 100_000
 
 log = logging.getLogger(__name__)
