@@ -7,7 +7,7 @@ from lastlook import SolveError, backtest, solve
 from lastlook.sections import Marks
 from lastlook_precompute.backtest import rivals
 from lastlook_precompute.backtest.rivals import best_fixed_tolerance
-from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.model.desk import Desk
 from lastlook_precompute.solver.solve import one_blas_thread, solve_one
 from tests.backtest.markets import gaussian_ticks
 from tests.models import base_config, base_table

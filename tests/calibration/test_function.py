@@ -12,7 +12,7 @@ from click.testing import CliRunner
 import lastlook
 from lastlook.cli import cli
 from lastlook.config_file import load_config
-from lastlook_precompute.solver.ceiling import least_share
+from lastlook_precompute.solver.results.ceiling import least_share
 from tests.calibration.desk import Desk, save
 
 DESK = Desk(days=4, tick=1e-5, row_every_s=120, tick_every_s=120)

@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from lastlook import ConfigError, Policy, SolveError, Table, solve
-from lastlook_precompute.solver.adiabatic import SCORE_FLOOR
+from lastlook_precompute.solver.methods.adiabatic import SCORE_FLOOR
 from tests.models import base_config, base_table
 from tests.solver import oracle
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from lastlook import Policy, Table, config, solve
-from lastlook_precompute.solver import exact as exact_method
 from lastlook_precompute.solver.grids import inventory, sweep
+from lastlook_precompute.solver.methods import exact as exact_method
 from tests.models import HEDGING, MARKS, base_config, with_tiers
 
 FINE = {

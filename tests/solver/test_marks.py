@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from lastlook import Policy, SolveError, solve
-from lastlook_precompute.solver import peaks
-from lastlook_precompute.solver.desk import Desk
-from lastlook_precompute.solver.hamiltonian import maximise
+from lastlook_precompute.solver.model import peaks
+from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.hamiltonian import maximise
 from tests.models import MARKS, base_config
 from tests.solver import oracle
 from tests.solver.test_optimality import OPTIONS, SMALL

@@ -5,11 +5,11 @@ import pytest
 from scipy.linalg import expm
 
 from lastlook import Policy, solve
-from lastlook_precompute.solver import exact, stationary
-from lastlook_precompute.solver.desk import Desk
-from lastlook_precompute.solver.hamiltonian import maximise
-from lastlook_precompute.solver.hjb import Hjb
-from lastlook_precompute.solver.solution import ExactSolution
+from lastlook_precompute.solver.equation.hjb import Hjb
+from lastlook_precompute.solver.methods import exact, stationary
+from lastlook_precompute.solver.methods.solution import ExactSolution
+from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.hamiltonian import maximise
 from lastlook_precompute.solver.tabulation.axes import serve
 from tests.models import base_config, base_table
 from tests.solver import oracle

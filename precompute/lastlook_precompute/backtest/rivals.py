@@ -11,10 +11,10 @@ from lastlook.errors import LastlookError, SolveError, TableError
 from lastlook.table import BID, Floats, Summary, Table
 from lastlook_precompute.backtest.figures import PolicyName
 from lastlook_precompute.simulate.clients import Requesters
-from lastlook_precompute.solver.desk import Desk
 from lastlook_precompute.solver.grids.inventory import InventoryGrid
+from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.results.summary import Solved, solve_one
 from lastlook_precompute.solver.solve import one_blas_thread, solve_desk, solve_fixed_tolerance
-from lastlook_precompute.solver.summary import Solved, solve_one
 
 _STRIDE = 1.4  # between the tolerances first tried
 _MAX_STRIDES = 16  # each way

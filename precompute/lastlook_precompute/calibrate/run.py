@@ -24,8 +24,8 @@ from lastlook_precompute.calibrate.law import Choice, refit_law
 from lastlook_precompute.calibrate.live_weights import marks_vary, weigh
 from lastlook_precompute.calibrate.result import Calibration
 from lastlook_precompute.logs import Log, ReadKeywords, ReadOptions, list_files, read_logs
-from lastlook_precompute.solver.ceiling import advised_ceiling
-from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.results.ceiling import advised_ceiling
 from lastlook_precompute.solver.solve import one_blas_thread, solve_desk
 
 log = logging.getLogger(__name__)

@@ -13,8 +13,8 @@ from lastlook_precompute.figures.payoff import payoff
 from lastlook_precompute.figures.study import Study
 from lastlook_precompute.figures.style import amount
 from lastlook_precompute.simulate import simulate
-from lastlook_precompute.solver.adiabatic import not_covered
-from lastlook_precompute.solver.advice import NEXT_TO_NO_REJECTIONS
+from lastlook_precompute.solver.methods.adiabatic import not_covered
+from lastlook_precompute.solver.results.advice import NEXT_TO_NO_REJECTIONS
 
 _PATHS = 4000
 _REQUESTS_A_PATH = 400  # a few times the score's memory at the default smoothing

@@ -20,9 +20,9 @@ from scipy.optimize import Bounds, NonlinearConstraint, brentq, minimize
 
 from lastlook.table import Floats, inventory_at
 from lastlook_precompute.figures.study import Study
-from lastlook_precompute.solver.background import after_fill
-from lastlook_precompute.solver.desk import Desk
-from lastlook_precompute.solver.hedging import Hedger
+from lastlook_precompute.solver.equation.background import after_fill
+from lastlook_precompute.solver.equation.hedging import Hedger
+from lastlook_precompute.solver.model.desk import Desk
 
 _CAP_SLACK = 1.005
 _PASSES = 2  # between the scores and the inventory's law, which barely move each other

@@ -14,8 +14,8 @@ from lastlook_precompute.figures.style import (
     panels,
     to_png,
 )
-from lastlook_precompute.solver.advice import NEXT_TO_NO_REJECTIONS
-from lastlook_precompute.solver.solution import FLAT
+from lastlook_precompute.solver.methods.solution import FLAT
+from lastlook_precompute.solver.results.advice import NEXT_TO_NO_REJECTIONS
 
 
 def payoff(study: Study) -> Plate:

@@ -9,13 +9,13 @@ from matplotlib.axes import Axes
 from lastlook.config import Config
 from lastlook.table import Floats, Summary, Table, inventory_at
 from lastlook_precompute.figures.style import PROTOCOL_PENS, TIER_PENS, tier_label
-from lastlook_precompute.solver.advice import NEXT_TO_NO_REJECTIONS
-from lastlook_precompute.solver.desk import Desk
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
-from lastlook_precompute.solver.hamiltonian import Controls
-from lastlook_precompute.solver.solution import ExactSolution, Solution, served
+from lastlook_precompute.solver.methods.solution import ExactSolution, Solution, served
+from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.hamiltonian import Controls
+from lastlook_precompute.solver.results.advice import NEXT_TO_NO_REJECTIONS
+from lastlook_precompute.solver.results.summary import Method, Solved, solve_one
 from lastlook_precompute.solver.solve import tabulate_and_advise
-from lastlook_precompute.solver.summary import Method, Solved, solve_one
 
 
 @dataclass(frozen=True, eq=False)

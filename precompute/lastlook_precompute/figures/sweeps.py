@@ -11,12 +11,12 @@ from lastlook.sections import MIN_SD_BP
 from lastlook.table import BID, Floats
 from lastlook_precompute.figures.study import Study
 from lastlook_precompute.figures.style import GREEN, Plate, hide_noise, legend_above, panels, to_png
-from lastlook_precompute.solver.advice import NEXT_TO_NO_REJECTIONS
-from lastlook_precompute.solver.cap import meet_cap
-from lastlook_precompute.solver.desk import Desk
-from lastlook_precompute.solver.exact import Guess, solve_exact
-from lastlook_precompute.solver.hamiltonian import outcome_under
-from lastlook_precompute.solver.solution import FLAT, Solution, served
+from lastlook_precompute.solver.methods.cap import meet_cap
+from lastlook_precompute.solver.methods.exact import Guess, solve_exact
+from lastlook_precompute.solver.methods.solution import FLAT, Solution, served
+from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.hamiltonian import outcome_under
+from lastlook_precompute.solver.results.advice import NEXT_TO_NO_REJECTIONS
 
 _POINTS = 9
 _NOISE = 2e-3  # of the natural offset: no line that moves by less is worth drawing

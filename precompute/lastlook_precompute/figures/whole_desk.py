@@ -19,7 +19,7 @@ from lastlook_precompute.figures.style import (
     panels,
     to_png,
 )
-from lastlook_precompute.solver.solution import FLAT
+from lastlook_precompute.solver.methods.solution import FLAT
 
 _MOST_TICKS = 8
 _NOISE = 1e-3  # of the value

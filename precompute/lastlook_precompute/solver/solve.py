@@ -17,12 +17,12 @@ from lastlook.config_file import as_config
 from lastlook.errors import ConfigError
 from lastlook.files import StrPath
 from lastlook.table import Table
-from lastlook_precompute.solver.adiabatic import not_covered
-from lastlook_precompute.solver.advice import doubts
-from lastlook_precompute.solver.desk import Desk
-from lastlook_precompute.solver.exact import shortfalls
-from lastlook_precompute.solver.solution import ExactSolution
-from lastlook_precompute.solver.summary import Method, Solved, solve_one
+from lastlook_precompute.solver.methods.adiabatic import not_covered
+from lastlook_precompute.solver.methods.exact import shortfalls
+from lastlook_precompute.solver.methods.solution import ExactSolution
+from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.results.advice import doubts
+from lastlook_precompute.solver.results.summary import Method, Solved, solve_one
 from lastlook_precompute.solver.tabulation import volatility_axis
 from lastlook_precompute.solver.tabulation.cells import tabulate
 

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from lastlook.errors import SolveError
 from lastlook.table import MAX_OFFSET_BP, Floats
-from lastlook_precompute.solver.desk import Desk
 from lastlook_precompute.solver.grids.inventory import Steps, narrowest_steps
-from lastlook_precompute.solver.solution import ExactSolution, Solution, served
+from lastlook_precompute.solver.methods.solution import ExactSolution, Solution, served
+from lastlook_precompute.solver.model.desk import Desk
 
 # The error allowed at the middle of an interval. A kink of the guard can double it elsewhere.
 FINE_ERROR_BP = 6e-5  # in the score, where nothing else is approximate

@@ -10,9 +10,9 @@ from lastlook.errors import SolveError
 from lastlook.table import ASK, BID, Cells, Floats, Table, inventory_at, quoted_cells
 from lastlook.table_file import MAX_TABLE_BYTES
 from lastlook_precompute.solver.grids.inventory import Steps
-from lastlook_precompute.solver.guard import describe_guard
-from lastlook_precompute.solver.solution import ExactSolution, Solution
-from lastlook_precompute.solver.summary import Solved
+from lastlook_precompute.solver.methods.solution import ExactSolution, Solution
+from lastlook_precompute.solver.model.guard import describe_guard
+from lastlook_precompute.solver.results.summary import Solved
 from lastlook_precompute.solver.tabulation import axes
 
 _CELLS_AT_ONCE = 500_000

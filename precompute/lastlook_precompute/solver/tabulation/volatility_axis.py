@@ -11,11 +11,11 @@ import numpy as np
 from lastlook.config import Config
 from lastlook.errors import SolveError
 from lastlook.table import Floats
-from lastlook_precompute.solver.cap import AXIS_MARGIN
 from lastlook_precompute.solver.grids.inventory import OUTER_SLACK, Steps
-from lastlook_precompute.solver.hamiltonian import Controls
-from lastlook_precompute.solver.solution import ExactSolution, Solution, guarded
-from lastlook_precompute.solver.summary import Solved
+from lastlook_precompute.solver.methods.cap import AXIS_MARGIN
+from lastlook_precompute.solver.methods.solution import ExactSolution, Solution, guarded
+from lastlook_precompute.solver.model.hamiltonian import Controls
+from lastlook_precompute.solver.results.summary import Solved
 from lastlook_precompute.solver.tabulation.axes import lookup_error, serve
 
 # With the score's error, and room for a kink between the points checked, this is within 0.005 bp.

@@ -13,11 +13,11 @@ from scipy.interpolate import CubicSpline
 
 from lastlook.errors import SolveError
 from lastlook.table import Floats
-from lastlook_precompute.solver.cap import meet_cap
-from lastlook_precompute.solver.desk import Desk, Resting
-from lastlook_precompute.solver.exact import Guess, solve_exact
 from lastlook_precompute.solver.grids.inventory import InventoryGrid
-from lastlook_precompute.solver.solution import ExactSolution
+from lastlook_precompute.solver.methods.cap import meet_cap
+from lastlook_precompute.solver.methods.exact import Guess, solve_exact
+from lastlook_precompute.solver.methods.solution import ExactSolution
+from lastlook_precompute.solver.model.desk import Desk, Resting
 
 _MAX_ROUNDS = 40
 _SETTLED = 1e-3  # of what a tier's score adds to V, which itself barely moves the others

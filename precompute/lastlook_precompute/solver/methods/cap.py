@@ -10,8 +10,8 @@ from dataclasses import replace
 from scipy.optimize import brentq
 
 from lastlook.errors import SolveError
-from lastlook_precompute.solver.exact import Guess, solve_exact
-from lastlook_precompute.solver.solution import ExactSolution
+from lastlook_precompute.solver.methods.exact import Guess, solve_exact
+from lastlook_precompute.solver.methods.solution import ExactSolution
 
 AXIS_MARGIN = 0.01  # a volatility axis aims this share below a cap, so that it holds between nodes
 # With tiers, a rate this far under the cap will do: each one's price moves the others' rates.

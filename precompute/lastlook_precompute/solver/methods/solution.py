@@ -10,15 +10,15 @@ from scipy.optimize import brentq
 
 from lastlook.config import MINUTES_PER_DAY
 from lastlook.table import Floats
-from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.equation.hedging import Hedger
+from lastlook_precompute.solver.equation.hjb import Hjb, Trading
+from lastlook_precompute.solver.equation.long_run import LongRun, flows_under, long_run
 from lastlook_precompute.solver.grids.banded import fits
 from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
-from lastlook_precompute.solver.guard import guard
-from lastlook_precompute.solver.hamiltonian import Controls
-from lastlook_precompute.solver.hedging import Hedger
-from lastlook_precompute.solver.hjb import Hjb, Trading
-from lastlook_precompute.solver.long_run import LongRun, flows_under, long_run
+from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.guard import guard
+from lastlook_precompute.solver.model.hamiltonian import Controls
 
 FLAT: Steps = np.zeros(1, dtype=np.int64)
 _KINKED_NODES = 24  # the guard and the ceiling put kinks in the controls

@@ -13,13 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from lastlook.table import Floats, inventory_at
-from lastlook_precompute.solver.background import Background, Shift, Surroundings, after_fill
-from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.equation.background import (
+    Background,
+    Shift,
+    Surroundings,
+    after_fill,
+)
 from lastlook_precompute.solver.grids import sweep
 from lastlook_precompute.solver.grids.banded import BlockBanded, fits
 from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Stencil, Steps
-from lastlook_precompute.solver.hamiltonian import Controls, Optimum, maximise
+from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.hamiltonian import Controls, Optimum, maximise
 
 
 class Flows(NamedTuple):

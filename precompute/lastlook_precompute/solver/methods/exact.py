@@ -8,13 +8,13 @@ import numpy as np
 
 from lastlook.errors import SolveError
 from lastlook.table import Floats
-from lastlook_precompute.solver import horizon, stationary
-from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.equation.hjb import Hjb
 from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
 from lastlook_precompute.solver.grids.inventory import OUTER_SLACK, InventoryGrid, narrowest_steps
-from lastlook_precompute.solver.hamiltonian import LOG_MAX_HAMILTONIAN
-from lastlook_precompute.solver.hjb import Hjb
-from lastlook_precompute.solver.solution import ExactSolution
+from lastlook_precompute.solver.methods import horizon, stationary
+from lastlook_precompute.solver.methods.solution import ExactSolution
+from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.hamiltonian import LOG_MAX_HAMILTONIAN
 
 NODE_COUNTS = (8, 12, 18, 27, 40, 60, 90)
 MAX_ROWS = 800  # of a grid that is not exact

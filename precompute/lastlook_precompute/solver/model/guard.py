@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.table import Floats, inventory_at
-from lastlook_precompute.solver import peaks
-from lastlook_precompute.solver.desk import Desk
 from lastlook_precompute.solver.grids.inventory import Steps
-from lastlook_precompute.solver.hamiltonian import Controls
+from lastlook_precompute.solver.model import peaks
+from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.hamiltonian import Controls
 
 
 def guard(desk: Desk, controls: Controls, steps: Steps) -> tuple[Controls, NDArray[np.bool_]]:

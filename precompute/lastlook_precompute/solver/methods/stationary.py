@@ -7,10 +7,10 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from lastlook.table import Floats
-from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.equation.hjb import Hjb, Trading
 from lastlook_precompute.solver.grids.inventory import InventoryGrid
-from lastlook_precompute.solver.hamiltonian import maximise
-from lastlook_precompute.solver.hjb import Hjb, Trading
+from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.hamiltonian import maximise
 
 MAX_RESIDUAL = 1e-7  # relative, at every state
 _NEWTON_STEPS = 30

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.table import Floats
-from lastlook_precompute.solver.desk import Desk
 from lastlook_precompute.solver.laws.mixture import Mixture
+from lastlook_precompute.solver.model.desk import Desk
 from lastlook_precompute.solver.protocols import Choosing, Outcome
 
 _HALVINGS = 7  # between two of the law's knots

@@ -14,9 +14,9 @@ from scipy.optimize import elementwise, minimize_scalar
 from lastlook.config import Config
 from lastlook.errors import ConfigError, SolveError
 from lastlook.table import Floats, inventory_at
-from lastlook_precompute.solver.desk import Desk
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
-from lastlook_precompute.solver.hamiltonian import LOG_MAX_HAMILTONIAN, Controls, maximise
+from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.hamiltonian import LOG_MAX_HAMILTONIAN, Controls, maximise
 
 SCORE_FLOOR = 1e-3  # r̄(J) reaches 0 only as J → −∞
 _DIFFERENCE_BP = 1e-4

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lastlook.table import Floats
-from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.equation.hedging import Hedger
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Stencil, Steps
-from lastlook_precompute.solver.hamiltonian import maximise
-from lastlook_precompute.solver.hedging import Hedger
+from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.hamiltonian import maximise
 
 
 class Shift(NamedTuple):

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lastlook.table import Floats
-from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.equation.hjb import Flows, Hjb
 from lastlook_precompute.solver.grids.inventory import Steps
-from lastlook_precompute.solver.hamiltonian import Controls, outcome_under
-from lastlook_precompute.solver.hjb import Flows, Hjb
+from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.hamiltonian import Controls, outcome_under
 
 
 class LongRun(NamedTuple):

@@ -6,7 +6,7 @@ from itertools import pairwise
 from lastlook.config import PROTOCOLS
 from lastlook.policy import Policy
 from lastlook.table import Table
-from lastlook_precompute.solver import ceiling
+from lastlook_precompute.solver.results import ceiling
 
 NEXT_TO_NO_REJECTIONS = 1e-3
 

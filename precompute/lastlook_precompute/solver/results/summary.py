@@ -9,12 +9,12 @@ from msgspec.structs import replace
 
 from lastlook.config import SECONDS_PER_DAY
 from lastlook.table import BID, Summary, inventory_at
-from lastlook_precompute.solver.adiabatic import solve_adiabatic
-from lastlook_precompute.solver.cap import charged
-from lastlook_precompute.solver.desk import Desk
-from lastlook_precompute.solver.hamiltonian import outcome_under
-from lastlook_precompute.solver.solution import FLAT, Solution, served
-from lastlook_precompute.solver.tiers import Tiers, solve_capped, solve_free, value_at
+from lastlook_precompute.solver.methods.adiabatic import solve_adiabatic
+from lastlook_precompute.solver.methods.cap import charged
+from lastlook_precompute.solver.methods.solution import FLAT, Solution, served
+from lastlook_precompute.solver.methods.tiers import Tiers, solve_capped, solve_free, value_at
+from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.hamiltonian import outcome_under
 
 Method = Literal["exact", "adiabatic"]
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.integrate import LSODA
 
 from lastlook.table import Floats
+from lastlook_precompute.solver.equation.hjb import Hjb, Trading
 from lastlook_precompute.solver.grids.banded import band_width
-from lastlook_precompute.solver.hjb import Hjb, Trading
 
 _MAX_STEPS = 20_000
 

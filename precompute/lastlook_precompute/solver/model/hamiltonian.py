@@ -13,9 +13,9 @@ from scipy.optimize import elementwise
 from scipy.special import wrightomega
 
 from lastlook.table import Floats
-from lastlook_precompute.solver import peaks
-from lastlook_precompute.solver.clients import Clients
-from lastlook_precompute.solver.desk import Desk
+from lastlook_precompute.solver.model import peaks
+from lastlook_precompute.solver.model.clients import Clients
+from lastlook_precompute.solver.model.desk import Desk
 from lastlook_precompute.solver.protocols import LastLook, Outcome
 
 # Past this, H grows with its logarithm. A steep terminal penalty or a poor guess would otherwise

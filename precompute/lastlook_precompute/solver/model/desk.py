@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from lastlook.config import PROTOCOLS, SECONDS_PER_DAY, Config
 from lastlook.table import Floats, inventory_at, quoted_cells
-from lastlook_precompute.solver.clients import Clients
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
+from lastlook_precompute.solver.model.clients import Clients
 from lastlook_precompute.solver.protocols import FixedTolerance, LastLook, load_protocol
 
 

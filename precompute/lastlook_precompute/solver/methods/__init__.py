@@ -1,0 +1,1 @@
+"""The ways to solve the equation: stationary or over a horizon, with caps, tiers and so on."""
