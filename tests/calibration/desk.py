@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from lastlook_precompute.calibrate.as_json import as_json
 from lastlook_precompute.calibrate.desk import fit_desk
+from lastlook_precompute.calibrate.output.as_json import as_json
 from lastlook_precompute.logs import read_logs
 from lastlook_precompute.solver.solve import one_blas_thread
 

@@ -8,10 +8,10 @@ from scipy.special import ndtr
 
 import lastlook
 from lastlook.sections import Marks
-from lastlook_precompute.calibrate.flow import Flow
-from lastlook_precompute.calibrate.law import fit_law, fit_marks, refit_law
-from lastlook_precompute.calibrate.live_weights import marks_vary, weigh
-from lastlook_precompute.calibrate.moves import Market, Moves, Sample
+from lastlook_precompute.calibrate.flow.matching import Flow
+from lastlook_precompute.calibrate.marks.law import fit_law, fit_marks, refit_law
+from lastlook_precompute.calibrate.marks.live_weights import marks_vary, weigh
+from lastlook_precompute.calibrate.marks.moves import MoveMeter, Moves, Sample
 from lastlook_precompute.logs import Ticks
 from lastlook_precompute.solver.solve import one_blas_thread
 from tests.models import base_config, base_table
@@ -178,7 +178,7 @@ def test_auto_keeps_the_normal_law_on_rounded_prices_of_any_volatility():
         moves_bp = random.normal(0, by_hour * np.sqrt(np.diff(time_s, prepend=0) / 86_400))
         grid = random.choice([1e-12, 5e-6, 1e-5, 1e-4])
         ticks = Ticks((time_s * 1e9).astype(int), (np.exp(moves_bp.cumsum() / 1e4) / grid).round())
-        market, ones = Market(ticks, ticks, volatility_bp), np.ones(len(quote_s))
+        market, ones = MoveMeter(ticks, ticks, volatility_bp), np.ones(len(quote_s))
         flow = Flow(1, (asked_s * 1e9).astype(int), (quote_s * 1e9).astype(int), ones, ones)
         moves, unseen = market.moves(flow)
         zeros = np.zeros(len(moves.move_bp), int)

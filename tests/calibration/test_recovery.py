@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 import pytest
 
+from lastlook_precompute.calibrate.demand.feedback import judge_feedback
 from lastlook_precompute.calibrate.estimate import Assumption, Interval
-from lastlook_precompute.calibrate.feedback import judge_feedback
 from tests.calibration.desk import Desk, against_truth, fit
 from tests.models import base_config
 

@@ -9,9 +9,9 @@ import numpy as np
 from lastlook.config import Config
 from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.estimate import Assumption, Estimate, Interval, Source
-from lastlook_precompute.calibrate.hours import OpenHours, find_open_hours
-from lastlook_precompute.calibrate.law import Choice
-from lastlook_precompute.calibrate.moves import Market
+from lastlook_precompute.calibrate.flow.hours import OpenHours, find_open_hours
+from lastlook_precompute.calibrate.marks.law import Choice
+from lastlook_precompute.calibrate.marks.moves import MoveMeter
 from lastlook_precompute.calibrate.tier import Shared, TierFit, fit_tier
 from lastlook_precompute.logs import LogError, Quotes, Requests, Ticks
 from lastlook_precompute.logs.quotes import Rung
@@ -61,7 +61,7 @@ def fit_desk(
     settings = assumptions.settings(sizes, volatility.value)
     bp_per_price = 1e4 / float(np.median(quotes.mids.mid[:: len(quotes.mids.mid) // 1000 + 1]))
     shared = Shared(
-        Market(quotes.mids, ticks, volatility.value),
+        MoveMeter(quotes.mids, ticks, volatility.value),
         volatility.value,
         tick_bp=tick.value * bp_per_price,
         # Rounding alone spreads a fixed offset by 0.29 ticks, or 0.41 if the mid is rounded too.

@@ -16,12 +16,12 @@ from lastlook.config_file import load_config, parse_config
 from lastlook.errors import LastlookError, SolveError
 from lastlook.files import StrPath, atomic_write
 from lastlook.table import Table
-from lastlook_precompute.calibrate import wording
-from lastlook_precompute.calibrate.as_json import as_json
-from lastlook_precompute.calibrate.as_toml import as_toml
 from lastlook_precompute.calibrate.desk import DeskFit, fit_desk
-from lastlook_precompute.calibrate.law import Choice, refit_law
-from lastlook_precompute.calibrate.live_weights import marks_vary, weigh
+from lastlook_precompute.calibrate.marks.law import Choice, refit_law
+from lastlook_precompute.calibrate.marks.live_weights import marks_vary, weigh
+from lastlook_precompute.calibrate.output import wording
+from lastlook_precompute.calibrate.output.as_json import as_json
+from lastlook_precompute.calibrate.output.as_toml import as_toml
 from lastlook_precompute.calibrate.result import Calibration
 from lastlook_precompute.logs import Log, ReadKeywords, ReadOptions, list_files, read_logs
 from lastlook_precompute.solver.model.desk import Desk
@@ -65,7 +65,7 @@ def calibrate(
         words = tuple(wording.cautions(desk)), tuple(wording.overview(desk))
         calibration = Calibration(_parse(text), text, as_json(desk), *words)
         if plot is not None:
-            from lastlook_precompute.calibrate.page import as_page  # matplotlib loads slowly
+            from lastlook_precompute.calibrate.output.page import as_page  # matplotlib loads slowly
 
             page = as_page(desk)
     # Nested, so that a file that cannot be opened leaves the other as it was.

@@ -6,15 +6,15 @@ import numpy as np
 
 from lastlook.sections import TOXICITY_KEYS
 from lastlook_precompute.calibrate.assumptions import Assumptions
-from lastlook_precompute.calibrate.demand import Demand, fit_demand
+from lastlook_precompute.calibrate.demand.exposure import tabulate_exposure
+from lastlook_precompute.calibrate.demand.fit import Demand, fit_demand
+from lastlook_precompute.calibrate.demand.score import replay_score
 from lastlook_precompute.calibrate.estimate import Estimate
-from lastlook_precompute.calibrate.exposure import tabulate_exposure
-from lastlook_precompute.calibrate.flow import match_requests
-from lastlook_precompute.calibrate.hours import OpenHours
-from lastlook_precompute.calibrate.law import Choice, Law, fit_law
-from lastlook_precompute.calibrate.moves import Market, Moves, Sample, fit_latencies
-from lastlook_precompute.calibrate.score import replay_score
-from lastlook_precompute.calibrate.toxicity import fit_toxicity
+from lastlook_precompute.calibrate.flow.hours import OpenHours
+from lastlook_precompute.calibrate.flow.matching import match_requests
+from lastlook_precompute.calibrate.marks.law import Choice, MarksFit, fit_law
+from lastlook_precompute.calibrate.marks.moves import MoveMeter, Moves, Sample, fit_latencies
+from lastlook_precompute.calibrate.marks.toxicity import fit_toxicity
 from lastlook_precompute.logs import Quotes, Requests
 
 _MS_PER_DAY = 86_400e3
@@ -24,7 +24,7 @@ _MS_PER_DAY = 86_400e3
 class Shared:
     """What the fits of all tiers have in common."""
 
-    market: Market
+    market: MoveMeter
     volatility_bp: float
     tick_bp: float
     least_spread_bp: float  # offsets that spread less than this never varied
@@ -37,7 +37,7 @@ class TierFit:
     ladder: dict[str, list[Estimate]]  # by key of the config, then by size
     demand: Demand
     sample: Sample
-    law: Law
+    law: MarksFit
     assumptions: Assumptions
     requests: int
     reject_rate: float

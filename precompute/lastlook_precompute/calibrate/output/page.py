@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.ticker import FuncFormatter
 
-from lastlook_precompute.calibrate import wording
+from lastlook_precompute.calibrate.demand.poisson import log_demand
 from lastlook_precompute.calibrate.desk import DeskFit
 from lastlook_precompute.calibrate.estimate import Z_95
-from lastlook_precompute.calibrate.law import Tail, fit_marks
-from lastlook_precompute.calibrate.poisson import log_demand
+from lastlook_precompute.calibrate.marks.law import TailShares, fit_marks
+from lastlook_precompute.calibrate.output import wording
 from lastlook_precompute.calibrate.tier import TierFit
 from lastlook_precompute.figures.page import Block, render_page
 from lastlook_precompute.figures.style import BLUE, GREY, VERMILION, Plate, panels, to_png
@@ -46,7 +46,7 @@ def _tier_blocks(tier: TierFit, sizes: list[float], whose: str) -> Iterator[Bloc
     yield Plate(f"Demand{whose}", caption, _draw_demand(tier, sizes))
 
 
-def _draw_tail(tail: Tail) -> bytes:
+def _draw_tail(tail: TailShares) -> bytes:
     with panels() as (figure, (axes,)):
         if np.isfinite(tail.low).all():
             low, high = 100 * tail.low, 100 * tail.high

@@ -6,7 +6,7 @@ from typing import Any
 
 from lastlook_precompute.calibrate.desk import DeskFit
 from lastlook_precompute.calibrate.estimate import Estimate, Interval
-from lastlook_precompute.calibrate.law import Law, Tail
+from lastlook_precompute.calibrate.marks.law import MarksFit, TailShares
 from lastlook_precompute.calibrate.tier import TierFit
 
 
@@ -52,7 +52,7 @@ def _tier(tier: TierFit, sizes: list[float]) -> dict[str, Any]:
     }
 
 
-def _law(law: Law) -> dict[str, Any]:
+def _law(law: MarksFit) -> dict[str, Any]:
     return {
         "law": "fitted" if law.marks else "normal",
         "source": law.source,
@@ -67,7 +67,7 @@ def _law(law: Law) -> dict[str, Any]:
     }
 
 
-def _tail(tail: Tail, at: int) -> dict[str, float | None]:
+def _tail(tail: TailShares, at: int) -> dict[str, float | None]:
     values = {key: float(column[at]) for key, column in vars(tail).items()}
     return {key: None if math.isnan(value) else value for key, value in values.items()}
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook_precompute.calibrate.hours import OpenHours
+from lastlook_precompute.calibrate.flow.hours import OpenHours
 from lastlook_precompute.logs import LogError, Quotes, Requests
 from lastlook_precompute.logs.cells import BID
 from lastlook_precompute.logs.silences import DAY_NS

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from lastlook.table import Floats
 from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Estimate, Interval, too_few
-from lastlook_precompute.calibrate.flow import Flow, drift_bp
+from lastlook_precompute.calibrate.flow.matching import Flow, drift_bp
 from lastlook_precompute.logs import Ticks
 from lastlook_precompute.logs.silences import DAY_NS, longest_wait_ns
 from lastlook_precompute.logs.volatility import MIN_CLOSURE_S, VolatilityPath
@@ -91,7 +91,7 @@ def fit_latencies(flows: list[Flow], assumptions: Assumptions) -> list[Estimate]
     return estimates
 
 
-class Market:
+class MoveMeter:
     """The mids that moves are measured on: the ticks, or else the quotes' own."""
 
     def __init__(self, quoted: Ticks, ticks: Ticks | None, volatility_bp: float) -> None:

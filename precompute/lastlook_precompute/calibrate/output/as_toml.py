@@ -9,12 +9,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from lastlook.sections import Marks
-from lastlook_precompute.calibrate import wording
 from lastlook_precompute.calibrate.desk import DeskFit
 from lastlook_precompute.calibrate.estimate import Estimate
-from lastlook_precompute.calibrate.law import Law
+from lastlook_precompute.calibrate.marks.law import MarksFit
+from lastlook_precompute.calibrate.output import wording
+from lastlook_precompute.calibrate.output.wording import SOURCES
 from lastlook_precompute.calibrate.tier import TierFit
-from lastlook_precompute.calibrate.wording import SOURCES
 
 _RANGE_MARGIN = 1.5  # above the highest trailing volatility at a request
 _MEANINGS = {
@@ -97,7 +97,7 @@ def _ladder(tier: TierFit, sizes: list[float]) -> Iterator[str]:
         yield "]"
 
 
-def _marks(law: Law, prefix: str) -> Iterator[str]:
+def _marks(law: MarksFit, prefix: str) -> Iterator[str]:
     yield from _comment(wording.marks_verdict(law), *wording.marks_doubts(law))
     if law.tail:
         yield "# The shares of requests that met an adverse move:"

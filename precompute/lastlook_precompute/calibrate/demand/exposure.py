@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from lastlook.table import Floats
-from lastlook_precompute.calibrate.flow import Flow
-from lastlook_precompute.calibrate.hours import OpenHours
-from lastlook_precompute.calibrate.score import ScorePath
+from lastlook_precompute.calibrate.demand.score import ScorePath
+from lastlook_precompute.calibrate.flow.hours import OpenHours
+from lastlook_precompute.calibrate.flow.matching import Flow
 from lastlook_precompute.logs.quotes import Quotes, Rung
 from lastlook_precompute.logs.silences import DAY_NS, HOUR_NS
 from lastlook_precompute.standard_error import BATCHES

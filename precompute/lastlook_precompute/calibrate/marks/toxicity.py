@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 from lastlook.table import Floats
 from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Assumption, Estimate, Interval
-from lastlook_precompute.calibrate.moves import Moves
+from lastlook_precompute.calibrate.marks.moves import Moves
 from lastlook_precompute.standard_error import standard_error
 
 _NARROW_TOXICITY_BP = 0.03

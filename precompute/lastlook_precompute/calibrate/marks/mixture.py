@@ -60,7 +60,7 @@ class Grid:
 
 
 @dataclass(frozen=True)
-class Mixture:
+class Parameters:
     """The normals' parameters. The atom comes first among the weights."""
 
     mean_bp: Floats
@@ -85,7 +85,7 @@ class Mixture:
         return chances + 1e-12, standard  # the floor bounds a freak's pull
 
 
-def fit_mixture(counts: Floats, grid: Grid) -> Mixture:
+def fit_mixture(counts: Floats, grid: Grid) -> Parameters:
     """The normals are found one by one on all rows together, and then the rows are set free."""
     pooled = counts.sum(axis=0, keepdims=True)
     middles_bp = grid.middles_bp
@@ -93,7 +93,7 @@ def fit_mixture(counts: Floats, grid: Grid) -> Mixture:
     mean_bp = np.average(middles_bp, weights=moved)
     sd_bp = np.sqrt(np.average((middles_bp - mean_bp) ** 2, weights=moved))
     shares = np.array([[pooled[0, grid.zero], moved.sum()]]) + 0.01
-    best = refit(Mixture(np.array([mean_bp]), np.array([sd_bp]), np.log(shares)), pooled, grid)
+    best = refit(Parameters(np.array([mean_bp]), np.array([sd_bp]), np.log(shares)), pooled, grid)
     while len(best.mean_bp) < MAX_NORMALS:
         starts = [_patch(best, pooled[0], grid)] + [
             _split(best, normal, by_mean=by_mean)
@@ -106,22 +106,22 @@ def fit_mixture(counts: Floats, grid: Grid) -> Mixture:
         best = richer
     order = np.argsort(best.sd_bp)
     log_weight = np.tile(best.log_weight[:, np.append(0, order + 1)], (grid.blend.shape[1], 1))
-    return refit(Mixture(best.mean_bp[order], best.sd_bp[order], log_weight), counts, grid)
+    return refit(Parameters(best.mean_bp[order], best.sd_bp[order], log_weight), counts, grid)
 
 
-def _patch(mixture: Mixture, counts: Floats, grid: Grid) -> Mixture:
+def _patch(mixture: Parameters, counts: Floats, grid: Grid) -> Parameters:
     """One more normal where the fit falls shortest, which may be beyond any split's reach."""
     share, chance = counts / counts.sum(), mixture.weight[0] @ mixture.bin_chances(grid)[0]
     worst = int(xlogy(share, share / chance).argmax())
     mean_bp = grid.middles_bp[worst]
-    return Mixture(
+    return Parameters(
         np.append(mixture.mean_bp, mean_bp),
         np.append(mixture.sd_bp, grid.tick_bp + abs(mean_bp) / 4),
         np.log(np.append(mixture.weight, share[worst])[None] + 1e-12),
     )
 
 
-def _split(mixture: Mixture, normal: int, *, by_mean: bool) -> Mixture:
+def _split(mixture: Parameters, normal: int, *, by_mean: bool) -> Parameters:
     """One normal as two: side by side, or a narrow one inside a wide one."""
     twice = np.append(np.arange(len(mixture.mean_bp)), normal)
     mean_bp, sd_bp, pair = mixture.mean_bp[twice], mixture.sd_bp[twice], [normal, -1]
@@ -129,10 +129,10 @@ def _split(mixture: Mixture, normal: int, *, by_mean: bool) -> Mixture:
     mean_bp[pair] += sd_bp[pair] * ([0.7, -0.7] if by_mean else [0, 0])
     sd_bp[pair] *= [0.7, 0.7] if by_mean else [0.7, 2]
     log_weight[:, [normal + 1, -1]] += np.log([0.5, 0.5] if by_mean else [0.85, 0.15])
-    return Mixture(mean_bp, sd_bp, log_weight)
+    return Parameters(mean_bp, sd_bp, log_weight)
 
 
-def refit(start: Mixture, counts: Floats, grid: Grid) -> Mixture:
+def refit(start: Parameters, counts: Floats, grid: Grid) -> Parameters:
     """The nearest maximum of the likelihood, by Fisher scoring with Marquardt's damping."""
     posterior = _Posterior(start, counts, grid)
     values = posterior.within_bounds(
@@ -159,7 +159,7 @@ def refit(start: Mixture, counts: Floats, grid: Grid) -> Mixture:
 class _Posterior:
     """Of the means, then the log deviations, then the log weights row by row."""
 
-    def __init__(self, start: Mixture, counts: Floats, grid: Grid) -> None:
+    def __init__(self, start: Parameters, counts: Floats, grid: Grid) -> None:
         rows, components = start.log_weight.shape
         self._counts, self._grid, self._normals = counts, grid, components - 1
         self._blend = grid.blend if rows > 1 else np.ones((1, 1))
@@ -175,10 +175,10 @@ class _Posterior:
     def within_bounds(self, values: Floats) -> Floats:
         return np.asarray(np.clip(values, self.lowest, self._highest))
 
-    def mixture(self, values: Floats) -> Mixture:
+    def mixture(self, values: Floats) -> Parameters:
         count = self._normals
         log_weight = values[2 * count :].reshape(-1, count + 1)
-        return Mixture(values[:count], np.exp(values[count : 2 * count]), log_weight)
+        return Parameters(values[:count], np.exp(values[count : 2 * count]), log_weight)
 
     def height(self, values: Floats) -> float:
         mixture = self.mixture(values)

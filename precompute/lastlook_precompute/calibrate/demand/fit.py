@@ -9,16 +9,9 @@ from scipy.special import chdtrc, fdtrc
 
 from lastlook.table import Floats
 from lastlook_precompute.calibrate.assumptions import Assumptions
-from lastlook_precompute.calibrate.estimate import (
-    MIN_REQUESTS,
-    Assumption,
-    Estimate,
-    Interval,
-    too_few,
-)
-from lastlook_precompute.calibrate.exposure import HOURS, Exposure
-from lastlook_precompute.calibrate.feedback import Feedback, judge_feedback
-from lastlook_precompute.calibrate.poisson import (
+from lastlook_precompute.calibrate.demand.exposure import HOURS, Exposure
+from lastlook_precompute.calibrate.demand.feedback import Feedback, judge_feedback
+from lastlook_precompute.calibrate.demand.poisson import (
     FLOW_DECAY,
     HALF_DEMAND,
     LEVEL,
@@ -26,6 +19,13 @@ from lastlook_precompute.calibrate.poisson import (
     Fit,
     Likelihood,
     log_demand,
+)
+from lastlook_precompute.calibrate.estimate import (
+    MIN_REQUESTS,
+    Assumption,
+    Estimate,
+    Interval,
+    too_few,
 )
 from lastlook_precompute.logs import LogError
 from lastlook_precompute.standard_error import BATCHES, choose_variance

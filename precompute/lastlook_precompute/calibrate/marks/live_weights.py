@@ -14,8 +14,8 @@ from scipy.special import expit
 from lastlook.policy import Policy
 from lastlook.sections import Marks
 from lastlook.table import Floats, Table
-from lastlook_precompute.calibrate.moves import Sample
-from lastlook_precompute.calibrate.poisson import log_demand
+from lastlook_precompute.calibrate.demand.poisson import log_demand
+from lastlook_precompute.calibrate.marks.moves import Sample
 
 _TESTED_SHARES = (0.3, 0.1, 0.03, 0.01)
 _CLEAR_ERRORS = 3

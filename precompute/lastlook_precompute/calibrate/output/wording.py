@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 from lastlook_precompute.calibrate.desk import DeskFit
 from lastlook_precompute.calibrate.estimate import Estimate
-from lastlook_precompute.calibrate.hours import period
-from lastlook_precompute.calibrate.law import Law, Tail
-from lastlook_precompute.calibrate.normality import NORMAL_LEVEL
+from lastlook_precompute.calibrate.flow.hours import period
+from lastlook_precompute.calibrate.marks.law import MarksFit, TailShares
+from lastlook_precompute.calibrate.marks.normality import NORMAL_LEVEL
 from lastlook_precompute.calibrate.tier import TierFit
 
 POOR_FIT = 0.001
@@ -66,7 +66,7 @@ def doubts(key: str, estimates: list[Estimate], sizes: list[float] | None = None
         yield f"{key} is not identified{f' for {_join(names)}' if sizes else ''}: {doubt}."
 
 
-def marks_doubts(law: Law) -> Iterator[str]:
+def marks_doubts(law: MarksFit) -> Iterator[str]:
     if law.choice == "normal":
         if law.normal_p_value is not None and law.normal_p_value < NORMAL_LEVEL:
             yield (
@@ -115,7 +115,7 @@ def demand_verdict(tier: TierFit, sizes: list[float]) -> str:
     )
 
 
-def marks_verdict(law: Law) -> str:
+def marks_verdict(law: MarksFit) -> str:
     if law.normal_p_value is None:
         return "The logs cannot tell whether the marks are normal."
     verdict = "clearly reject" if law.normal_p_value < NORMAL_LEVEL else "do not clearly reject"
@@ -127,7 +127,7 @@ def marks_verdict(law: Law) -> str:
     return verdict + weighted * law.is_weighted
 
 
-def tail_rows(tail: Tail) -> list[list[str]]:
+def tail_rows(tail: TailShares) -> list[list[str]]:
     """A header, and the shares of requests that met an adverse move past a few sizes."""
     rows = [["move past", "observed", "fitted", "95% by days", "normal"]]
     for at in tail.headlines:

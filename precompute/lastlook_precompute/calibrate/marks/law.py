@@ -11,10 +11,10 @@ from lastlook.config import Config
 from lastlook.sections import Marks
 from lastlook.table import Floats
 from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Source
-from lastlook_precompute.calibrate.live_weights import LiveWeights
-from lastlook_precompute.calibrate.mixture import Grid, Mixture, fit_mixture, refit
-from lastlook_precompute.calibrate.moves import Moves, Sample
-from lastlook_precompute.calibrate.normality import NORMAL_LEVEL, normal_p_value
+from lastlook_precompute.calibrate.marks.live_weights import LiveWeights
+from lastlook_precompute.calibrate.marks.mixture import Grid, Parameters, fit_mixture, refit
+from lastlook_precompute.calibrate.marks.moves import Moves, Sample
+from lastlook_precompute.calibrate.marks.normality import NORMAL_LEVEL, normal_p_value
 from lastlook_precompute.logs.silences import DAY_NS
 
 Choice = Literal["auto", "normal", "fitted"]
@@ -30,7 +30,7 @@ _FAR_APART = 0.6  # in log demand
 
 
 @dataclass(frozen=True)
-class Tail:
+class TailShares:
     """Shares of requests that met an adverse move past each of `move_bp`."""
 
     move_bp: Floats
@@ -49,7 +49,7 @@ class Tail:
 
 
 @dataclass(frozen=True)
-class Law:
+class MarksFit:
     choice: Choice
     requests: int
     days: int  # with a fair share of the requests
@@ -58,17 +58,17 @@ class Law:
     marks: Marks | None = None  # None keeps the normal law
     source: Source = "logs"
     is_weighted: bool = False  # toward the offsets and sizes of the solved policy
-    tail: Tail | None = None
+    tail: TailShares | None = None
 
 
 class FittedMarks(NamedTuple):
     marks: Marks
-    tail: Tail
+    tail: TailShares
 
 
-def fit_law(sample: Sample, choice: Choice, like: Config | None) -> Law:
+def fit_law(sample: Sample, choice: Choice, like: Config | None) -> MarksFit:
     moves = sample.moves
-    law = Law(choice, len(moves.move_bp), _count_days(moves), None, sample.unseen)
+    law = MarksFit(choice, len(moves.move_bp), _count_days(moves), None, sample.unseen)
     if not sample.unseen:
         p_value = normal_p_value(moves, sample.normal_mean_bp, sample.trailing, sample.tick_bp)
         law = replace(law, normal_p_value=p_value, doubt=_too_short(law))
@@ -84,7 +84,7 @@ def fit_law(sample: Sample, choice: Choice, like: Config | None) -> Law:
     return law
 
 
-def refit_law(law: Law, sample: Sample, live: LiveWeights) -> Law:
+def refit_law(law: MarksFit, sample: Sample, live: LiveWeights) -> MarksFit:
     fitted = fit_marks(sample, live.weight)
     assert fitted  # the same requests gave `law`
     doubt = sample.unseen or _too_short(law)
@@ -131,7 +131,7 @@ def _rows_bp(volatility_bp: Floats) -> Floats:
     return _ROW_BP * 2.0 ** np.arange(math.floor(first), math.ceil(last) + 1, dtype=float)
 
 
-def _tail(sample: Sample, mixture: Mixture, counts: Floats, grid: Grid, days: int) -> Tail:
+def _tail(sample: Sample, mixture: Parameters, counts: Floats, grid: Grid, days: int) -> TailShares:
     """The interval is a jackknife's: each day is left out in turn, and the law fitted again.
 
     Every fit is judged at the volatilities of all the days, which the rows already allow for.
@@ -152,10 +152,10 @@ def _tail(sample: Sample, mixture: Mixture, counts: Floats, grid: Grid, days: in
     mean_bp, sd_bp = sample.normal_mean_bp[some], sample.normal_sd_bp[sample.rung[some]]
     normal = ndtr((edges_bp[:, None] - mean_bp) / sd_bp)
     low, high = fitted / factor, np.minimum(fitted * factor, 1)
-    return Tail(-edges_bp, events / total.sum(), fitted, low, high, normal.mean(axis=1))
+    return TailShares(-edges_bp, events / total.sum(), fitted, low, high, normal.mean(axis=1))
 
 
-def _too_short(law: Law) -> str | None:
+def _too_short(law: MarksFit) -> str | None:
     if law.requests >= MIN_TAIL_REQUESTS and law.days >= MIN_DAYS:
         return None
     return (
@@ -165,7 +165,7 @@ def _too_short(law: Law) -> str | None:
     )
 
 
-def _too_vague(tail: Tail, days: int) -> str | None:
+def _too_vague(tail: TailShares, days: int) -> str | None:
     at = tail.nearest(TAIL_SHARES[1])
     factor = tail.fitted[at] / tail.low[at]
     if factor <= KNOWN_WITHIN:
@@ -188,7 +188,7 @@ def _tempered(weight: Floats) -> Floats:
     return np.hstack([kept, weight[:, 1:] * (1 - kept) / np.maximum(1 - atom, 1e-12)])
 
 
-def _written(mixture: Mixture, rows_bp: Floats) -> Marks:
+def _written(mixture: Parameters, rows_bp: Floats) -> Marks:
     """Rounded for a person to read. Each row's largest weight makes up its sum."""
     weight = np.vectorize(lambda share: round(float(f"{share:.3g}"), 6))(_tempered(mixture.weight))
     largest = np.arange(len(weight)), weight.argmax(axis=1)

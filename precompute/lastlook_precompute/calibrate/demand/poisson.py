@@ -14,8 +14,8 @@ from scipy import sparse
 from scipy.special import expit
 
 from lastlook.table import Floats
+from lastlook_precompute.calibrate.demand.exposure import HOURS, Exposure
 from lastlook_precompute.calibrate.estimate import Interval
-from lastlook_precompute.calibrate.exposure import HOURS, Exposure
 from lastlook_precompute.standard_error import BATCHES, choose_variance
 
 LEVEL, SENSITIVITY, HALF_DEMAND = range(3)  # each size's parameters; then ρ_g, then the hours

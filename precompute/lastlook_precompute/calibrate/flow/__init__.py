@@ -1,0 +1,1 @@
+"""Which quote each request answered, and when the desk was open."""
