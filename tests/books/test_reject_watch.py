@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 import pytest
 
-from lastlook_service.books.reject_watch import RejectWatch, expected_reject_rate
+from lastlook.reject_rate import expected_reject_rate
+from lastlook_service.books.reject_watch import RejectWatch
 from tests.books.stores import BOOK, audit, desk_table, keeping, lastlook, stale_trade, trade
 
 

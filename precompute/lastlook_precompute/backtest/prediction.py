@@ -1,33 +1,35 @@
-"""The reject rate that a table promises, at a file's own trailing volatilities."""
+"""The reject rate that a table predicts, at a file's own trailing volatilities."""
 
 import numpy as np
 
+from lastlook.reject_rate import expected_reject_rate
 from lastlook.table import Floats, Table
 from lastlook_precompute.backtest.crowd import Crowd
 
+_TINY = 1e-200  # keeps a set of weights from summing to zero
+
 
 def priced_volatility_bp(table: Table, trailing_bp: Floats) -> Floats:
-    """NaN above an axis, where nothing is quoted."""
+    """The volatility that the table prices with, or NaN above its axis, where it does not quote."""
     low, high = table.volatility_bp[[0, -1]]
     return np.where((trailing_bp > high) & (low < high), np.nan, np.clip(trailing_bp, low, high))
 
 
-def reject_rates_at(table: Table, trailing_bp: Floats) -> Floats:
-    priced_bp = priced_volatility_bp(table, trailing_bp)
-    rates = [summary.reject_rate for summary in table.summaries]
-    return np.where(np.isnan(priced_bp), np.nan, np.interp(priced_bp, table.volatility_bp, rates))
+def reject_rates_at(table: Table, trailing_bp: Floats, tier: str | None = None) -> Floats:
+    """The predicted rate at each volatility, or NaN where the table does not quote."""
+    is_unquoted = np.isnan(priced_volatility_bp(table, trailing_bp))
+    return np.where(is_unquoted, np.nan, expected_reject_rate(table, tier, trailing_bp))
 
 
 def predict(table: Table, crowd: Crowd) -> tuple[float, list[float]]:
-    """The desk's rate and each tier's, averaged over the times when its clients ask."""
-    tiers, by_tier = table.by_tier.values(), []
-    for tier, activity in zip(tiers, crowd.activity, strict=True):
-        rates = reject_rates_at(tier, crowd.feed.bp)
-        quoted = ~np.isnan(rates)
-        asking = activity
-        if tier.config.marks:  # wild hours bring wider quotes too, which fewer clients take
+    """The desk's rate and each tier's, with each moment weighted by how often clients ask then."""
+    trailing_bp, by_tier = crowd.feed.bp, []
+    for (name, tier), weights in zip(table.by_tier.items(), crowd.activity, strict=True):
+        rates = reject_rates_at(table, trailing_bp, name)
+        if tier.config.marks:  # volatile hours also have wider quotes, which fewer clients take
             requests = [summary.requests_per_day or 0.0 for summary in tier.summaries]
-            asking = activity * np.interp(crowd.feed.bp, tier.volatility_bp, requests)
-        by_tier.append(float(np.average(rates[quoted], weights=asking[quoted] + 1e-200)))
-    flows = np.array([tier.summary.requests_per_day or 1e-200 for tier in tiers])
-    return float(flows / flows.sum() @ by_tier), by_tier
+            weights = weights * np.interp(trailing_bp, tier.volatility_bp, requests)
+        quoted = ~np.isnan(rates)
+        by_tier.append(float(np.average(rates[quoted], weights=weights[quoted] + _TINY)))
+    flows = [tier.summary.requests_per_day or _TINY for tier in table.by_tier.values()]
+    return float(np.average(by_tier, weights=flows)), by_tier

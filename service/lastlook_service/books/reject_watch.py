@@ -1,28 +1,12 @@
-"""The reject rate that a table expects, and whether a journal clearly departs from it."""
+"""Whether a journal's reject rate clearly departs from the one that its table expects."""
 
-from bisect import bisect_right
 from math import sqrt
-
-from lastlook.table import Table
 
 # Rejections come in bursts and busy spells, so counting them as independent would cry wolf.
 CLEAR_RATIO = 1.5  # a law fitted to one week predicts the next no better
 CLEAR_ERRORS = 3.5
 MIN_RUNS = 16
 _BURST = 10  # rejections. With few of them, the runs cannot show how they cluster
-
-
-def expected_reject_rate(table: Table, tier: str | None, volatility_bp: float | None) -> float:
-    """The tier's long-run rate, linear between the table's volatilities as its controls are."""
-    summaries = (table if tier is None else table.tiers[tier]).summaries
-    if volatility_bp is None:
-        volatility_bp = table.config.volatility_bp
-    above = bisect_right(summaries, volatility_bp, key=lambda summary: summary.volatility_bp)
-    if above in (0, len(summaries)):
-        return summaries[max(above - 1, 0)].reject_rate
-    low, high = summaries[above - 1 : above + 1]
-    weight = (volatility_bp - low.volatility_bp) / (high.volatility_bp - low.volatility_bp)
-    return low.reject_rate + weight * (high.reject_rate - low.reject_rate)
 
 
 class RejectWatch:

@@ -6,11 +6,12 @@ from typing import get_args
 from msgspec import Struct
 from msgspec.structs import asdict
 
+from lastlook.reject_rate import expected_reject_rate
 from lastlook.results import Reason
 from lastlook.table import Table
 from lastlook_service.books.journal import Trade
 from lastlook_service.books.ledger import Head
-from lastlook_service.books.reject_watch import RejectWatch, expected_reject_rate
+from lastlook_service.books.reject_watch import RejectWatch
 
 
 class Treatment(Struct, kw_only=True):
@@ -81,7 +82,7 @@ class Totals:
         self._clients: defaultdict[str, _Tally] = defaultdict(_Tally)
 
     def add(self, trade: Trade, table: Table) -> None:
-        rate = expected_reject_rate(table, trade.tier, trade.volatility_bp)
+        rate = float(expected_reject_rate(table, trade.tier, trade.volatility_bp))
         self._clients[trade.client].add(trade, rate)
         for tally, watch in (self._book, self._tiers[trade.tier]):
             tally.add(trade, rate)
