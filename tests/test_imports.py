@@ -24,7 +24,16 @@ WEB = {"fastapi", "starlette", "uvicorn", "httptools", "redis", "prometheus_clie
 
 # Each side's folders, from the bottom up. A loose module may stand anywhere that makes no circle.
 LAYERS = {
-    PRECOMPUTE: ["logs", "solver", "simulate", "figures", "backtest", "calibrate", "commands"],
+    PRECOMPUTE: [
+        "logs",
+        "solver",
+        "simulate",
+        "figures",
+        "backtest",
+        "clients",
+        "calibrate",
+        "commands",
+    ],
     SERVICE: ["http", "tables", "books", "explorer", "commands"],
 }
 

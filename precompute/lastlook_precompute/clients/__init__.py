@@ -1,0 +1,1 @@
+"""What each client's flow costs the dealer, and the tiers that the clients fall into."""

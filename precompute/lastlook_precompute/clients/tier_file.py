@@ -1,0 +1,122 @@
+"""Reading a clients file: which tier each client is in."""
+
+import os
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+import polars as pl
+
+from lastlook.errors import LogError
+from lastlook.tiers import MAX_NAME_BYTES, MAX_TIERS
+from lastlook_precompute.logs.rows import some_of
+from lastlook_precompute.logs.sheets import name_of, open_sheets
+
+EVERYONE_ELSE = "*"
+_COLUMNS = ("client", "tier")
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d{1,3})?")
+
+
+@dataclass(frozen=True)
+class ClientTiers:
+    source: str  # the file's name, for messages
+    tiers: dict[str, str]  # by client, in the file's order
+
+    @property
+    def names(self) -> list[str]:
+        """The tiers, in the order in which the file first names them."""
+        return list(dict.fromkeys(self.tiers.values()))
+
+    def tiers_of(self, clients: Sequence[str]) -> list[str]:
+        """The tier of each of a log's clients, which must all be placed."""
+        placed = {client: self.tiers[client] for client in clients if client in self.tiers}
+        spare = {name: tier for name, tier in self.tiers.items() if name not in placed}
+        for spelling in (_as_typed, _as_a_spreadsheet_saves):
+            missing = [client for client in clients if client not in placed]
+            for client, name in _unique_matches(missing, list(spare), spelling):
+                placed[client] = spare.pop(name)
+        missing = [client for client in clients if client not in placed]
+        if missing and EVERYONE_ELSE not in self.tiers:
+            raise LogError(
+                f"{self.source}: has no row for {len(missing):,} of the requests' clients: "
+                f"{some_of(missing)}. Add a row with each one's tier, or one row for the client "
+                f"{EVERYONE_ELSE} to place all the others, or run `lastlook clients` on these logs."
+            )
+        return [placed.get(client) or self.tiers[EVERYONE_ELSE] for client in clients]
+
+
+def read_tiers(source: Any) -> ClientTiers:
+    """From a file or a frame, a mapping of client to tier, or what `lastlook.clients` returned."""
+    source = getattr(source, "tier_of", source)
+    if isinstance(source, Mapping):
+        name, pairs = "clients", enumerate(source.items(), 1)
+        rows = [(f"entry {n}", str(client), str(tier or "")) for n, (client, tier) in pairs]
+    elif isinstance(source, str | os.PathLike) or hasattr(source, "columns"):
+        name, rows = name_of(source, "clients"), list(_read_rows(source))
+    else:
+        raise LogError(f"clients is {source!r:.60}. Give a file, a frame or a dict of tiers.")
+    tiers: dict[str, str] = {}
+    first_seen: dict[str, str] = {}
+    spellings: dict[str, str] = {}
+    for where, client, tier in rows:
+        known = spellings.setdefault(tier.casefold(), tier)  # `Benign` and `benign` are one tier
+        if not client or not tier:
+            problem = f"has no {'tier' if client else 'client'}. Fill it in, or delete the row."
+        elif client in tiers:
+            problem = f"names {client!r} again, after {first_seen[client]}. Keep one of the two."
+        elif not tier.isprintable() or len(tier.encode()) > MAX_NAME_BYTES:
+            problem = f"the tier {tier!r:.80} must be up to {MAX_NAME_BYTES} bytes of plain text."
+        elif len(spellings) > MAX_TIERS:
+            problem = f"{tier!r} is tier number {len(spellings)}. Use at most {MAX_TIERS} tiers."
+        else:
+            tiers[client], first_seen[client] = known, where
+            continue
+        raise LogError(f"{name}, {where}: {problem}")
+    if not tiers:
+        raise LogError(f"{name}: lists no client. Write one with `lastlook clients --out`.")
+    return ClientTiers(name, tiers)
+
+
+def _read_rows(source: Any) -> Iterator[tuple[str, str, str]]:
+    """Each row's place in the file, its client and its tier."""
+
+    def find_columns(header: Sequence[str]) -> dict[str, int]:
+        words = [cell.strip().casefold() for cell in header]
+        return {column: words.index(column) for column in _COLUMNS if column in words}
+
+    for sheet in open_sheets(source, "clients", lambda header: len(find_columns(header)), []):
+        if len(places := find_columns(sheet.header)) < len(_COLUMNS):
+            raise LogError(f"{sheet.name}: needs a header with the columns client and tier.")
+        for block in sheet.blocks(places):
+            cells = block(True).select("line", pl.col(_COLUMNS).cast(pl.String).fill_null(""))
+            for line, client, tier in cells.iter_rows():
+                if client or tier:
+                    yield f"{sheet.row_word} {line}", client, tier
+
+
+def _unique_matches(
+    clients: list[str], names: list[str], spelling: Callable[[str], str]
+) -> Iterator[tuple[str, str]]:
+    """Pairs of a log's client and a file's name that are spelt alike, and like no other."""
+    in_log, in_file = Counter(map(spelling, clients)), Counter(map(spelling, names))
+    by_spelling = {spelling(name): name for name in names}
+    for client in clients:
+        if in_log[spelling(client)] == in_file[spelling(client)] == 1:
+            yield client, by_spelling[spelling(client)]
+
+
+def _as_typed(name: str) -> str:
+    """Without the apostrophe that keeps a cell as text in a spreadsheet."""
+    return unicodedata.normalize("NFKC", name).removeprefix("'").strip()
+
+
+def _as_a_spreadsheet_saves(name: str) -> str:
+    """What survives when 007 becomes 7, true becomes TRUE, or accents go to an old code page."""
+    name = _as_typed(name).lower()
+    if _NUMBER.fullmatch(name):
+        return str(Decimal(name.replace(",", ".")).normalize())
+    return re.sub(r"[^ -~]+", "?", name)
