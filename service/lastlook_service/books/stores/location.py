@@ -10,7 +10,7 @@ from lastlook_service.books.stores.store import SQLITE_MAGIC, Reader, Store, Sto
 
 
 def is_url(location: str) -> bool:
-    """An address without its scheme counts too: it should be refused, and not become a file."""
+    """`host:6379` counts too, so that it is refused as a bad URL rather than made into a file."""
     return re.match(r"[^/]*:(/|\d+(/\d*)?($|[,?])|[^/]*@)", location) is not None
 
 
@@ -25,7 +25,7 @@ def is_store(location: str) -> bool:
 
 
 def prepare_store(location: str, fsync: bool, workers: int, replicas: int = 0) -> None:
-    """Before a server starts: refuse options that the store cannot meet, and try its Redis."""
+    """Before a server starts: refuse options that do not suit the store, and check any Redis."""
     if not is_url(location):
         if workers > 1:
             raise StoreError(

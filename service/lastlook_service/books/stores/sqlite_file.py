@@ -1,12 +1,11 @@
-"""The SQLite store's file: its schema, and opening it without harm to a file that is not ours."""
+"""The SQLite store's file: its schema, and how to open it without harming some other file."""
 
-import fcntl
 import os
 import sqlite3
 from functools import lru_cache
 from pathlib import Path
-from typing import BinaryIO
 
+from lastlook_service.books.stores.sqlite_lock import is_served_here, refuse_another_name
 from lastlook_service.books.stores.store import (
     FIRST_FORMAT,
     FORMATS,
@@ -47,7 +46,8 @@ COMMIT;
 
 
 def connect_reader(path: Path) -> sqlite3.Connection:
-    # A reader needs side files. Where it can make none and there are none, no writer is at work.
+    # A reader normally needs to create the `-wal` and `-shm` files. If the folder is read-only and
+    # has no `-wal`, then no server is writing, and the file can be read as it stands.
     frozen = not os.access(path.parent, os.W_OK) and not Path(f"{path}-wal").exists()
     uri = f"{path.as_uri()}?{'immutable=1' if frozen else 'mode=ro'}"
     connection = sqlite3.connect(uri, uri=True, isolation_level=None, timeout=2)
@@ -74,7 +74,7 @@ def connect_writer(path: Path, fsync: bool) -> sqlite3.Connection:
             PRAGMA fullfsync = {int(fsync)}; -- on macOS, a plain fsync stops at the drive's cache
             PRAGMA cache_size = -8000; -- KB, mostly for the index of requests
             PRAGMA journal_size_limit = {64 << 20};
-            -- Neither may happen by itself, since it would hold up the event loop.
+            -- An automatic checkpoint, or a wait for a lock, would block the event loop.
             PRAGMA wal_autocheckpoint = 0;
             PRAGMA busy_timeout = 0;
         """)
@@ -98,7 +98,7 @@ def repeated(statement: str, row: str, count: int) -> str:
 
 
 def flush_log(path: Path) -> None:
-    """SQLite keeps no lock on this file, so closing it here drops none."""
+    """Flush the write-ahead log. SQLite holds no lock on it, so closing it here drops none."""
     with Path(f"{path}-wal").open("rb") as log:
         getattr(os, "fdatasync", os.fsync)(log.fileno())
 
@@ -110,28 +110,15 @@ def check_header(path: Path, may_be_new: bool) -> None:
     if not path.is_file():
         problem = "is not a file" if path.exists() else "does not exist"
         raise StoreError(f"{path} {problem}. Name a store's file, such as books.db, or redis://…")
+    if is_served_here(path):
+        return
     with path.open("rb") as file:
+        refuse_another_name(path, file)
         header = file.read(100)
     if not header.startswith(SQLITE_MAGIC) or int.from_bytes(header[68:72]) != _APPLICATION_ID:
         raise StoreError(f"{path} is not a lastlook store, and is left as it is. Name another.")
     if (found := int.from_bytes(header[60:64])) not in FORMATS:
         raise newer_format(str(path), found)
-
-
-def lock(path: Path) -> BinaryIO:
-    """Be the store's only server until the returned file is closed, or the process ends."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    # A file of its own, since on some systems flock would collide with SQLite's locks.
-    file = Path(f"{path}-lock").open("ab")  # noqa: SIM115
-    try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        file.close()
-        raise StoreError(
-            f"{path} is in use by another server. Stop that one, or let both share Redis: "
-            "--store redis://HOST:6379"
-        ) from None
-    return file
 
 
 def _format(connection: sqlite3.Connection) -> int:

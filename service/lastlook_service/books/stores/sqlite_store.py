@@ -22,10 +22,10 @@ from lastlook_service.books.stores.sqlite_file import (
     connect_reader,
     connect_writer,
     flush_log,
-    lock,
     repeated,
 )
 from lastlook_service.books.stores.sqlite_index import RequestIndex
+from lastlook_service.books.stores.sqlite_lock import lock
 from lastlook_service.books.stores.sqlite_reader import Faults, SqliteReader, score_of_row
 from lastlook_service.books.stores.store import (
     MAX_SEQUENCE,
