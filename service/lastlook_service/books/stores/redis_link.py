@@ -1,7 +1,8 @@
 """Connections to one Redis, or to whichever its Sentinels call the master.
 
-redis-py speaks the protocol, but its client is not used: `WAIT` must share a connection with the
-write before it, nothing may be sent again unseen, and a deadline must cover a whole call.
+We use redis-py's connections but not its client, for three reasons: `WAIT` must share a connection
+with the write before it, no command may be retried without our knowing, and one deadline must
+cover a whole call.
 """
 
 import asyncio
@@ -10,7 +11,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
-from redis.exceptions import AuthenticationError, RedisError, ResponseError
+from redis.exceptions import AuthenticationError, NoPermissionError, RedisError, ResponseError
 
 from lastlook_service.books.stores.redis_url import Address, RedisUrl, new_connection
 from lastlook_service.books.stores.store import StoreError
@@ -26,7 +27,7 @@ log = logging.getLogger(__name__)
 
 
 class Link:
-    """It connects on first use, and again after any fault."""
+    """A pool of connections to one Redis. It connects on first use, and again after any fault."""
 
     def __init__(self, options: dict[str, Any]) -> None:
         self._options = options
@@ -42,13 +43,13 @@ class Link:
                 await connection.send_packed_command(connection.pack_commands(commands), False)
                 replies = [await _reply(connection) for _ in commands]
             except BaseException:
-                # Whatever silenced this one may have silenced them all.
+                # The fault may have broken the idle connections too, so drop them all.
                 self._idle.append(connection)
                 await self._hang_up()
                 raise
             self._idle.append(connection)
         error = next((reply for reply in replies if isinstance(reply, ResponseError)), None)
-        # After a failover, the host's name may lead elsewhere.
+        # If the master was demoted, reconnect: its host name may now point to the new master.
         if self._is_closed or (error and is_from_a_replica(error)):
             await self._hang_up()
         if error:
@@ -63,7 +64,7 @@ class Link:
         while self._idle:
             connection = self._idle.pop()
             with suppress(RedisError, OSError):
-                if not await connection.can_read():  # else Redis has closed it
+                if not await connection.can_read():  # unasked-for data means that Redis closed it
                     return connection
             await connection.disconnect(nowait=True)
         return new_connection(self._options)
@@ -74,10 +75,10 @@ class Link:
 
 
 class MasterLink:
-    """Follows the Sentinels, and of those that disagree, the one with the latest failover.
+    """A link to the master that the Sentinels name. If they disagree, the latest failover wins.
 
-    It keeps asking, since a master that has been replaced may go on answering for some seconds.
-    While no Sentinel answers, it stays where it is.
+    It polls the Sentinels, since a replaced master may go on answering for some seconds. While no
+    Sentinel answers, it keeps the master that it has.
     """
 
     def __init__(self, url: RedisUrl) -> None:
@@ -107,9 +108,12 @@ class MasterLink:
                     await self._ask(timeout_s)
             if not self._master:
                 faults = "; ".join(sentinel.fault for sentinel in self._sentinels)
+                fix = tls_advice(faults, self._url) or (
+                    "Check their addresses, the service's name, and any login of their own: "
+                    "?sentinel_username=USER&sentinel_password=PASSWORD"
+                )
                 raise StoreError(
-                    f"{self._url.label}: no Sentinel gave the master's address ({faults}). "
-                    "Check their addresses, their password and the service's name."
+                    f"{self._url.label}: no Sentinel gave the master's address ({faults}). {fix}."
                 )
             self._follower = self._follower or asyncio.create_task(self._follow())
             return self._master
@@ -124,7 +128,8 @@ class MasterLink:
         if not any(views):
             return
         epoch, address = max(filter(None, views), key=lambda view: view[0])
-        # An earlier epoch is an outdated view, unless all share it: then they were set up afresh.
+        # Ignore an epoch older than one already seen, unless every Sentinel has answered. In that
+        # case they were set up afresh, and their epochs have started again.
         if epoch < self._epoch and not all(views):
             return
         self._epoch = epoch
@@ -142,21 +147,24 @@ class _Sentinel:
         host, port = address
         self._name = f"{host}:{port}"
         self._service = url.service
-        self._with_login = url.options | {"host": host, "port": port, "db": 0}
-        self.link = Link(self._with_login | {"username": None, "password": None})
-        if url.sentinel_password:
-            self._with_login |= {"username": None, "password": url.sentinel_password}
+        options = url.options | {"host": host, "port": port, "db": 0}
+        username, password = url.sentinel_login
+        self._with_login = options | {"username": username, "password": password}
+        # A Sentinel that needs no login refuses one, so try without first.
+        self.link = Link(options | {"username": None, "password": None})
         self._has_logged_in = False
         self.fault = ""
 
     async def ask(self, timeout_s: float) -> tuple[int, Address] | None:
-        """The epoch of the last failover that it knows of, and the master since then."""
-        # Only the second names the new master from the moment that the epoch moves.
+        """The number of the last failover that this Sentinel knows of, and the master since."""
+        # During a failover, MASTER gives the new epoch with the old address, so ask for both.
         questions = [("SENTINEL", q, self._service) for q in ("MASTER", "GET-MASTER-ADDR-BY-NAME")]
         try:
             state, found = await self.link.run(questions, timeout_s)
         except (RedisError, OSError) as error:
-            if isinstance(error, AuthenticationError) and not self._has_logged_in:
+            needs_login = isinstance(error, AuthenticationError | NoPermissionError)
+            if needs_login and not self._has_logged_in:
+                await self.link.aclose()
                 self.link, self._has_logged_in = Link(self._with_login), True
                 return await self.ask(timeout_s)
             self.fault = f"{self._name}: {str(error).rstrip('. ') or 'no answer'}"
@@ -167,6 +175,28 @@ class _Sentinel:
 
 def link_to(url: RedisUrl) -> Link | MasterLink:
     return MasterLink(url) if url.sentinels else Link(url.options)
+
+
+def tls_advice(cause: str, url: RedisUrl) -> str | None:
+    """What to do about a failure to connect, if its cause may lie in TLS."""
+    cause = cause.lower()
+    is_cut_off = "reset by peer" in cause or "closed by server" in cause
+    if not url.label.startswith("rediss"):
+        return "Check that Redis is running; for TLS, write rediss://" if is_cut_off else None
+    if "mismatch" in cause and "certificate verify failed" in cause:
+        return "In the URL, name the host exactly as Redis's certificate does"
+    if "expired" in cause or "not yet valid" in cause:
+        return "Renew the certificate, or put this machine's clock right"
+    if "certificate verify failed" in cause:
+        return "Name the CA that signed Redis's certificate: ?ssl_ca_certs=PATH"
+    if "ssl" in cause or "x509" in cause or is_cut_off:
+        return (
+            "Check the certificates: each file must be PEM, and Redis may want one from this "
+            "server, signed by its CA: ?ssl_certfile=PATH&ssl_keyfile=PATH"
+        )
+    if "timeout connecting" in cause:
+        return "Check the address, and that this port uses TLS. If it does not, write redis://"
+    return None
 
 
 def pairs(reply: list[Any]) -> dict[bytes, Any]:

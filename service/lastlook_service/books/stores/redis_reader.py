@@ -5,10 +5,16 @@ from contextlib import contextmanager
 from typing import Any
 
 import msgspec
-from redis.exceptions import RedisError
+from redis.exceptions import AuthenticationError, RedisError
 
 from lastlook_service.books.ledger import NEW_BOOK, Head, Score
-from lastlook_service.books.stores.redis_link import Command, is_from_a_replica, link_to, pairs
+from lastlook_service.books.stores.redis_link import (
+    Command,
+    is_from_a_replica,
+    link_to,
+    pairs,
+    tls_advice,
+)
 from lastlook_service.books.stores.redis_scripts import (
     BOOK_PATTERN,
     FORMAT_KEY,
@@ -29,7 +35,7 @@ decode_score = msgspec.json.Decoder(Score).decode
 
 class RedisReader:
     def __init__(self, location: str) -> None:
-        url = RedisUrl.parse(location)
+        self._url = url = RedisUrl.parse(location)
         self.label = url.label
         self._link = link_to(url)
         self._timeout_s = self._long_timeout_s = url.options["socket_timeout"] or _LONG_TIMEOUT_S
@@ -99,7 +105,7 @@ class RedisReader:
         except TimeoutError:
             raise StoreError(f"{self.label} has not answered within {timeout_s:g} s.") from None
         except (RedisError, OSError) as error:
-            raise _explained(self.label, error) from error
+            raise _explained(self._url, error) from error
 
     @contextmanager
     def _decoding(self) -> Iterator[None]:
@@ -113,7 +119,8 @@ def decode_head(stored: bytes | None) -> Head:
     return _decode_head(stored) if stored else NEW_BOOK
 
 
-def _explained(label: str, error: Exception) -> StoreError:
+def _explained(url: RedisUrl, error: Exception) -> StoreError:
+    label = url.label
     code, cause = getattr(error, "status_code", None), str(error).rstrip(". ")
     if cause.startswith("DAMAGED") or "WRONGTYPE" in cause:
         return damaged(label, cause.removeprefix("DAMAGED "))
@@ -129,9 +136,11 @@ def _explained(label: str, error: Exception) -> StoreError:
         )
     if cause.startswith("FEWREPLICAS"):
         return too_few_replicas(label, cause.removeprefix("FEWREPLICAS "))
-    fix = "Check the URL, and that Redis is running and has room"
+    fix = tls_advice(cause, url) or "Check the URL, and that Redis is running and has room"
     if code == "NOPERM":
         fix = "Grant the user that, or name another in the URL"
+    elif isinstance(error, AuthenticationError):
+        fix = "Check the user and password in the URL"
     elif cause.startswith("unknown command"):
         cause = cause.partition(",")[0]
         fix = "Name a Sentinel with redis+sentinel://, and let any proxy pass that command"

@@ -174,8 +174,10 @@ class RedisStore(RedisReader):
         info = dict(line.partition(":")[::2] for line in text.splitlines())
         if info.get("aof_enabled") != "1":
             log.warning(
-                f"persistence is off in {self.label}: its restart would lose fills. "
-                "Set `appendonly yes` and `appendfsync always`."
+                f"persistence is off in {self.label}: its restart would lose every fill since "
+                "its last snapshot. Set `appendonly yes` and `appendfsync always`. If a managed "
+                "Redis has no such setting, give it replicas with automatic failover, and serve "
+                "with --replicas: fills then survive a failover, but not the loss of every node."
             )
         is_bounded = info.get("maxmemory", "0") != "0"
         if is_bounded and info.get("maxmemory_policy", "").startswith("allkeys"):

@@ -1,5 +1,6 @@
-"""What a Redis URL says. No message quotes a wrong one back, since it may hold a password."""
+"""Parsing a Redis URL. No error message repeats the URL, since it may hold a password."""
 
+import os
 import re
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from lastlook_service.books.stores.store import StoreError
 Address = tuple[str, int]
 
 _SENTINEL_PORT = 26379
+_TLS_FILES = ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile")
 _SENTINEL_URL = re.compile(
     r"(?P<scheme>rediss?)\+sentinel://(?P<login>[^/?#]*@)?(?P<hosts>[^/?#@]+)"
     r"/(?P<service>[^/?#@]+)(?P<db>/\d*)?(?P<query>\?.*)?"
@@ -26,11 +28,11 @@ _UNREADABLE = (
 
 
 class RedisUrl(NamedTuple):
-    label: str  # less the user, the password and the options
+    label: str  # safe to print: the URL without its user, password and options
     options: dict[str, Any]  # for `new_connection`
     service: str = ""  # the master's name, if Sentinels know its address
     sentinels: tuple[Address, ...] = ()
-    sentinel_password: str | None = None
+    sentinel_login: tuple[str | None, str | None] = (None, None)  # user name and password
 
     @staticmethod
     def parse(url: str) -> "RedisUrl":
@@ -43,14 +45,23 @@ class RedisUrl(NamedTuple):
         sentinels = tuple(address for _, address in map(_checked_host, urls))
         label = f"{scheme}+sentinel://{hosts}/{service}{db}"
         options = _options(urls[0], label)
-        password = options.pop("sentinel_password", None)
-        return RedisUrl(label, _checked(options, label), unquote(service), sentinels, password)
+        sentinel_login = _pop_sentinel_login(options)
+        options = _checked(options, label)
+        return RedisUrl(label, options, unquote(service), sentinels, sentinel_login)
 
 
 def new_connection(options: dict[str, Any]) -> Any:
-    """It connects on first use."""
+    """A redis-py connection, which connects on first use."""
     options = dict(options)
     return options.pop("connection_class", Connection)(**options)
+
+
+def _pop_sentinel_login(options: dict[str, Any]) -> tuple[str | None, str | None]:
+    """The Sentinels' own user name and password, or else the master's."""
+    username, password = (options.pop(f"sentinel_{key}", None) for key in ("username", "password"))
+    if not (username or password):
+        return options.get("username"), options.get("password")
+    return username, password or options.get("password")
 
 
 def _checked_host(url: str) -> tuple[str, Address]:
@@ -69,9 +80,9 @@ def _options(url: str, label: str) -> dict[str, Any]:
         given: dict[str, Any] = dict(parse_url(url))
     except ValueError:
         raise _wrong_option(label) from None
-    for of_a_pool in ("max_connections", "timeout"):
-        given.pop(of_a_pool, None)
-    # The link times each call as a whole, and reads raw replies.
+    for pool_option in ("max_connections", "timeout"):  # we use no redis-py pool
+        given.pop(pool_option, None)
+    # `Link` sets one deadline on each whole call, and wants replies as bytes.
     defaults = {"socket_timeout": None, "socket_connect_timeout": 2, "driver_info": None}
     return defaults | given | {"protocol": 2, "decode_responses": False}
 
@@ -81,8 +92,17 @@ def _checked(options: dict[str, Any], label: str) -> dict[str, Any]:
         new_connection(options)
     except (ValueError, TypeError, RedisError):
         raise _wrong_option(label) from None
+    for option in _TLS_FILES:
+        if option in options and not os.access(options[option], os.R_OK):
+            raise StoreError(
+                f"{label}: {option}={options[option]} cannot be read. Give the path of the "
+                "certificate's PEM file."
+            )
     return options
 
 
 def _wrong_option(label: str) -> StoreError:
-    return StoreError(f"{label} has a wrong option after its `?`.")
+    return StoreError(
+        f"{label} has a wrong option after its `?`. Check its spelling; the `ssl_` options need "
+        "rediss://, and the `sentinel_` ones a Sentinel URL."
+    )

@@ -1,0 +1,138 @@
+"""Reaching a real Redis as it is deployed: over TLS, through Sentinels' logins, and managed."""
+
+import asyncio
+import subprocess
+
+import pytest
+
+from lastlook_service.books.stores.location import prepare_store
+from lastlook_service.books.stores.store import StoreError
+from tests.books.networks import QUICK_SYNC
+from tests.books.stores import BOOK, RedisServer, audit, free_port, keeping, record, trade
+from tests.servers import wait_for
+
+SENTINEL_RIGHTS = "+sentinel|master +sentinel|get-master-addr-by-name"  # as in docs/redis.md
+
+
+def refusal(url):
+    with pytest.raises(StoreError) as raised:
+        prepare_store(url, fsync=False, workers=1)
+    return str(raised.value)
+
+
+@pytest.fixture(scope="module")
+def certificates(tmp_path_factory):
+    """A private CA, its certificates for Redis and for a client, and an unrelated CA."""
+    folder = tmp_path_factory.mktemp("certificates")
+
+    def make(name, *options):
+        new = ("req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes")
+        files = ("-subj", f"/CN={name}", "-keyout", f"{name}.key", "-out", f"{name}.pem")
+        command = ["openssl", *new, *files, *options]
+        subprocess.run(command, cwd=folder, check=True, capture_output=True)
+
+    for name in ("ca", "stranger"):
+        make(name, "-addext", "keyUsage=critical,keyCertSign")
+    for name in ("redis", "client"):
+        make(name, "-CA", "ca.pem", "-CAkey", "ca.key", "-addext", "subjectAltName=IP:127.0.0.1")
+    return folder
+
+
+def tls_settings(certificates, port):
+    return (
+        f"tls-port {port}\ntls-ca-cert-file {certificates}/ca.pem\n"
+        f"tls-cert-file {certificates}/redis.pem\ntls-key-file {certificates}/redis.key\n"
+    )
+
+
+def client_certificate(certificates, name="client"):
+    return f"ssl_certfile={certificates}/{name}.pem&ssl_keyfile={certificates}/{name}.key"
+
+
+def test_tls_with_a_private_ca_works_and_each_mistake_names_the_certificate(
+    tmp_path, certificates, policy
+):
+    port = free_port()
+    url, ca = f"rediss://127.0.0.1:{port}", f"ssl_ca_certs={certificates}/ca.pem"
+    client = client_certificate(certificates)
+    with RedisServer(tmp_path, config=tls_settings(certificates, port)) as redis:
+        assert record(f"{url}?{ca}&{client}", policy, trade(1))[0].accepted
+        for wrong, fix in [
+            (f"{url}?{client}", "?ssl_ca_certs=PATH"),
+            (f"{url}?ssl_ca_certs={certificates}/stranger.pem&{client}", "?ssl_ca_certs=PATH"),
+            (f"{url}?ssl_ca_certs={certificates}/nowhere.pem", "nowhere.pem cannot be read"),
+            (f"{url}?ssl_ca_certs={certificates}/ca.key", "each file must be PEM"),
+            (f"rediss://localhost:{port}?{ca}&{client}", "name the host exactly"),
+            (f"{url}?{ca}", "?ssl_certfile=PATH"),
+            (f"{url}?{ca}&{client_certificate(certificates, 'stranger')}", "signed by its CA"),
+        ]:
+            message = refusal(wrong)
+            assert fix in message
+            assert "certificate" in message.replace(str(certificates), "")
+            assert "has room" not in message
+        assert "write rediss://" in refusal(f"redis://127.0.0.1:{port}")
+        assert "need rediss://" in refusal(f"redis://127.0.0.1:{port}?{ca}")
+        plain_port = f"rediss://127.0.0.1:{redis.port}?{ca}&socket_connect_timeout=0.2"
+        assert "write redis://" in refusal(plain_port)
+
+        redis.client.config_set("tls-auth-clients", "no")
+        assert audit(f"{url}?{ca}")[BOOK].inventory == 1
+
+
+def test_sentinels_are_asked_over_tls_too(tmp_path, certificates, policy):
+    master_port, sentinel_port = free_port(), free_port()
+    watch = f"tls-replication yes\nsentinel monitor books 127.0.0.1 {master_port} 1\n"
+    url = f"rediss+sentinel://127.0.0.1:{sentinel_port}/books?{client_certificate(certificates)}"
+    with (
+        RedisServer(tmp_path / "master", config=tls_settings(certificates, master_port)),
+        RedisServer(
+            tmp_path / "sentinel",
+            "--sentinel",
+            config=tls_settings(certificates, sentinel_port) + watch,
+        ),
+    ):
+        assert record(f"{url}&ssl_ca_certs={certificates}/ca.pem", policy, trade(1))[0].accepted
+        assert "Name the CA that signed Redis's certificate" in refusal(url)
+
+
+@pytest.mark.parametrize("default_user", ["off", "-@all"])
+def test_a_sentinel_may_have_its_own_user(tmp_path, redis, policy, default_user):
+    watch = f"sentinel monitor books 127.0.0.1 {redis.port} 1\n"
+    with RedisServer(tmp_path, "--sentinel", config=watch) as sentinel:
+        for rules in (f"asker on >hunter2& {SENTINEL_RIGHTS}", f"default {default_user}"):
+            sentinel.client.execute_command("ACL", "SETUSER", *rules.split())
+        url = f"redis+sentinel://127.0.0.1:{sentinel.port}/books"
+        login = "sentinel_username=asker&sentinel_password=hunter2%26"
+        assert record(f"{url}?{login}", policy, trade(1))[0].accepted
+        for wrong in ("", "?sentinel_password=hunter2%26", f"?{login}x"):
+            message = refusal(url + wrong)
+            assert "sentinel_username=USER" in message
+            assert "hunter2" not in message
+
+
+def test_without_appendonly_fills_survive_what_the_warning_says(tmp_path, policy, caplog):
+    managed = (*QUICK_SYNC, "--rename-command", "CONFIG", "")
+
+    async def fill(url):
+        async with keeping(url, replicas=1) as keeper:
+            for n in range(5):
+                await keeper.trade(BOOK, trade(n), policy)
+
+    with (
+        RedisServer(tmp_path / "master", *managed) as master,
+        RedisServer(tmp_path / "replica", *managed) as replica,
+    ):
+        replica.client.replicaof("127.0.0.1", master.port)
+        master.client.set("ready", 1)
+        wait_for(lambda: master.client.wait(1, 100) and replica.client.get("ready"), "the replica")
+        prepare_store(master.url, fsync=False, workers=1, replicas=1)
+        assert "survive a failover, but not the loss of every node" in caplog.text
+        asyncio.run(fill(master.url))
+
+        master.kill()
+        replica.client.replicaof("no", "one")
+        assert audit(replica.url)[BOOK].inventory == 5
+
+        replica.kill()
+        replica.start()  # from the snapshot that it was first sent
+        assert not replica.client.keys("lastlook:{*")
