@@ -13,7 +13,7 @@ from lastlook_service.books.schemas import Book, Journal
 from lastlook_service.books.stores.store import Store
 from lastlook_service.counters import Counters
 from lastlook_service.explorer.pages import add_pages
-from lastlook_service.http.auth import Access
+from lastlook_service.http.auth import Access, read_token
 from lastlook_service.http.front import Front
 from lastlook_service.http.openapi import document_hot_routes
 from lastlook_service.http.problems import add_problem_handlers
@@ -50,7 +50,7 @@ async def running_app(
     if keeper:
         hot_routes += book_routes(registry, keeper)
         add_book_reads(app, registry, keeper)
-    add_pages(app)
+    add_pages(app, needs_token=bool(read_token(no_auth=True)), has_store=keeper is not None)
     document_hot_routes(app, hot_routes, (Book, Journal) if keeper else ())
     watcher = asyncio.create_task(registry.watch())
     async with keeper or nullcontext():

@@ -1,8 +1,9 @@
 """Counters that cost one addition in memory, and that any worker can sum over all workers.
 
-prometheus-client's own take a lock, and several microseconds in its multiprocess mode. Here each
-worker alone writes to one memory-mapped file, which outlives it, so that no total ever falls.
-The file is a run of records: the key's length, the number of counts, the key, the counts.
+prometheus-client's counters take a lock, and several microseconds in its multiprocess mode. Here
+each worker writes to a memory-mapped file of its own. The file is kept when the worker dies, so
+that no total ever falls. Each record in it holds the key's length, the number of counts, the key
+and the counts.
 """
 
 import mmap
@@ -15,13 +16,13 @@ import msgspec
 
 Key = tuple[str, ...]
 
-CAPACITY_BYTES = 1 << 20  # some 10,000 model names
+CAPACITY_BYTES = 1 << 20  # room for about 10,000 rows
 _HEADER = struct.Struct("II")
 _COUNT_BYTES = 8
 
 
 class Counters:
-    """This worker's rows of counts. `folder` is where several workers meet."""
+    """This worker's rows of counts. With several workers, all keep their files in `folder`."""
 
     def __init__(self, folder: Path | None = None) -> None:
         self._folder = folder
@@ -31,7 +32,7 @@ class Counters:
             self._memory = mmap.mmap(-1, CAPACITY_BYTES)
             return
         with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
-            file.write(bytes(CAPACITY_BYTES))  # a sparse file would crash us on a full disk
+            file.write(bytes(CAPACITY_BYTES))  # writing to a sparse file on a full disk is a crash
             file.flush()
             self._memory = mmap.mmap(file.fileno(), CAPACITY_BYTES)
 
@@ -58,9 +59,9 @@ class Counters:
         name += b" " * (-len(name) % _COUNT_BYTES)
         start = self._used + _HEADER.size + len(name)
         end = start + length * _COUNT_BYTES
-        if end > CAPACITY_BYTES:  # better uncounted than unanswered
+        if end > CAPACITY_BYTES:  # the file is full: lose the count rather than fail the request
             return memoryview(bytearray(end - start))
-        # The header goes last, so that a reader never meets half a key.
+        # Write the header last, so that another worker never reads half a key.
         self._memory[start - len(name) : start] = name
         self._memory[self._used : start - len(name)] = _HEADER.pack(len(name), length)
         self._used = end

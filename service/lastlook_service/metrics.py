@@ -15,11 +15,13 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from lastlook.results import Reason
+from lastlook_service.books.journal import Trade
 from lastlook_service.counters import Counters, Key
 from lastlook_service.http.timings import BUCKETS_S
 from lastlook_service.tables.registry import Registry
 
 _REASON_SLOTS = {reason: slot for slot, reason in enumerate((None, *get_args(Reason)))}
+_SIDES = ("bid", "ask")
 _STORE_LOSSES = ("store loss",)
 
 
@@ -39,6 +41,13 @@ class Metrics(Collector):
             counts = self._counters.row(_decision_key(model, tier), len(_REASON_SLOTS))
             self._decisions[model, tier] = counts
         counts[_REASON_SLOTS[reason]] += 1.0
+
+    def count_trade(self, model: str, trade: Trade) -> None:
+        """Count a decision that a book has stored, and its volume if it was filled."""
+        self.count_decision(model, trade.reason, trade.tier)
+        if trade.accepted:
+            volumes = self._counters.row(("filled", model, trade.tier or ""), len(_SIDES))
+            volumes[trade.side == "ask"] += trade.size
 
     def count_store_loss(self) -> None:
         self._counters.row(_STORE_LOSSES, 1)[0] += 1.0

@@ -10,8 +10,6 @@ from pathlib import Path
 from fastapi import FastAPI, HTTPException, Request
 from fastapi.responses import FileResponse, HTMLResponse
 
-from lastlook_service.http.auth import read_token
-
 STATIC = Path(__file__).with_name("static")
 
 # Named here because the system's table of types varies, and browsers refuse a mistyped module.
@@ -27,11 +25,15 @@ _HEADERS = {
 }
 
 
-def add_pages(app: FastAPI) -> None:
+def add_pages(app: FastAPI, *, needs_token: bool, has_store: bool) -> None:
     """Serve the pages and their assets, outside the schema. Make `app` with `docs_url=None`."""
-    # Told up front, the explorer asks for the token without first provoking a 401.
-    auth = "bearer" if read_token(no_auth=True) else "none"
-    explorer_html = (STATIC / "index.html").read_text("utf-8").replace("{auth}", auth)
+    # The page is told both facts, so that it need not provoke a 401 or a 404 to learn them.
+    explorer_html = (
+        (STATIC / "index.html")
+        .read_text("utf-8")
+        .replace("{auth}", "bearer" if needs_token else "none")
+        .replace("{store}", "yes" if has_store else "no")
+    )
     docs_html = (STATIC / "docs.html").read_text("utf-8")
     swagger_ui = Path(str(files("fastapi_offline"))) / "static"
     paths = [*STATIC.iterdir(), swagger_ui / "swagger-ui-bundle.js", swagger_ui / "swagger-ui.css"]
