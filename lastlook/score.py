@@ -34,3 +34,9 @@ class ScoreRule(NamedTuple):
 
     def waited(self, score: Scores, seconds: Scores) -> Scores:
         return score * 0.5 ** (seconds / self.half_life_s) if self.half_life_s else score
+
+    def score_seconds(self, score: Scores, seconds: Scores) -> Scores:
+        """The score's integral over a wait, which `score_penalty` is charged on."""
+        if not self.half_life_s:
+            return score * seconds
+        return (score - self.waited(score, seconds)) / self.decay_per_s
