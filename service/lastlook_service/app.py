@@ -13,7 +13,7 @@ from lastlook_service.books.schemas import Book, Journal
 from lastlook_service.books.stores.store import Store
 from lastlook_service.counters import Counters
 from lastlook_service.explorer.pages import add_pages
-from lastlook_service.http.auth import Access, read_token
+from lastlook_service.http.auth import Access
 from lastlook_service.http.front import Front
 from lastlook_service.http.openapi import document_hot_routes
 from lastlook_service.http.problems import add_problem_handlers
@@ -22,6 +22,8 @@ from lastlook_service.status import add_status_routes
 from lastlook_service.tables.listing import add_model_listing
 from lastlook_service.tables.registry import Registry
 from lastlook_service.tables.routes import pricing_routes
+
+_STORE_PATHS = ("/v1/books", "/v1/controls", "/v1/portfolios")
 
 
 @asynccontextmanager
@@ -44,15 +46,16 @@ async def running_app(
         generate_unique_id_function=lambda route: route.name,
     )
     hot_routes = pricing_routes(registry, metrics.count_decision)
-    add_problem_handlers(app)
+    add_problem_handlers(app, () if keeper else _STORE_PATHS)
     add_model_listing(app, registry)
     add_status_routes(app, registry, metrics, keeper)
     if keeper:
         hot_routes += book_routes(registry, keeper)
         add_book_reads(app, registry, keeper)
-    add_pages(app, needs_token=bool(read_token(no_auth=True)), has_store=keeper is not None)
+    add_pages(app, needs_token=access.needs_token, has_store=keeper is not None)
     document_hot_routes(app, hot_routes, (Book, Journal) if keeper else ())
-    watcher = asyncio.create_task(registry.watch())
+    watchers = [asyncio.create_task(each.watch()) for each in (registry, access)]
     async with keeper or nullcontext():
         yield Front(hot_routes, app, counters, access)
-    watcher.cancel()
+    for watcher in watchers:
+        watcher.cancel()

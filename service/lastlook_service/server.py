@@ -45,6 +45,7 @@ class Settings:
     store: str | None = field(default=None, repr=False)  # it may hold a password
     fsync: bool = False
     replicas: int = 0
+    tokens: Path | None = None
 
 
 def serve(settings: Settings) -> None:
@@ -52,34 +53,36 @@ def serve(settings: Settings) -> None:
     for stop in _STOPS:  # an exception, so that the clean-up below runs
         signal.signal(stop, lambda *_: sys.exit(0))
     token = read_token(settings.no_auth)
+    access = Access(token, settings.no_auth, settings.tokens)
     with ExitStack() as stack:
-        listener, url = _listen(settings, token, stack)
+        listener, url = _listen(settings, access, stack)
         registry = Registry(settings.folder)
         registry.require_sound()
         log_as_json()
         if settings.store:
             prepare_store(settings.store, settings.fsync, settings.workers, settings.replicas)
         store = _open_store(settings)
-        text = welcome([m.policy for m in registry.models], url, settings.uds, token is not None)
+        text = welcome([m.policy for m in registry.models], url, settings.uds, access.needs_token)
         print(text, flush=True)
-        if token and settings.no_auth:
-            log.warning(f"--no-auth is ignored, since {TOKEN_VARIABLE} is set")
-        facts = {"address": settings.uds or url, "workers": settings.workers, "auth": bool(token)}
+        if access.needs_token and settings.no_auth:
+            cause = f"{TOKEN_VARIABLE} is set" if token else "--tokens is given"
+            log.warning(f"--no-auth is ignored, since {cause}")
+        address = settings.uds or url
+        facts = {"address": address, "workers": settings.workers, "auth": access.needs_token}
         log.info("started", extra=facts | ({"store": store.label} if store else {}))
         stack.callback(log.info, "stopped")
-        access = Access(token, settings.no_auth)
         if settings.workers == 1:
             run_worker(running_app(registry, Counters(), access, store), listener, _STOPS)
         else:
             del registry  # each worker loads its own
             counters = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="lastlook-")))
-            supervise(partial(_work, settings, counters, access), listener, settings.workers)
+            supervise(partial(_work, settings, counters), listener, settings.workers)
 
 
-def _listen(settings: Settings, token: str | None, stack: ExitStack) -> tuple[socket.socket, str]:
+def _listen(settings: Settings, access: Access, stack: ExitStack) -> tuple[socket.socket, str]:
     if settings.uds is not None:
         return stack.enter_context(listen_on_path(settings.uds)), "http://localhost"
-    address = resolve_host(settings.host, may_expose=settings.no_auth or token is not None)
+    address = resolve_host(settings.host, may_expose=settings.no_auth or access.needs_token)
     listener = stack.enter_context(listen_on_port(address, settings.port))
     host = f"[{address}]" if ":" in address else address
     return listener, f"http://{host}:{listener.getsockname()[1]}"
@@ -91,10 +94,12 @@ def _open_store(settings: Settings) -> Store | None:
     return open_store(settings.store, settings.fsync, settings.replicas)
 
 
-def _work(settings: Settings, counters: Path, access: Access, listener: socket.socket) -> None:
+def _work(settings: Settings, counters: Path, listener: socket.socket) -> None:
     log_as_json()
     threading.Thread(target=_stop_with_parent, args=(counters,), daemon=True).start()
     try:
+        # Read afresh, since the supervisor's copy may hold a token that has since been revoked.
+        access = Access(read_token(settings.no_auth), settings.no_auth, settings.tokens)
         registry = Registry(settings.folder)
         app = running_app(registry, Counters(counters), access, _open_store(settings))
         run_worker(app, listener, [signal.SIGTERM])

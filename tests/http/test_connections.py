@@ -203,8 +203,8 @@ def test_a_foreign_page_may_not_write_to_a_book(open_server, path, body):
 def test_a_token_or_no_auth_lets_any_page_write(folder):
     foreign = {b"origin": b"https://example.invalid", b"host": b"localhost"}
     with pytest.raises(ProblemError):
-        Access().check_origin(foreign)
-    Access(TOKEN).check_origin(foreign)
+        Access().check(foreign, "trade")
+    Access(TOKEN).check(foreign | {b"authorization": f"Bearer {TOKEN}".encode()}, "trade")
     with serving(folder, "--no-auth", "--store", folder / "books.db") as server:
         path, body = WRITES[0]
         assert server.client.post(path, json=body, headers=foreign).status_code == 200

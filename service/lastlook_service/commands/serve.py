@@ -17,6 +17,12 @@ port_option = click.option(
 @click.option("--workers", type=click.IntRange(1, 64), default=1, help="Processes that answer.")
 @click.option("--no-auth", is_flag=True, help="Allow a --host beyond loopback without a token.")
 @click.option(
+    "--tokens",
+    metavar="FILE",
+    type=click.Path(path_type=Path),
+    help="Accept the named tokens in this file, and reload it when it changes.",
+)
+@click.option(
     "--store",
     metavar="PATH|URL",
     envvar="LASTLOOK_STORE",
@@ -39,13 +45,14 @@ def command(
     uds: Path | None,
     workers: int,
     no_auth: bool,
+    tokens: Path | None,
     store: str | None,
     fsync: bool,
     replicas: int,
 ) -> None:
     """Serve every table in DIR over HTTP, and reload them as they change.
 
-    With LASTLOOK_TOKEN set, callers must send it as a bearer token.
+    With --tokens, or with LASTLOOK_TOKEN set, callers must send a bearer token.
     """
     source = click.get_current_context().get_parameter_source
     if uds and click.core.ParameterSource.COMMANDLINE in (source("host"), source("port")):
@@ -55,4 +62,4 @@ def command(
 
     from lastlook_service.server import Settings, serve
 
-    serve(Settings(folder, host, port, uds, workers, no_auth, store, fsync, replicas))
+    serve(Settings(folder, host, port, uds, workers, no_auth, store, fsync, replicas, tokens))

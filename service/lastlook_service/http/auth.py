@@ -1,14 +1,16 @@
-"""Who may call: the bearer token, and the guard against web pages when there is none."""
+"""Who may call: bearer tokens and their scopes, or the guard against web pages without them."""
 
 import os
 import re
-from hmac import compare_digest
+from pathlib import Path
 
 from lastlook.errors import LastlookError
 from lastlook_service.http.problems import ProblemError
+from lastlook_service.http.tokens import SCOPES, Scope, Token, TokenFile, digest
 
 TOKEN_VARIABLE = "LASTLOOK_TOKEN"
 GUARDED_PREFIXES = ("/v1", "/metrics")
+_UNNAMED = Token(None, "admin")
 _LOOPBACK = re.compile(rb"(localhost|127(\.\d+){3}|\[::1\])(?P<port>:\d+)?", re.IGNORECASE)
 
 
@@ -29,40 +31,76 @@ def read_token(no_auth: bool) -> str | None:
 
 
 class Access:
-    """With a token, whoever sends it may call. Without one, any program may, but no web page."""
+    """With tokens, a caller needs one. Without, any program may call, but no web page may write."""
 
-    def __init__(self, token: str | None = None, no_auth: bool = False) -> None:
-        self._token = (token or "").encode()
-        self._trusts_pages = bool(token) or no_auth
+    def __init__(
+        self, token: str | None = None, no_auth: bool = False, token_file: Path | None = None
+    ) -> None:
+        self.needs_token = bool(token or token_file)
+        self._trusts_pages = self.needs_token or no_auth
+        self._unnamed_digest = digest(token.encode()) if token else None
+        self._file = TokenFile(token_file) if token_file else None
 
-    def check_token(self, headers: dict[bytes, bytes]) -> None:
-        """Refuse a request without the token, in a time that does not depend on it."""
-        if not self._token:
-            return
-        header = headers.get(b"authorization", b"")
-        scheme, _, given = header.partition(b" ")
-        if not (compare_digest(given.strip(), self._token) and scheme.lower() == b"bearer"):
-            fault = "does not hold this server's token" if header else "is missing"
-            raise ProblemError(
-                401,
-                f"{fault}. Send `Authorization: Bearer TOKEN`, with the server's {TOKEN_VARIABLE}",
-                field="Authorization",
-                headers={"WWW-Authenticate": "Bearer"},
-            )
+    @property
+    def error(self) -> str | None:
+        """Why the token file cannot be used as it is now. Its last good tokens are in force."""
+        return self._file.error if self._file else None
 
-    def check_origin(self, headers: dict[bytes, bytes]) -> None:
-        """Refuse a write from a page that is not this server's own.
+    async def watch(self) -> None:
+        """Follow the token file, if there is one, until cancelled."""
+        if self._file:
+            await self._file.watch()
 
-        That `Origin` agrees with `Host` is not enough: a site can point its own name at 127.0.0.1.
-        """
-        if self._trusts_pages or b"origin" not in headers:
-            return
-        page = _LOOPBACK.fullmatch(headers[b"origin"].strip().partition(b"://")[2])
-        server = _LOOPBACK.fullmatch(headers.get(b"host", b"").strip())
-        if not (page and server and page["port"] == server["port"]):
+    def check(self, headers: dict[bytes, bytes], scope: Scope) -> str | None:
+        """Refuse a caller who lacks the scope. Returns the name of its token, if that has one."""
+        if scope != "read" and not self._trusts_pages:
+            _check_origin(headers)
+        if not self.needs_token:
+            return None
+        name, granted = self._identify(headers.get(b"authorization", b""))
+        if SCOPES.index(granted) < SCOPES.index(scope):
             raise ProblemError(
                 403,
-                "is another site's page, which may not write to a book. To allow it, set "
-                f"{TOKEN_VARIABLE} and send the token, or start the server with --no-auth",
-                field="Origin",
+                f'holds the token {name!r}, whose scope is "{granted}". This route needs "{scope}"',
+                field="Authorization",
+                headers={"WWW-Authenticate": f'Bearer error="insufficient_scope", scope="{scope}"'},
             )
+        return name
+
+    def _identify(self, header: bytes) -> Token:
+        """Only digests are compared, so the time taken tells nothing about a secret."""
+        scheme, _, secret = header.partition(b" ")
+        if scheme.lower() == b"bearer":
+            given = digest(secret.strip())
+            if self._file and given in self._file.tokens:
+                return self._file.tokens[given]
+            if given == self._unnamed_digest:
+                return _UNNAMED
+            if self._file and (token := self._file.find(given)):
+                return token
+        fault = "does not hold a token of this server" if header else "is missing"
+        source = "a token from the server's --tokens file" if self._file else TOKEN_VARIABLE
+        raise ProblemError(
+            401,
+            f"{fault}. Send `Authorization: Bearer TOKEN`, with {source}",
+            field="Authorization",
+            headers={"WWW-Authenticate": "Bearer"},
+        )
+
+
+def _check_origin(headers: dict[bytes, bytes]) -> None:
+    """Refuse a write from a web page that this server did not serve.
+
+    That `Origin` agrees with `Host` is not enough: a site can point its own name at 127.0.0.1.
+    """
+    if b"origin" not in headers:
+        return
+    page = _LOOPBACK.fullmatch(headers[b"origin"].strip().partition(b"://")[2])
+    server = _LOOPBACK.fullmatch(headers.get(b"host", b"").strip())
+    if not (page and server and page["port"] == server["port"]):
+        raise ProblemError(
+            403,
+            "is another site's page, which may not write to a book. To allow it, set "
+            f"{TOKEN_VARIABLE} and send the token, or start the server with --no-auth",
+            field="Origin",
+        )

@@ -5,10 +5,9 @@ import logging
 import resource
 from contextlib import suppress
 from email.utils import formatdate
-from http import HTTPStatus
 from typing import Any, Protocol
 
-from lastlook_service.http.problems import Headers
+from lastlook_service.http.problems import Headers, phrase
 
 PATIENCE_S = 10  # for the rest of a head or a body, and for a client to close its side
 GRACE_S = 8  # for the requests in flight at a stop; Docker kills at 10 s
@@ -82,8 +81,8 @@ class Connections:
 
     def answer_head(self, status: int, headers: Headers) -> bytes:
         lines = b"".join(b"%b: %b\r\n" % header for header in headers)
-        phrase = HTTPStatus(status).phrase.encode()
-        return b"HTTP/1.1 %d %b\r\ndate: %b\r\n%b\r\n" % (status, phrase, self._date, lines)
+        words = phrase(status).encode()
+        return b"HTTP/1.1 %d %b\r\ndate: %b\r\n%b\r\n" % (status, words, self._date, lines)
 
     async def stop(self) -> None:
         """Let the requests in flight finish. One that takes too long gets a 503."""

@@ -11,14 +11,15 @@ from inspect import iscoroutinefunction
 from typing import Any
 
 import msgspec
+from starlette.applications import Starlette
 from starlette.routing import compile_path
-from starlette.types import ASGIApp
 
 from lastlook_service.counters import Counters
 from lastlook_service.http.auth import GUARDED_PREFIXES, Access
 from lastlook_service.http.framing import MAX_BODY_BYTES, Head, too_large
 from lastlook_service.http.problems import ProblemError
 from lastlook_service.http.timings import Timings
+from lastlook_service.http.tokens import Scope
 
 OTHER = "other"  # the label of a request that has no route
 _MAX_KNOWN_HEAD_BYTES = 2048
@@ -29,11 +30,12 @@ _MAX_KNOWN_HEADS = 1024
 class HotRoute:
     """A POST of JSON under /v1, which is both served and documented from this one description.
 
-    The handler, plain or async, takes the parsed request and then the path's parameters. Its name
+    The handler, plain or async, takes the parsed request and then the path's parameters. Unless
+    the scope is "read", it then takes `actor`: the name of the caller's token, or None. Its name
     and docstring go into OpenAPI. It may raise `ProblemError` or `RequestError`.
 
     A plain handler may wait too, without the cost of a task: it returns a future, and `finish`
-    makes the answer from that future, once it is done, and the path's parameters.
+    makes the answer from that future, once it is done, and the same further arguments.
     """
 
     path: str  # in Starlette's form, such as /v1/books/{model:path}/trades
@@ -42,6 +44,7 @@ class HotRoute:
     response_type: Any
     example: Any
     statuses: tuple[int, ...] = (404,)  # besides those that any body can earn
+    scope: Scope = "read"  # the least that the caller's token needs
     is_write: bool = False
     finish: Callable[..., Any] | None = None
 
@@ -67,7 +70,7 @@ class Call(msgspec.Struct, gc=False):
 
     head: Head
     endpoint: Endpoint | None = None
-    parameters: tuple[str, ...] = ()
+    parameters: tuple[str | None, ...] = ()
     refusal: ProblemError | None = None
 
 
@@ -79,12 +82,13 @@ class Front:
     """
 
     def __init__(
-        self, routes: Iterable[HotRoute], cold: ASGIApp, counters: Counters, access: Access
+        self, routes: Iterable[HotRoute], cold: Starlette, counters: Counters, access: Access
     ) -> None:
         self.cold = cold
         self.counters = counters
         self.known: dict[bytes | None, Call] = {}
         self._access = access
+        self._cold_paths = {getattr(route, "path", None) for route in cold.routes}
         self._endpoints = [Endpoint(route, counters) for route in routes]
         self._by_path = {each.label: each for each in self._endpoints if not each.pattern.groups}
 
@@ -93,19 +97,23 @@ class Front:
         if is_guarded := head.path.startswith(GUARDED_PREFIXES):
             head.path = head.path.rstrip("/")  # a redirect would cost a POST its body
         call = self._route(head)
+        route = call.endpoint.route if call.endpoint else None
+        if route and head.method != "POST" and route.path in self._cold_paths:
+            call, route = Call(head), None
         try:
             if is_guarded:
-                self._access.check_token(head.headers)
+                scope = "trade" if route and route.is_write else route.scope if route else "read"
+                actor = self._access.check(head.headers, scope)
+                if route and route.scope != "read":
+                    call.parameters += (actor,)
             if head.body_bytes > MAX_BODY_BYTES:
                 raise too_large()
             if call.endpoint:
-                if call.endpoint.route.is_write:
-                    self._access.check_origin(head.headers)
                 _require_json_post(head)
         except ProblemError as error:
             call.refusal = error.with_traceback(None)
             return call
-        if call.endpoint and text and len(text) <= _MAX_KNOWN_HEAD_BYTES:
+        if call.endpoint and not self._access._file and text and len(text) <= _MAX_KNOWN_HEAD_BYTES:
             if len(self.known) == _MAX_KNOWN_HEADS:
                 self.known.clear()
             head.headers.clear()  # they have been judged, and take ten times the room of the text

@@ -15,7 +15,7 @@ from lastlook_service.http.problems import PROBLEM_JSON, Problem
 _REFERENCE = "#/components/schemas/{name}"
 _MEANINGS = {
     401: "The token is missing or wrong",
-    403: "A foreign web page tried to write, on a server without a token",
+    403: "The token's scope is too small, or a foreign web page tried to write without a token",
     404: "No such model",
     409: "The request conflicts with the state",
     413: "The body is over 1 MB",
@@ -98,6 +98,8 @@ def _operation(route: HotRoute, request: object, response: object) -> dict[str, 
                 "description": "The answer",
                 "content": {"application/json": {"schema": response}},
             },
-            **problem_responses(413, 415, 422, *route.statuses, *[403] * route.is_write),
+            **problem_responses(
+                413, 415, 422, *route.statuses, *[403] * (route.is_write or route.scope != "read")
+            ),
         },
     }

@@ -57,7 +57,9 @@ def _request(document: object, shape: inspect.StructType) -> object:
     for key in document:
         if key not in annotations:
             shown = key[:50].encode(errors="replace").decode()
-            near = difflib.get_close_matches(shown.lower(), annotations, n=1)
+            # A caller who renamed an id of its own to the retry key would get old answers back.
+            candidates = [name for name in annotations if name != "request_id"]
+            near = difflib.get_close_matches(shown.lower(), candidates, n=1)
             fix = f"Did you mean {near[0]}?" if near else f"Use only {', '.join(annotations)}"
             raise RequestError(shown, f"is not a known key. {fix}")
     values = {}

@@ -11,13 +11,26 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import RedirectResponse
 from starlette.exceptions import HTTPException
 
+from lastlook.config import model_key
 from lastlook.errors import RequestError
 
 PROBLEM_JSON = "application/problem+json"
 
 Headers = Sequence[tuple[bytes, bytes]]
 
+# Python's own phrases for these differ between its versions, and our answers must not.
+_PHRASES = {
+    413: "Request Entity Too Large",
+    414: "Request-URI Too Long",
+    416: "Requested Range Not Satisfiable",
+    422: "Unprocessable Entity",
+}
+
 log = logging.getLogger(__name__)
+
+
+def phrase(status: int) -> str:
+    return _PHRASES.get(status) or HTTPStatus(status).phrase
 
 
 class Problem(msgspec.Struct, omit_defaults=True):
@@ -46,8 +59,7 @@ class ProblemError(Exception):
     ) -> None:
         super().__init__(detail)
         detail = f"{field}: {detail}" if field else detail
-        title = HTTPStatus(status).phrase
-        self.problem = Problem("about:blank", title, status, detail, field, models=models)
+        self.problem = Problem("about:blank", phrase(status), status, detail, field, models=models)
         self.headers = headers
 
     @staticmethod
@@ -86,13 +98,27 @@ def _fault() -> ProblemError:
     return ProblemError(500, "This is a fault in the server. Its log has the details")
 
 
-def add_problem_handlers(app: FastAPI) -> None:
-    """Make FastAPI's own routes, and its own refusals, answer with problem documents."""
+def _no_such_path(path: str) -> ProblemError:
+    detail = f"The path {path[:200]!r} does not exist. The routes are listed at /docs"
+    return ProblemError(404, detail)
+
+
+def add_problem_handlers(app: FastAPI, paths_lacking_store: tuple[str, ...] = ()) -> None:
+    """Make FastAPI's own routes, and its own refusals, answer with problem documents.
+
+    A model may be spelt eur/usd, so a book's route also matches /v1/books/EURUSD/misspelt. The
+    handlers tell the two apart.
+    """
 
     @app.exception_handler(ProblemError)
     @app.exception_handler(RequestError)
-    async def refused(_: Request, error: ProblemError | RequestError) -> Response:
-        return ProblemError.of(error).response()
+    async def refused(request: Request, error: ProblemError | RequestError) -> Response:
+        refusal = ProblemError.of(error)
+        parts = request.path_params.get("model", "").split("/")
+        prefixes = {model_key("".join(parts[:end])) for end in (1, 2) if end < len(parts)}
+        if prefixes & {*map(model_key, refusal.problem.models or ())}:
+            refusal = _no_such_path(request.scope["path"])
+        return refusal.response()
 
     @app.exception_handler(RequestValidationError)
     async def invalid(_: Request, error: RequestValidationError) -> Response:
@@ -110,5 +136,10 @@ def add_problem_handlers(app: FastAPI) -> None:
         if path[-1] == "/" and any(getattr(r, "path", None) == path[:-1] for r in app.routes):
             # Relative, since only the client knows a proxy's scheme, name and prefix.
             return RedirectResponse(f"../{path.split('/')[-2]}")
+        if any(f"{path}/".startswith(f"{start}/") for start in paths_lacking_store):
+            detail = "This server keeps no books. Start it with --store, such as --store books.db"
+            return ProblemError(404, detail).response()
+        if error.status_code == 404 or "/" in request.path_params.get("model", ""):
+            return _no_such_path(path).response()
         detail = f"{error.detail}. The routes and their methods are listed at /docs"
         return ProblemError(error.status_code, detail, headers=error.headers).response()

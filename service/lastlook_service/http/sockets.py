@@ -25,7 +25,7 @@ def resolve_host(host: str, may_expose: bool) -> str:
     if not (may_expose or ipaddress.ip_address(address).is_loopback):
         raise LastlookError(
             f"--host {host} can be reached from other machines. Set {TOKEN_VARIABLE} to a secret "
-            "that callers must send, or pass --no-auth if the network is trusted."
+            "that callers must send, or give --tokens, or pass --no-auth if the network is trusted."
         )
     return address
 
