@@ -3,8 +3,7 @@ from datetime import UTC, datetime
 import pytest
 
 from lastlook import Policy
-from lastlook_service.books import ledger
-from tests.books.stores import RedisServer, desk_table
+from tests.books.stores import CLOCK, RedisServer, desk_table
 from tests.models import base_table
 
 
@@ -45,15 +44,11 @@ def desk():
 
 
 @pytest.fixture
-def clock(monkeypatch):
-    class Clock:
-        time = datetime(2030, 1, 1, tzinfo=UTC)
-
-        def now(self, zone):
-            return self.time
-
-    monkeypatch.setattr(ledger, "datetime", Clock())
-    return ledger.datetime
+def clock():
+    """Stops the clock of the keepers that `keeping` makes. A test moves it by setting `time`."""
+    CLOCK.time = datetime(2030, 1, 1, tzinfo=UTC)
+    yield CLOCK
+    CLOCK.time = None
 
 
 @pytest.fixture(autouse=True)

@@ -10,8 +10,8 @@ import tempfile
 from pathlib import Path
 
 from lastlook import Policy
+from lastlook_service.books.journal import FORMATS
 from lastlook_service.books.stores.location import prepare_store
-from lastlook_service.books.stores.store import FORMATS
 from tests.books.stores import RedisServer, adjustment, desk_table, record, stale_trade, trade
 from tests.models import base_table
 

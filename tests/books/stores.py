@@ -5,6 +5,7 @@ import shutil
 import socket
 import subprocess
 from contextlib import asynccontextmanager, suppress
+from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
 
@@ -27,6 +28,18 @@ from tests.servers import wait_for
 DURABLE = ("--appendonly", "yes", "--appendfsync", "always")
 MID = 1.08345
 BOOK = "EURUSD"
+
+
+class Clock:
+    """The real time, unless a test has set `time`."""
+
+    time = None
+
+    def __call__(self):
+        return self.time or datetime.now(UTC)
+
+
+CLOCK = Clock()
 
 
 def free_port():
@@ -111,7 +124,7 @@ def adjustment(request_id, quantity, note=""):
 @asynccontextmanager
 async def keeping(location, fsync=False, replicas=0):
     store = open_store(str(location), fsync, replicas)
-    async with Keeper(store, lambda *_: None, lambda: None) as keeper:
+    async with Keeper(store, lambda *_: None, lambda: None, CLOCK) as keeper:
         yield keeper
 
 

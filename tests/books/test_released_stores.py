@@ -10,9 +10,8 @@ import pytest
 from msgspec.structs import replace
 from redis import Redis
 
-from lastlook_service.books.journal import seal
+from lastlook_service.books.journal import FORMATS, seal
 from lastlook_service.books.stores.location import prepare_store, reading
-from lastlook_service.books.stores.store import FORMATS
 from tests.books.samples import DATA, FIRST_ORDERS, LATER_ORDERS, TIERED_ORDERS, restore_redis
 from tests.books.stores import BOOK, audit, journal, record, trade
 

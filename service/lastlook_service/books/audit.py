@@ -10,7 +10,7 @@ from lastlook.config import model_key
 from lastlook.errors import LastlookError, RequestError, TableError
 from lastlook.policy import Policy, replaying
 from lastlook.table import Table
-from lastlook_service.books.journal import Entry, Trade, decode_entry, fingerprint, line_hash
+from lastlook_service.books.journal import JournalEntry, Trade, decode_entry, key_of, line_hash
 from lastlook_service.books.ledger import NEW_BOOK, NEW_CLIENT, Ledger, Score, decay_rule
 from lastlook_service.books.stores.store import Reader, Snapshot, pages
 from lastlook_service.books.treatment import BookReport, Totals
@@ -38,7 +38,6 @@ async def audit_book(store: Reader, book: str) -> BookReport:
 class _Replay:
     def __init__(self, store: Reader, book: str, snapshot: Snapshot) -> None:
         self.ledger = Ledger(book, NEW_BOOK, {}, {})
-        self.ledger.time = NEW_BOOK.time
         self.totals = Totals()
         self._store = store
         self._book = book
@@ -48,7 +47,7 @@ class _Replay:
 
     async def check_page(self, page: list[tuple[int, bytes]]) -> None:
         entries = [_decode(line) for _, line in page]
-        keys = [fingerprint(self._book, e.client, e.request_id) if e else 0 for e in entries]
+        keys = [key_of(self._book, e) if e else 0 for e in entries]
         indexed = await self._store.find(self._book, keys)
         for (place, line), entry, key, found in zip(page, entries, keys, indexed, strict=True):
             sequence = self.ledger.sequence + 1
@@ -62,6 +61,7 @@ class _Replay:
                 self.totals.add(entry, self._policies[entry.version].table)
         self.ledger.known.clear()
         self.ledger.new_lines.clear()
+        self.ledger.new_entries.clear()
         self.ledger.tables.clear()
 
     def check_end(self) -> None:
@@ -80,11 +80,12 @@ class _Replay:
                 where = f"in the stored state of client {client!r} after it"
                 raise AuditError(self._book, sequence, f"{where}, {change}")
 
-    async def _difference(self, key: int, entry: Entry, line: bytes) -> str | None:
+    async def _difference(self, key: int, entry: JournalEntry, line: bytes) -> str | None:
         ledger = self.ledger
         if entry.time < ledger.time:
             return "its time is before that of the entry before it"
-        ledger.time, previous_hash = entry.time, ledger.hash
+        ledger.set_clock(entry.time)
+        previous_hash = ledger.hash
         try:
             replayed = (
                 self._trade(key, entry, await self._policy(entry.version))
@@ -134,7 +135,7 @@ class _Replay:
         return None if found == sequence else f"has the key of entry {found}"
 
 
-def _decode(line: bytes) -> Entry | None:
+def _decode(line: bytes) -> JournalEntry | None:
     try:
         return decode_entry(line)
     except (ValueError, TypeError):

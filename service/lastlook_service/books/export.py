@@ -6,16 +6,28 @@ from typing import TextIO
 import msgspec
 
 from lastlook.export import as_text
-from lastlook_service.books.journal import decode_entry
+from lastlook_service.books.journal import KINDS, added_in, decode_entry
 from lastlook_service.books.stores.store import Reader, damaged, pages
 
-COLUMNS = (
-    *("book", "sequence", "time", "kind", "client", "request_id"),
-    *("side", "size", "price", "mid", "quote_age_ms", "volatility_bp", "quantity", "note"),
-    *("inventory_before", "score_before", "accepted", "reason", "fill_price", "slippage_bp"),
-    *("tolerance_bp", "improvement_bp", "inventory", "score", "version", "hash"),
-    "tier",  # last, since programs may read the others by their place
-)
+
+def _columns() -> list[str]:
+    """The fields of every kind of entry. Newer ones come last, since programs read by position."""
+    names: list[str] = []
+    formats: dict[str, int] = {}
+    for kind in KINDS:
+        place = len(names)
+        for name, store_format in reversed(added_in(kind).items()):
+            if name in names:
+                place = names.index(name)
+            else:  # put it before the field that follows it in this kind
+                names.insert(place, name)
+                formats[name] = store_format
+    names.sort(key=formats.__getitem__)
+    names.insert(names.index("time") + 1, "kind")
+    return ["book", *names]
+
+
+COLUMNS = _columns()
 
 
 async def write_journals(store: Reader, file: TextIO) -> None:

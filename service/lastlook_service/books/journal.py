@@ -4,9 +4,12 @@ Each line ends with a hash of itself and of the hash before it. Replay checks wh
 depends on; the chain covers the rest, such as a client's name or a note.
 """
 
+from collections.abc import Iterable
 from datetime import datetime
 from hashlib import blake2b, sha256
-from typing import Annotated, ClassVar
+from operator import attrgetter
+from types import SimpleNamespace
+from typing import Annotated, NamedTuple, get_args
 
 import msgspec
 
@@ -21,8 +24,17 @@ _new_fingerprint = blake2b(digest_size=8).copy
 _new_link = sha256().copy
 
 
-# These are a stored format, so they share no fields with the routes' types, which may grow.
-# A key with a default is left out while it has it, so the release before that key reads the line.
+class Since(NamedTuple):
+    """Marks a field as added by a store format. The field needs a default.
+
+    A line leaves the field out while it has its default, and a store moves to the new format only
+    with the first entry that sets it. Until then, older releases can still use the store.
+    """
+
+    store_format: int
+
+
+# These types are a stored format, so they share no fields with the routes' types, which may grow.
 class Trade(
     msgspec.Struct, tag="trade", tag_field="kind", kw_only=True, omit_defaults=True, gc=False
 ):
@@ -31,7 +43,7 @@ class Trade(
     sequence: int
     time: Time
     client: str
-    tier: str | None = None  # store format 2
+    tier: Annotated[str | None, Since(2)] = None
     request_id: str
     side: Side
     size: float
@@ -56,8 +68,6 @@ class Trade(
 class Adjustment(msgspec.Struct, tag="adjustment", tag_field="kind", kw_only=True, gc=False):
     """A change of inventory from outside, such as a hedge. `inventory` is the one afterwards."""
 
-    client: ClassVar[str] = ""  # no client is so named, so its ids never meet a trade's
-
     sequence: int
     time: Time
     request_id: str
@@ -68,13 +78,49 @@ class Adjustment(msgspec.Struct, tag="adjustment", tag_field="kind", kw_only=Tru
     hash: str
 
 
-Entry = Trade | Adjustment
+JournalEntry = Trade | Adjustment
+KINDS: tuple[type[JournalEntry], ...] = get_args(JournalEntry)
 
 _encode = msgspec.json.Encoder().encode
-decode_entry = msgspec.json.Decoder[Entry](Entry).decode
+decode_entry = msgspec.json.Decoder[JournalEntry](JournalEntry).decode
 
 
-def seal(entry: Entry, previous_hash: str) -> bytes:
+def added_in(kind: type[JournalEntry]) -> dict[str, int]:
+    """The store format that added each field of a kind of entry."""
+    return {
+        field.name: max(
+            (mark.store_format for mark in get_args(field.type) if isinstance(mark, Since)),
+            default=1,
+        )
+        for field in msgspec.structs.fields(kind)
+    }
+
+
+def _format_tests(kind: type[JournalEntry]) -> list[tuple[int, "attrgetter[object]", object]]:
+    """For each later format: a getter of the fields that it added, and their defaults."""
+    formats = added_in(kind)
+    defaults = SimpleNamespace(**{f.name: f.default for f in msgspec.structs.fields(kind)})
+    getters = {
+        number: attrgetter(*(name for name in formats if formats[name] == number))
+        for number in set(formats.values()) - {1}
+    }
+    return [(number, getter, getter(defaults)) for number, getter in getters.items()]
+
+
+_FORMAT_TESTS = {kind: _format_tests(kind) for kind in KINDS}
+FORMATS = tuple(range(1, max(max(added_in(kind).values()) for kind in KINDS) + 1))
+
+
+def format_needed(entries: Iterable[JournalEntry], at_least: int = 1) -> int:
+    """The oldest store format that can hold all these entries."""
+    for entry in entries:
+        for number, added_fields, defaults in _FORMAT_TESTS[type(entry)]:
+            if number > at_least and added_fields(entry) != defaults:
+                at_least = number
+    return at_least
+
+
+def seal(entry: JournalEntry, previous_hash: str) -> bytes:
     """Fill in an entry's empty hash, and return its line."""
     content = _encode(entry)[: -len(_LINE_END)]
     entry.hash = _chain(previous_hash, content)
@@ -86,8 +132,16 @@ def line_hash(line: bytes, previous_hash: str) -> str:
     return _chain(previous_hash, line[: -_HASH_DIGITS - len(_LINE_END)])
 
 
+def key_of(book: str, entry: JournalEntry) -> int:
+    """The fingerprint of the request that made an entry."""
+    return fingerprint(book, entry.client if isinstance(entry, Trade) else "", entry.request_id)
+
+
 def fingerprint(book: str, client: str, request_id: str) -> int:
-    """A request's key as a signed 64-bit number, which keeps the index of known keys small."""
+    """A request's key as a signed 64-bit number, which keeps the index of known keys small.
+
+    Only a trade's key includes a client. For any other request, give an empty name.
+    """
     key = f"{book}/{len(client)}/{client}{request_id}"  # a book's name has no slash
     hasher = _new_fingerprint()
     hasher.update(key.encode())

@@ -3,13 +3,15 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
+from datetime import UTC, datetime
+from functools import partial
 from typing import Any, Self, TypeVar
 
 from msgspec import Struct
 
 from lastlook.errors import RequestError
 from lastlook.policy import Policy
-from lastlook_service.books.journal import Entry, Trade, fingerprint
+from lastlook_service.books.journal import Adjustment, JournalEntry, Trade, fingerprint
 from lastlook_service.books.ledger import AdjustmentOrder, Ledger, TradeOrder, check_retry
 from lastlook_service.books.stores.store import Need, Store, StoreError
 from lastlook_service.tables.routes import CountDecision
@@ -19,6 +21,7 @@ MAX_BATCH = 64  # bounds how long a batch keeps the event loop from other routes
 _FAULT_MEMORY_S = 5.0
 
 T = TypeVar("T")
+_utc_now = partial(datetime.now, UTC)
 log = logging.getLogger(__name__)
 
 
@@ -28,7 +31,7 @@ class UnknownBookError(Exception):
 
 class _Request(Struct, gc=False):
     book: str
-    client: str  # empty for an adjustment
+    kind: type[JournalEntry]
     key: int
     order: Any
     policy: Policy | None
@@ -38,9 +41,16 @@ class _Request(Struct, gc=False):
 class Keeper:
     """The books of one store. An answer is given only once its entry is committed."""
 
-    def __init__(self, store: Store, on_trade: CountDecision, on_loss: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        store: Store,
+        on_trade: CountDecision,
+        on_loss: Callable[[], None],
+        clock: Callable[[], datetime] = _utc_now,
+    ) -> None:
         """`on_trade` hears each new decision once, however it is retried."""
         self.store = store
+        self.clock = clock
         store.on_loss = on_loss
         self._failed_at: float | None = None  # since the last commit
         self._on_trade = on_trade
@@ -58,15 +68,17 @@ class Keeper:
             await self._worker
         await self.store.aclose()
 
-    def trade(self, book: str, order: TradeOrder, policy: Policy | None) -> asyncio.Future[Entry]:
+    def trade(
+        self, book: str, order: TradeOrder, policy: Policy | None
+    ) -> asyncio.Future[JournalEntry]:
         """The trade's entry, new or known. Without a policy, only a known one is found."""
-        return self._submit(book, order.client, order, policy)
+        return self._submit(book, Trade, order.client, order, policy)
 
     def adjust(
         self, book: str, order: AdjustmentOrder, policy: Policy | None
-    ) -> asyncio.Future[Entry]:
+    ) -> asyncio.Future[JournalEntry]:
         """The adjustment's entry. Without a policy, the book must exist."""
-        return self._submit(book, "", order, policy)
+        return self._submit(book, Adjustment, "", order, policy)
 
     async def read(self, reading: Awaitable[T]) -> T:
         """The result of one of the store's reads, with no more patience than a commit gets."""
@@ -87,13 +99,18 @@ class Keeper:
         return self._failed_at is None or self._loop.time() - self._failed_at > _FAULT_MEMORY_S
 
     def _submit(
-        self, book: str, client: str, order: TradeOrder | AdjustmentOrder, policy: Policy | None
-    ) -> asyncio.Future[Entry]:
+        self,
+        book: str,
+        kind: type[JournalEntry],
+        client: str,
+        order: TradeOrder | AdjustmentOrder,
+        policy: Policy | None,
+    ) -> asyncio.Future[JournalEntry]:
         if self._stalled:
             raise self._too_slow()
         answer = self._loop.create_future()
         key = fingerprint(book, client, order.request_id)
-        self._queue.append(_Request(book, client, key, order, policy, answer))
+        self._queue.append(_Request(book, kind, key, order, policy, answer))
         if self._worker is None:
             self._worker = self._loop.create_task(self._work())
         return answer
@@ -123,12 +140,18 @@ class Keeper:
         for request in batch:
             by_book.setdefault(request.book, []).append(request)
         needs = [
-            Need(book, [r.client for r in requests if r.client], [r.key for r in requests])
+            Need(
+                book,
+                [r.order.client for r in requests if r.kind is Trade],
+                [r.key for r in requests],
+            )
             for book, requests in by_book.items()
         ]
         ledgers = await self.store.load(needs)
         if not ledgers:
             return batch
+        for ledger in ledgers:
+            ledger.set_clock(self.clock())
         # A stored entry is safe to tell of at once, unless it must reach replicas first.
         is_safe = not self.store.replicas
         outcomes = [_decide(ledger, by_book[ledger.book], is_safe) for ledger in ledgers]
@@ -169,23 +192,23 @@ class Keeper:
 
 def _decide(
     ledger: Ledger, requests: list[_Request], is_safe: bool
-) -> list[tuple[_Request, Entry | Exception, bool]]:
+) -> list[tuple[_Request, JournalEntry | Exception, bool]]:
     """Each outcome that must wait for the commit, and whether it is a new entry."""
-    outcomes: list[tuple[_Request, Entry | Exception, bool]] = []
+    outcomes: list[tuple[_Request, JournalEntry | Exception, bool]] = []
     for request in requests:
         if request.answer.done():  # it has been told that the store is slow
             continue
         try:
             if first := ledger.known.get(request.key):
-                check_retry(first, request.client, request.order)
+                check_retry(first, request.kind, request.order)
                 if is_safe and first.sequence <= ledger.base.sequence:
                     _answer(request, first)  # even if the store can take no more
                 else:
                     outcomes.append((request, first, False))
-            elif request.client and request.policy:
+            elif request.kind is Trade and request.policy:
                 trade = ledger.trade(request.key, request.order, request.policy)
                 outcomes.append((request, trade, True))
-            elif not request.client and (request.policy or ledger.sequence):
+            elif request.kind is Adjustment and (request.policy or ledger.sequence):
                 adjustment = ledger.adjust(request.key, request.order, request.policy)
                 outcomes.append((request, adjustment, True))
             else:
@@ -195,7 +218,7 @@ def _decide(
     return outcomes
 
 
-def _answer(request: _Request, outcome: Entry | Exception) -> None:
+def _answer(request: _Request, outcome: JournalEntry | Exception) -> None:
     if request.answer.done():
         return
     if isinstance(outcome, Exception):

@@ -1,7 +1,7 @@
 """The one path from a request to a journal entry. It does no I/O, so the audit replays it."""
 
 from datetime import UTC, datetime
-from typing import Protocol
+from typing import Any, Protocol
 
 from msgspec import Struct
 
@@ -10,12 +10,12 @@ from lastlook.policy import MAX_EXACT_INVENTORY, MAX_LIMITS, Policy, add_invento
 from lastlook.results import Side
 from lastlook.score import ScoreRule
 from lastlook.table import Table
-from lastlook_service.books.journal import Adjustment, Entry, Time, Trade, seal
+from lastlook_service.books.journal import Adjustment, JournalEntry, Time, Trade, seal
 
 EPOCH = datetime.fromtimestamp(0, UTC)
 
 
-class Head(Struct, frozen=True, gc=False):
+class BookState(Struct, frozen=True, gc=False):
     """Where a book stands after its last entry."""
 
     sequence: int
@@ -38,7 +38,7 @@ class Score(Struct, frozen=True, omit_defaults=True, gc=False):
         return rule.waited(self.score, max((time - self.time).total_seconds(), 0.0))
 
 
-NEW_BOOK = Head(0, 0.0, EPOCH, "")
+NEW_BOOK = BookState(0, 0.0, EPOCH, "")
 NEW_CLIENT = Score(0.0, EPOCH)
 
 
@@ -66,7 +66,7 @@ class Ledger:
     """As much of a book as some requests need, and the entries that they add to it."""
 
     def __init__(
-        self, book: str, base: Head, scores: dict[str, Score], known: dict[int, Entry]
+        self, book: str, base: BookState, scores: dict[str, Score], known: dict[int, JournalEntry]
     ) -> None:
         self.book = book
         self.base = base  # the store takes the new entries only if the book still stands here
@@ -75,14 +75,19 @@ class Ledger:
         self.sequence = base.sequence
         self.inventory = base.inventory
         self.hash = base.hash
-        self.time = journal_time(base)
+        self.time = base.time
         self.new_lines: dict[int, bytes] = {}  # by fingerprint, in order of sequence
+        self.new_entries: list[JournalEntry] = []
         self.new_scores: dict[str, Score] = {}
         self.tables: dict[str, Table] = {}  # those that decided the new entries, by version
 
     @property
-    def head(self) -> Head:
-        return Head(self.sequence, self.inventory, self.time, self.hash)
+    def head(self) -> BookState:
+        return BookState(self.sequence, self.inventory, self.time, self.hash)
+
+    def set_clock(self, now: datetime) -> None:
+        """Give the time for the next entries. The journal's time waits rather than go back."""
+        self.time = max(now, self.time)
 
     def trade(self, key: int, order: TradeOrder, policy: Policy) -> Trade:
         client, tier, inventory = order.client, order.tier, self.inventory
@@ -154,8 +159,9 @@ class Ledger:
         self._append(key, entry)
         return entry
 
-    def _append(self, key: int, entry: Entry) -> None:
+    def _append(self, key: int, entry: JournalEntry) -> None:
         self.new_lines[key] = seal(entry, self.hash)
+        self.new_entries.append(entry)
         self.known[key] = entry
         self.sequence = entry.sequence
         self.inventory = entry.inventory
@@ -181,14 +187,10 @@ def of_book(error: RequestError, inventory: float, policy: Policy) -> RequestErr
     )
 
 
-def journal_time(head: Head) -> datetime:
-    """Now by the journal's clock, which waits rather than run backwards."""
-    return max(datetime.now(UTC), head.time)
-
-
-def check_retry(first: Entry, client: str, order: TradeOrder | AdjustmentOrder) -> None:
+def check_retry(first: JournalEntry, kind: type[JournalEntry], order: Any) -> None:
     """Refuse a request that has the key of entry `first`, but asks for something else."""
-    if (first.client, first.request_id) != (client, order.request_id):
+    names = ("client", "request_id") if kind is Trade else ("request_id",)
+    if type(first) is not kind or any(getattr(first, n) != getattr(order, n) for n in names):
         # One request in 10¹⁰, in a store of a billion entries.
         raise RequestError(
             "request_id", f"has the same hash as that of entry {first.sequence}. Use another"

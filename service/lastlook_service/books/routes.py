@@ -12,9 +12,9 @@ from lastlook.config import model_key
 from lastlook.errors import RequestError
 from lastlook.policy import Policy
 from lastlook.results import Hedge, Quote
-from lastlook_service.books.journal import Entry, Trade
+from lastlook_service.books.journal import JournalEntry, Trade
 from lastlook_service.books.keeper import Keeper, UnknownBookError
-from lastlook_service.books.ledger import journal_time, of_book
+from lastlook_service.books.ledger import of_book
 from lastlook_service.books.schemas import (
     MAX_NAME_CHARACTERS,
     MAX_PAGE,
@@ -51,7 +51,7 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
             return _unavailable(error, _IN_DOUBT)
         return registry.unknown(model)
 
-    def book_trade(request: TradeRequest, model: str) -> Future[Entry]:
+    def book_trade(request: TradeRequest, model: str) -> Future[JournalEntry]:
         """Decide a request against the book, and answer once the decision is stored.
 
         A known `client` and `request_id` get their first answer again, and change nothing.
@@ -62,7 +62,7 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
         except StoreError as error:
             raise refusal(error, model) from None
 
-    def answer_trade(stored: Future[Entry], model: str) -> TradeAnswer:
+    def answer_trade(stored: Future[JournalEntry], model: str) -> TradeAnswer:
         try:
             entry = stored.result()
         except (StoreError, UnknownBookError) as error:
@@ -87,7 +87,7 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
         reading = keeper.store.position(_known_key(policy.name), request.client)
         head, score = await _read(keeper, reading)
         inventory, tier = head.inventory, request.tier
-        now = score.at(journal_time(head), policy, tier)
+        now = score.at(max(keeper.clock(), head.time), policy, tier)
         try:
             return policy.quote(request.mid, inventory, now, request.volatility_bp, tier=tier)
         except RequestError as error:
@@ -160,7 +160,7 @@ def add_book_reads(app: FastAPI, registry: Registry, keeper: Keeper) -> None:
         head, scores, *_ = await _read(keeper, keeper.store.snapshot(book, after, limit + 1))
         if not (policy or head.sequence):
             raise registry.unknown(model)
-        now = journal_time(head)
+        now = max(keeper.clock(), head.time)
         clients = [
             ClientScore(name, last.at(now, policy, last.tier), last.tier)
             for name, last in scores.items()

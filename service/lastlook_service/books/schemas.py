@@ -5,7 +5,7 @@ from typing import Annotated
 from msgspec import Meta, Struct
 
 from lastlook.results import Decision
-from lastlook_service.books.journal import Entry
+from lastlook_service.books.journal import JournalEntry
 from lastlook_service.tables.schemas import (
     Body,
     DealerSide,
@@ -101,4 +101,4 @@ class Book(Struct):
 class Journal(Struct):
     """Entries in order of sequence."""
 
-    entries: list[Entry]
+    entries: list[JournalEntry]

@@ -10,7 +10,7 @@ from lastlook.reject_rate import expected_reject_rate
 from lastlook.results import Reason
 from lastlook.table import Table
 from lastlook_service.books.journal import Trade
-from lastlook_service.books.ledger import Head
+from lastlook_service.books.ledger import BookState
 from lastlook_service.books.reject_watch import RejectWatch
 
 
@@ -89,7 +89,7 @@ class Totals:
             if _met_last_look(trade):
                 watch.add(not trade.accepted, rate)
 
-    def report(self, book: str, head: Head) -> BookReport:
+    def report(self, book: str, head: BookState) -> BookReport:
         tiers = [
             TierReport(name, watch.differs, **asdict(tally.treatment()))
             for name, (tally, watch) in sorted(self._tiers.items(), key=lambda item: item[0] or "")

@@ -7,7 +7,8 @@ from typing import Any
 import msgspec
 from redis.exceptions import AuthenticationError, RedisError
 
-from lastlook_service.books.ledger import NEW_BOOK, Head, Score
+from lastlook_service.books.journal import FORMATS
+from lastlook_service.books.ledger import NEW_BOOK, BookState, Score
 from lastlook_service.books.stores.redis_link import (
     Command,
     is_from_a_replica,
@@ -23,13 +24,13 @@ from lastlook_service.books.stores.redis_scripts import (
     table_key,
 )
 from lastlook_service.books.stores.redis_url import RedisUrl
-from lastlook_service.books.stores.store import FORMATS, Snapshot, StoreError, damaged, newer_format
+from lastlook_service.books.stores.store import Snapshot, StoreError, damaged, newer_format
 
 _LONG_TIMEOUT_S = 10  # enough to move a large table
 _SNAPSHOT_TRIES = 100
 _CLUSTER_ERRORS = ("MOVED", "ASK", "CROSSSLOT", "CLUSTERDOWN", "TRYAGAIN")
 
-_decode_head = msgspec.json.Decoder(Head).decode
+_decode_head = msgspec.json.Decoder(BookState).decode
 decode_score = msgspec.json.Decoder(Score).decode
 
 
@@ -115,7 +116,7 @@ class RedisReader:
             raise damaged(self.label, error) from error
 
 
-def decode_head(stored: bytes | None) -> Head:
+def decode_head(stored: bytes | None) -> BookState:
     return _decode_head(stored) if stored else NEW_BOOK
 
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import msgspec
 
-from lastlook_service.books.journal import decode_entry
-from lastlook_service.books.ledger import NEW_BOOK, NEW_CLIENT, Head, Ledger, Score
+from lastlook_service.books.journal import decode_entry, format_needed
+from lastlook_service.books.ledger import NEW_BOOK, NEW_CLIENT, BookState, Ledger, Score
 from lastlook_service.books.stores import redis_scripts as scripts
 from lastlook_service.books.stores.redis_link import Command
 from lastlook_service.books.stores.redis_reader import (
@@ -23,8 +23,6 @@ from lastlook_service.books.stores.redis_reader import (
 )
 from lastlook_service.books.stores.redis_scripts import FORMAT_KEY, book_key, book_keys, table_key
 from lastlook_service.books.stores.store import (
-    FIRST_FORMAT,
-    TIERED_FORMAT,
     Need,
     Snapshot,
     StoreError,
@@ -50,7 +48,7 @@ class RedisStore(RedisReader):
         self._timeout_s = TIMEOUT_S
         self._name = secrets.token_hex(8)  # in the queue for a book
         self._polls = 0  # in a row that brought no turn
-        self._seen: dict[str, Head] = {}  # the latest entry that each book is known to have had
+        self._seen: dict[str, BookState] = {}  # the latest state seen of each book
         self._losses: Counter[str] = Counter()
 
     async def prepare(self) -> None:
@@ -60,7 +58,7 @@ class RedisStore(RedisReader):
         await self._run(*(("EXISTS", book_key(str(n), "head")) for n in range(_PROBED_SLOTS)))
         await self.position("", "")
         if (await self._run(("GET", FORMAT_KEY))) == [None]:  # a full Redis refuses any SET
-            await self._run(("SET", FORMAT_KEY, FIRST_FORMAT, "NX"))
+            await self._run(("SET", FORMAT_KEY, 1, "NX"))
         await self.check_format()
         if self.replicas:
             await self._run(("WAIT", 0, 1))
@@ -96,7 +94,7 @@ class RedisStore(RedisReader):
                 await self._store_tables(ledger)
         return [reply == scripts.STORED for reply in replies]
 
-    async def position(self, book: str, client: str) -> tuple[Head, Score]:
+    async def position(self, book: str, client: str) -> tuple[BookState, Score]:
         (ledger,) = await self._load([Need(book, [client], [])], replicas=0, server="")
         return ledger.base, ledger.scores.get(client, NEW_CLIENT)
 
@@ -143,7 +141,7 @@ class RedisStore(RedisReader):
                 self._saw(book, head)
         return replies
 
-    def _saw(self, book: str, head: Head) -> None:
+    def _saw(self, book: str, head: BookState) -> None:
         """A name that a caller made up has no entry, so it is not remembered."""
         if head.sequence > self._seen.get(book, NEW_BOOK).sequence:
             self._seen[book] = head
@@ -163,9 +161,9 @@ class RedisStore(RedisReader):
         )
 
     async def _store_tables(self, ledger: Ledger) -> None:
+        if (needed := format_needed(ledger.new_entries)) > 1:
+            await self._run(_call(scripts.RAISE_FORMAT, [FORMAT_KEY], needed))
         for version, table in ledger.tables.items():
-            if table.tiers:
-                await self._run(_call(scripts.RAISE_FORMAT, [FORMAT_KEY], TIERED_FORMAT))
             content = await asyncio.to_thread(table.to_bytes)
             store = ("SET", table_key(ledger.book, version), content, "NX")
             await self._run(store, timeout_s=self._long_timeout_s)

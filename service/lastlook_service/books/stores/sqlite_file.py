@@ -5,13 +5,11 @@ import sqlite3
 from functools import lru_cache
 from pathlib import Path
 
+from lastlook_service.books.journal import FORMATS
 from lastlook_service.books.stores.sqlite_lock import is_served_here, refuse_another_name
 from lastlook_service.books.stores.store import (
-    FIRST_FORMAT,
-    FORMATS,
     SEQUENCE_BITS,
     SQLITE_MAGIC,
-    TIERED_FORMAT,
     StoreError,
     newer_format,
 )
@@ -22,7 +20,7 @@ _APPLICATION_ID = int.from_bytes(b"LLBK")
 _SCHEMA = f"""
 BEGIN;
 PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {FIRST_FORMAT};
+PRAGMA user_version = 1;
 CREATE TABLE books (
     id INTEGER PRIMARY KEY,
     name TEXT NOT NULL UNIQUE,
@@ -43,6 +41,8 @@ CREATE TABLE scores (
 CREATE TABLE tables (version TEXT PRIMARY KEY, content BLOB NOT NULL);
 COMMIT;
 """
+# What each later format adds to the schema.
+_UPGRADES = {2: "ALTER TABLE scores ADD COLUMN tier TEXT"}
 
 
 def connect_reader(path: Path) -> sqlite3.Connection:
@@ -84,11 +84,11 @@ def connect_writer(path: Path, fsync: bool) -> sqlite3.Connection:
     return connection
 
 
-def admit_tiers(connection: sqlite3.Connection) -> None:
-    """Within the transaction that stores a table with tiers."""
-    if _format(connection) < TIERED_FORMAT:
-        connection.execute("ALTER TABLE scores ADD COLUMN tier TEXT")
-        connection.execute(f"PRAGMA user_version = {TIERED_FORMAT}")
+def upgrade(connection: sqlite3.Connection, store_format: int) -> None:
+    """Move to a later format, within the transaction of the first entry that needs it."""
+    for number in range(format_of(connection) + 1, store_format + 1):
+        connection.execute(_UPGRADES[number])
+        connection.execute(f"PRAGMA user_version = {number}")
 
 
 @lru_cache(maxsize=512)
@@ -121,11 +121,11 @@ def check_header(path: Path, may_be_new: bool) -> None:
         raise newer_format(str(path), found)
 
 
-def _format(connection: sqlite3.Connection) -> int:
+def format_of(connection: sqlite3.Connection) -> int:
     return int(connection.execute("PRAGMA user_version").fetchone()[0])
 
 
 def _check_format(connection: sqlite3.Connection, path: Path) -> None:
     # The header on disk may lag behind the write-ahead log.
-    if (found := _format(connection)) not in FORMATS:
+    if (found := format_of(connection)) not in FORMATS:
         raise newer_format(str(path), found)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import msgspec
 
-from lastlook_service.books.ledger import NEW_BOOK, Head, Score
+from lastlook_service.books.ledger import NEW_BOOK, BookState, Score
 from lastlook_service.books.stores.sqlite_file import check_header, connect_reader
 from lastlook_service.books.stores.sqlite_index import RequestIndex
 from lastlook_service.books.stores.store import (
@@ -68,14 +68,16 @@ class SqliteReader:
     async def aclose(self) -> None:
         self._reader.close()
 
-    def _book(self, book: str) -> tuple[int, Head, int]:
+    def _book(self, book: str) -> tuple[int, BookState, int]:
         """The journal id before a book's first entry, its head, and its last indexed entry."""
         row = self._reader.execute(
             "SELECT id, indexed, sequence, inventory, time, hash FROM books WHERE name = ?", (book,)
         ).fetchone()
         if row is None:
             return 0, NEW_BOOK, 0  # books count from 1, so no entry lies here
-        head = msgspec.convert(dict(zip(Head.__struct_fields__, row[2:], strict=True)), Head)
+        head = msgspec.convert(
+            dict(zip(BookState.__struct_fields__, row[2:], strict=True)), BookState
+        )
         return row[0] << SEQUENCE_BITS, head, msgspec.convert(row[1], int)
 
     def _last_entry(self, origin: int) -> int:

@@ -14,15 +14,16 @@ from pathlib import Path
 import msgspec
 
 from lastlook.table import Table
-from lastlook_service.books.journal import Entry, decode_entry, fingerprint
-from lastlook_service.books.ledger import NEW_BOOK, NEW_CLIENT, Head, Ledger, Score
+from lastlook_service.books.journal import JournalEntry, decode_entry, format_needed, key_of
+from lastlook_service.books.ledger import NEW_BOOK, NEW_CLIENT, BookState, Ledger, Score
 from lastlook_service.books.stores.sqlite_file import (
-    admit_tiers,
     check_header,
     connect_reader,
     connect_writer,
     flush_log,
+    format_of,
     repeated,
+    upgrade,
 )
 from lastlook_service.books.stores.sqlite_index import RequestIndex
 from lastlook_service.books.stores.sqlite_lock import lock
@@ -54,7 +55,7 @@ class SqliteStore(SqliteReader):
         self._commits = 0  # since the last checkpoint
         self._flushing: asyncio.Future[None] | None = None
         self._origins: dict[str, int] = {}
-        self._heads: dict[str, Head] = {}
+        self._heads: dict[str, BookState] = {}
         self._scores: dict[str, dict[str, Score]] = {}
         with self._faults, ExitStack() as stack:
             check_header(self._path, may_be_new=True)
@@ -62,6 +63,7 @@ class SqliteStore(SqliteReader):
             self._writer = stack.enter_context(closing(connect_writer(self._path, fsync)))
             self._reader = stack.enter_context(closing(connect_reader(self._path)))
             self._inode = self._path.stat().st_ino
+            self._format = format_of(self._writer)
             self._index = RequestIndex(self._writer)
             self._versions = {v for (v,) in self._reader.execute("SELECT version FROM tables")}
             for (book,) in self._reader.execute("SELECT name FROM books").fetchall():
@@ -72,7 +74,7 @@ class SqliteStore(SqliteReader):
     async def check_health(self) -> None:
         await self.position("", "")
 
-    async def position(self, book: str, client: str) -> tuple[Head, Score]:
+    async def position(self, book: str, client: str) -> tuple[BookState, Score]:
         with self._faults:
             return self._heads.get(book, NEW_BOOK), self._scores_of(book, [client])[client]
 
@@ -104,9 +106,13 @@ class SqliteStore(SqliteReader):
                 for version, table in ledger.tables.items()
                 if version not in self._versions
             }
+            entries = chain.from_iterable(ledger.new_entries for ledger in ledgers)
+            store_format = format_needed(entries, self._format)
             if not self._writer.in_transaction:
                 await self._begin()
             try:
+                if store_format > self._format:
+                    upgrade(self._writer, store_format)
                 for table in tables.values():
                     await asyncio.to_thread(self._insert_table, table)
                 self._index.write_some()
@@ -121,6 +127,7 @@ class SqliteStore(SqliteReader):
             except BaseException:
                 self._writer.rollback()
                 raise
+        self._format = store_format
         self._commits += 1
         if self._commits % _COMMITS_PER_FLUSH == 0 and not self._fsync:
             self._start_flush()
@@ -146,7 +153,7 @@ class SqliteStore(SqliteReader):
             if found != sequence + 1:
                 break
             sequence, entry = found, decode_entry(line)
-            self._index.waiting[fingerprint(book, entry.client, entry.request_id)] = origin + found
+            self._index.waiting[key_of(book, entry)] = origin + found
         if sequence != head.sequence or self._last_entry(origin) != head.sequence:
             problem = f"the journal of {book} does not lead up to entry {head.sequence}, its last"
             raise damaged(self.label, problem)
@@ -163,7 +170,7 @@ class SqliteStore(SqliteReader):
                 cached[client] = score_of_row(row) if row else NEW_CLIENT
         return {client: cached[client] for client in clients}
 
-    def _entry(self, journal_id: int) -> Entry:
+    def _entry(self, journal_id: int) -> JournalEntry:
         sql = "SELECT CAST(entry AS BLOB) FROM journal WHERE id = ?"
         if row := self._writer.execute(sql, (journal_id,)).fetchone():
             return decode_entry(row[0])
@@ -201,8 +208,6 @@ class SqliteStore(SqliteReader):
         self._writer.execute("BEGIN IMMEDIATE")
 
     def _insert_table(self, table: Table) -> None:
-        if table.tiers:
-            admit_tiers(self._writer)
         self._writer.execute("REPLACE INTO tables VALUES (?, ?)", (table.version, table.to_bytes()))
 
     def _append(self, ledger: Ledger) -> int:
@@ -233,7 +238,7 @@ class SqliteStore(SqliteReader):
     def _write_scores(self, ledger: Ledger, time: str) -> None:
         book, scores = ledger.book, ledger.new_scores.items()
         rows: list[tuple[object, ...]]
-        if any(table.tiers for table in ledger.tables.values()):
+        if any(new.tier for _, new in scores):
             into = "REPLACE INTO scores VALUES {}", "(?, ?, ?, ?, ?)"
             rows = [(book, client, new.score, time, new.tier) for client, new in scores]
         else:  # which suits either format

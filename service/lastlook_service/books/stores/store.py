@@ -5,11 +5,9 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from lastlook.errors import LastlookError
-from lastlook_service.books.ledger import Head, Ledger, Score
+from lastlook_service.books.journal import FORMATS
+from lastlook_service.books.ledger import BookState, Ledger, Score
 
-# A store starts in the first format, and takes the second with its first table that has tiers.
-# Until then, a release that knows no tiers can still keep it.
-FIRST_FORMAT, TIERED_FORMAT = FORMATS = (1, 2)
 SEQUENCE_BITS = 40
 MAX_SEQUENCE = (1 << SEQUENCE_BITS) - 1
 SQLITE_MAGIC = b"SQLite format 3\0"
@@ -31,7 +29,7 @@ class Need(NamedTuple):
 class Snapshot(NamedTuple):
     """A book at one instant."""
 
-    head: Head
+    head: BookState
     scores: dict[str, Score]  # in order of client
     last_entry: int  # the journal's highest sequence: the head's, unless the store is damaged
     last_indexed: int  # `find` knows the key of every entry up to this one
@@ -74,7 +72,7 @@ class Store(Reader, Protocol):
     async def snapshot(self, book: str, after: str = "", limit: int = -1) -> Snapshot:
         """The book with the scores of `limit` clients past `after`, or by default of all."""
 
-    async def position(self, book: str, client: str) -> tuple[Head, Score]:
+    async def position(self, book: str, client: str) -> tuple[BookState, Score]:
         """What a quote needs, as last committed."""
 
 
