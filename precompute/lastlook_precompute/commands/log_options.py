@@ -24,6 +24,14 @@ _FLAGS = {
         callback=lambda _context, _option, values: ",".join(values) or None,
         help="Columns by header or by place from 1, as in time=SendingTime,bid=3,ask=2.",
     ),
+    "where": click.option(
+        "--where",
+        metavar="COLUMN=VALUE",
+        multiple=True,
+        callback=lambda _context, _option, values: values or None,
+        help="Keep the rows with this value, as in tenor=SP, or without it, as in "
+        "requests.status!=TEST. May be repeated.",
+    ),
     "time_unit": _choice(
         "--time-unit",
         ["s", "ms", "us", "ns", "days"],

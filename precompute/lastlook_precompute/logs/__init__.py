@@ -20,9 +20,17 @@ Data goes one way: `sheets` (files and frames as cells), `columns` (which is whi
 """
 
 from lastlook.errors import LogError
+from lastlook_precompute.logs.labels import as_name
 from lastlook_precompute.logs.options import Log, ReadKeywords, ReadOptions
 from lastlook_precompute.logs.quotes import Quotes
-from lastlook_precompute.logs.read import read_logs, read_quotes, read_requests, read_ticks
+from lastlook_precompute.logs.read import (
+    read_logs,
+    read_quotes,
+    read_requests,
+    read_requests_and_ticks,
+    read_ticks,
+    read_time,
+)
 from lastlook_precompute.logs.requests import Requests
 from lastlook_precompute.logs.sheets.files import list_files
 from lastlook_precompute.logs.ticks import Ticks
@@ -35,9 +43,12 @@ __all__ = [
     "ReadOptions",
     "Requests",
     "Ticks",
+    "as_name",
     "list_files",
     "read_logs",
     "read_quotes",
     "read_requests",
+    "read_requests_and_ticks",
     "read_ticks",
+    "read_time",
 ]

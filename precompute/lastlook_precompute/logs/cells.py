@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import polars as pl
 
 _NO_VALUE = ["", "-", "na", "n/a", "#n/a", "#n/a n/a", "<na>", "nan", "none", "null", "\\n", "0n"]
-_GROUP_MARKS = " '’_\ufffd"  # the last is a no-break space in a legacy code page
+_GROUP_MARKS = " '’_"
 
 SKIP = -1  # the code of a row that is something else, such as a trade among ticks
 BID, ASK, BUY, SELL = range(4)
@@ -33,7 +33,10 @@ def tidy(cells: pl.Series) -> pl.Series:
     """Text without padding, stray quotes or full-width forms. An empty cell is null."""
     if cells.dtype != pl.String:
         return cells
-    cells = cells.str.normalize("NFKC").str.strip_chars(' \t\n"`\x00\ufeff\u200b')
+    if cells.name == "client":  # two names that look alike may be two clients
+        cells = cells.str.strip_chars().str.replace(r'^"(.*)"$', "${1}")
+    else:
+        cells = cells.str.normalize("NFKC").str.strip_chars(' \t\n"`\x00\ufeff\u200b')
     return cells.set((cells == "").fill_null(False), None)
 
 

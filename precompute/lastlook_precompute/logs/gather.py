@@ -13,9 +13,10 @@ from lastlook_precompute.logs.columns import names
 from lastlook_precompute.logs.columns.choose import count_names, find_label
 from lastlook_precompute.logs.columns.times import DateOrderNeededError
 from lastlook_precompute.logs.columns.values import CellError, ValueParser
-from lastlook_precompute.logs.options import Flags, Log
+from lastlook_precompute.logs.labels import Labels
+from lastlook_precompute.logs.options import NAMES, Flags, Log
 from lastlook_precompute.logs.rows import Rows, some_of
-from lastlook_precompute.logs.selection import Instruments, Tiers
+from lastlook_precompute.logs.selection import Filter, Instruments
 from lastlook_precompute.logs.sheets import name_of, open_sheets
 from lastlook_precompute.logs.sheets.sheet import MAX_ROWS, Sheet
 from lastlook_precompute.logs.silences import SECOND_NS
@@ -50,7 +51,8 @@ class _Gatherer:
     def __init__(self, source: Log, flags: Flags) -> None:
         self._source = source
         self._rows = Rows(name_of(source, flags.kind), flags)
-        self._instruments, self._tiers = Instruments(self._rows), Tiers(self._rows)
+        self._instruments, self._filter = Instruments(self._rows), Filter(self._rows)
+        self._labels: dict[str, Labels] = {}
         self._pieces: dict[str, list[NDArray[Any]]] = {}
         self._next_line = 0
         self._names_by_content: dict[tuple[object, ...], str] = {}
@@ -68,26 +70,31 @@ class _Gatherer:
             rows.arrays[name] = np.concatenate(self._pieces.pop(name))
         if not len(rows.arrays.get("time", ())):
             raise self._no_rows()
+        rows.names = {name: labels.names for name, labels in self._labels.items()}
         return _in_order(self._instruments.settle())
 
     def _read_sheet(self, sheet: Sheet, parser: ValueParser) -> None:
         rows, first_line = self._rows, self._next_line
         rows.sheets.append((first_line, sheet.name, sheet.row_word))
         content: list[object] = []
-        for block in sheet.blocks(parser.places):
+        for block in sheet.blocks(parser.places | self._filter.open(parser.choice)):
             text = block(False)
             self._next_line = first_line + int(text["line"][-1]) + 2
             if self._next_line > MAX_ROWS:
                 raise LogError(f"{rows.name}: has over {MAX_ROWS:,} rows. Use a shorter period.")
             # Other instruments' rows go first, since they need not even be prices.
-            kept = self._instruments.select(text, parser.label("instrument"))
-            rows.left_out["of other instruments"] += text.height - kept.height
+            wanted = self._filter.select(text)
+            kept = self._instruments.select(wanted, parser.label("instrument"))
+            rows.left_out["by --where or --tier"] += text.height - wanted.height
+            rows.left_out["of other instruments"] += wanted.height - kept.height
             if (values := parser.parse(kept)) is None:
-                kept = self._instruments.select(block(True), parser.label("instrument"))
+                kept = self._instruments.select(
+                    self._filter.select(block(True)), parser.label("instrument")
+                )
                 values = parser.parse_tidy(kept)
             if values.height:
                 content += [values.height, *values.drop("line")[[0, -1]].rows()]
-                self._keep(self._tiers.select(self._instruments.mark(values)), sheet)
+                self._keep(self._instruments.mark(values), sheet)
         if sheet.cut_line:
             rows.left_out["cut short"] += 1
             rows.flags.warn(
@@ -104,23 +111,27 @@ class _Gatherer:
         rows.label = rows.label or find_label(parser.choice)
 
     def _keep(self, values: pl.DataFrame, sheet: Sheet) -> None:
+        if self._rows.flags.options.tier:
+            values = values.drop("tier", strict=False)
         if self._pieces and (others := self._pieces.keys() ^ set(values.columns)):
             raise LogError(
                 f"{sheet.name}: differs from the files before it in the columns "
                 f"{some_of(others)}. Give files of one kind."
             )
         for column in values:
-            self._pieces.setdefault(column.name, []).append(column.to_numpy())
+            if column.name in NAMES:
+                array = self._labels.setdefault(column.name, Labels()).encode(column)
+            else:
+                array = column.to_numpy()
+            self._pieces.setdefault(column.name, []).append(array)
 
     def _no_rows(self) -> LogError:
         name, flags = self._rows.name, self._rows.flags
-        for flag, wanted, met in (
-            ("--tier", flags.options.tier, self._tiers.met),
-            ("--instrument", flags.options.instrument, self._instruments.met),
-        ):
-            if wanted and met:
-                advice = f"Give {flag} one of {some_of(met)}."
-                return LogError(f"{name}: has no rows for {wanted!r}. {advice}")
+        if (wanted := flags.options.instrument) and (met := self._instruments.met):
+            advice = f"Give --instrument one of {some_of(met)}."
+            return LogError(f"{name}: has no rows for {wanted!r}. {advice}")
+        if problem := self._filter.explain_no_rows():
+            return LogError(f"{name}: {problem}")
         if not self._rows.sheets:
             return LogError(f"{name}: holds no file of {flags.kind}. Name a CSV file.")
         return LogError(f"{name}: has a header and no rows. Export it again.")

@@ -19,9 +19,15 @@ CHOICES = {
 _OF_ANY_LOG = ("time", "date", "fraction", "zone", "instrument")
 COLUMNS = {
     "quotes": (*_OF_ANY_LOG, "tier", "mid", "size", "bid", "ask"),
-    "requests": (*_OF_ANY_LOG, "tier", "quote_time", "side", "size", "price", "accepted"),
+    "requests": (
+        *_OF_ANY_LOG,
+        *("tier", "quote_time", "side", "size", "price", "accepted", "client", "reason"),
+        "fill_price",
+    ),
     "ticks": (*_OF_ANY_LOG, "bid", "ask", "mid", "side", "price"),
 }
+
+NAMES = ("tier", "client", "reason")  # the columns whose text is kept exactly
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +40,21 @@ class Frame(Protocol):
 
 
 Log = StrPath | Sequence[StrPath] | Frame
+Where = str | Sequence[str] | Mapping[str, object]
+
+
+@dataclass(frozen=True)
+class Condition:
+    """What `--where` asks of one column: that it holds one of `values`, or none of them."""
+
+    kind: str  # the log that it is for, or "" for each log that has the column
+    column: str
+    excludes: bool
+    values: tuple[str, ...]
+
+    def __str__(self) -> str:
+        column = f"{self.kind}.{self.column}" if self.kind else self.column
+        return f"--where {column}{'!=' if self.excludes else '='}{' or '.join(self.values)}"
 
 
 class ReadKeywords(TypedDict, total=False):
@@ -47,6 +68,7 @@ class ReadKeywords(TypedDict, total=False):
     size_unit: Literal["millions", "thousands", "units"] | None
     columns: str | Mapping[str, str | int | None] | None
     tier: str | None
+    where: Where | None
 
 
 @dataclass(frozen=True)
@@ -61,6 +83,7 @@ class ReadOptions:
     size_unit: str | None = None
     columns: str | Mapping[str, str | int | None] | None = None
     tier: str | None = None
+    where: Where | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -74,6 +97,7 @@ class ReadOptions:
                 raise LogError(f"{flag(name)} is {value!r}. Give its name as the log spells it.")
         self.zones()
         self.named_columns()
+        self.conditions()
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any]) -> Self:
@@ -97,18 +121,10 @@ class ReadOptions:
 
     def named_columns(self) -> dict[str, str]:
         """Headers or places, by `time` or `ticks.time`. An empty one says there is none."""
-        entries: list[tuple[object, object]]
-        if isinstance(self.columns, Mapping):
-            entries = list(self.columns.items())
-        else:
-            texts = re.split(r",(?=[^,]*=)", str(self.columns)) if self.columns else []
-            if not all("=" in text for text in texts):
-                raise LogError(f"--columns is {self.columns!r}. Write it as time=Stamp,bid=3.")
-            entries = [(text.partition("=")[0], text.partition("=")[2]) for text in texts]
         anywhere = dict.fromkeys(name for names in COLUMNS.values() for name in names)
         named: dict[str, str] = {}
-        for given, header in entries:
-            key = str(given).strip().lower()
+        for given, header in _entries("--columns", self.columns, "time=Stamp,bid=3"):
+            key = given.lower()
             kind, _, name = key.rpartition(".")
             if name not in (COLUMNS.get(kind, ()) if kind else anywhere):
                 raise LogError(
@@ -121,6 +137,31 @@ class ReadOptions:
             named[key] = "" if header is None else str(header).strip()
         return named
 
+    def conditions(self) -> list[Condition]:
+        """Several values for one column are alternatives."""
+        values: dict[tuple[str, str, bool], list[str]] = {}
+        for given, value in _entries("--where", self.where, "tenor=SP"):
+            column = given.removesuffix("!").strip()
+            kind, dot, rest = column.partition(".")
+            kind, column = (kind.lower(), rest) if dot and kind.lower() in COLUMNS else ("", column)
+            if not column:
+                raise LogError(f"--where is {self.where!r}. Write it as tenor=SP.")
+            several = value if isinstance(value, list | tuple | set) else [value]
+            texts = ["" if each is None else str(each).strip() for each in several]
+            values.setdefault((kind, column, given.endswith("!")), []).extend(texts)
+        return [Condition(*key, tuple(texts)) for key, texts in values.items()]
+
+
+def _entries(name: str, given: Where | None, example: str) -> list[tuple[str, object]]:
+    """The keys and values of a mapping, or of one or more texts such as `a=1,b=2`."""
+    if isinstance(given, Mapping):
+        return [(str(key).strip(), value) for key, value in given.items()]
+    texts = given if isinstance(given, list | tuple) else [given] if given else []
+    entries = [entry for text in texts for entry in re.split(r",(?=[^,]*=)", str(text))]
+    if not all("=" in entry for entry in entries):
+        raise LogError(f"{name} is {','.join(entries)!r}. Write it as {example}.")
+    return [(key.strip(), value) for key, _, value in (entry.partition("=") for entry in entries)]
+
 
 @dataclass(frozen=True)
 class Flags:
@@ -130,6 +171,7 @@ class Flags:
     kind: str  # quotes, requests or ticks
     shared: bool = False  # with other logs, for which a flag may be meant
     used: set[str] = field(default_factory=set)
+    needs_quote_time: bool = True  # false where the requests are read without their quotes
 
     def take(self, name: str) -> str | None:
         self.used.add(name)

@@ -56,7 +56,7 @@ def as_quotes(rows: Rows) -> Quotes:
     rows.arrays["size"] = in_millions(rows)
     time = rows.arrays["time"]
     if _tiers_are_rungs(rows):
-        rows.tiers = []
+        del rows.names["tier"]
     tiers = {name: _one_ladder(own) for name, own in rows.by_tier().items()}
     first = next(iter(tiers.values()), None) or _one_ladder(rows)
     reading = rows.describe(time)
@@ -65,10 +65,10 @@ def as_quotes(rows: Rows) -> Quotes:
 
 def _tiers_are_rungs(rows: Rows) -> bool:
     """Some desks call a ladder's sizes its tiers. Tiers of clients share their sizes."""
-    if len(rows.tiers) < 2:
+    if len(tiers := rows.names.get("tier", [])) < 2:
         return False
     pairs = pl.DataFrame({name: rows.arrays[name] for name in ("tier", "size")}).unique()
-    return pairs["size"].n_unique() == pairs.height == len(rows.tiers)
+    return pairs["size"].n_unique() == pairs.height == len(tiers)
 
 
 def _one_ladder(rows: Rows) -> Quotes:

@@ -5,9 +5,12 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
+import polars as pl
 
 from lastlook.errors import LogError
 from lastlook_precompute.logs.checks import BP
+from lastlook_precompute.logs.columns.spellings import kind_of
+from lastlook_precompute.logs.columns.times import DateOrderNeededError, TimeParser
 from lastlook_precompute.logs.gather import read_rows
 from lastlook_precompute.logs.options import Flags, Log, ReadOptions, flag
 from lastlook_precompute.logs.quotes import Quotes, as_quotes
@@ -69,6 +72,34 @@ def read_logs(
     return quotes, requests, ticks
 
 
+def read_requests_and_ticks(
+    requests: Log | Requests, ticks: Log | Ticks, options: ReadOptions | None = None
+) -> tuple[Requests, Ticks]:
+    """As `read_logs`, for work that needs no quotes. A missing `quote_time` is the `time`."""
+    options, used = options or ReadOptions(), set[str]()
+    if not isinstance(requests, Requests):
+        requests = _read(requests, Flags(options, "requests", True, used, False), as_requests)
+    if not isinstance(ticks, Ticks):
+        ticks = _read(ticks, Flags(options, "ticks", True, used), as_ticks)
+    _report_idle_flags(options, used)
+    return requests, ticks
+
+
+def read_time(text: str, name: str, options: ReadOptions | None = None) -> int:
+    """A date or a time that the user gave as `name`, in nanoseconds since 1970 UTC."""
+    cells, flags = pl.Series([text.strip()]), Flags(options or ReadOptions(), "requests", True)
+    if kind_of(cells) == "date" and ":" not in text:
+        cells += " 00:00"
+    try:
+        is_dated = kind_of(cells) in ("moment", "date", "epoch")
+        time_ns = TimeParser(name, [""], cells, flags)(cells)[0] if is_dated else None
+    except DateOrderNeededError:
+        time_ns = None
+    if time_ns is None:
+        raise LogError(f"{name} is {text[:60]!r}. Write it as 2026-01-05 or 2026-01-05T14:30:00Z.")
+    return int(time_ns)
+
+
 def _alone(
     source: Log, kind: str, build: Callable[[Rows], Read], options: ReadOptions | None
 ) -> Read:
@@ -88,6 +119,9 @@ def _report_idle_flags(options: ReadOptions, used: set[str]) -> None:
     for key, header in options.named_columns().items():
         if f"columns {key}" not in used:
             raise LogError(f"--columns {key}={header} fits no log that was given. Check its names.")
+    for condition in options.conditions():
+        if str(condition) not in used:
+            raise LogError(f"{condition} names no column of the logs that were given. Check it.")
     for kind, zone in options.zones().items():
         if f"timezone {kind}" not in used:
             log.warning(

@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 from lastlook.errors import LogError
 from lastlook_precompute.logs.cells import ASK, BID, BUY, SKIP
 from lastlook_precompute.logs.columns.choose import FORMS
+from lastlook_precompute.logs.reasons import read_reasons
 from lastlook_precompute.logs.rows import Rows
 from lastlook_precompute.logs.silences import SECOND_NS, time_step_ns
 from lastlook_precompute.logs.sizes import in_millions
 
-(_COLUMNS,) = FORMS["requests"]
+_COLUMNS = FORMS["requests"][0]
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,24 @@ class Requests:
     instrument: str | None
     reading: str = ""
     tiers: dict[str, "Requests"] = field(default_factory=dict)  # the other fields hold all tiers
+    fill_price: NDArray[np.float64] | None = None  # NaN where empty; None without the column
+    client: NDArray[np.int32] | None = None  # a place in `clients`; None without the column
+    clients: tuple[str, ...] = ()  # "" stands for an empty cell
+    reason: NDArray[np.int8] | None = None  # a place in `reasons`; None without the column
+    reasons: tuple[str, ...] = ()  # "" if accepted or not given, the service's, then the desk's own
+    slippage_reasons: tuple[str, ...] = ("", "slippage")
+
+    @property
+    def rejected_for_slippage(self) -> NDArray[np.bool_]:
+        """The rejections that move the score. One that gives no reason counts as such."""
+        if self.reason is None:
+            return ~self.accepted
+        return ~self.accepted & np.isin(self.reasons, self.slippage_reasons)[self.reason]
+
+    def only(self, chosen: NDArray[np.bool_]) -> "Requests":
+        """Some of the requests, with no tiers. The codes of clients and reasons stay the same."""
+        names = [name for name, value in vars(self).items() if isinstance(value, np.ndarray)]
+        return replace(self, tiers={}, **{name: getattr(self, name)[chosen] for name in names})
 
     def of_tier(self, name: str | None) -> "Requests":
         """One tier's requests, or all of them for None."""
@@ -37,10 +56,11 @@ class Requests:
 
 
 def as_requests(rows: Rows) -> Requests:
+    rows.arrays.setdefault("quote_time", rows.arrays["time"])
     if (undecided := rows.arrays["accepted"] == SKIP).all():
         raise LogError(f"{rows.name}: every order is new. Give the rows that fill or reject them.")
     rows.left_out["new orders"] += int(np.count_nonzero(undecided))
-    rows = rows.only(~undecided)
+    rows = rows.only(~undecided) if undecided.any() else rows
     time, quote_time, side, _, price, accepted = (rows.arrays[name] for name in _COLUMNS)
     line = rows.arrays["line"]
 
@@ -65,20 +85,30 @@ def as_requests(rows: Rows) -> Requests:
     )
     rows.arrays |= {"side": side, "size": in_millions(rows), "accepted": accepted == 1}
     _warn(rows)
-    tiers = {
-        name: _requests(own) for name, own in rows.by_tier().items() if len(own.arrays["time"])
-    }
+    if "reason" in rows.names:
+        read_reasons(rows)
+    tiers = {name: _requests(own) for name, own in rows.by_tier().items()}
     return replace(_requests(rows), reading=rows.describe(time), tiers=tiers)
 
 
 def _requests(rows: Rows) -> Requests:
     time, quote_time, side, size, price, accepted = (rows.arrays[name] for name in _COLUMNS)
-    return Requests(time, quote_time, side, size, price, accepted, rows.instrument)
+    return Requests(
+        *(time, quote_time, side, size, price, accepted, rows.instrument),
+        fill_price=rows.arrays.get("fill_price"),
+        client=rows.arrays.get("client"),
+        clients=tuple(rows.names.get("client", ())),
+        reason=rows.arrays.get("reason"),
+        reasons=tuple(rows.names.get("reason", ())),
+        slippage_reasons=tuple(rows.names.get("slippage", ())),
+    )
 
 
 def _warn(rows: Rows) -> None:
     time, quote_time, *_ = columns = [rows.arrays[name] for name in _COLUMNS]
     repeats = np.logical_and.reduce([column[1:] == column[:-1] for column in columns[:-1]])
+    if (client := rows.arrays.get("client")) is not None:
+        repeats &= client[1:] == client[:-1]
     if (count := np.count_nonzero(repeats)) > len(time) / 100:
         rows.warn(
             f"{count} rows repeat the row before, from "

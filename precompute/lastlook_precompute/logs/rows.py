@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.errors import LogError
+from lastlook.tiers import MAX_TIERS
 from lastlook_precompute.logs.options import Flags
 
 Lines = NDArray[np.uint32]  # counted on through all of a log's sheets
@@ -24,7 +25,7 @@ class Rows:
     falls_back_at: int | None = None  # the first line whose time is a minute before the last's
     instrument: str | None = None  # by a column or the flag
     pair_in_name: str | None = None  # of the file
-    tiers: list[str] = field(default_factory=list)  # by the codes in `arrays["tier"]`
+    names: dict[str, list[str]] = field(default_factory=dict)  # for the arrays that hold codes
     size_unit: str | None = None  # by the header
     label: str | None = None  # an unread column that sorts the rows into a few groups
     left_out: Counter[str] = field(default_factory=Counter)
@@ -46,7 +47,13 @@ class Rows:
         return replace(self, arrays={name: array[chosen] for name, array in self.arrays.items()})
 
     def by_tier(self) -> dict[str, Self]:
-        return {name: self.only(self.arrays["tier"] == n) for n, name in enumerate(self.tiers)}
+        if len(tiers := self.names.get("tier", [])) > MAX_TIERS:
+            raise LogError(
+                f"{self.name}: has over {MAX_TIERS} tiers. Choose one with --tier, or give "
+                f"`{self.flags.columns('tier=')}` if the column is not a tier of clients."
+            )
+        parts = {name: self.only(self.arrays["tier"] == n) for n, name in enumerate(tiers)}
+        return {name: part for name, part in parts.items() if len(part.arrays["time"])}
 
     def describe(self, time_ns: NDArray[np.int64]) -> str:
         """The line that says how the log was read."""
@@ -60,8 +67,8 @@ class Rows:
             " / ".join(list(self.layouts)[:3]),
             "left out " + (", ".join(f"{n:,} {k}" for k, n in (+self.left_out).items()) or "none"),
         ]
-        if self.tiers:
-            parts.insert(1, f"tiers {', '.join(self.tiers)}")
+        if "tier" in self.names:
+            parts.insert(1, f"tiers {', '.join(self.names['tier'])}")
         if self.passed_over:
             parts.append(f"passed over {some_of({PurePath(x).name for x in self.passed_over})}")
         return " ".join(f"{self.name}: {'; '.join(parts)}".split())

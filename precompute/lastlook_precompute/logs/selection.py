@@ -1,4 +1,4 @@
-"""Which of a log's rows are wanted: one instrument's, and with `--tier`, one tier's."""
+"""Which of a log's rows are wanted: those of `--instrument`, `--where` and `--tier`."""
 
 from pathlib import PurePath
 
@@ -7,8 +7,10 @@ import polars as pl
 
 from lastlook.config import model_key
 from lastlook.errors import LogError
-from lastlook.tiers import MAX_TIERS
 from lastlook_precompute.logs.cells import tidy
+from lastlook_precompute.logs.columns.choice import Choice
+from lastlook_precompute.logs.labels import as_name
+from lastlook_precompute.logs.options import Condition
 from lastlook_precompute.logs.pairs import instrument_of, pair_of
 from lastlook_precompute.logs.rows import Rows, some_of
 from lastlook_precompute.logs.sheets.sheet import Sheet
@@ -75,32 +77,67 @@ class Instruments:
         )
 
 
-class Tiers:
+class Filter:
+    """Keeps the rows that `--where` and `--tier` ask for."""
+
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
-        self.met: dict[str, None] = {}
+        self._conditions: dict[str, tuple[Condition, bool]] = {}  # with whether names must match
+        self._met: dict[Condition, set[str]] = {}  # some of the values that each column held
+        self._matched: set[Condition] = set()
 
-    def select(self, values: pl.DataFrame) -> pl.DataFrame:
-        """With the tiers as codes, or with only the rows of `--tier`."""
-        if "tier" not in values.columns:
-            return values
-        rows, spelt = self._rows, values["tier"].unique(maintain_order=True)
-        # A CSV for spreadsheets has an apostrophe before a name that would run as a formula.
-        names = tidy(spelt).fill_null("").str.replace(r"^'(['=+@-])", "$1")
-        tiers = dict(zip(spelt, names, strict=True))
-        self.met |= dict.fromkeys(tiers.values())
-        if wanted := rows.flags.take("tier"):
-            kept = values.filter(pl.col("tier").is_in([s for s in tiers if tiers[s] == wanted]))
-            rows.left_out["of other tiers"] += values.height - kept.height
-            return kept.drop("tier")
-        if len(self.met) > MAX_TIERS:
-            raise LogError(
-                f"{rows.name}: has over {MAX_TIERS} tiers. Choose one with --tier, or give "
-                f"`{rows.flags.columns('tier=')}` if the column is no tier of clients."
-            )
-        rows.tiers = list(self.met)
-        codes = {spelling: rows.tiers.index(tier) for spelling, tier in tiers.items()}
-        return values.with_columns(pl.col("tier").replace_strict(codes, return_dtype=pl.Int8))
+    def open(self, choice: Choice) -> dict[str, int]:
+        """Start on a sheet. Returns the columns to read, under the names that `select` expects."""
+        flags, places = choice.flags, {}
+        conditions = [each for each in flags.options.conditions() if each.kind in ("", flags.kind)]
+        if "tier" in choice.places and (tier := flags.take("tier")):
+            conditions.append(Condition(flags.kind, "tier", False, (tier,)))
+        self._conditions = {}
+        for number, condition in enumerate(conditions):
+            place = choice.find(condition.column)
+            if place is None and (condition.kind or not flags.shared or condition in self._met):
+                raise LogError(
+                    f"{choice.sheet.name}: {condition} names none of its columns: "
+                    f"{choice.describe()}. Give a header, or a place from 1."
+                )
+            if place is not None:
+                flags.used.add(str(condition))
+                is_name = place in (choice.places.get("client"), choice.places.get("tier"))
+                self._conditions[f"where {number}"] = condition, is_name
+                places[f"where {number}"] = place
+        return places
+
+    def select(self, text: pl.DataFrame) -> pl.DataFrame:
+        for name, (condition, is_name) in self._conditions.items():
+            cells = text[name].cast(pl.String).fill_null("")
+            distinct = cells.unique()
+            matching = distinct.filter(_matches(distinct, condition.values, exactly=is_name))
+            kept = cells.is_in(matching.implode()) != condition.excludes
+            self._met.setdefault(condition, set()).update(distinct.head(20))
+            if kept.any():
+                self._matched.add(condition)
+            text = text.filter(kept)
+        return text
+
+    def explain_no_rows(self) -> str | None:
+        for condition, met in self._met.items():
+            if met and condition not in self._matched:
+                if condition.column == "tier" and (tier := self._rows.flags.options.tier):
+                    return f"has no rows for {tier!r}. Give --tier one of {some_of(met)}."
+                return f"has no rows for {condition}. That column holds {some_of(met)}."
+        return "has no row that meets every --where. Give fewer." if self._matched else None
+
+
+def _matches(cells: pl.Series, values: tuple[str, ...], *, exactly: bool) -> pl.Series:
+    """Names match exactly. Other words match in any case, and numbers by their value."""
+    if exactly:
+        return pl.Series([as_name(cell) in values for cell in cells], dtype=pl.Boolean)
+
+    def plain(texts: pl.Series) -> pl.Series:
+        words = tidy(texts.alias("")).fill_null("").str.to_lowercase()
+        return words.str.replace(r"^(-?\d+)(?:\.0*|(\.\d*[1-9])0*)$", "${1}${2}")
+
+    return plain(cells).is_in(plain(pl.Series(values, dtype=pl.String)).implode())
 
 
 def _keys(symbols: pl.Series) -> dict[str, str]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from lastlook.errors import LogError
 from lastlook_precompute.logs.columns import names
-from lastlook_precompute.logs.options import COLUMNS, Flags
+from lastlook_precompute.logs.options import COLUMNS, NAMES, Flags
 from lastlook_precompute.logs.sheets.sheet import Sheet
 
 
@@ -42,6 +42,17 @@ class Choice:
                 f"{self.describe()}. Give a header, or a place from 1."
             )
         return True
+
+    def find(self, text: str) -> int | None:
+        """A column by the meaning that it was given, by its header, or by its place from 1."""
+        header = [label.strip().lower() for label in self.sheet.header]
+        if text.lower() in NAMES and text.lower() in self.places:
+            return self.places[text.lower()]
+        if text.lower() in header:
+            return header.index(text.lower())
+        if text.isdecimal() and 1 <= int(text) <= len(self.sheet.sample):
+            return int(text) - 1
+        return self.places.get(text.lower())
 
     def label(self, place: int | None) -> str:
         return self.sheet.header[place] if self.sheet.header and place is not None else ""

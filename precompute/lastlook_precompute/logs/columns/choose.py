@@ -35,14 +35,23 @@ def choose_columns(sheet: Sheet, flags: Flags) -> Choice:
     """Raises LogError if a column is missing."""
     choice, is_ticks = Choice(sheet, flags), flags.kind == "ticks"
     for name in COLUMNS[flags.kind]:
-        if name not in ("time", "date", "fraction", *PRICES * is_ticks):
+        if name in (
+            "client",
+            "reason",
+            "fill_price",
+        ):  # two candidates are no error
+            choice.take(name, choice.named(name))
+        elif name not in ("time", "date", "fraction", *PRICES * is_ticks):
             choice.take_named(name)
     choice.take("instrument", [p for p in choice.free() if _holds_pairs(sheet.sample[p])])
     choose_times(choice)
     if is_ticks:
         choose_prices(choice)
     places = choice.places
-    form = next((form for form in FORMS[flags.kind] if places.keys() >= set(form)), None)
+    forms = FORMS[flags.kind]
+    if not flags.needs_quote_time:
+        forms = [*forms, ("time", "side", "size", "price", "accepted")]
+    form = next((form for form in forms if places.keys() >= set(form)), None)
     if form is None:
         raise LogError(f"{sheet.name}: {_explain_missing(choice)}")
     if spare := (places.keys() - set(form)) & set(PRICES):

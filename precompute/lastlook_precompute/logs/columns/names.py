@@ -33,6 +33,10 @@ _NAMES = {
     "depth": "level|depth|tenor|mdpricelevel|mdentrypositionno",
     "instrument": "instrument symbol|55 sym pair (ccy|currency)pair ticker ric security",
     "tier": "tier (client|customer|price|pricing)tier|tier(name|id)",
+    "client": "client client(name|id|code)|109 (customer|counterparty|cpty|taker)(name|id|code)? "
+    "account(name|id)?",
+    "reason": "reason (reject|rejection|rej|ordrej)reason|103 reason(code|text)",
+    "fill_price": "(fill|filled|exec|executed|execution|dealt)(price|px|rate) lastpx|31 avgpx",
     "mid": f"mid mid{_PRICE}|{_PRICE}mid|midpoint|631",
     "bid": f"bid (best)?bid{_PRICE}?0*|{_PRICE}bid|132 bid{_PRICE}?0?1",
     "ask": f"ask (best)?(ask|offer){_PRICE}?0*|{_PRICE}(ask|offer)|133 ask{_PRICE}?0?1",

@@ -12,11 +12,12 @@ from lastlook_precompute.logs.columns import names
 from lastlook_precompute.logs.columns.choose import choose_columns
 from lastlook_precompute.logs.columns.choose_times import fraction_unit_ns
 from lastlook_precompute.logs.columns.times import TimeParser
-from lastlook_precompute.logs.options import Flags
+from lastlook_precompute.logs.options import NAMES, Flags
 from lastlook_precompute.logs.sheets.sheet import NUMBERS, Sheet
 from lastlook_precompute.logs.silences import DAY_NS
 
 _A_TIME = "is not a time. Write one such as 2026-01-05T14:30:00.250Z, or an epoch number"
+_MAY_BE_EMPTY = ("instrument", "client", "reason", "fill_price")
 _PROBLEMS = {
     **dict.fromkeys(NUMBERS, "is not a price. Write a plain positive number, such as 1.08345"),
     "size": "is not a size. Write a plain number, such as 2.5",
@@ -114,7 +115,7 @@ class ValueParser:
             elif name == "accepted":
                 codes = cells.decision_codes(self.label(name), column)
                 values[name] = cells.parse_words(column, codes)
-            elif name in ("tier", "instrument"):
+            elif name in (*NAMES, "instrument"):
                 values[name] = column.cast(pl.String)
         return pl.DataFrame(values)
 
@@ -148,7 +149,7 @@ class ValueParser:
             )
             faults.append((long[0], problem))
         for column in values:
-            if not column.has_nulls() or (name := column.name) == "instrument":
+            if not column.has_nulls() or (name := column.name) in _MAY_BE_EMPTY:
                 continue
             bad = text.filter(column.is_null())
             if name in ("bid", "ask", "mid") or (name, self._flags.kind) == ("price", "ticks"):

@@ -7,7 +7,7 @@ import polars as pl
 
 MAX_ROWS = 100_000_000
 SAMPLE_ROWS = 300
-NUMBERS = ("mid", "bid", "ask", "price", "size")
+NUMBERS = ("mid", "bid", "ask", "price", "size", "fill_price")
 
 # Gives some rows' cells by column, with their `line`. Tidying costs more than parsing, so a block
 # is first read as it stands (False), and read again with care (True) only if a cell fails.

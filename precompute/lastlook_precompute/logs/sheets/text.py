@@ -186,7 +186,6 @@ def _split(line: str, separator: str) -> list[str]:
 def _read_blocks(file: File) -> Iterator[bytes]:
     """Whole UTF-8 lines, each ended by a line feed unless the file's last has no end."""
     encoding = detect_encoding(file.head)
-    # Legacy code pages pass as UTF-8: they agree on every character that a log needs.
     decoder = None if encoding == "utf-8-sig" else codecs.getincrementaldecoder(encoding)("replace")
     if file.head.startswith(codecs.BOM_UTF8):
         file.read(len(codecs.BOM_UTF8))
@@ -200,9 +199,19 @@ def _read_blocks(file: File) -> Iterator[bytes]:
         if len(rest) > MAX_LINE_BYTES:
             raise LogError(f"{file.name}: has a line of over 1 MB. Name a CSV text file.")
         if end:
-            yield text[:end]
+            yield _as_utf8(text[:end])
     if rest := rest.rstrip(b"\x1a\x00"):
-        yield _line_feeds(rest)
+        yield _as_utf8(_line_feeds(rest))
+
+
+def _as_utf8(text: bytes) -> bytes:
+    """Lines that are not UTF-8 are taken to be in Windows' Western code page."""
+    try:
+        if not text.isascii():
+            text.decode()
+    except UnicodeDecodeError:
+        return text.decode("cp1252", errors="replace").encode()
+    return text
 
 
 def _line_feeds(text: bytes) -> bytes:

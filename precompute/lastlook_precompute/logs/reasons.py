@@ -1,0 +1,51 @@
+"""Why requests were rejected: the service's reasons, or a desk's own words."""
+
+import re
+from collections import Counter
+
+import numpy as np
+
+from lastlook_precompute.logs.rows import Rows, some_of
+
+SERVICE_REASONS = ("slippage", "size", "stale", "off_market", "inventory_limit", "halted")
+MAX_OWN_REASONS = 20  # the rarer ones are pooled as "other"
+
+_NO_REASON = ("", "-", "none", "null", "na", "n/a", "nan")
+_ABOUT_PRICE = re.compile(r"(?i)slip|last.?look|toleran|(price|rate|market).?(move|chang|check)")
+_NOT_ABOUT_PRICE = re.compile(r"(?i)credit|limit|margin|permission|throttl|duplicate|closed")
+
+
+def read_reasons(rows: Rows) -> None:
+    """Recode the `reason` column as "", then the service's reasons, then the desk's commonest.
+
+    The words that mean slippage go to `rows.names["slippage"]`.
+    """
+    rejected, written = ~rows.arrays["accepted"], rows.names["reason"]
+    counts = np.bincount(rows.arrays["reason"][rejected], minlength=len(written))
+    words, known = [_as_reason(text) for text in written], ["", *SERVICE_REASONS]
+    own = Counter[str]()
+    for word, count in zip(words, counts.tolist(), strict=True):
+        if count and word not in known:
+            own[word] += count
+    reasons = known + [word for word, _ in own.most_common(MAX_OWN_REASONS)]
+    if len(own) > MAX_OWN_REASONS:
+        reasons[-1] = "other"
+    codes = [reasons.index(word) if word in reasons else len(reasons) - 1 for word in words]
+    rows.arrays["reason"] = np.array(codes, np.int8)[rows.arrays["reason"]] * rejected
+    rows.names["reason"] = reasons
+    for_slippage = [word for word in reasons if not word or _ABOUT_PRICE.search(word)]
+    if not any(word in for_slippage for word, n in zip(words, counts, strict=True) if word and n):
+        # A last look rejects mostly for the price, so unknown words are likely to mean that.
+        for_slippage += [w for w in reasons[len(known) :] if not _NOT_ABOUT_PRICE.search(w)]
+    rows.names["slippage"] = for_slippage
+    if own:
+        rows.warn(
+            f"its reasons {some_of(own)} are not the service's. Only the rejections for "
+            f"{some_of(for_slippage[1:])}, or with no reason, count as slippage."
+        )
+
+
+def _as_reason(text: str) -> str:
+    """`Reason.OFF_MARKET` is `off_market`. A desk's own words stay as they are written."""
+    word = re.sub(r"[ -]", "_", text.rpartition(".")[2].lower())
+    return "" if text.lower() in _NO_REASON else word if word in SERVICE_REASONS else text
