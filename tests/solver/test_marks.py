@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from lastlook import Policy, SolveError, solve
-from lastlook_precompute.solver.model import peaks
-from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import maximise
+from lastlook_precompute.solver.model.search import Controls
 from tests.models import MARKS, base_config
 from tests.solver import oracle
 from tests.solver.test_optimality import OPTIONS, SMALL
@@ -52,7 +52,7 @@ def test_brute_force_finds_nothing_better_for_random_mixtures():
         config = with_marks(marks, **SMALL | demand, protocol=protocol)
         accept, kept = oracle.acceptance(config, 0, 0.0, TOLERANCES)
         marginal, jump = random.uniform(-1, 1), -random.uniform(0, 0.6)
-        best = maximise(Desk.of(config), np.array([marginal]), np.array([jump]))
+        best = maximise(DeskModel.of(config), np.array([marginal]), np.array([jump]))
         for rung, size in enumerate(config.ladder.sizes):
             offsets = np.arange(-3, 4, 0.02)[:, None]
             payoff = size * ((offsets - marginal) * accept + kept) + jump * (1 - accept)
@@ -65,9 +65,9 @@ def test_brute_force_finds_nothing_better_for_random_mixtures():
             several_peaks += np.sum(np.diff(np.sign(coarse[abs(coarse) > 1e-3])) > 0) > 0
 
         edges = random.uniform(-0.3, 1.5, 8)  # as the spread guard asks
-        their_accept, their_kept = oracle.acceptance(
-            config, 0, 0.0, peaks.best_tolerance(Desk.of(config), edges)
-        )
+        search = DeskModel.of(config).search
+        chosen = search.best_tolerance(Controls(edges, edges, edges), np.ones(8, bool))
+        their_accept, their_kept = oracle.acceptance(config, 0, 0.0, chosen)
         most = (edges[:, None] * accept + kept).max(axis=1)
         assert (edges * their_accept + their_kept >= most - 1e-7).all()
     assert several_peaks >= 10

@@ -8,7 +8,7 @@ from lastlook import Policy, solve
 from lastlook_precompute.solver.equation.hjb import Hjb
 from lastlook_precompute.solver.methods import exact, stationary
 from lastlook_precompute.solver.methods.solution import ExactSolution
-from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import maximise
 from lastlook_precompute.solver.tabulation.axes import serve
 from tests.models import base_config, base_table
@@ -91,7 +91,7 @@ def test_hamiltonians_agree_with_brute_force(protocol, option):
     config = base_config(**{**SMALL, **OPTIONS[option], "protocol": protocol})
     random = np.random.default_rng(1)
     for marginal, jump in zip(random.uniform(-2, 2, 4), -random.uniform(0, 0.4, 4), strict=True):
-        best = maximise(Desk.of(config), np.array([marginal]), np.array([jump]))
+        best = maximise(DeskModel.of(config), np.array([marginal]), np.array([jump]))
         for rung in range(2):
             offset, tolerance, hamiltonian = oracle.best_controls(config, rung, marginal, jump)
             found = np.exp(best.log_rate[rung]) * best.payoff[rung]
@@ -172,7 +172,7 @@ HARD = {
 @pytest.mark.parametrize("case", [*HARD, *range(24)])
 def test_a_finer_grid_changes_nothing(case):
     config = base_config(**HARD[case]) if case in HARD else random_config(case)
-    policy, desk = Policy(solve(config)), Desk.of(config)
+    policy, desk = Policy(solve(config)), DeskModel.of(config)
     coarse = exact.solve_exact(desk)
     hjb = Hjb(desk, coarse.grid, coarse.hjb.nodes.count + 8)
     guess = coarse.value_function @ coarse.hjb.nodes.at(hjb.nodes.scores).T

@@ -14,6 +14,7 @@ from lastlook_precompute.figures.style import (
     panels,
     to_png,
 )
+from lastlook_precompute.solver.laws.mixture import Mixture
 from lastlook_precompute.solver.methods.solution import FLAT
 from lastlook_precompute.solver.results.advice import NEXT_TO_NO_REJECTIONS
 
@@ -25,13 +26,13 @@ def payoff(study: Study) -> Plate:
     offset, tolerance, edge = (float(values[0, BID, 0, 0]) for values in controls)
     law = clients.in_cells(np.zeros(1, np.intp), clients.size.size).law(np.array(offset))
     mean = float(np.mean(law.mean))
-    sd, improves = float(clients.mark_sd_bp.flat[0]), PROTOCOLS[config.protocol].improves
+    sd, improves = float(np.mean(law.sd)), PROTOCOLS[config.protocol].improves
     reach = max(3.5 * sd + abs(mean), 1.4 * tolerance, 1e-3)
     # Each hump of the density gets points of its own, however narrow it is.
-    humps = clients.mixture.components if clients.mixture else ((1.0, mean, sd),)
+    humps = law.components if isinstance(law, Mixture) else ((1.0, mean, sd),)
     near = [at + width * np.linspace(-4, 4, 81) for _, at, width in humps]
     move = np.unique(np.concatenate([np.linspace(-reach, reach, 1201), *near]).clip(-reach, reach))
-    still = clients.mixture.still if clients.mixture else 0.0
+    still = law.still if isinstance(law, Mixture) else 0.0
     kept = np.minimum(move, tolerance) if improves else move
 
     with panels() as (figure, (axes,)):

@@ -20,7 +20,7 @@ from lastlook.table import Table
 from lastlook_precompute.solver.methods.adiabatic import not_covered
 from lastlook_precompute.solver.methods.exact import shortfalls
 from lastlook_precompute.solver.methods.solution import ExactSolution
-from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.results.advice import doubts
 from lastlook_precompute.solver.results.summary import Method, Solved, solve_one
 from lastlook_precompute.solver.tabulation import volatility_axis
@@ -40,7 +40,7 @@ def solve(config: StrPath | Mapping[str, Any] | Config, method: Method = "exact"
     if method not in ("exact", "adiabatic"):
         raise ConfigError(f'method must be "exact" or "adiabatic", not {method!r}')
     config = as_config(config)
-    table, advice = solve_desk(Desk.of(config), method)
+    table, advice = solve_desk(DeskModel.of(config), method)
     for sentence in advice:
         log.warning("%s: %s", config.name, sentence)
     return table
@@ -48,11 +48,11 @@ def solve(config: StrPath | Mapping[str, Any] | Config, method: Method = "exact"
 
 def solve_fixed_tolerance(config: Config, tolerance_bp: float) -> Table:
     """The best quotes for a desk that uses one tolerance everywhere, whatever its cap."""
-    desk = Desk.of(config.replace(max_reject_rate=None))
+    desk = DeskModel.of(config.replace(max_reject_rate=None))
     return solve_desk(replace(desk, tolerance_bp=tolerance_bp))[0]
 
 
-def solve_desk(desk: Desk, method: Method = "exact") -> tuple[Table, list[str]]:
+def solve_desk(desk: DeskModel, method: Method = "exact") -> tuple[Table, list[str]]:
     """The table, and what its user should know about it."""
     check_solvable(desk.config, method, source=desk.config.name)
 

@@ -12,7 +12,7 @@ import numpy as np
 from lastlook.table import Floats
 from lastlook_precompute.solver.equation.hedging import Hedger
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Stencil, Steps
-from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import maximise
 
 
@@ -34,14 +34,14 @@ class Background(NamedTuple):
         return self.income - sum(s.rate * (s.to.read(value) - value) for s in self.shifts)
 
 
-def after_fill(desk: Desk, steps: Steps) -> Steps:
+def after_fill(desk: DeskModel, steps: Steps) -> Steps:
     """By (size, side, inventory). Where a size is not quoted, the inventory stays."""
     moves = np.multiply.outer(desk.config.size_steps, (1, -1))[..., None]
     return np.asarray(steps + moves * desk.quoted(steps)[..., 0])
 
 
 class Surroundings:
-    def __init__(self, desk: Desk, grid: InventoryGrid) -> None:
+    def __init__(self, desk: DeskModel, grid: InventoryGrid) -> None:
         self.desk = desk
         self.hedger = Hedger(desk.config, grid, grid.steps) if desk.config.hedging else None
         if desk.others:

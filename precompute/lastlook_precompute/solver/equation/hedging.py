@@ -1,7 +1,7 @@
 """Hedging in the market at large, after Barzykin, Bergault and Guéant, arXiv 2106.06974.
 
-Selling v millions a day from a long position q costs φv + ηv², and marks q down by k for each
-million. With lots of h, the equation gains x₊²/(4η), at v = x₊/(2η), where
+Selling v millions a day from a long position q costs φv + ψv², and marks q down by k for each
+million. With lots of h, the equation gains x₊²/(4ψ), at v = x₊/(2ψ), where
 
     x = [V(q − h) − V(q)]/h − kq − φ
 
@@ -23,7 +23,7 @@ class Hedger:
         lot_steps = np.clip(steps, 1, config.hedge_steps)
         self.lot = inventory_at(config, lot_steps)[:, None]
         self.before, self.after = grid.at(steps), grid.at(steps - lot_steps)
-        self.impact = config.hedging.temporary_impact_bp / MINUTES_PER_DAY  # η
+        self.impact = config.hedging.temporary_impact_bp / MINUTES_PER_DAY  # ψ
         markdown = config.hedging.permanent_impact_bp * inventory_at(config, steps)
         self.cost_bp = np.where(steps, config.hedging.cost_bp + markdown, np.inf)[:, None]
 

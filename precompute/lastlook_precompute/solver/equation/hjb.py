@@ -23,8 +23,9 @@ from lastlook_precompute.solver.grids import sweep
 from lastlook_precompute.solver.grids.banded import BlockBanded, fits
 from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Stencil, Steps
-from lastlook_precompute.solver.model.desk import Desk
-from lastlook_precompute.solver.model.hamiltonian import Controls, Optimum, maximise
+from lastlook_precompute.solver.model.desk import DeskModel
+from lastlook_precompute.solver.model.hamiltonian import Optimum, maximise
+from lastlook_precompute.solver.model.search import Controls
 
 
 class Flows(NamedTuple):
@@ -61,7 +62,9 @@ class Trading(NamedTuple):
 
 
 class Hjb:
-    def __init__(self, desk: Desk, grid: InventoryGrid, node_count: int, top: float = 1.0) -> None:
+    def __init__(
+        self, desk: DeskModel, grid: InventoryGrid, node_count: int, top: float = 1.0
+    ) -> None:
         self.desk, self.grid = desk, grid
         self.nodes = nodes = ScoreNodes(node_count, top)
         self.inventory = inventory_at(desk.config, grid.steps)

@@ -7,8 +7,9 @@ import numpy as np
 from lastlook.table import Floats
 from lastlook_precompute.solver.equation.hjb import Flows, Hjb
 from lastlook_precompute.solver.grids.inventory import Steps
-from lastlook_precompute.solver.model.desk import Desk
-from lastlook_precompute.solver.model.hamiltonian import Controls, outcome_under
+from lastlook_precompute.solver.model.desk import DeskModel
+from lastlook_precompute.solver.model.hamiltonian import outcome_under
+from lastlook_precompute.solver.model.search import Controls
 
 
 class LongRun(NamedTuple):
@@ -57,7 +58,7 @@ def long_run(hjb: Hjb, value: Floats, controls: Controls, scores: Floats | None 
     return LongRun(*hjb.poisson(flows, np.array(counted), np.ones(hjb.shape))[1].tolist())
 
 
-def flows_under(desk: Desk, controls: Controls, scores: Floats, steps: Steps) -> Flows:
+def flows_under(desk: DeskModel, controls: Controls, scores: Floats, steps: Steps) -> Flows:
     """The fills and rejections that any controls bring."""
     log_rate = np.where(desk.quoted(steps), desk.clients.log_rate(controls.offset_bp), -np.inf)
     return Flows.split(

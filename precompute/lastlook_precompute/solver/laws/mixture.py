@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import log_ndtr
 
-from lastlook.sections import Marks
+from lastlook.config import Config
 from lastlook.table import Floats
 from lastlook_precompute.solver.laws import Tail
 from lastlook_precompute.solver.laws.normal import Normal
@@ -19,14 +20,8 @@ class Mixture:
     still: float  # the atom's weight
     components: tuple[tuple[float, float, float], ...]  # weight, mean and sd
 
-    @staticmethod
-    def of(marks: Marks, volatility_bp: float) -> "Mixture":
-        weights = marks.weights_at(volatility_bp).tolist()
-        parts = list(zip(weights, marks.mean_bp, marks.sd_bp, strict=True))
-        return Mixture(
-            sum(weight for weight, _, sd in parts if not sd),
-            tuple((weight, mean, sd) for weight, mean, sd in parts if weight and sd),
-        )
+    decay = 0.0
+    has_one_peak = False
 
     @property
     def mean(self) -> float:
@@ -41,6 +36,12 @@ class Mixture:
     def reach(self) -> float:
         """The largest move, either way, that need be reckoned with."""
         return max((abs(mean) + _REACH_SDS * sd for _, mean, sd in self.components), default=1.0)
+
+    def at_offset(self, offset_bp: Floats) -> "Mixture":
+        return self
+
+    def of_sizes(self, rungs: NDArray[np.intp]) -> "Mixture":
+        return self
 
     def tail(self, move: Floats) -> Tail:
         total = self.still * np.array([move <= 0, np.maximum(-move, 0), np.zeros_like(move)])
@@ -71,3 +72,14 @@ class Mixture:
             steps = (max(sd / 2, abs(at - abs(mean)) / 6) for _, mean, sd in self.components)
             knots.append(min(at + min(steps, default=reach), reach))
         return np.array(knots)
+
+
+def from_config(config: Config, volatility_bp: float) -> Mixture | None:
+    if (marks := config.marks) is None:
+        return None
+    weights = marks.weights_at(volatility_bp).tolist()
+    parts = list(zip(weights, marks.mean_bp, marks.sd_bp, strict=True))
+    return Mixture(
+        sum(weight for weight, _, sd in parts if not sd),
+        tuple((weight, mean, sd) for weight, mean, sd in parts if weight and sd),
+    )

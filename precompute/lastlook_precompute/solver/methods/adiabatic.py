@@ -15,8 +15,9 @@ from lastlook.config import Config
 from lastlook.errors import ConfigError, SolveError
 from lastlook.table import Floats, inventory_at
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
-from lastlook_precompute.solver.model.desk import Desk
-from lastlook_precompute.solver.model.hamiltonian import LOG_MAX_HAMILTONIAN, Controls, maximise
+from lastlook_precompute.solver.model.desk import DeskModel
+from lastlook_precompute.solver.model.hamiltonian import LOG_MAX_HAMILTONIAN, maximise
+from lastlook_precompute.solver.model.search import Controls
 
 SCORE_FLOOR = 1e-3  # r̄(J) reaches 0 only as J → −∞
 _DIFFERENCE_BP = 1e-4
@@ -32,7 +33,7 @@ class Frozen(NamedTuple):
 
 @dataclass(frozen=True)
 class AdiabaticSolution:
-    desk: Desk
+    desk: DeskModel
 
     @property
     def grid(self) -> InventoryGrid:
@@ -143,7 +144,7 @@ def not_covered(config: Config) -> str | None:
     return None
 
 
-def solve_adiabatic(desk: Desk) -> AdiabaticSolution:
+def solve_adiabatic(desk: DeskModel) -> AdiabaticSolution:
     config = desk.config
     if reason := not_covered(config):
         raise ConfigError(f"{config.name}: {reason}")

@@ -13,21 +13,15 @@ from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
 from lastlook_precompute.solver.grids.inventory import OUTER_SLACK, InventoryGrid, narrowest_steps
 from lastlook_precompute.solver.methods import horizon, stationary
 from lastlook_precompute.solver.methods.solution import ExactSolution
-from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.methods.stopping import ROUGH_GOAL_BP, StoppingRule
+from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import LOG_MAX_HAMILTONIAN
 
 NODE_COUNTS = (8, 12, 18, 27, 40, 60, 90)
 MAX_ROWS = 800  # of a grid that is not exact
 _MAX_HORIZON_ROWS = 150  # a horizon takes hundreds of banded solves
-_GOAL_BP = 3e-5  # for the truncation error in the score
-_ROUGH_GOAL_BP = 2e-4  # where V has kinks, or the inventories are no better
-_PASS_BP = 4e-4  # for that of the finest grid that fits
-# A jump between two peaks leaves a kink in V, on which more nodes gain very slowly.
-_KINKED_PASS_BP, _ENOUGH_FOR_KINKS = 1e-3, 27
-_HOPELESS, _HOPELESS_NODES = 20, 18  # so many times that, on so many nodes
 _INVENTORY_GOAL_BP = 2e-4  # up to half the limit
 _ROUGH_BP = 2e-3
-_SKETCH_GOAL = 0.02  # of the natural offset 1/κ, in the worst state; at rest it is far closer
 
 progress = logging.getLogger("lastlook.progress")
 
@@ -45,39 +39,42 @@ class Guess(NamedTuple):
         return Guess(near.grid, near.value_function, near.gain, near.hjb.nodes.count)
 
 
-def solve_exact(desk: Desk, guess: Guess | None = None) -> ExactSolution:
-    """Raises rather than fall short."""
+def solve_exact(desk: DeskModel, guess: Guess | None = None) -> ExactSolution:
+    """Add score nodes until the stopping rule is met. Raises `SolveError` if it cannot be."""
     grid = guess.grid if guess else InventoryGrid.first(desk.config)
-    goal_bp = _GOAL_BP if grid.is_exact and not desk.has_peaks else _ROUGH_GOAL_BP
+    rule, best = StoppingRule.of(desk, grid), None
     counts = NODE_COUNTS if desk.score_matters else (1,)
-    pass_bp, best = _KINKED_PASS_BP if desk.has_peaks else _PASS_BP, None
-    if desk.is_sketch:
-        goal_bp = pass_bp = _SKETCH_GOAL / desk.config.ladder.price_sensitivity[0]
     for count in (count for count in counts if not guess or count >= guess.least_nodes):
-        finer: InventoryGrid | None = grid
-        while finer and (solution := _solve_on(Hjb(desk, finer, count), guess)):
-            best, grid, guess = solution, finer, Guess.of(solution)
-            best.score_error_bp = _truncation_bp(best)
-            finer = None if desk.is_sketch else _finer_grid(best)
-        if desk.has_peaks and count >= _ENOUGH_FOR_KINKS:
-            goal_bp = pass_bp
-        if best and best.score_error_bp < goal_bp:
-            return best
-        if best and desk.has_peaks:
-            if best.reject_rate > 2 * (desk.config.max_reject_rate or 1):
-                return best  # only a step on the way to the cap, which no table will hold
-            if count >= _HOPELESS_NODES and best.score_error_bp > _HOPELESS * pass_bp:
+        if solution := _refine_inventories(desk, grid, count, guess):
+            best, grid, guess = solution, solution.grid, Guess.of(solution)
+            if rule.is_met(best):
+                return best
+            if rule.is_hopeless(best):
                 break
-        if not (best or desk.config.horizon_days or stationary.solve_blind(desk, grid)):
-            break  # no number of score nodes would help
-    if best is None or not best.score_error_bp < pass_bp:
+        elif not (best or desk.config.horizon_days or stationary.solve_blind(desk, grid)):
+            break  # it fails even without feedback, so more score nodes would not help
+    if best is None or not rule.is_acceptable(best):
         raise SolveError(_why_not(desk, best))
+    return best
+
+
+def _refine_inventories(
+    desk: DeskModel, grid: InventoryGrid, node_count: int, guess: Guess | None
+) -> ExactSolution | None:
+    """Solve on ever finer grids of inventory. Gives the last solution that converged."""
+    best = None
+    finer: InventoryGrid | None = grid
+    while finer and (solution := _solve_on(Hjb(desk, finer, node_count), guess)):
+        best, guess = solution, Guess.of(solution)
+        finer = None if desk.is_sketch else _finer_grid(best)
+    if best:
+        best.score_error_bp = _truncation_bp(best)
     return best
 
 
 def shortfalls(solutions: Sequence[ExactSolution]) -> Iterator[str]:
     """Where the finest grid that fits was less accurate than the manual says."""
-    if any(solution.score_error_bp > _ROUGH_GOAL_BP for solution in solutions):
+    if any(solution.score_error_bp > ROUGH_GOAL_BP for solution in solutions):
         yield f"offsets are good to about 0.001 bp only: {_TOO_SHARP}"
     error_bp = max((_inventory_error_bp(each).max() for each in solutions), default=0.0)
     if error_bp > _ROUGH_BP:
@@ -119,11 +116,7 @@ def _truncation_bp(solution: ExactSolution) -> float:
         return 0.0
     smoothed = solution.value_function @ hjb.nodes.truncation(2).T
     moved = hjb.optimum(smoothed, hjb.nodes.scores, controls.edge_bp).controls
-    if desk.has_peaks:
-        # Where two peaks tie, the least change is a jump. So measure the cost of a fill, p + J/z.
-        changes = [(controls.offset_bp - controls.edge_bp) - (moved.offset_bp - moved.edge_bp)]
-    else:
-        changes = [a - b for a, b in zip(controls[: 1 + desk.rejects], moved, strict=False)]
+    changes = desk.search.change_bp(controls, moved)
     return max(float(np.abs(change * hjb.quoted).max()) for change in changes)
 
 
@@ -162,17 +155,17 @@ _TOO_SHARP = (
 )
 
 
-def _why_not(desk: Desk, best: ExactSolution | None) -> str:
+def _why_not(desk: DeskModel, best: ExactSolution | None) -> str:
     clients = desk.clients
     opening = f"{desk.config.name} did not converge at volatility_bp = {desk.volatility_bp:g}: "
     ratio = float((clients.sensitivity * clients.mark_sd_bp).max())
-    if ratio > 3 and desk.rejects and not desk.config.marks:
+    if ratio > 3 and desk.rejects and clients.marks.has_one_peak:
         return opening + (
             f"the price moves {ratio:.0f} times the natural offset 1/price_sensitivity during the "
             "latency, so the model would quote through the mid and reject nearly everything. "
             "Check the units of latency_ms, volatility_bp and price_sensitivity."
         )
-    if best and desk.has_peaks:
+    if best and desk.search.controls_jump:
         return opening + (
             "under these marks the best policy leaps between rejecting most requests and "
             "accepting most. Set max_reject_rate, or end volatility_range_bp lower."

@@ -16,9 +16,9 @@ from lastlook_precompute.solver.equation.long_run import LongRun, flows_under, l
 from lastlook_precompute.solver.grids.banded import fits
 from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
-from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.guard import guard
-from lastlook_precompute.solver.model.hamiltonian import Controls
+from lastlook_precompute.solver.model.search import Controls
 
 FLAT: Steps = np.zeros(1, dtype=np.int64)
 _KINKED_NODES = 24  # the guard and the ceiling put kinks in the controls
@@ -34,7 +34,7 @@ class Solution(Protocol):
     """What either method gives for one tier."""
 
     @property
-    def desk(self) -> Desk: ...
+    def desk(self) -> DeskModel: ...
     @property
     def grid(self) -> InventoryGrid: ...
     @property
@@ -70,7 +70,7 @@ class ExactSolution:
     _long_run: LongRun | None = None
 
     @property
-    def desk(self) -> Desk:
+    def desk(self) -> DeskModel:
         return self.hjb.desk
 
     @property
@@ -150,7 +150,7 @@ class ExactSolution:
         """The outcome of a policy near this one, given as its controls with no ceiling."""
         hjb, steps, desk = self.hjb, self.grid.steps, self.desk
         # V needs few nodes unless the controls jump.
-        jumps = desk.has_peaks and hjb.nodes.count > _SMOOTH_NODES
+        jumps = desk.search.controls_jump and hjb.nodes.count > _SMOOTH_NODES
         is_large = self._is_large
         if is_large or fits(steps.size, _KINKED_NODES, hjb.reach):
             if is_large or jumps or self._meets_ceiling:

@@ -9,7 +9,7 @@ from scipy.integrate import cumulative_trapezoid
 from lastlook.table import Floats
 from lastlook_precompute.solver.equation.hjb import Hjb, Trading
 from lastlook_precompute.solver.grids.inventory import InventoryGrid
-from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import maximise
 
 MAX_RESIDUAL = 1e-7  # relative, at every state
@@ -56,7 +56,7 @@ def newton(hjb: Hjb, value: Floats, gain: float, near: Trading | None = None) ->
     return None
 
 
-def solve_blind(desk: Desk, grid: InventoryGrid) -> Stationary | None:
+def solve_blind(desk: DeskModel, grid: InventoryGrid) -> Stationary | None:
     """Without feedback, where one node is exact."""
     blind = Hjb(_with_feedback(desk, 0.0), grid, 1)
     guess = _first_guess(blind)
@@ -110,7 +110,7 @@ def _relax(hjb: Hjb, value: Floats, gain: float) -> tuple[Floats, float]:
     return value, gain
 
 
-def _with_feedback(desk: Desk, share: float) -> Desk:
+def _with_feedback(desk: DeskModel, share: float) -> DeskModel:
     full = desk.config.reputation
     config = desk.config.replace(
         flow_decay=share * full.flow_decay, score_penalty=share * full.score_penalty

@@ -17,7 +17,7 @@ from lastlook_precompute.solver.grids.inventory import InventoryGrid
 from lastlook_precompute.solver.methods.cap import meet_cap
 from lastlook_precompute.solver.methods.exact import Guess, solve_exact
 from lastlook_precompute.solver.methods.solution import ExactSolution
-from lastlook_precompute.solver.model.desk import Desk, Resting
+from lastlook_precompute.solver.model.desk import DeskModel, Resting
 
 _MAX_ROUNDS = 40
 _SETTLED = 1e-3  # of what a tier's score adds to V, which itself barely moves the others
@@ -27,7 +27,7 @@ _ROUNDS_TO_FIND_SCORES = 8  # then they are held, in case R* is about to jump
 Tiers = Sequence[ExactSolution]
 
 
-def solve_free(desk: Desk, near: Tiers = ()) -> Tiers:
+def solve_free(desk: DeskModel, near: Tiers = ()) -> Tiers:
     """With no caps. `near` is the same desk solved at another volatility."""
     grid, tiers = InventoryGrid.first(desk.config), desk.tiers
     nothing = np.zeros((grid.steps.size, 3))

@@ -7,11 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, log_expit, wrightomega
 
-from lastlook.config import SECONDS_PER_DAY, Config
+from lastlook.config import Config
 from lastlook.table import Floats
-from lastlook_precompute.solver.laws import Law
-from lastlook_precompute.solver.laws.mixture import Mixture
-from lastlook_precompute.solver.laws.normal import Normal
+from lastlook_precompute.solver.laws import Law, law_of
 
 
 @dataclass(frozen=True)
@@ -22,10 +20,7 @@ class Clients:
     requests_per_day: Floats  # Λ
     sensitivity: Floats  # κ
     half_demand_bp: Floats | None  # δ₀, when demand is logistic
-    toxicity_bp: Floats  # θ
-    toxicity_decay: Floats  # β
-    mark_sd_bp: Floats  # ν = σ√τ, or the mixture's
-    mixture: Mixture | None
+    marks: Law
 
     @staticmethod
     def of(config: Config, volatility_bp: float) -> "Clients":
@@ -33,17 +28,12 @@ class Clients:
             return np.array(values).reshape(-1, 1, 1, 1)
 
         ladder = config.ladder
-        mixture = Mixture.of(config.marks, volatility_bp) if config.marks else None
-        sd = volatility_bp * np.sqrt(column(ladder.latency_ms) / 1000 / SECONDS_PER_DAY)
         return Clients(
             column(ladder.sizes),
             column(ladder.requests_per_day),
             column(ladder.price_sensitivity),
             column(ladder.half_demand_bp) if ladder.half_demand_bp else None,
-            column(ladder.toxicity_bp),
-            column(ladder.toxicity_decay),
-            np.full_like(sd, mixture.sd) if mixture else sd,
-            mixture,
+            law_of(config, volatility_bp),
         )
 
     def in_cells(self, cells: NDArray[np.intp], count: int) -> "Clients":
@@ -53,12 +43,17 @@ class Clients:
             name: value.take(rungs) if isinstance(value, np.ndarray) else value
             for name, value in vars(self).items()
         }
+        fields["marks"] = self.marks.of_sizes(rungs)
         return Clients(**fields)
 
     @property
     def obey_shift_rule(self) -> bool:
         """Whether δ − p depends on J alone."""
-        return self.half_demand_bp is None and not (self.toxicity_bp * self.toxicity_decay).any()
+        return self.half_demand_bp is None and not np.any(self.marks.mean * self.marks.decay)
+
+    @property
+    def mark_sd_bp(self) -> Floats:
+        return np.broadcast_to(self.marks.sd, self.size.shape)
 
     def log_rate(self, offset_bp: Floats) -> Floats:
         """The log of the requests a day on one side, at a score of zero."""
@@ -74,13 +69,7 @@ class Clients:
         return self.sensitivity * expit(self.sensitivity * (offset_bp - self.half_demand_bp))
 
     def law(self, offset_bp: Floats) -> Law:
-        """The config's marks, or else normal ones of mean m(δ) = −θ·exp(−βδ)."""
-        if self.mixture:
-            return self.mixture
-        if not self.toxicity_decay.any():
-            return Normal(-self.toxicity_bp, self.mark_sd_bp)
-        decay = np.exp(np.minimum(-self.toxicity_decay * offset_bp, 100))
-        return Normal(-self.toxicity_bp * decay, self.mark_sd_bp)
+        return self.marks.at_offset(offset_bp)
 
     def best_offset(self, cost_bp: Floats) -> Floats:
         """The δ that maximises λ(δ)·(δ − cost)."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,13 +12,16 @@ from lastlook.config import PROTOCOLS, SECONDS_PER_DAY, Config
 from lastlook.table import Floats, inventory_at, quoted_cells
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
 from lastlook_precompute.solver.model.clients import Clients
-from lastlook_precompute.solver.protocols import FixedTolerance, LastLook, load_protocol
+from lastlook_precompute.solver.model.one_peak import OnePeak
+from lastlook_precompute.solver.model.search import Search
+from lastlook_precompute.solver.model.several_peaks import SeveralPeaks
+from lastlook_precompute.solver.protocols import Choosing, FixedTolerance, LastLook, load_protocol
 
 
 class Resting(NamedTuple):
     """Another tier, whose score is held still while this one's is solved for."""
 
-    desk: "Desk"
+    desk: "DeskModel"
     score: float
     grid: InventoryGrid
     # Given the days left: by (inventory, 3), what its score adds to V on an acceptance, on a
@@ -27,7 +30,7 @@ class Resting(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Desk:
+class DeskModel:
     """One control problem: a config at one volatility, and at one shadow price of a rejection.
 
     Each of its `tiers` is a desk too, and is solved with the `others` at rest.
@@ -41,11 +44,11 @@ class Desk:
     is_sketch: bool = False  # if it need only be accurate enough to draw or to rank
 
     @staticmethod
-    def of(config: Config) -> "Desk":
-        return Desk(config, config.volatility_bp)
+    def of(config: Config) -> "DeskModel":
+        return DeskModel(config, config.volatility_bp)
 
     @property
-    def tiers(self) -> tuple["Desk", ...]:
+    def tiers(self) -> tuple["DeskModel", ...]:
         return tuple(replace(self, config=config) for config in self.config.by_tier.values())
 
     @cached_property
@@ -67,10 +70,11 @@ class Desk:
     def rejects(self) -> bool:
         return PROTOCOLS[self.config.protocol].rejects
 
-    @property
-    def has_peaks(self) -> bool:
-        """Whether H may have several peaks in the tolerance, between which the controls jump."""
-        return self.rejects and self.config.marks is not None and self.tolerance_bp is None
+    @cached_property
+    def search(self) -> Search:
+        if self.clients.marks.has_one_peak or not self.rejects or self.tolerance_bp is not None:
+            return OnePeak(self.protocol, self.clients)
+        return SeveralPeaks(cast(Choosing, self.protocol), self.clients)
 
     @property
     def risk_cost(self) -> float:
@@ -108,3 +112,6 @@ class Desk:
 
     def score_if_rejected(self, score: Floats) -> Floats:
         return self.config.reputation.rule.rejected(score)
+
+
+Desk = DeskModel

@@ -5,12 +5,11 @@ from numpy.typing import NDArray
 
 from lastlook.table import Floats, inventory_at
 from lastlook_precompute.solver.grids.inventory import Steps
-from lastlook_precompute.solver.model import peaks
-from lastlook_precompute.solver.model.desk import Desk
-from lastlook_precompute.solver.model.hamiltonian import Controls
+from lastlook_precompute.solver.model.desk import DeskModel
+from lastlook_precompute.solver.model.search import Controls
 
 
-def guard(desk: Desk, controls: Controls, steps: Steps) -> tuple[Controls, NDArray[np.bool_]]:
+def guard(desk: DeskModel, controls: Controls, steps: Steps) -> tuple[Controls, NDArray[np.bool_]]:
     """Widen both sides equally to the least spread, redo the tolerance there, and floor it at 0.
 
     Also gives where it widened and where it floored, by (2, size, side, inventory, score).
@@ -24,17 +23,15 @@ def guard(desk: Desk, controls: Controls, steps: Steps) -> tuple[Controls, NDArr
         widening = np.where(widened, shortfall / 2, 0.0)
         offset, edge = offset + widening, edge + widening
         tolerance = np.broadcast_to(tolerance, offset.shape).copy()
-        if desk.has_peaks:
-            tolerance[widened] = peaks.best_tolerance(desk, edge[widened])
-        else:
-            law = desk.clients.in_cells(np.flatnonzero(widened), offset.size).law(offset[widened])
-            tolerance[widened] = desk.protocol.best_tolerance(edge[widened], law)
+        tolerance[widened] = desk.search.best_tolerance(Controls(offset, tolerance, edge), widened)
     floored = quoted & (tolerance < 0)
     tolerance = np.broadcast_to(np.maximum(tolerance, 0.0), offset.shape)
     return Controls(offset, tolerance, edge), np.array([widened, floored])
 
 
-def describe_guard(desk: Desk, steps: Steps, scores: Floats, acted: NDArray[np.bool_]) -> list[str]:
+def describe_guard(
+    desk: DeskModel, steps: Steps, scores: Floats, acted: NDArray[np.bool_]
+) -> list[str]:
     """A sentence for each thing that the guard did, naming the states."""
     deeds = (
         f"widened the spread to min_spread_bp = {desk.config.min_spread_bp:g}",

@@ -12,8 +12,7 @@ from typing import NamedTuple, Protocol, cast
 import numpy as np
 
 from lastlook.table import Floats
-from lastlook_precompute.solver.laws import Law
-from lastlook_precompute.solver.laws.mixture import Mixture
+from lastlook_precompute.solver.laws import Law, LumpyLaw
 
 
 class Outcome(NamedTuple):
@@ -33,9 +32,9 @@ class LastLook(Protocol):
 
 
 class Choosing(LastLook, Hashable, Protocol):
-    """A protocol that rejects defines a third, with which `peaks` finds every peak."""
+    """A protocol that rejects defines a third, with which `several_peaks` finds every peak."""
 
-    def edge_at(self, tolerance: Floats, law: Mixture) -> Floats:
+    def edge_at(self, tolerance: Floats, law: LumpyLaw) -> Floats:
         """The edge at which the surplus is level in this tolerance. At a higher one, it rises."""
 
 

@@ -7,8 +7,7 @@ level where ε = edge + P(Y > ε)/f(−ε). That ratio is the law's `odds`.
 import numpy as np
 
 from lastlook.table import Floats
-from lastlook_precompute.solver.laws import Law
-from lastlook_precompute.solver.laws.mixture import Mixture
+from lastlook_precompute.solver.laws import Law, LumpyLaw
 from lastlook_precompute.solver.laws.normal import Normal
 from lastlook_precompute.solver.protocols import Outcome
 
@@ -41,5 +40,5 @@ def best_tolerance(edge: Floats, law: Normal) -> Floats:
     return tolerance
 
 
-def edge_at(tolerance: Floats, law: Mixture) -> Floats:
+def edge_at(tolerance: Floats, law: LumpyLaw) -> Floats:
     return tolerance - law.odds(tolerance)

@@ -13,7 +13,7 @@ from lastlook_precompute.solver.methods.adiabatic import solve_adiabatic
 from lastlook_precompute.solver.methods.cap import charged
 from lastlook_precompute.solver.methods.solution import FLAT, Solution, served
 from lastlook_precompute.solver.methods.tiers import Tiers, solve_capped, solve_free, value_at
-from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import outcome_under
 
 Method = Literal["exact", "adiabatic"]
@@ -24,7 +24,7 @@ class Solved(NamedTuple):
     summary: Summary
 
 
-def solve_one(desk: Desk, method: Method = "exact", near: Solved | None = None) -> Solved:
+def solve_one(desk: DeskModel, method: Method = "exact", near: Solved | None = None) -> Solved:
     """Solve at the desk's own volatility, within its caps, starting from one `near` it."""
     if method == "adiabatic":
         approximate = solve_adiabatic(desk)

@@ -10,7 +10,7 @@ from lastlook.errors import SolveError
 from lastlook.table import MAX_OFFSET_BP, Floats
 from lastlook_precompute.solver.grids.inventory import Steps, narrowest_steps
 from lastlook_precompute.solver.methods.solution import ExactSolution, Solution, served
-from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.desk import DeskModel
 
 # The error allowed at the middle of an interval. A kink of the guard can double it elsewhere.
 FINE_ERROR_BP = 6e-5  # in the score, where nothing else is approximate
@@ -47,7 +47,7 @@ def serve(solution: Solution, scores: Floats, steps: Steps) -> Served:
 
 
 def lookup_error(
-    desk: Desk, ends: tuple[Floats, Floats], truth: Floats, share: Any, is_narrow: Any
+    desk: DeskModel, ends: tuple[Floats, Floats], truth: Floats, share: Any, is_narrow: Any
 ) -> Floats:
     """How far the line between two `values_bp` is from the truth, a `share` of the way along.
 
@@ -56,7 +56,7 @@ def lookup_error(
     """
     low, high = ends
     error: Floats = np.abs(low + share * (high - low) - truth)
-    if desk.has_peaks:
+    if desk.search.controls_jump:
         jumps = error[1] > np.maximum(np.abs(high[1] - low[1]) / 4, _LEAST_JUMP_BP)
         error *= ~(jumps & is_narrow)
     error[1:] /= np.maximum(truth[1:] / desk.config.max_slippage_bp, 1.0)
@@ -104,7 +104,12 @@ def inventory_axis(tiers: Sequence[Sequence[Solution]]) -> Steps:
             return Served(values.swapaxes(-1, -2), guarded.swapaxes(-1, -2))
 
         def bends(
-            low: Steps, high: Steps, left: Served, middle: Served, right: Served, desk: Desk = desk
+            low: Steps,
+            high: Steps,
+            left: Served,
+            middle: Served,
+            right: Served,
+            desk: DeskModel = desk,
         ) -> Points:
             ends, width = (left.values_bp, right.values_bp), high - low
             share = (width // 2) / width
@@ -136,7 +141,7 @@ def _halve(
     return points
 
 
-def _within_reason(desk: Desk, controls: Served) -> Served:
+def _within_reason(desk: DeskModel, controls: Served) -> Served:
     if not np.abs(controls.values_bp[0]).max() < MAX_OFFSET_BP:
         raise SolveError(
             f"{desk.config.name} would quote over {MAX_OFFSET_BP} bp from the mid to shed "

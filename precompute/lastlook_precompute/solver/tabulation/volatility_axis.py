@@ -14,7 +14,7 @@ from lastlook.table import Floats
 from lastlook_precompute.solver.grids.inventory import OUTER_SLACK, Steps
 from lastlook_precompute.solver.methods.cap import AXIS_MARGIN
 from lastlook_precompute.solver.methods.solution import ExactSolution, Solution, guarded
-from lastlook_precompute.solver.model.hamiltonian import Controls
+from lastlook_precompute.solver.model.search import Controls
 from lastlook_precompute.solver.results.summary import Solved
 from lastlook_precompute.solver.tabulation.axes import lookup_error, serve
 
@@ -69,7 +69,7 @@ def span(config: Config, solve_at: Callable[[float, Solved | None], Solved]) -> 
 
 def _is_straight(low: Solution, middle: Solution, high: Solution) -> bool:
     desk, ratio = middle.desk, high.desk.volatility_bp / low.desk.volatility_bp
-    if not (desk.has_peaks and ratio < _STEEP_RATIO):
+    if not (desk.search.controls_jump and ratio < _STEEP_RATIO):
         scores, steps = _CHECKED_SCORES * desk.score_ceiling, middle.grid.sample
         below, truth, above = (serve(each, scores, steps).values_bp for each in (low, middle, high))
         error_bp = lookup_error(desk, (below, above), truth, 0.5, ratio < _JUMP_RATIO)

@@ -1,0 +1,59 @@
+"""When the exact method may stop adding score nodes."""
+
+import math
+from typing import NamedTuple
+
+from lastlook_precompute.solver.grids.inventory import InventoryGrid
+from lastlook_precompute.solver.methods.solution import ExactSolution
+from lastlook_precompute.solver.model.desk import DeskModel
+
+# Errors in the controls, from holding V at only so many scores.
+_FINE_GOAL_BP = 3e-5
+ROUGH_GOAL_BP = 2e-4  # where V has kinks, or the inventory grid is no more accurate than this
+_WORST_BP = 4e-4
+_WORST_WITH_JUMPS_BP = 1e-3
+_HOPELESS_WITH_JUMPS_BP = 0.02
+_SKETCH_GOAL = 0.02  # of the natural offset 1/κ in the worst state; usual states are far closer
+
+# A jump in the controls leaves a kink in V, and further nodes then gain very little.
+_ENOUGH_NODES_WITH_JUMPS = 27
+_NODES_TO_JUDGE_HOPELESS = 18
+
+
+class StoppingRule(NamedTuple):
+    goal_bp: float  # stop at this error
+    worst_bp: float  # the error to accept when more nodes do not fit, or would not help
+    enough_nodes: float = math.inf  # from this many nodes on, more would not help
+    hopeless_bp: float = math.inf  # give up at this error
+    discarded_reject_rate: float = math.inf  # a solution above this is only a step toward a cap
+
+    @staticmethod
+    def of(desk: DeskModel, grid: InventoryGrid) -> "StoppingRule":
+        rule = StoppingRule(_FINE_GOAL_BP if grid.is_exact else ROUGH_GOAL_BP, _WORST_BP)
+        if desk.search.controls_jump:
+            rule = StoppingRule(
+                ROUGH_GOAL_BP,
+                _WORST_WITH_JUMPS_BP,
+                _ENOUGH_NODES_WITH_JUMPS,
+                _HOPELESS_WITH_JUMPS_BP,
+                2 * (desk.config.max_reject_rate or math.inf),
+            )
+        if desk.is_sketch:
+            goal_bp = _SKETCH_GOAL / desk.config.ladder.price_sensitivity[0]
+            hopeless_bp = rule.hopeless_bp * goal_bp / rule.worst_bp
+            return rule._replace(goal_bp=goal_bp, worst_bp=goal_bp, hopeless_bp=hopeless_bp)
+        return rule
+
+    def is_met(self, solution: ExactSolution) -> bool:
+        has_enough = solution.hjb.nodes.count >= self.enough_nodes
+        if solution.score_error_bp < (self.worst_bp if has_enough else self.goal_bp):
+            return True
+        # The reject rate takes a linear solve, so ask for it only where it can matter.
+        return self.discarded_reject_rate < 1 and solution.reject_rate > self.discarded_reject_rate
+
+    def is_hopeless(self, solution: ExactSolution) -> bool:
+        can_judge = solution.hjb.nodes.count >= _NODES_TO_JUDGE_HOPELESS
+        return can_judge and solution.score_error_bp > self.hopeless_bp
+
+    def is_acceptable(self, solution: ExactSolution) -> bool:
+        return solution.score_error_bp < self.worst_bp
