@@ -8,11 +8,12 @@ import pytest
 import lastlook
 from lastlook import LastlookError, Policy, TrailingVolatility
 from lastlook.sections import Hedging, Marks
-from lastlook_precompute.backtest import backtest, dealer, run
+from lastlook_precompute.backtest import backtest, dealer
 from lastlook_precompute.backtest.crowd import Crowd
 from lastlook_precompute.backtest.figures import Mean
-from lastlook_precompute.backtest.lean import Lean, Mixture
+from lastlook_precompute.backtest.prediction import predict
 from lastlook_precompute.backtest.tape import Tape, VolatilityFeed
+from lastlook_precompute.backtest.tilt import AverageMarks, DemandTilt
 from lastlook_precompute.logs import Ticks
 from tests.backtest.markets import SECOND_NS, gaussian_ticks, jumpy_ticks
 from tests.models import base_table
@@ -33,14 +34,20 @@ AXIS = {"volatility_bp": 60, "volatility_range_bp": (50, 80), "inventory_limit":
 AXIS["hedging"] = Hedging(**HEDGING | {"cost_bp": 0.02})
 
 
-def entries_of(table, ticks):
+def crowd_of(table, ticks):
     tape = Tape(ticks)
-    crowd = Crowd(table, tape, VolatilityFeed(tape, table.config.volatility_bp))
+    return Crowd(table, tape, VolatilityFeed(tape, table.config.volatility_bp))
+
+
+def events_of(table, ticks, runs=1):
+    crowd, events = crowd_of(table, ticks), []
     trader = dealer.Dealer(table, crowd)
-    trader.start(seed=0, run=0)
-    for spell in crowd.spells(seed=0, run=0):
-        trader.trade(spell)
-    return trader.entries
+    for run in range(runs):
+        trader.start(seed=0, run=run)
+        for period in crowd.periods(seed=0, run=run):
+            trader.trade(period)
+        events += trader.events
+    return events
 
 
 @pytest.mark.parametrize("changes", [{}, OPTIONS], ids=["base", "options"])
@@ -93,16 +100,45 @@ def test_the_ledger_is_a_cash_account_of_the_policys_decisions(monkeypatch):
     assert max(abs(d.inventory) for _, d in calls) <= 25
 
 
+def test_clients_hit_the_quote_of_one_latency_ago(monkeypatch):
+    """The latency is so long that other trades often move the inventory and score within it."""
+    table, ticks, hits = base_table(latency_ms=20_000, smoothing=0.1), gaussian_ticks(6), []
+    policy = Policy(table)
+
+    class Recorder:
+        def __init__(self, served):
+            self.table = served
+
+        def quote(self, *state, **options):
+            self.shown = state[:3]
+            return policy.quote(*state, **options)
+
+        def validate(self, side, size, price, *arguments, **options):
+            level = policy.quote(*self.shown).levels[table.config.ladder.sizes.index(size)]
+            assert price == getattr(level, side).price
+            hits.append(self.shown)
+            return policy.validate(side, size, price, *arguments, **options)
+
+    monkeypatch.setattr(dealer, "Policy", Recorder)
+    events = events_of(table, ticks)
+    time_ns = np.array([event.time_ns for event in events])
+    states = np.array([(0, 0), *((event.inventory, event.score) for event in events)])
+    quote_ns = time_ns - 20 * SECOND_NS
+    then = states[np.searchsorted(time_ns, quote_ns, side="right")]
+    assert np.array_equal(hits, np.c_[ticks.mid[ticks.index_at(quote_ns)], then])
+    assert (then != states[:-1]).sum(axis=0).min() > 20
+
+
 @pytest.mark.parametrize("changes", [{"risk_aversion": 0.03}, OPTIONS, AXIS, None])
 def test_dismissing_candidates_without_a_quote_loses_none(changes, monkeypatch):
     table, ticks = base_table(**changes) if changes else ruled_table(), gaussian_ticks(1, 60)
     monkeypatch.setattr(dealer, "_USUAL_LAYER", 0)
     monkeypatch.setattr(dealer, "MAX_LAYER", 6)
-    monkeypatch.setattr("lastlook_precompute.backtest.crowd._SPELL_CANDIDATES", 20)
-    quick, ceilings = entries_of(table, ticks), dealer._ceilings
+    monkeypatch.setattr("lastlook_precompute.backtest.crowd._PERIOD_CANDIDATES", 20)
+    quick, ceilings = events_of(table, ticks), dealer._ceilings
     monkeypatch.setattr(dealer, "_ceilings", lambda *arguments: ceilings(*arguments) + 1e9)
     assert len(quick) > 50
-    assert entries_of(table, ticks) == quick
+    assert events_of(table, ticks) == quick
 
 
 def test_rivals_meet_the_same_clients():
@@ -117,11 +153,11 @@ def test_rivals_meet_the_same_clients():
 
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("toxicity_bp", [0, 0.03, 0.1])
-def test_on_fat_tails_the_lean_keeps_the_rate_and_gives_the_toxicity(sign, toxicity_bp):
+def test_on_fat_tails_the_tilt_keeps_the_rate_and_gives_the_toxicity(sign, toxicity_bp):
     ticks = jumpy_ticks(24)
     tape, latency_ns = Tape(ticks), SECOND_NS * 7 // 10
-    lean = Lean(tape, latency_ns, sign, toxicity_bp, np.full(2, toxicity_bp))
-    time_ns, _ = lean.draw(200_000, (0, tape.end_ns), np.random.default_rng(0))
+    tilt = DemandTilt(tape, latency_ns, sign, toxicity_bp, np.full(2, toxicity_bp))
+    time_ns, _ = tilt.draw(200_000, (0, tape.end_ns), np.random.default_rng(0))
     now, stale = (ticks.mid[ticks.index_at(time_ns - ago)] for ago in (0, latency_ns))
     marks_bp = sign * 1e4 * np.log(now / stale)
     assert abs(time_ns.size - 200_000 * tape.days) < 4 * math.sqrt(200_000)
@@ -130,17 +166,19 @@ def test_on_fat_tails_the_lean_keeps_the_rate_and_gives_the_toxicity(sign, toxic
 
 
 @pytest.mark.parametrize(("past_bp", "keener"), [(0.1, 5), (0.4, 100), (0.7, 500)])
-def test_the_lean_takes_its_tail_from_a_law_of_marks(past_bp, keener):
+def test_the_tilt_takes_its_tail_from_a_law_of_marks(past_bp, keener):
     """The law is that of clients who pounce on any move past a threshold."""
     ticks = jumpy_ticks(48)
     tape, moves_bp = Tape(ticks), 1e4 * np.diff(np.log(ticks.mid))
     marks_bp, counts = np.unique(moves_bp.round(2), return_counts=True)
     weights = counts * np.where(marks_bp < -past_bp, keener, 1)
-    law = Mixture(marks_bp, 0 * marks_bp, weights / weights.sum())
+    law = AverageMarks(marks_bp, 0 * marks_bp, weights / weights.sum())
 
     def error(*marks):
-        lean = Lean(tape, SECOND_NS // 2, 1, law.toxicity_bp, np.full(2, law.toxicity_bp), *marks)
-        time_ns, _ = lean.draw(100_000, (0, tape.end_ns), np.random.default_rng(0))
+        tilt = DemandTilt(
+            tape, SECOND_NS // 2, 1, law.toxicity_bp, np.full(2, law.toxicity_bp), *marks
+        )
+        time_ns, _ = tilt.draw(100_000, (0, tape.end_ns), np.random.default_rng(0))
         drawn_bp = moves_bp[ticks.index_at(time_ns) - 1]
         assert drawn_bp.mean() == pytest.approx(-law.toxicity_bp, rel=0.05)
         return abs(np.log(np.mean(drawn_bp < -0.7) / law.weight[marks_bp < -0.7].sum()))
@@ -148,21 +186,23 @@ def test_the_lean_takes_its_tail_from_a_law_of_marks(past_bp, keener):
     assert error(law) < min(np.log(1.3), error())
 
 
-def test_the_prediction_follows_the_files_own_trailing_volatility(monkeypatch):
-    monkeypatch.setattr(run, "solve_rivals", lambda *_: ({}, None))
+@pytest.mark.parametrize(
+    ("mean_bp", "risk_aversion", "busier"),
+    [(MARKS["mean_bp"], 0.001, "volatile"), ((0, 0, 0), 1.5, "calm")],
+    ids=["toxic clients ask more in volatile hours", "wide quotes get fewer requests"],
+)
+def test_the_prediction_weights_each_moment_by_its_requests(mean_bp, risk_aversion, busier):
     rows = {"weight": [[0.9, 0.09, 0.01], [0.6, 0.25, 0.15]], "volatility_bp": [20, 40]}
     axis = {"volatility_bp": 30, "volatility_range_bp": (20, 45), "inventory_limit": 20}
-    table, asked = base_table(toxicity_bp=0, marks=Marks(**MARKS | rows), **axis), []
-    ticks, trailing = gaussian_ticks(4, (15, 35), step_s=1), TrailingVolatility(30)
+    marks = Marks(**MARKS | rows | {"mean_bp": mean_bp})
+    table = base_table(toxicity_bp=0, marks=marks, risk_aversion=risk_aversion, **axis)
+    ticks, trailing = gaussian_ticks(24, (15, 35), step_s=1), TrailingVolatility(30)
     live_bp = list(map(trailing.update, ticks.time_ns / SECOND_NS, ticks.mid))
     solved = np.interp(live_bp, table.volatility_bp, [s.reject_rate for s in table.summaries])
-    add_up = run.add_up
-    monkeypatch.setattr(run, "add_up", lambda e, *rest: asked.extend(e) or add_up(e, *rest))
-    predicted = backtest(table, ticks, runs=16).predicted_reject_rate
-    # Clients who lean ask most while the price moves most, and the prediction counts requests.
-    at_requests = solved[ticks.index_at([entry.time_ns for entry in asked])]
-    assert predicted == pytest.approx(at_requests.mean(), rel=0.04)
-    assert 1.05 * solved.mean() < predicted
+    predicted, _ = predict(table, crowd_of(table, ticks))
+    asked_ns = [event.time_ns for event in events_of(table, ticks, runs=6)]
+    assert predicted == pytest.approx(solved[ticks.index_at(asked_ns)].mean(), rel=0.04)
+    assert {"volatile": 1, "calm": -1}[busier] * (predicted / solved.mean() - 1) > 0.05
 
 
 def test_a_weekend_and_its_jump_do_not_count():

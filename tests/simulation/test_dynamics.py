@@ -14,7 +14,7 @@ from scipy.stats import norm
 import lastlook
 from benchmarks.simulation import step_by_step
 from lastlook import Policy
-from lastlook_precompute.simulate.market import Market, next_scores
+from lastlook_precompute.simulate.desk import SimulatedDesk, next_scores
 from tests.models import base_table
 
 ONE_SIZE = {
@@ -116,24 +116,24 @@ def test_skipping_empty_steps_changes_nothing():
 )
 def test_the_fill_rule_is_the_policys(changes, column, inventory, score, slippage_ticks):
     table = base_table(**changes)
-    policy, market, mid, tick_bp = Policy(table), Market(table), 1.25, 0.08
+    policy, desk, mid, tick_bp = Policy(table), SimulatedDesk(table), 1.25, 0.08
     side, sign = ("bid", 1) if column < 5 else ("ask", -1)
     level = policy.quote(mid, inventory, score).levels[column % 5]
     own = getattr(level, side)
     price = round(own.price - sign * slippage_ticks * 1e-5, 5)
     decision = policy.validate(side, level.size, price, mid, inventory, score)
 
-    scores, (row, across) = np.array([[score]]), market.rows(np.array([inventory]))
-    (start,), (weight,) = market.locate(row, scores)
+    scores, (row, across) = np.array([[score]]), desk.rows(np.array([inventory]))
+    (start,), (weight,) = desk.locate(row, scores)
     cell = start + column, weight, across
     mark_bp = np.array([slippage_ticks * tick_bp])
-    accepted, kept_bp = market.fill(np.array([0]), mark_bp, market.tolerance_bp(*cell))
-    assert market.offset_bp(*cell) == pytest.approx(own.offset_bp, abs=1e-9)
+    accepted, kept_bp = desk.fill(np.array([0]), mark_bp, desk.tolerance_bp(*cell))
+    assert desk.offset_bp(*cell) == pytest.approx(own.offset_bp, abs=1e-9)
     assert accepted[0] == decision.accepted
-    after = next_scores(market.rules, scores, accepted[None], ~accepted[None])
+    after = next_scores(desk.clients.rules, scores, accepted[None], ~accepted[None])
     assert after.item() == pytest.approx(decision.score)
     if decision.accepted:
         # The policy keeps the whole ticks of what the simulator keeps.
         kept_ticks = round(sign * (own.price - decision.fill_price) / 1e-5)
         assert kept_ticks == math.floor(kept_bp[0] / tick_bp + 1e-9)
-        assert inventory + market.move[column] == decision.inventory
+        assert inventory + desk.move[column] == decision.inventory

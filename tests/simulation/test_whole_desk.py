@@ -15,7 +15,7 @@ from lastlook import Policy
 from lastlook.cli import cli
 from lastlook_precompute.logs import read_requests
 from lastlook_precompute.simulate.clients import MarkSampler, Requesters
-from lastlook_precompute.simulate.market import Market
+from lastlook_precompute.simulate.desk import SimulatedDesk
 from lastlook_precompute.simulate.paths import Paths, advance
 from tests.models import base_config
 from tests.simulation.desks import FAST, MARKS, ruled_table, truth
@@ -42,7 +42,7 @@ def test_a_run_is_the_markov_chain(marks):
 
 def test_no_hedge_adds_to_a_position_and_no_fill_passes_the_limit():
     paths, lots, most = Paths.start(np.zeros(200, int), np.zeros((2, 200))), set(), 0
-    for step in advance(Market(ruled_table()), paths, 0.05, np.random.default_rng(0)):
+    for step in advance(SimulatedDesk(ruled_table()), paths, 0.05, np.random.default_rng(0)):
         before, after = step.paths.steps[~step.requested], step.steps_after[~step.requested]
         assert (before * after >= 0).all()
         lots.update(np.abs(before) - np.abs(after))

@@ -1,4 +1,4 @@
-"""Whether a table and a tape belong together, and whether their backtest is of a sane size."""
+"""Whether a table and a tape belong together, and whether their backtest is too large."""
 
 import logging
 
@@ -12,8 +12,8 @@ from lastlook_precompute.backtest.tape import Tape
 
 MAX_REQUESTS = 20_000_000  # for each policy, over all runs
 MAX_REQUESTS_A_RUN = 1_000_000
-FAR_VOLATILITY = 1.5  # as a ratio, either way
-SUSPECT_VOLATILITY = 5  # likewise; a quiet day differs from a wild one by less
+FAR_VOLATILITY = 1.5  # the ratio, either way, between the file's volatility and the table's
+SUSPECT_VOLATILITY = 5  # a larger ratio than quiet and busy days ever differ by
 
 log = logging.getLogger(__name__)
 
@@ -33,8 +33,8 @@ def check_fit(table: Table, tape: Tape) -> None:
             f"{config.name}'s tick of {config.tick:g} is {tick_bp:.1f} bp at a mid of "
             f"{lowest_mid:g}, so rounding would swamp its quotes. {advice}"
         )
-    spells_ns = np.diff(tape.openings_ns, append=tape.end_ns)
-    if spells_ns.max() <= 1e6 * max(max(ladder.latency_ms) for ladder in ladders):
+    open_ns = np.diff(tape.openings_ns, append=tape.end_ns)
+    if open_ns.max() <= 1e6 * max(max(ladder.latency_ms) for ladder in ladders):
         raise LastlookError(
             f"the ticks are shorter than {config.name}'s latency. Check latency_ms and --time-unit."
         )
@@ -54,15 +54,15 @@ def check_size(crowd: Crowd, runs: int) -> None:
 def warn_of_volatility(table: Table, crowd: Crowd, unquoted_share: float) -> None:
     name, measured_bp = table.config.name, crowd.tape.volatility_bp
     low, high = table.volatility_bp[[0, -1]]
-    # An axis reaches out to a market's extremes, so what is suspect is measured from its centre.
+    # An axis is wide on purpose, so a likely misreading is judged against the usual volatility.
     usual_bp = table.config.volatility_bp
     is_far = max(low / measured_bp, measured_bp / high) > FAR_VOLATILITY
     is_suspect = is_far and max(usual_bp / measured_bp, measured_bp / usual_bp) > SUSPECT_VOLATILITY
     check = "how the file was read (its columns, --time-unit and --instrument)"
     if is_suspect:
         advice = (
-            f"So wide a gap is more often a misreading than a market. Check {check} and the units "
-            "of volatility_bp before you trust any figure here."
+            f"A gap this wide usually means that the file was misread. Check {check} and the "
+            "units of volatility_bp before you trust any figure here."
         )
     else:
         advice = (
@@ -84,7 +84,7 @@ def warn_of_volatility(table: Table, crowd: Crowd, unquoted_share: float) -> Non
 
 
 def warn_of_toxicity(table: Table, crowd: Crowd) -> None:
-    clients, reach_bp = crowd.clients, np.array([lean.most_toxicity_bp for lean in crowd.leans])
+    clients, reach_bp = crowd.clients, np.array([tilt.most_toxicity_bp for tilt in crowd.tilts])
     if (short := reach_bp < 0.95 * crowd.toxicity_bp).any():
         column = int(short.argmax())
         tier = list(table.by_tier)[clients.tier[column]]

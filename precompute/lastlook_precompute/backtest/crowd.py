@@ -1,9 +1,11 @@
 """The simulated clients, as one set of random numbers that every policy meets.
 
-A candidate is a client with a time, a column and a height in requests a day. It becomes a request
-if the demand at the dealer's quote is above its height. So two policies get the same request
-wherever their quotes allow. Heights come in layers, each doubling the last, and a layer is drawn
-only when some dealer's skew reaches it.
+Requests are drawn by thinning. A candidate is a possible request, with a time, a column (tier, side
+and size) and a random height in requests a day. It becomes a request if the demand at the dealer's
+quote is above its height, so two policies get the same request wherever their quotes allow.
+
+Heights are drawn in layers, each twice as high as the last. A layer is drawn only when some
+dealer's skew raises demand that far.
 """
 
 import math
@@ -17,14 +19,14 @@ from numpy.typing import NDArray
 
 from lastlook.errors import LastlookError
 from lastlook.table import Table
-from lastlook_precompute.backtest.lean import Lean, Mixture
 from lastlook_precompute.backtest.tape import Tape, VolatilityFeed
+from lastlook_precompute.backtest.tilt import AverageMarks, DemandTilt
 from lastlook_precompute.simulate.clients import Requesters
 from lastlook_precompute.simulate.hedges import HedgeTerms
 
-MAX_LAYER = 10  # so demand is held to 1,024 times that at no inventory
+MAX_LAYER = 10  # so demand is capped at 1,024 times that at no inventory
 MAX_TICKS_TIMES_KINDS = 20_000_000
-_SPELL_CANDIDATES = 500  # in the lowest layer
+_PERIOD_CANDIDATES = 500  # in the lowest layer
 
 
 class Candidate(Struct, gc=False):
@@ -37,7 +39,7 @@ class Candidate(Struct, gc=False):
     move_bin: int
     mid: float
     quote_mid: float
-    volatility_bp: float  # trailing; 0 for a table with no axis to follow it
+    volatility_bp: float  # trailing; 0 for a table without a volatility axis
     quote_volatility_bp: float
 
 
@@ -61,23 +63,24 @@ class Crowd:
         self.lowest_layer = np.maximum(
             clients.intensity(columns, flat_bp - self.rounding_bp, 0.0), 1e-9
         )
-        # Roughly, in one run.
+        # Rough counts for one run, to check its size.
         self.expected_requests = float(self.lowest_layer.sum()) * tape.days
         volume, hedging = float(self.lowest_layer @ clients.size) * tape.days, HedgeTerms.of(config)
         self.expected_hedges = hedging.usual_lots(volume) if hedging else 0.0
 
-        # Toxicity that depends on the offset stops rising at the table's tightest.
+        # Toxicity that depends on the offset is highest at the table's tightest offset.
         tightest_bp = np.minimum([tier.offset_bp.min() for tier in tiers], 0)[clients.tier]
         self._most_bp = clients.toxicity(columns, tightest_bp - self.rounding_bp)
-        # Who leans asks most in wild hours, so the law that it meets has more of their weights.
+        # Toxic clients trade more when volatility is high, so a second pass weights those hours
+        # more when it averages the law of marks.
         self.activity = [np.ones(feed.bp.size) for _ in tiers]  # by tier and step of the feed
         for _ in range(2 if any(tier.marks for tier in clients.tiers) else 1):
-            self._fit_leans()
+            self._fit_tilts()
 
-    def _fit_leans(self) -> None:
+    def _fit_tilts(self) -> None:
         clients, tape, feed = self.clients, self.tape, self.feed
         by_tier = [
-            tier.marks and Mixture.over(tier.marks, feed.bp, activity)
+            tier.marks and AverageMarks.over(tier.marks, feed.bp, activity)
             for tier, activity in zip(clients.tiers, self.activity, strict=True)
         ]
         laws = [by_tier[tier] for tier in clients.tier]
@@ -93,28 +96,32 @@ class Crowd:
             )
 
         @cache
-        def lean(
-            latency_ns: int, sign: float, law: Mixture | None, toxicity_bp: float, *span_bp: float
-        ) -> Lean:
-            return Lean(tape, latency_ns, sign, toxicity_bp, np.array(span_bp), law)
+        def tilt(
+            latency_ns: int,
+            sign: float,
+            law: AverageMarks | None,
+            toxicity_bp: float,
+            *span_bp: float,
+        ) -> DemandTilt:
+            return DemandTilt(tape, latency_ns, sign, toxicity_bp, np.array(span_bp), law)
 
-        self.leans: list[Lean] = []  # frees the last ones first
-        self.leans += (lean(*kind) for kind in kinds)
+        self.tilts: list[DemandTilt] = []  # frees the first pass's memory before the second
+        self.tilts += (tilt(*kind) for kind in kinds)
         edges_ns = np.append(feed.time_ns, tape.end_ns)
         for tier in np.flatnonzero([bool(law) for law in by_tier]):
             own = np.flatnonzero(clients.tier == tier)
-            exposures = [self.leans[column].exposure_until(edges_ns) for column in own]
+            exposures = [self.tilts[column].exposure_until(edges_ns) for column in own]
             self.activity[tier] = np.diff(self.lowest_layer[own] @ exposures)
 
-    def spells(self, seed: int, run: int) -> Iterator["Spell"]:
-        count = math.ceil(self.expected_requests / _SPELL_CANDIDATES)
+    def periods(self, seed: int, run: int) -> Iterator["Period"]:
+        count = math.ceil(self.expected_requests / _PERIOD_CANDIDATES)
         edges_ns = (self.tape.end_ns * index // count for index in range(count + 1))
         for index, span_ns in enumerate(pairwise(edges_ns)):
-            yield Spell(self, span_ns, seed, (run, index))
+            yield Period(self, span_ns, seed, (run, index))
 
 
-class Spell:
-    """The candidates of one stretch of one run, so that a long tape takes no more memory."""
+class Period:
+    """The candidates of one period of one run. Drawing by period bounds the memory used."""
 
     def __init__(
         self, crowd: Crowd, span_ns: tuple[int, int], seed: int, key: tuple[int, int]
@@ -123,7 +130,7 @@ class Spell:
         self._layers: list[Candidates] = []
 
     def candidates(self, layer: int) -> Candidates:
-        """Those of `layer` and below."""
+        """The candidates of `layer` and the layers below it, in order of time."""
         while len(self._layers) <= layer:
             merged = np.concatenate([*self._layers[-1:], *self._draw(len(self._layers))])
             self._layers.append(merged.take(np.argsort(merged["time_ns"], kind="stable")))
@@ -133,10 +140,10 @@ class Spell:
         crowd = self._crowd
         entropy = np.random.SeedSequence(self._seed, spawn_key=(*self._key, layer))
         random = np.random.default_rng(entropy)
-        for column, lean in enumerate(crowd.leans):
+        for column, tilt in enumerate(crowd.tilts):
             top = crowd.lowest_layer[column] * 2**layer
             bottom = top / 2 if layer else 0.0
-            time_ns, move_bin = lean.draw(top - bottom, self.span_ns, random)
+            time_ns, move_bin = tilt.draw(top - bottom, self.span_ns, random)
             times_ns = np.array([time_ns, time_ns - crowd.latency_ns[column]])
             drawn = np.zeros(time_ns.size, _FIELDS)
             drawn["time_ns"], drawn["quote_ns"] = times_ns

@@ -1,6 +1,10 @@
-"""A dealer who quotes, decides and hedges through `Policy` alone, as the service does."""
+"""A dealer who quotes, decides and hedges through `Policy` alone, as the service does.
 
-import math
+Calling `Policy.quote` for every candidate client would be slow. So the dealer first looks up an
+upper bound on demand for the table's cell that its state is in, and dismisses the candidates above
+that bound. A "place" numbers those cells by tier, score and inventory.
+"""
+
 from bisect import bisect
 from itertools import accumulate
 from typing import NamedTuple
@@ -11,21 +15,21 @@ from msgspec import Struct
 from lastlook.policy import Policy, add_inventory
 from lastlook.results import Side, SideQuote
 from lastlook.table import Floats, Table
-from lastlook_precompute.backtest.crowd import MAX_LAYER, Candidate, Candidates, Crowd, Spell
-from lastlook_precompute.backtest.hedger import Hedger
-from lastlook_precompute.backtest.ledger import Entry
-from lastlook_precompute.logs.silences import DAY_NS
+from lastlook_precompute.backtest.crowd import MAX_LAYER, Candidate, Candidates, Crowd, Period
+from lastlook_precompute.backtest.hedger import HedgePlanner
+from lastlook_precompute.backtest.ledger import Event
+from lastlook_precompute.logs.silences import SECOND_NS
 from lastlook_precompute.simulate.clients import Indices
 
-_USUAL_LAYER = 3  # starting lower would only mean more restarts
+_USUAL_LAYER = 3  # the lowest layer of candidates drawn; a lower one is too soon outgrown
 
 
-class _Position(Struct, gc=False):
+class _DealerState(Struct, gc=False):
     since_ns: int
     inventory: float
     row: int
     scores: list[float]  # by tier
-    cells: list[int]  # by tier, where its score cell starts; a row further on is its place
+    cells: list[int]  # by tier: the first place of its score's cell. Add `row` for its place
 
 
 class _Column(NamedTuple):
@@ -55,8 +59,7 @@ class Dealer:
         counts = [(tier.score.size - 1) * self._rows for tier in tiers]
         self._first_cells = [0, *accumulate(counts[:-1])]
         self._volatilities_bp = table.volatility_bp
-        self._decays_per_ns = [decay / DAY_NS for decay in crowd.clients.score_decays_per_day]
-        # Most candidates are above these bounds on demand, and need no quote to be dismissed.
+        self._rules, self._has_half_life = crowd.clients.rules, crowd.clients.has_half_life
         ceilings = [_ceilings(index, tier, crowd) for index, tier in enumerate(tiers)]
         lowest = crowd.lowest_layer.reshape(len(tiers), -1)
         heights = [(own / low).max(axis=2) for own, low in zip(ceilings, lowest, strict=True)]
@@ -67,36 +70,37 @@ class Dealer:
     def start(self, seed: int, run: int) -> None:
         """Begin a run, with no inventory and scores of 0."""
         random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[run]))
-        self._hedger = Hedger(self._policy, self._crowd.feed, random)
-        self.entries: list[Entry] = []
-        self._states: list[_Position] = []
+        self._hedger = HedgePlanner(self._policy, self._crowd.feed, random)
+        self.events: list[Event] = []
+        self._states: list[_DealerState] = []
         self._move(-(2**62), 0.0, [0.0] * len(self._first_cells), self._first_cells)
 
-    def trade(self, spell: Spell) -> None:
-        # A state stays on clients' screens for one latency after it ends.
-        seen_from_ns = spell.span_ns[0] - int(self._crowd.latency_ns.max())
+    def trade(self, period: Period) -> None:
+        """Meet one period's candidates, and draw more of them whenever a skew raises demand."""
+        # Clients still see a state for one latency after it ends, so keep those states.
+        seen_from_ns = period.span_ns[0] - int(self._crowd.latency_ns.max())
         seen = bisect(self._states, seen_from_ns, key=lambda state: state.since_ns) - 1
         del self._states[:seen]
-        cells = np.unique(self._cell(self._crowd.feed.during(seen_from_ns, spell.span_ns[1])))
+        cells = np.unique(self._cell(self._crowd.feed.during(seen_from_ns, period.span_ns[1])))
         layers = self._layers[cells].max(axis=0).data  # by place
         layer = max(layers[cell + state.row] for state in self._states for cell in state.cells)
-        candidates = spell.candidates(layer)
-        while not self._meet_all(candidates, spell.span_ns[1], layer, layers):
+        candidates = period.candidates(layer)
+        while not self._meet_all(candidates, period.span_ns[1], layer, layers):
             state = self._states[-1]
             layer = max(layers[cell + state.row] for cell in state.cells)
-            candidates = spell.candidates(layer)
+            candidates = period.candidates(layer)
             candidates = candidates[candidates["time_ns"] > state.since_ns]
 
     def _meet_all(
         self, candidates: Candidates, end_ns: int, layer: int, layers: memoryview
     ) -> bool:
-        """False if a trade cut this short, by lifting demand above the candidates' layer."""
+        """Returns False early if a trade lifts demand above the candidates' `layer`."""
         ceilings, states, hedger = self._ceilings.ravel().data, self._states, self._hedger
         _, places, columns = self._ceilings.shape
 
         def is_covered() -> bool:
             now = states[-1]
-            for cell in now.cells:  # noqa: SIM110 (a generator would cost more than its few items)
+            for cell in now.cells:  # noqa: SIM110 (a generator is slower for so few items)
                 if layers[cell + now.row] > layer:
                     return False
             return True
@@ -127,7 +131,7 @@ class Dealer:
                         return False
         return hedge_until(end_ns)
 
-    def _quote_hit(self, client: Candidate, seen: _Position) -> SideQuote | None:
+    def _quote_hit(self, client: Candidate, seen: _DealerState) -> SideQuote | None:
         """The quote of one latency ago, if the client wants to trade on it."""
         volatility_bp = client.quote_volatility_bp if self._crowd.has_axis else None
         if volatility_bp is not None and (
@@ -141,10 +145,10 @@ class Dealer:
         if quote is None:
             return None
         rounded_bp = column.signed_bp * (1 - quote.price / mid)
-        clients, lean = self._crowd.clients, self._crowd.leans[client.column]
+        clients, tilt = self._crowd.clients, self._crowd.tilts[client.column]
         demand = float(clients.intensity(client.column, rounded_bp, score))
-        if lean.varies:
-            demand *= lean.share(client.move_bin, clients.toxicity(client.column, rounded_bp))
+        if tilt.varies:
+            demand *= tilt.share(client.move_bin, clients.toxicity(client.column, rounded_bp))
         return quote if client.height < demand else None
 
     def _answer(self, client: Candidate, quote: SideQuote) -> None:
@@ -168,8 +172,8 @@ class Dealer:
         cells[tier] = self._first_cells[tier] + cell * self._rows
         self._move(client.time_ns, decision.inventory, scores, cells)
         self._hedger.plan(client.time_ns, decision.inventory)
-        self.entries.append(
-            Entry(
+        self.events.append(
+            Event(
                 client.time_ns,
                 decision.inventory,
                 tier,
@@ -190,29 +194,25 @@ class Dealer:
         inventory = add_inventory(now.inventory, lot)
         self._move(time_ns, inventory, self._scores(now, time_ns), now.cells)
         if lot:
-            self.entries.append(
-                Entry(time_ns, inventory, hedged=abs(lot), hedging_cost=hedger.cost)
-            )
+            self.events.append(Event(time_ns, inventory, hedged=abs(lot), hedging_cost=hedger.cost))
         hedger.plan(time_ns, inventory, after_hedge=bool(lot))
 
     def _move(self, since_ns: int, inventory: float, scores: list[float], cells: list[int]) -> None:
         row = bisect(self._row_tops, inventory)
-        self._states.append(_Position(since_ns, inventory, row, scores, cells))
+        self._states.append(_DealerState(since_ns, inventory, row, scores, cells))
 
-    def _scores(self, state: _Position, time_ns: int) -> list[float]:
-        if not any(self._decays_per_ns):
+    def _scores(self, state: _DealerState, time_ns: int) -> list[float]:
+        if not self._has_half_life:
             return state.scores
-        return [
-            score * math.exp(-decay * (time_ns - state.since_ns))
-            for score, decay in zip(state.scores, self._decays_per_ns, strict=True)
-        ]
+        seconds, rules = (time_ns - state.since_ns) / SECOND_NS, self._rules
+        return [rule.waited(own, seconds) for rule, own in zip(rules, state.scores, strict=True)]
 
     def _cell(self, volatility_bp: Floats) -> Indices:
         return np.searchsorted(self._volatilities_bp[1:-1], volatility_bp)
 
 
 def _ceilings(tier: int, table: Table, crowd: Crowd) -> Floats:
-    """One tier's, by (volatility cell, place, column), whichever way a price is rounded."""
+    """A tier's most demand by (volatility cell, place, column), however a price is rounded."""
     clients, columns = crowd.clients, crowd.clients.tier_columns
     nodes = table.offset_bp.T.reshape(table.volatility_bp.size, table.score.size, -1, columns)
     cells = map(np.minimum, nodes[:-1], nodes[1:]) if len(nodes) > 1 else nodes

@@ -8,7 +8,7 @@ from msgspec import Struct, structs
 from scipy.special import stdtrit
 
 from lastlook.table import Floats
-from lastlook_precompute.backtest.ledger import Blotter, Takings
+from lastlook_precompute.backtest.ledger import Blotter, RequestTotals
 
 PolicyName = Literal["optimal", "firm", "fixed_tolerance"]
 
@@ -20,8 +20,8 @@ class Mean(Struct, frozen=True):
     stderr: float
 
 
-class Business(Struct, frozen=True):
-    """What some clients' requests came to over the whole file, with money in bp·M."""
+class TierPerformance(Struct, frozen=True):
+    """Totals over some clients' requests in the whole file, with money in bp·M."""
 
     edge: Mean
     volume: Mean
@@ -32,7 +32,7 @@ class Business(Struct, frozen=True):
     toxicity_bp: Mean
 
 
-class Performance(Business, frozen=True):
+class Performance(TierPerformance, frozen=True):
     """One policy: all its clients together, and the inventory that they share."""
 
     profit: Mean
@@ -40,11 +40,11 @@ class Performance(Business, frozen=True):
     objective: Mean
     hedged: Mean
     hedging_cost: Mean
-    tiers: dict[str, Business] | None
+    tiers: dict[str, TierPerformance] | None
 
 
 class RejectRates(Struct, frozen=True):
-    """One tier under the table, as replayed and as solved."""
+    """One tier's reject rate under the table, as replayed and as predicted."""
 
     reject_rate: float
     predicted_reject_rate: float
@@ -77,11 +77,13 @@ class Figures(Struct, frozen=True):
 
 
 def performance(ledger: Blotter, tiers: list[str]) -> Performance:
-    by_tier = ledger.takings.transpose(1, 2, 0)
-    desk, hedging_cost = Takings(*by_tier.sum(axis=0)), ledger.hedging_cost[:, -1]
-    own = {name: _business(Takings(*by_tier[tier])) for tier, name in enumerate(tiers)}
+    by_tier = ledger.tier_totals.transpose(1, 2, 0)
+    desk, hedging_cost = RequestTotals(*by_tier.sum(axis=0)), ledger.hedging_cost[:, -1]
+    own = {
+        name: _tier_performance(RequestTotals(*by_tier[tier])) for tier, name in enumerate(tiers)
+    }
     return Performance(
-        **structs.asdict(_business(desk)),
+        **structs.asdict(_tier_performance(desk)),
         profit=_mean(desk.edge - hedging_cost + ledger.revaluation[:, -1]),
         risk=_mean(np.sqrt(ledger.variance[:, -1])),
         objective=_mean(ledger.objective[:, -1]),
@@ -91,8 +93,8 @@ def performance(ledger: Blotter, tiers: list[str]) -> Performance:
     )
 
 
-def _business(total: Takings) -> Business:
-    return Business(
+def _tier_performance(total: RequestTotals) -> TierPerformance:
+    return TierPerformance(
         edge=_mean(total.edge),
         volume=_mean(total.volume),
         reject_rate=_ratio(total.rejections, total.requests),

@@ -9,26 +9,27 @@ from lastlook_precompute.backtest.tape import FEED_STEP_NS, VolatilityFeed
 from lastlook_precompute.logs.silences import SECOND_NS
 from lastlook_precompute.simulate.hedges import HedgeTerms
 
-_WAITS = 65_521  # a prime, so that round times still pick all of them
+_WAITS = 65_521  # a prime, so that round times are spread over all the waits
 _NEVER_NS = 2**62
 
 
-class Hedger:
-    """Plans the next lot. Waits have no memory, so it may plan afresh at any moment.
+class HedgePlanner:
+    """Plans the next lot. Waits are exponential, so planning again at any moment changes no odds.
 
-    Each wait is picked by the time of the last request. Policies that met the same request then
-    hedge alike, and the lead of one over another carries little of this noise.
+    The time of the last request picks the random wait. Policies that met the same request then
+    hedge alike, which keeps this noise out of the lead of one over another.
     """
 
     def __init__(self, policy: Policy, feed: VolatilityFeed, random: np.random.Generator) -> None:
         table = policy.table
         self._policy, self._terms = policy, HedgeTerms.of(table.config)
         self._waits: list[float] = random.standard_exponential(_WAITS * bool(self._terms)).tolist()
-        # Above the axis the dealer stops quoting, but hedges on as at its top.
+        # Above the axis the dealer stops quoting, but goes on hedging as at the axis's top.
         on_axis_bp = np.minimum(feed.bp, table.volatility_bp[-1])
         self._volatilities_bp = on_axis_bp if table.config.volatility_range_bp else None
         self._pick = 0
-        self.due_ns, self.lot, self.cost = _NEVER_NS, 0.0, 0.0  # no lot: only a time to plan again
+        # With a lot of 0, `due_ns` is only the time at which to plan again.
+        self.due_ns, self.lot, self.cost = _NEVER_NS, 0.0, 0.0
 
     def plan(self, time_ns: int, inventory: float, *, after_hedge: bool = False) -> None:
         if self._terms is None:

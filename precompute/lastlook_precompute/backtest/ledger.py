@@ -13,13 +13,13 @@ from lastlook_precompute.logs.silences import SECOND_NS
 NO_TIER = -1
 
 
-class Entry(Struct, gc=False):
-    """One request or hedge, and the state after it. The fields from `edge` on are `Takings`."""
+class Event(Struct, gc=False):
+    """A request or a hedge, and the state after it. From `edge` on it matches `RequestTotals`."""
 
     time_ns: int
     inventory: float
     tier: int = NO_TIER
-    score: float = 0.0  # that tier's
+    score: float = 0.0  # of that tier
     hedged: float = 0.0  # millions
     hedging_cost: float = 0.0
     edge: float = 0.0  # the fill against the mid at the fill
@@ -31,7 +31,7 @@ class Entry(Struct, gc=False):
     refused: bool = False  # for any other reason
 
 
-class Takings(NamedTuple):
+class RequestTotals(NamedTuple):
     """Totals over requests."""
 
     edge: Floats
@@ -44,7 +44,7 @@ class Takings(NamedTuple):
 
 
 class Blotter(NamedTuple):
-    """The inventory at each of some times, and the totals up to each. Runs stack on axis 0."""
+    """The inventory at each of some times, and the totals up to each. Axis 0 is the run."""
 
     inventory: Floats
     revaluation: Floats
@@ -54,16 +54,16 @@ class Blotter(NamedTuple):
     objective: Floats
     requests: Floats
     rejections: Floats
-    takings: Floats  # at the end only, by (tier, field of `Takings`)
+    tier_totals: Floats  # at the end only, by (tier, field of `RequestTotals`)
 
 
-def add_up(entries: list[Entry], config: Config, tape: Tape, times_ns: Times) -> Blotter:
-    """The last of `times_ns` must be the tape's end, where the terminal penalty falls."""
-    rows = map(structs.astuple, [Entry(0, 0.0), *entries])
+def add_up(events: list[Event], config: Config, tape: Tape, times_ns: Times) -> Blotter:
+    """The totals at `times_ns`, which must end with the tape, for the terminal penalty."""
+    rows = map(structs.astuple, [Event(0, 0.0), *events])
     since_ns, inventory, tier, score, *flows = map(np.array, zip(*rows, strict=True))
     last = np.searchsorted(since_ns, times_ns, side="right") - 1
     hedged, hedging_cost, *totals = np.cumsum(flows, axis=1)[:, last]
-    desk = Takings(*totals)
+    desk = RequestTotals(*totals)
 
     def integral(held: Floats, by_tick: Floats) -> Floats:
         then, now = by_tick[tape.tick_at(since_ns)], by_tick[tape.tick_at(times_ns)]
@@ -74,12 +74,12 @@ def add_up(entries: list[Entry], config: Config, tape: Tape, times_ns: Times) ->
     variance = integral(inventory**2, tape.variance_bp2)
     objective = desk.edge - hedging_cost + revaluation - 0.5 * config.risk_aversion * variance
     objective[-1] -= config.terminal_penalty * inventory[-1] ** 2
-    takings = []
+    tier_totals = []
     for index, own_config in enumerate(config.by_tier.values()):
         own = np.append(0, np.flatnonzero(tier == index))
-        own_flows = Takings(*(flow[own] for flow in flows[2:]))
+        own_flows = RequestTotals(*(flow[own] for flow in flows[2:]))
         objective -= _penalty(own_config, since_ns[own], score[own], own_flows.rejections, times_ns)
-        takings.append(np.sum(own_flows, axis=1))
+        tier_totals.append(np.sum(own_flows, axis=1))
     return Blotter(
         inventory[last],
         revaluation,
@@ -89,7 +89,7 @@ def add_up(entries: list[Entry], config: Config, tape: Tape, times_ns: Times) ->
         objective,
         desk.requests,
         desk.rejections,
-        np.array(takings),
+        np.array(tier_totals),
     )
 
 
@@ -100,9 +100,7 @@ def _penalty(
     reputation, last = config.reputation, np.searchsorted(since_ns, times_ns, side="right") - 1
 
     def score_days(start: Floats, wait_ns: Times) -> Floats:
-        decay, seconds = reputation.rule.decay_per_s, wait_ns / SECOND_NS
-        lasts_s = -np.expm1(-decay * seconds) / decay if decay else seconds
-        return np.asarray(start * lasts_s / SECONDS_PER_DAY)
+        return reputation.rule.score_seconds(start, wait_ns / SECOND_NS) / SECONDS_PER_DAY
 
     scored = np.append(0, np.cumsum(score_days(score[:-1], np.diff(since_ns))))[last]
     scored += score_days(score[last], times_ns - since_ns[last])

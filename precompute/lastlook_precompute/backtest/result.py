@@ -1,4 +1,4 @@
-"""What a backtest answers."""
+"""The result of a backtest."""
 
 from lastlook.table import Floats
 from lastlook_precompute.backtest.describe import as_text
@@ -7,7 +7,7 @@ from lastlook_precompute.backtest.ledger import Blotter
 
 
 class Backtest(Figures, frozen=True, eq=False):
-    """The keys that `--json` prints, and the course behind them at each of `times_hours`."""
+    """The keys that `--json` prints, and time series with a value at each of `times_hours`."""
 
     times_hours: Floats
     mids: Floats

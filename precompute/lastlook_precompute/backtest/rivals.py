@@ -16,12 +16,12 @@ from lastlook_precompute.solver.model.desk import Desk
 from lastlook_precompute.solver.results.summary import Solved, solve_one
 from lastlook_precompute.solver.solve import one_blas_thread, solve_desk, solve_fixed_tolerance
 
-_STRIDE = 1.4  # between the tolerances first tried
+_STRIDE = 1.4  # the ratio between neighbouring tolerances in the first scan
 _MAX_STRIDES = 16  # each way
 _NARROWEST_BP = 0.01
-_PRECISION = 2e-3  # of the tolerance
+_PRECISION = 2e-3  # as a share of the tolerance
 _EDGE_PRECISION = 2e-5  # finer, since the value is not flat at a cap's edge
-_TIE = 1e-6  # of the value
+_TIE = 1e-6  # values that differ by less than this share count as equal
 
 log = logging.getLogger(__name__)
 
@@ -29,9 +29,9 @@ log = logging.getLogger(__name__)
 def solve_rivals(
     table: Table, tolerance_bp: float | None, file_volatility_bp: float, trailing_bp: Floats
 ) -> tuple[dict[PolicyName, Table], float | None]:
-    """Firm quotes and a fixed tolerance, with that tolerance. One that has no solution is left out.
+    """The tables for firm quotes and for a fixed tolerance, and that tolerance.
 
-    They span as much of the volatility axis as will be read.
+    A rival that has no solution is left out. Each covers only the volatilities in `trailing_bp`.
     """
     config, is_given = table.config, tolerance_bp is not None
     if not any(PROTOCOLS[tier.protocol].rejects for tier in config.by_tier.values()):
@@ -74,14 +74,14 @@ def solve_rivals(
 def best_fixed_tolerance(table: Table, file_volatility_bp: float) -> float:
     """The one tolerance that earns most in the table's model, within any caps on the reject rate.
 
-    Tuning it on the replay would give it a foresight that the table lacks. So it knows what the
-    table knows: the model, and the file's volatility only if the table has an axis to follow it.
+    Tuning on the replay would give the rival foresight that the table lacks. So it is tuned on
+    what the table knows: the model, and the file's volatility if the table has a volatility axis.
     """
     nodes_bp = table.volatility_bp
     volatility_bp = float(np.clip(file_volatility_bp, nodes_bp[0], nodes_bp[-1]))
     config = table.config.replace(volatility_bp=volatility_bp, volatility_range_bp=None)
     own_bp = _mean_tolerance_bp(table, int(np.abs(nodes_bp - volatility_bp).argmin()))
-    search = _Search(config, max(own_bp, _NARROWEST_BP))
+    search = _ToleranceSearch(config, max(own_bp, _NARROWEST_BP))
     if config == table.config and table.method == "exact" and search.earns(table.summary.value):
         return search.best()  # no fixed tolerance earns more than the table
     search.walk(_STRIDE)
@@ -90,9 +90,11 @@ def best_fixed_tolerance(table: Table, file_volatility_bp: float) -> float:
     return search.best()
 
 
-class _Search:
-    """A solve may take seconds, and a narrow tolerance may have none. So this starts from the
-    table's own tolerance, which is near the best, and goes only as far as the value holds up.
+class _ToleranceSearch:
+    """A search for the best fixed tolerance that uses few solves.
+
+    A solve may take seconds, and a narrow tolerance may have no solution. So the search starts from
+    the table's own tolerance, which is near the best, and stops each way once the value falls.
     """
 
     def __init__(self, config: Config, start_bp: float) -> None:
@@ -102,11 +104,11 @@ class _Search:
         self._tried: dict[float, Summary | None] = {}
 
     def earns(self, value: float) -> bool:
-        """Whether the start ties with this value, within the caps."""
+        """Whether the starting tolerance earns this value, and keeps within the caps."""
         return self._ties(self._start_bp, value) and self._excess(self._start_bp) <= 0
 
     def walk(self, stride: float) -> None:
-        """Stride on until the value falls, or until going further cannot help."""
+        """Multiply the tolerance by `stride` until the value falls, or cannot rise further."""
         widens, tolerance_bp = stride > 1, self._start_bp
         for _ in range(_MAX_STRIDES):
             summary, is_allowed = self._solved(tolerance_bp), self._excess(tolerance_bp) <= 0
@@ -144,7 +146,7 @@ class _Search:
         return self._start_bp if is_tied else float(best_bp)
 
     def _neighbours(self, tolerance_bp: float) -> tuple[float, float]:
-        """Among those tried. At either end, itself."""
+        """The next tolerances tried below and above this one, or itself where there is none."""
         below = max((bp for bp in self._tried if bp < tolerance_bp), default=tolerance_bp)
         return below, min((bp for bp in self._tried if bp > tolerance_bp), default=tolerance_bp)
 
@@ -169,7 +171,7 @@ class _Search:
         return self._value(tolerance_bp) >= best - _TIE * abs(best)
 
     def _excess(self, tolerance_bp: float) -> float:
-        """How far the worst tier is over its cap, in logs, where that is nearly straight."""
+        """The log of the worst tier's reject rate over its cap. The log suits a root finder."""
         if (summary := self._solved(tolerance_bp)) is None:
             return 1.0
         rates = (tier.reject_rate for tier in (summary.tiers or {"": summary}).values())
@@ -178,7 +180,7 @@ class _Search:
 
 
 def _mean_tolerance_bp(table: Table, node: int) -> float:
-    """Over the sizes and tiers that may reject, by volume, with no inventory and scores of 0."""
+    """The table's tolerance with no inventory and scores of 0, averaged by volume."""
     clients, flat = Requesters(table.config), int(np.searchsorted(table.inventory, 0))
     cells = [
         (tier.offset_bp[:, BID, flat, 0, node], tier.tolerance_bp[:, BID, flat, 0, node])

@@ -130,13 +130,13 @@ def _replay(
     for run in range(runs):
         for dealer in dealers.values():
             dealer.start(seed, run)
-        for spell in crowd.spells(seed, run):
+        for period in crowd.periods(seed, run):
             for dealer in dealers.values():
-                dealer.trade(spell)
+                dealer.trade(period)
             if progress:
-                progress((run + spell.span_ns[1] / crowd.tape.end_ns) / runs)
+                progress((run + period.span_ns[1] / crowd.tape.end_ns) / runs)
         for name, dealer in dealers.items():
-            ledgers[name].append(add_up(dealer.entries, config, crowd.tape, times_ns))
+            ledgers[name].append(add_up(dealer.events, config, crowd.tape, times_ns))
     return {
         name: Blotter(*map(np.array, zip(*each, strict=True))) for name, each in ledgers.items()
     }

@@ -30,7 +30,8 @@ class Tape:
         self.days = self.end_ns / DAY_NS
         self.openings_ns = np.append(0, self.time_ns[closed])
         self.level_bp: Floats = np.cumsum(moves_bp)
-        # Squared moves say when the variance came, and the measure that allows for bounce how much.
+        # Squared moves give the timing of the variance. Their total is rescaled to the measured
+        # volatility, which allows for the bounce between bid and ask.
         squares = np.cumsum(moves_bp**2)
         self.variance_bp2: Floats = squares * (self.volatility_bp**2 * self.days / squares[-1])
 

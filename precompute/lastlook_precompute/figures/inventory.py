@@ -121,6 +121,6 @@ def value_surface(study: Study) -> Plate:
     return Plate(
         "The value function",
         f"Holding {inventory[-1]:g} M costs {amount(abs(value[-1, 0]))} bp·M against being flat, "
-        f"and a score of 1 costs {amount(abs(value[0, -1]))} bp·M against a clean one.",
+        f"and a score of 1 costs {amount(abs(value[0, -1]))} bp·M against a score of 0.",
         png,
     )

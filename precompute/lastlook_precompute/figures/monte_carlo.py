@@ -1,4 +1,4 @@
-"""What a simulation from a flat book and a clean score shows."""
+"""Figures of a simulation that starts from no inventory and a score of 0."""
 
 import numpy as np
 
@@ -44,9 +44,9 @@ def utility(study: Study, run: Simulation) -> Plate:
     """Paths sorted by their realised reject rate, and averaged in equal groups."""
     # Gains and losses on held inventory average zero, and their noise would hide the slope.
     earned = run.values - run.revaluations
-    # A group spans several counts of rejections, or it would sort paths by their requests alone.
-    fifth = int(np.clip(np.sqrt(run.reject_rate * run.requests / earned.size) / 2, 1, 5))
-    groups = np.array_split(np.argsort(run.reject_rates, kind="stable"), 5 * fifth)
+    # Few groups when rejections are rare: finer ones would differ only in their requests.
+    per_fifth = int(np.clip(np.sqrt(run.reject_rate * run.requests / earned.size) / 2, 1, 5))
+    groups = np.array_split(np.argsort(run.reject_rates, kind="stable"), 5 * per_fifth)
     rates = np.array([100 * run.reject_rates[group].mean() for group in groups])
     values = np.array([earned[group].mean() for group in groups])
     errors = np.array([earned[group].std() / np.sqrt(group.size) for group in groups])
@@ -62,8 +62,8 @@ def utility(study: Study, run: Simulation) -> Plate:
         png = to_png(figure)
     return Plate(
         "Utility against realised rejection",
-        f"The fifth of paths that rejected least earned {amount(values[:fifth].mean())} bp·M, and "
-        f"the fifth that rejected most {amount(values[-fifth:].mean())}, leaving out the luck of "
-        "the mid's moves on inventory.",
+        f"The fifth of paths that rejected least earned {amount(values[:per_fifth].mean())} bp·M, "
+        f"and the fifth that rejected most {amount(values[-per_fifth:].mean())}, leaving out the "
+        "luck of the mid's moves on inventory.",
         png,
     )

@@ -24,11 +24,11 @@ from lastlook_precompute.solver.equation.background import after_fill
 from lastlook_precompute.solver.equation.hedging import Hedger
 from lastlook_precompute.solver.model.desk import Desk
 
-_CAP_SLACK = 1.005
-_PASSES = 2  # between the scores and the inventory's law, which barely move each other
-_TURNS = 2
+_CAP_SLACK = 1.005  # a reject rate may be so many times its cap
+_PASSES = 2  # alternations between the scores and the inventory's law, which barely interact
+_TURNS = 2  # of each of the two searches
 _MAX_IMPROVEMENTS = 40
-_OFFSETS = 800
+_OFFSETS = 800  # tried in each state
 
 
 class OnePolicy(NamedTuple):
@@ -48,10 +48,10 @@ def single_policies(study: Study) -> list[OnePolicy]:
     """The best in the long run under firm quotes, and under each protocol that a tier uses."""
     protocols = dict.fromkeys(["firm", *(tier.config.protocol for tier in study.tiers)])
     with warnings.catch_warnings(action="ignore"):  # one tier's skew can overflow another's demand
-        return [found for protocol in protocols if (found := _Search(study, protocol).best())]
+        return [found for protocol in protocols if (found := _PolicySearch(study, protocol).best())]
 
 
-class _Search:
+class _PolicySearch:
     def __init__(self, study: Study, protocol: str) -> None:
         model, own, tiers = study.model, study.exact, study.tiers
         self.study, self.protocol = study, protocol
@@ -76,10 +76,10 @@ class _Search:
         return max(sound, key=lambda each: each.value, default=None)
 
     def _start(self) -> OnePolicy:
-        """The tier's quotes that do best for everyone."""
+        """Whichever tier's own quotes earn most when every client gets them."""
         own, steps, zero = self.study.exact, self.grid.steps, 0 * self.size
         value = own.grid.at(steps).read(own.by_inventory(own.stationary_score))
-        # A tolerance starts among the marks: beyond them the gain is too flat to search.
+        # Start the tolerance within the range of the marks: beyond it, the gain is flat.
         marks_bp = np.max(
             [np.abs(each.law(zero).mean) + each.mark_sd_bp for each in self.clients], 0
         )
@@ -106,7 +106,7 @@ class _Search:
         return policy
 
     def _polished(self, start: OnePolicy) -> OnePolicy:
-        # Steps are scaled so that the gain bends about equally in each.
+        # Scale the variables so that the gain has about the same curvature in each.
         income = sum(each.size * each.requests_per_day / each.sensitivity for each in self.clients)
         kappa = np.mean([each.sensitivity for each in self.clients], axis=0)
         step_bp = 0.1 / kappa / np.sqrt(np.maximum(income / np.sum(income), 1e-3))
@@ -153,14 +153,14 @@ class _Search:
         for _ in range(_PASSES):
             _, flow = _at_rest(self.desks, requests @ law, rejections @ law)
             generator = hedges + (np.tensordot(flow, trade[1], 1) * self.jumps).sum(axis=(0, 1))
-            generator[:, 0] = 1  # one balance is redundant, and gives way to a total of 1
+            generator[:, 0] = 1  # replace one redundant balance by: probabilities sum to 1
             factors = lu_factor(generator, check_finite=False)
             law = lu_solve(factors, self.same[0], trans=1, check_finite=False)
         scores, flow = _at_rest(self.desks, requests @ law, rejections @ law)
         penalties = [desk.config.reputation.score_penalty for desk in self.desks]
         reward = flow @ profits - scores @ penalties - cost
         value_function = -lu_solve(factors, reward, check_finite=False)[:, None]
-        value_function[0] = 0  # in whose place stood the gain
+        value_function[0] = 0  # this entry held the gain
         controls = self.protocol, offset_bp, tolerance_bp, hedged_on
         rates = (rejections @ law) / (requests @ law)
         return OnePolicy(*controls, float(law @ reward), value_function, rates, flow)

@@ -24,14 +24,14 @@ class Study:
 
     model: Config
     solved: Solved
-    place: int = 0  # among the tiers
+    place: int = 0  # the tier's index
 
     @staticmethod
     def of(model: Config, method: Method = "exact") -> "Study":
         return Study(model, solve_one(Desk.of(model), method))
 
     def vary(self, **changes: Any) -> "Study":
-        """With keys changed in every tier, solved from this one."""
+        """The model with keys changed in every tier, solved starting from this solution."""
         if (model := self.model.replace(**changes)) == self.model:
             return self
         return Study(model, solve_one(Desk.of(model), near=self.solved), self.place)
@@ -45,7 +45,7 @@ class Study:
 
     @property
     def net_value(self) -> float:
-        """The whole desk's, less what guards and ceilings give up."""
+        """The whole desk's value, less the cost of the spread guard and of `max_priced_score`."""
         return self.summary.value - sum(tier.summary.guard_cost or 0 for tier in self.tiers)
 
     @property
@@ -54,7 +54,7 @@ class Study:
 
     @property
     def name(self) -> str:
-        """What tells it from the others on a page."""
+        """The tier or the protocol, whichever the page compares."""
         return f"tier {self.place + 1}, {self.tier}" if self.tier else self.config.protocol
 
     @property
@@ -104,7 +104,7 @@ class Study:
 
     @property
     def coarse_grid(self) -> InventoryGrid:
-        """Few inventories, and finer where the desk spends its time."""
+        """A grid of few inventories, which is finer where the desk spends most time."""
         grid, typical = InventoryGrid.coarse(self.model), self.summary.typical_inventory or 0.0
         is_usual = inventory_at(self.model, grid.steps[:-1]) < 2 * typical
         return grid.halved(is_usual & (np.diff(grid.steps) > 1))

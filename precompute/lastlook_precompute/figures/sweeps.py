@@ -19,7 +19,7 @@ from lastlook_precompute.solver.model.hamiltonian import outcome_under
 from lastlook_precompute.solver.results.advice import NEXT_TO_NO_REJECTIONS
 
 _POINTS = 9
-_NOISE = 2e-3  # of the natural offset: no line that moves by less is worth drawing
+_NOISE = 2e-3  # a spread that changes by less than this share of 1/κ is not drawn
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ def against_latency(studies: Sequence[Study]) -> Sweep:
 
 
 def against_moves(studies: Sequence[Study]) -> Sweep:
-    """For `[marks]`, which no latency changes: against σ if their weights follow it."""
+    """For `[marks]`, which ignore the latency: against σ if their weights depend on it."""
     marks = studies[0].config.marks
     if marks and (rows := marks.volatility_bp or ())[1:] and not studies[0].tier:
         x = np.geomspace(rows[0], rows[-1], _POINTS)
@@ -164,7 +164,7 @@ def _curves(
 
 
 def _curve(study: Study, x: Floats, change: Callable[[Desk, float], Desk]) -> Floats:
-    """Each point is sketched from the last, with any other tiers' scores where they rest.
+    """Solve each point roughly from the last, with other tiers at their stationary scores.
 
     A failure is slow to find, so the line ends at the first one that follows a success.
     """

@@ -22,7 +22,7 @@ from lastlook_precompute.figures.style import (
 from lastlook_precompute.solver.methods.solution import FLAT
 
 _MOST_TICKS = 8
-_NOISE = 1e-3  # of the value
+_NOISE = 1e-3  # a lead smaller than this share of the value means nothing
 
 
 def ladders(tiers: Sequence[Study]) -> Iterator[Block]:

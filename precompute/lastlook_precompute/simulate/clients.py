@@ -40,7 +40,8 @@ class Requesters:
         self.toxicity_bp = by_column(lambda tier: tier.ladder.toxicity_bp)
         self.toxicity_decay = by_column(lambda tier: tier.ladder.toxicity_decay)
         self.flow_decay = by_column(lambda tier: tier.reputation.flow_decay)
-        self.score_decays_per_day = [t.reputation.rule.decay_per_s * SECONDS_PER_DAY for t in tiers]
+        self.rules = [tier.reputation.rule for tier in tiers]
+        self.has_half_life = any(rule.half_life_s for rule in self.rules)
         self._any_logistic, self._any_decay = self.logistic.any(), self.toxicity_decay.any()
 
     def intensity(
@@ -65,7 +66,7 @@ class Requesters:
         tightest_bp[:, wide] = np.minimum(tightest_bp[:, wide], tightest_bp[:, wide + 1])
         columns = np.flatnonzero(self.tier == tier)
         ceilings = self.intensity(columns, tightest_bp, table.score[:-1, None, None])
-        if self.score_decays_per_day[tier]:  # the score may sink into any lower cell
+        if self.rules[tier].half_life_s:  # the score may sink into any lower cell
             ceilings = np.maximum.accumulate(ceilings)
         return np.maximum(ceilings, 1e-200)
 

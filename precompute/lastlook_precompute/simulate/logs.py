@@ -16,7 +16,7 @@ from lastlook.export import as_text
 from lastlook.files import StrPath, atomic_write
 from lastlook.table import Floats
 from lastlook_precompute.simulate.clients import Flags, Indices
-from lastlook_precompute.simulate.market import Market
+from lastlook_precompute.simulate.desk import SimulatedDesk
 from lastlook_precompute.simulate.paths import Step
 
 MAX_LOG_ROWS = 20_000_000
@@ -33,20 +33,22 @@ Columns = dict[str, Any]
 class PathLog:
     """Watches the first path of a batch, then writes its three files, all or none."""
 
-    def __init__(self, market: Market, folder: StrPath, hours: float, tick_every_ms: float) -> None:
+    def __init__(
+        self, desk: SimulatedDesk, folder: StrPath, hours: float, tick_every_ms: float
+    ) -> None:
         self._tick_every_us = round(tick_every_ms * 1000)
-        self._market = market
+        self._desk = desk
         self._folder = Path(folder)
-        self._latency_us = np.rint(market.clients.latency_ms * 1000).astype(np.intp)
+        self._latency_us = np.rint(desk.clients.latency_ms * 1000).astype(np.intp)
         # The log opens one latency before the run, so that the first request has a quote to hit.
         self._opening_us = int(self._latency_us.max())
         self._end_us = self._opening_us + round(hours / 24 * US_PER_DAY)
         self._states: list[tuple[int, int, Floats]] = []  # time, inventory in steps, scores
         self._requests: list[tuple[int, int, float, bool]] = []  # time, column, mark, accepted
 
-        requests, hedges = (hours / 24 * per_day for per_day in market.events_per_day())
+        requests, hedges = (hours / 24 * per_day for per_day in desk.events_per_day())
         ladders = 2 * requests + hedges + self._end_us / QUOTE_EVERY_US
-        rows = self._end_us / self._tick_every_us + 3 * requests + ladders * market.move.size / 2
+        rows = self._end_us / self._tick_every_us + 3 * requests + ladders * desk.move.size / 2
         if rows > MAX_LOG_ROWS:
             raise LastlookError(
                 f"the logs would hold about {rows:.2g} rows, and the limit is {MAX_LOG_ROWS:,}. "
@@ -69,7 +71,7 @@ class PathLog:
     def write(self, random: np.random.Generator) -> None:
         import polars as pl  # slow to load, and most runs write no logs
 
-        decimals = max(0, math.ceil(-math.log10(self._market.config.tick))) + EXTRA_DECIMALS
+        decimals = max(0, math.ceil(-math.log10(self._desk.config.tick))) + EXTRA_DECIMALS
         files = self._files(random)
         with ExitStack() as drafts:
             for name, columns in files.items():
@@ -77,7 +79,7 @@ class PathLog:
                 frame = frame.with_columns(
                     pl.selectors.by_name("size", require_all=False).cast(str)
                 )
-                if tiers := self._market.config.tiers:
+                if tiers := self._desk.config.tiers:
                     names = {tier: as_text(name) for tier, name in enumerate(tiers)}
                     tier = pl.selectors.by_name("tier", require_all=False)
                     frame = frame.with_columns(tier.replace_strict(names, return_dtype=pl.String))
@@ -92,7 +94,7 @@ class PathLog:
                 drafts.close()
 
     def _files(self, random: np.random.Generator) -> dict[str, Columns]:
-        market, clients = self._market, self._market.clients
+        desk, clients = self._desk, self._desk.clients
         kinds = [("time", np.intp), ("column", np.intp), ("mark", float), ("accepted", bool)]
         requests = np.array(self._requests, kinds)
         time, column = requests["time"], requests["column"]
@@ -111,12 +113,12 @@ class PathLog:
             self._quiet_volatility_bp(column, requests["mark"]),
             random,
         )
-        mid = START_MID_TICKS * market.config.tick * np.exp(1e-4 * move_bp)
+        mid = START_MID_TICKS * desk.config.tick * np.exp(1e-4 * move_bp)
 
         ladder_mid = mid[np.searchsorted(tick_time, ladder_time)]
         offset_bp, quoted = self._ladders(ladder_time)
         prices = ladder_mid[:, None] * (1 - 1e-4 * clients.sign * offset_bp)
-        sizes, tiers = market.config.ladder.sizes, len(clients.tiers)
+        sizes, tiers = desk.config.ladder.sizes, len(clients.tiers)
         bids, asks = np.where(quoted, prices, np.nan).reshape(-1, 2, len(sizes)).swapaxes(0, 1)
         return {
             "quotes.csv": {
@@ -141,26 +143,26 @@ class PathLog:
 
     def _ladders(self, time: Indices) -> tuple[Floats, Flags]:
         """Every column's offset at each time, just after any request then, and if it is quoted."""
-        market, clients = self._market, self._market.clients
+        desk, clients = self._desk, self._desk.clients
         since, steps, scores = (np.array(each) for each in zip(*self._states, strict=True))
         state = np.searchsorted(since, time, side="right") - 1
-        waited_days = (time - since[state]) / US_PER_DAY
-        scores = scores[state].T * np.exp(-np.outer(clients.score_decays_per_day, waited_days))
-        row, across = market.rows(steps[state])
-        start, weight = market.locate(row, scores)
+        waited_s, by_tier = (time - since[state]) / 1e6, zip(clients.rules, scores.T, strict=True)
+        scores = np.array([rule.waited(own[state], waited_s) for rule, own in by_tier])
+        row, across = desk.rows(steps[state])
+        start, weight = desk.locate(row, scores)
         column = np.arange(clients.tier.size)[:, None]
         at = start[clients.tier] + column % clients.tier_columns
-        offset_bp = market.offset_bp(at, weight[clients.tier], across)
-        return offset_bp.T, market.fits(steps[state], column).T
+        offset_bp = desk.offset_bp(at, weight[clients.tier], across)
+        return offset_bp.T, desk.fits(steps[state], column).T
 
     def _quiet_volatility_bp(self, column: Indices, mark_bp: Floats) -> float:
         """That of the mid between requests, so that with `[marks]` the whole has the config's."""
-        market, clients = self._market, self._market.clients
+        desk, clients = self._desk, self._desk.clients
         has_marks = np.array([bool(tier.marks) for tier in clients.tiers])[clients.tier[column]]
-        brownian = np.sum(market.marks.brownian_sd_bp[column[has_marks]] ** 2)
-        whole = market.config.volatility_bp**2 * self._end_us / US_PER_DAY
+        brownian = np.sum(desk.marks.brownian_sd_bp[column[has_marks]] ** 2)
+        whole = desk.config.volatility_bp**2 * self._end_us / US_PER_DAY
         left = (whole - np.sum(mark_bp[has_marks] ** 2)) / max(whole - brownian, whole / 2)
-        return market.config.volatility_bp * math.sqrt(max(left, _LEAST_QUIET_SHARE))
+        return desk.config.volatility_bp * math.sqrt(max(left, _LEAST_QUIET_SHARE))
 
 
 def _quiet_ticks(regular: Indices, quote_time: Indices, time: Indices) -> Indices:

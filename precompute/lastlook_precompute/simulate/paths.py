@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lastlook.config import SECONDS_PER_DAY
+from lastlook.score import ScoreRule
 from lastlook.table import Floats
 from lastlook_precompute.simulate.clients import Flags, Indices
-from lastlook_precompute.simulate.market import Market, next_scores
+from lastlook_precompute.simulate.desk import SimulatedDesk, next_scores
 
 
 @dataclass
@@ -33,9 +35,9 @@ class Paths:
 
     @staticmethod
     def start(steps: Indices, score: Floats) -> "Paths":
-        desk, tiers = np.zeros((4, steps.size)), np.zeros((6, *score.shape))
+        totals, tiers = np.zeros((4, steps.size)), np.zeros((6, *score.shape))
         tiers[0] = score
-        return Paths(np.arange(steps.size), steps.copy(), *desk, *tiers)
+        return Paths(np.arange(steps.size), steps.copy(), *totals, *tiers)
 
     def select(self, chosen: Indices) -> "Paths":
         return Paths(*(getattr(self, field.name).take(chosen, axis=-1) for field in fields(self)))
@@ -60,7 +62,7 @@ class Step(NamedTuple):
 
 
 def advance(
-    market: Market, batch: Paths, end_days: float, random: np.random.Generator
+    desk: SimulatedDesk, batch: Paths, end_days: float, random: np.random.Generator
 ) -> Iterator[Step]:
     """Run `batch` in place until `end_days`, yielding each step for others to watch.
 
@@ -69,53 +71,53 @@ def advance(
     given a request Y is N(−θ, ν²). So the wait is drawn at λ and the mark from that law, or from
     `[marks]`, and the empty steps in between cost nothing.
     """
-    clients, hedging = market.clients, market.hedging
+    clients, hedging = desk.clients, desk.hedging
     tiers = np.arange(len(clients.tiers))[:, None]
     paths = batch.select(batch.number)
     while count := paths.number.size:
         days, score = paths.days, paths.score
-        inventory = market.millions(paths.steps)
-        row, across = rows = market.rows(paths.steps)
-        start, weight = market.locate(row, score)
-        rates = market.candidates_per_day(start)
+        inventory = desk.millions(paths.steps)
+        row, across = rows = desk.rows(paths.steps)
+        start, weight = desk.locate(row, score)
+        rates = desk.candidates_per_day(start)
         events_per_day = candidates_per_day = sum(rates[1:], rates[0])
         if hedging:
-            hedge_rate, lot, lots_per_day = market.hedge(paths.steps, rows)
+            hedge_rate, lot, lots_per_day = desk.hedge(paths.steps, rows)
             events_per_day = candidates_per_day + lots_per_day
         arrival = days + random.standard_exponential(count) / events_per_day
         height = random.random(count) * events_per_day
         running, is_candidate = arrival < end_days, height < candidates_per_day
         tier, height = _choose_tier(rates, height)
-        own_column, height = market.choose(_own(start, tier), height)
+        own_column, height = desk.choose(_own(start, tier), height)
         column = tier * clients.tier_columns + own_column
 
         paths.days = np.minimum(arrival, end_days)
         wait = paths.days - days
         paths.inventory_days += inventory**2 * wait
-        if any(clients.score_decays_per_day):
-            _decay_scores(paths, wait, clients.score_decays_per_day)
-            start, weight = market.locate(row, paths.score)
+        if clients.has_half_life:
+            _decay_scores(paths, wait * SECONDS_PER_DAY, clients.rules)
+            start, weight = desk.locate(row, paths.score)
         else:
             paths.score_days += score * wait
 
         cell = _own(start, tier) + own_column, _own(weight, tier), across
-        offset_bp = market.offset_bp(*cell)
+        offset_bp = desk.offset_bp(*cell)
         wanted = height < clients.intensity(column, offset_bp, _own(paths.score, tier))
         requested = running & is_candidate & wanted
         if across is not None:  # the limit may fall within a row
-            requested &= market.fits(paths.steps, column)
-        mark_bp = market.marks.draw(column, random) - clients.toxicity(column, offset_bp)
-        acceptable, kept_bp = market.fill(tier, mark_bp, market.tolerance_bp(*cell))
+            requested &= desk.fits(paths.steps, column)
+        mark_bp = desk.marks.draw(column, random) - clients.toxicity(column, offset_bp)
+        acceptable, kept_bp = desk.fill(tier, mark_bp, desk.tolerance_bp(*cell))
         accepted, asked = requested & acceptable, requested & (tier == tiers)
         filled, rejected = asked & acceptable, asked & ~acceptable
-        steps = paths.steps + market.move[column] * accepted
+        steps = paths.steps + desk.move[column] * accepted
         if hedging:
             lot *= running & ~is_candidate
             steps += lot
-            millions = market.millions(lot)
+            millions = desk.millions(lot)
             paths.hedged += np.abs(millions)
             paths.hedging_cost += hedging.cost(millions, hedge_rate, inventory)
-        scores = next_scores(market.rules, paths.score, filled, rejected)
+        scores = next_scores(clients.rules, paths.score, filled, rejected)
         yield Step(paths, score, days, column, mark_bp, requested, accepted, steps, scores)
 
         paths.steps, paths.score, volume = steps, scores, clients.size[column] * filled
@@ -147,12 +149,9 @@ def _own(by_tier: NDArray[Any], tier: Indices) -> NDArray[Any]:
     return by_tier.take(tier * tier.size + np.arange(tier.size))
 
 
-def _decay_scores(paths: Paths, days: Floats, decays_per_day: list[float]) -> None:
-    paths.score = paths.score.copy()  # a step keeps those from before the wait
-    for score, total, decay in zip(paths.score, paths.score_days, decays_per_day, strict=True):
-        if decay:
-            lost = -score * np.expm1(-decay * days)
-            total += lost / decay
-            score -= lost
-        else:
-            total += score * days
+def _decay_scores(paths: Paths, seconds: Floats, rules: list[ScoreRule]) -> None:
+    decayed = np.empty(paths.score.shape)  # a new array, since a `Step` keeps the old scores
+    for tier, rule in enumerate(rules):
+        paths.score_days[tier] += rule.score_seconds(paths.score[tier], seconds) / SECONDS_PER_DAY
+        decayed[tier] = rule.waited(paths.score[tier], seconds)
+    paths.score = decayed

@@ -9,8 +9,8 @@ from lastlook.errors import LastlookError
 from lastlook.files import StrPath
 from lastlook.table import Floats, Table
 from lastlook_precompute.simulate.arguments import MAX_SEED, real_number, whole_number
+from lastlook_precompute.simulate.desk import SimulatedDesk
 from lastlook_precompute.simulate.logs import PathLog
-from lastlook_precompute.simulate.market import Market
 from lastlook_precompute.simulate.paths import Paths, Step, advance
 from lastlook_precompute.simulate.result import SimulatedTier, Simulation
 from lastlook_precompute.simulate.timeline import INTERVALS, Timeline
@@ -46,11 +46,11 @@ def simulate(
     warmup_hours = real_number("warmup_hours", warmup_hours, 0, MAX_HOURS)
     tick_every_ms = real_number("tick_every_ms", tick_every_ms, 1, 60_000)
     table = table if isinstance(table, Table) else Table.load(table)
-    market, tiers = Market(table), len(table.by_tier)
-    _check_size(market, paths, hours + warmup_hours)
-    log = None if logs is None else PathLog(market, logs, hours, tick_every_ms)
+    desk, tiers = SimulatedDesk(table), len(table.by_tier)
+    _check_size(desk, paths, hours + warmup_hours)
+    log = None if logs is None else PathLog(desk, logs, hours, tick_every_ms)
 
-    timeline = Timeline(hours / 24, market.clients.score_decays_per_day[0])
+    timeline = Timeline(hours / 24, desk.clients.rules[0])
     values, revaluations, reject_rates = np.empty(paths), np.empty(paths), np.empty(paths)
     totals = _Totals(tiers)
     for first in range(0, paths, BATCH_PATHS):
@@ -63,18 +63,18 @@ def simulate(
                 hours_done = earlier + 24 * step.paths.days.min()
                 progress((first + count * hours_done / (warmup_hours + hours)) / paths)
 
-        for step in advance(market, batch, warmup_hours / 24, random):
+        for step in advance(desk, batch, warmup_hours / 24, random):
             report(step, 0)
         batch = Paths.start(batch.steps, batch.score)
         timeline.start(batch.score[0])
-        for step in advance(market, batch, hours / 24, random):
+        for step in advance(desk, batch, hours / 24, random):
             timeline.watch(step)
             if log and first == 0:
                 log.watch(step)
             report(step, warmup_hours)
 
         part = slice(first, first + count)
-        values[part], revaluations[part] = _objective(market, batch, random)
+        values[part], revaluations[part] = _objective(desk, batch, random)
         reject_rates[part] = batch.rejections.sum(0) / np.maximum(batch.requests.sum(0), 1)
         totals.add(batch)
     if log:
@@ -95,8 +95,8 @@ def simulate(
         score_stds,
         *timeline.reject_rates.means_and_stds(),
         {name: totals.of_tier(tier) for tier, name in enumerate(table.tiers)} or None,
-        totals.hedged_share if market.hedging else None,
-        totals.hedging_cost / paths if market.hedging else None,
+        totals.hedged_share if desk.hedging else None,
+        totals.hedging_cost / paths if desk.hedging else None,
         table,
     )
 
@@ -128,17 +128,19 @@ class _Totals:
         return SimulatedTier(edge, volume, *_reject_rate(products), score, int(products[0, 1]))
 
 
-def _objective(market: Market, batch: Paths, random: np.random.Generator) -> tuple[Floats, Floats]:
+def _objective(
+    desk: SimulatedDesk, batch: Paths, random: np.random.Generator
+) -> tuple[Floats, Floats]:
     """Each path's objective, and the revaluation ∫ q dS within it."""
-    config = market.config
+    config = desk.config
     # Given the inventory's path, ∫ q dS is normal with this variance: one draw covers every step.
     variance = config.volatility_bp**2 * batch.inventory_days
     revaluation = np.sqrt(variance) * random.standard_normal(variance.size)
     penalties = 0.5 * config.risk_aversion * variance
-    for index, tier in enumerate(market.clients.tiers):
+    for index, tier in enumerate(desk.clients.tiers):
         penalties += tier.reputation.reject_penalty * batch.rejections[index]
         penalties += tier.reputation.score_penalty * batch.score_days[index]
-    penalties += config.terminal_penalty * market.millions(batch.steps) ** 2
+    penalties += config.terminal_penalty * desk.millions(batch.steps) ** 2
     return batch.edge.sum(axis=0) - batch.hedging_cost + revaluation - penalties, revaluation
 
 
@@ -162,9 +164,9 @@ def _reject_rate(products: Floats) -> tuple[float, float | None]:
     return rate, math.sqrt(squares * paths / (paths - 1)) / max(requests, 1)
 
 
-def _check_size(market: Market, paths: int, hours: float) -> None:
-    events_a_path = sum(market.events_per_day()) * hours / 24
-    events = "requests and hedges" if market.hedging else "requests"
+def _check_size(desk: SimulatedDesk, paths: int, hours: float) -> None:
+    events_a_path = sum(desk.events_per_day()) * hours / 24
+    events = "requests and hedges" if desk.hedging else "requests"
     if events_a_path > MAX_EVENTS_A_PATH:
         raise LastlookError(
             f"a path would hold about {events_a_path:.2g} {events}, and the limit is "

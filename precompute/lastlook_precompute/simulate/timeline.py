@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from lastlook.config import SECONDS_PER_DAY
+from lastlook.score import ScoreRule
 from lastlook.table import Floats
 from lastlook_precompute.simulate.clients import Indices
 from lastlook_precompute.simulate.paths import Step
@@ -25,17 +27,19 @@ class Moments:
 
 
 class Timeline:
-    def __init__(self, end_days: float, score_decay_per_day: float) -> None:
+    """Samples every path at evenly spaced times, as the paths' events pass those times."""
+
+    def __init__(self, end_days: float, rule: ScoreRule) -> None:
         self.scores = Moments()
         self.reject_rates = Moments()
         self._end_days = end_days
-        self._decay = score_decay_per_day
+        self._rule = rule
 
     def start(self, score: Floats) -> None:
         self.scores.add(np.zeros(score.size, np.intp), score)
 
     def watch(self, step: Step) -> None:
-        """Sample each path at the times that its wait went past."""
+        """Sample each path at every time that falls within its wait for this event."""
         paths = step.paths
         before, after = self._interval(step.days_before_wait), self._interval(paths.days)
         (path,) = (after > before).nonzero()
@@ -44,11 +48,9 @@ class Timeline:
         passed = after[path] - before[path]
         time = (after[path] - passed.cumsum()).repeat(passed) + np.arange(1, passed.sum() + 1)
         path = path.repeat(passed)
-        score = step.score_before_wait[0][path]
-        if self._decay:
-            waited = time * (self._end_days / INTERVALS) - step.days_before_wait[path]
-            score = score * np.exp(-self._decay * np.maximum(waited, 0))
-        self.scores.add(time, score)
+        waited_days = time * (self._end_days / INTERVALS) - step.days_before_wait[path]
+        waited_s = np.maximum(waited_days, 0) * SECONDS_PER_DAY
+        self.scores.add(time, self._rule.waited(step.score_before_wait[0][path], waited_s))
         requests = paths.requests.take(path, axis=1).sum(axis=0)
         rejections = paths.rejections.take(path, axis=1).sum(axis=0)
         asked = requests > 0

@@ -25,14 +25,14 @@ from lastlook_precompute.simulate.hedges import HedgeTerms
 _FIRM_BP = 1e9  # stands for an infinite tolerance, which could not be interpolated
 
 
-class Rows(NamedTuple):
+class AxisPlace(NamedTuple):
     """Where inventories lie on the table's axis."""
 
     row: Indices
     across: Floats | None  # toward the next node; None where the axis holds every inventory
 
 
-class Market:
+class SimulatedDesk:
     """The stored controls, and a way to draw the next request without stepping through time.
 
     Requests are drawn by thinning. Candidates arrive at a ceiling that holds for a whole cell of
@@ -49,7 +49,6 @@ class Market:
         self.move = np.rint(clients.sign * clients.size / self.step).astype(np.intp)
         improves = [PROTOCOLS[tier.protocol].improves for tier in clients.tiers]
         self._kept_beyond_bp = shared(np.where(improves, 0.0, np.inf))  # the tolerance
-        self.rules = [tier.reputation.rule for tier in clients.tiers]
         self._nodes, self._is_even = in_steps(table), table.is_even
         self._columns = clients.tier_columns
 
@@ -82,12 +81,12 @@ class Market:
         """Whether a trade stays within the limit."""
         return np.asarray(np.abs(steps + self.move[column]) <= self._nodes[-1])
 
-    def rows(self, steps: Indices) -> Rows:
+    def rows(self, steps: Indices) -> AxisPlace:
         if self._is_even:
-            return Rows(steps - self._nodes[0], None)
+            return AxisPlace(steps - self._nodes[0], None)
         place = np.interp(steps, self._nodes, np.arange(self._nodes.size))
         row = place.astype(np.intp)
-        return Rows(row, place - row)
+        return AxisPlace(row, place - row)
 
     def locate(self, row: Indices, scores: Floats) -> tuple[Indices, Floats]:
         """By (tier, state): where its columns start, and how far across its cell the score lies."""
@@ -135,7 +134,7 @@ class Market:
         kept_bp = np.minimum(mark_bp, tolerance_bp + pick(self._kept_beyond_bp, tier))
         return mark_bp >= -tolerance_bp, kept_bp
 
-    def hedge(self, steps: Indices, rows: Rows) -> tuple[Floats, Indices, Floats]:
+    def hedge(self, steps: Indices, rows: AxisPlace) -> tuple[Floats, Indices, Floats]:
         """The table's rate in millions a minute, the next lot in steps, and the lots a day."""
         rate = _along(self._hedge_rates, rows.row, 1, rows.across)
         lot = np.clip(-steps, -self.config.hedge_steps, self.config.hedge_steps)

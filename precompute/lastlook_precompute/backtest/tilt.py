@@ -1,4 +1,4 @@
-"""When clients ask: more often while the quote that they see is stale in their favour."""
+"""When simulated clients ask: more often while their quote is stale in their favour."""
 
 from itertools import product
 from typing import NamedTuple
@@ -13,13 +13,13 @@ from lastlook_precompute.backtest.tape import Tape, Times
 from lastlook_precompute.simulate.clients import Indices
 
 CLIP_STDS = 4
-_HALF_BINS = 200
-_TILTS = np.append(0, np.geomspace(0.01, 60, 120))  # α times the clip
-_TRIED_CLIPS: list[float] = np.geomspace(0.5, 128, 33).tolist()  # in deviations
+_HALF_BINS = 200  # clipped moves are put in so many bins on each side of zero
+_TILTS = np.append(0, np.geomspace(0.01, 60, 120))  # the values tried for α times the clip
+_TRIED_CLIPS: list[float] = np.geomspace(0.5, 128, 33).tolist()  # in standard deviations
 _TRIED_THRESHOLDS = (0.0, 0.5, 0.9)  # as shares of the clip
 
 
-class Mixture(NamedTuple):
+class AverageMarks(NamedTuple):
     """A config's `[marks]`, averaged over the volatilities at which requests come."""
 
     mean_bp: tuple[float, ...]
@@ -27,9 +27,9 @@ class Mixture(NamedTuple):
     weight: tuple[float, ...]
 
     @staticmethod
-    def over(marks: Marks, volatilities_bp: Floats, activity: Floats) -> "Mixture":
+    def over(marks: Marks, volatilities_bp: Floats, activity: Floats) -> "AverageMarks":
         weights = np.average(marks.weights_at(volatilities_bp), axis=0, weights=activity)
-        return Mixture(marks.mean_bp, marks.sd_bp, tuple(weights.tolist()))
+        return AverageMarks(marks.mean_bp, marks.sd_bp, tuple(weights.tolist()))
 
     @property
     def toxicity_bp(self) -> float:
@@ -41,14 +41,16 @@ class Mixture(NamedTuple):
         return np.asarray(ndtr(shocks) @ self.weight)
 
 
-class Lean:
+class DemandTilt:
     """The factor on one side's demand at each moment. Over the tape it averages 1.
 
-    It is the paper's exp(−αY), for the real move Y over the latency, with α fitted so that the
-    mean of Y at a request is −toxicity. Real moves have such fat tails that the day's largest jump
-    would draw all the toxic flow, so Y is clipped at CLIP_STDS deviations beyond the toxicity.
-    On Gaussian moves that changes nothing that matters. A `[marks]` law says how fat its tail is,
-    and then the clip is fitted to it, with any threshold short of which clients ignore a move.
+    The factor is the paper's exp(−αY), where Y is the real move over the latency. α is fitted so
+    that the mean of Y at a request is minus the toxicity.
+
+    Real moves have such fat tails that the day's largest jump would draw all the toxic flow. So Y
+    is clipped at CLIP_STDS standard deviations beyond the toxicity, which barely affects Gaussian
+    moves. A `[marks]` law states how fat its tail is. The clip is then fitted to that tail,
+    together with a threshold below which clients ignore a move.
     """
 
     def __init__(
@@ -58,7 +60,7 @@ class Lean:
         sign: float,
         toxicity_bp: float,
         span_bp: Floats,
-        law: Mixture | None = None,
+        law: AverageMarks | None = None,
     ) -> None:
         """`span_bp` is the least and most toxicity that `share` will be asked for."""
         # Y is constant between these edges.
@@ -82,7 +84,7 @@ class Lean:
 
         # A mix of two tilts has the mix of their toxicities, so interpolation is exact.
         self._toxicities_bp = np.unique(np.clip(toxicities_bp, *span_bp))
-        self.varies = self._toxicities_bp.size > 1  # or else `share` is always 1
+        self.varies = self._toxicities_bp.size > 1  # if not, `share` is always 1
         by_bin = np.array([np.interp(self._toxicities_bp, toxicities_bp, f) for f in factors.T])
         envelope = by_bin.max(axis=1)
         self._shares = by_bin / envelope[:, None]
@@ -102,11 +104,11 @@ class Lean:
         return start + into_ns, self._bins[piece].astype(np.intp)
 
     def share(self, move_bin: int, toxicity_bp: Floats) -> float:
-        """The factor at this toxicity, over the largest factor."""
+        """The factor at this toxicity, as a share of the largest factor."""
         return float(np.interp(toxicity_bp, self._toxicities_bp, self._shares[move_bin]))
 
     def exposure_until(self, times_ns: Times) -> Floats:
-        """The largest factor's integral in days, up to each of some rising times."""
+        """The integral in days of the largest factor, up to each of the sorted `times_ns`."""
         first, last = np.searchsorted(self._edges_ns, times_ns[[0, -1]])
         near = slice(max(first - 1, 0), last + 1)
         return np.asarray(np.interp(times_ns, self._edges_ns[near], self._exposure_days[near]))
@@ -125,7 +127,7 @@ def _histogram(
 def _tilt(
     clipped: Floats, threshold: float, shares: Floats, moves_bp: Floats
 ) -> tuple[Floats, Floats]:
-    """For each of the tilts, the factor on each bin and the toxicity that it gives."""
+    """For each of `_TILTS`, the factor on each bin and the toxicity that it gives."""
     felt = np.minimum(clipped + threshold, 0) / (1 - threshold) if threshold else clipped
     factors = np.exp(-np.outer(_TILTS, felt))
     factors /= (factors @ shares)[:, None]
@@ -133,9 +135,9 @@ def _tilt(
 
 
 def _fit_shape(
-    move_bp: Floats, time_share: Floats, sd_bp: float, law: Mixture
+    move_bp: Floats, time_share: Floats, sd_bp: float, law: AverageMarks
 ) -> tuple[float, float]:
-    """The clip and threshold that leave least area between the law's adverse tail and ours."""
+    """The clip and threshold that bring our clients' adverse tail closest to the law's."""
     bins = np.rint(50 * np.arcsinh(move_bp / sd_bp)).astype(np.int16)
     shares, moves_bp = _histogram(bins - bins.min(), time_share, move_bp)
     shares, moves_bp = shares[shares > 0], moves_bp[shares > 0]
@@ -147,10 +149,10 @@ def _fit_shape(
         stds, threshold = shape
         clipped = np.clip(centres_bp / (stds * sd_bp + law.toxicity_bp), -1, 1)
         factors, toxicities_bp = _tilt(clipped, threshold, shares, moves_bp)
-        tilt = np.interp(law.toxicity_bp, toxicities_bp, np.arange(_TILTS.size))
-        mixed = np.maximum(1 - np.abs(np.arange(_TILTS.size) - tilt), 0) @ factors
+        place = np.interp(law.toxicity_bp, toxicities_bp, np.arange(_TILTS.size))
+        mixed = np.maximum(1 - np.abs(np.arange(_TILTS.size) - place), 0) @ factors
         ours = np.append(0, np.cumsum(mixed * shares))[below]
-        short_bp = max(law.toxicity_bp - float(toxicities_bp[-1]), 0.0)  # the mean comes first
+        short_bp = max(law.toxicity_bp - float(toxicities_bp[-1]), 0.0)  # ranks before the area
         return short_bp, float(np.trapezoid(np.abs(ours - wanted), marks_bp))
 
     return min(product(_TRIED_CLIPS, _TRIED_THRESHOLDS), key=gap)
