@@ -30,6 +30,8 @@ OPTIONS = {
     "reject_penalty": 0.05,
     "score_penalty": 300,
 }
+ONE_SIZE = {"sizes": (1,), "requests_per_day": 4000, "price_sensitivity": 3, "latency_ms": 1000}
+ONE_SIZE |= {"toxicity_bp": 0, "toxicity_decay": 0}
 AXIS = {"volatility_bp": 60, "volatility_range_bp": (50, 80), "inventory_limit": 30}
 AXIS["hedging"] = Hedging(**HEDGING | {"cost_bp": 0.02})
 
@@ -188,14 +190,14 @@ def test_the_tilt_takes_its_tail_from_a_law_of_marks(past_bp, keener):
 
 @pytest.mark.parametrize(
     ("mean_bp", "risk_aversion", "busier"),
-    [(MARKS["mean_bp"], 0.001, "volatile"), ((0, 0, 0), 1.5, "calm")],
+    [(MARKS["mean_bp"], 0.001, "volatile"), ((0, 0, 0), 3, "calm")],
     ids=["toxic clients ask more in volatile hours", "wide quotes get fewer requests"],
 )
 def test_the_prediction_weights_each_moment_by_its_requests(mean_bp, risk_aversion, busier):
     rows = {"weight": [[0.9, 0.09, 0.01], [0.6, 0.25, 0.15]], "volatility_bp": [20, 40]}
-    axis = {"volatility_bp": 30, "volatility_range_bp": (20, 45), "inventory_limit": 20}
+    axis = {"volatility_bp": 30, "volatility_range_bp": (20, 45), "inventory_limit": 2}
     marks = Marks(**MARKS | rows | {"mean_bp": mean_bp})
-    table = base_table(toxicity_bp=0, marks=marks, risk_aversion=risk_aversion, **axis)
+    table = base_table(**ONE_SIZE | axis, marks=marks, risk_aversion=risk_aversion)
     ticks, trailing = gaussian_ticks(24, (15, 35), step_s=1), TrailingVolatility(30)
     live_bp = list(map(trailing.update, ticks.time_ns / SECOND_NS, ticks.mid))
     solved = np.interp(live_bp, table.volatility_bp, [s.reject_rate for s in table.summaries])
