@@ -11,7 +11,7 @@ Source = Literal["logs", "like", "default"]
 
 
 class Assumption(NamedTuple):
-    """What stands in where the logs cannot tell."""
+    """The value to use where the logs do not show one."""
 
     value: float
     source: Source
@@ -41,7 +41,7 @@ class Interval:
         return (self.high - self.low) / 2 <= max(self.estimate / 2, or_within)
 
     def is_clearly_negative(self) -> bool:
-        """Stricter than the interval, which for a true zero lies below it one time in forty."""
+        """Stricter than the 95% interval, which is below a true zero one time in forty."""
         return self.estimate < -3 * self.stderr
 
     def times_more_data(self, or_within: float = 0.0) -> str:
@@ -69,7 +69,7 @@ class Estimate:
         return self.rounded(self.value) if self.source == "logs" else float(f"{self.value:.6g}")
 
     def rounded(self, number: float) -> float:
-        """To the second digit of the standard error, but to between three and six of its own."""
+        """Round to the standard error's second digit, keeping three to six significant digits."""
         digits = 3
         if self.interval and number:
             ratio = abs(number) / self.interval.stderr if self.interval.stderr else math.inf

@@ -1,7 +1,6 @@
 """`lastlook.calibrate`: read the logs, fit them, show that the config solves, and write it."""
 
 import logging
-import tomllib
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
@@ -9,13 +8,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Unpack, get_args
 
-from pydantic import ValidationError
-
 from lastlook.config import Config
 from lastlook.config_file import load_config, parse_config
 from lastlook.errors import LastlookError, SolveError
 from lastlook.files import StrPath, atomic_write
 from lastlook.table import Table
+from lastlook_precompute.calibrate.config import as_config
 from lastlook_precompute.calibrate.desk import DeskFit, fit_desk
 from lastlook_precompute.calibrate.marks.law import Choice, refit_law
 from lastlook_precompute.calibrate.marks.live_weights import marks_vary, weigh
@@ -63,7 +61,7 @@ def calibrate(
         desk = _with_ceilings(_with_live_marks(desk))
         text = as_toml(desk)
         words = tuple(wording.cautions(desk)), tuple(wording.overview(desk))
-        calibration = Calibration(_parse(text), text, as_json(desk), *words)
+        calibration = Calibration(as_config(desk), text, as_json(desk), *words)
         if plot is not None:
             from lastlook_precompute.calibrate.output.page import as_page  # matplotlib loads slowly
 
@@ -111,7 +109,7 @@ def _with_live_marks(desk: DeskFit) -> DeskFit:
 
 def _with_ceilings(desk: DeskFit) -> DeskFit:
     """Solve the fit, which shows that it can be solved, and which scores would pay a client."""
-    config, tiers = _parse(as_toml(desk)), dict(desk.tiers)
+    config, tiers = as_config(desk), dict(desk.tiers)
     volatilities_bp = {config.volatility_bp, *(config.volatility_range_bp or ())}
     tables = [_solve(desk, volatility_bp=each).by_tier for each in sorted(volatilities_bp)]
     for name, own in config.by_tier.items():
@@ -123,18 +121,8 @@ def _with_ceilings(desk: DeskFit) -> DeskFit:
 
 def _solve(desk: DeskFit, **changes: float | None) -> Table:
     """At one volatility, since a whole range takes far longer."""
-    text = as_toml(desk)
     try:
-        return solve_desk(Desk.of(_parse(text).replace(volatility_range_bp=None, **changes)))[0]
+        return solve_desk(Desk.of(as_config(desk).replace(volatility_range_bp=None, **changes)))[0]
     except SolveError as error:
         problem = f"the fitted config, below, does not solve and was not written: {error}"
-        raise SolveError(f"{problem}\n\n{text}") from None
-
-
-def _parse(text: str) -> Config:
-    """Without the advice on units that a typed config gets, since these values were measured."""
-    keys = tomllib.loads(text)
-    try:
-        return Config.model_validate(keys)
-    except ValidationError:
-        return parse_config(keys, source="the fitted config")  # which raises, in the user's terms
+        raise SolveError(f"{problem}\n\n{as_toml(desk)}") from None

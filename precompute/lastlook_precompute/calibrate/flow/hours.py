@@ -1,4 +1,4 @@
-"""When the desk was open. A quote that stood through a weekend was not on offer for two days."""
+"""When the desk was open, so that a quote left standing over a weekend counts for no time."""
 
 import logging
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ from lastlook_precompute.logs import LogError, Quotes, Requests
 from lastlook_precompute.logs.silences import DAY_NS, longest_wait_ns
 
 MIN_QUOTE_SILENCE_S = 300
-MIN_REQUEST_SILENCE_S = 3 * 3600  # longer, since a quiet night is part of the demand
+MIN_REQUEST_SILENCE_S = 3 * 3600  # longer, because a quiet night is low demand, not a closure
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +61,7 @@ def period(time_ns: NDArray[np.int64]) -> str:
 
 
 def _running(time_ns: NDArray[np.int64], at_least_s: float, start: int, end: int) -> OpenHours:
-    """A log's spans without a long silence, stretched to `start` and `end` if those are near."""
+    """The periods in which a log has no long silence, extended to `start` and `end` if near."""
     longest = longest_wait_ns(np.diff(time_ns), at_least_s)
     time_ns = np.concatenate([[min(start, time_ns[0])], time_ns, [max(end, time_ns[-1] + 1)]])
     silent = np.flatnonzero(np.diff(time_ns) > longest)

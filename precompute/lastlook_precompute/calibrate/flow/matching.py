@@ -1,4 +1,4 @@
-"""Each request beside the quote that it answered, and checks that the two logs agree."""
+"""Matches each request with the quote that it answered, and checks that the two logs agree."""
 
 import logging
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ class Flow:
 def match_requests(
     quotes: Quotes, requests: Requests, hours: OpenHours, volatility_bp: float
 ) -> list[Flow]:
-    """A flow for each rung. A size between rungs counts for the next one up, as when served."""
+    """One flow for each size. As in the service, a size between two counts as the larger one."""
     rung_of = np.searchsorted([rung.size for rung in quotes.rungs], requests.size)
     is_open = hours.contain(requests.quote_time_ns)
     flows, checks = [], []
@@ -65,7 +65,7 @@ def match_requests(
 
 
 def drift_bp(volatility_bp: float, age_days: NDArray[np.float64]) -> float:
-    """A bound on the usual difference between two sights of one market, `age_days` apart."""
+    """How far apart two prices of one market may usually be, if taken `age_days` apart."""
     return 1 + 2 * volatility_bp * float(np.sqrt(np.median(age_days)))
 
 

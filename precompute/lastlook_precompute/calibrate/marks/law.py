@@ -1,4 +1,4 @@
-"""The law of marks for one tier: which to write, its fit, and how well its tail is known."""
+"""Chooses and fits one tier's law of marks, and says how well the logs show its tail."""
 
 import math
 from dataclasses import dataclass, replace
@@ -22,11 +22,11 @@ Choice = Literal["auto", "normal", "fitted"]
 TAIL_SHARES = (0.05, 0.01, 0.002)  # the middle one decides whether the tail counts as known
 MIN_TAIL_REQUESTS = round(MIN_REQUESTS / TAIL_SHARES[1])
 MIN_DAYS = 3
-KNOWN_WITHIN = 2.0  # a factor either way
-_MAX_GROUPS = 20  # of whole days
-_ROW_BP = 10.0  # rows lie at this times a power of 2
-_LEAST_ATOM = 0.1
-_FAR_APART = 0.6  # in log demand
+KNOWN_WITHIN = 2.0  # the tail counts as known if its interval is within this factor
+_MAX_GROUPS = 20  # the jackknife leaves out one group of whole days at a time
+_ROW_BP = 10.0  # rows of weights are at this volatility times a power of 2
+_LEAST_ATOM = 0.1  # the least weight on a move of zero, where most moves are zero
+_FAR_APART = 0.6  # logged offsets are far from the policy's past this difference in log demand
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class TailShares:
 class MarksFit:
     choice: Choice
     requests: int
-    days: int  # with a fair share of the requests
+    days: int  # not counting those with very few requests
     normal_p_value: float | None  # None if the logs cannot show the moves
     doubt: str | None  # why the tail is not known, and what data would show it
     marks: Marks | None = None  # None keeps the normal law
@@ -85,6 +85,7 @@ def fit_law(sample: Sample, choice: Choice, like: Config | None) -> MarksFit:
 
 
 def refit_law(law: MarksFit, sample: Sample, live: LiveWeights) -> MarksFit:
+    """Fit again, with the requests weighted toward those that the solved policy will meet."""
     fitted = fit_marks(sample, live.weight)
     assert fitted  # the same requests gave `law`
     doubt = sample.unseen or _too_short(law)
@@ -106,7 +107,7 @@ def fit_marks(sample: Sample, weight: Floats | float = 1.0) -> FittedMarks | Non
     rows_bp = _rows_bp(volatility_bp)
     row = np.interp(np.log(volatility_bp), np.log(rows_bp), np.arange(len(rows_bp)))
     grid = Grid(sample.tick_bp, float(np.abs(moves.move_bp).max()), len(rows_bp))
-    # Requests that met one move tell no more than one does, and should not outweigh the priors.
+    # Requests that met the same move are one observation, so scale all the counts down.
     worth = events / np.count_nonzero(moves.move_bp)
     dates, day = np.unique(moves.quote_time_ns // DAY_NS, return_inverse=True)
     group = day * min(len(dates), _MAX_GROUPS) // len(dates)
@@ -117,13 +118,13 @@ def fit_marks(sample: Sample, weight: Floats | float = 1.0) -> FittedMarks | Non
 
 
 def _count_days(moves: Moves) -> int:
-    """Those with a fair share of the requests, which a Sunday's last hours have not."""
+    """The days with over a quarter of the mean number of requests. Sunday evening is not one."""
     by_day = np.unique_counts(moves.quote_time_ns // DAY_NS).counts
     return int(np.count_nonzero(4 * len(by_day) * by_day > by_day.sum()))
 
 
 def _rows_bp(volatility_bp: Floats) -> Floats:
-    """Doubling over the volatilities seen; or one row, if they differ by little more than noise."""
+    """The rows' volatilities, which double over the range seen. A narrow range gets one row."""
     low, middle, high = np.quantile(volatility_bp, [0.01, 0.5, 0.99])
     if high < 2 * low:
         return np.array([middle])
@@ -134,7 +135,8 @@ def _rows_bp(volatility_bp: Floats) -> Floats:
 def _tail(sample: Sample, mixture: Parameters, counts: Floats, grid: Grid, days: int) -> TailShares:
     """The interval is a jackknife's: each day is left out in turn, and the law fitted again.
 
-    Every fit is judged at the volatilities of all the days, which the rows already allow for.
+    Every fit is evaluated at the volatilities of all the days. Leaving out a busy day then changes
+    the result only through the fitted weights.
     """
     total = counts.sum(axis=0)
     events = np.cumsum(total.sum(axis=0)[: grid.zero])[::-1]
@@ -178,10 +180,10 @@ def _too_vague(tail: TailShares, days: int) -> str | None:
 
 
 def _tempered(weight: Floats) -> Floats:
-    """Where most rows have an atom, the wildest keep some of it.
+    """If most moves are zero in most rows, keep some weight on zero in the most volatile rows too.
 
-    A row carried on to where nearly every request is a loss has the dealer quote through the mid
-    and reject nearly all, and the solver may not converge on that.
+    An extrapolated row in which nearly every request is a loss makes the dealer quote through the
+    mid and reject nearly all requests, and the solver may not converge on that.
     """
     atom = weight[:, :1]
     kept = np.maximum(atom, _LEAST_ATOM if np.median(atom) > 0.5 else 0)
@@ -189,7 +191,7 @@ def _tempered(weight: Floats) -> Floats:
 
 
 def _written(mixture: Parameters, rows_bp: Floats) -> Marks:
-    """Rounded for a person to read. Each row's largest weight makes up its sum."""
+    """Rounded for a person to read. Each row's largest weight is adjusted to make its sum 1."""
     weight = np.vectorize(lambda share: round(float(f"{share:.3g}"), 6))(_tempered(mixture.weight))
     largest = np.arange(len(weight)), weight.argmax(axis=1)
     weight[largest] = np.round(weight[largest] + 1 - weight.sum(axis=1), 6)

@@ -1,8 +1,8 @@
 """Weights that make the logged requests look like those that the solved policy will meet.
 
-A config has one law of marks for all offsets and sizes. Clients who pounce once a quote is through
-the mid have another at each, and the plain average of the logs can then predict a fraction of the
-true rejections.
+A config has one law of marks for all offsets and sizes. But clients who hit a quote as soon as the
+mid has moved through it have different marks at each offset. A plain average over the logs can then
+predict only a fraction of the true rejections.
 """
 
 from typing import NamedTuple
@@ -17,14 +17,14 @@ from lastlook.table import Floats, Table
 from lastlook_precompute.calibrate.demand.poisson import log_demand
 from lastlook_precompute.calibrate.marks.moves import Sample
 
-_TESTED_SHARES = (0.3, 0.1, 0.03, 0.01)
-_CLEAR_ERRORS = 3
+_TESTED_SHARES = (0.3, 0.1, 0.03, 0.01)  # the quantiles of the marks at which the tail is tested
+_CLEAR_ERRORS = 3  # a trend of this many standard errors counts as clear
 _NEAR = 0.3  # offsets count as near if they differ by about this in log demand
 _MAX_WEIGHT = 10
 
 
 class LiveWeights(NamedTuple):
-    weight: Floats  # scaled so that their sum is the number of plain requests that they are worth
+    weight: Floats  # scaled so that their sum is the effective number of requests
     apart: float  # the mean distance from logged offsets to the policy's, in log demand
 
 
@@ -41,7 +41,7 @@ def marks_vary(sample: Sample) -> bool:
 
 
 def weigh(sample: Sample, marks: Marks, table: Table) -> LiveWeights:
-    """`table` is one tier's, solved with `marks` at one volatility."""
+    """A weight for each request. `table` is one tier's, solved with `marks` at one volatility."""
     config, ladder, rung = table.config, table.config.ladder, sample.rung
     flat = Policy(table).quote_many(1e5 * config.tick, 0, table.summary.stationary_score)
     quoted = ~np.isnan(flat.bid[0])
@@ -50,7 +50,7 @@ def weigh(sample: Sample, marks: Marks, table: Table) -> LiveWeights:
     sensitivity, half_bp = np.array(ladder.price_sensitivity), ladder.half_demand_bp or np.nan
     flow = quoted * np.exp(log_demand(offset_bp, sensitivity, np.array(half_bp))[0])
     flow *= ladder.requests_per_day
-    # At another volatility, offsets and tolerances both widen by about the further mean loss.
+    # At a higher volatility, offsets and tolerances both widen by about the rise in the mean loss.
     weights = marks.weights_at(config.volatility_bp) - marks.weights_at(sample.volatility_bp)
     wider_bp = weights @ marks.mean_bp
 
@@ -61,8 +61,8 @@ def weigh(sample: Sample, marks: Marks, table: Table) -> LiveWeights:
     weight /= _sums(weight, level) / np.bincount(level)[level]
     weight = np.minimum(weight, _MAX_WEIGHT)
 
-    # A size's moves past its own tolerance are its rejections, so each stretch of the tail is
-    # taken from the sizes that would reject there. One law then gives the sum of their rates.
+    # Each size rejects the moves past its own tolerance, so take each part of the tail from the
+    # sizes that would reject there. One law then predicts the total rejections of all sizes.
     def rejects(tolerance_bp: Floats) -> Floats:
         beyond_bp = -sample.moves.move_bp - tolerance_bp - wider_bp
         return np.asarray(expit(2 * beyond_bp / sample.tick_bp) + 0.02)
@@ -85,6 +85,7 @@ def _cells(sample: Sample, level: NDArray[np.intp]) -> NDArray[np.intp]:
 
 
 def _sums(values: Floats, strata: NDArray[np.intp]) -> Floats:
+    """For each request, the sum of the values in its stratum."""
     return np.asarray(np.bincount(strata, values)[strata], float)
 
 

@@ -1,10 +1,12 @@
-"""An atom at zero and a mixture of normals, whose weights follow volatility, fitted to counts.
+"""Fits a point mass at zero plus a mixture of normals, whose weights depend on volatility.
 
     P(bin | σ) = Σₖ wₖ(σ)·[Φ((upper − mₖ) / sₖ) − Φ((lower − mₖ) / sₖ)]
 
-`Policy.validate` sees a move in whole ticks, since it rounds the quote before and after. So the
-bins are those of the rounded move, and their edges lie half-way between ticks. A tolerance is
-rounded down, so on average it lies there too.
+The fit is to a histogram. `Policy.validate` sees a move in whole ticks, because it rounds the quote
+both before and after the move. So the bins hold rounded moves, and their edges lie half-way between
+ticks. A tolerance is rounded down, so on average it also acts half-way between ticks.
+
+A *row* is one set of weights, which holds at one volatility, as in a config's `[marks]`.
 """
 
 from dataclasses import dataclass, replace
@@ -18,12 +20,13 @@ from lastlook.table import Floats
 
 MAX_NORMALS = 5
 _MAX_MOVE_BP = 500
-_EVEN_BINS = 24  # on each side, of one tick each; later ones widen
-_PLACES_PER_ROW = 4  # the bins of volatility from one row to the next
-_GAIN_PER_NORMAL = 5  # in log likelihood; by chance, its three parameters seldom gain so much
+_EVEN_BINS = 24  # this many bins on each side of zero are one tick wide; the others are wider
+_PLACES_PER_ROW = 4  # the number of volatility bins from one row to the next
+_GAIN_PER_NORMAL = 5  # another normal must add this log likelihood, which chance seldom does
 _MAX_STEPS = 100
-# The spreads of the normal priors on log weights. The first makes a row with little data continue
-# its neighbours' power of σ; the others only keep a weight that no data support finite.
+# Standard deviations of the priors on the log weights, as functions of log volatility. The prior
+# on their bend makes a row with little data follow the trend of its neighbours. The other two only
+# keep a weight finite when no request supports it.
 _BEND_SPREAD, _SLOPE_SPREAD, _LEVEL_SPREAD = 0.3, 1.5, 10.0
 
 
@@ -45,9 +48,10 @@ class Grid:
     def count(
         self, move_bp: Floats, row: Floats, weight: Floats, group: NDArray[np.intp]
     ) -> Floats:
-        """By (group, place, bin). `row` is each request's place among the rows, with a fraction.
+        """Counts by (group, volatility bin, move bin). `row` is each request's fractional row.
 
-        Where the mid lay between ticks is chance, so a move of 2.3 ticks is 3 three times in ten.
+        The mid's position between ticks is random, so a move of 2.3 ticks rounds to 3 ticks with
+        probability 0.3, and otherwise to 2.
         """
         shape = int(group.max()) + 1, len(self.blend), len(self.edges_bp) - 1
         first = (group * shape[1] + np.rint(row * _PLACES_PER_ROW).astype(np.intp)) * shape[2]
@@ -61,7 +65,7 @@ class Grid:
 
 @dataclass(frozen=True)
 class Parameters:
-    """The normals' parameters. The atom comes first among the weights."""
+    """What the fit adjusts: `Marks` before rounding. The first weight is the point mass's."""
 
     mean_bp: Floats
     sd_bp: Floats
@@ -73,20 +77,20 @@ class Parameters:
         return np.asarray(softmax(self.log_weight, axis=1))
 
     def below(self, move_bp: Floats) -> Floats:
-        """By (row, move): the chance of a move under each of these negative ones."""
+        """By (row, move): the probability of a mark below each of these negative moves."""
         standard = (move_bp - self.mean_bp[:, None]) / self.sd_bp[:, None]
         return np.asarray(self.weight[:, 1:] @ ndtr(standard))
 
     def bin_chances(self, grid: Grid) -> tuple[Floats, Floats]:
-        """By (component, bin), and each normal's standardised edges."""
+        """The probabilities by (component, bin), and the bins' edges as each normal's z-scores."""
         standard = (grid.edges_bp - self.mean_bp[:, None]) / self.sd_bp[:, None]
         chances = np.pad(np.diff(ndtr(standard)), ((1, 0), (0, 0)))
         chances[0, grid.zero] = 1
-        return chances + 1e-12, standard  # the floor bounds a freak's pull
+        return chances + 1e-12, standard  # the floor limits the influence of an outlier
 
 
 def fit_mixture(counts: Floats, grid: Grid) -> Parameters:
-    """The normals are found one by one on all rows together, and then the rows are set free."""
+    """Add normals one at a time on the pooled counts, then fit each row's own weights."""
     pooled = counts.sum(axis=0, keepdims=True)
     middles_bp = grid.middles_bp
     moved = pooled[0] * (middles_bp != 0) + 1e-9  # so that there is a deviation to start from
@@ -110,7 +114,7 @@ def fit_mixture(counts: Floats, grid: Grid) -> Parameters:
 
 
 def _patch(mixture: Parameters, counts: Floats, grid: Grid) -> Parameters:
-    """One more normal where the fit falls shortest, which may be beyond any split's reach."""
+    """Add a normal where the fit most underestimates the counts, which finds a distant peak."""
     share, chance = counts / counts.sum(), mixture.weight[0] @ mixture.bin_chances(grid)[0]
     worst = int(xlogy(share, share / chance).argmax())
     mean_bp = grid.middles_bp[worst]
@@ -122,7 +126,7 @@ def _patch(mixture: Parameters, counts: Floats, grid: Grid) -> Parameters:
 
 
 def _split(mixture: Parameters, normal: int, *, by_mean: bool) -> Parameters:
-    """One normal as two: side by side, or a narrow one inside a wide one."""
+    """Replace one normal by two: side by side, or a narrow one inside a wide one."""
     twice = np.append(np.arange(len(mixture.mean_bp)), normal)
     mean_bp, sd_bp, pair = mixture.mean_bp[twice], mixture.sd_bp[twice], [normal, -1]
     log_weight = mixture.log_weight[:, np.append(0, twice + 1)]
@@ -157,13 +161,13 @@ def refit(start: Parameters, counts: Floats, grid: Grid) -> Parameters:
 
 
 class _Posterior:
-    """Of the means, then the log deviations, then the log weights row by row."""
+    """The log posterior of one vector: the means, the log deviations, then the log weights."""
 
     def __init__(self, start: Parameters, counts: Floats, grid: Grid) -> None:
         rows, components = start.log_weight.shape
         self._counts, self._grid, self._normals = counts, grid, components - 1
         self._blend = grid.blend if rows > 1 else np.ones((1, 1))
-        # Under half a tick a normal is as good as an atom, which would make the controls jump.
+        # A normal narrower than half a tick acts as a point mass, and makes the controls jump.
         least_bp, most_bp = max(grid.tick_bp / 2, MIN_SD_BP), max(grid.edges_bp[-1], MIN_SD_BP)
         sizes = [self._normals, self._normals, rows * components]
         self.lowest = np.repeat([-most_bp, np.log(least_bp), -np.inf], sizes)

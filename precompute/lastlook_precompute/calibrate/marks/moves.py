@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Moves:
-    """The paper's Y at each request: positive favours the dealer."""
+    """The mark of each request, which is the paper's Y. A positive one favours the dealer."""
 
     move_bp: Floats
     offset_bp: Floats
@@ -45,7 +45,7 @@ class Moves:
         return type(self)(*(column[rows] for column in vars(self).values()))
 
     def distinct(self, rows: NDArray[np.bool_]) -> int:
-        """How many of these requests there are, if all that met one move count as one."""
+        """The number of these requests, counting those that met the same price move once."""
         moved = self.move_bp != 0
         moves = np.count_nonzero(np.diff(np.sort(self.last_tick[rows & moved]), prepend=-1))
         return int(moves + np.count_nonzero(rows & ~moved))
@@ -57,7 +57,7 @@ class Sample:
 
     moves: Moves
     rung: NDArray[np.intp]
-    unseen: str | None  # why they may miss the true moves
+    unseen: str | None  # why the measured moves may miss the true ones, if they may
     normal_mean_bp: Floats
     normal_sd_bp: Floats  # by rung
     trailing: VolatilityPath
@@ -65,12 +65,12 @@ class Sample:
 
     @cached_property
     def volatility_bp(self) -> Floats:
-        """Trailing, when each quote was made."""
+        """The trailing volatility at the time of each request's quote."""
         return np.maximum(self.trailing.at(self.moves.quote_time_ns), _LOWEST_VOLATILITY_BP)
 
 
 def fit_latencies(flows: list[Flow], assumptions: Assumptions) -> list[Estimate]:
-    """The mean, since the variance of the move is linear in it."""
+    """Each size's mean latency. The mean matters, as the move's variance is linear in the wait."""
     waits_ms = [(flow.time_ns - flow.quote_time_ns)[_timely(flow)] / _MS_NS for flow in flows]
     if stale := sum(len(flow.sign) for flow in flows) - sum(map(len, waits_ms)):
         log.warning("left %d requests on very old quotes out of latency and toxicity.", stale)
@@ -92,7 +92,7 @@ def fit_latencies(flows: list[Flow], assumptions: Assumptions) -> list[Estimate]
 
 
 class MoveMeter:
-    """The mids that moves are measured on: the ticks, or else the quotes' own."""
+    """Measures the mid's moves on the ticks or, without ticks, on the quotes' own mids."""
 
     def __init__(self, quoted: Ticks, ticks: Ticks | None, volatility_bp: float) -> None:
         self.mids, self._has_ticks = ticks or quoted, ticks is not None
@@ -103,7 +103,7 @@ class MoveMeter:
         self._usual_wait_ns, self._regular = _rhythm(waits_ns)
 
     def moves(self, flow: Flow) -> tuple[Moves, str | None]:
-        """From the last mids at or before each request's two times, and why they may be wrong."""
+        """The move from each quote to its request, and any reason to doubt those moves."""
         mids = self.mids
         before, after = mids.index_at(flow.quote_time_ns), mids.index_at(flow.time_ns)
         seen = np.flatnonzero((before >= 0) & self._running[before] & _timely(flow))
@@ -138,6 +138,7 @@ class MoveMeter:
 
 
 def _timely(flow: Flow) -> NDArray[np.bool_]:
+    """Leaves out requests on very old quotes, which would dominate the means."""
     wait_ns = flow.time_ns - flow.quote_time_ns
     usual_ns = np.quantile(wait_ns[wait_ns > 0], 0.9) if wait_ns.any() else 0
     return np.asarray(wait_ns <= STALE_LATENCIES * usual_ns)
@@ -153,7 +154,7 @@ def _rhythm(waits_ns: NDArray[np.int64]) -> tuple[float, bool]:
 
 
 def _mismatch(quoted: Ticks, ticks: Ticks, volatility_bp: float) -> str | None:
-    """Ticks on another clock would show no toxicity, and show it precisely."""
+    """Ticks on another clock would wrongly show a toxicity of zero, with a narrow interval."""
     every = len(quoted.mid) // 10_000 + 1
     time_ns, mid = quoted.time_ns[::every], quoted.mid[::every]
     shared = (time_ns >= ticks.time_ns[0]) & (time_ns <= ticks.time_ns[-1])

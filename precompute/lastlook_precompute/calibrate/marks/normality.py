@@ -1,7 +1,7 @@
 """Whether the logs clearly reject the paper's normal law of marks.
 
-The law gets the benefit of every doubt: each request has its own mean, wait and volatility, a mid
-may be a tick out, and Student's tails allow for the error of the trailing volatility.
+The test is lenient. Each request has its own mean, wait and volatility, a mid may be wrong by a
+tick, and Student's distribution allows for the error in the trailing volatility.
 """
 
 import numpy as np
@@ -16,8 +16,8 @@ from lastlook_precompute.logs.volatility import VolatilityPath
 NORMAL_LEVEL = 0.001
 _FAR_DEVIATIONS = np.array([2, 3, 4, 6, 10])
 _NEAR_DEVIATIONS = 0.5
-_FREEDOM = 12
-_SLACK = 1.25  # a count within this factor of the law's is no reason to leave it
+_FREEDOM = 12  # of Student's distribution
+_SLACK = 1.25  # a count within this factor of the expected one does not reject the law
 _MIN_EXCESS = 10  # so that a few bad prints decide nothing
 _MAX_REQUESTS = 200_000
 
@@ -28,7 +28,7 @@ def normal_p_value(moves: Moves, mean_bp: Floats, path: VolatilityPath, tick_bp:
     moves, mean_bp = moves[some], mean_bp[some]
     sizes_bp = np.abs(moves.move_bp)
     grid_bp = max(tick_bp, sizes_bp[sizes_bp > 0].min()) if sizes_bp.any() else tick_bp
-    # The trailing volatility lags a change, so the truth lies between it and its later self.
+    # The trailing volatility lags, so the true one lies between its value now and a little later.
     times_ns = moves.quote_time_ns + np.array([[0], [int(HALF_LIFE_S) * SECOND_NS]])
     both_bp = path.at(times_ns) * np.sqrt(moves.wait_ns / DAY_NS) + 1e-9
     least_bp, most_bp = both_bp.min(axis=0), both_bp.max(axis=0)

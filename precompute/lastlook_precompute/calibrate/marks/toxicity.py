@@ -28,16 +28,16 @@ class Toxicity:
 def fit_toxicity(
     moves: Moves, unseen: str | None, size: float, least_spread_bp: float, assumptions: Assumptions
 ) -> Toxicity:
-    """θ is written to suit the β that is written; its interval allows for any β that fits.
+    """θ is the best fit given the β in the config, and its interval allows for any β that fits.
 
-    `unseen` says why the moves may miss the true ones.
+    `unseen` is the reason, if there is one, why the measured moves may miss the true ones.
     """
     toxicity = assumptions.for_size("toxicity_bp", size, 0)
     decay = assumptions.for_size("toxicity_decay", size, 0)
     loss_bp, offset_bp = -moves.move_bp, moves.offset_bp
     if unseen:
         assumed = Estimate.assumed(toxicity, unseen)
-        # Sparse mids hide part of the move, so what they clearly show is a floor.
+        # Sparse mids hide part of the move, so what they clearly show is a lower bound.
         if len(loss_bp) >= MIN_REQUESTS and _mean(loss_bp).low > toxicity.value:
             floor = _toxicity_given(loss_bp, offset_bp, decay.value)
             assumed = replace(assumed, value=floor, source="logs")
@@ -73,7 +73,7 @@ def _choose_decay(fitted: Interval, assumed: Assumption) -> Estimate:
     if fitted.is_narrow(_NARROW_DECAY):
         return Estimate(max(fitted.estimate, 0.0), interval=fitted)
     doubt = f"it takes {fitted.times_more_data(_NARROW_DECAY)} the requests, or more varied offsets"
-    # The least change to the assumption that the logs allow: θ is exponential in this.
+    # Stay as close to the assumed β as the interval allows, because θ is exponential in β.
     value = max(min(assumed.value, fitted.high), fitted.low, 0.0)
     return Estimate(value, assumed.source if value == assumed.value else "logs", fitted, doubt)
 
@@ -122,6 +122,6 @@ def _fit_line(loss_bp: Floats, offset_bp: Floats) -> Interval:
 
 
 def _influence(derivatives: list[Floats], residual: Floats) -> Floats:
-    """[parameter, request]: each request's pull on a least-squares fit."""
+    """[parameter, request]: each request's contribution to the error of a least-squares fit."""
     design = np.array(derivatives)
     return np.asarray(np.linalg.pinv(design @ design.T) @ (design * residual))
