@@ -12,7 +12,7 @@ def settle(page):
     page.evaluate(
         """async (patience_s) => {
           const deadline = Date.now() + 1000 * patience_s;
-          while (document.getElementById("desk").ariaBusy !== "false") {
+          while (document.getElementById("pricing").ariaBusy !== "false") {
             if (Date.now() > deadline) throw new Error("the explorer is still busy");
             await new Promise((resolve) => setTimeout(resolve, 5));
           }

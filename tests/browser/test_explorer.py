@@ -136,8 +136,9 @@ TRADES = [
 def test_every_outcome_is_explained(page):
     assert {reason for _, _, reason, _ in TRADES} == {None, *get_args(Reason)}
     for model, inputs, reason, sentence in TRADES:
-        page.select_option("#model", TAG)  # a change of model resets the inputs
-        enter(page, **{"model": model, "side": "bid"} | inputs)
+        enter(page, model=model)
+        page.locator("#reset").dispatch_event("click")
+        enter(page, **inputs)
         assert re.match(sentence, page.locator("#verdict").text_content())
         assert figure(page, "Reason").all_inner_texts() == [reason] * bool(reason)
 
@@ -175,10 +176,10 @@ def test_the_keyboard_reaches_and_works_everything(visit, server):
         for key in keys.get(reached[-1], ()):
             page.keyboard.press(key)
         settle(page)
-    controls = page.locator("#desk :is(input, select):visible").evaluate_all(
+    controls = page.locator("#pricing :is(input, select):visible").evaluate_all(
         "(all) => all.map(({ id }) => id)"
     )
-    assert ["model", *filter(None, reached)] == controls
+    assert ["model", *(name for name in reached if name not in ("", "reset"))] == controls
     assert_ladder(page, Policy(table("EURUSD")).quote(MID, -2, 1, 80))
     expect(page.get_by_role("status")).to_contain_text("Rejected")
     expect(page.get_by_role("img", name="Tolerance in bp, against Score")).to_be_visible()
@@ -245,7 +246,13 @@ def test_the_hedge_curve_is_the_policys(page):
         assert max(inventory for inventory, rate in curve if rate == 0) == pytest.approx(band)
         for inventory, rate in curve:
             assert rate == pytest.approx(policy.hedge(inventory).millions_per_minute, abs=2e-4)
-    for inventory, words in ((15, "sell {:.3g}"), (-20, "buy {:.3g}"), (0, "no hedge")):
+    beyond_the_limit = (250, "sell {:.3g}")
+    for inventory, words in (
+        (15, "sell {:.3g}"),
+        (-20, "buy {:.3g}"),
+        (0, "no hedge"),
+        beyond_the_limit,
+    ):
         enter(page, inventory=inventory)
         rate = abs(policy.hedge(inventory).millions_per_minute)
         expect(page.locator("#hedge-chart .value")).to_have_text(words.format(rate))
@@ -265,24 +272,87 @@ def test_a_slow_answer_does_not_replace_a_newer_one(page):
     assert_ladder(page, Policy(table("EURUSD")).quote(MID, 6, 0.4))
 
 
-def test_bad_input_is_explained_and_leaves_no_old_prices(page, errors):
+def test_bad_input_is_explained_at_its_box_and_leaves_no_old_prices(page, errors):
     for field, value, words in [
-        ("score", 1.5, "score: "),
-        ("volatility", 500, "volatility_bp: 500.0 is above 120"),
-        ("mid", 0, "mid: "),
+        ("score", 1.5, "Score must be from 0 to 1."),
+        ("volatility", 500, "Volatility must be from 0 to 120, the highest"),
+        ("mid", 0, "Mid must be above zero."),
+        ("mid", 1e-7, "Mid of 1e-07 cannot be priced on a tick of"),
+        ("mid", "1,083", "Mid could mean 1.083 or 1083."),
+        ("inventory", "1,000.5", "Inventory needs a number, with no letters and no thousands"),
         ("inventory", "", "Inventory needs a number."),
+        ("inventory", 5e6, "Inventory of 5000000 is over"),
+        ("markup", -1, "Markup must be zero or more."),
     ]:
         before = page.input_value(f"#{field}")
         enter(page, **{field: value})
         expect(page.get_by_role("alert")).to_contain_text(words)
+        expect(page.locator("[aria-invalid=true]")).to_have_id(field)
         expect(page.locator("#ladder tr, .chart svg")).to_have_count(0)
         enter(page, **{field: before})
-        expect(page.locator("#problem")).to_be_hidden()
+        expect(page.locator("#problem:visible, [aria-invalid=true]")).to_have_count(0)
 
     enter(page, price=1.083405)
-    expect(page.get_by_role("status")).to_contain_text("1.083405 is not on the tick")
+    expect(page.get_by_role("status")).to_contain_text("Price hit of 1.083405 is not on the tick")
+    expect(page.locator("[aria-invalid=true]")).to_have_id("price")
     expect(page.locator("#ladder tr")).to_have_count(5)
     take_http_errors(errors, 422)
+
+
+def test_a_decimal_comma_is_read_as_meant(page):
+    page.locator("#mid").clear()
+    page.locator("#mid").press_sequentially("1,09345")
+    enter(page, inventory="−2,5", score="0,125")
+    assert_ladder(page, Policy(table("EURUSD")).quote(1.09345, -2.5, 0.125), mid=1.09345)
+
+
+def test_what_the_user_typed_stays(page):
+    enter(page, model="DESK", mid=MID, score=0.3, price="1.08340", tier=ODD_TIER)
+    enter(page, mid=1.083, inventory=2, side="ask", size=2)
+    enter(page, model="EURUSD")
+    expect(page.locator("#mid")).to_have_value("1.08345")  # another pair has a mid of its own
+    enter(page, model="DESK", side="bid")
+    kept = {"tier": ODD_TIER, "mid": "1.083", "score": "0.3", "price": "1.08340", "size": "2"}
+    assert {name: page.input_value(f"#{name}") for name in kept} == kept
+    expect(figure(page, "Reason")).to_have_text("slippage")  # the bid hit is 4 bp above the mid
+
+    page.get_by_role("button", name="Hit the ladder's price").click()
+    expect(page.locator("#outcome")).to_have_text("Accepted")
+    quote = Policy(desk_table()).quote(1.083, 2, 0.3, tier=ODD_TIER)
+    assert float(page.input_value("#price")) == quote.levels[DESK_SIZES.index(2)].bid.price
+
+
+def test_a_volatility_below_the_range_says_how_it_is_priced(page):
+    box = page.locator("#volatility")
+    expect(box).to_have_accessible_description("Solved for 80 to 120.")
+    enter(page, volatility=30, score=0.1)
+    expect(box).to_have_accessible_description(re.compile("80 to 120. Below .* priced as 80."))
+    assert_ladder(page, Policy(table("EURUSD")).quote(MID, 0, 0.1, 80))
+
+
+def test_the_address_keeps_the_view_for_back_and_for_sharing(page, visit, server):
+    def view(page):
+        settle(page)
+        boxes = page.locator("#pricing :is(input, select)")
+        return boxes.evaluate_all("all => all.map(box => box.value)"), page.inner_text("#ladder")
+
+    enter(page, model="DESK", tier=ODD_TIER, mid=1.2, inventory=-3, side="ask", price=1.2001)
+    enter(page, rung=2, axis="score")
+    page.locator("#score-slider").press("End")
+    expected = view(page)
+    assert view(visit(server.url, page.url.removeprefix(server.url))) == expected
+
+    page.route(
+        "**/swagger-ui-bundle.js", lambda route: route.fulfill(body="SwaggerUIBundle = Object")
+    )
+    page.get_by_role("link", name="API reference").click()
+    page.wait_for_url("**/docs")
+    page.go_back()
+    assert view(page) == expected
+
+    page.goto(f"{server.url}/#model=USDJPY&inventory=4&score=0.1&axis=nonsense")  # a pasted link
+    expect(page.locator("#source")).to_contain_text("USDJPY")
+    assert_ladder(page, Policy(table("USDJPY")).quote(150, 4, 0.1), mid=150)
 
 
 def test_the_page_says_when_the_server_is_lost_and_recovers(page, errors):
@@ -324,11 +394,29 @@ def test_it_follows_the_servers_folder(visit, tmp_path, errors):
         expect(page.locator("#source")).to_contain_text(new.version)
         assert_ladder(page, Policy(new).quote(150, 7, 0.2), mid=150)
 
+        write_tables(tmp_path, desk_table())
         (tmp_path / new.file_name).unlink()
+        expect(page.get_by_role("alert")).to_contain_text("USDJPY is no longer served")
+        expect(page.locator("#model option:checked")).to_have_text("USDJPY (not served)")
+        expect(page.locator("#quotes")).to_be_hidden()
+        write_tables(tmp_path, new)
+        expect(page.locator("#problem")).to_be_hidden()
+        assert_ladder(page, Policy(new).quote(150, 7, 0.2), mid=150)
+
+        enter(page, model="DESK", tier=FIRM_TIER)
+        write_tables(tmp_path, base_table(name="DESK", inventory_limit=30, protocol="firm"))
+        expect(page.get_by_role("alert")).to_contain_text("no longer has the tier corporate")
+        expect(page.locator("#quotes")).to_be_hidden()
+        page.select_option("#tier", label="All clients")
+        expect(page.locator("#ladder tr")).to_have_count(5)
+
+        for file in tmp_path.glob("*.npz"):
+            file.unlink()
         expect(page.get_by_role("alert")).to_contain_text("No model is loaded")
-        expect(page.locator("#desk")).to_be_hidden()
+        expect(page.locator("#quotes")).to_be_hidden()
         page.close()
-    take_http_errors(errors, 404)  # a quote may fall between the removal and the next poll
+    for status in (404, 422):  # a quote may fall between a removal and the next poll
+        take_http_errors(errors, status)
 
 
 def test_it_asks_for_the_token_and_works_behind_a_prefix(visit, tmp_path, errors):
@@ -336,7 +424,7 @@ def test_it_asks_for_the_token_and_works_behind_a_prefix(visit, tmp_path, errors
     with serving(folder, token="s3cret") as server, behind_a_prefix(server) as root:
         page = visit(root)
         expect(page.get_by_label("Token")).to_be_focused()
-        expect(page.locator("#desk")).to_be_hidden()
+        expect(page.locator("#pricing")).to_be_hidden()
         assert errors == []
 
         page.keyboard.type("wrong\n")
@@ -348,6 +436,6 @@ def test_it_asks_for_the_token_and_works_behind_a_prefix(visit, tmp_path, errors
         enter(page, score=0.1)
         assert_ladder(page, Policy(table("EURUSD")).quote(MID, 0, 0.1))
         expect(page.locator("#sign-in")).to_be_hidden()
-        assert page.url == f"{root}/"
+        assert page.url == f"{root}/#model=EURUSD&score=0.1"
         assert page.evaluate("localStorage.length + sessionStorage.length") == 0
         page.close()

@@ -21,12 +21,12 @@ _HEADERS = {
     ),
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "no-referrer",
-    "Cache-Control": "no-cache",  # or an upgrade could mix old and new modules
+    "Cache-Control": "no-cache",  # otherwise an upgrade could mix old and new modules
 }
 
 
 def add_pages(app: FastAPI, *, needs_token: bool, has_store: bool) -> None:
-    """Serve the pages and their assets, outside the schema. Make `app` with `docs_url=None`."""
+    """Serve the pages and their assets. `app` needs `docs_url=None`, since `/docs` is ours."""
     # The page is told both facts, so that it need not provoke a 401 or a 404 to learn them.
     explorer_html = (
         (STATIC / "index.html")

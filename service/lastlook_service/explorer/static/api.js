@@ -3,10 +3,11 @@
 const TIMEOUT_MS = 10_000;
 let authorization = {};
 
+/** `status` is undefined if no answer came. `field` is the request's key at fault, if one is. */
 export class ApiError extends Error {
-  constructor(message, status) {
+  constructor(message, status, field) {
     super(message);
-    this.status = status;
+    Object.assign(this, { status, field });
   }
 }
 
@@ -28,5 +29,22 @@ export async function call(path, body) {
   const answer = await response.json().catch(() => null); // a proxy's error page is not JSON
   if (response.ok && answer) return answer;
   const fallback = `The server's answer (status ${response.status}) could not be read.`;
-  throw new ApiError(answer?.detail ?? fallback, response.status);
+  const detail = answer?.detail?.replace(/\.?$/, ".") ?? fallback;
+  throw new ApiError(detail, response.status, answer?.field);
+}
+
+/** Run `task` one call at a time, and again if called meanwhile, so the newest answer lands last. */
+export function serial(task, onFailure, onBusy = () => {}) {
+  let running = false;
+  let wanted = false;
+  return async () => {
+    wanted = true;
+    if (running) return;
+    onBusy((running = true));
+    while (wanted) {
+      wanted = false;
+      await task().catch(onFailure);
+    }
+    onBusy((running = false));
+  };
 }

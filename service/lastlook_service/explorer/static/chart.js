@@ -44,12 +44,11 @@ export function drawChart(box, title, axis, lines) {
     chart.append(svg("polyline", { class: name, points }));
   });
   box.replaceChildren(chart);
-  if (axis.now < low || axis.now > high) return;
 
   const x = toX(axis.now);
   chart.append(svg("line", { class: "cursor", x1: x, x2: x, y1: top, y2: bottom }));
   // The lower dot is labelled below and the upper above, so that the labels never collide.
-  // Where there is room, each goes on the side where its line runs away from it.
+  // Where there is room, a label goes left or right so as not to lie across its line.
   const dots = lines.filter(({ now }) => now !== null).sort((one, other) => other.now - one.now);
   const falls = quoted[0][0]?.[1] >= quoted[0].at(-1)?.[1];
   dots.forEach(({ name, now, inWords }, index) => {

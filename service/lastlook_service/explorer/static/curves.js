@@ -1,14 +1,14 @@
-// The curves' points, from the routes. Each curve is asked for again only when it would differ.
+// The curves' points, from the routes. A curve is fetched again only when it would differ.
 
 import { call } from "./api.js";
 
 const QUOTE_POINTS = 100;
-const HEDGE_POINTS = 40; // a request each
+const HEDGE_POINTS = 40; // fewer, since each takes a request of its own
 
-/** A mid that the model's tick can price. Offsets and tolerances are the same at any. */
+/** A mid that the model's tick can price. Offsets and tolerances do not depend on the mid. */
 export const anyMid = (model) => 100_000 * model.tick;
 
-/** `load`, but answering a repeat of its last arguments from memory. */
+/** Wrap `load` so that a repeat of its last arguments is answered from memory. */
 function remembering(load) {
   let last;
   return async (...given) => {
@@ -18,31 +18,36 @@ function remembering(load) {
   };
 }
 
-/** Quotes along `axis`, through `state`, where the quote is `now`. */
-export async function loadQuotes(model, state, now, axis, size) {
-  const [low, high] = axis.range;
-  const reach = model.inventory_limit - size; // where a side ends
-  const xs = sample(low, high, QUOTE_POINTS, axis.key === "inventory" ? [-reach, reach] : []);
-  const mid = anyMid(model);
-  const answers = await quotesAt(xs.map((x) => ({ ...state, mid, [axis.key]: x })), now.version);
-  return { axis: { ...axis, now: state[axis.key] }, size, xs, answers, now };
+/** The quotes as `axis` varies and the rest of `state` stays. `now` is the quote at `state`. */
+export async function loadQuotes(model, state, now, fullAxis, size) {
+  const axis = reaching(fullAxis, state);
+  const lastQuoted = axis.limit - size; // beyond this position, one side is not quoted
+  const xs = sample(...axis.range, QUOTE_POINTS, axis.limit ? [-lastQuoted, lastQuoted] : []);
+  const bodies = xs.map((x) => axis.vary({ ...state, mid: anyMid(model) }, x));
+  return { axis, size, xs, answers: await quotesAt(bodies, now.version), now };
 }
 
-/** A hedge is the desk's, so it depends on no tier or score, and is drawn against inventory. */
-export async function loadHedges(model, { inventory, volatility_bp }, axis) {
-  const desk = { model: model.name, volatility_bp };
-  const now = await call("v1/hedge", { ...desk, inventory });
+/** The hedge rates along a position's axis. They depend on no tier, score or markup. */
+export async function loadHedges(model, { inventory, exposure, volatility_bp }, fullAxis) {
+  const desk = { model: model.name, inventory, exposure, volatility_bp };
+  const now = await call("v1/hedge", desk);
+  const axis = reaching(fullAxis, desk);
   const band = model.hedge_band ?? 0;
-  const xs = sample(...axis.range, HEDGE_POINTS, [-band, band]);
-  const answers = await hedgesAt(xs.map((x) => ({ ...desk, inventory: x })), now.version);
-  return { axis: { ...axis, now: inventory }, xs, answers, now };
+  const xs = sample(...axis.range, HEDGE_POINTS, [-band, band, ...fullAxis.range]);
+  return { axis, xs, answers: await hedgesAt(xs.map((x) => axis.vary(desk, x)), now.version), now };
 }
 
-// Each is also given the table's version, so that a new table is asked afresh.
+// Callers also pass the table's version, so that a new table is not answered from memory.
 const quotesAt = remembering((bodies) => call("v1/quote/batch", bodies));
 const hedgesAt = remembering((bodies) => Promise.all(bodies.map((body) => call("v1/hedge", body))));
 
-/** Rising points, closest near zero, where the curves bend most, and with any `corners` among them. */
+/** The axis, stretched if need be to include the state, such as a position beyond its limit. */
+function reaching(axis, state) {
+  const now = axis.read(state);
+  return { ...axis, now, range: [Math.min(axis.range[0], now), Math.max(axis.range[1], now)] };
+}
+
+/** Points from `low` to `high` that include `corners`, densest near zero, where curves bend most. */
 function sample(low, high, count, corners) {
   const [first, last] = [low, high].map((end) => Math.sign(end) * Math.sqrt(Math.abs(end)));
   const roots = Array.from({ length: count }, (_, index) => first + ((last - first) * index) / count);

@@ -13,13 +13,20 @@ function fill(node, attributes, ...children) {
   return node;
 }
 
-/** Replace a menu's [value, text] options, keeping the choice if it is still on offer. */
-export function setOptions(select, options, chosen = select.value) {
+export function onSubmit(formId, action) {
+  $(formId).addEventListener("submit", (event) => {
+    event.preventDefault();
+    action(event);
+  });
+}
+
+/** Replace a menu's [value, text] options, and select `chosen` if it is among them. */
+export function setOptions(select, options, chosen) {
   select.replaceChildren(...options.map(([value, text]) => new Option(text, value)));
   if (options.some(([value]) => String(value) === chosen)) select.value = chosen;
 }
 
-/** Fill a <dl> from {term: text}, leaving out the terms that have none. */
+/** Fill a <dl> from {term: text}, leaving out the terms that have no text. */
 export function setFigures(list, figures) {
   const rows = Object.entries(figures).filter(([, text]) => text);
   list.replaceChildren(

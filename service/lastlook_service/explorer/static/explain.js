@@ -2,8 +2,11 @@
 
 import { bp, millions, plain, price } from "./format.js";
 
-/** The rung that prices a size: the next one up. Undefined above the ladder. */
+/** The ladder's size (its rung) that prices a trade: the next one up. Undefined above the ladder. */
 export const rungFor = (model, size) => model.sizes.find((rung) => rung >= size - 1e-10);
+
+export const isHalted = (model, { volatility_bp: volatility }) =>
+  model.above_volatility_range === "halt" && volatility > model.volatility_range_bp?.[1];
 
 export function explain(model, trade, decision) {
   if (!decision.accepted) return { outcome: "Rejected", why: whyRejected(model, trade, decision) };
@@ -38,6 +41,11 @@ function whyAccepted(model, trade, decision) {
 
 function whyRejected(model, trade, decision) {
   switch (decision.reason) {
+    case "halted":
+      return (
+        `The volatility is above ${plain(model.volatility_range_bp[1])}, the highest that the ` +
+        "model was solved for, so quoting is halted. The score does not move."
+      );
     case "size":
       return `${millions(trade.size)} is above the largest size, ${millions(model.sizes.at(-1))}.`;
     case "stale":
@@ -53,10 +61,13 @@ function whyRejected(model, trade, decision) {
     case "inventory_limit": {
       const rung = rungFor(model, trade.size);
       const priced = `${millions(trade.size)} is priced at the ${millions(rung)} rung. `;
+      const breach = model.portfolio
+        ? "would take a currency past its limit"
+        : `at an inventory of ${millions(trade.inventory)} would end past the limit of ` +
+          `±${millions(model.inventory_limit)}`;
       return (
         `${rung === trade.size ? "" : priced}${trade.side === "bid" ? "Buying" : "Selling"} ` +
-        `${millions(rung)} at an inventory of ${millions(trade.inventory)} would end past the ` +
-        `limit of ±${millions(model.inventory_limit)}, so that ${trade.side} is not quoted.`
+        `${millions(rung)} ${breach}, so that ${trade.side} is not quoted.`
       );
     }
     case "slippage":

@@ -4,7 +4,7 @@ const withMinus = (text) => text.replace(/^-/, Number(text) === 0 ? "" : "−");
 
 export const fixed = (value, decimals = 3) => withMinus(value.toFixed(decimals));
 
-/** No float noise and no trailing zeros. */
+/** Without trailing zeros, or rounding noise such as 0.30000000000000004. */
 export const plain = (value) => withMinus(String(Number(value.toPrecision(12))));
 
 export const significant = (value) => plain(Number(value.toPrecision(3)));

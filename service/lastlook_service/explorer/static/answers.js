@@ -1,21 +1,19 @@
-// The routes' answers, drawn into the page.
+// The pricing view's answers, drawn into the page.
 
+import { typed } from "./address.js";
 import { drawChart } from "./chart.js";
 import { $, html, setFigures } from "./dom.js";
-import { explain } from "./explain.js";
+import { explain, isHalted } from "./explain.js";
+import { parseNumber } from "./fields.js";
 import { bp, fixed, millions, percent, plain, price, significant } from "./format.js";
-
-export function showRefusedFiles(errors) {
-  const line = ({ file, error }) => html("li", {}, html("b", {}, `Not loaded: ${file}`), error);
-  $("refused-files").replaceChildren(...errors.map(line));
-}
 
 export function showFacts(model) {
   setFigures($("facts"), {
     Protocol: model.protocol,
     Method: model.method,
     Tick: price(model.tick, model.tick),
-    "Inventory limit": `±${millions(model.inventory_limit)}`,
+    Portfolio: model.portfolio,
+    "Inventory limit": !model.portfolio && `±${millions(model.inventory_limit)}`,
     "Long-run score": fixed(model.stationary_score, 4),
     "Long-run reject rate": percent(model.reject_rate),
     "Highest score priced": model.max_priced_score !== null && plain(model.max_priced_score),
@@ -28,11 +26,28 @@ export function showFacts(model) {
   $("hedging").hidden = !model.hedging;
 }
 
-/** Without a mid, the offsets and tolerances alone. */
+/** The notes under the boxes, which follow what is typed even while it is not valid. */
+export function showNotes(model) {
+  const example = typed.has("mid") ? "" : "An example, not a live rate.";
+  $("mid-note").textContent = $("mid").value ? example : `Type the mid of ${model.name}, to see prices.`;
+  $("use-quote").hidden = !typed.has("price");
+  const [low, high] = model.volatility_range_bp ?? [];
+  const volatility = parseNumber($("volatility").value);
+  const range = low === undefined ? "" : `Solved for ${plain(low)} to ${plain(high)}.`;
+  let warning = "";
+  if (volatility < low) warning = ` Below that range, it is priced as ${plain(low)}.`;
+  if (isHalted(model, { volatility_bp: volatility })) warning = " Above that range, quoting halts.";
+  $("volatility-note").textContent = range + warning || "Fixed. To move it, solve with volatility_range_bp.";
+  $("volatility-note").classList.toggle("warning", Boolean(warning));
+}
+
+/** Without a mid, the ladder shows only offsets and tolerances. */
 export function showLadder(model, state, quote) {
   const priced = state.mid !== null;
+  const limit = model.portfolio ? "a currency's limit" : "the inventory limit";
+  const whyUnquoted = isHalted(model, state) ? "halted" : `past ${limit}`;
   const cells = (side, level) => {
-    if (!level) return [html("td", { colspan: 3, class: "unquoted" }, "past the inventory limit")];
+    if (!level) return [html("td", { colspan: 3, class: "unquoted" }, whyUnquoted)];
     return [
       html("td", { class: `price ${side}` }, priced ? price(level.price, model.tick) : "?"),
       html("td", {}, fixed(level.offset_bp)),
@@ -53,13 +68,7 @@ export function showLadder(model, state, quote) {
   $("source").textContent = source.filter(Boolean).join(", ");
 }
 
-export function askForMid(model) {
-  $("mid-note").textContent = `Type the mid of ${model.name}, to see prices.`;
-  $("price").value = "";
-  showVerdict("", "Type the mid first.");
-}
-
-/** Each holds the `answers` at each of `xs` along its `axis`, and the one at `axis.now`. */
+/** Each argument has an `axis`, the `answers` at its points `xs`, and the answer `now`. */
 export function showCurves(quotes, hedges) {
   const sides = (read) =>
     ["bid", "ask"].map((side) =>
@@ -76,6 +85,8 @@ export function showCurves(quotes, hedges) {
   if (hedges) {
     const rates = line("hedge", hedges, (answer) => answer.millions_per_minute, hedgeInWords);
     drawChart($("hedge-chart"), "Hedge rate in millions a minute", hedges.axis, [rates]);
+  } else {
+    $("hedge-chart").replaceChildren(html("p", { class: "note" }, "No rate at this volatility."));
   }
 
   function plot(box, title, lines, whyEmpty) {
@@ -101,10 +112,16 @@ export function showDecision(model, trade, decision) {
     "Fill price": decision.accepted && price(decision.fill_price, model.tick),
     Reason: decision.reason,
     Slippage: decision.slippage_bp !== null && bp(decision.slippage_bp),
-    "Inventory after": millions(decision.inventory),
+    "Inventory after": !model.portfolio && millions(decision.inventory),
     "Score after": fixed(decision.score, 4),
+    ...(model.portfolio && Object.fromEntries(exposuresAfter(model, decision))),
   });
 }
+
+const exposuresAfter = (model, { exposure }) =>
+  [model.base, model.quote]
+    .filter((currency) => currency in model.limits)
+    .map((currency) => [`${currency} after`, `${fixed(exposure[currency] ?? 0)} M`]);
 
 export function showVerdict(outcome, why) {
   $("verdict").dataset.outcome = $("outcome").textContent = outcome;
@@ -112,7 +129,6 @@ export function showVerdict(outcome, why) {
   $("decision").replaceChildren();
 }
 
-/** Old prices must not stay up beside inputs that they no longer answer. */
 export function clearAnswers() {
   for (const box of document.querySelectorAll("#ladder, #source, .chart")) box.replaceChildren();
   showVerdict("", "");

@@ -1,0 +1,32 @@
+// What both views do about a failure: say what went wrong, or ask for a token.
+
+import { ApiError } from "./api.js";
+import { $ } from "./dom.js";
+import { InputError, markField } from "./fields.js";
+
+/** `isStale`: a call has failed, so the view must be drawn again once the server answers. */
+export const connection = { isStale: true };
+
+export function showProblem(text, error) {
+  if ($("problem").textContent !== text) $("problem").textContent = text; // or it is read out again
+  markField(error, "problem");
+}
+
+export function showFailure(error) {
+  showProblem(error.message, error);
+  if (error instanceof ApiError) {
+    connection.isStale = error.status !== 422;
+    if (error.status === 401) askForToken($("token").value && "The server refused that token.");
+  } else if (!(error instanceof InputError)) {
+    reportError(error);
+  }
+}
+
+export function askForToken(problem) {
+  showProblem(problem);
+  connection.isStale = true;
+  for (const view of document.querySelectorAll("main")) view.hidden = true;
+  $("sign-in").hidden = false;
+  $("token").focus();
+  $("token").select();
+}
