@@ -58,7 +58,7 @@ def test_json_stands_alone_and_the_page_keeps_a_name_as_text(tmp_path, ticks_fil
         gap = objectives["optimal"] - objectives[name]
         assert answer["lead_over"][name]["objective"]["mean"] == pytest.approx(gap)
     page = out.read_text()
-    assert page.count("data:image/png") == 3
+    assert page.count("<figure>") == 3
     assert "&lt;b&gt;" in page
     assert "<b>" not in page
 
@@ -93,7 +93,7 @@ def test_ticks_of_another_pair_are_refused():
 def test_a_firm_table_has_no_rivals(tmp_path, ticks_file):
     text = run(tmp_path, base_table(protocol="firm"), ticks_file, "--out", tmp_path / "day.html")
     assert "no rival" in text
-    assert (tmp_path / "day.html").read_text().count("data:image/png") == 2
+    assert (tmp_path / "day.html").read_text().count("<figure>") == 2
 
 
 def test_the_page_never_replaces_the_ticks(tmp_path, ticks_file):

@@ -44,7 +44,7 @@ def test_a_report_is_one_page_and_leaves_matplotlib_as_it_was(tmp_path):
     page = result.path.read_text()
     assert page == result.html
     assert "<h1>&lt;b&gt;$x$&lt;/b&gt;" in page
-    assert re.findall(r'(?:src|href)="(\w+):', page) == ["data"] * 12
+    assert re.findall(r'(?:src|srcset|href)="(\w+):', page) == ["data"] * 23
     assert result._repr_html_().count("<figcaption>") == 11
     assert not re.search(r"\b(nan|inf)\b", repr(result))
     assert result.summary == lastlook.solve(config).summary
@@ -73,6 +73,7 @@ def test_a_whole_desk_shows_its_tiers_its_hedge_and_what_each_earns():
     assert {
         "Each tier&#x27;s ladder",
         "The hedge rate and its band",
+        "What tiers and hedging earn",
         f"Payoff of one request: tier 2, {fast}",
         f"Quotes against inventory: tier 1, {firm}",
         "Spread and rejection against the size of the moves",
@@ -89,6 +90,14 @@ def test_a_whole_desk_shows_its_tiers_its_hedge_and_what_each_earns():
     assert given == pytest.approx(result.summary.value, rel=1e-4)
     assert unhedged < given
     assert 0.98 * given < single < given
+
+
+def test_a_caption_describes_every_tier_in_its_chart():
+    result = whole_report()
+    (caption,) = re.findall("<figcaption>(As the score goes.+?)</figcaption>", result.html)
+    firm, fast = map(escape, NAMES)
+    assert f"tier 1 ({firm}) stays at {result.summary.spread_bp:.2f} bp" in caption
+    assert f"tier 2 ({fast}) goes from" in caption
 
 
 def test_a_legend_keeps_a_name_that_the_font_can_draw():

@@ -7,7 +7,16 @@ from lastlook_precompute.backtest.describe import LABELS, describe
 from lastlook_precompute.backtest.figures import margin_of_error
 from lastlook_precompute.backtest.result import Backtest
 from lastlook_precompute.figures.page import render_page
-from lastlook_precompute.figures.style import BLUE, GREEN, GREY, ORANGE, Plate, panels, to_png
+from lastlook_precompute.figures.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    Plate,
+    legend_above,
+    panels,
+    to_png,
+)
 
 _LINES = {"optimal": (BLUE, "-"), "firm": (GREY, ":"), "fixed_tolerance": (ORANGE, "--")}
 _TIME = "hours of open market"
@@ -47,7 +56,7 @@ def _market(result: Backtest) -> Plate:
         rejects.set(ylabel="reject rate", xlabel=_TIME, xlim=(0, hours[-1]))
         rejects.yaxis.set_major_formatter(PercentFormatter(1))
         for axes in (volatility, rejects):
-            axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+            axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
         caption = (
             "The file's mid, its trailing volatility beside the one that the table priced with, "
             "and the optimal policy's reject rate beside the one that its table predicts."
@@ -63,7 +72,7 @@ def _earnings(result: Backtest) -> Plate:
             objective.plot(hours, ledger.objective.mean(axis=0), line, c=colour, label=LABELS[name])
             inventory.plot(hours, ledger.inventory[0], line, color=colour, linewidth=1)
         objective.set_ylabel("objective (bp·M)")
-        objective.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+        legend_above(figure, objective)
         inventory.set(ylabel="inventory (M)", xlabel=_TIME, xlim=(0, hours[-1]))
         caption = "The objective so far, averaged over the runs, and the first run's inventory."
         return Plate("What each policy earned", caption, to_png(figure))
@@ -84,7 +93,7 @@ def _leads(result: Backtest) -> Plate:
                 )
                 axes.axhline(0, color="black", linewidth=0.8)
         whole.set_ylabel("lead (bp·M)")
-        whole.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+        legend_above(figure, whole)
         steady.set(ylabel="lead before\nrevaluation (bp·M)", xlabel=_TIME, xlim=(0, hours[-1]))
         caption = (
             "The optimal policy's objective less each rival's on the same clients, with 95% bands. "

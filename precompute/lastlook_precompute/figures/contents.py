@@ -96,8 +96,6 @@ def _headlines(studies: Sequence[Study]) -> Rows:
 
 
 def _last_look(studies: Sequence[Study]) -> Iterator[Block]:
-    # A caption describes the first line, so that should be one that rejects.
-    studies = sorted(studies, key=lambda study: (not study.desk.rejects, not study.has_rejections))
     rejecting = [study for study in studies if study.desk.rejects]
     if rejecting and not any(study.has_rejections for study in studies):
         yield (

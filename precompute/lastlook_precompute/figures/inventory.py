@@ -21,8 +21,8 @@ _INVENTORY = "inventory (millions)"
 
 
 def thresholds(studies: Sequence[Study]) -> Plate:
-    """One panel for each study, whose protocols must reject. The first is the one described."""
-    bids = []
+    """One panel for each study, whose protocols must reject."""
+    spans = []
     with panels(len(studies)) as (figure, all_axes):
         for study, axes in zip(studies, all_axes, strict=True):
             inventory, _, (bid, *_) = study.bids_by_inventory(study.summary.stationary_score)
@@ -32,13 +32,13 @@ def thresholds(studies: Sequence[Study]) -> Plate:
             axes.set_title(study.label)
             hide_noise(axes, 0.1 * study.natural_offset_bp)
             axes.legend()
-            bids.append(bid)
+            ends = dict.fromkeys(f"{end(bid):.2f}" for end in (np.nanmin, np.nanmax))
+            spans.append(f"{' to '.join(ends)} bp for {study.subject}")
         png = to_png(figure)
-    span = " to ".join(dict.fromkeys(f"{end(bids[0]):.2f}" for end in (np.nanmin, np.nanmax)))
     return Plate(
         "Rejection thresholds against inventory",
-        f"Across inventories, {studies[0].subject} puts up with an adverse move of {span} bp on "
-        "the smallest size before it rejects.",
+        "Across inventories, the largest adverse move that is accepted on the smallest size is "
+        f"{', and '.join(spans)}.",
         png,
     )
 

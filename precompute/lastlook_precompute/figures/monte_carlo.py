@@ -52,7 +52,8 @@ def utility(study: Study, run: Simulation) -> Plate:
     errors = np.array([earned[group].std() / np.sqrt(group.size) for group in groups])
     with panels() as (figure, (axes,)):
         label = f"mean of {groups[0].size:,} paths, ± 1 s.e."
-        axes.errorbar(rates, values, errors, fmt="o", ms=4, lw=1, color=BLUE, label=label)
+        axes.plot(rates, values, "o", ms=4, color=BLUE, label=label)
+        axes.vlines(rates, values - errors, values + errors, lw=1, color=BLUE)
         axes.axhline(earned.mean(), color=GREY, ls=":", lw=1.5, label="mean of all paths")
         long_run = 100 * study.summary.reject_rate
         axes.axvline(long_run, color=VERMILION, ls="--", lw=1.5, label="long-run reject rate")

@@ -4,32 +4,45 @@ from base64 import b64encode
 from collections.abc import Iterable, Sequence
 from html import escape
 from textwrap import fill
+from typing import NamedTuple
 
-from lastlook_precompute.figures.style import Plate
+from lastlook_precompute.figures.style import Plate, Png
+
+
+class Heading(NamedTuple):
+    """The title of the paragraphs and tables that follow. A `Plate` has its own."""
+
+    text: str
+
 
 Rows = Sequence[Sequence[str]]  # the first is the header
-Block = str | Plate | Rows  # a paragraph, a figure or a table
+Block = str | Heading | Plate | Rows  # a string is a paragraph
 
+_PHONE = "(max-width: 48rem)"
 # Every rule is under one class, so that a notebook that shows the article keeps its own look.
-# On a phone, a table that is too wide scrolls within its own box.
+# A table that is too wide scrolls within its own box, which is shaded at the edge that has more.
 _STYLE = """
 .lastlook { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
             max-width: 62rem; margin: 0 auto; padding: 1rem .25rem; overflow-wrap: anywhere }
 .lastlook h1 { font-size: 1.6rem; line-height: 1.25 }
-.lastlook h2 { font-size: 1.15rem; margin: 0 0 .5rem }
+.lastlook h2 { font-size: 1.15rem; margin: 2.5rem 0 .5rem }
 .lastlook figure { margin: 2.5rem 0 }
 .lastlook img { max-width: 100% }
-.lastlook .wide { overflow-x: auto }
-.lastlook table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums;
+.lastlook .wide { overflow-x: auto; margin: 1rem 0;
+                  background: linear-gradient(#fff, #fff) right / 1rem 100% no-repeat local,
+                              linear-gradient(90deg, #fff, #bbb) right / 1rem 100% no-repeat }
+.lastlook table { border-collapse: collapse; font-variant-numeric: tabular-nums;
                   overflow-wrap: normal }
 .lastlook :is(th, td) { padding: .3rem .8rem; text-align: right; border-bottom: 1px solid #ddd }
 .lastlook :is(th, td):first-child { text-align: left }
-@media (max-width: 40rem) {
-  .lastlook table { font-size: .72rem }
-  .lastlook :is(th, td) { padding: .3rem .15rem }
-  .lastlook th { font-weight: 500 }
+.lastlook td + td { white-space: nowrap }
+@media PHONE {
+  .lastlook img { width: 30rem }
+  .lastlook table { font-size: .8rem }
+  .lastlook :is(th, td) { padding: .3rem .45rem }
+  .lastlook :is(th, td) + :is(th, td) { border-left: 1px solid #ddd }
 }
-"""
+""".replace("PHONE", _PHONE)
 
 
 def render_page(title: str, blocks: Iterable[Block]) -> bytes:
@@ -42,7 +55,7 @@ def render_page(title: str, blocks: Iterable[Block]) -> bytes:
 
 
 def render_article(title: str, blocks: Iterable[Block]) -> str:
-    """The page's content, to stand within another page."""
+    """The page's content alone, to embed in a notebook."""
     return f"<style>{_STYLE}</style>{_article(title, blocks)}"
 
 
@@ -61,15 +74,23 @@ def _article(title: str, blocks: Iterable[Block]) -> str:
 def _as_html(block: Block) -> str:
     if isinstance(block, str):
         return f"<p>{escape(block)}</p>"
+    if isinstance(block, Heading):
+        return f"<h2>{escape(block.text)}</h2>"
     if isinstance(block, Plate):
+        title, caption, png = escape(block.title), escape(block.caption), block.png
+        images = f'<img alt="{title}" src="{_address(png)}">'
+        if isinstance(png, Png):
+            images = f'<source media="{_PHONE}" srcset="{_address(png.narrow)}">{images}'
         return (
-            f"<figure><h2>{escape(block.title)}</h2>"
-            f'<img alt="{escape(block.title)}" '
-            f'src="data:image/png;base64,{b64encode(block.png).decode()}">'
-            f"<figcaption>{escape(block.caption)}</figcaption></figure>"
+            f"<figure><h2>{title}</h2><picture>{images}</picture>"
+            f"<figcaption>{caption}</figcaption></figure>"
         )
     rows = (_row("td" if index else "th", cells) for index, cells in enumerate(block))
     return f'<div class="wide"><table>{"".join(rows)}</table></div>'
+
+
+def _address(png: bytes) -> str:
+    return f"data:image/png;base64,{b64encode(png).decode()}"
 
 
 def _row(tag: str, cells: Sequence[str]) -> str:
@@ -79,6 +100,8 @@ def _row(tag: str, cells: Sequence[str]) -> str:
 def _as_text(block: Block) -> str:
     if isinstance(block, str):
         return fill(block, 96)
+    if isinstance(block, Heading):
+        return block.text
     if isinstance(block, Plate):
         return fill(f"{block.title}. {block.caption}", 96)
     first, *widths = (max(map(len, column)) for column in zip(*block, strict=True))

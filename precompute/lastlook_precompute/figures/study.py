@@ -59,7 +59,7 @@ class Study:
 
     @property
     def subject(self) -> str:
-        return f"the policy for {self.tier}" if self.tier else f"the {self.name} dealer"
+        return f"tier {self.place + 1} ({self.tier})" if self.tier else f"the {self.name} dealer"
 
     @property
     def label(self) -> str:

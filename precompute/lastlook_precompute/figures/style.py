@@ -5,9 +5,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import product
 from math import floor, log10
+from textwrap import fill
 from typing import NamedTuple
 
 import matplotlib.style
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
@@ -17,6 +19,7 @@ BLUE, VERMILION, GREEN, ORANGE, GREY = "#0072B2", "#D55E00", "#009E73", "#E69F00
 PROTOCOL_PENS = {"firm": (":", GREY), "unconstrained": ("--", VERMILION), "symmetric": ("-", BLUE)}
 TIER_PENS = [*product(("-", "--", ":"), (BLUE, VERMILION, GREEN, ORANGE, "#CC79A7", GREY))]
 _LONGEST_LABEL = 24
+_PHONE_INCHES = 4.4  # on a screen 375 px wide, 10-point text is then 11 px high
 _SETTINGS = {
     "font.size": 11,
     "axes.grid": True,
@@ -32,12 +35,18 @@ _SETTINGS = {
 }
 
 
+class Png(bytes):
+    """A figure drawn for a wide page. `narrow` is the same figure drawn for a phone."""
+
+    narrow: bytes
+
+
 class Plate(NamedTuple):
     """A finished figure, and a plain sentence on what it shows."""
 
     title: str
     caption: str
-    png: bytes
+    png: bytes  # a `Png`, where a page should fit a phone
 
 
 @contextmanager
@@ -50,10 +59,35 @@ def panels(count: int = 1, *, stacked: bool = False) -> Iterator[tuple[Figure, l
         yield figure, list(figure.subplots(*shape, sharex=stacked, squeeze=False).ravel())
 
 
-def to_png(figure: Figure) -> bytes:
+def to_png(figure: Figure) -> Png:
+    """Draw a figure from `panels` twice: as it is, and with its panels stacked for a phone."""
+    png = Png(_encode(figure, dpi=120))
+    _fit_to_phone(figure)
+    png.narrow = _encode(figure, dpi=150)
+    return png
+
+
+def _encode(figure: Figure, dpi: int) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=120, metadata={"Software": None})
+    figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
     return buffer.getvalue()
+
+
+def _fit_to_phone(figure: Figure) -> None:
+    """Stack the panels, wrap the labels, and move any legend of the whole figure to the top."""
+    panels = [axes for axes in figure.axes if axes.get_subplotspec()]  # a colour bar has none
+    grid, height = figure.add_gridspec(len(panels), 1), 0.6 + 2.7 * len(panels)
+    for place, axes in enumerate(panels):
+        axes.set_subplotspec(grid[place])
+        axes.set(xlabel=fill(axes.get_xlabel(), 40), ylabel=fill(axes.get_ylabel(), 30))
+    for legend in list(figure.legends):
+        labels = [text.get_text() for text in legend.get_texts()]
+        columns = 2 if max(map(len, labels), default=0) <= 21 else 1
+        handles = [handle or Artist() for handle in legend.legend_handles]
+        legend.remove()
+        figure.legend(handles, labels, loc="outside upper center", ncols=columns)
+        height += 0.22 * len(labels) / columns
+    figure.set_size_inches(_PHONE_INCHES, height)
 
 
 def legend_above(figure: Figure, axes: Axes) -> None:

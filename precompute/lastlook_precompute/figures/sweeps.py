@@ -24,7 +24,7 @@ _NOISE = 2e-3  # a spread that changes by less than this share of 1/κ is not dr
 
 @dataclass(frozen=True)
 class Sweep:
-    """One curve for each study. The first is the one described."""
+    """One curve for each study."""
 
     what: str
     unit: str
@@ -74,18 +74,29 @@ class Sweep:
 
     def _caption(self) -> str:
         solved = np.isfinite(self.curves[:, 0])
-        place = int(np.argmax(solved.any(axis=1)))
-        ends = np.flatnonzero(solved[place])[[0, -1]]
-        (low, high), (spread_bp, rejected) = self.x[ends], self.curves[place][:, ends]
+        low, high = self.x[solved.any(axis=0)][[0, -1]]
+        changes = [
+            _describe(study, curve[:, points])
+            for study, curve, points in zip(self.studies, self.curves, solved, strict=True)
+            if points.any()
+        ]
         caption = (
-            f"As {self.what} goes from {low:.3g} to {high:g}{self.unit}, "
-            f"{self.studies[place].subject} takes its spread from {spread_bp[0]:.2f} to "
-            f"{spread_bp[1]:.2f} bp"
+            f"As {self.what} goes from {low:.3g} to {high:g}{self.unit}: {'; '.join(changes)}."
         )
-        if rejected.max() >= NEXT_TO_NO_REJECTIONS:
-            caption += f", and its rejections from {rejected[0]:.1%} to {rejected[1]:.1%}"
-        caption += ". Each line changes its own tier alone." if self.studies[0].tier else "."
+        if self.studies[0].tier:
+            caption += " Each line changes its own tier alone."
         return caption + ("" if solved.all() else " A line stops where no solution was found.")
+
+
+def _describe(study: Study, curve: Floats) -> str:
+    """How one line of a sweep changes from its first point to its last."""
+    spread_bp, rejected = curve[:, [0, -1]]
+    first, last = (f"{bp:.2f}" for bp in spread_bp)
+    change = f"stays at {first}" if first == last else f"goes from {first} to {last}"
+    text = f"the spread of {study.subject} {change} bp"
+    if rejected.max() >= NEXT_TO_NO_REJECTIONS:
+        text += f", and its rejections go from {rejected[0]:.1%} to {rejected[1]:.1%}"
+    return text
 
 
 def against_score(studies: Sequence[Study]) -> Sweep:

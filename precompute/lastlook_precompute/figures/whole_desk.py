@@ -8,7 +8,7 @@ from matplotlib.ticker import NullLocator
 from lastlook.errors import SolveError
 from lastlook.table import BID, Floats, inventory_at
 from lastlook_precompute.figures.one_policy import single_policies
-from lastlook_precompute.figures.page import Block
+from lastlook_precompute.figures.page import Block, Heading
 from lastlook_precompute.figures.study import Study
 from lastlook_precompute.figures.style import (
     BLUE,
@@ -87,10 +87,12 @@ def hedge(study: Study) -> Plate:
 
 def earnings(own: Study) -> Iterator[Block]:
     """The desk beside itself without hedging, and with one policy for all."""
+    parts = ["tiers"] * (len(own.tiers) > 1) + ["hedging"] * bool(own.model.hedging)
+    yield Heading(f"What {' and '.join(parts)} earn{'s' * (parts == ['hedging'])}")
     try:
         study = own.vary(horizon_days=None, terminal_penalty=0)
     except SolveError as error:
-        yield f"What tiers and hedging earn is left out, since it is of the long run: {error}"
+        yield f"This comparison needs the long-run solution, which was not found: {error}"
         return
     ours, rivals = study.net_value, []
     if study is not own:
