@@ -3,6 +3,7 @@
 import logging
 import sys
 from importlib import import_module
+from pkgutil import iter_modules
 
 import click
 
@@ -10,18 +11,8 @@ from lastlook import __version__
 from lastlook.errors import LastlookError
 from lastlook.offline import MissingLibraryError, needing_offline_libraries
 
-# Each is `command` in the module of its name, in that package.
-_COMMANDS = {
-    "lastlook_precompute.commands": (
-        "backtest",
-        "calibrate",
-        "paper",
-        "report",
-        "simulate",
-        "solve",
-    ),
-    "lastlook_service.commands": ("audit", "demo", "export", "serve"),
-}
+# Each subcommand is named `command`, in a module of its own in one of these packages.
+_COMMAND_PACKAGES = ("lastlook_precompute.commands", "lastlook_service.commands")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -30,9 +21,11 @@ def cli() -> None:
     """Optimal quotes and last-look decisions for spot FX dealers. Try `lastlook demo`."""
 
 
-for _package, _names in _COMMANDS.items():
-    for _name in _names:
-        cli.add_command(import_module(f"{_package}.{_name}").command)
+for _package in _COMMAND_PACKAGES:
+    for _found in iter_modules(import_module(_package).__path__):
+        _module = import_module(f"{_package}.{_found.name}")
+        if hasattr(_module, "command"):  # the others hold options that several commands share
+            cli.add_command(_module.command)
 
 
 def main() -> None:

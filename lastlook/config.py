@@ -2,48 +2,34 @@
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
+from lastlook.protocols import PROTOCOLS as PROTOCOLS
 from lastlook.sections import (
-    TOXICITY_BESIDE_MARKS,
     TOXICITY_KEYS,
     Hedging,
     KeyConflictError,
     Ladder,
-    Marks,
     NonNegative,
     Number,
     Positive,
     Reputation,
     Section,
+    Since,
     lowercase,
 )
-from lastlook.tiers import inherit, restate
+from lastlook.tiers import TierKeys, inherit, restate
 
 SECONDS_PER_DAY = 86_400
 MINUTES_PER_DAY = 1440
 MAX_LIMIT_IN_SIZES = 1_000_000  # the inventory limit over the smallest size
-# Within both of these a table's inventory axis is even, and programs rely on that.
-_EVEN_STEPS = 10_000  # from zero to the limit
-_EVEN_BAND_STEPS = 500_000  # those times the steps in the largest size
+MIN_HORIZON_DAYS = 1e-6  # under a tenth of a second
+# A table within both of these has a node at every inventory step, and programs rely on that.
+_EVEN_STEPS = 10_000  # the steps from zero to the limit
+_EVEN_BAND_STEPS = 500_000  # that number times the steps in the largest size
 _UNITS_PER_MILLION = 1_000_000
-
-
-class FillRule(NamedTuple):
-    """What a protocol does when the price has moved by more than the tolerance."""
-
-    rejects: bool  # against the dealer
-    improves: bool  # in the dealer's favour
-
-
-# Each has a module of the same name in the solver's protocols/.
-PROTOCOLS = {
-    "firm": FillRule(rejects=False, improves=False),
-    "unconstrained": FillRule(rejects=True, improves=False),
-    "symmetric": FillRule(rejects=True, improves=True),
-}
 
 
 def model_key(name: str) -> str:
@@ -51,24 +37,23 @@ def model_key(name: str) -> str:
     return "".join(letter for letter in name.upper() if letter not in "/-_ ")
 
 
-def _known_protocol(name: str) -> str:
-    if name not in PROTOCOLS:
-        raise ValueError(f"must be one of {', '.join(PROTOCOLS)}")
-    return name
+def _is_a_name(name: str) -> str:
+    if len(name.encode(errors="replace")) > 100 or not name.isprintable():
+        raise ValueError("must be at most 100 bytes of printable text")
+    if not any(letter.isalnum() for letter in name):
+        raise ValueError("must hold a letter or a digit")
+    return name.strip()
 
 
-class Config(Section):
-    """One model. docs/config.md explains each key.
+Name = Annotated[str, AfterValidator(_is_a_name)]
 
-    Each of `tiers` is a whole config, with all that it inherits. The top then repeats the first.
-    """
 
-    name: str = Field(description='a name in quotes, such as "EURUSD"')
+class SharedKeys(Section):
+    """The keys that every tier of a desk shares."""
+
+    name: Name = Field(description='a name in quotes, such as "EURUSD"')
     tick: Annotated[Number, Field(ge=1e-10, le=1e4)] = Field(
         description="the price increment, such as 0.00001, or 0.001 for a yen pair"
-    )
-    protocol: Annotated[str, BeforeValidator(lowercase), AfterValidator(_known_protocol)] = Field(
-        description='a protocol in quotes, such as "symmetric"'
     )
     volatility_bp: Positive = Field(
         description="the standard deviation over one day in bp, such as 100"
@@ -84,32 +69,65 @@ class Config(Section):
         0.0, description="the cost in bp·M per squared million left at the horizon, such as 0.02"
     )
     rounding: Annotated[Literal["nearest", "outward"], BeforeValidator(lowercase)] = "nearest"
-    min_spread_bp: NonNegative = Field(0.0, description="the tightest spread in bp, such as 0.1")
     max_slippage_bp: Positive = Field(
         50.0, description="the furthest that a price may be from the mid in bp, such as 50"
-    )
-    max_quote_age_ms: Positive | None = Field(
-        None, description="the oldest quote that may be hit in milliseconds, such as 2000"
     )
     volatility_range_bp: tuple[Positive, ...] | None = Field(
         None, description="[low, high] in bp a day, such as [10, 150]"
     )
-    max_reject_rate: Annotated[Number, Field(ge=1e-6, le=1)] | None = Field(
-        None, description='a share, such as 0.05 for 5%; for none, use protocol = "firm"'
+    above_volatility_range: Annotated[
+        Literal["refuse", "halt"], BeforeValidator(lowercase), Since(3)
+    ] = "refuse"
+    hedging: Annotated[Hedging | None, Since(2)] = Field(None, description="a [hedging] section")
+
+    @field_validator("tick")
+    @classmethod
+    def _is_a_decimal(cls, tick: float) -> float:
+        if round(tick, 10) != tick or float(f"{tick:.5e}") != tick:
+            raise ValueError("must have at most 10 decimals and 6 significant digits")
+        return tick
+
+    @model_validator(mode="after")
+    def _shared_keys_agree(self) -> Self:
+        if self.terminal_penalty and self.horizon_days is None:
+            raise KeyConflictError("terminal_penalty", "needs horizon_days, or removing")
+        if self.horizon_days is not None and self.horizon_days < MIN_HORIZON_DAYS:
+            raise KeyConflictError("horizon_days", f"must be at least {MIN_HORIZON_DAYS:f}")
+        if (bounds := self.volatility_range_bp) is not None:
+            if len(bounds) != 2 or bounds[0] >= bounds[1]:
+                raise KeyConflictError("volatility_range_bp", "must be two rising numbers")
+            if not bounds[0] <= self.volatility_bp <= bounds[1]:
+                problem = f"must include volatility_bp = {self.volatility_bp:g}"
+                raise KeyConflictError("volatility_range_bp", problem)
+        return self
+
+
+class Config(TierKeys, SharedKeys):
+    """One model: a desk's shared keys, and its tiers. docs/config.md explains each key.
+
+    `by_tier` gives each tier as a config of its own, with all that it inherits. On a desk with
+    tiers, a tier's key such as `protocol` is only a view of the first tier's.
+
+        config = lastlook.solve("examples/USDCAD.toml").config
+        config.by_tier["fast"].max_reject_rate  # 0.1
+        lastlook.solve(config.replace(risk_aversion=0.01))
+    """
+
+    tiers: Annotated[dict[str, "Config"] | None, Since(2)] = Field(
+        None, description="sections such as [tiers.retail]"
     )
-    ladder: Ladder = Field(description="a [ladder] section")
-    reputation: Reputation = Field(Reputation(), description="a [reputation] section")
-    marks: Marks | None = Field(None, description="a [marks] section")
-    hedging: Hedging | None = Field(None, description="a [hedging] section")
-    tiers: dict[str, "Config"] | None = Field(None, description="sections such as [tiers.retail]")
 
     def __hash__(self) -> int:
         return hash(self.model_dump_json())
 
     @property
     def by_tier(self) -> Mapping[str | None, "Config"]:
-        """A desk without tiers has one, named None."""
+        """Each tier's config, by name. A desk without tiers has one tier, named None."""
         return dict(self.tiers.items()) if self.tiers else {None: self}
+
+    @property
+    def table_format(self) -> int:
+        return max([super().table_format, *(t.table_format for t in (self.tiers or {}).values())])
 
     @property
     def inventory_step(self) -> float:
@@ -134,7 +152,7 @@ class Config(Section):
 
     @property
     def hedge_steps(self) -> int:
-        """The model hedges in lots of this many steps: one, unless a step is a mere sliver."""
+        """The inventory steps in one hedge: about a tenth of the smallest size, and at least 1."""
         return max(1, self.size_steps[0] // 10)
 
     def as_keys(self) -> dict[str, Any]:
@@ -150,9 +168,10 @@ class Config(Section):
             tiers = {name: tier.replace(**changes).as_keys() for name, tier in self.tiers.items()}
             return Config.model_validate(restate(tiers))
         keys = self.model_dump()
+        homes = dict.fromkeys(Ladder.model_fields, "ladder")
+        homes |= dict.fromkeys(Reputation.model_fields, "reputation")
         for key, value in changes.items():
-            section = next((s for s in ("ladder", "reputation") if key in keys[s]), None)
-            (keys[section] if section else keys)[key] = value
+            (keys[homes[key]] if key in homes else keys)[key] = value
         return Config.model_validate(keys)
 
     @model_validator(mode="before")
@@ -161,32 +180,8 @@ class Config(Section):
         has_tiers = isinstance(keys, Mapping) and keys.get("tiers") is not None
         return inherit(keys, cls.model_fields) if has_tiers else keys
 
-    @field_validator("name")
-    @classmethod
-    def _is_a_name(cls, name: str) -> str:
-        if len(name.encode(errors="replace")) > 100 or not name.isprintable():
-            raise ValueError("must be at most 100 bytes of printable text")
-        if not any(letter.isalnum() for letter in name):
-            raise ValueError("must hold a letter or a digit")
-        return name.strip()
-
-    @field_validator("tick")
-    @classmethod
-    def _is_a_decimal(cls, tick: float) -> float:
-        if round(tick, 10) != tick or float(f"{tick:.5e}") != tick:
-            raise ValueError("must have at most 10 decimals and 6 significant digits")
-        return tick
-
     @model_validator(mode="after")
-    def _keys_agree(self) -> Self:
-        if self.terminal_penalty and self.horizon_days is None:
-            raise KeyConflictError("terminal_penalty", "needs horizon_days, or removing")
-        if (bounds := self.volatility_range_bp) is not None:
-            if len(bounds) != 2 or bounds[0] >= bounds[1]:
-                raise KeyConflictError("volatility_range_bp", "must be two rising numbers")
-            if not bounds[0] <= self.volatility_bp <= bounds[1]:
-                problem = f"must include volatility_bp = {self.volatility_bp:g}"
-                raise KeyConflictError("volatility_range_bp", problem)
+    def _limit_fits_the_sizes(self) -> Self:
         if self.inventory_limit < self.ladder.sizes[0]:
             problem = f"must be at least the smallest size, {self.ladder.sizes[0]:g}"
             raise KeyConflictError("inventory_limit", problem)
@@ -196,7 +191,4 @@ class Config(Section):
                 f"{self.ladder.sizes[0]:g}; lower it, or drop that size"
             )
             raise KeyConflictError("inventory_limit", problem)
-        for key in TOXICITY_KEYS:
-            if self.marks and any(getattr(self.ladder, key)):
-                raise KeyConflictError(("ladder", key), TOXICITY_BESIDE_MARKS)
         return self

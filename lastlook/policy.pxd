@@ -1,7 +1,7 @@
 # C types for policy.py. Cython infers the other local variables from these.
 cimport cython
 
-cdef double _INFINITY, _NAN, _MIN_MID_TICKS
+cdef double _INFINITY, _NAN, _MIN_MID_TICKS, _MAX_MARKUP_BP
 cdef Py_ssize_t _BATCH
 cdef object Decision, Level, Quote, SideQuote
 
@@ -9,9 +9,13 @@ cdef object Decision, Level, Quote, SideQuote
 @cython.final
 @cython.freelist(8)
 cdef class _State:
+    cdef double bid_room, ask_room, bid_cash_room, ask_cash_room, score, markup_bp
+    cdef bint is_halted
     cdef double inventory, inventory_weight, score_weight, volatility_weight
     cdef Py_ssize_t row, layer, index, inventory_stride, score_stride, volatility_stride
 
+    cdef inline void halt(self) noexcept
+    cdef inline double cash_room(self, double sign) noexcept
     cdef inline double read(self, const double[::1] values, Py_ssize_t column) noexcept
     @cython.locals(column=Py_ssize_t, lower=double, upper=double)
     cdef inline void read_row(
@@ -27,20 +31,23 @@ cdef class _State:
 
 cdef class Policy:
     cdef object __weakref__
-    cdef readonly object table, name, version
+    cdef readonly object table, name, version, shared_risk
     cdef tuple _ladder
     cdef dict _tiers
     cdef const double[::1] _sizes, _inventories, _scores, _volatilities
     cdef const double[::1] _offsets, _tolerances, _hedge_rates
     cdef Py_ssize_t _rungs, _solved_rungs, _inventory_steps
-    cdef bint _rejects, _improves, _outward, _is_even
+    cdef bint _rejects, _improves, _outward, _is_even, _halts_above_axis
     cdef double _limit, _max_inventory, _inventory_step, _volatility_bp
     cdef double _smoothing, _kept_if_accepted
     cdef double _max_slippage_bp, _max_quote_age_ms, _max_price
+    cdef double _near_own_price_bp, _lowest_mid, _highest_mid
     cdef double _tick_numerator, _tick_denominator, _ticks_per_unit
 
     @cython.locals(policy=Policy)
     cdef dict _tier_policies(self)
+    cdef inline object _without_price(self, reason, _State state)
+    cdef inline double _offset_bp(self, _State state, Py_ssize_t rung, double sign) noexcept
     cdef inline object _side_quote(
         self, _State state, double mid_ticks, Py_ssize_t rung, double sign, double bound
     )
@@ -58,7 +65,7 @@ cdef class Policy:
     )
     cdef void _write_ladders(
         self, const double[:] mids, const double[:] inventories, const double[:] scores,
-        const double[:] volatilities, double[::1] out,
+        const double[:] volatilities, const double[:] markups, double[::1] out,
     ) except *
     cdef inline double _bound_ticks(self, _State state, double mid_ticks, double sign) noexcept
     cdef inline double _round(self, double mid_ticks, double offset_bp, double sign) noexcept
@@ -66,12 +73,15 @@ cdef class Policy:
     cdef inline Py_ssize_t _column(self, Py_ssize_t rung, double sign) noexcept
     cdef inline bint _is_quoted(self, _State state, Py_ssize_t rung, double sign) noexcept
     cdef inline Policy _of_tier(self, tier)
-    cdef inline _State _locate(self, double inventory, double score, double volatility_bp)
+    cdef inline _State _locate(
+        self, double mid_ticks, inventory, score, volatility_bp, markup_bp, bint halted
+    )
+    @cython.locals(within_limit=double)
+    cdef inline void _hold(self, _State state, double inventory) except *
+    @cython.locals(rung=Py_ssize_t, size=double, ticks=double)
+    cdef double _affordable_size(self, _State state, double mid_ticks, double sign) noexcept
     @cython.locals(last=Py_ssize_t, place=double, held=double)
-    cdef inline void _place(
-        self, _State state, double inventory, double score, double volatility_bp
-    ) noexcept
-    cdef inline double _position(self, double inventory) except? -1
+    cdef inline void _place(self, _State state, double volatility_bp) noexcept
     cdef inline double _volatility(self, volatility_bp) except? -1
     cdef inline double _on_axis(self, double volatility) except? -1
     cdef inline double _mid_ticks(self, double mid) except? -1
@@ -83,19 +93,21 @@ cdef class Policy:
 cdef class QuoteNumbers:
     cdef readonly double[::1] values
 
-    cpdef fill(self, Policy policy, mid, inventory, score, volatility_bp, tier)
+    @cython.locals(mid_ticks=double)
+    cpdef fill(
+        self, Policy policy, mid, inventory, score, volatility_bp, tier, markup_bp=*, bint halted=*
+    )
 
 
 @cython.locals(each=Policy)
-cpdef Policy replaying(table)
+cpdef Policy replaying(table, bint off_market_from_mid_alone=*)
+cpdef double check_markup(field, double markup_bp) except? -1
 cpdef double add_inventory(double inventory, double quantity)
 
 @cython.locals(low=Py_ssize_t, high=Py_ssize_t, middle=Py_ssize_t)
 cdef Py_ssize_t _interval(const double[::1] nodes, double value) noexcept
 cdef double _weight(const double[::1] nodes, Py_ssize_t node, double value) noexcept
-@cython.locals(number=double)
 cdef double _number(field, value) except? -1
-cdef bint _is_numeric(value) except -1
 cdef double _finite(field, double number) except? -1
 cdef double _score(double score) except? -1
 cdef double _sign(side) except 0

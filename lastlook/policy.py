@@ -8,37 +8,44 @@ plain loops and arithmetic (`x // 1` for floor), which become plain C.
 
 from collections.abc import MutableSequence, Sequence
 from decimal import Decimal
-from numbers import Real
 from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lastlook.config import PROTOCOLS
+from lastlook.arguments import MAX_LIMITS as MAX_LIMITS
+from lastlook.arguments import as_number, at_index, broadcast
 from lastlook.errors import RequestError
+from lastlook.exposure import MAX_RATE_RATIO, Position
 from lastlook.files import StrPath
+from lastlook.protocols import PROTOCOLS
 from lastlook.results import Decision, Hedge, Ladders, Level, Quote, Reason, Side, SideQuote
 from lastlook.sections import MAX_SIZES
-from lastlook.states import at_index, broadcast
 from lastlook.table import Floats, Table
 
 _INFINITY = float("inf")
 _NAN = float("nan")
 _MIN_MID_TICKS = 100.0
-_BATCH = 32  # states are placed on the grid so many at a time, so that their searches overlap
+_BATCH = 32  # `quote_many` locates this many states at once, so the processor overlaps the searches
 _MAX_EXACT_DIGITS = 1e12  # a price without its decimal point; floats still tell such ticks apart
+_MAX_MARKUP_BP = MAX_MARKUP_BP = 1000.0  # the private name is a C constant
 MAX_EXACT_INVENTORY = 1e6  # millions; below it, floats keep nine decimals
-MAX_LIMITS = 1000  # an inventory past so many times the limit was sent in units
 
 
 class Policy:
-    """Quotes and decisions from one table. It keeps no state, so threads may share it."""
+    """Quotes and decisions from one table. It keeps no state, so threads may share it.
+
+        policy = lastlook.Policy(lastlook.solve("examples/EURUSD.toml"))
+
+    A wrong argument to any method raises `RequestError`, which names the argument.
+    """
 
     def __init__(self, table: Table) -> None:
         config = table.config
         self.table = table
         self.name = config.name
         self.version = table.version
+        self.shared_risk = risk = table.shared_risk
         self._ladder = config.ladder.sizes
         self._sizes = _view(table.size)
         self._rungs = len(config.ladder.sizes)
@@ -54,12 +61,15 @@ class Policy:
         self._scores = _view(table.score)
         self._volatilities = _view(table.volatility_bp)
         self._volatility_bp = config.volatility_bp
+        self._halts_above_axis = config.above_volatility_range == "halt"
         self._offsets = _view(table.offset_bp)
         self._tolerances = _view(table.tolerance_bp)
         rates = table.hedge_millions_per_minute
         self._hedge_rates = _view(np.zeros(0) if rates is None else rates)
         self._outward = config.rounding == "outward"
         self._max_slippage_bp = config.max_slippage_bp
+        # A price this close to the dealer's own is never off market, however far from the mid.
+        self._near_own_price_bp = config.max_slippage_bp / 2
         self._max_quote_age_ms = config.max_quote_age_ms or _INFINITY
         self._smoothing = config.reputation.smoothing
         self._kept_if_accepted = config.reputation.rule.kept_if_accepted
@@ -69,6 +79,8 @@ class Policy:
         self._tick_denominator = float(denominator)
         self._ticks_per_unit = denominator / numerator
         self._max_price = _MAX_EXACT_DIGITS / denominator
+        self._lowest_mid = risk.rate / MAX_RATE_RATIO if risk else 0.0
+        self._highest_mid = risk.rate * MAX_RATE_RATIO if risk else _INFINITY
         self._tiers = self._tier_policies()
 
     @staticmethod
@@ -82,21 +94,38 @@ class Policy:
     def __repr__(self) -> str:
         return f"<Policy {self.name} {self.version}>"
 
+    def of_tier(self, tier: str | None) -> "Policy":
+        """The policy of one tier alone. A desk without tiers has one tier, named None."""
+        return self._of_tier(tier)
+
     def quote(
         self,
         mid: float,
-        inventory: float,
+        inventory: float | Position,
         score: float,
         volatility_bp: float | None = None,
         *,
         tier: str | None = None,
+        markup_bp: float = 0.0,
+        halted: bool = False,
     ) -> Quote:
-        """The whole ladder around `mid`, for an inventory in millions and a score in [0, 1]."""
+        """The whole ladder of bids and asks for one client.
+
+        Args:
+            mid: the mid price now.
+            inventory: the dealer's position in millions, positive when long.
+            score: the client's rejection score, from 0 to 1.
+            volatility_bp: the volatility a day, if the model has `volatility_range_bp`.
+            tier: the client's tier, if the model has tiers.
+            markup_bp: added to every offset before the prices are rounded.
+            halted: if true, no side is quoted.
+
+        Example:
+            policy.quote(1.08345, 3.4, 0.07).levels[0].bid.price  # 1.08339
+        """
         self = self._of_tier(tier)
         mid_ticks = self._mid_ticks(_number("mid", mid))
-        position = self._position(_number("inventory", inventory))
-        reputation = _score(_number("score", score))
-        state = self._locate(position, reputation, self._volatility(volatility_bp))
+        state = self._locate(mid_ticks, inventory, score, volatility_bp, markup_bp, halted)
         bid_bound = self._bound_ticks(state, mid_ticks, 1.0)
         ask_bound = self._bound_ticks(state, mid_ticks, -1.0)
         levels: list[Any] = [None] * self._rungs
@@ -114,30 +143,45 @@ class Policy:
         volatility_bp: ArrayLike | None = None,
         *,
         tier: str | None = None,
+        markup_bp: ArrayLike = 0.0,
     ) -> Ladders:
-        """What `quote` gives for each of many states. Numbers and 1-D arrays broadcast."""
+        """What `quote` gives for each of many states, as arrays by (state, size).
+
+        The arguments are those of `quote`. Each but `tier` is one number, or a 1-D array with a
+        value for each state.
+
+        Example:
+            policy.quote_many(1.08345, np.linspace(-50, 50, 101), 0.07).bid[:, 0]
+        """
         self = self._of_tier(tier)
         if len(self._volatilities) == 1 or volatility_bp is None:
             volatility_bp = self._volatility(volatility_bp)
+        if self.shared_risk is not None:
+            raise self._needs_exposure()
         given = {"mid": mid, "inventory": inventory, "score": score, "volatility_bp": volatility_bp}
-        mids, inventories, scores, volatilities = map(_strided, broadcast(given, _any_number))
+        given["markup_bp"] = markup_bp
+        mids, inventories, scores, volatilities, markups = map(_strided, broadcast(given))
         arrays = np.empty((6, len(mids), self._rungs))
-        self._write_ladders(mids, inventories, scores, volatilities, _writable(arrays))
+        self._write_ladders(mids, inventories, scores, volatilities, markups, _writable(arrays))
         return Ladders(self.table.size, *arrays)
 
-    def hedge(self, inventory: float, volatility_bp: float | None = None) -> Hedge:
-        """How fast to hedge an inventory in millions, at the clients' stationary scores."""
+    def hedge(self, inventory: float | Position, volatility_bp: float | None = None) -> Hedge:
+        """How fast to hedge, for a model with `[hedging]`. A positive rate buys.
+
+        Args:
+            inventory: the dealer's position in millions, positive when long.
+            volatility_bp: the volatility a day, if the model has `volatility_range_bp`.
+
+        Example:
+            policy.hedge(25).millions_per_minute  # negative, since the dealer is long
+        """
         if len(self._hedge_rates) == 0:
             raise RequestError(
                 "model", f"{self.name} does not hedge. Solve it with a [hedging] section"
             )
-        position = self._position(_number("inventory", inventory))
-        state = self._locate(position, 0.0, self._volatility(volatility_bp))
-        return Hedge(
-            self.name,
-            self.version,
-            state.read_desk(self._hedge_rates, len(self._inventories)) + 0.0,
-        )
+        state = self._locate(0.0, inventory, 0.0, volatility_bp, 0.0, False)
+        rate = state.read_desk(self._hedge_rates, len(self._inventories))
+        return Hedge(self.name, self.version, rate + 0.0)
 
     def validate(
         self,
@@ -145,17 +189,29 @@ class Policy:
         size: float,
         price: float,
         mid: float,
-        inventory: float,
+        inventory: float | Position,
         score: float,
         quote_age_ms: float | None = None,
         volatility_bp: float | None = None,
         *,
         tier: str | None = None,
+        markup_bp: float = 0.0,
+        halted: bool = False,
     ) -> Decision:
-        """Accept or reject a request at `price`, a quote that the dealer streamed earlier.
+        """Accept or reject a client's request to trade on a quote that was streamed earlier.
 
-        A fill on the "bid" makes the dealer longer, and one on the "ask" shorter. `mid` is the mid
-        now. That the price was really streamed is for the caller to check.
+        Args:
+            side: the dealer's side. A fill on the "bid" makes the dealer longer.
+            size: in millions. It is priced as the smallest size on the ladder that covers it.
+            price: the quote that the client hit. The caller must check that it was streamed.
+            mid, inventory, score, volatility_bp, tier: the state now, as for `quote`.
+            quote_age_ms: the age of that quote, if the model sets `max_quote_age_ms`.
+            markup_bp: the client's markup, which is part of the dealer's own price.
+            halted: if true, the request is rejected with the reason "halted".
+
+        Example:
+            decision = policy.validate("bid", 1, 1.08339, 1.08342, 3.4, 0.07)
+            decision.accepted, decision.fill_price, decision.inventory  # True, 1.08339, 4.4
         """
         self = self._of_tier(tier)
         sign = _sign(side)
@@ -164,36 +220,35 @@ class Policy:
             raise RequestError("size", f"must be positive, in millions (1e-9 or more), not {size}")
         hit = self._price_ticks(_number("price", price))
         mid_ticks = self._mid_ticks(_number("mid", mid))
-        position = self._position(_number("inventory", inventory))
-        reputation = _score(_number("score", score))
+        state = self._locate(mid_ticks, inventory, score, volatility_bp, markup_bp, halted)
         stale = self._is_stale(quote_age_ms)
-        state = self._locate(position, reputation, self._volatility(volatility_bp))
         tick_bp = 1e4 / mid_ticks
 
         rung = 0
         while rung < self._rungs and self._sizes[rung] < quantity - 1e-10:
             rung += 1
-        reason: Reason | None = None
+        if state.is_halted:
+            return self._without_price("halted", state)
         if rung == self._rungs:
-            reason = "size"
-        elif stale:
-            reason = "stale"
-        elif abs(hit - mid_ticks) * tick_bp > self._max_slippage_bp + 1e-9:
-            reason = "off_market"
-        if reason == "size" or not self._is_quoted(state, rung, sign):
-            reason = reason or "inventory_limit"
-            return Decision(
-                False, reason, None, None, None, 0.0, position, reputation, self.version
-            )
-
-        column = self._column(rung, sign)
-        own = self._round(mid_ticks, state.read(self._offsets, column), sign)
+            return self._without_price("size", state)
+        own = self._round(mid_ticks, self._offset_bp(state, rung, sign), sign)
         own = min(own, self._bound_ticks(state, mid_ticks, sign))
         slippage = own - sign * hit + 0.0  # adding zero turns -0.0 into 0.0
+        from_mid_bp = abs((hit - mid_ticks) * tick_bp + sign * state.markup_bp)
+        is_far = from_mid_bp > self._max_slippage_bp + 1e-9
+        reason: Reason | None = None
+        if stale:
+            reason = "stale"
+        elif is_far and abs(slippage) * tick_bp > self._near_own_price_bp:
+            reason = "off_market"
+        if not self._is_quoted(state, rung, sign):
+            return self._without_price(reason or "inventory_limit", state)
+
+        position, reputation = state.inventory, state.score
         tolerance_bp = None
         improvement = 0.0
         if self._rejects:
-            tolerance_bp = state.read(self._tolerances, column)
+            tolerance_bp = state.read(self._tolerances, self._column(rung, sign))
             tolerance = (tolerance_bp / tick_bp + 1e-9) // 1
             if reason is None and slippage < -tolerance:
                 reason = "slippage"
@@ -203,6 +258,8 @@ class Policy:
         fill_price = None
         if reason is None:
             fill_price = self._price(hit + sign * improvement)
+            if quantity * self._price(hit + sign * improvement) > state.cash_room(sign) + 1e-10:
+                return self._without_price("inventory_limit", state)
             position = add_inventory(position, sign * quantity)
             reputation *= self._kept_if_accepted
         return Decision(
@@ -217,6 +274,12 @@ class Policy:
             self.version,
         )
 
+    def _without_price(self, reason: Reason, state: "_State") -> Decision:
+        """The rejection of a request for which the dealer has no price to compare with."""
+        return Decision(
+            False, reason, None, None, None, 0.0, state.inventory, state.score, self.version
+        )
+
     # Below, `sign` is +1 on the bid and -1 on the ask, and "signed ticks" are a price times that
     # sign. On either side, more signed ticks is then a better price for the client.
 
@@ -225,12 +288,14 @@ class Policy:
     ) -> SideQuote | None:
         if not self._is_quoted(state, rung, sign):
             return None
-        column = self._column(rung, sign)
-        offset_bp = state.read(self._offsets, column)
+        offset_bp = self._offset_bp(state, rung, sign)
         price = self._price(sign * min(self._round(mid_ticks, offset_bp, sign), bound))
-        return SideQuote(
-            price, offset_bp, state.read(self._tolerances, column) if self._rejects else None
-        )
+        if not self._rejects:
+            return SideQuote(price, offset_bp, None)
+        return SideQuote(price, offset_bp, state.read(self._tolerances, self._column(rung, sign)))
+
+    def _offset_bp(self, state: "_State", rung: int, sign: float) -> float:
+        return state.read(self._offsets, self._column(rung, sign)) + state.markup_bp
 
     def _write_ladders(
         self,
@@ -238,6 +303,7 @@ class Policy:
         inventories: Sequence[float],
         scores: Sequence[float],
         volatilities: Sequence[float],
+        markups: Sequence[float],
         out: MutableSequence[float],
     ) -> None:
         """Fill the arrays of `Ladders`, which lie end to end in `out`."""
@@ -250,10 +316,11 @@ class Policy:
                 last = min(first + _BATCH, len(mids))
                 for index in range(first, last):
                     self._mid_ticks(_finite("mid", mids[index]))
-                    position = self._position(_finite("inventory", inventories[index]))
-                    reputation = _score(_finite("score", scores[index]))
-                    volatility = self._on_axis(_finite("volatility_bp", volatilities[index]))
-                    self._place(states[index - first], position, reputation, volatility)
+                    state = states[index - first]
+                    self._hold(state, _finite("inventory", inventories[index]))
+                    state.score = _score(_finite("score", scores[index]))
+                    state.markup_bp = check_markup("markup_bp", markups[index])
+                    self._place(state, self._on_axis(_finite("volatility_bp", volatilities[index])))
                 for index in range(first, last):
                     state, mid_ticks = states[index - first], self._mid_ticks(mids[index])
                     self._write_ladder(state, mid_ticks, row, out, index * self._rungs, plane)
@@ -272,12 +339,15 @@ class Policy:
     ) -> None:
         """What `quote` gives, in `out` from `at`, with the six arrays of `Ladders` `plane` apart.
 
-        `row` is room for one ladder, and may be `out`. Each step covers the whole ladder before the
-        next begins, since the processor overlaps short loops far better than one long one.
+        This repeats `_side_quote` and `_bound_ticks` for a whole ladder at once, because several
+        short loops run far faster than one long one. The tests hold the two equal to the bit.
+        `row` is scratch space for one ladder, and may be `out` itself.
         """
         rungs = self._rungs
         state.read_row(self._offsets, row, 2 * rungs)
         state.read_row(self._tolerances, row, 4 * rungs)
+        for rung in range(2 * rungs, 4 * rungs):
+            row[rung] += state.markup_bp
         for rung in range(rungs):
             row[rung] = self._round(mid_ticks, row[2 * rungs + rung], 1.0)
             row[rungs + rung] = self._round(mid_ticks, row[3 * rungs + rung], -1.0)
@@ -309,7 +379,7 @@ class Policy:
         best_bp = _INFINITY
         for rung in range(self._rungs):
             if self._is_quoted(state, rung, -sign):
-                best_bp = min(best_bp, state.read(self._offsets, self._column(rung, -sign)))
+                best_bp = min(best_bp, self._offset_bp(state, rung, -sign))
         return _INFINITY if best_bp == _INFINITY else -self._round(mid_ticks, best_bp, -sign) - 1
 
     def _round(self, mid_ticks: float, offset_bp: float, sign: float) -> float:
@@ -324,8 +394,8 @@ class Policy:
         return rung if sign > 0 else rung + self._rungs
 
     def _is_quoted(self, state: "_State", rung: int, sign: float) -> bool:
-        after = sign * state.inventory + self._sizes[rung]
-        return rung < self._solved_rungs and after <= self._limit + 1e-10
+        room = state.bid_room if sign > 0 else state.ask_room
+        return rung < self._solved_rungs and self._sizes[rung] <= room + 1e-10
 
     def _tier_policies(self) -> dict[str, "Policy"]:
         policies = {}
@@ -345,16 +415,69 @@ class Policy:
         problem = "is required" if tier is None else f"{tier!r:.80} is not known"
         raise RequestError("tier", f"{problem}. {self.name}'s tiers are: {', '.join(self._tiers)}")
 
-    def _locate(self, inventory: float, score: float, volatility_bp: float) -> "_State":
+    def _locate(
+        self,
+        mid_ticks: float,
+        inventory: Any,
+        score: object,
+        volatility_bp: object,
+        markup_bp: object,
+        halted: bool,
+    ) -> "_State":
+        """Check the arguments that quotes and decisions share, and locate them in the table."""
         state = _State()
-        self._place(state, inventory, score, volatility_bp)
+        if self.shared_risk is None:
+            self._hold(state, _number("inventory", inventory))
+        elif type(inventory) is Position:
+            state.inventory = inventory.priced_inventory
+            state.bid_room, state.bid_cash_room = inventory.bid_room, inventory.bid_cash_room
+            state.ask_room, state.ask_cash_room = inventory.ask_room, inventory.ask_cash_room
+        else:
+            raise self._needs_exposure()
+        state.score = _score(_number("score", score))
+        state.markup_bp = check_markup("markup_bp", _number("markup_bp", markup_bp))
+        self._place(state, self._volatility(volatility_bp))
+        if self.shared_risk is not None:
+            state.bid_room = min(state.bid_room, self._affordable_size(state, mid_ticks, 1.0))
+            state.ask_room = min(state.ask_room, self._affordable_size(state, mid_ticks, -1.0))
+        if halted:
+            state.halt()
         return state
 
-    def _place(self, state: "_State", inventory: float, score: float, volatility_bp: float) -> None:
-        state.inventory = max(-self._limit, min(inventory, self._limit))
+    def _hold(self, state: "_State", inventory: float) -> None:
+        """For a lone pair, one inventory both sets the prices and is checked against the limit."""
+        if abs(inventory) > self._max_inventory:
+            raise RequestError(
+                "inventory",
+                f"{inventory:.10g} is over {MAX_LIMITS:,} times {self.name}'s limit of "
+                f"{self._limit:g}. Give it in millions: {inventory / 1e6:.10g}, if that was units",
+            )
+        state.inventory = inventory
+        within_limit = max(-self._limit, min(inventory, self._limit))
+        state.bid_room, state.ask_room = self._limit - within_limit, self._limit + within_limit
+        state.bid_cash_room = state.ask_cash_room = _INFINITY
+
+    def _needs_exposure(self) -> RequestError:
+        problem = f"{self.name} is a pair of a portfolio. Give `exposure` in place of this"
+        return RequestError("inventory", problem)
+
+    def _affordable_size(self, state: "_State", mid_ticks: float, sign: float) -> float:
+        """The largest size whose cost, at its own price, fits in the quote currency's room."""
+        size = 0.0
+        for rung in range(self._rungs):
+            ticks = sign * self._round(mid_ticks, self._offset_bp(state, rung, sign), sign)
+            if self._sizes[rung] * self._price(ticks) > state.cash_room(sign) + 1e-10:
+                break
+            size = self._sizes[rung]
+        return size
+
+    def _place(self, state: "_State", volatility_bp: float) -> None:
+        """Find the cell of the table that holds the state, and how far across the cell it lies."""
+        inventory, score = state.inventory, state.score
         last = len(self._inventories) - 1
         if self._is_even:
-            place = state.inventory / self._inventory_step + self._inventory_steps
+            held = max(-self._limit, min(inventory, self._limit))
+            place = held / self._inventory_step + self._inventory_steps
             place = max(0.0, min(place, last))
             state.row = int(min(place, last - 1))
             state.inventory_weight = place - state.row
@@ -371,20 +494,15 @@ class Policy:
 
         state.layer = 0
         state.volatility_weight = 0.0
+        state.is_halted = False
         if len(self._volatilities) > 1:
+            if volatility_bp > self._volatilities[len(self._volatilities) - 1]:
+                volatility_bp = self._volatilities[len(self._volatilities) - 1]
+                state.halt()
             state.layer = _interval(self._volatilities, volatility_bp)
             state.volatility_weight = _weight(self._volatilities, state.layer, volatility_bp)
             state.volatility_stride = state.score_stride * len(self._scores)
             state.index += state.layer * state.volatility_stride
-
-    def _position(self, inventory: float) -> float:
-        if abs(inventory) > self._max_inventory:
-            raise RequestError(
-                "inventory",
-                f"{inventory:.10g} is over {MAX_LIMITS:,} times {self.name}'s limit of "
-                f"{self._limit:g}. Give it in millions: {inventory / 1e6:.10g}, if that was units",
-            )
-        return inventory
 
     def _volatility(self, volatility_bp: object) -> float:
         if volatility_bp is None:
@@ -401,15 +519,17 @@ class Policy:
         highest = self._volatilities[len(self._volatilities) - 1]
         if volatility < 0:
             raise RequestError("volatility_bp", f"must not be negative, but is {volatility}")
-        if volatility > highest:
+        if volatility > highest and not self._halts_above_axis:
             raise RequestError(
                 "volatility_bp",
                 f"{volatility} is above {highest}, the most that {self.name} was solved for. "
-                "Stop quoting, or widen volatility_range_bp",
+                'Stop quoting, widen volatility_range_bp, or set above_volatility_range = "halt"',
             )
         return max(volatility, self._volatilities[0])
 
     def _mid_ticks(self, mid: float) -> float:
+        if self.shared_risk is not None and not self._lowest_mid <= mid <= self._highest_mid:
+            self.shared_risk.check_price("mid", mid)
         ticks = mid * self._ticks_per_unit
         if ticks < _MIN_MID_TICKS or mid > self._max_price:
             raise RequestError(
@@ -447,9 +567,16 @@ class Policy:
 
 
 class _State:
-    """A point between the table's nodes: where its cell starts, and how far across it lies."""
+    """A client's state, and where it lies between the table's nodes."""
 
-    inventory: float  # held within the limit
+    inventory: float  # where the table is read; the rooms below are what the limits allow
+    bid_room: float
+    ask_room: float
+    bid_cash_room: float
+    ask_cash_room: float
+    score: float
+    markup_bp: float
+    is_halted: bool
     row: int
     layer: int  # of volatility
     index: int
@@ -460,6 +587,13 @@ class _State:
     score_weight: float
     volatility_weight: float
 
+    def halt(self) -> None:
+        self.is_halted = True
+        self.bid_room = self.ask_room = 0.0
+
+    def cash_room(self, sign: float) -> float:
+        return self.bid_cash_room if sign > 0 else self.ask_cash_room
+
     def read(self, values: Sequence[float], column: int) -> float:
         at = self.index + column
         value = self._bilinear(values, at)
@@ -469,7 +603,7 @@ class _State:
         return value
 
     def read_row(self, values: Sequence[float], out: MutableSequence[float], at: int) -> None:
-        """`read` for every column. Its usual case is spelt out, so that it compiles to vectors."""
+        """`read` for every column. The usual case is a plain loop, so that it vectorises."""
         step, low, high = self.inventory_stride, self.index, self.index + self.score_stride
         if self.volatility_weight:
             for column in range(step):
@@ -483,7 +617,7 @@ class _State:
             out[at + column] = lower + up * (upper - lower)
 
     def read_desk(self, values: Sequence[float], rows: int) -> float:
-        """From an array by (inventory, volatility) alone."""
+        """`read`, for an array that is indexed by (inventory, volatility) alone."""
         at = self.row + self.layer * rows
         value = self._linear(values, at, 1)
         if self.volatility_weight:
@@ -508,26 +642,44 @@ class QuoteNumbers:
     def fill(
         self,
         policy: Policy,
-        mid: float,
-        inventory: float,
+        mid: float | None,
+        inventory: float | Position,
         score: float,
         volatility_bp: float | None,
         tier: str | None,
+        markup_bp: float = 0.0,
+        halted: bool = False,
     ) -> None:
+        """Without a mid, only the offsets and tolerances have a meaning."""
         policy = policy._of_tier(tier)
-        mid_ticks = policy._mid_ticks(_number("mid", mid))
-        position = policy._position(_number("inventory", inventory))
-        reputation = _score(_number("score", score))
-        state = policy._locate(position, reputation, policy._volatility(volatility_bp))
+        if mid is not None:
+            mid_ticks = policy._mid_ticks(_number("mid", mid))
+        elif policy.shared_risk is not None:  # the quote currency's limit needs a price
+            mid_ticks = policy.shared_risk.rate * policy._ticks_per_unit
+        else:
+            mid_ticks = 0.0
+        state = policy._locate(mid_ticks, inventory, score, volatility_bp, markup_bp, halted)
         policy._write_ladder(state, mid_ticks, self.values, self.values, 0, policy._rungs)
 
 
-def replaying(table: Table) -> Policy:
-    """A policy that takes any inventory, since a journal may hold one that was sent in units."""
+def replaying(table: Table, off_market_from_mid_alone: bool = False) -> Policy:
+    """A policy that can repeat the decisions of earlier releases, for the audit.
+
+    It takes any inventory, since release 1.0 took one that was sent in units. Releases to 1.1
+    measured `off_market` from the mid alone, and so could reject the dealer's own price.
+    """
     policy = Policy(table)
     for each in (policy, *policy._tiers.values()):
         each._max_inventory = _INFINITY
+        if off_market_from_mid_alone:
+            each._near_own_price_bp = -1.0
     return policy
+
+
+def check_markup(field: str, markup_bp: float) -> float:
+    if not 0 <= markup_bp <= _MAX_MARKUP_BP:
+        raise RequestError(field, f"must be from 0 to {_MAX_MARKUP_BP:,.0f} bp, not {markup_bp}")
+    return markup_bp
 
 
 def add_inventory(inventory: float, quantity: float) -> float:
@@ -537,7 +689,7 @@ def add_inventory(inventory: float, quantity: float) -> float:
 
 
 def _view(array: Floats) -> Sequence[float]:
-    """The array's memory, which gives up a float several times faster than NumPy does."""
+    """A memoryview, since reading one float from it is several times faster than from NumPy."""
     return cast(Sequence[float], array.ravel(order="F").data)
 
 
@@ -565,33 +717,18 @@ def _weight(nodes: Sequence[float], node: int, value: float) -> float:
 
 
 def _number(field: str, value: Any) -> float:
+    """`as_number`, with a short cut for the usual types."""
     if type(value) is float:
-        number = value
-    elif not _is_numeric(value):
-        raise RequestError(field, f"must be a number, not {value!r:.40}")
-    else:
-        try:
-            number = float(value)
-        except (ValueError, OverflowError):
-            raise RequestError(field, "must be a number, such as 1.5") from None
-    return _finite(field, number)
-
-
-def _any_number(field: str, value: object) -> float:
-    """`_number`, for Python to call."""
-    return _number(field, value)
+        return _finite(field, value)
+    if type(value) is int and abs(value) < 1_000_000_000:
+        return float(value)
+    return as_number(field, value)
 
 
 def _finite(field: str, number: float) -> float:
     if not -_INFINITY < number < _INFINITY:
         raise RequestError(field, f"must be a finite number, not {number}")
     return number
-
-
-def _is_numeric(value: object) -> bool:
-    if isinstance(value, str):
-        return "_" not in value  # float() would read "1_0" as 10
-    return isinstance(value, (int, Decimal, Real)) and not isinstance(value, bool)
 
 
 def _score(score: float) -> float:

@@ -6,10 +6,10 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from lastlook.notebook import html_table
+from lastlook.tabular import html_table
 
 Side = Literal["bid", "ask"]
-Reason = Literal["size", "stale", "off_market", "inventory_limit", "slippage"]
+Reason = Literal["size", "stale", "off_market", "inventory_limit", "slippage", "halted"]
 
 # Structs, since they are built and written as JSON several times faster than dataclasses.
 # They hold no cycles, so the garbage collector need not track them.
@@ -24,7 +24,7 @@ class SideQuote(Struct, frozen=True, gc=False):
 
 
 class Level(Struct, frozen=True, gc=False):
-    """One size in millions. Null in place of a side means no room under the limit."""
+    """One size in millions. A side is null if it has no room under the limit, or is halted."""
 
     size: float
     bid: SideQuote | None
@@ -65,6 +65,12 @@ class Decision(Struct, frozen=True, gc=False):
     inventory: float
     score: float
     version: str
+
+
+class PortfolioDecision(Decision, frozen=True, gc=False):
+    """A decision in a portfolio. `inventory` is the pair's priced inventory afterwards."""
+
+    exposure: dict[str, float]
 
 
 class Hedge(Struct, frozen=True, gc=False):

@@ -1,5 +1,6 @@
 """The sections of a config: the ladder, the reputation, the marks and hedging."""
 
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
@@ -27,7 +28,7 @@ _WEIGHT_SLACK = 1.001e-3  # so that thirds may be typed as 0.333
 
 
 class KeyConflictError(ValueError):
-    """A key whose value is fine alone but not with the others. A tuple is a path of keys."""
+    """A key whose value conflicts with another key's. A key inside a section is a tuple."""
 
     def __init__(self, key: str | tuple[str, ...], problem: str) -> None:
         super().__init__(problem)
@@ -49,8 +50,26 @@ Positive = Annotated[Number, Field(gt=0, le=1e9)]
 NonNegative = Annotated[Number, Field(ge=0, le=1e9)]
 
 
+@dataclass(frozen=True)
+class Since:
+    """Marks a key with the first table format that can hold it."""
+
+    table_format: int
+
+
 class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    @property
+    def table_format(self) -> int:
+        """The oldest table format that can hold every key that is in use here."""
+        formats = [1]
+        for key in self.model_dump(exclude_defaults=True):
+            marks = type(self).model_fields[key].metadata
+            formats += [mark.table_format for mark in marks if isinstance(mark, Since)]
+            if isinstance(value := getattr(self, key), Section):
+                formats.append(value.table_format)
+        return max(formats)
 
 
 class Ladder(Section):
@@ -72,6 +91,12 @@ class Ladder(Section):
     toxicity_decay: tuple[NonNegative, ...] = Field(
         (0.0,), validate_default=True, description="the fall in log toxicity per bp, such as 0.3"
     )
+    markout_bp: Annotated[tuple[Annotated[Number, Field(ge=-1e3, le=1e3)], ...], Since(3)] = Field(
+        (0.0,),
+        validate_default=True,
+        exclude_if=lambda markouts: not any(markouts),
+        description="the mean move against the dealer after a fill in bp, such as 0.3",
+    )
     demand: Annotated[Literal["exponential", "logistic"], BeforeValidator(lowercase)] = (
         "exponential"
     )
@@ -79,20 +104,11 @@ class Ladder(Section):
         None, description="the offset in bp at which logistic demand is halved, such as 0.3"
     )
 
-    @field_validator(
-        "sizes",
-        "requests_per_day",
-        "price_sensitivity",
-        "latency_ms",
-        "toxicity_bp",
-        "toxicity_decay",
-        "half_demand_bp",
-        mode="before",
-    )
+    @field_validator("*", mode="before")
     @classmethod
     def _one_for_each_size(cls, value: Any, info: ValidationInfo) -> Any:
-        if value is None:
-            return None
+        if value is None or info.field_name == "demand":
+            return value
         value = value.tolist() if hasattr(value, "tolist") else value  # NumPy, in a dict
         count = len(info.data.get("sizes", ()))
         if not isinstance(value, list | tuple):
@@ -141,8 +157,8 @@ class Reputation(Section):
     score_penalty: NonNegative = Field(
         0.0, description="the cost a day in bp·M of a score of 1, such as 500"
     )
-    max_priced_score: Annotated[Number, Field(ge=0, le=1)] | None = Field(
-        None, description="the highest score that is priced as itself, such as 0.3"
+    max_priced_score: Annotated[Annotated[Number, Field(ge=0, le=1)] | None, Since(2)] = Field(
+        None, description="a score, such as 0.3, above which the quotes stop changing"
     )
 
     @property
@@ -151,7 +167,10 @@ class Reputation(Section):
 
 
 class Marks(Section):
-    """The law of the move during the latency: a mixture of normals. Positive favours the dealer."""
+    """The distribution of the mid's move during the latency, as a mixture of normals.
+
+    A positive move favours the dealer.
+    """
 
     mean_bp: tuple[Annotated[Number, Field(ge=-1e3, le=1e3)], ...] = Field(
         description="each component's mean in bp, such as [0, -0.05, -0.6]"
@@ -168,7 +187,10 @@ class Marks(Section):
     )
 
     def weights_at(self, volatility_bp: ArrayLike) -> NDArray[np.float64]:
-        """By (..., component): linear in log σ between rows, and held beyond them."""
+        """The components' weights, on the last axis.
+
+        They are linear in log volatility between two rows, and constant beyond the first and last.
+        """
         rows = np.array(self.weight)
         rows /= rows.sum(axis=1, keepdims=True)
         at, nodes = np.log(np.maximum(volatility_bp, 1e-300)), np.log(self.volatility_bp or (1,))
@@ -219,7 +241,7 @@ class Marks(Section):
 
 
 class Hedging(Section):
-    """What it costs to trade in the market at large."""
+    """What it costs the dealer to trade in the interbank market."""
 
     cost_bp: NonNegative = Field(description="the cost in bp of each million hedged, such as 0.1")
     temporary_impact_bp: Annotated[Positive, Field(ge=1e-6)] = Field(

@@ -10,13 +10,15 @@ from typing import Any, BinaryIO, NamedTuple
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import ValidationError
 from pydantic_core import to_json
 
 from lastlook import table_file
 from lastlook.config import PROTOCOLS, Config
 from lastlook.errors import TableError
+from lastlook.exposure import SharedRisk
 from lastlook.files import StrPath, atomic_write
-from lastlook.notebook import html_table
+from lastlook.tabular import html_table
 
 Floats = NDArray[np.float64]
 
@@ -45,6 +47,12 @@ class Summary(msgspec.Struct, frozen=True):
     hedge_band: float | None = None
     hedged_share: float | None = None
     tiers: "dict[str, Summary] | None" = None
+    markout_cost: float | None = None
+
+    @property
+    def by_tier(self) -> Mapping[str | None, "Summary"]:
+        """Each tier's figures, by name. A desk without tiers has one tier, named None."""
+        return dict(self.tiers.items()) if self.tiers else {None: self}
 
     def _repr_html_(self, title: str = "Summary") -> str:
         columns = {"desk" if self.tiers else "": self, **(self.tiers or {})}
@@ -55,7 +63,7 @@ class Summary(msgspec.Struct, frozen=True):
 
 
 class Cells(NamedTuple):
-    """What each tier has of its own."""
+    """The arrays that each tier has of its own."""
 
     score: Floats
     offset_bp: Floats
@@ -70,7 +78,12 @@ class Table:
     neighbour, so that interpolation beside it needs no special case. A firm quote's tolerance is
     infinite. The arrays are in Fortran order, which keeps one state's ladder together in memory.
 
-    With tiers, the arrays are the first tier's, and `tiers` holds each as a table of its own.
+    `by_tier` gives each tier as a table of its own. On a desk with tiers, `score`, `offset_bp` and
+    `tolerance_bp` are only a view of the first tier's.
+
+        table = lastlook.solve("examples/EURUSD.toml")
+        table.save("tables/EURUSD.npz")
+        lastlook.Table.load("tables/EURUSD.npz").summary.spread_bp
     """
 
     config: Config
@@ -82,6 +95,7 @@ class Table:
     tolerance_bp: Floats
     hedge_millions_per_minute: Floats | None = None  # by (inventory, volatility); positive buys
     later_tiers: tuple[Cells, ...] = ()
+    shared_risk: SharedRisk | None = None  # for a pair of a portfolio
 
     def __post_init__(self) -> None:
         for name in ("inventory", *Cells._fields, _HEDGE):
@@ -90,7 +104,7 @@ class Table:
                 object.__setattr__(self, name, _read_only(array))
         if fault := self._fault():
             raise TableError(f"the table of {self.config.name} cannot be served: {fault}")
-        _ = self.tiers  # each checks itself
+        _ = self.tiers  # building the tiers' tables checks their arrays too
 
     def __repr__(self) -> str:
         return f"<Table {self.config.name} {self.version}>"
@@ -106,17 +120,18 @@ class Table:
             name: Table(
                 config,
                 self.method,
-                tuple((summary.tiers or {})[name] for summary in self.summaries),
+                tuple(summary.by_tier[name] for summary in self.summaries),
                 self.inventory,
                 *own,
                 self.hedge_millions_per_minute,
+                shared_risk=self.shared_risk,
             )
             for (name, config), own in zip((self.config.tiers or {}).items(), cells, strict=False)
         }
 
     @property
     def by_tier(self) -> Mapping[str | None, "Table"]:
-        """A desk without tiers has one, named None."""
+        """Each tier's table, by name. A desk without tiers has one tier, named None."""
         return dict(self.tiers.items()) if self.tiers else {None: self}
 
     @cached_property
@@ -174,10 +189,13 @@ class Table:
 
     @cached_property
     def _texts(self) -> dict[str, Any]:
-        return {
-            "config": np.array(to_json(self.config.as_keys()).decode()),
-            "summaries": np.array(msgspec.json.encode(self.summaries).decode()),
+        texts = {
+            "config": to_json(self.config.as_keys()),
+            "summaries": msgspec.json.encode(self.summaries),
         }
+        if self.shared_risk:
+            texts["shared_risk"] = msgspec.json.encode(self.shared_risk)
+        return {name: np.array(text.decode()) for name, text in texts.items()}
 
     def _arrays(self) -> table_file.Arrays:
         volatilities = slice(None) if self.config.volatility_range_bp else 0
@@ -204,10 +222,7 @@ class Table:
     @property
     def _format_version(self) -> int:
         """The oldest that can hold this table, so that a server not yet upgraded may read it."""
-        config = self.config
-        ceiling = config.reputation.max_priced_score is not None
-        is_new = config.tiers or config.marks or config.hedging or ceiling
-        return 2 if is_new or not self.is_even else 1
+        return max(self.config.table_format, 1 if self.is_even else 2, 3 if self.shared_risk else 1)
 
     @property
     def is_even(self) -> bool:
@@ -229,7 +244,7 @@ class Table:
         shape = (*self.quoted.shape, score.size, volatility.size)
         if not self.offset_bp.shape == self.tolerance_bp.shape == shape:
             return "its arrays do not fit its config"
-        named = all([*(each.tiers or ())] == [*(config.tiers or ())] for each in self.summaries)
+        named = all([*each.by_tier] == [*config.by_tier] for each in self.summaries)
         if not named or len(self.later_tiers) != len(config.by_tier) - 1:
             return "its tiers do not fit its config"
         if (None if hedge is None else hedge.shape) != (config.hedging and (shape[2], shape[4])):
@@ -280,6 +295,11 @@ def _read_only(array: NDArray[Any]) -> NDArray[Any]:
     return array
 
 
+def _shared_risk(arrays: table_file.Arrays) -> SharedRisk | None:
+    text = arrays.get("shared_risk")
+    return None if text is None else msgspec.json.decode(str(text), type=SharedRisk)
+
+
 def _read(file: BinaryIO, source: str) -> Table:
     try:
         arrays, checksum = table_file.read(file)
@@ -300,13 +320,17 @@ def _read(file: BinaryIO, source: str) -> Table:
             *first,
             with_volatility(arrays[_HEDGE], 1) if _HEDGE in arrays else None,
             tuple(later),
+            _shared_risk(arrays),
         )
+    except ValidationError as error:
+        key = ".".join(map(str, error.errors()[0]["loc"]))
+        raise TableError(f"{source}: {table_file.from_later_release(key)}") from None
     except TableError as error:
         raise TableError(f"{source}: {error}") from None
     except Exception as error:  # zipfile, zlib and NumPy raise a dozen kinds on damaged bytes
         raise TableError(f"{source}: {table_file.DAMAGED}") from error
     # Fill the cached properties. With its texts as written, a table that a later release saves
     # again keeps the version by which a journal knows it.
-    texts = {name: arrays[name] for name in ("config", "summaries")}
+    texts = {name: arrays[name] for name in table._texts}
     vars(table).update(version=checksum[:16], _texts=texts)
     return table

@@ -10,26 +10,18 @@ import numpy as np
 
 from lastlook.errors import TableError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_TABLE_BYTES = 1_000_000_000
 DAMAGED = "is truncated, damaged or not a lastlook table. Copy or solve it again."
 
-_REQUIRED = {
-    "format_version",
-    "method",
-    "config",
-    "summaries",
-    "checksum",
-    "size",
-    "inventory",
-    "score",
-    "volatility_bp",
-    "quoted",
-    "offset_bp",
-    "tolerance_bp",
-}
-_OPTIONAL = re.compile(r"hedge_millions_per_minute|(score|offset_bp|tolerance_bp)_\d\d?")
-_MAX_COMPRESSION = 30  # tables are written plain, and shrink by far less if someone packs them
+_ALWAYS_PRESENT = {"format_version", "config", "checksum"}
+_KNOWN_ARRAY = re.compile(
+    "format_version|checksum|method|config|summaries|size|inventory|volatility_bp|quoted|"
+    r"hedge_millions_per_minute|shared_risk|(score|offset_bp|tolerance_bp)(_\d\d?)?|pair_\d+"
+)
+# Tables are written uncompressed. Zipping one shrinks it by far less than this, so a file that
+# unpacks to more is refused, unless it is small anyway.
+_MAX_COMPRESSION = 30
 _HARMLESS_BYTES = 4_000_000
 
 Arrays = dict[str, Any]
@@ -65,7 +57,7 @@ def read(file: BinaryIO) -> tuple[Arrays, str]:
                 f"has table format {found}, newer than the format {FORMAT_VERSION} that this "
                 "release reads. Upgrade lastlook, or solve the model again with this release."
             )
-        if _REQUIRED - {*members} or not all(map(_OPTIONAL.fullmatch, {*members} - _REQUIRED)):
+        if _ALWAYS_PRESENT - members.keys():
             raise TableError(DAMAGED)
         if unpacked_bytes > max(_MAX_COMPRESSION * packed_bytes, _HARMLESS_BYTES):
             raise TableError(
@@ -74,11 +66,21 @@ def read(file: BinaryIO) -> tuple[Arrays, str]:
         arrays = {name: _unpack(archive, member) for name, member in members.items()}
     if str(arrays.pop("checksum")) != (digest := checksum(arrays)):
         raise TableError("was altered: its checksum does not match. Copy or solve it again.")
+    if unknown := [name for name in arrays if not _KNOWN_ARRAY.fullmatch(name)]:
+        raise from_later_release(unknown[0])
     return arrays, digest
 
 
+def from_later_release(key: str) -> TableError:
+    """For a file whose checksum holds, so that what we cannot read in it is not damage."""
+    return TableError(
+        f"uses {key!r:.80} in a way that this release does not know, so a later release wrote it. "
+        "Upgrade lastlook, or solve the model again with this release."
+    )
+
+
 def _unpack(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Any:
-    """NumPy believes an array's header, so that is first held to the size that was checked."""
+    """NumPy allocates what an array's header claims, so first compare that with the file's size."""
     with archive.open(member) as file:
         if np.lib.format.read_magic(file) != (1, 0):  # a later header may claim to be 4 GB long
             raise TableError(DAMAGED)

@@ -1,21 +1,76 @@
-"""What a tier of clients inherits from the top of a config, worked on keys as TOML gives them."""
+"""A tier of clients: the keys that it may set for itself, and how it inherits the others.
+
+Inheritance works on plain keys, as TOML gives them, before they are validated.
+"""
 
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Annotated, Any, Self
 
-from lastlook.sections import TOXICITY_BESIDE_MARKS, TOXICITY_KEYS, KeyConflictError
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from lastlook.protocols import PROTOCOLS
+from lastlook.sections import (
+    TOXICITY_BESIDE_MARKS,
+    TOXICITY_KEYS,
+    KeyConflictError,
+    Ladder,
+    Marks,
+    NonNegative,
+    Number,
+    Positive,
+    Reputation,
+    Section,
+    Since,
+    lowercase,
+)
 
 MAX_TIERS = 16
 MAX_NAME_BYTES = 64
 SECTIONS = ("ladder", "reputation", "marks")
-TIER_KEYS = ("protocol", "max_reject_rate", "min_spread_bp", "max_quote_age_ms", *SECTIONS)
 SHARED = "is shared by all tiers; set it once, outside [tiers]"
 
 Keys = Mapping[str, Any]
 
 
+def _known_protocol(name: str) -> str:
+    if name not in PROTOCOLS:
+        raise ValueError(f"must be one of {', '.join(PROTOCOLS)}")
+    return name
+
+
+class TierKeys(Section):
+    """The keys that may differ from one tier to the next. The ladder's sizes may not."""
+
+    protocol: Annotated[str, BeforeValidator(lowercase), AfterValidator(_known_protocol)] = Field(
+        description='a protocol in quotes, such as "symmetric"'
+    )
+    max_reject_rate: Annotated[Number, Field(ge=1e-6, le=1)] | None = Field(
+        None, description='a share, such as 0.05 for 5%; for none, use protocol = "firm"'
+    )
+    min_spread_bp: NonNegative = Field(0.0, description="the tightest spread in bp, such as 0.1")
+    min_offset_bp: Annotated[Annotated[Number, Field(ge=-1e3, le=1e3)] | None, Since(3)] = Field(
+        None, description="the closest that a side may come to the mid in bp, such as 0"
+    )
+    max_quote_age_ms: Positive | None = Field(
+        None, description="the oldest quote that may be hit in milliseconds, such as 2000"
+    )
+    ladder: Ladder = Field(description="a [ladder] section")
+    reputation: Reputation = Field(Reputation(), description="a [reputation] section")
+    marks: Annotated[Marks | None, Since(2)] = Field(None, description="a [marks] section")
+
+    @model_validator(mode="after")
+    def _has_one_law_of_marks(self) -> Self:
+        for key in TOXICITY_KEYS:
+            if self.marks and any(getattr(self.ladder, key)):
+                raise KeyConflictError(("ladder", key), TOXICITY_BESIDE_MARKS)
+        return self
+
+
+TIER_KEYS = tuple(TierKeys.model_fields)
+
+
 def inherit(keys: Keys, known: Collection[str]) -> dict[str, Any]:
-    """The first tier's keys in full, with every tier's in full under "tiers"."""
+    """Every tier's keys in full, under "tiers". The top level repeats the first tier's."""
     top = {key: value for key, value in keys.items() if key != "tiers"}
     tiers = keys["tiers"]
     if not isinstance(tiers, Mapping) or not 1 <= len(tiers) <= MAX_TIERS:
@@ -61,6 +116,7 @@ def _check(name: object, own: object, known: Collection[str]) -> None:
 
 
 def _merge(top: Keys, own: Keys) -> dict[str, Any]:
+    """A tier's keys over the top level's, less those inherited keys that its own contradict."""
     inherited = {name: _section(top, name) for name in SECTIONS}
     ladder, marks = _section(own, "ladder"), _section(own, "marks")
     merged = {**top, **own}

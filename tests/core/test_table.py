@@ -55,8 +55,8 @@ def test_no_truncation_or_flipped_bit_is_ever_served(table):
 def test_an_altered_or_newer_or_foreign_file_is_refused_by_name(table, tmp_path):
     with pytest.raises(TableError, match=r"a\.npz: was altered"):
         Policy.load(resaved(table, tmp_path / "a.npz", offset_bp=table.offset_bp[..., 0] * 2))
-    with pytest.raises(TableError, match=r"b\.npz: has table format 3, newer"):
-        Policy.load(resaved(table, tmp_path / "b.npz", format_version=3))
+    with pytest.raises(TableError, match=r"b\.npz: has table format 4, newer"):
+        Policy.load(resaved(table, tmp_path / "b.npz", format_version=4))
     with pytest.raises(TableError, match=r"c\.npz: .* not a lastlook table"):
         Policy.load(resaved(table, tmp_path / "c.npz", config=np.array([{}], dtype=object)))
     with pytest.raises(TableError, match=r"d\.npz: No such file"):
