@@ -19,6 +19,7 @@ from lastlook_service.app import running_app
 from lastlook_service.books.stores.location import open_store, prepare_store
 from lastlook_service.books.stores.store import Store
 from lastlook_service.counters import Counters
+from lastlook_service.http.acceptor import Seat
 from lastlook_service.http.auth import TOKEN_VARIABLE, Access, read_token
 from lastlook_service.http.sockets import listen_on_path, listen_on_port, resolve_host
 from lastlook_service.http.supervisor import STARTUP_FAILURE, supervise
@@ -94,7 +95,7 @@ def _open_store(settings: Settings) -> Store | None:
     return open_store(settings.store, settings.fsync, settings.replicas)
 
 
-def _work(settings: Settings, counters: Path, listener: socket.socket) -> None:
+def _work(settings: Settings, counters: Path, listener: socket.socket, seat: Seat) -> None:
     log_as_json()
     threading.Thread(target=_stop_with_parent, args=(counters,), daemon=True).start()
     try:
@@ -102,7 +103,7 @@ def _work(settings: Settings, counters: Path, listener: socket.socket) -> None:
         access = Access(read_token(settings.no_auth), settings.no_auth, settings.tokens)
         registry = Registry(settings.folder)
         app = running_app(registry, Counters(counters), access, _open_store(settings))
-        run_worker(app, listener, [signal.SIGTERM])
+        run_worker(app, listener, [signal.SIGTERM], seat)
     except (LastlookError, OSError) as error:
         log.error("worker failed", extra={"error": str(error)})
         sys.exit(STARTUP_FAILURE)

@@ -29,7 +29,6 @@ INCIDENTAL = re.compile(
 
 async def check(service, kind, sent):
     random = Random(sent)
-    service.known.clear()
     whole = await converse(service, sent, kind=kind)
     pieces = await converse(service, *split(sent, random), window=random.randrange(2000), kind=kind)
     assert b"HTTP/1.1 500 Internal Server Error\r\n" not in whole
@@ -45,7 +44,7 @@ def instrument(module):
 
 
 def main():
-    framing, connection = interpreted()
+    framing, _, connection = interpreted()
     for module in (framing, connection, auth, cold, connections, front, parsing, problems):
         instrument(module)
     with tempfile.TemporaryDirectory() as folder, asyncio.Runner() as runner:

@@ -10,7 +10,7 @@ from fastapi import FastAPI
 from lastlook_service.counters import Counters
 from lastlook_service.http.auth import Access
 from lastlook_service.http.connection import Connection
-from lastlook_service.http.connections import PATIENCE_S, Connections
+from lastlook_service.http.connections import REQUEST_TIMEOUT_S, Connections
 from lastlook_service.http.framing import MAX_HEAD_BYTES
 from lastlook_service.http.front import Front, HotRoute
 from lastlook_service.http.problems import add_problem_handlers
@@ -70,7 +70,6 @@ def test_split_joined_and_damaged_requests(run, seed):
             sound = random.choices(SAMPLES, k=random.randrange(6))
             # What follows damage may be read as its body, so the two are one piece.
             rest = damage(random.choice(SAMPLES), random) + random.choice([b"", GOOD])
-            front.known.clear()
             expected = [answer for each in sound for answer in alone[each]]
             expected += answers(await converse(front, rest))
             pieces = split(b"".join(sound) + rest, random)
@@ -139,19 +138,9 @@ def test_a_long_pipeline_gives_way_to_other_clients(run):
     assert meanwhile < in_the_end == 2000
 
 
-def test_a_known_head_admits_no_other(run):
+def test_each_request_on_a_connection_needs_the_token(run):
     wrong = GOOD.replace(b"s3cret", b"s3creT")
     assert statuses(run(lambda front: converse(front, GOOD, wrong, GOOD, wrong))) == [200, 401] * 2
-
-
-def test_the_known_heads_are_bounded(run):
-    async def scenario(front):
-        await converse(front, *(post("/v1/quote", b"", f"X-Id: {n}") for n in range(1100)))
-        await converse(front, post("/v1/quote", b"", f"Cookie: {'x' * 9000}"))
-        return front.known
-
-    assert 0 < len(known := run(scenario)) <= 1024
-    assert max(map(len, known)) < 1000
 
 
 def test_the_answer_to_head_has_no_body(run):
@@ -182,12 +171,12 @@ def test_nothing_is_answered_after_a_close(run, last):
 def test_an_unfinished_request_has_a_deadline(run, sent, expected):
     async def scenario(front):
         await (wire := Wire(front)).send(sent)
-        for _ in range(PATIENCE_S):
+        for _ in range(REQUEST_TIMEOUT_S):
             wire.connections.tick()
         assert not wire.is_shut
         wire.connections.tick()
         assert wire.is_shut
-        for _ in range(PATIENCE_S + 1):  # the client does not close its side either
+        for _ in range(REQUEST_TIMEOUT_S + 1):  # the client does not close its side either
             wire.connections.tick()
         assert wire.is_closed
         return statuses(wire.received)
@@ -198,7 +187,7 @@ def test_an_unfinished_request_has_a_deadline(run, sent, expected):
 def test_a_trickle_does_not_put_the_deadline_off(run):
     async def scenario(front):
         wire = Wire(front)
-        for at in range(PATIENCE_S + 1):
+        for at in range(REQUEST_TIMEOUT_S + 1):
             await wire.send(GOOD[at : at + 1])
             wire.connections.tick()
         return statuses(wire.received)
@@ -210,7 +199,7 @@ def test_a_trickle_does_not_put_the_deadline_off(run):
 def test_a_quiet_connection_has_none(run, before):
     async def scenario(front):
         await (wire := Wire(front)).send(*before)
-        for _ in range(100 * PATIENCE_S):
+        for _ in range(100 * REQUEST_TIMEOUT_S):
             wire.connections.tick()
         await wire.send(GOOD)
         return statuses(await wire.half_close())

@@ -117,7 +117,7 @@ class Wire:
         self._written = []
         self.is_reading, self.is_shut, self.is_closed = True, False, False
         self._window, self._unsent = window, 0
-        self.connections = connections or Connections(100)
+        self.connections = Connections(100) if connections is None else connections
         self.connection = kind(front, self.connections)
         self.connection.connection_made(self)
 
@@ -181,7 +181,7 @@ def interpreted():
     """The layer's compiled modules as they run where there was no C compiler."""
     loaded = []
     with patch.dict(sys.modules):
-        for name in ("framing", "connection"):
+        for name in ("framing", "plain_head", "connection"):
             source = Path(lastlook_service.http.__file__).with_name(f"{name}.py")
             spec = spec_from_file_location(f"lastlook_service.http.{name}", source)
             sys.modules[spec.name] = module = module_from_spec(spec)

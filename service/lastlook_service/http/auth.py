@@ -2,6 +2,7 @@
 
 import os
 import re
+from functools import lru_cache
 from pathlib import Path
 
 from lastlook.errors import LastlookError
@@ -57,8 +58,13 @@ class Access:
             _check_origin(headers)
         if not self.needs_token:
             return None
-        name, granted = self._identify(headers.get(b"authorization", b""))
-        if SCOPES.index(granted) < SCOPES.index(scope):
+        header = headers.get(b"authorization", b"")
+        given = _bearer_digest(header)
+        token = self._file.tokens.get(given) if self._file is not None else None
+        if token is None:
+            token = _UNNAMED if given == self._unnamed_digest else self._find_new(header)
+        name, granted = token
+        if scope != "read" and SCOPES.index(granted) < SCOPES.index(scope):
             raise ProblemError(
                 403,
                 f'holds the token {name!r}, whose scope is "{granted}". This route needs "{scope}"',
@@ -67,17 +73,10 @@ class Access:
             )
         return name
 
-    def _identify(self, header: bytes) -> Token:
-        """Only digests are compared, so the time taken tells nothing about a secret."""
-        scheme, _, secret = header.partition(b" ")
-        if scheme.lower() == b"bearer":
-            given = digest(secret.strip())
-            if self._file and given in self._file.tokens:
-                return self._file.tokens[given]
-            if given == self._unnamed_digest:
-                return _UNNAMED
-            if self._file and (token := self._file.find(given)):
-                return token
+    def _find_new(self, header: bytes) -> Token:
+        """A token that has only just been added to the file. Any other is refused."""
+        if self._file and (token := self._file.find(_bearer_digest(header))):
+            return token
         fault = "does not hold a token of this server" if header else "is missing"
         source = "a token from the server's --tokens file" if self._file else TOKEN_VARIABLE
         raise ProblemError(
@@ -86,6 +85,13 @@ class Access:
             field="Authorization",
             headers={"WWW-Authenticate": "Bearer"},
         )
+
+
+@lru_cache(maxsize=128)
+def _bearer_digest(header: bytes) -> str:
+    """Only digests are compared, so the time that a check takes tells nothing about a secret."""
+    scheme, _, secret = header.partition(b" ")
+    return digest(secret.strip()) if scheme.lower() == b"bearer" else ""
 
 
 def _check_origin(headers: dict[bytes, bytes]) -> None:

@@ -1,4 +1,4 @@
-"""One request to FastAPI, over ASGI."""
+"""Passing a request to FastAPI, over ASGI. Its routes are called cold, and the others hot."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -12,14 +12,14 @@ from lastlook_service.http.problems import Headers, ProblemError
 from lastlook_service.http.timings import Timings
 
 
-async def pass_on(
+async def pass_to_fastapi(
     front: Front,
     head: Head,
     body: bytes,
     start: Callable[[int, Headers], bytes],
     write: Callable[[bytes], Awaitable[None]],
 ) -> bool:
-    """Write the app's answer, after the head that `start` makes. False if it broke off."""
+    """Write FastAPI's answer. `start` makes its head. Returns whether all of it was written."""
     started = perf_counter()
     scope = {
         "type": "http",

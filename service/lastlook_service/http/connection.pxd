@@ -1,29 +1,31 @@
-# C types for connection.py. What the event loop and `Connections` call stays as it is there.
+# C types for connection.py. Methods that are called from outside or passed on are not listed.
 cimport cython
 
 cdef unsigned char _CR, _LF
-cdef object _encode, perf_counter, BLANK_LINE, HeadReader
+cdef object _encode, perf_counter, HeadReader, read_plain_head
+cdef object IDLE, READING, ANSWERING, CLOSING, CLOSED
 
 
 @cython.final
 cdef class Connection:
     cdef readonly double asked_at
-    cdef readonly object pending
-    cdef object _front, _connections, _transport, _write, _reader, _call, _backlog
-    cdef dict _known
+    cdef readonly object state
+    cdef object _front, _connections, _transport, _write, _reader, _call, _task, _drained
     cdef bytes _unread
     cdef Py_ssize_t _at
-    cdef bint _is_last, _is_ended, _has_eof, _is_lost
+    cdef bint _has_eof
 
-    cpdef _go_on(self)
+    cdef _enter(self, state)
+    cdef inline bint _is_over(self) noexcept
+    cdef inline bint _is_held(self) noexcept
+    cdef _end_wait(self)
+    cdef _keep_unread(self, bytes data, Py_ssize_t at)
+    cpdef _read_on(self)
     @cython.locals(turn_ends=double)
     cdef _read(self, bytes data, Py_ssize_t at)
-    @cython.locals(end=Py_ssize_t)
     cdef Py_ssize_t _read_part(self, bytes data, Py_ssize_t at) except -1
     @cython.locals(body_bytes=Py_ssize_t)
     cdef Py_ssize_t _begin(self, call, bytes data, Py_ssize_t at) except -1
-    cdef _await_rest(self, reader)
-    cdef _drop_request(self)
     cdef _answer(self, call, body)
-    cdef _wait(self, call, answer)
+    cdef _await(self, call, task)
     cdef _succeed(self, call, endpoint, bytes content)

@@ -5,16 +5,16 @@ client that sends faster than it reads is made to wait.
 """
 
 import asyncio
+from enum import Enum, auto
 from functools import partial
 from time import perf_counter
 from typing import Any, cast
 
 import msgspec
 
-from lastlook_service.http.cold import pass_on
-from lastlook_service.http.connections import PATIENCE_S, Connections
+from lastlook_service.http.cold import pass_to_fastapi
+from lastlook_service.http.connections import REQUEST_TIMEOUT_S, Connections
 from lastlook_service.http.framing import (
-    BLANK_LINE,
     CHUNKED,
     MAX_BODY_BYTES,
     ChunkReader,
@@ -24,31 +24,49 @@ from lastlook_service.http.framing import (
 )
 from lastlook_service.http.front import OTHER, Call, Endpoint, Front
 from lastlook_service.http.parsing import parse_leniently
+from lastlook_service.http.plain_head import read_plain_head
 from lastlook_service.http.problems import Headers, ProblemError
 from lastlook_service.http.timings import Timings
+from lastlook_service.http.waiting import end_wait
 
 TURN_S = 0.001  # how long one client's pipelined requests may keep the others waiting
+MAX_UNREAD_BYTES = 64 * 1024  # past this, the socket is not read until the requests are answered
 
 _CR, _LF = b"\r\n"
 _encode = msgspec.json.Encoder().encode
 
 
+class State(Enum):
+    """A request that arrives whole and is answered at once never takes its connection from IDLE."""
+
+    IDLE = auto()  # between requests
+    READING = auto()  # part of a request has come, and `_reader` takes the rest
+    ANSWERING = auto()  # `_task` is working on the answer
+    CLOSING = auto()  # nothing more is answered
+    CLOSED = auto()
+
+
+IDLE, READING, ANSWERING, CLOSING, CLOSED = State
+
+
 class Connection:
-    """An `asyncio.Protocol`, though not by descent, since Cython makes it a C type."""
+    """An `asyncio.Protocol`. It cannot inherit from that class, since Cython makes it a C type."""
+
+    _reader: HeadReader | ChunkReader | LengthReader
+    _task: "asyncio.Future[Any]"
 
     def __init__(self, front: Front, connections: Connections) -> None:
+        self.state = IDLE
         self.asked_at = 0.0
-        self.pending: asyncio.Future[Any] | None = None  # the answer being worked on
         self._front = front
-        self._known = front.known
         self._connections = connections
-        self._unread, self._at = b"", 0  # what came while the connection was held
-        self._reader: HeadReader | ChunkReader | LengthReader | None = None
-        self._call: Call | None = None  # whose body is being read
-        self._backlog: asyncio.Event | None = None  # while the client is behind with its reading
-        self._is_last = False  # the answer to come ends the connection
-        self._is_ended = False  # no more is answered
-        self._has_eof = self._is_lost = False
+        self._call: Call | None = None  # the request whose body is being read
+        # The state of the socket's two directions, which can change at any point in a request:
+        self._unread, self._at = b"", 0  # bytes that must wait for their turn, from `_at` on
+        self._has_eof = False  # the client will send no more
+        self._drained: asyncio.Event | None = None  # while the client is behind with its reading
+
+    # Called by the event loop.
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -56,79 +74,115 @@ class Connection:
         self._connections.add(self)
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._is_ended = self._is_lost = True
-        self._write = lambda data: None  # a closed transport would raise
-        self._unread, self._reader = b"", None
-        self._connections.clear_deadline(self)
-        self.resume_writing()
-        if self.pending is None:
+        if self.state is ANSWERING:
+            end_wait(self._task)  # a trade is still stored and counted, so nothing is cancelled
+        else:
             self._connections.remove(self)
+        self._enter(CLOSED)
+        self._write = lambda data: None  # a closed transport would raise
+        self._unread = b""
+        self.resume_writing()
 
     def data_received(self, data: bytes) -> None:
-        if self._is_ended:
+        if self._is_over():
             return
-        if self._unread or self.pending is not None or self._backlog is not None:
-            self._unread, self._at = self._unread[self._at :] + data, 0
-            self._transport.pause_reading()
+        if self._unread or self._is_held():
+            self._keep_unread(self._unread[self._at :] + data, 0)
         else:
             self._read(data, 0)
 
     def eof_received(self) -> bool:
-        """A client that has shut its own side still gets its answers."""
+        """A client that has shut its own side still gets its answers, but no call waits for it."""
         self._has_eof = True
-        self._go_on()
-        return not self._is_ended
+        self._end_wait()
+        self._read_on()
+        return not self._is_over()
 
     def pause_writing(self) -> None:
-        self._backlog = asyncio.Event()
+        self._drained = asyncio.Event()
 
     def resume_writing(self) -> None:
-        if self._backlog is not None:
-            self._backlog.set()
-            self._backlog = None
-            asyncio.get_running_loop().call_soon(self._go_on)
+        if self._drained is not None:
+            self._drained.set()
+            self._drained = None
+            asyncio.get_running_loop().call_soon(self._read_on)
 
-    def stop(self) -> None:
-        """End after the request in hand, if there is one."""
-        self._is_last = True
-        if self._is_ended:
+    # Called by `Connections`.
+
+    def is_answering(self) -> bool:
+        return self.state is ANSWERING
+
+    def stop(self, close_if_idle: bool) -> None:
+        self._end_wait()
+        if self.state is CLOSING and close_if_idle:
             self._transport.close()
-        elif self._reader is None and self.pending is None:
-            self._end()
+        elif self.state is IDLE and close_if_idle and not self._unread:
+            self._enter(CLOSING)
+            self._transport.close()
 
     def give_up(self) -> None:
-        if self.pending is not None:
-            self.pending.cancel()
-        elif not self._is_ended:
+        if self.state is ANSWERING:
+            self._task.cancel()
+        elif not self._is_over():
             self._break_off(asyncio.CancelledError())
 
     def expire(self) -> None:
         if self._transport.get_write_buffer_size():  # the delay may be ours
             self._connections.set_deadline(self)
-        elif self._is_ended:
+        elif self.state is CLOSING:
             self._transport.close()
         else:
-            detail = f"The request was not whole within {PATIENCE_S} s. Send it again"
+            detail = f"The request was not whole within {REQUEST_TIMEOUT_S} s. Send it again"
             self._break_off(ProblemError(408, detail))
 
     def abort(self) -> None:
         self._transport.abort()
 
-    def _go_on(self) -> None:
-        """Take up the reading, unless the connection is still held."""
-        if self.pending is not None or self._backlog is not None or self._is_ended:
-            return
-        if self._unread:
+    # The state.
+
+    def _enter(self, state: State) -> None:
+        """Only the states that wait for the client have a deadline."""
+        if state is READING or state is CLOSING:
+            self._connections.set_deadline(self)
+        elif self.state is READING or self.state is CLOSING:
+            self._connections.clear_deadline(self)
+        if state is not READING:
+            self._call = self._reader = None  # type: ignore[assignment]  # frees a large body
+        self.state = state
+
+    def _is_over(self) -> bool:
+        return self.state is CLOSING or self.state is CLOSED
+
+    def _is_held(self) -> bool:
+        return self.state is ANSWERING or self._drained is not None
+
+    def _end_wait(self) -> None:
+        if self.state is ANSWERING:
+            end_wait(self._task)
+
+    # Reading.
+
+    def _keep_unread(self, data: bytes, at: int) -> None:
+        self._unread, self._at = data, at
+        if len(data) - at > MAX_UNREAD_BYTES:
+            self._transport.pause_reading()
+            self._end_wait()  # or we would not see the client go
+
+    def _read_on(self) -> None:
+        """Return to the unread bytes, and then to the socket, unless the connection is held."""
+        if self._unread and not self._is_held():
             data, self._unread = self._unread, b""
             self._read(data, self._at)
-            if self._unread or self.pending is not None or self._is_ended:
-                return
+        if self._is_over():
+            return
         if not self._has_eof:
-            self._transport.resume_reading()
-        elif self._reader is None:
-            self._end()
-        else:
-            self._break_off(malformed("it ended early"))
+            if len(self._unread) - self._at <= MAX_UNREAD_BYTES:
+                self._transport.resume_reading()
+        elif not (self._unread or self._is_held()):
+            if self.state is READING:
+                self._break_off(malformed("it ended early"))
+            else:
+                self._close()
 
     def _read(self, data: bytes, at: int) -> None:
         turn_ends = 0.0
@@ -137,114 +191,107 @@ class Connection:
                 at = self._read_part(data, at)
             except ProblemError as error:
                 return self._break_off(error)
-            if at == len(data) or self._is_ended:
+            if at == len(data) or self._is_over():
                 return None
-            if self.pending is not None or self._backlog is not None:
-                break
+            if self._is_held():
+                return self._keep_unread(data, at)
             turn_ends = turn_ends or perf_counter() + TURN_S
             if perf_counter() > turn_ends:
-                asyncio.get_running_loop().call_soon(self._go_on)
-                break
-        self._unread, self._at = data, at
-        return self._transport.pause_reading()
+                asyncio.get_running_loop().call_soon(self._read_on)
+                return self._keep_unread(data, at)
 
     def _read_part(self, data: bytes, at: int) -> int:
-        """Read some of one request, act on what is whole, and return how far that was."""
-        reader, text = self._reader, None
-        if reader is None:
+        """Read as far as the end of one head or body, act on it, and return where that was."""
+        if self.state is IDLE:
             if data[at] == _CR or data[at] == _LF:  # some clients end a body with a new line
                 return at + 1
-            end = data.find(BLANK_LINE, at) + 4
-            text = data[at:end] if end > 3 else None
-            if (call := self._known.get(text)) is not None:
-                return self._begin(call, data, end)
-            reader = HeadReader()
+            if (head := read_plain_head(data, at)) is not None:
+                return self._begin(self._front.admit(head), data, at + head.head_bytes)
+            self._reader = HeadReader()
+            self._enter(READING)
+        reader, call = self._reader, self._call
         at = reader.read(data, at)
-        if not reader.is_whole:
-            self._await_rest(reader)
-            return at
-        call = self._call
-        self._drop_request()
-        if isinstance(reader, HeadReader):
-            return self._begin(self._front.admit(reader.head, text), data, at)
-        if call is not None and call.refusal is None:
-            self._answer(call, bytes(reader.body))
-        elif self._is_last:
-            self._end()
+        if reader.is_whole:
+            self._enter(IDLE)
+            if isinstance(reader, HeadReader):
+                return self._begin(self._front.admit(reader.head), data, at)
+            if call is not None and call.refusal is None:
+                self._answer(call, bytes(reader.body))
         return at
 
     def _begin(self, call: Call, data: bytes, at: int) -> int:
-        """Answer if the head settles it or the body is here. Or else make ready for the body."""
-        body_bytes = call.head.body_bytes
+        """Answer if the head is refused or the body is here. Otherwise, get ready to read it."""
+        head = call.head
+        body_bytes = head.body_bytes
         if call.refusal is not None:
-            # Only a body that is sure to come, and soon to end, is worth reading past.
-            self._is_last |= call.head.awaits_continue or not 0 <= body_bytes <= MAX_BODY_BYTES
+            # The connection can go on only if the body is sure to come, and is short.
+            if head.awaits_continue or not 0 <= body_bytes <= MAX_BODY_BYTES:
+                head.keeps_alive = False
             self._refuse(call, call.refusal, perf_counter())
         elif 0 <= body_bytes <= len(data) - at:
             self._answer(call, data[at : at + body_bytes])
             return at + body_bytes
-        elif call.head.awaits_continue:
+        elif head.awaits_continue:
             self._write(b"HTTP/1.1 100 Continue\r\n\r\n")
-        if body_bytes and not self._is_ended:
+        if body_bytes and not self._is_over():
             self._call, is_kept = call, call.refusal is None
             is_chunked = body_bytes == CHUNKED
-            self._await_rest(ChunkReader() if is_chunked else LengthReader(body_bytes, is_kept))
+            self._reader = ChunkReader() if is_chunked else LengthReader(body_bytes, is_kept)
+            self._enter(READING)
         return at
 
-    def _await_rest(self, reader: HeadReader | ChunkReader | LengthReader) -> None:
-        if self._reader is None:
-            self._reader = reader
-            self._connections.set_deadline(self)
-
-    def _drop_request(self) -> None:
-        if self._reader is not None:
-            self._reader = self._call = None
-            self._connections.clear_deadline(self)
+    # Answering.
 
     def _answer(self, call: Call, body: bytes) -> None:
         self.asked_at = perf_counter()
         endpoint = call.endpoint
         if endpoint is None:
-            start = partial(self._head, call)
-            answering = pass_on(self._front, call.head, body, start, self._write_in_step)
-            return self._wait(call, asyncio.create_task(answering))
+            start = partial(self._answer_head, call)
+            answering = pass_to_fastapi(self._front, call.head, body, start, self._write_and_drain)
+            return self._await(call, asyncio.create_task(answering))
         try:
             try:
                 request = endpoint.decode(body)
             except (ValueError, RecursionError):
                 request = parse_leniently(body, endpoint.route.request_type)
-            answer = endpoint.handler(request, *call.parameters)
+            answer = endpoint.handler(request, *call.arguments)
             if endpoint.finish is not None:
-                return self._wait(call, answer)
+                return self._await(call, answer)
             content = _encode(answer)
         except Exception as error:
             return self._refuse(call, error, self.asked_at)
         return self._succeed(call, endpoint, content)
 
-    def _wait(self, call: Call, answer: "asyncio.Future[Any]") -> None:
-        self.pending = answer
-        answer.add_done_callback(partial(self._finish, call))
+    def _await(self, call: Call, task: "asyncio.Future[Any]") -> None:
+        self._task = task
+        self._enter(ANSWERING)
+        task.add_done_callback(partial(self._finish, call))
+        if self._has_eof or self._connections.is_stopping:
+            end_wait(task)
 
-    def _finish(self, call: Call, answer: "asyncio.Future[Any]") -> None:
-        self.pending = None
+    def _finish(self, call: Call, task: "asyncio.Future[Any]") -> None:
+        self._task = None  # type: ignore[assignment]  # frees a large answer
+        if self.state is CLOSED:
+            self._connections.remove(self)
+        else:
+            self._enter(IDLE)
         endpoint = call.endpoint
         if endpoint is not None and endpoint.finish is not None:
             try:
-                content = _encode(endpoint.finish(answer, *call.parameters))
+                content = _encode(endpoint.finish(task, *call.arguments))
             except (Exception, asyncio.CancelledError) as error:
                 self._refuse(call, error, self.asked_at)
             else:
                 self._succeed(call, endpoint, content)
-        elif answer.cancelled() or not answer.result() or self._is_last:
-            self._end()
-        if self._is_lost:
-            self._connections.remove(self)
-        self._go_on()
+        elif task.cancelled() or not task.result() or not call.head.keeps_alive:
+            self._close()
+        self._read_on()
 
     def _succeed(self, call: Call, endpoint: Endpoint, content: bytes) -> None:
         seconds = perf_counter() - self.asked_at
-        if call.head.keeps_alive and not self._is_last:
-            self._write(self._connections.json_answer % (len(content), content))
+        connections = self._connections
+        if call.head.keeps_alive and not connections.is_stopping:
+            self._write(connections.json_answer % (len(content), content))
         else:
             self._send(call, 200, [(b"content-type", b"application/json")], content)
         endpoint.observe(seconds)  # last, while the answer is on its way
@@ -257,44 +304,44 @@ class Connection:
         self._send(call, status, refusal.raw_headers(), _encode(refusal.problem))
 
     def _break_off(self, error: BaseException) -> None:
-        """Nothing after a request that cannot be read whole can be trusted to start another."""
-        self._is_last = True
-        if self._call and self._call.refusal:  # it has had its answer
-            self._end()
+        """Refuse a request that cannot be read whole, and close: the next one's start is lost."""
+        call = self._call
+        if call is not None:
+            call.head.keeps_alive = False
+        if call is not None and call.refusal is not None:  # it has had its answer
+            self._close()
         else:
-            self._refuse(self._call, error, perf_counter())
+            self._refuse(call, error, perf_counter())
 
     def _send(self, call: Call | None, status: int, headers: Headers, content: bytes) -> None:
-        head = self._head(call, status, [*headers, (b"content-length", b"%d" % len(content))])
+        headers = [*headers, (b"content-length", b"%d" % len(content))]
+        head = self._answer_head(call, status, headers)
         self._write(head if call and call.head.method == "HEAD" else head + content)
-        if self._is_last:
-            self._end()
+        if not (call and call.head.keeps_alive):
+            self._close()
 
-    def _head(self, call: Call | None, status: int, headers: Headers) -> bytes:
-        has_length = b"content-length" in dict(headers)
-        self._is_last |= not (call and call.head.keeps_alive and has_length)
-        closing = [(b"connection", b"close")] if self._is_last else []
+    def _answer_head(self, call: Call | None, status: int, headers: Headers) -> bytes:
+        if call and (self._connections.is_stopping or b"content-length" not in dict(headers)):
+            call.head.keeps_alive = False
+        closing = [] if call and call.head.keeps_alive else [(b"connection", b"close")]
         return self._connections.answer_head(status, [*headers, *closing])
 
-    async def _write_in_step(self, content: bytes) -> None:
+    async def _write_and_drain(self, content: bytes) -> None:
         self._write(content)
-        if self._backlog is not None:
-            await self._backlog.wait()
+        if self._drained is not None:
+            await self._drained.wait()
 
-    def _end(self) -> None:
-        """Closing on unread bytes resets the connection, and the client may lose its answer.
+    def _close(self) -> None:
+        """Shut our side, and discard what comes until the client shuts its own.
 
-        So we shut our side, and discard what comes until the client shuts its own.
+        Closing a socket with unread bytes resets it, and the client may then lose its answer.
         """
-        if self._is_ended or self._transport.is_closing():
-            self._is_ended = True
+        if self._is_over():
             return
-        is_quiet = self._connections.is_stopping and self._reader is None and not self._unread
-        self._is_ended, self._unread = True, b""
-        self._drop_request()
-        if self._has_eof or is_quiet:
+        self._enter(CLOSING)
+        self._unread = b""
+        if self._has_eof or self._transport.is_closing():
             self._transport.close()
         else:
             self._transport.write_eof()
             self._transport.resume_reading()
-            self._connections.set_deadline(self)

@@ -3,14 +3,17 @@
 import asyncio
 import logging
 import resource
+from collections.abc import Callable
 from contextlib import suppress
 from email.utils import formatdate
-from typing import Any, Protocol
+from time import perf_counter
+from typing import Protocol
 
 from lastlook_service.http.problems import Headers, phrase
 
-PATIENCE_S = 10  # for the rest of a head or a body, and for a client to close its side
+REQUEST_TIMEOUT_S = 10  # for the rest of a head or a body, and for a client to close its side
 GRACE_S = 8  # for the requests in flight at a stop; Docker kills at 10 s
+QUIET_S = 0.5  # at a stop, idle connections are closed once no request has come for this long
 _WANTED_FILES = (65_536, 10_240)  # macOS allows the second, whatever its hard limit says
 _SPARE_FILES = 128  # for tables, the store, and sockets that are about to be closed
 
@@ -21,9 +24,9 @@ class Member(Protocol):
     """What `Connections` needs of a connection."""
 
     asked_at: float  # when its last request was taken up; 0 if it has made none
-    pending: "asyncio.Future[Any] | None"
 
-    def stop(self) -> None: ...
+    def is_answering(self) -> bool: ...
+    def stop(self, close_if_idle: bool) -> None: ...
     def give_up(self) -> None: ...
     def expire(self) -> None: ...
     def abort(self) -> None: ...
@@ -47,24 +50,29 @@ class Connections:
 
     def __init__(self, capacity: int) -> None:
         self.is_stopping = False
+        self.on_close: Callable[[], None] = lambda: None
         self._capacity = capacity
         self._open: dict[Member, None] = {}  # oldest first
         self._deadlines: dict[Member, int] = {}
-        self._seconds = 0  # counted, not read from a clock, so that our own stall expires nobody
+        self._last_request = 0.0  # on any connection that has closed
+        self._seconds = 0  # counts ticks, so that a stall of ours times no client out
         self.tick()
+
+    def __len__(self) -> int:
+        return len(self._open)
 
     def add(self, connection: Member) -> None:
         self._open[connection] = None
-        if self.is_stopping:
-            connection.stop()
-        elif len(self._open) > self._capacity:
+        if len(self._open) > self._capacity:
             self._make_room()
 
     def remove(self, connection: Member) -> None:
         self._open.pop(connection, None)
+        self._last_request = max(self._last_request, connection.asked_at)
+        self.on_close()
 
     def set_deadline(self, connection: Member) -> None:
-        self._deadlines[connection] = self._seconds + PATIENCE_S
+        self._deadlines[connection] = self._seconds + REQUEST_TIMEOUT_S
 
     def clear_deadline(self, connection: Member) -> None:
         self._deadlines.pop(connection, None)
@@ -85,28 +93,32 @@ class Connections:
         return b"HTTP/1.1 %d %b\r\ndate: %b\r\n%b\r\n" % (status, words, self._date, lines)
 
     async def stop(self) -> None:
-        """Let the requests in flight finish. One that takes too long gets a 503."""
+        """Finish the requests in flight. One that takes too long gets a 503.
+
+        A request may be on its way on any idle connection, and would be lost if we closed that.
+        So while requests keep coming, we answer them with `Connection: close` and wait.
+        """
         self.is_stopping = True
+        started = perf_counter()
+        while self._open and (now := perf_counter()) < started + GRACE_S:
+            # A connection that has made no request yet is about to.
+            latest = max(self._last_request, *(each.asked_at or started for each in self._open))
+            for connection in list(self._open):
+                connection.stop(close_if_idle=now > latest + QUIET_S)
+            await asyncio.sleep(0.01)
         for connection in list(self._open):
-            connection.stop()
-        await self._until_closed(GRACE_S)
-        for connection in list(self._open):
+            connection.stop(close_if_idle=True)
             connection.give_up()
-        await self._until_closed(0.2)
+        if self._open:
+            await asyncio.sleep(0.2)  # for the 503s to be sent
         for connection in list(self._open):
             connection.abort()
 
-    async def _until_closed(self, seconds: float) -> None:
-        with suppress(TimeoutError):
-            async with asyncio.timeout(seconds):
-                while self._open:
-                    await asyncio.sleep(0.01)
-
     def _make_room(self) -> None:
-        """Those that never made a request go first, and then those that have been quiet longest."""
+        """Close connections that never made a request, and then those quiet for longest."""
         share = self._capacity // 16 + 1
-        settled = list(self._open)[:-share]  # the newest have had no time to speak
-        silent = sorted((c for c in settled if c.pending is None), key=lambda c: c.asked_at)
+        settled = list(self._open)[:-share]  # the newest have had no time to send anything
+        silent = sorted((c for c in settled if not c.is_answering()), key=lambda c: c.asked_at)
         closing = silent[:share]
         for connection in closing:
             self.remove(connection)

@@ -1,10 +1,11 @@
-"""Where a request's head and body end. httptools judges the grammar of both.
+"""Finding where a request's head and body end. httptools checks the syntax of both.
 
 A reader takes a connection's bytes up to the end of its own part, and no further. So the
 connection can stop between any two requests, and httptools never meets the body behind an `Upgrade`
 header, which it would skip.
 """
 
+import re
 from typing import Any
 from urllib.parse import unquote
 
@@ -19,6 +20,7 @@ BLANK_LINE = b"\r\n\r\n"  # ends a head, and a chunked body
 CHUNKED = -1
 
 _MAX_CHUNKED_BYTES = 8 * MAX_BODY_BYTES  # with sizes and trailers; a chunk of one byte takes six
+_HOST = re.compile(rb"[\w.~%!$&'()*+,;=:\[\]-]*[ \t]*")
 _CHUNKED_HEAD = b"POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n"
 
 
@@ -29,6 +31,7 @@ class Head(Struct, gc=False):
     path: str
     query: bytes
     headers: dict[bytes, bytes]  # by name in lower case; of a repeated one, the last
+    head_bytes: int
     body_bytes: int  # CHUNKED if not stated, and at most one over the limit
     keeps_alive: bool
     awaits_continue: bool
@@ -65,14 +68,15 @@ class _BlankLineReader:
         try:
             parser.feed_data(piece)
         except HttpParserUpgrade:
-            pass  # an offer, which a server may ignore
+            pass  # a server may ignore an offer to change protocol
         except HttpParserError as error:
-            raise malformed(error) from None
+            own = error.__context__  # what one of our callbacks raised
+            raise own if isinstance(own, ProblemError) else malformed(error) from None
         return end
 
     def _finish(self) -> None:
         self.is_whole = True
-        self._parser = None  # it refers back to us, and both would wait for the garbage collector
+        self._parser = None  # breaks a cycle, which would wait for the garbage collector
 
 
 class HeadReader(_BlankLineReader):
@@ -95,7 +99,10 @@ class HeadReader(_BlankLineReader):
         self._url += url
 
     def on_header(self, name: bytes, value: bytes) -> None:
-        self._headers[name.lower()] = value
+        name = name.lower()
+        if name in self._headers and name in (b"host", b"transfer-encoding"):
+            raise malformed(f"it has two {name.decode().title()} headers")
+        self._headers[name] = value
 
     def on_headers_complete(self) -> None:
         self._method = self._parser.get_method()
@@ -107,6 +114,10 @@ class HeadReader(_BlankLineReader):
         headers, is_current = self._headers, self._version == "1.1"
         if not is_current and self._version != "1.0":
             raise malformed(f"HTTP/{self._version} is not served")
+        if is_current and b"host" not in headers:
+            raise malformed("it has no Host header")
+        if not _HOST.fullmatch(headers.get(b"host", b"")):
+            raise malformed("its Host is not a name or an address")
         try:
             url = parse_url(self._url)
         except HttpParserError:
@@ -114,6 +125,8 @@ class HeadReader(_BlankLineReader):
         if (coding := headers.get(b"transfer-encoding")) is None:
             digits = headers.get(b"content-length", b"").lstrip(b"0").strip()
             body_bytes = min(int(digits or 0), MAX_BODY_BYTES + 1)
+        elif not is_current:
+            raise malformed("HTTP/1.0 has no Transfer-Encoding")
         elif coding.strip().lower() == b"chunked" and b"content-length" not in headers:
             body_bytes = CHUNKED
         else:
@@ -124,6 +137,7 @@ class HeadReader(_BlankLineReader):
             unquote(path) if "%" in path else path,
             url.query or b"",
             headers,
+            self._fed_bytes,
             body_bytes,
             is_current and self._keeps_alive,
             is_current and headers.get(b"expect", b"").strip().lower() == b"100-continue",
@@ -151,7 +165,7 @@ class ChunkReader(_BlankLineReader):
 
 
 class LengthReader:
-    """A body of a stated length. That of a request already refused is not kept."""
+    """A body of a stated length. The body of a refused request is skipped and not kept."""
 
     def __init__(self, body_bytes: int, is_kept: bool) -> None:
         self.is_whole = False

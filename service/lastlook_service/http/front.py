@@ -1,7 +1,7 @@
-"""What a request's head earns: a refusal, a hot route, or the way to FastAPI.
+"""Where a request goes once its head is read: to a refusal, a hot route, or FastAPI.
 
-FastAPI's routing and dependencies cost many times what a quote does, so only the other routes
-pass on to it. Both kinds are guarded and counted here.
+FastAPI's routing costs many times what a quote does. So the routes on the trading path, called hot,
+bypass it. Tokens are checked here for both kinds.
 """
 
 import asyncio
@@ -22,8 +22,8 @@ from lastlook_service.http.timings import Timings
 from lastlook_service.http.tokens import Scope
 
 OTHER = "other"  # the label of a request that has no route
-_MAX_KNOWN_HEAD_BYTES = 2048
-_MAX_KNOWN_HEADS = 1024
+_JSON = b"application/json"
+_MAX_MATCHES, _MAX_MATCHED_CHARACTERS = 4096, 256  # bounds on the paths whose route is remembered
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class HotRoute:
     request_type: Any
     response_type: Any
     example: Any
-    statuses: tuple[int, ...] = (404,)  # besides those that any body can earn
+    statuses: tuple[int, ...] = (404,)  # besides those that a bad body can cause
     scope: Scope = "read"  # the least that the caller's token needs
     is_write: bool = False
     finish: Callable[..., Any] | None = None
@@ -54,6 +54,7 @@ class Endpoint:
 
     def __init__(self, route: HotRoute, counters: Counters) -> None:
         self.route = route
+        self.scope: Scope = "trade" if route.is_write else route.scope
         self.pattern, self.label, _ = compile_path(route.path)
         self.decode = msgspec.json.Decoder(route.request_type).decode
         self.handler, self.finish = route.handler, route.finish
@@ -61,79 +62,69 @@ class Endpoint:
             self.handler = lambda *arguments: asyncio.create_task(route.handler(*arguments))
             self.finish = lambda task, *_: task.result()
         self.observe = Timings(counters, self.label, 200).observe
-        for status in (500, 503):  # a series that starts above zero hides its first rise
+        for status in (500, 503):  # Prometheus sees a rise only if the series was 0 before
             Timings(counters, self.label, status)
 
 
 class Call(msgspec.Struct, gc=False):
-    """A head, and what it earns. Without an endpoint or a refusal, it is FastAPI's."""
+    """One request's head, and where it goes. With no endpoint or refusal, it goes to FastAPI."""
 
     head: Head
-    endpoint: Endpoint | None = None
-    parameters: tuple[str | None, ...] = ()
+    endpoint: Endpoint | None
+    arguments: tuple[str | None, ...]  # for the handler, after the request
     refusal: ProblemError | None = None
 
 
 class Front:
-    """`known` holds the heads that were admitted to a hot route, byte for byte.
-
-    A client sends the same few heads all day, and each earns the same every time. They are found
-    by a keyed hash, so the time taken tells nothing of the token in them.
-    """
+    """Routes each request, and checks its token and its headers."""
 
     def __init__(
         self, routes: Iterable[HotRoute], cold: Starlette, counters: Counters, access: Access
     ) -> None:
         self.cold = cold
         self.counters = counters
-        self.known: dict[bytes | None, Call] = {}
-        self._access = access
+        self._check_access = access.check
         self._cold_paths = {getattr(route, "path", None) for route in cold.routes}
         self._endpoints = [Endpoint(route, counters) for route in routes]
-        self._by_path = {each.label: each for each in self._endpoints if not each.pattern.groups}
+        self._matches: dict[str, tuple[Endpoint, tuple[str, ...]]] = {}  # by path
 
-    def admit(self, head: Head, text: bytes | None) -> Call:
-        """`text` is the head as it was sent, if it came in one piece."""
-        if is_guarded := head.path.startswith(GUARDED_PREFIXES):
-            head.path = head.path.rstrip("/")  # a redirect would cost a POST its body
-        call = self._route(head)
-        route = call.endpoint.route if call.endpoint else None
-        if route and head.method != "POST" and route.path in self._cold_paths:
-            call, route = Call(head), None
+    def admit(self, head: Head) -> Call:
+        path = head.path
+        if is_guarded := path.startswith(GUARDED_PREFIXES):
+            head.path = path = path.rstrip("/")  # a redirect would cost a POST its body
+        endpoint, arguments = self._matches.get(path) or self._match(path)
+        if endpoint and head.method != "POST" and endpoint.route.path in self._cold_paths:
+            endpoint = None
         try:
             if is_guarded:
-                scope = "trade" if route and route.is_write else route.scope if route else "read"
-                actor = self._access.check(head.headers, scope)
-                if route and route.scope != "read":
-                    call.parameters += (actor,)
+                scope = endpoint.scope if endpoint else "read"
+                actor = self._check_access(head.headers, scope)
+                if endpoint and endpoint.route.scope != "read":
+                    arguments = (*arguments, actor)
             if head.body_bytes > MAX_BODY_BYTES:
                 raise too_large()
-            if call.endpoint:
+            if endpoint:
                 _require_json_post(head)
         except ProblemError as error:
-            call.refusal = error.with_traceback(None)
-            return call
-        if call.endpoint and not self._access._file and text and len(text) <= _MAX_KNOWN_HEAD_BYTES:
-            if len(self.known) == _MAX_KNOWN_HEADS:
-                self.known.clear()
-            head.headers.clear()  # they have been judged, and take ten times the room of the text
-            self.known[text] = call
-        return call
+            return Call(head, endpoint, arguments, error.with_traceback(None))
+        return Call(head, endpoint, arguments)
 
-    def _route(self, head: Head) -> Call:
-        if endpoint := self._by_path.get(head.path):
-            return Call(head, endpoint)
+    def _match(self, path: str) -> tuple[Endpoint | None, tuple[str | None, ...]]:
         for endpoint in self._endpoints:
-            if match := endpoint.pattern.fullmatch(head.path):
-                return Call(head, endpoint, match.groups())
-        return Call(head)
+            if match := endpoint.pattern.fullmatch(path):
+                if len(self._matches) == _MAX_MATCHES:
+                    self._matches.clear()
+                if len(path) <= _MAX_MATCHED_CHARACTERS:
+                    self._matches[path] = endpoint, match.groups()
+                return endpoint, match.groups()
+        return None, ()
 
 
 def _require_json_post(head: Head) -> None:
     if head.method != "POST":
         raise ProblemError(405, "This route takes a POST of JSON", headers={"Allow": "POST"})
     # Required, not assumed: a foreign web page can post any other type to a loopback server.
-    media_type = head.headers.get(b"content-type", b"").partition(b";")[0]
-    if media_type.strip().lower() != b"application/json":
+    given = head.headers.get(b"content-type", b"")
+    if given != _JSON and given.partition(b";")[0].strip().lower() != _JSON:
         detail = "must be JSON. Send the header `Content-Type: application/json`"
         raise ProblemError(415, detail, field="Content-Type")

@@ -81,6 +81,7 @@ def _guarded(paths: dict[str, Any]) -> Iterable[dict[str, Any]]:
 
 def _operation(route: HotRoute, request: object, response: object) -> dict[str, Any]:
     name = route.handler.__name__
+    forbidden = [403] if route.is_write or route.scope != "read" else []
     return {
         "operationId": name,
         "summary": name.replace("_", " ").title(),
@@ -98,8 +99,6 @@ def _operation(route: HotRoute, request: object, response: object) -> dict[str, 
                 "description": "The answer",
                 "content": {"application/json": {"schema": response}},
             },
-            **problem_responses(
-                413, 415, 422, *route.statuses, *[403] * (route.is_write or route.scope != "read")
-            ),
+            **problem_responses(413, 415, 422, *route.statuses, *forbidden),
         },
     }

@@ -4,13 +4,22 @@ import errno
 import ipaddress
 import socket
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from lastlook.errors import LastlookError
 from lastlook_service.http.auth import TOKEN_VARIABLE
 
 BACKLOG = 2048
+# Together these drop a client that has vanished after two minutes, with or without an answer on
+# its way. A system has only some of them: macOS calls the first TCP_KEEPALIVE.
+_TCP_OPTIONS = {
+    "TCP_KEEPIDLE": 60,
+    "TCP_KEEPALIVE": 60,
+    "TCP_KEEPINTVL": 10,
+    "TCP_KEEPCNT": 6,
+    "TCP_USER_TIMEOUT": 120_000,
+}
 
 
 def resolve_host(host: str, may_expose: bool) -> str:
@@ -41,8 +50,11 @@ def listen_on_port(address: str, port: int) -> socket.socket:
             errno.EADDRNOTAVAIL: "this machine has no such address. Check --host",
         }.get(error.errno or 0, error.strerror)
         raise LastlookError(f"cannot listen on {address} port {port}: {fix}.") from None
-    # Connections inherit this. We keep a quiet one, so the system must find those that have died.
-    listener.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)  # connections inherit these
+    for name, value in _TCP_OPTIONS.items():
+        if hasattr(socket, name):
+            with suppress(OSError):
+                listener.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
     return listener
 
 

@@ -7,20 +7,23 @@ import time
 from collections.abc import Callable
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
+from typing import Any
 
 from lastlook.errors import LastlookError
+from lastlook_service.http.acceptor import STARTING, Seat
 
 STARTUP_FAILURE = 3  # a worker's exit code
 _RESTART_PAUSE_S = 0.25
 
-Work = Callable[[socket.socket], None]
+Work = Callable[[socket.socket, Seat], None]
 
 
 def supervise(work: Work, listener: socket.socket, count: int) -> None:
     """Keep `count` processes at work until a signal's handler raises, and then stop them."""
     workers: list[BaseProcess] = []
+    counts: Any = multiprocessing.get_context("spawn").RawArray("i", [STARTING] * count)
     try:
-        workers.extend(_start(work, listener) for _ in range(count))
+        workers.extend(_start(work, listener, Seat(counts, place)) for place in range(count))
         first_workers = list(workers)
         while True:
             wait([worker.sentinel for worker in workers])
@@ -30,7 +33,7 @@ def supervise(work: Work, listener: socket.socket, count: int) -> None:
                 if worker.exitcode == STARTUP_FAILURE and worker in first_workers:
                     raise LastlookError("a worker could not start. The log above says why.")
                 if worker.exitcode is not None:
-                    workers[place] = _start(work, listener)
+                    workers[place] = _start(work, listener, Seat(counts, place))
     finally:
         for stop in (signal.SIGTERM, signal.SIGINT):
             signal.signal(stop, signal.SIG_IGN)
@@ -41,11 +44,11 @@ def supervise(work: Work, listener: socket.socket, count: int) -> None:
             worker.join()
 
 
-def _start(work: Work, listener: socket.socket) -> BaseProcess:
+def _start(work: Work, listener: socket.socket, seat: Seat) -> BaseProcess:
     # The worker inherits this, and leaves Ctrl-C to us, even during its imports.
     handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
-        worker = multiprocessing.get_context("spawn").Process(target=work, args=(listener,))
+        worker = multiprocessing.get_context("spawn").Process(target=work, args=(listener, seat))
         worker.start()
     finally:
         signal.signal(signal.SIGINT, handler)

@@ -96,8 +96,8 @@ class TokenFile:
         self._unsettled: dict[str, Token] | LastlookError | None = None  # the latest reading
 
     def find(self, secret_digest: str) -> Token | None:
-        if secret_digest not in self.tokens:
-            self._read_if_changed()
+        """Look in the file as it is at this instant."""
+        self._read_if_changed()
         return self.tokens.get(secret_digest)
 
     async def watch(self) -> None:

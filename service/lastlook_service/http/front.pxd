@@ -1,0 +1,26 @@
+# C types for front.py.
+cimport cython
+
+cdef object GUARDED_PREFIXES
+cdef bytes _JSON
+cdef Py_ssize_t MAX_BODY_BYTES
+
+
+@cython.final
+cdef class Endpoint:
+    cdef readonly object route, pattern, label, decode, handler, finish, observe
+    cdef readonly str scope
+
+
+@cython.final
+cdef class Front:
+    cdef readonly object cold, counters
+    cdef object _check_access, _cold_paths, _endpoints
+    cdef dict _matches
+
+    @cython.locals(path=str, endpoint=Endpoint, arguments=tuple, scope=str)
+    cpdef admit(self, head)
+
+
+@cython.locals(given=bytes)
+cdef _require_json_post(head)
