@@ -93,7 +93,8 @@ def flatten(path, node):
     if isinstance(node, dict):
         for key, value in node.items():
             if key not in PROSE or path.endswith("properties"):
-                yield from flatten(f"{path} {key}", value)
+                # A request's defaults are under x-default, for the sake of generated clients.
+                yield from flatten(f"{path} {key.removeprefix('x-')}", value)
     elif isinstance(node, list) and path.endswith("Request required"):
         yield f"{path} {sorted(node)}"  # whole, since one more required key is a break
     elif isinstance(node, list):

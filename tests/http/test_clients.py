@@ -6,13 +6,16 @@ import shutil
 import socket
 import ssl
 import subprocess
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager, suppress
+from http.client import HTTPConnection
+from threading import Event
 
 import httpx
 import pytest
 
-from tests.http.common import JSON, QUOTE, STATE, TOKEN, as_json, problem
-from tests.servers import wait_for
+from tests.http.common import JSON, QUOTE, STATE, TOKEN, as_json, metric, problem
+from tests.servers import serving, wait_for
 
 # Each client posts every file to the URL with its token, and prints one answer a line.
 JAVA = """
@@ -50,19 +53,24 @@ http {
   access_log off;
   client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .;
   uwsgi_temp_path .; scgi_temp_path .;
-  upstream lastlook { server %(upstream)s; keepalive 4; }
-  server {
-    listen 127.0.0.1:%(port)d ssl;
-    ssl_certificate cert.pem; ssl_certificate_key key.pem;
-    location /default/ { proxy_pass http://lastlook/; }
-    location /pooled/ {
-      proxy_pass http://lastlook/;
-      proxy_http_version 1.1;
-      proxy_set_header Connection "";
-      proxy_request_buffering off;
-    }
-  }
+  upstream lastlook { %%(upstream)s keepalive 16; }
+  server { %(server)s }
 }
+"""
+WITH_TLS = """
+listen 127.0.0.1:%(port)d ssl;
+ssl_certificate cert.pem; ssl_certificate_key key.pem;
+location /default/ { proxy_pass http://lastlook/; }
+location /pooled/ {
+  proxy_pass http://lastlook/;
+  proxy_http_version 1.1;
+  proxy_set_header Connection "";
+  proxy_request_buffering off;
+}
+"""
+PLAIN = """
+listen 127.0.0.1:%(port)d;
+location / { proxy_pass http://lastlook; proxy_http_version 1.1; proxy_set_header Connection ""; }
 """
 
 
@@ -114,24 +122,36 @@ def test_javas_client_and_nodes_fetch(server, posts, tmp_path, name, file, sourc
     posts[1](output(program(name), file, f"{server.url}/v1/quote", *words, cwd=tmp_path))
 
 
-@pytest.fixture(scope="module")
-def proxy(server, tmp_path_factory):
-    """An httpx client of nginx, which ends TLS and adds a prefix."""
-    nginx, folder = program("nginx"), tmp_path_factory.mktemp("nginx")
-    certify = "req -x509 -newkey ed25519 -nodes -keyout key.pem -out cert.pem -subj /CN=test"
-    output(program("openssl"), *certify.split(), "-addext=subjectAltName=IP:127.0.0.1", cwd=folder)
+@contextmanager
+def running_nginx(config, folder, *servers):
+    """nginx in front of the servers. Yields its port."""
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    upstream = server.url.removeprefix("http://")
-    (folder / "nginx.conf").write_text(NGINX % {"upstream": upstream, "port": port})
+    upstream = "".join(f"server {each.url.removeprefix('http://')};" for each in servers)
+    (folder / "nginx.conf").write_text(config % {"upstream": upstream, "port": port})
 
     def is_up():
         assert process.poll() is None
-        with suppress(httpx.ConnectError):
-            return client.get("/default/healthz")
+        with suppress(ConnectionError), socket.create_connection(("127.0.0.1", port)):
+            return True
 
+    command = [program("nginx"), "-p", folder, "-c", "nginx.conf", "-e", "stderr"]
+    with subprocess.Popen(command) as process:
+        try:
+            wait_for(is_up, "nginx")
+            yield port
+        finally:
+            process.terminate()
+
+
+@pytest.fixture(scope="module")
+def proxy(server, tmp_path_factory):
+    """An httpx client of nginx, which ends TLS and adds a prefix."""
+    folder = tmp_path_factory.mktemp("nginx")
+    certify = "req -x509 -newkey ed25519 -nodes -keyout key.pem -out cert.pem -subj /CN=test"
+    output(program("openssl"), *certify.split(), "-addext=subjectAltName=IP:127.0.0.1", cwd=folder)
     with (
-        subprocess.Popen([nginx, "-p", folder, "-c", "nginx.conf", "-e", "stderr"]) as process,
+        running_nginx(NGINX % {"server": WITH_TLS}, folder, server) as port,
         httpx.Client(
             base_url=f"https://127.0.0.1:{port}",
             headers=server.headers | JSON,
@@ -141,11 +161,34 @@ def proxy(server, tmp_path_factory):
             trust_env=False,
         ) as client,
     ):
+        yield client
+
+
+def test_a_server_that_stops_behind_nginx_loses_no_request(server, folder, tmp_path):
+    """nginx does not send a POST again, so each one that the server dropped would be a 502."""
+    statuses, is_done = [], Event()
+
+    def keep_posting():
+        with closing(HTTPConnection("127.0.0.1", port, timeout=60)) as connection:
+            while not is_done.is_set():
+                connection.request("POST", "/v1/quote", json.dumps(QUOTE), server.headers | JSON)
+                (answer := connection.getresponse()).read()
+                statuses.append(answer.status)
+
+    with (
+        serving(folder, token=TOKEN) as leaving,
+        running_nginx(NGINX % {"server": PLAIN}, tmp_path, leaving, server) as port,
+        ThreadPoolExecutor(16) as pool,
+    ):
+        callers = [pool.submit(keep_posting) for _ in range(16)]
         try:
-            wait_for(is_up, "nginx")
-            yield client
+            wait_for(lambda: len(statuses) > 500)
+            assert metric(leaving.client, "lastlook_requests_total", route="/v1/quote") > 100
+            assert leaving.stop() == 0
         finally:
-            process.terminate()
+            is_done.set()
+        assert [caller.exception() for caller in callers] == [None] * 16
+    assert set(statuses) == {200}
 
 
 @pytest.mark.parametrize("prefix", ["/default", "/pooled"])

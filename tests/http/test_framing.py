@@ -6,12 +6,14 @@ from random import Random
 
 import pytest
 from fastapi import FastAPI
+from msgspec.structs import replace
 
 from lastlook_service.counters import Counters
+from lastlook_service.http import plain_head
 from lastlook_service.http.auth import Access
 from lastlook_service.http.connection import Connection
 from lastlook_service.http.connections import REQUEST_TIMEOUT_S, Connections
-from lastlook_service.http.framing import MAX_HEAD_BYTES
+from lastlook_service.http.framing import MAX_HEAD_BYTES, HeadReader
 from lastlook_service.http.front import Front, HotRoute
 from lastlook_service.http.problems import add_problem_handlers
 from tests.http.common import QUOTE, small_table
@@ -98,6 +100,14 @@ def test_split_joined_and_damaged_requests(run, seed):
         head("POST /", "Content-Length: 1", "Transfer-Encoding: chunked"),
         head("POST /", "Content-Length: 1", "Transfer-Encoding:"),
         head("POST /", "Transfer-Encoding: gzip, chunked"),
+        head("POST /", "Transfer-Encoding: gzip", "Transfer-Encoding: chunked"),
+        head("POST /", "Transfer-Encoding: chunked", "Transfer-Encoding: chunked"),
+        head("POST /", "Transfer-Encoding: chunked").replace(b"1.1", b"1.0"),
+        post("/v1/quote", QUOTE, "Host: localhost"),
+        post("/v1/quote", QUOTE, "hOST: other"),
+        GOOD.replace(b"Host: localhost\r\n", b""),
+        GOOD.replace(b"Host: localhost", b"Host: two words"),
+        b"GET /healthz HTTP/1.1\r\n\r\n",
         head("POST /", "Transfer-Encoding: chunked") + b"1\r\nab",
     ],
     ids=lambda bad: repr(bad[-40:]),
@@ -112,6 +122,29 @@ def test_what_cannot_be_framed_ends_the_connection_at_once(run, bad):
     first, last = run(scenario)
     assert (first.status, last.status, last.headers["connection"]) == (200, 400, "close")
     assert json.loads(last.body)["status"] == 400
+
+
+def test_http_1_0_needs_no_host(run):
+    assert statuses(run(lambda front: converse(front, b"GET /healthz HTTP/1.0\r\n\r\n"))) == [200]
+
+
+@pytest.mark.skipif(plain_head.__file__.endswith(".py"), reason="needs a C compiler")
+def test_the_shortcut_reads_a_head_as_httptools_does_or_not_at_all():
+    random, taken = Random(1), 0
+    extras = ["traceparent: 00-4bf92f3577b34da6-01", "Accept: */*", "CONNECTION: Keep-Alive"]
+    extras += ["Connection: close", "Proxy-Connection: close", "Upgrade: h2c", "Origin: null"]
+    extras += ["Expect: 100-continue", "content-length: 7", "authorization: other ", "X: "]
+    for _ in range(20_000):
+        sent = post("/v1/books/eur/usd/quote", b"{}", *random.sample(extras, random.randrange(3)))
+        for _ in range(random.randrange(3)):
+            sent = damage(sent, random)
+        if (found := plain_head.read_plain_head(b"before" + sent, 6)) is not None:
+            (reader := HeadReader()).read(sent, 0)
+            used = (b"authorization", b"content-type", b"origin")
+            headers = {name: value for name, value in reader.head.headers.items() if name in used}
+            assert found == replace(reader.head, headers=headers), sent
+            taken += 1
+    assert 3000 < taken < 17_000
 
 
 @pytest.mark.parametrize("step", [1000, 10**6])
@@ -234,6 +267,20 @@ def test_a_client_that_goes_in_mid_answer_leaves_nothing_behind(run):
             await wire.connections.stop()
 
     run(scenario)
+
+
+def test_a_stop_answers_a_busy_connection_before_it_closes(run):
+    async def scenario(front):
+        await (busy := Wire(front)).send(GOOD)
+        idle = Wire(front, busy.connections)
+        stopping = asyncio.create_task(busy.connections.stop())
+        await asyncio.sleep(0)
+        await busy.send(GOOD)
+        await stopping
+        assert (idle.is_closed, idle.received) == (True, b"")
+        return [(each.status, each.headers.get("connection")) for each in answers(busy.received)]
+
+    assert run(scenario) == [(200, None), (200, "close")]
 
 
 def test_a_stop_refuses_what_cannot_finish(run, monkeypatch):

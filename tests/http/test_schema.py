@@ -24,6 +24,16 @@ def test_every_example_works(client):
         assert client.post(path, json=example).status_code == 200
 
 
+def test_no_optional_key_of_a_request_looks_required_to_a_generator(client):
+    """openapi-typescript makes a key that has a `default` required."""
+    schemas = client.get("/openapi.json").json()["components"]["schemas"]
+    for name in ("QuoteRequest", "ValidateRequest", "HedgeRequest"):
+        keys, required = schemas[name]["properties"], schemas[name]["required"]
+        assert not [key for key in keys if "default" in keys[key]]
+        assert keys["volatility_bp"]["x-default"] is None
+        assert "volatility_bp" not in required
+
+
 def test_schemathesis_finds_nothing(server, tmp_path):
     # Most requests name a real model, so that they reach the policy and not just the 404.
     (tmp_path / "schemathesis.toml").write_text(

@@ -6,19 +6,20 @@ import shutil
 import signal
 import socket
 import subprocess
+import sys
 import tempfile
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import pytest
 
 from lastlook import LastlookError
 from lastlook_service import server as service_server
-from lastlook_service.http.sockets import listen_on_path
+from lastlook_service.http.sockets import listen_on_path, listen_on_port
 from lastlook_service.tables.registry import Registry
 from tests.http.common import QUOTE, TOKEN, TRADE, metric, small_table
-from tests.http.wire import connect
+from tests.http.wire import connect, head
 from tests.servers import LASTLOOK, Server, environment, serving, wait_for
 
 
@@ -109,8 +110,8 @@ def test_sigterm_finishes_the_request_in_flight(folder, workers):
         wait_for(lambda: is_closed(server), "the port to close")
         connection.sendall(body)
         with connection.makefile("rb") as stream:
-            head, _, answer = stream.read().partition(b"\r\n\r\n")
-        assert head.startswith(b"HTTP/1.1 200")
+            start, _, answer = stream.read().partition(b"\r\n\r\n")
+        assert start.startswith(b"HTTP/1.1 200")
         assert json.loads(answer)["model"] == "EURUSD"
         assert server.process.wait(60) == 0
         events = [json.loads(line)["event"] for line in server.stderr.splitlines()]
@@ -163,6 +164,44 @@ def test_workers_share_metrics_are_replaced_and_stop_with_their_parent(folder, t
             assert metric(client, "lastlook_requests_total", route="/v1/validate") == 7
         server.stop(signal.SIGKILL)
         wait_for(lambda: is_closed(server), "the orphans to stop")
+
+
+def connections_held(pid, server):
+    port = f":{int(server.url.rpartition(':')[2]):04X}"
+    rows = [line.split() for line in Path("/proc/net/tcp").read_text().splitlines()]
+    ours = tuple(f"socket:[{row[9]}]" for row in rows if row[1].endswith(port) and row[3] == "01")
+    return sum(os.path.realpath(fd).endswith(ours) for fd in Path(f"/proc/{pid}/fd").iterdir())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_pool_is_spread_over_the_workers(folder):
+    smaller_shares = []
+    with serving(folder, "--workers", "2") as server:
+        server.client.close()
+        wait_for(lambda: len(server.events("table loaded")) == 2)
+        workers = [event["pid"] for event in server.events("table loaded")]
+        for _ in range(9):
+            with ExitStack() as stack:
+                for connection in [stack.enter_context(connect(server)) for _ in range(8)]:
+                    connection.sendall(head("GET /healthz"))
+                    connection.recv(4096)
+                smaller_shares.append(min(connections_held(pid, server) for pid in workers))
+    assert sorted(smaller_shares)[1] >= 3  # not all, since a starved worker is passed over
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Linux's names of the options")
+def test_the_system_drops_a_vanished_client_within_minutes():
+    with (
+        listen_on_port("127.0.0.1", 0) as listener,
+        socket.create_connection(listener.getsockname()),
+        listener.accept()[0] as accepted,
+    ):
+        names = ("TCP_KEEPIDLE", "TCP_KEEPINTVL", "TCP_KEEPCNT", "TCP_USER_TIMEOUT")
+        idle_s, interval_s, probes, unacknowledged_ms = (
+            accepted.getsockopt(socket.IPPROTO_TCP, getattr(socket, name)) for name in names
+        )
+        assert accepted.getsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE)
+    assert idle_s + interval_s * probes == unacknowledged_ms / 1000 == 120
 
 
 def test_the_demo_serves_what_it_prints(tmp_path):

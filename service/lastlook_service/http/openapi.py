@@ -1,4 +1,4 @@
-"""The OpenAPI document: FastAPI's own routes, joined by the hot routes, the problems and auth."""
+"""The OpenAPI document: FastAPI's own routes, with the hot routes, errors and auth added."""
 
 import inspect
 from collections.abc import Iterable, Sequence
@@ -13,6 +13,7 @@ from lastlook_service.http.front import HotRoute
 from lastlook_service.http.problems import PROBLEM_JSON, Problem
 
 _REFERENCE = "#/components/schemas/{name}"
+_TOKEN = f"A token from the server's --tokens file, or its {TOKEN_VARIABLE}"
 _MEANINGS = {
     401: "The token is missing or wrong",
     403: "The token's scope is too small, or a foreign web page tried to write without a token",
@@ -56,6 +57,9 @@ def _extend(
     schemas, components = msgspec.json.schema_components(
         [*types, *structs, Problem], ref_template=_REFERENCE
     )
+    for schema in components.values():
+        if schema.get("additionalProperties") is False:  # a request
+            _keep_optional(schema["properties"].values())
     hot = {
         compile_path(route.path)[1]: {"post": _operation(route, *schemas[2 * at : 2 * at + 2])}
         for at, route in enumerate(routes)
@@ -63,7 +67,7 @@ def _extend(
     document["paths"] = hot | document["paths"]
     document["components"]["schemas"] |= components
     document["components"]["securitySchemes"] = {
-        "token": {"type": "http", "scheme": "bearer", "description": f"The {TOKEN_VARIABLE}"}
+        "token": {"type": "http", "scheme": "bearer", "description": _TOKEN}
     }
     for operation in _guarded(document["paths"]):
         operation["security"] = [{"token": []}, {}]  # needed only if the server has one
@@ -71,6 +75,13 @@ def _extend(
             sorted((operation["responses"] | problem_responses(401)).items())
         )
     return document
+
+
+def _keep_optional(properties: Iterable[dict[str, Any]]) -> None:
+    """Rename `default`, since openapi-typescript makes any key that has one a required key."""
+    for each in properties:
+        if "default" in each:
+            each["x-default"] = each.pop("default")
 
 
 def _guarded(paths: dict[str, Any]) -> Iterable[dict[str, Any]]:
