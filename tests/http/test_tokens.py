@@ -62,7 +62,11 @@ def test_each_scope_allows_what_the_one_below_does_and_no_more(desk):
         ("trade", "POST", f"{BOOK}/trades", BOOK_TRADE | {"request_id": "scoped"}),
         ("trade", "POST", f"{BOOK}/adjustments", {"request_id": "scoped", "quantity": 1}),
     ]
-    allowed = {"grafana": {"read"}, "gateway": {"read", "trade"}, "risk": {"read", "trade", "admin"}}
+    allowed = {
+        "grafana": {"read"},
+        "gateway": {"read", "trade"},
+        "risk": {"read", "trade", "admin"},
+    }
     for name, scopes in allowed.items():
         for scope, method, path, body in calls:
             answer = desk.client.request(method, path, json=body, headers=bearer(name))
