@@ -93,7 +93,7 @@ class Acceptor:
             await self._loop.connect_accepted_socket(self._connect, accepted)
         except OSError:  # the caller has gone
             accepted.close()
-        self._opening.discard(asyncio.current_task())  # type: ignore[arg-type]
+        self._opening.discard(asyncio.current_task())
         self._publish_count()
 
     def _publish_count(self) -> None:
