@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from lastlook.volatility import TrailingVolatility
     from lastlook_precompute.backtest import Backtest, backtest
     from lastlook_precompute.calibrate import Calibration, calibrate
+    from lastlook_precompute.clients.result import ClientReport
+    from lastlook_precompute.clients.run import clients
     from lastlook_precompute.figures.report import Report, report
     from lastlook_precompute.simulate import Simulation, simulate
     from lastlook_precompute.solver.solve import solve
@@ -34,6 +36,7 @@ __version__ = "1.1.0"
 __all__ = [
     "Backtest",
     "Calibration",
+    "ClientReport",
     "Config",
     "ConfigError",
     "Decision",
@@ -56,6 +59,7 @@ __all__ = [
     "__version__",
     "backtest",
     "calibrate",
+    "clients",
     "report",
     "simulate",
     "solve",
@@ -77,6 +81,8 @@ _HOMES = {
     "lastlook.volatility": ("TrailingVolatility",),
     "lastlook_precompute.backtest": ("Backtest", "backtest"),
     "lastlook_precompute.calibrate": ("Calibration", "calibrate"),
+    "lastlook_precompute.clients.result": ("ClientReport",),
+    "lastlook_precompute.clients.run": ("clients",),
     "lastlook_precompute.figures.report": ("Report", "report"),
     "lastlook_precompute.simulate": ("Simulation", "simulate"),
     "lastlook_precompute.solver.solve": ("solve",),

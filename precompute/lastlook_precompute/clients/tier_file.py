@@ -1,4 +1,4 @@
-"""Reading a clients file: which tier each client is in."""
+"""The clients file, which says what tier each client is in."""
 
 import os
 import re
@@ -12,13 +12,18 @@ from typing import Any
 import polars as pl
 
 from lastlook.errors import LogError
+from lastlook.export import as_text
 from lastlook.tiers import MAX_NAME_BYTES, MAX_TIERS
+from lastlook_precompute.logs import as_name
 from lastlook_precompute.logs.rows import some_of
 from lastlook_precompute.logs.sheets import name_of, open_sheets
 
 EVERYONE_ELSE = "*"
+NO_NAME = "(no name)"  # the client of a request whose cell is empty
 _COLUMNS = ("client", "tier")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d{1,3})?")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_RETYPED = re.compile(rf"(?i)(?=.*\d)([-\d.,:/%$ ()e]|{_MONTH})+|# .*")
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,7 @@ class ClientTiers:
 
     def tiers_of(self, clients: Sequence[str]) -> list[str]:
         """The tier of each of a log's clients, which must all be placed."""
+        clients = [client or NO_NAME for client in clients]
         placed = {client: self.tiers[client] for client in clients if client in self.tiers}
         spare = {name: tier for name, tier in self.tiers.items() if name not in placed}
         for spelling in (_as_typed, _as_a_spreadsheet_saves):
@@ -47,6 +53,24 @@ class ClientTiers:
                 f"{EVERYONE_ELSE} to place all the others, or run `lastlook clients` on these logs."
             )
         return [placed.get(client) or self.tiers[EVERYONE_ELSE] for client in clients]
+
+
+def as_csv(clients: pl.DataFrame) -> bytes:
+    names = pl.Series("client", [_kept_as_text(name) for name in clients["client"]])
+    text = clients.with_columns(names).rename(as_text).write_csv(float_scientific=False)
+    # Excel reads a file as UTF-8 only if it starts with a byte order mark.
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")
+
+
+def _kept_as_text(name: str) -> str:
+    """With an apostrophe, if a spreadsheet would run the name or retype it as a number or date."""
+    is_retyped = _RETYPED.fullmatch(name) and not re.fullmatch(r"0|[1-9]\d{0,10}", name)
+    return f"'{name}" if is_retyped and as_text(name) == name else as_text(name)
+
+
+def _unguarded(cell: str) -> str:
+    """The inverse of `_kept_as_text`."""
+    return cell[1:] if cell[:1] == "'" and _RETYPED.fullmatch(cell[1:]) else as_name(cell)
 
 
 def read_tiers(source: Any) -> ClientTiers:
@@ -95,7 +119,7 @@ def _read_rows(source: Any) -> Iterator[tuple[str, str, str]]:
             cells = block(True).select("line", pl.col(_COLUMNS).cast(pl.String).fill_null(""))
             for line, client, tier in cells.iter_rows():
                 if client or tier:
-                    yield f"{sheet.row_word} {line}", client, tier
+                    yield f"{sheet.row_word} {line}", _unguarded(client), as_name(tier)
 
 
 def _unique_matches(

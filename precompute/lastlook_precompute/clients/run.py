@@ -1,0 +1,176 @@
+"""`lastlook.clients`: read the logs, measure each client, and write the file and the page."""
+
+import difflib
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
+from datetime import UTC, date, datetime
+from os import PathLike
+from pathlib import Path
+from typing import Unpack
+
+import numpy as np
+import polars as pl
+
+from lastlook.errors import LastlookError, LogError
+from lastlook.files import StrPath, atomic_write
+from lastlook.tiers import MAX_TIERS
+from lastlook_precompute.clients.evidence import LOOK_BACK_S, Evidence
+from lastlook_precompute.clients.markouts import MARKOUT_S, Mids, check_horizon
+from lastlook_precompute.clients.result import ClientReport
+from lastlook_precompute.clients.statement import by_move
+from lastlook_precompute.clients.tier_file import NO_NAME, as_csv
+from lastlook_precompute.clients.tiers import propose_tiers
+from lastlook_precompute.logs import (
+    Log,
+    ReadKeywords,
+    ReadOptions,
+    Requests,
+    list_files,
+    read_requests_and_ticks,
+    read_time,
+)
+from lastlook_precompute.logs.rows import some_of
+
+MAX_CLIENTS = 100_000
+
+log = logging.getLogger(__name__)
+
+
+def clients(
+    requests: Log,
+    ticks: Log,
+    *,
+    tiers: int | None = None,
+    client: str | None = None,
+    start: str | date | None = None,
+    end: str | date | None = None,
+    markout_s: float = MARKOUT_S,
+    out: StrPath | None = None,
+    plot: StrPath | None = None,
+    **options: Unpack[ReadKeywords],
+) -> ClientReport:
+    """Measure what each client's flow earns and costs, and propose tiers.
+
+    Args:
+        requests: a log of requests with a `client` column, as a path or a polars or pandas frame.
+        ticks: the market's prices over the same period.
+        tiers: how many tiers to make. By default, as many as the logs support.
+        client: give this client's statement, which holds nothing of other clients.
+        start, end: use only the requests from `start` and before `end`, such as "2026-01-05".
+        markout_s: the horizon of mark-outs, in seconds.
+        out, plot: a CSV file and an HTML page to write.
+        options: how to read the logs, as for `calibrate`.
+
+    Raises a `LastlookError` for logs that cannot be read. Warnings go to the `logging` module.
+
+    Example:
+        report = lastlook.clients("requests.csv", "ticks.csv")
+        lastlook.calibrate("quotes.csv", "requests.csv", "ticks.csv", clients=report)
+    """
+    markout_s, reading = check_horizon(markout_s), ReadOptions.of(options)
+    _check_tiers(tiers, client)
+    _check_outputs(out, plot, [requests, ticks])
+    period = [
+        None if time is None else read_time(str(time), flag, reading)
+        for flag, time in (("--from", start), ("--to", end))
+    ]
+    read, market = read_requests_and_ticks(requests, ticks, reading)
+    read, names = _select(read, None if client is None else str(client), *period)
+    if tiers and tiers > len(names):
+        raise LastlookError(f"--tiers {tiers} is more than the {len(names)} clients. Give fewer.")
+    evidence = Evidence.measure(read, Mids(market), markout_s)
+    if client is None and np.isnan(evidence.path_bp[-1]).all():
+        raise LogError(
+            f"the ticks do not run on for {markout_s:g} s after any request. Give ticks of the "
+            "same period, and check --timezone and --markout-s."
+        )
+    assert read.client is not None
+    if client is None:
+        by_client, by_tier = propose_tiers(evidence, read.client, names, tiers)
+        moves = None
+    else:
+        figures = evidence.figures(read.client, 1).drop("profit", "profit_bp")
+        by_client = figures.insert_column(0, pl.Series("client", names))
+        by_tier, moves = None, by_move(evidence)
+    first, last = (datetime.fromtimestamp(ns // 10**9, UTC) for ns in read.time_ns[[0, -1]])
+    cautions = tuple(_cautions(evidence))
+    report = ClientReport(
+        by_client, by_tier, moves, read.instrument, first, last, evidence.horizons_s, cautions
+    )
+    # Nested, so that a file that cannot be written leaves the other as it was.
+    with ExitStack() as files:
+        if out is not None:
+            files.enter_context(atomic_write(out)).write(as_csv(by_client))
+        if plot is not None:
+            files.enter_context(atomic_write(plot)).write(report.html.encode())
+    for caution in cautions:
+        log.warning("%s", caution)
+    return report
+
+
+def _check_tiers(tiers: object, client: object) -> None:
+    if tiers is None:
+        return
+    if isinstance(tiers, bool) or tiers not in range(1, MAX_TIERS + 1):
+        raise LastlookError(f"--tiers is {tiers!r:.40}. Give a whole number from 1 to {MAX_TIERS}.")
+    if client is not None:
+        raise LastlookError("one client's statement has no tiers. Give --client or --tiers.")
+
+
+def _check_outputs(out: StrPath | None, plot: StrPath | None, logs: list[Log]) -> None:
+    named = (each for each in logs if isinstance(each, str | PathLike | list | tuple))
+    read = [path for each in named for path in list_files(each) if path.exists()]
+    for flag, path in (("--out", out), ("--plot", plot)):
+        if path is not None and Path(path).exists() and any(map(Path(path).samefile, read)):
+            raise LastlookError(f"{flag} {path} is one of the logs. Name another file to write.")
+    if out is not None and plot is not None and Path(out).resolve() == Path(plot).resolve():
+        raise LastlookError(f"--out and --plot are both {out}. Name a CSV and an HTML file.")
+
+
+def _select(
+    requests: Requests, client: str | None, start_ns: int | None, end_ns: int | None
+) -> tuple[Requests, list[str]]:
+    """The requests that were asked for, with their clients numbered afresh, and those names."""
+    if requests.client is None:
+        raise LogError(
+            "the requests have no column that names the client. Add `client`, or name one with "
+            "--columns client=…."
+        )
+    names, time_ns = [name or NO_NAME for name in requests.clients], requests.time_ns
+    chosen = (time_ns >= (start_ns or time_ns[0])) & (time_ns < (end_ns or time_ns[-1] + 1))
+    if client is not None:
+        if client not in names:
+            close = difflib.get_close_matches(client, names, cutoff=0.5) or names
+            raise LogError(f"the requests have no client {client!r}. They have {some_of(close)}.")
+        chosen &= requests.client == names.index(client)
+    if not chosen.any():
+        first, last = np.datetime_as_string(time_ns[[0, -1]].astype("M8[ns]"), "s", "UTC")
+        raise LogError(
+            f"no request{f' of {client!r}' if client else ''} is from --from and before --to. "
+            f"The log runs from {first} to {last}."
+        )
+    present = np.unique(requests.client[chosen])
+    if len(present) > MAX_CLIENTS:
+        raise LogError(
+            f"the requests name {len(present):,} clients, and the limit is {MAX_CLIENTS:,}. If that "
+            "column numbers the orders, name the clients' with --columns client=…."
+        )
+    code = np.zeros(len(names), np.int32)
+    code[present] = np.arange(len(present))
+    renumbered = replace(requests, client=code[requests.client])
+    return renumbered if chosen.all() else renumbered.only(chosen), [names[n] for n in present]
+
+
+def _cautions(evidence: Evidence) -> Iterator[str]:
+    if left_out := np.count_nonzero(np.isnan(evidence.path_bp[-1])):
+        yield (
+            f"{left_out:,} of {len(evidence.edge_bp):,} requests have no mark-out, because the "
+            f"ticks do not cover the next {evidence.horizons_s[-1]:g} s or the market closed."
+        )
+    if not evidence.has_quote_times:
+        yield (
+            "The requests have no quote times, so each mark is the mid's move over the "
+            f"{LOOK_BACK_S} s before the request."
+        )
