@@ -49,7 +49,8 @@ def acceptance(config, rung, offset, tolerance):
 def income(config, rung, offset, tolerance, marginal, jump):
     """What the Hamiltonian maximises. `jump` is J less the cost of a rejection."""
     accept, kept = acceptance(config, rung, offset, tolerance)
-    payoff = config.ladder.sizes[rung] * ((offset - marginal) * accept + kept) + jump * (1 - accept)
+    margin = offset - marginal - config.ladder.markout_bp[rung]
+    payoff = config.ladder.sizes[rung] * (margin * accept + kept) + jump * (1 - accept)
     return requests_per_day(config, rung, offset) * payoff
 
 
@@ -80,7 +81,7 @@ class Evaluation:
         self.degree, self.inventories = degree, policy.table.inventory.tolist()
         reputation, count = config.reputation, len(self.inventories) * degree
         decay = np.log(2) * 86_400 / reputation.half_life_s if reputation.half_life_s else 0
-        matrix, rates = np.zeros((count + 1, count + 1)), np.zeros((count + 1, 3))
+        matrix, rates = np.zeros((count + 1, count + 1)), np.zeros((count + 1, 4))
         scores = (legendre.leggauss(degree)[0] + 1) / 2
         for row, (q, score) in enumerate((q, r) for q in self.inventories for r in scores):
             slope = (self.basis(q, score + 1e-6) - self.basis(q, score - 1e-6)) / 2e-6
@@ -93,13 +94,14 @@ class Evaluation:
                 accept, kept = acceptance(config, rung, side.offset_bp, side.tolerance_bp or 0)
                 filled, rejected = self.moves(q, change, score)
                 matrix[row, :-1] += rate * (accept * filled + (1 - accept) * rejected)
-                earned = abs(change) * (side.offset_bp * accept + kept)
+                markout = abs(change) * accept * config.ladder.markout_bp[rung]
+                earned = abs(change) * (side.offset_bp * accept + kept) - markout
                 earned -= reputation.reject_penalty * (1 - accept)
-                rates[row] += rate * np.array([earned, 1 - accept, 1])
+                rates[row] += rate * np.array([earned, 1 - accept, 1, markout])
         matrix[:-1, -1], matrix[-1, 0] = -1, 1
         solved = np.linalg.solve(matrix, -rates)
         self.coefficients = solved[:-1, 0]
-        self.gain, rejections, requests = solved[-1]
+        self.gain, rejections, requests, self.markout_cost = solved[-1]
         self.reject_rate = rejections / requests
 
     def basis(self, inventory, score):

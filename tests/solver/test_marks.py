@@ -81,6 +81,7 @@ def test_brute_force_finds_nothing_better_for_random_mixtures():
         (MARKS, {"protocol": "unconstrained", **OPTIONS["logistic"], **OPTIONS["penalties"]}),
         (MARKS, {"half_life_s": 600, "min_spread_bp": 0.9}),
         (MARKS, {"max_reject_rate": 0.01}),
+        (MARKS, {**OPTIONS["logistic"], "markout_bp": (0.2, 0.45)}),
     ],
 )
 def test_the_served_policy_earns_and_rejects_what_the_summary_says(marks, changes):

@@ -30,6 +30,7 @@ OPTIONS = {
     "plain": {},
     "decaying toxicity": {"toxicity_decay": (0.5, 0.2)},
     "logistic": {"demand": "logistic", "half_demand_bp": (0.1, 0.3), "toxicity_decay": 0.3},
+    "mark-outs": {"markout_bp": (0.2, 0.45), "toxicity_decay": 0.4},
     "half-life": {"half_life_s": 600},
     "penalties": {"reject_penalty": 0.05, "score_penalty": 40},
 }
@@ -86,7 +87,7 @@ def test_finite_horizon_solution_is_the_matrix_exponential(days, penalty):
 
 
 @pytest.mark.parametrize("protocol", ["firm", "unconstrained", "symmetric"])
-@pytest.mark.parametrize("option", ["plain", "decaying toxicity", "logistic"])
+@pytest.mark.parametrize("option", ["plain", "decaying toxicity", "logistic", "mark-outs"])
 def test_hamiltonians_agree_with_brute_force(protocol, option):
     config = base_config(**{**SMALL, **OPTIONS[option], "protocol": protocol})
     random = np.random.default_rng(1)
@@ -110,6 +111,7 @@ def test_served_policy_satisfies_the_hjb_equation(protocol, option):
     worth = oracle.Evaluation(policy)
     assert table.summary.value == pytest.approx(worth.gain, rel=1e-6)
     assert table.summary.reject_rate == pytest.approx(worth.reject_rate, abs=5e-5)
+    assert table.summary.markout_cost == pytest.approx(worth.markout_cost, rel=1e-3)
     for q, score in ((0, 0.013), (-4, 0.47), (5, 0.91)):
         residual = 0.0
         for rung, change, side in oracle.quoted_sides(policy, q, score):

@@ -89,6 +89,8 @@ def _describe(table: "Table", path: Path, seconds: float) -> str:
     if summary.hedge_band is not None:
         share = f"{summary.hedged_share or 0:.1%} of the clients' volume"
         rows += [("hedging", f"beyond {summary.hedge_band:g} M; {share}")]
+    if summary.markout_cost:
+        rows += [("mark-outs", f"cost {summary.markout_cost:.2f} bp·M a day, counted in the value")]
     rows += [("value", f"{summary.value:.2f} bp·M {period}")]
     if (guarded := sum(tier.summary.guard_cost or 0 for tier in table.by_tier.values())) >= 0.005:
         rows += [("spread guard", f"with any max_priced_score, costs {guarded:.2f} bp·M of that")]

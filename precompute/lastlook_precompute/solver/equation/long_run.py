@@ -13,11 +13,12 @@ from lastlook_precompute.solver.model.search import Controls
 
 
 class LongRun(NamedTuple):
-    """Averages a day. The first three count this tier's requests, and the rest the whole desk."""
+    """Averages a day. The first four count this tier's requests, and the rest the whole desk."""
 
     requests: float
     rejections: float
     volume: float  # millions
+    markout_cost: float  # bp·M
     gain: float  # bp·M, with no shadow price of this tier's
     hedged: float  # millions
     inventory_squared: float
@@ -50,6 +51,7 @@ def long_run(hjb: Hjb, value: Floats, controls: Controls, scores: Floats | None 
         flows.total_requests,
         flows.total_rejections,
         (flows.fills * size).sum(axis=(0, 1)),
+        (flows.fills * size * desk.clients.markout_bp).sum(axis=(0, 1)),
         reward + background.reward(value),
         shifts[-1].rate * shifts[-1].millions if desk.config.hedging else 0.0,
         hjb.inventory[:, None] ** 2,

@@ -20,6 +20,7 @@ class Clients:
     requests_per_day: Floats  # Λ
     sensitivity: Floats  # κ
     half_demand_bp: Floats | None  # δ₀, when demand is logistic
+    markout_bp: Floats  # α, the mean move against the dealer after a fill
     marks: Law
 
     @staticmethod
@@ -33,6 +34,7 @@ class Clients:
             column(ladder.requests_per_day),
             column(ladder.price_sensitivity),
             column(ladder.half_demand_bp) if ladder.half_demand_bp else None,
+            column(ladder.markout_bp),
             law_of(config, volatility_bp),
         )
 

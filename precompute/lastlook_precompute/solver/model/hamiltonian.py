@@ -1,9 +1,9 @@
 """The best quote and tolerance for one request, given what inventory and reputation cost.
 
-    H(p, J) = sup over δ of λ(δ)·[J + z·S(δ − p − J/z, m(δ))]
+    H(p, J) = sup over δ of λ(δ)·[J + z·S(δ − α − p − J/z, m(δ))]
 
-where S is the protocol's surplus at its best tolerance. Arrays are by (size, side, inventory,
-score), and broadcast.
+where S is the protocol's surplus at its best tolerance. A fill loses the mark-out α and a rejection
+avoids it, so α adds to p. Arrays are by (size, side, inventory, score), and broadcast.
 """
 
 from typing import NamedTuple
@@ -41,6 +41,7 @@ def maximise(
 ) -> Optimum:
     """The optimum at the paper's p and J. Holds NaN where there is none to be found."""
     clients = desk.clients
+    marginal_bp = marginal_bp + clients.markout_bp
     jump_bp = (reject_jump - desk.reject_cost) / clients.size
     fallback_bp = jump_bp + desk.request_credit / clients.size
     # Under the shift rule the edge is free of p, so one root serves both sides.
@@ -59,4 +60,5 @@ def maximise(
 def outcome_under(desk: DeskModel, controls: Controls) -> Outcome:
     """What a request brings under any controls. Its surplus is the profit a million, in bp."""
     offset, tolerance, _ = controls
-    return desk.protocol.outcome(offset, tolerance, desk.clients.law(offset))
+    clients = desk.clients
+    return desk.protocol.outcome(offset - clients.markout_bp, tolerance, clients.law(offset))

@@ -16,7 +16,7 @@ from lastlook_precompute.solver.protocols import Outcome
 class Controls(NamedTuple):
     offset_bp: Floats
     tolerance_bp: Floats
-    edge_bp: Floats  # δ − p − J/z, from which the guard recomputes the tolerance
+    edge_bp: Floats  # δ − α − p − J/z, from which the guard recomputes the tolerance
 
 
 class Search(Protocol):

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, cast
 import numpy as np
 from msgspec.structs import replace
 
-from lastlook.config import SECONDS_PER_DAY
+from lastlook.config import SECONDS_PER_DAY, Config
 from lastlook.table import BID, Summary, inventory_at
 from lastlook_precompute.solver.methods.adiabatic import solve_adiabatic
 from lastlook_precompute.solver.methods.cap import charged
@@ -37,28 +37,29 @@ def solve_one(desk: DeskModel, method: Method = "exact", near: Solved | None = N
     shared = {"value": value, "cap_cost": value_at(free, scores) - value, **_inventory(tiers)}
     if not any(tier.desk.shadow_price for tier in tiers):
         shared["cap_cost"] = 0.0
-    runs = [tier.long_run for tier in tiers]
     each = [
-        replace(
-            _headline(tier),
-            guard_cost=tier.guard_cost,
-            requests_per_day=_positive(run.requests),
-            volume_per_day=_positive(run.volume),
-            **shared,
-        )
-        for tier, run in zip(tiers, runs, strict=True)
+        replace(_headline(tier), guard_cost=tier.guard_cost, **_flow([tier]), **shared)
+        for tier in tiers
     ]
-    if not desk.config.tiers:
-        return Solved(tiers, each[0])
-    requests = [run.requests for run in runs]
-    whole = replace(
-        each[0],
-        reject_rate=float(np.average([tier.reject_rate for tier in tiers], weights=requests)),
-        requests_per_day=_positive(sum(requests)),
-        volume_per_day=_positive(sum(run.volume for run in runs)),
-        tiers=dict(zip(desk.config.tiers, each, strict=True)),
-    )
-    return Solved(tiers, whole)
+    return Solved(tiers, _whole_desk(desk.config, tiers, each))
+
+
+def _whole_desk(config: Config, tiers: Tiers, each: Sequence[Summary]) -> Summary:
+    """The flow of all tiers together, beside the first tier's quote."""
+    requests = [tier.long_run.requests for tier in tiers]
+    rates = [tier.reject_rate for tier in tiers]
+    named = {name: summary for name, summary in zip(config.by_tier, each, strict=True) if name}
+    reject_rate = float(np.average(rates, weights=requests)) if len(tiers) > 1 else rates[0]
+    return replace(each[0], reject_rate=reject_rate, tiers=named or None, **_flow(tiers))
+
+
+def _flow(tiers: Tiers) -> dict[str, float | None]:
+    runs = [tier.long_run for tier in tiers]
+    return {
+        "requests_per_day": _positive(sum(run.requests for run in runs)),
+        "volume_per_day": _positive(sum(run.volume for run in runs)),
+        "markout_cost": sum(run.markout_cost for run in runs) + 0.0,
+    }
 
 
 def _headline(solution: Solution) -> Summary:
