@@ -154,8 +154,8 @@ def _select(
     present = np.unique(requests.client[chosen])
     if len(present) > MAX_CLIENTS:
         raise LogError(
-            f"the requests name {len(present):,} clients, and the limit is {MAX_CLIENTS:,}. If that "
-            "column numbers the orders, name the clients' with --columns client=…."
+            f"the requests name {len(present):,} clients, and the limit is {MAX_CLIENTS:,}. If "
+            "that column numbers the orders, name the clients' with --columns client=…."
         )
     code = np.zeros(len(names), np.int32)
     code[present] = np.arange(len(present))
