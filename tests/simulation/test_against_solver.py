@@ -40,6 +40,7 @@ MODELS = {
         ),
         "max_priced_score": 0.03,
     },
+    "mark-outs by size": {**UNCONSTRAINED, "markout_bp": (0.3, 0.3, 0.2, 0.1, -0.1)},
     "hedging on an uneven axis": {
         "sizes": (1, 2.001, 5, 10, 20),
         "hedging": Hedging(**HEDGING | {"cost_bp": 0.5}),
@@ -95,7 +96,7 @@ def test_tiers_and_hedges_on_one_inventory_are_the_solvers():
         "fast": {
             "protocol": "unconstrained",
             "max_reject_rate": 0.04,
-            "ladder": {"requests_per_day": 0.3 * flow, "toxicity_bp": 0.4},
+            "ladder": {"requests_per_day": 0.3 * flow, "toxicity_bp": 0.4, "markout_bp": 0.3},
             "reputation": {"smoothing": 0.04},
         },
     }
@@ -110,6 +111,7 @@ def test_tiers_and_hedges_on_one_inventory_are_the_solvers():
         cap, margin = tiers[name].get("max_reject_rate", 0), 3 * tier.reject_rate_stderr
         assert abs(tier.reject_rate - promised.tiers[name].reject_rate) <= margin
         assert 0.95 * cap <= tier.reject_rate <= cap + margin
+        assert tier.markout_cost_mean == pytest.approx(0.3 * tier.volume_mean * (name == "fast"))
         assert tier.volume_mean == pytest.approx(promised.tiers[name].volume_per_day, rel=0.01)
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import lastlook
 from lastlook import Policy
-from tests.models import base_table
+from tests.models import base_config, base_table, with_tiers
 
 HOURS = 24
 # Busy and slow enough that requests often overlap, and tight enough that sides go unquoted.
@@ -66,6 +66,12 @@ def test_quotes_and_decisions_are_the_policys(logged):
         tolerance_bp = getattr(levels[request["size"]], request["side"]).tolerance_bp
         if abs(request["mark_bp"] + tolerance_bp) > 1e-4:
             assert request["accepted"] == (request["mark_bp"] > -tolerance_bp)
+        assert request["reason"] == (None if request["accepted"] else "slippage")
+        if request["accepted"]:
+            improved_bp = request["sign"] * 1e4 * (request["fill_price"] / request["price"] - 1)
+            assert improved_bp == pytest.approx(max(request["mark_bp"] - tolerance_bp, 0), abs=1e-4)
+        else:
+            assert request["fill_price"] is None
         inventory += request["sign"] * request["size"] * request["accepted"]
         score += 0.01 * ((not request["accepted"]) - score)
 
@@ -92,6 +98,28 @@ def test_the_mid_has_the_models_volatility_and_marks(logged):
     assert abs(shocks.std() - 1) < 4 / math.sqrt(2 * shocks.size)
 
 
+def test_the_mid_drifts_by_each_tiers_markout_after_its_own_clients_requests(tmp_path):
+    """The desk is busy and skews hard, so later requests would bias a mark-out if they could."""
+    config = base_config(volatility_bp=40, risk_aversion=0.2, inventory_limit=30, protocol="firm")
+    tiers = {"calm": (2, {"toxicity_bp": 0}), "informed": (2, {"markout_bp": 0.5})}
+    lastlook.simulate(lastlook.solve(with_tiers(config, **tiers)), paths=1, hours=48, logs=tmp_path)
+    requests, ticks = (
+        pl.read_csv(tmp_path / f"{name}.csv", try_parse_dates=True)
+        for name in ("requests", "ticks")
+    )
+    time_us = requests["time"].cast(int).to_numpy()
+    now, later = (
+        np.interp(time_us + wait_us, ticks["time"].cast(int), ticks["mid"])
+        for wait_us in (0, 60_000_000)
+    )
+    loss_bp = np.where(requests["side"] == "bid", -1e4, 1e4) * np.log(later / now)
+    for tier, markout_bp in (("calm", 0), ("informed", 0.5)):
+        own_bp = loss_bp[(requests["tier"] == tier).to_numpy()]
+        print(own_bp.mean(), own_bp.std() / math.sqrt(own_bp.size), own_bp.size)
+        assert abs(own_bp.mean() - markout_bp) < 4 * own_bp.std() / math.sqrt(own_bp.size) < 0.08
+    assert requests["client"].n_unique() == requests.n_unique(["client", "tier"]) == 20
+
+
 def test_logging_changes_no_result_and_repeats(tmp_path):
     plain = lastlook.simulate(base_table(), paths=9000, hours=0.2)
     for folder in "ab":
@@ -113,7 +141,8 @@ def test_ticks_come_as_often_as_asked(tmp_path):
 
 def test_a_path_without_a_request_still_has_its_files(tmp_path):
     lastlook.simulate(base_table(), paths=1, hours=1e-6, logs=tmp_path)
-    assert (tmp_path / "requests.csv").read_text() == "time,quote_time,side,size,price,accepted\n"
+    header = "time,quote_time,side,size,price,accepted,client,reason,fill_price\n"
+    assert (tmp_path / "requests.csv").read_text() == header
     assert (tmp_path / "ticks.csv").read_text().startswith("time,mid\n2024-01-01T00:00:00.000000Z,")
 
 

@@ -14,6 +14,7 @@ _JSON_KEYS = (
     "tiers",
     "hedged_share",
     "hedging_cost_mean",
+    "markout_cost_mean",
 )
 
 

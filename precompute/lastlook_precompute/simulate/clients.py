@@ -39,7 +39,9 @@ class Requesters:
         self.half_demand_bp = by_column(lambda tier: tier.ladder.half_demand_bp or 0.0)
         self.toxicity_bp = by_column(lambda tier: tier.ladder.toxicity_bp)
         self.toxicity_decay = by_column(lambda tier: tier.ladder.toxicity_decay)
+        self.markout_bp = by_column(lambda tier: tier.ladder.markout_bp)
         self.flow_decay = by_column(lambda tier: tier.reputation.flow_decay)
+        self.has_markouts = bool(self.markout_bp.any())
         self.rules = [tier.reputation.rule for tier in tiers]
         self.has_half_life = any(rule.half_life_s for rule in self.rules)
         self._any_logistic, self._any_decay = self.logistic.any(), self.toxicity_decay.any()
@@ -85,9 +87,14 @@ class MarkSampler:
         latency_days = clients.latency_ms / (1000 * SECONDS_PER_DAY)
         self.brownian_sd_bp = volatility_bp * np.sqrt(latency_days)
         components: list[tuple[float, float, float]] = []
+        self.mean_bp = np.zeros(clients.tier.size)
         for column, tier in enumerate(clients.tier):
             if marks := clients.tiers[tier].marks:
-                tops = np.minimum(marks.weights_at(volatility_bp).cumsum(), 1)
+                weights = marks.weights_at(volatility_bp)
+                self.mean_bp[column], tops = (
+                    weights @ marks.mean_bp,
+                    np.minimum(weights.cumsum(), 1),
+                )
                 components += zip(column + tops, marks.mean_bp, marks.sd_bp, strict=True)
             else:
                 components.append((column + 1, 0.0, self.brownian_sd_bp[column]))

@@ -9,23 +9,27 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from lastlook.config import SECONDS_PER_DAY
 from lastlook.errors import LastlookError
 from lastlook.export import as_text
 from lastlook.files import StrPath, atomic_write
 from lastlook.table import Floats
-from lastlook_precompute.simulate.clients import Flags, Indices
+from lastlook_precompute.simulate.clients import Indices
 from lastlook_precompute.simulate.desk import SimulatedDesk
+from lastlook_precompute.simulate.mid_path import US_PER_DAY, RequestMoves, mid_path_bp
 from lastlook_precompute.simulate.paths import Step
 
 MAX_LOG_ROWS = 20_000_000
 START = np.datetime64("2024-01-01T00:00:00", "us")
 START_MID_TICKS = 110_000  # 1.1 on a tick of 0.00001, and 110 on a yen pair's
-US_PER_DAY = SECONDS_PER_DAY * 1_000_000
 QUOTE_EVERY_US = 60_000_000  # besides the rows at each request, so that a decaying score shows
-EXTRA_DECIMALS = 4  # beyond the tick's: rounded prices would bias a fitted price sensitivity
-_LEAST_QUIET_SHARE = 0.1  # of the variance, where the marks alone would use it up
+EXTRA_DECIMALS = 4  # beyond the tick's, since rounded prices would bias a fitted price sensitivity
+CLIENTS_A_TIER = 10
+_LEAST_QUIET_SHARE = 0.1  # of the variance, kept between requests however large their moves are
+_REQUEST = np.dtype(
+    [("time", int), ("column", int), ("mark", float), ("kept", float), ("accepted", bool)]
+)
 
 Columns = dict[str, Any]
 
@@ -44,7 +48,7 @@ class PathLog:
         self._opening_us = int(self._latency_us.max())
         self._end_us = self._opening_us + round(hours / 24 * US_PER_DAY)
         self._states: list[tuple[int, int, Floats]] = []  # time, inventory in steps, scores
-        self._requests: list[tuple[int, int, float, bool]] = []  # time, column, mark, accepted
+        self._requests: list[tuple[int, int, float, float, bool]] = []  # the fields of _REQUEST
 
         requests, hedges = (hours / 24 * per_day for per_day in desk.events_per_day())
         ladders = 2 * requests + hedges + self._end_us / QUOTE_EVERY_US
@@ -66,7 +70,8 @@ class PathLog:
             time = max(time, self._states[-1][0] + 1)  # two marks cannot end on one tick
             self._states.append((time, step.steps_after[0], step.score_after[:, 0].copy()))
             if step.requested[0]:
-                self._requests.append((time, step.column[0], step.mark_bp[0], step.accepted[0]))
+                request = step.column[0], step.mark_bp[0], step.kept_bp[0], step.accepted[0]
+                self._requests.append((time, *request))
 
     def write(self, random: np.random.Generator) -> None:
         import polars as pl  # slow to load, and most runs write no logs
@@ -76,14 +81,11 @@ class PathLog:
         with ExitStack() as drafts:
             for name, columns in files.items():
                 frame = pl.DataFrame(columns, nan_to_null=True)
+                frame = frame.with_columns(pl.selectors.string().replace("", None))
                 frame = frame.with_columns(
                     pl.selectors.by_name("size", require_all=False).cast(str)
                 )
-                if tiers := self._desk.config.tiers:
-                    names = {tier: as_text(name) for tier, name in enumerate(tiers)}
-                    tier = pl.selectors.by_name("tier", require_all=False)
-                    frame = frame.with_columns(tier.replace_strict(names, return_dtype=pl.String))
-                else:
+                if None in self._desk.config.by_tier:
                     frame = frame.drop("tier", strict=False)
                 frame.write_csv(
                     drafts.enter_context(atomic_write(self._folder / name)),
@@ -95,101 +97,100 @@ class PathLog:
 
     def _files(self, random: np.random.Generator) -> dict[str, Columns]:
         desk, clients = self._desk, self._desk.clients
-        kinds = [("time", np.intp), ("column", np.intp), ("mark", float), ("accepted", bool)]
-        requests = np.array(self._requests, kinds)
-        time, column = requests["time"], requests["column"]
-        quote_time = time - self._latency_us[column]
+        requests = np.array(self._requests, _REQUEST)
+        time, column, accepted = requests["time"], requests["column"], requests["accepted"].copy()
+        quote_time, sign = time - self._latency_us[column], clients.sign[column]
+        after_bp = -sign * clients.markout_bp[column]
+        moves = RequestMoves(quote_time, time, sign * requests["mark"], after_bp)
 
         heartbeats = np.arange(0, self._end_us, QUOTE_EVERY_US)
         changes = [time for time, _, _ in self._states]
         ladder_time = np.unique(np.concatenate([heartbeats, quote_time, changes, [self._end_us]]))
+        offset_bp, drift_bp_a_day = self._ladders(ladder_time)
+        expected_bp = np.cumsum(drift_bp_a_day[:-1] * np.diff(ladder_time) / US_PER_DAY)
         regular = np.arange(0, self._end_us, self._tick_every_us)
-        tick_time = np.union1d(ladder_time, _quiet_ticks(regular, quote_time, time))
-        move_bp = _mid_path_bp(
+        tick_time = np.union1d(ladder_time, regular[moves.is_outside_latency(regular)])
+        move_bp = mid_path_bp(
             tick_time,
-            np.searchsorted(tick_time, quote_time),
-            np.searchsorted(tick_time, time),
-            clients.sign[column] * requests["mark"],
-            self._quiet_volatility_bp(column, requests["mark"]),
+            moves,
+            np.interp(tick_time, ladder_time, np.append(0, expected_bp)),
+            self._quiet_volatility_bp(column, moves),
             random,
         )
         mid = START_MID_TICKS * desk.config.tick * np.exp(1e-4 * move_bp)
 
         ladder_mid = mid[np.searchsorted(tick_time, ladder_time)]
-        offset_bp, quoted = self._ladders(ladder_time)
         prices = ladder_mid[:, None] * (1 - 1e-4 * clients.sign * offset_bp)
-        sizes, tiers = desk.config.ladder.sizes, len(clients.tiers)
+        price = prices[np.searchsorted(ladder_time, quote_time), column]
+        fill_price = price * (1 + 1e-4 * sign * (requests["mark"] - requests["kept"]))
+        sizes = desk.config.ladder.sizes
+        names = np.array([as_text(name or "") for name in desk.config.by_tier])
+        steps, _ = self._states_at(ladder_time)
+        quoted = desk.fits(steps[:, None], np.arange(clients.tier.size))
         bids, asks = np.where(quoted, prices, np.nan).reshape(-1, 2, len(sizes)).swapaxes(0, 1)
         return {
             "quotes.csv": {
-                "time": START + ladder_time.repeat(tiers * len(sizes)),
-                "mid": ladder_mid.repeat(tiers * len(sizes)),
-                "size": np.tile(sizes, ladder_time.size * tiers),
+                "time": START + ladder_time.repeat(names.size * len(sizes)),
+                "mid": ladder_mid.repeat(names.size * len(sizes)),
+                "size": np.tile(sizes, ladder_time.size * names.size),
                 "bid": bids.ravel(),
                 "ask": asks.ravel(),
-                "tier": np.tile(clients.tier[::2], ladder_time.size),
+                "tier": np.tile(names.repeat(len(sizes)), ladder_time.size),
             },
             "requests.csv": {
                 "time": START + time,
                 "quote_time": START + quote_time,
-                "side": np.where(clients.sign[column] > 0, "bid", "ask"),
+                "side": np.where(sign > 0, "bid", "ask"),
                 "size": clients.size[column],
-                "price": prices[np.searchsorted(ladder_time, quote_time), column],
-                "accepted": requests["accepted"].copy(),
-                "tier": clients.tier[column],
+                "price": price,
+                "accepted": accepted,
+                "tier": names[clients.tier[column]],
+                "client": _client_names(clients.tier[column], names.size, random),
+                "reason": np.where(accepted, "", "slippage"),
+                "fill_price": np.where(accepted, fill_price, np.nan),
             },
             "ticks.csv": {"time": START + tick_time, "mid": mid},
         }
 
-    def _ladders(self, time: Indices) -> tuple[Floats, Flags]:
-        """Every column's offset at each time, just after any request then, and if it is quoted."""
-        desk, clients = self._desk, self._desk.clients
+    def _states_at(self, time: Indices) -> tuple[Indices, Floats]:
+        """The inventory in steps and each tier's score, just after any event at each time."""
         since, steps, scores = (np.array(each) for each in zip(*self._states, strict=True))
         state = np.searchsorted(since, time, side="right") - 1
-        waited_s, by_tier = (time - since[state]) / 1e6, zip(clients.rules, scores.T, strict=True)
-        scores = np.array([rule.waited(own[state], waited_s) for rule, own in by_tier])
-        row, across = desk.rows(steps[state])
+        waited_s = (time - since[state]) / 1e6
+        by_tier = zip(self._desk.clients.rules, scores[state].T, strict=True)
+        return steps[state], np.array([rule.waited(own, waited_s) for rule, own in by_tier])
+
+    def _ladders(self, time: Indices) -> tuple[Floats, Floats]:
+        """The offsets by (time, column), and how fast their requests should move the mid."""
+        desk, clients = self._desk, self._desk.clients
+        steps, scores = self._states_at(time)
+        row, across = desk.rows(steps)
         start, weight = desk.locate(row, scores)
         column = np.arange(clients.tier.size)[:, None]
         at = start[clients.tier] + column % clients.tier_columns
         offset_bp = desk.offset_bp(at, weight[clients.tier], across)
-        return offset_bp.T, desk.fits(steps[state], column).T
+        per_day = clients.intensity(column, offset_bp, scores[clients.tier])
+        loss_bp = clients.toxicity(column, offset_bp) + clients.markout_bp[column]
+        move_bp = clients.sign[column] * (desk.marks.mean_bp[column] - loss_bp)
+        return offset_bp.T, np.sum(per_day * desk.fits(steps, column) * move_bp, axis=0)
 
-    def _quiet_volatility_bp(self, column: Indices, mark_bp: Floats) -> float:
-        """That of the mid between requests, so that with `[marks]` the whole has the config's."""
+    def _quiet_volatility_bp(self, column: Indices, moves: RequestMoves) -> float:
+        """The volatility between requests that, with their moves, gives the config's in all."""
         desk, clients = self._desk, self._desk.clients
         has_marks = np.array([bool(tier.marks) for tier in clients.tiers])[clients.tier[column]]
-        brownian = np.sum(desk.marks.brownian_sd_bp[column[has_marks]] ** 2)
+        replaced = np.sum(desk.marks.brownian_sd_bp[column[has_marks]] ** 2)
+        added = np.sum(moves.before_bp[has_marks] ** 2) + np.sum(moves.after_bp**2)
         whole = desk.config.volatility_bp**2 * self._end_us / US_PER_DAY
-        left = (whole - np.sum(mark_bp[has_marks] ** 2)) / max(whole - brownian, whole / 2)
-        return desk.config.volatility_bp * math.sqrt(max(left, _LEAST_QUIET_SHARE))
+        share = (whole - added) / max(whole - replaced, whole / 2)
+        return desk.config.volatility_bp * math.sqrt(max(share, _LEAST_QUIET_SHARE))
 
 
-def _quiet_ticks(regular: Indices, quote_time: Indices, time: Indices) -> Indices:
-    """Regular times, less those between a quote and its request, where the mark sets the move."""
-    opened = np.searchsorted(np.sort(quote_time), regular)
-    return regular[np.flatnonzero(opened == np.searchsorted(time, regular))]
-
-
-def _mid_path_bp(
-    time_us: Indices,
-    quoted: Indices,
-    requested: Indices,
-    move_bp: Floats,
-    volatility_bp: float,
-    random: np.random.Generator,
-) -> Floats:
-    """A Brownian path that moves by `move_bp` from each tick `quoted` to its tick `requested`.
-
-    Each tick is one step from its parent: the tick before, or for a request its quote's tick.
-    """
-    days = np.diff(time_us, prepend=0) / US_PER_DAY
-    total = volatility_bp * np.sqrt(days) * random.standard_normal(days.size)
-    parent = np.maximum(np.arange(days.size) - 1, 0)
-    total[requested], parent[requested] = move_bp, quoted
-    while parent.any():  # each pass doubles the ancestors summed
-        total, parent = total + total[parent], parent[parent]
-    return total
+def _client_names(tier: Indices, tiers: int, random: np.random.Generator) -> NDArray[np.str_]:
+    """A client for each request. A tier has the same clients in every run, some far busier."""
+    shares = 1 / np.arange(2, CLIENTS_A_TIER + 2)
+    rank = random.choice(CLIENTS_A_TIER, tier.size, p=shares / shares.sum())
+    names = np.array([f"client-{number + 1:02}" for number in range(tiers * CLIENTS_A_TIER)])
+    return names[rank * tiers + tier]
 
 
 @contextmanager

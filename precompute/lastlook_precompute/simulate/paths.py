@@ -29,13 +29,14 @@ class Paths:
     score: Floats
     score_days: Floats  # ∫ R dt
     edge: Floats  # made on fills, against the mid at the fill
+    markout_cost: Floats  # lost on fills, as the mid goes on moving
     volume: Floats
     requests: Floats
     rejections: Floats
 
     @staticmethod
     def start(steps: Indices, score: Floats) -> "Paths":
-        totals, tiers = np.zeros((4, steps.size)), np.zeros((6, *score.shape))
+        totals, tiers = np.zeros((4, steps.size)), np.zeros((7, *score.shape))
         tiers[0] = score
         return Paths(np.arange(steps.size), steps.copy(), *totals, *tiers)
 
@@ -55,6 +56,7 @@ class Step(NamedTuple):
     days_before_wait: Floats
     column: Indices
     mark_bp: Floats
+    kept_bp: Floats  # the mark, less any price improvement
     requested: Flags
     accepted: Flags
     steps_after: Indices
@@ -118,11 +120,13 @@ def advance(
             paths.hedged += np.abs(millions)
             paths.hedging_cost += hedging.cost(millions, hedge_rate, inventory)
         scores = next_scores(clients.rules, paths.score, filled, rejected)
-        yield Step(paths, score, days, column, mark_bp, requested, accepted, steps, scores)
+        yield Step(paths, score, days, column, mark_bp, kept_bp, requested, accepted, steps, scores)
 
         paths.steps, paths.score, volume = steps, scores, clients.size[column] * filled
         paths.volume += volume
         paths.edge += volume * (offset_bp + kept_bp)
+        if clients.has_markouts:
+            paths.markout_cost += volume * clients.markout_bp[column]
         paths.requests += asked
         paths.rejections += rejected
         # Finished paths idle until there are enough of them to be worth a copy.

@@ -17,6 +17,7 @@ class SimulatedTier(Struct, frozen=True):
     reject_rate_stderr: float | None
     score_mean: float
     requests: int
+    markout_cost_mean: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +50,7 @@ class Simulation:
     hedged_share: float | None  # of the clients' volume
     hedging_cost_mean: float | None
     table: Table
+    markout_cost_mean: float
 
     def __post_init__(self) -> None:
         for value in vars(self).values():

@@ -98,6 +98,7 @@ def simulate(
         totals.hedged_share if desk.hedging else None,
         totals.hedging_cost / paths if desk.hedging else None,
         table,
+        sum(totals.of_tier(tier).markout_cost_mean for tier in range(tiers)),
     )
 
 
@@ -106,7 +107,7 @@ class _Totals:
 
     def __init__(self, tiers: int) -> None:
         self.products = np.zeros((tiers + 1, 3, 3))  # of (1, requests, rejections); the desk's last
-        self._by_tier = np.zeros((3, tiers))  # edge, volume and score
+        self._by_tier = np.zeros((4, tiers))  # edge, volume, score and cost of mark-outs
         self.hedging_cost = self._hedged = 0.0
 
     def add(self, batch: Paths) -> None:
@@ -114,7 +115,9 @@ class _Totals:
         counts = np.append(counts, counts.sum(axis=1, keepdims=True), axis=1)
         counts[0] = 1
         self.products += np.einsum("itp,jtp->tij", counts, counts)
-        self._by_tier += np.sum([batch.edge, batch.volume, batch.score], axis=-1)
+        self._by_tier += np.sum(
+            [batch.edge, batch.volume, batch.score, batch.markout_cost], axis=-1
+        )
         self._hedged += float(batch.hedged.sum())
         self.hedging_cost += float(batch.hedging_cost.sum())
 
@@ -124,8 +127,10 @@ class _Totals:
 
     def of_tier(self, tier: int) -> SimulatedTier:
         products = self.products[tier]
-        edge, volume, score = (self._by_tier[:, tier] / products[0, 0]).tolist()
-        return SimulatedTier(edge, volume, *_reject_rate(products), score, int(products[0, 1]))
+        edge, volume, score, cost = (self._by_tier[:, tier] / products[0, 0]).tolist()
+        return SimulatedTier(
+            edge, volume, *_reject_rate(products), score, int(products[0, 1]), cost
+        )
 
 
 def _objective(
@@ -141,7 +146,8 @@ def _objective(
         penalties += tier.reputation.reject_penalty * batch.rejections[index]
         penalties += tier.reputation.score_penalty * batch.score_days[index]
     penalties += config.terminal_penalty * desk.millions(batch.steps) ** 2
-    return batch.edge.sum(axis=0) - batch.hedging_cost + revaluation - penalties, revaluation
+    profit = (batch.edge - batch.markout_cost).sum(axis=0) - batch.hedging_cost + revaluation
+    return profit - penalties, revaluation
 
 
 def _standard_error(values: Floats) -> float | None:
