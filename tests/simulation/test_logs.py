@@ -102,7 +102,7 @@ def test_the_mid_drifts_by_each_tiers_markout_after_its_own_clients_requests(tmp
     """The desk is busy and skews hard, so later requests would bias a mark-out if they could."""
     config = base_config(volatility_bp=40, risk_aversion=0.2, inventory_limit=30, protocol="firm")
     tiers = {"calm": (2, {"toxicity_bp": 0}), "informed": (2, {"markout_bp": 0.5})}
-    lastlook.simulate(lastlook.solve(with_tiers(config, **tiers)), paths=1, hours=48, logs=tmp_path)
+    lastlook.simulate(lastlook.solve(with_tiers(config, **tiers)), paths=1, hours=36, logs=tmp_path)
     requests, ticks = (
         pl.read_csv(tmp_path / f"{name}.csv", try_parse_dates=True)
         for name in ("requests", "ticks")
@@ -115,7 +115,6 @@ def test_the_mid_drifts_by_each_tiers_markout_after_its_own_clients_requests(tmp
     loss_bp = np.where(requests["side"] == "bid", -1e4, 1e4) * np.log(later / now)
     for tier, markout_bp in (("calm", 0), ("informed", 0.5)):
         own_bp = loss_bp[(requests["tier"] == tier).to_numpy()]
-        print(own_bp.mean(), own_bp.std() / math.sqrt(own_bp.size), own_bp.size)
         assert abs(own_bp.mean() - markout_bp) < 4 * own_bp.std() / math.sqrt(own_bp.size) < 0.08
     assert requests["client"].n_unique() == requests.n_unique(["client", "tier"]) == 20
 

@@ -1,5 +1,6 @@
 """A backtest in words and tables, for the terminal, a notebook and the page alike."""
 
+from lastlook.tabular import text_table
 from lastlook_precompute.backtest.figures import Figures, Mean, PolicyName, margin_of_error
 
 LABELS: dict[PolicyName, str] = {
@@ -69,13 +70,7 @@ def describe(figures: Figures) -> list[str | list[list[str]]]:
 
 
 def as_text(figures: Figures) -> str:
-    blocks = describe(figures)
-    return "\n".join(block if isinstance(block, str) else _tabulate(block) for block in blocks)
-
-
-def _tabulate(rows: list[list[str]]) -> str:
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    lines = (
-        "   ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in rows
+    return "\n".join(
+        block if isinstance(block, str) else f"\n{text_table(block, indent='  ', gap='   ')}\n"
+        for block in describe(figures)
     )
-    return "\n" + "".join(f"  {line}\n" for line in lines)

@@ -174,7 +174,7 @@ class _ToleranceSearch:
         """The log of the worst tier's reject rate over its cap. The log suits a root finder."""
         if (summary := self._solved(tolerance_bp)) is None:
             return 1.0
-        rates = (tier.reject_rate for tier in (summary.tiers or {"": summary}).values())
+        rates = (tier.reject_rate for tier in summary.by_tier.values())
         caps = (tier.max_reject_rate or 1 for tier in self._config.by_tier.values())
         return max(math.log(rate / cap + 1e-9) for rate, cap in zip(rates, caps, strict=True))
 

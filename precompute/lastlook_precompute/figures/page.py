@@ -6,6 +6,7 @@ from html import escape
 from textwrap import fill
 from typing import NamedTuple
 
+from lastlook.tabular import html_table, text_table
 from lastlook_precompute.figures.style import Plate, Png
 
 
@@ -85,16 +86,11 @@ def _as_html(block: Block) -> str:
             f"<figure><h2>{title}</h2><picture>{images}</picture>"
             f"<figcaption>{caption}</figcaption></figure>"
         )
-    rows = (_row("td" if index else "th", cells) for index, cells in enumerate(block))
-    return f'<div class="wide"><table>{"".join(rows)}</table></div>'
+    return f'<div class="wide">{html_table("", block)}</div>'
 
 
 def _address(png: bytes) -> str:
     return f"data:image/png;base64,{b64encode(png).decode()}"
-
-
-def _row(tag: str, cells: Sequence[str]) -> str:
-    return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
 
 def _as_text(block: Block) -> str:
@@ -104,6 +100,4 @@ def _as_text(block: Block) -> str:
         return block.text
     if isinstance(block, Plate):
         return fill(f"{block.title}. {block.caption}", 96)
-    first, *widths = (max(map(len, column)) for column in zip(*block, strict=True))
-    lines = ([name.ljust(first), *map(str.rjust, cells, widths)] for name, *cells in block)
-    return "\n".join(map("  ".join, lines))
+    return text_table(block)

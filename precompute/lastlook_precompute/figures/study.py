@@ -76,8 +76,7 @@ class Study:
 
     @property
     def summary(self) -> Summary:
-        whole = self.solved.summary
-        return list(whole.tiers.values())[self.place] if whole.tiers else whole
+        return self.solved.summary.by_tier[self.tier]
 
     @property
     def desk(self) -> Desk:

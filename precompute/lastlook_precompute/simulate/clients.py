@@ -91,10 +91,8 @@ class MarkSampler:
         for column, tier in enumerate(clients.tier):
             if marks := clients.tiers[tier].marks:
                 weights = marks.weights_at(volatility_bp)
-                self.mean_bp[column], tops = (
-                    weights @ marks.mean_bp,
-                    np.minimum(weights.cumsum(), 1),
-                )
+                self.mean_bp[column] = weights @ marks.mean_bp
+                tops = np.minimum(weights.cumsum(), 1)
                 components += zip(column + tops, marks.mean_bp, marks.sd_bp, strict=True)
             else:
                 components.append((column + 1, 0.0, self.brownian_sd_bp[column]))

@@ -190,7 +190,7 @@ def _client_names(tier: Indices, tiers: int, random: np.random.Generator) -> NDA
     shares = 1 / np.arange(2, CLIENTS_A_TIER + 2)
     rank = random.choice(CLIENTS_A_TIER, tier.size, p=shares / shares.sum())
     names = np.array([f"client-{number + 1:02}" for number in range(tiers * CLIENTS_A_TIER)])
-    return names[rank * tiers + tier]
+    return np.asarray(names[rank * tiers + tier])
 
 
 @contextmanager

@@ -6,6 +6,7 @@ import numpy as np
 from msgspec import Struct
 
 from lastlook.table import Floats, Table
+from lastlook.tabular import text_table
 
 
 class SimulatedTier(Struct, frozen=True):
@@ -88,6 +89,4 @@ class Simulation:
             f"{config.name}: {paths:,} path{'s' * (paths > 1)} of {hours:g} hours, "
             f"{self.requests:,} requests"
         )
-        width = max(len(name) for name, _, _ in rows) + 2
-        lines = (f"  {name:<{width}}{ours:<29}{theirs}" for name, ours, theirs in rows)
-        return "\n".join([title, *lines])
+        return f"{title}\n{text_table(rows, indent='  ', gap='   ', left_columns=3)}"
