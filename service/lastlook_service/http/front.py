@@ -47,6 +47,7 @@ class HotRoute:
     scope: Scope = "read"  # the least that the caller's token needs
     is_write: bool = False
     finish: Callable[..., Any] | None = None
+    decode: Callable[[bytes], Any] | None = None  # a quicker reader than msgspec's of the body
 
 
 class Endpoint:
@@ -56,7 +57,7 @@ class Endpoint:
         self.route = route
         self.scope: Scope = "trade" if route.is_write else route.scope
         self.pattern, self.label, _ = compile_path(route.path)
-        self.decode = msgspec.json.Decoder(route.request_type).decode
+        self.decode = route.decode or msgspec.json.Decoder(route.request_type).decode
         self.handler, self.finish = route.handler, route.finish
         if iscoroutinefunction(route.handler):
             self.handler = lambda *arguments: asyncio.create_task(route.handler(*arguments))

@@ -1,6 +1,6 @@
-"""The second reading of a body that the strict decoder refused.
+"""A second, slower reading of a body that the strict decoder refused.
 
-It accepts what people send in good faith (numbers in quotes, a byte order mark), and otherwise
+It accepts harmless variations (numbers in quotes, a byte order mark), and otherwise
 names the field at fault, even when that holds NaN, which is not JSON.
 """
 
@@ -28,16 +28,21 @@ def parse_leniently(body: bytes, request_type: Any) -> Any:
         raise RequestError("body", f"is not valid JSON: {cause}") from None
     shape = _shape(request_type)
     if isinstance(shape, inspect.StructType):
-        return _request(document, shape)
-    if not isinstance(document, list) or len(document) > shape.max_length:
-        raise RequestError("body", f"must be an array of at most {shape.max_length:,} requests")
-    requests = []
+        return _request(document, shape, "body")
+    return _array(document, shape, "body")
+
+
+def _array(document: object, shape: inspect.ListType, key: str) -> list[object]:
+    if not isinstance(document, list) or len(document) > (shape.max_length or math.inf):
+        kind = "requests" if key == "body" else key
+        raise RequestError(key, f"must be an array of at most {shape.max_length:,} {kind}")
+    items = []
     for index, item in enumerate(document):
         try:
-            requests.append(_request(item, shape.item_type))
+            items.append(_request(item, shape.item_type, key))
         except RequestError as error:
             raise ProblemError.of(error).at(index) from None
-    return requests
+    return items
 
 
 @cache
@@ -50,20 +55,24 @@ def _annotations(request_type: type[msgspec.Struct]) -> dict[str, Any]:
     return {field.name: field.type for field in msgspec.structs.fields(request_type)}
 
 
-def _request(document: object, shape: inspect.StructType) -> object:
+def _request(document: object, shape: Any, name: str) -> object:
     annotations = _annotations(shape.cls)
     if not isinstance(document, dict):
-        raise RequestError("body", f"must be a JSON object of {', '.join(annotations)}")
+        raise RequestError(name, f"must be a JSON object of {', '.join(annotations)}")
     for key in document:
         if key not in annotations:
             shown = key[:50].encode(errors="replace").decode()
             # A caller who renamed an id of its own to the retry key would get old answers back.
-            candidates = [name for name in annotations if name != "request_id"]
+            candidates = [known for known in annotations if known != "request_id"]
             near = difflib.get_close_matches(shown.lower(), candidates, n=1)
             fix = f"Did you mean {near[0]}?" if near else f"Use only {', '.join(annotations)}"
             raise RequestError(shown, f"is not a known key. {fix}")
     values = {}
     for field in shape.fields:
+        kind = getattr(field.type, "type", field.type)  # without its description
+        if isinstance(kind, inspect.ListType) and field.name in document:
+            values[field.name] = _array(document[field.name], kind, field.name)
+            continue
         try:
             if field.name in document:
                 values[field.name] = _value(document[field.name], annotations[field.name])

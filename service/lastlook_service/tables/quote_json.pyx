@@ -1,12 +1,13 @@
 # cython: cdivision=True, boundscheck=False, wraparound=False, initializedcheck=False
-"""quote_json.py in C: the same text, without building some fifty objects to take them apart.
+"""quote_json.py in C. It writes the same text straight from the numbers, making no objects.
 
 It keeps its buffers between calls, so it is for the event loop's thread alone.
 """
 
+from cpython.bytes cimport PyBytes_FromStringAndSize
 from libc.math cimport isfinite, isnan
 from libc.stdint cimport uint64_t
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
 from msgspec import Raw, json
 
@@ -20,8 +21,20 @@ cdef enum:
     DIGITS = 20  # of a uint64_t
     MAX_LEVEL_BYTES = 400  # seven floats of at most 24 bytes, and their keys
     MAX_VERSIONS = 1024
+    MAX_FLOAT_BYTES = 25  # with a comma
+    CLIENT_KEYS_BYTES = 64
+    SLOT_BITS = 8
+
+# The offsets that were last written for a client with these inputs, and where their text is.
+cdef struct Written:
+    void* tier
+    double score, markup_bp
+    bint is_halted
+    char* text
+    Py_ssize_t length
 
 cdef object _numbers = QuoteNumbers()
+cdef object _fill = _numbers.fill
 cdef const double[::1] _values = _numbers.values
 cdef bytearray _buffer = bytearray(MAX_LEVEL_BYTES * (MAX_SIZES + 2))  # two for name and version
 cdef dict _fixed_texts = {}  # by version: what comes before the bid of each level
@@ -29,8 +42,8 @@ cdef bytes _pairs = b"".join(b"%02d" % pair for pair in range(100))
 cdef uint64_t[DIGITS] _tens = [10 ** int(power) for power in [*range(DIGITS)]]
 
 
-def quote_json(policy, mid, inventory, score, volatility_bp, tier):
-    _numbers.fill(policy, mid, inventory, score, volatility_bp, tier)
+def quote_json(policy, mid, inventory, score, volatility_bp, tier, markup_bp=0.0, halted=False):
+    _fill(policy, mid, inventory, score, volatility_bp, tier, markup_bp, halted)
     cdef tuple texts = _fixed_texts.get(policy.version) or _fixed_text(policy)
     cdef Py_ssize_t rung, rungs = len(texts)
     cdef char* start = _buffer
@@ -42,6 +55,58 @@ def quote_json(policy, mid, inventory, score, volatility_bp, tier):
         out = _write_side(out, rungs + rung, 2 * rungs)
     out = _write(out, b"}]}", 3)
     return Raw(start[: out - start])
+
+
+def offsets_json(
+    policy, inventory, volatility_bp, list names, list scores, list tiers, list markups_bp, list halts
+):
+    cdef Py_ssize_t at, count = len(names), rungs = len(policy.table.size)
+    if not count == len(scores) == len(tiers) == len(markups_bp) == len(halts):
+        raise ValueError("each list needs one item for each client")
+    cdef Py_ssize_t room = 2 + count * (CLIENT_KEYS_BYTES + 2 * rungs * MAX_FLOAT_BYTES)
+    for at in range(count):
+        room += len(<bytes?>names[at])
+    cdef bytes buffer = PyBytes_FromStringAndSize(NULL, room)
+    cdef char* start = buffer
+    cdef char* out = _write(start, b"[", 1)
+    # Clients who were never rejected share a score, so many ladders are copies of an earlier one.
+    cdef Written[1 << SLOT_BITS] slots
+    cdef Written* slot
+    memset(slots, 0, sizeof(slots))
+    for at in range(count):
+        out = _write(_write(out, b",", at > 0), b'{"client":', 10)
+        out = _write(out, <bytes>names[at], len(<bytes>names[at]))
+        score, tier, markup_bp, is_halted = scores[at], tiers[at], markups_bp[at], halts[at]
+        slot = &slots[_slot(<void*>tier, score, markup_bp)]
+        if (
+            slot.tier == <void*>tier
+            and slot.score == <double>score
+            and slot.markup_bp == <double>markup_bp
+            and slot.is_halted == <bint>is_halted
+        ):
+            out = _write(out, slot.text, slot.length)
+            continue
+        _fill(policy, None, inventory, score, volatility_bp, tier, markup_bp, is_halted)
+        slot[0] = Written(<void*>tier, score, markup_bp, is_halted, out, 0)
+        out = _write_array(_write(out, b',"bid_offset_bp":[', 18), 2 * rungs, rungs)
+        out = _write_array(_write(out, b',"ask_offset_bp":[', 18), 3 * rungs, rungs)
+        out = _write(out, b"}", 1)
+        slot.length = out - slot.text
+    return Raw(memoryview(buffer)[: _write(out, b"]", 1) - start])
+
+
+cdef inline uint64_t _slot(void* tier, double score, double markup_bp) noexcept:
+    cdef double mixed = score + markup_bp
+    cdef uint64_t bits
+    memcpy(&bits, &mixed, sizeof(bits))
+    return (bits ^ bits >> 32 ^ <size_t>tier) * 0x9E3779B97F4A7C15ULL >> (64 - SLOT_BITS)
+
+
+cdef char* _write_array(char* out, Py_ssize_t first, Py_ssize_t count) except NULL:
+    cdef Py_ssize_t at
+    for at in range(first, first + count):
+        out = _write(_write_float(out, _values[at]), b",", 1)
+    return _write(out - 1, b"]", 1)
 
 
 cdef tuple _fixed_text(policy):
@@ -79,7 +144,7 @@ cdef char* _write_float(char* out, double value) except NULL:
     memcpy(&bits, &value, sizeof(bits))
     cdef int shift = 1075 - <int>(bits >> 52 & 0x7FF)
     cdef bytes text
-    if not isfinite(value):  # a firm quote's tolerance
+    if not isfinite(value):  # a firm quote's tolerance, or the offset of a side that is not quoted
         return _write(out, b"null", 4)
     if not 1 <= shift <= 63:
         text = json.encode(value)

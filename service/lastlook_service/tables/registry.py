@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from collections.abc import Callable
 from pathlib import Path
 
 from lastlook.config import model_key
@@ -20,6 +21,7 @@ class Registry:
 
     def __init__(self, folder: Path) -> None:
         self.errors: dict[str, str] = {}  # by file name
+        self.on_change: list[Callable[[], None]] = []  # called when the models may have changed
         self._folder = folder
         self._files: dict[str, TableFile] = {}
         self._tables: dict[str, LoadedTable] = {}  # by model key
@@ -97,6 +99,8 @@ class Registry:
         self._policies = {
             name: table.policy for key, table in tables.items() for name in (key, table.policy.name)
         }
+        for listener in self.on_change:
+            listener()
 
     def _log_changes(self, tables: dict[str, LoadedTable], errors: dict[str, str]) -> None:
         for key, table in self._tables.items():
