@@ -40,7 +40,7 @@ MODELS = {
         ),
         "max_priced_score": 0.03,
     },
-    "mark-outs by size": {**UNCONSTRAINED, "markout_bp": (0.3, 0.3, 0.2, 0.1, -0.1)},
+    "mark-outs by size": {**UNCONSTRAINED, "markout_bp": (0.3, 0.2, 0.1, -0.1, -0.3)},
     "hedging on an uneven axis": {
         "sizes": (1, 2.001, 5, 10, 20),
         "hedging": Hedging(**HEDGING | {"cost_bp": 0.5}),
