@@ -13,14 +13,14 @@ from tests.servers import Server, serving, write_tables
 
 C = "C on epoll"
 ROUTES = {"quote": QUOTE, "validate": TRADE}
-OTHERS = {"traced": "quote, with a new header each time", "fastapi": "plain async FastAPI route"}
+OTHERS = {"traced": "quote, with a new trace id each time", "fastapi": "plain async FastAPI route"}
 
 
 def main():
     with ExitStack() as stack:
         with on_core(0):
             targets = start_servers(stack)
-        busy, single = compare(targets, connections=16), compare(targets, connections=1)
+        busy, single = (compare(targets, connections, rounds=5) for connections in (16, 1))
     for title, loads, figure, unit, goal in (
         ("requests a second at 16 connections", busy, "requests_per_s", "/s", "≥ 0.45"),
         ("median at one connection", single, "median_us", " µs", "≤ 1.7"),
@@ -32,6 +32,8 @@ def main():
             show(f"POST /v1/{route}", figures[route], C, figures[route, C], unit, goal)
         for name, work in OTHERS.items():
             show(work, figures[name], C, figures["quote", C], unit)
+        if loads is busy:
+            show(OTHERS["traced"], figures["traced"], "without", figures["quote"], unit, "≥ 0.85")
 
 
 def start_servers(stack):

@@ -35,12 +35,12 @@ function request()
   return wrk.format(nil, nil, nil, body)
 end
 """
-# More heads than the server remembers, made beforehand so that wrk is not the slower side.
+# A W3C trace id in each request. They are made beforehand, so that wrk is not the slower side.
 _TRACED = """
 local requests, count = {}, 0
 function init()
-  for i = 1, 4096 do
-    wrk.headers["X-Request-Id"] = string.format("%032d", i)
+  for i = 1, 20000 do
+    wrk.headers["traceparent"] = string.format("00-%032x-%016x-01", i * 7919, i)
     requests[i] = wrk.format()
   end
 end
@@ -58,7 +58,7 @@ class Target:
     url: str
     body: object
     headers: dict = field(default_factory=dict)
-    is_traced: bool = False  # each request has a header of its own
+    is_traced: bool = False  # each request has a trace id of its own
 
 
 class Load(NamedTuple):
