@@ -9,15 +9,13 @@ from numpy.typing import NDArray
 
 from lastlook.table import Floats
 from lastlook_precompute.clients.markouts import Mids
-from lastlook_precompute.clients.means import GroupMeans, group_means
+from lastlook_precompute.clients.means import GroupMeans, Groups, group_means
 from lastlook_precompute.logs import Requests
 from lastlook_precompute.logs.silences import SECOND_NS
 
 LOOK_BACK_S = 1  # the mark of a request with no quote time is the move over this long
 _ROUND_HORIZONS_S = (0.01, 0.05, 0.1, 0.5, 1, 5, 15, 30, 60, 120, 300, 600, 1800)
 _CHUNK_REQUESTS = 200_000
-
-Groups = NDArray[np.integer[Any]]
 
 
 @dataclass(frozen=True)
@@ -106,6 +104,10 @@ def path_names(horizons_s: tuple[float, ...]) -> list[str]:
 
 def _totals(values: NDArray[Any], group: Groups, groups: int) -> Floats:
     """Each group's sum, in which NaN counts as zero."""
-    if values.dtype == bool:
-        return np.bincount(group[values], minlength=groups).astype(float)
-    return np.bincount(group, np.where(np.isnan(values), 0, values), groups).astype(float)
+    totals = np.zeros(groups)
+    for start in range(0, len(group), _CHUNK_REQUESTS):
+        rows = slice(start, start + _CHUNK_REQUESTS)
+        totals += np.bincount(
+            group[rows], np.where(np.isnan(values[rows]), 0, values[rows]), groups
+        )
+    return totals

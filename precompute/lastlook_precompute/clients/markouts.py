@@ -47,7 +47,12 @@ class Mids:
 
     def at(self, time_ns: Times) -> Floats:
         """The last mid at or before each time."""
-        return self._ticks.mid[self._ticks.index_at(time_ns)]
+        if not len(time_ns):
+            return np.zeros(0)
+        # A search is far quicker among only the ticks that these times span.
+        first, last = self._ticks.index_at(np.array([time_ns.min(), time_ns.max()]))
+        among = self._ticks.time_ns[first + 1 : last + 1]
+        return self._ticks.mid[first + np.searchsorted(among, time_ns, side="right")]
 
     def covers(self, start_ns: Times, end_ns: Times) -> NDArray[np.bool_]:
         """Whether the ticks run from each start to its end, with no closure between."""

@@ -18,6 +18,8 @@ from lastlook.table import Floats
 HORIZONS_PER_BLOCK = 10  # leaves out at most 3% of the variance, where blocks meet
 _CHUNK_REQUESTS = 200_000
 
+Groups = NDArray[np.integer[Any]]  # a small whole number for each request
+
 
 class Mean(NamedTuple):
     """A mean with its 95% interval, which is infinite if one block holds all the requests."""
@@ -76,7 +78,7 @@ def difference_of(
 
 def group_means(
     measures: NDArray[np.floating[Any]],
-    group: NDArray[np.integer[Any]],
+    group: Groups,
     groups: int,
     time_ns: NDArray[np.int64],
     horizon_s: float,
@@ -90,8 +92,7 @@ def group_means(
     totals = np.zeros((6, len(measures), groups))
     for rows in _whole_blocks(time_ns, block_ns):
         block = time_ns[rows] // block_ns
-        cells, cell = np.unique((block - block[0]) * groups + group[rows], return_inverse=True)
-        owner = cells % groups
+        cell, owner = _cells(block - block[0], group[rows], groups)
         for measure, values in enumerate(measures[:, rows].astype(float)):
             seen = ~np.isnan(values)
             values[~seen] = 0
@@ -106,6 +107,15 @@ def group_means(
     stderr = np.sqrt(np.where(blocks > 1, variance, np.inf))
     half_width = stdtrit(np.fmax(blocks - 1, 1), 0.975) * stderr
     return GroupMeans(mean, stderr, mean - half_width, mean + half_width, n, sd)
+
+
+def _cells(block: NDArray[np.int64], group: Groups, groups: int) -> tuple[Groups, Groups]:
+    """Number the pairs of a block and a group. Gives each request's pair, and each pair's group."""
+    pair = block * groups + group
+    if (last := pair.max()) < len(pair):  # so few that the empty ones cost less than a sort
+        return pair, np.arange(last + 1) % groups
+    pairs, cell = np.unique(pair, return_inverse=True)
+    return cell, pairs % groups
 
 
 def _whole_blocks(time_ns: NDArray[np.int64], block_ns: int) -> Iterator[slice]:

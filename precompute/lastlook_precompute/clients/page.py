@@ -43,6 +43,7 @@ _MONEY = (
     "size times the mid's move since the quote, which the client pays to trade again. An "
     "improvement is a fill at a better price than the client asked for."
 )
+_NO_FILL_PRICES = " The log has no fill_price column, so improvements are not known."
 
 
 class Contents:
@@ -53,6 +54,7 @@ class Contents:
         self._is_statement = "tiers" not in report
         pair = f"{report['instrument']}: " if report["instrument"] else ""
         name = report["clients"][0]["client"]
+        self._money = _MONEY + _NO_FILL_PRICES * (report["clients"][0]["improved"] is None)
         self.title = pair + (f"Last look for {name}" if self._is_statement else "Clients and tiers")
 
     def blocks(self, *, is_page: bool) -> Iterator[Block]:
@@ -74,7 +76,7 @@ class Contents:
             yield _draw_clients(tiers, clients)
         yield Heading("Rejections and improvements")
         yield _rejections(tiers, "tier")
-        yield _MONEY
+        yield self._money
         for tier in tiers:
             own = [client for client in clients if client["tier"] == tier["tier"]]
             shown = own[: _CLIENTS_ON_PAGE if is_page else _CLIENTS_IN_TERMINAL]
@@ -91,7 +93,7 @@ class Contents:
         clients, moves = self._report["clients"], self._report["moves"]
         yield _table(clients, *_FLOW)
         yield _rejections(clients)
-        yield _MONEY
+        yield self._money
         yield Heading("How moves in each direction were treated")
         yield "The move is the mid's, from the quote to the request."
         yield _table(moves, "move favours", "by (bp)", "requests", "filled", *_COSTS)
@@ -102,7 +104,10 @@ class Contents:
             yield self._draw_curves(clients, "client")
 
     def _curves(self, rows: list[Row], key: str) -> list[list[str]]:
-        headings = ["mark", *(f"mark-out at {seconds:g} s" for seconds in self._horizons_s)]
+        headings = [
+            "mark",
+            *(f"after\N{NO-BREAK SPACE}{seconds:g}s" for seconds in self._horizons_s),
+        ]
         lines = zip(headings, path_names(self._horizons_s), strict=True)
         curves = [[heading, *(_mean(row, name) for row in rows)] for heading, name in lines]
         return [["bp", *(row[key] for row in rows)], *curves]
@@ -133,7 +138,7 @@ def _draw_clients(tiers: list[Row], clients: list[Row]) -> Plate:
                 np.array([client[key] for client in own], float)
                 for key in ("mark_bp", "markout_bp", "volume", "unsure")
             )
-            faces = [("none" if each else colour) for each in unsure]
+            faces = [("white" if each else colour) for each in unsure]
             area = 12 + 250 * volume / most
             axes.scatter(mark, markout, area, facecolors=faces, edgecolors=colour, alpha=0.6)
             axes.plot([], [], "o", color=colour, label=tier["tier"])

@@ -5,8 +5,9 @@ from collections import Counter
 import numpy as np
 import polars as pl
 
-from lastlook_precompute.clients.evidence import Evidence, Groups
+from lastlook_precompute.clients.evidence import Evidence
 from lastlook_precompute.clients.grouping import ClientPoints, fill_empty_tiers, merge_alike
+from lastlook_precompute.clients.means import Groups
 
 SURE_REQUESTS = 30
 SURE_PROBABILITY = 0.95
