@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         TableError,
     )
     from lastlook.policy import Policy
+    from lastlook.portfolio import Portfolio
     from lastlook.results import Decision, Hedge, Ladders, Level, Quote, SideQuote
     from lastlook.table import Summary, Table
     from lastlook.volatility import TrailingVolatility
@@ -46,6 +47,7 @@ __all__ = [
     "Level",
     "LogError",
     "Policy",
+    "Portfolio",
     "Quote",
     "Report",
     "RequestError",
@@ -76,6 +78,7 @@ _HOMES = {
         "TableError",
     ),
     "lastlook.policy": ("Policy",),
+    "lastlook.portfolio": ("Portfolio",),
     "lastlook.results": ("Decision", "Hedge", "Ladders", "Level", "Quote", "SideQuote"),
     "lastlook.table": ("Summary", "Table"),
     "lastlook.volatility": ("TrailingVolatility",),

@@ -25,6 +25,7 @@ from lastlook.tiers import TierKeys, inherit, restate
 SECONDS_PER_DAY = 86_400
 MINUTES_PER_DAY = 1440
 MAX_LIMIT_IN_SIZES = 1_000_000  # the inventory limit over the smallest size
+MIN_MID_TICKS = 100  # a smaller mid is too coarse to price
 MIN_HORIZON_DAYS = 1e-6  # under a tenth of a second
 # A table within both of these has a node at every inventory step, and programs rely on that.
 _EVEN_STEPS = 10_000  # the steps from zero to the limit

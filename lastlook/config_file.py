@@ -50,11 +50,13 @@ def as_config(source: StrPath | Mapping[str, Any] | Config) -> Config:
 def load_config(path: StrPath) -> Config:
     """Read and check a TOML file. The model's name defaults to the file's stem."""
     path = Path(path)
-    return parse_config({"name": path.stem, **_read_toml(path)}, source=str(path))
+    return parse_config({"name": path.stem, **read_toml(path)}, source=str(path))
 
 
 def parse_config(keys: Mapping[str, Any], source: str = "config") -> Config:
     """Check keys laid out as in the TOML file, and log likely mistakes of unit."""
+    if "portfolio" in keys:
+        raise ConfigError(f"{source}: is a portfolio. Name the config of one of its pairs here.")
     try:
         config = Config.model_validate(keys)
     except ValidationError as error:
@@ -69,7 +71,7 @@ def parse_config(keys: Mapping[str, Any], source: str = "config") -> Config:
     return config
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, Any]:
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_CONFIG_BYTES + 1)
@@ -109,12 +111,17 @@ def _explain(detail: ErrorDetails, keys: Mapping[str, Any]) -> str:
         named += f" = {json.dumps(value, default=str, ensure_ascii=False)[:100]}"
     if (field := _SECTIONS[section].model_fields.get(key)) is None:
         return f"{named} is not a known key. {_suggest(section, key, '.'.join(tier))}"
-    problem = re.sub(r"^(Value error,|Input) ", "", detail["msg"])
-    problem = re.sub(r"a valid (number|tuple|dictionary).*", _plain_type, problem)
-    if detail["type"] == "missing":
-        problem = "is missing"
+    problem = plain_problem(detail)
     wanted = field.description and problem not in (SHARED, TOXICITY_BESIDE_MARKS)
     return f"{named} {problem}." + (f" Give {field.description}." if wanted else "")
+
+
+def plain_problem(detail: ErrorDetails) -> str:
+    """Pydantic's message in TOML's terms, worded to follow the key's name."""
+    if detail["type"] == "missing":
+        return "is missing"
+    problem = re.sub(r"^(Value error,|Input) ", "", detail["msg"])
+    return re.sub(r"a valid (number|tuple|dictionary).*", _plain_type, problem)
 
 
 def _find(keys: Any, path: list[str]) -> Any:
@@ -124,7 +131,7 @@ def _find(keys: Any, path: list[str]) -> Any:
 
 
 def _a_tier_states(keys: Mapping[str, Any], path: list[str]) -> bool:
-    """Whether any tier has a say in this key's section, so that it matters which is at fault."""
+    """Whether any tier sets this key's section, so that the error should name the tier."""
     tiers = keys.get("tiers")
     return (
         isinstance(tiers, Mapping)
@@ -138,7 +145,7 @@ def _plain_type(match: re.Match[str]) -> str:
 
 
 def _suggest(section: str, key: str, tier: str) -> str:
-    # A name that two sections share is taken for this one's, or else for the earlier one's.
+    # Where two sections have a key of the same name, prefer this section's, then the earlier's.
     order = [*reversed(_SECTIONS), section]
     homes = {name: home for home in order for name in _SECTIONS[home].model_fields}
     key = key.lower()
@@ -193,6 +200,11 @@ def _doubts(config: Config) -> Iterator[str]:
         yield (
             f"ladder.toxicity_bp = {toxicity:g} is very low. "
             f"If that is a fraction of the price, write {toxicity * 1e4:g}."
+        )
+    if (markout := max(map(abs, ladder.markout_bp))) > 20 or 0 < markout < 2e-4:
+        yield (
+            f"ladder.markout_bp = {markout:g} is unusual. It is in bp of the mid, where a dollar "
+            "for each million is 0.01."
         )
     if ladder.sizes[-1] > config.inventory_limit:
         yield (

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from lastlook.arguments import MAX_LIMITS as MAX_LIMITS
 from lastlook.arguments import as_number, at_index, broadcast
+from lastlook.config import MIN_MID_TICKS
 from lastlook.errors import RequestError
 from lastlook.exposure import MAX_RATE_RATIO, Position
 from lastlook.files import StrPath
@@ -25,7 +26,7 @@ from lastlook.table import Floats, Table
 
 _INFINITY = float("inf")
 _NAN = float("nan")
-_MIN_MID_TICKS = 100.0
+_MIN_MID_TICKS = MIN_MID_TICKS  # as a C constant
 _BATCH = 32  # `quote_many` locates this many states at once, so the processor overlaps the searches
 _MAX_EXACT_DIGITS = 1e12  # a price without its decimal point; floats still tell such ticks apart
 _MAX_MARKUP_BP = MAX_MARKUP_BP = 1000.0  # the private name is a C constant

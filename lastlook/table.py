@@ -18,6 +18,7 @@ from lastlook.config import PROTOCOLS, Config
 from lastlook.errors import TableError
 from lastlook.exposure import SharedRisk
 from lastlook.files import StrPath, atomic_write
+from lastlook.portfolio_config import PortfolioConfig
 from lastlook.tabular import html_table
 
 Floats = NDArray[np.float64]
@@ -173,19 +174,45 @@ class Table:
     @staticmethod
     def load(path: StrPath) -> "Table":
         """Read a table file and check it in full."""
-        if Path(path).suffix == ".toml":
-            raise TableError(f"{path}: is a config, not a table. Run `lastlook solve` on it first.")
-        try:
-            with Path(path).open("rb") as file:
-                return _read(file, str(path))
-        except OSError as error:
-            raise TableError(
-                f"{path}: {error.strerror}. Name a file that `lastlook solve` wrote."
-            ) from None
+        with table_file.reading(path) as (arrays, checksum):
+            return Table.from_arrays(arrays, checksum)
 
     @staticmethod
     def from_bytes(content: bytes, source: str) -> "Table":
-        return _read(io.BytesIO(content), source)
+        with table_file.reading(source, content) as (arrays, checksum):
+            return Table.from_arrays(arrays, checksum)
+
+    @staticmethod
+    def from_arrays(arrays: table_file.Arrays, checksum: str) -> "Table":
+        if table_file.is_portfolio(arrays):
+            raise TableError(
+                "holds a portfolio, and one pair's table is needed here. "
+                "In Python, `lastlook.Portfolio.load` reads it."
+            )
+        config = Config.model_validate_json(str(arrays["config"]))
+
+        def with_volatility(array: Floats, axes: int) -> Floats:
+            return array.reshape((*array.shape[:axes], -1), order="F")
+
+        first, *later = (
+            Cells(arrays[score], *(with_volatility(arrays[name], 4) for name in controls))
+            for score, *controls in map(_cell_names, range(len(config.by_tier)))
+        )
+        risk = arrays.get("shared_risk")
+        table = Table(
+            config,
+            str(arrays["method"]),
+            msgspec.json.decode(str(arrays["summaries"]), type=tuple[Summary, ...]),
+            arrays["inventory"],
+            *first,
+            with_volatility(arrays[_HEDGE], 1) if _HEDGE in arrays else None,
+            tuple(later),
+            None if risk is None else msgspec.json.decode(str(risk), type=SharedRisk),
+        )
+        # Fill the cached properties from the file. A later release might print the same config
+        # differently, and saving the table again must not change the version that a journal names.
+        vars(table).update(version=checksum[:16], _texts={key: arrays[key] for key in table._texts})
+        return table
 
     @cached_property
     def _texts(self) -> dict[str, Any]:
@@ -269,7 +296,7 @@ class Table:
         return None
 
 
-def table_file_name(config: Config) -> str:
+def table_file_name(config: Config | PortfolioConfig) -> str:
     """NAME.npz, less whatever would hide the file or put it in another folder."""
     return config.name.replace("/", "_").replace("\\", "_").lstrip(".") + ".npz"
 
@@ -293,44 +320,3 @@ def _cell_names(place: int) -> list[str]:
 def _read_only(array: NDArray[Any]) -> NDArray[Any]:
     array.flags.writeable = False
     return array
-
-
-def _shared_risk(arrays: table_file.Arrays) -> SharedRisk | None:
-    text = arrays.get("shared_risk")
-    return None if text is None else msgspec.json.decode(str(text), type=SharedRisk)
-
-
-def _read(file: BinaryIO, source: str) -> Table:
-    try:
-        arrays, checksum = table_file.read(file)
-        config = Config.model_validate_json(str(arrays["config"]))
-
-        def with_volatility(array: Floats, axes: int) -> Floats:
-            return array.reshape((*array.shape[:axes], -1), order="F")
-
-        first, *later = (
-            Cells(arrays[score], *(with_volatility(arrays[name], 4) for name in controls))
-            for score, *controls in map(_cell_names, range(len(config.by_tier)))
-        )
-        table = Table(
-            config,
-            str(arrays["method"]),
-            msgspec.json.decode(str(arrays["summaries"]), type=tuple[Summary, ...]),
-            arrays["inventory"],
-            *first,
-            with_volatility(arrays[_HEDGE], 1) if _HEDGE in arrays else None,
-            tuple(later),
-            _shared_risk(arrays),
-        )
-    except ValidationError as error:
-        key = ".".join(map(str, error.errors()[0]["loc"]))
-        raise TableError(f"{source}: {table_file.from_later_release(key)}") from None
-    except TableError as error:
-        raise TableError(f"{source}: {error}") from None
-    except Exception as error:  # zipfile, zlib and NumPy raise a dozen kinds on damaged bytes
-        raise TableError(f"{source}: {table_file.DAMAGED}") from error
-    # Fill the cached properties. With its texts as written, a table that a later release saves
-    # again keeps the version by which a journal knows it.
-    texts = {name: arrays[name] for name in table._texts}
-    vars(table).update(version=checksum[:16], _texts=texts)
-    return table

@@ -1,14 +1,20 @@
 """The archive that holds a table: named NumPy arrays in a zip, with a checksum."""
 
 import hashlib
+import io
 import math
 import re
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
+from pydantic import ValidationError
 
 from lastlook.errors import TableError
+from lastlook.files import StrPath
 
 FORMAT_VERSION = 3
 MAX_TABLE_BYTES = 1_000_000_000
@@ -39,7 +45,36 @@ def write(file: BinaryIO, arrays: Arrays) -> None:
     np.savez(file, **arrays, checksum=np.array(checksum(arrays)))
 
 
-def read(file: BinaryIO) -> tuple[Arrays, str]:
+def is_portfolio(arrays: Arrays) -> bool:
+    return "pair_1" in arrays
+
+
+@contextmanager
+def reading(source: StrPath, content: bytes | None = None) -> Iterator[tuple[Arrays, str]]:
+    """The arrays and checksum of the file `source`, or of `content` under that name.
+
+    Any fault, in the reading or in the block that uses the arrays, becomes a `TableError`.
+    """
+    if content is None and Path(source).suffix == ".toml":
+        raise TableError(f"{source}: is a config, not a table. Run `lastlook solve` on it first.")
+    try:
+        file = Path(source).open("rb") if content is None else io.BytesIO(content)  # noqa: SIM115
+    except OSError as error:
+        advice = "Name a file that `lastlook solve` wrote."
+        raise TableError(f"{source}: {error.strerror}. {advice}") from None
+    try:
+        with file:
+            yield _read(file)
+    except ValidationError as error:
+        key = ".".join(map(str, error.errors()[0]["loc"]))
+        raise TableError(f"{source}: {_from_later_release(key)}") from None
+    except TableError as error:
+        raise TableError(f"{source}: {error}") from None
+    except Exception as error:  # zipfile, zlib and NumPy raise a dozen kinds on damaged bytes
+        raise TableError(f"{source}: {DAMAGED}") from error
+
+
+def _read(file: BinaryIO) -> tuple[Arrays, str]:
     """The arrays and their checksum. What is not a table is refused before it is unpacked."""
     packed_bytes = file.seek(0, 2)
     with zipfile.ZipFile(file) as archive:
@@ -67,11 +102,11 @@ def read(file: BinaryIO) -> tuple[Arrays, str]:
     if str(arrays.pop("checksum")) != (digest := checksum(arrays)):
         raise TableError("was altered: its checksum does not match. Copy or solve it again.")
     if unknown := [name for name in arrays if not _KNOWN_ARRAY.fullmatch(name)]:
-        raise from_later_release(unknown[0])
+        raise _from_later_release(unknown[0])
     return arrays, digest
 
 
-def from_later_release(key: str) -> TableError:
+def _from_later_release(key: str) -> TableError:
     """For a file whose checksum holds, so that what we cannot read in it is not damage."""
     return TableError(
         f"uses {key!r:.80} in a way that this release does not know, so a later release wrote it. "

@@ -20,10 +20,12 @@ _PAIR = re.compile(f"({'|'.join(_DOLLARS)})" * 2)
 
 def example_mid(policy: Policy) -> float | None:
     """Near the level of the pair in the model's name, if that is known and suits its tick."""
-    if not (pair := _PAIR.search(model_key(policy.name))):
-        return None
     table = policy.table
     tick = table.config.tick
+    if policy.shared_risk:
+        return round(round(policy.shared_risk.rate / tick) * tick, 10)
+    if not (pair := _PAIR.search(model_key(policy.name))):
+        return None
     mid = round(round(_DOLLARS[pair[1]] / _DOLLARS[pair[2]] / tick) * tick, 10)
     try:
         policy.quote(mid, 0.0, 0.0, tier=next(iter(table.by_tier)))

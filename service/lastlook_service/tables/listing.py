@@ -19,12 +19,23 @@ class TierTerms(BaseModel):
 
     protocol: str
     max_quote_age_ms: float | None
+    min_offset_bp: float | None
     half_life_s: float | None
     max_priced_score: float | None
     stationary_score: float
     reject_rate: float
     requests_per_day: float | None
     volume_per_day: float | None
+
+
+class PortfolioTerms(BaseModel):
+    """A pair's place in its portfolio. `limits` are by currency, in millions of each."""
+
+    name: str = Field(validation_alias="portfolio")
+    home: str
+    base: str
+    quote: str
+    limits: dict[str, float]
 
 
 class Model(TierTerms):
@@ -38,6 +49,8 @@ class Model(TierTerms):
     inventory_limit: float
     volatility_bp: float
     volatility_range_bp: tuple[float, ...] | None
+    above_volatility_range: str
+    portfolio: PortfolioTerms | None
     typical_inventory: float | None
     inventory_half_life_s: float | None
     tiers: dict[str, TierTerms] | None
@@ -77,6 +90,7 @@ def _describe(loaded: LoadedTable) -> Model:
         "method": table.method,
         "sizes": table.config.ladder.sizes,
         "tiers": {name: _keys(tier) for name, tier in table.tiers.items()} or None,
+        "portfolio": asdict(table.shared_risk) if table.shared_risk else None,
         "example_mid": example_mid(loaded.policy),
         "loaded_at": datetime.fromtimestamp(loaded.loaded_at, UTC),
     }

@@ -8,6 +8,7 @@ from pathlib import Path
 from lastlook.config import model_key
 from lastlook.errors import LastlookError, TableError
 from lastlook.policy import Policy
+from lastlook.portfolio import Portfolio
 from lastlook_service.http.problems import ProblemError
 from lastlook_service.tables.folder import LoadedTable, TableFile, scan
 
@@ -22,6 +23,7 @@ class Registry:
     def __init__(self, folder: Path) -> None:
         self.errors: dict[str, str] = {}  # by file name
         self.on_change: list[Callable[[], None]] = []  # called when the models may have changed
+        self.portfolios: dict[str, Portfolio] = {}  # by the model key of its name
         self._folder = folder
         self._files: dict[str, TableFile] = {}
         self._tables: dict[str, LoadedTable] = {}  # by model key
@@ -81,21 +83,26 @@ class Registry:
         if files == self._files and "." not in self.errors:
             return
         errors = {name: file.error for name, file in files.items() if file.error}
-        serving = {(table.file, key) for key, table in self._tables.items()}
-        claims = [
-            (file.missing_since is not None, (name, key) not in serving, name, key, file.table)
-            for name, file in files.items()
-            if file.table is not None and (key := model_key(file.table.policy.name))
-        ]
-        # Of two files with one model, the one already serving wins, unless it is gone.
+        served: dict[str, tuple[LoadedTable, ...]] = {}
+        for table in self._tables.values():
+            served[table.file] = (*served.get(table.file, ()), table)
+
+        def priority(name: str) -> tuple[bool, bool, str]:
+            """Of two files with one model, the one already serving it wins, unless it is gone."""
+            is_new = not _by_key(files[name].tables).keys() <= _by_key(served.get(name, ())).keys()
+            return files[name].missing_since is not None, is_new, name
+
         tables: dict[str, LoadedTable] = {}
-        for is_gone, _, name, key, table in sorted(claims):
-            if (rival := tables.setdefault(key, table)) is not table and not is_gone:
-                errors[name] = (
-                    f"holds the model {table.policy.name}, and {rival.file} already holds "
-                    f"{rival.policy.name}. Remove one file, or rename one model."
-                )
+        for name in sorted(files, key=priority):
+            if not (clash := _clash(files[name].tables, tables)):
+                tables |= _by_key(files[name].tables)
+            elif files[name].missing_since is None:
+                errors[name] = clash
+                if not _clash(served.get(name, ()), tables):
+                    tables |= _by_key(served.get(name, ()))
         self._files, self._tables, self.errors = files, tables, dict(sorted(errors.items()))
+        portfolios = (table.portfolio for table in tables.values() if table.portfolio)
+        self.portfolios = {model_key(portfolio.name): portfolio for portfolio in portfolios}
         self._policies = {
             name: table.policy for key, table in tables.items() for name in (key, table.policy.name)
         }
@@ -110,6 +117,32 @@ class Registry:
             log.info("table removed", extra=_facts(tables[key]))
         for file, error in self.errors.items() - errors.items():
             log.error("table refused", extra={"file": file, "error": error})
+
+
+def _by_key(tables: tuple[LoadedTable, ...]) -> dict[str, LoadedTable]:
+    return {model_key(table.policy.name): table for table in tables}
+
+
+def _clash(new: tuple[LoadedTable, ...], tables: dict[str, LoadedTable]) -> str | None:
+    """Why a file's models cannot be served beside `tables`, if they cannot."""
+    for key, table in _by_key(new).items():
+        if rival := tables.get(key):
+            is_shared = table.portfolio or rival.portfolio
+            fix = "take the pair out of the portfolio" if is_shared else "rename one model"
+            return (
+                f"holds the model {_described(table)}, and {rival.file} already holds "
+                f"{_described(rival)}. Remove one file, or {fix}."
+            )
+    if new and (portfolio := new[0].portfolio):
+        for rival in tables.values():
+            if rival.portfolio and model_key(rival.portfolio.name) == model_key(portfolio.name):
+                return f"holds a portfolio {portfolio.name}, as {rival.file} does. Rename one."
+    return None
+
+
+def _described(table: LoadedTable) -> str:
+    where = f" in the portfolio {table.portfolio.name}" if table.portfolio else ""
+    return table.policy.name + where
 
 
 def _facts(table: LoadedTable) -> dict[str, str]:

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 
-from msgspec import Raw
+from msgspec import UNSET, Raw
 
 from lastlook.errors import RequestError
+from lastlook.exposure import Position
+from lastlook.policy import Policy
+from lastlook.portfolio import position_of, with_exposure
 from lastlook.results import Decision, Hedge, Quote, Reason
 from lastlook_service.http.front import HotRoute
 from lastlook_service.http.problems import ProblemError
 from lastlook_service.tables.quote_json import quote_json
 from lastlook_service.tables.registry import Registry
-from lastlook_service.tables.schemas import HedgeRequest, QuoteBatch, QuoteRequest, ValidateRequest
+from lastlook_service.tables.schemas import HedgeRequest, QuoteBatch, QuoteRequest, ValidateAnswer, ValidateRequest
 
 _STATE = {"model": "EURUSD", "mid": 1.08345, "inventory": 3.4, "score": 0.07}
 _TRADE = {**_STATE, "side": "bid", "size": 1, "price": 1.08341}
@@ -26,9 +29,8 @@ def pricing_routes(registry: Registry, count_decision: CountDecision) -> list[Ho
     def quote(request: QuoteRequest) -> Raw:
         """The whole ladder around the mid, for one inventory and one client's score."""
         policy, volatility_bp = find(request.model), request.volatility_bp
-        return quote_json(
-            policy, request.mid, request.inventory, request.score, volatility_bp, request.tier
-        )
+        held, tier, markup_bp = _held(request, policy), request.tier, request.markup_bp
+        return quote_json(policy, request.mid, held, request.score, volatility_bp, tier, markup_bp)
 
     def quote_batch(requests: list[QuoteRequest]) -> list[Raw]:
         """Up to 1,000 quotes, in the order asked. One wrong request refuses the whole batch."""
@@ -51,18 +53,22 @@ def pricing_routes(registry: Registry, count_decision: CountDecision) -> list[Ho
             request.size,
             request.price,
             request.mid,
-            request.inventory,
+            _held(request, policy),
             request.score,
             request.quote_age_ms,
             request.volatility_bp,
             tier=request.tier,
+            markup_bp=request.markup_bp,
         )
         count_decision(policy.name, decision.reason, request.tier)
-        return decision
+        if request.exposure is UNSET:
+            return decision
+        return with_exposure(decision, policy, request.exposure, request.side, request.size)
 
     def hedge(request: HedgeRequest) -> Hedge:
         """How fast to hedge an inventory, for a model with `[hedging]`. No order is sent."""
-        return find(request.model).hedge(request.inventory, request.volatility_bp)
+        policy = find(request.model)
+        return policy.hedge(_held(request, policy), request.volatility_bp)
 
     return [
         HotRoute("/v1/quote", quote, QuoteRequest, Quote, _STATE),
@@ -73,6 +79,23 @@ def pricing_routes(registry: Registry, count_decision: CountDecision) -> list[Ho
             list[Quote],
             [_STATE, {**_STATE, "inventory": -20}],
         ),
-        HotRoute("/v1/validate", validate, ValidateRequest, Decision, _TRADE),
+        HotRoute("/v1/validate", validate, ValidateRequest, ValidateAnswer, _TRADE),
         HotRoute("/v1/hedge", hedge, HedgeRequest, Hedge, _POSITION),
     ]
+
+
+def _held(
+    request: QuoteRequest | ValidateRequest | HedgeRequest, policy: Policy
+) -> float | Position:
+    """A lone pair takes `inventory`, and a pair of a portfolio `exposure`."""
+    if request.exposure is not UNSET:
+        position = position_of(policy, request.exposure)
+        if request.inventory is UNSET:
+            return position
+    if request.inventory is not UNSET:
+        return request.inventory  # the policy of a portfolio's pair refuses it
+    if policy.shared_risk:
+        problem = "is missing. Give the millions held of each currency, or {} if there are none"
+        raise RequestError("exposure", problem)
+    problem = "is missing. Give the dealer's position in millions, positive when long"
+    raise RequestError("inventory", problem)

@@ -6,10 +6,11 @@ to check.
 
 from typing import Annotated, Any
 
-from msgspec import Meta, Struct
+from msgspec import UNSET, Meta, Struct, UnsetType
 from pydantic import BaseModel
 
-from lastlook.results import Side
+from lastlook.policy import MAX_MARKUP_BP
+from lastlook.results import Decision, Side
 
 MAX_BATCH = 1000
 
@@ -24,6 +25,16 @@ ModelName = Annotated[
 ]
 Mid = Annotated[float, _documented("the mid price now, such as 1.08345", exclusiveMinimum=0)]
 Inventory = Annotated[float, _documented("the dealer's position in millions, positive when long")]
+Exposure = Annotated[
+    dict[str, float],
+    _documented(
+        "for a pair of a portfolio, in place of inventory: the millions held of each currency, "
+        'such as {"EUR": 3.4, "GBP": -2}'
+    ),
+]
+Markup = Annotated[
+    float, _documented("bp to add to each offset, such as 0.2", minimum=0, maximum=MAX_MARKUP_BP)
+]
 Score = Annotated[float, _documented("the client's score, from 0 to 1", minimum=0, maximum=1)]
 DealerSide = Annotated[
     Side,
@@ -53,21 +64,23 @@ class Body(Struct, forbid_unknown_fields=True, gc=False):
     """Base of every request. Its floats are always finite."""
 
 
-class QuoteRequest(Body):
+class QuoteRequest(Body, kw_only=True):
     """The state in which to quote."""
 
     model: ModelName
     mid: Mid
-    inventory: Inventory
+    inventory: Inventory | UnsetType = UNSET
+    exposure: Exposure | UnsetType = UNSET
     score: Score
     volatility_bp: Volatility = None
     tier: Tier = None
+    markup_bp: Markup = 0.0
 
 
 QuoteBatch = Annotated[list[QuoteRequest], Meta(max_length=MAX_BATCH)]
 
 
-class ValidateRequest(Body):
+class ValidateRequest(Body, kw_only=True):
     """A client's request to trade, and the state now."""
 
     model: ModelName
@@ -75,18 +88,31 @@ class ValidateRequest(Body):
     size: Size
     price: Price
     mid: Mid
-    inventory: Inventory
+    inventory: Inventory | UnsetType = UNSET
+    exposure: Exposure | UnsetType = UNSET
     score: Score
     quote_age_ms: QuoteAge = None
     volatility_bp: Volatility = None
     tier: Tier = None
+    markup_bp: Markup = 0.0
+
+
+_EXPOSURE_AFTER = {
+    "description": "for a pair of a portfolio: the millions of each currency afterwards",
+    "type": "object",
+    "additionalProperties": {"type": "number"},
+}
+ValidateAnswer = Annotated[
+    Decision, Meta(extra_json_schema={"properties": {"exposure": _EXPOSURE_AFTER}})
+]
 
 
 class HedgeRequest(Body):
     """The position to hedge."""
 
     model: ModelName
-    inventory: Inventory
+    inventory: Inventory | UnsetType = UNSET
+    exposure: Exposure | UnsetType = UNSET
     volatility_bp: Volatility = None
 
 

@@ -1,0 +1,122 @@
+"""Quotes and decisions for pairs that share one risk. Each pair's `Policy` does the pricing."""
+
+import numpy as np
+from msgspec.structs import astuple
+
+from lastlook.arguments import as_number
+from lastlook.config import model_key
+from lastlook.errors import RequestError
+from lastlook.exposure import Exposure, Position, SharedRisk, checked_exposure
+from lastlook.files import StrPath
+from lastlook.policy import Policy
+from lastlook.portfolio_table import PortfolioTable
+from lastlook.results import Decision, Hedge, PortfolioDecision, Quote, Side
+
+
+class Portfolio:
+    """Several pairs, priced from one exposure. It keeps no state, so threads may share it.
+
+    Each method is that of `Policy`, with two changes. It first takes the name of the `pair`. And
+    in place of an inventory it takes the `exposure`: the millions held of each currency, where one
+    that is left out is 0.
+
+        portfolio = lastlook.Portfolio(lastlook.solve("examples/majors.toml"))
+        portfolio.quote("EURGBP", 0.8531, {"EUR": 3.4, "GBP": -2}, 0.07).levels[0].bid
+    """
+
+    def __init__(self, table: PortfolioTable) -> None:
+        self.table = table
+        self.name = table.config.name
+        self.version = table.version
+        self.policies = {model_key(each.config.name): Policy(each) for each in table.tables}
+
+    @staticmethod
+    def load(path: StrPath) -> "Portfolio":
+        """The portfolio in a file that `lastlook solve` wrote. Raises `TableError` if it is bad."""
+        return Portfolio(PortfolioTable.load(path))
+
+    def __repr__(self) -> str:
+        return f"<Portfolio {self.name} {self.version}>"
+
+    def quote(
+        self,
+        pair: str,
+        mid: float,
+        exposure: Exposure,
+        score: float,
+        volatility_bp: float | None = None,
+        *,
+        tier: str | None = None,
+        markup_bp: float = 0.0,
+        halted: bool = False,
+    ) -> Quote:
+        """The pair's ladder. A side is null if it would take either currency past its limit."""
+        policy = self._policy(pair)
+        position = position_of(policy, exposure)
+        return policy.quote(
+            mid, position, score, volatility_bp, tier=tier, markup_bp=markup_bp, halted=halted
+        )
+
+    def validate(
+        self,
+        pair: str,
+        side: Side,
+        size: float,
+        price: float,
+        mid: float,
+        exposure: Exposure,
+        score: float,
+        quote_age_ms: float | None = None,
+        volatility_bp: float | None = None,
+        *,
+        tier: str | None = None,
+        markup_bp: float = 0.0,
+        halted: bool = False,
+    ) -> PortfolioDecision:
+        """Accept or reject a request in one pair. The decision has the `exposure` afterwards."""
+        policy = self._policy(pair)
+        request = (side, size, price, mid, position_of(policy, exposure), score, quote_age_ms)
+        decision = policy.validate(
+            *request, volatility_bp, tier=tier, markup_bp=markup_bp, halted=halted
+        )
+        return with_exposure(decision, policy, exposure, side, as_number("size", size))
+
+    def hedge(self, pair: str, exposure: Exposure, volatility_bp: float | None = None) -> Hedge:
+        """How fast to hedge in one pair, if it has `[hedging]`. A positive rate buys its base."""
+        policy = self._policy(pair)
+        return policy.hedge(position_of(policy, exposure), volatility_bp)
+
+    def daily_sd(self, exposure: Exposure) -> float:
+        """The standard deviation of a day's gain on the exposure, in millions of home currency."""
+        config = self.table.config
+        limits = {code: currency.limit for code, currency in config.currencies.items()}
+        held = config.rates * [*checked_exposure(exposure, limits, config.home).values()]
+        return 1e-4 * float(np.sqrt(held @ config.covariance @ held))
+
+    def _policy(self, pair: str) -> Policy:
+        if isinstance(pair, str) and (
+            policy := self.policies.get(pair) or self.policies.get(model_key(pair))
+        ):
+            return policy
+        problem = f"{pair!r:.40} is not in {self.name}. Its pairs are: {', '.join(self.policies)}"
+        raise RequestError("pair", problem)
+
+
+def position_of(policy: Policy, exposure: Exposure) -> Position:
+    return _shared_risk(policy).position(exposure)
+
+
+def with_exposure(
+    decision: Decision, policy: Policy, exposure: Exposure, side: Side, size: float
+) -> PortfolioDecision:
+    """A pair's decision, with the exposure that it leaves."""
+    bought = (size if side == "bid" else -size) if decision.accepted else 0.0
+    after = _shared_risk(policy).after(exposure, bought, decision.fill_price)
+    return PortfolioDecision(*astuple(decision), after)  # type: ignore[call-arg]
+
+
+def _shared_risk(policy: Policy) -> SharedRisk:
+    if policy.shared_risk is None:
+        problem = f"{policy.name} is not in a portfolio. Give `inventory` in place of this"
+        raise RequestError("exposure", problem)
+    return policy.shared_risk
