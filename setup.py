@@ -31,9 +31,9 @@ class BuildWithExamples(build_py):
 
     def run(self):
         super().run()
-        folder = Path(self.build_lib, "lastlook", "examples")
-        self.mkpath(str(folder))
-        for config in Path("examples").glob("*.toml"):
+        for config in Path("examples").rglob("*.toml"):
+            folder = Path(self.build_lib, "lastlook", config.parent)
+            self.mkpath(str(folder))
             self.copy_file(str(config), str(folder))
 
 

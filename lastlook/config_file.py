@@ -29,6 +29,7 @@ MAX_CONFIG_BYTES = 1_000_000
 _PACKAGE = Path(__file__).parent
 # The build copies the examples into the package. In a source tree they lie beside it.
 EXAMPLES = (_PACKAGE if (_PACKAGE / "examples").is_dir() else _PACKAGE.parent) / "examples"
+EXAMPLE_PORTFOLIO = EXAMPLES / "portfolio" / "Tasman.toml"
 _SECTIONS: dict[str, type[BaseModel]] = {
     "": Config,
     "ladder": Ladder,

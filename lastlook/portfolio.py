@@ -20,8 +20,8 @@ class Portfolio:
     in place of an inventory it takes the `exposure`: the millions held of each currency, where one
     that is left out is 0.
 
-        portfolio = lastlook.Portfolio(lastlook.solve("examples/majors.toml"))
-        portfolio.quote("EURGBP", 0.8531, {"EUR": 3.4, "GBP": -2}, 0.07).levels[0].bid
+        portfolio = lastlook.Portfolio(lastlook.solve("examples/portfolio/Tasman.toml"))
+        portfolio.quote("AUDNZD", 1.1, {"AUD": 3.4, "NZD": -2}, 0.07).levels[0].bid
     """
 
     def __init__(self, table: PortfolioTable) -> None:

@@ -22,6 +22,8 @@ from tests.servers import serving, write_tables
 
 SNAPSHOT = Path(__file__).with_name("data") / "surface.txt"
 PROSE = {"description", "summary", "title", "example", "examples", "info"}
+# A portfolio's pair takes `exposure` in its place.
+ONCE_REQUIRED = {f"{name}Request": ["inventory"] for name in ("Quote", "Validate", "Hedge")}
 PUBLIC_ATTRIBUTES = {
     lastlook.Table: "config version method summary tiers size inventory score volatility_bp "
     "offset_bp tolerance_bp quoted hedge_millions_per_minute",
@@ -96,7 +98,10 @@ def flatten(path, node):
                 # A request's defaults are under x-default, for the sake of generated clients.
                 yield from flatten(f"{path} {key.removeprefix('x-')}", value)
     elif isinstance(node, list) and path.endswith("Request required"):
-        yield f"{path} {sorted(node)}"  # whole, since one more required key is a break
+        # One more required key is a break, and one fewer is not. So the list is a single fact, and
+        # it still holds with the keys that were once required.
+        once_required = ONCE_REQUIRED.get(path.split()[-2], [])
+        yield from {f"{path} {sorted(keys)}" for keys in (node, [*node, *once_required])}
     elif isinstance(node, list):
         for item in node:
             named = isinstance(item, dict) and "name" in item

@@ -82,7 +82,7 @@ def test_a_wheel_built_from_the_images_context_and_an_sdist_is_whole(tmp_path):
     with zipfile.ZipFile(build("wheel", source, tmp_path / "wheel")) as wheel:
         installed = {name for name in wheel.namelist() if ".dist-info/" not in name}
 
-    expected = {f"lastlook/examples/{path.name}" for path in ROOT.glob("examples/*.toml")}
+    expected = {f"lastlook/{path.relative_to(ROOT)}" for path in ROOT.glob("examples/**/*.toml")}
     for package in ("lastlook", "precompute/lastlook_precompute", "service/lastlook_service"):
         files = (context / package).rglob("*.*")
         expected |= {str(path.relative_to((context / package).parent)) for path in files}

@@ -167,4 +167,4 @@ def test_only_a_fault_that_may_pass_is_retried(folder, monkeypatch):
 def test_a_file_that_is_briefly_missing_keeps_serving(folder):
     files = scan(folder, {})
     (folder / "EURUSD.npz").unlink()
-    assert scan(folder, files)["EURUSD.npz"].table is files["EURUSD.npz"].table
+    assert scan(folder, files)["EURUSD.npz"].tables is files["EURUSD.npz"].tables

@@ -70,10 +70,10 @@ def test_a_stray_file_costs_little_memory(tmp_path, kind):
         peak_bytes = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert (found.table, str(refusal.value)) == (None, f"a store: {found.error}")
+    assert (found.tables, str(refusal.value)) == ((), f"a store: {found.error}")
     assert peak_bytes < LARGE / 10
 
 
 def test_a_table_that_someone_compressed_is_served(tmp_path):
     (tmp_path / "packed.npz").write_bytes(archive({}))
-    assert scan(tmp_path, {})["packed.npz"].table.policy.version == small_table().version
+    assert scan(tmp_path, {})["packed.npz"].tables[0].policy.version == small_table().version

@@ -95,6 +95,8 @@ def _value(value: object, annotation: Any) -> object:
         if not math.isfinite(number):
             raise ValueError(f"must be a finite number, not {_show(value)}")
         value = number
+    elif isinstance(kind, inspect.DictType) and isinstance(value, dict):
+        value = {_value(key, str): _value(each, float) for key, each in value.items()}
     elif isinstance(kind, inspect.StrType) and isinstance(value, str):
         if len(value) > (kind.max_length or math.inf):
             raise ValueError(f"must have at most {kind.max_length:,} characters")

@@ -13,7 +13,13 @@ from lastlook_service.http.front import HotRoute
 from lastlook_service.http.problems import ProblemError
 from lastlook_service.tables.quote_json import quote_json
 from lastlook_service.tables.registry import Registry
-from lastlook_service.tables.schemas import HedgeRequest, QuoteBatch, QuoteRequest, ValidateAnswer, ValidateRequest
+from lastlook_service.tables.schemas import (
+    HedgeRequest,
+    QuoteBatch,
+    QuoteRequest,
+    ValidateAnswer,
+    ValidateRequest,
+)
 
 _STATE = {"model": "EURUSD", "mid": 1.08345, "inventory": 3.4, "score": 0.07}
 _TRADE = {**_STATE, "side": "bid", "size": 1, "price": 1.08341}
