@@ -123,7 +123,8 @@ def test_models(client, policies):
         "typical_inventory": summary.typical_inventory,
         "inventory_half_life_s": summary.inventory_half_life_s,
         "max_priced_score": policies["EURUSD"].table.config.reputation.max_priced_score,
-        **dict.fromkeys(["tiers", "hedging", "hedge_band", "hedged_share"]),
+        "above_volatility_range": "refuse",
+        **dict.fromkeys(["tiers", "hedging", "hedge_band", "hedged_share", "portfolio"]),
     }
     assert models[AXIS]["volatility_range_bp"] == [80, 120]
     assert models["FIRM"]["max_quote_age_ms"] == 2000

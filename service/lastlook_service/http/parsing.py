@@ -67,7 +67,7 @@ def _request(document: object, shape: Any, name: str) -> object:
             near = difflib.get_close_matches(shown.lower(), candidates, n=1)
             fix = f"Did you mean {near[0]}?" if near else f"Use only {', '.join(annotations)}"
             raise RequestError(shown, f"is not a known key. {fix}")
-    values = {}
+    values: dict[str, object] = {}
     for field in shape.fields:
         kind = getattr(field.type, "type", field.type)  # without its description
         if isinstance(kind, inspect.ListType) and field.name in document:

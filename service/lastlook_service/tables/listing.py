@@ -19,7 +19,6 @@ class TierTerms(BaseModel):
 
     protocol: str
     max_quote_age_ms: float | None
-    min_offset_bp: float | None
     half_life_s: float | None
     max_priced_score: float | None
     stationary_score: float
