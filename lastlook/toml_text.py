@@ -3,8 +3,9 @@
 import json
 import re
 import textwrap
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import zip_longest
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,14 +15,23 @@ KeyPath = tuple[str, ...]
 _WIDTH = 100
 
 
-def to_toml(keys: Mapping[str, Any], comments: Mapping[KeyPath, str] | None = None) -> str:
+class Comment(NamedTuple):
+    above: Sequence[str] = ()  # paragraphs
+    beside: str = ""
+    items: Sequence[str] = ()  # for a list: its items each get a line, with one of these beside
+
+
+def to_toml(
+    keys: Mapping[str, Any], comments: Mapping[KeyPath, Comment | str] | None = None
+) -> str:
     """`comments` are by path, such as ("ladder", "sizes"). The empty path heads the file.
 
-    A short comment follows its key or section on the same line, and a longer one stands above it.
+    A plain text stands beside its key or section if it is short, and otherwise above it.
     """
     comments = comments or {}
-    lines = [*_comment_lines(comments.get((), "")), *_section(keys, (), comments)]
-    return "\n".join(lines).strip("\n") + "\n"
+    lines = [*_commented([""], comments.get((), "")), *_section(keys, (), comments)]
+    text = re.sub(r"\n{3,}", "\n\n", "\n".join(lines))
+    return text.strip("\n") + "\n"
 
 
 def literal(value: object) -> str:
@@ -36,33 +46,41 @@ def literal(value: object) -> str:
 
 
 def _section(
-    keys: Mapping[str, Any], path: KeyPath, comments: Mapping[KeyPath, str]
+    keys: Mapping[str, Any], path: KeyPath, comments: Mapping[KeyPath, Comment | str]
 ) -> Iterator[str]:
     sections = {key: value for key, value in keys.items() if isinstance(value, Mapping)}
     values = {key: v for key, v in keys.items() if key not in sections and v is not None}
     if path and (values or not sections or path in comments):
         yield ""
-        yield from _commented(f"[{'.'.join(map(_key, path))}]", comments.get(path, ""))
+        yield from _commented([f"[{'.'.join(map(_key, path))}]"], comments.get(path, ""))
     for key, value in values.items():
-        yield from _commented(f"{_key(key)} = {_value(value)}", comments.get((*path, key), ""))
+        comment = comments.get((*path, key), "")
+        first, *others = _value(value, comment.items if isinstance(comment, Comment) else ())
+        lines = _commented([f"{_key(key)} = {first}", *others], comment)
+        yield from ["", *lines] if len(lines) > 1 else lines
     for key, section in sections.items():
         yield from _section(section, (*path, key), comments)
 
 
-def _value(value: Any) -> str:
-    """A list of lists gets a line for each row, with its columns aligned."""
-    if not (isinstance(value, list | tuple) and value and isinstance(value[0], list | tuple)):
-        return literal(value)
-    cells = [[literal(cell) for cell in row] for row in value]
-    rows = text_table(cells, gap=", ", left_columns=0).splitlines()
-    return "[\n" + "".join(f"    [{row}],\n" for row in rows) + "]"
+def _value(value: Any, item_comments: Sequence[str]) -> list[str]:
+    """A value's lines. A list of lists gets a line for each row, with its columns aligned."""
+    if isinstance(value, list | tuple) and value and isinstance(value[0], list | tuple):
+        cells = [[literal(cell) for cell in row] for row in value]
+        items = [f"[{row}]," for row in text_table(cells, gap=", ", left_columns=0).splitlines()]
+    elif item_comments:
+        items = [f"{literal(item)}," for item in value]
+    else:
+        return [literal(value)]
+    rows = zip_longest(items, (f"# {comment}" for comment in item_comments))
+    return ["[", *text_table(list(rows), indent="    ", left_columns=2).splitlines(), "]"]
 
 
-def _commented(line: str, comment: str) -> list[str]:
-    beside = f"{line}  # {comment}"
-    if comment and len(beside) <= _WIDTH and beside.isprintable():
-        return [beside]
-    return [*_comment_lines(comment), line]
+def _commented(lines: list[str], comment: Comment | str) -> list[str]:
+    if isinstance(comment, str):
+        fits = lines[0] and len(f"{lines[0]}  # {comment}") <= _WIDTH and comment.isprintable()
+        comment = Comment(beside=comment) if fits else Comment(above=[comment])
+    first = f"{lines[0]}  # {comment.beside}" if comment.beside else lines[0]
+    return [*_comment_lines("\n".join(comment.above)), first, *lines[1:]]
 
 
 def _comment_lines(comment: str) -> Iterator[str]:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from lastlook_precompute.calibrate.desk import fit_desk
+from lastlook_precompute.calibrate.desk import Brief, fit_desk
 from lastlook_precompute.calibrate.output.as_json import as_json
+from lastlook_precompute.clients.tier_file import read_tiers
 from lastlook_precompute.logs import read_logs
 from lastlook_precompute.solver.solve import one_blas_thread
 
@@ -24,6 +25,7 @@ class Desk:
     latency_ms: tuple = (200, 400)
     toxicity_bp: tuple = (0.15, 0.25)
     toxicity_decay: tuple = (0.5, 0.0)
+    markout_bp: tuple | None = None  # the mid drifts this far in the 20 s after each request
     informed_share: float = 1.0  # of the requests, which then bear all the toxicity
     volatility_bp: float = 80
     flow_decay: float = 0.0
@@ -37,13 +39,14 @@ class Desk:
     row_every_s: float = 60
     tick_every_s: float = 30
 
-    def logs(self, seed=0):
+    def logs(self, seed=0, clients_seed=None):
         """Data frames of quotes, requests and ticks."""
         random = np.random.default_rng(seed)
         row_s = np.arange(0, self.days * DAY_S, self.row_every_s)
         row_s = row_s[self._is_open(row_s)]
         offsets = random.uniform(*self.offsets_bp, (len(row_s), len(self.sizes), 2))
-        asked = self._requests(random, row_s, offsets)
+        crowd = random if clients_seed is None else np.random.default_rng([seed, clients_seed])
+        asked = self._requests(crowd, row_s, offsets)
 
         # A Brownian mid, which each client's information then moves against the dealer.
         grid_s = np.arange(0, self.days * DAY_S, self.tick_every_s)
@@ -59,7 +62,15 @@ class Desk:
         )
         moves = random.normal(0, np.sqrt(variance * np.diff(tick_s, prepend=0) / DAY_S))
         np.add.at(moves, np.searchsorted(tick_s, asked["time_s"]), informed)
-        mid = 1.1 * np.exp(moves.cumsum() / 1e4)
+        level_bp = moves.cumsum()
+        if self.markout_bp:
+            speed = -sign * np.take(self.markout_bp, rung) / 20
+            knots_s = np.concatenate([asked["time_s"], asked["time_s"] + 20])
+            order = np.argsort(knots_s)
+            knots_s, speed = knots_s[order], np.concatenate([speed, -speed])[order].cumsum()
+            drift_bp = np.append(0, np.cumsum(speed[:-1] * np.diff(knots_s)))
+            level_bp += np.interp(tick_s, knots_s, drift_bp)
+        mid = 1.1 * np.exp(level_bp / 1e4)
 
         row_mid = mid[np.searchsorted(tick_s, row_s)]
         prices = row_mid[:, None, None] * (1 + offsets * [-1e-4, 1e-4])
@@ -133,10 +144,11 @@ def save(folder, quotes, requests, ticks=None):
     return flags
 
 
-def fit(quotes, requests, ticks=None, like=None):
+def fit(quotes, requests, ticks=None, like=None, clients=None, **keys):
     """What `lastlook calibrate --json` would print, without the time that it takes to solve."""
+    brief = Brief(like, clients=clients and read_tiers(clients), **keys)
     with one_blas_thread():
-        return as_json(fit_desk(*read_logs(quotes, requests, ticks), like, "model", "auto", None))
+        return as_json(fit_desk(*read_logs(quotes, requests, ticks), brief))
 
 
 def against_truth(report, top, ladder):

@@ -12,6 +12,7 @@ from lastlook_precompute.calibrate.flow.matching import Flow
 from lastlook_precompute.calibrate.marks.law import fit_law, fit_marks, refit_law
 from lastlook_precompute.calibrate.marks.live_weights import marks_vary, weigh
 from lastlook_precompute.calibrate.marks.moves import MoveMeter, Moves, Sample
+from lastlook_precompute.calibrate.output.wording import marks_verdict
 from lastlook_precompute.logs import Ticks
 from lastlook_precompute.solver.solve import one_blas_thread
 from tests.models import base_config, base_table
@@ -166,7 +167,15 @@ def test_pouncers_are_taken_at_the_offsets_that_will_be_quoted():
     assert predicted_over_true(weighted.marks) == pytest.approx(1, abs=0.15)
 
 
-def test_auto_keeps_the_normal_law_on_rounded_prices_of_any_volatility():
+def test_marks_that_are_mostly_zero_are_fitted_though_rounding_could_explain_them():
+    move_bp = np.random.default_rng(0).choice([-TICK_BP, 0, TICK_BP], 5000, p=[0.03, 0.94, 0.03])
+    law = fit_law(sample_of(move_bp, volatility_bp=10), "auto", None)
+    assert law.normal_p_value == 1
+    assert past(law.marks, TICK_BP / 2) == pytest.approx(0.03, abs=0.005)
+    assert marks_verdict(law).startswith("94% of the marks are exactly zero")
+
+
+def test_auto_keeps_the_normal_law_on_rounded_prices_unless_they_seldom_move():
     kept = 0
     for seed in range(100):
         random = np.random.default_rng(seed)
@@ -179,9 +188,9 @@ def test_auto_keeps_the_normal_law_on_rounded_prices_of_any_volatility():
         grid = random.choice([1e-12, 5e-6, 1e-5, 1e-4])
         ticks = Ticks((time_s * 1e9).astype(int), (np.exp(moves_bp.cumsum() / 1e4) / grid).round())
         market, ones = MoveMeter(ticks, ticks, volatility_bp), np.ones(len(quote_s))
-        flow = Flow(1, (asked_s * 1e9).astype(int), (quote_s * 1e9).astype(int), ones, ones)
+        flow = Flow(1, (asked_s * 1e9).astype(int), (quote_s * 1e9).astype(int), ones, ones, 0)
         moves, unseen = market.moves(flow)
         zeros = np.zeros(len(moves.move_bp), int)
         law = fit_law(Sample(moves, zeros, unseen, zeros, ones, market.trailing, 0.1), "auto", None)
-        kept += law.marks is None and law.normal_p_value is not None
+        kept += law.normal_p_value > 0.001 and (law.marks is None or law.zero_share > 0.75)
     assert kept >= 95

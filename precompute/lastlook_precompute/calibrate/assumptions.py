@@ -65,6 +65,9 @@ class Assumptions:
         keys: dict[str, Any] = {"risk_aversion": 0.001, "inventory_limit": round(5 * sizes[-1], 6)}
         if self.like:
             keys = self.like.model_dump(exclude=_NOT_SHARED_SETTINGS, exclude_defaults=True)
+        keys["above_volatility_range"] = "halt"
+        if self.like and "above_volatility_range" in self.like.model_fields_set:
+            keys["above_volatility_range"] = self.like.above_volatility_range
         if bounds := keys.get("volatility_range_bp"):
             low, high = (float(f"{volatility_bp * margin:.3g}") for margin in (0.99, 1.01))
             keys["volatility_range_bp"] = [min(bounds[0], low), max(bounds[1], high)]

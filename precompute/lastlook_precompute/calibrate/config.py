@@ -1,5 +1,6 @@
 """The config that a fit stands for."""
 
+import math
 from typing import Any
 
 from pydantic import ValidationError
@@ -9,7 +10,10 @@ from lastlook.config_file import parse_config
 from lastlook_precompute.calibrate.desk import DeskFit
 from lastlook_precompute.calibrate.tier import TierFit
 
-_RANGE_MARGIN = 1.5  # above the highest trailing volatility at a request
+# On a news day, EURUSD's trailing volatility reached nine times a quiet week's average.
+_NEWS_OVER_USUAL = 10
+_NEWS_OVER_SEEN = 2  # times the highest volatility in the logs
+_LEAST_OVER_SEEN = 1.1
 
 Keys = dict[str, Any]
 
@@ -31,7 +35,14 @@ def as_keys(desk: DeskFit) -> Keys:
     keys |= {"volatility_bp": desk.volatility_bp.written, "ladder": {"sizes": desk.sizes}}
     tiers = {name: _tier_keys(tier) for name, tier in desk.tiers.items()}
     if only := tiers.get(None):
-        keys |= only | {"ladder": keys["ladder"] | only["ladder"]}
+        choices = desk.tiers[None].assumptions.choices()
+        keys = {
+            "name": desk.name,
+            **choices,
+            **keys,
+            **only,
+            "ladder": keys["ladder"] | only["ladder"],
+        }
     else:
         keys["tiers"] = tiers
     return keys | ({"hedging": desk.hedging} if desk.hedging else {})
@@ -45,6 +56,7 @@ def _tier_keys(tier: TierFit) -> Keys:
     }
     if marks := tier.law.marks:
         keys["marks"] = marks.model_dump(exclude_none=True)
+        keys["marks"]["weight"] = marks.weight if marks.volatility_bp else marks.weight[0]
     keys["reputation"] = reputation = tier.assumptions.reputation_settings()
     if tier.max_priced_score is not None:
         reputation["max_priced_score"] = tier.max_priced_score
@@ -54,14 +66,20 @@ def _tier_keys(tier: TierFit) -> Keys:
 
 def _volatility_range_bp(desk: DeskFit) -> list[float] | None:
     """The range of --like, or else one of our own if the marks change with volatility."""
-    volatility_bp = desk.volatility_bp.written
-    fitted = [tier.law.marks for tier in desk.tiers.values() if tier.law.marks]
-    rows_bp = [row for marks in fitted for row in marks.volatility_bp or ()]
     if bounds := desk.settings.get("volatility_range_bp"):
         # Below the range, calm hours would be priced with a busier hour's marks.
-        return [min([bounds[0], *rows_bp]), bounds[1]]
-    if not rows_bp:
-        return None
-    seen_bp = max(tier.sample.volatility_bp.max(initial=0) for tier in desk.tiers.values())
-    high = max(*rows_bp, _RANGE_MARGIN * seen_bp)
-    return [min(*rows_bp, volatility_bp), max(float(f"{high:.2g}"), volatility_bp)]
+        return [min([bounds[0], *desk.marks_rows_bp]), bounds[1]]
+    return own_volatility_range_bp(desk) if desk.marks_rows_bp else None
+
+
+def own_volatility_range_bp(desk: DeskFit) -> list[float]:
+    """From the calmest hour seen to far above the busiest, since a week may have had no news."""
+    seen_bp = [
+        desk.volatility_bp.written,
+        desk.highest_volatility_bp,
+        *(desk.hourly_range_bp or ()),
+    ]
+    low = min(desk.marks_rows_bp or [math.floor(min(seen_bp)) or 1])
+    news_bp = max(_NEWS_OVER_USUAL * desk.volatility_bp.written, _NEWS_OVER_SEEN * max(seen_bp))
+    high = max(desk.headroom * news_bp, _LEAST_OVER_SEEN * max(seen_bp))
+    return [min(low, desk.volatility_bp.written), float(f"{high:.2g}")]

@@ -1,6 +1,5 @@
 """The steps from three logs to every value of a config: first the desk's, then each tier's."""
 
-import logging
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,19 +8,19 @@ import numpy as np
 from lastlook.config import Config
 from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.estimate import Assumption, Estimate, Interval, Source
-from lastlook_precompute.calibrate.flow.hours import OpenHours, find_open_hours
+from lastlook_precompute.calibrate.flow.hours import OpenHours
+from lastlook_precompute.calibrate.flow.streams import sort_into_tiers
 from lastlook_precompute.calibrate.marks.law import Choice
 from lastlook_precompute.calibrate.marks.moves import MoveMeter
 from lastlook_precompute.calibrate.tier import Shared, TierFit, fit_tier
+from lastlook_precompute.clients.markouts import MARKOUT_S
+from lastlook_precompute.clients.tier_file import ClientTiers
 from lastlook_precompute.logs import LogError, Quotes, Requests, Ticks
-from lastlook_precompute.logs.quotes import Rung
 from lastlook_precompute.logs.volatility import measure_volatility
 
 MAX_VOLATILITY_BP = 5000
 USUAL_VOLATILITY_BP = (3, 600)
-_FAR_VOLATILITY = 3  # as a ratio, between two sights of one market
-
-log = logging.getLogger(__name__)
+_FAR_VOLATILITY = 3  # the ticks' and the quotes' volatilities may differ by this factor
 
 
 @dataclass(frozen=True)
@@ -38,24 +37,41 @@ class DeskFit:
     tiers: dict[str | None, TierFit]  # a desk without tiers has one, named None
     quoted_mids: Ticks
     ticks: Ticks | None
+    headroom: float = 1.0  # how much of the room for news in the volatility range could be solved
+
+    @property
+    def marks_rows_bp(self) -> list[float]:
+        """The volatilities at which the tiers' marks have a row of weights."""
+        fitted = (tier.law.marks for tier in self.tiers.values() if tier.law.marks)
+        return [row for marks in fitted for row in marks.volatility_bp or ()]
+
+    @property
+    def highest_volatility_bp(self) -> float:
+        """The highest trailing volatility at a request."""
+        seen_bp = (tier.sample.volatility_bp.max(initial=0) for tier in self.tiers.values())
+        return float(max(self.volatility_bp.written, *seen_bp))
 
 
-def fit_desk(
-    quotes: Quotes,
-    requests: Requests,
-    ticks: Ticks | None,
-    like: Config | None,
-    default_name: str,
-    marks: Choice,
-    only_tier: str | None,
-) -> DeskFit:
+@dataclass(frozen=True)
+class Brief:
+    """What the user asks of a calibration, apart from the logs."""
+
+    like: Config | None = None
+    default_name: str = "model"
+    marks: Choice = "auto"
+    markout_s: float = MARKOUT_S
+    clients: ClientTiers | None = None
+    only_tier: str | None = None
+
+
+def fit_desk(quotes: Quotes, requests: Requests, ticks: Ticks | None, brief: Brief) -> DeskFit:
     """Fit what the logs can tell, and take the rest from `like` or from defaults."""
-    assumptions = Assumptions(like)
+    like, only_tier, assumptions = brief.like, brief.only_tier, Assumptions(brief.like)
     instrument = _instrument(quotes.mids, requests, ticks)
-    names = _tier_names(quotes, requests, like, only_tier)
-    shown = {name: quotes.of_tier(name) for name in names}
-    quotes = max(shown.values(), key=lambda own: len(own.mids.mid))
-    sizes = sorted({rung.size for own in shown.values() for rung in own.rungs})
+    tier_logs = sort_into_tiers(quotes, requests, brief.clients, like, only_tier)
+    streams = [stream for logs in tier_logs.values() for stream in logs.streams]
+    quotes = _with_all_mids([stream.quotes for stream in streams])
+    sizes = [rung.size for rung in quotes.rungs]
     tick = assumptions.tick(quotes)
     volatility, hourly_range_bp = _fit_volatility(quotes.mids, ticks, assumptions)
     settings = assumptions.settings(sizes, volatility.value)
@@ -64,28 +80,23 @@ def fit_desk(
         MoveMeter(quotes.mids, ticks, volatility.value),
         volatility.value,
         tick_bp=tick.value * bp_per_price,
-        # Rounding alone spreads a fixed offset by 0.29 ticks, or 0.41 if the mid is rounded too.
+        # Rounding gives a fixed offset a deviation of 0.29 ticks, or 0.41 with a rounded mid.
         least_spread_bp=max(0.45 * (quotes.tick or tick.value) * bp_per_price, 0.01),
-        marks=marks,
+        marks=brief.marks,
+        markout_s=brief.markout_s,
     )
 
-    # All tiers' requests show that the desk was open, however quiet one tier is.
-    hours = find_open_hours(quotes, requests)
-    has_tiers = len(names) > 1 or bool(names[0] and like and like.tiers and not only_tier)
-    tiers = {}
-    for name, own in shown.items():
+    is_like_tiered = like is not None and None not in like.by_tier
+    keeps_name = None not in tier_logs and not only_tier and is_like_tiered
+    has_tiers, tiers = len(tier_logs) > 1 or keeps_name, {}
+    for name, logs in tier_logs.items():
         try:
-            tiers[name if has_tiers else None] = fit_tier(
-                _with_sizes(own, sizes),
-                requests.of_tier(name),
-                hours if own is quotes else find_open_hours(own, requests),
-                shared,
-                assumptions.of_tier(name or only_tier),
-            )
+            own = assumptions.of_tier(name or only_tier)
+            tiers[name if has_tiers else None] = fit_tier(logs, shared, own)
         except LogError as error:
             raise LogError(f"tier {name}: {error}") if has_tiers else error from None
     return DeskFit(
-        name=instrument or (like.name if like else default_name),
+        name=instrument or (like.name if like else brief.default_name),
         tick=tick,
         volatility_bp=volatility,
         hourly_range_bp=hourly_range_bp,
@@ -93,33 +104,23 @@ def fit_desk(
         settings=settings,
         settings_source=assumptions.source,
         hedging=like.hedging.model_dump() if like and like.hedging else None,
-        hours=hours,
+        hours=OpenHours.of_any([stream.hours for stream in streams]),
         tiers=tiers,
         quoted_mids=quotes.mids,
         ticks=ticks,
     )
 
 
-def _tier_names(
-    quotes: Quotes, requests: Requests, like: Config | None, only_tier: str | None
-) -> list[str | None]:
-    """In the order of the like config, whose first tier is the summary's, and then by name."""
-    known = list(like.tiers) if like and like.tiers else []
-    unasked = [
-        name for name in dict.fromkeys([*known, *quotes.tiers]) if name not in requests.tiers
-    ]
-    if unasked and requests.tiers and not only_tier:
-        log.warning("left out the tiers with no requests in the logs: %s.", ", ".join(unasked))
-    order = dict.fromkeys([*known, *sorted(requests.tiers)])
-    return [name for name in order if name in requests.tiers] or [None]
-
-
-def _with_sizes(quotes: Quotes, sizes: list[float]) -> Quotes:
-    """Tiers share one ladder, so a size that this tier never saw gets a rung with no price."""
-    rungs, unquoted = {rung.size: rung for rung in quotes.rungs}, np.full((2, 1), np.nan, "f4")
-    first = quotes.mids.time_ns[:1], quotes.mids.mid[:1]
-    whole = (rungs.get(size) or Rung(size, *first, unquoted) for size in sizes)
-    return replace(quotes, rungs=tuple(whole))
+def _with_all_mids(streams: list[Quotes]) -> Quotes:
+    """The longest stream, with the other streams' mids from before its start and after its end."""
+    longest = max(streams, key=lambda quotes: len(quotes.mids.mid))
+    time_ns, mid = longest.mids.time_ns, longest.mids.mid
+    for other in (quotes.mids for quotes in streams):
+        before, after = other.time_ns < time_ns[0], other.time_ns > time_ns[-1]
+        if before.any() or after.any():
+            time_ns = np.concatenate([other.time_ns[before], time_ns, other.time_ns[after]])
+            mid = np.concatenate([other.mid[before], mid, other.mid[after]])
+    return replace(longest, mids=replace(longest.mids, time_ns=time_ns, mid=mid))
 
 
 def _instrument(quoted: Ticks, requests: Requests, ticks: Ticks | None) -> str | None:
@@ -158,7 +159,7 @@ def _fit_volatility(
 
 
 def _misread(volatility_bp: float, quoted: Ticks, ticks: Ticks | None) -> str | None:
-    """A measured volatility is in the right unit, so an odd one points at the reading."""
+    """A measured volatility cannot be in the wrong unit, so an odd one suggests a misread log."""
     check = "before you use it, check how the mids were read (--time-unit, --columns, --instrument)"
     if ticks:
         some = np.s_[:: len(quoted.mid) // 100_000 + 1]

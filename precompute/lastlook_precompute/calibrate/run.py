@@ -14,17 +14,21 @@ from lastlook.errors import LastlookError, SolveError
 from lastlook.files import StrPath, atomic_write
 from lastlook.table import Table
 from lastlook_precompute.calibrate.config import as_config
-from lastlook_precompute.calibrate.desk import DeskFit, fit_desk
+from lastlook_precompute.calibrate.desk import Brief, DeskFit, fit_desk
 from lastlook_precompute.calibrate.marks.law import Choice, refit_law
 from lastlook_precompute.calibrate.marks.live_weights import marks_vary, weigh
 from lastlook_precompute.calibrate.output import wording
 from lastlook_precompute.calibrate.output.as_json import as_json
 from lastlook_precompute.calibrate.output.as_toml import as_toml
 from lastlook_precompute.calibrate.result import Calibration
+from lastlook_precompute.clients.markouts import MARKOUT_S, check_horizon
+from lastlook_precompute.clients.tier_file import read_tiers
 from lastlook_precompute.logs import Log, ReadKeywords, ReadOptions, list_files, read_logs
-from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.results.ceiling import advised_ceiling
 from lastlook_precompute.solver.solve import one_blas_thread, solve_desk
+
+_HEADROOM_STEP = 0.6
 
 log = logging.getLogger(__name__)
 
@@ -35,28 +39,50 @@ def calibrate(
     ticks: Log | None = None,
     like: StrPath | Mapping[str, Any] | Config | None = None,
     *,
+    clients: Any = None,
     marks: Choice = "auto",
+    markout_s: float = MARKOUT_S,
     out: StrPath | None = None,
     plot: StrPath | None = None,
     **options: Unpack[ReadKeywords],
 ) -> Calibration:
-    """Fit a config to a desk's logs, each a path or a polars or pandas frame.
+    """Fit a config to a desk's logs. docs/calibration.md is the guide.
 
-    `like` supplies what logs cannot tell. `out` and `plot` name a TOML and an HTML file to write.
+        fit = lastlook.calibrate("quotes.csv", "requests.csv", "ticks.csv", clients="clients.csv")
+        print(fit)  # the config as TOML, with each value's interval
+        table = lastlook.solve(fit.config)
+
+    Args:
+        quotes: The quotes streamed. Each log is a path, or a polars or pandas frame.
+        requests: The clients' requests, and whether each was accepted.
+        ticks: The market's prices. Without them, the quotes' mids are used.
+        like: A config that supplies what logs cannot tell, such as the risk aversion: a path, a
+            dict of keys, or a `Config`.
+        clients: Each client's tier, in place of the requests' `tier` column: a clients file, a
+            frame, a dict, or the result of `lastlook.clients`.
+        marks: The law of the move during the latency: "normal", "fitted", or "auto" to choose.
+        markout_s: The horizon of mark-outs, in seconds.
+        out: A TOML file to write the config to.
+        plot: An HTML file to write, which draws the fit beside the logs.
+        options: How to read the logs, such as `timezone`; see docs/logs.md.
+
     Raises a `LastlookError` for logs that cannot be read or that disagree, and for a fit that does
     not solve. Warnings go to the `logging` module.
     """
     if marks not in get_args(Choice):
         raise LastlookError(f"marks is {marks!r:.40}. Give one of {', '.join(get_args(Choice))}.")
-    reading = ReadOptions.of(options)
-    _check_outputs(out, plot, like, [quotes, requests, ticks])
+    reading, markout_s = ReadOptions.of(options), check_horizon(markout_s)
+    _check_outputs(out, plot, like, [quotes, requests, ticks, clients])
     if isinstance(like, Mapping):
         like = parse_config({"name": "model", **like}, source="like")
     elif like is not None and not isinstance(like, Config):
         like = load_config(like)
-    logs = read_logs(quotes, requests, ticks, reading)
+    tier_of = None if clients is None else read_tiers(clients)
+    brief = Brief(like, Path(out).stem if out else "model", marks, markout_s, tier_of, reading.tier)
+    # With a clients file, --tier names one of that file's tiers, and none of the logs'.
+    logs = read_logs(quotes, requests, ticks, replace(reading, tier=None) if tier_of else reading)
     with one_blas_thread():
-        desk = fit_desk(*logs, like, Path(out).stem if out else "model", marks, reading.tier)
+        desk = fit_desk(*logs, brief)
         del logs
         desk = _with_ceilings(_with_live_marks(desk))
         text = as_toml(desk)
@@ -66,7 +92,7 @@ def calibrate(
             from lastlook_precompute.calibrate.output.page import as_page  # matplotlib loads slowly
 
             page = as_page(desk)
-    # Nested, so that a file that cannot be opened leaves the other as it was.
+    # Both files are replaced together, so a failure to write one leaves the other as it was.
     with ExitStack() as files:
         if out is not None:
             files.enter_context(atomic_write(out)).write(text.encode())
@@ -91,7 +117,7 @@ def _check_outputs(
 
 
 def _with_live_marks(desk: DeskFit) -> DeskFit:
-    """Where marks change with the offset or the size, fit them again for the solved policy's."""
+    """Where marks change with the offset or the size, fit them again for the solved policy."""
     varied = {
         name: tier.law.marks
         for name, tier in desk.tiers.items()
@@ -108,21 +134,38 @@ def _with_live_marks(desk: DeskFit) -> DeskFit:
 
 
 def _with_ceilings(desk: DeskFit) -> DeskFit:
-    """Solve the fit, which shows that it can be solved, and which scores would pay a client."""
-    config, tiers = as_config(desk), dict(desk.tiers)
-    volatilities_bp = {config.volatility_bp, *(config.volatility_range_bp or ())}
-    tables = [_solve(desk, volatility_bp=each).by_tier for each in sorted(volatilities_bp)]
-    for name, own in config.by_tier.items():
-        if own.reputation.max_priced_score is None:
-            advised = filter(None, (advised_ceiling(table[name]) for table in tables))
-            tiers[name] = replace(tiers[name], max_priced_score=min(advised, default=None))
+    """Solve the fit, to prove that it solves and to find the scores that would reward a client."""
+    desk, tables = _solve_the_ends(desk)
+    tiers = dict(desk.tiers)
+    for name, tier in desk.tiers.items():
+        if tier.assumptions.reputation.max_priced_score is None:
+            advised = filter(None, (advised_ceiling(table.by_tier[name]) for table in tables))
+            tiers[name] = replace(tier, max_priced_score=min(advised, default=None))
     return replace(desk, tiers=tiers)
 
 
+def _solve_the_ends(desk: DeskFit) -> tuple[DeskFit, list[Table]]:
+    """Solve at the config's volatility and both ends of its range, lowering the top if it fails."""
+    tables = [_solve(desk)]
+    if not (bounds := as_config(desk).volatility_range_bp):
+        return desk, tables
+    tables.append(_solve(desk, volatility_bp=bounds[0]))
+    while True:
+        try:
+            return desk, [*tables, _solve(desk, volatility_bp=bounds[1])]
+        except SolveError:
+            desk = replace(desk, headroom=desk.headroom * _HEADROOM_STEP)
+            lower = as_config(desk).volatility_range_bp
+            if lower is None or lower == bounds:
+                raise
+            bounds = lower
+
+
 def _solve(desk: DeskFit, **changes: float | None) -> Table:
-    """At one volatility, since a whole range takes far longer."""
+    """Solve at one volatility, because a whole range takes far longer."""
     try:
-        return solve_desk(Desk.of(as_config(desk).replace(volatility_range_bp=None, **changes)))[0]
+        config = as_config(desk).replace(volatility_range_bp=None, **changes)
+        return solve_desk(DeskModel.of(config))[0]
     except SolveError as error:
         problem = f"the fitted config, below, does not solve and was not written: {error}"
         raise SolveError(f"{problem}\n\n{as_toml(desk)}") from None

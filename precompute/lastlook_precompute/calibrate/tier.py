@@ -1,4 +1,4 @@
-"""One tier's demand, latency, marks and feedback."""
+"""One tier's demand, feedback, latency, marks and mark-outs."""
 
 from dataclasses import dataclass
 
@@ -10,12 +10,12 @@ from lastlook_precompute.calibrate.demand.exposure import tabulate_exposure
 from lastlook_precompute.calibrate.demand.fit import Demand, fit_demand
 from lastlook_precompute.calibrate.demand.score import replay_score
 from lastlook_precompute.calibrate.estimate import Estimate
-from lastlook_precompute.calibrate.flow.hours import OpenHours
 from lastlook_precompute.calibrate.flow.matching import match_requests
+from lastlook_precompute.calibrate.flow.streams import TierLogs
+from lastlook_precompute.calibrate.markouts import MarkoutFit, fit_markouts
 from lastlook_precompute.calibrate.marks.law import Choice, MarksFit, fit_law
 from lastlook_precompute.calibrate.marks.moves import MoveMeter, Moves, Sample, fit_latencies
 from lastlook_precompute.calibrate.marks.toxicity import fit_toxicity
-from lastlook_precompute.logs import Quotes, Requests
 
 _MS_PER_DAY = 86_400e3
 
@@ -27,8 +27,9 @@ class Shared:
     market: MoveMeter
     volatility_bp: float
     tick_bp: float
-    least_spread_bp: float  # offsets that spread less than this never varied
+    least_spread_bp: float  # offsets with a smaller standard deviation count as fixed
     marks: Choice
+    markout_s: float
 
 
 @dataclass(frozen=True)
@@ -38,25 +39,24 @@ class TierFit:
     demand: Demand
     sample: Sample
     law: MarksFit
+    markouts: MarkoutFit
     assumptions: Assumptions
     requests: int
-    reject_rate: float
+    reject_rate: float  # for slippage
     max_priced_score: float | None = None  # from solving, where the like config has none
 
     @property
     def written_ladder(self) -> dict[str, list[Estimate]]:
-        """The means of [marks] hold the toxicity."""
+        """Without the toxicity if the config has [marks], whose means include it."""
         replaced = TOXICITY_KEYS if self.law.marks else ()
         return {key: estimates for key, estimates in self.ladder.items() if key not in replaced}
 
 
-def fit_tier(
-    quotes: Quotes, requests: Requests, hours: OpenHours, shared: Shared, assumptions: Assumptions
-) -> TierFit:
-    sizes = [rung.size for rung in quotes.rungs]
-    flows = match_requests(quotes, requests, hours, shared.volatility_bp)
+def fit_tier(logs: TierLogs, shared: Shared, assumptions: Assumptions) -> TierFit:
+    requests, flows = logs.requests, match_requests(logs.streams, shared.volatility_bp)
+    sizes = [flow.size for flow in flows]
     scores = replay_score(requests, assumptions.reputation)
-    exposure = tabulate_exposure(quotes, flows, hours, scores)
+    exposure = tabulate_exposure(logs.streams, flows, scores)
     demand = fit_demand(exposure, sizes, shared.least_spread_bp, assumptions)
     latencies = fit_latencies(flows, assumptions)
     counts = [len(flow.sign) for flow in flows]
@@ -79,6 +79,7 @@ def fit_tier(
         shared.market.trailing,
         shared.tick_bp,
     )
+    markouts = fit_markouts(flows, shared.market, shared.markout_s, assumptions)
     ladder = {
         "requests_per_day": [size.requests_per_day for size in demand.sizes],
         "price_sensitivity": [size.price_sensitivity for size in demand.sizes],
@@ -86,6 +87,7 @@ def fit_tier(
         "latency_ms": latencies,
         "toxicity_bp": [size.toxicity_bp for size in toxicities],
         "toxicity_decay": [size.toxicity_decay for size in toxicities],
+        "markout_bp": markouts.by_size,
     }
     return TierFit(
         counts=counts,
@@ -93,7 +95,8 @@ def fit_tier(
         demand=demand,
         sample=sample,
         law=fit_law(sample, shared.marks, assumptions.like),
+        markouts=markouts,
         assumptions=assumptions,
         requests=len(requests.accepted),
-        reject_rate=float(1 - requests.accepted.mean()),
+        reject_rate=float(requests.rejected_for_slippage.mean()),
     )

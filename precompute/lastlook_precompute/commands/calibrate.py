@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 @log_flag("--quotes", "The quotes streamed.")
 @log_flag("--requests", "Clients' requests.")
 @log_flag("--ticks", "The market, or else the quotes' mids.", required=False)
+@click.option(
+    "--clients", type=Path, metavar="FILE", help="Each client's tier, from `lastlook clients`."
+)
 @click.option("--like", type=Path, metavar="CONFIG", help="Supplies what logs cannot tell.")
 @click.option("--out", required=True, type=Path, metavar="CONFIG", help="The TOML file to write.")
 @click.option(
@@ -24,6 +27,9 @@ if TYPE_CHECKING:
     type=click.Choice(["auto", "normal", "fitted"], case_sensitive=False),
     default="auto",
     help="The law of the move during the latency. auto fits it where it is clearly not normal.",
+)
+@click.option(
+    "--markout-s", type=float, default=60.0, show_default=True, help="The horizon of mark-outs."
 )
 @click.option("--plot", type=Path, metavar="FILE.html", help="Draw the fit beside the logs.")
 @click.option("--json", "print_json", is_flag=True, help="Print the estimates as JSON.")

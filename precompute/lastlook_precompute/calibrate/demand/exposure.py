@@ -1,10 +1,12 @@
 """How long each offset was on offer, and how many requests it drew.
 
-The intensity is a factor of the *offer* (size and offset) times a factor of the *moment* (hour of
-day and score). So the likelihood needs only the days spent in each pair of narrow bins and the two
-margins of the counts, and its cost does not grow with the log.
+The rate of requests is a product of two factors. One depends on the *offer*: the stream, the size
+and the offset. The other depends on the *moment*: the hour of the day and the score. So the
+likelihood needs only the days spent in each pair of narrow bins, and the requests in each bin.
+Its cost then does not grow with the log.
 """
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,23 +17,25 @@ from lastlook.table import Floats
 from lastlook_precompute.calibrate.demand.score import ScorePath
 from lastlook_precompute.calibrate.flow.hours import OpenHours
 from lastlook_precompute.calibrate.flow.matching import Flow
-from lastlook_precompute.logs.quotes import Quotes, Rung
+from lastlook_precompute.calibrate.flow.streams import Stream
+from lastlook_precompute.logs.quotes import Rung
 from lastlook_precompute.logs.silences import DAY_NS, HOUR_NS
 from lastlook_precompute.standard_error import BATCHES
 
 HOURS = 24
 _SCORE_BINS = 32
 _MOMENTS = HOURS * _SCORE_BINS
-_BINS_PER_SPREAD = 16  # of offsets, near their median
+_BINS_PER_SPREAD = 16  # offset bins to a standard deviation, near the median offset
 _OFFSET_BINS = 192
-_RARE_SHARE = 2e-4  # of the time, at each end of the offsets
+_RARE_SHARE = 2e-4  # the most extreme offsets are left out, up to this share of the time
 
 Indices = NDArray[np.intp]
 
 
 @dataclass(frozen=True)
-class Exposure:
+class TimeOnOffer:
     rung: Indices  # [offer]
+    stream: Indices  # [offer]
     offset_bp: Floats  # [offer]: the bin's mean over time, rising within each rung
     hour: Indices  # [moment]
     score: Floats  # [moment]
@@ -39,38 +43,50 @@ class Exposure:
     batch_days: list[sparse.csr_array]  # the same, for each of BATCHES equal runs of open time
     offer_counts: Floats  # [batch, offer]
     moment_counts: Floats  # [batch, moment]
-    hour_share: Floats  # [hour], of the open time
+    hour_share: Floats  # [hour]: its share of the open time
+    stream_share: Floats  # [stream]: the share of the open time in which it was running
 
 
-def tabulate_exposure(
-    quotes: Quotes, flows: list[Flow], hours: OpenHours, scores: ScorePath
-) -> Exposure:
-    timeline = _Timeline(hours, scores)
-    tables = [
-        _tabulate_rung(rung, flow, timeline) for rung, flow in zip(quotes.rungs, flows, strict=True)
-    ]
+def tabulate_exposure(streams: list[Stream], flows: list[Flow], scores: ScorePath) -> TimeOnOffer:
+    hours = OpenHours.of_any([stream.hours for stream in streams])
+    timeline = _Timeline(hours, scores, [stream.hours.bounds_ns for stream in streams])
+    tables, places = [], []
+    for place, stream in enumerate(streams):
+        running = timeline.within(stream.hours)
+        for number, (rung, flow) in enumerate(zip(stream.quotes.rungs, flows, strict=True)):
+            own = flow.stream == place
+            tables.append(
+                _tabulate_rung(rung, flow.offset_bp[own], flow.quote_time_ns[own], running)
+            )
+            places.append((number, place))
     offsets, batch_days, offer_counts, moment_counts = zip(*tables, strict=True)
-    stacked = [sparse.vstack(days, format="csr") for days in zip(*batch_days, strict=True)]
-    days = sum(stacked[1:], stacked[0]).toarray()
+    rung_of, stream_of = np.repeat(places, [len(each) for each in offsets], axis=0).T
+    offset_bp = np.concatenate(offsets)
+    order = np.lexsort([offset_bp, rung_of])
+    stacked = [sparse.vstack(days, format="csr")[order] for days in zip(*batch_days, strict=True)]
     hour = np.arange(_MOMENTS) // _SCORE_BINS
     open_ns = np.bincount(timeline.moment[:-1], np.diff(timeline.time_ns), _MOMENTS + 1)[:-1]
-    return Exposure(
-        rung=np.repeat(np.arange(len(offsets)), [len(rung) for rung in offsets]),
-        offset_bp=np.concatenate(offsets),
+    return TimeOnOffer(
+        rung=rung_of[order],
+        stream=stream_of[order],
+        offset_bp=offset_bp[order],
         hour=hour,
         score=np.tile(timeline.scores, HOURS),
-        days=days,
+        days=sum(stacked[1:], stacked[0]).toarray(),
         batch_days=stacked,
-        offer_counts=np.hstack(offer_counts),
+        offer_counts=np.hstack(offer_counts)[:, order],
         moment_counts=np.sum(moment_counts, axis=0),
         hour_share=np.bincount(hour, open_ns) / open_ns.sum(),
+        stream_share=np.array([stream.hours.days for stream in streams]) / hours.days,
     )
 
 
 class _Timeline:
-    """`moment[i]` holds from `time_ns[i]` until the next. It is _MOMENTS while closed."""
+    """`moment[i]` holds from `time_ns[i]` until the next time. It is _MOMENTS while closed."""
 
-    def __init__(self, hours: OpenHours, scores: ScorePath) -> None:
+    def __init__(
+        self, hours: OpenHours, scores: ScorePath, more_edges_ns: list[NDArray[np.int64]]
+    ) -> None:
         opens, closes = hours.spans_ns.T
         elapsed = np.cumsum(closes - opens)
         cuts = (np.arange(BATCHES) / BATCHES * elapsed[-1]).astype(np.int64)
@@ -78,7 +94,7 @@ class _Timeline:
         self.batch_ns = np.append(closes[span] - (elapsed[span] - cuts), closes[-1])
 
         on_the_hour = np.arange(opens[0] // HOUR_NS, closes[-1] // HOUR_NS + 1) * HOUR_NS
-        edges = [hours.bounds_ns, self.batch_ns, on_the_hour, scores.time_ns]
+        edges = [*more_edges_ns, self.batch_ns, on_the_hour, scores.time_ns]
         self.time_ns = np.sort(np.concatenate(edges), kind="stable")
         score = scores.at(self.time_ns)
         step = np.ptp(score) / (_SCORE_BINS - 1)
@@ -86,6 +102,12 @@ class _Timeline:
         score_bin = np.rint((score - score.min()) / (step or 1)).astype(np.intp)
         moment = self.time_ns // HOUR_NS % HOURS * _SCORE_BINS + score_bin
         self.moment = np.where(hours.contain(self.time_ns), moment, _MOMENTS)
+
+    def within(self, hours: OpenHours) -> "_Timeline":
+        """The same timeline, closed outside these hours."""
+        shorter = copy(self)
+        shorter.moment = np.where(hours.contain(self.time_ns), self.moment, _MOMENTS)
+        return shorter
 
 
 class _OffsetBins:
@@ -106,8 +128,9 @@ class _OffsetBins:
 
 
 def _tabulate_rung(
-    rung: Rung, flow: Flow, timeline: _Timeline
+    rung: Rung, asked_bp: NDArray[np.float32], asked_ns: NDArray[np.int64], timeline: _Timeline
 ) -> tuple[Floats, list[sparse.csr_array], Floats, Floats]:
+    """One size's offsets, days and counts, given its requests' offsets and quote times."""
     to_bin = _OffsetBins(rung.offset_bp)
     batch_days, days, offset_days = [], np.zeros(_OFFSET_BINS), np.zeros(_OFFSET_BINS)
     for start, end in zip(timeline.batch_ns[:-1], timeline.batch_ns[1:], strict=True):
@@ -118,11 +141,11 @@ def _tabulate_rung(
         days += np.bincount(bins, piece_days, _OFFSET_BINS + 1)[:-1]
         offset_days += np.bincount(bins, piece_days * offset_bp, _OFFSET_BINS + 1)[:-1]
 
-    # One second at a freak offset would outweigh the rest, since demand is exponential in it.
+    # Demand is exponential in the offset, so one second at an extreme one would outweigh the rest.
     below, rare = np.cumsum(days), _RARE_SHARE * days.sum()
     kept = (days > 0) & (below > rare) & (days.sum() - below + days > rare)
-    bins = to_bin(flow.offset_bp)
-    time_ns, bins = flow.quote_time_ns[kept[bins]], bins[kept[bins]]
+    bins = to_bin(asked_bp)
+    time_ns, bins = asked_ns[kept[bins]], bins[kept[bins]]
     batch = np.searchsorted(timeline.batch_ns, time_ns, side="right") - 1
     moment = timeline.moment[np.searchsorted(timeline.time_ns, time_ns, side="right") - 1]
     return (

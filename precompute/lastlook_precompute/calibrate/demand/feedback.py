@@ -7,7 +7,7 @@ from scipy.special import ndtr
 from lastlook_precompute.calibrate.estimate import Assumption, Estimate, Interval
 
 ALARM_LEVEL = 0.05
-MAX_FLOW_DECAY = 10.0  # a third of the flow lost to four more rejections in a hundred
+MAX_FLOW_DECAY = 10.0  # at this, a score 0.04 higher loses a third of the flow
 _NARROW = 0.1
 
 
@@ -30,8 +30,9 @@ def judge_feedback(fitted: Interval | None, score_spread: float, assumed: Assump
     value = min(max(fitted.estimate, 0.0), MAX_FLOW_DECAY)
     if fitted.is_clearly_negative():
         doubt = (
-            "requests rose after rejections, as when clients retry or a busy market brings both; "
-            "it takes periods in which the tolerance was changed on purpose"
+            "requests rose after rejections, as when clients retry or a busy market brings both. "
+            "That hides any feedback, and the model has no negative value, so the config keeps "
+            f"{assumed.value:g}; it takes periods in which the tolerance was changed on purpose"
         )
         return Feedback(Estimate.assumed(assumed, doubt, fitted), p_value)
     if fitted.is_narrow(_NARROW) and fitted.estimate <= MAX_FLOW_DECAY:
@@ -40,7 +41,11 @@ def judge_feedback(fitted: Interval | None, score_spread: float, assumed: Assump
         f"the score moved too little (standard deviation {score_spread:.2g}); it takes "
         f"{fitted.times_more_data(_NARROW)} the requests, or wider swings in the reject rate"
     )
-    # An interval wholly below zero shows a busy market, which may hide any feedback.
+    if fitted.high < 0:
+        doubt += (
+            ". The fit is negative, which chance or a busy market can cause and the model does not "
+            f"allow, so the config keeps {assumed.value:g}"
+        )
     if fitted.low <= assumed.value <= fitted.high or fitted.high < 0:
         return Feedback(Estimate.assumed(assumed, doubt, fitted), p_value)
     return Feedback(Estimate(value, interval=fitted, doubt=doubt), p_value)

@@ -9,7 +9,7 @@ from scipy.special import chdtrc, fdtrc
 
 from lastlook.table import Floats
 from lastlook_precompute.calibrate.assumptions import Assumptions
-from lastlook_precompute.calibrate.demand.exposure import HOURS, Exposure
+from lastlook_precompute.calibrate.demand.exposure import HOURS, TimeOnOffer
 from lastlook_precompute.calibrate.demand.feedback import Feedback, judge_feedback
 from lastlook_precompute.calibrate.demand.poisson import (
     FLOW_DECAY,
@@ -30,14 +30,14 @@ from lastlook_precompute.calibrate.estimate import (
 from lastlook_precompute.logs import LogError
 from lastlook_precompute.standard_error import BATCHES, choose_variance
 
-LOGISTIC_LEVEL = 0.01  # logistic demand has a parameter more for each size, and must earn it
+LOGISTIC_LEVEL = 0.01  # strict, because logistic demand has one more parameter for each size
 _MIN_SCORE_SPREAD = 1e-4
 _MAX_GROUPS = 10
-_MAX_EXTRAPOLATION = 5  # in log demand, from the usual offset back to zero, on an assumed κ
+_MAX_EXTRAPOLATION = 5  # the most log demand that an assumed κ may add at a zero offset
 
 
 class Groups(NamedTuple):
-    """Offsets grouped so that each group expects as many requests."""
+    """Groups of neighbouring offsets, each with about the same expected number of requests."""
 
     offset_bp: Floats
     days: Floats  # on offer, the two sides added, allowing for the hour and the score
@@ -62,7 +62,7 @@ class Demand:
 
 
 def fit_demand(
-    exposure: Exposure, sizes: list[float], least_spread_bp: float, assumptions: Assumptions
+    exposure: TimeOnOffer, sizes: list[float], least_spread_bp: float, assumptions: Assumptions
 ) -> Demand:
     likelihood = Likelihood(exposure, len(sizes))
     varied = _offsets_varied(exposure, len(sizes), least_spread_bp)
@@ -78,7 +78,7 @@ def fit_demand(
     if falls.any():
         bent = _fit_logistic(likelihood, fit, prior_spread, falls)
         gain = max(bent.point.log_likelihood - fit.point.log_likelihood, 0)
-        # A wrong form scatters the batches too, so the burstiness is read from the better fit.
+        # A wrong form of demand also scatters the batches, so measure bursts on the better fit.
         dispersion = min(_dispersion(each, np.flatnonzero(falls).tolist()) for each in (fit, bent))
         p_value = _p_value(2 * gain, int(falls.sum()), dispersion)
     logistic = p_value is not None and p_value < LOGISTIC_LEVEL
@@ -96,16 +96,17 @@ def fit_demand(
     return Demand("logistic" if logistic else "exponential", p_value, demands, feedback)
 
 
-def _offsets_varied(exposure: Exposure, sizes: int, least_bp: float) -> NDArray[np.bool_]:
-    days, varied = exposure.days.sum(axis=1), np.zeros(sizes, bool)
-    for n in np.unique(exposure.rung):
-        own = exposure.rung == n
-        varied[n] = np.cov(exposure.offset_bp[own], aweights=days[own], ddof=0) > least_bp**2
-    return varied
+def _offsets_varied(exposure: TimeOnOffer, sizes: int, least_bp: float) -> NDArray[np.bool_]:
+    """For each size, whether its offset varied by more than `least_bp` within a stream."""
+    days = exposure.days.sum(axis=1)
+    _, cell = np.unique(exposure.stream * sizes + exposure.rung, return_inverse=True)
+    mean_bp = np.bincount(cell, days * exposure.offset_bp) / np.bincount(cell, days)
+    excess = (exposure.offset_bp - mean_bp[cell]) ** 2 - least_bp**2
+    return np.bincount(exposure.rung, days * excess, sizes) > 0
 
 
 def _start(likelihood: Likelihood, sloped: NDArray[np.bool_]) -> tuple[Floats, Floats]:
-    """Flat demand at each size's mean rate, and the spreads of the priors around that."""
+    """The first guess, which is flat demand at each size's mean rate, and the priors' spreads."""
     start, spread = np.zeros((2, len(sloped), 3))
     asked = likelihood.counts > 0
     start[:, LEVEL] = -100
@@ -113,8 +114,9 @@ def _start(likelihood: Likelihood, sloped: NDArray[np.bool_]) -> tuple[Floats, F
     spread[asked, LEVEL] = 100
     spread[sloped, SENSITIVITY] = 20 / np.maximum(likelihood.spread_bp[sloped], 0.01)
     moved = likelihood.score_spread > _MIN_SCORE_SPREAD and likelihood.counts.sum() >= MIN_REQUESTS
-    shared_spread = [1000.0 if moved else 0.0] + [10.0] * HOURS
-    return np.append(start, np.zeros(1 + HOURS)), np.append(spread, shared_spread)
+    streams = [0.0] + [10.0] * (len(likelihood.exposure.stream_share) - 1)  # relative to the first
+    shared_spread = [*streams, 1000.0 if moved else 0.0] + [10.0] * HOURS
+    return np.append(start, np.zeros(len(shared_spread))), np.append(spread, shared_spread)
 
 
 def _fit_logistic(
@@ -132,7 +134,7 @@ def _fit_logistic(
 
 
 def _dispersion(fit: Fit, rungs: list[int]) -> float:
-    """How many times a Poisson process's variance these sizes' slopes show between batches."""
+    """The variance of these sizes' slopes between batches, as a multiple of Poisson's."""
     variances = [fit.variances(fit.unit(3 * n + SENSITIVITY)) for n in rungs]
     return choose_variance(1, float(np.mean([batched / poisson for poisson, batched in variances])))
 
@@ -181,7 +183,11 @@ class _FitReader:
         self._mean_hour = float(hours @ exposure.hour_share)
         self._hour_weights = hours * exposure.hour_share / self._mean_hour
         factor = hours[exposure.hour] / self._mean_hour * np.exp(-flow_decay * exposure.score)
-        self._offer_days = exposure.days @ factor
+        # Λ is the sum over the streams, each counted for the share of the time that it ran.
+        streams = np.exp(fit.point.values[likelihood.streams])
+        self._all_streams = float(streams @ exposure.stream_share)
+        self._stream_weights = streams * exposure.stream_share / self._all_streams
+        self._offer_days = exposure.days @ factor * streams[exposure.stream] / self._all_streams
 
     def fitted(self, n: int) -> SizeDemand:
         slope = self._fit.interval(3 * n + SENSITIVITY)
@@ -200,7 +206,7 @@ class _FitReader:
                 f"{rate.times_more_data()} the requests, or tighter quotes"
             )
         value = self._rate(n, slope.estimate, half.estimate if half else np.nan)
-        # A flow_decay that the logs contradict moves Λ, and the interval must own up to that.
+        # An assumed flow_decay can move Λ outside the free fit's interval, so widen the interval.
         rate = replace(rate, low=min(rate.low, value), high=max(rate.high, value))
         return SizeDemand(
             Estimate(value, interval=rate, doubt=rate_doubt),
@@ -211,6 +217,7 @@ class _FitReader:
         )
 
     def assumed(self, n: int, size: float, slope: Interval | None, doubt: str) -> SizeDemand:
+        """For a size whose price sensitivity the logs do not show."""
         usual_bp, count = float(self._likelihood.usual_bp[n]), self._likelihood.counts[n]
         # The default makes today's offset the best one for a dealer with no inventory.
         default = Assumption(1 / max(abs(usual_bp), 0.1), "default")
@@ -242,9 +249,10 @@ class _FitReader:
         """Λ is the rate at zero offset and zero score, averaged over the hours of the day."""
         point, score = self._fit.point, self._likelihood.usual_score
         log_rate = point.values[3 * n + LEVEL] - point.at_usual[0, n] + np.log(self._mean_hour)
-        log_rate += point.values[FLOW_DECAY] * score
+        log_rate += point.values[FLOW_DECAY] * score + np.log(self._all_streams)
         gradient = np.zeros_like(point.values)
         gradient[3 * n : 3 * n + 3] = 1, *-point.at_usual[1:, n]
+        gradient[self._likelihood.streams] = self._stream_weights
         gradient[FLOW_DECAY:] = score, *self._hour_weights
         return Interval.lognormal(float(log_rate), self._fit.stderr(gradient))
 

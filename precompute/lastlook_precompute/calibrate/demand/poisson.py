@@ -1,9 +1,12 @@
 """The Poisson likelihood of all sizes' requests at once, and its maximum.
 
-    log λ = levelₙ + log fₙ(δ) − log fₙ(δ̄ₙ) − ρ_g·(R − R̄) + hour_h
+    log λ = levelₙ + log fₙ(δ) − log fₙ(δ̄ₙ) − ρ_g·(R − R̄) + hour_h + stream_s
 
 f is exp(−κδ) or 1 / (1 + exp(κ(δ − δ₀))). Levels are taken at the usual offset δ̄ and score R̄,
 where the data are, which keeps the problem well conditioned; Λ follows from them afterwards.
+
+Each stream has a free factor, because the logs do not say how much of a tier's demand saw it. A
+difference between two streams' offsets is therefore never mistaken for price sensitivity.
 """
 
 from dataclasses import dataclass
@@ -14,11 +17,12 @@ from scipy import sparse
 from scipy.special import expit
 
 from lastlook.table import Floats
-from lastlook_precompute.calibrate.demand.exposure import HOURS, Exposure
+from lastlook_precompute.calibrate.demand.exposure import HOURS, TimeOnOffer
 from lastlook_precompute.calibrate.estimate import Interval
 from lastlook_precompute.standard_error import BATCHES, choose_variance
 
-LEVEL, SENSITIVITY, HALF_DEMAND = range(3)  # each size's parameters; then ρ_g, then the hours
+# The parameters are these three for each size, then one for each stream, ρ_g, and the hours.
+LEVEL, SENSITIVITY, HALF_DEMAND = range(3)
 FLOW_DECAY = -HOURS - 1
 _MAX_STEPS = 200
 _MAX_LOG_RATE = 100
@@ -35,15 +39,16 @@ def log_demand(offset_bp: Floats, sensitivity: Floats, half_demand_bp: Floats) -
 
 
 class Likelihood:
-    def __init__(self, exposure: Exposure, sizes: int) -> None:
+    def __init__(self, exposure: TimeOnOffer, sizes: int) -> None:
         self.exposure = exposure
+        self.streams = slice(3 * sizes, FLOW_DECAY)
         self.offer_counts = exposure.offer_counts.sum(axis=0)
         self._moment_counts = exposure.moment_counts.sum(axis=0)
         offer_days, moment_days = exposure.days.sum(axis=1), exposure.days.sum(axis=0)
         self.counts = np.bincount(exposure.rung, self.offer_counts, sizes)
         self.days = np.bincount(exposure.rung, offer_days, sizes)
 
-        # Weighted by requests, so that hours at a prohibitive offset do not pass for the usual.
+        # Weight by requests, so that an offset on which nobody trades does not count as usual.
         weights = self.offer_counts + 1e-6 * offer_days / self.days[exposure.rung]
         totals = np.maximum(np.bincount(exposure.rung, weights, sizes), 1e-300)
         self.usual_bp = np.bincount(exposure.rung, weights * exposure.offset_bp, sizes) / totals
@@ -53,6 +58,7 @@ class Likelihood:
         excess = exposure.score - self.usual_score
         self.score_spread = float(np.average(excess**2, weights=moment_days) ** 0.5)
         self._moment_slopes = np.column_stack([-excess, np.eye(HOURS)[exposure.hour]])
+        self._stream_slopes = np.eye(len(exposure.stream_share))[exposure.stream]
 
     def maximise(self, start: Floats, prior_spread: Floats, logistic: NDArray[np.bool_]) -> "Fit":
         """Fisher scoring with step halving.
@@ -94,12 +100,13 @@ class Likelihood:
 
     def _evaluate(self, values: Floats, logistic: NDArray[np.bool_]) -> "_Point":
         exposure, rung = self.exposure, self.exposure.rung
-        level, sensitivity, half_demand_bp = values[:FLOW_DECAY].reshape(-1, 3).T
+        level, sensitivity, half_demand_bp = values[: self.streams.start].reshape(-1, 3).T
         half_demand_bp = np.where(logistic, half_demand_bp, np.nan)
         at_usual = log_demand(self.usual_bp, sensitivity, half_demand_bp)
         shape = log_demand(exposure.offset_bp, sensitivity[rung], half_demand_bp[rung])
         shape -= at_usual[:, rung]
-        offer_log = np.minimum(level[rung] + shape[0], _MAX_LOG_RATE)
+        offer_log = level[rung] + shape[0] + values[self.streams][exposure.stream]
+        offer_log = np.minimum(offer_log, _MAX_LOG_RATE)
         moment_log = np.minimum(self._moment_slopes @ values[FLOW_DECAY:], _MAX_LOG_RATE)
         shape[LEVEL] = 1
         slopes = np.zeros((len(rung), len(level), 3))
@@ -111,7 +118,7 @@ class Likelihood:
             values=values,
             log_likelihood=float(observed - expected.sum()),
             at_usual=at_usual,
-            offer_slopes=slopes.reshape(len(rung), -1),
+            offer_slopes=np.hstack([slopes.reshape(len(rung), -1), self._stream_slopes]),
             offer_rate=offer_rate,
             moment_rate=moment_rate,
             offer_expected=expected,
@@ -133,7 +140,7 @@ class Likelihood:
         )
 
     def _batch_influence(self, point: "_Point", root: Floats, batch: int) -> Floats:
-        """A batch's pull on the parameters, whose covariance is `root @ root.T`.
+        """A batch's part in the error of the parameters, whose covariance is `root @ root.T`.
 
         The fit absorbs part of each batch's own noise, most of all in a log of a few days, where
         an hour's factor rests on a few batches. Dividing by √(1 − leverage) restores that part.
@@ -155,7 +162,7 @@ class _Point:
     values: Floats
     log_likelihood: float
     at_usual: Floats  # `log_demand` at each size's usual offset
-    offer_slopes: Floats  # [offer, parameter of the sizes]: derivatives of log λ
+    offer_slopes: Floats  # [offer, parameter of the sizes or streams]: derivatives of log λ
     offer_rate: Floats
     moment_rate: Floats
     offer_expected: Floats
@@ -170,7 +177,7 @@ class Fit:
     converged: bool
 
     def variances(self, gradient: Floats) -> tuple[float, float]:
-        """Of a function of the parameters: if requests are Poisson, and as the batches show it."""
+        """The variance of a function of the parameters: by Poisson's law, and from the batches."""
         influence = self.batch_influence @ gradient
         return float(gradient @ self.covariance @ gradient), float(influence @ influence)
 

@@ -27,10 +27,14 @@ class ScorePath:
 
 
 def replay_score(requests: Requests, reputation: Reputation) -> ScorePath:
-    """The paper's R over all requests. Nobody logs its first value, so it starts at its mean."""
-    # With coarse clocks a request shares its quote's time, yet its decision must come after.
-    time_ns = requests.time_ns + 1
-    rejected, rule = ~requests.accepted, reputation.rule
+    """The paper's R over all of a tier's requests. It starts at its mean, as no log gives it."""
+    # As in the service, only a fill or a rejection for slippage moves the score.
+    scored = requests.accepted | requests.rejected_for_slippage
+    if not scored.any():
+        return ScorePath(requests.time_ns[:1], np.zeros(1))
+    # With a coarse clock a request has its quote's time, but its decision must come later.
+    time_ns = requests.time_ns[scored] + 1
+    rejected, rule = ~requests.accepted[scored], reputation.rule
     if reputation.half_life_s is None or not rejected.any():
         scores = accumulate(
             rejected.tolist(),

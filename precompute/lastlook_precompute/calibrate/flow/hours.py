@@ -19,6 +19,13 @@ log = logging.getLogger(__name__)
 class OpenHours:
     bounds_ns: NDArray[np.int64]  # opens, closes, opens, closes...
 
+    @classmethod
+    def of_any(cls, hours: "list[OpenHours]") -> "OpenHours":
+        """The times when at least one of these was open."""
+        edges = np.unique(np.concatenate([each.bounds_ns for each in hours]))
+        is_open = np.any([each.contain(edges) for each in hours], axis=0)
+        return cls(edges[np.diff(is_open, prepend=False)])
+
     def contain(self, time_ns: NDArray[np.int64]) -> NDArray[np.bool_]:
         return np.asarray(np.searchsorted(self.bounds_ns, time_ns, side="right") % 2 == 1)
 

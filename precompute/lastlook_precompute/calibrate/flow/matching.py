@@ -1,13 +1,15 @@
 """Matches each request with the quote that it answered, and checks that the two logs agree."""
 
 import logging
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook_precompute.calibrate.flow.hours import OpenHours
-from lastlook_precompute.logs import LogError, Quotes, Requests
+from lastlook.table import Floats
+from lastlook_precompute.calibrate.flow.streams import Stream
+from lastlook_precompute.logs import LogError
 from lastlook_precompute.logs.cells import BID
 from lastlook_precompute.logs.silences import DAY_NS
 
@@ -21,47 +23,53 @@ class Flow:
     size: float
     time_ns: NDArray[np.int64]
     quote_time_ns: NDArray[np.int64]
-    sign: NDArray[np.float64]  # of the dealer's gain when the mid rises: 1 on the bid
+    sign: Floats  # 1 on the bid and -1 on the ask
     offset_bp: NDArray[np.float32]
+    stream: NDArray[np.intp]  # a place in the tier's streams
 
 
-def match_requests(
-    quotes: Quotes, requests: Requests, hours: OpenHours, volatility_bp: float
-) -> list[Flow]:
+def match_requests(streams: list[Stream], volatility_bp: float) -> list[Flow]:
     """One flow for each size. As in the service, a size between two counts as the larger one."""
-    rung_of = np.searchsorted([rung.size for rung in quotes.rungs], requests.size)
-    is_open = hours.contain(requests.quote_time_ns)
-    flows, checks = [], []
-    for number, rung in enumerate(quotes.rungs):
-        chosen = np.flatnonzero((rung_of == number) & is_open)
-        row = np.searchsorted(rung.time_ns, requests.quote_time_ns[chosen], side="right") - 1
-        offset_bp = rung.offset_bp[requests.side[chosen], row]
-        quoted = (row >= 0) & ~np.isnan(offset_bp)
-        chosen, row, offset_bp = chosen[quoted], row[quoted], offset_bp[quoted]
-        sign = np.where(requests.side[chosen] == BID, 1.0, -1.0)
-        quote_time_ns = requests.quote_time_ns[chosen]
-        flows.append(Flow(rung.size, requests.time_ns[chosen], quote_time_ns, sign, offset_bp))
-        asked_bp = sign * (1 - requests.price[chosen] / rung.mid[row]) * 1e4
-        checks.append(np.array([asked_bp, offset_bp, (quote_time_ns - rung.time_ns[row]) / DAY_NS]))
+    sizes = [rung.size for rung in streams[0].quotes.rungs]
+    parts: list[list[tuple[np.ndarray, ...]]] = [[] for _ in sizes]
+    checks, causes = [], Counter[str]()
+    for place, stream in enumerate(streams):
+        requests = stream.requests
+        rung_of = np.searchsorted(sizes, requests.size)
+        is_open, fits = stream.hours.contain(requests.quote_time_ns), rung_of < len(sizes)
+        causes["larger than the ladder"] += int(np.count_nonzero(~fits))
+        causes["when the quotes were not being logged"] += int(np.count_nonzero(fits & ~is_open))
+        for number, rung in enumerate(stream.quotes.rungs):
+            chosen = np.flatnonzero((rung_of == number) & is_open)
+            row = np.searchsorted(rung.time_ns, requests.quote_time_ns[chosen], side="right") - 1
+            offset_bp = rung.offset_bp[requests.side[chosen], row]
+            quoted = (row >= 0) & ~np.isnan(offset_bp)
+            causes["on a side that was not quoted"] += int(np.count_nonzero(~quoted))
+            chosen, row, offset_bp = chosen[quoted], row[quoted], offset_bp[quoted]
+            sign = np.where(requests.side[chosen] == BID, 1.0, -1.0)
+            times_ns = requests.time_ns[chosen], requests.quote_time_ns[chosen]
+            parts[number].append((*times_ns, sign, offset_bp, np.full(len(sign), place)))
+            asked_bp = sign * (1 - requests.price[chosen] / rung.mid[row]) * 1e4
+            age_days = (times_ns[1] - rung.time_ns[row]) / DAY_NS
+            checks.append(np.array([asked_bp, offset_bp, age_days]))
 
-    above = np.count_nonzero(rung_of == len(quotes.rungs))
-    closed = np.count_nonzero(~is_open & (rung_of < len(quotes.rungs)))
-    used = sum(len(flow.sign) for flow in flows)
-    causes = {
-        "larger than the ladder": above,
-        "when the quotes were not being logged": closed,
-        "on a side that was not quoted": len(rung_of) - used - above - closed,
-    }
+    total = sum(len(stream.requests.size) for stream in streams)
     left_out = ", ".join(f"{count:,} {cause}" for cause, count in causes.items() if count)
-    if not used:
+    if causes.total() == total:
         raise LogError(
             f"no request answers a quote: {left_out}. Check that the logs are of one desk."
         )
     if left_out:
-        log.warning("of %s requests, left out %s.", f"{len(rung_of):,}", left_out)
+        log.warning("of %s requests, left out %s.", f"{total:,}", left_out)
     asked_bp, quoted_bp, age_days = np.hstack(checks)
     _check_prices(asked_bp, quoted_bp, drift_bp(volatility_bp, age_days))
-    return flows
+    return [_in_order(size, own) for size, own in zip(sizes, parts, strict=True)]
+
+
+def _in_order(size: float, parts: list[tuple[np.ndarray, ...]]) -> Flow:
+    columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
+    order = np.argsort(columns[0], kind="stable")
+    return Flow(size, *(column[order] for column in columns))
 
 
 def drift_bp(volatility_bp: float, age_days: NDArray[np.float64]) -> float:

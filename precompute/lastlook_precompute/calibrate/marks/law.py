@@ -22,6 +22,7 @@ Choice = Literal["auto", "normal", "fitted"]
 TAIL_SHARES = (0.05, 0.01, 0.002)  # the middle one decides whether the tail counts as known
 MIN_TAIL_REQUESTS = round(MIN_REQUESTS / TAIL_SHARES[1])
 MIN_DAYS = 3
+MOSTLY_ZERO = 0.75  # past this share of marks that are exactly zero, a normal law is of no use
 KNOWN_WITHIN = 2.0  # the tail counts as known if its interval is within this factor
 _MAX_GROUPS = 20  # the jackknife leaves out one group of whole days at a time
 _ROW_BP = 10.0  # rows of weights are at this volatility times a power of 2
@@ -59,6 +60,13 @@ class MarksFit:
     source: Source = "logs"
     is_weighted: bool = False  # toward the offsets and sizes of the solved policy
     tail: TailShares | None = None
+    zero_share: float = 0.0
+
+    @property
+    def is_not_normal(self) -> bool:
+        """Rounding can explain marks that are mostly zero, but the model's normal law has none."""
+        p_value = self.normal_p_value
+        return p_value is not None and (p_value < NORMAL_LEVEL or self.zero_share > MOSTLY_ZERO)
 
 
 class FittedMarks(NamedTuple):
@@ -71,9 +79,9 @@ def fit_law(sample: Sample, choice: Choice, like: Config | None) -> MarksFit:
     law = MarksFit(choice, len(moves.move_bp), _count_days(moves), None, sample.unseen)
     if not sample.unseen:
         p_value = normal_p_value(moves, sample.normal_mean_bp, sample.trailing, sample.tick_bp)
-        law = replace(law, normal_p_value=p_value, doubt=_too_short(law))
-    rejected = law.normal_p_value is not None and law.normal_p_value < NORMAL_LEVEL
-    if choice == "fitted" or (choice == "auto" and rejected):
+        zero_share = float(np.mean(moves.move_bp == 0))
+        law = replace(law, normal_p_value=p_value, zero_share=zero_share, doubt=_too_short(law))
+    if choice == "fitted" or (choice == "auto" and law.is_not_normal):
         if fitted := fit_marks(sample):
             doubt = law.doubt or _too_vague(fitted.tail, law.days)
             return replace(law, doubt=doubt, marks=fitted.marks, tail=fitted.tail)

@@ -99,8 +99,9 @@ class MoveMeter:
         self.trailing = VolatilityPath(self.mids.time_ns, self.mids.mid, volatility_bp)
         waits_ns = np.diff(self.mids.time_ns)
         self._running = np.append(waits_ns <= longest_wait_ns(waits_ns, MIN_CLOSURE_S), False)
-        self._mismatch = _mismatch(quoted, ticks, volatility_bp) if ticks else None
-        self._usual_wait_ns, self._regular = _rhythm(waits_ns)
+        self.mismatch = _mismatch(quoted, ticks, volatility_bp) if ticks else None
+        self._usual_wait_ns, are_snapshots = _rhythm(waits_ns)
+        self.has_every_change = self._has_ticks and not are_snapshots
 
     def moves(self, flow: Flow) -> tuple[Moves, str | None]:
         """The move from each quote to its request, and any reason to doubt those moves."""
@@ -112,7 +113,7 @@ class MoveMeter:
         move_bp[np.abs(move_bp) < _NO_MOVE_BP] = 0
         wait_ns = flow.time_ns[seen] - quote_time_ns
         moves = Moves(move_bp, flow.offset_bp[seen].astype(float), quote_time_ns, wait_ns, after)
-        return moves, self._mismatch or self._doubt(moves, len(flow.sign))
+        return moves, self.mismatch or self._doubt(moves, len(flow.sign))
 
     def too_coarse(self, latency_ms: float) -> str | None:
         if not self._has_ticks or self.mids.check_latency(latency_ms):
@@ -132,7 +133,7 @@ class MoveMeter:
             # An old mid is still the true one only in a feed that carries every change.
             if not self._has_ticks:
                 return "the quotes' mids are too sparse to show the move; give --ticks"
-            if self._regular or self._usual_wait_ns > max(20 * wait_ns.mean(), 5e9):
+            if not self.has_every_change or self._usual_wait_ns > max(20 * wait_ns.mean(), 5e9):
                 return "the ticks are too sparse to show the move; give every change of the mid"
         return None
 

@@ -34,6 +34,7 @@ def as_json(desk: DeskFit) -> dict[str, Any]:
 
 def _tier(tier: TierFit, sizes: list[float]) -> dict[str, Any]:
     demand, kept_ceiling = tier.demand, tier.assumptions.reputation.max_priced_score
+    markouts = tier.markouts
     return {
         "requests": tier.requests,
         "reject_rate": tier.reject_rate,
@@ -44,6 +45,12 @@ def _tier(tier: TierFit, sizes: list[float]) -> dict[str, Any]:
             | {key: _estimate(estimates[n]) for key, estimates in tier.ladder.items()}
             for n, size in enumerate(sizes)
         ],
+        "markouts": {
+            "horizon_s": markouts.horizon_s,
+            "requests": markouts.requests,
+            "left_out": markouts.left_out,
+            "still_moving_bp": markouts.still_moving_bp and markouts.still_moving_bp.value,
+        },
         "marks": _law(tier.law),
         "flow_decay": _estimate(demand.feedback.flow_decay),
         "feedback_p_value": demand.feedback.p_value,
@@ -60,6 +67,7 @@ def _law(law: MarksFit) -> dict[str, Any]:
         "note": law.doubt,
         "weighted": law.is_weighted,
         "normal_p_value": law.normal_p_value,
+        "zero_share": law.zero_share,
         "requests": law.requests,
         "days": law.days,
         **(law.marks.model_dump(mode="json") if law.marks else {}),

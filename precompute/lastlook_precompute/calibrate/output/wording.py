@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from lastlook_precompute.calibrate.desk import DeskFit
 from lastlook_precompute.calibrate.estimate import Estimate
 from lastlook_precompute.calibrate.flow.hours import period
-from lastlook_precompute.calibrate.marks.law import MarksFit, TailShares
+from lastlook_precompute.calibrate.markouts import MarkoutFit
+from lastlook_precompute.calibrate.marks.law import MOSTLY_ZERO, MarksFit, TailShares
 from lastlook_precompute.calibrate.marks.normality import NORMAL_LEVEL
 from lastlook_precompute.calibrate.tier import TierFit
 
@@ -39,6 +40,12 @@ def _cell(estimate: Estimate) -> str:
 
 def cautions(desk: DeskFit) -> Iterator[str]:
     yield from doubts("volatility_bp", [desk.volatility_bp])
+    bounds = desk.settings.get("volatility_range_bp")
+    if bounds and bounds[1] < desk.highest_volatility_bp:
+        yield (
+            f"the volatility in the logs reached {desk.highest_volatility_bp:.3g}, and the range "
+            f"from --like ends at {bounds[1]:g}. Nothing is quoted above that, so raise it."
+        )
     for name, tier in desk.tiers.items():
         for caution in _tier_cautions(tier, desk.sizes):
             yield f"tier {name}: {caution}" if name else caution
@@ -47,6 +54,7 @@ def cautions(desk: DeskFit) -> Iterator[str]:
 def _tier_cautions(tier: TierFit, sizes: list[float]) -> Iterator[str]:
     for key, estimates in tier.written_ladder.items():
         yield from doubts(key, estimates, sizes)
+    yield from markout_notes(tier.markouts, ignored_share=0.01)
     yield from marks_doubts(tier.law)
     yield from doubts("flow_decay", [tier.demand.feedback.flow_decay])
     for size, demand in zip(sizes, tier.demand.sizes, strict=True):
@@ -66,9 +74,25 @@ def doubts(key: str, estimates: list[Estimate], sizes: list[float] | None = None
         yield f"{key} is not identified{f' for {_join(names)}' if sizes else ''}: {doubt}."
 
 
+def markout_notes(markouts: MarkoutFit, ignored_share: float = 0.0) -> Iterator[str]:
+    """Says nothing of requests without a mark-out while they are within `ignored_share`."""
+    horizon_s = markouts.horizon_s
+    if late := markouts.still_moving_bp:
+        yield (
+            f"the mark-out is still moving at {horizon_s:g} s: it changed by {late.value:+.2g} bp "
+            f"after {horizon_s / 2:g} s. Try --markout-s {2 * horizon_s:g}, if you hold positions "
+            "that long."
+        )
+    if markouts.requests and markouts.left_out > ignored_share * markouts.requests:
+        yield (
+            f"{markouts.left_out:,} requests have no mark-out, because the mids end or the market "
+            f"closes within {markouts.horizon_s:g} s of them."
+        )
+
+
 def marks_doubts(law: MarksFit) -> Iterator[str]:
     if law.choice == "normal":
-        if law.normal_p_value is not None and law.normal_p_value < NORMAL_LEVEL:
+        if law.is_not_normal:
             yield (
                 "the logs clearly reject the normal law of marks, so do not trust the reject "
                 "rates that this config predicts. Leave out --marks normal."
@@ -87,7 +111,13 @@ def describe(estimate: Estimate) -> str:
     if interval := estimate.interval:
         low, high = estimate.rounded(interval.low), estimate.rounded(interval.high)
         allowed = f"{low:g} to {high:g}" if interval.stderr else "the same in every request"
-        parts.append(f"the logs allow {allowed}" if estimate.doubt else allowed)
+        if interval.high < 0 <= estimate.value:
+            allowed = f"the logs gave {allowed}, but it cannot be negative"
+        elif estimate.doubt and not interval.low <= estimate.value <= interval.high:
+            allowed = f"the logs gave {allowed}, set aside for the reason above"
+        elif estimate.doubt:
+            allowed = f"the logs allow {allowed}"
+        parts.append(allowed)
     return "; ".join(parts)
 
 
@@ -124,6 +154,8 @@ def marks_verdict(law: MarksFit) -> str:
         "this config will meet."
     )
     verdict = f"The logs {verdict} the normal law of marks ({_p(law.normal_p_value)})."
+    if law.zero_share > MOSTLY_ZERO:
+        verdict = f"{law.zero_share:.0%} of the marks are exactly zero, which no normal law gives."
     return verdict + weighted * law.is_weighted
 
 
