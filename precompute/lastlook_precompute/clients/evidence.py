@@ -107,7 +107,6 @@ def _totals(values: NDArray[Any], group: Groups, groups: int) -> Floats:
     totals = np.zeros(groups)
     for start in range(0, len(group), _CHUNK_REQUESTS):
         rows = slice(start, start + _CHUNK_REQUESTS)
-        totals += np.bincount(
-            group[rows], np.where(np.isnan(values[rows]), 0, values[rows]), groups
-        )
+        known = np.where(np.isnan(values[rows]), 0, values[rows])
+        totals += np.bincount(group[rows], known, groups)
     return totals

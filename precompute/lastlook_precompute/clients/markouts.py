@@ -52,7 +52,7 @@ class Mids:
         # A search is far quicker among only the ticks that these times span.
         first, last = self._ticks.index_at(np.array([time_ns.min(), time_ns.max()]))
         among = self._ticks.time_ns[first + 1 : last + 1]
-        return self._ticks.mid[first + np.searchsorted(among, time_ns, side="right")]
+        return np.asarray(self._ticks.mid[first + np.searchsorted(among, time_ns, side="right")])
 
     def covers(self, start_ns: Times, end_ns: Times) -> NDArray[np.bool_]:
         """Whether the ticks run from each start to its end, with no closure between."""
