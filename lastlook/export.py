@@ -21,7 +21,10 @@ def as_text(cell: str) -> str:
 
 
 def write_table(table: Table, file: TextIO) -> None:
-    """One row a cell. Both values are empty where it is not quoted; firm tolerances always are."""
+    """One row for each node of the table.
+
+    The offset and tolerance are empty where the side is not quoted, as is a firm quote's tolerance.
+    """
     writer = csv.writer(file)
     more = {"hedge_millions_per_minute": table.config.hedging, "tier": table.tiers}
     writer.writerow([*COLUMNS, *(name for name, used in more.items() if used)])

@@ -13,7 +13,7 @@ StrPath = str | os.PathLike[str]
 
 
 def detect_encoding(head: bytes) -> str:
-    """The Unicode codec of a file that starts with `head`, from its mark or its zero bytes."""
+    """The codec of a file that starts with `head`, from its byte order mark or its zero bytes."""
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -27,7 +27,7 @@ def detect_encoding(head: bytes) -> str:
 
 
 @contextmanager
-def atomic_write(path: StrPath) -> Iterator[BinaryIO]:
+def atomic_write(path: StrPath, waits_for_disk: bool = True) -> Iterator[BinaryIO]:
     """Yield a file that replaces `path` only if the block ends well. Makes missing folders."""
     target = Path(path)
     if target.is_dir():
@@ -40,7 +40,8 @@ def atomic_write(path: StrPath) -> Iterator[BinaryIO]:
             with file:
                 yield file
                 file.flush()
-                os.fsync(file.fileno())
+                if waits_for_disk:
+                    os.fsync(file.fileno())
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""Signs of life, on stderr, for commands that may take a while."""
+"""Progress on stderr, for commands that may take a while."""
 
 import logging
 import sys
@@ -16,7 +16,7 @@ _SECONDS_BETWEEN_LINES = 5.0
 
 @contextmanager
 def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
-    """Yield a function that shows the share done on stderr: a bar, or in a log a line at times."""
+    """Yield a function that shows the share done: a bar on a terminal, or else a line every 5 s."""
     console = Console(stderr=True)
     if console.is_interactive:
         with Progress(console=console, transient=True, redirect_stdout=False) as bar:
@@ -36,16 +36,17 @@ def progress_bar(title: str) -> Iterator[Callable[[float], None]]:
 
 @contextmanager
 def working(activity: str, in_logs: bool = False) -> Iterator[None]:
-    """Through work of unknown length, show its latest step by a spinner, and `in_logs` by lines.
+    """Show the latest step of work whose length is unknown.
 
-    The work tells its steps to the logger `lastlook.progress`, at the level INFO.
+    A terminal gets a spinner. With `in_logs`, any other stderr gets a line every 5 s. The work
+    reports its steps to the logger `lastlook.progress`, at the level INFO.
     """
     console, started, done = Console(stderr=True), time.monotonic(), threading.Event()
     latest = Text(activity)
 
     def note(step: logging.LogRecord) -> bool:
         latest.plain = f"{activity}: {step.getMessage()}"
-        return False  # it goes no further
+        return False  # so that no handler prints the step too
 
     def print_lines() -> None:
         while not done.wait(_SECONDS_BETWEEN_LINES):

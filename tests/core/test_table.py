@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from lastlook import LastlookError, Policy, Table, TableError, solve
+from lastlook import LastlookError, Policy, Table, TableError, solve, table_file
 from tests.models import base_config, base_table
 
 
@@ -95,3 +95,16 @@ def test_no_array_can_be_changed_under_a_policy(table):
     for name in ("offset_bp", "tolerance_bp", "inventory", "score", "volatility_bp", "quoted"):
         with pytest.raises(ValueError, match="read-only"):
             getattr(table, name)[0] = 0
+
+
+@pytest.mark.parametrize("key", ["new_key", "new_array"])
+def test_a_key_from_a_later_release_is_not_called_damage(table, tmp_path, key):
+    arrays = table._arrays()
+    if key == "new_key":
+        arrays["config"] = np.array(str(arrays["config"]).replace("{", '{"new_key": 1,', 1))
+    else:
+        arrays[key] = np.zeros(3)
+    with (tmp_path / "a.npz").open("wb") as file:
+        table_file.write(file, arrays)
+    with pytest.raises(TableError, match=f"uses '{key}'.* a later release wrote it. Upgrade"):
+        Table.load(tmp_path / "a.npz")
