@@ -63,8 +63,8 @@ def serve(settings: Settings) -> None:
         if settings.store:
             prepare_store(settings.store, settings.fsync, settings.workers, settings.replicas)
         store = _open_store(settings)
-        text = welcome([m.policy for m in registry.models], url, settings.uds, access.needs_token)
-        print(text, flush=True)
+        policies = [model.policy for model in registry.models]
+        print(welcome(policies, url, settings.uds, access.needs_token, bool(store)), flush=True)
         if access.needs_token and settings.no_auth:
             cause = f"{TOKEN_VARIABLE} is set" if token else "--tokens is given"
             log.warning(f"--no-auth is ignored, since {cause}")
@@ -75,7 +75,7 @@ def serve(settings: Settings) -> None:
         if settings.workers == 1:
             run_worker(running_app(registry, Counters(), access, store), listener, _STOPS)
         else:
-            del registry  # each worker loads its own
+            del registry, policies  # each worker loads its own
             counters = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="lastlook-")))
             supervise(partial(_work, settings, counters), listener, settings.workers)
 

@@ -1,6 +1,7 @@
 """What the server prints at start: where it is, and requests that work as printed."""
 
 import json
+import os
 import shlex
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,7 +13,9 @@ from lastlook_service.tables.example_mid import example_mid
 _PLACEHOLDER_TICKS = 100_000  # any tick can price it
 
 
-def welcome(policies: list[Policy], url: str, uds: Path | None, needs_token: bool) -> str:
+def welcome(
+    policies: list[Policy], url: str, uds: Path | None, needs_token: bool, has_store: bool
+) -> str:
     curl = ["curl -s"]
     if uds:
         curl.append(f"--unix-socket {shlex.quote(str(uds))}")
@@ -21,8 +24,11 @@ def welcome(policies: list[Policy], url: str, uds: Path | None, needs_token: boo
     lines = [f"Serving {', '.join(policy.name for policy in policies)} at {uds or url}"]
     url = url.replace("//0.0.0.0:", "//127.0.0.1:").replace("//[::]:", "//[::1]:")
     if not uds:
-        lines.append(f"Explorer: {url}/    API: {url}/docs")
+        desk = f"    Desk: {url}/#view=desk" if has_store else ""
+        lines.append(f"Explorer: {url}/{desk}    API: {url}/docs")
     policies = sorted(policies, key=lambda policy: example_mid(policy) is None)
+    if needs_token and TOKEN_VARIABLE not in os.environ:
+        lines.append(f"\nTo try the requests below, first set {TOKEN_VARIABLE} to your token.")
     if example_mid(policies[0]) is None:
         lines.append(f"\nThe mid and price below are placeholders: put in {policies[0].name}'s.")
     lines.append("\nTry:")
@@ -38,14 +44,22 @@ def _examples(policies: list[Policy]) -> Iterator[tuple[str, dict[str, object]]]
     config = policy.table.config
     tier = next(iter(policy.table.by_tier))
     mid = example_mid(policy) or round(_PLACEHOLDER_TICKS * config.tick, 10)
-    state: dict[str, object] = {"model": policy.name, "mid": mid, "inventory": 0, "score": 0.05}
+    state = {"model": policy.name, "mid": mid, **_holding(policy, 0), "score": 0.05}
     if tier is not None:
         state["tier"] = tier
-    level = policy.quote(mid, 0.0, 0.05, tier=tier).levels[0]
+    flat = policy.shared_risk.position({}) if policy.shared_risk else 0.0
+    level = policy.quote(mid, flat, 0.05, tier=tier).levels[0]
     assert level.bid is not None  # the smallest size is within the limit
     trade = {**state, "side": "bid", "size": level.size, "price": level.bid.price}
     if config.max_quote_age_ms is not None:
         trade["quote_age_ms"] = 0
     yield from (("/v1/quote", state), ("/v1/validate", trade))
-    if hedger := next((each.table.config for each in policies if each.table.config.hedging), None):
-        yield "/v1/hedge", {"model": hedger.name, "inventory": hedger.inventory_limit / 2}
+    if hedger := next((each for each in policies if each.table.config.hedging), None):
+        yield "/v1/hedge", {"model": hedger.name, **_holding(hedger, 0.5)}
+
+
+def _holding(policy: Policy, share_of_limit: float) -> dict[str, object]:
+    if (risk := policy.shared_risk) is None:
+        return {"inventory": share_of_limit * policy.table.config.inventory_limit}
+    currency = risk.base if risk.base in risk.limits else risk.quote
+    return {"exposure": {currency: share_of_limit * risk.limits[currency]}}

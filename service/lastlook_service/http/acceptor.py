@@ -39,6 +39,7 @@ class Acceptor:
         self._counts, self._place = seat
         self._opening: set[asyncio.Task[None]] = set()
         self._pauses = 0
+        self._server: asyncio.Server | None = None
         connections.on_close = self._publish_count
 
     async def start(self) -> None:
@@ -49,10 +50,16 @@ class Acceptor:
                 while STARTING in self._counts:
                     await asyncio.sleep(0.01)
         self._listener.setblocking(False)
-        self._listen()
+        if len(self._counts) > 1:
+            self._listen()
+        else:  # the loop's own server accepts twice as fast
+            copy = self._listener.dup()
+            self._server = await self._loop.create_server(self._connect, sock=copy, backlog=BACKLOG)
 
     async def stop(self) -> None:
         """Accept the connections that are queued, since closing the port would reset them."""
+        if self._server:
+            self._server.close()
         self._loop.remove_reader(self._listener)
         with suppress(OSError), self._listener:
             for _ in range(BACKLOG):

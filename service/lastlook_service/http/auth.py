@@ -63,7 +63,7 @@ class Access:
         token = self._file.tokens.get(given) if self._file is not None else None
         if token is None:
             token = _UNNAMED if given == self._unnamed_digest else self._find_new(header)
-        name, granted = token
+        name, granted = token.name, token.scope
         if scope != "read" and SCOPES.index(granted) < SCOPES.index(scope):
             raise ProblemError(
                 403,

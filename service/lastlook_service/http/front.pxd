@@ -1,9 +1,8 @@
 # C types for front.py.
 cimport cython
 
-cdef object GUARDED_PREFIXES
 cdef bytes _JSON
-cdef Py_ssize_t MAX_BODY_BYTES
+cdef object MAX_BODY_BYTES
 
 
 @cython.final
@@ -16,9 +15,9 @@ cdef class Endpoint:
 cdef class Front:
     cdef readonly object cold, counters
     cdef object _check_access, _cold_paths, _endpoints
-    cdef dict _matches
+    cdef dict _routed
 
-    @cython.locals(path=str, endpoint=Endpoint, arguments=tuple, scope=str)
+    @cython.locals(endpoint=Endpoint, arguments=tuple, scope=str)
     cpdef admit(self, head)
 
 

@@ -23,7 +23,8 @@ from lastlook_service.http.tokens import Scope
 
 OTHER = "other"  # the label of a request that has no route
 _JSON = b"application/json"
-_MAX_MATCHES, _MAX_MATCHED_CHARACTERS = 4096, 256  # bounds on the paths whose route is remembered
+_MAX_KEPT_PATHS = 4096
+_MAX_KEPT_PATH_CHARACTERS = 256
 
 
 @dataclass(frozen=True)
@@ -67,13 +68,17 @@ class Endpoint:
             Timings(counters, self.label, status)
 
 
+# An endpoint or None, the parameters in its path, and whether the path needs a token.
+Routed = tuple[Any, tuple[str | None, ...], bool]
+
+
 class Call(msgspec.Struct, gc=False):
     """One request's head, and where it goes. With no endpoint or refusal, it goes to FastAPI."""
 
     head: Head
     endpoint: Endpoint | None
     arguments: tuple[str | None, ...]  # for the handler, after the request
-    refusal: ProblemError | None = None
+    refusal: ProblemError | None
 
 
 class Front:
@@ -87,38 +92,38 @@ class Front:
         self._check_access = access.check
         self._cold_paths = {getattr(route, "path", None) for route in cold.routes}
         self._endpoints = [Endpoint(route, counters) for route in routes]
-        self._matches: dict[str, tuple[Endpoint, tuple[str, ...]]] = {}  # by path
+        self._routed: dict[str, Routed] = {}  # by path, since matching the patterns is slow
 
     def admit(self, head: Head) -> Call:
-        path = head.path
-        if is_guarded := path.startswith(GUARDED_PREFIXES):
-            head.path = path = path.rstrip("/")  # a redirect would cost a POST its body
-        endpoint, arguments = self._matches.get(path) or self._match(path)
-        if endpoint and head.method != "POST" and endpoint.route.path in self._cold_paths:
-            endpoint = None
+        endpoint, arguments, is_guarded = self._routed.get(head.path) or self._route(head)
+        if head.method != "POST" and endpoint and endpoint.route.path in self._cold_paths:
+            endpoint = None  # the path has a GET too
         try:
             if is_guarded:
-                scope = endpoint.scope if endpoint else "read"
+                scope = "read" if endpoint is None else endpoint.scope
                 actor = self._check_access(head.headers, scope)
-                if endpoint and endpoint.route.scope != "read":
+                if scope != "read" and endpoint and endpoint.route.scope != "read":
                     arguments = (*arguments, actor)
             if head.body_bytes > MAX_BODY_BYTES:
                 raise too_large()
-            if endpoint:
+            if endpoint is not None:
                 _require_json_post(head)
         except ProblemError as error:
             return Call(head, endpoint, arguments, error.with_traceback(None))
-        return Call(head, endpoint, arguments)
+        return Call(head, endpoint, arguments, None)
 
-    def _match(self, path: str) -> tuple[Endpoint | None, tuple[str | None, ...]]:
+    def _route(self, head: Head) -> Routed:
+        if is_guarded := head.path.startswith(GUARDED_PREFIXES):
+            head.path = head.path.rstrip("/")  # a redirect would cost a POST its body
         for endpoint in self._endpoints:
-            if match := endpoint.pattern.fullmatch(path):
-                if len(self._matches) == _MAX_MATCHES:
-                    self._matches.clear()
-                if len(path) <= _MAX_MATCHED_CHARACTERS:
-                    self._matches[path] = endpoint, match.groups()
-                return endpoint, match.groups()
-        return None, ()
+            if match := endpoint.pattern.fullmatch(head.path):
+                if len(self._routed) == _MAX_KEPT_PATHS:
+                    self._routed.clear()
+                routed = endpoint, match.groups(), is_guarded
+                if len(head.path) <= _MAX_KEPT_PATH_CHARACTERS:
+                    self._routed[head.path] = routed
+                return routed
+        return None, (), is_guarded
 
 
 def _require_json_post(head: Head) -> None:

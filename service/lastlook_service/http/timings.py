@@ -1,7 +1,5 @@
 """How long answers take, as a histogram for each route and status."""
 
-from bisect import bisect_left
-
 from lastlook_service.counters import Counters
 
 _BUCKETS_US = (5, 10, 25, 50, 100, 250, 500, 1000, 2500, 10_000, 100_000, 1_000_000)
@@ -15,5 +13,8 @@ class Timings:
         self._row = counters.row(("request", route, str(status)), len(BUCKETS_S) + 1)
 
     def observe(self, seconds: float) -> None:
-        self._row[bisect_left(BUCKETS_S, seconds)] += 1.0
+        bucket = 0
+        while seconds > BUCKETS_S[bucket]:
+            bucket += 1
+        self._row[bucket] += 1.0
         self._row[-1] += seconds

@@ -15,6 +15,14 @@ from lastlook.policy import QuoteNumbers
 from lastlook.sections import MAX_SIZES
 
 cdef extern from *:
+    """
+    #if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
+    #error "this needs a little-endian machine, so quote_json.py will be used"
+    #endif
+    """
+    const uint64_t ZEROS "0x3030303030303030ULL"  # eight of the character 0
+    int __builtin_clzll(unsigned long long) noexcept
+    int __builtin_ctzll(unsigned long long) noexcept
     ctypedef unsigned long long uint128 "unsigned __int128"
 
 cdef enum:
@@ -23,6 +31,8 @@ cdef enum:
     MAX_VERSIONS = 1024
     MAX_FLOAT_BYTES = 25  # with a comma
     CLIENT_KEYS_BYTES = 64
+    HUNDRED_MILLION = 100_000_000
+    SLACK_BYTES = 24
     SLOT_BITS = 8
 
 # The offsets that were last written for a client with these inputs, and where their text is.
@@ -38,7 +48,6 @@ cdef object _fill = _numbers.fill
 cdef const double[::1] _values = _numbers.values
 cdef bytearray _buffer = bytearray(MAX_LEVEL_BYTES * (MAX_SIZES + 2))  # two for name and version
 cdef dict _fixed_texts = {}  # by version: what comes before the bid of each level
-cdef bytes _pairs = b"".join(b"%02d" % pair for pair in range(100))
 cdef uint64_t[DIGITS] _tens = [10 ** int(power) for power in [*range(DIGITS)]]
 
 
@@ -58,12 +67,13 @@ def quote_json(policy, mid, inventory, score, volatility_bp, tier, markup_bp=0.0
 
 
 def offsets_json(
-    policy, inventory, volatility_bp, list names, list scores, list tiers, list markups_bp, list halts
+    policy, inventory, volatility_bp,
+    list names, list scores, list tiers, list markups_bp, list halts,
 ):
     cdef Py_ssize_t at, count = len(names), rungs = len(policy.table.size)
     if not count == len(scores) == len(tiers) == len(markups_bp) == len(halts):
         raise ValueError("each list needs one item for each client")
-    cdef Py_ssize_t room = 2 + count * (CLIENT_KEYS_BYTES + 2 * rungs * MAX_FLOAT_BYTES)
+    cdef Py_ssize_t room = SLACK_BYTES + count * (CLIENT_KEYS_BYTES + 2 * rungs * MAX_FLOAT_BYTES)
     for at in range(count):
         room += len(<bytes?>names[at])
     cdef bytes buffer = PyBytes_FromStringAndSize(NULL, room)
@@ -143,43 +153,63 @@ cdef char* _write_float(char* out, double value) except NULL:
     cdef uint64_t bits
     memcpy(&bits, &value, sizeof(bits))
     cdef int shift = 1075 - <int>(bits >> 52 & 0x7FF)
-    cdef bytes text
     if not isfinite(value):  # a firm quote's tolerance, or the offset of a side that is not quoted
         return _write(out, b"null", 4)
     if not 1 <= shift <= 63:
-        text = json.encode(value)
-        return _write(out, text, len(text))
+        return _write_rare_float(out, value)
     cdef int decimals = (shift * 1233 >> 12) + 1  # 1233 / 4096 is log10(2)
     cdef uint128 unit = _tens[decimals]
     cdef uint128 exact = 2 * unit * (bits << 12 >> 12 | <uint64_t>1 << 52)  # times 2^(s + 1)
     cdef uint64_t units = <uint64_t>((exact + unit) >> (shift + 1)) // 10 * 10
-    if units <= <uint64_t>((exact - unit) >> (shift + 1)):
-        units = <uint64_t>(exact >> (shift + 1))
-        units = <uint64_t>((exact + (<uint128>1 << shift) - 1 + (units & 1)) >> (shift + 1))
+    cdef uint64_t is_odd = <uint64_t>(exact >> (shift + 1)) & 1
+    cdef uint64_t nearest = <uint64_t>((exact + (<uint128>1 << shift) - 1 + is_odd) >> (shift + 1))
+    units = units if units > <uint64_t>((exact - unit) >> (shift + 1)) else nearest
     if value < 0:
         out = _write(out, b"-", 1)
     return _write_decimal(out, units, decimals)
 
 
+cdef char* _write_rare_float(char* out, double value) except NULL:
+    cdef bytes text = json.encode(value)
+    return _write(out, text, len(text))
+
+
 cdef inline char* _write_decimal(char* out, uint64_t units, int decimals) noexcept:
-    """With a digit on each side of the point, and no other zero at either end."""
-    cdef char[DIGITS] digits
-    cdef const char* pairs = _pairs
-    cdef int place, first = 0, point = DIGITS - decimals, end = DIGITS
-    cdef uint64_t high = units // <uint64_t>10_000_000_000, low = units % <uint64_t>10_000_000_000
-    for place in range(8, -2, -2):  # two halves, which the processor works on at once
-        memcpy(&digits[place], pairs + 2 * (high % 100), 2)
-        memcpy(&digits[place + 10], pairs + 2 * (low % 100), 2)
-        high, low = high // 100, low // 100
-    while first < point - 1 and digits[first] == c"0":
-        first += 1
-    while end > point + 1 and digits[end - 1] == c"0":
-        end -= 1
-    out = _write(_write(out, &digits[first], point - first), b".", 1)
-    return _write(out, &digits[point], end - point)
+    """With a digit on each side of the point, and no other zero at either end.
+
+    `units` has at most 17 digits. They are set right-aligned in 24 places, and copied in blocks of
+    a fixed size, which is faster but may write up to SLACK_BYTES past the end.
+    """
+    cdef uint64_t[6] text
+    cdef uint64_t upper = units // HUNDRED_MILLION
+    cdef uint64_t top = upper // HUNDRED_MILLION << 56
+    cdef uint64_t middle = _eight_digits(upper % HUNDRED_MILLION)
+    cdef uint64_t low = _eight_digits(units % HUNDRED_MILLION)
+    text[0], text[1], text[2] = top | ZEROS, middle | ZEROS, low | ZEROS
+    cdef int point = 24 - decimals
+    cdef int first = 7 if top else 8 + __builtin_ctzll(middle) // 8  # it has 16 digits or more
+    cdef int end = 8
+    if low:
+        end = 24 - __builtin_clzll(low) // 8
+    elif middle:
+        end = 16 - __builtin_clzll(middle) // 8
+    first, end = min(first, point - 1), max(end, point + 1)
+    memcpy(out, <char*>text + first, 16)
+    out = _write(out + point - first, b".", 1)
+    memcpy(out, <char*>text + point, SLACK_BYTES)
+    return out + end - point
+
+
+cdef inline uint64_t _eight_digits(uint64_t number) noexcept:
+    """One digit in each byte, the first lowest. Each step splits all the groups in two at once."""
+    cdef uint64_t groups = number // 10_000 | number % 10_000 << 32
+    cdef uint64_t high = groups * 10_486 >> 20 & 0x0000_007F_0000_007FULL  # each // 100
+    groups = high | groups - 100 * high << 16
+    high = groups * 103 >> 10 & 0x000F_000F_000F_000FULL  # each // 10
+    return high | groups - 10 * high << 8
 
 
 def float_json(double value):
     """For the tests."""
-    cdef char[32] text
+    cdef char[64] text
     return text[: _write_float(text, value) - &text[0]]
