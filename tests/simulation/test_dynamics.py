@@ -123,12 +123,12 @@ def test_the_fill_rule_is_the_policys(changes, column, inventory, score, slippag
     price = round(own.price - sign * slippage_ticks * 1e-5, 5)
     decision = policy.validate(side, level.size, price, mid, inventory, score)
 
-    scores, (row, across) = np.array([[score]]), desk.rows(np.array([inventory]))
-    (start,), (weight,) = desk.locate(row, scores)
-    cell = start + column, weight, across
-    mark_bp = np.array([slippage_ticks * tick_bp])
-    accepted, kept_bp = desk.fill(np.array([0]), mark_bp, desk.tolerance_bp(*cell))
-    assert desk.offset_bp(*cell) == pytest.approx(own.offset_bp, abs=1e-9)
+    scores, place = np.array([[score]]), desk.on_axis(np.array([[inventory]]))
+    (start,), (weight,) = desk.locate(place.row, scores)
+    tier, mark_bp = np.array([0]), np.array([slippage_ticks * tick_bp])
+    offset_bp, tolerance_bp = desk.controls_bp(tier, start + column, weight, place.across)
+    accepted, kept_bp = desk.fill(tier, mark_bp, tolerance_bp)
+    assert offset_bp == pytest.approx(own.offset_bp, abs=1e-9)
     assert accepted[0] == decision.accepted
     after = next_scores(desk.clients.rules, scores, accepted[None], ~accepted[None])
     assert after.item() == pytest.approx(decision.score)

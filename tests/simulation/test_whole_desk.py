@@ -41,9 +41,9 @@ def test_a_run_is_the_markov_chain(marks):
 
 
 def test_no_hedge_adds_to_a_position_and_no_fill_passes_the_limit():
-    paths, lots, most = Paths.start(np.zeros(200, int), np.zeros((2, 200))), set(), 0
+    paths, lots, most = Paths.start(np.zeros((1, 200), int), np.zeros((2, 200))), set(), 0
     for step in advance(SimulatedDesk(ruled_table()), paths, 0.05, np.random.default_rng(0)):
-        before, after = step.paths.steps[~step.requested], step.steps_after[~step.requested]
+        before, after = step.paths.steps[0, ~step.requested], step.steps_after[0, ~step.requested]
         assert (before * after >= 0).all()
         lots.update(np.abs(before) - np.abs(after))
         most = max(most, np.abs(step.steps_after).max())
@@ -55,7 +55,7 @@ def test_the_weights_of_marks_follow_the_volatility():
     rows = {"weight": [[0.9, 0.1, 0], [0.5, 0.3, 0.2]], "volatility_bp": [25, 400]}
     clients = Requesters(base_config(toxicity_bp=0, marks=MARKS | rows))
     columns = np.arange(40_000) % 10
-    marks = MarkSampler(clients, 100).draw(columns, np.random.default_rng(0))
+    marks = MarkSampler(clients).draw(columns, np.random.default_rng(0))
     assert np.mean(marks == 0) == pytest.approx(0.7, abs=0.007)
 
     def moved(bp):

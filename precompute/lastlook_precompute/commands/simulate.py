@@ -15,14 +15,20 @@ _JSON_KEYS = (
     "hedged_share",
     "hedging_cost_mean",
     "markout_cost_mean",
+    "risk",
+    "pairs",
 )
 
 
 @click.command("simulate")
 @click.argument("table_file", metavar="TABLE", type=click.Path(path_type=Path))
-@click.option("--paths", type=int, help="Paths to draw.  [default: 50000, or 1 with --logs]")
+@click.option(
+    "--paths",
+    type=int,
+    help="Paths to draw.  [default: 50000; 2000 for a portfolio; 1 with --logs]",
+)
 @click.option("--hours", default=2.4, help="The length of each path.")
-@click.option("--warmup-hours", default=0.0, help="Hours to run first, which count for nothing.")
+@click.option("--warmup-hours", default=0.0, help="Hours to run first, without counting them.")
 @click.option("--seed", default=0, help="The same seed gives the same result.")
 @click.option(
     "--logs",
@@ -42,17 +48,19 @@ def command(
     tick_every_ms: float,
     as_json: bool,
 ) -> None:
-    """Trade on a table with simulated prices and clients, from no inventory and a score of 0."""
+    """Trade on a solved pair or portfolio, with simulated prices and clients."""
     import msgspec
 
+    from lastlook.portfolio_table import PortfolioTable, load_any_table
     from lastlook.progress import progress_bar
     from lastlook_precompute.simulate import simulate
 
+    table = load_any_table(table_file)
     if paths is None:
-        paths = 1 if logs else 50_000
+        paths = 1 if logs else 2000 if isinstance(table, PortfolioTable) else 50_000
     with progress_bar("Simulating") as progress:
         result = simulate(
-            table_file,
+            table,
             paths=paths,
             hours=hours,
             seed=seed,
@@ -62,11 +70,8 @@ def command(
             progress=progress,
         )
     if as_json:
-        click.echo(
-            msgspec.json.format(
-                msgspec.json.encode({key: getattr(result, key) for key in _JSON_KEYS}), indent=0
-            )
-        )
+        figures = {key: getattr(result, key) for key in _JSON_KEYS}
+        click.echo(msgspec.json.format(msgspec.json.encode(figures), indent=0))
         return
     click.echo(result)
     if logs:

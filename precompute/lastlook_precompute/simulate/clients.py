@@ -1,10 +1,11 @@
 """What a config says of its clients, by column.
 
-A column is a (tier, side, size), in that order and with bids first. Times are in days.
+A column is a (tier, side, size), in that order and with bids first. With several pairs, their tiers
+follow one another, and a short ladder is padded with sizes that nobody asks for. Times are in days.
 """
 
 from collections.abc import Callable, Sequence
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,25 +16,30 @@ from lastlook.table import Floats, Table
 Indices = NDArray[np.intp]
 Flags = NDArray[np.bool_]
 
-_MAX_EXPONENT = 300.0  # a state with such demand is left at once, and sums of it stay finite
+_MAX_EXPONENT = 300.0  # caps demand so that sums of it stay finite
 
 
 class Requesters:
     """How often each column's clients ask."""
 
-    def __init__(self, config: Config) -> None:
-        self.tiers = tiers = list(config.by_tier.values())
-        rungs = len(config.ladder.sizes)
+    def __init__(self, *configs: Config) -> None:
+        self.tiers = tiers = [tier for config in configs for tier in config.by_tier.values()]
+        rungs = max(len(config.ladder.sizes) for config in configs)
         self.tier_columns = 2 * rungs
 
         def by_column(key: Callable[[Config], float | Sequence[float]]) -> Floats:
-            return shared(np.ravel([np.broadcast_to(key(tier), (2, rungs)) for tier in tiers]))
+            padded = [np.take(key(tier), range(rungs), mode="clip") for tier in tiers]
+            return shared(np.tile(padded, 2).ravel())
 
         self.tier = np.arange(len(tiers)).repeat(self.tier_columns)
+        self.pair_of_tier = shared(
+            np.arange(len(configs)).repeat([len(c.by_tier) for c in configs])
+        )
+        self.pair = self.pair_of_tier[self.tier]
         self.sign = np.tile(np.repeat([1.0, -1.0], rungs), len(tiers))
         self.size = by_column(lambda tier: tier.ladder.sizes)
         self.latency_ms = by_column(lambda tier: tier.ladder.latency_ms)
-        self.requests_per_day = by_column(lambda tier: tier.ladder.requests_per_day)
+        self.requests_per_day = by_column(lambda tier: (*tier.ladder.requests_per_day, 0))
         self.price_sensitivity = by_column(lambda tier: tier.ladder.price_sensitivity)
         self.logistic = by_column(lambda tier: tier.ladder.demand == "logistic")
         self.half_demand_bp = by_column(lambda tier: tier.ladder.half_demand_bp or 0.0)
@@ -58,22 +64,23 @@ class Requesters:
         return np.asarray(self.requests_per_day[column] * np.exp(exponent))
 
     def ceilings(self, tier: int, table: Table, offsets_bp: Floats) -> Floats:
-        """A tier's most intensity until the next trade, by (score cell, row, column).
+        """An upper bound on a tier's intensity until the next trade.
 
-        The offsets are by (score, row, column), and linear between the nodes of the tier's `table`.
-        A row holds the inventories from its node up to, but without, the next.
+        `offsets_bp` is by (score node, row, column), and the result by (score cell, row, column).
+        A row covers the inventories from its node of the tier's `table` up to the next node.
         """
         tightest_bp = np.minimum(offsets_bp[:-1], offsets_bp[1:])
-        wide = np.flatnonzero(np.diff(in_steps(table)) > 1)
+        # Between two nodes one step apart lies no position, but a priced inventory can lie there.
+        wide = np.flatnonzero((np.diff(in_steps(table)) > 1) | bool(table.shared_risk))
         tightest_bp[:, wide] = np.minimum(tightest_bp[:, wide], tightest_bp[:, wide + 1])
         columns = np.flatnonzero(self.tier == tier)
         ceilings = self.intensity(columns, tightest_bp, table.score[:-1, None, None])
-        if self.rules[tier].half_life_s:  # the score may sink into any lower cell
+        if self.rules[tier].half_life_s:  # the score may decay into any lower cell
             ceilings = np.maximum.accumulate(ceilings)
         return np.maximum(ceilings, 1e-200)
 
     def toxicity(self, column: Indices | int, offset_bp: Floats | float) -> Floats:
-        """The mean move against the dealer in bp, given a request. `[marks]` holds its own."""
+        """The mean move against the dealer at a request, in bp. It is 0 under `[marks]`."""
         if not self._any_decay:
             return pick(self.toxicity_bp, column)
         exponent = np.minimum(-self.toxicity_decay[column] * offset_bp, _MAX_EXPONENT)
@@ -83,20 +90,21 @@ class Requesters:
 class MarkSampler:
     """Each column's marks before any toxicity. The paper's normal law is a mixture of one."""
 
-    def __init__(self, clients: Requesters, volatility_bp: float) -> None:
+    def __init__(self, clients: Requesters) -> None:
         latency_days = clients.latency_ms / (1000 * SECONDS_PER_DAY)
+        volatility_bp = np.array([tier.volatility_bp for tier in clients.tiers])[clients.tier]
         self.brownian_sd_bp = volatility_bp * np.sqrt(latency_days)
         components: list[tuple[float, float, float]] = []
         self.mean_bp = np.zeros(clients.tier.size)
         for column, tier in enumerate(clients.tier):
             if marks := clients.tiers[tier].marks:
-                weights = marks.weights_at(volatility_bp)
+                weights = marks.weights_at(volatility_bp[column])
                 self.mean_bp[column] = weights @ marks.mean_bp
                 tops = np.minimum(weights.cumsum(), 1)
                 components += zip(column + tops, marks.mean_bp, marks.sd_bp, strict=True)
             else:
                 components.append((column + 1, 0.0, self.brownian_sd_bp[column]))
-        # A column's weights divide the stretch from its own number to the next.
+        # Column n's components share the interval from n to n + 1, so one search serves them all.
         self._tops, self._mean_bp, self._sd_bp = map(shared, np.array(components).T.copy())
 
     def draw(self, column: Indices, random: np.random.Generator) -> Floats:
@@ -104,17 +112,17 @@ class MarkSampler:
         if self._tops.size > self.brownian_sd_bp.size:
             part = np.searchsorted(self._tops[:-1], column + random.random(column.size), "right")
         shocks = random.standard_normal(part.size)
-        return pick(self._mean_bp, part) + pick(self._sd_bp, part) * shocks
+        return np.asarray(pick(self._mean_bp, part) + pick(self._sd_bp, part) * shocks)
 
 
-def shared(values: Floats) -> Floats:
-    """The same array, but held as one number if it is all alike, which `pick` need not look up."""
+def shared(values: NDArray[Any]) -> NDArray[Any]:
+    """The same array. If all its values are equal it is stored as one, to speed up `pick`."""
     return np.broadcast_to(values[0], values.shape) if (values == values[0]).all() else values
 
 
-def pick(values: Floats, index: Indices | int) -> Floats:
+def pick(values: NDArray[Any], index: Indices | int) -> NDArray[Any]:
     """`values[index]`, or a number that broadcasts to it."""
-    return cast(Floats, values[index if values.strides[0] else 0])
+    return cast(NDArray[Any], values[index if values.strides[0] else 0])
 
 
 def in_steps(table: Table) -> Indices:

@@ -1,14 +1,19 @@
-"""One table at its config's volatility, read for arrays of states.
+"""A desk's stored tables at their configs' volatility, read for many paths at once.
 
-An inventory is a whole number of the config's steps. Its row is the table's node at or below it.
+A desk has one pair or several. The tiers of all its pairs are numbered in one sequence. A position
+is a whole number of its pair's inventory steps.
 """
 
+from collections.abc import Sequence
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from lastlook.config import MINUTES_PER_DAY, PROTOCOLS
+from lastlook.config import MINUTES_PER_DAY
+from lastlook.portfolio_config import PortfolioConfig
+from lastlook.protocols import PROTOCOLS
 from lastlook.score import ScoreRule
 from lastlook.table import Floats, Table
 from lastlook_precompute.simulate.clients import (
@@ -21,15 +26,17 @@ from lastlook_precompute.simulate.clients import (
     shared,
 )
 from lastlook_precompute.simulate.hedges import HedgeTerms
+from lastlook_precompute.simulate.risk import PositionRisk
 
 _FIRM_BP = 1e9  # stands for an infinite tolerance, which could not be interpolated
 
 
 class AxisPlace(NamedTuple):
-    """Where inventories lie on the table's axis."""
+    """Where the inventories that are priced lie on the tables' axes, by (pair, path)."""
 
-    row: Indices
-    across: Floats | None  # toward the next node; None where the axis holds every inventory
+    steps: Indices | Floats
+    row: Indices  # the node at or below
+    across: Floats | None  # the way to the next node, from 0 to 1; None if always on a node
 
 
 class SimulatedDesk:
@@ -40,120 +47,162 @@ class SimulatedDesk:
     while the score decays, and prices one column where a direct draw would price them all.
     """
 
-    def __init__(self, table: Table) -> None:
-        self.config = config = table.config
-        self.clients = clients = Requesters(config)
-        self.marks = MarkSampler(clients, config.volatility_bp)
-        self.hedging = HedgeTerms.of(config)
-        self.step = config.inventory_step
-        self.move = np.rint(clients.sign * clients.size / self.step).astype(np.intp)
+    def __init__(self, *tables: Table, portfolio: PortfolioConfig | None = None) -> None:
+        self.configs = configs = [table.config for table in tables]
+        self.clients = clients = Requesters(*configs)
+        self.marks, self.risk = MarkSampler(clients), PositionRisk(tables, portfolio)
+        self.hedging = {i: terms for i, terms in enumerate(map(HedgeTerms.of, configs)) if terms}
+        self._step = np.array([[config.inventory_step] for config in configs])
+        self.move = np.rint(clients.sign * clients.size / self._step[clients.pair, 0]).astype(int)
         improves = [PROTOCOLS[tier.protocol].improves for tier in clients.tiers]
-        self._kept_beyond_bp = shared(np.where(improves, 0.0, np.inf))  # the tolerance
-        self._nodes, self._is_even = in_steps(table), table.is_even
-        self._columns = clients.tier_columns
+        self._kept_beyond_tolerance_bp = shared(np.where(improves, 0.0, np.inf))
+        self._nodes, self._columns = list(map(in_steps, tables)), clients.tier_columns
+        self._limit_steps = np.array([nodes[-1] for nodes in self._nodes])[clients.pair]
+        self._is_on_nodes = portfolio is None and tables[0].is_even
+        self._hedge_rates = {
+            pair: rates[:, table.summaries.index(table.summary)].copy()
+            for pair, table in enumerate(tables)
+            if (rates := table.hedge_millions_per_minute) is not None
+        }
 
-        # The tiers' cells lie end to end, each by (score, row, column).
-        layer, tiers = table.summaries.index(table.summary), list(table.by_tier.values())
+        # Each of these three arrays holds the tiers end to end, each by (score, row, column).
+        tiers = [tier for table in tables for tier in table.by_tier.values()]
+        parts = zip(*(self._cells(index, tier) for index, tier in enumerate(tiers)), strict=True)
+        self._offsets, self._tolerances, self._summed_ceilings = (
+            np.concatenate(arrays, axis=None) for arrays in parts
+        )
         self._scores = [tier.score for tier in tiers]
-        self._first_cells = [0, *accumulate(scores.size for scores in self._scores[:-1])]
-        self._places = [np.arange(scores.size, dtype=float) for scores in self._scores]
-        shape = (-1, self._nodes.size, self._columns)
-        offsets = [tier.offset_bp[..., layer].T.reshape(shape) for tier in tiers]
-        self._offsets = np.concatenate(offsets, axis=None)
-        tolerances = [tier.tolerance_bp[..., layer].T for tier in tiers]
-        self._tolerances = np.minimum(np.concatenate(tolerances, axis=None), _FIRM_BP)
+        self._score_places = [np.arange(tier.score.size, dtype=float) for tier in tiers]
+        self._score_strides = shared(np.array([t.inventory.size * self._columns for t in tiers]))
+        sizes = self._score_strides * [tier.score.size for tier in tiers]
+        self._first_cells = [0, *accumulate(sizes)]
 
-        columns, tops = np.arange(self._columns), np.append(self._nodes[1:] - 1, self._nodes[-1])
-        quoted = self.fits(self._nodes[:, None], columns) | self.fits(tops[:, None], columns)
-        quoted |= ((self._nodes < 0) & (tops > 0))[:, None]
-        self._cumulative = np.zeros(self._offsets.size)
-        for index, (tier, first) in enumerate(zip(tiers, self._first_cells, strict=True)):
-            sums = (clients.ceilings(index, tier, offsets[index]) * quoted).cumsum(axis=-1)
-            self._cumulative.reshape(shape)[first : first + len(sums)] = sums
-
-        rates = table.hedge_millions_per_minute
-        self._hedge_rates = np.zeros(self._nodes.size) if rates is None else rates[:, layer].copy()
+    def _cells(self, index: int, tier: Table) -> tuple[Floats, Floats, Floats]:
+        """One tier's offsets and tolerances, and its ceilings on demand summed over the columns."""
+        layer, nodes = tier.summaries.index(tier.summary), in_steps(tier)
+        rungs = np.minimum(np.arange(self._columns // 2), tier.size.size - 1)
+        offsets, tolerances = (
+            values[..., layer][rungs].T.reshape(-1, nodes.size, self._columns)
+            for values in (tier.offset_bp, tier.tolerance_bp)
+        )
+        ceilings = self.clients.ceilings(index, tier, offsets)
+        if self.risk.priced is None:  # no candidate need be drawn past the pair's own limit
+            columns = np.flatnonzero(self.clients.tier == index)
+            tops = np.append(nodes[1:] - 1, nodes[-1])
+            quoted = self.fits(nodes[:, None], columns) | self.fits(tops[:, None], columns)
+            ceilings *= quoted | ((nodes < 0) & (tops > 0))[:, None]
+        sums = np.pad(ceilings.cumsum(axis=-1), ((0, 1), (0, 0), (0, 0)))
+        return offsets, np.minimum(tolerances, _FIRM_BP), sums
 
     def millions(self, steps: Indices) -> Floats:
-        return np.asarray(steps * self.step, float)
+        """Positions by (pair, path)."""
+        return np.asarray(steps * self._step)
 
     def fits(self, steps: Indices, column: Indices) -> Flags:
-        """Whether a trade stays within the limit."""
-        return np.asarray(np.abs(steps + self.move[column]) <= self._nodes[-1])
+        """Whether a trade keeps the position in its own pair within that pair's limit."""
+        return np.asarray(np.abs(steps + self.move[column]) <= self._limit_steps[column])
 
-    def rows(self, steps: Indices) -> AxisPlace:
-        if self._is_even:
-            return AxisPlace(steps - self._nodes[0], None)
-        place = np.interp(steps, self._nodes, np.arange(self._nodes.size))
+    def allows(self, before: Indices, move: Indices, column: Indices) -> Flags | bool:
+        """Whether each path's trade keeps within the limits that the ceilings do not enforce."""
+        if self._is_on_nodes:
+            return True
+        allowed = self.risk.allows(self.millions(before), self.millions(before + move))
+        if self.risk.priced is None:
+            return allowed & self.fits(own(before, self.clients.pair[column]), column)
+        return allowed
+
+    def on_axis(self, steps: Indices) -> AxisPlace:
+        if self._is_on_nodes:
+            return AxisPlace(steps, steps - self._nodes[0][0], None)
+        matrix = self.risk.priced
+        priced = steps if matrix is None else matrix @ self.millions(steps) / self._step
+        by_pair = zip(priced, self._nodes, strict=True)
+        place = np.array([np.interp(at, nodes, np.arange(nodes.size)) for at, nodes in by_pair])
         row = place.astype(np.intp)
-        return AxisPlace(row, place - row)
+        return AxisPlace(priced, row, place - row)
 
     def locate(self, row: Indices, scores: Floats) -> tuple[Indices, Floats]:
-        """By (tier, state): where its columns start, and how far across its cell the score lies."""
+        """By (tier, path): where its columns start, and how far across its cell the score lies."""
         start, weight = np.empty(scores.shape, np.intp), np.empty(scores.shape)
+        row_start = row * self._columns
         for tier, nodes in enumerate(self._scores):
-            place = np.interp(scores[tier], nodes, self._places[tier])
+            place = np.interp(scores[tier], nodes, self._score_places[tier])
             cell = np.minimum(place.astype(np.intp), nodes.size - 2)
             np.subtract(place, cell, out=weight[tier])
+            cell *= self._score_strides[tier]
             cell += self._first_cells[tier]
-            np.multiply(cell * self._nodes.size + row, self._columns, out=start[tier])
+            np.add(cell, row_start[self.clients.pair_of_tier[tier]], out=start[tier])
         return start, weight
 
     def candidates_per_day(self, start: Indices) -> Floats:
-        return self._cumulative[self._columns - 1 :].take(start)
+        return self._summed_ceilings[self._columns - 1 :].take(start)
 
     def events_per_day(self) -> tuple[float, float]:
-        """Roughly: the requests with no inventory, and the hedges."""
-        clients, flat = self.clients, self.rows(np.zeros(1, np.intp)).row
-        start, _ = self.locate(flat, np.zeros((len(clients.tiers), 1)))
-        requests = float(self.candidates_per_day(start).sum())
-        size = float(np.average(clients.size, weights=clients.requests_per_day))
-        return requests, self.hedging.usual_lots(requests * size) if self.hedging else 0.0
+        """Roughly how many requests and hedges there are, to judge the size of a run."""
+        clients, flat = self.clients, self.on_axis(np.zeros((len(self.configs), 1), np.intp))
+        start, _ = self.locate(flat.row, np.zeros((len(clients.tiers), 1)))
+        requests = np.bincount(clients.pair_of_tier, self.candidates_per_day(start)[:, 0])
+        hedges = 0.0
+        for pair, terms in self.hedging.items():
+            flow = clients.requests_per_day * (clients.pair == pair)
+            hedges += terms.usual_lots(requests[pair] * np.average(clients.size, weights=flow))
+        return float(requests.sum()), hedges
 
     def choose(self, start: Indices, height: Floats) -> tuple[Indices, Floats]:
-        """Which of a tier's columns holds a height among their ceilings, and how far up it lies."""
+        """With a tier's ceilings stacked: the column that a height falls in, and how far up."""
         at, left = start.copy(), self._columns
         while left > 1:  # a bisection of every path's columns at once
             half = left // 2
-            at += half * (self._cumulative[half - 1 :].take(at) <= height)
+            at += half * (self._summed_ceilings[half - 1 :].take(at) <= height)
             left -= half
         column = at - start
-        return column, height - self._cumulative.take(at - 1) * (column > 0)
+        return column, height - self._summed_ceilings.take(at - 1) * (column > 0)
 
-    def offset_bp(self, at: Indices, weight: Floats, across: Floats | None) -> Floats:
-        return self._read(self._offsets, at, weight, across)
-
-    def tolerance_bp(self, at: Indices, weight: Floats, across: Floats | None) -> Floats:
-        return self._read(self._tolerances, at, weight, across)
+    def controls_bp(
+        self, tier: Indices, at: Indices, weight: Floats, across: Floats | None
+    ) -> Sequence[Floats]:
+        """The offsets and the tolerances in the cells that start `at`."""
+        above, controls = at + pick(self._score_strides, tier), []
+        for values in (self._offsets, self._tolerances):
+            low, high = (_along(values, each, self._columns, across) for each in (at, above))
+            controls.append(low + weight * (high - low))
+        return controls
 
     def fill(self, tier: Indices, mark_bp: Floats, tolerance_bp: Floats) -> tuple[Flags, Floats]:
         """Whether each request is accepted, and the part of its mark that the dealer then keeps.
 
         This is `Policy.validate` for arrays, before rounding to the tick.
         """
-        kept_bp = np.minimum(mark_bp, tolerance_bp + pick(self._kept_beyond_bp, tier))
+        kept_bp = np.minimum(mark_bp, tolerance_bp + pick(self._kept_beyond_tolerance_bp, tier))
         return mark_bp >= -tolerance_bp, kept_bp
 
-    def hedge(self, steps: Indices, rows: AxisPlace) -> tuple[Floats, Indices, Floats]:
-        """The table's rate in millions a minute, the next lot in steps, and the lots a day."""
-        rate = _along(self._hedge_rates, rows.row, 1, rows.across)
-        lot = np.clip(-steps, -self.config.hedge_steps, self.config.hedge_steps)
-        return rate, lot, np.abs(rate) * (MINUTES_PER_DAY / self.step) / np.maximum(np.abs(lot), 1)
-
-    def _read(self, values: Floats, at: Indices, weight: Floats, across: Floats | None) -> Floats:
-        low = _along(values, at, self._columns, across)
-        high = _along(values[self._nodes.size * self._columns :], at, self._columns, across)
-        return low + weight * (high - low)
+    def hedge(self, place: AxisPlace) -> tuple[Floats, Indices, Floats]:
+        """By (pair, path): the rate in millions a minute, the next lot in steps, and lots a day."""
+        rate, lot = np.zeros(place.row.shape), np.zeros(place.row.shape, np.intp)
+        for pair, rates in self._hedge_rates.items():
+            across = None if place.across is None else place.across[pair]
+            rate[pair] = _along(rates, place.row[pair], 1, across)
+            most = self.configs[pair].hedge_steps
+            lot[pair] = np.clip(-np.rint(place.steps[pair]), -most, most)
+        return rate, lot, np.abs(rate) * (MINUTES_PER_DAY / self._step) / np.maximum(np.abs(lot), 1)
 
 
 def _along(values: Floats, at: Indices, stride: int, across: Floats | None) -> Floats:
+    """Interpolate along the inventory axis."""
     low = values.take(at)
-    # Only the last node has no next one, and an inventory there lies no way across.
+    # The last node has no next one, but `across` is 0 there, so whatever is read drops out.
     return low if across is None else low + across * (values.take(at + stride, mode="clip") - low)
 
 
+def own(values: NDArray[Any], index: Indices) -> NDArray[Any]:
+    """From values by (tier, path) or (pair, path), each path's entry at its own `index`."""
+    if len(values) == 1:
+        return np.asarray(values[0])
+    return values.take(index * index.size + np.arange(index.size))
+
+
 def next_scores(rules: list[ScoreRule], scores: Floats, accepted: Flags, rejected: Flags) -> Floats:
-    """All by (tier, path)."""
+    """The scores after a request. All the arrays are by (tier, path)."""
     after = np.empty(scores.shape)
     for tier, rule in enumerate(rules):
         score, out, (few,) = scores[tier], after[tier], rejected[tier].nonzero()

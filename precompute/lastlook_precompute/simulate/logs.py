@@ -23,7 +23,7 @@ from lastlook_precompute.simulate.paths import Step
 MAX_LOG_ROWS = 20_000_000
 START = np.datetime64("2024-01-01T00:00:00", "us")
 START_MID_TICKS = 110_000  # 1.1 on a tick of 0.00001, and 110 on a yen pair's
-QUOTE_EVERY_US = 60_000_000  # besides the rows at each request, so that a decaying score shows
+QUOTE_EVERY_US = 60_000_000  # a ladder is also logged this often, so that a decaying score shows
 EXTRA_DECIMALS = 4  # beyond the tick's, since rounded prices would bias a fitted price sensitivity
 CLIENTS_A_TIER = 10
 _LEAST_QUIET_SHARE = 0.1  # of the variance, kept between requests however large their moves are
@@ -41,7 +41,7 @@ class PathLog:
         self, desk: SimulatedDesk, folder: StrPath, hours: float, tick_every_ms: float
     ) -> None:
         self._tick_every_us = round(tick_every_ms * 1000)
-        self._desk = desk
+        self._desk, (self._config,) = desk, desk.configs
         self._folder = Path(folder)
         self._latency_us = np.rint(desk.clients.latency_ms * 1000).astype(np.intp)
         # The log opens one latency before the run, so that the first request has a quote to hit.
@@ -64,11 +64,13 @@ class PathLog:
     def watch(self, step: Step) -> None:
         paths = step.paths
         if not self._states:
-            self._states.append((0, paths.steps[0], step.score_before_wait[:, 0].copy()))
-        if paths.number[0] == 0 and (step.requested[0] or step.steps_after[0] != paths.steps[0]):
+            self._states.append((0, paths.steps[0, 0], step.score_before_wait[:, 0].copy()))
+        if paths.number[0] == 0 and (
+            step.requested[0] or step.steps_after[0, 0] != paths.steps[0, 0]
+        ):
             time = self._opening_us + round(paths.days[0] * US_PER_DAY)
             time = max(time, self._states[-1][0] + 1)  # two marks cannot end on one tick
-            self._states.append((time, step.steps_after[0], step.score_after[:, 0].copy()))
+            self._states.append((time, step.steps_after[0, 0], step.score_after[:, 0].copy()))
             if step.requested[0]:
                 request = step.column[0], step.mark_bp[0], step.kept_bp[0], step.accepted[0]
                 self._requests.append((time, *request))
@@ -76,7 +78,7 @@ class PathLog:
     def write(self, random: np.random.Generator) -> None:
         import polars as pl  # slow to load, and most runs write no logs
 
-        decimals = max(0, math.ceil(-math.log10(self._desk.config.tick))) + EXTRA_DECIMALS
+        decimals = max(0, math.ceil(-math.log10(self._config.tick))) + EXTRA_DECIMALS
         files = self._files(random)
         with ExitStack() as drafts:
             for name, columns in files.items():
@@ -85,7 +87,7 @@ class PathLog:
                 frame = frame.with_columns(
                     pl.selectors.by_name("size", require_all=False).cast(str)
                 )
-                if None in self._desk.config.by_tier:
+                if None in self._config.by_tier:
                     frame = frame.drop("tier", strict=False)
                 frame.write_csv(
                     drafts.enter_context(atomic_write(self._folder / name)),
@@ -117,14 +119,14 @@ class PathLog:
             self._quiet_volatility_bp(column, moves),
             random,
         )
-        mid = START_MID_TICKS * desk.config.tick * np.exp(1e-4 * move_bp)
+        mid = START_MID_TICKS * self._config.tick * np.exp(1e-4 * move_bp)
 
         ladder_mid = mid[np.searchsorted(tick_time, ladder_time)]
         prices = ladder_mid[:, None] * (1 - 1e-4 * clients.sign * offset_bp)
         price = prices[np.searchsorted(ladder_time, quote_time), column]
         fill_price = price * (1 + 1e-4 * sign * (requests["mark"] - requests["kept"]))
-        sizes = desk.config.ladder.sizes
-        names = np.array([as_text(name or "") for name in desk.config.by_tier])
+        sizes = self._config.ladder.sizes
+        names = np.array([as_text(name or "") for name in self._config.by_tier])
         steps, _ = self._states_at(ladder_time)
         quoted = desk.fits(steps[:, None], np.arange(clients.tier.size))
         bids, asks = np.where(quoted, prices, np.nan).reshape(-1, 2, len(sizes)).swapaxes(0, 1)
@@ -164,11 +166,11 @@ class PathLog:
         """The offsets by (time, column), and how fast their requests should move the mid."""
         desk, clients = self._desk, self._desk.clients
         steps, scores = self._states_at(time)
-        row, across = desk.rows(steps)
+        _, row, across = desk.on_axis(steps[None])
         start, weight = desk.locate(row, scores)
         column = np.arange(clients.tier.size)[:, None]
         at = start[clients.tier] + column % clients.tier_columns
-        offset_bp = desk.offset_bp(at, weight[clients.tier], across)
+        offset_bp, _ = desk.controls_bp(clients.tier[column], at, weight[clients.tier], across)
         per_day = clients.intensity(column, offset_bp, scores[clients.tier])
         loss_bp = clients.toxicity(column, offset_bp) + clients.markout_bp[column]
         move_bp = clients.sign[column] * (desk.marks.mean_bp[column] - loss_bp)
@@ -180,9 +182,9 @@ class PathLog:
         has_marks = np.array([bool(tier.marks) for tier in clients.tiers])[clients.tier[column]]
         replaced = np.sum(desk.marks.brownian_sd_bp[column[has_marks]] ** 2)
         added = np.sum(moves.before_bp[has_marks] ** 2) + np.sum(moves.after_bp**2)
-        whole = desk.config.volatility_bp**2 * self._end_us / US_PER_DAY
+        whole = self._config.volatility_bp**2 * self._end_us / US_PER_DAY
         share = (whole - added) / max(whole - replaced, whole / 2)
-        return desk.config.volatility_bp * math.sqrt(max(share, _LEAST_QUIET_SHARE))
+        return self._config.volatility_bp * math.sqrt(max(share, _LEAST_QUIET_SHARE))
 
 
 def _client_names(tier: Indices, tiers: int, random: np.random.Generator) -> NDArray[np.str_]:

@@ -2,26 +2,27 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lastlook.config import SECONDS_PER_DAY
 from lastlook.score import ScoreRule
 from lastlook.table import Floats
-from lastlook_precompute.simulate.clients import Flags, Indices
-from lastlook_precompute.simulate.desk import SimulatedDesk, next_scores
+from lastlook_precompute.simulate.clients import Flags, Indices, pick
+from lastlook_precompute.simulate.desk import SimulatedDesk, next_scores, own
 
 
 @dataclass
 class Paths:
-    """Each path's state, and what it has gathered since its clock started. Money is in bp·M."""
+    """Each path's state and its totals so far. Money is in bp·M of the pair's base currency."""
 
     number: Indices  # within the batch
-    steps: Indices  # of inventory
     days: Floats
-    inventory_days: Floats  # ∫ q² dt
+    variance: Floats  # of the revaluation, ∫ q′Σq dt, in a portfolio's home currency
+
+    # By (pair, path).
+    steps: Indices  # the position
     hedged: Floats  # millions
     hedging_cost: Floats
 
@@ -36,9 +37,10 @@ class Paths:
 
     @staticmethod
     def start(steps: Indices, score: Floats) -> "Paths":
-        totals, tiers = np.zeros((4, steps.size)), np.zeros((7, *score.shape))
+        count, tiers = steps.shape[1], np.zeros((7, *score.shape))
         tiers[0] = score
-        return Paths(np.arange(steps.size), steps.copy(), *totals, *tiers)
+        (days, variance), hedges = np.zeros((2, count)), np.zeros((2, *steps.shape))
+        return Paths(np.arange(count), days, variance, steps.copy(), *hedges, *tiers)
 
     def select(self, chosen: Indices) -> "Paths":
         return Paths(*(getattr(self, field.name).take(chosen, axis=-1) for field in fields(self)))
@@ -49,7 +51,7 @@ class Paths:
 
 
 class Step(NamedTuple):
-    """One event on each running path. `paths` has waited for it, but not yet taken it."""
+    """One event on each running path. `paths` is as it stands just before the event."""
 
     paths: Paths
     score_before_wait: Floats
@@ -73,52 +75,50 @@ def advance(
     given a request Y is N(−θ, ν²). So the wait is drawn at λ and the mark from that law, or from
     `[marks]`, and the empty steps in between cost nothing.
     """
-    clients, hedging = desk.clients, desk.hedging
-    tiers = np.arange(len(clients.tiers))[:, None]
+    clients = desk.clients
+    tiers, pairs = (np.arange(len(each))[:, None] for each in (clients.tiers, desk.configs))
     paths = batch.select(batch.number)
     while count := paths.number.size:
         days, score = paths.days, paths.score
-        inventory = desk.millions(paths.steps)
-        row, across = rows = desk.rows(paths.steps)
-        start, weight = desk.locate(row, score)
+        positions, place = desk.millions(paths.steps), desk.on_axis(paths.steps)
+        start, weight = desk.locate(place.row, score)
         rates = desk.candidates_per_day(start)
         events_per_day = candidates_per_day = sum(rates[1:], rates[0])
-        if hedging:
-            hedge_rate, lot, lots_per_day = desk.hedge(paths.steps, rows)
-            events_per_day = candidates_per_day + lots_per_day
+        if desk.hedging:
+            hedge_rate, lot, lots_per_day = desk.hedge(place)
+            events_per_day = sum(lots_per_day, candidates_per_day)
         arrival = days + random.standard_exponential(count) / events_per_day
         height = random.random(count) * events_per_day
         running, is_candidate = arrival < end_days, height < candidates_per_day
-        tier, height = _choose_tier(rates, height)
-        own_column, height = desk.choose(_own(start, tier), height)
-        column = tier * clients.tier_columns + own_column
+        tier, tier_height = _choose(rates, height)
+        own_column, column_height = desk.choose(own(start, tier), tier_height)
+        column, pair = tier * clients.tier_columns + own_column, pick(clients.pair_of_tier, tier)
 
         paths.days = np.minimum(arrival, end_days)
         wait = paths.days - days
-        paths.inventory_days += inventory**2 * wait
+        paths.variance += desk.risk.variance_a_day(positions) * wait
         if clients.has_half_life:
             _decay_scores(paths, wait * SECONDS_PER_DAY, clients.rules)
-            start, weight = desk.locate(row, paths.score)
+            start, weight = desk.locate(place.row, paths.score)
         else:
             paths.score_days += score * wait
 
-        cell = _own(start, tier) + own_column, _own(weight, tier), across
-        offset_bp = desk.offset_bp(*cell)
-        wanted = height < clients.intensity(column, offset_bp, _own(paths.score, tier))
-        requested = running & is_candidate & wanted
-        if across is not None:  # the limit may fall within a row
-            requested &= desk.fits(paths.steps, column)
+        across = None if place.across is None else own(place.across, pair)
+        cell = own(start, tier) + own_column, own(weight, tier), across
+        offset_bp, tolerance_bp = desk.controls_bp(tier, *cell)
+        move = desk.move[column] * (pair == pairs)
+        wanted = column_height < clients.intensity(column, offset_bp, own(paths.score, tier))
+        requested = running & is_candidate & wanted & desk.allows(paths.steps, move, column)
         mark_bp = desk.marks.draw(column, random) - clients.toxicity(column, offset_bp)
-        acceptable, kept_bp = desk.fill(tier, mark_bp, desk.tolerance_bp(*cell))
+        acceptable, kept_bp = desk.fill(tier, mark_bp, tolerance_bp)
         accepted, asked = requested & acceptable, requested & (tier == tiers)
         filled, rejected = asked & acceptable, asked & ~acceptable
-        steps = paths.steps + desk.move[column] * accepted
-        if hedging:
-            lot *= running & ~is_candidate
+        steps = paths.steps + move * accepted
+        if desk.hedging:
+            hedged_pair, _ = _choose(lots_per_day, height - candidates_per_day)
+            lot *= running & ~is_candidate & (hedged_pair == pairs)
             steps += lot
-            millions = desk.millions(lot)
-            paths.hedged += np.abs(millions)
-            paths.hedging_cost += hedging.cost(millions, hedge_rate, inventory)
+            _charge_hedges(desk, paths, desk.millions(lot), hedge_rate, positions)
         scores = next_scores(clients.rules, paths.score, filled, rejected)
         yield Step(paths, score, days, column, mark_bp, kept_bp, requested, accepted, steps, scores)
 
@@ -129,28 +129,29 @@ def advance(
             paths.markout_cost += volume * clients.markout_bp[column]
         paths.requests += asked
         paths.rejections += rejected
-        # Finished paths idle until there are enough of them to be worth a copy.
+        # Drop finished paths in batches, because compacting the arrays copies them.
         if np.count_nonzero(running) < 0.8 * count:
             batch.store(paths)
             paths = paths.select(np.flatnonzero(running))
 
 
-def _choose_tier(rates: Floats, height: Floats) -> tuple[Indices, Floats]:
-    """The tier in which each height falls, when their rates are stacked, and how far up it lies."""
-    tier, past = np.zeros(height.size, np.intp), np.True_
-    for index in range(len(rates) - 1):
-        rate = rates[index]
+def _choose(rates: Floats, height: Floats) -> tuple[Indices, Floats]:
+    """With the rows of `rates` stacked: the row that each height falls in, and how far up."""
+    chosen, past = np.zeros(height.size, np.intp), np.True_
+    for rate in rates[:-1]:
         past = past & (height >= rate)
-        tier += past
+        chosen += past
         height = height - rate * past
-    return tier, height
+    return chosen, height
 
 
-def _own(by_tier: NDArray[Any], tier: Indices) -> NDArray[Any]:
-    """Each path's entry for its own tier."""
-    if len(by_tier) == 1:
-        return np.asarray(by_tier[0])
-    return by_tier.take(tier * tier.size + np.arange(tier.size))
+def _charge_hedges(
+    desk: SimulatedDesk, paths: Paths, lots: Floats, rates: Floats, positions: Floats
+) -> None:
+    paths.hedged += np.abs(lots)
+    exposed = desk.risk.exposed_to(positions)
+    for pair, terms in desk.hedging.items():
+        paths.hedging_cost[pair] += terms.cost(lots[pair], rates[pair], exposed[pair])
 
 
 def _decay_scores(paths: Paths, seconds: Floats, rules: list[ScoreRule]) -> None:

@@ -1,16 +1,20 @@
-"""What a simulation answers, in numbers and in words."""
+"""The result of a simulation, in numbers and in words."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from msgspec import Struct
 
-from lastlook.table import Floats, Table
+from lastlook.portfolio_table import PortfolioTable
+from lastlook.table import Floats, Summary, Table
 from lastlook.tabular import text_table
+
+Row = tuple[str, str, str]  # a figure's name, as simulated, and as the solver expects it
 
 
 class SimulatedTier(Struct, frozen=True):
-    """One tier's part of a run. The edge and the volume are means over the paths."""
+    """One tier's part of a run. A mean is over the paths."""
 
     edge_mean: float
     volume_mean: float
@@ -21,11 +25,19 @@ class SimulatedTier(Struct, frozen=True):
     markout_cost_mean: float
 
 
+class SimulatedPair(SimulatedTier, frozen=True):
+    """One pair's part of a run: all its tiers together, each tier, and its hedges."""
+
+    tiers: dict[str, SimulatedTier] | None
+    hedged_share: float | None
+    hedging_cost_mean: float | None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
     """The outcome of a run, with values in bp·M. docs/simulation.md defines each attribute.
 
-    A standard error needs two paths, and is None with one. With tiers, scores are the first tier's.
+    A standard error needs two paths, and is None with one. Scores are those of the first tier.
     """
 
     value_mean: float
@@ -37,7 +49,7 @@ class Simulation:
 
     # One entry for each path.
     values: Floats
-    revaluations: Floats  # the part of `values` from the mid's own moves: mean 0
+    revaluations: Floats  # the part of `values` that comes from the mid's own moves
     reject_rates: Floats  # 0 where there was no request
 
     # One entry for each time. Reject rates count from the start, on paths that had a request.
@@ -50,8 +62,10 @@ class Simulation:
     tiers: dict[str, SimulatedTier] | None
     hedged_share: float | None  # of the clients' volume
     hedging_cost_mean: float | None
-    table: Table
+    table: Table | PortfolioTable
     markout_cost_mean: float
+    risk: float  # the standard deviation of a path's revaluation
+    pairs: dict[str, SimulatedPair] | None  # of a portfolio
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -59,34 +73,48 @@ class Simulation:
                 value.flags.writeable = False
 
     def __repr__(self) -> str:
-        config, summary = self.table.config, self.table.summary
-        paths, hours = self.values.size, self.times_hours[-1]
-
-        def estimate(mean: float, stderr: float | None, style: str) -> str:
-            return f"{mean:{style}}" + ("" if stderr is None else f" ± {stderr:{style}}")
-
-        if config.horizon_days is None:
-            promise = f"{summary.value * hours / 24:,.2f}"
-        else:
-            promise = f"{summary.value:,.2f} over its horizon of {config.horizon_days * 24:g} hours"
+        table, paths, hours = self.table, self.values.size, self.times_hours[-1]
+        promise = f"{table.summary.value * hours / 24:,.2f}"
+        if isinstance(table, Table) and (days := table.config.horizon_days):
+            promise = f"{table.summary.value:,.2f} over its horizon of {days * 24:g} hours"
         rows = [
             ("", "simulated" + " ± standard error" * (paths > 1), "solver, long run"),
-            ("objective, bp·M", estimate(self.value_mean, self.value_stderr, ",.2f"), promise),
+            ("objective, bp·M", _estimate(self.value_mean, self.value_stderr, ",.2f"), promise),
         ]
-        if self.hedged_share is not None:
-            rows.append(
-                ("volume hedged", f"{self.hedged_share:.2%}", f"{summary.hedged_share:.2%}")
-            )
-        parts: list[tuple[str, Simulation | SimulatedTier, Table]] = [("", self, self.table)]
-        parts += [(f"{n}: ", tier, self.table.tiers[n]) for n, tier in (self.tiers or {}).items()]
-        for name, part, table in parts:
-            rate = estimate(part.reject_rate, part.reject_rate_stderr, ".3%")
-            rows.append((f"{name}reject rate", rate, f"{table.summary.reject_rate:.3%}"))
-            if not table.tiers:
-                scores = f"{part.score_mean:.4f}", f"{table.summary.stationary_score:.4f}"
-                rows.append((f"{name}score at the end", *scores))
+        if isinstance(table, Table):
+            if self.markout_cost_mean:
+                costs = self.markout_cost_mean, (table.summary.markout_cost or 0) * hours / 24
+                rows.append(("cost of mark-outs, bp·M", f"{costs[0]:,.2f}", f"{costs[1]:,.2f}"))
+            rows += _rows("", self, table.summary)
+        else:
+            apart = table.summary.value_apart * hours / 24
+            rows += [("  with the pairs apart", "", f"{apart:,.2f}")]
+            rows += [("risk, bp·M", f"{self.risk:,.2f}", "")]
+            for (name, pair), own in zip((self.pairs or {}).items(), table.tables, strict=True):
+                rows += _rows(f"{name}: ", pair, own.summary)
         title = (
-            f"{config.name}: {paths:,} path{'s' * (paths > 1)} of {hours:g} hours, "
+            f"{table.config.name}: {paths:,} path{'s' * (paths > 1)} of {hours:g} hours, "
             f"{self.requests:,} requests"
         )
         return f"{title}\n{text_table(rows, indent='  ', gap='   ', left_columns=3)}"
+
+
+def _rows(prefix: str, part: Simulation | SimulatedTier, summary: Summary) -> Iterator[Row]:
+    """The figures of a pair and then of its tiers, or those of one tier."""
+    if (hedged := getattr(part, "hedged_share", None)) is not None:
+        yield f"{prefix}volume hedged", f"{hedged:.2%}", f"{summary.hedged_share or 0:.2%}"
+    rate = _estimate(part.reject_rate, part.reject_rate_stderr, ".3%")
+    yield f"{prefix}reject rate", rate, f"{summary.reject_rate:.3%}"
+    if tiers := getattr(part, "tiers", None):
+        for name, tier in tiers.items():
+            yield from _rows(f"{prefix}{name}: ", tier, summary.by_tier[name])
+    else:
+        yield (
+            f"{prefix}score at the end",
+            f"{part.score_mean:.4f}",
+            f"{summary.stationary_score:.4f}",
+        )
+
+
+def _estimate(mean: float, stderr: float | None, style: str) -> str:
+    return f"{mean:{style}}" + ("" if stderr is None else f" ± {stderr:{style}}")
