@@ -9,7 +9,7 @@ cdef object Decision, Level, Quote, SideQuote
 @cython.final
 @cython.freelist(8)
 cdef class _State:
-    cdef double bid_room, ask_room, bid_cash_room, ask_cash_room, score, markup_bp
+    cdef double mid_ticks, bid_room, ask_room, bid_cash_room, ask_cash_room, score, markup_bp
     cdef bint is_halted
     cdef double inventory, inventory_weight, score_weight, volatility_weight
     cdef Py_ssize_t row, layer, index, inventory_stride, score_stride, volatility_stride
@@ -19,7 +19,7 @@ cdef class _State:
     cdef inline double read(self, const double[::1] values, Py_ssize_t column) noexcept
     @cython.locals(column=Py_ssize_t, lower=double, upper=double)
     cdef inline void read_row(
-        self, const double[::1] values, double[::1] out, Py_ssize_t at
+        self, const double[::1] values, double added, double[::1] out, Py_ssize_t at
     ) noexcept
     cdef inline double read_desk(self, const double[::1] values, Py_ssize_t rows) noexcept
     cdef inline double _linear(
@@ -49,14 +49,15 @@ cdef class Policy:
     cdef inline object _without_price(self, reason, _State state)
     cdef inline double _offset_bp(self, _State state, Py_ssize_t rung, double sign) noexcept
     cdef inline object _side_quote(
-        self, _State state, double mid_ticks, Py_ssize_t rung, double sign, double bound
+        self, _State state, Py_ssize_t rung, double sign, double bound
     )
     @cython.locals(
         rung=Py_ssize_t, first=Py_ssize_t, start=Py_ssize_t, quoted=Py_ssize_t, _=Py_ssize_t,
+        bids=Py_ssize_t, asks=Py_ssize_t,
         sign=double, bound=double, best=double, ticks=double, tolerance_bp=double,
     )
     cdef inline void _write_ladder(
-        self, _State state, double mid_ticks, double[::1] row,
+        self, _State state, double[::1] row,
         double[::1] out, Py_ssize_t at, Py_ssize_t plane,
     ) noexcept
     @cython.locals(
@@ -67,19 +68,21 @@ cdef class Policy:
         self, const double[:] mids, const double[:] inventories, const double[:] scores,
         const double[:] volatilities, const double[:] markups, double[::1] out,
     ) except *
-    cdef inline double _bound_ticks(self, _State state, double mid_ticks, double sign) noexcept
-    cdef inline double _round(self, double mid_ticks, double offset_bp, double sign) noexcept
+    cdef inline double _bound_ticks(self, _State state, double sign) noexcept
+    cdef inline double _round(self, _State state, double offset_bp, double sign) noexcept
     cdef inline double _price(self, double ticks) noexcept
     cdef inline Py_ssize_t _column(self, Py_ssize_t rung, double sign) noexcept
     cdef inline bint _is_quoted(self, _State state, Py_ssize_t rung, double sign) noexcept
+    cdef inline Py_ssize_t _quoted_rungs(self, _State state, double sign) noexcept
     cdef inline Policy _of_tier(self, tier)
     cdef inline _State _locate(
         self, double mid_ticks, inventory, score, volatility_bp, markup_bp, bint halted
     )
+    cdef inline double _inventory(self, double inventory) except? -1
     @cython.locals(within_limit=double)
-    cdef inline void _hold(self, _State state, double inventory) except *
+    cdef inline void _hold(self, _State state, double inventory) noexcept
     @cython.locals(rung=Py_ssize_t, size=double, ticks=double)
-    cdef double _affordable_size(self, _State state, double mid_ticks, double sign) noexcept
+    cdef double _affordable_size(self, _State state, double sign) noexcept
     @cython.locals(last=Py_ssize_t, place=double, held=double)
     cdef inline void _place(self, _State state, double volatility_bp) noexcept
     cdef inline double _volatility(self, volatility_bp) except? -1
@@ -109,5 +112,6 @@ cdef Py_ssize_t _interval(const double[::1] nodes, double value) noexcept
 cdef double _weight(const double[::1] nodes, Py_ssize_t node, double value) noexcept
 cdef double _number(field, value) except? -1
 cdef double _finite(field, double number) except? -1
+cdef double _markup(double markup_bp) except? -1
 cdef double _score(double score) except? -1
 cdef double _sign(side) except 0

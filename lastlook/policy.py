@@ -127,12 +127,12 @@ class Policy:
         self = self._of_tier(tier)
         mid_ticks = self._mid_ticks(_number("mid", mid))
         state = self._locate(mid_ticks, inventory, score, volatility_bp, markup_bp, halted)
-        bid_bound = self._bound_ticks(state, mid_ticks, 1.0)
-        ask_bound = self._bound_ticks(state, mid_ticks, -1.0)
+        bid_bound = self._bound_ticks(state, 1.0)
+        ask_bound = self._bound_ticks(state, -1.0)
         levels: list[Any] = [None] * self._rungs
         for rung in range(self._rungs):
-            bid = self._side_quote(state, mid_ticks, rung, 1.0, bid_bound)
-            ask = self._side_quote(state, mid_ticks, rung, -1.0, ask_bound)
+            bid = self._side_quote(state, rung, 1.0, bid_bound)
+            ask = self._side_quote(state, rung, -1.0, ask_bound)
             levels[rung] = Level(self._ladder[rung], bid, ask)
         return Quote(self.name, self.version, tuple(levels))
 
@@ -232,15 +232,15 @@ class Policy:
             return self._without_price("halted", state)
         if rung == self._rungs:
             return self._without_price("size", state)
-        own = self._round(mid_ticks, self._offset_bp(state, rung, sign), sign)
-        own = min(own, self._bound_ticks(state, mid_ticks, sign))
+        own = self._round(state, self._offset_bp(state, rung, sign), sign)
+        own = min(own, self._bound_ticks(state, sign))
         slippage = own - sign * hit + 0.0  # adding zero turns -0.0 into 0.0
         from_mid_bp = abs((hit - mid_ticks) * tick_bp + sign * state.markup_bp)
-        is_far = from_mid_bp > self._max_slippage_bp + 1e-9
+        from_own_bp = abs(slippage) * tick_bp
         reason: Reason | None = None
         if stale:
             reason = "stale"
-        elif is_far and abs(slippage) * tick_bp > self._near_own_price_bp:
+        elif from_mid_bp > self._max_slippage_bp + 1e-9 and from_own_bp > self._near_own_price_bp:
             reason = "off_market"
         if not self._is_quoted(state, rung, sign):
             return self._without_price(reason or "inventory_limit", state)
@@ -285,12 +285,12 @@ class Policy:
     # sign. On either side, more signed ticks is then a better price for the client.
 
     def _side_quote(
-        self, state: "_State", mid_ticks: float, rung: int, sign: float, bound: float
+        self, state: "_State", rung: int, sign: float, bound: float
     ) -> SideQuote | None:
         if not self._is_quoted(state, rung, sign):
             return None
         offset_bp = self._offset_bp(state, rung, sign)
-        price = self._price(sign * min(self._round(mid_ticks, offset_bp, sign), bound))
+        price = self._price(sign * min(self._round(state, offset_bp, sign), bound))
         if not self._rejects:
             return SideQuote(price, offset_bp, None)
         return SideQuote(price, offset_bp, state.read(self._tolerances, self._column(rung, sign)))
@@ -316,15 +316,15 @@ class Policy:
             while first < len(mids):
                 last = min(first + _BATCH, len(mids))
                 for index in range(first, last):
-                    self._mid_ticks(_finite("mid", mids[index]))
                     state = states[index - first]
-                    self._hold(state, _finite("inventory", inventories[index]))
+                    state.mid_ticks = self._mid_ticks(_finite("mid", mids[index]))
+                    self._hold(state, self._inventory(_finite("inventory", inventories[index])))
                     state.score = _score(_finite("score", scores[index]))
-                    state.markup_bp = check_markup("markup_bp", markups[index])
+                    state.markup_bp = _markup(markups[index])
                     self._place(state, self._on_axis(_finite("volatility_bp", volatilities[index])))
                 for index in range(first, last):
-                    state, mid_ticks = states[index - first], self._mid_ticks(mids[index])
-                    self._write_ladder(state, mid_ticks, row, out, index * self._rungs, plane)
+                    state = states[index - first]
+                    self._write_ladder(state, row, out, index * self._rungs, plane)
                 first = last
         except RequestError as error:
             raise at_index(error, index) from None
@@ -332,7 +332,6 @@ class Policy:
     def _write_ladder(
         self,
         state: "_State",
-        mid_ticks: float,
         row: MutableSequence[float],
         out: MutableSequence[float],
         at: int,
@@ -345,20 +344,17 @@ class Policy:
         `row` is scratch space for one ladder, and may be `out` itself.
         """
         rungs = self._rungs
-        state.read_row(self._offsets, row, 2 * rungs)
-        state.read_row(self._tolerances, row, 4 * rungs)
-        for rung in range(2 * rungs, 4 * rungs):
-            row[rung] += state.markup_bp
+        state.read_row(self._offsets, state.markup_bp, row, 2 * rungs)
+        state.read_row(self._tolerances, 0.0, row, 4 * rungs)
         for rung in range(rungs):
-            row[rung] = self._round(mid_ticks, row[2 * rungs + rung], 1.0)
-            row[rungs + rung] = self._round(mid_ticks, row[3 * rungs + rung], -1.0)
+            row[rung] = self._round(state, row[2 * rungs + rung], 1.0)
+            row[rungs + rung] = self._round(state, row[3 * rungs + rung], -1.0)
+        bids, asks = self._quoted_rungs(state, 1.0), self._quoted_rungs(state, -1.0)
         # As in `_bound_ticks`, the side that would add to the position gives way to the other.
         sign, bound = -1.0 if state.inventory > 0 else 1.0, _INFINITY
         for _ in range(2):
             first, start, best = self._column(0, sign), at + plane * (sign < 0), -_INFINITY
-            quoted = self._solved_rungs
-            while quoted and not self._is_quoted(state, quoted - 1, sign):
-                quoted -= 1
+            quoted = asks + (bids - asks) * (sign > 0)  # a branch here would be mispredicted
             for rung in range(quoted):
                 ticks = min(row[first + rung], bound)
                 best = max(best, ticks)
@@ -370,7 +366,7 @@ class Policy:
                 out[rung] = out[rung + 2 * plane] = out[rung + 4 * plane] = _NAN
             sign, bound = -sign, -best - 1
 
-    def _bound_ticks(self, state: "_State", mid_ticks: float, sign: float) -> float:
+    def _bound_ticks(self, state: "_State", sign: float) -> float:
         """The most signed ticks that this side may show and stay a tick clear of the other.
 
         Only the side that would add to the position gives way.
@@ -381,11 +377,11 @@ class Policy:
         for rung in range(self._rungs):
             if self._is_quoted(state, rung, -sign):
                 best_bp = min(best_bp, self._offset_bp(state, rung, -sign))
-        return _INFINITY if best_bp == _INFINITY else -self._round(mid_ticks, best_bp, -sign) - 1
+        return _INFINITY if best_bp == _INFINITY else -self._round(state, best_bp, -sign) - 1
 
-    def _round(self, mid_ticks: float, offset_bp: float, sign: float) -> float:
+    def _round(self, state: "_State", offset_bp: float, sign: float) -> float:
         """A price in signed ticks. Ties, and outward rounding, go the dealer's way."""
-        exact = mid_ticks * (sign - offset_bp * 1e-4)
+        exact = state.mid_ticks * (sign - offset_bp * 1e-4)
         return (exact + 1e-9) // 1 if self._outward else -((0.5 - exact) // 1)
 
     def _price(self, ticks: float) -> float:
@@ -397,6 +393,12 @@ class Policy:
     def _is_quoted(self, state: "_State", rung: int, sign: float) -> bool:
         room = state.bid_room if sign > 0 else state.ask_room
         return rung < self._solved_rungs and self._sizes[rung] <= room + 1e-10
+
+    def _quoted_rungs(self, state: "_State", sign: float) -> int:
+        count = self._solved_rungs
+        while count and not self._is_quoted(state, count - 1, sign):
+            count -= 1
+        return count
 
     def _tier_policies(self) -> dict[str, "Policy"]:
         policies = {}
@@ -427,8 +429,9 @@ class Policy:
     ) -> "_State":
         """Check the arguments that quotes and decisions share, and locate them in the table."""
         state = _State()
+        state.mid_ticks = mid_ticks
         if self.shared_risk is None:
-            self._hold(state, _number("inventory", inventory))
+            self._hold(state, self._inventory(_number("inventory", inventory)))
         elif type(inventory) is Position:
             state.inventory = inventory.priced_inventory
             state.bid_room, state.bid_cash_room = inventory.bid_room, inventory.bid_cash_room
@@ -436,23 +439,26 @@ class Policy:
         else:
             raise self._needs_exposure()
         state.score = _score(_number("score", score))
-        state.markup_bp = check_markup("markup_bp", _number("markup_bp", markup_bp))
+        state.markup_bp = _markup(_number("markup_bp", markup_bp))
         self._place(state, self._volatility(volatility_bp))
         if self.shared_risk is not None:
-            state.bid_room = min(state.bid_room, self._affordable_size(state, mid_ticks, 1.0))
-            state.ask_room = min(state.ask_room, self._affordable_size(state, mid_ticks, -1.0))
+            state.bid_room = min(state.bid_room, self._affordable_size(state, 1.0))
+            state.ask_room = min(state.ask_room, self._affordable_size(state, -1.0))
         if halted:
             state.halt()
         return state
 
-    def _hold(self, state: "_State", inventory: float) -> None:
-        """For a lone pair, one inventory both sets the prices and is checked against the limit."""
+    def _inventory(self, inventory: float) -> float:
         if abs(inventory) > self._max_inventory:
             raise RequestError(
                 "inventory",
                 f"{inventory:.10g} is over {MAX_LIMITS:,} times {self.name}'s limit of "
                 f"{self._limit:g}. Give it in millions: {inventory / 1e6:.10g}, if that was units",
             )
+        return inventory
+
+    def _hold(self, state: "_State", inventory: float) -> None:
+        """For a lone pair, one inventory both sets the prices and is checked against the limit."""
         state.inventory = inventory
         within_limit = max(-self._limit, min(inventory, self._limit))
         state.bid_room, state.ask_room = self._limit - within_limit, self._limit + within_limit
@@ -462,11 +468,11 @@ class Policy:
         problem = f"{self.name} is a pair of a portfolio. Give `exposure` in place of this"
         return RequestError("inventory", problem)
 
-    def _affordable_size(self, state: "_State", mid_ticks: float, sign: float) -> float:
+    def _affordable_size(self, state: "_State", sign: float) -> float:
         """The largest size whose cost, at its own price, fits in the quote currency's room."""
         size = 0.0
         for rung in range(self._rungs):
-            ticks = sign * self._round(mid_ticks, self._offset_bp(state, rung, sign), sign)
+            ticks = sign * self._round(state, self._offset_bp(state, rung, sign), sign)
             if self._sizes[rung] * self._price(ticks) > state.cash_room(sign) + 1e-10:
                 break
             size = self._sizes[rung]
@@ -570,6 +576,7 @@ class Policy:
 class _State:
     """A client's state, and where it lies between the table's nodes."""
 
+    mid_ticks: float
     inventory: float  # where the table is read; the rooms below are what the limits allow
     bid_room: float
     ask_room: float
@@ -603,19 +610,21 @@ class _State:
             value += self.volatility_weight * (above - value)
         return value
 
-    def read_row(self, values: Sequence[float], out: MutableSequence[float], at: int) -> None:
-        """`read` for every column. The usual case is a plain loop, so that it vectorises."""
+    def read_row(
+        self, values: Sequence[float], added: float, out: MutableSequence[float], at: int
+    ) -> None:
+        """`read` plus `added`, for every column. The usual case is a plain loop, to vectorise."""
         step, low, high = self.inventory_stride, self.index, self.index + self.score_stride
         if self.volatility_weight:
             for column in range(step):
-                out[at + column] = self.read(values, column)
+                out[at + column] = self.read(values, column) + added
             return
         across, up = self.inventory_weight, self.score_weight
         for column in range(step):
             lower, upper = values[low + column], values[high + column]
             lower += across * (values[low + step + column] - lower)
             upper += across * (values[high + step + column] - upper)
-            out[at + column] = lower + up * (upper - lower)
+            out[at + column] = lower + up * (upper - lower) + added
 
     def read_desk(self, values: Sequence[float], rows: int) -> float:
         """`read`, for an array that is indexed by (inventory, volatility) alone."""
@@ -660,7 +669,7 @@ class QuoteNumbers:
         else:
             mid_ticks = 0.0
         state = policy._locate(mid_ticks, inventory, score, volatility_bp, markup_bp, halted)
-        policy._write_ladder(state, mid_ticks, self.values, self.values, 0, policy._rungs)
+        policy._write_ladder(state, self.values, self.values, 0, policy._rungs)
 
 
 def replaying(table: Table, off_market_from_mid_alone: bool = False) -> Policy:
@@ -730,6 +739,11 @@ def _finite(field: str, number: float) -> float:
     if not -_INFINITY < number < _INFINITY:
         raise RequestError(field, f"must be a finite number, not {number}")
     return number
+
+
+def _markup(markup_bp: float) -> float:
+    """`check_markup`, with no call in the usual case."""
+    return markup_bp if 0 <= markup_bp <= _MAX_MARKUP_BP else check_markup("markup_bp", markup_bp)
 
 
 def _score(score: float) -> float:
