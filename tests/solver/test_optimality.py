@@ -60,9 +60,11 @@ def linear_hjb():
 def assert_bids_follow(table, value, within):
     policy = Policy(table)
     for q in range(-within, within + 1):
+        truth = -np.inf
         for size, level in enumerate(policy.quote(1.1, q, 0).levels, 1):
             if q + size <= within:
-                truth = 0.1 + 1 / (1.5 * size) + (value[30 + q] - value[30 + q + size]) / size
+                optimum = 0.1 + 1 / (1.5 * size) + (value[30 + q] - value[30 + q + size]) / size
+                truth = max(truth, optimum)  # no size is priced better than a smaller one
                 assert level.bid.offset_bp == pytest.approx(truth, abs=1e-5)
 
 
@@ -180,7 +182,7 @@ def test_a_finer_grid_changes_nothing(case):
     guess = coarse.value_function @ coarse.hjb.nodes.at(hjb.nodes.scores).T
     value, gain, trading = stationary.newton(hjb, guess, coarse.gain)
     scores = np.random.default_rng(0).random(25) ** 2
-    truth, guarded = serve(ExactSolution(hjb, value, gain, trading), scores, hjb.grid.steps)
+    truth, guarded, _ = serve(ExactSolution(hjb, value, gain, trading), scores, hjb.grid.steps)
     allowed = 0.002 if guarded.any() else GOAL_BP
     for row, q in enumerate(hjb.inventory.tolist()):
         for node, score in enumerate(scores.tolist()):

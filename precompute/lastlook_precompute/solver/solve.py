@@ -21,7 +21,7 @@ from lastlook_precompute.solver.methods.adiabatic import not_covered
 from lastlook_precompute.solver.methods.exact import shortfalls
 from lastlook_precompute.solver.methods.solution import ExactSolution
 from lastlook_precompute.solver.model.desk import DeskModel
-from lastlook_precompute.solver.results.advice import doubts
+from lastlook_precompute.solver.results.advice import costly_order, doubts
 from lastlook_precompute.solver.results.summary import Method, Solved, solve_one
 from lastlook_precompute.solver.tabulation import volatility_axis
 from lastlook_precompute.solver.tabulation.cells import tabulate
@@ -74,7 +74,7 @@ def tabulate_and_advise(
     advice = []
     for place, (name, tier) in enumerate(table.by_tier.items()):
         exact = [s for each in solved if isinstance(s := each.tiers[place], ExactSolution)]
-        sentences = (*guarding[place], *shortfalls(exact), *doubts(tier))
+        sentences = (*guarding[place], *shortfalls(exact), *costly_order(exact), *doubts(tier))
         advice += [line if name is None else f"in the tier {name}, {line}" for line in sentences]
     return table, advice
 

@@ -34,6 +34,7 @@ class Frozen(NamedTuple):
 @dataclass(frozen=True)
 class AdiabaticSolution:
     desk: DeskModel
+    is_ragged = False
 
     @property
     def grid(self) -> InventoryGrid:

@@ -20,6 +20,7 @@ from lastlook_precompute.solver.model.hamiltonian import LOG_MAX_HAMILTONIAN
 NODE_COUNTS = (8, 12, 18, 27, 40, 60, 90)
 MAX_ROWS = 800  # of a grid that is not exact
 _MAX_HORIZON_ROWS = 150  # a horizon takes hundreds of banded solves
+_MAX_STRAY_ROWS = 250  # a stray size would fill any grid, at each of many volatilities
 _INVENTORY_GOAL_BP = 2e-4  # up to half the limit
 _ROUGH_BP = 2e-3
 
@@ -46,10 +47,10 @@ def solve_exact(desk: DeskModel, guess: Guess | None = None) -> ExactSolution:
     counts = NODE_COUNTS if desk.score_matters else (1,)
     for count in (count for count in counts if not guess or count >= guess.least_nodes):
         if solution := _refine_inventories(desk, grid, count, guess):
-            best, grid, guess = solution, solution.grid, Guess.of(solution)
+            previous, best, grid, guess = best, solution, solution.grid, Guess.of(solution)
             if rule.is_met(best):
                 return best
-            if rule.is_hopeless(best):
+            if rule.is_hopeless(best, previous):
                 break
         elif not (best or desk.config.horizon_days or stationary.solve_blind(desk, grid)):
             break  # it fails even without feedback, so more score nodes would not help
@@ -69,6 +70,7 @@ def _refine_inventories(
         finer = None if desk.is_sketch else _finer_grid(best)
     if best:
         best.score_error_bp = _truncation_bp(best)
+        best.is_ragged = bool(_inventory_error_bp(best).max() > _ROUGH_BP)
     return best
 
 
@@ -76,8 +78,19 @@ def shortfalls(solutions: Sequence[ExactSolution]) -> Iterator[str]:
     """Where the finest grid that fits was less accurate than the manual says."""
     if any(solution.score_error_bp > ROUGH_GOAL_BP for solution in solutions):
         yield f"offsets are good to about 0.001 bp only: {_TOO_SHARP}"
-    error_bp = max((_inventory_error_bp(each).max() for each in solutions), default=0.0)
-    if error_bp > _ROUGH_BP:
+    if not (ragged := [solution for solution in solutions if solution.is_ragged]):
+        return
+    desk = ragged[0].desk
+    if desk.has_stray_size:
+        smallest, following = desk.config.ladder.sizes[:2]
+        yield (
+            f"size {smallest:g} is so far below size {following:g} that its best offset zigzags "
+            "with the inventory, where V is ragged. The table follows that only roughly, and near "
+            "the limit can miss by 1 bp. Drop that size: a smaller request gets the next size's "
+            "price."
+        )
+    else:
+        error_bp = max(_inventory_error_bp(each).max() for each in ragged)
         yield (
             f"offsets are good to about {error_bp:.1g} bp only: the position wanders up to the "
             "limit, where V is ragged. Raise inventory_limit or risk_aversion, or drop the "
@@ -140,8 +153,11 @@ def _inventory_error_bp(solution: ExactSolution) -> Floats:
 def _finer_grid(solution: ExactSolution) -> InventoryGrid | None:
     """With the intervals halved that miss the goal, or the worst of them if not all fit."""
     error_bp, goal_bp = _inventory_error_bp(solution), _INVENTORY_GOAL_BP
-    is_dear = solution.gain is None and solution.hjb.nodes.count > 1
-    most = _MAX_HORIZON_ROWS if is_dear else MAX_ROWS
+    most = MAX_ROWS
+    if solution.gain is None and solution.hjb.nodes.count > 1:
+        most = _MAX_HORIZON_ROWS
+    elif solution.desk.has_stray_size and solution.desk.config.volatility_range_bp:
+        most = _MAX_STRAY_ROWS
     while (error_bp > goal_bp).any():
         if (finer := solution.grid.halved(error_bp > goal_bp)).steps.size <= most:
             return finer

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.optimize import brentq
 
 from lastlook.config import MINUTES_PER_DAY
@@ -17,7 +16,7 @@ from lastlook_precompute.solver.grids.banded import fits
 from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
 from lastlook_precompute.solver.model.desk import DeskModel
-from lastlook_precompute.solver.model.guard import guard
+from lastlook_precompute.solver.model.guard import Acted, guard
 from lastlook_precompute.solver.model.search import Controls
 
 FLAT: Steps = np.zeros(1, dtype=np.int64)
@@ -43,16 +42,18 @@ class Solution(Protocol):
     def reject_rate(self) -> float: ...
     @property
     def value(self) -> float: ...
+    @property
+    def is_ragged(self) -> bool: ...
     def controls(self, scores: Floats, steps: Steps) -> Controls:
         """The optimum, by (size, side, inventory from zero up, score)."""
 
 
-def guarded(solution: Solution, scores: Floats, steps: Steps) -> tuple[Controls, NDArray[np.bool_]]:
+def guarded(solution: Solution, scores: Floats, steps: Steps) -> tuple[Controls, Acted]:
     """The controls after the spread guard, and where it acted."""
     return guard(solution.desk, solution.controls(scores, steps), steps)
 
 
-def served(solution: Solution, scores: Floats, steps: Steps) -> tuple[Controls, NDArray[np.bool_]]:
+def served(solution: Solution, scores: Floats, steps: Steps) -> tuple[Controls, Acted]:
     """The same, with a score above the ceiling priced as the ceiling."""
     return guarded(solution, np.minimum(scores, solution.desk.score_ceiling), steps)
 
@@ -65,6 +66,7 @@ class ExactSolution:
     trading: Trading
     history: dict[float, Floats] = field(default_factory=dict)  # V by the days left, for tiers
     score_error_bp: float = 0.0  # from truncating the polynomials
+    is_ragged: bool = False  # whether V has finer detail than the finest grid that fits
     # Not cached_property, whose lock in Python 3.11 would make the volatilities take turns.
     _stationary_score: float | None = None
     _long_run: LongRun | None = None

@@ -18,13 +18,14 @@ _SKETCH_GOAL = 0.02  # of the natural offset 1/κ in the worst state; usual stat
 # A jump in the controls leaves a kink in V, and further nodes then gain very little.
 _ENOUGH_NODES_WITH_JUMPS = 27
 _NODES_TO_JUDGE_HOPELESS = 18
+_LEAST_PROGRESS = 2.5  # a step to more nodes divides the error by more than this if V is smooth
 
 
 class StoppingRule(NamedTuple):
     goal_bp: float  # stop at this error
     worst_bp: float  # the error to accept when more nodes do not fit, or would not help
-    enough_nodes: float = math.inf  # from this many nodes on, more would not help
-    hopeless_bp: float = math.inf  # give up at this error
+    enough_nodes: float = math.inf  # from this many nodes on, accept the worst error
+    hopeless_bp: float = math.inf  # give up at this error, unless it is falling fast
     discarded_reject_rate: float = math.inf  # a solution above this is only a step toward a cap
 
     @staticmethod
@@ -51,9 +52,11 @@ class StoppingRule(NamedTuple):
         # The reject rate takes a linear solve, so ask for it only where it can matter.
         return self.discarded_reject_rate < 1 and solution.reject_rate > self.discarded_reject_rate
 
-    def is_hopeless(self, solution: ExactSolution) -> bool:
+    def is_hopeless(self, solution: ExactSolution, previous: ExactSolution | None) -> bool:
         can_judge = solution.hjb.nodes.count >= _NODES_TO_JUDGE_HOPELESS
-        return can_judge and solution.score_error_bp > self.hopeless_bp
+        error_bp = solution.score_error_bp
+        has_stalled = previous is not None and _LEAST_PROGRESS * error_bp > previous.score_error_bp
+        return can_judge and has_stalled and error_bp > self.hopeless_bp
 
     def is_acceptable(self, solution: ExactSolution) -> bool:
         return solution.score_error_bp < self.worst_bp

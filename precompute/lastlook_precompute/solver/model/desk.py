@@ -8,7 +8,8 @@ from typing import NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook.config import PROTOCOLS, SECONDS_PER_DAY, Config
+from lastlook.config import SECONDS_PER_DAY, Config
+from lastlook.protocols import PROTOCOLS
 from lastlook.table import Floats, inventory_at, quoted_cells
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
 from lastlook_precompute.solver.model.clients import Clients
@@ -16,6 +17,8 @@ from lastlook_precompute.solver.model.one_peak import OnePeak
 from lastlook_precompute.solver.model.search import Search
 from lastlook_precompute.solver.model.several_peaks import SeveralPeaks
 from lastlook_precompute.solver.protocols import Choosing, FixedTolerance, LastLook, load_protocol
+
+_STRAY_RATIO = 20
 
 
 class Resting(NamedTuple):
@@ -75,6 +78,16 @@ class DeskModel:
         if self.clients.marks.has_one_peak or not self.rejects or self.tolerance_bp is not None:
             return OnePeak(self.protocol, self.clients)
         return SeveralPeaks(cast(Choosing, self.protocol), self.clients)
+
+    @property
+    def has_stray_size(self) -> bool:
+        """Whether the smallest size is far below the next, such as 0.01 beside 1."""
+        sizes = self.config.ladder.sizes
+        return len(sizes) > 1 and _STRAY_RATIO * sizes[0] < sizes[1]
+
+    @property
+    def min_offset_bp(self) -> float:
+        return -np.inf if self.config.min_offset_bp is None else self.config.min_offset_bp
 
     @property
     def risk_cost(self) -> float:

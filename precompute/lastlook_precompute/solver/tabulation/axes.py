@@ -11,11 +11,16 @@ from lastlook.table import MAX_OFFSET_BP, Floats
 from lastlook_precompute.solver.grids.inventory import Steps, narrowest_steps
 from lastlook_precompute.solver.methods.solution import ExactSolution, Solution, served
 from lastlook_precompute.solver.model.desk import DeskModel
+from lastlook_precompute.solver.model.guard import Acted, Rule
 
 # The error allowed at the middle of an interval. A kink of the guard can double it elsewhere.
 FINE_ERROR_BP = 6e-5  # in the score, where nothing else is approximate
 SCORE_ERROR_BP = 3e-4
 _KINK_ERROR_BP = 5e-4
+# These rules start to act at another score and volatility for each inventory, so their kinks are
+# too many to follow as closely.
+SKEW_RULES = (Rule.MIN_OFFSET, Rule.LADDER_ORDER)
+_SKEW_KINK_ERROR_BP = 1e-3
 _INVENTORY_ERROR_BP = 5e-4  # up to half the limit
 _OUTER_ERROR_BP = 3e-3
 _FIRST_INTERVALS = 16
@@ -31,36 +36,55 @@ class Served(NamedTuple):
     """Controls as served: the offset, then the tolerance unless the quotes are firm."""
 
     values_bp: Floats  # by (1 or 2, size, side, inventory, score); zero where not quoted
-    guarded: NDArray[np.bool_]
+    guarded: Acted
+    is_rough: NDArray[np.bool_]  # the cells that the solution itself gives only roughly
+
+    def each(self, change: Callable[[Points], Points]) -> "Served":
+        return Served(change(self.values_bp), change(self.guarded), change(self.is_rough))
 
     def at(self, last: slice | NDArray[np.bool_]) -> "Served":
-        return Served(self.values_bp[..., last], self.guarded[..., last])
+        return self.each(lambda array: array[..., last])
 
     def then(self, more: "Served") -> "Served":
         return Served(*(np.concatenate(pair, axis=-1) for pair in zip(self, more, strict=True)))
 
 
+class Interval(NamedTuple):
+    """The served controls at the two ends of an interval on some axis, and at a point between."""
+
+    low: Served
+    middle: Served
+    high: Served
+
+    def has_kink(self, *rules: Rule) -> NDArray[np.bool_]:
+        """The cells in which one of these rules of the guard starts or stops acting."""
+        low, middle, high = (each.guarded[list(rules)] for each in self)
+        return np.asarray(((low != middle) | (middle != high)).any(axis=0))
+
+    def lookup_error(self, desk: DeskModel, is_narrow: Any, share: Any = 0.5) -> Floats:
+        """How far linear lookup is from the middle, which lies a `share` of the way along."""
+        low, truth, high = (each.values_bp for each in self)
+        error: Floats = np.abs(low + share * (high - low) - truth)
+        if desk.search.controls_jump:
+            # No line fits a jump between two peaks, so a narrow interval may hold one.
+            jumps = error[1] > np.maximum(np.abs(high[1] - low[1]) / 4, _LEAST_JUMP_BP)
+            error *= ~(jumps & is_narrow)
+        # A tolerance past `max_slippage_bp` decides nothing, so its error is taken as a share.
+        error[1:] /= np.maximum(truth[1:] / desk.config.max_slippage_bp, 1.0)
+        if (is_rough := self.low.is_rough | self.middle.is_rough | self.high.is_rough).any():
+            # Allow these cells the same error in money as the next size.
+            error[:, is_rough] *= desk.config.ladder.sizes[0] / desk.config.ladder.sizes[1]
+        return np.asarray(error.max(axis=0))
+
+
 def serve(solution: Solution, scores: Floats, steps: Steps) -> Served:
     desk = solution.desk
     controls, guarded = served(solution, scores, steps)
-    return Served(np.where(desk.quoted(steps), controls[: 1 + desk.rejects], 0.0), guarded)
-
-
-def lookup_error(
-    desk: DeskModel, ends: tuple[Floats, Floats], truth: Floats, share: Any, is_narrow: Any
-) -> Floats:
-    """How far the line between two `values_bp` is from the truth, a `share` of the way along.
-
-    A tolerance past `max_slippage_bp` decides nothing, so its error is relative. No line fits a
-    jump between two peaks, which each cell makes at its own place: a narrow interval may hold one.
-    """
-    low, high = ends
-    error: Floats = np.abs(low + share * (high - low) - truth)
-    if desk.search.controls_jump:
-        jumps = error[1] > np.maximum(np.abs(high[1] - low[1]) / 4, _LEAST_JUMP_BP)
-        error *= ~(jumps & is_narrow)
-    error[1:] /= np.maximum(truth[1:] / desk.config.max_slippage_bp, 1.0)
-    return np.asarray(error.max(axis=0))
+    is_rough = np.zeros_like(guarded[0])
+    if solution.is_ragged and desk.has_stray_size:
+        is_rough[0], is_rough[1:] = True, guarded[Rule.LADDER_ORDER, 1:]
+    values_bp = np.where(desk.quoted(steps), controls[: 1 + desk.rejects], 0.0)
+    return Served(values_bp, guarded, is_rough)
 
 
 def score_axis(solutions: Sequence[Solution], error_bp: float, most: int) -> Floats:
@@ -69,11 +93,10 @@ def score_axis(solutions: Sequence[Solution], error_bp: float, most: int) -> Flo
     count = _FIRST_INTERVALS + 1 if desk.score_matters else 2
     scores = np.unique(np.linspace(0, desk.score_ceiling, count))
 
-    def bends(low: Floats, high: Floats, left: Served, middle: Served, right: Served) -> Points:
-        ends = left.values_bp, right.values_bp
-        error = lookup_error(desk, ends, middle.values_bp, 0.5, high - low <= _JUMP_SCORES)
-        kinked = ((left.guarded != middle.guarded) | (middle.guarded != right.guarded)).any(axis=0)
-        allowed = np.where(kinked, max(_KINK_ERROR_BP, error_bp), error_bp)
+    def bends(low: Floats, high: Floats, interval: Interval) -> Points:
+        error = interval.lookup_error(desk, high - low <= _JUMP_SCORES)
+        allowed = np.where(interval.has_kink(*Rule), max(_KINK_ERROR_BP, error_bp), error_bp)
+        allowed[interval.has_kink(*SKEW_RULES)] = _SKEW_KINK_ERROR_BP
         return np.asarray((error > allowed).any(axis=(0, 1, 2)) & (high - low > _NARROWEST_SCORES))
 
     for solution in solutions:
@@ -100,20 +123,11 @@ def inventory_axis(tiers: Sequence[Sequence[Solution]]) -> Steps:
         scores = np.linspace(0, desk.score_ceiling, 4 if desk.score_matters else 1)
 
         def read(steps: Steps, solution: Solution = solution, scores: Floats = scores) -> Served:
-            values, guarded = serve(solution, scores, steps)
-            return Served(values.swapaxes(-1, -2), guarded.swapaxes(-1, -2))
+            return serve(solution, scores, steps).each(lambda array: array.swapaxes(-1, -2))
 
-        def bends(
-            low: Steps,
-            high: Steps,
-            left: Served,
-            middle: Served,
-            right: Served,
-            desk: DeskModel = desk,
-        ) -> Points:
-            ends, width = (left.values_bp, right.values_bp), high - low
-            share = (width // 2) / width
-            error = lookup_error(desk, ends, middle.values_bp, share, width <= _JUMP_STEPS * end)
+        def bends(low: Steps, high: Steps, interval: Interval, desk: DeskModel = desk) -> Points:
+            width = high - low
+            error = interval.lookup_error(desk, width <= _JUMP_STEPS * end, (width // 2) / width)
             error *= (desk.quoted(low) & desk.quoted(high)).swapaxes(-1, -2)
             allowed = np.where(2 * low <= end, _INVENTORY_ERROR_BP, _OUTER_ERROR_BP)
             return np.asarray((error > allowed).any(axis=(0, 1, 2)) & (width >= 2 * narrowest))
@@ -125,7 +139,7 @@ def inventory_axis(tiers: Sequence[Sequence[Solution]]) -> Steps:
 def _halve(
     points: Points,
     read: Callable[[Points], Served],
-    bends: Callable[[Points, Points, Served, Served, Served], Points],
+    bends: Callable[[Points, Points, Interval], Points],
     most: int,
 ) -> Points:
     """Add the middle of each interval that bends, until none does. `read` puts the points last."""
@@ -134,7 +148,7 @@ def _halve(
     while low.size and points.size <= most:
         halfway = (low + high) / 2 if points.dtype.kind == "f" else (low + high) // 2
         middle = read(halfway)
-        bent = bends(low, high, left, middle, right)
+        bent = bends(low, high, Interval(left, middle, right))
         points = np.union1d(points, halfway[bent])
         low, high = np.append(low[bent], halfway[bent]), np.append(halfway[bent], high[bent])
         left, right = left.at(bent).then(middle.at(bent)), middle.at(bent).then(right.at(bent))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import cast
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lastlook.config import Config
 from lastlook.errors import SolveError
@@ -11,7 +12,7 @@ from lastlook.table import ASK, BID, Cells, Floats, Table, inventory_at, quoted_
 from lastlook.table_file import MAX_TABLE_BYTES
 from lastlook_precompute.solver.grids.inventory import Steps
 from lastlook_precompute.solver.methods.solution import ExactSolution, Solution
-from lastlook_precompute.solver.model.guard import describe_guard
+from lastlook_precompute.solver.model.guard import Rule, describe_guard
 from lastlook_precompute.solver.results.summary import Solved
 from lastlook_precompute.solver.tabulation import axes
 
@@ -58,7 +59,7 @@ def _fill(
     quoted, scores = quoted_cells(desk.config, inventory), np.union1d(priced, 1.0)
     shape = (*quoted.shape, scores.size, len(solutions))
     offset, tolerance = np.empty(shape, order="F"), np.full(shape, np.inf, order="F")
-    guarded = np.zeros((2, *shape[:2], steps.size, priced.size), dtype=np.bool_)
+    guarded = np.zeros((len(Rule), *shape[:2], steps.size, priced.size), dtype=np.bool_)
     stride = max(1, _CELLS_AT_ONCE // guarded[0, ..., 0].size)
     for layer, solution in enumerate(solutions):
         for start in range(0, priced.size, stride):
@@ -70,11 +71,22 @@ def _fill(
                 bid[:, flat:], bid[:, :flat] = half[:, BID], half[:, ASK, :0:-1]
                 for rung, count in enumerate(quoted[:, BID].sum(axis=1)):
                     bid[rung, count:] = bid[rung, max(count - 1, 0)]
+                if out is offset:
+                    _guard_unquoted(bid, quoted[:, BID], desk.config.min_spread_bp)
                 out[:, ASK, :, some, layer] = bid[:, ::-1]
     for out in (offset, tolerance):
         out[:, :, :, priced.size :] = out[:, :, :, priced.size - 1, None]
-    if desk.config.inventory_limit > inventory[-1]:
-        # With a limit between nodes, quotes lean on cells that are not quoted themselves.
-        least = desk.config.min_spread_bp - offset[:, ::-1]
-        np.maximum(offset, least, out=offset, where=(~quoted & quoted[:, ::-1])[..., None, None])
     return Cells(scores, offset, tolerance), describe_guard(desk, steps, priced, guarded)
+
+
+def _guard_unquoted(bid_bp: Floats, quoted: NDArray[np.bool_], min_spread_bp: float) -> None:
+    """Widen the bids that are not quoted, by (size, inventory, score), until the guard holds.
+
+    Lookup still reads them beside a limit that falls between two nodes.
+    """
+    for rung, is_quoted in enumerate(quoted):
+        rows = np.flatnonzero(~is_quoted & is_quoted[::-1])
+        least_bp = min_spread_bp - bid_bp[rung, -1 - rows]  # that bid is the ask here
+        bid_bp[rung, rows] = np.maximum(bid_bp[rung, rows], least_bp)
+        if rung:
+            np.maximum(bid_bp[rung], bid_bp[rung - 1], out=bid_bp[rung])

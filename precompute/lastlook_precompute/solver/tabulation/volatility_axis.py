@@ -16,14 +16,14 @@ from lastlook_precompute.solver.methods.cap import AXIS_MARGIN
 from lastlook_precompute.solver.methods.solution import ExactSolution, Solution, guarded
 from lastlook_precompute.solver.model.search import Controls
 from lastlook_precompute.solver.results.summary import Solved
-from lastlook_precompute.solver.tabulation.axes import lookup_error, serve
+from lastlook_precompute.solver.tabulation.axes import SKEW_RULES, Interval, serve
 
 # With the score's error, and room for a kink between the points checked, this is within 0.005 bp.
 _ERROR_BP = 2e-3
 _HEDGE_ERROR = 0.01  # of the rate, or of half the fastest
 MAX_VOLATILITIES = 200
 _FIRST_RATIO = 1.5
-_JUMP_RATIO = 1.2  # how closely a jump between two peaks is placed
+_JUMP_RATIO = 1.2  # how closely a jump between two peaks, or a kink of the guard, is placed
 _STEEP_RATIO = 1.04  # and the steep stretch that leads to one
 _CHECKED_SCORES = np.linspace(0, 1, 21)
 
@@ -71,8 +71,10 @@ def _is_straight(low: Solution, middle: Solution, high: Solution) -> bool:
     desk, ratio = middle.desk, high.desk.volatility_bp / low.desk.volatility_bp
     if not (desk.search.controls_jump and ratio < _STEEP_RATIO):
         scores, steps = _CHECKED_SCORES * desk.score_ceiling, middle.grid.sample
-        below, truth, above = (serve(each, scores, steps).values_bp for each in (low, middle, high))
-        error_bp = lookup_error(desk, (below, above), truth, 0.5, ratio < _JUMP_RATIO)
+        interval = Interval(*(serve(each, scores, steps) for each in (low, middle, high)))
+        error_bp = interval.lookup_error(desk, ratio < _JUMP_RATIO)
+        if ratio < _JUMP_RATIO:
+            error_bp[interval.has_kink(*SKEW_RULES)] = 0
         if not middle.grid.is_exact:  # the solutions themselves are rougher out there
             error_bp[:, :, 2 * steps > steps[-1]] /= 2 * OUTER_SLACK
         if error_bp.max() > _ERROR_BP:
