@@ -32,3 +32,36 @@ def with_tiers(config, **tiers):
         for name, (share, keys) in tiers.items()
     }
     return Config.model_validate(restate(own))
+
+
+@cache
+def small_portfolio():
+    """A solved triangle with a yen: EURUSD, USDJPY, which hedges, and EURJPY, which has tiers."""
+    small = {
+        "sizes": (1, 2, 5),
+        "requests_per_day": (2000, 800, 600),
+        "price_sensitivity": (3, 2.5, 2),
+        "latency_ms": 1000,
+        "toxicity_bp": 0.1,
+        "toxicity_decay": 0,
+        "markout_bp": 0,
+        "max_priced_score": 0.2,
+    }
+    cross = base_config(**small, name="EURJPY", tick=0.001)
+    pairs = [
+        base_config(**small),
+        base_config(**small, name="USDJPY", tick=0.001, hedging=HEDGING),
+        with_tiers(cross, firm=(0.1, {"protocol": "firm", "flow_decay": 0}), fast=(0.1, {})),
+    ]
+    portfolio = {
+        "name": "Triangle",
+        "pairs": pairs,
+        "home": "USD",
+        "risk_aversion": 0.002,
+        "currencies": {
+            "EUR": {"rate": 1.1, "volatility_bp": 100, "limit": 30},
+            "JPY": {"rate": 1 / 150, "volatility_bp": 100, "limit": 4500},
+        },
+        "correlation": {"EUR": {"JPY": 0.5}},
+    }
+    return lastlook.solve({"portfolio": portfolio})

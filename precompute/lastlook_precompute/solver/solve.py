@@ -1,109 +1,73 @@
-"""From a config to a table."""
+"""From a config to a table, for one pair or for a portfolio."""
 
 import logging
-from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager
-from dataclasses import replace
-from functools import cache
-from typing import Any
-
-import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from threadpoolctl import ThreadpoolController
+from collections.abc import Mapping
+from typing import Any, overload
 
 from lastlook.config import Config
-from lastlook.config_file import as_config
 from lastlook.errors import ConfigError
 from lastlook.files import StrPath
+from lastlook.portfolio_config import PortfolioConfig
+from lastlook.portfolio_file import load_any
+from lastlook.portfolio_table import PortfolioTable
 from lastlook.table import Table
-from lastlook_precompute.solver.methods.adiabatic import not_covered
-from lastlook_precompute.solver.methods.exact import shortfalls
-from lastlook_precompute.solver.methods.solution import ExactSolution
 from lastlook_precompute.solver.model.desk import DeskModel
-from lastlook_precompute.solver.results.advice import costly_order, doubts
-from lastlook_precompute.solver.results.summary import Method, Solved, solve_one
-from lastlook_precompute.solver.tabulation import volatility_axis
-from lastlook_precompute.solver.tabulation.cells import tabulate
-
-_MAX_CHECKED_STEPS = 100_000
+from lastlook_precompute.solver.pair import check_solvable as check_solvable
+from lastlook_precompute.solver.pair import solve_desk as solve_desk
+from lastlook_precompute.solver.pair import solve_fixed_tolerance as solve_fixed_tolerance
+from lastlook_precompute.solver.pair import tabulate_and_advise as tabulate_and_advise
+from lastlook_precompute.solver.portfolio import config_apart, solve_portfolio
+from lastlook_precompute.solver.results.summary import Method
+from lastlook_precompute.solver.threads import one_blas_thread as one_blas_thread
 
 log = logging.getLogger(__name__)
 
 
-def solve(config: StrPath | Mapping[str, Any] | Config, method: Method = "exact") -> Table:
-    """Solve a model, given as a TOML file's path or as a dict of the same keys.
+@overload
+def solve(config: Config, method: Method = "exact") -> Table: ...
+@overload
+def solve(config: PortfolioConfig, method: Method = "exact") -> PortfolioTable: ...
+@overload
+def solve(config: StrPath | Mapping[str, Any], method: Method = "exact") -> Any: ...
+def solve(
+    config: StrPath | Mapping[str, Any] | Config | PortfolioConfig, method: Method = "exact"
+) -> Table | PortfolioTable:
+    """Solve a model for its quotes and tolerances.
 
-    Raises `ConfigError` for a wrong config, and `SolveError` rather than return a table that has
-    not converged. Warnings go to the `logging` module.
+    Args:
+        config: the path of a TOML file, a dict of the same keys, or a config object. It describes
+            one pair, or a portfolio of pairs.
+        method: "exact" solves the HJB equation. "adiabatic" is the paper's approximation, for
+            one pair only.
+
+    Returns a `Table` for one pair, and a `PortfolioTable` for a portfolio. Warnings go to the
+    `logging` module. Raises `ConfigError` for a wrong config, and `SolveError` rather than return
+    a table that has not converged.
+
+        table = lastlook.solve("examples/EURUSD.toml")
+        table.summary.spread_bp
+        table.save("tables/EURUSD.npz")
     """
     if method not in ("exact", "adiabatic"):
         raise ConfigError(f'method must be "exact" or "adiabatic", not {method!r}')
-    config = as_config(config)
-    table, advice = solve_desk(DeskModel.of(config), method)
+    config = load_any(config)
+    check(config, method, source=config.name)
+    table, advice = (
+        solve_portfolio(config)
+        if isinstance(config, PortfolioConfig)
+        else solve_desk(DeskModel.of(config), method)
+    )
     for sentence in advice:
         log.warning("%s: %s", config.name, sentence)
     return table
 
 
-def solve_fixed_tolerance(config: Config, tolerance_bp: float) -> Table:
-    """The best quotes for a desk that uses one tolerance everywhere, whatever its cap."""
-    desk = DeskModel.of(config.replace(max_reject_rate=None))
-    return solve_desk(replace(desk, tolerance_bp=tolerance_bp))[0]
-
-
-def solve_desk(desk: DeskModel, method: Method = "exact") -> tuple[Table, list[str]]:
-    """The table, and what its user should know about it."""
-    check_solvable(desk.config, method, source=desk.config.name)
-
-    def solve_at(volatility_bp: float, near: Solved | None) -> Solved:
-        return solve_one(replace(desk, volatility_bp=volatility_bp), method, near)
-
-    with one_blas_thread():
-        if desk.config.volatility_range_bp:
-            solved = volatility_axis.span(desk.config, solve_at)
-        else:
-            solved = [solve_at(desk.volatility_bp, None)]
-        return tabulate_and_advise(desk.config, solved, method)
-
-
-def tabulate_and_advise(
-    config: Config, solved: Sequence[Solved], method: Method
-) -> tuple[Table, list[str]]:
-    table, guarding = tabulate(config, solved, method)
-    advice = []
-    for place, (name, tier) in enumerate(table.by_tier.items()):
-        exact = [s for each in solved if isinstance(s := each.tiers[place], ExactSolution)]
-        sentences = (*guarding[place], *shortfalls(exact), *costly_order(exact), *doubts(tier))
-        advice += [line if name is None else f"in the tier {name}, {line}" for line in sentences]
-    return table, advice
-
-
-def check_solvable(config: Config, method: str, source: str) -> None:
-    """Refuse what can be seen to fail without solving."""
-    if method == "adiabatic" and (reason := not_covered(config)):
-        raise ConfigError(f"{source}: {reason}")
-    fits = config.ladder.sizes[-1] <= config.inventory_limit
-    if fits or config.inventory_steps > _MAX_CHECKED_STEPS:
-        return
-    count = 2 * config.inventory_steps + 1
-    rows = [np.arange(count - size) for size in config.size_steps]
-    before = np.concatenate(rows)
-    after = before + np.repeat(config.size_steps, [len(each) for each in rows])
-    graph = coo_array((np.ones(before.size), (before, after)), shape=(count, count))
-    if connected_components(graph, directed=False)[0] > 1:
-        raise ConfigError(
-            f"{source}: inventory_limit = {config.inventory_limit:g} leaves inventories that the "
-            "sizes cannot trade back to zero. Raise it to the largest size."
-        )
-
-
-def one_blas_thread() -> AbstractContextManager[object]:
-    """The matrices are too narrow for BLAS threads, which only get in each other's way."""
-    limiter: AbstractContextManager[object] = _thread_pools().limit(limits=1, user_api="blas")
-    return limiter
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+def check(config: Config | PortfolioConfig, method: str, source: str) -> None:
+    """Raise `ConfigError`, naming the `source`, for what can be seen to fail without solving."""
+    if isinstance(config, Config):
+        check_solvable(config, method, source)
+    elif method != "exact":
+        raise ConfigError(f"{source}: a portfolio needs --method exact.")
+    else:
+        for pair in config.pairs:
+            config_apart(config, pair)

@@ -16,11 +16,10 @@ from lastlook.errors import ConfigError, SolveError
 from lastlook.table import Floats, inventory_at
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
 from lastlook_precompute.solver.model.desk import DeskModel
-from lastlook_precompute.solver.model.hamiltonian import LOG_MAX_HAMILTONIAN, maximise
+from lastlook_precompute.solver.model.hamiltonian import LOG_MAX_HAMILTONIAN, convexity, maximise
 from lastlook_precompute.solver.model.search import Controls
 
 SCORE_FLOOR = 1e-3  # r̄(J) reaches 0 only as J → −∞
-_DIFFERENCE_BP = 1e-4
 
 
 class Frozen(NamedTuple):
@@ -69,19 +68,15 @@ class AdiabaticSolution:
     def freeze(self, scores: Floats) -> Frozen:
         desk, size = self.desk, self.desk.clients.size[:, 0, 0]
         jump = self._close(scores)
-        # H_p = −z·(fills a day) by the envelope theorem; H_pp is its central difference.
-        marginals = np.array([-_DIFFERENCE_BP, 0.0, _DIFFERENCE_BP])[:, None]
-        best = maximise(desk, marginals, jump)
+        best = maximise(desk, np.zeros(1), jump)
         requests = np.exp(best.log_rate) * desk.flow(scores)
-        below, slope, above = -size * np.moveaxis((requests * best.accept_probability)[:, 0], 1, 0)
-        convexity = (above - below) / (2 * _DIFFERENCE_BP)
-        # J prices the score but is no cost, so the income leaves it out.
-        income = (requests * (best.payoff - jump * (1 - best.accept_probability)))[:, 0, 1]
+        slope = -size * (requests * best.accept_probability)[:, 0, 0]  # H′, by the envelope theorem
+        bend = convexity(desk, jump, scores)
+        # J prices the score but is not paid to anyone, so the income leaves it out.
+        income = (requests * (best.payoff - jump * (1 - best.accept_probability)))[:, 0, 0]
 
-        curvature, mean, mean_square = self._riccati(4 * convexity.sum(axis=0))
-        gain = (2 * income + 2 * slope * size * mean + convexity * size**2 * mean_square).sum(
-            axis=0
-        )
+        curvature, mean, mean_square = self._riccati(4 * bend.sum(axis=0))
+        gain = (2 * income + 2 * slope * size * mean + bend * size**2 * mean_square).sum(axis=0)
         gain -= desk.config.reputation.score_penalty * scores
         return Frozen(jump, curvature, gain * (desk.config.horizon_days or 1))
 

@@ -18,6 +18,7 @@ from lastlook_precompute.solver.protocols import Outcome
 # Past this, H grows with its logarithm. A steep terminal penalty or a poor guess would otherwise
 # overflow; no solution comes near it.
 LOG_MAX_HAMILTONIAN = np.log(1e14)
+_DIFFERENCE_BP = 1e-4
 
 
 class Optimum(NamedTuple):
@@ -55,6 +56,16 @@ def maximise(
             outcome.accept_probability,
             clients.size * (fallback_bp + outcome.surplus),
         )
+
+
+def convexity(desk: DeskModel, reject_jump: Floats, scores: Floats) -> Floats:
+    """g(R)·H″ at p = 0 on one side, by (size, score).
+
+    By the envelope theorem H′ = −z·(fills a day), and H″ is the central difference of that.
+    """
+    best = maximise(desk, np.array([[-_DIFFERENCE_BP], [_DIFFERENCE_BP]]), reject_jump)
+    volume = desk.clients.size * np.exp(best.log_rate) * best.accept_probability * desk.flow(scores)
+    return np.asarray(volume[:, 0, 0] - volume[:, 0, 1]) / (2 * _DIFFERENCE_BP)
 
 
 def outcome_under(desk: DeskModel, controls: Controls) -> Outcome:

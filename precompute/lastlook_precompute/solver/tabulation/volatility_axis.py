@@ -1,9 +1,7 @@
 """Choosing the volatilities at which to solve, so that lookup may be linear between them."""
 
-import os
 from collections.abc import Callable
 from itertools import pairwise
-from multiprocessing.pool import ThreadPool
 from typing import cast
 
 import numpy as np
@@ -17,6 +15,7 @@ from lastlook_precompute.solver.methods.solution import ExactSolution, Solution,
 from lastlook_precompute.solver.model.search import Controls
 from lastlook_precompute.solver.results.summary import Solved
 from lastlook_precompute.solver.tabulation.axes import SKEW_RULES, Interval, serve
+from lastlook_precompute.solver.threads import thread_pool
 
 # With the score's error, and room for a kink between the points checked, this is within 0.005 bp.
 _ERROR_BP = 2e-3
@@ -46,8 +45,7 @@ def span(config: Config, solve_at: Callable[[float, Solved | None], Solved]) -> 
         fits = all(_is_straight(*tier) for tier in tiers) and _hedges_straight(*tiers[0])
         return None if fits else middle
 
-    # Unlike an executor, this pool does not wait for running solves after Ctrl-C.
-    with ThreadPool(min(os.cpu_count() or 1, 4)) as pool:
+    with thread_pool() as pool:
         cold = pool.imap(lambda volatility: solve_at(volatility, None), first)
         solved = dict(zip(first, cold, strict=True))
         intervals = list(pairwise(first))
