@@ -102,7 +102,7 @@ def test_the_mid_drifts_by_each_tiers_markout_after_its_own_clients_requests(tmp
     """The desk is busy and skews hard, so later requests would bias a mark-out if they could."""
     config = base_config(volatility_bp=40, risk_aversion=0.2, inventory_limit=30, protocol="firm")
     tiers = {"calm": (2, {"toxicity_bp": 0}), "informed": (8, {"markout_bp": 0.5})}
-    lastlook.simulate(lastlook.solve(with_tiers(config, **tiers)), paths=1, hours=18, logs=tmp_path)
+    lastlook.simulate(lastlook.solve(with_tiers(config, **tiers)), paths=1, hours=24, logs=tmp_path)
     requests, ticks = (
         pl.read_csv(tmp_path / f"{name}.csv", try_parse_dates=True)
         for name in ("requests", "ticks")
