@@ -19,7 +19,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: run install test test-programs lint bench pins clean
 
 run: install
-	$(BIN)/lastlook solve examples/*.toml --out tables
+	$(BIN)/lastlook solve examples/*.toml examples/portfolio/Tasman.toml --out tables
 	$(BIN)/lastlook serve tables --port $(PORT)
 
 install: .venv/installed
@@ -31,7 +31,8 @@ test: test-programs lint
 	$(BIN)/coverage report
 
 test-programs:
-	.ci/system-packages chromium curl nginx redis-sentinel redis-server
+	.ci/system-packages chromium curl javac=default-jdk-headless nginx promtool=prometheus \
+		redis-sentinel redis-server
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -61,9 +62,11 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: $(BUILD_INPUTS) | $(BIN)/pip
+	@echo "Installing the libraries and compiling lastlook. The first time takes a minute or two."
 	$(INSTALL) --editable .
 	@touch $@
 
 .venv/installed-dev: $(BUILD_INPUTS) | $(BIN)/pip
+	@echo "Installing the libraries and the test tools. The first time takes a few minutes."
 	$(INSTALL) --no-compile --editable '.[dev]'
 	@touch $@ .venv/installed

@@ -1,5 +1,6 @@
 """The compiled writer of quotes gives msgspec's text, to the byte."""
 
+import json
 from dataclasses import replace
 
 import msgspec
@@ -16,11 +17,20 @@ def test_any_quote(policies):
     random = np.random.default_rng(1)
     for policy in policies.values():
         has_axis = policy.table.config.volatility_range_bp is not None
-        for tier in list(policy.table.by_tier) * 500:
+        for tier in list(policy.table.by_tier) * 300:
             state = [10 ** random.uniform(-2.9, 6.9), random.uniform(-35, 35), random.random()]
             state.append(random.uniform(0, 120) if has_axis else None)
             expected = msgspec.json.encode(policy.quote(*state, tier=tier))
-            assert bytes(writer.quote_json(policy, *state, tier)) == expected
+            written = bytes(writer.quote_json(policy, *state, tier))
+            assert written == expected
+            # Without a compiler those two are one expression, so check the numbers another way.
+            ladders = policy.quote_many(*state, tier=tier)
+            for rung, level in enumerate(json.loads(written)["levels"]):
+                for side in ("bid", "ask"):
+                    names = (side, f"{side}_offset_bp", f"{side}_tolerance_bp")
+                    numbers = [getattr(ladders, name)[0, rung] for name in names]
+                    sent = level[side].values() if level[side] else [None] * 3
+                    assert [*sent] == [each if np.isfinite(each) else None for each in numbers]
 
 
 def test_the_longest_quote():
