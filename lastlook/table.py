@@ -1,6 +1,7 @@
 """A solved model: offsets, tolerances and hedge rates on a grid."""
 
 import io
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -296,7 +297,8 @@ class Table:
 
 def table_file_name(config: Config | PortfolioConfig) -> str:
     """NAME.npz, less whatever would hide the file or put it in another folder."""
-    return config.name.replace("/", "_").replace("\\", "_").lstrip(".") + ".npz"
+    name = config.name.replace("/", "_").replace("\\", "_").lstrip(".") + ".npz"
+    return os.fsdecode(name.encode())  # UTF-8 on disk, even in a locale that cannot spell the name
 
 
 def inventory_at(config: Config, steps: NDArray[np.int64] | int) -> Floats:
