@@ -168,6 +168,24 @@ def test_a_stream_that_replaced_another_does_not_double_the_flow():
     assert report["ladder"][0]["requests_per_day"]["value"] == pytest.approx(4000, rel=0.15)
 
 
+def test_a_small_toxic_tier_borrows_what_its_rare_sizes_cannot_show():
+    quotes, requests, ticks = replace(CALM, toxicity_bp=(0.02, 0.02), informed_share=0.02).logs()
+    mid = dict(ticks.iter_rows())
+    move = requests["time"].replace_strict(mid) / requests["quote_time"].replace_strict(mid) - 1
+    is_toxic = (move.abs() > 5e-5) & ((pl.col("size") == 1) | (pl.int_range(pl.len()) % 3 == 0))
+    requests = requests.with_columns(client=is_toxic.cast(pl.String))
+    report = fit(
+        quotes, requests, ticks, clients={"true": "toxic", "false": "rest"}, marks="normal"
+    )
+    toxic, rest = (tier["ladder"][1] for tier in report["tiers"].values())
+    assert toxic["requests"] < 30
+    assert 0.7 < toxic["toxicity_bp"]["value"] < 1.3
+    assert toxic["price_sensitivity"]["value"] == pytest.approx(
+        rest["price_sensitivity"]["value"], abs=0.01
+    )
+    assert "the busiest tier's" in toxic["price_sensitivity"]["note"]
+
+
 def test_the_command_takes_tiers_from_a_file_and_one_stream(tmp_path):
     quotes, requests, ticks = CALM.logs()
     client = pl.when(pl.int_range(pl.len()) % 100 == 0).then(pl.lit("007")).otherwise(pl.lit("big"))

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,24 +20,42 @@ _CHOICES = {*TIER_KEYS} - {*SECTIONS}
 log = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True)
 class Assumptions:
-    def __init__(self, like: Config | None) -> None:
-        self.like = like
-        self.source: Source = "like" if like else "default"
-        self.reputation = like.reputation if like else Reputation()
-        self.flow_decay = Assumption(self.reputation.flow_decay, self.source)
-        self.volatility_bp = Assumption(like.volatility_bp if like else 100.0, self.source)
+    like: Config | None
+    describes_tier: bool = False  # whether the ladder of `like` is about the clients being fitted
+    peer_sensitivity: dict[float, float] = field(
+        default_factory=dict
+    )  # the busiest tier's, by size
 
-    def of_tier(self, name: str | None) -> "Assumptions":
-        """A tier that the like config lacks gets only what all of its tiers agree on."""
-        if not (self.like and (tiers := self.like.tiers)):
+    @property
+    def source(self) -> Source:
+        return "like" if self.like else "default"
+
+    @property
+    def reputation(self) -> Reputation:
+        return self.like.reputation if self.like else Reputation()
+
+    @property
+    def flow_decay(self) -> Assumption:
+        return Assumption(self.reputation.flow_decay, self.source)
+
+    @property
+    def volatility_bp(self) -> Assumption:
+        return Assumption(self.like.volatility_bp if self.like else 100.0, self.source)
+
+    def of_tier(self, name: str | None, is_only_tier: bool) -> "Assumptions":
+        """A tier that the like config lacks gets only the choices that all its tiers share."""
+        if self.like is None:
             return self
-        if name in tiers:
-            return Assumptions(tiers[name])
+        tiers = self.like.by_tier
+        if name in tiers or None in tiers:
+            own = tiers.get(name, self.like)
+            return Assumptions(own, describes_tier=name in tiers or is_only_tier)
         log.warning(
             "%s, so it gets the choices that the tiers of --like (%s) share, and else defaults.",
             f"--like has no tier {name}" if name else "the requests' flow has no `tier` column",
-            ", ".join(tiers),
+            ", ".join(filter(None, tiers)),
         )
         first, *others = (tier.as_keys() for tier in tiers.values())
         keys = {"protocol": "symmetric", "ladder": first["ladder"], **_agreed(first, others)}
@@ -50,6 +69,12 @@ class Assumptions:
             return Assumption(default, "default")
         return Assumption(float(np.interp(size, self.like.ladder.sizes, values)), "like")
 
+    def price_sensitivity(self, size: float, default: float) -> Assumption:
+        """Another tier's fit is a better guess than a like config that is about other clients."""
+        if size in self.peer_sensitivity and not self.describes_tier:
+            return Assumption(self.peer_sensitivity[size], "logs", "the busiest tier's")
+        return self.for_size("price_sensitivity", size, default)
+
     def tick(self, quotes: Quotes) -> Assumption:
         """The like config's, if it suits these prices; else the grid that they lie on."""
         mid = float(quotes.mids.mid[0])
@@ -61,7 +86,7 @@ class Assumptions:
         return Assumption(round(10.0**-decimals, 10), "default")
 
     def settings(self, sizes: list[float], volatility_bp: float) -> dict[str, Any]:
-        """The desk's choices that all tiers share, made to fit the ladder and volatility."""
+        """The choices that all tiers share, adjusted to suit the fitted sizes and volatility."""
         keys: dict[str, Any] = {"risk_aversion": 0.001, "inventory_limit": round(5 * sizes[-1], 6)}
         if self.like:
             keys = self.like.model_dump(exclude=_NOT_SHARED_SETTINGS, exclude_defaults=True)

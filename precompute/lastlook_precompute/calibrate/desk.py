@@ -9,7 +9,7 @@ from lastlook.config import Config
 from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.estimate import Assumption, Estimate, Interval, Source
 from lastlook_precompute.calibrate.flow.hours import OpenHours
-from lastlook_precompute.calibrate.flow.streams import sort_into_tiers
+from lastlook_precompute.calibrate.flow.streams import TierLogs, sort_into_tiers
 from lastlook_precompute.calibrate.marks.law import Choice
 from lastlook_precompute.calibrate.marks.moves import MoveMeter
 from lastlook_precompute.calibrate.tier import Shared, TierFit, fit_tier
@@ -66,9 +66,9 @@ class Brief:
 
 def fit_desk(quotes: Quotes, requests: Requests, ticks: Ticks | None, brief: Brief) -> DeskFit:
     """Fit what the logs can tell, and take the rest from `like` or from defaults."""
-    like, only_tier, assumptions = brief.like, brief.only_tier, Assumptions(brief.like)
+    like, assumptions = brief.like, Assumptions(brief.like)
     instrument = _instrument(quotes.mids, requests, ticks)
-    tier_logs = sort_into_tiers(quotes, requests, brief.clients, like, only_tier)
+    tier_logs = sort_into_tiers(quotes, requests, brief.clients, like, brief.only_tier)
     streams = [stream for logs in tier_logs.values() for stream in logs.streams]
     quotes = _with_all_mids([stream.quotes for stream in streams])
     sizes = [rung.size for rung in quotes.rungs]
@@ -86,15 +86,7 @@ def fit_desk(quotes: Quotes, requests: Requests, ticks: Ticks | None, brief: Bri
         markout_s=brief.markout_s,
     )
 
-    is_like_tiered = like is not None and None not in like.by_tier
-    keeps_name = None not in tier_logs and not only_tier and is_like_tiered
-    has_tiers, tiers = len(tier_logs) > 1 or keeps_name, {}
-    for name, logs in tier_logs.items():
-        try:
-            own = assumptions.of_tier(name or only_tier)
-            tiers[name if has_tiers else None] = fit_tier(logs, shared, own)
-        except LogError as error:
-            raise LogError(f"tier {name}: {error}") if has_tiers else error from None
+    tiers = _fit_tiers(tier_logs, shared, brief)
     return DeskFit(
         name=instrument or (like.name if like else brief.default_name),
         tick=tick,
@@ -109,6 +101,29 @@ def fit_desk(quotes: Quotes, requests: Requests, ticks: Ticks | None, brief: Bri
         quoted_mids=quotes.mids,
         ticks=ticks,
     )
+
+
+def _fit_tiers(
+    tier_logs: dict[str | None, TierLogs], shared: Shared, brief: Brief
+) -> dict[str | None, TierFit]:
+    """A lone tier loses its name, unless the like config has tiers and none was chosen."""
+    is_lone, fits = len(tier_logs) == 1, dict[str | None, TierFit]()
+    peer_sensitivity: dict[float, float] = {}
+    for name, logs in sorted(tier_logs.items(), key=lambda item: -len(item[1].requests.size)):
+        assumptions = Assumptions(brief.like).of_tier(name or brief.only_tier, is_lone)
+        try:
+            fit = fit_tier(logs, shared, replace(assumptions, peer_sensitivity=peer_sensitivity))
+        except LogError as error:
+            raise error if is_lone else LogError(f"tier {name}: {error}") from None
+        if not fits and fit.demand.form == "exponential":
+            by_size = zip(
+                logs.streams[0].quotes.rungs, fit.ladder["price_sensitivity"], strict=True
+            )
+            peer_sensitivity = {rung.size: each.value for rung, each in by_size if not each.doubt}
+        fits[name] = fit
+    if is_lone and (brief.only_tier or brief.like is None or None in brief.like.by_tier):
+        return {None: fit}
+    return {name: fits[name] for name in tier_logs}
 
 
 def _with_all_mids(streams: list[Quotes]) -> Quotes:

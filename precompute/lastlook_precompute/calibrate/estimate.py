@@ -15,6 +15,7 @@ class Assumption(NamedTuple):
 
     value: float
     source: Source
+    borrowed: str = ""  # whose value it is, if it was fitted to other requests
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,8 @@ class Estimate:
     def assumed(
         cls, assumption: Assumption, doubt: str, interval: Interval | None = None
     ) -> "Estimate":
+        if assumption.borrowed:
+            doubt += f". The config has {assumption.borrowed}"
         return cls(assumption.value, assumption.source, interval, doubt)
 
     @property

@@ -9,13 +9,13 @@ from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.demand.exposure import tabulate_exposure
 from lastlook_precompute.calibrate.demand.fit import Demand, fit_demand
 from lastlook_precompute.calibrate.demand.score import replay_score
-from lastlook_precompute.calibrate.estimate import Estimate
-from lastlook_precompute.calibrate.flow.matching import match_requests
+from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Estimate
+from lastlook_precompute.calibrate.flow.matching import Flow, match_requests
 from lastlook_precompute.calibrate.flow.streams import TierLogs
 from lastlook_precompute.calibrate.markouts import MarkoutFit, fit_markouts
 from lastlook_precompute.calibrate.marks.law import Choice, MarksFit, fit_law
 from lastlook_precompute.calibrate.marks.moves import MoveMeter, Moves, Sample, fit_latencies
-from lastlook_precompute.calibrate.marks.toxicity import fit_toxicity
+from lastlook_precompute.calibrate.marks.toxicity import Toxicity, fit_toxicity
 
 _MS_PER_DAY = 86_400e3
 
@@ -24,7 +24,7 @@ _MS_PER_DAY = 86_400e3
 class Shared:
     """What the fits of all tiers have in common."""
 
-    market: MoveMeter
+    meter: MoveMeter
     volatility_bp: float
     tick_bp: float
     least_spread_bp: float  # offsets with a smaller standard deviation count as fixed
@@ -59,27 +59,8 @@ def fit_tier(logs: TierLogs, shared: Shared, assumptions: Assumptions) -> TierFi
     exposure = tabulate_exposure(logs.streams, flows, scores)
     demand = fit_demand(exposure, sizes, shared.least_spread_bp, assumptions)
     latencies = fit_latencies(flows, assumptions)
-    counts = [len(flow.sign) for flow in flows]
-    busiest = int(np.argmax(counts))
-    coarse = shared.market.too_coarse(latencies[busiest].value)
-    moves, doubts = zip(*map(shared.market.moves, flows), strict=True)
-    unseen = [doubt or coarse for doubt in doubts]
-    toxicities = [
-        fit_toxicity(own, doubt, size, shared.least_spread_bp, assumptions)
-        for own, doubt, size in zip(moves, unseen, sizes, strict=True)
-    ]
-    means_bp = [each.mean_bp(own.offset_bp) for each, own in zip(toxicities, moves, strict=True)]
-    days = np.array([latency.value for latency in latencies]) / _MS_PER_DAY
-    sample = Sample(
-        Moves.joined(moves),
-        np.repeat(np.arange(len(sizes)), [len(own.move_bp) for own in moves]),
-        unseen[busiest],
-        np.concatenate(means_bp),
-        shared.volatility_bp * np.sqrt(days),
-        shared.market.trailing,
-        shared.tick_bp,
-    )
-    markouts = fit_markouts(flows, shared.market, shared.markout_s, assumptions)
+    toxicities, sample = _fit_moves(flows, latencies, shared, assumptions)
+    markouts = fit_markouts(flows, shared.meter, shared.markout_s, assumptions)
     ladder = {
         "requests_per_day": [size.requests_per_day for size in demand.sizes],
         "price_sensitivity": [size.price_sensitivity for size in demand.sizes],
@@ -90,7 +71,7 @@ def fit_tier(logs: TierLogs, shared: Shared, assumptions: Assumptions) -> TierFi
         "markout_bp": markouts.by_size,
     }
     return TierFit(
-        counts=counts,
+        counts=[len(flow.sign) for flow in flows],
         ladder={key: estimates for key, estimates in ladder.items() if estimates},
         demand=demand,
         sample=sample,
@@ -99,4 +80,37 @@ def fit_tier(logs: TierLogs, shared: Shared, assumptions: Assumptions) -> TierFi
         assumptions=assumptions,
         requests=len(requests.accepted),
         reject_rate=float(requests.rejected_for_slippage.mean()),
+    )
+
+
+def _fit_moves(
+    flows: list[Flow], latencies: list[Estimate], shared: Shared, assumptions: Assumptions
+) -> tuple[list[Toxicity], Sample]:
+    """Each size's toxicity under the normal law, and the sample that `[marks]` is fitted to."""
+    meter, counts = shared.meter, [len(flow.sign) for flow in flows]
+    coarse = meter.too_coarse(latencies[int(np.argmax(counts))].value)
+    moves = [meter.moves(flow) for flow in flows]
+    pooled = Moves.joined(moves)
+    unseen = meter.doubt(pooled, sum(counts)) or coarse
+    toxicities = []
+    for flow, own, count in zip(flows, moves, counts, strict=True):
+        doubt = meter.doubt(own, count) or coarse
+        # Otherwise a small toxic tier would look harmless at the large sizes, where it costs most.
+        if count < MIN_REQUESTS and not unseen and not assumptions.describes_tier:
+            fit = fit_toxicity(pooled, None, flow.size, shared.least_spread_bp, assumptions)
+            toxicities.append(fit.borrowed(f"{doubt}. The config has the fit to all sizes"))
+        else:
+            toxicities.append(
+                fit_toxicity(own, doubt, flow.size, shared.least_spread_bp, assumptions)
+            )
+    means_bp = [each.mean_bp(own.offset_bp) for each, own in zip(toxicities, moves, strict=True)]
+    days = np.array([latency.value for latency in latencies]) / _MS_PER_DAY
+    return toxicities, Sample(
+        moves=pooled,
+        rung=np.repeat(np.arange(len(flows)), [len(own.move_bp) for own in moves]),
+        unseen=unseen,
+        normal_mean_bp=np.concatenate(means_bp),
+        normal_sd_bp=shared.volatility_bp * np.sqrt(days),
+        trailing=meter.trailing,
+        tick_bp=shared.tick_bp,
     )

@@ -221,7 +221,7 @@ class _FitReader:
         usual_bp, count = float(self._likelihood.usual_bp[n]), self._likelihood.counts[n]
         # The default makes today's offset the best one for a dealer with no inventory.
         default = Assumption(1 / max(abs(usual_bp), 0.1), "default")
-        guess = self._assumptions.for_size("price_sensitivity", size, default.value)
+        guess = self._assumptions.price_sensitivity(size, default.value)
         if guess.value * abs(usual_bp) > _MAX_EXTRAPOLATION:
             guess = default
         if slope and slope.low > 0 and not slope.low <= guess.value <= slope.high:

@@ -103,8 +103,8 @@ class MoveMeter:
         self._usual_wait_ns, are_snapshots = _rhythm(waits_ns)
         self.has_every_change = self._has_ticks and not are_snapshots
 
-    def moves(self, flow: Flow) -> tuple[Moves, str | None]:
-        """The move from each quote to its request, and any reason to doubt those moves."""
+    def moves(self, flow: Flow) -> Moves:
+        """The move from each quote to its request, where the mids cover that time."""
         mids = self.mids
         before, after = mids.index_at(flow.quote_time_ns), mids.index_at(flow.time_ns)
         seen = np.flatnonzero((before >= 0) & self._running[before] & _timely(flow))
@@ -112,15 +112,17 @@ class MoveMeter:
         move_bp = flow.sign[seen] * (mids.mid[after] / mids.mid[before] - 1) * 1e4
         move_bp[np.abs(move_bp) < _NO_MOVE_BP] = 0
         wait_ns = flow.time_ns[seen] - quote_time_ns
-        moves = Moves(move_bp, flow.offset_bp[seen].astype(float), quote_time_ns, wait_ns, after)
-        return moves, self.mismatch or self._doubt(moves, len(flow.sign))
+        return Moves(move_bp, flow.offset_bp[seen].astype(float), quote_time_ns, wait_ns, after)
 
     def too_coarse(self, latency_ms: float) -> str | None:
         if not self._has_ticks or self.mids.check_latency(latency_ms):
             return None
         return "the ticks' times are too coarse for the latency; give them to the millisecond"
 
-    def _doubt(self, moves: Moves, requests: int) -> str | None:
+    def doubt(self, moves: Moves, requests: int) -> str | None:
+        """Why the moves measured for this many requests may miss the true ones, if they may."""
+        if self.mismatch:
+            return self.mismatch
         wait_ns, seen = moves.wait_ns, len(moves.wait_ns)
         if seen < MIN_REQUESTS <= requests:
             return f"the mids cover only {seen} requests; give --ticks for the same period"

@@ -24,6 +24,11 @@ class Toxicity:
     def mean_bp(self, offset_bp: Floats) -> Floats:
         return -self.toxicity_bp.value * _decayed(offset_bp, self.toxicity_decay.value)
 
+    def borrowed(self, doubt: str) -> "Toxicity":
+        """The same values, for a size that they were not fitted to."""
+        estimates = self.toxicity_bp, self.toxicity_decay
+        return Toxicity(*(replace(each, interval=None, doubt=doubt) for each in estimates))
+
 
 def fit_toxicity(
     moves: Moves, unseen: str | None, size: float, least_spread_bp: float, assumptions: Assumptions
