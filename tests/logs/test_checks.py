@@ -48,9 +48,9 @@ REFUSALS = {
         HEADER, lambda t: f"{t.clock('%F %I:%M:%S.%L')},{t.prices()}", TWELVE_HOURS
     ),
     "doubles back.*several series": text_of(HEADER, plain, TICKS + OTHER),
-    r"leaps by about 2\d bp and back.*--instrument": mixed(1.087, 1.084),
+    r"leaps by about 2\d bp and back.*--where COLUMN=": mixed(1.087, 1.084),
     "leaps by about .* several instruments": mixed(1.087, 1.084, 1.0895, row=mids),
-    "leaps.*--columns instrument=Venue": text_of(
+    "leaps.*--where Venue=": text_of(
         "time,bid,ask,Venue", lambda t: f"{plain(t)},{'AB'[t in OTHER]}", sorted(TICKS + OTHER)
     ),
     "'IST', which is not one known zone": text_of(
@@ -79,9 +79,6 @@ WARNINGS = {
     ),
     r"leaps by about [12].* bp and back": text_of(
         "", lambda t: f"{mids(t)}\n{t.iso},{t.mid + 2.2e-4}"
-    ),
-    "rows differ in 'Level'.*--instrument 1": text_of(
-        "time,bid,ask,Level", lambda t: f"{plain(t)},1\n{plain(t)},2"
     ),
     "one side only, 'Bid'": text_of("Time,Bid,Volume", lambda t: f"{mids(t)},1"),
     "'Local time' does not say which zone": text_of(
@@ -158,7 +155,7 @@ def test_a_flag_that_changes_nothing_says_so(tmp_path, caplog, option, value):
         ({"columns": "stamp=1"}, "NAME is one of time, date"),
         ({"columns": "time"}, "Write it as"),
         ({"columns": "quotes.time=1"}, "fits no log"),
-        ({"columns": "size=2"}, "fits no log"),
+        ({"columns": "accepted=2"}, "fits no log"),
         ({"time_unit": "hours"}, "--time-unit is 'hours'. Give one of s, ms"),
         ({"timezone": "trades=EET"}, "not a known zone"),
         ({"instrument": 3}, "--instrument is 3"),

@@ -148,7 +148,7 @@ REFUSALS = {
     "two columns for price": with_column("Price", "1"),
     "line 3: side 'both'": CLEAN.replace("ask", "both"),
     "line 3: accepted 'maybe'": CLEAN.replace("false", "maybe"),
-    "line 3: size '-0.5'": CLEAN.replace("0.5", "-0.5"),
+    "line 3: size is negative": CLEAN.replace("0.5", "-0.5"),
     "line 3: size is zero": CLEAN.replace("0.5", "0"),
     "line 3: size '0,5'": CLEAN.replace("0.5", '"0,5"'),
     "line 4: price 'inf'": CLEAN.replace("150.14", "inf"),

@@ -63,7 +63,10 @@ def test_requests_with_their_own_types():
 @pytest.mark.parametrize(
     ("frame", "cause"),
     [
-        (POLARS.with_columns(POLARS["bid"].clone().scatter(7, -1)), "frame, row 7: bid '-1.0' is"),
+        (
+            POLARS.with_columns(POLARS["bid"].clone().scatter(7, -1.1)),
+            "frame, row 7: bid '-1.1' is",
+        ),
         (PANDAS.assign(time=PANDAS["time"].mask(PANDAS.index == 3)), "row 3: time '' is not a"),
         (POLARS.rename({"bid": "ask", "ask": "bid"}), "most bids are above their asks"),
         (POLARS.with_columns(TIME.dt.time()), "row 120: time doubles back"),

@@ -44,7 +44,10 @@ _FLAGS = {
         "--timezone",
         metavar="ZONE",
         help="The zone of dates that name none, such as Europe/London, "
-        "or one log's, as in ticks=EET.  [default: UTC]",
+        "or one log's, as in ticks=NY+7 for MetaTrader's usual clock.  [default: UTC]",
+    ),
+    "price_unit": click.option(
+        "--price-unit", type=float, help="What 1 stands for in prices that are whole numbers."
     ),
     "instrument": click.option(
         "--instrument", metavar="PAIR", help="The one to read, where a log holds several."

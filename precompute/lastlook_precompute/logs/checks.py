@@ -128,7 +128,7 @@ def _leave_out_spikes(
         raise rows.error(
             line[jumps[0]],
             f"the mid jumps by over {SPIKE:.0%} here and {len(jumps) - 1:,} more times, as if the "
-            f"log held several instruments. Keep one, or {_how_to_choose(rows)}",
+            f"log held several instruments. Split the log, or {_how_to_choose(rows)}",
         )
     # A ladder repeats one bad print for each size, so a spike is a run of equal mids.
     for start, end in pairwise(jumps):
@@ -171,7 +171,7 @@ def _check_one_series(
     gap_bp = np.median(np.abs(sizes)) / BP
     problem = (
         f"the mid leaps by about {gap_bp:.2g} bp and back {len(leaps) // 2:,} times, as if the log "
-        f"held several instruments or feeds. Keep one, or {_how_to_choose(rows)}"
+        f"held several instruments or feeds. Split the log, or {_how_to_choose(rows)}"
     )
     if gap_bp > 3 and len(leaps) > len(changes) / 50:
         raise rows.error(line[leaps[0] + 1], problem)
@@ -189,5 +189,5 @@ def _warn_of_one_leap(rows: Rows, moves: Floats, line: Lines, large: NDArray[np.
 
 
 def _how_to_choose(rows: Rows) -> str:
-    columns = rows.flags.columns(f"instrument={rows.label or '…'}")
-    return f"name the column that tells them apart with {columns}, and one with --instrument."
+    where = rows.flags.where(f"{rows.label or 'COLUMN'}=…")
+    return f"keep one by the column that tells them apart, with {where}."

@@ -9,16 +9,17 @@ import polars as pl
 from numpy.typing import NDArray
 
 from lastlook.errors import LogError
-from lastlook_precompute.logs.columns import names
 from lastlook_precompute.logs.columns.choose import count_names, find_label
+from lastlook_precompute.logs.columns.choose_extras import other_readings
 from lastlook_precompute.logs.columns.times import DateOrderNeededError
 from lastlook_precompute.logs.columns.values import CellError, ValueParser
 from lastlook_precompute.logs.labels import Labels
-from lastlook_precompute.logs.options import NAMES, Flags, Log
+from lastlook_precompute.logs.options import LABELS, Flags, Log
 from lastlook_precompute.logs.rows import Rows, some_of
 from lastlook_precompute.logs.selection import Filter, Instruments
+from lastlook_precompute.logs.series import keep_spot
 from lastlook_precompute.logs.sheets import name_of, open_sheets
-from lastlook_precompute.logs.sheets.sheet import MAX_ROWS, Sheet
+from lastlook_precompute.logs.sheets.sheet import MAX_ROWS, PRICES, Sheet
 from lastlook_precompute.logs.silences import SECOND_NS
 
 
@@ -71,7 +72,7 @@ class _Gatherer:
         if not len(rows.arrays.get("time", ())):
             raise self._no_rows()
         rows.names = {name: labels.names for name, labels in self._labels.items()}
-        return _in_order(self._instruments.settle())
+        return _scale_prices(keep_spot(_in_order(self._instruments.settle())))
 
     def _read_sheet(self, sheet: Sheet, parser: ValueParser) -> None:
         rows, first_line = self._rows, self._next_line
@@ -107,7 +108,9 @@ class _Gatherer:
             raise LogError(f"{twin} and {sheet.name} hold the same rows. Give one of them.")
         self._names_by_content[tuple(content)] = sheet.name
         rows.layouts[parser.describe()] = None
-        rows.size_unit = names.size_unit_in(parser.label("size"))
+        rows.headers = {name: parser.choice.title(place) for name, place in parser.places.items()}
+        if rows.flags.kind == "quotes" and len(self._names_by_content) == 1:
+            rows.other_readings = other_readings(parser.choice)
         rows.label = rows.label or find_label(parser.choice)
 
     def _keep(self, values: pl.DataFrame, sheet: Sheet) -> None:
@@ -119,7 +122,7 @@ class _Gatherer:
                 f"{some_of(others)}. Give files of one kind."
             )
         for column in values:
-            if column.name in NAMES:
+            if column.name in LABELS:
                 array = self._labels.setdefault(column.name, Labels()).encode(column)
             else:
                 array = column.to_numpy()
@@ -135,6 +138,16 @@ class _Gatherer:
         if not self._rows.sheets:
             return LogError(f"{name}: holds no file of {flags.kind}. Name a CSV file.")
         return LogError(f"{name}: has a header and no rows. Export it again.")
+
+
+def _scale_prices(rows: Rows) -> Rows:
+    """Apply `--price-unit` to a log whose prices are whole numbers. A mid may end in a half."""
+    prices = {name: rows.arrays[name] for name in PRICES if name in rows.arrays}
+    unit = rows.flags.options.price_unit
+    if unit and not any((array % 0.5 > 0).any() for array in prices.values()):
+        rows.flags.used.add("price_unit")
+        rows.arrays |= {name: array * unit for name, array in prices.items()}
+    return rows
 
 
 def _in_order(rows: Rows) -> Rows:

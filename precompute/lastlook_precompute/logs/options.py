@@ -16,18 +16,29 @@ CHOICES = {
     "side_of": ("dealer", "client"),
     "size_unit": ("millions", "thousands", "units"),
 }
-_OF_ANY_LOG = ("time", "date", "fraction", "zone", "instrument")
+_OF_ANY_LOG = ("time", "date", "fraction", "zone", "instrument", "tenor")
+TRADEABLE_FLAGS = ("tradeable", "bid_tradeable", "ask_tradeable")
 COLUMNS = {
-    "quotes": (*_OF_ANY_LOG, "tier", "mid", "size", "bid", "ask"),
+    "quotes": (
+        *_OF_ANY_LOG,
+        "tier",
+        "mid",
+        "size",
+        "bid",
+        "ask",
+        "side",
+        "price",
+        *TRADEABLE_FLAGS,
+    ),
     "requests": (
         *_OF_ANY_LOG,
-        *("tier", "quote_time", "side", "size", "price", "accepted", "client", "reason"),
-        "fill_price",
+        *("tier", "quote_time", "side", "size", "price", "accepted"),
+        *("client", "reason", "fill_price", "id", "currency"),
     ),
-    "ticks": (*_OF_ANY_LOG, "bid", "ask", "mid", "side", "price"),
+    "ticks": (*_OF_ANY_LOG, "bid", "ask", "mid", "side", "price", "size", "action", "level"),
 }
-
-NAMES = ("tier", "client", "reason")  # the columns whose text is kept exactly
+# The columns that are kept as text, and interpreted once the whole log has been read.
+LABELS = ("tier", "client", "reason", "tenor", "currency", "action", "level", *TRADEABLE_FLAGS)
 
 log = logging.getLogger(__name__)
 
@@ -69,6 +80,7 @@ class ReadKeywords(TypedDict, total=False):
     columns: str | Mapping[str, str | int | None] | None
     tier: str | None
     where: Where | None
+    price_unit: float | None
 
 
 @dataclass(frozen=True)
@@ -84,6 +96,7 @@ class ReadOptions:
     columns: str | Mapping[str, str | int | None] | None = None
     tier: str | None = None
     where: Where | None = None
+    price_unit: float | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -95,6 +108,9 @@ class ReadOptions:
             value = getattr(self, name)
             if value is not None and not (isinstance(value, str) and value.strip()):
                 raise LogError(f"{flag(name)} is {value!r}. Give its name as the log spells it.")
+        unit = self.price_unit
+        if unit is not None and not (isinstance(unit, int | float) and 1e-18 <= unit <= 1):
+            raise LogError(f"--price-unit is {unit!r}. Give one from 1e-18 to 1, such as 1e-5.")
         self.zones()
         self.named_columns()
         self.conditions()
@@ -113,8 +129,8 @@ class ReadOptions:
             kind, _, zone = (part.strip() for part in entry.rpartition("="))
             if kind not in ("", *COLUMNS) or find_zone(zone) is None:
                 raise LogError(
-                    f"--timezone {entry!r} is not a known zone. Give one such as Europe/London or "
-                    "UTC+2, or one log's as in ticks=America/New_York."
+                    f"--timezone {entry!r} is not a known zone. Give one such as Europe/London, "
+                    "UTC+2 or NY+7, or one log's as in ticks=America/New_York."
                 )
             zones[kind] = zone
         return zones
@@ -184,8 +200,16 @@ class Flags:
             self.used.add(message)
             log.warning("%s", message)
 
+    def names(self, column: str) -> bool:
+        """Whether `--columns` says which column this is, or that there is none."""
+        return bool({column, f"{self.kind}.{column}"} & self.options.named_columns().keys())
+
+    def where(self, example: str) -> str:
+        """`--where` as an error should advise it."""
+        return f"--where {self.kind}.{example}" if self.shared else f"--where {example}"
+
     def columns(self, example: str) -> str:
-        """The flag as an error should advise it."""
+        """`--columns` as an error should advise it."""
         prefix = f"{self.kind}." if self.shared else ""
         return "--columns " + ",".join(prefix + entry for entry in example.split(","))
 

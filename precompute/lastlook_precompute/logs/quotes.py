@@ -9,11 +9,18 @@ from numpy.typing import NDArray
 from lastlook.errors import LogError
 from lastlook.sections import MAX_SIZES
 from lastlook_precompute.logs.checks import report_oddities, sound_mids
-from lastlook_precompute.logs.rows import Lines, Rows
+from lastlook_precompute.logs.rows import Lines, Rows, some_of
+from lastlook_precompute.logs.sides import join_quote_sides, split_one_sided_quotes
 from lastlook_precompute.logs.sizes import in_millions
 from lastlook_precompute.logs.ticks import Ticks
+from lastlook_precompute.logs.words import tradeable_codes
 
 MAX_USUAL_OFFSET_BP = 1000
+_SIDES_OF_FLAG = {
+    "tradeable": ("bid", "ask", "price"),
+    "bid_tradeable": ("bid",),
+    "ask_tradeable": ("ask",),
+}
 
 
 @dataclass(frozen=True)
@@ -34,6 +41,12 @@ class Quotes:
     tick: float | None  # the grid that the prices lie on, if they do
     reading: str = ""
     tiers: dict[str, "Quotes"] = field(default_factory=dict)  # the other fields repeat the first
+    other_readings: list[dict[str, str]] = field(default_factory=list)  # as values of --columns
+
+    @property
+    def by_tier(self) -> dict[str | None, "Quotes"]:
+        """A log without a `tier` column has one tier, named None."""
+        return dict(self.tiers.items()) if self.tiers else {None: self}
 
     def of_tier(self, name: str | None) -> "Quotes":
         """The quotes shown to a tier, or for None to requests that name no tier."""
@@ -53,14 +66,45 @@ class Quotes:
 
 
 def as_quotes(rows: Rows) -> Quotes:
+    rows.refuse(rows.arrays["size"] < 0, "size is negative. Give the size of the rung.")
     rows.arrays["size"] = in_millions(rows)
+    if "side" not in rows.arrays:
+        split_one_sided_quotes(rows)
+    _withdraw_untradeable(rows)
+    if "side" in rows.arrays:
+        rows = join_quote_sides(rows)
     time = rows.arrays["time"]
     if _tiers_are_rungs(rows):
         del rows.names["tier"]
     tiers = {name: _one_ladder(own) for name, own in rows.by_tier().items()}
     first = next(iter(tiers.values()), None) or _one_ladder(rows)
-    reading = rows.describe(time)
-    return replace(first, reading=reading, tiers=tiers)
+    return replace(
+        first, reading=rows.describe(time), tiers=tiers, other_readings=rows.other_readings
+    )
+
+
+def _withdraw_untradeable(rows: Rows) -> None:
+    """A quote that is not tradeable ends the one before it, as a row with empty prices does."""
+    for flag, sides in _SIDES_OF_FLAG.items():
+        if flag not in rows.arrays:
+            continue
+        header, words = rows.headers[flag], rows.words(flag)
+        codes = tradeable_codes(header)
+        if unknown := {
+            text for text, w in zip(rows.names[flag], words, strict=True) if w not in codes
+        }:
+            raise LogError(
+                f"{rows.name}: {header!r} seems to say whether a quote is tradeable, but holds "
+                f"{some_of(unknown)}. Name the value that means tradeable with "
+                f"{rows.flags.where(f'{header}=…')}, or give `{rows.flags.columns(f'{flag}=')}`."
+            )
+        withdrawn = np.array([not codes[word] for word in words])[rows.arrays[flag]]
+        if withdrawn.all():
+            rows.warn(f"{header!r} would make no quote tradeable, and is ignored.")
+        elif withdrawn.any():
+            rows.notes.append(f"{np.count_nonzero(withdrawn):,} not tradeable")
+            for name in rows.arrays.keys() & sides:
+                rows.arrays[name][withdrawn] = np.nan
 
 
 def _tiers_are_rungs(rows: Rows) -> bool:

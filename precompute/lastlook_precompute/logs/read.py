@@ -1,14 +1,15 @@
-"""Reading a log alone, or a desk's three under one set of flags."""
+"""Reading one log, or a desk's logs together under one set of flags."""
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 import polars as pl
 
 from lastlook.errors import LogError
-from lastlook_precompute.logs.checks import BP
+from lastlook_precompute.logs import agreement
 from lastlook_precompute.logs.columns.spellings import kind_of
 from lastlook_precompute.logs.columns.times import DateOrderNeededError, TimeParser
 from lastlook_precompute.logs.gather import read_rows
@@ -16,16 +17,16 @@ from lastlook_precompute.logs.options import Flags, Log, ReadOptions, flag
 from lastlook_precompute.logs.quotes import Quotes, as_quotes
 from lastlook_precompute.logs.requests import Requests, as_requests
 from lastlook_precompute.logs.rows import Rows
-from lastlook_precompute.logs.silences import HOUR_NS
 from lastlook_precompute.logs.ticks import Ticks, as_ticks
 
-_IDLE = {
+_WHY_UNUSED = {
     "time_unit": "no times are numbers that need it",
     "date_order": "no date has its day and month in doubt",
     "instrument": "no column names the pair, so all rows are taken to be of it. If one does, give "
     "--columns instrument=…",
     "side_of": "no side is a buy or a sell",
     "size_unit": "ticks have no sizes",
+    "price_unit": "no log's prices are whole numbers",
     "tier": "no column names the tier. If one does, give --columns tier=…",
 }
 
@@ -36,20 +37,18 @@ Read = TypeVar("Read", Quotes, Requests, Ticks)
 
 
 def read_quotes(source: Log | Quotes, options: ReadOptions | None = None) -> Quotes:
-    """Read `time, mid, size, bid, ask`."""
-    return source if isinstance(source, Quotes) else _alone(source, "quotes", as_quotes, options)
+    """Read `time, mid, size, bid, ask`, or `time, mid, size, side, price`."""
+    return _read(source, Flags(options or ReadOptions(), "quotes"), as_quotes)
 
 
 def read_requests(source: Log | Requests, options: ReadOptions | None = None) -> Requests:
     """Read `time, quote_time, side, size, price, accepted`."""
-    if isinstance(source, Requests):
-        return source
-    return _alone(source, "requests", as_requests, options)
+    return _read(source, Flags(options or ReadOptions(), "requests"), as_requests)
 
 
 def read_ticks(source: Log | Ticks, options: ReadOptions | None = None) -> Ticks:
     """Read `time, bid, ask`, `time, mid` or `time, side, price`."""
-    return source if isinstance(source, Ticks) else _alone(source, "ticks", as_ticks, options)
+    return _read(source, Flags(options or ReadOptions(), "ticks"), as_ticks)
 
 
 def read_logs(
@@ -58,16 +57,18 @@ def read_logs(
     ticks: Log | Ticks | None = None,
     options: ReadOptions | None = None,
 ) -> tuple[Quotes, Requests, Ticks | None]:
-    options, used = options or ReadOptions(), set[str]()
-    if not isinstance(requests, Requests):  # first, as the smallest and most often ambiguous
-        requests = _read(requests, Flags(options, "requests", True, used), as_requests)
-    if not isinstance(quotes, Quotes):
-        quotes = _read(quotes, Flags(options, "quotes", True, used), as_quotes)
-    if ticks is not None and not isinstance(ticks, Ticks):
-        ticks = _read(ticks, Flags(options, "ticks", True, used), as_ticks)
-    _report_idle_flags(options, used)
+    """Read a desk's logs, and check them against each other."""
+    flags = Flags(options or ReadOptions(), "requests", shared=True)
+    requests = _read(requests, flags, as_requests)  # first, as the smallest and most often unclear
+    quotes, matched = _read_matching_quotes(quotes, replace(flags, kind="quotes"), requests)
+    ticks = None if ticks is None else _read(ticks, replace(flags, kind="ticks"), as_ticks)
+    report_unused_flags(flags)
+    if len({each.instrument for each in (quotes.mids, requests, ticks) if each} - {None}) > 1:
+        return quotes, requests, ticks  # the caller's refusal names the pairs, which says more
+    agreement.check_requests_against(quotes.mids, "quotes", requests)
+    agreement.check_prices(matched)
     if ticks is not None:
-        _check_one_clock(quotes.mids, ticks)
+        agreement.check_clock(ticks, "ticks", quotes.mids, "quotes")
         ticks.check_latency(float(np.median(requests.time_ns - requests.quote_time_ns)) / 1e6)
     return quotes, requests, ticks
 
@@ -76,12 +77,11 @@ def read_requests_and_ticks(
     requests: Log | Requests, ticks: Log | Ticks, options: ReadOptions | None = None
 ) -> tuple[Requests, Ticks]:
     """As `read_logs`, for work that needs no quotes. A missing `quote_time` is the `time`."""
-    options, used = options or ReadOptions(), set[str]()
-    if not isinstance(requests, Requests):
-        requests = _read(requests, Flags(options, "requests", True, used, False), as_requests)
-    if not isinstance(ticks, Ticks):
-        ticks = _read(ticks, Flags(options, "ticks", True, used), as_ticks)
-    _report_idle_flags(options, used)
+    flags = Flags(options or ReadOptions(), "requests", shared=True, needs_quote_time=False)
+    requests = _read(requests, flags, as_requests)
+    ticks = _read(ticks, replace(flags, kind="ticks"), as_ticks)
+    report_unused_flags(flags)
+    agreement.check_requests_against(ticks, "ticks", requests)
     return requests, ticks
 
 
@@ -100,22 +100,44 @@ def read_time(text: str, name: str, options: ReadOptions | None = None) -> int:
     return int(time_ns)
 
 
-def _alone(
-    source: Log, kind: str, build: Callable[[Rows], Read], options: ReadOptions | None
-) -> Read:
-    flags = Flags(options or ReadOptions(), kind)
-    result = _read(source, flags, build)
-    _report_idle_flags(flags.options, flags.used)
-    return result
-
-
-def _read(source: Log, flags: Flags, build: Callable[[Rows], Read]) -> Read:
+def _read(source: Log | Read, flags: Flags, build: Callable[[Rows], Read]) -> Read:
+    if isinstance(source, Quotes | Requests | Ticks):
+        return source
     result = build(read_rows(source, flags))
     readings.info("%s", result.reading)
+    if not flags.shared:
+        report_unused_flags(flags)
     return result
 
 
-def _report_idle_flags(options: ReadOptions, used: set[str]) -> None:
+def _read_matching_quotes(
+    source: Log | Quotes, flags: Flags, requests: Requests
+) -> tuple[Quotes, agreement.Match]:
+    """Where the quotes can be read in several ways, take the way that the requests bear out."""
+    if isinstance(source, Quotes):
+        return source, agreement.match(source, requests)
+    quotes = as_quotes(read_rows(source, flags))
+    matched = agreement.match(quotes, requests)
+    doubts = quotes.other_readings
+    for columns in doubts:
+        if matched.score >= 1.98 * matched.requests.accepted.mean():
+            break
+        named = flags.options.named_columns() | {f"quotes.{k}": v for k, v in columns.items()}
+        other_flags = replace(flags, options=replace(flags.options, columns=named))
+        try:
+            other = as_quotes(read_rows(source, other_flags))
+        except LogError:
+            continue
+        if (other_match := agreement.match(other, requests)).score > matched.score + 0.02:
+            quotes, matched, flags = other, other_match, other_flags
+    readings.info("%s", quotes.reading)
+    agreement.check_choice_of_prices(matched, doubts, flags)
+    return quotes, matched
+
+
+def report_unused_flags(flags: Flags) -> None:
+    """Once all logs are read: refuse a column that none has, and warn of any other idle flag."""
+    options, used = flags.options, flags.used
     for key, header in options.named_columns().items():
         if f"columns {key}" not in used:
             raise LogError(f"--columns {key}={header} fits no log that was given. Check its names.")
@@ -132,32 +154,6 @@ def _report_idle_flags(options: ReadOptions, used: set[str]) -> None:
                 else "each log states its own zone, counts from 1970 in UTC, or has no dates. "
                 f"To overrule a log, name it, as in --timezone ticks={zone}",
             )
-    for name, reason in _IDLE.items():
+    for name, reason in _WHY_UNUSED.items():
         if (value := getattr(options, name)) is not None and name not in used:
             log.warning("%s %s changed nothing: %s.", flag(name), value, reason)
-
-
-def _check_one_clock(quoted: Ticks, ticks: Ticks) -> None:
-    """Refuse ticks whose prices match the quotes' mids only when moved by a zone's offset."""
-    every = len(quoted.mid) // 2000 + 1
-    time_ns, mid = quoted.time_ns[::every], quoted.mid[::every]
-
-    def misfit(hours: float) -> float:
-        moved = time_ns + round(hours * HOUR_NS)
-        covered = (ticks.time_ns[0] <= moved) & (moved <= ticks.time_ns[-1])
-        if np.count_nonzero(covered) < 20:
-            return np.inf
-        return float(
-            np.median(np.abs(ticks.mid[ticks.index_at(moved[covered])] / mid[covered] - 1))
-        )
-
-    if (as_read := misfit(0)) < BP / 4:
-        return
-    best, hours = min((misfit(n / 4), n / 4) for n in range(-14 * 4, 14 * 4 + 1))
-    wander = float(np.median(np.abs(mid / np.median(mid) - 1)))
-    if best < min(as_read, wander) / 4 and best < BP / 2:
-        raise LogError(
-            f"the ticks' times are {abs(hours):g} h {'ahead of' if hours > 0 else 'behind'} the "
-            "quotes', to judge by their prices. Give the zone of the log that is not in UTC, as in "
-            f"--timezone ticks=UTC{hours:+g} or --timezone ticks=Europe/Athens."
-        )

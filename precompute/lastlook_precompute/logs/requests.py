@@ -6,14 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.errors import LogError
-from lastlook_precompute.logs.cells import ASK, BID, BUY, SKIP
-from lastlook_precompute.logs.columns.choose import FORMS
+from lastlook_precompute.logs.orders import one_row_per_request
 from lastlook_precompute.logs.reasons import read_reasons
 from lastlook_precompute.logs.rows import Rows
 from lastlook_precompute.logs.silences import SECOND_NS, time_step_ns
-from lastlook_precompute.logs.sizes import in_millions
-
-_COLUMNS = FORMS["requests"][0]
+from lastlook_precompute.logs.sizes import convert_second_currency, in_millions
+from lastlook_precompute.logs.words import ASK, BID, BUY, SELL
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,7 @@ class Requests:
             return ~self.accepted
         return ~self.accepted & np.isin(self.reasons, self.slippage_reasons)[self.reason]
 
-    def only(self, chosen: NDArray[np.bool_]) -> "Requests":
+    def only(self, chosen: NDArray[np.bool_] | slice) -> "Requests":
         """Some of the requests, with no tiers. The codes of clients and reasons stay the same."""
         names = [name for name, value in vars(self).items() if isinstance(value, np.ndarray)]
         return replace(self, tiers={}, **{name: getattr(self, name)[chosen] for name in names})
@@ -57,34 +55,22 @@ class Requests:
 
 def as_requests(rows: Rows) -> Requests:
     rows.arrays.setdefault("quote_time", rows.arrays["time"])
-    if (undecided := rows.arrays["accepted"] == SKIP).all():
-        raise LogError(f"{rows.name}: every order is new. Give the rows that fill or reject them.")
-    rows.left_out["new orders"] += int(np.count_nonzero(undecided))
-    rows = rows.only(~undecided) if undecided.any() else rows
-    time, quote_time, side, _, price, accepted = (rows.arrays[name] for name in _COLUMNS)
-    line = rows.arrays["line"]
-
-    def refuse(wrong: NDArray[np.bool_], problem: str) -> None:
-        if count := np.count_nonzero(wrong):
-            more = f" {count:,} rows are like this." if count > 1 else ""
-            raise rows.error(line[wrong].min(), problem + more)
-
-    if (side >= BUY).any():
-        side_of = rows.flags.take("side_of")
-        refuse(
-            (side >= BUY) & (side_of is None),
-            "side is buy or sell, which could be the dealer's or the client's. "
-            "Give --side-of dealer or --side-of client, or write the dealer's bid or ask.",
-        )
-        on_bid = (side == BUY) == (side_of == "dealer")
-        side = np.where(side >= BUY, np.where(on_bid, BID, ASK), side).astype(np.int8)
-    refuse(price == 0, "price is zero. Give the price that the client asked for.")
-    refuse(
+    _remove_signs(rows)
+    rows = one_row_per_request(rows)
+    time, quote_time, price = (rows.arrays[name] for name in ("time", "quote_time", "price"))
+    rows.refuse(price == 0, "price is zero or negative. Give the price that the client asked for.")
+    rows.refuse(
         quote_time > time,
         "quote_time is after time. Check that the two are on one clock and not swapped.",
     )
-    rows.arrays |= {"side": side, "size": in_millions(rows), "accepted": accepted == 1}
-    _warn(rows)
+    rows.arrays["side"] = _dealers_side(rows, convert_second_currency(rows))
+    rows.arrays["size"] = in_millions(rows)
+    if len(time) >= 20 and time_step_ns(time) >= SECOND_NS > np.mean(time - quote_time) / 5:
+        rows.warn(
+            "its times are whole seconds, too coarse for the latency and for the move within it. "
+            "Export them with milliseconds, or name a finer column with "
+            f"{rows.flags.columns('time=…')}."
+        )
     if "reason" in rows.names:
         read_reasons(rows)
     tiers = {name: _requests(own) for name, own in rows.by_tier().items()}
@@ -92,7 +78,9 @@ def as_requests(rows: Rows) -> Requests:
 
 
 def _requests(rows: Rows) -> Requests:
-    time, quote_time, side, size, price, accepted = (rows.arrays[name] for name in _COLUMNS)
+    time, quote_time, side, size, price, accepted = (
+        rows.arrays[name] for name in ("time", "quote_time", "side", "size", "price", "accepted")
+    )
     return Requests(
         *(time, quote_time, side, size, price, accepted, rows.instrument),
         fill_price=rows.arrays.get("fill_price"),
@@ -104,20 +92,29 @@ def _requests(rows: Rows) -> Requests:
     )
 
 
-def _warn(rows: Rows) -> None:
-    time, quote_time, *_ = columns = [rows.arrays[name] for name in _COLUMNS]
-    repeats = np.logical_and.reduce([column[1:] == column[:-1] for column in columns[:-1]])
-    if (client := rows.arrays.get("client")) is not None:
-        repeats &= client[1:] == client[:-1]
-    if (count := np.count_nonzero(repeats)) > len(time) / 100:
-        rows.warn(
-            f"{count} rows repeat the row before, from "
-            f"{rows.where(rows.arrays['line'][1:][repeats].min())}, and each counts as a request. "
-            "If exports overlap, remove the repeats."
+def _remove_signs(rows: Rows) -> None:
+    """A negative size marks one of the two sides. Without a `side` column, it is a sale."""
+    size = rows.arrays["size"]
+    if "side" not in rows.arrays:
+        rows.arrays["side"] = np.where(size < 0, SELL, BUY).astype(np.int8)
+    if (negative := size < 0).any():
+        side = rows.arrays["side"]
+        if (negative != (side == side[negative][0]))[size != 0].any():
+            problem = "size is negative, though not on every row of its side. Correct the row."
+            rows.refuse(negative, problem)
+        rows.arrays["size"] = np.abs(size)
+
+
+def _dealers_side(rows: Rows, in_second_currency: NDArray[np.bool_]) -> NDArray[np.int8]:
+    """To buy the pair's second currency is to sell the first."""
+    side = rows.arrays["side"]
+    if not (is_trade := side >= BUY).any():
+        return side
+    if (side_of := rows.flags.take("side_of")) is None:
+        rows.refuse(
+            is_trade,
+            "side is buy or sell, which could be the dealer's or the client's. "
+            "Give --side-of dealer or --side-of client, or write the dealer's bid or ask.",
         )
-    if len(time) >= 20 and time_step_ns(time) >= SECOND_NS > np.mean(time - quote_time) / 5:
-        rows.warn(
-            "its times are whole seconds, too coarse for the latency and for the move within it. "
-            "Export them with milliseconds, or name a finer column with "
-            f"{rows.flags.columns('time=…')}."
-        )
+    dealer_buys = ((side == BUY) != in_second_currency) == (side_of == "dealer")
+    return np.where(is_trade, np.where(dealer_buys, BID, ASK), side).astype(np.int8)

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from lastlook.errors import LogError
 from lastlook.tiers import MAX_TIERS
 from lastlook_precompute.logs.options import Flags
+from lastlook_precompute.logs.words import as_word
 
 Lines = NDArray[np.uint32]  # counted on through all of a log's sheets
 
@@ -26,8 +27,10 @@ class Rows:
     instrument: str | None = None  # by a column or the flag
     pair_in_name: str | None = None  # of the file
     names: dict[str, list[str]] = field(default_factory=dict)  # for the arrays that hold codes
-    size_unit: str | None = None  # by the header
+    headers: dict[str, str] = field(default_factory=dict)  # of the columns that were read
     label: str | None = None  # an unread column that sorts the rows into a few groups
+    other_readings: list[dict[str, str]] = field(default_factory=list)  # as values of --columns
+    notes: list[str] = field(default_factory=list)  # for the line that says how the log was read
     left_out: Counter[str] = field(default_factory=Counter)
     sheets: list[tuple[int, str, str]] = field(default_factory=list)  # first line, name, row word
     layouts: dict[str, None] = field(default_factory=dict)
@@ -37,14 +40,31 @@ class Rows:
         first, name, word = self.sheets[bisect_right(self.sheets, line, key=lambda s: s[0]) - 1]
         return f"{word} {line - first}" + (f" of {name}" if self.sheets[1:] else "")
 
+    def first_of(self, chosen: NDArray[np.bool_]) -> str:
+        return self.where(self.arrays["line"][chosen].min())
+
+    def refuse(self, wrong: NDArray[np.bool_], problem: str) -> None:
+        """Raise an error that names the first wrong row, if there is one."""
+        if count := np.count_nonzero(wrong):
+            more = f" {count:,} rows are like this." if count > 1 else ""
+            raise self.error(self.arrays["line"][wrong].min(), problem + more)
+
     def error(self, line: int, problem: str) -> LogError:
         return LogError(f"{self.name}, {self.where(line)}: {problem}")
 
     def warn(self, problem: str) -> None:
         self.flags.warn(f"{self.name}: {problem}")
 
-    def only(self, chosen: NDArray[np.bool_]) -> Self:
+    def only(self, chosen: NDArray[np.bool_] | NDArray[np.intp]) -> Self:
         return replace(self, arrays={name: array[chosen] for name, array in self.arrays.items()})
+
+    def without(self, unwanted: NDArray[np.bool_], why: str) -> Self:
+        self.left_out[why] += int(np.count_nonzero(unwanted))
+        return self.only(~unwanted) if unwanted.any() else self
+
+    def words(self, column: str) -> list[str]:
+        """The word that each of a column's codes stands for."""
+        return [as_word(name) for name in self.names[column]]
 
     def by_tier(self) -> dict[str, Self]:
         if len(tiers := self.names.get("tier", [])) > MAX_TIERS:
@@ -65,6 +85,7 @@ class Rows:
             + (f" in {len(self.sheets):,} files" if self.sheets[1:] else ""),
             f"{first} to {last.removeprefix(first[:11])} UTC",
             " / ".join(list(self.layouts)[:3]),
+            *self.notes,
             "left out " + (", ".join(f"{n:,} {k}" for k, n in (+self.left_out).items()) or "none"),
         ]
         if "tier" in self.names:

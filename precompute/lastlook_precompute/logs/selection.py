@@ -27,7 +27,8 @@ class Instruments:
 
     def admits_file(self, sheet: Sheet) -> bool:
         """Where no column names the pair, the file's name may, or its folder's."""
-        parts = PurePath(sheet.name).parts[::-1][: 1 + sheet.is_one_of_many]
+        path = PurePath(sheet.name).parts[::-1]
+        parts = [*path[: 1 + sheet.is_one_of_many], *(part for part in path if "=" in part)]
         if not (pair := next(filter(None, map(pair_of, parts)), None)):
             return True
         if wanted := pair_of(self._wanted or ""):
@@ -103,8 +104,11 @@ class Filter:
             if place is not None:
                 flags.used.add(str(condition))
                 is_name = place in (choice.places.get("client"), choice.places.get("tier"))
-                self._conditions[f"where {number}"] = condition, is_name
-                places[f"where {number}"] = place
+                # A quote that is not tradeable ends the one before it, so its row must stay.
+                is_flag = place == choice.places.get("tradeable")
+                name = "where tradeable" if is_flag else f"where {number}"
+                self._conditions[name], places[name] = (condition, is_name), place
+                choice.filtered.add(place)
         return places
 
     def select(self, text: pl.DataFrame) -> pl.DataFrame:
@@ -116,7 +120,11 @@ class Filter:
             self._met.setdefault(condition, set()).update(distinct.head(20))
             if kept.any():
                 self._matched.add(condition)
-            text = text.filter(kept)
+            if name == "where tradeable":
+                words = pl.when(kept).then(pl.lit("tradeable")).otherwise(pl.lit("indicative"))
+                text = text.with_columns(tradeable=words)
+            else:
+                text = text.filter(kept)
         return text
 
     def explain_no_rows(self) -> str | None:

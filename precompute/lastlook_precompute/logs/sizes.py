@@ -1,34 +1,89 @@
-"""Sizes in millions, whichever unit a log counts them in."""
+"""Sizes in millions of the pair's first currency, however a log counts them."""
+
+import numpy as np
+from numpy.typing import NDArray
 
 from lastlook.errors import LogError
 from lastlook.table import Floats
+from lastlook_precompute.logs.columns.names import size_unit_in
+from lastlook_precompute.logs.pairs import conventional_pair, pair_of
 from lastlook_precompute.logs.rows import Rows
+
+SECOND_CURRENCY = {"term", "terms", "quote", "counter", "contra", "ccy2"}
+FIRST_CURRENCY = {"base", "ccy1"}
 
 _PER_MILLION = {"millions": 1, "thousands": 1e3, "units": 1e6}
 _MAX_MILLIONS = 50_000
+_USUAL_LARGEST_MILLIONS = (0.1, 900)
 
 
 def in_millions(rows: Rows) -> Floats:
     size, line = rows.arrays["size"], rows.arrays["line"]
-    smallest, largest = size.min(), size.max()
-    unit = rows.flags.take("size_unit") or rows.size_unit
-    if unit is None and smallest > 0:
-        if smallest < 100 and largest < 1000:
-            unit = "millions"
-        elif smallest >= 1000 and largest >= 100_000:
-            unit = "units"
-        else:
-            raise LogError(
-                f"{rows.name}: its sizes run from {smallest:.15g} "
-                f"({rows.where(line[size.argmin()])}) to {largest:.15g} "
-                f"({rows.where(line[size.argmax()])}), which does not show their unit. "
-                "Give --size-unit millions, thousands or units."
-            )
-    millions: Floats = (size / _PER_MILLION[unit or "millions"]).round(6)
-    if not millions.all():
-        problem = "size is zero, or less than one unit. Correct or remove the row."
-        raise rows.error(line[millions == 0].min(), problem)
+    zero = "size is zero, or less than one unit. Correct or remove the row."
+    rows.refuse(size == 0, zero)
+    unit = _choose_unit(rows, size)
+    millions: Floats = (size / _PER_MILLION[unit]).round(6)
+    rows.refuse(millions == 0, zero)
     if millions.max() > _MAX_MILLIONS:
-        problem = f"size {largest:.15g} cannot be in {unit}. Check --size-unit."
+        problem = f"size {size.max():.15g} cannot be in {unit}. Check --size-unit."
         raise rows.error(line[size.argmax()], problem)
     return millions
+
+
+def _choose_unit(rows: Rows, size: Floats) -> str:
+    smallest, largest = size.min(), size.max()
+    shown = size_unit_in(rows.headers["size"])
+    if shown is None and smallest < 100 and largest < 1000:
+        shown = "millions"
+    elif shown is None and largest >= 1e5 and (smallest >= 1000 or np.mean(size >= 1e5) > 0.5):
+        shown = "units"
+    if given := rows.flags.take("size_unit"):
+        # With several logs, the flag is not meant for one whose sizes it would make absurd.
+        low, high = _USUAL_LARGEST_MILLIONS
+        is_usual = low < largest / _PER_MILLION[given] <= high
+        return shown if shown and rows.flags.shared and not is_usual else given
+    if shown is None:
+        raise LogError(
+            f"{rows.name}: its sizes run from {smallest:.15g} ({rows.first_of(size == smallest)}) "
+            f"to {largest:.15g} ({rows.first_of(size == largest)}), which does not show their "
+            "unit. Give --size-unit millions, thousands or units."
+        )
+    return shown
+
+
+def convert_second_currency(rows: Rows) -> NDArray[np.bool_]:
+    """Turn amounts of the pair's second currency into the first. Returns the rows that changed."""
+    size, none = rows.arrays["size"], np.zeros(len(rows.arrays["size"]), dtype=bool)
+    if "currency" not in rows.arrays:
+        return none
+    words = rows.words("currency")
+    codes = set(words) - FIRST_CURRENCY - SECOND_CURRENCY - {""}
+    pair = (pair_of(rows.instrument or "") or rows.pair_in_name or conventional_pair(codes)).lower()
+    if codes - {pair[:3], pair[3:]}:  # so it is not the dealt currency, but perhaps an account's
+        return none
+    is_known = len(pair) == 6 or not codes
+    seconds = SECOND_CURRENCY | ({pair[-3:]} if codes else set())
+    is_second = np.isin(words, list(seconds))[rows.arrays["currency"]]
+    converted = size[is_second] / rows.arrays["price"][is_second]
+    # The amount was rounded in its own currency, which must not push a size up to the next rung.
+    step = 10 ** (np.floor(np.log10(np.maximum(converted, 1e-9))) - 2)
+    rounded = (converted / step).round() * step
+    # One currency in every row may be that of the account, unless only the converted are round.
+    is_named = is_known and rows.flags.names("currency")
+    if (is_second.all() or not is_known) and not is_named and not _are_close(rounded, converted):
+        if is_known:
+            header = rows.headers["currency"]
+            rows.warn(
+                f"{header!r} is the pair's second currency in every row, and is ignored. If the "
+                f"sizes are amounts of it, give {rows.flags.columns(f'currency={header}')}."
+            )
+        return none
+    if is_second.any():
+        rows.arrays["size"] = size.copy()
+        rows.arrays["size"][is_second] = rounded
+        rows.notes.append(f"{len(rounded):,} amounts converted from the second currency")
+    return np.asarray(is_second)
+
+
+def _are_close(rounded: Floats, exact: Floats) -> bool:
+    return bool(np.count_nonzero(np.abs(rounded - exact) < 1e-4 * exact) > len(exact) / 2)

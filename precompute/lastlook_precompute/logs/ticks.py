@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from lastlook.errors import LogError
 from lastlook.table import Floats
-from lastlook_precompute.logs.cells import ASK, BID, SKIP
 from lastlook_precompute.logs.checks import BP, check_pace, report_oddities, sound_mids
 from lastlook_precompute.logs.pairs import pair_of
 from lastlook_precompute.logs.rows import Rows
-from lastlook_precompute.logs.silences import longest_wait_ns, time_step_ns
-from lastlook_precompute.logs.volatility import MIN_CLOSURE_S
+from lastlook_precompute.logs.series import keep_top_level
+from lastlook_precompute.logs.sides import carry_forward, join_tick_sides
+from lastlook_precompute.logs.silences import time_step_ns
 
 WIDE_SPREAD = 100 * BP
 
@@ -50,11 +50,24 @@ class Ticks:
                     "replay them all the same."
                 )
             log.warning("%s", problem)
-        elif not pair and tick and tick / self.mid[0] < BP / 300:  # a tenth of any usual tick
+        if not tick or tick / self.mid[0] >= BP / 300:  # a tenth of any usual tick
+            return
+        self.check_decimals(tick * 1e5)
+        if not pair:
             log.warning(
                 "%s's tick of %g is far too fine for a mid of %g, as if the table were of another "
                 "pair. Check that the table and the ticks are of the same pair.",
                 *(name, tick, self.mid[0]),
+            )
+
+    def check_decimals(self, usual_mid: float) -> None:
+        """Refuse fixed-point prices, given a rough idea of what the mid should be."""
+        if self.mid[0] > 300 * usual_mid and not (self.mid[:1000] % 0.5).any():
+            unit = f"1e-{round(np.log10(self.mid[0] / usual_mid))}"
+            raise LogError(
+                f"the ticks' prices are whole numbers, such as {self.mid[0]:.0f}, as if they were "
+                f"in fixed point and counted units of {unit}. Give that unit, as in --price-unit "
+                f"{unit}."
             )
 
     def check_latency(self, latency_ms: float) -> bool:
@@ -74,15 +87,14 @@ class Ticks:
 
 
 def as_ticks(rows: Rows) -> Ticks:
-    if "side" in rows.arrays:
-        rows = _side_by_side(rows)
+    rows = join_tick_sides(rows) if "side" in rows.arrays else keep_top_level(rows)
     time, line = rows.arrays["time"], rows.arrays["line"]
     if "mid" in rows.arrays:
         mid = rows.arrays["mid"]
         usable, never, spread = mid > 0, np.zeros(len(mid), dtype=bool), 0.0
         counts = report_oddities(rows, crossed=never, locked=never, zero=~usable)
     else:
-        bid, ask = _carry_forward(time, rows.arrays["bid"], rows.arrays["ask"])
+        bid, ask = carry_forward(time, rows.arrays["bid"], rows.arrays["ask"])
         zero = ~((bid > 0) & (ask > 0))
         spread = _usual_spread(rows, bid, ask)
         crossed, wide = (
@@ -103,53 +115,13 @@ def as_ticks(rows: Rows) -> Ticks:
     return Ticks(time, mid, *counts, rows.instrument, reading, is_chosen, rows.pair_in_name)
 
 
-def _side_by_side(rows: Rows) -> Rows:
-    """From a row for each side to a column for each. A bid and an ask of one time are one tick."""
-    rows.left_out["neither bid nor ask"] += int(np.count_nonzero(rows.arrays["side"] == SKIP))
-    rows = rows.only(rows.arrays["side"] != SKIP)
-    time, side, price = (rows.arrays[name] for name in ("time", "side", "price"))
-    if len(np.unique(side)) < 2:
-        raise LogError(
-            f"{rows.name}: does not have rows of both bids and asks. Give both, or "
-            f"{rows.flags.columns('mid=…')} to take its price for the mid."
-        )
-    bid, ask = (np.where(side == code, price, np.nan) for code in (BID, ASK))
-    joins = np.flatnonzero((time[1:] == time[:-1]) & (side[1:] != side[:-1]))
-    place = np.arange(len(joins))
-    in_run = place - np.maximum.accumulate(np.where(np.diff(joins, prepend=-2) > 1, place, 0))
-    joins = joins[in_run % 2 == 0]  # no row is in two pairs
-    for prices in (bid, ask):
-        prices[joins + 1] = np.fmax(prices[joins], prices[joins + 1])
-    if np.count_nonzero(bid > ask) > np.count_nonzero(bid < ask):  # some write 1 for the bid
-        bid, ask = ask, bid
-    rows.arrays |= {"bid": bid, "ask": ask}
-    kept = np.ones(len(time), dtype=bool)
-    kept[joins] = False
-    return rows.only(kept)
-
-
-def _carry_forward(time_ns: NDArray[np.int64], bid: Floats, ask: Floats) -> tuple[Floats, Floats]:
-    """An empty side beside a price is unchanged, unless the market has closed since its last."""
-    one_sided = np.isnan(bid) != np.isnan(ask)
-    if not one_sided.any():
-        return bid, ask
-    waits = np.diff(time_ns, prepend=time_ns[0])
-    reopens = waits > longest_wait_ns(waits, MIN_CLOSURE_S)
-
-    def filled(prices: Floats) -> Floats:
-        latest = np.where(~np.isnan(prices) | reopens, np.arange(len(prices)), 0)
-        return np.where(one_sided, prices[np.maximum.accumulate(latest)], prices)
-
-    return filled(bid), filled(ask)
-
-
 def _usual_spread(rows: Rows, bid: Floats, ask: Floats) -> float:
     every = len(bid) // 10_000 + 1
     bid, ask = bid[::every], ask[::every]
     priced = (bid > 0) & (ask > 0)
     spread = float(np.median(ask[priced] / bid[priced])) - 1 if priced.any() else 0.0
-    named = {key.rpartition(".")[2] for key in rows.flags.options.named_columns()}
-    if spread > (10 * WIDE_SPREAD if {"bid", "ask"} <= named else WIDE_SPREAD):
+    are_named = rows.flags.names("bid") and rows.flags.names("ask")
+    if spread > (10 * WIDE_SPREAD if are_named else WIDE_SPREAD):
         raise LogError(
             f"{rows.name}: most asks are far above their bids, by {spread / BP:,.0f} bp. Check "
             f"which column is which, and give {rows.flags.columns('bid=…,ask=…')} or "

@@ -5,7 +5,8 @@ from functools import lru_cache
 
 import polars as pl
 
-Zone = str | int  # a name in the tz database, or fixed seconds ahead of UTC
+# A name in the tz database, fixed seconds ahead of UTC, or a name and the seconds ahead of it.
+Zone = str | int | tuple[str, int]
 
 _HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "MSK": 3}
 _HOURS |= {"EST": -5, "EDT": -4, "HKT": 8, "SGT": 8, "JST": 9, "AEST": 10, "AEDT": 11}
@@ -28,6 +29,9 @@ def find_zone(text: str, *, of_one_moment: bool = False) -> Zone | None:
         sign, hours, minutes, fraction = offset.groups()
         seconds = round((int(hours) + float(fraction or 0)) * 3600) + int(minutes or 0) * 60
         return None if seconds > 14 * 3600 else -seconds if sign == "-" else seconds
+    if ahead := re.fullmatch(r"(?!Etc/)(.*[A-Za-z]) ?([+-]\d\d?)h?", text.strip()):  # NY+7
+        named, seconds = find_zone(ahead[1]), int(ahead[2]) * 3600
+        return (named, seconds) if isinstance(named, str) and abs(seconds) < 86_400 else None
     try:
         to_utc(pl.Series([0]), text.strip() or "?")
     except (pl.exceptions.PolarsError, ValueError):
@@ -37,6 +41,8 @@ def find_zone(text: str, *, of_one_moment: bool = False) -> Zone | None:
 
 def to_utc(wall_ns: pl.Series, zone: Zone) -> pl.Series:
     """Null for a time that the zone's clocks show twice, or never."""
+    if isinstance(zone, tuple):
+        return to_utc(to_utc(wall_ns, zone[1]), zone[0])
     if isinstance(zone, int):
         return wall_ns - zone * 10**9 if zone else wall_ns
     wall = wall_ns.cast(pl.Datetime("ns"))

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook_precompute.logs import LogError, Quotes, Requests
-from lastlook_precompute.logs.silences import DAY_NS, longest_wait_ns
+from lastlook_precompute.logs.silences import DAY_NS, longest_wait_ns, sudden_silences
 
 MIN_QUOTE_SILENCE_S = 300
 MIN_REQUEST_SILENCE_S = 3 * 3600  # longer, because a quiet night is low demand, not a closure
@@ -46,7 +46,8 @@ def find_open_hours(quotes: Quotes, requests: Requests) -> OpenHours:
     """The times when both logs were running."""
     asked_ns = np.sort(requests.quote_time_ns)
     quoting = _running(quotes.time_ns, MIN_QUOTE_SILENCE_S, quotes.time_ns[0], asked_ns[-1] + 1)
-    asking = _running(asked_ns, MIN_REQUEST_SILENCE_S, *quoting.bounds_ns[[0, -1]])
+    start, end = quoting.bounds_ns[[0, -1]]
+    asking = _running(asked_ns, MIN_REQUEST_SILENCE_S, start, end, may_be_cut=True)
     edges = np.union1d(quoting.bounds_ns, asking.bounds_ns)
     is_open = quoting.contain(edges) & asking.contain(edges)
     hours = OpenHours(edges[np.diff(is_open, prepend=False)])
@@ -57,7 +58,8 @@ def find_open_hours(quotes: Quotes, requests: Requests) -> OpenHours:
         )
     if (unasked := quoting.days - hours.days) > 0.01 * quoting.days:
         log.warning(
-            "left out %.3g hours in which there were quotes and no request for hours on end.",
+            "left out %.3g hours in which there were quotes and no request for so long that the "
+            "log of requests seems to have stopped.",
             unasked * 24,
         )
     return hours
@@ -67,10 +69,14 @@ def period(time_ns: NDArray[np.int64]) -> str:
     return " to ".join(np.datetime_as_string(time_ns[[0, -1]].view("M8[ns]"), "m")) + " UTC"
 
 
-def _running(time_ns: NDArray[np.int64], at_least_s: float, start: int, end: int) -> OpenHours:
+def _running(
+    time_ns: NDArray[np.int64], at_least_s: float, start: int, end: int, *, may_be_cut: bool = False
+) -> OpenHours:
     """The periods in which a log has no long silence, extended to `start` and `end` if near."""
     longest = longest_wait_ns(np.diff(time_ns), at_least_s)
     time_ns = np.concatenate([[min(start, time_ns[0])], time_ns, [max(end, time_ns[-1] + 1)]])
-    silent = np.flatnonzero(np.diff(time_ns) > longest)
-    closures = np.column_stack([time_ns[silent], time_ns[silent + 1]]).ravel()
+    silent = np.flatnonzero(
+        (np.diff(time_ns) > longest) | (may_be_cut and sudden_silences(time_ns))
+    )
+    closures = np.column_stack([time_ns[silent] + 1, time_ns[silent + 1]]).ravel()
     return OpenHours(np.concatenate([time_ns[:1], closures, time_ns[-1:]]))

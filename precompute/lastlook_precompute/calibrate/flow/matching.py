@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from lastlook.table import Floats
 from lastlook_precompute.calibrate.flow.streams import Stream
 from lastlook_precompute.logs import LogError
-from lastlook_precompute.logs.cells import BID
 from lastlook_precompute.logs.silences import DAY_NS
+from lastlook_precompute.logs.words import BID
 
 log = logging.getLogger(__name__)
 

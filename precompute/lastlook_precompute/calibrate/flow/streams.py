@@ -13,8 +13,8 @@ from lastlook.config import Config
 from lastlook_precompute.calibrate.flow.hours import OpenHours, find_open_hours
 from lastlook_precompute.clients.tier_file import ClientTiers
 from lastlook_precompute.logs import LogError, Quotes, Requests
-from lastlook_precompute.logs.cells import BID
 from lastlook_precompute.logs.quotes import Rung
+from lastlook_precompute.logs.words import BID
 
 log = logging.getLogger(__name__)
 

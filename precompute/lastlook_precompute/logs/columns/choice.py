@@ -3,9 +3,15 @@
 from collections.abc import Sequence
 
 from lastlook.errors import LogError
+from lastlook.table import Floats
+from lastlook_precompute.logs.cells import has_decimal_comma, parse_numbers
 from lastlook_precompute.logs.columns import names
-from lastlook_precompute.logs.options import COLUMNS, NAMES, Flags
+from lastlook_precompute.logs.options import COLUMNS, LABELS, Flags
 from lastlook_precompute.logs.sheets.sheet import Sheet
+from lastlook_precompute.logs.words import words_in
+
+# With several logs, these names in --columns are for the other logs unless they have a prefix.
+_SELDOM_MEANT_FOR = {"ticks": ("side", "price", "size"), "quotes": ("side", "price")}
 
 
 class Choice:
@@ -16,6 +22,7 @@ class Choice:
         self.flags = flags
         self.places: dict[str, int] = {}
         self.given: set[str] = set()  # even as having no column
+        self.filtered: set[int] = set()  # the places of the columns that --where reads
         named = flags.options.named_columns()
         for name in COLUMNS[flags.kind]:
             key = f"{flags.kind}.{name}" if f"{flags.kind}.{name}" in named else name
@@ -28,7 +35,7 @@ class Choice:
     def _take_given(self, name: str, key: str, text: str) -> bool:
         header = [label.strip().lower() for label in self.sheet.header]
         may_be_anothers = self.flags.shared and key == name
-        if may_be_anothers and self.flags.kind == "ticks" and name in ("side", "price"):
+        if may_be_anothers and name in _SELDOM_MEANT_FOR.get(self.flags.kind, ()):
             return False
         if text.isdecimal() and 1 <= int(text) <= len(self.sheet.sample):
             self.places[name] = int(text) - 1
@@ -46,7 +53,7 @@ class Choice:
     def find(self, text: str) -> int | None:
         """A column by the meaning that it was given, by its header, or by its place from 1."""
         header = [label.strip().lower() for label in self.sheet.header]
-        if text.lower() in NAMES and text.lower() in self.places:
+        if text.lower() in LABELS and text.lower() in self.places:
             return self.places[text.lower()]
         if text.lower() in header:
             return header.index(text.lower())
@@ -56,6 +63,23 @@ class Choice:
 
     def label(self, place: int | None) -> str:
         return self.sheet.header[place] if self.sheet.header and place is not None else ""
+
+    def title(self, place: int) -> str:
+        """The column as a flag could name it."""
+        return self.label(place)[:40] or str(place + 1)
+
+    def words(self, place: int) -> set[str]:
+        """The words in a column's first cells, or only some of them if they are many."""
+        return set(words_in(self.sheet.sample[place].unique(maintain_order=True).head(30)).values())
+
+    def numbers(self, place: int) -> Floats:
+        """A column's first cells as prices, for the first instrument only."""
+        sample = self.sheet.sample[place]
+        if "instrument" in self.places and len(sample):
+            symbols = self.sheet.sample[self.places["instrument"]]
+            sample = sample.filter(symbols.eq_missing(symbols[0]))
+        comma = has_decimal_comma(sample)
+        return parse_numbers(sample, decimal_comma=comma, is_price=True).to_numpy()
 
     def free(self) -> list[int]:
         return [p for p in range(len(self.sheet.sample)) if p not in self.places.values()]

@@ -8,14 +8,15 @@ import polars as pl
 from lastlook.errors import LogError
 from lastlook_precompute.logs.columns import names
 from lastlook_precompute.logs.columns.choice import Choice
-from lastlook_precompute.logs.columns.choose_prices import PRICES, choose_prices, price_columns
+from lastlook_precompute.logs.columns.choose_extras import choose_extras
+from lastlook_precompute.logs.columns.choose_prices import TICK_PRICES, choose_prices, price_columns
 from lastlook_precompute.logs.columns.choose_times import choose_times
-from lastlook_precompute.logs.options import COLUMNS, Flags
+from lastlook_precompute.logs.options import Flags
 from lastlook_precompute.logs.pairs import pair_of
 from lastlook_precompute.logs.sheets.sheet import Sheet
 
 FORMS: dict[str, list[tuple[str, ...]]] = {
-    "quotes": [("time", "mid", "size", "bid", "ask")],
+    "quotes": [("time", "mid", "size", "bid", "ask"), ("time", "mid", "size", "side", "price")],
     "requests": [("time", "quote_time", "side", "size", "price", "accepted")],
     "ticks": [("time", "bid", "ask"), ("time", "mid"), ("time", "side", "price")],
 }
@@ -33,44 +34,48 @@ def count_names(flags: Flags, line: Sequence[str]) -> int:
 
 def choose_columns(sheet: Sheet, flags: Flags) -> Choice:
     """Raises LogError if a column is missing."""
-    choice, is_ticks = Choice(sheet, flags), flags.kind == "ticks"
-    for name in COLUMNS[flags.kind]:
-        if name in (
-            "client",
-            "reason",
-            "fill_price",
-        ):  # two candidates are no error
-            choice.take(name, choice.named(name))
-        elif name not in ("time", "date", "fraction", *PRICES * is_ticks):
+    choice = Choice(sheet, flags)
+    places, forms = choice.places, _forms(choice)
+    for name in ("zone", "instrument"):
+        choice.take_named(name)
+    if flags.kind != "ticks":
+        choice.take_named("tier")
+        form = next(
+            (f for f in forms if all(n in places or choice.named(n) for n in f[1:])), forms[0]
+        )
+        for name in form[1:]:
             choice.take_named(name)
+    choose_extras(choice)
     choice.take("instrument", [p for p in choice.free() if _holds_pairs(sheet.sample[p])])
     choose_times(choice)
-    if is_ticks:
+    if flags.kind == "ticks":
         choose_prices(choice)
-    places = choice.places
-    forms = FORMS[flags.kind]
-    if not flags.needs_quote_time:
-        forms = [*forms, ("time", "side", "size", "price", "accepted")]
-    form = next((form for form in forms if places.keys() >= set(form)), None)
-    if form is None:
+    form = next((form for form in forms if places.keys() >= set(form)), ())
+    if not form:
         raise LogError(f"{sheet.name}: {_explain_missing(choice)}")
-    if spare := (places.keys() - set(form)) & set(PRICES):
+    if spare := (places.keys() - set(form)) & set(TICK_PRICES):
         raise LogError(f"--columns names {min(spare)}, which `{', '.join(form)}` does not have.")
     choice.places = {name: places[name] for name in (*form, *places)}
     return choice
 
 
+def _forms(choice: Choice) -> list[tuple[str, ...]]:
+    """The sets of columns that this sheet may have, the fullest first."""
+    forms = FORMS[choice.flags.kind]
+    if choice.flags.kind != "requests":
+        return forms
+    sizes = [choice.places["size"]] if "size" in choice.places else choice.named("size")[:1]
+    is_signed = any(choice.sheet.sample[place].str.starts_with("-").any() for place in sizes)
+    for name in ["quote_time"] * (not choice.flags.needs_quote_time) + ["side"] * is_signed:
+        forms = forms + [tuple(other for other in form if other != name) for form in forms]
+    return forms
+
+
 def find_label(choice: Choice) -> str | None:
     """An unread column that sorts the rows into a few groups, which an error can point to."""
     sample = choice.sheet.sample
-    groups = [p for p in choice.free() if 2 <= sample[p].n_unique() <= min(10, len(sample[p]) / 5)]
-    for place in set(groups) & set(choice.named("depth") if choice.flags.kind == "ticks" else ()):
-        columns = choice.flags.columns(f"instrument={choice.label(place)}")
-        choice.flags.warn(
-            f"{choice.sheet.name}: its rows differ in {choice.label(place)!r}, and are read as one "
-            f"series. To choose, give {columns} and --instrument {sample[place][0]}."
-        )
-    return next((choice.label(place) or str(place + 1) for place in groups), None)
+    groups = (p for p in choice.free() if 2 <= sample[p].n_unique() <= min(10, len(sample[p]) / 5))
+    return next(map(choice.title, groups), None)
 
 
 def _holds_pairs(sample: pl.Series) -> bool:
@@ -82,8 +87,9 @@ def _explain_missing(choice: Choice) -> str:
     flags, forms = choice.flags, FORMS[choice.flags.kind]
     if flags.kind == "ticks" and len(price_columns(choice)) >= 4:
         return (
-            f"has four or more prices in a row, as bars do: {choice.describe()}. Give ticks, or "
-            f"name the prices to read, as in {flags.columns('mid=…')}."
+            f"has four or more prices in a row, as bars or order books do: {choice.describe()}. "
+            f"Name the best prices with {flags.columns('bid=…,ask=…')}, or a bar's close with "
+            f"{flags.columns('mid=…')}."
         )
     absent = ([x for x in form if x not in choice.places and not choice.named(x)] for form in forms)
     missing = next(absent) or ["time"]

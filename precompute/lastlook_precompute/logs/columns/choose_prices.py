@@ -3,12 +3,11 @@
 import numpy as np
 
 from lastlook.errors import LogError
-from lastlook.table import Floats
-from lastlook_precompute.logs import cells
+from lastlook_precompute.logs import words
 from lastlook_precompute.logs.columns import names
 from lastlook_precompute.logs.columns.choice import Choice
 
-PRICES = ("bid", "ask", "mid", "side", "price")
+TICK_PRICES = ("bid", "ask", "mid", "side", "price")
 
 
 def choose_prices(choice: Choice) -> None:
@@ -17,7 +16,7 @@ def choose_prices(choice: Choice) -> None:
         raise LogError(f"{sheet.name}: is a log of requests. Give the market's ticks.")
     is_ladder = all(map(choice.named, ("mid", "size")))  # whose sides vary with the size
     for form in [("mid",)] * is_ladder + [("bid", "ask"), ("mid",)]:
-        fits = places.keys() & set(PRICES) <= set(form)
+        fits = places.keys() & set(TICK_PRICES) <= set(form)
         if fits and all(name in places or choice.named(name) for name in form):
             for name in form:
                 choice.take_named(name)
@@ -27,6 +26,8 @@ def choose_prices(choice: Choice) -> None:
     choice.take("side", [place for place in choice.free() if _holds_sides(choice, place)])
     if "side" in places:
         choice.take("price", choice.named("price") or price_columns(choice))
+        choice.take("size", choice.named("size"))
+        choice.take("action", choice.named("action"))
     elif "price" in places:
         places["mid"] = places.pop("price")
     elif len(prices := price_columns(choice)) == 1:
@@ -36,7 +37,7 @@ def choose_prices(choice: Choice) -> None:
         if is_a_side or prices[0] in choice.named("price") or not sheet.header:
             choice.take("mid", prices)
     elif len(prices) in (2, 3) and not sheet.header:
-        numbers = np.array([_numbers(choice, place) for place in prices])
+        numbers = np.array([choice.numbers(place) for place in prices])
         whole = numbers[:, (numbers > 0).all(axis=0)]
         lowest, *_, highest = np.argsort(whole.sum(axis=1), kind="stable")
         # A third is the last trade or the mid, and lies between the two.
@@ -47,7 +48,7 @@ def choose_prices(choice: Choice) -> None:
 
 def price_columns(choice: Choice) -> list[int]:
     """Prices have decimals, move both ways in small steps, and stay together. Volumes do not."""
-    columns = {p: x[x > 0] for p in choice.free() if ((x := _numbers(choice, p)) > 0).any()}
+    columns = {p: x[x > 0] for p in choice.free() if ((x := choice.numbers(p)) > 0).any()}
     for is_like_price in (
         lambda x: (x % 1).any(),
         lambda x: np.count_nonzero(np.abs(np.diff(np.log(x))) > 0.01) <= len(x) / 10,
@@ -64,17 +65,10 @@ def price_columns(choice: Choice) -> list[int]:
 
 
 def _holds_sides(choice: Choice, place: int) -> bool:
-    """Buys and sells are not sides of a book: they are trades, whose prices stand for the mid."""
-    words = set(cells.spellings(choice.sheet.sample[place]).values())
-    coded = {"0", "1"} <= words and place in choice.named("side")
-    return coded or bool(words & cells.BOOK_SIDES.keys()) or words in ({"b", "a"}, {"b", "o"})
-
-
-def _numbers(choice: Choice, place: int) -> Floats:
-    """A column's first numbers, of one instrument."""
-    sample = choice.sheet.sample[place]
-    if "instrument" in choice.places and len(sample):
-        symbols = choice.sheet.sample[choice.places["instrument"]]
-        sample = sample.filter(symbols.eq_missing(symbols[0]))
-    comma = cells.has_decimal_comma(sample)
-    return cells.parse_numbers(sample, decimal_comma=comma, is_price=True).to_numpy()
+    """Buys and sells are trades, whose prices stand for the mid, unless some have no size."""
+    found = choice.words(place)
+    if found in ({"buy", "sell"}, {"b", "s"}):
+        is_book = any((choice.numbers(size) == 0).mean() > 0.02 for size in choice.named("size"))
+        return is_book or any(choice.words(p) & words.DELETIONS for p in choice.named("action"))
+    coded = {"0", "1"} <= found and place in choice.named("side")
+    return coded or bool(found & words.BOOK_SIDES.keys()) or found in ({"b", "a"}, {"b", "o"})

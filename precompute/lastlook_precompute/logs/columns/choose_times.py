@@ -1,6 +1,7 @@
 """The columns that tell the time: the finest there is, with its date, fraction and zone."""
 
 import re
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -14,11 +15,12 @@ from lastlook_precompute.logs.columns.choice import Choice
 from lastlook_precompute.logs.columns.spellings import Kind, kind_of
 from lastlook_precompute.logs.columns.times import TimeParser
 from lastlook_precompute.logs.options import Flags, ReadOptions
-from lastlook_precompute.logs.silences import SECOND_NS, time_step_ns
+from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS, time_step_ns
 from lastlook_precompute.logs.zones import find_zone
 
 _UNDATED = ("clock", "count")
 _LATER_DATE = re.compile(r"(?i)val|settl|matur|deliver|expir")
+_BEFORE_ARRIVAL = re.compile(r"(?i)client|sen[dt]|click|quote|tick|market|mid|price")
 _QUARTER_HOUR_NS = 900 * SECOND_NS  # zones differ by whole ones
 
 Kinds = Callable[[int], Kind | None]  # by place
@@ -35,6 +37,8 @@ def choose_times(choice: Choice) -> None:
     for name in ("time", "quote_time"):
         if name in places:
             _refine(choice, kind, name)
+    if "time" in places and "time" not in choice.given and choice.flags.kind != "ticks":
+        _prefer_time_of_event(choice, kind)
     zones = choice.named("zone_perhaps")
     choice.take("zone", [p for p in zones if None not in map(find_zone, sample[p].drop_nulls())])
 
@@ -49,7 +53,7 @@ def _take_time(choice: Choice, kind: Kinds) -> None:
         found = [] if "time" in choice.places else [p for p in choice.free() if kind(p) == wanted]
         if found[1:] and choice.flags.kind == "requests":
             return  # its arrival and its decision are not the same
-        choice.take("time", found)
+        choice.take("time", _without_ids(choice, found) if wanted == "epoch" else found)
     if "time" not in choice.places and not choice.sheet.header:
         # A count of time runs one way. So does the number of the row, but in steps of one.
         counts = [place for place in choice.free() if kind(place) == "count"]
@@ -58,6 +62,62 @@ def _take_time(choice: Choice, kind: Kinds) -> None:
         timed = [place for place in runs if np.median(np.abs(steps[place])) != 1] or runs
         choice.take("time", (timed or counts) if len(timed) < 2 else [])
     choice.take("time", choice.named("time"))  # to be refused by its first line
+
+
+def _without_ids(choice: Choice, places: list[int]) -> list[int]:
+    """Of unnamed columns whose numbers could be epochs, those that are not ids."""
+    starts = {}
+    for place in places:
+        times, steps = _probe(choice, place), _numbers(choice, place).diff().drop_nulls()
+        counts_up = len(steps) >= 20 and (steps == 1).all() and bool(places[1:])
+        is_future = len(times) and times[0] > time.time_ns() + 3650 * DAY_NS
+        if not (counts_up or is_future):
+            starts[place] = times[0] if len(times) else 0
+    # Two clocks agree to within a day. An id agrees with nothing.
+    near = [p for p in starts if sum(abs(starts[p] - x) < DAY_NS for x in starts.values()) > 1]
+    if len(starts) > 1 and not near:
+        first, second, *_ = map(choice.title, starts)
+        raise LogError(
+            f"{choice.sheet.name}: columns {first} and {second} could each be the time, and they "
+            f"disagree. Choose one, as in {choice.flags.columns(f'time={second}')}."
+        )
+    return near or list(starts)
+
+
+def _prefer_time_of_event(choice: Choice, kind: Kinds) -> None:
+    """A plain `timestamp` may say when the row was logged, beside the earlier time of the event."""
+    places, unit = choice.places, choice.flags.options.time_unit
+    event = "arrival" if choice.flags.kind == "requests" else "quote_time"
+    others = [place for place in choice.free() if kind(place) in ("moment", "epoch", "clock")]
+    if not others or names.rank(event, choice.label(places["time"])):
+        return
+    logged = _probe(choice, places["time"], unit)
+
+    def ms_earlier(place: int) -> float:
+        if not len(logged) or len(times := _probe(choice, place, unit)) != len(logged):
+            return 0
+        half = _QUARTER_HOUR_NS // 2
+        is_coarser = time_step_ns(times.to_numpy()) > max(time_step_ns(logged.to_numpy()), 10**6)
+        earlier_ns = ((logged - times + half) % _QUARTER_HOUR_NS - half).to_numpy()
+        return (
+            0 if is_coarser or np.mean(earlier_ns < 0) > 0.1 else float(np.median(earlier_ns)) / 1e6
+        )
+
+    latency_ms = ms_earlier(places["quote_time"]) if "quote_time" in places else 0
+    earlier = {place: ms for place in others if (ms := ms_earlier(place)) > 0}
+    if named := [place for place in choice.named(event) if place in earlier]:
+        logged_at, places["time"] = places["time"], named[0]
+        if kind(named[0]) in _UNDATED and kind(logged_at) == "moment":
+            choice.take("date", [logged_at])
+        return
+    for place, ms in earlier.items():
+        label, own = choice.title(place), choice.title(places["time"])
+        if max(latency_ms / 50, 1) < ms < latency_ms and not _BEFORE_ARRIVAL.search(label):
+            raise LogError(
+                f"{choice.sheet.name}: has a second time, {label!r}, about {ms:.0f} ms before "
+                f"{own!r}. Say which is the request's arrival, with "
+                f"{choice.flags.columns(f'time={label}')} or {choice.flags.columns(f'time={own}')}."
+            )
 
 
 def _refine(choice: Choice, kind: Kinds, name: str) -> None:

@@ -9,6 +9,11 @@ from lastlook_precompute.logs.zones import ZONE_WORDS, find_zone
 
 NS_PER_UNIT = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 _PRICE = "(price|px|rate|quote)"
+_OWN = "(our|my|own|desk|dealer|quoted?)"
+_TRADEABLE = (
+    "(non)?trade?able|dealable|executable|(non)?firm|indicative|(in)?active|live|valid|enabled|"
+    "quoting|halted|suspended|paused|withdrawn|pulled|stale"
+)
 _TIME_UNITS = {
     "s": "s|secs?|seconds?",
     "ms": "ms|msc|msecs?|millis|millisecs?|milliseconds?",
@@ -30,7 +35,20 @@ _NAMES = {
     "fraction": f"(time|timestamp|ts)?({_FINE}) frac|fraction|subsec(ond)?s?|secs?|seconds?",
     "zone": "tz|timezone|(gmt|utc|tz)offset",
     "zone_perhaps": "zone|offset",
-    "depth": "level|depth|tenor|mdpricelevel|mdentrypositionno",
+    "arrival": "(req|request|requested|order|recv|receive|received|arrival|arrived|transact|event)"
+    "(received|recv)?(time|timestamp|ts|datetime|at|on)?|ts(recv|event)|60|"
+    "(time|timestamp|ts)(of)?(request|requested|received|arrival|in)",
+    "level": "level|depth|lvl|(book|price)level|mdpricelevel|mdentrypositionno",
+    "action": "action|updateaction|mdupdateaction|279 (update|event|change)?type|event|op",
+    "tenor": "tenor|settl(ement)?type|63",
+    "value_date": "(value|settl|settle|settlement|futsett|maturity)(date|dt)|64",
+    "id": "cl(ient)?ord(er)?id|11 (order|ord|request|req|rfq)(id|ref|no|number|key)|37 "
+    "id|ref|reference|ticket (trade|deal)(id|ref|no|number)",
+    "currency": "(dealt|deal|order|trade|traded|qty|quantity|size|amount|notional|specified)"
+    "(currency|ccy|cur|in)|dealt|currency|ccy|15",
+    "tradeable": f"(is|quote|price)?({_TRADEABLE})(flag|quote)?|quotecondition|276|quotetype|537",
+    "bid_tradeable": f"bid(is)?({_TRADEABLE})|(is)?({_TRADEABLE})bid",
+    "ask_tradeable": f"(ask|offer)(is)?({_TRADEABLE})|(is)?({_TRADEABLE})(ask|offer)",
     "instrument": "instrument symbol|55 sym pair (ccy|currency)pair ticker ric security",
     "tier": "tier (client|customer|price|pricing)tier|tier(name|id)",
     "client": "client client(name|id|code)|109 (customer|counterparty|cpty|taker)(name|id|code)? "
@@ -38,11 +56,14 @@ _NAMES = {
     "reason": "reason (reject|rejection|rej|ordrej)reason|103 reason(code|text)",
     "fill_price": "(fill|filled|exec|executed|execution|dealt)(price|px|rate) lastpx|31 avgpx",
     "mid": f"mid mid{_PRICE}|{_PRICE}mid|midpoint|631",
-    "bid": f"bid (best)?bid{_PRICE}?0*|{_PRICE}bid|132 bid{_PRICE}?0?1",
-    "ask": f"ask (best)?(ask|offer){_PRICE}?0*|{_PRICE}(ask|offer)|133 ask{_PRICE}?0?1",
-    "size": "size quantity qty amount notional (order|request|quote)(qty|quantity|size|amount)|38",
+    "bid": f"bid (best)?bid{_PRICE}?0*|{_PRICE}bid|132 bids?0+{_PRICE}? "
+    f"bids?({_PRICE}?l?0?1|l?1{_PRICE})|l1bid{_PRICE}? {_OWN}bid{_PRICE}?",
+    "ask": f"ask (best)?(ask|offer){_PRICE}?0*|{_PRICE}(ask|offer)|133 (ask|offer)s?0+{_PRICE}? "
+    f"(ask|offer)s?({_PRICE}?l?0?1|l?1{_PRICE})|l1ask{_PRICE}? {_OWN}(ask|offer){_PRICE}?",
+    "size": "size quantity qty amount notional (order|request|quote)(qty|quantity|size|amount)|38 "
+    "(signed|dealt|mdentry)(qty|quantity|size|amount)|271",
     "side": "side|54 direction|buysell|(dealer|client|order)side mdentrytype|269",
-    "price": "price|44 px rate (order|request|requested|quote|quoted|limit)(price|px|rate) "
+    "price": "request(ed)?(price|px|rate) price|44 px rate (order|quoted?|limit)(price|px|rate) "
     "mdentrypx|270 last|lastprice|pxlast|value",
     "accepted": "accepted accept isaccepted (is)?filled ordstatus|orderstatus|39 exectype|150 "
     "status decision|outcome|result (is|was)?rejected",
@@ -62,7 +83,7 @@ def rank(name: str, label: str) -> tuple[int, bool] | None:
     """Lower fits better. `Quote Time (UTC)` and `quote_time_ms` are both `quotetime`."""
     if len(label) > 80 or (label[:1].isdigit() and not label.isdigit()):
         return None
-    words = _words(re.sub(r"\(.*\)|\[.*\]", "", label))
+    words = _words(re.sub(r"\(.*\)|\[(?!\d+\]).*\]", "", label))
     whole, bare = "".join(words), "".join(word for word in words if not _ASIDE.fullmatch(word))
     for place, pattern in enumerate(_PATTERNS[name]):
         if pattern.fullmatch(whole) or pattern.fullmatch(bare):

@@ -25,8 +25,8 @@ _DATES = (
     (r"[A-Za-z]{3,9} \d\d?(,?) \d{4}", "%B %d{0} %Y"),
 )
 _TIME_OF_DAY = re.compile(
-    r"(?P<gap>[Tt_D:-]|,? +|)(?P<clock>\d\d?:\d\d(?::\d\d)?|\d{6}(?:\d{3})?)(?P<fraction>\.\d+)?"
-    r"(?P<noon> ?[AaPp][Mm])?(?P<zone> ?[A-Za-z+-][\w/:+ -]*)?"
+    r"(?P<gap>[Tt_D:;|@/-]|,? +|)(?P<clock>\d\d?:\d\d(?::\d\d)?|\d{6}(?:\d{3})?)"
+    r"(?P<fraction>\.\d+)?(?P<noon> ?[AaPp][Mm])?(?P<zone> ?[A-Za-z+-][\w/:+ -]*)?"
 )
 _MIDNIGHT = re.compile(r"[ T](0?0:00(:00(\.0+)?)?(Z|\+00:?00)?|12:00(:00)? AM)$")
 _REWRITES = (

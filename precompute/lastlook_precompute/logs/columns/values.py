@@ -7,17 +7,17 @@ from pathlib import PurePath
 import polars as pl
 
 from lastlook.errors import LogError
-from lastlook_precompute.logs import cells
+from lastlook_precompute.logs import cells, words
 from lastlook_precompute.logs.columns import names
 from lastlook_precompute.logs.columns.choose import choose_columns
 from lastlook_precompute.logs.columns.choose_times import fraction_unit_ns
 from lastlook_precompute.logs.columns.times import TimeParser
-from lastlook_precompute.logs.options import NAMES, Flags
-from lastlook_precompute.logs.sheets.sheet import NUMBERS, Sheet
+from lastlook_precompute.logs.options import LABELS, Flags
+from lastlook_precompute.logs.sheets.sheet import NUMBERS, PRICES, Sheet
 from lastlook_precompute.logs.silences import DAY_NS
 
 _A_TIME = "is not a time. Write one such as 2026-01-05T14:30:00.250Z, or an epoch number"
-_MAY_BE_EMPTY = ("instrument", "client", "reason", "fill_price")
+_MAY_BE_EMPTY = {*LABELS, "instrument", "fill_price"} - {"tier"}
 _PROBLEMS = {
     **dict.fromkeys(NUMBERS, "is not a price. Write a plain positive number, such as 1.08345"),
     "size": "is not a size. Write a plain number, such as 2.5",
@@ -60,7 +60,11 @@ class ValueParser:
         # A lone file of counts keeps its own origin, which the command's other logs may share.
         if time.needs_date and (sheet.is_one_of_many or time.kind == "clock"):
             self._day = None if "date" in self.places else _date_in(sheet.name)
-        prices = (sheet.sample[p] for n, p in self.places.items() if n in NUMBERS and n != "size")
+        prices = (sheet.sample[place] for name, place in self.places.items() if name in PRICES)
+        # Among ticks that say bid and ask, a buy or a sell is a trade.
+        sides = self.choice.words(self.places["side"]) if "side" in self.places else set()
+        are_resting = flags.kind == "quotes" or sides in ({"buy", "sell"}, {"b", "s"})
+        self._book_sides = words.RESTING_SIDES if are_resting else words.TICK_SIDES
         self._decimal_comma = cells.has_decimal_comma(*prices)
 
     def label(self, name: str) -> str:
@@ -68,12 +72,16 @@ class ValueParser:
 
     def describe(self) -> str:
         """Such as `time (in ms since 1970 UTC), bid=3, ask=2`."""
-        columns = []
-        for name, place in self.places.items():
-            label = self.label(name)[:40] or str(place + 1)
-            columns.append(name if label == name else f"{name}={label}")
+        titles = {name: self.choice.title(place) for name, place in self.places.items()}
+        columns = [name if title == name else f"{name}={title}" for name, title in titles.items()]
+        ignored = [
+            self.choice.title(p) for p in self.choice.free() if p not in self.choice.filtered
+        ]
         how = [*self._times["time"].how, *["dated by the file's name"] * bool(self._day)]
-        return f"{', '.join(columns)}; times {', '.join(how)}"
+        parts = [", ".join(columns), f"times {', '.join(how)}"]
+        if ignored:
+            parts.insert(1, f"ignored {', '.join(ignored[:30])}" + ", …" * (len(ignored) > 30))
+        return "; ".join(parts)
 
     def parse(self, text: pl.DataFrame) -> pl.DataFrame | None:
         """None if a cell fails, which tidying may mend."""
@@ -85,7 +93,7 @@ class ValueParser:
 
     def parse_tidy(self, text: pl.DataFrame) -> pl.DataFrame:
         """Passes over blank rows, and the repeated header of files that were joined."""
-        filler = pl.all_horizontal(pl.col(list(self.places)).is_null())
+        filler = pl.all_horizontal(pl.col(list(self.places)[:4]).is_null())
         if text["time"].dtype == pl.String and self._sheet.header:
             filler |= pl.all_horizontal(
                 pl.col(name).cast(pl.String).fill_null("") == self.label(name)
@@ -108,14 +116,16 @@ class ValueParser:
                 values[name] = cells.parse_numbers(
                     column, decimal_comma=self._decimal_comma, is_price=name != "size"
                 )
-            elif name == "side" and self._flags.kind == "ticks":
-                values[name] = cells.parse_words(column, cells.TICK_SIDES, cells.SKIP)
+            elif name == "side" and self._flags.kind == "requests":
+                values[name] = words.parse_words(column, words.REQUEST_SIDES)
             elif name == "side":
-                values[name] = cells.parse_words(column, cells.SIDES)
+                values[name] = words.parse_words(column, self._book_sides, words.NEITHER)
             elif name == "accepted":
-                codes = cells.decision_codes(self.label(name), column)
-                values[name] = cells.parse_words(column, codes)
-            elif name in (*NAMES, "instrument"):
+                codes = words.status_codes(self.label(name), words.words_in(column).values())
+                values[name] = words.parse_words(column, codes)
+            elif name == "id":  # rows with no id get one each
+                values[name] = column.hash().zip_with(column.is_not_null(), values["line"].hash())
+            elif name in (*LABELS, "instrument"):
                 values[name] = column.cast(pl.String)
         return pl.DataFrame(values)
 
@@ -149,10 +159,11 @@ class ValueParser:
             )
             faults.append((long[0], problem))
         for column in values:
-            if not column.has_nulls() or (name := column.name) in _MAY_BE_EMPTY:
+            name, kind = column.name, self._flags.kind
+            if not column.has_nulls() or name in _MAY_BE_EMPTY or (name, kind) == ("size", "ticks"):
                 continue
             bad = text.filter(column.is_null())
-            if name in ("bid", "ask", "mid") or (name, self._flags.kind) == ("price", "ticks"):
+            if name in PRICES and kind != "requests":
                 bad = bad.filter(~cells.is_empty(bad[name]))
             if bad.height:
                 faults.append((bad["line"][0], self._explain(name, bad.head(1))))
@@ -176,9 +187,12 @@ class ValueParser:
 
 
 def _date_in(name: str) -> str | None:
-    """The last in a path, as in `eurusd-20140501.zip` or `2014/05/01/ticks.csv`."""
+    """The last date in a path: `x-20140501.zip`, `2014/05/01/` or `year=2014/month=5/day=1/`."""
+    path = re.sub(
+        r"(?i)\b(?:month|day)=(\d\d?)\b", lambda m: m[1].zfill(2), PurePath(name).as_posix()
+    )
     pattern = r"(?<!\d)((?:19|20)\d\d)([-_./]?)(\d\d)\2(\d\d)(?!\d)"
-    for year, _, month, day in reversed(re.findall(pattern, PurePath(name).as_posix())):
+    for year, _, month, day in reversed(re.findall(pattern, path)):
         try:
             return str(date(int(year), int(month), int(day)))
         except ValueError:

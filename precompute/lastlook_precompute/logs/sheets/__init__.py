@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from lastlook.errors import LogError
 from lastlook_precompute.logs.options import Log
 from lastlook_precompute.logs.sheets import files, frames, text
+from lastlook_precompute.logs.sheets.partitions import add_partitions
 from lastlook_precompute.logs.sheets.sheet import Sheet
 
 
@@ -28,7 +29,7 @@ def open_sheets(
         return
     for file in files.open_files(log, passed_over):
         try:
-            yield frames.read_stored(file) or text.TextSheet(file, count_names)
+            yield add_partitions(frames.read_stored(file) or text.TextSheet(file, count_names))
         except text.NoTableError:
             # A CSV file that cannot be understood may be a day of the log, and is not a note.
             if not file.is_one_of_many or not (file.is_blank or file.may_be_a_note):

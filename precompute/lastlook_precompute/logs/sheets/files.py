@@ -37,7 +37,7 @@ _OTHER_FORMATS = {
     rb"[^\n]*8=FIXT?\.\d\.\d.9=": "a log of raw FIX messages",
 }
 _NEVER_A_LOG = re.compile(
-    r"(?i)(readme|licen[cs]e|_success|thumbs\.db).*"
+    r"(?i)(readme|licen[cs]e|thumbs\.db).*"
     r"|.*\.(md|rst|pdf|html?|png|jpe?g|toml|ya?ml|ini|py|ipynb|sh|npz|crc|md5|sha\d*|checksum)"
 )
 
@@ -84,6 +84,9 @@ def list_files(log: Log | None) -> list[Path]:
 def open_files(log: Log, passed_over: list[str]) -> Iterator[File]:
     paths = paths_of(log) or []
     for path in paths:
+        if paths[1:] and path.name.startswith("_"):  # as the shell expands `dataset/*`
+            passed_over.append(str(path))
+            continue
         if not (files := _within(path)):
             raise LogError(f"{path}: holds no files. Name a CSV file, or a folder of them.")
         for file in files:
@@ -103,11 +106,14 @@ def _within(path: Path) -> list[Path]:
         return sorted(file for file in found if not file.is_dir())
     # Path.glob takes no absolute pattern.
     matches = [] if path.exists() else sorted(glob.glob(str(path.expanduser())))  # noqa: PTH207
-    return [file for match in matches for file in _within(Path(match))] if matches else [path]
+    fixed = len(os.path.commonpath(matches)) if matches[1:] else None  # what no wildcard matched
+    shown = (match for match in matches if fixed is None or not _is_hidden(Path(match[fixed:])))
+    return [file for match in shown for file in _within(Path(match))] if matches else [path]
 
 
 def _is_hidden(path: PurePath) -> bool:
-    return any(part.startswith((".", "__MACOSX", "~$")) for part in path.parts)
+    """Spark and Hive start the names of their own files, and of unfinished work, with `_`."""
+    return any(part.startswith((".", "_", "~$")) for part in path.parts)
 
 
 def _unpack(file: File, passed_over: list[str], depth: int) -> Iterator[File]:

@@ -1,7 +1,9 @@
 """A polars or pandas frame, or a Parquet or Arrow file, as a sheet."""
 
+import os
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -15,6 +17,19 @@ from lastlook_precompute.logs.sheets.sheet import MAX_ROWS, SAMPLE_ROWS, Block
 from lastlook_precompute.logs.silences import DAY_NS
 
 _BLOCK_ROWS = 2_000_000
+_ANY_ZONE = "POLARS_IGNORE_TIMEZONE_PARSE_ERROR"
+
+
+@contextmanager
+def _any_time_zone() -> Iterator[None]:
+    """Let polars open a file with a zone such as +05:30, which only this variable allows."""
+    was_set = _ANY_ZONE in os.environ
+    os.environ.setdefault(_ANY_ZONE, "1")
+    try:
+        yield
+    finally:
+        if not was_set:
+            os.environ.pop(_ANY_ZONE, None)
 
 
 def read_stored(file: File) -> "FrameSheet | None":
@@ -36,7 +51,8 @@ class FrameSheet:
         self._frame = frame = _with_index(frame) if hasattr(frame, "iloc") else frame
         if isinstance(frame, pl.DataFrame | pl.LazyFrame):
             self._height = self._collect(frame.lazy().select(pl.len())).item()
-            labels = frame.collect_schema().names()
+            with _any_time_zone():
+                labels = frame.collect_schema().names()
         elif hasattr(frame, "iloc"):
             self._height, labels = len(frame), [str(label) for label in frame.columns]
         else:
@@ -65,7 +81,8 @@ class FrameSheet:
 
     def _collect(self, query: pl.LazyFrame) -> pl.DataFrame:
         try:
-            return query.collect()
+            with _any_time_zone():
+                return pl.DataFrame([_in_utc(column) for column in query.collect()])
         except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
             cause = str(error).partition("\n")[0]
             raise LogError(f"{self.name}: is damaged ({cause}). Write it again.") from None
@@ -73,6 +90,11 @@ class FrameSheet:
 
 def _block(cells: pl.DataFrame, with_care: bool) -> pl.DataFrame:
     return cells.with_columns(map(tidy, cells)) if with_care else cells
+
+
+def _in_utc(column: pl.Series) -> pl.Series:
+    has_zone = isinstance(column.dtype, pl.Datetime) and column.dtype.time_zone
+    return column.dt.convert_time_zone("UTC") if has_zone else column
 
 
 def _plain(column: pl.Series) -> pl.Series:

@@ -7,7 +7,8 @@ import polars as pl
 
 MAX_ROWS = 100_000_000
 SAMPLE_ROWS = 300
-NUMBERS = ("mid", "bid", "ask", "price", "size", "fill_price")
+PRICES = ("mid", "bid", "ask", "price", "fill_price")
+NUMBERS = (*PRICES, "size")
 
 # Gives some rows' cells by column, with their `line`. Tidying costs more than parsing, so a block
 # is first read as it stands (False), and read again with care (True) only if a cell fails.
@@ -22,6 +23,6 @@ class Sheet(Protocol):
     sample: list[pl.Series]  # each column's first cells, as tidy text
     row_word: str  # a file has lines from 1, and a frame rows from 0
     is_one_of_many: bool  # in a folder, an archive or a list
-    cut_line: tuple[int, str] | None  # the last and its text, if the blocks have left it out
+    cut_line: tuple[int, str] | None = None  # a last line that was left out, and its text
 
     def blocks(self, places: Mapping[str, int]) -> Iterator[Block]: ...

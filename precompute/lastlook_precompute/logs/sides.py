@@ -1,0 +1,136 @@
+"""Putting the bid and the ask on one row, for logs that give them on separate rows."""
+
+from bisect import bisect_left
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from lastlook.errors import LogError
+from lastlook.table import Floats
+from lastlook_precompute.logs.rows import Rows
+from lastlook_precompute.logs.series import keep_top_level
+from lastlook_precompute.logs.silences import SECOND_NS, longest_wait_ns, time_step_ns
+from lastlook_precompute.logs.volatility import MIN_CLOSURE_S
+from lastlook_precompute.logs.words import ASK, BID, DELETIONS, NEITHER
+
+
+def join_tick_sides(rows: Rows) -> Rows:
+    """From `side, price` to `bid, ask`. A side that did not change is NaN."""
+    rows = _with_both_sides(rows)
+    if (deletes := _deletions(rows)) is not None:
+        rows.notes.append("the best prices of an order book")
+        rows.arrays |= _best_prices(rows.arrays["side"], rows.arrays["price"], deletes)
+        return rows.only(np.append(np.diff(rows.arrays["time"]) != 0, True))
+    rows = _without_deeper_levels(keep_top_level(rows))
+    time, side, price = (rows.arrays[name] for name in ("time", "side", "price"))
+    bid, ask = (np.where(side == code, price, np.nan) for code in (BID, ASK))
+    # A bid and an ask that follow each other at one time are one tick. No row joins two ticks.
+    joins = np.flatnonzero((time[1:] == time[:-1]) & (side[1:] != side[:-1]))
+    place = np.arange(len(joins))
+    in_run = place - np.maximum.accumulate(np.where(np.diff(joins, prepend=-2) > 1, place, 0))
+    joins = joins[in_run % 2 == 0]
+    for prices in (bid, ask):
+        prices[joins + 1] = np.fmax(prices[joins], prices[joins + 1])
+    rows.arrays |= {"bid": bid, "ask": ask}
+    return rows.only(np.delete(np.arange(len(time)), joins))
+
+
+def join_quote_sides(rows: Rows) -> Rows:
+    """From `side, price` to `bid, ask`. A side stands until its next row of that size and tier."""
+    rows = _with_both_sides(rows)
+    rung = [name for name in ("size", "tier") if name in rows.arrays]
+    frame = pl.DataFrame({name: rows.arrays[name] for name in ("time", "side", "price", *rung)})
+    side, time = pl.col("side"), pl.col("time")
+    # The second side of one update may be logged a moment after the first.
+    is_second = (side != side.shift()) & (side != frame["side"][0]) & (time.diff() <= 2 * 10**6)
+    frame = frame.with_columns(is_second=is_second.fill_null(False).over(rung))
+    for name, code in (("bid", BID), ("ask", ASK)):
+        standing = pl.when(side == code).then("price").forward_fill()
+        price = pl.when(pl.col("is_second").shift(-1)).then(standing.shift(-1)).otherwise(standing)
+        rows.arrays[name] = frame.select(price.over(rung)).to_series().to_numpy()
+    return rows.only(~frame["is_second"].to_numpy())
+
+
+def split_one_sided_quotes(rows: Rows) -> None:
+    """Where nearly every row prices only one side, in turn, the other side is not withdrawn."""
+    bid, ask = rows.arrays["bid"], rows.arrays["ask"]
+    has_bid, has_ask = bid[:10_000] > 0, ask[:10_000] > 0
+    if np.mean(has_bid != has_ask) > 0.9 and np.count_nonzero(np.diff(has_bid)) > len(has_bid) / 10:
+        side = np.select([bid > 0, ask > 0], [BID, ASK], NEITHER)
+        rows.arrays |= {"side": side, "price": np.fmax(bid, ask)}
+
+
+def carry_forward(time_ns: NDArray[np.int64], bid: Floats, ask: Floats) -> tuple[Floats, Floats]:
+    """Fill a tick's missing side with its last price, unless the market has closed since."""
+    if np.count_nonzero((bid == 0) != (ask == 0)) > max(len(bid) / 10, 5):
+        # Zeros this common are how the feed writes "unchanged", and not bad ticks.
+        bid, ask = (np.where(prices == 0, np.nan, prices) for prices in (bid, ask))
+    one_sided = np.isnan(bid) != np.isnan(ask)
+    if not one_sided.any():
+        return bid, ask
+    waits = np.diff(time_ns, prepend=time_ns[0])
+    reopens = waits > longest_wait_ns(waits, MIN_CLOSURE_S)
+
+    def filled(prices: Floats) -> Floats:
+        latest = np.where(~np.isnan(prices) | reopens, np.arange(len(prices)), 0)
+        return np.where(one_sided, prices[np.maximum.accumulate(latest)], prices)
+
+    return filled(bid), filled(ask)
+
+
+def _with_both_sides(rows: Rows) -> Rows:
+    """The bids and asks alone, the right way round: some logs write 1 for the bid."""
+    rows = rows.without(rows.arrays["side"] == NEITHER, "neither bid nor ask")
+    priced = rows.arrays["price"] > 0
+    side, price = rows.arrays["side"][priced], rows.arrays["price"][priced]
+    if not len(turns := np.flatnonzero(np.diff(side))):
+        is_ticks = rows.flags.kind == "ticks"
+        advice = f", or {rows.flags.columns('mid=…')} to take its price for the mid" * is_ticks
+        raise LogError(f"{rows.name}: does not have rows of both bids and asks. Give both{advice}.")
+    spreads = (price[turns + 1] - price[turns]) * np.diff(side)[turns]
+    if np.count_nonzero(spreads < 0) > np.count_nonzero(spreads > 0):
+        rows.arrays["side"] = BID + ASK - rows.arrays["side"]
+    return rows
+
+
+def _deletions(rows: Rows) -> NDArray[np.bool_] | None:
+    """The rows that remove a price from an order book, or None if the log is not of a book."""
+    deletes = np.zeros(len(rows.arrays["side"]), dtype=bool)
+    if "size" in rows.arrays:
+        deletes |= rows.arrays["size"] == 0
+    if "action" in rows.arrays:
+        deletes |= np.isin(rows.words("action"), list(DELETIONS))[rows.arrays["action"]]
+    return deletes if 0.02 < deletes.mean() < 0.8 else None  # some feeds write every size as 0
+
+
+def _best_prices(
+    side: NDArray[np.int8], price: Floats, deletes: NDArray[np.bool_]
+) -> dict[str, Floats]:
+    """Replay an order book. Bids are negated, so that each side's best price is its lowest."""
+    levels: tuple[list[float], list[float]] = ([], [])
+    best = np.full((2, len(side)), np.nan)
+    signed = np.where(side == BID, -price, price)
+    for row in np.flatnonzero(price > 0):
+        own, other, level = levels[side[row]], levels[1 - side[row]], float(signed[row])
+        place = bisect_left(own, level)
+        is_there = own[place : place + 1] == [level]
+        if deletes[row]:
+            del own[place : place + is_there]
+        elif not is_there:
+            own.insert(place, level)
+            del other[: bisect_left(other, -level)]  # prices that this one crosses are gone
+        if own and other:
+            best[:, row] = -levels[BID][0], levels[ASK][0]
+    return {"bid": best[BID], "ask": best[ASK]}
+
+
+def _without_deeper_levels(rows: Rows) -> Rows:
+    """Where each moment usually has several prices on a side, they are levels of a book."""
+    time, side, price = (rows.arrays[name] for name in ("time", "side", "price"))
+    if time_step_ns(time) >= SECOND_NS or np.count_nonzero(np.diff(time)) > len(time) / 3:
+        return rows
+    signed = np.where(side == BID, -price, price)
+    frame = pl.DataFrame({"time": time, "side": side, "price": signed})
+    deeper = frame.select(pl.col("price") > pl.col("price").min().over("time", "side"))
+    return rows.without(deeper.to_series().to_numpy(), "of deeper levels")

@@ -1,0 +1,106 @@
+"""The words in which logs give a side, a decision, a tenor or whether a quote is tradeable."""
+
+import re
+from collections.abc import Collection, Mapping
+from enum import IntEnum
+
+import polars as pl
+
+from lastlook_precompute.logs.cells import tidy
+
+NEITHER = -1  # the side of a row that is something else, such as a trade among ticks
+BID, ASK, BUY, SELL = range(4)
+
+
+class Status(IntEnum):
+    """What a row says of its order. The first two are final."""
+
+    REJECTED = 0
+    FILLED = 1
+    ACCEPTED = 2
+    PARTIAL = 3
+    NEW = 4
+
+
+def _codes(words: Mapping[int, str]) -> dict[str, int]:
+    return {word: int(code) for code, text in words.items() for word in text.split()}
+
+
+BOOK_SIDES = _codes({BID: "bid bids best_bid", ASK: "ask asks offer best_ask"})
+TICK_SIDES = BOOK_SIDES | _codes({BID: "0 b", ASK: "1 a o"})  # 0 and 1 are FIX's MDEntryType
+# For quotes and an order book. Sides that come out the wrong way round are swapped by their prices.
+RESTING_SIDES = TICK_SIDES | _codes({BID: "buy 2 -1", ASK: "sell s"})
+REQUEST_SIDES = BOOK_SIDES | _codes({BUY: "buy b bought bot 1 +1", SELL: "sell s sold sld 2 -1"})
+DELETIONS = {"delete", "deleted", "del", "d", "remove", "removed", "cancel", "c", "2"}
+SPOT = {"sp", "spot", "spt", "fx_spot", "fxspot", "t+2"}
+FORWARD = re.compile(
+    r"[dwmy]\d+|\d+_?[dwmy][a-z]*|[ots]_?n|sw|tod|tom|today|tomorrow|t\+[01]|imm.*|broken|b"
+    r"|(fx_?)?(fwd|forward|outright|swap|ndf).*"
+)
+
+_TRUTHS = _codes({1: "true t yes y 1 1b", 0: "false f no n 0 0b"})
+_UNTRUTHS = {word: 1 - truth for word, truth in _TRUTHS.items()}
+_OUTCOMES = _codes(
+    {
+        Status.FILLED: "fill filled full_fill fully_filled done dealt executed traded trade "
+        "complete completed confirmed",
+        Status.REJECTED: "reject rejected r declined refused denied canceled cancelled expired "
+        "killed timeout timed_out unfilled not_filled",
+        Status.ACCEPTED: "accept accepted a",
+        Status.PARTIAL: "partial partial_fill partially_filled part_filled partfilled",
+        Status.NEW: "new pending pending_new ack acked acknowledged received submitted created "
+        "sent open working held",
+    }
+)
+_FIX_OUTCOMES = _codes(
+    {Status.FILLED: "2 f", Status.REJECTED: "8 4 c", Status.PARTIAL: "1", Status.NEW: "0 a"}
+)
+TRADEABLE = _codes(
+    {
+        1: "tradeable tradable dealable executable firm active live open streaming",
+        0: "indicative ind non_tradeable non_tradable not_tradeable not_tradable non_dealable "
+        "non_firm nonfirm inactive closed halted suspended paused withdrawn pulled canceled "
+        "cancelled stale invalid",
+    }
+)
+_TRADEABLE_LETTERS = _codes({1: "a d on ok valid normal", 0: "i b off"})  # FIX's and vendors'
+_ENUM_TYPE = re.compile(
+    r"^(?:[a-z]\w*(?:\.|::))+(?=[a-z])|^(?:\w+_)?(?:side|type|status|state|direction)_"
+)
+
+
+def as_word(cell: str) -> str:
+    """`Bid`, `Side.BID`, `<Side.BID: 0>` and `SIDE_BID` are all `bid`. A frame's 2.0 is `2`."""
+    cell = re.sub(r"^<(.*):.*>$|^b'(.*)'$", r"\1\2", cell)
+    cell = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?<=[A-Za-z])[ /-]+(?=[A-Za-z])", "_", cell)
+    word = _ENUM_TYPE.sub("", cell.lower()).removesuffix(".0")
+    return "rejected" if re.match(r"reject(ed)?[_: ]", word) else word  # a reason may follow
+
+
+def words_in(cells: pl.Series) -> dict[str, str]:
+    """Each distinct cell, with the word that it spells."""
+    distinct = cells.drop_nulls().unique(maintain_order=True).cast(pl.String)
+    return dict(zip(distinct, map(as_word, tidy(distinct).fill_null("")), strict=True))
+
+
+def parse_words(cells: pl.Series, codes: Mapping[str, int], other: int | None = None) -> pl.Series:
+    """Each cell's code: `other` for an unknown word, and null for an empty cell."""
+    known = {cell: codes.get(word, other) for cell, word in words_in(cells).items() if word}
+    return cells.cast(pl.String).replace_strict(known, default=None, return_dtype=pl.Int8)
+
+
+def status_codes(header: str, words: Collection[str]) -> dict[str, int]:
+    """The vocabularies clash: to FIX, 0 is a new order and F is a fill, and neither is false."""
+    if re.search(r"ord.?status|exec.?type|^39$|^150$", header.lower()) or "8" in words:
+        return _OUTCOMES | _FIX_OUTCOMES
+    if "reject" in header.lower() and "accept" not in header.lower():
+        return _OUTCOMES | _UNTRUTHS
+    if set(words) == {"2"} or {"f", "r"} <= set(words):  # F beside R is a fill
+        return _OUTCOMES | {"2": Status.FILLED, "f": Status.FILLED}
+    return _OUTCOMES | _TRUTHS
+
+
+def tradeable_codes(header: str) -> dict[str, int]:
+    """1 for tradeable. Under a header such as `indicative`, true means that it is not."""
+    is_negative = re.search(r"(?i)indic|halt|suspend|pause|withdr|pull|stale|non|inact", header)
+    return TRADEABLE | _TRADEABLE_LETTERS | (_UNTRUTHS if is_negative else _TRUTHS) | {"": 1}

@@ -1,0 +1,293 @@
+"""A desk's requests and quotes, in any shape, give the same numbers or a refusal with its cause."""
+
+import random
+import re
+
+import pytest
+
+from lastlook_precompute.logs import LogError
+from tests.logs.desk import QUOTES, REQUESTS, assert_is_the_desk, clock, read_desk, reshape
+
+CLIENT = {"side_of": "client"}
+
+
+def status(row, fill="FILLED", reject="REJECTED"):
+    return {"accepted": None, "status": fill if row["accepted"] else reject}
+
+
+def events(*words, id_header="order_id", **decision):
+    """Each of `words` is a row before the decision."""
+
+    def change(row, number):
+        named = {id_header: f"O{number % 50}"} if id_header else {}  # ids come round again
+        steps = [{"accepted": None, "status": word} for word in words] + [status(row, **decision)]
+        return [step | named | {"time": row["time"] + 9 * n} for n, step in enumerate(steps)]
+
+    return change
+
+
+def trade(row, buy="BUY", sell="SELL"):
+    """The client's side."""
+    return buy if row["side"] == "ask" else sell
+
+
+def dealt(header, first="EUR", second="USD", unit=1e6, digits=0, every=3):
+    def change(row, number):
+        if number % every:
+            return {"side": trade(row), "size": row["size"] * unit, header: first}
+        amount = round(row["size"] * unit * row["price"], digits)
+        return {"side": trade(row, "SELL", "BUY"), "size": amount, header: second}
+
+    return change
+
+
+def with_forwards(header, spot, *forwards):
+    def change(row, number):
+        forward = {header: forwards[number % len(forwards)], "price": row["price"] + 1e-4}
+        return [{header: spot}] + [forward | {"time": row["time"] + 30}] * (number % 4 == 0)
+
+    return change
+
+
+def logged_later(logged, asked):
+    return lambda r, _: {"time": None, logged: clock(r["time"] + 100), asked: clock(r["time"])}
+
+
+def sign(row):
+    return 1 if row["side"] == "ask" else -1
+
+
+REQUEST_SHAPES = {
+    "accepted, then decided": (events("ACCEPTED"), {}),
+    "three steps under ClOrdID": (events("PendingNew", "New", id_header="ClOrdID"), {}),
+    "steps with no id": (events("NEW", "ACCEPTED", id_header=None, reject="EXPIRED"), {}),
+    "steps under an unknown id": (events("Received", id_header="parent", reject="Killed"), {}),
+    "a partial fill on the way": (
+        lambda r, n: events(*["NEW", "PARTIALLY_FILLED"][: 1 + r["accepted"]])(r, n),
+        {},
+    ),
+    "a retry logged twice": (lambda r, n: [{"request_id": n}] * (1 + (n % 9 == 0)), {}),
+    "a truth on each step": (
+        lambda r, n: [{"id": n, "accepted": False}, {"id": n, "time": r["time"] + 5}],
+        {},
+    ),
+    "a dealt currency": (dealt("Currency"), CLIENT),
+    "a dealt currency in millions": (dealt("qty_ccy", unit=1, digits=4), CLIENT),
+    "a dealt currency under any header": (dealt("unit"), CLIENT),
+    "base or terms": (dealt("dealt", "BASE", "TERM"), CLIENT),
+    "all in the second currency": (dealt("ccy", every=1), CLIENT),
+    "tenors": (with_forwards("tenor", "SP", "1W", "1M"), {}),
+    "a product": (with_forwards("Product", "FX Spot", "FX Forward", "NDF"), {}),
+    "FIX's SettlType": (with_forwards("SettlType", "0", "M1", "W1"), {}),
+    "a tenor left empty for spot": (with_forwards("Tenor", "", "TOM", "3M"), {}),
+    "the time of logging": (logged_later("timestamp", "request_time"), {}),
+    "the time of receipt": (logged_later("time", "received_at"), {}),
+    "FIX's two times": (logged_later("timestamp", "TransactTime"), {}),
+    "a small order in units": (lambda r, _: {"size": r["size"] * 10**6}, {"size_unit": "units"}),
+    "thousands": (lambda r, _: {"size": r["size"] * 1000}, {"size_unit": "thousands"}),
+    "status words": (lambda r, _: status(r, "Done", "Rejected: last look"), {}),
+    "status enums": (lambda r, _: status(r, "ORDER_STATUS_FILLED", "OrdStatus.Canceled"), {}),
+    "signed": (lambda r, _: {"side": trade(r), "size": f"{sign(r) * r['size'] * 10**6:,}"}, CLIENT),
+    "signed with no side": (lambda r, _: {"side": None, "size": sign(r) * r["size"]}, CLIENT),
+    "side enums": (lambda r, _: {"side": trade(r, "TradeType.BUY", "TradeType.SELL")}, CLIENT),
+    "side reprs": (lambda r, _: {"side": trade(r, "<Side.Buy: 1>", "SIDE_SELL")}, CLIENT),
+    "semicolons in times": (
+        lambda r, _: {name: clock(r[name], "%Y%m%d;%H%M%S.%L") for name in ("time", "quote_time")},
+        {},
+    ),
+    "a fill's price beside the request's": (
+        lambda r, _: {"price": r["price"] + 1e-5, "requested_price": r["price"]},
+        {},
+    ),
+}
+HARMLESS = [
+    lambda r, n: {"trade_id": n, "quote_id": r["time"] // 30_000, "session": "S1"},
+    lambda r, n: {"client_id": n % 7, "client_name": f"C{n % 7}", "venue": "ABC"[n % 3]},
+    lambda r, n: {"settlement_ccy": ("EUR", "USD")[n % 2], "currency": "EUR", "pnl": n / 7 - 9},
+    lambda r, n: {"account_ccy": "USD", "ccy": ("USD", "GBP", "CHF")[n % 3]},
+    lambda r, n: {"logged_at": clock(r["time"] + 40), "client_sent": clock(r["time"] - 20)},
+    lambda r, n: {"tenor": "SPOT", "value_date": "2025-05-15", "order_type": "LF"[n % 2]},
+    lambda r, n: {"value_date": f"2025-05-{15 + n // 150}", "level": n % 2, "hedging": n % 5 > 0},
+    lambda r, n: {"firm": n % 2 > 0, "skew_bp": n % 5 / 10, "valid_until": r["time"] + 500},
+    lambda r, n: {"mkt_bid": r.get("mid", 1.113) - 1e-5, "mkt_ask": r.get("mid", 1.113) + 1e-5},
+]
+
+
+def flagged(header, on, off):
+    def change(row, _):
+        indicative = {"bid": round(row["mid"] - 1e-4, 5), "ask": round(row["mid"] + 1e-4, 5)}
+        return {header: on} if row["bid"] else indicative | {header: off}
+
+    return change
+
+
+def own_prices(bid, ask):
+    def change(row, _):
+        market = {"bid": round(row["mid"] - 1e-5, 5), "ask": round(row["mid"] + 1e-5, 5)}
+        return market | {bid: row["bid"], ask: row["ask"]}
+
+    return change
+
+
+def row_per_side(bid="bid", ask="ask", later_ms=0):
+    def change(row, _):
+        one_price = {"bid": None, "ask": None}
+        return [
+            one_price | {"side": bid, "price": row["bid"]},
+            one_price | {"side": ask, "price": row["ask"], "time": row["time"] + later_ms},
+        ]
+
+    return change
+
+
+QUOTE_SHAPES = {
+    "tradeable": (flagged("tradeable", True, False), {}),
+    "tradeable, with --where": (flagged("Tradable", "Y", "N"), {"where": "tradable=y"}),
+    "indicative": (flagged("is_indicative", 0, 1), {}),
+    "a status": (flagged("status", "FIRM", "INDICATIVE"), {}),
+    "FIX's QuoteCondition": (flagged("QuoteCondition", "A", "I"), {}),
+    "a flag for each side": (
+        lambda r, n: flagged("bid_dealable", 1, 0)(r, n) | {"ask_dealable": bool(r["ask"])},
+        {},
+    ),
+    "our prices": (own_prices("our_bid", "our_ask"), {}),
+    "prices under any names": (own_prices("px_b", "px_a"), {}),
+    "a row for each side": (row_per_side(), {}),
+    "buys and sells, a moment apart": (row_per_side("Sell", "Buy", 1), {}),
+    "minus one": (lambda r, _: {"bid": r["bid"] or -1, "ask": r["ask"] or -1}, {}),
+    "the time of logging": (logged_later("timestamp", "quote_time"), {}),
+    "forwards": (
+        lambda r, _: [{"tenor": "SP"}, {"tenor": "1M", "mid": r["mid"] + 2e-3, "bid": 1, "ask": 2}],
+        {},
+    ),
+    "units": (lambda r, _: {"size": r["size"] * 10**6}, {}),
+}
+
+
+@pytest.mark.parametrize("name", REQUEST_SHAPES)
+def test_a_shape_of_requests(tmp_path, caplog, name):
+    change, options = REQUEST_SHAPES[name]
+    assert_is_the_desk(*read_desk(tmp_path, requests=reshape(REQUESTS, change), **options))
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("name", QUOTE_SHAPES)
+def test_a_shape_of_quotes(tmp_path, caplog, name):
+    change, options = QUOTE_SHAPES[name]
+    assert_is_the_desk(*read_desk(tmp_path, quotes=reshape(QUOTES, change), **options))
+    assert not caplog.text or name == "minus one"  # which is reported as a price of zero
+
+
+@pytest.mark.parametrize("change", HARMLESS)
+def test_harmless_columns_change_nothing(tmp_path, caplog, change):
+    assert_is_the_desk(*read_desk(tmp_path, reshape(QUOTES, change), reshape(REQUESTS, change)))
+    assert not caplog.text
+
+
+def test_the_reading_names_what_was_ignored_and_left_out(tmp_path):
+    rows = reshape(reshape(REQUESTS, HARMLESS[1]), with_forwards("tenor", "SP", "1M"))
+    _, requests, _ = read_desk(tmp_path, requests=rows)
+    assert "client=client_id; ignored client_name, venue; " in requests.reading
+    assert f"left out {len(rows) - len(REQUESTS)} forwards" in requests.reading
+
+
+def test_one_small_order_does_not_hide_the_unit(tmp_path):
+    rows = reshape(REQUESTS, lambda r, n: {"size": r["size"] * 10**6 if n else 500})
+    for options in ({}, {"size_unit": "units"}):
+        quotes, requests, _ = read_desk(tmp_path, requests=rows, **options)
+        assert (set(requests.size), quotes.rungs[0].size) == ({0.0005, 1, 5}, 1)
+
+
+REFUSALS = {  # the cause, the log and its shape, and the flags that then give the desk
+    "several rows.*--columns requests.id=": (
+        {"requests": lambda r, n: [{"parent": n}, {"parent": n, "time": r["time"] + 7}]},
+        {"columns": "id=parent"},
+    ),
+    "differ in 'value_date'.*--where requests.value_date=20250515": (
+        {"requests": with_forwards("value_date", "20250515", "20250522", "20250616")},
+        {"where": "requests.value_date=20250515"},
+    ),
+    "differ in 'tenor'.*--where requests.tenor=cash": (
+        {"requests": with_forwards("tenor", "cash", "term")},
+        {"where": "tenor=cash"},
+    ),
+    "over 5 bp better than the quotes.*--where": (
+        {
+            "requests": lambda r, n: (
+                [{"book": "A"}] + [{"book": "B", "price": r["price"] + 2e-3}] * (n % 5 == 0)
+            )
+        },
+        {"where": "book=A"},
+    ),
+    "second time, 'gateway', about 100 ms before 'timestamp'": (
+        {"requests": logged_later("timestamp", "gateway")},
+        {"columns": "requests.time=gateway"},
+    ),
+    "'dealable' seems to say.*'green', 'red'.*--where quotes.dealable=": (
+        {"quotes": flagged("dealable", "green", "red")},
+        {"where": "quotes.dealable=green"},
+    ),
+    "priced like asks": (
+        {"requests": lambda r, _: {"side": trade(r)}, "side_of": "dealer"},
+        CLIENT,
+    ),
+    "filled in parts": (
+        {
+            "requests": lambda r, n: [
+                status(r),
+                *[{"accepted": None, "status": "PARTIAL"}] * (n == 9),
+            ]
+        },
+        {"where": "status!=partial"},
+    ),
+}
+
+
+@pytest.mark.parametrize("cause", REFUSALS)
+def test_a_refusal_names_the_flag_that_settles_it(tmp_path, cause):
+    given, remedy = REFUSALS[cause]
+    logs = {"quotes": QUOTES, "requests": REQUESTS}
+    given = {k: reshape(logs[k], value) if k in logs else value for k, value in given.items()}
+    with pytest.raises(LogError, match=cause):
+        read_desk(tmp_path, **given)
+    assert_is_the_desk(*read_desk(tmp_path, **given | remedy))
+
+
+def test_two_pairs_of_prices_must_be_told_apart_when_requests_carry_neither(tmp_path):
+    marked_up = reshape(REQUESTS, lambda r, _: {"price": round(r["price"] + sign(r) * 3e-5, 5)})
+    read_desk(tmp_path, reshape(QUOTES, HARMLESS[-1]), marked_up)
+    quotes = reshape(QUOTES, own_prices("out_bid", "out_ask"))
+    with pytest.raises(LogError, match=r"--columns quotes\.bid=out_bid,quotes\.ask=out_ask"):
+        read_desk(tmp_path, quotes, marked_up)
+    read_desk(tmp_path, quotes, marked_up, columns="quotes.bid=out_bid,quotes.ask=out_ask")
+
+
+def test_random_shapes_give_the_desk_or_a_refusal_with_its_cause(tmp_path):
+    refusals = []
+    for seed in range(30):
+        draw, logs, options = random.Random(seed), [], {}
+        for rows, shapes in ((QUOTES, QUOTE_SHAPES), (REQUESTS, REQUEST_SHAPES)):
+            change, flags = draw.choice(list(shapes.values()))
+            spare = draw.choice(HARMLESS)
+            shaped = reshape(rows, lambda r, n, c=change, s=spare: _with(c(r, n), s(r, n)))
+            order, case = (
+                draw.sample(list(shaped[0]), len(shaped[0])),
+                draw.choice([str, str.upper]),
+            )
+            logs.append([{case(name): row[name] for name in order} for row in shaped])
+            options |= flags if draw.random() < 0.8 else {}
+        try:
+            desk = read_desk(tmp_path, *logs, separator=draw.choice(",\t|"), **options)
+        except LogError as error:
+            refusals.append(str(error))
+        else:
+            assert_is_the_desk(*desk)
+    assert len(refusals) < 8
+    assert all(re.search("--(side-of|size-unit|columns|where)", cause) for cause in refusals)
+
+
+def _with(changes, spare):
+    """A shape's own columns win over spare ones of the same name."""
+    rows = changes if isinstance(changes, list) else [changes]
+    taken = {name.lower() for name in rows[0]}
+    return [{k: value for k, value in spare.items() if k not in taken} | row for row in rows]
