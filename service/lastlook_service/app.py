@@ -7,9 +7,10 @@ from contextlib import asynccontextmanager, nullcontext
 from fastapi import FastAPI
 
 from lastlook import __version__
+from lastlook.policy import Policy
 from lastlook_service.books.keeper import Keeper
-from lastlook_service.books.routes import add_book_reads, book_routes
-from lastlook_service.books.schemas import Book, Journal
+from lastlook_service.books.reads import ANSWERS, add_book_reads
+from lastlook_service.books.routes import book_routes
 from lastlook_service.books.stores.store import Store
 from lastlook_service.counters import Counters
 from lastlook_service.explorer.pages import add_pages
@@ -32,7 +33,11 @@ async def running_app(
 ) -> AsyncIterator[Front]:
     """With a `store`, the app keeps books in it, and closes it when it stops."""
     metrics = Metrics(registry, counters)
-    keeper = Keeper(store, metrics.count_decision, metrics.count_store_loss) if store else None
+
+    def served() -> list[Policy]:
+        return [model.policy for model in registry.models]
+
+    keeper = Keeper(store, metrics.count_trade, metrics.count_store_loss, served) if store else None
     app = FastAPI(
         title="lastlook",
         version=__version__,
@@ -53,7 +58,7 @@ async def running_app(
         hot_routes += book_routes(registry, keeper)
         add_book_reads(app, registry, keeper)
     add_pages(app, needs_token=access.needs_token, has_store=keeper is not None)
-    document_hot_routes(app, hot_routes, (Book, Journal) if keeper else ())
+    document_hot_routes(app, hot_routes, ANSWERS if keeper else ())
     watchers = [asyncio.create_task(each.watch()) for each in (registry, access)]
     async with keeper or nullcontext():
         yield Front(hot_routes, app, counters, access)

@@ -30,10 +30,10 @@ def add_status_routes(
         if not registry.models:
             raise ProblemError(503, "No model is loaded. Put a table in the server's folder")
         # Still a 200: a store that they share must not take every server's stateless routes down.
-        is_well = keeper is None or await keeper.is_well()
+        trouble = await keeper.trouble() if keeper else None
         if keeper and metrics.store_losses():
             return Status(status="degraded", detail=_LOST_ENTRIES)
-        return Status(status="ready" if is_well else "degraded")
+        return Status(status="degraded" if trouble else "ready", detail=trouble)
 
     @app.get("/metrics", name="metrics", response_class=PlainTextResponse)
     async def scrape() -> Response:

@@ -20,7 +20,7 @@ from lastlook.cli import cli
 from lastlook_service.books.audit import audit_book
 from lastlook_service.books.journal import decode_entry
 from lastlook_service.books.keeper import Keeper
-from lastlook_service.books.schemas import AdjustmentRequest, TradeRequest
+from lastlook_service.books.schemas import AdjustmentRequest, ControlRequest, TradeRequest
 from lastlook_service.books.stores.location import open_store, reading
 from lastlook_service.books.stores.store import pages
 from tests.servers import wait_for
@@ -117,18 +117,24 @@ def stale_trade(request_id, client="acme", **options):
     return trade(request_id, client, price=1.0844, **options)
 
 
-def adjustment(request_id, quantity, note=""):
-    return AdjustmentRequest(str(request_id), float(quantity), note)
+def adjustment(request_id, quantity, note="", price=None):
+    return AdjustmentRequest(str(request_id), float(quantity), note, price)
+
+
+def control(request_id, **keys):
+    return ControlRequest(str(request_id), **keys)
 
 
 @asynccontextmanager
-async def keeping(location, fsync=False, replicas=0):
+async def keeping(location, fsync=False, replicas=0, served=(), on_trade=lambda *_: None):
     store = open_store(str(location), fsync, replicas)
-    async with Keeper(store, lambda *_: None, lambda: None, CLOCK) as keeper:
+    async with Keeper(store, on_trade, lambda: None, lambda: served, CLOCK) as keeper:
         yield keeper
 
 
 def submit(keeper, order, policy, book=BOOK):
+    if isinstance(order, ControlRequest):
+        return keeper.control(order)
     send = keeper.trade if isinstance(order, TradeRequest) else keeper.adjust
     return send(book, order, policy)
 
@@ -137,7 +143,7 @@ def record(location, policy, *orders, book=BOOK):
     """Open the store, send the orders one by one, close it, and return their entries."""
 
     async def run():
-        async with keeping(location) as keeper:
+        async with keeping(location, served=[policy] if policy else []) as keeper:
             return [await submit(keeper, order, policy, book) for order in orders]
 
     return asyncio.run(run())

@@ -256,6 +256,7 @@ def test_each_client_is_summed_up(location, policy):
             "off_market": 0,
             "inventory_limit": 0,
             "slippage": 0.25,
+            "halted": 0,
         },
         "slippage_kept": pytest.approx(2 * (kept_ticks - 1) * tick_bp),
         "improvement_given": pytest.approx(2 * (30 - kept_ticks) * tick_bp),

@@ -240,7 +240,7 @@ def test_a_slow_commit_gives_an_error_and_its_retry_finds_it(location, policy, m
                 assert isinstance(queued[0].exception(), StoreError)
                 with pytest.raises(StoreError):
                     keeper.trade(BOOK, trade("refused at once"), policy)
-                assert not await keeper.is_well()
+                assert "failed a moment ago" in await keeper.trouble()
             released.set()
             await done.wait()
             return await keeper.trade(BOOK, trade("x"), policy)

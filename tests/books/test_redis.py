@@ -76,10 +76,10 @@ def test_fsync_and_a_redis_that_is_down_are_refused_at_start(tmp_path):
 
 def test_a_newer_format_is_left_untouched(redis, policy):
     record(redis.url, policy, trade(1))
-    redis.client.set("lastlook:format", 3)
+    redis.client.set("lastlook:format", 4)
     before = dump(redis)
     for use in (prepare, audit):
-        with pytest.raises(StoreError, match=r"has store format 3.*Upgrade"):
+        with pytest.raises(StoreError, match=r"has store format 4.*Upgrade"):
             use(redis.url)
     assert dump(redis) == before
 

@@ -90,7 +90,7 @@ def test_a_demoted_or_rewound_store_shows_on_every_route(tmp_path, policy):
 
         redis.client.replicaof("127.0.0.1", free_port())
         assert reads() == [503] * 3
-        assert get("/readyz").json() == {"status": "degraded"}
+        assert get("/readyz").json()["status"] == "degraded"
         redis.client.replicaof("no", "one")
         assert reads() == [200] * 3
         assert "lastlook_store_losses_total 0.0" in get("/metrics").text
@@ -106,7 +106,7 @@ def test_a_demoted_or_rewound_store_shows_on_every_route(tmp_path, policy):
 
 
 READS = {
-    "quote": lambda store: store.position(BOOK, "acme"),
+    "quote": lambda store: store.read(BOOK, ["acme"]),
     "book": lambda store: store.snapshot(BOOK),
     "journal": lambda store: store.lines(BOOK, 0, 1),
     "health": lambda store: store.check_health(),
@@ -192,7 +192,7 @@ def test_silent_connections_cost_one_timeout_and_no_second_fill(
                 return await commit(ledgers)
 
             await keeper.trade(BOOK, trade("warm"), policy)
-            await asyncio.gather(*(store.position(BOOK, "") for _ in range(5)))  # five connections
+            await asyncio.gather(*(store.read(BOOK, []) for _ in range(5)))  # five connections
             with monkeypatch.context() as patch:
                 patch.setattr(store, "_timeout_s", 0.3)
                 patch.setattr(store, "commit", unheard_commit)
@@ -244,7 +244,7 @@ def test_no_answer_leaves_before_the_replicas_hold_its_entry(pair, policy, monke
                 for keeper in (one, one, two):  # the retries find it on the master alone
                     with pytest.raises(StoreError, match="0 of 1 replicas"):
                         await keeper.trade(BOOK, trade(2), policy)
-            assert (await two.store.position(BOOK, ""))[0].sequence == 2
+            assert (await two.store.read(BOOK, []))[0].sequence == 2
             replica.process.send_signal(signal.SIGCONT)
             while not await asyncio.to_thread(master.client.wait, 1, 100):
                 pass
@@ -286,7 +286,7 @@ def test_with_replicas_only_confirmed_entries_count_as_lost(pair, policy, monkey
             copy = copy_of(master)
             async with keeping(master.url) as hasty:
                 await hasty.trade(BOOK, trade(2), policy)
-            assert (await keeper.store.position(BOOK, ""))[0].sequence == 2
+            assert (await keeper.store.read(BOOK, []))[0].sequence == 2
             put_back(master, copy)
             await keeper.store.check_health()
             assert not caplog.records

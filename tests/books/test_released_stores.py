@@ -10,7 +10,7 @@ import pytest
 from msgspec.structs import replace
 from redis import Redis
 
-from lastlook_service.books.journal import FORMATS, seal
+from lastlook_service.books.journal import seal
 from lastlook_service.books.stores.location import prepare_store, reading
 from tests.books.samples import DATA, FIRST_ORDERS, LATER_ORDERS, TIERED_ORDERS, restore_redis
 from tests.books.stores import BOOK, audit, journal, record, trade
@@ -38,7 +38,7 @@ def format_of(location):
         return connection.execute("PRAGMA user_version").fetchone()[0]
 
 
-@pytest.mark.parametrize("version", FORMATS)
+@pytest.mark.parametrize("version", SAMPLES)
 def test_a_released_store_still_works(location, version, policy, desk, request):
     restore(location, version, request)
     orders, inventory, clients = SAMPLES[version]

@@ -81,7 +81,8 @@ def test_a_book_answers_as_the_stateless_routes_do_at_its_state(server):
     )
     assert hedge.json() == {"inventory": 3.5, "sequence": 4}
     quote = post(client, "quote", {"client": "acme", "mid": MID}, "FLOW")
-    assert quote.json() == client.post("/v1/quote", json=state | {"inventory": 3.5}).json()
+    stateless = client.post("/v1/quote", json=state | {"inventory": 3.5})
+    assert quote.json() == stateless.json() | {"sequence": 4}
     book = client.get("/v1/books/flow").json()
     assert book == empty | hedge.json() | {"clients": [{"client": "acme", "score": 0.0099}]}
 
@@ -106,7 +107,7 @@ def test_tiers_and_hedges_answer_as_the_stateless_routes_do(server):
     for tier in ("corporate", "fast"):
         quote = post(client, "quote", {"client": "acme", "mid": MID, "tier": tier}, "DESK")
         stateless = client.post("/v1/quote", json=STATE | state | {"score": 0.05, "tier": tier})
-        assert quote.raise_for_status().json() == stateless.json()
+        assert quote.raise_for_status().json() == stateless.json() | {"sequence": 2}
     rates = set()
     for query in ({}, {"volatility_bp": 92}):
         hedge = client.get("/v1/books/desk/hedge", params=query).raise_for_status().json()
@@ -225,7 +226,7 @@ def test_books_need_the_token(server):
 
 def test_schemathesis_finds_no_500_and_no_answer_outside_the_schema(server):
     schema = schemathesis.openapi.from_dict(server.client.get("/openapi.json").json())
-    operations = [r.ok() for r in schema.include(path_regex="^/v1/books").get_all_operations()]
+    operations = [r.ok() for r in schema.include(path_regex="^/v1/books/").get_all_operations()]
     assert len(operations) == 6
     conformance = [
         checks.status_code_conformance,
@@ -239,6 +240,8 @@ def test_schemathesis_finds_no_500_and_no_answer_outside_the_schema(server):
             @settings(max_examples=15, suppress_health_check=list(HealthCheck))
             @given(operation.as_strategy(mode, path_parameters={"model": "FUZZ"}))
             def probe(case):
+                if isinstance(case.query, dict) and "wait_s" in case.query:
+                    case.query["wait_s"] = 0.001
                 answer = case.call(server.url, headers=server.headers)
                 slow = "has not answered" in answer.text
                 case.validate_response(answer, conformance + ([] if slow else [not_a_server_error]))
@@ -276,7 +279,7 @@ def check_outage(server, name):
     answer = server.client.post(f"/v1/books/{BOOK}/trades", json=TRADE | {"request_id": name})
     assert (answer.status_code, answer.headers["retry-after"]) == (503, "1")
     assert "same request_id" in answer.json()["detail"]
-    assert server.client.get("/readyz").json() == {"status": "degraded"}
+    assert server.client.get("/readyz").json()["status"] == "degraded"
     assert server.client.post("/v1/quote", json=STATE).status_code == 200
 
 

@@ -35,7 +35,7 @@ def test_a_crash_at_any_point_of_an_index_run_forgets_no_key(path, policy, monke
     monkeypatch.setattr(sqlite_index, "WAITING_KEYS", 12)
     monkeypatch.setattr(sqlite_index, "_KEYS_PER_COMMIT", 5)
     monkeypatch.setattr(sqlite_store, "_COMMITS_PER_CHECKPOINT", 3)
-    monkeypatch.setattr(sqlite_store, "_CACHED_SCORES", 2)
+    monkeypatch.setattr(sqlite_store, "MAX_CACHED_SCORES", 2)
     rng, sent = random.Random(3), []
 
     async def send(keeper, orders):
@@ -129,12 +129,12 @@ def test_a_file_that_is_not_our_store_is_left_untouched(path, policy, kind):
         policy.table.save(path)
     elif kind == "newer":
         record(path, policy, trade(1))
-        execute(path, "PRAGMA user_version = 3")
+        execute(path, "PRAGMA user_version = 4")
     else:
         mode = "WAL" if kind == "logged database" else "DELETE"
         execute(path, f"PRAGMA journal_mode = {mode}; CREATE TABLE books (title)")
     before = contents(path.parent)
-    message = "has store format 3.*Upgrade" if kind == "newer" else "is not a lastlook store"
+    message = "has store format 4.*Upgrade" if kind == "newer" else "is not a lastlook store"
     for use in (open_store, audit):
         with pytest.raises(StoreError, match=message):
             use(str(path))

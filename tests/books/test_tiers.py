@@ -76,7 +76,7 @@ def test_the_audit_and_the_export_go_by_tier(location, desk):
 def test_a_failed_first_trade_with_a_tier_leaves_the_first_format(
     tmp_path, policy, desk, monkeypatch
 ):
-    def fail(*_):
+    def fail(*_, **__):
         raise OSError("no room")
 
     async def run():

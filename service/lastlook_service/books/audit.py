@@ -1,32 +1,48 @@
 """Replays each journal through the policy, and checks the stored state against it."""
 
 from datetime import datetime
+from functools import lru_cache
 from math import isclose
 
 import msgspec
 from msgspec import Struct
 
-from lastlook.config import model_key
 from lastlook.errors import LastlookError, RequestError, TableError
 from lastlook.policy import Policy, replaying
-from lastlook.table import Table
-from lastlook_service.books.journal import JournalEntry, Trade, decode_entry, key_of, line_hash
+from lastlook_service.books.controls import Controls
+from lastlook_service.books.holdings import Holdings, roster_of
+from lastlook_service.books.journal import (
+    CONTROLS_BOOK,
+    Adjustment,
+    Control,
+    JournalEntry,
+    Trade,
+    decode_entry,
+    key_of,
+    line_hash,
+)
 from lastlook_service.books.ledger import NEW_BOOK, NEW_CLIENT, Ledger, Score, decay_rule
+from lastlook_service.books.search import stored_table
 from lastlook_service.books.stores.store import Reader, Snapshot, pages
 from lastlook_service.books.treatment import BookReport, Totals
 
 _CACHED_POLICIES = 4  # while a table is being rolled out, servers alternate between versions
+_LINES_AHEAD = 100  # of each other journal that a book's entries refer to
 
 
 class AuditError(LastlookError):
     """The first place at which a book differs from its replay."""
 
     def __init__(self, book: str, sequence: int, problem: str) -> None:
-        super().__init__(f"{book}, entry {sequence}: {problem}")
+        super().__init__(f"{book.lstrip('/')}, entry {sequence}: {problem}")
+
+
+class _MismatchError(Exception):
+    """What is wrong with the entry that is being replayed."""
 
 
 async def audit_book(store: Reader, book: str) -> BookReport:
-    """Check a book as it stands now, whatever is added meanwhile. Raises `AuditError`."""
+    """Check a book, or `CONTROLS_BOOK`, as it stands now. Raises `AuditError`."""
     snapshot = await store.snapshot(book)
     replay = _Replay(store, book, snapshot)
     async for page in pages(store, book, snapshot.head.sequence):
@@ -37,102 +53,150 @@ async def audit_book(store: Reader, book: str) -> BookReport:
 
 class _Replay:
     def __init__(self, store: Reader, book: str, snapshot: Snapshot) -> None:
-        self.ledger = Ledger(book, NEW_BOOK, {}, {})
         self.totals = Totals()
+        self._ledger = Ledger(book, NEW_BOOK, {}, {}, Controls())
         self._store = store
         self._book = book
         self._snapshot = snapshot
         self._policies: dict[str, Policy] = {}
         self._unindexed: dict[int, int] = {}
+        self._other_lines: dict[str, dict[int, bytes]] = {}
 
     async def check_page(self, page: list[tuple[int, bytes]]) -> None:
+        ledger = self._ledger
         entries = [_decode(line) for _, line in page]
-        keys = [key_of(self._book, e) if e else 0 for e in entries]
+        keys = [key_of(self._book, entry) if entry else 0 for entry in entries]
         indexed = await self._store.find(self._book, keys)
         for (place, line), entry, key, found in zip(page, entries, keys, indexed, strict=True):
-            sequence = self.ledger.sequence + 1
-            if place != sequence:
-                raise AuditError(self._book, sequence, "is missing")
-            if entry is None:
-                raise AuditError(self._book, sequence, "cannot be read as an entry")
-            if problem := await self._difference(key, entry, line) or self._key_fault(key, found):
-                raise AuditError(self._book, sequence, problem)
+            sequence = ledger.sequence + 1
+            try:
+                if place != sequence:
+                    raise _MismatchError("is missing")
+                if entry is None or isinstance(entry, Control) != (self._book == CONTROLS_BOOK):
+                    raise _MismatchError("cannot be read as an entry")
+                await self._check_entry(key, entry, line)
+                self._check_key(key, found)
+            except (_MismatchError, TableError) as error:
+                raise AuditError(self._book, sequence, str(error)) from None
+            except RequestError as error:
+                problem = f"its request would have been refused ({error})"
+                raise AuditError(self._book, sequence, problem) from None
             if isinstance(entry, Trade):
                 self.totals.add(entry, self._policies[entry.version].table)
-        self.ledger.known.clear()
-        self.ledger.new_lines.clear()
-        self.ledger.new_entries.clear()
-        self.ledger.tables.clear()
+        for written in (ledger.known, ledger.new_lines, ledger.new_entries, ledger.policies):
+            written.clear()
 
     def check_end(self) -> None:
         head, scores, last_entry, last_indexed = self._snapshot
-        sequence = self.ledger.sequence
+        ledger, sequence = self._ledger, self._ledger.sequence
         if sequence < max(head.sequence, last_indexed):
             raise AuditError(self._book, sequence + 1, "is missing")
         if last_entry > sequence:
             problem = "is in the journal, but the stored state ends before it"
             raise AuditError(self._book, sequence + 1, problem)
-        if change := _first_difference(head, self.ledger.head):
+        if change := _first_difference(head, ledger.head):
             raise AuditError(self._book, sequence, f"in the stored state after it, {change}")
-        for client in sorted(scores.keys() | self.ledger.scores.keys()):
-            stored, replayed = (s.get(client, NEW_CLIENT) for s in (scores, self.ledger.scores))
+        for client in sorted(scores.keys() | ledger.scores.keys()):
+            stored, replayed = (s.get(client, NEW_CLIENT) for s in (scores, ledger.scores))
             if change := _first_difference(stored, replayed):
                 where = f"in the stored state of client {client!r} after it"
                 raise AuditError(self._book, sequence, f"{where}, {change}")
 
-    async def _difference(self, key: int, entry: JournalEntry, line: bytes) -> str | None:
-        ledger = self.ledger
-        if entry.time < ledger.time:
-            return "its time is before that of the entry before it"
+    async def _check_entry(self, key: int, entry: JournalEntry, line: bytes) -> None:
+        ledger, previous_hash = self._ledger, self._ledger.hash
+        if entry.time < ledger.time and not isinstance(entry, Control):
+            raise _MismatchError("its time is before that of the entry before it")
         ledger.set_clock(entry.time)
-        previous_hash = ledger.hash
-        try:
-            replayed = (
-                self._trade(key, entry, await self._policy(entry.version))
-                if isinstance(entry, Trade)
-                else ledger.adjust(key, entry, None)
-            )
-        except RequestError as error:
-            return f"its request would have been refused ({error})"
-        except TableError as error:
-            return str(error)
+        replayed: JournalEntry
+        if isinstance(entry, Control):
+            replayed = ledger.control(key, entry, entry.actor)
+        elif isinstance(entry, Trade):
+            replayed = await self._trade(key, entry)
+        else:
+            policy = None if entry.version is None else await self._policy(entry.version)
+            await self._restore_holdings(entry, policy)
+            replayed = ledger.adjust(key, entry, policy, entry.actor)
         # The hash is of the stored bytes, which another release may have spelt differently.
         ledger.hash = replayed.hash = entry.hash
         if replayed != entry:
-            return _first_difference(entry, replayed)
+            raise _MismatchError(_first_difference(entry, replayed))
         if line_hash(line, previous_hash) != entry.hash:
-            return "was altered: its hash does not match its content and the entry before it"
-        return None
+            problem = "was altered: its hash does not match its content and the entry before it"
+            raise _MismatchError(problem)
 
-    def _trade(self, key: int, entry: Trade, policy: Policy) -> Trade:
-        score = self.ledger.scores.get(entry.client, NEW_CLIENT).at(entry.time, policy, entry.tier)
+    async def _trade(self, key: int, entry: Trade) -> Trade:
+        ledger, policy = self._ledger, await self._policy(entry.version)
+        while ledger.controls.sequence < entry.controls_sequence:
+            control = await self._other_entry(CONTROLS_BOOK, ledger.controls.sequence + 1)
+            assert isinstance(control, Control)
+            ledger.controls.apply(control)
+        if entry.clock_time:
+            ledger.set_clock(entry.clock_time)
+        await self._restore_holdings(entry, policy)
+        score = ledger.scores.get(entry.client, NEW_CLIENT).at(entry.time, policy, entry.tier)
         # Machines may differ in the last bit of a power. All that follows from it must be exact.
         if decay_rule(policy, entry.tier) and isclose(
             score, entry.score_before, rel_tol=1e-15, abs_tol=1e-300
         ):
-            self.ledger.scores[entry.client] = Score(entry.score_before, entry.time)
-        return self.ledger.trade(key, entry, policy)
+            ledger.scores[entry.client] = Score(entry.score_before, entry.time)
+        if entry.reason == "off_market" and not (entry.markup_bp or entry.widen_bp):
+            policy = _with_the_old_off_market_rule(policy)
+        return ledger.trade(key, entry, policy, entry.actor)
+
+    async def _restore_holdings(self, entry: Trade | Adjustment, policy: Policy | None) -> None:
+        """Work out the exposure that an entry met, from the journals of the portfolio's pairs."""
+        ledger = self._ledger
+        if (roster := roster_of(policy)) is None:
+            ledger.holdings = None
+            return
+        if ledger.holdings is None or ledger.holdings.roster is not roster:
+            ledger.holdings = Holdings(roster)
+        holdings, sequences = ledger.holdings, entry.pair_sequences or []
+        if len(sequences) != len(roster.members):
+            raise _MismatchError(f"pair_sequences does not list the pairs of {roster.name}")
+        holdings.update(self._book, ledger.sequence, ledger.inventory, ledger.quote_position)
+        for book, then, before in zip(roster.members, sequences, holdings.sequences, strict=True):
+            if then > before and book != self._book:
+                other = await self._other_entry(book, then)
+                assert not isinstance(other, Control)
+                holdings.update(book, then, other.inventory, other.quote_position)
+
+    async def _other_entry(self, book: str, sequence: int) -> JournalEntry:
+        """An entry of another journal. That journal's own audit shows whether it is right."""
+        if sequence not in self._other_lines.get(book, ()):
+            self._other_lines[book] = dict(
+                await self._store.lines(book, sequence - 1, _LINES_AHEAD)
+            )
+        entry = _decode(self._other_lines[book].get(sequence, b""))
+        if entry is None or isinstance(entry, Control) != (book == CONTROLS_BOOK):
+            name = book.lstrip("/")
+            raise _MismatchError(f"it follows entry {sequence} of {name}, which is missing")
+        return entry
 
     async def _policy(self, version: str) -> Policy:
         if version not in self._policies:
-            source = f"its table {version!r}"
-            if (content := await self._store.table(self._book, version)) is None:
-                raise TableError(f"{source} is not in the store")
-            table = Table.from_bytes(content, source)
-            if (table.version, model_key(table.config.name)) != (version, self._book):
-                raise TableError(f"{source} is {table.config.name} {table.version} in the store")
             if len(self._policies) == _CACHED_POLICIES:
                 del self._policies[next(iter(self._policies))]
-            self._policies[version] = replaying(table)
+            self._policies[version] = replaying(
+                await stored_table(self._store, self._book, version)
+            )
         return self._policies[version]
 
-    def _key_fault(self, key: int, found: int | None) -> str | None:
-        sequence = self.ledger.sequence
+    def _check_key(self, key: int, found: int | None) -> None:
+        sequence = self._ledger.sequence
         if found is None and sequence > self._snapshot.last_indexed:
             found = self._unindexed.setdefault(key, sequence)
         if found is None:
-            return "is not among the known requests, so a retry would be decided again"
-        return None if found == sequence else f"has the key of entry {found}"
+            problem = "is not among the known requests, so a retry would be decided again"
+            raise _MismatchError(problem)
+        if found != sequence:
+            raise _MismatchError(f"has the key of entry {found}")
+
+
+@lru_cache(maxsize=_CACHED_POLICIES)
+def _with_the_old_off_market_rule(policy: Policy) -> Policy:
+    """Releases up to 1.1 rejected all that today's rule does, and also some of our own prices."""
+    return replaying(policy.table, off_market_from_mid_alone=True)
 
 
 def _decode(line: bytes) -> JournalEntry | None:

@@ -1,13 +1,16 @@
 """A store's journals as CSV: one row an entry, book by book."""
 
 import csv
+from datetime import datetime
 from typing import TextIO
 
 import msgspec
+from msgspec.structs import asdict
 
 from lastlook.export import as_text
-from lastlook_service.books.journal import KINDS, added_in, decode_entry
-from lastlook_service.books.stores.store import Reader, damaged, pages
+from lastlook_service.books.journal import CONTROLS_BOOK, KINDS, added_in
+from lastlook_service.books.search import EVERYTHING, Filter, entries
+from lastlook_service.books.stores.store import Reader
 
 
 def _columns() -> list[str]:
@@ -17,11 +20,11 @@ def _columns() -> list[str]:
     for kind in KINDS:
         place = len(names)
         for name, store_format in reversed(added_in(kind).items()):
-            if name in names:
-                place = names.index(name)
-            else:  # put it before the field that follows it in this kind
+            if name not in names:  # put it before the field that follows it in this kind
                 names.insert(place, name)
                 formats[name] = store_format
+            elif store_format == formats[name]:
+                place = names.index(name)
     names.sort(key=formats.__getitem__)
     names.insert(names.index("time") + 1, "kind")
     return ["book", *names]
@@ -30,23 +33,23 @@ def _columns() -> list[str]:
 COLUMNS = _columns()
 
 
-async def write_journals(store: Reader, file: TextIO) -> None:
+async def write_journals(store: Reader, file: TextIO, wanted: Filter = EVERYTHING) -> None:
+    """The controls come last, and their `book` is empty."""
     writer = csv.writer(file)
     writer.writerow(COLUMNS)
-    for book in await store.books():
-        last = (await store.snapshot(book)).last_entry
-        async for page in pages(store, book, last):
-            for sequence, line in page:
-                try:
-                    entry = decode_entry(line)
-                except ValueError:
-                    raise damaged(store.label, f"{book}, entry {sequence} cannot be read") from None
-                cells = msgspec.to_builtins(entry) | {"book": book}
-                cells["time"] = entry.time.isoformat(timespec="microseconds")
-                writer.writerow([_cell(cells.get(column)) for column in COLUMNS])
+    for book in (*await store.books(), CONTROLS_BOOK):
+        async for entry in entries(store, book, wanted):
+            cells = asdict(entry)
+            cells["kind"] = entry.__struct_config__.tag
+            cells["book"] = None if book == CONTROLS_BOOK else book
+            writer.writerow([_cell(cells.get(column)) for column in COLUMNS])
 
 
 def _cell(value: object) -> object:
     if isinstance(value, bool):
         return "true" if value else "false"
+    if isinstance(value, datetime):
+        return value.isoformat(timespec="microseconds")
+    if isinstance(value, dict | list):
+        return msgspec.json.encode(value).decode()
     return as_text(value) if isinstance(value, str) else value

@@ -1,7 +1,7 @@
 """The journal's entries, and the lines of JSON in which every store keeps them.
 
-Each line ends with a hash of itself and of the hash before it. Replay checks what a decision
-depends on; the chain covers the rest, such as a client's name or a note.
+Each line ends with a hash of its own content and of the previous line's hash. The audit's replay
+checks the fields that a decision depends on. The hashes protect the rest, such as a note.
 """
 
 from collections.abc import Iterable
@@ -9,13 +9,16 @@ from datetime import datetime
 from hashlib import blake2b, sha256
 from operator import attrgetter
 from types import SimpleNamespace
-from typing import Annotated, NamedTuple, get_args
+from typing import Annotated, Literal, NamedTuple, get_args
 
 import msgspec
 
 from lastlook.results import Reason, Side
 
 Time = Annotated[datetime, msgspec.Meta(tz=True)]
+
+# Controls have a journal of their own, which a store keeps like a book. No model's key has a slash.
+CONTROLS_BOOK = "/controls"
 
 _HASH_DIGITS = 32
 _LINE_END = b'"}'
@@ -25,7 +28,7 @@ _new_link = sha256().copy
 
 
 class Since(NamedTuple):
-    """Marks a field as added by a store format. The field needs a default.
+    """Marks a field as added by a store format. On an older kind of entry, it needs a default.
 
     A line leaves the field out while it has its default, and a store moves to the new format only
     with the first entry that sets it. Until then, older releases can still use the store.
@@ -34,10 +37,22 @@ class Since(NamedTuple):
     store_format: int
 
 
+# Only the entries of a portfolio's pair have these three.
+# The last sequence of each pair's book before this entry, in the portfolio's order of pairs.
+PairSequences = Annotated[list[int] | None, Since(3)]
+# Millions of the quote currency that this book holds afterwards.
+QuotePosition = Annotated[float | None, Since(3)]
+# Millions of each currency that the whole portfolio holds afterwards.
+Exposure = Annotated[dict[str, float] | None, Since(3)]
+
+
 # These types are a stored format, so they share no fields with the routes' types, which may grow.
-class Trade(
-    msgspec.Struct, tag="trade", tag_field="kind", kw_only=True, omit_defaults=True, gc=False
-):
+# The `hash` must stay last in each.
+class _Stored(msgspec.Struct, tag_field="kind", omit_defaults=True, gc=False):
+    pass
+
+
+class Trade(_Stored, tag="trade", kw_only=True):
     """A request to trade and its decision. `inventory` and `score` are the state afterwards."""
 
     sequence: int
@@ -51,6 +66,16 @@ class Trade(
     mid: float
     quote_age_ms: float | None
     volatility_bp: float | None
+    quote_id: Annotated[str | None, Since(3)] = None
+    quote_mid: Annotated[float | None, Since(3)] = None
+    request_time: Annotated[Time | None, Since(3)] = None
+    markup_bp: Annotated[float, Since(3)] = 0.0
+    actor: Annotated[str | None, Since(3)] = None
+    controls_sequence: Annotated[int, Since(3)] = 0  # how many controls had been set
+    # The server's clock, if it was behind `time`. A control's `until` goes by this clock.
+    clock_time: Annotated[Time | None, Since(3)] = None
+    widen_bp: Annotated[float, Since(3)] = 0.0
+    halted_by: Annotated[Literal["control", "volatility"] | None, Since(3)] = None
     inventory_before: float
     score_before: float
     accepted: bool
@@ -62,27 +87,54 @@ class Trade(
     inventory: float
     score: float
     version: str
+    pair_sequences: PairSequences = None
+    quote_position: QuotePosition = None
+    exposure: Exposure = None
     hash: str
 
 
-class Adjustment(msgspec.Struct, tag="adjustment", tag_field="kind", kw_only=True, gc=False):
+class Adjustment(_Stored, tag="adjustment", kw_only=True):
     """A change of inventory from outside, such as a hedge. `inventory` is the one afterwards."""
 
     sequence: int
     time: Time
     request_id: str
+    price: Annotated[float | None, Since(3)] = None
     quantity: float
     note: str
+    actor: Annotated[str | None, Since(3)] = None
     inventory_before: float
     inventory: float
+    version: Annotated[str | None, Since(3)] = None  # in a portfolio: the table that gave the rates
+    pair_sequences: PairSequences = None
+    quote_position: QuotePosition = None
+    exposure: Exposure = None
     hash: str
 
 
-JournalEntry = Trade | Adjustment
+class Control(_Stored, tag="control", kw_only=True):
+    """A halt or a widening, or the lifting of one. A null `model`, `tier` or `client` means all."""
+
+    sequence: int
+    time: Time
+    request_id: str
+    model: Annotated[str | None, Since(3)]
+    tier: str | None
+    client: str | None
+    halted: Annotated[bool, Since(3)]
+    widen_bp: float
+    until: Annotated[Time | None, Since(3)]
+    note: str
+    actor: str | None
+    hash: str
+
+
+JournalEntry = Trade | Adjustment | Control
 KINDS: tuple[type[JournalEntry], ...] = get_args(JournalEntry)
 
 _encode = msgspec.json.Encoder().encode
 decode_entry = msgspec.json.Decoder[JournalEntry](JournalEntry).decode
+decode_control = msgspec.json.Decoder(Control).decode
 
 
 def added_in(kind: type[JournalEntry]) -> dict[str, int]:
@@ -132,6 +184,11 @@ def line_hash(line: bytes, previous_hash: str) -> str:
     return _chain(previous_hash, line[: -_HASH_DIGITS - len(_LINE_END)])
 
 
+def hash_of(line: bytes) -> str:
+    """The hash that a line does end with."""
+    return line[-_HASH_DIGITS - len(_LINE_END) : -len(_LINE_END)].decode(errors="replace")
+
+
 def key_of(book: str, entry: JournalEntry) -> int:
     """The fingerprint of the request that made an entry."""
     return fingerprint(book, entry.client if isinstance(entry, Trade) else "", entry.request_id)
@@ -142,7 +199,7 @@ def fingerprint(book: str, client: str, request_id: str) -> int:
 
     Only a trade's key includes a client. For any other request, give an empty name.
     """
-    key = f"{book}/{len(client)}/{client}{request_id}"  # a book's name has no slash
+    key = f"{book}/{len(client)}/{client}{request_id}"
     hasher = _new_fingerprint()
     hasher.update(key.encode())
     return int.from_bytes(hasher.digest(), signed=True)

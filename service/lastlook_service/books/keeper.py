@@ -2,25 +2,42 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable
+from collections import deque
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from datetime import UTC, datetime
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, Self, TypeVar
 
 from msgspec import Struct
 
+from lastlook.config import model_key
 from lastlook.errors import RequestError
+from lastlook.exposure import Position
 from lastlook.policy import Policy
-from lastlook_service.books.journal import Adjustment, JournalEntry, Trade, fingerprint
-from lastlook_service.books.ledger import AdjustmentOrder, Ledger, TradeOrder, check_retry
-from lastlook_service.books.stores.store import Need, Store, StoreError
-from lastlook_service.tables.routes import CountDecision
+from lastlook_service.books.changes import Changes
+from lastlook_service.books.controls import Terms
+from lastlook_service.books.holdings import Holdings, Roster, roster_of
+from lastlook_service.books.journal import (
+    CONTROLS_BOOK,
+    Adjustment,
+    Control,
+    JournalEntry,
+    Trade,
+    fingerprint,
+    hash_of,
+)
+from lastlook_service.books.ledger import BookState, Ledger, Score, check_retry, position_of
+from lastlook_service.books.schemas import AdjustmentRequest, ControlRequest, TradeRequest
+from lastlook_service.books.stores.store import DamageError, Need, Store, StoreError
 
-PATIENCE_S = 1.0  # then a caller is better off with an error than with a longer wait
+PATIENCE_S = 1.0  # after this long, a caller is better off with an error than with a longer wait
 MAX_BATCH = 64  # bounds how long a batch keeps the event loop from other routes
+MAX_CLOCK_LAG_S = 5.0  # servers that share a store may differ by less without a warning
 _FAULT_MEMORY_S = 5.0
+_MAX_COMMITS_IN_DOUBT = 1000
 
 T = TypeVar("T")
+book_of = lru_cache(maxsize=1024)(model_key)  # for the names of served models, which are few
 _utc_now = partial(datetime.now, UTC)
 log = logging.getLogger(__name__)
 
@@ -29,12 +46,42 @@ class UnknownBookError(Exception):
     """A new request names a model that has no table."""
 
 
+class BookView(Struct, gc=False):
+    """All that a quote needs of a book, as last committed. Use it before the next `await`."""
+
+    book: str
+    head: BookState
+    time: datetime  # now, by the journal's clock
+    position: float | Position  # what the policy takes as its inventory
+    scores: dict[str, Score]  # may hold further clients, and may lack those who never traded
+    terms: Terms
+    holdings: Holdings | None
+    changes_before: int
+
+    @property
+    def sequence(self) -> int:
+        return self.head.sequence
+
+    @property
+    def inventory(self) -> float:
+        return self.head.inventory
+
+    @property
+    def state(self) -> str:
+        """Differs whenever the position, a stored score or a control does. Servers agree on it."""
+        # Python's hash of numbers, unlike that of text, is the same in every process.
+        exposure = hash(tuple(self.holdings.exposure.values())) if self.holdings else 0
+        return f"{self.head.hash[:12]}-{self.terms.state}-{exposure & 0xFFFF_FFFF_FFFF:x}"
+
+
 class _Request(Struct, gc=False):
     book: str
     kind: type[JournalEntry]
     key: int
     order: Any
     policy: Policy | None
+    roster: Roster | None
+    actor: str | None
     answer: "asyncio.Future[Any]"
 
 
@@ -44,16 +91,21 @@ class Keeper:
     def __init__(
         self,
         store: Store,
-        on_trade: CountDecision,
+        on_trade: Callable[[str, Trade], None],
         on_loss: Callable[[], None],
+        served: Callable[[], Iterable[Policy]],
         clock: Callable[[], datetime] = _utc_now,
     ) -> None:
-        """`on_trade` hears each new decision once, however it is retried."""
+        """`on_trade` hears of each stored decision once, with its model's name."""
         self.store = store
+        self.served = served
         self.clock = clock
+        self.changes = Changes(store)
         store.on_loss = on_loss
-        self._failed_at: float | None = None  # since the last commit
         self._on_trade = on_trade
+        self._failed_at: float | None = None  # None once a commit has succeeded since
+        self._in_doubt: deque[Ledger] = deque(maxlen=_MAX_COMMITS_IN_DOUBT)
+        self._ahead_of_clock: dict[str, datetime] = {}  # books' times that have been logged
         self._queue: list[_Request] = []
         self._batch: list[_Request] = []
         self._worker: asyncio.Task[None] | None = None
@@ -66,23 +118,58 @@ class Keeper:
     async def __aexit__(self, *_: object) -> None:
         if self._worker:
             await self._worker
+        await self.changes.aclose()
         await self.store.aclose()
 
     def trade(
-        self, book: str, order: TradeOrder, policy: Policy | None
-    ) -> asyncio.Future[JournalEntry]:
+        self, book: str, order: TradeRequest, policy: Policy | None, actor: str | None = None
+    ) -> asyncio.Future[Trade]:
         """The trade's entry, new or known. Without a policy, only a known one is found."""
-        return self._submit(book, Trade, order.client, order, policy)
+        key = fingerprint(book, order.client, order.request_id)
+        return self._submit(book, Trade, key, order, policy, actor)
 
     def adjust(
-        self, book: str, order: AdjustmentOrder, policy: Policy | None
-    ) -> asyncio.Future[JournalEntry]:
+        self, book: str, order: AdjustmentRequest, policy: Policy | None, actor: str | None = None
+    ) -> asyncio.Future[Adjustment]:
         """The adjustment's entry. Without a policy, the book must exist."""
-        return self._submit(book, Adjustment, "", order, policy)
+        key = fingerprint(book, "", order.request_id)
+        return self._submit(book, Adjustment, key, order, policy, actor)
+
+    def control(self, order: ControlRequest, actor: str | None = None) -> asyncio.Future[Control]:
+        """The control's entry. From then on, every server decides trades under it."""
+        key = fingerprint(CONTROLS_BOOK, "", order.request_id)
+        return self._submit(CONTROLS_BOOK, Control, key, order, None, actor)
+
+    async def view(self, policy: Policy, clients: Sequence[str] = ()) -> BookView:
+        """The policy's book now. It takes no I/O on SQLite, and one round trip on Redis."""
+        book, changes_before = book_of(policy.name), self.changes.count
+        reading = self.store.read(book, clients, roster_of(policy))
+        head, scores, controls, holdings = await self.read(reading)
+        now = time = self.clock()
+        if now < head.time:
+            time = head.time
+            self._check_clock(book, time, now)
+        position = position_of(policy, head.inventory, holdings)
+        terms = controls.terms(book, now)
+        return BookView(book, head, time, position, scores, terms, holdings, changes_before)
+
+    def changed(self, view: BookView) -> asyncio.Future[None]:
+        """Done once a new view's `state` may differ. Cancel it to stop waiting."""
+        books = view.holdings.roster.members if view.holdings else (view.book,)
+        to_next_end_s = (view.terms.next_end - self.clock()).total_seconds()
+        # A timer may fire up to a millisecond early, and cannot be set for the far future.
+        at_most_s = to_next_end_s + 0.001 if to_next_end_s < 86_400 else None
+        return self.changes.wait(frozenset((*books, CONTROLS_BOOK)), view.changes_before, at_most_s)
+
+    async def controls_in_force(self) -> list[Control]:
+        reading = await self.read(self.store.read(CONTROLS_BOOK, ()))
+        return reading.controls.in_force(self.clock())
 
     async def read(self, reading: Awaitable[T]) -> T:
-        """The result of one of the store's reads, with no more patience than a commit gets."""
+        """The result of one of the store's reads, which gets no more time than a commit does."""
         try:
+            if not self.store.is_shared:  # a file's reads never wait, so a timer could not help
+                return await reading
             async with asyncio.timeout(PATIENCE_S):
                 return await reading
         except TimeoutError:
@@ -90,27 +177,41 @@ class Keeper:
         except StoreError as error:
             raise self._noted(error) from None
 
-    async def is_well(self) -> bool:
-        """Whether the store answers, and has not just failed."""
+    async def trouble(self) -> str | None:
+        """What is wrong, if anything. Anyone may read this, so it names no book and no store."""
+        books = [book_of(policy.name) for policy in self.served()]
         try:
-            await self.read(self.store.check_health())
+            heads = await self.read(self.store.check_health(books))
+            await self.read(self._count_doubtful_trades())
+        except DamageError:
+            return "A part of the store is missing. The log says which, and how to mend it."
         except StoreError:
-            return False
-        return self._failed_at is None or self._loop.time() - self._failed_at > _FAULT_MEMORY_S
+            return "The store cannot be used. The log says why."
+        if self._failed_at is not None and self._loop.time() - self._failed_at < _FAULT_MEMORY_S:
+            return "The store failed a moment ago. The log says why."
+        now = self.clock()
+        lags = [self._check_clock(b, h.time, now) for b, h in heads.items() if b != CONTROLS_BOOK]
+        if (lag_s := max(lags, default=0.0)) > MAX_CLOCK_LAG_S:
+            return (
+                f"A journal's time is {lag_s:,.0f} s ahead of this server's clock. Scores in that "
+                "book do not decay until the clock catches up."
+            )
+        return None
 
     def _submit(
         self,
         book: str,
         kind: type[JournalEntry],
-        client: str,
-        order: TradeOrder | AdjustmentOrder,
+        key: int,
+        order: object,
         policy: Policy | None,
-    ) -> asyncio.Future[JournalEntry]:
+        actor: str | None,
+    ) -> asyncio.Future[Any]:
         if self._stalled:
             raise self._too_slow()
         answer = self._loop.create_future()
-        key = fingerprint(book, client, order.request_id)
-        self._queue.append(_Request(book, kind, key, order, policy, answer))
+        roster = roster_of(policy)
+        self._queue.append(_Request(book, kind, key, order, policy, roster, actor, answer))
         if self._worker is None:
             self._worker = self._loop.create_task(self._work())
         return answer
@@ -127,47 +228,100 @@ class Keeper:
             alarm = self._loop.call_later(PATIENCE_S, self._give_up)
             try:
                 while self._batch:
-                    self._batch = await self._settle(self._batch)
+                    await self._settle(_next_group(self._batch))
+                    self._batch = [each for each in self._batch if not each.answer.done()]
             except Exception as error:  # whatever it is, no caller may be left waiting
                 self._fail(error)
             alarm.cancel()
             self._stalled = False
         self._worker = None
 
-    async def _settle(self, batch: list[_Request]) -> list[_Request]:
-        """Decide, commit and answer. Returns the requests whose book another server holds."""
-        by_book: dict[str, list[_Request]] = {}
-        for request in batch:
-            by_book.setdefault(request.book, []).append(request)
-        needs = [
-            Need(
-                book,
-                [r.order.client for r in requests if r.kind is Trade],
-                [r.key for r in requests],
-            )
-            for book, requests in by_book.items()
-        ]
-        ledgers = await self.store.load(needs)
+    async def _settle(self, requests: list[_Request]) -> None:
+        """Decide, commit and answer, except for the books that another server is writing."""
+        ledgers = await self.store.load(_needs(requests), requests[0].roster)
         if not ledgers:
-            return batch
+            return
+        now = self.clock()
         for ledger in ledgers:
-            ledger.set_clock(self.clock())
-        # A stored entry is safe to tell of at once, unless it must reach replicas first.
-        is_safe = not self.store.replicas
-        outcomes = [_decide(ledger, by_book[ledger.book], is_safe) for ledger in ledgers]
-        stored = await self.store.commit(ledgers)
-        for ledger, decided, is_stored in zip(ledgers, outcomes, stored, strict=True):
+            ledger.set_clock(now)
+            if ledger.time is not now:
+                self._check_clock(ledger.book, ledger.time, now)
+        by_book = {ledger.book: ledger for ledger in ledgers}
+        outcomes = [
+            (request, self._decide(by_book[request.book], request))
+            for request in requests
+            if request.book in by_book and not request.answer.done()
+        ]
+        try:
+            stored = await self.store.commit(ledgers)
+        except StoreError:
+            if self.store.is_shared:
+                self._in_doubt.extend(ledger for ledger in ledgers if ledger.new_scores)
+            raise
+        for ledger, is_stored in zip(ledgers, stored, strict=True):
             if not is_stored:
-                continue
-            del by_book[ledger.book]
-            if self._failed_at is not None and ledger.new_lines:
-                log.info("store recovered")
-                self._failed_at = None
-            for request, outcome, is_new in decided:
-                if is_new and request.policy and isinstance(outcome, Trade):
-                    self._on_trade(request.policy.name, outcome.reason, outcome.tier)
+                del by_book[ledger.book]
+            elif ledger.new_entries:
+                self._committed(ledger)
+        for request, outcome in outcomes:
+            if request.book in by_book:
                 _answer(request, outcome)
-        return [r for requests in by_book.values() for r in requests if not r.answer.done()]
+        if self._in_doubt:
+            await self._count_doubtful_trades()
+
+    def _decide(self, ledger: Ledger, request: _Request) -> JournalEntry | Exception:
+        key, order, policy = request.key, request.order, request.policy
+        try:
+            if first := ledger.known.get(key):
+                check_retry(first, request.kind, order)
+                # A stored entry can be answered even if this commit fails, as on a full disk,
+                # unless it must be seen to reach the replicas first.
+                if first.sequence <= ledger.base.sequence and not self.store.replicas:
+                    _answer(request, first)
+                return first
+            if request.kind is Trade and policy:
+                return ledger.trade(key, order, policy, request.actor)
+            if request.kind is Adjustment and (policy or ledger.sequence):
+                return ledger.adjust(key, order, policy, request.actor)
+            if request.kind is Control:
+                ledger.controls.check(order, self.served(), ledger.now, len(ledger.new_entries))
+                return ledger.control(key, order, request.actor)
+        except RequestError as error:
+            return error
+        return UnknownBookError()
+
+    def _committed(self, ledger: Ledger) -> None:
+        if self._failed_at is not None:
+            log.info("store recovered")
+            self._failed_at = None
+        self.changes.heard(ledger.book, ledger.head)
+        self._report(ledger)
+
+    def _report(self, ledger: Ledger) -> None:
+        for entry in ledger.new_entries:
+            if isinstance(entry, Trade):
+                self._on_trade(ledger.policies[entry.version].name, entry)
+            elif isinstance(entry, Control):
+                facts = ("model", "tier", "client", "halted", "widen_bp", "actor", "sequence")
+                log.info("control set", extra={name: getattr(entry, name) for name in facts})
+
+    async def _count_doubtful_trades(self) -> None:
+        """A commit that gave an error may have been stored all the same. Ask the journal."""
+        for ledger in list(self._in_doubt):
+            found = await self.store.lines(ledger.book, ledger.base.sequence, 1)
+            # While the book has not moved, the commit may still be on its way to the store.
+            if found and ledger in self._in_doubt:
+                self._in_doubt.remove(ledger)
+                if hash_of(found[0][1]) == ledger.new_entries[0].hash:
+                    self._report(ledger)
+
+    def _check_clock(self, book: str, time: datetime, now: datetime) -> float:
+        """Seconds by which a book's time is ahead of the clock. A large lead is logged once."""
+        lag_s = (time - now).total_seconds()
+        if lag_s > MAX_CLOCK_LAG_S and self._ahead_of_clock.get(book, now) <= now:
+            self._ahead_of_clock[book] = time
+            log.error("clock behind journal", extra={"book": book, "seconds": round(lag_s)})
+        return lag_s
 
     def _give_up(self) -> None:
         self._stalled = True
@@ -190,32 +344,22 @@ class Keeper:
         self._queue.clear()
 
 
-def _decide(
-    ledger: Ledger, requests: list[_Request], is_safe: bool
-) -> list[tuple[_Request, JournalEntry | Exception, bool]]:
-    """Each outcome that must wait for the commit, and whether it is a new entry."""
-    outcomes: list[tuple[_Request, JournalEntry | Exception, bool]] = []
+def _next_group(batch: list[_Request]) -> list[_Request]:
+    """What to commit next: any controls, or else one portfolio's requests, or the lone pairs'."""
+    roster = batch[0].roster
+    controls = [request for request in batch if request.kind is Control]
+    return controls or [request for request in batch if request.roster is roster]
+
+
+def _needs(requests: list[_Request]) -> list[Need]:
+    needs: dict[str, Need] = {}
     for request in requests:
-        if request.answer.done():  # it has been told that the store is slow
-            continue
-        try:
-            if first := ledger.known.get(request.key):
-                check_retry(first, request.kind, request.order)
-                if is_safe and first.sequence <= ledger.base.sequence:
-                    _answer(request, first)  # even if the store can take no more
-                else:
-                    outcomes.append((request, first, False))
-            elif request.kind is Trade and request.policy:
-                trade = ledger.trade(request.key, request.order, request.policy)
-                outcomes.append((request, trade, True))
-            elif request.kind is Adjustment and (request.policy or ledger.sequence):
-                adjustment = ledger.adjust(request.key, request.order, request.policy)
-                outcomes.append((request, adjustment, True))
-            else:
-                raise UnknownBookError
-        except (RequestError, UnknownBookError) as error:
-            outcomes.append((request, error, False))
-    return outcomes
+        if (need := needs.get(request.book)) is None:
+            need = needs[request.book] = Need(request.book, [], [])
+        need.keys.append(request.key)
+        if request.kind is Trade:
+            need.clients.append(request.order.client)
+    return list(needs.values())
 
 
 def _answer(request: _Request, outcome: JournalEntry | Exception) -> None:

@@ -1,27 +1,46 @@
-"""The one path from a request to a journal entry. It does no I/O, so the audit replays it."""
+"""The one path from a request to a journal entry. It does no I/O, so the audit can replay it."""
 
 from datetime import UTC, datetime
-from typing import Any, Protocol
+from operator import attrgetter
+from typing import Any
 
 from msgspec import Struct
+from msgspec.structs import fields
 
 from lastlook.errors import RequestError
+from lastlook.exposure import Position
 from lastlook.policy import MAX_EXACT_INVENTORY, MAX_LIMITS, Policy, add_inventory
-from lastlook.results import Side
 from lastlook.score import ScoreRule
-from lastlook.table import Table
-from lastlook_service.books.journal import Adjustment, JournalEntry, Time, Trade, seal
+from lastlook_service.books.by_version import cached_by_version
+from lastlook_service.books.controls import Controls, target_of, widened
+from lastlook_service.books.holdings import Holdings
+from lastlook_service.books.journal import (
+    CONTROLS_BOOK,
+    Adjustment,
+    Control,
+    JournalEntry,
+    Time,
+    Trade,
+    added_in,
+    seal,
+)
+from lastlook_service.books.schemas import AdjustmentRequest, ControlRequest, TradeRequest
 
 EPOCH = datetime.fromtimestamp(0, UTC)
 
+# The newer keys of a trade's request, which go into its entry as they came.
+_COPIED = {f.name: f.default for f in fields(TradeRequest) if added_in(Trade)[f.name] > 2}
+_copied_values, _COPIED_DEFAULTS = attrgetter(*_COPIED), tuple(_COPIED.values())
 
-class BookState(Struct, frozen=True, gc=False):
+
+class BookState(Struct, frozen=True, omit_defaults=True, gc=False):
     """Where a book stands after its last entry."""
 
     sequence: int
     inventory: float
     time: Time
     hash: str
+    quote_position: float | None = None  # if that entry was made in a portfolio
 
 
 class Score(Struct, frozen=True, omit_defaults=True, gc=False):
@@ -42,67 +61,77 @@ NEW_BOOK = BookState(0, 0.0, EPOCH, "")
 NEW_CLIENT = Score(0.0, EPOCH)
 
 
-class TradeOrder(Protocol):
-    """The inputs of a trade: a request, or the entry that is being replayed."""
-
-    client: str
-    tier: str | None
-    request_id: str
-    side: Side
-    size: float
-    price: float
-    mid: float
-    quote_age_ms: float | None
-    volatility_bp: float | None
-
-
-class AdjustmentOrder(Protocol):
-    request_id: str
-    quantity: float
-    note: str
-
-
 class Ledger:
-    """As much of a book as some requests need, and the entries that they add to it."""
+    """The part of a book that a batch of requests needs, and the entries that they add to it.
+
+    Each method takes a request, or the entry that the audit is replaying. The ledgers of one
+    portfolio share their `holdings`, so a store must commit all of them or none.
+    """
 
     def __init__(
-        self, book: str, base: BookState, scores: dict[str, Score], known: dict[int, JournalEntry]
+        self,
+        book: str,
+        base: BookState,
+        scores: dict[str, Score],
+        known: dict[int, JournalEntry],
+        controls: Controls,
+        holdings: Holdings | None = None,
     ) -> None:
         self.book = book
         self.base = base  # the store takes the new entries only if the book still stands here
         self.scores = scores
         self.known = known  # by fingerprint
-        self.sequence = base.sequence
-        self.inventory = base.inventory
-        self.hash = base.hash
-        self.time = base.time
+        self.controls = controls
+        self.controls_hash = controls.hash  # nor if another control has been set since
+        self.holdings = holdings
+        self.sequence, self.inventory, self.hash = base.sequence, base.inventory, base.hash
+        self.quote_position = base.quote_position
+        self.time = self.now = base.time
         self.new_lines: dict[int, bytes] = {}  # by fingerprint, in order of sequence
         self.new_entries: list[JournalEntry] = []
         self.new_scores: dict[str, Score] = {}
-        self.tables: dict[str, Table] = {}  # those that decided the new entries, by version
+        self.policies: dict[str, Policy] = {}  # those that decided the new entries, by version
 
     @property
     def head(self) -> BookState:
-        return BookState(self.sequence, self.inventory, self.time, self.hash)
+        return BookState(self.sequence, self.inventory, self.time, self.hash, self.quote_position)
 
     def set_clock(self, now: datetime) -> None:
-        """Give the time for the next entries. The journal's time waits rather than go back."""
-        self.time = max(now, self.time)
+        """Give the time for the next entries. A book's time waits rather than run backwards."""
+        self.now = now
+        self.time = now if self.book == CONTROLS_BOOK else max(now, self.time)
 
-    def trade(self, key: int, order: TradeOrder, policy: Policy) -> Trade:
-        client, tier, inventory = order.client, order.tier, self.inventory
-        score = self.scores.get(client, NEW_CLIENT).at(self.time, policy, tier)
+    def trade(
+        self, key: int, order: TradeRequest | Trade, policy: Policy, actor: str | None = None
+    ) -> Trade:
+        client, tier, inventory, time = order.client, order.tier, self.inventory, self.time
         side, size, price, mid = order.side, order.size, order.price, order.mid
         age, volatility = order.quote_age_ms, order.volatility_bp
+        score = self.scores.get(client, NEW_CLIENT).at(time, policy, tier)
+        position = position_of(policy, inventory, self.holdings) if self.holdings else inventory
+        halted, widen_bp = False, 0.0
+        if controls_sequence := self.controls.sequence:
+            halted, widen_bp = self.controls.terms(self.book, self.now)[tier, client]
         try:
             decision = policy.validate(
-                side, size, price, mid, inventory, score, age, volatility, tier=tier
+                side,
+                size,
+                price,
+                mid,
+                position,
+                score,
+                age,
+                volatility,
+                tier=tier,
+                markup_bp=widened(order.markup_bp, widen_bp),
+                halted=halted,
             )
         except RequestError as error:
             raise of_book(error, inventory, policy) from None
+        quantity = (size if side == "bid" else -size) if decision.accepted else 0.0
         entry = Trade(
             sequence=self.sequence + 1,
-            time=self.time,
+            time=time,
             client=client,
             tier=tier,
             request_id=order.request_id,
@@ -120,21 +149,72 @@ class Ledger:
             slippage_bp=decision.slippage_bp,
             tolerance_bp=decision.tolerance_bp,
             improvement_bp=decision.improvement_bp,
-            inventory=decision.inventory,
+            inventory=add_inventory(inventory, quantity) if quantity else inventory,
             score=decision.score,
             version=decision.version,
             hash="",
         )
-        self._append(key, entry)
-        self.scores[client] = self.new_scores[client] = Score(decision.score, self.time, tier)
-        self.tables[decision.version] = policy.table
+        entry.actor = actor
+        if (values := _copied_values(order)) != _COPIED_DEFAULTS:
+            for name, value in zip(_COPIED, values, strict=True):
+                setattr(entry, name, value)
+        if controls_sequence:
+            entry.controls_sequence = controls_sequence
+            entry.clock_time = None if self.now == time else self.now
+            if widen_bp:
+                entry.widen_bp = widen_bp
+        if decision.reason == "halted":
+            entry.halted_by = "control" if halted else "volatility"
+        self._post(key, entry, quantity * (decision.fill_price or 0.0))
+        self.scores[client] = self.new_scores[client] = Score(decision.score, time, tier)
+        self.policies[decision.version] = policy
         return entry
 
-    def adjust(self, key: int, order: AdjustmentOrder, policy: Policy | None) -> Adjustment:
-        """Without a policy, as in a replay, the only bound is that of exact sums."""
-        if abs(order.quantity) < 1e-9:
+    def adjust(
+        self,
+        key: int,
+        order: AdjustmentRequest | Adjustment,
+        policy: Policy | None,
+        actor: str | None = None,
+    ) -> Adjustment:
+        entry = Adjustment(
+            sequence=self.sequence + 1,
+            time=self.time,
+            request_id=order.request_id,
+            price=order.price,
+            quantity=order.quantity,
+            note=order.note,
+            actor=actor,
+            inventory_before=self.inventory,
+            inventory=self._adjusted_inventory(order.quantity, policy),
+            hash="",
+        )
+        price = 0.0
+        if policy and (risk := policy.shared_risk):
+            price = risk.rate if order.price is None else order.price
+            risk.check_price("price", price)
+            entry.version = policy.version
+            self.policies[policy.version] = policy
+        self._post(key, entry, order.quantity * price)
+        return entry
+
+    def control(self, key: int, order: ControlRequest | Control, actor: str | None) -> Control:
+        entry = Control(
+            sequence=self.sequence + 1,
+            time=self.time,
+            request_id=order.request_id,
+            actor=actor,
+            hash="",
+            **_as_journalled(order),
+        )
+        self._append(key, entry)
+        return entry
+
+    def _adjusted_inventory(self, quantity: float, policy: Policy | None) -> float:
+        """Without a policy, as in a replay, the only bound is the range in which sums are exact."""
+        if abs(quantity) < 1e-9:
             raise RequestError("quantity", "must be 1e-9 or more either way, in millions")
-        inventory = add_inventory(self.inventory, order.quantity)
+        inventory = add_inventory(self.inventory, quantity)
         bound, why = MAX_EXACT_INVENTORY, ""
         if policy and (limit := policy.table.config.inventory_limit) * MAX_LIMITS < bound:
             bound, why = limit * MAX_LIMITS, f", {MAX_LIMITS:,} times {policy.name}'s limit"
@@ -144,46 +224,58 @@ class Ledger:
                 "quantity",
                 f"would take the inventory to {inventory:.10g}, and a book holds at most "
                 f"{bound:,.10g} either way{why}. Give the quantity in millions: "
-                f"{order.quantity / 1e6:.10g}, if that was units",
+                f"{quantity / 1e6:.10g}, if that was units",
             )
-        entry = Adjustment(
-            sequence=self.sequence + 1,
-            time=self.time,
-            request_id=order.request_id,
-            quantity=order.quantity,
-            note=order.note,
-            inventory_before=self.inventory,
-            inventory=inventory,
-            hash="",
-        )
+        return inventory
+
+    def _post(self, key: int, entry: Trade | Adjustment, paid: float) -> None:
+        """Move the book by an entry, for which it `paid` millions of the quote currency."""
+        if holdings := self.holdings:
+            entry.pair_sequences = holdings.sequences.copy()
+            entry.quote_position = add_inventory(holdings.quote_position(self.book), -paid)
+            holdings.update(self.book, entry.sequence, entry.inventory, entry.quote_position)
+            entry.exposure = holdings.exposure
+        self.inventory, self.quote_position = entry.inventory, entry.quote_position
         self._append(key, entry)
-        return entry
 
     def _append(self, key: int, entry: JournalEntry) -> None:
         self.new_lines[key] = seal(entry, self.hash)
         self.new_entries.append(entry)
         self.known[key] = entry
-        self.sequence = entry.sequence
-        self.inventory = entry.inventory
-        self.hash = entry.hash
+        self.sequence, self.hash = entry.sequence, entry.hash
+
+
+def position_of(policy: Policy, inventory: float, holdings: Holdings | None) -> float | Position:
+    """What a policy takes as its inventory: the book's own, or the portfolio's `Position`."""
+    if holdings is None or (risk := policy.shared_risk) is None:
+        return inventory
+    return risk.position_of_checked(holdings.exposure)
 
 
 def decay_rule(policy: Policy, tier: str | None) -> ScoreRule | None:
     """The rule of a tier whose scores heal with time. A tier that the table lacks has none."""
-    desk = policy.table.config
-    config = desk.tiers.get(tier or "") if desk.tiers else desk
-    return config.reputation.rule if config and config.reputation.half_life_s else None
+    rules = _decay_rules(policy)
+    return rules.get(tier) or rules.get(None)  # a table without tiers has one rule for all
+
+
+@cached_by_version
+def _decay_rules(policy: Policy) -> dict[str | None, ScoreRule]:
+    rules = {name: tier.reputation.rule for name, tier in policy.table.config.by_tier.items()}
+    return {name: rule for name, rule in rules.items() if rule.half_life_s}
 
 
 def of_book(error: RequestError, inventory: float, policy: Policy) -> RequestError:
-    """A policy's refusal, reworded if it is of the inventory, which a book's caller never sent."""
+    """Reword a policy's complaint about the position, which a book's caller never sent."""
     if error.field != "inventory":
         return error
+    fix = "has a quantity in units, post an adjustment that takes it back, and then one in millions"
+    if policy.shared_risk:
+        problem = f"the portfolio holds over {MAX_LIMITS:,} times a limit"
+        return RequestError("exposure", f"{problem}. If the journal of one of its pairs {fix}")
     return RequestError(
         "inventory",
         f"the book holds {inventory:.10g} millions, over {MAX_LIMITS:,} times {policy.name}'s "
-        f"limit of {policy.table.config.inventory_limit:g}. If its journal has a quantity in "
-        "units, post an adjustment that takes it back, and then one in millions",
+        f"limit of {policy.table.config.inventory_limit:g}. If its journal {fix}",
     )
 
 
@@ -191,14 +283,33 @@ def check_retry(first: JournalEntry, kind: type[JournalEntry], order: Any) -> No
     """Refuse a request that has the key of entry `first`, but asks for something else."""
     names = ("client", "request_id") if kind is Trade else ("request_id",)
     if type(first) is not kind or any(getattr(first, n) != getattr(order, n) for n in names):
-        # One request in 10¹⁰, in a store of a billion entries.
+        # This happens to one request in 10¹⁰, in a store of a billion entries.
         raise RequestError(
             "request_id", f"has the same hash as that of entry {first.sequence}. Use another"
         )
-    for field in ("side", "size", "price") if isinstance(first, Trade) else ("quantity",):
-        if (sent := getattr(order, field)) != (stored := getattr(first, field)):
+    if kind is Control:
+        asked = _as_journalled(order)
+        del asked["note"]
+    else:
+        terms = ("side", "size", "price") if kind is Trade else ("quantity", "price")
+        asked = {name: getattr(order, name) for name in terms}
+    for name, sent in asked.items():
+        if sent != (stored := getattr(first, name)):
             raise RequestError(
-                field,
+                name,
                 f"is {sent}, but entry {first.sequence} has this request_id with {stored}. "
                 "Send a retry unchanged, and give a new request a new request_id",
             )
+
+
+def _as_journalled(order: ControlRequest | Control) -> dict[str, Any]:
+    model, tier, client = target_of(order)
+    return {
+        "model": model,
+        "tier": tier,
+        "client": client,
+        "halted": bool(order.halted),
+        "widen_bp": order.widen_bp or 0.0,
+        "until": order.until,
+        "note": order.note,
+    }

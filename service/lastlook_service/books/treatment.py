@@ -112,5 +112,5 @@ class Totals:
 
 
 def _met_last_look(trade: Trade) -> bool:
-    """Any other was refused before its price was judged, so no table expects anything of it."""
+    """Whether the price was judged. A request rejected for another reason never got that far."""
     return trade.reason in (None, "slippage")

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 
 import click
 
+from lastlook.tabular import text_table
+
 if TYPE_CHECKING:
     from lastlook_service.books.treatment import BookReport, Treatment
 
@@ -27,11 +29,16 @@ async def _audit(location: str, as_json: bool) -> None:
 
     from lastlook.progress import working
     from lastlook_service.books.audit import audit_book
+    from lastlook_service.books.journal import CONTROLS_BOOK
     from lastlook_service.books.stores.location import reading
 
     async with reading(location) as store:
         books = await store.books()
-        if not books:
+        controls = await audit_book(store, CONTROLS_BOOK)
+        if controls.sequence:
+            summary = f"Controls: {_replayed(controls)}. Last hash {controls.hash}"
+            click.echo(summary, err=as_json)
+        elif not books:
             click.echo(f"{store.label} has no entries yet.", err=as_json)
         for book in books:
             with working(f"Replaying {book}"):
@@ -39,16 +46,19 @@ async def _audit(location: str, as_json: bool) -> None:
             click.echo(msgspec.json.encode(report) if as_json else _describe(report))
 
 
+def _replayed(report: "BookReport") -> str:
+    entries = "1 entry" if report.sequence == 1 else f"{report.sequence:,} entries"
+    return f"{entries} replayed with no difference"
+
+
 def _describe(report: "BookReport") -> str:
-    title = (
-        f"{report.book}: {report.sequence:,} {'entry' if report.sequence == 1 else 'entries'} "
-        f"replayed with no difference. Inventory {report.inventory}, last hash {report.hash}"
-    )
+    ending = f"Inventory {report.inventory}, last hash {report.hash}"
+    title = f"{report.book}: {_replayed(report)}. {ending}"
     if not report.clients:
         return title
     tiers = [(each.tier or "(none)", each) for each in report.tiers]
     clients = [(each.client, each) for each in report.clients]
-    lines = [title, *_table({"tier": tiers, "client": clients})]
+    lines = [title, _table({"tier": tiers, "client": clients})]
     lines.append(
         "  Shares of requests rejected, by reason, and expected for slippage; "
         "slippage kept and improvement given, in bp·M."
@@ -64,7 +74,7 @@ def _describe(report: "BookReport") -> str:
     return "\n".join(lines)
 
 
-def _table(groups: "Mapping[str, Sequence[tuple[str, Treatment]]]") -> list[str]:
+def _table(groups: "Mapping[str, Sequence[tuple[str, Treatment]]]") -> str:
     rows: list[tuple[str, ...]] = []
     for heading, members in groups.items():
         if members:
@@ -82,10 +92,7 @@ def _table(groups: "Mapping[str, Sequence[tuple[str, Treatment]]]") -> list[str]
             )
             for name, each in members
         )
-    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
-    return [
-        "  ".join(("", name.ljust(first), *map(str.rjust, rest, widths))) for name, *rest in rows
-    ]
+    return text_table(rows, indent="  ")
 
 
 def _verdict(who: str, flow: "Treatment", differs: bool) -> str:

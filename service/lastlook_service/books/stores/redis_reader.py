@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 from redis.exceptions import AuthenticationError, RedisError
 
-from lastlook_service.books.journal import FORMATS
+from lastlook_service.books.journal import CONTROLS_BOOK, FORMATS
 from lastlook_service.books.ledger import NEW_BOOK, BookState, Score
 from lastlook_service.books.stores.redis_link import (
     Command,
@@ -31,7 +31,7 @@ _SNAPSHOT_TRIES = 100
 _CLUSTER_ERRORS = ("MOVED", "ASK", "CROSSSLOT", "CLUSTERDOWN", "TRYAGAIN")
 
 _decode_head = msgspec.json.Decoder(BookState).decode
-decode_score = msgspec.json.Decoder(Score).decode
+_decode_score = msgspec.json.Decoder(Score).decode
 
 
 class RedisReader:
@@ -48,13 +48,13 @@ class RedisReader:
         if found not in (None, *(b"%d" % known for known in FORMATS)):
             raise newer_format(self.label, found[:20].decode(errors="replace"))
 
-    async def snapshot(self, book: str) -> Snapshot:
-        # Every commit moves the head, so the same head twice shows that none came between.
-        # Redis runs commands that arrive together in one go, so a second try is rare.
+    async def snapshot(self, book: str, after: str = "", limit: int = -1) -> Snapshot:
+        # Every commit changes the head, so reading the same head twice shows that none came in
+        # between. Redis usually runs a pipeline in one go, so a second try is rare.
         for _ in range(_SNAPSHOT_TRIES):
             head, clients, scores, last, head_after = await self._run(
                 ("GET", book_key(book, "head")),
-                ("ZRANGE", book_key(book, "clients"), 0, -1),
+                ("ZRANGEBYLEX", book_key(book, "clients"), f"({after}", "+", "LIMIT", 0, limit),
                 ("HGETALL", book_key(book, "scores")),
                 ("XREVRANGE", book_key(book, "journal"), "+", "-", "COUNT", 1),
                 ("GET", book_key(book, "head")),
@@ -86,7 +86,7 @@ class RedisReader:
             scan = ("SCAN", cursor or 0, "MATCH", BOOK_PATTERN, "COUNT", 1000)
             ((cursor, keys),) = await self._run(scan)
             names.update(map(book_of, keys))
-        return sorted(names)
+        return sorted(names - {CONTROLS_BOOK})
 
     async def aclose(self) -> None:
         await self._link.aclose()
@@ -96,7 +96,9 @@ class RedisReader:
     ) -> Snapshot:
         with self._decoding():
             stands_at = decode_head(head)
-            named = {c.decode(): decode_score(s) for c, s in zip(clients, scores, strict=True) if s}
+            named = {
+                c.decode(): _decode_score(s) for c, s in zip(clients, scores, strict=True) if s
+            }
         return Snapshot(stands_at, named, _sequence(last[0][0]) if last else 0, stands_at.sequence)
 
     async def _run(self, *commands: Command, timeout_s: float | None = None) -> list[Any]:
@@ -123,8 +125,11 @@ def decode_head(stored: bytes | None) -> BookState:
 def _explained(url: RedisUrl, error: Exception) -> StoreError:
     label = url.label
     code, cause = getattr(error, "status_code", None), str(error).rstrip(". ")
-    if cause.startswith("DAMAGED") or "WRONGTYPE" in cause:
-        return damaged(label, cause.removeprefix("DAMAGED "))
+    if cause.startswith("EVICTED"):
+        fix = "Set `maxmemory-policy noeviction`, and run `lastlook mend` on the store"
+        return damaged(label, cause.removeprefix("EVICTED "), fix)
+    if "WRONGTYPE" in cause:
+        return damaged(label, cause)
     if is_from_a_replica(error):
         return StoreError(
             f"{label} is a replica, so it is read only and may be stale. Name the master, or "

@@ -1,64 +1,111 @@
-"""The shared store: any number of servers on one Redis. None of them decides from memory."""
+"""The shared store: any number of servers on one Redis.
+
+A server remembers what it has read, but checks with Redis that this still holds before each use.
+"""
 
 import asyncio
 import logging
 import secrets
+import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from itertools import chain
-from typing import Any
+from functools import lru_cache
+from hashlib import sha1
+from typing import NamedTuple
 
 import msgspec
 
-from lastlook_service.books.journal import decode_entry, format_needed
+from lastlook_service.books.controls import Controls
+from lastlook_service.books.holdings import Holdings, Roster, remember
+from lastlook_service.books.journal import (
+    CONTROLS_BOOK,
+    JournalEntry,
+    decode_control,
+    decode_entry,
+    format_needed,
+    hash_of,
+)
 from lastlook_service.books.ledger import NEW_BOOK, NEW_CLIENT, BookState, Ledger, Score
 from lastlook_service.books.stores import redis_scripts as scripts
 from lastlook_service.books.stores.redis_link import Command
-from lastlook_service.books.stores.redis_reader import (
-    RedisReader,
-    decode_head,
-    decode_score,
-    too_few_replicas,
+from lastlook_service.books.stores.redis_reader import RedisReader, decode_head, too_few_replicas
+from lastlook_service.books.stores.redis_scripts import (
+    FORMAT_KEY,
+    BookChange,
+    BookQuery,
+    CommitJob,
+    ReadJob,
+    book_key,
+    book_keys,
+    prefix,
+    table_key,
+    turns_key,
 )
-from lastlook_service.books.stores.redis_scripts import FORMAT_KEY, book_key, book_keys, table_key
 from lastlook_service.books.stores.store import (
+    MAX_CACHED_SCORES,
+    PAGE_ENTRIES,
+    DamageError,
     Need,
+    Reading,
     Snapshot,
     StoreError,
 )
 
-# Then the connection is dropped. A commit that is still on its way can do no harm: it is stored
-# only if the book has not moved, and a retry finds it.
+# After this long the connection is dropped. A commit that is still on its way can do no harm: it
+# is stored only if the book has not moved, and a retry finds it.
 TIMEOUT_S = 1.0
 REPLICA_WAIT_S = 0.8
-_EAGER_POLLS = 2  # for a turn, before each further one waits a millisecond
-_PROBED_SLOTS = 64
+_BLOCK_MS = 500  # a wait for new entries starts again this often, so that it follows a failover
+_EAGER_POLLS = 2  # after this many tries for a turn, each further try waits a millisecond
+_PROBED_KEYS = [book_key(str(number), "head") for number in range(64)]  # spread over any shards
+_RESCAN_S = 60
 
 _encode = msgspec.json.Encoder().encode
+_decode_scores = msgspec.json.Decoder(list[Score | None]).decode
+_decode_heads = msgspec.json.Decoder(list[BookState | None]).decode
 
 log = logging.getLogger(__name__)
 
 
+class _Found(NamedTuple):
+    """What a read gave for one book."""
+
+    need: Need
+    head: BookState
+    scores: dict[str, Score]
+    known: dict[int, JournalEntry]
+    holdings: Holdings | None
+
+
 class RedisStore(RedisReader):
+    is_shared = True
+
     def __init__(self, location: str, replicas: int = 0) -> None:
         super().__init__(location)
         self.replicas = replicas
         self.on_loss: Callable[[], None] = lambda: None
         self._timeout_s = TIMEOUT_S
-        self._name = secrets.token_hex(8)  # in the queue for a book
-        self._polls = 0  # in a row that brought no turn
+        self._name = secrets.token_hex(8)  # this server's name in the queues for turns
+        self._polls = 0  # tries in a row that brought no turn
+        self._format = 1  # the store's is known to be at least this
+        self._is_one_shard = False
         self._seen: dict[str, BookState] = {}  # the latest state seen of each book
         self._losses: Counter[str] = Counter()
+        self._scanned: tuple[float, list[str]] = (-_RESCAN_S, [])  # when, and the books found
+        self._controls = Controls()
+        self._reading_controls = asyncio.Lock()
+        self._holdings: dict[Roster, Holdings] = {}
+        self._scores: dict[str, tuple[str, dict[str, Score]]] = {}  # by book, at a hash
 
     async def prepare(self) -> None:
         """Before a server starts: refuse a Redis that cannot keep books, and mark a new one."""
         self._timeout_s = self._long_timeout_s
-        # A node of a cluster turns away the keys of the others.
-        await self._run(*(("EXISTS", book_key(str(n), "head")) for n in range(_PROBED_SLOTS)))
-        await self.position("", "")
-        if (await self._run(("GET", FORMAT_KEY))) == [None]:  # a full Redis refuses any SET
-            await self._run(("SET", FORMAT_KEY, 1, "NX"))
+        # A node of a cluster refuses the keys of the other nodes.
+        await self._run(*(("EXISTS", key) for key in _PROBED_KEYS))
+        with suppress(DamageError):  # the server starts, and says that it is degraded
+            await self.read("", ())
+        await self._mark_format()
         await self.check_format()
         if self.replicas:
             await self._run(("WAIT", 0, 1))
@@ -66,19 +113,60 @@ class RedisStore(RedisReader):
             (info,) = await self._run(("INFO",))
             self._warn_of_settings(info.decode(errors="replace"))
 
-    async def check_health(self) -> None:
-        needs = [Need(book, [], []) for book in ("", *self._seen)]
-        await self._load(needs, self.replicas, server="")
+    async def check_health(self, books: Iterable[str] = ()) -> dict[str, BookState]:
+        job = ReadJob(replicas=self.replicas, checks_table=True)
+        return await self._heads({CONTROLS_BOOK, *books, *self._seen}, job)
 
-    async def load(self, needs: Sequence[Need]) -> list[Ledger]:
+    async def heads(self, books: Iterable[str]) -> dict[str, BookState]:
+        if time.monotonic() - self._scanned[0] >= _RESCAN_S:
+            self._scanned = time.monotonic(), self._scanned[1]
+            with suppress(StoreError):  # a proxy may not pass SCAN
+                self._scanned = time.monotonic(), await self.books()
+        names = {*books, *self._seen, *self._scanned[1]} - {CONTROLS_BOOK}
+        return await self._heads(names, ReadJob())
+
+    async def heads_after(self, sequences: dict[str, int]) -> dict[str, BookState]:
+        journals = (book_key(book, "journal") for book in sequences)
+        _, heads = await self._run(
+            ("XREAD", "COUNT", 1, "BLOCK", _BLOCK_MS, "STREAMS", *journals, *sequences.values()),
+            ("MGET", *(book_key(book, "head") for book in sequences)),
+            timeout_s=self._timeout_s + _BLOCK_MS / 1000,
+        )
+        with self._decoding():
+            return dict(zip(sequences, map(decode_head, heads), strict=True))
+
+    async def read(
+        self, book: str, clients: Sequence[str], roster: Roster | None = None
+    ) -> Reading:
+        read_at, scores = self._scores.get(book, ("", {}))
+        has_all = bool(read_at) and all(map(scores.__contains__, clients))
+        job = ReadJob(scores_at=read_at if has_all else None)
+        (found,) = await self._read([Need(book, list(clients), [])], job, roster)
+        if found.head.hash == read_at and (has_all or len(scores) < MAX_CACHED_SCORES):
+            scores.update(found.scores)
+        else:
+            scores = found.scores
+        if found.head.hash and clients:
+            self._scores[book] = found.head.hash, scores
+        return Reading(found.head, scores, self._controls, found.holdings)
+
+    async def load(self, needs: Sequence[Need], roster: Roster | None = None) -> list[Ledger]:
+        if needs[0].book == CONTROLS_BOOK:
+            await self._require_one_shard()
         if self._polls > _EAGER_POLLS:
             await asyncio.sleep(0.001)
-        ledgers = await self._load(needs, self.replicas, self._name)
-        self._polls = 0 if ledgers else self._polls + 1
-        return ledgers
+        found = await self._read(needs, ReadJob(self.replicas, self._name), roster)
+        self._polls = 0 if found else self._polls + 1
+        holdings = found[0].holdings.copy() if found and found[0].holdings else None
+        return [
+            Ledger(each.need.book, each.head, each.scores, each.known, self._controls, holdings)
+            for each in found
+        ]
 
     async def commit(self, ledgers: Sequence[Ledger]) -> list[bool]:
-        calls = [self._commit_call(ledger) for ledger in ledgers]
+        await self._raise_format(ledgers)
+        groups = [ledgers] if ledgers[0].holdings else [[ledger] for ledger in ledgers]
+        calls = [self._commit_call(group) for group in groups]
         if self.replicas and any(ledger.known for ledger in ledgers):
             wait = ("WAIT", self.replicas, round(REPLICA_WAIT_S * 1000))
             *replies, holders = await self._run(*calls, wait)
@@ -87,86 +175,154 @@ class RedisStore(RedisReader):
                 raise too_few_replicas(self.label, problem)
         else:
             replies = await self._run(*calls)
-        for ledger, reply in zip(ledgers, replies, strict=True):
-            if reply == scripts.STORED and ledger.known:
+        outcomes = [reply for group, reply in zip(groups, replies, strict=True) for _ in group]
+        for ledger, outcome in zip(ledgers, outcomes, strict=True):
+            if outcome == scripts.STORED and ledger.known:
                 self._saw(ledger.book, ledger.head)
-            elif reply == scripts.NEEDS_TABLES:  # the caller decides again, as if overtaken
+            elif outcome == scripts.NEEDS_TABLES:  # the keeper then decides again
                 await self._store_tables(ledger)
-        return [reply == scripts.STORED for reply in replies]
-
-    async def position(self, book: str, client: str) -> tuple[BookState, Score]:
-        (ledger,) = await self._load([Need(book, [client], [])], replicas=0, server="")
-        return ledger.base, ledger.scores.get(client, NEW_CLIENT)
+        return [outcome == scripts.STORED for outcome in outcomes]
 
     async def snapshot(self, book: str, after: str = "", limit: int = -1) -> Snapshot:
-        (reply,) = await self._read(scripts.SNAPSHOT, {book: (after, limit)})
-        return self._snapshot(*reply)
+        (found,) = await self._read([Need(book, [], [])], ReadJob(page=(after, limit)))
+        return Snapshot(found.head, found.scores, found.head.sequence, found.head.sequence)
 
     async def lines(self, book: str, after: int, limit: int) -> list[tuple[int, bytes]]:
-        await self.position(book, "")  # no replica's journal, and no loss unnoticed
+        await self.read(book, ())  # refuses a replica, and notices any loss
         return await super().lines(book, after, limit)
 
-    async def _load(self, needs: Sequence[Need], replicas: int, server: str) -> list[Ledger]:
-        arguments = {book: (server, len(clients), *clients, *keys) for book, clients, keys in needs}
-        replies = await self._read(scripts.LOAD, arguments, replicas)
-        with self._decoding():
-            return [_ledger(n, *reply) for n, reply in zip(needs, replies, strict=True) if reply]
+    async def _heads(self, books: set[str], job: ReadJob) -> dict[str, BookState]:
+        found = await self._read([Need(book, [], []) for book in books], job) if books else []
+        return {each.need.book: each.head for each in found}
 
     async def _read(
-        self, script: str, arguments: dict[str, tuple[Any, ...]], replicas: int = 0
-    ) -> list[Any]:
-        """Run a script on each book, and see that the book still has what it had."""
-        before = [(b, self._seen.get(b, NEW_BOOK), self._losses[b]) for b in arguments]
-        replies = await self._run(
-            *(
-                _call(script, book_keys(book), replicas, seen.sequence, seen.hash, *arguments[book])
-                for book, seen, _ in before
-            )
-        )
-        for (book, seen, losses), reply in zip(before, replies, strict=True):
-            if not reply:
-                continue
-            with self._decoding():
-                is_intact, head = reply.pop(0), decode_head(reply[0])
-            if losses != self._losses[book]:  # another call has found a loss since this one left
-                continue
-            if not is_intact:
-                facts = {"book": book, "sequence": head.sequence, "was": seen.sequence}
-                log.error("store lost entries", extra=facts | {"hash": seen.hash})
-                self._losses[book] += 1
-                del self._seen[book]
-                self.on_loss()
-            # Where answers wait for replicas, an entry that is merely seen may rightly vanish.
-            if not self.replicas:
-                self._saw(book, head)
-        return replies
+        self, needs: Sequence[Need], job: ReadJob, roster: Roster | None = None
+    ) -> list[_Found]:
+        """Read the books in one round trip, and check that each still has what it once had."""
+        holdings = None
+        if roster:
+            await self._require_one_shard()
+            holdings = self._holdings.get(roster) or Holdings(roster)
+            job.pairs, job.pairs_digest = _prefixes(roster), holdings.read_as
+        groups = [needs] if roster else [[need] for need in needs]
+        before = {n.book: (self._seen.get(n.book, NEW_BOOK), self._losses[n.book]) for n in needs}
+        calls = []
+        for group in groups:
+            job.turns = _turns(group[0].book, roster) if job.server else None
+            job.books = [_query(need, before[need.book][0]) for need in group]
+            calls.append(_script(scripts.READ, group[0].book, job))
+        found, controls_hash = [], self._controls.hash
+        with self._decoding():
+            for group, reply in zip(groups, await self._run(*calls), strict=True):
+                if reply is None:  # it is not our turn
+                    continue
+                controls_hash, heads = reply[0].decode(), reply[1]
+                if holdings and heads:
+                    holdings = self._remember(holdings, heads)
+                for need, (is_intact, *stored) in zip(group, reply[2:], strict=True):
+                    found.append(each := _found(need, holdings, *stored))
+                    self._check_for_loss(need.book, each.head, is_intact, *before[need.book])
+            if found and controls_hash != self._controls.hash:
+                await self._catch_up_controls(controls_hash)
+        return found
+
+    def _remember(self, old: Holdings, heads: bytes) -> Holdings:
+        holdings = old.copy()
+        holdings.read_as = sha1(heads, usedforsecurity=False).hexdigest()
+        for book, stored in zip(old.roster.members, _decode_heads(heads), strict=True):
+            head = stored or NEW_BOOK
+            holdings.update(book, head.sequence, head.inventory, head.quote_position)
+        return remember(self._holdings, holdings)
+
+    async def _catch_up_controls(self, wanted_hash: str) -> None:
+        """Apply the controls that have been set since this server last looked."""
+        controls = self._controls
+        async with self._reading_controls:
+            while controls.hash != wanted_hash:
+                had = controls.sequence
+                page = await super().lines(CONTROLS_BOOK, max(had - 1, 0), PAGE_ENTRIES)
+                is_last_page = len(page) < PAGE_ENTRIES
+                if had and (not page or hash_of(page.pop(0)[1]) != controls.hash):
+                    if not self.replicas:  # with them, only `_seen` holds what was confirmed
+                        self._lost(CONTROLS_BOOK, None, had, controls.hash)
+                    controls.reset()
+                    continue
+                for _, line in page:
+                    controls.apply(decode_control(line))
+                if is_last_page:
+                    return
+
+    def _check_for_loss(
+        self, book: str, head: BookState, is_intact: bool, seen: BookState, losses: int
+    ) -> None:
+        if losses != self._losses[book]:  # another call has reported a loss since this one left
+            return
+        if not is_intact:
+            self._lost(book, head.sequence, seen.sequence, seen.hash)
+        # Where answers wait for replicas, an entry that we have only read may rightly vanish.
+        if not self.replicas:
+            self._saw(book, head)
+
+    def _lost(self, book: str, sequence: int | None, was: int, its_hash: str) -> None:
+        facts = {"book": book, "sequence": sequence, "was": was, "hash": its_hash}
+        log.error("store lost entries", extra=facts)
+        self._losses[book] += 1
+        self._seen.pop(book, None)
+        self.on_loss()
 
     def _saw(self, book: str, head: BookState) -> None:
         """A name that a caller made up has no entry, so it is not remembered."""
         if head.sequence > self._seen.get(book, NEW_BOOK).sequence:
             self._seen[book] = head
 
-    def _commit_call(self, ledger: Ledger) -> Command:
-        scores = ((client, _encode(new)) for client, new in ledger.new_scores.items())
-        return _call(
-            scripts.COMMIT,
-            book_keys(ledger.book) + [table_key(ledger.book, version) for version in ledger.tables],
-            self.replicas,
-            self._name,
-            ledger.base.hash,
-            _encode(ledger.head),
-            len(ledger.new_lines),
-            *chain.from_iterable(ledger.new_lines.items()),
-            *chain.from_iterable(scores),
-        )
+    def _commit_call(self, ledgers: Sequence[Ledger]) -> Command:
+        first, holdings = ledgers[0], ledgers[0].holdings
+        changes = [
+            BookChange(
+                prefix(ledger.book),
+                ledger.base.hash,
+                _encode(ledger.head).decode(),
+                [str(key) for key in ledger.new_lines],
+                [(client, _encode(new).decode()) for client, new in ledger.new_scores.items()],
+                list(ledger.policies),
+            )
+            for ledger in ledgers
+        ]
+        turns = _turns(first.book, holdings.roster if holdings else None)
+        job = CommitJob(changes, self.replicas, self._name, turns, first.controls_hash)
+        if holdings:
+            job.pairs, job.pairs_digest = _prefixes(holdings.roster), holdings.read_as
+        lines = (line for ledger in ledgers for line in ledger.new_lines.values())
+        return (*_script(scripts.COMMIT, first.book, job), *lines)
+
+    async def _raise_format(self, ledgers: Sequence[Ledger]) -> None:
+        entries = (entry for ledger in ledgers for entry in ledger.new_entries)
+        if (needed := format_needed(entries, self._format)) > self._format:
+            await self._run(("EVAL", scripts.RAISE_FORMAT, 1, FORMAT_KEY, needed))
+            self._format = needed
 
     async def _store_tables(self, ledger: Ledger) -> None:
-        if (needed := format_needed(ledger.new_entries)) > 1:
-            await self._run(_call(scripts.RAISE_FORMAT, [FORMAT_KEY], needed))
-        for version, table in ledger.tables.items():
-            content = await asyncio.to_thread(table.to_bytes)
-            store = ("SET", table_key(ledger.book, version), content, "NX")
-            await self._run(store, timeout_s=self._long_timeout_s)
+        self._format = 1  # if Redis was emptied, the format's key has gone too
+        for version, policy in ledger.policies.items():
+            key = table_key(ledger.book, version)
+            if await self._run(("EXISTS", key)) == [0]:
+                content = await asyncio.to_thread(policy.table.to_bytes)
+                await self._run(("SET", key, content, "NX"), timeout_s=self._long_timeout_s)
+
+    async def _mark_format(self) -> None:
+        if await self._run(("GET", FORMAT_KEY)) == [None]:  # a full Redis refuses any SET
+            await self._run(("SET", FORMAT_KEY, 1, "NX"))
+
+    async def _require_one_shard(self) -> None:
+        if self._is_one_shard:
+            return
+        await self._mark_format()
+        if not all(await self._run(*(("EVAL", scripts.SEES_FORMAT, 1, k) for k in _PROBED_KEYS))):
+            raise StoreError(
+                f"{self.label} spreads its keys over shards, but controls and portfolios need "
+                "every book on one Redis. Use one master, or Sentinel."
+            )
+        self._is_one_shard = True
 
     def _warn_of_settings(self, text: str) -> None:
         info = dict(line.partition(":")[::2] for line in text.splitlines())
@@ -194,17 +350,37 @@ class RedisStore(RedisReader):
             )
 
 
-def _call(script: str, keys: list[str], *arguments: object) -> Command:
-    # EVAL and not EVALSHA: the text is short, and a restart or a failover forgets scripts.
-    return ("EVAL", script, len(keys), *keys, *arguments)
+def _script(script: str, book: str, job: ReadJob | CommitJob) -> Command:
+    # EVAL and not EVALSHA, since a restart or a failover makes Redis forget its scripts.
+    keys = book_keys(book)
+    return ("EVAL", script, len(keys), *keys, _encode(job))
 
 
-def _ledger(
-    need: Need, head: bytes | None, scores: list[bytes | None], known: list[list[bytes]]
-) -> Ledger:
-    return Ledger(
-        need.book,
-        decode_head(head),
-        {name: decode_score(s) for name, s in zip(need.clients, scores, strict=True) if s},
-        {int(key): decode_entry(line) for key, line in known},
-    )
+def _query(need: Need, seen: BookState) -> BookQuery:
+    keys = [str(key) for key in need.keys]
+    return BookQuery(prefix(need.book), seen.sequence, seen.hash, need.clients, keys)
+
+
+def _turns(book: str, roster: Roster | None) -> str:
+    """The pairs of a portfolio share one queue, since each of their trades depends on them all."""
+    return turns_key(f"/portfolio/{roster.name}" if roster else book)
+
+
+@lru_cache(maxsize=256)
+def _prefixes(roster: Roster) -> list[str]:
+    return [prefix(book) for book in roster.members]
+
+
+def _found(
+    need: Need,
+    holdings: Holdings | None,
+    head: bytes | None,
+    scores: bytes,
+    known: list[list[bytes]],
+    page: list[bytes] | None,
+) -> _Found:
+    clients = need.clients if page is None else map(bytes.decode, page)
+    # There are no scores at all if the caller said that it had them.
+    named = {n: s or NEW_CLIENT for n, s in zip(clients, _decode_scores(scores), strict=False)}
+    entries = {int(key): decode_entry(line) for key, line in known}
+    return _Found(need, decode_head(head), named, entries, holdings)

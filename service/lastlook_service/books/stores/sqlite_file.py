@@ -42,7 +42,10 @@ CREATE TABLE tables (version TEXT PRIMARY KEY, content BLOB NOT NULL);
 COMMIT;
 """
 # What each later format adds to the schema.
-_UPGRADES = {2: "ALTER TABLE scores ADD COLUMN tier TEXT"}
+_UPGRADES = {
+    2: "ALTER TABLE scores ADD COLUMN tier TEXT",
+    3: "ALTER TABLE books ADD COLUMN quote_position REAL",
+}
 
 
 def connect_reader(path: Path) -> sqlite3.Connection:

@@ -1,8 +1,8 @@
-"""The SQLite store's index of known requests, which trails the journal.
+"""The SQLite store's index of known requests, which is written some time after the journal.
 
-Fingerprints are random, so writing each with its entry would dirty a page a trade, and cost more
-than all else. They wait in memory instead, and are written in sorted runs, many to a page. Those
-that a crash catches waiting are read back from the end of the journal.
+Fingerprints are random, so writing each one with its entry would rewrite a page of the index for
+every trade. Instead they wait in memory, and are written in sorted runs, many to a page. After a
+crash, the keys that were still waiting are read back from the end of the journal.
 """
 
 import sqlite3
@@ -11,6 +11,7 @@ from lastlook_service.books.stores.sqlite_file import repeated
 
 WAITING_KEYS = 32_768  # bounds the memory, and the entries to read at start
 _KEYS_PER_COMMIT = 256
+_KEYS_PER_QUERY = 500  # SQLite before 3.32 takes at most 999 variables in a statement
 # A join, since IN would first build a tree of the keys.
 _FIND = "SELECT column1, journal_id FROM (VALUES {}) CROSS JOIN requests ON fingerprint = column1"
 
@@ -25,15 +26,18 @@ class RequestIndex:
         self._unwritten: list[int] = []  # the run's keys, sorted
         self._run_ends: list[tuple[int, int]] = []  # each book's sequence and id as the run began
 
-    def find(self, keys: list[int]) -> dict[int, int]:
-        found = dict(self._connection.execute(repeated(_FIND, "(?)", len(keys)), keys))
+    def find(self, keys: list[int], connection: sqlite3.Connection) -> dict[int, int]:
+        found: dict[int, int] = {}
+        for start in range(0, len(keys), _KEYS_PER_QUERY):
+            some = keys[start : start + _KEYS_PER_QUERY]
+            found.update(connection.execute(repeated(_FIND, "(?)", len(some)), some))
         for recent in (self.waiting, self._run):
             if not recent.keys().isdisjoint(keys):
                 found.update((key, recent[key]) for key in keys if key in recent)
         return found
 
     def write_some(self) -> None:
-        """Add a slice of the run to a transaction, which has yet to move any book."""
+        """Write a slice of the run. Call this before the transaction adds any entry."""
         if not self._run and len(self.waiting) >= WAITING_KEYS:
             self._run, self.waiting = self.waiting, {}
             self._unwritten = sorted(self._run)

@@ -3,9 +3,11 @@
 import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TypeVar
 
 import msgspec
 
+from lastlook_service.books.journal import CONTROLS_BOOK
 from lastlook_service.books.ledger import NEW_BOOK, BookState, Score
 from lastlook_service.books.stores.sqlite_file import check_header, connect_reader
 from lastlook_service.books.stores.sqlite_index import RequestIndex
@@ -17,6 +19,8 @@ from lastlook_service.books.stores.store import (
     damaged,
 )
 
+S = TypeVar("S", bound=msgspec.Struct)
+
 
 class SqliteReader:
     def __init__(self, location: str) -> None:
@@ -26,6 +30,7 @@ class SqliteReader:
         with self._faults:
             check_header(self._path, may_be_new=False)
             self._reader = connect_reader(self._path)
+        self._index = RequestIndex(self._reader)
 
     async def snapshot(self, book: str, after: str = "", limit: int = -1) -> Snapshot:
         with self._faults, self._reader as reader:
@@ -35,7 +40,7 @@ class SqliteReader:
                 "SELECT * FROM scores WHERE book = ? AND client > ? ORDER BY client LIMIT ?",
                 (book, after, limit),
             )
-            scores = {row[1]: score_of_row(row) for row in rows}
+            scores = {row[1]: struct_of_row(Score, row[2:]) for row in rows}
             return Snapshot(head, scores, self._last_entry(origin), indexed)
 
     async def lines(self, book: str, after: int, limit: int) -> list[tuple[int, bytes]]:
@@ -44,7 +49,7 @@ class SqliteReader:
 
     async def find(self, book: str, keys: list[int]) -> list[int | None]:
         with self._faults:
-            origin, found = self._book(book)[0], RequestIndex(self._reader).find(keys)
+            origin, found = self._book(book)[0], self._index.find(keys, self._reader)
             return [found[key] - origin if key in found else None for key in keys]
 
     async def table(self, book: str, version: str) -> bytes | None:
@@ -63,22 +68,20 @@ class SqliteReader:
                 if number not in books:
                     raise damaged(self.label, f"book {number} has a journal, but no state")
             scored = [name for (name,) in reader.execute("SELECT DISTINCT book FROM scores")]
-            return sorted({*books.values(), *scored})
+            return sorted({*books.values(), *scored} - {CONTROLS_BOOK})
 
     async def aclose(self) -> None:
         self._reader.close()
 
     def _book(self, book: str) -> tuple[int, BookState, int]:
         """The journal id before a book's first entry, its head, and its last indexed entry."""
-        row = self._reader.execute(
-            "SELECT id, indexed, sequence, inventory, time, hash FROM books WHERE name = ?", (book,)
-        ).fetchone()
+        row = self._reader.execute("SELECT * FROM books WHERE name = ?", (book,)).fetchone()
         if row is None:
-            return 0, NEW_BOOK, 0  # books count from 1, so no entry lies here
-        head = msgspec.convert(
-            dict(zip(BookState.__struct_fields__, row[2:], strict=True)), BookState
-        )
-        return row[0] << SEQUENCE_BITS, head, msgspec.convert(row[1], int)
+            return 0, NEW_BOOK, 0  # books' ids count from 1, so no entry is found at this origin
+        number, _, sequence, inventory, time, last_hash, indexed, *newer = row
+        values = (sequence, inventory, time, last_hash, *newer)
+        head = struct_of_row(BookState, values)
+        return number << SEQUENCE_BITS, head, msgspec.convert(indexed, int)
 
     def _last_entry(self, origin: int) -> int:
         sql = "SELECT max(id) FROM journal WHERE id BETWEEN ? AND ?"
@@ -94,7 +97,7 @@ class SqliteReader:
 
 
 class Faults:
-    """Turns what SQLite raises within it into a `StoreError`. A generator would cost more."""
+    """Turns SQLite's errors into `StoreError`. It is a class, since `contextmanager` is slower."""
 
     def __init__(self, label: str) -> None:
         self._label = label
@@ -115,6 +118,6 @@ class Faults:
             raise damaged(self._label, error) from error
 
 
-def score_of_row(row: tuple[object, ...]) -> Score:
-    """From a whole row of `scores`, which has no tier in the first format."""
-    return msgspec.convert(dict(zip(Score.__struct_fields__, row[2:], strict=False)), Score)
+def struct_of_row(kind: type[S], values: tuple[object, ...]) -> S:
+    """A store of an older format lacks the last columns, which then take their defaults."""
+    return msgspec.convert(dict(zip(kind.__struct_fields__, values, strict=False)), kind)

@@ -1,0 +1,102 @@
+"""A portfolio's exposure, summed from the books of its pairs.
+
+Nothing is stored for a portfolio as a whole. A pair's book holds its inventory of the base
+currency and its `quote_position` of the other, so a pair can join or leave without a migration.
+"""
+
+from copy import copy
+from functools import lru_cache
+from typing import NamedTuple, Self
+
+from lastlook.config import model_key
+from lastlook.policy import Policy
+from lastlook_service.books.by_version import cached_by_version
+
+# Sums are kept as whole numbers, so that the order of the fills cannot change their last digit.
+_UNITS_PER_MILLION = 1e9
+
+
+class Member(NamedTuple):
+    place: int  # in the portfolio's order of pairs
+    base: str
+    quote: str
+    rate: float  # the pair's price at the config's rates
+
+
+class Roster:
+    """The books of one portfolio. Equal rosters are one object, so they compare by identity."""
+
+    def __init__(
+        self, name: str, home: str, pairs: tuple[str, ...], rates: tuple[tuple[str, float], ...]
+    ) -> None:
+        self.name = name
+        self.currencies = [currency for currency, _ in rates]  # all but the home one
+        rate = dict(rates) | {home: 1.0}
+        self.members = {
+            book: Member(place, book[:3], book[3:], rate[book[:3]] / rate[book[3:]])
+            for place, book in enumerate(map(model_key, pairs))
+        }
+
+
+_shared_roster = lru_cache(maxsize=256)(Roster)
+
+
+def roster_of(policy: Policy | None) -> Roster | None:
+    """The portfolio that a policy's pair is in, if any."""
+    return _roster_of(policy) if policy and policy.shared_risk else None
+
+
+@cached_by_version
+def _roster_of(policy: Policy) -> Roster:
+    risk = policy.shared_risk
+    assert risk is not None
+    return _shared_roster(risk.portfolio, risk.home, risk.pairs, tuple(risk.rates.items()))
+
+
+class Holdings:
+    """What the books of a portfolio hold between them, at the given `sequences`."""
+
+    def __init__(self, roster: Roster) -> None:
+        self.roster = roster
+        self.sequences = [0] * len(roster.members)
+        self.exposure = dict.fromkeys(roster.currencies, 0.0)  # replaced, never changed in place
+        self.read_as = ""  # lets a shared store check that no book has changed since it was read
+        self._totals = dict.fromkeys(roster.currencies, 0)
+        self._by_book = [(0, 0)] * len(roster.members)  # units of the base and the quote currency
+
+    def copy(self) -> Self:
+        twin = copy(self)
+        twin.sequences, twin._by_book = self.sequences.copy(), self._by_book.copy()
+        twin._totals = self._totals.copy()
+        return twin
+
+    def quote_position(self, book: str) -> float:
+        return self._by_book[self.roster.members[book].place][1] / _UNITS_PER_MILLION
+
+    def update(
+        self, book: str, sequence: int, inventory: float, quote_position: float | None
+    ) -> None:
+        """Take a book's new state. An inventory from outside the portfolio has no price."""
+        place, base, quote, rate = self.roster.members[book]
+        self.sequences[place] = sequence
+        if quote_position is None:
+            quote_position = -inventory * rate
+        new = round(inventory * _UNITS_PER_MILLION), round(quote_position * _UNITS_PER_MILLION)
+        if new == (old := self._by_book[place]):
+            return
+        self._by_book[place] = new
+        totals = self._totals
+        exposure = self.exposure = self.exposure.copy()
+        for currency, change in ((base, new[0] - old[0]), (quote, new[1] - old[1])):
+            if currency in totals:  # the home currency is not
+                totals[currency] = total = totals[currency] + change
+                exposure[currency] = total / _UNITS_PER_MILLION
+
+
+def remember(cache: dict[Roster, Holdings], holdings: Holdings) -> Holdings:
+    """Put holdings in a store's cache, in place of any from before the portfolio was reloaded."""
+    if holdings.roster not in cache:
+        for roster in [each for each in cache if each.name == holdings.roster.name]:
+            del cache[roster]
+    cache[holdings.roster] = holdings
+    return holdings

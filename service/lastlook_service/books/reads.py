@@ -1,0 +1,175 @@
+"""The GET routes of the books, the controls and the portfolios."""
+
+from collections.abc import Callable
+from contextlib import aclosing
+from functools import partial
+from typing import Annotated, Any, TypeVar
+
+import msgspec
+from fastapi import Depends, FastAPI, Query, Request, Response
+
+from lastlook.errors import RequestError
+from lastlook.results import Hedge
+from lastlook_service.books import search
+from lastlook_service.books.journal import CONTROLS_BOOK, JournalEntry
+from lastlook_service.books.keeper import Keeper
+from lastlook_service.books.ledger import of_book
+from lastlook_service.books.overview import list_books, portfolio_risk
+from lastlook_service.books.routes import BOOK_PATH, locate, or_503
+from lastlook_service.books.schemas import (
+    MAX_NAME_CHARACTERS,
+    MAX_PAGE,
+    Book,
+    BookList,
+    ClientScore,
+    ControlList,
+    ControlsJournal,
+    Journal,
+    PortfolioRisk,
+)
+from lastlook_service.books.stores.store import MAX_SEQUENCE
+from lastlook_service.http.openapi import problem_responses, struct_response
+from lastlook_service.http.problems import ProblemError
+from lastlook_service.http.waiting import MAX_WAIT_S, waiting
+from lastlook_service.tables.registry import Registry
+
+ANSWERS = (Book, BookList, ControlList, ControlsJournal, Journal, PortfolioRisk)  # for OpenAPI
+
+F = TypeVar("F", bound=Callable[..., Any])
+PageLimit = Annotated[int, Query(ge=1, le=MAX_PAGE, description="the most to return")]
+_name = partial(Query, min_length=1, max_length=MAX_NAME_CHARACTERS)
+_time = partial(Query, max_length=100)
+
+
+class JournalQuery:
+    """Which entries a caller wants, and how long it will wait for the first."""
+
+    KEYS = ("after", "limit", "client", "request_id", "from", "to", "wait_s")
+
+    def __init__(self, after: int, limit: int, wanted: search.Filter, wait_s: float) -> None:
+        self._after, self._limit, self._wanted, self._wait_s = after, limit, wanted, wait_s
+
+    async def answer(self, keeper: Keeper, book: str) -> Response:
+        changes_before = keeper.changes.count
+        entries = await or_503(self._next_entries(keeper, book))
+        if self._wait_s and not entries:
+            async with waiting(self._wait_s):
+                while not entries:
+                    await keeper.changes.wait(frozenset([book]), changes_before)
+                    changes_before = keeper.changes.count
+                    entries = await or_503(self._next_entries(keeper, book))
+        return _json({"entries": entries})
+
+    async def _next_entries(self, keeper: Keeper, book: str) -> list[JournalEntry | msgspec.Raw]:
+        store = keeper.store
+        if self._wanted == search.EVERYTHING:
+            lines = await keeper.read(store.lines(book, self._after, self._limit))
+            return [msgspec.Raw(line) for _, line in lines]
+        last = (await keeper.read(store.read(book, ()))).head.sequence
+        entries: list[JournalEntry | msgspec.Raw] = []
+        async with aclosing(search.entries(store, book, self._wanted, self._after, last)) as found:
+            async for entry in found:
+                entries.append(entry)
+                if len(entries) == self._limit:
+                    break
+        self._after = max(self._after, last)  # if none was found, look only at newer ones next
+        return entries
+
+
+async def _journal_query(
+    after: Annotated[int, Query(ge=0, le=MAX_SEQUENCE, description="a sequence")] = 0,
+    limit: PageLimit = 100,
+    client: Annotated[str | None, _name(description="only this client's entries")] = None,
+    request_id: Annotated[str | None, _name(description="only the entries with this id")] = None,
+    start: Annotated[str | None, _time(alias="from", description="the earliest time")] = None,
+    end: Annotated[str | None, _time(alias="to", description="only before this time")] = None,
+    wait_s: Annotated[
+        float, Query(ge=0, le=MAX_WAIT_S, description="seconds to wait, if there is no entry yet")
+    ] = 0,
+) -> JournalQuery:
+    return JournalQuery(after, limit, search.Filter.parse(client, request_id, start, end), wait_s)
+
+
+def add_book_reads(app: FastAPI, registry: Registry, keeper: Keeper) -> None:
+    def get(path: str, answer: type[msgspec.Struct], *keys: str) -> Callable[[F], F]:
+        responses = struct_response(answer) | problem_responses(404, 422, 503)
+        return app.get(path, dependencies=[_only_keys(*keys)], responses=responses)
+
+    @get("/v1/books", BookList)
+    async def books() -> Response:
+        """The book of every model that is served, and every other book that has entries."""
+        return _json(BookList(await or_503(list_books(registry, keeper))))
+
+    @get("/v1/controls", ControlList)
+    async def controls() -> Response:
+        """The controls in force, oldest first."""
+        return _json(ControlList(await or_503(keeper.controls_in_force())))
+
+    @get("/v1/controls/journal", ControlsJournal, *JournalQuery.KEYS)
+    async def controls_journal(query: Annotated[JournalQuery, Depends(_journal_query)]) -> Response:
+        """Every control that was ever set or lifted, with who did it."""
+        return await query.answer(keeper, CONTROLS_BOOK)
+
+    @get("/v1/portfolios/{name}", PortfolioRisk)
+    async def portfolio(name: str) -> Response:
+        """The exposure to each currency, the use of its limit, and the risk of them all."""
+        return _json(await or_503(portfolio_risk(registry, keeper, name)))
+
+    @get(f"{BOOK_PATH}/hedge", Hedge, "volatility_bp")
+    async def book_hedge(
+        model: str,
+        volatility_bp: Annotated[
+            float | None, Query(description="in bp a day, if the model has volatility_range_bp")
+        ] = None,
+    ) -> Response:
+        """How fast to hedge the book's position, if the model has `[hedging]`. Sends no order."""
+        policy = registry.find(model)
+        view = await or_503(keeper.view(policy))
+        try:
+            return _json(policy.hedge(view.position, volatility_bp))
+        except RequestError as error:
+            raise of_book(error, view.inventory, policy) from None
+
+    @get(f"{BOOK_PATH}/journal", Journal, *JournalQuery.KEYS)
+    async def book_journal(
+        model: str, query: Annotated[JournalQuery, Depends(_journal_query)]
+    ) -> Response:
+        """The trades and adjustments past `after`, in order."""
+        book, policy = locate(registry, model)
+        if policy is None and not await or_503(keeper.read(keeper.store.lines(book, 0, 1))):
+            raise registry.unknown(model)
+        return await query.answer(keeper, book)
+
+    @get(BOOK_PATH, Book, "after", "limit")
+    async def book_state(
+        model: str,
+        after: Annotated[str, Query(max_length=MAX_NAME_CHARACTERS, description="a client")] = "",
+        limit: PageLimit = 100,
+    ) -> Response:
+        """The inventory, and the scores now of the clients past `after`, in order of name."""
+        book, policy = locate(registry, model)
+        head, scores, *_ = await or_503(keeper.read(keeper.store.snapshot(book, after, limit + 1)))
+        if not (policy or head.sequence):
+            raise registry.unknown(model)
+        now = max(keeper.clock(), head.time)
+        clients = [
+            ClientScore(name, last.at(now, policy, last.tier), last.tier)
+            for name, last in scores.items()
+        ]
+        following = clients[limit - 1].client if len(clients) > limit else None
+        return _json(Book(head.inventory, head.sequence, clients[:limit], following))
+
+
+def _only_keys(*known: str) -> Any:
+    """A misspelt key would otherwise page from the start for ever, or hedge at the wrong rate."""
+
+    async def check(request: Request) -> None:
+        for key in request.query_params.keys() - known:
+            fix = f"Use only {', '.join(known)}" if known else "This route takes none"
+            raise ProblemError(422, f"is not a known key. {fix}", field=key[:50])
+
+    return Depends(check)
+
+
+def _json(content: object) -> Response:
+    return Response(msgspec.json.encode(content), media_type="application/json")

@@ -1,0 +1,139 @@
+"""Finding entries in a journal, and the tables that decided them."""
+
+import asyncio
+import re
+from collections.abc import AsyncGenerator
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+import msgspec
+
+from lastlook.config import model_key
+from lastlook.errors import RequestError, TableError
+from lastlook.table import Table
+from lastlook_service.books.journal import CONTROLS_BOOK, JournalEntry, decode_entry, fingerprint
+from lastlook_service.books.stores.store import Reader, damaged, pages
+
+_KEYS_AT_ONCE = 500
+
+
+class Filter(NamedTuple):
+    """Which entries are wanted. Times are the journal's, from `start` up to but not at `end`."""
+
+    client: str | None = None
+    request_id: str | None = None
+    start: datetime | None = None
+    end: datetime | None = None
+
+    @staticmethod
+    def parse(
+        client: str | None, request_id: str | None, start: str | None, end: str | None
+    ) -> "Filter":
+        """From the text of a query or a command line."""
+        wanted = Filter(client, request_id, _parse_time("from", start), _parse_time("to", end))
+        if wanted.start and wanted.end and wanted.end < wanted.start:
+            raise RequestError("to", "is before `from`. Give the earlier time as `from`")
+        return wanted
+
+    def matches(self, entry: JournalEntry) -> bool:
+        return (
+            self.client in (None, getattr(entry, "client", None))
+            and self.request_id in (None, entry.request_id)
+            and (self.start is None or self.start <= entry.time)
+            and (self.end is None or entry.time < self.end)
+        )
+
+
+EVERYTHING = Filter()
+
+
+async def entries(
+    store: Reader, book: str, wanted: Filter = EVERYTHING, after: int = 0, last: int | None = None
+) -> AsyncGenerator[JournalEntry, None]:
+    """The wanted entries past `after`, in order, up to `last` or the journal's present end."""
+    if last is None:
+        last = (await store.snapshot(book, limit=0)).last_entry
+    if wanted.request_id is not None:
+        indexed, last_indexed = await _by_key(store, book, wanted.client, wanted.request_id)
+        for sequence in indexed:
+            if after < sequence <= min(last, last_indexed):
+                entry = await entry_at(store, book, sequence)
+                if wanted.matches(entry):
+                    yield entry
+        after = max(after, last_indexed)
+    if book != CONTROLS_BOOK:  # whose times need not be in order
+        if wanted.start:
+            after = await _last_before(store, book, wanted.start, after, last)
+        if wanted.end:
+            last = await _last_before(store, book, wanted.end, after, last)
+    # Looking for a name in a line is far quicker than decoding the line.
+    name = wanted.request_id or wanted.client
+    needle = msgspec.json.encode(name) if name else b""
+    async for page in pages(store, book, last, after):
+        for sequence, line in page:
+            if needle in line and wanted.matches(entry := _decode(store, book, sequence, line)):
+                yield entry
+
+
+async def entry_at(store: Reader, book: str, sequence: int) -> JournalEntry:
+    found = dict(await store.lines(book, sequence - 1, 1))
+    return _decode(store, book, sequence, found.get(sequence, b""))
+
+
+async def stored_table(store: Reader, book: str, version: str) -> Table:
+    """The table that decided a book's entries of this version. Raises `TableError`."""
+    source = f"its table {version!r}"
+    if (content := await store.table(book, version)) is None:
+        raise TableError(f"{source} is not in the store")
+    table = Table.from_bytes(content, source)
+    if (table.version, model_key(table.config.name)) != (version, book):
+        raise TableError(f"{source} is {table.config.name} {table.version} in the store")
+    return table
+
+
+async def _by_key(
+    store: Reader, book: str, client: str | None, request_id: str
+) -> tuple[list[int], int]:
+    """Where the index of known requests has this id, and the last entry that the index covers.
+
+    Without a client, it tries the id under each one: a book has far fewer clients than entries.
+    """
+    snapshot = await store.snapshot(book, limit=-1 if client is None else 0)
+    clients = ["", *(snapshot.scores if client is None else [client])]
+    found: set[int | None] = set()
+    for start in range(0, len(clients), _KEYS_AT_ONCE):
+        names = clients[start : start + _KEYS_AT_ONCE]
+        found.update(await store.find(book, [fingerprint(book, n, request_id) for n in names]))
+        await asyncio.sleep(0)  # lets trades in
+    return sorted(filter(None, found)), snapshot.last_indexed
+
+
+async def _last_before(store: Reader, book: str, time: datetime, low: int, high: int) -> int:
+    """By bisection: the last sequence in (low, high] whose time is before `time`, or `low`."""
+    while low < high:
+        middle = (low + high + 1) // 2
+        if (await entry_at(store, book, middle)).time < time:
+            low = middle
+        else:
+            high = middle - 1
+    return low
+
+
+def _decode(store: Reader, book: str, sequence: int, line: bytes) -> JournalEntry:
+    try:
+        return decode_entry(line)
+    except ValueError:
+        raise damaged(store.label, f"{book}, entry {sequence} cannot be read") from None
+
+
+def _parse_time(field: str, text: str | None) -> datetime | None:
+    if text is None:
+        return None
+    # In a URL, the + of an offset arrives as a space unless it was escaped.
+    mended = re.sub(r"(:\d\d(?:\.\d+)?) (\d\d:?\d\d)$", r"\1+\2", text.strip().upper())
+    try:
+        time = datetime.fromisoformat(mended)
+    except ValueError:
+        problem = f"cannot be {text[:40]!r}. Give a time such as 2026-03-02T14:30:00Z, or a date"
+        raise RequestError(field, problem) from None
+    return time if time.tzinfo else time.replace(tzinfo=UTC)
