@@ -113,13 +113,13 @@ class PortfolioConfig(Section):
         if self.home in self.currencies:
             problem = f"lists {self.home}, the home currency, which carries no risk; remove it"
             raise KeyConflictError("currencies", problem)
-        self._check_correlations()
         names = [model_key(pair.name) for pair in self.pairs]
         for pair, name in zip(self.pairs, names, strict=True):
             if names.count(name) > 1:
                 raise KeyConflictError("pairs", f"has {name} twice; remove one")
             self._check_pair(pair)
         self._check_links()
+        self._check_correlations()
         return self
 
     def _check_correlations(self) -> None:
