@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from lastlook_precompute.calibrate import Calibration, calibrate
     from lastlook_precompute.clients.result import ClientReport
     from lastlook_precompute.clients.run import clients
+    from lastlook_precompute.estimate_portfolio import PortfolioEstimate, estimate_portfolio
     from lastlook_precompute.figures.report import Report, report
     from lastlook_precompute.simulate import Simulation, simulate
     from lastlook_precompute.solver.solve import solve
@@ -48,6 +49,7 @@ __all__ = [
     "LogError",
     "Policy",
     "Portfolio",
+    "PortfolioEstimate",
     "Quote",
     "Report",
     "RequestError",
@@ -62,6 +64,7 @@ __all__ = [
     "backtest",
     "calibrate",
     "clients",
+    "estimate_portfolio",
     "report",
     "simulate",
     "solve",
@@ -86,6 +89,7 @@ _HOMES = {
     "lastlook_precompute.calibrate": ("Calibration", "calibrate"),
     "lastlook_precompute.clients.result": ("ClientReport",),
     "lastlook_precompute.clients.run": ("clients",),
+    "lastlook_precompute.estimate_portfolio": ("PortfolioEstimate", "estimate_portfolio"),
     "lastlook_precompute.figures.report": ("Report", "report"),
     "lastlook_precompute.simulate": ("Simulation", "simulate"),
     "lastlook_precompute.solver.solve": ("solve",),

@@ -73,7 +73,12 @@ class LogCommand(click.Command):
         spelt_out: list[str] = []
         for word in args:
             follows_log = len(spelt_out) >= 2 and spelt_out[-2] in flags
-            if spare and follows_log and not word.startswith("-") and not word.endswith(".npz"):
+            if (
+                spare
+                and follows_log
+                and not word.startswith("-")
+                and not word.endswith((".npz", ".toml"))
+            ):
                 spelt_out.append(spelt_out[-2])
             spelt_out.append(word)
         return super().parse_args(ctx, spelt_out)

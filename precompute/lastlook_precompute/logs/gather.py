@@ -23,6 +23,10 @@ from lastlook_precompute.logs.sheets.sheet import MAX_ROWS, PRICES, Sheet
 from lastlook_precompute.logs.silences import SECOND_NS
 
 
+class NoSuchInstrumentError(LogError):
+    """The log has rows, and none is of `--instrument`."""
+
+
 def read_rows(source: Log, flags: Flags) -> Rows:
     try:
         return _Gatherer(source, flags).read()
@@ -132,7 +136,7 @@ class _Gatherer:
         name, flags = self._rows.name, self._rows.flags
         if (wanted := flags.options.instrument) and (met := self._instruments.met):
             advice = f"Give --instrument one of {some_of(met)}."
-            return LogError(f"{name}: has no rows for {wanted!r}. {advice}")
+            return NoSuchInstrumentError(f"{name}: has no rows for {wanted!r}. {advice}")
         if problem := self._filter.explain_no_rows():
             return LogError(f"{name}: {problem}")
         if not self._rows.sheets:

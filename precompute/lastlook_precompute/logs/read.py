@@ -100,11 +100,17 @@ def read_time(text: str, name: str, options: ReadOptions | None = None) -> int:
     return int(time_ns)
 
 
+def read_one(source: Log, flags: Flags, build: Callable[[Rows], Read]) -> Read:
+    """Read a log and say how. The caller reports the flags that went unused."""
+    result = build(read_rows(source, flags))
+    readings.info("%s", result.reading)
+    return result
+
+
 def _read(source: Log | Read, flags: Flags, build: Callable[[Rows], Read]) -> Read:
     if isinstance(source, Quotes | Requests | Ticks):
         return source
-    result = build(read_rows(source, flags))
-    readings.info("%s", result.reading)
+    result = read_one(source, flags, build)
     if not flags.shared:
         report_unused_flags(flags)
     return result

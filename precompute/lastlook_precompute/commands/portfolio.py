@@ -1,0 +1,31 @@
+"""`lastlook portfolio`"""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from lastlook_precompute.commands.log_options import LogCommand, log_flag, log_options
+
+if TYPE_CHECKING:
+    from lastlook_precompute.logs import ReadOptions
+
+
+@click.command("portfolio", cls=LogCommand)
+@click.argument("pairs", metavar="CONFIG...", nargs=-1, required=True, type=Path)
+@log_flag("--ticks", "The pairs' ticks. A column or each file's name gives the pair.")
+@click.option("--home", metavar="CURRENCY", help="Risk is measured in this.  [default: USD]")
+@click.option("--out", required=True, type=Path, metavar="FILE.toml", help="The file to write.")
+@log_options
+def command(out: Path, options: "ReadOptions", **arguments: Any) -> None:
+    """Estimate a portfolio's rates, volatilities and correlations from ticks.
+
+    Give the pairs' configs. Or give a portfolio's file, to estimate it again and keep its limits.
+    """
+    from lastlook.progress import working
+    from lastlook_precompute.estimate_portfolio import estimate_portfolio
+
+    with working("Estimating"):
+        estimate = estimate_portfolio(out=out, **arguments, **asdict(options))
+    click.echo(f"{estimate.toml}\nWrote {click.format_filename(out)}. Give it to `lastlook solve`.")

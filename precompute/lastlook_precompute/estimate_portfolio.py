@@ -1,0 +1,305 @@
+"""`lastlook.estimate_portfolio`: a portfolio's rates, volatilities and correlations from ticks."""
+
+import logging
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+
+from lastlook.config import Config, model_key
+from lastlook.config_file import load_config, read_toml
+from lastlook.errors import LastlookError, LogError
+from lastlook.files import StrPath, atomic_write
+from lastlook.portfolio_config import PortfolioConfig, currencies_of
+from lastlook.portfolio_file import parse_portfolio
+from lastlook.table import Floats
+from lastlook.toml_text import literal
+from lastlook_precompute.logs import Log, ReadKeywords, ReadOptions, list_files
+from lastlook_precompute.logs import covariance as sampling
+from lastlook_precompute.logs.checks import Times
+from lastlook_precompute.logs.covariance import PricePath
+from lastlook_precompute.logs.gather import NoSuchInstrumentError
+from lastlook_precompute.logs.options import Flags
+from lastlook_precompute.logs.read import read_one, report_unused_flags
+from lastlook_precompute.logs.silences import DAY_NS, HOUR_NS, SECOND_NS
+from lastlook_precompute.logs.ticks import as_ticks
+
+# How far a pair's volatility may be from what its currencies imply, as a ratio.
+_FAR_IN_TICKS, _FAR_IN_CONFIG = 1.25, 1.5
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class PortfolioEstimate:
+    """What `estimate_portfolio` found."""
+
+    config: PortfolioConfig  # give this to `lastlook.solve`
+    toml: str
+    step_s: float  # the length of the moves that were compared
+    open_days: float  # the time in which all the pairs had ticks
+
+
+def estimate_portfolio(
+    pairs: StrPath | Sequence[StrPath],
+    ticks: Log | Mapping[str, Log],
+    *,
+    home: str | None = None,
+    out: StrPath | None = None,
+    **options: Unpack[ReadKeywords],
+) -> PortfolioEstimate:
+    """Estimate the currencies' rates, volatilities and correlations, and write a portfolio's file.
+
+    Args:
+        pairs: the pairs' config files. Or one portfolio's file, to estimate it again and keep its
+            pairs, limits and risk aversion.
+        ticks: a log in which a column or each file's name gives the pair, or a dict of logs by
+            pair. A cross needs no ticks if other pairs link its currencies to the home one.
+        home: the currency in which risk is measured. By default the portfolio's, or else "USD".
+        out: the TOML file to write.
+        options: how to read the ticks, as for `backtest`.
+
+    Raises a `LastlookError` for ticks that cannot be read, or that leave a currency unknown.
+    Warnings go to the `logging` module.
+
+    Example:
+        pairs = ["EURUSD.toml", "USDJPY.toml", "EURJPY.toml"]
+        estimate = lastlook.estimate_portfolio(pairs, "ticks/", out="G3.toml")
+        table = lastlook.solve(estimate.config)
+    """
+    files, kept = _pair_files(pairs)
+    home = str(home or kept.get("home", "USD")).upper()
+    if home != str(kept.get("home", home)).upper():
+        raise LastlookError(f"the portfolio's home is {kept['home']}. Give the pairs' own files.")
+    logs = list(ticks.values()) if isinstance(ticks, Mapping) else [ticks]
+    inputs = {path.resolve() for path in (*files, *(f for each in logs for f in list_files(each)))}
+    if out is not None and Path(out).resolve() in inputs:
+        raise LastlookError(f"--out {out} is a pair's config or a log. Name another TOML file.")
+    configs = [load_config(file) for file in files]
+    for config, file in zip(configs, files, strict=True):
+        if len(model_key(config.name)) != 6:
+            raise LastlookError(f"{file}: its name is {config.name!r}. Name it as EURUSD is.")
+    paths = _read_paths(configs, ticks, ReadOptions.of(options))
+    chains = _chains(configs, paths, home)
+    used = {pair: paths[pair] for chain in chains.values() for pair in chain}
+    starts, step_ns = _choose_intervals(used)
+
+    moves = {pair: path.moves_bp(starts, step_ns) for pair, path in paths.items()}
+    moves = {pair: each * np.sqrt(DAY_NS / step_ns) for pair, each in moves.items()}  # to a day
+    by_currency = {
+        code: sum((sign * moves[pair] for pair, sign in chain.items()), np.zeros(len(starts)))
+        for code, chain in chains.items()
+    }
+    end_ns = min(path.time_ns[-1] for path in used.values())
+    rates = {
+        code: float(np.prod([used[pair].mid_at(end_ns) ** sign for pair, sign in chain.items()]))
+        for code, chain in chains.items()
+    }
+    for config in configs:
+        pair, (base, quote) = model_key(config.name), currencies_of(config.name)
+        _check_volatility(config, moves.get(pair), by_currency[base] - by_currency[quote])
+        if pair in paths:
+            _check_price(pair, paths[pair], end_ns, rates[base] / rates[quote])
+
+    del by_currency[home]
+    keys = _as_keys(configs, by_currency, rates, kept) | {"home": home}
+    path = Path(out or "portfolio")
+    portfolio = parse_portfolio({"portfolio": keys | {"pairs": configs}}, path)
+    step_s, steps = step_ns / SECOND_NS, sampling.independent_steps(starts)
+    last = np.datetime_as_string(end_ns.astype("M8[ns]"), "m")
+    heading = f"{steps:,} moves of {step_s:g} s, up to {last} UTC"
+    names = [Path(os.path.relpath(file, path.parent)).as_posix() for file in files]
+    text = _as_toml(keys | {"pairs": names}, heading, steps)
+    if out is not None:
+        with atomic_write(out) as file_out:
+            file_out.write(text.encode())
+    return PortfolioEstimate(portfolio, text, step_s, steps * step_ns / DAY_NS)
+
+
+def _pair_files(pairs: StrPath | Sequence[StrPath]) -> tuple[list[Path], dict[str, Any]]:
+    """The pairs' files, and the keys of the portfolio's file if that is what was given."""
+    given = [pairs] if isinstance(pairs, str | os.PathLike) else pairs
+    if not given or not all(isinstance(path, str | os.PathLike) for path in given):
+        raise LastlookError("pairs must be the pairs' config files, or one portfolio's file.")
+    files = [Path(path) for path in given]
+    if len(files) > 1 or "portfolio" not in (keys := read_toml(files[0])):
+        return files, {}
+    portfolio = parse_portfolio(keys, files[0])
+    kept = portfolio.model_dump(include={"home", "risk_aversion", "currencies"})
+    kept |= {"name": portfolio.name} if "name" in keys["portfolio"] else {}
+    return [files[0].parent / str(name) for name in keys["portfolio"]["pairs"]], kept
+
+
+def _read_paths(
+    configs: list[Config], ticks: Log | Mapping[str, Log], options: ReadOptions
+) -> dict[str, PricePath]:
+    """The paths of those pairs that have ticks."""
+    if options.instrument is not None:
+        raise LastlookError("--instrument does not apply here, since each pair's ticks are read.")
+    paths, used = {}, set[str]()
+    by_pair = {model_key(k): v for k, v in ticks.items()} if isinstance(ticks, Mapping) else None
+    for config in configs:
+        pair = model_key(config.name)
+        if (source := ticks if by_pair is None else by_pair.get(pair)) is None:
+            continue
+        assert not isinstance(source, Mapping)
+        flags = Flags(replace(options, instrument=pair), "ticks", used=used)
+        used.discard("instrument")
+        with suppress(NoSuchInstrumentError):
+            own = read_one(source, flags, as_ticks)
+            if by_pair is None and configs[1:] and "instrument" not in used:
+                raise LogError(
+                    "neither a column nor the files' names say which pair the ticks are of. Name "
+                    "the files as in EURUSD.csv, or give --columns instrument=…."
+                )
+            own.check_pair(pair, config.tick)
+            paths[pair] = PricePath.of(own)
+    report_unused_flags(Flags(options, "ticks", used=used))
+    return paths
+
+
+def _chains(
+    configs: list[Config], paths: dict[str, PricePath], home: str
+) -> dict[str, dict[str, int]]:
+    """For each currency, the pairs whose product is its rate, with a power of 1 or -1 for each.
+
+    The shortest chain is taken, and then the one whose ticks are most frequent.
+    """
+    chains: dict[str, dict[str, int]] = {home: {}}
+    while links := [
+        (len(chains[known]), path.wait_s, new, known, pair, sign)
+        for pair, path in paths.items()
+        for new, known, sign in ((pair[:3], pair[3:], 1), (pair[3:], pair[:3], -1))
+        if known in chains and new not in chains
+    ]:
+        *_, new, known, pair, sign = min(links)
+        chains[new] = chains[known] | {pair: sign}
+    if unlinked := [c.name for c in configs if not chains.keys() >= {*currencies_of(c.name)}]:
+        raise LogError(
+            f"no ticks link {', '.join(unlinked)} to the home currency, {home}. There are ticks of "
+            f"{', '.join(paths) or 'none of the pairs'}. Give the missing ticks, or another --home."
+        )
+    return chains
+
+
+def _choose_intervals(paths: dict[str, PricePath]) -> tuple[Times, int]:
+    starts, step_ns = sampling.common_intervals(paths.values())
+    if (steps := sampling.independent_steps(starts)) < sampling.MIN_STEPS / 2:
+        raise LogError(
+            f"the ticks of {', '.join(paths)} share too little time to compare their moves. Give "
+            "a day or more of each over the same period, and check --timezone."
+        )
+    if steps < 200:
+        problem = (
+            "the ticks give only %d moves, so a correlation may be off by %.2f. Give more days."
+        )
+        log.warning(problem, steps, 2 / steps**0.5)
+    first = next(iter(paths))
+    for pair, path in paths.items():
+        if not path.moves_bp(starts, step_ns).any():
+            raise LogError(f"the mid of {pair} never moves in its ticks. Give more of them.")
+        if (shrinks := path.wait_s * SECOND_NS / step_ns) > 2.5 / sampling.WAITS_PER_STEP:
+            problem = "%s changes only every %.0f s, so its correlations may be %.0f%% too small."
+            log.warning(problem, pair, path.wait_s, min(100 * shrinks, 100))
+        if hours := sampling.hours_apart(paths[first], path, starts, step_ns):
+            raise LogError(
+                f"the ticks are not on one clock: {pair} moves with {first} only {hours:+} h from "
+                "it. Export them in one zone, or state each file's zone in its times."
+            )
+    return starts, step_ns
+
+
+def _check_volatility(config: Config, own_bp: Floats | None, implied_bp: Floats) -> None:
+    """Warn if the pair's ticks, or its config, are far from what its two currencies imply."""
+    measured = np.zeros(len(implied_bp), dtype=bool) if own_bp is None else ~np.isnan(own_bp)
+    checks = [("its config", config.volatility_bp, _rms(implied_bp), _FAR_IN_CONFIG)]
+    if own_bp is not None and sampling.independent_steps(np.flatnonzero(measured)) >= 10:
+        own, implied = _rms(own_bp[measured]), _rms(implied_bp[measured])
+        checks.append(("its own ticks", own, implied, _FAR_IN_TICKS))
+    for source, own, implied, far in checks:
+        if max(own, implied) > far * min(own, implied):
+            log.warning(
+                "%s has a volatility of %.3g bp in %s, but its two currencies imply %.3g bp, by "
+                "which its risk will be priced. Check %s.",
+                *(config.name, own, source, implied, source),
+            )
+
+
+def _check_price(pair: str, path: PricePath, time_ns: int, implied: float) -> None:
+    is_current = path.time_ns[0] <= time_ns <= path.time_ns[-1] + HOUR_NS
+    if is_current and abs((own := path.mid_at(time_ns)) / implied - 1) > 0.02:
+        raise LogError(
+            f"{pair} is at {own:.5g} in its ticks, but its two currencies imply {implied:.5g}. "
+            "Check that each file holds the pair that it names, and not its inverse."
+        )
+
+
+def _as_keys(
+    configs: list[Config],
+    moves_bp: dict[str, Floats],
+    rates: dict[str, float],
+    kept: dict[str, Any],
+) -> dict[str, Any]:
+    """Limits and risk aversion are kept, or else converted from those of the pairs."""
+    worth = [(currencies_of(c.name), c, rates[currencies_of(c.name)[0]]) for c in configs]
+    currencies = {}
+    for code, moves in moves_bp.items():
+        limit = max(c.inventory_limit * rate for codes, c, rate in worth if code in codes)
+        currencies[code] = {
+            "rate": _rounded(rates[code], 5),
+            "volatility_bp": _rounded(_rms(moves), 3),
+            "limit": kept["currencies"][code]["limit"]
+            if kept
+            else _rounded(limit / rates[code], 3),
+        }
+    codes, matrix = list(moves_bp), _correlations(np.array(list(moves_bp.values())))
+    risk_aversion = float(np.median([config.risk_aversion / rate for _, config, rate in worth]))
+    return {"risk_aversion": _rounded(risk_aversion, 3), **kept} | {
+        "currencies": currencies,
+        "correlation": {
+            code: dict(zip(codes[row + 1 :], matrix[row, row + 1 :].tolist(), strict=True))
+            for row, code in enumerate(codes[:-1])
+        },
+    }
+
+
+def _correlations(moves: Floats) -> Floats:
+    """Rounded, and shrunk just enough that every mix of the currencies still has some risk."""
+    moves = moves / np.linalg.norm(moves, axis=1, keepdims=True)
+    exact, identity, shrinkage = moves @ moves.T, np.eye(len(moves)), 1e-5
+    while np.linalg.eigvalsh(matrix := (exact + shrinkage * (identity - exact)).round(4))[0] < 1e-5:
+        shrinkage *= 2
+    return np.asarray(matrix)
+
+
+def _as_toml(keys: dict[str, Any], heading: str, steps: int) -> str:
+    lines = [
+        f"# Rates, volatilities and correlations were estimated from {heading}.",
+        "# Ticks cannot tell the limits or the risk aversion, so check them.",
+        "[portfolio]",
+        *(
+            f"{k} = {literal(keys[k])}"
+            for k in ("name", "pairs", "home", "risk_aversion")
+            if k in keys
+        ),
+    ]
+    comments = {
+        "currencies": f"rate in {keys['home']}; limit in millions of the currency itself",
+        "correlation": f"each has a standard error of about (1 - ρ²) × {steps**-0.5:.2g}",
+    }
+    for section, comment in comments.items():
+        lines += ["", f"[portfolio.{section}]  # {comment}"]
+        lines += [f"{code} = {literal(row)}" for code, row in keys[section].items()]
+    return "\n".join(lines) + "\n"
+
+
+def _rms(moves: Floats) -> float:
+    return float(np.sqrt(np.mean(moves**2)))
+
+
+def _rounded(value: float, digits: int) -> float:
+    return float(f"{value:.{digits}g}")

@@ -1,0 +1,89 @@
+"""Moves of several pairs over the same intervals, from ticks that arrive at different times.
+
+A pair's last tick is always a little old. Over a step Δ, that shrinks a correlation by about
+wait / Δ (the Epps effect), so the step is many times the slowest pair's wait. The intervals
+overlap, which recovers some of the precision that a long step costs.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from lastlook.table import Floats
+from lastlook_precompute.logs.checks import Times
+from lastlook_precompute.logs.silences import SECOND_NS, longest_wait_ns
+from lastlook_precompute.logs.ticks import Ticks
+from lastlook_precompute.logs.volatility import MIN_CLOSURE_S
+
+MIN_STEPS = 30
+WAITS_PER_STEP = 50
+_USUAL_STEP_S, _MAX_STEP_S = 300, 3600
+_OVERLAPS = 5
+
+
+@dataclass(frozen=True)
+class PricePath:
+    """One pair's mid, at the times when it changed."""
+
+    time_ns: Times
+    mid: Floats
+    closures: Times  # for each change, how many closures came before it
+    wait_s: float  # the mean time between changes while the market is open
+
+    @classmethod
+    def of(cls, ticks: Ticks) -> "PricePath":
+        changed = np.diff(ticks.mid, prepend=np.nan) != 0
+        changed[-1] = True
+        time_ns, mid = ticks.time_ns[changed], ticks.mid[changed]
+        waits = np.diff(time_ns)
+        closed = waits > longest_wait_ns(waits, MIN_CLOSURE_S)
+        wait_s = float(waits[~closed].mean()) / SECOND_NS if len(waits) else np.inf
+        return cls(time_ns, mid, np.append(0, closed.cumsum()), wait_s)
+
+    def mid_at(self, time_ns: int) -> float:
+        return float(self.mid[np.searchsorted(self.time_ns[1:], time_ns, side="right")])
+
+    def moves_bp(self, start_ns: Times, step_ns: int) -> Floats:
+        """The move from each start. NaN if the ticks do not span it, or the market closed in it."""
+        first, last = (
+            np.searchsorted(self.time_ns, times, side="right") - 1
+            for times in (start_ns, start_ns + step_ns)
+        )
+        following = np.minimum(last + 1, len(self.mid) - 1)
+        is_open = (first >= 0) & (following > last)
+        is_open &= self.closures[first] == self.closures[following]
+        return np.where(is_open, 1e4 * np.log(self.mid[last] / self.mid[first]), np.nan)
+
+
+def common_intervals(paths: Collection[PricePath]) -> tuple[Times, int]:
+    """The starts of the intervals in which every path is open, and their length in nanoseconds."""
+    start, end = max(p.time_ns[0] for p in paths), min(p.time_ns[-1] for p in paths)
+
+    def open_starts(step_s: float) -> Times:
+        step_ns = round(step_s) * SECOND_NS
+        starts = np.arange(start, end, step_ns // _OVERLAPS)
+        for path in paths:
+            starts = starts[~np.isnan(path.moves_bp(starts, step_ns))]
+        return starts
+
+    open_s = len(open_starts(60)) * 60 / _OVERLAPS
+    # Some prices also follow others with a delay, so take five minutes if there are ticks to spare.
+    step_s = max(WAITS_PER_STEP * max(p.wait_s for p in paths), min(_USUAL_STEP_S, open_s / 300))
+    step_s = max(min(step_s, _MAX_STEP_S, open_s / MIN_STEPS), 10)
+    return open_starts(step_s), round(step_s) * SECOND_NS
+
+
+def independent_steps(start_ns: Times) -> int:
+    return len(start_ns) // _OVERLAPS
+
+
+def hours_apart(one: PricePath, other: PricePath, start_ns: Times, step_ns: int) -> int:
+    """The whole hours by which `other`'s clock is clearly ahead, to judge by their correlation."""
+    start_ns = start_ns[::_OVERLAPS][:5000]
+    moves, scores = one.moves_bp(start_ns, step_ns), {}
+    for hours in range(-14, 15):
+        products = moves * other.moves_bp(start_ns + hours * 3600 * SECOND_NS, step_ns)
+        scores[hours] = abs(np.nansum(products)) / (np.sqrt(np.nansum(products**2)) or 1)
+    best = max(scores, key=scores.__getitem__)
+    return best if scores[best] > max(5, 2 * scores[0]) else 0
