@@ -51,7 +51,7 @@ class Settings:
 
 def serve(settings: Settings) -> None:
     """Serve until SIGTERM or Ctrl-C, and then finish the requests in flight."""
-    for stop in _STOPS:  # an exception, so that the clean-up below runs
+    for stop in _STOPS:  # exit by an exception, so that the clean-up below runs
         signal.signal(stop, lambda *_: sys.exit(0))
     token = read_token(settings.no_auth)
     access = Access(token, settings.no_auth, settings.tokens)
@@ -110,7 +110,7 @@ def _work(settings: Settings, counters: Path, listener: socket.socket, seat: Sea
 
 
 def _stop_with_parent(counters: Path) -> None:
-    """A worker that outlived a killed supervisor would hold the port against its successor."""
+    """Stop if the supervisor is killed, or this worker would keep the port from a new server."""
     if parent := multiprocessing.parent_process():
         parent.join()
         shutil.rmtree(counters, ignore_errors=True)

@@ -10,7 +10,7 @@ from lastlook.policy import Policy
 from lastlook_service.http.auth import TOKEN_VARIABLE
 from lastlook_service.tables.example_mid import example_mid
 
-_PLACEHOLDER_TICKS = 100_000  # any tick can price it
+_PLACEHOLDER_TICKS = 100_000  # the mid, in ticks, for a model whose level we cannot guess
 
 
 def welcome(

@@ -33,7 +33,7 @@ class Member(Protocol):
 
 
 def raise_file_limit() -> int:
-    """Raise the limit on open files as far as is useful, and return how many may be connections."""
+    """Raise the limit on open files as far as is useful, and return how many may be sockets."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     for wanted in _WANTED_FILES:
         wanted = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
@@ -46,7 +46,7 @@ def raise_file_limit() -> int:
 
 
 class Connections:
-    """A quiet connection is kept for as long as there is room: a pool will want it again."""
+    """An idle connection is kept for as long as there is room, since a pool will use it again."""
 
     def __init__(self, capacity: int) -> None:
         self.is_stopping = False
@@ -78,7 +78,7 @@ class Connections:
         self._deadlines.pop(connection, None)
 
     def tick(self) -> None:
-        """Call it once a second."""
+        """Call this once a second, to update the Date header and to enforce the deadlines."""
         self._seconds += 1
         self._date = formatdate(usegmt=True).encode()
         headers = [(b"content-type", b"application/json"), (b"content-length", b"%d")]

@@ -1,8 +1,7 @@
 """Finding where a request's head and body end. httptools checks the syntax of both.
 
-A reader takes a connection's bytes up to the end of its own part, and no further. So the
-connection can stop between any two requests, and httptools never meets the body behind an `Upgrade`
-header, which it would skip.
+Each reader takes bytes only to the end of one head or one body. So a connection can pause between
+two requests, and httptools never sees the body after an `Upgrade` header, which it would skip.
 """
 
 import re

@@ -1,4 +1,4 @@
-"""Refusals, as RFC 9457 problem documents."""
+"""Error answers, as RFC 9457 problem documents."""
 
 import logging
 from asyncio import CancelledError
@@ -70,7 +70,7 @@ class ProblemError(Exception):
 
     @staticmethod
     def of_any(error: BaseException, route: str) -> "ProblemError":
-        """What to answer for any exception. One that is no refusal is logged."""
+        """The answer for any exception. An unexpected one is logged, and becomes a 500."""
         if isinstance(error, ProblemError | RequestError):
             return ProblemError.of(error)
         if isinstance(error, CancelledError):
@@ -80,7 +80,7 @@ class ProblemError(Exception):
         return _fault()
 
     def at(self, index: int) -> "ProblemError":
-        """The same refusal, of one request in a batch."""
+        """The same refusal, of one item in an array."""
         self.problem.index = index
         self.problem.detail = f"[{index}] {self.problem.detail}"
         return self

@@ -1,4 +1,4 @@
-"""The listening socket. Each failure to bind it names its fix."""
+"""The listening socket. Each error in binding it says how to fix it."""
 
 import errno
 import ipaddress

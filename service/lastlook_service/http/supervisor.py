@@ -1,4 +1,4 @@
-"""Several workers on one socket."""
+"""Running several worker processes on one listening socket, and replacing any that die."""
 
 import multiprocessing
 import signal
@@ -19,7 +19,7 @@ Work = Callable[[socket.socket, Seat], None]
 
 
 def supervise(work: Work, listener: socket.socket, count: int) -> None:
-    """Keep `count` processes at work until a signal's handler raises, and then stop them."""
+    """Keep `count` workers running until a signal handler raises, and then stop them."""
     workers: list[BaseProcess] = []
     counts: Any = multiprocessing.get_context("spawn").RawArray("i", [STARTING] * count)
     try:
@@ -37,7 +37,7 @@ def supervise(work: Work, listener: socket.socket, count: int) -> None:
     finally:
         for stop in (signal.SIGTERM, signal.SIGINT):
             signal.signal(stop, signal.SIG_IGN)
-        listener.close()  # or it would take connections that nobody answers
+        listener.close()  # otherwise it would queue connections that no worker accepts
         for worker in workers:
             worker.terminate()
         for worker in workers:
@@ -45,7 +45,7 @@ def supervise(work: Work, listener: socket.socket, count: int) -> None:
 
 
 def _start(work: Work, listener: socket.socket, seat: Seat) -> BaseProcess:
-    # The worker inherits this, and leaves Ctrl-C to us, even during its imports.
+    # The worker inherits this handler, and so ignores Ctrl-C from its first import on.
     handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
         worker = multiprocessing.get_context("spawn").Process(target=work, args=(listener, seat))

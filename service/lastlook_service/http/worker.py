@@ -1,4 +1,4 @@
-"""One process that answers: its event loop, from the first connection to the last answer."""
+"""One worker process: its event loop, from the first connection to the last answer."""
 
 import asyncio
 import gc
@@ -16,7 +16,7 @@ from lastlook_service.http.connection import Connection
 from lastlook_service.http.connections import Connections, raise_file_limit
 from lastlook_service.http.front import Front
 
-SWITCH_INTERVAL_S = 0.0002  # how long a table being loaded may hold up a request; 5 ms by default
+SWITCH_INTERVAL_S = 0.0002  # how long the thread that loads a table may hold the GIL
 
 
 def run_worker(
