@@ -46,7 +46,6 @@ class HotRoute:
     example: Any
     statuses: tuple[int, ...] = (404,)  # besides those that a bad body can cause
     scope: Scope = "read"  # the least that the caller's token needs
-    is_write: bool = False
     finish: Callable[..., Any] | None = None
     decode: Callable[[bytes], Any] | None = None  # a quicker reader than msgspec's of the body
 
@@ -56,7 +55,7 @@ class Endpoint:
 
     def __init__(self, route: HotRoute, counters: Counters) -> None:
         self.route = route
-        self.scope: Scope = "trade" if route.is_write else route.scope
+        self.scope = route.scope
         self.pattern, self.label, _ = compile_path(route.path)
         self.decode = route.decode or msgspec.json.Decoder(route.request_type).decode
         self.handler, self.finish = route.handler, route.finish
@@ -100,9 +99,9 @@ class Front:
             endpoint = None  # the path has a GET too
         try:
             if is_guarded:
-                scope = "read" if endpoint is None else endpoint.scope
+                scope: Scope = "read" if endpoint is None else endpoint.scope
                 actor = self._check_access(head.headers, scope)
-                if scope != "read" and endpoint and endpoint.route.scope != "read":
+                if scope != "read":
                     arguments = (*arguments, actor)
             if head.body_bytes > MAX_BODY_BYTES:
                 raise too_large()

@@ -92,7 +92,7 @@ def _guarded(paths: dict[str, Any]) -> Iterable[dict[str, Any]]:
 
 def _operation(route: HotRoute, request: object, response: object) -> dict[str, Any]:
     name = route.handler.__name__
-    forbidden = [403] if route.is_write or route.scope != "read" else []
+    forbidden = [403] if route.scope != "read" else []
     return {
         "operationId": name,
         "summary": name.replace("_", " ").title(),

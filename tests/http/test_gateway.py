@@ -1,0 +1,111 @@
+"""The example gateway in Java, against a real server."""
+
+import json
+import os
+import signal
+import subprocess
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from random import Random
+
+import pytest
+
+from tests.http.common import TOKEN, small_table
+from tests.http.test_clients import program
+from tests.servers import serving, write_tables
+
+SOURCE = Path(__file__).parents[2] / "examples" / "Gateway.java"
+MARKUPS = {"acme": 0.0, 'z"é\\\x01': 0.35}
+
+
+@pytest.fixture(scope="module")
+def desk(tmp_path_factory):
+    """OUTWARD has an odd tick, and offsets so low that its two sides must be uncrossed."""
+    base = small_table()
+    config = base.config.replace(name="OUTWARD", rounding="outward", tick=0.00025)
+    outward = replace(base, config=config, offset_bp=base.offset_bp - 3)
+    folder = write_tables(tmp_path_factory.mktemp("gateway"), base, outward)
+    subprocess.run(
+        [program("javac"), "-J-XX:TieredStopAtLevel=1", "-d", folder, SOURCE], check=True
+    )
+    with serving(folder, "--store", folder / "books.db", token=TOKEN) as server:
+        yield server, folder
+
+
+class Gateway:
+    def __init__(self, process):
+        self._process = process
+
+    def send(self, line):
+        print(line, file=self._process.stdin, flush=True)
+
+    def read(self, key):
+        """The next line that has this key."""
+        return next(each for each in map(json.loads, self._process.stdout) if key in each)
+
+    def prices(self, mid, sequence=0):
+        """Its prices, once it has heard of this entry."""
+        while True:
+            self.send(f"tick {mid}")
+            if (prices := self.read("prices")["prices"]) and prices[0]["sequence"] >= sequence:
+                return prices
+
+
+@contextmanager
+def running(desk, model):
+    server, classes = desk
+    command = [program("java"), "-XX:TieredStopAtLevel=1", "-cp", classes, "Gateway", server.url]
+    command += [model, *(f"{name},,{markup_bp}" for name, markup_bp in MARKUPS.items())]
+    variables = {"PATH": os.environ["PATH"], "LASTLOOK_TOKEN": TOKEN, "LC_ALL": "C.UTF-8"}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(command, env=variables, text=True, **pipes) as process:
+        try:
+            gateway = Gateway(process)
+            while not gateway.read("quoting")["quoting"]:
+                pass
+            yield gateway
+        finally:
+            process.kill()
+
+
+@pytest.mark.parametrize("model", ["EURUSD", "OUTWARD"])
+def test_its_prices_are_the_servers(desk, model):
+    post, book, random = desk[0].client.post, f"/v1/books/{model}", Random(1)
+    nulls = 0
+    with running(desk, model) as gateway:
+        for step, quantity in enumerate([3.4, 22, -25.4, -28, 28]):
+            change = {"request_id": f"step {step}", "quantity": quantity}
+            sequence = post(f"{book}/adjustments", json=change).json()["sequence"]
+            for _ in range(15):
+                mid = round(random.uniform(0.7, 1.9), random.choice([4, 5, 6]))
+                found = gateway.prices(mid, sequence)
+                for ladder, (client, markup_bp) in zip(found, MARKUPS.items(), strict=True):
+                    asked = {"client": client, "mid": mid, "markup_bp": markup_bp}
+                    levels = post(f"{book}/quote", json=asked).json()["levels"]
+                    assert ladder["client"] == client
+                    for side in ("bid", "ask"):
+                        assert ladder[side] == [
+                            each[side] and each[side]["price"] for each in levels
+                        ]
+                        nulls += ladder[side].count(None)
+    assert nulls
+
+
+def test_it_stops_quoting_without_the_server_and_a_retried_trade_fills_once(desk):
+    server, mid = desk[0], 1.08345
+    before = server.client.get("/v1/books/EURUSD").json()["sequence"]
+    with running(desk, "EURUSD") as gateway:
+        price = gateway.prices(mid, before)[0]["bid"][0]
+        server.process.send_signal(signal.SIGSTOP)
+        try:
+            gateway.send(f"tick {mid}\ntrade acme order-1 bid 1 {price}")
+            assert gateway.read("quoting")["quoting"] is False
+            gateway.send(f"tick {mid}")
+            assert gateway.read("prices")["prices"] == []
+        finally:
+            server.process.send_signal(signal.SIGCONT)
+        answer = gateway.read("answer")["answer"]
+        assert (answer["fill_price"], answer["sequence"]) == (price, before + 1)
+        assert gateway.prices(mid, before + 1)[0]["sequence"] == before + 1
+    assert server.client.get("/v1/books/EURUSD").json()["sequence"] == before + 1
