@@ -26,7 +26,9 @@ def welcome(
     if not uds:
         desk = f"    Desk: {url}/#view=desk" if has_store else ""
         lines.append(f"Explorer: {url}/{desk}    API: {url}/docs")
-    policies = sorted(policies, key=lambda each: (example_mid(each) is None, bool(each.shared_risk)))
+    policies = sorted(
+        policies, key=lambda each: (example_mid(each) is None, bool(each.shared_risk))
+    )
     if needs_token and TOKEN_VARIABLE not in os.environ:
         lines.append(f"\nTo try the requests below, first set {TOKEN_VARIABLE} to your token.")
     if example_mid(policies[0]) is None:

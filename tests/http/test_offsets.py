@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
-from itertools import count
+from itertools import count, pairwise
 from random import Random
 from typing import NamedTuple
 
@@ -242,7 +242,7 @@ def test_a_waiting_caller_never_ends_on_a_stale_state(desk, tables):
             (tables / versions[0].file_name).unlink()
         follower.result()
     assert latest[-1]["status"] == 404
-    assert all(one != other for one, other in zip(latest, latest[1:], strict=False))
+    assert all(one != other for one, other in pairwise(latest))
     write_tables(tables, versions[0])
     wait_for(lambda: desk.offsets("RACE").status_code == 200)
 

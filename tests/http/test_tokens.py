@@ -61,16 +61,14 @@ def test_each_scope_allows_what_the_one_below_does_and_no_more(desk):
         ("read", "POST", f"{BOOK}/quote", {"client": "acme", "mid": 1.08345}),
         ("trade", "POST", f"{BOOK}/trades", BOOK_TRADE | {"request_id": "scoped"}),
         ("trade", "POST", f"{BOOK}/adjustments", {"request_id": "scoped", "quantity": 1}),
+        ("read", "POST", f"{BOOK}/offsets", {"clients": []}),
+        ("read", "GET", "/v1/controls", None),
+        ("admin", "POST", "/v1/controls", {"request_id": "scoped", "halted": False}),
     ]
-    allowed = {
-        "grafana": {"read"},
-        "gateway": {"read", "trade"},
-        "risk": {"read", "trade", "admin"},
-    }
-    for name, scopes in allowed.items():
+    for level, name in enumerate(["grafana", "gateway", "risk"], 1):
         for scope, method, path, body in calls:
             answer = desk.client.request(method, path, json=body, headers=bearer(name))
-            if scope in scopes:
+            if scope in ["read", "trade", "admin"][:level]:
                 assert answer.status_code == 200, answer.text
             else:
                 assert f'needs "{scope}"' in problem(answer, 403, "Authorization")["detail"]
@@ -78,6 +76,8 @@ def test_each_scope_allows_what_the_one_below_does_and_no_more(desk):
         assert desk.client.request(method, path, json=body).status_code == 200  # LASTLOOK_TOKEN
         answer = desk.client.request(method, path, json=body, headers=bearer("stranger"))
         problem(answer, 401, "Authorization")
+    entries = desk.client.get(f"{BOOK}/journal").json()["entries"]
+    assert [each["actor"] for each in entries] == ["gateway", "gateway"]
 
 
 def test_a_token_is_rotated_under_load_with_no_request_lost(desk, file):
