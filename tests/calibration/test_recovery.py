@@ -39,6 +39,17 @@ def test_twenty_days_with_weekends_feedback_and_prices_on_the_tick():
     assert all(rung["fit_p_value"] > 0.001 for rung in report["ladder"])
 
 
+def test_sensitivity_rises_with_size_only_where_the_logs_clearly_show_it():
+    def slopes(*truth):
+        ladder = fit(*Desk(days=1, price_sensitivity=truth).logs())["ladder"]
+        return [rung["price_sensitivity"] for rung in ladder]
+
+    small, large = slopes(2.0, 2.4)
+    assert small["estimate"] < small["value"] == large["value"] < large["estimate"]
+    small, large = slopes(2.0, 4.0)
+    assert large["value"] > small["value"] + 1
+
+
 def test_logistic_demand_is_recognised():
     desk = Desk(half_demand_bp=(0.4, 0.5), price_sensitivity=(6, 5), offsets_bp=(0, 1.2))
     report = fit(*desk.logs())

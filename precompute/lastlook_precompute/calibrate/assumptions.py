@@ -10,7 +10,7 @@ import numpy as np
 from lastlook.config import MAX_LIMIT_IN_SIZES, Config
 from lastlook.sections import Reputation
 from lastlook.tiers import SECTIONS, TIER_KEYS
-from lastlook_precompute.calibrate.estimate import Assumption, Source
+from lastlook_precompute.calibrate.estimate import Assumption, Estimate, Source
 from lastlook_precompute.logs import LogError
 from lastlook_precompute.logs.quotes import Quotes, is_plausible_tick
 
@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 class Assumptions:
     like: Config | None
     describes_tier: bool = False  # whether the ladder of `like` is about the clients being fitted
-    peer_sensitivity: dict[float, float] = field(
+    peer_sensitivity: dict[float, Estimate] = field(
         default_factory=dict
     )  # the busiest tier's, by size
 
@@ -72,7 +72,8 @@ class Assumptions:
     def price_sensitivity(self, size: float, default: float) -> Assumption:
         """Another tier's fit is a better guess than a like config that is about other clients."""
         if size in self.peer_sensitivity and not self.describes_tier:
-            return Assumption(self.peer_sensitivity[size], "logs", "the busiest tier's")
+            peer = self.peer_sensitivity[size]
+            return Assumption(peer.written, peer.source, "the busiest tier's")
         return self.for_size("price_sensitivity", size, default)
 
     def tick(self, quotes: Quotes) -> Assumption:

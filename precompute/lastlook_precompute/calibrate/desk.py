@@ -108,7 +108,7 @@ def _fit_tiers(
 ) -> dict[str | None, TierFit]:
     """A lone tier loses its name, unless the like config has tiers and none was chosen."""
     is_lone, fits = len(tier_logs) == 1, dict[str | None, TierFit]()
-    peer_sensitivity: dict[float, float] = {}
+    peer_sensitivity: dict[float, Estimate] = {}
     for name, logs in sorted(tier_logs.items(), key=lambda item: -len(item[1].requests.size)):
         assumptions = Assumptions(brief.like).of_tier(name or brief.only_tier, is_lone)
         try:
@@ -116,10 +116,8 @@ def _fit_tiers(
         except LogError as error:
             raise error if is_lone else LogError(f"tier {name}: {error}") from None
         if not fits and fit.demand.form == "exponential":
-            by_size = zip(
-                logs.streams[0].quotes.rungs, fit.ladder["price_sensitivity"], strict=True
-            )
-            peer_sensitivity = {rung.size: each.value for rung, each in by_size if not each.doubt}
+            sizes = (rung.size for rung in logs.streams[0].quotes.rungs)
+            peer_sensitivity = dict(zip(sizes, fit.ladder["price_sensitivity"], strict=True))
         fits[name] = fit
     if is_lone and (brief.only_tier or brief.like is None or None in brief.like.by_tier):
         return {None: fit}

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.optimize import isotonic_regression
 from scipy.special import chdtrc, fdtrc
 
 from lastlook.table import Floats
@@ -22,6 +23,7 @@ from lastlook_precompute.calibrate.demand.poisson import (
 )
 from lastlook_precompute.calibrate.estimate import (
     MIN_REQUESTS,
+    Z_95,
     Assumption,
     Estimate,
     Interval,
@@ -87,13 +89,29 @@ def fit_demand(
     flow_decay = fit.interval(FLOW_DECAY) if prior_spread[FLOW_DECAY] else None
     feedback = judge_feedback(flow_decay, likelihood.score_spread, assumptions.flow_decay)
     reader = _FitReader(likelihood, fit, feedback.flow_decay.value, logistic, assumptions)
-    demands = [
-        reader.fitted(n)
-        if falls[n]
-        else reader.assumed(n, size, slopes[n], _why_no_slope(likelihood, n, slopes[n]))
-        for n, size in enumerate(sizes)
-    ]
+    falling = {} if logistic else _falling({n: s for n, s in enumerate(slopes) if s and falls[n]})
+    demands: list[SizeDemand] = []
+    for n, size in enumerate(sizes):
+        if falls[n]:
+            demands.append(reader.fitted(n, falling.get(n)))
+        else:
+            most = demands[-1].price_sensitivity.value if n and falls[n - 1] else np.inf
+            doubt = _why_no_slope(likelihood, n, slopes[n])
+            demands.append(reader.assumed(n, size, slopes[n], doubt, most))
     return Demand("logistic" if logistic else "exponential", p_value, demands, feedback)
+
+
+def _falling(slopes: dict[int, Interval]) -> dict[int, float]:
+    """The nearest sensitivities that never rise with size, if each is inside its own interval.
+
+    A rise that is only noise would ask for a better price on the larger size.
+    """
+    if not slopes:
+        return {}
+    estimates, stderrs = np.transpose([(each.estimate, each.stderr) for each in slopes.values()])
+    values = isotonic_regression(estimates, weights=stderrs**-2, increasing=False).x
+    is_allowed = (np.abs(values - estimates) <= Z_95 * stderrs).all()
+    return dict(zip(slopes, values.tolist(), strict=True)) if is_allowed else {}
 
 
 def _offsets_varied(exposure: TimeOnOffer, sizes: int, least_bp: float) -> NDArray[np.bool_]:
@@ -189,8 +207,9 @@ class _FitReader:
         self._stream_weights = streams * exposure.stream_share / self._all_streams
         self._offer_days = exposure.days @ factor * streams[exposure.stream] / self._all_streams
 
-    def fitted(self, n: int) -> SizeDemand:
+    def fitted(self, n: int, sensitivity: float | None) -> SizeDemand:
         slope = self._fit.interval(3 * n + SENSITIVITY)
+        sensitivity = sensitivity or slope.estimate
         half = self._fit.interval(3 * n + HALF_DEMAND) if self._logistic else None
         rate = self._rate_interval(n)
         shape_doubt = None
@@ -205,25 +224,29 @@ class _FitReader:
                 "the logs are far from a zero offset or a zero score; it takes "
                 f"{rate.times_more_data()} the requests, or tighter quotes"
             )
-        value = self._rate(n, slope.estimate, half.estimate if half else np.nan)
+        value = self._rate(n, sensitivity, half.estimate if half else np.nan)
         # An assumed flow_decay can move Λ outside the free fit's interval, so widen the interval.
         rate = replace(rate, low=min(rate.low, value), high=max(rate.high, value))
         return SizeDemand(
             Estimate(value, interval=rate, doubt=rate_doubt),
-            Estimate(slope.estimate, interval=slope, doubt=shape_doubt),
+            Estimate(sensitivity, interval=slope, doubt=shape_doubt),
             Estimate(half.estimate, interval=half, doubt=shape_doubt) if half else None,
             self._fit_p_value(n),
             self._groups(n),
         )
 
-    def assumed(self, n: int, size: float, slope: Interval | None, doubt: str) -> SizeDemand:
-        """For a size whose price sensitivity the logs do not show."""
+    def assumed(
+        self, n: int, size: float, slope: Interval | None, doubt: str, most: float
+    ) -> SizeDemand:
+        """For a size whose price sensitivity the logs do not show. A guess is at most `most`."""
         usual_bp, count = float(self._likelihood.usual_bp[n]), self._likelihood.counts[n]
         # The default makes today's offset the best one for a dealer with no inventory.
-        default = Assumption(1 / max(abs(usual_bp), 0.1), "default")
+        default = Assumption(float(f"{1 / max(abs(usual_bp), 0.1):.3g}"), "default")
         guess = self._assumptions.price_sensitivity(size, default.value)
         if guess.value * abs(usual_bp) > _MAX_EXTRAPOLATION:
             guess = default
+        if guess.value > most:
+            guess = Assumption(most, "logs", "the next smaller size's")
         if slope and slope.low > 0 and not slope.low <= guess.value <= slope.high:
             guess = Assumption(slope.estimate, "logs")
         sensitivity, value = Estimate.assumed(guess, doubt, slope), guess.value
