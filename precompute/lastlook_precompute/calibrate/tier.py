@@ -53,7 +53,7 @@ class TierFit:
 
 
 def fit_tier(logs: TierLogs, shared: Shared, assumptions: Assumptions) -> TierFit:
-    requests, flows = logs.requests, match_requests(logs.streams, shared.volatility_bp)
+    requests, flows = logs.requests, match_requests(logs.streams)
     sizes = [flow.size for flow in flows]
     scores = replay_score(requests, assumptions.reputation)
     exposure = tabulate_exposure(logs.streams, flows, scores)

@@ -19,11 +19,20 @@ if TYPE_CHECKING:
 @click.command("export")
 @click.argument("source", metavar="TABLE|STORE", envvar="LASTLOOK_STORE")
 @click.option("--out", type=Path, metavar="FILE", help="Write here instead of to stdout.")
+@click.option(
+    "--logs",
+    type=Path,
+    metavar="DIR",
+    help="Write a book's requests.csv and quotes.csv here, for `clients` and `calibrate`.",
+)
+@click.option("--book", metavar="MODEL", help="The book for --logs, if the store has several.")
 @click.option("--client", metavar="NAME", help="Only this client's entries.")
 @click.option("--request-id", metavar="ID", help="Only the entries with this request_id.")
 @click.option("--from", "start", metavar="TIME", help="Only entries from this time or date on.")
 @click.option("--to", "end", metavar="TIME", help="Only entries before this time. Times are UTC.")
-def command(source: str, out: Path | None, **filters: str | None) -> None:
+def command(
+    source: str, out: Path | None, logs: Path | None, book: str | None, **filters: str | None
+) -> None:
     """Write a table's cells, or a store's journal, as CSV. Name a store by file or Redis URL."""
     import asyncio
 
@@ -35,7 +44,18 @@ def command(source: str, out: Path | None, **filters: str | None) -> None:
     wanted = Filter.parse(**filters)
     if out and out.exists() and Path(source).exists() and out.samefile(source):
         raise LastlookError(f"--out {out} would replace what is being exported. Name a CSV file.")
-    if is_store(source):
+    if book and not logs:
+        raise LastlookError("--book picks the book for --logs. Give --logs DIR too.")
+    if logs and (out or wanted.client or wanted.request_id):
+        raise LastlookError(
+            "--logs writes a whole book to its own two files. Leave out --out, --client and "
+            "--request-id; `lastlook clients --client NAME` picks a client from the logs."
+        )
+    if logs and not is_store(source):
+        raise LastlookError(f"{source} is no store. Give --logs the --store of `lastlook serve`.")
+    if logs:
+        asyncio.run(_export_logs(source, logs, book, wanted))
+    elif is_store(source):
         asyncio.run(_export_store(source, out, wanted))
     elif wanted != EVERYTHING:
         raise LastlookError(f"{source} is a table, and the filters are for a store's journal.")
@@ -52,6 +72,21 @@ async def _export_store(location: str, out: Path | None, wanted: "Filter") -> No
     async with reading(location) as store:
         with _output(out) as file:
             await write_journals(store, file, wanted)
+
+
+async def _export_logs(location: str, folder: Path, book: str | None, period: "Filter") -> None:
+    from lastlook_service.books.export_logs import read_history, write_logs
+    from lastlook_service.books.stores.location import reading
+
+    async with reading(location) as store:
+        history = await read_history(store, book, period)
+    with _output(folder / "requests.csv") as requests, _output(folder / "quotes.csv") as quotes:
+        written = write_logs(history, requests, quotes)
+        requests.flush()  # so that a full disk fails before either file is replaced
+    where = click.format_filename(folder)
+    click.echo(
+        f"Wrote requests.csv and quotes.csv in {where}: {written:,} requests of {history.book}."
+    )
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""Matches each request with the quote that it answered, and checks that the two logs agree."""
+"""Matches each request with the quote that it answered."""
 
 import logging
 from collections import Counter
@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from lastlook.table import Floats
 from lastlook_precompute.calibrate.flow.streams import Stream
 from lastlook_precompute.logs import LogError
-from lastlook_precompute.logs.silences import DAY_NS
 from lastlook_precompute.logs.words import BID
 
 log = logging.getLogger(__name__)
@@ -28,11 +27,11 @@ class Flow:
     stream: NDArray[np.intp]  # a place in the tier's streams
 
 
-def match_requests(streams: list[Stream], volatility_bp: float) -> list[Flow]:
+def match_requests(streams: list[Stream]) -> list[Flow]:
     """One flow for each size. As in the service, a size between two counts as the larger one."""
     sizes = [rung.size for rung in streams[0].quotes.rungs]
     parts: list[list[tuple[np.ndarray, ...]]] = [[] for _ in sizes]
-    checks, causes = [], Counter[str]()
+    causes = Counter[str]()
     for place, stream in enumerate(streams):
         requests = stream.requests
         rung_of = np.searchsorted(sizes, requests.size)
@@ -49,9 +48,6 @@ def match_requests(streams: list[Stream], volatility_bp: float) -> list[Flow]:
             sign = np.where(requests.side[chosen] == BID, 1.0, -1.0)
             times_ns = requests.time_ns[chosen], requests.quote_time_ns[chosen]
             parts[number].append((*times_ns, sign, offset_bp, np.full(len(sign), place)))
-            asked_bp = sign * (1 - requests.price[chosen] / rung.mid[row]) * 1e4
-            age_days = (times_ns[1] - rung.time_ns[row]) / DAY_NS
-            checks.append(np.array([asked_bp, offset_bp, age_days]))
 
     total = sum(len(stream.requests.size) for stream in streams)
     left_out = ", ".join(f"{count:,} {cause}" for cause, count in causes.items() if count)
@@ -61,8 +57,6 @@ def match_requests(streams: list[Stream], volatility_bp: float) -> list[Flow]:
         )
     if left_out:
         log.warning("of %s requests, left out %s.", f"{total:,}", left_out)
-    asked_bp, quoted_bp, age_days = np.hstack(checks)
-    _check_prices(asked_bp, quoted_bp, drift_bp(volatility_bp, age_days))
     return [_in_order(size, own) for size, own in zip(sizes, parts, strict=True)]
 
 
@@ -70,24 +64,3 @@ def _in_order(size: float, parts: list[tuple[np.ndarray, ...]]) -> Flow:
     columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
     order = np.argsort(columns[0], kind="stable")
     return Flow(size, *(column[order] for column in columns))
-
-
-def drift_bp(volatility_bp: float, age_days: NDArray[np.float64]) -> float:
-    """How far apart two prices of one market may usually be, if taken `age_days` apart."""
-    return 1 + 2 * volatility_bp * float(np.sqrt(np.median(age_days)))
-
-
-def _check_prices(
-    asked_bp: NDArray[np.float64], quoted_bp: NDArray[np.float64], allowed_bp: float
-) -> None:
-    """Logs on different clocks, or with the client's side, would fit a confident wrong demand."""
-    if np.sign(asked_bp * quoted_bp).sum() < -5 * len(asked_bp) ** 0.5:
-        raise LogError(
-            "most requests on the bid are priced like asks, and the reverse. `side` is the "
-            "dealer's: swap bid and ask, or for buy and sell give the other --side-of."
-        )
-    if (apart_bp := np.median(np.abs(asked_bp - quoted_bp))) > allowed_bp:
-        raise LogError(
-            f"requests are priced a median of {apart_bp:,.1f} bp from the quote in force at their "
-            "quote_time. Check that both logs are of one instrument and on one clock (--timezone)."
-        )

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from lastlook.table import Floats
 from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Estimate, Interval, too_few
-from lastlook_precompute.calibrate.flow.matching import Flow, drift_bp
+from lastlook_precompute.calibrate.flow.matching import Flow
 from lastlook_precompute.logs import Ticks
 from lastlook_precompute.logs.silences import DAY_NS, longest_wait_ns
 from lastlook_precompute.logs.volatility import MIN_CLOSURE_S, VolatilityPath
@@ -165,7 +165,8 @@ def _mismatch(quoted: Ticks, ticks: Ticks, volatility_bp: float) -> str | None:
         return None
     index = ticks.index_at(time_ns[shared])
     apart_bp = np.median(np.abs(ticks.mid[index] / mid[shared] - 1)) * 1e4
-    if apart_bp <= drift_bp(volatility_bp, (time_ns[shared] - ticks.time_ns[index]) / DAY_NS):
+    age_days = np.median(time_ns[shared] - ticks.time_ns[index]) / DAY_NS
+    if apart_bp <= 1 + 2 * volatility_bp * np.sqrt(age_days):  # what the ticks' age can explain
         return None
     return (
         f"the ticks are a median of {apart_bp:,.1f} bp from the quotes' mids; "

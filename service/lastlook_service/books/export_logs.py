@@ -1,0 +1,246 @@
+"""A book's journal as the logs that `lastlook clients` and `lastlook calibrate` read.
+
+The journal holds no quotes, so they are priced again from the stored tables. A ladder is written
+whenever the journal shows a new mid or a new state. docs/calibration.md lists what that misses.
+"""
+
+import csv
+import logging
+from bisect import bisect_right
+from collections import defaultdict, deque
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
+from itertools import chain
+from operator import itemgetter
+from statistics import fmean
+from typing import NamedTuple, TextIO
+
+import numpy as np
+
+from lastlook.config import model_key
+from lastlook.errors import LastlookError, RequestError
+from lastlook.export import as_text
+from lastlook.exposure import Position
+from lastlook.policy import Policy
+from lastlook_service.books.controls import Controls, widened
+from lastlook_service.books.journal import CONTROLS_BOOK, Control, JournalEntry, Trade
+from lastlook_service.books.ledger import EPOCH, Score
+from lastlook_service.books.search import Filter, entries, stored_table
+from lastlook_service.books.stores.store import Reader
+
+UNTIERED = "untiered"  # names the quotes of a table without tiers, if other tables have tiers
+REQUEST_COLUMNS = (
+    *("time", "quote_time", "client", "side", "size", "price", "accepted", "reason"),
+    *("fill_price", "request_id", "quote_id", "tier"),
+)
+QUOTE_COLUMNS = ("time", "mid", "size", "bid", "ask", "tier")
+
+_RECENT_REQUESTS = 20  # a tier is priced at the mean score of the clients who sent its last few
+_LEAST_AGE_US = 2000  # a trade's effect starts at least this long after its own quote
+_MAX_AGE_MS = 86_400e3
+
+log = logging.getLogger(__name__)
+
+
+class _Event(NamedTuple):
+    time: datetime
+    entry: JournalEntry | None  # None is the end of a control
+    is_own: bool = False  # whether the entry is in the book that is being exported
+
+
+class BookHistory(NamedTuple):
+    book: str
+    trades: list[Trade]
+    policies: dict[str, Policy]  # by version
+    events: list[_Event]  # in order of the journal's time
+
+    @property
+    def tier_sets(self) -> set[frozenset[str | None]]:
+        return {frozenset(policy.table.by_tier) for policy in self.policies.values()}
+
+
+class _QuotingState(NamedTuple):
+    """All that the quotes depend on, apart from the mid and the volatility."""
+
+    policy: Policy
+    inventory: float | Position
+    scores: dict[str | None, float]  # by tier
+    halted: dict[str | None, bool]
+
+
+async def read_history(store: Reader, book: str | None, period: Filter) -> BookHistory:
+    """A book's entries, with the controls and the portfolio's other fills that moved its quotes."""
+    books = await store.books()
+    chosen = [name for name in books if book is None or name == model_key(book)]
+    if len(chosen) != 1:
+        fix = f"Give --book one of {', '.join(books)}." if books else "Export it after some trades."
+        problem = f"no book {book!r:.80}" if book else f"{len(books)} books"
+        raise LastlookError(f"{store.label} has {problem}. {fix}")
+    (book,) = chosen
+    found = [entry async for entry in entries(store, book, period)]
+    if not (trades := [entry for entry in found if isinstance(entry, Trade)]):
+        when = " between --from and --to" if period.start or period.end else ""
+        raise LastlookError(f"{book} has no trades{when}, so there are no logs to write.")
+    versions = dict.fromkeys(trade.version for trade in trades)
+    policies = {version: Policy(await stored_table(store, book, version)) for version in versions}
+    risks = (policy.shared_risk for policy in policies.values() if policy.shared_risk)
+    events = [_Event(entry.time, entry, is_own=True) for entry in found]
+    for other in sorted({pair for risk in risks for pair in risk.pairs} - {book}):
+        events += [_Event(entry.time, entry) async for entry in entries(store, other, period)]
+    last = period.end or max(datetime.now(UTC), trades[-1].time)
+    async for entry in entries(store, CONTROLS_BOOK, Filter(end=period.end)):
+        events.append(_Event(entry.time, entry))
+        if isinstance(entry, Control) and entry.until and entry.until < last:
+            events.append(_Event(entry.until, None))
+    return BookHistory(book, trades, policies, sorted(events, key=itemgetter(0)))
+
+
+def write_logs(history: BookHistory, requests: TextIO, quotes: TextIO) -> int:
+    """Returns the number of requests written."""
+    has_tiers = history.tier_sets != {frozenset([None])}
+    wanted = slice(None if has_tiers else -1)  # the tier is the last column
+    if len(history.tier_sets) > 1:
+        log.warning(
+            "%s's tiers changed in this period, so a client may be in several. Calibrate with "
+            "--clients, or export one table's time with --from and --to.",
+            history.book,
+        )
+    trades = sorted(filter(_has_readable_size, history.trades), key=_request_us)
+    if left_out := len(history.trades) - len(trades):
+        log.warning("left out %d rejected requests whose size cannot be in millions.", left_out)
+    request_rows = chain([REQUEST_COLUMNS], map(_request_row, trades))
+    csv.writer(requests).writerows(row[wanted] for row in request_rows)
+    quote_rows = chain([QUOTE_COLUMNS], _quote_rows(history))
+    csv.writer(quotes).writerows(row[wanted] for row in quote_rows)
+    return len(trades)
+
+
+def _has_readable_size(trade: Trade) -> bool:
+    """One request that was sent in units would hide the unit of the whole log."""
+    return trade.size >= 1e-6 and (trade.size < 1000 or trade.reason != "size")
+
+
+def _request_row(trade: Trade) -> tuple[object, ...]:
+    markup = _sign(trade) * widened(trade.markup_bp, trade.widen_bp) * trade.mid / 1e4
+    price, fill_price = (
+        each and round(each + markup, 10) for each in (trade.price, trade.fill_price)
+    )
+    return (
+        *(_iso(_request_us(trade)), _iso(_quote_us(trade)), as_text(trade.client), trade.side),
+        *(trade.size, price, str(trade.accepted).lower(), trade.reason, fill_price),
+        *(
+            as_text(trade.request_id),
+            as_text(trade.quote_id or ""),
+            as_text(trade.tier or UNTIERED),
+        ),
+    )
+
+
+def _quote_rows(history: BookHistory) -> Iterator[tuple[object, ...]]:
+    markets = {_request_us(trade): (trade.mid, trade.volatility_bp) for trade in history.trades}
+    for trade in history.trades:
+        if trade.reason not in ("stale", "off_market"):
+            markets.setdefault(_quote_us(trade), (_quote_mid(trade), trade.volatility_bp))
+    state_times_us, states = zip(*sorted(_states(history), key=itemgetter(0)), strict=True)
+    mid, volatility_bp = markets[first_us := min(markets)]
+    for time_us in sorted({*markets, *(each for each in state_times_us if each > first_us)}):
+        mid, volatility_bp = markets.get(time_us, (mid, volatility_bp))
+        state, time = states[bisect_right(state_times_us, time_us, lo=1) - 1], _iso(time_us)
+        for tier in state.scores:
+            name = as_text(tier or UNTIERED)
+            for size, bid, ask in _ladder(state, tier, mid, volatility_bp):
+                yield time, mid, size, bid, ask, name
+
+
+def _ladder(
+    state: _QuotingState, tier: str | None, mid: float, volatility_bp: float | None
+) -> list[tuple[object, object, object]]:
+    policy, score, halted = state.policy, state.scores[tier], state.halted[tier]
+    if not policy.table.config.volatility_range_bp:
+        volatility_bp = None
+    try:
+        quote = policy.quote(mid, state.inventory, score, volatility_bp, tier=tier, halted=halted)
+    except RequestError:  # the server would have refused to quote in this state too
+        return [(size, None, None) for size in policy.table.config.ladder.sizes]
+    return [(at.size, at.bid and at.bid.price, at.ask and at.ask.price) for at in quote.levels]
+
+
+def _states(history: BookHistory) -> Iterator[tuple[int, _QuotingState]]:
+    """Each new state, with the time at which it began by the caller's clock."""
+    controls = Controls()
+    scores: dict[str, Score] = {}
+    recent: dict[str | None, deque[str]] = defaultdict(lambda: deque(maxlen=_RECENT_REQUESTS))
+    clock_gap_us, state = 0, None
+
+    def priced(policy: Policy, inventory: float | Position, now: datetime) -> _QuotingState:
+        tiers, terms = policy.table.by_tier, controls.terms(history.book, now)
+        means = {
+            tier: fmean([scores[client].at(now, policy, tier) for client in recent[tier]] or [0])
+            for tier in tiers
+        }
+        return _QuotingState(policy, inventory, means, {t: terms[t, None][0] for t in tiers})
+
+    for now, entry, is_own in history.events:
+        # Only trades have the caller's time. Other events keep their distance from the last trade.
+        time_us = _microseconds(now) + clock_gap_us
+        if isinstance(entry, Control):
+            controls.apply(entry)
+        elif isinstance(entry, Trade):
+            clock_gap_us = _request_us(entry) - _microseconds(now)
+            time_us = max(_request_us(entry), _quote_us(entry) + _LEAST_AGE_US)
+        if isinstance(entry, Trade) and is_own:
+            policy = history.policies[entry.version]
+            recent[entry.tier].append(entry.client)
+            if state is None or state.policy is not policy:
+                scores[entry.client] = Score(entry.score_before, now)
+                state = priced(policy, _inventory_before(entry, policy), now)
+                yield _quote_us(entry), state
+            scores[entry.client] = Score(entry.score, now)
+        if state is not None:
+            after = priced(state.policy, _inventory_after(entry, is_own, state), now)
+            if after != state:
+                yield time_us, (state := after)
+
+
+def _inventory_before(trade: Trade, policy: Policy) -> float | Position:
+    if (risk := policy.shared_risk) is None or trade.exposure is None:
+        return trade.inventory_before
+    bought = _sign(trade) * trade.size * trade.accepted
+    return risk.position(risk.after(trade.exposure, -bought, trade.fill_price))
+
+
+def _inventory_after(
+    entry: JournalEntry | None, is_own: bool, state: _QuotingState
+) -> float | Position:
+    if entry is None or isinstance(entry, Control):
+        return state.inventory
+    risk, exposure = state.policy.shared_risk, entry.exposure
+    if risk and exposure is not None and exposure.keys() == risk.limits.keys():
+        return risk.position_of_checked(exposure)
+    return entry.inventory if is_own and not risk else state.inventory
+
+
+def _quote_mid(trade: Trade) -> float:
+    """Without `quote_mid`, the slippage shows how far the mid has moved since the quote."""
+    moved_bp = _sign(trade) * (trade.slippage_bp or 0.0)
+    return trade.quote_mid or round(trade.mid * (1 - moved_bp / 1e4), 10)
+
+
+def _sign(trade: Trade) -> int:
+    return 1 if trade.side == "bid" else -1
+
+
+def _request_us(trade: Trade) -> int:
+    return _microseconds(trade.request_time or trade.time)
+
+
+def _quote_us(trade: Trade) -> int:
+    return _request_us(trade) - round(1000 * min(trade.quote_age_ms or 0, _MAX_AGE_MS))
+
+
+def _microseconds(time: datetime) -> int:
+    return (time - EPOCH) // timedelta(microseconds=1)
+
+
+def _iso(time_us: int) -> str:
+    return f"{np.datetime64(time_us, 'us')}Z"
