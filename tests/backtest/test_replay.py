@@ -1,6 +1,7 @@
 """The replay against the simulator, a cash account, and itself without its shortcuts."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,11 +12,12 @@ from lastlook.sections import Hedging, Marks
 from lastlook_precompute.backtest import backtest, dealer
 from lastlook_precompute.backtest.crowd import Crowd
 from lastlook_precompute.backtest.figures import Mean
+from lastlook_precompute.backtest.ledger import add_up
 from lastlook_precompute.backtest.prediction import predict
 from lastlook_precompute.backtest.tape import Tape, VolatilityFeed
 from lastlook_precompute.backtest.tilt import AverageMarks, DemandTilt
 from lastlook_precompute.logs import Ticks
-from tests.backtest.markets import SECOND_NS, gaussian_ticks, jumpy_ticks
+from tests.backtest.markets import SECOND_NS, gaussian_ticks, jumpy_ticks, ticks_of
 from tests.models import base_table
 from tests.simulation.desks import HEDGING, MARKS, ruled_table
 
@@ -29,6 +31,7 @@ OPTIONS = {
     "half_life_s": 900,
     "reject_penalty": 0.05,
     "score_penalty": 300,
+    "markout_bp": (0.3, 0.2, 0.2, 0.1, 0.1),
 }
 ONE_SIZE = {"sizes": (1,), "requests_per_day": 4000, "price_sensitivity": 3, "latency_ms": 1000}
 ONE_SIZE |= {"toxicity_bp": 0, "toxicity_decay": 0}
@@ -205,6 +208,42 @@ def test_the_prediction_weights_each_moment_by_its_requests(mean_bp, risk_aversi
     asked_ns = [event.time_ns for event in events_of(table, ticks, runs=6)]
     assert predicted == pytest.approx(solved[ticks.index_at(asked_ns)].mean(), rel=0.04)
     assert {"volatile": 1, "calm": -1}[busier] * (predicted / solved.mean() - 1) > 0.05
+
+
+def test_a_markout_is_charged_once_where_the_ticks_already_drift_after_requests():
+    """Half of each move comes again 5 s later, so toxic clients have a mark-out in these ticks."""
+    moves_bp = 0.3 * np.random.default_rng(0).standard_normal(12 * 3600)
+    ticks = ticks_of(moves_bp + 0.5 * np.roll(moves_bp, 5), step_s=1)
+    table = base_table(protocol="firm", toxicity_bp=0.3, markout_bp=0.25, inventory_limit=40)
+    crowd, events = crowd_of(table, ticks), events_of(table, ticks)
+    level_bp = 1e4 * np.log(ticks.mid)
+    slope = np.polyfit(np.diff(level_bp)[:-60], level_bp[61:] - level_bp[1:-60], 1)[0]
+    assert 0.3 < slope < 0.6  # what the next minute adds for each bp of the last second
+    assert np.mean(crowd.tape_markout_bp) == pytest.approx(0.3 * slope, abs=0.01)
+
+    times_ns = np.array([0, crowd.tape.end_ns])
+    ledger = add_up(events, table.config, crowd.tape, times_ns)
+    edge, markout_cost, volume, *_ = ledger.tier_totals[0]
+    fills = np.diff([0] + [event.inventory for event in events])
+    to_the_end = ticks.mid[-1] / ticks.mid[ticks.index_at([event.time_ns for event in events])]
+    cash = edge + 1e4 * fills @ np.log(to_the_end)
+    profit = ledger.objective[-1] + 0.5 * 0.001 * ledger.variance[-1]
+    assert markout_cost == pytest.approx(0.25 * volume)
+    assert (cash - profit) / volume == pytest.approx(0.25 - 0.3 * slope, abs=0.01)
+
+
+def test_under_halt_a_request_that_arrives_above_the_axis_is_rejected():
+    ticks, keys = gaussian_ticks(2, (20, 300)), {"latency_ms": 120_000, "protocol": "firm"}
+    keys |= {"volatility_bp": 60, "volatility_range_bp": (50, 65), "inventory_limit": 200}
+    refusing = base_table(**ONE_SIZE | keys)
+    halting = replace(refusing, config=refusing.config.replace(above_volatility_range="halt"))
+    feed, events = crowd_of(halting, ticks).feed, events_of(halting, ticks, runs=2)
+    time_ns = np.array([event.time_ns for event in events])
+    assert (feed.at(time_ns - 120 * SECOND_NS) <= 65).all()
+    above = feed.at(time_ns) > 65
+    assert [event.refused for event in events] == above.tolist()
+    assert above.sum() > 3
+    assert events_of(refusing, ticks, runs=2) == [event for event in events if not event.refused]
 
 
 def test_a_weekend_and_its_jump_do_not_count():

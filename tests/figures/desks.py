@@ -23,6 +23,10 @@ def whole_report():
     firm, fast = NAMES
     tiers = {
         firm: {"protocol": "firm", "ladder": {"latency_ms": 10}},
-        fast: {"marks": MARKS, "reputation": {"flow_decay": 0.1}},
+        fast: {
+            "marks": MARKS,
+            "ladder": {"markout_bp": [0.2, 0.1]},
+            "reputation": {"flow_decay": 0.1},
+        },
     }
     return lastlook.report(small(name="W" * 100, tiers=tiers, hedging=HEDGING))

@@ -43,6 +43,14 @@ def test_tiers_that_are_alike_gain_nothing(keys):
     assert single.reject_rates == pytest.approx(study.summary.reject_rate, rel=0.15)
 
 
+def test_one_policy_pays_the_markouts_and_keeps_the_least_offset():
+    tiers = {"a": tier(0.5), "b": tier(0.5)}
+    study = Study.of(small({"markout_bp": 0.3}, tiers=tiers, protocol="firm"))
+    assert best_one_policy(study).value == pytest.approx(study.net_value, rel=5e-4)
+    assert best_one_policy(study).offset_bp.min() < 0.4
+    assert best_one_policy(study.vary(min_offset_bp=0.4)).offset_bp.min() == 0.4
+
+
 @pytest.mark.parametrize("other", [(200, 1.5, 0.3), (60, 0.4, 0.3)])
 def test_with_two_demand_curves_it_matches_value_iteration_over_every_offset(other):
     demand = [(900, 5.0, 0.0), other]

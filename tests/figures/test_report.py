@@ -83,13 +83,14 @@ def test_a_whole_desk_shows_its_tiers_its_hedge_and_what_each_earns():
     assert f"A position of up to {result.summary.hedge_band:g} M" in page
     one, two = result.summary.tiers.values()
     assert f"<td>1</td><td>{one.spread_bp:.3f}</td><td>{two.spread_bp:.3f} (" in page
+    assert f"<td>0.1 to 0.2</td><td>{two.markout_cost:.0f}</td>" in page
     given, unhedged, single = (
         float(re.search(rf"^{row}\D+([\d,.]+)", text, re.MULTILINE)[1].replace(",", ""))
         for row in ("as given", "without hedging", "one symmetric policy")
     )
     assert given == pytest.approx(result.summary.value, rel=1e-4)
     assert unhedged < given
-    assert 0.98 * given < single < given
+    assert 0.95 * given < single < given
 
 
 def test_a_caption_describes_every_tier_in_its_chart():

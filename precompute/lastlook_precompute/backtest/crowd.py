@@ -77,6 +77,15 @@ class Crowd:
         for _ in range(2 if any(tier.marks for tier in clients.tiers) else 1):
             self._fit_tilts()
 
+        # A calibrated mark-out includes any drift that the tape already has after such requests.
+        # The ledger takes that drift out of the revaluation, so that it is not counted twice.
+        usual_bp = self.toxicity_bp - clients.toxicity_bp + clients.toxicity(columns, flat_bp)
+        measure = cache(lambda column_tilt, bp: column_tilt.markout_bp(tape, bp))
+        self.tape_markout_bp: list[float] = [
+            measure(tilt, bp) if stated_bp else 0.0
+            for tilt, bp, stated_bp in zip(self.tilts, usual_bp, clients.markout_bp, strict=True)
+        ]
+
     def _fit_tilts(self) -> None:
         clients, tape, feed = self.clients, self.tape, self.feed
         by_tier = [

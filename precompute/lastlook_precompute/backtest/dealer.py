@@ -5,6 +5,7 @@ upper bound on demand for the table's cell that its state is in, and dismisses t
 that bound. A "place" numbers those cells by tier, score and inventory.
 """
 
+import math
 from bisect import bisect
 from itertools import accumulate
 from typing import NamedTuple
@@ -40,6 +41,7 @@ class _Column(NamedTuple):
     size: float
     signed_bp: float  # turns a share of the mid into bp in the dealer's favour
     latency_ms: float
+    markout_bp: float
 
 
 class Dealer:
@@ -48,10 +50,12 @@ class Dealer:
         self._crowd, self._policy = crowd, Policy(table)
         sides: dict[Side, float] = {"bid": 1e4, "ask": -1e4}
         self._columns = [
-            _Column(tier, name, side, rung, size, signed_bp, own.ladder.latency_ms[rung])
+            _Column(tier, name, side, rung, size, signed_bp, latency_ms, markout_bp)
             for tier, (name, own) in enumerate(config.by_tier.items())
             for side, signed_bp in sides.items()
-            for rung, size in enumerate(config.ladder.sizes)
+            for rung, (size, latency_ms, markout_bp) in enumerate(
+                zip(own.ladder.sizes, own.ladder.latency_ms, own.ladder.markout_bp, strict=True)
+            )
         ]
         self._row_tops: list[float] = (table.inventory[1:] - config.inventory_step / 2).tolist()
         self._inner_scores: list[list[float]] = [tier.score[1:-1].tolist() for tier in tiers]
@@ -59,6 +63,9 @@ class Dealer:
         counts = [(tier.score.size - 1) * self._rows for tier in tiers]
         self._first_cells = [0, *accumulate(counts[:-1])]
         self._volatilities_bp = table.volatility_bp
+        # Above its axis a policy raises an error, unless it halts: it then answers for itself.
+        halts = config.above_volatility_range == "halt"
+        self._refuses_above_bp = math.inf if halts else float(table.volatility_bp[-1])
         self._rules, self._has_half_life = crowd.clients.rules, crowd.clients.has_half_life
         ceilings = [_ceilings(index, tier, crowd) for index, tier in enumerate(tiers)]
         lowest = crowd.lowest_layer.reshape(len(tiers), -1)
@@ -134,10 +141,8 @@ class Dealer:
     def _quote_hit(self, client: Candidate, seen: _DealerState) -> SideQuote | None:
         """The quote of one latency ago, if the client wants to trade on it."""
         volatility_bp = client.quote_volatility_bp if self._crowd.has_axis else None
-        if volatility_bp is not None and (
-            max(volatility_bp, client.volatility_bp) > self._volatilities_bp[-1]
-        ):
-            return None  # the policy refuses to price
+        if max(client.quote_volatility_bp, client.volatility_bp) > self._refuses_above_bp:
+            return None
         column, mid = self._columns[client.column], client.quote_mid
         score = self._scores(seen, client.quote_ns)[column.tier]
         ladder = self._policy.quote(mid, seen.inventory, score, volatility_bp, tier=column.name)
@@ -152,7 +157,7 @@ class Dealer:
         return quote if client.height < demand else None
 
     def _answer(self, client: Candidate, quote: SideQuote) -> None:
-        tier, name, side, _, size, signed_bp, latency_ms = self._columns[client.column]
+        tier, name, side, _, size, signed_bp, latency_ms, markout_bp = self._columns[client.column]
         now = self._states[-1]
         scores = self._scores(now, client.time_ns).copy()
         decision = self._policy.validate(
@@ -172,6 +177,7 @@ class Dealer:
         cells[tier] = self._first_cells[tier] + cell * self._rows
         self._move(client.time_ns, decision.inventory, scores, cells)
         self._hedger.plan(client.time_ns, decision.inventory)
+        volume = size * decision.accepted
         self.events.append(
             Event(
                 client.time_ns,
@@ -179,7 +185,9 @@ class Dealer:
                 tier,
                 decision.score,
                 edge=size * signed_bp * (1 - (decision.fill_price or client.mid) / client.mid),
-                volume=size * decision.accepted,
+                tape_markout=volume * self._crowd.tape_markout_bp[client.column],
+                markout_cost=volume * markout_bp,
+                volume=volume,
                 improvement=size * decision.improvement_bp,
                 mark_bp=signed_bp * (client.mid / client.quote_mid - 1),
                 requested=True,

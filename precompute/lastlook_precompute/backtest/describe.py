@@ -11,7 +11,8 @@ LABELS: dict[PolicyName, str] = {
 _MEASURES = {
     "profit": ("profit, bp·M", ",.0f"),
     "edge": ("of which edge on fills", ",.0f"),
-    "hedging_cost": ("and cost of hedges", ",.0f"),
+    "markout_cost": ("less cost of mark-outs", ",.0f"),
+    "hedging_cost": ("less cost of hedges", ",.0f"),
     "risk": ("risk, bp·M", ",.0f"),
     "objective": ("objective, bp·M", ",.0f"),
     "reject_rate": ("reject rate", ".2%"),
@@ -22,7 +23,7 @@ _MEASURES = {
     "other_rejections": ("rejected for other reasons", ",.1f"),
     "toxicity_bp": ("mean adverse move, bp", ".3f"),
 }
-_OF_HEDGES = ("hedging_cost", "hedged")
+_SHOWN_IF_ANY = ("markout_cost", "hedging_cost", "hedged")
 _OF_TIERS = ("reject_rate", "requests", "volume", "edge")
 
 
@@ -42,7 +43,7 @@ def describe(figures: Figures) -> list[str | list[list[str]]]:
     rows += [
         [label, *(interval(getattr(outcome, key), style) for outcome in outcomes)]
         for key, (label, style) in _MEASURES.items()
-        if key not in _OF_HEDGES or any(outcome.hedged.mean for outcome in outcomes)
+        if key not in _SHOWN_IF_ANY or any(getattr(outcome, key).mean for outcome in outcomes)
     ]
     if figures.fixed_tolerance_bp is not None:
         rows[0][-1] += f" {figures.fixed_tolerance_bp:.2f} bp"

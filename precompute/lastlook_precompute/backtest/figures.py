@@ -30,6 +30,7 @@ class TierPerformance(Struct, frozen=True):
     requests: Mean
     other_rejections: Mean
     toxicity_bp: Mean
+    markout_cost: Mean
 
 
 class Performance(TierPerformance, frozen=True):
@@ -84,7 +85,7 @@ def performance(ledger: Blotter, tiers: list[str]) -> Performance:
     }
     return Performance(
         **structs.asdict(_tier_performance(desk)),
-        profit=_mean(desk.edge - hedging_cost + ledger.revaluation[:, -1]),
+        profit=_mean(desk.edge - desk.markout_cost - hedging_cost + ledger.revaluation[:, -1]),
         risk=_mean(np.sqrt(ledger.variance[:, -1])),
         objective=_mean(ledger.objective[:, -1]),
         hedged=_mean(ledger.hedged[:, -1]),
@@ -102,6 +103,7 @@ def _tier_performance(total: RequestTotals) -> TierPerformance:
         requests=_mean(total.requests),
         other_rejections=_mean(total.refusals),
         toxicity_bp=_ratio(-total.marks_bp, total.requests),
+        markout_cost=_mean(total.markout_cost),
     )
 
 

@@ -22,7 +22,9 @@ class Event(Struct, gc=False):
     score: float = 0.0  # of that tier
     hedged: float = 0.0  # millions
     hedging_cost: float = 0.0
+    tape_markout: float = 0.0  # the part of `markout_cost` that the tape's own drift accounts for
     edge: float = 0.0  # the fill against the mid at the fill
+    markout_cost: float = 0.0
     volume: float = 0.0
     improvement: float = 0.0
     mark_bp: float = 0.0
@@ -35,6 +37,7 @@ class RequestTotals(NamedTuple):
     """Totals over requests."""
 
     edge: Floats
+    markout_cost: Floats
     volume: Floats
     improvement: Floats
     marks_bp: Floats
@@ -62,7 +65,7 @@ def add_up(events: list[Event], config: Config, tape: Tape, times_ns: Times) -> 
     rows = map(structs.astuple, [Event(0, 0.0), *events])
     since_ns, inventory, tier, score, *flows = map(np.array, zip(*rows, strict=True))
     last = np.searchsorted(since_ns, times_ns, side="right") - 1
-    hedged, hedging_cost, *totals = np.cumsum(flows, axis=1)[:, last]
+    hedged, hedging_cost, tape_markout, *totals = np.cumsum(flows, axis=1)[:, last]
     desk = RequestTotals(*totals)
 
     def integral(held: Floats, by_tick: Floats) -> Floats:
@@ -70,14 +73,15 @@ def add_up(events: list[Event], config: Config, tape: Tape, times_ns: Times) -> 
         between = np.append(0, np.cumsum(held[:-1] * np.diff(then)))
         return np.asarray(between[last] + held[last] * (now - then[last]))
 
-    revaluation = integral(inventory, tape.level_bp)
+    revaluation = integral(inventory, tape.level_bp) + tape_markout
     variance = integral(inventory**2, tape.variance_bp2)
-    objective = desk.edge - hedging_cost + revaluation - 0.5 * config.risk_aversion * variance
+    profit = desk.edge - desk.markout_cost - hedging_cost + revaluation
+    objective = profit - 0.5 * config.risk_aversion * variance
     objective[-1] -= config.terminal_penalty * inventory[-1] ** 2
     tier_totals = []
     for index, own_config in enumerate(config.by_tier.values()):
         own = np.append(0, np.flatnonzero(tier == index))
-        own_flows = RequestTotals(*(flow[own] for flow in flows[2:]))
+        own_flows = RequestTotals(*(flow[own] for flow in flows[3:]))
         objective -= _penalty(own_config, since_ns[own], score[own], own_flows.rejections, times_ns)
         tier_totals.append(np.sum(own_flows, axis=1))
     return Blotter(

@@ -10,9 +10,11 @@ from scipy.special import ndtr
 from lastlook.sections import Marks
 from lastlook.table import Floats
 from lastlook_precompute.backtest.tape import Tape, Times
+from lastlook_precompute.logs.silences import SECOND_NS
 from lastlook_precompute.simulate.clients import Indices
 
 CLIP_STDS = 4
+MARKOUT_NS = 60 * SECOND_NS  # the horizon at which `calibrate` measures a mark-out by default
 _HALF_BINS = 200  # clipped moves are put in so many bins on each side of zero
 _TILTS = np.append(0, np.geomspace(0.01, 60, 120))  # the values tried for α times the clip
 _TRIED_CLIPS: list[float] = np.geomspace(0.5, 128, 33).tolist()  # in standard deviations
@@ -63,6 +65,7 @@ class DemandTilt:
         law: AverageMarks | None = None,
     ) -> None:
         """`span_bp` is the least and most toxicity that `share` will be asked for."""
+        self._sign = sign
         # Y is constant between these edges.
         edges = np.sort(np.concatenate([tape.time_ns, tape.time_ns + latency_ns]), kind="stable")
         self._edges_ns = np.minimum(edges, tape.end_ns)
@@ -103,9 +106,17 @@ class DemandTilt:
         into_ns = ((exposure - before) / (after - before) * (end - start)).astype(np.int64)
         return start + into_ns, self._bins[piece].astype(np.intp)
 
-    def share(self, move_bin: int, toxicity_bp: Floats) -> float:
+    def share(self, move_bin: int, toxicity_bp: Floats | float) -> float:
         """The factor at this toxicity, as a share of the largest factor."""
         return float(np.interp(toxicity_bp, self._toxicities_bp, self._shares[move_bin]))
+
+    def markout_bp(self, tape: Tape, toxicity_bp: float) -> float:
+        """The mark-out that the tape itself gives these clients, as when jumps tend to continue."""
+        shares = np.array([self.share(each, toxicity_bp) for each in range(len(self._shares))])
+        middle_ns = (self._edges_ns[:-1] + self._edges_ns[1:]) // 2
+        now_bp, later_bp = (tape.level_bp[tape.tick_at(middle_ns + ns)] for ns in (0, MARKOUT_NS))
+        weights = np.diff(self._exposure_days) * shares[self._bins]
+        return self._sign * float(np.average(now_bp - later_bp, weights=weights))
 
     def exposure_until(self, times_ns: Times) -> Floats:
         """The integral in days of the largest factor, up to each of the sorted `times_ns`."""

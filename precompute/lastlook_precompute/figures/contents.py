@@ -8,7 +8,7 @@ from lastlook.config import PROTOCOLS
 from lastlook.errors import LastlookError, SolveError
 from lastlook.table import Table
 from lastlook_precompute.figures import inventory, monte_carlo, sweeps, whole_desk
-from lastlook_precompute.figures.page import Block, Rows
+from lastlook_precompute.figures.page import Block, Heading, Rows
 from lastlook_precompute.figures.payoff import payoff
 from lastlook_precompute.figures.study import Study
 from lastlook_precompute.figures.style import amount
@@ -36,6 +36,8 @@ def contents(own: Study) -> Iterator[Block]:
 
     if model.tiers:
         yield from whole_desk.ladders(studies)
+    if any(any(study.config.ladder.markout_bp) for study in studies):
+        yield from _markouts(studies)
     if model.hedging:
         yield whole_desk.hedge(own)
     if model.hedging or len(own.tiers) > 1:
@@ -93,6 +95,20 @@ def _headlines(studies: Sequence[Study]) -> Rows:
             ]
         )
     return rows
+
+
+def _markouts(studies: Sequence[Study]) -> Iterator[Block]:
+    yield Heading("What mark-outs cost")
+    yield (
+        "After a fill the mid goes on moving against the dealer, on average by the mark-out. The "
+        "quotes are wider to pay for it, and every value on this page is net of this cost."
+    )
+    rows = [["tier" if studies[0].tier else "protocol", "mark-out (bp)", "cost (bp·M a day)"]]
+    for study in studies:
+        markouts_bp = study.config.ladder.markout_bp
+        ends = dict.fromkeys(f"{end(markouts_bp):g}" for end in (min, max))
+        rows.append([study.name, " to ".join(ends), amount(study.summary.markout_cost or 0)])
+    yield rows
 
 
 def _last_look(studies: Sequence[Study]) -> Iterator[Block]:

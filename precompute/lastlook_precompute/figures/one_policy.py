@@ -59,6 +59,8 @@ class _PolicySearch:
         self.grid = grid = study.coarse_grid
         self.size, self.quoted = own.desk.clients.size, own.desk.quoted(grid.steps)
         self.least_spread_bp = max(tier.config.min_spread_bp for tier in tiers)
+        floors_bp = [tier.config.min_offset_bp for tier in tiers]
+        self.least_offset_bp = max((bp for bp in floors_bp if bp is not None), default=-np.inf)
         self.risk = own.desk.risk_cost * inventory_at(model, grid.steps) ** 2
         self.hedger = Hedger(model, grid, grid.steps) if model.hedging else None
         self.same = np.eye(grid.steps.size)
@@ -132,7 +134,9 @@ class _PolicySearch:
         by_tier = []
         for desk, clients in zip(self.desks, self.clients, strict=True):
             asked, law = np.exp(clients.log_rate(offset_bp)), clients.law(offset_bp)
-            accept, surplus, _ = desk.protocol.outcome(offset_bp, tolerance_bp, law)
+            accept, surplus, _ = desk.protocol.outcome(
+                offset_bp - clients.markout_bp, tolerance_bp, law
+            )
             profit = self.size * surplus - desk.reject_cost * (1 - accept)
             by_tier.append([asked, asked * accept, asked * profit])
         return np.swapaxes(by_tier, 0, 1)
@@ -140,6 +144,7 @@ class _PolicySearch:
     def _outcome(self, offset_bp: Floats, tolerance_bp: Floats, hedged_on: Floats) -> OnePolicy:
         shortfall = np.maximum(self.least_spread_bp - offset_bp.sum(axis=1, keepdims=True), 0.0)
         offset_bp = offset_bp + self.quoted.all(axis=1, keepdims=True) * shortfall / 2
+        offset_bp = np.maximum(offset_bp, self.least_offset_bp)
         trade = np.where(self.quoted, self._trade(offset_bp, tolerance_bp), 0.0)
         requests, fills, profits = trade.sum(axis=(2, 3, 5))
         hedges, cost = 0 * self.same, self.risk

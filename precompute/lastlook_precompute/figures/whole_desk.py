@@ -112,9 +112,9 @@ def earnings(own: Study) -> Iterator[Block]:
         yield (
             "Tiers are set against one policy for all: the same protocol, quotes and tolerances "
             "for every client, by size and inventory but not by score. The clients are the same: "
-            "each tier keeps its own demand, marks, reputation, cap and least spread, and any "
-            "hedging stays. Its quotes, its hedges and a tolerance for each size are optimised "
-            "anew. What tiers earn is the lead over the best such policy."
+            "each tier keeps its own demand, marks, mark-outs, reputation, cap and limits on "
+            "quotes, and any hedging stays. Its quotes, its hedges and a tolerance for each size "
+            "are optimised anew. What tiers earn is the lead over the best such policy."
         )
         if any(one.value > ours + _NOISE * abs(ours) for one in singles):
             yield (
