@@ -36,7 +36,7 @@ def run(*arguments):
     return invoke(*arguments).stdout
 
 
-def test_the_text_compares_three_policies_and_says_what_is_simulated(tmp_path, ticks_file):
+def test_the_text_compares_four_policies_and_says_what_is_simulated(tmp_path, ticks_file):
     done = invoke(tmp_path, base_table(), ticks_file)
     text = done.stdout
     assert done.stderr.startswith(f"Read {ticks_file}")
@@ -45,6 +45,7 @@ def test_the_text_compares_three_policies_and_says_what_is_simulated(tmp_path, t
     assert "The clients are simulated" in text
     assert "Optimal against firm quotes" in text
     assert "Optimal against fixed tolerance" in text
+    assert "Optimal against plain rule" in text
     assert f"predicts a reject rate of {base_table().summary.reject_rate:.2%}" in text
 
 
@@ -54,7 +55,7 @@ def test_json_stands_alone_and_the_page_keeps_a_name_as_text(tmp_path, ticks_fil
     assert answer["ticks"] == 7200
     assert answer["reject_rate"] == answer["policies"]["optimal"]["reject_rate"]["mean"]
     objectives = {name: each["objective"]["mean"] for name, each in answer["policies"].items()}
-    for name in ("firm", "fixed_tolerance"):
+    for name in ("firm", "fixed_tolerance", "plain"):
         gap = objectives["optimal"] - objectives[name]
         assert answer["lead_over"][name]["objective"]["mean"] == pytest.approx(gap)
     page = out.read_text()
@@ -90,10 +91,10 @@ def test_ticks_of_another_pair_are_refused():
         backtest(base_table(), frame, time_unit="ns")
 
 
-def test_a_firm_table_has_no_rivals(tmp_path, ticks_file):
-    text = run(tmp_path, base_table(protocol="firm"), ticks_file, "--out", tmp_path / "day.html")
-    assert "no rival" in text
-    assert (tmp_path / "day.html").read_text().count("<figure>") == 2
+def test_a_firm_tables_only_rival_is_the_plain_rule_with_firm_quotes(tmp_path, ticks_file):
+    answer = json.loads(run(tmp_path, base_table(protocol="firm"), ticks_file, "--json"))
+    assert list(answer["lead_over"]) == ["plain"]
+    assert answer["plain_rule"]["tolerance_bp"] is None
 
 
 def test_the_page_never_replaces_the_ticks(tmp_path, ticks_file):

@@ -275,8 +275,9 @@ def test_an_axis_is_fed_and_nothing_is_quoted_above_it(caplog):
     band = base_table(**AXIS).summaries[-1].hedge_band
     calm, wild = (result.times_hours > 0.2) & (result.times_hours < 2), result.times_hours > 2.2
     assert (result.table_volatilities_bp[calm] == 50).all()
-    for ledger in result.ledgers.values():
-        assert np.ptp(ledger.requests[:, calm], axis=1).min() > 100
+    for name, ledger in result.ledgers.items():
+        # The plain rule's one spread is wide for the smallest size, which is most of the requests.
+        assert np.ptp(ledger.requests[:, calm], axis=1).min() > (50 if name == "plain" else 100)
         assert not np.ptp(ledger.requests[:, wild], axis=1).any()
         assert (np.diff(np.abs(ledger.inventory[:, wild])) <= 0).all()  # it only hedges
         assert np.abs(ledger.inventory[:, -1]).max() <= band

@@ -7,8 +7,10 @@ from lastlook import SolveError, backtest, solve
 from lastlook.sections import Marks
 from lastlook_precompute.backtest import rivals
 from lastlook_precompute.backtest.rivals import best_fixed_tolerance
+from lastlook_precompute.figures.one_policy import OnePolicyModel
 from lastlook_precompute.solver.model.desk import Desk
-from lastlook_precompute.solver.solve import one_blas_thread, solve_one
+from lastlook_precompute.solver.results.summary import solve_one
+from lastlook_precompute.solver.threads import one_blas_thread
 from tests.backtest.markets import gaussian_ticks
 from tests.models import base_config, base_table
 from tests.simulation.desks import MARKS
@@ -84,10 +86,14 @@ def test_a_rival_with_no_solution_is_left_out_unless_it_was_asked_for(monkeypatc
     table, ticks = base_table(inventory_limit=40), gaussian_ticks(1)
     monkeypatch.setattr(rivals, "solve_fixed_tolerance", fail)
     result = backtest(table, ticks, runs=2)
-    assert (list(result.policies), result.fixed_tolerance_bp) == (["optimal", "firm"], None)
+    assert (list(result.policies), result.fixed_tolerance_bp) == (
+        ["optimal", "firm", "plain"],
+        None,
+    )
     assert "that rival is left out" in caplog.text
     with pytest.raises(SolveError, match=r"fixed tolerance of 0\.1 bp\. Give a wider one"):
         backtest(table, ticks, fixed_tolerance_bp=0.1)
 
     monkeypatch.setattr(rivals, "solve_desk", fail)
+    monkeypatch.setattr(OnePolicyModel, "is_sound", lambda *_: False)
     assert "no rival" in repr(backtest(table, ticks, runs=2))

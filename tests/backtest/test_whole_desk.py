@@ -17,6 +17,7 @@ from tests.simulation.desks import FAST, ruled_table, truth
 
 def test_on_gaussian_ticks_the_replay_is_the_markov_chain(monkeypatch):
     monkeypatch.setattr(run, "solve_rivals", lambda *_: ({}, None))
+    monkeypatch.setattr(run.plain_rule, "tune", lambda *_: None)
     table, runs = ruled_table(), 48
     result, exact = backtest(table, gaussian_ticks(6), runs=runs), truth(table, 0.25)
     ours, ledger = result.policies["optimal"], result.ledgers["optimal"]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lastlook
-from lastlook_precompute.figures.one_policy import single_policies
+from lastlook_precompute.figures.best_one_policy import single_policies
 from lastlook_precompute.figures.study import Study
 from tests.figures.desks import HEDGING, LADDER, small
 

@@ -12,6 +12,7 @@ from lastlook.cli import cli
 from lastlook_precompute.figures.study import Study
 from lastlook_precompute.figures.style import tier_label
 from tests.figures.desks import NAMES, small, whole_report
+from tests.models import small_portfolio
 
 # Gold, in millions of ounces. In 15 ms its price never moves as far as a tolerance.
 QUIET = """
@@ -99,6 +100,28 @@ def test_a_caption_describes_every_tier_in_its_chart():
     firm, fast = map(escape, NAMES)
     assert f"tier 1 ({firm}) stays at {result.summary.spread_bp:.2f} bp" in caption
     assert f"tier 2 ({fast}) goes from" in caption
+
+
+def test_a_portfolios_report_shows_the_skews_and_the_value_together_and_apart(monkeypatch):
+    table = small_portfolio()
+    monkeypatch.setattr("lastlook_precompute.figures.report.solve_portfolio", lambda _: (table, []))
+    monkeypatch.setattr("lastlook_precompute.figures.portfolio._EVENTS_TIMES_TIERS", 1e6)
+    result = lastlook.report(table.config)
+    assert titles(result.html) == [
+        "Which pairs move each other&#x27;s skew",
+        "Value and risk, together and apart",
+    ]
+    text, (eurusd, *_, eurjpy) = repr(result), table.tables
+    skew = eurusd.shared_risk.position(eurjpy.shared_risk.after({}, 1)).priced_inventory
+    assert re.search(rf"^EURUSD .*EURJPY \+{skew:.2f}", text, re.MULTILINE)
+    assert re.search(
+        rf"^all +{table.summary.value:,.0f} +{table.summary.value_apart:,.0f}", text, re.MULTILINE
+    )
+    for row, value in (("together", table.summary.value), ("apart", table.summary.value_apart)):
+        figures = re.search(rf"^{row} +(\S+) ± (\S+) +(\S+)$", text, re.MULTILINE).groups()
+        mean, stderr, risk = (float(each.replace(",", "")) for each in figures)
+        assert abs(mean - value) < 4 * stderr
+        assert 0 < 0.5 * 0.002 * risk**2 < value
 
 
 def test_a_legend_keeps_a_name_that_the_font_can_draw():

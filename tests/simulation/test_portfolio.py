@@ -15,6 +15,10 @@ import lastlook
 from lastlook.cli import cli
 from lastlook.portfolio_file import parse_portfolio
 from lastlook.portfolio_table import PortfolioSummary, PortfolioTable
+from lastlook_precompute.simulate.desk import SimulatedDesk
+from lastlook_precompute.simulate.run import run
+from lastlook_precompute.solver.portfolio import config_apart
+from tests.models import small_portfolio
 
 HEDGING = {"cost_bp": 0.05, "temporary_impact_bp": 0.3, "permanent_impact_bp": 0.02}
 # Rates far from 1, the home currency as a base, a cross, and ladders of different lengths.
@@ -107,6 +111,19 @@ def test_a_portfolio_is_the_markov_chain_of_its_exposures():
     assert result.pairs["EURCHF"].hedged_share is result.pairs["EURCHF"].tiers is None
     informed = result.pairs["USDCHF"].tiers["b"]
     assert result.markout_cost_mean == pytest.approx(0.3 * informed.volume_mean)
+
+
+def test_sharing_the_risk_beats_the_pairs_solved_apart():
+    """The desk has last look, tiers and hedging."""
+    table = small_portfolio()
+    alone = [lastlook.solve(config_apart(table.config, pair)) for pair in table.config.pairs]
+    apart = run(table, SimulatedDesk(*alone, portfolio=table.config), 500, 6, 1)
+    together = lastlook.simulate(table, paths=500, hours=6, warmup_hours=1, seed=1)
+    ours, theirs = (4 * (each.values - each.revaluations) for each in (together, apart))
+    stderr = math.sqrt((ours.var() + theirs.var()) / 500)
+    assert ours.mean() - theirs.mean() > 3 * stderr
+    assert ours.mean() == pytest.approx(table.summary.value, rel=0.015)
+    assert theirs.mean() == pytest.approx(table.summary.value_apart, rel=0.015)
 
 
 def test_the_command_takes_a_portfolio_but_writes_no_logs_of_one(tmp_path):

@@ -1,5 +1,7 @@
 """A backtest in words and tables, for the terminal, a notebook and the page alike."""
 
+from collections.abc import Iterator
+
 from lastlook.tabular import text_table
 from lastlook_precompute.backtest.figures import Figures, Mean, PolicyName, margin_of_error
 
@@ -7,6 +9,7 @@ LABELS: dict[PolicyName, str] = {
     "optimal": "optimal",
     "firm": "firm quotes",
     "fixed_tolerance": "fixed tolerance",
+    "plain": "plain rule",
 }
 _MEASURES = {
     "profit": ("profit, bp·M", ",.0f"),
@@ -45,8 +48,6 @@ def describe(figures: Figures) -> list[str | list[list[str]]]:
         for key, (label, style) in _MEASURES.items()
         if key not in _SHOWN_IF_ANY or any(getattr(outcome, key).mean for outcome in outcomes)
     ]
-    if figures.fixed_tolerance_bp is not None:
-        rows[0][-1] += f" {figures.fixed_tolerance_bp:.2f} bp"
     tiers = [["tier", "predicted reject rate", "replayed", "requests", "filled, M", "edge, bp·M"]]
     for name, own in (figures.policies["optimal"].tiers or {}).items():
         cells = (interval(getattr(own, key), _MEASURES[key][1]) for key in _OF_TIERS)
@@ -64,10 +65,25 @@ def describe(figures: Figures) -> list[str | list[list[str]]]:
         f"The table predicts a reject rate of {figures.predicted_reject_rate:.2%}, and the replay "
         f"gives {figures.reject_rate:.2%}.",
         *([tiers] if figures.tiers else []),
+        *_rivals_terms(figures),
         *(leads or ["The table has no rival to be compared with."]),
         f"Each ± is a 95% interval over {figures.runs} draws of the clients on these same prices. "
         "It says nothing of other days.",
     ]
+
+
+def _rivals_terms(figures: Figures) -> Iterator[str]:
+    if figures.fixed_tolerance_bp is not None:
+        yield f"The fixed tolerance is {figures.fixed_tolerance_bp:.2f} bp."
+    if rule := figures.plain_rule:
+        spreads = " to ".join(dict.fromkeys(f"{end(rule.spread_bp):.2f}" for end in (min, max)))
+        last_look = "firm quotes"
+        if rule.tolerance_bp is not None:
+            last_look = f"a tolerance of {rule.tolerance_bp:.2f} bp ({rule.protocol})"
+        yield (
+            f"The plain rule has a spread of {spreads} bp, a skew of {rule.skew_bp:.3g} bp a "
+            f"million, and {last_look}."
+        )
 
 
 def as_text(figures: Figures) -> str:

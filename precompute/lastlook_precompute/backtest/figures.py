@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 from lastlook.table import Floats
 from lastlook_precompute.backtest.ledger import Blotter, RequestTotals
 
-PolicyName = Literal["optimal", "firm", "fixed_tolerance"]
+PolicyName = Literal["optimal", "firm", "fixed_tolerance", "plain"]
 
 
 class Mean(Struct, frozen=True):
@@ -58,6 +58,15 @@ class Lead(Struct, frozen=True):
     before_revaluation: Mean
 
 
+class PlainRule(Struct, frozen=True):
+    """The terms of the plain rival, which are the same for every client."""
+
+    protocol: str
+    spread_bp: tuple[float, ...]  # by size
+    skew_bp: float  # for each million of inventory
+    tolerance_bp: float | None
+
+
 class Figures(Struct, frozen=True):
     """The object that `--json` prints."""
 
@@ -75,6 +84,7 @@ class Figures(Struct, frozen=True):
     policies: dict[PolicyName, Performance]
     lead_over: dict[PolicyName, Lead]
     tiers: dict[str, RejectRates] | None
+    plain_rule: PlainRule | None
 
 
 def performance(ledger: Blotter, tiers: list[str]) -> Performance:

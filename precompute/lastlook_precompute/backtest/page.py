@@ -18,7 +18,12 @@ from lastlook_precompute.figures.style import (
     to_png,
 )
 
-_LINES = {"optimal": (BLUE, "-"), "firm": (GREY, ":"), "fixed_tolerance": (ORANGE, "--")}
+_LINES = {
+    "optimal": (BLUE, "-"),
+    "firm": (GREY, ":"),
+    "fixed_tolerance": (ORANGE, "--"),
+    "plain": (GREEN, "-."),
+}
 _TIME = "hours of open market"
 _BARS = 24
 

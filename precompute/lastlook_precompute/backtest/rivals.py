@@ -12,9 +12,10 @@ from lastlook.table import BID, Floats, Summary, Table
 from lastlook_precompute.backtest.figures import PolicyName
 from lastlook_precompute.simulate.clients import Requesters
 from lastlook_precompute.solver.grids.inventory import InventoryGrid
-from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.desk import DeskModel
+from lastlook_precompute.solver.pair import solve_desk, solve_fixed_tolerance
 from lastlook_precompute.solver.results.summary import Solved, solve_one
-from lastlook_precompute.solver.solve import one_blas_thread, solve_desk, solve_fixed_tolerance
+from lastlook_precompute.solver.threads import one_blas_thread
 
 _STRIDE = 1.4  # the ratio between neighbouring tolerances in the first scan
 _MAX_STRIDES = 16  # each way
@@ -49,7 +50,7 @@ def solve_rivals(
     rivals: dict[PolicyName, Table] = {}
     try:
         firm = config.replace(protocol="firm", max_reject_rate=None)
-        rivals["firm"], _ = solve_desk(Desk.of(firm))
+        rivals["firm"], _ = solve_desk(DeskModel.of(firm))
     except (SolveError, TableError):
         log.warning("%s has no solution with firm quotes, so that rival is left out.", config.name)
     try:
@@ -71,16 +72,21 @@ def solve_rivals(
     return rivals, tolerance_bp
 
 
-def best_fixed_tolerance(table: Table, file_volatility_bp: float) -> float:
-    """The one tolerance that earns most in the table's model, within any caps on the reject rate.
+def tuning_config(table: Table, file_volatility_bp: float) -> Config:
+    """The model in which a rival is tuned.
 
     Tuning on the replay would give the rival foresight that the table lacks. So it is tuned on
     what the table knows: the model, and the file's volatility if the table has a volatility axis.
     """
-    nodes_bp = table.volatility_bp
-    volatility_bp = float(np.clip(file_volatility_bp, nodes_bp[0], nodes_bp[-1]))
-    config = table.config.replace(volatility_bp=volatility_bp, volatility_range_bp=None)
-    own_bp = _mean_tolerance_bp(table, int(np.abs(nodes_bp - volatility_bp).argmin()))
+    volatility_bp = float(np.clip(file_volatility_bp, *table.volatility_bp[[0, -1]]))
+    return table.config.replace(volatility_bp=volatility_bp, volatility_range_bp=None)
+
+
+def best_fixed_tolerance(table: Table, file_volatility_bp: float) -> float:
+    """The one tolerance that earns most in the model, within any caps on the reject rate."""
+    config = tuning_config(table, file_volatility_bp)
+    node = int(np.abs(table.volatility_bp - config.volatility_bp).argmin())
+    own_bp = _mean_tolerance_bp(table, node)
     search = _ToleranceSearch(config, max(own_bp, _NARROWEST_BP))
     if config == table.config and table.method == "exact" and search.earns(table.summary.value):
         return search.best()  # no fixed tolerance earns more than the table
@@ -154,7 +160,9 @@ class _ToleranceSearch:
         if tolerance_bp not in self._tried:
             # On a fine ladder a coarse grid ranks tolerances as well, in a fraction of the time.
             is_fine = not InventoryGrid.first(self._config).is_exact
-            desk = Desk(self._uncapped, self._config.volatility_bp, tolerance_bp, is_sketch=is_fine)
+            desk = DeskModel(
+                self._uncapped, self._config.volatility_bp, tolerance_bp, is_sketch=is_fine
+            )
             try:
                 with one_blas_thread():
                     self._last = solve_one(desk, near=self._last)

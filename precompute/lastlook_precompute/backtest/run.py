@@ -1,6 +1,6 @@
 """A whole backtest: its inputs, its runs, and their summary."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Unpack
 
@@ -8,15 +8,16 @@ import numpy as np
 
 from lastlook.errors import LastlookError
 from lastlook.files import StrPath, atomic_write
+from lastlook.portfolio_table import PortfolioTable, load_any_table
 from lastlook.table import Table
-from lastlook_precompute.backtest import checks
+from lastlook_precompute.backtest import checks, plain_rule
 from lastlook_precompute.backtest.crowd import Crowd
 from lastlook_precompute.backtest.dealer import Dealer
 from lastlook_precompute.backtest.figures import PolicyName, RejectRates, lead, performance
 from lastlook_precompute.backtest.ledger import Blotter, add_up
 from lastlook_precompute.backtest.prediction import predict, priced_volatility_bp, reject_rates_at
 from lastlook_precompute.backtest.result import Backtest
-from lastlook_precompute.backtest.rivals import solve_rivals
+from lastlook_precompute.backtest.rivals import solve_rivals, tuning_config
 from lastlook_precompute.backtest.tape import Tape, Times, VolatilityFeed
 from lastlook_precompute.logs import Log, ReadKeywords, ReadOptions, Ticks, list_files, read_ticks
 from lastlook_precompute.logs.silences import HOUR_NS
@@ -36,15 +37,34 @@ def backtest(
     runs: int = 8,
     seed: int = 0,
     fixed_tolerance_bp: float | None = None,
+    plain_spread_bp: float | Sequence[float] | None = None,
+    plain_skew_bp: float | None = None,
+    plain_tolerance_bp: float | None = None,
     out: StrPath | None = None,
     progress: Progress = None,
     **reading: Unpack[ReadKeywords],
 ) -> Backtest:
     """Replay ticks for each of `runs` draws of the clients, under a table and its rivals.
 
-    `ticks` is a file, a folder, several files, or a polars or pandas frame, and keywords such as
-    `time_unit` and `columns` say how to read it. `out` names an HTML page to write. `progress` is
-    called with the share done. Raises `LastlookError` for a wrong input or a run past the limits.
+    Args:
+        table: a solved pair, or the path of its file.
+        ticks: a file, a folder, several files, or a polars or pandas frame.
+        runs: how many times to draw the simulated clients.
+        seed: the same seed gives the same result.
+        fixed_tolerance_bp: the tolerance of the rival that has the best quotes for one tolerance.
+        plain_spread_bp: the plain rule's spread, or one for each size.
+        plain_skew_bp: how far the plain rule moves both prices for each million of inventory.
+        plain_tolerance_bp: the plain rule's tolerance. A rival's term that is None is tuned.
+        out: an HTML page to write.
+        progress: a function to call with the share of the work that is done.
+        reading: keywords such as `time_unit` and `columns`, which say how to read the ticks.
+
+    Raises:
+        LastlookError: for a wrong input, or a run past the limits.
+
+    Example:
+        result = lastlook.backtest("tables/EURUSD.npz", "ticks.csv", plain_spread_bp=0.9)
+        print(result.lead_over["plain"].before_revaluation.mean)
     """
     runs = whole_number("runs", runs, 2, MAX_RUNS)
     seed = whole_number("seed", seed, 0, MAX_SEED)
@@ -52,8 +72,12 @@ def backtest(
         fixed_tolerance_bp = real_number("the fixed tolerance", fixed_tolerance_bp, 0, 1000)
     options = ReadOptions.of(reading)
     inputs = [] if isinstance(ticks, Ticks) else list_files(ticks)
-    if not isinstance(table, Table):
-        inputs, table = [*inputs, Path(table)], Table.load(table)
+    if not isinstance(table, Table | PortfolioTable):
+        inputs.append(Path(table))
+    table = _one_pair(table)
+    given = plain_rule.GivenTerms.checked(
+        table.config, plain_spread_bp, plain_skew_bp, plain_tolerance_bp
+    )
     if out is not None and Path(out).resolve() in {path.resolve() for path in inputs}:
         raise LastlookError(f"--out would overwrite the input {out}. Name another file.")
 
@@ -61,17 +85,33 @@ def backtest(
     ticks.check_pair(table.config.name, table.config.tick)
     ticks.check_latency(min(min(t.ladder.latency_ms) for t in table.config.by_tier.values()))
     if out is None:
-        return _run(table, ticks, runs, seed, fixed_tolerance_bp, progress)
+        return _run(table, ticks, runs, seed, fixed_tolerance_bp, given, progress)
     from lastlook_precompute.backtest.page import render  # Matplotlib is slow to load
 
     with atomic_write(out) as file:  # first, so that a page that cannot be written costs no run
-        result = _run(table, ticks, runs, seed, fixed_tolerance_bp, progress)
+        result = _run(table, ticks, runs, seed, fixed_tolerance_bp, given, progress)
         file.write(render(result))
     return result
 
 
+def _one_pair(source: Table | PortfolioTable | StrPath) -> Table:
+    table = source if isinstance(source, Table | PortfolioTable) else load_any_table(source)
+    if isinstance(table, Table) and not table.shared_risk:
+        return table
+    raise LastlookError(
+        f"a backtest replays one pair with its own risk, and {table.config.name} shares a "
+        "portfolio's. Solve the pair's own config and backtest that, or use `lastlook simulate`."
+    )
+
+
 def _run(
-    table: Table, ticks: Ticks, runs: int, seed: int, tolerance_bp: float | None, progress: Progress
+    table: Table,
+    ticks: Ticks,
+    runs: int,
+    seed: int,
+    tolerance_bp: float | None,
+    given: plain_rule.GivenTerms,
+    progress: Progress,
 ) -> Backtest:
     tape = Tape(ticks)
     feed = VolatilityFeed(tape, table.config.volatility_bp)
@@ -82,6 +122,8 @@ def _run(
     checks.warn_of_volatility(table, crowd, unquoted_share)
     checks.warn_of_toxicity(table, crowd)
     rivals, tolerance_bp = solve_rivals(table, tolerance_bp, tape.volatility_bp, feed.bp)
+    if rule := plain_rule.tune(table, tuning_config(table, tape.volatility_bp), given):
+        rivals["plain"] = plain_rule.as_table(rule, table)
 
     times_ns = np.array([tape.end_ns * index // INTERVALS for index in range(INTERVALS + 1)])
     ledgers = _replay({"optimal": table, **rivals}, crowd, times_ns, runs, seed, progress)
@@ -107,6 +149,7 @@ def _run(
         policies=policies,
         lead_over={name: lead(ledgers["optimal"], ledgers[name]) for name in rivals},
         tiers=tiers or None,
+        plain_rule=rule,
         times_hours=times_ns / HOUR_NS,
         mids=tape.mid[tape.tick_at(times_ns)],
         trailing_volatilities_bp=trailing_bp,

@@ -1,7 +1,7 @@
 """`lastlook backtest`: a table and its rivals on a file of ticks."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -9,6 +9,15 @@ from lastlook_precompute.commands.log_options import LogCommand, log_flag, log_o
 
 if TYPE_CHECKING:
     from lastlook_precompute.logs import ReadOptions
+
+
+def _numbers(
+    _context: click.Context, _flag: click.Parameter, text: str | None
+) -> list[float] | None:
+    try:
+        return None if text is None else [float(part) for part in text.split(",")]
+    except ValueError:
+        raise click.BadParameter("must be a number, or several with commas between.") from None
 
 
 @click.command("backtest", cls=LogCommand)
@@ -22,6 +31,16 @@ if TYPE_CHECKING:
     type=float,
     help="Compare with this fixed tolerance.  [default: the model's best]",
 )
+@click.option(
+    "--plain-spread-bp",
+    metavar="BP[,BP…]",
+    callback=_numbers,
+    help="The plain rule's spread, or one for each size.  [default: tuned]",
+)
+@click.option(
+    "--plain-skew-bp", type=float, help="Its skew for each million of inventory.  [default: tuned]"
+)
+@click.option("--plain-tolerance-bp", type=float, help="Its tolerance.  [default: tuned]")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 @click.option(
     "--out", metavar="FILE.html", type=click.Path(path_type=Path), help="Draw the day in one page."
@@ -30,29 +49,18 @@ def command(
     table_file: Path,
     ticks: tuple[Path, ...],
     options: "ReadOptions",
-    runs: int,
-    seed: int,
-    fixed_tolerance_bp: float | None,
     as_json: bool,
     out: Path | None,
+    **terms: Any,
 ) -> None:
-    """Replay ticks with simulated clients, beside firm quotes and a fixed tolerance."""
+    """Replay ticks with simulated clients, beside firm quotes and simpler rules."""
     import msgspec
 
     from lastlook.progress import progress_bar
     from lastlook_precompute.backtest import backtest
 
     with progress_bar("Replaying") as progress:
-        result = backtest(
-            table_file,
-            ticks,
-            runs=runs,
-            seed=seed,
-            fixed_tolerance_bp=fixed_tolerance_bp,
-            out=out,
-            progress=progress,
-            **vars(options),
-        )
+        result = backtest(table_file, ticks, out=out, progress=progress, **terms, **vars(options))
     click.echo(msgspec.json.encode(result.figures).decode() if as_json else result)
     if out:
         click.echo(f"Wrote {out}", err=as_json)

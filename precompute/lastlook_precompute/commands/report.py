@@ -9,7 +9,7 @@ import click
 @click.argument("config", type=Path)
 @click.option("--out", required=True, type=Path, metavar="FILE.html", help="The page to write.")
 def command(config: Path, out: Path) -> None:
-    """Draw a model under each protocol, on one page."""
+    """Draw a pair or a portfolio on one page."""
     from lastlook.progress import working
     from lastlook_precompute.figures.report import report
 

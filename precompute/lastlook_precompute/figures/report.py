@@ -8,22 +8,27 @@ from pathlib import Path
 from typing import Any
 
 from lastlook.config import Config
-from lastlook.config_file import as_config
 from lastlook.errors import LastlookError
 from lastlook.files import StrPath, atomic_write
+from lastlook.portfolio_config import PortfolioConfig
+from lastlook.portfolio_file import load_any
+from lastlook.portfolio_table import PortfolioSummary
 from lastlook.table import Summary
 from lastlook_precompute.figures.contents import contents
 from lastlook_precompute.figures.page import Block, render_article, render_page, render_text
+from lastlook_precompute.figures.portfolio import portfolio_contents
 from lastlook_precompute.figures.study import Study
-from lastlook_precompute.solver.solve import check_solvable, one_blas_thread
+from lastlook_precompute.solver.pair import check_solvable
+from lastlook_precompute.solver.portfolio import solve_portfolio
+from lastlook_precompute.solver.threads import one_blas_thread
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Report:
-    """A model, drawn. A notebook shows the whole page, and `print` its words and tables."""
+    """A finished report. A notebook shows it as the page, and `print` gives its text and tables."""
 
     title: str
-    summary: Summary  # of the model as it is given, at its own volatility
+    summary: Summary | PortfolioSummary  # of the model as it is given, at its own volatility
     path: Path | None  # where the page was written
     _blocks: tuple[Block, ...]
 
@@ -38,18 +43,37 @@ class Report:
         return render_article(self.title, self._blocks)
 
 
-def report(config: StrPath | Mapping[str, Any] | Config, out: StrPath | None = None) -> Report:
-    """Draw a model, given as `solve` takes it, and write the page to `out`, whole or not at all.
+def report(
+    config: StrPath | Mapping[str, Any] | Config | PortfolioConfig, out: StrPath | None = None
+) -> Report:
+    """Solve a pair or a portfolio, and draw it on one page.
 
-    Raises `ConfigError` or `SolveError` where `solve` would.
+    Args:
+        config: the path of a TOML file, or a dict of the same keys, as `solve` takes it.
+        out: the HTML file to write. It is written whole or not at all.
+
+    Raises:
+        ConfigError, SolveError: where `solve` would.
+
+    Example:
+        print(lastlook.report("examples/USDCAD.toml", "report.html"))
     """
-    model, path = as_config(config), None if out is None else Path(out)
+    model, path = load_any(config), None if out is None else Path(out)
     if path and path.exists() and isinstance(config, str | PathLike) and path.samefile(config):
         raise LastlookError(f"cannot write {path}: it is the config itself. Name a new file.")
-    check_solvable(model, "exact", source=model.name)
     with atomic_write(path) if path else nullcontext() as file, one_blas_thread():
-        own = Study.of(model.replace(volatility_range_bp=None))
-        title, blocks = f"{model.name}: quotes and last look", tuple(contents(own))
+        result = _draw(model, path)
         if file:
-            file.write(render_page(title, blocks))
-    return Report(title, own.solved.summary, path, blocks)
+            file.write(result.html.encode())
+    return result
+
+
+def _draw(model: Config | PortfolioConfig, path: Path | None) -> Report:
+    if isinstance(model, PortfolioConfig):
+        table, advice = solve_portfolio(model)
+        blocks = tuple(portfolio_contents(table, advice))
+        return Report(f"{model.name}: one risk across pairs", table.summary, path, blocks)
+    check_solvable(model, "exact", source=model.name)
+    own = Study.of(model.replace(volatility_range_bp=None))
+    title = f"{model.name}: quotes and last look"
+    return Report(title, own.solved.summary, path, tuple(contents(own)))

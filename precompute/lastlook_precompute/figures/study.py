@@ -8,14 +8,15 @@ from matplotlib.axes import Axes
 
 from lastlook.config import Config
 from lastlook.table import Floats, Summary, Table, inventory_at
+from lastlook_precompute.figures.one_policy import coarse_grid
 from lastlook_precompute.figures.style import PROTOCOL_PENS, TIER_PENS, tier_label
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
 from lastlook_precompute.solver.methods.solution import ExactSolution, Solution, served
-from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import Controls
+from lastlook_precompute.solver.pair import tabulate_and_advise
 from lastlook_precompute.solver.results.advice import NEXT_TO_NO_REJECTIONS
 from lastlook_precompute.solver.results.summary import Method, Solved, solve_one
-from lastlook_precompute.solver.solve import tabulate_and_advise
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +29,13 @@ class Study:
 
     @staticmethod
     def of(model: Config, method: Method = "exact") -> "Study":
-        return Study(model, solve_one(Desk.of(model), method))
+        return Study(model, solve_one(DeskModel.of(model), method))
 
     def vary(self, **changes: Any) -> "Study":
         """The model with keys changed in every tier, solved starting from this solution."""
         if (model := self.model.replace(**changes)) == self.model:
             return self
-        return Study(model, solve_one(Desk.of(model), near=self.solved), self.place)
+        return Study(model, solve_one(DeskModel.of(model), near=self.solved), self.place)
 
     def tabulate(self) -> tuple[Table, list[str]]:
         return tabulate_and_advise(self.model, [self.solved], "exact")
@@ -79,7 +80,7 @@ class Study:
         return self.solved.summary.by_tier[self.tier]
 
     @property
-    def desk(self) -> Desk:
+    def desk(self) -> DeskModel:
         return self.solution.desk
 
     @property
@@ -103,10 +104,7 @@ class Study:
 
     @property
     def coarse_grid(self) -> InventoryGrid:
-        """A grid of few inventories, which is finer where the desk spends most time."""
-        grid, typical = InventoryGrid.coarse(self.model), self.summary.typical_inventory or 0.0
-        is_usual = inventory_at(self.model, grid.steps[:-1]) < 2 * typical
-        return grid.halved(is_usual & (np.diff(grid.steps) > 1))
+        return coarse_grid(self.model, self.summary)
 
     def controls_at_rest(self, steps: Steps) -> Controls:
         return served(self.solution, np.array([self.summary.stationary_score]), steps)[0]

@@ -2,7 +2,8 @@
 
 import io
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from functools import cached_property
 from itertools import product
 from math import floor, log10
 from textwrap import fill
@@ -36,9 +37,15 @@ _SETTINGS = {
 
 
 class Png(bytes):
-    """A figure drawn for a wide page. `narrow` is the same figure drawn for a phone."""
+    """A figure drawn for a wide page, which can also draw itself for a phone."""
 
-    narrow: bytes
+    figure: Figure
+
+    @cached_property
+    def narrow(self) -> bytes:
+        with _style():
+            _fit_to_phone(self.figure)
+            return _encode(self.figure, dpi=150)
 
 
 class Plate(NamedTuple):
@@ -52,7 +59,7 @@ class Plate(NamedTuple):
 @contextmanager
 def panels(count: int = 1, *, stacked: bool = False) -> Iterator[tuple[Figure, list[Axes]]]:
     """A figure with panels side by side, or stacked on one x axis. Call `to_png` inside."""
-    with matplotlib.style.context(["default", _SETTINGS]):  # whatever the caller's own settings
+    with _style():
         size = (10, 1 + 2.2 * count) if stacked else (8 if count == 1 else 10, 4.4)
         figure = Figure(figsize=size, layout="constrained")
         shape = (count, 1) if stacked else (1, count)
@@ -60,11 +67,14 @@ def panels(count: int = 1, *, stacked: bool = False) -> Iterator[tuple[Figure, l
 
 
 def to_png(figure: Figure) -> Png:
-    """Draw a figure from `panels` twice: as it is, and with its panels stacked for a phone."""
     png = Png(_encode(figure, dpi=120))
-    _fit_to_phone(figure)
-    png.narrow = _encode(figure, dpi=150)
+    png.figure = figure
     return png
+
+
+def _style() -> AbstractContextManager[None]:
+    """Our settings, whatever the caller's own."""
+    return matplotlib.style.context(["default", _SETTINGS])
 
 
 def _encode(figure: Figure, dpi: int) -> bytes:

@@ -14,7 +14,7 @@ from lastlook_precompute.figures.style import GREEN, Plate, hide_noise, legend_a
 from lastlook_precompute.solver.methods.cap import meet_cap
 from lastlook_precompute.solver.methods.exact import Guess, solve_exact
 from lastlook_precompute.solver.methods.solution import FLAT, Solution, served
-from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import outcome_under
 from lastlook_precompute.solver.results.advice import NEXT_TO_NO_REJECTIONS
 
@@ -108,7 +108,7 @@ def against_score(studies: Sequence[Study]) -> Sweep:
 def against_latency(studies: Sequence[Study]) -> Sweep:
     """For normal marks. Every size's latency is scaled together."""
 
-    def change(desk: Desk, ms: float) -> Desk:
+    def change(desk: DeskModel, ms: float) -> DeskModel:
         own = np.array(desk.config.ladder.latency_ms)
         latency_ms = np.clip(ms * own / own[0], 1e-3, 1e9)
         return replace(desk, config=desk.config.replace(latency_ms=latency_ms))
@@ -120,7 +120,7 @@ def against_latency(studies: Sequence[Study]) -> Sweep:
     if first.tier:
         return sweep
     harmless = first.config.replace(protocol="firm", toxicity_bp=0, max_reject_rate=None)
-    spread_bp = float(_curve(first, np.zeros(1), lambda *_: Desk.of(harmless))[0, 0])
+    spread_bp = float(_curve(first, np.zeros(1), lambda *_: DeskModel.of(harmless))[0, 0])
     return replace(sweep, harmless_bp=spread_bp if np.isfinite(spread_bp) else None)
 
 
@@ -132,7 +132,7 @@ def against_moves(studies: Sequence[Study]) -> Sweep:
         curves = _curves(studies, x, lambda desk, bp: replace(desk, volatility_bp=bp))
         return Sweep("the volatility", " bp a day", "volatility (bp a day)", x, studies, curves)
 
-    def change(desk: Desk, factor: float) -> Desk:
+    def change(desk: DeskModel, factor: float) -> DeskModel:
         own = desk.config.marks
         assert own
         scaled = {
@@ -148,7 +148,7 @@ def against_moves(studies: Sequence[Study]) -> Sweep:
 
 
 def against_flow_decay(studies: Sequence[Study]) -> Sweep:
-    def change(desk: Desk, decay: float) -> Desk:
+    def change(desk: DeskModel, decay: float) -> DeskModel:
         return replace(desk, config=desk.config.replace(flow_decay=decay))
 
     strongest = np.clip(2 * max(study.config.reputation.flow_decay for study in studies), 0.3, 100)
@@ -160,7 +160,7 @@ def against_flow_decay(studies: Sequence[Study]) -> Sweep:
 def _curves(
     studies: Sequence[Study],
     x: Floats,
-    change: Callable[[Desk, float], Desk],
+    change: Callable[[DeskModel, float], DeskModel],
     *,
     moves_firm: bool = True,
 ) -> Floats:
@@ -174,7 +174,7 @@ def _curves(
     )
 
 
-def _curve(study: Study, x: Floats, change: Callable[[Desk, float], Desk]) -> Floats:
+def _curve(study: Study, x: Floats, change: Callable[[DeskModel, float], DeskModel]) -> Floats:
     """Solve each point roughly from the last, with other tiers at their stationary scores.
 
     A failure is slow to find, so the line ends at the first one that follows a success.

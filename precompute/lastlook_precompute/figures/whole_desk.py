@@ -7,7 +7,7 @@ from matplotlib.ticker import NullLocator
 
 from lastlook.errors import SolveError
 from lastlook.table import BID, Floats, inventory_at
-from lastlook_precompute.figures.one_policy import single_policies
+from lastlook_precompute.figures.best_one_policy import single_policies
 from lastlook_precompute.figures.page import Block, Heading
 from lastlook_precompute.figures.study import Study
 from lastlook_precompute.figures.style import (

@@ -1,0 +1,149 @@
+"""The rule that many desks run today: one spread, a linear skew and a fixed tolerance, for all.
+
+The bid's offset is spread/2 + skew·inventory, and the ask's is spread/2 − skew·inventory. The rule
+hedges as the table does, so that only its quotes and its last look differ.
+"""
+
+import logging
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import Bounds, NonlinearConstraint, minimize
+
+from lastlook.config import MINUTES_PER_DAY, Config
+from lastlook.errors import LastlookError
+from lastlook.protocols import PROTOCOLS
+from lastlook.table import ASK, BID, Cells, Floats, Table, inventory_at
+from lastlook_precompute.backtest.figures import PlainRule
+from lastlook_precompute.figures.one_policy import (
+    OnePolicy,
+    OnePolicyModel,
+    coarse_grid,
+    least_offset_bp,
+)
+from lastlook_precompute.simulate.arguments import real_number
+from lastlook_precompute.solver.threads import one_blas_thread
+
+_MAX_BP = 1000
+_LOG_REACH = 5.0  # the search may multiply or divide each starting value by e to this power
+
+log = logging.getLogger(__name__)
+
+
+class GivenTerms(NamedTuple):
+    """The terms of the plain rule that a user gave. Those that are None are tuned."""
+
+    spread_bp: tuple[float, ...] | None  # by size
+    skew_bp: float | None
+    tolerance_bp: float | None
+
+    @staticmethod
+    def checked(
+        config: Config,
+        spread_bp: float | Sequence[float] | None,
+        skew_bp: float | None,
+        tolerance_bp: float | None,
+    ) -> "GivenTerms":
+        spreads_bp, sizes = None, len(config.ladder.sizes)
+        if spread_bp is not None:
+            each = spread_bp if isinstance(spread_bp, list | tuple | np.ndarray) else [spread_bp]
+            if len(each) not in (1, sizes):
+                raise LastlookError(
+                    f"the plain spread has {len(each)} values for {config.name}'s {sizes} sizes. "
+                    "Give one, or one for each size."
+                )
+            checked = [real_number("the plain spread", bp, 0, _MAX_BP) for bp in each]
+            spreads_bp = tuple(checked) * (sizes // len(checked))
+        if skew_bp is not None:
+            skew_bp = real_number("the plain skew", skew_bp, 0, _MAX_BP / config.inventory_limit)
+        if tolerance_bp is not None:
+            tolerance_bp = real_number("the plain tolerance", tolerance_bp, 0, _MAX_BP)
+        return GivenTerms(spreads_bp, skew_bp, tolerance_bp)
+
+
+def tune(table: Table, config: Config, given: GivenTerms) -> PlainRule | None:
+    """The terms that earn most in the model `config`, or None if none were found.
+
+    A tuned tolerance keeps every tier within its cap on the reject rate. The protocol is that of
+    the first tier that may reject.
+    """
+    rejecting = [t.protocol for t in config.by_tier.values() if PROTOCOLS[t.protocol].rejects]
+    protocol = next(iter(rejecting), "firm" if given.tolerance_bp is None else "symmetric")
+    node = int(np.abs(table.volatility_bp - config.volatility_bp).argmin())
+    model = OnePolicyModel(config, protocol, coarse_grid(config, table.summaries[node]))
+    inventory, hedges = inventory_at(config, model.grid.steps), table.hedge_millions_per_minute
+    selling = np.zeros(inventory.size)
+    if hedges is not None:
+        selling = -np.interp(inventory, table.inventory, hedges[:, node])
+    start = _starting_terms(table, model, node)
+
+    def rule_at(logs: Sequence[float] | Floats) -> PlainRule:
+        spread_bp, skew_bp, tolerance_bp = (start * np.exp(logs)).tolist()
+        spreads_bp = given.spread_bp or (max(spread_bp, model.least_spread_bp),) * table.size.size
+        skew_bp = skew_bp if given.skew_bp is None else given.skew_bp
+        tolerance_bp = tolerance_bp if given.tolerance_bp is None else given.tolerance_bp
+        return PlainRule(
+            protocol, spreads_bp, skew_bp, None if protocol == "firm" else tolerance_bp
+        )
+
+    @lru_cache(maxsize=64)  # the value and the caps ask for the same points
+    def tried(*logs: float) -> OnePolicy:
+        rule = rule_at(logs)
+        offset_bp = _offsets_bp(rule, inventory)[..., None]
+        tolerance_bp = np.array(rule.tolerance_bp or 0.0)
+        return model.outcome(offset_bp, tolerance_bp, MINUTES_PER_DAY * selling[:, None])
+
+    def loss(logs: Floats) -> float:
+        return float(np.nan_to_num(-tried(*logs).value / np.sum(model.income), nan=1e9))
+
+    caps = model.caps if given.tolerance_bp is None else np.full(model.caps.size, 2.0)
+    within_caps = NonlinearConstraint(lambda x: tried(*x).reject_rates / caps, -np.inf, 1)
+    with one_blas_thread(), warnings.catch_warnings(action="ignore"):
+        # Tiers with unlike demand can give the value several peaks in the spread, so scan it first.
+        first = min(np.outer(np.linspace(-1.5, 1.5, 13), [1, 0, 0]), key=loss)
+        bounds = Bounds(np.full(3, -_LOG_REACH), np.full(3, _LOG_REACH))
+        found = minimize(
+            loss, first, method="SLSQP", bounds=bounds, constraints=within_caps, tol=1e-8
+        ).x
+        is_sound = model.is_sound(tried(*found), caps)
+    if is_sound or all(term is not None for term in given):
+        return rule_at(found)
+    log.warning(
+        "%s: the plain rule could not be tuned, so that rival is left out. Give its terms with "
+        "--plain-spread-bp, --plain-skew-bp and --plain-tolerance-bp.",
+        config.name,
+    )
+    return None
+
+
+def as_table(rule: PlainRule, table: Table) -> Table:
+    """The rule on the axes of `table`, so that `Policy` serves it as it serves the others."""
+    config = table.config.replace(protocol=rule.protocol, max_reject_rate=None)
+    offset_bp = np.maximum(_offsets_bp(rule, table.inventory), least_offset_bp(config))
+    shape = (*offset_bp.shape, 2, table.volatility_bp.size)
+    first = Cells(
+        np.array([0.0, 1.0]),
+        np.broadcast_to(offset_bp[..., None, None], shape),
+        np.full(shape, np.inf if rule.tolerance_bp is None else rule.tolerance_bp),
+    )
+    later = (first,) * (len(config.by_tier) - 1)
+    return replace(table, config=config, **first._asdict(), later_tiers=later)
+
+
+def _offsets_bp(rule: PlainRule, inventory: Floats) -> Floats:
+    """By (size, side, inventory)."""
+    skew_bp = np.outer([1, -1], rule.skew_bp * inventory)
+    return np.asarray(np.add.outer(np.divide(rule.spread_bp, 2), skew_bp))
+
+
+def _starting_terms(table: Table, model: OnePolicyModel, node: int) -> Floats:
+    """A spread and a skew like the table's own, and a tolerance within the range of the marks."""
+    held = max(table.summaries[node].typical_inventory or 0.0, table.size[0] / 2)
+    offset_bp = np.mean([tier.offset_bp[0, :, :, 0, node] for tier in table.by_tier.values()], 0)
+    spread_bp = np.interp(0, table.inventory, offset_bp[BID] + offset_bp[ASK])
+    skew_bp = np.interp(held, table.inventory, offset_bp[BID] - offset_bp[ASK]) / (2 * held)
+    return np.maximum([spread_bp, skew_bp, 2 * model.usual_mark_bp.max()], [0.01, 1e-6, 0.01])

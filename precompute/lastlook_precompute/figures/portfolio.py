@@ -1,0 +1,125 @@
+"""The report on a portfolio: which pairs move each other's skew, and what sharing risk earns."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lastlook.config import model_key
+from lastlook.errors import LastlookError
+from lastlook.portfolio_table import PortfolioTable
+from lastlook.table import Floats
+from lastlook_precompute.figures.page import Block, Heading
+from lastlook_precompute.figures.style import Plate, amount, panels, to_png
+from lastlook_precompute.simulate.desk import SimulatedDesk
+from lastlook_precompute.simulate.run import run
+from lastlook_precompute.solver.model.desk import DeskModel
+from lastlook_precompute.solver.pair import solve_desk
+from lastlook_precompute.solver.portfolio import config_apart
+
+_MOST_LABELS = 30  # the pairs whose names fit along a chart's side
+_MOST_NUMBERS = 6  # the pairs for which the chart has room to print each number
+_MOST_EVENTS_A_PATH = 6000
+_EVENTS_TIMES_TIERS = 20_000_000  # in one simulation, which keeps it to a few seconds
+_WARMUP_HALF_LIVES = 3
+
+
+def portfolio_contents(table: PortfolioTable, advice: list[str]) -> Iterator[Block]:
+    config, summary = table.config, table.summary
+    yield (
+        f"{len(table.tables)} pairs share the risk of {', '.join(config.currencies)} against "
+        f"{config.home}. Values are in bp·M of {config.home} a day, and one bp·M is 100 "
+        f"{config.home}. Apart, each pair skews and hedges on its own position alone. A spread is "
+        "that of the first tier's smallest size with no exposure."
+    )
+    rows = [["pair", "value together", "value apart", "gain", "spread (bp)", "reject rate"]]
+    for own in table.tables:
+        pair, figures = summary.pairs[model_key(own.config.name)], own.summary
+        values = _compared(pair.value, pair.value_apart)
+        rows.append(
+            [own.config.name, *values, f"{figures.spread_bp:.3f}", f"{figures.reject_rate:.1%}"]
+        )
+    yield [*rows, ["all", *_compared(summary.value, summary.value_apart), "", ""]]
+    yield from (f"Warning: {sentence}" for sentence in advice)
+
+    desk = SimulatedDesk(*table.tables, portfolio=config)
+    if len(table.tables) > 1 and desk.risk.priced is not None:
+        yield from _skews([own.config.name for own in table.tables], desk.risk.priced)
+    yield Heading("Value and risk, together and apart")
+    try:
+        yield from _simulated(table, desk)
+    except LastlookError as error:
+        yield f"The simulation is left out: {error}"
+
+
+def _compared(together: float, apart: float) -> list[str]:
+    change = f"{together / apart - 1:+z.1%}" if apart > 0 else ""
+    return [amount(together, 4), amount(apart, 4), change]
+
+
+def _skews(names: list[str], priced: Floats) -> Iterator[Block]:
+    """`priced` is by (pair quoted, pair held): the priced inventory that one million adds."""
+    others = priced - np.diag(np.diag(priced))
+    with panels() as (figure, (axes,)):
+        reach = max(np.abs(priced).max(), 1.0)
+        image = axes.imshow(priced, cmap="RdBu", vmin=-reach, vmax=reach, aspect="auto")
+        figure.colorbar(image, label="priced inventory (millions)")
+        if len(names) <= _MOST_LABELS:
+            size = "medium" if len(names) <= 12 else "xx-small"
+            axes.set_xticks(range(len(names)), names, rotation=90, fontsize=size)
+            axes.set_yticks(range(len(names)), names, fontsize=size)
+        if len(names) <= _MOST_NUMBERS:
+            for (row, column), value in np.ndenumerate(priced):
+                colour = "white" if abs(value) > 0.6 * reach else "black"
+                axes.text(column, row, f"{value:z.2f}", ha="center", va="center", color=colour)
+        axes.set(xlabel="long one million of this pair", ylabel="skews this pair")
+        axes.grid(False)
+        png = to_png(figure)
+    yield Plate(
+        "Which pairs move each other's skew",
+        "A long position of one million in the column's pair skews the row's pair as this many "
+        "millions of its own would. A negative number skews it as a short position would. The "
+        "table lists the strongest influences on each pair.",
+        png,
+    )
+    rows = [["pair", "moved most by", "then by"]]
+    for name, effects in zip(names, others, strict=True):
+        strongest = np.argsort(-np.abs(effects), kind="stable")[:2]
+        cells = (
+            f"{names[i]} {effects[i]:+.2f}" * bool(abs(effects[i]) >= 0.005) for i in strongest
+        )
+        rows.append([name, *cells])
+    yield rows
+
+
+def _simulated(table: PortfolioTable, together: SimulatedDesk) -> Iterator[Block]:
+    config = table.config
+    configs = (
+        config_apart(config, pair).replace(volatility_range_bp=None) for pair in config.pairs
+    )
+    tables = [solve_desk(DeskModel.of(each))[0] for each in configs]
+    events_an_hour = sum(together.events_per_day()) / 24
+    slowest_hours = max(each.summary.inventory_half_life_s or 0.0 for each in tables) / 3600
+    wanted_hours = max(_WARMUP_HALF_LIVES * slowest_hours, 300 / events_an_hour)
+    warmup = float(f"{min(wanted_hours, _MOST_EVENTS_A_PATH / 3 / events_an_hour):.2g}")
+    work = 3 * warmup * events_an_hour * len(together.clients.tiers)
+    paths, days = int(np.clip(round(_EVENTS_TIMES_TIERS / work, -1), 30, 4000)), 2 * warmup / 24
+
+    rows = [["pairs", "objective (bp·M a day)", "risk (bp·M over a day)"]]
+    apart = SimulatedDesk(*tables, portfolio=config)
+    for name, desk in (("together", together), ("apart", apart)):
+        result = run(table, desk, paths, 2 * warmup, warmup)
+        gains = (result.values - result.revaluations) / days
+        objective = f"{amount(gains.mean(), 4)} ± {amount(gains.std() / np.sqrt(paths), 2)}"
+        rows.append([name, objective, amount(result.risk / np.sqrt(days), 4)])
+    yield (
+        f"Each row is {paths:,} simulated paths of {2 * warmup:g} hours after a warm-up of "
+        f"{warmup:g}, with the same correlated prices and limits. The objective is the profit less "
+        "the charge for risk, ± one standard error. Risk is the standard deviation of a day's "
+        "revaluation."
+    )
+    yield rows
+    if warmup < 0.9 * _WARMUP_HALF_LIVES * slowest_hours:
+        yield (
+            "The slowest pair's position takes longer than this warm-up to settle, so both rows "
+            "understate the risk. For longer paths, use `lastlook simulate`."
+        )
