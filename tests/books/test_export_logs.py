@@ -20,6 +20,7 @@ from tests.books.stores import (
     submit,
     trade,
 )
+from tests.calibration.desk import fit
 from tests.models import small_portfolio
 
 START = datetime(2026, 1, 5, tzinfo=UTC)
@@ -189,3 +190,5 @@ def test_the_logs_give_back_clients_that_the_table_had_wrong(tmp_path, policy):
     assert ladder.price_sensitivity[0] == pytest.approx(sensitivity, rel=0.15)
     assert ladder.requests_per_day[0] == pytest.approx(per_day, rel=0.15)
     assert ladder.markout_bp[0] == pytest.approx(markout_bp, abs=0.1)
+    without_ticks = fit(*logs[:2])["ladder"][0]["markout_bp"]
+    assert without_ticks["value"] == pytest.approx(markout_bp, abs=0.1)

@@ -34,8 +34,12 @@ def fit_markouts(
     time_ns = np.concatenate([flow.time_ns for flow in flows])
     sign = np.concatenate([flow.sign for flow in flows])
     rung = np.repeat(np.arange(len(flows)), [len(flow.sign) for flow in flows])
-    mids = Mids(meter.mids)
-    markout_bp = mids.markouts_bp(time_ns, sign, horizon_s)
+    mids, end_ns = Mids(meter.mids), time_ns + round(horizon_s * SECOND_NS)
+    is_sparse = _age_s(meter, end_ns) > horizon_s / 10
+    if is_sparse:  # the last mid before the horizon would miss part of the move, so take the next
+        later_ns = meter.mids.time_ns.take(np.searchsorted(meter.mids.time_ns, end_ns), mode="clip")
+        end_ns = np.maximum(end_ns, later_ns)
+    markout_bp = mids.moves_bp(time_ns, end_ns, -sign)
     seen = ~np.isnan(markout_bp)
     counts = int(np.count_nonzero(seen)), int(np.count_nonzero(~seen))
     time_ns, sign, rung, markout_bp = time_ns[seen], sign[seen], rung[seen], markout_bp[seen]
@@ -47,7 +51,15 @@ def fit_markouts(
     for group in _groups(range(len(flows)), rung, markout_bp, time_ns, horizon_s):
         own = (group.start <= rung) & (rung < group.stop)
         by_size += [_estimate(mean_of(markout_bp[own], time_ns[own], horizon_s))] * len(group)
-    return MarkoutFit(horizon_s, by_size, *counts, mids.still_moving_bp(time_ns, sign, horizon_s))
+    late = None if is_sparse else mids.still_moving_bp(time_ns, sign, horizon_s)
+    return MarkoutFit(horizon_s, by_size, *counts, late)
+
+
+def _age_s(meter: MoveMeter, time_ns: NDArray[np.int64]) -> float:
+    """How out of date the last mid usually is at these times."""
+    if meter.has_every_change:
+        return 0.0
+    return float(np.median(time_ns - meter.mids.time_ns[meter.mids.index_at(time_ns)])) / SECOND_NS
 
 
 def _why_unknown(
@@ -60,9 +72,7 @@ def _why_unknown(
             f"the mids cover the {horizon_s:g} s after only {len(time_ns)} requests; give --ticks "
             "that run on past the requests"
         )
-    end_ns = time_ns + round(horizon_s * SECOND_NS)
-    age_s = np.median(end_ns - meter.mids.time_ns[meter.mids.index_at(end_ns)]) / SECOND_NS
-    if age_s > horizon_s / 2 and not meter.has_every_change:
+    if _age_s(meter, time_ns) > horizon_s / 2:
         return (
             f"the mids are too sparse to show the move over {horizon_s:g} s; give --ticks with "
             "every change of the mid"
