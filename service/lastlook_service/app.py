@@ -54,7 +54,7 @@ async def running_app(
     hot_routes = pricing_routes(registry, metrics.count_decision)
     add_problem_handlers(app, () if keeper else _STORE_PATHS)
     add_model_listing(app, registry)
-    add_status_routes(app, registry, metrics, keeper)
+    add_status_routes(app, registry, metrics, keeper, access)
     if keeper:
         hot_routes += [*book_routes(registry, keeper), offsets_route(registry, keeper)]
         add_book_reads(app, registry, keeper)

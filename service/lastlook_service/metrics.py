@@ -1,4 +1,4 @@
-"""What /metrics reports. No label is taken from a caller's text."""
+"""What /metrics reports of one server. No label is taken from a caller's text."""
 
 import time
 from collections.abc import Iterator
@@ -11,7 +11,6 @@ from prometheus_client.core import (
     HistogramMetricFamily,
     Metric,
 )
-from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from lastlook.results import Reason
@@ -20,34 +19,30 @@ from lastlook_service.counters import Counters, Key
 from lastlook_service.http.timings import BUCKETS_S
 from lastlook_service.tables.registry import Registry
 
-_REASON_SLOTS = {reason: slot for slot, reason in enumerate((None, *get_args(Reason)))}
+# A tier's row of counts holds its decisions by reason, then its filled volume by side.
+_REASONS = (None, *get_args(Reason))
 _SIDES = ("bid", "ask")
+_SLOTS = {name: slot for slot, name in enumerate((*_REASONS, *_SIDES))}
 _STORE_LOSSES = ("store loss",)
 
 
-class Metrics(Collector):
+class Metrics:
     def __init__(self, registry: Registry, counters: Counters) -> None:
         self._registry = registry
         self._counters = counters
-        self._decisions: dict[tuple[str, str | None], memoryview[float]] = {}
+        self._rows: dict[tuple[str, str | None], memoryview[float]] = {}
 
     def count_decision(self, model: str, reason: Reason | None, tier: str | None = None) -> None:
-        """Call it once the policy has decided: `tier` is then a name from the table.
-
-        `model` is the table's own name too, not the caller's spelling.
-        """
-        counts = self._decisions.get((model, tier))
-        if counts is None:
-            counts = self._counters.row(_decision_key(model, tier), len(_REASON_SLOTS))
-            self._decisions[model, tier] = counts
-        counts[_REASON_SLOTS[reason]] += 1.0
+        """`model` and `tier` become labels, so they must be the table's names, not the caller's."""
+        if (row := self._rows.get((model, tier))) is None:
+            row = self._rows[model, tier] = self._counters.row(_tier_key(model, tier), len(_SLOTS))
+        row[_SLOTS[reason]] += 1.0
 
     def count_trade(self, model: str, trade: Trade) -> None:
         """Count a decision that a book has stored, and its volume if it was filled."""
         self.count_decision(model, trade.reason, trade.tier)
         if trade.accepted:
-            volumes = self._counters.row(("filled", model, trade.tier or ""), len(_SIDES))
-            volumes[trade.side == "ask"] += trade.size
+            self._rows[model, trade.tier][_SLOTS[trade.side]] += trade.size
 
     def count_store_loss(self) -> None:
         self._counters.row(_STORE_LOSSES, 1)[0] += 1.0
@@ -59,27 +54,22 @@ class Metrics(Collector):
     def collect(self) -> Iterator[Metric]:
         yield from self._traffic()
         yield from self._tables()
-        yield CounterMetricFamily(
-            "lastlook_store_losses",
-            "Times a book was found to have lost entries.",
-            self.store_losses(),
-        )
+        losses = _counter("store_losses", "Times a book was found to have lost entries.")
+        losses.add_metric((), self.store_losses())
+        yield losses
 
     def _traffic(self) -> Iterator[Metric]:
-        requests = CounterMetricFamily(
-            "lastlook_requests", "Requests answered.", labels=("route", "status")
-        )
+        requests = _counter("requests", "Requests answered.", "route", "status")
         durations = HistogramMetricFamily(
             "lastlook_request_duration_seconds",
             "Time from a request's headers to its answer.",
             labels=("route", "status"),
         )
-        decisions = CounterMetricFamily(
-            "lastlook_decisions", "Trade requests decided.", labels=("model", "reason", "tier")
-        )
-        # A series that starts above zero hides its first rise.
+        decisions = _counter("decisions", "Trade requests decided.", "model", "reason", "tier")
+        filled = _counter("filled_millions", "Volume filled in the books.", "model", "side", "tier")
+        # Report zeros before the first trade, since Prometheus sees no rise in a new series.
         zeros: dict[Key, list[float]] = {
-            _decision_key(model.policy.name, tier): [0.0] * len(_REASON_SLOTS)
+            _tier_key(model.policy.name, tier): [0.0] * len(_SLOTS)
             for model in self._registry.models
             for tier in model.policy.table.by_tier
         }
@@ -89,27 +79,32 @@ class Metrics(Collector):
                 buckets = zip(map(floatToGoString, BUCKETS_S), accumulate(in_buckets), strict=True)
                 requests.add_metric(labels, sum(in_buckets))
                 durations.add_metric(labels, list(buckets), seconds)
-            elif kind == "decision":
-                name, *tier = labels
-                for reason, count in zip(_REASON_SLOTS, counts, strict=True):
-                    decisions.add_metric((name, reason or "accepted", *tier), count)
-        yield from (requests, durations, decisions)
+            elif kind == "tier":
+                model, *tier = labels
+                for name, count in zip(_SLOTS, counts, strict=True):
+                    family = filled if name in _SIDES else decisions
+                    family.add_metric((model, name or "accepted", *tier), count)
+        yield from (requests, durations, decisions, filled)
 
     def _tables(self) -> Iterator[Metric]:
-        versions = GaugeMetricFamily(
-            "lastlook_table_info", "The table being served.", labels=("model", "version")
-        )
-        ages = GaugeMetricFamily(
-            "lastlook_table_age_seconds", "Time since its file was written.", labels=("model",)
-        )
+        versions = gauge("table_info", "The table being served.", "model", "version")
+        ages = gauge("table_age_seconds", "Time since its file was written.", "model")
         for model in self._registry.models:
             versions.add_metric((model.policy.name, model.policy.version), 1)
             ages.add_metric((model.policy.name,), max(time.time() - model.written_at, 0))
-        yield from (versions, ages)
-        yield GaugeMetricFamily(
-            "lastlook_table_errors", "Files that cannot be served.", len(self._registry.errors)
-        )
+        errors = len(self._registry.errors)
+        yield from (versions, ages, gauge("table_errors", "Files not served.", value=errors))
 
 
-def _decision_key(model: str, tier: str | None) -> Key:
-    return ("decision", model) if tier is None else ("decision", model, tier)
+def gauge(name: str, meaning: str, *labels: str, value: float | None = None) -> GaugeMetricFamily:
+    """A gauge with one `value`, or an empty one to fill for each combination of `labels`."""
+    return GaugeMetricFamily(f"lastlook_{name}", meaning, value, labels or None)
+
+
+def _counter(name: str, meaning: str, *labels: str) -> CounterMetricFamily:
+    return CounterMetricFamily(f"lastlook_{name}", meaning, labels=labels)
+
+
+def _tier_key(model: str, tier: str | None) -> Key:
+    """The unnamed tier of a model without tiers gets no `tier` label."""
+    return ("tier", model) if tier is None else ("tier", model, tier)

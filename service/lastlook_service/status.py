@@ -1,24 +1,46 @@
 """The routes that say how the server is: its health and its metrics."""
 
+from typing import NamedTuple
+
 from fastapi import FastAPI, Response
 from fastapi.responses import PlainTextResponse
+from prometheus_client.core import Metric
 from prometheus_client.exposition import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from lastlook_service.books.keeper import Keeper
+from lastlook_service.http.auth import Access
 from lastlook_service.http.openapi import problem_responses
 from lastlook_service.http.problems import ProblemError
-from lastlook_service.metrics import Metrics
+from lastlook_service.metrics import Metrics, gauge
+from lastlook_service.risk_metrics import risk_metrics
 from lastlook_service.tables.registry import Registry
 from lastlook_service.tables.schemas import Status
 
+# /readyz needs no token, so these leave the names to the log.
 _LOST_ENTRIES = (
     "The store lost entries, and the log names the book. Reconcile it, then restart this server."
 )
+_BAD_TOKEN_FILE = "The token file was refused, so its last good tokens hold. The log says why."
+
+
+class _Scrape(NamedTuple):
+    """Metrics that are already gathered, since prometheus-client cannot await a store."""
+
+    metrics: list[Metric]
+
+    def collect(self) -> list[Metric]:
+        return self.metrics
 
 
 def add_status_routes(
-    app: FastAPI, registry: Registry, metrics: Metrics, keeper: Keeper | None
+    app: FastAPI, registry: Registry, metrics: Metrics, keeper: Keeper | None, access: Access
 ) -> None:
+    async def store_trouble() -> str | None:
+        if keeper is None:
+            return None
+        trouble = await keeper.trouble()  # first, since this is also what finds lost entries
+        return _LOST_ENTRIES if metrics.store_losses() else trouble
+
     @app.get("/healthz", response_model_exclude_none=True)
     async def health() -> Status:
         """Answers as long as the process does."""
@@ -26,16 +48,21 @@ def add_status_routes(
 
     @app.get("/readyz", responses=problem_responses(503), response_model_exclude_none=True)
     async def readiness() -> Status:
-        """Whether there is a model to serve. `degraded`: the store is down, or has lost entries."""
+        """Whether there is a model to serve. If `degraded`, `detail` says what needs attention."""
         if not registry.models:
             raise ProblemError(503, "No model is loaded. Put a table in the server's folder")
-        # Still a 200: a store that they share must not take every server's stateless routes down.
-        trouble = await keeper.trouble() if keeper else None
-        if keeper and metrics.store_losses():
-            return Status(status="degraded", detail=_LOST_ENTRIES)
+        # Degraded is still a 200. Otherwise one fault in a shared store would take every server
+        # out of the load balancer, although the stateless routes work.
+        trouble = await store_trouble() or (_BAD_TOKEN_FILE if access.error else None)
         return Status(status="degraded" if trouble else "ready", detail=trouble)
 
     @app.get("/metrics", name="metrics", response_class=PlainTextResponse)
     async def scrape() -> Response:
-        """Prometheus metrics, summed over the workers."""
-        return Response(generate_latest(metrics), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+        """Prometheus metrics: this server's counts over all its workers, and the books' risk."""
+        found = [gauge("token_file_errors", "1 if it is refused.", value=bool(access.error))]
+        if keeper:
+            is_healthy = not await store_trouble()
+            found.append(gauge("store_healthy", "0 if /readyz finds a fault.", value=is_healthy))
+        risk = await risk_metrics(registry, keeper) if keeper else []
+        text = generate_latest(_Scrape([*metrics.collect(), *found, *risk]))
+        return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)

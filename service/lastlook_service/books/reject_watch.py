@@ -2,11 +2,11 @@
 
 from math import sqrt
 
-# Rejections come in bursts and busy spells, so counting them as independent would cry wolf.
-CLEAR_RATIO = 1.5  # a law fitted to one week predicts the next no better
-CLEAR_ERRORS = 3.5
+# Rejections come in bursts, so a test that took them as independent would raise false alarms.
+CLEAR_RATIO = 1.5  # a model fitted to one week's logs can miss the next week's rate by this factor
+CLEAR_ERRORS = 3.5  # standard errors
 MIN_RUNS = 16
-_BURST = 10  # rejections. With few of them, the runs cannot show how they cluster
+_BURST = 10  # the fewest rejections assumed in a burst, since a short journal cannot show its size
 
 
 class RejectWatch:
@@ -21,7 +21,7 @@ class RejectWatch:
         self._rejections = 0
         self._expected = 0.0
         self._run_length = 1
-        self._excesses: list[float] = []  # of rejections over those expected, in each run
+        self._excesses: list[float] = []  # for each run, rejections found less those expected
 
     def add(self, is_rejected: bool, expected_rate: float) -> None:
         if self._requests % self._run_length == 0:
