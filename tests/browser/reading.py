@@ -72,3 +72,8 @@ def read_curve(page, chart, side):
 
 def figure(page, term):
     return page.locator(f"dt:text-is('{term}') + dd")
+
+
+def take_http_errors(errors, status):
+    """Chromium logs each refused request, whatever the page does about it."""
+    errors[:] = [error for error in errors if f"status of {status}" not in error]

@@ -1,57 +1,41 @@
 """The explorer in real Chromium, on a real server, checked against `Policy` in this process."""
 
 import re
-from functools import cache
 from typing import get_args
 
 import pytest
 from playwright.sync_api import expect
 
-from lastlook import Policy, solve
+from lastlook import Policy, Portfolio
 from lastlook.results import Reason
+from tests.browser.desks import (
+    DESK_SIZES,
+    FIRM_TIER,
+    MODELS,
+    ODD_TIER,
+    TAG,
+    desk_table,
+    portfolio_table,
+    table,
+)
 from tests.browser.proxy import behind_a_prefix
-from tests.browser.reading import MID, assert_ladder, enter, figure, number, read_curve, settle
-from tests.models import base_config, base_table
+from tests.browser.reading import (
+    MID,
+    assert_ladder,
+    enter,
+    figure,
+    number,
+    read_curve,
+    settle,
+    take_http_errors,
+)
+from tests.models import base_table
 from tests.servers import serving, write_tables
-
-TAG = "<img src=x onerror=alert(1)>"
-MODELS = {
-    "EURUSD": {"volatility_range_bp": (80, 120)},
-    "EURUSD-firm": {"protocol": "firm", "max_quote_age_ms": 2000},
-    "USDJPY": {"protocol": "unconstrained", "tick": 0.001},
-    TAG: {"protocol": "firm"},
-}
-FIRM_TIER, ODD_TIER = "corporate", f'"fast"  {TAG} ' + "é" * 10
-DESK_SIZES = [0.01, 0.05, 0.1, 0.25, 0.5, 1, 2, 3, 5, 10]
-
-
-def table(name, **changes):
-    return base_table(name=name, inventory_limit=30, **MODELS[name], **changes)
-
-
-@cache
-def desk_table():
-    """Two tiers that hedge, one with marks, on a fine ladder of many sizes."""
-    marks = {"mean_bp": [0, -0.05, -0.6], "sd_bp": [0, 0.2, 0.7], "weight": [0.75, 0.19, 0.06]}
-    odd = {"marks": marks, "max_quote_age_ms": 2000, "reputation": {"max_priced_score": 0.5}}
-    desk = {
-        "name": "DESK",
-        "inventory_limit": 200,
-        "ladder": {
-            "sizes": DESK_SIZES,
-            "requests_per_day": 200,
-            "price_sensitivity": 3,
-            "latency_ms": 500,
-        },
-        "tiers": {FIRM_TIER: {"protocol": "firm"}, ODD_TIER: odd},
-        "hedging": {"cost_bp": 0.1, "temporary_impact_bp": 0.0144},
-    }
-    return solve(base_config().as_keys() | desk)
 
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
-    tables = (*map(table, MODELS), desk_table())
+    tables = (*map(table, MODELS), desk_table(), portfolio_table())
     with serving(write_tables(tmp_path_factory.mktemp("tables"), *tables)) as server:
         yield server
 
@@ -61,11 +45,6 @@ def page(visit, server):
     page = visit(server.url)
     settle(page)
     return page
-
-
-def take_http_errors(errors, status):
-    """Chromium logs each refused request, whatever the page does about it."""
-    errors[:] = [error for error in errors if f"status of {status}" not in error]
 
 
 def test_the_ladder_is_the_policys(page):
@@ -111,6 +90,7 @@ TRADES = [
     ("EURUSD", {"move": 2}, None, "Improved .* better .* beyond .* filled at 1.083"),
     ("EURUSD", {"side": "ask", "move": -2}, None, "Improved .* better .* own ask"),
     ("EURUSD", {"side": "ask", "move": 2}, "slippage", "Rejected .* worse .* beyond"),
+    ("GBPUSD-halts", {"volatility": 101, "size": 1}, "halted", "Rejected .* above 100, .* halted"),
     ("USDJPY", {"move": 2}, None, "Accepted .* unconstrained protocol gives no improvement"),
     ("USDJPY", {"move": -2}, "slippage", "Rejected .* worse .* beyond"),
     ("EURUSD-firm", {"move": -2}, None, "Accepted .* worse .* firm quotes are filled"),
@@ -258,6 +238,34 @@ def test_the_hedge_curve_is_the_policys(page):
         expect(page.locator("#hedge-chart .value")).to_have_text(words.format(rate))
 
 
+def test_a_portfolios_pair_is_priced_at_the_exposures(page):
+    portfolio, held = Portfolio(portfolio_table()), {"EUR": 6, "GBP": -2}
+    enter(page, model="EURGBP", mid=0.83, score=0, exposure_EUR=6, exposure_GBP=-2)
+    expect(page.locator("#inventory")).to_have_count(0)
+    assert_ladder(page, portfolio.quote("EURGBP", 0.83, held, 0), mid=0.83)
+
+    enter(page, axis="exposure-GBP")
+    for pounds, from_mid in read_curve(page, "quote-chart", "ask"):
+        ask = portfolio.quote("EURGBP", 0.83, held | {"GBP": pounds}, 0).levels[0].ask
+        assert from_mid == pytest.approx(ask.offset_bp, abs=2e-4)
+    for pounds, rate in read_curve(page, "hedge-chart", "hedge"):
+        hedge = portfolio.hedge("EURGBP", held | {"GBP": pounds})
+        assert rate == pytest.approx(hedge.millions_per_minute, abs=2e-4)
+
+    enter(page, size=5, price=0.83)
+    expect(figure(page, "GBP after")).to_have_text("−6.150 M")
+    enter(page, exposure_GBP=-8, size=5)
+    expect(page.get_by_role("status")).to_contain_text("would take a currency past its limit")
+    enter(page, model="GBPUSD", mid=1.3, exposure_GBP=1)  # the euros are still held
+    assert_ladder(page, portfolio.quote("GBPUSD", 1.3, held | {"GBP": 1}, 0), mid=1.3)
+
+
+def test_a_markup_widens_the_ladder_and_is_not_given_back(page):
+    enter(page, score=0.1, markup=3, size=1)
+    assert_ladder(page, Policy(table("EURUSD")).quote(MID, 0, 0.1, markup_bp=3))
+    expect(page.get_by_role("status")).to_contain_text("there is no slippage")
+
+
 def test_a_slow_answer_does_not_replace_a_newer_one(page):
     held = []
     page.route("**/v1/quote", lambda route: held.append(route), times=1)
@@ -322,12 +330,16 @@ def test_what_the_user_typed_stays(page):
     assert float(page.input_value("#price")) == quote.levels[DESK_SIZES.index(2)].bid.price
 
 
-def test_a_volatility_below_the_range_says_how_it_is_priced(page):
+def test_a_volatility_outside_the_range_says_how_it_is_priced(page):
     box = page.locator("#volatility")
     expect(box).to_have_accessible_description("Solved for 80 to 120.")
     enter(page, volatility=30, score=0.1)
     expect(box).to_have_accessible_description(re.compile("80 to 120. Below .* priced as 80."))
     assert_ladder(page, Policy(table("EURUSD")).quote(MID, 0, 0.1, 80))
+
+    enter(page, model="GBPUSD-halts", volatility=101)
+    expect(box).to_have_accessible_description(re.compile("Above that range, quoting halts"))
+    expect(page.locator("#ladder .unquoted")).to_have_text(["halted"] * 10)
 
 
 def test_the_address_keeps_the_view_for_back_and_for_sharing(page, visit, server):

@@ -12,15 +12,17 @@ export function showFacts(model) {
     Protocol: model.protocol,
     Method: model.method,
     Tick: price(model.tick, model.tick),
-    Portfolio: model.portfolio,
-    "Inventory limit": !model.portfolio && `±${millions(model.inventory_limit)}`,
+    Portfolio: model.portfolio?.name,
     "Long-run score": fixed(model.stationary_score, 4),
     "Long-run reject rate": percent(model.reject_rate),
     "Highest score priced": model.max_priced_score !== null && plain(model.max_priced_score),
     "Score's half-life": model.half_life_s && `${plain(model.half_life_s)} s`,
     "Oldest quote": model.max_quote_age_ms && `${plain(model.max_quote_age_ms)} ms`,
-    "Typical inventory": model.typical_inventory && `±${significant(model.typical_inventory)} M`,
-    "Not hedged within": model.hedge_band !== null && `±${millions(model.hedge_band)}`,
+    ...(!model.portfolio && {
+      "Inventory limit": `±${millions(model.inventory_limit)}`,
+      "Typical inventory": model.typical_inventory && `±${significant(model.typical_inventory)} M`,
+      "Not hedged within": model.hedge_band !== null && `±${millions(model.hedge_band)}`,
+    }),
     "Volume hedged": model.hedged_share !== null && percent(model.hedged_share),
   });
   $("hedging").hidden = !model.hedging;
@@ -85,8 +87,6 @@ export function showCurves(quotes, hedges) {
   if (hedges) {
     const rates = line("hedge", hedges, (answer) => answer.millions_per_minute, hedgeInWords);
     drawChart($("hedge-chart"), "Hedge rate in millions a minute", hedges.axis, [rates]);
-  } else {
-    $("hedge-chart").replaceChildren(html("p", { class: "note" }, "No rate at this volatility."));
   }
 
   function plot(box, title, lines, whyEmpty) {
@@ -114,13 +114,13 @@ export function showDecision(model, trade, decision) {
     Slippage: decision.slippage_bp !== null && bp(decision.slippage_bp),
     "Inventory after": !model.portfolio && millions(decision.inventory),
     "Score after": fixed(decision.score, 4),
-    ...(model.portfolio && Object.fromEntries(exposuresAfter(model, decision))),
+    ...(model.portfolio && Object.fromEntries(exposuresAfter(model.portfolio, decision))),
   });
 }
 
-const exposuresAfter = (model, { exposure }) =>
-  [model.base, model.quote]
-    .filter((currency) => currency in model.limits)
+const exposuresAfter = ({ base, quote, limits }, { exposure }) =>
+  [base, quote]
+    .filter((currency) => currency in limits)
     .map((currency) => [`${currency} after`, `${fixed(exposure[currency] ?? 0)} M`]);
 
 export function showVerdict(outcome, why) {

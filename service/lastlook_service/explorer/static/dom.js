@@ -13,6 +13,17 @@ function fill(node, attributes, ...children) {
   return node;
 }
 
+/** Replace `parent`'s children, but keep the nodes that are unchanged, and so a focus or a click. */
+export function patch(parent, children) {
+  children.forEach((child, index) => {
+    const old = parent.childNodes[index];
+    if (!old) parent.append(child);
+    else if (old.cloneNode().isEqualNode(child.cloneNode())) patch(old, [...child.childNodes]);
+    else old.replaceWith(child);
+  });
+  while (parent.childNodes.length > children.length) parent.lastChild.remove();
+}
+
 export function onSubmit(formId, action) {
   $(formId).addEventListener("submit", (event) => {
     event.preventDefault();

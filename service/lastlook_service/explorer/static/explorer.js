@@ -1,40 +1,63 @@
 // The explorer's frame: it signs in, follows the server's models, and shows the chosen view.
 
-import { readAddress } from "./address.js";
+import { readAddress, typed, writeAddress } from "./address.js";
 import { call, serial, setToken } from "./api.js";
+import * as desk from "./desk.js";
 import { $, html, onSubmit } from "./dom.js";
 import { askForToken, connection, showFailure } from "./notices.js";
 import * as pricing from "./pricing.js";
 
 const POLL_MS = 3000;
+const needsToken = document.documentElement.dataset.auth === "bearer";
+const hasStore = document.documentElement.dataset.store === "yes";
 
-let versions = ""; // of the models as last shown
+let models; // as last listed
+
+const isDeskChosen = () => hasStore && typed.get("view") === "desk";
 
 const loadModels = serial(followModels, (error) => {
   pricing.clear();
-  showFailure(error);
+  if ($("desk").hidden || error.status === 401) showFailure(error);
+  else connection.isStale = true; // the desk view reports a lost server by itself
 });
 
 async function followModels() {
-  const { models, errors } = await call("v1/models");
-  $("sign-in").hidden = true;
+  const listing = await call("v1/models");
+  if (connection.awaitsToken) return;
   const line = ({ file, error }) => html("li", {}, html("b", {}, `Not loaded: ${file}`), error);
-  $("refused-files").replaceChildren(...errors.map(line));
-  const latest = JSON.stringify(models.map(({ name, version }) => [name, version]));
-  if (latest === versions && !connection.isStale) return;
-  [versions, connection.isStale] = [latest, false];
-  const wasHidden = $("pricing").hidden;
-  $("pricing").hidden = false;
-  pricing.show(models);
-  if (wasHidden) $($("mid").value ? "model" : "mid").focus();
+  $("refused-files").replaceChildren(...listing.errors.map(line));
+  const versions = (list) => JSON.stringify(list?.map(({ name, version }) => [name, version]));
+  if (versions(listing.models) === versions(models) && !connection.isStale) return;
+  [models, connection.isStale] = [listing.models, false];
+  const isFirstSight = $("pricing").hidden && $("desk").hidden;
+  showView();
+  if (isFirstSight) $($("mid").value ? "model" : "mid").focus();
+}
+
+function showView() {
+  $("sign-in").hidden = true;
+  $("pricing").hidden = isDeskChosen();
+  $("desk").hidden = !isDeskChosen();
+  for (const tab of $("tabs").children) tab.ariaPressed = !$(tab.value).hidden;
+  (isDeskChosen() ? desk : pricing).show(models);
 }
 
 function poll() {
-  if ($("sign-in").hidden && !document.hidden) loadModels();
+  if (!connection.awaitsToken && !document.hidden) loadModels();
 }
 
+$("tabs").hidden = !hasStore;
+$("tabs").addEventListener("click", ({ target }) => {
+  if (!target.value) return;
+  typed.set("view", target.value);
+  writeAddress();
+  if (models && $("sign-in").hidden) showView();
+});
+$("change-token").hidden = !needsToken;
+$("change-token").addEventListener("click", () => askForToken(""));
 onSubmit("sign-in", () => {
   setToken($("token").value);
+  connection.awaitsToken = false;
   loadModels();
 });
 addEventListener("hashchange", () => {
@@ -45,5 +68,5 @@ addEventListener("hashchange", () => {
 setInterval(poll, POLL_MS); // the server swaps tables while it runs, and the page follows
 
 readAddress();
-if (document.documentElement.dataset.auth === "bearer") askForToken("");
+if (needsToken) askForToken("");
 else loadModels();

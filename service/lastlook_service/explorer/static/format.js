@@ -7,6 +7,14 @@ export const fixed = (value, decimals = 3) => withMinus(value.toFixed(decimals))
 /** Without trailing zeros, or rounding noise such as 0.30000000000000004. */
 export const plain = (value) => withMinus(String(Number(value.toPrecision(12))));
 
+export const signed = (value) => (value >= 0.005 ? "+" : "") + fixed(value, 2);
+
+/** The time of day in UTC, as in the journal, with the date unless that is today's. */
+export function clock(time) {
+  const [date, rest] = new Date(time).toISOString().split("T");
+  return (new Date().toISOString().startsWith(date) ? "" : `${date} `) + rest.slice(0, 8);
+}
+
 export const significant = (value) => plain(Number(value.toPrecision(3)));
 
 export const percent = (share) => `${fixed(100 * share, 2)}%`;

@@ -15,8 +15,9 @@ function positions(model) {
   if (!model.portfolio) {
     return [{ id: "inventory", name: "Inventory", limit: model.inventory_limit }];
   }
-  const rank = (currency) => [model.quote, model.base].indexOf(currency); // the pair's own first
-  return Object.entries(model.limits)
+  const { base, quote, limits } = model.portfolio;
+  const rank = (currency) => [quote, base].indexOf(currency); // puts the pair's own first
+  return Object.entries(limits)
     .sort(([one], [other]) => rank(other) - rank(one))
     .map(([currency, limit]) => {
       return { id: `exposure-${currency}`, name: `${currency} exposure`, limit, currency };

@@ -4,8 +4,10 @@ import { ApiError } from "./api.js";
 import { $ } from "./dom.js";
 import { InputError, markField } from "./fields.js";
 
-/** `isStale`: a call has failed, so the view must be drawn again once the server answers. */
-export const connection = { isStale: true };
+export const connection = {
+  isStale: true, // a call has failed, so the view must be drawn again once the server answers
+  awaitsToken: false, // the user has been asked for a token, and has not yet given one
+};
 
 export function showProblem(text, error) {
   if ($("problem").textContent !== text) $("problem").textContent = text; // or it is read out again
@@ -24,7 +26,8 @@ export function showFailure(error) {
 
 export function askForToken(problem) {
   showProblem(problem);
-  connection.isStale = true;
+  connection.isStale = connection.awaitsToken = true;
+  $("control").close();
   for (const view of document.querySelectorAll("main")) view.hidden = true;
   $("sign-in").hidden = false;
   $("token").focus();

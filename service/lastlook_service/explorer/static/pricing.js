@@ -5,7 +5,7 @@ import * as answers from "./answers.js";
 import { call, serial } from "./api.js";
 import { anyMid, loadHedges, loadQuotes } from "./curves.js";
 import { $, onSubmit, setOptions } from "./dom.js";
-import { isHalted, rungFor } from "./explain.js";
+import { rungFor } from "./explain.js";
 import { InputError, asInputError, markField, parseNumber } from "./fields.js";
 import { price, roundStep } from "./format.js";
 import * as inputs from "./inputs.js";
@@ -22,7 +22,8 @@ let tradeWanted = false; // a try counts in the server's metrics, so none is sen
 /** Draw the view for the models that the server has now. */
 export function show(served) {
   models = served;
-  const first = models.find(({ example_mid: mid }) => mid !== null) ?? models[0];
+  const withMid = models.filter(({ example_mid: mid }) => mid !== null);
+  const first = withMid.find(({ portfolio }) => !portfolio) ?? withMid[0] ?? models[0];
   const name = choose("model", models.map((each) => each.name), first?.name);
   const listed = models.find((each) => each.name === name);
   const tiers = new Map(Object.entries(listed?.tiers ?? { "": {} }));
@@ -63,10 +64,9 @@ async function update() {
   const axes = inputs.axes(asked);
   const [axis, size] = [axes[$("axis").value], Number($("rung").value)];
   const quote = await call("v1/quote", { ...state, mid: state.mid ?? anyMid(asked) });
-  const hedges = asked.hedging && !isHalted(asked, state);
   const drawn = await Promise.all([
     loadQuotes(asked, state, quote, axis, size),
-    hedges && loadHedges(asked, state, axis.limit ? axis : Object.values(axes)[0]),
+    asked.hedging && loadHedges(asked, state, axis.limit ? axis : Object.values(axes)[0]),
   ]);
   if (asked !== model) return;
   curves = drawn;
