@@ -22,7 +22,15 @@ def demo():
 
 def test_the_demo_serves_every_example(demo):
     served = [model["name"] for model in demo.client.get("/v1/models").json()["models"]]
-    assert sorted(served) == sorted(load_config(path).name for path in ROOT.glob("examples/*.toml"))
+    pairs = [path for path in ROOT.glob("examples/**/*.toml") if path.stem != "Tasman"]
+    assert sorted(served) == sorted(load_config(path).name for path in pairs)
+
+
+def test_the_demo_has_books_to_show_and_leaves_the_manuals_empty(demo):
+    books = demo.client.get("/v1/books").json()["books"]
+    assert [book["model"] for book in books if not book["sequence"]] == ["EURUSD"]
+    assert any(demo.client.get("/v1/portfolios/Tasman").json()["exposure"].values())
+    assert len(demo.client.get("/v1/controls").json()["controls"]) == 1
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/api.md"])

@@ -9,14 +9,19 @@ from lastlook_service.commands.serve import port_option
 @click.command("demo")
 @port_option
 def command(port: int) -> None:
-    """Solve the example models, serve them, and print requests to try."""
+    """Solve the examples, serve them with a temporary store, and print requests to try."""
+    import asyncio
+
     import lastlook
-    from lastlook.config_file import EXAMPLES, load_config
+    from lastlook.config_file import EXAMPLE_PORTFOLIO, EXAMPLES
+    from lastlook_service.demo_books import fill_books
     from lastlook_service.server import Settings, serve
 
     with tempfile.TemporaryDirectory(prefix="lastlook-demo-") as folder:
-        for path in sorted(EXAMPLES.glob("*.toml")):
+        tables, store = Path(folder, "tables"), str(Path(folder, "books.db"))
+        for path in (*sorted(EXAMPLES.glob("*.toml")), EXAMPLE_PORTFOLIO):
             click.echo(f"Solving {path.stem}...", err=True)
-            table = lastlook.solve(load_config(path))
-            table.save(Path(folder, table.file_name))
-        serve(Settings(Path(folder), port=port))
+            table = lastlook.solve(path)
+            table.save(tables / table.file_name)
+        asyncio.run(fill_books(tables, store))
+        serve(Settings(tables, port=port, store=store))
