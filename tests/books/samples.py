@@ -7,13 +7,22 @@ import base64
 import json
 import shutil
 import tempfile
+from datetime import UTC, datetime
 from pathlib import Path
 
-from lastlook import Policy
+from lastlook import Policy, Portfolio, solve
 from lastlook_service.books.journal import FORMATS
 from lastlook_service.books.stores.location import prepare_store
-from tests.books.stores import RedisServer, adjustment, desk_table, record, stale_trade, trade
-from tests.models import base_table
+from tests.books.stores import (
+    RedisServer,
+    adjustment,
+    control,
+    desk_table,
+    record,
+    stale_trade,
+    trade,
+)
+from tests.models import base_config, base_table
 
 DATA = Path(__file__).parents[1] / "data"
 FIRST_ORDERS = [
@@ -36,6 +45,17 @@ TIERED_ORDERS = [
     trade("firm", "Zoë", "ask", tier="corporate"),
     stale_trade("slow rejected", tier="=slow"),
 ]
+
+# These need format 3.
+_ASKED_AT = datetime(2026, 3, 2, 14, 30, tzinfo=UTC)
+CONTROLLED_ORDERS = [
+    control("wider", model="EURUSD", widen_bp=0.5, until=datetime(2999, 1, 1, tzinfo=UTC)),
+    control("stop", client="Zoë", halted=True, note="credit"),
+    trade("halted", "Zoë"),
+    trade("noted", side="ask", markup_bp=1.0, quote_id="q", quote_mid=1.08, request_time=_ASKED_AT),
+]
+CROSS_ORDER = trade("cross", price=0.8495, mid=0.85)
+PORTFOLIO_ORDERS = [adjustment("priced", -1, price=1.08), trade("shared"), stale_trade("refused")]
 
 
 def dump_redis(client):
@@ -72,12 +92,23 @@ def main():
     first = Policy(base_table(**small))
     later = Policy(base_table(**small, half_life_s=60, max_quote_age_ms=500))
     tiered = Policy(desk_table(volatility_range_bp=None))
+    currencies = {"EUR": 1.08, "GBP": 1.27}
+    keys = {"name": "Sample", "home": "USD", "risk_aversion": 0.002}
+    keys["pairs"] = [base_config(**small, name=name) for name in ("EURUSD", "EURGBP")]
+    keys["currencies"] = {
+        code: {"rate": rate, "volatility_bp": 100, "limit": 4} for code, rate in currencies.items()
+    }
+    keys["correlation"] = {"EUR": {"GBP": 0.5}}
+    pairs = Portfolio(solve({"portfolio": keys})).policies
     with tempfile.TemporaryDirectory() as folder, RedisServer(folder) as redis:
         prepare_store(redis.url, fsync=False, workers=1)
         for location in (Path(folder, "books.db"), redis.url):
             record(location, first, *FIRST_ORDERS)
             record(location, later, *LATER_ORDERS)
             record(location, tiered, *TIERED_ORDERS)
+            record(location, first, *CONTROLLED_ORDERS)
+            record(location, pairs["EURGBP"], CROSS_ORDER, book="EURGBP")
+            record(location, pairs["EURUSD"], *PORTFOLIO_ORDERS)
         DATA.mkdir(exist_ok=True)
         shutil.copy(Path(folder, "books.db"), DATA / f"store-{FORMATS[-1]}.db")
         text = json.dumps(dump_redis(redis.client), indent=1)

@@ -8,6 +8,8 @@ from contextlib import closing
 import msgspec
 import pytest
 
+from lastlook import Policy
+from lastlook.policy import replaying
 from lastlook_service.books.audit import AuditError
 from lastlook_service.books.journal import decode_entry, fingerprint, seal
 from lastlook_service.books.stores.redis_scripts import book_key, table_key
@@ -17,12 +19,14 @@ from tests.books.stores import (
     MID,
     adjustment,
     audit,
+    control,
     keeping,
     lastlook,
     record,
     stale_trade,
     trade,
 )
+from tests.models import base_table
 
 ORDERS = [trade(1), stale_trade(2), trade(3), adjustment(4, -2, "hedge"), trade(5, "bee")]
 
@@ -262,3 +266,34 @@ def test_each_client_is_summed_up(location, policy):
         "improvement_given": pytest.approx(2 * (30 - kept_ticks) * tick_bp),
     }
     assert r"'\x1b[2Jbee'" in lastlook("audit", location).stdout
+
+
+def test_an_old_rejection_of_our_own_price_as_off_market_still_passes(location):
+    policy = Policy(
+        base_table(inventory_limit=20, tick=0.01, max_slippage_bp=10, rounding="outward")
+    )
+    own = policy.quote(MID, 0, 0).levels[0].bid.price
+    as_released = replaying(policy.table, off_market_from_mid_alone=True)
+    assert record(location, as_released, trade("then", price=own))[0].reason == "off_market"
+    assert record(location, policy, trade("now", price=own))[0].fill_price == own
+    assert audit(location)[BOOK].sequence == 2
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"controls_sequence": 2}, "entry 1: .*but the replay gives"),
+        ({"controls_sequence": 0}, "entry 1: .*but the replay gives"),
+        ({"controls_sequence": 3}, "entry 1: it follows entry 3 of controls, which is missing"),
+    ],
+)
+def test_a_fill_must_follow_from_the_controls_that_it_names(tmp_path, policy, change, message):
+    path = tmp_path / "books.db"
+    _, fill, _ = record(path, policy, control(1, widen_bp=1.0), trade(1), control(2, halted=True))
+    forged, editor = msgspec.structs.replace(fill, hash="", **change), SqliteEditor(path)
+    editor.sql("UPDATE journal SET entry = ? WHERE id = (2 << 40) + 1", seal(forged, ""))
+    editor.sql("UPDATE books SET hash = ? WHERE id = 2", forged.hash)
+    with pytest.raises(AuditError, match=message):
+        audit(path)
+    editor.sql('UPDATE journal SET entry = replace(entry, \'"actor":null\', \'"actor":"x"\')')
+    assert str(lastlook("audit", path).exception).startswith("controls, entry 1: was altered")

@@ -247,3 +247,55 @@ def test_a_slow_commit_gives_an_error_and_its_retry_finds_it(location, policy, m
 
     assert asyncio.run(run()).sequence == 2
     assert [entry.request_id for entry in journal(location)] == ["warm", "x"]
+
+
+def test_a_journal_that_is_ahead_of_the_clock_is_logged_once_and_shows_while_it_lasts(
+    location, decaying, clock, caplog
+):
+    async def troubles():
+        async with keeping(location, served=[decaying]) as keeper:
+            for hours in (24, -24, 23, 1):
+                clock.time += timedelta(hours=hours)
+                await keeper.trade(BOOK, stale_trade(hours), decaying)
+                yield await keeper.trouble()
+
+    async def run():
+        return [trouble and trouble.partition(" ahead")[0] async for trouble in troubles()]
+
+    lags = ["A journal's time is 86,400 s", "A journal's time is 3,600 s"]
+    assert asyncio.run(run()) == [None, *lags, None]
+    assert caplog.messages == ["clock behind journal"]
+
+
+@pytest.mark.parametrize("is_stored", [True, False])
+@pytest.mark.parametrize("retried_by", ["the same server", "another", "nobody"])
+def test_a_decision_that_was_answered_with_an_error_is_counted_once(
+    redis, policy, is_stored, retried_by
+):
+    counted = []
+
+    def counting():
+        return keeping(redis.url, on_trade=lambda _, entry: counted.append(entry.request_id))
+
+    async def run():
+        async with counting() as keeper, counting() as other:
+            await keeper.trade(BOOK, trade("warm"), policy)
+            commit = keeper.store.commit
+
+            async def unconfirmed(ledgers):
+                keeper.store.commit = commit
+                if is_stored:
+                    await commit(ledgers)
+                raise StoreError("no answer")
+
+            keeper.store.commit = unconfirmed
+            with pytest.raises(StoreError):
+                await keeper.trade(BOOK, trade("x"), policy)
+            if retried_by != "nobody":
+                await (other if retried_by == "another" else keeper).trade(BOOK, trade("x"), policy)
+            for _ in range(2):
+                await keeper.trouble()
+
+    asyncio.run(run())
+    assert counted == [entry.request_id for entry in journal(redis.url)]
+    assert ("x" in counted) == (is_stored or retried_by != "nobody")

@@ -6,6 +6,7 @@ import sqlite3
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
+from hashlib import sha256
 from threading import Barrier
 
 import pytest
@@ -16,12 +17,13 @@ from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi import checks
 
 from tests.books.stores import BOOK, DURABLE, MID, RedisServer, audit, desk_table
-from tests.models import base_table
+from tests.models import base_table, small_portfolio
 from tests.servers import LASTLOOK, environment, serving, wait_for, write_tables
 
 TRADE = {"client": "acme", "side": "bid", "size": 1, "price": 1.0825, "mid": MID}
 STATE = {"model": BOOK, "mid": MID, "inventory": 0, "score": 0}
-NAMES = ("EURUSD", "FLOW", "PAGES", "GONE", "FUZZ", "SHRUNK")  # a test that counts has its own
+# A test that counts entries has a model of its own.
+NAMES = ("EURUSD", "FLOW", "PAGES", "GONE", "FUZZ", "SHRUNK", "HALT", "COPY")
 
 
 def post(client, route, body, model=BOOK):
@@ -33,7 +35,7 @@ def post(client, route, body, model=BOOK):
     return answer
 
 
-def send_trade(client, request_id, model=BOOK, **changes):
+def send_trade(client, request_id, model=BOOK, /, **changes):
     return post(client, "trades", TRADE | {"request_id": request_id} | changes, model)
 
 
@@ -206,15 +208,105 @@ def test_a_wrong_value_is_a_422_that_names_its_field(server):
         *(("client", name) for name in ("", "x" * 129, 7, None)),
         *(("request_id", id_) for id_ in ("", "x" * 129, 7)),
         *[("side", "buy"), ("size", 2), ("price", 1.0826), ("inventory", 3), ("mid", "NaN")],
+        *[("quote_id", ""), ("quote_mid", 0), ("request_time", "2030-01-01T09:00:00")],
     ]
     answers = [(f, post(server.client, "trades", TRADE | longest | {f: v})) for f, v in trades]
     for field, value in [("note", "x" * 1001), ("quantity", True), ("quantity", 1e7)]:
         body = {"request_id": "new", "quantity": 1, field: value}
         answers.append((field, post(server.client, "adjustments", body)))
-    for field, value in [("limit", 0), ("limit", 1001), ("after", -1), ("after", 10**30)]:
+    for field, value in [
+        ("limit", 0),
+        ("limit", 1001),
+        ("after", -1),
+        ("after", 10**30),
+        ("to", "x"),
+    ]:
         answers.append((field, server.client.get(f"/v1/books/{BOOK}/journal?{field}={value}")))
     for field, answer in answers:
         assert (answer.status_code, answer.json()["field"]) == (422, field)
+
+
+def test_controls_act_on_the_books_routes_alone(server):
+    def set_control(request_id, **keys):
+        body = {"request_id": request_id, "model": "halt", **keys}
+        return server.client.post("/v1/controls", json=body)
+
+    def bid(**keys):
+        answer = post(server.client, "quote", {"client": "acme", "mid": MID} | keys, "HALT")
+        return answer.json()["levels"][0]["bid"]
+
+    plain = bid()
+    widening = set_control("1", widen_bp="0.5", until="2999-01-01T00:00:00+01:00").json()
+    assert bid(markup_bp=2)["offset_bp"] == pytest.approx(plain["offset_bp"] + 2.5)
+    halt = set_control("2", client="acme", halted=True, note="credit").json()
+    assert server.client.get("/v1/controls").json() == {"controls": [widening, halt]}
+    assert (bid(), send_trade(server.client, "1", "HALT").json()["reason"]) == (None, "halted")
+    assert send_trade(server.client, "1", "HALT", client="bee").json()["accepted"]
+    stateless = server.client.post("/v1/quote", json=STATE | {"model": "HALT"}).json()
+    assert stateless["levels"][0]["bid"] == plain
+
+    for field, value in [("until", "2999-01-01"), ("halted", "yes"), ("client", ""), ("tier", "x")]:
+        answer = set_control("3", **{"halted": True, field: value})
+        assert (answer.status_code, answer.json()["field"]) == (422, field)
+    lifted = [set_control("3", halted=False), set_control("4", client="acme", halted=False)]
+    assert server.client.get("/v1/controls").json() == {"controls": []}
+    entries = server.client.get("/v1/controls/journal").json()["entries"]
+    assert entries == [widening, halt, *(answer.json() for answer in lifted)]
+
+
+def test_the_journal_is_filtered_and_waited_for(server):
+    def entries(**query):
+        with server.new_client() as client:
+            return client.get("/v1/books/COPY/journal", params=query).json()["entries"]
+
+    keys = {"quote_id": "q-1", "quote_mid": 1.0834, "request_time": "2030-01-01T09:00:00.250000Z"}
+    assert entries(wait_s=0.05) == []
+    with ThreadPoolExecutor(2) as threads:
+        anyone = threads.submit(entries, wait_s=20, limit=1)
+        bee = threads.submit(entries, wait_s=20, client="bee")
+        send_trade(server.client, "1", "COPY", **keys)
+        (first,) = anyone.result()
+        assert (keys.items() <= first.items(), bee.done()) == (True, False)
+        send_trade(server.client, "1", "COPY", client="bee")
+        (second,) = bee.result()
+    assert entries(request_id="1") == [first, second]
+    assert entries(**{"from": second["time"]}) == [second]
+    assert entries(to=second["time"]) == [first]
+    books = {book["book"]: book for book in server.client.get("/v1/books").json()["books"]}
+    assert books.keys() >= set(NAMES)
+    listed = {"model": "COPY", "inventory": 2, "sequence": 2, "time": second["time"]}
+    assert books["COPY"] == listed | {"book": "COPY", "inventory_limit": 20, "portfolio": None}
+
+
+def test_a_portfolio_is_served_from_its_pairs_books(location, tmp_path):
+    def euro_quote():
+        return post(server.client, "quote", {"client": "a", "mid": 1.1}).json()["levels"]
+
+    tokens = tmp_path / "tokens.toml"
+    digest = sha256(b"t" * 32).hexdigest()
+    tokens.write_text(f'[tokens.gateway]\nsha256 = "{digest}"\nscope = "trade"\n')
+    folder = write_tables(tmp_path / "tables", small_portfolio())
+    with serving(folder, "--store", location, "--tokens", tokens) as server:
+        server.client.headers["Authorization"] = f"Bearer {'t' * 32}"
+        flat = euro_quote()
+        order = {"price": 165, "mid": 165.1, "size": 2, "tier": "firm"}
+        exposure = {"EUR": 2, "JPY": -330}
+        assert send_trade(server.client, "1", "EURJPY", **order).json()["exposure"] == exposure
+        state = {"model": BOOK, "mid": 1.1, "score": 0, "exposure": exposure}
+        assert flat != euro_quote() == server.client.post("/v1/quote", json=state).json()["levels"]
+        hedge = server.client.post("/v1/hedge", json={"model": "USDJPY", "exposure": exposure})
+        assert server.client.get("/v1/books/USDJPY/hedge").json() == hedge.json()
+
+        risk = server.client.get("/v1/portfolios/triangle").json()
+        assert (risk["exposure"], risk["limit_use"]["EUR"]) == (exposure, 2 / 30)
+        # Long and short 2.2 million dollars' worth, at 100 bp a day and a correlation of a half.
+        assert risk["daily_sd"] == pytest.approx(0.022)
+        assert "Triangle" in server.client.get("/v1/portfolios/G10").json()["detail"]
+        (entry,) = server.client.get("/v1/books/EURJPY/journal").json()["entries"]
+        assert entry["actor"] == "gateway"
+        halt = {"request_id": "1", "halted": True}
+        assert server.client.post("/v1/controls", json=halt).status_code == 403
+    assert audit(location)["EURJPY"].inventory == 2
 
 
 def test_books_need_the_token(server):
@@ -227,7 +319,7 @@ def test_books_need_the_token(server):
 def test_schemathesis_finds_no_500_and_no_answer_outside_the_schema(server):
     schema = schemathesis.openapi.from_dict(server.client.get("/openapi.json").json())
     operations = [r.ok() for r in schema.include(path_regex="^/v1/books/").get_all_operations()]
-    assert len(operations) == 6
+    assert len(operations) == 7
     conformance = [
         checks.status_code_conformance,
         checks.content_type_conformance,

@@ -217,3 +217,20 @@ def test_no_fill_is_acknowledged_into_a_file_that_was_moved_away(path, policy):
 
     asyncio.run(run())
     assert [entry.request_id for entry in journal(path)] == ["x", "z"]
+
+
+def test_no_statement_has_more_variables_than_an_old_sqlite_takes(path, desk, monkeypatch):
+    def limited(*arguments, **options):
+        connection = connect(*arguments, **options)
+        connection.setlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER, 999)
+        return connection
+
+    async def run():
+        async with keeping(path) as keeper:
+            orders = (trade(n, f"c{n}", size=1e-3, tier="fast") for n in range(1100))
+            await asyncio.gather(*(keeper.trade(BOOK, order, desk) for order in orders))
+
+    connect = sqlite3.connect
+    monkeypatch.setattr(sqlite3, "connect", limited)
+    asyncio.run(run())
+    assert audit(path)[BOOK].sequence == 1100

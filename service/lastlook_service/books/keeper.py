@@ -2,10 +2,13 @@
 
 import asyncio
 import logging
+from array import array
 from collections import deque
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Container, Iterable, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
 from functools import lru_cache, partial
+from hashlib import blake2b
 from typing import Any, Self, TypeVar
 
 from msgspec import Struct
@@ -69,9 +72,11 @@ class BookView(Struct, gc=False):
     @property
     def state(self) -> str:
         """Differs whenever the position, a stored score or a control does. Servers agree on it."""
-        # Python's hash of numbers, unlike that of text, is the same in every process.
-        exposure = hash(tuple(self.holdings.exposure.values())) if self.holdings else 0
-        return f"{self.head.hash[:12]}-{self.terms.state}-{exposure & 0xFFFF_FFFF_FFFF:x}"
+        state = f"{self.head.hash[:12]}-{self.terms.state}"
+        if self.holdings is None:
+            return state
+        exposure = array("d", self.holdings.exposure.values())
+        return f"{state}-{blake2b(exposure, digest_size=6).hexdigest()}"
 
 
 class _Request(Struct, gc=False):
@@ -182,7 +187,7 @@ class Keeper:
         books = [book_of(policy.name) for policy in self.served()]
         try:
             heads = await self.read(self.store.check_health(books))
-            await self.read(self._count_doubtful_trades())
+            await self.read(self._count_doubtful_trades(heads))
         except DamageError:
             return "A part of the store is missing. The log says which, and how to mend it."
         except StoreError:
@@ -267,7 +272,8 @@ class Keeper:
             if request.book in by_book:
                 _answer(request, outcome)
         if self._in_doubt:
-            await self._count_doubtful_trades()
+            with suppress(StoreError):  # the answers have gone, and it will be tried again
+                await self._count_doubtful_trades(by_book)
 
     def _decide(self, ledger: Ledger, request: _Request) -> JournalEntry | Exception:
         key, order, policy = request.key, request.order, request.policy
@@ -305,9 +311,9 @@ class Keeper:
                 facts = ("model", "tier", "client", "halted", "widen_bp", "actor", "sequence")
                 log.info("control set", extra={name: getattr(entry, name) for name in facts})
 
-    async def _count_doubtful_trades(self) -> None:
+    async def _count_doubtful_trades(self, books: Container[str]) -> None:
         """A commit that gave an error may have been stored all the same. Ask the journal."""
-        for ledger in list(self._in_doubt):
+        for ledger in [each for each in self._in_doubt if each.book in books]:
             found = await self.store.lines(ledger.book, ledger.base.sequence, 1)
             # While the book has not moved, the commit may still be on its way to the store.
             if found and ledger in self._in_doubt:

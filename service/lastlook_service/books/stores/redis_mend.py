@@ -7,6 +7,7 @@ import msgspec
 
 from lastlook.table import Table
 from lastlook_service.books.journal import (
+    CONTROLS_BOOK,
     Control,
     Trade,
     decode_entry,
@@ -19,14 +20,23 @@ from lastlook_service.books.stores.redis_link import Command
 from lastlook_service.books.stores.redis_reader import RedisReader
 from lastlook_service.books.stores.redis_scripts import (
     FORMAT_KEY,
+    PARTS,
     RAISE_FORMAT,
     book_key,
+    book_keys,
     table_key,
 )
 from lastlook_service.books.stores.store import DamageError, damaged, pages
 
 _REBUILT = ("requests", "scores", "clients")
 _DRAFT_LIFE_S = 3600  # in case the command is interrupted
+
+# One script reads the size of each of a book's parts, so that no trade comes in between.
+_SIZES = """
+local sizes = {'EXISTS', 'XLEN', 'HLEN', 'HLEN', 'ZCARD'}
+for i, command in ipairs(sizes) do sizes[i] = redis.call(command, KEYS[i]) end
+return sizes
+"""
 
 # KEYS: the journal, the head, and then each draft and the key that it replaces.
 # ARGV: the number of entries that were read, and the head.
@@ -46,21 +56,14 @@ class RedisMender(RedisReader):
 
     async def mend(self, book: str, tables: dict[str, Table]) -> list[str]:
         """Put back what is missing, and say what was done. `tables` are by version."""
-        # One script reads these, so that a trade cannot come between them.
-        counts = "XLEN journal", "HLEN requests", "HLEN scores", "ZCARD clients", "EXISTS head"
-        commands, parts = zip(*map(str.split, counts), strict=True)
-        calls = (f"redis.call('{command}', KEYS[{n}])" for n, command in enumerate(commands, 1))
-        keys = [book_key(book, part) for part in parts]
-        (sizes,) = await self._run(("EVAL", f"return {{{', '.join(calls)}}}", len(keys), *keys))
-        entries, requests, scores, clients, has_head = sizes
-        stored = (await self.snapshot(book, limit=0)).head
-        if not entries:
-            if any(sizes):
-                raise self._beyond_repair(book, stored)
+        (sizes,) = await self._run(("EVAL", _SIZES, len(PARTS), *book_keys(book)[: len(PARTS)]))
+        has_head, entries, requests, scores, clients = sizes
+        if not any(sizes):
             return []
-        head, latest, versions = await self._read_journal(book, entries)
-        if stored.sequence > (await self.snapshot(book, limit=0)).last_entry:
+        stored, _, last_entry, _ = await self.snapshot(book, limit=0)
+        if not entries or last_entry < stored.sequence:
             raise self._beyond_repair(book, stored)
+        head, latest, versions = await self._read_journal(book, entries)
         done = []
         if not has_head or (requests, scores, clients) != (entries, len(latest), len(latest)):
             await self._rebuild(book, head, latest)
@@ -98,6 +101,9 @@ class RedisMender(RedisReader):
                     versions.add(entry.version)
                 if isinstance(entry, Trade):
                     scores[entry.client] = Score(entry.score, entry.time, entry.tier)
+        if head.sequence != last:
+            problem = f"{book}, entry {head.sequence + 1} is missing"
+            raise damaged(self.label, problem, "Restore a backup")
         await self._run(("EVAL", RAISE_FORMAT, 1, FORMAT_KEY, store_format))
         return head, scores, versions
 
@@ -120,10 +126,12 @@ class RedisMender(RedisReader):
             raise damaged(self.label, f"{book} changed while it was mended", "Try again")
 
     def _beyond_repair(self, book: str, head: BookState) -> DamageError:
-        stood = f" Its inventory was {head.inventory:.10g} at entry {head.sequence}."
+        afresh = "set the controls again"
+        if book != CONTROLS_BOOK:
+            afresh = "enter the inventory as an adjustment; old requests can then fill again"
+            if head.sequence:
+                afresh += f". The inventory was {head.inventory:.10g} at entry {head.sequence}"
         return DamageError(
-            f"{self.label}: the journal of {book} is gone, so the book cannot be rebuilt."
-            f"{stood if head.sequence else ''} Restore a backup. Or delete its keys, "
-            f"{book_key(book, '*')}, and enter the inventory as an adjustment; old requests can "
-            "then fill again, and scores start from 0."
+            f"{self.label}: {book.lstrip('/')} has lost its journal, so it cannot be rebuilt. "
+            f"Restore a backup. Or delete the keys {book_key(book, '*')} and {afresh}."
         )

@@ -49,7 +49,7 @@ class ReadJob(Struct, omit_defaults=True):
     page: tuple[str, int] | None = None  # the client to start after, and how many to give
     scores_at: str | None = None  # the scores are not needed if the book still has this hash
     books: list[BookQuery] | None = None
-    checks_table: bool = False  # whether the table of a book's last entry must be there
+    checks_table: bool = False  # whether the table of a book's latest trade must be there
 
 
 class BookChange(Struct):
@@ -106,6 +106,11 @@ local info = redis.pcall('INFO', 'replication')
 if type(info) ~= 'string' then info = nil end
 if info and info:find('role:slave', 1, true) then return {{err = 'READONLY replica'}} end
 local function lost(book) return {{err = 'EVICTED a part of ' .. book .. '* is missing'}} end
+local function recent_trade(book)
+    for _, entry in ipairs(call('XREVRANGE', book .. 'journal', '+', '-', 'COUNT', 8)) do
+        if entry[2][2]:sub(1, 15) == '{{"kind":"trade"' then return entry[2][2] end
+    end
+end
 local function head_of(book)
     local head = call('GET', book .. 'head')
     local sequence = head and tonumber(head:match('"sequence": ?(%d+)')) or 0
@@ -113,10 +118,7 @@ local function head_of(book)
     local whole = call('XLEN', book .. 'journal') == sequence
         and call('HLEN', book .. 'requests') == sequence
         and call('ZCARD', book .. 'clients') == clients
-    if whole and clients == 0 and sequence > 0 then
-        local last = call('XREVRANGE', book .. 'journal', '+', '-', 'COUNT', 1)[1]
-        whole = not last[2][2]:find('"kind":"trade"', 1, true)
-    end
+    if whole and clients == 0 and sequence > 0 then whole = not recent_trade(book) end
     return head, sequence, not whole and lost(book)
 end
 local function pairs_of()
@@ -187,7 +189,7 @@ if job.pairs then
 end
 for _, book in ipairs(job.books) do
     local journal = book.prefix .. 'journal'
-    local head, sequence, fault = head_of(book.prefix)
+    local head, _, fault = head_of(book.prefix)
     if fault then return fault end
     local function line(at)
         local entry = call('XRANGE', journal, at, at)[1]
@@ -195,7 +197,8 @@ for _, book in ipairs(job.books) do
     end
     local intact = book.seen == 0 or (head and head:find(book.seen_hash, 1, true))
         or line(book.seen):sub(-2 - #book.seen_hash, -3) == book.seen_hash
-    local version = job.checks_table and head and line(sequence):match('"version":"(%x+)"')
+    local trade = job.checks_table and recent_trade(book.prefix)
+    local version = trade and trade:match('"version":"(%x+)"')
     if version and call('EXISTS', book.prefix .. 'table:' .. version) == 0 then
         return {{err = 'EVICTED ' .. book.prefix .. 'table:' .. version .. ' is missing'}}
     end

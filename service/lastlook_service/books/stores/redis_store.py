@@ -243,7 +243,8 @@ class RedisStore(RedisReader):
                 page = await super().lines(CONTROLS_BOOK, max(had - 1, 0), PAGE_ENTRIES)
                 is_last_page = len(page) < PAGE_ENTRIES
                 if had and (not page or hash_of(page.pop(0)[1]) != controls.hash):
-                    if not self.replicas:  # with them, only `_seen` holds what was confirmed
+                    # With replicas, only the loss of a confirmed entry counts, as `_seen` has it.
+                    if not self.replicas and controls.sequence:
                         self._lost(CONTROLS_BOOK, None, had, controls.hash)
                     controls.reset()
                     continue
@@ -268,6 +269,8 @@ class RedisStore(RedisReader):
         log.error("store lost entries", extra=facts)
         self._losses[book] += 1
         self._seen.pop(book, None)
+        if book == CONTROLS_BOOK:
+            self._controls.reset()
         self.on_loss()
 
     def _saw(self, book: str, head: BookState) -> None:

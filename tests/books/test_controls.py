@@ -1,0 +1,232 @@
+"""Halts, widening and markups in the books, on both stores."""
+
+import asyncio
+import csv
+import io
+import random
+from datetime import UTC, datetime, timedelta
+from itertools import count
+
+import pytest
+
+from lastlook import Policy, RequestError
+from lastlook_service.books import controls as controls_module
+from lastlook_service.books.controls import Controls, widened
+from lastlook_service.books.journal import CONTROLS_BOOK, Control
+from lastlook_service.books.stores import redis_scripts, redis_store
+from lastlook_service.books.stores.store import Need, StoreError
+from tests.books.stores import (
+    BOOK,
+    MID,
+    adjustment,
+    audit,
+    control,
+    journal,
+    keeping,
+    lastlook,
+    record,
+    stale_trade,
+    trade,
+)
+from tests.models import base_table
+
+
+def test_terms_are_those_of_a_plain_reading_of_the_rules():
+    rng, start = random.Random(4), datetime(2030, 1, 1, tzinfo=UTC)
+    targets = [(m, t, c) for m in ("A", "B", None) for t in ("x", None) for c in ("c", "d", None)]
+    controls, latest = Controls(), {}
+    for step in range(1, 300):
+        time = start + timedelta(seconds=step)
+        until = rng.choice([None, time + timedelta(seconds=rng.randint(1, 20))])
+        model, tier, client = target = rng.choice(targets)
+        latest[target] = new = Control(
+            **{"sequence": step, "time": time, "request_id": "", "note": "", "hash": str(step)},
+            **{"model": model, "tier": tier, "client": client, "until": until, "actor": None},
+            **{"halted": rng.random() < 0.1, "widen_bp": rng.choice([0, 0, 0.5, 1, 2])},
+        )
+        controls.apply(new)
+        for now in (time + timedelta(seconds=later) for later in (0, 9, 3)):
+            live = {t: c for t, c in latest.items() if not c.until or now < c.until}
+            active = [c.sequence for c in live.values() if c.halted or c.widen_bp]
+            assert [c.sequence for c in controls.in_force(now)] == sorted(active)
+            for who in (("A", "x", "c"), ("A", "y", "d"), ("B", None, "e")):
+                apply = [
+                    c for t, c in live.items() if all(t[i] in (None, who[i]) for i in range(3))
+                ]
+                expected = any(c.halted for c in apply), max([0, *(c.widen_bp for c in apply)])
+                assert controls.terms(who[0], now)[who[1:]] == expected
+
+
+def test_a_halt_moves_no_score_spares_retries_and_adjustments_and_outlasts_a_restart(
+    location, policy
+):
+    filled, scored = record(location, policy, trade("before"), stale_trade("scored"))
+    record(location, policy, control("stop", model="eur/usd", halted=True))
+    retry, halted, hedge = record(location, policy, trade("before"), trade(1), adjustment(2, -1))
+    assert (retry, hedge.inventory) == (filled, 0)
+    assert (halted.reason, halted.halted_by, halted.score) == ("halted", "control", scored.score)
+    _, again, new = record(
+        location, policy, control("go", model=BOOK, halted=False), trade(1), trade(3)
+    )
+    assert (again, new.accepted, new.controls_sequence) == (halted, True, 2)
+    assert audit(location)[BOOK].reject_rate_by_reason["halted"] == 0.25
+    assert "Controls: 2 entries replayed" in lastlook("audit", location).stdout
+    rows = list(csv.DictReader(io.StringIO(lastlook("export", location).stdout)))
+    assert [
+        (row["book"], row["model"], row["halted"]) for row in rows if row["kind"] == "control"
+    ] == [
+        ("", BOOK, "true"),
+        ("", BOOK, "false"),
+    ]
+
+
+def test_a_halt_for_all_covers_a_model_that_comes_later(location, policy):
+    record(location, None, control("stop", halted=True))
+    assert record(location, policy, trade(1))[0].reason == "halted"
+
+
+def test_a_volatility_above_the_range_is_journalled_as_a_halt(location):
+    changes = {"volatility_range_bp": (95, 100), "above_volatility_range": "halt"}
+    policy = Policy(base_table(inventory_limit=20, **changes))
+    (entry,) = record(location, policy, trade(1, volatility_bp=101.0))
+    assert (entry.reason, entry.halted_by) == ("halted", "volatility")
+    assert audit(location)[BOOK].sequence == 1
+
+
+def test_a_quote_with_a_markup_and_a_widening_fills_at_its_own_price(location, desk):
+    async def run():
+        async with keeping(location, served=[desk]) as keeper:
+            await keeper.control(control(1, tier="fast", widen_bp=3.0))
+            await keeper.control(control(2, client="acme", widen_bp=1.0))
+            for n, (tier, extra_bp) in enumerate([("fast", 103), ("=slow", 101)]):
+                view = await keeper.view(desk, ["acme"])
+                markup_bp = widened(100.0, view.terms[tier, "acme"][1])
+                bid = (
+                    desk.quote(MID, view.position, 0, tier=tier, markup_bp=markup_bp).levels[0].bid
+                )
+                plain = desk.quote(MID, view.position, 0, tier=tier).levels[0].bid
+                assert bid.offset_bp == pytest.approx(plain.offset_bp + extra_bp)
+                order = trade(n, price=bid.price, tier=tier, markup_bp=100.0)
+                entry = await keeper.trade(BOOK, order, desk)
+                assert (entry.fill_price, entry.slippage_bp) == (bid.price, 0)
+                assert entry.markup_bp + entry.widen_bp == extra_bp
+            with pytest.raises(RequestError, match=r"^markup_bp"):
+                await keeper.trade(BOOK, trade("less", tier="fast", markup_bp=-1.0), desk)
+
+    asyncio.run(run())
+    assert audit(location)[BOOK].sequence == 2
+
+
+def test_a_control_ends_by_the_servers_clock_even_if_the_journal_is_ahead(location, policy, clock):
+    clock.time += timedelta(days=1)
+    record(location, policy, trade("in the future"))
+    clock.time -= timedelta(days=1)
+    stop = control("stop", halted=True, until=clock.time + timedelta(seconds=60))
+    first, during = record(location, policy, stop, trade("during"))
+    clock.time += timedelta(seconds=60)
+    retry, after = record(location, policy, stop, trade("after"))
+    assert (during.reason, after.reason, retry) == ("halted", None, first)
+    assert audit(location)[BOOK].sequence == 3
+
+
+def test_a_wrong_control_is_refused_and_changes_nothing(location, desk, policy):
+    past = datetime(2020, 1, 1, tzinfo=UTC)
+    record(location, desk, control("known", tier="fast", halted=True))
+    for field, order in [
+        ("widen_bp", control(1, widen_bp=-0.1)),
+        ("widen_bp", control(1, widen_bp=1e6)),
+        ("until", control(1, halted=True, until=past)),
+        ("model", control(1, model="EURSUD", halted=True)),
+        ("tier", control(1, tier="Fast", halted=True)),
+        ("tier", control(1, model=BOOK, tier="bank", halted=False)),
+        ("halted", control(1, model=BOOK)),
+        ("halted", control("known", tier="fast", halted=False)),
+    ]:
+        with pytest.raises(RequestError, match=f"^{field}"):
+            record(location, desk, order)
+    assert len(journal(location, CONTROLS_BOOK)) == 1
+    # The tier has gone with its table, and its control can still be lifted.
+    assert record(location, policy, control(1, tier="fast", halted=False))[0].sequence == 2
+
+
+def test_past_the_limit_a_control_can_still_be_lifted_and_the_desk_halted(
+    location, policy, monkeypatch
+):
+    monkeypatch.setattr(controls_module, "MAX_CONTROLS", 3)
+    monkeypatch.setattr(redis_store, "PAGE_ENTRIES", 2)
+
+    async def run():
+        async with keeping(location, served=[policy]) as keeper:
+            asked = [keeper.control(control(n, client=str(n), widen_bp=1.0)) for n in range(4)]
+            *_, refused = await asyncio.gather(*asked, return_exceptions=True)
+            assert "3 are in force" in str(refused)
+            await keeper.control(control("all", halted=True))
+            await keeper.control(control("lift", client="0", halted=False))
+            return [each.client for each in await keeper.controls_in_force()]
+
+    assert asyncio.run(run()) == ["1", "2", None]
+
+
+def test_no_server_fills_after_a_halt(redis, policy):
+    async def flood(keeper, name):
+        for n in count():
+            await keeper.trade(BOOK, trade(f"{name} {n}", name, size=1e-3), policy)
+
+    async def run():
+        async with keeping(redis.url) as one, keeping(redis.url) as two:
+            floods = [asyncio.create_task(flood(k, c)) for k in (one, two) for c in "ab"]
+            for n in range(20):
+                await asyncio.sleep(0.004)
+                await (one, two)[n % 2].control(control(f"stop {n}", halted=True))
+                held = (await two.view(policy)).inventory
+                await asyncio.sleep(0.004)
+                assert (await one.view(policy)).inventory == held
+                await two.control(control(f"go {n}", halted=False))
+            for task in floods:
+                task.cancel()
+
+    asyncio.run(run())
+    is_halted, reasons = False, set()
+    for entry in sorted(
+        journal(redis.url, CONTROLS_BOOK) + journal(redis.url), key=lambda e: e.time
+    ):
+        if isinstance(entry, Control):
+            is_halted = entry.halted
+        else:
+            reasons.add(entry.reason)
+            assert entry.accepted != is_halted
+    assert reasons == {None, "halted"}
+    audit(redis.url)
+
+
+def test_a_trade_that_was_decided_before_a_halt_is_not_stored_after_it(redis, policy):
+    async def run():
+        async with keeping(redis.url) as one, keeping(redis.url) as two:
+            await one.trade(BOOK, trade("stores the table"), policy)
+            (late,) = await one.store.load([Need(BOOK, ["acme"], [1])])
+            assert late.trade(1, trade("late"), policy).accepted
+            await two.control(control("stop", halted=True))
+            return await one.store.commit([late])
+
+    assert asyncio.run(run()) == [False]
+
+
+def test_lost_controls_are_reported_and_no_longer_applied(redis, policy, caplog):
+    async def run():
+        async with keeping(redis.url) as keeper:
+            await keeper.control(control("stop", halted=True))
+            assert len(await keeper.controls_in_force()) == 1
+            redis.client.flushall()
+            return await keeper.controls_in_force(), await keeper.trouble()
+
+    assert asyncio.run(run()) == ([], None)
+    assert caplog.messages == ["store lost entries"]
+
+
+def test_a_store_in_shards_refuses_controls_but_still_trades(redis, policy, monkeypatch):
+    # A shard does not see the keys of another.
+    blind = redis_scripts.SEES_FORMAT.replace("lastlook:format", "lastlook:elsewhere")
+    monkeypatch.setattr(redis_scripts, "SEES_FORMAT", blind)
+    with pytest.raises(StoreError, match="need every book on one Redis"):
+        record(redis.url, policy, control("stop", halted=True))
+    assert record(redis.url, policy, trade(1))[0].accepted
