@@ -21,6 +21,7 @@ from lastlook_precompute.calibrate.demand.poisson import (
     Likelihood,
     log_demand,
 )
+from lastlook_precompute.calibrate.demand.smoothing import smooth_sensitivities, toward
 from lastlook_precompute.calibrate.estimate import (
     MIN_REQUESTS,
     Z_95,
@@ -89,7 +90,9 @@ def fit_demand(
     flow_decay = fit.interval(FLOW_DECAY) if prior_spread[FLOW_DECAY] else None
     feedback = judge_feedback(flow_decay, likelihood.score_spread, assumptions.flow_decay)
     reader = _FitReader(likelihood, fit, feedback.flow_decay.value, logistic, assumptions)
-    falling = {} if logistic else _falling({n: s for n, s in enumerate(slopes) if s and falls[n]})
+    smooth = [None] * len(sizes) if logistic else smooth_sensitivities(sizes, slopes)
+    clear = {n: toward(smooth[n], slope) for n, slope in enumerate(slopes) if slope and falls[n]}
+    falling = {} if logistic else _falling(clear)
     demands: list[SizeDemand] = []
     for n, size in enumerate(sizes):
         if falls[n]:
@@ -97,7 +100,7 @@ def fit_demand(
         else:
             most = demands[-1].price_sensitivity.value if n and falls[n - 1] else np.inf
             doubt = _why_no_slope(likelihood, n, slopes[n])
-            demands.append(reader.assumed(n, size, slopes[n], doubt, most))
+            demands.append(reader.assumed(n, size, slopes[n], smooth[n], doubt, most))
     return Demand("logistic" if logistic else "exponential", p_value, demands, feedback)
 
 
@@ -236,7 +239,13 @@ class _FitReader:
         )
 
     def assumed(
-        self, n: int, size: float, slope: Interval | None, doubt: str, most: float
+        self,
+        n: int,
+        size: float,
+        slope: Interval | None,
+        smooth: Interval | None,
+        doubt: str,
+        most: float,
     ) -> SizeDemand:
         """For a size whose price sensitivity the logs do not show. A guess is at most `most`."""
         usual_bp, count = float(self._likelihood.usual_bp[n]), self._likelihood.counts[n]
@@ -247,7 +256,9 @@ class _FitReader:
             guess = default
         if guess.value > most:
             guess = Assumption(most, "logs", "the next smaller size's")
-        if slope and slope.low > 0 and not slope.low <= guess.value <= slope.high:
+        if smooth and abs(guess.value - smooth.estimate) > smooth.stderr:
+            guess = Assumption(smooth.estimate, "logs", "a smooth curve through all the sizes")
+        elif not smooth and slope and slope.low > 0 and not slope.low <= guess.value <= slope.high:
             guess = Assumption(slope.estimate, "logs")
         sensitivity, value = Estimate.assumed(guess, doubt, slope), guess.value
         half = None
