@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import tracemalloc
+from itertools import combinations
 
 import numpy as np
 from scipy.linalg import solve_banded
@@ -12,7 +13,7 @@ from scipy.linalg import solve_banded
 from benchmarks import released
 from benchmarks.measure import best_of_rounds, heading, row
 from lastlook import solve
-from lastlook_precompute.solver.solve import one_blas_thread
+from lastlook_precompute.solver.threads import one_blas_thread
 from tests.models import HEDGING, base_config, with_tiers
 
 SIX_COMPONENTS = {
@@ -92,6 +93,42 @@ def marks_and_tiers():
         row(f"{count} tiers", f"{seconds * 1e3:.0f} ms", beside, f"{seconds / five:.1f}×", square)
 
 
+def eight_currencies():
+    """All 28 pairs, as a portfolio's keys. Crosses are thin, and every other pair hedges."""
+    rates = {"EUR": 1.08, "GBP": 1.27, "AUD": 0.66, "NZD": 0.6, "USD": 1.0}
+    rates |= {"CAD": 0.73, "CHF": 1.13, "JPY": 1 / 150}
+    foreign = [code for code in rates if code != "USD"]
+    flow = np.array(base_config().ladder.requests_per_day)
+    pairs = [
+        base_config(
+            name=base + quote,
+            tick=0.001 if quote == "JPY" else 0.00001,
+            requests_per_day=flow * (1 if "USD" in (base, quote) else 0.1),
+            hedging=HEDGING if place % 2 else None,
+        )
+        for place, (base, quote) in enumerate(combinations(rates, 2))
+    ]
+    currencies = {
+        code: {"rate": rates[code], "volatility_bp": 100, "limit": round(100 / rates[code])}
+        for code in foreign
+    }
+    correlation = {one: {other: 0.5 for other in foreign if other > one} for one in foreign}
+    keys = {"home": "USD", "risk_aversion": 1e-3, "correlation": correlation}
+    return keys | {"pairs": pairs, "currencies": currencies}
+
+
+def portfolio():
+    heading("Solving: a portfolio of 28 pairs")
+    keys = eight_currencies()
+    together, apart = best_of_rounds(
+        lambda: solve({"portfolio": keys}),
+        lambda: [solve(pair) for pair in keys["pairs"]],
+        rounds=3,
+    )
+    beside, ratio = f"each pair alone {apart:.2f} s in all", f"{together / apart:.2f}×"
+    row("28 pairs", f"{together:.2f} s", beside, ratio, "goal at most 1.5×")
+
+
 def main():
     logging.disable(logging.WARNING)
     heading("Solving: the stationary base case, from config to table")
@@ -129,6 +166,7 @@ def main():
     row(work, f"{whole:.2f} s", beside, f"{whole / single:.0f}×", "goal under 10 s")
     against_the_release()
     marks_and_tiers()
+    portfolio()
 
 
 if __name__ == "__main__":

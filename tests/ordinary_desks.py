@@ -76,12 +76,31 @@ def draw(seed):
     return parse_config(keys)
 
 
+def random_ladders(table, count=5000):
+    """Each tier's quotes in the same random states, on the table's nodes and between them."""
+    random, limit = np.random.default_rng(0), table.config.inventory_limit
+    inventory = np.append(table.inventory, random.uniform(-1.05 * limit, 1.05 * limit, count))
+    scores = random.random(inventory.size) ** 3
+    bounds = table.config.volatility_range_bp
+    volatility = random.uniform(*bounds, inventory.size) if bounds else None
+    policy = lastlook.Policy(table)
+    return [policy.quote_many(1.25, inventory, scores, volatility, tier=t) for t in table.by_tier]
+
+
+def assert_in_order(table):
+    """No size has a better offset or price than a smaller one. A side not quoted is NaN."""
+    for ladders in random_ladders(table):
+        assert not (np.diff([ladders.bid_offset_bp, ladders.ask_offset_bp]) < -1e-12).any()
+        assert not (np.diff([-ladders.bid, ladders.ask]) < 0).any()
+
+
 def use(config):
     """Solve, simulate, backtest and report. Gives the CPU seconds that each took."""
     times = [time.process_time()]
     table = lastlook.solve(config)
     summary = table.summary
     times.append(time.process_time())
+    assert_in_order(table)
 
     hours = min(24 * 500 / summary.requests_per_day, 240)
     run = lastlook.simulate(table, paths=100, hours=hours)

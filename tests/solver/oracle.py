@@ -6,7 +6,7 @@ over the whole inventory grid.
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy.optimize import minimize
+from scipy.optimize import minimize, root
 
 POINTS, WEIGHTS = legendre.leggauss(48)
 
@@ -71,6 +71,28 @@ def best_controls(config, rung, marginal, jump):
     found = minimize(loss, start, method="Nelder-Mead", options=options)
     offset, tolerance = found.x
     return offset, abs(tolerance) if config.protocol == "symmetric" else tolerance, -found.fun
+
+
+def optimal_value(config):
+    """V by inventory for a desk without feedback whose sizes are whole, by Newton's method."""
+    q = np.arange(-config.inventory_limit, config.inventory_limit + 1)
+    # With exponential demand and no decay in toxicity, H(p) = H(0)·exp(−κp).
+    heights = [best_controls(config, rung, 0, 0)[2] for rung in range(len(config.ladder.sizes))]
+    rungs = list(zip(config.ladder.sizes, config.ladder.price_sensitivity, heights, strict=True))
+
+    def residual(unknowns):
+        value, income = unknowns[:-1], np.zeros(q.size)
+        for size, kappa, height in rungs:
+            step = int(size)
+            marginal = (value[:-step] - value[step:]) / size
+            income[:-step] += height * np.exp(-kappa * marginal)
+            income[step:] += height * np.exp(kappa * marginal)
+        risk = 0.5 * config.risk_aversion * config.volatility_bp**2 * q**2
+        return np.append(np.log(income / (np.exp(unknowns[-1]) + risk)), value[q == 0])
+
+    found = root(residual, np.append(-0.1 * q**2, np.log(sum(heights))))
+    assert found.success
+    return found.x[:-1]
 
 
 class Evaluation:

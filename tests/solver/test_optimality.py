@@ -5,6 +5,7 @@ import pytest
 from scipy.linalg import expm
 
 from lastlook import Policy, solve
+from lastlook.config import MIN_HORIZON_DAYS
 from lastlook_precompute.solver.equation.hjb import Hjb
 from lastlook_precompute.solver.methods import exact, stationary
 from lastlook_precompute.solver.methods.solution import ExactSolution
@@ -205,6 +206,12 @@ def test_the_bid_when_long_is_the_ask_when_short():
         policy.quote(1.1, 7, 0).levels[0].bid.offset_bp
         > policy.quote(1.1, 0, 0).levels[0].bid.offset_bp
     )
+
+
+def test_over_the_shortest_horizon_inventory_costs_next_to_nothing():
+    table = base_table(**EIGENVALUE_CASE, horizon_days=MIN_HORIZON_DAYS)
+    bid = Policy(table).quote(1.1, 7, 0).levels[0].bid
+    assert bid.offset_bp == pytest.approx(0.1 + 1 / 1.5, abs=GOAL_BP)
 
 
 def test_a_long_horizon_gives_the_stationary_policy():
