@@ -95,6 +95,36 @@ def optimal_value(config):
     return found.x[:-1]
 
 
+def optimum_by_score(config, count=201):
+    """For one size of 1 and no risk: the scores, the gain, and the best offsets and tolerances.
+
+    This is policy iteration on a fine grid of scores, trying every tolerance at each.
+    """
+    scores, rho = np.linspace(0, 1, count), config.reputation.smoothing
+    filled, rejected = (
+        np.transpose([np.interp((1 - rho) * scores + jump, scores, unit) for unit in np.eye(count)])
+        for jump in (0, rho)
+    )
+    tried, value = np.arange(0, 2, 0.002), np.zeros(count)
+    accept, kept = acceptance(config, 0, 0.0, tried)
+    for inertia in 10 * 0.8 ** np.arange(200):  # short steps at first, or it overflows
+        ahead = np.outer(filled @ value, accept) + np.outer(rejected @ value, 1 - accept)
+        offsets = 1 / config.ladder.price_sensitivity[0] - (kept + ahead - value[:, None]) / accept
+        best = (requests_per_day(config, 0, offsets) * accept).argmax(axis=1)
+        offset, share = offsets[np.arange(count), best], accept[best, None]
+        rate = 2 * requests_per_day(config, 0, offset)
+        rate *= np.exp(-config.reputation.flow_decay * scores)
+        matrix = rate[:, None] * (share * filled + (1 - share) * rejected - np.eye(count))
+        matrix -= inertia * np.eye(count)
+        matrix[:, 0] = -1  # V(0) = 0, and the gain takes its place
+        earned = rate * (offset * accept[best] + kept[best])
+        gain, *rest = np.linalg.solve(matrix, -earned - inertia * value)
+        if np.abs(value[1:] - rest).max() < 1e-8:
+            return scores, gain, offset, tried[best]
+        value[1:] = rest
+    raise AssertionError("policy iteration did not settle")
+
+
 class Evaluation:
     """The long-run gain, relative values and reject rate of what a `Policy` serves."""
 

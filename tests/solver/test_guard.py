@@ -18,7 +18,12 @@ from tests.solver.test_optimality import SMALL
 
 SKEWED = SMALL | {"risk_aversion": 0.1}
 BACKWARD = SMALL | {"price_sensitivity": (1, 4)}
-TINY = SMALL | {"sizes": (0.001, 1), "price_sensitivity": 3, "inventory_limit": 8}
+TINY = {
+    "sizes": (0.001, 1, 2, 5, 10, 20),
+    "requests_per_day": (2000, 2000, 800, 600, 400, 100),
+    "price_sensitivity": (3, 3, 2.5, 2, 1.5, 1),
+    **{"latency_ms": 500, "toxicity_bp": 0.1, "toxicity_decay": 0, "markout_bp": 0},
+}
 CASES = {
     "symmetric": {},
     "firm": {"protocol": "firm"},
@@ -90,7 +95,7 @@ def test_a_wide_least_spread_inverts_nothing_and_only_a_costly_order_is_warned_o
 
 def test_a_tiny_size_that_rewards_one_rejection_is_warned_of_and_the_remedy_works(caplog):
     def spread_kept(config):
-        ladders = Policy(solve(config)).quote_many(1.1, 0, [0, 0.03, 0.3, 1])
+        ladders = Policy(solve(config)).quote_many(1.1, 0, [0, 0.01, 0.3, 1])
         spreads = ladders.bid_offset_bp + ladders.ask_offset_bp
         return (spreads / spreads[0]).min()
 

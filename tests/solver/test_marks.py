@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from lastlook import Policy, SolveError, solve
+from lastlook import Policy, solve
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import maximise
 from lastlook_precompute.solver.model.search import Controls
@@ -135,7 +135,7 @@ def test_solve_points_to_fitted_marks_when_it_predicts_next_to_no_rejections(cap
     assert caplog.text.count("next to no rejections") == caplog.text.count("--marks fitted") == 1
 
 
-def test_a_law_of_little_but_losses_is_refused_with_advice_that_works():
+def test_a_law_of_little_but_losses_is_solved_with_advice_that_works(caplog):
     losses = {
         "mean_bp": (0, 0.014, -0.805, -1.065),
         "sd_bp": (0, 0.121, 0.14, 0.595),
@@ -146,9 +146,26 @@ def test_a_law_of_little_but_losses_is_refused_with_advice_that_works():
         "requests_per_day": (3240, 1170, 915, 402, 100),
     }
     config = with_marks(losses, **keen, volatility_bp=320, inventory_limit=60)
-    with pytest.raises(SolveError, match="Set max_reject_rate"):
-        solve(config)
+    solve(config)
+    assert "Set max_reject_rate" in caplog.text
+    caplog.clear()
     assert solve(config.replace(max_reject_rate=0.05)).summary.reject_rate <= 0.05
+    assert "leaps" not in caplog.text
+
+
+def test_a_policy_that_leaps_with_the_score_earns_what_a_fine_markov_chain_does(caplog):
+    """These clients hit stale quotes. Past some score it pays to give up on their goodwill."""
+    stale = {"mean_bp": (0, -0.49, -0.91), "sd_bp": (0, 0.13, 0.54), "weight": (0.15, 0.75, 0.1)}
+    keys = {"sizes": 1, "requests_per_day": 800, "price_sensitivity": 5.5, "latency_ms": 500}
+    config = with_marks(stale, **keys, markout_bp=0, risk_aversion=1e-9, flow_decay=0.8)
+    table = solve(config)
+    assert "leaps" in caplog.text
+    scores, value, offsets, tolerances = oracle.optimum_by_score(config)
+    assert table.summary.value == pytest.approx(value, rel=0.002)
+    ladders = Policy(table).quote_many(1.1, 0, scores)
+    away = np.abs(scores - scores[np.abs(np.diff(tolerances)).argmax()]) > 0.15
+    assert ladders.bid_offset_bp[away, 0] == pytest.approx(offsets[away], abs=0.01)
+    assert ladders.bid_tolerance_bp[away, 0] == pytest.approx(tolerances[away], abs=0.015)
 
 
 def test_a_size_far_below_the_next_solves_and_barely_moves_the_others(caplog):

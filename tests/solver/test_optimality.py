@@ -7,6 +7,7 @@ from scipy.linalg import expm
 from lastlook import Policy, solve
 from lastlook.config import MIN_HORIZON_DAYS
 from lastlook_precompute.solver.equation.hjb import Hjb
+from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
 from lastlook_precompute.solver.methods import exact, stationary
 from lastlook_precompute.solver.methods.solution import ExactSolution
 from lastlook_precompute.solver.model.desk import DeskModel
@@ -179,7 +180,7 @@ def test_a_finer_grid_changes_nothing(case):
     config = base_config(**HARD[case]) if case in HARD else random_config(case)
     policy, desk = Policy(solve(config)), DeskModel.of(config)
     coarse = exact.solve_exact(desk)
-    hjb = Hjb(desk, coarse.grid, coarse.hjb.nodes.count + 8)
+    hjb = Hjb(desk, coarse.grid, ScoreNodes(coarse.hjb.nodes.count + 8))
     guess = coarse.value_function @ coarse.hjb.nodes.at(hjb.nodes.scores).T
     value, gain, trading = stationary.newton(hjb, guess, coarse.gain)
     scores = np.random.default_rng(0).random(25) ** 2

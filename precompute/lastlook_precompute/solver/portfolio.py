@@ -12,7 +12,7 @@ pair has that curvature at the risk aversion 8·Sᵢ·aᵢ²/σᵢ², so its ord
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,14 +21,15 @@ from lastlook.errors import ConfigError
 from lastlook.portfolio_config import PortfolioConfig, currencies_of
 from lastlook.portfolio_table import PairSummary, PortfolioSummary, PortfolioTable
 from lastlook.table import Floats, Table
-from lastlook_precompute.solver.methods.tiers import Tiers
+from lastlook_precompute.solver.grids.inventory import InventoryGrid
+from lastlook_precompute.solver.methods.tiers import earned, solve_capped, solve_free
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import convexity
 from lastlook_precompute.solver.pair import can_unwind, solve_desk
-from lastlook_precompute.solver.results.summary import solve_one
 from lastlook_precompute.solver.threads import one_blas_thread, thread_pool
 
 _NEGLIGIBLE = 1e-9  # a weight this far below the largest is rounding error
+_MAX_EXACT_STEPS = 120
 _FAR_VOLATILITY_RATIO = 4 / 3
 _CROWDED_SHARE = 0.4  # of a limit; a typical position above this meets the limit often
 
@@ -83,14 +84,21 @@ def config_apart(config: PortfolioConfig, pair: Config) -> Config:
 
 
 def _solve_apart(alone: Config) -> Apart:
-    desk = DeskModel(alone.replace(volatility_range_bp=None), alone.volatility_bp, is_sketch=True)
-    solved, total = solve_one(desk), 0.0
-    for tier in cast(Tiers, solved.tiers):
+    alone = alone.replace(volatility_range_bp=None)
+    desk = DeskModel(alone, alone.volatility_bp, is_sketch=True, start_grid=_coarse_grid(alone))
+    tiers, total = solve_capped(solve_free(desk)), 0.0
+    for tier in tiers:
         scores = np.array([tier.stationary_score])
         rejected = tier.desk.score_if_rejected(scores).item()
         jump = tier.by_inventory(rejected)[0] - tier.by_inventory(tier.stationary_score)[0]
         total += convexity(tier.desk, np.minimum(jump, 0.0), scores).sum()
-    return Apart(solved.summary.value, float(total))
+    return Apart(earned(tiers), float(total))
+
+
+def _coarse_grid(config: Config) -> InventoryGrid:
+    """Few inventories, and twice as many near zero, where the position usually is."""
+    grid = InventoryGrid.coarse(config)
+    return grid.halved((4 * grid.steps[:-1] < grid.steps[-1]) & (np.diff(grid.steps) > 1))
 
 
 def _riccati(config: PortfolioConfig, convexities: Sequence[float]) -> Floats:
@@ -120,10 +128,13 @@ def _solve_shared(
     # is the limit itself, which may fall between two nodes as it does for a lone pair.
     limits = [currency.limit for currency in config.currencies.values()]
     reach = round(float(np.abs(weights) @ limits), 6)
-    if np.count_nonzero(weights) > 1:
+    if is_linked := np.count_nonzero(weights) > 1:
         reach = round(math.ceil(reach / pair.inventory_step) * pair.inventory_step, 6)
     risk_aversion = 8 * convexity * (own_curvature / pair.volatility_bp) ** 2
-    table, advice = solve_desk(DeskModel.of(_with_risk(config, pair, risk_aversion, reach)))
+    pair = _with_risk(config, pair, risk_aversion, reach)
+    # Most of a long axis is reached only with every currency near its limit, and needs few nodes.
+    grid = _coarse_grid(pair) if is_linked and pair.inventory_steps > _MAX_EXACT_STEPS else None
+    table, advice = solve_desk(DeskModel(pair, pair.volatility_bp, start_grid=grid))
     shared = config.shared_risk(pair, dict(zip(config.currencies, weights, strict=True)))
     return replace(table, shared_risk=shared), advice
 

@@ -62,14 +62,11 @@ class Trading(NamedTuple):
 
 
 class Hjb:
-    def __init__(
-        self, desk: DeskModel, grid: InventoryGrid, node_count: int, top: float = 1.0
-    ) -> None:
-        self.desk, self.grid = desk, grid
-        self.nodes = nodes = ScoreNodes(node_count, top)
+    def __init__(self, desk: DeskModel, grid: InventoryGrid, nodes: ScoreNodes) -> None:
+        self.desk, self.grid, self.nodes = desk, grid, nodes
         self.inventory = inventory_at(desk.config, grid.steps)
         self.quoted = desk.quoted(grid.steps)
-        self.shape = (grid.steps.size, node_count)
+        self.shape = (grid.steps.size, nodes.count)
         self.surroundings = Surroundings(desk, grid)
         self.running_cost: Floats = (
             desk.risk_cost * self.inventory[:, None] ** 2

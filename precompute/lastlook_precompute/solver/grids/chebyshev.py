@@ -9,6 +9,8 @@ from lastlook.table import Floats
 class ScoreNodes:
     """Each method gives a matrix M whose result is `values @ M.T`. One node holds a constant."""
 
+    is_linear = False
+
     def __init__(self, count: int, top: float = 1.0) -> None:
         self.count, self._top = count, top
         points = chebyshev.chebpts2(count) if count > 1 else np.array([-1.0])
@@ -22,8 +24,9 @@ class ScoreNodes:
         slopes = chebyshev.chebder(self._coefficients, scl=2 / self._top)
         return np.asarray(self._basis(self.scores, len(slopes)) @ slopes)
 
-    def truncation(self, dropped: int) -> Floats:
-        return self._basis(self.scores, self.count - dropped) @ self._coefficients[:-dropped]
+    def smoothing(self) -> Floats:
+        """Drops the finest detail, the last two coefficients, to see how much that matters."""
+        return self._basis(self.scores, self.count - 2) @ self._coefficients[:-2]
 
     def fit(self, scores: Floats) -> Floats:
         """From values at many scores to the nearest polynomial's at the nodes."""
@@ -32,3 +35,29 @@ class ScoreNodes:
     def _basis(self, scores: Floats, count: int) -> Floats:
         angles = np.arccos(2 * np.minimum(scores / self._top, 1.0) - 1)
         return np.asarray(np.cos(angles[:, None] * np.arange(count)))
+
+
+class LinearScoreNodes(ScoreNodes):
+    """The same nodes, read by straight lines.
+
+    This is less accurate than a polynomial where V is smooth. But its weights are never negative,
+    so the equation is that of a Markov chain, which has a solution even where V has a kink.
+    """
+
+    is_linear = True
+
+    def at(self, scores: Floats) -> Floats:
+        return _lines(self.scores, scores)
+
+    def derivative(self) -> Floats:
+        """Toward the node below, which is the way that the score decays."""
+        slopes = np.diff(np.eye(self.count), axis=0) / np.diff(self.scores)[:, None]
+        return np.vstack([slopes[:1], slopes])
+
+    def smoothing(self) -> Floats:
+        """Drops every other node."""
+        return _lines(self.scores[::2], self.scores) @ np.eye(self.count)[::2]
+
+
+def _lines(nodes: Floats, scores: Floats) -> Floats:
+    return np.transpose([np.interp(scores, nodes, unit) for unit in np.eye(nodes.size)])

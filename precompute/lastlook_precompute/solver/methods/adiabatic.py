@@ -33,11 +33,11 @@ class Frozen(NamedTuple):
 @dataclass(frozen=True)
 class AdiabaticSolution:
     desk: DeskModel
-    is_ragged = False
+    is_ragged = has_kink = False
 
     @property
     def grid(self) -> InventoryGrid:
-        return InventoryGrid.first(self.desk.config)
+        return self.desk.first_grid
 
     def controls(self, scores: Floats, steps: Steps) -> Controls:
         """The optimum at p = A·(z ± 2q), which `maximise` takes from the shift rule if it holds."""

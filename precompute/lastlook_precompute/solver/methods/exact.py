@@ -9,7 +9,7 @@ import numpy as np
 from lastlook.errors import SolveError
 from lastlook.table import Floats
 from lastlook_precompute.solver.equation.hjb import Hjb
-from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
+from lastlook_precompute.solver.grids.chebyshev import LinearScoreNodes, ScoreNodes
 from lastlook_precompute.solver.grids.inventory import OUTER_SLACK, InventoryGrid, narrowest_steps
 from lastlook_precompute.solver.methods import horizon, stationary
 from lastlook_precompute.solver.methods.solution import ExactSolution
@@ -18,6 +18,7 @@ from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import LOG_MAX_HAMILTONIAN
 
 NODE_COUNTS = (8, 12, 18, 27, 40, 60, 90)
+_LINEAR_NODE_COUNTS = (25, 13)  # fewer nodes blur a kink more, which helps the iteration
 MAX_ROWS = 800  # of a grid that is not exact
 _MAX_HORIZON_ROWS = 150  # a horizon takes hundreds of banded solves
 _MAX_STRAY_ROWS = 250  # a stray size would fill any grid, at each of many volatilities
@@ -34,38 +35,53 @@ class Guess(NamedTuple):
     value: Floats
     gain: float | None
     least_nodes: int = 1
+    has_kink: bool = False
 
     @staticmethod
     def of(near: ExactSolution) -> "Guess":
-        return Guess(near.grid, near.value_function, near.gain, near.hjb.nodes.count)
+        least_nodes = 1 if near.has_kink else near.hjb.nodes.count
+        return Guess(near.grid, near.value_function, near.gain, least_nodes, near.has_kink)
 
 
 def solve_exact(desk: DeskModel, guess: Guess | None = None) -> ExactSolution:
-    """Add score nodes until the stopping rule is met. Raises `SolveError` if it cannot be."""
-    grid = guess.grid if guess else InventoryGrid.first(desk.config)
-    rule, best = StoppingRule.of(desk, grid), None
-    counts = NODE_COUNTS if desk.score_matters else (1,)
-    for count in (count for count in counts if not guess or count >= guess.least_nodes):
-        if solution := _refine_inventories(desk, grid, count, guess):
+    """V as a polynomial in the score, or else by straight lines. Raises `SolveError` on failure."""
+    grid = guess.grid if guess else desk.first_grid
+    rule = StoppingRule.of(desk, grid)
+    # A neighbour's kink is probably here too, unless a cap's shadow price has removed it.
+    expects_kink = rule.allows_kink and guess and guess.has_kink and not desk.shadow_price
+    best = None if expects_kink else _by_polynomials(desk, grid, guess, rule)
+    if best and rule.is_acceptable(best):
+        return best
+    for count in _LINEAR_NODE_COUNTS if rule.allows_kink else ():
+        if kinked := _refine_inventories(desk, grid, LinearScoreNodes(count), guess):
+            return kinked
+    raise SolveError(_why_not(desk, best))
+
+
+def _by_polynomials(
+    desk: DeskModel, grid: InventoryGrid, guess: Guess | None, rule: StoppingRule
+) -> ExactSolution | None:
+    """Add score nodes until the rule says to stop. Gives the last solution that converged."""
+    least, best = guess.least_nodes if guess else 1, None
+    for count in [count for count in NODE_COUNTS if count >= least] if desk.score_matters else [1]:
+        if solution := _refine_inventories(desk, grid, ScoreNodes(count), guess):
             previous, best, grid, guess = best, solution, solution.grid, Guess.of(solution)
-            if rule.is_met(best):
-                return best
-            if rule.is_hopeless(best, previous):
+            if rule.is_met(best) or rule.is_hopeless(best, previous):
                 break
+        elif rule.allows_kink:
+            break  # a kink is the likely cause, and no polynomial fits one
         elif not (best or desk.config.horizon_days or stationary.solve_blind(desk, grid)):
             break  # it fails even without feedback, so more score nodes would not help
-    if best is None or not rule.is_acceptable(best):
-        raise SolveError(_why_not(desk, best))
     return best
 
 
 def _refine_inventories(
-    desk: DeskModel, grid: InventoryGrid, node_count: int, guess: Guess | None
+    desk: DeskModel, grid: InventoryGrid, nodes: ScoreNodes, guess: Guess | None
 ) -> ExactSolution | None:
     """Solve on ever finer grids of inventory. Gives the last solution that converged."""
     best = None
     finer: InventoryGrid | None = grid
-    while finer and (solution := _solve_on(Hjb(desk, finer, node_count), guess)):
+    while finer and (solution := _solve_on(Hjb(desk, finer, nodes), guess)):
         best, guess = solution, Guess.of(solution)
         finer = None if desk.is_sketch else _finer_grid(best)
     if best:
@@ -76,7 +92,15 @@ def _refine_inventories(
 
 def shortfalls(solutions: Sequence[ExactSolution]) -> Iterator[str]:
     """Where the finest grid that fits was less accurate than the manual says."""
-    if any(solution.score_error_bp > ROUGH_GOAL_BP for solution in solutions):
+    if kinked := [solution.desk.volatility_bp for solution in solutions if solution.has_kink]:
+        where = " to ".join(f"{each:.3g}" for each in sorted({min(kinked), max(kinked)}))
+        yield (
+            f"at volatility_bp {where}, the best policy leaps from accepting most requests to "
+            "rejecting most as the score rises. The table is good to about 0.01 bp away from that "
+            "leap, but if scores reach it, the predicted reject rate is unreliable. Set "
+            "max_reject_rate, or lower flow_decay."
+        )
+    if any(each.score_error_bp > ROUGH_GOAL_BP and not each.has_kink for each in solutions):
         yield f"offsets are good to about 0.001 bp only: {_TOO_SHARP}"
     if not (ragged := [solution for solution in solutions if solution.is_ragged]):
         return
@@ -127,7 +151,7 @@ def _truncation_bp(solution: ExactSolution) -> float:
     hjb, controls, desk = solution.hjb, solution.trading.controls, solution.desk
     if hjb.nodes.count == 1:
         return 0.0
-    smoothed = solution.value_function @ hjb.nodes.truncation(2).T
+    smoothed = solution.value_function @ hjb.nodes.smoothing().T
     moved = hjb.optimum(smoothed, hjb.nodes.scores, controls.edge_bp).controls
     changes = desk.search.change_bp(controls, moved)
     return max(float(np.abs(change * hjb.quoted).max()) for change in changes)
@@ -184,7 +208,7 @@ def _why_not(desk: DeskModel, best: ExactSolution | None) -> str:
     if best and desk.search.controls_jump:
         return opening + (
             "under these marks the best policy leaps between rejecting most requests and "
-            "accepting most. Set max_reject_rate, or end volatility_range_bp lower."
+            "accepting most. Lower flow_decay, or set max_reject_rate."
         )
     if best:
         return opening + _TOO_SHARP

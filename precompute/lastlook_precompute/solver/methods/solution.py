@@ -44,6 +44,8 @@ class Solution(Protocol):
     def value(self) -> float: ...
     @property
     def is_ragged(self) -> bool: ...
+    @property
+    def has_kink(self) -> bool: ...
     def controls(self, scores: Floats, steps: Steps) -> Controls:
         """The optimum, by (size, side, inventory from zero up, score)."""
 
@@ -78,6 +80,11 @@ class ExactSolution:
     @property
     def grid(self) -> InventoryGrid:
         return self.hjb.grid
+
+    @property
+    def has_kink(self) -> bool:
+        """Whether V bends so sharply in the score that no polynomial would fit it."""
+        return self.hjb.nodes.is_linear
 
     def controls(self, scores: Floats, steps: Steps) -> Controls:
         edges = self.trading.controls.edge_bp[:, :, np.searchsorted(self.grid.steps, steps)]
@@ -133,7 +140,7 @@ class ExactSolution:
     def optimal_long_run(self) -> LongRun:
         if not self._is_large:
             return long_run(self.hjb, self.value_function, self.trading.controls)
-        hjb = Hjb(self.desk, self.grid, _VISITED_NODES, top=self._highest_score())
+        hjb = Hjb(self.desk, self.grid, ScoreNodes(_VISITED_NODES, self._highest_score()))
         return long_run(hjb, self._value_on(hjb), self.controls(hjb.nodes.scores, self.grid.steps))
 
     @property
@@ -154,16 +161,16 @@ class ExactSolution:
         # V needs few nodes unless the controls jump.
         jumps = desk.search.controls_jump and hjb.nodes.count > _SMOOTH_NODES
         is_large = self._is_large
-        if is_large or fits(steps.size, _KINKED_NODES, hjb.reach):
+        if is_large or (not self.has_kink and fits(steps.size, _KINKED_NODES, hjb.reach)):
             if is_large or jumps or self._meets_ceiling:
                 count = _VISITED_NODES if is_large else _KINKED_NODES
-                hjb = Hjb(desk, self.grid, count, top=self._highest_score())
+                hjb = Hjb(desk, self.grid, ScoreNodes(count, self._highest_score()))
                 scores = ScoreNodes(_SAMPLES_A_NODE * count, hjb.nodes.scores[-1]).scores
                 controls = policy(np.minimum(scores, desk.score_ceiling), steps)
                 return long_run(hjb, self._value_on(hjb), controls, scores)
             enough = _KINKED_NODES if self.grid.is_exact else _KINKED_NODES // 2
             if 1 < hjb.nodes.count < enough and self._is_guarded:
-                hjb = Hjb(desk, self.grid, _KINKED_NODES)
+                hjb = Hjb(desk, self.grid, ScoreNodes(_KINKED_NODES))
         # A kink where the score never goes would only spoil the polynomials where it does.
         priced = np.minimum(hjb.nodes.scores, desk.score_ceiling if self._meets_ceiling else 1)
         return long_run(hjb, self._value_on(hjb), policy(priced, steps))
@@ -196,8 +203,9 @@ class ExactSolution:
 
     @property
     def _is_large(self) -> bool:
-        is_refined = not InventoryGrid.first(self.desk.config).is_exact
-        return is_refined and self.hjb.shape[0] > _LARGE_ROWS and self.hjb.nodes.count > 1
+        is_refined = not self.desk.first_grid.is_exact
+        rows, nodes = self.hjb.shape
+        return is_refined and rows > _LARGE_ROWS and nodes > 1 and not self.has_kink
 
     @property
     def _is_guarded(self) -> bool:

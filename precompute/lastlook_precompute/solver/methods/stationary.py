@@ -8,6 +8,7 @@ from scipy.integrate import cumulative_trapezoid
 
 from lastlook.table import Floats
 from lastlook_precompute.solver.equation.hjb import Hjb, Trading
+from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
 from lastlook_precompute.solver.grids.inventory import InventoryGrid
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import maximise
@@ -30,6 +31,9 @@ def newton(hjb: Hjb, value: Floats, gain: float, near: Trading | None = None) ->
 
     Income is a sum of exponentials of V. Newton's method on it directly, which is policy
     iteration, gains only 1/κ a step from a poor guess; its logarithm is close to linear.
+
+    A step is shortened until it lowers the residual. But on linear score nodes every step is
+    taken whole: policy iteration on a Markov chain converges even though the residual may rise.
     """
     with np.errstate(all="ignore"):
         trading = hjb.trade(value, near)
@@ -48,7 +52,7 @@ def newton(hjb: Hjb, value: Floats, gain: float, near: Trading | None = None) ->
                 tried_gain = gain * np.exp(damping * gain_step / gain)
                 tried = hjb.trade(tried_value, trading)
                 error = _residual(hjb, tried, tried_gain)
-                if np.linalg.norm(error) < norm:
+                if np.linalg.norm(error) < norm or hjb.nodes.is_linear:
                     break
                 if (damping := damping / 2) < _SMALLEST_DAMPING:
                     return None
@@ -58,7 +62,7 @@ def newton(hjb: Hjb, value: Floats, gain: float, near: Trading | None = None) ->
 
 def solve_blind(desk: DeskModel, grid: InventoryGrid) -> Stationary | None:
     """Without feedback, where one node is exact."""
-    blind = Hjb(_with_feedback(desk, 0.0), grid, 1)
+    blind = Hjb(_with_feedback(desk, 0.0), grid, ScoreNodes(1))
     guess = _first_guess(blind)
     return newton(blind, *guess) or newton(blind, *_relax(blind, *guess))
 
@@ -70,10 +74,12 @@ def solve_cold(hjb: Hjb) -> Stationary | None:
     if found is None or hjb.nodes.count == 1:
         return found
     value, gain = np.broadcast_to(found.value, hjb.shape), found.gain
+    if hjb.nodes.is_linear:
+        return newton(hjb, value, gain) or newton(hjb, *_relax(hjb, value, gain))
     reached, stride = 0.0, 1.0
     for _ in range(_CONTINUATION_STEPS):
         share = min(reached + stride, 1.0)
-        stage = hjb if share == 1 else Hjb(_with_feedback(desk, share), hjb.grid, hjb.nodes.count)
+        stage = hjb if share == 1 else Hjb(_with_feedback(desk, share), hjb.grid, hjb.nodes)
         if (found := newton(stage, value, gain)) is None:
             stride = (share - reached) / 4
             if stride < max(0.02 * reached, 1e-6):

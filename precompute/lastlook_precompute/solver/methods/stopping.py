@@ -26,6 +26,7 @@ class StoppingRule(NamedTuple):
     worst_bp: float  # the error to accept when more nodes do not fit, or would not help
     enough_nodes: float = math.inf  # from this many nodes on, accept the worst error
     hopeless_bp: float = math.inf  # give up at this error, unless it is falling fast
+    allows_kink: bool = False  # whether to fall back on straight lines if no polynomial fits
     discarded_reject_rate: float = math.inf  # a solution above this is only a step toward a cap
 
     @staticmethod
@@ -37,6 +38,7 @@ class StoppingRule(NamedTuple):
                 _WORST_WITH_JUMPS_BP,
                 _ENOUGH_NODES_WITH_JUMPS,
                 _HOPELESS_WITH_JUMPS_BP,
+                desk.score_matters,
                 2 * (desk.config.max_reject_rate or math.inf),
             )
         if desk.is_sketch:
@@ -47,10 +49,8 @@ class StoppingRule(NamedTuple):
 
     def is_met(self, solution: ExactSolution) -> bool:
         has_enough = solution.hjb.nodes.count >= self.enough_nodes
-        if solution.score_error_bp < (self.worst_bp if has_enough else self.goal_bp):
-            return True
-        # The reject rate takes a linear solve, so ask for it only where it can matter.
-        return self.discarded_reject_rate < 1 and solution.reject_rate > self.discarded_reject_rate
+        goal_bp = self.worst_bp if has_enough else self.goal_bp
+        return solution.score_error_bp < goal_bp or self._is_discarded(solution)
 
     def is_hopeless(self, solution: ExactSolution, previous: ExactSolution | None) -> bool:
         can_judge = solution.hjb.nodes.count >= _NODES_TO_JUDGE_HOPELESS
@@ -59,4 +59,8 @@ class StoppingRule(NamedTuple):
         return can_judge and has_stalled and error_bp > self.hopeless_bp
 
     def is_acceptable(self, solution: ExactSolution) -> bool:
-        return solution.score_error_bp < self.worst_bp
+        return solution.score_error_bp < self.worst_bp or self._is_discarded(solution)
+
+    def _is_discarded(self, solution: ExactSolution) -> bool:
+        # The reject rate takes a linear solve, so ask for it only where it can matter.
+        return self.discarded_reject_rate < 1 and solution.reject_rate > self.discarded_reject_rate

@@ -13,8 +13,7 @@ from scipy.interpolate import CubicSpline
 
 from lastlook.errors import SolveError
 from lastlook.table import Floats
-from lastlook_precompute.solver.grids.inventory import InventoryGrid
-from lastlook_precompute.solver.methods.cap import meet_cap
+from lastlook_precompute.solver.methods.cap import charged, meet_cap
 from lastlook_precompute.solver.methods.exact import Guess, solve_exact
 from lastlook_precompute.solver.methods.solution import ExactSolution
 from lastlook_precompute.solver.model.desk import DeskModel, Resting
@@ -29,7 +28,7 @@ Tiers = Sequence[ExactSolution]
 
 def solve_free(desk: DeskModel, near: Tiers = ()) -> Tiers:
     """With no caps. `near` is the same desk solved at another volatility."""
-    grid, tiers = InventoryGrid.first(desk.config), desk.tiers
+    grid, tiers = desk.first_grid, desk.tiers
     nothing = np.zeros((grid.steps.size, 3))
     resting = [Resting(tier, 0.0, grid, lambda _: nothing) for tier in tiers]
     guesses = {place: Guess.of(each)._replace(least_nodes=1) for place, each in enumerate(near)}
@@ -63,6 +62,11 @@ def solve_capped(free: Tiers, near: Tiers = ()) -> Tiers:
         return latest[place]
 
     return _take_turns([*free[-1].desk.others[:1], *free[0].desk.others] or [_rest(free[0])], solve)
+
+
+def earned(tiers: Tiers) -> float:
+    """The desk's objective at the stationary scores, without the caps' shadow prices."""
+    return value_at(tiers, [tier.stationary_score for tier in tiers]) + sum(map(charged, tiers))
 
 
 def value_at(tiers: Tiers, scores: Sequence[float]) -> float:

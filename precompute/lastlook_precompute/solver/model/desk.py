@@ -45,6 +45,7 @@ class DeskModel:
     shadow_price: float = 0.0  # bp·M
     others: tuple[Resting, ...] = ()
     is_sketch: bool = False  # if it need only be accurate enough to draw or to rank
+    start_grid: InventoryGrid | None = None  # in place of the one that the config suggests
 
     @staticmethod
     def of(config: Config) -> "DeskModel":
@@ -53,6 +54,10 @@ class DeskModel:
     @property
     def tiers(self) -> tuple["DeskModel", ...]:
         return tuple(replace(self, config=config) for config in self.config.by_tier.values())
+
+    @property
+    def first_grid(self) -> InventoryGrid:
+        return self.start_grid or InventoryGrid.first(self.config)
 
     @cached_property
     def clients(self) -> Clients:

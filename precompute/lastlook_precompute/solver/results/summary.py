@@ -10,9 +10,14 @@ from msgspec.structs import replace
 from lastlook.config import SECONDS_PER_DAY, Config
 from lastlook.table import BID, Summary, inventory_at
 from lastlook_precompute.solver.methods.adiabatic import solve_adiabatic
-from lastlook_precompute.solver.methods.cap import charged
 from lastlook_precompute.solver.methods.solution import FLAT, Solution, served
-from lastlook_precompute.solver.methods.tiers import Tiers, solve_capped, solve_free, value_at
+from lastlook_precompute.solver.methods.tiers import (
+    Tiers,
+    earned,
+    solve_capped,
+    solve_free,
+    value_at,
+)
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import outcome_under
 
@@ -33,7 +38,7 @@ def solve_one(desk: DeskModel, method: Method = "exact", near: Solved | None = N
     free = solve_free(desk, start)
     tiers = solve_capped(free, start)
     scores = [tier.stationary_score for tier in tiers]
-    value = value_at(tiers, scores) + sum(map(charged, tiers))
+    value = earned(tiers)
     shared = {"value": value, "cap_cost": value_at(free, scores) - value, **_inventory(tiers)}
     if not any(tier.desk.shadow_price for tier in tiers):
         shared["cap_cost"] = 0.0

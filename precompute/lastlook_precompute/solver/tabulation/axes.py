@@ -23,7 +23,9 @@ SKEW_RULES = (Rule.MIN_OFFSET, Rule.LADDER_ORDER)
 _SKEW_KINK_ERROR_BP = 1e-3
 _INVENTORY_ERROR_BP = 5e-4  # up to half the limit
 _OUTER_ERROR_BP = 3e-3
+_ROUGH_SLACK = 50  # times the usual error, for a size that the solution gives only roughly
 _FIRST_INTERVALS = 16
+_KINKED_SCORES = np.linspace(0, 1, 4 * _FIRST_INTERVALS + 1)
 _NARROWEST_SCORES = 2**-16
 _LEAST_JUMP_BP = 0.01
 _JUMP_SCORES = 2**-7  # how closely a jump between two peaks is placed
@@ -72,8 +74,7 @@ class Interval(NamedTuple):
         # A tolerance past `max_slippage_bp` decides nothing, so its error is taken as a share.
         error[1:] /= np.maximum(truth[1:] / desk.config.max_slippage_bp, 1.0)
         if (is_rough := self.low.is_rough | self.middle.is_rough | self.high.is_rough).any():
-            # Allow these cells the same error in money as the next size.
-            error[:, is_rough] *= desk.config.ladder.sizes[0] / desk.config.ladder.sizes[1]
+            error[:, is_rough] /= _ROUGH_SLACK
         return np.asarray(error.max(axis=0))
 
 
@@ -104,7 +105,10 @@ def score_axis(solutions: Sequence[Solution], error_bp: float, most: int) -> Flo
         def read(scores: Floats, solution: Solution = solution) -> Served:
             return _within_reason(desk, serve(solution, scores, solution.grid.sample))
 
-        scores = _halve(scores, read, bends, most)
+        if solution.has_kink:  # finer scores would only trace the corners of its straight lines
+            read(scores := np.union1d(scores, desk.score_ceiling * _KINKED_SCORES))
+        else:
+            scores = _halve(scores, read, bends, most)
     return scores
 
 

@@ -67,7 +67,8 @@ def span(config: Config, solve_at: Callable[[float, Solved | None], Solved]) -> 
 
 def _is_straight(low: Solution, middle: Solution, high: Solution) -> bool:
     desk, ratio = middle.desk, high.desk.volatility_bp / low.desk.volatility_bp
-    if not (desk.search.controls_jump and ratio < _STEEP_RATIO):
+    has_kink = low.has_kink or middle.has_kink or high.has_kink
+    if not (desk.search.controls_jump and ratio < (_JUMP_RATIO if has_kink else _STEEP_RATIO)):
         scores, steps = _CHECKED_SCORES * desk.score_ceiling, middle.grid.sample
         interval = Interval(*(serve(each, scores, steps) for each in (low, middle, high)))
         error_bp = interval.lookup_error(desk, ratio < _JUMP_RATIO)
