@@ -9,7 +9,7 @@ from fastapi import FastAPI
 from lastlook import __version__
 from lastlook.policy import Policy
 from lastlook_service.books.keeper import Keeper
-from lastlook_service.books.offsets import offsets_route
+from lastlook_service.books.offsets import OffsetsRoute
 from lastlook_service.books.reads import ANSWERS, add_book_reads
 from lastlook_service.books.routes import book_routes
 from lastlook_service.books.stores.store import Store
@@ -56,7 +56,7 @@ async def running_app(
     add_model_listing(app, registry)
     add_status_routes(app, registry, metrics, keeper, access)
     if keeper:
-        hot_routes += [*book_routes(registry, keeper), offsets_route(registry, keeper)]
+        hot_routes += [*book_routes(registry, keeper), OffsetsRoute(registry, keeper).route]
         add_book_reads(app, registry, keeper)
     add_pages(app, needs_token=access.needs_token, has_store=keeper is not None)
     document_hot_routes(app, hot_routes, ANSWERS if keeper else ())

@@ -3,6 +3,7 @@
 import asyncio
 from functools import lru_cache
 from sys import intern
+from time import monotonic
 from typing import Annotated, Literal
 
 from msgspec import Meta, Raw, Struct, json
@@ -23,6 +24,7 @@ from lastlook_service.tables.schemas import Body, Markup, Tier, Volatility
 
 MAX_CLIENTS = 5000
 _MAX_CACHED_BYTES = 100_000  # of one list of clients
+_MAX_CACHED_CLIENTS = 200_000  # over all books and lists
 _EXAMPLE = {"clients": [{"client": "acme", "markup_bp": 0.2}, {"client": "zenith"}]}
 
 After = Annotated[str | None, Meta(description="the `state` of your last answer, in quotes")]
@@ -116,101 +118,133 @@ def _decode(body: bytes) -> OffsetsRequest:
     return request
 
 
-def offsets_route(registry: Registry, keeper: Keeper) -> HotRoute:
-    changes: set[asyncio.Future[None]] = set()  # those that are being waited for
-    turn = asyncio.Lock()
+class Pricer:
+    """Prices one list of clients in one book. Their scores and controls are looked up only once.
 
-    def wake_all() -> None:
-        for change in changes:
-            if not change.done():
-                change.set_result(None)
+    In a portfolio most changes are fills in other pairs, which move nothing but the position.
+    """
 
-    async def wait_for_change(view: BookView, seconds: float) -> bool:
-        """False if the wait ended for another reason."""
-        changes.add(change := keeper.changed(view))
-        try:
-            async with waiting(seconds):
-                await change
-                # One fill may wake hundreds of calls. They take turns with other requests, such
-                # as trades, and so go on one at a time in each round of the event loop.
-                async with turn:
-                    await asyncio.sleep(0)
-                return True
-            return False
-        finally:
-            changes.discard(change)
-            change.cancel()
+    def __init__(self, policy: Policy, clients: ClientColumns, view: BookView) -> None:
+        self.view = view  # a later one may replace it, if that has the same entries and controls
+        self._policy, self._clients = policy, clients
+        stored = [view.scores.get(name, NEW_CLIENT) for name in clients.names]
+        self._scores = [each.score for each in stored]
+        rules = {tier: decay_rule(policy, tier) for tier in clients.first_of_tier}
+        self._decaying = [
+            (index, rule.waited, each.score, each.time)
+            for index, each in enumerate(stored)
+            if each.score and (rule := rules[clients.tiers[index]])
+        ]
+        terms = [view.terms[key] for key in zip(clients.tiers, clients.names, strict=True)]
+        self._halts = [halted for halted, _ in terms]
+        self._markups_bp = list(map(widened, clients.markups_bp, [widen for _, widen in terms]))
 
-    async def book_offsets(request: OffsetsRequest, model: str) -> Offsets:
+    @property
+    def state(self) -> str:
+        return f"{self._policy.version}-{self.view.state}"
+
+    def check(self, volatility_bp: float | None) -> None:
+        """Price one client of each tier, so that a bad request is refused before it waits."""
+        for tier, index in self._clients.first_of_tier.items():
+            try:
+                _check_numbers(self._policy, None, self.view.position, 0.0, volatility_bp, tier)
+            except RequestError as error:
+                if error.field == "tier":
+                    raise ProblemError.of(error).at(index) from None
+                raise of_book(error, self.view.inventory, self._policy) from None
+
+    def offsets(self, volatility_bp: float | None) -> Offsets:
+        policy, view, clients, now = self._policy, self.view, self._clients, self.view.time
+        for index, waited, score, time in self._decaying:  # as `Score.at` does, but faster
+            self._scores[index] = waited(score, max((now - time).total_seconds(), 0.0))
+        columns = clients.json_names, self._scores, clients.tiers, self._markups_bp, self._halts
+        config = policy.table.config
+        return Offsets(
+            policy.name,
+            policy.version,
+            self.state,
+            view.sequence,
+            view.inventory,
+            config.tick,
+            config.rounding,
+            list(config.ladder.sizes),
+            offsets_json(policy, view.position, volatility_bp, *columns),  # type: ignore[arg-type]
+            getattr(view.position, "priced_inventory", None),
+        )
+
+
+class OffsetsRoute:
+    def __init__(self, registry: Registry, keeper: Keeper) -> None:
+        self._registry, self._keeper = registry, keeper
+        self._pricers: dict[tuple[Policy, ClientColumns], Pricer] = {}
+        self._cached_clients = 0
+        self._changes: set[asyncio.Future[None]] = set()  # those that calls are waiting for
+        self._turn = asyncio.Lock()
+        registry.on_change.append(self._on_reload)
+        path, handler = f"{BOOK_PATH}/offsets", self.book_offsets
+        self.route = HotRoute(
+            path, handler, OffsetsRequest, Offsets, _EXAMPLE, (404, 503), decode=_decode
+        )
+
+    async def book_offsets(self, request: OffsetsRequest, model: str) -> Offsets:
         """Every client's offsets from the mid, as the book's quote would give them.
 
         With `after` and `wait_s`, it answers when `state` differs from `after`, or time is up.
         """
         given = request.clients
         clients = given if isinstance(given, ClientColumns) else ClientColumns(given)
-        clock = asyncio.get_running_loop().time
-        may_wait, deadline = request.wait_s > 0, clock() + request.wait_s
+        may_wait, deadline = request.wait_s > 0, monotonic() + request.wait_s
+        # A caller that has our last answer can start to wait without a read of the store.
+        pricer = self._pricers.get((self._registry.find(model), clients))
+        if not (may_wait and pricer and pricer.state == request.after):
+            pricer = await self._read(model, clients)
         while True:
-            policy = registry.find(model)
-            view = await or_503(keeper.view(policy, clients.names))
-            if registry.get(model) is not policy:  # a reload came while the store was being read
-                continue
-            _check(policy, view, clients, request.volatility_bp)
-            state = f"{policy.version}-{view.state}"
-            if state != request.after or not may_wait:
-                return _offsets(policy, view, clients, request.volatility_bp, state)
-            may_wait = await wait_for_change(view, deadline - clock())
+            pricer.check(request.volatility_bp)
+            if not may_wait or pricer.state != request.after:
+                return pricer.offsets(request.volatility_bp)
+            may_wait = await self._wait_for_change(pricer.view, deadline - monotonic())
+            pricer = await self._read(model, clients)
 
-    registry.on_change.append(wake_all)
-    path = f"{BOOK_PATH}/offsets"
-    return HotRoute(
-        path, book_offsets, OffsetsRequest, Offsets, _EXAMPLE, (404, 503), decode=_decode
-    )
+    async def _read(self, model: str, clients: ClientColumns) -> Pricer:
+        policy = self._registry.find(model)
+        if pricer := self._pricers.get((policy, clients)):
+            view = await or_503(self._keeper.view(policy))
+            if view.head == pricer.view.head and view.terms is pricer.view.terms:
+                pricer.view = view
+            else:
+                pricer = None
+        if pricer is None:
+            pricer = Pricer(policy, clients, await or_503(self._keeper.view(policy, clients.names)))
+            self._keep((policy, clients), pricer)
+        is_reloaded = self._registry.get(model) is not policy  # while the store was being read
+        return await self._read(model, clients) if is_reloaded else pricer
 
+    def _keep(self, key: tuple[Policy, ClientColumns], pricer: Pricer) -> None:
+        if key not in self._pricers:
+            self._cached_clients += len(key[1].names) + 100  # an empty list takes room too
+        if self._cached_clients > _MAX_CACHED_CLIENTS:
+            self._pricers, self._cached_clients = {}, 0
+        else:
+            self._pricers[key] = pricer
 
-def _check(
-    policy: Policy, view: BookView, clients: ClientColumns, volatility_bp: float | None
-) -> None:
-    """Price one client of each tier, so that a bad request is refused before it waits."""
-    for tier, index in clients.first_of_tier.items():
+    async def _wait_for_change(self, view: BookView, seconds: float) -> bool:
+        """False if the wait ended for another reason."""
+        self._changes.add(change := self._keeper.changed(view))
         try:
-            _check_numbers(policy, None, view.position, 0.0, volatility_bp, tier)
-        except RequestError as error:
-            if error.field == "tier":
-                raise ProblemError.of(error).at(index) from None
-            raise of_book(error, view.inventory, policy) from None
+            async with waiting(seconds):
+                await change
+                # One fill may wake hundreds of calls. They go on one at a time, each in its own
+                # round of the event loop, so that they do not hold up a trade.
+                async with self._turn:
+                    await asyncio.sleep(0)
+                return True
+            return False
+        finally:
+            self._changes.discard(change)
+            change.cancel()
 
-
-def _offsets(
-    policy: Policy, view: BookView, clients: ClientColumns, volatility_bp: float | None, state: str
-) -> Offsets:
-    names, tiers, markups_bp = clients.names, clients.tiers, clients.markups_bp
-    stored, now, terms = view.scores.get, view.time, view.terms
-    if any(decay_rule(policy, tier) for tier in clients.first_of_tier):
-        scores = [
-            stored(name, NEW_CLIENT).at(now, policy, tier)
-            for name, tier in zip(names, tiers, strict=True)
-        ]
-    else:
-        scores = [stored(name, NEW_CLIENT).score for name in names]
-    halts = [False] * len(names)
-    if terms.names_clients or any(any(terms[tier, None]) for tier in clients.first_of_tier):
-        own_terms = [terms[key] for key in zip(tiers, names, strict=True)]
-        halts = [halted for halted, _ in own_terms]
-        markups_bp = list(map(widened, markups_bp, [widen_bp for _, widen_bp in own_terms]))
-    config, position = policy.table.config, view.position
-    ladders = offsets_json(
-        policy, position, volatility_bp, clients.json_names, scores, tiers, markups_bp, halts
-    )
-    return Offsets(
-        policy.name,
-        policy.version,
-        state,
-        view.sequence,
-        view.inventory,
-        config.tick,
-        config.rounding,
-        list(config.ladder.sizes),
-        ladders,  # type: ignore[arg-type]  # already JSON
-        getattr(position, "priced_inventory", None),
-    )
+    def _on_reload(self) -> None:
+        self._pricers, self._cached_clients = {}, 0
+        for change in self._changes:
+            if not change.done():
+                change.set_result(None)
