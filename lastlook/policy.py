@@ -470,6 +470,9 @@ class Policy:
 
     def _affordable_size(self, state: "_State", sign: float) -> float:
         """The largest size whose cost, at its own price, fits in the quote currency's room."""
+        largest = self._sizes[self._rungs - 1]
+        if largest * self._price(2 * state.mid_ticks) < state.cash_room(sign):
+            return largest  # the usual case: it would fit even at twice the mid
         size = 0.0
         for rung in range(self._rungs):
             ticks = sign * self._round(state, self._offset_bp(state, rung, sign), sign)

@@ -125,8 +125,8 @@ class Pricer:
     """
 
     def __init__(self, policy: Policy, clients: ClientColumns, view: BookView) -> None:
-        self.view = view  # a later one may replace it, if that has the same entries and controls
         self._policy, self._clients = policy, clients
+        self.view, self.state = view, f"{policy.version}-{view.state}"
         stored = [view.scores.get(name, NEW_CLIENT) for name in clients.names]
         self._scores = [each.score for each in stored]
         rules = {tier: decay_rule(policy, tier) for tier in clients.first_of_tier}
@@ -139,9 +139,11 @@ class Pricer:
         self._halts = [halted for halted, _ in terms]
         self._markups_bp = list(map(widened, clients.markups_bp, [widen for _, widen in terms]))
 
-    @property
-    def state(self) -> str:
-        return f"{self._policy.version}-{self.view.state}"
+    def move_to(self, view: BookView) -> bool:
+        """Take a later view of the book, unless that has other entries or controls."""
+        if is_same := view.head == self.view.head and view.terms is self.view.terms:
+            self.view, self.state = view, f"{self._policy.version}-{view.state}"
+        return is_same
 
     def check(self, volatility_bp: float | None) -> None:
         """Price one client of each tier, so that a bad request is refused before it waits."""
@@ -207,13 +209,8 @@ class OffsetsRoute:
 
     async def _read(self, model: str, clients: ClientColumns) -> Pricer:
         policy = self._registry.find(model)
-        if pricer := self._pricers.get((policy, clients)):
-            view = await or_503(self._keeper.view(policy))
-            if view.head == pricer.view.head and view.terms is pricer.view.terms:
-                pricer.view = view
-            else:
-                pricer = None
-        if pricer is None:
+        pricer = self._pricers.get((policy, clients))
+        if not (pricer and pricer.move_to(await or_503(self._keeper.view(policy)))):
             pricer = Pricer(policy, clients, await or_503(self._keeper.view(policy, clients.names)))
             self._keep((policy, clients), pricer)
         is_reloaded = self._registry.get(model) is not policy  # while the store was being read
