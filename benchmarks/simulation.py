@@ -12,8 +12,8 @@ import numpy as np
 
 import lastlook
 from benchmarks.measure import heading, row
-from lastlook.config import PROTOCOLS
-from lastlook.config_file import EXAMPLES, load_config
+from lastlook.config_file import EXAMPLE_PORTFOLIO, EXAMPLES, load_config
+from lastlook.protocols import PROTOCOLS
 
 PATHS, HOURS = 50_000, 2.4
 PEAK_MEMORY = """
@@ -106,8 +106,12 @@ def main():
     loop = f"{loop_rate:,.0f} step by step"
     row("requests a second", f"{rate:,.0f}", loop, f"{rate / loop_rate:.0f}x")
 
-    for name, example in {"marks": "GBPUSD", "three tiers and hedging": "USDCAD"}.items():
-        other = lastlook.solve(EXAMPLES / f"{example}.toml")
+    examples = {
+        "marks": EXAMPLES / "GBPUSD.toml",
+        "three tiers and hedging": EXAMPLES / "USDCAD.toml",
+    }
+    for name, example in (examples | {"three pairs": EXAMPLE_PORTFOLIO}).items():
+        other = lastlook.solve(example)
         run, seconds = timed(partial(lastlook.simulate, other, paths=PATHS // 3, hours=HOURS))
         own, baseline = run.requests / seconds, f"{rate:,.0f} in the paper's run"
         row(f"the same with {name}", f"{own:,.0f}", baseline, f"{own / rate:.2f}x")

@@ -75,6 +75,15 @@ def test_a_tuned_rule_keeps_the_caps_and_the_limits_on_quotes():
     assert policy.hedge(12).millions_per_minute == Policy(table).hedge(12).millions_per_minute < 0
 
 
+def test_tuning_survives_a_far_limit_and_a_floor_that_hides_the_tables_skew():
+    tables = base_table(), base_table(inventory_limit=2000), base_table(min_offset_bp=0.5)
+    usual, far, floored = (tune(table, table.config, TUNED) for table in tables)
+    assert far.spread_bp == pytest.approx(usual.spread_bp, rel=0.01)
+    assert far.skew_bp == pytest.approx(usual.skew_bp, rel=0.01)
+    # The floor stops the skew on one side, so the other side must skew more.
+    assert usual.skew_bp < floored.skew_bp < 2 * usual.skew_bp
+
+
 def test_flags_give_the_rule_that_a_desk_runs_today(tmp_path, ticks_file):  # noqa: F811
     flags = ["--plain-spread-bp", "1,1,2,2,3", "--plain-skew-bp", 0, "--plain-tolerance-bp", 0.2]
     answer = json.loads(run(tmp_path, base_table(protocol="firm"), ticks_file, "--json", *flags))

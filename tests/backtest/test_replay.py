@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import polars as pl
 import pytest
 
 import lastlook
@@ -14,6 +15,7 @@ from lastlook_precompute.backtest.crowd import Crowd
 from lastlook_precompute.backtest.figures import Mean
 from lastlook_precompute.backtest.ledger import add_up
 from lastlook_precompute.backtest.prediction import predict
+from lastlook_precompute.backtest.rivals import solve_rivals
 from lastlook_precompute.backtest.tape import Tape, VolatilityFeed
 from lastlook_precompute.backtest.tilt import AverageMarks, DemandTilt
 from lastlook_precompute.logs import Ticks
@@ -244,6 +246,19 @@ def test_under_halt_a_request_that_arrives_above_the_axis_is_rejected():
     assert [event.refused for event in events] == above.tolist()
     assert above.sum() > 3
     assert events_of(refusing, ticks, runs=2) == [event for event in events if not event.refused]
+
+
+def test_no_policy_fills_closer_to_the_mid_than_min_offset_bp(tmp_path):
+    table = base_table(min_offset_bp=0.6, toxicity_bp=0, latency_ms=1, tick=1e-7)
+    assert base_table().summary.spread_bp < 2 * 0.6
+    lastlook.simulate(table, paths=1, hours=2, logs=tmp_path)
+    quotes = pl.read_csv(tmp_path / "quotes.csv")
+    assert (1e4 * (1 - quotes["bid"] / quotes["mid"])).min() == pytest.approx(0.6, abs=1e-4)
+    ticks = gaussian_ticks(2)
+    rivals, _ = solve_rivals(table, 0.5, 100, np.zeros(1))
+    for policy in (table, *rivals.values()):
+        fills = [event for event in events_of(policy, ticks) if event.volume and not event.mark_bp]
+        assert min(fill.edge / fill.volume for fill in fills) == pytest.approx(0.6, abs=1e-3)
 
 
 def test_a_weekend_and_its_jump_do_not_count():

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from scipy.optimize import Bounds, NonlinearConstraint, minimize
 from lastlook.config import MINUTES_PER_DAY, Config
 from lastlook.errors import LastlookError
 from lastlook.protocols import PROTOCOLS
-from lastlook.table import ASK, BID, Cells, Floats, Table, inventory_at
+from lastlook.table import Cells, Floats, Table, inventory_at
 from lastlook_precompute.backtest.figures import PlainRule
 from lastlook_precompute.figures.one_policy import (
     OnePolicy,
@@ -29,7 +30,8 @@ from lastlook_precompute.simulate.arguments import real_number
 from lastlook_precompute.solver.threads import one_blas_thread
 
 _MAX_BP = 1000
-_LOG_REACH = 5.0  # the search may multiply or divide each starting value by e to this power
+# How far the search may go from the starting spread, skew and tolerance, in natural logs.
+_LOG_REACH = np.array([2.0, 5.0, 5.0])
 
 log = logging.getLogger(__name__)
 
@@ -79,7 +81,8 @@ def tune(table: Table, config: Config, given: GivenTerms) -> PlainRule | None:
     selling = np.zeros(inventory.size)
     if hedges is not None:
         selling = -np.interp(inventory, table.inventory, hedges[:, node])
-    start = _starting_terms(table, model, node)
+    typical = table.summaries[node].typical_inventory or config.inventory_limit / 10
+    start = _starting_terms(model, typical)
 
     def rule_at(logs: Sequence[float] | Floats) -> PlainRule:
         spread_bp, skew_bp, tolerance_bp = (start * np.exp(logs)).tolist()
@@ -103,9 +106,10 @@ def tune(table: Table, config: Config, given: GivenTerms) -> PlainRule | None:
     caps = model.caps if given.tolerance_bp is None else np.full(model.caps.size, 2.0)
     within_caps = NonlinearConstraint(lambda x: tried(*x).reject_rates / caps, -np.inf, 1)
     with one_blas_thread(), warnings.catch_warnings(action="ignore"):
-        # Tiers with unlike demand can give the value several peaks in the spread, so scan it first.
-        first = min(np.outer(np.linspace(-1.5, 1.5, 13), [1, 0, 0]), key=loss)
-        bounds = Bounds(np.full(3, -_LOG_REACH), np.full(3, _LOG_REACH))
+        # Tiers with unlike demand can give the value several peaks, so scan widely first.
+        scan = product(np.linspace(-1, 1.5, 6), np.linspace(-3, 2, 6), [0.0])
+        first = min(np.array(list(scan)), key=loss)
+        bounds = Bounds(-_LOG_REACH, _LOG_REACH)
         found = minimize(
             loss, first, method="SLSQP", bounds=bounds, constraints=within_caps, tol=1e-8
         ).x
@@ -140,10 +144,12 @@ def _offsets_bp(rule: PlainRule, inventory: Floats) -> Floats:
     return np.asarray(np.add.outer(np.divide(rule.spread_bp, 2), skew_bp))
 
 
-def _starting_terms(table: Table, model: OnePolicyModel, node: int) -> Floats:
-    """A spread and a skew like the table's own, and a tolerance within the range of the marks."""
-    held = max(table.summaries[node].typical_inventory or 0.0, table.size[0] / 2)
-    offset_bp = np.mean([tier.offset_bp[0, :, :, 0, node] for tier in table.by_tier.values()], 0)
-    spread_bp = np.interp(0, table.inventory, offset_bp[BID] + offset_bp[ASK])
-    skew_bp = np.interp(held, table.inventory, offset_bp[BID] - offset_bp[ASK]) / (2 * held)
-    return np.maximum([spread_bp, skew_bp, 2 * model.usual_mark_bp.max()], [0.01, 1e-6, 0.01])
+def _starting_terms(model: OnePolicyModel, typical_inventory: float) -> Floats:
+    """A rough spread, skew and tolerance for the size that earns most."""
+    rung = int(np.argmax(model.income))
+    kappa = np.mean([clients.sensitivity.flat[rung] for clients in model.clients])
+    markout_bp = max(0, *(clients.markout_bp.flat[rung] for clients in model.clients))
+    # Under a linear skew, the inventory's variance is about size / (2·κ·skew).
+    skew_bp = model.size.flat[rung] / (2 * kappa * typical_inventory**2)
+    spread_bp = max(2 / kappa + 2 * markout_bp, model.least_spread_bp, 2 * model.least_offset_bp)
+    return np.array([spread_bp, skew_bp, 2 * model.usual_mark_bp.max()])

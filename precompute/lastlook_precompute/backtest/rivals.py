@@ -6,8 +6,9 @@ import math
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
-from lastlook.config import PROTOCOLS, Config
+from lastlook.config import Config
 from lastlook.errors import LastlookError, SolveError, TableError
+from lastlook.protocols import PROTOCOLS
 from lastlook.table import BID, Floats, Summary, Table
 from lastlook_precompute.backtest.figures import PolicyName
 from lastlook_precompute.simulate.clients import Requesters

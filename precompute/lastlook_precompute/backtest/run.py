@@ -99,8 +99,8 @@ def _one_pair(source: Table | PortfolioTable | StrPath) -> Table:
     if isinstance(table, Table) and not table.shared_risk:
         return table
     raise LastlookError(
-        f"a backtest replays one pair with its own risk, and {table.config.name} shares a "
-        "portfolio's. Solve the pair's own config and backtest that, or use `lastlook simulate`."
+        f"{table.config.name}: a backtest replays one pair solved alone, not a portfolio or a part "
+        "of one. Solve the pair's own config and backtest that, or use `lastlook simulate`."
     )
 
 

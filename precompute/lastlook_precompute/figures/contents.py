@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lastlook.config import PROTOCOLS
 from lastlook.errors import LastlookError, SolveError
+from lastlook.protocols import PROTOCOLS
 from lastlook.table import Table
 from lastlook_precompute.figures import inventory, monte_carlo, sweeps, whole_desk
 from lastlook_precompute.figures.page import Block, Heading, Rows

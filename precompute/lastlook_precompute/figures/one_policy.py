@@ -20,6 +20,7 @@ from lastlook_precompute.solver.grids.inventory import InventoryGrid
 from lastlook_precompute.solver.model.desk import DeskModel
 
 _CAP_SLACK = 1.005  # a reject rate may be so many times its cap
+_MAX_REQUESTS_A_DAY = 1e10  # for one size, in any state
 _PASSES = 2  # alternations between the scores and the inventory's law, which barely interact
 
 
@@ -74,11 +75,14 @@ class OnePolicyModel:
     def is_sound(self, policy: OnePolicy, caps: Floats) -> bool:
         return bool(np.isfinite(policy.value) and (policy.reject_rates <= _CAP_SLACK * caps).all())
 
-    def trade(self, offset_bp: Floats, tolerance_bp: Floats) -> Floats:
-        """Requests, fills and profit a day, each by tier, at a score of zero."""
+    def trade(self, offset_bp: Floats, tolerance_bp: Floats, slowing: Floats | float = 0) -> Floats:
+        """Requests, fills and profit a day, each by tier, at a score of zero.
+
+        `slowing` is taken from the log of every rate.
+        """
         by_tier = []
         for desk, clients in zip(self.desks, self.clients, strict=True):
-            asked, law = np.exp(clients.log_rate(offset_bp)), clients.law(offset_bp)
+            asked, law = np.exp(clients.log_rate(offset_bp) - slowing), clients.law(offset_bp)
             accept, surplus, _ = desk.protocol.outcome(
                 offset_bp - clients.markout_bp, tolerance_bp, law
             )
@@ -90,7 +94,12 @@ class OnePolicyModel:
         shortfall = np.maximum(self.least_spread_bp - offset_bp.sum(axis=1, keepdims=True), 0.0)
         offset_bp = offset_bp + self.quoted.all(axis=1, keepdims=True) * shortfall / 2
         offset_bp = np.maximum(offset_bp, self.least_offset_bp)
-        trade = np.where(self.quoted, self.trade(offset_bp, tolerance_bp), 0.0)
+        # A steep skew gives such demand far from zero that the equations lose all precision. Those
+        # states are left at once anyway, so slowing all their requests alike changes no value.
+        log_rates = np.max([clients.log_rate(offset_bp) for clients in self.clients], axis=0)
+        fastest = np.where(self.quoted, log_rates, -np.inf).max(axis=(0, 1))
+        slowing = np.maximum(fastest - np.log(_MAX_REQUESTS_A_DAY), 0)
+        trade = np.where(self.quoted, self.trade(offset_bp, tolerance_bp, slowing), 0.0)
         requests, fills, profits = trade.sum(axis=(2, 3, 5))
         hedges, cost = 0 * self.same, self.risk
         if hedger := self.hedger:

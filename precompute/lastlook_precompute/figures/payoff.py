@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lastlook.config import PROTOCOLS
+from lastlook.protocols import PROTOCOLS
 from lastlook.table import BID
 from lastlook_precompute.figures.study import Study
 from lastlook_precompute.figures.style import (

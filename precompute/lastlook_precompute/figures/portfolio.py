@@ -63,6 +63,7 @@ def _skews(names: list[str], priced: Floats) -> Iterator[Block]:
         reach = max(np.abs(priced).max(), 1.0)
         image = axes.imshow(priced, cmap="RdBu", vmin=-reach, vmax=reach, aspect="auto")
         figure.colorbar(image, label="priced inventory (millions)")
+        axes.set(xticks=[], yticks=[])
         if len(names) <= _MOST_LABELS:
             size = "medium" if len(names) <= 12 else "xx-small"
             axes.set_xticks(range(len(names)), names, rotation=90, fontsize=size)
@@ -78,7 +79,7 @@ def _skews(names: list[str], priced: Floats) -> Iterator[Block]:
         "Which pairs move each other's skew",
         "A long position of one million in the column's pair skews the row's pair as this many "
         "millions of its own would. A negative number skews it as a short position would. The "
-        "table lists the strongest influences on each pair.",
+        "table lists the pairs in the chart's order, with the strongest influences on each.",
         png,
     )
     rows = [["pair", "moved most by", "then by"]]
