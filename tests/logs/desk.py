@@ -22,7 +22,7 @@ def make_desk(start_ms=START_MS, seed=0):
         ticks.append({"time": time, "mid": mid})
         for size in (1, 5):
             bid, ask = (round(mid + sign * draw.uniform(3e-5, 12e-5), 5) for sign in (-1, 1))
-            prices = {"bid": bid, "ask": ask} if step % 40 < 36 else {"bid": "", "ask": ""}
+            prices = {"bid": bid, "ask": ask} if step % 40 < 34 else {"bid": "", "ask": ""}
             quotes.append({"time": time, "mid": mid, "size": size, **prices})
             while prices["bid"] and draw.random() < 0.35:
                 side, seen = draw.choice(["bid", "ask"]), time + draw.randrange(29_000)

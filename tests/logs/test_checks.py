@@ -228,9 +228,11 @@ def test_tiers_are_kept_apart(desk, caplog):
     assert not caplog.text
 
     desk(quotes=text_of("Stream,time,mid,size,bid,ask", two_tiers, QUOTED))
-    read_quotes(path)
-    assert "120 rows share a time and size" in caplog.text
-    assert "--columns tier=Stream" in caplog.text
+    with pytest.raises(LogError, match=r"120 rows share a time and size.*--columns tier=Stream"):
+        read_quotes(path)
+    assert read_quotes(path, ReadOptions(columns="tier=Stream")).tiers.keys() == {"A", "B"}
+    read_quotes(path, ReadOptions(columns="tier="))
+    assert "only the last of each" in caplog.text
 
 
 def test_rungs_that_are_called_tiers_are_one_ladder(desk):

@@ -5,8 +5,8 @@ import re
 
 import pytest
 
-from lastlook_precompute.logs import LogError
-from tests.logs.desk import QUOTES, REQUESTS, assert_is_the_desk, clock, read_desk, reshape
+from lastlook_precompute.logs import LogError, read_logs
+from tests.logs.desk import QUOTES, REQUESTS, assert_is_the_desk, clock, read_desk, reshape, save
 
 CLIENT = {"side_of": "client"}
 
@@ -150,6 +150,13 @@ QUOTE_SHAPES = {
         lambda r, n: flagged("bid_dealable", 1, 0)(r, n) | {"ask_dealable": bool(r["ask"])},
         {},
     ),
+    "an indicative stream beside": (
+        lambda r, _: [
+            {"dealable": 1},
+            {"dealable": 0, "time": r["time"] + 9000, "bid": 1.1, "ask": 1.2},
+        ],
+        {},
+    ),
     "our prices": (own_prices("our_bid", "our_ask"), {}),
     "prices under any names": (own_prices("px_b", "px_a"), {}),
     "a row for each side": (row_per_side(), {}),
@@ -191,11 +198,24 @@ def test_the_reading_names_what_was_ignored_and_left_out(tmp_path):
     assert f"left out {len(rows) - len(REQUESTS)} forwards" in requests.reading
 
 
+def test_files_may_differ_in_their_optional_columns(tmp_path):
+    later = reshape(REQUESTS[99:], lambda r, n: {"order_id": n, "client": "A", "fill_price": 1.1})
+    files = [save(tmp_path / "a.csv", REQUESTS[:99]), save(tmp_path / "b.csv", later)]
+    quotes, requests, _ = read_logs(save(tmp_path / "quotes.csv", QUOTES), files)
+    assert_is_the_desk(quotes, requests)
+    assert [requests.clients[code] for code in requests.client[98:100]] == ["", "A"]
+
+
 def test_one_small_order_does_not_hide_the_unit(tmp_path):
     rows = reshape(REQUESTS, lambda r, n: {"size": r["size"] * 10**6 if n else 500})
     for options in ({}, {"size_unit": "units"}):
         quotes, requests, _ = read_desk(tmp_path, requests=rows, **options)
         assert (set(requests.size), quotes.rungs[0].size) == ({0.0005, 1, 5}, 1)
+
+
+def with_market_rows(row, _):
+    market = {"time": row["time"] + 20_000, "bid": row["mid"] - 1e-5, "ask": row["mid"] + 1e-5}
+    return [{"source": "desk"}, market | {"source": "EBS"}]
 
 
 REFUSALS = {  # the cause, the log and its shape, and the flags that then give the desk
@@ -214,18 +234,30 @@ REFUSALS = {  # the cause, the log and its shape, and the flags that then give t
     "over 5 bp better than the quotes.*--where": (
         {
             "requests": lambda r, n: (
-                [{"book": "A"}] + [{"book": "B", "price": r["price"] + 2e-3}] * (n % 5 == 0)
+                [{"book": f"A{n}"}] + [{"book": "B", "price": r["price"] + 2e-3}] * (n % 5 == 0)
             )
         },
-        {"where": "book=A"},
+        {"where": "book!=B"},
     ),
     "second time, 'gateway', about 100 ms before 'timestamp'": (
         {"requests": logged_later("timestamp", "gateway")},
         {"columns": "requests.time=gateway"},
     ),
-    "'dealable' seems to say.*'green', 'red'.*--where quotes.dealable=": (
+    "'green' is in 'dealable', which seems to say.*--where quotes.dealable=": (
         {"quotes": flagged("dealable", "green", "red")},
         {"where": "quotes.dealable=green"},
+    ),
+    "quote whose 'gate' is 'shut'.*--where quotes.gate!=shut": (
+        {"quotes": flagged("gate", "up", "shut")},
+        {"where": "quotes.gate!=shut"},
+    ),
+    "quote whose 'source' is 'EBS'.*--where quotes.source!=EBS": (
+        {"quotes": with_market_rows},
+        {"where": "source=desk"},
+    ),
+    "requests whose 'days' is '9' do not carry.*--where requests.days!=9": (
+        {"requests": with_forwards("days", 2, 9)},
+        {"where": "days=2"},
     ),
     "priced like asks": (
         {"requests": lambda r, _: {"side": trade(r)}, "side_of": "dealer"},

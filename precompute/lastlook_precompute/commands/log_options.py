@@ -1,4 +1,4 @@
-"""The flags that name a log and settle what it leaves ambiguous, for the commands that read one."""
+"""The flags of the commands that read logs."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -65,7 +65,7 @@ _DESK_FLAGS = {
 
 
 class LogCommand(click.Command):
-    """Takes `--ticks days/*.csv` once the shell has made it several words."""
+    """Accepts `--ticks days/*.csv` after the shell has expanded it into several arguments."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         _, spare, _ = self.make_parser(ctx).parse_args(list(args))

@@ -6,17 +6,23 @@ that reads logs takes `**options: Unpack[ReadKeywords]`, and `ReadOptions.of(opt
     ticks = read_ticks(log, options)                                       # one log alone
     quotes, requests, ticks = read_logs(quotes, requests, ticks, options)  # a desk's, together
 
-Both pass on what is read already. Each result's `reading` says in one line how it was read; the
-line is also logged, and the commands print it. What only the caller knows is checked afterwards:
+A log that has already been read is returned as it is. Each result's `reading` says in one line how
+it was read; the commands print that line. The caller checks what only it knows:
 
     ticks.check_pair(config.name, config.tick)
     ticks.check_latency(latency_ms)
 
 `quotes.tiers` and `requests.tiers` hold each tier's rows by name, and are empty without a `tier`
-column. `of_tier(name)` gives one tier's; quotes without the column hold for every tier.
+column. `of_tier(name)` gives one tier's rows; quotes without the column hold for every tier.
 
-Data goes one way: `sheets` (files and frames as cells), `columns` (which is which, and its values),
-`gather` (`rows` in order of time), `ticks`, `quotes` or `requests` with their `checks`, `read`.
+The steps, in order:
+
+    sheets/     open files and frames as tables of cells
+    columns/    decide which column is which, and parse the cells
+    gather      keep the wanted rows of every sheet, as `Rows` in order of time
+    shapes/     reduce other layouts to one row for each tick, quote or request
+    ticks, quotes, requests    build the results, and apply `checks` to their prices
+    agreement   check the logs against each other
 """
 
 from lastlook.errors import LogError

@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from lastlook.errors import LogError
 from lastlook.table import Floats
 from lastlook_precompute.logs.checks import BP, Mask, Times
-from lastlook_precompute.logs.options import Flags
-from lastlook_precompute.logs.quotes import Quotes
+from lastlook_precompute.logs.options import Flags, OtherReading
+from lastlook_precompute.logs.quotes import Quotes, Rung
 from lastlook_precompute.logs.requests import Requests
+from lastlook_precompute.logs.rows import Group
 from lastlook_precompute.logs.silences import DAY_NS, HOUR_NS
 from lastlook_precompute.logs.ticks import Ticks
 from lastlook_precompute.logs.words import BID
@@ -39,6 +40,7 @@ class Match:
     """
 
     requests: Requests
+    rows: slice  # of the whole log
     is_exact: Mask  # the request carries the quote's price
     off_quote_bp: Floats  # from that price; positive in the dealer's favour; NaN if not quoted
     gap_bp: Floats  # the same, from the range of that quote and the two beside it
@@ -53,7 +55,7 @@ class Match:
 
 
 def match(quotes: Quotes, requests: Requests) -> Match:
-    requests = requests.only(slice(None, None, len(requests.size) // _SAMPLE + 1))
+    requests = requests.only(rows := slice(None, None, len(requests.size) // _SAMPLE + 1))
     found = np.full((4, len(requests.size)), np.nan)
     for own in quotes.by_tier.values():
         rung_of = np.searchsorted([rung.size for rung in own.rungs], requests.size)
@@ -72,12 +74,13 @@ def match(quotes: Quotes, requests: Requests) -> Match:
             better = np.abs(new[0]) < np.nan_to_num(np.abs(found[0, chosen]), nan=np.inf)
             found[:, chosen[better]] = new[:, better]
     half_tick_bp = 0.6 * (quotes.tick or 0) / quotes.mids.mid[0] / BP
-    return Match(requests, np.abs(found[0]) <= max(half_tick_bp, 0.06), *found)
+    return Match(requests, rows, np.abs(found[0]) <= max(half_tick_bp, 0.06), *found)
 
 
-def check_choice_of_prices(matched: Match, others: list[dict[str, str]], flags: Flags) -> None:
+def check_choice_of_prices(matched: Match, others: list[OtherReading], flags: Flags) -> None:
     """Refuse quotes with two pairs of prices, if the requests do not show which is the desk's."""
-    pairs = [each for each in others if "bid" in each and not _OF_THE_MARKET.search(each["bid"])]
+    pairs = [each.columns for each in others if "bid" in each.columns]
+    pairs = [pair for pair in pairs if not _OF_THE_MARKET.search(pair["bid"])]
     exact = matched.is_exact[~np.isnan(matched.gap_bp)]
     if pairs and len(exact) and exact.mean() < 0.5 and not flags.names("bid"):
         raise LogError(
@@ -85,6 +88,56 @@ def check_choice_of_prices(matched: Match, others: list[dict[str, str]], flags: 
             "neither pair's. Name the prices that the desk quoted, as in --columns "
             "quotes.bid={bid},quotes.ask={ask}.".format(**pairs[0])
         )
+
+
+def check_groups(quotes: Quotes, requests: Requests, matched: Match, flags: Flags) -> None:
+    """Refuse logs in which one value of an ignored column marks rows that fit no other log."""
+    if not flags.names("tradeable") and len(quotes.by_tier) == 1:
+        for group in quotes.groups:
+            _check_quotes_are_answered(group, quotes.rungs[0], matched)
+    if not replace(flags, kind="requests").names("tenor"):
+        for group in requests.groups:
+            _check_requests_have_quotes(group, matched)
+
+
+def _check_requests_have_quotes(group: Group, matched: Match) -> None:
+    quoted = ~np.isnan(matched.gap_bp)
+    codes = group.codes[matched.rows][quoted]
+    counts = np.bincount(codes)
+    exact, in_clients_favour = (
+        np.bincount(codes, chosen[quoted]) / np.maximum(counts, 1)
+        for chosen in (matched.is_exact, matched.off_quote_bp < 0)
+    )
+    # A markup is never in the client's favour, but forward points are, on one side.
+    odd = (counts >= 10) & (exact < 0.1) & (in_clients_favour > 0.2)
+    if odd.any() and ((counts >= 10) & (exact > 0.95)).any():
+        header, value = group.header, group.values[odd.argmax()]
+        raise LogError(
+            f"the requests whose {header!r} is {value!r} do not carry the quotes' prices, though "
+            "others do, as if they were forwards or of another stream. Leave them out with "
+            f"--where requests.{header}!={value}, or give `--columns requests.tenor=` to keep them."
+        )
+
+
+def _check_quotes_are_answered(group: Group, rung: Rung, matched: Match) -> None:
+    asked_ns = matched.requests.quote_time_ns[
+        matched.is_exact & (matched.requests.size <= rung.size)
+    ]
+    if len(asked_ns) < _LEAST_ROWS:
+        return
+    stood_ns = np.diff(rung.time_ns.clip(asked_ns.min(), asked_ns.max())).clip(max=HOUR_NS // 12)
+    stood_ns *= ~np.isnan(rung.offset_bp[:, :-1]).all(axis=0)
+    shares = np.bincount(group.codes[:-1], stood_ns, len(group.values)) / max(stood_ns.sum(), 1)
+    in_force = np.searchsorted(rung.time_ns[1:], asked_ns, side="right")
+    answers = np.bincount(group.codes[in_force], minlength=len(group.values))
+    for value, share, count in zip(group.values, shares, answers, strict=True):
+        if share * len(asked_ns) > 15 + 100 * count:
+            raise LogError(
+                f"no request carries the price of a quote whose {group.header!r} is {value!r}, "
+                f"though such quotes stand for {share:.0%} of the time. If they were not on offer "
+                f"or are not the desk's, give --where quotes.{group.header}!={value}. Otherwise "
+                "give `--columns quotes.tradeable=`."
+            )
 
 
 def check_prices(matched: Match) -> None:

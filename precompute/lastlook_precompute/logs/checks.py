@@ -1,4 +1,4 @@
-"""Testing a reading against what one instrument's prices can do."""
+"""Checks that a log's prices could be those of one instrument through time."""
 
 from itertools import pairwise
 
@@ -22,7 +22,7 @@ Times = NDArray[np.int64]
 def report_oddities(
     rows: Rows, *, crossed: Mask, locked: Mask, zero: Mask, wide: Mask | None = None
 ) -> tuple[int, int, int]:
-    """Count and report crossed, locked and zero rows, and refuse a log of little else."""
+    """Count and report crossed, locked and zero rows. Refuse a log that is mostly such rows."""
     line = rows.arrays["line"]
     if np.count_nonzero(crossed) > len(line) / 2:
         raise LogError(
@@ -46,10 +46,10 @@ def report_oddities(
     )
 
 
-def sound_mids(rows: Rows, time_ns: Times, mid: Floats, line: Lines, spread: float = 0) -> Mask:
-    """Which mids are not bad prints. Refuses what is not one instrument's price through time.
+def usable_mids(rows: Rows, time_ns: Times, mid: Floats, line: Lines, spread: float = 0) -> Mask:
+    """Which mids to keep: all but bad prints. Refuses a log that mixes several series.
 
-    `spread` is the usual one, as a share of the mid.
+    `spread` is the log's usual spread, as a fraction of the mid.
     """
     sound = np.ones(len(mid), dtype=bool)
     moves = _moves(mid)
@@ -58,11 +58,11 @@ def sound_mids(rows: Rows, time_ns: Times, mid: Floats, line: Lines, spread: flo
     large = np.flatnonzero((moves > BP) | (moves < -BP))
     if len(jumps := large[_exceeds(moves[large], SPIKE)] + 1):
         _leave_out_spikes(rows, mid, line, jumps, sound)
-    # What follows weighs the moves of an open market against each other.
+    # The checks below compare moves, so ignore those across a closure or beside a bad print.
     closed = time_ns[large + 1] - time_ns[large] > MIN_CLOSURE_S * SECOND_NS
     moves[large[closed | ~sound[large] | ~sound[large + 1]]] = 0
     large = large[moves[large] != 0]
-    # A last line that was cut and then ended, or loaded into a frame, shows only in its price.
+    # If a truncated last line was later given a line end, only its odd price reveals it.
     if len(moves) >= 30 and abs(moves[-1]) > max(2 * BP, 3 * np.ptp(moves[:-1]) / 2):
         sound[-1] = False
         rows.left_out["cut short"] += 1
@@ -81,7 +81,7 @@ def sound_mids(rows: Rows, time_ns: Times, mid: Floats, line: Lines, spread: flo
 
 
 def check_pace(rows: Rows, time_ns: Times, mid: Floats) -> None:
-    """A wrong --time-unit makes the mid some 30 times too wild, or too calm."""
+    """Warn of a wrong --time-unit, which makes the volatility about 30 times too high or low."""
     every = len(mid) // 200 + 1
     moves, days = _moves(mid[::every]), np.diff(time_ns[::every]) / DAY_NS
     if np.count_nonzero(moves) < 30 or not days.any():
@@ -105,7 +105,7 @@ def _exceeds(moves: Floats, size: float) -> Mask:
 
 
 def _refuse_doubling_back(rows: Rows, at: int, mid: Floats, moves: Floats, line: Lines) -> None:
-    """Sorting rows that were merely out of order smooths their prices, and never roughens them."""
+    """Refuse a log whose prices jump more once sorted, which shows that its times repeat."""
     order = np.argsort(line, kind="stable")
     as_written = float(np.square(_moves(mid[order])).sum())
     place = np.empty_like(order)
@@ -148,8 +148,8 @@ def _check_one_series(
 ) -> None:
     """Two series in one log show as leaps between their levels, each undone by the next.
 
-    A leap dwarfs the step to the nearest of the last few mids, which is of the same series, and
-    is more than the bounce across a spread or a tick.
+    A move is a leap if it is far larger than a usual step within one series, and larger than the
+    spread. That step is estimated by the distance to the nearest of the previous four mids.
     """
     if len(large) < 10:
         return
@@ -158,13 +158,13 @@ def _check_one_series(
     steps = np.abs(mid[changes[some - np.arange(1, 5)[:, None]]] / mid[changes[some]] - 1)
     own_step = np.quantile(steps.min(axis=0), 0.75)
     if not steps.any() or own_step == 0 == np.ptp(steps[0].round(6)):
-        return  # one step, to and fro
+        return  # the mid only bounces between two prices
     leaps = large[np.abs(moves[large]) > max(5 * own_step, 2.5 * steps[steps > 0].min(), spread)]
     sizes = moves[leaps]
     undone = np.abs(sizes[1:] + sizes[:-1]) < np.abs(sizes[1:]) / 2
     if len(leaps) < 10 or sizes @ sizes < moves @ moves / 2:
         return
-    # Among three series or more a leap is not always undone, but the leaps still lead nowhere.
+    # Among three or more series the next leap may not undo this one, but many still sum to zero.
     blocks = np.add.reduceat(sizes, np.arange(0, len(sizes), 25))
     if undone.mean() < 0.7 and (len(blocks) < 4 or blocks @ blocks > sizes @ sizes / 8):
         return

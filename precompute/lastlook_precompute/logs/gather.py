@@ -1,5 +1,6 @@
 """Gathering a log's sheets, block by block, into one set of rows."""
 
+from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,18 +10,21 @@ import polars as pl
 from numpy.typing import NDArray
 
 from lastlook.errors import LogError
-from lastlook_precompute.logs.columns.choose import count_names, find_label
-from lastlook_precompute.logs.columns.choose_extras import other_readings
+from lastlook_precompute.logs.columns.choose import count_names
+from lastlook_precompute.logs.columns.choose_extras import find_groups, other_readings
 from lastlook_precompute.logs.columns.times import DateOrderNeededError
 from lastlook_precompute.logs.columns.values import CellError, ValueParser
 from lastlook_precompute.logs.labels import Labels
-from lastlook_precompute.logs.options import LABELS, Flags, Log
+from lastlook_precompute.logs.options import GROUP, Flags, Log
 from lastlook_precompute.logs.rows import Rows, some_of
 from lastlook_precompute.logs.selection import Filter, Instruments
-from lastlook_precompute.logs.series import keep_spot
+from lastlook_precompute.logs.shapes.series import keep_spot
 from lastlook_precompute.logs.sheets import name_of, open_sheets
 from lastlook_precompute.logs.sheets.sheet import MAX_ROWS, PRICES, Sheet
 from lastlook_precompute.logs.silences import SECOND_NS
+
+_IN_EVERY_FILE = {"quote_time", "side", "bid", "ask", "mid", "price", "tier"}
+_LINES_FOR_GROUPS = 1_000_000  # enough to check them, and a long log then reads no slower
 
 
 class NoSuchInstrumentError(LogError):
@@ -32,7 +36,7 @@ def read_rows(source: Log, flags: Flags) -> Rows:
         return _Gatherer(source, flags).read()
     except DateOrderNeededError as needed:
         example = str(needed)
-    # The date that settles the order may be the log's last, so read it both ways.
+    # Only a day above 12 shows which comes first, and it may be the log's last. So try both orders.
     readings, errors = [], []
     for order in ("dmy", "mdy"):
         ordered = replace(flags, options=replace(flags.options, date_order=order))
@@ -57,8 +61,8 @@ class _Gatherer:
         self._source = source
         self._rows = Rows(name_of(source, flags.kind), flags)
         self._instruments, self._filter = Instruments(self._rows), Filter(self._rows)
-        self._labels: dict[str, Labels] = {}
-        self._pieces: dict[str, list[NDArray[Any]]] = {}
+        self._labels = defaultdict[str, Labels](Labels)
+        self._blocks: list[dict[str, NDArray[Any]]] = []
         self._next_line = 0
         self._names_by_content: dict[tuple[object, ...], str] = {}
 
@@ -71,10 +75,17 @@ class _Gatherer:
                 self._read_sheet(sheet, parser)
             else:
                 rows.passed_over.append(sheet.name)
-        for name in list(self._pieces):
-            rows.arrays[name] = np.concatenate(self._pieces.pop(name))
-        if not len(rows.arrays.get("time", ())):
+        if not self._blocks:
             raise self._no_rows()
+        lines = [block["line"] for block in self._blocks]
+        for name in {name: None for block in self._blocks for name in block}:
+            pieces = [block.pop(name, None) for block in self._blocks]
+            rows.arrays[name] = np.concatenate(
+                [
+                    self._empty(name, n) if p is None else p
+                    for p, n in zip(pieces, lines, strict=True)
+                ]
+            )
         rows.names = {name: labels.names for name, labels in self._labels.items()}
         return _scale_prices(keep_spot(_in_order(self._instruments.settle())))
 
@@ -82,20 +93,21 @@ class _Gatherer:
         rows, first_line = self._rows, self._next_line
         rows.sheets.append((first_line, sheet.name, sheet.row_word))
         content: list[object] = []
-        for block in sheet.blocks(parser.places | self._filter.open(parser.choice)):
+        choice, symbols = parser.choice, parser.label("instrument")
+        places = parser.places | self._filter.open(choice)
+        groups = {GROUP + choice.title(place): place for place in find_groups(choice)}
+        for block in sheet.blocks(places | (groups if rows.flags.kind != "ticks" else {})):
             text = block(False)
             self._next_line = first_line + int(text["line"][-1]) + 2
             if self._next_line > MAX_ROWS:
                 raise LogError(f"{rows.name}: has over {MAX_ROWS:,} rows. Use a shorter period.")
-            # Other instruments' rows go first, since they need not even be prices.
+            # Unwanted rows are dropped before parsing, since they need not even hold prices.
             wanted = self._filter.select(text)
-            kept = self._instruments.select(wanted, parser.label("instrument"))
+            kept = self._instruments.select(wanted, symbols)
             rows.left_out["by --where or --tier"] += text.height - wanted.height
             rows.left_out["of other instruments"] += wanted.height - kept.height
             if (values := parser.parse(kept)) is None:
-                kept = self._instruments.select(
-                    self._filter.select(block(True)), parser.label("instrument")
-                )
+                kept = self._instruments.select(self._filter.select(block(True)), symbols)
                 values = parser.parse_tidy(kept)
             if values.height:
                 content += [values.height, *values.drop("line")[[0, -1]].rows()]
@@ -112,25 +124,33 @@ class _Gatherer:
             raise LogError(f"{twin} and {sheet.name} hold the same rows. Give one of them.")
         self._names_by_content[tuple(content)] = sheet.name
         rows.layouts[parser.describe()] = None
-        rows.headers = {name: parser.choice.title(place) for name, place in parser.places.items()}
+        rows.headers |= {name: choice.title(place) for name, place in parser.places.items()}
         if rows.flags.kind == "quotes" and len(self._names_by_content) == 1:
-            rows.other_readings = other_readings(parser.choice)
-        rows.label = rows.label or find_label(parser.choice)
+            rows.other_readings = other_readings(choice)
+        rows.label = rows.label or next(map(choice.title, groups.values()), None)
 
     def _keep(self, values: pl.DataFrame, sheet: Sheet) -> None:
         if self._rows.flags.options.tier:
             values = values.drop("tier", strict=False)
-        if self._pieces and (others := self._pieces.keys() ^ set(values.columns)):
+        if values["line"][0] > _LINES_FOR_GROUPS:
+            values = values.select(name for name in values.columns if GROUP not in name)
+        others = self._blocks[0].keys() ^ values.columns if self._blocks else set()
+        if others := others & _IN_EVERY_FILE:
             raise LogError(
                 f"{sheet.name}: differs from the files before it in the columns "
                 f"{some_of(others)}. Give files of one kind."
             )
-        for column in values:
-            if column.name in LABELS:
-                array = self._labels.setdefault(column.name, Labels()).encode(column)
-            else:
-                array = column.to_numpy()
-            self._pieces.setdefault(column.name, []).append(array)
+        self._blocks.append({column.name: self._as_array(column) for column in values})
+
+    def _as_array(self, column: pl.Series) -> NDArray[Any]:
+        is_text = column.dtype == pl.String
+        return self._labels[column.name].encode(column) if is_text else column.to_numpy()
+
+    def _empty(self, name: str, lines: NDArray[Any]) -> NDArray[Any]:
+        """An optional column's values for the lines of a file that lacks it."""
+        if name in self._labels:
+            return self._labels[name].encode(pl.Series([""])).repeat(len(lines))
+        return lines.astype(np.uint64) if name == "id" else np.full(len(lines), np.nan)
 
     def _no_rows(self) -> LogError:
         name, flags = self._rows.name, self._rows.flags
@@ -155,12 +175,13 @@ def _scale_prices(rows: Rows) -> Rows:
 
 
 def _in_order(rows: Rows) -> Rows:
+    """Sort by time, and note where time first went back by over a minute."""
     time = rows.arrays["time"]
     if not len(falls := np.flatnonzero(time[1:] < time[:-1])):
         return rows
     if len(far := falls[time[falls] - time[falls + 1] > 60 * SECOND_NS]):
         rows.falls_back_at = int(rows.arrays["line"][far[0] + 1])
-    # In a file that runs from newest to oldest, so do the rows that share a time.
+    # A file that runs from newest to oldest is reversed first, to order rows that share a time.
     backward = len(falls) > 9 * np.count_nonzero(time[1:] > time[:-1])
     order = np.argsort(time[::-1] if backward else time, kind="stable")
     for name, array in rows.arrays.items():

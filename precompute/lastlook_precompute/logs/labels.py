@@ -31,7 +31,7 @@ class Labels:
     def names(self) -> list[str]:
         return list(self._code_of_name)
 
-    def encode(self, cells: pl.Series) -> NDArray[np.int32]:
+    def encode(self, cells: pl.Series) -> NDArray[np.integer]:
         """Each cell's place in `names`. An empty cell has the name ""."""
         cells = cells.cast(pl.String).fill_null("")
         known = cells.cast(self._cells, strict=False)
@@ -41,4 +41,5 @@ class Labels:
             self._code_of_cell += [codes.setdefault(as_name(cell), len(codes)) for cell in new]
             self._cells = pl.Enum(pl.concat([self._cells.categories, new]))
             known = cells.cast(self._cells)
-        return np.array(self._code_of_cell, np.int32).take(known.to_physical().to_numpy())
+        dtype = np.min_scalar_type(-1 - len(self._code_of_name))  # signed, and as small as can be
+        return np.array(self._code_of_cell, dtype).take(known.to_physical().to_numpy())

@@ -1,9 +1,9 @@
-"""What a log may be, what a reader must be told where one is ambiguous, and how it refuses."""
+"""The options that settle what a log leaves ambiguous, and the columns that each log may have."""
 
 import logging
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, Protocol, Self, TypedDict
 
 from lastlook.errors import LogError
@@ -38,7 +38,11 @@ COLUMNS = {
     "ticks": (*_OF_ANY_LOG, "bid", "ask", "mid", "side", "price", "size", "action", "level"),
 }
 # The columns that are kept as text, and interpreted once the whole log has been read.
-LABELS = ("tier", "client", "reason", "tenor", "currency", "action", "level", *TRADEABLE_FLAGS)
+LABELS = (
+    *("side", "accepted", "tier", "client", "reason", "tenor", "currency", "action", "level"),
+    *TRADEABLE_FLAGS,
+)
+GROUP = "group "  # starts the key of an ignored column that is read only to be checked
 
 log = logging.getLogger(__name__)
 
@@ -123,7 +127,7 @@ class ReadOptions:
         return cls(**keywords)
 
     def zones(self) -> dict[str, str]:
-        """By the log that each is for, or by "" for any."""
+        """The zones of `--timezone`, keyed by log. The key "" is for every log."""
         zones = {}
         for entry in [] if self.timezone is None else str(self.timezone).split(","):
             kind, _, zone = (part.strip() for part in entry.rpartition("="))
@@ -136,7 +140,7 @@ class ReadOptions:
         return zones
 
     def named_columns(self) -> dict[str, str]:
-        """Headers or places, by `time` or `ticks.time`. An empty one says there is none."""
+        """`--columns` as headers or places, keyed as `time` or `ticks.time`. "" means no column."""
         anywhere = dict.fromkeys(name for names in COLUMNS.values() for name in names)
         named: dict[str, str] = {}
         for given, header in _entries("--columns", self.columns, "time=Stamp,bid=3"):
@@ -181,22 +185,25 @@ def _entries(name: str, given: Where | None, example: str) -> list[tuple[str, ob
 
 @dataclass(frozen=True)
 class Flags:
-    """The options while one log is read. `used` gathers those that settled something."""
+    """The options for reading one log. `used` records each flag that had an effect."""
 
     options: ReadOptions
     kind: str  # quotes, requests or ticks
-    shared: bool = False  # with other logs, for which a flag may be meant
+    shared: bool = False  # whether the same flags serve other logs too
     used: set[str] = field(default_factory=set)
+    drops_untradeable: bool = False  # see `OtherReading`
+    is_trial: bool = False  # a second reading to compare with the first, which has warned
     needs_quote_time: bool = True  # false where the requests are read without their quotes
 
     def take(self, name: str) -> str | None:
+        """An option's value, which is recorded as used."""
         self.used.add(name)
         value: str | None = getattr(self.options, name)
         return value
 
     def warn(self, message: str) -> None:
-        """Once, though a log is read in blocks, and twice where its dates are in doubt."""
-        if message not in self.used:
+        """Give each warning once, even if the log is read twice."""
+        if message not in self.used and not self.is_trial:
             self.used.add(message)
             log.warning("%s", message)
 
@@ -212,6 +219,22 @@ class Flags:
         """`--columns` as an error should advise it."""
         prefix = f"{self.kind}." if self.shared else ""
         return "--columns " + ",".join(prefix + entry for entry in example.split(","))
+
+
+@dataclass(frozen=True)
+class OtherReading:
+    """Another way to read a log of quotes, which is taken if the requests fit it better."""
+
+    columns: dict[str, str]  # as for --columns
+    drops_untradeable: bool = False  # such rows are a second stream, and withdraw no quote
+
+    def applied_to(self, flags: Flags) -> Flags:
+        named = flags.options.named_columns()
+        named |= {f"quotes.{name}": header for name, header in self.columns.items()}
+        options = replace(flags.options, columns=named)
+        return replace(
+            flags, options=options, drops_untradeable=self.drops_untradeable, is_trial=True
+        )
 
 
 def flag(name: str) -> str:

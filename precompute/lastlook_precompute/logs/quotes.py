@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 
 from lastlook.errors import LogError
 from lastlook.sections import MAX_SIZES
-from lastlook_precompute.logs.checks import report_oddities, sound_mids
-from lastlook_precompute.logs.rows import Lines, Rows, some_of
-from lastlook_precompute.logs.sides import join_quote_sides, split_one_sided_quotes
-from lastlook_precompute.logs.sizes import in_millions
+from lastlook_precompute.logs.checks import report_oddities, usable_mids
+from lastlook_precompute.logs.options import OtherReading
+from lastlook_precompute.logs.rows import Group, Lines, Rows
+from lastlook_precompute.logs.shapes.sides import find_quote_sides, join_quote_sides
+from lastlook_precompute.logs.shapes.sizes import in_millions
 from lastlook_precompute.logs.ticks import Ticks
 from lastlook_precompute.logs.words import tradeable_codes
 
@@ -25,7 +26,7 @@ _SIDES_OF_FLAG = {
 
 @dataclass(frozen=True)
 class Rung:
-    """One size's rows. Each holds until the next."""
+    """The quotes for one size of the ladder. Each stands until the next."""
 
     size: float  # millions
     time_ns: NDArray[np.int64]
@@ -40,8 +41,11 @@ class Quotes:
     mids: Ticks  # with the counts of crossed, locked and zero rows
     tick: float | None  # the grid that the prices lie on, if they do
     reading: str = ""
-    tiers: dict[str, "Quotes"] = field(default_factory=dict)  # the other fields repeat the first
-    other_readings: list[dict[str, str]] = field(default_factory=list)  # as values of --columns
+    tiers: dict[str, "Quotes"] = field(
+        default_factory=dict
+    )  # the other fields are the first tier's
+    other_readings: list[OtherReading] = field(default_factory=list)
+    groups: list[Group] = field(default_factory=list)  # for the rows of the smallest size
 
     @property
     def by_tier(self) -> dict[str | None, "Quotes"]:
@@ -49,7 +53,7 @@ class Quotes:
         return dict(self.tiers.items()) if self.tiers else {None: self}
 
     def of_tier(self, name: str | None) -> "Quotes":
-        """The quotes shown to a tier, or for None to requests that name no tier."""
+        """The quotes shown to a tier. `name` is None for requests that have no `tier` column."""
         if not self.tiers or (name is None and len(self.tiers) == 1):
             return self
         if name is None:
@@ -68,9 +72,8 @@ class Quotes:
 def as_quotes(rows: Rows) -> Quotes:
     rows.refuse(rows.arrays["size"] < 0, "size is negative. Give the size of the rung.")
     rows.arrays["size"] = in_millions(rows)
-    if "side" not in rows.arrays:
-        split_one_sided_quotes(rows)
-    _withdraw_untradeable(rows)
+    find_quote_sides(rows)
+    rows = _withdraw_untradeable(rows)
     if "side" in rows.arrays:
         rows = join_quote_sides(rows)
     time = rows.arrays["time"]
@@ -83,32 +86,31 @@ def as_quotes(rows: Rows) -> Quotes:
     )
 
 
-def _withdraw_untradeable(rows: Rows) -> None:
+def _withdraw_untradeable(rows: Rows) -> Rows:
     """A quote that is not tradeable ends the one before it, as a row with empty prices does."""
     for flag, sides in _SIDES_OF_FLAG.items():
         if flag not in rows.arrays:
             continue
-        header, words = rows.headers[flag], rows.words(flag)
-        codes = tradeable_codes(header)
-        if unknown := {
-            text for text, w in zip(rows.names[flag], words, strict=True) if w not in codes
-        }:
-            raise LogError(
-                f"{rows.name}: {header!r} seems to say whether a quote is tradeable, but holds "
-                f"{some_of(unknown)}. Name the value that means tradeable with "
-                f"{rows.flags.where(f'{header}=…')}, or give `{rows.flags.columns(f'{flag}=')}`."
-            )
-        withdrawn = np.array([not codes[word] for word in words])[rows.arrays[flag]]
+        header = rows.headers[flag]
+        advice = (
+            f"is in {header!r}, which seems to say whether a quote is tradeable. Name the value "
+            f"that means so with {rows.flags.where(f'{header}=…')}, or ignore the column with "
+            f"`{rows.flags.columns(f'{flag}=')}`."
+        )
+        withdrawn = rows.decode_all(flag, tradeable_codes(header), advice) == 0
         if withdrawn.all():
             rows.warn(f"{header!r} would make no quote tradeable, and is ignored.")
+        elif rows.flags.drops_untradeable:
+            rows = rows.without(withdrawn, "not tradeable")
         elif withdrawn.any():
             rows.notes.append(f"{np.count_nonzero(withdrawn):,} not tradeable")
             for name in rows.arrays.keys() & sides:
                 rows.arrays[name][withdrawn] = np.nan
+    return rows
 
 
 def _tiers_are_rungs(rows: Rows) -> bool:
-    """Some desks call a ladder's sizes its tiers. Tiers of clients share their sizes."""
+    """Whether `tier` only numbers the ladder's sizes, as on some desks: one size for each tier."""
     if len(tiers := rows.names.get("tier", [])) < 2:
         return False
     pairs = pl.DataFrame({name: rows.arrays[name] for name in ("tier", "size")}).unique()
@@ -123,7 +125,7 @@ def _one_ladder(rows: Rows) -> Quotes:
     crossed = ~zero & (bid > ask)
     counts = report_oddities(rows, crossed=crossed, locked=~zero & (bid == ask), zero=zero)
     some = slice(None) if priced.all() else priced.copy()
-    priced[some] = sound_mids(rows, time[some], mid[some], line[some])
+    priced[some] = usable_mids(rows, time[some], mid[some], line[some])
     mid[~priced] = np.nan
     offset_bp = np.empty((2, len(time)), np.float32)
     for side, (price, sign) in enumerate([(bid, -1e4), (ask, 1e4)]):
@@ -148,24 +150,30 @@ def _one_ladder(rows: Rows) -> Quotes:
     for rung_size in sizes:
         own = np.flatnonzero(size == rung_size)
         rungs.append(Rung(rung_size, time[own], mid[own], offset_bp.take(own, axis=1)))
-    _warn_of_two_streams(rows, rungs[0], line[size == sizes[0]])
+    smallest = size == sizes[0]
+    _check_one_stream(rows, rungs[0], line[smallest])
     last = np.append(time[1:] != time[:-1], True)
     mids = Ticks(time[last & priced], mid[last & priced], *counts, rows.instrument)
-    return Quotes(tuple(rungs), time[last], mids, tick)
+    return Quotes(tuple(rungs), time[last], mids, tick, groups=rows.groups(smallest))
 
 
-def _warn_of_two_streams(rows: Rows, rung: Rung, line: Lines) -> None:
-    """A new quote may follow the last at once, but seldom, and at much the same spread."""
+def _check_one_stream(rows: Rows, rung: Rung, line: Lines) -> None:
+    """Many rows at the same time with different spreads are two streams, and not updates."""
     spread_bp = rung.offset_bp.sum(axis=0)
     clashes = np.diff(rung.time_ns) <= 10**6
     clashes &= np.abs(np.diff(spread_bp)) > np.abs(spread_bp[1:]) / 20
-    if (count := np.count_nonzero(clashes)) > len(spread_bp) / 5:
-        columns = rows.flags.columns(f"tier={rows.label or '…'}")
-        rows.warn(
-            f"{count:,} rows share a time and size with the row before but differ in price, from "
-            f"{rows.where(line[1:][clashes].min())}, and only the last of each counts. If they are "
-            f"for several tiers, give {columns}."
-        )
+    if (count := np.count_nonzero(clashes)) <= len(spread_bp) / 5:
+        return
+    label = rows.label or "COLUMN"
+    problem = (
+        f"{count:,} rows share a time and size with the row before but differ in price, from "
+        f"{rows.where(line[1:][clashes].min())}, and only the last of each would count. If they "
+        f"are for several tiers, give {rows.flags.columns(f'tier={label}')}, or keep one stream "
+        f"with {rows.flags.where(f'{label}=…')}."
+    )
+    if rows.label and not rows.flags.names("tier"):
+        raise LogError(f"{rows.name}: {problem} If not, give `{rows.flags.columns('tier=')}`.")
+    rows.warn(problem)
 
 
 def _find_tick(prices: NDArray[np.float64]) -> float | None:
@@ -181,5 +189,5 @@ def _find_tick(prices: NDArray[np.float64]) -> float | None:
 
 
 def is_plausible_tick(tick: float, price: float) -> bool:
-    """A finer grid than this is only the number of decimals in the log."""
+    """A grid finer than any real tick only reflects how many decimals the log prints."""
     return 0.02 <= tick / price * 1e4 <= 20

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import TypeVar
 
@@ -124,20 +125,19 @@ def _read_matching_quotes(
         return source, agreement.match(source, requests)
     quotes = as_quotes(read_rows(source, flags))
     matched = agreement.match(quotes, requests)
-    doubts = quotes.other_readings
-    for columns in doubts:
-        if matched.score >= 1.98 * matched.requests.accepted.mean():
-            break
-        named = flags.options.named_columns() | {f"quotes.{k}": v for k, v in columns.items()}
-        other_flags = replace(flags, options=replace(flags.options, columns=named))
-        try:
-            other = as_quotes(read_rows(source, other_flags))
-        except LogError:
+    others, best_flags = quotes.other_readings, flags
+    for reading in others:
+        # A reading that withdraws quotes must lose no fill. Any other must explain more of them.
+        needed = matched.score + (0 if reading.columns.get("tradeable") else 0.02)
+        if needed > 2 * matched.requests.accepted.mean() + 1e-9:
             continue
-        if (other_match := agreement.match(other, requests)).score > matched.score + 0.02:
-            quotes, matched, flags = other, other_match, other_flags
+        with suppress(LogError):
+            other = as_quotes(read_rows(source, other_flags := reading.applied_to(best_flags)))
+            if (other_match := agreement.match(other, requests)).score >= needed:
+                quotes, matched, best_flags = other, other_match, other_flags
     readings.info("%s", quotes.reading)
-    agreement.check_choice_of_prices(matched, doubts, flags)
+    agreement.check_choice_of_prices(matched, others, flags)
+    agreement.check_groups(quotes, requests, matched, flags)
     return quotes, matched
 
 

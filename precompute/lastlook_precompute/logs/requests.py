@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.errors import LogError
-from lastlook_precompute.logs.orders import one_row_per_request
-from lastlook_precompute.logs.reasons import read_reasons
-from lastlook_precompute.logs.rows import Rows
+from lastlook_precompute.logs.rows import Group, Rows
+from lastlook_precompute.logs.shapes.orders import one_row_per_request
+from lastlook_precompute.logs.shapes.reasons import read_reasons
+from lastlook_precompute.logs.shapes.sizes import convert_second_currency, in_millions
 from lastlook_precompute.logs.silences import SECOND_NS, time_step_ns
-from lastlook_precompute.logs.sizes import convert_second_currency, in_millions
-from lastlook_precompute.logs.words import ASK, BID, BUY, SELL
+from lastlook_precompute.logs.words import ASK, BID, BUY, REQUEST_SIDES, SELL, status_codes
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class Requests:
     reason: NDArray[np.int8] | None = None  # a place in `reasons`; None without the column
     reasons: tuple[str, ...] = ()  # "" if accepted or not given, the service's, then the desk's own
     slippage_reasons: tuple[str, ...] = ("", "slippage")
+    groups: list[Group] = field(default_factory=list)  # to check against the quotes
 
     @property
     def rejected_for_slippage(self) -> NDArray[np.bool_]:
@@ -44,7 +45,9 @@ class Requests:
     def only(self, chosen: NDArray[np.bool_] | slice) -> "Requests":
         """Some of the requests, with no tiers. The codes of clients and reasons stay the same."""
         names = [name for name, value in vars(self).items() if isinstance(value, np.ndarray)]
-        return replace(self, tiers={}, **{name: getattr(self, name)[chosen] for name in names})
+        return replace(
+            self, tiers={}, groups=[], **{name: getattr(self, name)[chosen] for name in names}
+        )
 
     def of_tier(self, name: str | None) -> "Requests":
         """One tier's requests, or all of them for None."""
@@ -55,6 +58,7 @@ class Requests:
 
 def as_requests(rows: Rows) -> Requests:
     rows.arrays.setdefault("quote_time", rows.arrays["time"])
+    _decode_words(rows)
     _remove_signs(rows)
     rows = one_row_per_request(rows)
     time, quote_time, price = (rows.arrays[name] for name in ("time", "quote_time", "price"))
@@ -74,7 +78,8 @@ def as_requests(rows: Rows) -> Requests:
     if "reason" in rows.names:
         read_reasons(rows)
     tiers = {name: _requests(own) for name, own in rows.by_tier().items()}
-    return replace(_requests(rows), reading=rows.describe(time), tiers=tiers)
+    groups = rows.groups(slice(None))
+    return replace(_requests(rows), reading=rows.describe(time), tiers=tiers, groups=groups)
 
 
 def _requests(rows: Rows) -> Requests:
@@ -84,12 +89,25 @@ def _requests(rows: Rows) -> Requests:
     return Requests(
         *(time, quote_time, side, size, price, accepted, rows.instrument),
         fill_price=rows.arrays.get("fill_price"),
-        client=rows.arrays.get("client"),
+        client=rows.arrays["client"].astype(np.int32) if "client" in rows.arrays else None,
         clients=tuple(rows.names.get("client", ())),
         reason=rows.arrays.get("reason"),
         reasons=tuple(rows.names.get("reason", ())),
         slippage_reasons=tuple(rows.names.get("slippage", ())),
     )
+
+
+def _decode_words(rows: Rows) -> None:
+    if "side" in rows.arrays:
+        advice = "is not a side. Write bid or ask, or remove the row."
+        rows.arrays["side"] = rows.decode_all("side", REQUEST_SIDES, advice)
+    header = rows.headers["accepted"]
+    advice = (
+        "is not a decision. Write true or false, or leave such rows out with "
+        f"{rows.flags.where(f'{header}!=…')}."
+    )
+    codes = status_codes(header, rows.words("accepted"))
+    rows.arrays["accepted"] = rows.decode_all("accepted", codes, advice)
 
 
 def _remove_signs(rows: Rows) -> None:

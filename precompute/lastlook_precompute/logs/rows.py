@@ -2,34 +2,42 @@
 
 from bisect import bisect_right
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import PurePath
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.errors import LogError
 from lastlook.tiers import MAX_TIERS
-from lastlook_precompute.logs.options import Flags
+from lastlook_precompute.logs.options import GROUP, Flags, OtherReading
 from lastlook_precompute.logs.words import as_word
 
-Lines = NDArray[np.uint32]  # counted on through all of a log's sheets
+Lines = NDArray[np.uint32]  # line numbers, which run on from one file of a log to the next
+
+
+class Group(NamedTuple):
+    """An ignored column with only a few values, any of which might mark rows of another kind."""
+
+    header: str
+    values: list[str]
+    codes: NDArray[np.integer]  # for each row, a place in `values`
 
 
 @dataclass
 class Rows:
     name: str
     flags: Flags
-    arrays: dict[str, NDArray[Any]] = field(default_factory=dict)  # with `line`; NaN if empty
-    falls_back_at: int | None = None  # the first line whose time is a minute before the last's
-    instrument: str | None = None  # by a column or the flag
-    pair_in_name: str | None = None  # of the file
+    arrays: dict[str, NDArray[Any]] = field(default_factory=dict)  # by column, and `line`
+    falls_back_at: int | None = None  # the first line at which time goes back by over a minute
+    instrument: str | None = None  # from a column or from --instrument
+    pair_in_name: str | None = None  # the pair that the file's name gives
     names: dict[str, list[str]] = field(default_factory=dict)  # for the arrays that hold codes
     headers: dict[str, str] = field(default_factory=dict)  # of the columns that were read
-    label: str | None = None  # an unread column that sorts the rows into a few groups
-    other_readings: list[dict[str, str]] = field(default_factory=list)  # as values of --columns
+    label: str | None = None  # the header of the first `Group`, for errors to point to
+    other_readings: list[OtherReading] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)  # for the line that says how the log was read
     left_out: Counter[str] = field(default_factory=Counter)
     sheets: list[tuple[int, str, str]] = field(default_factory=list)  # first line, name, row word
@@ -65,6 +73,26 @@ class Rows:
     def words(self, column: str) -> list[str]:
         """The word that each of a column's codes stands for."""
         return [as_word(name) for name in self.names[column]]
+
+    def decode(self, column: str, codes: Mapping[str, int], other: int) -> NDArray[np.int8]:
+        """What each row's word means, by `codes`. An unknown word means `other`."""
+        meanings = np.array([codes.get(word, other) for word in self.words(column)], np.int8)
+        return meanings.take(self.arrays[column])
+
+    def decode_all(self, column: str, codes: Mapping[str, int], advice: str) -> NDArray[np.int8]:
+        """As `decode`, but an unknown word is an error."""
+        meanings = self.decode(column, codes, other=-1)
+        if (unknown := meanings < 0).any():
+            cell = self.names[column][self.arrays[column][unknown][0]]
+            self.refuse(unknown, f"{column} {cell[:60]!r} {advice}")
+        return meanings
+
+    def groups(self, chosen: NDArray[np.bool_] | slice) -> list[Group]:
+        return [
+            Group(key.removeprefix(GROUP), values, self.arrays[key][chosen])
+            for key, values in self.names.items()
+            if key.startswith(GROUP)
+        ]
 
     def by_tier(self) -> dict[str, Self]:
         if len(tiers := self.names.get("tier", [])) > MAX_TIERS:

@@ -17,7 +17,7 @@ from lastlook_precompute.logs.sheets.sheet import Sheet
 
 
 class Instruments:
-    """`--instrument EURUSD` finds `EUR=` or `EURUSD.m`, unless the log also has it as spelt."""
+    """`--instrument EURUSD` finds `EUR=` or `EURUSD.m`, unless the log also has `EURUSD` itself."""
 
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
@@ -26,7 +26,7 @@ class Instruments:
         self._kept: set[str] = set()
 
     def admits_file(self, sheet: Sheet) -> bool:
-        """Where no column names the pair, the file's name may, or its folder's."""
+        """Whether to read a file with no instrument column, going by the pair in its path."""
         path = PurePath(sheet.name).parts[::-1]
         parts = [*path[: 1 + sheet.is_one_of_many], *(part for part in path if "=" in part)]
         if not (pair := next(filter(None, map(pair_of, parts)), None)):
@@ -54,7 +54,7 @@ class Instruments:
         return text.filter(_is_not(others)) if others else text
 
     def mark(self, values: pl.DataFrame) -> pl.DataFrame:
-        """Instead of its symbol, whether each row's is spelt as the flag is."""
+        """Replace each row's symbol by whether it is spelt exactly as --instrument is."""
         if self._wanted:
             keys = _keys(values["instrument"]) if "instrument" in values.columns else {}
             others = [symbol for symbol, key in keys.items() if key != model_key(self._wanted)]
@@ -62,6 +62,7 @@ class Instruments:
         return values.drop("instrument", strict=False)
 
     def settle(self) -> Rows:
+        """Once all is read: if several symbols fit --instrument, keep the one spelt exactly so."""
         rows, named = self._rows, self._wanted or min(self._kept, default=None)
         rows.instrument = instrument_of(named) if named else None
         if (as_spelt := rows.arrays.pop("as_spelt", None)) is None or len(self._kept) < 2:
@@ -83,7 +84,7 @@ class Filter:
 
     def __init__(self, rows: Rows) -> None:
         self._rows = rows
-        self._conditions: dict[str, tuple[Condition, bool]] = {}  # with whether names must match
+        self._conditions: dict[str, tuple[Condition, bool]] = {}  # true: match exactly
         self._met: dict[Condition, set[str]] = {}  # some of the values that each column held
         self._matched: set[Condition] = set()
 

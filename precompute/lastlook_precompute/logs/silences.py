@@ -44,7 +44,7 @@ def sudden_silences(time_ns: NDArray[np.int64]) -> NDArray[np.bool_]:
 
 
 def time_step_ns(time_ns: NDArray[np.int64]) -> int:
-    """The finest that a log tells time: a minute, a second, or a power of ten below that."""
+    """The resolution of a log's times: a minute, a second, or a smaller power of ten."""
     some = time_ns[:: len(time_ns) // 5000 + 1]
     steps = (60 * SECOND_NS, *(10**power for power in range(9, 0, -1)))
     return next(

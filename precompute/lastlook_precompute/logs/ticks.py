@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from lastlook.errors import LogError
 from lastlook.table import Floats
-from lastlook_precompute.logs.checks import BP, check_pace, report_oddities, sound_mids
+from lastlook_precompute.logs.checks import BP, check_pace, report_oddities, usable_mids
 from lastlook_precompute.logs.pairs import pair_of
 from lastlook_precompute.logs.rows import Rows
-from lastlook_precompute.logs.series import keep_top_level
-from lastlook_precompute.logs.sides import carry_forward, join_tick_sides
+from lastlook_precompute.logs.shapes.series import keep_top_level
+from lastlook_precompute.logs.shapes.sides import carry_forward, join_tick_sides
 from lastlook_precompute.logs.silences import time_step_ns
 
 WIDE_SPREAD = 100 * BP
@@ -28,18 +28,18 @@ class Ticks:
     mid: NDArray[np.float64]
     crossed: int = 0
     locked: int = 0
-    zero: int = 0  # or empty
+    zero: int = 0  # ticks with a zero or empty price
     instrument: str | None = None
     reading: str = ""
-    is_chosen: bool = False  # by --instrument
-    pair_in_name: str | None = None  # of the file
+    is_chosen: bool = False  # whether --instrument named the pair
+    pair_in_name: str | None = None  # the pair that the file's name gives
 
     def index_at(self, time_ns: NDArray[np.int64]) -> NDArray[np.intp]:
         """The last tick at or before each time, or -1 before the first."""
         return np.searchsorted(self.time_ns, time_ns, side="right") - 1
 
     def check_pair(self, name: str, tick: float | None = None) -> None:
-        """Refuse ticks that say they are of another pair than a model, and warn if they seem so."""
+        """Refuse ticks labelled with another pair than the model's. Warn if they only look so."""
         wanted, stated = pair_of(name), pair_of(self.instrument or "")
         pair = stated or self.pair_in_name
         if wanted and pair and pair != wanted:
@@ -106,7 +106,7 @@ def as_ticks(rows: Rows) -> Ticks:
         usable, mid = ~(zero | crossed | wide), (bid + ask) / 2
     if not usable.all():
         time, mid, line = time[usable], mid[usable], line[usable]
-    if not (sound := sound_mids(rows, time, mid, line, spread)).all():
+    if not (sound := usable_mids(rows, time, mid, line, spread)).all():
         time, mid = time[sound], mid[sound]
     if rows.flags.options.time_unit:
         check_pace(rows, time, mid)

@@ -20,7 +20,7 @@ _STEPS_S = (10, 30, 60, 300)
 class Volatility:
     bp: float
     stderr_bp: float
-    hourly_range_bp: tuple[float, float] | None  # calmest and wildest; None if no hour shows it
+    hourly_range_bp: tuple[float, float] | None  # lowest and highest; None if no hour is full
     open_days: float
 
 
@@ -35,9 +35,9 @@ class _Returns:
 def measure_volatility(time_ns: NDArray[np.int64], mid: NDArray[np.float64]) -> Volatility:
     """σ² = Σ(rᵢ² + 2·rᵢ·rᵢ₋₁) / Σ Δtᵢ, over returns sampled every few seconds.
 
-    Bounce adds as much to the squares as it takes from the products. The step grows until the
-    products are small, since they are noisy. A long spell in which the mid does not change is a
-    closure: neither its time nor the jump across it counts. Raises LogError on too few ticks.
+    Bid-ask bounce inflates the squares, and the products cancel that. The products are noisy, so
+    the sampling step grows until they are small. A long spell in which the mid does not change
+    is a closure: neither its time nor the jump across it counts. Raises LogError on too few ticks.
     """
     changed = np.concatenate([[True], mid[1:] != mid[:-1]])[: len(mid)]
     time_ns, mid = time_ns[changed], mid[changed]

@@ -1,12 +1,9 @@
 """The words in which logs give a side, a decision, a tenor or whether a quote is tradeable."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Mapping
 from enum import IntEnum
-
-import polars as pl
-
-from lastlook_precompute.logs.cells import tidy
 
 NEITHER = -1  # the side of a row that is something else, such as a trade among ticks
 BID, ASK, BUY, SELL = range(4)
@@ -71,22 +68,11 @@ _ENUM_TYPE = re.compile(
 
 def as_word(cell: str) -> str:
     """`Bid`, `Side.BID`, `<Side.BID: 0>` and `SIDE_BID` are all `bid`. A frame's 2.0 is `2`."""
+    cell = unicodedata.normalize("NFKC", cell).strip(' "`\ufeff\u200b')
     cell = re.sub(r"^<(.*):.*>$|^b'(.*)'$", r"\1\2", cell)
     cell = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?<=[A-Za-z])[ /-]+(?=[A-Za-z])", "_", cell)
     word = _ENUM_TYPE.sub("", cell.lower()).removesuffix(".0")
     return "rejected" if re.match(r"reject(ed)?[_: ]", word) else word  # a reason may follow
-
-
-def words_in(cells: pl.Series) -> dict[str, str]:
-    """Each distinct cell, with the word that it spells."""
-    distinct = cells.drop_nulls().unique(maintain_order=True).cast(pl.String)
-    return dict(zip(distinct, map(as_word, tidy(distinct).fill_null("")), strict=True))
-
-
-def parse_words(cells: pl.Series, codes: Mapping[str, int], other: int | None = None) -> pl.Series:
-    """Each cell's code: `other` for an unknown word, and null for an empty cell."""
-    known = {cell: codes.get(word, other) for cell, word in words_in(cells).items() if word}
-    return cells.cast(pl.String).replace_strict(known, default=None, return_dtype=pl.Int8)
 
 
 def status_codes(header: str, words: Collection[str]) -> dict[str, int]:

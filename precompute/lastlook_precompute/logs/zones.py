@@ -19,7 +19,7 @@ _OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-]?)(\d\d?)(?::?([0-5]\d)|(\.\d+))?")
 
 @lru_cache(maxsize=256)
 def find_zone(text: str, *, of_one_moment: bool = False) -> Zone | None:
-    """None if unknown. CET over a column has a summer time, but after one moment it is +01:00."""
+    """None if unknown. In a header, CET includes summer time; after a single time, it is +01:00."""
     name = text.strip().upper()
     if name in _HOURS and (of_one_moment or name not in _PLACES):
         return _HOURS[name] * 3600
@@ -40,7 +40,7 @@ def find_zone(text: str, *, of_one_moment: bool = False) -> Zone | None:
 
 
 def to_utc(wall_ns: pl.Series, zone: Zone) -> pl.Series:
-    """Null for a time that the zone's clocks show twice, or never."""
+    """Null for a local time that occurs twice, or not at all, because the clocks change."""
     if isinstance(zone, tuple):
         return to_utc(to_utc(wall_ns, zone[1]), zone[0])
     if isinstance(zone, int):

@@ -6,22 +6,22 @@ from lastlook.errors import LogError
 from lastlook.table import Floats
 from lastlook_precompute.logs.cells import has_decimal_comma, parse_numbers
 from lastlook_precompute.logs.columns import names
-from lastlook_precompute.logs.options import COLUMNS, LABELS, Flags
+from lastlook_precompute.logs.options import COLUMNS, Flags
 from lastlook_precompute.logs.sheets.sheet import Sheet
-from lastlook_precompute.logs.words import words_in
+from lastlook_precompute.logs.words import as_word
 
 # With several logs, these names in --columns are for the other logs unless they have a prefix.
 _SELDOM_MEANT_FOR = {"ticks": ("side", "price", "size"), "quotes": ("side", "price")}
 
 
 class Choice:
-    """Starts with the columns of `--columns`. A meaning, once given, is never changed."""
+    """The place of each named column. Those of `--columns` come first, and cannot be overruled."""
 
     def __init__(self, sheet: Sheet, flags: Flags) -> None:
         self.sheet = sheet
         self.flags = flags
         self.places: dict[str, int] = {}
-        self.given: set[str] = set()  # even as having no column
+        self.given: set[str] = set()  # the names in --columns, even those set to no column
         self.filtered: set[int] = set()  # the places of the columns that --where reads
         named = flags.options.named_columns()
         for name in COLUMNS[flags.kind]:
@@ -53,7 +53,7 @@ class Choice:
     def find(self, text: str) -> int | None:
         """A column by the meaning that it was given, by its header, or by its place from 1."""
         header = [label.strip().lower() for label in self.sheet.header]
-        if text.lower() in LABELS and text.lower() in self.places:
+        if text.lower() in ("tier", "client") and text.lower() in self.places:
             return self.places[text.lower()]
         if text.lower() in header:
             return header.index(text.lower())
@@ -70,7 +70,8 @@ class Choice:
 
     def words(self, place: int) -> set[str]:
         """The words in a column's first cells, or only some of them if they are many."""
-        return set(words_in(self.sheet.sample[place].unique(maintain_order=True).head(30)).values())
+        distinct = list(dict.fromkeys(self.sheet.sample[place].to_list()))
+        return {as_word(cell) for cell in distinct[:30] if cell}
 
     def numbers(self, place: int) -> Floats:
         """A column's first cells as prices, for the first instrument only."""
@@ -89,14 +90,14 @@ class Choice:
         return [p for p in names.find(name, self.sheet.header) if p not in self.places.values()]
 
     def take(self, name: str, places: Sequence[int]) -> None:
-        """The first of `places`, if there is one and the name is still open."""
+        """Give `name` the first of `places`, unless it already has a column."""
         if places and name not in self.given:
             self.places.setdefault(name, places[0])
 
     def take_named(self, name: str, places: Sequence[int] | None = None) -> None:
         places = self.named(name) if places is None else places
         labels = [self.label(place) for place in places[:2]]
-        # `time` beside `time_ms` is usual, and the finer is found later.
+        # `time` beside `time_ms` is not a conflict: `choose_times` picks the finer one.
         alike = {x.lower() if "time" in name else names.rank(name, x) for x in labels}
         if len(alike) < len(labels) and name not in self.given:
             raise LogError(

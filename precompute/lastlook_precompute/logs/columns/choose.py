@@ -23,10 +23,10 @@ FORMS: dict[str, list[tuple[str, ...]]] = {
 
 
 def count_names(flags: Flags, line: Sequence[str]) -> int:
-    """How many of the wanted columns a line names, were it the header."""
+    """How many of the wanted columns this line would name if it were the header."""
     wanted = {name for form in FORMS[flags.kind] for name in form}
     given = {text.lower() for text in flags.options.named_columns().values() if text[:1].isalpha()}
-    if not all(label.isdigit() for label in line):  # FIX's tags count only among their kind
+    if not all(label.isdigit() for label in line):  # a number is a FIX tag only if all cells are
         line = [label for label in line if not label[:1].isdigit()]
     known = {place for name in wanted for place in names.find(name, line)[:1]} if line else set()
     return len(known | {place for place, label in enumerate(line) if label.lower() in given})
@@ -40,10 +40,8 @@ def choose_columns(sheet: Sheet, flags: Flags) -> Choice:
         choice.take_named(name)
     if flags.kind != "ticks":
         choice.take_named("tier")
-        form = next(
-            (f for f in forms if all(n in places or choice.named(n) for n in f[1:])), forms[0]
-        )
-        for name in form[1:]:
+        whole = (form for form in forms if all(n in places or choice.named(n) for n in form[1:]))
+        for name in next(whole, forms[0])[1:]:
             choice.take_named(name)
     choose_extras(choice)
     choice.take("instrument", [p for p in choice.free() if _holds_pairs(sheet.sample[p])])
@@ -69,13 +67,6 @@ def _forms(choice: Choice) -> list[tuple[str, ...]]:
     for name in ["quote_time"] * (not choice.flags.needs_quote_time) + ["side"] * is_signed:
         forms = forms + [tuple(other for other in form if other != name) for form in forms]
     return forms
-
-
-def find_label(choice: Choice) -> str | None:
-    """An unread column that sorts the rows into a few groups, which an error can point to."""
-    sample = choice.sheet.sample
-    groups = (p for p in choice.free() if 2 <= sample[p].n_unique() <= min(10, len(sample[p]) / 5))
-    return next(map(choice.title, groups), None)
 
 
 def _holds_pairs(sample: pl.Series) -> bool:

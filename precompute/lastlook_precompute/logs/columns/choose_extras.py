@@ -7,14 +7,16 @@ import numpy as np
 
 from lastlook_precompute.logs import words
 from lastlook_precompute.logs.columns.choice import Choice
-from lastlook_precompute.logs.options import TRADEABLE_FLAGS
+from lastlook_precompute.logs.options import TRADEABLE_FLAGS, OtherReading
 from lastlook_precompute.logs.pairs import CURRENCIES
-from lastlook_precompute.logs.sizes import FIRST_CURRENCY, SECOND_CURRENCY
+from lastlook_precompute.logs.shapes.sizes import FIRST_CURRENCY, SECOND_CURRENCY
 
 _NOT_DEALT = re.compile(
     r"(?i)settl|comm|fee|pnl|p&l|profit|acc|report|base|term|quote|counter|contra|price|home|[12]$"
 )
 _UNMISTAKABLE = re.compile(r"(?i)(trade?|deal|execut)able|indicative")
+_TRUTHS = {"true", "false", "y", "n", "yes", "no", "0", "1"}
+_MAX_GROUPS = 3
 _ABOUT_A_QUOTE = re.compile(r"(?i)(quote|stream|price)?.?(status|state|cond\w*|type|mode|flags?)")
 
 
@@ -37,12 +39,27 @@ def choose_extras(choice: Choice) -> None:
         choice.take("level", choice.named("level"))
 
 
-def other_readings(choice: Choice) -> list[dict[str, str]]:
-    """Values of `--columns` under which a log of quotes could be read instead."""
-    flags = [name for name in TRADEABLE_FLAGS if name in choice.places.keys() - choice.given]
+def find_groups(choice: Choice) -> list[int]:
+    """The ignored columns that sort the first rows into a few groups, or hold true or false."""
+    sample = choice.sheet.sample
+    counts = {p: sample[p].n_unique() for p in choice.free() if p not in choice.filtered}
+    varied = [p for p, count in counts.items() if 2 <= count <= min(10, len(sample[p]) / 5)]
+    truths = [p for p, count in counts.items() if count == 1 and choice.words(p) & _TRUTHS]
+    return (sorted(varied, key=counts.__getitem__) + truths)[:_MAX_GROUPS]
+
+
+def other_readings(choice: Choice) -> list[OtherReading]:
     has_prices = "bid" in choice.places and not {"bid", "ask"} & choice.given
-    pairs = _other_prices(choice) if has_prices else []
-    return [{"bid": bid, "ask": ask} for bid, ask in pairs[:3]] + [{name: ""} for name in flags]
+    pairs = _other_prices(choice)[:3] if has_prices else []
+    readings = [OtherReading({"bid": bid, "ask": ask}) for bid, ask in pairs]
+    if "tradeable" in choice.places:
+        readings.append(OtherReading({}, drops_untradeable=True))
+    elif "tradeable" not in choice.given:
+        # The rows that --where drops may be times when nothing was on offer.
+        dropping = choice.filtered.intersection(choice.free())
+        readings += [OtherReading({"tradeable": choice.title(place)}) for place in dropping]
+    guessed = [name for name in TRADEABLE_FLAGS if name in choice.places.keys() - choice.given]
+    return readings + [OtherReading({name: ""}) for name in guessed]
 
 
 def _other_prices(choice: Choice) -> list[tuple[str, str]]:

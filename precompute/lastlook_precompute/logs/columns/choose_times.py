@@ -44,7 +44,7 @@ def choose_times(choice: Choice) -> None:
 
 
 def _take_time(choice: Choice, kind: Kinds) -> None:
-    """A whole moment if there is one, or else a time of day."""
+    """Prefer a column with both date and time to one with only a time of day."""
     named = [place for place in choice.named("time") if kind(place) != "date"]
     if not choice.named("date") and "date" not in choice.places:
         named.sort(key=lambda place: kind(place) in _UNDATED)
@@ -52,16 +52,16 @@ def _take_time(choice: Choice, kind: Kinds) -> None:
     for wanted in ("moment", "clock", "epoch"):
         found = [] if "time" in choice.places else [p for p in choice.free() if kind(p) == wanted]
         if found[1:] and choice.flags.kind == "requests":
-            return  # its arrival and its decision are not the same
+            return  # the arrival cannot be told from the decision, so the user must choose
         choice.take("time", _without_ids(choice, found) if wanted == "epoch" else found)
     if "time" not in choice.places and not choice.sheet.header:
-        # A count of time runs one way. So does the number of the row, but in steps of one.
+        # A column of times only rises or only falls. So do row numbers, but in steps of one.
         counts = [place for place in choice.free() if kind(place) == "count"]
         steps = {place: np.diff(_numbers(choice, place).drop_nulls()) for place in counts}
         runs = [p for p, x in steps.items() if abs(np.sign(x).sum()) > 0.8 * (x != 0).sum() >= 8]
         timed = [place for place in runs if np.median(np.abs(steps[place])) != 1] or runs
         choice.take("time", (timed or counts) if len(timed) < 2 else [])
-    choice.take("time", choice.named("time"))  # to be refused by its first line
+    choice.take("time", choice.named("time"))  # not times, so the error will name a line
 
 
 def _without_ids(choice: Choice, places: list[int]) -> list[int]:
@@ -121,14 +121,14 @@ def _prefer_time_of_event(choice: Choice, kind: Kinds) -> None:
 
 
 def _refine(choice: Choice, kind: Kinds, name: str) -> None:
-    """Whole seconds give way to a column of the same times, or gain one of their fractions."""
+    """If a time is in whole seconds, use a finer column of the same times, or add its fraction."""
     place = choice.places[name]
     coarse = _probe(choice, place, choice.flags.options.time_unit)
     if coarse.is_empty() or (step_ns := time_step_ns(coarse.to_numpy())) < SECOND_NS:
         return
     for other in choice.free() if name not in choice.given else ():
         label = choice.label(other)
-        # Only a unit in its header makes times of small numbers.
+        # Small numbers count as times only if the header gives their unit.
         is_time = kind(other) in ("moment", "epoch", "clock") or names.time_unit_in(label)
         if not is_time or (name == "time" and names.rank("quote_time", label)):
             continue
@@ -149,7 +149,7 @@ def _refine(choice: Choice, kind: Kinds, name: str) -> None:
 
 
 def fraction_unit_ns(label: str, sample: pl.Series) -> int:
-    """By its header, or else the largest unit in which the numbers are less than a second."""
+    """The header's unit, or else the largest unit that keeps every number under one second."""
     if unit := names.time_unit_in(label):
         return names.NS_PER_UNIT[unit]
     numbers = sample.cast(pl.Float64, strict=False)
@@ -157,7 +157,10 @@ def fraction_unit_ns(label: str, sample: pl.Series) -> int:
 
 
 def _is_fraction(choice: Choice, place: int, step_ns: int, ties: np.ndarray) -> bool:
-    """By its name, or by filling the step and rising within it. `ties` share the next row's."""
+    """Whether a column holds fractions of a second, by its name or by its numbers.
+
+    Such numbers cover the whole second, and rise at `ties`, where the next row has the same time.
+    """
     ns = _numbers(choice, place) * fraction_unit_ns(choice.label(place), choice.sheet.sample[place])
     if ns.has_nulls() or not ns.is_between(0, step_ns - 1).all():
         return False
@@ -171,7 +174,7 @@ def _numbers(choice: Choice, place: int) -> pl.Series:
 
 
 def _probe(choice: Choice, place: int, unit: str | None = None) -> pl.Series:
-    """A column's first times, right but for their date and zone. Empty if one is no time."""
+    """A column's first times, to compare with another's: date and zone may be wrong. Or empty."""
     sample = choice.sheet.sample[place]
     for order in ("dmy", "mdy"):
         flags = Flags(ReadOptions(unit, order, "UTC"), choice.flags.kind, choice.flags.shared)

@@ -15,13 +15,13 @@ _DOTNET_TICK_OF_1970 = 621_355_968 * 10**9  # in steps of 100 ns from the year 1
 
 
 class CountParser:
-    """Numbers as nanoseconds. The first block fixes what they count."""
+    """Converts numbers to nanoseconds. Their unit is decided on the first block."""
 
     def __init__(self, name: str, unit: str | None, is_epoch: bool) -> None:
         self._name = name
         self._unit = unit
         self._is_epoch = is_epoch
-        self.how = ""  # once the first block is read
+        self.how = ""  # the unit in words, once it is decided
 
     @property
     def is_wall_clock(self) -> bool:
@@ -44,7 +44,7 @@ class CountParser:
         if self._unit == ".NET ticks":
             times -= _DOTNET_TICK_OF_1970
             return null_outside(times, times / 1e7, *EPOCH_SECONDS) * 100
-        if is_float:  # which holds an epoch to a quarter of a microsecond
+        if is_float:  # a float holds an epoch only to a quarter of a microsecond
             times = (times + 500) // 1000 * 1000
         if self.how == "as HHMMSS":
             clock = times // SECOND_NS
@@ -60,7 +60,7 @@ class CountParser:
                 f"{self._name}: its times are rounded to six digits, such as {example}. "
                 "Export it again without opening it in a spreadsheet."
             )
-        # As nanoseconds these would be of 1990, when no one kept them.
+        # Such numbers are .NET ticks. As nanoseconds they would mean 1990, which is implausible.
         if given == "days" or (not given and first.is_between(6.3e17, 6.5e17).any()):
             self._unit = given or ".NET ticks"
             self.how = f"in {self._unit}"
@@ -96,7 +96,7 @@ def _is_hhmmss(clock: pl.Series) -> pl.Series:
 
 
 def _shows_hhmmss(seconds: pl.Series, example: str, unit: str) -> bool:
-    """A count of seconds passes through 60 to 99 in every hundred, and a clock never does."""
+    """Whether the numbers are HHMMSS. Unlike a count of seconds, those never end in 60 to 99."""
     clock = seconds.cast(pl.Int64, strict=False).drop_nulls().unique()
     if clock.is_empty() or _is_hhmmss(clock).sum() < 0.99 * len(clock):
         return False

@@ -80,7 +80,7 @@ def find(name: str, header: Sequence[str]) -> list[int]:
 
 @lru_cache(maxsize=4096)
 def rank(name: str, label: str) -> tuple[int, bool] | None:
-    """Lower fits better. `Quote Time (UTC)` and `quote_time_ms` are both `quotetime`."""
+    """How well a header fits a name; lower is better. Zones and units in the header are ignored."""
     if len(label) > 80 or (label[:1].isdigit() and not label.isdigit()):
         return None
     words = _words(re.sub(r"\(.*\)|\[(?!\d+\]).*\]", "", label))

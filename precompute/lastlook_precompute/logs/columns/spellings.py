@@ -38,6 +38,7 @@ _REWRITES = (
     (r"( \d{6}) (\d{3,9})$", "${1}.${2}"),  # NinjaTrader's fraction
 )
 
+# A moment is a date with a time of day, and a clock is a time of day alone.
 Kind = Literal["moment", "epoch", "date", "clock", "count"]
 
 
@@ -54,7 +55,7 @@ class Spelling:
 
 
 def regular(cells: pl.Series) -> pl.Series:
-    """The cells without those oddities of the first that no pattern can express."""
+    """Rewrite the forms that no strptime pattern covers, if the first cells have any of them."""
     first = cells.drop_nulls().head(20).to_list()
     for odd, plain in _REWRITES:
         if any(re.search(odd, text) for text in first):
@@ -63,7 +64,7 @@ def regular(cells: pl.Series) -> pl.Series:
 
 
 def find_spelling(text: str) -> Spelling | None:
-    """Of a date with a time of day."""
+    """The pattern of a date with a time of day, or None if the text is something else."""
     if _NUMBER.fullmatch(text) and not re.fullmatch(r"\d{14}(\d{3}|\.\d+)?", text):
         return None
     for date_regex, date_pattern in _DATES:

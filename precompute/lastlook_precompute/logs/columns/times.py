@@ -1,4 +1,4 @@
-"""A column of times as nanoseconds since 1970 UTC. What is no time becomes null."""
+"""A column of times as nanoseconds since 1970 UTC. A cell that is not a time becomes null."""
 
 from collections.abc import Sequence
 
@@ -87,7 +87,7 @@ class TimeParser:
         return self._from_text(dates + " " + cells, stated) + days_ns
 
     def _from_text(self, cells: pl.Series, stated: str | None, is_wall: bool = False) -> pl.Series:
-        """One pass for each spelling is much faster than a pattern that takes them all."""
+        """Parse one format at a time, which is much faster than a pattern that accepts them all."""
         cells = regular(cells)
         times, left = _nulls(len(cells)), cells.is_not_null().arg_true()
         for _ in range(_MAX_SPELLINGS):
@@ -119,7 +119,7 @@ class TimeParser:
         return null_outside(times.to_physical(), times.to_physical(), 0, _LAST_NS)
 
     def _in_utc(self, wall_ns: pl.Series, own: Zone | None, stated: str | None) -> pl.Series:
-        """The cell's own zone holds, then the log's flag, its header or column, and any flag."""
+        """The zone is the first of: the cell's, this log's flag, its header's, the general flag."""
         if own is not None:
             self.how["in the zone that each gives"] = None
             return to_utc(wall_ns, own)
@@ -164,7 +164,7 @@ class TimeParser:
         return times
 
     def _as_dates(self, dates: pl.Series) -> pl.Series:
-        """Text that a time of day can follow."""
+        """The dates as text to which a time of day can be appended."""
         first = (dates := dates.cast(pl.String)).head(20)
         if first.str.contains(":").any():
             return dates.str.replace(r"[ TD-]+\d\d?:.*", "")

@@ -7,12 +7,12 @@ from pathlib import PurePath
 import polars as pl
 
 from lastlook.errors import LogError
-from lastlook_precompute.logs import cells, words
+from lastlook_precompute.logs import cells
 from lastlook_precompute.logs.columns import names
 from lastlook_precompute.logs.columns.choose import choose_columns
 from lastlook_precompute.logs.columns.choose_times import fraction_unit_ns
 from lastlook_precompute.logs.columns.times import TimeParser
-from lastlook_precompute.logs.options import LABELS, Flags
+from lastlook_precompute.logs.options import GROUP, LABELS, Flags
 from lastlook_precompute.logs.sheets.sheet import NUMBERS, PRICES, Sheet
 from lastlook_precompute.logs.silences import DAY_NS
 
@@ -23,14 +23,12 @@ _PROBLEMS = {
     "size": "is not a size. Write a plain number, such as 2.5",
     "time": _A_TIME,
     "quote_time": _A_TIME,
-    "side": "is not a side. Write bid or ask",
-    "accepted": "is not a final decision. Write true or false",
     "tier": "is not a tier. Write its name",
 }
 
 
 class CellError(LogError):
-    """`progress` is how far the reading got, by which two readings of one log are compared."""
+    """A bad cell. `progress` is its line, so that the better of two failed readings is reported."""
 
     def __init__(self, message: str, progress: int) -> None:
         super().__init__(message)
@@ -38,7 +36,7 @@ class CellError(LogError):
 
 
 class ValueParser:
-    """Parses one sheet's blocks. An empty price is null, and no other value is."""
+    """Parses one sheet's blocks. Only a price or an optional column may be empty."""
 
     def __init__(self, sheet: Sheet, flags: Flags, first_line: int) -> None:
         self._sheet = sheet
@@ -57,21 +55,17 @@ class ValueParser:
             if name.endswith("time")
         }
         time, self._day = self._times["time"], None
-        # A lone file of counts keeps its own origin, which the command's other logs may share.
+        # A single file of plain counts takes no date from its name: other logs may share its zero.
         if time.needs_date and (sheet.is_one_of_many or time.kind == "clock"):
             self._day = None if "date" in self.places else _date_in(sheet.name)
         prices = (sheet.sample[place] for name, place in self.places.items() if name in PRICES)
-        # Among ticks that say bid and ask, a buy or a sell is a trade.
-        sides = self.choice.words(self.places["side"]) if "side" in self.places else set()
-        are_resting = flags.kind == "quotes" or sides in ({"buy", "sell"}, {"b", "s"})
-        self._book_sides = words.RESTING_SIDES if are_resting else words.TICK_SIDES
         self._decimal_comma = cells.has_decimal_comma(*prices)
 
     def label(self, name: str) -> str:
         return self.choice.label(self.places.get(name))
 
     def describe(self) -> str:
-        """Such as `time (in ms since 1970 UTC), bid=3, ask=2`."""
+        """Such as `time, bid=3, ask=2; ignored 4; times in ms, since 1970 UTC`."""
         titles = {name: self.choice.title(place) for name, place in self.places.items()}
         columns = [name if title == name else f"{name}={title}" for name, title in titles.items()]
         ignored = [
@@ -84,7 +78,7 @@ class ValueParser:
         return "; ".join(parts)
 
     def parse(self, text: pl.DataFrame) -> pl.DataFrame | None:
-        """None if a cell fails, which tidying may mend."""
+        """The values, or None if a cell fails. The caller then tidies the block."""
         try:
             values = self._convert(text)
         except LogError:
@@ -92,7 +86,7 @@ class ValueParser:
         return None if self._faults(text, values) else values
 
     def parse_tidy(self, text: pl.DataFrame) -> pl.DataFrame:
-        """Passes over blank rows, and the repeated header of files that were joined."""
+        """Parse a tidied block, skipping blank rows and repeated headers. Raises on a bad cell."""
         filler = pl.all_horizontal(pl.col(list(self.places)[:4]).is_null())
         if text["time"].dtype == pl.String and self._sheet.header:
             filler |= pl.all_horizontal(
@@ -116,17 +110,11 @@ class ValueParser:
                 values[name] = cells.parse_numbers(
                     column, decimal_comma=self._decimal_comma, is_price=name != "size"
                 )
-            elif name == "side" and self._flags.kind == "requests":
-                values[name] = words.parse_words(column, words.REQUEST_SIDES)
-            elif name == "side":
-                values[name] = words.parse_words(column, self._book_sides, words.NEITHER)
-            elif name == "accepted":
-                codes = words.status_codes(self.label(name), words.words_in(column).values())
-                values[name] = words.parse_words(column, codes)
             elif name == "id":  # rows with no id get one each
                 values[name] = column.hash().zip_with(column.is_not_null(), values["line"].hash())
             elif name in (*LABELS, "instrument"):
                 values[name] = column.cast(pl.String)
+        values |= {name: text[name].cast(pl.String) for name in text.columns if GROUP in name}
         return pl.DataFrame(values)
 
     def _convert_times(
@@ -160,7 +148,10 @@ class ValueParser:
             faults.append((long[0], problem))
         for column in values:
             name, kind = column.name, self._flags.kind
-            if not column.has_nulls() or name in _MAY_BE_EMPTY or (name, kind) == ("size", "ticks"):
+            may_be_empty = (
+                name in _MAY_BE_EMPTY or GROUP in name or (name, kind) == ("size", "ticks")
+            )
+            if may_be_empty or not column.has_nulls():
                 continue
             bad = text.filter(column.is_null())
             if name in PRICES and kind != "requests":
@@ -174,7 +165,7 @@ class ValueParser:
         cell = " ".join(row[part].cast(pl.String)[0] or "" for part in parts)
         problem = f"{name} {cell[:60]!r} {_PROBLEMS[name]}, or remove the row."
         if name == "tier":
-            return f"{problem} If the column is no tier of clients, give `--columns tier=`."
+            return f"{problem} If the column is not a tier of clients, give `--columns tier=`."
         if name not in self._times:
             return problem
         if re.fullmatch(r"\d\d:\d\d\.\d", cell):
@@ -188,9 +179,8 @@ class ValueParser:
 
 def _date_in(name: str) -> str | None:
     """The last date in a path: `x-20140501.zip`, `2014/05/01/` or `year=2014/month=5/day=1/`."""
-    path = re.sub(
-        r"(?i)\b(?:month|day)=(\d\d?)\b", lambda m: m[1].zfill(2), PurePath(name).as_posix()
-    )
+    path = PurePath(name).as_posix()
+    path = re.sub(r"(?i)\b(?:month|day)=(\d\d?)\b", lambda found: found[1].zfill(2), path)
     pattern = r"(?<!\d)((?:19|20)\d\d)([-_./]?)(\d\d)\2(\d\d)(?!\d)"
     for year, _, month, day in reversed(re.findall(pattern, path)):
         try:

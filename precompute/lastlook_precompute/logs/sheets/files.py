@@ -43,7 +43,7 @@ _NEVER_A_LOG = re.compile(
 
 
 class File:
-    """An open stream of bytes, whose failures are told as the file's."""
+    """An open stream of bytes, whose errors name the file."""
 
     def __init__(self, name: str, stream: IO[bytes], is_one_of_many: bool) -> None:
         self.name = name
@@ -64,7 +64,7 @@ class File:
 
 
 def paths_of(log: Log) -> list[Path] | None:
-    """None for a frame."""
+    """The paths that were given, or None for a frame."""
     if isinstance(log, str | os.PathLike):
         return [Path(log)]
     if hasattr(type(log), "columns"):

@@ -33,7 +33,7 @@ def _any_time_zone() -> Iterator[None]:
 
 
 def read_stored(file: File) -> "FrameSheet | None":
-    """None for a file of text."""
+    """A Parquet or Arrow file as a sheet, or None for any other file."""
     if file.head.startswith(b"PAR1"):
         return FrameSheet(file.name, pl.scan_parquet(file.read()), file.is_one_of_many)
     if file.head.startswith(b"ARROW1"):
@@ -98,7 +98,7 @@ def _in_utc(column: pl.Series) -> pl.Series:
 
 
 def _plain(column: pl.Series) -> pl.Series:
-    """Numbers and moments as they are, and all else as a file would spell it."""
+    """Keep numbers and datetimes, and turn any other type into the text that a CSV would hold."""
     dtype = column.dtype
     if dtype.is_float():
         return column.fill_nan(None)
@@ -116,7 +116,7 @@ def _plain(column: pl.Series) -> pl.Series:
 
 
 def _with_index(frame: Any) -> Any:
-    """Times, and perhaps the pair, are often a pandas frame's index."""
+    """Make a pandas index a column, since it often holds the times or the pair."""
     index = frame.index
     counts_rows = index.names == [None] and index.dtype.kind in "iu" and not index.max() > 1e8
     repeats = all(name in frame.columns for name in index.names)

@@ -1,4 +1,4 @@
-"""What files and frames have in common."""
+"""A sheet is one table of a log: a file, or a frame."""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import Protocol
@@ -10,13 +10,13 @@ SAMPLE_ROWS = 300
 PRICES = ("mid", "bid", "ask", "price", "fill_price")
 NUMBERS = (*PRICES, "size")
 
-# Gives some rows' cells by column, with their `line`. Tidying costs more than parsing, so a block
-# is first read as it stands (False), and read again with care (True) only if a cell fails.
+# A function that returns some rows' cells by column, with their `line`. Its argument says whether
+# to tidy the cells. Tidying costs more than parsing, so it is done only after a cell has failed.
 Block = Callable[[bool], pl.DataFrame]
 
 
 class Sheet(Protocol):
-    """One table of a log, before its columns have a meaning."""
+    """The cells of one table, before it is known which column is which."""
 
     name: str
     header: tuple[str, ...]  # empty if it has none

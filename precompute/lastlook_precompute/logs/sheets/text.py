@@ -24,7 +24,7 @@ BLOCK_BYTES = 16_000_000
 HEAD_BYTES = 200_000
 MAX_LINE_BYTES = 1_000_000
 MAX_TITLE_LINES = 100
-_SEPARATORS = ";\t|, "  # a decimal comma or a date's space splits a row too, so they come last
+_SEPARATORS = ";\t|, "  # commas and spaces are tried last, since cells may contain them
 _NUMBER_OR_DATE = re.compile(r"[-+.]?\d|[A-Za-z, ]{4,16}\d\d?,? .*\d:\d\d")
 # A comment, or the rule and the count that a database's console prints.
 _FILLER = re.compile(rb"(?m)^(#[ #].*|[-+=| ]+|\(?\d+ rows?\b[\w .]*\)?)$")
@@ -80,7 +80,7 @@ class TextSheet:
                 line, before = line + lines, block[-20_000:]
 
     def _is_cut(self, above: bytes, last: bytes, last_wanted: int) -> bool:
-        """Whether a line ends sooner than all those above it, and within the wanted cells."""
+        """Whether the last line is truncated: shorter than those above, in a wanted column."""
         *rows, cells = (
             _split(line, self._separator)
             for line in (above + b"\n" + last).decode(errors="replace").split("\n")[-51:]
@@ -113,7 +113,7 @@ class TextSheet:
         )
         text = None
         if not with_care and self._separator == "," and b'"' not in block:
-            # With no decimal comma to fear, polars parses the numbers as it splits the rows.
+            # There can be no decimal commas, so polars parses the numbers as it splits the rows.
             floats = {wanted[name]: pl.Float64 for name in NUMBERS if name in wanted}
             with suppress(pl.exceptions.PolarsError):
                 text = read(columns=sorted(set(wanted.values())), schema_overrides=floats)
@@ -134,18 +134,20 @@ _Start = tuple[int, str, tuple[str, ...]]  # lines above the first row, separato
 
 
 def _find_header(lines: list[str], count_names: Callable[[Sequence[str]], int]) -> _Start | None:
-    """The first line that names the most of the wanted columns, and two at least."""
+    """The first line that names the most wanted columns, provided that it names two or more."""
     best, start = 1, None
     for number, line in enumerate(lines[:MAX_TITLE_LINES]):
         spaced = not re.search(r"[;\t|,]", "".join(lines[number : number + 3]))
         for separator in _SEPARATORS if spaced else _SEPARATORS[:-1]:
-            if separator in line and (count := count_names(row := _split(line, separator))) > best:
+            row = _split(line, separator) if separator in line else []
+            is_data = _is_data(row) and any("." in cell and cell[0].isdigit() for cell in row)
+            if row and not is_data and (count := count_names(row)) > best:
                 best, start = count, (number + 1, separator, tuple(row))
     return start
 
 
 def _find_rows(lines: list[str]) -> _Start | None:
-    """The first row of the usual width. A line of as many words just above it is a header."""
+    """Start at the first row of the usual width. A line of words just above it is the header."""
     lines = lines[: 2 * MAX_TITLE_LINES]
     for separator in _SEPARATORS:
         rows = [_split(line, separator) if separator in line else [line] for line in lines]

@@ -9,14 +9,17 @@ from numpy.typing import NDArray
 from lastlook.errors import LogError
 from lastlook.table import Floats
 from lastlook_precompute.logs.rows import Rows
-from lastlook_precompute.logs.series import keep_top_level
+from lastlook_precompute.logs.shapes.series import keep_top_level
 from lastlook_precompute.logs.silences import SECOND_NS, longest_wait_ns, time_step_ns
 from lastlook_precompute.logs.volatility import MIN_CLOSURE_S
-from lastlook_precompute.logs.words import ASK, BID, DELETIONS, NEITHER
+from lastlook_precompute.logs.words import ASK, BID, DELETIONS, NEITHER, RESTING_SIDES, TICK_SIDES
 
 
 def join_tick_sides(rows: Rows) -> Rows:
     """From `side, price` to `bid, ask`. A side that did not change is NaN."""
+    # Among ticks that say bid and ask, a buy or a sell is a trade.
+    is_book = set(rows.words("side")) in ({"buy", "sell"}, {"b", "s"})
+    rows.arrays["side"] = rows.decode("side", RESTING_SIDES if is_book else TICK_SIDES, NEITHER)
     rows = _with_both_sides(rows)
     if (deletes := _deletions(rows)) is not None:
         rows.notes.append("the best prices of an order book")
@@ -52,8 +55,11 @@ def join_quote_sides(rows: Rows) -> Rows:
     return rows.only(~frame["is_second"].to_numpy())
 
 
-def split_one_sided_quotes(rows: Rows) -> None:
-    """Where nearly every row prices only one side, in turn, the other side is not withdrawn."""
+def find_quote_sides(rows: Rows) -> None:
+    """Decode the `side` column, or make one if the rows price the bid and the ask in turn."""
+    if "side" in rows.arrays:
+        rows.arrays["side"] = rows.decode("side", RESTING_SIDES, NEITHER)
+        return
     bid, ask = rows.arrays["bid"], rows.arrays["ask"]
     has_bid, has_ask = bid[:10_000] > 0, ask[:10_000] > 0
     if np.mean(has_bid != has_ask) > 0.9 and np.count_nonzero(np.diff(has_bid)) > len(has_bid) / 10:
@@ -100,7 +106,7 @@ def _deletions(rows: Rows) -> NDArray[np.bool_] | None:
     if "size" in rows.arrays:
         deletes |= rows.arrays["size"] == 0
     if "action" in rows.arrays:
-        deletes |= np.isin(rows.words("action"), list(DELETIONS))[rows.arrays["action"]]
+        deletes |= rows.decode("action", dict.fromkeys(DELETIONS, 1), 0) == 1
     return deletes if 0.02 < deletes.mean() < 0.8 else None  # some feeds write every size as 0
 
 
