@@ -12,18 +12,17 @@ from tests.models import base_config
 EXAMPLE = Path(__file__).parents[1] / "examples/from_logs_to_quotes.py"
 
 
-def test_the_example_goes_from_frames_to_a_served_policy(monkeypatch):
+def test_the_example_goes_from_logs_to_a_server_and_back(monkeypatch):
     plt.switch_backend("agg")
     drawn = []
     monkeypatch.setattr(plt, "show", lambda: (drawn.append(plt.gcf()), plt.close()))
     monkeypatch.delenv("LASTLOOK_TOKEN", raising=False)
     names = runpy.run_path(str(EXAMPLE))
-    slope = names["fit"].estimates["ladder"][0]["price_sensitivity"]
-    assert slope["value"] == pytest.approx(3.0, abs=4 * slope["stderr"])
-    assert slope["identified"]
-    bid = names["policy"].quote(**names["state"]).levels[0].bid
-    assert names["served"]["levels"][0]["bid"]["price"] == bid.price
-    assert [len(figure.axes) for figure in drawn] == [2, 2]
+    for fit, slope, markout_bp in [(names["fit"], 3.0, 0.4), (names["refit"], 1.5, 0.3)]:
+        benign, informed = (tier["ladder"][0] for tier in fit.estimates["tiers"].values())
+        assert benign["price_sensitivity"]["value"] == pytest.approx(slope, abs=0.4)
+        assert informed["markout_bp"]["value"] == pytest.approx(markout_bp, abs=0.15)
+    assert [len(figure.axes[0].lines) for figure in drawn] == [4]
 
 
 def test_a_table_and_a_quote_show_as_html_with_names_as_text():

@@ -1,19 +1,20 @@
-"""The commands of docs/calibration.md, on 10 days from the simulator."""
+"""The commands of docs/calibration.md, run as they are printed."""
 
 import json
 import re
 import shlex
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
 from lastlook.config_file import load_config
-from tests.calibration.desk import against_truth
 from tests.servers import LASTLOOK, serving
 
 ROOT = Path(__file__).parents[2]
+TRUE_TIERS = ("corporate", "bank", "fast")  # in order of harm
 
 
 def guide_commands():
@@ -22,34 +23,31 @@ def guide_commands():
     return [shlex.split(line) for block in blocks for line in block.splitlines()]
 
 
-def test_the_guide_recovers_the_example_and_serves_it(tmp_path):
+def test_the_guide_recovers_the_example_serves_it_and_finds_the_change(tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
-    *steps, serve, curl = guide_commands()
-    printed = {}
-    for program, name, *arguments in steps:
-        assert program == "lastlook"
-        command = [*LASTLOOK, name, *arguments, "--json"]
+    *steps, serve, gateway, export, again = guide_commands()
+
+    def run(program, *arguments):
+        command = [*{"lastlook": LASTLOOK, "python": [sys.executable]}[program], *arguments]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
         assert done.returncode == 0, done.stderr
-        printed[name] = json.loads(done.stdout)
+        return done.stdout
 
-    truth, report = load_config(ROOT / "examples/EURUSD.toml"), printed["calibrate"]
-    top = {"volatility_bp": truth.volatility_bp, "flow_decay": truth.reputation.flow_decay}
-    for key, size, estimate, true_value in against_truth(report, top, truth.ladder):
-        if estimate["stderr"] is None:  # the largest sizes may be too rare to show a decay
-            assert (key, estimate["identified"]) == ("toxicity_decay", False)
-            continue
-        for found in (estimate["estimate"], estimate["value"]):
-            assert abs(found - true_value) <= 4 * estimate["stderr"], (key, size)
-    assert report["volatility_bp"]["value"] == pytest.approx(truth.volatility_bp, rel=0.1)
-    for key in ("requests_per_day", "price_sensitivity"):
-        found = report["ladder"][0][key]["value"]
-        assert found == pytest.approx(getattr(truth.ladder, key)[0], rel=0.1)
+    printed = {step[1]: json.loads(run(*step, "--json")) for step in steps}
+    truth, report = load_config(ROOT / "examples/USDCAD.toml"), printed["calibrate"]
+    assert report["volatility_bp"]["value"] == pytest.approx(truth.volatility_bp, rel=0.05)
+    for name, found in zip(TRUE_TIERS, report["tiers"].values(), strict=True):
+        true = truth.by_tier[name]
+        assert found["marks"]["law"] == ("fitted" if true.marks else "normal")
+        for key in ("requests_per_day", "price_sensitivity", "markout_bp"):
+            for rung, true_value in zip(found["ladder"], getattr(true.ladder, key), strict=True):
+                if rung[key]["identified"] or key == "markout_bp":
+                    assert abs(rung[key]["value"] - true_value) <= 4 * rung[key]["stderr"], key
+    assert report["ladder"][0]["price_sensitivity"]["value"] == pytest.approx(3, rel=0.1)
 
-    assert report["marks"]["law"] == "normal"
     assert serve[:2] == ["lastlook", "serve"]
     with serving(*serve[2:], cwd=tmp_path) as server:
-        route = next(word for word in curl if "://" in word).removeprefix("http://127.0.0.1:8000")
-        answer = server.client.post(route, json=json.loads(curl[curl.index("-d") + 1]))
-    best = answer.raise_for_status().json()["levels"][0]
-    assert 0.7 < best["bid"]["offset_bp"] + best["ask"]["offset_bp"] < 1
+        run(*(word.replace("http://127.0.0.1:8000", server.url) for word in gateway))
+        run(*export)
+    slope = json.loads(run(*again, "--json"))["ladder"][0]["price_sensitivity"]
+    assert slope["value"] == pytest.approx(1.5, abs=0.4)
