@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from lastlook_precompute.calibrate.demand.smoothing import smooth_sensitivities
+from lastlook_precompute.calibrate.demand.sensitivity import smooth_sensitivities
 from lastlook_precompute.calibrate.estimate import Interval
 
 SIZES = [1, 2, 5, 10, 20]

@@ -58,14 +58,17 @@ class Estimate:
     source: Source = "logs"
     interval: Interval | None = None
     doubt: str | None = None  # why the logs do not identify the value, and what data would
+    borrowed: str = ""  # as in `Assumption`
 
     @classmethod
     def assumed(
         cls, assumption: Assumption, doubt: str, interval: Interval | None = None
     ) -> "Estimate":
-        if assumption.borrowed:
-            doubt += f". The config has {assumption.borrowed}"
-        return cls(assumption.value, assumption.source, interval, doubt)
+        return cls(assumption.value, assumption.source, interval, doubt, assumption.borrowed)
+
+    @property
+    def note(self) -> str | None:
+        return f"{self.doubt}. The config has {self.borrowed}" if self.borrowed else self.doubt
 
     @property
     def written(self) -> float:

@@ -98,7 +98,7 @@ def _fit_moves(
         # Otherwise a small toxic tier would look harmless at the large sizes, where it costs most.
         if count < MIN_REQUESTS and not unseen and not assumptions.describes_tier:
             fit = fit_toxicity(pooled, None, flow.size, shared.least_spread_bp, assumptions)
-            toxicities.append(fit.borrowed(f"{doubt}. The config has the fit to all sizes"))
+            toxicities.append(fit.borrowed(doubt))
         else:
             toxicities.append(
                 fit_toxicity(own, doubt, flow.size, shared.least_spread_bp, assumptions)

@@ -5,7 +5,6 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import isotonic_regression
 from scipy.special import chdtrc, fdtrc
 
 from lastlook.table import Floats
@@ -21,22 +20,14 @@ from lastlook_precompute.calibrate.demand.poisson import (
     Likelihood,
     log_demand,
 )
-from lastlook_precompute.calibrate.demand.smoothing import smooth_sensitivities, toward
-from lastlook_precompute.calibrate.estimate import (
-    MIN_REQUESTS,
-    Z_95,
-    Assumption,
-    Estimate,
-    Interval,
-    too_few,
-)
+from lastlook_precompute.calibrate.demand.sensitivity import choose_sensitivities
+from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Estimate, Interval
 from lastlook_precompute.logs import LogError
 from lastlook_precompute.standard_error import BATCHES, choose_variance
 
 LOGISTIC_LEVEL = 0.01  # strict, because logistic demand has one more parameter for each size
 _MIN_SCORE_SPREAD = 1e-4
 _MAX_GROUPS = 10
-_MAX_EXTRAPOLATION = 5  # the most log demand that an assumed κ may add at a zero offset
 
 
 class Groups(NamedTuple):
@@ -77,44 +68,26 @@ def fit_demand(
     slopes = [fit.interval(3 * n + SENSITIVITY) if sloped[n] else None for n in range(len(sizes))]
     falls = np.array([slope is not None and slope.is_narrow() for slope in slopes])
 
-    p_value = None
-    if falls.any():
+    p_value, falling = None, np.flatnonzero(falls).tolist()
+    if falling:
         bent = _fit_logistic(likelihood, fit, prior_spread, falls)
         gain = max(bent.point.log_likelihood - fit.point.log_likelihood, 0)
         # A wrong form of demand also scatters the batches, so measure bursts on the better fit.
-        dispersion = min(_dispersion(each, np.flatnonzero(falls).tolist()) for each in (fit, bent))
-        p_value = _p_value(2 * gain, int(falls.sum()), dispersion)
+        dispersion = min(_dispersion(each, falling) for each in (fit, bent))
+        p_value = _p_value(2 * gain, len(falling), dispersion)
     logistic = p_value is not None and p_value < LOGISTIC_LEVEL
     fit = bent if logistic else fit
 
     flow_decay = fit.interval(FLOW_DECAY) if prior_spread[FLOW_DECAY] else None
     feedback = judge_feedback(flow_decay, likelihood.score_spread, assumptions.flow_decay)
     reader = _FitReader(likelihood, fit, feedback.flow_decay.value, logistic, assumptions)
-    smooth = [None] * len(sizes) if logistic else smooth_sensitivities(sizes, slopes)
-    clear = {n: toward(smooth[n], slope) for n, slope in enumerate(slopes) if slope and falls[n]}
-    falling = {} if logistic else _falling(clear)
-    demands: list[SizeDemand] = []
-    for n, size in enumerate(sizes):
-        if falls[n]:
-            demands.append(reader.fitted(n, falling.get(n)))
-        else:
-            most = demands[-1].price_sensitivity.value if n and falls[n - 1] else np.inf
-            doubt = _why_no_slope(likelihood, n, slopes[n])
-            demands.append(reader.assumed(n, size, slopes[n], smooth[n], doubt, most))
+    bent_slopes = {n: fit.interval(3 * n + SENSITIVITY) for n in falling if logistic}
+    chosen = choose_sensitivities(sizes, slopes, bent_slopes, likelihood, assumptions)
+    demands = [
+        reader.fitted(n, chosen[n]) if falls[n] else reader.assumed(n, size, chosen[n])
+        for n, size in enumerate(sizes)
+    ]
     return Demand("logistic" if logistic else "exponential", p_value, demands, feedback)
-
-
-def _falling(slopes: dict[int, Interval]) -> dict[int, float]:
-    """The nearest sensitivities that never rise with size, if each is inside its own interval.
-
-    A rise that is only noise would ask for a better price on the larger size.
-    """
-    if not slopes:
-        return {}
-    estimates, stderrs = np.transpose([(each.estimate, each.stderr) for each in slopes.values()])
-    values = isotonic_regression(estimates, weights=stderrs**-2, increasing=False).x
-    is_allowed = (np.abs(values - estimates) <= Z_95 * stderrs).all()
-    return dict(zip(slopes, values.tolist(), strict=True)) if is_allowed else {}
 
 
 def _offsets_varied(exposure: TimeOnOffer, sizes: int, least_bp: float) -> NDArray[np.bool_]:
@@ -167,20 +140,6 @@ def _p_value(chi_square: float, freedom: int, dispersion: float) -> float:
     return float(fdtrc(freedom, BATCHES - 1, chi_square / freedom / dispersion))
 
 
-def _why_no_slope(likelihood: Likelihood, n: int, slope: Interval | None) -> str:
-    cure = "quote this size at several offsets, some tenths of a bp apart, at each time of day"
-    if likelihood.counts[n] < MIN_REQUESTS:
-        return too_few(int(likelihood.counts[n]))
-    if slope is None:
-        return f"the offset never varied by more than rounding to the tick; {cure}"
-    if slope.is_clearly_negative():
-        return (
-            "demand rises with the offset, as when quotes widen in busy markets; "
-            "it takes offsets that are varied on purpose"
-        )
-    return f"demand shows no clear fall with the offset; log more requests, or {cure}"
-
-
 def _group(expected: Floats) -> NDArray[np.intp]:
     groups = int(np.clip(expected.sum() // 15, 1, _MAX_GROUPS))
     middle = (np.cumsum(expected) - expected / 2) / max(expected.sum(), 1e-300)
@@ -210,9 +169,8 @@ class _FitReader:
         self._stream_weights = streams * exposure.stream_share / self._all_streams
         self._offer_days = exposure.days @ factor * streams[exposure.stream] / self._all_streams
 
-    def fitted(self, n: int, sensitivity: float | None) -> SizeDemand:
+    def fitted(self, n: int, sensitivity: Estimate) -> SizeDemand:
         slope = self._fit.interval(3 * n + SENSITIVITY)
-        sensitivity = sensitivity or slope.estimate
         half = self._fit.interval(3 * n + HALF_DEMAND) if self._logistic else None
         rate = self._rate_interval(n)
         shape_doubt = None
@@ -227,40 +185,21 @@ class _FitReader:
                 "the logs are far from a zero offset or a zero score; it takes "
                 f"{rate.times_more_data()} the requests, or tighter quotes"
             )
-        value = self._rate(n, sensitivity, half.estimate if half else np.nan)
+        value = self._rate(n, sensitivity.value, half.estimate if half else np.nan)
         # An assumed flow_decay can move Λ outside the free fit's interval, so widen the interval.
         rate = replace(rate, low=min(rate.low, value), high=max(rate.high, value))
         return SizeDemand(
             Estimate(value, interval=rate, doubt=rate_doubt),
-            Estimate(sensitivity, interval=slope, doubt=shape_doubt),
+            replace(sensitivity, doubt=shape_doubt),
             Estimate(half.estimate, interval=half, doubt=shape_doubt) if half else None,
             self._fit_p_value(n),
             self._groups(n),
         )
 
-    def assumed(
-        self,
-        n: int,
-        size: float,
-        slope: Interval | None,
-        smooth: Interval | None,
-        doubt: str,
-        most: float,
-    ) -> SizeDemand:
-        """For a size whose price sensitivity the logs do not show. A guess is at most `most`."""
+    def assumed(self, n: int, size: float, sensitivity: Estimate) -> SizeDemand:
+        """For a size whose price sensitivity the logs do not show."""
         usual_bp, count = float(self._likelihood.usual_bp[n]), self._likelihood.counts[n]
-        # The default makes today's offset the best one for a dealer with no inventory.
-        default = Assumption(float(f"{1 / max(abs(usual_bp), 0.1):.3g}"), "default")
-        guess = self._assumptions.price_sensitivity(size, default.value)
-        if guess.value * abs(usual_bp) > _MAX_EXTRAPOLATION:
-            guess = default
-        if guess.value > most:
-            guess = Assumption(most, "logs", "the next smaller size's")
-        if smooth and abs(guess.value - smooth.estimate) > smooth.stderr:
-            guess = Assumption(smooth.estimate, "logs", "a smooth curve through all the sizes")
-        elif not smooth and slope and slope.low > 0 and not slope.low <= guess.value <= slope.high:
-            guess = Assumption(slope.estimate, "logs")
-        sensitivity, value = Estimate.assumed(guess, doubt, slope), guess.value
+        value, doubt = sensitivity.value, sensitivity.doubt or ""
         half = None
         if self._logistic:
             half_bp = self._assumptions.for_size("half_demand_bp", size, usual_bp)

@@ -24,10 +24,15 @@ class Toxicity:
     def mean_bp(self, offset_bp: Floats) -> Floats:
         return -self.toxicity_bp.value * _decayed(offset_bp, self.toxicity_decay.value)
 
-    def borrowed(self, doubt: str) -> "Toxicity":
-        """The same values, for a size that they were not fitted to."""
+    def borrowed(self, doubt: str | None) -> "Toxicity":
+        """A fit to all sizes, as the stand-in for one size."""
         estimates = self.toxicity_bp, self.toxicity_decay
-        return Toxicity(*(replace(each, interval=None, doubt=doubt) for each in estimates))
+        return Toxicity(
+            *(
+                replace(each, interval=None, doubt=doubt, borrowed="the fit to all sizes")
+                for each in estimates
+            )
+        )
 
 
 def fit_toxicity(

@@ -87,5 +87,5 @@ def _estimate(estimate: Estimate) -> dict[str, Any]:
         "source": estimate.source,
         "identified": estimate.doubt is None,
         **(asdict(estimate.interval) if estimate.interval else interval),
-        "note": estimate.doubt,
+        "note": estimate.note,
     }

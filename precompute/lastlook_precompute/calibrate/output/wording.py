@@ -68,8 +68,8 @@ def _tier_cautions(tier: TierFit, sizes: list[float]) -> Iterator[str]:
 def doubts(key: str, estimates: list[Estimate], sizes: list[float] | None = None) -> Iterator[str]:
     places = defaultdict(list)
     for n, estimate in enumerate(estimates):
-        if estimate.doubt:
-            places[estimate.doubt].append(f"{sizes[n]:g}M" if sizes else "")
+        if estimate.note:
+            places[estimate.note].append(f"{sizes[n]:g}M" if sizes else "")
     for doubt, names in places.items():
         yield f"{key} is not identified{f' for {_join(names)}' if sizes else ''}: {doubt}."
 
