@@ -275,10 +275,10 @@ def test_a_stop_answers_the_waiting_calls(folder):
 
 
 def test_one_waiting_call_too_many_is_refused(monkeypatch):
-    monkeypatch.setattr(waiting, "MAX_WAITING_CALLS", 2)
+    monkeypatch.setattr(waiting, "MAX_WAITING_CALLS", 4)
 
     async def wait():
-        async with waiting.waiting(0.01):
+        async with waiting.waiting(0.01, weight=2):
             await asyncio.Future()
 
     async def scenario():

@@ -2,6 +2,7 @@
 
 import asyncio
 from functools import lru_cache
+from math import ceil
 from sys import intern
 from time import monotonic
 from typing import Annotated, Literal
@@ -23,6 +24,7 @@ from lastlook_service.tables.registry import Registry
 from lastlook_service.tables.schemas import Body, Markup, Tier, Volatility
 
 MAX_CLIENTS = 5000
+CLIENTS_PER_WAITING_CALL = 500  # a longer list counts as several calls, which bounds the memory
 _MAX_CACHED_BYTES = 100_000  # of one list of clients
 _MAX_CACHED_CLIENTS = 200_000  # over all books and lists
 _EXAMPLE = {"clients": [{"client": "acme", "markup_bp": 0.2}, {"client": "zenith"}]}
@@ -196,6 +198,7 @@ class OffsetsRoute:
         given = request.clients
         clients = given if isinstance(given, ClientColumns) else ClientColumns(given)
         may_wait, deadline = request.wait_s > 0, monotonic() + request.wait_s
+        weight = max(ceil(len(clients.names) / CLIENTS_PER_WAITING_CALL), 1)
         # A caller that has our last answer can start to wait without a read of the store.
         pricer = self._pricers.get((self._registry.find(model), clients))
         if not (may_wait and pricer and pricer.state == request.after):
@@ -204,7 +207,7 @@ class OffsetsRoute:
             pricer.check(request.volatility_bp)
             if not may_wait or pricer.state != request.after:
                 return pricer.offsets(request.volatility_bp)
-            may_wait = await self._wait_for_change(pricer.view, deadline - monotonic())
+            may_wait = await self._wait_for_change(pricer.view, deadline - monotonic(), weight)
             pricer = await self._read(model, clients)
 
     async def _read(self, model: str, clients: ClientColumns) -> Pricer:
@@ -224,11 +227,11 @@ class OffsetsRoute:
         else:
             self._pricers[key] = pricer
 
-    async def _wait_for_change(self, view: BookView, seconds: float) -> bool:
+    async def _wait_for_change(self, view: BookView, seconds: float, weight: int) -> bool:
         """False if the wait ended for another reason."""
         self._changes.add(change := self._keeper.changed(view))
         try:
-            async with waiting(seconds):
+            async with waiting(seconds, weight):
                 await change
                 # One fill may wake hundreds of calls. They go on one at a time, each in its own
                 # round of the event loop, so that they do not hold up a trade.

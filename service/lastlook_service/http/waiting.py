@@ -11,18 +11,24 @@ MAX_WAIT_S = 60
 MAX_WAITING_CALLS = 2000  # in one worker
 
 _deadlines: dict[object, asyncio.Timeout] = {}  # by the task that answers the call
+_total_weight = 0
 _ended_early: WeakSet[object] = WeakSet()  # tasks that must not start to wait
 
 
 @asynccontextmanager
-async def waiting(seconds: float) -> AsyncIterator[None]:
-    """Run the block in a handler's own task, and leave it silently when the wait is over."""
-    if len(_deadlines) >= MAX_WAITING_CALLS:
+async def waiting(seconds: float, weight: int = 1) -> AsyncIterator[None]:
+    """Run the block in a handler's own task, and leave it silently when the wait is over.
+
+    A call that holds much memory counts against the limit as `weight` calls.
+    """
+    global _total_weight
+    if _total_weight + weight > MAX_WAITING_CALLS:
         detail = f"{MAX_WAITING_CALLS:,} calls are waiting already, which is a worker's limit"
         fix = "Keep one waiting call for each book, with all of its clients"
         raise ProblemError(503, f"{detail}. {fix}", headers={"Retry-After": "1"})
     task = asyncio.current_task()
     deadline = asyncio.timeout(0 if task in _ended_early else seconds)
+    _total_weight += weight
     try:
         async with deadline:
             _deadlines[task] = deadline
@@ -31,6 +37,7 @@ async def waiting(seconds: float) -> AsyncIterator[None]:
         if not deadline.expired():
             raise
     finally:
+        _total_weight -= weight
         del _deadlines[task]
 
 
