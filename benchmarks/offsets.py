@@ -1,7 +1,7 @@
 """Feeding a price stream: the offsets route at full load, and a whole desk that waits for changes.
 
-Each of the 200 clients has been rejected before and has a markup of its own,
-so that no two ladders are the same.
+Each of the 200 clients has been rejected before and has a markup of its own, so that no two ladders
+are the same.
 """
 
 import asyncio
@@ -187,8 +187,7 @@ async def give_scores(server, models):
 
 
 async def stream(server, is_portfolio):
-    """The server's share of a core; and seconds from sending each fill to its answer, and to the
-    last of the offsets that it changes."""
+    """The server's share of a core, and each fill's seconds to its answer and its last offsets."""
     arrivals, clients = asyncio.Queue(), json.dumps(CLIENTS).encode()
 
     async def follow(pair):

@@ -21,6 +21,7 @@ from tests.http.wire import (
     AUTHORIZATION,
     JSON_TYPE,
     SAMPLES,
+    UPGRADE,
     Wire,
     answers,
     converse,
@@ -134,6 +135,7 @@ def test_the_shortcut_reads_a_head_as_httptools_does_or_not_at_all():
     extras = ["traceparent: 00-4bf92f3577b34da6-01", "Accept: */*", "CONNECTION: Keep-Alive"]
     extras += ["Connection: close", "Proxy-Connection: close", "Upgrade: h2c", "Origin: null"]
     extras += ["Expect: 100-continue", "content-length: 7", "authorization: other ", "X: "]
+    extras += ["\r\n".join(UPGRADE)]
     for _ in range(20_000):
         sent = post("/v1/books/eur/usd/quote", b"{}", *random.sample(extras, random.randrange(3)))
         for _ in range(random.randrange(3)):

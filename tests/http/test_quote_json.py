@@ -1,7 +1,10 @@
 """The compiled writer of quotes gives msgspec's text, to the byte."""
 
 import json
+import runpy
 from dataclasses import replace
+from pathlib import Path
+from random import Random
 
 import msgspec
 import numpy as np
@@ -31,6 +34,25 @@ def test_any_quote(policies):
                     numbers = [getattr(ladders, name)[0, rung] for name in names]
                     sent = level[side].values() if level[side] else [None] * 3
                     assert [*sent] == [each if np.isfinite(each) else None for each in numbers]
+
+
+def test_any_offsets_compiled_or_not(policies):
+    """Many of these clients share a ladder, or differ from another in one input alone."""
+    source = runpy.run_path(str(Path(writer.__file__).with_name("quote_json.py")))
+    random, policy = Random(1), policies["DESK"]
+    choices = ([0.0, 0.1, 0.2], list(policy.table.by_tier), [0.0, 0.1, 0.2], [False, True])
+    for inventory in (-31.0, 0.0, 17.3):
+        clients = [[random.choice(each) for each in choices] for _ in range(300)]
+        expected = []
+        for score, tier, markup_bp, halted in clients:
+            terms = {"tier": tier, "markup_bp": markup_bp, "halted": halted}
+            levels = policy.quote(1.1, inventory, score, **terms).levels
+            bids = [level.bid and level.bid.offset_bp for level in levels]
+            asks = [level.ask and level.ask.offset_bp for level in levels]
+            expected.append({"client": "é", "bid_offset_bp": bids, "ask_offset_bp": asks})
+        columns = [['"é"'.encode()] * len(clients), *map(list, zip(*clients, strict=True))]
+        for write in (writer.offsets_json, source["offsets_json"]):
+            assert bytes(write(policy, inventory, None, *columns)) == msgspec.json.encode(expected)
 
 
 def test_the_longest_quote():

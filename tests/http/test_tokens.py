@@ -195,6 +195,14 @@ def test_a_real_path_keeps_its_own_refusals(desk):
     problem(desk.client.get(f"{BOOK}/trades"), 405)
 
 
+def test_a_path_with_a_get_and_a_post_declares_both(desk):
+    assert desk.client.get("/openapi.json").json()["paths"]["/v1/controls"].keys() == {
+        "get",
+        "post",
+    }
+    assert desk.client.put("/v1/controls").headers["allow"] == "GET, POST"
+
+
 @pytest.mark.parametrize("path", ["/v1/books", BOOK, f"{BOOK}/trades", "/v1/controls"])
 def test_without_a_store_its_routes_name_the_option(client, path):
     for answer in (client.get(path), client.post(path, json={})):

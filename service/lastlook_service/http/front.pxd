@@ -22,4 +22,4 @@ cdef class Front:
 
 
 @cython.locals(given=bytes)
-cdef _require_json_post(head)
+cdef _require_json_post(head, allowed)

@@ -95,8 +95,11 @@ class Front:
 
     def admit(self, head: Head) -> Call:
         endpoint, arguments, is_guarded = self._routed.get(head.path) or self._route(head)
+        allowed = "POST"
         if head.method != "POST" and endpoint and endpoint.route.path in self._cold_paths:
-            endpoint = None  # the path has a GET too
+            allowed = "GET, POST"
+            if head.method in ("GET", "HEAD"):
+                endpoint = None
         try:
             if is_guarded:
                 scope: Scope = "read" if endpoint is None else endpoint.scope
@@ -106,7 +109,7 @@ class Front:
             if head.body_bytes > MAX_BODY_BYTES:
                 raise too_large()
             if endpoint is not None:
-                _require_json_post(head)
+                _require_json_post(head, allowed)
         except ProblemError as error:
             return Call(head, endpoint, arguments, error.with_traceback(None))
         return Call(head, endpoint, arguments, None)
@@ -125,9 +128,9 @@ class Front:
         return None, (), is_guarded
 
 
-def _require_json_post(head: Head) -> None:
+def _require_json_post(head: Head, allowed: str) -> None:
     if head.method != "POST":
-        raise ProblemError(405, "This route takes a POST of JSON", headers={"Allow": "POST"})
+        raise ProblemError(405, "This route takes a POST of JSON", headers={"Allow": allowed})
     # Required, not assumed: a foreign web page can post any other type to a loopback server.
     given = head.headers.get(b"content-type", b"")
     if given != _JSON and given.partition(b";")[0].strip().lower() != _JSON:

@@ -64,7 +64,8 @@ def _extend(
         compile_path(route.path)[1]: {"post": _operation(route, *schemas[2 * at : 2 * at + 2])}
         for at, route in enumerate(routes)
     }
-    document["paths"] = hot | document["paths"]
+    cold = document["paths"]
+    document["paths"] = {path: hot.get(path, {}) | cold.get(path, {}) for path in hot | cold}
     document["components"]["schemas"] |= components
     document["components"]["securitySchemes"] = {
         "token": {"type": "http", "scheme": "bearer", "description": _TOKEN}

@@ -67,7 +67,11 @@ def read_plain_head(bytes data, Py_ssize_t at):
             if _skip(value, IN_HOST) != text:
                 return None
         elif _is(name, name_length, b"connection", 10):
-            if not _is(value, text - value, b"keep-alive", 10):
+            # Java's client offers HTTP/2 in every request, and the offer is ignored.
+            if not (
+                _is(value, text - value, b"keep-alive", 10)
+                or text - value == 23 and not memcmp(value, b"Upgrade, HTTP2-Settings", 23)
+            ):
                 return None
         elif (
             _is(name, name_length, b"transfer-encoding", 17)
