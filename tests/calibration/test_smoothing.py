@@ -7,12 +7,13 @@ from lastlook_precompute.calibrate.demand.sensitivity import smooth_sensitivitie
 from lastlook_precompute.calibrate.estimate import Interval
 
 SIZES = [1, 2, 5, 10, 20]
+USUAL_BP = np.array([0.3, 0.35, 0.5, 0.7, 1.2])  # which suits some of the desks below, not all
 STDERRS = np.array([0.11, 0.17, 0.19, 0.23, 0.5])  # of about a week's logs
 
 
 def smoothed(fitted, stderrs):
     slopes = list(map(Interval.normal, fitted, stderrs))
-    return [each and each.estimate for each in smooth_sensitivities(SIZES, slopes)]
+    return [each and each.estimate for each in smooth_sensitivities(SIZES, USUAL_BP, slopes)]
 
 
 def lost(believed, true):

@@ -2,12 +2,14 @@
 
 The largest sizes earn the most money and have the fewest requests, so their own fits are the
 noisiest where an error costs most. Neighbouring sizes have much the same sensitivity, and can say
-more about a rare size than its own requests do.
+more about a rare size than its own requests do. The desk's own ladder gives the curve through
+the sizes its first shape, since the best offset is about 1 / κ.
 """
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
+from lastlook.table import Floats
 from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.demand.poisson import Likelihood
 from lastlook_precompute.calibrate.estimate import (
@@ -18,10 +20,11 @@ from lastlook_precompute.calibrate.estimate import (
     too_few,
 )
 
-# The prior on log κ, as standard deviations: its level, its slope in log size, a slow bend, and
-# what each size may do alone.
+# The prior on log κ, as standard deviations: its level, its slope in log size, how much of the
+# ladder's shape it has, a slow bend, and what each size may do alone.
 _LEVEL_SD = 10.0
 _SLOPE_SD = 0.4
+_LADDER_SD = 0.5
 _BEND_SD = 0.2
 _OWN_SD = 0.05
 _BEND_LOG_SIZES = 1.5  # how far apart two sizes must be for their bends to differ
@@ -38,7 +41,7 @@ def choose_sensitivities(
     assumptions: Assumptions,
 ) -> list[Estimate]:
     """`slopes` are the exponential fits. `logistic_slopes`, if any, replace the clear ones."""
-    smooth = [None] * len(sizes) if logistic_slopes else smooth_sensitivities(sizes, slopes)
+    smooth = smooth_sensitivities(sizes, likelihood.usual_bp, [] if logistic_slopes else slopes)
     clear = {n: slope for n, slope in enumerate(slopes) if slope and slope.is_narrow()}
     values = _falling(clear, [_toward(smooth[n], slope) for n, slope in clear.items()])
     chosen: list[Estimate] = []
@@ -110,7 +113,7 @@ def _why_unclear(requests: int, slope: Interval | None) -> str:
 
 
 def smooth_sensitivities(
-    sizes: list[float], slopes: list[Interval | None]
+    sizes: list[float], usual_bp: Floats, slopes: list[Interval | None]
 ) -> list[Interval | None]:
     """What all the sizes' own fits together say of each size that has one.
 
@@ -123,18 +126,19 @@ def smooth_sensitivities(
         return [None] * len(sizes)
     fitted, stderr = np.array([(slope.estimate, slope.stderr) for slope in used.values()]).T
     x = np.log(sizes)[list(used)]
-    x -= x.mean()
+    ladder = -np.log(np.maximum(usual_bp[list(used)], 0.1))
+    x, ladder = x - x.mean(), ladder - ladder.mean()
     bend = np.exp(-((np.subtract.outer(x, x) / _BEND_LOG_SIZES) ** 2) / 2)
     prior = _LEVEL_SD**2 + _SLOPE_SD**2 * np.outer(x, x) + _BEND_SD**2 * bend
-    prior += _OWN_SD**2 * np.eye(len(x))
-    usual = np.median(clear)
-    curve = np.zeros(len(x))  # log(κ / usual)
+    prior += _LADDER_SD**2 * np.outer(ladder, ladder) + _OWN_SD**2 * np.eye(len(x))
+    start = np.median(clear) * np.exp(ladder)
+    curve = np.zeros(len(x))  # log(κ / start)
     for _ in range(_STEPS):
-        sensitivity = usual * np.exp(curve)
+        sensitivity = start * np.exp(curve)
         gain = prior @ np.linalg.inv(prior + np.diag((stderr / sensitivity) ** 2))
         curve += np.clip(gain @ (curve + fitted / sensitivity - 1) - curve, -1, 1) / 2
     log_stderr = np.sqrt(np.maximum(np.diag(prior - gain @ prior), 0))
     smooth = dict(
-        zip(used, map(Interval.lognormal, curve + np.log(usual), log_stderr), strict=True)
+        zip(used, map(Interval.lognormal, curve + np.log(start), log_stderr), strict=True)
     )
     return [smooth.get(n) for n in range(len(sizes))]
