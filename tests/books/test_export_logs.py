@@ -85,6 +85,13 @@ def test_without_a_quote_mid_the_slippage_gives_it(tmp_path, policy):
     assert float(quotes[0]["mid"]) == pytest.approx(MID, abs=1e-8)
 
 
+def test_states_keep_the_journals_order_when_callers_clocks_differ_a_little(tmp_path, policy):
+    early = trade(2, size=10, request_time=START - SECOND / 10)
+    record(tmp_path / "db", policy, trade(1, request_time=START), early, adjustment(3, 9))
+    _, quotes = export(tmp_path / "db", tmp_path)
+    assert in_force(quotes, START + 60 * SECOND) == top(policy.quote(MID, 20, 0))
+
+
 def test_halted_time_is_not_on_offer(tmp_path, desk, clock):
     start = clock.time
 

@@ -12,6 +12,8 @@ from click.testing import CliRunner
 import lastlook
 from lastlook.cli import cli
 from lastlook.config_file import load_config
+from lastlook.errors import SolveError
+from lastlook_precompute.solver.pair import solve_desk
 from lastlook_precompute.solver.results.ceiling import least_share
 from tests.calibration.desk import Desk, save
 
@@ -155,6 +157,24 @@ def test_a_fine_ladder():
     config = lastlook.calibrate(*desk.logs()).config
     assert (config.ladder.sizes, config.inventory_limit) == (desk.sizes, 250)
     assert config.ladder.requests_per_day[0] == pytest.approx(3000, rel=0.15)
+
+
+def test_the_range_leaves_room_for_news_as_far_as_the_model_solves(jumpy, monkeypatch):
+    rows = MARKS | {"weight": [[0.9, 0.1], [0.8, 0.2]], "volatility_bp": [40, 160]}
+    logs, like = (*jumpy[:2], None), LIKE | {"marks": rows}
+    config = lastlook.calibrate(*logs, like).config
+    assert config.above_volatility_range == "halt"
+    assert config.volatility_range_bp == pytest.approx((40, 10 * config.volatility_bp), rel=0.02)
+
+    def fails_when_wild(desk):
+        if desk.volatility_bp > 400:
+            raise SolveError("too wild")
+        return solve_desk(desk)
+
+    monkeypatch.setattr("lastlook_precompute.calibrate.run.solve_desk", fails_when_wild)
+    assert 240 < lastlook.calibrate(*logs, like).config.volatility_range_bp[1] <= 400
+    with pytest.raises(SolveError, match="was not written: too wild"):
+        lastlook.calibrate(*logs, like | {"volatility_range_bp": [40, 500]})
 
 
 def test_an_odd_volatility_points_at_the_reading_and_not_at_its_unit(caplog):

@@ -54,7 +54,7 @@ class Assumptions:
             return Assumptions(own, describes_tier=name in tiers or is_only_tier)
         log.warning(
             "%s, so it gets the choices that the tiers of --like (%s) share, and else defaults.",
-            f"--like has no tier {name}" if name else "the requests' flow has no `tier` column",
+            f"--like has no tier {name}" if name else "the requests have no `tier` column",
             ", ".join(filter(None, tiers)),
         )
         first, *others = (tier.as_keys() for tier in tiers.values())

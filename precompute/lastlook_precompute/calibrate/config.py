@@ -29,20 +29,14 @@ def as_config(desk: DeskFit) -> Config:
 
 def as_keys(desk: DeskFit) -> Keys:
     """The config's keys, laid out and ordered as in its TOML file."""
-    keys: Keys = {"name": desk.name, "tick": desk.tick.value, **desk.settings}
+    keys: Keys = {"name": desk.name, "tick": desk.tick.value}
+    keys |= {"volatility_bp": desk.volatility_bp.written, **desk.settings}
     if bounds := _volatility_range_bp(desk):
         keys["volatility_range_bp"] = bounds
-    keys |= {"volatility_bp": desk.volatility_bp.written, "ladder": {"sizes": desk.sizes}}
+    keys["ladder"] = {"sizes": desk.sizes}
     tiers = {name: _tier_keys(tier) for name, tier in desk.tiers.items()}
     if only := tiers.get(None):
-        choices = desk.tiers[None].assumptions.choices()
-        keys = {
-            "name": desk.name,
-            **choices,
-            **keys,
-            **only,
-            "ladder": keys["ladder"] | only["ladder"],
-        }
+        keys |= only | {"ladder": keys["ladder"] | only["ladder"]}
     else:
         keys["tiers"] = tiers
     return keys | ({"hedging": desk.hedging} if desk.hedging else {})
@@ -74,12 +68,9 @@ def _volatility_range_bp(desk: DeskFit) -> list[float] | None:
 
 def own_volatility_range_bp(desk: DeskFit) -> list[float]:
     """From the calmest hour seen to far above the busiest, since a week may have had no news."""
-    seen_bp = [
-        desk.volatility_bp.written,
-        desk.highest_volatility_bp,
-        *(desk.hourly_range_bp or ()),
-    ]
+    usual_bp, hourly_bp = desk.volatility_bp.written, desk.hourly_range_bp or ()
+    seen_bp = [usual_bp, desk.highest_volatility_bp, *hourly_bp]
     low = min(desk.marks_rows_bp or [math.floor(min(seen_bp)) or 1])
-    news_bp = max(_NEWS_OVER_USUAL * desk.volatility_bp.written, _NEWS_OVER_SEEN * max(seen_bp))
+    news_bp = max(_NEWS_OVER_USUAL * usual_bp, _NEWS_OVER_SEEN * max(seen_bp))
     high = max(desk.headroom * news_bp, _LEAST_OVER_SEEN * max(seen_bp))
-    return [min(low, desk.volatility_bp.written), float(f"{high:.2g}")]
+    return [min(low, usual_bp), float(f"{high:.2g}")]

@@ -11,7 +11,6 @@ from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Estimate, Interval, too_few
 from lastlook_precompute.calibrate.flow.matching import Flow
 from lastlook_precompute.calibrate.marks.moves import MoveMeter
-from lastlook_precompute.clients.markouts import Mids
 from lastlook_precompute.clients.means import Mean, difference_of, mean_of
 from lastlook_precompute.logs.silences import SECOND_NS
 
@@ -34,7 +33,7 @@ def fit_markouts(
     time_ns = np.concatenate([flow.time_ns for flow in flows])
     sign = np.concatenate([flow.sign for flow in flows])
     rung = np.repeat(np.arange(len(flows)), [len(flow.sign) for flow in flows])
-    mids, end_ns = Mids(meter.mids), time_ns + round(horizon_s * SECOND_NS)
+    mids, end_ns = meter.prices, time_ns + round(horizon_s * SECOND_NS)
     is_sparse = _age_s(meter, end_ns) > horizon_s / 10
     if is_sparse:  # the last mid before the horizon would miss part of the move, so take the next
         later_ns = meter.mids.time_ns.take(np.searchsorted(meter.mids.time_ns, end_ns), mode="clip")

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Unpack, get_args
@@ -20,17 +20,36 @@ from lastlook_precompute.calibrate.marks.live_weights import marks_vary, weigh
 from lastlook_precompute.calibrate.output import wording
 from lastlook_precompute.calibrate.output.as_json import as_json
 from lastlook_precompute.calibrate.output.as_toml import as_toml
-from lastlook_precompute.calibrate.result import Calibration
 from lastlook_precompute.clients.markouts import MARKOUT_S, check_horizon
 from lastlook_precompute.clients.tier_file import read_tiers
 from lastlook_precompute.logs import Log, ReadKeywords, ReadOptions, list_files, read_logs
 from lastlook_precompute.solver.model.desk import DeskModel
+from lastlook_precompute.solver.pair import solve_desk
 from lastlook_precompute.solver.results.ceiling import advised_ceiling
-from lastlook_precompute.solver.solve import one_blas_thread, solve_desk
+from lastlook_precompute.solver.threads import one_blas_thread
 
-_HEADROOM_STEP = 0.6
+_HEADROOM_STEP = 0.6  # if the top of the volatility range does not solve, lower it by this factor
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """A fitted model, from `calibrate`. docs/calibration.md defines the keys of `estimates`."""
+
+    config: Config  # for `solve`
+    toml: str  # the same as a file, with intervals and doubts in its comments
+    estimates: dict[str, Any]  # what the command prints with --json
+    cautions: tuple[str, ...]  # what to read before trusting it; they are logged too
+    _overview: tuple[str | list[list[str]], ...]  # paragraphs and tables
+
+    def __repr__(self) -> str:
+        return self.toml
+
+    def _repr_html_(self) -> str:
+        from lastlook_precompute.figures.page import render_article  # matplotlib loads slowly
+
+        return render_article(f"{self.config.name}: calibration", self._overview)
 
 
 def calibrate(
@@ -48,10 +67,6 @@ def calibrate(
 ) -> Calibration:
     """Fit a config to a desk's logs. docs/calibration.md is the guide.
 
-        fit = lastlook.calibrate("quotes.csv", "requests.csv", "ticks.csv", clients="clients.csv")
-        print(fit)  # the config as TOML, with each value's interval
-        table = lastlook.solve(fit.config)
-
     Args:
         quotes: The quotes streamed. Each log is a path, or a polars or pandas frame.
         requests: The clients' requests, and whether each was accepted.
@@ -66,8 +81,14 @@ def calibrate(
         plot: An HTML file to write, which draws the fit beside the logs.
         options: How to read the logs, such as `timezone`; see docs/logs.md.
 
-    Raises a `LastlookError` for logs that cannot be read or that disagree, and for a fit that does
-    not solve. Warnings go to the `logging` module.
+    Raises:
+        LastlookError: for logs that cannot be read or that disagree, and for a fit that does not
+            solve. Warnings go to the `logging` module.
+
+    Example:
+        fit = lastlook.calibrate("quotes.csv", "requests.csv", "ticks.csv", clients="clients.csv")
+        print(fit)  # the config as TOML, with each value's interval
+        table = lastlook.solve(fit.config)
     """
     if marks not in get_args(Choice):
         raise LastlookError(f"marks is {marks!r:.40}. Give one of {', '.join(get_args(Choice))}.")

@@ -30,13 +30,14 @@ from lastlook_service.books.stores.store import Reader
 
 UNTIERED = "untiered"  # names the quotes of a table without tiers, if other tables have tiers
 REQUEST_COLUMNS = (
-    *("time", "quote_time", "client", "side", "size", "price", "accepted", "reason"),
-    *("fill_price", "request_id", "quote_id", "tier"),
+    *("time", "quote_time", "side", "size", "price", "accepted", "reason", "fill_price"),
+    *("client", "request_id", "quote_id", "tier"),
 )
 QUOTE_COLUMNS = ("time", "mid", "size", "bid", "ask", "tier")
 
 _RECENT_REQUESTS = 20  # a tier is priced at the mean score of the clients who sent its last few
 _LEAST_AGE_US = 2000  # a trade's effect starts at least this long after its own quote
+_JITTER_US = 5_000_000  # callers' clocks may put entries out of order by this much
 _MAX_AGE_MS = 86_400e3
 
 log = logging.getLogger(__name__)
@@ -122,18 +123,11 @@ def _has_readable_size(trade: Trade) -> bool:
 
 def _request_row(trade: Trade) -> tuple[object, ...]:
     markup = _sign(trade) * widened(trade.markup_bp, trade.widen_bp) * trade.mid / 1e4
-    price, fill_price = (
-        each and round(each + markup, 10) for each in (trade.price, trade.fill_price)
-    )
-    return (
-        *(_iso(_request_us(trade)), _iso(_quote_us(trade)), as_text(trade.client), trade.side),
-        *(trade.size, price, str(trade.accepted).lower(), trade.reason, fill_price),
-        *(
-            as_text(trade.request_id),
-            as_text(trade.quote_id or ""),
-            as_text(trade.tier or UNTIERED),
-        ),
-    )
+    price, fill_price = (x and round(x + markup, 10) for x in (trade.price, trade.fill_price))
+    times = _iso(_request_us(trade)), _iso(_quote_us(trade))
+    decision = str(trade.accepted).lower(), trade.reason, fill_price
+    names = trade.client, trade.request_id, trade.quote_id or "", trade.tier or UNTIERED
+    return *times, trade.side, trade.size, price, *decision, *map(as_text, names)
 
 
 def _quote_rows(history: BookHistory) -> Iterator[tuple[object, ...]]:
@@ -170,7 +164,7 @@ def _states(history: BookHistory) -> Iterator[tuple[int, _QuotingState]]:
     controls = Controls()
     scores: dict[str, Score] = {}
     recent: dict[str | None, deque[str]] = defaultdict(lambda: deque(maxlen=_RECENT_REQUESTS))
-    clock_gap_us, state = 0, None
+    clock_gap_us, last_us, state = 0, 0, None
 
     def priced(policy: Policy, inventory: float | Position, now: datetime) -> _QuotingState:
         tiers, terms = policy.table.by_tier, controls.terms(history.book, now)
@@ -188,6 +182,7 @@ def _states(history: BookHistory) -> Iterator[tuple[int, _QuotingState]]:
         elif isinstance(entry, Trade):
             clock_gap_us = _request_us(entry) - _microseconds(now)
             time_us = max(_request_us(entry), _quote_us(entry) + _LEAST_AGE_US)
+        last_us = time_us = last_us if 0 < last_us - time_us < _JITTER_US else time_us
         if isinstance(entry, Trade) and is_own:
             policy = history.policies[entry.version]
             recent[entry.tier].append(entry.client)

@@ -1,14 +1,13 @@
 """Matches each request with the quote that it answered."""
 
 import logging
-from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.table import Floats
-from lastlook_precompute.calibrate.flow.streams import Stream
+from lastlook_precompute.calibrate.flow.streams import Stream, quotes_in_force
 from lastlook_precompute.logs import LogError
 from lastlook_precompute.logs.words import BID
 
@@ -28,39 +27,37 @@ class Flow:
 
 
 def match_requests(streams: list[Stream]) -> list[Flow]:
-    """One flow for each size. As in the service, a size between two counts as the larger one."""
+    """One flow for each size of the ladder."""
     sizes = [rung.size for rung in streams[0].quotes.rungs]
-    parts: list[list[tuple[np.ndarray, ...]]] = [[] for _ in sizes]
-    causes = Counter[str]()
-    for place, stream in enumerate(streams):
-        requests = stream.requests
-        rung_of = np.searchsorted(sizes, requests.size)
-        is_open, fits = stream.hours.contain(requests.quote_time_ns), rung_of < len(sizes)
-        causes["larger than the ladder"] += int(np.count_nonzero(~fits))
-        causes["when the quotes were not being logged"] += int(np.count_nonzero(fits & ~is_open))
-        for number, rung in enumerate(stream.quotes.rungs):
-            chosen = np.flatnonzero((rung_of == number) & is_open)
-            row = np.searchsorted(rung.time_ns, requests.quote_time_ns[chosen], side="right") - 1
-            offset_bp = rung.offset_bp[requests.side[chosen], row]
-            quoted = (row >= 0) & ~np.isnan(offset_bp)
-            causes["on a side that was not quoted"] += int(np.count_nonzero(~quoted))
-            chosen, row, offset_bp = chosen[quoted], row[quoted], offset_bp[quoted]
-            sign = np.where(requests.side[chosen] == BID, 1.0, -1.0)
-            times_ns = requests.time_ns[chosen], requests.quote_time_ns[chosen]
-            parts[number].append((*times_ns, sign, offset_bp, np.full(len(sign), place)))
-
-    total = sum(len(stream.requests.size) for stream in streams)
-    left_out = ", ".join(f"{count:,} {cause}" for cause, count in causes.items() if count)
-    if causes.total() == total:
+    parts = [_columns(stream, place) for place, stream in enumerate(streams)]
+    size, is_open, time_ns, quote_time_ns, sign, offset_bp, stream = (
+        np.concatenate(column) for column in zip(*parts, strict=True)
+    )
+    rung = np.searchsorted(sizes, size)
+    fits, is_used = rung < len(sizes), is_open & ~np.isnan(offset_bp)
+    causes = {
+        "larger than the ladder": ~fits,
+        "when the quotes were not being logged": fits & ~is_open,
+        "on a side that was not quoted": fits & is_open & ~is_used,
+    }
+    left_out = ", ".join(f"{rows.sum():,} {cause}" for cause, rows in causes.items() if rows.any())
+    if not is_used.any():
         raise LogError(
             f"no request answers a quote: {left_out}. Check that the logs are of one desk."
         )
     if left_out:
-        log.warning("of %s requests, left out %s.", f"{total:,}", left_out)
-    return [_in_order(size, own) for size, own in zip(sizes, parts, strict=True)]
+        log.warning("of %s requests, left out %s.", f"{len(rung):,}", left_out)
+    used = np.flatnonzero(is_used)[np.argsort(time_ns[is_used], kind="stable")]
+    columns = time_ns, quote_time_ns, sign, offset_bp, stream
+    by_size = (used[rung[used] == number] for number in range(len(sizes)))
+    return [Flow(z, *(c[own] for c in columns)) for z, own in zip(sizes, by_size, strict=True)]
 
 
-def _in_order(size: float, parts: list[tuple[np.ndarray, ...]]) -> Flow:
-    columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
-    order = np.argsort(columns[0], kind="stable")
-    return Flow(size, *(column[order] for column in columns))
+def _columns(stream: Stream, place: int) -> tuple[np.ndarray, ...]:
+    asked = stream.requests
+    is_open, sign = (
+        stream.hours.contain(asked.quote_time_ns),
+        np.where(asked.side == BID, 1.0, -1.0),
+    )
+    offset_bp, places = quotes_in_force(stream.quotes, asked)[0], np.full(len(sign), place)
+    return asked.size, is_open, asked.time_ns, asked.quote_time_ns, sign, offset_bp, places

@@ -8,8 +8,10 @@ import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lastlook.config import Config
+from lastlook.table import Floats
 from lastlook_precompute.calibrate.flow.hours import OpenHours, find_open_hours
 from lastlook_precompute.clients.tier_file import ClientTiers
 from lastlook_precompute.logs import LogError, Quotes, Requests
@@ -92,22 +94,27 @@ def _by_stream(quotes: Quotes, requests: Requests) -> dict[str | None, Requests]
     if requests.tiers:
         return dict(requests.tiers.items())
     assert requests.client is not None
-    gaps = [np.bincount(requests.client, _gap_bp(own, requests)) for own in quotes.tiers.values()]
+    gaps, sign = [], np.where(requests.side == BID, 1, -1)
+    for own in quotes.tiers.values():
+        offset_bp, mid = quotes_in_force(own, requests)
+        gap_bp = np.abs(sign * (1 - requests.price / mid) * 1e4 - offset_bp)
+        gaps.append(np.bincount(requests.client, np.fmin(gap_bp, 1)))  # no quote counts as 1 bp
     stream = np.argmin(gaps, axis=0)[requests.client]
     return {name: requests.only(stream == n) for n, name in enumerate(quotes.tiers) if n in stream}
 
 
-def _gap_bp(quotes: Quotes, requests: Requests) -> np.ndarray:
-    """How far each request's price is from this stream's. At most 1, as it is with no quote."""
+def quotes_in_force(quotes: Quotes, requests: Requests) -> tuple[NDArray[np.float32], Floats]:
+    """The offset and the mid of the quote that each request answered, or NaN if there was none.
+
+    As in the service, a size between two on the ladder counts as the larger one.
+    """
     rung_of = np.searchsorted([rung.size for rung in quotes.rungs], requests.size)
-    gap_bp = np.ones(len(rung_of))
+    offset_bp, mid = np.full(len(rung_of), np.nan, np.float32), np.full(len(rung_of), np.nan)
     for number, rung in enumerate(quotes.rungs):
-        own = np.flatnonzero(rung_of == number)
-        row = np.searchsorted(rung.time_ns[1:], requests.quote_time_ns[own], side="right")
-        side = requests.side[own]
-        asked_bp = np.where(side == BID, 1e4, -1e4) * (1 - requests.price[own] / rung.mid[row])
-        gap_bp[own] = np.fmin(np.abs(asked_bp - rung.offset_bp[side, row]), 1)
-    return gap_bp
+        own = np.flatnonzero((rung_of == number) & (requests.quote_time_ns >= rung.time_ns[0]))
+        row = np.searchsorted(rung.time_ns, requests.quote_time_ns[own], side="right") - 1
+        offset_bp[own], mid[own] = rung.offset_bp[requests.side[own], row], rung.mid[row]
+    return offset_bp, mid
 
 
 def _streams(

@@ -13,15 +13,15 @@ from lastlook.table import Floats
 from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Estimate, Interval, too_few
 from lastlook_precompute.calibrate.flow.matching import Flow
+from lastlook_precompute.clients.markouts import Mids
 from lastlook_precompute.logs import Ticks
-from lastlook_precompute.logs.silences import DAY_NS, longest_wait_ns
-from lastlook_precompute.logs.volatility import MIN_CLOSURE_S, VolatilityPath
+from lastlook_precompute.logs.silences import DAY_NS
+from lastlook_precompute.logs.volatility import VolatilityPath
 from lastlook_precompute.standard_error import standard_error
 
 STALE_LATENCIES = 20  # times the wait that one request in ten exceeds
 _MS_NS = 1e6
 _LOWEST_VOLATILITY_BP = 1.25
-_NO_MOVE_BP = 1e-8  # what float rounding leaves between two sums of a bid and an ask
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +41,7 @@ class Moves:
         columns = zip(*(vars(part).values() for part in parts), strict=True)
         return cls(*map(np.concatenate, columns))
 
-    def __getitem__(self, rows: slice) -> Self:
+    def __getitem__(self, rows: slice | NDArray[np.bool_]) -> Self:
         return type(self)(*(column[rows] for column in vars(self).values()))
 
     def distinct(self, rows: NDArray[np.bool_]) -> int:
@@ -97,22 +97,18 @@ class MoveMeter:
     def __init__(self, quoted: Ticks, ticks: Ticks | None, volatility_bp: float) -> None:
         self.mids, self._has_ticks = ticks or quoted, ticks is not None
         self.trailing = VolatilityPath(self.mids.time_ns, self.mids.mid, volatility_bp)
-        waits_ns = np.diff(self.mids.time_ns)
-        self._running = np.append(waits_ns <= longest_wait_ns(waits_ns, MIN_CLOSURE_S), False)
+        self.prices = Mids(self.mids)
         self.mismatch = _mismatch(quoted, ticks, volatility_bp) if ticks else None
-        self._usual_wait_ns, are_snapshots = _rhythm(waits_ns)
+        self._usual_wait_ns, are_snapshots = _rhythm(np.diff(self.mids.time_ns))
         self.has_every_change = self._has_ticks and not are_snapshots
 
     def moves(self, flow: Flow) -> Moves:
         """The move from each quote to its request, where the mids cover that time."""
-        mids = self.mids
-        before, after = mids.index_at(flow.quote_time_ns), mids.index_at(flow.time_ns)
-        seen = np.flatnonzero((before >= 0) & self._running[before] & _timely(flow))
-        before, after, quote_time_ns = before[seen], after[seen], flow.quote_time_ns[seen]
-        move_bp = flow.sign[seen] * (mids.mid[after] / mids.mid[before] - 1) * 1e4
-        move_bp[np.abs(move_bp) < _NO_MOVE_BP] = 0
-        wait_ns = flow.time_ns[seen] - quote_time_ns
-        return Moves(move_bp, flow.offset_bp[seen].astype(float), quote_time_ns, wait_ns, after)
+        start_ns, end_ns = flow.quote_time_ns, flow.time_ns
+        move_bp = self.prices.moves_bp(start_ns, end_ns, flow.sign)
+        offset_bp, last_tick = flow.offset_bp.astype(float), self.mids.index_at(end_ns)
+        moves = Moves(move_bp, offset_bp, start_ns, end_ns - start_ns, last_tick)
+        return moves[~np.isnan(move_bp) & _timely(flow)]
 
     def too_coarse(self, latency_ms: float) -> str | None:
         if not self._has_ticks or self.mids.check_latency(latency_ms):
