@@ -164,13 +164,17 @@ class Caller:
     async def receive(self):
         head = await self._reader.readuntil(b"\r\n\r\n")
         body = await self._reader.readexactly(int(re.search(rb"content-length: (\d+)", head)[1]))
-        assert head.startswith(b"HTTP/1.1 200"), body
+        assert head.startswith((b"HTTP/1.1 200", b"HTTP/1.1 503")), body
         return body
 
     async def trade(self, pair, client, keys):
         body = {"client": client["client"], "request_id": next(IDS), **keys}
-        self.send(f"{pair}/trades", json.dumps(body).encode())
-        return json.loads(await self.receive())
+        for _ in range(10):  # a busy disk can cause a 503, and a retry is safe
+            self.send(f"{pair}/trades", json.dumps(body).encode())
+            if "status" not in (answer := json.loads(await self.receive())):
+                return answer
+            await asyncio.sleep(0.5)
+        raise SystemExit(answer["detail"])
 
     def close(self):
         self._writer.close()
