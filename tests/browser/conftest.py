@@ -3,6 +3,7 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from tests.browser.reading import leave
 from tests.servers import PATIENCE_S
 
 expect.set_options(timeout=PATIENCE_S * 1000)
@@ -19,6 +20,17 @@ def browser():
         yield playwright.chromium.launch(executable_path=executable)
 
 
+@pytest.fixture(scope="module")
+def tab(browser):
+    """One tab serves all of a module's tests, since a new one takes half a second."""
+    page = browser.new_page()
+    page.set_default_timeout(PATIENCE_S * 1000)
+    page.add_init_script(  # the explorer's polls, five times as often
+        "const every = setInterval; window.setInterval = (task, ms) => every(task, ms / 5)"
+    )
+    return page
+
+
 @pytest.fixture
 def errors():
     """The console's errors. A test that provokes one must take it out, or it fails."""
@@ -26,25 +38,27 @@ def errors():
 
 
 @pytest.fixture
-def visit(browser, errors):
+def visit(tab, errors):
     """Open a page under `root`, a server's URL. Any request that leaves it fails the test."""
-    context = browser.new_context()
-    context.set_default_timeout(PATIENCE_S * 1000)
-    context.on("console", lambda message: message.type == "error" and errors.append(message.text))
-    context.on("weberror", lambda event: errors.append(str(event.error)))
-    context.add_init_script(  # the explorer's poll, ten times as often
-        "const every = setInterval; window.setInterval = (task, ms) => every(task, ms / 10)"
-    )
-    outside = []
+    inside, outside = ["data:"], []
+    listeners = {
+        "console": lambda message: message.type == "error" and errors.append(message.text),
+        "pageerror": lambda error: errors.append(str(error)),
+        "request": lambda sent: sent.url.startswith(tuple(inside)) or outside.append(sent.url),
+    }
+    for event, listener in listeners.items():
+        tab.on(event, listener)
+    tab.set_viewport_size({"width": 1280, "height": 720})
 
     def visit(root, path="/"):
-        page = context.new_page()
-        inside = (f"{root}/", f"blob:{root}/", "data:")
-        page.on("request", lambda sent: sent.url.startswith(inside) or outside.append(sent.url))
-        page.goto(root + path)
-        return page
+        inside.extend((f"{root}/", f"blob:{root}/"))
+        tab.goto(root + path)
+        return tab
 
     yield visit
-    context.close()
+    leave(tab)
+    tab.unroute_all()
+    for event, listener in listeners.items():
+        tab.remove_listener(event, listener)
     assert outside == []
     assert errors == []

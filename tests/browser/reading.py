@@ -21,12 +21,17 @@ def settle(page):
     )
 
 
+def leave(page):
+    """Stop the page's polling, before its server goes."""
+    page.goto("about:blank")
+
+
 def enter(page, **values):
     for key, value in values.items():
         field = page.locator(f"#{key.replace('_', '-')}")
         is_menu = key in ("model", "tier", "side", "rung", "axis")
         (field.select_option if is_menu else field.fill)(str(value))
-        settle(page)
+    settle(page)
 
 
 def number(text):

@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 
 from tests.browser.desks import FIRM_TIER, TAG, desk_table, portfolio_table, table
 from tests.browser.proxy import behind_a_prefix
-from tests.browser.reading import MID, take_http_errors
+from tests.browser.reading import MID, leave, take_http_errors
 from tests.servers import serving, write_tables
 
 DESK_VIEW = "/#view=desk"
@@ -221,7 +221,7 @@ def test_too_small_a_scope_is_explained_behind_a_prefix(visit, server, errors):
         press(page, "Resume all models")
         confirm(page, "Resume")
         assert controls(server) == []
-        page.close()
+        leave(page)
     take_http_errors(errors, 403)
 
 

@@ -5,6 +5,7 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.browser.proxy import behind_a_prefix
+from tests.browser.reading import leave
 from tests.models import base_table
 from tests.servers import serving, write_tables
 
@@ -32,7 +33,7 @@ def test_swagger_ui_sends_a_request_with_the_token_behind_a_prefix(visit, server
             page.get_by_role("button", name="Execute").click()
         assert answer.value.status == 200
         expect(page.locator(".live-responses-table")).to_contain_text(base_table().version)
-        page.close()
+        leave(page)
 
 
 def test_pages_need_no_token_forbid_other_hosts_and_stay_out_of_the_schema(server):

@@ -24,6 +24,7 @@ from tests.browser.reading import (
     assert_ladder,
     enter,
     figure,
+    leave,
     number,
     read_curve,
     settle,
@@ -116,9 +117,8 @@ TRADES = [
 def test_every_outcome_is_explained(page):
     assert {reason for _, _, reason, _ in TRADES} == {None, *get_args(Reason)}
     for model, inputs, reason, sentence in TRADES:
-        enter(page, model=model)
         page.locator("#reset").dispatch_event("click")
-        enter(page, **inputs)
+        enter(page, model=model, **inputs)
         assert re.match(sentence, page.locator("#verdict").text_content())
         assert figure(page, "Reason").all_inner_texts() == [reason] * bool(reason)
 
@@ -352,7 +352,9 @@ def test_the_address_keeps_the_view_for_back_and_for_sharing(page, visit, server
     enter(page, rung=2, axis="score")
     page.locator("#score-slider").press("End")
     expected = view(page)
-    assert view(visit(server.url, page.url.removeprefix(server.url))) == expected
+    shared = page.url.removeprefix(server.url)
+    leave(page)
+    assert view(visit(server.url, shared)) == expected
 
     page.route(
         "**/swagger-ui-bundle.js", lambda route: route.fulfill(body="SwaggerUIBundle = Object")
@@ -426,7 +428,7 @@ def test_it_follows_the_servers_folder(visit, tmp_path, errors):
             file.unlink()
         expect(page.get_by_role("alert")).to_contain_text("No model is loaded")
         expect(page.locator("#quotes")).to_be_hidden()
-        page.close()
+        leave(page)
     for status in (404, 422):  # a quote may fall between a removal and the next poll
         take_http_errors(errors, status)
 
@@ -450,4 +452,4 @@ def test_it_asks_for_the_token_and_works_behind_a_prefix(visit, tmp_path, errors
         expect(page.locator("#sign-in")).to_be_hidden()
         assert page.url == f"{root}/#model=EURUSD&score=0.1"
         assert page.evaluate("localStorage.length + sessionStorage.length") == 0
-        page.close()
+        leave(page)

@@ -17,6 +17,7 @@ export function setToken(token) {
 
 /** GET `path`, or POST `body` to it. */
 export async function call(path, body) {
+  const sent = authorization;
   const response = await fetch(path, {
     method: body ? "POST" : "GET",
     headers: { "Content-Type": "application/json", ...authorization },
@@ -26,6 +27,7 @@ export async function call(path, body) {
   }).catch(() => {
     throw new ApiError("The server does not answer. Check that it is running.");
   });
+  if (response.status === 401 && sent !== authorization) return call(path, body); // a newer token
   const answer = await response.json().catch(() => null); // a proxy's error page is not JSON
   if (response.ok && answer) return answer;
   const fallback = `The server's answer (status ${response.status}) could not be read.`;

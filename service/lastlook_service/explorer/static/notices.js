@@ -15,16 +15,14 @@ export function showProblem(text, error) {
 }
 
 export function showFailure(error) {
+  if (error.status === 401) return askForToken($("token").value && "The server refused that token.");
   showProblem(error.message, error);
-  if (error instanceof ApiError) {
-    connection.isStale = error.status !== 422;
-    if (error.status === 401) askForToken($("token").value && "The server refused that token.");
-  } else if (!(error instanceof InputError)) {
-    reportError(error);
-  }
+  if (error instanceof ApiError) connection.isStale ||= error.status !== 422;
+  else if (!(error instanceof InputError)) reportError(error);
 }
 
 export function askForToken(problem) {
+  if (connection.awaitsToken) return; // the user may be typing it
   showProblem(problem);
   connection.isStale = connection.awaitsToken = true;
   $("control").close();
