@@ -48,6 +48,7 @@ def test_names_in_a_windows_code_page_or_under_another_header(tmp_path):
     path = write(tmp_path / "log.csv", "cp1252", Counterparty=["Société", "Sociète"])
     assert read_requests(path).clients == ("Société", "Sociète")
     assert read_requests(path, ReadOptions(columns="client=")).client is None
+    assert read_requests(write(path, client=["Caf\u00e9", "Cafe\u0301"])).clients == ("Café",)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from lastlook_precompute.logs.columns.values import CellError, ValueParser
 from lastlook_precompute.logs.labels import Labels
 from lastlook_precompute.logs.options import GROUP, Flags, Log
 from lastlook_precompute.logs.rows import Rows, some_of
-from lastlook_precompute.logs.selection import Filter, Instruments
+from lastlook_precompute.logs.selection import Selection
 from lastlook_precompute.logs.shapes.series import keep_spot
 from lastlook_precompute.logs.sheets import name_of, open_sheets
 from lastlook_precompute.logs.sheets.sheet import MAX_ROWS, PRICES, Sheet
@@ -25,10 +25,6 @@ from lastlook_precompute.logs.silences import SECOND_NS
 
 _IN_EVERY_FILE = {"quote_time", "side", "bid", "ask", "mid", "price", "tier"}
 _LINES_FOR_GROUPS = 1_000_000  # enough to check them, and a long log then reads no slower
-
-
-class NoSuchInstrumentError(LogError):
-    """The log has rows, and none is of `--instrument`."""
 
 
 def read_rows(source: Log, flags: Flags) -> Rows:
@@ -60,7 +56,7 @@ class _Gatherer:
     def __init__(self, source: Log, flags: Flags) -> None:
         self._source = source
         self._rows = Rows(name_of(source, flags.kind), flags)
-        self._instruments, self._filter = Instruments(self._rows), Filter(self._rows)
+        self._selection = Selection(self._rows)
         self._labels = defaultdict[str, Labels](Labels)
         self._blocks: list[dict[str, NDArray[Any]]] = []
         self._next_line = 0
@@ -71,12 +67,15 @@ class _Gatherer:
         counter = partial(count_names, flags)
         for sheet in open_sheets(self._source, flags.kind, counter, rows.passed_over):
             parser = ValueParser(sheet, flags, self._next_line)
-            if "instrument" in parser.places or self._instruments.admits_file(sheet):
+            if "instrument" in parser.places or self._selection.admits_file(sheet):
                 self._read_sheet(sheet, parser)
             else:
                 rows.passed_over.append(sheet.name)
         if not self._blocks:
-            raise self._no_rows()
+            self._selection.refuse_if_unmet()
+            if not rows.sheets:
+                raise LogError(f"{rows.name}: holds no file of {flags.kind}. Name a CSV file.")
+            raise LogError(f"{rows.name}: has a header and no rows. Export it again.")
         lines = [block["line"] for block in self._blocks]
         for name in {name: None for block in self._blocks for name in block}:
             pieces = [block.pop(name, None) for block in self._blocks]
@@ -87,31 +86,27 @@ class _Gatherer:
                 ]
             )
         rows.names = {name: labels.names for name, labels in self._labels.items()}
-        return _scale_prices(keep_spot(_in_order(self._instruments.settle())))
+        return _scale_prices(keep_spot(_in_order(self._selection.settle_instrument())))
 
     def _read_sheet(self, sheet: Sheet, parser: ValueParser) -> None:
         rows, first_line = self._rows, self._next_line
         rows.sheets.append((first_line, sheet.name, sheet.row_word))
         content: list[object] = []
-        choice, symbols = parser.choice, parser.label("instrument")
-        places = parser.places | self._filter.open(choice)
+        choice, select = parser.choice, self._selection.select
+        places = parser.places | self._selection.open(choice)
         groups = {GROUP + choice.title(place): place for place in find_groups(choice)}
         for block in sheet.blocks(places | (groups if rows.flags.kind != "ticks" else {})):
             text = block(False)
             self._next_line = first_line + int(text["line"][-1]) + 2
             if self._next_line > MAX_ROWS:
                 raise LogError(f"{rows.name}: has over {MAX_ROWS:,} rows. Use a shorter period.")
-            # Unwanted rows are dropped before parsing, since they need not even hold prices.
-            wanted = self._filter.select(text)
-            kept = self._instruments.select(wanted, symbols)
-            rows.left_out["by --where or --tier"] += text.height - wanted.height
-            rows.left_out["of other instruments"] += wanted.height - kept.height
+            kept = select(text)
+            rows.left_out["by --where, --instrument or --tier"] += text.height - kept.height
             if (values := parser.parse(kept)) is None:
-                kept = self._instruments.select(self._filter.select(block(True)), symbols)
-                values = parser.parse_tidy(kept)
+                values = parser.parse_tidy(select(block(True)))
             if values.height:
                 content += [values.height, *values.drop("line")[[0, -1]].rows()]
-                self._keep(self._instruments.mark(values), sheet)
+                self._keep(values, sheet)
         if sheet.cut_line:
             rows.left_out["cut short"] += 1
             rows.flags.warn(
@@ -151,17 +146,6 @@ class _Gatherer:
         if name in self._labels:
             return self._labels[name].encode(pl.Series([""])).repeat(len(lines))
         return lines.astype(np.uint64) if name == "id" else np.full(len(lines), np.nan)
-
-    def _no_rows(self) -> LogError:
-        name, flags = self._rows.name, self._rows.flags
-        if (wanted := flags.options.instrument) and (met := self._instruments.met):
-            advice = f"Give --instrument one of {some_of(met)}."
-            return NoSuchInstrumentError(f"{name}: has no rows for {wanted!r}. {advice}")
-        if problem := self._filter.explain_no_rows():
-            return LogError(f"{name}: {problem}")
-        if not self._rows.sheets:
-            return LogError(f"{name}: holds no file of {flags.kind}. Name a CSV file.")
-        return LogError(f"{name}: has a header and no rows. Export it again.")
 
 
 def _scale_prices(rows: Rows) -> Rows:

@@ -1,6 +1,7 @@
 """Columns of names, such as tiers and clients, stored as one small integer for each row."""
 
 import re
+import unicodedata
 
 import numpy as np
 import polars as pl
@@ -13,7 +14,7 @@ _TEXT_FORMULA = re.compile(r'="(.*)"')  # how some exports keep the zeros of 007
 
 def as_name(cell: str) -> str:
     """A name as it was before a CSV file guarded it from spreadsheets. Case and zeros stay."""
-    cell = cell.strip()
+    cell = unicodedata.normalize("NFC", cell.strip())  # macOS stores accents as separate letters
     if formula := _TEXT_FORMULA.fullmatch(cell):
         return formula[1]
     return _GUARD.sub("", cell) if "'" in cell else cell

@@ -39,7 +39,8 @@ COLUMNS = {
 }
 # The columns that are kept as text, and interpreted once the whole log has been read.
 LABELS = (
-    *("side", "accepted", "tier", "client", "reason", "tenor", "currency", "action", "level"),
+    *("side", "accepted", "instrument", "tier", "client", "reason", "tenor", "currency", "action"),
+    "level",
     *TRADEABLE_FLAGS,
 )
 GROUP = "group "  # starts the key of an ignored column that is read only to be checked

@@ -17,7 +17,7 @@ from lastlook_precompute.logs.sheets.sheet import NUMBERS, PRICES, Sheet
 from lastlook_precompute.logs.silences import DAY_NS
 
 _A_TIME = "is not a time. Write one such as 2026-01-05T14:30:00.250Z, or an epoch number"
-_MAY_BE_EMPTY = {*LABELS, "instrument", "fill_price"} - {"tier"}
+_MAY_BE_EMPTY = {*LABELS, "fill_price"} - {"tier"}
 _PROBLEMS = {
     **dict.fromkeys(NUMBERS, "is not a price. Write a plain positive number, such as 1.08345"),
     "size": "is not a size. Write a plain number, such as 2.5",
@@ -110,9 +110,11 @@ class ValueParser:
                 values[name] = cells.parse_numbers(
                     column, decimal_comma=self._decimal_comma, is_price=name != "size"
                 )
-            elif name == "id":  # rows with no id get one each
-                values[name] = column.hash().zip_with(column.is_not_null(), values["line"].hash())
-            elif name in (*LABELS, "instrument"):
+            elif name == "id":
+                values[name] = ids = column.hash()
+                if column.has_nulls():  # each row with no id is an order of its own
+                    values[name] = ids.zip_with(column.is_not_null(), values["line"].hash())
+            elif name in LABELS:
                 values[name] = column.cast(pl.String)
         values |= {name: text[name].cast(pl.String) for name in text.columns if GROUP in name}
         return pl.DataFrame(values)

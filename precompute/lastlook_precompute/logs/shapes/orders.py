@@ -1,5 +1,7 @@
 """Joining the rows of one order, such as NEW and then FILLED, into one request."""
 
+import re
+
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
@@ -80,7 +82,8 @@ def _check_repeats(rows: Rows) -> None:
     """Requests that hit one quote by chance vary in number. The rows of an order hardly vary."""
     first_rows = _identity(rows, slice(_ROWS_TO_CHECK))
     repeats = first_rows.group_by(first_rows.columns).len()["len"].to_numpy() - 1.0
-    is_settled = rows.flags.names("id")
+    # A bare `id` or a `trade_id` may differ between the rows of one order. An order's id cannot.
+    is_settled = rows.flags.names("id") or re.search("(?i)ord|req|rfq", rows.headers.get("id", ""))
     if len(repeats) >= 20 and repeats.var() < repeats.mean() / 2 and not is_settled:
         raise LogError(
             f"{rows.name}: most requests seem to be on several rows, which share a quote_time, "
