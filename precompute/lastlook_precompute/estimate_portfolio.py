@@ -22,9 +22,9 @@ from lastlook_precompute.logs import Log, ReadKeywords, ReadOptions, list_files
 from lastlook_precompute.logs import covariance as sampling
 from lastlook_precompute.logs.checks import Times
 from lastlook_precompute.logs.covariance import PricePath
-from lastlook_precompute.logs.selection import NoSuchInstrumentError
 from lastlook_precompute.logs.options import Flags
 from lastlook_precompute.logs.read import read_one, report_unused_flags
+from lastlook_precompute.logs.selection import NoSuchInstrumentError
 from lastlook_precompute.logs.silences import DAY_NS, HOUR_NS, SECOND_NS
 from lastlook_precompute.logs.ticks import as_ticks
 

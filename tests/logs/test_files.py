@@ -133,7 +133,7 @@ def test_one_of_several_instruments_must_be_chosen(tmp_path):
     mixed = with_column("Pair", "USD/JPY") + f"EURJPY,{ROWS[0]}\n"
     with pytest.raises(LogError, match=r"'EURJPY', 'USDJPY'.*--instrument"):
         read(tmp_path, mixed)
-    with pytest.raises(LogError, match=r"no rows for 'GBPJPY'.*'EURJPY', 'USDJPY'"):
+    with pytest.raises(LogError, match=r"no rows for 'GBPJPY'.*'EURJPY', 'USD/JPY'"):
         read(tmp_path, mixed, instrument="GBPJPY")
     requests = read(tmp_path, mixed, instrument="usd_jpy")
     assert_is_clean(requests)

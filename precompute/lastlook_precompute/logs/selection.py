@@ -95,7 +95,7 @@ class Selection:
 
     def _is_instrument(self, header: str, symbols: pl.Series) -> pl.Series:
         """`--instrument EURUSD` also finds `EUR=` and `EURUSD.m`. Blank rows pass, for now."""
-        keys = ["" if (key := model_key(symbol)) == model_key(header) else key for symbol in symbols]
+        keys = ["" if _key(symbol) == _key(header) else _key(symbol) for symbol in symbols]
         if not self._instrument:
             self._refuse_several(set(keys) - {""})
         wanted = instrument_of(self._instrument or "")
@@ -105,7 +105,7 @@ class Selection:
     def settle_instrument(self) -> Rows:
         """If several symbols fit `--instrument`, keep the one that is spelt exactly so."""
         rows, exact = self._rows, model_key(self._instrument or "")
-        keys = [model_key(name) for name in rows.names.get("instrument", ())]
+        keys = [_key(name) for name in rows.names.get("instrument", ())]
         named, codes = set(keys) - {""}, rows.arrays.pop("instrument", None)
         if codes is not None and len(named) > 1:
             self._refuse_several({exact} if exact in named else named)
@@ -131,6 +131,10 @@ class Selection:
                 f"{self._rows.name}: holds several instruments ({some_of(symbols)}). "
                 "Choose one with --instrument."
             )
+
+
+def _key(symbol: str) -> str:
+    return model_key(symbol.strip(' \t"`\ufeff'))
 
 
 def _meets(condition: Condition, is_name: bool, cells: pl.Series) -> pl.Series:
