@@ -8,7 +8,7 @@ from lastlook.sections import Marks
 from lastlook_precompute.backtest import rivals
 from lastlook_precompute.backtest.rivals import best_fixed_tolerance
 from lastlook_precompute.figures.one_policy import OnePolicyModel
-from lastlook_precompute.solver.model.desk import Desk
+from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.results.summary import solve_one
 from lastlook_precompute.solver.threads import one_blas_thread
 from tests.backtest.markets import gaussian_ticks
@@ -25,7 +25,7 @@ MODELS = {
 
 def summary_at(config, tolerance_bp):
     with one_blas_thread():
-        desk = Desk(config.replace(max_reject_rate=None), config.volatility_bp, tolerance_bp)
+        desk = DeskModel(config.replace(max_reject_rate=None), config.volatility_bp, tolerance_bp)
         return solve_one(desk).summary
 
 

@@ -9,7 +9,7 @@ from lastlook_precompute.calibrate.desk import Brief, fit_desk
 from lastlook_precompute.calibrate.output.as_json import as_json
 from lastlook_precompute.clients.tier_file import read_tiers
 from lastlook_precompute.logs import read_logs
-from lastlook_precompute.solver.solve import one_blas_thread
+from lastlook_precompute.solver.threads import one_blas_thread
 
 MONDAY = np.datetime64("2026-01-05T00:00:00", "us")
 DAY_S = 86_400

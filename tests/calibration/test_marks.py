@@ -14,7 +14,7 @@ from lastlook_precompute.calibrate.marks.live_weights import marks_vary, weigh
 from lastlook_precompute.calibrate.marks.moves import MoveMeter, Moves, Sample
 from lastlook_precompute.calibrate.output.wording import marks_verdict
 from lastlook_precompute.logs import Ticks
-from lastlook_precompute.solver.solve import one_blas_thread
+from lastlook_precompute.solver.threads import one_blas_thread
 from tests.models import base_config, base_table
 
 DAY_NS = 86_400 * 10**9

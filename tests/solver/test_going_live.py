@@ -6,7 +6,7 @@ from scipy.optimize import brentq
 
 from lastlook import LastlookError, Policy, SolveError, solve
 from lastlook_precompute.solver.methods import stationary
-from lastlook_precompute.solver.solve import solve_fixed_tolerance
+from lastlook_precompute.solver.pair import solve_fixed_tolerance
 from tests.models import base_config, base_table
 from tests.solver import oracle
 from tests.solver.test_optimality import SMALL

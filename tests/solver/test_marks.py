@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy.stats import logistic
 
 from lastlook import Policy, solve
+from lastlook_precompute.solver import laws
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import maximise
 from lastlook_precompute.solver.model.search import Controls
@@ -179,3 +181,36 @@ def test_a_size_far_below_the_next_solves_and_barely_moves_the_others(caplog):
     assert "size 0.01 is so far below size 1" in caplog.text
     found, expected = (Policy(t).quote_many(1.1, [-3, 0, 3], 0.02) for t in (table, solve(plain)))
     assert found.bid_offset_bp[:, 1:] == pytest.approx(expected.bid_offset_bp, abs=0.02)
+
+
+LOGISTIC_LAW = """
+import numpy as np
+from scipy.special import expit
+from lastlook_precompute.solver.laws import Tail
+
+class Logistic:
+    mean, sd, decay, has_one_peak = -0.1, 0.2 * np.pi / 3**0.5, 0.0, False
+    at_offset = of_sizes = lambda self, _: self
+
+    def tail(self, move):
+        x = (self.mean - move) / 0.2
+        return Tail(expit(x), 0.2 * np.logaddexp(0, x), expit(x) * expit(-x) / 0.2)
+
+    def odds(self, move):
+        return self.tail(move).probability / self.tail(-move).density
+
+    def knots(self):
+        return np.linspace(0, 7, 71)
+
+def from_config(config, volatility_bp):
+    return Logistic() if config.name == "logistic" else None
+"""
+
+
+def test_a_new_law_is_one_file(tmp_path, monkeypatch):
+    (tmp_path / "logistic.py").write_text(LOGISTIC_LAW)
+    monkeypatch.setattr(laws, "__path__", [*laws.__path__, str(tmp_path)])
+    monkeypatch.setattr(laws, "_modules", laws._modules.__wrapped__)
+    summary = solve(base_config(**SMALL, name="logistic", protocol="unconstrained")).summary
+    truth = logistic.cdf(-summary.tolerance_bp, loc=-0.1, scale=0.2)
+    assert 0.05 < summary.reject_probability == pytest.approx(truth)

@@ -29,7 +29,7 @@ def command(out: Path | None) -> None:
     from lastlook.files import atomic_write
     from lastlook.progress import working
     from lastlook_precompute.figures import paper
-    from lastlook_precompute.solver.solve import one_blas_thread
+    from lastlook_precompute.solver.threads import one_blas_thread
 
     if out:
         out.mkdir(parents=True, exist_ok=True)  # fail before the work, not after

@@ -13,7 +13,7 @@ from lastlook_precompute.figures.style import PROTOCOL_PENS, TIER_PENS, tier_lab
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
 from lastlook_precompute.solver.methods.solution import ExactSolution, Solution, served
 from lastlook_precompute.solver.model.desk import DeskModel
-from lastlook_precompute.solver.model.hamiltonian import Controls
+from lastlook_precompute.solver.model.search import Controls
 from lastlook_precompute.solver.pair import tabulate_and_advise
 from lastlook_precompute.solver.results.advice import NEXT_TO_NO_REJECTIONS
 from lastlook_precompute.solver.results.summary import Method, Solved, solve_one

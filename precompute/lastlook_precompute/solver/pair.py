@@ -30,7 +30,7 @@ def solve_fixed_tolerance(config: Config, tolerance_bp: float) -> Table:
 
 
 def solve_desk(desk: DeskModel, method: Method = "exact") -> tuple[Table, list[str]]:
-    """The table, and what its user should know about it."""
+    """The table, and the warnings about it."""
     check_solvable(desk.config, method, source=desk.config.name)
 
     def solve_at(volatility_bp: float, near: Solved | None) -> Solved:

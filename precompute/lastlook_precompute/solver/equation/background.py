@@ -17,7 +17,7 @@ from lastlook_precompute.solver.model.hamiltonian import maximise
 
 
 class Shift(NamedTuple):
-    """One kind of move, by (inventory, node)."""
+    """One kind of move in the inventory, with arrays by (inventory, score node)."""
 
     to: Stencil
     rate: Floats  # a day
@@ -25,22 +25,26 @@ class Shift(NamedTuple):
 
 
 class Background(NamedTuple):
+    """The other tiers' fills and the hedges, at their best under some V."""
+
     shifts: tuple[Shift, ...]  # the hedge comes last
-    income: Floats | float  # their terms in the equation
-    edges_bp: tuple[Floats, ...]  # each other tier's, as the next guess
+    income: Floats | float  # the sum of their terms in the equation
+    edges_bp: tuple[Floats, ...]  # each other tier's edge, kept to start the next search
 
     def reward(self, value: Floats) -> Floats | float:
-        """What they earn a day, apart from where they leave the inventory."""
+        """The cash that they earn a day: their income, less the changes in V that it counts."""
         return self.income - sum(s.rate * (s.to.read(value) - value) for s in self.shifts)
 
 
 def after_fill(desk: DeskModel, steps: Steps) -> Steps:
-    """By (size, side, inventory). Where a size is not quoted, the inventory stays."""
+    """The inventory after a fill, by (size, side, inventory). It stays if there is no quote."""
     moves = np.multiply.outer(desk.config.size_steps, (1, -1))[..., None]
     return np.asarray(steps + moves * desk.quoted(steps)[..., 0])
 
 
 class Surroundings:
+    """Computes the `Background` of one tier."""
+
     def __init__(self, desk: DeskModel, grid: InventoryGrid) -> None:
         self.desk = desk
         self.hedger = Hedger(desk.config, grid, grid.steps) if desk.config.hedging else None
@@ -52,7 +56,7 @@ class Surroundings:
     def respond(
         self, value: Floats, near: Background | None = None, days_left: float | None = None
     ) -> Background:
-        """Their best response to V: at t = 0, unless the days left are given."""
+        """The best response to V at t = 0, or with `days_left`. `near` starts the search."""
         if days_left is None:
             days_left = self.desk.config.horizon_days or 0.0
         shifts, income, edges = (

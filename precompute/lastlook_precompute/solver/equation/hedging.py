@@ -1,11 +1,11 @@
-"""Hedging in the market at large, after Barzykin, Bergault and Guéant, arXiv 2106.06974.
+"""Hedging in the interbank market, after Barzykin, Bergault and Guéant, arXiv 2106.06974.
 
 Selling v millions a day from a long position q costs φv + ψv², and marks q down by k for each
 million. With lots of h, the equation gains x₊²/(4ψ), at v = x₊/(2ψ), where
 
     x = [V(q − h) − V(q)]/h − kq − φ
 
-Only hedges toward zero are allowed: else, in a calm market, a long desk buys to lift the price.
+Only hedges toward zero are allowed. Otherwise a long desk in a calm market buys to lift the price.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
 
 
 class Hedger:
-    """At some long inventories. Arrays are by (inventory, score)."""
+    """The best hedge rate at some inventories of zero or more. Arrays are by (inventory, score)."""
 
     def __init__(self, config: Config, grid: InventoryGrid, steps: Steps) -> None:
         assert config.hedging

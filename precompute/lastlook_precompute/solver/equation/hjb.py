@@ -78,7 +78,7 @@ class Hjb:
         self._decay = -desk.score_decay_per_day * nodes.scores[:, None] * nodes.derivative()
         self._rows = np.arange(grid.steps.size)
         self._after_fill = grid.at(after_fill(desk, grid.steps))
-        # How many rows apart two states may be that the equation links.
+        # The most rows that one trade moves the inventory, which sets the matrix's bandwidth.
         self.reach = int(np.abs(self._after_fill.rows - self._rows).max(initial=1))
 
     @property
@@ -108,7 +108,7 @@ class Hjb:
     def trade(
         self, value: Floats, near: Trading | None = None, days_left: float | None = None
     ) -> Trading:
-        """Maximise every Hamiltonian, starting from the controls of a `near` value function."""
+        """Maximise every Hamiltonian, starting from `near`, the response to a similar V."""
         scores = self.nodes.scores
         best = self.optimum(value, scores, near.controls.edge_bp if near else None)
         requests, income = best.requests_and_income(self.quoted * self.desk.flow(scores))

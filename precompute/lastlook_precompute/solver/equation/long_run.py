@@ -13,13 +13,13 @@ from lastlook_precompute.solver.model.search import Controls
 
 
 class LongRun(NamedTuple):
-    """Averages a day. The first four count this tier's requests, and the rest the whole desk."""
+    """Averages a day. The first four are this tier's, and the rest are the whole desk's."""
 
     requests: float
     rejections: float
     volume: float  # millions
     markout_cost: float  # bp·M
-    gain: float  # bp·M, with no shadow price of this tier's
+    gain: float  # bp·M, before this tier's shadow price
     hedged: float  # millions
     inventory_squared: float
     moves_squared: float  # the sum of each fill's and hedge's size squared
@@ -30,9 +30,10 @@ class LongRun(NamedTuple):
 
 
 def long_run(hjb: Hjb, value: Floats, controls: Controls, scores: Floats | None = None) -> LongRun:
-    """Under `controls` at the nodes of `hjb`. Other tiers and hedges respond to `value`.
+    """The averages under `controls` at the nodes of `hjb`. Other tiers and hedges follow `value`.
 
-    Controls that jump may be given at many more `scores`, since a node would hit or miss the jump.
+    Controls that jump may be given at many more `scores`. Their flows are then fitted by least
+    squares, so the result does not depend on which side of the jump a node falls.
     """
     desk, size = hjb.desk, hjb.desk.clients.size
     background = hjb.surroundings.respond(value)

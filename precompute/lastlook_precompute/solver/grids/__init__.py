@@ -1,1 +1,1 @@
-"""Where V is held, and the matrices over those states."""
+"""The inventories and scores at which V is stored, and the linear solves over them."""

@@ -39,11 +39,11 @@ class BlockBanded:
         self._blocks = as_strided(origin, (rows, rows, block, block), tuple(strides))
 
     def add(self, rows: NDArray[np.intp], columns: NDArray[np.intp], blocks: Floats) -> None:
-        """Add one block at each (row, column). No place may come twice."""
+        """Add one block at each (row, column). No position may be repeated."""
         self._blocks[rows, columns] += blocks
 
     def solve(self, right: Floats) -> Floats:
-        """The solution for each column of `right`; NaN if singular. This uses the matrix up."""
+        """The solution for each column of `right`; NaN if singular. This overwrites the matrix."""
         solution = np.array(right, dtype=np.float64, order="F")
         count, columns = solution.shape
         width, pivots, singular = self.bandwidth, np.empty(count, np.intc), np.zeros(1, np.intc)

@@ -7,7 +7,7 @@ from lastlook.table import Floats
 
 
 class ScoreNodes:
-    """Each method gives a matrix M whose result is `values @ M.T`. One node holds a constant."""
+    """Each method gives a matrix M, to apply as `values @ M.T`. One node means a constant."""
 
     is_linear = False
 
@@ -29,7 +29,7 @@ class ScoreNodes:
         return self._basis(self.scores, self.count - 2) @ self._coefficients[:-2]
 
     def fit(self, scores: Floats) -> Floats:
-        """From values at many scores to the nearest polynomial's at the nodes."""
+        """Takes values at many `scores` to their least-squares polynomial's at the nodes."""
         return np.asarray(np.linalg.pinv(self.at(scores)), dtype=np.float64)
 
     def _basis(self, scores: Floats, count: int) -> Floats:

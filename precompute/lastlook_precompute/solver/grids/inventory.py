@@ -1,7 +1,7 @@
 """Functions of the inventory, held at some of the whole steps from zero to the limit.
 
-V(q) = V(−q), so the grid starts at zero. Where that is cheap it holds every step, and is exact.
-Elsewhere V is read by the cubic through the four nearest nodes, and the nodes follow its bends.
+V(q) = V(−q), so the grid starts at zero. A small grid holds every step, and is exact. On a large
+one V is read by the cubic through the four nearest nodes, which are closest where V bends most.
 """
 
 from dataclasses import dataclass
@@ -16,11 +16,11 @@ from lastlook.table import Floats
 Steps = NDArray[np.int64]  # inventories, in the config's `inventory_step`
 
 MAX_EXACT_WORK = 2e6  # rows times the square of the largest size's steps, as in a banded solve
-OUTER_SLACK = 5  # beyond half the limit, where the position seldom is, errors may be this much more
+OUTER_SLACK = 5  # times the usual error is allowed beyond half the limit, which is seldom reached
 _SAMPLED_ROWS = 80
-_FIRST_GROWTH = 0.25  # an interval over its distance from zero
+_FIRST_GROWTH = 0.25  # an interval's width, as a share of its distance from zero
 _FIRST_INTERVALS = 16  # at least
-_MAX_RATIO = 2.5  # of neighbouring intervals; a cubic through nodes less even swings wildly
+_MAX_RATIO = 2.5  # between neighbouring widths; a cubic overshoots on less even nodes
 
 
 class Stencil(NamedTuple):
@@ -45,7 +45,7 @@ class InventoryGrid:
 
     @staticmethod
     def first(config: Config) -> "InventoryGrid":
-        """Exact if that is cheap; else coarse."""
+        """The exact grid if it is cheap to solve on, and otherwise a coarse one to refine."""
         end = config.inventory_steps
         reach = min(config.size_steps[-1], end)
         if config.has_even_axis and end * reach**2 <= MAX_EXACT_WORK:
@@ -54,7 +54,7 @@ class InventoryGrid:
 
     @staticmethod
     def coarse(config: Config) -> "InventoryGrid":
-        """Finest near zero, unless there are so few steps that it may as well hold them all."""
+        """A few nodes, closest near zero. A short axis keeps every step."""
         if (end := config.inventory_steps) <= 4 * _FIRST_INTERVALS:
             return InventoryGrid(np.arange(end + 1))
         flow = np.sum([tier.ladder.requests_per_day for tier in config.by_tier.values()], axis=0)
@@ -109,5 +109,5 @@ class InventoryGrid:
 
 
 def narrowest_steps(config: Config) -> int:
-    """No axis need tell apart inventories closer than this."""
+    """The narrowest interval that refining an inventory axis may make."""
     return max(1, config.size_steps[0] // 8)

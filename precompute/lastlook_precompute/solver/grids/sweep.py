@@ -1,8 +1,8 @@
 """A Poisson equation over many states (inventory, score node), by GMRES.
 
 One banded solve grows with the cube of the score nodes. But the score mostly drifts toward its
-rest. If it only did that, node by node, the equation could be solved at the resting node first,
-and from there outward, one matrix over inventories at a time. That sweep is the preconditioner.
+stationary value. If it only ever moved that way, the equation could be solved at that node
+first and then outward, with one small matrix for each node. That sweep is the preconditioner.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,10 +16,10 @@ from lastlook.table import Floats
 from lastlook_precompute.solver.grids.banded import band_width
 from lastlook_precompute.solver.grids.inventory import Stencil
 
-# Relative. A lone reward is a Newton step's, whose error the next step mends.
+# Relative residuals. A Newton step can be rougher, since the next step corrects its error.
 _RESIDUAL, _STEP_RESIDUAL = 1e-9, 1e-5
 _MAX_ITERATIONS = 300
-_OVERHEAD = 3e7  # of one node in one solve's sweeps, in multiplications
+_OVERHEAD = 3e7  # Python's cost for one node in one solve, counted in multiplications
 
 
 def is_cheaper(rows: int, nodes: int, reach: int, rewards: int = 1) -> bool:
@@ -50,12 +50,12 @@ def poisson(
     weight: Floats,
     rewards: Floats,
 ) -> tuple[Floats, Floats] | None:
-    """As `Hjb.poisson`, or None if it does not converge. All is by (inventory, node).
+    """As `Hjb.poisson`, or None if it does not converge. Arrays are by (inventory, node).
 
     `moves` holds every move of the inventory, and `drift` is the score's, a day.
     """
     rows, nodes = scale.shape
-    rest = int(np.argmin(np.abs(drift[0] * scale[0])))  # the node at which it drifts least
+    rest = int(np.argmin(np.abs(drift[0] * scale[0])))  # the node where the score drifts least
     # The average is carried as a constant in h, which the generator ignores.
     carried = weight * scale / scale[0, rest]
     inward = np.sign(rest - np.arange(nodes))

@@ -1,4 +1,4 @@
-"""A config's `[marks]`: a mixture of normals, and an atom for a price that did not move."""
+"""A config's `[marks]`: a mixture of normals, and a point mass for a price that did not move."""
 
 from dataclasses import dataclass
 
@@ -17,7 +17,7 @@ _LOG_MAX_ODDS = np.log(1e6)
 
 @dataclass(frozen=True)
 class Mixture:
-    still: float  # the atom's weight
+    still: float  # the chance that the price did not move
     components: tuple[tuple[float, float, float], ...]  # weight, mean and sd
 
     decay = 0.0
@@ -34,7 +34,7 @@ class Mixture:
 
     @property
     def reach(self) -> float:
-        """The largest move, either way, that need be reckoned with."""
+        """The largest move, up or down, whose probability is not negligible."""
         return max((abs(mean) + _REACH_SDS * sd for _, mean, sd in self.components), default=1.0)
 
     def at_offset(self, offset_bp: Floats) -> "Mixture":
@@ -52,8 +52,8 @@ class Mixture:
     def odds(self, move: Floats) -> Floats:
         """P(Y > y) over the density at −y, for y ≥ 0.
 
-        If the widest component favours the dealer, that grows without end, and so would the best
-        tolerance. Past the reach, where no tolerance differs from another, it is held down.
+        If the widest component favours the dealer, this ratio grows without bound, and so would the
+        best tolerance. So it is capped past `reach`, where every tolerance has the same outcome.
         """
         if not self.components:
             return np.zeros_like(move)
@@ -66,7 +66,7 @@ class Mixture:
         return np.asarray(np.exp(np.minimum(log_odds, most)))
 
     def knots(self) -> Floats:
-        """Moves from 0 to the reach, so close that the law has no feature between two."""
+        """Moves from 0 to the reach, close enough to resolve every component."""
         knots, reach = [0.0], self.reach
         while (at := knots[-1]) < reach:
             steps = (max(sd / 2, abs(at - abs(mean)) / 6) for _, mean, sd in self.components)

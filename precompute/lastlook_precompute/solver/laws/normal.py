@@ -35,7 +35,7 @@ class Normal(NamedTuple):
         return Tail(probability, self.sd * (height + x * probability), height / self.sd)
 
     def odds(self, move: Floats) -> tuple[Floats, Floats]:
-        """P(Y > y) over the density at −y, and its slope. For m ≤ 0 it is convex and falling."""
+        """P(Y > y) over the density at −y, and its slope. It is convex and falling if m ≤ 0."""
         b, tilt = (move - self.mean) / self.sd, 2 * self.mean / self.sd**2
         # The Mills ratio at b, times the two densities' ratio: neither overflows, however small ν.
         mills, densities = np.sqrt(np.pi / 2) * erfcx(b / np.sqrt(2)), np.exp(tilt * move)

@@ -1,1 +1,1 @@
-"""The ways to solve the equation: stationary or over a horizon, with caps, tiers and so on."""
+"""Solving the equation: in the long run or over a horizon, with tiers and caps, or roughly."""

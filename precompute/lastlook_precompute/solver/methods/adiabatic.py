@@ -23,7 +23,7 @@ SCORE_FLOOR = 1e-3  # r̄(J) reaches 0 only as J → −∞
 
 
 class Frozen(NamedTuple):
-    """The inventory problem at each of some frozen scores."""
+    """The solution for the inventory, at each of some frozen scores."""
 
     reject_jump: Floats  # J, apart from reject_penalty
     curvature: Floats  # A, at t = 0
@@ -99,7 +99,7 @@ class AdiabaticSolution:
         return np.asarray(np.average(1 - best.accept_probability, axis=0, weights=weight).ravel())
 
     def _close(self, scores: Floats) -> Floats:
-        """J with r̄(J) = R. It is 0 above r̄(0), and where the score has no effect."""
+        """The J with r̄(J) = R. J is 0 above r̄(0), and where the score has no effect."""
         jump, targets = np.zeros_like(scores), np.maximum(scores, SCORE_FLOOR)
         below = targets < self._reject_rate(np.zeros(1))
         if self.desk.score_matters and below.any():

@@ -14,7 +14,7 @@ from lastlook_precompute.solver.methods.exact import Guess, solve_exact
 from lastlook_precompute.solver.methods.solution import ExactSolution
 
 AXIS_MARGIN = 0.01  # a volatility axis aims this share below a cap, so that it holds between nodes
-# With tiers, a rate this far under the cap will do: each one's price moves the others' rates.
+# With tiers, a rate this far under the cap will do: each tier's price moves the others' rates.
 _TIER_WINDOW = (0.0005, 0.0025)
 _MAX_WIDENINGS = 30
 
@@ -54,7 +54,7 @@ def meet_cap(start: ExactSolution) -> ExactSolution:
 
 
 def charged(solution: ExactSolution) -> float:
-    """How much the shadow price, which nobody pays, took from the objective."""
+    """What the shadow price took from the objective. It is added back, since nobody pays it."""
     desk = solution.desk
     if not desk.shadow_price:
         return 0.0

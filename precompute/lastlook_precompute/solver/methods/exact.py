@@ -13,6 +13,7 @@ from lastlook_precompute.solver.grids.chebyshev import LinearScoreNodes, ScoreNo
 from lastlook_precompute.solver.grids.inventory import OUTER_SLACK, InventoryGrid, narrowest_steps
 from lastlook_precompute.solver.methods import horizon, stationary
 from lastlook_precompute.solver.methods.solution import ExactSolution
+from lastlook_precompute.solver.methods.stationary import solve_without_feedback
 from lastlook_precompute.solver.methods.stopping import ROUGH_GOAL_BP, StoppingRule
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import LOG_MAX_HAMILTONIAN
@@ -55,7 +56,7 @@ def solve_exact(desk: DeskModel, guess: Guess | None = None) -> ExactSolution:
     for count in _LINEAR_NODE_COUNTS if rule.allows_kink else ():
         if kinked := _refine_inventories(desk, grid, LinearScoreNodes(count), guess):
             return kinked
-    raise SolveError(_why_not(desk, best))
+    raise SolveError(_failure_message(desk, best))
 
 
 def _by_polynomials(
@@ -70,8 +71,8 @@ def _by_polynomials(
                 break
         elif rule.allows_kink:
             break  # a kink is the likely cause, and no polynomial fits one
-        elif not (best or desk.config.horizon_days or stationary.solve_blind(desk, grid)):
-            break  # it fails even without feedback, so more score nodes would not help
+        elif not (best or desk.config.horizon_days or solve_without_feedback(desk, grid)):
+            break  # more score nodes would not help
     return best
 
 
@@ -91,7 +92,7 @@ def _refine_inventories(
 
 
 def shortfalls(solutions: Sequence[ExactSolution]) -> Iterator[str]:
-    """Where the finest grid that fits was less accurate than the manual says."""
+    """Warnings for solutions that are less accurate than the manual promises."""
     if kinked := [solution.desk.volatility_bp for solution in solutions if solution.has_kink]:
         where = " to ".join(f"{each:.3g}" for each in sorted({min(kinked), max(kinked)}))
         yield (
@@ -147,7 +148,7 @@ def _solve_on(hjb: Hjb, guess: Guess | None) -> ExactSolution | None:
 
 
 def _truncation_bp(solution: ExactSolution) -> float:
-    """How far the controls move when V loses its last two Chebyshev coefficients."""
+    """How far the controls move when V loses its finest detail in the score."""
     hjb, controls, desk = solution.hjb, solution.trading.controls, solution.desk
     if hjb.nodes.count == 1:
         return 0.0
@@ -158,14 +159,14 @@ def _truncation_bp(solution: ExactSolution) -> float:
 
 
 def _inventory_error_bp(solution: ExactSolution) -> Floats:
-    """By interval, how far its cubic moves a control; 0 where it is too narrow to halve."""
+    """The error in a control from each interval's cubic, or 0 if it is too narrow to halve."""
     grid, hjb, value = solution.grid, solution.hjb, solution.value_function
     if grid.is_exact:
         return np.zeros(1)
     desk, widths = solution.desk, np.diff(hjb.inventory)
     smallest = desk.config.ladder.sizes[0]
     jump = value @ hjb.nodes.at(desk.score_if_rejected(hjb.nodes.scores)).T - value
-    # The slope of a cubic errs by about 3.6 times as much as its height, over the width.
+    # The slope of a cubic is wrong by about 3.6 times its error in value, over the width.
     error_bp: Floats = 3.6 * grid.error(value) / np.maximum(widths, smallest)
     if desk.rejects:
         error_bp += grid.error(jump) / max(smallest, -jump.min() / desk.config.max_slippage_bp)
@@ -175,7 +176,7 @@ def _inventory_error_bp(solution: ExactSolution) -> Floats:
 
 
 def _finer_grid(solution: ExactSolution) -> InventoryGrid | None:
-    """With the intervals halved that miss the goal, or the worst of them if not all fit."""
+    """Halve the intervals that miss the goal, or only the worst if the grid would be too big."""
     error_bp, goal_bp = _inventory_error_bp(solution), _INVENTORY_GOAL_BP
     most = MAX_ROWS
     if solution.gain is None and solution.hjb.nodes.count > 1:
@@ -195,7 +196,7 @@ _TOO_SHARP = (
 )
 
 
-def _why_not(desk: DeskModel, best: ExactSolution | None) -> str:
+def _failure_message(desk: DeskModel, best: ExactSolution | None) -> str:
     clients = desk.clients
     opening = f"{desk.config.name} did not converge at volatility_bp = {desk.volatility_bp:g}: "
     ratio = float((clients.sensitivity * clients.mark_sd_bp).max())

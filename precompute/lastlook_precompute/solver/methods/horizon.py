@@ -15,7 +15,7 @@ _MAX_STEPS = 20_000
 def integrate(hjb: Hjb, horizon_days: float) -> dict[float, Floats] | None:
     """V by the days left, or None on failure. The system is stiff and its Jacobian banded.
 
-    Only other tiers need V before the last step, at t = 0.
+    Only V at t = 0 is kept, unless other tiers need it at every time.
     """
     desk = hjb.desk
     width = band_width(*hjb.shape, hjb.reach)
@@ -45,7 +45,7 @@ def integrate(hjb: Hjb, horizon_days: float) -> dict[float, Floats] | None:
         lband=width,
         uband=width,
     )
-    with warnings.catch_warnings(action="ignore"):  # its status says the same
+    with warnings.catch_warnings(action="ignore"):  # the stepper's status reports any failure
         for _ in range(_MAX_STEPS):
             stepper.step()
             if not desk.others:

@@ -20,10 +20,10 @@ from lastlook_precompute.solver.model.guard import Acted, guard
 from lastlook_precompute.solver.model.search import Controls
 
 FLAT: Steps = np.zeros(1, dtype=np.int64)
-_KINKED_NODES = 24  # the guard and the ceiling put kinks in the controls
+_KINKED_NODES = 24  # for long-run averages, when the guard or the ceiling puts kinks in them
 _SMOOTH_NODES = 8
 _SAMPLES_A_NODE = 4
-_VISITED_NODES = 8  # over only the scores that are reached, where more would be dear
+_VISITED_NODES = 8  # on a large grid, spread over only the scores that are reached
 _LARGE_ROWS = 100
 _SCANNED_SCORES = np.linspace(0, 1, 65)
 _OUT_OF_REACH_SDS = 6
@@ -56,7 +56,7 @@ def guarded(solution: Solution, scores: Floats, steps: Steps) -> tuple[Controls,
 
 
 def served(solution: Solution, scores: Floats, steps: Steps) -> tuple[Controls, Acted]:
-    """The same, with a score above the ceiling priced as the ceiling."""
+    """The controls that go in the table: guarded, and constant above the score's ceiling."""
     return guarded(solution, np.minimum(scores, solution.desk.score_ceiling), steps)
 
 
@@ -69,7 +69,7 @@ class ExactSolution:
     history: dict[float, Floats] = field(default_factory=dict)  # V by the days left, for tiers
     score_error_bp: float = 0.0  # from truncating the polynomials
     is_ragged: bool = False  # whether V has finer detail than the finest grid that fits
-    # Not cached_property, whose lock in Python 3.11 would make the volatilities take turns.
+    # Not cached_property, whose lock in Python 3.11 would stop threads from solving in parallel.
     _stationary_score: float | None = None
     _long_run: LongRun | None = None
 
@@ -126,12 +126,12 @@ class ExactSolution:
     def stationary_score(self) -> float:
         """R*: the lowest score at which its drift vanishes, at zero inventory, as served."""
         if self._stationary_score is None:
-            self._stationary_score = self._find_rest() if self.desk.rejects else 0.0
+            self._stationary_score = self._find_stationary_score() if self.desk.rejects else 0.0
         return self._stationary_score
 
     @property
     def long_run(self) -> LongRun:
-        """Of the policy as it is served."""
+        """The long-run averages of the policy as it is served."""
         if self._long_run is None:
             self._long_run = self.long_run_under(lambda *state: guarded(self, *state)[0])
         return self._long_run
@@ -149,16 +149,16 @@ class ExactSolution:
 
     @property
     def guard_cost(self) -> float:
-        """What guard and ceiling give up a day; over a horizon, that at t = 0 times its length."""
+        """What the guard and the ceiling cost a day, or over a horizon at their rate at t = 0."""
         if not (self._is_guarded or self._meets_ceiling):
             return 0.0
         lost = self.optimal_long_run.gain - self.long_run.gain
         return max(lost, 0.0) * (self.desk.config.horizon_days or 1)
 
     def long_run_under(self, policy: Callable[[Floats, Steps], Controls]) -> LongRun:
-        """The outcome of a policy near this one, given as its controls with no ceiling."""
+        """The long-run averages of a similar policy. The ceiling is applied to it here."""
         hjb, steps, desk = self.hjb, self.grid.steps, self.desk
-        # V needs few nodes unless the controls jump.
+        # If V needed only a few nodes, the controls have no jump.
         jumps = desk.search.controls_jump and hjb.nodes.count > _SMOOTH_NODES
         is_large = self._is_large
         if is_large or (not self.has_kink and fits(steps.size, _KINKED_NODES, hjb.reach)):
@@ -171,7 +171,7 @@ class ExactSolution:
             enough = _KINKED_NODES if self.grid.is_exact else _KINKED_NODES // 2
             if 1 < hjb.nodes.count < enough and self._is_guarded:
                 hjb = Hjb(desk, self.grid, ScoreNodes(_KINKED_NODES))
-        # A kink where the score never goes would only spoil the polynomials where it does.
+        # Leave out a ceiling that the score never reaches. Its kink would spoil the polynomials.
         priced = np.minimum(hjb.nodes.scores, desk.score_ceiling if self._meets_ceiling else 1)
         return long_run(hjb, self._value_on(hjb), policy(priced, steps))
 
@@ -187,14 +187,14 @@ class ExactSolution:
             return np.asarray(rise - desk.score_decay_per_day * scores)
         return np.asarray(flows.total_rejections[0] / flows.total_requests[0] - scores)
 
-    def _find_rest(self) -> float:
+    def _find_stationary_score(self) -> float:
         if (past := int(np.argmax(self._drift(_SCANNED_SCORES) <= 0))) == 0:
             return 0.0
         low, high = _SCANNED_SCORES[past - 1 : past + 1]
         return float(brentq(lambda score: self._drift(np.array([score]))[0], low, high, xtol=1e-10))
 
     def _highest_score(self) -> float:
-        """The score next to never goes higher. About a rest R its variance is near ρR/2."""
+        """A score that is almost never passed. Around R* the variance is about ρR*/2."""
         rising = _SCANNED_SCORES[self._drift(_SCANNED_SCORES) > 0]
         rest = max(self.stationary_score, rising.max(initial=0.0))
         smoothing = self.desk.config.reputation.smoothing

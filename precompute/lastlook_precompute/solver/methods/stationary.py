@@ -60,17 +60,17 @@ def newton(hjb: Hjb, value: Floats, gain: float, near: Trading | None = None) ->
     return None
 
 
-def solve_blind(desk: DeskModel, grid: InventoryGrid) -> Stationary | None:
-    """Without feedback, where one node is exact."""
-    blind = Hjb(_with_feedback(desk, 0.0), grid, ScoreNodes(1))
-    guess = _first_guess(blind)
-    return newton(blind, *guess) or newton(blind, *_relax(blind, *guess))
+def solve_without_feedback(desk: DeskModel, grid: InventoryGrid) -> Stationary | None:
+    """The score then has no effect, so one score node is exact."""
+    plain = Hjb(_with_feedback(desk, 0.0), grid, ScoreNodes(1))
+    guess = _first_guess(plain)
+    return newton(plain, *guess) or newton(plain, *_relax(plain, *guess))
 
 
 def solve_cold(hjb: Hjb) -> Stationary | None:
-    """Solve blind, then turn the feedback up by stages."""
+    """With no guess: solve without feedback, then raise the feedback by stages."""
     desk = hjb.desk
-    found = solve_blind(desk, hjb.grid)
+    found = solve_without_feedback(desk, hjb.grid)
     if found is None or hjb.nodes.count == 1:
         return found
     value, gain = np.broadcast_to(found.value, hjb.shape), found.gain
@@ -102,9 +102,9 @@ def _step(hjb: Hjb, trading: Trading, error: Floats, discount: float = 0.0) -> t
 
 
 def _relax(hjb: Hjb, value: Floats, gain: float) -> tuple[Floats, float]:
-    """A better guess, by steps that look ever further ahead.
+    """A better guess, by discounted steps whose discount falls toward zero.
 
-    Where a rarely traded size is the only link between inventories, a full step is far too long.
+    Where a rarely traded size is the only link between inventories, a full step overshoots.
     """
     with np.errstate(all="ignore"):
         for discount in np.geomspace(1, 1e-8, _RELAXATION_STEPS):

@@ -1,7 +1,8 @@
 """Solving a desk's tiers in turn, each with the others at rest, until none moves.
 
-The joint grid would grow as a power of the tiers. Here each has a grid of (q, its own score), and
-a round costs the square. `background` has the equation. One tier is done in one turn.
+A grid over every tier's score would grow exponentially with the number of tiers. Here each tier has
+a grid of (q, its own score), and a round costs the square of that number. `background` has the
+equation. A desk with one tier is solved in one turn.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,15 +20,15 @@ from lastlook_precompute.solver.methods.solution import ExactSolution
 from lastlook_precompute.solver.model.desk import DeskModel, Resting
 
 _MAX_ROUNDS = 40
-_SETTLED = 1e-3  # of what a tier's score adds to V, which itself barely moves the others
+_SETTLED = 1e-3  # the relative change in what a tier's score adds to V, below which turns stop
 _SAME_SCORE = 2e-3  # 0.1 of another tier's score moves a quote by about 0.0005 bp
-_ROUNDS_TO_FIND_SCORES = 8  # then they are held, in case R* is about to jump
+_ROUNDS_TO_FIND_SCORES = 8  # after these the scores are held, since R* can jump back and forth
 
 Tiers = Sequence[ExactSolution]
 
 
 def solve_free(desk: DeskModel, near: Tiers = ()) -> Tiers:
-    """With no caps. `near` is the same desk solved at another volatility."""
+    """Solve every tier, ignoring caps. `near` is the same desk solved at another volatility."""
     grid, tiers = desk.first_grid, desk.tiers
     nothing = np.zeros((grid.steps.size, 3))
     resting = [Resting(tier, 0.0, grid, lambda _: nothing) for tier in tiers]
@@ -36,7 +37,7 @@ def solve_free(desk: DeskModel, near: Tiers = ()) -> Tiers:
     def solve(place: int, others: tuple[Resting, ...]) -> ExactSolution:
         solution = solve_exact(replace(tiers[place], others=others), guesses.get(place))
         guesses[place] = Guess.of(solution)
-        if others:  # V at rest is the same for all
+        if others:  # V at rest is the same for every tier, so it starts the next one
             at_rest = solution.by_inventory(solution.stationary_score)
             guesses.setdefault(place + 1, Guess(solution.grid, at_rest, solution.gain))
         return solution
@@ -45,7 +46,7 @@ def solve_free(desk: DeskModel, near: Tiers = ()) -> Tiers:
 
 
 def solve_capped(free: Tiers, near: Tiers = ()) -> Tiers:
-    """Within each tier's cap."""
+    """From the tiers solved without caps, find the shadow prices that meet each cap."""
     caps = [tier.desk.config.max_reject_rate for tier in free]
     if not any(caps):
         return free

@@ -14,7 +14,7 @@ from lastlook_precompute.solver.laws import Law, law_of
 
 @dataclass(frozen=True)
 class Clients:
-    """Those who ask for each size. Arrays run along the first of (size, side, inventory, score)."""
+    """Each array has one entry a size, and broadcasts over (size, side, inventory, score)."""
 
     size: Floats  # z
     requests_per_day: Floats  # Λ
@@ -39,7 +39,7 @@ class Clients:
         )
 
     def in_cells(self, cells: NDArray[np.intp], count: int) -> "Clients":
-        """The clients at some flat indices into an array of `count` cells, by size first."""
+        """The clients of some cells, given as flat indices into an array of `count` cells."""
         rungs = cells // (count // self.size.size)
         fields: dict[str, Any] = {
             name: value.take(rungs) if isinstance(value, np.ndarray) else value
@@ -50,7 +50,7 @@ class Clients:
 
     @property
     def obey_shift_rule(self) -> bool:
-        """Whether δ − p depends on J alone."""
+        """Whether δ − p depends on J alone, so that a change in p only shifts the offset."""
         return self.half_demand_bp is None and not np.any(self.marks.mean * self.marks.decay)
 
     @property

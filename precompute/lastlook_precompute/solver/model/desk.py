@@ -1,4 +1,4 @@
-"""A config in the solver's units: bp, millions and days."""
+"""A config as the solver sees it, in bp, millions and days."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -27,8 +27,8 @@ class Resting(NamedTuple):
     desk: "DeskModel"
     score: float
     grid: InventoryGrid
-    # Given the days left: by (inventory, 3), what its score adds to V on an acceptance, on a
-    # rejection, and by decay in a day.
+    # Takes the days left, and gives three columns by inventory: how much V changes through this
+    # tier's score on an acceptance, on a rejection, and by a day's decay.
     gains: Callable[[float], Floats]
 
 
@@ -36,15 +36,15 @@ class Resting(NamedTuple):
 class DeskModel:
     """One control problem: a config at one volatility, and at one shadow price of a rejection.
 
-    Each of its `tiers` is a desk too, and is solved with the `others` at rest.
+    Each of its `tiers` is a `DeskModel` too, and is solved with the `others` at rest.
     """
 
     config: Config
     volatility_bp: float
-    tolerance_bp: float | None = None  # if it is fixed by hand
+    tolerance_bp: float | None = None  # a fixed tolerance, in place of the best one
     shadow_price: float = 0.0  # bp·M
     others: tuple[Resting, ...] = ()
-    is_sketch: bool = False  # if it need only be accurate enough to draw or to rank
+    is_sketch: bool = False  # whether rough accuracy will do, as for a figure
     start_grid: InventoryGrid | None = None  # in place of the one that the config suggests
 
     @staticmethod
@@ -105,7 +105,7 @@ class DeskModel:
 
     @property
     def request_credit(self) -> float:
-        """Under a cap each request, whatever its fate, earns that share of a rejection's price."""
+        """Under a cap, every request earns the cap times the shadow price of a rejection."""
         return self.shadow_price * (self.config.max_reject_rate or 0.0)
 
     @property
@@ -130,6 +130,3 @@ class DeskModel:
 
     def score_if_rejected(self, score: Floats) -> Floats:
         return self.config.reputation.rule.rejected(score)
-
-
-Desk = DeskModel

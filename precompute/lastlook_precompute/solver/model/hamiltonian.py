@@ -12,17 +12,17 @@ import numpy as np
 
 from lastlook.table import Floats
 from lastlook_precompute.solver.model.desk import DeskModel
-from lastlook_precompute.solver.model.search import Controls as Controls
+from lastlook_precompute.solver.model.search import Controls
 from lastlook_precompute.solver.protocols import Outcome
 
-# Past this, H grows with its logarithm. A steep terminal penalty or a poor guess would otherwise
-# overflow; no solution comes near it.
+# Above this bound, H is replaced by a function that grows only as log H. A steep terminal penalty
+# or a poor guess would otherwise overflow. No solution comes near the bound.
 LOG_MAX_HAMILTONIAN = np.log(1e14)
 _DIFFERENCE_BP = 1e-4
 
 
 class Optimum(NamedTuple):
-    """H is exp(log_rate)·payoff. They stay apart because far from the solution it overflows."""
+    """H is exp(log_rate)·payoff. The factors are kept apart, since their product can overflow."""
 
     controls: Controls
     log_rate: Floats
@@ -40,7 +40,7 @@ class Optimum(NamedTuple):
 def maximise(
     desk: DeskModel, marginal_bp: Floats, reject_jump: Floats, edge_guess: Floats | None = None
 ) -> Optimum:
-    """The optimum at the paper's p and J. Holds NaN where there is none to be found."""
+    """The optimum at the paper's p and J. It is NaN in any cell that has no optimum."""
     clients = desk.clients
     marginal_bp = marginal_bp + clients.markout_bp
     jump_bp = (reject_jump - desk.reject_cost) / clients.size

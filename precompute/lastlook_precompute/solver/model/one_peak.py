@@ -17,7 +17,7 @@ _SECANT_STEPS = 8
 
 
 class OnePeak(NamedTuple):
-    """A `Search`."""
+    """The `Search` for normal marks, firm quotes and a fixed tolerance."""
 
     protocol: LastLook
     clients: Clients
@@ -58,7 +58,7 @@ def _gap(
 def _find_edge(
     protocol: LastLook, clients: Clients, edge: Floats, break_even_bp: Floats, fallback_bp: Floats
 ) -> tuple[Floats, Floats, Outcome]:
-    """Secant steps settle nearly every cell; bracketing, sure but slow, takes the rest."""
+    """Secant steps find the root in nearly every cell, and slower bracketing finds the rest."""
     start = edge
     gap, tolerance, outcome = _gap(protocol, clients, edge, break_even_bp, fallback_bp)
     slope = np.ones_like(gap)
@@ -80,7 +80,7 @@ def _find_edge(
                 np.broadcast_to(a, left.shape).flat[cells] for a in (break_even_bp, fallback_bp)
             )
             found = _gap(protocol, clients.in_cells(cells, left.size), x, *costs)[0]
-            # It is 0/0 only where the quote is so tight that nothing is accepted.
+            # The gap is 0/0 only where the quote is so tight that nothing is accepted.
             return np.arctan(np.nan_to_num(found, nan=-np.inf))
 
         where = (np.flatnonzero(left).astype(np.float64),)
@@ -97,7 +97,7 @@ def _find_edge(
 
 
 def _firm_edge(clients: Clients, break_even_bp: Floats, fallback_bp: Floats) -> Floats:
-    """A first guess: firm quotes' optimum, held back where demand saturates or toxicity soars."""
+    """A first guess: the optimum of firm quotes, allowing for toxicity that decays."""
     kappa, theta, beta = clients.sensitivity, -clients.marks.mean, clients.marks.decay
     cost_bp = break_even_bp - fallback_bp
     if np.any(beta):

@@ -1,7 +1,7 @@
 """The best tolerance under a lumpy law of marks, where a first-order condition has several roots.
 
 The law is the same in every cell, so the curve on which the surplus is level in the tolerance is
-worked out once. Each cell then walks that curve, finds every peak, and takes the highest.
+worked out once. For each cell, every peak along that curve is found, and the highest is taken.
 Tolerances are 0 or more: a price that did not move is always accepted.
 """
 
@@ -18,7 +18,7 @@ from lastlook_precompute.solver.model.clients import Clients
 from lastlook_precompute.solver.model.search import Controls
 from lastlook_precompute.solver.protocols import Choosing, Outcome
 
-_HALVINGS = 7  # between two of the law's knots
+_HALVINGS = 7  # of the interval between two of the law's knots
 _CELLS_AT_ONCE = 4096
 
 Indices = NDArray[np.intp]
@@ -35,7 +35,7 @@ class LevelCurve(NamedTuple):
 
 
 class SeveralPeaks(NamedTuple):
-    """A `Search`."""
+    """The `Search` for a `LumpyLaw`."""
 
     protocol: Choosing
     clients: Clients
@@ -65,7 +65,7 @@ class SeveralPeaks(NamedTuple):
         edge = clients.best_offset(even - (back + kept) / accept) - even
         surplus = edge * accept + kept
         best = _highest(cells, clients.log_rate(edge + even) + np.log(back + surplus))
-        tolerance = _past_the_reach(curve, edge[best], tolerance[best])
+        tolerance = _extended(curve, edge[best], tolerance[best])
         edge, accept, surplus = (values[best].reshape(shape) for values in (edge, accept, surplus))
         # The surplus's slope in the mean mark is a stand-in. Only a mean that decays would use it.
         return edge, tolerance.reshape(shape), Outcome(accept, surplus, accept)
@@ -76,7 +76,7 @@ class SeveralPeaks(NamedTuple):
             curve, edge.size, lambda some: lambda at: edge[some] - curve.edge[at]
         )
         best = _highest(owners, self.protocol.outcome(edge[owners], tolerance, curve.law).surplus)
-        return _past_the_reach(curve, edge, tolerance[best])
+        return _extended(curve, edge, tolerance[best])
 
     def change_bp(self, before: Controls, after: Controls) -> list[Floats]:
         """Where two peaks tie, any change is a jump. So compare the cost of a fill, p + J/z."""
@@ -99,7 +99,7 @@ def _level_curve(protocol: Choosing, law: LumpyLaw) -> LevelCurve:
 def _peaks(
     curve: LevelCurve, count: int, slope_in: Callable[[Indices], Callable[[Indices], Floats]]
 ) -> tuple[Indices, Floats]:
-    """Each cell and tolerance at which the slope turns negative. Either end may be a peak too."""
+    """Every (cell, tolerance) at which the slope turns negative, counting the curve's ends."""
     knots = np.arange(0, curve.tolerance.size, 1 << _HALVINGS)
     turns = []
     for start in range(0, count, _CELLS_AT_ONCE):
@@ -120,15 +120,15 @@ def _peaks(
 
 
 def _highest(cells: Indices, heights: Floats) -> Indices:
-    """For each cell, which of its peaks is highest. A cell's peaks lie together."""
+    """The index of each cell's highest peak. `cells` must be sorted."""
     heights = np.where(np.isnan(heights), -np.inf, heights)
     firsts = np.flatnonzero(np.diff(cells, prepend=-1))
     is_top = heights == np.maximum.reduceat(heights, firsts)[cells]
     return np.maximum.reduceat(np.arange(cells.size) * is_top, firsts)
 
 
-def _past_the_reach(curve: LevelCurve, edge: Floats, tolerance: Floats) -> Floats:
-    """Past the curve's end nothing is rejected, and the tolerance follows the edge closely."""
+def _extended(curve: LevelCurve, edge: Floats, tolerance: Floats) -> Floats:
+    """Extend a tolerance that stopped at the curve's end, where it rises with the edge."""
     end = curve.tolerance[-1]
     if (past := tolerance == end).any():
         for _ in range(4):

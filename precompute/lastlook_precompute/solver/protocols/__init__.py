@@ -32,10 +32,10 @@ class LastLook(Protocol):
 
 
 class Choosing(LastLook, Hashable, Protocol):
-    """A protocol that rejects defines a third, with which `several_peaks` finds every peak."""
+    """A protocol that rejects also defines `edge_at`, which `several_peaks` needs."""
 
     def edge_at(self, tolerance: Floats, law: LumpyLaw) -> Floats:
-        """The edge at which the surplus is level in this tolerance. At a higher one, it rises."""
+        """The edge at which the surplus has zero slope in this tolerance. Above it, it rises."""
 
 
 @dataclass(frozen=True)

@@ -26,9 +26,9 @@ def outcome(edge: Floats, tolerance: Floats, law: Law) -> Outcome:
 
 
 def best_tolerance(edge: Floats, law: Normal) -> Floats:
-    """The root, or 0 if it is negative.
+    """The ε at which the surplus is level, or 0 if that is negative.
 
-    The odds are convex and falling, so Newton's method climbs to it without overshooting.
+    The odds are convex and falling, so Newton's method reaches it from below without overshooting.
     """
     tolerance = np.maximum(edge, 0.0)
     for _ in range(50):

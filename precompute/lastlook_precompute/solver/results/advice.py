@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lastlook.protocols import PROTOCOLS
 from lastlook.table import Table
 from lastlook_precompute.solver.methods.solution import ExactSolution
 from lastlook_precompute.solver.model.desk import DeskModel
@@ -17,7 +16,8 @@ _COSTLY_SHARE = 0.005  # of the value
 
 def doubts(table: Table) -> Iterator[str]:
     config, summary = table.config, table.summary
-    yield from _inverted_by_config(DeskModel.of(config))
+    desk = DeskModel.of(config)
+    yield from _inverted_by_config(desk)
     if (widest := max(table.offset_bp.max(), -table.offset_bp.min())) > config.max_slippage_bp:
         yield (
             f"some quotes are {widest:.0f} bp from the mid, which is past max_slippage_bp. Check "
@@ -30,7 +30,7 @@ def doubts(table: Table) -> Iterator[str]:
             f"{ceiling.advised_ceiling(table):g} under [reputation] to hold it to "
             f"{ceiling.ADVISED_SHARE:.0%}."
         )
-    by_choice = config.marks or summary.shadow_price or not PROTOCOLS[config.protocol].rejects
+    by_choice = summary.shadow_price or not (desk.rejects and desk.clients.marks.has_one_peak)
     if summary.reject_rate < NEXT_TO_NO_REJECTIONS and not by_choice:
         yield (
             f"the model predicts next to no rejections (under {NEXT_TO_NO_REJECTIONS:.1%}) with "

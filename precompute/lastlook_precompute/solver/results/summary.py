@@ -30,7 +30,7 @@ class Solved(NamedTuple):
 
 
 def solve_one(desk: DeskModel, method: Method = "exact", near: Solved | None = None) -> Solved:
-    """Solve at the desk's own volatility, within its caps, starting from one `near` it."""
+    """Solve at the desk's own volatility, within its caps, starting from a `near` solution."""
     if method == "adiabatic":
         approximate = solve_adiabatic(desk)
         return Solved([approximate], _headline(approximate))
@@ -84,7 +84,7 @@ def _headline(solution: Solution) -> Summary:
 
 
 def _inventory(tiers: Tiers) -> dict[str, float | None]:
-    """In the long run, what trades add to q² equals what the pull toward zero takes from it."""
+    """The position's figures. Its half-life follows from E[q²] being constant in the long run."""
     first, config = tiers[0], tiers[0].desk.config
     run, figures = first.long_run, dict[str, float | None]()
     if _positive(run.inventory_squared) and _positive(run.moves_squared):
@@ -99,5 +99,5 @@ def _inventory(tiers: Tiers) -> dict[str, float | None]:
 
 
 def _positive(figure: float) -> float | None:
-    """A desk that next to never trades has no long run to speak of."""
+    """None for a figure that is meaningless, as on a desk that almost never trades."""
     return figure if 0 < figure < math.inf else None

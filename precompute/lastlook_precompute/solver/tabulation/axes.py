@@ -14,7 +14,7 @@ from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.guard import Acted, Rule
 
 # The error allowed at the middle of an interval. A kink of the guard can double it elsewhere.
-FINE_ERROR_BP = 6e-5  # in the score, where nothing else is approximate
+FINE_ERROR_BP = 6e-5  # in the score, for a table in which nothing else is approximate
 SCORE_ERROR_BP = 3e-4
 _KINK_ERROR_BP = 5e-4
 # These rules start to act at another score and volatility for each inventory, so their kinks are
@@ -51,7 +51,7 @@ class Served(NamedTuple):
         return Served(*(np.concatenate(pair, axis=-1) for pair in zip(self, more, strict=True)))
 
 
-class Interval(NamedTuple):
+class AxisInterval(NamedTuple):
     """The served controls at the two ends of an interval on some axis, and at a point between."""
 
     low: Served
@@ -89,12 +89,12 @@ def serve(solution: Solution, scores: Floats, steps: Steps) -> Served:
 
 
 def score_axis(solutions: Sequence[Solution], error_bp: float, most: int) -> Floats:
-    """From 0 to the ceiling, for one tier at all volatilities. Stops once past the `most`."""
+    """Scores from 0 to the ceiling, for one tier at all volatilities. Stops past `most` nodes."""
     desk = solutions[0].desk
     count = _FIRST_INTERVALS + 1 if desk.score_matters else 2
     scores = np.unique(np.linspace(0, desk.score_ceiling, count))
 
-    def bends(low: Floats, high: Floats, interval: Interval) -> Points:
+    def bends(low: Floats, high: Floats, interval: AxisInterval) -> Points:
         error = interval.lookup_error(desk, high - low <= _JUMP_SCORES)
         allowed = np.where(interval.has_kink(*Rule), max(_KINK_ERROR_BP, error_bp), error_bp)
         allowed[interval.has_kink(*SKEW_RULES)] = _SKEW_KINK_ERROR_BP
@@ -103,7 +103,7 @@ def score_axis(solutions: Sequence[Solution], error_bp: float, most: int) -> Flo
     for solution in solutions:
 
         def read(scores: Floats, solution: Solution = solution) -> Served:
-            return _within_reason(desk, serve(solution, scores, solution.grid.sample))
+            return _checked(desk, serve(solution, scores, solution.grid.sample))
 
         if solution.has_kink:  # finer scores would only trace the corners of its straight lines
             read(scores := np.union1d(scores, desk.score_ceiling * _KINKED_SCORES))
@@ -113,7 +113,7 @@ def score_axis(solutions: Sequence[Solution], error_bp: float, most: int) -> Flo
 
 
 def inventory_axis(tiers: Sequence[Sequence[Solution]]) -> Steps:
-    """From 0 to the limit, for all tiers and volatilities, with a node where each size stops."""
+    """Steps from 0 to the limit, for all tiers and volatilities. One is where each size stops."""
     config = tiers[0][0].desk.config
     end, narrowest = config.inventory_steps, narrowest_steps(config)
     stops = np.abs(end - np.array(config.size_steps))
@@ -129,7 +129,9 @@ def inventory_axis(tiers: Sequence[Sequence[Solution]]) -> Steps:
         def read(steps: Steps, solution: Solution = solution, scores: Floats = scores) -> Served:
             return serve(solution, scores, steps).each(lambda array: array.swapaxes(-1, -2))
 
-        def bends(low: Steps, high: Steps, interval: Interval, desk: DeskModel = desk) -> Points:
+        def bends(
+            low: Steps, high: Steps, interval: AxisInterval, desk: DeskModel = desk
+        ) -> Points:
             width = high - low
             error = interval.lookup_error(desk, width <= _JUMP_STEPS * end, (width // 2) / width)
             error *= (desk.quoted(low) & desk.quoted(high)).swapaxes(-1, -2)
@@ -143,7 +145,7 @@ def inventory_axis(tiers: Sequence[Sequence[Solution]]) -> Steps:
 def _halve(
     points: Points,
     read: Callable[[Points], Served],
-    bends: Callable[[Points, Points, Interval], Points],
+    bends: Callable[[Points, Points, AxisInterval], Points],
     most: int,
 ) -> Points:
     """Add the middle of each interval that bends, until none does. `read` puts the points last."""
@@ -152,14 +154,14 @@ def _halve(
     while low.size and points.size <= most:
         halfway = (low + high) / 2 if points.dtype.kind == "f" else (low + high) // 2
         middle = read(halfway)
-        bent = bends(low, high, Interval(left, middle, right))
+        bent = bends(low, high, AxisInterval(left, middle, right))
         points = np.union1d(points, halfway[bent])
         low, high = np.append(low[bent], halfway[bent]), np.append(halfway[bent], high[bent])
         left, right = left.at(bent).then(middle.at(bent)), middle.at(bent).then(right.at(bent))
     return points
 
 
-def _within_reason(desk: DeskModel, controls: Served) -> Served:
+def _checked(desk: DeskModel, controls: Served) -> Served:
     if not np.abs(controls.values_bp[0]).max() < MAX_OFFSET_BP:
         raise SolveError(
             f"{desk.config.name} would quote over {MAX_OFFSET_BP} bp from the mid to shed "

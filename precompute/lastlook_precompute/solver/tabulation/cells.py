@@ -25,8 +25,9 @@ def tabulate(
     """The table from solutions at rising volatilities, and for each tier what the guard did."""
     tiers = list(zip(*(each.tiers for each in solved), strict=True))
     first = tiers[0][0]
-    is_alone = len(solved) == len(tiers) == 1 and first.grid.is_exact and not config.marks
-    error_bp = axes.FINE_ERROR_BP if is_alone and method == "exact" else axes.SCORE_ERROR_BP
+    is_alone = len(solved) == len(tiers) == 1 and first.grid.is_exact and method == "exact"
+    is_precise = is_alone and first.desk.clients.marks.has_one_peak
+    error_bp = axes.FINE_ERROR_BP if is_precise else axes.SCORE_ERROR_BP
     # How many pairs of an inventory and a score fit in a file.
     room = int(0.99 * MAX_TABLE_BYTES) // (32 * len(config.ladder.sizes) * len(solved))
     scores = [axes.score_axis(tier, error_bp, room // first.grid.steps.size) for tier in tiers]

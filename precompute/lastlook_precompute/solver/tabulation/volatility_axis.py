@@ -14,21 +14,21 @@ from lastlook_precompute.solver.methods.cap import AXIS_MARGIN
 from lastlook_precompute.solver.methods.solution import ExactSolution, Solution, guarded
 from lastlook_precompute.solver.model.search import Controls
 from lastlook_precompute.solver.results.summary import Solved
-from lastlook_precompute.solver.tabulation.axes import SKEW_RULES, Interval, serve
+from lastlook_precompute.solver.tabulation.axes import SKEW_RULES, AxisInterval, serve
 from lastlook_precompute.solver.threads import thread_pool
 
-# With the score's error, and room for a kink between the points checked, this is within 0.005 bp.
+# This keeps lookup within 0.005 bp, with the score axis's error and a kink between checked points.
 _ERROR_BP = 2e-3
 _HEDGE_ERROR = 0.01  # of the rate, or of half the fastest
 MAX_VOLATILITIES = 200
 _FIRST_RATIO = 1.5
 _JUMP_RATIO = 1.2  # how closely a jump between two peaks, or a kink of the guard, is placed
-_STEEP_RATIO = 1.04  # and the steep stretch that leads to one
+_STEEP_RATIO = 1.04  # the narrowest interval on the steep stretch before a jump
 _CHECKED_SCORES = np.linspace(0, 1, 21)
 
 
 def span(config: Config, solve_at: Callable[[float, Solved | None], Solved]) -> list[Solved]:
-    """Solutions over the config's range, rising. An interval is halved until its middle agrees."""
+    """Solutions at rising volatilities. An interval is halved until lookup fits at its middle."""
     assert config.volatility_range_bp
     low, high = config.volatility_range_bp
     marks = (tier.marks for tier in config.by_tier.values() if tier.marks)
@@ -40,6 +40,8 @@ def span(config: Config, solve_at: Callable[[float, Solved | None], Solved]) -> 
     def halve(interval: tuple[float, float]) -> Solved | None:
         """The solution in the middle, if the table needs it."""
         below, above = (solved[end] for end in interval)
+        if _needs_no_check(below, above):
+            return None
         middle = solve_at(sum(interval) / 2, below)
         tiers = list(zip(below.tiers, middle.tiers, above.tiers, strict=True))
         fits = all(_is_straight(*tier) for tier in tiers) and _hedges_straight(*tiers[0])
@@ -65,16 +67,29 @@ def span(config: Config, solve_at: Callable[[float, Solved | None], Solved]) -> 
     return [solved[volatility] for volatility in sorted(solved)]
 
 
+def _is_narrowest(low: Solution, high: Solution) -> bool:
+    """Controls that jump would be halved for ever, so their intervals have a least width."""
+    least_ratio = _JUMP_RATIO if low.has_kink or high.has_kink else _STEEP_RATIO
+    ratio = high.desk.volatility_bp / low.desk.volatility_bp
+    return low.desk.search.controls_jump and ratio < least_ratio
+
+
+def _needs_no_check(below: Solved, above: Solved) -> bool:
+    return not below.tiers[0].desk.config.hedging and all(
+        _is_narrowest(low, high) and not low.desk.config.max_reject_rate
+        for low, high in zip(below.tiers, above.tiers, strict=True)
+    )
+
+
 def _is_straight(low: Solution, middle: Solution, high: Solution) -> bool:
     desk, ratio = middle.desk, high.desk.volatility_bp / low.desk.volatility_bp
-    has_kink = low.has_kink or middle.has_kink or high.has_kink
-    if not (desk.search.controls_jump and ratio < (_JUMP_RATIO if has_kink else _STEEP_RATIO)):
+    if not _is_narrowest(low, high):
         scores, steps = _CHECKED_SCORES * desk.score_ceiling, middle.grid.sample
-        interval = Interval(*(serve(each, scores, steps) for each in (low, middle, high)))
+        interval = AxisInterval(*(serve(each, scores, steps) for each in (low, middle, high)))
         error_bp = interval.lookup_error(desk, ratio < _JUMP_RATIO)
         if ratio < _JUMP_RATIO:
             error_bp[interval.has_kink(*SKEW_RULES)] = 0
-        if not middle.grid.is_exact:  # the solutions themselves are rougher out there
+        if not middle.grid.is_exact:  # the solutions themselves are rougher beyond half the limit
             error_bp[:, :, 2 * steps > steps[-1]] /= 2 * OUTER_SLACK
         if error_bp.max() > _ERROR_BP:
             return False
