@@ -120,9 +120,9 @@ def _check_requests_have_quotes(group: Group, matched: Match) -> None:
 
 
 def _check_quotes_are_answered(group: Group, rung: Rung, matched: Match) -> None:
-    asked_ns = matched.requests.quote_time_ns[
-        matched.is_exact & (matched.requests.size <= rung.size)
-    ]
+    """Compare each value's share of the time with its share of the smallest size's requests."""
+    requests = matched.requests
+    asked_ns = requests.quote_time_ns[matched.is_exact & (requests.size <= rung.size)]
     if len(asked_ns) < _LEAST_ROWS:
         return
     stood_ns = np.diff(rung.time_ns.clip(asked_ns.min(), asked_ns.max())).clip(max=HOUR_NS // 12)
@@ -131,7 +131,7 @@ def _check_quotes_are_answered(group: Group, rung: Rung, matched: Match) -> None
     in_force = np.searchsorted(rung.time_ns[1:], asked_ns, side="right")
     answers = np.bincount(group.codes[in_force], minlength=len(group.values))
     for value, share, count in zip(group.values, shares, answers, strict=True):
-        if share * len(asked_ns) > 15 + 100 * count:
+        if share * len(asked_ns) > 15 + 100 * count:  # many were due, and next to none came
             raise LogError(
                 f"no request carries the price of a quote whose {group.header!r} is {value!r}, "
                 f"though such quotes stand for {share:.0%} of the time. If they were not on offer "
@@ -150,9 +150,8 @@ def check_prices(matched: Match) -> None:
     if matched.sides_agree[quoted].sum() < -5 * len(gap_bp) ** 0.5:
         raise LogError(_SWAPPED_SIDES)
     for day, own in [(None, slice(None)), *_days(requests.time_ns)]:
-        if (apart_bp := np.median(np.abs(gap_bp[own]))) > (2 if day else 1) + np.median(
-            drift_bp[own]
-        ):
+        apart_bp = np.median(np.abs(gap_bp[own]))
+        if apart_bp > (2 if day else 1) + np.median(drift_bp[own]):
             raise LogError(
                 f"{f'on {day}, ' if day else ''}requests are priced a median of {apart_bp:,.1f} bp "
                 "from the quote in force at their quote_time. Check that both logs are of one "
@@ -168,17 +167,16 @@ def check_prices(matched: Match) -> None:
             *(abs(usual_bp), "wider" if usual_bp > 0 else "tighter"),
         )
     # A markup makes a price worse for the client. Nothing explains a fill at a far better one.
+    better_bp = -gap_bp - 3 * np.maximum(drift_bp, np.median(drift_bp))
     for least_bp in (5, 1):
-        odd = requests.accepted & (
-            gap_bp < -least_bp - 3 * np.maximum(drift_bp, np.median(drift_bp))
-        )
+        odd = requests.accepted & (better_bp > least_bp)
         if np.count_nonzero(odd) > max(len(odd) / 100, 2):
             problem = (
                 f"{odd.mean():.0%} of the requests were filled at prices over {least_bp} bp better "
                 f"than the quotes, from {_when(requests.time_ns[odd][0], 's')} UTC, as if some "
                 "were forwards or of another stream. Keep the others with --where COLUMN=VALUE."
             )
-            if least_bp > 1:
+            if least_bp == 5:  # over 1 bp is only a warning
                 raise LogError(problem)
             log.warning("%s", problem)
 
