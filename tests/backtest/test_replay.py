@@ -12,7 +12,7 @@ from lastlook import LastlookError, Policy, TrailingVolatility
 from lastlook.sections import Hedging, Marks
 from lastlook_precompute.backtest import backtest, dealer
 from lastlook_precompute.backtest.crowd import Crowd
-from lastlook_precompute.backtest.figures import Mean
+from lastlook_precompute.backtest.figures import RunMean
 from lastlook_precompute.backtest.ledger import add_up
 from lastlook_precompute.backtest.prediction import predict
 from lastlook_precompute.backtest.rivals import solve_rivals
@@ -75,7 +75,7 @@ def test_on_gaussian_ticks_the_replay_is_the_model(changes, caplog):
     gains, truth = (ledger.objective - ledger.revaluation)[:, -1], model.values - model.revaluations
     assert abs(gains.mean() - truth.mean()) < 4 * truth.std() / math.sqrt(runs)
     assert ours.risk.mean == pytest.approx(model.revaluations.std(), rel=0.15)
-    assert figures.policies["firm"].reject_rate == Mean(0, 0)
+    assert figures.policies["firm"].reject_rate == RunMean(0, 0)
     assert (ours.improvement.mean > 0) == (table.config.protocol == "symmetric")
 
 

@@ -13,7 +13,7 @@ from lastlook_precompute.backtest.ledger import Blotter, RequestTotals
 PolicyName = Literal["optimal", "firm", "fixed_tolerance", "plain"]
 
 
-class Mean(Struct, frozen=True):
+class RunMean(Struct, frozen=True):
     """A mean over runs, and its standard error."""
 
     mean: float
@@ -23,24 +23,24 @@ class Mean(Struct, frozen=True):
 class TierPerformance(Struct, frozen=True):
     """Totals over some clients' requests in the whole file, with money in bp·M."""
 
-    edge: Mean
-    volume: Mean
-    reject_rate: Mean
-    improvement: Mean
-    requests: Mean
-    other_rejections: Mean
-    toxicity_bp: Mean
-    markout_cost: Mean
+    edge: RunMean
+    volume: RunMean
+    reject_rate: RunMean
+    improvement: RunMean
+    requests: RunMean
+    other_rejections: RunMean
+    toxicity_bp: RunMean
+    markout_cost: RunMean
 
 
 class Performance(TierPerformance, frozen=True):
     """One policy: all its clients together, and the inventory that they share."""
 
-    profit: Mean
-    risk: Mean
-    objective: Mean
-    hedged: Mean
-    hedging_cost: Mean
+    profit: RunMean
+    risk: RunMean
+    objective: RunMean
+    hedged: RunMean
+    hedging_cost: RunMean
     tiers: dict[str, TierPerformance] | None
 
 
@@ -54,8 +54,8 @@ class RejectRates(Struct, frozen=True):
 class Lead(Struct, frozen=True):
     """The optimal policy's objective less a rival's, paired run by run."""
 
-    objective: Mean
-    before_revaluation: Mean
+    objective: RunMean
+    before_revaluation: RunMean
 
 
 class PlainRule(Struct, frozen=True):
@@ -127,11 +127,11 @@ def margin_of_error(stderr: float, runs: int) -> float:
     return stderr * float(stdtrit(runs - 1, 0.975))
 
 
-def _mean(samples: Floats) -> Mean:
-    return Mean(float(samples.mean()), float(samples.std(ddof=1)) / math.sqrt(samples.size))
+def _mean(samples: Floats) -> RunMean:
+    return RunMean(float(samples.mean()), float(samples.std(ddof=1)) / math.sqrt(samples.size))
 
 
-def _ratio(amounts: Floats, requests: Floats) -> Mean:
+def _ratio(amounts: Floats, requests: Floats) -> RunMean:
     total = max(float(requests.sum()), 1.0)
     ratio = float(amounts.sum()) / total
-    return Mean(ratio, _mean(amounts - ratio * requests).stderr * requests.size / total)
+    return RunMean(ratio, _mean(amounts - ratio * requests).stderr * requests.size / total)

@@ -3,9 +3,8 @@
 import numpy as np
 from matplotlib.ticker import PercentFormatter
 
-from lastlook_precompute.backtest.describe import LABELS, describe
 from lastlook_precompute.backtest.figures import margin_of_error
-from lastlook_precompute.backtest.result import Backtest
+from lastlook_precompute.backtest.result import LABELS, Backtest, describe
 from lastlook_precompute.figures.page import render_page
 from lastlook_precompute.figures.style import (
     BLUE,

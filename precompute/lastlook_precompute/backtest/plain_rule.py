@@ -8,12 +8,10 @@ import logging
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
 from lastlook.config import MINUTES_PER_DAY, Config
 from lastlook.errors import LastlookError
@@ -21,6 +19,7 @@ from lastlook.protocols import PROTOCOLS
 from lastlook.table import Cells, Floats, Table, inventory_at
 from lastlook_precompute.backtest.figures import PlainRule
 from lastlook_precompute.figures.one_policy import (
+    NO_CAP,
     OnePolicy,
     OnePolicyModel,
     coarse_grid,
@@ -84,7 +83,7 @@ def tune(table: Table, config: Config, given: GivenTerms) -> PlainRule | None:
     typical = table.summaries[node].typical_inventory or config.inventory_limit / 10
     start = _starting_terms(model, typical)
 
-    def rule_at(logs: Sequence[float] | Floats) -> PlainRule:
+    def rule_at(logs: Floats) -> PlainRule:
         spread_bp, skew_bp, tolerance_bp = (start * np.exp(logs)).tolist()
         spreads_bp = given.spread_bp or (max(spread_bp, model.least_spread_bp),) * table.size.size
         skew_bp = skew_bp if given.skew_bp is None else given.skew_bp
@@ -93,27 +92,21 @@ def tune(table: Table, config: Config, given: GivenTerms) -> PlainRule | None:
             protocol, spreads_bp, skew_bp, None if protocol == "firm" else tolerance_bp
         )
 
-    @lru_cache(maxsize=64)  # the value and the caps ask for the same points
-    def tried(*logs: float) -> OnePolicy:
+    def tried(logs: Floats) -> OnePolicy:
         rule = rule_at(logs)
         offset_bp = _offsets_bp(rule, inventory)[..., None]
         tolerance_bp = np.array(rule.tolerance_bp or 0.0)
         return model.outcome(offset_bp, tolerance_bp, MINUTES_PER_DAY * selling[:, None])
 
-    def loss(logs: Floats) -> float:
-        return float(np.nan_to_num(-tried(*logs).value / np.sum(model.income), nan=1e9))
-
-    caps = model.caps if given.tolerance_bp is None else np.full(model.caps.size, 2.0)
-    within_caps = NonlinearConstraint(lambda x: tried(*x).reject_rates / caps, -np.inf, 1)
+    if given.tolerance_bp is not None:
+        model.caps[:] = NO_CAP
     with one_blas_thread(), warnings.catch_warnings(action="ignore"):
         # Tiers with unlike demand can give the value several peaks, so scan widely first.
-        scan = product(np.linspace(-1, 1.5, 6), np.linspace(-3, 2, 6), [0.0])
-        first = min(np.array(list(scan)), key=loss)
-        bounds = Bounds(-_LOG_REACH, _LOG_REACH)
-        found = minimize(
-            loss, first, method="SLSQP", bounds=bounds, constraints=within_caps, tol=1e-8
-        ).x
-        is_sound = model.is_sound(tried(*found), caps)
+        scan = np.array(list(product(np.linspace(-1, 1.5, 6), np.linspace(-3, 2, 6), [0.0])))
+        first = max(scan, key=lambda logs: np.nan_to_num(tried(logs).value, nan=-np.inf))
+        # Short first steps, since a long one can land where the tolerance no longer matters.
+        found = model.maximise(tried, first, _LOG_REACH, float(np.sum(model.income)), 1e-8)
+        is_sound = model.is_sound(tried(found))
     if is_sound or all(term is not None for term in given):
         return rule_at(found)
     log.warning(

@@ -1,6 +1,7 @@
 """A whole backtest: its inputs, its runs, and their summary."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Unpack
 
@@ -84,13 +85,13 @@ def backtest(
     ticks = read_ticks(ticks, options)
     ticks.check_pair(table.config.name, table.config.tick)
     ticks.check_latency(min(min(t.ladder.latency_ms) for t in table.config.by_tier.values()))
-    if out is None:
-        return _run(table, ticks, runs, seed, fixed_tolerance_bp, given, progress)
-    from lastlook_precompute.backtest.page import render  # Matplotlib is slow to load
-
-    with atomic_write(out) as file:  # first, so that a page that cannot be written costs no run
+    # The page is opened first, so that one that cannot be written costs no run.
+    with nullcontext() if out is None else atomic_write(out) as file:
         result = _run(table, ticks, runs, seed, fixed_tolerance_bp, given, progress)
-        file.write(render(result))
+        if file:
+            from lastlook_precompute.backtest.page import render  # Matplotlib is slow to load
+
+            file.write(render(result))
     return result
 
 

@@ -6,10 +6,8 @@ tolerance, allowing for what policy iteration cannot: the caps, and what rejecti
 """
 
 import warnings
-from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
 from lastlook.table import Floats
 from lastlook_precompute.figures.one_policy import OnePolicy, OnePolicyModel
@@ -37,7 +35,7 @@ class _PolicySearch(OnePolicyModel):
         policy, sound = self._start(), []
         for _ in range(_TURNS):
             policy = self._polished(self._improved(policy))
-            if self.is_sound(policy, self.caps):
+            if self.is_sound(policy):
                 sound.append(policy)
         return max(sound, key=lambda each: each.value, default=None)
 
@@ -77,17 +75,10 @@ class _PolicySearch(OnePolicyModel):
         step_bp = 0.1 / kappa / np.sqrt(np.maximum(income / np.sum(income), 1e-3))
         scale = 0.01 * abs(self.study.net_value) + 1e-4 * float(np.sum(income))
 
-        @lru_cache(maxsize=256)  # the gain and the caps ask for the same points
-        def tried(*steps: float) -> OnePolicy:
-            wider_bp, *looser_bp = np.reshape(steps, (-1, *step_bp.shape)) * step_bp
+        def tried(steps: Floats) -> OnePolicy:
+            wider_bp, *looser_bp = steps.reshape(-1, *step_bp.shape) * step_bp
             tolerance_bp = np.abs(start.tolerance_bp + 3 * sum(looser_bp))
             return self.outcome(start.offset_bp + wider_bp, tolerance_bp, start.hedge_per_day)
 
-        def loss(x: Floats) -> float:
-            return -tried(*x).value / scale
-
-        caps = NonlinearConstraint(lambda x: tried(*x).reject_rates / self.caps, -np.inf, 1)
         reach = np.full(self.size.size * (1 + self.desks[0].rejects), 30.0)
-        bounds = Bounds(-reach, reach)
-        found = minimize(loss, 0 * reach, method="SLSQP", bounds=bounds, constraints=caps, tol=1e-4)
-        return tried(*found.x)
+        return tried(self.maximise(tried, 0 * reach, reach, scale, precision=1e-4))

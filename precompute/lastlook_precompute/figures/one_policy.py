@@ -5,12 +5,13 @@ curve and one reputation. Here each tier keeps its own, and its score stands at 
 The inventory is then a Markov chain, whose stationary law gives any policy's value.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
-from scipy.optimize import brentq
+from scipy.optimize import Bounds, NonlinearConstraint, brentq, minimize
 
 from lastlook.config import Config
 from lastlook.table import Floats, Summary, inventory_at
@@ -19,6 +20,7 @@ from lastlook_precompute.solver.equation.hedging import Hedger
 from lastlook_precompute.solver.grids.inventory import InventoryGrid
 from lastlook_precompute.solver.model.desk import DeskModel
 
+NO_CAP = 2.0  # a reject rate that is never reached
 _CAP_SLACK = 1.005  # a reject rate may be so many times its cap
 _MAX_REQUESTS_A_DAY = 1e10  # for one size, in any state
 _PASSES = 2  # alternations between the scores and the inventory's law, which barely interact
@@ -61,7 +63,7 @@ class OnePolicyModel:
         self.size, self.quoted = first.clients.size, first.quoted(grid.steps)
         self.least_spread_bp = max(tier.min_spread_bp for tier in tiers)
         self.least_offset_bp = least_offset_bp(config)
-        self.caps = np.array([tier.max_reject_rate or 2.0 for tier in tiers])
+        self.caps = np.array([tier.max_reject_rate or NO_CAP for tier in tiers])
         self.risk = first.risk_cost * inventory_at(config, grid.steps) ** 2
         self.hedger = Hedger(config, grid, grid.steps) if config.hedging else None
         self.same = np.eye(grid.steps.size)
@@ -72,8 +74,34 @@ class OnePolicyModel:
         marks_bp = [np.abs(c.law(0 * self.size).mean) + c.mark_sd_bp for c in self.clients]
         self.usual_mark_bp: Floats = np.max(marks_bp, axis=0)
 
-    def is_sound(self, policy: OnePolicy, caps: Floats) -> bool:
-        return bool(np.isfinite(policy.value) and (policy.reject_rates <= _CAP_SLACK * caps).all())
+    def is_sound(self, policy: OnePolicy) -> bool:
+        within_caps = (policy.reject_rates <= _CAP_SLACK * self.caps).all()
+        return bool(np.isfinite(policy.value) and within_caps)
+
+    def maximise(
+        self,
+        policy_at: Callable[[Floats], OnePolicy],
+        start: Floats,
+        reach: Floats,
+        scale: float,
+        precision: float,
+    ) -> Floats:
+        """The variables, each within ±`reach`, whose policy earns most within the caps.
+
+        The value is divided by `scale`, so a larger scale makes the first steps shorter. The search
+        ends when that quotient changes by less than `precision`.
+        """
+        tried = lru_cache(256)(lambda *x: policy_at(np.array(x)))  # the caps ask for each point too
+
+        def loss(x: Floats) -> float:
+            return float(np.nan_to_num(-tried(*x).value / scale, nan=1e9))
+
+        caps = NonlinearConstraint(lambda x: tried(*x).reject_rates / self.caps, -np.inf, 1)
+        bounds = Bounds(-reach, reach)
+        found = minimize(
+            loss, start, method="SLSQP", bounds=bounds, constraints=caps, tol=precision
+        )
+        return found.x
 
     def trade(self, offset_bp: Floats, tolerance_bp: Floats, slowing: Floats | float = 0) -> Floats:
         """Requests, fills and profit a day, each by tier, at a score of zero.

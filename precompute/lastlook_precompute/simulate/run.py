@@ -71,7 +71,7 @@ def simulate(
         desk = SimulatedDesk(*table.tables, portfolio=table.config)
     elif risk := table.shared_risk:
         raise LastlookError(
-            f"{table.config.name} is part of {risk.portfolio}. Simulate that whole."
+            f"{table.config.name} is part of {risk.portfolio}. Simulate the portfolio itself."
         )
     else:
         desk = SimulatedDesk(table)
@@ -90,7 +90,7 @@ def run(
     log: PathLog | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Simulation:
-    """`simulate` without its checks, on any desk: a portfolio's pairs solved apart, for one."""
+    """`simulate` without its checks. The desk may also be a portfolio's pairs, solved apart."""
     pairs, tiers = len(desk.configs), len(desk.clients.tiers)
     batch_paths = min(BATCH_PATHS, MAX_BATCH_TIERS // tiers)
     timeline = Timeline(hours / 24, desk.clients.rules[0])
