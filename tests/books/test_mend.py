@@ -63,6 +63,23 @@ def test_an_evicted_key_stops_quotes_until_it_is_mended(redis, policy, book, par
     assert "rebuilt" not in lastlook("mend", redis.url).stdout
 
 
+def test_a_damaged_book_stops_no_other_book_and_no_halt(redis, policy, caplog):
+    async def run():
+        async with keeping(redis.url) as keeper:
+            for n in range(3):
+                answers = [keeper.trade(book, trade(n), policy) for book in (BOOK, "OTHER")]
+                refused, filled = await asyncio.gather(*answers, return_exceptions=True)
+                assert ("lastlook mend" in str(refused), filled.accepted) == (True, True)
+            with pytest.raises(StoreError):  # and so it waits, rather than ask without pause
+                await keeper.store.heads_after({BOOK: 0})
+            return await keeper.control(control("stop", halted=True))
+
+    record(redis.url, policy, *ORDERS)
+    redis.client.delete(book_key(BOOK, "head"))
+    assert asyncio.run(run()).sequence == 2
+    assert caplog.messages == ["store failed"]
+
+
 def test_all_the_scores_cannot_go_unnoticed(redis, policy):
     record(redis.url, policy, *ORDERS)
     redis.client.delete(book_key(BOOK, "scores"), book_key(BOOK, "clients"))

@@ -18,6 +18,7 @@ from tests.books.stores import (
     MID,
     RedisServer,
     audit,
+    control,
     free_port,
     journal,
     keeping,
@@ -304,17 +305,27 @@ def test_the_master_is_followed_past_dead_and_outdated_sentinels(tmp_path, polic
     caplog.set_level(logging.INFO)
 
     async def run():
-        async with keeping(url) as keeper:
+        async with keeping(url) as keeper, keeping(url) as other:
             await keeper.trade(BOOK, trade(1), policy)
+            await keeper.control(control("stop", client="bee", halted=True))
             wait_for(lambda: copy_of(new).keys() == copy_of(old).keys())
+            waiting = asyncio.create_task(second_entry(other, await other.view(policy)))
             sentinel.client.sentinel_failover(SERVICE)
-            while "store moved" not in caplog.text:  # though the old master still answers
+            while caplog.text.count("store moved") < 2:  # though the old master still answers
                 assert time.monotonic() < deadline
                 await asyncio.sleep(0.02)
+            assert len(await keeper.controls_in_force()) == 1
             sentinel.process.send_signal(signal.SIGSTOP)  # which leaves only the outdated one
             await asyncio.sleep(1)
             await keeper.trade(BOOK, trade(2), policy)
             sentinel.process.send_signal(signal.SIGCONT)
+            assert await asyncio.wait_for(waiting, 30) == (True, 0)
+
+    async def second_entry(keeper, view):
+        while view.sequence < 2:
+            await keeper.changed(view)
+            view = await keeper.view(policy)
+        return view.terms[None, "bee"]
 
     with Group(tmp_path, 1, 1, password="hunter2", down_after_ms=30_000) as group:
         (old, new), (sentinel,) = group.nodes, group.sentinels
@@ -337,7 +348,7 @@ def test_the_master_is_followed_past_dead_and_outdated_sentinels(tmp_path, polic
             with pytest.raises(StoreError, match=message) as refusal:
                 audit(wrong)
             assert "hunter2" not in str(refusal.value)
-    assert caplog.text.count("store moved") == 1
+    assert caplog.text.count("store moved") == 2  # once for each server
     assert "hunter2" not in caplog.text
 
 

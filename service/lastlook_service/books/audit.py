@@ -130,8 +130,7 @@ class _Replay:
             control = await self._other_entry(CONTROLS_BOOK, ledger.controls.sequence + 1)
             assert isinstance(control, Control)
             ledger.controls.apply(control)
-        if entry.clock_time:
-            ledger.set_clock(entry.clock_time)
+        ledger.set_clock(entry.clock_time or entry.time)
         await self._restore_holdings(entry, policy)
         score = ledger.scores.get(entry.client, NEW_CLIENT).at(entry.time, policy, entry.tier)
         # Machines may differ in the last bit of a power. All that follows from it must be exact.

@@ -132,8 +132,8 @@ def widened(markup_bp: float, widen_bp: float) -> float:
     """The markup to give a policy: the caller's own, plus that of the controls."""
     if not widen_bp:
         return markup_bp
-    check_markup("markup_bp", markup_bp)
-    return min(markup_bp + widen_bp, MAX_MARKUP_BP)
+    total_bp = check_markup("markup_bp", markup_bp) + widen_bp
+    return total_bp if total_bp < MAX_MARKUP_BP else MAX_MARKUP_BP
 
 
 def _lasts(control: Control, now: datetime) -> bool:

@@ -4,7 +4,6 @@ Nothing is stored for a portfolio as a whole. A pair's book holds its inventory 
 currency and its `quote_position` of the other, so a pair can join or leave without a migration.
 """
 
-from copy import copy
 from functools import lru_cache
 from typing import NamedTuple, Self
 
@@ -65,7 +64,8 @@ class Holdings:
         self._by_book = [(0, 0)] * len(roster.members)  # units of the base and the quote currency
 
     def copy(self) -> Self:
-        twin = copy(self)
+        twin = object.__new__(type(self))  # `copy.copy` would take as long as a trade
+        twin.roster, twin.exposure, twin.read_as = self.roster, self.exposure, self.read_as
         twin.sequences, twin._by_book = self.sequences.copy(), self._by_book.copy()
         twin._totals = self._totals.copy()
         return twin
@@ -81,16 +81,18 @@ class Holdings:
         self.sequences[place] = sequence
         if quote_position is None:
             quote_position = -inventory * rate
-        new = round(inventory * _UNITS_PER_MILLION), round(quote_position * _UNITS_PER_MILLION)
-        if new == (old := self._by_book[place]):
+        units = round(inventory * _UNITS_PER_MILLION), round(quote_position * _UNITS_PER_MILLION)
+        if units == (old := self._by_book[place]):
             return
-        self._by_book[place] = new
+        self._by_book[place] = units
         totals = self._totals
         exposure = self.exposure = self.exposure.copy()
-        for currency, change in ((base, new[0] - old[0]), (quote, new[1] - old[1])):
-            if currency in totals:  # the home currency is not
-                totals[currency] = total = totals[currency] + change
-                exposure[currency] = total / _UNITS_PER_MILLION
+        if base in totals:  # the home currency is not
+            totals[base] += units[0] - old[0]
+            exposure[base] = totals[base] / _UNITS_PER_MILLION
+        if quote in totals:
+            totals[quote] += units[1] - old[1]
+            exposure[quote] = totals[quote] / _UNITS_PER_MILLION
 
 
 def remember(cache: dict[Roster, Holdings], holdings: Holdings) -> Holdings:

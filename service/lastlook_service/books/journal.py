@@ -47,18 +47,16 @@ Exposure = Annotated[dict[str, float] | None, Since(3)]
 
 
 # These types are a stored format, so they share no fields with the routes' types, which may grow.
-# The `hash` must stay last in each.
-class _Stored(msgspec.Struct, tag_field="kind", omit_defaults=True, gc=False):
-    pass
+class _Stored(msgspec.Struct, tag_field="kind", omit_defaults=True, kw_only=True, gc=False):
+    hash: str  # being keyword-only, it follows the fields of each kind, and so ends the line
 
 
-class Trade(_Stored, tag="trade", kw_only=True):
+class Trade(_Stored, tag="trade"):
     """A request to trade and its decision. `inventory` and `score` are the state afterwards."""
 
     sequence: int
     time: Time
     client: str
-    tier: Annotated[str | None, Since(2)] = None
     request_id: str
     side: Side
     size: float
@@ -66,16 +64,6 @@ class Trade(_Stored, tag="trade", kw_only=True):
     mid: float
     quote_age_ms: float | None
     volatility_bp: float | None
-    quote_id: Annotated[str | None, Since(3)] = None
-    quote_mid: Annotated[float | None, Since(3)] = None
-    request_time: Annotated[Time | None, Since(3)] = None
-    markup_bp: Annotated[float, Since(3)] = 0.0
-    actor: Annotated[str | None, Since(3)] = None
-    controls_sequence: Annotated[int, Since(3)] = 0  # how many controls had been set
-    # The server's clock, if it was behind `time`. A control's `until` goes by this clock.
-    clock_time: Annotated[Time | None, Since(3)] = None
-    widen_bp: Annotated[float, Since(3)] = 0.0
-    halted_by: Annotated[Literal["control", "volatility"] | None, Since(3)] = None
     inventory_before: float
     score_before: float
     accepted: bool
@@ -87,32 +75,41 @@ class Trade(_Stored, tag="trade", kw_only=True):
     inventory: float
     score: float
     version: str
+    tier: Annotated[str | None, Since(2)] = None
+    quote_id: Annotated[str | None, Since(3)] = None
+    quote_mid: Annotated[float | None, Since(3)] = None
+    request_time: Annotated[Time | None, Since(3)] = None
+    markup_bp: Annotated[float, Since(3)] = 0.0
+    actor: Annotated[str | None, Since(3)] = None
+    controls_sequence: Annotated[int, Since(3)] = 0  # how many controls had been set
+    # The server's clock, if it was behind `time`. A control's `until` goes by this clock.
+    clock_time: Annotated[Time | None, Since(3)] = None
+    widen_bp: Annotated[float, Since(3)] = 0.0
+    halted_by: Annotated[Literal["control", "volatility"] | None, Since(3)] = None
     pair_sequences: PairSequences = None
     quote_position: QuotePosition = None
     exposure: Exposure = None
-    hash: str
 
 
-class Adjustment(_Stored, tag="adjustment", kw_only=True):
+class Adjustment(_Stored, tag="adjustment"):
     """A change of inventory from outside, such as a hedge. `inventory` is the one afterwards."""
 
     sequence: int
     time: Time
     request_id: str
-    price: Annotated[float | None, Since(3)] = None
     quantity: float
     note: str
-    actor: Annotated[str | None, Since(3)] = None
     inventory_before: float
     inventory: float
+    price: Annotated[float | None, Since(3)] = None
+    actor: Annotated[str | None, Since(3)] = None
     version: Annotated[str | None, Since(3)] = None  # in a portfolio: the table that gave the rates
     pair_sequences: PairSequences = None
     quote_position: QuotePosition = None
     exposure: Exposure = None
-    hash: str
 
 
-class Control(_Stored, tag="control", kw_only=True):
+class Control(_Stored, tag="control"):
     """A halt or a widening, or the lifting of one. A null `model`, `tier` or `client` means all."""
 
     sequence: int
@@ -126,7 +123,6 @@ class Control(_Stored, tag="control", kw_only=True):
     until: Annotated[Time | None, Since(3)]
     note: str
     actor: str | None
-    hash: str
 
 
 JournalEntry = Trade | Adjustment | Control

@@ -108,7 +108,8 @@ class Keeper:
         self.changes = Changes(store)
         store.on_loss = on_loss
         self._on_trade = on_trade
-        self._failed_at: float | None = None  # None once a commit has succeeded since
+        self._fault: StoreError | None = None  # the latest, until the store has recovered
+        self._failed_at = 0.0
         self._in_doubt: deque[Ledger] = deque(maxlen=_MAX_COMMITS_IN_DOUBT)
         self._ahead_of_clock: dict[str, datetime] = {}  # books' times that have been logged
         self._queue: list[_Request] = []
@@ -192,7 +193,7 @@ class Keeper:
             return "A part of the store is missing. The log says which, and how to mend it."
         except StoreError:
             return "The store cannot be used. The log says why."
-        if self._failed_at is not None and self._loop.time() - self._failed_at < _FAULT_MEMORY_S:
+        if self._fault and self._has_just_failed():
             return "The store failed a moment ago. The log says why."
         now = self.clock()
         lags = [self._check_clock(b, h.time, now) for b, h in heads.items() if b != CONTROLS_BOOK]
@@ -233,13 +234,26 @@ class Keeper:
             alarm = self._loop.call_later(PATIENCE_S, self._give_up)
             try:
                 while self._batch:
-                    await self._settle(_next_group(self._batch))
+                    await self._settle_despite_damage(_next_group(self._batch))
                     self._batch = [each for each in self._batch if not each.answer.done()]
             except Exception as error:  # whatever it is, no caller may be left waiting
                 self._fail(error)
             alarm.cancel()
             self._stalled = False
         self._worker = None
+
+    async def _settle_despite_damage(self, requests: list[_Request]) -> None:
+        """A damaged book must not stop the other books, nor a halt."""
+        try:
+            await self._settle(requests)
+        except DamageError as error:
+            self._noted(error)
+            if len(books := {request.book for request in requests}) == 1:
+                for request in requests:
+                    _answer(request, error)
+                return
+            for book in books:
+                await self._settle_despite_damage([r for r in requests if r.book == book])
 
     async def _settle(self, requests: list[_Request]) -> None:
         """Decide, commit and answer, except for the books that another server is writing."""
@@ -297,9 +311,10 @@ class Keeper:
         return UnknownBookError()
 
     def _committed(self, ledger: Ledger) -> None:
-        if self._failed_at is not None:
+        # A commit to one book does not show that another has been mended.
+        if self._fault and not (isinstance(self._fault, DamageError) and self._has_just_failed()):
             log.info("store recovered")
-            self._failed_at = None
+            self._fault = None
         self.changes.heard(ledger.book, ledger.head)
         self._report(ledger)
 
@@ -337,10 +352,13 @@ class Keeper:
         return StoreError(f"{self.store.label} has not answered within {PATIENCE_S:g} s.")
 
     def _noted(self, error: StoreError) -> StoreError:
-        if self._failed_at is None:
+        if type(error) is not type(self._fault):
             log.error("store failed", extra={"error": str(error)})
-        self._failed_at = self._loop.time()
+        self._fault, self._failed_at = error, self._loop.time()
         return error
+
+    def _has_just_failed(self) -> bool:
+        return self._loop.time() - self._failed_at < _FAULT_MEMORY_S
 
     def _fail(self, error: Exception) -> None:
         if isinstance(error, StoreError):

@@ -12,7 +12,7 @@ from lastlook.exposure import Position
 from lastlook.policy import MAX_EXACT_INVENTORY, MAX_LIMITS, Policy, add_inventory
 from lastlook.score import ScoreRule
 from lastlook_service.books.by_version import cached_by_version
-from lastlook_service.books.controls import Controls, target_of, widened
+from lastlook_service.books.controls import Controls, Terms, target_of, widened
 from lastlook_service.books.holdings import Holdings
 from lastlook_service.books.journal import (
     CONTROLS_BOOK,
@@ -87,6 +87,7 @@ class Ledger:
         self.sequence, self.inventory, self.hash = base.sequence, base.inventory, base.hash
         self.quote_position = base.quote_position
         self.time = self.now = base.time
+        self._terms: Terms | None = None
         self.new_lines: dict[int, bytes] = {}  # by fingerprint, in order of sequence
         self.new_entries: list[JournalEntry] = []
         self.new_scores: dict[str, Score] = {}
@@ -97,9 +98,10 @@ class Ledger:
         return BookState(self.sequence, self.inventory, self.time, self.hash, self.quote_position)
 
     def set_clock(self, now: datetime) -> None:
-        """Give the time for the next entries. A book's time waits rather than run backwards."""
+        """Call this before deciding. A book's time waits rather than run backwards."""
         self.now = now
         self.time = now if self.book == CONTROLS_BOOK else max(now, self.time)
+        self._terms = self.controls.terms(self.book, now) if self.controls.sequence else None
 
     def trade(
         self, key: int, order: TradeRequest | Trade, policy: Policy, actor: str | None = None
@@ -108,10 +110,10 @@ class Ledger:
         side, size, price, mid = order.side, order.size, order.price, order.mid
         age, volatility = order.quote_age_ms, order.volatility_bp
         score = self.scores.get(client, NEW_CLIENT).at(time, policy, tier)
-        position = position_of(policy, inventory, self.holdings) if self.holdings else inventory
-        halted, widen_bp = False, 0.0
-        if controls_sequence := self.controls.sequence:
-            halted, widen_bp = self.controls.terms(self.book, self.now)[tier, client]
+        holdings = self.holdings
+        position = position_of(policy, inventory, holdings) if holdings else inventory
+        terms = self._terms
+        halted, widen_bp = (False, 0.0) if terms is None else terms[tier, client]
         try:
             decision = policy.validate(
                 side,
@@ -123,49 +125,55 @@ class Ledger:
                 age,
                 volatility,
                 tier=tier,
-                markup_bp=widened(order.markup_bp, widen_bp),
+                markup_bp=widened(order.markup_bp, widen_bp) if widen_bp else order.markup_bp,
                 halted=halted,
             )
         except RequestError as error:
             raise of_book(error, inventory, policy) from None
-        quantity = (size if side == "bid" else -size) if decision.accepted else 0.0
+        # These are positional, since Python takes microseconds to pass so many keywords.
         entry = Trade(
-            sequence=self.sequence + 1,
-            time=time,
-            client=client,
-            tier=tier,
-            request_id=order.request_id,
-            side=side,
-            size=size,
-            price=price,
-            mid=mid,
-            quote_age_ms=age,
-            volatility_bp=volatility,
-            inventory_before=inventory,
-            score_before=score,
-            accepted=decision.accepted,
-            reason=decision.reason,
-            fill_price=decision.fill_price,
-            slippage_bp=decision.slippage_bp,
-            tolerance_bp=decision.tolerance_bp,
-            improvement_bp=decision.improvement_bp,
-            inventory=add_inventory(inventory, quantity) if quantity else inventory,
-            score=decision.score,
-            version=decision.version,
+            self.sequence + 1,
+            time,
+            client,
+            order.request_id,
+            side,
+            size,
+            price,
+            mid,
+            age,
+            volatility,
+            inventory,
+            score,
+            decision.accepted,
+            decision.reason,
+            decision.fill_price,
+            decision.slippage_bp,
+            decision.tolerance_bp,
+            decision.improvement_bp,
+            decision.inventory,
+            decision.score,
+            decision.version,
+            tier,
+            actor=actor,
             hash="",
         )
-        entry.actor = actor
         if (values := _copied_values(order)) != _COPIED_DEFAULTS:
             for name, value in zip(_COPIED, values, strict=True):
                 setattr(entry, name, value)
-        if controls_sequence:
-            entry.controls_sequence = controls_sequence
-            entry.clock_time = None if self.now == time else self.now
+        if terms is not None:
+            entry.controls_sequence = self.controls.sequence
+            if self.now != time:
+                entry.clock_time = self.now
             if widen_bp:
                 entry.widen_bp = widen_bp
         if decision.reason == "halted":
             entry.halted_by = "control" if halted else "volatility"
-        self._post(key, entry, quantity * (decision.fill_price or 0.0))
+        if holdings:
+            bought = (size if side == "bid" else -size) if decision.accepted else 0.0
+            entry.inventory = add_inventory(inventory, bought)  # the decision's is the priced one
+            self._move_holdings(holdings, entry, bought * (decision.fill_price or 0.0))
+        self.inventory, self.quote_position = entry.inventory, entry.quote_position
+        self._append(key, entry)
         self.scores[client] = self.new_scores[client] = Score(decision.score, time, tier)
         self.policies[decision.version] = policy
         return entry
@@ -189,13 +197,14 @@ class Ledger:
             inventory=self._adjusted_inventory(order.quantity, policy),
             hash="",
         )
-        price = 0.0
-        if policy and (risk := policy.shared_risk):
+        if self.holdings and policy and (risk := policy.shared_risk):
             price = risk.rate if order.price is None else order.price
             risk.check_price("price", price)
             entry.version = policy.version
             self.policies[policy.version] = policy
-        self._post(key, entry, order.quantity * price)
+            self._move_holdings(self.holdings, entry, order.quantity * price)
+        self.inventory, self.quote_position = entry.inventory, entry.quote_position
+        self._append(key, entry)
         return entry
 
     def control(self, key: int, order: ControlRequest | Control, actor: str | None) -> Control:
@@ -228,15 +237,12 @@ class Ledger:
             )
         return inventory
 
-    def _post(self, key: int, entry: Trade | Adjustment, paid: float) -> None:
-        """Move the book by an entry, for which it `paid` millions of the quote currency."""
-        if holdings := self.holdings:
-            entry.pair_sequences = holdings.sequences.copy()
-            entry.quote_position = add_inventory(holdings.quote_position(self.book), -paid)
-            holdings.update(self.book, entry.sequence, entry.inventory, entry.quote_position)
-            entry.exposure = holdings.exposure
-        self.inventory, self.quote_position = entry.inventory, entry.quote_position
-        self._append(key, entry)
+    def _move_holdings(self, holdings: Holdings, entry: Trade | Adjustment, paid: float) -> None:
+        """Apply an entry, for which the dealer `paid` millions of the quote currency."""
+        entry.pair_sequences = holdings.sequences.copy()
+        entry.quote_position = add_inventory(holdings.quote_position(self.book), -paid)
+        holdings.update(self.book, entry.sequence, entry.inventory, entry.quote_position)
+        entry.exposure = holdings.exposure
 
     def _append(self, key: int, entry: JournalEntry) -> None:
         self.new_lines[key] = seal(entry, self.hash)

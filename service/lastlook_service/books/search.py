@@ -30,6 +30,9 @@ class Filter(NamedTuple):
         client: str | None, request_id: str | None, start: str | None, end: str | None
     ) -> "Filter":
         """From the text of a query or a command line."""
+        for field, name in (("client", client), ("request_id", request_id)):
+            if name is not None and name.encode(errors="replace").decode() != name:
+                raise RequestError(field, "must be valid Unicode. Use a UTF-8 terminal")
         wanted = Filter(client, request_id, _parse_time("from", start), _parse_time("to", end))
         if wanted.start and wanted.end and wanted.end < wanted.start:
             raise RequestError("to", "is before `from`. Give the earlier time as `from`")

@@ -59,8 +59,12 @@ class RedisReader:
                 ("XREVRANGE", book_key(book, "journal"), "+", "-", "COUNT", 1),
                 ("GET", book_key(book, "head")),
             )
-            if head == head_after:
-                return self._snapshot(head, clients, [*map(pairs(scores).get, clients)], last)
+            if head != head_after:
+                continue
+            with self._decoding():
+                state, stored = decode_head(head), pairs(scores)
+                named = {c.decode(): _decode_score(stored[c]) for c in clients if c in stored}
+            return Snapshot(state, named, _sequence(last[0][0]) if last else 0, state.sequence)
         raise StoreError(f"{self.label}: {book} kept changing as it was read. Bypass any proxy.")
 
     async def lines(self, book: str, after: int, limit: int) -> list[tuple[int, bytes]]:
@@ -90,16 +94,6 @@ class RedisReader:
 
     async def aclose(self) -> None:
         await self._link.aclose()
-
-    def _snapshot(
-        self, head: bytes | None, clients: list[bytes], scores: list[bytes | None], last: list[Any]
-    ) -> Snapshot:
-        with self._decoding():
-            stands_at = decode_head(head)
-            named = {
-                c.decode(): _decode_score(s) for c, s in zip(clients, scores, strict=True) if s
-            }
-        return Snapshot(stands_at, named, _sequence(last[0][0]) if last else 0, stands_at.sequence)
 
     async def _run(self, *commands: Command, timeout_s: float | None = None) -> list[Any]:
         timeout_s = timeout_s or self._timeout_s

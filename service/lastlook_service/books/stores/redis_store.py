@@ -50,6 +50,7 @@ from lastlook_service.books.stores.store import (
     Reading,
     Snapshot,
     StoreError,
+    damaged,
 )
 
 # After this long the connection is dropped. A commit that is still on its way can do no harm: it
@@ -127,13 +128,16 @@ class RedisStore(RedisReader):
 
     async def heads_after(self, sequences: dict[str, int]) -> dict[str, BookState]:
         journals = (book_key(book, "journal") for book in sequences)
-        _, heads = await self._run(
+        has_entries, stored = await self._run(
             ("XREAD", "COUNT", 1, "BLOCK", _BLOCK_MS, "STREAMS", *journals, *sequences.values()),
             ("MGET", *(book_key(book, "head") for book in sequences)),
             timeout_s=self._timeout_s + _BLOCK_MS / 1000,
         )
         with self._decoding():
-            return dict(zip(sequences, map(decode_head, heads), strict=True))
+            heads = dict(zip(sequences, map(decode_head, stored), strict=True))
+        if has_entries and all(heads[book].sequence == had for book, had in sequences.items()):
+            raise damaged(self.label, "a journal is ahead of its head")  # or we would never block
+        return heads
 
     async def read(
         self, book: str, clients: Sequence[str], roster: Roster | None = None
