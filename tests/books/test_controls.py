@@ -11,7 +11,7 @@ import pytest
 
 from lastlook import Policy, RequestError
 from lastlook_service.books import controls as controls_module
-from lastlook_service.books.controls import Controls, widened
+from lastlook_service.books.controls import ControlsInForce, widened
 from lastlook_service.books.journal import CONTROLS_BOOK, Control
 from lastlook_service.books.stores import redis_scripts, redis_store
 from lastlook_service.books.stores.store import Need, StoreError
@@ -34,7 +34,7 @@ from tests.models import base_table
 def test_terms_are_those_of_a_plain_reading_of_the_rules():
     rng, start = random.Random(4), datetime(2030, 1, 1, tzinfo=UTC)
     targets = [(m, t, c) for m in ("A", "B", None) for t in ("x", None) for c in ("c", "d", None)]
-    controls, latest = Controls(), {}
+    controls, latest = ControlsInForce(), {}
     for step in range(1, 300):
         time = start + timedelta(seconds=step)
         until = rng.choice([None, time + timedelta(seconds=rng.randint(1, 20))])
@@ -70,7 +70,7 @@ def test_a_halt_moves_no_score_spares_retries_and_adjustments_and_outlasts_a_res
     )
     assert (again, new.accepted, new.controls_sequence) == (halted, True, 2)
     assert audit(location)[BOOK].reject_rate_by_reason["halted"] == 0.25
-    assert "Controls: 2 entries replayed" in lastlook("audit", location).stdout
+    assert "ControlsInForce: 2 entries replayed" in lastlook("audit", location).stdout
     rows = list(csv.DictReader(io.StringIO(lastlook("export", location).stdout)))
     assert [
         (row["book"], row["model"], row["halted"]) for row in rows if row["kind"] == "control"

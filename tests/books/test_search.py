@@ -10,7 +10,7 @@ import pytest
 
 from lastlook import RequestError
 from lastlook_service.books import search
-from lastlook_service.books.search import Filter
+from lastlook_service.books.search import EntryFilter
 from lastlook_service.books.stores.location import reading
 from tests.books.stores import BOOK, adjustment, keeping, lastlook, record, submit, trade
 
@@ -46,7 +46,9 @@ def test_filters_give_what_a_scan_by_hand_does(location, policy, clock):
                     and (first or start) <= entry.time < (end or clock.time + timedelta(1))
                 ]
                 for store in (keeper.store, beside):
-                    assert await found(store, Filter(client, id_, first, end), after) == expected
+                    assert (
+                        await found(store, EntryFilter(client, id_, first, end), after) == expected
+                    )
 
     if location.startswith("redis"):
         record(location, policy, trade("opens the store"), book="OTHER")
@@ -61,7 +63,7 @@ def test_a_request_is_found_without_reading_the_journal(location, policy, client
             entries = await asyncio.gather(*(submit(keeper, order, policy) for order in orders))
             asked, lines = [], keeper.store.lines
             keeper.store.lines = lambda *page: asked.append(page) or lines(*page)
-            assert await found(keeper.store, Filter(client, "100")) == [entries[100]]
+            assert await found(keeper.store, EntryFilter(client, "100")) == [entries[100]]
             assert asked == [(BOOK, 100, 1)]
 
     asyncio.run(run())
@@ -72,13 +74,13 @@ def test_a_request_is_found_without_reading_the_journal(location, policy, client
     ["2030-01-02", "2030-01-02T00:00:00Z", "2030-01-02 00:00", "2030-01-02t01:00:00.0 01:00"],
 )
 def test_a_time_is_read_as_people_write_it(text):
-    assert Filter.parse(None, None, text, None).start == datetime(2030, 1, 2, tzinfo=UTC)
+    assert EntryFilter.parse(None, None, text, None).start == datetime(2030, 1, 2, tzinfo=UTC)
 
 
 @pytest.mark.parametrize(("start", "end"), [(None, "02/01/2030"), ("2030-01-02", "2030-01-01")])
 def test_an_unclear_or_backward_period_is_refused(start, end):
     with pytest.raises(RequestError, match=r"^to"):
-        Filter.parse(None, None, start, end)
+        EntryFilter.parse(None, None, start, end)
 
 
 def test_export_takes_the_filters_and_shows_the_callers_keys(tmp_path, policy, clock):

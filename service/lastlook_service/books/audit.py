@@ -9,7 +9,7 @@ from msgspec import Struct
 
 from lastlook.errors import LastlookError, RequestError, TableError
 from lastlook.policy import Policy, replaying
-from lastlook_service.books.controls import Controls
+from lastlook_service.books.controls import ControlsInForce
 from lastlook_service.books.holdings import Holdings, roster_of
 from lastlook_service.books.journal import (
     CONTROLS_BOOK,
@@ -54,7 +54,7 @@ async def audit_book(store: Reader, book: str) -> BookReport:
 class _Replay:
     def __init__(self, store: Reader, book: str, snapshot: Snapshot) -> None:
         self.totals = Totals()
-        self._ledger = Ledger(book, NEW_BOOK, {}, {}, Controls())
+        self._ledger = Ledger(book, NEW_BOOK, {}, {}, ControlsInForce())
         self._store = store
         self._book = book
         self._snapshot = snapshot

@@ -26,7 +26,7 @@ class Terms(dict[tuple[str | None, str | None], tuple[bool, float]]):
     Answers are remembered, so that a quote costs the same however many controls are in force.
     """
 
-    def __init__(self, controls: "Controls", book: str, now: datetime) -> None:
+    def __init__(self, controls: "ControlsInForce", book: str, now: datetime) -> None:
         self.names_clients = bool(controls.on_clients[book] or controls.on_clients[None])
         self.state = f"{controls.hash[:12]}-{controls.ended}"
         self.next_end = controls.next_end
@@ -43,7 +43,7 @@ class Terms(dict[tuple[str | None, str | None], tuple[bool, float]]):
         return halted, widen_bp
 
 
-class Controls:
+class ControlsInForce:
     """The state that the controls' journal leads to, up to entry `sequence`."""
 
     def __init__(self) -> None:

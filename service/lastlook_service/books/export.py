@@ -9,7 +9,7 @@ from msgspec.structs import asdict
 
 from lastlook.export import as_text
 from lastlook_service.books.journal import CONTROLS_BOOK, KINDS, added_in
-from lastlook_service.books.search import EVERYTHING, Filter, entries
+from lastlook_service.books.search import EVERYTHING, EntryFilter, entries
 from lastlook_service.books.stores.store import Reader
 
 
@@ -33,7 +33,7 @@ def _columns() -> list[str]:
 COLUMNS = _columns()
 
 
-async def write_journals(store: Reader, file: TextIO, wanted: Filter = EVERYTHING) -> None:
+async def write_journals(store: Reader, file: TextIO, wanted: EntryFilter = EVERYTHING) -> None:
     """The controls come last, and their `book` is empty."""
     writer = csv.writer(file)
     writer.writerow(COLUMNS)

@@ -22,10 +22,10 @@ from lastlook.errors import LastlookError, RequestError
 from lastlook.export import as_text
 from lastlook.exposure import Position
 from lastlook.policy import Policy
-from lastlook_service.books.controls import Controls, widened
+from lastlook_service.books.controls import ControlsInForce, widened
 from lastlook_service.books.journal import CONTROLS_BOOK, Control, JournalEntry, Trade
 from lastlook_service.books.ledger import EPOCH, Score
-from lastlook_service.books.search import Filter, entries, stored_table
+from lastlook_service.books.search import EntryFilter, entries, stored_table
 from lastlook_service.books.stores.store import Reader
 
 UNTIERED = "untiered"  # names the quotes of a table without tiers, if other tables have tiers
@@ -69,7 +69,7 @@ class _QuotingState(NamedTuple):
     halted: dict[str | None, bool]
 
 
-async def read_history(store: Reader, book: str | None, period: Filter) -> BookHistory:
+async def read_history(store: Reader, book: str | None, period: EntryFilter) -> BookHistory:
     """A book's entries, with the controls and the portfolio's other fills that moved its quotes."""
     books = await store.books()
     chosen = [name for name in books if book is None or name == model_key(book)]
@@ -89,7 +89,7 @@ async def read_history(store: Reader, book: str | None, period: Filter) -> BookH
     for other in sorted({pair for risk in risks for pair in risk.pairs} - {book}):
         events += [_Event(entry.time, entry) async for entry in entries(store, other, period)]
     last = period.end or max(datetime.now(UTC), trades[-1].time)
-    async for entry in entries(store, CONTROLS_BOOK, Filter(end=period.end)):
+    async for entry in entries(store, CONTROLS_BOOK, EntryFilter(end=period.end)):
         events.append(_Event(entry.time, entry))
         if isinstance(entry, Control) and entry.until and entry.until < last:
             events.append(_Event(entry.until, None))
@@ -161,7 +161,7 @@ def _ladder(
 
 def _states(history: BookHistory) -> Iterator[tuple[int, _QuotingState]]:
     """Each new state, with the time at which it began by the caller's clock."""
-    controls = Controls()
+    controls = ControlsInForce()
     scores: dict[str, Score] = {}
     recent: dict[str | None, deque[str]] = defaultdict(lambda: deque(maxlen=_RECENT_REQUESTS))
     clock_gap_us, last_us, state = 0, 0, None

@@ -15,7 +15,7 @@ from lastlook_service.books.by_version import cached_by_version
 _UNITS_PER_MILLION = 1e9
 
 
-class Member(NamedTuple):
+class PairBook(NamedTuple):
     place: int  # in the portfolio's order of pairs
     base: str
     quote: str
@@ -32,7 +32,7 @@ class Roster:
         self.currencies = [currency for currency, _ in rates]  # all but the home one
         rate = dict(rates) | {home: 1.0}
         self.members = {
-            book: Member(place, book[:3], book[3:], rate[book[:3]] / rate[book[3:]])
+            book: PairBook(place, book[:3], book[3:], rate[book[:3]] / rate[book[3:]])
             for place, book in enumerate(map(model_key, pairs))
         }
 

@@ -27,7 +27,7 @@ _new_fingerprint = blake2b(digest_size=8).copy
 _new_link = sha256().copy
 
 
-class Since(NamedTuple):
+class SinceFormat(NamedTuple):
     """Marks a field as added by a store format. On an older kind of entry, it needs a default.
 
     A line leaves the field out while it has its default, and a store moves to the new format only
@@ -39,11 +39,11 @@ class Since(NamedTuple):
 
 # Only the entries of a portfolio's pair have these three.
 # The last sequence of each pair's book before this entry, in the portfolio's order of pairs.
-PairSequences = Annotated[list[int] | None, Since(3)]
+PairSequences = Annotated[list[int] | None, SinceFormat(3)]
 # Millions of the quote currency that this book holds afterwards.
-QuotePosition = Annotated[float | None, Since(3)]
+QuotePosition = Annotated[float | None, SinceFormat(3)]
 # Millions of each currency that the whole portfolio holds afterwards.
-Exposure = Annotated[dict[str, float] | None, Since(3)]
+Exposure = Annotated[dict[str, float] | None, SinceFormat(3)]
 
 
 # These types are a stored format, so they share no fields with the routes' types, which may grow.
@@ -75,17 +75,17 @@ class Trade(_Stored, tag="trade"):
     inventory: float
     score: float
     version: str
-    tier: Annotated[str | None, Since(2)] = None
-    quote_id: Annotated[str | None, Since(3)] = None
-    quote_mid: Annotated[float | None, Since(3)] = None
-    request_time: Annotated[Time | None, Since(3)] = None
-    markup_bp: Annotated[float, Since(3)] = 0.0
-    actor: Annotated[str | None, Since(3)] = None
-    controls_sequence: Annotated[int, Since(3)] = 0  # how many controls had been set
+    tier: Annotated[str | None, SinceFormat(2)] = None
+    quote_id: Annotated[str | None, SinceFormat(3)] = None
+    quote_mid: Annotated[float | None, SinceFormat(3)] = None
+    request_time: Annotated[Time | None, SinceFormat(3)] = None
+    markup_bp: Annotated[float, SinceFormat(3)] = 0.0
+    actor: Annotated[str | None, SinceFormat(3)] = None
+    controls_sequence: Annotated[int, SinceFormat(3)] = 0  # how many controls had been set
     # The server's clock, if it was behind `time`. A control's `until` goes by this clock.
-    clock_time: Annotated[Time | None, Since(3)] = None
-    widen_bp: Annotated[float, Since(3)] = 0.0
-    halted_by: Annotated[Literal["control", "volatility"] | None, Since(3)] = None
+    clock_time: Annotated[Time | None, SinceFormat(3)] = None
+    widen_bp: Annotated[float, SinceFormat(3)] = 0.0
+    halted_by: Annotated[Literal["control", "volatility"] | None, SinceFormat(3)] = None
     pair_sequences: PairSequences = None
     quote_position: QuotePosition = None
     exposure: Exposure = None
@@ -101,9 +101,11 @@ class Adjustment(_Stored, tag="adjustment"):
     note: str
     inventory_before: float
     inventory: float
-    price: Annotated[float | None, Since(3)] = None
-    actor: Annotated[str | None, Since(3)] = None
-    version: Annotated[str | None, Since(3)] = None  # in a portfolio: the table that gave the rates
+    price: Annotated[float | None, SinceFormat(3)] = None
+    actor: Annotated[str | None, SinceFormat(3)] = None
+    version: Annotated[str | None, SinceFormat(3)] = (
+        None  # in a portfolio: the table that gave the rates
+    )
     pair_sequences: PairSequences = None
     quote_position: QuotePosition = None
     exposure: Exposure = None
@@ -115,12 +117,12 @@ class Control(_Stored, tag="control"):
     sequence: int
     time: Time
     request_id: str
-    model: Annotated[str | None, Since(3)]
+    model: Annotated[str | None, SinceFormat(3)]
     tier: str | None
     client: str | None
-    halted: Annotated[bool, Since(3)]
+    halted: Annotated[bool, SinceFormat(3)]
     widen_bp: float
-    until: Annotated[Time | None, Since(3)]
+    until: Annotated[Time | None, SinceFormat(3)]
     note: str
     actor: str | None
 
@@ -137,7 +139,7 @@ def added_in(kind: type[JournalEntry]) -> dict[str, int]:
     """The store format that added each field of a kind of entry."""
     return {
         field.name: max(
-            (mark.store_format for mark in get_args(field.type) if isinstance(mark, Since)),
+            (mark.store_format for mark in get_args(field.type) if isinstance(mark, SinceFormat)),
             default=1,
         )
         for field in msgspec.structs.fields(kind)

@@ -12,7 +12,7 @@ from lastlook.exposure import Position
 from lastlook.policy import MAX_EXACT_INVENTORY, MAX_LIMITS, Policy, add_inventory
 from lastlook.score import ScoreRule
 from lastlook_service.books.by_version import cached_by_version
-from lastlook_service.books.controls import Controls, Terms, target_of, widened
+from lastlook_service.books.controls import ControlsInForce, Terms, target_of, widened
 from lastlook_service.books.holdings import Holdings
 from lastlook_service.books.journal import (
     CONTROLS_BOOK,
@@ -74,7 +74,7 @@ class Ledger:
         base: BookState,
         scores: dict[str, Score],
         known: dict[int, JournalEntry],
-        controls: Controls,
+        controls: ControlsInForce,
         holdings: Holdings | None = None,
     ) -> None:
         self.book = book

@@ -46,7 +46,7 @@ class JournalQuery:
 
     KEYS = ("after", "limit", "client", "request_id", "from", "to", "wait_s")
 
-    def __init__(self, after: int, limit: int, wanted: search.Filter, wait_s: float) -> None:
+    def __init__(self, after: int, limit: int, wanted: search.EntryFilter, wait_s: float) -> None:
         self._after, self._limit, self._wanted, self._wait_s = after, limit, wanted, wait_s
 
     async def answer(self, keeper: Keeper, book: str) -> Response:
@@ -87,7 +87,9 @@ async def _journal_query(
         float, Query(ge=0, le=MAX_WAIT_S, description="seconds to wait, if there is no entry yet")
     ] = 0,
 ) -> JournalQuery:
-    return JournalQuery(after, limit, search.Filter.parse(client, request_id, start, end), wait_s)
+    return JournalQuery(
+        after, limit, search.EntryFilter.parse(client, request_id, start, end), wait_s
+    )
 
 
 def add_book_reads(app: FastAPI, registry: Registry, keeper: Keeper) -> None:

@@ -17,7 +17,7 @@ from lastlook_service.books.stores.store import Reader, damaged, pages
 _KEYS_AT_ONCE = 500
 
 
-class Filter(NamedTuple):
+class EntryFilter(NamedTuple):
     """Which entries are wanted. Times are the journal's, from `start` up to but not at `end`."""
 
     client: str | None = None
@@ -28,12 +28,12 @@ class Filter(NamedTuple):
     @staticmethod
     def parse(
         client: str | None, request_id: str | None, start: str | None, end: str | None
-    ) -> "Filter":
+    ) -> "EntryFilter":
         """From the text of a query or a command line."""
         for field, name in (("client", client), ("request_id", request_id)):
             if name is not None and name.encode(errors="replace").decode() != name:
                 raise RequestError(field, "must be valid Unicode. Use a UTF-8 terminal")
-        wanted = Filter(client, request_id, _parse_time("from", start), _parse_time("to", end))
+        wanted = EntryFilter(client, request_id, _parse_time("from", start), _parse_time("to", end))
         if wanted.start and wanted.end and wanted.end < wanted.start:
             raise RequestError("to", "is before `from`. Give the earlier time as `from`")
         return wanted
@@ -47,11 +47,15 @@ class Filter(NamedTuple):
         )
 
 
-EVERYTHING = Filter()
+EVERYTHING = EntryFilter()
 
 
 async def entries(
-    store: Reader, book: str, wanted: Filter = EVERYTHING, after: int = 0, last: int | None = None
+    store: Reader,
+    book: str,
+    wanted: EntryFilter = EVERYTHING,
+    after: int = 0,
+    last: int | None = None,
 ) -> AsyncGenerator[JournalEntry, None]:
     """The wanted entries past `after`, in order, up to `last` or the journal's present end."""
     if last is None:

@@ -26,11 +26,11 @@ class Treatment(Struct, kw_only=True):
     improvement_given: float
 
 
-class ClientReport(Treatment):
+class ClientTreatment(Treatment):
     client: str
 
 
-class TierReport(Treatment):
+class TierTreatment(Treatment):
     tier: str | None  # None for the trades of tables without tiers
     reject_rate_differs: bool  # clearly, from the expected one
 
@@ -41,8 +41,8 @@ class BookReport(Treatment):
     inventory: float
     hash: str
     reject_rate_differs: bool
-    tiers: list[TierReport]  # empty unless some trade has a tier
-    clients: list[ClientReport]
+    tiers: list[TierTreatment]  # empty unless some trade has a tier
+    clients: list[ClientTreatment]
 
 
 class _Tally:
@@ -91,11 +91,11 @@ class Totals:
 
     def report(self, book: str, head: BookState) -> BookReport:
         tiers = [
-            TierReport(name, watch.differs, **asdict(tally.treatment()))
+            TierTreatment(name, watch.differs, **asdict(tally.treatment()))
             for name, (tally, watch) in sorted(self._tiers.items(), key=lambda item: item[0] or "")
         ]
         clients = [
-            ClientReport(name, **asdict(tally.treatment()))
+            ClientTreatment(name, **asdict(tally.treatment()))
             for name, tally in sorted(self._clients.items())
         ]
         tally, watch = self._book

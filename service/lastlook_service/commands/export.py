@@ -13,7 +13,7 @@ from lastlook.errors import LastlookError
 from lastlook.files import atomic_write
 
 if TYPE_CHECKING:
-    from lastlook_service.books.search import Filter
+    from lastlook_service.books.search import EntryFilter
 
 
 @click.command("export")
@@ -38,10 +38,10 @@ def command(
 
     from lastlook.export import write_table
     from lastlook.table import Table
-    from lastlook_service.books.search import EVERYTHING, Filter
+    from lastlook_service.books.search import EVERYTHING, EntryFilter
     from lastlook_service.books.stores.location import is_store
 
-    wanted = Filter.parse(**filters)
+    wanted = EntryFilter.parse(**filters)
     if out and out.exists() and Path(source).exists() and out.samefile(source):
         raise LastlookError(f"--out {out} would replace what is being exported. Name a CSV file.")
     if book and not logs:
@@ -65,7 +65,7 @@ def command(
             write_table(table, file)
 
 
-async def _export_store(location: str, out: Path | None, wanted: "Filter") -> None:
+async def _export_store(location: str, out: Path | None, wanted: "EntryFilter") -> None:
     from lastlook_service.books.export import write_journals
     from lastlook_service.books.stores.location import reading
 
@@ -74,7 +74,9 @@ async def _export_store(location: str, out: Path | None, wanted: "Filter") -> No
             await write_journals(store, file, wanted)
 
 
-async def _export_logs(location: str, folder: Path, book: str | None, period: "Filter") -> None:
+async def _export_logs(
+    location: str, folder: Path, book: str | None, period: "EntryFilter"
+) -> None:
     from lastlook_service.books.export_logs import read_history, write_logs
     from lastlook_service.books.stores.location import reading
 

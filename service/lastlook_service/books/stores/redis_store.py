@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from lastlook_service.books.controls import Controls
+from lastlook_service.books.controls import ControlsInForce
 from lastlook_service.books.holdings import Holdings, Roster, remember
 from lastlook_service.books.journal import (
     CONTROLS_BOOK,
@@ -94,7 +94,7 @@ class RedisStore(RedisReader):
         self._seen: dict[str, BookState] = {}  # the latest state seen of each book
         self._losses: Counter[str] = Counter()
         self._scanned: tuple[float, list[str]] = (-_RESCAN_S, [])  # when, and the books found
-        self._controls = Controls()
+        self._controls = ControlsInForce()
         self._reading_controls = asyncio.Lock()
         self._holdings: dict[Roster, Holdings] = {}
         self._scores: dict[str, tuple[str, dict[str, Score]]] = {}  # by book, at a hash

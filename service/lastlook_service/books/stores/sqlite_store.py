@@ -16,7 +16,7 @@ from pathlib import Path
 import msgspec
 
 from lastlook.table import Table
-from lastlook_service.books.controls import Controls
+from lastlook_service.books.controls import ControlsInForce
 from lastlook_service.books.holdings import Holdings, Roster, remember
 from lastlook_service.books.journal import (
     CONTROLS_BOOK,
@@ -76,7 +76,7 @@ class SqliteStore(SqliteReader):
         self._origins: dict[str, int] = {}  # by book: the journal id before its first entry
         self._heads: dict[str, BookState] = {}
         self._scores: defaultdict[str, dict[str, Score]] = defaultdict(dict)
-        self._controls = Controls()
+        self._controls = ControlsInForce()
         self._holdings: dict[Roster, Holdings] = {}
         with self._faults, ExitStack() as stack:
             check_header(self._path, may_be_new=True)

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from typing import NamedTuple, Protocol
 
 from lastlook.errors import LastlookError
-from lastlook_service.books.controls import Controls
+from lastlook_service.books.controls import ControlsInForce
 from lastlook_service.books.holdings import Holdings, Roster
 from lastlook_service.books.journal import FORMATS
 from lastlook_service.books.ledger import BookState, Ledger, Score
@@ -38,7 +38,7 @@ class Reading(NamedTuple):
 
     head: BookState
     scores: dict[str, Score]  # may hold further clients, and may lack those who never traded
-    controls: Controls
+    controls: ControlsInForce
     holdings: Holdings | None
 
 
