@@ -78,6 +78,10 @@ def test_it_works_without_quote_times_reasons_or_fill_prices():
     assert "no quote times" in report.cautions[-1]
 
 
+def test_ticks_too_sparse_to_tell_before_from_after_get_a_caution():
+    assert "about 20 s apart" in lastlook.clients(REQUESTS, TICKS[::20]).cautions[-1]
+
+
 def test_a_period_and_a_horizon_choose_what_is_measured():
     period = {"start": "2026-01-05T00:01:20Z", "end": "2026-01-05T00:01:40.1Z"}
     row = acme(lastlook.clients(REQUESTS, TICKS, markout_s=25, **period))

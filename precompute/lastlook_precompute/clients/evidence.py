@@ -32,12 +32,13 @@ class Evidence:
     def measure(cls, requests: Requests, mids: Mids, markout_s: float) -> Self:
         horizons_s = (*[s for s in _ROUND_HORIZONS_S if s < markout_s][-4:], markout_s)
         has_quote_times = bool((requests.quote_time_ns < requests.time_ns).any())
+        look_back_ns = 0 if has_quote_times else LOOK_BACK_S * SECOND_NS
         path_bp = np.empty((1 + len(horizons_s), len(requests.time_ns)), np.float32)
         edge_bp = np.empty(len(requests.time_ns), np.float32)
         for start in range(0, len(edge_bp), _CHUNK_REQUESTS):  # in chunks, to bound the memory
             rows = slice(start, start + _CHUNK_REQUESTS)
             time_ns, sign = requests.time_ns[rows], 1 - 2 * requests.side[rows]
-            quoted_ns = requests.quote_time_ns[rows] - (not has_quote_times) * LOOK_BACK_S * 10**9
+            quoted_ns = requests.quote_time_ns[rows] - look_back_ns
             path_bp[0, rows] = mids.moves_bp(quoted_ns, time_ns, sign)
             mid = mids.at(time_ns)
             edge_bp[rows] = 1e4 * sign * (1 - requests.price[rows] / mid)

@@ -30,6 +30,7 @@ _COLUMNS = {
     "profit": ("profit", "z,.1f"),
     "profit (bp)": ("profit_bp", "z.2f"),
 }
+_SHAPES = {"-": "o", "--": "s", ":": "^"}  # colours repeat after six tiers
 _ENDS = ["mark", "mark-out"]
 _FLOW = ("requests", "volume (M)", "filled", "by volume")
 _COSTS = ("cost of rejections", "improved", "improvement")
@@ -132,20 +133,20 @@ class Contents:
 def _draw_clients(tiers: list[Row], clients: list[Row]) -> Plate:
     most = max(client["volume"] for client in clients)
     with panels() as (figure, (axes,)):
-        for tier, (_, colour) in zip(tiers, TIER_PENS, strict=False):
+        for tier, (dashes, colour) in zip(tiers, TIER_PENS, strict=False):
             own = [client for client in clients if client["tier"] == tier["tier"]]
             mark, markout, volume, unsure = (
                 np.array([client[key] for client in own], float)
                 for key in ("mark_bp", "markout_bp", "volume", "unsure")
             )
             faces = [("white" if each else colour) for each in unsure]
-            area = 12 + 250 * volume / most
-            axes.scatter(mark, markout, area, facecolors=faces, edgecolors=colour, alpha=0.6)
-            axes.plot([], [], "o", color=colour, label=tier["tier"])
+            area, shape = 12 + 250 * volume / most, _SHAPES[dashes]
+            axes.scatter(mark, markout, area, faces, marker=shape, edgecolors=colour, alpha=0.6)
+            axes.plot([], [], shape, color=colour, label=tier["tier"])
         axes.set(xlabel="mean mark (bp)", ylabel="mean mark-out (bp)")
         legend_above(figure, axes)
         caption = (
-            "A circle's area grows with the client's volume, and an empty one is unsure. Clients "
+            "A point's area grows with the client's volume, and an empty one is unsure. Clients "
             "who hit stale quotes lie to the left, and those who know the next move lie high."
         )
         return Plate("Clients by tier", caption, to_png(figure))

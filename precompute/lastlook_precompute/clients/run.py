@@ -27,6 +27,7 @@ from lastlook_precompute.logs import (
     ReadKeywords,
     ReadOptions,
     Requests,
+    Ticks,
     list_files,
     read_requests_and_ticks,
     read_time,
@@ -34,6 +35,7 @@ from lastlook_precompute.logs import (
 from lastlook_precompute.logs.rows import some_of
 
 MAX_CLIENTS = 100_000
+_SPARSE_TICKS_S = 10
 
 log = logging.getLogger(__name__)
 
@@ -95,7 +97,7 @@ def clients(
         by_client = figures.insert_column(0, pl.Series("client", names))
         by_tier, moves = None, by_move(evidence)
     first, last = (datetime.fromtimestamp(ns // 10**9, UTC) for ns in read.time_ns[[0, -1]])
-    cautions = tuple(_cautions(evidence))
+    cautions = tuple(_cautions(evidence, market))
     report = ClientReport(
         by_client, by_tier, moves, read.instrument, first, last, evidence.horizons_s, cautions
     )
@@ -163,11 +165,19 @@ def _select(
     return renumbered if chosen.all() else renumbered.only(chosen), [names[n] for n in present]
 
 
-def _cautions(evidence: Evidence) -> Iterator[str]:
+def _cautions(evidence: Evidence, ticks: Ticks) -> Iterator[str]:
     if left_out := np.count_nonzero(np.isnan(evidence.path_bp[-1])):
         yield (
             f"{left_out:,} of {len(evidence.edge_bp):,} requests have no mark-out, because the "
             f"ticks do not cover the next {evidence.horizons_s[-1]:g} s or the market closed."
+        )
+    if (
+        len(ticks.mid) > 1
+        and (wait_s := np.median(np.diff(ticks.time_ns)) / 1e9) >= _SPARSE_TICKS_S
+    ):
+        yield (
+            f"The ticks are about {wait_s:.0f} s apart, so a move before a request may be counted "
+            "as one after it. Give every change of the mid."
         )
     if not evidence.has_quote_times:
         yield (
