@@ -9,9 +9,11 @@ import sys
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 
+from lastlook.cli import cli
 from lastlook.config_file import load_config
-from tests.servers import LASTLOOK, serving
+from tests.servers import serving
 
 ROOT = Path(__file__).parents[2]
 TRUE_TIERS = ("corporate", "bank", "fast")  # in order of harm
@@ -23,14 +25,17 @@ def guide_commands():
     return [shlex.split(line) for block in blocks for line in block.splitlines()]
 
 
-def test_the_guide_recovers_the_example_serves_it_and_finds_the_change(tmp_path):
+def test_the_guide_recovers_the_example_serves_it_and_finds_the_change(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     *steps, serve, gateway, export, again = guide_commands()
 
     def run(program, *arguments):
-        command = [*{"lastlook": LASTLOOK, "python": [sys.executable]}[program], *arguments]
-        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
-        assert done.returncode == 0, done.stderr
+        if program == "python":
+            return subprocess.check_output([sys.executable, *arguments])
+        assert program == "lastlook"
+        done = CliRunner().invoke(cli, arguments, catch_exceptions=False)
+        assert done.exit_code == 0, done.stderr
         return done.stdout
 
     printed = {step[1]: json.loads(run(*step, "--json")) for step in steps}

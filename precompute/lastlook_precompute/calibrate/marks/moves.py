@@ -110,6 +110,12 @@ class MoveMeter:
         moves = Moves(move_bp, offset_bp, start_ns, end_ns - start_ns, last_tick)
         return moves[~np.isnan(move_bp) & _timely(flow)]
 
+    def usual_age_s(self, time_ns: NDArray[np.int64]) -> float:
+        """How out of date the last mid usually is at these times."""
+        if self.has_every_change:
+            return 0.0
+        return float(np.median(time_ns - self.mids.time_ns[self.mids.index_at(time_ns)])) / 1e9
+
     def too_coarse(self, latency_ms: float) -> str | None:
         if not self._has_ticks or self.mids.check_latency(latency_ms):
             return None
