@@ -27,10 +27,21 @@ def leave(page):
 
 
 def enter(page, **values):
-    for key, value in values.items():
-        field = page.locator(f"#{key.replace('_', '-')}")
-        is_menu = key in ("model", "tier", "side", "rung", "axis")
-        (field.select_option if is_menu else field.fill)(str(value))
+    """Set boxes and menus in order, in one call, which is much quicker than `fill` for each."""
+    page.wait_for_selector("#pricing")
+    page.evaluate(
+        """(values) => {
+          for (const [id, text] of values) {
+            const box = document.getElementById(id);
+            box.value = text;
+            if (!box.checkVisibility() || box.disabled || box.value !== text) {
+              throw new Error(`a user could not put ${text} in ${id}`);
+            }
+            box.dispatchEvent(new Event("input", { bubbles: true }));
+          }
+        }""",
+        [[key.replace("_", "-"), str(value)] for key, value in values.items()],
+    )
     settle(page)
 
 

@@ -238,7 +238,7 @@ def test_the_hedge_curve_is_the_policys(page):
         expect(page.locator("#hedge-chart .value")).to_have_text(words.format(rate))
 
 
-def test_a_portfolios_pair_is_priced_at_the_exposures(page):
+def test_a_portfolios_pair_is_priced_at_the_exposures(page, errors):
     portfolio, held = Portfolio(portfolio_table()), {"EUR": 6, "GBP": -2}
     enter(page, model="EURGBP", mid=0.83, score=0, exposure_EUR=6, exposure_GBP=-2)
     expect(page.locator("#inventory")).to_have_count(0)
@@ -256,8 +256,11 @@ def test_a_portfolios_pair_is_priced_at_the_exposures(page):
     expect(figure(page, "GBP after")).to_have_text("−6.150 M")
     enter(page, exposure_GBP=-8, size=5)
     expect(page.get_by_role("status")).to_contain_text("would take a currency past its limit")
+    enter(page, exposure_GBP=5e6)
+    expect(page.locator("[aria-invalid=true]")).to_have_id("exposure-GBP")
     enter(page, model="GBPUSD", mid=1.3, exposure_GBP=1)  # the euros are still held
     assert_ladder(page, portfolio.quote("GBPUSD", 1.3, held | {"GBP": 1}, 0), mid=1.3)
+    take_http_errors(errors, 422)
 
 
 def test_a_markup_widens_the_ladder_and_is_not_given_back(page):

@@ -45,8 +45,9 @@ export function setUpControls(shared, onSet) {
 function open(chosen, scope) {
   [action, resumed, unanswered] = [chosen, scope, undefined];
   $("control-form").reset();
-  const names = desk.models.map(({ name }) => [name, name]);
-  setOptions($("control-model"), [["", "All"], ...names], scope.model);
+  // A model may be too new to be listed yet, and the menu must not fall back to all models.
+  const names = new Set(["", ...desk.models.map(({ name }) => name), scope.model ?? ""]);
+  setOptions($("control-model"), [...names].map((name) => [name, name || "All"]), scope.model);
   offerTiers();
   $("control").dataset.kind = action;
   showError();
@@ -110,7 +111,7 @@ async function send() {
     $("control-done").textContent = `${done} ${scopeInWords(unanswered)} at ${clock(control.time)} UTC.`;
     $("control").close();
   } catch (error) {
-    showError(asInputError(error, (key) => `control-${key.replace("_bp", "")}`));
+    showError(asInputError(error, ({ field }) => `control-${field.replace("_bp", "")}`));
   }
   $("control-confirm").disabled = false;
 }

@@ -5,8 +5,8 @@ import { call } from "./api.js";
 const QUOTE_POINTS = 100;
 const HEDGE_POINTS = 40; // fewer, since each takes a request of its own
 
-/** A mid that the model's tick can price. Offsets and tolerances do not depend on the mid. */
-export const anyMid = (model) => 100_000 * model.tick;
+/** A mid that the model can price. Offsets and tolerances do not depend on the mid. */
+export const anyMid = (model) => model.example_mid ?? 100_000 * model.tick;
 
 /** Wrap `load` so that a repeat of its last arguments is answered from memory. */
 function remembering(load) {

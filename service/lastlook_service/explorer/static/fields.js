@@ -44,9 +44,9 @@ export const readPositive = (id) => readNumber(id, "above zero", (number) => num
 
 export const readZeroOrMore = (id) => readNumber(id, "zero or more", (number) => number >= 0);
 
-/** Restate the server's refusal of a key under the label of its box, which `idOf(key)` names. */
+/** Restate the server's refusal of a key under the label of its box, which `idOf(error)` names. */
 export function asInputError(error, idOf) {
-  const id = error.status === 422 && error.field && idOf(error.field);
+  const id = error.status === 422 && error.field && idOf(error);
   if (!(id && $(id))) return error;
   const problem = error.message.replace(/^.*?: /, "");
   return new InputError(id, problem.replace(/^(?=[-\d])(\S+) /, "of $1 "));

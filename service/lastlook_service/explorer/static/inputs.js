@@ -105,6 +105,7 @@ export function fitInputs(model) {
     score: Number(model.stationary_score.toFixed(4)),
     volatility: model.volatility_bp,
     size: model.sizes[0],
+    price: "", // until there is a ladder
     ...{ markup: 0, move: 0, "quote-age": 0 },
   };
   for (const [id, value] of Object.entries(defaults)) setDefault(id, value);
@@ -166,5 +167,8 @@ export function readTrade(model, state) {
   };
 }
 
-/** The id of the box for a request's key, such as `quote-age` for `quote_age_ms`. */
-export const boxFor = (key) => key.replace(/_(bp|ms)$/, "").replace(/[_.]/, "-");
+/** The id of the box that the server refused, such as `quote-age` for the key `quote_age_ms`. */
+export function boxFor({ field, message }) {
+  if (field === "exposure") return `exposure-${message.match(/\b[A-Z]{3}\b/)}`;
+  return field.replace(/_(bp|ms)$/, "").replace("_", "-");
+}
