@@ -1,6 +1,7 @@
 """Invented trades, so that the demo's desk view has something to show."""
 
 import random
+from contextlib import suppress
 from pathlib import Path
 
 from lastlook.policy import Policy
@@ -8,17 +9,14 @@ from lastlook.results import Side
 from lastlook_service.books.keeper import Keeper, book_of
 from lastlook_service.books.schemas import ControlRequest, TradeRequest
 from lastlook_service.books.stores.location import open_store
+from lastlook_service.books.stores.store import StoreError
 from lastlook_service.tables.example_mid import example_mid
 from lastlook_service.tables.registry import Registry
 
 _LEFT_EMPTY = "EURUSD"  # the manual's examples start from an empty book
 _CLIENTS = ("alder-corp", "birch-bank", "cedar-fund")
 _WIDENING = ControlRequest(
-    "demo",
-    model="USDCAD",
-    client="cedar-fund",
-    widen_bp=0.3,
-    note="Example.",
+    "demo", model="USDCAD", client="cedar-fund", widen_bp=0.3, note="Example."
 )
 _REQUESTS = 120
 _MOVE_SD_BP = 0.7  # of the mid, between a quote and the request
@@ -30,9 +28,10 @@ async def fill_books(folder: Path, store: str) -> None:
     traded = [policy for policy in policies if policy.name != _LEFT_EMPTY]
     rng = random.Random(1)
     async with Keeper(open_store(store), lambda *_: None, lambda: None, lambda: policies) as keeper:
-        for number in range(_REQUESTS):
-            await _trade(keeper, rng.choice(traded), f"demo-{number}", rng)
-        await keeper.control(_WIDENING)
+        with suppress(StoreError):  # on a disk that stalls, the demo starts with fewer trades
+            for number in range(_REQUESTS):
+                await _trade(keeper, rng.choice(traded), f"demo-{number}", rng)
+            await keeper.control(_WIDENING)
 
 
 async def _trade(keeper: Keeper, policy: Policy, request_id: str, rng: random.Random) -> None:

@@ -110,7 +110,11 @@ def test_a_sentinel_may_have_its_own_user(tmp_path, redis, policy, default_user)
             assert "hunter2" not in message
 
 
-def test_without_appendonly_fills_survive_what_the_warning_says(tmp_path, policy, caplog):
+def test_without_appendonly_fills_survive_what_the_warning_says(
+    tmp_path, policy, caplog, monkeypatch
+):
+    # A new replica may take a second to send its first confirmation.
+    monkeypatch.setattr("lastlook_service.books.stores.redis_store.REPLICA_WAIT_S", 30)
     managed = (*QUICK_SYNC, "--rename-command", "CONFIG", "")
 
     async def fill(url):
