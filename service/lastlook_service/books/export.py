@@ -23,7 +23,7 @@ def _columns() -> list[str]:
             if name not in names:  # put it before the field that follows it in this kind
                 names.insert(place, name)
                 formats[name] = store_format
-            elif store_format == formats[name]:
+            elif store_format == formats[name]:  # a field that this kind gained later is no guide
                 place = names.index(name)
     names.sort(key=formats.__getitem__)
     names.insert(names.index("time") + 1, "kind")

@@ -32,7 +32,7 @@ class ClientTreatment(Treatment):
 
 class TierTreatment(Treatment):
     tier: str | None  # None for the trades of tables without tiers
-    reject_rate_differs: bool  # clearly, from the expected one
+    reject_rate_differs: bool  # whether it is clearly not the expected rate
 
 
 class BookReport(Treatment):

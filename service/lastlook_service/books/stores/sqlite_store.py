@@ -1,7 +1,7 @@
 """The embedded store: one SQLite file, written by one process.
 
 Statements run on the event loop, since they take microseconds, and a thread would wait for the
-GIL after each row. Only what waits for the disk, a flush or a checkpoint, goes to a thread.
+GIL after each row. Only flushes and checkpoints go to a thread, because they wait for the disk.
 """
 
 import asyncio
@@ -234,7 +234,7 @@ class SqliteStore(SqliteReader):
         raise damaged(self.label, f"entry {journal_id & MAX_SEQUENCE} is missing")
 
     def _start_flush(self) -> None:
-        """A checkpoint holds up every trade while it flushes the log, so do most of that ahead."""
+        """A checkpoint holds up every trade while it flushes the log, so flush most of it first."""
         last = self._flushing
         if last is None or (last.done() and not last.exception()):
             self._flushing = asyncio.get_running_loop().run_in_executor(None, flush_log, self._path)
