@@ -164,7 +164,7 @@ def test_the_range_leaves_room_for_news_as_far_as_the_model_solves(jumpy, monkey
     logs, like = (*jumpy[:2], None), LIKE | {"marks": rows}
     config = lastlook.calibrate(*logs, like).config
     assert config.above_volatility_range == "halt"
-    assert config.volatility_range_bp == pytest.approx((40, 10 * config.volatility_bp), rel=0.02)
+    assert config.volatility_range_bp == pytest.approx((40, 12 * config.volatility_bp), rel=0.02)
 
     def fails_when_wild(desk):
         if desk.volatility_bp > 400:

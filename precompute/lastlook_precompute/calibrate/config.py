@@ -10,10 +10,10 @@ from lastlook.config_file import parse_config
 from lastlook_precompute.calibrate.desk import DeskFit
 from lastlook_precompute.calibrate.tier import TierFit
 
-# On a news day, EURUSD's trailing volatility reached nine times a quiet week's average.
-_NEWS_OVER_USUAL = 10
+# On a news day, EURUSD's trailing volatility reached eleven times the average of quiet days.
+_NEWS_OVER_USUAL = 12
 _NEWS_OVER_SEEN = 2  # times the highest volatility in the logs
-_LEAST_OVER_SEEN = 1.1
+_LEAST_OVER_SEEN = 1.1  # the top is never lowered past this
 
 Keys = dict[str, Any]
 
