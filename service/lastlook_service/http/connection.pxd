@@ -2,7 +2,7 @@
 cimport cython
 
 cdef unsigned char _CR, _LF
-cdef object _encode, perf_counter, HeadReader, read_plain_head
+cdef object Raw, _encode, perf_counter, HeadReader, read_plain_head
 cdef object IDLE, READING, ANSWERING, CLOSING, CLOSED
 
 
@@ -28,4 +28,4 @@ cdef class Connection:
     cdef Py_ssize_t _begin(self, call, bytes data, Py_ssize_t at) except -1
     cdef _answer(self, call, body)
     cdef _await(self, call, task)
-    cdef _succeed(self, call, endpoint, bytes content)
+    cdef _succeed(self, call, endpoint, content)

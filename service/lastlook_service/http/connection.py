@@ -10,7 +10,7 @@ from functools import partial
 from time import perf_counter
 from typing import Any, cast
 
-import msgspec
+from msgspec import Raw, json
 
 from lastlook_service.http.cold import pass_to_fastapi
 from lastlook_service.http.connections import REQUEST_TIMEOUT_S, Connections
@@ -33,7 +33,7 @@ TURN_S = 0.001  # how long one client's pipelined requests may keep the others w
 MAX_UNREAD_BYTES = 64 * 1024  # past this, the socket is not read until the requests are answered
 
 _CR, _LF = b"\r\n"
-_encode = msgspec.json.Encoder().encode
+_encode = json.Encoder().encode
 
 
 class State(Enum):
@@ -257,7 +257,7 @@ class Connection:
             answer = endpoint.handler(request, *call.arguments)
             if endpoint.finish is not None:
                 return self._await(call, answer)
-            content = _encode(answer)
+            content = answer if type(answer) is Raw else _encode(answer)
         except Exception as error:
             return self._refuse(call, error, self.asked_at)
         return self._succeed(call, endpoint, content)
@@ -287,13 +287,13 @@ class Connection:
             self._close()
         self._read_on()
 
-    def _succeed(self, call: Call, endpoint: Endpoint, content: bytes) -> None:
+    def _succeed(self, call: Call, endpoint: Endpoint, content: bytes | Raw) -> None:
         seconds = perf_counter() - self.asked_at
         connections = self._connections
         if call.head.keeps_alive and not connections.is_stopping:
             self._write(connections.json_answer % (len(content), content))
         else:
-            self._send(call, 200, [(b"content-type", b"application/json")], content)
+            self._send(call, 200, [(b"content-type", b"application/json")], bytes(content))
         endpoint.observe(seconds)  # last, while the answer is on its way
 
     def _refuse(self, call: Call | None, error: BaseException, started: float) -> None:

@@ -20,6 +20,9 @@ ctypedef const unsigned char* Text
 cdef object Head = framing.Head
 cdef Py_ssize_t MAX_HEAD_BYTES = framing.MAX_HEAD_BYTES, MAX_BODY_BYTES = framing.MAX_BODY_BYTES
 cdef unsigned char[256] _allowed  # for each byte, the parts of a head in which it may stand
+# These seldom change from one request to the next, so their objects are used again.
+cdef bytes _last_media_type = b"", _last_authorization = b""
+cdef dict _last_headers = {b"content-type": b"", b"authorization": b""}
 
 
 cdef _allow(int part, bytes marks):
@@ -36,6 +39,7 @@ _allow(IN_HOST, b"-_.:[]")
 
 def read_plain_head(bytes data, Py_ssize_t at):
     """The head that starts at `at`, with only the headers that a hot route reads. Or None."""
+    global _last_media_type, _last_authorization, _last_headers
     # A bytes object ends in a zero byte, which is allowed nowhere and so stops every scan.
     cdef Text start = <Text>data + at, text, name, value, path_end
     cdef Py_ssize_t name_length, body_bytes = -1, hosts = 0
@@ -44,7 +48,7 @@ def read_plain_head(bytes data, Py_ssize_t at):
     path_end = _skip(start + 5, IN_PATH)
     if <Text>data + len(data) - path_end < 11 or memcmp(path_end, b" HTTP/1.1\r\n", 11):
         return None
-    headers = {}
+    media_type = authorization = b""
     text = path_end + 11
     while not _is_line_end(text):
         name, text = text, _skip(text, IN_NAME)
@@ -59,9 +63,9 @@ def read_plain_head(bytes data, Py_ssize_t at):
             if body_bytes >= 0 or (body_bytes := _number(value, text)) < 0:
                 return None
         elif _is(name, name_length, b"content-type", 12):
-            headers[b"content-type"] = value[: text - value]
+            media_type = _reuse(_last_media_type, value, text - value)
         elif _is(name, name_length, b"authorization", 13):
-            headers[b"authorization"] = value[: text - value]
+            authorization = _reuse(_last_authorization, value, text - value)
         elif _is(name, name_length, b"host", 4):
             hosts += 1
             if _skip(value, IN_HOST) != text:
@@ -85,7 +89,22 @@ def read_plain_head(bytes data, Py_ssize_t at):
     if hosts != 1 or not 0 <= body_bytes <= MAX_BODY_BYTES or head_bytes > MAX_HEAD_BYTES:
         return None
     path = start[5 : path_end - start].decode("ascii")
-    return Head("POST", path, b"", headers, head_bytes, body_bytes, True, False)
+    if media_type is not _last_media_type or authorization is not _last_authorization:
+        _last_media_type, _last_authorization = media_type, authorization
+        _last_headers = {b"content-type": media_type, b"authorization": authorization}
+    return Head("POST", path, b"", _last_headers, head_bytes, body_bytes, True, False)
+
+
+cdef inline bytes _reuse(bytes last, Text text, Py_ssize_t length):
+    """`last` if it equals the text. Every byte is compared, since this may be a secret."""
+    cdef Text known = last
+    cdef unsigned char differences = 0
+    cdef Py_ssize_t place
+    if length != len(last):
+        return text[:length]
+    for place in range(length):
+        differences |= known[place] ^ text[place]
+    return text[:length] if differences else last
 
 
 cdef inline Text _skip(Text text, int part) noexcept:
