@@ -1,6 +1,6 @@
 """Choosing the volatilities at which to solve, so that lookup may be linear between them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import cast
 
@@ -19,10 +19,12 @@ from lastlook_precompute.solver.threads import thread_pool
 
 # This keeps lookup within 0.005 bp, with the score axis's error and a kink between checked points.
 _ERROR_BP = 2e-3
+_LAST_HALVING_BP = 5e-3  # halving divides an error by about four, so these halves need no check
 _HEDGE_ERROR = 0.01  # of the rate, or of half the fastest
 MAX_VOLATILITIES = 200
 _FIRST_RATIO = 1.5
 _JUMP_RATIO = 1.2  # how closely a jump between two peaks, or a kink of the guard, is placed
+_INTERVALS_WITH_JUMPS = 20  # a wide range is cut no finer than about this, since marks solve slowly
 _STEEP_RATIO = 1.04  # the narrowest interval on the steep stretch before a jump
 _CHECKED_SCORES = np.linspace(0, 1, 21)
 
@@ -37,15 +39,21 @@ def span(config: Config, solve_at: Callable[[float, Solved | None], Solved]) -> 
     spread = np.geomspace(low, high, count)[1:-1].tolist() if len(kinks) < count / 3 else ()
     first = sorted({*spread, *kinks, low, high, config.volatility_bp})
 
-    def halve(interval: tuple[float, float]) -> Solved | None:
-        """The solution in the middle, if the table needs it."""
+    def halve(interval: tuple[float, float]) -> tuple[Solved | None, bool]:
+        """The solution in the middle if the table needs it, and whether to check the halves."""
         below, above = (solved[end] for end in interval)
-        if _needs_no_check(below, above):
-            return None
+        has_cap = any(tier.max_reject_rate for tier in config.by_tier.values())
+        is_narrowest = interval[1] / interval[0] < _narrowest_ratio([*below.tiers, *above.tiers])
+        if is_narrowest and not (has_cap or config.hedging):
+            return None, False
         middle = solve_at(sum(interval) / 2, below)
         tiers = list(zip(below.tiers, middle.tiers, above.tiers, strict=True))
-        fits = all(_is_straight(*tier) for tier in tiers) and _hedges_straight(*tiers[0])
-        return None if fits else middle
+        error_bp = 0.0 if is_narrowest else max(_lookup_error_bp(*tier) for tier in tiers)
+        if not _hedges_straight(*tiers[0]):
+            return middle, True
+        if error_bp > _ERROR_BP:
+            return middle, has_cap or error_bp > _LAST_HALVING_BP
+        return (None, False) if all(_meets_cap(*tier) for tier in tiers) else (middle, True)
 
     with thread_pool() as pool:
         cold = pool.imap(lambda volatility: solve_at(volatility, None), first)
@@ -59,40 +67,39 @@ def span(config: Config, solve_at: Callable[[float, Solved | None], Solved]) -> 
                 )
             checked = list(zip(intervals, pool.imap(halve, intervals), strict=True))
             intervals = []
-            for (low, high), found in checked:
+            for (low, high), (found, check_halves) in checked:
                 if found:
                     middle = found.summary.volatility_bp
                     solved[middle] = found
-                    intervals += [(low, middle), (middle, high)]
+                    intervals += [(low, middle), (middle, high)] if check_halves else []
     return [solved[volatility] for volatility in sorted(solved)]
 
 
-def _is_narrowest(low: Solution, high: Solution) -> bool:
+def _narrowest_ratio(solutions: Sequence[Solution]) -> float:
     """Controls that jump would be halved for ever, so their intervals have a least width."""
-    least_ratio = _JUMP_RATIO if low.has_kink or high.has_kink else _STEEP_RATIO
-    ratio = high.desk.volatility_bp / low.desk.volatility_bp
-    return low.desk.search.controls_jump and ratio < least_ratio
+    if not any(each.desk.search.controls_jump for each in solutions):
+        return 1.0
+    low, high = solutions[0].desk.config.volatility_range_bp or (1, 1)
+    least = _JUMP_RATIO if any(each.has_kink for each in solutions) else _STEEP_RATIO
+    return float(max(least, (high / low) ** (1 / _INTERVALS_WITH_JUMPS)))
 
 
-def _needs_no_check(below: Solved, above: Solved) -> bool:
-    return not below.tiers[0].desk.config.hedging and all(
-        _is_narrowest(low, high) and not low.desk.config.max_reject_rate
-        for low, high in zip(below.tiers, above.tiers, strict=True)
-    )
+def _lookup_error_bp(low: Solution, middle: Solution, high: Solution) -> float:
+    """The worst error at the middle volatility, scaled down in states that are allowed more."""
+    desk, is_narrow = middle.desk, high.desk.volatility_bp < _JUMP_RATIO * low.desk.volatility_bp
+    scores, steps = _CHECKED_SCORES * desk.score_ceiling, middle.grid.sample
+    interval = AxisInterval(*(serve(each, scores, steps) for each in (low, middle, high)))
+    error_bp = interval.lookup_error(desk, is_narrow)
+    if is_narrow:
+        error_bp[interval.has_kink(*SKEW_RULES)] = 0
+    if not middle.grid.is_exact:  # the solutions themselves are rougher beyond half the limit
+        error_bp[:, :, 2 * steps > steps[-1]] /= 2 * OUTER_SLACK
+    return float(error_bp.max())
 
 
-def _is_straight(low: Solution, middle: Solution, high: Solution) -> bool:
-    desk, ratio = middle.desk, high.desk.volatility_bp / low.desk.volatility_bp
-    if not _is_narrowest(low, high):
-        scores, steps = _CHECKED_SCORES * desk.score_ceiling, middle.grid.sample
-        interval = AxisInterval(*(serve(each, scores, steps) for each in (low, middle, high)))
-        error_bp = interval.lookup_error(desk, ratio < _JUMP_RATIO)
-        if ratio < _JUMP_RATIO:
-            error_bp[interval.has_kink(*SKEW_RULES)] = 0
-        if not middle.grid.is_exact:  # the solutions themselves are rougher beyond half the limit
-            error_bp[:, :, 2 * steps > steps[-1]] /= 2 * OUTER_SLACK
-        if error_bp.max() > _ERROR_BP:
-            return False
+def _meets_cap(low: Solution, middle: Solution, high: Solution) -> bool:
+    """Whether the policy that lookup gives at the middle volatility is within the cap."""
+    desk = middle.desk
     if (cap := desk.config.max_reject_rate) is None or not desk.rejects:
         return True
 
