@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from lastlook_precompute.simulate import Simulation, simulate
     from lastlook_precompute.solver.solve import solve
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 __all__ = [
     "Backtest",

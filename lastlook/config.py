@@ -6,7 +6,6 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from lastlook.protocols import PROTOCOLS as PROTOCOLS
 from lastlook.sections import (
     TOXICITY_KEYS,
     Hedging,

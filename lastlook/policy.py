@@ -13,8 +13,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lastlook.arguments import MAX_LIMITS as MAX_LIMITS
-from lastlook.arguments import as_number, at_index, broadcast
+from lastlook.arguments import MAX_LIMITS, as_number, at_index, broadcast
 from lastlook.config import MIN_MID_TICKS
 from lastlook.errors import RequestError
 from lastlook.exposure import MAX_RATE_RATIO, Position

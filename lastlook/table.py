@@ -13,11 +13,12 @@ from numpy.typing import NDArray
 from pydantic_core import to_json
 
 from lastlook import table_file
-from lastlook.config import PROTOCOLS, Config
+from lastlook.config import Config
 from lastlook.errors import TableError
 from lastlook.exposure import SharedRisk
 from lastlook.files import StrPath, atomic_write
 from lastlook.portfolio_config import PortfolioConfig
+from lastlook.protocols import PROTOCOLS
 from lastlook.tabular import html_table
 
 Floats = NDArray[np.float64]

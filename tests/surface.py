@@ -14,6 +14,8 @@ import click
 import lastlook
 from lastlook.cli import cli
 from lastlook.config import Config
+from lastlook.portfolio_config import Currency, PortfolioConfig
+from lastlook.results import PortfolioDecision
 from lastlook.sections import Hedging, Ladder, Marks, Reputation
 from lastlook.table import Summary
 from lastlook_precompute.logs import ReadKeywords
@@ -45,6 +47,9 @@ def python_facts():
     calls = (policy.load, policy.quote, policy.validate, table.load, table.save)
     calls += (policy.quote_many, policy.hedge, Config.as_keys)
     calls += (lastlook.TrailingVolatility, lastlook.TrailingVolatility.update)
+    portfolio = lastlook.Portfolio
+    calls += (portfolio.load, portfolio.quote, portfolio.validate, portfolio.hedge)
+    calls += (portfolio.daily_sd, lastlook.clients, lastlook.estimate_portfolio)
     offline = (lastlook.calibrate, lastlook.backtest, lastlook.report)
     for call in (*calls, lastlook.solve, lastlook.simulate, *offline):
         for place, parameter in enumerate(inspect.signature(call).parameters.values()):
@@ -59,11 +64,16 @@ def python_facts():
             )
             yield f"python {call.__qualname__} {where} {parameter.name} {default}"
     structs = (lastlook.Quote, lastlook.Level, lastlook.SideQuote, lastlook.Decision, Summary)
-    for result in (*structs, lastlook.Hedge, lastlook.Ladders):
+    for result in (*structs, lastlook.Hedge, lastlook.Ladders, PortfolioDecision):
         yield from (f"python {result.__name__}.{name}" for name in result.__struct_fields__)
     names = (name for name in lastlook.Backtest.__struct_fields__ if name != "ledgers")
     yield from (f"python Backtest.{name}" for name in names)
-    for result in (lastlook.Simulation, lastlook.Calibration, lastlook.Report):
+    for result in (
+        lastlook.Simulation,
+        lastlook.Calibration,
+        lastlook.Report,
+        lastlook.PortfolioEstimate,
+    ):
         names = (field.name for field in dataclasses.fields(result))
         yield from (f"python {result.__name__}.{name}" for name in names if name[0] != "_")
     for result, attributes in PUBLIC_ATTRIBUTES.items():
@@ -84,7 +94,7 @@ def command_facts():
 
 def config_facts():
     # A stored table leaves out defaults, so a changed one would change its meaning too.
-    for section in (Config, Ladder, Reputation, Marks, Hedging):
+    for section in (Config, Ladder, Reputation, Marks, Hedging, PortfolioConfig, Currency):
         for key, field in section.model_fields.items():
             default = "required" if field.is_required() else field.default
             if key != "reputation":

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lastlook import Policy, Table
+from lastlook import Policy, Portfolio, Table
 from tests import surface
 from tests.models import base_table
 
@@ -53,9 +53,25 @@ def test_a_table_of_format_2_opens_whole():
     )
 
 
-def test_a_table_that_uses_nothing_of_format_2_is_written_as_format_1():
+def test_a_portfolio_of_format_3_opens_whole():
+    portfolio = Portfolio.load(DATA / "table-3.npz")
+    assert (portfolio.version, [*portfolio.policies]) == ("e08f4b3ca3e962fe", ["EURUSD", "EURJPY"])
+    assert portfolio.table.summary.value == pytest.approx(1121.90017)
+    table = portfolio.policies["EURUSD"].table
+    assert Table.from_bytes(table.to_bytes(), "a copy").version == table.version
+    assert (table.config.ladder.markout_bp, table.config.min_offset_bp) == ((0.2, 0.3), 0)
+    state = ({"EUR": 1.3, "JPY": -90}, 0.2)
+    bid = portfolio.quote("EURUSD", 1.1, *state, 101).levels[0].bid
+    ask = portfolio.quote("EURJPY", 165, *state).levels[1].ask
+    assert (bid.offset_bp, ask.offset_bp) == pytest.approx(
+        (1.095248043741878, 0.6445517208670288), rel=1e-12
+    )
+    assert portfolio.quote("EURUSD", 1.1, *state, 103).levels[0].bid is None
+
+
+def test_a_table_is_written_in_the_oldest_format_that_holds_it():
     def written(**changes):
         table = base_table(inventory_limit=20, **changes)
         return np.load(io.BytesIO(table.to_bytes()))["format_version"]
 
-    assert (written(), written(max_priced_score=0.3)) == (1, 2)
+    assert (written(), written(max_priced_score=0.3), written(markout_bp=0.1)) == (1, 2, 3)

@@ -4,6 +4,7 @@ import ast
 import os
 import subprocess
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -135,3 +136,10 @@ def test_a_server_loads_no_offline_library(tmp_path):
     loaded = loaded_by("import lastlook_service.server", tmp_path)
     assert "fastapi" in loaded
     assert not loaded & (OFFLINE | {PRECOMPUTE, "redis", "sqlite3"})
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text()) for path in MODULES.values())
+    names = Counter(n.name for tree in trees for n in tree.body if isinstance(n, ast.ClassDef))
+    assert len(names) > 100
+    assert [name for name, count in names.items() if count > 1] == []
