@@ -12,12 +12,9 @@ from lastlook.portfolio_file import load_any
 from lastlook.portfolio_table import PortfolioTable
 from lastlook.table import Table
 from lastlook_precompute.solver.model.desk import DeskModel
-from lastlook_precompute.solver.pair import check_solvable
-from lastlook_precompute.solver.pair import solve_desk as solve_desk
-from lastlook_precompute.solver.pair import solve_fixed_tolerance as solve_fixed_tolerance
+from lastlook_precompute.solver.pair import check_solvable, solve_desk
 from lastlook_precompute.solver.portfolio import config_apart, solve_portfolio
 from lastlook_precompute.solver.results.summary import Method
-from lastlook_precompute.solver.threads import one_blas_thread as one_blas_thread
 
 log = logging.getLogger(__name__)
 
