@@ -47,6 +47,22 @@ def test_a_clock_that_is_wrong_on_some_days_is_refused_until_it_is_named(tmp_pat
         assert (requests.time_ns // 10**6).tolist() == [row["time"] for row in MARCH[1]]
 
 
+@pytest.mark.parametrize("seconds", [-420, 45])
+def test_a_clock_that_is_seconds_out_on_one_day_is_refused(tmp_path, seconds):
+    last_day = DAYS[-1][0][0]["time"]
+    ticks = reshape(
+        MARCH[2], lambda r, _: {"time": r["time"] + 1000 * seconds * (r["time"] >= last_day)}
+    )
+    with pytest.raises(LogError, match=r"on 2025-03-11 the ticks' times are about \d+ s"):
+        read_desk(tmp_path, *MARCH[:2], ticks)
+
+
+def test_a_request_whose_two_times_are_in_different_zones_is_refused(tmp_path):
+    late = reshape(REQUESTS, lambda r, n: {"time": r["time"] + HOUR_MS * (n > 150)})
+    with pytest.raises(LogError, match=r"line 153: time is over a quarter of an hour after"):
+        read_desk(tmp_path, requests=late)
+
+
 def test_a_day_of_requests_at_other_prices_is_named(tmp_path):
     last_day = DAYS[-1][0][0]["time"]
     shifted = reshape(MARCH[1], lambda r, _: {"price": r["price"] + 1e-3 * (r["time"] > last_day)})

@@ -79,6 +79,8 @@ REQUEST_SHAPES = {
     "tenors": (with_forwards("tenor", "SP", "1W", "1M"), {}),
     "a product": (with_forwards("Product", "FX Spot", "FX Forward", "NDF"), {}),
     "FIX's SettlType": (with_forwards("SettlType", "0", "M1", "W1"), {}),
+    "days to settlement": (with_forwards("settles", "T+2", "T+30"), {}),
+    "a state": (lambda r, _: {"accepted": None, "state": status(r)["status"]}, {}),
     "a tenor left empty for spot": (with_forwards("Tenor", "", "TOM", "3M"), {}),
     "the time of logging": (logged_later("timestamp", "request_time"), {}),
     "the time of receipt": (logged_later("time", "received_at"), {}),
@@ -283,6 +285,50 @@ def test_a_refusal_names_the_flag_that_settles_it(tmp_path, cause):
     with pytest.raises(LogError, match=cause):
         read_desk(tmp_path, **given)
     assert_is_the_desk(*read_desk(tmp_path, **given | remedy))
+
+
+def logged_when_hit():
+    """The desk's quotes, each logged again at the moment when a request answers it."""
+    rows = reshape(QUOTES, lambda _r, _n: {"trigger": "timer"})
+    for request in REQUESTS:
+        ladder = [row for row in QUOTES if row["time"] <= request["quote_time"]][-2:]
+        rows += [row | {"time": request["quote_time"], "trigger": "hit"} for row in ladder]
+    return sorted(rows, key=lambda row: row["time"])
+
+
+def test_a_column_that_says_why_a_quote_was_logged_is_harmless(tmp_path):
+    assert_is_the_desk(*read_desk(tmp_path, logged_when_hit()))
+
+
+def test_another_streams_rows_are_not_taken_for_pauses(tmp_path):
+    def with_market(row, number):
+        desk, market = with_market_rows(row, number)
+        return [desk, market | {"time": row["time"] + 20}]
+
+    rows = reshape(logged_when_hit(), with_market)
+    with pytest.raises(LogError, match="'source' is 'EBS'"):
+        read_desk(tmp_path, rows)
+    quotes, _, _ = read_desk(tmp_path, rows, where="source=desk")
+    clean, _, _ = read_desk(tmp_path, logged_when_hit())
+    assert quotes.of_tier(None).time_ns.tolist() == clean.of_tier(None).time_ns.tolist()
+
+
+def test_a_few_forwards_are_found_by_their_prices(tmp_path):
+    def change(row, number):
+        is_copied = row["accepted"] and number % 30 == 0
+        return [{"days": 2}] + [{"days": 30, "price": row["price"] + 2e-4}] * is_copied
+
+    with pytest.raises(LogError, match=r"--where requests\.days!=30"):
+        read_desk(tmp_path, requests=reshape(REQUESTS, change))
+
+
+def test_a_column_that_marks_rejections_for_a_wrong_price_is_harmless(tmp_path):
+    def change(row, _):
+        wrong = {"note": "bad price", "price": row["price"] - sign(row) * 1e-4}
+        return {"note": ""} if row["accepted"] else wrong
+
+    _, requests, _ = read_desk(tmp_path, requests=reshape(REQUESTS, change))
+    assert len(requests.size) == len(REQUESTS)
 
 
 def test_two_pairs_of_prices_must_be_told_apart_when_requests_carry_neither(tmp_path):

@@ -106,6 +106,35 @@ def test_fixed_point_prices_are_named_as_such(tmp_path, power):
     assert_is(read(tmp_path, text, price_unit=10.0**-power))
 
 
+@pytest.mark.parametrize("levels", [(0, 1), (2, 1, 0)])
+def test_levels_of_a_book_are_found_without_a_column_that_names_them(tmp_path, levels):
+    def rows(tick):
+        wider = [1e-4 * level * (1 + tick.ms % 3) for level in levels]
+        return "\n".join(f"{tick.ms},{tick.bid - x:.5f},{tick.ask + 2 * x:.5f}" for x in wider)
+
+    assert_is(read(tmp_path, text_of("time,bid,ask", rows)))
+
+
+@pytest.mark.parametrize(("side", "words"), [("side", ("buy", "sell")), ("is_bid", (True, False))])
+def test_a_books_sizes_are_found_by_their_zeros(tmp_path, side, words):
+    lines = [f"time,{side},price,remaining"]
+    for before, tick in zip([None, *TICKS], TICKS, strict=False):
+        for word, name in zip(words, ("bid", "ask"), strict=True):
+            lines += [f"{tick.ms},{word},{getattr(before, name)},0"] if before else []
+            lines.append(f"{tick.ms},{word},{getattr(tick, name)},{1 + tick.ms % 90}")
+    assert_is(read(tmp_path, "\n".join(lines) + "\n"))
+
+
+def test_two_ids_that_agree_are_not_taken_for_the_time(tmp_path):
+    def row(tick):
+        first_trade = 1_700_000_000 + (tick.ms - TICKS[0].ms) // 300
+        return f"{tick.mid},{first_trade},{first_trade + 2},{tick.ms}"
+
+    with pytest.raises(LogError, match="--columns time=4"):
+        read(tmp_path, text_of("", row))
+    assert_is(read(tmp_path, text_of("", row), columns="time=4"))
+
+
 def store(path, frame):
     path.parent.mkdir(parents=True, exist_ok=True)
     frame.write_parquet(path) if path.suffix == ".parquet" else frame.write_csv(path)

@@ -2,8 +2,9 @@
 
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,17 +13,21 @@ from lastlook.errors import LogError
 from lastlook.table import Floats
 from lastlook_precompute.logs.checks import BP, Mask, Times
 from lastlook_precompute.logs.options import Flags, OtherReading
-from lastlook_precompute.logs.quotes import Quotes, Rung
+from lastlook_precompute.logs.quotes import Quotes
 from lastlook_precompute.logs.requests import Requests
 from lastlook_precompute.logs.rows import Group
-from lastlook_precompute.logs.silences import DAY_NS, HOUR_NS
+from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS, time_step_ns
 from lastlook_precompute.logs.ticks import Ticks
 from lastlook_precompute.logs.words import BID
 
 _SAMPLE = 20_000  # requests, spread evenly over the log
 _SAMPLE_PER_DAY = 200
 _LEAST_ROWS = 20  # on which to judge a day
-_ZONE_HOURS = np.arange(-14, 14.25, 0.25)
+_MAX_STAND_NS = 300 * SECOND_NS  # a quote that stands for longer may span a closure
+_SAME_OFFSET_BP = 0.15  # allows for rounding each price to its tick
+_ZONE_OFFSETS_S = range(-14 * 3600, 14 * 3600 + 1, 900)
+_LEAST_DRIFT_S = 5
+_DRIFTS_S = np.outer([-1, 1], np.geomspace(_LEAST_DRIFT_S, 3600, 30)).ravel()
 _OF_THE_MARKET = re.compile(r"(?i)market|mkt|ref|raw|ecn|ebs|best|top|tob|core|prev|feed")
 _SWAPPED_SIDES = (
     "most requests on the bid are priced like asks, and the reverse. `side` is the dealer's: swap "
@@ -45,6 +50,7 @@ class Match:
     off_quote_bp: Floats  # from that price; positive in the dealer's favour; NaN if not quoted
     gap_bp: Floats  # the same, from the range of that quote and the two beside it
     drift_bp: Floats  # how far the price moves over those quotes
+    follows_pause: Floats  # 1 if nothing was quoted just before that quote, or else 0
     sides_agree: Floats  # 1 if it is on the quote's side of the mid, and -1 if on the other
 
     @property
@@ -56,7 +62,7 @@ class Match:
 
 def match(quotes: Quotes, requests: Requests) -> Match:
     requests = requests.only(rows := slice(None, None, len(requests.size) // _SAMPLE + 1))
-    found = np.full((4, len(requests.size)), np.nan)
+    found = np.full((5, len(requests.size)), np.nan)
     for own in quotes.by_tier.values():
         rung_of = np.searchsorted([rung.size for rung in own.rungs], requests.size)
         for number, rung in enumerate(own.rungs):
@@ -70,7 +76,7 @@ def match(quotes: Quotes, requests: Requests) -> Match:
             gaps = asked_bp - rung.offset_bp[side, near]
             low, high = np.fmin.reduce(gaps), np.fmax.reduce(gaps)
             agree = np.sign(asked_bp[0] * rung.offset_bp[side, near[0]])
-            new = np.array([gaps[0], np.clip(0, low, high), high - low, agree])
+            new = np.array([gaps[0], np.clip(0, low, high), high - low, np.isnan(gaps[1]), agree])
             better = np.abs(new[0]) < np.nan_to_num(np.abs(found[0, chosen]), nan=np.inf)
             found[:, chosen[better]] = new[:, better]
     half_tick_bp = 0.6 * (quotes.tick or 0) / quotes.mids.mid[0] / BP
@@ -93,15 +99,15 @@ def check_choice_of_prices(matched: Match, others: list[OtherReading], flags: Fl
 def check_groups(quotes: Quotes, requests: Requests, matched: Match, flags: Flags) -> None:
     """Refuse logs in which one value of an ignored column marks rows that fit no other log."""
     if not flags.names("tradeable") and len(quotes.by_tier) == 1:
-        for group in quotes.groups:
-            _check_quotes_are_answered(group, quotes.rungs[0], matched)
+        _check_quotes_are_answered(quotes, matched)
     if not replace(flags, kind="requests").names("tenor"):
         for group in requests.groups:
             _check_requests_have_quotes(group, matched)
 
 
 def _check_requests_have_quotes(group: Group, matched: Match) -> None:
-    quoted = ~np.isnan(matched.gap_bp)
+    # Only fills count, since a column may well mark the requests rejected for a wrong price.
+    quoted = ~np.isnan(matched.gap_bp) & matched.requests.accepted
     codes = group.codes[matched.rows][quoted]
     counts = np.bincount(codes)
     exact, in_clients_favour = (
@@ -109,7 +115,7 @@ def _check_requests_have_quotes(group: Group, matched: Match) -> None:
         for chosen in (matched.is_exact, matched.off_quote_bp < 0)
     )
     # A markup is never in the client's favour, but forward points are, on one side.
-    odd = (counts >= 10) & (exact < 0.1) & (in_clients_favour > 0.2)
+    odd = (counts >= 4) & (exact < 0.1) & (in_clients_favour > 0.2)
     if odd.any() and ((counts >= 10) & (exact > 0.95)).any():
         header, value = group.header, group.values[odd.argmax()]
         raise LogError(
@@ -119,25 +125,35 @@ def _check_requests_have_quotes(group: Group, matched: Match) -> None:
         )
 
 
-def _check_quotes_are_answered(group: Group, rung: Rung, matched: Match) -> None:
+def _check_quotes_are_answered(quotes: Quotes, matched: Match) -> None:
     """Compare each value's share of the time with its share of the smallest size's requests."""
-    requests = matched.requests
+    rung, requests = quotes.rungs[0], matched.requests
     asked_ns = requests.quote_time_ns[matched.is_exact & (requests.size <= rung.size)]
-    if len(asked_ns) < _LEAST_ROWS:
+    if len(asked_ns) < _LEAST_ROWS or not quotes.groups:
         return
-    stood_ns = np.diff(rung.time_ns.clip(asked_ns.min(), asked_ns.max())).clip(max=HOUR_NS // 12)
+    stood_ns = np.diff(rung.time_ns.clip(asked_ns.min(), asked_ns.max())).clip(max=_MAX_STAND_NS)
     stood_ns *= ~np.isnan(rung.offset_bp[:, :-1]).all(axis=0)
-    shares = np.bincount(group.codes[:-1], stood_ns, len(group.values)) / max(stood_ns.sum(), 1)
-    in_force = np.searchsorted(rung.time_ns[1:], asked_ns, side="right")
-    answers = np.bincount(group.codes[in_force], minlength=len(group.values))
-    for value, share, count in zip(group.values, shares, answers, strict=True):
-        if share * len(asked_ns) > 15 + 100 * count:  # many were due, and next to none came
-            raise LogError(
-                f"no request carries the price of a quote whose {group.header!r} is {value!r}, "
-                f"though such quotes stand for {share:.0%} of the time. If they were not on offer "
-                f"or are not the desk's, give --where quotes.{group.header}!={value}. Otherwise "
-                "give `--columns quotes.tradeable=`."
-            )
+    answered = np.searchsorted(rung.time_ns[1:], asked_ns, side="right")
+    # Some desks log a quote again when it is hit. The request then answered the row before too.
+    when_hit = answered[(rung.time_ns[answered] == asked_ns) & (answered > 0)]
+    change_bp = np.abs(rung.offset_bp[:, when_hit] - rung.offset_bp[:, when_hit - 1])
+    repeated = when_hit[np.fmax.reduce(change_bp) < _SAME_OFFSET_BP] - 1
+    unanswered = []
+    for header, values, codes in quotes.groups:
+        shares = np.bincount(codes[:-1], stood_ns, len(values)) / max(stood_ns.sum(), 1)
+        answers = np.bincount(codes[answered], minlength=len(values))
+        repeats = np.bincount(codes[repeated], minlength=len(values))
+        is_unanswered = shares * len(asked_ns) > np.maximum(15 + 100 * answers, 5 * repeats)
+        unanswered += [(shares[n], header, values[n]) for n in np.flatnonzero(is_unanswered)]
+    if unanswered:
+        share, header, value = max(unanswered)
+        raise LogError(
+            f"no request carries the price of a quote whose {header!r} is {value!r}, though such "
+            f"quotes stand for {share:.0%} of the time. Give --where quotes.{header}!={value}, "
+            "with `--columns quotes.tradeable=` if they are not the desk's, or with --columns "
+            f"quotes.tradeable={header} if they were not on offer. To keep them, give `--columns "
+            "quotes.tradeable=` alone."
+        )
 
 
 def check_prices(matched: Match) -> None:
@@ -195,7 +211,7 @@ def check_requests_against(market: Ticks, name: str, requests: Requests) -> None
 def check_clock(
     market: Ticks, name: str, other: Ticks, other_name: str, sign: Floats | None = None
 ) -> None:
-    """Refuse two logs whose prices agree, on some day, only when moved by a zone's offset.
+    """Refuse two logs whose prices agree, on some day, only when one log is moved in time.
 
     `sign` is 1 where `other` has a bid and -1 where it has an ask, or None for mids.
     """
@@ -205,53 +221,69 @@ def check_clock(
             f"the prices of the {name} are 1e{round(power)} times those of the {other_name}. If "
             f"one log counts whole numbers of a unit, give --price-unit 1e-{abs(round(power))}."
         )
-    hours_by_day = {}
+    # A clock that is seconds out shows only beside times finer than that.
+    may_drift = time_step_ns(market.time_ns) < SECOND_NS
+    ahead_s = {}
     for day, own in list(_days(other.time_ns)) or [("", slice(0, len(other.mid)))]:
         some = np.arange(own.start, own.stop, (own.stop - own.start) // _SAMPLE_PER_DAY + 1)
         signs = np.zeros(len(some)) if sign is None else sign[some]
-        hours_by_day[day] = _hours_ahead(market, other.time_ns[some], other.mid[some], signs)
-    if not (wrong := [day for day, hours in hours_by_day.items() if hours]):
+        misfit = partial(_misfit, market, other.time_ns[some], other.mid[some], signs)
+        ahead_s[day] = _seconds_ahead(misfit, may_drift)
+    if not (wrong := [(day, seconds) for day, seconds in ahead_s.items() if seconds]):
         return
-    hours = hours_by_day[wrong[0]] or 0
+    day, seconds = wrong[0]
+    hours, is_zone = seconds / 3600, seconds % 900 == 0
     problem = (
-        f"the {name}' times are {abs(hours):g} h {'ahead of' if hours > 0 else 'behind'} the "
-        f"{other_name}'"
+        f"the {name}' times are {f'{abs(hours):g} h' if is_zone else f'about {abs(seconds)} s'} "
+        f"{'ahead of' if seconds > 0 else 'behind'} the {other_name}'"
     )
-    if len(set(hours_by_day.values()) - {None}) > 1:
-        raise LogError(
-            f"the logs are not on one clock. To judge by their prices, on {wrong[0]} {problem}, "
-            "and on other days they are not, as if one log's summer time began on another date. "
-            f"Name that log's zone, as in --timezone {name}=America/New_York, or {name}=NY+7 for "
-            "MetaTrader's usual clock."
+    if len(set(ahead_s.values()) - {None}) == 1:
+        advice = (
+            f"Give the zone of the log that is not in UTC, as in --timezone {name}=UTC{hours:+.6g} "
+            f"or --timezone {other_name}=UTC{-hours:+.6g}, or a zone with summer time such as "
+            "Europe/Athens."
         )
-    raise LogError(
-        f"the logs are not on one clock. To judge by their prices, {problem}. Give the zone of the "
-        f"log that is not in UTC, as in --timezone {name}=UTC{hours:+g} or --timezone "
-        f"{other_name}=UTC{-hours:+g}, or a zone with summer time such as Europe/Athens."
-    )
+    else:
+        problem = f"on {day} {problem}, and on other days they are not"
+        advice = (
+            "One log's summer time may have begun on another date. Name that log's zone, as in "
+            f"--timezone {other_name}=America/New_York, or {name}=NY+7 for MetaTrader's clock."
+            if is_zone
+            else "Correct that day's times, or leave the day out."
+        )
+    raise LogError(f"the logs are not on one clock. To judge by their prices, {problem}. {advice}")
 
 
-def _hours_ahead(market: Ticks, time_ns: Times, price: Floats, sign: Floats) -> float | None:
-    """The offset at which the market's prices clearly fit these, or None if there is none."""
+def _seconds_ahead(misfit: Callable[[float], float], may_drift: bool) -> int | None:
+    """The shift at which two logs' prices clearly agree, or None if there is none."""
+    as_read = misfit(0)
+    clear_fit = min(as_read / 4, BP / 2)
+    if as_read >= BP / 2 and misfit(zone_s := min(_ZONE_OFFSETS_S, key=misfit)) < clear_fit:
+        return zone_s
+    if may_drift and as_read > BP / 10:
+        drift_s = min(_DRIFTS_S, key=misfit)
+        if misfit(drift_s) < 0.8 * as_read:
+            for width in (0.2, 0.02):
+                nearby_s = np.unique((drift_s * (1 + np.linspace(-width, width, 21))).round())
+                drift_s = min(nearby_s, key=misfit)
+            if abs(drift_s) >= _LEAST_DRIFT_S and misfit(drift_s) < clear_fit:
+                return int(drift_s)
+    return 0 if as_read < BP / 2 else None
 
-    def misfit(hours: float) -> float:
-        moved = time_ns + round(hours * HOUR_NS)
-        covered = (market.time_ns[0] <= moved) & (moved <= market.time_ns[-1])
-        if np.count_nonzero(covered) < _LEAST_ROWS:
-            return np.inf
-        prices, signs = price[covered], sign[covered]
-        apart = market.mid[market.index_at(moved[covered])] / prices - 1
-        error = float(
-            np.median(np.abs(apart - signs * np.median(apart * signs)))
-        )  # less the spread
-        # A market that hardly moved fits at any offset.
-        wander = np.median(np.abs(prices / np.median(prices) - 1))
-        return error if not hours or error < wander / 4 else np.inf
 
-    if (as_read := misfit(0)) < BP / 2:
-        return 0
-    best, hours = min((misfit(hours), hours) for hours in _ZONE_HOURS.tolist())
-    return hours if best < min(as_read / 4, BP / 2) else None
+def _misfit(market: Ticks, time_ns: Times, price: Floats, sign: Floats, shift_s: float) -> float:
+    """How far the prices usually are from the market's mid `shift_s` later, net of the spread."""
+    moved = time_ns + round(shift_s * SECOND_NS)
+    covered = (market.time_ns[0] <= moved) & (moved <= market.time_ns[-1])
+    if np.count_nonzero(covered) < _LEAST_ROWS:
+        return np.inf
+    prices, signs = price[covered], sign[covered]
+    apart = market.mid[market.index_at(moved[covered])] / prices - 1
+    half_spread = np.median(apart * signs)
+    error = float(np.median(np.abs(apart - signs * half_spread)))
+    # A market that hardly moved would fit at any shift.
+    movement = np.median(np.abs(prices / np.median(prices) - 1))
+    return error if not shift_s or error < movement / 4 else np.inf
 
 
 def _days(time_ns: NDArray[np.int64]) -> Iterator[tuple[str, slice]]:

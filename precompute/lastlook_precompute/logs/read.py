@@ -127,13 +127,18 @@ def _read_matching_quotes(
     matched = agreement.match(quotes, requests)
     others, best_flags = quotes.other_readings, flags
     for reading in others:
-        # A reading that withdraws quotes must lose no fill. Any other must explain more of them.
-        needed = matched.score + (0 if reading.columns.get("tradeable") else 0.02)
-        if needed > 2 * matched.requests.accepted.mean() + 1e-9:
+        # A reading that withdraws quotes must lose no fill. Any other must explain more fills.
+        withdraws = bool(reading.columns.get("tradeable"))
+        needed = matched.score + (0 if withdraws else 0.02)
+        if needed > 2 * matched.requests.accepted.mean() + 1e-9:  # above a perfect score
             continue
         with suppress(LogError):
-            other = as_quotes(read_rows(source, other_flags := reading.applied_to(best_flags)))
-            if (other_match := agreement.match(other, requests)).score >= needed:
+            other_flags = reading.applied_to(best_flags)
+            other = as_quotes(read_rows(source, other_flags))
+            other_match = agreement.match(other, requests)
+            # Rows that interrupt the desk's quotes this often are another stream, and not pauses.
+            interrupts = withdraws and np.mean(other_match.follows_pause == 1) > 1 / 3
+            if other_match.score >= needed and not interrupts:
                 quotes, matched, best_flags = other, other_match, other_flags
     readings.info("%s", quotes.reading)
     agreement.check_choice_of_prices(matched, others, flags)

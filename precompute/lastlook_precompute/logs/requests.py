@@ -13,6 +13,8 @@ from lastlook_precompute.logs.shapes.sizes import convert_second_currency, in_mi
 from lastlook_precompute.logs.silences import SECOND_NS, time_step_ns
 from lastlook_precompute.logs.words import ASK, BID, BUY, REQUEST_SIDES, SELL, status_codes
 
+_LEAST_ZONE_OFFSET_NS = 900 * SECOND_NS
+
 
 @dataclass(frozen=True)
 class Requests:
@@ -67,6 +69,13 @@ def as_requests(rows: Rows) -> Requests:
         quote_time > time,
         "quote_time is after time. Check that the two are on one clock and not swapped.",
     )
+    late = time - quote_time > _LEAST_ZONE_OFFSET_NS
+    if np.count_nonzero(late) > max(len(late) / 50, 10):
+        rows.refuse(
+            late,
+            "time is over a quarter of an hour after quote_time, as if the two were in different "
+            "zones. Export both in UTC, or with their offsets.",
+        )
     rows.arrays["side"] = _dealers_side(rows, convert_second_currency(rows))
     rows.arrays["size"] = in_millions(rows)
     if len(time) >= 20 and time_step_ns(time) >= SECOND_NS > np.mean(time - quote_time) / 5:

@@ -9,7 +9,7 @@ NEITHER = -1  # the side of a row that is something else, such as a trade among 
 BID, ASK, BUY, SELL = range(4)
 
 
-class Status(IntEnum):
+class OrderStatus(IntEnum):
     """What a row says of its order. The first two are final."""
 
     REJECTED = 0
@@ -24,33 +24,38 @@ def _codes(words: Mapping[int, str]) -> dict[str, int]:
 
 
 BOOK_SIDES = _codes({BID: "bid bids best_bid", ASK: "ask asks offer best_ask"})
-TICK_SIDES = BOOK_SIDES | _codes({BID: "0 b", ASK: "1 a o"})  # 0 and 1 are FIX's MDEntryType
+TICK_SIDES = BOOK_SIDES | _codes({BID: "0 b true", ASK: "1 a o false"})  # 0 and 1 are FIX's
 # For quotes and an order book. Sides that come out the wrong way round are swapped by their prices.
 RESTING_SIDES = TICK_SIDES | _codes({BID: "buy 2 -1", ASK: "sell s"})
 REQUEST_SIDES = BOOK_SIDES | _codes({BUY: "buy b bought bot 1 +1", SELL: "sell s sold sld 2 -1"})
 DELETIONS = {"delete", "deleted", "del", "d", "remove", "removed", "cancel", "c", "2"}
 SPOT = {"sp", "spot", "spt", "fx_spot", "fxspot", "t+2"}
 FORWARD = re.compile(
-    r"[dwmy]\d+|\d+_?[dwmy][a-z]*|[ots]_?n|sw|tod|tom|today|tomorrow|t\+[01]|imm.*|broken|b"
+    r"[dwmy]\d+|\d+_?[dwmy][a-z]*|[ots]_?n|sw|tod|tom|today|tomorrow|t\+(?!2$)\d+|imm.*|broken|b"
     r"|(fx_?)?(fwd|forward|outright|swap|ndf).*"
 )
 
 _TRUTHS = _codes({1: "true t yes y 1 1b", 0: "false f no n 0 0b"})
 _UNTRUTHS = {word: 1 - truth for word, truth in _TRUTHS.items()}
-_OUTCOMES = _codes(
+_STATUSES = _codes(
     {
-        Status.FILLED: "fill filled full_fill fully_filled done dealt executed traded trade "
+        OrderStatus.FILLED: "fill filled full_fill fully_filled done dealt executed traded trade "
         "complete completed confirmed",
-        Status.REJECTED: "reject rejected r declined refused denied canceled cancelled expired "
-        "killed timeout timed_out unfilled not_filled",
-        Status.ACCEPTED: "accept accepted a",
-        Status.PARTIAL: "partial partial_fill partially_filled part_filled partfilled",
-        Status.NEW: "new pending pending_new ack acked acknowledged received submitted created "
-        "sent open working held",
+        OrderStatus.REJECTED: "reject rejected r declined refused denied canceled cancelled "
+        "expired killed timeout timed_out unfilled not_filled",
+        OrderStatus.ACCEPTED: "accept accepted a",
+        OrderStatus.PARTIAL: "partial partial_fill partially_filled part_filled partfilled",
+        OrderStatus.NEW: "new pending pending_new ack acked acknowledged received submitted "
+        "created sent open working held",
     }
 )
-_FIX_OUTCOMES = _codes(
-    {Status.FILLED: "2 f", Status.REJECTED: "8 4 c", Status.PARTIAL: "1", Status.NEW: "0 a"}
+_FIX_STATUSES = _codes(
+    {
+        OrderStatus.FILLED: "2 f",
+        OrderStatus.REJECTED: "8 4 c",
+        OrderStatus.PARTIAL: "1",
+        OrderStatus.NEW: "0 a",
+    }
 )
 TRADEABLE = _codes(
     {
@@ -78,12 +83,12 @@ def as_word(cell: str) -> str:
 def status_codes(header: str, words: Collection[str]) -> dict[str, int]:
     """The vocabularies clash: to FIX, 0 is a new order and F is a fill, and neither is false."""
     if re.search(r"ord.?status|exec.?type|^39$|^150$", header.lower()) or "8" in words:
-        return _OUTCOMES | _FIX_OUTCOMES
+        return _STATUSES | _FIX_STATUSES
     if "reject" in header.lower() and "accept" not in header.lower():
-        return _OUTCOMES | _UNTRUTHS
+        return _STATUSES | _UNTRUTHS
     if set(words) == {"2"} or {"f", "r"} <= set(words):  # F beside R is a fill
-        return _OUTCOMES | {"2": Status.FILLED, "f": Status.FILLED}
-    return _OUTCOMES | _TRUTHS
+        return _STATUSES | {"2": OrderStatus.FILLED, "f": OrderStatus.FILLED}
+    return _STATUSES | _TRUTHS
 
 
 def tradeable_codes(header: str) -> dict[str, int]:

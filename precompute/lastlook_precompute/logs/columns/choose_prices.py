@@ -1,8 +1,11 @@
 """A tick's prices: two sides, a mid, a side and a price, or a lone price that stands for a mid."""
 
+import re
+
 import numpy as np
 
 from lastlook.errors import LogError
+from lastlook.table import Floats
 from lastlook_precompute.logs import words
 from lastlook_precompute.logs.columns import names
 from lastlook_precompute.logs.columns.choice import Choice
@@ -26,7 +29,7 @@ def choose_prices(choice: Choice) -> None:
     choice.take("side", [place for place in choice.free() if _holds_sides(choice, place)])
     if "side" in places:
         choice.take("price", choice.named("price") or price_columns(choice))
-        choice.take("size", choice.named("size"))
+        choice.take("size", _book_sizes(choice))
         choice.take("action", choice.named("action"))
     elif "price" in places:
         places["mid"] = places.pop("price")
@@ -68,7 +71,30 @@ def _holds_sides(choice: Choice, place: int) -> bool:
     """Buys and sells are trades, whose prices stand for the mid, unless some have no size."""
     found = choice.words(place)
     if found in ({"buy", "sell"}, {"b", "s"}):
-        is_book = any((choice.numbers(size) == 0).mean() > 0.02 for size in choice.named("size"))
+        is_book = any((choice.numbers(size) == 0).mean() > 0.02 for size in _book_sizes(choice))
         return is_book or any(choice.words(p) & words.DELETIONS for p in choice.named("action"))
-    coded = {"0", "1"} <= found and place in choice.named("side")
-    return coded or bool(found & words.BOOK_SIDES.keys()) or found in ({"b", "a"}, {"b", "o"})
+    is_coded = {"0", "1"} <= found and place in choice.named("side")
+    is_flag = len(found) == 2 and re.fullmatch(r"(?i)is.?(bid|ask)", choice.label(place))
+    is_lettered = found in ({"b", "a"}, {"b", "o"})
+    return bool(is_coded or is_flag or is_lettered or found & words.BOOK_SIDES.keys())
+
+
+def _book_sizes(choice: Choice) -> list[int]:
+    """The columns that may hold an order book's sizes, by their names or else by their zeros."""
+    prices = [choice.places["price"]] if "price" in choice.places else choice.named("price")
+    if (named := choice.named("size")) or not prices:
+        return named
+    price = choice.numbers(prices[0]).tolist()
+
+    def removes_prices(size: Floats) -> bool:
+        """Whether each zero is at a price that an earlier row put in the book."""
+        standing, removed = set[float](), 0
+        for level, amount in zip(price, size, strict=True):
+            if amount:
+                standing.add(level)
+            elif level in standing:
+                standing.remove(level)
+                removed += 1
+        return removed > max(0.8 * np.count_nonzero(size == 0), 20) and len(set(size)) > 2
+
+    return [place for place in choice.free() if removes_prices(choice.numbers(place))]

@@ -73,10 +73,11 @@ def _without_ids(choice: Choice, places: list[int]) -> list[int]:
         is_future = len(times) and times[0] > time.time_ns() + 3650 * DAY_NS
         if not (counts_up or is_future):
             starts[place] = times[0] if len(times) else 0
-    # Two clocks agree to within a day. An id agrees with nothing.
+    # Two clocks agree to within a day. So may two ids, but those pass only for whole seconds.
     near = [p for p in starts if sum(abs(starts[p] - x) < DAY_NS for x in starts.values()) > 1]
-    if len(starts) > 1 and not near:
-        first, second, *_ = map(choice.title, starts)
+    finer = [place for place in starts if (_numbers(choice, place) > 1e11).any()]
+    if len(starts) > 1 and (not near or (finer and not set(finer) & set(near))):
+        first, *_, second = map(choice.title, sorted(starts, key=finer.__contains__))
         raise LogError(
             f"{choice.sheet.name}: columns {first} and {second} could each be the time, and they "
             f"disagree. Choose one, as in {choice.flags.columns(f'time={second}')}."

@@ -66,7 +66,7 @@ _NAMES = {
     "price": "request(ed)?(price|px|rate) price|44 px rate (order|quoted?|limit)(price|px|rate) "
     "mdentrypx|270 last|lastprice|pxlast|value",
     "accepted": "accepted accept isaccepted (is)?filled ordstatus|orderstatus|39 exectype|150 "
-    "status decision|outcome|result (is|was)?rejected",
+    "status decision|outcome|result (is|was)?rejected (order)?state",
 }
 _PATTERNS = {name: [re.compile(each) for each in text.split()] for name, text in _NAMES.items()}
 _ASIDE = re.compile("|".join([*ZONE_WORDS, *_TIME_UNITS.values(), *_SIZE_UNITS.values()]))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from lastlook.errors import LogError
 from lastlook_precompute.logs.rows import Rows
-from lastlook_precompute.logs.words import Status
+from lastlook_precompute.logs.words import OrderStatus
 
 _FROM_THE_DECISION = ("accepted", "reason", "fill_price")  # the rest is from an order's first row
 _ROWS_TO_CHECK = 100_000
@@ -17,18 +17,18 @@ _ROWS_TO_CHECK = 100_000
 def one_row_per_request(rows: Rows) -> Rows:
     """The requests, with `accepted` as true or false. Orders with no decision are left out."""
     status, ids = rows.arrays["accepted"], rows.arrays.pop("id", None)
-    if not (status == Status.FILLED).any():  # then ACCEPTED is the decision, and not a receipt
-        status[status == Status.ACCEPTED] = Status.FILLED
+    if not (status == OrderStatus.FILLED).any():  # then ACCEPTED is the decision, and not a receipt
+        status[status == OrderStatus.ACCEPTED] = OrderStatus.FILLED
     if ids is not None and (np.diff(np.sort(ids)) == 0).any():
         clients = rows.arrays.get("client", np.zeros(1)).astype(np.uint64)
         rows = _join(rows, ids + clients)
-    elif (status > Status.FILLED).any():
-        rows.refuse(status == Status.PARTIAL, _partial_fill(rows))
+    elif (status > OrderStatus.FILLED).any():
+        rows.refuse(status == OrderStatus.PARTIAL, _partial_fill(rows))
         rows = _join(rows, _pair_by_quote(rows))
-    if (undecided := rows.arrays["accepted"] == Status.NEW).all():
+    if (undecided := rows.arrays["accepted"] == OrderStatus.NEW).all():
         raise LogError(f"{rows.name}: every order is new. Give the rows that fill or reject them.")
     rows = rows.without(undecided, "orders with no decision")
-    rows.arrays["accepted"] = rows.arrays["accepted"] != Status.REJECTED
+    rows.arrays["accepted"] = rows.arrays["accepted"] != OrderStatus.REJECTED
     _check_repeats(rows)
     return rows
 
@@ -36,7 +36,7 @@ def one_row_per_request(rows: Rows) -> Rows:
 def _pair_by_quote(rows: Rows) -> NDArray[np.uint64]:
     """Ids for a log that has none: the nth order on a quote gets the nth decision on that quote."""
     frame = _identity(rows, slice(None))
-    step = pl.Series("step", np.maximum(rows.arrays["accepted"], Status.FILLED))
+    step = pl.Series("step", np.maximum(rows.arrays["accepted"], OrderStatus.FILLED))
     nth = pl.int_range(pl.len()).over(*frame.columns, "step")
     return frame.with_columns(step).with_columns(step=nth).hash_rows().to_numpy()
 
@@ -50,15 +50,15 @@ def _identity(rows: Rows, some: slice) -> pl.DataFrame:
 def _join(rows: Rows, ids: NDArray[np.uint64]) -> Rows:
     order = np.argsort(ids, kind="stable")
     status, quoted, size = (rows.arrays[name][order] for name in ("accepted", "quote_time", "size"))
-    is_final = status <= Status.FILLED
+    is_final = status <= OrderStatus.FILLED
     # An id that comes back on another quote after its decision is a new request: ids get reused.
     is_start = (np.diff(ids[order]) != 0) | (is_final[:-1] & (np.diff(quoted) != 0))
     starts = np.flatnonzero(np.append(True, is_start))
     # The row that decides an order is its last final one, or else its last that is not NEW.
-    rank = (is_final.astype(int) + (status != Status.NEW)) * len(order) + np.arange(len(order))
+    rank = (is_final.astype(int) + (status != OrderStatus.NEW)) * len(order) + np.arange(len(order))
     deciding = np.maximum.reduceat(rank, starts) % len(order)
-    is_partial = np.logical_or.reduceat(status == Status.PARTIAL, starts)
-    is_partial &= status[deciding] != Status.FILLED
+    is_partial = np.logical_or.reduceat(status == OrderStatus.PARTIAL, starts)
+    is_partial &= status[deciding] != OrderStatus.FILLED
     in_parts = is_final[starts] & (size[deciding] != size[starts]) & (size[deciding] != 0)
     if (wrong := is_partial | in_parts).any():
         raise rows.error(rows.arrays["line"][order[starts[wrong]]].min(), _partial_fill(rows))

@@ -3,11 +3,12 @@
 import re
 
 import numpy as np
+import polars as pl
 
 from lastlook.errors import LogError
 from lastlook_precompute.logs.rows import Rows, some_of
-from lastlook_precompute.logs.silences import DAY_NS
-from lastlook_precompute.logs.words import FORWARD, SPOT
+from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS, time_step_ns
+from lastlook_precompute.logs.words import BID, FORWARD, SPOT
 
 _VALUE_DATE_CHANGES_PER_DAY = 3  # spot rolls once a day, and rows may cross at that moment
 
@@ -37,7 +38,7 @@ def keep_spot(rows: Rows) -> Rows:
 def keep_top_level(rows: Rows) -> Rows:
     """Leave out the levels of an order book behind the best."""
     if len(rows.names.get("level", ())) < 2:
-        return rows
+        return _keep_best_of_each_moment(rows)
     numbers = [re.fullmatch(r"(?:l|level_?)?(\d\d?)", word) for word in rows.words("level")]
     level = np.array([float(number[1]) if number else np.inf for number in numbers])
     # `depth` may instead be an amount, or a count of levels, beside one price for each moment.
@@ -45,3 +46,26 @@ def keep_top_level(rows: Rows) -> Rows:
     if level.min() > 1 or (is_depth and np.mean(np.diff(rows.arrays["time"]) == 0) < 0.3):
         return rows
     return rows.without((level > level.min())[rows.arrays["level"]], "of deeper levels")
+
+
+def _keep_best_of_each_moment(rows: Rows) -> Rows:
+    """With no column of levels, a book shows as several prices for a side at most moments."""
+    time = rows.arrays["time"]
+    moments = np.count_nonzero(time[1:] != time[:-1])
+    if "mid" in rows.arrays or moments > 0.6 * len(time) or time_step_ns(time) >= SECOND_NS:
+        return rows
+    if "side" in rows.arrays:
+        side, price = rows.arrays["side"], rows.arrays["price"]
+        depth = np.where(side == BID, -price, price)
+        is_book = moments <= len(time) / 3
+    else:
+        # Updates that share a time move either way, but levels are in order of their spread.
+        bid, ask = rows.arrays["bid"], rows.arrays["ask"]
+        side, depth = np.zeros(len(time)), np.where((bid > 0) & (ask > 0), ask - bid, np.nan)
+        widens = np.sign(np.diff(depth)[time[1:] == time[:-1]].round(10))
+        is_book = abs(np.nansum(widens)) > 0.9 * len(widens)
+    if not is_book:
+        return rows
+    frame = pl.DataFrame({"time": time, "side": side, "depth": depth})
+    deeper = frame.select(pl.col("depth") > pl.col("depth").min().over("time", "side"))
+    return rows.without(deeper.to_series().to_numpy(), "of deeper levels")

@@ -10,7 +10,7 @@ from lastlook.errors import LogError
 from lastlook.table import Floats
 from lastlook_precompute.logs.rows import Rows
 from lastlook_precompute.logs.shapes.series import keep_top_level
-from lastlook_precompute.logs.silences import SECOND_NS, longest_wait_ns, time_step_ns
+from lastlook_precompute.logs.silences import longest_wait_ns
 from lastlook_precompute.logs.volatility import MIN_CLOSURE_S
 from lastlook_precompute.logs.words import ASK, BID, DELETIONS, NEITHER, RESTING_SIDES, TICK_SIDES
 
@@ -25,7 +25,7 @@ def join_tick_sides(rows: Rows) -> Rows:
         rows.notes.append("the best prices of an order book")
         rows.arrays |= _best_prices(rows.arrays["side"], rows.arrays["price"], deletes)
         return rows.only(np.append(np.diff(rows.arrays["time"]) != 0, True))
-    rows = _without_deeper_levels(keep_top_level(rows))
+    rows = keep_top_level(rows)
     time, side, price = (rows.arrays[name] for name in ("time", "side", "price"))
     bid, ask = (np.where(side == code, price, np.nan) for code in (BID, ASK))
     # A bid and an ask that follow each other at one time are one tick. No row joins two ticks.
@@ -129,14 +129,3 @@ def _best_prices(
         if own and other:
             best[:, row] = -levels[BID][0], levels[ASK][0]
     return {"bid": best[BID], "ask": best[ASK]}
-
-
-def _without_deeper_levels(rows: Rows) -> Rows:
-    """Where each moment usually has several prices on a side, they are levels of a book."""
-    time, side, price = (rows.arrays[name] for name in ("time", "side", "price"))
-    if time_step_ns(time) >= SECOND_NS or np.count_nonzero(np.diff(time)) > len(time) / 3:
-        return rows
-    signed = np.where(side == BID, -price, price)
-    frame = pl.DataFrame({"time": time, "side": side, "price": signed})
-    deeper = frame.select(pl.col("price") > pl.col("price").min().over("time", "side"))
-    return rows.without(deeper.to_series().to_numpy(), "of deeper levels")
