@@ -116,8 +116,12 @@ class _Candidate(NamedTuple):
     def differs(self, other: "_Candidate", least_bp: float) -> bool:
         noise = _CLEAR_ERRORS * np.sqrt(self.variance + other.variance)
         share = _CLEAR_SHARE * np.maximum(abs(self.mean), abs(other.mean))
-        is_clear = abs(self.mean - other.mean) > np.maximum(noise, np.maximum(share, least_bp))
-        return bool(is_clear.any()) and min(self.requests, other.requests) >= MIN_TIER_REQUESTS
+        gap = abs(self.mean - other.mean)
+        # A small but clear gap in the mark also vouches for a large but noisy one in the mark-out.
+        is_clear, is_large = (gap > noise).any(), (gap > np.maximum(share, least_bp)).any()
+        return (
+            bool(is_clear and is_large) and min(self.requests, other.requests) >= MIN_TIER_REQUESTS
+        )
 
 
 def merge_alike(ends: GroupMeans, least_bp: float) -> list[list[int]]:
