@@ -11,7 +11,7 @@ import pytest
 from lastlook import Policy, Portfolio, RequestError
 from lastlook_service.books.audit import AuditError
 from lastlook_service.books.journal import seal
-from lastlook_service.books.stores.redis_scripts import book_key
+from lastlook_service.books.stores.redis_scripts import PARTS, book_key
 from lastlook_service.books.stores.store import StoreError
 from tests.books.stores import adjustment, audit, journal, keeping, record, trade
 from tests.books.test_audit import SqliteEditor
@@ -157,11 +157,33 @@ def test_the_audit_checks_the_exposure_against_the_other_journals(
         audit(path)
 
 
-def test_no_pair_is_quoted_while_another_has_lost_its_head(redis, portfolio):
+@pytest.mark.parametrize("kept", ["journal", "requests", "scores", "clients"])
+def test_no_pair_is_quoted_or_traded_while_another_has_lost_its_head(redis, portfolio, kept):
     record(redis.url, portfolio.policies["EURJPY"], order(1, "EURJPY"), book="EURJPY")
-    redis.client.delete(book_key("EURJPY", "head"))
-    with pytest.raises(StoreError, match=r"EURJPY.*lastlook mend"):
+    redis.client.delete(*(book_key("EURJPY", part) for part in PARTS if part != kept))
+    with pytest.raises(StoreError, match=r"\{EURJPY\}:\* .*lastlook mend"):
         exposure_now(redis.url, portfolio)
+    with pytest.raises(StoreError, match="EURJPY"):
+        record(redis.url, portfolio.policies["EURUSD"], order(1, "EURUSD"))
+
+
+def test_a_cross_can_be_hedged_through_its_legs_for_years(tmp_path, portfolio):
+    """Each pair's own inventory then grows without end, while the exposure stays flat."""
+
+    def adjust(request_id, pair, quantity):
+        policy = portfolio.policies[pair]
+        return record(path, policy, adjustment(request_id, quantity), book=pair)[0]
+
+    path = tmp_path / "books.db"
+    for year in range(8):
+        adjust(year, "EURJPY", 20_000)
+        adjust(year, "EURUSD", -20_000)
+        last = adjust(year, "USDJPY", -22_000)
+    assert last.inventory == -176_000
+    assert last.exposure == pytest.approx({"EUR": 0, "JPY": 0}, abs=1e-6)
+    with pytest.raises(RequestError, match=r"^quantity.*in millions: 0.5, if that was units"):
+        adjust("in units", "USDJPY", 500_000)
+    audit(path)
 
 
 def test_each_exposure_is_a_state_of_its_own(tmp_path, portfolio):

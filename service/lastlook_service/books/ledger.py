@@ -225,16 +225,25 @@ class Ledger:
         if abs(quantity) < 1e-9:
             raise RequestError("quantity", "must be 1e-9 or more either way, in millions")
         inventory = add_inventory(self.inventory, quantity)
+        in_millions = f"Give the quantity in millions: {quantity / 1e6:.10g}, if that was units"
         bound, why = MAX_EXACT_INVENTORY, ""
         if policy and (limit := policy.table.config.inventory_limit) * MAX_LIMITS < bound:
-            bound, why = limit * MAX_LIMITS, f", {MAX_LIMITS:,} times {policy.name}'s limit"
+            if not policy.shared_risk:
+                bound, why = limit * MAX_LIMITS, f", {MAX_LIMITS:,} times {policy.name}'s limit"
+            # A cross that is hedged through its legs leaves each pair's inventory growing without
+            # end. So in a portfolio, only the size of one adjustment can show a mistake.
+            elif abs(quantity) > limit * MAX_LIMITS:
+                raise RequestError(
+                    "quantity",
+                    f"is over {limit * MAX_LIMITS:,.10g}, the most for one adjustment of "
+                    f"{policy.name}. {in_millions}",
+                )
         # A book that is past the bound already may come back in steps.
         if not min(-bound, self.inventory) <= inventory <= max(bound, self.inventory):
             raise RequestError(
                 "quantity",
                 f"would take the inventory to {inventory:.10g}, and a book holds at most "
-                f"{bound:,.10g} either way{why}. Give the quantity in millions: "
-                f"{quantity / 1e6:.10g}, if that was units",
+                f"{bound:,.10g} either way{why}. {in_millions}",
             )
         return inventory
 
@@ -275,14 +284,11 @@ def of_book(error: RequestError, inventory: float, policy: Policy) -> RequestErr
     """Reword a policy's complaint about the position, which a book's caller never sent."""
     if error.field != "inventory":
         return error
-    fix = "has a quantity in units, post an adjustment that takes it back, and then one in millions"
-    if policy.shared_risk:
-        problem = f"the portfolio holds over {MAX_LIMITS:,} times a limit"
-        return RequestError("exposure", f"{problem}. If the journal of one of its pairs {fix}")
     return RequestError(
         "inventory",
         f"the book holds {inventory:.10g} millions, over {MAX_LIMITS:,} times {policy.name}'s "
-        f"limit of {policy.table.config.inventory_limit:g}. If its journal {fix}",
+        f"limit of {policy.table.config.inventory_limit:g}. If its journal has a quantity in "
+        "units, post an adjustment that takes it back, and then one in millions",
     )
 
 

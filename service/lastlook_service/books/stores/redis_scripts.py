@@ -122,18 +122,20 @@ local function head_of(book)
     return head, sequence, not whole and lost(book)
 end
 local function pairs_of()
-    local keys, journals = {{}}, {{}}
+    local keys, others = {{}}, {{}}
     for i, book in ipairs(job.pairs) do keys[i] = book .. 'head' end
     local heads = call('MGET', unpack(keys))
     for i, book in ipairs(job.pairs) do
-        if not heads[i] then
+        if not heads[i] then -- the pair is flat only if it has no other key either
             heads[i] = 'null'
-            table.insert(journals, book .. 'journal')
+            for _, part in ipairs({{'journal', 'requests', 'scores', 'clients'}}) do
+                others[#others + 1] = book .. part
+            end
         end
     end
-    if #journals > 0 and call('EXISTS', unpack(journals)) > 0 then
-        for _, key in ipairs(journals) do
-            if call('EXISTS', key) == 1 then return nil, lost(key:sub(1, -8)) end
+    if #others > 0 and call('EXISTS', unpack(others)) > 0 then
+        for _, key in ipairs(others) do
+            if call('EXISTS', key) == 1 then return nil, lost(key:match('^.*:')) end
         end
     end
     return '[' .. table.concat(heads, ',') .. ']'
