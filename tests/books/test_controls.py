@@ -135,7 +135,8 @@ def test_a_wrong_control_is_refused_and_changes_nothing(location, desk, policy):
     for field, order in [
         ("widen_bp", control(1, widen_bp=-0.1)),
         ("widen_bp", control(1, widen_bp=1e6)),
-        ("until", control(1, halted=True, until=past)),
+        ("until: must be in the future", control(1, halted=True, until=past)),
+        ("until: is too far", control(1, halted=True, until=datetime.max.replace(tzinfo=UTC))),
         ("model", control(1, model="EURSUD", halted=True)),
         ("tier", control(1, tier="Fast", halted=True)),
         ("tier", control(1, model=BOOK, tier="bank", halted=False)),

@@ -272,6 +272,8 @@ def test_the_journal_is_filtered_and_waited_for(server):
     assert entries(request_id="1") == [first, second]
     assert entries(**{"from": second["time"]}) == [second]
     assert entries(to=second["time"]) == [first]
+    twice = server.client.get("/v1/books/COPY/journal?client=acme&client=bee").json()
+    assert (twice["status"], twice["field"]) == (422, "client")
     books = {book["book"]: book for book in server.client.get("/v1/books").json()["books"]}
     assert books.keys() >= set(NAMES)
     listed = {"model": "COPY", "inventory": 2, "sequence": 2, "time": second["time"]}

@@ -71,7 +71,13 @@ def test_a_request_is_found_without_reading_the_journal(location, policy, client
 
 @pytest.mark.parametrize(
     "text",
-    ["2030-01-02", "2030-01-02T00:00:00Z", "2030-01-02 00:00", "2030-01-02t01:00:00.0 01:00"],
+    [
+        "2030-01-02",
+        "2030-01-02T00:00:00Z",
+        "2030-01-02 00:00",
+        "2030-01-02t01:00:00.0 01:00",
+        "2030-01-02 01:00:00 01",
+    ],
 )
 def test_a_time_is_read_as_people_write_it(text):
     assert EntryFilter.parse(None, None, text, None).start == datetime(2030, 1, 2, tzinfo=UTC)

@@ -105,11 +105,10 @@ class ControlsInForce:
             raise RequestError("halted", problem)
         check_markup("widen_bp", order.widen_bp or 0.0)
         if order.until and not now < order.until < _ALWAYS[1]:
-            raise RequestError(
-                "until",
-                f"must be in the future, and it is now {now:%Y-%m-%dT%H:%M:%SZ}. Leave it out "
-                "for a control that lasts until it is lifted",
-            )
+            too_early = f"must be in the future, and it is now {now:%Y-%m-%dT%H:%M:%SZ}"
+            problem = too_early if order.until <= now else "is too far ahead"
+            fix = "Leave it out for a control that lasts until it is lifted"
+            raise RequestError("until", f"{problem}. {fix}")
         if target_of(order) in self.by_target:
             return  # it can be changed or lifted even if its model or tier has gone
         _check_served(order, list(served))

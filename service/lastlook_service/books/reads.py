@@ -163,12 +163,15 @@ def add_book_reads(app: FastAPI, registry: Registry, keeper: Keeper) -> None:
 
 
 def _only_keys(*known: str) -> Any:
-    """A misspelt key would otherwise page from the start for ever, or hedge at the wrong rate."""
+    """Refuse a misspelt or repeated key, since ignoring it would answer another question."""
 
     async def check(request: Request) -> None:
         for key in request.query_params.keys() - known:
             fix = f"Use only {', '.join(known)}" if known else "This route takes none"
             raise ProblemError(422, f"is not a known key. {fix}", field=key[:50])
+        for key in known:
+            if len(request.query_params.getlist(key)) > 1:
+                raise ProblemError(422, "is given twice. Make one call for each value", field=key)
 
     return Depends(check)
 

@@ -38,7 +38,7 @@ Note = Annotated[
 ]
 _Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_CHARACTERS)]
 _Positive = Annotated[float, Meta(gt=0)]
-_TIME = 'a time in quotes, with its zone, such as "2026-03-02T14:30:00.250Z"'
+_TIME = 'in quotes, with its zone, such as "2026-03-02T14:30:00.250Z"'
 
 
 def _about(description: str) -> Meta:
@@ -70,7 +70,7 @@ class TradeRequest(Body):
     markup_bp: Markup = 0.0
     quote_id: Annotated[_Name | None, _about("your id of the quote that was hit, in quotes")] = None
     quote_mid: Annotated[_Positive | None, _about("the mid when that quote was made")] = None
-    request_time: Annotated[Time | None, _about(f"when the request came: {_TIME}")] = None
+    request_time: Annotated[Time | None, _about(f"the time of the request {_TIME}")] = None
 
 
 class AdjustmentRequest(Body):
@@ -91,7 +91,7 @@ class ControlRequest(Body):
     client: Annotated[_Name | None, _about("a client's name in quotes, or none for all")] = None
     halted: Annotated[bool | None, _about("true to stop quoting and filling, or false")] = None
     widen_bp: Annotated[float | None, _about("the bp to add to each offset, such as 0.5")] = None
-    until: Annotated[Time | None, _about(f"when it ends by itself: {_TIME}")] = None
+    until: Annotated[Time | None, _about(f"the time at which it ends {_TIME}")] = None
     note: Note = ""
 
 

@@ -137,7 +137,7 @@ def _parse_time(field: str, text: str | None) -> datetime | None:
     if text is None:
         return None
     # In a URL, the + of an offset arrives as a space unless it was escaped.
-    mended = re.sub(r"(:\d\d(?:\.\d+)?) (\d\d:?\d\d)$", r"\1+\2", text.strip().upper())
+    mended = re.sub(r"(:\d\d(?:\.\d+)?) (\d\d(?::?\d\d)?)$", r"\1+\2", text.strip().upper())
     try:
         time = datetime.fromisoformat(mended)
     except ValueError:

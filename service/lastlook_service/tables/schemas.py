@@ -28,8 +28,8 @@ Inventory = Annotated[float, _documented("the dealer's position in millions, pos
 Exposure = Annotated[
     dict[str, float],
     _documented(
-        "for a pair of a portfolio, in place of inventory: the millions held of each currency, "
-        'such as {"EUR": 3.4, "GBP": -2}'
+        'the millions held of each currency, such as {"EUR": 3.4, "GBP": -2}. '
+        "A pair of a portfolio takes this in place of inventory"
     ),
 ]
 Markup = Annotated[

@@ -133,5 +133,6 @@ class RedisMender(RedisReader):
                 afresh += f". The inventory was {head.inventory:.10g} at entry {head.sequence}"
         return DamageError(
             f"{self.label}: {book.lstrip('/')} has lost its journal, so it cannot be rebuilt. "
-            f"Restore a backup. Or delete the keys {book_key(book, '*')} and {afresh}."
+            f"Restore a backup. Or delete the keys {book_key(book, '*')} and {afresh}. "
+            "The audit will then fail for any book whose trades depended on that journal."
         )
