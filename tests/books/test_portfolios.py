@@ -100,7 +100,8 @@ def test_a_trade_that_was_decided_before_another_pairs_fill_is_not_stored(redis,
 
             async def overtaken_once(ledgers):
                 one.store.commit = commit
-                await two.adjust("EURJPY", adjustment("all", 29), None)  # which takes no turn
+                # Without a table, it does not wait for the portfolio's turn.
+                await two.adjust("EURJPY", adjustment("all", 29, price=165.0), None)
                 return await commit(ledgers)
 
             await send(two, portfolio, "opens the book", "EURJPY", "bid", 1, 50)
@@ -165,6 +166,20 @@ def test_no_pair_is_quoted_or_traded_while_another_has_lost_its_head(redis, port
         exposure_now(redis.url, portfolio)
     with pytest.raises(StoreError, match="EURJPY"):
         record(redis.url, portfolio.policies["EURUSD"], order(1, "EURUSD"))
+
+
+def test_a_server_without_the_portfolios_file_keeps_what_a_pair_has_paid(location, portfolio):
+    async def adjust(request_id, price):
+        async with keeping(location) as keeper:
+            await keeper.adjust("USDJPY", adjustment(request_id, -1, price=price), None)
+
+    record(location, portfolio.policies["USDJPY"], adjustment(1, 20, price=160.0), book="USDJPY")
+    for price in (None, 1e308):
+        with pytest.raises(RequestError, match=r"^price"):
+            asyncio.run(adjust(2, price))
+    asyncio.run(adjust(2, 161.0))
+    assert exposure_now(location, portfolio)["JPY"] == -20 * 160 + 161
+    assert audit(location)["USDJPY"].sequence == 2
 
 
 def test_a_cross_can_be_hedged_through_its_legs_for_years(tmp_path, portfolio):

@@ -302,6 +302,8 @@ class Keeper:
             if request.kind is Trade and policy:
                 return ledger.trade(key, order, policy, request.actor)
             if request.kind is Adjustment and (policy or ledger.sequence):
+                if not policy and ledger.quote_position is not None:
+                    _check_price_without_table(order)
                 return ledger.adjust(key, order, policy, request.actor)
             if request.kind is Control:
                 ledger.controls.check(order, self.served(), ledger.now, len(ledger.new_entries))
@@ -366,6 +368,13 @@ class Keeper:
         for request in self._batch + self._queue:
             _answer(request, error)
         self._queue.clear()
+
+
+def _check_price_without_table(order: AdjustmentRequest) -> None:
+    """A portfolio's book keeps both currencies, and without its table there is no default rate."""
+    if order.price is None:
+        problem = "is needed, since this pair's portfolio is not served here"
+        raise RequestError("price", f"{problem}. Give the price of the deal")
 
 
 def _next_group(batch: list[_Request]) -> list[_Request]:

@@ -28,6 +28,7 @@ from lastlook_service.books.journal import (
 from lastlook_service.books.schemas import AdjustmentRequest, ControlRequest, TradeRequest
 
 EPOCH = datetime.fromtimestamp(0, UTC)
+_MAX_PRICE = 1e9  # above that of any currency pair; it keeps a book's sums finite
 
 # The newer keys of a trade's request, which go into its entry as they came.
 _COPIED = {f.name: f.default for f in fields(TradeRequest) if added_in(Trade)[f.name] > 2}
@@ -204,6 +205,11 @@ class Ledger:
             entry.version = policy.version
             self.policies[policy.version] = policy
             self._move_holdings(self.holdings, entry, order.quantity * price)
+        elif self.quote_position is not None and order.price is not None:
+            # This server may only lack the portfolio's file, so keep what the pair has paid.
+            if order.price > _MAX_PRICE:
+                raise RequestError("price", f"must be at most {_MAX_PRICE:,.0f}")
+            entry.quote_position = add_inventory(self.quote_position, -order.quantity * order.price)
         self.inventory, self.quote_position = entry.inventory, entry.quote_position
         self._append(key, entry)
         return entry
