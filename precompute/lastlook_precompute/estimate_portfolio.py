@@ -28,8 +28,9 @@ from lastlook_precompute.logs.selection import NoSuchInstrumentError
 from lastlook_precompute.logs.silences import DAY_NS, HOUR_NS, SECOND_NS
 from lastlook_precompute.logs.ticks import as_ticks
 
-# How far a pair's volatility may be from what its currencies imply, as a ratio.
-_FAR_IN_TICKS, _FAR_IN_CONFIG = 1.25, 1.5
+# By what ratio a pair's volatility may differ from the one that its currencies imply.
+_MAX_RATIO_IN_TICKS = 1.25
+_MAX_RATIO_IN_CONFIG = 1.5
 
 log = logging.getLogger(__name__)
 
@@ -194,10 +195,10 @@ def _choose_intervals(paths: dict[str, PricePath]) -> tuple[Times, int]:
             "a day or more of each over the same period, and check --timezone."
         )
     if steps < 200:
-        problem = (
-            "the ticks give only %d moves, so a correlation may be off by %.2f. Give more days."
+        log.warning(
+            "the ticks give only %d moves, so a correlation may be off by %.2f. Give more days.",
+            *(steps, 2 / steps**0.5),
         )
-        log.warning(problem, steps, 2 / steps**0.5)
     first = next(iter(paths))
     for pair, path in paths.items():
         if not path.moves_bp(starts, step_ns).any():
@@ -216,12 +217,12 @@ def _choose_intervals(paths: dict[str, PricePath]) -> tuple[Times, int]:
 def _check_volatility(config: Config, own_bp: Floats | None, implied_bp: Floats) -> None:
     """Warn if the pair's ticks, or its config, are far from what its two currencies imply."""
     measured = np.zeros(len(implied_bp), dtype=bool) if own_bp is None else ~np.isnan(own_bp)
-    checks = [("its config", config.volatility_bp, _rms(implied_bp), _FAR_IN_CONFIG)]
+    checks = [("its config", config.volatility_bp, _rms(implied_bp), _MAX_RATIO_IN_CONFIG)]
     if own_bp is not None and sampling.independent_steps(np.flatnonzero(measured)) >= 10:
         own, implied = _rms(own_bp[measured]), _rms(implied_bp[measured])
-        checks.append(("its own ticks", own, implied, _FAR_IN_TICKS))
-    for source, own, implied, far in checks:
-        if max(own, implied) > far * min(own, implied):
+        checks.append(("its own ticks", own, implied, _MAX_RATIO_IN_TICKS))
+    for source, own, implied, max_ratio in checks:
+        if max(own, implied) > max_ratio * min(own, implied):
             log.warning(
                 "%s has a volatility of %.3g bp in %s, but its two currencies imply %.3g bp, by "
                 "which its risk will be priced. Check %s.",
@@ -245,19 +246,18 @@ def _as_keys(
     kept: dict[str, Any],
 ) -> dict[str, Any]:
     """Limits and risk aversion are kept, or else converted from those of the pairs."""
-    worth = [(currencies_of(c.name), c, rates[currencies_of(c.name)[0]]) for c in configs]
+    base_rates = {c.name: rates[currencies_of(c.name)[0]] for c in configs}
     currencies = {}
     for code, moves in moves_bp.items():
-        limit = max(c.inventory_limit * rate for codes, c, rate in worth if code in codes)
+        own = [config for config in configs if code in currencies_of(config.name)]
+        limit = _rounded(max(c.inventory_limit * base_rates[c.name] for c in own) / rates[code], 3)
         currencies[code] = {
             "rate": _rounded(rates[code], 5),
             "volatility_bp": _rounded(_rms(moves), 3),
-            "limit": kept["currencies"][code]["limit"]
-            if kept
-            else _rounded(limit / rates[code], 3),
+            "limit": kept["currencies"][code]["limit"] if kept else limit,
         }
     codes, matrix = list(moves_bp), _correlations(np.array(list(moves_bp.values())))
-    risk_aversion = float(np.median([config.risk_aversion / rate for _, config, rate in worth]))
+    risk_aversion = float(np.median([c.risk_aversion / base_rates[c.name] for c in configs]))
     return {"risk_aversion": _rounded(risk_aversion, 3), **kept} | {
         "currencies": currencies,
         "correlation": {
@@ -281,12 +281,9 @@ def _as_toml(keys: dict[str, Any], heading: str, steps: int) -> str:
         f"# Rates, volatilities and correlations were estimated from {heading}.",
         "# Ticks cannot tell the limits or the risk aversion, so check them.",
         "[portfolio]",
-        *(
-            f"{k} = {literal(keys[k])}"
-            for k in ("name", "pairs", "home", "risk_aversion")
-            if k in keys
-        ),
     ]
+    settings = ("name", "pairs", "home", "risk_aversion")
+    lines += [f"{key} = {literal(keys[key])}" for key in settings if key in keys]
     comments = {
         "currencies": f"rate in {keys['home']}; limit in millions of the currency itself",
         "correlation": f"each has a standard error of about (1 - ρ²) × {steps**-0.5:.2g}",

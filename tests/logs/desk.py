@@ -74,8 +74,9 @@ def assert_is_the_desk(quotes, requests, *_):
     for name in ("size", "price", "accepted"):
         assert getattr(requests, name).tolist() == [r[name] for r in REQUESTS]
     assert requests.side.tolist() == [r["side"] == "ask" for r in REQUESTS]
-    assert [rung.size for rung in quotes.rungs] == [1, 5]
-    for rung, rows in zip(quotes.rungs, (QUOTES[::2], QUOTES[1::2]), strict=True):
+    rungs = quotes.of_tier(None).rungs
+    assert [rung.size for rung in rungs] == [1, 5]
+    for rung, rows in zip(rungs, (QUOTES[::2], QUOTES[1::2]), strict=True):
         times = [row["time"] * 10**6 + 10**7 for row in rows]
         in_force = rung.offset_bp[:, np.searchsorted(rung.time_ns, times) - 1]
         offsets = [

@@ -105,6 +105,7 @@ def test_regrouped_clients_markups_and_thinned_quotes_raise_no_doubt(tmp_path, c
 @pytest.mark.parametrize("kept", [np.r_[:100], np.r_[:190], np.r_[-100:0], np.r_[:60, -60:0]])
 def test_hours_count_only_while_the_requests_were_logged(tmp_path, caplog, kept):
     quotes, requests, _ = read_desk(tmp_path, requests=[REQUESTS[n] for n in kept])
+    quotes = quotes.of_tier(None)
     waits = np.diff(requests.quote_time_ns, append=quotes.time_ns[-1])
     logged = waits[np.diff(kept, append=0) == 1].sum() / 86_400e9
     assert find_open_hours(quotes, requests).days == pytest.approx(logged, rel=0.02)

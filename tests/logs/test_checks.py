@@ -220,7 +220,7 @@ def test_tiers_are_kept_apart(desk, caplog):
     quotes = read_quotes(path)
     narrow, wide = (quotes.of_tier(name).rungs[0].offset_bp for name in "AB")
     assert wide - narrow == pytest.approx(0.46, abs=0.01)
-    assert (read_quotes(path, ReadOptions(tier="B")).rungs[0].offset_bp == wide).all()
+    assert (read_quotes(path, ReadOptions(tier="B")).of_tier("B").rungs[0].offset_bp == wide).all()
     with pytest.raises(LogError, match=r"share a time and size but differ in price.*--tier"):
         quotes.of_tier(None)
     with pytest.raises(LogError, match=r"no rows for 'C'. Give --tier one of 'A', 'B'"):
@@ -230,7 +230,7 @@ def test_tiers_are_kept_apart(desk, caplog):
     desk(quotes=text_of("Stream,time,mid,size,bid,ask", two_tiers, QUOTED))
     with pytest.raises(LogError, match=r"120 rows share a time and size.*--columns tier=Stream"):
         read_quotes(path)
-    assert read_quotes(path, ReadOptions(columns="tier=Stream")).tiers.keys() == {"A", "B"}
+    assert read_quotes(path, ReadOptions(columns="tier=Stream")).by_tier.keys() == {"A", "B"}
     read_quotes(path, ReadOptions(columns="tier="))
     assert "only the last of each" in caplog.text
 
@@ -240,7 +240,7 @@ def test_rungs_that_are_called_tiers_are_one_ladder(desk):
         return f"1,{quote(tick)}\n2,{quote(tick, 5e-5).replace(',1,', ',5,')}"
 
     quotes = read_quotes(desk(quotes=text_of("tier,time,mid,size,bid,ask", row, QUOTED))[0])
-    assert ([rung.size for rung in quotes.rungs], quotes.tiers) == ([1, 5], {})
+    assert ([rung.size for rung in quotes.by_tier[None].rungs], quotes.tier_names) == ([1, 5], [])
 
 
 def test_ticks_of_another_pair(tmp_path, caplog):

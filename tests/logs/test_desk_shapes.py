@@ -212,7 +212,7 @@ def test_one_small_order_does_not_hide_the_unit(tmp_path):
     rows = reshape(REQUESTS, lambda r, n: {"size": r["size"] * 10**6 if n else 500})
     for options in ({}, {"size_unit": "units"}):
         quotes, requests, _ = read_desk(tmp_path, requests=rows, **options)
-        assert (set(requests.size), quotes.rungs[0].size) == ({0.0005, 1, 5}, 1)
+        assert (set(requests.size), quotes.of_tier(None).rungs[0].size) == ({0.0005, 1, 5}, 1)
 
 
 def with_market_rows(row, _):

@@ -211,4 +211,6 @@ def test_damage_is_read_or_refused_and_never_crashes(tmp_path_factory, reader, e
     path = tmp_path_factory.getbasetemp() / "damaged.csv"
     path.write_bytes(text.encode())
     with suppress(LogError):
-        assert (np.diff(reader(path).time_ns) >= 0).all()
+        log = reader(path)
+        time_ns = (log.of_tier(None) if reader is read_quotes else log).time_ns
+        assert (np.diff(time_ns) >= 0).all()

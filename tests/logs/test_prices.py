@@ -83,7 +83,7 @@ def test_quotes_become_offsets_from_their_own_mid(tmp_path):
         "100,20,,",
     ]
     quotes = read_quotes(write(tmp_path, "time,mid,size,bid,ask\n", rows))
-    small, large = quotes.rungs
+    small, large = quotes.of_tier(None).rungs
     assert (small.size, large.size) == (1, 5)
     nan = np.nan
     np.testing.assert_allclose(small.offset_bp, [[1, -1, nan, 0, nan], [2, 2, nan, 0, 1]], 1e-6)
@@ -95,7 +95,8 @@ def test_quotes_become_offsets_from_their_own_mid(tmp_path):
 def test_the_tick_is_the_grid_of_the_prices(tmp_path, mid, tick):
     step = tick or 1.234567e-6
     rows = [f"{mid},1,{mid - n * step:.9f},{mid + n * step:.9f}" for n in range(1, 30)]
-    assert read_quotes(write(tmp_path, "time,mid,size,bid,ask\n", rows)).tick == tick
+    quotes = read_quotes(write(tmp_path, "time,mid,size,bid,ask\n", rows))
+    assert quotes.of_tier(None).tick == tick
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 from lastlook.table import Floats
 from lastlook.volatility import STEP_S
 from lastlook_precompute.logs import Ticks
-from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS, longest_wait_ns
-from lastlook_precompute.logs.volatility import MIN_CLOSURE_S, VolatilityPath, measure_volatility
+from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS, market_closures
+from lastlook_precompute.logs.volatility import VolatilityPath, measure_volatility
 from lastlook_precompute.simulate.clients import Indices
 
 Times = NDArray[np.int64]  # nanoseconds of open market since the first tick
@@ -23,7 +23,7 @@ class Tape:
         changed = np.diff(ticks.mid, prepend=np.nan) != 0
         self.mid, self.logged_ns = ticks.mid[changed], ticks.time_ns[changed]
         waits = np.diff(self.logged_ns, prepend=ticks.time_ns[0])
-        closed = waits > longest_wait_ns(waits, MIN_CLOSURE_S)
+        closed = market_closures(waits)
         moves_bp = 1e4 * np.diff(np.log(self.mid), prepend=np.log(self.mid[0])) * ~closed
         self.time_ns: Times = np.cumsum(waits * ~closed)
         self.end_ns = int(self.time_ns[-1])

@@ -15,7 +15,7 @@ from lastlook_precompute.calibrate.marks.moves import MoveMeter
 from lastlook_precompute.calibrate.tier import Shared, TierFit, fit_tier
 from lastlook_precompute.clients.markouts import MARKOUT_S
 from lastlook_precompute.clients.tier_file import ClientTiers
-from lastlook_precompute.logs import LogError, Quotes, Requests, Ticks
+from lastlook_precompute.logs import LogError, QuoteLog, Quotes, Requests, Ticks
 from lastlook_precompute.logs.volatility import measure_volatility
 
 MAX_VOLATILITY_BP = 5000
@@ -64,11 +64,11 @@ class Brief:
     only_tier: str | None = None
 
 
-def fit_desk(quotes: Quotes, requests: Requests, ticks: Ticks | None, brief: Brief) -> DeskFit:
+def fit_desk(quote_log: QuoteLog, requests: Requests, ticks: Ticks | None, brief: Brief) -> DeskFit:
     """Fit what the logs can tell, and take the rest from `like` or from defaults."""
     like, assumptions = brief.like, Assumptions(brief.like)
-    instrument = _instrument(quotes.mids, requests, ticks)
-    tier_logs = sort_into_tiers(quotes, requests, brief.clients, like, brief.only_tier)
+    instrument = _instrument(quote_log.mids, requests, ticks)
+    tier_logs = sort_into_tiers(quote_log, requests, brief.clients, like, brief.only_tier)
     streams = [stream for logs in tier_logs.values() for stream in logs.streams]
     quotes = _with_all_mids([stream.quotes for stream in streams])
     sizes = [rung.size for rung in quotes.rungs]

@@ -14,8 +14,7 @@ from lastlook.errors import LastlookError
 from lastlook.table import Floats
 from lastlook_precompute.clients.means import Mean, mean_of
 from lastlook_precompute.logs import Ticks
-from lastlook_precompute.logs.silences import SECOND_NS, longest_wait_ns
-from lastlook_precompute.logs.volatility import MIN_CLOSURE_S
+from lastlook_precompute.logs.silences import SECOND_NS, market_closures
 
 MARKOUT_S = 60.0
 SHORTEST_MARKOUT_S = 0.1
@@ -41,7 +40,7 @@ class Mids:
     def __init__(self, ticks: Ticks) -> None:
         self._ticks = ticks
         waits_ns = np.diff(ticks.time_ns)
-        closes = np.flatnonzero(waits_ns > longest_wait_ns(waits_ns, MIN_CLOSURE_S))
+        closes = np.flatnonzero(market_closures(waits_ns))
         self._opens_ns = ticks.time_ns[np.append(0, closes + 1)]
         self._closes_ns = ticks.time_ns[np.append(closes, -1)]
 

@@ -6,14 +6,13 @@ that reads logs takes `**options: Unpack[ReadKeywords]`, and `ReadOptions.of(opt
     ticks = read_ticks(log, options)                                       # one log alone
     quotes, requests, ticks = read_logs(quotes, requests, ticks, options)  # a desk's, together
 
-A log that has already been read is returned as it is. Each result's `reading` says in one line how
-it was read; the commands print that line. The caller checks what only it knows:
+Each result's `reading` says in one line how it was read, and the commands print that line. The
+caller checks what only it knows:
 
     ticks.check_pair(config.name, config.tick)
     ticks.check_latency(latency_ms)
 
-`quotes.tiers` and `requests.tiers` hold each tier's rows by name, and are empty without a `tier`
-column. `of_tier(name)` gives one tier's rows; quotes without the column hold for every tier.
+`of_tier(name)` gives one tier's quotes or requests. Quotes with no `tier` column hold for all.
 
 The steps, in order:
 
@@ -22,13 +21,14 @@ The steps, in order:
     gather      keep the wanted rows of every sheet, as `Rows` in order of time
     shapes/     reduce other layouts to one row for each tick, quote or request
     ticks, quotes, requests    build the results, and apply `checks` to their prices
+    alternatives    where quotes can be read in several ways, let the requests choose
     agreement   check the logs against each other
 """
 
 from lastlook.errors import LogError
 from lastlook_precompute.logs.labels import as_name
 from lastlook_precompute.logs.options import Log, ReadKeywords, ReadOptions
-from lastlook_precompute.logs.quotes import Quotes
+from lastlook_precompute.logs.quotes import QuoteLog, Quotes
 from lastlook_precompute.logs.read import (
     read_logs,
     read_quotes,
@@ -44,6 +44,7 @@ from lastlook_precompute.logs.ticks import Ticks
 __all__ = [
     "Log",
     "LogError",
+    "QuoteLog",
     "Quotes",
     "ReadKeywords",
     "ReadOptions",

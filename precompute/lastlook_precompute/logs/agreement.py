@@ -1,7 +1,6 @@
 """Checks that a desk's logs describe the same prices on the same clock, day by day."""
 
 import logging
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,8 +11,8 @@ from numpy.typing import NDArray
 from lastlook.errors import LogError
 from lastlook.table import Floats
 from lastlook_precompute.logs.checks import BP, Mask, Times
-from lastlook_precompute.logs.options import Flags, OtherReading
-from lastlook_precompute.logs.quotes import Quotes
+from lastlook_precompute.logs.options import Flags
+from lastlook_precompute.logs.quotes import QuoteLog, Quotes
 from lastlook_precompute.logs.requests import Requests
 from lastlook_precompute.logs.rows import Group
 from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS, time_step_ns
@@ -28,7 +27,6 @@ _SAME_OFFSET_BP = 0.15  # allows for rounding each price to its tick
 _ZONE_OFFSETS_S = range(-14 * 3600, 14 * 3600 + 1, 900)
 _LEAST_DRIFT_S = 5
 _DRIFTS_S = np.outer([-1, 1], np.geomspace(_LEAST_DRIFT_S, 3600, 30)).ravel()
-_OF_THE_MARKET = re.compile(r"(?i)market|mkt|ref|raw|ecn|ebs|best|top|tob|core|prev|feed")
 _SWAPPED_SIDES = (
     "most requests on the bid are priced like asks, and the reverse. `side` is the dealer's: swap "
     "bid and ask, or for buy and sell give the other --side-of."
@@ -45,24 +43,28 @@ class Match:
     """
 
     requests: Requests
-    rows: slice  # of the whole log
+    rows: slice  # the sample's places in the whole log
     is_exact: Mask  # the request carries the quote's price
     off_quote_bp: Floats  # from that price; positive in the dealer's favour; NaN if not quoted
-    gap_bp: Floats  # the same, from the range of that quote and the two beside it
-    drift_bp: Floats  # how far the price moves over those quotes
+    gap_bp: Floats  # the same, but 0 within the range of that quote and those before and after it
+    drift_bp: Floats  # the width of that range
     follows_pause: Floats  # 1 if nothing was quoted just before that quote, or else 0
     sides_agree: Floats  # 1 if it is on the quote's side of the mid, and -1 if on the other
+
+    @property
+    def is_quoted(self) -> Mask:
+        return ~np.isnan(self.gap_bp)
 
     @property
     def score(self) -> float:
         """From 0 to 2: the share of fills that had a quote, plus the share at its price."""
         filled = self.requests.accepted
-        return float(np.mean(~np.isnan(self.gap_bp) & filled) + np.mean(self.is_exact & filled))
+        return float(np.mean(self.is_quoted & filled) + np.mean(self.is_exact & filled))
 
 
-def match(quotes: Quotes, requests: Requests) -> Match:
+def match(quotes: QuoteLog, requests: Requests) -> Match:
     requests = requests.only(rows := slice(None, None, len(requests.size) // _SAMPLE + 1))
-    found = np.full((5, len(requests.size)), np.nan)
+    found = np.full((5, len(requests.size)), np.nan)  # the last five fields of `Match`
     for own in quotes.by_tier.values():
         rung_of = np.searchsorted([rung.size for rung in own.rungs], requests.size)
         for number, rung in enumerate(own.rungs):
@@ -79,35 +81,23 @@ def match(quotes: Quotes, requests: Requests) -> Match:
             new = np.array([gaps[0], np.clip(0, low, high), high - low, np.isnan(gaps[1]), agree])
             better = np.abs(new[0]) < np.nan_to_num(np.abs(found[0, chosen]), nan=np.inf)
             found[:, chosen[better]] = new[:, better]
-    half_tick_bp = 0.6 * (quotes.tick or 0) / quotes.mids.mid[0] / BP
+    tick = max(own.tick or 0 for own in quotes.by_tier.values())
+    half_tick_bp = 0.6 * tick / quotes.mids.mid[0] / BP  # and a little more, for rounding
     return Match(requests, rows, np.abs(found[0]) <= max(half_tick_bp, 0.06), *found)
 
 
-def check_choice_of_prices(matched: Match, others: list[OtherReading], flags: Flags) -> None:
-    """Refuse quotes with two pairs of prices, if the requests do not show which is the desk's."""
-    pairs = [each.columns for each in others if "bid" in each.columns]
-    pairs = [pair for pair in pairs if not _OF_THE_MARKET.search(pair["bid"])]
-    exact = matched.is_exact[~np.isnan(matched.gap_bp)]
-    if pairs and len(exact) and exact.mean() < 0.5 and not flags.names("bid"):
-        raise LogError(
-            "the quotes have a second pair of prices, {bid!r} and {ask!r}, and most requests carry "
-            "neither pair's. Name the prices that the desk quoted, as in --columns "
-            "quotes.bid={bid},quotes.ask={ask}.".format(**pairs[0])
-        )
-
-
-def check_groups(quotes: Quotes, requests: Requests, matched: Match, flags: Flags) -> None:
+def check_groups(quotes: QuoteLog, requests: Requests, matched: Match, flags: Flags) -> None:
     """Refuse logs in which one value of an ignored column marks rows that fit no other log."""
-    if not flags.names("tradeable") and len(quotes.by_tier) == 1:
-        _check_quotes_are_answered(quotes, matched)
-    if not replace(flags, kind="requests").names("tenor"):
+    if not flags.sets("tradeable") and len(quotes.by_tier) == 1:
+        _check_quotes_are_answered(quotes.of_tier(None), matched)
+    if not replace(flags, kind="requests").sets("tenor"):
         for group in requests.groups:
             _check_requests_have_quotes(group, matched)
 
 
 def _check_requests_have_quotes(group: Group, matched: Match) -> None:
     # Only fills count, since a column may well mark the requests rejected for a wrong price.
-    quoted = ~np.isnan(matched.gap_bp) & matched.requests.accepted
+    quoted = matched.is_quoted & matched.requests.accepted
     codes = group.codes[matched.rows][quoted]
     counts = np.bincount(codes)
     exact, in_clients_favour = (
@@ -158,7 +148,7 @@ def _check_quotes_are_answered(quotes: Quotes, matched: Match) -> None:
 
 def check_prices(matched: Match) -> None:
     """Refuse requests that cannot have been for these quotes, and warn of doubtful ones."""
-    quoted = ~np.isnan(matched.gap_bp)
+    quoted = matched.is_quoted
     if not quoted.any():
         return
     requests, gap_bp = matched.requests.only(quoted), matched.gap_bp[quoted]
@@ -184,7 +174,7 @@ def check_prices(matched: Match) -> None:
         )
     # A markup makes a price worse for the client. Nothing explains a fill at a far better one.
     better_bp = -gap_bp - 3 * np.maximum(drift_bp, np.median(drift_bp))
-    for least_bp in (5, 1):
+    for least_bp, is_error in ((5, True), (1, False)):
         odd = requests.accepted & (better_bp > least_bp)
         if np.count_nonzero(odd) > max(len(odd) / 100, 2):
             problem = (
@@ -192,13 +182,13 @@ def check_prices(matched: Match) -> None:
                 f"than the quotes, from {_when(requests.time_ns[odd][0], 's')} UTC, as if some "
                 "were forwards or of another stream. Keep the others with --where COLUMN=VALUE."
             )
-            if least_bp == 5:  # over 1 bp is only a warning
+            if is_error:
                 raise LogError(problem)
             log.warning("%s", problem)
 
 
 def check_requests_against(market: Ticks, name: str, requests: Requests) -> None:
-    """Refuse a `market`, the quotes' mids or the ticks, on another clock than the requests."""
+    """Check the requests' clock and sides. `market` is the quotes' mids or the ticks."""
     some = requests.only(slice(None, None, len(requests.size) // (10 * _SAMPLE) + 1))
     sign = np.where(some.side == BID, 1.0, -1.0)
     check_clock(market, name, Ticks(some.quote_time_ns, some.price), "requests", sign)
@@ -221,7 +211,7 @@ def check_clock(
             f"the prices of the {name} are 1e{round(power)} times those of the {other_name}. If "
             f"one log counts whole numbers of a unit, give --price-unit 1e-{abs(round(power))}."
         )
-    # A clock that is seconds out shows only beside times finer than that.
+    # Whole seconds or minutes may be the times of bars, which are often stamped at their start.
     may_drift = time_step_ns(market.time_ns) < SECOND_NS
     ahead_s = {}
     for day, own in list(_days(other.time_ns)) or [("", slice(0, len(other.mid)))]:

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-_NO_VALUE = ["", "-", "na", "n/a", "#n/a", "#n/a n/a", "<na>", "nan", "none", "null", "\\n", "0n"]
+NO_VALUE = ["", "-", "na", "n/a", "#n/a", "#n/a n/a", "<na>", "nan", "none", "null", "\\n", "0n"]
 _GROUP_MARKS = " '’_"
 _MAX_NUMBER = 1e15
 
@@ -19,7 +19,7 @@ def tidy(cells: pl.Series) -> pl.Series:
 
 
 def is_empty(cells: pl.Series) -> pl.Series:
-    return cells.cast(pl.String).fill_null("").str.to_lowercase().is_in(_NO_VALUE)
+    return cells.cast(pl.String).fill_null("").str.to_lowercase().is_in(NO_VALUE)
 
 
 def has_decimal_comma(*prices: pl.Series) -> bool:

@@ -1,5 +1,6 @@
 """Checks that a log's prices could be those of one instrument through time."""
 
+from collections import Counter
 from itertools import pairwise
 
 import numpy as np
@@ -7,9 +8,9 @@ from numpy.typing import NDArray
 
 from lastlook.errors import LogError
 from lastlook.table import Floats
+from lastlook.volatility import CLOSURE_S
 from lastlook_precompute.logs.rows import Lines, Rows
 from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS
-from lastlook_precompute.logs.volatility import MIN_CLOSURE_S
 
 SPIKE = 0.01  # a mid this far from its neighbours, which agree, is a bad print
 MAX_JUMP = 0.25
@@ -19,31 +20,28 @@ Mask = NDArray[np.bool_]
 Times = NDArray[np.int64]
 
 
-def report_oddities(
-    rows: Rows, *, crossed: Mask, locked: Mask, zero: Mask, wide: Mask | None = None
-) -> tuple[int, int, int]:
-    """Count and report crossed, locked and zero rows. Refuse a log that is mostly such rows."""
-    line = rows.arrays["line"]
-    if np.count_nonzero(crossed) > len(line) / 2:
+def report_oddities(rows: Rows, **oddities: Mask) -> tuple[int, int, int]:
+    """Warn of rows that are `crossed`, `locked`, `zero` or `wide`, and count the first three kinds.
+
+    Refuses a log that is mostly such rows.
+    """
+    counts = Counter({kind: int(np.count_nonzero(odd)) for kind, odd in oddities.items()})
+    total = len(rows.arrays["line"])
+    if counts["crossed"] > total / 2:
         raise LogError(
             f"{rows.name}: most bids are above their asks. Check which column is which, and give "
             f"{rows.flags.columns('bid=…,ask=…')}."
         )
-    if (zero | crossed).all():
+    if counts["zero"] + counts["crossed"] == total:
         raise LogError(f"{rows.name}: every row is crossed or has a zero or empty price.")
     found = []
-    for kind, odd in {"crossed": crossed, "locked": locked, "zero": zero, "wide": wide}.items():
-        if odd is not None and (count := int(np.count_nonzero(odd))):
-            fate = "kept" if kind == "locked" else "left out"
-            rows.left_out[kind] += count * (kind != "locked")
-            found.append(f"{count:,} {kind} ({fate}) from {rows.where(line[odd].min())}")
+    for kind, count in (+counts).items():
+        fate = "kept" if kind == "locked" else "left out"
+        rows.left_out[kind] += count * (kind != "locked")
+        found.append(f"{count:,} {kind} ({fate}) from {rows.first_of(oddities[kind])}")
     if found:
-        rows.warn(f"of {len(line):,} rows, {'; '.join(found)}.")
-    return (
-        int(np.count_nonzero(crossed)),
-        int(np.count_nonzero(locked)),
-        int(np.count_nonzero(zero)),
-    )
+        rows.warn(f"of {total:,} rows, {'; '.join(found)}.")
+    return counts["crossed"], counts["locked"], counts["zero"]
 
 
 def usable_mids(rows: Rows, time_ns: Times, mid: Floats, line: Lines, spread: float = 0) -> Mask:
@@ -59,15 +57,15 @@ def usable_mids(rows: Rows, time_ns: Times, mid: Floats, line: Lines, spread: fl
     if len(jumps := large[_exceeds(moves[large], SPIKE)] + 1):
         _leave_out_spikes(rows, mid, line, jumps, sound)
     # The checks below compare moves, so ignore those across a closure or beside a bad print.
-    closed = time_ns[large + 1] - time_ns[large] > MIN_CLOSURE_S * SECOND_NS
+    closed = time_ns[large + 1] - time_ns[large] > CLOSURE_S * SECOND_NS
     moves[large[closed | ~sound[large] | ~sound[large + 1]]] = 0
     large = large[moves[large] != 0]
-    # If a truncated last line was later given a line end, only its odd price reveals it.
+    # A last line that was cut short may still end in a line feed. Then only its price shows it.
     if len(moves) >= 30 and abs(moves[-1]) > max(2 * BP, 3 * np.ptp(moves[:-1]) / 2):
         sound[-1] = False
         rows.left_out["cut short"] += 1
         rows.warn(
-            f"left out {rows.where(line[-1])}, the last, which looks cut short: its mid jumps "
+            f"left out {rows.locate(line[-1])}, the last, which looks cut short: its mid jumps "
             f"from {mid[-2]:.10g} to {mid[-1]:.10g}, far more than any other."
         )
         moves[-1] = 0
@@ -110,6 +108,7 @@ def _refuse_doubling_back(rows: Rows, at: int, mid: Floats, moves: Floats, line:
     as_written = float(np.square(_moves(mid[order])).sum())
     place = np.empty_like(order)
     place[order] = np.arange(len(order))
+    # Sorting may fairly add a small jump wherever it brings two distant rows together.
     seams = np.count_nonzero(np.abs(np.diff(place)) != 1)
     if np.square(moves).sum() - as_written > max(as_written / 4, seams * (BP / 2) ** 2):
         raise rows.error(
@@ -139,7 +138,7 @@ def _leave_out_spikes(
         rows.left_out["bad prints"] += spikes
         rows.warn(
             f"left out {spikes} rows whose mid jumps by over {SPIKE:.0%} and straight back, "
-            f"from {rows.where(line[~sound].min())}."
+            f"from {rows.locate(line[~sound].min())}."
         )
 
 
@@ -175,7 +174,7 @@ def _check_one_series(
     )
     if gap_bp > 3 and len(leaps) > len(changes) / 50:
         raise rows.error(line[leaps[0] + 1], problem)
-    rows.warn(f"from {rows.where(line[leaps[0] + 1])}, {problem}")
+    rows.warn(f"from {rows.locate(line[leaps[0] + 1])}, {problem}")
 
 
 def _warn_of_one_leap(rows: Rows, moves: Floats, line: Lines, large: NDArray[np.intp]) -> None:
@@ -183,11 +182,11 @@ def _warn_of_one_leap(rows: Rows, moves: Floats, line: Lines, large: NDArray[np.
     if moves[largest] @ moves[largest] > moves @ moves / 2 and np.count_nonzero(moves) >= 100:
         rows.warn(
             f"the mid leaps by {abs(moves[largest[-1]]) / BP:.3g} bp at "
-            f"{rows.where(line[largest[-1] + 1])}, and one or two such moves decide the "
+            f"{rows.locate(line[largest[-1] + 1])}, and one or two such moves decide the "
             "volatility. If that is a bad print, or the start of another pair, remove its rows."
         )
 
 
 def _how_to_choose(rows: Rows) -> str:
-    where = rows.flags.where(f"{rows.label or 'COLUMN'}=…")
+    where = rows.flags.where(f"{rows.group_header or 'COLUMN'}=…")
     return f"keep one by the column that tells them apart, with {where}."

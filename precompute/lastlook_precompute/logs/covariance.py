@@ -12,9 +12,8 @@ import numpy as np
 
 from lastlook.table import Floats
 from lastlook_precompute.logs.checks import Times
-from lastlook_precompute.logs.silences import SECOND_NS, longest_wait_ns
+from lastlook_precompute.logs.silences import SECOND_NS, market_closures
 from lastlook_precompute.logs.ticks import Ticks
-from lastlook_precompute.logs.volatility import MIN_CLOSURE_S
 
 MIN_STEPS = 30
 WAITS_PER_STEP = 50
@@ -28,7 +27,7 @@ class PricePath:
 
     time_ns: Times
     mid: Floats
-    closures: Times  # for each change, how many closures came before it
+    session: Times  # for each change, how many closures came before it
     wait_s: float  # the mean time between changes while the market is open
 
     @classmethod
@@ -37,7 +36,7 @@ class PricePath:
         changed[-1] = True
         time_ns, mid = ticks.time_ns[changed], ticks.mid[changed]
         waits = np.diff(time_ns)
-        closed = waits > longest_wait_ns(waits, MIN_CLOSURE_S)
+        closed = market_closures(waits)
         wait_s = float(waits[~closed].mean()) / SECOND_NS if len(waits) else np.inf
         return cls(time_ns, mid, np.append(0, closed.cumsum()), wait_s)
 
@@ -52,7 +51,7 @@ class PricePath:
         )
         following = np.minimum(last + 1, len(self.mid) - 1)
         is_open = (first >= 0) & (following > last)
-        is_open &= self.closures[first] == self.closures[following]
+        is_open &= self.session[first] == self.session[following]
         return np.where(is_open, 1e4 * np.log(self.mid[last] / self.mid[first]), np.nan)
 
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from lastlook.errors import LogError
 from lastlook_precompute.logs.columns.choose import count_names
-from lastlook_precompute.logs.columns.choose_extras import find_groups, other_readings
+from lastlook_precompute.logs.columns.choose_extras import find_groups
 from lastlook_precompute.logs.columns.times import DateOrderNeededError
 from lastlook_precompute.logs.columns.values import CellError, ValueParser
 from lastlook_precompute.logs.labels import Labels
@@ -24,7 +24,7 @@ from lastlook_precompute.logs.sheets.sheet import MAX_ROWS, PRICES, Sheet
 from lastlook_precompute.logs.silences import SECOND_NS
 
 _IN_EVERY_FILE = {"quote_time", "side", "bid", "ask", "mid", "price", "tier"}
-_LINES_FOR_GROUPS = 1_000_000  # enough to check them, and a long log then reads no slower
+_LINES_FOR_GROUPS = 1_000_000  # groups are checked on this many lines, to keep long logs fast
 
 
 def read_rows(source: Log, flags: Flags) -> Rows:
@@ -91,7 +91,7 @@ class _Gatherer:
     def _read_sheet(self, sheet: Sheet, parser: ValueParser) -> None:
         rows, first_line = self._rows, self._next_line
         rows.sheets.append((first_line, sheet.name, sheet.row_word))
-        content: list[object] = []
+        content: list[object] = []  # each block's length and ends, to notice a file given twice
         choice, select = parser.choice, self._selection.select
         places = parser.places | self._selection.open(choice)
         groups = {GROUP + choice.title(place): place for place in find_groups(choice)}
@@ -120,9 +120,8 @@ class _Gatherer:
         self._names_by_content[tuple(content)] = sheet.name
         rows.layouts[parser.describe()] = None
         rows.headers |= {name: choice.title(place) for name, place in parser.places.items()}
-        if rows.flags.kind == "quotes" and len(self._names_by_content) == 1:
-            rows.other_readings = other_readings(choice)
-        rows.label = rows.label or next(map(choice.title, groups.values()), None)
+        rows.first_choice = rows.first_choice or choice
+        rows.group_header = rows.group_header or next(map(choice.title, groups.values()), None)
 
     def _keep(self, values: pl.DataFrame, sheet: Sheet) -> None:
         if self._rows.flags.options.tier:

@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal, Protocol, Self, TypedDict
 
 from lastlook.errors import LogError
@@ -17,19 +17,10 @@ CHOICES = {
     "size_unit": ("millions", "thousands", "units"),
 }
 _OF_ANY_LOG = ("time", "date", "fraction", "zone", "instrument", "tenor")
+_OF_A_QUOTE = ("mid", "size", "bid", "ask", "side", "price")
 TRADEABLE_FLAGS = ("tradeable", "bid_tradeable", "ask_tradeable")
 COLUMNS = {
-    "quotes": (
-        *_OF_ANY_LOG,
-        "tier",
-        "mid",
-        "size",
-        "bid",
-        "ask",
-        "side",
-        "price",
-        *TRADEABLE_FLAGS,
-    ),
+    "quotes": (*_OF_ANY_LOG, "tier", *_OF_A_QUOTE, *TRADEABLE_FLAGS),
     "requests": (
         *_OF_ANY_LOG,
         *("tier", "quote_time", "side", "size", "price", "accepted"),
@@ -192,11 +183,11 @@ class Flags:
     kind: str  # quotes, requests or ticks
     shared: bool = False  # whether the same flags serve other logs too
     used: set[str] = field(default_factory=set)
-    drops_untradeable: bool = False  # see `OtherReading`
-    is_trial: bool = False  # a second reading to compare with the first, which has warned
+    drops_untradeable: bool = False  # such quotes are a second stream, and not pauses
+    is_quiet: bool = False  # the log is being read again, and has already given its warnings
     needs_quote_time: bool = True  # false where the requests are read without their quotes
 
-    def take(self, name: str) -> str | None:
+    def use(self, name: str) -> str | None:
         """An option's value, which is recorded as used."""
         self.used.add(name)
         value: str | None = getattr(self.options, name)
@@ -204,11 +195,11 @@ class Flags:
 
     def warn(self, message: str) -> None:
         """Give each warning once, even if the log is read twice."""
-        if message not in self.used and not self.is_trial:
+        if message not in self.used and not self.is_quiet:
             self.used.add(message)
             log.warning("%s", message)
 
-    def names(self, column: str) -> bool:
+    def sets(self, column: str) -> bool:
         """Whether `--columns` says which column this is, or that there is none."""
         return bool({column, f"{self.kind}.{column}"} & self.options.named_columns().keys())
 
@@ -220,22 +211,6 @@ class Flags:
         """`--columns` as an error should advise it."""
         prefix = f"{self.kind}." if self.shared else ""
         return "--columns " + ",".join(prefix + entry for entry in example.split(","))
-
-
-@dataclass(frozen=True)
-class OtherReading:
-    """Another way to read a log of quotes, which is taken if the requests fit it better."""
-
-    columns: dict[str, str]  # as for --columns
-    drops_untradeable: bool = False  # such rows are a second stream, and withdraw no quote
-
-    def applied_to(self, flags: Flags) -> Flags:
-        named = flags.options.named_columns()
-        named |= {f"quotes.{name}": header for name, header in self.columns.items()}
-        options = replace(flags.options, columns=named)
-        return replace(
-            flags, options=options, drops_untradeable=self.drops_untradeable, is_trial=True
-        )
 
 
 def flag(name: str) -> str:

@@ -1,6 +1,6 @@
 """The dealer's quotes, as offsets from the mid for each size."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from lastlook.errors import LogError
 from lastlook.sections import MAX_SIZES
 from lastlook_precompute.logs.checks import report_oddities, usable_mids
-from lastlook_precompute.logs.options import OtherReading
 from lastlook_precompute.logs.rows import Group, Lines, Rows
 from lastlook_precompute.logs.shapes.sides import find_quote_sides, join_quote_sides
 from lastlook_precompute.logs.shapes.sizes import in_millions
@@ -36,54 +35,59 @@ class Rung:
 
 @dataclass(frozen=True)
 class Quotes:
+    """The quotes that one tier was shown."""
+
     rungs: tuple[Rung, ...]  # from the smallest size
     time_ns: NDArray[np.int64]  # the distinct times of all rows
     mids: Ticks  # with the counts of crossed, locked and zero rows
     tick: float | None  # the grid that the prices lie on, if they do
-    reading: str = ""
-    tiers: dict[str, "Quotes"] = field(
-        default_factory=dict
-    )  # the other fields are the first tier's
-    other_readings: list[OtherReading] = field(default_factory=list)
-    groups: list[Group] = field(default_factory=list)  # for the rows of the smallest size
+    groups: list[Group]  # for the rows of the smallest size
+
+
+@dataclass(frozen=True)
+class QuoteLog:
+    by_tier: dict[str | None, Quotes]  # a log without a `tier` column has one tier, named None
+    reading: str
 
     @property
-    def by_tier(self) -> dict[str | None, "Quotes"]:
-        """A log without a `tier` column has one tier, named None."""
-        return dict(self.tiers.items()) if self.tiers else {None: self}
+    def tier_names(self) -> list[str]:
+        return [name for name in self.by_tier if name is not None]
 
-    def of_tier(self, name: str | None) -> "Quotes":
+    @property
+    def mids(self) -> Ticks:
+        """The mids of the tier that has the most."""
+        return max((own.mids for own in self.by_tier.values()), key=lambda mids: len(mids.mid))
+
+    def of_tier(self, name: str | None) -> Quotes:
         """The quotes shown to a tier. `name` is None for requests that have no `tier` column."""
-        if not self.tiers or (name is None and len(self.tiers) == 1):
-            return self
+        if None in self.by_tier or (name is None and len(self.by_tier) == 1):
+            return next(iter(self.by_tier.values()))
+        names = ", ".join(self.tier_names)
         if name is None:
             raise LogError(
-                f"the quotes are of tiers {', '.join(self.tiers)}, whose rows share a time and "
+                f"the quotes are of tiers {names}, whose rows share a time and "
                 "size but differ in price. Add a `tier` column to the requests, or give --tier."
             )
-        if name not in self.tiers:
+        if name not in self.by_tier:
             raise LogError(
-                f"the quotes have no rows of tier {name!r}, only of {', '.join(self.tiers)}. "
+                f"the quotes have no rows of tier {name!r}, only of {names}. "
                 "Spell the tiers alike in both logs, or choose one with --tier."
             )
-        return self.tiers[name]
+        return self.by_tier[name]
 
 
-def as_quotes(rows: Rows) -> Quotes:
+def as_quotes(rows: Rows) -> QuoteLog:
     rows.refuse(rows.arrays["size"] < 0, "size is negative. Give the size of the rung.")
     rows.arrays["size"] = in_millions(rows)
     find_quote_sides(rows)
     rows = _withdraw_untradeable(rows)
     if "side" in rows.arrays:
         rows = join_quote_sides(rows)
-    time = rows.arrays["time"]
     if _tiers_are_rungs(rows):
         del rows.names["tier"]
-    tiers = {name: _one_ladder(own) for name, own in rows.by_tier().items()}
-    first = next(iter(tiers.values()), None) or _one_ladder(rows)
-    return replace(
-        first, reading=rows.describe(time), tiers=tiers, other_readings=rows.other_readings
-    )
+    tiers: dict[str | None, Rows] = dict(rows.by_tier().items()) or {None: rows}
+    by_tier = {name: _one_tier(own) for name, own in tiers.items()}
+    return QuoteLog(by_tier, rows.describe(rows.arrays["time"]))
 
 
 def _withdraw_untradeable(rows: Rows) -> Rows:
@@ -117,14 +121,14 @@ def _tiers_are_rungs(rows: Rows) -> bool:
     return pairs["size"].n_unique() == pairs.height == len(tiers)
 
 
-def _one_ladder(rows: Rows) -> Quotes:
+def _one_tier(rows: Rows) -> Quotes:
     time, mid, size, line = (rows.arrays[name] for name in ("time", "mid", "size", "line"))
     bid, ask = rows.arrays.pop("bid"), rows.arrays.pop("ask")
     priced = mid > 0
     zero = (bid == 0) | (ask == 0) | (~priced & ((bid > 0) | (ask > 0)))
     crossed = ~zero & (bid > ask)
     counts = report_oddities(rows, crossed=crossed, locked=~zero & (bid == ask), zero=zero)
-    some = slice(None) if priced.all() else priced.copy()
+    some = slice(None) if priced.all() else priced.copy()  # a slice copies no rows
     priced[some] = usable_mids(rows, time[some], mid[some], line[some])
     mid[~priced] = np.nan
     offset_bp = np.empty((2, len(time)), np.float32)
@@ -138,7 +142,7 @@ def _one_ladder(rows: Rows) -> Quotes:
         raise LogError(f"{rows.name}: bid and ask are far from the mid. Give them as full prices.")
     every = len(time) // 20_000 | 1
     tick = _find_tick(np.concatenate([bid[::every], ask[::every]]))
-    del bid, ask, price
+    del bid, ask, price  # to free their memory
 
     sizes = pl.Series(size[quoted]).unique().sort()
     if len(sizes) > MAX_SIZES:
@@ -154,7 +158,7 @@ def _one_ladder(rows: Rows) -> Quotes:
     _check_one_stream(rows, rungs[0], line[smallest])
     last = np.append(time[1:] != time[:-1], True)
     mids = Ticks(time[last & priced], mid[last & priced], *counts, rows.instrument)
-    return Quotes(tuple(rungs), time[last], mids, tick, groups=rows.groups(smallest))
+    return Quotes(tuple(rungs), time[last], mids, tick, rows.groups(smallest))
 
 
 def _check_one_stream(rows: Rows, rung: Rung, line: Lines) -> None:
@@ -164,14 +168,14 @@ def _check_one_stream(rows: Rows, rung: Rung, line: Lines) -> None:
     clashes &= np.abs(np.diff(spread_bp)) > np.abs(spread_bp[1:]) / 20
     if (count := np.count_nonzero(clashes)) <= len(spread_bp) / 5:
         return
-    label = rows.label or "COLUMN"
+    label = rows.group_header or "COLUMN"
     problem = (
         f"{count:,} rows share a time and size with the row before but differ in price, from "
-        f"{rows.where(line[1:][clashes].min())}, and only the last of each would count. If they "
+        f"{rows.locate(line[1:][clashes].min())}, and only the last of each would count. If they "
         f"are for several tiers, give {rows.flags.columns(f'tier={label}')}, or keep one stream "
         f"with {rows.flags.where(f'{label}=…')}."
     )
-    if rows.label and not rows.flags.names("tier"):
+    if rows.group_header and not rows.flags.sets("tier"):
         raise LogError(f"{rows.name}: {problem} If not, give `{rows.flags.columns('tier=')}`.")
     rows.warn(problem)
 

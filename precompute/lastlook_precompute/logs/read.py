@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from typing import TypeVar
 
@@ -11,11 +10,12 @@ import polars as pl
 
 from lastlook.errors import LogError
 from lastlook_precompute.logs import agreement
+from lastlook_precompute.logs.alternatives import BestQuotes
 from lastlook_precompute.logs.columns.spellings import kind_of
 from lastlook_precompute.logs.columns.times import DateOrderNeededError, TimeParser
 from lastlook_precompute.logs.gather import read_rows
 from lastlook_precompute.logs.options import Flags, Log, ReadOptions, flag
-from lastlook_precompute.logs.quotes import Quotes, as_quotes
+from lastlook_precompute.logs.quotes import QuoteLog, as_quotes
 from lastlook_precompute.logs.requests import Requests, as_requests
 from lastlook_precompute.logs.rows import Rows
 from lastlook_precompute.logs.ticks import Ticks, as_ticks
@@ -34,56 +34,62 @@ _WHY_UNUSED = {
 log = logging.getLogger(__name__)
 readings = logging.getLogger(f"{__name__}.readings")
 
-Read = TypeVar("Read", Quotes, Requests, Ticks)
+Read = TypeVar("Read", QuoteLog, Requests, Ticks)
 
 
-def read_quotes(source: Log | Quotes, options: ReadOptions | None = None) -> Quotes:
+def read_quotes(source: Log, options: ReadOptions | None = None) -> QuoteLog:
     """Read `time, mid, size, bid, ask`, or `time, mid, size, side, price`."""
-    return _read(source, Flags(options or ReadOptions(), "quotes"), as_quotes)
+    return _read_alone(source, "quotes", options, as_quotes)
 
 
-def read_requests(source: Log | Requests, options: ReadOptions | None = None) -> Requests:
+def read_requests(source: Log, options: ReadOptions | None = None) -> Requests:
     """Read `time, quote_time, side, size, price, accepted`."""
-    return _read(source, Flags(options or ReadOptions(), "requests"), as_requests)
+    return _read_alone(source, "requests", options, as_requests)
 
 
 def read_ticks(source: Log | Ticks, options: ReadOptions | None = None) -> Ticks:
-    """Read `time, bid, ask`, `time, mid` or `time, side, price`."""
-    return _read(source, Flags(options or ReadOptions(), "ticks"), as_ticks)
+    """Read `time, bid, ask`, `time, mid` or `time, side, price`. `Ticks` pass unchanged."""
+    if isinstance(source, Ticks):
+        return source
+    return _read_alone(source, "ticks", options, as_ticks)
 
 
 def read_logs(
-    quotes: Log | Quotes,
-    requests: Log | Requests,
-    ticks: Log | Ticks | None = None,
+    quotes: Log,
+    requests: Log,
+    ticks: Log | None = None,
     options: ReadOptions | None = None,
-) -> tuple[Quotes, Requests, Ticks | None]:
+) -> tuple[QuoteLog, Requests, Ticks | None]:
     """Read a desk's logs, and check them against each other."""
     flags = Flags(options or ReadOptions(), "requests", shared=True)
-    requests = _read(requests, flags, as_requests)  # first, as the smallest and most often unclear
-    quotes, matched = _read_matching_quotes(quotes, replace(flags, kind="quotes"), requests)
-    ticks = None if ticks is None else _read(ticks, replace(flags, kind="ticks"), as_ticks)
+    asked = read_one(requests, flags, as_requests)  # first, as the smallest and most often unclear
+    best = BestQuotes(quotes, replace(flags, kind="quotes"), asked)
+    readings.info("%s", best.quotes.reading)
+    best.check_prices_are_settled()
+    agreement.check_groups(best.quotes, asked, best.matched, replace(flags, kind="quotes"))
+    market = None if ticks is None else read_one(ticks, replace(flags, kind="ticks"), as_ticks)
     report_unused_flags(flags)
-    if len({each.instrument for each in (quotes.mids, requests, ticks) if each} - {None}) > 1:
-        return quotes, requests, ticks  # the caller's refusal names the pairs, which says more
-    agreement.check_requests_against(quotes.mids, "quotes", requests)
-    agreement.check_prices(matched)
-    if ticks is not None:
-        agreement.check_clock(ticks, "ticks", quotes.mids, "quotes")
-        ticks.check_latency(float(np.median(requests.time_ns - requests.quote_time_ns)) / 1e6)
-    return quotes, requests, ticks
+    mids = best.quotes.mids
+    if len({each.instrument for each in (mids, asked, market) if each} - {None}) > 1:
+        return best.quotes, asked, market  # the caller refuses these, and names the pairs
+    agreement.check_requests_against(mids, "quotes", asked)
+    agreement.check_prices(best.matched)
+    if market is not None:
+        agreement.check_clock(market, "ticks", mids, "quotes")
+        market.check_latency(float(np.median(asked.time_ns - asked.quote_time_ns)) / 1e6)
+    return best.quotes, asked, market
 
 
 def read_requests_and_ticks(
-    requests: Log | Requests, ticks: Log | Ticks, options: ReadOptions | None = None
+    requests: Log, ticks: Log, options: ReadOptions | None = None
 ) -> tuple[Requests, Ticks]:
     """As `read_logs`, for work that needs no quotes. A missing `quote_time` is the `time`."""
     flags = Flags(options or ReadOptions(), "requests", shared=True, needs_quote_time=False)
-    requests = _read(requests, flags, as_requests)
-    ticks = _read(ticks, replace(flags, kind="ticks"), as_ticks)
+    asked = read_one(requests, flags, as_requests)
+    market = read_one(ticks, replace(flags, kind="ticks"), as_ticks)
     report_unused_flags(flags)
-    agreement.check_requests_against(ticks, "ticks", requests)
-    return requests, ticks
+    agreement.check_requests_against(market, "ticks", asked)
+    return asked, market
 
 
 def read_time(text: str, name: str, options: ReadOptions | None = None) -> int:
@@ -102,52 +108,23 @@ def read_time(text: str, name: str, options: ReadOptions | None = None) -> int:
 
 
 def read_one(source: Log, flags: Flags, build: Callable[[Rows], Read]) -> Read:
-    """Read a log and say how. The caller reports the flags that went unused."""
+    """Read a log, and log how it was read. The caller reports the flags that went unused."""
     result = build(read_rows(source, flags))
     readings.info("%s", result.reading)
     return result
 
 
-def _read(source: Log | Read, flags: Flags, build: Callable[[Rows], Read]) -> Read:
-    if isinstance(source, Quotes | Requests | Ticks):
-        return source
+def _read_alone(
+    source: Log, kind: str, options: ReadOptions | None, build: Callable[[Rows], Read]
+) -> Read:
+    flags = Flags(options or ReadOptions(), kind)
     result = read_one(source, flags, build)
-    if not flags.shared:
-        report_unused_flags(flags)
+    report_unused_flags(flags)
     return result
 
 
-def _read_matching_quotes(
-    source: Log | Quotes, flags: Flags, requests: Requests
-) -> tuple[Quotes, agreement.Match]:
-    """Where the quotes can be read in several ways, take the way that the requests bear out."""
-    if isinstance(source, Quotes):
-        return source, agreement.match(source, requests)
-    quotes = as_quotes(read_rows(source, flags))
-    matched = agreement.match(quotes, requests)
-    others, best_flags = quotes.other_readings, flags
-    for reading in others:
-        # A reading that withdraws quotes must lose no fill. Any other must explain more fills.
-        withdraws = bool(reading.columns.get("tradeable"))
-        needed = matched.score + (0 if withdraws else 0.02)
-        if needed > 2 * matched.requests.accepted.mean() + 1e-9:  # above a perfect score
-            continue
-        with suppress(LogError):
-            other_flags = reading.applied_to(best_flags)
-            other = as_quotes(read_rows(source, other_flags))
-            other_match = agreement.match(other, requests)
-            # Rows that interrupt the desk's quotes this often are another stream, and not pauses.
-            interrupts = withdraws and np.mean(other_match.follows_pause == 1) > 1 / 3
-            if other_match.score >= needed and not interrupts:
-                quotes, matched, best_flags = other, other_match, other_flags
-    readings.info("%s", quotes.reading)
-    agreement.check_choice_of_prices(matched, others, flags)
-    agreement.check_groups(quotes, requests, matched, flags)
-    return quotes, matched
-
-
 def report_unused_flags(flags: Flags) -> None:
-    """Once all logs are read: refuse a column that none has, and warn of any other idle flag."""
+    """Once all logs are read: refuse a column that none has, and warn of other unused flags."""
     options, used = flags.options, flags.used
     for key, header in options.named_columns().items():
         if f"columns {key}" not in used:

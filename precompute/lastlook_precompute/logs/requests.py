@@ -10,10 +10,8 @@ from lastlook_precompute.logs.rows import Group, Rows
 from lastlook_precompute.logs.shapes.orders import one_row_per_request
 from lastlook_precompute.logs.shapes.reasons import read_reasons
 from lastlook_precompute.logs.shapes.sizes import convert_second_currency, in_millions
-from lastlook_precompute.logs.silences import SECOND_NS, time_step_ns
+from lastlook_precompute.logs.silences import SECOND_NS, ZONE_STEP_NS, time_step_ns
 from lastlook_precompute.logs.words import ASK, BID, BUY, REQUEST_SIDES, SELL, status_codes
-
-_LEAST_ZONE_OFFSET_NS = 900 * SECOND_NS
 
 
 @dataclass(frozen=True)
@@ -33,7 +31,7 @@ class Requests:
     client: NDArray[np.int32] | None = None  # a place in `clients`; None without the column
     clients: tuple[str, ...] = ()  # "" stands for an empty cell
     reason: NDArray[np.int8] | None = None  # a place in `reasons`; None without the column
-    reasons: tuple[str, ...] = ()  # "" if accepted or not given, the service's, then the desk's own
+    reasons: tuple[str, ...] = ()  # "" for none, then the service's reasons, then the desk's own
     slippage_reasons: tuple[str, ...] = ("", "slippage")
     groups: list[Group] = field(default_factory=list)  # to check against the quotes
 
@@ -69,7 +67,7 @@ def as_requests(rows: Rows) -> Requests:
         quote_time > time,
         "quote_time is after time. Check that the two are on one clock and not swapped.",
     )
-    late = time - quote_time > _LEAST_ZONE_OFFSET_NS
+    late = time - quote_time > ZONE_STEP_NS
     if np.count_nonzero(late) > max(len(late) / 50, 10):
         rows.refuse(
             late,
@@ -137,7 +135,7 @@ def _dealers_side(rows: Rows, in_second_currency: NDArray[np.bool_]) -> NDArray[
     side = rows.arrays["side"]
     if not (is_trade := side >= BUY).any():
         return side
-    if (side_of := rows.flags.take("side_of")) is None:
+    if (side_of := rows.flags.use("side_of")) is None:
         rows.refuse(
             is_trade,
             "side is buy or sell, which could be the dealer's or the client's. "

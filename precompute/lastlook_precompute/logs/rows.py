@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from lastlook.errors import LogError
 from lastlook.tiers import MAX_TIERS
-from lastlook_precompute.logs.options import GROUP, Flags, OtherReading
+from lastlook_precompute.logs.columns.choice import Choice
+from lastlook_precompute.logs.options import GROUP, Flags
 from lastlook_precompute.logs.words import as_word
 
 Lines = NDArray[np.uint32]  # line numbers, which run on from one file of a log to the next
@@ -28,6 +29,8 @@ class Group(NamedTuple):
 
 @dataclass
 class Rows:
+    """One log on its way from cells to `Ticks`, `Quotes` or `Requests`."""
+
     name: str
     flags: Flags
     arrays: dict[str, NDArray[Any]] = field(default_factory=dict)  # by column, and `line`
@@ -36,20 +39,21 @@ class Rows:
     pair_in_name: str | None = None  # the pair that the file's name gives
     names: dict[str, list[str]] = field(default_factory=dict)  # for the arrays that hold codes
     headers: dict[str, str] = field(default_factory=dict)  # of the columns that were read
-    label: str | None = None  # the header of the first `Group`, for errors to point to
-    other_readings: list[OtherReading] = field(default_factory=list)
+    group_header: str | None = None  # of the first `Group`, which errors suggest for --where
+    first_choice: Choice | None = None  # the columns of the first sheet that has rows
     notes: list[str] = field(default_factory=list)  # for the line that says how the log was read
     left_out: Counter[str] = field(default_factory=Counter)
     sheets: list[tuple[int, str, str]] = field(default_factory=list)  # first line, name, row word
-    layouts: dict[str, None] = field(default_factory=dict)
+    layouts: dict[str, None] = field(default_factory=dict)  # the distinct ways sheets were read
     passed_over: list[str] = field(default_factory=list)
 
-    def where(self, line: int) -> str:
+    def locate(self, line: int) -> str:
+        """Such as `line 7 of b.csv`."""
         first, name, word = self.sheets[bisect_right(self.sheets, line, key=lambda s: s[0]) - 1]
         return f"{word} {line - first}" + (f" of {name}" if self.sheets[1:] else "")
 
     def first_of(self, chosen: NDArray[np.bool_]) -> str:
-        return self.where(self.arrays["line"][chosen].min())
+        return self.locate(self.arrays["line"][chosen].min())
 
     def refuse(self, wrong: NDArray[np.bool_], problem: str) -> None:
         """Raise an error that names the first wrong row, if there is one."""
@@ -58,7 +62,7 @@ class Rows:
             raise self.error(self.arrays["line"][wrong].min(), problem + more)
 
     def error(self, line: int, problem: str) -> LogError:
-        return LogError(f"{self.name}, {self.where(line)}: {problem}")
+        return LogError(f"{self.name}, {self.locate(line)}: {problem}")
 
     def warn(self, problem: str) -> None:
         self.flags.warn(f"{self.name}: {problem}")

@@ -71,7 +71,7 @@ class Selection:
             is_name = place in (choice.places.get("client"), choice.places.get("tier"))
             key = _MARKS_TRADEABLE if place == choice.places.get("tradeable") else f"where {number}"
             self._tests[key], places[key] = (flag, partial(_meets, condition, is_name)), place
-        if "tier" in choice.places and (tier := flags.take("tier")):
+        if "tier" in choice.places and (tier := flags.use("tier")):
             self._tests["tier"] = "--tier", partial(_meets, Condition("", "", False, (tier,)), True)
         if "instrument" in choice.places:
             flags.used.add("instrument")
@@ -94,7 +94,7 @@ class Selection:
         return text
 
     def _is_instrument(self, header: str, symbols: pl.Series) -> pl.Series:
-        """`--instrument EURUSD` also finds `EUR=` and `EURUSD.m`. Blank rows pass, for now."""
+        """`--instrument EURUSD` also finds `EUR=` and `EURUSD.m`. Blanks and headers pass."""
         keys = ["" if _key(symbol) == _key(header) else _key(symbol) for symbol in symbols]
         if not self._instrument:
             self._refuse_several(set(keys) - {""})

@@ -3,10 +3,13 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from lastlook.volatility import CLOSURE_S
+
 SECOND_NS = 10**9
 HOUR_NS = 3600 * SECOND_NS
 DAY_NS = 24 * HOUR_NS
-MIN_CUT_S = 600
+ZONE_STEP_NS = 900 * SECOND_NS  # time zones differ by whole quarters of an hour
+_MIN_CUT_S = 600
 
 
 def longest_wait_ns(waits_ns: NDArray[np.int64], at_least_s: float) -> float:
@@ -21,6 +24,11 @@ def longest_wait_ns(waits_ns: NDArray[np.int64], at_least_s: float) -> float:
     return max(20 * usual, at_least_s * SECOND_NS)
 
 
+def market_closures(waits_ns: NDArray[np.int64]) -> NDArray[np.bool_]:
+    """Which of the waits between ticks are closures."""
+    return waits_ns > longest_wait_ns(waits_ns, CLOSURE_S)
+
+
 def sudden_silences(time_ns: NDArray[np.int64]) -> NDArray[np.bool_]:
     """Which waits between requests show that the log was cut short, and not that trade was quiet.
 
@@ -33,7 +41,7 @@ def sudden_silences(time_ns: NDArray[np.int64]) -> NDArray[np.bool_]:
     if len(waits) < 30:
         return sudden
     # Exports are usually cut at an end, so a shorter silence is suspect there.
-    ends, longest = np.array([0, len(waits) - 1]), longest_wait_ns(waits, MIN_CUT_S)
+    ends, longest = np.array([0, len(waits) - 1]), longest_wait_ns(waits, _MIN_CUT_S)
     long = np.union1d(np.flatnonzero(waits > longest), ends[waits[ends] > longest / 4])
     sudden[long] = True
     for neighbours in (8, 30):

@@ -52,22 +52,19 @@ class Ticks:
             log.warning("%s", problem)
         if not tick or tick / self.mid[0] >= BP / 300:  # a tenth of any usual tick
             return
-        self.check_decimals(tick * 1e5)
-        if not pair:
-            log.warning(
-                "%s's tick of %g is far too fine for a mid of %g, as if the table were of another "
-                "pair. Check that the table and the ticks are of the same pair.",
-                *(name, tick, self.mid[0]),
-            )
-
-    def check_decimals(self, usual_mid: float) -> None:
-        """Refuse fixed-point prices, given a rough idea of what the mid should be."""
+        usual_mid = tick * 1e5
         if self.mid[0] > 300 * usual_mid and not (self.mid[:1000] % 0.5).any():
             unit = f"1e-{round(np.log10(self.mid[0] / usual_mid))}"
             raise LogError(
                 f"the ticks' prices are whole numbers, such as {self.mid[0]:.0f}, as if they were "
                 f"in fixed point and counted units of {unit}. Give that unit, as in --price-unit "
                 f"{unit}."
+            )
+        if not pair:
+            log.warning(
+                "%s's tick of %g is far too fine for a mid of %g, as if the table were of another "
+                "pair. Check that the table and the ticks are of the same pair.",
+                *(name, tick, self.mid[0]),
             )
 
     def check_latency(self, latency_ms: float) -> bool:
@@ -91,16 +88,14 @@ def as_ticks(rows: Rows) -> Ticks:
     time, line = rows.arrays["time"], rows.arrays["line"]
     if "mid" in rows.arrays:
         mid = rows.arrays["mid"]
-        usable, never, spread = mid > 0, np.zeros(len(mid), dtype=bool), 0.0
-        counts = report_oddities(rows, crossed=never, locked=never, zero=~usable)
+        usable, spread = mid > 0, 0.0
+        counts = report_oddities(rows, zero=~usable)
     else:
         bid, ask = carry_forward(time, rows.arrays["bid"], rows.arrays["ask"])
         zero = ~((bid > 0) & (ask > 0))
         spread = _usual_spread(rows, bid, ask)
-        crossed, wide = (
-            ~zero & (bid > ask),
-            ~zero & (ask > bid * (1 + max(WIDE_SPREAD, 50 * spread))),
-        )
+        crossed = ~zero & (bid > ask)
+        wide = ~zero & (ask > bid * (1 + max(WIDE_SPREAD, 50 * spread)))
         locked = ~zero & (bid == ask)
         counts = report_oddities(rows, crossed=crossed, locked=locked, zero=zero, wide=wide)
         usable, mid = ~(zero | crossed | wide), (bid + ask) / 2
@@ -120,7 +115,7 @@ def _usual_spread(rows: Rows, bid: Floats, ask: Floats) -> float:
     bid, ask = bid[::every], ask[::every]
     priced = (bid > 0) & (ask > 0)
     spread = float(np.median(ask[priced] / bid[priced])) - 1 if priced.any() else 0.0
-    are_named = rows.flags.names("bid") and rows.flags.names("ask")
+    are_named = rows.flags.sets("bid") and rows.flags.sets("ask")
     if spread > (10 * WIDE_SPREAD if are_named else WIDE_SPREAD):
         raise LogError(
             f"{rows.name}: most asks are far above their bids, by {spread / BP:,.0f} bp. Check "

@@ -8,11 +8,10 @@ from numpy.typing import NDArray
 
 from lastlook.errors import LogError
 from lastlook.volatility import CLOSURE_S, HALF_LIFE_S, STEP_S, STEPS_PER_DAY
-from lastlook_precompute.logs.silences import DAY_NS, HOUR_NS, SECOND_NS, longest_wait_ns
+from lastlook_precompute.logs.silences import DAY_NS, HOUR_NS, SECOND_NS, market_closures
 from lastlook_precompute.standard_error import standard_error
 
 MIN_RETURNS = 30
-MIN_CLOSURE_S = CLOSURE_S
 _STEPS_S = (10, 30, 60, 300)
 
 
@@ -42,7 +41,7 @@ def measure_volatility(time_ns: NDArray[np.int64], mid: NDArray[np.float64]) -> 
     changed = np.concatenate([[True], mid[1:] != mid[:-1]])[: len(mid)]
     time_ns, mid = time_ns[changed], mid[changed]
     waits = np.diff(time_ns)
-    closed = waits > longest_wait_ns(waits, MIN_CLOSURE_S)
+    closed = market_closures(waits)
     open_s = waits[~closed].sum() / SECOND_NS
     returns = _sample(time_ns, mid, closed, min(_STEPS_S[0], max(open_s / 300, 0.1)))
     for step_s in _STEPS_S[1:]:

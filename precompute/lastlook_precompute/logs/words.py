@@ -25,7 +25,7 @@ def _codes(words: Mapping[int, str]) -> dict[str, int]:
 
 BOOK_SIDES = _codes({BID: "bid bids best_bid", ASK: "ask asks offer best_ask"})
 TICK_SIDES = BOOK_SIDES | _codes({BID: "0 b true", ASK: "1 a o false"})  # 0 and 1 are FIX's
-# For quotes and an order book. Sides that come out the wrong way round are swapped by their prices.
+# For quotes and order books. If the prices then show bid and ask reversed, the two are swapped.
 RESTING_SIDES = TICK_SIDES | _codes({BID: "buy 2 -1", ASK: "sell s"})
 REQUEST_SIDES = BOOK_SIDES | _codes({BUY: "buy b bought bot 1 +1", SELL: "sell s sold sld 2 -1"})
 DELETIONS = {"delete", "deleted", "del", "d", "remove", "removed", "cancel", "c", "2"}
@@ -35,8 +35,8 @@ FORWARD = re.compile(
     r"|(fx_?)?(fwd|forward|outright|swap|ndf).*"
 )
 
-_TRUTHS = _codes({1: "true t yes y 1 1b", 0: "false f no n 0 0b"})
-_UNTRUTHS = {word: 1 - truth for word, truth in _TRUTHS.items()}
+TRUTHS = _codes({1: "true t yes y 1 1b", 0: "false f no n 0 0b"})
+_INVERTED_TRUTHS = {word: 1 - truth for word, truth in TRUTHS.items()}
 _STATUSES = _codes(
     {
         OrderStatus.FILLED: "fill filled full_fill fully_filled done dealt executed traded trade "
@@ -85,13 +85,13 @@ def status_codes(header: str, words: Collection[str]) -> dict[str, int]:
     if re.search(r"ord.?status|exec.?type|^39$|^150$", header.lower()) or "8" in words:
         return _STATUSES | _FIX_STATUSES
     if "reject" in header.lower() and "accept" not in header.lower():
-        return _STATUSES | _UNTRUTHS
+        return _STATUSES | _INVERTED_TRUTHS
     if set(words) == {"2"} or {"f", "r"} <= set(words):  # F beside R is a fill
         return _STATUSES | {"2": OrderStatus.FILLED, "f": OrderStatus.FILLED}
-    return _STATUSES | _TRUTHS
+    return _STATUSES | TRUTHS
 
 
 def tradeable_codes(header: str) -> dict[str, int]:
     """1 for tradeable. Under a header such as `indicative`, true means that it is not."""
     is_negative = re.search(r"(?i)indic|halt|suspend|pause|withdr|pull|stale|non|inact", header)
-    return TRADEABLE | _TRADEABLE_LETTERS | (_UNTRUTHS if is_negative else _TRUTHS) | {"": 1}
+    return TRADEABLE | _TRADEABLE_LETTERS | (_INVERTED_TRUTHS if is_negative else TRUTHS) | {"": 1}

@@ -14,7 +14,7 @@ from lastlook.config import Config
 from lastlook.table import Floats
 from lastlook_precompute.calibrate.flow.hours import OpenHours, find_open_hours
 from lastlook_precompute.clients.tier_file import ClientTiers
-from lastlook_precompute.logs import LogError, Quotes, Requests
+from lastlook_precompute.logs import LogError, QuoteLog, Quotes, Requests
 from lastlook_precompute.logs.quotes import Rung
 from lastlook_precompute.logs.words import BID
 
@@ -35,7 +35,7 @@ class TierLogs:
 
 
 def sort_into_tiers(
-    quotes: Quotes,
+    quotes: QuoteLog,
     requests: Requests,
     clients: ClientTiers | None,
     like: Config | None,
@@ -50,7 +50,7 @@ def sort_into_tiers(
         names: list[str | None] = [*sorted(requests.tiers)] or [None]
         streams = _streams(quotes, requests, {name: requests.of_tier(name) for name in names})
         tiers = {name: TierLogs(each.requests, [each]) for name, each in streams.items()}
-        expected = [*known, *quotes.tiers]
+        expected = [*known, *quotes.tier_names]
     unasked = [name for name in dict.fromkeys(expected) if name not in tiers]
     if unasked and None not in tiers and not only_tier:
         log.warning("left out the tiers with no requests in the logs: %s.", ", ".join(unasked))
@@ -58,7 +58,7 @@ def sort_into_tiers(
 
 
 def _by_clients_file(
-    quotes: Quotes, requests: Requests, clients: ClientTiers, only_tier: str | None
+    quotes: QuoteLog, requests: Requests, clients: ClientTiers, only_tier: str | None
 ) -> dict[str | None, TierLogs]:
     if requests.client is None:
         raise LogError(
@@ -87,20 +87,21 @@ def _by_clients_file(
     return tiers
 
 
-def _by_stream(quotes: Quotes, requests: Requests) -> dict[str | None, Requests]:
+def _by_stream(quotes: QuoteLog, requests: Requests) -> dict[str | None, Requests]:
     """Without a `tier` column, a client saw the stream whose prices its requests are nearest to."""
-    if len(quotes.tiers) < 2:
+    if len(quotes.by_tier) < 2:
         return {None: requests}
     if requests.tiers:
         return dict(requests.tiers.items())
     assert requests.client is not None
     gaps, sign = [], np.where(requests.side == BID, 1, -1)
-    for own in quotes.tiers.values():
+    for own in quotes.by_tier.values():
         offset_bp, mid = quotes_in_force(own, requests)
         gap_bp = np.abs(sign * (1 - requests.price / mid) * 1e4 - offset_bp)
         gaps.append(np.bincount(requests.client, np.fmin(gap_bp, 1)))  # no quote counts as 1 bp
     stream = np.argmin(gaps, axis=0)[requests.client]
-    return {name: requests.only(stream == n) for n, name in enumerate(quotes.tiers) if n in stream}
+    names = enumerate(quotes.by_tier)
+    return {name: requests.only(stream == n) for n, name in names if n in stream}
 
 
 def quotes_in_force(quotes: Quotes, requests: Requests) -> tuple[NDArray[np.float32], Floats]:
@@ -118,7 +119,7 @@ def quotes_in_force(quotes: Quotes, requests: Requests) -> tuple[NDArray[np.floa
 
 
 def _streams(
-    quotes: Quotes, requests: Requests, answers: dict[str | None, Requests]
+    quotes: QuoteLog, requests: Requests, answers: dict[str | None, Requests]
 ) -> dict[str | None, Stream]:
     shown = {name: quotes.of_tier(name) for name in answers}
     sizes = sorted({rung.size for own in shown.values() for rung in own.rungs})

@@ -34,14 +34,14 @@ class Choice:
 
     def _take_given(self, name: str, key: str, text: str) -> bool:
         header = [label.strip().lower() for label in self.sheet.header]
-        may_be_anothers = self.flags.shared and key == name
-        if may_be_anothers and name in _SELDOM_MEANT_FOR.get(self.flags.kind, ()):
+        may_be_for_another_log = self.flags.shared and key == name
+        if may_be_for_another_log and name in _SELDOM_MEANT_FOR.get(self.flags.kind, ()):
             return False
         if text.isdecimal() and 1 <= int(text) <= len(self.sheet.sample):
             self.places[name] = int(text) - 1
         elif text and header.count(text.lower()) == 1:
             self.places[name] = header.index(text.lower())
-        elif text and may_be_anothers and text.lower() not in header:
+        elif text and may_be_for_another_log and text.lower() not in header:
             return False
         elif text:
             raise LogError(
@@ -62,10 +62,11 @@ class Choice:
         return self.places.get(text.lower())
 
     def label(self, place: int | None) -> str:
+        """The column's header, or "" if it has none."""
         return self.sheet.header[place] if self.sheet.header and place is not None else ""
 
     def title(self, place: int) -> str:
-        """The column as a flag could name it."""
+        """The column's header, or else its place from 1, as a flag would name it."""
         return self.label(place)[:40] or str(place + 1)
 
     def words(self, place: int) -> set[str]:
@@ -85,6 +86,10 @@ class Choice:
     def free(self) -> list[int]:
         return [p for p in range(len(self.sheet.sample)) if p not in self.places.values()]
 
+    def ignored(self) -> list[int]:
+        """The free columns that --where does not read."""
+        return [place for place in self.free() if place not in self.filtered]
+
     def named(self, name: str) -> list[int]:
         """The free columns that go by this name, the most fitting first."""
         return [p for p in names.find(name, self.sheet.header) if p not in self.places.values()]
@@ -95,6 +100,7 @@ class Choice:
             self.places.setdefault(name, places[0])
 
     def take_named(self, name: str, places: Sequence[int] | None = None) -> None:
+        """As `take`, but refuses two columns whose headers fit equally well."""
         places = self.named(name) if places is None else places
         labels = [self.label(place) for place in places[:2]]
         # `time` beside `time_ms` is not a conflict: `choose_times` picks the finer one.

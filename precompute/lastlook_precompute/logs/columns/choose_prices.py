@@ -17,7 +17,8 @@ def choose_prices(choice: Choice) -> None:
     sheet, places = choice.sheet, choice.places
     if choice.named("accepted") and names.find("quote_time", sheet.header):
         raise LogError(f"{sheet.name}: is a log of requests. Give the market's ticks.")
-    is_ladder = all(map(choice.named, ("mid", "size")))  # whose sides vary with the size
+    # A log of quotes may serve as ticks. Its bid and ask vary with the size, so prefer its mid.
+    is_ladder = all(map(choice.named, ("mid", "size")))
     for form in [("mid",)] * is_ladder + [("bid", "ask"), ("mid",)]:
         fits = places.keys() & set(TICK_PRICES) <= set(form)
         if fits and all(name in places or choice.named(name) for name in form):
@@ -58,17 +59,17 @@ def price_columns(choice: Choice) -> list[int]:
         lambda x: (np.diff(x) <= 0).any() or len(x) < 20,
     ):
         columns = {place: x for place, x in columns.items() if is_like_price(x)} or columns
-    liveliest = max(columns.values(), key=lambda x: len(set(x)), default=np.ones(1))
+    most_varied = max(columns.values(), key=lambda x: len(set(x)), default=np.ones(1))
     return [
         place
         for place, x in columns.items()
-        if abs(np.log(np.median(x) / np.median(liveliest))) < 0.25
-        and (len(set(x)) > 1 or len(set(liveliest)) < 5)
+        if abs(np.log(np.median(x) / np.median(most_varied))) < 0.25
+        and (len(set(x)) > 1 or len(set(most_varied)) < 5)
     ]
 
 
 def _holds_sides(choice: Choice, place: int) -> bool:
-    """Buys and sells are trades, whose prices stand for the mid, unless some have no size."""
+    """Whether a column says bid or ask. Buy and sell mean that only in an order book."""
     found = choice.words(place)
     if found in ({"buy", "sell"}, {"b", "s"}):
         is_book = any((choice.numbers(size) == 0).mean() > 0.02 for size in _book_sizes(choice))

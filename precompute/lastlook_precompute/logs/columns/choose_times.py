@@ -15,15 +15,14 @@ from lastlook_precompute.logs.columns.choice import Choice
 from lastlook_precompute.logs.columns.spellings import Kind, kind_of
 from lastlook_precompute.logs.columns.times import TimeParser
 from lastlook_precompute.logs.options import Flags, ReadOptions
-from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS, time_step_ns
+from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS, ZONE_STEP_NS, time_step_ns
 from lastlook_precompute.logs.zones import find_zone
 
 _UNDATED = ("clock", "count")
 _LATER_DATE = re.compile(r"(?i)val|settl|matur|deliver|expir")
 _BEFORE_ARRIVAL = re.compile(r"(?i)client|sen[dt]|click|quote|tick|market|mid|price")
-_QUARTER_HOUR_NS = 900 * SECOND_NS  # zones differ by whole ones
 
-Kinds = Callable[[int], Kind | None]  # by place
+Kinds = Callable[[int], Kind | None]  # what kind of time the column at a place holds
 
 
 def choose_times(choice: Choice) -> None:
@@ -36,10 +35,10 @@ def choose_times(choice: Choice) -> None:
         choice.take("date", [p for p in dates if not _LATER_DATE.search(choice.label(p))])
     for name in ("time", "quote_time"):
         if name in places:
-            _refine(choice, kind, name)
+            _add_precision(choice, kind, name)
     if "time" in places and "time" not in choice.given and choice.flags.kind != "ticks":
         _prefer_time_of_event(choice, kind)
-    zones = choice.named("zone_perhaps")
+    zones = choice.named("possible_zone")
     choice.take("zone", [p for p in zones if None not in map(find_zone, sample[p].drop_nulls())])
 
 
@@ -61,14 +60,14 @@ def _take_time(choice: Choice, kind: Kinds) -> None:
         runs = [p for p, x in steps.items() if abs(np.sign(x).sum()) > 0.8 * (x != 0).sum() >= 8]
         timed = [place for place in runs if np.median(np.abs(steps[place])) != 1] or runs
         choice.take("time", (timed or counts) if len(timed) < 2 else [])
-    choice.take("time", choice.named("time"))  # not times, so the error will name a line
+    choice.take("time", choice.named("time"))  # its cells are not times, so parsing will say so
 
 
 def _without_ids(choice: Choice, places: list[int]) -> list[int]:
     """Of unnamed columns whose numbers could be epochs, those that are not ids."""
     starts = {}
     for place in places:
-        times, steps = _probe(choice, place), _numbers(choice, place).diff().drop_nulls()
+        times, steps = _first_times(choice, place), _numbers(choice, place).diff().drop_nulls()
         counts_up = len(steps) >= 20 and (steps == 1).all() and bool(places[1:])
         is_future = len(times) and times[0] > time.time_ns() + 3650 * DAY_NS
         if not (counts_up or is_future):
@@ -92,17 +91,17 @@ def _prefer_time_of_event(choice: Choice, kind: Kinds) -> None:
     others = [place for place in choice.free() if kind(place) in ("moment", "epoch", "clock")]
     if not others or names.rank(event, choice.label(places["time"])):
         return
-    logged = _probe(choice, places["time"], unit)
+    logged = _first_times(choice, places["time"], unit)
 
     def ms_earlier(place: int) -> float:
-        if not len(logged) or len(times := _probe(choice, place, unit)) != len(logged):
+        if not len(logged) or len(times := _first_times(choice, place, unit)) != len(logged):
             return 0
-        half = _QUARTER_HOUR_NS // 2
+        half = ZONE_STEP_NS // 2  # the two columns may be in different zones
+        earlier_ns = ((logged - times + half) % ZONE_STEP_NS - half).to_numpy()
         is_coarser = time_step_ns(times.to_numpy()) > max(time_step_ns(logged.to_numpy()), 10**6)
-        earlier_ns = ((logged - times + half) % _QUARTER_HOUR_NS - half).to_numpy()
-        return (
-            0 if is_coarser or np.mean(earlier_ns < 0) > 0.1 else float(np.median(earlier_ns)) / 1e6
-        )
+        if is_coarser or np.mean(earlier_ns < 0) > 0.1:
+            return 0
+        return float(np.median(earlier_ns)) / 1e6
 
     latency_ms = ms_earlier(places["quote_time"]) if "quote_time" in places else 0
     earlier = {place: ms for place in others if (ms := ms_earlier(place)) > 0}
@@ -121,10 +120,10 @@ def _prefer_time_of_event(choice: Choice, kind: Kinds) -> None:
             )
 
 
-def _refine(choice: Choice, kind: Kinds, name: str) -> None:
+def _add_precision(choice: Choice, kind: Kinds, name: str) -> None:
     """If a time is in whole seconds, use a finer column of the same times, or add its fraction."""
     place = choice.places[name]
-    coarse = _probe(choice, place, choice.flags.options.time_unit)
+    coarse = _first_times(choice, place, choice.flags.options.time_unit)
     if coarse.is_empty() or (step_ns := time_step_ns(coarse.to_numpy())) < SECOND_NS:
         return
     for other in choice.free() if name not in choice.given else ():
@@ -133,20 +132,19 @@ def _refine(choice: Choice, kind: Kinds, name: str) -> None:
         is_time = kind(other) in ("moment", "epoch", "clock") or names.time_unit_in(label)
         if not is_time or (name == "time" and names.rank("quote_time", label)):
             continue
-        if len(fine := _probe(choice, other)) != len(coarse) or not (fine % step_ns > 0).any():
+        fine = _first_times(choice, other)
+        if len(fine) != len(coarse) or not (fine % step_ns > 0).any():
             continue
-        apart = (fine - coarse + step_ns) % _QUARTER_HOUR_NS - step_ns
-        if (apart.abs() < step_ns).all() and (
-            kind(other) not in _UNDATED or kind(place) != "epoch"
-        ):
+        apart = (fine - coarse + step_ns) % ZONE_STEP_NS - step_ns
+        has_date = kind(other) not in _UNDATED or kind(place) != "epoch"
+        if has_date and (apart.abs() < step_ns).all():
             choice.places[name] = other
             choice.take("date", [place] * (name == "time" and kind(other) in _UNDATED))
             return
     if name == "time":
         ties = np.flatnonzero(coarse.diff().to_numpy()[1:] == 0)
-        choice.take(
-            "fraction", [p for p in choice.free() if _is_fraction(choice, p, step_ns, ties)]
-        )
+        fractions = [p for p in choice.free() if _is_fraction(choice, p, step_ns, ties)]
+        choice.take("fraction", fractions)
 
 
 def fraction_unit_ns(label: str, sample: pl.Series) -> int:
@@ -174,14 +172,13 @@ def _numbers(choice: Choice, place: int) -> pl.Series:
     return choice.sheet.sample[place].str.replace(",", ".").cast(pl.Float64, strict=False)
 
 
-def _probe(choice: Choice, place: int, unit: str | None = None) -> pl.Series:
-    """A column's first times, to compare with another's: date and zone may be wrong. Or empty."""
+def _first_times(choice: Choice, place: int, unit: str | None = None) -> pl.Series:
+    """A column's first times, or none if one fails. The date and the zone may be wrong."""
     sample = choice.sheet.sample[place]
     for order in ("dmy", "mdy"):
         flags = Flags(ReadOptions(unit, order, "UTC"), choice.flags.kind, choice.flags.shared)
         with suppress(LogError):
-            if not (
-                times := TimeParser("", [choice.label(place)], sample, flags)(sample)
-            ).has_nulls():
+            times = TimeParser("", [choice.label(place)], sample, flags)(sample)
+            if not times.has_nulls():
                 return times
     return pl.Series(dtype=pl.Int64)

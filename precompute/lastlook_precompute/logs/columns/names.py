@@ -23,7 +23,8 @@ _TIME_UNITS = {
 _SIZE_UNITS = {"millions": "m|mm|mn|mio|millions?", "thousands": "k|000s?|thousands?"}
 _FINE = "|".join(list(_TIME_UNITS.values())[1:])
 
-# Patterns of a header's letters and digits, the most fitting first. Numbers are FIX's tags.
+# For each name, regular expressions for a header's letters and digits. Spaces separate them, and
+# the most fitting come first. Numbers are FIX's tags.
 _NAMES = {
     "time": "time timestamp datetime requesttime ts (gmt|utc)time transacttime|60 "
     "(req|request|order|event|tick|exch|exchange)(time|timestamp|ts)|tsevent|mdentrytime|273 "
@@ -34,7 +35,7 @@ _NAMES = {
     "date": "dates? (trade|trading|business|mdentry|request|quote)date|272|75",
     "fraction": f"(time|timestamp|ts)?({_FINE}) frac|fraction|subsec(ond)?s?|secs?|seconds?",
     "zone": "tz|timezone|(gmt|utc|tz)offset",
-    "zone_perhaps": "zone|offset",
+    "possible_zone": "zone|offset",
     "arrival": "(req|request|requested|order|recv|receive|received|arrival|arrived|transact|event)"
     "(received|recv)?(time|timestamp|ts|datetime|at|on)?|ts(recv|event)|60|"
     "(time|timestamp|ts)(of)?(request|requested|received|arrival|in)",
@@ -69,7 +70,7 @@ _NAMES = {
     "status decision|outcome|result (is|was)?rejected (order)?state",
 }
 _PATTERNS = {name: [re.compile(each) for each in text.split()] for name, text in _NAMES.items()}
-_ASIDE = re.compile("|".join([*ZONE_WORDS, *_TIME_UNITS.values(), *_SIZE_UNITS.values()]))
+_ZONE_OR_UNIT = re.compile("|".join([*ZONE_WORDS, *_TIME_UNITS.values(), *_SIZE_UNITS.values()]))
 
 
 def find(name: str, header: Sequence[str]) -> list[int]:
@@ -84,7 +85,8 @@ def rank(name: str, label: str) -> tuple[int, bool] | None:
     if len(label) > 80 or (label[:1].isdigit() and not label.isdigit()):
         return None
     words = _words(re.sub(r"\(.*\)|\[(?!\d+\]).*\]", "", label))
-    whole, bare = "".join(words), "".join(word for word in words if not _ASIDE.fullmatch(word))
+    whole = "".join(words)
+    bare = "".join(word for word in words if not _ZONE_OR_UNIT.fullmatch(word))
     for place, pattern in enumerate(_PATTERNS[name]):
         if pattern.fullmatch(whole) or pattern.fullmatch(bare):
             return place, not pattern.fullmatch(whole)

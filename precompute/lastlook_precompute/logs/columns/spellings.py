@@ -11,7 +11,7 @@ from lastlook_precompute.logs.columns.names import NS_PER_UNIT
 from lastlook_precompute.logs.silences import DAY_NS
 from lastlook_precompute.logs.zones import Zone, find_zone
 
-EPOCH_SECONDS = (6.3e8, 4.1e9)  # 1990 to 2099: too narrow for two units to fit one number
+EPOCH_SECONDS = (6.3e8, 4.1e9)  # 1990 to 2099, so a number is an epoch in one unit at most
 # A time of day, perhaps after kdb+'s or pandas' days, or after a spreadsheet's day zero.
 CLOCK = r"^(?:([0-9]{1,4})(?:D| days?,? )|(?:1899-12-3.|1900-01-01)[ T])?(\d\d?:\d\d.*)$"
 _NUMBER = re.compile(r"[\d.,]+([eE]\+?\d+)?")
@@ -54,12 +54,12 @@ class Spelling:
         return self.pattern.replace("{order}", "%{0}{2}%{1}{2}".format(*order[:2], self.separator))
 
 
-def regular(cells: pl.Series) -> pl.Series:
+def normalized(cells: pl.Series) -> pl.Series:
     """Rewrite the forms that no strptime pattern covers, if the first cells have any of them."""
     first = cells.drop_nulls().head(20).to_list()
-    for odd, plain in _REWRITES:
-        if any(re.search(odd, text) for text in first):
-            cells = cells.str.replace(odd, plain)
+    for pattern, rewritten in _REWRITES:
+        if any(re.search(pattern, text) for text in first):
+            cells = cells.str.replace(pattern, rewritten)
     return cells
 
 
@@ -91,7 +91,7 @@ def find_spelling(text: str) -> Spelling | None:
 def kind_of(cells: pl.Series, unit: str | None = None) -> Kind | None:
     """What most of a column's first cells are. A count is a number too small to be an epoch."""
     some = [text for text in cells.to_list() if text]
-    texts = regular(pl.Series(some[:: len(some) // 9 + 1], dtype=pl.String))
+    texts = normalized(pl.Series(some[:: len(some) // 9 + 1], dtype=pl.String))
     return Counter(_kind(text, unit) for text in texts).most_common(1)[0][0] if len(texts) else None
 
 

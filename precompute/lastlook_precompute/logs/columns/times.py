@@ -15,7 +15,7 @@ from lastlook_precompute.logs.columns.spellings import (
     Spelling,
     find_spelling,
     kind_of,
-    regular,
+    normalized,
 )
 from lastlook_precompute.logs.options import Flags
 from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS
@@ -83,12 +83,12 @@ class TimeParser:
             days_ns = days.cast(pl.Int64).fill_null(0) * DAY_NS
         if dates is None:
             self.how["with no date"] = None
-            return self._from_text("1970-01-01 " + cells, None, is_wall=True) + days_ns
+            return self._from_text("1970-01-01 " + cells, None, is_local=True) + days_ns
         return self._from_text(dates + " " + cells, stated) + days_ns
 
-    def _from_text(self, cells: pl.Series, stated: str | None, is_wall: bool = False) -> pl.Series:
+    def _from_text(self, cells: pl.Series, stated: str | None, is_local: bool = False) -> pl.Series:
         """Parse one format at a time, which is much faster than a pattern that accepts them all."""
-        cells = regular(cells)
+        cells = normalized(cells)
         times, left = _nulls(len(cells)), cells.is_not_null().arg_true()
         for _ in range(_MAX_SPELLINGS):
             if left.is_empty():
@@ -99,7 +99,7 @@ class TimeParser:
             parsed = self._strptime(
                 cells if len(left) == len(cells) else cells.gather(left), spelling
             )
-            if not is_wall:
+            if not is_local:
                 parsed = self._in_utc(parsed, spelling.zone, stated)
             if len(parsed) == len(cells) and not parsed.has_nulls():
                 return parsed
@@ -108,7 +108,7 @@ class TimeParser:
         return times
 
     def _strptime(self, cells: pl.Series, spelling: Spelling) -> pl.Series:
-        order = self._flags.take("date_order") if "{order}" in spelling.pattern else "dmy"
+        order = self._flags.use("date_order") if "{order}" in spelling.pattern else "dmy"
         if order is None:
             raise DateOrderNeededError(cells[0])
         if "{order}" in (pattern := spelling.in_order(order)):
@@ -155,7 +155,7 @@ class TimeParser:
         times = self._parse_counts(cells)
         self.how[self._parse_counts.how] = None
         if dates is not None:
-            midnight = self._from_text(dates + " 00:00", None, is_wall=True)
+            midnight = self._from_text(dates + " 00:00", None, is_local=True)
             return self._in_utc(midnight + null_outside(times, times, 0, 2 * DAY_NS), None, stated)
         # MetaTrader counts from 1970 in its server's zone, which only a flag for this log can say.
         if self._parse_counts.is_wall_clock or self._flags.kind in self._flags.options.zones():

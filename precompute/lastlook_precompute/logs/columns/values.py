@@ -55,7 +55,7 @@ class ValueParser:
             if name.endswith("time")
         }
         time, self._day = self._times["time"], None
-        # A single file of plain counts takes no date from its name: other logs may share its zero.
+        # A lone file's counts may start at any time, so its name does not date them.
         if time.needs_date and (sheet.is_one_of_many or time.kind == "clock"):
             self._day = None if "date" in self.places else _date_in(sheet.name)
         prices = (sheet.sample[place] for name, place in self.places.items() if name in PRICES)
@@ -68,9 +68,7 @@ class ValueParser:
         """Such as `time, bid=3, ask=2; ignored 4; times in ms, since 1970 UTC`."""
         titles = {name: self.choice.title(place) for name, place in self.places.items()}
         columns = [name if title == name else f"{name}={title}" for name, title in titles.items()]
-        ignored = [
-            self.choice.title(p) for p in self.choice.free() if p not in self.choice.filtered
-        ]
+        ignored = list(map(self.choice.title, self.choice.ignored()))
         how = [*self._times["time"].how, *["dated by the file's name"] * bool(self._day)]
         parts = [", ".join(columns), f"times {', '.join(how)}"]
         if ignored:
@@ -87,13 +85,13 @@ class ValueParser:
 
     def parse_tidy(self, text: pl.DataFrame) -> pl.DataFrame:
         """Parse a tidied block, skipping blank rows and repeated headers. Raises on a bad cell."""
-        filler = pl.all_horizontal(pl.col(list(self.places)[:4]).is_null())
+        is_blank_or_header = pl.all_horizontal(pl.col(list(self.places)[:4]).is_null())
         if text["time"].dtype == pl.String and self._sheet.header:
-            filler |= pl.all_horizontal(
+            is_blank_or_header |= pl.all_horizontal(
                 pl.col(name).cast(pl.String).fill_null("") == self.label(name)
                 for name in list(self.places)[:2]
             )
-        values = self._convert(text := text.filter(~filler))
+        values = self._convert(text := text.filter(~is_blank_or_header))
         if faults := self._faults(text, values):
             line, problem = min(faults, key=lambda fault: fault[0])
             where = f"{self._sheet.name}, {self._sheet.row_word} {line}"

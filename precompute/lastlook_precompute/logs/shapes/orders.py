@@ -35,13 +35,13 @@ def one_row_per_request(rows: Rows) -> Rows:
 
 def _pair_by_quote(rows: Rows) -> NDArray[np.uint64]:
     """Ids for a log that has none: the nth order on a quote gets the nth decision on that quote."""
-    frame = _identity(rows, slice(None))
+    frame = _order_key(rows, slice(None))
     step = pl.Series("step", np.maximum(rows.arrays["accepted"], OrderStatus.FILLED))
     nth = pl.int_range(pl.len()).over(*frame.columns, "step")
     return frame.with_columns(step).with_columns(step=nth).hash_rows().to_numpy()
 
 
-def _identity(rows: Rows, some: slice) -> pl.DataFrame:
+def _order_key(rows: Rows, some: slice) -> pl.DataFrame:
     """The columns on which all the rows of one order agree."""
     names = [name for name in ("quote_time", "side", "size", "client") if name in rows.arrays]
     return pl.DataFrame({name: rows.arrays[name][some] for name in names})
@@ -79,11 +79,14 @@ def _partial_fill(rows: Rows) -> str:
 
 
 def _check_repeats(rows: Rows) -> None:
-    """Requests that hit one quote by chance vary in number. The rows of an order hardly vary."""
-    first_rows = _identity(rows, slice(_ROWS_TO_CHECK))
+    """Refuse orders on several rows that no id joins, and warn of rows that are copies.
+
+    The number of separate requests for one quote varies widely. That of an order's rows does not.
+    """
+    first_rows = _order_key(rows, slice(_ROWS_TO_CHECK))
     repeats = first_rows.group_by(first_rows.columns).len()["len"].to_numpy() - 1.0
     # A bare `id` or a `trade_id` may differ between the rows of one order. An order's id cannot.
-    is_settled = rows.flags.names("id") or re.search("(?i)ord|req|rfq", rows.headers.get("id", ""))
+    is_settled = rows.flags.sets("id") or re.search("(?i)ord|req|rfq", rows.headers.get("id", ""))
     if len(repeats) >= 20 and repeats.var() < repeats.mean() / 2 and not is_settled:
         raise LogError(
             f"{rows.name}: most requests seem to be on several rows, which share a quote_time, "

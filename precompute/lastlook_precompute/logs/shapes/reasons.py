@@ -5,12 +5,12 @@ from collections import Counter
 
 import numpy as np
 
+from lastlook_precompute.logs.cells import NO_VALUE
 from lastlook_precompute.logs.rows import Rows, some_of
 
 SERVICE_REASONS = ("slippage", "size", "stale", "off_market", "inventory_limit", "halted")
 MAX_OWN_REASONS = 20  # the rarer ones are pooled as "other"
 
-_NO_REASON = ("", "-", "none", "null", "na", "n/a", "nan")
 _ABOUT_PRICE = re.compile(r"(?i)slip|last.?look|toleran|(price|rate|market).?(move|chang|check)")
 _NOT_ABOUT_PRICE = re.compile(r"(?i)credit|limit|margin|permission|throttl|duplicate|closed")
 
@@ -48,4 +48,4 @@ def read_reasons(rows: Rows) -> None:
 def _as_reason(text: str) -> str:
     """`Reason.OFF_MARKET` is `off_market`. A desk's own words stay as they are written."""
     word = re.sub(r"[ -]", "_", text.rpartition(".")[2].lower())
-    return "" if text.lower() in _NO_REASON else word if word in SERVICE_REASONS else text
+    return "" if text.lower() in NO_VALUE else word if word in SERVICE_REASONS else text

@@ -10,8 +10,7 @@ from lastlook.errors import LogError
 from lastlook.table import Floats
 from lastlook_precompute.logs.rows import Rows
 from lastlook_precompute.logs.shapes.series import keep_top_level
-from lastlook_precompute.logs.silences import longest_wait_ns
-from lastlook_precompute.logs.volatility import MIN_CLOSURE_S
+from lastlook_precompute.logs.silences import market_closures
 from lastlook_precompute.logs.words import ASK, BID, DELETIONS, NEITHER, RESTING_SIDES, TICK_SIDES
 
 
@@ -28,7 +27,8 @@ def join_tick_sides(rows: Rows) -> Rows:
     rows = keep_top_level(rows)
     time, side, price = (rows.arrays[name] for name in ("time", "side", "price"))
     bid, ask = (np.where(side == code, price, np.nan) for code in (BID, ASK))
-    # A bid and an ask that follow each other at one time are one tick. No row joins two ticks.
+    # A bid and an ask that follow each other at one time are one tick. In a longer run of such
+    # rows, join the first with the second, the third with the fourth, and so on.
     joins = np.flatnonzero((time[1:] == time[:-1]) & (side[1:] != side[:-1]))
     place = np.arange(len(joins))
     in_run = place - np.maximum.accumulate(np.where(np.diff(joins, prepend=-2) > 1, place, 0))
@@ -75,8 +75,7 @@ def carry_forward(time_ns: NDArray[np.int64], bid: Floats, ask: Floats) -> tuple
     one_sided = np.isnan(bid) != np.isnan(ask)
     if not one_sided.any():
         return bid, ask
-    waits = np.diff(time_ns, prepend=time_ns[0])
-    reopens = waits > longest_wait_ns(waits, MIN_CLOSURE_S)
+    reopens = market_closures(np.diff(time_ns, prepend=time_ns[0]))
 
     def filled(prices: Floats) -> Floats:
         latest = np.where(~np.isnan(prices) | reopens, np.arange(len(prices)), 0)
@@ -86,7 +85,7 @@ def carry_forward(time_ns: NDArray[np.int64], bid: Floats, ask: Floats) -> tuple
 
 
 def _with_both_sides(rows: Rows) -> Rows:
-    """The bids and asks alone, the right way round: some logs write 1 for the bid."""
+    """Keep only the bids and asks. Swap the two if the prices show them to be reversed."""
     rows = rows.without(rows.arrays["side"] == NEITHER, "neither bid nor ask")
     priced = rows.arrays["price"] > 0
     side, price = rows.arrays["side"][priced], rows.arrays["price"][priced]

@@ -37,7 +37,7 @@ def _choose_unit(rows: Rows, size: Floats) -> str:
         shown = "millions"
     elif shown is None and largest >= 1e5 and (smallest >= 1000 or np.mean(size >= 1e5) > 0.5):
         shown = "units"
-    if given := rows.flags.take("size_unit"):
+    if given := rows.flags.use("size_unit"):
         # With several logs, the flag is not meant for one whose sizes it would make absurd.
         low, high = _USUAL_LARGEST_MILLIONS
         is_usual = low < largest / _PER_MILLION[given] <= high
@@ -53,14 +53,15 @@ def _choose_unit(rows: Rows, size: Floats) -> str:
 
 def convert_second_currency(rows: Rows) -> NDArray[np.bool_]:
     """Turn amounts of the pair's second currency into the first. Returns the rows that changed."""
-    size, none = rows.arrays["size"], np.zeros(len(rows.arrays["size"]), dtype=bool)
+    size = rows.arrays["size"]
+    unchanged = np.zeros(len(size), dtype=bool)
     if "currency" not in rows.arrays:
-        return none
+        return unchanged
     words = rows.words("currency")
     codes = set(words) - FIRST_CURRENCY - SECOND_CURRENCY - {""}
     pair = (pair_of(rows.instrument or "") or rows.pair_in_name or conventional_pair(codes)).lower()
     if codes - {pair[:3], pair[3:]}:  # so it is not the dealt currency, but perhaps an account's
-        return none
+        return unchanged
     is_known = len(pair) == 6 or not codes
     seconds = SECOND_CURRENCY | ({pair[-3:]} if codes else set())
     is_second = np.isin(words, list(seconds))[rows.arrays["currency"]]
@@ -68,8 +69,9 @@ def convert_second_currency(rows: Rows) -> NDArray[np.bool_]:
     # The amount was rounded in its own currency, which must not push a size up to the next rung.
     step = 10 ** (np.floor(np.log10(np.maximum(converted, 1e-9))) - 2)
     rounded = (converted / step).round() * step
-    # One currency in every row may be that of the account, unless only the converted are round.
-    is_named = is_known and rows.flags.names("currency")
+    # The same currency in every row may be the account's. It is the dealt one only if the amounts
+    # become round when they are converted.
+    is_named = is_known and rows.flags.sets("currency")
     if (is_second.all() or not is_known) and not is_named and not _are_close(rounded, converted):
         if is_known:
             header = rows.headers["currency"]
@@ -77,7 +79,7 @@ def convert_second_currency(rows: Rows) -> NDArray[np.bool_]:
                 f"{header!r} is the pair's second currency in every row, and is ignored. If the "
                 f"sizes are amounts of it, give {rows.flags.columns(f'currency={header}')}."
             )
-        return none
+        return unchanged
     if is_second.any():
         rows.arrays["size"] = size.copy()
         rows.arrays["size"][is_second] = rounded

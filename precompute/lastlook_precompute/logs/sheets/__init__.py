@@ -20,8 +20,9 @@ def name_of(log: Log, kind: str) -> str:
 def open_sheets(
     log: Log, kind: str, count_names: Callable[[Sequence[str]], int], passed_over: list[str]
 ) -> Iterator[Sheet]:
-    """Each is open until the next is asked for. A folder's or zip's notes go to `passed_over`.
+    """Each sheet stays open until the next is asked for.
 
+    The names of files that hold no log, such as a README, are added to `passed_over`.
     `count_names` says how many of a line's cells are names of wanted columns.
     """
     if files.paths_of(log) is None:

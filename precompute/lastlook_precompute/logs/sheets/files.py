@@ -18,7 +18,7 @@ from lastlook_precompute.logs.options import Log
 
 _HEAD_BYTES = 1024
 _MAX_NESTING = 4
-_PACKINGS: dict[bytes, Callable[[Any], Any]] = {
+_DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
     b"\xfd7zXZ": lzma.open,
@@ -122,8 +122,8 @@ def _unpack(file: File, passed_over: list[str], depth: int) -> Iterator[File]:
             raise LogError(f"{file.name}: is {kind}. Save it as CSV or Parquet.")
     if not depth:
         raise LogError(f"{file.name}: is packed too many times over. Unpack it first.")
-    if unpack := next((_PACKINGS[mark] for mark in _PACKINGS if file.head.startswith(mark)), None):
-        with unpack(file) as stream:
+    if start := next(filter(file.head.startswith, _DECOMPRESSORS), None):
+        with _DECOMPRESSORS[start](file) as stream:
             yield from _unpack(File(file.name, stream, file.is_one_of_many), passed_over, depth - 1)
     elif file.head.startswith(b"PK\x03\x04"):
         yield from _unzip(file, passed_over, depth)

@@ -88,8 +88,8 @@ class FrameSheet:
             raise LogError(f"{self.name}: is damaged ({cause}). Write it again.") from None
 
 
-def _block(cells: pl.DataFrame, with_care: bool) -> pl.DataFrame:
-    return cells.with_columns(map(tidy, cells)) if with_care else cells
+def _block(cells: pl.DataFrame, is_tidied: bool) -> pl.DataFrame:
+    return cells.with_columns(map(tidy, cells)) if is_tidied else cells
 
 
 def _in_utc(column: pl.Series) -> pl.Series:

@@ -30,9 +30,8 @@ class _PartitionedSheet(Sheet):
         self.is_one_of_many = sheet.is_one_of_many
         self.header = (*sheet.header, *values)
         rows = len(sheet.sample[0])
-        self.sample = sheet.sample + [
-            pl.Series([v] * rows, dtype=pl.String) for v in values.values()
-        ]
+        added = [pl.Series([value] * rows, dtype=pl.String) for value in values.values()]
+        self.sample = sheet.sample + added
 
     def blocks(self, places: Mapping[str, int]) -> Iterator[Block]:
         stored = {name: place for name, place in places.items() if place not in self._values}
@@ -44,5 +43,5 @@ class _PartitionedSheet(Sheet):
         self.cut_line = self._sheet.cut_line
 
 
-def _with_columns(block: Block, added: dict[str, pl.Expr], with_care: bool) -> pl.DataFrame:
-    return block(with_care).with_columns(**added)
+def _with_columns(block: Block, added: dict[str, pl.Expr], is_tidied: bool) -> pl.DataFrame:
+    return block(is_tidied).with_columns(**added)

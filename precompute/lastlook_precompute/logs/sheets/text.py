@@ -94,10 +94,10 @@ class TextSheet:
         return shorter and len(rows) >= 5 and not cells[place][:1].isalpha()
 
     def _parse(
-        self, block: bytes, places: Mapping[str, int], first: int, lines: int, with_care: bool
+        self, block: bytes, places: Mapping[str, int], first: int, lines: int, is_tidied: bool
     ) -> pl.DataFrame:
         """The wanted cells, with `overflow` for any past the header's last."""
-        if with_care:
+        if is_tidied:
             block = _FILLER.sub(b"", block)
         if self._separator == " ":
             block = re.sub(rb"(?m)^ +| +$|(?<= ) +", b"", block)
@@ -112,7 +112,7 @@ class TextSheet:
             encoding="utf8-lossy",
         )
         text = None
-        if not with_care and self._separator == "," and b'"' not in block:
+        if not is_tidied and self._separator == "," and b'"' not in block:
             # There can be no decimal commas, so polars parses the numbers as it splits the rows.
             floats = {wanted[name]: pl.Float64 for name in NUMBERS if name in wanted}
             with suppress(pl.exceptions.PolarsError):
@@ -127,7 +127,7 @@ class TextSheet:
             breaks = pl.sum_horizontal(pl.col(pl.String).str.count_matches("\n", literal=True))
             line += breaks.cum_sum() - breaks
         text = text.select(**wanted, line=line.cast(pl.UInt32))
-        return text.with_columns(map(tidy, text)) if with_care else text
+        return text.with_columns(map(tidy, text)) if is_tidied else text
 
 
 _Start = tuple[int, str, tuple[str, ...]]  # lines above the first row, separator, header
