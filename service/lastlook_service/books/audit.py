@@ -194,7 +194,7 @@ class _Replay:
 
 @lru_cache(maxsize=_CACHED_POLICIES)
 def _with_the_old_off_market_rule(policy: Policy) -> Policy:
-    """Releases up to 1.1 rejected all that today's rule does, and also some of our own prices."""
+    """Up to release 1.1, the dealer's own quote could be `off_market`. Replay such entries too."""
     return replaying(policy.table, off_market_from_mid_alone=True)
 
 

@@ -15,7 +15,7 @@ from lastlook_service.books.schemas import ControlRequest
 
 MAX_CONTROLS = 10_000
 _MAX_REMEMBERED_TERMS = 50_000  # for each book
-_ALWAYS = datetime.min.replace(tzinfo=UTC), datetime.max.replace(tzinfo=UTC)
+_EARLIEST, _LATEST = datetime.min.replace(tzinfo=UTC), datetime.max.replace(tzinfo=UTC)
 
 Target = tuple[str | None, str | None, str | None]  # a book, a tier and a client; None means all
 
@@ -55,7 +55,7 @@ class ControlsInForce:
         self.by_target: dict[Target, Control] = {}  # some of these may have ended
         self.on_clients: Counter[str | None] = Counter()  # how many name a client, by book
         self._ends: list[tuple[datetime, int, Target]] = []  # sorted by `until`, then sequence
-        self._look_at(_ALWAYS[0])
+        self._look_at(_EARLIEST)
 
     def apply(self, control: Control) -> None:
         """Take in the next entry of the controls' journal."""
@@ -86,8 +86,8 @@ class ControlsInForce:
         """Find the span of time around `now` in which no control ends."""
         ends = self._ends
         self.ended = bisect_right(ends, now, key=itemgetter(0))
-        self._last_end = ends[self.ended - 1][0] if self.ended else _ALWAYS[0]
-        self.next_end = ends[self.ended][0] if self.ended < len(ends) else _ALWAYS[1]
+        self._last_end = ends[self.ended - 1][0] if self.ended else _EARLIEST
+        self.next_end = ends[self.ended][0] if self.ended < len(ends) else _LATEST
         self._terms: dict[str, Terms] = {}
 
     def _remove(self, target: Target) -> None:
@@ -104,7 +104,7 @@ class ControlsInForce:
             problem = "is missing. Give true to halt, false to resume, or give widen_bp"
             raise RequestError("halted", problem)
         check_markup("widen_bp", order.widen_bp or 0.0)
-        if order.until and not now < order.until < _ALWAYS[1]:
+        if order.until and not now < order.until < _LATEST:
             too_early = f"must be in the future, and it is now {now:%Y-%m-%dT%H:%M:%SZ}"
             problem = too_early if order.until <= now else "is too far ahead"
             fix = "Leave it out for a control that lasts until it is lifted"
@@ -113,7 +113,7 @@ class ControlsInForce:
             return  # it can be changed or lifted even if its model or tier has gone
         _check_served(order, list(served))
         if order.client and (order.halted or order.widen_bp):
-            self.terms("", now)
+            self.terms("", now)  # brings `ended` up to date
             if len(self.by_target) - self.ended + pending >= MAX_CONTROLS:
                 raise RequestError(
                     "client",

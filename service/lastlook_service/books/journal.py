@@ -37,7 +37,7 @@ class SinceFormat(NamedTuple):
     store_format: int
 
 
-# Only the entries of a portfolio's pair have these three.
+# Only the books of a portfolio's pairs use these three.
 # The last sequence of each pair's book before this entry, in the portfolio's order of pairs.
 PairSequences = Annotated[list[int] | None, SinceFormat(3)]
 # Millions of the quote currency that this book holds afterwards.
@@ -103,9 +103,8 @@ class Adjustment(_Stored, tag="adjustment"):
     inventory: float
     price: Annotated[float | None, SinceFormat(3)] = None
     actor: Annotated[str | None, SinceFormat(3)] = None
-    version: Annotated[str | None, SinceFormat(3)] = (
-        None  # in a portfolio: the table that gave the rates
-    )
+    # In a portfolio: the table that gave the rates.
+    version: Annotated[str | None, SinceFormat(3)] = None
     pair_sequences: PairSequences = None
     quote_position: QuotePosition = None
     exposure: Exposure = None

@@ -59,7 +59,7 @@ class BookView(Struct, gc=False):
     scores: dict[str, Score]  # may hold further clients, and may lack those who never traded
     terms: Terms
     holdings: Holdings | None
-    changes_before: int
+    changes_before: int  # `Changes.count` just before the book was read
 
     @property
     def sequence(self) -> int:
@@ -111,7 +111,7 @@ class Keeper:
         self._fault: StoreError | None = None  # the latest, until the store has recovered
         self._failed_at = 0.0
         self._in_doubt: deque[Ledger] = deque(maxlen=_MAX_COMMITS_IN_DOUBT)
-        self._ahead_of_clock: dict[str, datetime] = {}  # books' times that have been logged
+        self._ahead_of_clock: dict[str, datetime] = {}  # by book: the last lead that was logged
         self._queue: list[_Request] = []
         self._batch: list[_Request] = []
         self._worker: asyncio.Task[None] | None = None
@@ -378,7 +378,10 @@ def _check_price_without_table(order: AdjustmentRequest) -> None:
 
 
 def _next_group(batch: list[_Request]) -> list[_Request]:
-    """What to commit next: any controls, or else one portfolio's requests, or the lone pairs'."""
+    """The requests to commit together next. Controls go first, so that a halt never waits.
+
+    Otherwise they are those of one portfolio, or those of all the pairs outside any portfolio.
+    """
     roster = batch[0].roster
     controls = [request for request in batch if request.kind is Control]
     return controls or [request for request in batch if request.roster is roster]

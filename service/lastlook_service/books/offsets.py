@@ -98,6 +98,8 @@ class ClientColumns:
 
 
 class _HalfReadRequest(OffsetsRequest):
+    """A request whose clients are still JSON text, which serves as the key of a cache."""
+
     clients: Raw  # type: ignore[assignment]
 
 
@@ -228,7 +230,7 @@ class OffsetsRoute:
             self._pricers[key] = pricer
 
     async def _wait_for_change(self, view: BookView, seconds: float, weight: int) -> bool:
-        """False if the wait ended for another reason."""
+        """False if the time ran out first, the caller went, or the server is stopping."""
         self._changes.add(change := self._keeper.changed(view))
         try:
             async with waiting(seconds, weight):

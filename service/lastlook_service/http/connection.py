@@ -166,7 +166,7 @@ class Connection:
         self._unread, self._at = data, at
         if len(data) - at > MAX_UNREAD_BYTES:
             self._transport.pause_reading()
-            self._end_wait()  # or we would not see the client go
+            self._end_wait()  # while reading is paused, we could not see the client disconnect
 
     def _read_on(self) -> None:
         """Return to the unread bytes, and then to the socket, unless the connection is held."""

@@ -258,7 +258,7 @@ local function commit()
             end
         end
         if #book.keys > 0 then call('SET', book.prefix .. 'head', book.head)
-        -- A retry's entry may be on the master alone, and WAIT counts only our own writes.
+        -- For a retry, write the head again, so that WAIT covers the first try's entry too.
         elseif book.stored and job.replicas > 0 then call('SET', book.prefix .. 'head', book.stored)
         end
     end

@@ -136,7 +136,8 @@ class RedisStore(RedisReader):
         with self._decoding():
             heads = dict(zip(sequences, map(decode_head, stored), strict=True))
         if has_entries and all(heads[book].sequence == had for book, had in sequences.items()):
-            raise damaged(self.label, "a journal is ahead of its head")  # or we would never block
+            # Without this error, XREAD would keep returning at once, and the caller would spin.
+            raise damaged(self.label, "a journal is ahead of its head")
         return heads
 
     async def read(
@@ -264,7 +265,7 @@ class RedisStore(RedisReader):
             return
         if not is_intact:
             self._lost(book, head.sequence, seen.sequence, seen.hash)
-        # Where answers wait for replicas, an entry that we have only read may rightly vanish.
+        # With --replicas, a read may show an unconfirmed entry, whose loss would be no fault.
         if not self.replicas:
             self._saw(book, head)
 
@@ -278,7 +279,7 @@ class RedisStore(RedisReader):
         self.on_loss()
 
     def _saw(self, book: str, head: BookState) -> None:
-        """A name that a caller made up has no entry, so it is not remembered."""
+        """Note a book's latest entry. Empty books are skipped, so unknown names take no memory."""
         if head.sequence > self._seen.get(book, NEW_BOOK).sequence:
             self._seen[book] = head
 
