@@ -206,10 +206,12 @@ def _choose_intervals(paths: dict[str, PricePath]) -> tuple[Times, int]:
         if (shrinks := path.wait_s * SECOND_NS / step_ns) > 2.5 / sampling.WAITS_PER_STEP:
             problem = "%s changes only every %.0f s, so its correlations may be %.0f%% too small."
             log.warning(problem, pair, path.wait_s, min(100 * shrinks, 100))
-        if hours := sampling.hours_apart(paths[first], path, starts, step_ns):
+        hours, day = sampling.hours_apart(paths[first], path, starts, step_ns)
+        if hours:
             raise LogError(
                 f"the ticks are not on one clock: {pair} moves with {first} only {hours:+} h from "
-                "it. Export them in one zone, or state each file's zone in its times."
+                f"it{f' on {day}' if day else ''}. Export them in one zone, or state each file's "
+                "zone in its times."
             )
     return starts, step_ns
 

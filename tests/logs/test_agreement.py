@@ -76,6 +76,7 @@ def test_a_day_of_requests_at_other_prices_is_named(tmp_path):
         (lambda r, _: {n: r[n] - HOUR_MS // 2 for n in ("time", "quote_time")}, "0.5 h ahead"),
         (lambda r, _: {"side": "ask" if r["side"] == "bid" else "bid"}, "priced like asks"),
         (lambda r, _: {"price": round(r["price"] * 1e5)}, "--price-unit 1e-5"),
+        (lambda r, n: {"price": r["price"] + 2e-3 * (n % 9 == 0)}, "as if some were forwards"),
     ],
 )
 def test_requests_are_checked_against_ticks_when_there_are_no_quotes(tmp_path, change, cause):

@@ -15,6 +15,7 @@ VOLATILITY_BP = np.array([50, 55, 70])
 CORRELATION = np.array([[1, 0.8, 0.4], [0.8, 1, -0.1], [0.4, -0.1, 1]])
 COVARIANCE = CORRELATION * np.outer(VOLATILITY_BP, VOLATILITY_BP)
 WAITS_S = {"EURUSD": 3, "GBPUSD": 8, "USDJPY": 5, "EURGBP": 20, "EURJPY": 10}
+AN_HOUR_AHEAD_FROM_6_JANUARY = pl.col("time") + 3600 * (pl.col("time") >= 1_767_657_600)
 
 
 def legs(pair):
@@ -128,6 +129,10 @@ def test_a_peg_still_gives_a_valid_portfolio(pairs, market):
         (
             lambda t: t | {"GBPUSD": t["GBPUSD"].with_columns(pl.col("time") + 7200)},
             r"not on one clock: GBPUSD moves with EURUSD only \+2 h",
+        ),
+        (
+            lambda t: t | {"GBPUSD": t["GBPUSD"].with_columns(AN_HOUR_AHEAD_FROM_6_JANUARY)},
+            r"GBPUSD moves with EURUSD only \+1 h from it on 2026-01-06",
         ),
     ],
 )

@@ -25,8 +25,8 @@ _LEAST_ROWS = 20  # on which to judge a day
 _MAX_STAND_NS = 300 * SECOND_NS  # a quote that stands for longer may span a closure
 _SAME_OFFSET_BP = 0.15  # allows for rounding each price to its tick
 _ZONE_OFFSETS_S = range(-14 * 3600, 14 * 3600 + 1, 900)
-_LEAST_DRIFT_S = 5
-_DRIFTS_S = np.outer([-1, 1], np.geomspace(_LEAST_DRIFT_S, 3600, 30)).ravel()
+_LEAST_DRIFT_S = 5  # a clock that is out by less passes
+_DRIFTS_S = np.outer([-1, 1], np.geomspace(_LEAST_DRIFT_S, 900, 24)).ravel()
 _SWAPPED_SIDES = (
     "most requests on the bid are priced like asks, and the reverse. `side` is the dealer's: swap "
     "bid and ask, or for buy and sell give the other --side-of."
@@ -172,14 +172,18 @@ def check_prices(matched: Match) -> None:
             "quotes are the desk's own, and that the requests' prices are net of markups.",
             *(abs(usual_bp), "wider" if usual_bp > 0 else "tighter"),
         )
-    # A markup makes a price worse for the client. Nothing explains a fill at a far better one.
-    better_bp = -gap_bp - 3 * np.maximum(drift_bp, np.median(drift_bp))
+    _check_fills(requests, -gap_bp, drift_bp, "quotes")
+
+
+def _check_fills(requests: Requests, better_bp: Floats, drift_bp: Floats, name: str) -> None:
+    """A markup makes a price worse for the client. Nothing explains a fill at a far better one."""
+    better_bp = better_bp - 3 * np.maximum(drift_bp, np.median(drift_bp))
     for least_bp, is_error in ((5, True), (1, False)):
         odd = requests.accepted & (better_bp > least_bp)
         if np.count_nonzero(odd) > max(len(odd) / 100, 2):
             problem = (
                 f"{odd.mean():.0%} of the requests were filled at prices over {least_bp} bp better "
-                f"than the quotes, from {_when(requests.time_ns[odd][0], 's')} UTC, as if some "
+                f"than the {name}, from {_when(requests.time_ns[odd][0], 's')} UTC, as if some "
                 "were forwards or of another stream. Keep the others with --where COLUMN=VALUE."
             )
             if is_error:
@@ -188,14 +192,25 @@ def check_prices(matched: Match) -> None:
 
 
 def check_requests_against(market: Ticks, name: str, requests: Requests) -> None:
-    """Check the requests' clock and sides. `market` is the quotes' mids or the ticks."""
+    """Check the requests' clock. `market` is the quotes' mids or the ticks."""
     some = requests.only(slice(None, None, len(requests.size) // (10 * _SAMPLE) + 1))
     sign = np.where(some.side == BID, 1.0, -1.0)
     check_clock(market, name, Ticks(some.quote_time_ns, some.price), "requests", sign)
-    covered = (market.time_ns[0] <= some.time_ns) & (some.time_ns <= market.time_ns[-1])
-    edge = sign * (market.mid[market.index_at(some.quote_time_ns)] - some.price)
-    if name == "ticks" and covered.sum() >= _LEAST_ROWS and np.mean(edge[covered] < 0) > 0.8:
+
+
+def check_prices_against_ticks(ticks: Ticks, requests: Requests) -> None:
+    """What `check_prices` can still check where there are no quotes."""
+    some = requests.only(slice(None, None, len(requests.size) // _SAMPLE + 1))
+    some = some.only((ticks.time_ns[0] <= some.quote_time_ns) & (some.time_ns < ticks.time_ns[-1]))
+    if len(some.size) < _LEAST_ROWS:
+        return
+    row = ticks.index_at(some.quote_time_ns)
+    offset_bp = np.where(some.side == BID, 1, -1) * (1 - some.price / ticks.mid[row]) / BP
+    if np.mean(offset_bp < 0) > 0.8:
         raise LogError(_SWAPPED_SIDES)
+    drift_bp = np.abs(ticks.mid[row + 1] / ticks.mid[row] - 1) / BP
+    # A desk that skews its quotes may price through the mid, but not by many times its spread.
+    _check_fills(some, -offset_bp - 5 * np.median(np.abs(offset_bp)), drift_bp, "ticks")
 
 
 def check_clock(
@@ -227,19 +242,22 @@ def check_clock(
         f"the {name}' times are {f'{abs(hours):g} h' if is_zone else f'about {abs(seconds)} s'} "
         f"{'ahead of' if seconds > 0 else 'behind'} the {other_name}'"
     )
-    if len(set(ahead_s.values()) - {None}) == 1:
+    found = set(ahead_s.values()) - {None}
+    is_throughout = len(found) == 1 if is_zone else 0 not in found  # drifts are only estimates
+    if not is_throughout:
+        problem = f"on {day} {problem}, and on other days they are not"
+    if not is_zone:
+        advice = "Correct the times of the log whose clock was wrong."
+    elif is_throughout:
         advice = (
-            f"Give the zone of the log that is not in UTC, as in --timezone {name}=UTC{hours:+.6g} "
-            f"or --timezone {other_name}=UTC{-hours:+.6g}, or a zone with summer time such as "
+            f"Give the zone of the log that is not in UTC, as in --timezone {name}=UTC{hours:+g} "
+            f"or --timezone {other_name}=UTC{-hours:+g}, or a zone with summer time such as "
             "Europe/Athens."
         )
     else:
-        problem = f"on {day} {problem}, and on other days they are not"
         advice = (
             "One log's summer time may have begun on another date. Name that log's zone, as in "
             f"--timezone {other_name}=America/New_York, or {name}=NY+7 for MetaTrader's clock."
-            if is_zone
-            else "Correct that day's times, or leave the day out."
         )
     raise LogError(f"the logs are not on one clock. To judge by their prices, {problem}. {advice}")
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from lastlook.table import Floats
 from lastlook_precompute.logs.checks import Times
-from lastlook_precompute.logs.silences import SECOND_NS, market_closures
+from lastlook_precompute.logs.silences import HOUR_NS, SECOND_NS, market_closures
 from lastlook_precompute.logs.ticks import Ticks
 
 MIN_STEPS = 30
@@ -77,12 +77,19 @@ def independent_steps(start_ns: Times) -> int:
     return len(start_ns) // _OVERLAPS
 
 
-def hours_apart(one: PricePath, other: PricePath, start_ns: Times, step_ns: int) -> int:
-    """The whole hours by which `other`'s clock is clearly ahead, to judge by their correlation."""
-    start_ns = start_ns[::_OVERLAPS][:5000]
-    moves, scores = one.moves_bp(start_ns, step_ns), {}
-    for hours in range(-14, 15):
-        products = moves * other.moves_bp(start_ns + hours * 3600 * SECOND_NS, step_ns)
-        scores[hours] = abs(np.nansum(products)) / (np.sqrt(np.nansum(products**2)) or 1)
-    best = max(scores, key=scores.__getitem__)
-    return best if scores[best] > max(5, 2 * scores[0]) else 0
+def hours_apart(one: PricePath, other: PricePath, start_ns: Times, step_ns: int) -> tuple[int, str]:
+    """The whole hours by which `other`'s clock is clearly ahead, to judge by their correlation.
+
+    Also returns the first such day, or "" if the clocks differ throughout.
+    """
+    start_ns, hours = start_ns[::_OVERLAPS], np.arange(-14, 15)
+    moved = [other.moves_bp(start_ns + ahead * HOUR_NS, step_ns) for ahead in hours]
+    products = np.nan_to_num(one.moves_bp(start_ns, step_ns) * np.array(moved))
+    days, firsts = np.unique(start_ns.astype("M8[ns]").astype("M8[D]"), return_index=True)
+    by_day = zip(days.astype(str), np.split(products, firsts[1:], axis=1), strict=True)
+    for day, own in [("", products), *by_day]:
+        t_values = np.abs(own.sum(axis=1)) / np.maximum(np.linalg.norm(own, axis=1), 1e-12)
+        least = 5.5 if day else 5  # stricter for days, since there are many
+        if t_values.max() > max(least, 2 * t_values[hours == 0].item()):
+            return int(hours[t_values.argmax()]), day
+    return 0, ""

@@ -89,6 +89,7 @@ def read_requests_and_ticks(
     market = read_one(ticks, replace(flags, kind="ticks"), as_ticks)
     report_unused_flags(flags)
     agreement.check_requests_against(market, "ticks", asked)
+    agreement.check_prices_against_ticks(market, asked)
     return asked, market
 
 
