@@ -16,7 +16,7 @@ export PATH := $(PATH):/usr/sbin
 # The tests start many processes, which should not each compile what they import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run install test test-programs lint bench pins clean
+.PHONY: run install test coverage test-programs lint bench pins clean
 
 run: install
 	$(BIN)/lastlook solve examples/*.toml examples/portfolio/Tasman.toml --out tables
@@ -25,6 +25,9 @@ run: install
 install: .venv/installed
 
 test: test-programs lint
+	$(BIN)/pytest -n 2 --dist worksteal
+
+coverage: test-programs .venv/installed-dev
 	$(BIN)/coverage erase
 	$(BIN)/coverage run -m pytest -n 2 --dist worksteal
 	$(BIN)/coverage combine --quiet
