@@ -14,7 +14,7 @@ _PLACEHOLDER_TICKS = 100_000  # the mid, in ticks, for a model whose level we ca
 
 
 def welcome(
-    policies: list[Policy], url: str, uds: Path | None, needs_token: bool, has_store: bool
+    policies: list[Policy], url: str, uds: Path | None, needs_token: bool, has_store: bool = False
 ) -> str:
     curl = ["curl -s"]
     if uds:
