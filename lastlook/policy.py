@@ -79,6 +79,7 @@ class Policy:
         self._tick_denominator = float(denominator)
         self._ticks_per_unit = denominator / numerator
         self._max_price = _MAX_EXACT_DIGITS / denominator
+        # In a portfolio, a mid outside these shows that a rate in the config is wrong.
         self._lowest_mid = risk.rate / MAX_RATE_RATIO if risk else 0.0
         self._highest_mid = risk.rate * MAX_RATE_RATIO if risk else _INFINITY
         self._tiers = self._tier_policies()
@@ -234,6 +235,7 @@ class Policy:
         own = self._round(state, self._offset_bp(state, rung, sign), sign)
         own = min(own, self._bound_ticks(state, sign))
         slippage = own - sign * hit + 0.0  # adding zero turns -0.0 into 0.0
+        # The markup moves the client's whole ladder, so it does not count as distance from the mid.
         from_mid_bp = abs((hit - mid_ticks) * tick_bp + sign * state.markup_bp)
         from_own_bp = abs(slippage) * tick_bp
         reason: Reason | None = None
@@ -646,7 +648,7 @@ class _State:
 
 
 class QuoteNumbers:
-    """One quote at a time in `values`, laid out as `Ladders` is, for a caller that prints it."""
+    """Writes one quote into `values`, laid out as `Ladders` is, so the server builds no objects."""
 
     def __init__(self) -> None:
         self.values = _writable(np.zeros(6 * MAX_SIZES))

@@ -29,7 +29,7 @@ async def portfolio_risk(registry: Registry, keeper: Keeper, name: str) -> Portf
     """Raises a 404 that lists the portfolios."""
     if (portfolio := registry.portfolios.get(model_key(name))) is None:
         names = ", ".join(each.name for each in registry.portfolios.values())
-        known = f"The portfolios are: {names}" if names else "None is"
+        known = f"The portfolios are: {names}" if names else "This server has no portfolio"
         raise ProblemError(404, f"{name[:100]!r} is not served here. {known}", field="name")
     view = await keeper.view(next(iter(portfolio.policies.values())))
     assert view.holdings is not None

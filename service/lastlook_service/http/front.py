@@ -81,7 +81,7 @@ class Call(msgspec.Struct, gc=False):
 
 
 class Front:
-    """Routes each request, and checks its token and its headers."""
+    """Routes each request, and checks its token and its headers. `cold` is the FastAPI app."""
 
     def __init__(
         self, routes: Iterable[HotRoute], cold: Starlette, counters: Counters, access: Access

@@ -97,5 +97,5 @@ def _describe(loaded: LoadedTable) -> Model:
 
 
 def _keys(table: Table) -> dict[str, Any]:
-    """All that the summary and the config say. The classes above pick from it by name."""
+    """Every key of the summary and the config. Each class above takes the keys that it declares."""
     return asdict(table.summary) | dict(table.config) | dict(table.config.reputation)

@@ -25,7 +25,7 @@ from lastlook_precompute.standard_error import BATCHES
 HOURS = 24
 _SCORE_BINS = 32
 _MOMENTS = HOURS * _SCORE_BINS
-_BINS_PER_SPREAD = 16  # offset bins to a standard deviation, near the median offset
+_BINS_PER_SPREAD = 16  # how many bins span one standard deviation of offsets, near their median
 _OFFSET_BINS = 192
 _RARE_SHARE = 2e-4  # the most extreme offsets are left out, up to this share of the time
 
@@ -114,7 +114,8 @@ class _OffsetBins:
     """Narrow where the offsets usually are, and ever wider away from there."""
 
     def __init__(self, offset_bp: NDArray[np.float32]) -> None:
-        sample = offset_bp[:, :: offset_bp.shape[1] // 20_000 | 1]
+        stride = offset_bp.shape[1] // 20_000 | 1  # odd, so it is never 0
+        sample = offset_bp[:, ::stride]
         sample = sample[~np.isnan(sample)]
         low, middle, high = np.quantile(sample, [0.1, 0.5, 0.9]) if len(sample) else (0, 0, 0)
         self._middle_bp = np.float32(middle)
@@ -159,7 +160,10 @@ def _tabulate_rung(
 def _pieces(
     rung: Rung, timeline: _Timeline, start_ns: int, end_ns: int
 ) -> tuple[Indices, Indices, Floats]:
-    """Cut open time wherever the row or the moment changes: each piece's row, moment and days."""
+    """Cut the open time into pieces in which one quote and one moment hold.
+
+    Returns each piece's row in the quotes, its moment, and its length in days.
+    """
     first_row, end_row = np.searchsorted(rung.time_ns, [start_ns, end_ns], side="right")
     first_edge, end_edge = np.searchsorted(timeline.time_ns, [start_ns, end_ns], side="right")
     time_ns = np.r_[

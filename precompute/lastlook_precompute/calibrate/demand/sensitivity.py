@@ -20,8 +20,8 @@ from lastlook_precompute.calibrate.estimate import (
     too_few,
 )
 
-# The prior on log κ, as standard deviations: its level, its slope in log size, how much of the
-# ladder's shape it has, a slow bend, and what each size may do alone.
+# The prior on log κ is a sum of five terms, with these standard deviations: a common level, a slope
+# in log size, a multiple of 1 / the desk's own offsets, a slow bend, and noise for each size.
 _LEVEL_SD = 10.0
 _SLOPE_SD = 0.4
 _LADDER_SD = 0.5

@@ -7,13 +7,14 @@ from lastlook_precompute.solver.grids.inventory import InventoryGrid
 from lastlook_precompute.solver.methods.solution import ExactSolution
 from lastlook_precompute.solver.model.desk import DeskModel
 
-# Errors in the controls, from holding V at only so many scores.
+# Bounds on the error in the offsets and tolerances that comes from solving at few scores.
 _FINE_GOAL_BP = 3e-5
 ROUGH_GOAL_BP = 2e-4  # where V has kinks, or the inventory grid is no more accurate than this
 _WORST_BP = 4e-4
 _WORST_WITH_JUMPS_BP = 1e-3
 _HOPELESS_WITH_JUMPS_BP = 0.02
-_SKETCH_GOAL = 0.02  # of the natural offset 1/κ in the worst state; usual states are far closer
+# A sketch is a quick, rough solve. Its goal is this share of the usual offset 1/κ, in any state.
+_SKETCH_GOAL = 0.02
 
 # A jump in the controls leaves a kink in V, and further nodes then gain very little.
 _ENOUGH_NODES_WITH_JUMPS = 27
@@ -27,7 +28,8 @@ class StoppingRule(NamedTuple):
     enough_nodes: float = math.inf  # from this many nodes on, accept the worst error
     hopeless_bp: float = math.inf  # give up at this error, unless it is falling fast
     allows_kink: bool = False  # whether to fall back on straight lines if no polynomial fits
-    discarded_reject_rate: float = math.inf  # a solution above this is only a step toward a cap
+    # A solution that rejects more than this will be solved again under the cap, so it may be rough.
+    discarded_reject_rate: float = math.inf
 
     @staticmethod
     def of(desk: DeskModel, grid: InventoryGrid) -> "StoppingRule":
