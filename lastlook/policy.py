@@ -95,10 +95,6 @@ class Policy:
     def __repr__(self) -> str:
         return f"<Policy {self.name} {self.version}>"
 
-    def of_tier(self, tier: str | None) -> "Policy":
-        """The policy of one tier alone. A desk without tiers has one tier, named None."""
-        return self._of_tier(tier)
-
     def quote(
         self,
         mid: float,
