@@ -6,6 +6,7 @@ are the same.
 
 import asyncio
 import json
+import logging
 import re
 import statistics
 import tempfile
@@ -37,6 +38,7 @@ IDS = (f"id {n}" for n in count())
 
 
 def main():
+    logging.disable(logging.WARNING)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         redis = stack.enter_context(RedisServer(folder / "redis"))

@@ -45,11 +45,9 @@ class SharedRisk(Struct, frozen=True, forbid_unknown_fields=True):
         """Raises `RequestError` for an unknown currency, or an amount that cannot be right."""
         return self.position_of_checked(checked_exposure(exposure, self.limits, self.home))
 
-    def position_of_checked(self, held: Exposure) -> Position:
+    def position_of_checked(self, held: dict[str, float]) -> Position:
         """`position`, for an exposure that holds every currency and needs no checking."""
-        priced = 0.0
-        for currency, weight in self.weights.items():
-            priced += weight * held[currency]
+        priced = _weighted_sum(self.weights, held)
         base, base_limit = held.get(self.base, 0.0), self.limits.get(self.base, inf)
         cash, cash_limit = held.get(self.quote, 0.0), self.limits.get(self.quote, inf)
         # On the bid the dealer buys the base currency, and pays in the quote currency.
@@ -79,9 +77,7 @@ class SharedRisk(Struct, frozen=True, forbid_unknown_fields=True):
             )
 
 
-def checked_exposure(
-    exposure: Exposure, limits: Mapping[str, float], home: str
-) -> dict[str, float]:
+def checked_exposure(exposure: Exposure, limits: dict[str, float], home: str) -> dict[str, float]:
     """A float for every currency in `limits`. The home currency carries no risk, and is dropped."""
     if not (type(exposure) is dict or isinstance(exposure, Mapping)):
         example = f'{{"{next(iter(limits))}": 3.4}}'
@@ -94,6 +90,13 @@ def checked_exposure(
         elif currency != home:
             held[currency] = _checked_amount(currency, amount, limits)
     return held
+
+
+def _weighted_sum(weights: dict[str, float], held: dict[str, float]) -> float:
+    total = 0.0
+    for currency, weight in weights.items():
+        total += weight * float(held[currency])
+    return total
 
 
 def _checked_amount(currency: str, amount: object, limits: Mapping[str, float]) -> float:

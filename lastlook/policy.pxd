@@ -41,7 +41,7 @@ cdef class Policy:
     cdef double _limit, _max_inventory, _inventory_step, _volatility_bp
     cdef double _smoothing, _kept_if_accepted
     cdef double _max_slippage_bp, _max_quote_age_ms, _max_price
-    cdef double _near_own_price_bp, _lowest_mid, _highest_mid
+    cdef double _near_own_price_bp, _lowest_mid, _highest_mid, _rate_ticks
     cdef double _tick_numerator, _tick_denominator, _ticks_per_unit
 
     @cython.locals(policy=Policy)
@@ -68,6 +68,8 @@ cdef class Policy:
         self, const double[:] mids, const double[:] inventories, const double[:] scores,
         const double[:] volatilities, const double[:] markups, double[::1] out,
     ) except *
+    @cython.locals(rung=Py_ssize_t)
+    cdef inline void _write_offsets(self, _State state, double[::1] out, Py_ssize_t at) noexcept
     cdef inline double _bound_ticks(self, _State state, double sign) noexcept
     cdef inline double _round(self, _State state, double offset_bp, double sign) noexcept
     cdef inline double _price(self, double ticks) noexcept
@@ -81,7 +83,7 @@ cdef class Policy:
     cdef inline double _inventory(self, double inventory) except? -1
     @cython.locals(within_limit=double)
     cdef inline void _hold(self, _State state, double inventory) noexcept
-    @cython.locals(rung=Py_ssize_t, size=double, ticks=double)
+    @cython.locals(rung=Py_ssize_t, size=double, ticks=double, most=double)
     cdef double _affordable_size(self, _State state, double sign) noexcept
     @cython.locals(last=Py_ssize_t, place=double, held=double)
     cdef inline void _place(self, _State state, double volatility_bp) noexcept

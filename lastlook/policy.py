@@ -82,6 +82,7 @@ class Policy:
         # In a portfolio, a mid outside these shows that a rate in the config is wrong.
         self._lowest_mid = risk.rate / MAX_RATE_RATIO if risk else 0.0
         self._highest_mid = risk.rate * MAX_RATE_RATIO if risk else _INFINITY
+        self._rate_ticks = risk.rate * self._ticks_per_unit if risk else 0.0
         self._tiers = self._tier_policies()
 
     @staticmethod
@@ -363,6 +364,14 @@ class Policy:
                 out[rung] = out[rung + 2 * plane] = out[rung + 4 * plane] = _NAN
             sign, bound = -sign, -best - 1
 
+    def _write_offsets(self, state: "_State", out: MutableSequence[float], at: int) -> None:
+        """The bids' offsets and then the asks', in `out` from `at`. NaN is not quoted."""
+        state.read_row(self._offsets, state.markup_bp, out, at)
+        for rung in range(self._quoted_rungs(state, 1.0), self._rungs):
+            out[at + rung] = _NAN
+        for rung in range(self._quoted_rungs(state, -1.0), self._rungs):
+            out[at + self._rungs + rung] = _NAN
+
     def _bound_ticks(self, state: "_State", sign: float) -> float:
         """The most signed ticks that this side may show and stay a tick clear of the other.
 
@@ -470,6 +479,9 @@ class Policy:
         largest = self._sizes[self._rungs - 1]
         if largest * self._price(2 * state.mid_ticks) < state.cash_room(sign):
             return largest  # the usual case: it would fit even at twice the mid
+        most = 2 * self._price(state.mid_ticks)  # no offset and markup reach that
+        if self._sizes[self._rungs - 1] * most <= state.cash_room(sign):
+            return _INFINITY
         size = 0.0
         for rung in range(self._rungs):
             ticks = sign * self._round(state, self._offset_bp(state, rung, sign), sign)
@@ -660,16 +672,15 @@ class QuoteNumbers:
         markup_bp: float = 0.0,
         halted: bool = False,
     ) -> None:
-        """Without a mid, only the offsets and tolerances have a meaning."""
+        """Without a mid, only the offsets are written."""
         policy = policy._of_tier(tier)
-        if mid is not None:
-            mid_ticks = policy._mid_ticks(_number("mid", mid))
-        elif policy.shared_risk is not None:  # the quote currency's limit needs a price
-            mid_ticks = policy.shared_risk.rate * policy._ticks_per_unit
-        else:
-            mid_ticks = 0.0
+        # With no mid, a portfolio's limit on the quote currency is checked at the config's rates.
+        mid_ticks = policy._rate_ticks if mid is None else policy._mid_ticks(_number("mid", mid))
         state = policy._locate(mid_ticks, inventory, score, volatility_bp, markup_bp, halted)
-        policy._write_ladder(state, self.values, self.values, 0, policy._rungs)
+        if mid is None:
+            policy._write_offsets(state, self.values, 2 * policy._rungs)
+        else:
+            policy._write_ladder(state, self.values, self.values, 0, policy._rungs)
 
 
 def replaying(table: Table, off_market_from_mid_alone: bool = False) -> Policy:

@@ -45,7 +45,8 @@ def solve_portfolio(config: PortfolioConfig) -> tuple[PortfolioTable, list[str]]
     """The pairs' tables, and the warnings about them."""
     lone = [config_apart(config, pair) for pair in config.pairs]
     with one_blas_thread(), thread_pool() as pool:
-        apart = list(pool.imap(_solve_apart, lone))
+        # These rough solves work on arrays so small that threads would only wait for the GIL.
+        apart = [_solve_apart(alone) for alone in lone]
         curvature = _riccati(config, [each.convexity for each in apart])
 
         def solve_pair(place: int) -> tuple[Table, list[str]]:

@@ -47,13 +47,20 @@ def cautions(desk: DeskFit) -> Iterator[str]:
             f"from --like ends at {bounds[1]:g}. Nothing is quoted above that, so raise it."
         )
     for name, tier in desk.tiers.items():
-        for caution in _tier_cautions(tier, desk.sizes):
+        for caution in _tier_cautions(tier, desk.sizes, is_brief=len(desk.tiers) > 1):
             yield f"tier {name}: {caution}" if name else caution
 
 
-def _tier_cautions(tier: TierFit, sizes: list[float]) -> Iterator[str]:
+def _tier_cautions(tier: TierFit, sizes: list[float], is_brief: bool) -> Iterator[str]:
+    """With several tiers, a line for each doubtful value would bury the other cautions."""
+    unsure = []
     for key, estimates in tier.written_ladder.items():
-        yield from doubts(key, estimates, sizes)
+        if not is_brief:
+            yield from doubts(key, estimates, sizes)
+        elif names := [f"{z:g}M" for z, each in zip(sizes, estimates, strict=True) if each.note]:
+            unsure.append(f"{key} is not identified for {_join(names)}")
+    if unsure:
+        yield f"{'; '.join(unsure)}. The config's comments say why, and what would settle each."
     yield from markout_notes(tier.markouts, ignored_share=0.01)
     yield from marks_doubts(tier.law)
     yield from doubts("flow_decay", [tier.demand.feedback.flow_decay])
