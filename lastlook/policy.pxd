@@ -80,6 +80,10 @@ cdef class Policy:
     cdef inline _State _locate(
         self, double mid_ticks, inventory, score, volatility_bp, markup_bp, bint halted
     )
+    cdef inline _hold_any(self, _State state, inventory)
+    cdef inline _State _complete(
+        self, _State state, double mid_ticks, score, volatility_bp, markup_bp, bint halted
+    )
     cdef inline double _inventory(self, double inventory) except? -1
     @cython.locals(within_limit=double)
     cdef inline void _hold(self, _State state, double inventory) noexcept
@@ -97,11 +101,18 @@ cdef class Policy:
 @cython.final
 cdef class QuoteNumbers:
     cdef readonly double[::1] values
+    cdef Policy _policy
+    cdef _State _state
+    cdef object _volatility_bp
+    cdef double _bid_room, _ask_room
 
     @cython.locals(mid_ticks=double)
     cpdef fill(
         self, Policy policy, mid, inventory, score, volatility_bp, tier, markup_bp=*, bint halted=*
     )
+    cpdef hold(self, Policy policy, inventory, volatility_bp)
+    @cython.locals(policy=Policy, state=_State)
+    cpdef fill_offsets(self, score, tier, markup_bp, bint halted)
 
 
 @cython.locals(each=Policy)

@@ -435,7 +435,10 @@ class Policy:
     ) -> "_State":
         """Check the arguments that quotes and decisions share, and locate them in the table."""
         state = _State()
-        state.mid_ticks = mid_ticks
+        self._hold_any(state, inventory)
+        return self._complete(state, mid_ticks, score, volatility_bp, markup_bp, halted)
+
+    def _hold_any(self, state: "_State", inventory: Any) -> None:
         if self.shared_risk is None:
             self._hold(state, self._inventory(_number("inventory", inventory)))
         elif type(inventory) is Position:
@@ -444,6 +447,18 @@ class Policy:
             state.ask_room, state.ask_cash_room = inventory.ask_room, inventory.ask_cash_room
         else:
             raise self._needs_exposure()
+
+    def _complete(
+        self,
+        state: "_State",
+        mid_ticks: float,
+        score: object,
+        volatility_bp: object,
+        markup_bp: object,
+        halted: bool,
+    ) -> "_State":
+        """The rest of `_locate`, for a state that has its position."""
+        state.mid_ticks = mid_ticks
         state.score = _score(_number("score", score))
         state.markup_bp = _markup(_number("markup_bp", markup_bp))
         self._place(state, self._volatility(volatility_bp))
@@ -660,11 +675,12 @@ class QuoteNumbers:
 
     def __init__(self) -> None:
         self.values = _writable(np.zeros(6 * MAX_SIZES))
+        self._state = _State()
 
     def fill(
         self,
         policy: Policy,
-        mid: float | None,
+        mid: float,
         inventory: float | Position,
         score: float,
         volatility_bp: float | None,
@@ -672,15 +688,23 @@ class QuoteNumbers:
         markup_bp: float = 0.0,
         halted: bool = False,
     ) -> None:
-        """Without a mid, only the offsets are written."""
         policy = policy._of_tier(tier)
-        # With no mid, a portfolio's limit on the quote currency is checked at the config's rates.
-        mid_ticks = policy._rate_ticks if mid is None else policy._mid_ticks(_number("mid", mid))
+        mid_ticks = policy._mid_ticks(_number("mid", mid))
         state = policy._locate(mid_ticks, inventory, score, volatility_bp, markup_bp, halted)
-        if mid is None:
-            policy._write_offsets(state, self.values, 2 * policy._rungs)
-        else:
-            policy._write_ladder(state, self.values, self.values, 0, policy._rungs)
+        policy._write_ladder(state, self.values, self.values, 0, policy._rungs)
+
+    def hold(self, policy: Policy, inventory: float | Position, volatility_bp: object) -> None:
+        """Set what the next calls of `fill_offsets` share."""
+        self._policy, self._volatility_bp = policy, volatility_bp
+        policy._hold_any(self._state, inventory)
+        self._bid_room, self._ask_room = self._state.bid_room, self._state.ask_room
+
+    def fill_offsets(self, score: float, tier: str | None, markup_bp: float, halted: bool) -> None:
+        """One client's offsets alone. A portfolio's limits are checked at the config's rates."""
+        policy, state = self._policy._of_tier(tier), self._state
+        state.bid_room, state.ask_room = self._bid_room, self._ask_room
+        policy._complete(state, policy._rate_ticks, score, self._volatility_bp, markup_bp, halted)
+        policy._write_offsets(state, self.values, 2 * policy._rungs)
 
 
 def replaying(table: Table, off_market_from_mid_alone: bool = False) -> Policy:

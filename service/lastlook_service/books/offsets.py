@@ -105,7 +105,7 @@ class _HalfReadRequest(OffsetsRequest):
 
 _decode_half = json.Decoder(_HalfReadRequest).decode
 _decode_clients = json.Decoder(Clients).decode
-_check_numbers = QuoteNumbers().fill
+_numbers = QuoteNumbers()
 
 
 @lru_cache(maxsize=128)
@@ -153,7 +153,8 @@ class Pricer:
         """Price one client of each tier, so that a bad request is refused before it waits."""
         for tier, index in self._clients.first_of_tier.items():
             try:
-                _check_numbers(self._policy, None, self.view.position, 0.0, volatility_bp, tier)
+                _numbers.hold(self._policy, self.view.position, volatility_bp)
+                _numbers.fill_offsets(0.0, tier, 0.0, False)
             except RequestError as error:
                 if error.field == "tier":
                     raise ProblemError.of(error).at(index) from None

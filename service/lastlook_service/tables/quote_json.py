@@ -36,8 +36,11 @@ def offsets_json(
 ) -> Raw:
     """An array with each client's offsets. The lists are by client, and `names` are JSON."""
     numbers, rungs, clients = QuoteNumbers(), len(policy.table.size), []
-    for name, score, *terms in zip(names, scores, tiers, markups_bp, halts, strict=True):
-        numbers.fill(policy, None, inventory, score, volatility_bp, *terms)  # type: ignore[arg-type]
+    numbers.hold(policy, inventory, volatility_bp)
+    for name, score, tier, markup_bp, halted in zip(
+        names, scores, tiers, markups_bp, halts, strict=True
+    ):
+        numbers.fill_offsets(score, tier, markup_bp, halted)
         offsets = list(numbers.values[2 * rungs : 4 * rungs])  # NaN is written as null
         bids, asks = offsets[:rungs], offsets[rungs:]
         clients.append({"client": Raw(name), "bid_offset_bp": bids, "ask_offset_bp": asks})

@@ -44,7 +44,7 @@ cdef struct Written:
     Py_ssize_t length
 
 cdef object _numbers = QuoteNumbers()
-cdef object _fill = _numbers.fill
+cdef object _fill = _numbers.fill, _fill_offsets = _numbers.fill_offsets
 cdef const double[::1] _values = _numbers.values
 cdef bytearray _buffer = bytearray(MAX_LEVEL_BYTES * (MAX_SIZES + 2))  # two for name and version
 cdef dict _fixed_texts = {}  # by version: what comes before the bid of each level
@@ -83,6 +83,7 @@ def offsets_json(
     cdef Written[1 << SLOT_BITS] slots
     cdef Written* slot
     memset(slots, 0, sizeof(slots))
+    _numbers.hold(policy, inventory, volatility_bp)
     for at in range(count):
         out = _write(_write(out, b",", at > 0), b'{"client":', 10)
         out = _write(out, <bytes>names[at], len(<bytes>names[at]))
@@ -96,7 +97,7 @@ def offsets_json(
         ):
             out = _write(out, slot.text, slot.length)
             continue
-        _fill(policy, None, inventory, score, volatility_bp, tier, markup_bp, is_halted)
+        _fill_offsets(score, tier, markup_bp, is_halted)
         slot[0] = Written(<void*>tier, score, markup_bp, is_halted, out, 0)
         out = _write_array(_write(out, b',"bid_offset_bp":[', 18), 2 * rungs, rungs)
         out = _write_array(_write(out, b',"ask_offset_bp":[', 18), 3 * rungs, rungs)
