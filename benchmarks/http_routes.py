@@ -20,7 +20,7 @@ def main():
     with ExitStack() as stack:
         with on_core(0):
             targets = start_servers(stack)
-        busy, single = compare(targets, 16, rounds=5), compare(targets, 1, rounds=3)
+        busy, single = compare(targets, 16), compare(targets, 1, rounds=5)
     for title, loads, figure, unit, goal in (
         ("requests a second at 16 connections", busy, "requests_per_s", "/s", "≥ 0.45"),
         ("median at one connection", single, "median_us", " µs", "≤ 1.7"),

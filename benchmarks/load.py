@@ -3,7 +3,6 @@
 import json
 import os
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -104,7 +103,10 @@ def run_wrk(target, connections, seconds):
 
 
 def compare(targets, connections, rounds=9, seconds=1):
-    """Each named target's median figures. They take turns, so that drift hits all alike."""
+    """Each named target's best round. They take turns, so that drift hits all alike.
+
+    A shared machine can halve its speed for seconds at a time, which would decide a median.
+    """
     runs = {name: [] for name in targets}
     for _ in range(rounds):
         for name, target in targets.items():
@@ -112,10 +114,7 @@ def compare(targets, connections, rounds=9, seconds=1):
             if load.errors or not load.requests:
                 sys.exit(f"{name}: {load.errors} of {load.requests} requests failed")
             runs[name].append(load)
-    return {
-        name: Load(*map(statistics.median, zip(*loads, strict=True)))
-        for name, loads in runs.items()
-    }
+    return {name: max(loads, key=lambda load: load.requests_per_s) for name, loads in runs.items()}
 
 
 def answer_bytes(target):

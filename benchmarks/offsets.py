@@ -98,7 +98,7 @@ def full_load(sqlite, redis):
         "quote": Target(f"{sqlite.url}/v1/quote", QUOTE, sqlite.headers),
         "book": Target(f"{sqlite.url}/v1/books/EURUSD/quote", book_quote, sqlite.headers),
     }
-    rates = {k: x.requests_per_s for k, x in compare(works | baselines, 16, rounds=3).items()}
+    rates = {k: x.requests_per_s for k, x in compare(works | baselines, 16, rounds=5).items()}
     heading(f"Offsets for {len(CLIENTS)} clients: ladders a second at 16 connections")
     for name in works:
         goal = "≥ 10, with a goal of 25" if name == "SQLite" else ""
@@ -142,7 +142,7 @@ def portfolio_routes(alone, together):
         for path, bodies in works.items()
         for server, body in zip((alone, together), bodies, strict=True)
     }
-    rates = {key: load.requests_per_s for key, load in compare(targets, 16, rounds=3).items()}
+    rates = {key: load.requests_per_s for key, load in compare(targets, 16, rounds=5).items()}
     heading(f"A pair of a portfolio of {len(PAIRS)}: requests a second at 16 connections")
     for path in works:
         show(path, rates[path, together], "a lone pair", rates[path, alone], "/s", "≥ 0.75")
