@@ -3,7 +3,7 @@ cimport cython
 
 cdef double _INFINITY, _NAN, _MIN_MID_TICKS, _MAX_MARKUP_BP
 cdef Py_ssize_t _BATCH
-cdef object Decision, Level, Quote, SideQuote
+cdef object Decision, Level, Position, Quote, SideQuote
 
 
 @cython.final
@@ -68,8 +68,6 @@ cdef class Policy:
         self, const double[:] mids, const double[:] inventories, const double[:] scores,
         const double[:] volatilities, const double[:] markups, double[::1] out,
     ) except *
-    @cython.locals(rung=Py_ssize_t)
-    cdef inline void _write_offsets(self, _State state, double[::1] out, Py_ssize_t at) noexcept
     cdef inline double _bound_ticks(self, _State state, double sign) noexcept
     cdef inline double _round(self, _State state, double offset_bp, double sign) noexcept
     cdef inline double _price(self, double ticks) noexcept
@@ -81,13 +79,11 @@ cdef class Policy:
         self, double mid_ticks, inventory, score, volatility_bp, markup_bp, bint halted
     )
     cdef inline _hold_any(self, _State state, inventory)
-    cdef inline _State _complete(
-        self, _State state, double mid_ticks, score, volatility_bp, markup_bp, bint halted
-    )
+    cdef inline void _complete(self, _State state, double volatility_bp, bint halted) noexcept
     cdef inline double _inventory(self, double inventory) except? -1
     @cython.locals(within_limit=double)
     cdef inline void _hold(self, _State state, double inventory) noexcept
-    @cython.locals(rung=Py_ssize_t, size=double, ticks=double, most=double)
+    @cython.locals(rung=Py_ssize_t, size=double, ticks=double)
     cdef double _affordable_size(self, _State state, double sign) noexcept
     @cython.locals(last=Py_ssize_t, place=double, held=double)
     cdef inline void _place(self, _State state, double volatility_bp) noexcept
@@ -101,20 +97,21 @@ cdef class Policy:
 @cython.final
 cdef class QuoteNumbers:
     cdef readonly double[::1] values
-    cdef Policy _policy
-    cdef _State _state
-    cdef object _volatility_bp
-    cdef double _bid_room, _ask_room
 
     @cython.locals(mid_ticks=double)
     cpdef fill(
         self, Policy policy, mid, inventory, score, volatility_bp, tier, markup_bp=*, bint halted=*
     )
-    cpdef hold(self, Policy policy, inventory, volatility_bp)
-    @cython.locals(policy=Policy, state=_State)
-    cpdef fill_offsets(self, score, tier, markup_bp, bint halted)
 
 
+@cython.locals(
+    count=Py_ssize_t, rungs=Py_ssize_t, client=Py_ssize_t, rung=Py_ssize_t, at=Py_ssize_t,
+    bid_room=double, ask_room=double, volatility=double, own=Policy, state=_State, out="double[::1]",
+)
+cpdef client_offsets(
+    Policy policy, inventory, volatility_bp,
+    const double[::1] scores, const double[::1] markups_bp, list tiers, list halts,
+)
 @cython.locals(each=Policy)
 cpdef Policy replaying(table, bint off_market_from_mid_alone=*)
 cpdef double check_markup(field, double markup_bp) except? -1

@@ -364,14 +364,6 @@ class Policy:
                 out[rung] = out[rung + 2 * plane] = out[rung + 4 * plane] = _NAN
             sign, bound = -sign, -best - 1
 
-    def _write_offsets(self, state: "_State", out: MutableSequence[float], at: int) -> None:
-        """The bids' offsets and then the asks', in `out` from `at`. NaN is not quoted."""
-        state.read_row(self._offsets, state.markup_bp, out, at)
-        for rung in range(self._quoted_rungs(state, 1.0), self._rungs):
-            out[at + rung] = _NAN
-        for rung in range(self._quoted_rungs(state, -1.0), self._rungs):
-            out[at + self._rungs + rung] = _NAN
-
     def _bound_ticks(self, state: "_State", sign: float) -> float:
         """The most signed ticks that this side may show and stay a tick clear of the other.
 
@@ -436,7 +428,11 @@ class Policy:
         """Check the arguments that quotes and decisions share, and locate them in the table."""
         state = _State()
         self._hold_any(state, inventory)
-        return self._complete(state, mid_ticks, score, volatility_bp, markup_bp, halted)
+        state.mid_ticks = mid_ticks
+        state.score = _score(_number("score", score))
+        state.markup_bp = _markup(_number("markup_bp", markup_bp))
+        self._complete(state, self._volatility(volatility_bp), halted)
+        return state
 
     def _hold_any(self, state: "_State", inventory: Any) -> None:
         if self.shared_risk is None:
@@ -448,26 +444,14 @@ class Policy:
         else:
             raise self._needs_exposure()
 
-    def _complete(
-        self,
-        state: "_State",
-        mid_ticks: float,
-        score: object,
-        volatility_bp: object,
-        markup_bp: object,
-        halted: bool,
-    ) -> "_State":
-        """The rest of `_locate`, for a state that has its position."""
-        state.mid_ticks = mid_ticks
-        state.score = _score(_number("score", score))
-        state.markup_bp = _markup(_number("markup_bp", markup_bp))
-        self._place(state, self._volatility(volatility_bp))
+    def _complete(self, state: "_State", volatility_bp: float, halted: bool) -> None:
+        """Locate a state in the table, and close the sides that may not be quoted."""
+        self._place(state, volatility_bp)
         if self.shared_risk is not None:
             state.bid_room = min(state.bid_room, self._affordable_size(state, 1.0))
             state.ask_room = min(state.ask_room, self._affordable_size(state, -1.0))
         if halted:
             state.halt()
-        return state
 
     def _inventory(self, inventory: float) -> float:
         if abs(inventory) > self._max_inventory:
@@ -494,9 +478,6 @@ class Policy:
         largest = self._sizes[self._rungs - 1]
         if largest * self._price(2 * state.mid_ticks) < state.cash_room(sign):
             return largest  # the usual case: it would fit even at twice the mid
-        most = 2 * self._price(state.mid_ticks)  # no offset and markup reach that
-        if self._sizes[self._rungs - 1] * most <= state.cash_room(sign):
-            return _INFINITY
         size = 0.0
         for rung in range(self._rungs):
             ticks = sign * self._round(state, self._offset_bp(state, rung, sign), sign)
@@ -675,7 +656,6 @@ class QuoteNumbers:
 
     def __init__(self) -> None:
         self.values = _writable(np.zeros(6 * MAX_SIZES))
-        self._state = _State()
 
     def fill(
         self,
@@ -693,18 +673,43 @@ class QuoteNumbers:
         state = policy._locate(mid_ticks, inventory, score, volatility_bp, markup_bp, halted)
         policy._write_ladder(state, self.values, self.values, 0, policy._rungs)
 
-    def hold(self, policy: Policy, inventory: float | Position, volatility_bp: object) -> None:
-        """Set what the next calls of `fill_offsets` share."""
-        self._policy, self._volatility_bp = policy, volatility_bp
-        policy._hold_any(self._state, inventory)
-        self._bid_room, self._ask_room = self._state.bid_room, self._state.ask_room
 
-    def fill_offsets(self, score: float, tier: str | None, markup_bp: float, halted: bool) -> None:
-        """One client's offsets alone. A portfolio's limits are checked at the config's rates."""
-        policy, state = self._policy._of_tier(tier), self._state
-        state.bid_room, state.ask_room = self._bid_room, self._ask_room
-        policy._complete(state, policy._rate_ticks, score, self._volatility_bp, markup_bp, halted)
-        policy._write_offsets(state, self.values, 2 * policy._rungs)
+def client_offsets(
+    policy: Policy,
+    inventory: float | Position,
+    volatility_bp: float | None,
+    scores: Sequence[float],
+    markups_bp: Sequence[float],
+    tiers: list[str | None],
+    halts: list[bool],
+) -> Sequence[float]:
+    """Each client's `offset_bp` at every bid and then every ask, end to end. NaN is not quoted.
+
+    There is no mid, so a portfolio's limits are checked at the config's rates.
+    """
+    count, rungs = len(tiers), policy._rungs
+    if not count == len(scores) == len(markups_bp) == len(halts):
+        raise ValueError("each column needs one item for each client")
+    offsets, state = np.empty(2 * rungs * count).data, _State()
+    out = cast(MutableSequence[float], offsets)
+    policy._hold_any(state, inventory)
+    bid_room, ask_room, volatility = (
+        state.bid_room,
+        state.ask_room,
+        policy._volatility(volatility_bp),
+    )
+    state.mid_ticks = policy._rate_ticks
+    for client in range(count):
+        own, at = policy._of_tier(tiers[client]), 2 * rungs * client
+        state.bid_room, state.ask_room = bid_room, ask_room
+        state.score, state.markup_bp = _score(scores[client]), _markup(markups_bp[client])
+        own._complete(state, volatility, halts[client])
+        state.read_row(own._offsets, state.markup_bp, out, at)
+        for rung in range(own._quoted_rungs(state, 1.0), rungs):
+            out[at + rung] = _NAN
+        for rung in range(own._quoted_rungs(state, -1.0), rungs):
+            out[at + rungs + rung] = _NAN
+    return cast(Sequence[float], offsets)
 
 
 def replaying(table: Table, off_market_from_mid_alone: bool = False) -> Policy:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import msgspec
 import pytest
 
-from lastlook_service.books.offsets import MAX_CLIENTS
+from lastlook_service.books.pricer import MAX_CLIENTS
 from lastlook_service.http import waiting
 from lastlook_service.http.problems import ProblemError
 from tests.books.stores import RedisServer

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from lastlook import Policy, RequestError, solve
+from lastlook.policy import client_offsets
 from lastlook.sections import MAX_SIZES
 from lastlook_service.tables import quote_json as writer
 from tests.models import base_config
@@ -50,9 +51,12 @@ def test_any_offsets_compiled_or_not(policies):
             bids = [level.bid and level.bid.offset_bp for level in levels]
             asks = [level.ask and level.ask.offset_bp for level in levels]
             expected.append({"client": "é", "bid_offset_bp": bids, "ask_offset_bp": asks})
-        columns = [['"é"'.encode()] * len(clients), *map(list, zip(*clients, strict=True))]
+        scores, tiers, markups_bp, halts = map(list, zip(*clients, strict=True))
+        columns = np.array(scores), np.array(markups_bp), tiers, halts
+        offsets_bp = client_offsets(policy, inventory, None, *columns)
         for write in (writer.offsets_json, source["offsets_json"]):
-            assert bytes(write(policy, inventory, None, *columns)) == msgspec.json.encode(expected)
+            written = write(['"é"'.encode()] * len(clients), offsets_bp, len(levels))
+            assert bytes(written) == msgspec.json.encode(expected)
 
 
 def test_the_longest_quote():

@@ -19,6 +19,7 @@ class Changes:
 
     def __init__(self, store: Store) -> None:
         self.count = 0
+        self.latest_book = ""
         self._store = store
         self._heads: dict[str, BookState] = {}  # as last heard of
         self._changed_at: dict[str, int] = {}  # the count at each book's last change
@@ -60,6 +61,7 @@ class Changes:
 
     def _changed(self, book: str) -> None:
         self.count = self._changed_at[book] = self.count + 1
+        self.latest_book = book
         for books in [books for books in self._waiting if book in books]:
             for woken in self._waiting.pop(books):
                 _wake(woken)

@@ -4,12 +4,14 @@ Nothing is stored for a portfolio as a whole. A pair's book holds its inventory 
 currency and its `quote_position` of the other, so a pair can join or leave without a migration.
 """
 
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple, Self
 
 from lastlook.config import model_key
 from lastlook.policy import Policy
 from lastlook_service.books.by_version import cached_by_version
+from lastlook_service.books.journal import CONTROLS_BOOK
 
 # Sums are kept as whole numbers, so that the order of the fills cannot change their last digit.
 _UNITS_PER_MILLION = 1e9
@@ -35,6 +37,7 @@ class Roster:
             book: PairBook(place, book[:3], book[3:], rate[book[:3]] / rate[book[3:]])
             for place, book in enumerate(map(model_key, pairs))
         }
+        self.moved_by = frozenset((*self.members, CONTROLS_BOOK))  # the books that move its quotes
 
 
 _shared_roster = lru_cache(maxsize=256)(Roster)
@@ -60,6 +63,7 @@ class Holdings:
         self.sequences = [0] * len(roster.members)
         self.exposure = dict.fromkeys(roster.currencies, 0.0)  # replaced, never changed in place
         self.read_as = ""  # lets a shared store check that no book has changed since it was read
+        self.heads: Mapping[str, object] = {}  # each book's `BookState`, as the store has it
         self._totals = dict.fromkeys(roster.currencies, 0)
         self._by_book = [(0, 0)] * len(roster.members)  # units of the base and the quote currency
 
@@ -67,7 +71,7 @@ class Holdings:
         twin = object.__new__(type(self))  # `copy.copy` would take as long as a trade
         twin.roster, twin.exposure, twin.read_as = self.roster, self.exposure, self.read_as
         twin.sequences, twin._by_book = self.sequences.copy(), self._by_book.copy()
-        twin._totals = self._totals.copy()
+        twin._totals, twin.heads = self._totals.copy(), self.heads
         return twin
 
     def quote_position(self, book: str) -> float:

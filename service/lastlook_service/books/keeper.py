@@ -18,7 +18,7 @@ from lastlook.errors import RequestError
 from lastlook.exposure import Position
 from lastlook.policy import Policy
 from lastlook_service.books.changes import Changes
-from lastlook_service.books.controls import Terms
+from lastlook_service.books.controls import ControlsInForce, Terms
 from lastlook_service.books.holdings import Holdings, Roster, roster_of
 from lastlook_service.books.journal import (
     CONTROLS_BOOK,
@@ -29,9 +29,16 @@ from lastlook_service.books.journal import (
     fingerprint,
     hash_of,
 )
-from lastlook_service.books.ledger import BookState, Ledger, Score, check_retry, position_of
+from lastlook_service.books.ledger import (
+    NEW_BOOK,
+    BookState,
+    Ledger,
+    Score,
+    check_retry,
+    position_of,
+)
 from lastlook_service.books.schemas import AdjustmentRequest, ControlRequest, TradeRequest
-from lastlook_service.books.stores.store import DamageError, Need, Store, StoreError
+from lastlook_service.books.stores.store import DamageError, Need, Reading, Store, StoreError
 
 PATIENCE_S = 1.0  # after this long, a caller is better off with an error than with a longer wait
 MAX_BATCH = 64  # bounds how long a batch keeps the event loop from other routes
@@ -57,7 +64,8 @@ class BookView(Struct, gc=False):
     time: datetime  # now, by the journal's clock
     position: float | Position  # what the policy takes as its inventory
     scores: dict[str, Score]  # may hold further clients, and may lack those who never traded
-    terms: Terms
+    controls: ControlsInForce
+    terms: Terms  # what the controls meant for this book, when it was read
     holdings: Holdings | None
     changes_before: int  # `Changes.count` just before the book was read
 
@@ -150,22 +158,42 @@ class Keeper:
         """The policy's book now. It takes no I/O on SQLite, and one round trip on Redis."""
         book, changes_before = book_of(policy.name), self.changes.count
         reading = self.store.read(book, clients, roster_of(policy))
-        head, scores, controls, holdings = await self.read(reading)
+        return self._view(policy, book, await self.read(reading), changes_before)
+
+    def catch_up(self, policy: Policy, old: BookView, later: BookView) -> BookView | None:
+        """Bring a view up to a later one of its book or its portfolio, with no read and no scores.
+
+        None if that cannot be done, as when the book has entries that `old` lacks.
+        """
+        holdings, head = later.holdings, later.head if later.book == old.book else None
+        if holdings:
+            head = holdings.heads.get(old.book, NEW_BOOK)  # type: ignore[assignment]
+        if head != old.head or roster_of(policy) is not (holdings and holdings.roster):
+            return None
+        reading = Reading(old.head, {}, later.controls, holdings)
+        view = self._view(policy, old.book, reading, later.changes_before)
+        # Controls that have changed since may be only partly read from a shared store.
+        return view if view.terms.state == later.terms.state else None
+
+    def _view(self, policy: Policy, book: str, reading: Reading, changes_before: int) -> BookView:
+        head, scores, controls, holdings = reading
         now = time = self.clock()
         if now < head.time:
             time = head.time
             self._check_clock(book, time, now)
-        position = position_of(policy, head.inventory, holdings)
-        terms = controls.terms(book, now)
-        return BookView(book, head, time, position, scores, terms, holdings, changes_before)
+        position, terms = position_of(policy, head.inventory, holdings), controls.terms(book, now)
+        return BookView(
+            book, head, time, position, scores, controls, terms, holdings, changes_before
+        )
 
     def changed(self, view: BookView) -> asyncio.Future[None]:
         """Done once a new view's `state` may differ. Cancel it to stop waiting."""
-        books = view.holdings.roster.members if view.holdings else (view.book,)
+        holdings = view.holdings
+        books = holdings.roster.moved_by if holdings else frozenset((view.book, CONTROLS_BOOK))
         to_next_end_s = (view.terms.next_end - self.clock()).total_seconds()
         # A timer may fire up to a millisecond early, and cannot be set for the far future.
         at_most_s = to_next_end_s + 0.001 if to_next_end_s < 86_400 else None
-        return self.changes.wait(frozenset((*books, CONTROLS_BOOK)), view.changes_before, at_most_s)
+        return self.changes.wait(books, view.changes_before, at_most_s)
 
     async def controls_in_force(self) -> list[Control]:
         reading = await self.read(self.store.read(CONTROLS_BOOK, ()))

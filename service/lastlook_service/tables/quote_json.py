@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from msgspec import Raw, json
 
 from lastlook.exposure import Position
-from lastlook.policy import Policy, QuoteNumbers
+from lastlook.policy import Policy
 
 
 def quote_json(
@@ -24,24 +24,11 @@ def quote_json(
     return Raw(json.encode(quote))
 
 
-def offsets_json(
-    policy: Policy,
-    inventory: float | Position,
-    volatility_bp: float | None,
-    names: Sequence[bytes],
-    scores: Sequence[float],
-    tiers: Sequence[str | None],
-    markups_bp: Sequence[float],
-    halts: Sequence[bool],
-) -> Raw:
-    """An array with each client's offsets. The lists are by client, and `names` are JSON."""
-    numbers, rungs, clients = QuoteNumbers(), len(policy.table.size), []
-    numbers.hold(policy, inventory, volatility_bp)
-    for name, score, tier, markup_bp, halted in zip(
-        names, scores, tiers, markups_bp, halts, strict=True
-    ):
-        numbers.fill_offsets(score, tier, markup_bp, halted)
-        offsets = list(numbers.values[2 * rungs : 4 * rungs])  # NaN is written as null
-        bids, asks = offsets[:rungs], offsets[rungs:]
-        clients.append({"client": Raw(name), "bid_offset_bp": bids, "ask_offset_bp": asks})
+def offsets_json(names: list[bytes], offsets_bp: Sequence[float], rungs: int) -> Raw:
+    """An array of what `client_offsets` gave, with null for NaN. The `names` are JSON already."""
+    sides = [list(offsets_bp[at : at + rungs]) for at in range(0, len(offsets_bp), rungs)]
+    clients = [
+        {"client": Raw(name), "bid_offset_bp": bids, "ask_offset_bp": asks}
+        for name, bids, asks in zip(names, sides[::2], sides[1::2], strict=True)
+    ]
     return Raw(json.encode(clients))

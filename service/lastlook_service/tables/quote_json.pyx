@@ -6,8 +6,8 @@ It keeps its buffers between calls, so it is for the event loop's thread alone.
 
 from cpython.bytes cimport PyBytes_FromStringAndSize
 from libc.math cimport isfinite, isnan
-from libc.stdint cimport uint64_t
-from libc.string cimport memcpy, memset
+from libc.stdint cimport uint32_t, uint64_t
+from libc.string cimport memcmp, memcpy, memset
 
 from msgspec import Raw, json
 
@@ -22,11 +22,10 @@ cdef extern from *:
     """
     const uint64_t ZEROS "0x3030303030303030ULL"  # eight of the character 0
     int __builtin_clzll(unsigned long long) noexcept
-    int __builtin_ctzll(unsigned long long) noexcept
     ctypedef unsigned long long uint128 "unsigned __int128"
 
 cdef enum:
-    DIGITS = 20  # of a uint64_t
+    MAX_SHIFT = 63
     MAX_LEVEL_BYTES = 400  # seven floats of at most 24 bytes, and their keys
     MAX_VERSIONS = 1024
     MAX_FLOAT_BYTES = 25  # with a comma
@@ -35,20 +34,26 @@ cdef enum:
     SLACK_BYTES = 24
     SLOT_BITS = 8
 
-# The offsets that were last written for a client with these inputs, and where their text is.
+# A client's offsets, and where their text was written.
 cdef struct Written:
-    void* tier
-    double score, markup_bp
-    bint is_halted
+    const double* offsets
     char* text
     Py_ssize_t length
 
 cdef object _numbers = QuoteNumbers()
-cdef object _fill = _numbers.fill, _fill_offsets = _numbers.fill_offsets
+cdef object _fill = _numbers.fill
 cdef const double[::1] _values = _numbers.values
 cdef bytearray _buffer = bytearray(MAX_LEVEL_BYTES * (MAX_SIZES + 2))  # two for name and version
 cdef dict _fixed_texts = {}  # by version: what comes before the bid of each level
-cdef uint64_t[DIGITS] _tens = [10 ** int(power) for power in [*range(DIGITS)]]
+# By s, for `_write_float`: the least k with 10^k > 2^s, and 2^60 · 10^k / 2^s.
+cdef int[MAX_SHIFT + 1] _places
+cdef uint64_t[MAX_SHIFT + 1] _units
+for _shift in range(MAX_SHIFT + 1):
+    _places[_shift] = _count = len(str(1 << _shift))
+    _units[_shift] = 10**_count << 60 >> _shift
+cdef uint32_t[10_000] _four_digits  # one digit in each byte, the first lowest
+for _number in range(10_000):
+    _four_digits[_number] = int.from_bytes(b"%04d" % _number, "little") & 0x0F0F0F0F
 
 
 def quote_json(policy, mid, inventory, score, volatility_bp, tier, markup_bp=0.0, halted=False):
@@ -66,13 +71,10 @@ def quote_json(policy, mid, inventory, score, volatility_bp, tier, markup_bp=0.0
     return Raw(start[: out - start])
 
 
-def offsets_json(
-    policy, inventory, volatility_bp,
-    list names, list scores, list tiers, list markups_bp, list halts,
-):
-    cdef Py_ssize_t at, count = len(names), rungs = len(policy.table.size)
-    if not count == len(scores) == len(tiers) == len(markups_bp) == len(halts):
-        raise ValueError("each list needs one item for each client")
+def offsets_json(list names, const double[::1] offsets_bp, Py_ssize_t rungs):
+    cdef Py_ssize_t at, count = len(names)
+    if rungs < 1 or len(offsets_bp) != 2 * rungs * count:
+        raise ValueError("each client needs one offset for each size and side")
     cdef Py_ssize_t room = SLACK_BYTES + count * (CLIENT_KEYS_BYTES + 2 * rungs * MAX_FLOAT_BYTES)
     for at in range(count):
         room += len(<bytes?>names[at])
@@ -82,41 +84,38 @@ def offsets_json(
     # Clients who were never rejected share a score, so many ladders are copies of an earlier one.
     cdef Written[1 << SLOT_BITS] slots
     cdef Written* slot
+    cdef const double* offsets
     memset(slots, 0, sizeof(slots))
-    _numbers.hold(policy, inventory, volatility_bp)
     for at in range(count):
         out = _write(_write(out, b",", at > 0), b'{"client":', 10)
         out = _write(out, <bytes>names[at], len(<bytes>names[at]))
-        score, tier, markup_bp, is_halted = scores[at], tiers[at], markups_bp[at], halts[at]
-        slot = &slots[_slot(<void*>tier, score, markup_bp)]
-        if (
-            slot.tier == <void*>tier
-            and slot.score == <double>score
-            and slot.markup_bp == <double>markup_bp
-            and slot.is_halted == <bint>is_halted
-        ):
+        offsets = &offsets_bp[2 * rungs * at]
+        slot = &slots[_slot(offsets[0], offsets[rungs])]
+        if slot.offsets and not memcmp(slot.offsets, offsets, 2 * rungs * sizeof(double)):
             out = _write(out, slot.text, slot.length)
             continue
-        _fill_offsets(score, tier, markup_bp, is_halted)
-        slot[0] = Written(<void*>tier, score, markup_bp, is_halted, out, 0)
-        out = _write_array(_write(out, b',"bid_offset_bp":[', 18), 2 * rungs, rungs)
-        out = _write_array(_write(out, b',"ask_offset_bp":[', 18), 3 * rungs, rungs)
+        slot[0] = Written(offsets, out, 0)
+        out = _write_array(_write(out, b',"bid_offset_bp":[', 18), offsets, rungs)
+        out = _write_array(_write(out, b',"ask_offset_bp":[', 18), offsets + rungs, rungs)
         out = _write(out, b"}", 1)
         slot.length = out - slot.text
     return Raw(memoryview(buffer)[: _write(out, b"]", 1) - start])
 
 
-cdef inline uint64_t _slot(void* tier, double score, double markup_bp) noexcept:
-    cdef double mixed = score + markup_bp
+cdef inline uint64_t _slot(double bid_bp, double ask_bp) noexcept:
+    return (_bits(bid_bp) + 3 * _bits(ask_bp)) * 0x9E3779B97F4A7C15ULL >> (64 - SLOT_BITS)
+
+
+cdef inline uint64_t _bits(double value) noexcept:
     cdef uint64_t bits
-    memcpy(&bits, &mixed, sizeof(bits))
-    return (bits ^ bits >> 32 ^ <size_t>tier) * 0x9E3779B97F4A7C15ULL >> (64 - SLOT_BITS)
+    memcpy(&bits, &value, sizeof(bits))
+    return bits
 
 
-cdef char* _write_array(char* out, Py_ssize_t first, Py_ssize_t count) except NULL:
+cdef char* _write_array(char* out, const double* values, Py_ssize_t count) except NULL:
     cdef Py_ssize_t at
-    for at in range(first, first + count):
-        out = _write(_write_float(out, _values[at]), b",", 1)
+    for at in range(count):
+        out = _write(_write_float(out, values[at]), b",", 1)
     return _write(out - 1, b"]", 1)
 
 
@@ -149,65 +148,63 @@ cdef char* _write_float(char* out, double value) except NULL:
     With |value| = m / 2^s, whatever lies within (m ± 1/2) / 2^s reads back as it. Counted in units
     of 10^-k, for the least k with 10^k > 2^s, that interval is from 1 to 10 wide. So it holds the
     nearest whole number, and at most one multiple of ten, which is then the shortest. For s up to
-    63, all of this is exact in 128 bits.
+    63, all of this is exact with 64 bits on each side of the binary point.
     """
-    cdef uint64_t bits
-    memcpy(&bits, &value, sizeof(bits))
+    cdef uint64_t bits = _bits(value)
     cdef int shift = 1075 - <int>(bits >> 52 & 0x7FF)
-    if not isfinite(value):  # a firm quote's tolerance, or the offset of a side that is not quoted
-        return _write(out, b"null", 4)
-    if not 1 <= shift <= 63:
+    if not 1 <= shift <= MAX_SHIFT:
         return _write_rare_float(out, value)
-    cdef int decimals = (shift * 1233 >> 12) + 1  # 1233 / 4096 is log10(2)
-    cdef uint128 unit = _tens[decimals]
-    cdef uint128 exact = 2 * unit * (bits << 12 >> 12 | <uint64_t>1 << 52)  # times 2^(s + 1)
-    cdef uint64_t units = <uint64_t>((exact + unit) >> (shift + 1)) // 10 * 10
-    cdef uint64_t is_odd = <uint64_t>(exact >> (shift + 1)) & 1
-    cdef uint64_t nearest = <uint64_t>((exact + (<uint128>1 << shift) - 1 + is_odd) >> (shift + 1))
-    units = units if units > <uint64_t>((exact - unit) >> (shift + 1)) else nearest
+    cdef uint128 exact = <uint128>_units[shift] * ((bits << 12 >> 12 | <uint64_t>1 << 52) << 4)
+    cdef uint128 reach = <uint128>_units[shift] << 3
+    cdef uint64_t shortest = <uint64_t>((exact + reach) >> 64) // 10 * 10
+    cdef uint64_t is_odd = <uint64_t>(exact >> 64) & 1
+    cdef uint64_t nearest = <uint64_t>((exact + ((<uint64_t>1 << 63) - 1 + is_odd)) >> 64)
+    # A branch here would be mispredicted half of the time.
+    nearest += (shortest - nearest) & -<uint64_t>(shortest > <uint64_t>((exact - reach) >> 64))
     if value < 0:
         out = _write(out, b"-", 1)
-    return _write_decimal(out, units, decimals)
+    return _write_decimal(out, nearest, _places[shift])
 
 
 cdef char* _write_rare_float(char* out, double value) except NULL:
+    if not isfinite(value):  # a firm quote's tolerance, or the offset of a side that is not quoted
+        return _write(out, b"null", 4)
     cdef bytes text = json.encode(value)
     return _write(out, text, len(text))
 
 
-cdef inline char* _write_decimal(char* out, uint64_t units, int decimals) noexcept:
+cdef inline char* _write_decimal(char* out, uint64_t units, int places) noexcept:
     """With a digit on each side of the point, and no other zero at either end.
 
-    `units` has at most 17 digits. They are set right-aligned in 24 places, and copied in blocks of
-    a fixed size, which is faster but may write up to SLACK_BYTES past the end.
+    `units` has 16 or 17 digits. All are written, so up to SLACK_BYTES past the end may change.
     """
-    cdef uint64_t[6] text
-    cdef uint64_t upper = units // HUNDRED_MILLION
-    cdef uint64_t top = upper // HUNDRED_MILLION << 56
+    cdef uint64_t upper = units // HUNDRED_MILLION, top = upper // HUNDRED_MILLION
     cdef uint64_t middle = _eight_digits(upper % HUNDRED_MILLION)
     cdef uint64_t low = _eight_digits(units % HUNDRED_MILLION)
-    text[0], text[1], text[2] = top | ZEROS, middle | ZEROS, low | ZEROS
-    cdef int point = 24 - decimals
-    cdef int first = 7 if top else 8 + __builtin_ctzll(middle) // 8  # it has 16 digits or more
-    cdef int end = 8
+    cdef int place, point = max(16 + (top > 0) - places, 1)
+    cdef char* end = out + point + 1 + places
+    _write_digits(out, 0)
+    (end - 17)[0] = <char>(ZEROS | top)
+    _write_digits(end - 16, middle)
+    _write_digits(end - 8, low)
+    out[0] = out[1]  # the digits before the point move left, to make room for it
+    for place in range(1, point):
+        out[place] = out[place + 1]
+    out[point] = b"."
     if low:
-        end = 24 - __builtin_clzll(low) // 8
-    elif middle:
-        end = 16 - __builtin_clzll(middle) // 8
-    first, end = min(first, point - 1), max(end, point + 1)
-    memcpy(out, <char*>text + first, 16)
-    out = _write(out + point - first, b".", 1)
-    memcpy(out, <char*>text + point, SLACK_BYTES)
-    return out + end - point
+        end -= __builtin_clzll(low) // 8
+    else:
+        end -= 8 + __builtin_clzll(middle) // 8 if middle else 16
+    return max(end, out + point + 2)
 
 
-cdef inline uint64_t _eight_digits(uint64_t number) noexcept:
-    """One digit in each byte, the first lowest. Each step splits all the groups in two at once."""
-    cdef uint64_t groups = number // 10_000 | number % 10_000 << 32
-    cdef uint64_t high = groups * 10_486 >> 20 & 0x0000_007F_0000_007FULL  # each // 100
-    groups = high | groups - 100 * high << 16
-    high = groups * 103 >> 10 & 0x000F_000F_000F_000FULL  # each // 10
-    return high | groups - 10 * high << 8
+cdef inline void _write_digits(char* out, uint64_t digits) noexcept:
+    digits |= ZEROS
+    memcpy(out, &digits, sizeof(digits))
+
+
+cdef inline uint64_t _eight_digits(uint32_t number) noexcept:
+    return _four_digits[number // 10_000] | <uint64_t>_four_digits[number % 10_000] << 32
 
 
 def float_json(double value):

@@ -234,9 +234,11 @@ class RedisStore(RedisReader):
     def _remember(self, old: Holdings, heads: bytes) -> Holdings:
         holdings = old.copy()
         holdings.read_as = sha1(heads, usedforsecurity=False).hexdigest()
-        for book, stored in zip(old.roster.members, _decode_heads(heads), strict=True):
-            head = stored or NEW_BOOK
-            holdings.update(book, head.sequence, head.inventory, head.quote_position)
+        stored = zip(old.roster.members, _decode_heads(heads), strict=True)
+        holdings.heads = states = {book: head or NEW_BOOK for book, head in stored}
+        for book, head in states.items():
+            if head != old.heads.get(book):
+                holdings.update(book, head.sequence, head.inventory, head.quote_position)
         return remember(self._holdings, holdings)
 
     async def _catch_up_controls(self, wanted_hash: str) -> None:

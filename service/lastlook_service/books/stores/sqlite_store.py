@@ -222,6 +222,7 @@ class SqliteStore(SqliteReader):
     def _holdings_of(self, roster: Roster) -> Holdings:
         if (holdings := self._holdings.get(roster)) is None:
             holdings = remember(self._holdings, Holdings(roster))
+            holdings.heads = self._heads
             for book in roster.members:
                 head = self._heads.get(book, NEW_BOOK)
                 holdings.update(book, head.sequence, head.inventory, head.quote_position)

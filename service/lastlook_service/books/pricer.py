@@ -1,0 +1,156 @@
+"""A list of clients, and their offsets in one book."""
+
+from array import array
+from collections.abc import Sequence
+from math import nan
+from sys import intern
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from msgspec import Meta, Struct, json
+
+from lastlook.errors import RequestError
+from lastlook.policy import Policy, check_markup, client_offsets
+from lastlook_service.books.controls import widened
+from lastlook_service.books.keeper import BookView
+from lastlook_service.books.ledger import NEW_CLIENT, decay_rule, of_book
+from lastlook_service.books.schemas import Client
+from lastlook_service.http.problems import ProblemError
+from lastlook_service.tables.quote_json import offsets_json
+from lastlook_service.tables.schemas import Body, Markup, Tier
+
+MAX_CLIENTS = 5000
+
+
+class StreamedClient(Body):
+    """A client to whom prices are streamed."""
+
+    client: Client
+    tier: Tier = None
+    markup_bp: Markup = 0.0
+
+
+Clients = Annotated[
+    list[StreamedClient], Meta(description='[{"client": "acme"}, …]', max_length=MAX_CLIENTS)
+]
+
+
+class ClientOffsets(Struct):
+    """One client's distances from the mid, by size. Null is a side that is not quoted."""
+
+    client: str
+    bid_offset_bp: list[float | None]
+    ask_offset_bp: list[float | None]
+
+
+class Offsets(Struct, omit_defaults=True):
+    """All that is needed to turn a mid into prices. A portfolio's pair has `priced_inventory`."""
+
+    model: str
+    version: str
+    state: str
+    sequence: int
+    inventory: float
+    tick: float
+    rounding: Literal["nearest", "outward"]
+    sizes: list[float]
+    clients: list[ClientOffsets]
+    priced_inventory: float | None = None
+
+
+class ClientColumns:
+    """A request's clients as lists by key, which is how the offsets are computed."""
+
+    def __init__(self, clients: list[StreamedClient]) -> None:
+        self.names = tuple(each.client for each in clients)
+        self.json_names = [json.encode(name) for name in self.names]
+        self.tiers = [each.tier and intern(each.tier) for each in clients]
+        self.markups_bp = array("d", [each.markup_bp for each in clients])
+        self.first_of_tier: dict[str | None, int] = {}  # an index
+        for index, each in enumerate(clients):
+            self.first_of_tier.setdefault(each.tier, index)
+            try:
+                check_markup("markup_bp", each.markup_bp)
+            except RequestError as error:
+                raise ProblemError.of(error).at(index) from None
+
+
+class Pricer:
+    """Prices one list of clients in one book, until that book's next entry.
+
+    Scores and controls are looked up once. In a portfolio most changes are fills in other pairs,
+    which move nothing but the position.
+    """
+
+    def __init__(self, policy: Policy, clients: ClientColumns, view: BookView) -> None:
+        self._policy, self._clients = policy, clients
+        self._checked_at_bp: float | None = nan  # the volatility that last passed `check`
+        stored = [view.scores.get(name, NEW_CLIENT) for name in clients.names]
+        self._scored_at, self._decay_per_s = view.time, None
+        rules = {tier: decay_rule(policy, tier) for tier in clients.first_of_tier}
+        if any(rules.values()):
+            rates = {tier: rule.decay_per_s if rule else 0.0 for tier, rule in rules.items()}
+            self._decay_per_s = np.array([rates[tier] for tier in clients.tiers])
+            by_client = zip(stored, clients.tiers, strict=True)
+            self._scores = array(
+                "d", [each.at(view.time, policy, tier) for each, tier in by_client]
+            )
+        else:
+            self._scores = array("d", [each.score for each in stored])
+        self._look_up_controls(view)
+        self.move_to(view)
+
+    def move_to(self, view: BookView) -> None:
+        """Take a later view, in which the book has the same entries."""
+        if view.terms is not self._terms:
+            self._look_up_controls(view)
+        self.view, self.state = view, f"{self._policy.version}-{view.state}"
+
+    def check(self, volatility_bp: float | None) -> None:
+        """Price one client of each tier, so that a bad request is refused before it waits."""
+        if volatility_bp == self._checked_at_bp:
+            return
+        policy, view, zero = self._policy, self.view, array("d", [0.0])
+        try:
+            client_offsets(policy, view.position, volatility_bp, zero[:0], zero[:0], [], [])
+        except RequestError as error:
+            raise of_book(error, view.inventory, policy) from None
+        for tier, index in self._clients.first_of_tier.items():
+            try:
+                client_offsets(policy, view.position, volatility_bp, zero, zero, [tier], [False])
+            except RequestError as error:
+                raise ProblemError.of(error).at(index) from None
+        self._checked_at_bp = volatility_bp
+
+    def offsets(self, volatility_bp: float | None) -> Offsets:
+        policy, view, clients = self._policy, self.view, self._clients
+        scores: Any = self._scores
+        if self._decay_per_s is not None:
+            waited_s = max((view.time - self._scored_at).total_seconds(), 0.0)
+            scores = np.exp(-waited_s * self._decay_per_s) * scores
+        columns = scores, self._markups_bp, clients.tiers, self._halts
+        offsets_bp = client_offsets(policy, view.position, volatility_bp, *columns)
+        config = policy.table.config
+        sizes = config.ladder.sizes
+        return Offsets(
+            policy.name,
+            policy.version,
+            self.state,
+            view.sequence,
+            view.inventory,
+            config.tick,
+            config.rounding,
+            list(sizes),
+            offsets_json(clients.json_names, offsets_bp, len(sizes)),  # type: ignore[arg-type]
+            getattr(view.position, "priced_inventory", None),
+        )
+
+    def _look_up_controls(self, view: BookView) -> None:
+        clients, self._terms = self._clients, view.terms
+        self._halts = [False] * len(clients.names)
+        self._markups_bp: Sequence[float] = clients.markups_bp
+        if view.controls.by_target:
+            terms = [view.terms[key] for key in zip(clients.tiers, clients.names, strict=True)]
+            self._halts = [halted for halted, _ in terms]
+            widenings_bp = [widen_bp for _, widen_bp in terms]
+            self._markups_bp = array("d", map(widened, clients.markups_bp, widenings_bp))
