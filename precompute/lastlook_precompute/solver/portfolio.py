@@ -18,6 +18,7 @@ import numpy as np
 
 from lastlook.config import MAX_LIMIT_IN_SIZES, Config, model_key
 from lastlook.errors import ConfigError
+from lastlook.exposure import SharedRisk
 from lastlook.portfolio_config import PortfolioConfig, currencies_of
 from lastlook.portfolio_table import PairSummary, PortfolioSummary, PortfolioTable
 from lastlook.table import Floats, Table
@@ -26,7 +27,8 @@ from lastlook_precompute.solver.methods.tiers import earned, solve_capped, solve
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import convexity
 from lastlook_precompute.solver.pair import can_unwind, solve_desk
-from lastlook_precompute.solver.threads import one_blas_thread, thread_pool
+from lastlook_precompute.solver.processes import Processes
+from lastlook_precompute.solver.threads import one_blas_thread
 
 _NEGLIGIBLE = 1e-9  # a weight this far below the largest is rounding error
 _MAX_EXACT_STEPS = 120
@@ -44,15 +46,18 @@ class Apart(NamedTuple):
 def solve_portfolio(config: PortfolioConfig) -> tuple[PortfolioTable, list[str]]:
     """The pairs' tables, and the warnings about them."""
     lone = [config_apart(config, pair) for pair in config.pairs]
-    with one_blas_thread(), thread_pool() as pool:
-        # These rough solves work on arrays so small that threads would only wait for the GIL.
-        apart = [_solve_apart(alone) for alone in lone]
+    with one_blas_thread(), Processes(len(lone)) as processes:
+        apart = processes.map(_solve_apart, lone)
         curvature = _riccati(config, [each.convexity for each in apart])
-
-        def solve_pair(place: int) -> tuple[Table, list[str]]:
-            return _solve_shared(config, config.pairs[place], curvature, apart[place].convexity)
-
-        tables, warnings = zip(*pool.imap(solve_pair, range(len(lone))), strict=True)
+        shared = [
+            _sharing(config, pair, curvature, each.convexity)
+            for pair, each in zip(config.pairs, apart, strict=True)
+        ]
+        desks, risks = zip(*shared, strict=True)
+        solved, warnings = zip(*processes.map(solve_desk, desks), strict=True)
+    tables = tuple(
+        replace(table, shared_risk=risk) for table, risk in zip(solved, risks, strict=True)
+    )
     advice = [
         f"in {table.config.name}, {sentence}"
         for table, alone, own in zip(tables, lone, warnings, strict=True)
@@ -117,9 +122,10 @@ def _riccati(config: PortfolioConfig, convexities: Sequence[float]) -> Floats:
     return inverse_root @ power(root @ risk @ root, 0.5) @ inverse_root
 
 
-def _solve_shared(
+def _sharing(
     config: PortfolioConfig, pair: Config, curvature: Floats, convexity: float
-) -> tuple[Table, list[str]]:
+) -> tuple[DeskModel, SharedRisk]:
+    """The problem that gives a pair's table, and where in that table to read an exposure."""
     legs = config.legs(pair)
     pull = legs @ curvature
     pull[np.abs(pull) < _NEGLIGIBLE * np.abs(pull).max()] = 0.0
@@ -135,9 +141,8 @@ def _solve_shared(
     pair = _with_risk(config, pair, risk_aversion, reach)
     # Most of a long axis is reached only with every currency near its limit, and needs few nodes.
     grid = _coarse_grid(pair) if is_linked and pair.inventory_steps > _MAX_EXACT_STEPS else None
-    table, advice = solve_desk(DeskModel(pair, pair.volatility_bp, start_grid=grid))
-    shared = config.shared_risk(pair, dict(zip(config.currencies, weights, strict=True)))
-    return replace(table, shared_risk=shared), advice
+    risk = config.shared_risk(pair, dict(zip(config.currencies, weights, strict=True)))
+    return DeskModel(pair, pair.volatility_bp, start_grid=grid), risk
 
 
 def _with_risk(config: PortfolioConfig, pair: Config, risk_aversion: float, limit: float) -> Config:

@@ -12,7 +12,11 @@ _MAX_THREADS = 4  # more only wait for the GIL
 
 def thread_pool() -> ThreadPool:
     """Unlike an executor, this pool does not wait for running solves after Ctrl-C."""
-    return ThreadPool(min(os.cpu_count() or 1, _MAX_THREADS))
+    return ThreadPool(min(usable_cores(), _MAX_THREADS))
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
