@@ -109,6 +109,8 @@ def test_the_daily_standard_deviation(portfolio):
         ({"exposure": 3.4}, "exposure: must give the millions of each currency"),
         ({"exposure": {"GBP": 1}}, "exposure: 'GBP' is not in the portfolio. Use only EUR, JPY"),
         ({"exposure": {"EUR": float("nan")}}, "exposure: EUR must be a finite number"),
+        ({"exposure": {"EUR": 1.0, "GBP": 1.0}}, "exposure: 'GBP' is not in the portfolio"),
+        ({"exposure": {"EUR": None}}, "exposure: EUR must be a number"),
         ({"exposure": {"EUR": True}}, "exposure: EUR must be a number"),
         ({"exposure": {"EUR": 3.4e6}}, "Give it in millions: 3.4"),
         ({"mid": 1 / 150}, "mid: 0.006666666667 is far from 150, .* not the inverse"),
@@ -174,3 +176,12 @@ def test_correlations_that_are_possible_only_two_at_a_time_are_refused():
     assert load_any({"portfolio": keys}).correlation_matrix[1, 2] == 0.7
     with pytest.raises(ConfigError, match="from 1 to 500 config files"):
         load_any({"portfolio": keys | {"pairs": keys["pairs"] * 126}})
+
+
+def test_an_exposure_is_priced_alike_however_it_is_written(portfolio):
+    """Plain floats take a shorter path than whole numbers, or than any with the home currency."""
+    for policy in portfolio.policies.values():
+        position = policy.shared_risk.position
+        for plain in ({}, {"JPY": -700.0}, {"JPY": 4400.0, "EUR": -3.0}, {"EUR": 31.0, "JPY": 0.0}):
+            whole = {code: int(amount) for code, amount in plain.items()}
+            assert position(plain) == position(whole) == position(plain | {"USD": 1e9})

@@ -4,7 +4,7 @@ import asyncio
 import json
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from itertools import count, pairwise
@@ -247,6 +247,19 @@ def test_a_waiting_caller_never_ends_on_a_stale_state(desk, tables):
     wait_for(lambda: desk.offsets("RACE").status_code == 200)
 
 
+def test_brackets_in_strings_and_any_order_of_keys(on_sqlite):
+    clients = [{"client": "a]"}, {"client": "[b"}]
+    expected = on_sqlite.offsets("LONE", clients).json()
+    assert [each["client"] for each in expected["clients"]] == ["a]", "[b"]
+    for after in ("[", "]", "[]", '[{"client":"x"}]'):
+        for body in ({"after": after, "clients": clients}, {"clients": clients, "after": after}):
+            assert (
+                on_sqlite.reader.client.post(ROUTE.format(model="LONE"), json=body).json()
+                == expected
+            )
+        problem(on_sqlite.offsets("LONE", None, after=after), 422, "clients")
+
+
 @pytest.mark.parametrize("keys", [{"after": "unknown", "wait_s": 60}, {"wait_s": "60"}])
 def test_without_a_known_state_it_answers_at_once(on_sqlite, keys):
     assert on_sqlite.offsets("LONE", **keys).elapsed.total_seconds() < 30
@@ -275,14 +288,17 @@ def test_a_stop_answers_the_waiting_calls(folder):
 
 
 def test_one_waiting_call_too_many_is_refused(monkeypatch):
-    monkeypatch.setattr(waiting, "MAX_WAITING_CALLS", 4)
+    monkeypatch.setattr(waiting, "MAX_WAITING_CALLS", 5)
 
     async def wait():
-        async with waiting.waiting(0.01, weight=2):
+        async with waiting.waiting(0.01):
             await asyncio.Future()
 
     async def scenario():
-        return [await asyncio.gather(wait(), wait(), wait(), return_exceptions=True) for _ in "12"]
+        with closing(waiting.Wait(asyncio.Future(), 60, pytest.fail, weight=3)):
+            return [
+                await asyncio.gather(wait(), wait(), wait(), return_exceptions=True) for _ in "12"
+            ]
 
     for first, second, third in asyncio.run(scenario()):
         assert (first, second, type(third), third.problem.status) == (None, None, ProblemError, 503)

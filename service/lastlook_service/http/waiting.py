@@ -48,10 +48,10 @@ class Wait:
 
 
 @asynccontextmanager
-async def waiting(seconds: float, weight: int = 1) -> AsyncIterator[None]:
+async def waiting(seconds: float) -> AsyncIterator[None]:
     """Run the block in a handler's own task, and leave it silently when the wait is over."""
     deadline = asyncio.timeout(None)
-    wait = Wait(asyncio.current_task(), seconds, lambda: deadline.reschedule(0), weight)
+    wait = Wait(asyncio.current_task(), seconds, lambda: deadline.reschedule(0))
     try:
         async with deadline:
             yield

@@ -1,0 +1,159 @@
+"""Calls for offsets that are due together share one read of the store."""
+
+import asyncio
+import json
+import random
+from contextlib import asynccontextmanager
+
+import msgspec
+import pytest
+
+from lastlook import Portfolio
+from lastlook_service.books.offsets import OffsetsRoute
+from lastlook_service.books.stores.redis_scripts import book_key
+from lastlook_service.http.problems import ProblemError
+from lastlook_service.tables.registry import Registry
+from tests.books.stores import RedisServer, control, keeping, trade
+from tests.books.test_changes import reader_and_writer
+from tests.books.test_portfolios import MIDS, order
+from tests.models import small_portfolio
+from tests.servers import write_tables
+
+TIERS = {"EURJPY": "fast"}
+MARKUPS_BP = {"acme": 0.0, "bee": 0.25}
+
+
+@pytest.fixture(scope="module")
+def tables(tmp_path_factory):
+    return write_tables(tmp_path_factory.mktemp("tables"), small_portfolio())
+
+
+class Gateway:
+    """Calls the route with no HTTP between."""
+
+    def __init__(self, tables, keeper):
+        self.registry = Registry(tables)
+        self._route = OffsetsRoute(self.registry, keeper).route
+        self.latest = {}
+
+    async def call(self, pair, **keys):
+        clients = [
+            {"client": name, "tier": TIERS.get(pair), "markup_bp": markup_bp}
+            for name, markup_bp in MARKUPS_BP.items()
+        ]
+        request = self._route.decode(json.dumps({"clients": clients, **keys}).encode())
+        answer = await self._route.handler(request, pair)
+        self.latest[pair] = json.loads(msgspec.json.encode(answer))
+
+    def call_all(self):
+        return asyncio.gather(*map(self.call, MIDS), return_exceptions=True)
+
+    def wait_all(self):
+        calls = (self.call(pair, after=self.latest[pair]["state"], wait_s=60) for pair in MIDS)
+        return asyncio.gather(*calls, return_exceptions=True)
+
+    def send(self, keeper, request_id, pair, *terms):
+        return keeper.trade(pair, order(request_id, pair, *terms), self.registry.find(pair))
+
+
+@asynccontextmanager
+async def gateway_on(tables, location):
+    async with reader_and_writer(location) as (reader, writer):
+        gateway = Gateway(tables, reader)
+        assert await gateway.call_all() == [None] * 3
+        yield gateway, reader, writer
+
+
+def test_each_pair_gets_what_a_caller_who_kept_the_state_would_quote(tables, location):
+    rng, portfolio = random.Random(3), Portfolio(small_portfolio())
+    exposure, scores, widen_bp = {}, dict.fromkeys(MIDS, 0.0), dict.fromkeys(MIDS, 0.0)
+
+    def quoted(pair, client):
+        score = scores[pair] if client == "acme" else 0.0
+        terms = {"tier": TIERS.get(pair), "markup_bp": MARKUPS_BP[client] + widen_bp[pair]}
+        levels = portfolio.quote(pair, MIDS[pair], exposure, score, **terms).levels
+        return {"client": client} | {
+            f"{side}_offset_bp": [getattr(level, side).offset_bp for level in levels]
+            for side in ("bid", "ask")
+        }
+
+    async def run():
+        nonlocal exposure
+        async with gateway_on(tables, location) as (gateway, _, writer):
+            writer.served = lambda: portfolio.policies.values()
+            for n in range(40):
+                pair, side = list(MIDS)[n % 3], rng.choice(["bid", "ask"])
+                if n % 4 == 0:  # a rejection, which moves one score and no exposure
+                    scores[pair] = (await gateway.send(writer, n, pair, side, 1, 8)).score
+                    await gateway.call_all()
+                else:
+                    waiting = gateway.wait_all()
+                    if rng.random() < 0.3:
+                        widen_bp[pair] = rng.choice([0.5, 2.0])
+                        await writer.control(control(n, model=pair, widen_bp=widen_bp[pair]))
+                    else:
+                        entry = await gateway.send(writer, n, pair, side, 0.7)
+                        exposure, scores[pair] = entry.exposure, entry.score
+                    assert await waiting == [None] * 3
+                for each in MIDS:
+                    assert gateway.latest[each]["clients"] == [quoted(each, c) for c in MARKUPS_BP]
+
+    asyncio.run(run())
+    assert all(scores.values())
+
+
+def test_a_fill_costs_one_read_however_many_pairs_wait(tables, tmp_path):
+    async def run():
+        async with gateway_on(tables, tmp_path / "books.db") as (gateway, keeper, _):
+            books, read = [], keeper.store.read
+            keeper.store.read = lambda book, *rest: books.append(book) or read(book, *rest)
+            for n, pair in enumerate(MIDS):
+                waiting = gateway.wait_all()
+                await gateway.send(keeper, n, pair)
+                assert await waiting == [None] * 3
+            assert books == list(MIDS)
+
+    asyncio.run(run())
+
+
+def test_another_entry_under_the_same_sequence_is_seen(tables, redis):
+    """After a failover that lost a rejection, another client's takes its place."""
+
+    def rejection(client):
+        return trade(client, client, price=150.12, mid=150.0)
+
+    async def run():
+        async with gateway_on(tables, redis.url) as (gateway, _, writer):
+            policy, first = gateway.registry.find("USDJPY"), gateway.latest["USDJPY"]["clients"]
+            await writer.trade("USDJPY", rejection("acme"), policy)
+            await gateway.call_all()
+            assert gateway.latest["USDJPY"]["clients"][0] != first[0]
+            redis.client.flushall()
+            async with keeping(redis.url) as other:
+                await other.trade("USDJPY", rejection("bee"), policy)
+            await gateway.call_all()
+            acme, bee = gateway.latest["USDJPY"]["clients"]
+            assert (acme == first[0], bee == first[1]) == (True, False)
+
+    asyncio.run(run())
+
+
+def test_a_damaged_book_fails_alone_and_a_lost_store_fails_all(tables, tmp_path):
+    def statuses(outcomes):
+        return [each.problem.status if type(each) is ProblemError else each for each in outcomes]
+
+    async def run():
+        async with gateway_on(tables, redis.url) as (gateway, _, writer):
+            await gateway.send(writer, 1, "EURUSD")
+            await gateway.call_all()
+            waiting = gateway.wait_all()
+            await asyncio.sleep(0.05)
+            redis.kill()
+            assert statuses(await waiting) == [503] * 3
+            redis.start()
+            await gateway.send(writer, 2, "EURUSD")
+            redis.client.delete(book_key("EURUSD", "requests"))
+            assert statuses(await gateway.call_all()) == [503, None, None]
+
+    with RedisServer(tmp_path) as redis:
+        asyncio.run(run())
