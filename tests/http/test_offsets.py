@@ -175,6 +175,8 @@ def test_each_kind_of_change_wakes_a_waiting_call(desk, tables):
         lambda: write_tables(tables, small_table("LONE", protocol="firm", max_quote_age_ms=2000)),
         lambda: write_tables(tables, small_table("LONE")),
     ]
+    # The other store's servers share the folder, and may still be loading what it last wrote.
+    wait_for(lambda: desk.offsets("LONE").json()["version"] == small_table("LONE").version)
     for change in changes:
         before = desk.state("LONE")
         with desk.waiting_call("LONE") as connection:
