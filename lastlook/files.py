@@ -2,8 +2,8 @@
 
 import codecs
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -24,6 +24,16 @@ def detect_encoding(head: bytes) -> str:
     if even.count(0) > len(even) / 2:
         return "utf-16-be"
     return "utf-8-sig"
+
+
+def would_replace(output: StrPath | None, files: Iterable[object]) -> bool:
+    """Whether `output` is one of the `files`, under any name. What is no path is passed over."""
+    for file in files:
+        if isinstance(file, str | os.PathLike) and output is not None:
+            with suppress(OSError):  # either may not exist yet
+                if Path(output).resolve() == Path(file).resolve() or Path(output).samefile(file):
+                    return True
+    return False
 
 
 @contextmanager

@@ -13,12 +13,12 @@ import numpy as np
 from lastlook.config import Config, model_key
 from lastlook.config_file import load_config, read_toml
 from lastlook.errors import LastlookError, LogError
-from lastlook.files import StrPath, atomic_write
+from lastlook.files import StrPath, atomic_write, would_replace
 from lastlook.portfolio_config import PortfolioConfig, currencies_of
 from lastlook.portfolio_file import parse_portfolio
 from lastlook.table import Floats
 from lastlook.toml_text import literal
-from lastlook_precompute.logs import Log, ReadKeywords, ReadOptions, list_files
+from lastlook_precompute.logs import Log, ReadKeywords, ReadOptions, check_outputs
 from lastlook_precompute.logs import covariance as sampling
 from lastlook_precompute.logs.checks import Times
 from lastlook_precompute.logs.covariance import PricePath
@@ -76,10 +76,9 @@ def estimate_portfolio(
     home = str(home or kept.get("home", "USD")).upper()
     if home != str(kept.get("home", home)).upper():
         raise LastlookError(f"the portfolio's home is {kept['home']}. Give the pairs' own files.")
-    logs = list(ticks.values()) if isinstance(ticks, Mapping) else [ticks]
-    inputs = {path.resolve() for path in (*files, *(f for each in logs for f in list_files(each)))}
-    if out is not None and Path(out).resolve() in inputs:
-        raise LastlookError(f"--out {out} is a pair's config or a log. Name another TOML file.")
+    check_outputs(list(ticks.values()) if isinstance(ticks, Mapping) else [ticks], out=out)
+    if would_replace(out, files):
+        raise LastlookError(f"--out {out} is a pair's config. Name another TOML file.")
     configs = [load_config(file) for file in files]
     for config, file in zip(configs, files, strict=True):
         if len(model_key(config.name)) != 6:

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from pathlib import Path
 from typing import Unpack
 
 import numpy as np
 
 from lastlook.errors import LastlookError
-from lastlook.files import StrPath, atomic_write
+from lastlook.files import StrPath, atomic_write, would_replace
 from lastlook.portfolio_table import PortfolioTable, load_any_table
 from lastlook.table import Table
 from lastlook_precompute.backtest import checks, plain_rule
@@ -20,7 +19,14 @@ from lastlook_precompute.backtest.prediction import predict, priced_volatility_b
 from lastlook_precompute.backtest.result import Backtest
 from lastlook_precompute.backtest.rivals import solve_rivals, tuning_config
 from lastlook_precompute.backtest.tape import Tape, Times, VolatilityFeed
-from lastlook_precompute.logs import Log, ReadKeywords, ReadOptions, Ticks, list_files, read_ticks
+from lastlook_precompute.logs import (
+    Log,
+    ReadKeywords,
+    ReadOptions,
+    Ticks,
+    check_outputs,
+    read_ticks,
+)
 from lastlook_precompute.logs.silences import HOUR_NS
 from lastlook_precompute.simulate.arguments import MAX_SEED, real_number, whole_number
 
@@ -72,15 +78,13 @@ def backtest(
     if fixed_tolerance_bp is not None:
         fixed_tolerance_bp = real_number("the fixed tolerance", fixed_tolerance_bp, 0, 1000)
     options = ReadOptions.of(reading)
-    inputs = [] if isinstance(ticks, Ticks) else list_files(ticks)
-    if not isinstance(table, Table | PortfolioTable):
-        inputs.append(Path(table))
+    check_outputs([ticks], out=out)
+    if would_replace(out, [table]):
+        raise LastlookError(f"--out would overwrite the input {out}. Name another file.")
     table = _one_pair(table)
     given = plain_rule.GivenTerms.checked(
         table.config, plain_spread_bp, plain_skew_bp, plain_tolerance_bp
     )
-    if out is not None and Path(out).resolve() in {path.resolve() for path in inputs}:
-        raise LastlookError(f"--out would overwrite the input {out}. Name another file.")
 
     ticks = read_ticks(ticks, options)
     ticks.check_pair(table.config.name, table.config.tick)

@@ -4,14 +4,13 @@ import logging
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from os import PathLike
 from pathlib import Path
 from typing import Any, Unpack, get_args
 
 from lastlook.config import Config
 from lastlook.config_file import load_config, parse_config
 from lastlook.errors import LastlookError, SolveError
-from lastlook.files import StrPath, atomic_write
+from lastlook.files import StrPath, atomic_write, would_replace
 from lastlook.table import Table
 from lastlook_precompute.calibrate.config import as_config
 from lastlook_precompute.calibrate.desk import Brief, DeskFit, fit_desk
@@ -22,7 +21,7 @@ from lastlook_precompute.calibrate.output.as_json import as_json
 from lastlook_precompute.calibrate.output.as_toml import as_toml
 from lastlook_precompute.clients.markouts import MARKOUT_S, check_horizon
 from lastlook_precompute.clients.tier_file import read_tiers
-from lastlook_precompute.logs import Log, ReadKeywords, ReadOptions, list_files, read_logs
+from lastlook_precompute.logs import Log, ReadKeywords, ReadOptions, check_outputs, read_logs
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.pair import solve_desk
 from lastlook_precompute.solver.results.ceiling import advised_ceiling
@@ -93,7 +92,9 @@ def calibrate(
     if marks not in get_args(Choice):
         raise LastlookError(f"marks is {marks!r:.40}. Give one of {', '.join(get_args(Choice))}.")
     reading, markout_s = ReadOptions.of(options), check_horizon(markout_s)
-    _check_outputs(out, plot, like, [quotes, requests, ticks, clients])
+    if would_replace(plot, [out, like]):
+        raise LastlookError(f"--plot {plot} is the config of --out or --like. Name an HTML file.")
+    check_outputs([quotes, requests, ticks, clients], out=out, plot=plot)
     if isinstance(like, Mapping):
         like = parse_config({"name": "model", **like}, source="like")
     elif like is not None and not isinstance(like, Config):
@@ -122,19 +123,6 @@ def calibrate(
     for caution in calibration.cautions:
         log.warning("%s", caution)
     return calibration
-
-
-def _check_outputs(
-    out: StrPath | None, plot: StrPath | None, like: object, logs: list[Log | None]
-) -> None:
-    named = (log for log in logs if isinstance(log, str | PathLike | list | tuple))
-    read = [path for log in named for path in list_files(log) if path.exists()]
-    for flag, path, kind in (("--out", out, "a TOML"), ("--plot", plot, "an HTML")):
-        if path is not None and Path(path).exists() and any(map(Path(path).samefile, read)):
-            raise LastlookError(f"{flag} {path} is one of the logs. Name {kind} file to write.")
-    configs = [Path(path).resolve() for path in (out, like) if isinstance(path, str | PathLike)]
-    if plot is not None and Path(plot).resolve() in configs:
-        raise LastlookError(f"--plot {plot} is the config of --out or --like. Name an HTML file.")
 
 
 def _with_live_marks(desk: DeskFit) -> DeskFit:

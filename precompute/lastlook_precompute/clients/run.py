@@ -6,8 +6,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from datetime import UTC, date, datetime
-from os import PathLike
-from pathlib import Path
 from typing import Unpack
 
 import numpy as np
@@ -28,7 +26,7 @@ from lastlook_precompute.logs import (
     ReadOptions,
     Requests,
     Ticks,
-    list_files,
+    check_outputs,
     read_requests_and_ticks,
     read_time,
 )
@@ -73,7 +71,7 @@ def clients(
     """
     markout_s, reading = check_horizon(markout_s), ReadOptions.of(options)
     _check_tiers(tiers, client)
-    _check_outputs(out, plot, [requests, ticks])
+    check_outputs([requests, ticks], out=out, plot=plot)
     period = [
         None if time is None else read_time(str(time), flag, reading)
         for flag, time in (("--from", start), ("--to", end))
@@ -119,16 +117,6 @@ def _check_tiers(tiers: object, client: object) -> None:
         raise LastlookError(f"--tiers is {tiers!r:.40}. Give a whole number from 1 to {MAX_TIERS}.")
     if client is not None:
         raise LastlookError("one client's statement has no tiers. Give --client or --tiers.")
-
-
-def _check_outputs(out: StrPath | None, plot: StrPath | None, logs: list[Log]) -> None:
-    named = (each for each in logs if isinstance(each, str | PathLike | list | tuple))
-    read = [path for each in named for path in list_files(each) if path.exists()]
-    for flag, path in (("--out", out), ("--plot", plot)):
-        if path is not None and Path(path).exists() and any(map(Path(path).samefile, read)):
-            raise LastlookError(f"{flag} {path} is one of the logs. Name another file to write.")
-    if out is not None and plot is not None and Path(out).resolve() == Path(plot).resolve():
-        raise LastlookError(f"--out and --plot are both {out}. Name a CSV and an HTML file.")
 
 
 def _select(

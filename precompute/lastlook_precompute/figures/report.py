@@ -3,13 +3,12 @@
 from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from lastlook.config import Config
 from lastlook.errors import LastlookError
-from lastlook.files import StrPath, atomic_write
+from lastlook.files import StrPath, atomic_write, would_replace
 from lastlook.portfolio_config import PortfolioConfig
 from lastlook.portfolio_file import load_any
 from lastlook.portfolio_table import PortfolioSummary
@@ -59,7 +58,7 @@ def report(
         print(lastlook.report("examples/USDCAD.toml", "report.html"))
     """
     model, path = load_any(config), None if out is None else Path(out)
-    if path and path.exists() and isinstance(config, str | PathLike) and path.samefile(config):
+    if would_replace(path, [config]):
         raise LastlookError(f"cannot write {path}: it is the config itself. Name a new file.")
     with atomic_write(path) if path else nullcontext() as file, one_blas_thread():
         result = _draw(model, path)

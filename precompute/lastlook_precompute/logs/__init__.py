@@ -38,7 +38,7 @@ from lastlook_precompute.logs.read import (
     read_time,
 )
 from lastlook_precompute.logs.requests import Requests
-from lastlook_precompute.logs.sheets.files import list_files
+from lastlook_precompute.logs.sheets.files import check_outputs
 from lastlook_precompute.logs.ticks import Ticks
 
 __all__ = [
@@ -51,7 +51,7 @@ __all__ = [
     "Requests",
     "Ticks",
     "as_name",
-    "list_files",
+    "check_outputs",
     "read_logs",
     "read_quotes",
     "read_requests",

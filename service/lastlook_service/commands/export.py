@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, TextIO
 import click
 
 from lastlook.errors import LastlookError
-from lastlook.files import atomic_write
+from lastlook.files import atomic_write, would_replace
 
 if TYPE_CHECKING:
     from lastlook_service.books.search import EntryFilter
@@ -42,7 +42,7 @@ def command(
     from lastlook_service.books.stores.location import is_store
 
     wanted = EntryFilter.parse(**filters)
-    if out and out.exists() and Path(source).exists() and out.samefile(source):
+    if would_replace(out, [source]):
         raise LastlookError(f"--out {out} would replace what is being exported. Name a CSV file.")
     if book and not logs:
         raise LastlookError("--book picks the book for --logs. Give --logs DIR too.")

@@ -10,10 +10,12 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import combinations
 from pathlib import Path, PurePath
 from typing import IO, Any
 
-from lastlook.errors import LogError
+from lastlook.errors import LastlookError, LogError
+from lastlook.files import StrPath, would_replace
 from lastlook_precompute.logs.options import Log
 
 _HEAD_BYTES = 1024
@@ -76,9 +78,18 @@ def paths_of(log: Log) -> list[Path] | None:
     )
 
 
-def list_files(log: Log | None) -> list[Path]:
-    """The files that a log is made of, with its folders and patterns opened. A frame has none."""
-    return [file for path in (log is not None and paths_of(log)) or [] for file in _within(path)]
+def check_outputs(logs: Sequence[object], **outputs: StrPath | None) -> None:
+    """Refuse an output that would replace a log, or another output. Each is named by its flag."""
+    named = (log for log in logs if isinstance(log, str | os.PathLike | list | tuple))
+    files = [file for log in named for path in paths_of(log) or [] for file in _within(path)]
+    for flag, path in outputs.items():
+        if would_replace(path, files):
+            raise LastlookError(
+                f"--{flag} would overwrite {path}, which is one of the logs. Name another file."
+            )
+    for (flag, path), (other_flag, other) in combinations(outputs.items(), 2):
+        if would_replace(path, [other]):
+            raise LastlookError(f"--{flag} and --{other_flag} are both {path}. Name two files.")
 
 
 def open_files(log: Log, passed_over: list[str]) -> Iterator[File]:
