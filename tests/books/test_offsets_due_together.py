@@ -1,8 +1,10 @@
 """Calls for offsets that are due together share one read of the store."""
 
 import asyncio
+import gc
 import json
 import random
+import weakref
 from contextlib import asynccontextmanager
 
 import msgspec
@@ -114,6 +116,22 @@ def test_a_fill_costs_one_read_however_many_pairs_wait(tables, tmp_path):
             assert books == list(MIDS)
 
     asyncio.run(run())
+
+
+def test_a_refused_call_or_trade_leaves_nothing_in_memory(tables, tmp_path):
+    async def refusals():
+        async with gateway_on(tables, tmp_path / "books.db") as (gateway, keeper, _):
+            call, sent = (
+                gateway.call("EURUSD", volatility_bp=50),
+                gateway.send(keeper, 1, "EURUSD", "bid", -1),
+            )
+            errors = await asyncio.gather(call, sent, return_exceptions=True)
+            assert [each.field for each in errors] == ["volatility_bp", "size"]
+            return [weakref.ref(each) for each in errors]
+
+    errors = asyncio.run(refusals())
+    gc.collect()
+    assert [each() for each in errors] == [None, None]
 
 
 def test_another_entry_under_the_same_sequence_is_seen(tables, redis):

@@ -87,7 +87,7 @@ class BookView(Struct, gc=False):
         return f"{state}-{blake2b(exposure, digest_size=6).hexdigest()}"
 
 
-class _Request(Struct, gc=False):
+class _Request(Struct):  # not gc=False: an error in `answer` refers back to it
     book: str
     kind: type[JournalEntry]
     key: int
