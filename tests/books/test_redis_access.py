@@ -1,11 +1,17 @@
 """Reaching a real Redis as it is deployed: over TLS, through Sentinels' logins, and managed."""
 
 import asyncio
+import gc
+import os
+import signal
 import subprocess
+from pathlib import Path
 
 import pytest
 
 from lastlook_service.books.stores.location import prepare_store
+from lastlook_service.books.stores.redis_link import link_to
+from lastlook_service.books.stores.redis_url import RedisUrl
 from lastlook_service.books.stores.store import StoreError
 from tests.books.networks import QUICK_SYNC
 from tests.books.stores import BOOK, RedisServer, audit, free_port, keeping, record, trade
@@ -77,6 +83,30 @@ def test_tls_with_a_private_ca_works_and_each_mistake_names_the_certificate(
 
         redis.client.config_set("tls-auth-clients", "no")
         assert audit(f"{url}?{ca}")[BOOK].inventory == 1
+
+
+@pytest.mark.parametrize("is_in_use", [False, True])
+def test_a_tls_socket_is_closed_though_redis_does_not_answer(tmp_path, certificates, is_in_use):
+    port = free_port()
+    options = f"ssl_ca_certs={certificates}/ca.pem&{client_certificate(certificates)}"
+
+    async def count_sockets_left():
+        link = link_to(RedisUrl.parse(f"rediss://127.0.0.1:{port}?{options}"))
+        before = len([*Path("/dev/fd").iterdir()])
+        assert await link.run([("PING",)], 30) == [b"PONG"]
+        redis.process.send_signal(signal.SIGSTOP)
+        os.waitpid(redis.process.pid, os.WUNTRACED)
+        if is_in_use:
+            with pytest.raises(TimeoutError):
+                await link.run([("PING",)], 0.01)
+        await link.aclose()
+        for _ in range(3):  # asyncio closes a socket in a later round of its loop
+            await asyncio.sleep(0)
+        return len([*Path("/dev/fd").iterdir()]) - before
+
+    with RedisServer(tmp_path, config=tls_settings(certificates, port)) as redis:
+        gc.collect()
+        assert asyncio.run(count_sockets_left()) == 0
 
 
 def test_sentinels_are_asked_over_tls_too(tmp_path, certificates, policy):

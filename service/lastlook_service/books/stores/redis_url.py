@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
 
-from redis.asyncio.connection import Connection, parse_url
+from redis.asyncio.connection import Connection, SSLConnection, parse_url
 from redis.exceptions import RedisError
 
 from lastlook_service.books.stores.store import StoreError
@@ -50,10 +50,19 @@ class RedisUrl(NamedTuple):
         return RedisUrl(label, options, unquote(service), sentinels, sentinel_login)
 
 
+class _TlsConnection(SSLConnection):
+    async def disconnect(self, *args: Any, **keys: Any) -> None:
+        """Close at once. TLS would keep the socket open until Redis replies, which it may not."""
+        if self._writer:
+            self._writer.transport.abort()
+        await super().disconnect(*args, **keys)
+
+
 def new_connection(options: dict[str, Any]) -> Any:
     """A redis-py connection, which connects on first use."""
     options = dict(options)
-    return options.pop("connection_class", Connection)(**options)
+    is_tls = options.pop("connection_class", None) is SSLConnection
+    return (_TlsConnection if is_tls else Connection)(**options)
 
 
 def _pop_sentinel_login(options: dict[str, Any]) -> tuple[str | None, str | None]:
