@@ -301,6 +301,28 @@ def test_with_replicas_only_confirmed_entries_count_as_lost(pair, policy, monkey
     assert "Give --replicas 1" in caplog.text
 
 
+def test_with_replicas_every_server_that_obeyed_a_lost_halt_reports_it(pair, caplog):
+    master, _ = pair
+
+    async def in_force_after_losing(keeper, lost):
+        copy = copy_of(master)
+        async with keeping(master.url) as other:
+            await other.control(lost)
+        assert len(await keeper.controls_in_force()) == 2
+        put_back(master, copy)
+        return [each.client for each in await keeper.controls_in_force()]
+
+    async def run():
+        async with keeping(master.url, replicas=1) as keeper:
+            assert await in_force_after_losing(keeper, control(2, widen_bp=1.0)) == ["bee"]
+            assert not caplog.records  # it may never have been confirmed
+            assert await in_force_after_losing(keeper, control(3, halted=True)) == ["bee"]
+
+    record(master.url, None, control(1, client="bee", halted=True))
+    asyncio.run(run())
+    assert caplog.messages == ["store lost entries"]
+
+
 def test_the_master_is_followed_past_dead_and_outdated_sentinels(tmp_path, policy, caplog):
     caplog.set_level(logging.INFO)
 

@@ -250,8 +250,9 @@ class RedisStore(RedisReader):
                 page = await super().lines(CONTROLS_BOOK, max(had - 1, 0), PAGE_ENTRIES)
                 is_last_page = len(page) < PAGE_ENTRIES
                 if had and (not page or hash_of(page.pop(0)[1]) != controls.hash):
-                    # With replicas, only the loss of a confirmed entry counts, as `_seen` has it.
-                    if not self.replicas and controls.sequence:
+                    # With replicas, an entry that was never confirmed may go, unless it is a halt.
+                    is_loss = not self.replicas or await self._has_lost_a_halt()
+                    if is_loss and controls.sequence:
                         self._lost(CONTROLS_BOOK, None, had, controls.hash)
                     controls.reset()
                     continue
@@ -259,6 +260,13 @@ class RedisStore(RedisReader):
                     controls.apply(decode_control(line))
                 if is_last_page:
                     return
+
+    async def _has_lost_a_halt(self) -> bool:
+        halts = [each for each in self._controls.by_target.values() if each.halted]
+        if not halts:
+            return False
+        found = await super().lines(CONTROLS_BOOK, halts[-1].sequence - 1, 1)
+        return not found or hash_of(found[0][1]) != halts[-1].hash
 
     def _check_for_loss(
         self, book: str, head: BookState, is_intact: bool, seen: BookState, losses: int
