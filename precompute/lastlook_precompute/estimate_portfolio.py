@@ -2,13 +2,14 @@
 
 import logging
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lastlook.config import Config, model_key
 from lastlook.config_file import load_config, read_toml
@@ -29,8 +30,7 @@ from lastlook_precompute.logs.silences import DAY_NS, HOUR_NS, SECOND_NS
 from lastlook_precompute.logs.ticks import as_ticks
 
 # By what ratio a pair's volatility may differ from the one that its currencies imply.
-_MAX_RATIO_IN_TICKS = 1.25
-_MAX_RATIO_IN_CONFIG = 1.5
+_MAX_RATIO = {"own ticks": 1.25, "config": 1.5}
 
 log = logging.getLogger(__name__)
 
@@ -90,10 +90,8 @@ def estimate_portfolio(
 
     moves = {pair: path.moves_bp(starts, step_ns) for pair, path in paths.items()}
     moves = {pair: each * np.sqrt(DAY_NS / step_ns) for pair, each in moves.items()}  # to a day
-    by_currency = {
-        code: sum((sign * moves[pair] for pair, sign in chain.items()), np.zeros(len(starts)))
-        for code, chain in chains.items()
-    }
+    by_currency = _by_currency(chains, [moves[pair] for pair in used], used)
+    loadings = _by_currency(chains, sampling.loadings_bp([*used.values()], step_ns), used)
     end_ns = min(path.time_ns[-1] for path in used.values())
     rates = {
         code: float(np.prod([used[pair].mid_at(end_ns) ** sign for pair, sign in chain.items()]))
@@ -101,12 +99,14 @@ def estimate_portfolio(
     }
     for config in configs:
         pair, (base, quote) = model_key(config.name), currencies_of(config.name)
-        _check_volatility(config, moves.get(pair), by_currency[base] - by_currency[quote])
+        implied_bp = float(np.linalg.norm(loadings[base] - loadings[quote]))
+        _check_volatility(pair, "config", config.volatility_bp, implied_bp)
         if pair in paths:
+            _check_moves(pair, moves[pair], by_currency[base] - by_currency[quote])
             _check_price(pair, paths[pair], end_ns, rates[base] / rates[quote])
 
-    del by_currency[home]
-    keys = _as_keys(configs, by_currency, rates, kept) | {"home": home}
+    del loadings[home]
+    keys = _as_keys(configs, loadings, rates, kept) | {"home": home}
     path = Path(out or "portfolio")
     portfolio = parse_portfolio({"portfolio": keys | {"pairs": configs}}, path)
     step_s, steps = step_ns / SECOND_NS, sampling.independent_steps(starts)
@@ -186,6 +186,14 @@ def _chains(
     return chains
 
 
+def _by_currency(
+    chains: dict[str, dict[str, int]], rows: ArrayLike, pairs: Collection[str]
+) -> dict[str, Floats]:
+    """From a row of moves for each pair, each currency's moves against the home currency."""
+    signs = np.array([[chain.get(pair, 0) for pair in pairs] for chain in chains.values()])
+    return dict(zip(chains, signs @ np.asarray(rows), strict=True))
+
+
 def _choose_intervals(paths: dict[str, PricePath]) -> tuple[Times, int]:
     starts, step_ns = sampling.common_intervals(paths.values())
     if (steps := sampling.independent_steps(starts)) < sampling.MIN_STEPS / 2:
@@ -215,20 +223,19 @@ def _choose_intervals(paths: dict[str, PricePath]) -> tuple[Times, int]:
     return starts, step_ns
 
 
-def _check_volatility(config: Config, own_bp: Floats | None, implied_bp: Floats) -> None:
-    """Warn if the pair's ticks, or its config, are far from what its two currencies imply."""
-    measured = np.zeros(len(implied_bp), dtype=bool) if own_bp is None else ~np.isnan(own_bp)
-    checks = [("its config", config.volatility_bp, _rms(implied_bp), _MAX_RATIO_IN_CONFIG)]
-    if own_bp is not None and sampling.independent_steps(np.flatnonzero(measured)) >= 10:
-        own, implied = _rms(own_bp[measured]), _rms(implied_bp[measured])
-        checks.append(("its own ticks", own, implied, _MAX_RATIO_IN_TICKS))
-    for source, own, implied, max_ratio in checks:
-        if max(own, implied) > max_ratio * min(own, implied):
-            log.warning(
-                "%s has a volatility of %.3g bp in %s, but its two currencies imply %.3g bp, by "
-                "which its risk will be priced. Check %s.",
-                *(config.name, own, source, implied, source),
-            )
+def _check_moves(pair: str, own_bp: Floats, implied_bp: Floats) -> None:
+    measured = np.flatnonzero(~np.isnan(own_bp))
+    if sampling.independent_steps(measured) >= 10:
+        _check_volatility(pair, "own ticks", _rms(own_bp[measured]), _rms(implied_bp[measured]))
+
+
+def _check_volatility(pair: str, source: str, own_bp: float, implied_bp: float) -> None:
+    if max(own_bp, implied_bp) > _MAX_RATIO[source] * min(own_bp, implied_bp):
+        log.warning(
+            "%s has a volatility of %.3g bp in its %s, but its two currencies imply %.3g bp, by "
+            "which its risk will be priced. Check its %s.",
+            *(pair, own_bp, source, implied_bp, source),
+        )
 
 
 def _check_price(pair: str, path: PricePath, time_ns: int, implied: float) -> None:
@@ -242,22 +249,22 @@ def _check_price(pair: str, path: PricePath, time_ns: int, implied: float) -> No
 
 def _as_keys(
     configs: list[Config],
-    moves_bp: dict[str, Floats],
+    loadings_bp: dict[str, Floats],
     rates: dict[str, float],
     kept: dict[str, Any],
 ) -> dict[str, Any]:
     """Limits and risk aversion are kept, or else converted from those of the pairs."""
     base_rates = {c.name: rates[currencies_of(c.name)[0]] for c in configs}
-    currencies = {}
-    for code, moves in moves_bp.items():
+    codes, currencies = list(loadings_bp), {}
+    matrix, decimals = _correlations(np.array(list(loadings_bp.values())))
+    for code, loadings in loadings_bp.items():
         own = [config for config in configs if code in currencies_of(config.name)]
         limit = _rounded(max(c.inventory_limit * base_rates[c.name] for c in own) / rates[code], 3)
         currencies[code] = {
             "rate": _rounded(rates[code], 5),
-            "volatility_bp": _rounded(_rms(moves), 3),
+            "volatility_bp": _rounded(float(np.linalg.norm(loadings)), decimals - 1),
             "limit": kept["currencies"][code]["limit"] if kept else limit,
         }
-    codes, matrix = list(moves_bp), _correlations(np.array(list(moves_bp.values())))
     risk_aversion = float(np.median([c.risk_aversion / base_rates[c.name] for c in configs]))
     return {"risk_aversion": _rounded(risk_aversion, 3), **kept} | {
         "currencies": currencies,
@@ -268,13 +275,20 @@ def _as_keys(
     }
 
 
-def _correlations(moves: Floats) -> Floats:
-    """Rounded, and shrunk just enough that every mix of the currencies still has some risk."""
-    moves = moves / np.linalg.norm(moves, axis=1, keepdims=True)
-    exact, identity, shrinkage = moves @ moves.T, np.eye(len(moves)), 1e-5
-    while np.linalg.eigvalsh(matrix := (exact + shrinkage * (identity - exact)).round(4))[0] < 1e-5:
+def _correlations(loadings: Floats) -> tuple[Floats, int]:
+    """Rounded, and shrunk just enough that every mix of the currencies still has some risk.
+
+    Also returns the decimals kept. A peg needs more, since its cross is a small difference.
+    """
+    loadings = loadings / np.linalg.norm(loadings, axis=1, keepdims=True)
+    exact, identity = loadings @ loadings.T, np.eye(len(loadings))
+    decimals = max(4, int(np.ceil(2 - np.log10(max(np.linalg.eigvalsh(exact)[0], 1e-5)))))
+    shrinkage = least = 0.1 ** (decimals + 1)
+    while True:
+        matrix = (exact + shrinkage * (identity - exact)).round(decimals)
+        if np.linalg.eigvalsh(matrix)[0] >= least:
+            return matrix, decimals
         shrinkage *= 2
-    return np.asarray(matrix)
 
 
 def _as_toml(keys: dict[str, Any], heading: str, steps: int) -> str:

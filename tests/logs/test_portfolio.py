@@ -77,6 +77,33 @@ def test_slow_ticks_do_not_shrink_a_correlation(pairs, market):
     assert np.corrcoef(np.diff(np.log(sampled)))[0, 1] < 0.65  # as it would at half a minute
 
 
+def test_a_pair_that_trades_only_in_quiet_hours_does_not_lower_the_volatilities(pairs):
+    random, time_s = np.random.default_rng(2), np.arange(0, 20 * 86_400, 10)
+    is_quiet = time_s % 86_400 < 6 * 3600
+    euro, own = random.standard_normal((2, time_s.size)) / 8640**0.5
+    euro *= np.where(is_quiet, 20, 60)
+    euro_bp, frame = (20**2 / 4 + 60**2 * 3 / 4) ** 0.5, pl.DataFrame({"time": time_s + 1.7e9})
+    pound = frame.with_columns(mid=1.3 * np.exp(1e-4 * (0.8 * euro + 10 * own).cumsum()))
+    ticks = {
+        "GBPUSD": pound.filter(is_quiet),
+        "EURUSD": frame.with_columns(mid=np.exp(1e-4 * euro.cumsum())),
+    }
+    config = lastlook.estimate_portfolio(pairs[:2], ticks).config
+    pound_bp = np.hypot(0.8 * euro_bp, 10)
+    found = [config.currencies[code].volatility_bp for code in ("EUR", "GBP")]
+    assert found == pytest.approx([euro_bp, pound_bp], rel=0.06)
+    assert config.correlation_matrix[0, 1] == pytest.approx(0.8 * euro_bp / pound_bp, abs=0.01)
+
+
+def test_rounding_keeps_the_volatility_of_a_pegged_cross(pairs, market):
+    euro = market[0]["EURUSD"]
+    days = np.diff(euro["time"], prepend=euro["time"][0]).clip(max=60) / 86_400
+    drift = 0.3e-4 * np.random.default_rng(3).normal(0, days**0.5).cumsum()
+    ticks = {"EURUSD": euro, "GBPUSD": euro.with_columns(pl.col("mid") * np.exp(drift))}
+    covariance = lastlook.estimate_portfolio(pairs[:2], ticks).config.covariance
+    assert np.sqrt([1, -1] @ covariance @ [1, -1]) == pytest.approx(0.3, rel=0.06)
+
+
 def test_the_command_writes_a_file_and_keeps_its_limits_the_second_time(pairs, market, tmp_path):
     (folder := tmp_path / "ticks").mkdir()
     for pair in ("EURUSD", "GBPUSD", "USDJPY"):  # the crosses need none

@@ -5,14 +5,14 @@ wait / Δ (the Epps effect), so the step is many times the slowest pair's wait. 
 overlap, which recovers some of the precision that a long step costs.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from lastlook.table import Floats
 from lastlook_precompute.logs.checks import Times
-from lastlook_precompute.logs.silences import HOUR_NS, SECOND_NS, market_closures
+from lastlook_precompute.logs.silences import DAY_NS, HOUR_NS, SECOND_NS, market_closures
 from lastlook_precompute.logs.ticks import Ticks
 
 MIN_STEPS = 30
@@ -57,11 +57,10 @@ class PricePath:
 
 def common_intervals(paths: Collection[PricePath]) -> tuple[Times, int]:
     """The starts of the intervals in which every path is open, and their length in nanoseconds."""
-    start, end = max(p.time_ns[0] for p in paths), min(p.time_ns[-1] for p in paths)
 
     def open_starts(step_s: float) -> Times:
         step_ns = round(step_s) * SECOND_NS
-        starts = np.arange(start, end, step_ns // _OVERLAPS)
+        starts = _all_starts(paths, step_ns)
         for path in paths:
             starts = starts[~np.isnan(path.moves_bp(starts, step_ns))]
         return starts
@@ -71,6 +70,30 @@ def common_intervals(paths: Collection[PricePath]) -> tuple[Times, int]:
     step_s = max(WAITS_PER_STEP * max(p.wait_s for p in paths), min(_USUAL_STEP_S, open_s / 300))
     step_s = max(min(step_s, _MAX_STEP_S, open_s / MIN_STEPS), 10)
     return open_starts(step_s), round(step_s) * SECOND_NS
+
+
+def _all_starts(paths: Collection[PricePath], step_ns: int) -> Times:
+    start, end = max(p.time_ns[0] for p in paths), min(p.time_ns[-1] for p in paths)
+    return np.arange(start, end, step_ns // _OVERLAPS)
+
+
+def loadings_bp(paths: Sequence[PricePath], step_ns: int) -> Floats:
+    """L, by (path, independent factor), such that L·L′ is the covariance of a day's moves.
+
+    The hours in which every pair trades may be the quietest. So the pair that is open longest is
+    measured over all its hours, and each other one is regressed on those before it, over the hours
+    that they share. With equal hours this is the plain sample covariance.
+    """
+    starts = _all_starts(paths, step_ns)
+    moves = np.array([path.moves_bp(starts, step_ns) for path in paths])
+    order = np.argsort(np.isnan(moves).sum(axis=1), kind="stable")
+    loadings = np.zeros((len(paths), len(paths)))
+    for factor, own in enumerate(order):
+        moves, earlier = moves[:, ~np.isnan(moves[own])], order[:factor]
+        betas = np.linalg.lstsq(moves[earlier].T, moves[own], rcond=None)[0]
+        loadings[own] = betas @ loadings[earlier]
+        loadings[own, factor] = np.sqrt(np.mean((moves[own] - betas @ moves[earlier]) ** 2))
+    return np.asarray(loadings * np.sqrt(DAY_NS / step_ns))
 
 
 def independent_steps(start_ns: Times) -> int:
