@@ -3,15 +3,18 @@
 import os
 import subprocess
 import sys
+from contextlib import ExitStack
 from functools import partial
 
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from lastlook import SolveError
 from lastlook_precompute.solver import processes
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.pair import solve_desk
 from lastlook_precompute.solver.processes import Processes
+from lastlook_precompute.solver.threads import one_blas_thread
 from tests.models import HEDGING, base_config, with_tiers
 from tests.servers import wait_for
 
@@ -73,3 +76,16 @@ def test_where_none_can_start_all_is_done_here(monkeypatch, executable):
             wait_for(lambda: started)
         assert pool.map(abs, [-1, -2, 3]) == [1, 2, 3]
     assert len(started) == (executable == "/no/such/python")
+
+
+def test_solves_that_overlap_leave_the_callers_blas_threads_as_they_were():
+    def threads():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"), ExitStack() as first, ExitStack() as second:
+        first.enter_context(one_blas_thread())
+        second.enter_context(one_blas_thread())
+        first.close()
+        assert threads() == {1}
+        second.close()
+        assert threads() == {2}

@@ -1,13 +1,16 @@
 """The threads that solves run on. NumPy and LAPACK release the GIL for much of the work."""
 
 import os
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from multiprocessing.pool import ThreadPool
+from threading import Lock
 
 from threadpoolctl import ThreadpoolController
 
 _MAX_THREADS = 4  # more only wait for the GIL
+_blas_lock, _blas_limit, _blas_users = Lock(), ExitStack(), 0
 
 
 def thread_pool() -> ThreadPool:
@@ -19,10 +22,24 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def one_blas_thread() -> AbstractContextManager[object]:
-    """The matrices are too narrow for BLAS threads, which only get in each other's way."""
-    limiter: AbstractContextManager[object] = _blas_controller().limit(limits=1, user_api="blas")
-    return limiter
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The matrices are too narrow for BLAS threads, which only get in each other's way.
+
+    The limit is the whole process's, so of solves that overlap, the last to end lifts it.
+    """
+    global _blas_users
+    with _blas_lock:
+        if not _blas_users:
+            _blas_limit.enter_context(_blas_controller().limit(limits=1, user_api="blas"))
+        _blas_users += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users -= 1
+            if not _blas_users:
+                _blas_limit.close()
 
 
 @cache
