@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,15 @@ def load_any(
     if "portfolio" in keys:
         return parse_portfolio(keys, path)
     return parse_config({"name": path.stem, **keys}, str(path))
+
+
+def pair_files(source: object) -> list[Path]:
+    """The pairs' files that a valid config names. There are none unless it is a portfolio's."""
+    folder = Path()
+    if isinstance(source, str | os.PathLike):
+        folder, source = Path(source).parent, read_toml(Path(source))
+    pairs = source.get("portfolio", {}).get("pairs", ()) if isinstance(source, Mapping) else ()
+    return [folder / pair for pair in pairs if isinstance(pair, str | Path)]
 
 
 def parse_portfolio(keys: Mapping[str, Any], path: Path = Path("portfolio")) -> PortfolioConfig:

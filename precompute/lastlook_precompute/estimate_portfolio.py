@@ -16,7 +16,7 @@ from lastlook.config_file import load_config, read_toml
 from lastlook.errors import LastlookError, LogError
 from lastlook.files import StrPath, atomic_write, would_replace
 from lastlook.portfolio_config import PortfolioConfig, currencies_of
-from lastlook.portfolio_file import parse_portfolio
+from lastlook.portfolio_file import pair_files, parse_portfolio
 from lastlook.table import Floats
 from lastlook.toml_text import literal
 from lastlook_precompute.logs import Log, ReadKeywords, ReadOptions, check_outputs
@@ -72,7 +72,7 @@ def estimate_portfolio(
         estimate = lastlook.estimate_portfolio(pairs, "ticks/", out="G3.toml")
         table = lastlook.solve(estimate.config)
     """
-    files, kept = _pair_files(pairs)
+    files, kept = _files_and_kept(pairs)
     home = str(home or kept.get("home", "USD")).upper()
     if home != str(kept.get("home", home)).upper():
         raise LastlookError(f"the portfolio's home is {kept['home']}. Give the pairs' own files.")
@@ -120,7 +120,7 @@ def estimate_portfolio(
     return PortfolioEstimate(portfolio, text, step_s, steps * step_ns / DAY_NS)
 
 
-def _pair_files(pairs: StrPath | Sequence[StrPath]) -> tuple[list[Path], dict[str, Any]]:
+def _files_and_kept(pairs: StrPath | Sequence[StrPath]) -> tuple[list[Path], dict[str, Any]]:
     """The pairs' files, and the keys of the portfolio's file if that is what was given."""
     given = [pairs] if isinstance(pairs, str | os.PathLike) else pairs
     if not given or not all(isinstance(path, str | os.PathLike) for path in given):
@@ -131,7 +131,7 @@ def _pair_files(pairs: StrPath | Sequence[StrPath]) -> tuple[list[Path], dict[st
     portfolio = parse_portfolio(keys, files[0])
     kept = portfolio.model_dump(include={"home", "risk_aversion", "currencies"})
     kept |= {"name": portfolio.name} if "name" in keys["portfolio"] else {}
-    return [files[0].parent / str(name) for name in keys["portfolio"]["pairs"]], kept
+    return pair_files(files[0]), kept
 
 
 def _read_paths(

@@ -1,6 +1,8 @@
 """The report, from Python and from the shell."""
 
 import re
+import shutil
+import tomllib
 from html import escape
 
 import matplotlib
@@ -9,6 +11,7 @@ from click.testing import CliRunner
 
 import lastlook
 from lastlook.cli import cli
+from lastlook.config_file import EXAMPLE_PORTFOLIO
 from lastlook_precompute.figures.study import Study
 from lastlook_precompute.figures.style import tier_label
 from tests.figures.desks import NAMES, small, whole_report
@@ -111,9 +114,11 @@ def test_a_portfolios_report_shows_the_skews_and_the_value_together_and_apart(mo
         "Which pairs move each other&#x27;s skew",
         "Value and risk, together and apart",
     ]
-    text, (eurusd, *_, eurjpy) = repr(result), table.tables
+    text, (eurusd, usdjpy, eurjpy) = repr(result), table.tables
     skew = eurusd.shared_risk.position(eurjpy.shared_risk.after({}, 1)).priced_inventory
     assert re.search(rf"^EURUSD .*EURJPY \+{skew:.2f}", text, re.MULTILINE)
+    dollar = usdjpy.shared_risk.position(eurjpy.shared_risk.after({}, 1 / 1.1)).priced_inventory
+    assert re.search(rf"^USDJPY .*EURJPY \+{dollar:.2f}", text, re.MULTILINE)
     assert re.search(
         rf"^all +{table.summary.value:,.0f} +{table.summary.value_apart:,.0f}", text, re.MULTILINE
     )
@@ -145,3 +150,13 @@ def test_a_failure_leaves_the_earlier_file_and_the_config_is_never_written_over(
     with pytest.raises(lastlook.SolveError, match="converge"):
         lastlook.report(small({"latency_ms": 5e6}, protocol="unconstrained"), config)
     assert [path.read_text() for path in tmp_path.iterdir()] == [QUIET]
+
+
+def test_a_portfolios_report_is_never_written_over_one_of_its_pairs(tmp_path):
+    folder = shutil.copytree(EXAMPLE_PORTFOLIO.parent, tmp_path / "a")
+    pair, keys = folder / "AUDNZD.toml", tomllib.loads(EXAMPLE_PORTFOLIO.read_text())
+    keys["portfolio"]["pairs"] = [folder / name for name in keys["portfolio"]["pairs"]]
+    for config in (folder / "Tasman.toml", keys):
+        with pytest.raises(lastlook.LastlookError, match="is a pair's config"):
+            lastlook.report(config, pair)
+    assert pair.read_text() == EXAMPLE_PORTFOLIO.with_name(pair.name).read_text()

@@ -43,7 +43,9 @@ def portfolio_contents(table: PortfolioTable, advice: list[str]) -> Iterator[Blo
 
     desk = SimulatedDesk(*table.tables, portfolio=config)
     if len(table.tables) > 1 and desk.risk.priced is not None:
-        yield from _skews([own.config.name for own in table.tables], desk.risk.priced)
+        # By value, since a million ounces of gold would dwarf every other pair's million.
+        by_value = desk.risk.priced * desk.risk.rates[:, None] / desk.risk.rates
+        yield from _skews([own.config.name for own in table.tables], by_value, config.home)
     yield Heading("Value and risk, together and apart")
     try:
         yield from _simulated(table, desk)
@@ -56,13 +58,13 @@ def _compared(together: float, apart: float) -> list[str]:
     return [amount(together, 4), amount(apart, 4), change]
 
 
-def _skews(names: list[str], priced: Floats) -> Iterator[Block]:
-    """`priced` is by (pair quoted, pair held): the priced inventory that one million adds."""
+def _skews(names: list[str], priced: Floats, home: str) -> Iterator[Block]:
+    """`priced` is by (pair quoted, pair held): priced inventory over position, both by value."""
     others = priced - np.diag(np.diag(priced))
     with panels() as (figure, (axes,)):
         reach = max(np.abs(priced).max(), 1.0)
         image = axes.imshow(priced, cmap="RdBu", vmin=-reach, vmax=reach, aspect="auto")
-        figure.colorbar(image, label="priced inventory (millions)")
+        figure.colorbar(image, label=f"priced inventory (million {home})")
         axes.set(xticks=[], yticks=[])
         if len(names) <= _MOST_LABELS:
             size = "medium" if len(names) <= 12 else "xx-small"
@@ -72,14 +74,15 @@ def _skews(names: list[str], priced: Floats) -> Iterator[Block]:
             for (row, column), value in np.ndenumerate(priced):
                 colour = "white" if abs(value) > 0.6 * reach else "black"
                 axes.text(column, row, f"{value:z.2f}", ha="center", va="center", color=colour)
-        axes.set(xlabel="long one million of this pair", ylabel="skews this pair")
+        axes.set(xlabel=f"long a million {home} of this pair", ylabel="skews this pair")
         axes.grid(False)
         png = to_png(figure)
     yield Plate(
         "Which pairs move each other's skew",
-        "A long position of one million in the column's pair skews the row's pair as this many "
-        "millions of its own would. A negative number skews it as a short position would. The "
-        "table lists the pairs in the chart's order, with the strongest influences on each.",
+        f"A long position worth one million {home} in the column's pair skews the row's pair as "
+        f"its own position would, if worth this many million {home}. A negative number skews it as "
+        "a short position would. The table lists the pairs in the chart's order, with the "
+        "strongest influences on each.",
         png,
     )
     rows = [["pair", "moved most by", "then by"]]

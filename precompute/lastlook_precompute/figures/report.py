@@ -10,7 +10,7 @@ from lastlook.config import Config
 from lastlook.errors import LastlookError
 from lastlook.files import StrPath, atomic_write, would_replace
 from lastlook.portfolio_config import PortfolioConfig
-from lastlook.portfolio_file import load_any
+from lastlook.portfolio_file import load_any, pair_files
 from lastlook.portfolio_table import PortfolioSummary
 from lastlook.table import Summary
 from lastlook_precompute.figures.contents import contents
@@ -60,6 +60,8 @@ def report(
     model, path = load_any(config), None if out is None else Path(out)
     if would_replace(path, [config]):
         raise LastlookError(f"cannot write {path}: it is the config itself. Name a new file.")
+    if isinstance(model, PortfolioConfig) and would_replace(path, pair_files(config)):
+        raise LastlookError(f"cannot write {path}: it is a pair's config. Name a new file.")
     with atomic_write(path) if path else nullcontext() as file, one_blas_thread():
         result = _draw(model, path)
         if file:
