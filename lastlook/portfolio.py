@@ -26,9 +26,12 @@ class Portfolio:
 
     def __init__(self, table: PortfolioTable) -> None:
         self.table = table
-        self.name = table.config.name
+        config = table.config
+        self.name, self._home = config.name, config.home
         self.version = table.version
         self.policies = {model_key(each.config.name): Policy(each) for each in table.tables}
+        self._limits = {code: currency.limit for code, currency in config.currencies.items()}
+        self._covariance = config.covariance * np.outer(config.rates, config.rates)
 
     @staticmethod
     def load(path: StrPath) -> "Portfolio":
@@ -88,10 +91,8 @@ class Portfolio:
 
     def daily_sd(self, exposure: Exposure) -> float:
         """The standard deviation of a day's gain on the exposure, in millions of home currency."""
-        config = self.table.config
-        limits = {code: currency.limit for code, currency in config.currencies.items()}
-        held = config.rates * [*checked_exposure(exposure, limits, config.home).values()]
-        return 1e-4 * float(np.sqrt(held @ config.covariance @ held))
+        held = np.array([*checked_exposure(exposure, self._limits, self._home).values()])
+        return 1e-4 * float(np.sqrt(held @ self._covariance @ held))
 
     def _policy(self, pair: str) -> Policy:
         if isinstance(pair, str) and (

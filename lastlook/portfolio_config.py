@@ -1,7 +1,8 @@
 """A portfolio's parameters: its pairs, and the currencies whose risk they share."""
 
+from collections import Counter
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,7 +24,18 @@ def _code(code: object) -> object:
     return code.upper() if isinstance(code, str) else code
 
 
+def _each_once(by_code: object) -> object:
+    """Codes are read in any case, so TOML does not see every repeat."""
+    if isinstance(by_code, Mapping):
+        for code, count in Counter(str(code).upper() for code in by_code).items():
+            if count > 1:
+                raise ValueError(f"has {code} twice; remove one")
+    return by_code
+
+
+T = TypeVar("T")
 Code = Annotated[str, BeforeValidator(_code)]
+ByCode = Annotated[dict[Code, T], BeforeValidator(_each_once)]
 
 
 class Currency(Section):
@@ -44,10 +56,10 @@ class PortfolioConfig(Section):
     risk_aversion: Positive = Field(
         description="a number per bp and million of the home currency, such as 0.001"
     )
-    currencies: dict[Code, Currency] = Field(
+    currencies: ByCode[Currency] = Field(
         description="lines such as EUR = { rate = 1.08, volatility_bp = 50, limit = 100 }"
     )
-    correlation: dict[Code, dict[Code, Annotated[Number, Field(ge=-1, le=1)]]] = Field(
+    correlation: ByCode[ByCode[Annotated[Number, Field(ge=-1, le=1)]]] = Field(
         {}, description="lines such as EUR = { GBP = 0.7 }"
     )
     pairs: tuple[Config, ...] = Field(description='config files, such as ["EURUSD.toml"]')
@@ -142,7 +154,8 @@ class PortfolioConfig(Section):
                 "correlation",
                 f"has values for {', '.join(involved)} that no prices could have, since some mix "
                 "of them would have no risk, or less than none. One that is left out counts as "
-                "0, so state them all, move them toward 0, or estimate them from ticks",
+                "0, so state them all, move them toward 0 (a peg may have 0.9999), or estimate "
+                "them from ticks",
             )
 
     def _check_pair(self, pair: Config) -> None:

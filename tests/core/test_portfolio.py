@@ -145,6 +145,8 @@ CURRENCY = "{ rate = 1, volatility_bp = 50, limit = 10 }"
         ("0.85", "1.5", r"correlation.AUD.NZD = 1.5 should be less than or equal to 1"),
         ("0.85", "1", "values for AUD, NZD that no prices could have"),
         ("NZD = 0.85 }", "NZD = 0.85 }\nNZD = { AUD = 0.8 }", "two different correlations"),
+        ("NZD = 0.85", "NZD = 0.85, nzd = 0.1", "correlation.AUD has NZD twice"),
+        ("NZD = { rate", f"aud = {CURRENCY}\nNZD = {{ rate", "currencies has AUD twice"),
         ("NZD = 0.85", "CAD = 0.5", "names CAD, which is not in"),
         ("NZD = { rate", "#", "has NZDUSD, whose NZD is not listed; add it"),
         ('"AUDUSD.toml", "NZDUSD.toml", ', "", "AUD, NZD, which no chain of pairs links to USD"),
