@@ -1,12 +1,13 @@
 """Pairs that share one risk, against the exact solution for two currencies."""
 
 import json
+import re
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from lastlook import ConfigError, Policy, Portfolio, solve
+from lastlook import ConfigError, Policy, Portfolio, SolveError, solve
 from lastlook.cli import cli
 from lastlook.config_file import EXAMPLE_PORTFOLIO
 from lastlook.portfolio_file import load_any
@@ -122,13 +123,46 @@ def test_a_yen_limit_given_in_dollars_is_refused_by_name():
         solve(portfolio_of([firm_pair("USDJPY", 1, tick=0.001)], 0, JPY=yen))
 
 
-def test_a_volatility_unlike_its_legs_and_a_crowded_limit_are_warned_of(caplog):
+def test_a_volatility_unlike_its_legs_is_warned_of_once_for_all_its_pairs(caplog):
     solve(triangle(3))
     assert not caplog.text
-    pairs = [firm_pair("EURUSD", 1, 2), firm_pair("GBPUSD", 1, 2, volatility_bp=50)]
-    solve(portfolio_of(pairs, 0.7, EUR=CURRENCY | {"limit": 6}, GBP=CURRENCY))
-    assert "in GBPUSD, volatility_bp = 50 is far from the 100" in caplog.text
-    assert "in EURUSD, the position is typically" in caplog.text
+    pairs = [firm_pair(name, 1, 2, volatility_bp=50) for name in ("EURUSD", "GBPUSD")]
+    solve(portfolio_of(pairs, 0.7, EUR=CURRENCY, GBP=CURRENCY))
+    (warning,) = caplog.messages
+    assert "in EURUSD, GBPUSD, volatility_bp = 50 is far from the 100" in warning
+
+
+@pytest.mark.parametrize(("limit", "is_crowded"), [(30, False), (25, True)])
+def test_a_limit_is_warned_of_when_it_costs_much_of_the_gain(caplog, limit, is_crowded):
+    currency = CURRENCY | {"limit": limit}
+    table = solve(portfolio_of(triangle(2).pairs, 0.7, EUR=currency, GBP=currency))
+    exact, apart = TwoCurrencies(table.config, (1, 1)), table.summary.value_apart
+    ours = exact.evaluate(exact.served(Portfolio(table)))
+    assert ((ours[0] - apart) / (exact.optimum(*ours)[0] - apart) < 0.97) == is_crowded
+    assert ("would take much of a limit: EUR" in caplog.text) == is_crowded
+
+
+def test_the_typical_exposure_in_that_warning_is_the_exact_chains(caplog, monkeypatch):
+    monkeypatch.setattr("lastlook_precompute.solver.portfolio._CROWDED_SHARE", 0)
+    yen = {"rate": 1 / 150, "volatility_bp": 100, "limit": 150 * 15}
+    pairs = [firm_pair("EURUSD", 1, 2), firm_pair("USDJPY", 0.3, 2, tick=0.001)]
+    table = solve(portfolio_of(pairs, 0.95, EUR=CURRENCY | {"limit": 15}, JPY=yen))
+    exact = TwoCurrencies(table.config, (1, 150))
+    offsets = exact.served(Portfolio(table))
+    for code, steps in zip(("EUR", "JPY"), exact.steps.T, strict=True):
+        before = exact.evaluate(offsets)[0]
+        exact.risk = exact.risk + steps**2  # a cost lowers the gain by its long-run mean
+        typical = (before - exact.evaluate(offsets)[0]) ** 0.5
+        stated = re.search(rf"{code} (\d+)%", caplog.text)[1]
+        assert int(stated) == pytest.approx(100 * typical / 15, abs=1)
+
+
+def test_a_pair_that_cannot_be_solved_is_named_with_the_file_to_change():
+    pairs = [firm_pair("EURUSD", 1, 2), firm_pair("GBPUSD", 1e-3, 2, price_sensitivity=1e-3)]
+    with pytest.raises(SolveError, match=r"^GBPUSD .* portfolio's file sets the limits"):
+        solve(portfolio_of(pairs, 0.7, 10, EUR=CURRENCY, GBP=CURRENCY))
+    with pytest.raises(ConfigError, match=r"EURUSD would have a risk aversion of 1e\+11"):
+        solve(portfolio_of(pairs[:1], 0, 1e7, EUR=CURRENCY | {"rate": 1e4}))
 
 
 def test_the_command_writes_one_file_and_says_what_sharing_earns(tmp_path):

@@ -15,9 +15,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from pydantic import ValidationError
+from scipy.linalg import solve_continuous_lyapunov
 
-from lastlook.config import MAX_LIMIT_IN_SIZES, Config, model_key
-from lastlook.errors import ConfigError
+from lastlook.config import MAX_LIMIT_IN_SIZES, SECONDS_PER_DAY, Config, model_key
+from lastlook.errors import ConfigError, SolveError
 from lastlook.exposure import SharedRisk
 from lastlook.portfolio_config import PortfolioConfig, currencies_of
 from lastlook.portfolio_table import PairSummary, PortfolioSummary, PortfolioTable
@@ -33,7 +35,7 @@ from lastlook_precompute.solver.threads import one_blas_thread
 _NEGLIGIBLE = 1e-9  # a weight this far below the largest is rounding error
 _MAX_EXACT_STEPS = 120
 _FAR_VOLATILITY_RATIO = 4 / 3
-_CROWDED_SHARE = 0.4  # of a limit; a typical position above this meets the limit often
+_CROWDED_SHARE = 0.28  # of a limit; with more, under about 97% of the gain from sharing is kept
 
 
 class Apart(NamedTuple):
@@ -46,23 +48,22 @@ class Apart(NamedTuple):
 def solve_portfolio(config: PortfolioConfig) -> tuple[PortfolioTable, list[str]]:
     """The pairs' tables, and the warnings about them."""
     lone = [config_apart(config, pair) for pair in config.pairs]
-    with one_blas_thread(), Processes(len(lone)) as processes:
-        apart = processes.map(_solve_apart, lone)
-        curvature = _riccati(config, [each.convexity for each in apart])
-        shared = [
-            _sharing(config, pair, curvature, each.convexity)
-            for pair, each in zip(config.pairs, apart, strict=True)
-        ]
-        desks, risks = zip(*shared, strict=True)
-        solved, warnings = zip(*processes.map(solve_desk, desks), strict=True)
+    try:
+        with one_blas_thread(), Processes(len(lone)) as processes:
+            apart = processes.map(_solve_apart, lone)
+            curvature = _riccati(config, [each.convexity for each in apart])
+            shared = [
+                _sharing(config, pair, curvature, each.convexity)
+                for pair, each in zip(config.pairs, apart, strict=True)
+            ]
+            desks, risks = zip(*shared, strict=True)
+            solved, warnings = zip(*processes.map(solve_desk, desks), strict=True)
+    except SolveError as error:
+        raise SolveError(_for_portfolio(str(error))) from None
     tables = tuple(
         replace(table, shared_risk=risk) for table, risk in zip(solved, risks, strict=True)
     )
-    advice = [
-        f"in {table.config.name}, {sentence}"
-        for table, alone, own in zip(tables, lone, warnings, strict=True)
-        for sentence in (*own, *_doubts(config, table, alone))
-    ]
+    advice = [*_advice(config, warnings), *_crowded(config, tables)]
     return PortfolioTable(config, tables, _summary(config, tables, lone, apart, curvature)), advice
 
 
@@ -149,10 +150,17 @@ def _with_risk(config: PortfolioConfig, pair: Config, risk_aversion: float, limi
     if limit > MAX_LIMIT_IN_SIZES * min(pair.ladder.sizes[0], 1):
         raise ConfigError(
             f"{config.name}: the currencies' limits allow a position of {limit:g} million in "
-            f"{pair.name}, which is too many times its smallest size. Give each limit in millions."
+            f"{pair.name}, which is too many times its smallest size. Check that each limit is in "
+            "millions; then lower them, or drop that size."
         )
-    # Rounding error would otherwise make an independent pair differ from the same pair alone.
-    return pair.replace(risk_aversion=float(f"{risk_aversion:.10g}"), inventory_limit=limit)
+    try:
+        # Rounding error would otherwise make an independent pair differ from the same pair alone.
+        return pair.replace(risk_aversion=float(f"{risk_aversion:.10g}"), inventory_limit=limit)
+    except ValidationError:
+        raise ConfigError(
+            f"{config.name}: {pair.name} would have a risk aversion of {risk_aversion:.3g}. Check "
+            "the units of risk_aversion, and of each rate and volatility_bp."
+        ) from None
 
 
 def _summary(
@@ -178,21 +186,72 @@ def _summary(
     )
 
 
-def _doubts(config: PortfolioConfig, table: Table, alone: Config) -> Iterator[str]:
-    own_bp, implied_bp = alone.volatility_bp, _implied_volatility_bp(config, alone)
+def _advice(config: PortfolioConfig, warnings: Sequence[list[str]]) -> list[str]:
+    """Each warning once, with all the pairs that it is about."""
+    about: dict[str, list[str]] = {}
+    for pair, own in zip(config.pairs, warnings, strict=True):
+        for sentence in (*own, *_unlike_its_legs(config, pair)):
+            about.setdefault(sentence, []).append(pair.name)
+    return [f"in {', '.join(names)}, {_for_portfolio(text)}" for text, names in about.items()]
+
+
+def _for_portfolio(advice: str) -> str:
+    """A pair's own advice may name the two keys that a portfolio replaces."""
+    if "inventory_limit" not in advice and "risk_aversion" not in advice:
+        return advice
+    return f"{advice} Here the portfolio's file sets the limits and risk_aversion."
+
+
+def _unlike_its_legs(config: PortfolioConfig, pair: Config) -> Iterator[str]:
+    own_bp, implied_bp = pair.volatility_bp, _implied_volatility_bp(config, pair)
     if max(own_bp / implied_bp, implied_bp / own_bp) > _FAR_VOLATILITY_RATIO:
         yield (
             f"volatility_bp = {own_bp:g} is far from the {implied_bp:.3g} that its currencies "
             "imply. The pair's own sets its marks, and the currencies' set its risk. Check both, "
             "and the correlations."
         )
-    typical, limit = table.summary.typical_inventory or 0.0, alone.inventory_limit
-    if typical > _CROWDED_SHARE * limit and table.config.inventory_limit > limit:
-        yield (
-            f"the position is typically {typical:.3g} M, and a currency's limit allows {limit:g} "
-            "M. Quotes do not skew further as a limit nears, so it will often stop them, and the "
-            "value overstates what is earned. Raise the limits or risk_aversion."
+
+
+def _crowded(config: PortfolioConfig, tables: Sequence[Table]) -> Iterator[str]:
+    """A warning of the limits that would often bind, and that no table foresees."""
+    weights = np.array(
+        [[*each.shared_risk.weights.values()] for each in tables if each.shared_risk]
+    )
+    is_linked = weights[np.count_nonzero(weights, axis=1) > 1].any(axis=0)
+    typical = _typical_exposure(config, tables, weights)
+    crowded = [
+        f"{code} {amount / currency.limit:.0%}"
+        for (code, currency), amount in zip(
+            config.currencies.items(), typical * is_linked, strict=True
         )
+        if amount > _CROWDED_SHARE * currency.limit
+    ]
+    if crowded:
+        yield (
+            f"the typical exposure would take much of a limit: {', '.join(crowded)}. Quotes do "
+            "not skew further as a limit nears, so it will often stop them. The value then "
+            "overstates what is earned, and the pairs may earn more apart, as `lastlook report` "
+            f"shows. Raise those limits or risk_aversion, until this is under {_CROWDED_SHARE:.0%}."
+        )
+
+
+def _typical_exposure(config: PortfolioConfig, tables: Sequence[Table], weights: Floats) -> Floats:
+    """Each currency's root mean square in its own millions, if no limit stopped a trade.
+
+    Each pair's trades pull its priced inventory toward zero, and scatter it, as they do in its own
+    table. The exposure's covariance is where all the pulls and scatters balance.
+    """
+    count = len(config.currencies)
+    pull, scatter = _NEGLIGIBLE * np.eye(count), np.zeros((count, count))  # some pull, always
+    for table, own in zip(tables, weights, strict=True):
+        pair, summary = table.config, table.summary
+        if summary.typical_inventory and summary.inventory_half_life_s:
+            a_day = math.log(2) * SECONDS_PER_DAY / summary.inventory_half_life_s
+            million = config.legs(pair) * _base_rate(config, pair)  # in the home currency
+            pull += a_day * np.outer(million, own / config.rates)
+            scatter += 2 * a_day * summary.typical_inventory**2 * np.outer(million, million)
+    variances = np.diag(solve_continuous_lyapunov(pull, scatter))
+    return np.asarray(np.sqrt(np.abs(variances)) / config.rates)
 
 
 def _base_rate(config: PortfolioConfig, pair: Config) -> float:

@@ -126,9 +126,8 @@ def shortfalls(solutions: Sequence[ExactSolution]) -> Iterator[str]:
 def _solve_on(hjb: Hjb, guess: Guess | None) -> ExactSolution | None:
     if not hjb.is_affordable:
         return None
-    progress.info(
-        "volatility %.4g, %d inventories by %d scores", hjb.desk.volatility_bp, *hjb.shape
-    )
+    step = "%s at volatility %.4g, %d inventories by %d scores"
+    progress.info(step, hjb.desk.config.name, hjb.desk.volatility_bp, *hjb.shape)
     solution = None
     if (horizon_days := hjb.desk.config.horizon_days) is not None:
         if history := horizon.integrate(hjb, horizon_days):
