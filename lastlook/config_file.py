@@ -78,6 +78,8 @@ def read_toml(path: Path) -> dict[str, Any]:
             raw = file.read(MAX_CONFIG_BYTES + 1)
     except OSError as error:
         raise ConfigError(f"{path}: {error.strerror}. Name a TOML config file.") from None
+    except ValueError:  # the name holds a NUL
+        raise ConfigError(f"{str(path)!r} cannot be a file's name. Name a TOML file.") from None
     if len(raw) > MAX_CONFIG_BYTES or raw.startswith(b"PK\x03\x04"):
         raise ConfigError(f"{path}: is not a config. Name a TOML text file of under 1 MB.")
     # A legacy code page does no harm in a comment, so it is refused only in a value.

@@ -158,6 +158,7 @@ CURRENCY = "{ rate = 1, volatility_bp = 50, limit = 10 }"
         ("rate = 0.6,", "rat = 0.6,", "NZD.rat is not a known key. .* rate, volatility_bp, limit"),
         ('home = "USD"', 'home = "dollar"', 'home = "dollar" must be a currency\'s three letters'),
         ("[portfolio]\n", "tick = 1\n[portfolio]\n", "tick cannot stand here"),
+        ('"AUDUSD.toml"', r'"AUD\u0000.toml"', "cannot be a file's name"),
     ],
 )
 def test_a_wrong_config_is_refused_by_name(tmp_path, old, new, message):

@@ -142,6 +142,24 @@ def test_a_limit_is_warned_of_when_it_costs_much_of_the_gain(caplog, limit, is_c
     assert ("would take much of a limit: EUR" in caplog.text) == is_crowded
 
 
+def test_thin_flow_is_warned_of_with_a_risk_aversion_that_keeps_the_gain(caplog):
+    """One currency is worth two dollars and the other half of one."""
+    pound = {"rate": 2, "volatility_bp": 100, "limit": 10}
+    franc = {"rate": 0.5, "volatility_bp": 100, "limit": 40}
+    pairs = [firm_pair("GBPUSD", 0.05, 2), firm_pair("USDCHF", 0.05, 3)]
+
+    def kept(risk_aversion):
+        caplog.clear()
+        table = solve(portfolio_of(pairs, 0.5, risk_aversion, GBP=pound, CHF=franc))
+        exact, apart = TwoCurrencies(table.config, (1, 2)), table.summary.value_apart
+        ours = exact.evaluate(exact.served(Portfolio(table)))
+        return (ours[0] - apart) / (exact.optimum(*ours)[0] - apart)
+
+    assert kept(0.02) < 0.9
+    advised = float(re.search(r"Sharing works well up to about (\S+)\.$", caplog.text)[1])
+    assert (kept(advised) > 0.97, caplog.text) == (True, "")
+
+
 def test_the_typical_exposure_in_that_warning_is_the_exact_chains(caplog, monkeypatch):
     monkeypatch.setattr("lastlook_precompute.solver.portfolio._CROWDED_SHARE", 0)
     yen = {"rate": 1 / 150, "volatility_bp": 100, "limit": 150 * 15}

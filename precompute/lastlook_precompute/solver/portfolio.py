@@ -27,7 +27,7 @@ from lastlook.table import Floats, Table
 from lastlook_precompute.solver.grids.inventory import InventoryGrid
 from lastlook_precompute.solver.methods.tiers import earned, solve_capped, solve_free
 from lastlook_precompute.solver.model.desk import DeskModel
-from lastlook_precompute.solver.model.hamiltonian import convexity
+from lastlook_precompute.solver.model.hamiltonian import convexity, volume_at
 from lastlook_precompute.solver.pair import can_unwind, solve_desk
 from lastlook_precompute.solver.processes import Processes
 from lastlook_precompute.solver.threads import one_blas_thread
@@ -36,6 +36,7 @@ _NEGLIGIBLE = 1e-9  # a weight this far below the largest is rounding error
 _MAX_EXACT_STEPS = 120
 _FAR_VOLATILITY_RATIO = 4 / 3
 _CROWDED_SHARE = 0.28  # of a limit; with more, under about 97% of the gain from sharing is kept
+_DETERRED_SHARE = 0.5  # of the volume, to first order in the cost of risk; likewise
 
 
 class Apart(NamedTuple):
@@ -43,6 +44,8 @@ class Apart(NamedTuple):
 
     value: float  # bp·M of its base currency a day
     convexity: float  # S
+    convexity_by_size: float  # the same sum, with each term times its size
+    volume: float  # millions a day on one side, if risk cost nothing
 
 
 def solve_portfolio(config: PortfolioConfig) -> tuple[PortfolioTable, list[str]]:
@@ -64,6 +67,7 @@ def solve_portfolio(config: PortfolioConfig) -> tuple[PortfolioTable, list[str]]
         replace(table, shared_risk=risk) for table, risk in zip(solved, risks, strict=True)
     )
     advice = [*_advice(config, warnings), *_crowded(config, tables)]
+    advice += _too_thin(config, apart, curvature, risks)
     return PortfolioTable(config, tables, _summary(config, tables, lone, apart, curvature)), advice
 
 
@@ -93,13 +97,16 @@ def config_apart(config: PortfolioConfig, pair: Config) -> Config:
 def _solve_apart(alone: Config) -> Apart:
     alone = alone.replace(volatility_range_bp=None)
     desk = DeskModel(alone, alone.volatility_bp, is_sketch=True, start_grid=_coarse_grid(alone))
-    tiers, total = solve_capped(solve_free(desk)), 0.0
+    tiers = solve_capped(solve_free(desk))
+    by_size, volume = np.zeros(len(alone.ladder.sizes)), 0.0
     for tier in tiers:
         scores = np.array([tier.stationary_score])
         rejected = tier.desk.score_if_rejected(scores).item()
         jump = tier.by_inventory(rejected)[0] - tier.by_inventory(tier.stationary_score)[0]
-        total += convexity(tier.desk, np.minimum(jump, 0.0), scores).sum()
-    return Apart(earned(tiers), float(total))
+        jump = np.minimum(jump, 0.0)
+        by_size += convexity(tier.desk, jump, scores)[:, 0]
+        volume += float(volume_at(tier.desk, np.zeros((1, 1)), jump, scores).sum())
+    return Apart(earned(tiers), float(by_size.sum()), float(by_size @ alone.ladder.sizes), volume)
 
 
 def _coarse_grid(config: Config) -> InventoryGrid:
@@ -232,6 +239,30 @@ def _crowded(config: PortfolioConfig, tables: Sequence[Table]) -> Iterator[str]:
             "not skew further as a limit nears, so it will often stop them. The value then "
             "overstates what is earned, and the pairs may earn more apart, as `lastlook report` "
             f"shows. Raise those limits or risk_aversion, until this is under {_CROWDED_SHARE:.0%}."
+        )
+
+
+def _too_thin(
+    config: PortfolioConfig, apart: Sequence[Apart], curvature: Floats, risks: Sequence[SharedRisk]
+) -> Iterator[str]:
+    """A warning if one trade is so risky that V is far from quadratic, which the method assumes.
+
+    From a flat position, risk widens size z by a·z, which deters H″·a·z of its volume.
+    """
+    deterred = volume = 0.0
+    for pair, alone, risk in zip(config.pairs, apart, risks, strict=True):
+        if np.count_nonzero([*risk.weights.values()]) > 1:  # otherwise its own table is exact
+            legs, rate = config.legs(pair), _base_rate(config, pair)
+            deterred += rate**2 * float(legs @ curvature @ legs) * alone.convexity_by_size
+            volume += rate * alone.volume
+    if deterred > _DETERRED_SHARE * volume:
+        # The curvature grows as the root of the risk aversion. The margin allows for rounding.
+        most = 0.9 * config.risk_aversion * (_DETERRED_SHARE * volume / deterred) ** 2
+        yield (
+            "the flow is so thin for this risk_aversion that even a flat desk quotes much wider "
+            "for risk. The value then overstates what is earned, and the pairs may earn more "
+            "apart, as `lastlook report` shows. Check the units of risk_aversion. Sharing works "
+            f"well up to about {most:.2g}."
         )
 
 

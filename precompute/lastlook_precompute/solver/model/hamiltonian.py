@@ -63,9 +63,15 @@ def convexity(desk: DeskModel, reject_jump: Floats, scores: Floats) -> Floats:
 
     By the envelope theorem H′ = −z·(fills a day), and H″ is the central difference of that.
     """
-    best = maximise(desk, np.array([[-_DIFFERENCE_BP], [_DIFFERENCE_BP]]), reject_jump)
-    volume = desk.clients.size * np.exp(best.log_rate) * best.accept_probability * desk.flow(scores)
+    volume = volume_at(desk, np.array([[-_DIFFERENCE_BP], [_DIFFERENCE_BP]]), reject_jump, scores)
     return np.asarray(volume[:, 0, 0] - volume[:, 0, 1]) / (2 * _DIFFERENCE_BP)
+
+
+def volume_at(desk: DeskModel, marginal_bp: Floats, reject_jump: Floats, scores: Floats) -> Floats:
+    """The millions filled a day under the best controls."""
+    best = maximise(desk, marginal_bp, reject_jump)
+    asked = desk.clients.size * np.exp(best.log_rate)
+    return np.asarray(asked * best.accept_probability * desk.flow(scores))
 
 
 def outcome_under(desk: DeskModel, controls: Controls) -> Outcome:
