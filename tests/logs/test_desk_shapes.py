@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from lastlook_precompute.logs import LogError, read_logs
+from lastlook_precompute.logs import LogError, ReadOptions, read_logs, read_requests_and_ticks
 from tests.logs.desk import QUOTES, REQUESTS, assert_is_the_desk, clock, read_desk, reshape, save
 
 CLIENT = {"side_of": "client"}
@@ -213,6 +213,24 @@ def test_one_small_order_does_not_hide_the_unit(tmp_path):
     for options in ({}, {"size_unit": "units"}):
         quotes, requests, _ = read_desk(tmp_path, requests=rows, **options)
         assert (set(requests.size), quotes.of_tier(None).rungs[0].size) == ({0.0005, 1, 5}, 1)
+
+
+@pytest.mark.parametrize(("ounces", "share_asked"), [(1, 1), (10, 1), (99, 0.05), (300, 0.1)])
+def test_the_size_unit_is_obeyed_for_ounces_that_look_like_millions(tmp_path, ounces, share_asked):
+    ladder = reshape(QUOTES, lambda r, _: {"size": r["size"] * ounces})
+    rows = reshape(REQUESTS, lambda r, _: {"size": round(r["size"] * ounces * share_asked)})
+    options, expected = ReadOptions(size_unit="units"), [row["size"] / 1e6 for row in rows]
+    paths = save(tmp_path / "quotes.csv", ladder), save(tmp_path / "requests.csv", rows)
+    quotes, requests, _ = read_logs(*paths, options=options)
+    assert [rung.size for rung in quotes.of_tier(None).rungs] == [ounces / 1e6, 5 * ounces / 1e6]
+    assert requests.size.tolist() == expected
+    ticks = save(tmp_path / "ticks.csv", [{"time": r["time"], "mid": r["mid"]} for r in QUOTES])
+    assert read_requests_and_ticks(paths[1], ticks, options)[0].size.tolist() == expected
+
+
+def test_the_size_unit_may_be_for_the_quotes_alone(tmp_path):
+    ladder = reshape(QUOTES, lambda r, _: {"size": r["size"] * 1000})
+    assert_is_the_desk(*read_desk(tmp_path, quotes=ladder, size_unit="thousands"))
 
 
 def with_market_rows(row, _):

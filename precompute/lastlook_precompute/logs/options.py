@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, Protocol, Self, TypedDict
 
@@ -186,6 +186,7 @@ class Flags:
     drops_untradeable: bool = False  # such quotes are a second stream, and not pauses
     is_quiet: bool = False  # the log is being read again, and has already given its warnings
     needs_quote_time: bool = True  # false where the requests are read without their quotes
+    other_largest_size: Callable[[], float] | None = None  # as written in the desk's other log
 
     def use(self, name: str) -> str | None:
         """An option's value, which is recorded as used."""

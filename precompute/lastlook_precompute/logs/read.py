@@ -62,8 +62,16 @@ def read_logs(
 ) -> tuple[QuoteLog, Requests, Ticks | None]:
     """Read a desk's logs, and check them against each other."""
     flags = Flags(options or ReadOptions(), "requests", shared=True)
-    asked = read_one(requests, flags, as_requests)  # first, as the smallest and most often unclear
-    best = BestQuotes(quotes, replace(flags, kind="quotes"), asked)
+
+    def beside(other: Log, kind: str) -> Flags:
+        quiet = replace(flags, kind=kind, is_quiet=True, used=set())
+        return replace(
+            flags, other_largest_size=lambda: abs(read_rows(other, quiet).arrays["size"]).max()
+        )
+
+    # The requests come first, as the smallest log and the most often unclear.
+    asked = read_one(requests, beside(quotes, "quotes"), as_requests)
+    best = BestQuotes(quotes, replace(beside(requests, "requests"), kind="quotes"), asked)
     readings.info("%s", best.quotes.reading)
     best.check_prices_are_settled()
     agreement.check_groups(best.quotes, asked, best.matched, replace(flags, kind="quotes"))

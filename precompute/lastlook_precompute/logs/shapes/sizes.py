@@ -32,16 +32,19 @@ def in_millions(rows: Rows) -> Floats:
 
 def _choose_unit(rows: Rows, size: Floats) -> str:
     smallest, largest = size.min(), size.max()
-    shown = size_unit_in(rows.headers["size"])
+    shown = stated = size_unit_in(rows.headers["size"])
     if shown is None and smallest < 100 and largest < 1000:
         shown = "millions"
     elif shown is None and largest >= 1e5 and (smallest >= 1000 or np.mean(size >= 1e5) > 0.5):
         shown = "units"
     if given := rows.flags.use("size_unit"):
-        # With several logs, the flag is not meant for one whose sizes it would make absurd.
         low, high = _USUAL_LARGEST_MILLIONS
         is_usual = low < largest / _PER_MILLION[given] <= high
-        return shown if shown and rows.flags.shared and not is_usual else given
+        if shown is None or shown == given or is_usual or not rows.flags.shared:
+            return given
+        # Sizes that look absurd may be right, as ounces of gold are. Otherwise the flag is meant
+        # for the desk's other log.
+        return shown if stated or _other_log_counts_differently(rows, largest, given) else given
     if shown is None:
         raise LogError(
             f"{rows.name}: its sizes run from {smallest:.15g} ({rows.first_of(size == smallest)}) "
@@ -49,6 +52,14 @@ def _choose_unit(rows: Rows, size: Floats) -> str:
             "unit. Give --size-unit millions, thousands or units."
         )
     return shown
+
+
+def _other_log_counts_differently(rows: Rows, largest: float, given: str) -> bool:
+    if rows.flags.other_largest_size is None:
+        return False
+    # In one unit, the ladder may still reach well past the largest request.
+    alike = 10 if given == "thousands" else 100
+    return not 1 / alike < rows.flags.other_largest_size() / largest < alike
 
 
 def convert_second_currency(rows: Rows) -> NDArray[np.bool_]:
