@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 from lastlook import LogError
-from lastlook_precompute.clients.tier_file import read_tiers
+from lastlook_precompute.clients.tier_file import as_csv, read_tiers
 
 CLIENTS = ["acme", "007", "=x", "Société", "true"]
 TIERS = ["benign", "informed", "benign", "latency", "informed"]
@@ -36,6 +36,11 @@ def test_every_form_places_the_same_clients(tmp_path, form):
 def test_a_frame_and_a_dict_read_as_a_file_does():
     assert read_tiers(pl.DataFrame({"tier": TIERS, "client": CLIENTS})).tiers_of(CLIENTS) == TIERS
     assert read_tiers(dict(zip(CLIENTS, TIERS, strict=True))).tiers_of(CLIENTS) == TIERS
+
+
+def test_a_column_that_starts_with_whole_numbers_reads_back_as_figures():
+    written = pl.DataFrame({"client": ["a", "b"], "tier": "x", "fill_ratio": [1.0, 0.5]})
+    assert pl.read_csv(as_csv(written), infer_schema_length=1).equals(written)
 
 
 def test_a_name_is_never_guessed_between_two_clients(tmp_path):
