@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 from click.testing import CliRunner
 
-from lastlook import Backtest, LastlookError, backtest
+from lastlook import Backtest, LastlookError, backtest, solve
 from lastlook.cli import cli
 from tests.backtest.markets import gaussian_ticks
 from tests.models import base_table
@@ -47,6 +47,16 @@ def test_the_text_compares_four_policies_and_says_what_is_simulated(tmp_path, ti
     assert "Optimal against fixed tolerance" in text
     assert "Optimal against plain rule" in text
     assert f"predicts a reject rate of {base_table().summary.reject_rate:.2%}" in text
+
+
+def test_the_text_shows_amounts_as_small_as_ounces():
+    ladder = {"sizes": [1e-4], "requests_per_day": 2000, "price_sensitivity": 1, "latency_ms": 500}
+    keys = {"name": "XAUUSD", "tick": 1e-5, "protocol": "firm", "volatility_bp": 100}
+    table = solve({**keys, "risk_aversion": 10, "inventory_limit": 1e-3, "ladder": ladder})
+    result = backtest(table, gaussian_ticks(1), runs=2)
+    for label, key in (("filled, M", "volume"), ("edge on fills", "edge")):
+        shown = float(repr(result).split(label)[1].split()[0])
+        assert shown == pytest.approx(getattr(result.policies["optimal"], key).mean, rel=0.01)
 
 
 def test_json_stands_alone_and_the_page_keeps_a_name_as_text(tmp_path, ticks_file):

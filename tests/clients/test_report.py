@@ -43,6 +43,12 @@ def acme(report):
     return report.clients.filter(client="acme").row(0, named=True)
 
 
+def test_a_statement_shows_amounts_as_small_as_ounces():
+    ounces = REQUESTS.with_columns(pl.col("size") * 100)
+    words = repr(lastlook.clients(ounces, TICKS, client="acme", size_unit="units")).split()
+    assert {"0.0010", "0.00050", "0.000030"} <= set(words)  # volume, cost and improvement
+
+
 def test_each_figure_is_as_worked_by_hand(caplog):
     expected = {
         "requests": 4,

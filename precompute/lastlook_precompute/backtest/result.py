@@ -1,5 +1,6 @@
 """The result of a backtest, and its words and tables for the terminal and the page alike."""
 
+import math
 from collections.abc import Iterator
 
 from lastlook.table import Floats
@@ -13,18 +14,19 @@ LABELS: dict[PolicyName, str] = {
     "fixed_tolerance": "fixed tolerance",
     "plain": "plain rule",
 }
+_AMOUNT, _SMALL_AMOUNT = ",.{0}f", ",.{1}f"  # `describe` chooses their decimals
 _MEASURES = {
-    "profit": ("profit, bp·M", ",.0f"),
-    "edge": ("of which edge on fills", ",.0f"),
-    "markout_cost": ("less cost of mark-outs", ",.0f"),
-    "hedging_cost": ("less cost of hedges", ",.0f"),
-    "risk": ("risk, bp·M", ",.0f"),
-    "objective": ("objective, bp·M", ",.0f"),
+    "profit": ("profit, bp·M", _AMOUNT),
+    "edge": ("of which edge on fills", _AMOUNT),
+    "markout_cost": ("less cost of mark-outs", _AMOUNT),
+    "hedging_cost": ("less cost of hedges", _AMOUNT),
+    "risk": ("risk, bp·M", _AMOUNT),
+    "objective": ("objective, bp·M", _AMOUNT),
     "reject_rate": ("reject rate", ".2%"),
-    "improvement": ("improvement given, bp·M", ",.1f"),
+    "improvement": ("improvement given, bp·M", _SMALL_AMOUNT),
     "requests": ("requests", ",.0f"),
-    "volume": ("filled, M", ",.0f"),
-    "hedged": ("hedged, M", ",.0f"),
+    "volume": ("filled, M", _AMOUNT),
+    "hedged": ("hedged, M", _AMOUNT),
     "other_rejections": ("rejected for other reasons", ",.1f"),
     "toxicity_bp": ("mean adverse move, bp", ".3f"),
 }
@@ -56,14 +58,17 @@ class Backtest(Figures, frozen=True, eq=False):
 
 def describe(figures: Figures) -> list[str | list[list[str]]]:
     """Paragraphs, and tables whose first row is their header."""
+    # A metal's amounts are tiny in millions, so show at least three digits of the volume.
+    decimals = max(0, 2 - math.floor(math.log10(figures.policies["optimal"].volume.mean or 100)))
 
     def interval(estimate: RunMean, style: str) -> str:
+        style = style.format(decimals, decimals + 1)
         return f"{estimate.mean:{style}} ± {margin_of_error(estimate.stderr, figures.runs):{style}}"
 
     def verdict(gap: RunMean) -> str:
         clear = abs(gap.mean) > margin_of_error(gap.stderr, figures.runs)
         word = ("wins" if gap.mean > 0 else "loses") if clear else "too close to call"
-        return f"{word} ({interval(gap, ',.1f')} bp·M)"
+        return f"{word} ({interval(gap, _SMALL_AMOUNT)} bp·M)"
 
     outcomes = figures.policies.values()
     rows = [["", *(LABELS[name] for name in figures.policies)]]

@@ -1,5 +1,6 @@
 """A report on clients as words, tables and figures, for a page or a terminal."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -13,21 +14,21 @@ Row = dict[str, Any]
 
 _CLIENTS_ON_PAGE = 200  # of each tier
 _CLIENTS_IN_TERMINAL = 5
-# A column's heading, and its key and format.
+# A column's heading, and its key and format. `{}` stands for the decimals that the column needs.
 _COLUMNS = {
     "tier": ("tier", ""),
     "clients": ("clients", ","),
     "move favours": ("favours", ""),
     "by (bp)": ("move_bp", ""),
     "requests": ("requests", ","),
-    "volume (M)": ("volume", ",.1f"),
+    "volume (M)": ("volume", ",.{}f"),
     "filled": ("fill_ratio", ".1%"),
     "by volume": ("fill_ratio_by_volume", ".1%"),
     "rejected": ("rejected", ","),
-    "cost of rejections": ("rejection_cost", "z,.1f"),
+    "cost of rejections": ("rejection_cost", "z,.{}f"),
     "improved": ("improved", ","),
-    "improvement": ("improvement", "z,.1f"),
-    "profit": ("profit", "z,.1f"),
+    "improvement": ("improvement", "z,.{}f"),
+    "profit": ("profit", "z,.{}f"),
     "profit (bp)": ("profit_bp", "z.2f"),
 }
 _SHAPES = {"-": "o", "--": "s", ":": "^"}  # colours repeat after six tiers
@@ -153,8 +154,16 @@ def _draw_clients(tiers: list[Row], clients: list[Row]) -> Plate:
 
 
 def _table(rows: Sequence[Row], *headings: str) -> list[list[str]]:
-    columns = [_COLUMNS[heading] for heading in headings]
+    columns = [(key, _fitted(form, rows, key)) for key, form in map(_COLUMNS.__getitem__, headings)]
     return [[*headings], *([_cell(row[key], form) for key, form in columns] for row in rows)]
+
+
+def _fitted(form: str, rows: Sequence[Row], key: str) -> str:
+    """A metal's amounts are tiny in millions, so show at least two digits of the largest."""
+    if "{}" not in form:
+        return form
+    largest = max((abs(row[key]) for row in rows if row[key]), default=1)
+    return form.format(max(1, 1 - math.floor(math.log10(largest))))
 
 
 def _rejections(rows: list[Row], *names: str) -> list[list[str]]:
