@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 
+from lastlook import Config
 from lastlook_precompute.calibrate.demand.feedback import judge_feedback
 from lastlook_precompute.calibrate.estimate import Assumption, Interval
 from lastlook_precompute.calibrate.output.wording import describe
@@ -55,6 +56,32 @@ def test_logistic_demand_is_recognised():
     report = fit(*desk.logs())
     assert report["demand"] == "logistic"
     assert_recovers(report, desk)
+
+
+def test_a_rare_size_under_logistic_demand_keeps_its_usual_offset_the_best():
+    desk = Desk(half_demand_bp=(0.4, 0.5), price_sensitivity=(6, 5), offsets_bp=(0, 1.2))
+    quotes, requests, ticks = replace(desk, requests_per_day=(2000, 5)).logs()
+    is_large, mid = pl.col("size") == 5, pl.col("mid")
+    fixed = (
+        pl.when(is_large).then(mid * factor).otherwise(side).alias(side)
+        for side, factor in (("bid", 1 - 0.6e-4), ("ask", 1 + 0.6e-4))
+    )
+    rare = fit(quotes.with_columns(fixed), requests, ticks)["ladder"][1]
+    slope, half_bp = rare["price_sensitivity"]["value"], rare["half_demand_bp"]["value"]
+    offset_bp = np.linspace(0, 3, 301)
+    earned = offset_bp / (1 + np.exp(slope * (offset_bp - half_bp)))
+    assert offset_bp[earned.argmax()] == pytest.approx(0.6, rel=0.1)
+
+
+def test_fixed_offsets_take_from_like_only_the_slopes_that_it_has():
+    """Its curve is half way down at the offset quoted, and it knows nothing of 5M."""
+    ladder = {"sizes": [1], "requests_per_day": 900, "latency_ms": 100, "demand": "logistic"}
+    ladder |= {"price_sensitivity": 8, "half_demand_bp": 0.4}
+    like = Config.model_validate(base_config().as_keys() | {"ladder": ladder})
+    report = fit(*Desk(days=1, offsets_bp=(0.4, 0.4)).logs(), like=like)
+    slopes = [rung["price_sensitivity"] for rung in report["ladder"]]
+    assert report["demand"] == "exponential"
+    assert [(each["value"], each["source"]) for each in slopes] == [(4, "like"), (2.5, "default")]
 
 
 def test_a_score_that_decays_with_time():

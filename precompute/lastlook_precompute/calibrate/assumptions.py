@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy.special import expit
 
 from lastlook.config import MAX_LIMIT_IN_SIZES, Config
 from lastlook.sections import Reputation
@@ -69,12 +70,24 @@ class Assumptions:
             return Assumption(default, "default")
         return Assumption(float(np.interp(size, self.like.ladder.sizes, values)), "like")
 
-    def price_sensitivity(self, size: float, default: float) -> Assumption:
-        """Another tier's fit is a better guess than a like config that is about other clients."""
+    def price_sensitivity(self, size: float, usual_bp: float, default: float) -> Assumption:
+        """How fast log demand falls at the usual offset.
+
+        Another tier's fit is a better guess than a like config that is about other clients.
+        """
         if size in self.peer_sensitivity and not self.describes_tier:
             peer = self.peer_sensitivity[size]
             return Assumption(peer.written, peer.source, "the busiest tier's")
-        return self.for_size("price_sensitivity", size, default)
+        # Sensitivity falls with size, so the ladder's last would price larger sizes too tightly.
+        if self.like is None or size > self.like.ladder.sizes[-1]:
+            return Assumption(default, "default")
+        slope = self.for_size("price_sensitivity", size, default).value
+        if self.like.ladder.demand == "logistic":
+            half_bp = self.for_size("half_demand_bp", size, usual_bp).value
+            slope *= expit(slope * (usual_bp - half_bp))
+            # Where the curve is still flat, its slope would ask for an absurdly wide quote.
+            slope = float(f"{max(slope, default / 2):.3g}")
+        return Assumption(slope, "like")
 
     def tick(self, quotes: Quotes) -> Assumption:
         """The like config's, if it suits these prices; else the grid that they lie on."""

@@ -21,13 +21,14 @@ from lastlook_precompute.calibrate.demand.poisson import (
     log_demand,
 )
 from lastlook_precompute.calibrate.demand.sensitivity import choose_sensitivities
-from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Estimate, Interval
+from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Assumption, Estimate, Interval
 from lastlook_precompute.logs import LogError
 from lastlook_precompute.standard_error import BATCHES, choose_variance
 
 LOGISTIC_LEVEL = 0.01  # strict, because logistic demand has one more parameter for each size
 _MIN_SCORE_SPREAD = 1e-4
 _MAX_GROUPS = 10
+_TAIL = 3  # at this many times 1 / κ past half demand, log demand falls at 95% of κ
 
 
 class Groups(NamedTuple):
@@ -202,8 +203,9 @@ class _FitReader:
         value, doubt = sensitivity.value, sensitivity.doubt or ""
         half = None
         if self._logistic:
-            half_bp = self._assumptions.for_size("half_demand_bp", size, usual_bp)
-            half = Estimate.assumed(half_bp, doubt)
+            # The stand-in is an exponential's slope. A logistic curve has that only in its tail.
+            half_bp = float(f"{max(usual_bp - _TAIL / value, -1e3):.3g}")
+            half = Estimate.assumed(Assumption(half_bp, "default"), doubt)
         if count:
             rate = Estimate(self._rate(n, value, half.value if half else np.nan), doubt=doubt)
         else:

@@ -84,7 +84,7 @@ def _falling(fits: dict[int, Interval], values: list[float]) -> dict[int, float]
 def _guess(size: float, usual_bp: float, assumptions: Assumptions) -> Assumption:
     # The default makes today's offset the best one for a dealer with no inventory.
     default = Assumption(float(f"{1 / max(abs(usual_bp), 0.1):.3g}"), "default")
-    guess = assumptions.price_sensitivity(size, default.value)
+    guess = assumptions.price_sensitivity(size, usual_bp, default.value)
     return guess if guess.value * abs(usual_bp) <= _MAX_EXTRAPOLATION else default
 
 
