@@ -58,7 +58,7 @@ class ClientTiers:
 def as_csv(clients: pl.DataFrame) -> bytes:
     names = pl.Series("client", [_kept_as_text(name) for name in clients["client"]])
     # With a point in every figure, no reader takes a column that starts with 1s for whole numbers.
-    text = clients.with_columns(names).rename(as_text).write_csv(float_precision=6)
+    text = clients.with_columns(names).rename(as_text).write_csv(float_precision=9)
     # Excel reads a file as UTF-8 only if it starts with a byte order mark.
     return text.encode("ascii" if text.isascii() else "utf-8-sig")
 
