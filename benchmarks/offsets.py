@@ -142,7 +142,8 @@ def portfolio_routes(alone, together):
         for path, bodies in works.items()
         for server, body in zip((alone, together), bodies, strict=True)
     }
-    rates = {key: load.requests_per_s for key, load in compare(targets, 16, rounds=5).items()}
+    # The two differ by less than one round does from the next, so this takes many rounds.
+    rates = {key: load.requests_per_s for key, load in compare(targets, 16, rounds=15).items()}
     heading(f"A pair of a portfolio of {len(PAIRS)}: requests a second at 16 connections")
     for path in works:
         show(path, rates[path, together], "a lone pair", rates[path, alone], "/s", "≥ 0.75")
