@@ -1,7 +1,6 @@
 """How one pair of a portfolio sees the exposure: the millions held of each currency."""
 
 from collections.abc import Mapping
-from math import inf, isnan, nan
 
 from msgspec import Struct
 
@@ -11,21 +10,18 @@ from lastlook.errors import RequestError
 Exposure = Mapping[str, float]
 
 MAX_RATE_RATIO = 1.5  # a price further than this from the config's rates is taken for a mistake
-_MAX_LIMITS = MAX_LIMITS  # as a C constant
 
 
 class Position(Struct, frozen=True, gc=False):
-    """What `Policy` takes in place of an inventory, for a pair of a portfolio.
-
-    The table is read at `priced_inventory`. A room is how many millions may be traded on that side
-    before a limit: of the base currency, or for a cash room of the quote currency.
-    """
+    """What one pair needs of an exposure: where to read its table, and its currencies' millions."""
 
     priced_inventory: float
-    bid_room: float
-    ask_room: float
-    bid_cash_room: float
-    ask_cash_room: float
+    base_held: float
+    quote_held: float
+
+
+# What `Policy` takes as an inventory: a number for a lone pair, and otherwise either of the others.
+Held = float | Position | dict[str, float]
 
 
 class SharedRisk(Struct, frozen=True, forbid_unknown_fields=True):
@@ -44,15 +40,12 @@ class SharedRisk(Struct, frozen=True, forbid_unknown_fields=True):
 
     def position(self, exposure: Exposure) -> Position:
         """Raises `RequestError` for an unknown currency, or an amount that cannot be right."""
-        if type(exposure) is dict:
-            priced = _priced_if_plain(self.weights, self.limits, exposure)
-            if not isnan(priced):
-                return _position(self, exposure, priced)
         return self.position_of_checked(checked_exposure(exposure, self.limits, self.home))
 
     def position_of_checked(self, held: dict[str, float]) -> Position:
         """`position`, for an exposure that holds every currency and needs no checking."""
-        return _position(self, held, _weighted_sum(self.weights, held))
+        priced = _weighted_sum(self.weights, held)
+        return Position(priced, held.get(self.base, 0.0), held.get(self.quote, 0.0))
 
     def after(
         self, exposure: Exposure, quantity: float, price: float | None = None
@@ -89,32 +82,6 @@ def checked_exposure(exposure: Exposure, limits: dict[str, float], home: str) ->
         elif currency != home:
             held[currency] = _checked_amount(currency, amount, limits)
     return held
-
-
-def _position(risk: SharedRisk, held: dict[str, float], priced: float) -> Position:
-    base, quote, limits = risk.base, risk.quote, risk.limits
-    amount, limit = held.get(base, 0.0), limits.get(base, inf)
-    cash, cash_limit = held.get(quote, 0.0), limits.get(quote, inf)
-    # On the bid the dealer buys the base currency, and pays in the quote currency.
-    return Position(priced, limit - amount, limit + amount, cash_limit + cash, cash_limit - cash)
-
-
-def _priced_if_plain(
-    weights: dict[str, float], limits: dict[str, float], exposure: dict[str, float]
-) -> float:
-    """`_weighted_sum` of an exposure as it came. NaN unless that is plainly right, as is usual."""
-    total, unread = 0.0, len(exposure)
-    for currency, weight in weights.items():
-        if not unread:
-            break
-        if (given := exposure.get(currency)) is not None:
-            if type(given) is not float:
-                return nan
-            amount, limit = given, limits[currency]
-            if not abs(amount) < _MAX_LIMITS * limit:
-                return nan
-            total, unread = total + weight * amount, unread - 1
-    return nan if unread else total
 
 
 def _weighted_sum(weights: dict[str, float], held: dict[str, float]) -> float:

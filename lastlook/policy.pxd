@@ -32,16 +32,18 @@ cdef class _State:
 cdef class Policy:
     cdef object __weakref__
     cdef readonly object table, name, version, shared_risk
-    cdef tuple _ladder
+    cdef tuple _ladder, _currencies
+    cdef object _base, _quote
     cdef dict _tiers
     cdef const double[::1] _sizes, _inventories, _scores, _volatilities
-    cdef const double[::1] _offsets, _tolerances, _hedge_rates
+    cdef const double[::1] _offsets, _tolerances, _hedge_rates, _weights, _max_exposures
     cdef Py_ssize_t _rungs, _solved_rungs, _inventory_steps
     cdef bint _rejects, _improves, _outward, _is_even, _halts_above_axis
     cdef double _limit, _max_inventory, _inventory_step, _volatility_bp
     cdef double _smoothing, _kept_if_accepted
     cdef double _max_slippage_bp, _max_quote_age_ms, _max_price
     cdef double _near_own_price_bp, _lowest_mid, _highest_mid, _rate_ticks
+    cdef double _base_limit, _quote_limit
     cdef double _tick_numerator, _tick_denominator, _ticks_per_unit
 
     @cython.locals(policy=Policy)
@@ -79,6 +81,11 @@ cdef class Policy:
         self, double mid_ticks, inventory, score, volatility_bp, markup_bp, bint halted
     )
     cdef inline _hold_any(self, _State state, inventory)
+    @cython.locals(priced=double, amount=double, unread=Py_ssize_t, place=Py_ssize_t)
+    cdef bint _hold_plain_exposure(self, _State state, dict exposure) except -1
+    cdef inline void _hold_shared(
+        self, _State state, double priced, double base, double quote
+    ) noexcept
     cdef inline void _complete(self, _State state, double volatility_bp, bint halted) noexcept
     cdef inline double _inventory(self, double inventory) except? -1
     @cython.locals(within_limit=double)

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from lastlook.arguments import MAX_LIMITS, as_number, at_index, broadcast
 from lastlook.config import MIN_MID_TICKS
 from lastlook.errors import RequestError
-from lastlook.exposure import MAX_RATE_RATIO, Position
+from lastlook.exposure import MAX_RATE_RATIO, Held, Position
 from lastlook.files import StrPath
 from lastlook.protocols import PROTOCOLS
 from lastlook.results import Decision, Hedge, Ladders, Level, Quote, Reason, Side, SideQuote
@@ -83,6 +83,15 @@ class Policy:
         self._lowest_mid = risk.rate / MAX_RATE_RATIO if risk else 0.0
         self._highest_mid = risk.rate * MAX_RATE_RATIO if risk else _INFINITY
         self._rate_ticks = risk.rate * self._ticks_per_unit if risk else 0.0
+        weights, limits = (risk.weights, risk.limits) if risk else ({}, {})
+        self._currencies = tuple(weights)
+        self._weights = _view(np.array([*weights.values()], dtype=float))
+        self._max_exposures = _view(
+            np.array([MAX_LIMITS * limits[code] for code in weights], dtype=float)
+        )
+        self._base, self._quote = (risk.base, risk.quote) if risk else ("", "")
+        self._base_limit = limits.get(self._base, _INFINITY)
+        self._quote_limit = limits.get(self._quote, _INFINITY)
         self._tiers = self._tier_policies()
 
     @staticmethod
@@ -99,7 +108,7 @@ class Policy:
     def quote(
         self,
         mid: float,
-        inventory: float | Position,
+        inventory: Held,
         score: float,
         volatility_bp: float | None = None,
         *,
@@ -163,7 +172,7 @@ class Policy:
         self._write_ladders(mids, inventories, scores, volatilities, markups, _writable(arrays))
         return Ladders(self.table.size, *arrays)
 
-    def hedge(self, inventory: float | Position, volatility_bp: float | None = None) -> Hedge:
+    def hedge(self, inventory: Held, volatility_bp: float | None = None) -> Hedge:
         """How fast to hedge, for a model with `[hedging]`. A positive rate buys.
 
         Args:
@@ -187,7 +196,7 @@ class Policy:
         size: float,
         price: float,
         mid: float,
-        inventory: float | Position,
+        inventory: Held,
         score: float,
         quote_age_ms: float | None = None,
         volatility_bp: float | None = None,
@@ -438,11 +447,37 @@ class Policy:
         if self.shared_risk is None:
             self._hold(state, self._inventory(_number("inventory", inventory)))
         elif type(inventory) is Position:
-            state.inventory = inventory.priced_inventory
-            state.bid_room, state.bid_cash_room = inventory.bid_room, inventory.bid_cash_room
-            state.ask_room, state.ask_cash_room = inventory.ask_room, inventory.ask_cash_room
-        else:
+            self._hold_shared(
+                state, inventory.priced_inventory, inventory.base_held, inventory.quote_held
+            )
+        elif type(inventory) is not dict:
             raise self._needs_exposure()
+        elif not self._hold_plain_exposure(state, inventory):
+            self._hold_any(state, self.shared_risk.position(inventory))
+
+    def _hold_plain_exposure(self, state: "_State", exposure: dict[str, Any]) -> bool:
+        """`SharedRisk.position` with no objects made. False if the exposure needs a closer look."""
+        priced, unread = 0.0, len(exposure)
+        for place in range(len(self._currencies)):
+            if unread and (given := exposure.get(self._currencies[place])) is not None:
+                amount = given if type(given) is float else _NAN
+                if not abs(amount) < self._max_exposures[place]:
+                    return False
+                priced, unread = priced + self._weights[place] * amount, unread - 1
+        if not unread:
+            self._hold_shared(
+                state, priced, exposure.get(self._base, 0.0), exposure.get(self._quote, 0.0)
+            )
+        return not unread
+
+    def _hold_shared(self, state: "_State", priced: float, base: float, quote: float) -> None:
+        """On the bid the dealer buys the base currency, and pays cash in the quote currency."""
+        state.inventory = priced
+        state.bid_room, state.ask_room = self._base_limit - base, self._base_limit + base
+        state.bid_cash_room, state.ask_cash_room = (
+            self._quote_limit + quote,
+            self._quote_limit - quote,
+        )
 
     def _complete(self, state: "_State", volatility_bp: float, halted: bool) -> None:
         """Locate a state in the table, and close the sides that may not be quoted."""
@@ -586,9 +621,9 @@ class _State:
 
     mid_ticks: float
     inventory: float  # where the table is read; the rooms below are what the limits allow
-    bid_room: float
+    bid_room: float  # millions of the base currency
     ask_room: float
-    bid_cash_room: float
+    bid_cash_room: float  # millions of the quote currency
     ask_cash_room: float
     score: float
     markup_bp: float
@@ -661,7 +696,7 @@ class QuoteNumbers:
         self,
         policy: Policy,
         mid: float,
-        inventory: float | Position,
+        inventory: Held,
         score: float,
         volatility_bp: float | None,
         tier: str | None,
@@ -676,7 +711,7 @@ class QuoteNumbers:
 
 def client_offsets(
     policy: Policy,
-    inventory: float | Position,
+    inventory: Held,
     volatility_bp: float | None,
     scores: Sequence[float],
     markups_bp: Sequence[float],
@@ -693,11 +728,8 @@ def client_offsets(
     offsets, state = np.empty(2 * rungs * count).data, _State()
     out = cast(MutableSequence[float], offsets)
     policy._hold_any(state, inventory)
-    bid_room, ask_room, volatility = (
-        state.bid_room,
-        state.ask_room,
-        policy._volatility(volatility_bp),
-    )
+    bid_room, ask_room = state.bid_room, state.ask_room
+    volatility = policy._volatility(volatility_bp)
     state.mid_ticks = policy._rate_ticks
     for client in range(count):
         own, at = policy._of_tier(tiers[client]), 2 * rungs * client

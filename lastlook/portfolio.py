@@ -6,7 +6,7 @@ from msgspec.structs import astuple
 from lastlook.arguments import as_number
 from lastlook.config import model_key
 from lastlook.errors import RequestError
-from lastlook.exposure import Exposure, Position, SharedRisk, checked_exposure
+from lastlook.exposure import Exposure, Held, SharedRisk, checked_exposure
 from lastlook.files import StrPath
 from lastlook.policy import Policy
 from lastlook.portfolio_table import PortfolioTable
@@ -55,9 +55,9 @@ class Portfolio:
     ) -> Quote:
         """The pair's ladder. A side is null if it would take either currency past its limit."""
         policy = self._policy(pair)
-        position = position_of(policy, exposure)
+        held = held_by(policy, exposure)
         return policy.quote(
-            mid, position, score, volatility_bp, tier=tier, markup_bp=markup_bp, halted=halted
+            mid, held, score, volatility_bp, tier=tier, markup_bp=markup_bp, halted=halted
         )
 
     def validate(
@@ -78,7 +78,7 @@ class Portfolio:
     ) -> PortfolioDecision:
         """Accept or reject a request in one pair. The decision has the `exposure` afterwards."""
         policy = self._policy(pair)
-        request = (side, size, price, mid, position_of(policy, exposure), score, quote_age_ms)
+        request = (side, size, price, mid, held_by(policy, exposure), score, quote_age_ms)
         decision = policy.validate(
             *request, volatility_bp, tier=tier, markup_bp=markup_bp, halted=halted
         )
@@ -87,7 +87,7 @@ class Portfolio:
     def hedge(self, pair: str, exposure: Exposure, volatility_bp: float | None = None) -> Hedge:
         """How fast to hedge in one pair, if it has `[hedging]`. A positive rate buys its base."""
         policy = self._policy(pair)
-        return policy.hedge(position_of(policy, exposure), volatility_bp)
+        return policy.hedge(held_by(policy, exposure), volatility_bp)
 
     def daily_sd(self, exposure: Exposure) -> float:
         """The standard deviation of a day's gain on the exposure, in millions of home currency."""
@@ -103,8 +103,10 @@ class Portfolio:
         raise RequestError("pair", problem)
 
 
-def position_of(policy: Policy, exposure: Exposure) -> Position:
-    return _shared_risk(policy).position(exposure)
+def held_by(policy: Policy, exposure: Exposure) -> Held:
+    """An exposure as the policy takes it. The policy itself checks a dict, which is quickest."""
+    risk = _shared_risk(policy)
+    return exposure if type(exposure) is dict else risk.position(exposure)
 
 
 def with_exposure(

@@ -3,6 +3,8 @@
 import copy
 import pickle
 import shutil
+from functools import partial
+from types import MappingProxyType
 
 import numpy as np
 import pytest
@@ -182,9 +184,10 @@ def test_correlations_that_are_possible_only_two_at_a_time_are_refused():
 
 
 def test_an_exposure_is_priced_alike_however_it_is_written(portfolio):
-    """Plain floats take a shorter path than whole numbers, or than any with the home currency."""
-    for policy in portfolio.policies.values():
-        position = policy.shared_risk.position
-        for plain in ({}, {"JPY": -700.0}, {"JPY": 4400.0, "EUR": -3.0}, {"EUR": 31.0, "JPY": 0.0}):
+    """A dict of floats takes a shorter path than any other. Some of these are at a limit."""
+    for pair, mid in MIDS.items():
+        quote = partial(portfolio.quote, pair, mid, score=0.1, tier=TIERS.get(pair))
+        for plain in ({}, {"JPY": -700.0}, {"JPY": 4400.0, "EUR": -3.0}, {"EUR": 29.0, "JPY": 0.0}):
             whole = {code: int(amount) for code, amount in plain.items()}
-            assert position(plain) == position(whole) == position(plain | {"USD": 1e9})
+            others = (whole, plain | {"USD": 1e9}, MappingProxyType(plain))
+            assert [quote(each) for each in others] == [quote(plain)] * 3

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 from msgspec import Raw, json
 
-from lastlook.exposure import Position
+from lastlook.exposure import Held
 from lastlook.policy import Policy
 
 
 def quote_json(
     policy: Policy,
     mid: float,
-    inventory: float | Position,
+    inventory: Held,
     score: float,
     volatility_bp: float | None,
     tier: str | None,

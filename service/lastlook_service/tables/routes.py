@@ -5,9 +5,9 @@ from collections.abc import Callable
 from msgspec import UNSET, Raw
 
 from lastlook.errors import RequestError
-from lastlook.exposure import Position
+from lastlook.exposure import Held
 from lastlook.policy import Policy
-from lastlook.portfolio import position_of, with_exposure
+from lastlook.portfolio import held_by, with_exposure
 from lastlook.results import Decision, Hedge, Quote, Reason
 from lastlook_service.http.front import HotRoute
 from lastlook_service.http.problems import ProblemError
@@ -90,14 +90,12 @@ def pricing_routes(registry: Registry, count_decision: CountDecision) -> list[Ho
     ]
 
 
-def _held(
-    request: QuoteRequest | ValidateRequest | HedgeRequest, policy: Policy
-) -> float | Position:
+def _held(request: QuoteRequest | ValidateRequest | HedgeRequest, policy: Policy) -> Held:
     """A lone pair takes `inventory`, and a pair of a portfolio `exposure`."""
     if request.exposure is not UNSET:
-        position = position_of(policy, request.exposure)
-        if request.inventory is UNSET:
-            return position
+        if policy.shared_risk and request.inventory is UNSET:
+            return request.exposure
+        held_by(policy, request.exposure)  # refuses it for a lone pair
     if request.inventory is not UNSET:
         return request.inventory  # the policy of a portfolio's pair refuses it
     if policy.shared_risk:
