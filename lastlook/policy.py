@@ -474,10 +474,8 @@ class Policy:
         """On the bid the dealer buys the base currency, and pays cash in the quote currency."""
         state.inventory = priced
         state.bid_room, state.ask_room = self._base_limit - base, self._base_limit + base
-        state.bid_cash_room, state.ask_cash_room = (
-            self._quote_limit + quote,
-            self._quote_limit - quote,
-        )
+        state.bid_cash_room = self._quote_limit + quote
+        state.ask_cash_room = self._quote_limit - quote
 
     def _complete(self, state: "_State", volatility_bp: float, halted: bool) -> None:
         """Locate a state in the table, and close the sides that may not be quoted."""
