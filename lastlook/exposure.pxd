@@ -1,4 +1,4 @@
-# C types for exposure.py, which runs for every quote in a portfolio.
+# C types for exposure.py, which runs for every quote and trade in a portfolio's books.
 cimport cython
 
 

@@ -27,9 +27,11 @@ def detect_encoding(head: bytes) -> str:
 
 
 def would_replace(output: StrPath | None, files: Iterable[object]) -> bool:
-    """Whether `output` is one of the `files`, under any name. What is no path is passed over."""
+    """Whether `output` is one of the `files`, under any name. Only paths among them count."""
+    if output is None:
+        return False
     for file in files:
-        if isinstance(file, str | os.PathLike) and output is not None:
+        if isinstance(file, str | os.PathLike):
             with suppress(OSError):  # either may not exist yet
                 if Path(output).resolve() == Path(file).resolve() or Path(output).samefile(file):
                     return True

@@ -456,7 +456,7 @@ class Policy:
             self._hold_any(state, self.shared_risk.position(inventory))
 
     def _hold_plain_exposure(self, state: "_State", exposure: dict[str, Any]) -> bool:
-        """`SharedRisk.position` with no objects made. False if the exposure needs a closer look."""
+        """A quicker `SharedRisk.position`, for floats of known currencies. False for any other."""
         priced, unread = 0.0, len(exposure)
         for place in range(len(self._currencies)):
             if unread and (given := exposure.get(self._currencies[place])) is not None:

@@ -35,8 +35,9 @@ from lastlook_precompute.solver.threads import one_blas_thread
 _NEGLIGIBLE = 1e-9  # a weight this far below the largest is rounding error
 _MAX_EXACT_STEPS = 120
 _FAR_VOLATILITY_RATIO = 4 / 3
-_CROWDED_SHARE = 0.28  # of a limit; with more, under about 97% of the gain from sharing is kept
-_DETERRED_SHARE = 0.5  # of the volume, to first order in the cost of risk; likewise
+# Past either of these, the policy keeps less than about 97% of the gain from sharing the risk.
+_CROWDED_SHARE = 0.28  # a currency's typical exposure, as a share of its limit
+_DETERRED_SHARE = 0.5  # the share of the volume that the cost of risk deters, to first order
 
 
 class Apart(NamedTuple):
@@ -66,8 +67,9 @@ def solve_portfolio(config: PortfolioConfig) -> tuple[PortfolioTable, list[str]]
     tables = tuple(
         replace(table, shared_risk=risk) for table, risk in zip(solved, risks, strict=True)
     )
-    advice = [*_advice(config, warnings), *_crowded(config, tables)]
-    advice += _too_thin(config, apart, curvature, risks)
+    weights = np.array([[*risk.weights.values()] for risk in risks])  # by (pair, currency)
+    advice = [*_advice(config, warnings), *_crowded(config, tables, weights)]
+    advice += _too_thin(config, apart, curvature, weights)
     return PortfolioTable(config, tables, _summary(config, tables, lone, apart, curvature)), advice
 
 
@@ -219,11 +221,8 @@ def _unlike_its_legs(config: PortfolioConfig, pair: Config) -> Iterator[str]:
         )
 
 
-def _crowded(config: PortfolioConfig, tables: Sequence[Table]) -> Iterator[str]:
+def _crowded(config: PortfolioConfig, tables: Sequence[Table], weights: Floats) -> Iterator[str]:
     """A warning of the limits that would often bind, and that no table foresees."""
-    weights = np.array(
-        [[*each.shared_risk.weights.values()] for each in tables if each.shared_risk]
-    )
     is_linked = weights[np.count_nonzero(weights, axis=1) > 1].any(axis=0)
     typical = _typical_exposure(config, tables, weights)
     crowded = [
@@ -243,15 +242,15 @@ def _crowded(config: PortfolioConfig, tables: Sequence[Table]) -> Iterator[str]:
 
 
 def _too_thin(
-    config: PortfolioConfig, apart: Sequence[Apart], curvature: Floats, risks: Sequence[SharedRisk]
+    config: PortfolioConfig, apart: Sequence[Apart], curvature: Floats, weights: Floats
 ) -> Iterator[str]:
     """A warning if one trade is so risky that V is far from quadratic, which the method assumes.
 
     From a flat position, risk widens size z by a·z, which deters H″·a·z of its volume.
     """
     deterred = volume = 0.0
-    for pair, alone, risk in zip(config.pairs, apart, risks, strict=True):
-        if np.count_nonzero([*risk.weights.values()]) > 1:  # otherwise its own table is exact
+    for pair, alone, own in zip(config.pairs, apart, weights, strict=True):
+        if np.count_nonzero(own) > 1:  # otherwise its own table is exact
             legs, rate = config.legs(pair), _base_rate(config, pair)
             deterred += rate**2 * float(legs @ curvature @ legs) * alone.convexity_by_size
             volume += rate * alone.volume
@@ -273,7 +272,7 @@ def _typical_exposure(config: PortfolioConfig, tables: Sequence[Table], weights:
     table. The exposure's covariance is where all the pulls and scatters balance.
     """
     count = len(config.currencies)
-    pull, scatter = _NEGLIGIBLE * np.eye(count), np.zeros((count, count))  # some pull, always
+    pull, scatter = _NEGLIGIBLE * np.eye(count), np.zeros((count, count))  # never singular
     for table, own in zip(tables, weights, strict=True):
         pair, summary = table.config, table.summary
         if summary.typical_inventory and summary.inventory_half_life_s:

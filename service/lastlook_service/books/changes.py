@@ -19,7 +19,7 @@ class Changes:
 
     def __init__(self, store: Store) -> None:
         self.count = 0
-        self.latest_book = ""
+        self.latest_book = ""  # the one that changed last
         self._store = store
         self._heads: dict[str, BookState] = {}  # as last heard of
         self._changed_at: dict[str, int] = {}  # the count at each book's last change

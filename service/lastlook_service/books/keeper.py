@@ -87,7 +87,7 @@ class BookView(Struct, gc=False):
         return f"{state}-{blake2b(exposure, digest_size=6).hexdigest()}"
 
 
-class _Request(Struct):  # not gc=False: an error in `answer` refers back to it
+class _Request(Struct):  # gc=False would leak it, since an error in `answer` refers back to it
     book: str
     kind: type[JournalEntry]
     key: int
@@ -161,14 +161,15 @@ class Keeper:
         return self._view(policy, book, await self.read(reading), changes_before)
 
     def catch_up(self, policy: Policy, old: BookView, later: BookView) -> BookView | None:
-        """Bring a view up to a later one of its book or its portfolio, with no read and no scores.
+        """Update `old` from a later view of the same book or portfolio, without reading the store.
 
-        None if that cannot be done, as when the book has entries that `old` lacks.
+        The result holds no scores. It is None if a read is needed, as after a new entry.
         """
-        holdings, head = later.holdings, later.head if later.book == old.book else None
-        if holdings:
-            head = holdings.heads.get(old.book, NEW_BOOK)  # type: ignore[assignment]
-        if head != old.head or roster_of(policy) is not (holdings and holdings.roster):
+        holdings = later.holdings
+        if roster_of(policy) is not (holdings.roster if holdings else None):
+            return None
+        heads = holdings.heads if holdings else {later.book: later.head}
+        if heads.get(old.book, NEW_BOOK if holdings else None) != old.head:
             return None
         reading = Reading(old.head, {}, later.controls, holdings)
         view = self._view(policy, old.book, reading, later.changes_before)

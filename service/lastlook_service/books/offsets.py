@@ -66,7 +66,7 @@ def _decode(body: bytes) -> OffsetsRequest:
     return request
 
 
-class _Call(Struct, eq=False):  # not gc=False: an error in `answer` refers back to it
+class _Call(Struct, eq=False):  # gc=False would leak it: an error in `answer` refers back to it
     model: str
     request: OffsetsRequest
     clients: ClientColumns

@@ -3,7 +3,6 @@
 from array import array
 from collections.abc import Sequence
 from math import nan
-from sys import intern
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -64,9 +63,9 @@ class ClientColumns:
     def __init__(self, clients: list[StreamedClient]) -> None:
         self.names = tuple(each.client for each in clients)
         self.json_names = [json.encode(name) for name in self.names]
-        self.tiers = [each.tier and intern(each.tier) for each in clients]
+        self.tiers = [each.tier for each in clients]
         self.markups_bp = array("d", [each.markup_bp for each in clients])
-        self.first_of_tier: dict[str | None, int] = {}  # an index
+        self.first_of_tier: dict[str | None, int] = {}  # the index of each tier's first client
         for index, each in enumerate(clients):
             self.first_of_tier.setdefault(each.tier, index)
             try:

@@ -45,7 +45,8 @@ cdef object _fill = _numbers.fill
 cdef const double[::1] _values = _numbers.values
 cdef bytearray _buffer = bytearray(MAX_LEVEL_BYTES * (MAX_SIZES + 2))  # two for name and version
 cdef dict _fixed_texts = {}  # by version: what comes before the bid of each level
-# By s, for `_write_float`: the least k with 10^k > 2^s, and 2^60 · 10^k / 2^s.
+# Two tables for `_write_float`, whose docstring defines s and k. For each s, `_places` holds k, and
+# `_units` holds 10^k / 2^s with 60 bits after the binary point.
 cdef int[MAX_SHIFT + 1] _places
 cdef uint64_t[MAX_SHIFT + 1] _units
 for _shift in range(MAX_SHIFT + 1):

@@ -250,7 +250,7 @@ class RedisStore(RedisReader):
                 page = await super().lines(CONTROLS_BOOK, max(had - 1, 0), PAGE_ENTRIES)
                 is_last_page = len(page) < PAGE_ENTRIES
                 if had and (not page or hash_of(page.pop(0)[1]) != controls.hash):
-                    # With replicas, an entry that was never confirmed may go, unless it is a halt.
+                    # With replicas, losing an unconfirmed control is no fault, unless it is a halt.
                     is_loss = not self.replicas or await self._has_lost_a_halt()
                     if is_loss and controls.sequence:
                         self._lost(CONTROLS_BOOK, None, had, controls.hash)
