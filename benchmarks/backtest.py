@@ -11,7 +11,7 @@ import numpy as np
 
 import lastlook
 from benchmarks.measure import best_of_rounds, heading, row
-from lastlook.config_file import EXAMPLES, load_config
+from lastlook.config.file import EXAMPLES, load_config
 
 TICKS = 100_000
 

@@ -12,8 +12,8 @@ import numpy as np
 
 import lastlook
 from benchmarks.measure import heading, row
-from lastlook.config_file import EXAMPLE_PORTFOLIO, EXAMPLES, load_config
-from lastlook.protocols import PROTOCOLS
+from lastlook.config.file import EXAMPLE_PORTFOLIO, EXAMPLES, load_config
+from lastlook.config.protocols import PROTOCOLS
 
 PATHS, HOURS = 50_000, 2.4
 PEAK_MEMORY = """

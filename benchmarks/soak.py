@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 
 from benchmarks.load import QUOTE, TOKEN, TRADE, Target, resident_mb, run_wrk
 from benchmarks.measure import heading, row
-from lastlook.files import atomic_write
+from lastlook.text.files import atomic_write
 from tests.models import base_table
 from tests.servers import serving, write_tables
 

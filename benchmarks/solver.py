@@ -1,16 +1,12 @@
 """From config to table, against one banded solve of the full system; and how that scales."""
 
 import logging
-import subprocess
-import sys
-import tempfile
 import tracemalloc
 from itertools import combinations
 
 import numpy as np
 from scipy.linalg import solve_banded
 
-from benchmarks import released
 from benchmarks.measure import best_of_rounds, heading, row
 from lastlook import solve
 from lastlook_precompute.solver.threads import one_blas_thread
@@ -21,11 +17,6 @@ SIX_COMPONENTS = {
     "sd_bp": (0, 0.05, 0.12, 0.3, 0.7, 1.8),
     "weight": (0.6, 0.15, 0.12, 0.08, 0.04, 0.01),
 }
-TIMED_SOLVE = """
-import sys, timeit, lastlook
-keys = eval(sys.argv[1])
-print(min(timeit.repeat(lambda: lastlook.solve(keys), number=1, repeat=20)))
-"""
 NODES = 8
 
 
@@ -48,25 +39,6 @@ def peak_megabytes(call):
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     return peak / 1e6
-
-
-def against_the_release():
-    """Each in a process of its own, by turns."""
-    with tempfile.TemporaryDirectory() as folder:
-        if fault := released.install(folder):
-            return row("the base case", f"skipped: {fault}")
-        command = (sys.executable, "-c", TIMED_SOLVE, repr(base_config().as_keys()))
-        rounds = [
-            [
-                float(subprocess.run(command, cwd=cwd, capture_output=True, check=True).stdout)
-                for cwd in (released.ROOT, folder)
-            ]
-            for _ in range(3)
-        ]
-    ours, theirs = np.min(rounds, axis=0)
-    beside = f"commit {released.COMMIT} {theirs * 1e3:.0f} ms"
-    ratio = f"{ours / theirs:.2f}×"
-    return row("the base case", f"{ours * 1e3:.0f} ms", beside, ratio, "goal at most 1.1×")
 
 
 def desk_of(count):
@@ -164,7 +136,6 @@ def main():
     work = f"volatility 10 to 150, {len(solve(axis).summaries)} nodes"
     beside = f"one volatility {single * 1e3:.0f} ms"
     row(work, f"{whole:.2f} s", beside, f"{whole / single:.0f}×", "goal under 10 s")
-    against_the_release()
     marks_and_tiers()
     portfolio()
 

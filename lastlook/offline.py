@@ -1,10 +1,21 @@
-"""The libraries that only offline work needs, and what an install without them says."""
+"""The door to offline work, and what an install without its libraries says there."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
+from typing import TYPE_CHECKING
 
 # pins/serving.txt leaves these out, with all that only they need.
-OFFLINE_LIBRARIES = ("matplotlib", "polars", "scipy", "threadpoolctl")
+OFFLINE_LIBRARIES = (
+    "charset_normalizer",
+    "fsspec",
+    "joblib",
+    "matplotlib",
+    "polars",
+    "scipy",
+    "threadpoolctl",
+    "tomlkit",
+)
 
 
 class MissingLibraryError(ModuleNotFoundError):
@@ -24,3 +35,14 @@ def needing_offline_libraries(work: str) -> Iterator[None]:
             f"or add them with `pip install {' '.join(OFFLINE_LIBRARIES)}`.",
             name=error.name,
         ) from None
+
+
+if TYPE_CHECKING:
+    from lastlook_precompute import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        if name.startswith("_"):  # the import system probes for names such as __path__
+            raise AttributeError(name)
+        with needing_offline_libraries(f"lastlook.{name}"):
+            return getattr(import_module("lastlook_precompute"), name)

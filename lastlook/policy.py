@@ -14,14 +14,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lastlook.arguments import MAX_LIMITS, as_number, at_index, broadcast
-from lastlook.config import MIN_MID_TICKS
+from lastlook.config.model import MIN_MID_TICKS
+from lastlook.config.protocols import PROTOCOLS
+from lastlook.config.sections import MAX_SIZES
 from lastlook.errors import RequestError
 from lastlook.exposure import MAX_RATE_RATIO, Held, Position
-from lastlook.files import StrPath
-from lastlook.protocols import PROTOCOLS
 from lastlook.results import Decision, Hedge, Ladders, Level, Quote, Reason, Side, SideQuote
-from lastlook.sections import MAX_SIZES
-from lastlook.table import Floats, Table
+from lastlook.tables.table import Floats, Table
+from lastlook.text.files import StrPath
 
 _INFINITY = float("inf")
 _NAN = float("nan")

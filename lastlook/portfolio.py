@@ -4,13 +4,13 @@ import numpy as np
 from msgspec.structs import astuple
 
 from lastlook.arguments import as_number
-from lastlook.config import model_key
+from lastlook.config.model import model_key
 from lastlook.errors import RequestError
 from lastlook.exposure import Exposure, Held, SharedRisk, checked_exposure
-from lastlook.files import StrPath
 from lastlook.policy import Policy
-from lastlook.portfolio_table import PortfolioTable
 from lastlook.results import Decision, Hedge, PortfolioDecision, Quote, Side
+from lastlook.tables.group import PortfolioTable
+from lastlook.text.files import StrPath
 
 
 class Portfolio:

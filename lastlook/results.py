@@ -6,7 +6,7 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from lastlook.tabular import html_table
+from lastlook.text.tabular import html_table
 
 Side = Literal["bid", "ask"]
 Reason = Literal["size", "stale", "off_market", "inventory_limit", "slippage", "halted"]

@@ -10,7 +10,7 @@ from typing import Annotated, Literal
 import msgspec
 
 from lastlook.errors import LastlookError, RequestError
-from lastlook.files import StrPath, atomic_write
+from lastlook.text.files import StrPath, atomic_write
 
 STEP_S = 10  # long enough that bid-ask bounce adds little, and short enough to see news break
 CLOSURE_S = 900  # a mid that stands still for longer is a closed market or a dead feed

@@ -3,9 +3,9 @@
 from functools import cache
 
 import lastlook
-from lastlook.config import Config
-from lastlook.config_file import EXAMPLES, load_config
-from lastlook.tiers import restate
+from lastlook.config.file import EXAMPLES, load_config
+from lastlook.config.model import Config
+from lastlook.config.tiers import restate
 
 
 def base_config(**changes):

@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 import lastlook
-from lastlook.config_file import parse_config
+from lastlook.config.file import parse_config
 
 LADDERS = (
     (0.1, 0.25, 0.5, 1, 3, 5, 10, 25, 50, 100),

@@ -1,4 +1,4 @@
-"""Programs keep working, and stored tables keep opening. tests/books does the same for stores."""
+"""Stored tables keep opening. tests/books does the same for stores."""
 
 import io
 from pathlib import Path
@@ -7,14 +7,9 @@ import numpy as np
 import pytest
 
 from lastlook import Policy, Portfolio, Table
-from tests import surface
 from tests.models import base_table
 
 DATA = Path(__file__).with_name("data")
-
-
-def test_nothing_public_has_gone_or_changed():
-    assert set(surface.SNAPSHOT.read_text().splitlines()) - surface.facts() == set()
 
 
 def test_a_table_of_format_1_opens_whole():

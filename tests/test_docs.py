@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from lastlook.config_file import load_config
+from lastlook.config.file import load_config
 from tests.servers import LASTLOOK, Server
 
 ROOT = Path(__file__).parents[1]

@@ -26,6 +26,7 @@ WEB = {"fastapi", "starlette", "uvicorn", "httptools", "redis", "prometheus_clie
 # Each side's folders, from the bottom up. A loose module may stand anywhere that makes no circle.
 LAYERS = {
     PRECOMPUTE: [
+        "pages",
         "logs",
         "solver",
         "simulate",
@@ -55,8 +56,8 @@ def imported(module):
             yield from (name if name in MODULES else node.module for name in names)
 
 
-# The package's own __init__ is the table of lazy exports, which it repeats for type checkers.
-IMPORTS = {module: set(imported(module)) for module in MODULES if module != CORE}
+# `offline` is the one door from the core to offline work, and opens only when it is used.
+IMPORTS = {module: set(imported(module)) for module in MODULES if module != f"{CORE}.offline"}
 
 
 def part(module, depth=2):
@@ -107,7 +108,7 @@ def test_no_import_runs_in_a_circle():
 
 def test_the_simulator_imports_nothing_of_the_solver():
     reached = reach(f"{PRECOMPUTE}.simulate", graph_of_parts())
-    assert "lastlook.table" in reached
+    assert "lastlook.tables" in reached
     assert f"{PRECOMPUTE}.solver" not in reached
 
 

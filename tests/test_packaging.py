@@ -54,7 +54,7 @@ def test_the_pins_are_within_what_the_project_allows():
 
 def test_the_serving_pins_leave_out_the_offline_libraries_alone():
     needed, serving = requirements(PYPROJECT["project"]["dependencies"]), pins("serving.txt")
-    assert needed.keys() - serving.keys() == {*OFFLINE_LIBRARIES}
+    assert needed.keys() - serving.keys() == {*map(canonicalize_name, OFFLINE_LIBRARIES)}
     assert serving.items() <= pins("all.txt").items()
 
 
@@ -112,7 +112,7 @@ def test_an_offline_command_says_what_is_missing_and_how_to_get_it(command, tmp_
     assert done.returncode == 1
     assert "Traceback" not in done.stderr
     assert any(f"Error: this command needs {name}, " in done.stderr for name in OFFLINE_LIBRARIES)
-    assert "`pip install matplotlib polars scipy threadpoolctl`" in done.stderr
+    assert f"`pip install {' '.join(OFFLINE_LIBRARIES)}`" in done.stderr
     assert {path.name for path in tmp_path.iterdir()} == {"a.toml", "a.npz", "ticks.csv"}
 
 

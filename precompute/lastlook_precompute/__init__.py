@@ -1,1 +1,5 @@
-"""Offline work: solving, simulation, calibration and reports. Not public."""
+"""Offline work: solving, simulation, calibration and reports. Use it through `lastlook`."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -11,14 +11,13 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lastlook.config import Config, model_key
-from lastlook.config_file import load_config, read_toml
+from lastlook.config.file import load_config, read_toml
+from lastlook.config.model import Config, model_key
+from lastlook.config.portfolio import PortfolioConfig, currencies_of
+from lastlook.config.portfolio_file import pair_files, parse_portfolio
 from lastlook.errors import LastlookError, LogError
-from lastlook.files import StrPath, atomic_write, would_replace
-from lastlook.portfolio_config import PortfolioConfig, currencies_of
-from lastlook.portfolio_file import pair_files, parse_portfolio
-from lastlook.table import Floats
-from lastlook.toml_text import literal
+from lastlook.tables.table import Floats
+from lastlook.text.files import StrPath, atomic_write, would_replace
 from lastlook_precompute.logs import Log, ReadKeywords, ReadOptions, check_outputs
 from lastlook_precompute.logs import covariance as sampling
 from lastlook_precompute.logs.checks import Times
@@ -28,6 +27,7 @@ from lastlook_precompute.logs.read import read_one, report_unused_flags
 from lastlook_precompute.logs.selection import NoSuchInstrumentError
 from lastlook_precompute.logs.silences import DAY_NS, HOUR_NS, SECOND_NS
 from lastlook_precompute.logs.ticks import as_ticks
+from lastlook_precompute.pages.toml import literal
 
 # By what ratio a pair's volatility may differ from the one that its currencies imply.
 _MAX_RATIO = {"own ticks": 1.25, "config": 1.5}

@@ -9,7 +9,7 @@ import pytest
 
 import lastlook
 from lastlook import LastlookError, Policy, TrailingVolatility
-from lastlook.sections import Hedging, Marks
+from lastlook.config.sections import Hedging, Marks
 from lastlook_precompute.backtest import backtest, dealer
 from lastlook_precompute.backtest.crowd import Crowd
 from lastlook_precompute.backtest.figures import RunMean

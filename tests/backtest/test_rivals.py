@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lastlook import SolveError, backtest, solve
-from lastlook.sections import Marks
+from lastlook.config.sections import Marks
 from lastlook_precompute.backtest import rivals
 from lastlook_precompute.backtest.rivals import best_fixed_tolerance
 from lastlook_precompute.figures.one_policy import OnePolicyModel

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lastlook import Policy
-from lastlook.export import as_text
+from lastlook.text.tabular import as_text
 from lastlook_service.books.export import COLUMNS
 from lastlook_service.books.journal import Adjustment, Trade
 from tests.books.stores import MID, adjustment, lastlook, record, stale_trade, trade

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from lastlook.reject_rate import expected_reject_rate
+from lastlook.tables.reject_rate import expected_reject_rate
 from lastlook_service.books.reject_watch import RejectWatch
 from tests.books.stores import BOOK, audit, desk_table, keeping, lastlook, stale_trade, trade
 

@@ -5,7 +5,7 @@ import io
 import pytest
 from PIL import Image
 
-from lastlook_precompute.figures.style import Plate
+from lastlook_precompute.pages.page import Plate
 from tests.figures.desks import NAMES, whole_report
 
 GAPS_BETWEEN_CELLS = """

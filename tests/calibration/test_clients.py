@@ -9,8 +9,8 @@ from click.testing import CliRunner
 
 import lastlook
 from lastlook.cli import cli
-from lastlook.config_file import load_config
-from lastlook.sections import Reputation
+from lastlook.config.file import load_config
+from lastlook.config.sections import Reputation
 from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.demand.score import replay_score
 from lastlook_precompute.calibrate.flow.matching import Flow

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 import lastlook
 from lastlook.cli import cli
-from lastlook.config_file import EXAMPLES, load_config
+from lastlook.config.file import EXAMPLES, load_config
 from lastlook.errors import LastlookError
 from tests.calibration.desk import Desk, save
 

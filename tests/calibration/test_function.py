@@ -11,7 +11,7 @@ from click.testing import CliRunner
 
 import lastlook
 from lastlook.cli import cli
-from lastlook.config_file import load_config
+from lastlook.config.file import load_config
 from lastlook.errors import SolveError
 from lastlook_precompute.solver.pair import solve_desk
 from lastlook_precompute.solver.results.ceiling import least_share

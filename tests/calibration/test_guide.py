@@ -12,7 +12,7 @@ import pytest
 from click.testing import CliRunner
 
 from lastlook.cli import cli
-from lastlook.config_file import load_config
+from lastlook.config.file import load_config
 from tests.servers import serving
 
 ROOT = Path(__file__).parents[2]

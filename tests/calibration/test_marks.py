@@ -7,7 +7,7 @@ import pytest
 from scipy.special import ndtr
 
 import lastlook
-from lastlook.sections import Marks
+from lastlook.config.sections import Marks
 from lastlook_precompute.calibrate.flow.matching import Flow
 from lastlook_precompute.calibrate.marks.law import fit_law, fit_marks, refit_law
 from lastlook_precompute.calibrate.marks.live_weights import marks_vary, weigh

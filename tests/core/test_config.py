@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from lastlook import ConfigError
-from lastlook.config_file import EXAMPLES, load_config, parse_config
+from lastlook.config.file import EXAMPLES, load_config, parse_config
 from tests.models import HEDGING, base_config, with_tiers
 
 TEXT = (EXAMPLES / "EURUSD.toml").read_text() + "# ± a café's worth\n"

@@ -6,7 +6,7 @@ import tomllib
 import pytest
 
 from lastlook import ConfigError, Policy, RequestError, solve
-from lastlook.config_file import EXAMPLES, parse_config
+from lastlook.config.file import EXAMPLES, parse_config
 from tests.models import MARKS, base_config, base_table, with_tiers
 
 MARKED, DESK = ((EXAMPLES / f"{pair}.toml").read_text() for pair in ("GBPUSD", "USDCAD"))

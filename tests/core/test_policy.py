@@ -15,7 +15,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 import lastlook
 from lastlook import Policy, RequestError, Table
-from lastlook.table import inventory_at
+from lastlook.tables.table import inventory_at
 from tests.models import base_config, base_table
 
 STATE = {"mid": 1.08345, "inventory": 3.4, "score": 0.07}

@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lastlook import ConfigError, Policy, Portfolio, RequestError, Table, TableError
-from lastlook.config_file import EXAMPLE_PORTFOLIO, load_config
-from lastlook.portfolio_file import load_any
+from lastlook.config.file import EXAMPLE_PORTFOLIO, load_config
+from lastlook.config.portfolio_file import load_any
 from tests.models import base_table, small_portfolio
 
 MIDS = {"EURUSD": 1.1, "USDJPY": 150.0, "EURJPY": 165.0}

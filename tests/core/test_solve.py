@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from lastlook import Table, solve
-from lastlook.config_file import EXAMPLES
+from lastlook.config.file import EXAMPLES
 
 EURUSD = (EXAMPLES / "EURUSD.toml").read_text()
 

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from lastlook import LastlookError, Policy, Table, TableError, solve, table_file
+from lastlook import LastlookError, Policy, Table, TableError, solve
+from lastlook.tables import archive
 from tests.models import base_config, base_table
 
 
@@ -105,6 +106,6 @@ def test_a_key_from_a_later_release_is_not_called_damage(table, tmp_path, key):
     else:
         arrays[key] = np.zeros(3)
     with (tmp_path / "a.npz").open("wb") as file:
-        table_file.write(file, arrays)
+        archive.write(file, arrays)
     with pytest.raises(TableError, match=f"uses '{key}'.* a later release wrote it. Upgrade"):
         Table.load(tmp_path / "a.npz")

@@ -3,7 +3,7 @@
 from functools import cache
 
 import lastlook
-from lastlook.config_file import parse_config
+from lastlook.config.file import parse_config
 
 HEDGING = {"cost_bp": 0.1, "temporary_impact_bp": 0.0144, "permanent_impact_bp": 0.005}
 MARKS = {"mean_bp": [0, -0.05, -0.6], "sd_bp": [0, 0.2, 0.7], "weight": [0.75, 0.19, 0.06]}

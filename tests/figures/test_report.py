@@ -11,9 +11,9 @@ from click.testing import CliRunner
 
 import lastlook
 from lastlook.cli import cli
-from lastlook.config_file import EXAMPLE_PORTFOLIO
+from lastlook.config.file import EXAMPLE_PORTFOLIO
 from lastlook_precompute.figures.study import Study
-from lastlook_precompute.figures.style import tier_label
+from lastlook_precompute.pages.style import tier_label
 from tests.figures.desks import NAMES, small, whole_report
 from tests.models import small_portfolio
 

@@ -8,7 +8,7 @@ import shlex
 import pytest
 
 from lastlook import Policy, solve
-from lastlook.export import write_table
+from lastlook.tables.export import write_table
 from lastlook_service.welcome import welcome
 from tests.http.common import (
     FIRM_TIER,

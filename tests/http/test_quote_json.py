@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 from lastlook import Policy, RequestError, solve
+from lastlook.config.sections import MAX_SIZES
 from lastlook.policy import client_offsets
-from lastlook.sections import MAX_SIZES
 from lastlook_service.tables import quote_json as writer
 from tests.models import base_config
 

@@ -1,7 +1,7 @@
 import subprocess
 import sys
 
-from lastlook.config_file import EXAMPLES, load_config
+from lastlook.config.file import EXAMPLES, load_config
 from tests.http.common import TOKEN
 
 # Left out: "valid by the schema is accepted", since a price must also lie on the model's tick,

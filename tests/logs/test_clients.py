@@ -5,7 +5,7 @@ import csv
 import pandas as pd
 import pytest
 
-from lastlook.export import as_text
+from lastlook.text.tabular import as_text
 from lastlook_precompute.logs import (
     LogError,
     ReadOptions,

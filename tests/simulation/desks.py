@@ -9,8 +9,8 @@ from scipy.linalg import expm
 from scipy.stats import norm
 
 from lastlook import Policy, Summary, Table
-from lastlook.config_file import parse_config
-from lastlook.table import Cells
+from lastlook.config.file import parse_config
+from lastlook.tables.table import Cells
 
 MARKS = {"mean_bp": [0, -0.05, -0.6], "sd_bp": [0, 0.2, 0.7], "weight": [0.75, 0.19, 0.06]}
 HEDGING = {"cost_bp": 0.1, "temporary_impact_bp": 0.0144, "permanent_impact_bp": 0.005}

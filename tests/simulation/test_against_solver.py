@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import lastlook
-from lastlook.sections import Hedging, Marks
+from lastlook.config.sections import Hedging, Marks
 from tests.models import base_config, base_table
 from tests.simulation.desks import HEDGING, MARKS
 

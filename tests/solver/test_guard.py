@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from lastlook import Policy, solve
-from lastlook.toml_text import to_toml
+from lastlook_precompute.pages.toml import to_toml
 from tests.models import MARKS, base_config, base_table, with_tiers
 from tests.ordinary_desks import assert_in_order, random_ladders
 from tests.solver import oracle

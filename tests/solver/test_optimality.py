@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import expm
 
 from lastlook import Policy, solve
-from lastlook.config import MIN_HORIZON_DAYS
+from lastlook.config.model import MIN_HORIZON_DAYS
 from lastlook_precompute.solver.equation.hjb import Hjb
 from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
 from lastlook_precompute.solver.methods import exact, stationary

@@ -6,7 +6,7 @@ import numpy as np
 
 from lastlook.errors import LastlookError, RequestError
 from lastlook.policy import Policy
-from lastlook.table import Table
+from lastlook.tables.table import Table
 from lastlook_precompute.backtest.crowd import Crowd
 from lastlook_precompute.backtest.tape import Tape
 

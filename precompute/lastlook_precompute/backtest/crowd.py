@@ -18,7 +18,7 @@ from msgspec import Struct
 from numpy.typing import NDArray
 
 from lastlook.errors import LastlookError
-from lastlook.table import Table
+from lastlook.tables.table import Table
 from lastlook_precompute.backtest.tape import Tape, VolatilityFeed
 from lastlook_precompute.backtest.tilt import AverageMarks, DemandTilt
 from lastlook_precompute.simulate.clients import Requesters

@@ -15,7 +15,7 @@ from msgspec import Struct
 
 from lastlook.policy import Policy, add_inventory
 from lastlook.results import Side, SideQuote
-from lastlook.table import Floats, Table
+from lastlook.tables.table import Floats, Table
 from lastlook_precompute.backtest.crowd import MAX_LAYER, Candidate, Candidates, Crowd, Period
 from lastlook_precompute.backtest.hedger import HedgePlanner
 from lastlook_precompute.backtest.ledger import Event

@@ -7,7 +7,7 @@ import numpy as np
 from msgspec import Struct, structs
 from scipy.special import stdtrit
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.backtest.ledger import Blotter, RequestTotals
 
 PolicyName = Literal["optimal", "firm", "fixed_tolerance", "plain"]

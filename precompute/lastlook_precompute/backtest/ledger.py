@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from msgspec import Struct, structs
 
-from lastlook.config import SECONDS_PER_DAY, Config
-from lastlook.table import Floats
+from lastlook.config.model import SECONDS_PER_DAY, Config
+from lastlook.tables.table import Floats
 from lastlook_precompute.backtest.tape import Tape, Times
 from lastlook_precompute.logs.silences import SECOND_NS
 

@@ -5,17 +5,8 @@ from matplotlib.ticker import PercentFormatter
 
 from lastlook_precompute.backtest.figures import margin_of_error
 from lastlook_precompute.backtest.result import LABELS, Backtest, describe
-from lastlook_precompute.figures.page import render_page
-from lastlook_precompute.figures.style import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    Plate,
-    legend_above,
-    panels,
-    to_png,
-)
+from lastlook_precompute.pages.page import Plate, render_page
+from lastlook_precompute.pages.style import BLUE, GREEN, GREY, ORANGE, legend_above, panels, to_png
 
 _LINES = {
     "optimal": (BLUE, "-"),

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lastlook.config import MINUTES_PER_DAY, Config
+from lastlook.config.model import MINUTES_PER_DAY, Config
+from lastlook.config.protocols import PROTOCOLS
 from lastlook.errors import LastlookError
-from lastlook.protocols import PROTOCOLS
-from lastlook.table import Cells, Floats, Table, inventory_at
+from lastlook.tables.table import Cells, Floats, Table, inventory_at
 from lastlook_precompute.backtest.figures import PlainRule
 from lastlook_precompute.figures.one_policy import (
     NO_CAP,

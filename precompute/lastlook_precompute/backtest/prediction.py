@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lastlook.reject_rate import expected_reject_rate
-from lastlook.table import Floats, Table
+from lastlook.tables.reject_rate import expected_reject_rate
+from lastlook.tables.table import Floats, Table
 from lastlook_precompute.backtest.crowd import Crowd
 
 _TINY = 1e-200  # keeps a set of weights from summing to zero

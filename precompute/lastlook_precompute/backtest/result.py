@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterator
 
-from lastlook.table import Floats
-from lastlook.tabular import text_table
+from lastlook.tables.table import Floats
+from lastlook.text.tabular import text_table
 from lastlook_precompute.backtest.figures import Figures, PolicyName, RunMean, margin_of_error
 from lastlook_precompute.backtest.ledger import Blotter
 
@@ -51,7 +51,7 @@ class Backtest(Figures, frozen=True, eq=False):
 
     def __repr__(self) -> str:
         return "\n".join(
-            block if isinstance(block, str) else f"\n{text_table(block, indent='  ', gap='   ')}\n"
+            block if isinstance(block, str) else f"\n{text_table(block, indent='  ')}\n"
             for block in describe(self)
         )
 

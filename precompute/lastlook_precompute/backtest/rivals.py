@@ -6,10 +6,10 @@ import math
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
-from lastlook.config import Config
+from lastlook.config.model import Config
+from lastlook.config.protocols import PROTOCOLS
 from lastlook.errors import LastlookError, SolveError, TableError
-from lastlook.protocols import PROTOCOLS
-from lastlook.table import BID, Floats, Summary, Table
+from lastlook.tables.table import BID, Floats, Summary, Table
 from lastlook_precompute.backtest.figures import PolicyName
 from lastlook_precompute.simulate.clients import Requesters
 from lastlook_precompute.solver.grids.inventory import InventoryGrid

@@ -7,9 +7,9 @@ from typing import Unpack
 import numpy as np
 
 from lastlook.errors import LastlookError
-from lastlook.files import StrPath, atomic_write, would_replace
-from lastlook.portfolio_table import PortfolioTable, load_any_table
-from lastlook.table import Table
+from lastlook.tables.group import PortfolioTable, load_any_table
+from lastlook.tables.table import Table
+from lastlook.text.files import StrPath, atomic_write, would_replace
 from lastlook_precompute.backtest import checks, plain_rule
 from lastlook_precompute.backtest.crowd import Crowd
 from lastlook_precompute.backtest.dealer import Dealer

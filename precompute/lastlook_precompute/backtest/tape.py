@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook.volatility import STEP_S
 from lastlook_precompute.logs import Ticks
 from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS, market_closures

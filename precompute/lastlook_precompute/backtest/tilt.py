@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from lastlook.sections import Marks
-from lastlook.table import Floats
+from lastlook.config.sections import Marks
+from lastlook.tables.table import Floats
 from lastlook_precompute.backtest.tape import Tape, Times
 from lastlook_precompute.logs.silences import SECOND_NS
 from lastlook_precompute.simulate.clients import Indices

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from lastlook.config import MAX_LIMIT_IN_SIZES, Config
-from lastlook.sections import Reputation
-from lastlook.tiers import SECTIONS, TIER_KEYS
+from lastlook.config.model import MAX_LIMIT_IN_SIZES, Config
+from lastlook.config.sections import Reputation
+from lastlook.config.tiers import SECTIONS, TIER_KEYS
 from lastlook_precompute.calibrate.estimate import Assumption, Estimate, Source
 from lastlook_precompute.logs import LogError
 from lastlook_precompute.logs.quotes import Quotes, is_plausible_tick

@@ -5,8 +5,8 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from lastlook.config import Config
-from lastlook.config_file import parse_config
+from lastlook.config.file import parse_config
+from lastlook.config.model import Config
 from lastlook_precompute.calibrate.desk import DeskFit
 from lastlook_precompute.calibrate.tier import TierFit
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lastlook.config import Config
+from lastlook.config.model import Config
 from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.estimate import Assumption, Estimate, Interval, Source
 from lastlook_precompute.calibrate.flow.hours import OpenHours

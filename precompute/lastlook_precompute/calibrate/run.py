@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Unpack, get_args
 
-from lastlook.config import Config
-from lastlook.config_file import load_config, parse_config
+from lastlook.config.file import load_config, parse_config
+from lastlook.config.model import Config
 from lastlook.errors import LastlookError, SolveError
-from lastlook.files import StrPath, atomic_write, would_replace
-from lastlook.table import Table
+from lastlook.tables.table import Table
+from lastlook.text.files import StrPath, atomic_write, would_replace
 from lastlook_precompute.calibrate.config import as_config
 from lastlook_precompute.calibrate.desk import Brief, DeskFit, fit_desk
 from lastlook_precompute.calibrate.marks.law import Choice, refit_law
@@ -46,7 +46,7 @@ class Calibration:
         return self.toml
 
     def _repr_html_(self) -> str:
-        from lastlook_precompute.figures.page import render_article  # matplotlib loads slowly
+        from lastlook_precompute.pages.page import render_article  # matplotlib loads slowly
 
         return render_article(f"{self.config.name}: calibration", self._overview)
 

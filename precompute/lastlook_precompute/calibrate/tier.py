@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lastlook.sections import TOXICITY_KEYS
+from lastlook.config.sections import TOXICITY_KEYS
 from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.demand.exposure import tabulate_exposure
 from lastlook_precompute.calibrate.demand.fit import Demand, fit_demand

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.clients.markouts import Mids
 from lastlook_precompute.clients.means import GroupMeans, Groups, group_means
 from lastlook_precompute.logs import Requests

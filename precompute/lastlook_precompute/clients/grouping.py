@@ -17,8 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import logsumexp, softmax
 
-from lastlook.table import Floats
-from lastlook.tiers import MAX_TIERS
+from lastlook.config.tiers import MAX_TIERS
+from lastlook.tables.table import Floats
 from lastlook_precompute.clients.means import GroupMeans
 
 MIN_TIER_REQUESTS = 50  # fewer are too few to calibrate

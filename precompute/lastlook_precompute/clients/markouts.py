@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.errors import LastlookError
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.clients.means import Mean, mean_of
 from lastlook_precompute.logs import Ticks
 from lastlook_precompute.logs.silences import SECOND_NS, market_closures

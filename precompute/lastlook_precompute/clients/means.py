@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import stdtrit
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 
 HORIZONS_PER_BLOCK = 10  # leaves out at most 3% of the variance, where blocks meet
 _CHUNK_REQUESTS = 200_000

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from lastlook_precompute.clients.evidence import path_names
-from lastlook_precompute.figures.page import Block, Heading
-from lastlook_precompute.figures.style import TIER_PENS, Plate, legend_above, panels, to_png
+from lastlook_precompute.pages.page import Block, Heading, Plate
+from lastlook_precompute.pages.style import TIER_PENS, legend_above, panels, to_png
 
 Row = dict[str, Any]
 

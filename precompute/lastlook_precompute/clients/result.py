@@ -8,7 +8,7 @@ import polars as pl
 
 from lastlook.errors import LastlookError
 from lastlook_precompute.clients.page import Contents
-from lastlook_precompute.figures.page import render_article, render_page, render_text
+from lastlook_precompute.pages.page import render_article, render_page, render_text
 
 
 @dataclass(frozen=True, eq=False, repr=False)

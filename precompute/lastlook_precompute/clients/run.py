@@ -11,9 +11,9 @@ from typing import Unpack
 import numpy as np
 import polars as pl
 
+from lastlook.config.tiers import MAX_TIERS
 from lastlook.errors import LastlookError, LogError
-from lastlook.files import StrPath, atomic_write
-from lastlook.tiers import MAX_TIERS
+from lastlook.text.files import StrPath, atomic_write
 from lastlook_precompute.clients.evidence import LOOK_BACK_S, Evidence
 from lastlook_precompute.clients.markouts import MARKOUT_S, Mids, check_horizon
 from lastlook_precompute.clients.result import ClientReport

@@ -11,9 +11,9 @@ from typing import Any
 
 import polars as pl
 
+from lastlook.config.tiers import MAX_NAME_BYTES, MAX_TIERS
 from lastlook.errors import LogError
-from lastlook.export import as_text
-from lastlook.tiers import MAX_NAME_BYTES, MAX_TIERS
+from lastlook.text.tabular import as_text
 from lastlook_precompute.logs import as_name
 from lastlook_precompute.logs.rows import some_of
 from lastlook_precompute.logs.sheets import name_of, open_sheets

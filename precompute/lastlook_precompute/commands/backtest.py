@@ -56,7 +56,7 @@ def command(
     """Replay ticks with simulated clients, beside firm quotes and simpler rules."""
     import msgspec
 
-    from lastlook.progress import progress_bar
+    from lastlook.text.progress import progress_bar
     from lastlook_precompute.backtest import backtest
 
     with progress_bar("Replaying") as progress:

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 @desk_log_options
 def command(out: Path, print_json: bool, options: "ReadOptions", **arguments: Any) -> None:
     """Fit a config to a desk's logs, with confidence intervals."""
-    from lastlook.progress import working
+    from lastlook.text.progress import working
     from lastlook_precompute.calibrate import calibrate
 
     with working("Calibrating"):

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 @desk_log_options
 def command(print_json: bool, options: "ReadOptions", **arguments: Any) -> None:
     """Measure each client's mark-outs and fills, and propose tiers."""
-    from lastlook.progress import working
+    from lastlook.text.progress import working
     from lastlook_precompute.clients.run import clients
 
     with working("Measuring"):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 if TYPE_CHECKING:
-    from lastlook.table import Summary
+    from lastlook.tables.table import Summary
     from lastlook_precompute.figures.paper import Published
 
 _COLUMNS = "{:<14}{:>4}{:>6}{:>16}{:>17}{:>16}{:>9}{:>17}"
@@ -26,8 +26,8 @@ _NOTE = f"""\
 )
 def command(out: Path | None) -> None:
     """Solve the paper's Table 1, and print it beside the paper's."""
-    from lastlook.files import atomic_write
-    from lastlook.progress import working
+    from lastlook.text.files import atomic_write
+    from lastlook.text.progress import working
     from lastlook_precompute.figures import paper
     from lastlook_precompute.solver.threads import one_blas_thread
 

@@ -23,7 +23,7 @@ def command(out: Path, options: "ReadOptions", **arguments: Any) -> None:
 
     Give the pairs' configs. Or give a portfolio's file, to estimate it again and keep its limits.
     """
-    from lastlook.progress import working
+    from lastlook.text.progress import working
     from lastlook_precompute.estimate_portfolio import estimate_portfolio
 
     with working("Estimating"):

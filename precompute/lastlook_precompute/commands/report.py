@@ -10,7 +10,7 @@ import click
 @click.option("--out", required=True, type=Path, metavar="FILE.html", help="The page to write.")
 def command(config: Path, out: Path) -> None:
     """Draw a pair or a portfolio on one page."""
-    from lastlook.progress import working
+    from lastlook.text.progress import working
     from lastlook_precompute.figures.report import report
 
     with working(f"Drawing {config.name}"):

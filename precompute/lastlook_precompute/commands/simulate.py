@@ -51,8 +51,8 @@ def command(
     """Trade on a solved pair or portfolio, with simulated prices and clients."""
     import msgspec
 
-    from lastlook.portfolio_table import PortfolioTable, load_any_table
-    from lastlook.progress import progress_bar
+    from lastlook.tables.group import PortfolioTable, load_any_table
+    from lastlook.text.progress import progress_bar
     from lastlook_precompute.simulate import simulate
 
     table = load_any_table(table_file)

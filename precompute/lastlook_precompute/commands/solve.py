@@ -10,8 +10,8 @@ import click
 from lastlook.errors import ConfigError
 
 if TYPE_CHECKING:
-    from lastlook.config import Config
-    from lastlook.portfolio_config import PortfolioConfig
+    from lastlook.config.model import Config
+    from lastlook.config.portfolio import PortfolioConfig
 
 
 @click.command("solve")
@@ -30,7 +30,7 @@ def command(
     """Solve each pair or portfolio, and write its table."""
     models = _load_all(configs, method)
 
-    from lastlook.progress import working
+    from lastlook.text.progress import working
     from lastlook_precompute.solver.results.printing import as_text, figures
     from lastlook_precompute.solver.solve import solve
 
@@ -50,9 +50,9 @@ def command(
 
 def _load_all(paths: tuple[Path, ...], method: str) -> list["Config | PortfolioConfig"]:
     """Check every config before any work, so that a mistake in one writes no table."""
-    from lastlook.config import Config, model_key
-    from lastlook.portfolio_file import load_any
-    from lastlook.table import table_file_name
+    from lastlook.config.model import Config, model_key
+    from lastlook.config.portfolio_file import load_any
+    from lastlook.tables.table import table_file_name
 
     models = [load_any(path) for path in paths]
 

@@ -9,7 +9,7 @@ import warnings
 
 import numpy as np
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.figures.one_policy import OnePolicy, OnePolicyModel
 from lastlook_precompute.figures.study import Study
 

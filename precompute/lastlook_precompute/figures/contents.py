@@ -4,14 +4,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from lastlook.config.protocols import PROTOCOLS
 from lastlook.errors import LastlookError, SolveError
-from lastlook.protocols import PROTOCOLS
-from lastlook.table import Table
+from lastlook.tables.table import Table
 from lastlook_precompute.figures import inventory, monte_carlo, sweeps, whole_desk
-from lastlook_precompute.figures.page import Block, Heading, Rows
 from lastlook_precompute.figures.payoff import payoff
 from lastlook_precompute.figures.study import Study
-from lastlook_precompute.figures.style import amount
+from lastlook_precompute.pages.page import Block, Heading, Rows
+from lastlook_precompute.pages.style import amount
 from lastlook_precompute.simulate import simulate
 from lastlook_precompute.solver.methods.adiabatic import not_covered
 from lastlook_precompute.solver.results.advice import NEXT_TO_NO_REJECTIONS

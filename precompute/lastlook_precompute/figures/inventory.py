@@ -6,11 +6,11 @@ import matplotlib
 import numpy as np
 
 from lastlook_precompute.figures.study import Study
-from lastlook_precompute.figures.style import (
+from lastlook_precompute.pages.page import Plate
+from lastlook_precompute.pages.style import (
     BLUE,
     GREY,
     VERMILION,
-    Plate,
     amount,
     hide_noise,
     panels,

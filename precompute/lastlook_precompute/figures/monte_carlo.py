@@ -3,7 +3,8 @@
 import numpy as np
 
 from lastlook_precompute.figures.study import Study
-from lastlook_precompute.figures.style import BLUE, GREY, VERMILION, Plate, amount, panels, to_png
+from lastlook_precompute.pages.page import Plate
+from lastlook_precompute.pages.style import BLUE, GREY, VERMILION, amount, panels, to_png
 from lastlook_precompute.simulate import Simulation
 
 

@@ -7,12 +7,12 @@ arXiv 2603.07752.
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from lastlook.config_file import EXAMPLES, load_config
-from lastlook.table import Summary
+from lastlook.config.file import EXAMPLES, load_config
+from lastlook.tables.table import Summary
 from lastlook_precompute.figures import inventory, monte_carlo, sweeps
 from lastlook_precompute.figures.payoff import payoff
 from lastlook_precompute.figures.study import Study
-from lastlook_precompute.figures.style import Plate
+from lastlook_precompute.pages.page import Plate
 from lastlook_precompute.simulate import simulate
 
 # The paper states neither. Its utilities need this horizon, and then hardly depend on the limit.

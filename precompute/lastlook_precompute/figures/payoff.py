@@ -2,18 +2,11 @@
 
 import numpy as np
 
-from lastlook.protocols import PROTOCOLS
-from lastlook.table import BID
+from lastlook.config.protocols import PROTOCOLS
+from lastlook.tables.table import BID
 from lastlook_precompute.figures.study import Study
-from lastlook_precompute.figures.style import (
-    BLUE,
-    GREY,
-    VERMILION,
-    Plate,
-    legend_above,
-    panels,
-    to_png,
-)
+from lastlook_precompute.pages.page import Plate
+from lastlook_precompute.pages.style import BLUE, GREY, VERMILION, legend_above, panels, to_png
 from lastlook_precompute.solver.laws.mixture import Mixture
 from lastlook_precompute.solver.methods.solution import FLAT
 from lastlook_precompute.solver.results.advice import NEXT_TO_NO_REJECTIONS

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lastlook.config import model_key
+from lastlook.config.model import model_key
 from lastlook.errors import LastlookError
-from lastlook.portfolio_table import PortfolioTable
-from lastlook.table import Floats
-from lastlook_precompute.figures.page import Block, Heading
-from lastlook_precompute.figures.style import Plate, amount, panels, to_png
+from lastlook.tables.group import PortfolioTable
+from lastlook.tables.table import Floats
+from lastlook_precompute.pages.page import Block, Heading, Plate
+from lastlook_precompute.pages.style import amount, panels, to_png
 from lastlook_precompute.simulate.desk import SimulatedDesk
 from lastlook_precompute.simulate.run import run
 from lastlook_precompute.solver.model.desk import DeskModel

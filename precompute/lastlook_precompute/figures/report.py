@@ -6,17 +6,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lastlook.config import Config
+from lastlook.config.model import Config
+from lastlook.config.portfolio import PortfolioConfig
+from lastlook.config.portfolio_file import load_any, pair_files
 from lastlook.errors import LastlookError
-from lastlook.files import StrPath, atomic_write, would_replace
-from lastlook.portfolio_config import PortfolioConfig
-from lastlook.portfolio_file import load_any, pair_files
-from lastlook.portfolio_table import PortfolioSummary
-from lastlook.table import Summary
+from lastlook.tables.group import PortfolioSummary
+from lastlook.tables.table import Summary
+from lastlook.text.files import StrPath, atomic_write, would_replace
 from lastlook_precompute.figures.contents import contents
-from lastlook_precompute.figures.page import Block, render_article, render_page, render_text
 from lastlook_precompute.figures.portfolio import portfolio_contents
 from lastlook_precompute.figures.study import Study
+from lastlook_precompute.pages.page import Block, render_article, render_page, render_text
 from lastlook_precompute.solver.pair import check_solvable
 from lastlook_precompute.solver.portfolio import solve_portfolio
 from lastlook_precompute.solver.threads import one_blas_thread

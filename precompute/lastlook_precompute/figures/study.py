@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from lastlook.config import Config
-from lastlook.table import Floats, Summary, Table, inventory_at
+from lastlook.config.model import Config
+from lastlook.tables.table import Floats, Summary, Table, inventory_at
 from lastlook_precompute.figures.one_policy import coarse_grid
-from lastlook_precompute.figures.style import PROTOCOL_PENS, TIER_PENS, tier_label
+from lastlook_precompute.pages.style import PROTOCOL_PENS, TIER_PENS, tier_label
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
 from lastlook_precompute.solver.methods.solution import ExactSolution, Solution, served
 from lastlook_precompute.solver.model.desk import DeskModel

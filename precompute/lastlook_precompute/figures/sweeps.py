@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
+from lastlook.config.sections import MIN_SD_BP
 from lastlook.errors import SolveError
-from lastlook.sections import MIN_SD_BP
-from lastlook.table import BID, Floats
+from lastlook.tables.table import BID, Floats
 from lastlook_precompute.figures.study import Study
-from lastlook_precompute.figures.style import GREEN, Plate, hide_noise, legend_above, panels, to_png
+from lastlook_precompute.pages.page import Plate
+from lastlook_precompute.pages.style import GREEN, hide_noise, legend_above, panels, to_png
 from lastlook_precompute.solver.methods.cap import meet_cap
 from lastlook_precompute.solver.methods.exact import Guess, solve_exact
 from lastlook_precompute.solver.methods.solution import FLAT, Solution, served

@@ -6,19 +6,11 @@ import numpy as np
 from matplotlib.ticker import NullLocator
 
 from lastlook.errors import SolveError
-from lastlook.table import BID, Floats, inventory_at
+from lastlook.tables.table import BID, Floats, inventory_at
 from lastlook_precompute.figures.best_one_policy import single_policies
-from lastlook_precompute.figures.page import Block, Heading
 from lastlook_precompute.figures.study import Study
-from lastlook_precompute.figures.style import (
-    BLUE,
-    GREY,
-    Plate,
-    amount,
-    legend_above,
-    panels,
-    to_png,
-)
+from lastlook_precompute.pages.page import Block, Heading, Plate
+from lastlook_precompute.pages.style import BLUE, GREY, amount, legend_above, panels, to_png
 from lastlook_precompute.solver.methods.solution import FLAT
 
 _MOST_TICKS = 8

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.errors import LogError
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.logs.checks import BP, Mask, Times
 from lastlook_precompute.logs.options import Flags
 from lastlook_precompute.logs.quotes import QuoteLog, Quotes

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.errors import LogError
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook.volatility import CLOSURE_S
 from lastlook_precompute.logs.rows import Lines, Rows
 from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS

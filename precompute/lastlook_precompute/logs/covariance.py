@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.logs.checks import Times
 from lastlook_precompute.logs.silences import DAY_NS, HOUR_NS, SECOND_NS, market_closures
 from lastlook_precompute.logs.ticks import Ticks

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-# The apostrophes that `lastlook.export.as_text` adds so that a spreadsheet runs no formula.
+# The apostrophes that `lastlook.text.tabular.as_text` adds so that a spreadsheet runs no formula.
 _GUARD = re.compile(r"(?:^|(?<=[;\t\r\n]))'(?=[\s\"]*[-=+@－＝＋＠])|^'(?=[\t\r'])")
 _TEXT_FORMULA = re.compile(r'="(.*)"')  # how some exports keep the zeros of 007
 

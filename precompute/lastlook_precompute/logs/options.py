@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, Literal, Protocol, Self, TypedDict
 
 from lastlook.errors import LogError
-from lastlook.files import StrPath
+from lastlook.text.files import StrPath
 from lastlook_precompute.logs.zones import find_zone
 
 CHOICES = {

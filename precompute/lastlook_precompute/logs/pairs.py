@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 
-from lastlook.config import model_key
+from lastlook.config.model import model_key
 
 _CURRENCY = (
     "AED|ARS|AUD|BRL|CAD|CHF|CLP|CNH|CNY|COP|CZK|DKK|EUR|GBP|HKD|HUF|IDR|ILS|INR|JPY|KRW|KWD|MXN|"

@@ -6,8 +6,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from lastlook.config.sections import MAX_SIZES
 from lastlook.errors import LogError
-from lastlook.sections import MAX_SIZES
 from lastlook_precompute.logs.checks import report_oddities, usable_mids
 from lastlook_precompute.logs.rows import Group, Lines, Rows
 from lastlook_precompute.logs.shapes.sides import find_quote_sides, join_quote_sides

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from lastlook.config.tiers import MAX_TIERS
 from lastlook.errors import LogError
-from lastlook.tiers import MAX_TIERS
 from lastlook_precompute.logs.columns.choice import Choice
 from lastlook_precompute.logs.options import GROUP, Flags
 from lastlook_precompute.logs.words import as_word

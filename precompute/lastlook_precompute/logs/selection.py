@@ -8,7 +8,7 @@ from pathlib import PurePath
 import numpy as np
 import polars as pl
 
-from lastlook.config import model_key
+from lastlook.config.model import model_key
 from lastlook.errors import LogError
 from lastlook_precompute.logs.cells import tidy
 from lastlook_precompute.logs.columns.choice import Choice

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.errors import LogError
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.logs.checks import BP, check_pace, report_oddities, usable_mids
 from lastlook_precompute.logs.pairs import pair_of
 from lastlook_precompute.logs.rows import Rows

@@ -10,8 +10,8 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook.config import SECONDS_PER_DAY, Config
-from lastlook.table import Floats, Table
+from lastlook.config.model import SECONDS_PER_DAY, Config
+from lastlook.tables.table import Floats, Table
 
 Indices = NDArray[np.intp]
 Flags = NDArray[np.bool_]

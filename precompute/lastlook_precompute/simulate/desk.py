@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook.config import MINUTES_PER_DAY
-from lastlook.portfolio_config import PortfolioConfig
-from lastlook.protocols import PROTOCOLS
-from lastlook.score import ScoreRule
-from lastlook.table import Floats, Table
+from lastlook.config.model import MINUTES_PER_DAY
+from lastlook.config.portfolio import PortfolioConfig
+from lastlook.config.protocols import PROTOCOLS
+from lastlook.config.score import ScoreRule
+from lastlook.tables.table import Floats, Table
 from lastlook_precompute.simulate.clients import (
     Flags,
     Indices,

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple, TypeVar
 
-from lastlook.config import Config
-from lastlook.table import Floats
+from lastlook.config.model import Config
+from lastlook.tables.table import Floats
 
 Amounts = TypeVar("Amounts", float, Floats)
 

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.errors import LastlookError
-from lastlook.export import as_text
-from lastlook.files import StrPath, atomic_write
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
+from lastlook.text.files import StrPath, atomic_write
+from lastlook.text.tabular import as_text
 from lastlook_precompute.simulate.clients import Indices
 from lastlook_precompute.simulate.desk import SimulatedDesk
 from lastlook_precompute.simulate.mid_path import US_PER_DAY, RequestMoves, mid_path_bp

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lastlook.config import SECONDS_PER_DAY
-from lastlook.table import Floats
+from lastlook.config.model import SECONDS_PER_DAY
+from lastlook.tables.table import Floats
 from lastlook_precompute.simulate.clients import Flags, Indices
 
 US_PER_DAY = SECONDS_PER_DAY * 1_000_000

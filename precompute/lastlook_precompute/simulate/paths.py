@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lastlook.config import SECONDS_PER_DAY
-from lastlook.score import ScoreRule
-from lastlook.table import Floats
+from lastlook.config.model import SECONDS_PER_DAY
+from lastlook.config.score import ScoreRule
+from lastlook.tables.table import Floats
 from lastlook_precompute.simulate.clients import Flags, Indices, pick
 from lastlook_precompute.simulate.desk import SimulatedDesk, next_scores, own
 

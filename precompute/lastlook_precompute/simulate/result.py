@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec import Struct
 
-from lastlook.portfolio_table import PortfolioTable
-from lastlook.table import Floats, Summary, Table
-from lastlook.tabular import text_table
+from lastlook.tables.group import PortfolioTable
+from lastlook.tables.table import Floats, Summary, Table
+from lastlook.text.tabular import text_table
 
 Row = tuple[str, str, str]  # a figure's name, as simulated, and as the solver expects it
 
@@ -96,7 +96,7 @@ class Simulation:
             f"{table.config.name}: {paths:,} path{'s' * (paths > 1)} of {hours:g} hours, "
             f"{self.requests:,} requests"
         )
-        return f"{title}\n{text_table(rows, indent='  ', gap='   ', left_columns=3)}"
+        return f"{title}\n{text_table(rows, indent='  ', left_columns=3)}"
 
 
 def _rows(prefix: str, part: Simulation | SimulatedTier, summary: Summary) -> Iterator[Row]:

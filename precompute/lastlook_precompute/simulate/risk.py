@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lastlook.portfolio_config import PortfolioConfig, currencies_of
-from lastlook.table import Floats, Table
+from lastlook.config.portfolio import PortfolioConfig, currencies_of
+from lastlook.tables.table import Floats, Table
 from lastlook_precompute.simulate.clients import Flags
 
 

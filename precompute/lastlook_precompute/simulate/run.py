@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from lastlook.errors import LastlookError
-from lastlook.files import StrPath
-from lastlook.portfolio_table import PortfolioTable, load_any_table
-from lastlook.table import Floats, Table
+from lastlook.tables.group import PortfolioTable, load_any_table
+from lastlook.tables.table import Floats, Table
+from lastlook.text.files import StrPath
 from lastlook_precompute.simulate.arguments import MAX_SEED, real_number, whole_number
 from lastlook_precompute.simulate.desk import SimulatedDesk
 from lastlook_precompute.simulate.logs import PathLog

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lastlook.config import SECONDS_PER_DAY
-from lastlook.score import ScoreRule
-from lastlook.table import Floats
+from lastlook.config.model import SECONDS_PER_DAY
+from lastlook.config.score import ScoreRule
+from lastlook.tables.table import Floats
 from lastlook_precompute.simulate.clients import Indices
 from lastlook_precompute.simulate.paths import Step
 

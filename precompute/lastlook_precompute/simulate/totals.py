@@ -5,7 +5,7 @@ import math
 import numpy as np
 from msgspec import structs
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.simulate.desk import SimulatedDesk
 from lastlook_precompute.simulate.paths import Paths
 from lastlook_precompute.simulate.result import SimulatedPair, SimulatedTier

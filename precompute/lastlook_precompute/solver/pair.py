@@ -7,9 +7,9 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from lastlook.config import Config
+from lastlook.config.model import Config
 from lastlook.errors import ConfigError
-from lastlook.table import Table
+from lastlook.tables.table import Table
 from lastlook_precompute.solver.methods.adiabatic import not_covered
 from lastlook_precompute.solver.methods.exact import shortfalls
 from lastlook_precompute.solver.methods.solution import ExactSolution

@@ -18,12 +18,12 @@ import numpy as np
 from pydantic import ValidationError
 from scipy.linalg import solve_continuous_lyapunov
 
-from lastlook.config import MAX_LIMIT_IN_SIZES, SECONDS_PER_DAY, Config, model_key
+from lastlook.config.model import MAX_LIMIT_IN_SIZES, SECONDS_PER_DAY, Config, model_key
+from lastlook.config.portfolio import PortfolioConfig, currencies_of
 from lastlook.errors import ConfigError, SolveError
 from lastlook.exposure import SharedRisk
-from lastlook.portfolio_config import PortfolioConfig, currencies_of
-from lastlook.portfolio_table import PairSummary, PortfolioSummary, PortfolioTable
-from lastlook.table import Floats, Table
+from lastlook.tables.group import PairSummary, PortfolioSummary, PortfolioTable
+from lastlook.tables.table import Floats, Table
 from lastlook_precompute.solver.grids.inventory import InventoryGrid
 from lastlook_precompute.solver.methods.tiers import earned, solve_capped, solve_free
 from lastlook_precompute.solver.model.desk import DeskModel

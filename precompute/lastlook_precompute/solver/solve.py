@@ -4,13 +4,13 @@ import logging
 from collections.abc import Mapping
 from typing import Any, overload
 
-from lastlook.config import Config
+from lastlook.config.model import Config
+from lastlook.config.portfolio import PortfolioConfig
+from lastlook.config.portfolio_file import load_any
 from lastlook.errors import ConfigError
-from lastlook.files import StrPath
-from lastlook.portfolio_config import PortfolioConfig
-from lastlook.portfolio_file import load_any
-from lastlook.portfolio_table import PortfolioTable
-from lastlook.table import Table
+from lastlook.tables.group import PortfolioTable
+from lastlook.tables.table import Table
+from lastlook.text.files import StrPath
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.pair import check_solvable, solve_desk
 from lastlook_precompute.solver.portfolio import config_apart, solve_portfolio

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from itertools import product
 from operator import itemgetter
 
-from lastlook.config import model_key
+from lastlook.config.model import model_key
 from lastlook.errors import RequestError
 from lastlook.policy import MAX_MARKUP_BP, Policy, check_markup
 from lastlook_service.books.journal import Control

@@ -7,7 +7,7 @@ from typing import TextIO
 import msgspec
 from msgspec.structs import asdict
 
-from lastlook.export import as_text
+from lastlook.text.tabular import as_text
 from lastlook_service.books.journal import CONTROLS_BOOK, KINDS, added_in
 from lastlook_service.books.search import EVERYTHING, EntryFilter, entries
 from lastlook_service.books.stores.store import Reader

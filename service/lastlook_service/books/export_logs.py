@@ -17,11 +17,11 @@ from typing import NamedTuple, TextIO
 
 import numpy as np
 
-from lastlook.config import model_key
+from lastlook.config.model import model_key
 from lastlook.errors import LastlookError, RequestError
-from lastlook.export import as_text
 from lastlook.exposure import Position
 from lastlook.policy import Policy
+from lastlook.text.tabular import as_text
 from lastlook_service.books.controls import ControlsInForce, widened
 from lastlook_service.books.journal import CONTROLS_BOOK, Control, JournalEntry, Trade
 from lastlook_service.books.ledger import EPOCH, Score

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple, Self
 
-from lastlook.config import model_key
+from lastlook.config.model import model_key
 from lastlook.policy import Policy
 from lastlook_service.books.by_version import cached_by_version
 from lastlook_service.books.journal import CONTROLS_BOOK

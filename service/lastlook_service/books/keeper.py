@@ -13,7 +13,7 @@ from typing import Any, Self, TypeVar
 
 from msgspec import Struct
 
-from lastlook.config import model_key
+from lastlook.config.model import model_key
 from lastlook.errors import RequestError
 from lastlook.exposure import Position
 from lastlook.policy import Policy

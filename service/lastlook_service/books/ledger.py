@@ -8,10 +8,10 @@ from msgspec import Struct
 from msgspec.structs import fields
 
 from lastlook.arguments import MAX_LIMITS
+from lastlook.config.score import ScoreRule
 from lastlook.errors import RequestError
 from lastlook.exposure import Position
 from lastlook.policy import MAX_EXACT_INVENTORY, Policy, add_inventory
-from lastlook.score import ScoreRule
 from lastlook_service.books.by_version import cached_by_version
 from lastlook_service.books.controls import ControlsInForce, Terms, target_of, widened
 from lastlook_service.books.holdings import Holdings

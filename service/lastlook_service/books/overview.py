@@ -1,6 +1,6 @@
 """The desk's position at a glance: every book, and each portfolio's exposure."""
 
-from lastlook.config import model_key
+from lastlook.config.model import model_key
 from lastlook_service.books.keeper import Keeper
 from lastlook_service.books.schemas import BookSummary, PortfolioRisk
 from lastlook_service.http.problems import ProblemError

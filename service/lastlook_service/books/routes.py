@@ -5,7 +5,7 @@ from collections.abc import Awaitable
 from functools import partial
 from typing import TypeVar
 
-from lastlook.config import model_key
+from lastlook.config.model import model_key
 from lastlook.errors import RequestError
 from lastlook.policy import Policy
 from lastlook_service.books.controls import widened

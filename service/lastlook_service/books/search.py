@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import msgspec
 
-from lastlook.config import model_key
+from lastlook.config.model import model_key
 from lastlook.errors import RequestError, TableError
-from lastlook.table import Table
+from lastlook.tables.table import Table
 from lastlook_service.books.journal import CONTROLS_BOOK, JournalEntry, decode_entry, fingerprint
 from lastlook_service.books.stores.store import Reader, damaged, pages
 

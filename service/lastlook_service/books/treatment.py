@@ -6,9 +6,9 @@ from typing import get_args
 from msgspec import Struct
 from msgspec.structs import asdict
 
-from lastlook.reject_rate import expected_reject_rate
 from lastlook.results import Reason
-from lastlook.table import Table
+from lastlook.tables.reject_rate import expected_reject_rate
+from lastlook.tables.table import Table
 from lastlook_service.books.journal import Trade
 from lastlook_service.books.ledger import BookState
 from lastlook_service.books.reject_watch import RejectWatch

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from lastlook.tabular import text_table
+from lastlook.text.tabular import text_table
 
 if TYPE_CHECKING:
     from lastlook_service.books.treatment import BookReport, Treatment
@@ -27,7 +27,7 @@ def command(store: str, as_json: bool) -> None:
 async def _audit(location: str, as_json: bool) -> None:
     import msgspec
 
-    from lastlook.progress import working
+    from lastlook.text.progress import working
     from lastlook_service.books.audit import audit_book
     from lastlook_service.books.journal import CONTROLS_BOOK
     from lastlook_service.books.stores.location import reading

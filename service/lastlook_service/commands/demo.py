@@ -13,7 +13,7 @@ def command(port: int) -> None:
     import asyncio
 
     import lastlook
-    from lastlook.config_file import EXAMPLE_PORTFOLIO, EXAMPLES
+    from lastlook.config.file import EXAMPLE_PORTFOLIO, EXAMPLES
     from lastlook_service.demo_books import fill_books
     from lastlook_service.server import Settings, serve
 

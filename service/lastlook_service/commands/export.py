@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, TextIO
 import click
 
 from lastlook.errors import LastlookError
-from lastlook.files import atomic_write, would_replace
+from lastlook.text.files import atomic_write, would_replace
 
 if TYPE_CHECKING:
     from lastlook_service.books.search import EntryFilter
@@ -36,8 +36,8 @@ def command(
     """Write a table's cells, or a store's journal, as CSV. Name a store by file or Redis URL."""
     import asyncio
 
-    from lastlook.export import write_table
-    from lastlook.table import Table
+    from lastlook.tables.export import write_table
+    from lastlook.tables.table import Table
     from lastlook_service.books.search import EVERYTHING, EntryFilter
     from lastlook_service.books.stores.location import is_store
 

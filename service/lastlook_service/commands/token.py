@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from lastlook.errors import LastlookError
-from lastlook.files import atomic_write
+from lastlook.text.files import atomic_write
 
 
 @click.command("token")

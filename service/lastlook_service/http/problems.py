@@ -11,7 +11,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import RedirectResponse
 from starlette.exceptions import HTTPException
 
-from lastlook.config import model_key
+from lastlook.config.model import model_key
 from lastlook.errors import RequestError
 
 PROBLEM_JSON = "application/problem+json"

@@ -5,11 +5,11 @@ import logging
 import re
 import tomllib
 from hashlib import sha256
+from json import detect_encoding
 from pathlib import Path
 from typing import Literal, NamedTuple, get_args
 
 from lastlook.errors import LastlookError
-from lastlook.files import detect_encoding
 
 Scope = Literal["read", "trade", "admin"]
 SCOPES: tuple[Scope, ...] = get_args(Scope)  # each allows all that the ones before it do

@@ -2,7 +2,7 @@
 
 import re
 
-from lastlook.config import model_key
+from lastlook.config.model import model_key
 from lastlook.errors import RequestError
 from lastlook.policy import Policy
 

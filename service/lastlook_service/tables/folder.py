@@ -15,7 +15,7 @@ from pathlib import Path
 from lastlook.errors import TableError
 from lastlook.policy import Policy
 from lastlook.portfolio import Portfolio
-from lastlook.portfolio_table import PortfolioTable, load_any_table
+from lastlook.tables.group import PortfolioTable, load_any_table
 
 RETRY_S = 5.0  # before an unchanged file is read again, after a fault that may be temporary
 REMOVAL_GRACE_S = 0.5  # bridges the gap in `rm` followed by `cp`

@@ -7,8 +7,8 @@ from fastapi import FastAPI
 from msgspec.structs import asdict
 from pydantic import BaseModel, Field
 
-from lastlook.sections import Hedging
-from lastlook.table import Table
+from lastlook.config.sections import Hedging
+from lastlook.tables.table import Table
 from lastlook_service.tables.example_mid import example_mid
 from lastlook_service.tables.folder import LoadedTable
 from lastlook_service.tables.registry import Registry

@@ -12,7 +12,7 @@ from libc.string cimport memcmp, memcpy, memset
 from msgspec import Raw, json
 
 from lastlook.policy import QuoteNumbers
-from lastlook.sections import MAX_SIZES
+from lastlook.config.sections import MAX_SIZES
 
 cdef extern from *:
     """

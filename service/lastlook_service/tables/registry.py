@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable
 from pathlib import Path
 
-from lastlook.config import model_key
+from lastlook.config.model import model_key
 from lastlook.errors import LastlookError, TableError
 from lastlook.policy import Policy
 from lastlook.portfolio import Portfolio

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.calibrate.demand.score import ScorePath
 from lastlook_precompute.calibrate.flow.hours import OpenHours
 from lastlook_precompute.calibrate.flow.matching import Flow

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import chdtrc, fdtrc
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.demand.exposure import HOURS, TimeOnOffer
 from lastlook_precompute.calibrate.demand.feedback import Feedback, judge_feedback

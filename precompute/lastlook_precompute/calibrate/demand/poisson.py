@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import expit
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.calibrate.demand.exposure import HOURS, TimeOnOffer
 from lastlook_precompute.calibrate.estimate import Interval
 from lastlook_precompute.standard_error import BATCHES, choose_variance

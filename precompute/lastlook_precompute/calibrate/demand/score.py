@@ -7,7 +7,7 @@ from itertools import accumulate
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook.sections import Reputation
+from lastlook.config.sections import Reputation
 from lastlook_precompute.logs import Requests
 from lastlook_precompute.logs.silences import SECOND_NS
 

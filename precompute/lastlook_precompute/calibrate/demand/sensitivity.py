@@ -9,7 +9,7 @@ the sizes its first shape, since the best offset is about 1 / κ.
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.demand.poisson import Likelihood
 from lastlook_precompute.calibrate.estimate import (

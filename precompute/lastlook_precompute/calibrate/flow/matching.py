@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.calibrate.flow.streams import Stream, quotes_in_force
 from lastlook_precompute.logs import LogError
 from lastlook_precompute.logs.words import BID

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook.config import Config
-from lastlook.table import Floats
+from lastlook.config.model import Config
+from lastlook.tables.table import Floats
 from lastlook_precompute.calibrate.flow.hours import OpenHours, find_open_hours
 from lastlook_precompute.clients.tier_file import ClientTiers
 from lastlook_precompute.logs import LogError, QuoteLog, Quotes, Requests

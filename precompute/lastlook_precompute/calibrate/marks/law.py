@@ -7,9 +7,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from lastlook.config import Config
-from lastlook.sections import Marks
-from lastlook.table import Floats
+from lastlook.config.model import Config
+from lastlook.config.sections import Marks
+from lastlook.tables.table import Floats
 from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Source
 from lastlook_precompute.calibrate.marks.live_weights import LiveWeights
 from lastlook_precompute.calibrate.marks.mixture import Grid, Parameters, fit_mixture, refit

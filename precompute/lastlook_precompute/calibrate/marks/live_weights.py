@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
+from lastlook.config.sections import Marks
 from lastlook.policy import Policy
-from lastlook.sections import Marks
-from lastlook.table import Floats, Table
+from lastlook.tables.table import Floats, Table
 from lastlook_precompute.calibrate.demand.poisson import log_demand
 from lastlook_precompute.calibrate.marks.moves import Sample
 

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, softmax, xlogy
 
-from lastlook.sections import MIN_SD_BP
-from lastlook.table import Floats
+from lastlook.config.sections import MIN_SD_BP
+from lastlook.tables.table import Floats
 
 MAX_NORMALS = 5
 _MAX_MOVE_BP = 500

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Estimate, Interval, too_few
 from lastlook_precompute.calibrate.flow.matching import Flow

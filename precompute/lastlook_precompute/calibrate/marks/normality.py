@@ -7,7 +7,7 @@ tick, and Student's distribution allows for the error in the trailing volatility
 import numpy as np
 from scipy.special import gammainc, ndtr, stdtr
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook.volatility import HALF_LIFE_S
 from lastlook_precompute.calibrate.marks.moves import Moves
 from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS

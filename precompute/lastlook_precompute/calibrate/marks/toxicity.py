@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Assumption, Estimate, Interval
 from lastlook_precompute.calibrate.marks.moves import Moves

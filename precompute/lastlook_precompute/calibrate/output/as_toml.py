@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lastlook.tabular import text_table
-from lastlook.toml_text import Comment, KeyPath, to_toml
+from lastlook.text.tabular import text_table
 from lastlook_precompute.calibrate.config import as_keys, own_volatility_range_bp
 from lastlook_precompute.calibrate.desk import DeskFit
 from lastlook_precompute.calibrate.estimate import Estimate
 from lastlook_precompute.calibrate.output import wording
 from lastlook_precompute.calibrate.output.wording import SOURCES
 from lastlook_precompute.calibrate.tier import TierFit
+from lastlook_precompute.pages.toml import Comment, KeyPath, to_toml
 
 _MEANINGS = {
     "requests_per_day": "on each side, at zero offset and zero score",

@@ -11,8 +11,8 @@ from lastlook_precompute.calibrate.estimate import Z_95
 from lastlook_precompute.calibrate.marks.law import TailShares, fit_marks
 from lastlook_precompute.calibrate.output import wording
 from lastlook_precompute.calibrate.tier import TierFit
-from lastlook_precompute.figures.page import Block, render_page
-from lastlook_precompute.figures.style import BLUE, GREY, VERMILION, Plate, panels, to_png
+from lastlook_precompute.pages.page import Block, Plate, render_page
+from lastlook_precompute.pages.style import BLUE, GREY, VERMILION, panels, to_png
 
 _PLAIN = FuncFormatter(lambda value, _: np.format_float_positional(value, 6, trim="-"))
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from lastlook.errors import LogError
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.logs.cells import has_decimal_comma, parse_numbers
 from lastlook_precompute.logs.columns import names
 from lastlook_precompute.logs.options import COLUMNS, Flags

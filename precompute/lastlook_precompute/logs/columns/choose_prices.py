@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from lastlook.errors import LogError
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.logs import words
 from lastlook_precompute.logs.columns import names
 from lastlook_precompute.logs.columns.choice import Choice

@@ -7,7 +7,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from lastlook.errors import LogError
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.logs.rows import Rows
 from lastlook_precompute.logs.shapes.series import keep_top_level
 from lastlook_precompute.logs.silences import market_closures

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.errors import LogError
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.logs.columns.names import size_unit_in
 from lastlook_precompute.logs.pairs import conventional_pair, pair_of
 from lastlook_precompute.logs.rows import Rows

@@ -15,7 +15,7 @@ from pathlib import Path, PurePath
 from typing import IO, Any
 
 from lastlook.errors import LastlookError, LogError
-from lastlook.files import StrPath, would_replace
+from lastlook.text.files import StrPath, would_replace
 from lastlook_precompute.logs.options import Log
 
 _HEAD_BYTES = 1024

@@ -11,11 +11,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import chain
+from json import detect_encoding
 
 import polars as pl
 
 from lastlook.errors import LogError
-from lastlook.files import detect_encoding
 from lastlook_precompute.logs.cells import tidy
 from lastlook_precompute.logs.sheets.files import File
 from lastlook_precompute.logs.sheets.sheet import NUMBERS, SAMPLE_ROWS, Block

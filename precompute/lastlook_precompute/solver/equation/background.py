@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.solver.equation.hedging import Hedger
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Stencil, Steps
 from lastlook_precompute.solver.model.desk import DeskModel

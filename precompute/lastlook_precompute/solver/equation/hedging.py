@@ -10,8 +10,8 @@ Only hedges toward zero are allowed. Otherwise a long desk in a calm market buys
 
 import numpy as np
 
-from lastlook.config import MINUTES_PER_DAY, Config
-from lastlook.table import Floats, inventory_at
+from lastlook.config.model import MINUTES_PER_DAY, Config
+from lastlook.tables.table import Floats, inventory_at
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
 
 

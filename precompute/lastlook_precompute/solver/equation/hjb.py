@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lastlook.table import Floats, inventory_at
+from lastlook.tables.table import Floats, inventory_at
 from lastlook_precompute.solver.equation.background import (
     Background,
     Shift,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.solver.equation.hjb import Flows, Hjb
 from lastlook_precompute.solver.grids.inventory import Steps
 from lastlook_precompute.solver.model.desk import DeskModel

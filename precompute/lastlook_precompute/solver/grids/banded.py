@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import LowLevelCallable
 from scipy.linalg import cython_lapack
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 
 MAX_MATRIX_BYTES = 4e9
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 
 
 class ScoreNodes:

@@ -12,7 +12,7 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.solver.grids.banded import band_width
 from lastlook_precompute.solver.grids.inventory import Stencil
 

@@ -14,8 +14,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook.config import Config
-from lastlook.table import Floats
+from lastlook.config.model import Config
+from lastlook.tables.table import Floats
 
 
 class Tail(NamedTuple):

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log_ndtr
 
-from lastlook.config import Config
-from lastlook.table import Floats
+from lastlook.config.model import Config
+from lastlook.tables.table import Floats
 from lastlook_precompute.solver.laws import Tail
 from lastlook_precompute.solver.laws.normal import Normal
 

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import erfcx, ndtr
 
-from lastlook.config import SECONDS_PER_DAY, Config
-from lastlook.table import Floats
+from lastlook.config.model import SECONDS_PER_DAY, Config
+from lastlook.tables.table import Floats
 from lastlook_precompute.solver.laws import Tail
 
 

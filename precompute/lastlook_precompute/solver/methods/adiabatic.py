@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import elementwise, minimize_scalar
 
-from lastlook.config import Config
+from lastlook.config.model import Config
 from lastlook.errors import ConfigError, SolveError
-from lastlook.table import Floats, inventory_at
+from lastlook.tables.table import Floats, inventory_at
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import LOG_MAX_HAMILTONIAN, convexity, maximise

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lastlook.errors import SolveError
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.solver.equation.hjb import Hjb
 from lastlook_precompute.solver.grids.chebyshev import LinearScoreNodes, ScoreNodes
 from lastlook_precompute.solver.grids.inventory import OUTER_SLACK, InventoryGrid, narrowest_steps

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 from scipy.integrate import LSODA
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.solver.equation.hjb import Hjb, Trading
 from lastlook_precompute.solver.grids.banded import band_width
 

@@ -7,8 +7,8 @@ from typing import Protocol
 import numpy as np
 from scipy.optimize import brentq
 
-from lastlook.config import MINUTES_PER_DAY
-from lastlook.table import Floats
+from lastlook.config.model import MINUTES_PER_DAY
+from lastlook.tables.table import Floats
 from lastlook_precompute.solver.equation.hedging import Hedger
 from lastlook_precompute.solver.equation.hjb import Hjb, Trading
 from lastlook_precompute.solver.equation.long_run import LongRun, flows_under, long_run

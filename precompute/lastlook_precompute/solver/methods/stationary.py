@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.solver.equation.hjb import Hjb, Trading
 from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
 from lastlook_precompute.solver.grids.inventory import InventoryGrid

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from lastlook.errors import SolveError
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.solver.methods.cap import charged, meet_cap
 from lastlook_precompute.solver.methods.exact import Guess, solve_exact
 from lastlook_precompute.solver.methods.solution import ExactSolution

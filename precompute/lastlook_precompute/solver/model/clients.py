@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, log_expit, wrightomega
 
-from lastlook.config import Config
-from lastlook.table import Floats
+from lastlook.config.model import Config
+from lastlook.tables.table import Floats
 from lastlook_precompute.solver.laws import Law, law_of
 
 

@@ -8,9 +8,9 @@ from typing import NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook.config import SECONDS_PER_DAY, Config
-from lastlook.protocols import PROTOCOLS
-from lastlook.table import Floats, inventory_at, quoted_cells
+from lastlook.config.model import SECONDS_PER_DAY, Config
+from lastlook.config.protocols import PROTOCOLS
+from lastlook.tables.table import Floats, inventory_at, quoted_cells
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
 from lastlook_precompute.solver.model.clients import Clients
 from lastlook_precompute.solver.model.one_peak import OnePeak

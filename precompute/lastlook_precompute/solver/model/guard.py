@@ -9,7 +9,7 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook.table import Floats, inventory_at
+from lastlook.tables.table import Floats, inventory_at
 from lastlook_precompute.solver.grids.inventory import Steps
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.search import Controls

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.search import Controls
 from lastlook_precompute.solver.protocols import Outcome

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.optimize import elementwise
 from scipy.special import wrightomega
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.solver.model.clients import Clients
 from lastlook_precompute.solver.model.search import Controls
 from lastlook_precompute.solver.protocols import LastLook, Outcome

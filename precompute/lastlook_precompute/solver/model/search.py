@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.solver.protocols import Outcome
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.solver.laws import LumpyLaw
 from lastlook_precompute.solver.model.clients import Clients
 from lastlook_precompute.solver.model.search import Controls

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.solver.laws import Law, LumpyLaw
 
 

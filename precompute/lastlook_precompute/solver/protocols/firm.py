@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.solver.laws import Law
 from lastlook_precompute.solver.protocols import Outcome
 

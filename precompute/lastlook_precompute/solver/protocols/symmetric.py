@@ -6,7 +6,7 @@ level where ε = edge + P(Y > ε)/f(−ε). That ratio is the law's `odds`.
 
 import numpy as np
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.solver.laws import Law, LumpyLaw
 from lastlook_precompute.solver.laws.normal import Normal
 from lastlook_precompute.solver.protocols import Outcome

@@ -1,6 +1,6 @@
 """Unconstrained rejection: reject past the tolerance, and keep every favourable move."""
 
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.solver.laws import Law
 from lastlook_precompute.solver.protocols import Outcome
 

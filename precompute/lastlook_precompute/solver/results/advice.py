@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lastlook.table import Table
+from lastlook.tables.table import Table
 from lastlook_precompute.solver.methods.solution import ExactSolution
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.guard import guard

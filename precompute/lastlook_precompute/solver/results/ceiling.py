@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from lastlook.protocols import PROTOCOLS
-from lastlook.table import Floats, Table
+from lastlook.config.protocols import PROTOCOLS
+from lastlook.tables.table import Floats, Table
 
 # Shares of the usual spread.
 WARNED_SHARE = 0.8

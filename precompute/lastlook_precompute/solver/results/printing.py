@@ -5,9 +5,9 @@ from typing import Any
 
 import msgspec
 
-from lastlook.portfolio_table import PortfolioTable
-from lastlook.table import Summary, Table
-from lastlook.tabular import text_table
+from lastlook.tables.group import PortfolioTable
+from lastlook.tables.table import Summary, Table
+from lastlook.text.tabular import text_table
 
 Rows = list[tuple[str, str]]
 

@@ -7,8 +7,8 @@ from typing import Literal, NamedTuple, cast
 import numpy as np
 from msgspec.structs import replace
 
-from lastlook.config import SECONDS_PER_DAY, Config
-from lastlook.table import BID, Summary, inventory_at
+from lastlook.config.model import SECONDS_PER_DAY, Config
+from lastlook.tables.table import BID, Summary, inventory_at
 from lastlook_precompute.solver.methods.adiabatic import solve_adiabatic
 from lastlook_precompute.solver.methods.solution import FLAT, Solution, served
 from lastlook_precompute.solver.methods.tiers import (

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.errors import SolveError
-from lastlook.table import MAX_OFFSET_BP, Floats
+from lastlook.tables.table import MAX_OFFSET_BP, Floats
 from lastlook_precompute.solver.grids.inventory import Steps, narrowest_steps
 from lastlook_precompute.solver.methods.solution import ExactSolution, Solution, served
 from lastlook_precompute.solver.model.desk import DeskModel

@@ -6,10 +6,10 @@ from typing import cast
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook.config import Config
+from lastlook.config.model import Config
 from lastlook.errors import SolveError
-from lastlook.table import ASK, BID, Cells, Floats, Table, inventory_at, quoted_cells
-from lastlook.table_file import MAX_TABLE_BYTES
+from lastlook.tables.archive import MAX_TABLE_BYTES
+from lastlook.tables.table import ASK, BID, Cells, Floats, Table, inventory_at, quoted_cells
 from lastlook_precompute.solver.grids.inventory import Steps
 from lastlook_precompute.solver.methods.solution import ExactSolution, Solution
 from lastlook_precompute.solver.model.guard import Rule, describe_guard

@@ -6,9 +6,9 @@ from typing import cast
 
 import numpy as np
 
-from lastlook.config import Config
+from lastlook.config.model import Config
 from lastlook.errors import SolveError
-from lastlook.table import Floats
+from lastlook.tables.table import Floats
 from lastlook_precompute.solver.grids.inventory import OUTER_SLACK, Steps
 from lastlook_precompute.solver.methods.cap import AXIS_MARGIN
 from lastlook_precompute.solver.methods.solution import ExactSolution, Solution, guarded

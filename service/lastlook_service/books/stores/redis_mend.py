@@ -5,7 +5,7 @@ from itertools import chain
 
 import msgspec
 
-from lastlook.table import Table
+from lastlook.tables.table import Table
 from lastlook_service.books.journal import (
     CONTROLS_BOOK,
     Control,

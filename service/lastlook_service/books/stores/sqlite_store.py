@@ -15,7 +15,7 @@ from pathlib import Path
 
 import msgspec
 
-from lastlook.table import Table
+from lastlook.tables.table import Table
 from lastlook_service.books.controls import ControlsInForce
 from lastlook_service.books.holdings import Holdings, Roster, remember
 from lastlook_service.books.journal import (

@@ -12,14 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic_core import to_json
 
-from lastlook import table_file
-from lastlook.config import Config
+from lastlook.config.model import Config
+from lastlook.config.portfolio import PortfolioConfig
+from lastlook.config.protocols import PROTOCOLS
 from lastlook.errors import TableError
 from lastlook.exposure import SharedRisk
-from lastlook.files import StrPath, atomic_write
-from lastlook.portfolio_config import PortfolioConfig
-from lastlook.protocols import PROTOCOLS
-from lastlook.tabular import html_table
+from lastlook.tables import archive
+from lastlook.text.files import StrPath, atomic_write
+from lastlook.text.tabular import html_table
 
 Floats = NDArray[np.float64]
 
@@ -155,7 +155,7 @@ class Table:
     @cached_property
     def version(self) -> str:
         """A hash of the content."""
-        return table_file.checksum(self._arrays())[:16]
+        return archive.checksum(self._arrays())[:16]
 
     @property
     def file_name(self) -> str:
@@ -164,27 +164,27 @@ class Table:
     def save(self, path: StrPath) -> None:
         """Write the table to `path`, whole or not at all."""
         with atomic_write(path) as file:
-            table_file.write(file, self._arrays())
+            archive.write(file, self._arrays())
 
     def to_bytes(self) -> bytes:
         buffer = io.BytesIO()
-        table_file.write(buffer, self._arrays())
+        archive.write(buffer, self._arrays())
         return buffer.getvalue()
 
     @staticmethod
     def load(path: StrPath) -> "Table":
         """Read a table file and check it in full."""
-        with table_file.reading(path) as (arrays, checksum):
+        with archive.reading(path) as (arrays, checksum):
             return Table.from_arrays(arrays, checksum)
 
     @staticmethod
     def from_bytes(content: bytes, source: str) -> "Table":
-        with table_file.reading(source, content) as (arrays, checksum):
+        with archive.reading(source, content) as (arrays, checksum):
             return Table.from_arrays(arrays, checksum)
 
     @staticmethod
-    def from_arrays(arrays: table_file.Arrays, checksum: str) -> "Table":
-        if table_file.is_portfolio(arrays):
+    def from_arrays(arrays: archive.Arrays, checksum: str) -> "Table":
+        if archive.is_portfolio(arrays):
             raise TableError(
                 "holds a portfolio, and one pair's table is needed here. "
                 "In Python, `lastlook.Portfolio.load` reads it."
@@ -224,7 +224,7 @@ class Table:
             texts["shared_risk"] = msgspec.json.encode(self.shared_risk)
         return {name: np.array(text.decode()) for name, text in texts.items()}
 
-    def _arrays(self) -> table_file.Arrays:
+    def _arrays(self) -> archive.Arrays:
         volatilities = slice(None) if self.config.volatility_range_bp else 0
         arrays = {
             "format_version": np.array(self._format_version),

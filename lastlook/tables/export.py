@@ -1,23 +1,15 @@
-"""CSV for other programs: a table's cells, and text that a spreadsheet cannot run."""
+"""A table's cells as CSV, for other programs to look up."""
 
 import csv
-import re
 from collections.abc import Iterator
 from itertools import product
 from math import isfinite
 from typing import TextIO
 
-from lastlook.table import Table
+from lastlook.tables.table import Table
+from lastlook.text.tabular import as_text
 
 COLUMNS = ("volatility_bp", "score", "inventory", "size", "side", "offset_bp", "tolerance_bp")
-
-# A cell may also start after a semicolon, tab or new line, where a spreadsheet splits on those.
-_FORMULA_START = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[\s\"]*[-=+@－＝＋＠])|^(?=[\t\r'])")
-
-
-def as_text(cell: str) -> str:
-    """The cell with an apostrophe before whatever a spreadsheet could take for a formula."""
-    return _FORMULA_START.sub("'", cell)
 
 
 def write_table(table: Table, file: TextIO) -> None:

@@ -1,6 +1,5 @@
-"""Reading text however it was saved, and writing files whole or not at all."""
+"""Writing files whole or not at all."""
 
-import codecs
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -10,20 +9,6 @@ from typing import BinaryIO
 from lastlook.errors import LastlookError
 
 StrPath = str | os.PathLike[str]
-
-
-def detect_encoding(head: bytes) -> str:
-    """The codec of a file that starts with `head`, from its byte order mark or its zero bytes."""
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    even, odd = head[0:256:2], head[1:256:2]
-    if odd.count(0) > len(odd) / 2:
-        return "utf-16-le"
-    if even.count(0) > len(even) / 2:
-        return "utf-16-be"
-    return "utf-8-sig"
 
 
 def would_replace(output: StrPath | None, files: Iterable[object]) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lastlook.table import Floats, Table
+from lastlook.tables.table import Floats, Table
 
 
 def expected_reject_rate(table: Table, tier: str | None, volatility_bp: ArrayLike | None) -> Floats:

@@ -12,10 +12,8 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from lastlook.config import Config
-from lastlook.errors import ConfigError
-from lastlook.files import StrPath, detect_encoding
-from lastlook.sections import (
+from lastlook.config.model import Config
+from lastlook.config.sections import (
     TOXICITY_BESIDE_MARKS,
     Hedging,
     KeyConflictError,
@@ -23,7 +21,9 @@ from lastlook.sections import (
     Marks,
     Reputation,
 )
-from lastlook.tiers import SECTIONS, SHARED, TIER_KEYS
+from lastlook.config.tiers import SECTIONS, SHARED, TIER_KEYS
+from lastlook.errors import ConfigError
+from lastlook.text.files import StrPath
 
 MAX_CONFIG_BYTES = 1_000_000
 _PACKAGE = Path(__file__).parent
@@ -83,7 +83,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     if len(raw) > MAX_CONFIG_BYTES or raw.startswith(b"PK\x03\x04"):
         raise ConfigError(f"{path}: is not a config. Name a TOML text file of under 1 MB.")
     # A legacy code page does no harm in a comment, so it is refused only in a value.
-    text = raw.decode(detect_encoding(raw), errors="replace")
+    text = raw.decode(json.detect_encoding(raw), errors="replace")
     lines = re.split(r"\r\n|\r|\n", text.replace("\N{NO-BREAK SPACE}", " ").rstrip("\x1a"))
     try:
         keys = tomllib.loads("\n".join(lines))

@@ -10,12 +10,12 @@ from typing import Any
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from lastlook.config import Config
-from lastlook.config_file import as_config, parse_config, plain_problem, read_toml
+from lastlook.config.file import as_config, parse_config, plain_problem, read_toml
+from lastlook.config.model import Config
+from lastlook.config.portfolio import MAX_PAIRS, Currency, PortfolioConfig
+from lastlook.config.sections import KeyConflictError
 from lastlook.errors import ConfigError
-from lastlook.files import StrPath
-from lastlook.portfolio_config import MAX_PAIRS, Currency, PortfolioConfig
-from lastlook.sections import KeyConflictError
+from lastlook.text.files import StrPath
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from lastlook.sections import (
+from lastlook.config.sections import (
     TOXICITY_KEYS,
     Hedging,
     KeyConflictError,
@@ -19,7 +19,7 @@ from lastlook.sections import (
     Since,
     lowercase,
 )
-from lastlook.tiers import TierKeys, inherit, restate
+from lastlook.config.tiers import TierKeys, inherit, restate
 
 SECONDS_PER_DAY = 86_400
 MINUTES_PER_DAY = 1440

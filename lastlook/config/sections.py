@@ -16,7 +16,7 @@ from pydantic import (
     model_validator,
 )
 
-from lastlook.score import ScoreRule
+from lastlook.config.score import ScoreRule
 
 MAX_SIZES = 32
 MAX_COMPONENTS = 16

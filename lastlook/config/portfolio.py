@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, model_validator
 
-from lastlook.config import MIN_MID_TICKS, Config, Name, model_key
+from lastlook.config.model import MIN_MID_TICKS, Config, Name, model_key
+from lastlook.config.sections import KeyConflictError, Number, Positive, Section
 from lastlook.exposure import SharedRisk
-from lastlook.sections import KeyConflictError, Number, Positive, Section
 
 MAX_CURRENCIES = 64
 MAX_PAIRS = 500

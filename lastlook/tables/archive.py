@@ -14,7 +14,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from lastlook.errors import TableError
-from lastlook.files import StrPath
+from lastlook.text.files import StrPath
 
 FORMAT_VERSION = 3
 MAX_TABLE_BYTES = 1_000_000_000

@@ -7,7 +7,6 @@ from functools import cached_property
 from itertools import product
 from math import floor, log10
 from textwrap import fill
-from typing import NamedTuple
 
 import matplotlib.style
 from matplotlib.artist import Artist
@@ -46,14 +45,6 @@ class Png(bytes):
         with _style():
             _fit_to_phone(self.figure)
             return _encode(self.figure, dpi=150)
-
-
-class Plate(NamedTuple):
-    """A finished figure, and a plain sentence on what it shows."""
-
-    title: str
-    caption: str
-    png: bytes  # a `Png`, where a page should fit a phone
 
 
 @contextmanager

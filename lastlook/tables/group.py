@@ -7,12 +7,12 @@ import msgspec
 import numpy as np
 from pydantic_core import to_json
 
-from lastlook import table_file
-from lastlook.config import model_key
+from lastlook.config.model import model_key
+from lastlook.config.portfolio import PortfolioConfig
 from lastlook.errors import TableError
-from lastlook.files import StrPath, atomic_write
-from lastlook.portfolio_config import PortfolioConfig
-from lastlook.table import Table, table_file_name
+from lastlook.tables import archive
+from lastlook.tables.table import Table, table_file_name
+from lastlook.text.files import StrPath, atomic_write
 
 
 class PairSummary(msgspec.Struct, frozen=True):
@@ -52,7 +52,7 @@ class PortfolioTable:
     @cached_property
     def version(self) -> str:
         """A hash of the content. Each pair's table has a version of its own too."""
-        return table_file.checksum(self._arrays())[:16]
+        return archive.checksum(self._arrays())[:16]
 
     @property
     def file_name(self) -> str:
@@ -61,13 +61,13 @@ class PortfolioTable:
     def save(self, path: StrPath) -> None:
         """Write the portfolio to `path`, whole or not at all."""
         arrays = self._arrays()
-        if sum(array.nbytes for array in arrays.values()) > table_file.MAX_TABLE_BYTES:
+        if sum(array.nbytes for array in arrays.values()) > archive.MAX_TABLE_BYTES:
             raise TableError(
                 f"the tables of {self.config.name} are over the limit of 1 GB. "
                 "Give its pairs fewer tiers or narrower volatility ranges."
             )
         with atomic_write(path) as file:
-            table_file.write(file, arrays)
+            archive.write(file, arrays)
 
     @staticmethod
     def load(path: StrPath) -> "PortfolioTable":
@@ -76,7 +76,7 @@ class PortfolioTable:
             return loaded
         raise TableError(f"{path}: holds the one pair {loaded.config.name}. Use `Policy.load`.")
 
-    def _arrays(self) -> table_file.Arrays:
+    def _arrays(self) -> archive.Arrays:
         pairs = (np.frombuffer(table.to_bytes(), np.uint8) for table in self.tables)
         return {
             "format_version": np.array(3),
@@ -88,8 +88,8 @@ class PortfolioTable:
 
 def load_any_table(path: StrPath) -> Table | PortfolioTable:
     """Whichever of the two a file that `lastlook solve` wrote holds."""
-    with table_file.reading(path) as (arrays, checksum):
-        if not table_file.is_portfolio(arrays):
+    with archive.reading(path) as (arrays, checksum):
+        if not archive.is_portfolio(arrays):
             return Table.from_arrays(arrays, checksum)
         config = PortfolioConfig.model_validate_json(str(arrays["config"]))
         tables = tuple(

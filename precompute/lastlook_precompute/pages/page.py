@@ -6,14 +6,21 @@ from html import escape
 from textwrap import fill
 from typing import NamedTuple
 
-from lastlook.tabular import html_table, text_table
-from lastlook_precompute.figures.style import Plate, Png
+from lastlook.text.tabular import html_table, text_table
 
 
 class Heading(NamedTuple):
     """The title of the paragraphs and tables that follow. A `Plate` has its own."""
 
     text: str
+
+
+class Plate(NamedTuple):
+    """A finished figure, and a plain sentence on what it shows."""
+
+    title: str
+    caption: str
+    png: bytes  # from `style.to_png`, which can also draw it for a phone
 
 
 Rows = Sequence[Sequence[str]]  # the first is the header
@@ -80,8 +87,8 @@ def _as_html(block: Block) -> str:
     if isinstance(block, Plate):
         title, caption, png = escape(block.title), escape(block.caption), block.png
         images = f'<img alt="{title}" src="{_address(png)}">'
-        if isinstance(png, Png):
-            images = f'<source media="{_PHONE}" srcset="{_address(png.narrow)}">{images}'
+        if narrow := getattr(png, "narrow", None):
+            images = f'<source media="{_PHONE}" srcset="{_address(narrow)}">{images}'
         return (
             f"<figure><h2>{title}</h2><picture>{images}</picture>"
             f"<figcaption>{caption}</figcaption></figure>"

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from lastlook.protocols import PROTOCOLS
-from lastlook.sections import (
+from lastlook.config.protocols import PROTOCOLS
+from lastlook.config.sections import (
     TOXICITY_BESIDE_MARKS,
     TOXICITY_KEYS,
     KeyConflictError,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lastlook.tabular import text_table
+from lastlook.text.tabular import text_table
 
 KeyPath = tuple[str, ...]
 _WIDTH = 100
@@ -66,7 +66,7 @@ def _value(value: Any, item_comments: Sequence[str]) -> list[str]:
     """A value's lines. A list of lists gets a line for each row, with its columns aligned."""
     if isinstance(value, list | tuple) and value and isinstance(value[0], list | tuple):
         cells = [[literal(cell) for cell in row] for row in value]
-        items = [f"[{row}]," for row in text_table(cells, gap=", ", left_columns=0).splitlines()]
+        items = [f"[{', '.join(row)}]," for row in cells]
     elif item_comments:
         items = [f"{literal(item)}," for item in value]
     else:

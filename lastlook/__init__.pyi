@@ -1,0 +1,33 @@
+from .config.model import Config as Config
+from .errors import ConfigError as ConfigError
+from .errors import LastlookError as LastlookError
+from .errors import LogError as LogError
+from .errors import RequestError as RequestError
+from .errors import SolveError as SolveError
+from .errors import TableError as TableError
+from .offline import Backtest as Backtest
+from .offline import Calibration as Calibration
+from .offline import ClientReport as ClientReport
+from .offline import PortfolioEstimate as PortfolioEstimate
+from .offline import Report as Report
+from .offline import Simulation as Simulation
+from .offline import backtest as backtest
+from .offline import calibrate as calibrate
+from .offline import clients as clients
+from .offline import estimate_portfolio as estimate_portfolio
+from .offline import report as report
+from .offline import simulate as simulate
+from .offline import solve as solve
+from .policy import Policy as Policy
+from .portfolio import Portfolio as Portfolio
+from .results import Decision as Decision
+from .results import Hedge as Hedge
+from .results import Ladders as Ladders
+from .results import Level as Level
+from .results import Quote as Quote
+from .results import SideQuote as SideQuote
+from .tables.table import Summary as Summary
+from .tables.table import Table as Table
+from .volatility import TrailingVolatility as TrailingVolatility
+
+__version__: str

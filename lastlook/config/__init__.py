@@ -1,0 +1,1 @@
+"""A model's keys, and reading them from TOML."""

@@ -1,0 +1,13 @@
+from .backtest.result import Backtest as Backtest
+from .backtest.run import backtest as backtest
+from .calibrate.run import Calibration as Calibration
+from .calibrate.run import calibrate as calibrate
+from .clients.result import ClientReport as ClientReport
+from .clients.run import clients as clients
+from .estimate_portfolio import PortfolioEstimate as PortfolioEstimate
+from .estimate_portfolio import estimate_portfolio as estimate_portfolio
+from .figures.report import Report as Report
+from .figures.report import report as report
+from .simulate.result import Simulation as Simulation
+from .simulate.run import simulate as simulate
+from .solver.solve import solve as solve

@@ -1,0 +1,1 @@
+"""How every offline result is printed, drawn and written."""

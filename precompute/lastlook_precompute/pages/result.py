@@ -1,0 +1,40 @@
+"""What every offline command answers: one struct, which prints, draws and gives its JSON."""
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+from lastlook_precompute.pages.page import Block, render_article, render_page, render_text
+
+
+class Result:
+    """A result says what it has to say once, in `blocks`, for the terminal and the page alike."""
+
+    __slots__ = ()
+
+    @property
+    def title(self) -> str:
+        raise NotImplementedError
+
+    def blocks(self, is_page: bool) -> Iterable[Block]:
+        """Paragraphs and tables. Figures are slow to draw, so only a page has them."""
+        raise NotImplementedError
+
+    def as_dict(self) -> dict[str, Any]:
+        """What the command prints with --json."""
+        raise NotImplementedError
+
+    @property
+    def html(self) -> str:
+        """A page that needs no other file."""
+        return render_page(self.title, self.blocks(is_page=True)).decode()
+
+    def printed(self, as_json: bool) -> str:
+        """What the command prints."""
+        return json.dumps(self.as_dict(), allow_nan=False) if as_json else repr(self)
+
+    def __repr__(self) -> str:
+        return render_text(self.title, self.blocks(is_page=False))
+
+    def _repr_html_(self) -> str:
+        return render_article(self.title, self.blocks(is_page=True))
