@@ -11,7 +11,7 @@ DAYS = 10
 
 READ = """
 import sys
-from lastlook_precompute.logs import read_requests_and_ticks
+from lastlook_precompute.evidence.desk_logs import read_requests_and_ticks
 read_requests_and_ticks(*sys.argv[1:])
 """
 

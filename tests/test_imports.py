@@ -28,6 +28,7 @@ LAYERS = {
     PRECOMPUTE: [
         "pages",
         "logs",
+        "evidence",
         "solver",
         "simulate",
         "figures",

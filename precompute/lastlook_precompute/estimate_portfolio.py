@@ -3,8 +3,7 @@
 import logging
 import os
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -18,15 +17,19 @@ from lastlook.config.portfolio_file import pair_files, parse_portfolio
 from lastlook.errors import LastlookError, LogError
 from lastlook.tables.table import Floats
 from lastlook.text.files import StrPath, atomic_write, would_replace
-from lastlook_precompute.logs import Log, ReadKeywords, ReadOptions, check_outputs
+from lastlook_precompute.logs import (
+    DAY_NS,
+    HOUR_NS,
+    SECOND_NS,
+    Log,
+    ReadKeywords,
+    ReadOptions,
+    Times,
+    check_outputs,
+    read_ticks_by_pair,
+)
 from lastlook_precompute.logs import covariance as sampling
-from lastlook_precompute.logs.checks import Times
 from lastlook_precompute.logs.covariance import PricePath
-from lastlook_precompute.logs.options import Flags
-from lastlook_precompute.logs.read import read_one, report_unused_flags
-from lastlook_precompute.logs.selection import NoSuchInstrumentError
-from lastlook_precompute.logs.silences import DAY_NS, HOUR_NS, SECOND_NS
-from lastlook_precompute.logs.ticks import as_ticks
 from lastlook_precompute.pages.toml import literal
 
 # By what ratio a pair's volatility may differ from the one that its currencies imply.
@@ -138,27 +141,11 @@ def _read_paths(
     configs: list[Config], ticks: Log | Mapping[str, Log], options: ReadOptions
 ) -> dict[str, PricePath]:
     """The paths of those pairs that have ticks."""
-    if options.instrument is not None:
-        raise LastlookError("--instrument does not apply here, since each pair's ticks are read.")
-    paths, used = {}, set[str]()
-    by_pair = {model_key(k): v for k, v in ticks.items()} if isinstance(ticks, Mapping) else None
-    for config in configs:
-        pair = model_key(config.name)
-        if (source := ticks if by_pair is None else by_pair.get(pair)) is None:
-            continue
-        assert not isinstance(source, Mapping)
-        flags = Flags(replace(options, instrument=pair), "ticks", used=used)
-        used.discard("instrument")
-        with suppress(NoSuchInstrumentError):
-            own = read_one(source, flags, as_ticks)
-            if by_pair is None and configs[1:] and "instrument" not in used:
-                raise LogError(
-                    "neither a column nor the files' names say which pair the ticks are of. Name "
-                    "the files as in EURUSD.csv, or give --columns instrument=…."
-                )
-            own.check_pair(pair, config.tick)
-            paths[pair] = PricePath.of(own)
-    report_unused_flags(Flags(options, "ticks", used=used))
+    tick_of = {model_key(config.name): config.tick for config in configs}
+    paths = {}
+    for pair, own in read_ticks_by_pair(ticks, list(tick_of), options):
+        own.check_pair(pair, tick_of[pair])
+        paths[pair] = PricePath.of(own)
     return paths
 
 

@@ -8,7 +8,7 @@ import polars as pl
 from lastlook_precompute.calibrate.desk import Brief, fit_desk
 from lastlook_precompute.calibrate.output.as_json import as_json
 from lastlook_precompute.clients.tier_file import read_tiers
-from lastlook_precompute.logs import read_logs
+from lastlook_precompute.evidence.desk_logs import read_desk_logs
 from lastlook_precompute.solver.threads import one_blas_thread
 
 MONDAY = np.datetime64("2026-01-05T00:00:00", "us")
@@ -148,7 +148,7 @@ def fit(quotes, requests, ticks=None, like=None, clients=None, **keys):
     """What `lastlook calibrate --json` would print, without the time that it takes to solve."""
     brief = Brief(like, clients=clients and read_tiers(clients), **keys)
     with one_blas_thread():
-        return as_json(fit_desk(*read_logs(quotes, requests, ticks), brief))
+        return as_json(fit_desk(*read_desk_logs(quotes, requests, ticks), brief))
 
 
 def against_truth(report, top, ladder):

@@ -6,7 +6,8 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from lastlook_precompute.logs import ReadOptions, read_logs
+from lastlook_precompute.evidence.desk_logs import read_desk_logs
+from lastlook_precompute.logs import ReadOptions
 
 START_MS = 1_747_126_800_000  # 2025-05-13 09:00 UTC
 HOUR_MS = 3_600_000
@@ -65,7 +66,7 @@ def save(path, rows, separator=","):
 def read_desk(folder, quotes=QUOTES, requests=REQUESTS, ticks=None, separator=",", **options):
     logs = {"quotes": quotes, "requests": requests, "ticks": ticks}
     paths = [rows and save(folder / f"{n}.csv", rows, separator) for n, rows in logs.items()]
-    return read_logs(*paths, ReadOptions(**options))
+    return read_desk_logs(*paths, ReadOptions(**options))
 
 
 def assert_is_the_desk(quotes, requests, *_):

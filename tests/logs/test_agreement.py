@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from lastlook_precompute.calibrate.flow.hours import find_open_hours
-from lastlook_precompute.logs import LogError, ReadOptions, read_requests_and_ticks
+from lastlook_precompute.evidence.desk_logs import read_requests_and_ticks
+from lastlook_precompute.logs import LogError, ReadOptions
 from lastlook_precompute.logs.silences import sudden_silences
 from tests.logs.desk import (
     HOUR_MS,

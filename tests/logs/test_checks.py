@@ -8,7 +8,8 @@ import pytest
 from click.testing import CliRunner
 
 from lastlook.cli import cli
-from lastlook_precompute.logs import LogError, ReadOptions, read_logs, read_quotes, read_ticks
+from lastlook_precompute.evidence.desk_logs import read_desk_logs
+from lastlook_precompute.logs import LogError, ReadOptions, read_quotes, read_ticks
 from tests.logs.series import (
     QUOTED,
     REQUESTS,
@@ -198,8 +199,8 @@ def desk(tmp_path):
 def test_ticks_on_another_clock_are_refused_until_their_zone_is_given(desk, caplog):
     logs = desk(ticks=text_of(HEADER, lambda t: f"{t.ms + 7_200_000},{t.prices()}", QUOTED))
     with pytest.raises(LogError, match=r"2 h ahead of the quotes'.*--timezone ticks=UTC\+2"):
-        read_logs(*logs)
-    assert_is(read_logs(*logs, ReadOptions(timezone="ticks=UTC+2"))[2], QUOTED)
+        read_desk_logs(*logs)
+    assert_is(read_desk_logs(*logs, ReadOptions(timezone="ticks=UTC+2"))[2], QUOTED)
     assert not caplog.text
 
 
@@ -209,7 +210,7 @@ def test_a_flag_goes_to_the_log_that_needs_it(desk, caplog):
 
     logs = desk(ticks=text_of("date,Uhr,Mitte,mid", row, QUOTED))
     options = ReadOptions(time_unit="us", columns="time=Uhr,ticks.mid=3")
-    quotes, _, ticks = read_logs(*logs, options)
+    quotes, _, ticks = read_desk_logs(*logs, options)
     assert_is(ticks, QUOTED)
     assert_is(quotes.mids, QUOTED)
     assert not caplog.text
@@ -288,7 +289,9 @@ def test_a_desk_s_whole_seconds_are_too_coarse_for_its_latency(desk, caplog):
     def request(r):
         return f"{r.arrived.ms // 1000},{r.quoted.ms // 1000},{r.side},1,{r.price},{r.accepted}"
 
-    read_logs(*desk(ticks=text_of(HEADER, lambda t: f"{t.ms // 1000},{t.prices()}", QUOTED)))
+    read_desk_logs(*desk(ticks=text_of(HEADER, lambda t: f"{t.ms // 1000},{t.prices()}", QUOTED)))
     assert "nearest second, too coarse for a latency of 200 ms" in caplog.text
-    read_logs(*desk(requests=text_of("time,quote_time,side,size,px,status", request, REQUESTS)))
+    read_desk_logs(
+        *desk(requests=text_of("time,quote_time,side,size,px,status", request, REQUESTS))
+    )
     assert "requests.csv: its times are whole seconds" in caplog.text

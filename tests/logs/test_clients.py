@@ -6,13 +6,8 @@ import pandas as pd
 import pytest
 
 from lastlook.text.tabular import as_text
-from lastlook_precompute.logs import (
-    LogError,
-    ReadOptions,
-    read_requests,
-    read_requests_and_ticks,
-    read_time,
-)
+from lastlook_precompute.evidence.desk_logs import read_requests_and_ticks
+from lastlook_precompute.logs import LogError, ReadOptions, read_requests, read_time
 from lastlook_precompute.logs.sheets import text
 from tests.logs.series import QUOTED, REQUESTS, text_of
 

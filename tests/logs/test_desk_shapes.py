@@ -5,7 +5,8 @@ import re
 
 import pytest
 
-from lastlook_precompute.logs import LogError, ReadOptions, read_logs, read_requests_and_ticks
+from lastlook_precompute.evidence.desk_logs import read_desk_logs, read_requests_and_ticks
+from lastlook_precompute.logs import LogError, ReadOptions
 from tests.logs.desk import QUOTES, REQUESTS, assert_is_the_desk, clock, read_desk, reshape, save
 
 CLIENT = {"side_of": "client"}
@@ -203,7 +204,7 @@ def test_the_reading_names_what_was_ignored_and_left_out(tmp_path):
 def test_files_may_differ_in_their_optional_columns(tmp_path):
     later = reshape(REQUESTS[99:], lambda r, n: {"order_id": n, "client": "A", "fill_price": 1.1})
     files = [save(tmp_path / "a.csv", REQUESTS[:99]), save(tmp_path / "b.csv", later)]
-    quotes, requests, _ = read_logs(save(tmp_path / "quotes.csv", QUOTES), files)
+    quotes, requests, _ = read_desk_logs(save(tmp_path / "quotes.csv", QUOTES), files)
     assert_is_the_desk(quotes, requests)
     assert [requests.clients[code] for code in requests.client[98:100]] == ["", "A"]
 
@@ -221,7 +222,7 @@ def test_the_size_unit_is_obeyed_for_ounces_that_look_like_millions(tmp_path, ou
     rows = reshape(REQUESTS, lambda r, _: {"size": round(r["size"] * ounces * share_asked)})
     options, expected = ReadOptions(size_unit="units"), [row["size"] / 1e6 for row in rows]
     paths = save(tmp_path / "quotes.csv", ladder), save(tmp_path / "requests.csv", rows)
-    quotes, requests, _ = read_logs(*paths, options=options)
+    quotes, requests, _ = read_desk_logs(*paths, options=options)
     assert [rung.size for rung in quotes.of_tier(None).rungs] == [ounces / 1e6, 5 * ounces / 1e6]
     assert requests.size.tolist() == expected
     ticks = save(tmp_path / "ticks.csv", [{"time": r["time"], "mid": r["mid"]} for r in QUOTES])

@@ -110,3 +110,12 @@ def test_the_tick_is_the_grid_of_the_prices(tmp_path, mid, tick):
 def test_quotes_that_are_no_ladder_are_refused(tmp_path, rows, cause):
     with pytest.raises(LogError, match=cause):
         read_quotes(write(tmp_path, "time,mid,size,bid,ask\n", rows))
+
+
+def test_ticks_keep_their_spread_unless_they_have_only_mids(tmp_path):
+    path = tmp_path / "ticks.csv"
+    rows = ["1700000000,0.9999,1.0001", "1700000001,1.0002,1.0001", "1700000002,0.99995,1.00005"]
+    path.write_text("\n".join(["time,bid,ask", *rows, ""]))
+    assert read_ticks(path).spread_bp.tolist() == pytest.approx([2, 1])
+    path.write_text("time,mid\n1700000000,1.1\n")
+    assert read_ticks(path).spread_bp is None

@@ -19,7 +19,7 @@ from lastlook.tables.table import Floats, Table
 from lastlook_precompute.backtest.crowd import MAX_LAYER, Candidate, Candidates, Crowd, Period
 from lastlook_precompute.backtest.hedger import HedgePlanner
 from lastlook_precompute.backtest.ledger import Event
-from lastlook_precompute.logs.silences import SECOND_NS
+from lastlook_precompute.logs import SECOND_NS
 from lastlook_precompute.simulate.clients import Indices
 
 _USUAL_LAYER = 3  # the lowest layer of candidates drawn; a lower one is too soon outgrown

@@ -6,7 +6,7 @@ import numpy as np
 
 from lastlook.policy import Policy
 from lastlook_precompute.backtest.tape import FEED_STEP_NS, VolatilityFeed
-from lastlook_precompute.logs.silences import SECOND_NS
+from lastlook_precompute.logs import SECOND_NS
 from lastlook_precompute.simulate.hedges import HedgeTerms
 
 _WAITS = 65_521  # a prime, so that round times are spread over all the waits

@@ -8,7 +8,7 @@ from msgspec import Struct, structs
 from lastlook.config.model import SECONDS_PER_DAY, Config
 from lastlook.tables.table import Floats
 from lastlook_precompute.backtest.tape import Tape, Times
-from lastlook_precompute.logs.silences import SECOND_NS
+from lastlook_precompute.logs import SECOND_NS
 
 NO_TIER = -1
 

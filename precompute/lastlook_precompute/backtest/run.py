@@ -20,6 +20,7 @@ from lastlook_precompute.backtest.result import Backtest
 from lastlook_precompute.backtest.rivals import solve_rivals, tuning_config
 from lastlook_precompute.backtest.tape import Tape, Times, VolatilityFeed
 from lastlook_precompute.logs import (
+    HOUR_NS,
     Log,
     ReadKeywords,
     ReadOptions,
@@ -27,7 +28,6 @@ from lastlook_precompute.logs import (
     check_outputs,
     read_ticks,
 )
-from lastlook_precompute.logs.silences import HOUR_NS
 from lastlook_precompute.simulate.arguments import MAX_SEED, real_number, whole_number
 
 NOTE = "The prices are the file's. The clients are simulated from the model."

@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from lastlook.tables.table import Floats
 from lastlook.volatility import STEP_S
-from lastlook_precompute.logs import Ticks
-from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS, market_closures
+from lastlook_precompute.logs import DAY_NS, SECOND_NS, Ticks
+from lastlook_precompute.logs.silences import market_closures
 from lastlook_precompute.logs.volatility import VolatilityPath, measure_volatility
 from lastlook_precompute.simulate.clients import Indices
 

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from lastlook.config.sections import Marks
 from lastlook.tables.table import Floats
 from lastlook_precompute.backtest.tape import Tape, Times
-from lastlook_precompute.logs.silences import SECOND_NS
+from lastlook_precompute.logs import SECOND_NS
 from lastlook_precompute.simulate.clients import Indices
 
 CLIP_STDS = 4

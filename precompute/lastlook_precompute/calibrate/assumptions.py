@@ -12,8 +12,7 @@ from lastlook.config.model import MAX_LIMIT_IN_SIZES, Config
 from lastlook.config.sections import Reputation
 from lastlook.config.tiers import SECTIONS, TIER_KEYS
 from lastlook_precompute.calibrate.estimate import Assumption, Estimate, Source
-from lastlook_precompute.logs import LogError
-from lastlook_precompute.logs.quotes import Quotes, is_plausible_tick
+from lastlook_precompute.logs import LogError, Quotes, is_plausible_tick
 
 _NOT_SHARED_SETTINGS = {"name", "tick", "volatility_bp", "hedging", "tiers", *TIER_KEYS}
 _CHOICES = {*TIER_KEYS} - {*SECTIONS}

@@ -12,7 +12,7 @@ from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Estimate, Inter
 from lastlook_precompute.calibrate.flow.matching import Flow
 from lastlook_precompute.calibrate.marks.moves import MoveMeter
 from lastlook_precompute.clients.means import Mean, difference_of, mean_of
-from lastlook_precompute.logs.silences import SECOND_NS
+from lastlook_precompute.logs import SECOND_NS
 
 _NARROW_BP = 0.1
 

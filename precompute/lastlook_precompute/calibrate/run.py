@@ -21,7 +21,8 @@ from lastlook_precompute.calibrate.output.as_json import as_json
 from lastlook_precompute.calibrate.output.as_toml import as_toml
 from lastlook_precompute.clients.markouts import MARKOUT_S, check_horizon
 from lastlook_precompute.clients.tier_file import read_tiers
-from lastlook_precompute.logs import Log, ReadKeywords, ReadOptions, check_outputs, read_logs
+from lastlook_precompute.evidence.desk_logs import read_desk_logs
+from lastlook_precompute.logs import Log, ReadKeywords, ReadOptions, check_outputs
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.pair import solve_desk
 from lastlook_precompute.solver.results.ceiling import advised_ceiling
@@ -102,7 +103,9 @@ def calibrate(
     tier_of = None if clients is None else read_tiers(clients)
     brief = Brief(like, Path(out).stem if out else "model", marks, markout_s, tier_of, reading.tier)
     # With a clients file, --tier names one of that file's tiers, and none of the logs'.
-    logs = read_logs(quotes, requests, ticks, replace(reading, tier=None) if tier_of else reading)
+    logs = read_desk_logs(
+        quotes, requests, ticks, replace(reading, tier=None) if tier_of else reading
+    )
     with one_blas_thread():
         desk = fit_desk(*logs, brief)
         del logs

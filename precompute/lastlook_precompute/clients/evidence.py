@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from lastlook.tables.table import Floats
 from lastlook_precompute.clients.markouts import Mids
 from lastlook_precompute.clients.means import GroupMeans, Groups, group_means
-from lastlook_precompute.logs import Requests
-from lastlook_precompute.logs.silences import SECOND_NS
+from lastlook_precompute.logs import SECOND_NS, Requests
 
 LOOK_BACK_S = 1  # the mark of a request with no quote time is the move over this long
 _ROUND_HORIZONS_S = (0.01, 0.05, 0.1, 0.5, 1, 5, 15, 30, 60, 120, 300, 600, 1800)

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from lastlook.errors import LastlookError
 from lastlook.tables.table import Floats
 from lastlook_precompute.clients.means import Mean, mean_of
-from lastlook_precompute.logs import Ticks
-from lastlook_precompute.logs.silences import SECOND_NS, market_closures
+from lastlook_precompute.logs import SECOND_NS, Ticks
+from lastlook_precompute.logs.silences import market_closures
 
 MARKOUT_S = 60.0
 SHORTEST_MARKOUT_S = 0.1

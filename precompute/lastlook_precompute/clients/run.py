@@ -20,6 +20,7 @@ from lastlook_precompute.clients.result import ClientReport
 from lastlook_precompute.clients.statement import by_move
 from lastlook_precompute.clients.tier_file import NO_NAME, as_csv
 from lastlook_precompute.clients.tiers import propose_tiers
+from lastlook_precompute.evidence.desk_logs import read_requests_and_ticks
 from lastlook_precompute.logs import (
     Log,
     ReadKeywords,
@@ -27,10 +28,9 @@ from lastlook_precompute.logs import (
     Requests,
     Ticks,
     check_outputs,
-    read_requests_and_ticks,
     read_time,
+    some_of,
 )
-from lastlook_precompute.logs.rows import some_of
 
 MAX_CLIENTS = 100_000
 _SPARSE_TICKS_S = 10

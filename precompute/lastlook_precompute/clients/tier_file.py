@@ -14,9 +14,7 @@ import polars as pl
 from lastlook.config.tiers import MAX_NAME_BYTES, MAX_TIERS
 from lastlook.errors import LogError
 from lastlook.text.tabular import as_text
-from lastlook_precompute.logs import as_name
-from lastlook_precompute.logs.rows import some_of
-from lastlook_precompute.logs.sheets import name_of, open_sheets
+from lastlook_precompute.logs import as_name, name_of, read_cells, some_of
 
 EVERYONE_ELSE = "*"
 NO_NAME = "(no name)"  # the client of a request whose cell is empty
@@ -108,19 +106,8 @@ def read_tiers(source: Any) -> ClientTiers:
 
 def _read_rows(source: Any) -> Iterator[tuple[str, str, str]]:
     """Each row's place in the file, its client and its tier."""
-
-    def find_columns(header: Sequence[str]) -> dict[str, int]:
-        words = [cell.strip().casefold() for cell in header]
-        return {column: words.index(column) for column in _COLUMNS if column in words}
-
-    for sheet in open_sheets(source, "clients", lambda header: len(find_columns(header)), []):
-        if len(places := find_columns(sheet.header)) < len(_COLUMNS):
-            raise LogError(f"{sheet.name}: needs a header with the columns client and tier.")
-        for block in sheet.blocks(places):
-            cells = block(True).select("line", pl.col(_COLUMNS).cast(pl.String).fill_null(""))
-            for line, client, tier in cells.iter_rows():
-                if client or tier:
-                    yield f"{sheet.row_word} {line}", _unguarded(client), as_name(tier)
+    for place, client, tier in read_cells(source, "clients", _COLUMNS):
+        yield place, _unguarded(client), as_name(tier)
 
 
 def _unique_matches(

@@ -124,7 +124,7 @@ def _with_flags(function: Command, flags: dict[str, Callable[[Command], Command]
 
 @contextmanager
 def _printing_readings() -> Iterator[None]:
-    from lastlook_precompute.logs.read import readings
+    from lastlook_precompute.logs import readings
 
     def echo(record: logging.LogRecord) -> bool:
         click.echo(f"Read {record.getMessage()}", err=True)

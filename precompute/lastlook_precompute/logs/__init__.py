@@ -3,8 +3,8 @@
 A `Log` is a file, a folder, a pattern, a list of those, or a polars or pandas frame. A function
 that reads logs takes `**options: Unpack[ReadKeywords]`, and `ReadOptions.of(options)` checks them.
 
-    ticks = read_ticks(log, options)                                       # one log alone
-    quotes, requests, ticks = read_logs(quotes, requests, ticks, options)  # a desk's, together
+    ticks = read_ticks(log, options)                    # one log alone
+    logs = read_logs(options, quotes, requests, ticks)  # several, under one set of flags
 
 Each result's `reading` says in one line how it was read, and the commands print that line. The
 caller checks what only it knows:
@@ -22,40 +22,73 @@ The steps, in order:
     shapes/     reduce other layouts to one row for each tick, quote or request
     ticks, quotes, requests    build the results, and apply `checks` to their prices
     alternatives    where quotes can be read in several ways, let the requests choose
-    agreement   check the logs against each other
 """
 
 from lastlook.errors import LogError
+from lastlook_precompute.logs.checks import BP, Mask, Times
 from lastlook_precompute.logs.labels import as_name
 from lastlook_precompute.logs.options import Log, ReadKeywords, ReadOptions
-from lastlook_precompute.logs.quotes import QuoteLog, Quotes
+from lastlook_precompute.logs.pairs import pair_of
+from lastlook_precompute.logs.quotes import QuoteLog, Quotes, Rung, is_plausible_tick
 from lastlook_precompute.logs.read import (
+    Logs,
+    read_cells,
     read_logs,
     read_quotes,
     read_requests,
-    read_requests_and_ticks,
     read_ticks,
+    read_ticks_by_pair,
     read_time,
+    readings,
 )
 from lastlook_precompute.logs.requests import Requests
+from lastlook_precompute.logs.rows import Group, some_of
+from lastlook_precompute.logs.sheets import name_of
 from lastlook_precompute.logs.sheets.files import check_outputs
 from lastlook_precompute.logs.ticks import Ticks
+from lastlook_precompute.logs.timing import (
+    DAY_NS,
+    HOUR_NS,
+    SECOND_NS,
+    longest_wait_ns,
+    time_step_ns,
+)
+from lastlook_precompute.logs.words import ASK, BID
 
 __all__ = [
+    "ASK",
+    "BID",
+    "BP",
+    "DAY_NS",
+    "HOUR_NS",
+    "SECOND_NS",
+    "Group",
     "Log",
     "LogError",
+    "Logs",
+    "Mask",
     "QuoteLog",
     "Quotes",
     "ReadKeywords",
     "ReadOptions",
     "Requests",
+    "Rung",
     "Ticks",
+    "Times",
     "as_name",
     "check_outputs",
+    "is_plausible_tick",
+    "longest_wait_ns",
+    "name_of",
+    "pair_of",
+    "read_cells",
     "read_logs",
     "read_quotes",
     "read_requests",
-    "read_requests_and_ticks",
     "read_ticks",
+    "read_ticks_by_pair",
     "read_time",
+    "readings",
+    "some_of",
+    "time_step_ns",
 ]

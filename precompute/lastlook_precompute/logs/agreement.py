@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -10,14 +10,20 @@ from numpy.typing import NDArray
 
 from lastlook.errors import LogError
 from lastlook.tables.table import Floats
-from lastlook_precompute.logs.checks import BP, Mask, Times
-from lastlook_precompute.logs.options import Flags
-from lastlook_precompute.logs.quotes import QuoteLog, Quotes
-from lastlook_precompute.logs.requests import Requests
-from lastlook_precompute.logs.rows import Group
-from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS, time_step_ns
-from lastlook_precompute.logs.ticks import Ticks
-from lastlook_precompute.logs.words import BID
+from lastlook_precompute.logs import (
+    BID,
+    BP,
+    DAY_NS,
+    SECOND_NS,
+    Group,
+    Mask,
+    QuoteLog,
+    Quotes,
+    Requests,
+    Ticks,
+    Times,
+    time_step_ns,
+)
 
 _SAMPLE = 20_000  # requests, spread evenly over the log
 _SAMPLE_PER_DAY = 200
@@ -55,12 +61,6 @@ class Match:
     def is_quoted(self) -> Mask:
         return ~np.isnan(self.gap_bp)
 
-    @property
-    def score(self) -> float:
-        """From 0 to 2: the share of fills that had a quote, plus the share at its price."""
-        filled = self.requests.accepted
-        return float(np.mean(self.is_quoted & filled) + np.mean(self.is_exact & filled))
-
 
 def match(quotes: QuoteLog, requests: Requests) -> Match:
     requests = requests.only(rows := slice(None, None, len(requests.size) // _SAMPLE + 1))
@@ -86,13 +86,12 @@ def match(quotes: QuoteLog, requests: Requests) -> Match:
     return Match(requests, rows, np.abs(found[0]) <= max(half_tick_bp, 0.06), *found)
 
 
-def check_groups(quotes: QuoteLog, requests: Requests, matched: Match, flags: Flags) -> None:
+def check_groups(quotes: QuoteLog, requests: Requests, matched: Match) -> None:
     """Refuse logs in which one value of an ignored column marks rows that fit no other log."""
-    if not flags.sets("tradeable") and len(quotes.by_tier) == 1:
+    if len(quotes.by_tier) == 1:
         _check_quotes_are_answered(quotes.of_tier(None), matched)
-    if not replace(flags, kind="requests").sets("tenor"):
-        for group in requests.groups:
-            _check_requests_have_quotes(group, matched)
+    for group in requests.groups:
+        _check_requests_have_quotes(group, matched)
 
 
 def _check_requests_have_quotes(group: Group, matched: Match) -> None:

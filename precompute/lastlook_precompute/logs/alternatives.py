@@ -6,21 +6,75 @@ the desk's quotes, or a second stream beside them.
 
 import re
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
 
 from lastlook.errors import LogError
-from lastlook_precompute.logs.agreement import Match, match
+from lastlook.tables.table import Floats
+from lastlook_precompute.logs.checks import BP, Mask
 from lastlook_precompute.logs.columns.choice import Choice
 from lastlook_precompute.logs.gather import read_rows
 from lastlook_precompute.logs.options import TRADEABLE_FLAGS, Flags, Log
 from lastlook_precompute.logs.quotes import QuoteLog, as_quotes
 from lastlook_precompute.logs.requests import Requests
+from lastlook_precompute.logs.words import BID
 
-_LEAST_GAIN = 0.02  # in `Match.score`, for which another reading replaces the best so far
+_LEAST_GAIN = 0.02  # in `_Fit.score`, for which another reading replaces the best so far
 _OF_THE_MARKET = re.compile(r"(?i)market|mkt|ref|raw|ecn|ebs|best|top|tob|core|prev|feed")
+_SAMPLE = 20_000
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """A sample of the requests, each beside the quote of any tier that it fits best.
+
+    Any tier will do, because clients may have changed tiers since the quotes were logged.
+    """
+
+    requests: Requests
+    rows: slice  # the sample's places in the whole log
+    is_exact: Mask  # the request carries the quote's price
+    off_quote_bp: Floats  # from that price; positive in the dealer's favour; NaN if not quoted
+    gap_bp: Floats  # the same, but 0 within the range of that quote and those before and after it
+    drift_bp: Floats  # the width of that range
+    follows_pause: Floats  # 1 if nothing was quoted just before that quote, or else 0
+    sides_agree: Floats  # 1 if it is on the quote's side of the mid, and -1 if on the other
+
+    @property
+    def is_quoted(self) -> Mask:
+        return ~np.isnan(self.gap_bp)
+
+    @property
+    def score(self) -> float:
+        """From 0 to 2: the share of fills that had a quote, plus the share at its price."""
+        filled = self.requests.accepted
+        return float(np.mean(self.is_quoted & filled) + np.mean(self.is_exact & filled))
+
+
+def match(quotes: QuoteLog, requests: Requests) -> _Fit:
+    requests = requests.only(rows := slice(None, None, len(requests.size) // _SAMPLE + 1))
+    found = np.full((5, len(requests.size)), np.nan)  # the last five fields of `_Fit`
+    for own in quotes.by_tier.values():
+        rung_of = np.searchsorted([rung.size for rung in own.rungs], requests.size)
+        for number, rung in enumerate(own.rungs):
+            row = np.searchsorted(rung.time_ns, requests.quote_time_ns, side="right") - 1
+            is_logged = (row >= 0) & (requests.quote_time_ns <= own.time_ns[-1])
+            chosen = np.flatnonzero((rung_of == number) & is_logged)
+            # The quote in force and its neighbours, since a log may keep only some of its quotes.
+            near = np.clip(row[chosen] + np.array([[0], [-1], [1]]), 0, len(rung.mid) - 1)
+            side, price = requests.side[chosen], requests.price[chosen]
+            asked_bp = np.where(side == BID, 1, -1) * (1 - price / rung.mid[near]) / BP
+            gaps = asked_bp - rung.offset_bp[side, near]
+            low, high = np.fmin.reduce(gaps), np.fmax.reduce(gaps)
+            agree = np.sign(asked_bp[0] * rung.offset_bp[side, near[0]])
+            new = np.array([gaps[0], np.clip(0, low, high), high - low, np.isnan(gaps[1]), agree])
+            better = np.abs(new[0]) < np.nan_to_num(np.abs(found[0, chosen]), nan=np.inf)
+            found[:, chosen[better]] = new[:, better]
+    tick = max(own.tick or 0 for own in quotes.by_tier.values())
+    half_tick_bp = 0.6 * tick / quotes.mids.mid[0] / BP  # and a little more, for rounding
+    return _Fit(requests, rows, np.abs(found[0]) <= max(half_tick_bp, 0.06), *found)
 
 
 class BestQuotes:
@@ -30,7 +84,7 @@ class BestQuotes:
         self._source, self._flags, self._requests = source, flags, requests
         rows = read_rows(source, flags)
         self.quotes: QuoteLog = as_quotes(rows)
-        self.matched: Match = match(self.quotes, requests)
+        self.matched: _Fit = match(self.quotes, requests)
         choice = rows.first_choice
         assert choice is not None
         self._other_prices = _other_prices(choice)

@@ -10,7 +10,7 @@ from lastlook.errors import LogError
 from lastlook.tables.table import Floats
 from lastlook.volatility import CLOSURE_S
 from lastlook_precompute.logs.rows import Lines, Rows
-from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS
+from lastlook_precompute.logs.timing import DAY_NS, SECOND_NS
 
 SPIKE = 0.01  # a mid this far from its neighbours, which agree, is a bad print
 MAX_JUMP = 0.25

@@ -11,9 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lastlook.tables.table import Floats
-from lastlook_precompute.logs.checks import Times
-from lastlook_precompute.logs.silences import DAY_NS, HOUR_NS, SECOND_NS, market_closures
-from lastlook_precompute.logs.ticks import Ticks
+from lastlook_precompute.logs import DAY_NS, HOUR_NS, SECOND_NS, Ticks, Times
+from lastlook_precompute.logs.silences import market_closures
 
 MIN_STEPS = 30
 WAITS_PER_STEP = 50

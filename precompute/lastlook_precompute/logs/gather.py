@@ -21,7 +21,7 @@ from lastlook_precompute.logs.selection import Selection
 from lastlook_precompute.logs.shapes.series import keep_spot
 from lastlook_precompute.logs.sheets import name_of, open_sheets
 from lastlook_precompute.logs.sheets.sheet import MAX_ROWS, PRICES, Sheet
-from lastlook_precompute.logs.silences import SECOND_NS
+from lastlook_precompute.logs.timing import SECOND_NS
 
 _IN_EVERY_FILE = {"quote_time", "side", "bid", "ask", "mid", "price", "tier"}
 _LINES_FOR_GROUPS = 1_000_000  # groups are checked on this many lines, to keep long logs fast

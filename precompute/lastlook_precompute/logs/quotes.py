@@ -158,7 +158,8 @@ def _one_tier(rows: Rows) -> Quotes:
     _check_one_stream(rows, rungs[0], line[smallest])
     last = np.append(time[1:] != time[:-1], True)
     mids = Ticks(time[last & priced], mid[last & priced], *counts, rows.instrument)
-    return Quotes(tuple(rungs), time[last], mids, tick, rows.groups(smallest))
+    groups = [] if rows.flags.sets("tradeable") else rows.groups(smallest)
+    return Quotes(tuple(rungs), time[last], mids, tick, groups)
 
 
 def _check_one_stream(rows: Rows, rung: Rung, line: Lines) -> None:

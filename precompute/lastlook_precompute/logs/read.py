@@ -1,15 +1,15 @@
 """Reading one log, or a desk's logs together under one set of flags."""
 
 import logging
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
-import numpy as np
 import polars as pl
 
+from lastlook.config.model import model_key
 from lastlook.errors import LogError
-from lastlook_precompute.logs import agreement
 from lastlook_precompute.logs.alternatives import BestQuotes
 from lastlook_precompute.logs.columns.spellings import kind_of
 from lastlook_precompute.logs.columns.times import DateOrderNeededError, TimeParser
@@ -18,6 +18,8 @@ from lastlook_precompute.logs.options import Flags, Log, ReadOptions, flag
 from lastlook_precompute.logs.quotes import QuoteLog, as_quotes
 from lastlook_precompute.logs.requests import Requests, as_requests
 from lastlook_precompute.logs.rows import Rows
+from lastlook_precompute.logs.selection import NoSuchInstrumentError
+from lastlook_precompute.logs.sheets import open_sheets
 from lastlook_precompute.logs.ticks import Ticks, as_ticks
 
 _WHY_UNUSED = {
@@ -35,6 +37,15 @@ log = logging.getLogger(__name__)
 readings = logging.getLogger(f"{__name__}.readings")
 
 Read = TypeVar("Read", QuoteLog, Requests, Ticks)
+
+
+@dataclass(frozen=True)
+class Logs:
+    """A desk's logs, each None unless it was given."""
+
+    quotes: QuoteLog | None = None
+    requests: Requests | None = None
+    ticks: Ticks | None = None
 
 
 def read_quotes(source: Log, options: ReadOptions | None = None) -> QuoteLog:
@@ -55,50 +66,85 @@ def read_ticks(source: Log | Ticks, options: ReadOptions | None = None) -> Ticks
 
 
 def read_logs(
-    quotes: Log,
-    requests: Log,
+    options: ReadOptions,
+    quotes: Log | None = None,
+    requests: Log | None = None,
     ticks: Log | None = None,
-    options: ReadOptions | None = None,
-) -> tuple[QuoteLog, Requests, Ticks | None]:
-    """Read a desk's logs, and check them against each other."""
-    flags = Flags(options or ReadOptions(), "requests", shared=True)
+) -> Logs:
+    """Read the logs that are given, under one set of flags. None is checked against another.
 
-    def beside(other: Log, kind: str) -> Flags:
+    Without quotes, the requests need no `quote_time`: it is then their `time`.
+    """
+    shared = sum(source is not None for source in (quotes, requests, ticks)) > 1
+    flags = Flags(options, "requests", shared, needs_quote_time=quotes is not None)
+
+    def beside(other: Log | None, kind: str) -> Flags:
+        if other is None:
+            return flags
         quiet = replace(flags, kind=kind, is_quiet=True, used=set())
         return replace(
             flags, other_largest_size=lambda: abs(read_rows(other, quiet).arrays["size"]).max()
         )
 
     # The requests come first, as the smallest log and the most often unclear.
-    asked = read_one(requests, beside(quotes, "quotes"), as_requests)
-    best = BestQuotes(quotes, replace(beside(requests, "requests"), kind="quotes"), asked)
-    readings.info("%s", best.quotes.reading)
-    best.check_prices_are_settled()
-    agreement.check_groups(best.quotes, asked, best.matched, replace(flags, kind="quotes"))
+    asked = None if requests is None else read_one(requests, beside(quotes, "quotes"), as_requests)
+    quoted = None
+    if quotes is not None and asked is not None:
+        best = BestQuotes(quotes, replace(beside(requests, "requests"), kind="quotes"), asked)
+        readings.info("%s", best.quotes.reading)
+        best.check_prices_are_settled()
+        quoted = best.quotes
+    elif quotes is not None:
+        quoted = read_one(quotes, replace(flags, kind="quotes"), as_quotes)
     market = None if ticks is None else read_one(ticks, replace(flags, kind="ticks"), as_ticks)
     report_unused_flags(flags)
-    mids = best.quotes.mids
-    if len({each.instrument for each in (mids, asked, market) if each} - {None}) > 1:
-        return best.quotes, asked, market  # the caller refuses these, and names the pairs
-    agreement.check_requests_against(mids, "quotes", asked)
-    agreement.check_prices(best.matched)
-    if market is not None:
-        agreement.check_clock(market, "ticks", mids, "quotes")
-        market.check_latency(float(np.median(asked.time_ns - asked.quote_time_ns)) / 1e6)
-    return best.quotes, asked, market
+    return Logs(quoted, asked, market)
 
 
-def read_requests_and_ticks(
-    requests: Log, ticks: Log, options: ReadOptions | None = None
-) -> tuple[Requests, Ticks]:
-    """As `read_logs`, for work that needs no quotes. A missing `quote_time` is the `time`."""
-    flags = Flags(options or ReadOptions(), "requests", shared=True, needs_quote_time=False)
-    asked = read_one(requests, flags, as_requests)
-    market = read_one(ticks, replace(flags, kind="ticks"), as_ticks)
-    report_unused_flags(flags)
-    agreement.check_requests_against(market, "ticks", asked)
-    agreement.check_prices_against_ticks(market, asked)
-    return asked, market
+def read_ticks_by_pair(
+    ticks: Log | Mapping[str, Log], pairs: Sequence[str], options: ReadOptions
+) -> Iterator[tuple[str, Ticks]]:
+    """The ticks of each of `pairs` that has any, one pair at a time to save memory.
+
+    `ticks` is a log for each pair, or one log whose rows or files name their pairs.
+    """
+    if options.instrument is not None:
+        raise LogError("--instrument does not apply here, since each pair's ticks are read.")
+    used = set[str]()
+    by_pair = {model_key(k): v for k, v in ticks.items()} if isinstance(ticks, Mapping) else None
+    for pair in pairs:
+        if (source := ticks if by_pair is None else by_pair.get(pair)) is None:
+            continue
+        assert not isinstance(source, Mapping)
+        flags = Flags(replace(options, instrument=pair), "ticks", used=used)
+        used.discard("instrument")
+        with suppress(NoSuchInstrumentError):
+            own = read_one(source, flags, as_ticks)
+            if by_pair is None and pairs[1:] and "instrument" not in used:
+                raise LogError(
+                    "neither a column nor the files' names say which pair the ticks are of. Name "
+                    "the files as in EURUSD.csv, or give --columns instrument=…."
+                )
+            yield pair, own
+    report_unused_flags(Flags(options, "ticks", used=used))
+
+
+def read_cells(source: Log, kind: str, columns: Sequence[str]) -> Iterator[tuple[str, ...]]:
+    """A small table's rows as text: each row's place, such as `line 7`, then its `columns`."""
+
+    def find_columns(header: Sequence[str]) -> dict[str, int]:
+        words = [cell.strip().casefold() for cell in header]
+        return {column: words.index(column) for column in columns if column in words}
+
+    for sheet in open_sheets(source, kind, lambda header: len(find_columns(header)), []):
+        if len(places := find_columns(sheet.header)) < len(columns):
+            wanted = " and ".join(columns)
+            raise LogError(f"{sheet.name}: needs a header with the columns {wanted}.")
+        for block in sheet.blocks(places):
+            text = block(True).select("line", pl.col(columns).cast(pl.String).fill_null(""))
+            for line, *cells in text.iter_rows():
+                if any(cells):
+                    yield f"{sheet.row_word} {line}", *cells
 
 
 def read_time(text: str, name: str, options: ReadOptions | None = None) -> int:

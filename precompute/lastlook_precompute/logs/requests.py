@@ -10,7 +10,7 @@ from lastlook_precompute.logs.rows import Group, Rows
 from lastlook_precompute.logs.shapes.orders import one_row_per_request
 from lastlook_precompute.logs.shapes.reasons import read_reasons
 from lastlook_precompute.logs.shapes.sizes import convert_second_currency, in_millions
-from lastlook_precompute.logs.silences import SECOND_NS, ZONE_STEP_NS, time_step_ns
+from lastlook_precompute.logs.timing import SECOND_NS, ZONE_STEP_NS, time_step_ns
 from lastlook_precompute.logs.words import ASK, BID, BUY, REQUEST_SIDES, SELL, status_codes
 
 
@@ -85,7 +85,7 @@ def as_requests(rows: Rows) -> Requests:
     if "reason" in rows.names:
         read_reasons(rows)
     tiers = {name: _requests(own) for name, own in rows.by_tier().items()}
-    groups = rows.groups(slice(None))
+    groups = [] if rows.flags.sets("tenor") else rows.groups(slice(None))
     return replace(_requests(rows), reading=rows.describe(time), tiers=tiers, groups=groups)
 
 

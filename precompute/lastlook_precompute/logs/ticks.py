@@ -13,7 +13,7 @@ from lastlook_precompute.logs.pairs import pair_of
 from lastlook_precompute.logs.rows import Rows
 from lastlook_precompute.logs.shapes.series import keep_top_level
 from lastlook_precompute.logs.shapes.sides import carry_forward, join_tick_sides
-from lastlook_precompute.logs.silences import time_step_ns
+from lastlook_precompute.logs.timing import time_step_ns
 
 WIDE_SPREAD = 100 * BP
 
@@ -33,6 +33,7 @@ class Ticks:
     reading: str = ""
     is_chosen: bool = False  # whether --instrument named the pair
     pair_in_name: str | None = None  # the pair that the file's name gives
+    spread_bp: NDArray[np.float32] | None = None  # ask less bid; None for a log of mids
 
     def index_at(self, time_ns: NDArray[np.int64]) -> NDArray[np.intp]:
         """The last tick at or before each time, or -1 before the first."""
@@ -88,7 +89,7 @@ def as_ticks(rows: Rows) -> Ticks:
     time, line = rows.arrays["time"], rows.arrays["line"]
     if "mid" in rows.arrays:
         mid = rows.arrays["mid"]
-        usable, spread = mid > 0, 0.0
+        usable, spread, spread_bp = mid > 0, 0.0, None
         counts = report_oddities(rows, zero=~usable)
     else:
         bid, ask = carry_forward(time, rows.arrays["bid"], rows.arrays["ask"])
@@ -99,15 +100,19 @@ def as_ticks(rows: Rows) -> Ticks:
         locked = ~zero & (bid == ask)
         counts = report_oddities(rows, crossed=crossed, locked=locked, zero=zero, wide=wide)
         usable, mid = ~(zero | crossed | wide), (bid + ask) / 2
+        spread_bp = ((ask - bid)[usable] / mid[usable] / BP).astype(np.float32)
     if not usable.all():
         time, mid, line = time[usable], mid[usable], line[usable]
     if not (sound := usable_mids(rows, time, mid, line, spread)).all():
         time, mid = time[sound], mid[sound]
+        spread_bp = None if spread_bp is None else spread_bp[sound]
     if rows.flags.options.time_unit:
         check_pace(rows, time, mid)
     is_chosen = rows.flags.options.instrument is not None
     reading = rows.describe(time)
-    return Ticks(time, mid, *counts, rows.instrument, reading, is_chosen, rows.pair_in_name)
+    return Ticks(
+        time, mid, *counts, rows.instrument, reading, is_chosen, rows.pair_in_name, spread_bp
+    )
 
 
 def _usual_spread(rows: Rows, bid: Floats, ask: Floats) -> float:

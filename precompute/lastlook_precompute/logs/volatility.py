@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from lastlook.errors import LogError
 from lastlook.volatility import CLOSURE_S, HALF_LIFE_S, STEP_S, STEPS_PER_DAY
-from lastlook_precompute.logs.silences import DAY_NS, HOUR_NS, SECOND_NS, market_closures
+from lastlook_precompute.logs import DAY_NS, HOUR_NS, SECOND_NS
+from lastlook_precompute.logs.silences import market_closures
 from lastlook_precompute.standard_error import standard_error
 
 MIN_RETURNS = 30

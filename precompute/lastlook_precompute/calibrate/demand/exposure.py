@@ -18,8 +18,7 @@ from lastlook_precompute.calibrate.demand.score import ScorePath
 from lastlook_precompute.calibrate.flow.hours import OpenHours
 from lastlook_precompute.calibrate.flow.matching import Flow
 from lastlook_precompute.calibrate.flow.streams import Stream
-from lastlook_precompute.logs.quotes import Rung
-from lastlook_precompute.logs.silences import DAY_NS, HOUR_NS
+from lastlook_precompute.logs import DAY_NS, HOUR_NS, Rung
 from lastlook_precompute.standard_error import BATCHES
 
 HOURS = 24

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.config.sections import Reputation
-from lastlook_precompute.logs import Requests
-from lastlook_precompute.logs.silences import SECOND_NS
+from lastlook_precompute.logs import SECOND_NS, Requests
 
 _STEPS_PER_HALF_LIFE = 40
 _MAX_DECAY_STEPS = 1_000_000

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook_precompute.logs import LogError, Quotes, Requests
-from lastlook_precompute.logs.silences import DAY_NS, longest_wait_ns, sudden_silences
+from lastlook_precompute.logs import DAY_NS, LogError, Quotes, Requests, longest_wait_ns
+from lastlook_precompute.logs.silences import sudden_silences
 
 MIN_QUOTE_SILENCE_S = 300
 MIN_REQUEST_SILENCE_S = 3 * 3600  # longer, because a quiet night is low demand, not a closure

@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 
 from lastlook.tables.table import Floats
 from lastlook_precompute.calibrate.flow.streams import Stream, quotes_in_force
-from lastlook_precompute.logs import LogError
-from lastlook_precompute.logs.words import BID
+from lastlook_precompute.logs import BID, LogError
 
 log = logging.getLogger(__name__)
 

@@ -14,9 +14,7 @@ from lastlook.config.model import Config
 from lastlook.tables.table import Floats
 from lastlook_precompute.calibrate.flow.hours import OpenHours, find_open_hours
 from lastlook_precompute.clients.tier_file import ClientTiers
-from lastlook_precompute.logs import LogError, QuoteLog, Quotes, Requests
-from lastlook_precompute.logs.quotes import Rung
-from lastlook_precompute.logs.words import BID
+from lastlook_precompute.logs import BID, LogError, QuoteLog, Quotes, Requests, Rung
 
 log = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ from lastlook_precompute.calibrate.marks.live_weights import LiveWeights
 from lastlook_precompute.calibrate.marks.mixture import Grid, Parameters, fit_mixture, refit
 from lastlook_precompute.calibrate.marks.moves import Moves, Sample
 from lastlook_precompute.calibrate.marks.normality import NORMAL_LEVEL, normal_p_value
-from lastlook_precompute.logs.silences import DAY_NS
+from lastlook_precompute.logs import DAY_NS
 
 Choice = Literal["auto", "normal", "fitted"]
 

@@ -14,8 +14,7 @@ from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Estimate, Interval, too_few
 from lastlook_precompute.calibrate.flow.matching import Flow
 from lastlook_precompute.clients.markouts import Mids
-from lastlook_precompute.logs import Ticks
-from lastlook_precompute.logs.silences import DAY_NS
+from lastlook_precompute.logs import DAY_NS, Ticks
 from lastlook_precompute.logs.volatility import VolatilityPath
 from lastlook_precompute.standard_error import standard_error
 

@@ -10,7 +10,7 @@ from scipy.special import gammainc, ndtr, stdtr
 from lastlook.tables.table import Floats
 from lastlook.volatility import HALF_LIFE_S
 from lastlook_precompute.calibrate.marks.moves import Moves
-from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS
+from lastlook_precompute.logs import DAY_NS, SECOND_NS
 from lastlook_precompute.logs.volatility import VolatilityPath
 
 NORMAL_LEVEL = 0.001

@@ -15,7 +15,7 @@ from lastlook_precompute.logs.columns.choice import Choice
 from lastlook_precompute.logs.columns.spellings import Kind, kind_of
 from lastlook_precompute.logs.columns.times import TimeParser
 from lastlook_precompute.logs.options import Flags, ReadOptions
-from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS, ZONE_STEP_NS, time_step_ns
+from lastlook_precompute.logs.timing import DAY_NS, SECOND_NS, ZONE_STEP_NS, time_step_ns
 from lastlook_precompute.logs.zones import find_zone
 
 _UNDATED = ("clock", "count")

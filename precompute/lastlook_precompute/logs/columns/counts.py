@@ -8,7 +8,7 @@ from lastlook.errors import LogError
 from lastlook_precompute.logs.cells import null_outside
 from lastlook_precompute.logs.columns.names import NS_PER_UNIT
 from lastlook_precompute.logs.columns.spellings import EPOCH_SECONDS
-from lastlook_precompute.logs.silences import SECOND_NS
+from lastlook_precompute.logs.timing import SECOND_NS
 
 SPREADSHEET_DAY_OF_1970 = 25_569
 _DOTNET_TICK_OF_1970 = 621_355_968 * 10**9  # in steps of 100 ns from the year 1

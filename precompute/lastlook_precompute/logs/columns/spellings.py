@@ -8,7 +8,7 @@ from typing import Literal
 import polars as pl
 
 from lastlook_precompute.logs.columns.names import NS_PER_UNIT
-from lastlook_precompute.logs.silences import DAY_NS
+from lastlook_precompute.logs.timing import DAY_NS
 from lastlook_precompute.logs.zones import Zone, find_zone
 
 EPOCH_SECONDS = (6.3e8, 4.1e9)  # 1990 to 2099, so a number is an epoch in one unit at most

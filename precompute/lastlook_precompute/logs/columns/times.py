@@ -18,7 +18,7 @@ from lastlook_precompute.logs.columns.spellings import (
     normalized,
 )
 from lastlook_precompute.logs.options import Flags
-from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS
+from lastlook_precompute.logs.timing import DAY_NS, SECOND_NS
 from lastlook_precompute.logs.zones import Zone, find_zone, to_utc
 
 _MAX_SPELLINGS = 40

@@ -14,7 +14,7 @@ from lastlook_precompute.logs.columns.choose_times import fraction_unit_ns
 from lastlook_precompute.logs.columns.times import TimeParser
 from lastlook_precompute.logs.options import GROUP, LABELS, Flags
 from lastlook_precompute.logs.sheets.sheet import NUMBERS, PRICES, Sheet
-from lastlook_precompute.logs.silences import DAY_NS
+from lastlook_precompute.logs.timing import DAY_NS
 
 _A_TIME = "is not a time. Write one such as 2026-01-05T14:30:00.250Z, or an epoch number"
 _MAY_BE_EMPTY = {*LABELS, "fill_price"} - {"tier"}

@@ -7,7 +7,7 @@ import polars as pl
 
 from lastlook.errors import LogError
 from lastlook_precompute.logs.rows import Rows, some_of
-from lastlook_precompute.logs.silences import DAY_NS, SECOND_NS, time_step_ns
+from lastlook_precompute.logs.timing import DAY_NS, SECOND_NS, time_step_ns
 from lastlook_precompute.logs.words import BID, FORWARD, SPOT
 
 _VALUE_DATE_CHANGES_PER_DAY = 3  # spot rolls once a day, and rows may cross at that moment

@@ -8,9 +8,10 @@ from numpy.typing import NDArray
 
 from lastlook.errors import LogError
 from lastlook.tables.table import Floats
+from lastlook.volatility import CLOSURE_S
 from lastlook_precompute.logs.rows import Rows
 from lastlook_precompute.logs.shapes.series import keep_top_level
-from lastlook_precompute.logs.silences import market_closures
+from lastlook_precompute.logs.timing import longest_wait_ns
 from lastlook_precompute.logs.words import ASK, BID, DELETIONS, NEITHER, RESTING_SIDES, TICK_SIDES
 
 
@@ -75,7 +76,8 @@ def carry_forward(time_ns: NDArray[np.int64], bid: Floats, ask: Floats) -> tuple
     one_sided = np.isnan(bid) != np.isnan(ask)
     if not one_sided.any():
         return bid, ask
-    reopens = market_closures(np.diff(time_ns, prepend=time_ns[0]))
+    waits_ns = np.diff(time_ns, prepend=time_ns[0])
+    reopens = waits_ns > longest_wait_ns(waits_ns, CLOSURE_S)
 
     def filled(prices: Floats) -> Floats:
         latest = np.where(~np.isnan(prices) | reopens, np.arange(len(prices)), 0)

@@ -14,7 +14,7 @@ from lastlook.errors import LogError
 from lastlook_precompute.logs.cells import tidy
 from lastlook_precompute.logs.sheets.files import File
 from lastlook_precompute.logs.sheets.sheet import MAX_ROWS, SAMPLE_ROWS, Block
-from lastlook_precompute.logs.silences import DAY_NS
+from lastlook_precompute.logs.timing import DAY_NS
 
 _BLOCK_ROWS = 2_000_000
 _ANY_ZONE = "POLARS_IGNORE_TIMEZONE_PARSE_ERROR"

@@ -188,7 +188,7 @@ def _split(line: str, separator: str) -> list[str]:
 def _read_blocks(file: File) -> Iterator[bytes]:
     """Whole UTF-8 lines, each ended by a line feed unless the file's last has no end."""
     encoding = detect_encoding(file.head)
-    decoder = None if encoding == "utf-8-sig" else codecs.getincrementaldecoder(encoding)("replace")
+    decoder = None if "utf-8" in encoding else codecs.getincrementaldecoder(encoding)("replace")
     if file.head.startswith(codecs.BOM_UTF8):
         file.read(len(codecs.BOM_UTF8))
     rest = b""

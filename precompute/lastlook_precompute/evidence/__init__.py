@@ -1,0 +1,1 @@
+"""What a desk's logs show when they are taken together."""
