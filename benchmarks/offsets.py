@@ -22,7 +22,7 @@ import httpx
 import lastlook
 from benchmarks.load import QUOTE, TOKEN, Target, compare, on_core
 from benchmarks.measure import heading, row, show
-from lastlook.config.portfolio_file import load_any
+from lastlook.config.file import load_any
 from tests.books.stores import RedisServer
 from tests.models import base_config, base_table
 from tests.servers import serving, write_tables

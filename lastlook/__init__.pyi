@@ -26,7 +26,7 @@ from .results import Ladders as Ladders
 from .results import Level as Level
 from .results import Quote as Quote
 from .results import SideQuote as SideQuote
-from .tables.table import Summary as Summary
+from .tables.summary import Summary as Summary
 from .tables.table import Table as Table
 from .volatility import TrailingVolatility as TrailingVolatility
 

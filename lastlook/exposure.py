@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 from msgspec import Struct
 
-from lastlook.arguments import MAX_LIMITS, as_number
 from lastlook.errors import RequestError
+from lastlook.inputs import MAX_LIMITS, as_number
 
 Exposure = Mapping[str, float]
 

@@ -13,12 +13,12 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lastlook.arguments import MAX_LIMITS, as_number, at_index, broadcast
 from lastlook.config.model import MIN_MID_TICKS
 from lastlook.config.protocols import PROTOCOLS
 from lastlook.config.sections import MAX_SIZES
 from lastlook.errors import RequestError
 from lastlook.exposure import MAX_RATE_RATIO, Held, Position
+from lastlook.inputs import MAX_LIMITS, ClientTerms, Market, Order, as_number, at_index, broadcast
 from lastlook.results import Decision, Hedge, Ladders, Level, Quote, Reason, Side, SideQuote
 from lastlook.tables.table import Floats, Table
 from lastlook.text.files import StrPath
@@ -46,10 +46,9 @@ class Policy:
         self.name = config.name
         self.version = table.version
         self.shared_risk = risk = table.shared_risk
-        self._ladder = config.ladder.sizes
+        self._ladder = config.sizes
         self._sizes = _view(table.size)
-        self._rungs = len(config.ladder.sizes)
-        self._rejects, self._improves = PROTOCOLS[config.protocol]
+        self._rungs = len(config.sizes)
         self._limit = config.inventory_limit
         self._max_inventory = MAX_LIMITS * config.inventory_limit
         # A size that fits nowhere on the grid was never solved, whatever the limit allows.
@@ -58,21 +57,15 @@ class Policy:
         self._inventory_steps = config.inventory_steps
         self._is_even = table.is_even
         self._inventories = _view(table.inventory)
-        self._scores = _view(table.score)
         self._volatilities = _view(table.volatility_bp)
         self._volatility_bp = config.volatility_bp
         self._halts_above_axis = config.above_volatility_range == "halt"
-        self._offsets = _view(table.offset_bp)
-        self._tolerances = _view(table.tolerance_bp)
         rates = table.hedge_millions_per_minute
         self._hedge_rates = _view(np.zeros(0) if rates is None else rates)
         self._outward = config.rounding == "outward"
         self._max_slippage_bp = config.max_slippage_bp
         # A price this close to the dealer's own is never off market, however far from the mid.
         self._near_own_price_bp = config.max_slippage_bp / 2
-        self._max_quote_age_ms = config.max_quote_age_ms or _INFINITY
-        self._smoothing = config.reputation.smoothing
-        self._kept_if_accepted = config.reputation.rule.kept_if_accepted
         # One division of whole numbers gives the float nearest a decimal, which prints cleanly.
         numerator, denominator = Decimal(repr(config.tick)).as_integer_ratio()
         self._tick_numerator = float(numerator)
@@ -92,7 +85,7 @@ class Policy:
         self._base, self._quote = (risk.base, risk.quote) if risk else ("", "")
         self._base_limit = limits.get(self._base, _INFINITY)
         self._quote_limit = limits.get(self._quote, _INFINITY)
-        self._tiers = self._tier_policies()
+        self._tiers = {name: _Tier(own) for name, own in table.by_tier.items()}
 
     @staticmethod
     def load(path: StrPath) -> "Policy":
@@ -130,17 +123,13 @@ class Policy:
         Example:
             policy.quote(1.08345, 3.4, 0.07).levels[0].bid.price  # 1.08339
         """
-        self = self._of_tier(tier)
-        mid_ticks = self._mid_ticks(_number("mid", mid))
-        state = self._locate(mid_ticks, inventory, score, volatility_bp, markup_bp, halted)
-        bid_bound = self._bound_ticks(state, 1.0)
-        ask_bound = self._bound_ticks(state, -1.0)
-        levels: list[Any] = [None] * self._rungs
-        for rung in range(self._rungs):
-            bid = self._side_quote(state, rung, 1.0, bid_bound)
-            ask = self._side_quote(state, rung, -1.0, ask_bound)
-            levels[rung] = Level(self._ladder[rung], bid, ask)
-        return Quote(self.name, self.version, tuple(levels))
+        state = self._locate(inventory, tier, score, markup_bp, halted)
+        self._see_market(state, mid, volatility_bp)
+        return self._as_quote(state)
+
+    def ladder(self, market: Market, held: Held, terms: ClientTerms) -> Quote:
+        """`quote`, from records."""
+        return self._as_quote(self._locate_records(market, held, terms))
 
     def quote_many(
         self,
@@ -160,7 +149,7 @@ class Policy:
         Example:
             policy.quote_many(1.08345, np.linspace(-50, 50, 101), 0.07).bid[:, 0]
         """
-        self = self._of_tier(tier)
+        own = self._tier(tier)
         if len(self._volatilities) == 1 or volatility_bp is None:
             volatility_bp = self._volatility(volatility_bp)
         if self.shared_risk is not None:
@@ -169,7 +158,8 @@ class Policy:
         given["markup_bp"] = markup_bp
         mids, inventories, scores, volatilities, markups = map(_strided, broadcast(given))
         arrays = np.empty((6, len(mids), self._rungs))
-        self._write_ladders(mids, inventories, scores, volatilities, markups, _writable(arrays))
+        out = _writable(arrays)
+        self._write_ladders(own, mids, inventories, scores, volatilities, markups, out)
         return Ladders(self.table.size, *arrays)
 
     def hedge(self, inventory: Held, volatility_bp: float | None = None) -> Hedge:
@@ -186,7 +176,8 @@ class Policy:
             raise RequestError(
                 "model", f"{self.name} does not hedge. Solve it with a [hedging] section"
             )
-        state = self._locate(0.0, inventory, 0.0, volatility_bp, 0.0, False)
+        state = self._locate(inventory, next(iter(self._tiers)), 0.0, 0.0, False)
+        self._place(state, self._volatility(volatility_bp))
         rate = state.read_desk(self._hedge_rates, len(self._inventories))
         return Hedge(self.name, self.version, rate + 0.0)
 
@@ -220,17 +211,27 @@ class Policy:
             decision = policy.validate("bid", 1, 1.08339, 1.08342, 3.4, 0.07)
             decision.accepted, decision.fill_price, decision.inventory  # True, 1.08339, 4.4
         """
-        self = self._of_tier(tier)
-        sign = _sign(side)
+        state = self._locate(inventory, tier, score, markup_bp, halted)
+        self._see_market(state, mid, volatility_bp)
+        return self._decide(state, side, size, price, quote_age_ms)
+
+    def decide(self, order: Order, held: Held, terms: ClientTerms) -> Decision:
+        """`validate`, from records."""
+        state = self._locate_records(order, held, terms)
+        return self._decide(state, order.side, order.size, order.price, order.quote_age_ms)
+
+    # Below, `sign` is +1 on the bid and -1 on the ask, and "signed ticks" are a price times that
+    # sign. On either side, more signed ticks is then a better price for the client.
+
+    def _decide(
+        self, state: "_State", side: object, size: object, price: object, quote_age_ms: object
+    ) -> Decision:
+        tier, sign = state.tier, _sign(side)
         quantity = _number("size", size)
         if quantity < 1e-9:
             raise RequestError("size", f"must be positive, in millions (1e-9 or more), not {size}")
         hit = self._price_ticks(_number("price", price))
-        mid_ticks = self._mid_ticks(_number("mid", mid))
-        state = self._locate(mid_ticks, inventory, score, volatility_bp, markup_bp, halted)
-        stale = self._is_stale(quote_age_ms)
-        tick_bp = 1e4 / mid_ticks
-
+        stale = self._is_stale(tier, quote_age_ms)
         rung = 0
         while rung < self._rungs and self._sizes[rung] < quantity - 1e-10:
             rung += 1
@@ -238,30 +239,33 @@ class Policy:
             return self._without_price("halted", state)
         if rung == self._rungs:
             return self._without_price("size", state)
-        own = self._round(state, self._offset_bp(state, rung, sign), sign)
-        own = min(own, self._bound_ticks(state, sign))
-        slippage = own - sign * hit + 0.0  # adding zero turns -0.0 into 0.0
+
+        ladder = _Ladder()
+        self._price_ladder(state, ladder)
+        column, tick_bp = self._column(rung, sign), 1e4 / state.mid_ticks
+        slippage = ladder.ticks[column] - sign * hit + 0.0  # adding zero turns -0.0 into 0.0
         # The markup moves the client's whole ladder, so it does not count as distance from the mid.
-        from_mid_bp = abs((hit - mid_ticks) * tick_bp + sign * state.markup_bp)
+        from_mid_bp = abs((hit - state.mid_ticks) * tick_bp + sign * state.markup_bp)
         from_own_bp = abs(slippage) * tick_bp
         reason: Reason | None = None
         if stale:
             reason = "stale"
         elif from_mid_bp > self._max_slippage_bp + 1e-9 and from_own_bp > self._near_own_price_bp:
             reason = "off_market"
-        if not self._is_quoted(state, rung, sign):
+        if rung >= ladder.quoted(sign):
             return self._without_price(reason or "inventory_limit", state)
 
-        position, reputation = state.inventory, state.score
+        position, score = state.inventory, state.score
         tolerance_bp = None
         improvement = 0.0
-        if self._rejects:
-            tolerance_bp = state.read(self._tolerances, self._column(rung, sign))
-            tolerance = (tolerance_bp / tick_bp + 1e-9) // 1
+        if tier.rejects:
+            self._read_tolerances(state, ladder, column, 1)
+            tolerance_bp = ladder.tolerances_bp[column]
+            tolerance = (ladder.tolerances_bp[column] / tick_bp + 1e-9) // 1
             if reason is None and slippage < -tolerance:
                 reason = "slippage"
-                reputation = min((1 - self._smoothing) * reputation + self._smoothing, 1.0)
-            elif reason is None and self._improves and slippage > tolerance:
+                score = min((1 - tier.smoothing) * score + tier.smoothing, 1.0)
+            elif reason is None and tier.improves and slippage > tolerance:
                 improvement = slippage - tolerance
         fill_price = None
         if reason is None:
@@ -269,7 +273,7 @@ class Policy:
             if quantity * self._price(hit + sign * improvement) > state.cash_room(sign) + 1e-10:
                 return self._without_price("inventory_limit", state)
             position = add_inventory(position, sign * quantity)
-            reputation *= self._kept_if_accepted
+            score *= tier.kept_if_accepted
         return Decision(
             reason is None,
             reason,
@@ -278,7 +282,7 @@ class Policy:
             tolerance_bp,
             improvement * tick_bp,
             position,
-            reputation,
+            score,
             self.version,
         )
 
@@ -288,25 +292,71 @@ class Policy:
             False, reason, None, None, None, 0.0, state.inventory, state.score, self.version
         )
 
-    # Below, `sign` is +1 on the bid and -1 on the ask, and "signed ticks" are a price times that
-    # sign. On either side, more signed ticks is then a better price for the client.
+    def _read_offsets(self, state: "_State", ladder: "_Ladder") -> None:
+        """The half of a ladder that needs no mid: its offsets, and how many sizes are quoted."""
+        columns, markup_bp = 2 * self._rungs, state.markup_bp
+        state.read(state.tier.offsets_bp, 0, columns, ladder.offsets_bp)
+        for column in range(columns):
+            ladder.offsets_bp[column] += markup_bp
+        ladder.bids = self._quoted_rungs(state, ladder, 1.0)
+        ladder.asks = self._quoted_rungs(state, ladder, -1.0)
+
+    def _price_ladder(self, state: "_State", ladder: "_Ladder") -> None:
+        """The prices that every quote and decision is read from."""
+        self._read_offsets(state, ladder)
+        # The side that would add to the position gives way, to stay a tick clear of the other.
+        sign, bound = -1.0 if state.inventory > 0 else 1.0, _INFINITY
+        for _ in range(2):
+            first, quoted, best = self._column(0, sign), ladder.quoted(sign), -_INFINITY
+            for column in range(first, first + self._rungs):
+                ticks = min(self._round(state, ladder.offsets_bp[column], sign), bound)
+                ladder.ticks[column] = ticks
+                best = max(best, ticks if column < first + quoted else -_INFINITY)
+            sign, bound = -sign, -best - 1
+
+    def _read_tolerances(self, state: "_State", ladder: "_Ladder", first: int, count: int) -> None:
+        if state.tier.rejects:
+            state.read(state.tier.tolerances_bp, first, count, ladder.tolerances_bp)
+
+    def _quoted_rungs(self, state: "_State", ladder: "_Ladder", sign: float) -> int:
+        """How many sizes, from the smallest, the limits leave room for."""
+        room = 0.0 if state.is_halted else state.bid_room if sign > 0 else state.ask_room
+        count = self._solved_rungs
+        while count and self._sizes[count - 1] > room + 1e-10:
+            count -= 1
+        cash = state.cash_room(sign)
+        if not count or self._sizes[count - 1] * self._price(2 * state.mid_ticks) < cash:
+            return count  # the usual case: the cash would do even at twice the mid
+        for rung in range(count):
+            ticks = sign * self._round(state, ladder.offsets_bp[self._column(rung, sign)], sign)
+            if self._sizes[rung] * self._price(ticks) > cash + 1e-10:
+                return rung
+        return count
+
+    def _as_quote(self, state: "_State") -> Quote:
+        ladder = _Ladder()
+        self._price_ladder(state, ladder)
+        self._read_tolerances(state, ladder, 0, 2 * self._rungs)
+        levels: list[Any] = [None] * self._rungs
+        for rung in range(self._rungs):
+            bid = self._side_quote(state, ladder, rung, 1.0)
+            ask = self._side_quote(state, ladder, rung, -1.0)
+            levels[rung] = Level(self._ladder[rung], bid, ask)
+        return Quote(self.name, self.version, tuple(levels))
 
     def _side_quote(
-        self, state: "_State", rung: int, sign: float, bound: float
+        self, state: "_State", ladder: "_Ladder", rung: int, sign: float
     ) -> SideQuote | None:
-        if not self._is_quoted(state, rung, sign):
+        if rung >= ladder.quoted(sign):
             return None
-        offset_bp = self._offset_bp(state, rung, sign)
-        price = self._price(sign * min(self._round(state, offset_bp, sign), bound))
-        if not self._rejects:
-            return SideQuote(price, offset_bp, None)
-        return SideQuote(price, offset_bp, state.read(self._tolerances, self._column(rung, sign)))
-
-    def _offset_bp(self, state: "_State", rung: int, sign: float) -> float:
-        return state.read(self._offsets, self._column(rung, sign)) + state.markup_bp
+        column = self._column(rung, sign)
+        tolerance_bp = ladder.tolerances_bp[column] if state.tier.rejects else None
+        price = self._price(sign * ladder.ticks[column])
+        return SideQuote(price, ladder.offsets_bp[column], tolerance_bp)
 
     def _write_ladders(
         self,
+        tier: "_Tier",
         mids: Sequence[float],
         inventories: Sequence[float],
         scores: Sequence[float],
@@ -315,9 +365,10 @@ class Policy:
         out: MutableSequence[float],
     ) -> None:
         """Fill the arrays of `Ladders`, which lie end to end in `out`."""
-        plane = len(mids) * self._rungs
-        row = _writable(np.empty(6 * self._rungs))
+        plane, ladder = len(mids) * self._rungs, _Ladder()
         states = [_State() for _ in range(_BATCH)]
+        for state in states:
+            state.tier = tier
         index = first = 0
         try:
             while first < len(mids):
@@ -325,66 +376,32 @@ class Policy:
                 for index in range(first, last):
                     state = states[index - first]
                     state.mid_ticks = self._mid_ticks(_finite("mid", mids[index]))
-                    self._hold(state, self._inventory(_finite("inventory", inventories[index])))
-                    state.score = _score(_finite("score", scores[index]))
-                    state.markup_bp = _markup(markups[index])
+                    self._hold(state, _finite("inventory", inventories[index]))
+                    state.see_client(_finite("score", scores[index]), markups[index], False)
                     self._place(state, self._on_axis(_finite("volatility_bp", volatilities[index])))
                 for index in range(first, last):
                     state = states[index - first]
-                    self._write_ladder(state, row, out, index * self._rungs, plane)
+                    self._write_ladder(state, ladder, out, index * self._rungs, plane)
                 first = last
         except RequestError as error:
             raise at_index(error, index) from None
 
     def _write_ladder(
-        self,
-        state: "_State",
-        row: MutableSequence[float],
-        out: MutableSequence[float],
-        at: int,
-        plane: int,
+        self, state: "_State", ladder: "_Ladder", out: MutableSequence[float], at: int, plane: int
     ) -> None:
-        """What `quote` gives, in `out` from `at`, with the six arrays of `Ladders` `plane` apart.
-
-        This repeats `_side_quote` and `_bound_ticks` for a whole ladder at once, because several
-        short loops run far faster than one long one. The tests hold the two equal to the bit.
-        `row` is scratch space for one ladder, and may be `out` itself.
-        """
-        rungs = self._rungs
-        state.read_row(self._offsets, state.markup_bp, row, 2 * rungs)
-        state.read_row(self._tolerances, 0.0, row, 4 * rungs)
-        for rung in range(rungs):
-            row[rung] = self._round(state, row[2 * rungs + rung], 1.0)
-            row[rungs + rung] = self._round(state, row[3 * rungs + rung], -1.0)
-        bids, asks = self._quoted_rungs(state, 1.0), self._quoted_rungs(state, -1.0)
-        # As in `_bound_ticks`, the side that would add to the position gives way to the other.
-        sign, bound = -1.0 if state.inventory > 0 else 1.0, _INFINITY
-        for _ in range(2):
-            first, start, best = self._column(0, sign), at + plane * (sign < 0), -_INFINITY
-            quoted = asks + (bids - asks) * (sign > 0)  # a branch here would be mispredicted
+        """Write one quote into `out` from `at`, with the six arrays of `Ladders` `plane` apart."""
+        self._price_ladder(state, ladder)
+        self._read_tolerances(state, ladder, 0, 2 * self._rungs)
+        for side in range(2):
+            sign, start, first = 1.0 - 2 * side, at + side * plane, side * self._rungs
+            quoted, rejects = ladder.quoted(sign), state.tier.rejects
             for rung in range(quoted):
-                ticks = min(row[first + rung], bound)
-                best = max(best, ticks)
-                out[start + rung] = self._price(sign * ticks)
-                out[start + rung + 2 * plane] = row[first + rung + 2 * rungs]
-                tolerance_bp = row[first + rung + 4 * rungs] if self._rejects else _INFINITY
+                out[start + rung] = self._price(sign * ladder.ticks[first + rung])
+                out[start + rung + 2 * plane] = ladder.offsets_bp[first + rung]
+                tolerance_bp = ladder.tolerances_bp[first + rung] if rejects else _INFINITY
                 out[start + rung + 4 * plane] = tolerance_bp
-            for rung in range(start + quoted, start + rungs):
+            for rung in range(start + quoted, start + self._rungs):
                 out[rung] = out[rung + 2 * plane] = out[rung + 4 * plane] = _NAN
-            sign, bound = -sign, -best - 1
-
-    def _bound_ticks(self, state: "_State", sign: float) -> float:
-        """The most signed ticks that this side may show and stay a tick clear of the other.
-
-        Only the side that would add to the position gives way.
-        """
-        if (sign > 0) != (state.inventory > 0):
-            return _INFINITY
-        best_bp = _INFINITY
-        for rung in range(self._rungs):
-            if self._is_quoted(state, rung, -sign):
-                best_bp = min(best_bp, self._offset_bp(state, rung, -sign))
-        return _INFINITY if best_bp == _INFINITY else -self._round(state, best_bp, -sign) - 1
 
     def _round(self, state: "_State", offset_bp: float, sign: float) -> float:
         """A price in signed ticks. Ties, and outward rounding, go the dealer's way."""
@@ -397,55 +414,38 @@ class Policy:
     def _column(self, rung: int, sign: float) -> int:
         return rung if sign > 0 else rung + self._rungs
 
-    def _is_quoted(self, state: "_State", rung: int, sign: float) -> bool:
-        room = state.bid_room if sign > 0 else state.ask_room
-        return rung < self._solved_rungs and self._sizes[rung] <= room + 1e-10
-
-    def _quoted_rungs(self, state: "_State", sign: float) -> int:
-        count = self._solved_rungs
-        while count and not self._is_quoted(state, count - 1, sign):
-            count -= 1
-        return count
-
-    def _tier_policies(self) -> dict[str, "Policy"]:
-        policies = {}
-        for name, table in self.table.tiers.items():
-            policies[name] = policy = Policy(table)
-            policy.version = self.version
-        return policies
-
-    def _of_tier(self, tier: object) -> "Policy":
-        if tier is None and not self._tiers:
-            return self
-        policy = self._tiers.get(tier) if isinstance(tier, str) else None
-        if policy is not None:
-            return policy
-        if not self._tiers:
+    def _tier(self, name: object) -> "_Tier":
+        tier = self._tiers.get(name) if name is None or isinstance(name, str) else None
+        if tier is not None:
+            return tier
+        if None in self._tiers:
             raise RequestError("tier", f"{self.name} has no tiers. Leave this out")
-        problem = "is required" if tier is None else f"{tier!r:.80} is not known"
-        raise RequestError("tier", f"{problem}. {self.name}'s tiers are: {', '.join(self._tiers)}")
+        problem = "is required" if name is None else f"{name!r:.80} is not known"
+        known = ", ".join(self.table.tiers)
+        raise RequestError("tier", f"{problem}. {self.name}'s tiers are: {known}")
 
     def _locate(
-        self,
-        mid_ticks: float,
-        inventory: Any,
-        score: object,
-        volatility_bp: object,
-        markup_bp: object,
-        halted: bool,
+        self, held: Any, tier: object, score: object, markup_bp: object, halted: bool
     ) -> "_State":
-        """Check the arguments that quotes and decisions share, and locate them in the table."""
+        """Check the position and the client's terms. `_see_market` completes the state."""
         state = _State()
-        self._hold_any(state, inventory)
-        state.mid_ticks = mid_ticks
-        state.score = _score(_number("score", score))
-        state.markup_bp = _markup(_number("markup_bp", markup_bp))
-        self._complete(state, self._volatility(volatility_bp), halted)
+        state.tier = self._tier(tier)
+        self._hold_any(state, held)
+        state.see_client(_number("score", score), _number("markup_bp", markup_bp), halted)
+        return state
+
+    def _see_market(self, state: "_State", mid: object, volatility_bp: object) -> None:
+        state.mid_ticks = self._mid_ticks(_number("mid", mid))
+        self._place(state, self._volatility(volatility_bp))
+
+    def _locate_records(self, market: Market, held: Held, terms: ClientTerms) -> "_State":
+        state = self._locate(held, terms.tier, terms.score, terms.markup_bp, terms.halted)
+        self._see_market(state, market.mid, market.volatility_bp)
         return state
 
     def _hold_any(self, state: "_State", inventory: Any) -> None:
         if self.shared_risk is None:
-            self._hold(state, self._inventory(_number("inventory", inventory)))
+            self._hold(state, _number("inventory", inventory))
         elif type(inventory) is Position:
             self._hold_shared(
                 state, inventory.priced_inventory, inventory.base_held, inventory.quote_held
@@ -477,26 +477,14 @@ class Policy:
         state.bid_cash_room = self._quote_limit + quote
         state.ask_cash_room = self._quote_limit - quote
 
-    def _complete(self, state: "_State", volatility_bp: float, halted: bool) -> None:
-        """Locate a state in the table, and close the sides that may not be quoted."""
-        self._place(state, volatility_bp)
-        if self.shared_risk is not None:
-            state.bid_room = min(state.bid_room, self._affordable_size(state, 1.0))
-            state.ask_room = min(state.ask_room, self._affordable_size(state, -1.0))
-        if halted:
-            state.halt()
-
-    def _inventory(self, inventory: float) -> float:
+    def _hold(self, state: "_State", inventory: float) -> None:
+        """For a lone pair, one inventory both sets the prices and is checked against the limit."""
         if abs(inventory) > self._max_inventory:
             raise RequestError(
                 "inventory",
                 f"{inventory:.10g} is over {MAX_LIMITS:,} times {self.name}'s limit of "
                 f"{self._limit:g}. Give it in millions: {inventory / 1e6:.10g}, if that was units",
             )
-        return inventory
-
-    def _hold(self, state: "_State", inventory: float) -> None:
-        """For a lone pair, one inventory both sets the prices and is checked against the limit."""
         state.inventory = inventory
         within_limit = max(-self._limit, min(inventory, self._limit))
         state.bid_room, state.ask_room = self._limit - within_limit, self._limit + within_limit
@@ -505,19 +493,6 @@ class Policy:
     def _needs_exposure(self) -> RequestError:
         problem = f"{self.name} is a pair of a portfolio. Give `exposure` in place of this"
         return RequestError("inventory", problem)
-
-    def _affordable_size(self, state: "_State", sign: float) -> float:
-        """The largest size whose cost, at its own price, fits in the quote currency's room."""
-        largest = self._sizes[self._rungs - 1]
-        if largest * self._price(2 * state.mid_ticks) < state.cash_room(sign):
-            return largest  # the usual case: it would fit even at twice the mid
-        size = 0.0
-        for rung in range(self._rungs):
-            ticks = sign * self._round(state, self._offset_bp(state, rung, sign), sign)
-            if self._sizes[rung] * self._price(ticks) > state.cash_room(sign) + 1e-10:
-                break
-            size = self._sizes[rung]
-        return size
 
     def _place(self, state: "_State", volatility_bp: float) -> None:
         """Find the cell of the table that holds the state, and how far across the cell it lies."""
@@ -535,21 +510,20 @@ class Policy:
             state.inventory_weight = _weight(self._inventories, state.row, held)
         state.inventory_stride = 2 * self._rungs
 
-        node = _interval(self._scores, score)
-        state.score_weight = _weight(self._scores, node, score)
+        node = _interval(state.tier.scores, score)
+        state.score_weight = _weight(state.tier.scores, node, score)
         state.score_stride = state.inventory_stride * (last + 1)
         state.index = state.row * state.inventory_stride + node * state.score_stride
 
         state.layer = 0
         state.volatility_weight = 0.0
-        state.is_halted = False
         if len(self._volatilities) > 1:
             if volatility_bp > self._volatilities[len(self._volatilities) - 1]:
                 volatility_bp = self._volatilities[len(self._volatilities) - 1]
-                state.halt()
+                state.is_halted = True
             state.layer = _interval(self._volatilities, volatility_bp)
             state.volatility_weight = _weight(self._volatilities, state.layer, volatility_bp)
-            state.volatility_stride = state.score_stride * len(self._scores)
+            state.volatility_stride = state.score_stride * len(state.tier.scores)
             state.index += state.layer * state.volatility_stride
 
     def _volatility(self, volatility_bp: object) -> float:
@@ -601,9 +575,9 @@ class Policy:
             )
         return ticks
 
-    def _is_stale(self, quote_age_ms: object) -> bool:
+    def _is_stale(self, tier: "_Tier", quote_age_ms: object) -> bool:
         if quote_age_ms is None:
-            if self._max_quote_age_ms < _INFINITY:
+            if tier.max_quote_age_ms < _INFINITY:
                 raise RequestError(
                     "quote_age_ms", f"is required, since {self.name} sets max_quote_age_ms"
                 )
@@ -611,12 +585,45 @@ class Policy:
         age_ms = _number("quote_age_ms", quote_age_ms)
         if age_ms < 0:
             raise RequestError("quote_age_ms", f"must not be negative, but is {age_ms}")
-        return age_ms > self._max_quote_age_ms
+        return age_ms > tier.max_quote_age_ms
+
+
+class _Tier:
+    """What differs from one tier of a table to the next."""
+
+    def __init__(self, table: Table) -> None:
+        config = table.config
+        self.scores = _view(table.score)
+        self.offsets_bp = _view(table.offset_bp)
+        self.tolerances_bp = _view(table.tolerance_bp)
+        self.rejects, self.improves = PROTOCOLS[config.protocol]
+        self.max_quote_age_ms = config.max_quote_age_ms or _INFINITY
+        self.smoothing = config.reputation.smoothing
+        self.kept_if_accepted = config.reputation.rule.kept_if_accepted
+
+
+class _Ladder:
+    """One client's quotes, by column: the bid of each size, and then the asks."""
+
+    offsets_bp: list[float]
+    tolerances_bp: list[float]
+    ticks: list[float]  # signed
+    bids: int  # how many sizes are quoted, from the smallest
+    asks: int
+
+    def __getattr__(self, name: str) -> list[float]:
+        """In C the columns are arrays within the object. In plain Python this makes each one."""
+        setattr(self, name, column := [0.0] * 2 * MAX_SIZES)
+        return column
+
+    def quoted(self, sign: float) -> int:
+        return self.asks + (self.bids - self.asks) * (sign > 0)  # a branch would be mispredicted
 
 
 class _State:
     """A client's state, and where it lies between the table's nodes."""
 
+    tier: _Tier
     mid_ticks: float
     inventory: float  # where the table is read; the rooms below are what the limits allow
     bid_room: float  # millions of the base currency
@@ -636,52 +643,39 @@ class _State:
     score_weight: float
     volatility_weight: float
 
-    def halt(self) -> None:
-        self.is_halted = True
-        self.bid_room = self.ask_room = 0.0
+    def see_client(self, score: float, markup_bp: float, halted: bool) -> None:
+        if not 0 <= score <= 1:
+            raise RequestError("score", f"must be from 0 to 1, not {score}")
+        if not 0 <= markup_bp <= _MAX_MARKUP_BP:
+            check_markup("markup_bp", markup_bp)
+        self.score, self.markup_bp, self.is_halted = score, markup_bp, halted
 
     def cash_room(self, sign: float) -> float:
         return self.bid_cash_room if sign > 0 else self.ask_cash_room
 
-    def read(self, values: Sequence[float], column: int) -> float:
-        at = self.index + column
-        value = self._bilinear(values, at)
-        if self.volatility_weight:
-            above = self._bilinear(values, at + self.volatility_stride)
-            value += self.volatility_weight * (above - value)
-        return value
-
-    def read_row(
-        self, values: Sequence[float], added: float, out: MutableSequence[float], at: int
+    def read(
+        self, values: Sequence[float], first: int, count: int, out: MutableSequence[float]
     ) -> None:
-        """`read` plus `added`, for every column. The usual case is a plain loop, to vectorise."""
-        step, low, high = self.inventory_stride, self.index, self.index + self.score_stride
-        if self.volatility_weight:
-            for column in range(step):
-                out[at + column] = self.read(values, column) + added
-            return
-        across, up = self.inventory_weight, self.score_weight
-        for column in range(step):
-            lower, upper = values[low + column], values[high + column]
-            lower += across * (values[low + step + column] - lower)
-            upper += across * (values[high + step + column] - upper)
-            out[at + column] = lower + up * (upper - lower) + added
+        """Interpolate `count` columns into their places in `out`. The loops vectorise."""
+        step, above = self.inventory_stride, self.score_stride
+        across, up, weight = self.inventory_weight, self.score_weight, self.volatility_weight
+        start = self.index
+        for column in range(first, first + count):
+            out[column] = _bilinear(values, start + column, step, across, above, up)
+        if weight:
+            start += self.volatility_stride
+            for column in range(first, first + count):
+                higher = _bilinear(values, start + column, step, across, above, up)
+                out[column] += weight * (higher - out[column])
 
     def read_desk(self, values: Sequence[float], rows: int) -> float:
-        """`read`, for an array that is indexed by (inventory, volatility) alone."""
+        """The value in an array that is indexed by (inventory, volatility) alone."""
         at = self.row + self.layer * rows
-        value = self._linear(values, at, 1)
+        value = _linear(values, at, 1, self.inventory_weight)
         if self.volatility_weight:
-            value += self.volatility_weight * (self._linear(values, at + rows, 1) - value)
+            higher = _linear(values, at + rows, 1, self.inventory_weight)
+            value += self.volatility_weight * (higher - value)
         return value
-
-    def _linear(self, values: Sequence[float], at: int, stride: int) -> float:
-        return values[at] + self.inventory_weight * (values[at + stride] - values[at])
-
-    def _bilinear(self, values: Sequence[float], at: int) -> float:
-        low = self._linear(values, at, self.inventory_stride)
-        high = self._linear(values, at + self.score_stride, self.inventory_stride)
-        return low + self.score_weight * (high - low)
 
 
 class QuoteNumbers:
@@ -689,22 +683,11 @@ class QuoteNumbers:
 
     def __init__(self) -> None:
         self.values = _writable(np.zeros(6 * MAX_SIZES))
+        self._ladder = _Ladder()
 
-    def fill(
-        self,
-        policy: Policy,
-        mid: float,
-        inventory: Held,
-        score: float,
-        volatility_bp: float | None,
-        tier: str | None,
-        markup_bp: float = 0.0,
-        halted: bool = False,
-    ) -> None:
-        policy = policy._of_tier(tier)
-        mid_ticks = policy._mid_ticks(_number("mid", mid))
-        state = policy._locate(mid_ticks, inventory, score, volatility_bp, markup_bp, halted)
-        policy._write_ladder(state, self.values, self.values, 0, policy._rungs)
+    def fill(self, policy: Policy, market: Market, held: Held, terms: ClientTerms) -> None:
+        state = policy._locate_records(market, held, terms)
+        policy._write_ladder(state, self._ladder, self.values, 0, policy._rungs)
 
 
 def client_offsets(
@@ -723,22 +706,19 @@ def client_offsets(
     count, rungs = len(tiers), policy._rungs
     if not count == len(scores) == len(markups_bp) == len(halts):
         raise ValueError("each column needs one item for each client")
-    offsets, state = np.empty(2 * rungs * count).data, _State()
+    offsets, state, ladder = np.empty(2 * rungs * count).data, _State(), _Ladder()
     out = cast(MutableSequence[float], offsets)
     policy._hold_any(state, inventory)
-    bid_room, ask_room = state.bid_room, state.ask_room
     volatility = policy._volatility(volatility_bp)
     state.mid_ticks = policy._rate_ticks
     for client in range(count):
-        own, at = policy._of_tier(tiers[client]), 2 * rungs * client
-        state.bid_room, state.ask_room = bid_room, ask_room
-        state.score, state.markup_bp = _score(scores[client]), _markup(markups_bp[client])
-        own._complete(state, volatility, halts[client])
-        state.read_row(own._offsets, state.markup_bp, out, at)
-        for rung in range(own._quoted_rungs(state, 1.0), rungs):
-            out[at + rung] = _NAN
-        for rung in range(own._quoted_rungs(state, -1.0), rungs):
-            out[at + rungs + rung] = _NAN
+        state.tier, at = policy._tier(tiers[client]), 2 * rungs * client
+        state.see_client(scores[client], markups_bp[client], halts[client])
+        policy._place(state, volatility)
+        policy._read_offsets(state, ladder)
+        for rung in range(rungs):
+            out[at + rung] = ladder.offsets_bp[rung] if rung < ladder.bids else _NAN
+            out[at + rungs + rung] = ladder.offsets_bp[rungs + rung] if rung < ladder.asks else _NAN
     return cast(Sequence[float], offsets)
 
 
@@ -749,10 +729,9 @@ def replaying(table: Table, off_market_from_mid_alone: bool = False) -> Policy:
     measured `off_market` from the mid alone, and so could reject the dealer's own price.
     """
     policy = Policy(table)
-    for each in (policy, *policy._tiers.values()):
-        each._max_inventory = _INFINITY
-        if off_market_from_mid_alone:
-            each._near_own_price_bp = -1.0
+    policy._max_inventory = _INFINITY
+    if off_market_from_mid_alone:
+        policy._near_own_price_bp = -1.0
     return policy
 
 
@@ -779,6 +758,17 @@ def _strided(array: Floats) -> Sequence[float]:
 
 def _writable(array: Floats) -> MutableSequence[float]:
     return cast(MutableSequence[float], array.reshape(-1).data)
+
+
+def _linear(values: Sequence[float], at: int, stride: int, weight: float) -> float:
+    return values[at] + weight * (values[at + stride] - values[at])
+
+
+def _bilinear(
+    values: Sequence[float], at: int, step: int, across: float, above: int, up: float
+) -> float:
+    low = _linear(values, at, step, across)
+    return low + up * (_linear(values, at + above, step, across) - low)
 
 
 def _interval(nodes: Sequence[float], value: float) -> int:
@@ -809,17 +799,6 @@ def _finite(field: str, number: float) -> float:
     if not -_INFINITY < number < _INFINITY:
         raise RequestError(field, f"must be a finite number, not {number}")
     return number
-
-
-def _markup(markup_bp: float) -> float:
-    """`check_markup`, with no call in the usual case."""
-    return markup_bp if 0 <= markup_bp <= _MAX_MARKUP_BP else check_markup("markup_bp", markup_bp)
-
-
-def _score(score: float) -> float:
-    if not 0 <= score <= 1:
-        raise RequestError("score", f"must be from 0 to 1, not {score}")
-    return score
 
 
 def _sign(side: object) -> float:

@@ -1,15 +1,17 @@
 """Quotes and decisions for pairs that share one risk. Each pair's `Policy` does the pricing."""
 
+from typing import Any
+
 import numpy as np
 from msgspec.structs import astuple
 
-from lastlook.arguments import as_number
 from lastlook.config.model import model_key
-from lastlook.errors import RequestError
+from lastlook.errors import RequestError, TableError
 from lastlook.exposure import Exposure, Held, SharedRisk, checked_exposure
+from lastlook.inputs import as_number
 from lastlook.policy import Policy
 from lastlook.results import Decision, Hedge, PortfolioDecision, Quote, Side
-from lastlook.tables.group import PortfolioTable
+from lastlook.tables.group import PortfolioTable, load_any_table
 from lastlook.text.files import StrPath
 
 
@@ -36,7 +38,9 @@ class Portfolio:
     @staticmethod
     def load(path: StrPath) -> "Portfolio":
         """The portfolio in a file that `lastlook solve` wrote. Raises `TableError` if it is bad."""
-        return Portfolio(PortfolioTable.load(path))
+        if isinstance(table := load_any_table(path), PortfolioTable):
+            return Portfolio(table)
+        raise TableError(f"{path}: holds the one pair {table.config.name}. Use `Policy.load`.")
 
     def __repr__(self) -> str:
         return f"<Portfolio {self.name} {self.version}>"
@@ -48,17 +52,11 @@ class Portfolio:
         exposure: Exposure,
         score: float,
         volatility_bp: float | None = None,
-        *,
-        tier: str | None = None,
-        markup_bp: float = 0.0,
-        halted: bool = False,
+        **keywords: Any,
     ) -> Quote:
         """The pair's ladder. A side is null if it would take either currency past its limit."""
         policy = self._policy(pair)
-        held = held_by(policy, exposure)
-        return policy.quote(
-            mid, held, score, volatility_bp, tier=tier, markup_bp=markup_bp, halted=halted
-        )
+        return policy.quote(mid, held_by(policy, exposure), score, volatility_bp, **keywords)
 
     def validate(
         self,
@@ -71,17 +69,12 @@ class Portfolio:
         score: float,
         quote_age_ms: float | None = None,
         volatility_bp: float | None = None,
-        *,
-        tier: str | None = None,
-        markup_bp: float = 0.0,
-        halted: bool = False,
+        **keywords: Any,
     ) -> PortfolioDecision:
         """Accept or reject a request in one pair. The decision has the `exposure` afterwards."""
         policy = self._policy(pair)
         request = (side, size, price, mid, held_by(policy, exposure), score, quote_age_ms)
-        decision = policy.validate(
-            *request, volatility_bp, tier=tier, markup_bp=markup_bp, halted=halted
-        )
+        decision = policy.validate(*request, volatility_bp, **keywords)
         return with_exposure(decision, policy, exposure, side, as_number("size", size))
 
     def hedge(self, pair: str, exposure: Exposure, volatility_bp: float | None = None) -> Hedge:

@@ -3,7 +3,7 @@
 from typing import Literal
 
 import numpy as np
-from msgspec import Struct
+from msgspec import Struct, field
 from numpy.typing import NDArray
 
 from lastlook.text.tabular import html_table
@@ -68,9 +68,9 @@ class Decision(Struct, frozen=True, gc=False):
 
 
 class PortfolioDecision(Decision, frozen=True, gc=False):
-    """A decision in a portfolio. `inventory` is the pair's priced inventory afterwards."""
+    """A decision. In a portfolio it has `exposure`, and `inventory` is the priced inventory."""
 
-    exposure: dict[str, float]
+    exposure: dict[str, float] = field(default_factory=dict)
 
 
 class Hedge(Struct, frozen=True, gc=False):

@@ -1,5 +1,6 @@
 """The paper's base case, and variations on it."""
 
+from dataclasses import replace
 from functools import cache
 
 import lastlook
@@ -18,6 +19,11 @@ def base_config(**changes):
 def base_table(method="exact", **changes):
     """The solved table of `base_config(**changes)`. Give lists as tuples."""
     return lastlook.solve(base_config(**changes), method=method)
+
+
+def with_cells(table, **arrays):
+    """A table without tiers, with its `offset_bp` or `tolerance_bp` replaced."""
+    return replace(table, cells=(table.cells[0]._replace(**arrays),))
 
 
 MARKS = {"mean_bp": (0, -0.05, -0.6), "sd_bp": (0, 0.2, 0.7), "weight": (0.75, 0.19, 0.06)}

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from lastlook import Policy, Portfolio, Table
+from lastlook.tables.group import load_any_table
 from tests.models import base_table
 
 DATA = Path(__file__).with_name("data")
@@ -64,9 +65,23 @@ def test_a_portfolio_of_format_3_opens_whole():
     assert portfolio.quote("EURUSD", 1.1, *state, 103).levels[0].bid is None
 
 
-def test_a_table_is_written_in_the_oldest_format_that_holds_it():
-    def written(**changes):
-        table = base_table(inventory_limit=20, **changes)
-        return np.load(io.BytesIO(table.to_bytes()))["format_version"]
+def test_a_table_is_written_in_the_newest_format():
+    table = base_table(inventory_limit=20)
+    assert np.load(io.BytesIO(table.to_bytes()))["format_version"] == 4
 
-    assert (written(), written(max_priced_score=0.3), written(markout_bp=0.1)) == (1, 2, 3)
+
+@pytest.mark.parametrize("number", [1, 2, 3])
+def test_a_loaded_table_is_saved_as_it_came(number):
+    path = DATA / f"table-{number}.npz"
+    saved, original = np.load(io.BytesIO(load_any_table(path).to_bytes())), np.load(path)
+    assert (saved["format_version"], saved["checksum"]) == (number, original["checksum"])
+
+
+def test_the_first_tier_of_an_old_table_does_not_pose_as_the_desk():
+    table = Table.load(DATA / "table-2.npz")
+    assert table.summary.spread_bp is table.summary.stationary_score is None
+    assert table.summary.tiers["firm"].spread_bp > 0
+    assert table.config.ladder.sizes == table.config.tiers["fast"].ladder.sizes
+    for owner, key in ((table.config, "protocol"), (table, "offset_bp")):
+        with pytest.raises(AttributeError, match=rf"tiers\[NAME\].{key}"):
+            getattr(owner, key)

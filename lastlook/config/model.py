@@ -1,25 +1,33 @@
-"""A model's parameters, validated once. `config_file` reads them from TOML."""
+"""A model's parameters, validated once. `file` reads them from TOML."""
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from functools import cached_property
+from typing import Annotated, Any, ClassVar, Generic, Literal, Self, TypeVar, cast
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    field_validator,
+    model_validator,
+)
 
 from lastlook.config.sections import (
     TOXICITY_KEYS,
     Hedging,
     KeyConflictError,
     Ladder,
+    Marks,
     NonNegative,
     Number,
     Positive,
     Reputation,
     Section,
-    Since,
+    Sizes,
     lowercase,
 )
-from lastlook.config.tiers import TierKeys, inherit, restate
+from lastlook.config.tiers import TIER_KEYS, TierKeys, inherit, restate
 
 SECONDS_PER_DAY = 86_400
 MINUTES_PER_DAY = 1440
@@ -30,6 +38,8 @@ MIN_HORIZON_DAYS = 1e-6  # under a tenth of a second
 _EVEN_STEPS = 10_000  # the steps from zero to the limit
 _EVEN_BAND_STEPS = 500_000  # that number times the steps in the largest size
 _UNITS_PER_MILLION = 1_000_000
+
+T = TypeVar("T")
 
 
 def model_key(name: str) -> str:
@@ -75,10 +85,10 @@ class SharedKeys(Section):
     volatility_range_bp: tuple[Positive, ...] | None = Field(
         None, description="[low, high] in bp a day, such as [10, 150]"
     )
-    above_volatility_range: Annotated[
-        Literal["refuse", "halt"], BeforeValidator(lowercase), Since(3)
-    ] = "refuse"
-    hedging: Annotated[Hedging | None, Since(2)] = Field(None, description="a [hedging] section")
+    above_volatility_range: Annotated[Literal["refuse", "halt"], BeforeValidator(lowercase)] = (
+        "refuse"
+    )
+    hedging: Hedging | None = Field(None, description="a [hedging] section")
 
     @field_validator("tick")
     @classmethod
@@ -102,37 +112,76 @@ class SharedKeys(Section):
         return self
 
 
-class Config(TierKeys, SharedKeys):
-    """One model: a desk's shared keys, and its tiers. docs/config.md explains each key.
+class _TierKey(Generic[T]):
+    """A key that a config has only if it has no tiers, since each tier has its own."""
 
-    `by_tier` gives each tier as a config of its own, with all that it inherits. On a desk with
-    tiers, a tier's key such as `protocol` is only a view of the first tier's.
+    def __set_name__(self, _owner: type, key: str) -> None:
+        self.key = key
+
+    def __get__(self, config: "Config | None", _owner: type) -> T:
+        if config is None:
+            return cast(T, self)
+        if only := config.tier_keys.get(""):
+            return cast(T, getattr(only, self.key))
+        if self.key == "ladder":
+            return cast(T, Sizes(sizes=config.sizes))
+        raise AttributeError(f"{config.name} has tiers. Use config.tiers[NAME].{self.key}")
+
+
+class Config(SharedKeys):
+    """One pair's model: the desk's shared keys, and one or more tiers. See docs/config.md.
+
+    `by_tier` gives each tier as a config of its own, with all that it inherits. A tier's key, such
+    as `protocol`, is an attribute only of a config without tiers.
 
         config = lastlook.solve("examples/USDCAD.toml").config
-        config.by_tier["fast"].max_reject_rate  # 0.1
+        config.tiers["fast"].max_reject_rate  # 0.1
         lastlook.solve(config.replace(risk_aversion=0.01))
     """
 
-    tiers: Annotated[dict[str, "Config"] | None, Since(2)] = Field(
-        None, description="sections such as [tiers.retail]"
-    )
+    tier_keys: dict[str, TierKeys]  # as `inherit` gives them
+
+    protocol: ClassVar[_TierKey[str]] = _TierKey()
+    max_reject_rate: ClassVar[_TierKey[float | None]] = _TierKey()
+    min_spread_bp: ClassVar[_TierKey[float]] = _TierKey()
+    min_offset_bp: ClassVar[_TierKey[float | None]] = _TierKey()
+    max_quote_age_ms: ClassVar[_TierKey[float | None]] = _TierKey()
+    ladder: ClassVar[_TierKey[Ladder]] = _TierKey()
+    reputation: ClassVar[_TierKey[Reputation]] = _TierKey()
+    marks: ClassVar[_TierKey[Marks | None]] = _TierKey()
 
     def __hash__(self) -> int:
         return hash(self.model_dump_json())
 
+    @cached_property
+    def tiers(self) -> "dict[str, Config] | None":
+        """Each tier as a config without tiers, by name."""
+        if "" in self.tier_keys:
+            return None
+        shared = {key: getattr(self, key) for key in SharedKeys.model_fields}
+        return {
+            name: Config.model_construct(self.model_fields_set, **shared, tier_keys={"": keys})
+            for name, keys in self.tier_keys.items()
+        }
+
     @property
     def by_tier(self) -> Mapping[str | None, "Config"]:
-        """Each tier's config, by name. A desk without tiers has one tier, named None."""
+        """`tiers`, where a desk without tiers has one, named None."""
         return dict(self.tiers.items()) if self.tiers else {None: self}
 
     @property
-    def table_format(self) -> int:
-        return max([super().table_format, *(t.table_format for t in (self.tiers or {}).values())])
+    def pairs(self) -> tuple["Config", ...]:
+        """As for a portfolio: a lone pair is a group of one."""
+        return (self,)
+
+    @cached_property
+    def sizes(self) -> tuple[float, ...]:
+        return next(iter(self.tier_keys.values())).ladder.sizes
 
     @property
     def inventory_step(self) -> float:
         """The greatest common divisor of the sizes, in millions."""
-        units = (round(size * _UNITS_PER_MILLION) for size in self.ladder.sizes)
+        units = (round(size * _UNITS_PER_MILLION) for size in self.sizes)
         return math.gcd(*units) / _UNITS_PER_MILLION
 
     @property
@@ -143,7 +192,7 @@ class Config(TierKeys, SharedKeys):
     @property
     def size_steps(self) -> tuple[int, ...]:
         step = self.inventory_step
-        return tuple(round(size / step) for size in self.ladder.sizes)
+        return tuple(round(size / step) for size in self.sizes)
 
     @property
     def has_even_axis(self) -> bool:
@@ -157,17 +206,18 @@ class Config(TierKeys, SharedKeys):
 
     def as_keys(self) -> dict[str, Any]:
         """Laid out as in a TOML file, without defaults."""
-        if not self.tiers:
-            unsaid = {"ladder": set(TOXICITY_KEYS)} if self.marks else None
-            return self.model_dump(exclude_defaults=True, exclude=unsaid)
-        return restate({name: tier.as_keys() for name, tier in self.tiers.items()})
+        if self.tiers:
+            return restate({name: tier.as_keys() for name, tier in self.tiers.items()})
+        unsaid = {"ladder": set(TOXICITY_KEYS)} if self.marks else None
+        shared = self.model_dump(exclude_defaults=True, exclude={"tier_keys"})
+        return shared | self.tier_keys[""].model_dump(exclude_defaults=True, exclude=unsaid)
 
     def replace(self, **changes: Any) -> "Config":
         """A validated copy with keys changed in every tier, in whichever section they live."""
         if self.tiers:
             tiers = {name: tier.replace(**changes).as_keys() for name, tier in self.tiers.items()}
             return Config.model_validate(restate(tiers))
-        keys = self.model_dump()
+        keys = self.model_dump(exclude={"tier_keys"}) | self.tier_keys[""].model_dump()
         homes = dict.fromkeys(Ladder.model_fields, "ladder")
         homes |= dict.fromkeys(Reputation.model_fields, "reputation")
         for key, value in changes.items():
@@ -177,18 +227,20 @@ class Config(TierKeys, SharedKeys):
     @model_validator(mode="before")
     @classmethod
     def _tiers_inherit(cls, keys: Any) -> Any:
-        has_tiers = isinstance(keys, Mapping) and keys.get("tiers") is not None
-        return inherit(keys, cls.model_fields) if has_tiers else keys
+        if not isinstance(keys, Mapping):
+            return keys
+        shared = {key: value for key, value in keys.items() if key not in (*TIER_KEYS, "tiers")}
+        return shared | {"tier_keys": inherit(keys, (*SharedKeys.model_fields, "tiers"))}
 
     @model_validator(mode="after")
     def _limit_fits_the_sizes(self) -> Self:
-        if self.inventory_limit < self.ladder.sizes[0]:
-            problem = f"must be at least the smallest size, {self.ladder.sizes[0]:g}"
+        if self.inventory_limit < self.sizes[0]:
+            problem = f"must be at least the smallest size, {self.sizes[0]:g}"
             raise KeyConflictError("inventory_limit", problem)
-        if self.inventory_limit > MAX_LIMIT_IN_SIZES * self.ladder.sizes[0]:
+        if self.inventory_limit > MAX_LIMIT_IN_SIZES * self.sizes[0]:
             problem = (
                 f"is over {MAX_LIMIT_IN_SIZES:,} times the smallest size, "
-                f"{self.ladder.sizes[0]:g}; lower it, or drop that size"
+                f"{self.sizes[0]:g}; lower it, or drop that size"
             )
             raise KeyConflictError("inventory_limit", problem)
         return self

@@ -1,6 +1,5 @@
 """The sections of a config: the ladder, the reputation, the marks and hedging."""
 
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
@@ -48,34 +47,22 @@ def lowercase(value: object) -> object:
 Number = Annotated[float, BeforeValidator(_refuse_boolean)]
 Positive = Annotated[Number, Field(gt=0, le=1e9)]
 NonNegative = Annotated[Number, Field(ge=0, le=1e9)]
-
-
-@dataclass(frozen=True)
-class Since:
-    """Marks a key with the first table format that can hold it."""
-
-    table_format: int
+SignedBp = Annotated[Number, Field(ge=-1e3, le=1e3)]
 
 
 class Section(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    @property
-    def table_format(self) -> int:
-        """The oldest table format that can hold every key that is in use here."""
-        formats = [1]
-        for key in self.model_dump(exclude_defaults=True):
-            marks = type(self).model_fields[key].metadata
-            formats += [mark.table_format for mark in marks if isinstance(mark, Since)]
-            if isinstance(value := getattr(self, key), Section):
-                formats.append(value.table_format)
-        return max(formats)
 
-
-class Ladder(Section):
-    """The sizes on offer and their clients. Every tuple has one entry for each size."""
+class Sizes(Section):
+    """The part of the ladder that all tiers share."""
 
     sizes: tuple[Positive, ...] = Field(description="sizes in millions, such as [1, 2, 5]")
+
+
+class Ladder(Sizes):
+    """The sizes on offer and their clients. Every tuple has one entry for each size."""
+
     requests_per_day: tuple[Positive, ...] = Field(
         description="requests a day on each side when quoting at the mid, such as 2000"
     )
@@ -91,7 +78,7 @@ class Ladder(Section):
     toxicity_decay: tuple[NonNegative, ...] = Field(
         (0.0,), validate_default=True, description="the fall in log toxicity per bp, such as 0.3"
     )
-    markout_bp: Annotated[tuple[Annotated[Number, Field(ge=-1e3, le=1e3)], ...], Since(3)] = Field(
+    markout_bp: tuple[SignedBp, ...] = Field(
         (0.0,),
         validate_default=True,
         exclude_if=lambda markouts: not any(markouts),
@@ -100,7 +87,7 @@ class Ladder(Section):
     demand: Annotated[Literal["exponential", "logistic"], BeforeValidator(lowercase)] = (
         "exponential"
     )
-    half_demand_bp: tuple[Annotated[Number, Field(ge=-1e3, le=1e3)], ...] | None = Field(
+    half_demand_bp: tuple[SignedBp, ...] | None = Field(
         None, description="the offset in bp at which logistic demand is halved, such as 0.3"
     )
 
@@ -109,12 +96,9 @@ class Ladder(Section):
     def _one_for_each_size(cls, value: Any, info: ValidationInfo) -> Any:
         if value is None or info.field_name == "demand":
             return value
-        value = value.tolist() if hasattr(value, "tolist") else value  # NumPy, in a dict
-        count = len(info.data.get("sizes", ()))
-        if not isinstance(value, list | tuple):
-            return (value,) * max(count, 1)
+        value, count = _as_list(value), len(info.data.get("sizes", ()))
         if count and len(value) == 1:
-            return tuple(value) * count
+            return value * count
         if count and len(value) != count:
             raise ValueError(f"has {len(value)} values for {count} sizes; give one, or one each")
         return value
@@ -157,7 +141,7 @@ class Reputation(Section):
     score_penalty: NonNegative = Field(
         0.0, description="the cost a day in bp·M of a score of 1, such as 500"
     )
-    max_priced_score: Annotated[Annotated[Number, Field(ge=0, le=1)] | None, Since(2)] = Field(
+    max_priced_score: Annotated[Number, Field(ge=0, le=1)] | None = Field(
         None, description="a score, such as 0.3, above which the quotes stop changing"
     )
 
@@ -172,7 +156,7 @@ class Marks(Section):
     A positive move favours the dealer.
     """
 
-    mean_bp: tuple[Annotated[Number, Field(ge=-1e3, le=1e3)], ...] = Field(
+    mean_bp: tuple[SignedBp, ...] = Field(
         description="each component's mean in bp, such as [0, -0.05, -0.6]"
     )
     sd_bp: tuple[Annotated[Number, Field(ge=0, le=1e3)], ...] = Field(

@@ -20,7 +20,7 @@ from lastlook.config.sections import (
     Positive,
     Reputation,
     Section,
-    Since,
+    SignedBp,
     lowercase,
 )
 
@@ -48,7 +48,7 @@ class TierKeys(Section):
         None, description='a share, such as 0.05 for 5%; for none, use protocol = "firm"'
     )
     min_spread_bp: NonNegative = Field(0.0, description="the tightest spread in bp, such as 0.1")
-    min_offset_bp: Annotated[Annotated[Number, Field(ge=-1e3, le=1e3)] | None, Since(3)] = Field(
+    min_offset_bp: SignedBp | None = Field(
         None, description="the closest that a side may come to the mid in bp, such as 0"
     )
     max_quote_age_ms: Positive | None = Field(
@@ -56,7 +56,7 @@ class TierKeys(Section):
     )
     ladder: Ladder = Field(description="a [ladder] section")
     reputation: Reputation = Field(Reputation(), description="a [reputation] section")
-    marks: Annotated[Marks | None, Since(2)] = Field(None, description="a [marks] section")
+    marks: Marks | None = Field(None, description="a [marks] section")
 
     @model_validator(mode="after")
     def _has_one_law_of_marks(self) -> Self:
@@ -69,10 +69,11 @@ class TierKeys(Section):
 TIER_KEYS = tuple(TierKeys.model_fields)
 
 
-def inherit(keys: Keys, known: Collection[str]) -> dict[str, Any]:
-    """Every tier's keys in full, under "tiers". The top level repeats the first tier's."""
-    top = {key: value for key, value in keys.items() if key != "tiers"}
-    tiers = keys["tiers"]
+def inherit(keys: Keys, shared: Collection[str]) -> dict[str, Any]:
+    """Each tier's keys in full, by name. A desk without tiers has one, whose name is empty."""
+    top = {key: value for key, value in keys.items() if key in TIER_KEYS}
+    if (tiers := keys.get("tiers")) is None:
+        return {"": top}
     if not isinstance(tiers, Mapping) or not 1 <= len(tiers) <= MAX_TIERS:
         raise KeyConflictError("tiers", f"must hold from 1 to {MAX_TIERS} tiers")
     ladder = top.get("ladder")
@@ -81,13 +82,12 @@ def inherit(keys: Keys, known: Collection[str]) -> dict[str, Any]:
             if key in ladder:
                 raise KeyConflictError(("ladder", key), TOXICITY_BESIDE_MARKS)
     for name, own in tiers.items():
-        _check(name, own, known)
-    whole = {name: _merge(top, own) for name, own in tiers.items()}
-    return {**next(iter(whole.values())), "tiers": whole}
+        _check(name, own, shared)
+    return {name: _merge(top, own) for name, own in tiers.items()}
 
 
 def restate(tiers: Mapping[str, Keys]) -> dict[str, Any]:
-    """The inverse of `inherit`: the shared keys once, and each tier's own under its name."""
+    """Join desks of one tier each: the shared keys once, and each tier's own under its name."""
     first = next(iter(tiers.values()))
     own = {
         name: {key: keys[key] for key in TIER_KEYS if key in keys}
@@ -98,7 +98,7 @@ def restate(tiers: Mapping[str, Keys]) -> dict[str, Any]:
     return {**_without(first, *TIER_KEYS), "ladder": {"sizes": sizes}, "tiers": own}
 
 
-def _check(name: object, own: object, known: Collection[str]) -> None:
+def _check(name: object, own: object, shared: Collection[str]) -> None:
     is_name = isinstance(name, str) and name.isprintable() and name == name.strip()
     if not (isinstance(name, str) and is_name and 0 < len(name.encode()) <= MAX_NAME_BYTES):
         raise KeyConflictError(
@@ -109,7 +109,7 @@ def _check(name: object, own: object, known: Collection[str]) -> None:
     if not isinstance(own, Mapping):
         raise KeyConflictError("tiers", f"holds {name}, which is not a section")
     for key in own:
-        if key in known and key not in TIER_KEYS:
+        if key in shared:
             raise KeyConflictError(("tiers", name, key), SHARED)
     if "sizes" in _section(own, "ladder"):
         raise KeyConflictError(("tiers", name, "ladder", "sizes"), SHARED)

@@ -1,22 +1,27 @@
-"""The archive that holds a table: named NumPy arrays in a zip, with a checksum."""
+"""The file of one or more pairs' tables: named NumPy arrays in a zip, with a checksum."""
 
 import hashlib
 import io
 import math
+import os
 import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Self
 
+import msgspec
 import numpy as np
 from pydantic import ValidationError
 
+from lastlook.config.model import Config
+from lastlook.config.portfolio import PortfolioConfig
 from lastlook.errors import TableError
-from lastlook.text.files import StrPath
+from lastlook.text.files import StrPath, atomic_write
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MAX_TABLE_BYTES = 1_000_000_000
 DAMAGED = "is truncated, damaged or not a lastlook table. Copy or solve it again."
 
@@ -31,6 +36,59 @@ _MAX_COMPRESSION = 30
 _HARMLESS_BYTES = 4_000_000
 
 Arrays = dict[str, Any]
+
+
+class PairGroup:
+    """What one file holds: a lone pair's `Table`, or a `PortfolioTable`. Each has `tables`."""
+
+    config: Config | PortfolioConfig
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.config.name} {self.version}>"
+
+    @cached_property
+    def version(self) -> str:
+        """A hash of the content."""
+        return checksum(self._contents())[:16]
+
+    @property
+    def file_name(self) -> str:
+        return file_name(self.config)
+
+    def save(self, path: StrPath) -> None:
+        """Write the file, whole or not at all."""
+        with atomic_write(path) as file:
+            write(file, self._contents())
+
+    def to_bytes(self) -> bytes:
+        buffer = io.BytesIO()
+        write(buffer, self._contents())
+        return buffer.getvalue()
+
+    def as_loaded(self, arrays: Arrays, digest: str) -> Self:
+        """Keep the file's own arrays, so that a copy has the version that journals know it by."""
+        vars(self).update(_arrays=arrays, version=digest[:16])
+        return self
+
+    @cached_property
+    def _arrays(self) -> Arrays:
+        return {"format_version": np.array(FORMAT_VERSION), **self._make_arrays()}
+
+    def _contents(self) -> Arrays:
+        return self._arrays
+
+    def _make_arrays(self) -> Arrays:
+        raise NotImplementedError
+
+
+def file_name(config: Config | PortfolioConfig) -> str:
+    """NAME.npz, less whatever would hide the file or put it in another folder."""
+    name = config.name.replace("/", "_").replace("\\", "_").lstrip(".") + ".npz"
+    return os.fsdecode(name.encode())  # UTF-8 on disk, even in a locale that cannot spell the name
+
+
+def as_json(value: object) -> Any:
+    return np.array(msgspec.json.encode(value).decode())
 
 
 def checksum(arrays: Arrays) -> str:

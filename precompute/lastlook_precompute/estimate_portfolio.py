@@ -10,10 +10,9 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lastlook.config.file import load_config, read_toml
+from lastlook.config.file import load_config, pair_files, parse_portfolio, read_toml
 from lastlook.config.model import Config, model_key
 from lastlook.config.portfolio import PortfolioConfig, currencies_of
-from lastlook.config.portfolio_file import pair_files, parse_portfolio
 from lastlook.errors import LastlookError, LogError
 from lastlook.tables.table import Floats
 from lastlook.text.files import StrPath, atomic_write, would_replace

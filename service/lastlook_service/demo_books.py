@@ -47,6 +47,13 @@ async def _trade(keeper: Keeper, policy: Policy, request_id: str, rng: random.Ra
     if quoted := getattr(level, side):
         mid *= 1 + rng.gauss(0, _MOVE_SD_BP) * 1e-4
         order = TradeRequest(
-            client, request_id, side, level.size, quoted.price, mid, quote_age_ms=0.0, tier=tier
+            client,
+            request_id,
+            tier,
+            side=side,
+            size=level.size,
+            price=quoted.price,
+            mid=mid,
+            quote_age_ms=0.0,
         )
         await keeper.trade(book_of(policy.name), order, policy)

@@ -53,7 +53,7 @@ def _examples(policies: list[Policy]) -> Iterator[tuple[str, dict[str, object]]]
     level = policy.quote(mid, flat, 0.05, tier=tier).levels[0]
     assert level.bid is not None  # the smallest size is within the limit
     trade = {**state, "side": "bid", "size": level.size, "price": level.bid.price}
-    if config.max_quote_age_ms is not None:
+    if config.by_tier[tier].max_quote_age_ms is not None:
         trade["quote_age_ms"] = 0
     yield from (("/v1/quote", state), ("/v1/validate", trade))
     if hedger := next((each for each in policies if each.table.config.hedging), None):

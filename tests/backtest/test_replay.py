@@ -10,7 +10,7 @@ import pytest
 import lastlook
 from lastlook import LastlookError, Policy, TrailingVolatility
 from lastlook.config.sections import Hedging, Marks
-from lastlook_precompute.backtest import backtest, dealer
+from lastlook_precompute.backtest import backtest, crowd, dealer
 from lastlook_precompute.backtest.crowd import Crowd
 from lastlook_precompute.backtest.figures import RunMean
 from lastlook_precompute.backtest.ledger import add_up
@@ -141,7 +141,7 @@ def test_dismissing_candidates_without_a_quote_loses_none(changes, monkeypatch):
     table, ticks = base_table(**changes) if changes else ruled_table(), gaussian_ticks(1, 60)
     monkeypatch.setattr(dealer, "_USUAL_LAYER", 0)
     monkeypatch.setattr(dealer, "MAX_LAYER", 6)
-    monkeypatch.setattr("lastlook_precompute.backtest.crowd._PERIOD_CANDIDATES", 20)
+    monkeypatch.setattr(crowd, "_PERIOD_CANDIDATES", 20)
     quick, ceilings = events_of(table, ticks), dealer._ceilings
     monkeypatch.setattr(dealer, "_ceilings", lambda *arguments: ceilings(*arguments) + 1e9)
     assert len(quick) > 50

@@ -109,7 +109,9 @@ def desk_table(name=BOOK, **changes):
 def trade(request_id, client="acme", side="bid", size=1.0, price=None, mid=MID, **options):
     """By default at a price that any of the tests' tables fills."""
     price = price or (1.0825 if side == "bid" else 1.0844)
-    return TradeRequest(client, str(request_id), side, float(size), price, mid, **options)
+    return TradeRequest(
+        client, str(request_id), side=side, size=float(size), price=price, mid=mid, **options
+    )
 
 
 def stale_trade(request_id, client="acme", **options):

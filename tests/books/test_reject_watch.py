@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 import pytest
 
-from lastlook.tables.reject_rate import expected_reject_rate
 from lastlook_service.books.reject_watch import RejectWatch
 from tests.books.stores import BOOK, audit, desk_table, keeping, lastlook, stale_trade, trade
 
@@ -52,7 +51,7 @@ def test_the_expected_rate_is_the_tiers_at_the_volatility(desk):
     calm = desk_table(volatility_bp=93, volatility_range_bp=None)
     for tier in ("fast", "=slow"):
         ends = [summary.tiers[tier].reject_rate for summary in table.summaries]
-        rates = [expected_reject_rate(table, tier, at) for at in (5, 90, 93, 100, None)]
+        rates = [table.expected_reject_rate(tier, at) for at in (5, 90, 93, 100, None)]
         between = pytest.approx(calm.summary.tiers[tier].reject_rate, abs=(ends[-1] - ends[0]) / 20)
         assert rates == [ends[0], ends[0], between, ends[-1], ends[-1]]
 

@@ -13,6 +13,7 @@ import lastlook
 from lastlook.cli import cli
 from lastlook.config.file import load_config
 from lastlook.errors import SolveError
+from lastlook_precompute.calibrate import run
 from lastlook_precompute.solver.pair import solve_desk
 from lastlook_precompute.solver.results.ceiling import least_share
 from tests.calibration.desk import Desk, save
@@ -171,7 +172,7 @@ def test_the_range_leaves_room_for_news_as_far_as_the_model_solves(jumpy, monkey
             raise SolveError("too wild")
         return solve_desk(desk)
 
-    monkeypatch.setattr("lastlook_precompute.calibrate.run.solve_desk", fails_when_wild)
+    monkeypatch.setattr(run, "solve_desk", fails_when_wild)
     assert 240 < lastlook.calibrate(*logs, like).config.volatility_range_bp[1] <= 400
     with pytest.raises(SolveError, match="was not written: too wild"):
         lastlook.calibrate(*logs, like | {"volatility_range_bp": [40, 500]})

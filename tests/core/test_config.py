@@ -4,7 +4,7 @@ import pytest
 
 from lastlook import ConfigError
 from lastlook.config.file import EXAMPLES, load_config, parse_config
-from tests.models import HEDGING, base_config, with_tiers
+from tests.models import base_config
 
 TEXT = (EXAMPLES / "EURUSD.toml").read_text() + "# ± a café's worth\n"
 
@@ -94,26 +94,6 @@ def test_a_likely_mistake_of_unit_is_a_warning(tmp_path, caplog, old, new, advic
 def test_the_examples_raise_no_doubt(caplog):
     names = [load_config(path).name for path in sorted(Path("examples").glob("*.toml"))]
     assert (names, caplog.text) == (["EURUSD", "GBPUSD", "USDCAD", "USDJPY"], "")
-
-
-@pytest.mark.parametrize(
-    ("keys", "table_format"),
-    [
-        ({"markout_bp": 0, "above_volatility_range": "refuse", "min_spread_bp": 0.1}, 1),
-        ({"max_priced_score": 0.3}, 2),
-        ({"hedging": HEDGING}, 2),
-        ({"markout_bp": [0, 0, 0, 0, 0.2]}, 3),
-        ({"min_offset_bp": 0}, 3),
-        ({"above_volatility_range": "halt"}, 3),
-    ],
-)
-def test_the_table_format_is_the_oldest_that_holds_the_keys(keys, table_format):
-    config = base_config(**keys)
-    assert config.table_format == table_format
-    assert ("markout_bp" in config.as_keys()["ladder"]) == any(config.ladder.markout_bp)
-    if not keys.keys() & {"hedging", "above_volatility_range"}:  # which no tier can set
-        tiers = with_tiers(base_config(), first=(0.5, {}), second=(0.5, keys))
-        assert tiers.table_format == max(2, table_format)
 
 
 def test_a_horizon_too_short_to_solve_is_refused_by_its_limit():

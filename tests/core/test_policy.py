@@ -42,7 +42,7 @@ def flat_policy(offset_bp, tolerance_bp, **changes):
     summaries = base_table().summaries
     inventory = inventory_at(config, np.arange(-config.inventory_steps, config.inventory_steps + 1))
     tolerances = np.full(shape, tolerance_bp)
-    return Policy(Table(config, "exact", summaries, inventory, [0, 1], offsets, tolerances))
+    return Policy(Table(config, "exact", summaries, inventory, (([0, 1], offsets, tolerances),)))
 
 
 def exact(number):

@@ -12,8 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lastlook import ConfigError, Policy, Portfolio, RequestError, Table, TableError
-from lastlook.config.file import EXAMPLE_PORTFOLIO, load_config
-from lastlook.config.portfolio_file import load_any
+from lastlook.config.file import EXAMPLE_PORTFOLIO, load_any, load_config
 from tests.models import base_table, small_portfolio
 
 MIDS = {"EURUSD": 1.1, "USDJPY": 150.0, "EURJPY": 165.0}
@@ -157,7 +156,11 @@ CURRENCY = "{ rate = 1, volatility_bp = 50, limit = 10 }"
         ('"NZDUSD.toml"', '"Tasman.toml"', "is a portfolio"),
         ("NZD = { rate", f"USD = {CURRENCY}\nNZD = {{ rate", "lists USD, the home currency"),
         ("rate = 0.6,", "rate = 0.0001,", "NZDUSD, whose price .* none is inverted"),
-        ("rate = 0.6,", "rat = 0.6,", "NZD.rat is not a known key. .* rate, volatility_bp, limit"),
+        (
+            "rate = 0.6,",
+            "rat = 0.6,",
+            "NZD.rat = 0.6 is not a known .* rate, volatility_bp, limit",
+        ),
         ('home = "USD"', 'home = "dollar"', 'home = "dollar" must be a currency\'s three letters'),
         ("[portfolio]\n", "tick = 1\n[portfolio]\n", "tick cannot stand here"),
         ('"AUDUSD.toml"', r'"AUD\u0000.toml"', "cannot be a file's name"),

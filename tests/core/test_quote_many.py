@@ -36,7 +36,7 @@ def states(table, count=400):
     return [
         some(0.6, 1.6, [1.08345, 1.083455, 1.25]),
         some(-1.2 * limit, 1.2 * limit, [*table.inventory, 0, 0, 0]),
-        some(0, 1, table.score),
+        some(0, 1, table.cells[0].score),
         *[some(0, axis[-1], axis)] * (len(axis) > 1),
     ]
 

@@ -7,7 +7,7 @@ import pytest
 
 from lastlook import LastlookError, Policy, Table, TableError, solve
 from lastlook.tables import archive
-from tests.models import base_config, base_table
+from tests.models import base_config, base_table, with_cells
 
 
 @pytest.fixture
@@ -33,7 +33,7 @@ def test_the_file_is_plain_arrays_and_loads_whole(table, tmp_path):
 
 def test_the_version_follows_the_content(table):
     assert solve(base_config(inventory_limit=20)).version == table.version
-    assert replace(table, offset_bp=table.offset_bp + 1e-9).version != table.version
+    assert with_cells(table, offset_bp=table.offset_bp + 1e-9).version != table.version
     assert replace(table, config=table.config.replace(tick=0.001)).version != table.version
 
 
@@ -56,8 +56,8 @@ def test_no_truncation_or_flipped_bit_is_ever_served(table):
 def test_an_altered_or_newer_or_foreign_file_is_refused_by_name(table, tmp_path):
     with pytest.raises(TableError, match=r"a\.npz: was altered"):
         Policy.load(resaved(table, tmp_path / "a.npz", offset_bp=table.offset_bp[..., 0] * 2))
-    with pytest.raises(TableError, match=r"b\.npz: has table format 4, newer"):
-        Policy.load(resaved(table, tmp_path / "b.npz", format_version=4))
+    with pytest.raises(TableError, match=r"b\.npz: has table format 5, newer"):
+        Policy.load(resaved(table, tmp_path / "b.npz", format_version=5))
     with pytest.raises(TableError, match=r"c\.npz: .* not a lastlook table"):
         Policy.load(resaved(table, tmp_path / "c.npz", config=np.array([{}], dtype=object)))
     with pytest.raises(TableError, match=r"d\.npz: No such file"):
@@ -72,7 +72,7 @@ def test_values_that_cannot_be_served_make_no_table(table, name, value):
     values = getattr(table, name).copy()
     values[1, 0, 7, 1] = value
     with pytest.raises(TableError, match="cannot be served"):
-        replace(table, **{name: values})
+        with_cells(table, **{name: values})
 
 
 def test_a_failed_write_leaves_the_earlier_file_alone(table, tmp_path, monkeypatch):
@@ -100,7 +100,7 @@ def test_no_array_can_be_changed_under_a_policy(table):
 
 @pytest.mark.parametrize("key", ["new_key", "new_array"])
 def test_a_key_from_a_later_release_is_not_called_damage(table, tmp_path, key):
-    arrays = table._arrays()
+    arrays = dict(table._arrays)
     if key == "new_key":
         arrays["config"] = np.array(str(arrays["config"]).replace("{", '{"new_key": 1,', 1))
     else:

@@ -13,6 +13,7 @@ import pytest
 
 from tests.http.common import TOKEN, small_table
 from tests.http.test_clients import program
+from tests.models import with_cells
 from tests.servers import serving, write_tables
 
 SOURCE = Path(__file__).parents[2] / "examples" / "Gateway.java"
@@ -24,7 +25,7 @@ def desk(tmp_path_factory):
     """OUTWARD has an odd tick, and offsets so low that its two sides must be uncrossed."""
     base = small_table()
     config = base.config.replace(name="OUTWARD", rounding="outward", tick=0.00025)
-    outward = replace(base, config=config, offset_bp=base.offset_bp - 3)
+    outward = with_cells(replace(base, config=config), offset_bp=base.offset_bp - 3)
     folder = write_tables(tmp_path_factory.mktemp("gateway"), base, outward)
     subprocess.run(
         [program("javac"), "-J-XX:TieredStopAtLevel=1", "-d", folder, SOURCE], check=True

@@ -2,7 +2,6 @@
 
 import json
 import runpy
-from dataclasses import replace
 from pathlib import Path
 from random import Random
 
@@ -12,9 +11,15 @@ import pytest
 
 from lastlook import Policy, RequestError, solve
 from lastlook.config.sections import MAX_SIZES
+from lastlook.inputs import ClientTerms, Market
 from lastlook.policy import client_offsets
 from lastlook_service.tables import quote_json as writer
-from tests.models import base_config
+from tests.models import base_config, with_cells
+
+
+def quote_json(policy, mid, inventory, score, volatility_bp, tier):
+    market = Market(mid=mid, volatility_bp=volatility_bp)
+    return writer.quote_json(policy, market, inventory, ClientTerms(tier, score))
 
 
 def test_any_quote(policies):
@@ -25,7 +30,7 @@ def test_any_quote(policies):
             state = [10 ** random.uniform(-2.9, 6.9), random.uniform(-35, 35), random.random()]
             state.append(random.uniform(0, 120) if has_axis else None)
             expected = msgspec.json.encode(policy.quote(*state, tier=tier))
-            written = bytes(writer.quote_json(policy, *state, tier))
+            written = bytes(quote_json(policy, *state, tier))
             assert written == expected
             # Without a compiler those two are one expression, so check the numbers another way.
             ladders = policy.quote_many(*state, tier=tier)
@@ -67,14 +72,14 @@ def test_the_longest_quote():
         for key, value in keys["ladder"].items()
     } | ladder
     table = solve(keys)
-    policy = Policy(replace(table, offset_bp=table.offset_bp * -1e-200))
+    policy = Policy(with_cells(table, offset_bp=table.offset_bp * -1e-200))
     expected = msgspec.json.encode(policy.quote(1234567.12345, 0.3, 0.1))
-    assert bytes(writer.quote_json(policy, 1234567.12345, 0.3, 0.1, None, None)) == expected
+    assert bytes(quote_json(policy, 1234567.12345, 0.3, 0.1, None, None)) == expected
 
 
 def test_a_refusal_is_the_policys(policies):
     with pytest.raises(RequestError, match="from 0 to 1"):
-        writer.quote_json(policies["EURUSD"], 1.1, 0.0, 2.0, None, None)
+        quote_json(policies["EURUSD"], 1.1, 0.0, 2.0, None, None)
 
 
 @pytest.mark.skipif(not hasattr(writer, "float_json"), reason="needs the compiled writer")

@@ -88,7 +88,7 @@ def test_other_spellings_get_the_same_answer(client):
     text = json.dumps(TRADE)
     for how in (
         {"json": {key: str(value) for key, value in TRADE.items()}},
-        {"json": TRADE | {"model": "eur/usd", "inventory": " +03.40 "}},
+        {"json": TRADE | {"model": "eur/usd", "inventory": "0.340e1"}},
         {"content": text, "headers": {"Content-Type": "Application/JSON; charset=UTF-8"}},
         {"content": text.encode("utf-8-sig"), "headers": JSON},
         {"content": text.encode("utf-16"), "headers": JSON},

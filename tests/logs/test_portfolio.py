@@ -7,7 +7,7 @@ from click.testing import CliRunner
 
 import lastlook
 from lastlook.cli import cli
-from lastlook.config.portfolio_file import load_any
+from lastlook.config.file import load_any
 
 CODES = ["EUR", "GBP", "JPY"]
 RATES = np.array([1.08, 1.27, 1 / 150])  # in dollars

@@ -56,9 +56,8 @@ def ruled_table(*, marks=False, tick=1e-6):
     own = Summary(100.0, 1, None, 0, 0, 0, 0, hedged_share=0)
     summary = replace(own, tiers=dict.fromkeys(config.tiers, own))
     hedge = -np.sign(inventory) * 0.3 * np.sqrt(np.abs(inventory))
-    later = (cells([0, 0.01, 0.5, 1], 0.6, 0.3),)
-    first = cells([0, 1], 0.4, np.inf)
-    return Table(config, "exact", (summary,), inventory, *first, hedge[:, None], later)
+    both = cells([0, 1], 0.4, np.inf), cells([0, 0.01, 0.5, 1], 0.6, 0.3)
+    return Table(config, "exact", (summary,), inventory, both, hedge[:, None])
 
 
 class Truth(NamedTuple):

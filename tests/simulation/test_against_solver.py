@@ -8,7 +8,7 @@ import pytest
 
 import lastlook
 from lastlook.config.sections import Hedging, Marks
-from tests.models import base_config, base_table
+from tests.models import base_config, base_table, with_cells
 from tests.simulation.desks import HEDGING, MARKS
 
 # The solver's figures are for the long run, and a path starts from q = 0, R = 0. The score is the
@@ -132,8 +132,8 @@ def test_hedging_faster_or_slower_earns_less():
 def test_shifted_offsets_or_tolerances_earn_less(protocol):
     # Long latency, so that the tolerance is worth enough to show through the noise.
     table = base_table(protocol=protocol, latency_ms=3000, toxicity_bp=0.3, flow_decay=0.3)
-    shifted = [replace(table, offset_bp=table.offset_bp + shift) for shift in (-0.15, 0.15)]
-    shifted += [replace(table, tolerance_bp=table.tolerance_bp * scale) for scale in (0.7, 1.4)]
+    shifted = [with_cells(table, offset_bp=table.offset_bp + shift) for shift in (-0.15, 0.15)]
+    shifted += [with_cells(table, tolerance_bp=table.tolerance_bp * scale) for scale in (0.7, 1.4)]
     best, *others = (
         steady_gain(lastlook.simulate(policy, paths=1000, hours=12, warmup_hours=3, seed=seed))
         for seed, policy in enumerate([table, *shifted])

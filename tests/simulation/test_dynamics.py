@@ -30,13 +30,8 @@ MARK_STD_BP = 100 / math.sqrt(86_400)
 
 def constant_table(offset_bp, tolerance_bp, **changes):
     table = base_table(**ONE_SIZE)
-    return replace(
-        table,
-        config=table.config.replace(**changes),
-        score=np.array([0.0, 1.0]),
-        offset_bp=np.full((1, 2, table.inventory.size, 2, 1), offset_bp),
-        tolerance_bp=np.full((1, 2, table.inventory.size, 2, 1), tolerance_bp),
-    )
+    controls = (np.full((1, 2, table.inventory.size, 2, 1), x) for x in (offset_bp, tolerance_bp))
+    return replace(table, config=table.config.replace(**changes), cells=(([0, 1], *controls),))
 
 
 def assert_mean(samples, truth):

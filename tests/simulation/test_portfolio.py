@@ -13,8 +13,9 @@ from scipy.linalg import expm
 
 import lastlook
 from lastlook.cli import cli
-from lastlook.config.portfolio_file import parse_portfolio
-from lastlook.tables.group import PortfolioSummary, PortfolioTable
+from lastlook.config.file import parse_portfolio
+from lastlook.tables.group import PortfolioTable
+from lastlook.tables.summary import PortfolioSummary
 from lastlook_precompute.simulate.desk import SimulatedDesk
 from lastlook_precompute.simulate.run import run
 from lastlook_precompute.solver.portfolio import config_apart

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from lastlook import Policy, Table, config, solve
+from lastlook import Policy, Table, solve
+from lastlook.config import model
 from lastlook_precompute.solver.grids import inventory, sweep
 from lastlook_precompute.solver.methods import exact as exact_method
 from tests.models import HEDGING, MARKS, base_config, with_tiers
@@ -37,7 +38,7 @@ def test_served_controls_agree_with_the_exact_grid(case, monkeypatch):
     exact = solve(CASES[case])
     monkeypatch.setattr(inventory, "MAX_EXACT_WORK", 0)
     even = solve(CASES[case])
-    monkeypatch.setattr(config, "_EVEN_STEPS", 1)
+    monkeypatch.setattr(model, "_EVEN_STEPS", 1)
     uneven = solve(CASES[case])
     assert uneven.inventory.size < even.inventory.size == exact.inventory.size
     q = exact.inventory

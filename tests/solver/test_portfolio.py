@@ -9,8 +9,7 @@ from click.testing import CliRunner
 
 from lastlook import ConfigError, Policy, Portfolio, SolveError, solve
 from lastlook.cli import cli
-from lastlook.config.file import EXAMPLE_PORTFOLIO
-from lastlook.config.portfolio_file import load_any
+from lastlook.config.file import EXAMPLE_PORTFOLIO, load_any
 from tests.models import HEDGING, MARKS, base_config, with_tiers
 from tests.solver.test_optimality import SMALL
 from tests.solver.two_currencies import TwoCurrencies

@@ -42,7 +42,7 @@ def test_two_tiers_meet_an_independent_solvers_values(first, second, value, rate
     a, b = table.summary.tiers.values()
     rejections = a.reject_rate * a.requests_per_day + b.reject_rate * b.requests_per_day
     assert table.summary.reject_rate * table.summary.requests_per_day == pytest.approx(rejections)
-    assert (table.summary.spread_bp, table.summary.tolerance_bp) == (a.spread_bp, a.tolerance_bp)
+    assert table.summary.spread_bp is table.summary.tolerance_bp is None
 
 
 @pytest.mark.parametrize(
@@ -117,7 +117,7 @@ def test_two_halves_without_feedback_equal_the_whole(changes):
 def test_one_tier_is_the_desk_without_tiers():
     whole = base_config(**SMALL, max_reject_rate=0.02)
     one, named = solve(whole), solve(with_tiers(whole, only=(1, {})))
-    assert np.array_equal(one.offset_bp, named.offset_bp)
+    assert np.array_equal(one.offset_bp, named.tiers["only"].offset_bp)
     assert named.summary.tiers == {"only": one.summary}
 
 

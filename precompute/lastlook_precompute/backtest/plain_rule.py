@@ -122,13 +122,12 @@ def as_table(rule: PlainRule, table: Table) -> Table:
     config = table.config.replace(protocol=rule.protocol, max_reject_rate=None)
     offset_bp = np.maximum(_offsets_bp(rule, table.inventory), least_offset_bp(config))
     shape = (*offset_bp.shape, 2, table.volatility_bp.size)
-    first = Cells(
+    cells = Cells(
         np.array([0.0, 1.0]),
         np.broadcast_to(offset_bp[..., None, None], shape),
         np.full(shape, np.inf if rule.tolerance_bp is None else rule.tolerance_bp),
     )
-    later = (first,) * (len(config.by_tier) - 1)
-    return replace(table, config=config, **first._asdict(), later_tiers=later)
+    return replace(table, config=config, cells=(cells,) * len(config.by_tier))
 
 
 def _offsets_bp(rule: PlainRule, inventory: Floats) -> Floats:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from lastlook.tables.reject_rate import expected_reject_rate
 from lastlook.tables.table import Floats, Table
 from lastlook_precompute.backtest.crowd import Crowd
 
@@ -18,7 +17,7 @@ def priced_volatility_bp(table: Table, trailing_bp: Floats) -> Floats:
 def reject_rates_at(table: Table, trailing_bp: Floats, tier: str | None = None) -> Floats:
     """The predicted rate at each volatility, or NaN where the table does not quote."""
     is_unquoted = np.isnan(priced_volatility_bp(table, trailing_bp))
-    return np.where(is_unquoted, np.nan, expected_reject_rate(table, tier, trailing_bp))
+    return np.where(is_unquoted, np.nan, table.expected_reject_rate(tier, trailing_bp))
 
 
 def predict(table: Table, crowd: Crowd) -> tuple[float, list[float]]:

@@ -9,7 +9,8 @@ from scipy.optimize import brentq, minimize_scalar
 from lastlook.config.model import Config
 from lastlook.config.protocols import PROTOCOLS
 from lastlook.errors import LastlookError, SolveError, TableError
-from lastlook.tables.table import BID, Floats, Summary, Table
+from lastlook.tables.summary import Summary
+from lastlook.tables.table import BID, Floats, Table
 from lastlook_precompute.backtest.figures import PolicyName
 from lastlook_precompute.simulate.clients import Requesters
 from lastlook_precompute.solver.grids.inventory import InventoryGrid

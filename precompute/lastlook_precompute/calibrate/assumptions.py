@@ -14,7 +14,7 @@ from lastlook.config.tiers import SECTIONS, TIER_KEYS
 from lastlook_precompute.calibrate.estimate import Assumption, Estimate, Source
 from lastlook_precompute.logs import LogError, Quotes, is_plausible_tick
 
-_NOT_SHARED_SETTINGS = {"name", "tick", "volatility_bp", "hedging", "tiers", *TIER_KEYS}
+_NOT_SHARED_SETTINGS = {"name", "tick", "volatility_bp", "hedging", "tier_keys"}
 _CHOICES = {*TIER_KEYS} - {*SECTIONS}
 
 log = logging.getLogger(__name__)
@@ -123,7 +123,7 @@ class Assumptions:
         """The top-level keys that each tier may choose for itself."""
         if self.like is None:
             return {"protocol": "symmetric"}
-        return self.like.model_dump(include=_CHOICES, exclude_defaults=True)
+        return self.like.tier_keys[""].model_dump(include=_CHOICES, exclude_defaults=True)
 
     def reputation_settings(self) -> dict[str, Any]:
         changed = self.reputation.model_dump(exclude={"flow_decay"}, exclude_defaults=True)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 if TYPE_CHECKING:
-    from lastlook.tables.table import Summary
+    from lastlook.tables.summary import Summary
     from lastlook_precompute.figures.paper import Published
 
 _COLUMNS = "{:<14}{:>4}{:>6}{:>16}{:>17}{:>16}{:>9}{:>17}"

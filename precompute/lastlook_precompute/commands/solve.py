@@ -50,9 +50,9 @@ def command(
 
 def _load_all(paths: tuple[Path, ...], method: str) -> list["Config | PortfolioConfig"]:
     """Check every config before any work, so that a mistake in one writes no table."""
-    from lastlook.config.model import Config, model_key
-    from lastlook.config.portfolio_file import load_any
-    from lastlook.tables.table import table_file_name
+    from lastlook.config.file import load_any
+    from lastlook.config.model import model_key
+    from lastlook.tables.archive import file_name
 
     models = [load_any(path) for path in paths]
 
@@ -60,8 +60,7 @@ def _load_all(paths: tuple[Path, ...], method: str) -> list["Config | PortfolioC
 
     seen: dict[str, Path] = {}
     for path, config in zip(paths, models, strict=True):
-        pairs = () if isinstance(config, Config) else config.pairs
-        names = {model_key(table_file_name(each)): each.name for each in (config, *pairs)}
+        names = {model_key(file_name(each)): each.name for each in (config, *config.pairs)}
         for key, name in names.items():
             if key in seen:
                 raise ConfigError(

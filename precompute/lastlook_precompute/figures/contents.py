@@ -60,7 +60,7 @@ def contents(own: Study) -> Iterator[Block]:
 
 def _introduction(own: Study) -> str:
     model, count = own.model, len(own.tiers)
-    opening = f"The model uses the {model.protocol} protocol"
+    opening = f"The model uses the {own.config.protocol} protocol"
     if model.tiers:
         opening = f"The desk has {count} tier{'s' * (count > 1)} on one inventory, and a value of "
         opening += f"{amount(own.net_value, 5)} {_value_unit(own)},"

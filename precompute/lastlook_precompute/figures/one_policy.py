@@ -14,7 +14,8 @@ from scipy.linalg import lu_factor, lu_solve
 from scipy.optimize import Bounds, NonlinearConstraint, brentq, minimize
 
 from lastlook.config.model import Config
-from lastlook.tables.table import Floats, Summary, inventory_at
+from lastlook.tables.summary import Summary
+from lastlook.tables.table import Floats, inventory_at
 from lastlook_precompute.solver.equation.background import after_fill
 from lastlook_precompute.solver.equation.hedging import Hedger
 from lastlook_precompute.solver.grids.inventory import InventoryGrid

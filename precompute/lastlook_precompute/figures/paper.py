@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from lastlook.config.file import EXAMPLES, load_config
-from lastlook.tables.table import Summary
+from lastlook.tables.summary import Summary
 from lastlook_precompute.figures import inventory, monte_carlo, sweeps
 from lastlook_precompute.figures.payoff import payoff
 from lastlook_precompute.figures.study import Study

@@ -29,15 +29,14 @@ def portfolio_contents(table: PortfolioTable, advice: list[str]) -> Iterator[Blo
         f"{len(table.tables)} pairs share the risk of {', '.join(config.currencies)} against "
         f"{config.home}. Values are in bp·M of {config.home} a day, and one bp·M is 100 "
         f"{config.home}. Apart, each pair skews and hedges on its own position alone. A spread is "
-        "that of the first tier's smallest size with no exposure."
+        "that of the tightest tier's smallest size with no exposure."
     )
     rows = [["pair", "value together", "value apart", "gain", "spread (bp)", "reject rate"]]
     for own in table.tables:
         pair, figures = summary.pairs[model_key(own.config.name)], own.summary
         values = _compared(pair.value, pair.value_apart)
-        rows.append(
-            [own.config.name, *values, f"{figures.spread_bp:.3f}", f"{figures.reject_rate:.1%}"]
-        )
+        spread_bp = min(tier.spread_bp for tier in figures.by_tier.values())
+        rows.append([own.config.name, *values, f"{spread_bp:.3f}", f"{figures.reject_rate:.1%}"])
     yield [*rows, ["all", *_compared(summary.value, summary.value_apart), "", ""]]
     yield from (f"Warning: {sentence}" for sentence in advice)
 

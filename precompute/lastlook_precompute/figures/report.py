@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from lastlook.config.file import load_any, pair_files
 from lastlook.config.model import Config
 from lastlook.config.portfolio import PortfolioConfig
-from lastlook.config.portfolio_file import load_any, pair_files
 from lastlook.errors import LastlookError
-from lastlook.tables.group import PortfolioSummary
-from lastlook.tables.table import Summary
+from lastlook.tables.summary import PortfolioSummary, Summary
 from lastlook.text.files import StrPath, atomic_write, would_replace
 from lastlook_precompute.figures.contents import contents
 from lastlook_precompute.figures.portfolio import portfolio_contents

@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from lastlook.config.model import Config
-from lastlook.tables.table import Floats, Summary, Table, inventory_at
+from lastlook.tables.summary import TierSummary
+from lastlook.tables.table import Floats, Table, inventory_at
 from lastlook_precompute.figures.one_policy import coarse_grid
 from lastlook_precompute.pages.style import PROTOCOL_PENS, TIER_PENS, tier_label
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
@@ -76,7 +77,7 @@ class Study:
         return self.solution
 
     @property
-    def summary(self) -> Summary:
+    def summary(self) -> TierSummary:
         return self.solved.summary.by_tier[self.tier]
 
     @property

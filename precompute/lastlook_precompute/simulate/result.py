@@ -7,7 +7,8 @@ import numpy as np
 from msgspec import Struct
 
 from lastlook.tables.group import PortfolioTable
-from lastlook.tables.table import Floats, Summary, Table
+from lastlook.tables.summary import Summary
+from lastlook.tables.table import Floats, Table
 from lastlook.text.tabular import text_table
 
 Row = tuple[str, str, str]  # a figure's name, as simulated, and as the solver expects it

@@ -22,7 +22,8 @@ from lastlook.config.model import MAX_LIMIT_IN_SIZES, SECONDS_PER_DAY, Config, m
 from lastlook.config.portfolio import PortfolioConfig, currencies_of
 from lastlook.errors import ConfigError, SolveError
 from lastlook.exposure import SharedRisk
-from lastlook.tables.group import PairSummary, PortfolioSummary, PortfolioTable
+from lastlook.tables.group import PortfolioTable
+from lastlook.tables.summary import PairSummary, PortfolioSummary
 from lastlook.tables.table import Floats, Table
 from lastlook_precompute.solver.grids.inventory import InventoryGrid
 from lastlook_precompute.solver.methods.tiers import earned, solve_capped, solve_free

@@ -4,9 +4,9 @@ import logging
 from collections.abc import Mapping
 from typing import Any, overload
 
+from lastlook.config.file import load_any
 from lastlook.config.model import Config
 from lastlook.config.portfolio import PortfolioConfig
-from lastlook.config.portfolio_file import load_any
 from lastlook.errors import ConfigError
 from lastlook.tables.group import PortfolioTable
 from lastlook.tables.table import Table

@@ -7,10 +7,10 @@ from typing import Any
 from msgspec import Struct
 from msgspec.structs import fields
 
-from lastlook.arguments import MAX_LIMITS
 from lastlook.config.score import ScoreRule
 from lastlook.errors import RequestError
 from lastlook.exposure import Position
+from lastlook.inputs import MAX_LIMITS
 from lastlook.policy import MAX_EXACT_INVENTORY, Policy, add_inventory
 from lastlook_service.books.by_version import cached_by_version
 from lastlook_service.books.controls import ControlsInForce, Terms, target_of, widened

@@ -12,6 +12,7 @@ from typing import Annotated
 
 from msgspec import Meta, Struct, json
 
+from lastlook.inputs import Volatility
 from lastlook.policy import Policy
 from lastlook_service.books.holdings import roster_of
 from lastlook_service.books.keeper import BookView, Keeper, book_of
@@ -21,7 +22,7 @@ from lastlook_service.books.stores.store import DamageError, StoreError
 from lastlook_service.http.front import HotRoute
 from lastlook_service.http.waiting import MAX_WAIT_S, Wait
 from lastlook_service.tables.registry import Registry
-from lastlook_service.tables.schemas import Body, Volatility
+from lastlook_service.tables.schemas import Body
 
 CLIENTS_PER_WAITING_CALL = 500  # a longer list counts as several calls, which bounds the memory
 _TURN_S = 0.001  # how long offsets may be priced before other requests are let in

@@ -4,19 +4,10 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
+from lastlook.inputs import Market, Order
 from lastlook.results import Decision, Quote
 from lastlook_service.books.journal import Adjustment, Control, Time, Trade
-from lastlook_service.tables.schemas import (
-    Body,
-    DealerSide,
-    Markup,
-    Mid,
-    Price,
-    QuoteAge,
-    Size,
-    Tier,
-    Volatility,
-)
+from lastlook_service.tables.schemas import Body, Markup, Tier
 
 MAX_NAME_CHARACTERS = 128
 MAX_NOTE_CHARACTERS = 1000
@@ -45,27 +36,19 @@ def _about(description: str) -> Meta:
     return Meta(description=description)
 
 
-class BookQuoteRequest(Body):
+class BookQuoteRequest(Market):
     """Whom to quote. The book has the inventory and the client's score."""
 
     client: Client
-    mid: Mid
-    volatility_bp: Volatility = None
     tier: Tier = None
     markup_bp: Markup = 0.0
 
 
-class TradeRequest(Body):
+class TradeRequest(Order):
     """A client's request to trade. Its key is its `client` and `request_id`."""
 
     client: Client
     request_id: RequestId
-    side: DealerSide
-    size: Size
-    price: Price
-    mid: Mid
-    quote_age_ms: QuoteAge = None
-    volatility_bp: Volatility = None
     tier: Tier = None
     markup_bp: Markup = 0.0
     quote_id: Annotated[_Name | None, _about("your id of the quote that was hit, in quotes")] = None

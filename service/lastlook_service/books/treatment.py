@@ -7,7 +7,6 @@ from msgspec import Struct
 from msgspec.structs import asdict
 
 from lastlook.results import Reason
-from lastlook.tables.reject_rate import expected_reject_rate
 from lastlook.tables.table import Table
 from lastlook_service.books.journal import Trade
 from lastlook_service.books.ledger import BookState
@@ -82,7 +81,7 @@ class Totals:
         self._clients: defaultdict[str, _Tally] = defaultdict(_Tally)
 
     def add(self, trade: Trade, table: Table) -> None:
-        rate = float(expected_reject_rate(table, trade.tier, trade.volatility_bp))
+        rate = float(table.expected_reject_rate(trade.tier, trade.volatility_bp))
         self._clients[trade.client].add(trade, rate)
         for tally, watch in (self._book, self._tiers[trade.tier]):
             tally.add(trade, rate)

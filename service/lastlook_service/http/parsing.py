@@ -7,6 +7,7 @@ names the field at fault, even when that holds NaN, which is not JSON.
 import difflib
 import json
 import math
+import re
 from functools import cache
 from typing import Any
 
@@ -86,35 +87,21 @@ def _request(document: object, shape: Any, name: str) -> object:
 
 
 def _value(value: object, annotation: Any) -> object:
-    kind = _shape(annotation)
-    kind = kind.type if isinstance(kind, inspect.Metadata) else kind
-    if isinstance(kind, inspect.UnionType) and value is not None:  # X | None
-        kind = kind.types[0]
-    if isinstance(kind, inspect.FloatType):
-        number = _number(value)
-        if not math.isfinite(number):
-            raise ValueError(f"must be a finite number, not {_show(value)}")
-        value = number
-    elif isinstance(kind, inspect.DictType) and isinstance(value, dict):
-        value = {_value(key, str): _value(each, float) for key, each in value.items()}
-    elif isinstance(kind, inspect.StrType) and isinstance(value, str):
-        if len(value) > (kind.max_length or math.inf):
-            raise ValueError(f"must have at most {kind.max_length:,} characters")
-        if value.encode(errors="replace").decode() != value:
-            raise ValueError("must be valid Unicode")
-    try:
-        return msgspec.convert(value, annotation)
-    except ValueError:
-        raise ValueError(f"cannot be {_show(value)}") from None
-
-
-def _number(value: object) -> float:
-    try:  # float() alone would read "1_0" as 10
-        return (
-            float(value) if isinstance(value, float | str) and "_" not in str(value) else math.nan
-        )
-    except ValueError:
-        return math.nan
+    try:  # only text is coerced, or a number would pass for a time or for true
+        converted = msgspec.convert(value, annotation, strict=not isinstance(value, str | dict))
+        msgspec.json.encode(converted)
+    except UnicodeError:
+        raise ValueError("must be valid Unicode") from None
+    except msgspec.ValidationError as error:
+        if longest := re.search(r"length <= (\d+)", str(error)):
+            raise ValueError(f"must have at most {int(longest[1]):,} characters") from None
+        is_number = str(error).startswith("Expected `float")
+        problem = "must be a finite number, not" if is_number else "cannot be"
+        raise ValueError(f"{problem} {_show(value)}") from None
+    numbers = converted.values() if isinstance(converted, dict) else [converted]
+    if any(isinstance(each, float) and not math.isfinite(each) for each in numbers):
+        raise ValueError(f"must be a finite number, not {_show(value)}")
+    return converted
 
 
 def _show(value: object) -> str:

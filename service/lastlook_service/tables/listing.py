@@ -37,8 +37,11 @@ class PortfolioTerms(BaseModel):
     limits: dict[str, float]
 
 
-class Model(TierTerms):
-    """A table that is being served. Its long-run figures are at its own `volatility_bp`."""
+class Model(BaseModel):
+    """A table that is being served. Its long-run figures are at its own `volatility_bp`.
+
+    With tiers, each has its own of the keys from `protocol` to `stationary_score`.
+    """
 
     name: str
     version: str = Field(description="a hash of the table's content")
@@ -50,6 +53,14 @@ class Model(TierTerms):
     volatility_range_bp: tuple[float, ...] | None
     above_volatility_range: str
     portfolio: PortfolioTerms | None
+    protocol: str | None = None
+    max_quote_age_ms: float | None = None
+    half_life_s: float | None = None
+    max_priced_score: float | None = None
+    stationary_score: float | None
+    reject_rate: float
+    requests_per_day: float | None
+    volume_per_day: float | None
     typical_inventory: float | None
     inventory_half_life_s: float | None
     tiers: dict[str, TierTerms] | None
@@ -87,7 +98,7 @@ def _describe(loaded: LoadedTable) -> Model:
     own = {
         "version": table.version,
         "method": table.method,
-        "sizes": table.config.ladder.sizes,
+        "sizes": table.config.sizes,
         "tiers": {name: _keys(tier) for name, tier in table.tiers.items()} or None,
         "portfolio": asdict(table.shared_risk) if table.shared_risk else None,
         "example_mid": example_mid(loaded.policy),
@@ -98,4 +109,7 @@ def _describe(loaded: LoadedTable) -> Model:
 
 def _keys(table: Table) -> dict[str, Any]:
     """Every key of the summary and the config. Each class above takes the keys that it declares."""
-    return asdict(table.summary) | dict(table.config) | dict(table.config.reputation)
+    keys = asdict(table.summary) | dict(table.config)
+    if only := table.config.tier_keys.get(""):
+        keys |= dict(only) | dict(only.reputation)
+    return keys

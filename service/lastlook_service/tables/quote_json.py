@@ -5,23 +5,12 @@ from collections.abc import Sequence
 from msgspec import Raw, json
 
 from lastlook.exposure import Held
+from lastlook.inputs import ClientTerms, Market
 from lastlook.policy import Policy
 
 
-def quote_json(
-    policy: Policy,
-    mid: float,
-    inventory: Held,
-    score: float,
-    volatility_bp: float | None,
-    tier: str | None,
-    markup_bp: float = 0.0,
-    halted: bool = False,
-) -> Raw:
-    quote = policy.quote(
-        mid, inventory, score, volatility_bp, tier=tier, markup_bp=markup_bp, halted=halted
-    )
-    return Raw(json.encode(quote))
+def quote_json(policy: Policy, market: Market, held: Held, terms: ClientTerms) -> Raw:
+    return Raw(json.encode(policy.ladder(market, held, terms)))
 
 
 def offsets_json(names: list[bytes], offsets_bp: Sequence[float], rungs: int) -> Raw:

@@ -57,8 +57,8 @@ for _number in range(10_000):
     _four_digits[_number] = int.from_bytes(b"%04d" % _number, "little") & 0x0F0F0F0F
 
 
-def quote_json(policy, mid, inventory, score, volatility_bp, tier, markup_bp=0.0, halted=False):
-    _fill(policy, mid, inventory, score, volatility_bp, tier, markup_bp, halted)
+def quote_json(policy, market, held, terms):
+    _fill(policy, market, held, terms)
     cdef tuple texts = _fixed_texts.get(policy.version) or _fixed_text(policy)
     cdef Py_ssize_t rung, rungs = len(texts)
     cdef char* start = _buffer
@@ -122,7 +122,7 @@ cdef char* _write_array(char* out, const double* values, Py_ssize_t count) excep
 
 cdef tuple _fixed_text(policy):
     name, version = json.encode(policy.name), json.encode(policy.version)
-    texts = [b'{"size":%b,"bid":' % json.encode(size) for size in policy.table.config.ladder.sizes]
+    texts = [b'{"size":%b,"bid":' % json.encode(size) for size in policy.table.config.sizes]
     first = b'{"model":%b,"version":%b,"levels":[%b' % (name, version, texts[0])
     if len(_fixed_texts) == MAX_VERSIONS:
         _fixed_texts.clear()

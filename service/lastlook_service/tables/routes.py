@@ -6,9 +6,10 @@ from msgspec import UNSET, Raw
 
 from lastlook.errors import RequestError
 from lastlook.exposure import Held
+from lastlook.inputs import ClientTerms
 from lastlook.policy import Policy
 from lastlook.portfolio import held_by, with_exposure
-from lastlook.results import Decision, Hedge, Quote, Reason
+from lastlook.results import Decision, Hedge, PortfolioDecision, Quote, Reason
 from lastlook_service.http.front import HotRoute
 from lastlook_service.http.problems import ProblemError
 from lastlook_service.tables.quote_json import quote_json
@@ -17,7 +18,6 @@ from lastlook_service.tables.schemas import (
     HedgeRequest,
     QuoteBatch,
     QuoteRequest,
-    ValidateAnswer,
     ValidateRequest,
 )
 
@@ -34,9 +34,9 @@ def pricing_routes(registry: Registry, count_decision: CountDecision) -> list[Ho
 
     def quote(request: QuoteRequest) -> Raw:
         """The whole ladder around the mid, for one inventory and one client's score."""
-        policy, volatility_bp = find(request.model), request.volatility_bp
-        held, tier, markup_bp = _held(request, policy), request.tier, request.markup_bp
-        return quote_json(policy, request.mid, held, request.score, volatility_bp, tier, markup_bp)
+        policy = find(request.model)
+        terms = ClientTerms(request.tier, request.score, request.markup_bp)
+        return quote_json(policy, request, _held(request, policy), terms)
 
     def quote_batch(requests: list[QuoteRequest]) -> list[Raw]:
         """Up to 1,000 quotes, in the order asked. One wrong request refuses the whole batch."""
@@ -54,18 +54,8 @@ def pricing_routes(registry: Registry, count_decision: CountDecision) -> list[Ho
         The caller must check that `price` is one that the dealer really streamed.
         """
         policy = find(request.model)
-        decision = policy.validate(
-            request.side,
-            request.size,
-            request.price,
-            request.mid,
-            _held(request, policy),
-            request.score,
-            request.quote_age_ms,
-            request.volatility_bp,
-            tier=request.tier,
-            markup_bp=request.markup_bp,
-        )
+        terms = ClientTerms(request.tier, request.score, request.markup_bp)
+        decision = policy.decide(request, _held(request, policy), terms)
         count_decision(policy.name, decision.reason, request.tier)
         if request.exposure is UNSET:
             return decision
@@ -85,7 +75,7 @@ def pricing_routes(registry: Registry, count_decision: CountDecision) -> list[Ho
             list[Quote],
             [_STATE, {**_STATE, "inventory": -20}],
         ),
-        HotRoute("/v1/validate", validate, ValidateRequest, ValidateAnswer, _TRADE),
+        HotRoute("/v1/validate", validate, ValidateRequest, PortfolioDecision, _TRADE),
         HotRoute("/v1/hedge", hedge, HedgeRequest, Hedge, _POSITION),
     ]
 

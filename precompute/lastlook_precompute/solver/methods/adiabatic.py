@@ -123,11 +123,12 @@ class AdiabaticSolution:
 
 def not_covered(config: Config) -> str | None:
     """Why the approximation does not apply, if it does not."""
-    half_life_s, cap = config.reputation.half_life_s, config.max_reject_rate
+    tier = next(iter(config.by_tier.values()))  # a desk with tiers is refused before this matters
+    half_life_s, cap = tier.reputation.half_life_s, tier.max_reject_rate
     for used, key, why in (
         (config.tiers, "[tiers]", "one score"),
         (config.hedging, "[hedging]", "a V that is quadratic in the inventory"),
-        (config.marks, "[marks]", "a reject rate that moves smoothly with its cost"),
+        (tier.marks, "[marks]", "a reject rate that moves smoothly with its cost"),
         (half_life_s, "half_life_s", "a score that tracks the reject rate"),
         (cap, "max_reject_rate", "the score alone to set the reject rate"),
     ):

@@ -45,7 +45,7 @@ def _spread_shares(table: Table) -> list[tuple[Floats, Floats]]:
     flat = table.offset_bp[0, :, table.inventory.size // 2].sum(axis=0)
     found = []
     for spreads, summary in zip(flat.T, table.summaries, strict=True):
-        score, usual_bp = summary.stationary_score, summary.spread_bp
+        score, usual_bp = summary.only_tier.stationary_score, summary.only_tier.spread_bp
         if usual_bp < WARNED_SHARE * spreads[0]:
             score, usual_bp = 0.0, spreads[0]
         if usual_bp > 1e-9:

@@ -6,7 +6,8 @@ from typing import Any
 import msgspec
 
 from lastlook.tables.group import PortfolioTable
-from lastlook.tables.table import Summary, Table
+from lastlook.tables.summary import Summary
+from lastlook.tables.table import Table
 from lastlook.text.tabular import text_table
 
 Rows = list[tuple[str, str]]
@@ -43,18 +44,19 @@ def _pairs(portfolio: PortfolioTable) -> str:
     rows = [(*headings, "value", "apart", "guard cost")]
     for table, (name, pair) in zip(portfolio.tables, portfolio.summary.pairs.items(), strict=True):
         summary = table.summary
+        spreads_bp = [tier.spread_bp for tier in summary.by_tier.values()]
         rows += [
             (
                 name,
                 _kind(table),
-                f"{summary.spread_bp:.4f}",
+                " to ".join(dict.fromkeys(f"{end(spreads_bp):.4f}" for end in (min, max))),
                 f"{summary.reject_rate:.2%}",
                 _millions(summary.volume_per_day or 0),
                 f"{pair.risk_aversion:.3g}",
                 f"{pair.inventory_limit:g}",
                 f"{pair.value:.2f}",
                 f"{pair.value_apart:.2f}",
-                f"{_guard_cost(table) * portfolio.config.rate(name[:3]):.2f}",
+                f"{(summary.guard_cost or 0) * portfolio.config.rate(name[:3]):.2f}",
             )
         ]
     return text_table(rows, indent="  ", left_columns=2)
@@ -76,7 +78,7 @@ def _desk_rows(table: Table) -> Rows:
     if summary.markout_cost:
         rows += [("mark-outs", f"cost {summary.markout_cost:.2f} bp·M a day, counted in the value")]
     rows += [("value", f"{summary.value:.2f} bp·M {period}")]
-    if (guarded := _guard_cost(table)) >= 0.005:
+    if (guarded := summary.guard_cost or 0) >= 0.005:
         rows += [("spread guard", f"costs {guarded:.2f} bp·M of that, for {_guard_rules(table)}")]
     if summary.cap_cost:
         rows += [("cost of the cap", f"{summary.cap_cost:.2f} bp·M {period}")]
@@ -110,10 +112,6 @@ def _tier_rows(name: str | None, table: Table) -> Rows:
 def _kind(table: Table) -> str:
     first, *later = table.config.by_tier.values()
     return f"{1 + len(later)} tiers" if later else first.protocol
-
-
-def _guard_cost(table: Table) -> float:
-    return sum(tier.guard_cost or 0 for tier in table.summary.by_tier.values())
 
 
 def _guard_rules(table: Table) -> str:

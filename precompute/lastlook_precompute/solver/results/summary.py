@@ -8,7 +8,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from lastlook.config.model import SECONDS_PER_DAY, Config
-from lastlook.tables.table import BID, Summary, inventory_at
+from lastlook.tables.summary import Summary
+from lastlook.tables.table import BID, inventory_at
 from lastlook_precompute.solver.methods.adiabatic import solve_adiabatic
 from lastlook_precompute.solver.methods.solution import FLAT, Solution, served
 from lastlook_precompute.solver.methods.tiers import (
@@ -50,7 +51,7 @@ def solve_one(desk: DeskModel, method: Method = "exact", near: Solved | None = N
 
 
 def _whole_desk(config: Config, tiers: Tiers, each: Sequence[Summary]) -> Summary:
-    """The flow of all tiers together, beside the first tier's quote."""
+    """The flow of all tiers together, and each tier's own figures."""
     requests = [tier.long_run.requests for tier in tiers]
     rates = [tier.reject_rate for tier in tiers]
     named = {name: summary for name, summary in zip(config.by_tier, each, strict=True) if name}

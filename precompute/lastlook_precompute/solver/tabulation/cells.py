@@ -46,9 +46,8 @@ def tabulate(
         hedgers = cast(Sequence[ExactSolution], tiers[0])
         selling = np.transpose([hedger.hedge_millions_per_minute(steps) for hedger in hedgers])
         hedges = np.vstack([selling[:0:-1], 0.0 - selling])
-    own, *later = (cells for cells, _ in filled)
     summaries = tuple(each.summary for each in solved)
-    table = Table(config, method, summaries, inventory, *own, hedges, tuple(later))
+    table = Table(config, method, summaries, inventory, tuple(cells for cells, _ in filled), hedges)
     return table, [sentences for _, sentences in filled]
 
 

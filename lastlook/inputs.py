@@ -1,17 +1,68 @@
-"""Checks of the numbers that a caller gives `Policy`, one at a time or as arrays."""
+"""What a quote or a decision depends on, and checks of the numbers that a caller gives.
+
+The routes' bodies and the journal's entries extend `Market` and `Order`, so a key that is declared
+here reaches all of them. A description completes "Give …" in the error for a wrong value.
+"""
 
 import math
 from collections.abc import Mapping
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from msgspec import Meta, Struct
 from numpy.typing import NDArray
 
 from lastlook.errors import RequestError
+from lastlook.results import Side
 
 MAX_LIMITS = 1000  # a position past this many times its limit was surely sent in units
+
+
+def described(description: str, **limits: Any) -> Meta:
+    """The `limits` are only shown in OpenAPI, since the policy checks them with better errors."""
+    return Meta(description=description, extra_json_schema=limits or None)
+
+
+Volatility = Annotated[
+    float | None,
+    described("the volatility in bp a day, if the model has volatility_range_bp", minimum=0),
+]
+_SIDES = (
+    'the dealer\'s side: "bid" (the dealer buys) or "ask" (the dealer sells). '
+    '"buy" and "sell" are ambiguous, since one party buys when the other sells'
+)
+
+
+class Market(Struct, kw_only=True, forbid_unknown_fields=True, gc=False):
+    """The market now."""
+
+    mid: Annotated[float, described("the mid price now, such as 1.08345", exclusiveMinimum=0)]
+    volatility_bp: Volatility = None
+
+
+class Order(Market, kw_only=True):
+    """A client's request to trade, and the market that it meets."""
+
+    side: Annotated[Side, described(_SIDES)]
+    size: Annotated[float, described("the size in millions, such as 1", exclusiveMinimum=0)]
+    price: Annotated[
+        float, described("the quote that the client hit, such as 1.08341", exclusiveMinimum=0)
+    ]
+    quote_age_ms: Annotated[
+        float | None,
+        described("the quote's age in milliseconds, if the model sets max_quote_age_ms", minimum=0),
+    ] = None
+
+
+class ClientTerms(Struct, frozen=True, gc=False):
+    """How one client is to be priced."""
+
+    tier: str | None
+    score: float
+    markup_bp: float = 0.0
+    halted: bool = False
 
 
 def as_number(field: str, value: Any) -> float:
