@@ -101,7 +101,8 @@ def test_a_caption_describes_every_tier_in_its_chart():
     result = whole_report()
     (caption,) = re.findall("<figcaption>(As the score goes.+?)</figcaption>", result.html)
     firm, fast = map(escape, NAMES)
-    assert f"tier 1 ({firm}) stays at {result.summary.tiers[firm].spread_bp:.2f} bp" in caption
+    flat_bp = next(iter(result.summary.tiers.values())).spread_bp
+    assert f"tier 1 ({firm}) stays at {flat_bp:.2f} bp" in caption
     assert f"tier 2 ({fast}) goes from" in caption
 
 
