@@ -35,7 +35,7 @@ coverage: test-programs .venv/installed-dev
 
 test-programs:
 	.ci/system-packages chromium curl javac=default-jdk-headless nginx promtool=prometheus \
-		redis-sentinel redis-server
+		redis-sentinel redis-server sqlite3
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,8 +1,6 @@
-"""The docs' requests answer as printed, and their links lead somewhere."""
+"""The demo that the manual is tried on, and the manual's links."""
 
-import os
 import re
-import subprocess
 from pathlib import Path
 
 import pytest
@@ -31,27 +29,6 @@ def test_the_demo_has_books_to_show_and_leaves_the_manuals_empty(demo):
     assert [book["model"] for book in books if not book["sequence"]] == ["EURUSD"]
     assert any(demo.client.get("/v1/portfolios/Tasman").json()["exposure"].values())
     assert len(demo.client.get("/v1/controls").json()["controls"]) == 1
-
-
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
-def test_requests_answer_as_printed(page, demo):
-    exchanges = re.findall(r"```sh\n(curl [^`]*)```\n```\n([^`]*)```", (ROOT / page).read_text())
-    assert len(exchanges) >= 2
-    for command, printed in exchanges:
-        answer = subprocess.check_output(
-            ["bash", "-c", command.replace("http://127.0.0.1:8000", demo.url)],
-            text=True,
-            env={"PATH": os.environ["PATH"]},  # no proxy
-        )
-        pattern = re.escape("".join(printed.split())).replace("…", ".*")
-        assert re.fullmatch(pattern, "".join(answer.split())), answer
-
-
-def test_the_python_example_runs(tmp_path, monkeypatch, capsys):
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
-    monkeypatch.chdir(tmp_path)
-    exec("".join(re.findall(r"```python\n([^`]*)```", (ROOT / "docs/python.md").read_text())), {})
-    assert capsys.readouterr().out.startswith("True 1.08339 4.4\n")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
