@@ -16,6 +16,8 @@ from lastlook.config.portfolio import PortfolioConfig, currencies_of
 from lastlook.errors import LastlookError, LogError
 from lastlook.tables.table import Floats
 from lastlook.text.files import StrPath, atomic_write, would_replace
+from lastlook_precompute.evidence import covariance as sampling
+from lastlook_precompute.evidence.mid_path import MidPath
 from lastlook_precompute.logs import (
     DAY_NS,
     HOUR_NS,
@@ -27,8 +29,6 @@ from lastlook_precompute.logs import (
     check_outputs,
     read_ticks_by_pair,
 )
-from lastlook_precompute.logs import covariance as sampling
-from lastlook_precompute.logs.covariance import PricePath
 from lastlook_precompute.pages.toml import literal
 
 # By what ratio a pair's volatility may differ from the one that its currencies imply.
@@ -90,13 +90,13 @@ def estimate_portfolio(
     used = {pair: paths[pair] for chain in chains.values() for pair in chain}
     starts, step_ns = _choose_intervals(used)
 
-    moves = {pair: path.moves_bp(starts, step_ns) for pair, path in paths.items()}
+    moves = {pair: sampling.log_moves_bp(path, starts, step_ns) for pair, path in paths.items()}
     moves = {pair: each * np.sqrt(DAY_NS / step_ns) for pair, each in moves.items()}  # to a day
     by_currency = _by_currency(chains, [moves[pair] for pair in used], used)
     loadings = _by_currency(chains, sampling.loadings_bp([*used.values()], step_ns), used)
     end_ns = min(path.time_ns[-1] for path in used.values())
     rates = {
-        code: float(np.prod([used[pair].mid_at(end_ns) ** sign for pair, sign in chain.items()]))
+        code: float(np.prod([_mid_at(used[pair], end_ns) ** sign for pair, sign in chain.items()]))
         for code, chain in chains.items()
     }
     for config in configs:
@@ -138,27 +138,28 @@ def _files_and_kept(pairs: StrPath | Sequence[StrPath]) -> tuple[list[Path], dic
 
 def _read_paths(
     configs: list[Config], ticks: Log | Mapping[str, Log], options: ReadOptions
-) -> dict[str, PricePath]:
+) -> dict[str, MidPath]:
     """The paths of those pairs that have ticks."""
     tick_of = {model_key(config.name): config.tick for config in configs}
     paths = {}
     for pair, own in read_ticks_by_pair(ticks, list(tick_of), options):
         own.check_pair(pair, tick_of[pair])
-        paths[pair] = PricePath.of(own)
+        paths[pair] = MidPath(own)
     return paths
 
 
 def _chains(
-    configs: list[Config], paths: dict[str, PricePath], home: str
+    configs: list[Config], paths: dict[str, MidPath], home: str
 ) -> dict[str, dict[str, int]]:
     """For each currency, the pairs whose product is its rate, with a power of 1 or -1 for each.
 
     The shortest chain is taken, and then the one whose ticks are most frequent.
     """
     chains: dict[str, dict[str, int]] = {home: {}}
+    wait_s = {pair: sampling.mean_wait_s(path) for pair, path in paths.items()}
     while links := [
-        (len(chains[known]), path.wait_s, new, known, pair, sign)
-        for pair, path in paths.items()
+        (len(chains[known]), wait_s[pair], new, known, pair, sign)
+        for pair in paths
         for new, known, sign in ((pair[:3], pair[3:], 1), (pair[3:], pair[:3], -1))
         if known in chains and new not in chains
     ]:
@@ -180,7 +181,7 @@ def _by_currency(
     return dict(zip(chains, signs @ np.asarray(rows), strict=True))
 
 
-def _choose_intervals(paths: dict[str, PricePath]) -> tuple[Times, int]:
+def _choose_intervals(paths: dict[str, MidPath]) -> tuple[Times, int]:
     starts, step_ns = sampling.common_intervals(paths.values())
     if (steps := sampling.independent_steps(starts)) < sampling.MIN_STEPS / 2:
         raise LogError(
@@ -194,11 +195,12 @@ def _choose_intervals(paths: dict[str, PricePath]) -> tuple[Times, int]:
         )
     first = next(iter(paths))
     for pair, path in paths.items():
-        if not path.moves_bp(starts, step_ns).any():
+        if not sampling.log_moves_bp(path, starts, step_ns).any():
             raise LogError(f"the mid of {pair} never moves in its ticks. Give more of them.")
-        if (shrinks := path.wait_s * SECOND_NS / step_ns) > 2.5 / sampling.WAITS_PER_STEP:
+        wait_s = sampling.mean_wait_s(path)
+        if (shrinks := wait_s * SECOND_NS / step_ns) > 2.5 / sampling.WAITS_PER_STEP:
             problem = "%s changes only every %.0f s, so its correlations may be %.0f%% too small."
-            log.warning(problem, pair, path.wait_s, min(100 * shrinks, 100))
+            log.warning(problem, pair, wait_s, min(100 * shrinks, 100))
         hours, day = sampling.hours_apart(paths[first], path, starts, step_ns)
         if hours:
             raise LogError(
@@ -224,9 +226,9 @@ def _check_volatility(pair: str, source: str, own_bp: float, implied_bp: float) 
         )
 
 
-def _check_price(pair: str, path: PricePath, time_ns: int, implied: float) -> None:
+def _check_price(pair: str, path: MidPath, time_ns: int, implied: float) -> None:
     is_current = path.time_ns[0] <= time_ns <= path.time_ns[-1] + HOUR_NS
-    if is_current and abs((own := path.mid_at(time_ns)) / implied - 1) > 0.02:
+    if is_current and abs((own := _mid_at(path, time_ns)) / implied - 1) > 0.02:
         raise LogError(
             f"{pair} is at {own:.5g} in its ticks, but its two currencies imply {implied:.5g}. "
             "Check that each file holds the pair that it names, and not its inverse."
@@ -293,6 +295,10 @@ def _as_toml(keys: dict[str, Any], heading: str, steps: int) -> str:
         lines += ["", f"[portfolio.{section}]  # {comment}"]
         lines += [f"{code} = {literal(row)}" for code, row in keys[section].items()]
     return "\n".join(lines) + "\n"
+
+
+def _mid_at(path: MidPath, time_ns: int) -> float:
+    return float(path.at(np.array([time_ns]))[0])
 
 
 def _rms(moves: Floats) -> float:

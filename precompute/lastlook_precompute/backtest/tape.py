@@ -5,9 +5,8 @@ from numpy.typing import NDArray
 
 from lastlook.tables.table import Floats
 from lastlook.volatility import STEP_S
+from lastlook_precompute.evidence.mid_path import MidPath
 from lastlook_precompute.logs import DAY_NS, SECOND_NS, Ticks
-from lastlook_precompute.logs.silences import market_closures
-from lastlook_precompute.logs.volatility import VolatilityPath, measure_volatility
 from lastlook_precompute.simulate.clients import Indices
 
 Times = NDArray[np.int64]  # nanoseconds of open market since the first tick
@@ -19,13 +18,10 @@ class Tape:
     """The ticks at which the mid changed. Neither a closure's time nor its jump counts."""
 
     def __init__(self, ticks: Ticks) -> None:
-        self.volatility_bp = measure_volatility(ticks.time_ns, ticks.mid).bp
-        changed = np.diff(ticks.mid, prepend=np.nan) != 0
-        self.mid, self.logged_ns = ticks.mid[changed], ticks.time_ns[changed]
-        waits = np.diff(self.logged_ns, prepend=ticks.time_ns[0])
-        closed = market_closures(waits)
-        moves_bp = 1e4 * np.diff(np.log(self.mid), prepend=np.log(self.mid[0])) * ~closed
-        self.time_ns: Times = np.cumsum(waits * ~closed)
+        self.path = MidPath(ticks)
+        self.volatility_bp, changes = self.path.volatility.bp, self.path.changes()
+        self.logged_ns, self.mid, closed = changes
+        self.time_ns, moves_bp = changes.clock_ns, changes.move_bp
         self.end_ns = int(self.time_ns[-1])
         self.days = self.end_ns / DAY_NS
         self.openings_ns = np.append(0, self.time_ns[closed])
@@ -48,7 +44,7 @@ class VolatilityFeed:
     """`TrailingVolatility` on the tape's clock. `bp` is its value once in every step."""
 
     def __init__(self, tape: Tape, first_bp: float) -> None:
-        self._tape, self._path = tape, VolatilityPath(tape.logged_ns, tape.mid, first_bp)
+        self._tape, self._path = tape, tape.path.trailing_volatility(first_bp)
         self.time_ns: Times = np.arange(0, tape.end_ns + 1, FEED_STEP_NS)
         self.bp = self.at(self.time_ns)
 

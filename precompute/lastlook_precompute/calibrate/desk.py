@@ -8,15 +8,15 @@ import numpy as np
 from lastlook.config.model import Config
 from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.estimate import Assumption, Estimate, Interval, Source
-from lastlook_precompute.calibrate.flow.hours import OpenHours
 from lastlook_precompute.calibrate.flow.streams import TierLogs, sort_into_tiers
 from lastlook_precompute.calibrate.marks.law import Choice
 from lastlook_precompute.calibrate.marks.moves import MoveMeter
 from lastlook_precompute.calibrate.tier import Shared, TierFit, fit_tier
 from lastlook_precompute.clients.markouts import MARKOUT_S
 from lastlook_precompute.clients.tier_file import ClientTiers
+from lastlook_precompute.evidence.hours import OpenHours
+from lastlook_precompute.evidence.mid_path import MidPath
 from lastlook_precompute.logs import LogError, QuoteLog, Quotes, Requests, Ticks
-from lastlook_precompute.logs.volatility import measure_volatility
 
 MAX_VOLATILITY_BP = 5000
 USUAL_VOLATILITY_BP = (3, 600)
@@ -96,7 +96,7 @@ def fit_desk(quote_log: QuoteLog, requests: Requests, ticks: Ticks | None, brief
         settings=settings,
         settings_source=assumptions.source,
         hedging=like.hedging.model_dump() if like and like.hedging else None,
-        hours=OpenHours.of_any([stream.hours for stream in streams]),
+        hours=OpenHours.of_several([stream.hours for stream in streams]),
         tiers=tiers,
         quoted_mids=quotes.mids,
         ticks=ticks,
@@ -156,7 +156,7 @@ def _fit_volatility(
 ) -> tuple[Estimate, tuple[float, float] | None]:
     mids = ticks or quoted
     try:
-        measured = measure_volatility(mids.time_ns, mids.mid)
+        measured = MidPath(mids).volatility
     except LogError:
         seldom = "the mid changes too seldom; give --ticks, an hour or more of them"
         return Estimate.assumed(assumptions.volatility_bp, seldom), None
@@ -177,7 +177,7 @@ def _misread(volatility_bp: float, quoted: Ticks, ticks: Ticks | None) -> str | 
     if ticks:
         some = np.s_[:: len(quoted.mid) // 100_000 + 1]
         try:
-            quoted_bp = measure_volatility(quoted.time_ns[some], quoted.mid[some]).bp
+            quoted_bp = MidPath(Ticks(quoted.time_ns[some], quoted.mid[some])).volatility.bp
         except LogError:
             quoted_bp = volatility_bp
         if not 1 / _FAR_VOLATILITY < volatility_bp / quoted_bp < _FAR_VOLATILITY:

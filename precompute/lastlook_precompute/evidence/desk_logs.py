@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from lastlook_precompute.evidence import agreement
 from lastlook_precompute.logs import (
     Log,
     QuoteLog,
     ReadOptions,
     Requests,
     Ticks,
-    agreement,
     read_logs,
 )
 

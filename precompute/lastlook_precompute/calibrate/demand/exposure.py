@@ -15,9 +15,9 @@ from scipy import sparse
 
 from lastlook.tables.table import Floats
 from lastlook_precompute.calibrate.demand.score import ScorePath
-from lastlook_precompute.calibrate.flow.hours import OpenHours
 from lastlook_precompute.calibrate.flow.matching import Flow
 from lastlook_precompute.calibrate.flow.streams import Stream
+from lastlook_precompute.evidence.hours import OpenHours
 from lastlook_precompute.logs import DAY_NS, HOUR_NS, Rung
 from lastlook_precompute.standard_error import BATCHES
 
@@ -47,7 +47,7 @@ class TimeOnOffer:
 
 
 def tabulate_exposure(streams: list[Stream], flows: list[Flow], scores: ScorePath) -> TimeOnOffer:
-    hours = OpenHours.of_any([stream.hours for stream in streams])
+    hours = OpenHours.of_several([stream.hours for stream in streams])
     timeline = _Timeline(hours, scores, [stream.hours.bounds_ns for stream in streams])
     tables, places = [], []
     for place, stream in enumerate(streams):

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from lastlook.config.model import Config
 from lastlook.tables.table import Floats
-from lastlook_precompute.calibrate.flow.hours import OpenHours, find_open_hours
 from lastlook_precompute.clients.tier_file import ClientTiers
+from lastlook_precompute.evidence.hours import OpenHours, desk_hours
 from lastlook_precompute.logs import BID, LogError, QuoteLog, Quotes, Requests, Rung
 
 log = logging.getLogger(__name__)
@@ -123,7 +123,7 @@ def _streams(
     sizes = sorted({rung.size for own in shown.values() for rung in own.rungs})
     # The requests of all tiers show when the desk was open, however quiet one tier is.
     distinct = {id(own): own for own in shown.values()}
-    hours = {key: find_open_hours(own, requests) for key, own in distinct.items()}
+    hours = {key: desk_hours(own.time_ns, requests.quote_time_ns) for key, own in distinct.items()}
     return {
         name: Stream(_with_sizes(own, sizes), hours[id(own)], answers[name])
         for name, own in shown.items()

@@ -14,8 +14,8 @@ from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Estimate, Interval, too_few
 from lastlook_precompute.calibrate.flow.matching import Flow
 from lastlook_precompute.clients.markouts import Mids
+from lastlook_precompute.evidence.volatility import VolatilityPath
 from lastlook_precompute.logs import DAY_NS, Ticks
-from lastlook_precompute.logs.volatility import VolatilityPath
 from lastlook_precompute.standard_error import standard_error
 
 STALE_LATENCIES = 20  # times the wait that one request in ten exceeds
@@ -95,8 +95,8 @@ class MoveMeter:
 
     def __init__(self, quoted: Ticks, ticks: Ticks | None, volatility_bp: float) -> None:
         self.mids, self._has_ticks = ticks or quoted, ticks is not None
-        self.trailing = VolatilityPath(self.mids.time_ns, self.mids.mid, volatility_bp)
         self.prices = Mids(self.mids)
+        self.trailing = self.prices.path.trailing_volatility(volatility_bp)
         self.mismatch = _mismatch(quoted, ticks, volatility_bp) if ticks else None
         self._usual_wait_ns, are_snapshots = _rhythm(np.diff(self.mids.time_ns))
         self.has_every_change = self._has_ticks and not are_snapshots

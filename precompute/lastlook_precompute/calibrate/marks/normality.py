@@ -10,8 +10,8 @@ from scipy.special import gammainc, ndtr, stdtr
 from lastlook.tables.table import Floats
 from lastlook.volatility import HALF_LIFE_S
 from lastlook_precompute.calibrate.marks.moves import Moves
+from lastlook_precompute.evidence.volatility import VolatilityPath
 from lastlook_precompute.logs import DAY_NS, SECOND_NS
-from lastlook_precompute.logs.volatility import VolatilityPath
 
 NORMAL_LEVEL = 0.001
 _FAR_DEVIATIONS = np.array([2, 3, 4, 6, 10])

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 from lastlook_precompute.calibrate.desk import DeskFit
 from lastlook_precompute.calibrate.estimate import Estimate
-from lastlook_precompute.calibrate.flow.hours import period
 from lastlook_precompute.calibrate.markouts import MarkoutFit
 from lastlook_precompute.calibrate.marks.law import MOSTLY_ZERO, MarksFit, TailShares
 from lastlook_precompute.calibrate.marks.normality import NORMAL_LEVEL
 from lastlook_precompute.calibrate.tier import TierFit
+from lastlook_precompute.evidence.hours import period
 
 POOR_FIT = 0.001
 SOURCES = {"logs": "from the logs", "like": "from --like", "default": "a default"}

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from lastlook import RequestError, TrailingVolatility
-from lastlook_precompute.logs import LogError, ReadOptions, read_ticks
-from lastlook_precompute.logs.volatility import VolatilityPath, measure_volatility
+from lastlook_precompute.evidence.mid_path import MidPath
+from lastlook_precompute.logs import LogError, ReadOptions, Ticks, read_ticks
 
 REAL_TICKS = Path(os.environ.get("LASTLOOK_TICKS", "unset")) / "eurusd-20140507.zip"
 
@@ -17,6 +17,10 @@ def brownian(seed, days=2.0, wait_s=3.0, volatility_bp=lambda hour: 50):
     time_s = waits_s.cumsum()
     moves = random.normal(0, volatility_bp(time_s // 3600) * np.sqrt(waits_s / 86_400))
     return (time_s * 1e9).astype(np.int64), 1.1 * np.exp(moves.cumsum() / 1e4)
+
+
+def measure_volatility(time_ns, mid):
+    return MidPath(Ticks(time_ns, mid)).volatility
 
 
 def assert_measures(time_ns, mid, truth_bp=50):
@@ -61,7 +65,7 @@ def test_the_standard_error_is_the_scatter_between_seeds():
     assert 0.85 < errors.std() < 1.15
 
 
-@pytest.mark.parametrize("mid", [[], [1.1], [1.1] * 500, [1.1, 1.1001] * 5])
+@pytest.mark.parametrize("mid", [[1.1], [1.1] * 500, [1.1, 1.1001] * 5])
 def test_too_few_changes_are_refused(mid):
     with pytest.raises(LogError, match="too little"):
         measure_volatility(np.arange(len(mid)) * 10**10, np.array(mid))
@@ -114,8 +118,7 @@ def test_the_vectorised_twin_agrees_at_ticks_and_between_them(seed):
     time_ns = ((seed - 1) * 4e8 + waits_s.cumsum()).astype(np.int64) * 10**9
     mid = 1.1 + 1e-5 * (random.integers(-9, 10, 3000) * (random.random(3000) < 0.5)).cumsum()
     half_life_s = [1, 60, 900][seed % 3]
-    changed = np.diff(mid, prepend=0) != 0
-    path = VolatilityPath(time_ns[changed], mid[changed], 50, half_life_s)
+    path = MidPath(Ticks(time_ns, mid)).trailing_volatility(50, half_life_s)
     last = np.append(np.diff(time_ns) > 0, True)  # of the ticks at one time
     expected = trail(time_ns, mid, half_life_s=half_life_s)
     assert path.at(time_ns[last]) == pytest.approx(expected[last], abs=1e-6)

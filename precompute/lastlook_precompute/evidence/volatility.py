@@ -4,12 +4,11 @@ from dataclasses import dataclass
 from itertools import accumulate
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lastlook.errors import LogError
-from lastlook.volatility import CLOSURE_S, HALF_LIFE_S, STEP_S, STEPS_PER_DAY
-from lastlook_precompute.logs import DAY_NS, HOUR_NS, SECOND_NS
-from lastlook_precompute.logs.silences import market_closures
+from lastlook.tables.table import Floats
+from lastlook.volatility import CLOSURE_S, STEP_S, STEPS_PER_DAY
+from lastlook_precompute.logs import DAY_NS, HOUR_NS, SECOND_NS, Mask, Times
 from lastlook_precompute.standard_error import standard_error
 
 MIN_RETURNS = 30
@@ -26,23 +25,19 @@ class Volatility:
 
 @dataclass(frozen=True)
 class _Returns:
-    end_ns: NDArray[np.int64]
-    days: NDArray[np.float64]
-    square: NDArray[np.float64]
-    bounce: NDArray[np.float64]  # twice the product with the return before
+    end_ns: Times
+    days: Floats
+    square: Floats
+    bounce: Floats  # twice the product with the return before
 
 
-def measure_volatility(time_ns: NDArray[np.int64], mid: NDArray[np.float64]) -> Volatility:
+def measure_volatility(time_ns: Times, mid: Floats, reopens: Mask) -> Volatility:
     """σ² = Σ(rᵢ² + 2·rᵢ·rᵢ₋₁) / Σ Δtᵢ, over returns sampled every few seconds.
 
     Bid-ask bounce inflates the squares, and the products cancel that. The products are noisy, so
-    the sampling step grows until they are small. A long spell in which the mid does not change
-    is a closure: neither its time nor the jump across it counts. Raises LogError on too few ticks.
+    the sampling step grows until they are small. The arguments are `MidPath.changes`.
     """
-    changed = np.concatenate([[True], mid[1:] != mid[:-1]])[: len(mid)]
-    time_ns, mid = time_ns[changed], mid[changed]
-    waits = np.diff(time_ns)
-    closed = market_closures(waits)
+    waits, closed = np.diff(time_ns), reopens[1:]
     open_s = waits[~closed].sum() / SECOND_NS
     returns = _sample(time_ns, mid, closed, min(_STEPS_S[0], max(open_s / 300, 0.1)))
     for step_s in _STEPS_S[1:]:
@@ -62,9 +57,7 @@ def measure_volatility(time_ns: NDArray[np.int64], mid: NDArray[np.float64]) -> 
     return Volatility(bp, variance_error / (2 * bp), _hourly_range(returns), open_days)
 
 
-def _sample(
-    time_ns: NDArray[np.int64], mid: NDArray[np.float64], closed: NDArray[np.bool_], step_s: float
-) -> _Returns:
+def _sample(time_ns: Times, mid: Floats, closed: Mask, step_s: float) -> _Returns:
     """Returns between the last ticks of successive steps, starting afresh after a closure."""
     step = time_ns // round(step_s * SECOND_NS)
     chosen = np.ones(len(time_ns), dtype=bool)
@@ -91,19 +84,12 @@ def _hourly_range(returns: _Returns) -> tuple[float, float] | None:
 
 
 class VolatilityPath:
-    """What `lastlook.TrailingVolatility`, given these mids, would say at any time."""
+    """What `lastlook.TrailingVolatility`, given these changes of the mid, would say at any time."""
 
-    def __init__(
-        self,
-        time_ns: NDArray[np.int64],
-        mid: NDArray[np.float64],
-        initial_bp: float,
-        half_life_s: float = HALF_LIFE_S,
-    ) -> None:
-        changed = np.diff(mid, prepend=np.nan) != 0
-        self._changed_ns, mid = time_ns[changed], mid[changed]
+    def __init__(self, time_ns: Times, mid: Floats, initial_bp: float, half_life_s: float) -> None:
+        self._changed_ns = time_ns
         self._keep: float = 0.5 ** (STEP_S / half_life_s)
-        steps, is_open = _steps_between(self._changed_ns[:-1], self._changed_ns[1:])
+        steps, is_open = _steps_between(time_ns[:-1], time_ns[1:])
         self._level_bp = np.append(0, np.cumsum(1e4 * np.log(mid[1:] / mid[:-1]) * is_open))
         # For each step in which the mid changed: the change before it, its level and its variance.
         self._before = np.flatnonzero(steps)
@@ -116,7 +102,7 @@ class VolatilityPath:
         )
         self._variance = np.fromiter(variances, float)
 
-    def at(self, time_ns: NDArray[np.int64]) -> NDArray[np.float64]:
+    def at(self, time_ns: Times) -> Floats:
         """In bp a day, from the mids up to each time. Before the first, the initial value."""
         last = np.maximum(np.searchsorted(self._changed_ns, time_ns, side="right") - 1, 0)
         step = np.searchsorted(self._before, last)
@@ -124,17 +110,13 @@ class VolatilityPath:
         kept, added = self._advance(steps, self._level_bp[last] - self._start_bp[step])
         return np.asarray(np.sqrt(kept * self._variance[step] + added))
 
-    def _advance(
-        self, steps: NDArray[np.int64], move_bp: NDArray[np.float64]
-    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def _advance(self, steps: Times, move_bp: Floats) -> tuple[Floats, Floats]:
         """The factor on the variance over whole steps, and what the first one's move adds."""
         kept = np.asarray(self._keep**steps, float)
         return kept, (steps > 0) * kept * (1 / self._keep - 1) * STEPS_PER_DAY * move_bp**2
 
 
-def _steps_between(
-    start_ns: NDArray[np.int64], end_ns: NDArray[np.int64]
-) -> tuple[NDArray[np.int64], NDArray[np.bool_]]:
+def _steps_between(start_ns: Times, end_ns: Times) -> tuple[Times, Mask]:
     """How many steps end in each wait, and whether it is open market. None ends in a closure."""
     is_open, step_ns = end_ns - start_ns <= CLOSURE_S * SECOND_NS, STEP_S * SECOND_NS
     return (end_ns // step_ns - start_ns // step_ns) * is_open, is_open

@@ -6,13 +6,12 @@ overlap, which recovers some of the precision that a long step costs.
 """
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from lastlook.tables.table import Floats
-from lastlook_precompute.logs import DAY_NS, HOUR_NS, SECOND_NS, Ticks, Times
-from lastlook_precompute.logs.silences import market_closures
+from lastlook_precompute.evidence.mid_path import MidPath
+from lastlook_precompute.logs import DAY_NS, HOUR_NS, SECOND_NS, Times
 
 MIN_STEPS = 30
 WAITS_PER_STEP = 50
@@ -20,63 +19,40 @@ _USUAL_STEP_S, _MAX_STEP_S = 300, 3600
 _OVERLAPS = 5
 
 
-@dataclass(frozen=True)
-class PricePath:
-    """One pair's mid, at the times when it changed."""
-
-    time_ns: Times
-    mid: Floats
-    session: Times  # for each change, how many closures came before it
-    wait_s: float  # the mean time between changes while the market is open
-
-    @classmethod
-    def of(cls, ticks: Ticks) -> "PricePath":
-        changed = np.diff(ticks.mid, prepend=np.nan) != 0
-        changed[-1] = True
-        time_ns, mid = ticks.time_ns[changed], ticks.mid[changed]
-        waits = np.diff(time_ns)
-        closed = market_closures(waits)
-        wait_s = float(waits[~closed].mean()) / SECOND_NS if len(waits) else np.inf
-        return cls(time_ns, mid, np.append(0, closed.cumsum()), wait_s)
-
-    def mid_at(self, time_ns: int) -> float:
-        return float(self.mid[np.searchsorted(self.time_ns[1:], time_ns, side="right")])
-
-    def moves_bp(self, start_ns: Times, step_ns: int) -> Floats:
-        """The move from each start. NaN if the ticks do not span it, or the market closed in it."""
-        first, last = (
-            np.searchsorted(self.time_ns, times, side="right") - 1
-            for times in (start_ns, start_ns + step_ns)
-        )
-        following = np.minimum(last + 1, len(self.mid) - 1)
-        is_open = (first >= 0) & (following > last)
-        is_open &= self.session[first] == self.session[following]
-        return np.where(is_open, 1e4 * np.log(self.mid[last] / self.mid[first]), np.nan)
+def mean_wait_s(path: MidPath) -> float:
+    """The mean time between changes of the mid while the market is open."""
+    waits = np.count_nonzero(~path.changes().reopens) - 1
+    return path.hours.days * DAY_NS / SECOND_NS / max(int(waits), 1)
 
 
-def common_intervals(paths: Collection[PricePath]) -> tuple[Times, int]:
+def log_moves_bp(path: MidPath, start_ns: Times, step_ns: int) -> Floats:
+    """In logarithms, so that a cross's move is the sum of its legs'. NaN across a closure."""
+    return 1e4 * np.log1p(path.moves_bp(start_ns, start_ns + step_ns) / 1e4)
+
+
+def common_intervals(paths: Collection[MidPath]) -> tuple[Times, int]:
     """The starts of the intervals in which every path is open, and their length in nanoseconds."""
 
     def open_starts(step_s: float) -> Times:
         step_ns = round(step_s) * SECOND_NS
         starts = _all_starts(paths, step_ns)
         for path in paths:
-            starts = starts[~np.isnan(path.moves_bp(starts, step_ns))]
+            starts = starts[path.hours.cover(starts, starts + step_ns)]
         return starts
 
     open_s = len(open_starts(60)) * 60 / _OVERLAPS
     # Some prices also follow others with a delay, so take five minutes if there are ticks to spare.
-    step_s = max(WAITS_PER_STEP * max(p.wait_s for p in paths), min(_USUAL_STEP_S, open_s / 300))
+    step_s = max(WAITS_PER_STEP * max(map(mean_wait_s, paths)), min(_USUAL_STEP_S, open_s / 300))
     step_s = max(min(step_s, _MAX_STEP_S, open_s / MIN_STEPS), 10)
     return open_starts(step_s), round(step_s) * SECOND_NS
 
 
-def _all_starts(paths: Collection[PricePath], step_ns: int) -> Times:
+def _all_starts(paths: Collection[MidPath], step_ns: int) -> Times:
     start, end = max(p.time_ns[0] for p in paths), min(p.time_ns[-1] for p in paths)
     return np.arange(start, end, step_ns // _OVERLAPS)
 
 
-def loadings_bp(paths: Sequence[PricePath], step_ns: int) -> Floats:
+def loadings_bp(paths: Sequence[MidPath], step_ns: int) -> Floats:
     """L, by (path, independent factor), such that L·L′ is the covariance of a day's moves.
 
     The hours in which every pair trades may be the quietest. So the pair that is open longest is
@@ -84,7 +60,7 @@ def loadings_bp(paths: Sequence[PricePath], step_ns: int) -> Floats:
     that they share. With equal hours this is the plain sample covariance.
     """
     starts = _all_starts(paths, step_ns)
-    moves = np.array([path.moves_bp(starts, step_ns) for path in paths])
+    moves = np.array([log_moves_bp(path, starts, step_ns) for path in paths])
     order = np.argsort(np.isnan(moves).sum(axis=1), kind="stable")
     loadings = np.zeros((len(paths), len(paths)))
     for factor, own in enumerate(order):
@@ -99,14 +75,14 @@ def independent_steps(start_ns: Times) -> int:
     return len(start_ns) // _OVERLAPS
 
 
-def hours_apart(one: PricePath, other: PricePath, start_ns: Times, step_ns: int) -> tuple[int, str]:
+def hours_apart(one: MidPath, other: MidPath, start_ns: Times, step_ns: int) -> tuple[int, str]:
     """The whole hours by which `other`'s clock is clearly ahead, to judge by their correlation.
 
     Also returns the first such day, or "" if the clocks differ throughout.
     """
     start_ns, hours = start_ns[::_OVERLAPS], np.arange(-14, 15)
-    moved = [other.moves_bp(start_ns + ahead * HOUR_NS, step_ns) for ahead in hours]
-    products = np.nan_to_num(one.moves_bp(start_ns, step_ns) * np.array(moved))
+    moved = [log_moves_bp(other, start_ns + ahead * HOUR_NS, step_ns) for ahead in hours]
+    products = np.nan_to_num(log_moves_bp(one, start_ns, step_ns) * np.array(moved))
     days, firsts = np.unique(start_ns.astype("M8[ns]").astype("M8[D]"), return_index=True)
     by_day = zip(days.astype(str), np.split(products, firsts[1:], axis=1), strict=True)
     for day, own in [("", products), *by_day]:

@@ -6,10 +6,9 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from lastlook_precompute.calibrate.flow.hours import find_open_hours
 from lastlook_precompute.evidence.desk_logs import read_requests_and_ticks
+from lastlook_precompute.evidence.hours import desk_hours, sudden_silences
 from lastlook_precompute.logs import LogError, ReadOptions
-from lastlook_precompute.logs.silences import sudden_silences
 from tests.logs.desk import (
     HOUR_MS,
     QUOTES,
@@ -110,7 +109,9 @@ def test_hours_count_only_while_the_requests_were_logged(tmp_path, caplog, kept)
     quotes = quotes.of_tier(None)
     waits = np.diff(requests.quote_time_ns, append=quotes.time_ns[-1])
     logged = waits[np.diff(kept, append=0) == 1].sum() / 86_400e9
-    assert find_open_hours(quotes, requests).days == pytest.approx(logged, rel=0.02)
+    assert desk_hours(quotes.time_ns, requests.quote_time_ns).days == pytest.approx(
+        logged, rel=0.02
+    )
     assert "the log of requests seems to have stopped" in caplog.text
 
 

@@ -1,0 +1,93 @@
+"""The market's mid at any time: when it was open, how it moved, and how volatile it was."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lastlook.tables.table import Floats
+from lastlook.volatility import CLOSURE_S, HALF_LIFE_S
+from lastlook_precompute.evidence.hours import OpenHours
+from lastlook_precompute.evidence.volatility import Volatility, VolatilityPath, measure_volatility
+from lastlook_precompute.logs import Mask, Ticks, Times, longest_wait_ns
+
+
+class MidChanges(NamedTuple):
+    """The ticks at which the mid changed. Neither a closure's time nor its jump counts."""
+
+    time_ns: Times
+    mid: Floats
+    reopens: Mask  # the market was closed since the change before
+
+    @property
+    def clock_ns(self) -> Times:
+        """The time since the first tick, on a clock that stops while the market is closed."""
+        return np.cumsum(np.diff(self.time_ns, prepend=self.time_ns[0]) * ~self.reopens)
+
+    @property
+    def move_bp(self) -> Floats:
+        """The rise in the mid's logarithm since the change before."""
+        return 1e4 * np.diff(np.log(self.mid), prepend=np.log(self.mid[0])) * ~self.reopens
+
+
+class MidPath:
+    """Every offline command reads the mid here, so all agree on when it is to be trusted."""
+
+    def __init__(self, ticks: Ticks) -> None:
+        self.time_ns, self.mid = ticks.time_ns, ticks.mid
+        self.hours = _trusted_hours(ticks)
+
+    def index_at(self, time_ns: Times) -> NDArray[np.intp]:
+        """The last tick at or before each time, or -1 before the first."""
+        if not len(time_ns):
+            return np.zeros(0, np.intp)
+        # A search is far quicker among only the ticks that these times span.
+        first, end = np.searchsorted(self.time_ns, [time_ns.min(), time_ns.max()], side="right")
+        among = np.searchsorted(self.time_ns[first:end], time_ns, side="right")
+        return np.asarray(first - 1 + among)
+
+    def at(self, time_ns: Times) -> Floats:
+        """The last mid at or before each time, whether or not the market is open."""
+        return self.mid.take(self.index_at(time_ns), mode="clip")
+
+    def moves_bp(self, start_ns: Times, end_ns: Times) -> Floats:
+        """The mid's rise from each start to its end. NaN unless the market was open throughout."""
+        rise_bp = 1e4 * (self.at(end_ns) / self.at(start_ns) - 1)
+        # Equal mids from different bids and asks can differ in their last bit.
+        return np.where(self.hours.cover(start_ns, end_ns), rise_bp.round(8), np.nan)
+
+    def changes(self) -> MidChanges:
+        changed = _is_change(self.mid)
+        time_ns = self.time_ns[changed]
+        reopens = np.append(False, ~self.hours.cover(time_ns[:-1], time_ns[1:]))
+        return MidChanges(time_ns, self.mid[changed], reopens)
+
+    @cached_property
+    def volatility(self) -> Volatility:
+        """Over all the open hours. Raises LogError if the mid changes too seldom."""
+        return measure_volatility(*self.changes())
+
+    def trailing_volatility(
+        self, initial_bp: float, half_life_s: float = HALF_LIFE_S
+    ) -> VolatilityPath:
+        """What a live caller who was given these ticks would have passed as `volatility_bp`."""
+        time_ns, mid, _ = self.changes()
+        return VolatilityPath(time_ns, mid, initial_bp, half_life_s)
+
+
+def _trusted_hours(ticks: Ticks) -> OpenHours:
+    """The market is closed during a long wait for a tick, or for a change of the mid."""
+    is_silence = _is_long(np.diff(ticks.time_ns))
+    # A tick that repeats the mid is a sign of life only next to a silence or at the log's end.
+    alive = _is_change(ticks.mid) | np.append(is_silence, True) | np.append(True, is_silence)
+    time_ns = ticks.time_ns[alive]
+    return OpenHours.of_rows(time_ns, is_silence[alive[:-1]] | _is_long(np.diff(time_ns)))
+
+
+def _is_long(waits_ns: Times) -> Mask:
+    return waits_ns > longest_wait_ns(waits_ns, CLOSURE_S)
+
+
+def _is_change(mid: Floats) -> Mask:
+    return np.append(True, mid[1:] != mid[:-1])
