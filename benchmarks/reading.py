@@ -1,31 +1,33 @@
-"""Reading ten million rows, beside the reader of release 1.0 as git has it.
+"""Reading ten million rows, beside bare polars, which is told their types and checks nothing.
 
 Each side runs in a process of its own, in turns, so that its peak memory is its own.
 """
 
-import io
-import subprocess
-import tarfile
 import tempfile
-from pathlib import Path
+from statistics import median
 
 from benchmarks.calibration import run
 from benchmarks.measure import heading, row
 
-RELEASE = "0a3401d"
 ROWS = 10_000_000
-ROUNDS = 2
+ROUNDS = 3
 
-READ = """
+TIMED = """
 import sys, time
-sys.path.insert(0, sys.argv[1])
-from importlib import import_module
+import polars as pl
+from lastlook_precompute.logs import ReadOptions, read_logs
 
-read = getattr(import_module(sys.argv[2]), "read_" + sys.argv[3])
+kind, path = sys.argv[1:]
 wall, cpu = time.perf_counter(), time.process_time()
-read(sys.argv[4])
+{}
 print(time.perf_counter() - wall, time.process_time() - cpu)
 """
+OURS = TIMED.format("read_logs(ReadOptions(), **{kind: path})")
+POLARS = TIMED.format("""
+frame = pl.read_csv(path)
+if kind == "ticks":
+    frame = frame.with_columns(pl.col("time").str.to_datetime("%Y-%m-%dT%H:%M:%S.%3fZ"))
+""")
 
 
 def write_log(kind, path):
@@ -48,28 +50,21 @@ def write_log(kind, path):
 
 def main():
     heading("Reading logs")
-    root = Path(__file__).parents[1]
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=root, capture_output=True)
-    if archive.returncode:
-        row(f"skipped: this copy has no commit {RELEASE}", "")
-        return
     with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as release:
-            release.extractall(folder, filter="data")
-        readers = [(folder, "precompute.logs"), (str(root), "lastlook_precompute.logs")]
         for kind in ("ticks", "quotes"):
             path = f"{folder}/log.csv"
             run("-c", f"from benchmarks.reading import write_log; write_log({kind!r}, {path!r})")
-            rounds = [[measure(*each, kind, path) for each in readers] for _ in range(ROUNDS)]
-            before, ours = (map(min, zip(*side, strict=True)) for side in zip(*rounds, strict=True))
+            rounds = [[measure(code, kind, path) for code in (POLARS, OURS)] for _ in range(ROUNDS)]
+            bare, ours = (
+                map(median, zip(*side, strict=True)) for side in zip(*rounds, strict=True)
+            )
             works = (f"read {ROWS / 1e6:g} million {kind}", "  processor time", "  peak memory")
-            for work, unit, old, new in zip(works, ("s", "s", "GB"), before, ours, strict=True):
-                beside, goal = f"release 1.0: {old:.2f} {unit}", "goal: 1× at most" * (unit == "s")
-                row(work, f"{new:.2f} {unit}", beside, f"{new / old:.2f}×", goal)
+            for work, unit, floor, own in zip(works, ("s", "s", "GB"), bare, ours, strict=True):
+                row(work, f"{own:.2f} {unit}", f"polars: {floor:.2f} {unit}", f"{own / floor:.2f}×")
 
 
 def measure(*arguments):
-    _, peak_bytes, (printed,) = run("-c", READ, *arguments)
+    _, peak_bytes, (printed,) = run("-c", *arguments)
     return *map(float, printed.split()), peak_bytes / 1e9
 
 

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 # pins/serving.txt leaves these out, with all that only they need.
 OFFLINE_LIBRARIES = (
-    "charset_normalizer",
     "fsspec",
     "joblib",
     "matplotlib",

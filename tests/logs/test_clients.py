@@ -31,8 +31,8 @@ def clients_of(requests):
 
 @pytest.mark.parametrize("ending", ["", "\n,,\n"])  # a blank row makes the reader tidy its cells
 def test_names_stay_text(tmp_path, monkeypatch, ending):
-    monkeypatch.setattr(text, "BLOCK_BYTES", 500)
-    monkeypatch.setattr(text, "HEAD_BYTES", 400)
+    monkeypatch.setattr(text, "BLOCK_CHARS", 500)
+    monkeypatch.setattr(text, "HEAD_CHARS", 400)
     path = write(tmp_path / "log.csv", client=[as_text(name) for name in NAMES])
     path.write_text(path.read_text() + ending)
     assert clients_of(read_requests(path)) == NAMES * 10
@@ -44,6 +44,24 @@ def test_names_in_a_windows_code_page_or_under_another_header(tmp_path):
     assert read_requests(path).clients == ("Société", "Sociète")
     assert read_requests(path, ReadOptions(columns="client=")).client is None
     assert read_requests(write(path, client=["Caf\u00e9", "Cafe\u0301"])).clients == ("Café",)
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16-le"])
+def test_a_name_reads_right_however_late_its_accent_comes(tmp_path, monkeypatch, encoding):
+    monkeypatch.setattr(text, "BLOCK_CHARS", 500)
+    monkeypatch.setattr(text, "HEAD_CHARS", 400)
+    path = write(tmp_path / "log.csv", encoding, note=["x" * 200], client=["A"] * 119 + ["Crédit"])
+    assert read_requests(path).clients == ("A", "Crédit")
+
+
+def test_another_code_page_is_named_by_the_flag(tmp_path):
+    path = write(tmp_path / "log.csv", "cp1251", client=["Сбер"])
+    assert read_requests(path, ReadOptions(encoding="cp1251")).clients == ("Сбер",)
+    with pytest.raises(LogError, match=r"log\.csv: is not in that --encoding"):
+        read_requests(path, ReadOptions(encoding="utf-8"))
+    for unknown in ("klingon", "hex", 3):
+        with pytest.raises(LogError, match="--encoding is"):
+            ReadOptions(encoding=unknown)
 
 
 @pytest.mark.parametrize(

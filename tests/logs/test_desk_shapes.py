@@ -146,6 +146,7 @@ def row_per_side(bid="bid", ask="ask", later_ms=0):
 QUOTE_SHAPES = {
     "tradeable": (flagged("tradeable", True, False), {}),
     "tradeable, with --where": (flagged("Tradable", "Y", "N"), {"where": "tradable=y"}),
+    "firm": (flagged("is_firm", "Y", "N"), {}),
     "indicative": (flagged("is_indicative", 0, 1), {}),
     "a status": (flagged("status", "FIRM", "INDICATIVE"), {}),
     "FIX's QuoteCondition": (flagged("QuoteCondition", "A", "I"), {}),
@@ -153,15 +154,7 @@ QUOTE_SHAPES = {
         lambda r, n: flagged("bid_dealable", 1, 0)(r, n) | {"ask_dealable": bool(r["ask"])},
         {},
     ),
-    "an indicative stream beside": (
-        lambda r, _: [
-            {"dealable": 1},
-            {"dealable": 0, "time": r["time"] + 9000, "bid": 1.1, "ask": 1.2},
-        ],
-        {},
-    ),
     "our prices": (own_prices("our_bid", "our_ask"), {}),
-    "prices under any names": (own_prices("px_b", "px_a"), {}),
     "a row for each side": (row_per_side(), {}),
     "buys and sells, a moment apart": (row_per_side("Sell", "Buy", 1), {}),
     "minus one": (lambda r, _: {"bid": r["bid"] or -1, "ask": r["ask"] or -1}, {}),
@@ -209,6 +202,20 @@ def test_files_may_differ_in_their_optional_columns(tmp_path):
     assert [requests.clients[code] for code in requests.client[98:100]] == ["", "A"]
 
 
+@pytest.mark.parametrize(("unit", "options"), [(10**6, {}), (1000, {"size_unit": "thousands"})])
+def test_files_of_two_programs_keep_their_own_units_and_words(tmp_path, unit, options):
+    def as_fix(row, _):
+        return {"size": row["size"] * unit, "accepted": None, "ExecType": "8F"[row["accepted"]]}
+
+    def as_exported(row, _):
+        return {"accepted": "FT"[row["accepted"]], "client": "A"}
+
+    save(tmp_path / "weeks/1.csv", reshape(REQUESTS[:99], as_fix))
+    save(tmp_path / "weeks/2.csv", reshape(REQUESTS[99:], as_exported))
+    quotes = save(tmp_path / "quotes.csv", QUOTES)
+    assert_is_the_desk(*read_desk_logs(quotes, tmp_path / "weeks", options=ReadOptions(**options)))
+
+
 def test_one_small_order_does_not_hide_the_unit(tmp_path):
     rows = reshape(REQUESTS, lambda r, n: {"size": r["size"] * 10**6 if n else 500})
     for options in ({}, {"size_unit": "units"}):
@@ -237,6 +244,10 @@ def test_the_size_unit_may_be_for_the_quotes_alone(tmp_path):
 def with_market_rows(row, _):
     market = {"time": row["time"] + 20_000, "bid": row["mid"] - 1e-5, "ask": row["mid"] + 1e-5}
     return [{"source": "desk"}, market | {"source": "EBS"}]
+
+
+def with_indicative_rows(row, _):
+    return [{"dealable": 1}, {"dealable": 0, "time": row["time"] + 9000, "bid": 1.1, "ask": 1.2}]
 
 
 REFUSALS = {  # the cause, the log and its shape, and the flags that then give the desk
@@ -270,7 +281,27 @@ REFUSALS = {  # the cause, the log and its shape, and the flags that then give t
     ),
     "quote whose 'gate' is 'shut'.*--where quotes.gate!=shut": (
         {"quotes": flagged("gate", "up", "shut")},
-        {"where": "quotes.gate!=shut"},
+        {"where": "quotes.gate!=shut", "columns": "quotes.tradeable=gate"},
+    ),
+    "--where drops by 'gate' come in a few runs.*--columns quotes.tradeable=gate": (
+        {"quotes": flagged("gate", "up", "shut"), "where": "gate=up"},
+        {"columns": "tradeable=gate"},
+    ),
+    "--where drops by 'source' come in a few runs.*`--columns quotes.tradeable=`": (
+        {"quotes": lambda r, n: with_market_rows(r, n)[: 1 + (n % 20 < 2)], "where": "source=desk"},
+        {"columns": "tradeable="},
+    ),
+    "'dealable' marks as not tradeable come between.*`--columns quotes.tradeable=`.*--where": (
+        {"quotes": with_indicative_rows},
+        {"where": "dealable=1", "columns": "tradeable="},
+    ),
+    "second pair of prices.*--columns quotes.bid=px_b,quotes.ask=px_a": (
+        {"quotes": own_prices("px_b", "px_a")},
+        {"columns": "quotes.bid=px_b,quotes.ask=px_a"},
+    ),
+    "second pair of prices.*--columns quotes.bid=bid,quotes.ask=ask": (
+        {"quotes": lambda r, _: {"out_bid": r["mid"] - 2e-4, "out_ask": r["mid"] + 2e-4}},
+        {"columns": "quotes.bid=bid,quotes.ask=ask"},
     ),
     "quote whose 'source' is 'EBS'.*--where quotes.source!=EBS": (
         {"quotes": with_market_rows},
@@ -348,15 +379,6 @@ def test_a_column_that_marks_rejections_for_a_wrong_price_is_harmless(tmp_path):
 
     _, requests, _ = read_desk(tmp_path, requests=reshape(REQUESTS, change))
     assert len(requests.size) == len(REQUESTS)
-
-
-def test_two_pairs_of_prices_must_be_told_apart_when_requests_carry_neither(tmp_path):
-    marked_up = reshape(REQUESTS, lambda r, _: {"price": round(r["price"] + sign(r) * 3e-5, 5)})
-    read_desk(tmp_path, reshape(QUOTES, HARMLESS[-1]), marked_up)
-    quotes = reshape(QUOTES, own_prices("out_bid", "out_ask"))
-    with pytest.raises(LogError, match=r"--columns quotes\.bid=out_bid,quotes\.ask=out_ask"):
-        read_desk(tmp_path, quotes, marked_up)
-    read_desk(tmp_path, quotes, marked_up, columns="quotes.bid=out_bid,quotes.ask=out_ask")
 
 
 def test_random_shapes_give_the_desk_or_a_refusal_with_its_cause(tmp_path):

@@ -47,10 +47,6 @@ def with_gaps(placeholder):
     return text_of("time,bid,ask", lambda t: f"{t.ms},{t.prices()}").replace(f"{TICKS[9].ms},", gap)
 
 
-def with_id(make_id):
-    return text_of("", lambda t: f"{make_id(TICKS.index(t))},{t.prices()},{t.ms},{t.ms + 5}")
-
-
 FEEDS = {
     "changes to a book": "time,side,price,amount\n" + book_updates(),
     "a book's buys and sells": "time,side,price,size\n" + book_updates(("buy", "sell")),
@@ -68,8 +64,6 @@ FEEDS = {
     "-1": with_gaps(-1),
     "-9999": with_gaps("-9999.0"),
     "the largest integer": with_gaps(2**63 - 1),
-    "an id of the far future": with_id(lambda n: 3_790_000_000_000 + n * n),
-    "an id of the past": with_id(lambda n: 1_500_000_000 + 7 * n),
 }
 
 
@@ -123,6 +117,14 @@ def test_a_books_sizes_are_found_by_their_zeros(tmp_path, side, words):
             lines += [f"{tick.ms},{word},{getattr(before, name)},0"] if before else []
             lines.append(f"{tick.ms},{word},{getattr(tick, name)},{1 + tick.ms % 90}")
     assert_is(read(tmp_path, "\n".join(lines) + "\n"))
+
+
+@pytest.mark.parametrize("first_id", [1_500_000_000, 3_790_000_000_000])
+def test_an_id_that_looks_like_an_epoch_is_not_taken_for_the_time(tmp_path, first_id):
+    text = text_of("", lambda t: f"{first_id + t.ms % 10**6},{t.prices()},{t.ms},{t.ms + 5}")
+    with pytest.raises(LogError, match="columns 1, 4 and 5 could each be the time"):
+        read(tmp_path, text)
+    assert_is(read(tmp_path, text, columns="time=4"))
 
 
 def test_two_ids_that_agree_are_not_taken_for_the_time(tmp_path):

@@ -109,7 +109,7 @@ def test_exports_read_as_the_clean_file(tmp_path, export):
 @pytest.mark.parametrize("export", ["crlf", "utf-16", "spare column", "blank rows"])
 def test_where_blocks_end_makes_no_difference(tmp_path, monkeypatch, export):
     for size in range(len(HEADER) * 2 + 10, 200, 7):
-        monkeypatch.setattr(source, "BLOCK_BYTES", size)
+        monkeypatch.setattr(source, "BLOCK_CHARS", size)
         assert_is_clean(read(tmp_path, EXPORTS[export]))
 
 
@@ -174,7 +174,7 @@ def test_a_refusal_names_the_file_and_the_cause(tmp_path, cause):
 
 
 def test_a_bad_line_is_named_in_a_later_block(tmp_path, monkeypatch):
-    monkeypatch.setattr(source, "BLOCK_BYTES", 1000)
+    monkeypatch.setattr(source, "BLOCK_CHARS", 1000)
     with pytest.raises(LogError, match="line 302: time 'oops'"):
         read(tmp_path, lines(HEADER, *[*ROWS, ""] * 75, "oops", *ROWS))
 

@@ -52,6 +52,9 @@ _FLAGS = {
     "instrument": click.option(
         "--instrument", metavar="PAIR", help="The one to read, where a log holds several."
     ),
+    "encoding": click.option(
+        "--encoding", metavar="NAME", help="Of text that is not Unicode or Windows-1252: cp1251."
+    ),
 }
 _DESK_FLAGS = {
     "side_of": _choice(

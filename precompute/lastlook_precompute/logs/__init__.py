@@ -16,19 +16,20 @@ caller checks what only it knows:
 
 The steps, in order:
 
-    sheets/     open files and frames as tables of cells
-    columns/    decide which column is which, and parse the cells
-    gather      keep the wanted rows of every sheet, as `Rows` in order of time
-    shapes/     reduce other layouts to one row for each tick, quote or request
+    sheets/   open files and frames as tables of cells
+    layout/   find each sheet's `Layout`, by the flags and by what `columns.toml` declares
+    scan      keep the wanted rows of every sheet, as `parse` reads them, in order of time
+    shapes/   reduce other shapes to one row for each tick, quote or request
     ticks, quotes, requests    build the results, and apply `checks` to their prices
-    alternatives    where quotes can be read in several ways, let the requests choose
+
+A new column, synonym, word or kind of log is an entry in `layout/columns.toml`.
 """
 
 from lastlook.errors import LogError
 from lastlook_precompute.logs.checks import BP, Mask, Times
-from lastlook_precompute.logs.labels import as_name
+from lastlook_precompute.logs.layout.cells import as_name
+from lastlook_precompute.logs.layout.pairs import pair_of
 from lastlook_precompute.logs.options import Log, ReadKeywords, ReadOptions
-from lastlook_precompute.logs.pairs import pair_of
 from lastlook_precompute.logs.quotes import QuoteLog, Quotes, Rung, is_plausible_tick
 from lastlook_precompute.logs.read import (
     Logs,
@@ -42,9 +43,8 @@ from lastlook_precompute.logs.read import (
     readings,
 )
 from lastlook_precompute.logs.requests import Requests
-from lastlook_precompute.logs.rows import Group, some_of
-from lastlook_precompute.logs.sheets import name_of
-from lastlook_precompute.logs.sheets.files import check_outputs
+from lastlook_precompute.logs.rows import ASK, BID, Group, some_of
+from lastlook_precompute.logs.sheets.files import check_outputs, name_of
 from lastlook_precompute.logs.ticks import Ticks
 from lastlook_precompute.logs.timing import (
     DAY_NS,
@@ -53,7 +53,6 @@ from lastlook_precompute.logs.timing import (
     longest_wait_ns,
     time_step_ns,
 )
-from lastlook_precompute.logs.words import ASK, BID
 
 __all__ = [
     "ASK",

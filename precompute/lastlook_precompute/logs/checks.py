@@ -6,7 +6,6 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook.errors import LogError
 from lastlook.tables.table import Floats
 from lastlook.volatility import CLOSURE_S
 from lastlook_precompute.logs.rows import Lines, Rows
@@ -28,12 +27,12 @@ def report_oddities(rows: Rows, **oddities: Mask) -> tuple[int, int, int]:
     counts = Counter({kind: int(np.count_nonzero(odd)) for kind, odd in oddities.items()})
     total = len(rows.arrays["line"])
     if counts["crossed"] > total / 2:
-        raise LogError(
-            f"{rows.name}: most bids are above their asks. Check which column is which, and give "
+        raise rows.error(
+            f"most bids are above their asks. Check which column is which, and give "
             f"{rows.flags.columns('bid=…,ask=…')}."
         )
     if counts["zero"] + counts["crossed"] == total:
-        raise LogError(f"{rows.name}: every row is crossed or has a zero or empty price.")
+        raise rows.error("every row is crossed or has a zero or empty price.")
     found = []
     for kind, count in (+counts).items():
         fate = "kept" if kind == "locked" else "left out"
@@ -74,7 +73,7 @@ def usable_mids(rows: Rows, time_ns: Times, mid: Floats, line: Lines, spread: fl
     if len(jumps) and len(leaps := np.flatnonzero(_exceeds(_moves(mid[sound]), MAX_JUMP))):
         before, after = mid[sound][leaps[0] : leaps[0] + 2]
         problem = f"the mid jumps from {before:g} to {after:g}. Correct or remove the wrong rows."
-        raise rows.error(line[sound][leaps[0] + 1], problem)
+        raise rows.error(problem, line[sound][leaps[0] + 1])
     return sound
 
 
@@ -112,11 +111,11 @@ def _refuse_doubling_back(rows: Rows, at: int, mid: Floats, moves: Floats, line:
     seams = np.count_nonzero(np.abs(np.diff(place)) != 1)
     if np.square(moves).sum() - as_written > max(as_written / 4, seams * (BP / 2) ** 2):
         raise rows.error(
-            at,
             "time doubles back here, and the prices that then share a span do not agree. If these "
             f"are several days, give their dates with {rows.flags.columns('date=…')} or in each "
             "file's name; if the clocks changed or AM and PM are missing, export the times in "
             f"UTC; if they are several series, {_how_to_choose(rows)}",
+            at,
         )
 
 
@@ -125,9 +124,9 @@ def _leave_out_spikes(
 ) -> None:
     if len(jumps) > 10 + len(mid) / 100:
         raise rows.error(
-            line[jumps[0]],
             f"the mid jumps by over {SPIKE:.0%} here and {len(jumps) - 1:,} more times, as if the "
             f"log held several instruments. Split the log, or {_how_to_choose(rows)}",
+            line[jumps[0]],
         )
     # A ladder repeats one bad print for each size, so a spike is a run of equal mids.
     for start, end in pairwise(jumps):
@@ -173,7 +172,7 @@ def _check_one_series(
         f"held several instruments or feeds. Split the log, or {_how_to_choose(rows)}"
     )
     if gap_bp > 3 and len(leaps) > len(changes) / 50:
-        raise rows.error(line[leaps[0] + 1], problem)
+        raise rows.error(problem, line[leaps[0] + 1])
     rows.warn(f"from {rows.locate(line[leaps[0] + 1])}, {problem}")
 
 

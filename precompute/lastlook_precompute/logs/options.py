@@ -1,14 +1,15 @@
-"""The options that settle what a log leaves ambiguous, and the columns that each log may have."""
+"""The options that settle what a log leaves ambiguous."""
 
 import logging
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, Protocol, Self, TypedDict
 
 from lastlook.errors import LogError
 from lastlook.text.files import StrPath
-from lastlook_precompute.logs.zones import find_zone
+from lastlook_precompute.logs.layout.declared import LOGS
+from lastlook_precompute.logs.layout.zones import find_zone
 
 CHOICES = {
     "time_unit": ("s", "ms", "us", "ns", "days"),
@@ -16,25 +17,6 @@ CHOICES = {
     "side_of": ("dealer", "client"),
     "size_unit": ("millions", "thousands", "units"),
 }
-_OF_ANY_LOG = ("time", "date", "fraction", "zone", "instrument", "tenor")
-_OF_A_QUOTE = ("mid", "size", "bid", "ask", "side", "price")
-TRADEABLE_FLAGS = ("tradeable", "bid_tradeable", "ask_tradeable")
-COLUMNS = {
-    "quotes": (*_OF_ANY_LOG, "tier", *_OF_A_QUOTE, *TRADEABLE_FLAGS),
-    "requests": (
-        *_OF_ANY_LOG,
-        *("tier", "quote_time", "side", "size", "price", "accepted"),
-        *("client", "reason", "fill_price", "id", "currency"),
-    ),
-    "ticks": (*_OF_ANY_LOG, "bid", "ask", "mid", "side", "price", "size", "action", "level"),
-}
-# The columns that are kept as text, and interpreted once the whole log has been read.
-LABELS = (
-    *("side", "accepted", "instrument", "tier", "client", "reason", "tenor", "currency", "action"),
-    "level",
-    *TRADEABLE_FLAGS,
-)
-GROUP = "group "  # starts the key of an ignored column that is read only to be checked
 
 log = logging.getLogger(__name__)
 
@@ -77,6 +59,7 @@ class ReadKeywords(TypedDict, total=False):
     tier: str | None
     where: Where | None
     price_unit: float | None
+    encoding: str | None
 
 
 @dataclass(frozen=True)
@@ -93,6 +76,7 @@ class ReadOptions:
     tier: str | None = None
     where: Where | None = None
     price_unit: float | None = None
+    encoding: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -107,9 +91,11 @@ class ReadOptions:
         unit = self.price_unit
         if unit is not None and not (isinstance(unit, int | float) and 1e-18 <= unit <= 1):
             raise LogError(f"--price-unit is {unit!r}. Give one from 1e-18 to 1, such as 1e-5.")
-        self.zones()
-        self.named_columns()
-        self.conditions()
+        try:
+            "".encode(self.encoding or "utf-8")
+        except (LookupError, TypeError, ValueError):
+            raise LogError(f"--encoding is {self.encoding!r}. Give one such as cp1251.") from None
+        _ = self.zones, self.named_columns, self.conditions  # each checks its flag
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any]) -> Self:
@@ -118,12 +104,13 @@ class ReadOptions:
             raise TypeError(f"unknown keyword {unknown[0]!r}. Logs take {', '.join(known)}.")
         return cls(**keywords)
 
+    @property
     def zones(self) -> dict[str, str]:
         """The zones of `--timezone`, keyed by log. The key "" is for every log."""
         zones = {}
         for entry in [] if self.timezone is None else str(self.timezone).split(","):
             kind, _, zone = (part.strip() for part in entry.rpartition("="))
-            if kind not in ("", *COLUMNS) or find_zone(zone) is None:
+            if kind not in ("", *LOGS) or find_zone(zone) is None:
                 raise LogError(
                     f"--timezone {entry!r} is not a known zone. Give one such as Europe/London, "
                     "UTC+2 or NY+7, or one log's as in ticks=America/New_York."
@@ -131,17 +118,19 @@ class ReadOptions:
             zones[kind] = zone
         return zones
 
+    @property
     def named_columns(self) -> dict[str, str]:
         """`--columns` as headers or places, keyed as `time` or `ticks.time`. "" means no column."""
-        anywhere = dict.fromkeys(name for names in COLUMNS.values() for name in names)
         named: dict[str, str] = {}
         for given, header in _entries("--columns", self.columns, "time=Stamp,bid=3"):
             key = given.lower()
             kind, _, name = key.rpartition(".")
-            if name not in (COLUMNS.get(kind, ()) if kind else anywhere):
+            logs = [log for name, log in LOGS.items() if kind in ("", name)]
+            known = dict.fromkeys(name for log in logs or LOGS.values() for name in log.columns)
+            if name not in known or not logs:
                 raise LogError(
                     f"--columns names {given!r}. Write NAME=HEADER, where NAME is one of "
-                    f"{', '.join(COLUMNS.get(kind, anywhere))}, after `quotes.`, `requests.` or "
+                    f"{', '.join(known)}, after `quotes.`, `requests.` or "
                     "`ticks.` if it is for one log."
                 )
             if key in named:
@@ -149,13 +138,14 @@ class ReadOptions:
             named[key] = "" if header is None else str(header).strip()
         return named
 
+    @property
     def conditions(self) -> list[Condition]:
         """Several values for one column are alternatives."""
         values: dict[tuple[str, str, bool], list[str]] = {}
         for given, value in _entries("--where", self.where, "tenor=SP"):
             column = given.removesuffix("!").strip()
             kind, dot, rest = column.partition(".")
-            kind, column = (kind.lower(), rest) if dot and kind.lower() in COLUMNS else ("", column)
+            kind, column = (kind.lower(), rest) if dot and kind.lower() in LOGS else ("", column)
             if not column:
                 raise LogError(f"--where is {self.where!r}. Write it as tenor=SP.")
             several = value if isinstance(value, list | tuple | set) else [value]
@@ -180,13 +170,10 @@ class Flags:
     """The options for reading one log. `used` records each flag that had an effect."""
 
     options: ReadOptions
-    kind: str  # quotes, requests or ticks
+    kind: str  # a key of `LOGS`
     shared: bool = False  # whether the same flags serve other logs too
     used: set[str] = field(default_factory=set)
-    drops_untradeable: bool = False  # such quotes are a second stream, and not pauses
-    is_quiet: bool = False  # the log is being read again, and has already given its warnings
-    needs_quote_time: bool = True  # false where the requests are read without their quotes
-    other_largest_size: Callable[[], float] | None = None  # as written in the desk's other log
+    spare: tuple[str, ...] = ()  # columns of the log's form that the caller can do without
 
     def use(self, name: str) -> str | None:
         """An option's value, which is recorded as used."""
@@ -196,13 +183,9 @@ class Flags:
 
     def warn(self, message: str) -> None:
         """Give each warning once, even if the log is read twice."""
-        if message not in self.used and not self.is_quiet:
+        if message not in self.used:
             self.used.add(message)
             log.warning("%s", message)
-
-    def sets(self, column: str) -> bool:
-        """Whether `--columns` says which column this is, or that there is none."""
-        return bool({column, f"{self.kind}.{column}"} & self.options.named_columns().keys())
 
     def where(self, example: str) -> str:
         """`--where` as an error should advise it."""

@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from lastlook.config.sections import MAX_SIZES
 from lastlook.errors import LogError
 from lastlook_precompute.logs.checks import report_oddities, usable_mids
-from lastlook_precompute.logs.rows import Group, Lines, Rows
+from lastlook_precompute.logs.rows import Group, Lines, Rows, count_resumptions
 from lastlook_precompute.logs.shapes.sides import find_quote_sides, join_quote_sides
-from lastlook_precompute.logs.shapes.sizes import in_millions
+from lastlook_precompute.logs.shapes.sizes import convert_to_millions
 from lastlook_precompute.logs.ticks import Ticks
-from lastlook_precompute.logs.words import tradeable_codes
 
 MAX_USUAL_OFFSET_BP = 1000
+_MAX_PAUSES = 1 / 3  # for each quote. Rows that interrupt more often look like another stream
 _SIDES_OF_FLAG = {
     "tradeable": ("bid", "ask", "price"),
     "bid_tradeable": ("bid",),
@@ -78,9 +78,10 @@ class QuoteLog:
 
 def as_quotes(rows: Rows) -> QuoteLog:
     rows.refuse(rows.arrays["size"] < 0, "size is negative. Give the size of the rung.")
-    rows.arrays["size"] = in_millions(rows)
+    convert_to_millions(rows)
     find_quote_sides(rows)
-    rows = _withdraw_untradeable(rows)
+    _withdraw_untradeable(rows)
+    _check_dropped_rows(rows)
     if "side" in rows.arrays:
         rows = join_quote_sides(rows)
     if _tiers_are_rungs(rows):
@@ -90,27 +91,48 @@ def as_quotes(rows: Rows) -> QuoteLog:
     return QuoteLog(by_tier, rows.describe(rows.arrays["time"]))
 
 
-def _withdraw_untradeable(rows: Rows) -> Rows:
+def _withdraw_untradeable(rows: Rows) -> None:
     """A quote that is not tradeable ends the one before it, as a row with empty prices does."""
     for flag, sides in _SIDES_OF_FLAG.items():
         if flag not in rows.arrays:
             continue
-        header = rows.headers[flag]
+        header = rows.title(flag)
         advice = (
             f"is in {header!r}, which seems to say whether a quote is tradeable. Name the value "
             f"that means so with {rows.flags.where(f'{header}=…')}, or ignore the column with "
             f"`{rows.flags.columns(f'{flag}=')}`."
         )
-        withdrawn = rows.decode_all(flag, tradeable_codes(header), advice) == 0
+        withdrawn = rows.decode_all(flag, {"on_offer": 1, "not_on_offer": 0}, advice) == 0
         if withdrawn.all():
             rows.warn(f"{header!r} would make no quote tradeable, and is ignored.")
-        elif rows.flags.drops_untradeable:
-            rows = rows.without(withdrawn, "not tradeable")
         elif withdrawn.any():
+            count = count_resumptions(pl.Series(~withdrawn), pl.Series(rows.arrays["size"]))
+            if count > _MAX_PAUSES * np.count_nonzero(~withdrawn) > 10 and flag not in rows.given:
+                raise rows.error(
+                    f"rows that {header!r} marks as not tradeable come between many of its quotes. "
+                    + _pauses_or_stream(rows, flag, header)
+                    + f" and keep the tradeable rows with {rows.flags.where(f'{header}=…')}."
+                )
             rows.notes.append(f"{np.count_nonzero(withdrawn):,} not tradeable")
             for name in rows.arrays.keys() & sides:
                 rows.arrays[name][withdrawn] = np.nan
-    return rows
+
+
+def _check_dropped_rows(rows: Rows) -> None:
+    """Rows that `--where` drops are another stream. Refuse those that look more like pauses."""
+    for header, count in rows.resumptions.items():
+        if 0 < count <= _MAX_PAUSES * len(rows.arrays["time"]) and "tradeable" not in rows.given:
+            advice = _pauses_or_stream(rows, "tradeable", header)
+            raise rows.error(
+                f"the rows that --where drops by {header!r} come in a few runs. {advice}."
+            )
+
+
+def _pauses_or_stream(rows: Rows, flag: str, header: str) -> str:
+    return (
+        f"If nothing was on offer at those times, give {rows.flags.columns(f'{flag}={header}')}. "
+        f"If they are another stream, give `{rows.flags.columns(f'{flag}=')}`"
+    )
 
 
 def _tiers_are_rungs(rows: Rows) -> bool:
@@ -137,17 +159,17 @@ def _one_tier(rows: Rows) -> Quotes:
         offset_bp[side] = (price / mid - 1) * sign
     quoted = ~np.isnan(offset_bp).all(axis=0)
     if not quoted.any():
-        raise LogError(f"{rows.name}: no row has both a mid and a price. Export it again.")
+        raise rows.error("no row has both a mid and a price. Export it again.")
     if np.count_nonzero(np.abs(offset_bp) > MAX_USUAL_OFFSET_BP) > np.count_nonzero(quoted) / 2:
-        raise LogError(f"{rows.name}: bid and ask are far from the mid. Give them as full prices.")
+        raise rows.error("bid and ask are far from the mid. Give them as full prices.")
     every = len(time) // 20_000 | 1
     tick = _find_tick(np.concatenate([bid[::every], ask[::every]]))
     del bid, ask, price  # to free their memory
 
     sizes = pl.Series(size[quoted]).unique().sort()
     if len(sizes) > MAX_SIZES:
-        raise LogError(
-            f"{rows.name}: quotes {len(sizes):,} different sizes, and a ladder has at most "
+        raise rows.error(
+            f"quotes {len(sizes):,} different sizes, and a ladder has at most "
             f"{MAX_SIZES}. Give each row the size of its rung."
         )
     rungs = []
@@ -158,7 +180,7 @@ def _one_tier(rows: Rows) -> Quotes:
     _check_one_stream(rows, rungs[0], line[smallest])
     last = np.append(time[1:] != time[:-1], True)
     mids = Ticks(time[last & priced], mid[last & priced], *counts, rows.instrument)
-    groups = [] if rows.flags.sets("tradeable") else rows.groups(smallest)
+    groups = [] if "tradeable" in rows.given else rows.groups(smallest)
     return Quotes(tuple(rungs), time[last], mids, tick, groups)
 
 
@@ -176,8 +198,8 @@ def _check_one_stream(rows: Rows, rung: Rung, line: Lines) -> None:
         f"are for several tiers, give {rows.flags.columns(f'tier={label}')}, or keep one stream "
         f"with {rows.flags.where(f'{label}=…')}."
     )
-    if rows.group_header and not rows.flags.sets("tier"):
-        raise LogError(f"{rows.name}: {problem} If not, give `{rows.flags.columns('tier=')}`.")
+    if rows.group_header and "tier" not in rows.given:
+        raise rows.error(f"{problem} If not, give `{rows.flags.columns('tier=')}`.")
     rows.warn(problem)
 
 

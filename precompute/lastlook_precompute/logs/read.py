@@ -10,15 +10,14 @@ import polars as pl
 
 from lastlook.config.model import model_key
 from lastlook.errors import LogError
-from lastlook_precompute.logs.alternatives import BestQuotes
-from lastlook_precompute.logs.columns.spellings import kind_of
-from lastlook_precompute.logs.columns.times import DateOrderNeededError, TimeParser
-from lastlook_precompute.logs.gather import read_rows
+from lastlook_precompute.logs.layout.cells import tidy
+from lastlook_precompute.logs.layout.times import TimeFormat, epoch_unit, kind_of
+from lastlook_precompute.logs.layout.zones import find_zone
 from lastlook_precompute.logs.options import Flags, Log, ReadOptions, flag
 from lastlook_precompute.logs.quotes import QuoteLog, as_quotes
 from lastlook_precompute.logs.requests import Requests, as_requests
 from lastlook_precompute.logs.rows import Rows
-from lastlook_precompute.logs.selection import NoSuchInstrumentError
+from lastlook_precompute.logs.scan import NoSuchInstrumentError, read_rows
 from lastlook_precompute.logs.sheets import open_sheets
 from lastlook_precompute.logs.ticks import Ticks, as_ticks
 
@@ -75,29 +74,18 @@ def read_logs(
 
     Without quotes, the requests need no `quote_time`: it is then their `time`.
     """
-    shared = sum(source is not None for source in (quotes, requests, ticks)) > 1
-    flags = Flags(options, "requests", shared, needs_quote_time=quotes is not None)
-
-    def beside(other: Log | None, kind: str) -> Flags:
-        if other is None:
-            return flags
-        quiet = replace(flags, kind=kind, is_quiet=True, used=set())
-        return replace(
-            flags, other_largest_size=lambda: abs(read_rows(other, quiet).arrays["size"]).max()
-        )
-
-    # The requests come first, as the smallest log and the most often unclear.
-    asked = None if requests is None else read_one(requests, beside(quotes, "quotes"), as_requests)
-    quoted = None
-    if quotes is not None and asked is not None:
-        best = BestQuotes(quotes, replace(beside(requests, "requests"), kind="quotes"), asked)
-        readings.info("%s", best.quotes.reading)
-        best.check_prices_are_settled()
-        quoted = best.quotes
-    elif quotes is not None:
-        quoted = read_one(quotes, replace(flags, kind="quotes"), as_quotes)
-    market = None if ticks is None else read_one(ticks, replace(flags, kind="ticks"), as_ticks)
-    report_unused_flags(flags)
+    given = {"requests": requests, "quotes": quotes, "ticks": ticks}
+    sources = {kind: source for kind, source in given.items() if source is not None}
+    flags = Flags(options, "ticks", len(sources) > 1, spare=("quote_time",) * (quotes is None))
+    # Both are scanned before either is built, since --size-unit may be meant for only one.
+    desk = {k: read_rows(v, replace(flags, kind=k)) for k, v in sources.items() if k != "ticks"}
+    largest = [abs(rows.arrays["size"]).max() for rows in desk.values()]
+    for kind in desk:
+        desk[kind].other_largest_sizes = largest
+    asked = None if requests is None else _report(as_requests(desk.pop("requests")))
+    quoted = None if quotes is None else _report(as_quotes(desk.pop("quotes")))
+    market = None if ticks is None else _report(as_ticks(read_rows(ticks, flags)))
+    _report_unused_flags(flags)
     return Logs(quoted, asked, market)
 
 
@@ -119,14 +107,14 @@ def read_ticks_by_pair(
         flags = Flags(replace(options, instrument=pair), "ticks", used=used)
         used.discard("instrument")
         with suppress(NoSuchInstrumentError):
-            own = read_one(source, flags, as_ticks)
+            own = _report(as_ticks(read_rows(source, flags)))
             if by_pair is None and pairs[1:] and "instrument" not in used:
                 raise LogError(
                     "neither a column nor the files' names say which pair the ticks are of. Name "
                     "the files as in EURUSD.csv, or give --columns instrument=…."
                 )
             yield pair, own
-    report_unused_flags(Flags(options, "ticks", used=used))
+    _report_unused_flags(Flags(options, "ticks", used=used))
 
 
 def read_cells(source: Log, kind: str, columns: Sequence[str]) -> Iterator[tuple[str, ...]]:
@@ -136,12 +124,14 @@ def read_cells(source: Log, kind: str, columns: Sequence[str]) -> Iterator[tuple
         words = [cell.strip().casefold() for cell in header]
         return {column: words.index(column) for column in columns if column in words}
 
-    for sheet in open_sheets(source, kind, lambda header: len(find_columns(header)), []):
+    flags = Flags(ReadOptions(), kind)
+    for sheet in open_sheets(source, flags, lambda header: len(find_columns(header)), []):
         if len(places := find_columns(sheet.header)) < len(columns):
             wanted = " and ".join(columns)
             raise LogError(f"{sheet.name}: needs a header with the columns {wanted}.")
         for block in sheet.blocks(places):
-            text = block(True).select("line", pl.col(columns).cast(pl.String).fill_null(""))
+            names = tidy(pl.col(columns).cast(pl.String), is_name=True)
+            text = block.select("line", names.fill_null(""))
             for line, *cells in text.iter_rows():
                 if any(cells):
                     yield f"{sheet.row_word} {line}", *cells
@@ -149,22 +139,19 @@ def read_cells(source: Log, kind: str, columns: Sequence[str]) -> Iterator[tuple
 
 def read_time(text: str, name: str, options: ReadOptions | None = None) -> int:
     """A date or a time that the user gave as `name`, in nanoseconds since 1970 UTC."""
-    cells, flags = pl.Series([text.strip()]), Flags(options or ReadOptions(), "requests", True)
+    cells, options = pl.Series([text.strip()]), options or ReadOptions()
     if kind_of(cells) == "date" and ":" not in text:
         cells += " 00:00"
-    try:
-        is_dated = kind_of(cells) in ("moment", "date", "epoch")
-        time_ns = TimeParser(name, [""], cells, flags)(cells)[0] if is_dated else None
-    except DateOrderNeededError:
-        time_ns = None
+    kind, zones = kind_of(cells), options.zones
+    zone = zones.get("requests") or (kind != "epoch" and zones.get("")) or "UTC"
+    own = TimeFormat(kind, epoch_unit(cells) or "ns", False, options.date_order, find_zone(zone))
+    time_ns = None if own.needs_date else own.parse(cells)[0]
     if time_ns is None:
         raise LogError(f"{name} is {text[:60]!r}. Write it as 2026-01-05 or 2026-01-05T14:30:00Z.")
     return int(time_ns)
 
 
-def read_one(source: Log, flags: Flags, build: Callable[[Rows], Read]) -> Read:
-    """Read a log, and log how it was read. The caller reports the flags that went unused."""
-    result = build(read_rows(source, flags))
+def _report(result: Read) -> Read:
     readings.info("%s", result.reading)
     return result
 
@@ -173,21 +160,21 @@ def _read_alone(
     source: Log, kind: str, options: ReadOptions | None, build: Callable[[Rows], Read]
 ) -> Read:
     flags = Flags(options or ReadOptions(), kind)
-    result = read_one(source, flags, build)
-    report_unused_flags(flags)
+    result = _report(build(read_rows(source, flags)))
+    _report_unused_flags(flags)
     return result
 
 
-def report_unused_flags(flags: Flags) -> None:
+def _report_unused_flags(flags: Flags) -> None:
     """Once all logs are read: refuse a column that none has, and warn of other unused flags."""
     options, used = flags.options, flags.used
-    for key, header in options.named_columns().items():
+    for key, header in options.named_columns.items():
         if f"columns {key}" not in used:
             raise LogError(f"--columns {key}={header} fits no log that was given. Check its names.")
-    for condition in options.conditions():
+    for condition in options.conditions:
         if str(condition) not in used:
             raise LogError(f"{condition} names no column of the logs that were given. Check it.")
-    for kind, zone in options.zones().items():
+    for kind, zone in options.zones.items():
         if f"timezone {kind}" not in used:
             log.warning(
                 "--timezone %s changed nothing: %s.",

@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.errors import LogError
-from lastlook_precompute.logs.rows import Group, Rows
+from lastlook_precompute.logs.rows import ASK, BID, Group, Rows
 from lastlook_precompute.logs.shapes.orders import one_row_per_request
 from lastlook_precompute.logs.shapes.reasons import read_reasons
-from lastlook_precompute.logs.shapes.sizes import convert_second_currency, in_millions
+from lastlook_precompute.logs.shapes.sizes import convert_second_currency, convert_to_millions
 from lastlook_precompute.logs.timing import SECOND_NS, ZONE_STEP_NS, time_step_ns
-from lastlook_precompute.logs.words import ASK, BID, BUY, REQUEST_SIDES, SELL, status_codes
+
+_BUY, _SELL = 2, 3  # sides that may be the dealer's or the client's
 
 
 @dataclass(frozen=True)
@@ -58,8 +59,7 @@ class Requests:
 
 def as_requests(rows: Rows) -> Requests:
     rows.arrays.setdefault("quote_time", rows.arrays["time"])
-    _decode_words(rows)
-    _remove_signs(rows)
+    _read_sides(rows)
     rows = one_row_per_request(rows)
     time, quote_time, price = (rows.arrays[name] for name in ("time", "quote_time", "price"))
     rows.refuse(price == 0, "price is zero or negative. Give the price that the client asked for.")
@@ -75,7 +75,7 @@ def as_requests(rows: Rows) -> Requests:
             "zones. Export both in UTC, or with their offsets.",
         )
     rows.arrays["side"] = _dealers_side(rows, convert_second_currency(rows))
-    rows.arrays["size"] = in_millions(rows)
+    convert_to_millions(rows)
     if len(time) >= 20 and time_step_ns(time) >= SECOND_NS > np.mean(time - quote_time) / 5:
         rows.warn(
             "its times are whole seconds, too coarse for the latency and for the move within it. "
@@ -85,7 +85,7 @@ def as_requests(rows: Rows) -> Requests:
     if "reason" in rows.names:
         read_reasons(rows)
     tiers = {name: _requests(own) for name, own in rows.by_tier().items()}
-    groups = [] if rows.flags.sets("tenor") else rows.groups(slice(None))
+    groups = [] if "tenor" in rows.given else rows.groups(slice(None))
     return replace(_requests(rows), reading=rows.describe(time), tiers=tiers, groups=groups)
 
 
@@ -104,24 +104,15 @@ def _requests(rows: Rows) -> Requests:
     )
 
 
-def _decode_words(rows: Rows) -> None:
-    if "side" in rows.arrays:
-        advice = "is not a side. Write bid or ask, or remove the row."
-        rows.arrays["side"] = rows.decode_all("side", REQUEST_SIDES, advice)
-    header = rows.headers["accepted"]
-    advice = (
-        "is not a decision. Write true or false, or leave such rows out with "
-        f"{rows.flags.where(f'{header}!=…')}."
-    )
-    codes = status_codes(header, rows.words("accepted"))
-    rows.arrays["accepted"] = rows.decode_all("accepted", codes, advice)
-
-
-def _remove_signs(rows: Rows) -> None:
+def _read_sides(rows: Rows) -> None:
     """A negative size marks one of the two sides. Without a `side` column, it is a sale."""
     size = rows.arrays["size"]
-    if "side" not in rows.arrays:
-        rows.arrays["side"] = np.where(size < 0, SELL, BUY).astype(np.int8)
+    if "side" in rows.arrays:
+        codes = {"bid": BID, "ask": ASK, "buy": _BUY, "sell": _SELL}
+        advice = "is not a side. Write bid or ask, or remove the row."
+        rows.arrays["side"] = rows.decode_all("side", codes, advice)
+    else:
+        rows.arrays["side"] = np.where(size < 0, _SELL, _BUY).astype(np.int8)
     if (negative := size < 0).any():
         side = rows.arrays["side"]
         if (negative != (side == side[negative][0]))[size != 0].any():
@@ -133,7 +124,7 @@ def _remove_signs(rows: Rows) -> None:
 def _dealers_side(rows: Rows, in_second_currency: NDArray[np.bool_]) -> NDArray[np.int8]:
     """To buy the pair's second currency is to sell the first."""
     side = rows.arrays["side"]
-    if not (is_trade := side >= BUY).any():
+    if not (is_trade := side >= _BUY).any():
         return side
     if (side_of := rows.flags.use("side_of")) is None:
         rows.refuse(
@@ -141,5 +132,5 @@ def _dealers_side(rows: Rows, in_second_currency: NDArray[np.bool_]) -> NDArray[
             "side is buy or sell, which could be the dealer's or the client's. "
             "Give --side-of dealer or --side-of client, or write the dealer's bid or ask.",
         )
-    dealer_buys = ((side == BUY) != in_second_currency) == (side_of == "dealer")
+    dealer_buys = ((side == _BUY) != in_second_currency) == (side_of == "dealer")
     return np.where(is_trade, np.where(dealer_buys, BID, ASK), side).astype(np.int8)

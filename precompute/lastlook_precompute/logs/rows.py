@@ -1,6 +1,5 @@
 """A log as arrays in order of time, with a record of how it was read."""
 
-from bisect import bisect_right
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
@@ -8,14 +7,17 @@ from pathlib import PurePath
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
 from lastlook.config.tiers import MAX_TIERS
 from lastlook.errors import LogError
-from lastlook_precompute.logs.columns.choice import Choice
-from lastlook_precompute.logs.options import GROUP, Flags
-from lastlook_precompute.logs.words import as_word
+from lastlook_precompute.logs.layout.cells import as_word
+from lastlook_precompute.logs.layout.declared import means
+from lastlook_precompute.logs.layout.layout import GROUP, Layout
+from lastlook_precompute.logs.options import Flags
 
+BID, ASK = 0, 1  # the dealer's side
 Lines = NDArray[np.uint32]  # line numbers, which run on from one file of a log to the next
 
 
@@ -38,19 +40,32 @@ class Rows:
     instrument: str | None = None  # from a column or from --instrument
     pair_in_name: str | None = None  # the pair that the file's name gives
     names: dict[str, list[str]] = field(default_factory=dict)  # for the arrays that hold codes
-    headers: dict[str, str] = field(default_factory=dict)  # of the columns that were read
-    group_header: str | None = None  # of the first `Group`, which errors suggest for --where
-    first_choice: Choice | None = None  # the columns of the first sheet that has rows
+    layouts: dict[int, Layout] = field(default_factory=dict)  # of each sheet, by its first line
+    resumptions: Counter[str] = field(default_factory=Counter)  # of quotes, by a --where's column
+    other_largest_sizes: list[float] = field(default_factory=list)  # as the other logs write them
     notes: list[str] = field(default_factory=list)  # for the line that says how the log was read
     left_out: Counter[str] = field(default_factory=Counter)
-    sheets: list[tuple[int, str, str]] = field(default_factory=list)  # first line, name, row word
-    layouts: dict[str, None] = field(default_factory=dict)  # the distinct ways sheets were read
     passed_over: list[str] = field(default_factory=list)
+
+    @property
+    def given(self) -> set[str]:
+        """The columns that `--columns` settles."""
+        return {name for layout in self.layouts.values() for name in layout.columns.given}
+
+    @property
+    def group_header(self) -> str | None:
+        """The header of the first `Group`, which errors suggest for `--where`."""
+        return next((x.title for own in self.layouts.values() for x in own.groups.values()), None)
+
+    def title(self, name: str) -> str:
+        """The column's header or place, or "" if no file has it."""
+        return next((x.columns[name].title for x in self.layouts.values() if name in x.columns), "")
 
     def locate(self, line: int) -> str:
         """Such as `line 7 of b.csv`."""
-        first, name, word = self.sheets[bisect_right(self.sheets, line, key=lambda s: s[0]) - 1]
-        return f"{word} {line - first}" + (f" of {name}" if self.sheets[1:] else "")
+        layout = self.layouts[first := max(start for start in self.layouts if start <= line)]
+        file = f" of {layout.columns.sheet_name}" if len(self.layouts) > 1 else ""
+        return f"{layout.row_word} {line - first}{file}"
 
     def first_of(self, chosen: NDArray[np.bool_]) -> str:
         return self.locate(self.arrays["line"][chosen].min())
@@ -59,10 +74,10 @@ class Rows:
         """Raise an error that names the first wrong row, if there is one."""
         if count := np.count_nonzero(wrong):
             more = f" {count:,} rows are like this." if count > 1 else ""
-            raise self.error(self.arrays["line"][wrong].min(), problem + more)
+            raise self.error(problem + more, self.arrays["line"][wrong].min())
 
-    def error(self, line: int, problem: str) -> LogError:
-        return LogError(f"{self.name}, {self.locate(line)}: {problem}")
+    def error(self, problem: str, line: int | None = None) -> LogError:
+        return LogError(f"{self.name}{'' if line is None else f', {self.locate(line)}'}: {problem}")
 
     def warn(self, problem: str) -> None:
         self.flags.warn(f"{self.name}: {problem}")
@@ -79,9 +94,9 @@ class Rows:
         return [as_word(name) for name in self.names[column]]
 
     def decode(self, column: str, codes: Mapping[str, int], other: int) -> NDArray[np.int8]:
-        """What each row's word means, by `codes`. An unknown word means `other`."""
-        meanings = np.array([codes.get(word, other) for word in self.words(column)], np.int8)
-        return meanings.take(self.arrays[column])
+        """For each row, the code of the first meaning that its word has, or else `other`."""
+        known = (next((codes[x] for x in codes if means(x, w)), other) for w in self.words(column))
+        return np.fromiter(known, np.int8).take(self.arrays[column])
 
     def decode_all(self, column: str, codes: Mapping[str, int], advice: str) -> NDArray[np.int8]:
         """As `decode`, but an unknown word is an error."""
@@ -100,12 +115,12 @@ class Rows:
 
     def by_tier(self) -> dict[str, Self]:
         if len(tiers := self.names.get("tier", [])) > MAX_TIERS:
-            raise LogError(
-                f"{self.name}: has over {MAX_TIERS} tiers. Choose one with --tier, or give "
+            raise self.error(
+                f"has over {MAX_TIERS} tiers. Choose one with --tier, or give "
                 f"`{self.flags.columns('tier=')}` if the column is not a tier of clients."
             )
-        parts = {name: self.only(self.arrays["tier"] == n) for n, name in enumerate(tiers)}
-        return {name: part for name, part in parts.items() if len(part.arrays["time"])}
+        parts = {name: np.flatnonzero(self.arrays["tier"] == n) for n, name in enumerate(tiers)}
+        return {name: self.only(places) for name, places in parts.items() if len(places)}
 
     def describe(self, time_ns: NDArray[np.int64]) -> str:
         """The line that says how the log was read."""
@@ -114,9 +129,9 @@ class Rows:
         parts = [
             f"{len(time_ns):,} {self.flags.kind}"
             + (f" of {self.instrument}" if self.instrument else "")
-            + (f" in {len(self.sheets):,} files" if self.sheets[1:] else ""),
+            + (f" in {len(self.layouts):,} files" if len(self.layouts) > 1 else ""),
             f"{first} to {last.removeprefix(first[:11])} UTC",
-            " / ".join(list(self.layouts)[:3]),
+            " / ".join(list(dict.fromkeys(map(str, self.layouts.values())))[:3]),
             *self.notes,
             "left out " + (", ".join(f"{n:,} {k}" for k, n in (+self.left_out).items()) or "none"),
         ]
@@ -125,6 +140,13 @@ class Rows:
         if self.passed_over:
             parts.append(f"passed over {some_of({PurePath(x).name for x in self.passed_over})}")
         return " ".join(f"{self.name}: {'; '.join(parts)}".split())
+
+
+def count_resumptions(is_offered: pl.Series, size: pl.Series) -> int:
+    """How often one size's quotes go on, after rows that interrupted them."""
+    offered = pl.col("offered")
+    resumes = (offered & ~offered.shift() & (offered.cum_sum() > 1)).over("size")
+    return int(pl.DataFrame({"offered": is_offered, "size": size}).select(resumes.sum()).item())
 
 
 def some_of(texts: Collection[str]) -> str:

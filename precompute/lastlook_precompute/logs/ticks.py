@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from lastlook.errors import LogError
 from lastlook.tables.table import Floats
 from lastlook_precompute.logs.checks import BP, check_pace, report_oddities, usable_mids
-from lastlook_precompute.logs.pairs import pair_of
+from lastlook_precompute.logs.layout.pairs import pair_of
 from lastlook_precompute.logs.rows import Rows
 from lastlook_precompute.logs.shapes.series import keep_top_level
 from lastlook_precompute.logs.shapes.sides import carry_forward, join_tick_sides
@@ -92,7 +92,7 @@ def as_ticks(rows: Rows) -> Ticks:
         usable, spread, spread_bp = mid > 0, 0.0, None
         counts = report_oddities(rows, zero=~usable)
     else:
-        bid, ask = carry_forward(time, rows.arrays["bid"], rows.arrays["ask"])
+        bid, ask = carry_forward(time, rows.arrays.pop("bid"), rows.arrays.pop("ask"))
         zero = ~((bid > 0) & (ask > 0))
         spread = _usual_spread(rows, bid, ask)
         crossed = ~zero & (bid > ask)
@@ -100,7 +100,9 @@ def as_ticks(rows: Rows) -> Ticks:
         locked = ~zero & (bid == ask)
         counts = report_oddities(rows, crossed=crossed, locked=locked, zero=zero, wide=wide)
         usable, mid = ~(zero | crossed | wide), (bid + ask) / 2
-        spread_bp = ((ask - bid)[usable] / mid[usable] / BP).astype(np.float32)
+        spread_bp = np.subtract(ask, bid, out=np.empty(len(mid), np.float32))
+        spread_bp = np.divide(spread_bp, mid, out=spread_bp, where=usable)[usable] / np.float32(BP)
+        del bid, ask  # to free their memory
     if not usable.all():
         time, mid, line = time[usable], mid[usable], line[usable]
     if not (sound := usable_mids(rows, time, mid, line, spread)).all():
@@ -120,10 +122,10 @@ def _usual_spread(rows: Rows, bid: Floats, ask: Floats) -> float:
     bid, ask = bid[::every], ask[::every]
     priced = (bid > 0) & (ask > 0)
     spread = float(np.median(ask[priced] / bid[priced])) - 1 if priced.any() else 0.0
-    are_named = rows.flags.sets("bid") and rows.flags.sets("ask")
+    are_named = "bid" in rows.given and "ask" in rows.given
     if spread > (10 * WIDE_SPREAD if are_named else WIDE_SPREAD):
-        raise LogError(
-            f"{rows.name}: most asks are far above their bids, by {spread / BP:,.0f} bp. Check "
+        raise rows.error(
+            f"most asks are far above their bids, by {spread / BP:,.0f} bp. Check "
             f"which column is which, and give {rows.flags.columns('bid=…,ask=…')} or "
             f"{rows.flags.columns('mid=…')}."
         )

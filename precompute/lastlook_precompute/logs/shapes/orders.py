@@ -1,22 +1,35 @@
 """Joining the rows of one order, such as NEW and then FILLED, into one request."""
 
-import re
+from enum import IntEnum
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from lastlook.errors import LogError
+from lastlook_precompute.logs.layout.cells import translate
+from lastlook_precompute.logs.layout.declared import mentions
 from lastlook_precompute.logs.rows import Rows
-from lastlook_precompute.logs.words import OrderStatus
 
 _FROM_THE_DECISION = ("accepted", "reason", "fill_price")  # the rest is from an order's first row
 _ROWS_TO_CHECK = 100_000
 
 
+class OrderStatus(IntEnum):
+    """What a row says of its order. The first two are final. `columns.toml` has their words."""
+
+    REJECTED = 0
+    FILLED = 1
+    ACCEPTED = 2
+    PARTIAL = 3
+    NEW = 4
+
+
 def one_row_per_request(rows: Rows) -> Rows:
     """The requests, with `accepted` as true or false. Orders with no decision are left out."""
-    status, ids = rows.arrays["accepted"], rows.arrays.pop("id", None)
+    status, ids = _statuses(rows), rows.arrays.pop("id", None)
+    rows.arrays["accepted"] = status
+    if ids is not None:  # each row with no id is an order of its own
+        ids = np.where(ids == 0, pl.Series(rows.arrays["line"]).hash().to_numpy(), ids)
     if not (status == OrderStatus.FILLED).any():  # then ACCEPTED is the decision, and not a receipt
         status[status == OrderStatus.ACCEPTED] = OrderStatus.FILLED
     if ids is not None and (np.diff(np.sort(ids)) == 0).any():
@@ -26,11 +39,21 @@ def one_row_per_request(rows: Rows) -> Rows:
         rows.refuse(status == OrderStatus.PARTIAL, _partial_fill(rows))
         rows = _join(rows, _pair_by_quote(rows))
     if (undecided := rows.arrays["accepted"] == OrderStatus.NEW).all():
-        raise LogError(f"{rows.name}: every order is new. Give the rows that fill or reject them.")
+        raise rows.error("every order is new. Give the rows that fill or reject them.")
     rows = rows.without(undecided, "orders with no decision")
     rows.arrays["accepted"] = rows.arrays["accepted"] != OrderStatus.REJECTED
     _check_repeats(rows)
     return rows
+
+
+def _statuses(rows: Rows) -> NDArray[np.int8]:
+    """FIX's codes may stand under any header: an 8 shows them, or a 2 alone, or F beside R."""
+    words = set(rows.words("accepted"))
+    if "8" in words or words == {"2"} or words >= {"f", "r"}:
+        rows.names["accepted"] = [translate(x, "fix_status") for x in rows.names["accepted"]]
+    where = rows.flags.where(f"{rows.title('accepted')}!=…")
+    advice = f"is not a decision. Write true or false, or leave such rows out with {where}."
+    return rows.decode_all("accepted", {x.name.lower(): x for x in OrderStatus}, advice)
 
 
 def _pair_by_quote(rows: Rows) -> NDArray[np.uint64]:
@@ -61,7 +84,7 @@ def _join(rows: Rows, ids: NDArray[np.uint64]) -> Rows:
     is_partial &= status[deciding] != OrderStatus.FILLED
     in_parts = is_final[starts] & (size[deciding] != size[starts]) & (size[deciding] != 0)
     if (wrong := is_partial | in_parts).any():
-        raise rows.error(rows.arrays["line"][order[starts[wrong]]].min(), _partial_fill(rows))
+        raise rows.error(_partial_fill(rows), rows.arrays["line"][order[starts[wrong]]].min())
     in_time = np.argsort(order[starts])
     joined = rows.only(order[starts][in_time])
     for name in rows.arrays.keys() & _FROM_THE_DECISION:
@@ -86,10 +109,10 @@ def _check_repeats(rows: Rows) -> None:
     first_rows = _order_key(rows, slice(_ROWS_TO_CHECK))
     repeats = first_rows.group_by(first_rows.columns).len()["len"].to_numpy() - 1.0
     # A bare `id` or a `trade_id` may differ between the rows of one order. An order's id cannot.
-    is_settled = rows.flags.sets("id") or re.search("(?i)ord|req|rfq", rows.headers.get("id", ""))
+    is_settled = "id" in rows.given or mentions("of_an_order", rows.title("id"))
     if len(repeats) >= 20 and repeats.var() < repeats.mean() / 2 and not is_settled:
-        raise LogError(
-            f"{rows.name}: most requests seem to be on several rows, which share a quote_time, "
+        raise rows.error(
+            f"most requests seem to be on several rows, which share a quote_time, "
             f"side and size. Name the order's id with {rows.flags.columns('id=…')}, or keep one "
             f"row of each with {rows.flags.where('…=…')}. If every row is a request of its own, "
             f"give `{rows.flags.columns('id=')}`."

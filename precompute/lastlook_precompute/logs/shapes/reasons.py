@@ -5,14 +5,12 @@ from collections import Counter
 
 import numpy as np
 
-from lastlook_precompute.logs.cells import NO_VALUE
+from lastlook_precompute.logs.layout.cells import NO_VALUE
+from lastlook_precompute.logs.layout.declared import mentions
 from lastlook_precompute.logs.rows import Rows, some_of
 
 SERVICE_REASONS = ("slippage", "size", "stale", "off_market", "inventory_limit", "halted")
 MAX_OWN_REASONS = 20  # the rarer ones are pooled as "other"
-
-_ABOUT_PRICE = re.compile(r"(?i)slip|last.?look|toleran|(price|rate|market).?(move|chang|check)")
-_NOT_ABOUT_PRICE = re.compile(r"(?i)credit|limit|margin|permission|throttl|duplicate|closed")
 
 
 def read_reasons(rows: Rows) -> None:
@@ -33,10 +31,10 @@ def read_reasons(rows: Rows) -> None:
     codes = [reasons.index(word) if word in reasons else len(reasons) - 1 for word in words]
     rows.arrays["reason"] = np.array(codes, np.int8)[rows.arrays["reason"]] * rejected
     rows.names["reason"] = reasons
-    for_slippage = [word for word in reasons if not word or _ABOUT_PRICE.search(word)]
+    for_slippage = [word for word in reasons if not word or mentions("about_price", word)]
     if not any(word in for_slippage for word, n in zip(words, counts, strict=True) if word and n):
         # A last look rejects mostly for the price, so unknown words are likely to mean that.
-        for_slippage += [w for w in reasons[len(known) :] if not _NOT_ABOUT_PRICE.search(w)]
+        for_slippage += [w for w in reasons[len(known) :] if not mentions("not_about_price", w)]
     rows.names["slippage"] = for_slippage
     if own:
         rows.warn(

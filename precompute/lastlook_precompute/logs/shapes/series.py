@@ -5,10 +5,9 @@ import re
 import numpy as np
 import polars as pl
 
-from lastlook.errors import LogError
-from lastlook_precompute.logs.rows import Rows, some_of
+from lastlook_precompute.logs.layout.declared import means
+from lastlook_precompute.logs.rows import BID, Rows, some_of
 from lastlook_precompute.logs.timing import DAY_NS, SECOND_NS, time_step_ns
-from lastlook_precompute.logs.words import BID, FORWARD, SPOT
 
 _VALUE_DATE_CHANGES_PER_DAY = 3  # spot rolls once a day, and rows may cross at that moment
 
@@ -18,18 +17,20 @@ def keep_spot(rows: Rows) -> Rows:
     if len(rows.names.get("tenor", ())) < 2:
         return rows
     tenor, words = rows.arrays["tenor"], rows.words("tenor")
-    is_spot = np.array([word in SPOT or word in ("", "0") for word in words])  # 0 is FIX's spot
-    is_forward = np.array([bool(FORWARD.fullmatch(word)) for word in words])
+    is_spot = np.array(
+        [means("spot", word) or word in ("", "0") for word in words]
+    )  # 0 is FIX's spot
+    is_forward = np.array([means("forward", word) for word in words])
     if is_spot.any() and (is_spot | is_forward).all():
         return rows.without(is_forward[tenor], "forwards")
     days = np.ptp(rows.arrays["time"]) // DAY_NS + 1
     are_dates = all(len(re.findall(r"\d", word)) >= 4 for word in words if word)
     if are_dates and np.count_nonzero(np.diff(tenor)) <= _VALUE_DATE_CHANGES_PER_DAY * days:
         return rows
-    header, values = rows.headers["tenor"], rows.names["tenor"]
+    header, values = rows.title("tenor"), rows.names["tenor"]
     commonest = values[np.bincount(tenor).argmax()]
-    raise LogError(
-        f"{rows.name}: its rows differ in {header!r} ({some_of(values)}), as if some were "
+    raise rows.error(
+        f"its rows differ in {header!r} ({some_of(values)}), as if some were "
         f"forwards. Keep the rows of spot, as in {rows.flags.where(f'{header}={commonest}')}, or "
         f"give `{rows.flags.columns('tenor=')}` to read them all as spot."
     )
@@ -42,7 +43,7 @@ def keep_top_level(rows: Rows) -> Rows:
     numbers = [re.fullmatch(r"(?:l|level_?)?(\d\d?)", word) for word in rows.words("level")]
     level = np.array([float(number[1]) if number else np.inf for number in numbers])
     # `depth` may instead be an amount, or a count of levels, beside one price for each moment.
-    is_depth = "depth" in rows.headers["level"].lower()
+    is_depth = "depth" in rows.title("level").lower()
     if level.min() > 1 or (is_depth and np.mean(np.diff(rows.arrays["time"]) == 0) < 0.3):
         return rows
     return rows.without((level > level.min())[rows.arrays["level"]], "of deeper levels")

@@ -6,22 +6,30 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from lastlook.errors import LogError
 from lastlook.tables.table import Floats
 from lastlook.volatility import CLOSURE_S
-from lastlook_precompute.logs.rows import Rows
+from lastlook_precompute.logs.layout.declared import means
+from lastlook_precompute.logs.rows import ASK, BID, Rows
 from lastlook_precompute.logs.shapes.series import keep_top_level
 from lastlook_precompute.logs.timing import longest_wait_ns
-from lastlook_precompute.logs.words import ASK, BID, DELETIONS, NEITHER, RESTING_SIDES, TICK_SIDES
+
+_NEITHER = -1  # the side of a row that is something else, such as a trade among ticks
+_RESTING = {"resting_bid": BID, "resting_ask": ASK}  # swapped, if the prices show them reversed
 
 
 def join_tick_sides(rows: Rows) -> Rows:
     """From `side, price` to `bid, ask`. A side that did not change is NaN."""
+    words = set(rows.words("side")) - {""}
+    are_trades = len(words) == 2 and all(means("trade_side", word) for word in words)
+    # Buys and sells are a book's bids and asks only if some are deleted.
+    if are_trades and _deletions(rows).mean() <= 0.02 and "side" not in rows.given:
+        rows.arrays["mid"] = rows.arrays["price"]
+        return keep_top_level(rows)
     # Among ticks that say bid and ask, a buy or a sell is a trade.
-    is_book = set(rows.words("side")) in ({"buy", "sell"}, {"b", "s"})
-    rows.arrays["side"] = rows.decode("side", RESTING_SIDES if is_book else TICK_SIDES, NEITHER)
+    codes = _RESTING if are_trades else {"tick_bid": BID, "tick_ask": ASK}
+    rows.arrays["side"] = rows.decode("side", codes, _NEITHER)
     rows = _with_both_sides(rows)
-    if (deletes := _deletions(rows)) is not None:
+    if 0.02 < (deletes := _deletions(rows)).mean() < 0.8:  # some feeds write every size as 0
         rows.notes.append("the best prices of an order book")
         rows.arrays |= _best_prices(rows.arrays["side"], rows.arrays["price"], deletes)
         return rows.only(np.append(np.diff(rows.arrays["time"]) != 0, True))
@@ -59,12 +67,12 @@ def join_quote_sides(rows: Rows) -> Rows:
 def find_quote_sides(rows: Rows) -> None:
     """Decode the `side` column, or make one if the rows price the bid and the ask in turn."""
     if "side" in rows.arrays:
-        rows.arrays["side"] = rows.decode("side", RESTING_SIDES, NEITHER)
+        rows.arrays["side"] = rows.decode("side", _RESTING, _NEITHER)
         return
     bid, ask = rows.arrays["bid"], rows.arrays["ask"]
     has_bid, has_ask = bid[:10_000] > 0, ask[:10_000] > 0
     if np.mean(has_bid != has_ask) > 0.9 and np.count_nonzero(np.diff(has_bid)) > len(has_bid) / 10:
-        side = np.select([bid > 0, ask > 0], [BID, ASK], NEITHER)
+        side = np.select([bid > 0, ask > 0], [BID, ASK], _NEITHER)
         rows.arrays |= {"side": side, "price": np.fmax(bid, ask)}
 
 
@@ -88,27 +96,27 @@ def carry_forward(time_ns: NDArray[np.int64], bid: Floats, ask: Floats) -> tuple
 
 def _with_both_sides(rows: Rows) -> Rows:
     """Keep only the bids and asks. Swap the two if the prices show them to be reversed."""
-    rows = rows.without(rows.arrays["side"] == NEITHER, "neither bid nor ask")
+    rows = rows.without(rows.arrays["side"] == _NEITHER, "neither bid nor ask")
     priced = rows.arrays["price"] > 0
     side, price = rows.arrays["side"][priced], rows.arrays["price"][priced]
     if not len(turns := np.flatnonzero(np.diff(side))):
         is_ticks = rows.flags.kind == "ticks"
         advice = f", or {rows.flags.columns('mid=…')} to take its price for the mid" * is_ticks
-        raise LogError(f"{rows.name}: does not have rows of both bids and asks. Give both{advice}.")
+        raise rows.error(f"does not have rows of both bids and asks. Give both{advice}.")
     spreads = (price[turns + 1] - price[turns]) * np.diff(side)[turns]
     if np.count_nonzero(spreads < 0) > np.count_nonzero(spreads > 0):
         rows.arrays["side"] = BID + ASK - rows.arrays["side"]
     return rows
 
 
-def _deletions(rows: Rows) -> NDArray[np.bool_] | None:
-    """The rows that remove a price from an order book, or None if the log is not of a book."""
+def _deletions(rows: Rows) -> NDArray[np.bool_]:
+    """The rows that remove a price from an order book."""
     deletes = np.zeros(len(rows.arrays["side"]), dtype=bool)
     if "size" in rows.arrays:
         deletes |= rows.arrays["size"] == 0
     if "action" in rows.arrays:
-        deletes |= rows.decode("action", dict.fromkeys(DELETIONS, 1), 0) == 1
-    return deletes if 0.02 < deletes.mean() < 0.8 else None  # some feeds write every size as 0
+        deletes |= rows.decode("action", {"deletion": 1}, 0) == 1
+    return deletes
 
 
 def _best_prices(

@@ -3,63 +3,63 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook.errors import LogError
 from lastlook.tables.table import Floats
-from lastlook_precompute.logs.columns.names import size_unit_in
-from lastlook_precompute.logs.pairs import conventional_pair, pair_of
-from lastlook_precompute.logs.rows import Rows
-
-SECOND_CURRENCY = {"term", "terms", "quote", "counter", "contra", "ccy2"}
-FIRST_CURRENCY = {"base", "ccy1"}
+from lastlook_precompute.logs.layout.declared import means
+from lastlook_precompute.logs.layout.pairs import conventional_pair, pair_of
+from lastlook_precompute.logs.layout.sample import SIZE_UNITS, unit_in
+from lastlook_precompute.logs.rows import Lines, Rows
 
 _PER_MILLION = {"millions": 1, "thousands": 1e3, "units": 1e6}
 _MAX_MILLIONS = 50_000
 _USUAL_LARGEST_MILLIONS = (0.1, 900)
 
 
-def in_millions(rows: Rows) -> Floats:
+def convert_to_millions(rows: Rows) -> None:
+    """Files with different headers come from different programs, so each kind has its own unit."""
     size, line = rows.arrays["size"], rows.arrays["line"]
     zero = "size is zero, or less than one unit. Correct or remove the row."
     rows.refuse(size == 0, zero)
-    unit = _choose_unit(rows, size)
-    millions: Floats = (size / _PER_MILLION[unit]).round(6)
-    rows.refuse(millions == 0, zero)
-    if millions.max() > _MAX_MILLIONS:
-        problem = f"size {size.max():.15g} cannot be in {unit}. Check --size-unit."
-        raise rows.error(line[size.argmax()], problem)
-    return millions
+    titles = {x.columns.header: x.columns["size"].title for x in rows.layouts.values()}
+    kinds: list[slice | NDArray[np.bool_]] = [slice(None)]
+    if len(titles) > 1:
+        file = np.searchsorted(list(rows.layouts), line, side="right") - 1
+        headers = [layout.columns.header for layout in rows.layouts.values()]
+        kinds = [np.array([header == own for header in headers])[file] for own in titles]
+    largest = [*rows.other_largest_sizes, *(size[own].max(initial=0) for own in kinds)]
+    for own, title in zip(kinds, titles.values(), strict=True):
+        if len(size[own]):
+            unit = _choose_unit(rows, size[own], line[own], title, largest)
+            size[own] /= _PER_MILLION[unit]
+    rows.refuse(size.round(6, out=size) == 0, zero)
 
 
-def _choose_unit(rows: Rows, size: Floats) -> str:
+def _choose_unit(rows: Rows, size: Floats, line: Lines, title: str, others: list[float]) -> str:
+    """`others` are the largest sizes of all the files that share the flags."""
     smallest, largest = size.min(), size.max()
-    shown = stated = size_unit_in(rows.headers["size"])
-    if shown is None and smallest < 100 and largest < 1000:
-        shown = "millions"
-    elif shown is None and largest >= 1e5 and (smallest >= 1000 or np.mean(size >= 1e5) > 0.5):
-        shown = "units"
+    unit = stated = unit_in(title, SIZE_UNITS)
+    if unit is None and smallest < 100 and largest < 1000:
+        unit = "millions"
+    elif unit is None and largest >= 1e5 and (smallest >= 1000 or np.mean(size >= 1e5) > 0.5):
+        unit = "units"
     if given := rows.flags.use("size_unit"):
+        # Sizes that the flag makes absurd may be right, as ounces of gold are. But if other files
+        # count on another scale, the flag is meant for them.
         low, high = _USUAL_LARGEST_MILLIONS
+        alike = 10 if given == "thousands" else 100  # a ladder may reach well past any request
+        is_for_others = any(other and not 1 / alike < other / largest < alike for other in others)
         is_usual = low < largest / _PER_MILLION[given] <= high
-        if shown is None or shown == given or is_usual or not rows.flags.shared:
-            return given
-        # Sizes that look absurd may be right, as ounces of gold are. Otherwise the flag is meant
-        # for the desk's other log.
-        return shown if stated or _other_log_counts_differently(rows, largest, given) else given
-    if shown is None:
-        raise LogError(
-            f"{rows.name}: its sizes run from {smallest:.15g} ({rows.first_of(size == smallest)}) "
-            f"to {largest:.15g} ({rows.first_of(size == largest)}), which does not show their "
-            "unit. Give --size-unit millions, thousands or units."
+        if unit is None or is_usual or not (is_for_others or (stated and rows.flags.shared)):
+            unit = given
+    if unit is None:
+        raise rows.error(
+            f"its sizes run from {smallest:.15g} ({rows.locate(line[size.argmin()])}) to "
+            f"{largest:.15g} ({rows.locate(line[size.argmax()])}), which does not show their unit. "
+            "Give --size-unit millions, thousands or units."
         )
-    return shown
-
-
-def _other_log_counts_differently(rows: Rows, largest: float, given: str) -> bool:
-    if rows.flags.other_largest_size is None:
-        return False
-    # In one unit, the ladder may still reach well past the largest request.
-    alike = 10 if given == "thousands" else 100
-    return not 1 / alike < rows.flags.other_largest_size() / largest < alike
+    if largest / _PER_MILLION[unit] > _MAX_MILLIONS:
+        problem = f"size {largest:.15g} cannot be in {unit}. Check --size-unit."
+        raise rows.error(problem, line[size.argmax()])
+    return unit
 
 
 def convert_second_currency(rows: Rows) -> NDArray[np.bool_]:
@@ -69,23 +69,27 @@ def convert_second_currency(rows: Rows) -> NDArray[np.bool_]:
     if "currency" not in rows.arrays:
         return unchanged
     words = rows.words("currency")
-    codes = set(words) - FIRST_CURRENCY - SECOND_CURRENCY - {""}
+    codes = {
+        x for x in words if x and not means("first_currency", x) and not means("second_currency", x)
+    }
     pair = (pair_of(rows.instrument or "") or rows.pair_in_name or conventional_pair(codes)).lower()
     if codes - {pair[:3], pair[3:]}:  # so it is not the dealt currency, but perhaps an account's
         return unchanged
     is_known = len(pair) == 6 or not codes
-    seconds = SECOND_CURRENCY | ({pair[-3:]} if codes else set())
-    is_second = np.isin(words, list(seconds))[rows.arrays["currency"]]
+    seconds = [
+        means("second_currency", word) or (word in codes and word == pair[-3:]) for word in words
+    ]
+    is_second = np.array(seconds)[rows.arrays["currency"]]
     converted = size[is_second] / rows.arrays["price"][is_second]
     # The amount was rounded in its own currency, which must not push a size up to the next rung.
     step = 10 ** (np.floor(np.log10(np.maximum(converted, 1e-9))) - 2)
     rounded = (converted / step).round() * step
     # The same currency in every row may be the account's. It is the dealt one only if the amounts
     # become round when they are converted.
-    is_named = is_known and rows.flags.sets("currency")
+    is_named = is_known and "currency" in rows.given
     if (is_second.all() or not is_known) and not is_named and not _are_close(rounded, converted):
         if is_known:
-            header = rows.headers["currency"]
+            header = rows.title("currency")
             rows.warn(
                 f"{header!r} is the pair's second currency in every row, and is ignored. If the "
                 f"sizes are amounts of it, give {rows.flags.columns(f'currency={header}')}."

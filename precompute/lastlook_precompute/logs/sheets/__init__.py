@@ -1,38 +1,34 @@
 """A log, however it is stored, as tables of cells."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Generator
 
-from lastlook.errors import LogError
-from lastlook_precompute.logs.options import Log
-from lastlook_precompute.logs.sheets import files, frames, text
-from lastlook_precompute.logs.sheets.partitions import add_partitions
+import polars as pl
+
+from lastlook_precompute.logs.options import Flags, Log
+from lastlook_precompute.logs.sheets.files import name_of, open_files, paths_of
+from lastlook_precompute.logs.sheets.frames import FrameSheet
 from lastlook_precompute.logs.sheets.sheet import Sheet
-
-
-def name_of(log: Log, kind: str) -> str:
-    if (paths := files.paths_of(log)) is None:
-        return f"the {kind} frame"
-    if not paths:
-        raise LogError(f"the list of {kind} is empty. Name a file or a folder.")
-    return str(paths[0]) + (f" and {len(paths) - 1:,} more" if paths[1:] else "")
+from lastlook_precompute.logs.sheets.text import NameCounter, NoTableError, TextSheet
 
 
 def open_sheets(
-    log: Log, kind: str, count_names: Callable[[Sequence[str]], int], passed_over: list[str]
-) -> Iterator[Sheet]:
-    """Each sheet stays open until the next is asked for.
-
-    The names of files that hold no log, such as a README, are added to `passed_over`.
-    `count_names` says how many of a line's cells are names of wanted columns.
-    """
-    if files.paths_of(log) is None:
-        yield frames.FrameSheet(name_of(log, kind), log)
+    log: Log, flags: Flags, count_names: NameCounter, passed_over: list[str]
+) -> Generator[Sheet]:
+    """Each sheet stays open until the next is asked for. Notes are added to `passed_over`."""
+    if (paths := paths_of(log)) is None:
+        yield FrameSheet(name_of(log, flags.kind), log)
         return
-    for file in files.open_files(log, passed_over):
+    for file in open_files(paths, passed_over):
+        if file.head.startswith((b"PAR1", b"ARROW1")):
+            scan = pl.scan_parquet if file.head.startswith(b"PAR1") else pl.scan_ipc
+            yield FrameSheet(file.name, scan(file.read()), file.is_one_of_many)
+            continue
         try:
-            yield add_partitions(frames.read_stored(file) or text.TextSheet(file, count_names))
-        except text.NoTableError:
+            yield TextSheet(file, flags.options.encoding, count_names)
+        except NoTableError:
+            file.stream.close()
             # A CSV file that cannot be understood may be a day of the log, and is not a note.
-            if not file.is_one_of_many or not (file.is_blank or file.may_be_a_note):
+            is_a_note = not file.head.strip() or file.name.lower().endswith((".txt", ".log"))
+            if not (is_a_note and file.is_one_of_many):
                 raise
             passed_over.append(file.name)

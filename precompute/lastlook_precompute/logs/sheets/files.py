@@ -1,8 +1,6 @@
 """The files of a log, out of their folders and archives."""
 
-import bz2
-import glob
-import gzip
+import io
 import lzma
 import os
 import re
@@ -10,22 +8,19 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import combinations
 from pathlib import Path, PurePath
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 from lastlook.errors import LastlookError, LogError
 from lastlook.text.files import StrPath, would_replace
 from lastlook_precompute.logs.options import Log
 
-_HEAD_BYTES = 1024
-_MAX_NESTING = 4
-_DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
-_OTHER_FORMATS = {
+_MAX_NESTING = 3
+# By their first bytes, since polars would read any of these as garbled text.
+_CODECS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "xz", b"PK\x03\x04": "zip"}
+_NOT_LOGS = {
     rb"\xd0\xcf\x11\xe0": "an Excel workbook",
     rb"%PDF": "a PDF",
     rb"SQLite format": "a database",
@@ -44,25 +39,30 @@ _NEVER_A_LOG = re.compile(
 )
 
 
-class File:
-    """An open stream of bytes, whose errors name the file."""
+class File(NamedTuple):
+    name: str
+    stream: IO[bytes]
+    head: bytes
+    is_one_of_many: bool  # in a folder, an archive or a list
 
-    def __init__(self, name: str, stream: IO[bytes], is_one_of_many: bool) -> None:
-        self.name = name
-        self.is_one_of_many = is_one_of_many
-        self.stream = stream
-        with _reading(name):
-            self.head = self._unread = stream.read(_HEAD_BYTES)
-        self.is_blank = not self.head.strip()
-        self.may_be_a_note = name.lower().endswith((".txt", ".log"))
+    def read(self) -> bytes:
+        with reading(self.name):
+            return self.stream.read()
 
-    def read(self, size: int = -1) -> bytes:
-        if 0 <= size < len(self._unread):
-            given, self._unread = self._unread[:size], self._unread[size:]
-            return given
-        given, self._unread = self._unread, b""
-        with _reading(self.name):
-            return given + self.stream.read(size - len(given) if size >= 0 else -1)
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Turn the errors of a disk, an archive or an encoding into ones that name the file."""
+    try:
+        yield
+    except UnicodeError as error:
+        raise LogError(f"{name}: is not in that --encoding ({error}). Give another.") from None
+    except RuntimeError as error:  # a password, or a rare compression
+        raise LogError(f"{name}: cannot be unzipped ({error}). Unzip it first.") from None
+    except (zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError, OSError) as error:
+        if isinstance(error, OSError) and error.strerror:
+            raise LogError(f"{name}: {error.strerror}. Name a CSV file, or a folder.") from None
+        raise LogError(f"{name}: is a damaged archive ({error}). Copy it again.") from None
 
 
 def paths_of(log: Log) -> list[Path] | None:
@@ -76,6 +76,14 @@ def paths_of(log: Log) -> list[Path] | None:
     raise LogError(
         f"a log is a path, a list of paths, or one polars or pandas frame, not {log!r:.60}."
     )
+
+
+def name_of(log: Log, kind: str) -> str:
+    if (paths := paths_of(log)) is None:
+        return f"the {kind} frame"
+    if not paths:
+        raise LogError(f"the list of {kind} is empty. Name a file or a folder.")
+    return str(paths[0]) + (f" and {len(paths) - 1:,} more" if paths[1:] else "")
 
 
 def check_outputs(logs: Sequence[object], **outputs: StrPath | None) -> None:
@@ -92,8 +100,7 @@ def check_outputs(logs: Sequence[object], **outputs: StrPath | None) -> None:
             raise LastlookError(f"--{flag} and --{other_flag} are both {path}. Name two files.")
 
 
-def open_files(log: Log, passed_over: list[str]) -> Iterator[File]:
-    paths = paths_of(log) or []
+def open_files(paths: list[Path], passed_over: list[str]) -> Iterator[File]:
     for path in paths:
         if paths[1:] and path.name.startswith("_"):  # as the shell expands `dataset/*`
             passed_over.append(str(path))
@@ -104,22 +111,26 @@ def open_files(log: Log, passed_over: list[str]) -> Iterator[File]:
             if file != path and _NEVER_A_LOG.fullmatch(file.name):
                 passed_over.append(str(file))
                 continue
-            with _reading(str(file)):
-                stream = file.open("rb")
-            with stream:
+            with reading(str(file)):
                 many = file != path or len(paths) > 1
-                yield from _unpack(File(str(file), stream, many), passed_over, _MAX_NESTING)
+                yield from _unpack(str(file), file.open("rb"), many, passed_over)
 
 
 def _within(path: Path) -> list[Path]:
-    if path.is_dir():
-        found = (file for file in path.rglob("*") if not _is_hidden(file.relative_to(path)))
-        return sorted(file for file in found if not file.is_dir())
-    # Path.glob takes no absolute pattern.
-    matches = [] if path.exists() else sorted(glob.glob(str(path.expanduser())))  # noqa: PTH207
-    fixed = len(os.path.commonpath(matches)) if matches[1:] else None  # what no wildcard matched
-    shown = (match for match in matches if fixed is None or not _is_hidden(Path(match[fixed:])))
-    return [file for match in shown for file in _within(Path(match))] if matches else [path]
+    """The files of a folder or a pattern. Any other path is taken for a file."""
+    if path.is_file():
+        return [path]
+    import fsspec  # only here and for archives, since it is slow to load
+
+    disk, path = fsspec.filesystem("file"), path if path.exists() else path.expanduser()
+    # The part of the path before any wildcard keeps the user's spelling, and may well be hidden.
+    root = next(parent for parent in (path, *path.parents) if parent.exists())
+    if root == path and not path.is_dir():
+        return [path]
+    matches = [root] if root == path else disk.glob(str(path))
+    found = (file for match in matches for file in disk.find(match))
+    inner = sorted(Path(os.path.relpath(file, root)) for file in found)
+    return [root / file for file in inner if not _is_hidden(file)] if matches else [path]
 
 
 def _is_hidden(path: PurePath) -> bool:
@@ -127,46 +138,36 @@ def _is_hidden(path: PurePath) -> bool:
     return any(part.startswith((".", "_", "~$")) for part in path.parts)
 
 
-def _unpack(file: File, passed_over: list[str], depth: int) -> Iterator[File]:
-    for mark, kind in _OTHER_FORMATS.items():
-        if re.match(mark, file.head):
-            raise LogError(f"{file.name}: is {kind}. Save it as CSV or Parquet.")
-    if not depth:
-        raise LogError(f"{file.name}: is packed too many times over. Unpack it first.")
-    if start := next(filter(file.head.startswith, _DECOMPRESSORS), None):
-        with _DECOMPRESSORS[start](file) as stream:
-            yield from _unpack(File(file.name, stream, file.is_one_of_many), passed_over, depth - 1)
-    elif file.head.startswith(b"PK\x03\x04"):
-        yield from _unzip(file, passed_over, depth)
-    else:
-        yield file
+def _unpack(
+    name: str, raw: Any, many: bool, passed_over: list[str], depth: int = 0
+) -> Iterator[File]:
+    with io.BufferedReader(raw) as stream:
+        head = stream.peek(1024)[:1024]
+        for mark, kind in _NOT_LOGS.items():
+            if re.match(mark, head):
+                raise LogError(f"{name}: is {kind}. Save it as CSV or Parquet.")
+        if not (start := next(filter(head.startswith, _CODECS), None)):
+            yield File(name, stream, head, many)
+            return
+        if depth == _MAX_NESTING:
+            raise LogError(f"{name}: is packed too many times over. Unpack it first.")
+        members = _members(name, stream, _CODECS[start])
+        for inner, open_member in members.items():
+            if len(members) > 1 and _NEVER_A_LOG.fullmatch(PurePath(inner).name):
+                passed_over.append(inner)
+            else:
+                many |= len(members) > 1
+                yield from _unpack(inner, open_member(), many, passed_over, depth + 1)
 
 
-def _unzip(file: File, passed_over: list[str], depth: int) -> Iterator[File]:
-    with _reading(file.name):
-        archive = zipfile.ZipFile(file.stream)
-    names = sorted(n for n in archive.namelist() if n[-1:] != "/" and not _is_hidden(PurePath(n)))
-    if "[Content_Types].xml" in names or "mimetype" in names:
-        raise LogError(f"{file.name}: is a spreadsheet workbook. Save the sheet as CSV.")
-    for name in names:
-        if names[1:] and _NEVER_A_LOG.fullmatch(PurePath(name).name):
-            passed_over.append(name)
-            continue
-        try:
-            with _reading(file.name):
-                stream = archive.open(name)
-        except RuntimeError as error:  # a password, or a rare compression
-            raise LogError(f"{file.name}: cannot be unzipped ({error}). Unzip it first.") from None
-        with stream:
-            member = File(f"{file.name}/{name}", stream, file.is_one_of_many or len(names) > 1)
-            yield from _unpack(member, passed_over, depth - 1)
+def _members(name: str, stream: IO[bytes], codec: str) -> dict[str, Callable[[], object]]:
+    """For each file in an archive, a function that opens it."""
+    import fsspec
 
-
-@contextmanager
-def _reading(name: str) -> Iterator[None]:
-    try:
-        yield
-    except (zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError, OSError) as error:
-        if isinstance(error, OSError) and error.strerror:
-            raise LogError(f"{name}: {error.strerror}. Name a CSV file, or a folder.") from None
-        raise LogError(f"{name}: is a damaged archive ({error}). Copy it again.") from None
+    if codec != "zip":
+        return {name: partial(fsspec.compression.compr[codec], stream, mode="r")}
+    archive = fsspec.filesystem("zip", fo=stream)
+    inside = [inner for inner in archive.find("") if not _is_hidden(PurePath(inner))]
+    if "[Content_Types].xml" in inside or "mimetype" in inside:
+        raise LogError(f"{name}: is a spreadsheet workbook. Save the sheet as CSV.")
+    return {f"{name}/{inner}": partial(archive.open, inner) for inner in inside}

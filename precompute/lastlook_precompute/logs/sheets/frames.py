@@ -4,54 +4,43 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from lastlook.errors import LogError
-from lastlook_precompute.logs.cells import tidy
-from lastlook_precompute.logs.sheets.files import File
-from lastlook_precompute.logs.sheets.sheet import MAX_ROWS, SAMPLE_ROWS, Block
+from lastlook_precompute.logs.sheets.sheet import MAX_ROWS, SAMPLE_ROWS, Sheet
 from lastlook_precompute.logs.timing import DAY_NS
 
-_BLOCK_ROWS = 2_000_000
+_BLOCK_ROWS = 500_000
 _ANY_ZONE = "POLARS_IGNORE_TIMEZONE_PARSE_ERROR"
 
 
 @contextmanager
-def _any_time_zone() -> Iterator[None]:
-    """Let polars open a file with a zone such as +05:30, which only this variable allows."""
+def _reading(name: str) -> Iterator[None]:
+    """Names a damaged file. Lets polars open a zone such as +05:30, which needs this variable."""
     was_set = _ANY_ZONE in os.environ
     os.environ.setdefault(_ANY_ZONE, "1")
     try:
         yield
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+        cause = str(error).partition("\n")[0]
+        raise LogError(f"{name}: is damaged ({cause}). Write it again.") from None
     finally:
         if not was_set:
             os.environ.pop(_ANY_ZONE, None)
 
 
-def read_stored(file: File) -> "FrameSheet | None":
-    """A Parquet or Arrow file as a sheet, or None for any other file."""
-    if file.head.startswith(b"PAR1"):
-        return FrameSheet(file.name, pl.scan_parquet(file.read()), file.is_one_of_many)
-    if file.head.startswith(b"ARROW1"):
-        return FrameSheet(file.name, pl.scan_ipc(file.read()), file.is_one_of_many)
-    return None
-
-
-class FrameSheet:
+class FrameSheet(Sheet):
     row_word = "row"
-    cut_line: tuple[int, str] | None = None
 
     def __init__(self, name: str, frame: Any, is_one_of_many: bool = False) -> None:
-        self.name = name
-        self.is_one_of_many = is_one_of_many
+        self.name, self.is_one_of_many = name, is_one_of_many
         self._frame = frame = _with_index(frame) if hasattr(frame, "iloc") else frame
         if isinstance(frame, pl.DataFrame | pl.LazyFrame):
-            self._height = self._collect(frame.lazy().select(pl.len())).item()
-            with _any_time_zone():
+            with _reading(name):
+                self._height = frame.lazy().select(pl.len()).collect().item()
                 labels = frame.collect_schema().names()
         elif hasattr(frame, "iloc"):
             self._height, labels = len(frame), [str(label) for label in frame.columns]
@@ -60,15 +49,13 @@ class FrameSheet:
         if self._height > MAX_ROWS:
             raise LogError(f"{name}: has over {MAX_ROWS:,} rows. Use a shorter period.")
         # Both libraries number the columns of a file that has no header.
-        numbered = all(re.fullmatch(r"(column_)?\d", label) for label in labels)
-        self.header = () if numbered else tuple(labels)
+        is_numbered = all(re.fullmatch(r"(column_)?\d", label) for label in labels)
         first = self._slice({str(place): place for place in range(len(labels))}, 0, SAMPLE_ROWS)
-        self.sample = [tidy(column.cast(pl.String)) for column in first]
+        self.header, self.first_rows = () if is_numbered else tuple(labels), first.cast(pl.String)
 
-    def blocks(self, places: Mapping[str, int]) -> Iterator[Block]:
+    def blocks(self, places: Mapping[str, int]) -> Iterator[pl.DataFrame]:
         for start in range(0, self._height, _BLOCK_ROWS):
-            cells = self._slice(places, start, _BLOCK_ROWS)
-            yield partial(_block, cells.with_row_index("line", start))
+            yield self._slice(places, start, _BLOCK_ROWS).with_row_index("line", start)
 
     def _slice(self, places: Mapping[str, int], start: int, rows: int) -> pl.DataFrame:
         if hasattr(self._frame, "iloc"):
@@ -76,20 +63,10 @@ class FrameSheet:
             cells = pl.DataFrame({n: _from_pandas(part.iloc[:, p]) for n, p in places.items()})
         else:
             wanted = {name: pl.nth(place) for name, place in places.items()}
-            cells = self._collect(self._frame.lazy().select(**wanted).slice(start, rows))
+            with _reading(self.name):
+                cells = self._frame.lazy().select(**wanted).slice(start, rows).collect()
+                cells = pl.DataFrame([_in_utc(column) for column in cells])
         return pl.DataFrame({column.name: _plain(column) for column in cells})
-
-    def _collect(self, query: pl.LazyFrame) -> pl.DataFrame:
-        try:
-            with _any_time_zone():
-                return pl.DataFrame([_in_utc(column) for column in query.collect()])
-        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-            cause = str(error).partition("\n")[0]
-            raise LogError(f"{self.name}: is damaged ({cause}). Write it again.") from None
-
-
-def _block(cells: pl.DataFrame, is_tidied: bool) -> pl.DataFrame:
-    return cells.with_columns(map(tidy, cells)) if is_tidied else cells
 
 
 def _in_utc(column: pl.Series) -> pl.Series:

@@ -1,139 +1,142 @@
-"""A text file as a sheet: its encoding, separator and header, and its rows a block at a time.
-
-Blocks keep the text of a large log out of memory: only its numbers stay.
-"""
+"""A text file as a sheet. Blocks of rows keep the text of a large log out of memory."""
 
 import codecs
 import csv
+import io
+import json
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from functools import partial
 from itertools import chain
-from json import detect_encoding
 
 import polars as pl
 
 from lastlook.errors import LogError
-from lastlook_precompute.logs.cells import tidy
-from lastlook_precompute.logs.sheets.files import File
-from lastlook_precompute.logs.sheets.sheet import NUMBERS, SAMPLE_ROWS, Block
+from lastlook_precompute.logs.sheets.files import File, reading
+from lastlook_precompute.logs.sheets.sheet import SAMPLE_ROWS, Sheet
 
-BLOCK_BYTES = 16_000_000
-HEAD_BYTES = 200_000
-MAX_LINE_BYTES = 1_000_000
+BLOCK_CHARS = 8_000_000
+HEAD_CHARS = 200_000
+MAX_LINE_CHARS = 1_000_000
 MAX_TITLE_LINES = 100
 _SEPARATORS = ";\t|, "  # commas and spaces are tried last, since cells may contain them
 _NUMBER_OR_DATE = re.compile(r"[-+.]?\d|[A-Za-z, ]{4,16}\d\d?,? .*\d:\d\d")
-# A comment, or the rule and the count that a database's console prints.
-_FILLER = re.compile(rb"(?m)^(#[ #].*|[-+=| ]+|\(?\d+ rows?\b[\w .]*\)?)$")
+
+NameCounter = Callable[[Sequence[str]], int]  # how many of a line's cells name wanted columns
 
 
 class NoTableError(LogError):
     """A file has neither a header nor rows of numbers."""
 
 
-class TextSheet:
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start :].decode("cp1252", "replace"), len(error.object)
+
+
+codecs.register_error("as_windows_1252", _as_windows_1252)
+
+
+class TextSheet(Sheet):
     row_word = "line"
 
-    def __init__(self, file: File, count_names: Callable[[Sequence[str]], int]) -> None:
-        self.name = file.name
-        self.is_one_of_many = file.is_one_of_many
-        self.cut_line: tuple[int, str] | None = None
-        self._rest = _read_blocks(file)
-        head = b""
-        while len(head) < HEAD_BYTES and (block := next(self._rest, b"")):
-            head += block
-        lines = head[:HEAD_BYTES].decode(errors="replace").split("\n")
-        if not any(line.strip() for line in lines):
+    def __init__(self, file: File, encoding: str | None, count_names: NameCounter) -> None:
+        self.name, self.is_one_of_many = file.name, file.is_one_of_many
+        errors = "strict" if encoding else "as_windows_1252"
+        encoding = encoding or json.detect_encoding(file.head)
+        self._text = io.TextIOWrapper(file.stream, encoding, errors)
+        head = self._read(HEAD_CHARS).removeprefix("\ufeff")
+        lines = head.split("\n", MAX_TITLE_LINES + SAMPLE_ROWS)[: MAX_TITLE_LINES + SAMPLE_ROWS]
+        if not head.strip():
             raise NoTableError(f"{self.name}: is empty. Export it again.")
-        start = _find_header(lines, count_names) or _find_rows(lines)
-        if not start:
+        if not (start := _find_header(lines, count_names) or _find_rows(lines)):
             raise NoTableError(
                 f"{self.name}: has no header and no rows of numbers; it starts "
                 f"{' '.join(lines[:3])[:60]!r}. Give columns separated by commas, semicolons, "
                 "tabs or bars."
             )
         self._above, self._separator, self.header = start
-        self._first = b"".join(head.split(b"\n", self._above)[self._above :])
-        body = (line for line in lines[self._above :][:SAMPLE_ROWS] if line.strip())
-        rows = [row for line in body if _is_data(row := _split(line, self._separator))]
-        self._width = len(self.header) or max(map(len, rows))
-        self.sample = [
-            tidy(pl.Series([row[place] if row[place:] else None for row in rows], dtype=pl.String))
-            for place in range(self._width)
-        ]
+        body = "".join(head.split("\n", self._above)[self._above :])
+        self._first = body + self._read(BLOCK_CHARS)
+        rows = (_split(line, self._separator) for line in lines[self._above :][:SAMPLE_ROWS])
+        sample = list(filter(_is_data, rows))
+        self._width = len(self.header) or max(map(len, sample))
+        padded = [(row + [""] * self._width)[: self._width] for row in sample]
+        schema = dict.fromkeys(map(str, range(self._width)), pl.String)
+        self.first_rows = pl.DataFrame(padded, schema, orient="row")
 
-    def blocks(self, places: Mapping[str, int]) -> Iterator[Block]:
-        line, before = self._above + 1, b""
-        for block in chain([self._first], self._rest):
-            if block and not block.endswith(b"\n"):
-                whole, end, last = block.rpartition(b"\n")
-                if self._is_cut((before + whole)[-20_000:], last, max(places.values())):
+    def _read(self, size: int) -> str:
+        """About this many characters, up to the end of a row."""
+        with reading(self.name):
+            pieces = [self._text.read(size), self._text.readline(MAX_LINE_CHARS)]
+            quotes = sum(piece.count('"') for piece in pieces if '"' in piece)
+            # A quoted cell may hold line breaks, but a stray quote never closes.
+            while quotes % 2 and len(pieces) < 100:
+                pieces.append(self._text.readline(MAX_LINE_CHARS))
+                quotes += pieces[-1].count('"')
+        text = "".join(pieces)
+        if len(text) - text.rfind("\n") > MAX_LINE_CHARS:
+            raise LogError(f"{self.name}: has a line of over 1 MB. Name a CSV text file.")
+        return text.rstrip("\x1a\x00")
+
+    def blocks(self, places: Mapping[str, int]) -> Iterator[pl.DataFrame]:
+        line, before, self.cut_line = self._above + 1, "", None
+        for block in chain([self._first], iter(partial(self._read, BLOCK_CHARS), "")):
+            if not block.endswith("\n"):
+                whole, end, last = block.rpartition("\n")
+                if self._is_cut(before + whole[-20_000:], last, max(places.values())):
                     block = whole + end
-                    self.cut_line = line + block.count(b"\n"), last.decode(errors="replace")
-                else:
-                    block += b"\n"
-            if lines := block.count(b"\n"):
-                yield partial(self._parse, block, places, line, lines)
-                line, before = line + lines, block[-20_000:]
+                    self.cut_line = line + block.count("\n"), last
+            if block:
+                cells, line = self._split_rows(block, places, line)
+                yield cells
+                before = block[-20_000:]
 
-    def _is_cut(self, above: bytes, last: bytes, last_wanted: int) -> bool:
+    def _is_cut(self, above: str, last: str, last_wanted: int) -> bool:
         """Whether the last line is truncated: shorter than those above, in a wanted column."""
-        *rows, cells = (
-            _split(line, self._separator)
-            for line in (above + b"\n" + last).decode(errors="replace").split("\n")[-51:]
-        )
+        *rows, cells = (_split(x, self._separator) for x in f"{above}\n{last}".split("\n")[-51:])
         rows, place = [row for row in rows if _is_data(row)], len(cells) - 1
-        if not rows or not last.strip(b" \t,;|") or not 0 <= place <= last_wanted:
+        if not rows or not last.strip(" \t,;|") or not 0 <= place <= last_wanted:
             return False
         if all(len(row) > len(cells) for row in rows):
             return True
         shorter = all(len(row[place]) > len(cells[place]) for row in rows if row[place:])
         return shorter and len(rows) >= 5 and not cells[place][:1].isalpha()
 
-    def _parse(
-        self, block: bytes, places: Mapping[str, int], first: int, lines: int, is_tidied: bool
-    ) -> pl.DataFrame:
-        """The wanted cells, with `overflow` for any past the header's last."""
-        if is_tidied:
-            block = _FILLER.sub(b"", block)
+    def _split_rows(
+        self, block: str, places: Mapping[str, int], first_line: int
+    ) -> tuple[pl.DataFrame, int]:
+        """The wanted cells, the `first` cell and any `overflow`. Then the next block's line."""
         if self._separator == " ":
-            block = re.sub(rb"(?m)^ +| +$|(?<= ) +", b"", block)
-        wanted = {name: str(place) for name, place in {**places, "overflow": self._width}.items()}
-        names = [str(place) for place in range(self._width + 1)]
+            block = re.sub(r"(?m)^ +| +$|(?<= ) +", "", block)
+        wanted = {n: str(p) for n, p in {**places, "first": 0, "overflow": self._width}.items()}
+        numbers = self._separator.join(map(str, range(self._width + 1)))
+        has_quotes = '"' in block
         read = partial(
             pl.read_csv,
-            self._separator.join(names).encode() + b"\n" + block,
+            f"{numbers}\n{block}".encode(),
             separator=self._separator,
+            columns=None if has_quotes else sorted(set(wanted.values())),
             infer_schema=False,
             truncate_ragged_lines=True,
-            encoding="utf8-lossy",
         )
-        text = None
-        if not is_tidied and self._separator == "," and b'"' not in block:
-            # There can be no decimal commas, so polars parses the numbers as it splits the rows.
-            floats = {wanted[name]: pl.Float64 for name in NUMBERS if name in wanted}
-            with suppress(pl.exceptions.PolarsError):
-                text = read(columns=sorted(set(wanted.values())), schema_overrides=floats)
-        if text is None:
-            try:
-                text = read()
-            except pl.exceptions.PolarsError:  # a stray quote
-                text = read(quote_char=None)
-        line = pl.int_range(pl.len()) + first
-        if text.height != lines:  # a quoted cell holds a line break
-            breaks = pl.sum_horizontal(pl.col(pl.String).str.count_matches("\n", literal=True))
+        try:
+            cells = read()
+        except pl.exceptions.PolarsError:  # a stray quote
+            cells = read(quote_char=None)
+        lines = block.count("\n") if has_quotes else cells.height
+        line = pl.int_range(pl.len(), dtype=pl.UInt32) + first_line
+        if lines != cells.height:  # a quoted cell holds a line break
+            breaks = pl.sum_horizontal(pl.all().str.count_matches("\n", literal=True))
             line += breaks.cum_sum() - breaks
-        text = text.select(**wanted, line=line.cast(pl.UInt32))
-        return text.with_columns(map(tidy, text)) if is_tidied else text
+        return cells.select(**wanted, line=line), first_line + lines
 
 
 _Start = tuple[int, str, tuple[str, ...]]  # lines above the first row, separator, header
 
 
-def _find_header(lines: list[str], count_names: Callable[[Sequence[str]], int]) -> _Start | None:
+def _find_header(lines: list[str], count_names: NameCounter) -> _Start | None:
     """The first line that names the most wanted columns, provided that it names two or more."""
     best, start = 1, None
     for number, line in enumerate(lines[:MAX_TITLE_LINES]):
@@ -178,58 +181,10 @@ def _is_data(cells: Sequence[str]) -> bool:
 def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
         line = line.strip()
+    elif line and '"' not in line:
+        return [cell.strip() for cell in line.split(separator)]
     try:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
         return []
     return [cell.strip() for cell in cells]
-
-
-def _read_blocks(file: File) -> Iterator[bytes]:
-    """Whole UTF-8 lines, each ended by a line feed unless the file's last has no end."""
-    encoding = detect_encoding(file.head)
-    decoder = None if "utf-8" in encoding else codecs.getincrementaldecoder(encoding)("replace")
-    if file.head.startswith(codecs.BOM_UTF8):
-        file.read(len(codecs.BOM_UTF8))
-    rest = b""
-    while chunk := file.read(BLOCK_BYTES):
-        text = rest + (decoder.decode(chunk).encode() if decoder else chunk)
-        held = b"\r" if text.endswith(b"\r") else b""  # its line feed may open the next chunk
-        text = _line_feeds(text.removesuffix(held))
-        end = _last_row_end(text)
-        rest = text[end:] + held
-        if len(rest) > MAX_LINE_BYTES:
-            raise LogError(f"{file.name}: has a line of over 1 MB. Name a CSV text file.")
-        if end:
-            yield _as_utf8(text[:end])
-    if rest := rest.rstrip(b"\x1a\x00"):
-        yield _as_utf8(_line_feeds(rest))
-
-
-def _as_utf8(text: bytes) -> bytes:
-    """Lines that are not UTF-8 are taken to be in Windows' Western code page."""
-    try:
-        if not text.isascii():
-            text.decode()
-    except UnicodeDecodeError:
-        return text.decode("cp1252", errors="replace").encode()
-    return text
-
-
-def _line_feeds(text: bytes) -> bytes:
-    if b"\r" not in text:
-        return text
-    return text.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-
-
-def _last_row_end(text: bytes) -> int:
-    """The position after the last line feed that is not inside quotes."""
-    last = end = text.rfind(b"\n") + 1
-    quotes = text.count(b'"', 0, end) if b'"' in text else 0
-    for _ in range(100):
-        if quotes % 2 == 0:
-            return end
-        previous = text.rfind(b"\n", 0, end - 1) + 1
-        quotes -= text.count(b'"', previous, end)
-        end = previous
-    return last  # a stray quote, which never closes

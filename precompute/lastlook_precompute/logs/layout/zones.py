@@ -39,8 +39,10 @@ def find_zone(text: str, *, of_one_moment: bool = False) -> Zone | None:
     return text.strip()
 
 
-def to_utc(wall_ns: pl.Series, zone: Zone) -> pl.Series:
-    """Null for a local time that occurs twice, or not at all, because the clocks change."""
+def to_utc(wall_ns: pl.Series, zone: Zone | None) -> pl.Series:
+    """Null in an unknown zone, and for a time that occurs twice or never as the clocks change."""
+    if zone is None:
+        return wall_ns.clear(len(wall_ns))
     if isinstance(zone, tuple):
         return to_utc(to_utc(wall_ns, zone[1]), zone[0])
     if isinstance(zone, int):

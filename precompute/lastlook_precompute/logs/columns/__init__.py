@@ -1,1 +1,0 @@
-"""Which of a sheet's columns is which, and what their cells mean."""

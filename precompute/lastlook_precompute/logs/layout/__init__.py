@@ -1,0 +1,1 @@
+"""How a sheet is laid out: which column is which, and how its cells are written."""
