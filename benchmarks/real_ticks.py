@@ -19,9 +19,8 @@ CLIENTS = {
 
 def predicted(table, prices):
     """The table's reject rate on these prices, as a backtest predicts it, but without its runs."""
-    ticks = tape.Tape(read_ticks(prices.frame()))
-    feed = tape.VolatilityFeed(ticks, table.config.volatility_bp)
-    return prediction.predict(table, crowd.Crowd(table, ticks, feed))[0]
+    ticks = tape.Tape(read_ticks(prices.frame()), table.config)
+    return prediction.predict(table, crowd.Crowd(table, ticks))[0]
 
 
 def compare(earlier, later, clients, latency_s):

@@ -11,6 +11,7 @@ OFFLINE_LIBRARIES = (
     "joblib",
     "matplotlib",
     "polars",
+    "psutil",
     "scipy",
     "threadpoolctl",
     "tomlkit",

@@ -37,8 +37,8 @@ def run(*arguments):
 
 
 def test_the_text_compares_four_policies_and_says_what_is_simulated(tmp_path, ticks_file):
-    done = invoke(tmp_path, base_table(), ticks_file)
-    text = done.stdout
+    done = invoke(tmp_path, base_table(), ticks_file, "--fixed-tolerance-bp", 0.6)
+    text = " ".join(done.stdout.split())
     assert done.stderr.startswith(f"Read {ticks_file}")
     assert "7,200 ticks" in text
     assert "The prices are the file's" in text
@@ -65,7 +65,8 @@ def test_json_stands_alone_and_the_page_keeps_a_name_as_text(tmp_path, ticks_fil
     assert answer["ticks"] == 7200
     assert answer["reject_rate"] == answer["policies"]["optimal"]["reject_rate"]["mean"]
     objectives = {name: each["objective"]["mean"] for name, each in answer["policies"].items()}
-    for name in ("firm", "fixed_tolerance", "plain"):
+    assert ([*objectives], answer["fixed_tolerance_bp"]) == (["optimal", "firm", "plain"], None)
+    for name in ("firm", "plain"):
         gap = objectives["optimal"] - objectives[name]
         assert answer["lead_over"][name]["objective"]["mean"] == pytest.approx(gap)
     page = out.read_text()
@@ -80,6 +81,7 @@ def test_python_reads_a_file_a_folder_or_a_frame_as_the_command_does(tmp_path, t
     result = backtest(tmp_path / "table.npz", ticks_file, runs=2, time_unit="ms")
     assert isinstance(result, Backtest)
     assert f"{result!r}\n" == printed
+    assert "<figure>" in result._repr_html_()
 
     frame = pl.read_csv(ticks_file, has_header=False, new_columns=["a", "b", "c"])
     folder.mkdir()
@@ -87,7 +89,7 @@ def test_python_reads_a_file_a_folder_or_a_frame_as_the_command_does(tmp_path, t
         half.write_csv(folder / f"{name}.csv")
     for ticks in (frame, folder):
         again = backtest(table, ticks, runs=2, time_unit="ms", columns="time=a,bid=b,ask=c")
-        assert again.figures == result.figures
+        assert again.as_dict() == result.as_dict()
     with pytest.raises(LastlookError, match="would overwrite"):
         backtest(table, folder, out=folder / "1.csv")
     with pytest.raises(TypeError, match="unknown keyword 'time_units'"):

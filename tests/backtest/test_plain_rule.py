@@ -46,14 +46,14 @@ def exact_value(spread_bp, skew_bp, tolerance_bp):
 
 def test_the_tuned_rule_is_the_best_of_its_kind():
     table = two_tiers()
-    rule = tune(table, table.config, TUNED)
+    rule = tune(table, 100, TUNED)
     best = minimize(lambda terms: -exact_value(*terms), [1, 0.03, 0.5], method="Nelder-Mead")
     assert rule.spread_bp == pytest.approx((best.x[0],) * 2, rel=0.01)
     ours = exact_value(rule.spread_bp[0], rule.skew_bp, rule.tolerance_bp)
     assert ours == pytest.approx(-best.fun, rel=1e-5)
     assert ours < table.summary.value
 
-    partly = tune(table, table.config, GivenTerms((1.5, 1.5), None, 0.0))
+    partly = tune(table, 100, GivenTerms((1.5, 1.5), None, 0.0))
     best = minimize(lambda skew: -exact_value(1.5, skew[0], 0), [0.03], method="Nelder-Mead")
     assert (partly.spread_bp, partly.tolerance_bp) == ((1.5, 1.5), 0)
     assert partly.skew_bp == pytest.approx(best.x[0], rel=0.02)
@@ -61,7 +61,7 @@ def test_the_tuned_rule_is_the_best_of_its_kind():
 
 def test_a_tuned_rule_keeps_the_caps_and_the_limits_on_quotes():
     table = two_tiers(max_reject_rate=0.02, min_spread_bp=1.6, min_offset_bp=0.6, hedging=HEDGING)
-    rule = tune(table, table.config, TUNED)
+    rule = tune(table, 100, TUNED)
     assert norm.cdf((0.4 - rule.tolerance_bp) * 86_400**0.5 / 100) == pytest.approx(0.02, rel=0.01)
     assert rule.spread_bp == (1.6, 1.6)
     policy, inventory = Policy(as_table(rule, table)), np.arange(-12, 13)
@@ -77,7 +77,7 @@ def test_a_tuned_rule_keeps_the_caps_and_the_limits_on_quotes():
 
 def test_tuning_survives_a_far_limit_and_a_floor_that_hides_the_tables_skew():
     tables = base_table(), base_table(inventory_limit=2000), base_table(min_offset_bp=0.5)
-    usual, far, floored = (tune(table, table.config, TUNED) for table in tables)
+    usual, far, floored = (tune(table, 100, TUNED) for table in tables)
     assert far.spread_bp == pytest.approx(usual.spread_bp, rel=0.01)
     assert far.skew_bp == pytest.approx(usual.skew_bp, rel=0.01)
     # The floor stops the skew on one side, so the other side must skew more.

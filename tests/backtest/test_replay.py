@@ -16,11 +16,11 @@ from lastlook_precompute.backtest.figures import RunMean
 from lastlook_precompute.backtest.ledger import add_up
 from lastlook_precompute.backtest.prediction import predict
 from lastlook_precompute.backtest.rivals import solve_rivals
-from lastlook_precompute.backtest.tape import Tape, VolatilityFeed
+from lastlook_precompute.backtest.tape import Tape
 from lastlook_precompute.backtest.tilt import AverageMarks, DemandTilt
 from lastlook_precompute.logs import Ticks
 from tests.backtest.markets import SECOND_NS, gaussian_ticks, jumpy_ticks, ticks_of
-from tests.models import base_table
+from tests.models import base_config, base_table
 from tests.simulation.desks import HEDGING, MARKS, ruled_table
 
 OPTIONS = {
@@ -42,8 +42,7 @@ AXIS["hedging"] = Hedging(**HEDGING | {"cost_bp": 0.02})
 
 
 def crowd_of(table, ticks):
-    tape = Tape(ticks)
-    return Crowd(table, tape, VolatilityFeed(tape, table.config.volatility_bp))
+    return Crowd(table, Tape(ticks, table.config))
 
 
 def events_of(table, ticks, runs=1):
@@ -63,19 +62,18 @@ def test_on_gaussian_ticks_the_replay_is_the_model(changes, caplog):
     caplog.clear()
     result = backtest(table, gaussian_ticks(hours), runs=runs, fixed_tolerance_bp=0.6)
     model = lastlook.simulate(table, paths=1000, hours=hours)
-    figures, ledger = result.figures, result.ledgers["optimal"]
-    ours = figures.policies["optimal"]
+    ours, ledger = result.policies["optimal"], result.ledgers["optimal"]
 
     assert not caplog.records
-    assert figures.volatility_bp == pytest.approx(100, rel=0.06)
-    assert figures.predicted_reject_rate == pytest.approx(table.summary.reject_rate)
+    assert result.volatility_bp == pytest.approx(100, rel=0.06)
+    assert result.predicted_reject_rate == pytest.approx(table.summary.reject_rate)
     rate = model.reject_rate
-    assert abs(figures.reject_rate - rate) < 4 * math.sqrt(rate / (runs * ours.requests.mean))
+    assert abs(result.reject_rate - rate) < 4 * math.sqrt(rate / (runs * ours.requests.mean))
     assert abs(ours.requests.mean - model.requests / 1000) < 4 * ours.requests.stderr
     gains, truth = (ledger.objective - ledger.revaluation)[:, -1], model.values - model.revaluations
     assert abs(gains.mean() - truth.mean()) < 4 * truth.std() / math.sqrt(runs)
     assert ours.risk.mean == pytest.approx(model.revaluations.std(), rel=0.15)
-    assert figures.policies["firm"].reject_rate == RunMean(0, 0)
+    assert result.policies["firm"].reject_rate == RunMean(0, 0)
     assert (ours.improvement.mean > 0) == (table.config.protocol == "symmetric")
 
 
@@ -94,7 +92,7 @@ def test_the_ledger_is_a_cash_account_of_the_policys_decisions(monkeypatch):
             return decision
 
     monkeypatch.setattr(dealer, "Policy", Recorder)
-    ours = backtest(table, ticks, runs=2, fixed_tolerance_bp=0.6).figures.policies["optimal"]
+    ours = backtest(table, ticks, runs=2, fixed_tolerance_bp=0.6).policies["optimal"]
     fills = [(quantity, d.fill_price) for quantity, d in calls if d.accepted]
     profit = sum(quantity * (ticks.mid[-1] - price) for quantity, price in fills)
     # The ledger takes each bp of the mid at the time, and the mid stays within 1% of its start.
@@ -116,9 +114,9 @@ def test_clients_hit_the_quote_of_one_latency_ago(monkeypatch):
         def __init__(self, served):
             self.table = served
 
-        def quote(self, *state, **options):
-            self.shown = state[:3]
-            return policy.quote(*state, **options)
+        def quote(self, mid, inventory, score, **options):
+            self.shown = mid, inventory, score
+            return policy.quote(*self.shown, **options)
 
         def validate(self, side, size, price, *arguments, **options):
             level = policy.quote(*self.shown).levels[table.config.ladder.sizes.index(size)]
@@ -151,18 +149,19 @@ def test_dismissing_candidates_without_a_quote_loses_none(changes, monkeypatch):
 def test_rivals_meet_the_same_clients():
     """A tolerance that is never reached is a firm quote, and must trade exactly like one."""
     ticks = gaussian_ticks(2)
-    figures = backtest(base_table(), ticks, runs=3, fixed_tolerance_bp=5).figures
-    firm, fixed = figures.policies["firm"], figures.policies["fixed_tolerance"]
+    first, again, other = (
+        backtest(base_table(), ticks, runs=3, fixed_tolerance_bp=5, seed=seed) for seed in (0, 0, 1)
+    )
+    firm, fixed = first.policies["firm"], first.policies["fixed_tolerance"]
     assert (firm.profit, firm.requests) == (fixed.profit, fixed.requests)
-    assert figures == backtest(base_table(), ticks, runs=3, fixed_tolerance_bp=5).figures
-    assert figures != backtest(base_table(), ticks, runs=3, fixed_tolerance_bp=5, seed=1).figures
+    assert first.as_dict() == again.as_dict() != other.as_dict()
 
 
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("toxicity_bp", [0, 0.03, 0.1])
 def test_on_fat_tails_the_tilt_keeps_the_rate_and_gives_the_toxicity(sign, toxicity_bp):
     ticks = jumpy_ticks(24)
-    tape, latency_ns = Tape(ticks), SECOND_NS * 7 // 10
+    tape, latency_ns = Tape(ticks, base_config()), SECOND_NS * 7 // 10
     tilt = DemandTilt(tape, latency_ns, sign, toxicity_bp, np.full(2, toxicity_bp))
     time_ns, _ = tilt.draw(200_000, (0, tape.end_ns), np.random.default_rng(0))
     now, stale = (ticks.mid[ticks.index_at(time_ns - ago)] for ago in (0, latency_ns))
@@ -176,7 +175,7 @@ def test_on_fat_tails_the_tilt_keeps_the_rate_and_gives_the_toxicity(sign, toxic
 def test_the_tilt_takes_its_tail_from_a_law_of_marks(past_bp, keener):
     """The law is that of clients who pounce on any move past a threshold."""
     ticks = jumpy_ticks(48)
-    tape, moves_bp = Tape(ticks), 1e4 * np.diff(np.log(ticks.mid))
+    tape, moves_bp = Tape(ticks, base_config()), 1e4 * np.diff(np.log(ticks.mid))
     marks_bp, counts = np.unique(moves_bp.round(2), return_counts=True)
     weights = counts * np.where(marks_bp < -past_bp, keener, 1)
     law = AverageMarks(marks_bp, 0 * marks_bp, weights / weights.sum())
@@ -224,8 +223,8 @@ def test_a_markout_is_charged_once_where_the_ticks_already_drift_after_requests(
     assert np.mean(crowd.tape_markout_bp) == pytest.approx(0.3 * slope, abs=0.01)
 
     times_ns = np.array([0, crowd.tape.end_ns])
-    ledger = add_up(events, table.config, crowd.tape, times_ns)
-    edge, markout_cost, volume, *_ = ledger.tier_totals[0]
+    ledger, totals = add_up(events, table.config, crowd.tape, times_ns)
+    edge, markout_cost, volume = (totals[key].item() for key in ("edge", "markout_cost", "volume"))
     fills = np.diff([0] + [event.inventory for event in events])
     to_the_end = ticks.mid[-1] / ticks.mid[ticks.index_at([event.time_ns for event in events])]
     cash = edge + 1e4 * fills @ np.log(to_the_end)
@@ -239,13 +238,14 @@ def test_under_halt_a_request_that_arrives_above_the_axis_is_rejected():
     keys |= {"volatility_bp": 60, "volatility_range_bp": (50, 65), "inventory_limit": 200}
     refusing = base_table(**ONE_SIZE | keys)
     halting = replace(refusing, config=refusing.config.replace(above_volatility_range="halt"))
-    feed, events = crowd_of(halting, ticks).feed, events_of(halting, ticks, runs=2)
+    tape, events = Tape(ticks, halting.config), events_of(halting, ticks, runs=2)
     time_ns = np.array([event.time_ns for event in events])
-    assert (feed.at(time_ns - 120 * SECOND_NS) <= 65).all()
-    above = feed.at(time_ns) > 65
-    assert [event.refused for event in events] == above.tolist()
+    assert (tape.trailing_at(time_ns - 120 * SECOND_NS) <= 65).all()
+    above = tape.trailing_at(time_ns) > 65
+    assert [event.other_rejections for event in events] == above.tolist()
     assert above.sum() > 3
-    assert events_of(refusing, ticks, runs=2) == [event for event in events if not event.refused]
+    answered = [event for event in events if not event.other_rejections]
+    assert events_of(refusing, ticks, runs=2) == answered
 
 
 def test_no_policy_fills_closer_to_the_mid_than_min_offset_bp(tmp_path):
@@ -255,9 +255,9 @@ def test_no_policy_fills_closer_to_the_mid_than_min_offset_bp(tmp_path):
     quotes = pl.read_csv(tmp_path / "quotes.csv")
     assert (1e4 * (1 - quotes["bid"] / quotes["mid"])).min() == pytest.approx(0.6, abs=1e-4)
     ticks = gaussian_ticks(2)
-    rivals, _ = solve_rivals(table, 0.5, 100, np.zeros(1))
+    rivals = solve_rivals(table.config, 0.5, np.zeros(1))
     for policy in (table, *rivals.values()):
-        fills = [event for event in events_of(policy, ticks) if event.volume and not event.mark_bp]
+        fills = [each for each in events_of(policy, ticks) if each.volume and not each.adverse_bp]
         assert min(fill.edge / fill.volume for fill in fills) == pytest.approx(0.6, abs=1e-3)
 
 
@@ -265,27 +265,28 @@ def test_a_weekend_and_its_jump_do_not_count():
     ticks, table = gaussian_ticks(2), base_table(protocol="firm")
     later = np.arange(ticks.mid.size) >= 7200
     parted = Ticks(ticks.time_ns + later * 48 * 3600 * SECOND_NS, ticks.mid * (1 + 0.005 * later))
-    whole, figures = (backtest(table, each, runs=4).figures for each in (ticks, parted))
+    whole, figures = (backtest(table, each, runs=4) for each in (ticks, parted))
     assert figures.hours == pytest.approx(2, abs=0.001)
     ours, truth = figures.policies["optimal"], whole.policies["optimal"]
     assert ours.risk.mean == pytest.approx(truth.risk.mean, rel=0.3)
     assert ours.requests.mean == pytest.approx(truth.requests.mean, rel=0.1)
     assert ours.toxicity_bp.mean == pytest.approx(0.1, abs=0.05)
-    assert np.abs(np.diff(Tape(parted).level_bp)).max() < 2
+    assert np.abs(np.diff(Tape(parted, table.config).level_bp)).max() < 2
 
 
 def test_the_trailing_volatility_follows_and_never_looks_ahead():
-    calm, wild = (VolatilityFeed(Tape(gaussian_ticks(8, (20, late))), 50) for late in (20, 200))
-    before = calm.time_ns < 4 * 3600 * SECOND_NS
-    assert calm.bp[0] == 50
-    assert wild.bp[before] == pytest.approx(calm.bp[before])
-    assert calm.bp[100:].mean() == pytest.approx(20, rel=0.1)
-    assert wild.bp[-200:].mean() == pytest.approx(200, rel=0.15)
+    config = base_config(volatility_bp=50)
+    calm, wild = (Tape(gaussian_ticks(8, (20, late)), config) for late in (20, 200))
+    before = calm.steps_ns < 4 * 3600 * SECOND_NS
+    assert calm.trailing_bp[0] == 50
+    assert wild.trailing_bp[before] == pytest.approx(calm.trailing_bp[before])
+    assert calm.trailing_bp[100:].mean() == pytest.approx(20, rel=0.1)
+    assert wild.trailing_bp[-200:].mean() == pytest.approx(200, rel=0.15)
 
 
 def test_an_axis_is_fed_and_nothing_is_quoted_above_it(caplog):
     result = backtest(base_table(**AXIS), gaussian_ticks(4, (20, 300)), runs=2)
-    assert result.figures.unquoted_share == pytest.approx(0.5, abs=0.02)
+    assert result.unquoted_share == pytest.approx(0.5, abs=0.02)
     assert "widen volatility_range_bp" in caplog.text
     band = base_table(**AXIS).summaries[-1].hedge_band
     calm, wild = (result.times_hours > 0.2) & (result.times_hours < 2), result.times_hours > 2.2
@@ -309,7 +310,7 @@ def test_a_far_volatility_is_first_doubted(volatility_bp, is_plausible, caplog):
 
 def test_stale_quotes_are_not_counted_as_slippage():
     table = base_table(protocol="firm", max_quote_age_ms=900)
-    ours = backtest(table, gaussian_ticks(1), runs=2).figures.policies["optimal"]
+    ours = backtest(table, gaussian_ticks(1), runs=2).policies["optimal"]
     assert ours.other_rejections == ours.requests
     assert ours.reject_rate.mean == ours.profit.mean == 0
 

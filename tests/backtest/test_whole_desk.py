@@ -1,10 +1,8 @@
 """Tiers and hedges on one inventory, against a Markov chain that needs no solver."""
 
-import json
 import math
 import shutil
 
-import msgspec
 import numpy as np
 import pytest
 from playwright.sync_api import sync_playwright
@@ -16,7 +14,7 @@ from tests.simulation.desks import FAST, ruled_table, truth
 
 
 def test_on_gaussian_ticks_the_replay_is_the_markov_chain(monkeypatch):
-    monkeypatch.setattr(run, "solve_rivals", lambda *_: ({}, None))
+    monkeypatch.setattr(run, "solve_rivals", lambda *_: {})
     monkeypatch.setattr(run.plain_rule, "tune", lambda *_: None)
     table, runs = ruled_table(), 48
     result, exact = backtest(table, gaussian_ticks(6), runs=runs), truth(table, 0.25)
@@ -47,7 +45,7 @@ def test_on_gaussian_ticks_the_replay_is_the_markov_chain(monkeypatch):
 def test_a_whole_desk_meets_its_rivals_and_its_page_fits_a_phone(tmp_path):
     table, out = solve(ruled_table().config.replace(sizes=(1, 3))), tmp_path / "desk.html"
     result = backtest(table, gaussian_ticks(2), runs=2, fixed_tolerance_bp=5, out=out)
-    answer = json.loads(msgspec.json.encode(result.figures))
+    answer = result.as_dict()
     assert answer["tiers"][FAST]["predicted_reject_rate"] == pytest.approx(
         table.summary.tiers[FAST].reject_rate
     )

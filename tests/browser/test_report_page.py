@@ -35,7 +35,7 @@ def test_a_report_fits_a_phone_and_names_stay_text(phone):
 
 
 def test_on_a_phone_the_smallest_label_is_over_ten_pixels_high(phone):
-    plates = [block for block in whole_report()._blocks if isinstance(block, Plate)]
+    plates = [block for block in whole_report().contents if isinstance(block, Plate)]
     shown = phone.evaluate("[...document.images].map(image => [image.naturalWidth, image.width])")
     for plate, (natural_px, shown_px) in zip(plates, shown, strict=True):
         image = Image.open(io.BytesIO(plate.png.narrow))

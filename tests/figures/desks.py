@@ -18,8 +18,7 @@ def small(ladder=(), **keys):
     return parse_config({**top, "ladder": LADDER | {"latency_ms": 1000} | dict(ladder), **keys})
 
 
-@cache
-def whole_report():
+def whole_desk():
     firm, fast = NAMES
     tiers = {
         firm: {"protocol": "firm", "ladder": {"latency_ms": 10}},
@@ -29,4 +28,9 @@ def whole_report():
             "reputation": {"flow_decay": 0.1},
         },
     }
-    return lastlook.report(small(name="W" * 100, tiers=tiers, hedging=HEDGING))
+    return small(name="W" * 100, tiers=tiers, hedging=HEDGING)
+
+
+@cache
+def whole_report():
+    return lastlook.report(whole_desk())

@@ -14,7 +14,7 @@ from lastlook.cli import cli
 from lastlook.config.file import EXAMPLE_PORTFOLIO
 from lastlook_precompute.figures.study import Study
 from lastlook_precompute.pages.style import tier_label
-from tests.figures.desks import NAMES, small, whole_report
+from tests.figures.desks import NAMES, small, whole_desk, whole_report
 from tests.models import small_portfolio
 
 # Gold, in millions of ounces. In 15 ms its price never moves as far as a tolerance.
@@ -51,10 +51,11 @@ def test_a_report_is_one_page_and_leaves_matplotlib_as_it_was(tmp_path):
     assert re.findall(r'(?:src|srcset|href)="(\w+):', page) == ["data"] * 23
     assert result._repr_html_().count("<figcaption>") == 11
     assert not re.search(r"\b(nan|inf)\b", repr(result))
+    assert result.as_dict()["summary"]["value"] == result.summary.value
     assert result.summary == lastlook.solve(config).summary
     for name in ("firm", "unconstrained", "symmetric"):
         spread_bp = lastlook.solve(config.replace(protocol=name)).summary.spread_bp
-        assert f"<td>{name}</td><td>{spread_bp:.3f}</td>" in page
+        assert f"<td>{name}</td><td>{spread_bp:.4f}</td>" in page
 
 
 def test_a_model_without_rejections_gets_no_figure_of_them(tmp_path):
@@ -70,14 +71,13 @@ def test_a_model_without_rejections_gets_no_figure_of_them(tmp_path):
     assert not re.search(r"%|rejections|rejected|\b0\.?0* bp·M", captions)
 
 
-def test_a_whole_desk_shows_its_tiers_its_hedge_and_what_each_earns():
+def test_a_whole_desk_shows_its_tiers_its_hedge_and_what_hedging_earns():
     result = whole_report()
     page, text = result.html, repr(result)
     firm, fast = map(escape, NAMES)
     assert {
         "Each tier&#x27;s ladder",
         "The hedge rate and its band",
-        "What tiers and hedging earn",
         f"Payoff of one request: tier 2, {fast}",
         f"Quotes against inventory: tier 1, {firm}",
         "Spread and rejection against the size of the moves",
@@ -87,14 +87,12 @@ def test_a_whole_desk_shows_its_tiers_its_hedge_and_what_each_earns():
     assert f"A position of up to {result.summary.hedge_band:g} M" in page
     one, two = result.summary.tiers.values()
     assert f"<td>1</td><td>{one.spread_bp:.3f}</td><td>{two.spread_bp:.3f} (" in page
-    assert f"<td>0.1 to 0.2</td><td>{two.markout_cost:.0f}</td>" in page
-    given, unhedged, single = (
-        float(re.search(rf"^{row}\D+([\d,.]+)", text, re.MULTILINE)[1].replace(",", ""))
-        for row in ("as given", "without hedging", "one symmetric policy")
-    )
+    assert f"<td>{two.markout_cost:.0f}</td></tr>" in page
+    earnings = re.search(r"desk earns (\S+) .* it earns (\S+), so", " ".join(text.split()))
+    given, unhedged = (float(each.replace(",", "")) for each in earnings.groups())
     assert given == pytest.approx(result.summary.value, rel=1e-4)
-    assert unhedged < given
-    assert 0.95 * given < single < given
+    without = lastlook.solve(whole_desk().replace(hedging=None)).summary
+    assert given > unhedged == pytest.approx(without.value, rel=1e-4)
 
 
 def test_a_caption_describes_every_tier_in_its_chart():
@@ -108,7 +106,6 @@ def test_a_caption_describes_every_tier_in_its_chart():
 
 def test_a_portfolios_report_shows_the_skews_and_the_value_together_and_apart(monkeypatch):
     table = small_portfolio()
-    monkeypatch.setattr("lastlook_precompute.figures.report.solve_portfolio", lambda _: (table, []))
     monkeypatch.setattr("lastlook_precompute.figures.portfolio._EVENTS_TIMES_TIERS", 1e6)
     result = lastlook.report(table.config)
     assert titles(result.html) == [
@@ -121,7 +118,7 @@ def test_a_portfolios_report_shows_the_skews_and_the_value_together_and_apart(mo
     dollar = usdjpy.shared_risk.position(eurjpy.shared_risk.after({}, 1 / 1.1)).priced_inventory
     assert re.search(rf"^USDJPY .*EURJPY \+{dollar:.2f}", text, re.MULTILINE)
     assert re.search(
-        rf"^all +{table.summary.value:,.0f} +{table.summary.value_apart:,.0f}", text, re.MULTILINE
+        rf"^all +{table.summary.value:,.1f} +{table.summary.value_apart:,.1f}", text, re.MULTILINE
     )
     for row, value in (("together", table.summary.value), ("apart", table.summary.value_apart)):
         figures = re.search(rf"^{row} +(\S+) ± (\S+) +(\S+)$", text, re.MULTILINE).groups()

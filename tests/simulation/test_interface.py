@@ -4,7 +4,6 @@ import json
 import signal
 import subprocess
 import sys
-from dataclasses import FrozenInstanceError
 
 import numpy as np
 import pytest
@@ -43,8 +42,9 @@ def test_the_result_is_immutable_and_adds_up():
     assert result.value_mean == pytest.approx(result.values.mean())
     assert result.value_stderr == pytest.approx(result.values.std(ddof=1) / 20_000**0.5)
     assert result.times_hours[-1] == 0.1
-    assert result.score_mean == result.score_means[-1] > result.score_means[0] > 0
-    with pytest.raises(FrozenInstanceError):
+    assert result.score_mean == pytest.approx(result.score_means[-1])
+    assert result.score_mean > result.score_means[0] > 0
+    with pytest.raises(AttributeError, match="immutable"):
         result.value_mean = 0
     with pytest.raises(ValueError, match="read-only"):
         result.values[0] = 0
@@ -95,6 +95,8 @@ def test_the_summary_stands_beside_the_solvers(table_file):
     text = run(table_file, "--paths", "100")
     assert "100 paths of 2.4 hours" in text
     assert f"{base_table().summary.value / 10:.2f}" in text
+    notebook = lastlook.simulate(table_file, paths=100)._repr_html_()
+    assert f"<td>{base_table().summary.value / 10:.2f}</td>" in notebook
 
 
 def test_a_script_needs_no_main_guard(table_file, tmp_path):
@@ -106,7 +108,9 @@ def test_a_script_needs_no_main_guard(table_file, tmp_path):
 
 
 def test_a_long_run_shows_progress_and_ctrl_c_leaves_no_file(table_file, tmp_path):
-    command = [sys.executable, "-m", "lastlook", "simulate", table_file, "--json"]
+    hurried = "import lastlook.text.progress as p; p._SECONDS_BETWEEN_LINES = 0.2"
+    command = [sys.executable, "-c", f"{hurried}; from lastlook.cli import main; main()"]
+    command += ["simulate", table_file, "--json"]
     command += ["--paths", "1000000", "--hours", "24", "--logs", tmp_path / "logs"]
     with subprocess.Popen(
         command,

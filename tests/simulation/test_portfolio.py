@@ -110,6 +110,8 @@ def test_a_portfolio_is_the_markov_chain_of_its_exposures():
     assert result.pairs["EURUSD"].hedged_share == pytest.approx(hedged / volumes[0], rel=0.02)
     assert result.hedged_share == pytest.approx(2 * hedged / np.dot(volumes, [2, 1, 2]), rel=0.02)
     assert result.pairs["EURCHF"].hedged_share is result.pairs["EURCHF"].tiers is None
+    assert result.volume_mean == pytest.approx(np.dot(volumes, [2, 1, 2]), rel=0.01)
+    assert result.score_mean is result.pairs["USDCHF"].score_mean is None
     informed = result.pairs["USDCHF"].tiers["b"]
     assert result.markout_cost_mean == pytest.approx(0.3 * informed.volume_mean)
 
@@ -118,7 +120,7 @@ def test_sharing_the_risk_beats_the_pairs_solved_apart():
     """The desk has last look, tiers and hedging."""
     table = small_portfolio()
     alone = [lastlook.solve(config_apart(table.config, pair)) for pair in table.config.pairs]
-    apart = run(table, SimulatedDesk(*alone, portfolio=table.config), 500, 6, 1)
+    apart = run(SimulatedDesk(table, alone), 500, 6, 1)
     together = lastlook.simulate(table, paths=500, hours=6, warmup_hours=1, seed=1)
     ours, theirs = (4 * (each.values - each.revaluations) for each in (together, apart))
     stderr = math.sqrt((ours.var() + theirs.var()) / 500)

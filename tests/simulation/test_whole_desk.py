@@ -37,7 +37,9 @@ def test_a_run_is_the_markov_chain(marks):
         assert tier.volume_mean == pytest.approx(exact.volume[index], rel=0.01)
         assert tier.edge_mean == pytest.approx(exact.edge[index], rel=0.01)
     assert result.requests == sum(tier.requests for tier in result.tiers.values())
-    assert result.score_mean == result.tiers["slow"].score_mean == 0 < result.tiers[FAST].score_mean
+    assert result.score_mean is result.score_means is result.score_stds is None
+    assert result.edge_mean == pytest.approx(exact.edge.sum(), rel=0.01)
+    assert result.tiers["slow"].score_mean == 0 < result.tiers[FAST].score_mean
 
 
 def test_no_hedge_adds_to_a_position_and_no_fill_passes_the_limit():

@@ -160,7 +160,7 @@ def test_thin_flow_is_warned_of_with_a_risk_aversion_that_keeps_the_gain(caplog)
 
 
 def test_the_typical_exposure_in_that_warning_is_the_exact_chains(caplog, monkeypatch):
-    monkeypatch.setattr("lastlook_precompute.solver.portfolio._CROWDED_SHARE", 0)
+    monkeypatch.setattr("lastlook_precompute.solver.results.portfolio_advice._CROWDED_SHARE", 0)
     yen = {"rate": 1 / 150, "volatility_bp": 100, "limit": 150 * 15}
     pairs = [firm_pair("EURUSD", 1, 2), firm_pair("USDJPY", 0.3, 2, tick=0.001)]
     table = solve(portfolio_of(pairs, 0.95, EUR=CURRENCY | {"limit": 15}, JPY=yen))

@@ -1,81 +1,91 @@
-"""Solves in further processes give what they give here, and nothing depends on those processes."""
+"""Solves in further processes give what they give here, and leave no process behind."""
 
 import os
+import signal
 import subprocess
 import sys
 from contextlib import ExitStack
-from functools import partial
+from pathlib import Path
 
+import joblib
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from lastlook import SolveError
-from lastlook_precompute.solver import processes
-from lastlook_precompute.solver.model.desk import DeskModel
-from lastlook_precompute.solver.pair import solve_desk
-from lastlook_precompute.solver.processes import Processes
+from lastlook import SolveError, solve
+from lastlook.config.file import EXAMPLE_PORTFOLIO, load_any
+from lastlook_precompute.solver import portfolio
+from lastlook_precompute.solver.processes import in_processes
 from lastlook_precompute.solver.threads import one_blas_thread
-from tests.models import HEDGING, base_config, with_tiers
+from tests.models import small_portfolio
 from tests.servers import wait_for
 
+needs_two_cores = pytest.mark.skipif(joblib.cpu_count() < 2, reason="needs two cores")
 
-@pytest.fixture(autouse=True)
-def two_cores_at_once(monkeypatch):
-    monkeypatch.setattr(processes, "START_AFTER_S", 0)
-    monkeypatch.setattr(processes, "usable_cores", lambda: 2)
-
-
-def in_both(flag, here, job, item):
-    """This process waits until the other has taken an item, so that each does one of two."""
-    if os.getpid() == here:
-        wait_for(flag.exists, "the other process")
-    else:
-        flag.write_text(str(os.getpid()))
-    return os.getpid(), job(item)
+# A script with no main guard. Each worker prints its id, and then stays busy.
+BUSY = """
+import os, time
+from lastlook_precompute.solver.processes import in_processes
+try:
+    in_processes(lambda _: os.write(1, b"%d\\n" % os.getpid()) and time.sleep(60), [1, 2], 2)
+except KeyboardInterrupt:
+    pass
+"""
 
 
-def shared(tmp_path, job, items):
-    with Processes(len(items)) as pool:
-        return pool.map(partial(in_both, tmp_path / "flag", os.getpid(), job), items)
+def is_running(process_id):
+    try:
+        return Path(f"/proc/{process_id}/stat").read_text().rpartition(") ")[2][0] != "Z"
+    except OSError:
+        return False
 
 
-def die_unless_in(process_id):
-    if os.getpid() != process_id:
-        os._exit(1)
+@needs_two_cores
+def test_a_portfolio_is_the_same_to_the_bit_and_an_error_comes_back_as_it_is(monkeypatch):
+    def refuse(name):
+        raise SolveError(f"{name} did not converge")
 
-
-def refuse(name):
-    raise SolveError(f"{name} did not converge")
-
-
-def test_a_table_is_the_same_to_the_bit_and_no_process_is_left(tmp_path):
-    config = with_tiers(base_config(inventory_limit=20, hedging=HEDGING), a=(0.5, {}), b=(0.5, {}))
-    (one, first), (other, second) = shared(tmp_path, solve_desk, [DeskModel.of(config)] * 2)
-    assert (one != other, first[1]) == (True, second[1])
-    assert first[0].to_bytes() == second[0].to_bytes()
-    with pytest.raises(ProcessLookupError):
-        os.kill(int((tmp_path / "flag").read_text()), 0)
-
-
-def test_the_job_of_a_process_that_dies_is_done_here(tmp_path):
-    assert shared(tmp_path, die_unless_in, [os.getpid()] * 3) == [(os.getpid(), None)] * 3
-
-
-def test_the_first_error_is_raised_as_it_is(tmp_path):
+    here = small_portfolio()
+    monkeypatch.setattr(portfolio, "_WORK_OF_STARTING", 0)
+    assert solve(here.config).to_bytes() == here.to_bytes()
+    assert os.getpid() not in in_processes(lambda _: os.getpid(), [1, 2], 2)
     with pytest.raises(SolveError, match=r"^EURUSD did not converge$"):
-        shared(tmp_path, refuse, ["EURUSD", "USDJPY"])
+        in_processes(refuse, ["EURUSD"] * 2, 2)
 
 
-@pytest.mark.parametrize("executable", ["/no/such/python", "/usr/bin/excel", None])
-def test_where_none_can_start_all_is_done_here(monkeypatch, executable):
-    started, start = [], subprocess.Popen
-    monkeypatch.setattr(sys, "executable", executable)
-    monkeypatch.setattr(subprocess, "Popen", lambda *a, **k: started.append(a) or start(*a, **k))
-    with Processes(3) as pool:
-        if executable == "/no/such/python":
-            wait_for(lambda: started)
-        assert pool.map(abs, [-1, -2, 3]) == [1, 2, 3]
-    assert len(started) == (executable == "/no/such/python")
+def test_only_a_long_solve_starts_processes():
+    config = load_any(EXAMPLE_PORTFOLIO)
+    wide = [pair.replace(volatility_range_bp=(20, 200)) for pair in config.pairs]
+    for pairs, is_long in ((config.pairs, False), (wide[:1], False), (wide, True)):
+        assert (portfolio._processes(config.model_copy(update={"pairs": pairs})) > 1) == is_long
+
+
+@needs_two_cores
+def test_a_process_that_dies_gives_a_clear_error():
+    with pytest.raises(SolveError, match="lack of memory"):
+        in_processes(os._exit, [1, 1], 2)
+
+
+@needs_two_cores
+@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM], ids=lambda sent: sent.name)
+def test_a_signal_stops_every_process(sent, tmp_path):
+    (script := tmp_path / "script.py").write_text(BUSY)
+    with subprocess.Popen(
+        [sys.executable, script],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        env=os.environ | {"PATH": ""},  # as in a slim image, which has no pgrep
+        start_new_session=True,
+        # A shell starts background jobs with Ctrl-C ignored, and children inherit that.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    ) as process:
+        workers = [int(process.stdout.readline()) for _ in range(2)]
+        assert all(map(is_running, workers))
+        # A terminal sends Ctrl-C to the whole group, and `kill` signals the parent alone.
+        (os.killpg if sent == signal.SIGINT else os.kill)(process.pid, sent)
+        _, errors = process.communicate(timeout=30)
+    assert "Traceback" not in errors
+    wait_for(lambda: not any(map(is_running, workers)), "the workers to end")
 
 
 def test_solves_that_overlap_leave_the_callers_blas_threads_as_they_were():

@@ -78,7 +78,7 @@ def warn_of_volatility(table: Table, crowd: Crowd, unquoted_share: float) -> Non
         log.warning(
             "%s does not quote for %.1f%% of the time, when the trailing volatility is above its "
             "%g. It peaks at %.0f%s",
-            *(name, 100 * unquoted_share, high, crowd.feed.bp.max()),
+            *(name, 100 * unquoted_share, high, crowd.tape.trailing_bp.max()),
             "." if is_suspect else ": widen volatility_range_bp.",
         )
 

@@ -14,12 +14,11 @@ from functools import cache
 from itertools import pairwise
 
 import numpy as np
-from msgspec import Struct
 from numpy.typing import NDArray
 
 from lastlook.errors import LastlookError
 from lastlook.tables.table import Table
-from lastlook_precompute.backtest.tape import Tape, VolatilityFeed
+from lastlook_precompute.backtest.tape import Tape
 from lastlook_precompute.backtest.tilt import AverageMarks, DemandTilt
 from lastlook_precompute.simulate.clients import Requesters
 from lastlook_precompute.simulate.hedges import HedgeTerms
@@ -28,32 +27,21 @@ MAX_LAYER = 10  # so demand is capped at 1,024 times that at no inventory
 MAX_TICKS_TIMES_KINDS = 20_000_000
 _PERIOD_CANDIDATES = 500  # in the lowest layer
 
-
-class Candidate(Struct, gc=False):
-    """A client who looks at the quote of `quote_ns`, and whose request would come at `time_ns`."""
-
-    time_ns: int
-    quote_ns: int
-    column: int
-    height: float
-    move_bin: int
-    mid: float
-    quote_mid: float
-    volatility_bp: float  # trailing; 0 for a table without a volatility axis
-    quote_volatility_bp: float
-
-
-Candidates = NDArray[np.void]  # with the fields of a `Candidate`, in order of time
-_FIELDS = np.dtype(list(Candidate.__annotations__.items()))
+# In order of time. Each is a client who sees the `quote_market` at `quote_ns`, and whose request
+# would meet the `market` at `time_ns`. `Crowd.fields` lists the rest.
+Candidates = NDArray[np.void]
 
 
 class Crowd:
     """The clients of a table's model, on one tape."""
 
-    def __init__(self, table: Table, tape: Tape, feed: VolatilityFeed) -> None:
-        config = table.config
-        self.tape, self.feed = tape, feed
-        self.has_axis = config.volatility_range_bp is not None
+    def __init__(self, table: Table, tape: Tape) -> None:
+        config, self.tape = table.config, tape
+        market = [(key, float) for key in tape.market_keys]
+        whole = [(name, int) for name in ("time_ns", "quote_ns", "column", "move_bin")]
+        self.fields = np.dtype(
+            [*whole, ("height", float), ("market", market), ("quote_market", market)]
+        )
         self.clients = clients = Requesters(config)
         self.rounding_bp = 0.5e4 * config.tick / tape.mid.min()
         self.latency_ns = np.rint(clients.latency_ms * 1e6).astype(np.int64)
@@ -73,7 +61,7 @@ class Crowd:
         self._most_bp = clients.toxicity(columns, tightest_bp - self.rounding_bp)
         # Toxic clients trade more when volatility is high, so a second pass weights those hours
         # more when it averages the law of marks.
-        self.activity = [np.ones(feed.bp.size) for _ in tiers]  # by tier and step of the feed
+        self.activity = [np.ones(tape.steps_ns.size) for _ in tiers]  # by tier and step
         for _ in range(2 if any(tier.marks for tier in clients.tiers) else 1):
             self._fit_tilts()
 
@@ -87,9 +75,9 @@ class Crowd:
         ]
 
     def _fit_tilts(self) -> None:
-        clients, tape, feed = self.clients, self.tape, self.feed
+        clients, tape = self.clients, self.tape
         by_tier = [
-            tier.marks and AverageMarks.over(tier.marks, feed.bp, activity)
+            tier.marks and AverageMarks.over(tier.marks, tape.trailing_bp, activity)
             for tier, activity in zip(clients.tiers, self.activity, strict=True)
         ]
         laws = [by_tier[tier] for tier in clients.tier]
@@ -116,11 +104,18 @@ class Crowd:
 
         self.tilts: list[DemandTilt] = []  # frees the first pass's memory before the second
         self.tilts += (tilt(*kind) for kind in kinds)
-        edges_ns = np.append(feed.time_ns, tape.end_ns)
+        edges_ns = np.append(tape.steps_ns, tape.end_ns)
         for tier in np.flatnonzero([bool(law) for law in by_tier]):
             own = np.flatnonzero(clients.tier == tier)
             exposures = [self.tilts[column].exposure_until(edges_ns) for column in own]
             self.activity[tier] = np.diff(self.lowest_layer[own] @ exposures)
+
+    def demand(self, column: int, move_bin: int, offset_bp: float, score: float) -> float:
+        """The height below which a candidate asks, in requests a day."""
+        demand, tilt = float(self.clients.intensity(column, offset_bp, score)), self.tilts[column]
+        if tilt.varies:
+            demand *= tilt.share(move_bin, self.clients.toxicity(column, offset_bp))
+        return demand
 
     def periods(self, seed: int, run: int) -> Iterator["Period"]:
         count = math.ceil(self.expected_requests / _PERIOD_CANDIDATES)
@@ -154,11 +149,10 @@ class Period:
             bottom = top / 2 if layer else 0.0
             time_ns, move_bin = tilt.draw(top - bottom, self.span_ns, random)
             times_ns = np.array([time_ns, time_ns - crowd.latency_ns[column]])
-            drawn = np.zeros(time_ns.size, _FIELDS)
+            drawn = np.zeros(time_ns.size, crowd.fields)
             drawn["time_ns"], drawn["quote_ns"] = times_ns
             drawn["column"], drawn["move_bin"] = column, move_bin
             drawn["height"] = random.uniform(bottom, top, time_ns.size)
-            drawn["mid"], drawn["quote_mid"] = crowd.tape.mid[crowd.tape.tick_at(times_ns)]
-            if crowd.has_axis:
-                drawn["volatility_bp"], drawn["quote_volatility_bp"] = crowd.feed.at(times_ns)
+            for key, values in crowd.tape.market_at(times_ns).items():
+                drawn["market"][key], drawn["quote_market"][key] = values
             yield drawn

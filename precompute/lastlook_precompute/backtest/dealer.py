@@ -5,24 +5,26 @@ upper bound on demand for the table's cell that its state is in, and dismisses t
 that bound. A "place" numbers those cells by tier, score and inventory.
 """
 
-import math
 from bisect import bisect
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec import Struct
 
+from lastlook.errors import RequestError
 from lastlook.policy import Policy, add_inventory
-from lastlook.results import Side, SideQuote
+from lastlook.results import Side
 from lastlook.tables.table import Floats, Table
-from lastlook_precompute.backtest.crowd import MAX_LAYER, Candidate, Candidates, Crowd, Period
+from lastlook_precompute.backtest.crowd import MAX_LAYER, Candidates, Crowd, Period
 from lastlook_precompute.backtest.hedger import HedgePlanner
 from lastlook_precompute.backtest.ledger import Event
 from lastlook_precompute.logs import SECOND_NS
 from lastlook_precompute.simulate.clients import Indices
 
 _USUAL_LAYER = 3  # the lowest layer of candidates drawn; a lower one is too soon outgrown
+
+_Keywords = dict[str, Any]
 
 
 class _DealerState(Struct, gc=False):
@@ -48,6 +50,7 @@ class Dealer:
     def __init__(self, table: Table, crowd: Crowd) -> None:
         config, tiers = table.config, table.by_tier.values()
         self._crowd, self._policy = crowd, Policy(table)
+        self._market_keys = crowd.tape.market_keys
         sides: dict[Side, float] = {"bid": 1e4, "ask": -1e4}
         self._columns = [
             _Column(tier, name, side, rung, size, signed_bp, latency_ms, markout_bp)
@@ -63,9 +66,6 @@ class Dealer:
         counts = [(tier.score.size - 1) * self._rows for tier in tiers]
         self._first_cells = [0, *accumulate(counts[:-1])]
         self._volatilities_bp = table.volatility_bp
-        # Above its axis a policy raises an error, unless it halts: it then answers for itself.
-        halts = config.above_volatility_range == "halt"
-        self._refuses_above_bp = math.inf if halts else float(table.volatility_bp[-1])
         self._rules, self._has_half_life = crowd.clients.rules, crowd.clients.has_half_life
         ceilings = [_ceilings(index, tier, crowd) for index, tier in enumerate(tiers)]
         lowest = crowd.lowest_layer.reshape(len(tiers), -1)
@@ -77,7 +77,7 @@ class Dealer:
     def start(self, seed: int, run: int) -> None:
         """Begin a run, with no inventory and scores of 0."""
         random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[run]))
-        self._hedger = HedgePlanner(self._policy, self._crowd.feed, random)
+        self._hedger = HedgePlanner(self._policy, self._crowd.tape, random)
         self.events: list[Event] = []
         self._states: list[_DealerState] = []
         self._move(-(2**62), 0.0, [0.0] * len(self._first_cells), self._first_cells)
@@ -88,8 +88,8 @@ class Dealer:
         seen_from_ns = period.span_ns[0] - int(self._crowd.latency_ns.max())
         seen = bisect(self._states, seen_from_ns, key=lambda state: state.since_ns) - 1
         del self._states[:seen]
-        cells = np.unique(self._cell(self._crowd.feed.during(seen_from_ns, period.span_ns[1])))
-        layers = self._layers[cells].max(axis=0).data  # by place
+        trailing_bp = self._crowd.tape.trailing_during(seen_from_ns, period.span_ns[1])
+        layers = self._layers[np.unique(self._cell(trailing_bp))].max(axis=0).data  # by place
         layer = max(layers[cell + state.row] for state in self._states for cell in state.cells)
         candidates = period.candidates(layer)
         while not self._meet_all(candidates, period.span_ns[1], layer, layers):
@@ -120,7 +120,8 @@ class Dealer:
             return True
 
         tiers, starts = np.divmod(candidates["column"], columns)
-        starts += self._cell(candidates["quote_volatility_bp"]) * places * columns
+        if len(self._ceilings) > 1:
+            starts += self._cell(candidates["quote_market"]["volatility_bp"]) * places * columns
         fields = candidates["time_ns"], candidates["quote_ns"], tiers, starts, candidates["height"]
         rows = zip(*(field.tolist() for field in fields), strict=True)
         for index, (time_ns, quote_ns, tier, start, height) in enumerate(rows):
@@ -131,68 +132,72 @@ class Dealer:
                 age -= 1
                 seen = states[age]
             if height < ceilings[start + (seen.cells[tier] + seen.row) * columns]:
-                client = Candidate(*candidates.item(index))
-                if quote := self._quote_hit(client, seen):
-                    self._answer(client, quote)
-                    if not is_covered():
-                        return False
+                try:
+                    self._meet(seen, *candidates.item(index))
+                except RequestError as error:  # above its axis a policy refuses, unless it halts
+                    if error.field != "volatility_bp":
+                        raise
+                if not is_covered():
+                    return False
         return hedge_until(end_ns)
 
-    def _quote_hit(self, client: Candidate, seen: _DealerState) -> SideQuote | None:
-        """The quote of one latency ago, if the client wants to trade on it."""
-        volatility_bp = client.quote_volatility_bp if self._crowd.has_axis else None
-        if max(client.quote_volatility_bp, client.volatility_bp) > self._refuses_above_bp:
-            return None
-        column, mid = self._columns[client.column], client.quote_mid
-        score = self._scores(seen, client.quote_ns)[column.tier]
-        ladder = self._policy.quote(mid, seen.inventory, score, volatility_bp, tier=column.name)
-        quote: SideQuote | None = getattr(ladder.levels[column.rung], column.side)
-        if quote is None:
-            return None
-        rounded_bp = column.signed_bp * (1 - quote.price / mid)
-        clients, tilt = self._crowd.clients, self._crowd.tilts[client.column]
-        demand = float(clients.intensity(client.column, rounded_bp, score))
-        if tilt.varies:
-            demand *= tilt.share(client.move_bin, clients.toxicity(client.column, rounded_bp))
-        return quote if client.height < demand else None
+    def _meet(
+        self,
+        seen: _DealerState,
+        time_ns: int,
+        quote_ns: int,
+        column: int,
+        move_bin: int,
+        height: float,
+        market: tuple[float, ...],
+        quote_market: tuple[float, ...],
+    ) -> None:
+        """Show a candidate the quote of one latency ago, and answer if it asks to trade on it."""
+        tier, name, side, rung, size, signed_bp, latency_ms, markout_bp = self._columns[column]
+        then: _Keywords = dict(zip(self._market_keys, quote_market, strict=True))
+        score = self._scores(seen, quote_ns)[tier]
+        ladder = self._policy.quote(inventory=seen.inventory, score=score, tier=name, **then)
+        if (quote := getattr(ladder.levels[rung], side)) is None:
+            return
+        rounded_bp = signed_bp * (1 - quote.price / then["mid"])
+        if height >= self._crowd.demand(column, move_bin, rounded_bp, score):
+            return
 
-    def _answer(self, client: Candidate, quote: SideQuote) -> None:
-        tier, name, side, _, size, signed_bp, latency_ms, markout_bp = self._columns[client.column]
-        now = self._states[-1]
-        scores = self._scores(now, client.time_ns).copy()
+        now: _Keywords = dict(zip(self._market_keys, market, strict=True))
+        state, mid = self._states[-1], now["mid"]
+        scores = self._scores(state, time_ns).copy()
         decision = self._policy.validate(
             side,
             size,
             quote.price,
-            client.mid,
-            now.inventory,
-            scores[tier],
+            inventory=state.inventory,
+            score=scores[tier],
             quote_age_ms=latency_ms,
-            volatility_bp=client.volatility_bp if self._crowd.has_axis else None,
             tier=name,
+            **now,
         )
         scores[tier] = decision.score
         # The other tiers keep their cells, whose ceilings allow for a score that decays.
-        cells, cell = now.cells.copy(), bisect(self._inner_scores[tier], decision.score)
+        cells, cell = state.cells.copy(), bisect(self._inner_scores[tier], decision.score)
         cells[tier] = self._first_cells[tier] + cell * self._rows
-        self._move(client.time_ns, decision.inventory, scores, cells)
-        self._hedger.plan(client.time_ns, decision.inventory)
+        self._move(time_ns, decision.inventory, scores, cells)
+        self._hedger.plan(time_ns, decision.inventory)
         volume = size * decision.accepted
         self.events.append(
             Event(
-                client.time_ns,
+                time_ns,
                 decision.inventory,
                 tier,
                 decision.score,
-                edge=size * signed_bp * (1 - (decision.fill_price or client.mid) / client.mid),
-                tape_markout=volume * self._crowd.tape_markout_bp[client.column],
-                markout_cost=volume * markout_bp,
+                requests=1,
+                rejections=decision.reason == "slippage",
+                other_rejections=decision.reason not in (None, "slippage"),
                 volume=volume,
+                edge=size * signed_bp * (1 - (decision.fill_price or mid) / mid),
+                markout_cost=volume * markout_bp,
+                tape_markout=volume * self._crowd.tape_markout_bp[column],
                 improvement=size * decision.improvement_bp,
-                mark_bp=signed_bp * (client.mid / client.quote_mid - 1),
-                requested=True,
-                rejected=decision.reason == "slippage",
-                refused=decision.reason not in (None, "slippage"),
+                adverse_bp=signed_bp * (1 - mid / then["mid"]),
             )
         )
 

@@ -1,16 +1,27 @@
 """A backtest's figures. docs/backtest.md defines each figure."""
 
-import math
-from typing import Literal
+from collections.abc import Iterable
+from typing import Literal, TypeVar
 
 import numpy as np
-from msgspec import Struct, structs
+from msgspec import Struct
 from scipy.special import stdtrit
 
 from lastlook.tables.table import Floats
-from lastlook_precompute.backtest.ledger import Blotter, RequestTotals
+from lastlook_precompute.backtest.ledger import Blotter, Totals
+from lastlook_precompute.simulate.accounts import Tally
+
+S = TypeVar("S", bound=Struct)
 
 PolicyName = Literal["optimal", "firm", "fixed_tolerance", "plain"]
+LABELS: dict[PolicyName, str] = {
+    "optimal": "optimal",
+    "firm": "firm quotes",
+    "fixed_tolerance": "fixed tolerance",
+    "plain": "plain rule",
+}
+# The measures that are one total per request. The others are a total per run.
+_PER_REQUEST = {"reject_rate": "rejections", "toxicity_bp": "adverse_bp"}
 
 
 class RunMean(Struct, frozen=True):
@@ -87,39 +98,33 @@ class Figures(Struct, frozen=True):
     plain_rule: PlainRule | None
 
 
-def performance(ledger: Blotter, tiers: list[str]) -> Performance:
-    by_tier = ledger.tier_totals.transpose(1, 2, 0)
-    desk, hedging_cost = RequestTotals(*by_tier.sum(axis=0)), ledger.hedging_cost[:, -1]
+class Replay(Figures, frozen=True, eq=False):
+    """With time series, which have a value at each of `times_hours`."""
+
+    times_hours: Floats
+    mids: Floats
+    trailing_volatilities_bp: Floats
+    table_volatilities_bp: Floats  # what the table priced with; NaN where it did not quote
+    predicted_reject_rates: Floats  # NaN likewise
+    ledgers: dict[PolicyName, Blotter]  # by (run, time)
+
+
+def performance(ledger: Blotter, totals: Totals, tiers: Iterable[str]) -> Performance:
+    """`totals` are by (run, tier)."""
+    desk = {name: by_tier.sum(axis=1) for name, by_tier in totals.items()}
+    costs = desk["markout_cost"] + desk["hedging_cost"]
+    desk["profit"] = desk["edge"] - costs + ledger.revaluation[:, -1]
+    desk["risk"], desk["objective"] = np.sqrt(ledger.variance[:, -1]), ledger.objective[:, -1]
     own = {
-        name: _tier_performance(RequestTotals(*by_tier[tier])) for tier, name in enumerate(tiers)
+        name: _means(TierPerformance, {key: total[:, tier] for key, total in totals.items()})
+        for tier, name in enumerate(tiers)
     }
-    return Performance(
-        **structs.asdict(_tier_performance(desk)),
-        profit=_mean(desk.edge - desk.markout_cost - hedging_cost + ledger.revaluation[:, -1]),
-        risk=_mean(np.sqrt(ledger.variance[:, -1])),
-        objective=_mean(ledger.objective[:, -1]),
-        hedged=_mean(ledger.hedged[:, -1]),
-        hedging_cost=_mean(hedging_cost),
-        tiers=own or None,
-    )
-
-
-def _tier_performance(total: RequestTotals) -> TierPerformance:
-    return TierPerformance(
-        edge=_mean(total.edge),
-        volume=_mean(total.volume),
-        reject_rate=_ratio(total.rejections, total.requests),
-        improvement=_mean(total.improvement),
-        requests=_mean(total.requests),
-        other_rejections=_mean(total.refusals),
-        toxicity_bp=_ratio(-total.marks_bp, total.requests),
-        markout_cost=_mean(total.markout_cost),
-    )
+    return _means(Performance, desk, tiers=own or None)
 
 
 def lead(ours: Blotter, rival: Blotter) -> Lead:
-    gap = (ours.objective - rival.objective)[:, -1]
-    return Lead(_mean(gap), _mean(gap - (ours.revaluation - rival.revaluation)[:, -1]))
+    gap, luck = ours.objective - rival.objective, ours.revaluation - rival.revaluation
+    return _means(Lead, {"objective": gap[:, -1], "before_revaluation": (gap - luck)[:, -1]})
 
 
 def margin_of_error(stderr: float, runs: int) -> float:
@@ -127,11 +132,11 @@ def margin_of_error(stderr: float, runs: int) -> float:
     return stderr * float(stdtrit(runs - 1, 0.975))
 
 
-def _mean(samples: Floats) -> RunMean:
-    return RunMean(float(samples.mean()), float(samples.std(ddof=1)) / math.sqrt(samples.size))
-
-
-def _ratio(amounts: Floats, requests: Floats) -> RunMean:
-    total = max(float(requests.sum()), 1.0)
-    ratio = float(amounts.sum()) / total
-    return RunMean(ratio, _mean(amounts - ratio * requests).stderr * requests.size / total)
+def _means(kind: type[S], totals: Totals, **others: object) -> S:
+    """A struct whose fields, but for the `others`, are the means of the totals of those names."""
+    tally, means = Tally(), {}
+    tally.add(totals)
+    for key in (key for key in kind.__struct_fields__ if key not in others):
+        ratio = (_PER_REQUEST[key], "requests") if key in _PER_REQUEST else (key, "runs")
+        means[key] = RunMean(tally.mean(*ratio), tally.stderr(*ratio) or 0.0)
+    return kind(**means, **others)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from lastlook.policy import Policy
-from lastlook_precompute.backtest.tape import FEED_STEP_NS, VolatilityFeed
+from lastlook_precompute.backtest.tape import STEP_NS, Tape
 from lastlook_precompute.logs import SECOND_NS
 from lastlook_precompute.simulate.hedges import HedgeTerms
 
@@ -20,12 +20,12 @@ class HedgePlanner:
     hedge alike, which keeps this noise out of the lead of one over another.
     """
 
-    def __init__(self, policy: Policy, feed: VolatilityFeed, random: np.random.Generator) -> None:
+    def __init__(self, policy: Policy, tape: Tape, random: np.random.Generator) -> None:
         table = policy.table
         self._policy, self._terms = policy, HedgeTerms.of(table.config)
         self._waits: list[float] = random.standard_exponential(_WAITS * bool(self._terms)).tolist()
         # Above the axis the dealer stops quoting, but goes on hedging as at the axis's top.
-        on_axis_bp = np.minimum(feed.bp, table.volatility_bp[-1])
+        on_axis_bp = np.minimum(tape.trailing_bp, table.volatility_bp[-1])
         self._volatilities_bp = on_axis_bp if table.config.volatility_range_bp else None
         self._pick = 0
         # With a lot of 0, `due_ns` is only the time at which to plan again.
@@ -37,8 +37,8 @@ class HedgePlanner:
         self.due_ns, self.lot, self.cost = _NEVER_NS, 0.0, 0.0
         volatility_bp = None
         if self._volatilities_bp is not None:
-            step = time_ns // FEED_STEP_NS
-            volatility_bp, self.due_ns = self._volatilities_bp.item(step), (step + 1) * FEED_STEP_NS
+            step = time_ns // STEP_NS
+            volatility_bp, self.due_ns = self._volatilities_bp.item(step), (step + 1) * STEP_NS
         self._pick = self._pick + 1 if after_hedge else time_ns
         if rate := self._policy.hedge(inventory, volatility_bp).millions_per_minute:
             lot = math.copysign(min(self._terms.lot, abs(inventory)), rate)

@@ -1,11 +1,10 @@
-"""The backtest as one self-contained page, with the day drawn."""
+"""The figures of a backtest's page."""
 
 import numpy as np
 from matplotlib.ticker import PercentFormatter
 
-from lastlook_precompute.backtest.figures import margin_of_error
-from lastlook_precompute.backtest.result import LABELS, Backtest, describe
-from lastlook_precompute.pages.page import Plate, render_page
+from lastlook_precompute.backtest.figures import LABELS, Replay, margin_of_error
+from lastlook_precompute.pages.page import Plate
 from lastlook_precompute.pages.style import BLUE, GREEN, GREY, ORANGE, legend_above, panels, to_png
 
 _LINES = {
@@ -18,20 +17,11 @@ _TIME = "hours of open market"
 _BARS = 24
 
 
-def render(result: Backtest) -> bytes:
-    title = f"Backtest of {result.model}"
-    return render_page(title, [*describe(result), *plates(result)])
+def plates(result: Replay) -> list[Plate]:
+    return [_market(result), _earnings(result), *([_leads(result)] if result.lead_over else [])]
 
 
-def plates(result: Backtest) -> list[Plate]:
-    return [
-        _market(result),
-        _earnings(result),
-        *([_leads(result)] if result.lead_over else []),
-    ]
-
-
-def _market(result: Backtest) -> Plate:
+def _market(result: Replay) -> Plate:
     hours, ledger = result.times_hours, result.ledgers["optimal"]
     edges = np.linspace(0, hours.size - 1, _BARS + 1).astype(int)
     requests, rejections = (
@@ -59,7 +49,7 @@ def _market(result: Backtest) -> Plate:
         return Plate("The market and the rejections", caption, to_png(figure))
 
 
-def _earnings(result: Backtest) -> Plate:
+def _earnings(result: Replay) -> Plate:
     hours = result.times_hours
     with panels(2, stacked=True) as (figure, (objective, inventory)):
         for name, ledger in result.ledgers.items():
@@ -73,7 +63,7 @@ def _earnings(result: Backtest) -> Plate:
         return Plate("What each policy earned", caption, to_png(figure))
 
 
-def _leads(result: Backtest) -> Plate:
+def _leads(result: Replay) -> Plate:
     hours, ours, runs = result.times_hours, result.ledgers["optimal"], result.runs
     with panels(2, stacked=True) as (figure, (whole, steady)):
         for name in result.lead_over:

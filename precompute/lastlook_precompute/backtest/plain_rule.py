@@ -6,29 +6,27 @@ hedges as the table does, so that only its quotes and its last look differ.
 
 import logging
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import cache
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
-from lastlook.config.model import MINUTES_PER_DAY, Config
+from lastlook.config.model import Config
 from lastlook.config.protocols import PROTOCOLS
 from lastlook.errors import LastlookError
-from lastlook.tables.table import Cells, Floats, Table, inventory_at
+from lastlook.tables.table import Cells, Floats, Table
 from lastlook_precompute.backtest.figures import PlainRule
-from lastlook_precompute.figures.one_policy import (
-    NO_CAP,
-    OnePolicy,
-    OnePolicyModel,
-    coarse_grid,
-    least_offset_bp,
-)
+from lastlook_precompute.backtest.plain_value import PlainModel, PlainOutcome, least_offset_bp
 from lastlook_precompute.simulate.arguments import real_number
 from lastlook_precompute.solver.threads import one_blas_thread
 
 _MAX_BP = 1000
+_NO_CAP = 2.0  # a reject rate that is never reached
+_CAP_SLACK = 1.005  # a tuned rule's reject rate may be so many times its cap
 # How far the search may go from the starting spread, skew and tolerance, in natural logs.
 _LOG_REACH = np.array([2.0, 5.0, 5.0])
 
@@ -66,24 +64,21 @@ class GivenTerms(NamedTuple):
         return GivenTerms(spreads_bp, skew_bp, tolerance_bp)
 
 
-def tune(table: Table, config: Config, given: GivenTerms) -> PlainRule | None:
-    """The terms that earn most in the model `config`, or None if none were found.
+def tune(table: Table, file_volatility_bp: float, given: GivenTerms) -> PlainRule | None:
+    """The terms that earn most in the model, or None if none were found.
 
-    A tuned tolerance keeps every tier within its cap on the reject rate. The protocol is that of
-    the first tier that may reject.
+    Tuning on the replay would give the rule foresight that the table lacks. A tuned tolerance keeps
+    every tier within its cap. The protocol is that of the first tier that may reject.
     """
-    rejecting = [t.protocol for t in config.by_tier.values() if PROTOCOLS[t.protocol].rejects]
+    tiers = table.config.by_tier.values()
+    rejecting = [tier.protocol for tier in tiers if PROTOCOLS[tier.protocol].rejects]
     protocol = next(iter(rejecting), "firm" if given.tolerance_bp is None else "symmetric")
-    node = int(np.abs(table.volatility_bp - config.volatility_bp).argmin())
-    model = OnePolicyModel(config, protocol, coarse_grid(config, table.summaries[node]))
-    inventory, hedges = inventory_at(config, model.grid.steps), table.hedge_millions_per_minute
-    selling = np.zeros(inventory.size)
-    if hedges is not None:
-        selling = -np.interp(inventory, table.inventory, hedges[:, node])
-    typical = table.summaries[node].typical_inventory or config.inventory_limit / 10
-    start = _starting_terms(model, typical)
+    is_capped = given.tolerance_bp is None
+    caps = np.array([(is_capped and tier.max_reject_rate) or _NO_CAP for tier in tiers])
+    model = PlainModel(table, file_volatility_bp, protocol)
+    start = model.rough_terms()
 
-    def rule_at(logs: Floats) -> PlainRule:
+    def rule_at(logs: Sequence[float]) -> PlainRule:
         spread_bp, skew_bp, tolerance_bp = (start * np.exp(logs)).tolist()
         spreads_bp = given.spread_bp or (max(spread_bp, model.least_spread_bp),) * table.size.size
         skew_bp = skew_bp if given.skew_bp is None else given.skew_bp
@@ -92,27 +87,30 @@ def tune(table: Table, config: Config, given: GivenTerms) -> PlainRule | None:
             protocol, spreads_bp, skew_bp, None if protocol == "firm" else tolerance_bp
         )
 
-    def tried(logs: Floats) -> OnePolicy:
+    @cache  # the caps ask for each point too
+    def tried(*logs: float) -> PlainOutcome:
         rule = rule_at(logs)
-        offset_bp = _offsets_bp(rule, inventory)[..., None]
-        tolerance_bp = np.array(rule.tolerance_bp or 0.0)
-        return model.outcome(offset_bp, tolerance_bp, MINUTES_PER_DAY * selling[:, None])
+        return model.outcome(_offsets_bp(rule, model.inventory), rule.tolerance_bp or 0.0)
 
-    if given.tolerance_bp is not None:
-        model.caps[:] = NO_CAP
+    def loss(logs: Iterable[float]) -> float:
+        # Scaled so that the first steps are short: a long one can land where no tolerance matters.
+        return float(np.nan_to_num(-tried(*logs).value / np.sum(model.income), nan=1e9))
+
     with one_blas_thread(), warnings.catch_warnings(action="ignore"):
         # Tiers with unlike demand can give the value several peaks, so scan widely first.
-        scan = np.array(list(product(np.linspace(-1, 1.5, 6), np.linspace(-3, 2, 6), [0.0])))
-        first = max(scan, key=lambda logs: np.nan_to_num(tried(logs).value, nan=-np.inf))
-        # Short first steps, since a long one can land where the tolerance no longer matters.
-        found = model.maximise(tried, first, _LOG_REACH, float(np.sum(model.income)), 1e-8)
-        is_sound = model.is_sound(tried(found))
-    if is_sound or all(term is not None for term in given):
+        first = min(product(np.linspace(-1, 1.5, 6), np.linspace(-3, 2, 6), [0.0]), key=loss)
+        within_caps = NonlinearConstraint(lambda x: tried(*x).reject_rates / caps, -np.inf, 1)
+        bounds = Bounds(-_LOG_REACH, _LOG_REACH)
+        found = minimize(
+            loss, first, method="SLSQP", bounds=bounds, constraints=within_caps, tol=1e-8
+        ).x.tolist()
+        value, reject_rates = tried(*found)
+    if None not in given or (np.isfinite(value) and (reject_rates <= _CAP_SLACK * caps).all()):
         return rule_at(found)
     log.warning(
         "%s: the plain rule could not be tuned, so that rival is left out. Give its terms with "
         "--plain-spread-bp, --plain-skew-bp and --plain-tolerance-bp.",
-        config.name,
+        table.config.name,
     )
     return None
 
@@ -134,14 +132,3 @@ def _offsets_bp(rule: PlainRule, inventory: Floats) -> Floats:
     """By (size, side, inventory)."""
     skew_bp = np.outer([1, -1], rule.skew_bp * inventory)
     return np.asarray(np.add.outer(np.divide(rule.spread_bp, 2), skew_bp))
-
-
-def _starting_terms(model: OnePolicyModel, typical_inventory: float) -> Floats:
-    """A rough spread, skew and tolerance for the size that earns most."""
-    rung = int(np.argmax(model.income))
-    kappa = np.mean([clients.sensitivity.flat[rung] for clients in model.clients])
-    markout_bp = max(0, *(clients.markout_bp.flat[rung] for clients in model.clients))
-    # Under a linear skew, the inventory's variance is about size / (2·κ·skew).
-    skew_bp = model.size.flat[rung] / (2 * kappa * typical_inventory**2)
-    spread_bp = max(2 / kappa + 2 * markout_bp, model.least_spread_bp, 2 * model.least_offset_bp)
-    return np.array([spread_bp, skew_bp, 2 * model.usual_mark_bp.max()])

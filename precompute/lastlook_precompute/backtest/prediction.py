@@ -22,7 +22,7 @@ def reject_rates_at(table: Table, trailing_bp: Floats, tier: str | None = None) 
 
 def predict(table: Table, crowd: Crowd) -> tuple[float, list[float]]:
     """The desk's rate and each tier's, with each moment weighted by how often clients ask then."""
-    trailing_bp, by_tier = crowd.feed.bp, []
+    trailing_bp, by_tier = crowd.tape.trailing_bp, []
     for (name, tier), weights in zip(table.by_tier.items(), crowd.activity, strict=True):
         rates = reject_rates_at(table, trailing_bp, name)
         if tier.config.marks:  # volatile hours also have wider quotes, which fewer clients take

@@ -1,24 +1,30 @@
 """A whole backtest: its inputs, its runs, and their summary."""
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from functools import partial
 from typing import Unpack
 
 import numpy as np
 
 from lastlook.errors import LastlookError
-from lastlook.tables.group import PortfolioTable, load_any_table
+from lastlook.tables.group import AnyTable, load_any_table
 from lastlook.tables.table import Table
-from lastlook.text.files import StrPath, atomic_write, would_replace
+from lastlook.text.files import StrPath, would_replace
 from lastlook_precompute.backtest import checks, plain_rule
 from lastlook_precompute.backtest.crowd import Crowd
 from lastlook_precompute.backtest.dealer import Dealer
-from lastlook_precompute.backtest.figures import PolicyName, RejectRates, lead, performance
-from lastlook_precompute.backtest.ledger import Blotter, add_up
+from lastlook_precompute.backtest.figures import (
+    Performance,
+    PolicyName,
+    RejectRates,
+    lead,
+    performance,
+)
+from lastlook_precompute.backtest.ledger import Blotter, Totals, add_up
 from lastlook_precompute.backtest.prediction import predict, priced_volatility_bp, reject_rates_at
 from lastlook_precompute.backtest.result import Backtest
-from lastlook_precompute.backtest.rivals import solve_rivals, tuning_config
-from lastlook_precompute.backtest.tape import Tape, Times, VolatilityFeed
+from lastlook_precompute.backtest.rivals import solve_rivals
+from lastlook_precompute.backtest.tape import Tape, Times
 from lastlook_precompute.logs import (
     HOUR_NS,
     Log,
@@ -28,6 +34,7 @@ from lastlook_precompute.logs import (
     check_outputs,
     read_ticks,
 )
+from lastlook_precompute.pages.result import with_page
 from lastlook_precompute.simulate.arguments import MAX_SEED, real_number, whole_number
 
 NOTE = "The prices are the file's. The clients are simulated from the model."
@@ -58,7 +65,7 @@ def backtest(
         ticks: a file, a folder, several files, or a polars or pandas frame.
         runs: how many times to draw the simulated clients.
         seed: the same seed gives the same result.
-        fixed_tolerance_bp: the tolerance of the rival that has the best quotes for one tolerance.
+        fixed_tolerance_bp: adds a rival with this one tolerance, and the best quotes for it.
         plain_spread_bp: the plain rule's spread, or one for each size.
         plain_skew_bp: how far the plain rule moves both prices for each million of inventory.
         plain_tolerance_bp: the plain rule's tolerance. A rival's term that is None is tuned.
@@ -89,20 +96,14 @@ def backtest(
     ticks = read_ticks(ticks, options)
     ticks.check_pair(table.config.name, table.config.tick)
     ticks.check_latency(min(min(t.ladder.latency_ms) for t in table.config.by_tier.values()))
-    # The page is opened first, so that one that cannot be written costs no run.
-    with nullcontext() if out is None else atomic_write(out) as file:
-        result = _run(table, ticks, runs, seed, fixed_tolerance_bp, given, progress)
-        if file:
-            from lastlook_precompute.backtest.page import render  # Matplotlib is slow to load
-
-            file.write(render(result))
-    return result
+    work = partial(_run, table, ticks, runs, seed, fixed_tolerance_bp, given, progress)
+    return with_page(out, work)
 
 
-def _one_pair(source: Table | PortfolioTable | StrPath) -> Table:
-    table = source if isinstance(source, Table | PortfolioTable) else load_any_table(source)
-    if isinstance(table, Table) and not table.shared_risk:
-        return table
+def _one_pair(source: AnyTable | StrPath) -> Table:
+    table = load_any_table(source)
+    if not table.tables[0].shared_risk:
+        return table.tables[0]
     raise LastlookError(
         f"{table.config.name}: a backtest replays one pair solved alone, not a portfolio or a part "
         "of one. Solve the pair's own config and backtest that, or use `lastlook simulate`."
@@ -118,22 +119,20 @@ def _run(
     given: plain_rule.GivenTerms,
     progress: Progress,
 ) -> Backtest:
-    tape = Tape(ticks)
-    feed = VolatilityFeed(tape, table.config.volatility_bp)
+    tape = Tape(ticks, table.config)
     checks.check_fit(table, tape)
-    crowd = Crowd(table, tape, feed)
+    crowd = Crowd(table, tape)
     checks.check_size(crowd, runs)
-    unquoted_share = float(np.isnan(priced_volatility_bp(table, feed.bp)).mean())
+    unquoted_share = float(np.isnan(priced_volatility_bp(table, tape.trailing_bp)).mean())
     checks.warn_of_volatility(table, crowd, unquoted_share)
     checks.warn_of_toxicity(table, crowd)
-    rivals, tolerance_bp = solve_rivals(table, tolerance_bp, tape.volatility_bp, feed.bp)
-    if rule := plain_rule.tune(table, tuning_config(table, tape.volatility_bp), given):
+    rivals = solve_rivals(table.config, tolerance_bp, tape.trailing_bp)
+    if rule := plain_rule.tune(table, tape.volatility_bp, given):
         rivals["plain"] = plain_rule.as_table(rule, table)
 
     times_ns = np.array([tape.end_ns * index // INTERVALS for index in range(INTERVALS + 1)])
-    ledgers = _replay({"optimal": table, **rivals}, crowd, times_ns, runs, seed, progress)
-    policies = {name: performance(ledger, [*table.tiers]) for name, ledger in ledgers.items()}
-    ours, trailing_bp = policies["optimal"], feed.at(times_ns)
+    ledgers, policies = _replay({"optimal": table, **rivals}, crowd, times_ns, runs, seed, progress)
+    ours, trailing_bp = policies["optimal"], tape.trailing_at(times_ns)
     predicted, by_tier = predict(table, crowd)
     tiers = {
         name: RejectRates(own.reject_rate.mean, rate)
@@ -156,7 +155,7 @@ def _run(
         tiers=tiers or None,
         plain_rule=rule,
         times_hours=times_ns / HOUR_NS,
-        mids=tape.mid[tape.tick_at(times_ns)],
+        mids=tape.mid_at(times_ns),
         trailing_volatilities_bp=trailing_bp,
         table_volatilities_bp=priced_volatility_bp(table, trailing_bp),
         predicted_reject_rates=reject_rates_at(table, trailing_bp),
@@ -171,10 +170,10 @@ def _replay(
     runs: int,
     seed: int,
     progress: Progress,
-) -> dict[PolicyName, Blotter]:
+) -> tuple[dict[PolicyName, Blotter], dict[PolicyName, Performance]]:
     config = tables["optimal"].config
     dealers = {name: Dealer(table, crowd) for name, table in tables.items()}
-    ledgers: dict[PolicyName, list[Blotter]] = {name: [] for name in tables}
+    by_run: dict[PolicyName, list[tuple[Blotter, Totals]]] = {name: [] for name in tables}
     for run in range(runs):
         for dealer in dealers.values():
             dealer.start(seed, run)
@@ -184,7 +183,11 @@ def _replay(
             if progress:
                 progress((run + period.span_ns[1] / crowd.tape.end_ns) / runs)
         for name, dealer in dealers.items():
-            ledgers[name].append(add_up(dealer.events, config, crowd.tape, times_ns))
-    return {
-        name: Blotter(*map(np.array, zip(*each, strict=True))) for name, each in ledgers.items()
-    }
+            by_run[name].append(add_up(dealer.events, config, crowd.tape, times_ns))
+    ledgers, policies = {}, {}
+    for name, each in by_run.items():
+        blotters, totals = zip(*each, strict=True)
+        ledgers[name] = Blotter(*np.stack(blotters, axis=1))
+        stacked = {key: np.array([own[key] for own in totals]) for key in totals[0]}
+        policies[name] = performance(ledgers[name], stacked, config.tiers or ())
+    return ledgers, policies

@@ -1,8 +1,9 @@
-"""The file's prices, on a clock that stops while the market is closed."""
+"""The file's market, on a clock that stops while the market is closed."""
 
 import numpy as np
 from numpy.typing import NDArray
 
+from lastlook.config.model import Config
 from lastlook.tables.table import Floats
 from lastlook.volatility import STEP_S
 from lastlook_precompute.evidence.mid_path import MidPath
@@ -11,16 +12,16 @@ from lastlook_precompute.simulate.clients import Indices
 
 Times = NDArray[np.int64]  # nanoseconds of open market since the first tick
 
-FEED_STEP_NS = STEP_S * SECOND_NS
+STEP_NS = STEP_S * SECOND_NS
 
 
 class Tape:
-    """The ticks at which the mid changed. Neither a closure's time nor its jump counts."""
+    """The ticks at which the mid changed, and the trailing volatility as a caller would pass it."""
 
-    def __init__(self, ticks: Ticks) -> None:
-        self.path = MidPath(ticks)
-        self.volatility_bp, changes = self.path.volatility.bp, self.path.changes()
-        self.logged_ns, self.mid, closed = changes
+    def __init__(self, ticks: Ticks, config: Config) -> None:
+        path = MidPath(ticks)
+        self.volatility_bp, changes = path.volatility.bp, path.changes()
+        self._logged_ns, self.mid, closed = changes
         self.time_ns, moves_bp = changes.clock_ns, changes.move_bp
         self.end_ns = int(self.time_ns[-1])
         self.days = self.end_ns / DAY_NS
@@ -31,6 +32,26 @@ class Tape:
         squares = np.cumsum(moves_bp**2)
         self.variance_bp2: Floats = squares * (self.volatility_bp**2 * self.days / squares[-1])
 
+        self._trailing = path.trailing_volatility(config.volatility_bp)
+        self.steps_ns: Times = np.arange(0, self.end_ns + 1, STEP_NS)
+        self.trailing_bp = self.trailing_at(self.steps_ns)
+        self.market_keys = ("mid", "volatility_bp") if config.volatility_range_bp else ("mid",)
+
+    def market_at(self, time_ns: Times) -> dict[str, Floats]:
+        """The keys of `Market` that the model takes. Every quote and decision is given them all."""
+        readers = {"mid": self.mid_at, "volatility_bp": self.trailing_at}
+        return {key: readers[key](time_ns) for key in self.market_keys}
+
+    def mid_at(self, time_ns: Times) -> Floats:
+        return self.mid[self.tick_at(time_ns)]
+
+    def trailing_at(self, time_ns: Times) -> Floats:
+        tick = self.tick_at(time_ns)
+        return self._trailing.at(self._logged_ns[tick] + (time_ns - self.time_ns[tick]))
+
+    def trailing_during(self, start_ns: int, end_ns: int) -> Floats:
+        return self.trailing_bp[max(start_ns, 0) // STEP_NS : end_ns // STEP_NS + 2]
+
     def tick_at(self, time_ns: Times) -> Indices:
         return np.maximum(np.searchsorted(self.time_ns, time_ns, side="right") - 1, 0)
 
@@ -38,19 +59,3 @@ class Tape:
         """How long the market has been open at each time."""
         opening = np.searchsorted(self.openings_ns, time_ns, side="right") - 1
         return np.asarray(time_ns - self.openings_ns[opening])
-
-
-class VolatilityFeed:
-    """`TrailingVolatility` on the tape's clock. `bp` is its value once in every step."""
-
-    def __init__(self, tape: Tape, first_bp: float) -> None:
-        self._tape, self._path = tape, tape.path.trailing_volatility(first_bp)
-        self.time_ns: Times = np.arange(0, tape.end_ns + 1, FEED_STEP_NS)
-        self.bp = self.at(self.time_ns)
-
-    def at(self, time_ns: Times) -> Floats:
-        tape, tick = self._tape, self._tape.tick_at(time_ns)
-        return self._path.at(tape.logged_ns[tick] + (time_ns - tape.time_ns[tick]))
-
-    def during(self, start_ns: int, end_ns: int) -> Floats:
-        return self.bp[max(start_ns, 0) // FEED_STEP_NS : end_ns // FEED_STEP_NS + 2]

@@ -26,11 +26,7 @@ def _numbers(
 @log_options
 @click.option("--runs", default=8, help="Draws of the clients. More narrow the error bars.")
 @click.option("--seed", default=0, help="The same seed gives the same result.")
-@click.option(
-    "--fixed-tolerance-bp",
-    type=float,
-    help="Compare with this fixed tolerance.  [default: the model's best]",
-)
+@click.option("--fixed-tolerance-bp", type=float, help="Also compare with this fixed tolerance.")
 @click.option(
     "--plain-spread-bp",
     metavar="BP[,BP…]",
@@ -54,13 +50,11 @@ def command(
     **terms: Any,
 ) -> None:
     """Replay ticks with simulated clients, beside firm quotes and simpler rules."""
-    import msgspec
-
     from lastlook.text.progress import progress_bar
     from lastlook_precompute.backtest import backtest
 
     with progress_bar("Replaying") as progress:
         result = backtest(table_file, ticks, out=out, progress=progress, **terms, **vars(options))
-    click.echo(msgspec.json.encode(result.figures).decode() if as_json else result)
+    click.echo(result.printed(as_json))
     if out:
         click.echo(f"Wrote {out}", err=as_json)

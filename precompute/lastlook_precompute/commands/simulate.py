@@ -4,21 +4,6 @@ from pathlib import Path
 
 import click
 
-_JSON_KEYS = (
-    "value_mean",
-    "value_stderr",
-    "reject_rate",
-    "reject_rate_stderr",
-    "score_mean",
-    "requests",
-    "tiers",
-    "hedged_share",
-    "hedging_cost_mean",
-    "markout_cost_mean",
-    "risk",
-    "pairs",
-)
-
 
 @click.command("simulate")
 @click.argument("table_file", metavar="TABLE", type=click.Path(path_type=Path))
@@ -49,15 +34,13 @@ def command(
     as_json: bool,
 ) -> None:
     """Trade on a solved pair or portfolio, with simulated prices and clients."""
-    import msgspec
-
-    from lastlook.tables.group import PortfolioTable, load_any_table
+    from lastlook.tables.group import load_any_table
     from lastlook.text.progress import progress_bar
     from lastlook_precompute.simulate import simulate
 
     table = load_any_table(table_file)
     if paths is None:
-        paths = 1 if logs else 2000 if isinstance(table, PortfolioTable) else 50_000
+        paths = 1 if logs else 2000 if table.tables[0].shared_risk else 50_000
     with progress_bar("Simulating") as progress:
         result = simulate(
             table,
@@ -69,10 +52,6 @@ def command(
             tick_every_ms=tick_every_ms,
             progress=progress,
         )
-    if as_json:
-        figures = {key: getattr(result, key) for key in _JSON_KEYS}
-        click.echo(msgspec.json.format(msgspec.json.encode(figures), indent=0))
-        return
-    click.echo(result)
-    if logs:
+    click.echo(result.printed(as_json))
+    if logs and not as_json:
         click.echo(f"Wrote quotes.csv, requests.csv and ticks.csv in {logs}")

@@ -1,6 +1,5 @@
 """`lastlook solve`"""
 
-import json
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -31,7 +30,7 @@ def command(
     models = _load_all(configs, method)
 
     from lastlook.text.progress import working
-    from lastlook_precompute.solver.results.printing import as_text, figures
+    from lastlook_precompute.solver.results.result import SolveResult
     from lastlook_precompute.solver.solve import solve
 
     for config in models:
@@ -39,13 +38,10 @@ def command(
             started = time.perf_counter()
             table = solve(config, method)
             seconds = time.perf_counter() - started
-        path = out / table.file_name
-        table.save(path)
-        if as_json:
-            about = {"name": config.name, "method": method, "version": table.version}
-            click.echo(json.dumps({**about, **figures(table), "solve_seconds": seconds}))
-        else:
-            click.echo(as_text(table, path, seconds))
+        table.save(path := out / table.file_name)
+        click.echo(SolveResult(table, method, seconds).printed(as_json))
+        if not as_json:
+            click.echo(f"\nWrote {path}, version {table.version}\n")
 
 
 def _load_all(paths: tuple[Path, ...], method: str) -> list["Config | PortfolioConfig"]:

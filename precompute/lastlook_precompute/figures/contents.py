@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from msgspec.structs import replace
 
 from lastlook.config.protocols import PROTOCOLS
 from lastlook.errors import LastlookError, SolveError
@@ -10,11 +11,11 @@ from lastlook.tables.table import Table
 from lastlook_precompute.figures import inventory, monte_carlo, sweeps, whole_desk
 from lastlook_precompute.figures.payoff import payoff
 from lastlook_precompute.figures.study import Study
-from lastlook_precompute.pages.page import Block, Heading, Rows
-from lastlook_precompute.pages.style import amount
+from lastlook_precompute.pages.page import Block, amount
 from lastlook_precompute.simulate import simulate
 from lastlook_precompute.solver.methods.adiabatic import not_covered
 from lastlook_precompute.solver.results.advice import NEXT_TO_NO_REJECTIONS
+from lastlook_precompute.solver.results.result import HEADLINES, legend, summary_rows
 
 _PATHS = 4000
 _REQUESTS_A_PATH = 400  # a few times the score's memory at the default smoothing
@@ -24,24 +25,20 @@ _MOST_HEDGES_A_REQUEST = 10  # small lots would make the simulation slow
 def contents(own: Study) -> Iterator[Block]:
     model = own.model
     table, advice = own.tabulate()
-    yield _introduction(own)
     studies = own.tiers
     for name in () if model.tiers else (name for name in PROTOCOLS if name != model.protocol):
         try:
             studies.append(own.vary(protocol=name))
         except SolveError as error:
             yield f"The {name} protocol is left out: {error}"
-    yield _headlines(studies)
+    yield from _headlines(own, studies)
     yield from (f"Warning: {sentence}" for sentence in advice)
 
     if model.tiers:
         yield from whole_desk.ladders(studies)
-    if any(any(study.config.ladder.markout_bp) for study in studies):
-        yield from _markouts(studies)
     if model.hedging:
         yield whole_desk.hedge(own)
-    if model.hedging or len(own.tiers) > 1:
-        yield from whole_desk.earnings(own)
+        yield whole_desk.hedging_gain(own)
     yield from _last_look(studies)
     if model.tiers:
         yield from (inventory.quotes(tier, None) for tier in studies)
@@ -58,57 +55,19 @@ def contents(own: Study) -> Iterator[Block]:
             yield f"The simulation is left out: {error}"
 
 
-def _introduction(own: Study) -> str:
-    model, count = own.model, len(own.tiers)
-    opening = f"The model uses the {own.config.protocol} protocol"
-    if model.tiers:
-        opening = f"The desk has {count} tier{'s' * (count > 1)} on one inventory, and a value of "
-        opening += f"{amount(own.net_value, 5)} {_value_unit(own)},"
-    return (
-        f"{opening} at a volatility of {model.volatility_bp:g} bp a day. Spread, tolerance and "
-        f"reject probability are those of the smallest size, {model.ladder.sizes[0]:g} M, with no "
-        "inventory and at the stationary score. Value is net of the spread guard and of "
-        "max_priced_score. One bp·M is 100 units of the base currency."
-    )
-
-
-def _value_unit(study: Study) -> str:
-    days = study.model.horizon_days
-    return f"bp·M over {days:g} days" if days else "bp·M a day"
-
-
-def _headlines(studies: Sequence[Study]) -> Rows:
-    first = studies[0]
-    headings = ["spread (bp)", "tolerance (bp)", "reject probability", "reject rate"]
-    last = "volume (M a day)" if first.tier else f"value ({_value_unit(first)})"
-    rows = [["tier" if first.tier else "protocol", *headings, last]]
-    for study in studies:
-        summary = study.summary
-        rows.append(
-            [
-                f"{study.name} ({study.config.protocol})" if study.tier else study.name,
-                f"{summary.spread_bp:.3f}",
-                "none" if summary.tolerance_bp is None else f"{summary.tolerance_bp:.3f}",
-                f"{summary.reject_probability:.1%}",
-                f"{summary.reject_rate:.1%}",
-                amount(summary.volume_per_day or 0) if study.tier else amount(study.net_value, 5),
-            ]
-        )
-    return rows
-
-
-def _markouts(studies: Sequence[Study]) -> Iterator[Block]:
-    yield Heading("What mark-outs cost")
+def _headlines(own: Study, studies: Sequence[Study]) -> Iterator[Block]:
+    if own.model.tiers:
+        lines = {f"{study.name} ({study.config.protocol})": study.summary for study in studies}
+        yield summary_rows("tier", lines, *HEADLINES, "volume_per_day", "markout_cost")
+        opening = f"The tiers share one inventory, and a value of {amount(own.net_value, 5)} bp·M"
+    else:
+        lines = {study.name: replace(study.summary, value=study.net_value) for study in studies}
+        yield summary_rows("protocol", lines, *HEADLINES, "value", "markout_cost")
+        opening = f"The model uses the {own.config.protocol} protocol"
     yield (
-        "After a fill the mid goes on moving against the dealer, on average by the mark-out. The "
-        "quotes are wider to pay for it, and every value on this page is net of this cost."
+        f"{opening}. {legend(own.model)} Every value is net of the spread guard, and of mark-outs: "
+        "what fills lose as the mid goes on moving against the dealer."
     )
-    rows = [["tier" if studies[0].tier else "protocol", "mark-out (bp)", "cost (bp·M a day)"]]
-    for study in studies:
-        markouts_bp = study.config.ladder.markout_bp
-        ends = dict.fromkeys(f"{end(markouts_bp):g}" for end in (min, max))
-        rows.append([study.name, " to ".join(ends), amount(study.summary.markout_cost or 0)])
-    yield rows
 
 
 def _last_look(studies: Sequence[Study]) -> Iterator[Block]:

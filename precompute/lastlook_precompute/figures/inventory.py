@@ -6,16 +6,8 @@ import matplotlib
 import numpy as np
 
 from lastlook_precompute.figures.study import Study
-from lastlook_precompute.pages.page import Plate
-from lastlook_precompute.pages.style import (
-    BLUE,
-    GREY,
-    VERMILION,
-    amount,
-    hide_noise,
-    panels,
-    to_png,
-)
+from lastlook_precompute.pages.page import Plate, amount, span
+from lastlook_precompute.pages.style import BLUE, GREY, VERMILION, hide_noise, panels, to_png
 
 _INVENTORY = "inventory (millions)"
 
@@ -32,14 +24,12 @@ def thresholds(studies: Sequence[Study]) -> Plate:
             axes.set_title(study.label)
             hide_noise(axes, 0.1 * study.natural_offset_bp)
             axes.legend()
-            ends = dict.fromkeys(f"{end(bid):.2f}" for end in (np.nanmin, np.nanmax))
-            spans.append(f"{' to '.join(ends)} bp for {study.subject}")
-        png = to_png(figure)
+            spans.append(f"{span(bid[np.isfinite(bid)], '.2f')} bp for {study.subject}")
     return Plate(
         "Rejection thresholds against inventory",
         "Across inventories, the largest adverse move that is accepted on the smallest size is "
         f"{', and '.join(spans)}.",
-        png,
+        to_png(figure),
     )
 
 
@@ -60,7 +50,6 @@ def quotes(study: Study, approximate: Study | None) -> Plate:
                 axes.plot(inventory[near], price[near], "k--", lw=1.2, label=label)
         axes.set(xlabel=_INVENTORY, ylabel="price less the mid (bp)")
         figure.legend(loc="outside right center")
-        png = to_png(figure)
     middle, end = inventory.size // 2, np.flatnonzero(near)[0]
     lighter = "; lighter lines are larger sizes" if len(sizes) > 1 else ""
     return Plate(
@@ -68,7 +57,7 @@ def quotes(study: Study, approximate: Study | None) -> Plate:
         f"The dealer skews to get flat: at a score of {score:.3f} the smallest bid is "
         f"{_from_the_mid(bids[0, middle])} with no inventory, and {_from_the_mid(bids[0, end])} "
         f"when short {-inventory[end]:g} M{lighter}.",
-        png,
+        to_png(figure),
     )
 
 
@@ -92,13 +81,12 @@ def approximation_error(study: Study, approximate: Study) -> Plate:
             hide_noise(axes, 0.002)
             axes.set(xlabel=_INVENTORY, ylabel=f"bid {name}, adiabatic less exact (bp)")
             axes.legend()
-        png = to_png(figure)
     smallest = np.abs(errors["offset"][0])
     return Plate(
         "Error of the adiabatic approximation",
         f"The approximation misses the smallest bid by {smallest[inventory.size // 2]:.4f} bp "
         f"with no inventory, and by up to {np.nanmax(smallest):.2f} bp within the limit.",
-        png,
+        to_png(figure),
     )
 
 
@@ -117,10 +105,9 @@ def value_surface(study: Study) -> Plate:
         axes.set(xlabel=_INVENTORY, ylabel="rejection score R (0 to 1)")
         axes.grid(False)
         figure.colorbar(filled, label="V(q, R) − V(0, 0) (bp·M)")
-        png = to_png(figure)
     return Plate(
         "The value function",
         f"Holding {inventory[-1]:g} M costs {amount(abs(value[-1, 0]))} bp·M against being flat, "
         f"and a score of 1 costs {amount(abs(value[0, -1]))} bp·M against a score of 0.",
-        png,
+        to_png(figure),
     )

@@ -3,13 +3,15 @@
 import numpy as np
 
 from lastlook_precompute.figures.study import Study
-from lastlook_precompute.pages.page import Plate
-from lastlook_precompute.pages.style import BLUE, GREY, VERMILION, amount, panels, to_png
+from lastlook_precompute.pages.page import Plate, amount
+from lastlook_precompute.pages.style import BLUE, GREY, VERMILION, panels, to_png
 from lastlook_precompute.simulate import Simulation
 
 
 def relaxation(study: Study, run: Simulation) -> Plate:
     hours, stationary = run.times_hours, study.summary.stationary_score
+    assert run.score_means is not None  # a report simulates no desk with tiers
+    assert run.score_stds is not None
     with panels(2) as (figure, (score, rate)):
         for axes, mean, sd, level, name in (
             (score, run.score_means, run.score_stds, stationary, "stationary score R*"),
@@ -32,12 +34,11 @@ def relaxation(study: Study, run: Simulation) -> Plate:
             axes.legend(loc="upper right")
         score.set_ylabel("rejection score R (0 to 1)")
         rate.set_ylabel("requests rejected so far (%)")
-        png = to_png(figure)
     return Plate(
         "The score's relaxation",
         f"From zero the mean score reaches {run.score_mean:.3f} in {hours[-1]:.3g} hours, against "
         f"a stationary {stationary:.3f}, and {run.reject_rate:.1%} of requests are rejected.",
-        png,
+        to_png(figure),
     )
 
 
@@ -61,11 +62,10 @@ def utility(study: Study, run: Simulation) -> Plate:
         axes.set_xlabel("realised reject rate (%)")
         axes.set_ylabel(f"objective over {run.times_hours[-1]:.3g} hours (bp·M)")
         figure.legend(loc="outside upper center", ncols=3)
-        png = to_png(figure)
     return Plate(
         "Utility against realised rejection",
         f"The fifth of paths that rejected least earned {amount(values[:per_fifth].mean())} bp·M, "
         f"and the fifth that rejected most {amount(values[-per_fifth:].mean())}, leaving out the "
         "luck of the mid's moves on inventory.",
-        png,
+        to_png(figure),
     )

@@ -7,12 +7,15 @@ arXiv 2603.07752.
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from msgspec import Struct
+
 from lastlook.config.file import EXAMPLES, load_config
 from lastlook.tables.summary import Summary
 from lastlook_precompute.figures import inventory, monte_carlo, sweeps
 from lastlook_precompute.figures.payoff import payoff
 from lastlook_precompute.figures.study import Study
-from lastlook_precompute.pages.page import Plate
+from lastlook_precompute.pages.page import Block, Plate
+from lastlook_precompute.pages.result import Result
 from lastlook_precompute.simulate import simulate
 
 # The paper states neither. Its utilities need this horizon, and then hardly depend on the limit.
@@ -48,14 +51,56 @@ TABLE_1 = (
 )
 
 
-def solve_row(row: Published) -> Summary:
-    return _example(
-        protocol=row.protocol,
-        toxicity_bp=row.toxicity_bp,
-        flow_decay=row.flow_decay,
-        latency_ms=1000,
-        horizon_days=HORIZON_DAYS,
-    ).summary
+class PaperTable(Result, Struct, frozen=True):
+    ours: tuple[Summary, ...]  # for each row of `TABLE_1`
+
+    title = "Table 1 of arXiv 2603.07752: ours, then (the paper's)"
+    json_keys = ("ours",)
+
+    def blocks(self, is_page: bool) -> Iterator[Block]:
+        yield (
+            "Smallest size, no inventory, stationary score R*; latency 1 s, horizon "
+            f"{HORIZON_DAYS} day."
+        )
+        yield [
+            ["protocol", "θ", "ρ_g", "spread bp", "tolerance bp", "rejection", "R*", "value bp·M"],
+            *map(_compared, TABLE_1, self.ours),
+        ]
+        yield (
+            "† Differs by over 0.01 (0.1 for value). The paper cannot have used these four "
+            "thresholds: they imply reject probabilities of 0.19, 0.10, 0.05 and 0.02, by "
+            "Φ((θ − threshold)/ν), and it prints 0.22, 0.15, 0.10 and 0.06. Our thresholds give "
+            "the ones that it prints."
+        )
+
+
+def table_1() -> PaperTable:
+    stated = {"latency_ms": 1000, "horizon_days": HORIZON_DAYS}
+    studies = (
+        _example(protocol=protocol, toxicity_bp=toxicity_bp, flow_decay=flow_decay, **stated)
+        for protocol, toxicity_bp, flow_decay, *_ in TABLE_1
+    )
+    return PaperTable(tuple(study.summary for study in studies))
+
+
+def _compared(row: Published, ours: Summary) -> list[str]:
+    return [
+        row.protocol,
+        f"{row.toxicity_bp:.1f}",
+        f"{row.flow_decay:.2f}",
+        _beside(ours.spread_bp, row.spread_bp),
+        _beside(ours.tolerance_bp, row.tolerance_bp),
+        _beside(ours.reject_probability, row.reject_probability),
+        f"{ours.stationary_score:.4f}",
+        _beside(ours.value, row.value, decimals=1),
+    ]
+
+
+def _beside(ours: float | None, theirs: float | None, decimals: int = 2) -> str:
+    if ours is None or theirs is None:
+        return "–"
+    mark = "†" * (abs(ours - theirs) > 10**-decimals)
+    return f"{ours:.{2 * decimals}f} ({theirs:.{decimals}f}){mark}"
 
 
 def figures() -> Iterator[tuple[str, Plate]]:

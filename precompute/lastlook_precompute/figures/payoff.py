@@ -45,7 +45,6 @@ def payoff(study: Study) -> Plate:
         axes.set_xlabel("price move during the latency (bp; positive favours the dealer)")
         axes.set_ylabel("gain over rejecting (bp)")
         legend_above(figure, axes)
-        png = to_png(figure)
     upside = f"keeps at most {tolerance:.2f} bp of a" if improves else "keeps all of any"
     rejected = study.summary.reject_probability
     often = "next to no" if rejected < NEXT_TO_NO_REJECTIONS else f"{rejected:.1%} of"
@@ -55,5 +54,5 @@ def payoff(study: Study) -> Plate:
         f"On a size of {config.ladder.sizes[0]:g} M the dealer rejects once the price has moved "
         f"{tolerance:.2f} bp against it, which the model expects of {often} requests, and "
         f"{upside} favourable move.{atom if still else ''}",
-        png,
+        to_png(figure),
     )

@@ -1,20 +1,20 @@
 """The report on a portfolio: which pairs move each other's skew, and what sharing risk earns."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from lastlook.config.model import model_key
 from lastlook.errors import LastlookError
 from lastlook.tables.group import PortfolioTable
 from lastlook.tables.table import Floats
-from lastlook_precompute.pages.page import Block, Heading, Plate
-from lastlook_precompute.pages.style import amount, panels, to_png
+from lastlook_precompute.pages.page import Block, Heading, Plate, amount
+from lastlook_precompute.pages.style import panels, to_png
 from lastlook_precompute.simulate.desk import SimulatedDesk
 from lastlook_precompute.simulate.run import run
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.pair import solve_desk
 from lastlook_precompute.solver.portfolio import config_apart
+from lastlook_precompute.solver.results.result import portfolio_blocks
 
 _MOST_LABELS = 30  # the pairs whose names fit along a chart's side
 _MOST_NUMBERS = 6  # the pairs for which the chart has room to print each number
@@ -23,38 +23,20 @@ _EVENTS_TIMES_TIERS = 20_000_000  # in one simulation, which keeps it to a few s
 _WARMUP_HALF_LIVES = 3
 
 
-def portfolio_contents(table: PortfolioTable, advice: list[str]) -> Iterator[Block]:
-    config, summary = table.config, table.summary
-    yield (
-        f"{len(table.tables)} pairs share the risk of {', '.join(config.currencies)} against "
-        f"{config.home}. Values are in bp·M of {config.home} a day, and one bp·M is 100 "
-        f"{config.home}. Apart, each pair skews and hedges on its own position alone. A spread is "
-        "that of the tightest tier's smallest size with no exposure."
-    )
-    rows = [["pair", "value together", "value apart", "gain", "spread (bp)", "reject rate"]]
-    for own in table.tables:
-        pair, figures = summary.pairs[model_key(own.config.name)], own.summary
-        values = _compared(pair.value, pair.value_apart)
-        spread_bp = min(tier.spread_bp for tier in figures.by_tier.values())
-        rows.append([own.config.name, *values, f"{spread_bp:.3f}", f"{figures.reject_rate:.1%}"])
-    yield [*rows, ["all", *_compared(summary.value, summary.value_apart), "", ""]]
+def portfolio_contents(table: PortfolioTable, advice: Iterable[str]) -> Iterator[Block]:
+    yield from portfolio_blocks(table)
     yield from (f"Warning: {sentence}" for sentence in advice)
 
-    desk = SimulatedDesk(*table.tables, portfolio=config)
+    desk = SimulatedDesk(table)
     if len(table.tables) > 1 and desk.risk.priced is not None:
         # By value, since a million ounces of gold would dwarf every other pair's million.
         by_value = desk.risk.priced * desk.risk.rates[:, None] / desk.risk.rates
-        yield from _skews([own.config.name for own in table.tables], by_value, config.home)
+        yield from _skews([own.config.name for own in table.tables], by_value, table.config.home)
     yield Heading("Value and risk, together and apart")
     try:
         yield from _simulated(table, desk)
     except LastlookError as error:
         yield f"The simulation is left out: {error}"
-
-
-def _compared(together: float, apart: float) -> list[str]:
-    change = f"{together / apart - 1:+z.1%}" if apart > 0 else ""
-    return [amount(together, 4), amount(apart, 4), change]
 
 
 def _skews(names: list[str], priced: Floats, home: str) -> Iterator[Block]:
@@ -75,14 +57,13 @@ def _skews(names: list[str], priced: Floats, home: str) -> Iterator[Block]:
                 axes.text(column, row, f"{value:z.2f}", ha="center", va="center", color=colour)
         axes.set(xlabel=f"long a million {home} of this pair", ylabel="skews this pair")
         axes.grid(False)
-        png = to_png(figure)
     yield Plate(
         "Which pairs move each other's skew",
         f"A long position worth one million {home} in the column's pair skews the row's pair as "
         f"its own position would, if worth this many million {home}. A negative number skews it as "
         "a short position would. The table lists the pairs in the chart's order, with the "
         "strongest influences on each.",
-        png,
+        to_png(figure),
     )
     rows = [["pair", "moved most by", "then by"]]
     for name, effects in zip(names, others, strict=True):
@@ -108,9 +89,8 @@ def _simulated(table: PortfolioTable, together: SimulatedDesk) -> Iterator[Block
     paths, days = int(np.clip(round(_EVENTS_TIMES_TIERS / work, -1), 30, 4000)), 2 * warmup / 24
 
     rows = [["pairs", "objective (bp·M a day)", "risk (bp·M over a day)"]]
-    apart = SimulatedDesk(*tables, portfolio=config)
-    for name, desk in (("together", together), ("apart", apart)):
-        result = run(table, desk, paths, 2 * warmup, warmup)
+    for name, desk in (("together", together), ("apart", SimulatedDesk(table, tables))):
+        result = run(desk, paths, 2 * warmup, warmup)
         gains = (result.values - result.revaluations) / days
         objective = f"{amount(gains.mean(), 4)} ± {amount(gains.std() / np.sqrt(paths), 2)}"
         rows.append([name, objective, amount(result.risk / np.sqrt(days), 4)])

@@ -1,44 +1,40 @@
 """`report`: one page on a user's model."""
 
 from collections.abc import Mapping
-from contextlib import nullcontext
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+from msgspec import Struct
 
 from lastlook.config.file import load_any, pair_files
 from lastlook.config.model import Config
 from lastlook.config.portfolio import PortfolioConfig
 from lastlook.errors import LastlookError
 from lastlook.tables.summary import PortfolioSummary, Summary
-from lastlook.text.files import StrPath, atomic_write, would_replace
+from lastlook.text.files import StrPath, would_replace
 from lastlook_precompute.figures.contents import contents
 from lastlook_precompute.figures.portfolio import portfolio_contents
 from lastlook_precompute.figures.study import Study
-from lastlook_precompute.pages.page import Block, render_article, render_page, render_text
+from lastlook_precompute.pages.page import Block
+from lastlook_precompute.pages.result import Result, with_page
 from lastlook_precompute.solver.pair import check_solvable
 from lastlook_precompute.solver.portfolio import solve_portfolio
+from lastlook_precompute.solver.results.portfolio_advice import portfolio_advice
 from lastlook_precompute.solver.threads import one_blas_thread
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Report:
+class Report(Result, Struct, frozen=True, eq=False):
     """A finished report. A notebook shows it as the page, and `print` gives its text and tables."""
 
     title: str
     summary: Summary | PortfolioSummary  # of the model as it is given, at its own volatility
     path: Path | None  # where the page was written
-    _blocks: tuple[Block, ...]
+    contents: tuple[Block, ...]
 
-    @property
-    def html(self) -> str:
-        return render_page(self.title, self._blocks).decode()
+    json_keys = ("title", "summary")
 
-    def __repr__(self) -> str:
-        return render_text(self.title, self._blocks)
-
-    def _repr_html_(self) -> str:
-        return render_article(self.title, self._blocks)
+    def blocks(self, is_page: bool) -> tuple[Block, ...]:
+        return self.contents
 
 
 def report(
@@ -59,20 +55,17 @@ def report(
     model, path = load_any(config), None if out is None else Path(out)
     if would_replace(path, [config]):
         raise LastlookError(f"cannot write {path}: it is the config itself. Name a new file.")
-    if isinstance(model, PortfolioConfig) and would_replace(path, pair_files(config)):
+    if would_replace(path, pair_files(config)):
         raise LastlookError(f"cannot write {path}: it is a pair's config. Name a new file.")
-    with atomic_write(path) if path else nullcontext() as file, one_blas_thread():
-        result = _draw(model, path)
-        if file:
-            file.write(result.html.encode())
-    return result
+    return with_page(path, lambda: _draw(model, path))
 
 
+@one_blas_thread()
 def _draw(model: Config | PortfolioConfig, path: Path | None) -> Report:
     if isinstance(model, PortfolioConfig):
-        table, advice = solve_portfolio(model)
-        blocks = tuple(portfolio_contents(table, advice))
-        return Report(f"{model.name}: one risk across pairs", table.summary, path, blocks)
+        solved = solve_portfolio(model)
+        blocks = tuple(portfolio_contents(solved.table, portfolio_advice(solved)))
+        return Report(f"{model.name}: one risk across pairs", solved.table.summary, path, blocks)
     check_solvable(model, "exact", source=model.name)
     own = Study.of(model.replace(volatility_range_bp=None))
     title = f"{model.name}: quotes and last look"

@@ -9,9 +9,8 @@ from matplotlib.axes import Axes
 from lastlook.config.model import Config
 from lastlook.tables.summary import TierSummary
 from lastlook.tables.table import Floats, Table, inventory_at
-from lastlook_precompute.figures.one_policy import coarse_grid
 from lastlook_precompute.pages.style import PROTOCOL_PENS, TIER_PENS, tier_label
-from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
+from lastlook_precompute.solver.grids.inventory import Steps
 from lastlook_precompute.solver.methods.solution import ExactSolution, Solution, served
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.search import Controls
@@ -48,7 +47,7 @@ class Study:
     @property
     def net_value(self) -> float:
         """The whole desk's value, less the cost of the spread guard and of `max_priced_score`."""
-        return self.summary.value - sum(tier.summary.guard_cost or 0 for tier in self.tiers)
+        return self.solved.summary.value - (self.solved.summary.guard_cost or 0)
 
     @property
     def tier(self) -> str | None:
@@ -102,10 +101,6 @@ class Study:
         """The inventories to draw."""
         end = self.config.inventory_steps
         return np.unique(np.rint(np.linspace(0, end, min(end, 200) + 1)).astype(np.int64))
-
-    @property
-    def coarse_grid(self) -> InventoryGrid:
-        return coarse_grid(self.model, self.summary)
 
     def controls_at_rest(self, steps: Steps) -> Controls:
         return served(self.solution, np.array([self.summary.stationary_score]), steps)[0]

@@ -12,6 +12,7 @@ from lastlook.tables.table import BID, Floats
 from lastlook_precompute.figures.study import Study
 from lastlook_precompute.pages.page import Plate
 from lastlook_precompute.pages.style import GREEN, hide_noise, legend_above, panels, to_png
+from lastlook_precompute.solver.grids.inventory import InventoryGrid
 from lastlook_precompute.solver.methods.cap import meet_cap
 from lastlook_precompute.solver.methods.exact import Guess, solve_exact
 from lastlook_precompute.solver.methods.solution import FLAT, Solution, served
@@ -61,9 +62,8 @@ class Sweep:
             spreads.set(xlabel=self.label, ylabel="spread of the smallest size (bp)")
             hide_noise(spreads, 20 * self._noise_bp)
             legend_above(figure, spreads)
-            png = to_png(figure)
         title = f"Spread{' and rejection' if rejections else ''} against {self.what}"
-        return Plate(title, self._caption(), png)
+        return Plate(title, self._caption(), to_png(figure))
 
     @property
     def _shows_rejections(self) -> bool:
@@ -180,7 +180,7 @@ def _curve(study: Study, x: Floats, change: Callable[[DeskModel, float], DeskMod
 
     A failure is slow to find, so the line ends at the first one that follows a success.
     """
-    own, grid = study.exact, study.coarse_grid
+    own, grid = study.exact, InventoryGrid.for_sketch(study.model, study.summary.typical_inventory)
     guess = Guess(grid, own.grid.at(grid.steps).read(own.value_function), own.gain)
     curve, desk = np.full((2, x.size), np.nan), own.desk
     for place, at in enumerate(x.tolist()):

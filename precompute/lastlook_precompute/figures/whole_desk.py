@@ -1,4 +1,4 @@
-"""Tiers side by side, the hedge, and what each of the two earns."""
+"""Tiers side by side, the hedge, and what hedging earns."""
 
 from collections.abc import Iterator, Sequence
 
@@ -7,14 +7,12 @@ from matplotlib.ticker import NullLocator
 
 from lastlook.errors import SolveError
 from lastlook.tables.table import BID, Floats, inventory_at
-from lastlook_precompute.figures.best_one_policy import single_policies
 from lastlook_precompute.figures.study import Study
-from lastlook_precompute.pages.page import Block, Heading, Plate
-from lastlook_precompute.pages.style import BLUE, GREY, amount, legend_above, panels, to_png
+from lastlook_precompute.pages.page import Block, Plate, amount
+from lastlook_precompute.pages.style import BLUE, GREY, legend_above, panels, to_png
 from lastlook_precompute.solver.methods.solution import FLAT
 
 _MOST_TICKS = 8
-_NOISE = 1e-3  # a lead smaller than this share of the value means nothing
 
 
 def ladders(tiers: Sequence[Study]) -> Iterator[Block]:
@@ -30,12 +28,11 @@ def ladders(tiers: Sequence[Study]) -> Iterator[Block]:
             axes.set_xticks(ticks, [f"{size:g}" for size in ticks])
             axes.xaxis.set_minor_locator(NullLocator())
         legend_above(figure, all_axes[0])
-        png = to_png(figure)
     yield Plate(
         "Each tier's ladder",
         "With no inventory, and each tier at its stationary score. Firm quotes have no tolerance. "
         "The table gives the spread in bp, and the tolerance in brackets.",
-        png,
+        to_png(figure),
     )
     cells = (
         [f"{spread:.3f}" + (f" ({most:.3f})" if most > -1 else "") for spread, most in ladder.T]
@@ -66,7 +63,6 @@ def hedge(study: Study) -> Plate:
         axes.axvspan(-band, band, color=GREY, alpha=0.15, lw=0, label="left to the clients")
         axes.set(xlabel="inventory (millions)", ylabel="millions a minute (positive buys)")
         legend_above(figure, axes)
-        png = to_png(figure)
     caption = "Hedging costs more than it saves at every inventory, so the desk never hedges."
     if band_steps < end:
         caption = (
@@ -74,54 +70,17 @@ def hedge(study: Study) -> Plate:
             f"{inventory[-1]:g} M the desk sells {amount(selling[-1])} M a minute. It hedges "
             f"{summary.hedged_share or 0:.1%} of its clients' volume."
         )
-    return Plate("The hedge rate and its band", caption, png)
+    return Plate("The hedge rate and its band", caption, to_png(figure))
 
 
-def earnings(own: Study) -> Iterator[Block]:
-    """The desk beside itself without hedging, and with one policy for all."""
-    parts = ["tiers"] * (len(own.tiers) > 1) + ["hedging"] * bool(own.model.hedging)
-    yield Heading(f"What {' and '.join(parts)} earn{'s' * (parts == ['hedging'])}")
+def hedging_gain(own: Study) -> str:
     try:
-        study = own.vary(horizon_days=None, terminal_penalty=0)
+        hedged = own.vary(horizon_days=None, terminal_penalty=0)
+        ours, theirs = hedged.net_value, hedged.vary(hedging=None).net_value
     except SolveError as error:
-        yield f"This comparison needs the long-run solution, which was not found: {error}"
-        return
-    ours, rivals = study.net_value, []
-    if study is not own:
-        yield "The comparison that follows is of the long run, whatever the horizon."
-    if study.model.hedging:
-        try:
-            rivals.append(("without hedging", study.vary(hedging=None).net_value))
-            yield (
-                "Hedging is set against the same desk without it, solved anew, so that it skews "
-                "its quotes as best it can."
-            )
-        except SolveError as error:
-            yield f"The desk without hedging is left out: {error}"
-    if len(study.tiers) > 1:
-        singles = single_policies(study)
-        rivals += [(f"one {one.protocol} policy for all", one.value) for one in singles]
-        yield (
-            "Tiers are set against one policy for all: the same protocol, quotes and tolerances "
-            "for every client, by size and inventory but not by score. The clients are the same: "
-            "each tier keeps its own demand, marks, mark-outs, reputation, cap and limits on "
-            "quotes, and any hedging stays. Its quotes, its hedges and a tolerance for each size "
-            "are optimised anew. What tiers earn is the lead over the best such policy."
-        )
-        if any(one.value > ours + _NOISE * abs(ours) for one in singles):
-            yield (
-                "A single policy comes out ahead here. It is free of what the config imposes on "
-                "a tier, such as firm quotes for clients on whom last look would pay."
-            )
-    if rivals:
-        yield [
-            ["desk", "value (bp·M a day)", "lead of the desk as given"],
-            ["as given", amount(ours, 5), ""],
-            *([name, amount(value, 5), _lead(ours, value)] for name, value in rivals),
-        ]
-
-
-def _lead(ours: float, theirs: float) -> str:
-    decimals = len(amount(ours, 5).partition(".")[2])
-    share = f" ({ours / theirs - 1:z.1%})" if theirs > 0 else ""
-    return f"{ours - theirs:z,.{decimals}f}{share}"
+        return f"What hedging earns is left out: {error}"
+    share = f", so hedging adds {ours / theirs - 1:z.1%}" if theirs > 0 else ""
+    return (
+        f"In the long run the desk earns {amount(ours, 5)} bp·M a day. Solved anew without "
+        f"hedging, to skew its quotes as best it can, it earns {amount(theirs, 5)}{share}."
+    )

@@ -3,6 +3,7 @@
 from base64 import b64encode
 from collections.abc import Iterable, Sequence
 from html import escape
+from math import floor, log10
 from textwrap import fill
 from typing import NamedTuple
 
@@ -51,6 +52,18 @@ _STYLE = """
   .lastlook :is(th, td) + :is(th, td) { border-left: 1px solid #ddd }
 }
 """.replace("PHONE", _PHONE)
+
+
+def amount(value: float, digits: int = 3) -> str:
+    """With at least this many significant digits, since gold is counted in ten-thousandths."""
+    decimals = digits - 1 - floor(log10(abs(value))) if value else 0
+    return f"{value:,.{min(max(decimals, 0), 9)}f}"
+
+
+def span(values: Iterable[float], style: str) -> str:
+    """The least and the most, as in "0.5 to 2", or one number if they are written alike."""
+    ordered = sorted(values)
+    return " to ".join(dict.fromkeys(f"{end:{style}}" for end in (ordered[0], ordered[-1])))
 
 
 def render_page(title: str, blocks: Iterable[Block]) -> bytes:

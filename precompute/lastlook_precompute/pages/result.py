@@ -1,9 +1,13 @@
 """What every offline command answers: one struct, which prints, draws and gives its JSON."""
 
 import json
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from contextlib import nullcontext
+from typing import Any, ClassVar, TypeVar
 
+import msgspec
+
+from lastlook.text.files import StrPath, atomic_write
 from lastlook_precompute.pages.page import Block, render_article, render_page, render_text
 
 
@@ -11,6 +15,7 @@ class Result:
     """A result says what it has to say once, in `blocks`, for the terminal and the page alike."""
 
     __slots__ = ()
+    json_keys: ClassVar[tuple[str, ...]] = ()
 
     @property
     def title(self) -> str:
@@ -21,8 +26,9 @@ class Result:
         raise NotImplementedError
 
     def as_dict(self) -> dict[str, Any]:
-        """What the command prints with --json."""
-        raise NotImplementedError
+        """What the command prints with --json: by default, the attributes in `json_keys`."""
+        figures = {key: getattr(self, key) for key in self.json_keys}
+        return msgspec.json.decode(msgspec.json.encode(figures), type=dict)
 
     @property
     def html(self) -> str:
@@ -38,3 +44,15 @@ class Result:
 
     def _repr_html_(self) -> str:
         return render_article(self.title, self.blocks(is_page=True))
+
+
+R = TypeVar("R", bound=Result)
+
+
+def with_page(out: StrPath | None, work: Callable[[], R]) -> R:
+    """Do the work, and write its page to any `out`. A page that cannot be opened costs no work."""
+    with nullcontext() if out is None else atomic_write(out) as file:
+        result = work()
+        if file:
+            file.write(result.html.encode())
+    return result

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 from itertools import product
-from math import floor, log10
 from textwrap import fill
 
 import matplotlib.style
@@ -44,12 +43,12 @@ class Png(bytes):
     def narrow(self) -> bytes:
         with _style():
             _fit_to_phone(self.figure)
-            return _encode(self.figure, dpi=150)
+        return _encode(self.figure, dpi=150)
 
 
 @contextmanager
 def panels(count: int = 1, *, stacked: bool = False) -> Iterator[tuple[Figure, list[Axes]]]:
-    """A figure with panels side by side, or stacked on one x axis. Call `to_png` inside."""
+    """A figure with panels side by side, or stacked on one x axis."""
     with _style():
         size = (10, 1 + 2.2 * count) if stacked else (8 if count == 1 else 10, 4.4)
         figure = Figure(figsize=size, layout="constrained")
@@ -70,7 +69,8 @@ def _style() -> AbstractContextManager[None]:
 
 def _encode(figure: Figure, dpi: int) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+    with _style():
+        figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
     return buffer.getvalue()
 
 
@@ -110,9 +110,3 @@ def tier_label(number: int, name: str) -> str:
     if not all(font.get_char_index(ord(letter)) for letter in name):
         return f"tier {number}"
     return f"{number}: " + (name if len(name) <= _LONGEST_LABEL else f"{name[:_LONGEST_LABEL]}…")
-
-
-def amount(value: float, digits: int = 3) -> str:
-    """With at least this many significant digits, since gold is counted in ten-thousandths."""
-    decimals = digits - 1 - floor(log10(abs(value))) if value else 0
-    return f"{value:,.{min(max(decimals, 0), 9)}f}"

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.config.model import MINUTES_PER_DAY
-from lastlook.config.portfolio import PortfolioConfig
 from lastlook.config.protocols import PROTOCOLS
 from lastlook.config.score import ScoreRule
+from lastlook.tables.group import AnyTable
 from lastlook.tables.table import Floats, Table
 from lastlook_precompute.simulate.clients import (
     Flags,
@@ -47,7 +47,10 @@ class SimulatedDesk:
     while the score decays, and prices one column where a direct draw would price them all.
     """
 
-    def __init__(self, *tables: Table, portfolio: PortfolioConfig | None = None) -> None:
+    def __init__(self, source: AnyTable, apart: Sequence[Table] = ()) -> None:
+        """`apart` replaces a portfolio's tables with its pairs solved alone."""
+        self.table, tables = source, apart or source.tables
+        self.portfolio = portfolio = None if isinstance(source, Table) else source.config
         self.configs = configs = [table.config for table in tables]
         self.clients = clients = Requesters(*configs)
         self.marks, self.risk = MarkSampler(clients), PositionRisk(tables, portfolio)

@@ -1,7 +1,7 @@
 """A batch of paths, each moved from one event to its next: a candidate request, or a hedge."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,45 +9,34 @@ import numpy as np
 from lastlook.config.model import SECONDS_PER_DAY
 from lastlook.config.score import ScoreRule
 from lastlook.tables.table import Floats
+from lastlook_precompute.simulate.accounts import Account
 from lastlook_precompute.simulate.clients import Flags, Indices, pick
 from lastlook_precompute.simulate.desk import SimulatedDesk, next_scores, own
 
 
-@dataclass
-class Paths:
-    """Each path's state and its totals so far. Money is in bp·M of the pair's base currency."""
+@dataclass(kw_only=True)
+class Paths(Account):
+    """Each path's state, and its totals so far."""
 
     number: Indices  # within the batch
     days: Floats
     variance: Floats  # of the revaluation, ∫ q′Σq dt, in a portfolio's home currency
-
-    # By (pair, path).
-    steps: Indices  # the position
-    hedged: Floats  # millions
-    hedging_cost: Floats
-
-    # By (tier, path).
-    score: Floats
-    score_days: Floats  # ∫ R dt
-    edge: Floats  # made on fills, against the mid at the fill
-    markout_cost: Floats  # lost on fills, as the mid goes on moving
-    volume: Floats
-    requests: Floats
-    rejections: Floats
+    steps: Indices  # the position, by (pair, path)
+    score: Floats  # by (tier, path)
 
     @staticmethod
     def start(steps: Indices, score: Floats) -> "Paths":
-        count, tiers = steps.shape[1], np.zeros((7, *score.shape))
-        tiers[0] = score
-        (days, variance), hedges = np.zeros((2, count)), np.zeros((2, *steps.shape))
-        return Paths(np.arange(count), days, variance, steps.copy(), *hedges, *tiers)
+        number, (days, variance) = np.arange(steps.shape[1]), np.zeros((2, steps.shape[1]))
+        totals = *np.zeros((2, *steps.shape)), *np.zeros((6, *score.shape))  # by pair, and by tier
+        steps, score = steps.copy(), score.copy()
+        return Paths(*totals, number=number, days=days, variance=variance, steps=steps, score=score)
 
     def select(self, chosen: Indices) -> "Paths":
-        return Paths(*(getattr(self, field.name).take(chosen, axis=-1) for field in fields(self)))
+        return Paths(**{name: array.take(chosen, axis=-1) for name, array in vars(self).items()})
 
     def store(self, part: "Paths") -> None:
-        for field in fields(self):
-            getattr(self, field.name)[..., part.number] = getattr(part, field.name)
+        for name, array in vars(self).items():
+            array[..., part.number] = getattr(part, name)
 
 
 class Step(NamedTuple):

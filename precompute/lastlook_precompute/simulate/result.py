@@ -1,28 +1,27 @@
-"""The result of a simulation, in numbers and in words."""
+"""The result of a simulation. docs/simulation.md defines each attribute."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
-import numpy as np
 from msgspec import Struct
 
-from lastlook.tables.group import PortfolioTable
+from lastlook.tables.group import AnyTable
 from lastlook.tables.summary import Summary
 from lastlook.tables.table import Floats, Table
-from lastlook.text.tabular import text_table
+from lastlook_precompute.pages.page import Block
+from lastlook_precompute.pages.result import Result
 
 Row = tuple[str, str, str]  # a figure's name, as simulated, and as the solver expects it
 
 
 class SimulatedTier(Struct, frozen=True):
-    """One tier's part of a run. A mean is over the paths."""
+    """One tier's part of a run. A mean is over the paths, and a standard error needs two."""
 
     edge_mean: float
     volume_mean: float
     reject_rate: float
     reject_rate_stderr: float | None
-    score_mean: float
-    requests: int
+    score_mean: float | None  # at the end; None for several tiers or pairs together
+    requests: int  # over all paths
     markout_cost_mean: float
 
 
@@ -30,23 +29,18 @@ class SimulatedPair(SimulatedTier, frozen=True):
     """One pair's part of a run: all its tiers together, each tier, and its hedges."""
 
     tiers: dict[str, SimulatedTier] | None
-    hedged_share: float | None
+    hedged_share: float | None  # of the clients' volume
     hedging_cost_mean: float | None
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Simulation:
-    """The outcome of a run, with values in bp·M. docs/simulation.md defines each attribute.
+class Simulation(Result, SimulatedPair, frozen=True, eq=False):
+    """The outcome of a run, with money in bp·M."""
 
-    A standard error needs two paths, and is None with one. Scores are those of the first tier.
-    """
-
+    table: AnyTable
     value_mean: float
     value_stderr: float | None
-    reject_rate: float
-    reject_rate_stderr: float | None
-    score_mean: float  # at the end
-    requests: int  # over all paths
+    risk: float  # the standard deviation of a path's revaluation
+    pairs: dict[str, SimulatedPair] | None  # of a portfolio
 
     # One entry for each path.
     values: Floats
@@ -55,66 +49,51 @@ class Simulation:
 
     # One entry for each time. Reject rates count from the start, on paths that had a request.
     times_hours: Floats
-    score_means: Floats
-    score_stds: Floats
     reject_rate_means: Floats
     reject_rate_stds: Floats
+    score_means: Floats | None = None  # None where `score_mean` is
+    score_stds: Floats | None = None
 
-    tiers: dict[str, SimulatedTier] | None
-    hedged_share: float | None  # of the clients' volume
-    hedging_cost_mean: float | None
-    table: Table | PortfolioTable
-    markout_cost_mean: float
-    risk: float  # the standard deviation of a path's revaluation
-    pairs: dict[str, SimulatedPair] | None  # of a portfolio
+    json_keys = ("value_mean", "value_stderr", "risk", *SimulatedPair.__struct_fields__, "pairs")
 
-    def __post_init__(self) -> None:
-        for value in vars(self).values():
-            if isinstance(value, np.ndarray):
-                value.flags.writeable = False
+    @property
+    def title(self) -> str:
+        paths = self.values.size
+        return (
+            f"{self.table.config.name}: {paths:,} path{'s' * (paths > 1)} of "
+            f"{self.times_hours[-1]:g} hours, {self.requests:,} requests"
+        )
 
-    def __repr__(self) -> str:
-        table, paths, hours = self.table, self.values.size, self.times_hours[-1]
-        promise = f"{table.summary.value * hours / 24:,.2f}"
-        if isinstance(table, Table) and (days := table.config.horizon_days):
-            promise = f"{table.summary.value:,.2f} over its horizon of {days * 24:g} hours"
+    def blocks(self, is_page: bool) -> Iterator[Block]:
+        table, days = self.table, self.times_hours[-1] / 24
+        promise = f"{table.summary.value * days:,.2f}"
+        if horizon_days := table.tables[0].config.horizon_days:
+            promise = f"{table.summary.value:,.2f} over its horizon of {horizon_days * 24:g} hours"
         rows = [
-            ("", "simulated" + " ± standard error" * (paths > 1), "solver, long run"),
+            ("", "simulated" + " ± standard error" * (self.values.size > 1), "solver, long run"),
             ("objective, bp·M", _estimate(self.value_mean, self.value_stderr, ",.2f"), promise),
         ]
-        if isinstance(table, Table):
-            if self.markout_cost_mean:
-                costs = self.markout_cost_mean, (table.summary.markout_cost or 0) * hours / 24
-                rows.append(("cost of mark-outs, bp·M", f"{costs[0]:,.2f}", f"{costs[1]:,.2f}"))
-            rows += _rows("", self, table.summary)
-        else:
-            apart = table.summary.value_apart * hours / 24
-            rows += [("  with the pairs apart", "", f"{apart:,.2f}")]
-            rows += [("risk, bp·M", f"{self.risk:,.2f}", "")]
-            for (name, pair), own in zip((self.pairs or {}).items(), table.tables, strict=True):
-                rows += _rows(f"{name}: ", pair, own.summary)
-        title = (
-            f"{table.config.name}: {paths:,} path{'s' * (paths > 1)} of {hours:g} hours, "
-            f"{self.requests:,} requests"
-        )
-        return f"{title}\n{text_table(rows, indent='  ', left_columns=3)}"
+        if not isinstance(table, Table):
+            rows += [("with the pairs apart", "", f"{table.summary.value_apart * days:,.2f}")]
+        elif self.markout_cost_mean:
+            costs = self.markout_cost_mean, (table.summary.markout_cost or 0) * days
+            rows += [("cost of mark-outs, bp·M", f"{costs[0]:,.2f}", f"{costs[1]:,.2f}")]
+        rows += [("risk, bp·M", f"{self.risk:,.2f}", "")]
+        for (name, pair), own in zip((self.pairs or {"": self}).items(), table.tables, strict=True):
+            rows += _rows(name and f"{name}: ", pair, own.summary)
+        yield rows
 
 
-def _rows(prefix: str, part: Simulation | SimulatedTier, summary: Summary) -> Iterator[Row]:
+def _rows(prefix: str, part: SimulatedTier, summary: Summary) -> Iterator[Row]:
     """The figures of a pair and then of its tiers, or those of one tier."""
     if (hedged := getattr(part, "hedged_share", None)) is not None:
         yield f"{prefix}volume hedged", f"{hedged:.2%}", f"{summary.hedged_share or 0:.2%}"
     rate = _estimate(part.reject_rate, part.reject_rate_stderr, ".3%")
     yield f"{prefix}reject rate", rate, f"{summary.reject_rate:.3%}"
-    if tiers := getattr(part, "tiers", None):
-        for name, tier in tiers.items():
-            yield from _rows(f"{prefix}{name}: ", tier, summary.by_tier[name])
-    else:
-        yield (
-            f"{prefix}score at the end",
-            f"{part.score_mean:.4f}",
-            f"{summary.stationary_score:.4f}",
-        )
+    if (score := part.score_mean) is not None:
+        yield f"{prefix}score at the end", f"{score:.4f}", f"{summary.stationary_score:.4f}"
+    for name, tier in (getattr(part, "tiers", None) or {}).items():
+        yield from _rows(f"{prefix}{name}: ", tier, summary.by_tier[name])
 
 
 def _estimate(mean: float, stderr: float | None, style: str) -> str:

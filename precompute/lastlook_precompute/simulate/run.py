@@ -2,19 +2,21 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from msgspec.structs import asdict
 
 from lastlook.errors import LastlookError
-from lastlook.tables.group import PortfolioTable, load_any_table
-from lastlook.tables.table import Floats, Table
+from lastlook.tables.group import AnyTable, load_any_table
+from lastlook.tables.table import Floats
 from lastlook.text.files import StrPath
 from lastlook_precompute.simulate.arguments import MAX_SEED, real_number, whole_number
 from lastlook_precompute.simulate.desk import SimulatedDesk
 from lastlook_precompute.simulate.logs import PathLog
 from lastlook_precompute.simulate.paths import Paths, Step, advance
 from lastlook_precompute.simulate.result import Simulation
-from lastlook_precompute.simulate.timeline import INTERVALS, Timeline
+from lastlook_precompute.simulate.timeline import Timeline
 from lastlook_precompute.simulate.totals import RunTotals
 
 MAX_PATHS = 10_000_000
@@ -26,7 +28,7 @@ MAX_BATCH_TIERS = 500_000  # paths times tiers, which bounds a large portfolio's
 
 
 def simulate(
-    table: Table | PortfolioTable | StrPath,
+    table: AnyTable | StrPath,
     *,
     paths: int = 50_000,
     hours: float = 2.4,
@@ -60,28 +62,22 @@ def simulate(
     hours = real_number("hours", hours, MIN_HOURS, MAX_HOURS)
     warmup_hours = real_number("warmup_hours", warmup_hours, 0, MAX_HOURS)
     tick_every_ms = real_number("tick_every_ms", tick_every_ms, 1, 60_000)
-    if not isinstance(table, Table | PortfolioTable):
-        table = load_any_table(table)
-    if isinstance(table, PortfolioTable):
-        if logs is not None:
-            raise LastlookError(
-                f"logs are written for one pair, and {table.config.name} is a portfolio. "
-                "Solve one of its pairs alone, and simulate that."
-            )
-        desk = SimulatedDesk(*table.tables, portfolio=table.config)
-    elif risk := table.shared_risk:
+    desk = SimulatedDesk(table := load_any_table(table))
+    if desk.portfolio and logs is not None:
+        raise LastlookError(
+            f"logs are written for one pair, and {table.config.name} is a portfolio. "
+            "Solve one of its pairs alone, and simulate that."
+        )
+    if not desk.portfolio and (risk := table.tables[0].shared_risk):
         raise LastlookError(
             f"{table.config.name} is part of {risk.portfolio}. Simulate the portfolio itself."
         )
-    else:
-        desk = SimulatedDesk(table)
     _check_size(desk, paths, hours + warmup_hours)
     log = None if logs is None else PathLog(desk, logs, hours, tick_every_ms)
-    return run(table, desk, paths, hours, warmup_hours, seed, log, progress)
+    return run(desk, paths, hours, warmup_hours, seed, log, progress)
 
 
 def run(
-    table: Table | PortfolioTable,
     desk: SimulatedDesk,
     paths: int,
     hours: float,
@@ -93,9 +89,8 @@ def run(
     """`simulate` without its checks. The desk may also be a portfolio's pairs, solved apart."""
     pairs, tiers = len(desk.configs), len(desk.clients.tiers)
     batch_paths = min(BATCH_PATHS, MAX_BATCH_TIERS // tiers)
-    timeline = Timeline(hours / 24, desk.clients.rules[0])
+    timeline, totals = Timeline(hours, desk), RunTotals(desk)
     values, revaluations, reject_rates = np.empty(paths), np.empty(paths), np.empty(paths)
-    totals, variance = RunTotals(desk), 0.0
     for first in range(0, paths, batch_paths):
         count = min(batch_paths, paths - first)
         random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[first]))
@@ -109,7 +104,7 @@ def run(
         for step in advance(desk, batch, warmup_hours / 24, random):
             report(step, 0)
         batch = Paths.start(batch.steps, batch.score)
-        timeline.start(batch.score[0])
+        timeline.start(batch)
         for step in advance(desk, batch, hours / 24, random):
             timeline.watch(step)
             if log and first == 0:
@@ -119,35 +114,23 @@ def run(
         part = slice(first, first + count)
         values[part], revaluations[part] = _objective(desk, batch, random)
         reject_rates[part] = batch.rejections.sum(0) / np.maximum(batch.requests.sum(0), 1)
-        totals.add(batch)
-        variance += float(batch.variance.sum()) / paths
+        totals.add(batch, values[part])
     if log:
         log.write(np.random.default_rng(seed))
 
-    score_means, score_stds = timeline.scores.means_and_stds()
-    whole, by_pair = totals.whole_desk(), totals.pairs()
-    is_portfolio = isinstance(table, PortfolioTable)
+    arrays: dict[str, Any] = timeline.series()
+    arrays.update(values=values, revaluations=revaluations, reject_rates=reject_rates)
+    for array in arrays.values():
+        array.flags.writeable = False
+    by_pair = {config.name: totals.of_pair(pair) for pair, config in enumerate(desk.configs)}
     return Simulation(
-        float(values.mean()),
-        _standard_error(values),
-        whole.reject_rate,
-        whole.reject_rate_stderr,
-        float(score_means[-1]),
-        whole.requests,
-        values,
-        revaluations,
-        reject_rates,
-        np.linspace(0.0, hours, INTERVALS + 1),
-        score_means,
-        score_stds,
-        *timeline.reject_rates.means_and_stds(),
-        tiers=None if is_portfolio else by_pair[table.config.name].tiers,
-        hedged_share=whole.hedged_share,
-        hedging_cost_mean=whole.hedging_cost_mean,
-        table=table,
-        markout_cost_mean=whole.markout_cost_mean,
-        risk=math.sqrt(variance),
-        pairs=by_pair if is_portfolio else None,
+        **asdict(totals.of_desk()),
+        table=desk.table,
+        value_mean=totals.whole.mean("value"),
+        value_stderr=totals.whole.stderr("value"),
+        risk=math.sqrt(totals.whole.mean("variance")),
+        pairs=by_pair if desk.portfolio else None,
+        **arrays,
     )
 
 
@@ -155,24 +138,10 @@ def _objective(
     desk: SimulatedDesk, batch: Paths, random: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """Each path's objective, and the revaluation ∫ q dS within it."""
-    by_tier, by_pair = batch.edge - batch.markout_cost, -batch.hedging_cost
-    for index, tier in enumerate(desk.clients.tiers):
-        by_tier[index] -= tier.reputation.reject_penalty * batch.rejections[index]
-        by_tier[index] -= tier.reputation.score_penalty * batch.score_days[index]
-    by_pair -= [[c.terminal_penalty] for c in desk.configs] * desk.millions(batch.steps) ** 2
-    gain = desk.risk.rates[desk.clients.pair_of_tier] @ by_tier + desk.risk.rates @ by_pair
+    gain = desk.risk.rates @ batch.gains(desk.configs, desk.millions(batch.steps))
     # Given the positions' path, ∫ q dS is normal with a known variance, so one draw is enough.
     revaluation = np.sqrt(np.maximum(batch.variance, 0)) * random.standard_normal(gain.size)
     return gain + revaluation - 0.5 * desk.risk.risk_aversion * batch.variance, revaluation
-
-
-def _standard_error(values: Floats) -> float | None:
-    if values.size == 1:
-        return None
-    # By batch, since `values.std()` would copy them all.
-    mean, starts = values.mean(), range(0, values.size, BATCH_PATHS)
-    squares = sum(np.sum((values[first : first + BATCH_PATHS] - mean) ** 2) for first in starts)
-    return math.sqrt(squares / (values.size - 1) / values.size)
 
 
 def _check_size(desk: SimulatedDesk, paths: int, hours: float) -> None:

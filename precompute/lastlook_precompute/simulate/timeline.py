@@ -1,12 +1,12 @@
-"""The first tier's score and the desk's reject rate over time, as sums over the paths."""
+"""The desk's reject rate, and its score if it has just one, over time, as sums over the paths."""
 
 import numpy as np
 
 from lastlook.config.model import SECONDS_PER_DAY
-from lastlook.config.score import ScoreRule
 from lastlook.tables.table import Floats
 from lastlook_precompute.simulate.clients import Indices
-from lastlook_precompute.simulate.paths import Step
+from lastlook_precompute.simulate.desk import SimulatedDesk
+from lastlook_precompute.simulate.paths import Paths, Step
 
 INTERVALS = 48
 
@@ -21,22 +21,23 @@ class Moments:
         for sums, weights in zip(self._sums, (None, samples, samples**2), strict=True):
             sums += np.bincount(time, weights, sums.size)
 
-    def means_and_stds(self) -> tuple[Floats, Floats]:
+    def series(self, name: str) -> dict[str, Floats]:
+        """Under the names that a `Simulation` gives them."""
         means, squares = self._sums[1:] / np.maximum(self._sums[0], 1)
-        return means, np.sqrt(np.maximum(squares - means**2, 0))
+        return {f"{name}_means": means, f"{name}_stds": np.sqrt(np.maximum(squares - means**2, 0))}
 
 
 class Timeline:
     """Samples every path at evenly spaced times, as the paths' events pass those times."""
 
-    def __init__(self, end_days: float, rule: ScoreRule) -> None:
-        self.scores = Moments()
-        self.reject_rates = Moments()
-        self._end_days = end_days
-        self._rule = rule
+    def __init__(self, hours: float, desk: SimulatedDesk) -> None:
+        self._scores, self._reject_rates = Moments(), Moments()
+        self._hours, self._end_days = hours, hours / 24
+        has_one_score = desk.portfolio is None and not desk.configs[0].tiers
+        self._rule = desk.clients.rules[0] if has_one_score else None
 
-    def start(self, score: Floats) -> None:
-        self.scores.add(np.zeros(score.size, np.intp), score)
+    def start(self, batch: Paths) -> None:
+        self._scores.add(np.zeros_like(batch.number), batch.score[0])
 
     def watch(self, step: Step) -> None:
         """Sample each path at every time that falls within its wait for this event."""
@@ -48,13 +49,19 @@ class Timeline:
         passed = after[path] - before[path]
         time = (after[path] - passed.cumsum()).repeat(passed) + np.arange(1, passed.sum() + 1)
         path = path.repeat(passed)
-        waited_days = time * (self._end_days / INTERVALS) - step.days_before_wait[path]
-        waited_s = np.maximum(waited_days, 0) * SECONDS_PER_DAY
-        self.scores.add(time, self._rule.waited(step.score_before_wait[0][path], waited_s))
+        if rule := self._rule:
+            waited_days = time * (self._end_days / INTERVALS) - step.days_before_wait[path]
+            waited_s = np.maximum(waited_days, 0) * SECONDS_PER_DAY
+            self._scores.add(time, rule.waited(step.score_before_wait[0][path], waited_s))
         requests = paths.requests.take(path, axis=1).sum(axis=0)
         rejections = paths.rejections.take(path, axis=1).sum(axis=0)
         asked = requests > 0
-        self.reject_rates.add(time[asked], rejections[asked] / requests[asked])
+        self._reject_rates.add(time[asked], rejections[asked] / requests[asked])
+
+    def series(self) -> dict[str, Floats]:
+        series = {"times_hours": np.linspace(0.0, self._hours, INTERVALS + 1)}
+        series |= self._reject_rates.series("reject_rate")
+        return series | (self._scores.series("score") if self._rule else {})
 
     def _interval(self, days: Floats) -> Indices:
         # Dividing first makes the end land exactly on the last time.

@@ -1,84 +1,74 @@
-"""Sums over all the paths of a run, for each tier, for each pair and for the whole desk."""
+"""A run's figures for each tier, for each pair and for the whole desk, from batches of paths."""
 
-import math
+from typing import Any
 
 import numpy as np
-from msgspec import structs
 
 from lastlook.tables.table import Floats
+from lastlook_precompute.simulate.accounts import Tally
 from lastlook_precompute.simulate.desk import SimulatedDesk
 from lastlook_precompute.simulate.paths import Paths
 from lastlook_precompute.simulate.result import SimulatedPair, SimulatedTier
 
 
 class RunTotals:
-    """In a portfolio, money is in the home currency and volumes are in each base currency."""
+    """In a portfolio, money is in the home currency, and so is the whole desk's volume."""
 
     def __init__(self, desk: SimulatedDesk) -> None:
-        self._desk, pair = desk, desk.clients.pair_of_tier
-        # Each row is a group of tiers: first each tier alone, then each pair's, then all.
-        by_pair = pair == np.arange(len(desk.configs))[:, None]
-        self._groups = np.vstack([np.eye(pair.size), by_pair, np.ones(pair.size)])
-        self._products = np.zeros((len(self._groups), 3, 3))  # of 1, requests and rejections
-        self._edge, self._markout_cost, self._volume, self._score = np.zeros((4, pair.size))
-        self._hedged, self._hedging_cost = np.zeros((2, len(desk.configs)))
+        self._desk, self.whole = desk, Tally()
+        self._tiers = [Tally() for _ in desk.clients.tiers]
+        self._pairs = [Tally() for _ in desk.configs]
 
-    def add(self, batch: Paths) -> None:
-        requests, rejections = self._groups @ batch.requests, self._groups @ batch.rejections
-        counts = np.array([np.ones(requests.shape), requests, rejections])
-        self._products += np.einsum("igp,jgp->gij", counts, counts)
-        rates = self._desk.risk.rates
-        self._edge += batch.edge.sum(axis=1) * rates[self._desk.clients.pair_of_tier]
-        self._markout_cost += (
-            batch.markout_cost.sum(axis=1) * rates[self._desk.clients.pair_of_tier]
-        )
-        self._volume += batch.volume.sum(axis=1)
-        self._score += batch.score.sum(axis=1)
-        self._hedged += batch.hedged.sum(axis=1)
-        self._hedging_cost += batch.hedging_cost.sum(axis=1) * rates
+    def add(self, batch: Paths, values: Floats) -> None:
+        pair_of_tier, rates = self._desk.clients.pair_of_tier, self._desk.risk.rates[:, None]
+        by_pair = {key: getattr(batch, key) * rates for key in ("hedged", "hedging_cost")}
+        by_tier = {key: getattr(batch, key) for key in ("requests", "rejections", "score")}
+        for key in ("edge", "volume", "markout_cost"):
+            by_tier[key] = getattr(batch, key) * rates[pair_of_tier]
 
-    def whole_desk(self) -> SimulatedPair:
-        return self._with_hedges(-1, self._desk.risk.rates, None)
+        for tier, tally in enumerate(self._tiers):
+            tally.add(_summed(by_tier, [tier]))
+        for pair, tally in enumerate(self._pairs):
+            tally.add(_summed(by_tier, pair_of_tier == pair) | _summed(by_pair, [pair]))
+        whole = _summed(by_tier | by_pair, slice(None))
+        self.whole.add(whole | {"value": values, "variance": batch.variance})
 
-    def pairs(self) -> dict[str, SimulatedPair]:
-        desk, pairs = self._desk, {}
-        for pair, config in enumerate(desk.configs):
-            own = np.flatnonzero(desk.clients.pair_of_tier == pair).tolist()
-            tiers = {n: self._of_group(t) for n, t in zip(config.by_tier, own, strict=True) if n}
-            group, weights = self._edge.size + pair, np.eye(len(desk.configs))[pair]
-            pairs[config.name] = self._with_hedges(group, weights, tiers or None)
-        return pairs
+    def of_desk(self) -> SimulatedPair:
+        desk = self._desk
+        if desk.portfolio is None:
+            return self.of_pair(0)
+        hedges = _hedges(self.whole, bool(desk.hedging))
+        return SimulatedPair(**_flow(self.whole, has_score=False), **hedges, tiers=None)
 
-    def _of_group(self, group: int) -> SimulatedTier:
-        tiers, products = self._groups[group], self._products[group]
-        paths, requests, _ = products[0].tolist()
-        edge, volume, markout_cost = (
-            float(tiers @ sums) / paths for sums in (self._edge, self._volume, self._markout_cost)
-        )
-        score = float(self._score[tiers.argmax()]) / paths
-        return SimulatedTier(
-            edge, volume, *_reject_rate(products), score, int(requests), markout_cost
-        )
-
-    def _with_hedges(
-        self, group: int, weights: Floats, tiers: dict[str, SimulatedTier] | None
-    ) -> SimulatedPair:
-        """`weights` are by pair: what a million of it counts for, or 0 outside the group."""
-        share = cost = None
-        if any(weights[pair] for pair in self._desk.hedging):
-            volume = float(weights[self._desk.clients.pair_of_tier] @ self._volume)
-            share = float(weights @ self._hedged) / (volume or math.inf)
-            cost = float(self._hedging_cost[weights > 0].sum() / self._products[0, 0, 0])
-        flow = structs.asdict(self._of_group(group))
-        return SimulatedPair(**flow, tiers=tiers, hedged_share=share, hedging_cost_mean=cost)
+    def of_pair(self, pair: int) -> SimulatedPair:
+        desk, tally = self._desk, self._pairs[pair]
+        own, rate = np.flatnonzero(desk.clients.pair_of_tier == pair), float(desk.risk.rates[pair])
+        tiers = {
+            name: SimulatedTier(**_flow(self._tiers[tier], rate))
+            for name, tier in zip(desk.configs[pair].tiers or (), own, strict=False)
+        }
+        flow, hedges = _flow(tally, rate, has_score=not tiers), _hedges(tally, pair in desk.hedging)
+        return SimulatedPair(**flow, **hedges, tiers=tiers or None)
 
 
-def _reject_rate(products: Floats) -> tuple[float, float | None]:
-    """Rejections over requests, and the standard error of that ratio across paths."""
-    paths, requests, rejections = products[0].tolist()
-    rate = rejections / max(requests, 1)
-    if paths == 1:
-        return rate, None
-    residual = np.array([0, -rate, 1])
-    squares = max(float(residual @ products @ residual), 0.0)
-    return rate, math.sqrt(squares * paths / (paths - 1)) / max(requests, 1)
+def _summed(totals: dict[str, Floats], rows: Any) -> dict[str, Floats]:
+    return {key: values[rows].sum(axis=0) for key, values in totals.items()}
+
+
+def _flow(tally: Tally, rate: float = 1.0, has_score: bool = True) -> dict[str, Any]:
+    return {
+        "edge_mean": tally.mean("edge"),
+        "volume_mean": tally.mean("volume") / rate,
+        "reject_rate": tally.mean("rejections", per="requests"),
+        "reject_rate_stderr": tally.stderr("rejections", per="requests"),
+        "score_mean": tally.mean("score") if has_score else None,
+        "requests": int(tally.sum("requests")),
+        "markout_cost_mean": tally.mean("markout_cost"),
+    }
+
+
+def _hedges(tally: Tally, hedges: bool) -> dict[str, Any]:
+    return {
+        "hedged_share": tally.mean("hedged", per="volume") if hedges else None,
+        "hedging_cost_mean": tally.mean("hedging_cost") if hedges else None,
+    }

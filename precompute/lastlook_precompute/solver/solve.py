@@ -1,19 +1,20 @@
 """From a config to a table, for one pair or for a portfolio."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, overload
 
 from lastlook.config.file import load_any
 from lastlook.config.model import Config
 from lastlook.config.portfolio import PortfolioConfig
 from lastlook.errors import ConfigError
-from lastlook.tables.group import PortfolioTable
+from lastlook.tables.group import AnyTable, PortfolioTable
 from lastlook.tables.table import Table
 from lastlook.text.files import StrPath
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.pair import check_solvable, solve_desk
 from lastlook_precompute.solver.portfolio import config_apart, solve_portfolio
+from lastlook_precompute.solver.results.portfolio_advice import portfolio_advice
 from lastlook_precompute.solver.results.summary import Method
 
 log = logging.getLogger(__name__)
@@ -27,7 +28,7 @@ def solve(config: PortfolioConfig, method: Method = "exact") -> PortfolioTable: 
 def solve(config: StrPath | Mapping[str, Any], method: Method = "exact") -> Any: ...
 def solve(
     config: StrPath | Mapping[str, Any] | Config | PortfolioConfig, method: Method = "exact"
-) -> Table | PortfolioTable:
+) -> AnyTable:
     """Solve a model for its quotes and tolerances.
 
     Args:
@@ -48,13 +49,15 @@ def solve(
         raise ConfigError(f'method must be "exact" or "adiabatic", not {method!r}')
     config = load_any(config)
     check(config, method, source=config.name)
-    table, advice = (
-        solve_portfolio(config)
-        if isinstance(config, PortfolioConfig)
-        else solve_desk(DeskModel.of(config), method)
-    )
+    if isinstance(config, Config):
+        return _warned(*solve_desk(DeskModel.of(config), method))
+    solved = solve_portfolio(config)
+    return _warned(solved.table, portfolio_advice(solved))
+
+
+def _warned(table: AnyTable, advice: Iterable[str]) -> AnyTable:
     for sentence in advice:
-        log.warning("%s: %s", config.name, sentence)
+        log.warning("%s: %s", table.config.name, sentence)
     return table
 
 

@@ -15,11 +15,8 @@ _blas_lock, _blas_limit, _blas_users = Lock(), ExitStack(), 0
 
 def thread_pool() -> ThreadPool:
     """Unlike an executor, this pool does not wait for running solves after Ctrl-C."""
-    return ThreadPool(min(usable_cores(), _MAX_THREADS))
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return ThreadPool(min(cores or 1, _MAX_THREADS))
 
 
 @contextmanager

@@ -64,6 +64,14 @@ class InventoryGrid:
             steps.append(at + max(2, min(_FIRST_GROWTH * max(at, typical), end / _FIRST_INTERVALS)))
         return InventoryGrid(np.unique(np.rint(np.array(steps) * end / at).astype(np.int64)))
 
+    @staticmethod
+    def for_sketch(config: Config, typical_inventory: float | None = None) -> "InventoryGrid":
+        """The coarse grid, with twice as many nodes where the position usually is."""
+        grid, usual_steps = InventoryGrid.coarse(config), config.inventory_steps / 4
+        if typical_inventory:
+            usual_steps = 2 * typical_inventory / config.inventory_step
+        return grid.halved((grid.steps[:-1] < usual_steps) & (np.diff(grid.steps) > 1))
+
     @property
     def is_exact(self) -> bool:
         return bool(self.steps.size > self.steps[-1])

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol
 
 import numpy as np
 from scipy.optimize import brentq
@@ -15,6 +14,7 @@ from lastlook_precompute.solver.equation.long_run import LongRun, flows_under, l
 from lastlook_precompute.solver.grids.banded import fits
 from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
+from lastlook_precompute.solver.methods.adiabatic import AdiabaticSolution
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.guard import Acted, guard
 from lastlook_precompute.solver.model.search import Controls
@@ -29,33 +29,12 @@ _SCANNED_SCORES = np.linspace(0, 1, 65)
 _OUT_OF_REACH_SDS = 6
 
 
-class Solution(Protocol):
-    """What either method gives for one tier."""
-
-    @property
-    def desk(self) -> DeskModel: ...
-    @property
-    def grid(self) -> InventoryGrid: ...
-    @property
-    def stationary_score(self) -> float: ...
-    @property
-    def reject_rate(self) -> float: ...
-    @property
-    def value(self) -> float: ...
-    @property
-    def is_ragged(self) -> bool: ...
-    @property
-    def has_kink(self) -> bool: ...
-    def controls(self, scores: Floats, steps: Steps) -> Controls:
-        """The optimum, by (size, side, inventory from zero up, score)."""
-
-
-def guarded(solution: Solution, scores: Floats, steps: Steps) -> tuple[Controls, Acted]:
+def guarded(solution: "Solution", scores: Floats, steps: Steps) -> tuple[Controls, Acted]:
     """The controls after the spread guard, and where it acted."""
     return guard(solution.desk, solution.controls(scores, steps), steps)
 
 
-def served(solution: Solution, scores: Floats, steps: Steps) -> tuple[Controls, Acted]:
+def served(solution: "Solution", scores: Floats, steps: Steps) -> tuple[Controls, Acted]:
     """The controls that go in the table: guarded, and constant above the score's ceiling."""
     return guarded(solution, np.minimum(scores, solution.desk.score_ceiling), steps)
 
@@ -87,6 +66,7 @@ class ExactSolution:
         return self.hjb.nodes.is_linear
 
     def controls(self, scores: Floats, steps: Steps) -> Controls:
+        """The optimum, by (size, side, inventory from zero up, score)."""
         edges = self.trading.controls.edge_bp[:, :, np.searchsorted(self.grid.steps, steps)]
         edge_guess = edges @ self.hjb.nodes.at(scores).T
         return self.hjb.optimum(self.value_function, scores, edge_guess, steps).controls
@@ -216,3 +196,6 @@ class ExactSolution:
         desk = self.desk
         has_one = desk.score_ceiling < 1 and desk.score_matters and desk.rejects
         return has_one and desk.score_ceiling < self._highest_score()
+
+
+Solution = ExactSolution | AdiabaticSolution
