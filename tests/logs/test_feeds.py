@@ -125,6 +125,8 @@ def test_an_id_that_looks_like_an_epoch_is_not_taken_for_the_time(tmp_path, firs
     with pytest.raises(LogError, match="columns 1, 4 and 5 could each be the time"):
         read(tmp_path, text)
     assert_is(read(tmp_path, text, columns="time=4"))
+    with pytest.raises(LogError, match="could each be the time"):
+        read(tmp_path, text.replace(f",{TICKS[5].ms},{TICKS[5].ms + 5}", ",,"))
 
 
 def test_two_ids_that_agree_are_not_taken_for_the_time(tmp_path):

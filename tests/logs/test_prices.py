@@ -41,6 +41,7 @@ def test_ticks_with_and_without_a_header(tmp_path, text):
         ("time,bid,ask\n", "0.97,1", "far above their bids, by 309 bp"),
         ("", "0.97,1.01", "far above their bids"),
         ("", "1.1,1.1003,1.0998,1.1001", "as bars or.*--columns mid="),
+        ("time,open,high,low,last\n", "1.1,1.1003,1.0998,1.1001", "as bars or.*--columns mid="),
         ("when,high,low\n", "1.1,1.1002", "its header is 'when, high, low'.*--columns bid="),
         ("time,bid,ask\n", "0,0", "every row"),
     ],

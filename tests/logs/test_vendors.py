@@ -115,6 +115,12 @@ LAYOUTS = {
         SECONDS,
         time_unit="s",
     ),
+    "HHMMSS with padding": layout(
+        "date , time , bid , ask",
+        lambda t: f"{t.clock('%m%d%Y , %-H%M%S')} , {t.prices(' , ')}",
+        SECONDS,
+        time_unit="s",
+    ),
     "HHMMSSmmm": layout("", lambda t: f"{t.clock('%Y%m%d,%H%M%S%L')},{t.prices()}"),
     "milliseconds of the day": layout(
         "date,time,bid,ask",

@@ -52,7 +52,8 @@ def _values(text: pl.DataFrame, layout: Layout) -> pl.DataFrame:
         elif kind in ("price", "number"):
             values[name] = as_number(text[name], layout.decimal_comma, kind == "price")
         elif kind == "id":
-            values[name] = pl.when(cell.is_not_null()).then(cell.hash()).otherwise(0)
+            cell = cell.cast(pl.String).str.strip_chars()
+            values[name] = pl.when(cell != "").then(cell.hash()).otherwise(0)
         elif kind in ("name", "word"):
             values[name] = cell.cast(pl.String)
     query = text.lazy().select("line", pl.col(f"^{GROUP}.*$").cast(pl.String), **values)
@@ -96,7 +97,7 @@ def _is_no_row(layout: Layout, is_text: bool) -> pl.Expr:
     """A blank row, the header again, or filler."""
     names = layout.columns.form
     is_blank = pl.all_horizontal(pl.col(names[:4]).is_null())
-    same = (pl.col(name).cast(pl.String) == layout.columns[name].label for name in names[:2])
+    same = (pl.col(x).cast(pl.String).fill_null("") == layout.columns[x].label for x in names[:2])
     is_filler = pl.col("first").str.contains(_FILLER) if is_text else pl.lit(False)
     return (is_blank | pl.all_horizontal(same) | is_filler).fill_null(False)
 

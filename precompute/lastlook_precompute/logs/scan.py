@@ -160,7 +160,8 @@ class _Scan:
         is_month_first = False
         moments = [name for name, own in layout.times.items() if own.kind == "moment"]
         for name in moments + ["date"] * ("date" in text):
-            dates = times.as_dates(text[name].drop_nulls().cast(pl.String).str.head(11).unique())
+            starts = text[name].drop_nulls().cast(pl.String).str.strip_chars(' "').str.head(11)
+            dates = times.as_dates(starts.unique())
             for found in filter(None, (re.match(times.DAY_AND_MONTH, date) for date in dates)):
                 first, mark, second = int(found[1]), found[2], int(found[3])
                 self._order_is_known |= first > 12

@@ -212,9 +212,9 @@ def _unnamed_times(found: Columns) -> list[ColumnSample]:
         if times := [sample for sample in times if _runs_like_time(sample)] or times:
             break
     starts_ns = [sample.times_ns[0] for sample in times if len(sample.times_ns)]
-    disagree = kind == "epoch" and np.ptp(starts_ns or 0) > DAY_NS  # an id may pass for an epoch
-    disagree |= kind == "count" and sum(map(_runs_like_time, times)) > 1
-    if disagree:
+    # An id may pass for an epoch or a count.
+    disagree = kind == "epoch" and (len(starts_ns) < len(times) or np.ptp(starts_ns or 0) > DAY_NS)
+    if times[1:] and (disagree or (kind == "count" and _runs_like_time(times[0]))):
         *titles, last = (sample.title for sample in times)
         raise found.error(
             f"columns {', '.join(titles)} and {last} could each be the time. Choose one, as in "
@@ -311,10 +311,14 @@ def _take_unnamed_prices(found: Columns) -> None:
     elif prices and found.has("side"):
         found.take("price", list(prices))
         _take_form(found)
-    elif len(prices) == 1 and (not found.header or found.has("bid") or found.has("ask")):
-        found.form, (found["mid"],) = ["time", "mid"], prices
-        if label := found["mid"].label:
-            flags.warn(f"{found.sheet_name}: has one side only, {label!r}, taken for the mid.")
+    elif len(prices) == 1:
+        (price,), sides = prices, found.candidates("bid") + found.candidates("ask")
+        if not found.header or price in sides + found.candidates("price"):
+            found.form, found["mid"] = ["time", "mid"], price
+        if price in sides:
+            flags.warn(
+                f"{found.sheet_name}: has one side only, {price.label!r}, taken for the mid."
+            )
 
 
 def _prices(found: Columns) -> dict[ColumnSample, NDArray[np.float64]]:

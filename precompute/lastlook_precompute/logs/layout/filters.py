@@ -26,7 +26,8 @@ def find_filters(found: Columns) -> list[RowFilter]:
     names = {name: sample for name, sample in found.items() if COLUMNS[name].type == "name"}
     for condition in flags.options.conditions:
         flag, column = str(condition), condition.column.lower()
-        sample = names.get(column) or found.find(column) or found.get(column)
+        labelled = (x for x in found.samples if x.label.strip().lower() == column)
+        sample = names.get(column) or next(labelled, found.find(column)) or found.get(column)
         # Beside other logs it may be for them, unless this log's other files have the column.
         is_needed = condition.kind or not flags.shared or f"{flags.kind} {flag}" in flags.used
         if condition.kind not in ("", flags.kind) or not (sample or is_needed):

@@ -117,7 +117,9 @@ def _time_format(found: Columns, name: str, sheet: Sheet) -> TimeFormat:
     if kind == "epoch" or given == "days":
         return TimeFormat(kind, given or times.epoch_unit(cells) or "ns", date_order=order)
     given = given or unit_in(sample.label, UNIT_NS)
-    many = next(sheet.blocks({name: sample.place}))[name] if sample.constant is None else cells
+    # The sample may span too few minutes to tell HHMMSS from a count, so take the first block.
+    many = cells if sample.constant is not None else next(sheet.blocks({name: sample.place}))[name]
+    many = many.cast(pl.String).str.strip_chars(' "').str.replace(",", ".", literal=True)
     for unit in [given] if given else UNIT_NS:
         if (is_hhmmss := times.shows_hhmmss(many, cells[0], unit)) or given:
             return TimeFormat(kind, unit, is_hhmmss, order)

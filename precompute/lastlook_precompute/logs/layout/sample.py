@@ -44,7 +44,8 @@ class ColumnSample:
     @cached_property
     def numbers(self) -> NDArray[np.float64]:
         marks = ([" ", ","], ["", "."]) if has_decimal_comma(self.cells) else ([","], [""])
-        return self.cells.str.replace_many(*marks).cast(pl.Float64, strict=False).to_numpy()
+        numbers = self.cells.str.replace_many(*marks).cast(pl.Float64, strict=False).to_numpy()
+        return np.where(np.abs(numbers) < 1e20, numbers, np.nan)
 
     @cached_property
     def kind(self) -> TimeKind | None:

@@ -16,7 +16,7 @@ FIRST_S, LAST_S = (
     630_000_000,
     4_100_000_000,
 )  # 1990 to 2099, so a number is an epoch in one unit at most
-DAY_AND_MONTH = r"^\W*(\d\d?)([-/.])(\d\d?)[-/.]"  # or month and day
+DAY_AND_MONTH = r"^(\d\d?)([-/.])(\d\d?)[-/.]"  # or month and day
 _SPREADSHEET_1970 = 25_569
 # Counts of local time: the nanoseconds in their unit, and their count in 1970.
 LOCAL_COUNTS = {"days": (DAY_NS, _SPREADSHEET_1970), ".NET ticks": (100, 621_355_968 * 10**9)}
@@ -138,9 +138,9 @@ class TimeFormat:
         return pl.select(pl.when(_could_be_hhmmss(clock)).then(ns)).to_series()
 
 
-def shows_hhmmss(cells: pl.Series, example: str, unit: str) -> bool:
+def shows_hhmmss(numbers: pl.Series, example: str, unit: str) -> bool:
     """Whether numbers are HHMMSS. Unlike a count of seconds, those never end in 60 to 99."""
-    seconds = cells.cast(pl.Float64, strict=False) / (SECOND_NS // UNIT_NS[unit])
+    seconds = numbers.cast(pl.Float64, strict=False) / (SECOND_NS // UNIT_NS[unit])
     clock = seconds.cast(pl.Int64, strict=False).drop_nulls().unique()
     if clock.is_empty() or _could_be_hhmmss(clock).sum() < 0.99 * len(clock):
         return False
