@@ -89,6 +89,11 @@ REQUEST_SHAPES = {
     "a small order in units": (lambda r, _: {"size": r["size"] * 10**6}, {"size_unit": "units"}),
     "thousands": (lambda r, _: {"size": r["size"] * 1000}, {"size_unit": "thousands"}),
     "status words": (lambda r, _: status(r, "Done", "Rejected: last look"), {}),
+    "initials": (lambda r, n: status(r, "FA"[n % 2], "R"), {}),
+    "words for no fill price": (
+        lambda r, _: {"fill_price": r["accepted"] * r["price"] or "--"},
+        {},
+    ),
     "status enums": (lambda r, _: status(r, "ORDER_STATUS_FILLED", "OrdStatus.Canceled"), {}),
     "signed": (lambda r, _: {"side": trade(r), "size": f"{sign(r) * r['size'] * 10**6:,}"}, CLIENT),
     "signed with no side": (lambda r, _: {"side": None, "size": sign(r) * r["size"]}, CLIENT),
@@ -112,6 +117,7 @@ HARMLESS = [
     lambda r, n: {"tenor": "SPOT", "value_date": "2025-05-15", "order_type": "LF"[n % 2]},
     lambda r, n: {"value_date": f"2025-05-{15 + n // 150}", "level": n % 2, "hedging": n % 5 > 0},
     lambda r, n: {"firm": n % 2 > 0, "skew_bp": n % 5 / 10, "valid_until": r["time"] + 500},
+    lambda r, n: {x: r.get("mid", 1) + (n % k - 2.2) / 1e5 for x, k in (("fair", 5), ("vwap", 7))},
     lambda r, n: {"mkt_bid": r.get("mid", 1.113) - 1e-5, "mkt_ask": r.get("mid", 1.113) + 1e-5},
 ]
 

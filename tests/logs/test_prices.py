@@ -59,6 +59,13 @@ def test_crossed_locked_and_zero_ticks_are_counted(tmp_path, caplog):
     assert "1 crossed (left out) from line 3; 2 locked (kept) from line 4; 2 zero" in caplog.text
 
 
+@pytest.mark.parametrize("row", ["2.174,02;2.174,10", "2'174.02;2'174.10", "2 174,06"])
+def test_prices_with_marks_between_their_thousands_need_no_header(tmp_path, row):
+    path = tmp_path / "gold.csv"
+    path.write_text(f"{NOW};{row}\n{NOW + 1};{row}\n")
+    assert read_ticks(path).mid.tolist() == pytest.approx([2174.06] * 2)
+
+
 def test_a_bad_print_is_left_out_and_a_real_jump_is_kept(tmp_path, caplog):
     ticks = read_ticks(write(tmp_path, "time,mid\n", [1.1, 11.0, 1.1001, 1.05, 1.0501]))
     assert ticks.mid.tolist() == [1.1, 1.1001, 1.05, 1.0501]

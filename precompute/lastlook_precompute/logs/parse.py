@@ -16,7 +16,7 @@ _PROBLEMS = {
     "time": "is not a time. Write one such as 2026-01-05T14:30:00.250Z, or an epoch number",
     "price": "is not a price. Write a plain positive number, such as 1.08345",
     "number": "is not a number. Write a plain one, such as 2.5",
-    "name": "is empty. Write its name",
+    "name": "is not a name. Write one",
 }
 # A comment, or the rule and the count that a database's console prints.
 _FILLER = r"^(#( |#|$)|[-+=]{2}[-+=| ]*$|\(?\d+ rows?\b)"
@@ -34,7 +34,8 @@ def parse_block(text: pl.DataFrame, layout: Layout) -> pl.DataFrame:
     )
     text = text.filter(~_is_no_row(layout, "first" in text))
     again = _values(text, layout)
-    if faults := _faults(text, again, layout):
+    lax = LOGS[layout.columns.flags.kind].may_be_anything.split()
+    if faults := {n: rows for n, rows in _faults(text, again, layout).items() if n not in lax}:
         name = min(faults, key=lambda name: faults[name].arg_max() or 0)
         row = text.filter(faults[name]).row(0, named=True)
         where = f"{layout.columns.sheet_name}, {layout.row_word} {row['line']}"
@@ -83,12 +84,13 @@ def _times(name: str, text: pl.DataFrame, layout: Layout) -> pl.Series:
 
 def _faults(text: pl.DataFrame, values: pl.DataFrame, layout: Layout) -> dict[str, pl.Series]:
     """For each column that has bad cells, which rows they are in."""
+    log = LOGS[layout.columns.flags.kind]
     faults = {"overflow": text["overflow"].is_not_null()} if "overflow" in text else {}
     for name in dict.fromkeys([*layout.columns.form, *layout.columns]):
         is_needed = COLUMNS[name].type in ("time", "price", "number") or COLUMNS[name].in_every_row
         if is_needed and values[name].has_nulls():
             faults[name] = bad = values[name].is_null()
-            if name in LOGS[layout.columns.flags.kind].may_be_empty.split():
+            if name in f"{log.may_be_empty} {log.may_be_anything}".split():
                 faults[name] = bad.scatter(bad.arg_true(), ~is_empty(text[name].filter(bad)))
     return {name: rows for name, rows in faults.items() if rows.any()}
 

@@ -119,6 +119,7 @@ def find_columns(found: Columns) -> None:
     if flags.kind == "ticks" and not found.keys() & {"bid", "ask", "mid"}:
         _take_unnamed_prices(found)
     if missing := [name for name in found.form if name not in found]:
+        missing = [name for name in missing if not found.has(name)] or missing
         forms = " or ".join(f"`{form.replace(' ', ', ')}`" for form in log.forms[:2])
         raise found.error(
             f"has no column {', '.join(missing)}: {found.describe()}. It needs {forms}. Give "
@@ -167,7 +168,7 @@ def _take_form(found: Columns) -> None:
     kind, spare = found.flags.kind, set(found.flags.spare)
     forms = choices = [form.split() for form in LOGS[kind].forms]
     sizes = [found["size"]] if "size" in found else found.candidates("size")[:1]
-    if kind == "requests" and any((size.numbers < 0).any() for size in sizes):
+    if kind == "requests" and any(size.cells.str.starts_with("-").any() for size in sizes):
         spare.add("side")  # the sign of the size gives it
     if kind == "ticks":
         if found.candidates("accepted") and found.candidates("quote_time"):
@@ -345,13 +346,13 @@ def _refuse_second_prices(found: Columns) -> None:
     """Refuse quotes with another bid and ask, unless the headers say which are the desk's."""
     if found["bid"].fit("<ours>.*"):
         return
-    mid, offsets = found["mid"].numbers, {}
+    mid, sides = found["mid"].numbers, {}  # from -1 for always below the mid, to 1
     for sample in (x for x in found.free() if not mentions("of_the_market", x.label)):
         near = (sample.numbers - mid)[np.abs(sample.numbers - mid) < mid / 50]
         if len(near) > np.count_nonzero(mid > 0) / 4:
-            offsets[sample.title] = near.mean()
-    bid, *others = sorted(offsets, key=offsets.__getitem__) or [""]
-    if others and ("bid" in bid.lower() or offsets[bid] < 0 < offsets[others[-1]]):
+            sides[sample.title] = np.sign(near).mean()
+    bid, *others = sorted(sides, key=sides.__getitem__) or [""]
+    if others and ("bid" in bid.lower() or min(-sides[bid], sides[others[-1]]) > 0.6):
         second = f"bid={bid},ask={others[-1]}"
         first = f"bid={found['bid'].title},ask={found['ask'].title}"
         raise found.error(

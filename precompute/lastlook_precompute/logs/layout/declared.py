@@ -14,6 +14,7 @@ class LogKind(msgspec.Struct, forbid_unknown_fields=True):
     forms: list[str]  # a log has the first that it can. `size?` is optional in that form
     optional: str = ""
     may_be_empty: str = ""  # among its numbers. Words and names always may
+    may_be_anything: str = ""  # a cell that is no number counts as empty
     needs_prefix: str = ""  # beside other logs, `--columns side=…` is taken to be for them
 
     @property

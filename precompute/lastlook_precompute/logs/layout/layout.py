@@ -155,7 +155,8 @@ def _with_zone(found: Columns, name: str, own: TimeFormat) -> TimeFormat:
         return replace(own, source="since 1970 UTC" if own.kind == "epoch" else "with no date")
     stated = [found[x].stated_zone for x in (name, "time", "date") if x in found]
     is_in_column = "zone" in found and not any(stated)
-    text = next(filter(None, found["zone"].cells if is_in_column else stated), "")
+    texts = found["zone"].cells.to_list() if is_in_column else stated
+    text = next(filter(None, texts), "")
     zone, by_flag = None if key else find_zone(text), find_zone(given.get(key, "UTC"))
     if zone is not None:
         own = replace(own, zone=by_flag if is_in_column else zone, takes_zone_column=is_in_column)
@@ -166,7 +167,7 @@ def _with_zone(found: Columns, name: str, own: TimeFormat) -> TimeFormat:
         own = replace(own, zone=None if text else 0, source="with no zone, taken as UTC")
     if times.name_their_zone(sample.cells):
         return replace(own, source="in the zone that each gives")
-    if key in given and zone in (None, by_flag):
+    if key in given and (zone in (None, by_flag) or (is_in_column and None in texts)):
         flags.used.add(f"timezone {key}")
     if own.zone is None:
         raise found.error(

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from lastlook_precompute.logs.layout.cells import as_word, has_decimal_comma
+from lastlook_precompute.logs.layout.cells import as_word, has_decimal_comma, plain_digits
 from lastlook_precompute.logs.layout.declared import means, pattern
 from lastlook_precompute.logs.layout.times import UNIT_NS, TimeFormat, TimeKind, epoch_unit, kind_of
 from lastlook_precompute.logs.layout.zones import ZONE_WORDS, find_zone
@@ -43,8 +43,8 @@ class ColumnSample:
 
     @cached_property
     def numbers(self) -> NDArray[np.float64]:
-        marks = ([" ", ","], ["", "."]) if has_decimal_comma(self.cells) else ([","], [""])
-        numbers = self.cells.str.replace_many(*marks).cast(pl.Float64, strict=False).to_numpy()
+        digits = plain_digits(self.cells, has_decimal_comma(self.cells), is_price=True)
+        numbers = pl.select(digits.cast(pl.Float64, strict=False)).to_series().to_numpy()
         return np.where(np.abs(numbers) < 1e20, numbers, np.nan)
 
     @cached_property

@@ -47,10 +47,11 @@ def one_row_per_request(rows: Rows) -> Rows:
 
 
 def _statuses(rows: Rows) -> NDArray[np.int8]:
-    """FIX's codes may stand under any header: an 8 shows them, or a 2 alone, or F beside R."""
-    words = set(rows.words("accepted"))
-    if "8" in words or words == {"2"} or words >= {"f", "r"}:
-        rows.names["accepted"] = [translate(x, "fix_status") for x in rows.names["accepted"]]
+    words, cells = set(rows.words("accepted")), rows.names["accepted"]
+    if "8" in words or words == {"2"}:  # FIX's codes, under a header that does not say so
+        rows.names["accepted"] = [translate(cell, "fix_status") for cell in cells]
+    elif words >= {"f", "r"}:
+        rows.names["accepted"] = [translate(cell, "initials") for cell in cells]
     where = rows.flags.where(f"{rows.title('accepted')}!=…")
     advice = f"is not a decision. Write true or false, or leave such rows out with {where}."
     return rows.decode_all("accepted", {x.name.lower(): x for x in OrderStatus}, advice)

@@ -31,6 +31,7 @@ class NoTableError(LogError):
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    """Text that is not UTF-8 is taken to be in Windows' Western code page."""
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start :].decode("cp1252", "replace"), len(error.object)
 
@@ -43,9 +44,9 @@ class TextSheet(Sheet):
 
     def __init__(self, file: File, encoding: str | None, count_names: NameCounter) -> None:
         self.name, self.is_one_of_many = file.name, file.is_one_of_many
-        errors = "strict" if encoding else "as_windows_1252"
-        encoding = encoding or json.detect_encoding(file.head)
-        self._text = io.TextIOWrapper(file.stream, encoding, errors)
+        found = encoding or json.detect_encoding(file.head)
+        errors = "strict" if encoding else "as_windows_1252" if found == "utf-8" else "replace"
+        self._text = io.TextIOWrapper(file.stream, found, errors)
         head = self._read(HEAD_CHARS).removeprefix("\ufeff")
         lines = head.split("\n", MAX_TITLE_LINES + SAMPLE_ROWS)[: MAX_TITLE_LINES + SAMPLE_ROWS]
         if not head.strip():
