@@ -301,6 +301,14 @@ REFUSALS = {  # the cause, the log and its shape, and the flags that then give t
         {"quotes": with_indicative_rows},
         {"where": "dealable=1", "columns": "tradeable="},
     ),
+    "filled while the quotes' 'active' says.*`--columns quotes.tradeable=`": (
+        {"quotes": lambda _, n: {"active": n % 200 < 100}},
+        {"columns": "tradeable="},
+    ),
+    "filled while the quotes' 'dealable' says.*--where": (
+        {"quotes": lambda r, n: with_indicative_rows(r, n)[: 1 + (n % 10 < 2)]},
+        {"where": "dealable=1", "columns": "tradeable="},
+    ),
     "second pair of prices.*--columns quotes.bid=px_b,quotes.ask=px_a": (
         {"quotes": own_prices("px_b", "px_a")},
         {"columns": "quotes.bid=px_b,quotes.ask=px_a"},

@@ -92,6 +92,25 @@ def check_groups(quotes: QuoteLog, requests: Requests, matched: Match) -> None:
         _check_quotes_are_answered(quotes.of_tier(None), matched)
     for group in requests.groups:
         _check_requests_have_quotes(group, matched)
+    if matched.is_quoted[matched.requests.accepted].sum() < 0.98 * matched.requests.accepted.sum():
+        _check_no_fill_is_withdrawn(quotes, matched)
+
+
+def _check_no_fill_is_withdrawn(quotes: QuoteLog, matched: Match) -> None:
+    """A column such as `active` may have been taken for `tradeable`, and mean something else."""
+    fills = matched.requests.only(matched.requests.accepted & ~matched.is_quoted)
+    for own in quotes.by_tier.values():
+        if own.withdrawn and len(fills.size) > 3:
+            row = np.searchsorted(own.rungs[0].time_ns, fills.quote_time_ns, side="right") - 1
+            is_logged = (row >= 0) & (fills.quote_time_ns <= own.time_ns[-1])
+            if np.mean(is_logged & (own.withdrawn.codes[row] == 1)) > 0.5:
+                header = own.withdrawn.header
+                raise LogError(
+                    f"many requests were filled while the quotes' {header!r} says that nothing was "
+                    "on offer. Ignore that column with `--columns quotes.tradeable=`, and drop "
+                    "any rows of another stream with --where. To obey it, give --columns "
+                    f"quotes.tradeable={header}."
+                )
 
 
 def _check_requests_have_quotes(group: Group, matched: Match) -> None:

@@ -42,6 +42,7 @@ class Quotes:
     mids: Ticks  # with the counts of crossed, locked and zero rows
     tick: float | None  # the grid that the prices lie on, if they do
     groups: list[Group]  # for the rows of the smallest size
+    withdrawn: Group | None = None  # likewise, by a `tradeable` column that no flag named
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,8 @@ def _withdraw_untradeable(rows: Rows) -> None:
                     + _pauses_or_stream(rows, flag, header)
                     + f" and keep the tradeable rows with {rows.flags.where(f'{header}=…')}."
                 )
+            if flag == "tradeable" and flag not in rows.given:
+                rows.arrays["withdrawn"] = withdrawn.view(np.int8)
             rows.notes.append(f"{np.count_nonzero(withdrawn):,} not tradeable")
             for name in rows.arrays.keys() & sides:
                 rows.arrays[name][withdrawn] = np.nan
@@ -181,7 +184,12 @@ def _one_tier(rows: Rows) -> Quotes:
     last = np.append(time[1:] != time[:-1], True)
     mids = Ticks(time[last & priced], mid[last & priced], *counts, rows.instrument)
     groups = [] if "tradeable" in rows.given else rows.groups(smallest)
-    return Quotes(tuple(rungs), time[last], mids, tick, groups)
+    withdrawn = None
+    if "withdrawn" in rows.arrays:
+        withdrawn = Group(
+            rows.title("tradeable"), ["no", "yes"], rows.arrays["withdrawn"][smallest]
+        )
+    return Quotes(tuple(rungs), time[last], mids, tick, groups, withdrawn)
 
 
 def _check_one_stream(rows: Rows, rung: Rung, line: Lines) -> None:
