@@ -9,8 +9,8 @@ from msgspec import Struct, structs
 from lastlook.config.model import SECONDS_PER_DAY, Config
 from lastlook.config.score import ScoreRule
 from lastlook.tables.table import Floats
-from lastlook_precompute.backtest.tape import Tape, Times
-from lastlook_precompute.logs import SECOND_NS
+from lastlook_precompute.backtest.tape import Tape
+from lastlook_precompute.logs import SECOND_NS, Times
 from lastlook_precompute.simulate.accounts import Account
 
 Totals = dict[str, Floats]  # under the names of the fields of an `Event`

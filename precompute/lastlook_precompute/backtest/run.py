@@ -24,13 +24,14 @@ from lastlook_precompute.backtest.ledger import Blotter, Totals, add_up
 from lastlook_precompute.backtest.prediction import predict, priced_volatility_bp, reject_rates_at
 from lastlook_precompute.backtest.result import Backtest
 from lastlook_precompute.backtest.rivals import solve_rivals
-from lastlook_precompute.backtest.tape import Tape, Times
+from lastlook_precompute.backtest.tape import Tape
 from lastlook_precompute.logs import (
     HOUR_NS,
     Log,
     ReadKeywords,
     ReadOptions,
     Ticks,
+    Times,
     check_outputs,
     read_ticks,
 )
@@ -68,7 +69,7 @@ def backtest(
         fixed_tolerance_bp: adds a rival with this one tolerance, and the best quotes for it.
         plain_spread_bp: the plain rule's spread, or one for each size.
         plain_skew_bp: how far the plain rule moves both prices for each million of inventory.
-        plain_tolerance_bp: the plain rule's tolerance. A rival's term that is None is tuned.
+        plain_tolerance_bp: the plain rule's tolerance. A term that is None is tuned.
         out: an HTML page to write.
         progress: a function to call with the share of the work that is done.
         reading: keywords such as `time_unit` and `columns`, which say how to read the ticks.

@@ -1,16 +1,16 @@
-"""The file's market, on a clock that stops while the market is closed."""
+"""The file's market, on a clock that stops while the market is closed.
+
+Every time in a backtest is on that clock: nanoseconds of open market since the first tick.
+"""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lastlook.config.model import Config
 from lastlook.tables.table import Floats
 from lastlook.volatility import STEP_S
 from lastlook_precompute.evidence.mid_path import MidPath
-from lastlook_precompute.logs import DAY_NS, SECOND_NS, Ticks
+from lastlook_precompute.logs import DAY_NS, SECOND_NS, Ticks, Times
 from lastlook_precompute.simulate.clients import Indices
-
-Times = NDArray[np.int64]  # nanoseconds of open market since the first tick
 
 STEP_NS = STEP_S * SECOND_NS
 

@@ -9,8 +9,8 @@ from scipy.special import ndtr
 
 from lastlook.config.sections import Marks
 from lastlook.tables.table import Floats
-from lastlook_precompute.backtest.tape import Tape, Times
-from lastlook_precompute.logs import SECOND_NS
+from lastlook_precompute.backtest.tape import Tape
+from lastlook_precompute.logs import SECOND_NS, Times
 from lastlook_precompute.simulate.clients import Indices
 
 CLIP_STDS = 4

@@ -122,7 +122,8 @@ def shared(values: NDArray[Any]) -> NDArray[Any]:
 
 def pick(values: NDArray[Any], index: Indices | int) -> NDArray[Any]:
     """`values[index]`, or a number that broadcasts to it."""
-    return cast(NDArray[Any], values[index if values.strides[0] else 0])
+    # The type is in quotes, since building it would take longer than the lookup.
+    return cast("NDArray[Any]", values[index if values.strides[0] else 0])
 
 
 def in_steps(table: Table) -> Indices:

@@ -17,7 +17,9 @@ R = TypeVar("R")
 
 def in_processes(function: Callable[[T], R], items: Sequence[T], count: int) -> list[R]:
     """`map`, in at most `count` processes and one for each core. With 1 it all runs here."""
-    from joblib import Parallel, cpu_count, delayed  # only now, since a lone pair needs none
+    if count == 1:
+        return list(map(function, items))
+    from joblib import Parallel, cpu_count, delayed  # only now, since it would slow a short solve
 
     count = min(count, len(items), cpu_count())
     pool = Parallel(count, idle_worker_timeout=10, initializer=_follow, initargs=(os.getpid(),))

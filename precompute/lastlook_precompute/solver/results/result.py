@@ -70,7 +70,7 @@ def summary_rows(heading: str, summaries: Mapping[str, Summary], *keys: str) -> 
 def legend(config: Config) -> str:
     period = f"over {config.horizon_days:g} days" if config.horizon_days else "for a day"
     return (
-        f"At a volatility of {config.volatility_bp:g} bp a day. Spread, tolerance and reject "
+        f"The volatility is {config.volatility_bp:g} bp a day. Spread, tolerance and reject "
         f"probability are those of the smallest size, {config.sizes[0]:g} M, with no inventory and "
         f"at the stationary score. Value is {period}, and one bp·M is 100 of the base currency."
     )
