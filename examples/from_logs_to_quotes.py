@@ -62,8 +62,8 @@ print(report)
 # %% [markdown]
 # ## Calibrate
 #
-# `like` supplies what logs cannot tell, such as the risk aversion and the limit. Each estimate has
-# its interval beside it. Read the cautions before you trust them.
+# `like` supplies what logs cannot tell, such as the risk aversion and the limit. `fit.toml` has
+# each estimate's interval. Read the cautions before you trust them.
 
 # %%
 fit = lastlook.calibrate(quotes, requests, ticks, like=desk, clients=report)

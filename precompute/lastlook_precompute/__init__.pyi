@@ -1,6 +1,6 @@
 from .backtest.result import Backtest as Backtest
 from .backtest.run import backtest as backtest
-from .calibrate.run import Calibration as Calibration
+from .calibrate.result import Calibration as Calibration
 from .calibrate.run import calibrate as calibrate
 from .clients.result import ClientReport as ClientReport
 from .clients.run import clients as clients

@@ -2,12 +2,13 @@
 
 import logging
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
+import tomlkit
 from numpy.typing import ArrayLike
 
 from lastlook.config.file import load_config, pair_files, parse_portfolio, read_toml
@@ -17,7 +18,9 @@ from lastlook.errors import LastlookError, LogError
 from lastlook.tables.table import Floats
 from lastlook.text.files import StrPath, atomic_write, would_replace
 from lastlook_precompute.evidence import covariance as sampling
+from lastlook_precompute.evidence.clocks import hours_apart
 from lastlook_precompute.evidence.mid_path import MidPath
+from lastlook_precompute.evidence.pairs import check_pair
 from lastlook_precompute.logs import (
     DAY_NS,
     HOUR_NS,
@@ -29,22 +32,42 @@ from lastlook_precompute.logs import (
     check_outputs,
     read_ticks_by_pair,
 )
-from lastlook_precompute.pages.toml import literal
+from lastlook_precompute.pages.page import Block
+from lastlook_precompute.pages.result import Result
 
 # By what ratio a pair's volatility may differ from the one that its currencies imply.
 _MAX_RATIO = {"own ticks": 1.25, "config": 1.5}
+_TO_CHECK = "Ticks cannot tell the limits or the risk aversion, so check them."
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class PortfolioEstimate:
+@dataclass(frozen=True, eq=False, repr=False)
+class PortfolioEstimate(Result):
     """What `estimate_portfolio` found."""
 
     config: PortfolioConfig  # give this to `lastlook.solve`
     toml: str
     step_s: float  # the length of the moves that were compared
     open_days: float  # the time in which all the pairs had ticks
+
+    @property
+    def title(self) -> str:
+        return f"{self.config.name}: rates, volatilities and correlations"
+
+    def as_dict(self) -> dict[str, Any]:
+        keys = self.config.model_dump(mode="json", exclude={"pairs"})
+        return keys | {"step_s": self.step_s, "open_days": self.open_days}
+
+    def blocks(self, is_page: bool) -> Iterator[Block]:
+        currencies, matrix = self.config.currencies, self.config.correlation_matrix
+        yield f"From moves of {self.step_s:g} s, in {self.open_days:.3g} open days. {_TO_CHECK}"
+        header = ["", f"rate ({self.config.home})", "volatility (bp)", "limit (M)", *currencies]
+        rows = [
+            [code, *(f"{value:g}" for value in (own.rate, own.volatility_bp, own.limit, *row))]
+            for (code, own), row in zip(currencies.items(), matrix, strict=True)
+        ]
+        yield [header, *rows]
 
 
 def estimate_portfolio(
@@ -113,9 +136,9 @@ def estimate_portfolio(
     portfolio = parse_portfolio({"portfolio": keys | {"pairs": configs}}, path)
     step_s, steps = step_ns / SECOND_NS, sampling.independent_steps(starts)
     last = np.datetime_as_string(end_ns.astype("M8[ns]"), "m")
-    heading = f"{steps:,} moves of {step_s:g} s, up to {last} UTC"
+    origin = f"Estimated from {steps:,} moves of {step_s:g} s, up to {last} UTC."
     names = [Path(os.path.relpath(file, path.parent)).as_posix() for file in files]
-    text = _as_toml(keys | {"pairs": names}, heading, steps)
+    text = _as_toml(keys | {"pairs": names}, origin, steps)
     if out is not None:
         with atomic_write(out) as file_out:
             file_out.write(text.encode())
@@ -143,7 +166,7 @@ def _read_paths(
     tick_of = {model_key(config.name): config.tick for config in configs}
     paths = {}
     for pair, own in read_ticks_by_pair(ticks, list(tick_of), options):
-        own.check_pair(pair, tick_of[pair])
+        check_pair(own, pair, tick_of[pair])
         paths[pair] = MidPath(own)
     return paths
 
@@ -201,7 +224,7 @@ def _choose_intervals(paths: dict[str, MidPath]) -> tuple[Times, int]:
         if (shrinks := wait_s * SECOND_NS / step_ns) > 2.5 / sampling.WAITS_PER_STEP:
             problem = "%s changes only every %.0f s, so its correlations may be %.0f%% too small."
             log.warning(problem, pair, wait_s, min(100 * shrinks, 100))
-        hours, day = sampling.hours_apart(paths[first], path, starts, step_ns)
+        hours, day = hours_apart(paths[first], path, starts, step_ns)
         if hours:
             raise LogError(
                 f"the ticks are not on one clock: {pair} moves with {first} only {hours:+} h from "
@@ -279,22 +302,22 @@ def _correlations(loadings: Floats) -> tuple[Floats, int]:
         shrinkage *= 2
 
 
-def _as_toml(keys: dict[str, Any], heading: str, steps: int) -> str:
-    lines = [
-        f"# Rates, volatilities and correlations were estimated from {heading}.",
-        "# Ticks cannot tell the limits or the risk aversion, so check them.",
-        "[portfolio]",
-    ]
+def _as_toml(keys: dict[str, Any], origin: str, steps: int) -> str:
+    portfolio = tomlkit.table()
     settings = ("name", "pairs", "home", "risk_aversion")
-    lines += [f"{key} = {literal(keys[key])}" for key in settings if key in keys]
+    portfolio.update({key: keys[key] for key in settings if key in keys})
     comments = {
         "currencies": f"rate in {keys['home']}; limit in millions of the currency itself",
         "correlation": f"each has a standard error of about (1 - ρ²) × {steps**-0.5:.2g}",
     }
-    for section, comment in comments.items():
-        lines += ["", f"[portfolio.{section}]  # {comment}"]
-        lines += [f"{code} = {literal(row)}" for code, row in keys[section].items()]
-    return "\n".join(lines) + "\n"
+    for name, comment in comments.items():
+        section = tomlkit.table()
+        section.comment(comment)
+        for code, row in keys[name].items():
+            section[code] = tomlkit.inline_table()
+            section[code].update(row)
+        portfolio[name] = section
+    return f"# {origin}\n# {_TO_CHECK}\n{tomlkit.dumps({'portfolio': portfolio})}"
 
 
 def _mid_at(path: MidPath, time_ns: int) -> float:

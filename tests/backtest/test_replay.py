@@ -18,6 +18,7 @@ from lastlook_precompute.backtest.prediction import predict
 from lastlook_precompute.backtest.rivals import solve_rivals
 from lastlook_precompute.backtest.tape import Tape
 from lastlook_precompute.backtest.tilt import AverageMarks, DemandTilt
+from lastlook_precompute.evidence.mid_path import MidPath
 from lastlook_precompute.logs import Ticks
 from tests.backtest.markets import SECOND_NS, gaussian_ticks, jumpy_ticks, ticks_of
 from tests.models import base_config, base_table
@@ -130,7 +131,7 @@ def test_clients_hit_the_quote_of_one_latency_ago(monkeypatch):
     states = np.array([(0, 0), *((event.inventory, event.score) for event in events)])
     quote_ns = time_ns - 20 * SECOND_NS
     then = states[np.searchsorted(time_ns, quote_ns, side="right")]
-    assert np.array_equal(hits, np.c_[ticks.mid[ticks.index_at(quote_ns)], then])
+    assert np.array_equal(hits, np.c_[MidPath(ticks).at(quote_ns), then])
     assert (then != states[:-1]).sum(axis=0).min() > 20
 
 
@@ -164,7 +165,7 @@ def test_on_fat_tails_the_tilt_keeps_the_rate_and_gives_the_toxicity(sign, toxic
     tape, latency_ns = Tape(ticks, base_config()), SECOND_NS * 7 // 10
     tilt = DemandTilt(tape, latency_ns, sign, toxicity_bp, np.full(2, toxicity_bp))
     time_ns, _ = tilt.draw(200_000, (0, tape.end_ns), np.random.default_rng(0))
-    now, stale = (ticks.mid[ticks.index_at(time_ns - ago)] for ago in (0, latency_ns))
+    now, stale = (MidPath(ticks).at(time_ns - ago) for ago in (0, latency_ns))
     marks_bp = sign * 1e4 * np.log(now / stale)
     assert abs(time_ns.size - 200_000 * tape.days) < 4 * math.sqrt(200_000)
     assert marks_bp.mean() == pytest.approx(-toxicity_bp, abs=0.002)
@@ -185,7 +186,7 @@ def test_the_tilt_takes_its_tail_from_a_law_of_marks(past_bp, keener):
             tape, SECOND_NS // 2, 1, law.toxicity_bp, np.full(2, law.toxicity_bp), *marks
         )
         time_ns, _ = tilt.draw(100_000, (0, tape.end_ns), np.random.default_rng(0))
-        drawn_bp = moves_bp[ticks.index_at(time_ns) - 1]
+        drawn_bp = moves_bp[MidPath(ticks).index_at(time_ns) - 1]
         assert drawn_bp.mean() == pytest.approx(-law.toxicity_bp, rel=0.05)
         return abs(np.log(np.mean(drawn_bp < -0.7) / law.weight[marks_bp < -0.7].sum()))
 
@@ -207,7 +208,9 @@ def test_the_prediction_weights_each_moment_by_its_requests(mean_bp, risk_aversi
     solved = np.interp(live_bp, table.volatility_bp, [s.reject_rate for s in table.summaries])
     predicted, _ = predict(table, crowd_of(table, ticks))
     asked_ns = [event.time_ns for event in events_of(table, ticks, runs=6)]
-    assert predicted == pytest.approx(solved[ticks.index_at(asked_ns)].mean(), rel=0.04)
+    assert predicted == pytest.approx(
+        solved[MidPath(ticks).index_at(np.array(asked_ns))].mean(), rel=0.04
+    )
     assert {"volatile": 1, "calm": -1}[busier] * (predicted / solved.mean() - 1) > 0.05
 
 
@@ -226,7 +229,7 @@ def test_a_markout_is_charged_once_where_the_ticks_already_drift_after_requests(
     ledger, totals = add_up(events, table.config, crowd.tape, times_ns)
     edge, markout_cost, volume = (totals[key].item() for key in ("edge", "markout_cost", "volume"))
     fills = np.diff([0] + [event.inventory for event in events])
-    to_the_end = ticks.mid[-1] / ticks.mid[ticks.index_at([event.time_ns for event in events])]
+    to_the_end = ticks.mid[-1] / MidPath(ticks).at(np.array([each.time_ns for each in events]))
     cash = edge + 1e4 * fills @ np.log(to_the_end)
     profit = ledger.objective[-1] + 0.5 * 0.001 * ledger.variance[-1]
     assert markout_cost == pytest.approx(0.25 * volume)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from lastlook_precompute.calibrate.desk import Brief, fit_desk
+from lastlook_precompute.calibrate.assumptions import Brief
+from lastlook_precompute.calibrate.desk import fit_desk
 from lastlook_precompute.calibrate.output.as_json import as_json
 from lastlook_precompute.clients.tier_file import read_tiers
 from lastlook_precompute.evidence.desk_logs import read_desk_logs

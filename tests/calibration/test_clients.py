@@ -13,11 +13,11 @@ from lastlook.config.file import load_config
 from lastlook.config.sections import Reputation
 from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.demand.score import replay_score
-from lastlook_precompute.calibrate.flow.matching import Flow
+from lastlook_precompute.calibrate.market import MarketFit
 from lastlook_precompute.calibrate.markouts import fit_markouts
-from lastlook_precompute.calibrate.marks.moves import MoveMeter
 from lastlook_precompute.logs import Ticks, read_requests
 from tests.calibration.desk import Desk, fit, save
+from tests.evidence.flows import flow_of
 
 CALM = Desk(
     days=2,
@@ -63,14 +63,12 @@ def test_a_horizon_inside_the_drift_is_said_to_be_too_short():
 def test_a_true_zero_is_covered_though_bursts_of_requests_share_their_moves():
     random, tick_ns = np.random.default_rng(0), np.arange(0, 86_400, 10) * 10**9
     ticks = Ticks(tick_ns, np.exp(random.normal(0, 5e-5, len(tick_ns)).cumsum()))
-    meter, covered, told_apart = MoveMeter(ticks, None, 50), 0, 0
+    market, covered, told_apart = MarketFit(ticks, None, None, Assumptions(None)), 0, 0
     for _ in range(200):
-        flows = []
-        for size in (1, 5):
-            time_ns = np.sort(random.integers(0, tick_ns[-1], 200)).repeat(5)
-            sign = random.choice([-1.0, 1.0], 200).repeat(5)
-            flows.append(Flow(size, time_ns, time_ns, sign, offset_bp=None, stream=None))
-        small, large = fit_markouts(flows, meter, 60, Assumptions(None)).by_size
+        time_ns = random.integers(0, tick_ns[-1], 400).repeat(5)
+        sign, rung = random.choice([-1, 1], 400).repeat(5), np.repeat([0, 1], 1000)
+        flow = flow_of(market.mids, time_ns, sign, rung=rung, sizes=(1, 5))
+        _, (small, large) = fit_markouts(flow, market, 60, Assumptions(None))
         covered += small.interval.low < 0 < small.interval.high
         told_apart += small != large
     assert 180 <= covered <= 198

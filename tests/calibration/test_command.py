@@ -54,8 +54,8 @@ def test_the_config_holds_the_estimates_with_their_intervals(run):
     assert config.volatility_bp == report["volatility_bp"]["value"]
     for key in ("requests_per_day", "price_sensitivity", "latency_ms", "toxicity_bp"):
         assert getattr(config.ladder, key) == tuple(rung[key]["value"] for rung in report["ladder"])
-    assert "tick = 0.00001  # from the logs" in text
-    assert "risk_aversion = 0.001  # a default" in text
+    assert "tick = 0.00001 # from the logs" in text
+    assert "risk_aversion = 0.001 # a default" in text
     slope = report["ladder"][0]["price_sensitivity"]
     assert f"# 1M: {slope['low']:.3g} to {slope['high']:.3g}" in text
 
@@ -69,7 +69,7 @@ def test_like_supplies_only_what_logs_cannot_tell(run, tmp_path):
     assert config.volatility_range_bp[0] == 65
     assert config.volatility_range_bp[1] > config.volatility_bp > 75
     assert config.ladder.sizes == (1, 5)
-    assert "risk_aversion = 0.002  # from --like" in text
+    assert "risk_aversion = 0.002 # from --like" in text
 
 
 def test_a_like_configs_tick_gives_way_to_prices_that_it_cannot_suit(run):

@@ -44,7 +44,7 @@ def test_the_command_fits_fat_tails_plots_them_and_is_the_function(tmp_path, jum
     printed = CliRunner().invoke(cli, list(map(str, arguments)), catch_exceptions=False).stdout
     calibration = lastlook.calibrate(*jumpy)
     assert json.loads(printed) == calibration.estimates
-    assert (out.read_text(), load_config(out)) == (repr(calibration), calibration.config)
+    assert (out.read_text(), load_config(out)) == (calibration.toml, calibration.config)
 
     marks, report = calibration.config.marks, calibration.estimates["marks"]
     assert marks.weights_at(80) @ marks.mean_bp == pytest.approx(-0.15, abs=0.03)
@@ -115,7 +115,8 @@ def test_tiers_get_their_own_clients_and_choices_and_share_the_hedging(jumpy):
     assert at_usual[0] / at_usual[1] == pytest.approx(0.6 / 0.4, rel=0.2)
     assert config.hedging.model_dump() == HEDGING
     assert report["requests"] == len(jumpy[1])
-    assert report["ladder"] == report["tiers"]["slow"]["ladder"]
+    assert not report.keys() & {"ladder", "marks", "flow_decay"}  # no tier poses as the desk
+    assert re.search(r"Tier slow\n\nsize +requests_per_day.*Tier fast", repr(calibration), re.S)
 
 
 def test_one_tier_alone_gives_a_config_without_tiers(jumpy):

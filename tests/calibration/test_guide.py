@@ -25,6 +25,10 @@ def guide_commands():
     return [shlex.split(line) for block in blocks for line in block.splitlines()]
 
 
+def benign_sensitivity(report):
+    return report["tiers"]["benign"]["ladder"][0]["price_sensitivity"]["value"]
+
+
 def test_the_guide_recovers_the_example_serves_it_and_finds_the_change(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
@@ -48,11 +52,10 @@ def test_the_guide_recovers_the_example_serves_it_and_finds_the_change(tmp_path,
             for rung, true_value in zip(found["ladder"], getattr(true.ladder, key), strict=True):
                 if rung[key]["identified"] or key == "markout_bp":
                     assert abs(rung[key]["value"] - true_value) <= 4 * rung[key]["stderr"], key
-    assert report["ladder"][0]["price_sensitivity"]["value"] == pytest.approx(3, rel=0.1)
+    assert benign_sensitivity(report) == pytest.approx(3, rel=0.1)
 
     assert serve[:2] == ["lastlook", "serve"]
     with serving(*serve[2:], cwd=tmp_path) as server:
         run(*(word.replace("http://127.0.0.1:8000", server.url) for word in gateway))
         run(*export)
-    slope = json.loads(run(*again, "--json"))["ladder"][0]["price_sensitivity"]
-    assert slope["value"] == pytest.approx(1.5, abs=0.4)
+    assert benign_sensitivity(json.loads(run(*again, "--json"))) == pytest.approx(1.5, abs=0.4)

@@ -1,6 +1,6 @@
 """The fitted law of marks against laws that are known, and against what `Policy` rejects."""
 
-from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,13 +8,16 @@ from scipy.special import ndtr
 
 import lastlook
 from lastlook.config.sections import Marks
-from lastlook_precompute.calibrate.flow.matching import Flow
+from lastlook_precompute.calibrate.assumptions import Assumptions
+from lastlook_precompute.calibrate.market import MarketFit
 from lastlook_precompute.calibrate.marks.law import fit_law, fit_marks, refit_law
 from lastlook_precompute.calibrate.marks.live_weights import marks_vary, weigh
-from lastlook_precompute.calibrate.marks.moves import MoveMeter, Moves, Sample
+from lastlook_precompute.calibrate.marks.sample import Sample, sample_marks
 from lastlook_precompute.calibrate.output.wording import marks_verdict
+from lastlook_precompute.evidence.mid_path import MidPath
 from lastlook_precompute.logs import Ticks
 from lastlook_precompute.solver.threads import one_blas_thread
+from tests.evidence.flows import flow_of, ns
 from tests.models import base_config, base_table
 
 DAY_NS = 86_400 * 10**9
@@ -28,19 +31,16 @@ def _one_thread():
         yield
 
 
-class Trailing:
-    """A volatility for each request, in place of one measured on ticks."""
-
-    def __init__(self, volatility_bp):
-        self.at = lambda time_ns: np.broadcast_to(volatility_bp, time_ns.shape)
-
-
 def sample_of(move_bp, days=10, volatility_bp=30.0, offset_bp=0.4, rung=0):
-    ones = np.ones(len(move_bp), int)
-    time_ns = np.arange(len(ones)) * (days * DAY_NS // len(ones))
-    moves = Moves(move_bp, offset_bp * ones, time_ns, 5 * 10**8 * ones, np.arange(len(ones)))
-    normal = np.full(len(ones), move_bp.mean()), np.full(5, 0.07)
-    return Sample(moves, rung * ones, None, *normal, Trailing(volatility_bp), TICK_BP)
+    """Requests that met these moves, each at its own volatility in place of a measured one."""
+    count, wait_ns = len(move_bp), 5 * 10**8
+    quote_ns = np.arange(count) * (days * DAY_NS // count)
+    tick_ns = np.c_[quote_ns, quote_ns + wait_ns].ravel()
+    mid = (np.c_[np.ones(count), 1 + move_bp / 1e4] * np.linspace([1], [2], count)).ravel()
+    flow = flow_of(MidPath(Ticks(tick_ns, mid)), quote_ns + wait_ns, 1, wait_ns, rung, offset_bp)
+    trailing = SimpleNamespace(at=lambda time_ns: np.broadcast_to(volatility_bp, time_ns.shape))
+    market = SimpleNamespace(trailing=trailing, tick_bp=TICK_BP)
+    return Sample(flow, market, None, np.full(count, move_bp.mean()), np.full(5, 0.07))
 
 
 def draw(random, marks, volatility_bp):
@@ -59,13 +59,14 @@ def past(marks, move_bp, volatility_bp=30):
     "truth", [FAT, Marks(mean_bp=[0, 0.3, -1.2], sd_bp=[0, 0.15, 0.2], weight=[0.5, 0.4, 0.1])]
 )
 def test_a_known_mixture_is_recovered(truth):
-    sample = sample_of(draw(np.random.default_rng(0), truth, np.ones(100_000)))
+    move_bp = draw(np.random.default_rng(0), truth, np.ones(100_000))
+    sample = sample_of(move_bp, rung=np.arange(100_000) % 5)
     law = fit_law(sample, "auto", None)
     assert (law.doubt, law.marks.volatility_bp, len(law.marks.sd_bp)) == (None, None, 3)
     assert law.marks.weight[0] == pytest.approx(truth.weight[0], abs=0.005)
     assert law.marks.mean_bp == pytest.approx(truth.mean_bp, abs=0.04)
     assert past(law.marks, [0.3, 0.8, 1.4]) == pytest.approx(past(truth, [0.3, 0.8, 1.4]), rel=0.1)
-    assert not marks_vary(replace(sample, rung=np.arange(100_000) % 5))
+    assert not marks_vary(sample)
 
 
 def test_a_far_peak_is_not_dropped_as_freaks():
@@ -186,12 +187,9 @@ def test_auto_keeps_the_normal_law_on_rounded_prices_unless_they_seldom_move():
         by_hour = volatility_bp * np.where(time_s // 3600 % 12 < 6, 1, 1 + seed % 3)
         moves_bp = random.normal(0, by_hour * np.sqrt(np.diff(time_s, prepend=0) / 86_400))
         grid = random.choice([1e-12, 5e-6, 1e-5, 1e-4])
-        ticks = Ticks((time_s * 1e9).astype(int), (np.exp(moves_bp.cumsum() / 1e4) / grid).round())
-        market, ones = MoveMeter(ticks, ticks, volatility_bp), np.ones(len(quote_s))
-        flow = Flow(1, (asked_s * 1e9).astype(int), (quote_s * 1e9).astype(int), ones, ones, 0)
-        moves = market.moves(flow)
-        unseen = market.doubt(moves, len(ones))
-        zeros = np.zeros(len(moves.move_bp), int)
-        law = fit_law(Sample(moves, zeros, unseen, zeros, ones, market.trailing, 0.1), "auto", None)
+        ticks = Ticks(ns(time_s), (np.exp(moves_bp.cumsum() / 1e4) / grid).round() * grid)
+        market = MarketFit(ticks, ticks, 1e-5, Assumptions(None))
+        flow = flow_of(market.mids, ns(asked_s), wait_ns=ns(asked_s) - ns(quote_s), sizes=[1])
+        law = fit_law(sample_marks(flow, market, Assumptions(None))[0], "auto", None)
         kept += law.normal_p_value > 0.001 and (law.marks is None or law.zero_share > 0.75)
     assert kept >= 95

@@ -9,8 +9,9 @@ import pytest
 
 from lastlook import Config
 from lastlook_precompute.calibrate.demand.feedback import judge_feedback
-from lastlook_precompute.calibrate.estimate import Assumption, Interval
+from lastlook_precompute.calibrate.estimate import Estimate
 from lastlook_precompute.calibrate.output.wording import describe
+from lastlook_precompute.evidence.intervals import Interval
 from tests.calibration.desk import Desk, against_truth, fit
 from tests.models import base_config
 
@@ -128,7 +129,7 @@ def test_rejections_at_the_quiet_time_of_day_are_not_feedback():
 @pytest.mark.parametrize("fitted", [-1.5, -3.98])
 def test_flow_that_rose_after_rejections_does_not_erase_the_assumed_feedback(fitted):
     flow_decay = judge_feedback(
-        Interval.normal(fitted, 0.6), 0.03, Assumption(0.1, "like")
+        Interval.normal(fitted, 0.6), 0.03, Estimate(0.1, "like")
     ).flow_decay
     assert (flow_decay.value, flow_decay.source) == (0.1, "like")
     assert "a busy market" in flow_decay.doubt

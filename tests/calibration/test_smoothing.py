@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lastlook_precompute.calibrate.demand.sensitivity import smooth_sensitivities
-from lastlook_precompute.calibrate.estimate import Interval
+from lastlook_precompute.evidence.intervals import Interval
 
 SIZES = [1, 2, 5, 10, 20]
 USUAL_BP = np.array([0.3, 0.35, 0.5, 0.7, 1.2])  # which suits some of the desks below, not all

@@ -88,6 +88,20 @@ def test_ticks_too_sparse_to_tell_before_from_after_get_a_caution():
     assert "about 20 s apart" in lastlook.clients(REQUESTS, TICKS[::20]).cautions[-1]
 
 
+def test_requests_that_met_a_frozen_feed_are_left_out():
+    requests, ticks = make_logs(0, hours=4, requests=1000)
+    frozen = pl.col("time").is_between(at(3600), at(7200))
+    stuck = ticks.with_columns(pl.when(~frozen).then("mid").forward_fill())
+    left_out = lastlook.clients(requests, stuck).as_dict()["left_out"]
+    assert 0 <= left_out - len(requests.filter(frozen)) < 15
+
+
+def test_logs_that_name_different_pairs_are_refused():
+    pair = {"requests": (REQUESTS, "EUR/USD"), "ticks": (TICKS, "GBPUSD")}
+    with pytest.raises(LastlookError, match="different instruments: 'EURUSD', 'GBPUSD'"):
+        lastlook.clients(*(log.with_columns(symbol=pl.lit(name)) for log, name in pair.values()))
+
+
 def test_a_period_and_a_horizon_choose_what_is_measured():
     period = {"start": "2026-01-05T00:01:20Z", "end": "2026-01-05T00:01:40.1Z"}
     row = acme(lastlook.clients(REQUESTS, TICKS, markout_s=25, **period))

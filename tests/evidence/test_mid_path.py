@@ -6,10 +6,7 @@ import pytest
 from lastlook_precompute.evidence.hours import OpenHours
 from lastlook_precompute.evidence.mid_path import MidPath
 from lastlook_precompute.logs import Ticks
-
-
-def ns(seconds):
-    return np.rint(np.asarray(seconds) * 1e9).astype(np.int64)
+from tests.evidence.flows import ns
 
 
 def spans_s(path):

@@ -1,5 +1,7 @@
 """A portfolio's numbers come back from ticks whose true covariance is known."""
 
+import json
+
 import numpy as np
 import polars as pl
 import pytest
@@ -112,17 +114,19 @@ def test_the_command_writes_a_file_and_keeps_its_limits_the_second_time(pairs, m
 
     def run(*arguments):
         words = map(str, ["portfolio", "--ticks", folder, *arguments, "--out", out])
-        assert CliRunner().invoke(cli, list(words), catch_exceptions=False).exit_code == 0
-        return load_any(out)
+        printed = CliRunner().invoke(cli, list(words), catch_exceptions=False).stdout
+        return load_any(out), printed
 
-    first = run(*pairs)
+    first, printed = run(*pairs)
+    pound, row = first.currencies["GBP"], printed.partition("\nGBP")[2].split()
+    assert [*map(float, row[:3])] == [pound.rate, pound.volatility_bp, pound.limit]
     assert (first.name, len(first.pairs)) == ("G4", 5)
     assert first.currencies["JPY"].limit == pytest.approx(20 * 1.08 * 150, rel=0.03)
     assert first.risk_aversion == pytest.approx(0.001 / 1.08, rel=0.02)
-    out.write_text(out.read_text().replace("limit = 20 ", "limit = 33 "))
-    second = run(out)
+    out.write_text(out.read_text().replace("limit = 20.0", "limit = 33"))
+    second, printed = run(out, "--json")
     assert second.currencies["GBP"].limit == 33
-    assert second.correlation == first.correlation
+    assert second.correlation == first.correlation == json.loads(printed)["correlation"]
 
 
 def test_a_pair_far_from_its_legs_draws_a_warning(pairs, market, caplog):

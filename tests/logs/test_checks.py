@@ -9,6 +9,7 @@ from click.testing import CliRunner
 
 from lastlook.cli import cli
 from lastlook_precompute.evidence.desk_logs import read_desk_logs
+from lastlook_precompute.evidence.pairs import check_pair
 from lastlook_precompute.logs import LogError, ReadOptions, read_quotes, read_ticks
 from tests.logs.series import (
     QUOTED,
@@ -248,9 +249,9 @@ def test_ticks_of_another_pair(tmp_path, caplog):
     yen = series(level=151)
     labelled = text_of("", lambda t: f"USD/JPY,{plain(t)}", yen)
     with pytest.raises(LogError, match="of USDJPY, and the table is of another pair, EURUSD"):
-        read(tmp_path, labelled).check_pair("EURUSD", 1e-5)
-    read(tmp_path, labelled).check_pair("usdjpy-tokyo", 1e-3)
-    read(tmp_path, text_of("", lambda t: f"EUR=,{plain(t)}")).check_pair("EURUSD", 1e-5)
+        check_pair(read(tmp_path, labelled), "EURUSD", 1e-5)
+    check_pair(read(tmp_path, labelled), "usdjpy-tokyo", 1e-3)
+    check_pair(read(tmp_path, text_of("", lambda t: f"EUR=,{plain(t)}")), "EURUSD", 1e-5)
     assert not caplog.text
     for ticks in (
         read(tmp_path, labelled, instrument="USDJPY"),
@@ -258,7 +259,7 @@ def test_ticks_of_another_pair(tmp_path, caplog):
         read(tmp_path, text_of("", plain), "DAT_ASCII_GBPUSD_T_202403.csv"),
     ):
         caplog.clear()
-        ticks.check_pair("EURUSD", 1e-5)
+        check_pair(ticks, "EURUSD", 1e-5)
         assert "another pair" in caplog.text
 
 

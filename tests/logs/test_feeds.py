@@ -5,9 +5,12 @@ import io
 import re
 from itertools import pairwise
 
+import numpy as np
 import polars as pl
 import pytest
 
+from lastlook_precompute.evidence.mid_path import MidPath
+from lastlook_precompute.evidence.pairs import check_pair
 from lastlook_precompute.logs import LogError, ReadOptions, read_requests, read_ticks
 from tests.logs import desk
 from tests.logs.series import TICKS, TWO_DAYS, assert_is, read, series, text_of
@@ -78,7 +81,7 @@ def test_a_placeholder_for_the_side_that_did_not_change(tmp_path, unchanged):
         "time,bid,ask", lambda t: f"{t.ms},{t.bid},{unchanged}\n{t.ms},{unchanged},{t.ask}"
     )
     ticks = read(tmp_path, text)
-    at_each_tick = ticks.mid[ticks.index_at([tick.ms * 10**6 for tick in TICKS])]
+    at_each_tick = MidPath(ticks).at(np.array([tick.ms * 10**6 for tick in TICKS]))
     assert at_each_tick == pytest.approx([tick.mid for tick in TICKS], rel=1e-12)
 
 
@@ -96,7 +99,7 @@ def test_fixed_point_prices_are_named_as_such(tmp_path, power):
 
     text = text_of("time,symbol,bid,ask", row)
     with pytest.raises(LogError, match=f"whole numbers.*fixed point.*--price-unit 1e-{power}"):
-        read(tmp_path, text).check_pair("EURUSD", 1e-5)
+        check_pair(read(tmp_path, text), "EURUSD", 1e-5)
     assert_is(read(tmp_path, text, price_unit=10.0**-power))
 
 

@@ -8,9 +8,9 @@ import tomllib
 
 import numpy as np
 import pytest
+import tomlkit
 
 from lastlook import Policy, solve
-from lastlook_precompute.pages.toml import to_toml
 from tests.models import MARKS, base_config, base_table, with_tiers
 from tests.ordinary_desks import assert_in_order, random_ladders
 from tests.solver import oracle
@@ -109,7 +109,7 @@ def test_a_tiny_size_that_rewards_one_rejection_is_warned_of_and_the_remedy_work
 
 def test_an_accented_name_is_solved_in_an_ascii_locale(tmp_path):
     keys = base_config(**SMALL, name="EURCHF Zürich").as_keys()
-    (tmp_path / "a.toml").write_text(to_toml(keys), encoding="utf-8")
+    (tmp_path / "a.toml").write_text(tomlkit.dumps(keys), encoding="utf-8")
     locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     command = [sys.executable, "-m", "lastlook", "solve", "a.toml", "--out", "."]
     subprocess.run(command, cwd=tmp_path, env=os.environ | locale, check=True, capture_output=True)

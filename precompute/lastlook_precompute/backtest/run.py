@@ -25,6 +25,9 @@ from lastlook_precompute.backtest.prediction import predict, priced_volatility_b
 from lastlook_precompute.backtest.result import Backtest
 from lastlook_precompute.backtest.rivals import solve_rivals
 from lastlook_precompute.backtest.tape import Tape
+from lastlook_precompute.evidence.clocks import check_latency
+from lastlook_precompute.evidence.mid_path import MidPath
+from lastlook_precompute.evidence.pairs import check_pair
 from lastlook_precompute.logs import (
     HOUR_NS,
     Log,
@@ -95,8 +98,9 @@ def backtest(
     )
 
     ticks = read_ticks(ticks, options)
-    ticks.check_pair(table.config.name, table.config.tick)
-    ticks.check_latency(min(min(t.ladder.latency_ms) for t in table.config.by_tier.values()))
+    check_pair(ticks, table.config.name, table.config.tick)
+    latency_ms = min(min(tier.ladder.latency_ms) for tier in table.config.by_tier.values())
+    check_latency(MidPath(ticks), latency_ms)
     work = partial(_run, table, ticks, runs, seed, fixed_tolerance_bp, given, progress)
     return with_page(out, work)
 

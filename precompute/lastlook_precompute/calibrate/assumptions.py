@@ -1,9 +1,9 @@
-"""What logs cannot tell: from the `--like` config, or from defaults."""
+"""What logs cannot tell: from the flags, from the `--like` config, or from defaults."""
 
 import logging
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy.special import expit
@@ -11,22 +11,36 @@ from scipy.special import expit
 from lastlook.config.model import MAX_LIMIT_IN_SIZES, Config
 from lastlook.config.sections import Reputation
 from lastlook.config.tiers import SECTIONS, TIER_KEYS
-from lastlook_precompute.calibrate.estimate import Assumption, Estimate, Source
-from lastlook_precompute.logs import LogError, Quotes, is_plausible_tick
+from lastlook_precompute.calibrate.estimate import Estimate, Source
+from lastlook_precompute.clients.tier_file import ClientTiers
+from lastlook_precompute.evidence.flow import MARKOUT_S
+from lastlook_precompute.logs import LogError, is_plausible_tick
 
 _NOT_SHARED_SETTINGS = {"name", "tick", "volatility_bp", "hedging", "tier_keys"}
 _CHOICES = {*TIER_KEYS} - {*SECTIONS}
 
+Choice = Literal["auto", "normal", "fitted"]  # of the law of marks
+
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Brief:
+    """What the user asks of a calibration, apart from the logs."""
+
+    like: Config | None = None
+    default_name: str = "model"
+    marks: Choice = "auto"
+    markout_s: float = MARKOUT_S
+    clients: ClientTiers | None = None
+    only_tier: str | None = None
 
 
 @dataclass(frozen=True)
 class Assumptions:
     like: Config | None
     describes_tier: bool = False  # whether the ladder of `like` is about the clients being fitted
-    peer_sensitivity: dict[float, Estimate] = field(
-        default_factory=dict
-    )  # the busiest tier's, by size
+    peer_sensitivity: dict[float, Estimate] = field(default_factory=dict)  # the busiest tier's
 
     @property
     def source(self) -> Source:
@@ -37,12 +51,12 @@ class Assumptions:
         return self.like.reputation if self.like else Reputation()
 
     @property
-    def flow_decay(self) -> Assumption:
-        return Assumption(self.reputation.flow_decay, self.source)
+    def flow_decay(self) -> Estimate:
+        return Estimate(self.reputation.flow_decay, self.source)
 
     @property
-    def volatility_bp(self) -> Assumption:
-        return Assumption(self.like.volatility_bp if self.like else 100.0, self.source)
+    def volatility_bp(self) -> Estimate:
+        return Estimate(self.like.volatility_bp if self.like else 100.0, self.source)
 
     def of_tier(self, name: str | None, is_only_tier: bool) -> "Assumptions":
         """A tier that the like config lacks gets only the choices that all its tiers share."""
@@ -63,40 +77,39 @@ class Assumptions:
         keys["reputation"] = _agreed(scores[0], scores[1:])
         return Assumptions(Config.model_validate(keys))
 
-    def for_size(self, key: str, size: float, default: float) -> Assumption:
+    def for_size(self, key: str, size: float, default: float) -> Estimate:
         """A ladder key's value, interpolated between the sizes of the like config."""
         if self.like is None or (values := getattr(self.like.ladder, key)) is None:
-            return Assumption(default, "default")
-        return Assumption(float(np.interp(size, self.like.ladder.sizes, values)), "like")
+            return Estimate(default, "default")
+        return Estimate(float(np.interp(size, self.like.ladder.sizes, values)), "like")
 
-    def price_sensitivity(self, size: float, usual_bp: float, default: float) -> Assumption:
+    def price_sensitivity(self, size: float, usual_bp: float, default: float) -> Estimate:
         """How fast log demand falls at the usual offset.
 
         Another tier's fit is a better guess than a like config that is about other clients.
         """
         if size in self.peer_sensitivity and not self.describes_tier:
             peer = self.peer_sensitivity[size]
-            return Assumption(peer.written, peer.source, "the busiest tier's")
+            return Estimate(peer.written, peer.source, borrowed="the busiest tier's")
         # Sensitivity falls with size, so the ladder's last would price larger sizes too tightly.
         if self.like is None or size > self.like.ladder.sizes[-1]:
-            return Assumption(default, "default")
+            return Estimate(default, "default")
         slope = self.for_size("price_sensitivity", size, default).value
         if self.like.ladder.demand == "logistic":
             half_bp = self.for_size("half_demand_bp", size, usual_bp).value
             slope *= expit(slope * (usual_bp - half_bp))
             # Where the curve is still flat, its slope would ask for an absurdly wide quote.
             slope = float(f"{max(slope, default / 2):.3g}")
-        return Assumption(slope, "like")
+        return Estimate(slope, "like")
 
-    def tick(self, quotes: Quotes) -> Assumption:
-        """The like config's, if it suits these prices; else the grid that they lie on."""
-        mid = float(quotes.mids.mid[0])
+    def tick(self, mid: float, grid: float | None) -> Estimate:
+        """The like config's, if it suits the prices; else the grid that they lie on."""
         if self.like and is_plausible_tick(self.like.tick, mid):
-            return Assumption(self.like.tick, "like")
-        if quotes.tick:
-            return Assumption(quotes.tick, "logs")
+            return Estimate(self.like.tick, "like")
+        if grid:
+            return Estimate(grid, "logs")
         decimals = min(10, 5 - math.floor(math.log10(mid * 2)))  # five for 0.5 to 5
-        return Assumption(round(10.0**-decimals, 10), "default")
+        return Estimate(round(10.0**-decimals, 10), "default")
 
     def settings(self, sizes: list[float], volatility_bp: float) -> dict[str, Any]:
         """The choices that all tiers share, adjusted to suit the fitted sizes and volatility."""

@@ -29,8 +29,8 @@ def as_config(desk: DeskFit) -> Config:
 
 def as_keys(desk: DeskFit) -> Keys:
     """The config's keys, laid out and ordered as in its TOML file."""
-    keys: Keys = {"name": desk.name, "tick": desk.tick.value}
-    keys |= {"volatility_bp": desk.volatility_bp.written, **desk.settings}
+    keys: Keys = {"name": desk.name, "tick": desk.market.tick.value}
+    keys |= {"volatility_bp": desk.market.volatility_bp.written, **desk.settings}
     if bounds := _volatility_range_bp(desk):
         keys["volatility_range_bp"] = bounds
     keys["ladder"] = {"sizes": desk.sizes}
@@ -39,7 +39,9 @@ def as_keys(desk: DeskFit) -> Keys:
         keys |= only | {"ladder": keys["ladder"] | only["ladder"]}
     else:
         keys["tiers"] = tiers
-    return keys | ({"hedging": desk.hedging} if desk.hedging else {})
+    if (like := desk.assumptions.like) and like.hedging:
+        keys["hedging"] = like.hedging.model_dump()
+    return keys
 
 
 def _tier_keys(tier: TierFit) -> Keys:
@@ -68,7 +70,7 @@ def _volatility_range_bp(desk: DeskFit) -> list[float] | None:
 
 def own_volatility_range_bp(desk: DeskFit) -> list[float]:
     """From the calmest hour seen to far above the busiest, since a week may have had no news."""
-    usual_bp, hourly_bp = desk.volatility_bp.written, desk.hourly_range_bp or ()
+    usual_bp, hourly_bp = desk.market.volatility_bp.written, desk.market.hourly_range_bp or ()
     seen_bp = [usual_bp, desk.highest_volatility_bp, *hourly_bp]
     low = min(desk.marks_rows_bp or [math.floor(min(seen_bp)) or 1])
     news_bp = max(_NEWS_OVER_USUAL * usual_bp, _NEWS_OVER_SEEN * max(seen_bp))

@@ -1,55 +1,14 @@
 """A value for the config, with what the logs say of it and how firmly."""
 
 import math
-from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Literal, Self
 
-Z_95 = 1.96
+from lastlook_precompute.evidence.intervals import Interval
+
 MIN_REQUESTS = 30  # of one size; with fewer, normal intervals mean little
 
 Source = Literal["logs", "like", "default"]
-
-
-class Assumption(NamedTuple):
-    """The value to use where the logs do not show one."""
-
-    value: float
-    source: Source
-    borrowed: str = ""  # whose value it is, if it was fitted to other requests
-
-
-@dataclass(frozen=True)
-class Interval:
-    """A best fit, its standard error, and its 95% confidence interval."""
-
-    estimate: float
-    stderr: float
-    low: float
-    high: float
-
-    @classmethod
-    def normal(cls, estimate: float, stderr: float) -> "Interval":
-        return cls(estimate, stderr, estimate - Z_95 * stderr, estimate + Z_95 * stderr)
-
-    @classmethod
-    def lognormal(cls, log_estimate: float, log_stderr: float) -> "Interval":
-        logs = cls.normal(log_estimate, log_stderr)
-        low, estimate, high = (math.exp(min(x, 100)) for x in (logs.low, log_estimate, logs.high))
-        return cls(estimate, estimate * log_stderr, low, high)
-
-    def is_narrow(self, or_within: float = 0.0) -> bool:
-        """Whether it pins the value to within half of itself, or to within `or_within`."""
-        return (self.high - self.low) / 2 <= max(self.estimate / 2, or_within)
-
-    def is_clearly_negative(self) -> bool:
-        """Stricter than the 95% interval, which is below a true zero one time in forty."""
-        return self.estimate < -3 * self.stderr
-
-    def times_more_data(self, or_within: float = 0.0) -> str:
-        """How much more data of the same kind would make it narrow, in words."""
-        goal = max(self.low / 2, or_within) or abs(self.estimate) / 2
-        times = ((self.high - self.low) / 2 / goal) ** 2 if goal else math.inf
-        return f"about {float(f'{max(times, 2):.1g}'):.0f} times" if times < 950 else "many times"
 
 
 @dataclass(frozen=True)
@@ -58,13 +17,11 @@ class Estimate:
     source: Source = "logs"
     interval: Interval | None = None
     doubt: str | None = None  # why the logs do not identify the value, and what data would
-    borrowed: str = ""  # as in `Assumption`
+    borrowed: str = ""  # whose value it is, if it was fitted to other requests
 
-    @classmethod
-    def assumed(
-        cls, assumption: Assumption, doubt: str, interval: Interval | None = None
-    ) -> "Estimate":
-        return cls(assumption.value, assumption.source, interval, doubt, assumption.borrowed)
+    def doubted(self, doubt: str, interval: Interval | None = None) -> Self:
+        """This value as a stand-in, beside what the logs gave."""
+        return replace(self, interval=interval, doubt=doubt)
 
     @property
     def note(self) -> str | None:
@@ -81,6 +38,13 @@ class Estimate:
             ratio = abs(number) / self.interval.stderr if self.interval.stderr else math.inf
             digits = math.ceil(math.log10(min(max(ratio, 100), 1e5))) + 1
         return float(f"{number:.{digits}g}")
+
+
+def times_more_data(interval: Interval, or_within: float = 0.0) -> str:
+    """How much more data of the same kind would make it narrow, in words."""
+    goal = max(interval.low / 2, or_within) or abs(interval.estimate) / 2
+    times = ((interval.high - interval.low) / 2 / goal) ** 2 if goal else math.inf
+    return f"about {float(f'{max(times, 2):.1g}'):.0f} times" if times < 950 else "many times"
 
 
 def too_few(count: int) -> str:

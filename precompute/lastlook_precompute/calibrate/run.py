@@ -2,8 +2,7 @@
 
 import logging
 from collections.abc import Mapping
-from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack, get_args
 
@@ -11,18 +10,19 @@ from lastlook.config.file import load_config, parse_config
 from lastlook.config.model import Config
 from lastlook.errors import LastlookError, SolveError
 from lastlook.tables.table import Table
-from lastlook.text.files import StrPath, atomic_write, would_replace
+from lastlook.text.files import StrPath, would_replace
+from lastlook_precompute.calibrate.assumptions import Brief, Choice
 from lastlook_precompute.calibrate.config import as_config
-from lastlook_precompute.calibrate.desk import Brief, DeskFit, fit_desk
-from lastlook_precompute.calibrate.marks.law import Choice, refit_law
+from lastlook_precompute.calibrate.desk import DeskFit, fit_desk
+from lastlook_precompute.calibrate.marks.law import refit_law
 from lastlook_precompute.calibrate.marks.live_weights import marks_vary, weigh
-from lastlook_precompute.calibrate.output import wording
-from lastlook_precompute.calibrate.output.as_json import as_json
 from lastlook_precompute.calibrate.output.as_toml import as_toml
-from lastlook_precompute.clients.markouts import MARKOUT_S, check_horizon
+from lastlook_precompute.calibrate.result import Calibration
 from lastlook_precompute.clients.tier_file import read_tiers
 from lastlook_precompute.evidence.desk_logs import read_desk_logs
+from lastlook_precompute.evidence.flow import MARKOUT_S, check_horizon
 from lastlook_precompute.logs import Log, ReadKeywords, ReadOptions, check_outputs
+from lastlook_precompute.pages.result import save_with_page
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.pair import solve_desk
 from lastlook_precompute.solver.results.ceiling import advised_ceiling
@@ -31,25 +31,6 @@ from lastlook_precompute.solver.threads import one_blas_thread
 _HEADROOM_STEP = 0.6  # if the top of the volatility range does not solve, lower it by this factor
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Calibration:
-    """A fitted model, from `calibrate`. docs/calibration.md defines the keys of `estimates`."""
-
-    config: Config  # for `solve`
-    toml: str  # the same as a file, with intervals and doubts in its comments
-    estimates: dict[str, Any]  # what the command prints with --json
-    cautions: tuple[str, ...]  # what to read before trusting it; they are logged too
-    _overview: tuple[str | list[list[str]], ...]  # paragraphs and tables
-
-    def __repr__(self) -> str:
-        return self.toml
-
-    def _repr_html_(self) -> str:
-        from lastlook_precompute.pages.page import render_article  # matplotlib loads slowly
-
-        return render_article(f"{self.config.name}: calibration", self._overview)
 
 
 def calibrate(
@@ -87,7 +68,7 @@ def calibrate(
 
     Example:
         fit = lastlook.calibrate("quotes.csv", "requests.csv", "ticks.csv", clients="clients.csv")
-        print(fit)  # the config as TOML, with each value's interval
+        print(fit.toml)  # the config, with each value's interval
         table = lastlook.solve(fit.config)
     """
     if marks not in get_args(Choice):
@@ -108,21 +89,8 @@ def calibrate(
     )
     with one_blas_thread():
         desk = fit_desk(*logs, brief)
-        del logs
-        desk = _with_ceilings(_with_live_marks(desk))
-        text = as_toml(desk)
-        words = tuple(wording.cautions(desk)), tuple(wording.overview(desk))
-        calibration = Calibration(as_config(desk), text, as_json(desk), *words)
-        if plot is not None:
-            from lastlook_precompute.calibrate.output.page import as_page  # matplotlib loads slowly
-
-            page = as_page(desk)
-    # Both files are replaced together, so a failure to write one leaves the other as it was.
-    with ExitStack() as files:
-        if out is not None:
-            files.enter_context(atomic_write(out)).write(text.encode())
-        if plot is not None:
-            files.enter_context(atomic_write(plot)).write(page)
+        calibration = Calibration.of(_with_ceilings(_with_live_marks(desk)))
+    save_with_page(calibration, plot, out, calibration.toml.encode)
     for caution in calibration.cautions:
         log.warning("%s", caution)
     return calibration

@@ -19,10 +19,9 @@ from scipy.special import logsumexp, softmax
 
 from lastlook.config.tiers import MAX_TIERS
 from lastlook.tables.table import Floats
-from lastlook_precompute.clients.means import GroupMeans
+from lastlook_precompute.evidence.intervals import Z_95, GroupMeans
 
 MIN_TIER_REQUESTS = 50  # fewer are too few to calibrate
-_Z_95 = 1.96
 _CLEAR_ERRORS = 3  # two tiers must differ by so many standard errors,
 _CLEAR_SHARE = 0.25  # and by this share of the larger one's mark or mark-out
 _LEAST_VARIANCE = 1e-8  # bp², for a step in which the mid never moved
@@ -34,12 +33,14 @@ class ClientPoints:
     """Each client's mean steps, and how well they are known. Arrays are by (client, step)."""
 
     def __init__(self, steps: GroupMeans) -> None:
-        requests, mean, sd = (np.nan_to_num(x.T) for x in (steps.requests, steps.value, steps.sd))
+        requests, mean, sd = (
+            np.nan_to_num(x.T) for x in (steps.requests, steps.estimate, steps.sd)
+        )
         share = requests / np.maximum(requests.sum(axis=0), 1)
         # Measured about the desk's mean, so that one rare jump cannot make a small client a tier.
         own = sd**2 + (mean - (share * mean).sum(axis=0)) ** 2
         single = np.maximum(own, (share * own).sum(axis=0) + _LEAST_VARIANCE)
-        in_blocks = np.nan_to_num((steps.high - steps.value).T / _Z_95, posinf=1e9) ** 2
+        in_blocks = np.nan_to_num((steps.high - steps.estimate).T / Z_95, posinf=1e9) ** 2
         variance = np.clip(in_blocks, single / np.maximum(requests, 1), single)
         self.mean, self.precision = mean, (requests > 0) / variance
 
@@ -130,8 +131,8 @@ def merge_alike(ends: GroupMeans, least_bp: float) -> list[list[int]]:
     The mixture takes clients to be independent. The errors in `ends`, which is by (mark or
     mark-out, centre), also allow for clients who trade together.
     """
-    mean = np.nan_to_num(ends.value.T)
-    variance = np.nan_to_num((ends.high - ends.value).T / _Z_95, posinf=1e3) ** 2
+    mean = np.nan_to_num(ends.estimate.T)
+    variance = np.nan_to_num((ends.high - ends.estimate).T / Z_95, posinf=1e3) ** 2
     tiers = [_Candidate([n], ends.requests[-1, n], mean[n], variance[n]) for n in range(len(mean))]
     while alike := [(a, b) for a, b in combinations(tiers, 2) if not a.differs(b, least_bp)]:
         a, b = min(alike, key=lambda pair: float(abs(pair[0].mean - pair[1].mean).sum()))

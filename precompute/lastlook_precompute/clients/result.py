@@ -1,5 +1,6 @@
 """What `lastlook.clients` answers."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -7,12 +8,28 @@ from typing import Any
 import polars as pl
 
 from lastlook.errors import LastlookError
-from lastlook_precompute.clients.page import Contents
-from lastlook_precompute.pages.page import render_article, render_page, render_text
+from lastlook_precompute.clients import tables
+from lastlook_precompute.pages.page import Block, Heading
+from lastlook_precompute.pages.result import Result
+
+_CLIENTS_ON_PAGE = 200  # of each tier
+_CLIENTS_IN_TERMINAL = 5
+_FLOW = ("requests", "volume (M)", "filled", "by volume")
+_TERMS = (
+    "The mark is the mid's move from the quote to the request, and is positive when it favours the "
+    "dealer. A mark-out is the move after the request, and is positive when it favours the client. "
+    "Both are means in bp over filled and rejected requests, ± their 95% intervals."
+)
+_MONEY = (
+    "Money is in bp·M: 1 is a hundred units of the base currency. The cost of a rejection is its "
+    "size times the mid's move since the quote, which the client pays to trade again. An "
+    "improvement is a fill at a better price than the client asked for."
+)
+_NO_FILL_PRICES = " The log has no fill_price column, so improvements are not known."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ClientReport:
+class ClientReport(Result):
     """All clients with their tiers, or one client's statement. docs/clients.md has the columns."""
 
     clients: pl.DataFrame  # the rows of the clients file
@@ -32,7 +49,6 @@ class ClientReport:
         return dict(self.clients.select("client", "tier").iter_rows())
 
     def as_dict(self) -> dict[str, Any]:
-        """What the command prints with --json."""
         frames = {"tiers": self.tiers, "clients": self.clients, "moves": self.moves}
         return {
             "instrument": self.instrument,
@@ -47,14 +63,53 @@ class ClientReport:
         }
 
     @property
-    def html(self) -> str:
-        contents = Contents(self.as_dict())
-        return render_page(contents.title, contents.blocks(is_page=True)).decode()
+    def title(self) -> str:
+        pair, name = f"{self.instrument}: " if self.instrument else "", self.clients["client"][0]
+        return pair + (f"Last look for {name}" if self.tiers is None else "Clients and tiers")
 
-    def __repr__(self) -> str:
-        contents = Contents(self.as_dict())
-        return render_text(contents.title, contents.blocks(is_page=False))
+    def blocks(self, is_page: bool) -> Iterator[Block]:
+        period = f"from {self.first:%F %T} to {self.last:%F %T} UTC"
+        yield f"{self.clients['requests'].sum():,} requests, {period}."
+        if self.tiers is not None:
+            yield from self._desk(self.tiers, is_page)
+        if self.moves is not None:
+            yield from self._statement(self.moves, is_page)
+        yield from self.cautions if is_page else ()
 
-    def _repr_html_(self) -> str:
-        contents = Contents(self.as_dict())
-        return render_article(contents.title, contents.blocks(is_page=True))
+    def _desk(self, tiers: pl.DataFrame, is_page: bool) -> Iterator[Block]:
+        yield tables.of(tiers, "tier", "clients", *_FLOW, "profit", "profit (bp)")
+        yield f"Profit is the dealer's, on fills, against the mid {self.horizons_s[-1]:g} s later."
+        yield from self._curves(tiers, is_page)
+        yield Heading("Rejections and improvements")
+        yield from self._rejections(tiers, "tier")
+        for tier in tiers["tier"]:
+            own = self.clients.filter(pl.col("tier") == tier)
+            shown = own.head(_CLIENTS_ON_PAGE if is_page else _CLIENTS_IN_TERMINAL)
+            which = f"The largest {len(shown)} of " if len(shown) < len(own) else ""
+            yield Heading(f"Tier {tier}")
+            yield f"{which}{len(own):,} clients. Unsure, and marked (?): {own['unsure'].sum():,}."
+            columns = "requests", "filled", "cost of rejections", "profit", "mark", "mark-out"
+            yield tables.of(shown, "client", *columns)
+
+    def _statement(self, moves: pl.DataFrame, is_page: bool) -> Iterator[Block]:
+        yield tables.of(self.clients, *_FLOW)
+        yield from self._rejections(self.clients)
+        yield Heading("How moves in each direction were treated")
+        yield "The move is the mid's, from the quote to the request."
+        yield tables.of(moves, "move favours", "by (bp)", "requests", "filled", *tables.COSTS)
+        yield from self._curves(self.clients, is_page)
+
+    def _rejections(self, figures: pl.DataFrame, *names: str) -> Iterator[Block]:
+        yield tables.rejections(figures, *names)
+        yield _MONEY + _NO_FILL_PRICES * (figures["improved"][0] is None)
+
+    def _curves(self, figures: pl.DataFrame, is_page: bool) -> Iterator[Block]:
+        yield Heading("Marks and mark-outs")
+        yield tables.curves(figures, self.horizons_s)
+        yield _TERMS
+        if is_page:
+            from lastlook_precompute.clients import plates  # matplotlib loads slowly
+
+            yield plates.curves(figures, self.horizons_s)
+            if self.tiers is not None:
+                yield plates.clients_by_tier(self.clients)

@@ -3,7 +3,6 @@
 import difflib
 import logging
 from collections.abc import Iterator
-from contextlib import ExitStack
 from dataclasses import replace
 from datetime import UTC, date, datetime
 from typing import Unpack
@@ -13,26 +12,29 @@ import polars as pl
 
 from lastlook.config.tiers import MAX_TIERS
 from lastlook.errors import LastlookError, LogError
-from lastlook.text.files import StrPath, atomic_write
-from lastlook_precompute.clients.evidence import LOOK_BACK_S, Evidence
-from lastlook_precompute.clients.markouts import MARKOUT_S, Mids, check_horizon
+from lastlook.text.files import StrPath
+from lastlook_precompute.clients.figures import Outcomes
 from lastlook_precompute.clients.result import ClientReport
 from lastlook_precompute.clients.statement import by_move
 from lastlook_precompute.clients.tier_file import NO_NAME, as_csv
 from lastlook_precompute.clients.tiers import propose_tiers
 from lastlook_precompute.evidence.desk_logs import read_requests_and_ticks
+from lastlook_precompute.evidence.flow import MARKOUT_S, Flow, check_horizon
+from lastlook_precompute.evidence.mid_path import MidPath
 from lastlook_precompute.logs import (
+    SECOND_NS,
     Log,
     ReadKeywords,
     ReadOptions,
     Requests,
-    Ticks,
     check_outputs,
     read_time,
     some_of,
 )
+from lastlook_precompute.pages.result import save_with_page
 
 MAX_CLIENTS = 100_000
+LOOK_BACK_S = 1  # the mark of a request with no quote time is the move over this long
 _SPARSE_TICKS_S = 10
 
 log = logging.getLogger(__name__)
@@ -80,31 +82,28 @@ def clients(
     read, names = _select(read, None if client is None else str(client), *period)
     if tiers and tiers > len(names):
         raise LastlookError(f"--tiers {tiers} is more than the {len(names)} clients. Give fewer.")
-    evidence = Evidence.measure(read, Mids(market), markout_s)
-    if client is None and np.isnan(evidence.path_bp[-1]).all():
+    if not (has_quote_times := bool((read.quote_time_ns < read.time_ns).any())):
+        read = replace(read, quote_time_ns=read.time_ns - LOOK_BACK_S * SECOND_NS)
+    outcomes = Outcomes(Flow(read, MidPath(market)), markout_s)
+    if client is None and np.isnan(outcomes.path_bp[-1]).all():
         raise LogError(
             f"the ticks do not run on for {markout_s:g} s after any request. Give ticks of the "
             "same period, and check --timezone and --markout-s."
         )
     assert read.client is not None
     if client is None:
-        by_client, by_tier = propose_tiers(evidence, read.client, names, tiers)
+        by_client, by_tier = propose_tiers(outcomes, read.client, names, tiers)
         moves = None
     else:
-        figures = evidence.figures(read.client, 1).drop("profit", "profit_bp")
+        figures = outcomes.figures(read.client, 1).drop("profit", "profit_bp")
         by_client = figures.insert_column(0, pl.Series("client", names))
-        by_tier, moves = None, by_move(evidence)
+        by_tier, moves = None, by_move(outcomes)
     first, last = (datetime.fromtimestamp(ns // 10**9, UTC) for ns in read.time_ns[[0, -1]])
-    cautions = tuple(_cautions(evidence, market))
+    cautions = tuple(_cautions(outcomes, has_quote_times))
     report = ClientReport(
-        by_client, by_tier, moves, read.instrument, first, last, evidence.horizons_s, cautions
+        by_client, by_tier, moves, read.instrument, first, last, outcomes.horizons_s, cautions
     )
-    # Nested, so that a file that cannot be written leaves the other as it was.
-    with ExitStack() as files:
-        if out is not None:
-            files.enter_context(atomic_write(out)).write(as_csv(by_client))
-        if plot is not None:
-            files.enter_context(atomic_write(plot)).write(report.html.encode())
+    save_with_page(report, plot, out, lambda: as_csv(by_client))
     for caution in cautions:
         log.warning("%s", caution)
     return report
@@ -153,21 +152,18 @@ def _select(
     return renumbered if chosen.all() else renumbered.only(chosen), [names[n] for n in present]
 
 
-def _cautions(evidence: Evidence, ticks: Ticks) -> Iterator[str]:
-    if left_out := np.count_nonzero(np.isnan(evidence.path_bp[-1])):
+def _cautions(outcomes: Outcomes, has_quote_times: bool) -> Iterator[str]:
+    if left_out := np.count_nonzero(np.isnan(outcomes.path_bp[-1])):
         yield (
-            f"{left_out:,} of {len(evidence.edge_bp):,} requests have no mark-out, because the "
-            f"ticks do not cover the next {evidence.horizons_s[-1]:g} s or the market closed."
+            f"{left_out:,} of {len(outcomes.flow):,} requests have no mark-out, because the "
+            f"ticks do not cover the next {outcomes.horizons_s[-1]:g} s or the market closed."
         )
-    if (
-        len(ticks.mid) > 1
-        and (wait_s := np.median(np.diff(ticks.time_ns)) / 1e9) >= _SPARSE_TICKS_S
-    ):
+    if _SPARSE_TICKS_S <= (wait_s := outcomes.flow.mids.pace.usual_wait_s) < np.inf:
         yield (
             f"The ticks are about {wait_s:.0f} s apart, so a move before a request may be counted "
             "as one after it. Give every change of the mid."
         )
-    if not evidence.has_quote_times:
+    if not has_quote_times:
         yield (
             "The requests have no quote times, so each mark is the mid's move over the "
             f"{LOOK_BACK_S} s before the request."

@@ -5,9 +5,9 @@ from collections import Counter
 import numpy as np
 import polars as pl
 
-from lastlook_precompute.clients.evidence import Evidence
+from lastlook_precompute.clients.figures import Outcomes
 from lastlook_precompute.clients.grouping import ClientPoints, fill_empty_tiers, merge_alike
-from lastlook_precompute.clients.means import Groups
+from lastlook_precompute.evidence.intervals import Groups
 
 SURE_REQUESTS = 30
 SURE_PROBABILITY = 0.95
@@ -21,20 +21,20 @@ KINDS = {
 
 
 def propose_tiers(
-    evidence: Evidence, client: Groups, names: list[str], count: int | None
+    outcomes: Outcomes, client: Groups, names: list[str], count: int | None
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The figures of each client and of each tier, with the least harmful tier first."""
-    chances = _points(evidence, client, len(names)).chances(count)
-    least_bp = _least_difference_bp(evidence)
+    chances = _points(outcomes, client, len(names)).chances(count)
+    least_bp = _least_difference_bp(outcomes)
     if count is None and (centres := chances.shape[1]) > 1:
-        ends = evidence.means(evidence.path_bp[[0, -1]], chances.argmax(axis=1)[client], centres)
+        ends = outcomes.means(outcomes.path_bp[[0, -1]], chances.argmax(axis=1)[client], centres)
         merged = merge_alike(ends, least_bp)
         tier = np.argmax([np.isin(chances.argmax(axis=1), each) for each in merged], axis=0)
         chances = np.column_stack([chances[:, each].sum(axis=1) for each in merged])
     else:
         tier = fill_empty_tiers(chances)
 
-    tiers = evidence.figures(tier.astype(np.int8)[client], chances.shape[1])
+    tiers = outcomes.figures(tier.astype(np.int8)[client], chances.shape[1])
     tiers = tiers.select(pl.Series("clients", np.bincount(tier)), pl.all()).with_row_index("code")
     tiers = tiers.sort(pl.col("markout_bp") - pl.col("mark_bp"), maintain_order=True)
     tier_names = _names(tiers, least_bp)
@@ -42,7 +42,7 @@ def propose_tiers(
 
     probability = pl.Series(chances[np.arange(len(tier)), tier]).round(4)
     measured = pl.col("requests") - pl.col("left_out")
-    clients = evidence.figures(client, len(names)).select(
+    clients = outcomes.figures(client, len(names)).select(
         pl.Series("client", names),
         pl.Series("tier", tier_names).gather(rank),
         ((measured < SURE_REQUESTS) | (probability < SURE_PROBABILITY)).alias("unsure"),
@@ -53,15 +53,15 @@ def propose_tiers(
     return clients, tiers.select(pl.Series("tier", tier_names), pl.exclude("code"))
 
 
-def _points(evidence: Evidence, client: Groups, clients: int) -> ClientPoints:
-    steps_bp = evidence.path_bp.copy()
-    steps_bp[2:] -= evidence.path_bp[1:-1]
-    return ClientPoints(evidence.means(steps_bp, client, clients))
+def _points(outcomes: Outcomes, client: Groups, clients: int) -> ClientPoints:
+    steps_bp = outcomes.path_bp.copy()
+    steps_bp[2:] -= outcomes.path_bp[1:-1]
+    return ClientPoints(outcomes.means(steps_bp, client, clients))
 
 
-def _least_difference_bp(evidence: Evidence) -> float:
+def _least_difference_bp(outcomes: Outcomes) -> float:
     """A tenth of the usual offset. Pricing a smaller difference gains about 0.1% or less."""
-    offset_bp = evidence.edge_bp - evidence.path_bp[0]
+    offset_bp = outcomes.edge_bp - outcomes.path_bp[0]
     offset_bp = offset_bp[~np.isnan(offset_bp)]
     return float(np.clip(np.median(offset_bp) / 10, 0.01, 0.05)) if len(offset_bp) else 0.05
 

@@ -1,6 +1,5 @@
 """`lastlook calibrate`"""
 
-import json
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -41,8 +40,8 @@ def command(out: Path, print_json: bool, options: "ReadOptions", **arguments: An
 
     with working("Calibrating"):
         calibration = calibrate(out=out, **arguments, **asdict(options))
-    if print_json:
-        click.echo(json.dumps(calibration.estimates, allow_nan=False))
-    else:
-        wrote = f"Wrote {click.format_filename(out)}. Give it to `lastlook solve`."
-        click.echo(f"{calibration.toml}\n{wrote}")
+    click.echo(calibration.printed(print_json))
+    if not print_json:
+        click.echo(
+            f"\nWrote {click.format_filename(out)}. Read it, and give it to `lastlook solve`."
+        )

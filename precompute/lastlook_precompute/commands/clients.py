@@ -1,6 +1,5 @@
 """`lastlook clients`"""
 
-import json
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -32,10 +31,7 @@ def command(print_json: bool, options: "ReadOptions", **arguments: Any) -> None:
 
     with working("Measuring"):
         report = clients(**arguments, **asdict(options))
-    if print_json:
-        click.echo(json.dumps(report.as_dict(), allow_nan=False))
-        return
-    click.echo(report)
-    if arguments["out"] and report.tiers is not None:
+    click.echo(report.printed(print_json))
+    if arguments["out"] and report.tiers is not None and not print_json:
         out = click.format_filename(arguments["out"])
         click.echo(f"\nWrote {out}. Check it, and give it to `lastlook calibrate --clients`.")

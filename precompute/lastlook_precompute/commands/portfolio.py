@@ -17,8 +17,9 @@ if TYPE_CHECKING:
 @log_flag("--ticks", "The pairs' ticks. A column or each file's name gives the pair.")
 @click.option("--home", metavar="CURRENCY", help="Risk is measured in this.  [default: USD]")
 @click.option("--out", required=True, type=Path, metavar="FILE.toml", help="The file to write.")
+@click.option("--json", "print_json", is_flag=True, help="Print the estimates as JSON.")
 @log_options
-def command(out: Path, options: "ReadOptions", **arguments: Any) -> None:
+def command(out: Path, print_json: bool, options: "ReadOptions", **arguments: Any) -> None:
     """Estimate a portfolio's rates, volatilities and correlations from ticks.
 
     Give the pairs' configs. Or give a portfolio's file, to estimate it again and keep its limits.
@@ -28,4 +29,6 @@ def command(out: Path, options: "ReadOptions", **arguments: Any) -> None:
 
     with working("Estimating"):
         estimate = estimate_portfolio(out=out, **arguments, **asdict(options))
-    click.echo(f"{estimate.toml}\nWrote {click.format_filename(out)}. Give it to `lastlook solve`.")
+    click.echo(estimate.printed(print_json))
+    if not print_json:
+        click.echo(f"\nWrote {click.format_filename(out)}. Give it to `lastlook solve`.")

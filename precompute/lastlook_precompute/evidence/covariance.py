@@ -11,12 +11,12 @@ import numpy as np
 
 from lastlook.tables.table import Floats
 from lastlook_precompute.evidence.mid_path import MidPath
-from lastlook_precompute.logs import DAY_NS, HOUR_NS, SECOND_NS, Times
+from lastlook_precompute.logs import DAY_NS, SECOND_NS, Times
 
 MIN_STEPS = 30
 WAITS_PER_STEP = 50
 _USUAL_STEP_S, _MAX_STEP_S = 300, 3600
-_OVERLAPS = 5
+OVERLAPS = 5
 
 
 def mean_wait_s(path: MidPath) -> float:
@@ -40,7 +40,7 @@ def common_intervals(paths: Collection[MidPath]) -> tuple[Times, int]:
             starts = starts[path.hours.cover(starts, starts + step_ns)]
         return starts
 
-    open_s = len(open_starts(60)) * 60 / _OVERLAPS
+    open_s = len(open_starts(60)) * 60 / OVERLAPS
     # Some prices also follow others with a delay, so take five minutes if there are ticks to spare.
     step_s = max(WAITS_PER_STEP * max(map(mean_wait_s, paths)), min(_USUAL_STEP_S, open_s / 300))
     step_s = max(min(step_s, _MAX_STEP_S, open_s / MIN_STEPS), 10)
@@ -49,7 +49,7 @@ def common_intervals(paths: Collection[MidPath]) -> tuple[Times, int]:
 
 def _all_starts(paths: Collection[MidPath], step_ns: int) -> Times:
     start, end = max(p.time_ns[0] for p in paths), min(p.time_ns[-1] for p in paths)
-    return np.arange(start, end, step_ns // _OVERLAPS)
+    return np.arange(start, end, step_ns // OVERLAPS)
 
 
 def loadings_bp(paths: Sequence[MidPath], step_ns: int) -> Floats:
@@ -72,22 +72,4 @@ def loadings_bp(paths: Sequence[MidPath], step_ns: int) -> Floats:
 
 
 def independent_steps(start_ns: Times) -> int:
-    return len(start_ns) // _OVERLAPS
-
-
-def hours_apart(one: MidPath, other: MidPath, start_ns: Times, step_ns: int) -> tuple[int, str]:
-    """The whole hours by which `other`'s clock is clearly ahead, to judge by their correlation.
-
-    Also returns the first such day, or "" if the clocks differ throughout.
-    """
-    start_ns, hours = start_ns[::_OVERLAPS], np.arange(-14, 15)
-    moved = [log_moves_bp(other, start_ns + ahead * HOUR_NS, step_ns) for ahead in hours]
-    products = np.nan_to_num(log_moves_bp(one, start_ns, step_ns) * np.array(moved))
-    days, firsts = np.unique(start_ns.astype("M8[ns]").astype("M8[D]"), return_index=True)
-    by_day = zip(days.astype(str), np.split(products, firsts[1:], axis=1), strict=True)
-    for day, own in [("", products), *by_day]:
-        t_values = np.abs(own.sum(axis=1)) / np.maximum(np.linalg.norm(own, axis=1), 1e-12)
-        least = 5.5 if day else 5  # stricter for days, since there are many
-        if t_values.max() > max(least, 2 * t_values[hours == 0].item()):
-            return int(hours[t_values.argmax()]), day
-    return 0, ""
+    return len(start_ns) // OVERLAPS

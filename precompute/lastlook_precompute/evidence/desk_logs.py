@@ -3,6 +3,9 @@
 import numpy as np
 
 from lastlook_precompute.evidence import agreement
+from lastlook_precompute.evidence.clocks import check_clock, check_latency
+from lastlook_precompute.evidence.mid_path import MidPath
+from lastlook_precompute.evidence.pairs import check_same_level, instrument_of
 from lastlook_precompute.logs import (
     Log,
     QuoteLog,
@@ -17,30 +20,38 @@ def read_desk_logs(
     quotes: Log, requests: Log, ticks: Log | None = None, options: ReadOptions | None = None
 ) -> tuple[QuoteLog, Requests, Ticks | None]:
     logs = read_logs(options or ReadOptions(), quotes, requests, ticks)
-    quoted, asked, market = logs.quotes, logs.requests, logs.ticks
-    assert quoted is not None
-    assert asked is not None
-    matched = agreement.match(quoted, asked)
-    agreement.check_groups(quoted, asked, matched)
-    mids = quoted.mids
-    if len({each.instrument for each in (mids, asked, market) if each} - {None}) > 1:
-        return quoted, asked, market  # the caller refuses these, and names the pairs
-    agreement.check_requests_against(mids, "quotes", asked)
-    agreement.check_prices(matched)
-    if market is not None:
-        agreement.check_clock(market, "ticks", mids, "quotes")
-        market.check_latency(float(np.median(asked.time_ns - asked.quote_time_ns)) / 1e6)
-    return quoted, asked, market
+    assert logs.quotes is not None
+    assert logs.requests is not None
+    _check(logs.quotes, logs.requests, logs.ticks)
+    return logs.quotes, logs.requests, logs.ticks
 
 
 def read_requests_and_ticks(
     requests: Log, ticks: Log, options: ReadOptions | None = None
 ) -> tuple[Requests, Ticks]:
-    """As `read_desk_logs`, for work that needs no quotes. A missing `quote_time` is the `time`."""
+    """For work that needs no quotes. A missing `quote_time` is the `time`."""
     logs = read_logs(options or ReadOptions(), requests=requests, ticks=ticks)
-    asked, market = logs.requests, logs.ticks
-    assert asked is not None
-    assert market is not None
-    agreement.check_requests_against(market, "ticks", asked)
-    agreement.check_prices_against_ticks(market, asked)
-    return asked, market
+    assert logs.requests is not None
+    assert logs.ticks is not None
+    _check(None, logs.requests, logs.ticks)
+    return logs.requests, logs.ticks
+
+
+def _check(quotes: QuoteLog | None, requests: Requests, ticks: Ticks | None) -> None:
+    """Each log is checked against the next: the requests, then the quotes, then the ticks."""
+    instrument_of(quotes.mids if quotes else None, requests, ticks)
+    if quotes:
+        matched = agreement.match(quotes, requests)
+        agreement.check_groups(quotes, requests, matched)
+        check_clock(MidPath(quotes.mids), "quotes", requests, "requests")
+        agreement.check_prices(matched)
+    if ticks is None:
+        return
+    market = MidPath(ticks)
+    if quotes:
+        check_clock(market, "ticks", quotes.mids, "quotes")
+        check_same_level(ticks, quotes.mids)
+        check_latency(market, float(np.median(requests.time_ns - requests.quote_time_ns)) / 1e6)
+    else:
+        check_clock(market, "ticks", requests, "requests")
+        agreement.check_prices_against_ticks(market, requests)

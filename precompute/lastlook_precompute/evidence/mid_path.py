@@ -10,7 +10,7 @@ from lastlook.tables.table import Floats
 from lastlook.volatility import CLOSURE_S, HALF_LIFE_S
 from lastlook_precompute.evidence.hours import OpenHours
 from lastlook_precompute.evidence.volatility import Volatility, VolatilityPath, measure_volatility
-from lastlook_precompute.logs import Mask, Ticks, Times, longest_wait_ns
+from lastlook_precompute.logs import SECOND_NS, Mask, Ticks, Times, longest_wait_ns
 
 
 class MidChanges(NamedTuple):
@@ -31,17 +31,30 @@ class MidChanges(NamedTuple):
         return 1e4 * np.diff(np.log(self.mid), prepend=np.log(self.mid[0])) * ~self.reopens
 
 
+class Pace(NamedTuple):
+    usual_wait_s: float  # the median, between ticks
+    is_sampled: bool  # the ticks are snapshots taken by the clock, so they miss changes
+
+
 class MidPath:
     """Every offline command reads the mid here, so all agree on when it is to be trusted."""
 
     def __init__(self, ticks: Ticks) -> None:
         self.time_ns, self.mid = ticks.time_ns, ticks.mid
-        self.hours = _trusted_hours(ticks)
+
+    @cached_property
+    def hours(self) -> OpenHours:
+        """The market is closed during a long wait for a tick, or for a change of the mid."""
+        is_silence = _is_long(np.diff(self.time_ns))
+        # A tick that repeats the mid is a sign of life only next to a silence or at the log's end.
+        alive = _is_change(self.mid) | np.append(is_silence, True) | np.append(True, is_silence)
+        time_ns = self.time_ns[alive]
+        return OpenHours.of_rows(time_ns, is_silence[alive[:-1]] | _is_long(np.diff(time_ns)))
 
     def index_at(self, time_ns: Times) -> NDArray[np.intp]:
         """The last tick at or before each time, or -1 before the first."""
-        if not len(time_ns):
-            return np.zeros(0, np.intp)
+        if not time_ns.size:
+            return np.zeros_like(time_ns, np.intp)
         # A search is far quicker among only the ticks that these times span.
         first, end = np.searchsorted(self.time_ns, [time_ns.min(), time_ns.max()], side="right")
         among = np.searchsorted(self.time_ns[first:end], time_ns, side="right")
@@ -50,6 +63,10 @@ class MidPath:
     def at(self, time_ns: Times) -> Floats:
         """The last mid at or before each time, whether or not the market is open."""
         return self.mid.take(self.index_at(time_ns), mode="clip")
+
+    def age_ns(self, time_ns: Times) -> Times:
+        """How old the last tick is at each time."""
+        return time_ns - self.time_ns[self.index_at(time_ns)]
 
     def moves_bp(self, start_ns: Times, end_ns: Times) -> Floats:
         """The mid's rise from each start to its end. NaN unless the market was open throughout."""
@@ -64,6 +81,14 @@ class MidPath:
         return MidChanges(time_ns, self.mid[changed], reopens)
 
     @cached_property
+    def pace(self) -> Pace:
+        waits_s = np.diff(self.time_ns)[:: len(self.time_ns) // 100_000 + 1] / SECOND_NS
+        if not len(waits_s := waits_s[waits_s > 0]):
+            return Pace(np.inf, is_sampled=False)
+        usual_s = float(np.median(waits_s))
+        return Pace(usual_s, bool(np.median(np.abs(waits_s - usual_s)) < 0.1 * usual_s))
+
+    @cached_property
     def volatility(self) -> Volatility:
         """Over all the open hours. Raises LogError if the mid changes too seldom."""
         return measure_volatility(*self.changes())
@@ -74,15 +99,6 @@ class MidPath:
         """What a live caller who was given these ticks would have passed as `volatility_bp`."""
         time_ns, mid, _ = self.changes()
         return VolatilityPath(time_ns, mid, initial_bp, half_life_s)
-
-
-def _trusted_hours(ticks: Ticks) -> OpenHours:
-    """The market is closed during a long wait for a tick, or for a change of the mid."""
-    is_silence = _is_long(np.diff(ticks.time_ns))
-    # A tick that repeats the mid is a sign of life only next to a silence or at the log's end.
-    alive = _is_change(ticks.mid) | np.append(is_silence, True) | np.append(True, is_silence)
-    time_ns = ticks.time_ns[alive]
-    return OpenHours.of_rows(time_ns, is_silence[alive[:-1]] | _is_long(np.diff(time_ns)))
 
 
 def _is_long(waits_ns: Times) -> Mask:

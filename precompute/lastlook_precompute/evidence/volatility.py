@@ -8,8 +8,8 @@ import numpy as np
 from lastlook.errors import LogError
 from lastlook.tables.table import Floats
 from lastlook.volatility import CLOSURE_S, STEP_S, STEPS_PER_DAY
+from lastlook_precompute.evidence.intervals import standard_error
 from lastlook_precompute.logs import DAY_NS, HOUR_NS, SECOND_NS, Mask, Times
-from lastlook_precompute.standard_error import standard_error
 
 MIN_RETURNS = 30
 _STEPS_S = (10, 30, 60, 300)

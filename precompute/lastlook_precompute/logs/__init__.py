@@ -6,11 +6,8 @@ that reads logs takes `**options: Unpack[ReadKeywords]`, and `ReadOptions.of(opt
     ticks = read_ticks(log, options)                    # one log alone
     logs = read_logs(options, quotes, requests, ticks)  # several, under one set of flags
 
-Each result's `reading` says in one line how it was read, and the commands print that line. The
-caller checks what only it knows:
-
-    ticks.check_pair(config.name, config.tick)
-    ticks.check_latency(latency_ms)
+Each result's `reading` says in one line how it was read, and the commands print that line. Checks
+against another log or a model are in `evidence`.
 
 `of_tier(name)` gives one tier's quotes or requests. Quotes with no `tier` column hold for all.
 

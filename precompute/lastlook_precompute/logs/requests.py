@@ -31,6 +31,8 @@ class Requests:
     fill_price: NDArray[np.float64] | None = None  # NaN where empty; None without the column
     client: NDArray[np.int32] | None = None  # a place in `clients`; None without the column
     clients: tuple[str, ...] = ()  # "" stands for an empty cell
+    tier: NDArray[np.int8] | None = None  # a place in `tier_names`; None without the column
+    tier_names: tuple[str, ...] = ()
     reason: NDArray[np.int8] | None = None  # a place in `reasons`; None without the column
     reasons: tuple[str, ...] = ()  # "" for none, then the service's reasons, then the desk's own
     slippage_reasons: tuple[str, ...] = ("", "slippage")
@@ -98,6 +100,8 @@ def _requests(rows: Rows) -> Requests:
         fill_price=rows.arrays.get("fill_price"),
         client=rows.arrays["client"].astype(np.int32) if "client" in rows.arrays else None,
         clients=tuple(rows.names.get("client", ())),
+        tier=rows.arrays["tier"].astype(np.int8) if rows.names.get("tier") else None,
+        tier_names=tuple(rows.names.get("tier", ())),
         reason=rows.arrays.get("reason"),
         reasons=tuple(rows.names.get("reason", ())),
         slippage_reasons=tuple(rows.names.get("slippage", ())),

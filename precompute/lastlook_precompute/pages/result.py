@@ -56,3 +56,13 @@ def with_page(out: StrPath | None, work: Callable[[], R]) -> R:
         if file:
             file.write(result.html.encode())
     return result
+
+
+def save_with_page(
+    result: Result, page: StrPath | None, out: StrPath | None, content: Callable[[], bytes]
+) -> None:
+    """Write whichever files are named. If one cannot be written, the other stays as it was."""
+    with nullcontext() if out is None else atomic_write(out) as file:
+        if file:
+            file.write(content())
+        with_page(page, lambda: result)

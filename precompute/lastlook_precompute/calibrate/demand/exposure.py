@@ -15,11 +15,10 @@ from scipy import sparse
 
 from lastlook.tables.table import Floats
 from lastlook_precompute.calibrate.demand.score import ScorePath
-from lastlook_precompute.calibrate.flow.matching import Flow
-from lastlook_precompute.calibrate.flow.streams import Stream
 from lastlook_precompute.evidence.hours import OpenHours
+from lastlook_precompute.evidence.intervals import BATCHES
+from lastlook_precompute.evidence.streams import QuotedFlow
 from lastlook_precompute.logs import DAY_NS, HOUR_NS, Rung
-from lastlook_precompute.standard_error import BATCHES
 
 HOURS = 24
 _SCORE_BINS = 32
@@ -46,18 +45,17 @@ class TimeOnOffer:
     stream_share: Floats  # [stream]: the share of the open time in which it was running
 
 
-def tabulate_exposure(streams: list[Stream], flows: list[Flow], scores: ScorePath) -> TimeOnOffer:
-    hours = OpenHours.of_several([stream.hours for stream in streams])
+def tabulate_exposure(flow: QuotedFlow, scores: ScorePath) -> TimeOnOffer:
+    hours, streams = flow.hours, [flow.streams[code] for code in flow.streams_seen]
     timeline = _Timeline(hours, scores, [stream.hours.bounds_ns for stream in streams])
     tables, places = [], []
-    for place, stream in enumerate(streams):
+    for place, (code, stream) in enumerate(zip(flow.streams_seen, streams, strict=True)):
         running = timeline.within(stream.hours)
-        for number, (rung, flow) in enumerate(zip(stream.quotes.rungs, flows, strict=True)):
-            own = flow.stream == place
-            tables.append(
-                _tabulate_rung(rung, flow.offset_bp[own], flow.quote_time_ns[own], running)
-            )
-            places.append((number, place))
+        for rung in stream.quotes.rungs:
+            places.append((number := flow.sizes.index(rung.size), place))
+            own = (flow.stream == code) & (flow.rung == number)
+            asked_bp = flow.offset_bp[own].astype(np.float32)  # as the quotes have it
+            tables.append(_tabulate_rung(rung, asked_bp, flow.requests.quote_time_ns[own], running))
     offsets, batch_days, offer_counts, moment_counts = zip(*tables, strict=True)
     rung_of, stream_of = np.repeat(places, [len(each) for each in offsets], axis=0).T
     offset_bp = np.concatenate(offsets)

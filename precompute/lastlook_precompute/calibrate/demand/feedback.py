@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from scipy.special import ndtr
 
-from lastlook_precompute.calibrate.estimate import Assumption, Estimate, Interval
+from lastlook_precompute.calibrate.estimate import Estimate, times_more_data
+from lastlook_precompute.evidence.intervals import Interval
 
 ALARM_LEVEL = 0.05
 MAX_FLOW_DECAY = 10.0  # at this, a score 0.04 higher loses a third of the flow
@@ -21,11 +22,11 @@ class Feedback:
         return self.p_value is not None and self.p_value < ALARM_LEVEL
 
 
-def judge_feedback(fitted: Interval | None, score_spread: float, assumed: Assumption) -> Feedback:
+def judge_feedback(fitted: Interval | None, score_spread: float, assumed: Estimate) -> Feedback:
     """Keep the assumed ρ_g unless the logs pin it down or rule the assumption out."""
     if fitted is None:
         doubt = "the score hardly moved; it takes periods with more and with fewer rejections"
-        return Feedback(Estimate.assumed(assumed, doubt), None)
+        return Feedback(assumed.doubted(doubt), None)
     p_value = float(ndtr(-fitted.estimate / fitted.stderr))
     value = min(max(fitted.estimate, 0.0), MAX_FLOW_DECAY)
     if fitted.is_clearly_negative():
@@ -34,12 +35,12 @@ def judge_feedback(fitted: Interval | None, score_spread: float, assumed: Assump
             "That hides any feedback, and the model has no negative value, so the config keeps "
             f"{assumed.value:g}; it takes periods in which the tolerance was changed on purpose"
         )
-        return Feedback(Estimate.assumed(assumed, doubt, fitted), p_value)
+        return Feedback(assumed.doubted(doubt, fitted), p_value)
     if fitted.is_narrow(_NARROW) and fitted.estimate <= MAX_FLOW_DECAY:
         return Feedback(Estimate(value, interval=fitted), p_value)
     doubt = (
         f"the score moved too little (standard deviation {score_spread:.2g}); it takes "
-        f"{fitted.times_more_data(_NARROW)} the requests, or wider swings in the reject rate"
+        f"{times_more_data(fitted, _NARROW)} the requests, or wider swings in the reject rate"
     )
     if fitted.high < 0:
         doubt += (
@@ -47,5 +48,5 @@ def judge_feedback(fitted: Interval | None, score_spread: float, assumed: Assump
             f"allow, so the config keeps {assumed.value:g}"
         )
     if fitted.low <= assumed.value <= fitted.high or fitted.high < 0:
-        return Feedback(Estimate.assumed(assumed, doubt, fitted), p_value)
+        return Feedback(assumed.doubted(doubt, fitted), p_value)
     return Feedback(Estimate(value, interval=fitted, doubt=doubt), p_value)

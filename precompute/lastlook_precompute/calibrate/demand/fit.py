@@ -21,9 +21,9 @@ from lastlook_precompute.calibrate.demand.poisson import (
     log_demand,
 )
 from lastlook_precompute.calibrate.demand.sensitivity import choose_sensitivities
-from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Assumption, Estimate, Interval
+from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Estimate, times_more_data
+from lastlook_precompute.evidence.intervals import BATCHES, Interval, choose_variance
 from lastlook_precompute.logs import LogError
-from lastlook_precompute.standard_error import BATCHES, choose_variance
 
 LOGISTIC_LEVEL = 0.01  # strict, because logistic demand has one more parameter for each size
 _MIN_SCORE_SPREAD = 1e-4
@@ -184,7 +184,7 @@ class _FitReader:
         if not rate.is_narrow() and not shape_doubt:
             rate_doubt = (
                 "the logs are far from a zero offset or a zero score; it takes "
-                f"{rate.times_more_data()} the requests, or tighter quotes"
+                f"{times_more_data(rate)} the requests, or tighter quotes"
             )
         value = self._rate(n, sensitivity.value, half.estimate if half else np.nan)
         # An assumed flow_decay can move Λ outside the free fit's interval, so widen the interval.
@@ -205,11 +205,11 @@ class _FitReader:
         if self._logistic:
             # The stand-in is an exponential's slope. A logistic curve has that only in its tail.
             half_bp = float(f"{max(usual_bp - _TAIL / value, -1e3):.3g}")
-            half = Estimate.assumed(Assumption(half_bp, "default"), doubt)
+            half = Estimate(half_bp, "default", doubt=doubt)
         if count:
             rate = Estimate(self._rate(n, value, half.value if half else np.nan), doubt=doubt)
         else:
-            rate = Estimate.assumed(self._assumptions.for_size("requests_per_day", size, 1), doubt)
+            rate = self._assumptions.for_size("requests_per_day", size, 1).doubted(doubt)
         return SizeDemand(rate, sensitivity, half, None, self._groups(n))
 
     def _rate(self, n: int, sensitivity: float, half_demand_bp: float) -> float:

@@ -18,8 +18,7 @@ from scipy.special import expit
 
 from lastlook.tables.table import Floats
 from lastlook_precompute.calibrate.demand.exposure import HOURS, TimeOnOffer
-from lastlook_precompute.calibrate.estimate import Interval
-from lastlook_precompute.standard_error import BATCHES, choose_variance
+from lastlook_precompute.evidence.intervals import BATCHES, Interval, choose_variance
 
 # The parameters are these three for each size, then one for each stream, ρ_g, and the hours.
 LEVEL, SENSITIVITY, HALF_DEMAND = range(3)

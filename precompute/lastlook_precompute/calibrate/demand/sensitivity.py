@@ -6,19 +6,16 @@ more about a rare size than its own requests do. The desk's own ladder gives the
 the sizes its first shape, since the best offset is about 1 / κ.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.optimize import isotonic_regression
 
 from lastlook.tables.table import Floats
 from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.demand.poisson import Likelihood
-from lastlook_precompute.calibrate.estimate import (
-    MIN_REQUESTS,
-    Assumption,
-    Estimate,
-    Interval,
-    too_few,
-)
+from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Estimate, too_few
+from lastlook_precompute.evidence.intervals import Interval
 
 # The prior on log κ is a sum of five terms, with these standard deviations: a common level, a slope
 # in log size, a multiple of 1 / the desk's own offsets, a slow bend, and noise for each size.
@@ -53,11 +50,9 @@ def choose_sensitivities(
         else:
             guess = _guess(size, float(likelihood.usual_bp[n]), assumptions)
             if n and guess.value > chosen[-1].value:
-                guess = Assumption(chosen[-1].value, chosen[-1].source, "the next smaller size's")
+                guess = replace(chosen[-1], borrowed="the next smaller size's")
             doubt = _why_unclear(int(likelihood.counts[n]), slope)
-            chosen.append(
-                Estimate.assumed(_unless_ruled_out(guess, slope, smooth[n]), doubt, slope)
-            )
+            chosen.append(_unless_ruled_out(guess, slope, smooth[n]).doubted(doubt, slope))
     return chosen
 
 
@@ -81,20 +76,18 @@ def _falling(fits: dict[int, Interval], values: list[float]) -> dict[int, float]
     return dict(zip(fits, values, strict=True))
 
 
-def _guess(size: float, usual_bp: float, assumptions: Assumptions) -> Assumption:
+def _guess(size: float, usual_bp: float, assumptions: Assumptions) -> Estimate:
     # The default makes today's offset the best one for a dealer with no inventory.
-    default = Assumption(float(f"{1 / max(abs(usual_bp), 0.1):.3g}"), "default")
+    default = Estimate(float(f"{1 / max(abs(usual_bp), 0.1):.3g}"), "default")
     guess = assumptions.price_sensitivity(size, usual_bp, default.value)
     return guess if guess.value * abs(usual_bp) <= _MAX_EXTRAPOLATION else default
 
 
-def _unless_ruled_out(
-    guess: Assumption, own: Interval | None, smooth: Interval | None
-) -> Assumption:
+def _unless_ruled_out(guess: Estimate, own: Interval | None, smooth: Interval | None) -> Estimate:
     if smooth and abs(guess.value - smooth.estimate) > smooth.stderr:
-        return Assumption(smooth.estimate, "logs", "a smooth curve through all the sizes")
+        return Estimate(smooth.estimate, borrowed="a smooth curve through all the sizes")
     if not smooth and own and own.low > 0 and not own.low <= guess.value <= own.high:
-        return Assumption(own.estimate, "logs")
+        return Estimate(own.estimate)
     return guess
 
 

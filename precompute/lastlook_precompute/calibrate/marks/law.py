@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, stdtrit
@@ -10,14 +10,13 @@ from scipy.special import ndtr, stdtrit
 from lastlook.config.model import Config
 from lastlook.config.sections import Marks
 from lastlook.tables.table import Floats
+from lastlook_precompute.calibrate.assumptions import Choice
 from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Source
 from lastlook_precompute.calibrate.marks.live_weights import LiveWeights
 from lastlook_precompute.calibrate.marks.mixture import Grid, Parameters, fit_mixture, refit
-from lastlook_precompute.calibrate.marks.moves import Moves, Sample
 from lastlook_precompute.calibrate.marks.normality import NORMAL_LEVEL, normal_p_value
+from lastlook_precompute.calibrate.marks.sample import Sample, count_distinct
 from lastlook_precompute.logs import DAY_NS
-
-Choice = Literal["auto", "normal", "fitted"]
 
 TAIL_SHARES = (0.05, 0.01, 0.002)  # the middle one decides whether the tail counts as known
 MIN_TAIL_REQUESTS = round(MIN_REQUESTS / TAIL_SHARES[1])
@@ -75,11 +74,11 @@ class FittedMarks(NamedTuple):
 
 
 def fit_law(sample: Sample, choice: Choice, like: Config | None) -> MarksFit:
-    moves = sample.moves
-    law = MarksFit(choice, len(moves.move_bp), _count_days(moves), None, sample.unseen)
+    flow = sample.flow
+    law = MarksFit(choice, len(flow), _count_days(sample), None, sample.unseen)
     if not sample.unseen:
-        p_value = normal_p_value(moves, sample.normal_mean_bp, sample.trailing, sample.tick_bp)
-        zero_share = float(np.mean(moves.move_bp == 0))
+        p_value = normal_p_value(sample)
+        zero_share = float(np.mean(flow.mark_bp == 0))
         law = replace(law, normal_p_value=p_value, zero_share=zero_share, doubt=_too_short(law))
     if choice == "fitted" or (choice == "auto" and law.is_not_normal):
         if fitted := fit_marks(sample):
@@ -108,26 +107,26 @@ def refit_law(law: MarksFit, sample: Sample, live: LiveWeights) -> MarksFit:
 
 def fit_marks(sample: Sample, weight: Floats | float = 1.0) -> FittedMarks | None:
     """None if the mid moved during too few requests."""
-    moves = sample.moves
-    if (events := moves.distinct(moves.move_bp != 0)) < MIN_REQUESTS:
+    flow = sample.flow
+    if (events := count_distinct(flow, flow.mark_bp != 0)) < MIN_REQUESTS:
         return None
     volatility_bp = sample.volatility_bp
     rows_bp = _rows_bp(volatility_bp)
     row = np.interp(np.log(volatility_bp), np.log(rows_bp), np.arange(len(rows_bp)))
-    grid = Grid(sample.tick_bp, float(np.abs(moves.move_bp).max()), len(rows_bp))
+    grid = Grid(sample.market.tick_bp, float(np.abs(flow.mark_bp).max()), len(rows_bp))
     # Requests that met the same move are one observation, so scale all the counts down.
-    worth = events / np.count_nonzero(moves.move_bp)
-    dates, day = np.unique(moves.quote_time_ns // DAY_NS, return_inverse=True)
+    worth = events / np.count_nonzero(flow.mark_bp)
+    dates, day = np.unique(flow.requests.quote_time_ns // DAY_NS, return_inverse=True)
     group = day * min(len(dates), _MAX_GROUPS) // len(dates)
-    counts = grid.count(moves.move_bp, row, np.full(len(day), worth) * weight, group)
+    counts = grid.count(flow.mark_bp, row, np.full(len(day), worth) * weight, group)
     mixture = fit_mixture(counts.sum(axis=0), grid)
-    tail = _tail(sample, mixture, counts, grid, _count_days(moves))
+    tail = _tail(sample, mixture, counts, grid, _count_days(sample))
     return FittedMarks(_written(mixture, rows_bp), tail)
 
 
-def _count_days(moves: Moves) -> int:
+def _count_days(sample: Sample) -> int:
     """The days with over a quarter of the mean number of requests. Sunday evening is not one."""
-    by_day = np.unique_counts(moves.quote_time_ns // DAY_NS).counts
+    by_day = np.unique_counts(sample.flow.requests.quote_time_ns // DAY_NS).counts
     return int(np.count_nonzero(4 * len(by_day) * by_day > by_day.sum()))
 
 
@@ -159,7 +158,7 @@ def _tail(sample: Sample, mixture: Parameters, counts: Floats, grid: Grid, days:
         stderr = np.sqrt(np.maximum(variance, (1 - fitted) / (fitted * total.sum())))
         factor = np.exp(np.minimum(stdtrit(min(days, len(counts)) - 1, 0.975) * stderr, 30))
     some = slice(None, None, len(sample.normal_mean_bp) // 10_000 + 1)
-    mean_bp, sd_bp = sample.normal_mean_bp[some], sample.normal_sd_bp[sample.rung[some]]
+    mean_bp, sd_bp = sample.normal_mean_bp[some], sample.normal_sd_bp[sample.flow.rung[some]]
     normal = ndtr((edges_bp[:, None] - mean_bp) / sd_bp)
     low, high = fitted / factor, np.minimum(fitted * factor, 1)
     return TailShares(-edges_bp, events / total.sum(), fitted, low, high, normal.mean(axis=1))

@@ -15,7 +15,7 @@ from lastlook.config.sections import Marks
 from lastlook.policy import Policy
 from lastlook.tables.table import Floats, Table
 from lastlook_precompute.calibrate.demand.poisson import log_demand
-from lastlook_precompute.calibrate.marks.moves import Sample
+from lastlook_precompute.calibrate.marks.sample import Sample
 
 _TESTED_SHARES = (0.3, 0.1, 0.03, 0.01)  # the quantiles of the marks at which the tail is tested
 _CLEAR_ERRORS = 3  # a trend of this many standard errors counts as clear
@@ -30,8 +30,8 @@ class LiveWeights(NamedTuple):
 
 def marks_vary(sample: Sample) -> bool:
     """Whether, at one volatility, the tail clearly rises or falls with the offset or the size."""
-    move_bp, level = sample.moves.move_bp, _levels(sample)
-    for factor, strata in ((sample.rung, level), (sample.moves.offset_bp, _cells(sample, level))):
+    flow, move_bp, level = sample.flow, sample.flow.mark_bp, _levels(sample)
+    for factor, strata in ((flow.rung, level), (flow.offset_bp, _cells(sample, level))):
         factor = _centred(factor.astype(float), strata)
         for edge_bp in np.minimum(np.quantile(move_bp, _TESTED_SHARES), 0):
             terms = factor * _centred((move_bp < edge_bp).astype(float), strata)
@@ -42,7 +42,7 @@ def marks_vary(sample: Sample) -> bool:
 
 def weigh(sample: Sample, marks: Marks, table: Table) -> LiveWeights:
     """A weight for each request. `table` is one tier's, solved with `marks` at one volatility."""
-    config, ladder, rung = table.config, table.config.ladder, sample.rung
+    config, ladder, rung = table.config, table.config.ladder, sample.flow.rung
     flat = Policy(table).quote_many(1e5 * config.tick, 0, table.summary.only_tier.stationary_score)
     quoted = ~np.isnan(flat.bid[0])
     offset_bp = np.where(quoted, flat.bid_offset_bp[0], 0)
@@ -55,7 +55,7 @@ def weigh(sample: Sample, marks: Marks, table: Table) -> LiveWeights:
     wider_bp = weights @ marks.mean_bp
 
     level = _levels(sample)
-    apart = (sample.moves.offset_bp - offset_bp[rung] - wider_bp) * sensitivity[rung]
+    apart = (sample.flow.offset_bp - offset_bp[rung] - wider_bp) * sensitivity[rung]
     weight = np.exp(-((apart / _NEAR) ** 2) / 2) + 1e-9
     weight *= (flow[rung] + 1e-9) / _sums(weight, _cells(sample, level))
     weight /= _sums(weight, level) / np.bincount(level)[level]
@@ -64,8 +64,8 @@ def weigh(sample: Sample, marks: Marks, table: Table) -> LiveWeights:
     # Each size rejects the moves past its own tolerance, so take each part of the tail from the
     # sizes that would reject there. One law then predicts the total rejections of all sizes.
     def rejects(tolerance_bp: Floats) -> Floats:
-        beyond_bp = -sample.moves.move_bp - tolerance_bp - wider_bp
-        return np.asarray(expit(2 * beyond_bp / sample.tick_bp) + 0.02)
+        beyond_bp = -sample.flow.mark_bp - tolerance_bp - wider_bp
+        return np.asarray(expit(2 * beyond_bp / sample.market.tick_bp) + 0.02)
 
     shares = zip(flow / flow.sum(), tolerance_bp, strict=True)
     weight *= rejects(tolerance_bp[rung]) / sum(share * rejects(own) for share, own in shares)
@@ -81,7 +81,7 @@ def _levels(sample: Sample) -> NDArray[np.intp]:
 
 
 def _cells(sample: Sample, level: NDArray[np.intp]) -> NDArray[np.intp]:
-    return np.asarray(level * (sample.rung.max() + 1) + sample.rung)
+    return np.asarray(level * (sample.flow.rung.max() + 1) + sample.flow.rung)
 
 
 def _sums(values: Floats, strata: NDArray[np.intp]) -> Floats:

@@ -7,10 +7,8 @@ tick, and Student's distribution allows for the error in the trailing volatility
 import numpy as np
 from scipy.special import gammainc, ndtr, stdtr
 
-from lastlook.tables.table import Floats
 from lastlook.volatility import HALF_LIFE_S
-from lastlook_precompute.calibrate.marks.moves import Moves
-from lastlook_precompute.evidence.volatility import VolatilityPath
+from lastlook_precompute.calibrate.marks.sample import Sample, count_distinct
 from lastlook_precompute.logs import DAY_NS, SECOND_NS
 
 NORMAL_LEVEL = 0.001
@@ -22,21 +20,22 @@ _MIN_EXCESS = 10  # so that a few bad prints decide nothing
 _MAX_REQUESTS = 200_000
 
 
-def normal_p_value(moves: Moves, mean_bp: Floats, path: VolatilityPath, tick_bp: float) -> float:
+def normal_p_value(sample: Sample) -> float:
     """Small if too many marks are far from their mean, or close to it, or zero."""
-    some = slice(None, None, len(mean_bp) // _MAX_REQUESTS + 1)
-    moves, mean_bp = moves[some], mean_bp[some]
-    sizes_bp = np.abs(moves.move_bp)
+    some = slice(None, None, len(sample.flow) // _MAX_REQUESTS + 1)
+    flow, mean_bp = sample.flow.only(some), sample.normal_mean_bp[some]
+    path, tick_bp = sample.market.trailing, sample.market.tick_bp
+    sizes_bp = np.abs(flow.mark_bp)
     grid_bp = max(tick_bp, sizes_bp[sizes_bp > 0].min()) if sizes_bp.any() else tick_bp
     # The trailing volatility lags, so the true one lies between its value now and a little later.
-    times_ns = moves.quote_time_ns + np.array([[0], [int(HALF_LIFE_S) * SECOND_NS]])
-    both_bp = path.at(times_ns) * np.sqrt(moves.wait_ns / DAY_NS) + 1e-9
+    times_ns = flow.requests.quote_time_ns + np.array([[0], [int(HALF_LIFE_S) * SECOND_NS]])
+    both_bp = path.at(times_ns) * np.sqrt(flow.wait_ns / DAY_NS) + 1e-9
     least_bp, most_bp = both_bp.min(axis=0), both_bp.max(axis=0)
-    apart_bp = np.abs(moves.move_bp - mean_bp)
+    apart_bp = np.abs(flow.mark_bp - mean_bp)
 
     far = (apart_bp - grid_bp) / most_bp > _FAR_DEVIATIONS[:, None]
     near = (apart_bp + grid_bp) / least_bp < _NEAR_DEVIATIONS
-    seen = np.array([moves.distinct(rows) for rows in (*far, near, sizes_bp == 0)])
+    seen = np.array([count_distinct(flow, rows) for rows in (*far, near, sizes_bp == 0)])
     chances = [
         *2 * stdtr(_FREEDOM, -_FAR_DEVIATIONS),
         2 * ndtr(_NEAR_DEVIATIONS) - 1,

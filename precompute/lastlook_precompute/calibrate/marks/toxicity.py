@@ -7,9 +7,9 @@ from scipy.optimize import minimize_scalar
 
 from lastlook.tables.table import Floats
 from lastlook_precompute.calibrate.assumptions import Assumptions
-from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Assumption, Estimate, Interval
-from lastlook_precompute.calibrate.marks.moves import Moves
-from lastlook_precompute.standard_error import standard_error
+from lastlook_precompute.calibrate.estimate import MIN_REQUESTS, Estimate, times_more_data
+from lastlook_precompute.evidence.intervals import Interval, standard_error
+from lastlook_precompute.evidence.streams import QuotedFlow
 
 _NARROW_TOXICITY_BP = 0.03
 _NARROW_DECAY = 0.3
@@ -36,7 +36,11 @@ class Toxicity:
 
 
 def fit_toxicity(
-    moves: Moves, unseen: str | None, size: float, least_spread_bp: float, assumptions: Assumptions
+    flow: QuotedFlow,
+    unseen: str | None,
+    size: float,
+    least_spread_bp: float,
+    assumptions: Assumptions,
 ) -> Toxicity:
     """θ is the best fit given the β in the config, and its interval allows for any β that fits.
 
@@ -44,27 +48,27 @@ def fit_toxicity(
     """
     toxicity = assumptions.for_size("toxicity_bp", size, 0)
     decay = assumptions.for_size("toxicity_decay", size, 0)
-    loss_bp, offset_bp = -moves.move_bp, moves.offset_bp
+    loss_bp, offset_bp = -flow.mark_bp, flow.offset_bp
     if unseen:
-        assumed = Estimate.assumed(toxicity, unseen)
+        assumed = toxicity.doubted(unseen)
         # Sparse mids hide part of the move, so what they clearly show is a lower bound.
-        if len(loss_bp) >= MIN_REQUESTS and _mean(loss_bp).low > toxicity.value:
+        if len(loss_bp) >= MIN_REQUESTS and Interval.of_mean(loss_bp).low > toxicity.value:
             floor = _toxicity_given(loss_bp, offset_bp, decay.value)
             assumed = replace(assumed, value=floor, source="logs")
-        return Toxicity(assumed, Estimate.assumed(decay, unseen))
+        return Toxicity(assumed, decay.doubted(unseen))
 
-    mean = _mean(loss_bp)
+    mean = Interval.of_mean(loss_bp)
     if offset_bp.std() <= least_spread_bp:
         doubt = "the offset never varied, so the move at zero offset is a guess; vary the offset"
         value = _toxicity_given(loss_bp, offset_bp, decay.value)
-        return Toxicity(Estimate(value, doubt=doubt), Estimate.assumed(decay, doubt))
+        return Toxicity(Estimate(value, doubt=doubt), decay.doubted(doubt))
     if mean.estimate > _CLEAR_ERRORS * mean.stderr:
         at_zero, fitted_decay = _fit_curve(loss_bp, offset_bp)
         written_decay = _choose_decay(fitted_decay, decay)
     else:
         at_zero = _fit_line(loss_bp, offset_bp)
         doubt = "the mean adverse move is too faint to show a decay; it takes more requests"
-        written_decay = Estimate.assumed(decay, doubt)
+        written_decay = decay.doubted(doubt)
     value = _toxicity_given(loss_bp, offset_bp, written_decay.value)
     at_zero = replace(at_zero, low=min(at_zero.low, value), high=max(at_zero.high, value))
     rough = None
@@ -76,21 +80,18 @@ def fit_toxicity(
     return Toxicity(Estimate(value, interval=at_zero, doubt=rough), written_decay)
 
 
-def _choose_decay(fitted: Interval, assumed: Assumption) -> Estimate:
+def _choose_decay(fitted: Interval, assumed: Estimate) -> Estimate:
     if fitted.is_clearly_negative():
         doubt = "toxicity rises with the offset, as when quotes widen in fast markets; it takes "
         return Estimate(0.0, interval=fitted, doubt=doubt + "offsets that are varied on purpose")
     if fitted.is_narrow(_NARROW_DECAY):
         return Estimate(max(fitted.estimate, 0.0), interval=fitted)
-    doubt = f"it takes {fitted.times_more_data(_NARROW_DECAY)} the requests, or more varied offsets"
+    doubt = (
+        f"it takes {times_more_data(fitted, _NARROW_DECAY)} the requests, or more varied offsets"
+    )
     # Stay as close to the assumed β as the interval allows, because θ is exponential in β.
     value = max(min(assumed.value, fitted.high), fitted.low, 0.0)
     return Estimate(value, assumed.source if value == assumed.value else "logs", fitted, doubt)
-
-
-def _mean(values: Floats) -> Interval:
-    mean = float(values.mean())
-    return Interval.normal(mean, standard_error((values - mean) / len(values)))
 
 
 def _decayed(offset_bp: Floats, decay: float) -> Floats:

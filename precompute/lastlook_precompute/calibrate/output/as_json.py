@@ -5,16 +5,17 @@ from dataclasses import asdict, fields
 from typing import Any
 
 from lastlook_precompute.calibrate.desk import DeskFit
-from lastlook_precompute.calibrate.estimate import Estimate, Interval
+from lastlook_precompute.calibrate.estimate import Estimate
 from lastlook_precompute.calibrate.marks.law import MarksFit, TailShares
 from lastlook_precompute.calibrate.tier import TierFit
+from lastlook_precompute.evidence.intervals import Interval
 
 
 def as_json(desk: DeskFit) -> dict[str, Any]:
-    """With tiers, `requests` and `reject_rate` are the desk's, and a tier's keys the first's."""
+    """A desk without tiers has its one tier's keys at the top."""
     tiers = {name: _tier(tier, desk.sizes) for name, tier in desk.tiers.items()}
     requests = sum(tier.requests for tier in desk.tiers.values())
-    files = {"quotes": desk.quoted_mids, "ticks": desk.ticks}
+    files = {"quotes": desk.market.quoted, "ticks": desk.market.ticks}
     return {
         "name": desk.name,
         "open_days": desk.hours.days,
@@ -23,9 +24,9 @@ def as_json(desk: DeskFit) -> dict[str, Any]:
             name: file and {"crossed": file.crossed, "locked": file.locked, "zero": file.zero}
             for name, file in files.items()
         },
-        "volatility_bp": _estimate(desk.volatility_bp),
-        "hourly_volatility_bp": desk.hourly_range_bp and list(desk.hourly_range_bp),
-        **next(iter(tiers.values())),
+        "volatility_bp": _estimate(desk.market.volatility_bp),
+        "hourly_volatility_bp": desk.market.hourly_range_bp and list(desk.market.hourly_range_bp),
+        **tiers.get(None, {}),
         "requests": requests,
         "reject_rate": sum(t.requests / requests * t.reject_rate for t in desk.tiers.values()),
         "tiers": None if None in tiers else tiers,
@@ -34,7 +35,6 @@ def as_json(desk: DeskFit) -> dict[str, Any]:
 
 def _tier(tier: TierFit, sizes: list[float]) -> dict[str, Any]:
     demand, kept_ceiling = tier.demand, tier.assumptions.reputation.max_priced_score
-    markouts = tier.markouts
     return {
         "requests": tier.requests,
         "reject_rate": tier.reject_rate,
@@ -45,12 +45,7 @@ def _tier(tier: TierFit, sizes: list[float]) -> dict[str, Any]:
             | {key: _estimate(estimates[n]) for key, estimates in tier.ladder.items()}
             for n, size in enumerate(sizes)
         ],
-        "markouts": {
-            "horizon_s": markouts.horizon_s,
-            "requests": markouts.requests,
-            "left_out": markouts.left_out,
-            "still_moving_bp": markouts.still_moving_bp and markouts.still_moving_bp.value,
-        },
+        "markouts": asdict(tier.markouts),
         "marks": _law(tier.law),
         "flow_decay": _estimate(demand.feedback.flow_decay),
         "feedback_p_value": demand.feedback.p_value,

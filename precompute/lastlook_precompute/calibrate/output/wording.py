@@ -15,31 +15,8 @@ POOR_FIT = 0.001
 SOURCES = {"logs": "from the logs", "like": "from --like", "default": "a default"}
 
 
-def overview(desk: DeskFit) -> Iterator[str | list[list[str]]]:
-    """Paragraphs and tables, for a notebook."""
-    yield f"{origin(desk)} Ranges are 95% intervals, and ? marks a value that is not identified."
-    yield f"Volatility is {_cell(desk.volatility_bp)} bp a day."
-    for name, tier in desk.tiers.items():
-        columns = [
-            [f"tier {name}" if name else "size", *(f"{size:g}M" for size in desk.sizes)],
-            *([key, *map(_cell, each)] for key, each in tier.written_ladder.items()),
-        ]
-        yield [list(row) for row in zip(*columns, strict=True)]
-        yield marks_verdict(tier.law)
-        if tier.law.tail:
-            yield tail_rows(tier.law.tail)
-        yield f"{feedback_verdict(tier)} flow_decay: {_cell(tier.demand.feedback.flow_decay)}"
-    yield from (f"Caution: {caution}" for caution in cautions(desk))
-
-
-def _cell(estimate: Estimate) -> str:
-    if estimate.doubt or not (estimate.interval and estimate.interval.stderr):
-        return f"{estimate.written:g}" + "?" * bool(estimate.doubt)
-    return f"{estimate.written:g} ({describe(estimate)})"
-
-
 def cautions(desk: DeskFit) -> Iterator[str]:
-    yield from doubts("volatility_bp", [desk.volatility_bp])
+    yield from doubts("volatility_bp", [desk.market.volatility_bp])
     bounds = desk.settings.get("volatility_range_bp")
     if bounds and bounds[1] < desk.highest_volatility_bp:
         yield (
@@ -86,7 +63,7 @@ def markout_notes(markouts: MarkoutFit, ignored_share: float = 0.0) -> Iterator[
     horizon_s = markouts.horizon_s
     if late := markouts.still_moving_bp:
         yield (
-            f"the mark-out is still moving at {horizon_s:g} s: it changed by {late.value:+.2g} bp "
+            f"the mark-out is still moving at {horizon_s:g} s: it changed by {late:+.2g} bp "
             f"after {horizon_s / 2:g} s. Try --markout-s {2 * horizon_s:g}, if you hold positions "
             "that long."
         )

@@ -1,4 +1,4 @@
-"""A fit beside its logs, as a page: the tail of the marks, and demand."""
+"""A fit beside its logs, drawn: the tail of the marks, and demand."""
 
 from collections.abc import Iterator
 
@@ -6,44 +6,37 @@ import numpy as np
 from matplotlib.ticker import FuncFormatter
 
 from lastlook_precompute.calibrate.demand.poisson import log_demand
-from lastlook_precompute.calibrate.desk import DeskFit
-from lastlook_precompute.calibrate.estimate import Z_95
 from lastlook_precompute.calibrate.marks.law import TailShares, fit_marks
 from lastlook_precompute.calibrate.output import wording
 from lastlook_precompute.calibrate.tier import TierFit
-from lastlook_precompute.pages.page import Block, Plate, render_page
+from lastlook_precompute.evidence.intervals import Z_95
+from lastlook_precompute.pages.page import Block, Plate
 from lastlook_precompute.pages.style import BLUE, GREY, VERMILION, panels, to_png
+from lastlook_precompute.solver.threads import one_blas_thread
 
 _PLAIN = FuncFormatter(lambda value, _: np.format_float_positional(value, 6, trim="-"))
 
 
-def as_page(desk: DeskFit) -> bytes:
-    blocks: list[Block] = [wording.origin(desk)]
-    for name, tier in desk.tiers.items():
-        blocks += _tier_blocks(tier, desk.sizes, f", tier {name}" if name else "")
-    blocks += (f"Caution: {caution}" for caution in wording.cautions(desk))
-    return render_page(f"{desk.name}: calibration", blocks)
-
-
-def _tier_blocks(tier: TierFit, sizes: list[float], whose: str) -> Iterator[Block]:
+def of_tier(tier: TierFit, sizes: list[float]) -> Iterator[Block]:
     law, tail = tier.law, tier.law.tail
     verdict = wording.marks_verdict(law)
-    if tail is None and not tier.sample.unseen and (unwritten := fit_marks(tier.sample)):
-        tail, verdict = unwritten.tail, f"{verdict} The config does not have this mixture."
+    with one_blas_thread():
+        if tail is None and not tier.sample.unseen and (unwritten := fit_marks(tier.sample)):
+            tail, verdict = unwritten.tail, f"{verdict} The config does not have this mixture."
     if tail:
         caption = (
             "The share of requests, accepted or not, at which the mid had moved against the dealer "
             f"by more than this. A tolerance there would reject about that share. {verdict}"
         )
-        yield Plate(f"The tail of the marks{whose}", caption, _draw_tail(tail))
+        yield Plate("The tail of the marks", caption, _draw_tail(tail))
         yield wording.tail_rows(tail)
     else:
-        yield f"The logs show no tail of the marks{whose}. {verdict}"
+        yield f"The logs show no tail of the marks. {verdict}"
     caption = (
         "Lines are the config's demand, and points the requests seen, with 95% Poisson intervals, "
         f"allowing for the hour and the score. {wording.demand_verdict(tier, sizes)}"
     )
-    yield Plate(f"Demand{whose}", caption, _draw_demand(tier, sizes))
+    yield Plate("Demand", caption, _draw_demand(tier, sizes))
 
 
 def _draw_tail(tail: TailShares) -> bytes:

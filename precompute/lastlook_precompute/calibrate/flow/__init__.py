@@ -1,1 +1,0 @@
-"""Which quote each request answered, and when the desk was open."""
