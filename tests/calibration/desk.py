@@ -1,6 +1,7 @@
 """Logs of an imagined desk, drawn without the simulator or any code of the product."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import polars as pl
@@ -40,6 +41,7 @@ class Desk:
     row_every_s: float = 60
     tick_every_s: float = 30
 
+    @lru_cache(maxsize=16)  # noqa: B019  (many tests ask for the same desk)
     def logs(self, seed=0, clients_seed=None):
         """Data frames of quotes, requests and ticks."""
         random = np.random.default_rng(seed)
