@@ -47,13 +47,14 @@ def as_ticks(rows: Rows) -> Ticks:
         counts = report_oddities(rows, crossed=crossed, locked=locked, zero=zero, wide=wide)
         usable, mid = ~(zero | crossed | wide), (bid + ask) / 2
         spread_bp = np.subtract(ask, bid, out=np.empty(len(mid), np.float32))
-        spread_bp = np.divide(spread_bp, mid, out=spread_bp, where=usable)[usable] / np.float32(BP)
+        np.divide(spread_bp, mid, out=spread_bp, where=usable)
+        spread_bp /= BP
         del bid, ask  # to free their memory
+    some = slice(None) if usable.all() else usable.copy()  # a slice copies no rows
+    usable[some] = usable_mids(rows, time[some], mid[some], line[some], spread)
     if not usable.all():
-        time, mid, line = time[usable], mid[usable], line[usable]
-    if not (sound := usable_mids(rows, time, mid, line, spread)).all():
-        time, mid = time[sound], mid[sound]
-        spread_bp = None if spread_bp is None else spread_bp[sound]
+        time, mid = time[usable], mid[usable]
+        spread_bp = None if spread_bp is None else spread_bp[usable]
     if rows.flags.options.time_unit:
         check_pace(rows, time, mid)
     is_chosen = rows.flags.options.instrument is not None

@@ -40,10 +40,11 @@ def has_decimal_comma(*prices: pl.Series) -> bool:
 
 def as_number(cells: pl.Series, decimal_comma: bool, is_price: bool) -> pl.Expr:
     """A finite number, or null. A feed's "no price", such as -1 or 2⁶³ - 1, becomes 0."""
-    number = pl.lit(numbers := cells.cast(pl.Float64, strict=False))
+    numbers = cells.cast(pl.Float64, strict=False)
     if cells.dtype == pl.String and (decimal_comma or numbers.null_count() > cells.null_count()):
-        number = plain_digits(cells, decimal_comma, is_price).cast(pl.Float64, strict=False)
-    elif numbers.is_between(0, _MAX_NUMBER).all():
+        numbers = plain_digits(cells, decimal_comma, is_price).cast(pl.Float64, strict=False)
+    number = pl.lit(numbers)
+    if numbers.is_between(0, _MAX_NUMBER).all():
         return number
     if not is_price:
         return pl.when(number.abs() <= _MAX_NUMBER).then(number)
@@ -51,20 +52,19 @@ def as_number(cells: pl.Series, decimal_comma: bool, is_price: bool) -> pl.Expr:
     return pl.when(number.is_between(0, _MAX_NUMBER)).then(number).when(is_placeholder).then(0)
 
 
-def plain_digits(cells: pl.Series, decimal_comma: bool, is_price: bool) -> pl.Expr:
+def plain_digits(cells: pl.Series, decimal_comma: bool, is_price: bool) -> pl.Series:
     """`1,000,000`, `1.234,5` or `500k`, rewritten so that it casts to a number."""
     group, point = (".", ",") if decimal_comma else (",", r"\.")
     # 150.123 in a file with decimal commas is a yen price, but a size of 150,123.
     decimals, marks = rf"({point}\d+)" + ("" if is_price else "?"), f"[{group} '’_]"
     is_grouped = cells.str.contains(rf"^[-+]?[1-9]\d{{0,2}}({marks}\d{{3}})+{decimals}$")
-    cell = pl.lit(cells)
     if is_grouped.any():
-        cell = pl.when(is_grouped).then(cell.str.replace_all(marks, "")).otherwise(cell)
+        cells = cells.str.replace_all(marks, "").zip_with(is_grouped.fill_null(False), cells)
     if decimal_comma:
-        cell = cell.str.replace(",", ".", literal=True)
+        cells = cells.str.replace(",", ".", literal=True)
     if not is_price:
-        cell = cell.str.replace(r"(?i) ?k$", "e3").str.replace(r"(?i) ?m(m|n|io)?$", "e6")
-    return cell
+        cells = cells.str.replace(r"(?i) ?k$", "e3").str.replace(r"(?i) ?m(m|n|io)?$", "e6")
+    return cells
 
 
 def within(values: pl.Series, low: float, high: float) -> pl.Series:

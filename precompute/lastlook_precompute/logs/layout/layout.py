@@ -4,6 +4,7 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
+from functools import cached_property
 from pathlib import PurePath
 from urllib.parse import unquote
 
@@ -33,7 +34,7 @@ class Layout:
     filters: list[RowFilter]
     ignored: list[ColumnSample]
 
-    @property
+    @cached_property
     def groups(self) -> dict[str, ColumnSample]:
         """The ignored columns that sort the first rows into a few groups, or hold true or false."""
         counts = {sample: sample.cells.n_unique() for sample in self.ignored}

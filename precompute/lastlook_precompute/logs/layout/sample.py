@@ -44,7 +44,7 @@ class ColumnSample:
     @cached_property
     def numbers(self) -> NDArray[np.float64]:
         digits = plain_digits(self.cells, has_decimal_comma(self.cells), is_price=True)
-        numbers = pl.select(digits.cast(pl.Float64, strict=False)).to_series().to_numpy()
+        numbers = digits.cast(pl.Float64, strict=False).to_numpy()
         return np.where(np.abs(numbers) < 1e20, numbers, np.nan)
 
     @cached_property
