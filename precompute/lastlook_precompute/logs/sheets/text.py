@@ -79,7 +79,7 @@ class TextSheet(Sheet):
         text = "".join(pieces)
         if len(text) - text.rfind("\n") > MAX_LINE_CHARS:
             raise LogError(f"{self.name}: has a line of over 1 MB. Name a CSV text file.")
-        return text.rstrip("\x1a\x00")
+        return text.rstrip("\x1a\x00\ufffd")  # marks of the end of a file, and half a character
 
     def blocks(self, places: Mapping[str, int]) -> Iterator[pl.DataFrame]:
         line, before, self.cut_line = self._above + 1, "", None
