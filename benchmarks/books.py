@@ -1,30 +1,29 @@
-"""Trades beside the last release's, with many controls, on each store, and with a long journal.
+"""Trades and quotes beside a C server, with many controls, on each store, and with a long journal.
 
 Every trade is a fill under a new id, by one of 50 clients, with metrics and auth on.
 """
 
 import asyncio
-import sqlite3
+import signal
 import statistics
+import subprocess
 import tempfile
 import time
 import timeit
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from benchmarks import released
 from benchmarks.baselines import build_c_server
 from benchmarks.load import TOKEN, TRADE, Target, answer_bytes, compare, on_core, resident_mb
-from benchmarks.measure import heading, row, show
+from benchmarks.measure import heading, show
 from lastlook import Policy
-from lastlook_service.books.stores.sqlite_index import WAITING_KEYS
+from lastlook_service.books.stores.sqlite_store import SqliteStore
 from tests.books.networks import Group
 from tests.books.stores import BOOK, DURABLE, MID, RedisServer, control, keeping, trade
 from tests.models import base_table
 from tests.servers import Server, serving, write_tables
 
-LAST_RELEASE = "f406c3b"
 LONG_JOURNAL = 1_000_000
 CONTROLS = 1000
 SIZE = 1e-5  # so small that a million fills stay within the limit
@@ -33,37 +32,25 @@ FILL = ORDER | {"price": 1.0825, "mid": MID}
 
 
 def main():
-    against_release()
+    against_c()
     with_controls()
     each_store()
 
 
-def against_release():
+def against_c():
     heading("Books: SQLite at 16 connections")
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         tables = write_tables(folder / "tables", base_table())
         c_server = build_c_server(folder)
-        fault = released.install(folder / "released", LAST_RELEASE)
         with on_core(0):
             new = stack.enter_context(serving(tables, "--store", folder / "new.db", token=TOKEN))
             sample = Target(fills(new).url, FILL | {"request_id": "sample"}, new.headers)
             fixed = stack.enter_context(Server([c_server, answer_bytes(sample)]))
             targets = {"trades": fills(new), "quotes": quotes(new), "C": fills(fixed)}
-            if not fault:
-                # `python -m` looks in its working folder first, so it finds the release there.
-                options = ("--store", folder / "old.db")
-                old = serving(tables, *options, token=TOKEN, cwd=folder / "released")
-                old = stack.enter_context(old)
-                assert old.client.get("/v1/controls").status_code == 404
-                targets |= {"old trades": fills(old), "old quotes": quotes(old)}
         rates = {name: load.requests_per_s for name, load in compare(targets, 16, 5).items()}
     show("trades a second", rates["trades"], "C on epoll", rates["C"], "/s", "≥ 0.5")
-    if fault:
-        row(f"skipped: {fault}", "")
-        return
-    for work in ("trades", "quotes"):
-        show(f"{work} a second", rates[work], "release 1.1", rates[f"old {work}"], "/s", "≥ 0.95")
+    show("quotes a second", rates["quotes"], "C on epoll", rates["C"], "/s")
 
 
 def with_controls():
@@ -161,30 +148,36 @@ def find_us(server):
 
 
 async def write_journal(path, entries):
-    policy = Policy(base_table())
+    """Also leaves killed.db, as a kill would at the worst moment: a checkpoint is half kept."""
+    policy, interval = Policy(base_table()), SqliteStore.checkpoint_entries
+    worst = (entries // interval - 1) * interval + interval // 4 - 128
     async with keeping(path) as keeper:
         for start in range(0, entries, 64):
             for n in range(start, min(start + 64, entries)):
-                last = keeper.trade(BOOK, trade(n, f"client {n % 50}", size=SIZE), policy)
+                last = keeper.submit(BOOK, trade(n, f"client {n % 50}", size=SIZE), policy)
             await last
+            if start == worst:
+                for suffix in ("", "-wal"):  # in another process, or ours would lose its locks
+                    subprocess.run(
+                        ["cp", f"{path}{suffix}", path.with_name(f"killed.db{suffix}")], check=True
+                    )
 
 
 def start_times(tables, folder, rounds=3):
     """Median milliseconds to the first answer."""
 
-    def start(store):
+    def start(store, stop=signal.SIGTERM):
         began = time.perf_counter()
-        with serving(tables, "--store", store):
-            return (time.perf_counter() - began) * 1e3
+        with serving(tables, "--store", folder / store) as server:
+            milliseconds = (time.perf_counter() - began) * 1e3
+            server.stop(stop)
+            return milliseconds
 
     times = {"new": [], "stopped": [], "killed": []}
     for _ in range(rounds):
-        times["new"].append(start(folder / "empty.db"))
-        times["stopped"].append(start(folder / "long.db"))
-        # As a kill at the worst moment leaves it: at the end of a run, with more keys waiting.
-        with closing(sqlite3.connect(folder / "long.db")) as connection, connection:
-            connection.execute("UPDATE books SET indexed = sequence - ?", (WAITING_KEYS * 5 // 4,))
-        times["killed"].append(start(folder / "long.db"))
+        times["new"].append(start("empty.db"))
+        times["stopped"].append(start("long.db"))
+        times["killed"].append(start("killed.db", signal.SIGKILL))
     return {name: statistics.median(each) for name, each in times.items()}
 
 

@@ -6,8 +6,9 @@ from pathlib import Path
 
 from lastlook.policy import Policy
 from lastlook.results import Side
+from lastlook_service.books.bodies import ControlRequest, TradeRequest
+from lastlook_service.books.journal import CONTROLS_BOOK
 from lastlook_service.books.keeper import Keeper, book_of
-from lastlook_service.books.schemas import ControlRequest, TradeRequest
 from lastlook_service.books.stores.location import open_store
 from lastlook_service.books.stores.store import StoreError
 from lastlook_service.tables.example_mid import example_mid
@@ -31,7 +32,7 @@ async def fill_books(folder: Path, store: str) -> None:
         with suppress(StoreError):  # on a disk that stalls, the demo starts with fewer trades
             for number in range(_REQUESTS):
                 await _trade(keeper, rng.choice(traded), f"demo-{number}", rng)
-            await keeper.control(_WIDENING)
+            await keeper.submit(CONTROLS_BOOK, _WIDENING)
 
 
 async def _trade(keeper: Keeper, policy: Policy, request_id: str, rng: random.Random) -> None:
@@ -41,19 +42,18 @@ async def _trade(keeper: Keeper, policy: Policy, request_id: str, rng: random.Ra
     client, tier = _CLIENTS[index], tiers[index % len(tiers)]
     mid = example_mid(policy)
     assert mid is not None  # the examples are all known pairs
-    view = await keeper.view(policy)
-    level = rng.choice(policy.quote(mid, view.position, 0.0, tier=tier).levels[:4])
+    level = rng.choice(policy.quote(mid, keeper.view(policy).held, 0.0, tier=tier).levels[:4])
     side: Side = rng.choice(("bid", "ask"))
     if quoted := getattr(level, side):
         mid *= 1 + rng.gauss(0, _MOVE_SD_BP) * 1e-4
         order = TradeRequest(
-            client,
-            request_id,
-            tier,
+            client=client,
+            request_id=request_id,
+            tier=tier,
             side=side,
             size=level.size,
             price=quoted.price,
             mid=mid,
             quote_age_ms=0.0,
         )
-        await keeper.trade(book_of(policy.name), order, policy)
+        await keeper.submit(book_of(policy.name), order, policy)

@@ -4,36 +4,32 @@ They are read from the store at each scrape, so every worker and server that sha
 No label names a client, since callers choose those names and there is no end to them.
 """
 
-import asyncio
-from collections.abc import Awaitable
+from contextlib import suppress
 
 from prometheus_client.core import Metric
 
 from lastlook_service.books.keeper import Keeper, book_of
 from lastlook_service.books.overview import list_books, portfolio_risk
 from lastlook_service.books.stores.store import StoreError
-from lastlook_service.http.problems import ProblemError
 from lastlook_service.metrics import gauge
 from lastlook_service.tables.registry import Registry
 
 
 async def risk_metrics(registry: Registry, keeper: Keeper) -> list[Metric]:
-    parts = (_if_readable(read(registry, keeper)) for read in (_books, _controls, _portfolios))
-    return [metric for part in await asyncio.gather(*parts) for metric in part]
+    """Leaves out what cannot be read, since an old or a zero position would mislead."""
+    metrics = []
+    with suppress(StoreError):
+        await keeper.refresh()
+        for read in (_books, _controls, _portfolios):
+            with suppress(StoreError):
+                metrics += read(registry, keeper)
+    return metrics
 
 
-async def _if_readable(reading: Awaitable[list[Metric]]) -> list[Metric]:
-    """Leave out what cannot be read, since an old or a zero position would mislead."""
-    try:
-        return await reading
-    except (StoreError, ProblemError):  # the second, if a portfolio is removed meanwhile
-        return []
-
-
-async def _books(registry: Registry, keeper: Keeper) -> list[Metric]:
+def _books(registry: Registry, keeper: Keeper) -> list[Metric]:
     inventory = gauge("inventory_millions", "The book's position, positive when long.", "model")
     use = gauge("inventory_limit_use", "The position's size as a share of its limit.", "model")
-    for book in await list_books(registry, keeper):
+    for book in list_books(registry, keeper):
         labels = [book.model or book.book]
         inventory.add_metric(labels, book.inventory)
         if book.inventory_limit:
@@ -41,8 +37,8 @@ async def _books(registry: Registry, keeper: Keeper) -> list[Metric]:
     return [inventory, use]
 
 
-async def _controls(registry: Registry, keeper: Keeper) -> list[Metric]:
-    controls = await keeper.controls_in_force()
+def _controls(registry: Registry, keeper: Keeper) -> list[Metric]:
+    controls = keeper.replica.state.controls.in_force(keeper.clock())
     in_force = gauge("controls_in_force", "Controls in force.", "effect")
     halts = sum(control.halted for control in controls)
     in_force.add_metric(["halt"], halts)
@@ -58,13 +54,13 @@ async def _controls(registry: Registry, keeper: Keeper) -> list[Metric]:
     return [in_force, halted, widening]
 
 
-async def _portfolios(registry: Registry, keeper: Keeper) -> list[Metric]:
+def _portfolios(registry: Registry, keeper: Keeper) -> list[Metric]:
     labels = ("portfolio", "currency")
     exposure = gauge("exposure_millions", "Millions of the currency held.", *labels)
     use = gauge("exposure_limit_use", "The exposure's size as a share of its limit.", *labels)
     sd = gauge("daily_sd_millions", "The position's daily standard deviation.", *labels)
     for name in registry.portfolios:
-        risk = await portfolio_risk(registry, keeper, name)
+        risk = portfolio_risk(registry, keeper, name)
         for currency, millions in risk.exposure.items():
             exposure.add_metric([risk.portfolio, currency], millions)
             use.add_metric([risk.portfolio, currency], risk.limit_use[currency])

@@ -60,10 +60,11 @@ def serve(settings: Settings) -> None:
         registry = Registry(settings.folder)
         registry.require_sound()
         log_as_json()
-        if settings.store:
-            prepare_store(settings.store, settings.fsync, settings.workers, settings.replicas)
-        store = _open_store(settings)
         policies = [model.policy for model in registry.models]
+        if settings.store:
+            options = settings.fsync, settings.workers, settings.replicas
+            prepare_store(settings.store, *options, [policy.table for policy in policies])
+        store = _open_store(settings)
         print(welcome(policies, url, settings.uds, access.needs_token, bool(store)), flush=True)
         if access.needs_token and settings.no_auth:
             cause = f"{TOKEN_VARIABLE} is set" if token else "--tokens is given"

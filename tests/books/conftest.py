@@ -54,5 +54,5 @@ def clock():
 @pytest.fixture(autouse=True)
 def patience(monkeypatch):
     """A loaded machine must not look like a slow store to the tests that keep books in process."""
-    monkeypatch.setattr("lastlook_service.books.keeper.PATIENCE_S", 60)
+    monkeypatch.setattr("lastlook_service.books.batches.PATIENCE_S", 60)
     monkeypatch.setattr("lastlook_service.books.stores.redis_store.TIMEOUT_S", 60)

@@ -1,6 +1,7 @@
 """The stores in tests/data, one pair for each store format, which every release must still read.
 
-`python -m tests.books.samples` writes the pair of the current format. Leave released ones alone.
+After a change to the current format, `python -m tests.books.samples` writes its pair again. Add
+orders for whatever is new, and leave the pairs of released formats alone.
 """
 
 import base64
@@ -11,8 +12,9 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from lastlook import Policy, Portfolio, solve
-from lastlook_service.books.journal import FORMATS
 from lastlook_service.books.stores.location import prepare_store
+from lastlook_service.books.stores.redis_scripts import TURNS
+from lastlook_service.books.stores.store import FORMAT
 from tests.books.stores import (
     RedisServer,
     adjustment,
@@ -46,7 +48,7 @@ TIERED_ORDERS = [
     stale_trade("slow rejected", tier="=slow"),
 ]
 
-# These need format 3.
+# From format 3 on.
 _ASKED_AT = datetime(2026, 3, 2, 14, 30, tzinfo=UTC)
 CONTROLLED_ORDERS = [
     control("wider", model="EURUSD", widen_bp=0.5, until=datetime(2999, 1, 1, tzinfo=UTC)),
@@ -64,12 +66,13 @@ def dump_redis(client):
         b"string": lambda key: base64.b64encode(client.get(key)).decode(),
         b"hash": lambda key: {k.decode(): v.decode() for k, v in client.hgetall(key).items()},
         b"zset": lambda key: {k.decode(): v for k, v in client.zrange(key, 0, -1, withscores=True)},
+        b"list": lambda key: client.lrange(key, 0, -1),
         b"stream": lambda key: {
             place.decode(): {k.decode(): v.decode() for k, v in fields.items()}
             for place, fields in client.xrange(key)
         },
     }
-    kinds = {key: client.type(key) for key in sorted(client.keys())}
+    kinds = {key: client.type(key) for key in sorted({*client.keys()} - {TURNS.encode()})}
     return {key.decode(): [kind.decode(), readers[kind](key)] for key, kind in kinds.items()}
 
 
@@ -81,7 +84,7 @@ def restore_redis(client, dump):
             client.hset(key, mapping=content)
         elif kind == "zset":
             client.zadd(key, content)
-        else:
+        elif kind == "stream":
             for place, fields in content.items():
                 client.xadd(key, fields, place)
 
@@ -110,9 +113,9 @@ def main():
             record(location, pairs["EURGBP"], CROSS_ORDER, book="EURGBP")
             record(location, pairs["EURUSD"], *PORTFOLIO_ORDERS)
         DATA.mkdir(exist_ok=True)
-        shutil.copy(Path(folder, "books.db"), DATA / f"store-{FORMATS[-1]}.db")
+        shutil.copy(Path(folder, "books.db"), DATA / f"store-{FORMAT}.db")
         text = json.dumps(dump_redis(redis.client), indent=1)
-        (DATA / f"store-{FORMATS[-1]}.redis.json").write_text(text + "\n")
+        (DATA / f"store-{FORMAT}.redis.json").write_text(text + "\n")
 
 
 if __name__ == "__main__":

@@ -17,12 +17,14 @@ from redis.retry import Retry
 
 from lastlook import solve
 from lastlook.cli import cli
-from lastlook_service.books.audit import audit_book
-from lastlook_service.books.journal import decode_entry
+from lastlook_service.books.audit import Audit
+from lastlook_service.books.bodies import AdjustmentRequest, ControlRequest, TradeRequest
+from lastlook_service.books.journal import CONTROLS_BOOK
 from lastlook_service.books.keeper import Keeper
-from lastlook_service.books.schemas import AdjustmentRequest, ControlRequest, TradeRequest
+from lastlook_service.books.search import entries
 from lastlook_service.books.stores.location import open_store, reading
-from lastlook_service.books.stores.store import pages
+from lastlook_service.books.stores.redis_scripts import TURNS
+from lastlook_service.books.stores.store import NO_HEAD
 from tests.servers import wait_for
 
 DURABLE = ("--appendonly", "yes", "--appendfsync", "always")
@@ -84,6 +86,19 @@ class RedisServer:
         self.process.kill()
         self.process.wait()
 
+    def copy(self):
+        return {
+            key: self.client.dump(key) for key in self.client.scan_iter() if key != TURNS.encode()
+        }
+
+    def put_back(self, copy):
+        """As a failover to a replica that was behind would."""
+        with self.client.pipeline() as at_once:
+            at_once.flushdb()
+            for key, content in copy.items():
+                at_once.restore(key, 0, content)
+            at_once.execute()
+
     def _answers(self):
         assert self.process.poll() is None, "redis-server exited"
         with suppress(redis.ConnectionError):
@@ -109,9 +124,8 @@ def desk_table(name=BOOK, **changes):
 def trade(request_id, client="acme", side="bid", size=1.0, price=None, mid=MID, **options):
     """By default at a price that any of the tests' tables fills."""
     price = price or (1.0825 if side == "bid" else 1.0844)
-    return TradeRequest(
-        client, str(request_id), side=side, size=float(size), price=price, mid=mid, **options
-    )
+    order = {"side": side, "size": float(size), "price": price, "mid": mid}
+    return TradeRequest(client=client, request_id=str(request_id), **order, **options)
 
 
 def stale_trade(request_id, client="acme", **options):
@@ -127,18 +141,31 @@ def control(request_id, **keys):
     return ControlRequest(str(request_id), **keys)
 
 
+class Books(Keeper):
+    """A keeper with the few steps that its routes add."""
+
+    def control(self, order):
+        return self.submit(CONTROLS_BOOK, order)
+
+    async def fresh(self, policy):
+        await self.refresh()
+        return self.view(policy)
+
+    async def controls_in_force(self):
+        return (await self.refresh()).controls.in_force(self.clock())
+
+
 @asynccontextmanager
 async def keeping(location, fsync=False, replicas=0, served=(), on_trade=lambda *_: None):
     store = open_store(str(location), fsync, replicas)
-    async with Keeper(store, on_trade, lambda: None, lambda: served, CLOCK) as keeper:
+    async with Books(store, on_trade, lambda: None, lambda: served, CLOCK) as keeper:
         yield keeper
 
 
 def submit(keeper, order, policy, book=BOOK):
     if isinstance(order, ControlRequest):
         return keeper.control(order)
-    send = keeper.trade if isinstance(order, TradeRequest) else keeper.adjust
-    return send(book, order, policy)
+    return keeper.submit(book, order, policy)
 
 
 def record(location, policy, *orders, book=BOOK):
@@ -159,7 +186,9 @@ def lastlook(*words):
 def audit(location):
     async def run():
         async with reading(str(location)) as store:
-            return {book: await audit_book(store, book) for book in await store.books()}
+            audit = await Audit.of(store)
+            await audit.replay(CONTROLS_BOOK)
+            return {book: await audit.replay(book) for book in audit.books}
 
     return asyncio.run(run())
 
@@ -167,8 +196,7 @@ def audit(location):
 def journal(location, book=BOOK):
     async def run():
         async with reading(str(location)) as store:
-            last = (await store.snapshot(book)).last_entry
-            lines = [line async for page in pages(store, book, last) for _, line in page]
-            return [decode_entry(line) for line in lines]
+            last = (await store.heads()).get(book, NO_HEAD).sequence
+            return [entry async for entry in entries(store, book, last)]
 
     return asyncio.run(run())

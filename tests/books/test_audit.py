@@ -2,18 +2,19 @@
 
 import asyncio
 import json
-import sqlite3
-from contextlib import closing
 
 import msgspec
 import pytest
+from msgspec.structs import replace
 
 from lastlook import Policy
 from lastlook.policy import replaying
 from lastlook_service.books.audit import AuditError
+from lastlook_service.books.checkpoint import checkpoint_of, state_in
 from lastlook_service.books.journal import decode_entry, fingerprint, seal
-from lastlook_service.books.stores.redis_scripts import book_key, table_key
+from lastlook_service.books.state import Score
 from lastlook_service.books.stores.store import StoreError
+from tests.books.editors import SqliteEditor, editor_of
 from tests.books.stores import (
     BOOK,
     MID,
@@ -31,89 +32,12 @@ from tests.models import base_table
 ORDERS = [trade(1), stale_trade(2), trade(3), adjustment(4, -2, "hedge"), trade(5, "bee")]
 
 
-class SqliteEditor:
-    def __init__(self, path):
-        self.path = path
-
-    def sql(self, statement, *values):
-        with closing(sqlite3.connect(self.path)) as connection, connection:
-            connection.execute("PRAGMA synchronous = OFF")
-            return connection.execute(statement, values).fetchall()
-
-    def lines(self):
-        rows = self.sql("SELECT id - (1 << 40), entry FROM journal")
-        return {sequence: entry.encode() for sequence, entry in rows}
-
-    def set_lines(self, lines):
-        self.sql("DELETE FROM journal")
-        for sequence, line in lines.items():
-            self.sql("INSERT INTO journal VALUES ((1 << 40) + ?, ?)", sequence, line)
-
-    def set_head(self, field, value):
-        self.sql(f"UPDATE books SET {field} = ?", value)
-
-    def set_score(self, client, score):
-        self.sql("UPDATE scores SET score = ? WHERE client = ?", score, client)
-
-    def drop_score(self, client):
-        self.sql("DELETE FROM scores WHERE client = ?", client)
-
-    def drop_key(self, key):
-        self.sql("DELETE FROM requests WHERE fingerprint = ?", key)
-
-    def drop_head(self):
-        self.sql("DELETE FROM books")
-
-    def set_table(self, version, content):
-        self.sql("DELETE FROM tables")
-        if content:
-            self.sql("INSERT INTO tables VALUES (?, ?)", version, content)
-
-
-class RedisEditor:
-    def __init__(self, client):
-        self.client = client
-
-    def lines(self):
-        entries = self.client.xrange(book_key(BOOK, "journal"))
-        return {int(place[:-2]): fields[b"entry"] for place, fields in entries}
-
-    def set_lines(self, lines):
-        self.client.delete(book_key(BOOK, "journal"))
-        for sequence, line in sorted(lines.items()):
-            self.client.xadd(book_key(BOOK, "journal"), {"entry": line}, f"{sequence}-0")
-
-    def set_head(self, field, value):
-        head = json.loads(self.client.get(book_key(BOOK, "head")))
-        self.client.set(book_key(BOOK, "head"), json.dumps(head | {field: value}))
-
-    def set_score(self, client, score):
-        stored = json.loads(self.client.hget(book_key(BOOK, "scores"), client))
-        self.client.hset(book_key(BOOK, "scores"), client, json.dumps(stored | {"score": score}))
-
-    def drop_score(self, client):
-        self.client.hdel(book_key(BOOK, "scores"), client)
-
-    def drop_key(self, key):
-        self.client.hdel(book_key(BOOK, "requests"), key)
-
-    def drop_head(self):
-        self.client.delete(book_key(BOOK, "head"))
-
-    def set_table(self, version, content):
-        self.client.delete(table_key(BOOK, version))
-        if content:
-            self.client.set(table_key(BOOK, version), content)
-
-
 @pytest.fixture
 def editor(location, policy, request):
     """A way into a store of `ORDERS` that goes behind the service's back."""
     record(location, policy, *ORDERS)
     assert audit(location)[BOOK].sequence == 5
-    if location.startswith("redis"):
-        return RedisEditor(request.getfixturevalue("redis").client)
-    return SqliteEditor(location)
+    return editor_of(location, request)
 
 
 def changed(value):
@@ -142,14 +66,13 @@ def test_a_change_to_any_field_of_an_entry_is_named(location, editor, sequence):
 
 
 def test_replay_catches_a_wrong_answer_even_if_the_hashes_are_made_again(location, editor):
-    entries = [decode_entry(line) for line in editor.lines().values()]
+    entries = [decode_entry(BOOK, line) for line in editor.lines().values()]
     entries[2].fill_price += 1e-5
     lines, previous = {}, ""
     for entry in entries:
         entry.hash = ""
         lines[entry.sequence], previous = seal(entry, previous), entry.hash
-    editor.set_lines(lines)
-    editor.set_head("hash", previous)
+    editor.set_lines(lines, previous)
     with pytest.raises(AuditError, match=r"entry 3: fill_price is 1\.08.*but the replay gives"):
         audit(location)
 
@@ -159,6 +82,7 @@ def test_a_missing_entry_is_named(location, editor, gone):
     editor.set_lines({n: line for n, line in editor.lines().items() if n not in gone})
     with pytest.raises(AuditError, match=f"entry {min(gone)}: is missing"):
         audit(location)
+    assert f"entry {min(gone)} is missing" in str(lastlook("export", location).exception)
 
 
 @pytest.mark.parametrize("line", [b"", b"{}", b"\xff\x00", b'{"kind":"trade"}'])
@@ -171,22 +95,52 @@ def test_an_unreadable_entry_is_named(location, editor, line):
 
 
 @pytest.mark.parametrize(
-    ("edit", "message"),
+    ("sequence", "message"),
     [
-        (("set_head", "inventory", 7), r"entry 5: .* inventory is 7\.0, but the replay gives 1\.0"),
-        (("set_head", "sequence", 4), "entry 5: "),
-        (("set_head", "sequence", 6), "entry 6: is missing"),
-        (("set_head", "hash", "0"), "entry 5: .* hash is"),
-        (("set_head", "inventory", "much"), "is damaged"),
-        (("set_score", "acme", 0.5), r"client 'acme' .* score is 0\.5"),
-        (("drop_score", "acme"), r"client 'acme' .* score is 0\.0,"),
-        (("drop_key", fingerprint(BOOK, "acme", "2")), "entry 2: is not among the known requests"),
-        (("drop_head",), "entry 1: is in the journal|has a journal, but no state"),
+        (4, "entry 5: is missing|entry 5: is in the journal"),
+        (5, "entry 5: in the stored head after it, hash is"),
+        (6, "entry 6: is missing"),
+        ("many", "is damaged"),
     ],
 )
-def test_a_stored_state_that_disagrees_with_the_journal_is_named(location, editor, edit, message):
-    getattr(editor, edit[0])(*edit[1:])
-    with pytest.raises((AuditError, StoreError), match=message):
+def test_a_head_that_disagrees_with_the_journal_is_named(location, editor, sequence, message):
+    editor.set_head(sequence, "0")
+    for _ in ("with the checkpoint", "without"):
+        with pytest.raises((AuditError, StoreError), match=message):
+            audit(location)
+        editor.drop_checkpoint()
+
+
+@pytest.mark.parametrize(
+    ("forge", "message"),
+    [
+        (
+            lambda state: state.heads.update({BOOK: replace(state.heads[BOOK], inventory=7.0)}),
+            r"inventory is 7\.0, but the replay gives 1\.0",
+        ),
+        (
+            lambda state: state.scores[BOOK].update(acme=Score(0.5, state.heads[BOOK].time)),
+            r"client 'acme' .* score is 0\.5",
+        ),
+        (lambda state: state.scores[BOOK].pop("acme"), r"client 'acme' .* score is 0\.0,"),
+        (lambda state: state.controls.by_target.clear(), "has other controls in force"),
+    ],
+)
+def test_a_forged_checkpoint_is_named(location, editor, forge, message):
+    record(location, None, control("stop", halted=True))
+    forge(state := state_in(editor.checkpoint()))
+    editor.set_checkpoint(checkpoint_of(state))
+    with pytest.raises(AuditError, match=message):
+        audit(location)
+
+
+def test_a_key_that_is_not_in_the_index_and_so_filled_twice_is_named(location, editor, policy):
+    editor.drop_key(fingerprint(BOOK, "acme", "3"))
+    with pytest.raises(AuditError, match="entry 3: is not in the index"):
+        audit(location)
+    record(location, policy, trade(3))
+    editor.drop_checkpoint()
+    with pytest.raises(AuditError, match="entry 6: has the key of entry 3"):
         audit(location)
 
 
@@ -221,7 +175,7 @@ def test_the_audit_passes_while_trades_go_on(location, policy):
                 while not running.done():
                     await asyncio.sleep(0.001)
                     n += 1
-                    await keeper.trade(BOOK, trade(n, f"c{n % 7}", ("bid", "ask")[n % 2]), policy)
+                    await keeper.submit(BOOK, trade(n, f"c{n % 7}", ("bid", "ask")[n % 2]), policy)
                 audits.append(running.result())
             return audits, n
 
@@ -290,9 +244,8 @@ def test_an_old_rejection_of_our_own_price_as_off_market_still_passes(location):
 def test_a_fill_must_follow_from_the_controls_that_it_names(tmp_path, policy, change, message):
     path = tmp_path / "books.db"
     _, fill, _ = record(path, policy, control(1, widen_bp=1.0), trade(1), control(2, halted=True))
-    forged, editor = msgspec.structs.replace(fill, hash="", **change), SqliteEditor(path)
-    editor.sql("UPDATE journal SET entry = ? WHERE id = (2 << 40) + 1", seal(forged, ""))
-    editor.sql("UPDATE books SET hash = ? WHERE id = 2", forged.hash)
+    forged, editor = replace(fill, hash="", **change), SqliteEditor(path)
+    editor.set_lines({1: seal(forged, "")}, forged.hash)
     with pytest.raises(AuditError, match=message):
         audit(path)
     editor.sql('UPDATE journal SET entry = replace(entry, \'"actor":null\', \'"actor":"x"\')')

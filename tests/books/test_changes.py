@@ -9,7 +9,6 @@ import pytest
 
 from lastlook_service.books.stores.store import StoreError
 from tests.books.stores import BOOK, RedisServer, control, keeping, stale_trade, trade
-from tests.books.test_redis_faults import copy_of, put_back
 
 
 @asynccontextmanager
@@ -21,10 +20,16 @@ async def reader_and_writer(location):
         yield reader, await stack.enter_async_context(keeping(location)) if shared else reader
 
 
-async def next_view(keeper, policy, state):
+async def token(keeper, policy):
+    return (await keeper.fresh(policy)).token()
+
+
+async def next_view(keeper, policy, after):
     async with asyncio.timeout(30):
-        while (view := await keeper.view(policy, ["acme"])).state == state:
+        view = await keeper.fresh(policy)
+        while view.token() == after:
             await keeper.changed(view)
+            view = keeper.view(policy)
     return view
 
 
@@ -36,28 +41,31 @@ def test_a_waiting_caller_always_ends_on_the_last_state(location, policy):
         if rng.random() < 0.3:
             await keeper.control(control(n, widen_bp=float(n)))
         else:
-            await keeper.trade(BOOK, rng.choice([trade, stale_trade])(n, size=0.1), policy)
+            await keeper.submit(BOOK, rng.choice([trade, stale_trade])(n, size=0.1), policy)
 
     async def run():
         async with reader_and_writer(location) as (reader, writer):
-            state = (await reader.view(policy)).state
+            state = await token(reader, policy)
             for n in range(1, 60):
                 view, _ = await asyncio.gather(next_view(reader, policy, state), write(writer, n))
-                latest = await writer.view(policy, ["acme"])
-                assert (view.state, view.scores["acme"]) == (latest.state, latest.scores["acme"])
-                state = view.state
+                latest = await writer.fresh(policy)
+                assert (view.token(), view.scores) == (latest.token(), latest.scores)
+                state = view.token()
 
     asyncio.run(run())
 
 
-def test_a_change_between_the_reading_and_the_waiting_is_not_missed(location, policy):
+def test_a_change_that_a_server_has_not_read_yet_wakes_a_new_caller(redis, policy, monkeypatch):
+    monkeypatch.setattr("lastlook_service.books.keeper._POLL_S", 60)
+
     async def run():
-        async with reader_and_writer(location) as (reader, writer):
+        async with reader_and_writer(redis.url) as (reader, writer):
+            await writer.submit(BOOK, trade("first"), policy)
             for n in range(3):
-                view = await reader.view(policy)
-                await writer.trade(BOOK, trade(n), policy)
-                await asyncio.sleep(0.02)
+                view = await reader.fresh(policy)
+                await writer.submit(BOOK, trade(n), policy)
                 await asyncio.wait_for(reader.changed(view), 30)
+                assert reader.view(policy).head.sequence == n + 2
 
     asyncio.run(run())
 
@@ -65,17 +73,17 @@ def test_a_change_between_the_reading_and_the_waiting_is_not_missed(location, po
 def test_a_control_that_ends_wakes_a_caller_and_another_book_does_not(location, policy):
     async def run():
         async with reader_and_writer(location) as (reader, writer):
-            await writer.trade(BOOK, trade(1), policy)
+            await writer.submit(BOOK, trade(1), policy)
             until = datetime.now(UTC) + timedelta(seconds=1)
             await writer.control(control(1, halted=True, until=until))
-            view = await reader.view(policy)
-            assert view.terms[None, "acme"] == (True, 0)
-            readings, read = [], reader.store.read
-            reader.store.read = lambda *what: readings.append(what) or read(*what)
-            waiting = asyncio.create_task(next_view(reader, policy, view.state))
+            view = await reader.fresh(policy)
+            assert view.effects[None, "acme"] == (True, 0)
+            readings, read = [], reader.view
+            reader.view = lambda *what: readings.append(what) or read(*what)
+            waiting = asyncio.create_task(next_view(reader, policy, view.token()))
             for n in range(10):
-                await writer.trade("OTHER", trade(n), policy)
-            assert (await waiting).terms[None, "acme"] == (False, 0)
+                await writer.submit("OTHER", trade(n), policy)
+            assert (await waiting).effects[None, "acme"] == (False, 0)
             assert len(readings) <= 4
 
     asyncio.run(run())
@@ -84,26 +92,26 @@ def test_a_control_that_ends_wakes_a_caller_and_another_book_does_not(location, 
 def test_a_caller_is_woken_when_redis_goes_back_in_time_or_away(tmp_path, policy):
     async def run():
         async with reader_and_writer(redis.url) as (reader, writer):
-            await writer.trade(BOOK, trade(1), policy)
-            copy = copy_of(redis)
-            await writer.trade(BOOK, trade(2), policy)
-            state = (await reader.view(policy)).state
+            await writer.submit(BOOK, trade(1), policy)
+            copy = redis.copy()
+            await writer.submit(BOOK, trade(2), policy)
+            state = await token(reader, policy)
             waiting = asyncio.create_task(next_view(reader, policy, state))
             await asyncio.sleep(0.1)
-            put_back(redis, copy)  # as a failover to a replica that was behind would
+            redis.put_back(copy)  # as a failover to a replica that was behind would
             view = await waiting
-            assert view.sequence == 1
+            assert view.head.sequence == 1
 
-            waiting = asyncio.create_task(next_view(reader, policy, view.state))
+            waiting = asyncio.create_task(next_view(reader, policy, view.token()))
             await asyncio.sleep(0.05)
             redis.kill()
             with pytest.raises(StoreError):
                 await waiting
             redis.start()
-            state = (await reader.view(policy)).state
+            state = await token(reader, policy)
             waiting = asyncio.create_task(next_view(reader, policy, state))
-            await writer.trade(BOOK, trade(3), policy)
-            assert (await waiting).inventory == 1
+            await writer.submit(BOOK, trade(3), policy)
+            assert (await waiting).head.inventory == 1
 
     with RedisServer(tmp_path) as redis:
         asyncio.run(run())

@@ -13,8 +13,6 @@ from lastlook import Policy, RequestError
 from lastlook_service.books import controls as controls_module
 from lastlook_service.books.controls import ControlsInForce, widened
 from lastlook_service.books.journal import CONTROLS_BOOK, Control
-from lastlook_service.books.stores import redis_scripts, redis_store
-from lastlook_service.books.stores.store import Need, StoreError
 from tests.books.stores import (
     BOOK,
     MID,
@@ -31,7 +29,7 @@ from tests.books.stores import (
 from tests.models import base_table
 
 
-def test_terms_are_those_of_a_plain_reading_of_the_rules():
+def test_effects_are_those_of_a_plain_reading_of_the_rules():
     rng, start = random.Random(4), datetime(2030, 1, 1, tzinfo=UTC)
     targets = [(m, t, c) for m in ("A", "B", None) for t in ("x", None) for c in ("c", "d", None)]
     controls, latest = ControlsInForce(), {}
@@ -45,6 +43,8 @@ def test_terms_are_those_of_a_plain_reading_of_the_rules():
             **{"halted": rng.random() < 0.1, "widen_bp": rng.choice([0, 0, 0.5, 1, 2])},
         )
         controls.apply(new)
+        if step % 7 == 0:  # as a checkpoint or a draft would
+            controls = ControlsInForce(controls.by_target.values()).copy()
         for now in (time + timedelta(seconds=later) for later in (0, 9, 3)):
             live = {t: c for t, c in latest.items() if not c.until or now < c.until}
             active = [c.sequence for c in live.values() if c.halted or c.widen_bp]
@@ -54,7 +54,7 @@ def test_terms_are_those_of_a_plain_reading_of_the_rules():
                     c for t, c in live.items() if all(t[i] in (None, who[i]) for i in range(3))
                 ]
                 expected = any(c.halted for c in apply), max([0, *(c.widen_bp for c in apply)])
-                assert controls.terms(who[0], now)[who[1:]] == expected
+                assert controls.effects(who[0], now)[who[1:]] == expected
 
 
 def test_a_halt_moves_no_score_spares_retries_and_adjustments_and_outlasts_a_restart(
@@ -99,19 +99,17 @@ def test_a_quote_with_a_markup_and_a_widening_fills_at_its_own_price(location, d
             await keeper.control(control(1, tier="fast", widen_bp=3.0))
             await keeper.control(control(2, client="acme", widen_bp=1.0))
             for n, (tier, extra_bp) in enumerate([("fast", 103), ("=slow", 101)]):
-                view = await keeper.view(desk, ["acme"])
-                markup_bp = widened(100.0, view.terms[tier, "acme"][1])
-                bid = (
-                    desk.quote(MID, view.position, 0, tier=tier, markup_bp=markup_bp).levels[0].bid
-                )
-                plain = desk.quote(MID, view.position, 0, tier=tier).levels[0].bid
+                view = await keeper.fresh(desk)
+                markup_bp = widened(100.0, view.effects[tier, "acme"][1])
+                bid = desk.quote(MID, view.held, 0, tier=tier, markup_bp=markup_bp).levels[0].bid
+                plain = desk.quote(MID, view.held, 0, tier=tier).levels[0].bid
                 assert bid.offset_bp == pytest.approx(plain.offset_bp + extra_bp)
                 order = trade(n, price=bid.price, tier=tier, markup_bp=100.0)
-                entry = await keeper.trade(BOOK, order, desk)
+                entry = await keeper.submit(BOOK, order, desk)
                 assert (entry.fill_price, entry.slippage_bp) == (bid.price, 0)
                 assert entry.markup_bp + entry.widen_bp == extra_bp
             with pytest.raises(RequestError, match=r"^markup_bp"):
-                await keeper.trade(BOOK, trade("less", tier="fast", markup_bp=-1.0), desk)
+                await keeper.submit(BOOK, trade("less", tier="fast", markup_bp=-1.0), desk)
 
     asyncio.run(run())
     assert audit(location)[BOOK].sequence == 2
@@ -154,7 +152,6 @@ def test_past_the_limit_a_control_can_still_be_lifted_and_the_desk_halted(
     location, policy, monkeypatch
 ):
     monkeypatch.setattr(controls_module, "MAX_CONTROLS", 3)
-    monkeypatch.setattr(redis_store, "PAGE_ENTRIES", 2)
 
     async def run():
         async with keeping(location, served=[policy]) as keeper:
@@ -171,7 +168,7 @@ def test_past_the_limit_a_control_can_still_be_lifted_and_the_desk_halted(
 def test_no_server_fills_after_a_halt(redis, policy):
     async def flood(keeper, name):
         for n in count():
-            await keeper.trade(BOOK, trade(f"{name} {n}", name, size=1e-3), policy)
+            await keeper.submit(BOOK, trade(f"{name} {n}", name, size=1e-3), policy)
 
     async def run():
         async with keeping(redis.url) as one, keeping(redis.url) as two:
@@ -179,9 +176,9 @@ def test_no_server_fills_after_a_halt(redis, policy):
             for n in range(20):
                 await asyncio.sleep(0.004)
                 await (one, two)[n % 2].control(control(f"stop {n}", halted=True))
-                held = (await two.view(policy)).inventory
+                held = (await two.fresh(policy)).head.inventory
                 await asyncio.sleep(0.004)
-                assert (await one.view(policy)).inventory == held
+                assert (await one.fresh(policy)).head.inventory == held
                 await two.control(control(f"go {n}", halted=False))
             for task in floods:
                 task.cancel()
@@ -203,13 +200,19 @@ def test_no_server_fills_after_a_halt(redis, policy):
 def test_a_trade_that_was_decided_before_a_halt_is_not_stored_after_it(redis, policy):
     async def run():
         async with keeping(redis.url) as one, keeping(redis.url) as two:
-            await one.trade(BOOK, trade("stores the table"), policy)
-            (late,) = await one.store.load([Need(BOOK, ["acme"], [1])])
-            assert late.trade(1, trade("late"), policy).accepted
-            await two.control(control("stop", halted=True))
-            return await one.store.commit([late])
+            await one.submit(BOOK, trade("stores the table"), policy)
+            append = one.store.append
 
-    assert asyncio.run(run()) == [False]
+            async def overtaken_once(*draft):
+                one.store.append = append
+                await two.control(control("stop", halted=True))
+                return await append(*draft)
+
+            one.store.append = overtaken_once
+            return await one.submit(BOOK, trade("late"), policy)
+
+    assert asyncio.run(run()).reason == "halted"
+    assert len(journal(redis.url)) == 2
 
 
 def test_lost_controls_are_reported_and_no_longer_applied(redis, policy, caplog):
@@ -222,12 +225,3 @@ def test_lost_controls_are_reported_and_no_longer_applied(redis, policy, caplog)
 
     assert asyncio.run(run()) == ([], None)
     assert caplog.messages == ["store lost entries"]
-
-
-def test_a_store_in_shards_refuses_controls_but_still_trades(redis, policy, monkeypatch):
-    # A shard does not see the keys of another.
-    blind = redis_scripts.SEES_FORMAT.replace("lastlook:format", "lastlook:elsewhere")
-    monkeypatch.setattr(redis_scripts, "SEES_FORMAT", blind)
-    with pytest.raises(StoreError, match="need every book on one Redis"):
-        record(redis.url, policy, control("stop", halted=True))
-    assert record(redis.url, policy, trade(1))[0].accepted

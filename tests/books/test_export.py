@@ -14,12 +14,6 @@ from lastlook_service.books.journal import Adjustment, Trade
 from tests.books.stores import MID, adjustment, lastlook, record, stale_trade, trade
 from tests.models import base_table
 
-RELEASED_COLUMNS = (
-    "book,sequence,time,kind,client,request_id,side,size,price,mid,quote_age_ms,volatility_bp,"
-    "quantity,note,inventory_before,score_before,accepted,reason,fill_price,slippage_bp,"
-    "tolerance_bp,improvement_bp,inventory,score,version,hash,tier"
-)
-
 
 def rows(result):
     assert result.exit_code == 0, result.exception
@@ -48,7 +42,7 @@ def test_a_journal_is_exported_whole(location, policy):
     orders = [trade(1, 'Zoë, "A"\nplc'), stale_trade(2), adjustment(3, -2.5, "hedge")]
     entries = record(location, policy, *orders)
     fill, rejection, hedge = rows(lastlook("export", location))
-    assert ",".join(COLUMNS).startswith(RELEASED_COLUMNS)
+    assert list(fill) == COLUMNS
     assert set(COLUMNS) >= {*Trade.__struct_fields__, *Adjustment.__struct_fields__}
     assert (fill["book"], fill["client"], fill["accepted"]) == ("EURUSD", orders[0].client, "true")
     assert float(fill["slippage_bp"]) == entries[0].slippage_bp

@@ -9,9 +9,9 @@ import pytest
 
 from lastlook import Policy, RequestError
 from lastlook.policy import replaying
-from lastlook_service.books import keeper as keeper_module
-from lastlook_service.books.keeper import UnknownBookError
-from lastlook_service.books.stores.store import Need, StoreError
+from lastlook_service.books import batches
+from lastlook_service.books.decide import UnknownBookError
+from lastlook_service.books.stores.store import NO_HEAD, StoreError
 from tests.books.stores import (
     BOOK,
     MID,
@@ -159,8 +159,8 @@ def test_keys_are_apart_by_client_kind_and_book(location, policy):
     async def both_books():
         async with keeping(location) as keeper:
             return await asyncio.gather(
-                keeper.trade("{X}:*%É", trade("bc", "a", "ask"), other),
-                keeper.trade(BOOK, trade("new"), policy),
+                keeper.submit("{X}:*%É", trade("bc", "a", "ask"), other),
+                keeper.submit(BOOK, trade("new"), policy),
             )
 
     asyncio.run(both_books())
@@ -168,7 +168,7 @@ def test_keys_are_apart_by_client_kind_and_book(location, policy):
 
 
 def test_two_keys_of_one_fingerprint_are_never_taken_for_each_other(location, policy, monkeypatch):
-    monkeypatch.setattr(keeper_module, "fingerprint", lambda *_: 7)
+    monkeypatch.setattr("lastlook_service.books.journal.fingerprint", lambda *_: 7)
     record(location, policy, trade("x"))
     outcomes = at_once(location, policy, [trade("y"), trade("x", "other"), adjustment("x", 1)])
     assert [outcome.field for outcome in outcomes] == ["request_id"] * 3
@@ -206,44 +206,44 @@ def test_a_score_halves_each_half_life_by_the_journals_clock(location, decaying,
     assert audit(location)[BOOK].sequence == 5
 
 
-def test_a_commit_on_a_book_that_has_moved_stores_nothing(location, policy):
+def test_an_append_to_a_book_that_has_moved_stores_nothing(location, policy):
     async def run():
         async with keeping(location) as keeper:
-            (late,) = await keeper.store.load([Need(BOOK, ["acme"], [1])])
-            late.trade(1, trade("late"), policy)
-            await keeper.trade(BOOK, trade("first"), policy)
-            return await keeper.store.commit([late])
+            await keeper.submit(BOOK, trade("first"), policy)
+            lines = await keeper.store.lines(BOOK, 0, 1)
+            late = {"OTHER": lines, BOOK: lines}
+            return await keeper.store.append(dict.fromkeys(late, NO_HEAD), late, [])
 
-    assert asyncio.run(run()) == [False]
+    assert (asyncio.run(run()), journal(location, "OTHER")) == (None, [])
     assert [entry.request_id for entry in journal(location)] == ["first"]
 
 
 def test_a_slow_commit_gives_an_error_and_its_retry_finds_it(location, policy, monkeypatch):
     async def run():
         async with keeping(location) as keeper:
-            await keeper.trade(BOOK, trade("warm"), policy)
-            commit, released, done = keeper.store.commit, asyncio.Event(), asyncio.Event()
+            await keeper.submit(BOOK, trade("warm"), policy)
+            commit, released, done = keeper.store.append, asyncio.Event(), asyncio.Event()
 
-            async def slow_commit(ledgers):
-                queued.append(keeper.trade(BOOK, trade("queued"), policy))
+            async def slow_commit(*draft):
+                queued.append(keeper.submit(BOOK, trade("queued"), policy))
                 await released.wait()
-                stored = await commit(ledgers)
+                stored = await commit(*draft)
                 done.set()
                 return stored
 
             queued = []
             with monkeypatch.context() as patch:
-                patch.setattr(keeper_module, "PATIENCE_S", 0.3)
-                patch.setattr(keeper.store, "commit", slow_commit)
+                patch.setattr(batches, "PATIENCE_S", 0.3)
+                patch.setattr(keeper.store, "append", slow_commit)
                 with pytest.raises(StoreError, match="has not answered"):
-                    await keeper.trade(BOOK, trade("x"), policy)
+                    await keeper.submit(BOOK, trade("x"), policy)
                 assert isinstance(queued[0].exception(), StoreError)
-                with pytest.raises(StoreError):
-                    keeper.trade(BOOK, trade("refused at once"), policy)
+                assert keeper.submit(BOOK, trade("refused at once"), policy).exception()
                 assert "failed a moment ago" in await keeper.trouble()
             released.set()
             await done.wait()
-            return await keeper.trade(BOOK, trade("x"), policy)
+            await asyncio.sleep(0)
+            return await keeper.submit(BOOK, trade("x"), policy)
 
     assert asyncio.run(run()).sequence == 2
     assert [entry.request_id for entry in journal(location)] == ["warm", "x"]
@@ -256,7 +256,7 @@ def test_a_journal_that_is_ahead_of_the_clock_is_logged_once_and_shows_while_it_
         async with keeping(location, served=[decaying]) as keeper:
             for hours in (24, -24, 23, 1):
                 clock.time += timedelta(hours=hours)
-                await keeper.trade(BOOK, stale_trade(hours), decaying)
+                await keeper.submit(BOOK, stale_trade(hours), decaying)
                 yield await keeper.trouble()
 
     async def run():
@@ -279,20 +279,22 @@ def test_a_decision_that_was_answered_with_an_error_is_counted_once(
 
     async def run():
         async with counting() as keeper, counting() as other:
-            await keeper.trade(BOOK, trade("warm"), policy)
-            commit = keeper.store.commit
+            await keeper.submit(BOOK, trade("warm"), policy)
+            commit = keeper.store.append
 
-            async def unconfirmed(ledgers):
-                keeper.store.commit = commit
+            async def unconfirmed(*draft):
+                keeper.store.append = commit
                 if is_stored:
-                    await commit(ledgers)
+                    await commit(*draft)
                 raise StoreError("no answer")
 
-            keeper.store.commit = unconfirmed
+            keeper.store.append = unconfirmed
             with pytest.raises(StoreError):
-                await keeper.trade(BOOK, trade("x"), policy)
+                await keeper.submit(BOOK, trade("x"), policy)
             if retried_by != "nobody":
-                await (other if retried_by == "another" else keeper).trade(BOOK, trade("x"), policy)
+                await (other if retried_by == "another" else keeper).submit(
+                    BOOK, trade("x"), policy
+                )
             for _ in range(2):
                 await keeper.trouble()
 

@@ -1,4 +1,4 @@
-"""Calls for offsets that are due together share one read of the store."""
+"""The offsets route without HTTP, with calls that are due together."""
 
 import asyncio
 import gc
@@ -11,8 +11,9 @@ import msgspec
 import pytest
 
 from lastlook import Portfolio
+from lastlook_service.books.keeper import Keeper
 from lastlook_service.books.offsets import OffsetsRoute
-from lastlook_service.books.stores.redis_scripts import book_key
+from lastlook_service.books.stores.redis_scripts import JOURNAL
 from lastlook_service.http.problems import ProblemError
 from lastlook_service.tables.registry import Registry
 from tests.books.stores import RedisServer, control, keeping, trade
@@ -55,7 +56,7 @@ class Gateway:
         return asyncio.gather(*calls, return_exceptions=True)
 
     def send(self, keeper, request_id, pair, *terms):
-        return keeper.trade(pair, order(request_id, pair, *terms), self.registry.find(pair))
+        return keeper.submit(pair, order(request_id, pair, *terms), self.registry.find(pair))
 
 
 @asynccontextmanager
@@ -104,17 +105,23 @@ def test_each_pair_gets_what_a_caller_who_kept_the_state_would_quote(tables, loc
     assert all(scores.values())
 
 
-def test_a_fill_costs_one_read_however_many_pairs_wait(tables, tmp_path):
+def test_calls_that_arrive_together_share_one_read_and_their_waking_needs_none(
+    tables, redis, monkeypatch
+):
     async def run():
-        async with gateway_on(tables, tmp_path / "books.db") as (gateway, keeper, _):
-            books, read = [], keeper.store.read
-            keeper.store.read = lambda book, *rest: books.append(book) or read(book, *rest)
-            for n, pair in enumerate(MIDS):
-                waiting = gateway.wait_all()
-                await gateway.send(keeper, n, pair)
-                assert await waiting == [None] * 3
-            assert books == list(MIDS)
+        async with keeping(redis.url) as keeper:
+            gateway, reads, read = Gateway(tables, keeper), [], keeper.store.read
+            keeper.store.read = lambda *what: reads.append(what) or read(*what)
+            assert (await gateway.call_all(), len(reads)) == ([None] * 3, 1)
+            await gateway.send(keeper, "stores the table", "EURUSD")
+            await gateway.call_all()
+            waiting = gateway.wait_all()
+            await keeper.refresh()
+            await gateway.send(keeper, 1, "EURUSD")
+            reads.clear()
+            assert (await waiting, reads) == ([None] * 3, [])
 
+    monkeypatch.setattr(Keeper, "_follow", lambda _: asyncio.sleep(0))  # it has reads of its own
     asyncio.run(run())
 
 
@@ -143,12 +150,12 @@ def test_another_entry_under_the_same_sequence_is_seen(tables, redis):
     async def run():
         async with gateway_on(tables, redis.url) as (gateway, _, writer):
             policy, first = gateway.registry.find("USDJPY"), gateway.latest["USDJPY"]["clients"]
-            await writer.trade("USDJPY", rejection("acme"), policy)
+            await writer.submit("USDJPY", rejection("acme"), policy)
             await gateway.call_all()
             assert gateway.latest["USDJPY"]["clients"][0] != first[0]
             redis.client.flushall()
             async with keeping(redis.url) as other:
-                await other.trade("USDJPY", rejection("bee"), policy)
+                await other.submit("USDJPY", rejection("bee"), policy)
             await gateway.call_all()
             acme, bee = gateway.latest["USDJPY"]["clients"]
             assert (acme == first[0], bee == first[1]) == (True, False)
@@ -156,12 +163,12 @@ def test_another_entry_under_the_same_sequence_is_seen(tables, redis):
     asyncio.run(run())
 
 
-def test_a_damaged_book_fails_alone_and_a_lost_store_fails_all(tables, tmp_path):
+def test_a_damaged_book_fails_its_portfolio_and_a_lost_store_fails_all(tables, tmp_path, policy):
     def statuses(outcomes):
         return [each.problem.status if type(each) is ProblemError else each for each in outcomes]
 
     async def run():
-        async with gateway_on(tables, redis.url) as (gateway, _, writer):
+        async with gateway_on(tables, redis.url) as (gateway, reader, writer):
             await gateway.send(writer, 1, "EURUSD")
             await gateway.call_all()
             waiting = gateway.wait_all()
@@ -169,9 +176,12 @@ def test_a_damaged_book_fails_alone_and_a_lost_store_fails_all(tables, tmp_path)
             redis.kill()
             assert statuses(await waiting) == [503] * 3
             redis.start()
+            await writer.submit("OTHER", trade(1), policy)
             await gateway.send(writer, 2, "EURUSD")
-            redis.client.delete(book_key("EURUSD", "requests"))
-            assert statuses(await gateway.call_all()) == [503, None, None]
+            for book, expected in [("OTHER", None), ("EURUSD", 503)]:
+                redis.client.delete(JOURNAL + book)
+                await reader.trouble()
+                assert statuses(await gateway.call_all()) == [expected] * 3
 
     with RedisServer(tmp_path) as redis:
         asyncio.run(run())

@@ -54,7 +54,7 @@ def test_a_server_keeps_sqlites_own_locks_when_its_process_opens_the_store_again
 
     async def run():
         async with keeping(store) as keeper:
-            await keeper.trade(BOOK, trade(1), policy)
+            await keeper.submit(BOOK, trade(1), policy)
             with pytest.raises(StoreError, match=IN_USE):
                 open_store(str(store))
             await asyncio.to_thread(audit, store)

@@ -11,10 +11,10 @@ import pytest
 from lastlook import Policy, Portfolio, RequestError
 from lastlook_service.books.audit import AuditError
 from lastlook_service.books.journal import seal
-from lastlook_service.books.stores.redis_scripts import PARTS, book_key
+from lastlook_service.books.stores.redis_scripts import JOURNAL
 from lastlook_service.books.stores.store import StoreError
+from tests.books.editors import SqliteEditor
 from tests.books.stores import adjustment, audit, journal, keeping, record, trade
-from tests.books.test_audit import SqliteEditor
 from tests.models import small_portfolio
 
 MIDS = {"EURUSD": 1.1, "USDJPY": 150.0, "EURJPY": 165.0}
@@ -34,13 +34,13 @@ def order(request_id, pair, side="bid", size=1, bp_better=-5):
 
 
 def send(keeper, portfolio, request_id, pair, *terms):
-    return keeper.trade(pair, order(request_id, pair, *terms), portfolio.policies[pair])
+    return keeper.submit(pair, order(request_id, pair, *terms), portfolio.policies[pair])
 
 
 def exposure_now(location, portfolio):
     async def run():
         async with keeping(location) as keeper:
-            return (await keeper.view(portfolio.policies["EURUSD"])).holdings.exposure
+            return (await keeper.fresh(portfolio.policies["EURUSD"])).holdings.exposure
 
     return asyncio.run(run())
 
@@ -82,7 +82,7 @@ def test_trades_that_race_in_two_pairs_on_two_servers_stay_within_a_limit(redis,
     async def run():
         async with keeping(redis.url) as one, keeping(redis.url) as two:
             # With the yen long, the euro's limit is the one that binds.
-            await one.adjust("USDJPY", adjustment("yen", -15), portfolio.policies["USDJPY"])
+            await one.submit("USDJPY", adjustment("yen", -15), portfolio.policies["USDJPY"])
             pairs = ("EURUSD", "EURJPY")
             return await asyncio.gather(*(buy(k, pair) for k in (one, two) for pair in pairs))
 
@@ -96,16 +96,15 @@ def test_a_trade_that_was_decided_before_another_pairs_fill_is_not_stored(redis,
     async def run():
         async with keeping(redis.url) as one, keeping(redis.url) as two:
             await send(one, portfolio, "stores the table", "EURUSD")
-            commit = one.store.commit
+            commit = one.store.append
 
-            async def overtaken_once(ledgers):
-                one.store.commit = commit
-                # Without a table, it does not wait for the portfolio's turn.
-                await two.adjust("EURJPY", adjustment("all", 29, price=165.0), None)
-                return await commit(ledgers)
+            async def overtaken_once(*draft):
+                one.store.append = commit
+                await two.submit("EURJPY", adjustment("all", 29, price=165.0), None)
+                return await commit(*draft)
 
             await send(two, portfolio, "opens the book", "EURJPY", "bid", 1, 50)
-            one.store.commit = overtaken_once
+            one.store.append = overtaken_once
             return await send(one, portfolio, "late", "EURUSD")
 
     assert asyncio.run(run()).reason == "inventory_limit"
@@ -151,18 +150,15 @@ def test_the_audit_checks_the_exposure_against_the_other_journals(
     record(path, portfolio.policies["EURJPY"], order(1, "EURJPY", size=5), book="EURJPY")
     record(path, portfolio.policies["EURUSD"], order(1, "EURUSD"))
     forged = msgspec.structs.replace(journal(path)[0], hash="", **change)
-    editor = SqliteEditor(path)
-    editor.sql("UPDATE journal SET entry = ? WHERE id = (2 << 40) + 1", seal(forged, ""))
-    editor.sql("UPDATE books SET hash = ? WHERE id = 2", forged.hash)
+    SqliteEditor(path).set_lines({1: seal(forged, "")}, forged.hash)
     with pytest.raises(AuditError, match=f"^EURUSD, entry 1: .*{message}"):
         audit(path)
 
 
-@pytest.mark.parametrize("kept", ["journal", "requests", "scores", "clients"])
-def test_no_pair_is_quoted_or_traded_while_another_has_lost_its_head(redis, portfolio, kept):
+def test_no_pair_is_quoted_or_traded_while_another_has_lost_its_journal(redis, portfolio):
     record(redis.url, portfolio.policies["EURJPY"], order(1, "EURJPY"), book="EURJPY")
-    redis.client.delete(*(book_key("EURJPY", part) for part in PARTS if part != kept))
-    with pytest.raises(StoreError, match=r"\{EURJPY\}:\* .*lastlook mend"):
+    redis.client.delete(JOURNAL + "EURJPY")
+    with pytest.raises(StoreError, match="journal of EURJPY"):
         exposure_now(redis.url, portfolio)
     with pytest.raises(StoreError, match="EURJPY"):
         record(redis.url, portfolio.policies["EURUSD"], order(1, "EURUSD"))
@@ -171,7 +167,7 @@ def test_no_pair_is_quoted_or_traded_while_another_has_lost_its_head(redis, port
 def test_a_server_without_the_portfolios_file_keeps_what_a_pair_has_paid(location, portfolio):
     async def adjust(request_id, price):
         async with keeping(location) as keeper:
-            await keeper.adjust("USDJPY", adjustment(request_id, -1, price=price), None)
+            await keeper.submit("USDJPY", adjustment(request_id, -1, price=price), None)
 
     record(location, portfolio.policies["USDJPY"], adjustment(1, 20, price=160.0), book="USDJPY")
     for price in (None, 1e308):
@@ -205,7 +201,7 @@ def test_each_exposure_is_a_state_of_its_own(tmp_path, portfolio):
     async def states():
         async with keeping(tmp_path / "books.db") as keeper:
             for n in range(4):
-                yield (await keeper.view(portfolio.policies["USDJPY"])).state
+                yield (await keeper.fresh(portfolio.policies["USDJPY"])).token()
                 await send(keeper, portfolio, n, "EURUSD", "ask")
 
     async def run():
@@ -217,12 +213,12 @@ def test_each_exposure_is_a_state_of_its_own(tmp_path, portfolio):
 def test_a_fill_in_one_pair_wakes_a_caller_who_waits_on_another(location, portfolio):
     async def run():
         async with keeping(location) as keeper:
-            before = await keeper.view(portfolio.policies["EURUSD"])
-            state, woken = before.state, keeper.changed(before)
+            before = await keeper.fresh(portfolio.policies["EURUSD"])
+            state, woken = before.token(), keeper.changed(before)
             await send(keeper, portfolio, 1, "USDJPY")
             await asyncio.wait_for(woken, 30)
-            after = await keeper.view(portfolio.policies["EURUSD"])
-            assert (after.sequence, after.state != state) == (0, True)
-            assert after.position.priced_inventory != before.position.priced_inventory
+            after = await keeper.fresh(portfolio.policies["EURUSD"])
+            assert (after.head.sequence, after.token() != state) == (0, True)
+            assert after.held.priced_inventory != before.held.priced_inventory
 
     asyncio.run(run())

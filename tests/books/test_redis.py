@@ -6,13 +6,15 @@ import logging
 import pytest
 
 from lastlook_service.books.stores.location import prepare_store
-from lastlook_service.books.stores.redis_scripts import book_key
+from lastlook_service.books.stores.redis_scripts import DERIVED, HEADS, JOURNAL, PREFIX
 from lastlook_service.books.stores.store import StoreError
+from tests.books.samples import dump_redis
 from tests.books.stores import (
     BOOK,
     DURABLE,
     RedisServer,
     audit,
+    control,
     journal,
     keeping,
     record,
@@ -25,15 +27,9 @@ def prepare(url):
     prepare_store(url, fsync=False, workers=2)
 
 
-def dump(redis):
-    return {
-        key: redis.client.dump(key) for key in redis.client.scan_iter() if b":turns:" not in key
-    }
-
-
 def test_racing_keepers_fill_each_request_once_and_within_the_limit(redis, policy):
     async def send_all(keeper, share):
-        return [await keeper.trade(BOOK, trade(n), policy) for n in share]
+        return [await keeper.submit(BOOK, trade(n), policy) for n in share]
 
     async def run():
         async with keeping(redis.url) as one, keeping(redis.url) as two:
@@ -46,11 +42,12 @@ def test_racing_keepers_fill_each_request_once_and_within_the_limit(redis, polic
     assert (report.sequence, report.inventory) == (60, 40)
 
 
-def test_a_books_keys_share_a_hash_tag(redis, policy):
-    record(redis.url, policy, trade(1))
-    keys = redis.client.keys()
-    assert len(keys) == 6
-    assert all(key.startswith(b"lastlook:{EURUSD}:") for key in keys)
+def test_the_keys_share_a_hash_tag(redis, policy):
+    record(redis.url, policy, trade(1), control(1, halted=True))
+    assert {key[: len(PREFIX)] for key in redis.client.scan_iter()} == {
+        b"lastlook:{books}:",
+        b"lastlook:format",
+    }
 
 
 def test_unsafe_settings_are_warned_of(tmp_path, caplog):
@@ -76,12 +73,12 @@ def test_fsync_and_a_redis_that_is_down_are_refused_at_start(tmp_path):
 
 def test_a_newer_format_is_left_untouched(redis, policy):
     record(redis.url, policy, trade(1))
-    redis.client.set("lastlook:format", 4)
-    before = dump(redis)
+    redis.client.set("lastlook:format", 5)
+    before = dump_redis(redis.client)
     for use in (prepare, audit):
-        with pytest.raises(StoreError, match=r"has store format 4.*Upgrade"):
+        with pytest.raises(StoreError, match=r"has store format 5.*Upgrade"):
             use(redis.url)
-    assert dump(redis) == before
+    assert dump_redis(redis.client) == before
 
 
 def test_an_audit_of_the_wrong_database_does_not_pass(redis):
@@ -91,17 +88,15 @@ def test_an_audit_of_the_wrong_database_does_not_pass(redis):
         audit(f"{redis.url}/3")
 
 
-@pytest.mark.parametrize("part", ["head", "journal", "requests", "scores", "clients"])
-@pytest.mark.parametrize("replacement", [None, "of the wrong type"])
-def test_a_book_that_lost_a_key_takes_no_half_write(redis, policy, part, replacement):
+@pytest.mark.parametrize("key", [HEADS, JOURNAL + BOOK, DERIVED])
+def test_a_key_of_the_wrong_type_takes_no_half_write(redis, policy, key):
     record(redis.url, policy, trade(1))
-    redis.client.delete(book_key(BOOK, part))
-    if replacement:
-        redis.client.rpush(book_key(BOOK, part), replacement)
-    before = dump(redis)
+    redis.client.delete(key)
+    redis.client.rpush(key, "of the wrong type")
+    before = dump_redis(redis.client)
     with pytest.raises(StoreError, match="is damaged"):
         record(redis.url, policy, trade(2, "bee"))
-    assert dump(redis) == before
+    assert dump_redis(redis.client) == before
 
 
 def test_a_full_redis_takes_nothing_and_still_answers_retries(tmp_path, policy):
@@ -120,14 +115,14 @@ def test_a_full_redis_takes_nothing_and_still_answers_retries(tmp_path, policy):
 def test_a_primary_that_became_a_replica_is_dialled_again(redis, tmp_path, policy):
     async def run():
         async with keeping(demoted.url) as keeper:
-            await keeper.trade(BOOK, trade(1), policy)
+            await keeper.submit(BOOK, trade(1), policy)
             redis.client.config_set("repl-diskless-sync-delay", 600)  # it never gets to copy
             demoted.client.replicaof("127.0.0.1", redis.port)
             with pytest.raises(StoreError, match="read only"):
-                await keeper.trade(BOOK, trade(2), policy)
+                await keeper.submit(BOOK, trade(2), policy)
             wait_for(lambda: len(demoted.client.client_list("normal")) == 1)
             demoted.client.replicaof("no", "one")
-            return await keeper.trade(BOOK, trade(2), policy)
+            return await keeper.submit(BOOK, trade(2), policy)
 
     with RedisServer(tmp_path) as demoted:
         assert asyncio.run(run()).sequence == 2
@@ -142,9 +137,9 @@ def test_lost_entries_are_logged_and_the_table_is_stored_again(
 
     async def run():
         async with keeping(redis.url) as keeper:
-            await keeper.trade(BOOK, trade(1), policy)
+            await keeper.submit(BOOK, trade(1), policy)
             redis.client.flushall()
-            await keeper.trade(BOOK, trade(2), policy)
+            await keeper.submit(BOOK, trade(2), policy)
 
     asyncio.run(run())
     assert [r.message for r in caplog.records if r.levelno == logging.ERROR] == [

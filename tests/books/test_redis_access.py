@@ -150,7 +150,7 @@ def test_without_appendonly_fills_survive_what_the_warning_says(
     async def fill(url):
         async with keeping(url, replicas=1) as keeper:
             for n in range(5):
-                await keeper.trade(BOOK, trade(n), policy)
+                await keeper.submit(BOOK, trade(n), policy)
 
     with (
         RedisServer(tmp_path / "master", *managed) as master,
@@ -169,4 +169,4 @@ def test_without_appendonly_fills_survive_what_the_warning_says(
 
         replica.kill()
         replica.start()  # from the snapshot that it was first sent
-        assert not replica.client.keys("lastlook:{*")
+        assert not replica.client.keys("lastlook:*journal*")

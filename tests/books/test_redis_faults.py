@@ -8,15 +8,18 @@ from itertools import count
 
 import pytest
 
+from lastlook import Portfolio
 from lastlook_service.books.stores import redis_store
 from lastlook_service.books.stores.location import prepare_store
+from lastlook_service.books.stores.redis_scripts import TURNS
 from lastlook_service.books.stores.redis_url import RedisUrl
-from lastlook_service.books.stores.store import Need, StoreError
+from lastlook_service.books.stores.store import StoreError
 from tests.books.networks import QUICK_SYNC, SERVICE, Group, relayed
 from tests.books.stores import (
     BOOK,
     MID,
     RedisServer,
+    adjustment,
     audit,
     control,
     free_port,
@@ -26,21 +29,12 @@ from tests.books.stores import (
     record,
     trade,
 )
+from tests.models import small_portfolio
 from tests.servers import serving, wait_for, write_tables
 
 
 def prepare(url, replicas=0):
     prepare_store(url, fsync=False, workers=1, replicas=replicas)
-
-
-def copy_of(redis):
-    return {key: redis.client.dump(key) for key in redis.client.keys("lastlook:{*")}
-
-
-def put_back(redis, copy):
-    redis.client.delete(*copy)
-    for key, content in copy.items():
-        redis.client.restore(key, 0, content)
 
 
 def user(redis, name, *rules):
@@ -64,7 +58,7 @@ def pair(tmp_path):
 def test_a_replica_is_refused_at_start_but_may_be_audited(pair, policy):
     master, replica = pair
     record(master.url, policy, trade(1))
-    wait_for(lambda: copy_of(replica).keys() == copy_of(master).keys())
+    wait_for(lambda: replica.copy().keys() == master.copy().keys())
     without_info = user(replica, "desk", "+@all", "-@dangerous")
     for url, is_read_only in [(without_info, "yes"), (replica.url, "yes"), (replica.url, "no")]:
         replica.client.config_set("replica-read-only", is_read_only)
@@ -84,7 +78,7 @@ def test_a_demoted_or_rewound_store_shows_on_every_route(tmp_path, policy):
     book, tables = f"/v1/books/{BOOK}", write_tables(tmp_path / "tables", policy.table)
     with RedisServer(tmp_path) as redis, serving(tables, "--store", redis.url) as server:
         record(redis.url, policy, trade(1))
-        copy = copy_of(redis)
+        copy = redis.copy()
         record(redis.url, policy, trade(2))
         assert reads() == [200] * 3
         assert get("/readyz").json() == {"status": "ready"}
@@ -96,7 +90,7 @@ def test_a_demoted_or_rewound_store_shows_on_every_route(tmp_path, policy):
         assert reads() == [200] * 3
         assert "lastlook_store_losses_total 0.0" in get("/metrics").text
 
-        put_back(redis, copy)
+        redis.put_back(copy)
         record(redis.url, policy, trade("as many"))
         ready = get("/readyz").json()
         assert (ready["status"], "lost entries" in ready["detail"]) == ("degraded", True)
@@ -107,11 +101,10 @@ def test_a_demoted_or_rewound_store_shows_on_every_route(tmp_path, policy):
 
 
 READS = {
-    "quote": lambda store: store.read(BOOK, ["acme"]),
-    "book": lambda store: store.snapshot(BOOK),
-    "journal": lambda store: store.lines(BOOK, 0, 1),
-    "health": lambda store: store.check_health(),
-    "trade": lambda store: store.load([Need(BOOK, [], [])]),
+    "quote": lambda keeper: keeper.refresh(),
+    "search": lambda keeper: keeper.replica.find(BOOK, [1]),
+    "health": lambda keeper: keeper.trouble(),
+    "trade": lambda keeper: keeper.submit(BOOK, adjustment("hedge", 1)),
 }
 
 
@@ -121,18 +114,18 @@ def test_any_read_notices_lost_entries_once(redis, policy, caplog, read, written
     async def write(*ids):
         async with keeping(redis.url) as other:
             for id_ in ids:
-                await other.trade(BOOK, trade(id_), policy)
+                await other.submit(BOOK, trade(id_), policy)
 
     async def run():
         async with keeping(redis.url) as keeper:
-            await keeper.trade(BOOK, trade("kept"), policy)
+            await keeper.submit(BOOK, trade("kept"), policy)
             await write("another server's")
-            copy = copy_of(redis)
-            await keeper.trade(BOOK, trade("lost"), policy)
+            copy = redis.copy()
+            await keeper.submit(BOOK, trade("lost"), policy)
             assert not caplog.records
-            put_back(redis, copy)
+            redis.put_back(copy)
             await write(*range(written_since))
-            await asyncio.gather(*(READS[read](keeper.store) for _ in range(3)))
+            await asyncio.gather(*(READS[read](keeper) for _ in range(3)))
 
     asyncio.run(run())
     assert [record.message for record in caplog.records] == ["store lost entries"]
@@ -141,7 +134,7 @@ def test_any_read_notices_lost_entries_once(redis, policy, caplog, read, written
 def test_a_far_server_gets_its_turn_beside_a_busy_near_one(redis, policy):
     async def flood(keeper, name):
         for n in count():
-            await keeper.trade(BOOK, trade(f"{name} {n}", size=1e-4), policy)
+            await keeper.submit(BOOK, trade(f"{name} {n}", size=1e-4), policy)
 
     async def run():
         async with (
@@ -149,9 +142,9 @@ def test_a_far_server_gets_its_turn_beside_a_busy_near_one(redis, policy):
             keeping(redis.url) as near,
             keeping(relay.url) as far,
         ):
-            await far.trade(BOOK, trade("warm"), policy)
+            await far.submit(BOOK, trade("warm"), policy)
             floods = [asyncio.create_task(flood(near, name)) for name in "ab"]
-            entries = [await far.trade(BOOK, trade(n, size=1e-4), policy) for n in range(30)]
+            entries = [await far.submit(BOOK, trade(n, size=1e-4), policy) for n in range(30)]
             for task in floods:
                 task.cancel()
             return [entry.sequence for entry in entries]
@@ -165,11 +158,19 @@ def test_a_far_server_gets_its_turn_beside_a_busy_near_one(redis, policy):
 def test_servers_that_share_two_books_or_die_in_their_turn_block_nobody(redis, policy):
     async def run():
         async with keeping(redis.url) as dead, keeping(redis.url) as one, keeping(redis.url) as two:
-            assert await dead.store.load([Need(BOOK, [], [])])
-            assert not await one.store.load([Need(BOOK, [], [])])
+            turns = [
+                (await keeper.store.read({}, writing=books)).is_turn
+                for keeper, books in [
+                    (dead, [BOOK]),
+                    (one, ["B", BOOK]),
+                    (two, ["C"]),
+                    (two, ["B"]),
+                ]
+            ]
+            assert turns == [True, False, True, False]
             for n in range(20):
                 answers = [
-                    keeper.trade(book, trade(f"{n}{books}"), policy)
+                    keeper.submit(book, trade(f"{n}{books}"), policy)
                     for keeper, books in [(one, (BOOK, "B")), (two, ("B", BOOK))]
                     for book in books
                 ]
@@ -177,7 +178,7 @@ def test_servers_that_share_two_books_or_die_in_their_turn_block_nobody(redis, p
 
     asyncio.run(run())
     assert [len(journal(redis.url, book)) for book in (BOOK, "B")] == [40, 40]
-    assert not redis.client.keys("lastlook:turns:*")
+    assert not redis.client.exists(TURNS)
 
 
 @pytest.mark.parametrize("direction", ["requests", "replies"])
@@ -186,20 +187,20 @@ def test_silent_connections_cost_one_timeout_and_no_second_fill(
 ):
     async def run():
         async with relayed(redis) as relay, keeping(relay.url) as keeper:
-            store, commit = keeper.store, keeper.store.commit
+            store, commit = keeper.store, keeper.store.append
 
-            async def unheard_commit(ledgers):
+            async def unheard_commit(*draft):
                 relay.silence(direction)
-                return await commit(ledgers)
+                return await commit(*draft)
 
-            await keeper.trade(BOOK, trade("warm"), policy)
-            await asyncio.gather(*(store.read(BOOK, []) for _ in range(5)))  # five connections
+            await keeper.submit(BOOK, trade("warm"), policy)
+            await asyncio.gather(*(store.read({}) for _ in range(5)))  # five connections
             with monkeypatch.context() as patch:
                 patch.setattr(store, "_timeout_s", 0.3)
-                patch.setattr(store, "commit", unheard_commit)
+                patch.setattr(store, "append", unheard_commit)
                 with pytest.raises(StoreError, match="has not answered"):
-                    await keeper.trade(BOOK, trade("x"), policy)
-            return await keeper.trade(BOOK, trade("x"), policy)
+                    await keeper.submit(BOOK, trade("x"), policy)
+            return await keeper.submit(BOOK, trade("x"), policy)
 
     assert asyncio.run(run()).sequence == len(journal(redis.url)) == 2
 
@@ -216,8 +217,14 @@ def test_a_cluster_node_is_refused_by_name_unless_it_has_every_slot(redis, tmp_p
                 prepare(url)
         node.client.execute_command("CLUSTER", "ADDSLOTS", *range(8192, 16384))
         prepare(node.url)
-        record(node.url, policy, trade(1))
-        assert audit(node.url)[BOOK].sequence == 1
+        pairs = Portfolio(small_portfolio()).policies
+        record(node.url, policy, trade(1), control(1, widen_bp=1.0))
+        record(node.url, pairs["USDJPY"], adjustment(1, 1), book="USDJPY")
+        assert record(node.url, pairs[BOOK], adjustment(2, 1))[0].exposure == {
+            "EUR": 2,
+            "JPY": -150,
+        }
+        assert audit(node.url)[BOOK].sequence == 2
 
 
 def test_users_need_no_more_rights_than_the_docs_list(redis, policy):
@@ -237,26 +244,26 @@ def test_no_answer_leaves_before_the_replicas_hold_its_entry(pair, policy, monke
 
     async def run():
         async with keeping(master.url, replicas=1) as one, keeping(master.url, replicas=1) as two:
-            await one.trade(BOOK, trade(1), policy)
+            await one.submit(BOOK, trade(1), policy)
             assert len(await asyncio.to_thread(journal, replica.url)) == 1
             replica.process.send_signal(signal.SIGSTOP)
             with monkeypatch.context() as patch:
                 patch.setattr(redis_store, "REPLICA_WAIT_S", 0.05)
                 for keeper in (one, one, two):  # the retries find it on the master alone
                     with pytest.raises(StoreError, match="0 of 1 replicas"):
-                        await keeper.trade(BOOK, trade(2), policy)
-            assert (await two.store.read(BOOK, []))[0].sequence == 2
+                        await keeper.submit(BOOK, trade(2), policy)
+            assert (await two.refresh()).head(BOOK).sequence == 2
             replica.process.send_signal(signal.SIGCONT)
             while not await asyncio.to_thread(master.client.wait, 1, 100):
                 pass
-            assert (await two.trade(BOOK, trade(2), policy)).sequence == 2
+            assert (await two.submit(BOOK, trade(2), policy)).sequence == 2
 
             replica.kill()
             wait_for(lambda: not master.client.info()["connected_slaves"])
             with pytest.raises(StoreError, match="0 of 1 replicas are up"):
-                await one.trade(BOOK, trade(3), policy)
-            with pytest.raises(StoreError, match="0 of 1 replicas are up"):
-                await one.store.check_health()
+                await one.submit(BOOK, trade(3), policy)
+            assert "cannot be used" in await one.trouble()
+            await one.refresh()  # quotes go on
 
     asyncio.run(run())
     assert len(journal(master.url)) == 2
@@ -272,7 +279,7 @@ def test_a_live_replica_counts_as_the_clock_turns_a_second(pair, policy):
                 await asyncio.sleep((0.95 - time.time()) % 1)
                 until = time.time() + 0.1
                 while time.time() < until:
-                    last = await keeper.trade(BOOK, trade(next(numbers), size=1e-3), policy)
+                    last = await keeper.submit(BOOK, trade(next(numbers), size=1e-3), policy)
             assert last.sequence == next(numbers) - 1
 
     asyncio.run(run())
@@ -283,16 +290,16 @@ def test_with_replicas_only_confirmed_entries_count_as_lost(pair, policy, monkey
 
     async def run():
         async with keeping(master.url, replicas=1) as keeper:
-            await keeper.trade(BOOK, trade(1), policy)
-            copy = copy_of(master)
+            await keeper.submit(BOOK, trade(1), policy)
+            copy = master.copy()
             async with keeping(master.url) as hasty:
-                await hasty.trade(BOOK, trade(2), policy)
-            assert (await keeper.store.read(BOOK, []))[0].sequence == 2
-            put_back(master, copy)
-            await keeper.store.check_health()
+                await hasty.submit(BOOK, trade(2), policy)
+            assert (await keeper.refresh()).head(BOOK).sequence == 2
+            master.put_back(copy)
+            await keeper.trouble()
             assert not caplog.records
             master.client.flushall()
-            await keeper.store.check_health()
+            await keeper.trouble()
 
     monkeypatch.setattr(redis_store, "REPLICA_WAIT_S", 10)
     asyncio.run(run())
@@ -305,11 +312,11 @@ def test_with_replicas_every_server_that_obeyed_a_lost_halt_reports_it(pair, cap
     master, _ = pair
 
     async def in_force_after_losing(keeper, lost):
-        copy = copy_of(master)
+        copy = master.copy()
         async with keeping(master.url) as other:
             await other.control(lost)
         assert len(await keeper.controls_in_force()) == 2
-        put_back(master, copy)
+        master.put_back(copy)
         return [each.client for each in await keeper.controls_in_force()]
 
     async def run():
@@ -328,10 +335,10 @@ def test_the_master_is_followed_past_dead_and_outdated_sentinels(tmp_path, polic
 
     async def run():
         async with keeping(url) as keeper, keeping(url) as other:
-            await keeper.trade(BOOK, trade(1), policy)
+            await keeper.submit(BOOK, trade(1), policy)
             await keeper.control(control("stop", client="bee", halted=True))
-            wait_for(lambda: copy_of(new).keys() == copy_of(old).keys())
-            waiting = asyncio.create_task(second_entry(other, await other.view(policy)))
+            wait_for(lambda: new.copy().keys() == old.copy().keys())
+            waiting = asyncio.create_task(second_entry(other, await other.fresh(policy)))
             sentinel.client.sentinel_failover(SERVICE)
             while caplog.text.count("store moved") < 2:  # though the old master still answers
                 assert time.monotonic() < deadline
@@ -339,15 +346,15 @@ def test_the_master_is_followed_past_dead_and_outdated_sentinels(tmp_path, polic
             assert len(await keeper.controls_in_force()) == 1
             sentinel.process.send_signal(signal.SIGSTOP)  # which leaves only the outdated one
             await asyncio.sleep(1)
-            await keeper.trade(BOOK, trade(2), policy)
+            await keeper.submit(BOOK, trade(2), policy)
             sentinel.process.send_signal(signal.SIGCONT)
             assert await asyncio.wait_for(waiting, 30) == (True, 0)
 
     async def second_entry(keeper, view):
-        while view.sequence < 2:
+        while view.head.sequence < 2:
             await keeper.changed(view)
-            view = await keeper.view(policy)
-        return view.terms[None, "bee"]
+            view = await keeper.fresh(policy)
+        return view.effects[None, "bee"]
 
     with Group(tmp_path, 1, 1, password="hunter2", down_after_ms=30_000) as group:
         (old, new), (sentinel,) = group.nodes, group.sentinels

@@ -66,7 +66,7 @@ def test_the_audit_names_the_tier_that_differs(tmp_path, desk):
                 for tier, share in (("fast", 0.7), ("=slow", rate)):
                     is_stale = rng.random() < share
                     order = stale_trade if is_stale else partial(trade, size=0.001)
-                    last = keeper.trade(BOOK, order(n, tier, tier=tier), desk)
+                    last = keeper.submit(BOOK, order(n, tier, tier=tier), desk)
             await last
 
     asyncio.run(run())

@@ -5,20 +5,29 @@ import csv
 import io
 import random
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import pytest
 
 from lastlook import RequestError
 from lastlook_service.books import search
-from lastlook_service.books.search import EntryFilter
+from lastlook_service.books.export import write_journals
+from lastlook_service.books.search import EntryFilter, Index
 from lastlook_service.books.stores.location import reading
 from tests.books.stores import BOOK, adjustment, keeping, lastlook, record, submit, trade
 
 CLIENTS = ["acme", 'a"b', "Zoë", "7"]
 
 
-async def found(store, wanted, after=0):
-    return [entry async for entry in search.entries(store, BOOK, wanted, after)]
+async def found(keeper, wanted, after=0):
+    state = keeper.replica.state
+    index = Index(state.head(BOOK).sequence, state.scores[BOOK], partial(keeper.replica.find, BOOK))
+    return [e async for e in search.entries(keeper.store, BOOK, index.last, wanted, after, index)]
+
+
+async def exported_sequences(store, wanted):
+    await write_journals(store, file := io.StringIO(), wanted)
+    return [int(row["sequence"]) for row in csv.DictReader(io.StringIO(file.getvalue()))]
 
 
 def test_filters_give_what_a_scan_by_hand_does(location, policy, clock):
@@ -34,6 +43,8 @@ def test_filters_give_what_a_scan_by_hand_does(location, policy, clock):
                     *(trade(n, c) for c in rng.sample(CLIENTS, 2)),
                 ]
                 entries += await asyncio.gather(*(submit(keeper, o, policy) for o in orders))
+                if n == 4:  # so that some keys are in the store's index, and some are not
+                    await keeper.replica.save(if_due=False)
             for _ in range(60):
                 client, id_ = rng.choice([None, *CLIENTS]), rng.choice([None, None, "7", "3", "x"])
                 first, end = (rng.choice([None, start + timedelta(seconds=s)]) for s in (2, 5))
@@ -45,13 +56,11 @@ def test_filters_give_what_a_scan_by_hand_does(location, policy, clock):
                     and (not id_ or entry.request_id == id_)
                     and (first or start) <= entry.time < (end or clock.time + timedelta(1))
                 ]
-                for store in (keeper.store, beside):
-                    assert (
-                        await found(store, EntryFilter(client, id_, first, end), after) == expected
-                    )
+                wanted = EntryFilter(client, id_, first, end)
+                assert await found(keeper, wanted, after) == expected
+                sequences = [n for n in await exported_sequences(beside, wanted) if n > after]
+                assert sequences == [entry.sequence for entry in expected]
 
-    if location.startswith("redis"):
-        record(location, policy, trade("opens the store"), book="OTHER")
     asyncio.run(run())
 
 
@@ -63,7 +72,7 @@ def test_a_request_is_found_without_reading_the_journal(location, policy, client
             entries = await asyncio.gather(*(submit(keeper, order, policy) for order in orders))
             asked, lines = [], keeper.store.lines
             keeper.store.lines = lambda *page: asked.append(page) or lines(*page)
-            assert await found(keeper.store, EntryFilter(client, "100")) == [entries[100]]
+            assert await found(keeper, EntryFilter(client, "100")) == [entries[100]]
             assert asked == [(BOOK, 100, 1)]
 
     asyncio.run(run())

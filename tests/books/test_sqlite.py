@@ -1,6 +1,7 @@
 """What is particular to the store in a file."""
 
 import asyncio
+import json
 import random
 import shutil
 import sqlite3
@@ -9,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from lastlook_service.books.stores import sqlite_index, sqlite_store
+from lastlook_service.books.stores import sqlite_store
 from lastlook_service.books.stores.location import open_store
 from lastlook_service.books.stores.store import StoreError
 from tests.books.stores import BOOK, audit, journal, keeping, record, trade
@@ -31,15 +32,15 @@ def contents(folder):
 
 
 @pytest.mark.parametrize("fsync", [False, True])
-def test_a_crash_at_any_point_of_an_index_run_forgets_no_key(path, policy, monkeypatch, fsync):
-    monkeypatch.setattr(sqlite_index, "WAITING_KEYS", 12)
-    monkeypatch.setattr(sqlite_index, "_KEYS_PER_COMMIT", 5)
-    monkeypatch.setattr(sqlite_store, "_COMMITS_PER_CHECKPOINT", 3)
-    monkeypatch.setattr(sqlite_store, "MAX_CACHED_SCORES", 2)
+def test_a_crash_at_any_point_of_a_checkpoint_forgets_no_key(path, policy, monkeypatch, fsync):
+    monkeypatch.setattr(sqlite_store.SqliteStore, "checkpoint_entries", 12)
+    monkeypatch.setattr(sqlite_store, "PAGE_ENTRIES", 7)
+    monkeypatch.setattr(sqlite_store, "_KEYS_PER_COMMIT", 5)
+    monkeypatch.setattr(sqlite_store, "_COMMITS_PER_LOG", 3)
     rng, sent = random.Random(3), []
 
     async def send(keeper, orders):
-        return await asyncio.gather(*(keeper.trade(BOOK, order, policy) for order in orders))
+        return await asyncio.gather(*(keeper.submit(BOOK, order, policy) for order in orders))
 
     async def live_and_die(source, remains):
         async with keeping(source, fsync) as keeper:
@@ -59,17 +60,18 @@ def test_a_crash_at_any_point_of_an_index_run_forgets_no_key(path, policy, monke
         path = remains
         assert audit(path)[BOOK].sequence == len(sent)
     with closing(sqlite3.connect(path)) as connection:
-        assert len(sent) - 40 < connection.execute("SELECT indexed FROM books").fetchone()[0]
+        (mark,) = connection.execute("SELECT mark FROM checkpoint").fetchone()
+    assert len(sent) - 40 < json.loads(mark)[BOOK]
 
 
 def test_the_log_does_not_grow_with_the_journal(path, policy, monkeypatch):
-    monkeypatch.setattr(sqlite_store, "_COMMITS_PER_CHECKPOINT", 50)
+    monkeypatch.setattr(sqlite_store, "_COMMITS_PER_LOG", 50)
     record(path, policy, trade("stores the table"))
 
     async def log_sizes():
         async with keeping(path) as keeper:
             for n in range(400):
-                await keeper.trade(BOOK, trade(n), policy)
+                await keeper.submit(BOOK, trade(n), policy)
                 yield Path(f"{path}-wal").stat().st_size
 
     async def run():
@@ -87,15 +89,15 @@ def test_a_failed_flush_of_the_log_is_not_hidden(path, policy, monkeypatch):
     flush_log = sqlite_store.flush_log
     monkeypatch.setattr(sqlite_store, "flush_log", fail_once)
     monkeypatch.setattr(sqlite_store, "_COMMITS_PER_FLUSH", 1)
-    monkeypatch.setattr(sqlite_store, "_COMMITS_PER_CHECKPOINT", 3)
+    monkeypatch.setattr(sqlite_store, "_COMMITS_PER_LOG", 3)
 
     async def run():
         async with keeping(path) as keeper:
             for n in range(3):
-                await keeper.trade(BOOK, trade(n), policy)
+                await keeper.submit(BOOK, trade(n), policy)
             with pytest.raises(StoreError, match="Input/output error"):
-                await keeper.trade(BOOK, trade(3), policy)
-            return await keeper.trade(BOOK, trade(3), policy)
+                await keeper.submit(BOOK, trade(3), policy)
+            return await keeper.submit(BOOK, trade(3), policy)
 
     assert asyncio.run(run()).sequence == 4
 
@@ -129,12 +131,12 @@ def test_a_file_that_is_not_our_store_is_left_untouched(path, policy, kind):
         policy.table.save(path)
     elif kind == "newer":
         record(path, policy, trade(1))
-        execute(path, "PRAGMA user_version = 4")
+        execute(path, "PRAGMA user_version = 5")
     else:
         mode = "WAL" if kind == "logged database" else "DELETE"
         execute(path, f"PRAGMA journal_mode = {mode}; CREATE TABLE books (title)")
     before = contents(path.parent)
-    message = "has store format 4.*Upgrade" if kind == "newer" else "is not a lastlook store"
+    message = "has store format 5.*Upgrade" if kind == "newer" else "is not a lastlook store"
     for use in (open_store, audit):
         with pytest.raises(StoreError, match=message):
             use(str(path))
@@ -160,10 +162,10 @@ def test_a_backup_taken_while_trading_is_a_whole_store(path, policy, tmp_path):
 
     async def run():
         async with keeping(path) as keeper:
-            first = await keeper.trade(BOOK, trade(1), policy)
+            first = await keeper.submit(BOOK, trade(1), policy)
             with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as reader:
                 reader.execute("VACUUM INTO ?", (str(backup),))
-            await keeper.trade(BOOK, trade(2), policy)
+            await keeper.submit(BOOK, trade(2), policy)
             return first
 
     first = asyncio.run(run())
@@ -189,14 +191,14 @@ def test_an_empty_file_becomes_a_store(path, policy):
 def test_a_full_store_still_answers_retries_and_recovers(path, policy, decaying):
     async def run():
         async with keeping(path) as keeper:
-            first = await keeper.trade(BOOK, trade("x"), policy)
+            first = await keeper.submit(BOOK, trade("x"), policy)
             keeper.store._writer.execute("PRAGMA max_page_count = 1")  # no more than it has
-            new, retry = (keeper.trade(BOOK, trade(id_), decaying) for id_ in "yx")
+            new, retry = (keeper.submit(BOOK, trade(id_), decaying) for id_ in "yx")
             with pytest.raises(StoreError, match="disk is full"):
                 await new
             assert await retry == first
             keeper.store._writer.execute("PRAGMA max_page_count = 1000000")
-            return await keeper.trade(BOOK, trade("y"), decaying)
+            return await keeper.submit(BOOK, trade("y"), decaying)
 
     assert asyncio.run(run()).inventory == 2
     assert audit(path)[BOOK].sequence == 2
@@ -205,15 +207,15 @@ def test_a_full_store_still_answers_retries_and_recovers(path, policy, decaying)
 def test_no_fill_is_acknowledged_into_a_file_that_was_moved_away(path, policy):
     async def run():
         async with keeping(path) as keeper:
-            await keeper.trade(BOOK, trade("x"), policy)
+            await keeper.submit(BOOK, trade("x"), policy)
             moved = path.rename(path.with_name("moved.db"))
             with pytest.raises(StoreError, match="No such file"):
-                await keeper.trade(BOOK, trade("y"), policy)
+                await keeper.submit(BOOK, trade("y"), policy)
             path.touch()
             with pytest.raises(StoreError, match="was replaced"):
-                await keeper.trade(BOOK, trade("y"), policy)
+                await keeper.submit(BOOK, trade("y"), policy)
             moved.replace(path)
-            await keeper.trade(BOOK, trade("z"), policy)
+            await keeper.submit(BOOK, trade("z"), policy)
 
     asyncio.run(run())
     assert [entry.request_id for entry in journal(path)] == ["x", "z"]
@@ -228,7 +230,7 @@ def test_no_statement_has_more_variables_than_an_old_sqlite_takes(path, desk, mo
     async def run():
         async with keeping(path) as keeper:
             orders = (trade(n, f"c{n}", size=1e-3, tier="fast") for n in range(1100))
-            await asyncio.gather(*(keeper.trade(BOOK, order, desk) for order in orders))
+            await asyncio.gather(*(keeper.submit(BOOK, order, desk) for order in orders))
 
     connect = sqlite3.connect
     monkeypatch.setattr(sqlite3, "connect", limited)

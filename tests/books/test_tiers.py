@@ -9,8 +9,6 @@ from datetime import timedelta
 import pytest
 
 from lastlook import RequestError
-from lastlook_service.books.stores import sqlite_store
-from lastlook_service.books.stores.store import StoreError
 from tests.books.stores import BOOK, audit, journal, keeping, lastlook, record, stale_trade, trade
 
 
@@ -32,7 +30,7 @@ def test_a_score_follows_its_client_under_the_rule_of_the_tier_named(location, d
 def test_a_stored_score_is_read_by_its_last_tier(location, desk, decaying, clock):
     async def stored():
         async with keeping(location) as keeper:
-            return (await keeper.store.snapshot(BOOK)).scores.values()
+            return keeper.replica.state.scores[BOOK].values()
 
     record(location, decaying, stale_trade(1, "a"))
     record(location, desk, stale_trade(1, "b", tier="fast"), stale_trade(1, "c", tier="=slow"))
@@ -71,23 +69,3 @@ def test_the_audit_and_the_export_go_by_tier(location, desk):
     assert "\n  corporate " in lastlook("audit", location).stdout
     rows = csv.DictReader(io.StringIO(lastlook("export", location).stdout))
     assert [row["tier"] for row in rows] == ["corporate", "fast", "fast", "'=slow"]
-
-
-def test_a_failed_first_trade_with_a_tier_leaves_the_first_format(
-    tmp_path, policy, desk, monkeypatch
-):
-    def fail(*_, **__):
-        raise OSError("no room")
-
-    async def run():
-        async with keeping(tmp_path / "books.db") as keeper:
-            await keeper.trade(BOOK, stale_trade(1), policy)
-            with monkeypatch.context() as patch:
-                patch.setattr(sqlite_store.SqliteStore, "_write_scores", fail)
-                with pytest.raises(StoreError):
-                    await keeper.trade(BOOK, trade(2, tier="fast"), desk)
-            assert keeper.store._reader.execute("PRAGMA user_version").fetchone() == (1,)
-            await keeper.trade(BOOK, trade(2, tier="fast"), desk)
-            return await keeper.store.snapshot(BOOK)
-
-    assert asyncio.run(run()).scores["acme"].tier == "fast"

@@ -1,6 +1,6 @@
 """Books: the service keeps each model's inventory and clients' scores, and journals every change.
 
-A request goes from `routes` to the `keeper`, which batches those that arrive together. A `ledger`
-decides them under the `controls` in force, and at the portfolio's `holdings` if the pair is in
-one. The keeper answers once the store has committed the `journal`'s new entries.
+The `state` is a function of the journals, and `DeskState.apply` is that function's one step. Each
+server holds a `replica` of it, which follows a store. A request goes from `routes` to the `keeper`,
+which has `decide` make its entry, and answers once the store has appended that entry.
 """

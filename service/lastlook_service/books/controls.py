@@ -1,7 +1,6 @@
 """The controls in force, and what they mean for a client: a halt, a widening, or nothing."""
 
 from bisect import bisect_left, bisect_right, insort
-from collections import Counter
 from collections.abc import Iterable
 from datetime import UTC, datetime
 from itertools import product
@@ -10,26 +9,23 @@ from operator import itemgetter
 from lastlook.config.model import model_key
 from lastlook.errors import RequestError
 from lastlook.policy import MAX_MARKUP_BP, Policy, check_markup
+from lastlook_service.books.bodies import ControlRequest
 from lastlook_service.books.journal import Control
-from lastlook_service.books.schemas import ControlRequest
 
 MAX_CONTROLS = 10_000
-_MAX_REMEMBERED_TERMS = 50_000  # for each book
+_MAX_REMEMBERED_EFFECTS = 50_000  # for each book
 _EARLIEST, _LATEST = datetime.min.replace(tzinfo=UTC), datetime.max.replace(tzinfo=UTC)
 
 Target = tuple[str | None, str | None, str | None]  # a book, a tier and a client; None means all
 
 
-class Terms(dict[tuple[str | None, str | None], tuple[bool, float]]):
-    """`terms[tier, client]` is `(halted, widen_bp)` in one book, until a control starts or ends.
+class Effects(dict[tuple[str | None, str | None], tuple[bool, float]]):
+    """`effects[tier, client]` is `(halted, widen_bp)` in one book, until a control starts or ends.
 
     Answers are remembered, so that a quote costs the same however many controls are in force.
     """
 
     def __init__(self, controls: "ControlsInForce", book: str, now: datetime) -> None:
-        self.names_clients = bool(controls.on_clients[book] or controls.on_clients[None])
-        self.state = f"{controls.hash[:12]}-{controls.ended}"
-        self.next_end = controls.next_end
         self._by_target, self._book, self._now = controls.by_target, book, now
 
     def __missing__(self, key: tuple[str | None, str | None]) -> tuple[bool, float]:
@@ -37,69 +33,52 @@ class Terms(dict[tuple[str | None, str | None], tuple[bool, float]]):
         for target in product((self._book, None), (key[0], None), (key[1], None)):
             if (control := self._by_target.get(target)) and _lasts(control, self._now):
                 halted, widen_bp = halted or control.halted, max(widen_bp, control.widen_bp)
-        if len(self) >= _MAX_REMEMBERED_TERMS:
+        if len(self) >= _MAX_REMEMBERED_EFFECTS:
             self.clear()
         self[key] = halted, widen_bp
         return halted, widen_bp
 
 
 class ControlsInForce:
-    """The state that the controls' journal leads to, up to entry `sequence`."""
+    """The controls that a journal leaves standing, oldest first."""
 
-    def __init__(self) -> None:
-        self.reset()
-
-    def reset(self) -> None:
-        self.sequence = 0
-        self.hash = ""
-        self.by_target: dict[Target, Control] = {}  # some of these may have ended
-        self.on_clients: Counter[str | None] = Counter()  # how many name a client, by book
-        self._ends: list[tuple[datetime, int, Target]] = []  # sorted by `until`, then sequence
+    def __init__(self, standing: Iterable[Control] = ()) -> None:
+        self.by_target = {
+            target_of(control): control for control in standing
+        }  # some may have ended
+        self._ends = sorted((c.until, c.sequence, t) for t, c in self.by_target.items() if c.until)
         self._look_at(_EARLIEST)
 
+    def copy(self) -> "ControlsInForce":
+        twin = ControlsInForce()
+        twin.by_target, twin._ends = self.by_target.copy(), self._ends.copy()
+        twin._look_at(_EARLIEST)
+        return twin
+
     def apply(self, control: Control) -> None:
-        """Take in the next entry of the controls' journal."""
         target = target_of(control)
         self._remove(target)
         while self._ends and self._ends[0][0] <= control.time:
             self._remove(self._ends[0][2])
         if control.halted or control.widen_bp:
             self.by_target[target] = control
-            self.on_clients[control.model] += control.client is not None
             if control.until:
                 insort(self._ends, (control.until, control.sequence, target))
-        self.sequence, self.hash = control.sequence, control.hash
         self._look_at(control.time)
 
-    def terms(self, book: str, now: datetime) -> Terms:
+    def effects(self, book: str, now: datetime) -> Effects:
+        """This also brings `ended` and `next_end` up to `now`."""
         if not self._last_end <= now < self.next_end:
             self._look_at(now)
-        if (terms := self._terms.get(book)) is None:
-            terms = self._terms[book] = Terms(self, book, now)
-        return terms
+        if (effects := self._effects.get(book)) is None:
+            effects = self._effects[book] = Effects(self, book, now)
+        return effects
 
     def in_force(self, now: datetime) -> list[Control]:
-        """Oldest first."""
         return [control for control in self.by_target.values() if _lasts(control, now)]
 
-    def _look_at(self, now: datetime) -> None:
-        """Find the span of time around `now` in which no control ends."""
-        ends = self._ends
-        self.ended = bisect_right(ends, now, key=itemgetter(0))
-        self._last_end = ends[self.ended - 1][0] if self.ended else _EARLIEST
-        self.next_end = ends[self.ended][0] if self.ended < len(ends) else _LATEST
-        self._terms: dict[str, Terms] = {}
-
-    def _remove(self, target: Target) -> None:
-        if control := self.by_target.pop(target, None):
-            self.on_clients[control.model] -= control.client is not None
-            if control.until:
-                del self._ends[bisect_left(self._ends, (control.until, control.sequence))]
-
-    def check(
-        self, order: ControlRequest, served: Iterable[Policy], now: datetime, pending: int
-    ) -> None:
-        """Refuse a new control that is a mistake. `pending` others are about to be applied."""
+    def check(self, order: ControlRequest, served: Iterable[Policy], now: datetime) -> None:
+        """Refuse a new control that is a mistake."""
         if order.halted is None and order.widen_bp is None:
             problem = "is missing. Give true to halt, false to resume, or give widen_bp"
             raise RequestError("halted", problem)
@@ -112,14 +91,26 @@ class ControlsInForce:
         if target_of(order) in self.by_target:
             return  # it can be changed or lifted even if its model or tier has gone
         _check_served(order, list(served))
-        if order.client and (order.halted or order.widen_bp):
-            self.terms("", now)  # brings `ended` up to date
-            if len(self.by_target) - self.ended + pending >= MAX_CONTROLS:
-                raise RequestError(
-                    "client",
-                    f"cannot get a control, since {MAX_CONTROLS:,} are in force, which is the "
-                    "limit. Lift some, or set one for a whole tier or model",
-                )
+        self._look_at(now)
+        is_full = len(self.by_target) - self.ended >= MAX_CONTROLS
+        if is_full and order.client and (order.halted or order.widen_bp):
+            raise RequestError(
+                "client",
+                f"cannot get a control, since {MAX_CONTROLS:,} are in force, which is the "
+                "limit. Lift some, or set one for a whole tier or model",
+            )
+
+    def _look_at(self, now: datetime) -> None:
+        """Find the span of time around `now` in which no control ends."""
+        ends = self._ends
+        self.ended = bisect_right(ends, now, key=itemgetter(0))
+        self._last_end = ends[self.ended - 1][0] if self.ended else _EARLIEST
+        self.next_end = ends[self.ended][0] if self.ended < len(ends) else _LATEST
+        self._effects: dict[str, Effects] = {}
+
+    def _remove(self, target: Target) -> None:
+        if (control := self.by_target.pop(target, None)) and control.until:
+            del self._ends[bisect_left(self._ends, (control.until, control.sequence))]
 
 
 def target_of(control: Control | ControlRequest) -> Target:

@@ -2,43 +2,35 @@
 
 import csv
 from datetime import datetime
-from typing import TextIO
+from typing import TextIO, get_args
 
 import msgspec
 from msgspec.structs import asdict
 
 from lastlook.text.tabular import as_text
-from lastlook_service.books.journal import CONTROLS_BOOK, KINDS, added_in
-from lastlook_service.books.search import EVERYTHING, EntryFilter, entries
+from lastlook_service.books.bodies import TradeRequest
+from lastlook_service.books.checkpoint import state_in
+from lastlook_service.books.journal import CONTROLS_BOOK, JournalEntry
+from lastlook_service.books.search import EVERYTHING, EntryFilter, Index, entries
+from lastlook_service.books.state import DeskState
 from lastlook_service.books.stores.store import Reader
 
-
-def _columns() -> list[str]:
-    """The fields of every kind of entry. Newer ones come last, since programs read by position."""
-    names: list[str] = []
-    formats: dict[str, int] = {}
-    for kind in KINDS:
-        place = len(names)
-        for name, store_format in reversed(added_in(kind).items()):
-            if name not in names:  # put it before the field that follows it in this kind
-                names.insert(place, name)
-                formats[name] = store_format
-            elif store_format == formats[name]:  # a field that this kind gained later is no guide
-                place = names.index(name)
-    names.sort(key=formats.__getitem__)
-    names.insert(names.index("time") + 1, "kind")
-    return ["book", *names]
-
-
-COLUMNS = _columns()
+_KINDS = TradeRequest, *get_args(JournalEntry)
+_FIELDS = (name for kind in _KINDS for name in kind.__struct_fields__)
+COLUMNS = list(
+    dict.fromkeys(("book", "sequence", "time", "kind", "client", "request_id", *_FIELDS))
+)
 
 
 async def write_journals(store: Reader, file: TextIO, wanted: EntryFilter = EVERYTHING) -> None:
     """The controls come last, and their `book` is empty."""
     writer = csv.writer(file)
     writer.writerow(COLUMNS)
-    for book in (*await store.books(), CONTROLS_BOOK):
-        async for entry in entries(store, book, wanted):
+    indexed, heads = state_in(await store.checkpoint()) or DeskState(), await store.heads()
+    for book in sorted(heads, key=lambda name: (name == CONTROLS_BOOK, name)):
+        last = indexed.head(book).sequence
+        index = Index(last, indexed.scores[book], store.find) if last else None
+        async for entry in entries(store, book, heads[book].sequence, wanted, index=index):
             cells = asdict(entry)
             cells["kind"] = entry.__struct_config__.tag
             cells["book"] = None if book == CONTROLS_BOOK else book

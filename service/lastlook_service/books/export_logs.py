@@ -16,17 +16,19 @@ from statistics import fmean
 from typing import NamedTuple, TextIO
 
 import numpy as np
+from msgspec.structs import replace
 
 from lastlook.config.model import model_key
 from lastlook.errors import LastlookError, RequestError
 from lastlook.exposure import Position
+from lastlook.inputs import ClientTerms, Market
 from lastlook.policy import Policy
 from lastlook.text.tabular import as_text
-from lastlook_service.books.controls import ControlsInForce, widened
+from lastlook_service.books.controls import widened
 from lastlook_service.books.journal import CONTROLS_BOOK, Control, JournalEntry, Trade
-from lastlook_service.books.ledger import EPOCH, Score
 from lastlook_service.books.search import EntryFilter, entries, stored_table
-from lastlook_service.books.stores.store import Reader
+from lastlook_service.books.state import EPOCH, DeskState
+from lastlook_service.books.stores.store import NO_HEAD, Reader
 
 UNTIERED = "untiered"  # names the quotes of a table without tiers, if other tables have tiers
 REQUEST_COLUMNS = (
@@ -45,8 +47,8 @@ log = logging.getLogger(__name__)
 
 class _Event(NamedTuple):
     time: datetime
+    book: str
     entry: JournalEntry | None  # None is the end of a control
-    is_own: bool = False  # whether the entry is in the book that is being exported
 
 
 class BookHistory(NamedTuple):
@@ -61,38 +63,42 @@ class BookHistory(NamedTuple):
 
 
 class _QuotingState(NamedTuple):
-    """All that the quotes depend on, apart from the mid and the volatility."""
+    """All that the quotes depend on, apart from the market."""
 
     policy: Policy
     inventory: float | Position
-    scores: dict[str | None, float]  # by tier
-    halted: dict[str | None, bool]
+    tiers: list[ClientTerms]
 
 
 async def read_history(store: Reader, book: str | None, period: EntryFilter) -> BookHistory:
     """A book's entries, with the controls and the portfolio's other fills that moved its quotes."""
-    books = await store.books()
+    heads = await store.heads()
+
+    async def events_of(name: str, wanted: EntryFilter) -> list[_Event]:
+        found = entries(store, name, heads.get(name, NO_HEAD).sequence, wanted)
+        return [_Event(entry.time, name, entry) async for entry in found]
+
+    books = sorted(heads.keys() - {CONTROLS_BOOK})
     chosen = [name for name in books if book is None or name == model_key(book)]
     if len(chosen) != 1:
         fix = f"Give --book one of {', '.join(books)}." if books else "Export it after some trades."
         problem = f"no book {book!r:.80}" if book else f"{len(books)} books"
         raise LastlookError(f"{store.label} has {problem}. {fix}")
     (book,) = chosen
-    found = [entry async for entry in entries(store, book, period)]
-    if not (trades := [entry for entry in found if isinstance(entry, Trade)]):
+    events = await events_of(book, period)
+    if not (trades := [entry for *_, entry in events if isinstance(entry, Trade)]):
         when = " between --from and --to" if period.start or period.end else ""
         raise LastlookError(f"{book} has no trades{when}, so there are no logs to write.")
     versions = dict.fromkeys(trade.version for trade in trades)
     policies = {version: Policy(await stored_table(store, book, version)) for version in versions}
     risks = (policy.shared_risk for policy in policies.values() if policy.shared_risk)
-    events = [_Event(entry.time, entry, is_own=True) for entry in found]
     for other in sorted({pair for risk in risks for pair in risk.pairs} - {book}):
-        events += [_Event(entry.time, entry) async for entry in entries(store, other, period)]
+        events += await events_of(other, period)
     last = period.end or max(datetime.now(UTC), trades[-1].time)
-    async for entry in entries(store, CONTROLS_BOOK, EntryFilter(end=period.end)):
-        events.append(_Event(entry.time, entry))
-        if isinstance(entry, Control) and entry.until and entry.until < last:
-            events.append(_Event(entry.until, None))
+    for event in await events_of(CONTROLS_BOOK, EntryFilter(end=period.end)):
+        events.append(event)
+        if isinstance(control := event.entry, Control) and control.until and control.until < last:
+            events.append(_Event(control.until, CONTROLS_BOOK, None))
     return BookHistory(book, trades, policies, sorted(events, key=itemgetter(0)))
 
 
@@ -131,55 +137,52 @@ def _request_row(trade: Trade) -> tuple[object, ...]:
 
 
 def _quote_rows(history: BookHistory) -> Iterator[tuple[object, ...]]:
-    markets = {_request_us(trade): (trade.mid, trade.volatility_bp) for trade in history.trades}
+    markets: dict[int, Market] = {_request_us(trade): trade for trade in history.trades}
     for trade in history.trades:
         if trade.reason not in ("stale", "off_market"):
-            markets.setdefault(_quote_us(trade), (_quote_mid(trade), trade.volatility_bp))
+            markets.setdefault(_quote_us(trade), replace(trade, mid=_quote_mid(trade)))
     state_times_us, states = zip(*sorted(_states(history), key=itemgetter(0)), strict=True)
-    mid, volatility_bp = markets[first_us := min(markets)]
+    market = markets[first_us := min(markets)]
     for time_us in sorted({*markets, *(each for each in state_times_us if each > first_us)}):
-        mid, volatility_bp = markets.get(time_us, (mid, volatility_bp))
+        market = markets.get(time_us, market)
         state, time = states[bisect_right(state_times_us, time_us, lo=1) - 1], _iso(time_us)
-        for tier in state.scores:
-            name = as_text(tier or UNTIERED)
-            for size, bid, ask in _ladder(state, tier, mid, volatility_bp):
-                yield time, mid, size, bid, ask, name
+        for terms in state.tiers:
+            name = as_text(terms.tier or UNTIERED)
+            for size, bid, ask in _ladder(state, terms, market):
+                yield time, market.mid, size, bid, ask, name
 
 
 def _ladder(
-    state: _QuotingState, tier: str | None, mid: float, volatility_bp: float | None
+    state: _QuotingState, terms: ClientTerms, market: Market
 ) -> list[tuple[object, object, object]]:
-    policy, score, halted = state.policy, state.scores[tier], state.halted[tier]
-    if not policy.table.config.volatility_range_bp:
-        volatility_bp = None
+    config = state.policy.table.config
+    if market.volatility_bp is not None and not config.volatility_range_bp:
+        market = replace(market, volatility_bp=None)
     try:
-        quote = policy.quote(mid, state.inventory, score, volatility_bp, tier=tier, halted=halted)
+        quote = state.policy.ladder(market, state.inventory, terms)
     except RequestError:  # the server would have refused to quote in this state too
-        return [(size, None, None) for size in policy.table.config.ladder.sizes]
+        return [(size, None, None) for size in config.ladder.sizes]
     return [(at.size, at.bid and at.bid.price, at.ask and at.ask.price) for at in quote.levels]
 
 
 def _states(history: BookHistory) -> Iterator[tuple[int, _QuotingState]]:
     """Each new state, with the time at which it began by the caller's clock."""
-    controls = ControlsInForce()
-    scores: dict[str, Score] = {}
+    books = DeskState()
     recent: dict[str | None, deque[str]] = defaultdict(lambda: deque(maxlen=_RECENT_REQUESTS))
     clock_gap_us, last_us, state = 0, 0, None
 
     def priced(policy: Policy, inventory: float | Position, now: datetime) -> _QuotingState:
-        tiers, terms = policy.table.by_tier, controls.terms(history.book, now)
-        means = {
-            tier: fmean([scores[client].at(now, policy, tier) for client in recent[tier]] or [0])
-            for tier in tiers
-        }
-        return _QuotingState(policy, inventory, means, {t: terms[t, None][0] for t in tiers})
+        scores, effects = books.scores[history.book], books.controls.effects(history.book, now)
+        tiers = []
+        for tier in policy.table.by_tier:
+            mean = fmean([scores[client].at(now, policy, tier) for client in recent[tier]] or [0])
+            tiers.append(ClientTerms(tier, mean, halted=effects[tier, None][0]))
+        return _QuotingState(policy, inventory, tiers)
 
-    for now, entry, is_own in history.events:
+    for now, book, entry in history.events:
         # Only trades have the caller's time. Other events keep their distance from the last trade.
-        time_us = _microseconds(now) + clock_gap_us
-        if isinstance(entry, Control):
-            controls.apply(entry)
-        elif isinstance(entry, Trade):
+        time_us, is_own = _microseconds(now) + clock_gap_us, book == history.book
+        if isinstance(entry, Trade):
             clock_gap_us = _request_us(entry) - _microseconds(now)
             time_us = max(_request_us(entry), _quote_us(entry) + _LEAST_AGE_US)
         last_us = time_us = last_us if 0 < last_us - time_us < _JITTER_US else time_us
@@ -187,10 +190,12 @@ def _states(history: BookHistory) -> Iterator[tuple[int, _QuotingState]]:
             policy = history.policies[entry.version]
             recent[entry.tier].append(entry.client)
             if state is None or state.policy is not policy:
-                scores[entry.client] = Score(entry.score_before, now)
+                # The period may have begun after the trades that gave this client its score.
+                books.apply(book, replace(entry, score=entry.score_before))
                 state = priced(policy, _inventory_before(entry, policy), now)
                 yield _quote_us(entry), state
-            scores[entry.client] = Score(entry.score, now)
+        if entry:
+            books.apply(book, entry)
         if state is not None:
             after = priced(state.policy, _inventory_after(entry, is_own, state), now)
             if after != state:

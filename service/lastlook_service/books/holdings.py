@@ -4,9 +4,8 @@ Nothing is stored for a portfolio as a whole. A pair's book holds its inventory 
 currency and its `quote_position` of the other, so a pair can join or leave without a migration.
 """
 
-from collections.abc import Mapping
 from functools import lru_cache
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 from lastlook.config.model import model_key
 from lastlook.policy import Policy
@@ -37,19 +36,15 @@ class Roster:
             book: PairBook(place, book[:3], book[3:], rate[book[:3]] / rate[book[3:]])
             for place, book in enumerate(map(model_key, pairs))
         }
-        self.moved_by = frozenset((*self.members, CONTROLS_BOOK))  # the books that move its quotes
+        self.moved_by = frozenset((*self.members, CONTROLS_BOOK))
 
 
 _shared_roster = lru_cache(maxsize=256)(Roster)
 
 
-def roster_of(policy: Policy | None) -> Roster | None:
-    """The portfolio that a policy's pair is in, if any."""
-    return _roster_of(policy) if policy and policy.shared_risk else None
-
-
 @cached_by_version
-def _roster_of(policy: Policy) -> Roster:
+def roster_of(policy: Policy) -> Roster:
+    """The portfolio of a policy that has a `shared_risk`."""
     risk = policy.shared_risk
     assert risk is not None
     return _shared_roster(risk.portfolio, risk.home, risk.pairs, tuple(risk.rates.items()))
@@ -62,16 +57,13 @@ class Holdings:
         self.roster = roster
         self.sequences = [0] * len(roster.members)
         self.exposure = dict.fromkeys(roster.currencies, 0.0)  # replaced, never changed in place
-        self.read_as = ""  # lets a shared store check that no book has changed since it was read
-        self.heads: Mapping[str, object] = {}  # each book's `BookState`, as the store has it
         self._totals = dict.fromkeys(roster.currencies, 0)
         self._by_book = [(0, 0)] * len(roster.members)  # units of the base and the quote currency
 
-    def copy(self) -> Self:
-        twin = object.__new__(type(self))  # `copy.copy` would take as long as a trade
-        twin.roster, twin.exposure, twin.read_as = self.roster, self.exposure, self.read_as
+    def copy(self) -> "Holdings":
+        twin = object.__new__(Holdings)  # `copy.copy` would take as long as a trade
+        twin.roster, twin.exposure, twin._totals = self.roster, self.exposure, self._totals.copy()
         twin.sequences, twin._by_book = self.sequences.copy(), self._by_book.copy()
-        twin._totals, twin.heads = self._totals.copy(), self.heads
         return twin
 
     def quote_position(self, book: str) -> float:
@@ -97,12 +89,3 @@ class Holdings:
         if quote in totals:
             totals[quote] += units[1] - old[1]
             exposure[quote] = totals[quote] / _UNITS_PER_MILLION
-
-
-def remember(cache: dict[Roster, Holdings], holdings: Holdings) -> Holdings:
-    """Put holdings in a store's cache, in place of any from before the portfolio was reloaded."""
-    if holdings.roster not in cache:
-        for roster in [each for each in cache if each.name == holdings.roster.name]:
-            del cache[roster]
-    cache[holdings.roster] = holdings
-    return holdings

@@ -2,20 +2,19 @@
 
 Each line ends with a hash of its own content and of the previous line's hash. The audit's replay
 checks the fields that a decision depends on. The hashes protect the rest, such as a note.
+
+A line leaves out a key that has its default. So a new key needs a default, under which the entries
+that lack it replay as they were decided.
 """
 
-from collections.abc import Iterable
-from datetime import datetime
 from hashlib import blake2b, sha256
-from operator import attrgetter
-from types import SimpleNamespace
-from typing import Annotated, Literal, NamedTuple, get_args
+from typing import Literal, Protocol
 
 import msgspec
+from msgspec import Struct
 
-from lastlook.results import Reason, Side
-
-Time = Annotated[datetime, msgspec.Meta(tz=True)]
+from lastlook.results import Reason
+from lastlook_service.books.bodies import Request, Time, TradeRequest
 
 # Controls have a journal of their own, which a store keeps like a book. No model's key has a slash.
 CONTROLS_BOOK = "/controls"
@@ -27,43 +26,15 @@ _new_fingerprint = blake2b(digest_size=8).copy
 _new_link = sha256().copy
 
 
-class SinceFormat(NamedTuple):
-    """Marks a field as added by a store format. On an older kind of entry, it needs a default.
-
-    A line leaves the field out while it has its default, and a store moves to the new format only
-    with the first entry that sets it. Until then, older releases can still use the store.
-    """
-
-    store_format: int
+class Sealed(Protocol):
+    hash: str  # its last field
 
 
-# Only the books of a portfolio's pairs use these three.
-# The last sequence of each pair's book before this entry, in the portfolio's order of pairs.
-PairSequences = Annotated[list[int] | None, SinceFormat(3)]
-# Millions of the quote currency that this book holds afterwards.
-QuotePosition = Annotated[float | None, SinceFormat(3)]
-# Millions of each currency that the whole portfolio holds afterwards.
-Exposure = Annotated[dict[str, float] | None, SinceFormat(3)]
-
-
-# These types are a stored format, so they share no fields with the routes' types, which may grow.
-class _Stored(msgspec.Struct, tag_field="kind", omit_defaults=True, kw_only=True, gc=False):
-    hash: str  # being keyword-only, it follows the fields of each kind, and so ends the line
-
-
-class Trade(_Stored, tag="trade"):
-    """A request to trade and its decision. `inventory` and `score` are the state afterwards."""
+class _Decided(TradeRequest, forbid_unknown_fields=False):
+    """The keys that are given by position, which is quicker. A `Decision` gives the last nine."""
 
     sequence: int
     time: Time
-    client: str
-    request_id: str
-    side: Side
-    size: float
-    price: float
-    mid: float
-    quote_age_ms: float | None
-    volatility_bp: float | None
     inventory_before: float
     score_before: float
     accepted: bool
@@ -75,23 +46,27 @@ class Trade(_Stored, tag="trade"):
     inventory: float
     score: float
     version: str
-    tier: Annotated[str | None, SinceFormat(2)] = None
-    quote_id: Annotated[str | None, SinceFormat(3)] = None
-    quote_mid: Annotated[float | None, SinceFormat(3)] = None
-    request_time: Annotated[Time | None, SinceFormat(3)] = None
-    markup_bp: Annotated[float, SinceFormat(3)] = 0.0
-    actor: Annotated[str | None, SinceFormat(3)] = None
-    controls_sequence: Annotated[int, SinceFormat(3)] = 0  # how many controls had been set
-    # The server's clock, if it was behind `time`. A control's `until` goes by this clock.
-    clock_time: Annotated[Time | None, SinceFormat(3)] = None
-    widen_bp: Annotated[float, SinceFormat(3)] = 0.0
-    halted_by: Annotated[Literal["control", "volatility"] | None, SinceFormat(3)] = None
-    pair_sequences: PairSequences = None
-    quote_position: QuotePosition = None
-    exposure: Exposure = None
 
 
-class Adjustment(_Stored, tag="adjustment"):
+class Trade(_Decided, tag_field="kind", tag="trade", omit_defaults=True, kw_only=True):
+    """A request to trade and its decision. `inventory` and `score` are the state afterwards."""
+
+    quote_age_ms: float | None  # these two have no default here, so a line always has them
+    volatility_bp: float | None
+    actor: str | None = None
+    controls_sequence: int = 0  # how many controls had been set
+    clock_time: Time | None = None  # the server's, if behind `time`. A control's `until` goes by it
+    widen_bp: float = 0.0
+    halted_by: Literal["control", "volatility"] | None = None
+    # In a portfolio: where each pair's book stood, and afterwards the millions of the quote
+    # currency that this book holds, and of each currency that the portfolio holds.
+    pair_sequences: list[int] | None = None
+    quote_position: float | None = None
+    exposure: dict[str, float] | None = None
+    hash: str
+
+
+class Adjustment(Struct, tag_field="kind", tag="adjustment", omit_defaults=True, kw_only=True):
     """A change of inventory from outside, such as a hedge. `inventory` is the one afterwards."""
 
     sequence: int
@@ -99,81 +74,55 @@ class Adjustment(_Stored, tag="adjustment"):
     request_id: str
     quantity: float
     note: str
+    price: float | None = None
     inventory_before: float
     inventory: float
-    price: Annotated[float | None, SinceFormat(3)] = None
-    actor: Annotated[str | None, SinceFormat(3)] = None
-    # In a portfolio: the table that gave the rates.
-    version: Annotated[str | None, SinceFormat(3)] = None
-    pair_sequences: PairSequences = None
-    quote_position: QuotePosition = None
-    exposure: Exposure = None
+    actor: str | None = None
+    # In a portfolio: the table that gave the rates, and the same keys as a trade.
+    version: str | None = None
+    pair_sequences: list[int] | None = None
+    quote_position: float | None = None
+    exposure: dict[str, float] | None = None
+    hash: str
 
 
-class Control(_Stored, tag="control"):
+class Control(Struct, tag_field="kind", tag="control", omit_defaults=True, kw_only=True):
     """A halt or a widening, or the lifting of one. A null `model`, `tier` or `client` means all."""
 
     sequence: int
     time: Time
     request_id: str
-    model: Annotated[str | None, SinceFormat(3)]
+    model: str | None
     tier: str | None
     client: str | None
-    halted: Annotated[bool, SinceFormat(3)]
+    halted: bool
     widen_bp: float
-    until: Annotated[Time | None, SinceFormat(3)]
+    until: Time | None
     note: str
     actor: str | None
+    hash: str
 
 
 JournalEntry = Trade | Adjustment | Control
-KINDS: tuple[type[JournalEntry], ...] = get_args(JournalEntry)
 
 _encode = msgspec.json.Encoder().encode
-decode_entry = msgspec.json.Decoder[JournalEntry](JournalEntry).decode
-decode_control = msgspec.json.Decoder(Control).decode
+_decode = msgspec.json.Decoder[JournalEntry](JournalEntry).decode
 
 
-def added_in(kind: type[JournalEntry]) -> dict[str, int]:
-    """The store format that added each field of a kind of entry."""
-    return {
-        field.name: max(
-            (mark.store_format for mark in get_args(field.type) if isinstance(mark, SinceFormat)),
-            default=1,
-        )
-        for field in msgspec.structs.fields(kind)
-    }
+def decode_entry(book: str, line: bytes) -> JournalEntry | None:
+    """None if the line is not an entry of a kind that this book holds."""
+    try:
+        entry = _decode(line)
+    except ValueError:
+        return None
+    return entry if isinstance(entry, Control) == (book == CONTROLS_BOOK) else None
 
 
-def _format_tests(kind: type[JournalEntry]) -> list[tuple[int, "attrgetter[object]", object]]:
-    """For each later format: a getter of the fields that it added, and their defaults."""
-    formats = added_in(kind)
-    defaults = SimpleNamespace(**{f.name: f.default for f in msgspec.structs.fields(kind)})
-    getters = {
-        number: attrgetter(*(name for name in formats if formats[name] == number))
-        for number in set(formats.values()) - {1}
-    }
-    return [(number, getter, getter(defaults)) for number, getter in getters.items()]
-
-
-_FORMAT_TESTS = {kind: _format_tests(kind) for kind in KINDS}
-FORMATS = tuple(range(1, max(max(added_in(kind).values()) for kind in KINDS) + 1))
-
-
-def format_needed(entries: Iterable[JournalEntry], at_least: int = 1) -> int:
-    """The oldest store format that can hold all these entries."""
-    for entry in entries:
-        for number, added_fields, defaults in _FORMAT_TESTS[type(entry)]:
-            if number > at_least and added_fields(entry) != defaults:
-                at_least = number
-    return at_least
-
-
-def seal(entry: JournalEntry, previous_hash: str) -> bytes:
-    """Fill in an entry's empty hash, and return its line."""
-    content = _encode(entry)[: -len(_LINE_END)]
-    entry.hash = _chain(previous_hash, content)
-    return content + entry.hash.encode() + _LINE_END
+def seal(record: Sealed, previous_hash: str) -> bytes:
+    """Fill in a record's empty hash, and return its line."""
+    content = _encode(record)[: -len(_LINE_END)]
+    record.hash = _chain(previous_hash, content)
+    return content + record.hash.encode() + _LINE_END
 
 
 def line_hash(line: bytes, previous_hash: str) -> str:
@@ -186,19 +135,16 @@ def hash_of(line: bytes) -> str:
     return line[-_HASH_DIGITS - len(_LINE_END) : -len(_LINE_END)].decode(errors="replace")
 
 
-def key_of(book: str, entry: JournalEntry) -> int:
-    """The fingerprint of the request that made an entry."""
-    return fingerprint(book, entry.client if isinstance(entry, Trade) else "", entry.request_id)
+def key_of(book: str, request: Request | JournalEntry) -> int:
+    """The key of a request, or of the request that made an entry. Only a trade's has a client."""
+    client = request.client if isinstance(request, TradeRequest) else ""
+    return fingerprint(book, client, request.request_id)
 
 
 def fingerprint(book: str, client: str, request_id: str) -> int:
-    """A request's key as a signed 64-bit number, which keeps the index of known keys small.
-
-    Only a trade's key includes a client. For any other request, give an empty name.
-    """
-    key = f"{book}/{len(client)}/{client}{request_id}"
+    """A key as a signed 64-bit number, which keeps the index of known keys small."""
     hasher = _new_fingerprint()
-    hasher.update(key.encode())
+    hasher.update(f"{book}/{len(client)}/{client}{request_id}".encode())
     return int.from_bytes(hasher.digest(), signed=True)
 
 

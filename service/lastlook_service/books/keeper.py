@@ -1,50 +1,33 @@
-"""Decides requests in order of arrival, and commits together those that arrive together."""
+"""The books of one store, as the routes use them."""
 
 import asyncio
 import logging
-from array import array
-from collections import deque
-from collections.abc import Awaitable, Callable, Container, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Awaitable, Callable, Iterable
 from datetime import UTC, datetime
 from functools import lru_cache, partial
-from hashlib import blake2b
+from itertools import count
 from typing import Any, Self, TypeVar
-
-from msgspec import Struct
 
 from lastlook.config.model import model_key
 from lastlook.errors import RequestError
-from lastlook.exposure import Position
 from lastlook.policy import Policy
-from lastlook_service.books.changes import Changes
-from lastlook_service.books.controls import ControlsInForce, Terms
-from lastlook_service.books.holdings import Holdings, Roster, roster_of
-from lastlook_service.books.journal import (
-    CONTROLS_BOOK,
-    Adjustment,
-    Control,
-    JournalEntry,
-    Trade,
-    fingerprint,
-    hash_of,
-)
-from lastlook_service.books.ledger import (
-    NEW_BOOK,
-    BookState,
-    Ledger,
-    Score,
-    check_retry,
-    position_of,
-)
-from lastlook_service.books.schemas import AdjustmentRequest, ControlRequest, TradeRequest
-from lastlook_service.books.stores.store import DamageError, Need, Reading, Store, StoreError
+from lastlook_service.books import batches
+from lastlook_service.books.batches import Batches, Pending, settle
+from lastlook_service.books.bodies import AdjustmentRequest, ControlRequest, Request
+from lastlook_service.books.decide import UnknownBookError, check_retry, check_without_table, decide
+from lastlook_service.books.holdings import roster_of
+from lastlook_service.books.journal import CONTROLS_BOOK, Control, JournalEntry, Trade, key_of
+from lastlook_service.books.replica import Draft, Replica
+from lastlook_service.books.state import DeskState
+from lastlook_service.books.stores.store import DamageError, Store, StoreError
+from lastlook_service.books.view import View, books_behind
 
-PATIENCE_S = 1.0  # after this long, a caller is better off with an error than with a longer wait
 MAX_BATCH = 64  # bounds how long a batch keeps the event loop from other routes
 MAX_CLOCK_LAG_S = 5.0  # servers that share a store may differ by less without a warning
 _FAULT_MEMORY_S = 5.0
-_MAX_COMMITS_IN_DOUBT = 1000
+_MAX_DRAFTS_IN_DOUBT = 1000
+_EAGER_TRIES = 3  # after this many tries for a turn, each further try waits a millisecond
+_POLL_S = 0.25  # a shared store is read this often while nobody waits for a change
 
 T = TypeVar("T")
 book_of = lru_cache(maxsize=1024)(model_key)  # for the names of served models, which are few
@@ -52,54 +35,16 @@ _utc_now = partial(datetime.now, UTC)
 log = logging.getLogger(__name__)
 
 
-class UnknownBookError(Exception):
-    """A new request names a model that has no table."""
-
-
-class BookView(Struct, gc=False):
-    """All that a quote needs of a book, as last committed. Use it before the next `await`."""
-
+class _Write(Pending):
     book: str
-    head: BookState
-    time: datetime  # now, by the journal's clock
-    position: float | Position  # what the policy takes as its inventory
-    scores: dict[str, Score]  # may hold further clients, and may lack those who never traded
-    controls: ControlsInForce
-    terms: Terms  # what the controls meant for this book, when it was read
-    holdings: Holdings | None
-    changes_before: int  # `Changes.count` just before the book was read
-
-    @property
-    def sequence(self) -> int:
-        return self.head.sequence
-
-    @property
-    def inventory(self) -> float:
-        return self.head.inventory
-
-    @property
-    def state(self) -> str:
-        """Differs whenever the position, a stored score or a control does. Servers agree on it."""
-        state = f"{self.head.hash[:12]}-{self.terms.state}"
-        if self.holdings is None:
-            return state
-        exposure = array("d", self.holdings.exposure.values())
-        return f"{state}-{blake2b(exposure, digest_size=6).hexdigest()}"
-
-
-class _Request(Struct):  # gc=False would leak it, since an error in `answer` refers back to it
-    book: str
-    kind: type[JournalEntry]
     key: int
-    order: Any
+    order: Request
     policy: Policy | None
-    roster: Roster | None
     actor: str | None
-    answer: "asyncio.Future[Any]"
 
 
 class Keeper:
-    """The books of one store. An answer is given only once its entry is committed."""
+    """Requests are decided in order of arrival, and answered only once their entries are stored."""
 
     def __init__(
         self,
@@ -109,280 +54,213 @@ class Keeper:
         served: Callable[[], Iterable[Policy]],
         clock: Callable[[], datetime] = _utc_now,
     ) -> None:
-        """`on_trade` hears of each stored decision once, with its model's name."""
-        self.store = store
-        self.served = served
-        self.clock = clock
-        self.changes = Changes(store)
-        store.on_loss = on_loss
+        """`on_trade` hears of each decision that this server stores, with its model's name."""
+        self.store, self.served, self.clock = store, served, clock
+        self.replica = Replica(store, self._report, on_loss)
         self._on_trade = on_trade
+        self._writes = Batches(self._write, MAX_BATCH, store.label, self._note)
+        self._reads = Batches(self._read, 10_000, store.label, self._note)
+        # By a hash of theirs: an append that gives an error may be stored all the same.
+        self._unreported: dict[str, Draft] = {}
         self._fault: StoreError | None = None  # the latest, until the store has recovered
         self._failed_at = 0.0
-        self._in_doubt: deque[Ledger] = deque(maxlen=_MAX_COMMITS_IN_DOUBT)
         self._ahead_of_clock: dict[str, datetime] = {}  # by book: the last lead that was logged
-        self._queue: list[_Request] = []
-        self._batch: list[_Request] = []
-        self._worker: asyncio.Task[None] | None = None
-        self._stalled = False
+        self._follower: asyncio.Task[None] | None = None
 
     async def __aenter__(self) -> Self:
         self._loop = asyncio.get_running_loop()
+        try:
+            await self.replica.catch_up()
+        except StoreError as error:
+            if not self.store.is_shared:
+                await self.store.aclose()
+                raise
+            self._note(error)  # the server starts, and says that it is degraded
+        if self.store.is_shared:
+            self._follower = asyncio.create_task(self._follow())
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        if self._worker:
-            await self._worker
-        await self.changes.aclose()
+        if self._follower:
+            self._follower.cancel()
+            await asyncio.wait([self._follower])
+        await self._writes.finish()
+        await self._reads.finish()
+        await self.replica.save(if_due=False)
         await self.store.aclose()
 
-    def trade(
-        self, book: str, order: TradeRequest, policy: Policy | None, actor: str | None = None
-    ) -> asyncio.Future[Trade]:
-        """The trade's entry, new or known. Without a policy, only a known one is found."""
-        key = fingerprint(book, order.client, order.request_id)
-        return self._submit(book, Trade, key, order, policy, actor)
+    def submit(
+        self, book: str, order: Request, policy: Policy | None = None, actor: str | None = None
+    ) -> "asyncio.Future[Any]":
+        """The request's entry, new or known. A new trade needs a policy, as does a new book."""
+        answer = self._loop.create_future()
+        return self._writes.submit(_Write(answer, book, key_of(book, order), order, policy, actor))
 
-    def adjust(
-        self, book: str, order: AdjustmentRequest, policy: Policy | None, actor: str | None = None
-    ) -> asyncio.Future[Adjustment]:
-        """The adjustment's entry. Without a policy, the book must exist."""
-        key = fingerprint(book, "", order.request_id)
-        return self._submit(book, Adjustment, key, order, policy, actor)
+    async def refresh(self, *books: str) -> DeskState:
+        """The state with all that any server has answered so far, unless `books` are damaged."""
+        if self.store.is_shared:
+            await self._reads.submit(Pending(self._loop.create_future()))
+        self.replica.check(books)
+        return self.replica.state
 
-    def control(self, order: ControlRequest, actor: str | None = None) -> asyncio.Future[Control]:
-        """The control's entry. From then on, every server decides trades under it."""
-        key = fingerprint(CONTROLS_BOOK, "", order.request_id)
-        return self._submit(CONTROLS_BOOK, Control, key, order, None, actor)
+    def view(self, policy: Policy) -> View:
+        """The policy's book. On a shared store, `refresh` first."""
+        book = book_of(policy.name)
+        if self.replica.damage:
+            self.replica.check(books_behind(book, policy))
+        return View(self.replica.state, book, policy, self.clock())
 
-    async def view(self, policy: Policy, clients: Sequence[str] = ()) -> BookView:
-        """The policy's book now. It takes no I/O on SQLite, and one round trip on Redis."""
-        book, changes_before = book_of(policy.name), self.changes.count
-        reading = self.store.read(book, clients, roster_of(policy))
-        return self._view(policy, book, await self.read(reading), changes_before)
-
-    def catch_up(self, policy: Policy, old: BookView, later: BookView) -> BookView | None:
-        """Update `old` from a later view of the same book or portfolio, without reading the store.
-
-        The result holds no scores. It is None if a read is needed, as after a new entry.
-        """
-        holdings = later.holdings
-        if roster_of(policy) is not (holdings.roster if holdings else None):
-            return None
-        heads = holdings.heads if holdings else {later.book: later.head}
-        if heads.get(old.book, NEW_BOOK if holdings else None) != old.head:
-            return None
-        reading = Reading(old.head, {}, later.controls, holdings)
-        view = self._view(policy, old.book, reading, later.changes_before)
-        # Controls that have changed since may be only partly read from a shared store.
-        return view if view.terms.state == later.terms.state else None
-
-    def _view(self, policy: Policy, book: str, reading: Reading, changes_before: int) -> BookView:
-        head, scores, controls, holdings = reading
-        now = time = self.clock()
-        if now < head.time:
-            time = head.time
-            self._check_clock(book, time, now)
-        position, terms = position_of(policy, head.inventory, holdings), controls.terms(book, now)
-        return BookView(
-            book, head, time, position, scores, controls, terms, holdings, changes_before
-        )
-
-    def changed(self, view: BookView) -> asyncio.Future[None]:
-        """Done once a new view's `state` may differ. Cancel it to stop waiting."""
-        holdings = view.holdings
-        books = holdings.roster.moved_by if holdings else frozenset((view.book, CONTROLS_BOOK))
-        to_next_end_s = (view.terms.next_end - self.clock()).total_seconds()
+    def changed(self, view: View) -> asyncio.Future[None]:
+        """Done once a new view's `token` may differ, or the store fails. Cancel it to give up."""
+        to_next_end_s = (view.state.controls.next_end - self.clock()).total_seconds()
         # A timer may fire up to a millisecond early, and cannot be set for the far future.
         at_most_s = to_next_end_s + 0.001 if to_next_end_s < 86_400 else None
-        return self.changes.wait(books, view.changes_before, at_most_s)
+        return self.replica.changes.wait(books_behind(view.book, view.policy), at_most_s)
 
-    async def controls_in_force(self) -> list[Control]:
-        reading = await self.read(self.store.read(CONTROLS_BOOK, ()))
-        return reading.controls.in_force(self.clock())
-
-    async def read(self, reading: Awaitable[T]) -> T:
-        """The result of one of the store's reads, which gets no more time than a commit does."""
+    async def patiently(self, reading: Awaitable[T]) -> T:
+        """The result of a read of the store, which gets no more time than a write does."""
         try:
-            if not self.store.is_shared:  # a file's reads never wait, so a timer could not help
-                return await reading
-            async with asyncio.timeout(PATIENCE_S):
+            async with asyncio.timeout(batches.PATIENCE_S if self.store.is_shared else None):
                 return await reading
         except TimeoutError:
-            raise self._noted(self._too_slow()) from None
+            raise self._note(batches.too_slow(self.store.label)) from None
         except StoreError as error:
-            raise self._noted(error) from None
+            raise self._note(error) from None
 
     async def trouble(self) -> str | None:
         """What is wrong, if anything. Anyone may read this, so it names no book and no store."""
-        books = [book_of(policy.name) for policy in self.served()]
         try:
-            heads = await self.read(self.store.check_health(books))
-            await self.read(self._count_doubtful_trades(heads))
+            await self.patiently(self.replica.catch_up(is_thorough=True, to_write=True))
+            if damage := self.replica.damage:
+                raise self._note(next(iter(damage.values())))
         except DamageError:
-            return "A part of the store is missing. The log says which, and how to mend it."
+            return "A part of the store is missing. The log says which."
         except StoreError:
             return "The store cannot be used. The log says why."
         if self._fault and self._has_just_failed():
             return "The store failed a moment ago. The log says why."
-        now = self.clock()
-        lags = [self._check_clock(b, h.time, now) for b, h in heads.items() if b != CONTROLS_BOOK]
-        if (lag_s := max(lags, default=0.0)) > MAX_CLOCK_LAG_S:
+        if (lag_s := self._check_clock(self.replica.state.heads, self.clock())) > MAX_CLOCK_LAG_S:
             return (
                 f"A journal's time is {lag_s:,.0f} s ahead of this server's clock. Scores in that "
                 "book do not decay until the clock catches up."
             )
         return None
 
-    def _submit(
-        self,
-        book: str,
-        kind: type[JournalEntry],
-        key: int,
-        order: object,
-        policy: Policy | None,
-        actor: str | None,
-    ) -> asyncio.Future[Any]:
-        if self._stalled:
-            raise self._too_slow()
-        answer = self._loop.create_future()
-        roster = roster_of(policy)
-        self._queue.append(_Request(book, kind, key, order, policy, roster, actor, answer))
-        if self._worker is None:
-            self._worker = self._loop.create_task(self._work())
-        return answer
+    async def _read(self, calls: list[Pending]) -> None:
+        await self.replica.catch_up()
+        for call in calls:
+            settle(call.answer, None)
 
-    async def _work(self) -> None:
-        while self._queue:
-            gathered = 0
-            while gathered < len(self._queue) < MAX_BATCH:  # more may be on the sockets already
-                gathered = len(self._queue)
-                await asyncio.sleep(0)
-            self._batch = self._queue[:MAX_BATCH]
-            del self._queue[:MAX_BATCH]
-            # The store's call is never cancelled: only it can learn whether the commit was made.
-            alarm = self._loop.call_later(PATIENCE_S, self._give_up)
+    async def _follow(self) -> None:
+        """Keep up with the other servers: at once while a caller waits, or else now and then."""
+        replica, changes = self.replica, self.replica.changes
+        while True:
             try:
-                while self._batch:
-                    await self._settle_despite_damage(_next_group(self._batch))
-                    self._batch = [each for each in self._batch if not each.answer.done()]
-            except Exception as error:  # whatever it is, no caller may be left waiting
-                self._fail(error)
-            alarm.cancel()
-            self._stalled = False
-        self._worker = None
+                if changes.has_waiters() or changes.is_wanted.is_set():
+                    changes.is_wanted.clear()
+                    books = self._all_books() - replica.damage.keys()
+                    await self.store.wait({b: replica.state.head(b).sequence for b in books})
+                else:
+                    async with asyncio.timeout(_POLL_S):
+                        await changes.is_wanted.wait()
+            except (StoreError, TimeoutError) as error:  # the read below shows whether it matters
+                await asyncio.sleep(_POLL_S if isinstance(error, StoreError) else 0)
+            try:
+                await replica.catch_up(is_thorough=True)
+            except StoreError as error:
+                changes.wake(fault=self._note(error))
 
-    async def _settle_despite_damage(self, requests: list[_Request]) -> None:
-        """A damaged book must not stop the other books, nor a halt."""
-        try:
-            await self._settle(requests)
-        except DamageError as error:
-            self._noted(error)
-            if len(books := {request.book for request in requests}) == 1:
-                for request in requests:
-                    _answer(request, error)
-                return
-            for book in books:
-                await self._settle_despite_damage([r for r in requests if r.book == book])
+    async def _write(self, writes: list[_Write]) -> None:
+        for tries in count(1):
+            controls = [write for write in writes if write.book == CONTROLS_BOOK]
+            await self._try(controls or writes)  # a halt waits for no trade
+            if not (writes := [write for write in writes if not write.answer.done()]):
+                break
+            if tries >= _EAGER_TRIES:
+                await asyncio.sleep(0.001)
+        await self.replica.save()
 
-    async def _settle(self, requests: list[_Request]) -> None:
-        """Decide, commit and answer, except for the books that another server is writing."""
-        ledgers = await self.store.load(_needs(requests), requests[0].roster)
-        if not ledgers:
+    async def _try(self, writes: list[_Write]) -> None:
+        """Decide, store and answer, unless another server gets in first."""
+        replica, targets = self.replica, {(write.book, write.policy) for write in writes}
+        if writes[0].book == CONTROLS_BOOK:  # then no fill has a later time than a halt over it
+            behind = self._all_books()
+        else:
+            behind = set[str]().union(*(books_behind(*each) for each in targets)) - {CONTROLS_BOOK}
+        known = await replica.take_turn(behind, {write.key: write.book for write in writes})
+        if known is None:
             return
-        now = self.clock()
-        for ledger in ledgers:
-            ledger.set_clock(now)
-            if ledger.time is not now:
-                self._check_clock(ledger.book, ledger.time, now)
-        by_book = {ledger.book: ledger for ledger in ledgers}
-        outcomes = [
-            (request, self._decide(by_book[request.book], request))
-            for request in requests
-            if request.book in by_book and not request.answer.done()
-        ]
-        try:
-            stored = await self.store.commit(ledgers)
-        except StoreError:
-            if self.store.is_shared:
-                self._in_doubt.extend(ledger for ledger in ledgers if ledger.new_scores)
-            raise
-        for ledger, is_stored in zip(ledgers, stored, strict=True):
-            if not is_stored:
-                del by_book[ledger.book]
-            elif ledger.new_entries:
-                self._committed(ledger)
-        for request, outcome in outcomes:
-            if request.book in by_book:
-                _answer(request, outcome)
-        if self._in_doubt:
-            with suppress(StoreError):  # the answers have gone, and it will be tried again
-                await self._count_doubtful_trades(by_book)
-
-    def _decide(self, ledger: Ledger, request: _Request) -> JournalEntry | Exception:
-        key, order, policy = request.key, request.order, request.policy
-        try:
-            if first := ledger.known.get(key):
-                check_retry(first, request.kind, order)
-                # A stored entry can be answered even if this commit fails, as on a full disk,
-                # unless it must be seen to reach the replicas first.
-                if first.sequence <= ledger.base.sequence and not self.store.replicas:
-                    _answer(request, first)
-                return first
-            if request.kind is Trade and policy:
-                return ledger.trade(key, order, policy, request.actor)
-            if request.kind is Adjustment and (policy or ledger.sequence):
-                if not policy and ledger.quote_position is not None:
-                    _check_price_without_table(order)
-                return ledger.adjust(key, order, policy, request.actor)
-            if request.kind is Control:
-                ledger.controls.check(order, self.served(), ledger.now, len(ledger.new_entries))
-                return ledger.control(key, order, request.actor)
-        except RequestError as error:
-            return error
-        return UnknownBookError()
-
-    def _committed(self, ledger: Ledger) -> None:
-        # A commit to one book does not show that another has been mended.
-        if self._fault and not (isinstance(self._fault, DamageError) and self._has_just_failed()):
+        books, now = {book for book, _ in targets}, self.clock()
+        self._check_clock(books, now)
+        rosters = {roster_of(policy) for _, policy in targets if policy and policy.shared_risk}
+        draft = Draft(replica.state, books, rosters)
+        outcomes = [(w, self._decide(draft, w, known, now)) for w in writes if not w.answer.done()]
+        if name := draft.entries[0][0].hash if draft.entries else "":
+            if len(self._unreported) == _MAX_DRAFTS_IN_DOUBT:
+                del self._unreported[next(iter(self._unreported))]
+            self._unreported[name] = draft
+        if not await replica.append(draft, behind):
+            self._unreported.pop(name, None)
+            return
+        self._report(name)
+        if self._fault and draft.entries and not replica.damage:
             log.info("store recovered")
             self._fault = None
-        self.changes.heard(ledger.book, ledger.head)
-        self._report(ledger)
+        for write, outcome in outcomes:
+            settle(write.answer, outcome)
 
-    def _report(self, ledger: Ledger) -> None:
-        for entry in ledger.new_entries:
-            if isinstance(entry, Trade):
-                self._on_trade(ledger.policies[entry.version].name, entry)
+    def _decide(
+        self, draft: Draft, write: _Write, known: dict[int, JournalEntry], now: datetime
+    ) -> JournalEntry | Exception:
+        book, order, policy, state = write.book, write.order, write.policy, draft.state
+        try:
+            if self.replica.damage:
+                self.replica.check(books_behind(book, policy))
+            if first := known.get(write.key):
+                check_retry(first, order)
+                # A stored entry can be answered even if this append fails, as on a full disk,
+                # unless it must be seen to reach the replicas first.
+                is_stored = first.sequence <= self.replica.state.head(book).sequence
+                if is_stored and not self.store.replicas:
+                    settle(write.answer, first)
+                return first
+            if isinstance(order, ControlRequest):
+                state.controls.check(order, self.served(), now)
+            elif policy is None and isinstance(order, AdjustmentRequest):
+                check_without_table(state, book, order)
+            entry = known[write.key] = decide(state, book, order, policy, now, write.actor)
+        except DamageError as error:
+            return self._note(error)
+        except (RequestError, UnknownBookError) as error:
+            return error
+        draft.add(book, write.key, entry, policy)
+        return entry
+
+    def _report(self, stored_hash: str) -> None:
+        draft = self._unreported.pop(stored_hash, None)
+        for entry, policy in draft.entries if draft else ():
+            if isinstance(entry, Trade) and policy:
+                self._on_trade(policy.name, entry)
             elif isinstance(entry, Control):
                 facts = ("model", "tier", "client", "halted", "widen_bp", "actor", "sequence")
                 log.info("control set", extra={name: getattr(entry, name) for name in facts})
 
-    async def _count_doubtful_trades(self, books: Container[str]) -> None:
-        """A commit that gave an error may have been stored all the same. Ask the journal."""
-        for ledger in [each for each in self._in_doubt if each.book in books]:
-            found = await self.store.lines(ledger.book, ledger.base.sequence, 1)
-            # While the book has not moved, the commit may still be on its way to the store.
-            if found and ledger in self._in_doubt:
-                self._in_doubt.remove(ledger)
-                if hash_of(found[0][1]) == ledger.new_entries[0].hash:
-                    self._report(ledger)
+    def _all_books(self) -> set[str]:
+        served = (book_of(policy.name) for policy in self.served())
+        return {CONTROLS_BOOK, *self.replica.state.heads, *served}
 
-    def _check_clock(self, book: str, time: datetime, now: datetime) -> float:
-        """Seconds by which a book's time is ahead of the clock. A large lead is logged once."""
-        lag_s = (time - now).total_seconds()
-        if lag_s > MAX_CLOCK_LAG_S and self._ahead_of_clock.get(book, now) <= now:
-            self._ahead_of_clock[book] = time
-            log.error("clock behind journal", extra={"book": book, "seconds": round(lag_s)})
-        return lag_s
+    def _check_clock(self, books: Iterable[str], now: datetime) -> float:
+        """The most seconds by which a book's time is ahead. A large lead is logged once."""
+        most_s = 0.0
+        for book in books:
+            if (time := self.replica.state.head(book).time) > now and book != CONTROLS_BOOK:
+                most_s = max(most_s, lag_s := (time - now).total_seconds())
+                if lag_s > MAX_CLOCK_LAG_S and self._ahead_of_clock.get(book, now) <= now:
+                    self._ahead_of_clock[book] = time
+                    log.error("clock behind journal", extra={"book": book, "seconds": round(lag_s)})
+        return most_s
 
-    def _give_up(self) -> None:
-        self._stalled = True
-        self._fail(self._too_slow())
-
-    def _too_slow(self) -> StoreError:
-        return StoreError(f"{self.store.label} has not answered within {PATIENCE_S:g} s.")
-
-    def _noted(self, error: StoreError) -> StoreError:
+    def _note(self, error: StoreError) -> StoreError:
         if type(error) is not type(self._fault):
             log.error("store failed", extra={"error": str(error)})
         self._fault, self._failed_at = error, self._loop.time()
@@ -390,47 +268,3 @@ class Keeper:
 
     def _has_just_failed(self) -> bool:
         return self._loop.time() - self._failed_at < _FAULT_MEMORY_S
-
-    def _fail(self, error: Exception) -> None:
-        if isinstance(error, StoreError):
-            self._noted(error)
-        for request in self._batch + self._queue:
-            _answer(request, error)
-        self._queue.clear()
-
-
-def _check_price_without_table(order: AdjustmentRequest) -> None:
-    """A portfolio's book keeps both currencies, and without its table there is no default rate."""
-    if order.price is None:
-        problem = "is needed, since this pair's portfolio is not served here"
-        raise RequestError("price", f"{problem}. Give the price of the deal")
-
-
-def _next_group(batch: list[_Request]) -> list[_Request]:
-    """The requests to commit together next. Controls go first, so that a halt never waits.
-
-    Otherwise they are those of one portfolio, or those of all the pairs outside any portfolio.
-    """
-    roster = batch[0].roster
-    controls = [request for request in batch if request.kind is Control]
-    return controls or [request for request in batch if request.roster is roster]
-
-
-def _needs(requests: list[_Request]) -> list[Need]:
-    needs: dict[str, Need] = {}
-    for request in requests:
-        if (need := needs.get(request.book)) is None:
-            need = needs[request.book] = Need(request.book, [], [])
-        need.keys.append(request.key)
-        if request.kind is Trade:
-            need.clients.append(request.order.client)
-    return list(needs.values())
-
-
-def _answer(request: _Request, outcome: JournalEntry | Exception) -> None:
-    if request.answer.done():
-        return
-    if isinstance(outcome, Exception):
-        request.answer.set_exception(outcome)
-    else:
-        request.answer.set_result(outcome)

@@ -1,8 +1,4 @@
-"""The offsets route: every client's ladder without a mid, at once or when the book next changes.
-
-One fill in a portfolio wakes the calls of all its pairs. So calls that are due together are
-answered by one task, from one read of the store.
-"""
+"""The offsets route: every client's ladder without a mid, at once or when the book next changes."""
 
 import asyncio
 from functools import lru_cache, partial
@@ -10,15 +6,16 @@ from math import ceil
 from time import monotonic
 from typing import Annotated
 
-from msgspec import Meta, Struct, json
+from msgspec import Meta, json
 
 from lastlook.inputs import Volatility
 from lastlook.policy import Policy
-from lastlook_service.books.holdings import roster_of
-from lastlook_service.books.keeper import BookView, Keeper, book_of
+from lastlook_service.books.batches import Pending, settle
+from lastlook_service.books.keeper import Keeper
 from lastlook_service.books.pricer import ClientColumns, Clients, Offsets, Pricer
 from lastlook_service.books.routes import BOOK_PATH, unavailable
-from lastlook_service.books.stores.store import DamageError, StoreError
+from lastlook_service.books.stores.store import StoreError
+from lastlook_service.books.view import View
 from lastlook_service.http.front import HotRoute
 from lastlook_service.http.waiting import MAX_WAIT_S, Wait
 from lastlook_service.tables.registry import Registry
@@ -67,23 +64,23 @@ def _decode(body: bytes) -> OffsetsRequest:
     return request
 
 
-class _Call(Struct, eq=False):  # gc=False would leak it: an error in `answer` refers back to it
+class _Call(Pending):
     model: str
     request: OffsetsRequest
     clients: ClientColumns
-    answer: "asyncio.Future[Offsets]"
     deadline: float | None  # None once it may not wait
+    is_woken: bool = False  # by a change, after which it needs no read of the store
 
 
 class OffsetsRoute:
+    """One fill may wake thousands of calls, so one task prices them, a few at a time."""
+
     def __init__(self, registry: Registry, keeper: Keeper) -> None:
         self._registry, self._keeper = registry, keeper
         self._pricers: dict[tuple[Policy, ClientColumns], Pricer] = {}
         self._cached_clients = 0
-        self._waiting: dict[_Call, tuple[Wait, asyncio.Future[None]]] = {}
-        # By portfolio or lone model: the calls to look at next, and the task that does so.
-        self._due: dict[object, tuple[list[_Call], asyncio.Task[None]]] = {}
-        self._turn, self._turn_ends = asyncio.Lock(), 0.0
+        self._due: list[_Call] = []
+        self._worker: asyncio.Task[None] | None = None
         registry.on_change.append(self._on_reload)
         self.route = HotRoute(
             f"{BOOK_PATH}/offsets",
@@ -104,110 +101,69 @@ class OffsetsRoute:
         given = request.clients
         clients = given if isinstance(given, ClientColumns) else ClientColumns(given)
         deadline = monotonic() + request.wait_s if request.wait_s else None
-        call = _Call(model, request, clients, asyncio.Future(), deadline)
-        # A caller that has our last answer can start to wait without a read of the store.
-        pricer = self._pricers.get((self._registry.find(model), clients))
-        if deadline and pricer and pricer.state == request.after:
-            self._answer_or_wait(call, pricer)
-        else:
-            self._make_due(call)
+        self._make_due(call := _Call(asyncio.Future(), model, request, clients, deadline))
         return call.answer
 
-    def _answer_or_wait(self, call: _Call, pricer: Pricer) -> None:
-        request = call.request
-        pricer.check(request.volatility_bp)
-        if call.deadline is None or pricer.state != request.after:
-            call.answer.set_result(pricer.offsets(request.volatility_bp))
+    def _make_due(self, call: _Call) -> None:
+        self._due.append(call)
+        self._worker = self._worker or asyncio.create_task(self._work())
+
+    async def _work(self) -> None:
+        while self._due:
+            calls, self._due, fault = self._due, [], None
+            try:
+                if not all(call.is_woken for call in calls):
+                    await self._keeper.refresh()
+            except Exception as error:  # whatever it is, no caller may be left waiting
+                fault = error
+            turn_ends = monotonic() + _TURN_S
+            for call in calls:
+                if monotonic() > turn_ends:
+                    await asyncio.sleep(0)
+                    turn_ends = monotonic() + _TURN_S
+                try:
+                    if fault:
+                        raise fault
+                    self._answer_or_wait(call)
+                except Exception as error:
+                    settle(
+                        call.answer, unavailable(error) if isinstance(error, StoreError) else error
+                    )
+        self._worker = None
+
+    def _answer_or_wait(self, call: _Call) -> None:
+        request, view = call.request, self._keeper.view(self._registry.find(call.model))
+        pricer, token = self._pricer(view, call.clients), view.token()
+        pricer.check(view, request.volatility_bp)
+        if call.deadline is None or token != request.after or call.answer.done():
+            settle(call.answer, pricer.offsets(view, token, request.volatility_bp))
             return
         weight = max(ceil(len(call.clients.names) / CLIENTS_PER_WAITING_CALL), 1)
-        wait = Wait(call.answer, call.deadline - monotonic(), partial(self._expire, call), weight)
-        change = self._keeper.changed(pricer.view)
-        change.add_done_callback(lambda _: self._wake(call))
-        self._waiting[call] = wait, change
 
-    def _expire(self, call: _Call) -> None:
-        call.deadline = None
-        self._wake(call)
-
-    def _wake(self, call: _Call) -> None:
-        if waiting := self._waiting.pop(call, None):
-            wait, change = waiting
-            wait.close()
+        def expire() -> None:
+            call.deadline = None
             change.cancel()
-            self._make_due(call)
 
-    def _make_due(self, call: _Call) -> None:
-        policy = self._registry.get(call.model)
-        group = roster_of(policy) or policy
-        if group not in self._due:
-            self._due[group] = [], asyncio.create_task(self._work(group))
-        due, _ = self._due[group]
-        # The book that moved needs a read of its own, which can then serve the others.
-        has_moved = policy and book_of(policy.name) == self._keeper.changes.latest_book
-        due.insert(0 if has_moved and call.deadline else len(due), call)
+        wait = Wait(call.answer, call.deadline - monotonic(), expire, weight)
+        change = self._keeper.changed(view)
+        change.add_done_callback(partial(self._wake, call, wait))
 
-    async def _work(self, group: object) -> None:
-        due, _ = self._due[group]
-        while due:
-            batch = due.copy()  # these came before the read below, so it is new enough for all
-            due.clear()
-            await self._look_at(batch)
-        del self._due[group]
+    def _wake(self, call: _Call, wait: Wait, change: asyncio.Future[None]) -> None:
+        """If the time is up, the answer says that nothing was missed, so the store is read."""
+        wait.close()
+        call.is_woken = not (change.cancelled() or change.exception())
+        self._make_due(call)
 
-    async def _look_at(self, calls: list[_Call]) -> None:
-        latest: BookView | None = None
-        for place, call in enumerate(calls):
-            if monotonic() > self._turn_ends:
-                async with self._turn:  # one task at a time, however many have calls
-                    await asyncio.sleep(0)
-                self._turn_ends = monotonic() + _TURN_S
-            try:
-                pricer = (latest and self._catch_up(call, latest)) or await self._read(call)
-                latest = pricer.view
-                if not call.answer.done():  # it is cancelled if the server gives up at a stop
-                    self._answer_or_wait(call, pricer)
-            except DamageError as error:  # it may be in this book alone
-                _refuse([call], unavailable(error))
-            except StoreError as error:  # each further read could take as long to fail
-                return _refuse(calls[place:], unavailable(error))
-            except Exception as error:  # whatever it is, no caller may be left waiting
-                _refuse([call], error)
-        return None
-
-    def _catch_up(self, call: _Call, latest: BookView) -> Pricer | None:
-        policy = self._registry.find(call.model)
-        pricer = self._pricers.get((policy, call.clients))
-        if pricer and (view := self._keeper.catch_up(policy, pricer.view, latest)):
-            pricer.move_to(view)
-            return pricer
-        return None
-
-    async def _read(self, call: _Call) -> Pricer:
-        policy, clients = self._registry.find(call.model), call.clients
-        view = await self._keeper.view(policy, clients.names)
-        if (pricer := self._pricers.get((policy, clients))) and pricer.view.head == view.head:
-            pricer.move_to(view)
-        else:
-            pricer = Pricer(policy, clients, view)
-            self._keep((policy, clients), pricer)
-        is_reloaded = self._registry.get(call.model) is not policy  # while the store was read
-        return await self._read(call) if is_reloaded else pricer
-
-    def _keep(self, key: tuple[Policy, ClientColumns], pricer: Pricer) -> None:
-        if key not in self._pricers:
-            self._cached_clients += len(key[1].names) + 100  # an empty list takes room too
-        if self._cached_clients > _MAX_CACHED_CLIENTS:
-            self._pricers, self._cached_clients = {}, 0
-        else:
-            self._pricers[key] = pricer
+    def _pricer(self, view: View, clients: ClientColumns) -> Pricer:
+        pricer = self._pricers.get((view.policy, clients))
+        if pricer is None:
+            self._cached_clients += len(clients.names) + 100  # an empty list takes room too
+            if self._cached_clients > _MAX_CACHED_CLIENTS:
+                self._pricers, self._cached_clients = {}, 0
+        if pricer is None or pricer.head != view.head:
+            pricer = self._pricers[view.policy, clients] = Pricer(view, clients)
+        return pricer
 
     def _on_reload(self) -> None:
         self._pricers, self._cached_clients = {}, 0
-        for call in list(self._waiting):
-            self._wake(call)
-
-
-def _refuse(calls: list[_Call], error: Exception) -> None:
-    for call in calls:
-        if not call.answer.done():
-            call.answer.set_exception(error)
+        self._keeper.replica.changes.wake()

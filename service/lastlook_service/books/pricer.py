@@ -9,11 +9,11 @@ import numpy as np
 from msgspec import Meta, Struct, json
 
 from lastlook.errors import RequestError
-from lastlook.policy import Policy, check_markup, client_offsets
-from lastlook_service.books.controls import widened
-from lastlook_service.books.keeper import BookView
-from lastlook_service.books.ledger import NEW_CLIENT, decay_rule, of_book
-from lastlook_service.books.schemas import Client
+from lastlook.policy import check_markup, client_offsets
+from lastlook_service.books.bodies import Client
+from lastlook_service.books.controls import Effects, widened
+from lastlook_service.books.state import decay_rule
+from lastlook_service.books.view import View
 from lastlook_service.http.problems import ProblemError
 from lastlook_service.tables.quote_json import offsets_json
 from lastlook_service.tables.schemas import Body, Markup, Tier
@@ -81,75 +81,69 @@ class Pricer:
     which move nothing but the position.
     """
 
-    def __init__(self, policy: Policy, clients: ClientColumns, view: BookView) -> None:
-        self._policy, self._clients = policy, clients
+    def __init__(self, view: View, clients: ClientColumns) -> None:
+        self.head, self._clients = view.head, clients
         self._checked_at_bp: float | None = nan  # the volatility that last passed `check`
-        stored = [view.scores.get(name, NEW_CLIENT) for name in clients.names]
+        self._effects: Effects | None = None
         self._scored_at, self._decay_per_s = view.time, None
-        rules = {tier: decay_rule(policy, tier) for tier in clients.first_of_tier}
+        stored = [*map(view.scores.__getitem__, clients.names)]
+        rules = {tier: decay_rule(view.policy, tier) for tier in clients.first_of_tier}
         if any(rules.values()):
             rates = {tier: rule.decay_per_s if rule else 0.0 for tier, rule in rules.items()}
             self._decay_per_s = np.array([rates[tier] for tier in clients.tiers])
             by_client = zip(stored, clients.tiers, strict=True)
-            self._scores = array(
-                "d", [each.at(view.time, policy, tier) for each, tier in by_client]
-            )
+            scores = [each.at(view.time, view.policy, tier) for each, tier in by_client]
         else:
-            self._scores = array("d", [each.score for each in stored])
-        self._look_up_controls(view)
-        self.move_to(view)
+            scores = [each.score for each in stored]
+        self._scores = array("d", scores)
 
-    def move_to(self, view: BookView) -> None:
-        """Take a later view, in which the book has the same entries."""
-        if view.terms is not self._terms:
-            self._look_up_controls(view)
-        self.view, self.state = view, f"{self._policy.version}-{view.state}"
-
-    def check(self, volatility_bp: float | None) -> None:
+    def check(self, view: View, volatility_bp: float | None) -> None:
         """Price one client of each tier, so that a bad request is refused before it waits."""
         if volatility_bp == self._checked_at_bp:
             return
-        policy, view, zero = self._policy, self.view, array("d", [0.0])
+        policy, zero = view.policy, array("d", [0.0])
         try:
-            client_offsets(policy, view.position, volatility_bp, zero[:0], zero[:0], [], [])
+            client_offsets(policy, view.held, volatility_bp, zero[:0], zero[:0], [], [])
         except RequestError as error:
-            raise of_book(error, view.inventory, policy) from None
+            raise view.reworded(error) from None
         for tier, index in self._clients.first_of_tier.items():
             try:
-                client_offsets(policy, view.position, volatility_bp, zero, zero, [tier], [False])
+                client_offsets(policy, view.held, volatility_bp, zero, zero, [tier], [False])
             except RequestError as error:
                 raise ProblemError.of(error).at(index) from None
         self._checked_at_bp = volatility_bp
 
-    def offsets(self, volatility_bp: float | None) -> Offsets:
-        policy, view, clients = self._policy, self.view, self._clients
+    def offsets(self, view: View, token: str, volatility_bp: float | None) -> Offsets:
+        policy, clients = view.policy, self._clients
+        if view.effects is not self._effects:
+            self._look_up_controls(view)
         scores: Any = self._scores
         if self._decay_per_s is not None:
             waited_s = max((view.time - self._scored_at).total_seconds(), 0.0)
             scores = np.exp(-waited_s * self._decay_per_s) * scores
         columns = scores, self._markups_bp, clients.tiers, self._halts
-        offsets_bp = client_offsets(policy, view.position, volatility_bp, *columns)
+        offsets_bp = client_offsets(policy, view.held, volatility_bp, *columns)
         config = policy.table.config
         sizes = config.ladder.sizes
         return Offsets(
             policy.name,
             policy.version,
-            self.state,
-            view.sequence,
-            view.inventory,
+            token,
+            view.head.sequence,
+            view.head.inventory,
             config.tick,
             config.rounding,
             list(sizes),
             offsets_json(clients.json_names, offsets_bp, len(sizes)),  # type: ignore[arg-type]
-            getattr(view.position, "priced_inventory", None),
+            getattr(view.held, "priced_inventory", None),
         )
 
-    def _look_up_controls(self, view: BookView) -> None:
-        clients, self._terms = self._clients, view.terms
+    def _look_up_controls(self, view: View) -> None:
+        clients, self._effects = self._clients, view.effects
         self._halts = [False] * len(clients.names)
         self._markups_bp: Sequence[float] = clients.markups_bp
-        if view.controls.by_target:
-            terms = [view.terms[key] for key in zip(clients.tiers, clients.names, strict=True)]
-            self._halts = [halted for halted, _ in terms]
-            widenings_bp = [widen_bp for _, widen_bp in terms]
+        if view.state.controls.by_target:
+            effects = [view.effects[key] for key in zip(clients.tiers, clients.names, strict=True)]
+            self._halts = [halted for halted, _ in effects]
+            widenings_bp = [widen_bp for _, widen_bp in effects]
             self._markups_bp = array("d", map(widened, clients.markups_bp, widenings_bp))

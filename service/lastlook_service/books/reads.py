@@ -3,22 +3,17 @@
 from collections.abc import Callable
 from contextlib import aclosing
 from functools import partial
+from heapq import nsmallest
 from typing import Annotated, Any, TypeVar
 
 import msgspec
 from fastapi import Depends, FastAPI, Query, Request, Response
 
 from lastlook.errors import RequestError
+from lastlook.policy import Policy
 from lastlook.results import Hedge
 from lastlook_service.books import search
-from lastlook_service.books.journal import CONTROLS_BOOK, JournalEntry
-from lastlook_service.books.keeper import Keeper
-from lastlook_service.books.ledger import of_book
-from lastlook_service.books.overview import list_books, portfolio_risk
-from lastlook_service.books.routes import BOOK_PATH, locate, or_503
-from lastlook_service.books.schemas import (
-    MAX_NAME_CHARACTERS,
-    MAX_PAGE,
+from lastlook_service.books.answers import (
     Book,
     BookList,
     ClientScore,
@@ -27,13 +22,19 @@ from lastlook_service.books.schemas import (
     Journal,
     PortfolioRisk,
 )
-from lastlook_service.books.stores.store import MAX_SEQUENCE
+from lastlook_service.books.bodies import MAX_NAME_CHARACTERS
+from lastlook_service.books.journal import CONTROLS_BOOK, JournalEntry
+from lastlook_service.books.keeper import Keeper
+from lastlook_service.books.overview import list_books, portfolio_risk
+from lastlook_service.books.routes import BOOK_PATH, locate, unavailable
+from lastlook_service.books.stores.store import MAX_SEQUENCE, StoreError, pages
 from lastlook_service.http.openapi import problem_responses, struct_response
 from lastlook_service.http.problems import ProblemError
 from lastlook_service.http.waiting import MAX_WAIT_S, waiting
 from lastlook_service.tables.registry import Registry
 
 ANSWERS = (Book, BookList, ControlList, ControlsJournal, Journal, PortfolioRisk)  # for OpenAPI
+MAX_PAGE = 1000
 
 F = TypeVar("F", bound=Callable[..., Any])
 PageLimit = Annotated[int, Query(ge=1, le=MAX_PAGE, description="the most to return")]
@@ -50,29 +51,30 @@ class JournalQuery:
         self._after, self._limit, self._wanted, self._wait_s = after, limit, wanted, wait_s
 
     async def answer(self, keeper: Keeper, book: str) -> Response:
-        changes_before = keeper.changes.count
-        entries = await or_503(self._next_entries(keeper, book))
+        entries = await self._next_entries(keeper, book)
         if self._wait_s and not entries:
             async with waiting(self._wait_s):
                 while not entries:
-                    await keeper.changes.wait(frozenset([book]), changes_before)
-                    changes_before = keeper.changes.count
-                    entries = await or_503(self._next_entries(keeper, book))
+                    if keeper.replica.state.head(book).sequence <= self._after:
+                        await keeper.replica.changes.wait(frozenset([book]))
+                    entries = await self._next_entries(keeper, book)
         return _json({"entries": entries})
 
     async def _next_entries(self, keeper: Keeper, book: str) -> list[JournalEntry | msgspec.Raw]:
-        store = keeper.store
+        keeper.replica.check([book])
+        store, state, after = keeper.store, keeper.replica.state, self._after
+        last = state.head(book).sequence
+        self._after = max(after, last)  # if none is found, look only at newer ones next
         if self._wanted == search.EVERYTHING:
-            lines = await keeper.read(store.lines(book, self._after, self._limit))
-            return [msgspec.Raw(line) for _, line in lines]
-        last = (await keeper.read(store.read(book, ()))).head.sequence
+            lines = pages(store, book, min(last, after + self._limit), after)
+            return [msgspec.Raw(line) async for page in lines for line in page]
+        index = search.Index(last, state.scores[book], partial(keeper.replica.find, book))
         entries: list[JournalEntry | msgspec.Raw] = []
-        async with aclosing(search.entries(store, book, self._wanted, self._after, last)) as found:
+        async with aclosing(search.entries(store, book, last, self._wanted, after, index)) as found:
             async for entry in found:
                 entries.append(entry)
                 if len(entries) == self._limit:
                     break
-        self._after = max(self._after, last)  # if none was found, look only at newer ones next
         return entries
 
 
@@ -93,6 +95,16 @@ async def _journal_query(
 
 
 def add_book_reads(app: FastAPI, registry: Registry, keeper: Keeper) -> None:
+    @app.exception_handler(StoreError)
+    async def store_failed(_: Request, error: StoreError) -> Response:
+        return unavailable(error).response()
+
+    async def known_book(model: str) -> tuple[str, Policy | None]:
+        book, policy = locate(registry, model)
+        if book not in (await keeper.refresh(book)).heads and policy is None:
+            raise registry.unknown(model)
+        return book, policy
+
     def get(path: str, answer: type[msgspec.Struct], *keys: str) -> Callable[[F], F]:
         responses = struct_response(answer) | problem_responses(404, 422, 503)
         return app.get(path, dependencies=[_only_keys(*keys)], responses=responses)
@@ -100,22 +112,25 @@ def add_book_reads(app: FastAPI, registry: Registry, keeper: Keeper) -> None:
     @get("/v1/books", BookList)
     async def books() -> Response:
         """The book of every model that is served, and every other book that has entries."""
-        return _json(BookList(await or_503(list_books(registry, keeper))))
+        await keeper.refresh()
+        return _json(BookList(list_books(registry, keeper)))
 
     @get("/v1/controls", ControlList)
     async def controls() -> Response:
         """The controls in force, oldest first."""
-        return _json(ControlList(await or_503(keeper.controls_in_force())))
+        return _json(ControlList((await keeper.refresh()).controls.in_force(keeper.clock())))
 
     @get("/v1/controls/journal", ControlsJournal, *JournalQuery.KEYS)
     async def controls_journal(query: Annotated[JournalQuery, Depends(_journal_query)]) -> Response:
         """Every control that was ever set or lifted, with who did it."""
+        await keeper.refresh()
         return await query.answer(keeper, CONTROLS_BOOK)
 
     @get("/v1/portfolios/{name}", PortfolioRisk)
     async def portfolio(name: str) -> Response:
         """The exposure to each currency, the use of its limit, and the risk of them all."""
-        return _json(await or_503(portfolio_risk(registry, keeper, name)))
+        await keeper.refresh()
+        return _json(portfolio_risk(registry, keeper, name))
 
     @get(f"{BOOK_PATH}/hedge", Hedge, "volatility_bp")
     async def book_hedge(
@@ -125,21 +140,19 @@ def add_book_reads(app: FastAPI, registry: Registry, keeper: Keeper) -> None:
         ] = None,
     ) -> Response:
         """How fast to hedge the book's position, if the model has `[hedging]`. Sends no order."""
-        policy = registry.find(model)
-        view = await or_503(keeper.view(policy))
+        await keeper.refresh()
+        view = keeper.view(registry.find(model))
         try:
-            return _json(policy.hedge(view.position, volatility_bp))
+            return _json(view.policy.hedge(view.held, volatility_bp))
         except RequestError as error:
-            raise of_book(error, view.inventory, policy) from None
+            raise view.reworded(error) from None
 
     @get(f"{BOOK_PATH}/journal", Journal, *JournalQuery.KEYS)
     async def book_journal(
         model: str, query: Annotated[JournalQuery, Depends(_journal_query)]
     ) -> Response:
         """The trades and adjustments past `after`, in order."""
-        book, policy = locate(registry, model)
-        if policy is None and not await or_503(keeper.read(keeper.store.lines(book, 0, 1))):
-            raise registry.unknown(model)
+        book, _ = await known_book(model)
         return await query.answer(keeper, book)
 
     @get(BOOK_PATH, Book, "after", "limit")
@@ -149,14 +162,12 @@ def add_book_reads(app: FastAPI, registry: Registry, keeper: Keeper) -> None:
         limit: PageLimit = 100,
     ) -> Response:
         """The inventory, and the scores now of the clients past `after`, in order of name."""
-        book, policy = locate(registry, model)
-        head, scores, *_ = await or_503(keeper.read(keeper.store.snapshot(book, after, limit + 1)))
-        if not (policy or head.sequence):
-            raise registry.unknown(model)
+        book, policy = await known_book(model)
+        head, scores = keeper.replica.state.head(book), keeper.replica.state.scores[book]
         now = max(keeper.clock(), head.time)
         clients = [
-            ClientScore(name, last.at(now, policy, last.tier), last.tier)
-            for name, last in scores.items()
+            ClientScore(name, scores[name].at(now, policy, scores[name].tier), scores[name].tier)
+            for name in nsmallest(limit + 1, filter(after.__lt__, scores))
         ]
         following = clients[limit - 1].client if len(clients) > limit else None
         return _json(Book(head.inventory, head.sequence, clients[:limit], following))

@@ -1,30 +1,29 @@
 """The POST routes of the books and the controls. The GET routes are in `reads`."""
 
 from asyncio import Future
-from collections.abc import Awaitable
-from functools import partial
+from functools import partial, wraps
+from operator import attrgetter
 from typing import TypeVar
+
+from msgspec import Raw
 
 from lastlook.config.model import model_key
 from lastlook.errors import RequestError
 from lastlook.policy import Policy
-from lastlook_service.books.controls import widened
-from lastlook_service.books.journal import Control, Trade
-from lastlook_service.books.keeper import Keeper, UnknownBookError, book_of
-from lastlook_service.books.ledger import NEW_CLIENT, of_book
-from lastlook_service.books.schemas import (
-    AdjustmentAnswer,
+from lastlook_service.books.answers import AdjustmentAnswer, BookQuote, TradeAnswer
+from lastlook_service.books.bodies import (
     AdjustmentRequest,
-    BookQuote,
     BookQuoteRequest,
     ControlRequest,
-    DocumentedBookQuote,
-    TradeAnswer,
     TradeRequest,
 )
+from lastlook_service.books.decide import UnknownBookError
+from lastlook_service.books.journal import CONTROLS_BOOK, Adjustment, Control, Trade
+from lastlook_service.books.keeper import Keeper, book_of
 from lastlook_service.books.stores.store import StoreError
 from lastlook_service.http.front import HotRoute
 from lastlook_service.http.problems import ProblemError
+from lastlook_service.tables.quote_json import quote_json
 from lastlook_service.tables.registry import Registry
 
 T = TypeVar("T")
@@ -35,13 +34,17 @@ _TRADE = {**_QUOTE, "request_id": "order-17", "side": "bid", "size": 1, "price":
 _HEDGE = {"request_id": "hedge-4", "quantity": -1, "note": "sold on the primary market"}
 _CONTROL = {"request_id": "payrolls-1", "model": "EURUSD", "widen_bp": 0.5, "note": "payrolls"}
 _IN_DOUBT = " The request may or may not be stored: send it again with the same request_id."
+_trade_answer = attrgetter(*TradeAnswer.__struct_fields__)
 
 
 def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
-    def refusal(error: StoreError | UnknownBookError, model: str) -> ProblemError:
-        if isinstance(error, StoreError):
-            return unavailable(error, _IN_DOUBT)
-        return registry.unknown(model)
+    def stored(entry: Future[T], model: str = "") -> T:
+        try:
+            return entry.result()
+        except StoreError as error:
+            raise unavailable(error, _IN_DOUBT) from None
+        except UnknownBookError:
+            raise registry.unknown(model) from None
 
     def book_trade(request: TradeRequest, model: str, actor: str | None) -> Future[Trade]:
         """Decide a request against the book, and answer once the decision is stored.
@@ -49,78 +52,60 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
         A known `client` and `request_id` get their first answer again, and change nothing.
         """
         book, policy = locate(registry, model)
-        try:
-            return keeper.trade(book, request, policy, actor)
-        except StoreError as error:
-            raise refusal(error, model) from None
+        return keeper.submit(book, request, policy, actor)
 
-    def answer_trade(stored: Future[Trade], model: str, _actor: str | None) -> TradeAnswer:
-        try:
-            entry = stored.result()
-        except (StoreError, UnknownBookError) as error:
-            raise refusal(error, model) from None
-        return TradeAnswer(
-            entry.accepted,
-            entry.reason,
-            entry.fill_price,
-            entry.slippage_bp,
-            entry.tolerance_bp,
-            entry.improvement_bp,
-            entry.inventory,
-            entry.score,
-            entry.version,
-            entry.sequence,
-            entry.exposure,
-        )
+    def answer_trade(entry: Future[Trade], model: str, _actor: object) -> TradeAnswer:
+        return TradeAnswer(*_trade_answer(stored(entry, model)))
 
-    async def book_quote(request: BookQuoteRequest, model: str) -> BookQuote:
-        """The whole ladder around the mid, at the book's state and under the controls in force."""
-        policy, client, tier = registry.find(model), request.client, request.tier
-        view = await or_503(keeper.view(policy, (client,)))
-        halted, widen_bp = view.terms[tier, client]
-        try:
-            quote = policy.quote(
-                request.mid,
-                view.position,
-                view.scores.get(client, NEW_CLIENT).at(view.time, policy, tier),
-                request.volatility_bp,
-                tier=tier,
-                markup_bp=widened(request.markup_bp, widen_bp),
-                halted=halted,
-            )
-        except RequestError as error:
-            raise of_book(error, view.inventory, policy) from None
-        return BookQuote(quote.model, quote.version, quote.levels, view.sequence)
-
-    async def book_adjustment(
+    def book_adjustment(
         request: AdjustmentRequest, model: str, actor: str | None
-    ) -> AdjustmentAnswer:
+    ) -> Future[Adjustment]:
         """Add to the inventory, even past the limit. A known `request_id` changes nothing."""
         book, policy = locate(registry, model)
-        try:
-            entry = await keeper.adjust(book, request, policy, actor)
-        except (StoreError, UnknownBookError) as error:
-            raise refusal(error, model) from None
-        return AdjustmentAnswer(entry.inventory, entry.sequence, entry.exposure)
+        return keeper.submit(book, request, policy, actor)
 
-    async def set_control(request: ControlRequest, actor: str | None) -> Control:
+    def answer_adjustment(entry: Future[Adjustment], model: str, _: object) -> AdjustmentAnswer:
+        adjustment = stored(entry, model)
+        return AdjustmentAnswer(adjustment.inventory, adjustment.sequence, adjustment.exposure)
+
+    def set_control(request: ControlRequest, actor: str | None) -> Future[Control]:
         """Halt, widen or resume, in place of any control on the same model, tier and client.
 
         Once it is answered, it holds on every server that shares the store.
         """
+        return keeper.submit(CONTROLS_BOOK, request, None, actor)
+
+    def book_quote(request: BookQuoteRequest, model: str) -> Raw:
+        """The whole ladder around the mid, at the book's state and under the controls in force."""
         try:
-            return await keeper.control(request, actor)
+            view = keeper.view(registry.find(model))
         except StoreError as error:
-            raise unavailable(error, _IN_DOUBT) from None
+            raise unavailable(error) from None
+        terms = view.terms(request.client, request.tier, request.markup_bp)
+        try:
+            quote = bytes(quote_json(view.policy, request, view.held, terms))
+        except RequestError as error:
+            raise view.reworded(error) from None
+        return Raw(b'%b,"sequence":%d}' % (quote[:-1], view.head.sequence))
+
+    @wraps(book_quote)
+    async def fresh_quote(request: BookQuoteRequest, model: str) -> Raw:
+        try:
+            await keeper.refresh()
+        except StoreError as error:
+            raise unavailable(error) from None
+        return book_quote(request, model)
 
     post = partial(HotRoute, statuses=(404, 503))
-    write = partial(post, scope="trade")
-    trades, adjustments = f"{BOOK_PATH}/trades", f"{BOOK_PATH}/adjustments"
+    trade = partial(post, f"{BOOK_PATH}/trades", scope="trade", finish=answer_trade)
+    adjust = partial(post, f"{BOOK_PATH}/adjustments", scope="trade", finish=answer_adjustment)
+    control = partial(post, "/v1/controls", scope="admin", finish=lambda entry, _: stored(entry))
+    quote = fresh_quote if keeper.store.is_shared else book_quote
     return [
-        write(trades, book_trade, TradeRequest, TradeAnswer, _TRADE, finish=answer_trade),
-        post(f"{BOOK_PATH}/quote", book_quote, BookQuoteRequest, DocumentedBookQuote, _QUOTE),
-        write(adjustments, book_adjustment, AdjustmentRequest, AdjustmentAnswer, _HEDGE),
-        HotRoute("/v1/controls", set_control, ControlRequest, Control, _CONTROL, (503,), "admin"),
+        trade(book_trade, TradeRequest, TradeAnswer, _TRADE),
+        post(f"{BOOK_PATH}/quote", quote, BookQuoteRequest, BookQuote, _QUOTE),
+        adjust(book_adjustment, AdjustmentRequest, AdjustmentAnswer, _HEDGE),
+        control(set_control, ControlRequest, Control, _CONTROL, statuses=(503,)),
     ]
 
 
@@ -128,13 +113,6 @@ def locate(registry: Registry, model: str) -> tuple[str, Policy | None]:
     """The book's name, and its policy unless the table is gone."""
     policy = registry.get(model)
     return book_of(policy.name) if policy else model_key(model), policy
-
-
-async def or_503(reading: Awaitable[T]) -> T:
-    try:
-        return await reading
-    except StoreError as error:
-        raise unavailable(error) from None
 
 
 def unavailable(error: StoreError, advice: str = "") -> ProblemError:

@@ -2,7 +2,7 @@
 
 import asyncio
 import re
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable
 from datetime import UTC, datetime
 from typing import NamedTuple
 
@@ -50,24 +50,30 @@ class EntryFilter(NamedTuple):
 EVERYTHING = EntryFilter()
 
 
+class Index(NamedTuple):
+    """A way to find a book's entries by key, up to the sequence `last`."""
+
+    last: int
+    clients: Iterable[str]
+    find: Callable[[list[int]], Awaitable[dict[int, int]]]
+
+
 async def entries(
     store: Reader,
     book: str,
+    last: int,
     wanted: EntryFilter = EVERYTHING,
     after: int = 0,
-    last: int | None = None,
+    index: Index | None = None,
 ) -> AsyncGenerator[JournalEntry, None]:
-    """The wanted entries past `after`, in order, up to `last` or the journal's present end."""
-    if last is None:
-        last = (await store.snapshot(book, limit=0)).last_entry
-    if wanted.request_id is not None:
-        indexed, last_indexed = await _by_key(store, book, wanted.client, wanted.request_id)
-        for sequence in indexed:
-            if after < sequence <= min(last, last_indexed):
+    """The wanted entries past `after` and up to `last`, in order."""
+    if index and wanted.request_id is not None:
+        for sequence in await _by_key(index, book, wanted.client, wanted.request_id):
+            if after < sequence <= min(last, index.last):
                 entry = await entry_at(store, book, sequence)
                 if wanted.matches(entry):
                     yield entry
-        after = max(after, last_indexed)
+        after = max(after, index.last)
     if book != CONTROLS_BOOK:  # whose times need not be in order
         if wanted.start:
             after = await _last_before(store, book, wanted.start, after, last)
@@ -77,20 +83,20 @@ async def entries(
     name = wanted.request_id or wanted.client
     needle = msgspec.json.encode(name) if name else b""
     async for page in pages(store, book, last, after):
-        for sequence, line in page:
+        for sequence, line in enumerate(page, after + 1):
             if needle in line and wanted.matches(entry := _decode(store, book, sequence, line)):
                 yield entry
+        after += len(page)
 
 
 async def entry_at(store: Reader, book: str, sequence: int) -> JournalEntry:
-    found = dict(await store.lines(book, sequence - 1, 1))
-    return _decode(store, book, sequence, found.get(sequence, b""))
+    return _decode(store, book, sequence, b"".join(await store.lines(book, sequence - 1, 1)))
 
 
 async def stored_table(store: Reader, book: str, version: str) -> Table:
     """The table that decided a book's entries of this version. Raises `TableError`."""
     source = f"its table {version!r}"
-    if (content := await store.table(book, version)) is None:
+    if (content := await store.table(version)) is None:
         raise TableError(f"{source} is not in the store")
     table = Table.from_bytes(content, source)
     if (table.version, model_key(table.config.name)) != (version, book):
@@ -98,21 +104,14 @@ async def stored_table(store: Reader, book: str, version: str) -> Table:
     return table
 
 
-async def _by_key(
-    store: Reader, book: str, client: str | None, request_id: str
-) -> tuple[list[int], int]:
-    """Where the index of known requests has this id, and the last entry that the index covers.
-
-    Without a client, it tries the id under each one: a book has far fewer clients than entries.
-    """
-    snapshot = await store.snapshot(book, limit=-1 if client is None else 0)
-    clients = ["", *(snapshot.scores if client is None else [client])]
-    found: set[int | None] = set()
+async def _by_key(index: Index, book: str, client: str | None, request_id: str) -> list[int]:
+    """Without a client, it tries the id under each: a book has far fewer clients than entries."""
+    clients, found = ["", *(index.clients if client is None else [client])], set[int]()
     for start in range(0, len(clients), _KEYS_AT_ONCE):
         names = clients[start : start + _KEYS_AT_ONCE]
-        found.update(await store.find(book, [fingerprint(book, n, request_id) for n in names]))
+        found.update((await index.find([fingerprint(book, n, request_id) for n in names])).values())
         await asyncio.sleep(0)  # lets trades in
-    return sorted(filter(None, found)), snapshot.last_indexed
+    return sorted(found)
 
 
 async def _last_before(store: Reader, book: str, time: datetime, low: int, high: int) -> int:
@@ -127,10 +126,9 @@ async def _last_before(store: Reader, book: str, time: datetime, low: int, high:
 
 
 def _decode(store: Reader, book: str, sequence: int, line: bytes) -> JournalEntry:
-    try:
-        return decode_entry(line)
-    except ValueError:
-        raise damaged(store.label, f"{book}, entry {sequence} cannot be read") from None
+    if entry := decode_entry(book, line):
+        return entry
+    raise damaged(store.label, f"{book.lstrip('/')}, entry {sequence} cannot be read")
 
 
 def _parse_time(field: str, text: str | None) -> datetime | None:

@@ -9,8 +9,8 @@ from msgspec.structs import asdict
 from lastlook.results import Reason
 from lastlook.tables.table import Table
 from lastlook_service.books.journal import Trade
-from lastlook_service.books.ledger import BookState
 from lastlook_service.books.reject_watch import RejectWatch
+from lastlook_service.books.state import BookHead
 
 
 class Treatment(Struct, kw_only=True):
@@ -88,7 +88,7 @@ class Totals:
             if _met_last_look(trade):
                 watch.add(not trade.accepted, rate)
 
-    def report(self, book: str, head: BookState) -> BookReport:
+    def report(self, book: str, head: BookHead) -> BookReport:
         tiers = [
             TierTreatment(name, watch.differs, **asdict(tally.treatment()))
             for name, (tally, watch) in sorted(self._tiers.items(), key=lambda item: item[0] or "")

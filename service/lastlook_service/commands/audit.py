@@ -28,13 +28,13 @@ async def _audit(location: str, as_json: bool) -> None:
     import msgspec
 
     from lastlook.text.progress import working
-    from lastlook_service.books.audit import audit_book
+    from lastlook_service.books.audit import Audit
     from lastlook_service.books.journal import CONTROLS_BOOK
     from lastlook_service.books.stores.location import reading
 
     async with reading(location) as store:
-        books = await store.books()
-        controls = await audit_book(store, CONTROLS_BOOK)
+        audit = await Audit.of(store)
+        books, controls = audit.books, await audit.replay(CONTROLS_BOOK)
         if controls.sequence:
             summary = f"Controls: {_replayed(controls)}. Last hash {controls.hash}"
             click.echo(summary, err=as_json)
@@ -42,7 +42,7 @@ async def _audit(location: str, as_json: bool) -> None:
             click.echo(f"{store.label} has no entries yet.", err=as_json)
         for book in books:
             with working(f"Replaying {book}"):
-                report = await audit_book(store, book)
+                report = await audit.replay(book)
             click.echo(msgspec.json.encode(report) if as_json else _describe(report))
 
 

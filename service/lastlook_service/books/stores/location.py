@@ -2,10 +2,11 @@
 
 import asyncio
 import re
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterable
 from contextlib import aclosing, asynccontextmanager
 from pathlib import Path
 
+from lastlook.tables.table import Table
 from lastlook_service.books.stores.store import SQLITE_MAGIC, Reader, Store, StoreError
 
 
@@ -24,8 +25,10 @@ def is_store(location: str) -> bool:
         return file.read(len(SQLITE_MAGIC)) == SQLITE_MAGIC
 
 
-def prepare_store(location: str, fsync: bool, workers: int, replicas: int = 0) -> None:
-    """Before a server starts: refuse options that do not suit the store, and check any Redis."""
+def prepare_store(
+    location: str, fsync: bool, workers: int, replicas: int = 0, tables: Iterable[Table] = ()
+) -> None:
+    """Before a server starts: refuse options that do not suit the store, and ready any Redis."""
     if not is_url(location):
         if workers > 1:
             raise StoreError(
@@ -37,14 +40,14 @@ def prepare_store(location: str, fsync: bool, workers: int, replicas: int = 0) -
     elif fsync:
         raise StoreError("--fsync is for a file. For the same in Redis, set `appendfsync always`.")
     else:
-        asyncio.run(_prepare_redis(location, replicas))
+        asyncio.run(_prepare_redis(location, replicas, tables))
 
 
-async def _prepare_redis(url: str, replicas: int) -> None:
+async def _prepare_redis(url: str, replicas: int, tables: Iterable[Table]) -> None:
     from lastlook_service.books.stores.redis_store import RedisStore
 
     async with aclosing(RedisStore(url, replicas)) as store:
-        await store.prepare()
+        await store.prepare(tables)
 
 
 def open_store(location: str, fsync: bool = False, replicas: int = 0) -> Store:
@@ -65,7 +68,7 @@ async def reading(location: str) -> AsyncIterator[Reader]:
         from lastlook_service.books.stores.redis_reader import RedisReader
 
         async with aclosing(RedisReader(location)) as redis:
-            await redis.check_format()
+            await redis.open()
             yield redis
     else:
         from lastlook_service.books.stores.sqlite_reader import SqliteReader

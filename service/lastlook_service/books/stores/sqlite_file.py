@@ -5,9 +5,10 @@ import sqlite3
 from functools import lru_cache
 from pathlib import Path
 
-from lastlook_service.books.journal import FORMATS
 from lastlook_service.books.stores.sqlite_lock import is_served_here, refuse_another_name
 from lastlook_service.books.stores.store import (
+    FORMAT,
+    FORMATS,
     SEQUENCE_BITS,
     SQLITE_MAGIC,
     StoreError,
@@ -16,36 +17,31 @@ from lastlook_service.books.stores.store import (
 
 _APPLICATION_ID = int.from_bytes(b"LLBK")
 
+_BOOKS = "(id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, sequence INTEGER, hash TEXT)"
+_CHECKPOINT = "(id INTEGER PRIMARY KEY, mark BLOB NOT NULL, content BLOB NOT NULL)"
 # The journal's one key is its row id, so that an entry is an append to one tree, with no index.
-_SCHEMA = f"""
-BEGIN;
+_CREATION = f"""
 PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = 1;
-CREATE TABLE books (
-    id INTEGER PRIMARY KEY,
-    name TEXT NOT NULL UNIQUE,
-    sequence INTEGER NOT NULL,
-    inventory REAL NOT NULL,
-    time TEXT NOT NULL,
-    hash TEXT NOT NULL,
-    indexed INTEGER NOT NULL -- `requests` has every entry up to this sequence
-);
+CREATE TABLE books {_BOOKS};
 CREATE TABLE journal (
     id INTEGER PRIMARY KEY, -- (books.id << {SEQUENCE_BITS}) + sequence
     entry TEXT NOT NULL
 );
-CREATE TABLE requests (fingerprint INTEGER PRIMARY KEY, journal_id INTEGER NOT NULL);
-CREATE TABLE scores (
-    book TEXT, client TEXT, score REAL NOT NULL, time TEXT NOT NULL, PRIMARY KEY (book, client)
-) WITHOUT ROWID;
 CREATE TABLE tables (version TEXT PRIMARY KEY, content BLOB NOT NULL);
-COMMIT;
+CREATE TABLE requests (fingerprint INTEGER PRIMARY KEY, sequence INTEGER NOT NULL);
+CREATE TABLE checkpoint {_CHECKPOINT};
 """
-# What each later format adds to the schema.
-_UPGRADES = {
-    2: "ALTER TABLE scores ADD COLUMN tier TEXT",
-    3: "ALTER TABLE books ADD COLUMN quote_position REAL",
-}
+# Formats 1 to 3 kept each book's state in columns. The first checkpoint takes its place.
+_MIGRATION = f"""
+CREATE TABLE heads {_BOOKS};
+INSERT INTO heads SELECT id, name, sequence, hash FROM books;
+DROP TABLE books;
+ALTER TABLE heads RENAME TO books;
+DROP TABLE scores;
+ALTER TABLE requests RENAME COLUMN journal_id TO sequence;
+UPDATE requests SET sequence = sequence % (1 << {SEQUENCE_BITS});
+CREATE TABLE checkpoint {_CHECKPOINT};
+"""
 
 
 def connect_reader(path: Path) -> sqlite3.Connection:
@@ -63,13 +59,15 @@ def connect_reader(path: Path) -> sqlite3.Connection:
 
 
 def connect_writer(path: Path, fsync: bool) -> sqlite3.Connection:
+    """An empty file becomes a store, and an older format is migrated, each in one transaction."""
     connection = sqlite3.connect(
         path, isolation_level=None, timeout=2, check_same_thread=False, cached_statements=512
     )
     try:
         if not connection.execute("PRAGMA page_count").fetchone()[0]:
-            connection.executescript(_SCHEMA)
-        _check_format(connection, path)
+            _bring_to_format(connection, _CREATION)
+        if _check_format(connection, path) < FORMAT:
+            _bring_to_format(connection, _MIGRATION)
         if connection.execute("PRAGMA journal_mode = WAL").fetchone()[0] != "wal":
             raise StoreError(f"{path} cannot have a write-ahead log. Put it on a local disk.")
         connection.executescript(f"""
@@ -85,13 +83,6 @@ def connect_writer(path: Path, fsync: bool) -> sqlite3.Connection:
         connection.close()
         raise
     return connection
-
-
-def upgrade(connection: sqlite3.Connection, store_format: int) -> None:
-    """Move to a later format, within the transaction of the first entry that needs it."""
-    for number in range(format_of(connection) + 1, store_format + 1):
-        connection.execute(_UPGRADES[number])
-        connection.execute(f"PRAGMA user_version = {number}")
 
 
 @lru_cache(maxsize=512)
@@ -124,11 +115,12 @@ def check_header(path: Path, may_be_new: bool) -> None:
         raise newer_format(str(path), found)
 
 
-def format_of(connection: sqlite3.Connection) -> int:
-    return int(connection.execute("PRAGMA user_version").fetchone()[0])
+def _bring_to_format(connection: sqlite3.Connection, script: str) -> None:
+    connection.executescript(f"BEGIN IMMEDIATE; {script} PRAGMA user_version = {FORMAT}; COMMIT;")
 
 
-def _check_format(connection: sqlite3.Connection, path: Path) -> None:
+def _check_format(connection: sqlite3.Connection, path: Path) -> int:
     # The header on disk may lag behind the write-ahead log.
-    if (found := format_of(connection)) not in FORMATS:
+    if (found := int(connection.execute("PRAGMA user_version").fetchone()[0])) not in FORMATS:
         raise newer_format(str(path), found)
+    return found

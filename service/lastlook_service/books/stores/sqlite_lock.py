@@ -38,7 +38,7 @@ def lock(path: Path) -> Iterator[None]:
     path.parent.mkdir(parents=True, exist_ok=True)
     with Path(f"{path}-lock").open("ab") as name_lock, path.open("ab") as store:
         try:
-            # The lock on the name still holds if the store is replaced, and older releases take it.
+            # The lock on the name still holds if the store is replaced.
             fcntl.flock(name_lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             if _CAN_LOCK_THE_FILE:
                 fcntl.fcntl(store, fcntl.F_OFD_SETLK, _FIRST_BYTE)

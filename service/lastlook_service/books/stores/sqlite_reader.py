@@ -1,102 +1,96 @@
-"""Reading the SQLite store, whether or not a server is writing it."""
+"""Reading the SQLite store in any of its formats, whether or not a server is writing it."""
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import Any
 
 import msgspec
 
-from lastlook_service.books.journal import CONTROLS_BOOK
-from lastlook_service.books.ledger import NEW_BOOK, BookState, Score
-from lastlook_service.books.stores.sqlite_file import check_header, connect_reader
-from lastlook_service.books.stores.sqlite_index import RequestIndex
+from lastlook_service.books.stores.sqlite_file import check_header, connect_reader, repeated
 from lastlook_service.books.stores.store import (
     MAX_SEQUENCE,
+    NO_CHECKPOINT,
     SEQUENCE_BITS,
-    Snapshot,
+    Checkpoint,
+    JournalHead,
     StoreError,
     damaged,
+    unbroken,
 )
 
-S = TypeVar("S", bound=msgspec.Struct)
+_KEYS_PER_QUERY = 500  # SQLite before 3.32 takes at most 999 variables in a statement
+# A join, since IN would first build a tree of the keys.
+_FIND = "SELECT column1, sequence FROM (VALUES {}) CROSS JOIN requests ON fingerprint = column1"
+_LINES = f"""
+SELECT journal.id & {MAX_SEQUENCE}, CAST(entry AS BLOB) FROM books CROSS JOIN journal
+WHERE name = ? AND journal.id > (books.id << {SEQUENCE_BITS}) + ?
+    AND journal.id < (books.id + 1) << {SEQUENCE_BITS}
+ORDER BY journal.id LIMIT ?
+"""
+_NEXT_BOOK = f"SELECT min(id) >> {SEQUENCE_BITS} FROM journal WHERE id >= ? << {SEQUENCE_BITS}"
 
 
 class SqliteReader:
     def __init__(self, location: str) -> None:
         self.label = location
-        self._faults = Faults(location)
+        self._faults = _Faults(location)
         self._path = Path(location).resolve()
         with self._faults:
-            check_header(self._path, may_be_new=False)
-            self._reader = connect_reader(self._path)
-        self._index = RequestIndex(self._reader)
+            self._open()
 
-    async def snapshot(self, book: str, after: str = "", limit: int = -1) -> Snapshot:
-        with self._faults, self._reader as reader:
-            reader.execute("BEGIN")
-            origin, head, indexed = self._book(book)
-            rows = reader.execute(
-                "SELECT * FROM scores WHERE book = ? AND client > ? ORDER BY client LIMIT ?",
-                (book, after, limit),
-            )
-            scores = {row[1]: struct_of_row(Score, row[2:]) for row in rows}
-            return Snapshot(head, scores, self._last_entry(origin), indexed)
+    def _open(self) -> None:
+        check_header(self._path, may_be_new=False)
+        self._reader = connect_reader(self._path)
 
-    async def lines(self, book: str, after: int, limit: int) -> list[tuple[int, bytes]]:
+    async def heads(self) -> dict[str, JournalHead]:
         with self._faults:
-            return list(self._lines(self._book(book)[0], min(after, MAX_SEQUENCE), limit))
+            numbers = [-1]  # of the books with entries, which a writer adds to but never takes from
+            while (number := self._row(_NEXT_BOOK, numbers[-1] + 1)[0]) is not None:
+                numbers.append(number)
+            rows = self._reader.execute("SELECT id, name, sequence, hash FROM books").fetchall()
+            books = msgspec.convert(rows, list[tuple[int, str, int, str]])
+        if nameless := set(numbers[1:]) - {row[0] for row in books}:
+            raise damaged(self.label, f"book {min(nameless)} has a journal, but no head")
+        return {name: JournalHead(sequence, its_hash) for _, name, sequence, its_hash in books}
 
-    async def find(self, book: str, keys: list[int]) -> list[int | None]:
+    async def lines(self, book: str, after: int, limit: int) -> list[bytes]:
         with self._faults:
-            origin, found = self._book(book)[0], self._index.find(keys, self._reader)
-            return [found[key] - origin if key in found else None for key in keys]
+            return unbroken(self._reader.execute(_LINES, (book, after, limit)).fetchall(), after)
 
-    async def table(self, book: str, version: str) -> bytes | None:
+    async def find(self, keys: Sequence[int]) -> dict[int, int]:
+        return self._find(keys, self._reader)
+
+    async def checkpoint(self) -> Checkpoint:
         with self._faults:
-            sql = "SELECT CAST(content AS BLOB) FROM tables WHERE version = ?"
-            row = self._reader.execute(sql, (version,)).fetchone()
+            if not self._row("SELECT 1 FROM sqlite_master WHERE name = 'checkpoint'"):
+                return NO_CHECKPOINT  # an older format
+            # Without its index, a checkpoint would let every retry fill again.
+            sql = "SELECT CAST(mark AS BLOB), CAST(content AS BLOB) FROM checkpoint"
+            row = self._row(f"{sql} WHERE EXISTS (SELECT 1 FROM requests)")
+            return Checkpoint(*row) if row else NO_CHECKPOINT
+
+    async def table(self, version: str) -> bytes | None:
+        with self._faults:
+            row = self._row("SELECT CAST(content AS BLOB) FROM tables WHERE version = ?", version)
             return row[0] if row else None
-
-    async def books(self) -> list[str]:
-        with self._faults, self._reader as reader:
-            reader.execute("BEGIN")
-            books = dict(reader.execute("SELECT id, name FROM books"))
-            number = -1
-            sql = f"SELECT min(id) >> {SEQUENCE_BITS} FROM journal WHERE id >= ? << {SEQUENCE_BITS}"
-            while (number := reader.execute(sql, (number + 1,)).fetchone()[0]) is not None:
-                if number not in books:
-                    raise damaged(self.label, f"book {number} has a journal, but no state")
-            scored = [name for (name,) in reader.execute("SELECT DISTINCT book FROM scores")]
-            return sorted({*books.values(), *scored} - {CONTROLS_BOOK})
 
     async def aclose(self) -> None:
         self._reader.close()
 
-    def _book(self, book: str) -> tuple[int, BookState, int]:
-        """The journal id before a book's first entry, its head, and its last indexed entry."""
-        row = self._reader.execute("SELECT * FROM books WHERE name = ?", (book,)).fetchone()
-        if row is None:
-            return 0, NEW_BOOK, 0  # books' ids count from 1, so no entry is found at this origin
-        number, _, sequence, inventory, time, last_hash, indexed, *newer = row
-        values = (sequence, inventory, time, last_hash, *newer)
-        head = struct_of_row(BookState, values)
-        return number << SEQUENCE_BITS, head, msgspec.convert(indexed, int)
+    def _row(self, sql: str, *values: object) -> Any:
+        return next(iter(self._reader.execute(sql, values).fetchall()), None)
 
-    def _last_entry(self, origin: int) -> int:
-        sql = "SELECT max(id) FROM journal WHERE id BETWEEN ? AND ?"
-        (last,) = self._reader.execute(sql, (origin, origin + MAX_SEQUENCE)).fetchone()
-        return last - origin if last else 0
-
-    def _lines(self, origin: int, after: int, limit: int) -> Iterator[tuple[int, bytes]]:
-        return self._reader.execute(
-            "SELECT id - ?, CAST(entry AS BLOB) FROM journal WHERE id > ? AND id <= ? "
-            "ORDER BY id LIMIT ?",
-            (origin, origin + after, origin + MAX_SEQUENCE, limit),
-        )
+    def _find(self, keys: Sequence[int], connection: sqlite3.Connection) -> dict[int, int]:
+        found: dict[int, int] = {}
+        with self._faults:
+            for start in range(0, len(keys), _KEYS_PER_QUERY):
+                some = keys[start : start + _KEYS_PER_QUERY]
+                found.update(connection.execute(repeated(_FIND, "(?)", len(some)), some))
+        return found
 
 
-class Faults:
+class _Faults:
     """Turns SQLite's errors into `StoreError`. It is a class, since `contextmanager` is slower."""
 
     def __init__(self, label: str) -> None:
@@ -116,8 +110,3 @@ class Faults:
             ) from error
         if isinstance(error, sqlite3.Error | msgspec.DecodeError | UnicodeError):
             raise damaged(self._label, error) from error
-
-
-def struct_of_row(kind: type[S], values: tuple[object, ...]) -> S:
-    """A store of an older format lacks the last columns, which then take their defaults."""
-    return msgspec.convert(dict(zip(kind.__struct_fields__, values, strict=False)), kind)

@@ -1,262 +1,210 @@
 """The embedded store: one SQLite file, written by one process.
 
 Statements run on the event loop, since they take microseconds, and a thread would wait for the
-GIL after each row. Only flushes and checkpoints go to a thread, because they wait for the disk.
+GIL after each row. Only what waits for the disk goes to a thread.
 """
 
 import asyncio
-import os
 import sqlite3
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from itertools import chain
-from pathlib import Path
-
-import msgspec
 
 from lastlook.tables.table import Table
-from lastlook_service.books.controls import ControlsInForce
-from lastlook_service.books.holdings import Holdings, Roster, remember
-from lastlook_service.books.journal import (
-    CONTROLS_BOOK,
-    JournalEntry,
-    Trade,
-    added_in,
-    decode_control,
-    decode_entry,
-    format_needed,
-    key_of,
-)
-from lastlook_service.books.ledger import NEW_BOOK, NEW_CLIENT, BookState, Ledger, Score
+from lastlook_service.books.journal import hash_of
 from lastlook_service.books.stores.sqlite_file import (
     check_header,
     connect_reader,
     connect_writer,
     flush_log,
-    format_of,
     repeated,
-    upgrade,
 )
-from lastlook_service.books.stores.sqlite_index import RequestIndex
 from lastlook_service.books.stores.sqlite_lock import lock
-from lastlook_service.books.stores.sqlite_reader import Faults, SqliteReader, struct_of_row
+from lastlook_service.books.stores.sqlite_reader import SqliteReader
 from lastlook_service.books.stores.store import (
-    MAX_CACHED_SCORES,
-    MAX_SEQUENCE,
+    NO_CHECKPOINT,
+    NO_HEAD,
+    PAGE_ENTRIES,
     SEQUENCE_BITS,
-    Need,
-    Reading,
-    Snapshot,
+    Checkpoint,
+    Heads,
+    JournalHead,
+    JournalTail,
+    News,
     StoreError,
-    damaged,
 )
 
-_COMMITS_PER_CHECKPOINT = 400
+_KEYS_PER_COMMIT = 256
+_COMMITS_PER_LOG = 400  # then the write-ahead log is copied into the file, and starts again
 _COMMITS_PER_FLUSH = 64
-_TIERED_FORMAT = added_in(Trade)["tier"]
 _LOCK_WAITS_S = (0.001, 0.004, 0.02, 0.075)
 
 
 class SqliteStore(SqliteReader):
-    """The writer. Being the only one, it can keep the books' states in memory."""
+    """The only writer, so no head can move but by its own appends.
+
+    Keys are random, so each would rewrite a page of the index. A checkpoint's keys are many, and
+    are written in order, several to a page. They go a slice with each commit, so that no trade
+    waits for them all, and the checkpoint itself goes with the last slice.
+    """
 
     is_shared = False
+    replicas = 0
+    checkpoint_entries = 32_768
 
     def __init__(self, location: str, fsync: bool) -> None:
-        self.label = location
-        self._faults = Faults(location)
-        self._path = Path(location).resolve()
-        self._file_name = str(self._path)
-        self.replicas = 0
-        self.on_loss: Callable[[], None] = lambda: None
         self._fsync = fsync
-        self._commits = 0  # since the last checkpoint
+        self._commits = 0  # in the write-ahead log
         self._flushing: asyncio.Future[None] | None = None
-        self._origins: dict[str, int] = {}  # by book: the journal id before its first entry
-        self._heads: dict[str, BookState] = {}
-        self._scores: defaultdict[str, dict[str, Score]] = defaultdict(dict)
-        self._controls = ControlsInForce()
-        self._holdings: dict[Roster, Holdings] = {}
-        with self._faults, ExitStack() as stack:
-            check_header(self._path, may_be_new=True)
+        self._checkpoint: Checkpoint | None = None  # the latest, which may not be written yet
+        self._keys: dict[int, int] = {}  # its keys, until all are written
+        self._unwritten: list[int] = []
+        super().__init__(location)
+
+    def _open(self) -> None:
+        check_header(self._path, may_be_new=True)
+        with ExitStack() as stack:
             stack.enter_context(lock(self._path))
-            self._writer = stack.enter_context(closing(connect_writer(self._path, fsync)))
+            self._writer = stack.enter_context(closing(connect_writer(self._path, self._fsync)))
             self._reader = stack.enter_context(closing(connect_reader(self._path)))
-            self._inode = self._path.stat().st_ino
-            self._format = format_of(self._writer)
-            self._index = RequestIndex(self._writer)
-            self._versions = {v for (v,) in self._reader.execute("SELECT version FROM tables")}
-            for (book,) in self._reader.execute("SELECT name FROM books").fetchall():
-                self._recover(book)
             self._reader.execute("PRAGMA busy_timeout = 20")
+            self._inode = self._path.stat().st_ino
+            self._versions = {v for (v,) in self._reader.execute("SELECT version FROM tables")}
             self._resources = stack.pop_all()
 
-    async def check_health(self, books: Iterable[str] = ()) -> dict[str, BookState]:
-        with self._faults:
-            self._reader.execute("SELECT max(id) FROM books").fetchone()
-        return await self.heads(books)
-
-    async def heads(self, books: Iterable[str]) -> dict[str, BookState]:
-        names = {*books, *self._heads} - {CONTROLS_BOOK}
-        return {book: self._heads.get(book, NEW_BOOK) for book in names}
-
-    async def heads_after(self, sequences: dict[str, int]) -> dict[str, BookState]:
-        raise NotImplementedError("no other server writes to a file")
+    async def checkpoint(self) -> Checkpoint:
+        if self._checkpoint is None:
+            self._checkpoint = await super().checkpoint()
+        return self._checkpoint
 
     async def read(
-        self, book: str, clients: Sequence[str], roster: Roster | None = None
-    ) -> Reading:
-        head, scores = self._heads.get(book, NEW_BOOK), self._cached_scores(book, clients)
-        return Reading(head, scores, self._controls, self._holdings_of(roster) if roster else None)
+        self,
+        after: Heads,
+        version: bytes = b"",
+        keys: Sequence[int] = (),
+        writing: Collection[str] | None = None,
+    ) -> News:
+        tails = {}
+        if not version:
+            with self._faults, self._reader:
+                self._reader.execute("BEGIN")  # since a thread may be committing
+                tails = await self._tails(after)
+        if writing:  # the search then needs no lock of its own, and finds its pages cached
+            with self._faults:
+                self._try_to_begin()
+        found = self._find(keys, self._writer if writing else self._reader)
+        return News(b"unshared", tails, (await self.checkpoint()).mark, found)
 
-    async def snapshot(self, book: str, after: str = "", limit: int = -1) -> Snapshot:
-        snapshot = await super().snapshot(book, after, limit)
-        return snapshot._replace(last_indexed=snapshot.head.sequence)  # with the keys in memory
-
-    async def load(self, needs: Sequence[Need], roster: Roster | None = None) -> list[Ledger]:
-        holdings = self._holdings_of(roster).copy() if roster else None
-        ledgers = []
+    async def append(
+        self,
+        expected: Heads,
+        lines: Mapping[str, list[bytes]],
+        tables: Collection[Table],
+        version: bytes = b"",
+    ) -> bytes | None:
         with self._faults:
-            self._try_to_begin()  # the search for known requests then needs no lock of its own
-            for book, clients, keys in needs:
-                cached = self._cached_scores(book, clients)
-                scores = {client: cached[client] for client in clients}
-                found = self._index.find(keys, self._writer)
-                known = {key: self._entry(journal_id) for key, journal_id in found.items()}
-                head = self._heads.get(book, NEW_BOOK)
-                ledgers.append(Ledger(book, head, scores, known, self._controls, holdings))
-        return ledgers
+            is_stored = not lines or await self._commit(expected, lines, tables, _KEYS_PER_COMMIT)
+            self._writer.rollback()
+        return version if is_stored else None
 
-    async def commit(self, ledgers: Sequence[Ledger]) -> list[bool]:
-        changed = [ledger for ledger in ledgers if ledger.new_lines]
-        is_current = all(self._heads.get(each.book, NEW_BOOK) == each.base for each in changed)
-        with self._faults:
-            if changed and is_current:
-                await self._write(changed)
-            else:
-                self._writer.rollback()
-        return [is_current] * len(ledgers)
+    async def keep(
+        self, checkpoint: Checkpoint, replaces: bytes, keys: dict[int, int], heads: Heads
+    ) -> None:
+        await self._finish_checkpoint()
+        self._checkpoint, self._keys, self._unwritten = checkpoint, keys, sorted(keys)
+
+    async def discard(self) -> None:
+        with self._faults, self._writer:
+            await self._begin()
+            self._writer.execute("DELETE FROM checkpoint")
+            self._writer.execute("DELETE FROM requests")
+        self._checkpoint, self._keys, self._unwritten = NO_CHECKPOINT, {}, []
+
+    async def wait(self, sequences: Mapping[str, int]) -> None:
+        raise NotImplementedError("no other server writes to a file")
 
     async def aclose(self) -> None:
-        with suppress(OSError):  # closing flushes it again
+        # If these fail, closing flushes the log again, and the next start reads more entries.
+        with self._resources, suppress(StoreError, OSError):
+            await self._finish_checkpoint()
             await self._finish_flush()
-        # If this fails, the next start reads the keys from the journal.
-        with self._resources, suppress(sqlite3.Error), self._writer:
-            self._writer.rollback()
-            self._writer.execute("BEGIN IMMEDIATE")
-            self._index.write_all()
 
-    async def _write(self, ledgers: list[Ledger]) -> None:
-        # The first commit after a checkpoint restarts the log, which waits for the disk.
-        if after_checkpoint := self._commits >= _COMMITS_PER_CHECKPOINT:
-            await self._checkpoint()
-        tables = {
-            version: policy.table
-            for ledger in ledgers
-            for version, policy in ledger.policies.items()
-            if version not in self._versions
-        }
-        entries = chain.from_iterable(ledger.new_entries for ledger in ledgers)
-        store_format = format_needed(entries, self._format)
-        if not self._writer.in_transaction:
-            await self._begin()
+    def _find(self, keys: Sequence[int], connection: sqlite3.Connection) -> dict[int, int]:
+        found = super()._find(keys, connection)
+        if self._keys:
+            found.update((key, self._keys[key]) for key in keys if key in self._keys)
+        return found
+
+    async def _tails(self, after: Heads) -> dict[str, JournalTail]:
+        heads, tails, room = await self.heads(), {}, PAGE_ENTRIES
+        for book in heads.keys() | after.keys():
+            head, point = heads.get(book, NO_HEAD), after.get(book, NO_HEAD)
+            is_whole = await self._has(book, head) and not await self.lines(book, head.sequence, 1)
+            if head.hash != point.hash or not is_whole:
+                lines = await self.lines(book, point.sequence, room)
+                # A gap gives no lines, and would be asked for again without end.
+                is_whole &= bool(lines) or not room or head.sequence <= point.sequence
+                tails[book] = JournalTail(head, is_whole, await self._has(book, point), lines)
+                room -= len(lines)
+        return tails
+
+    async def _has(self, book: str, head: JournalHead) -> bool:
+        found = await self.lines(book, head.sequence - 1, 1)
+        return not head.sequence or [*map(hash_of, found)] == [head.hash]
+
+    async def _finish_checkpoint(self) -> None:
+        if self._unwritten:
+            with self._faults:
+                await self._commit({}, {}, (), len(self._unwritten))
+            self._commits = _COMMITS_PER_LOG  # it has filled the log by itself
+
+    async def _commit(
+        self,
+        expected: Heads,
+        lines: Mapping[str, list[bytes]],
+        tables: Collection[Table],
+        keys: int,
+    ) -> bool:
+        """One transaction, which also writes so many of the checkpoint's keys."""
+        # The first commit to a new log waits for the disk.
+        if is_new_log := self._commits >= _COMMITS_PER_LOG:
+            self._writer.rollback()
+            await self._finish_flush()
+            await asyncio.to_thread(self._writer.executescript, "PRAGMA wal_checkpoint")
+            self._commits = 0
+        new_tables = [table for table in tables if table.version not in self._versions]
+        await self._begin()
         try:
-            if store_format > self._format:
-                upgrade(self._writer, store_format)
-            for table in tables.values():
-                await asyncio.to_thread(self._insert_table, table)
-            self._index.write_some()
-            origins = [self._write_head(ledger) for ledger in ledgers]
-            self._write_lines(ledgers, origins)
-            self._write_scores(ledgers, has_tiers=store_format >= _TIERED_FORMAT)
+            for book, new in lines.items():
+                if not self._write_lines(book, expected[book], new):
+                    return False
+            for table in new_tables:
+                await asyncio.to_thread(self._write_table, table)
+            if self._unwritten:
+                self._write_keys(self._unwritten[-keys:])
             # SQLite would go on writing to a file that nobody can open again.
-            if os.stat(self._file_name).st_ino != self._inode:  # noqa: PTH116
+            if self._path.stat().st_ino != self._inode:
                 raise StoreError(f"{self.label} was replaced while in use. Restart the server.")
-            if after_checkpoint or tables or self._fsync:
+            if is_new_log or new_tables or self._fsync:
                 await asyncio.to_thread(self._writer.commit)
             else:
                 self._writer.commit()
-        except BaseException:
+        finally:
             self._writer.rollback()
-            raise
-        self._format = store_format
+        self._versions.update(table.version for table in new_tables)
+        del self._unwritten[-keys:]
+        if not self._unwritten:
+            self._keys = {}
         self._commits += 1
         if self._commits % _COMMITS_PER_FLUSH == 0 and not self._fsync:
             self._start_flush()
-        self._versions.update(tables)
-        self._index.committed()
-        for ledger, origin in zip(ledgers, origins, strict=True):
-            self._remember(ledger, origin)
-
-    def _recover(self, book: str) -> None:
-        """At start: read a book's head, and the keys that the index had not yet written."""
-        origin, head, sequence = self._book(book)
-        for found, line in self._lines(origin, sequence, -1):
-            if found != sequence + 1:
-                break
-            sequence = found
-            self._index.waiting[key_of(book, decode_entry(line))] = origin + found
-        if book == CONTROLS_BOOK:
-            for _, line in self._lines(origin, 0, -1):
-                self._controls.apply(decode_control(line))
-        if sequence != head.sequence or self._last_entry(origin) != head.sequence:
-            problem = f"the journal of {book} does not lead up to entry {head.sequence}, its last"
-            raise damaged(self.label, problem)
-        self._origins[book], self._heads[book] = origin, head
-
-    def _cached_scores(self, book: str, clients: Sequence[str]) -> dict[str, Score]:
-        """The book's cache of scores, once it holds these clients."""
-        cached = self._scores[book]
-        if all(map(cached.__contains__, clients)):
-            return cached
-        if len(cached) > MAX_CACHED_SCORES:
-            cached.clear()
-        with self._faults:
-            for client in set(clients) - cached.keys():
-                sql = "SELECT * FROM scores WHERE book = ? AND client = ?"
-                row = self._reader.execute(sql, (book, client)).fetchone()
-                cached[client] = struct_of_row(Score, row[2:]) if row else NEW_CLIENT
-        return cached
-
-    def _holdings_of(self, roster: Roster) -> Holdings:
-        if (holdings := self._holdings.get(roster)) is None:
-            holdings = remember(self._holdings, Holdings(roster))
-            holdings.heads = self._heads
-            for book in roster.members:
-                head = self._heads.get(book, NEW_BOOK)
-                holdings.update(book, head.sequence, head.inventory, head.quote_position)
-        return holdings
-
-    def _entry(self, journal_id: int) -> JournalEntry:
-        sql = "SELECT CAST(entry AS BLOB) FROM journal WHERE id = ?"
-        if row := self._writer.execute(sql, (journal_id,)).fetchone():
-            return decode_entry(row[0])
-        raise damaged(self.label, f"entry {journal_id & MAX_SEQUENCE} is missing")
-
-    def _start_flush(self) -> None:
-        """A checkpoint holds up every trade while it flushes the log, so flush most of it first."""
-        last = self._flushing
-        if last is None or (last.done() and not last.exception()):
-            self._flushing = asyncio.get_running_loop().run_in_executor(None, flush_log, self._path)
-
-    async def _finish_flush(self) -> None:
-        flushing, self._flushing = self._flushing, None
-        if flushing:
-            await flushing
-
-    async def _checkpoint(self) -> None:
-        self._writer.rollback()
-        await self._finish_flush()
-        await asyncio.to_thread(self._writer.executescript, "PRAGMA wal_checkpoint")
-        self._commits = 0
+        return True
 
     def _try_to_begin(self) -> bool:
         try:
-            self._writer.execute("BEGIN IMMEDIATE")
+            return self._writer.in_transaction or bool(self._writer.execute("BEGIN IMMEDIATE"))
         except sqlite3.OperationalError:
             return False
-        return True
 
     async def _begin(self) -> None:
         for wait_s in _LOCK_WAITS_S:  # even a reader can hold the lock for an instant
@@ -265,60 +213,41 @@ class SqliteStore(SqliteReader):
             await asyncio.sleep(wait_s)
         self._writer.execute("BEGIN IMMEDIATE")
 
-    def _insert_table(self, table: Table) -> None:
+    def _write_lines(self, book: str, head: JournalHead, lines: list[bytes]) -> bool:
+        execute = self._writer.execute
+        if not head.sequence:
+            execute("INSERT OR IGNORE INTO books (name, hash) VALUES (?, '')", (book,))
+        row = execute("SELECT id, hash FROM books WHERE name = ?", (book,)).fetchone()
+        number, stored_hash = row or (0, None)
+        if stored_hash != head.hash:
+            return False
+        sql = "UPDATE books SET sequence = ?, hash = ? WHERE id = ?"
+        execute(sql, (head.sequence + len(lines), hash_of(lines[-1]), number))
+        rows = enumerate(map(bytes.decode, lines), (number << SEQUENCE_BITS) + head.sequence + 1)
+        # OR FAIL saves SQLite from logging how to undo one statement: we roll back them all.
+        sql = repeated("INSERT OR FAIL INTO journal VALUES {}", "(?, ?)", len(lines))
+        execute(sql, [*chain.from_iterable(rows)])
+        return True
+
+    def _write_table(self, table: Table) -> None:
         self._writer.execute("REPLACE INTO tables VALUES (?, ?)", (table.version, table.to_bytes()))
 
-    def _write_head(self, ledger: Ledger) -> int:
-        """Write a book's new state, and return the journal id before its first entry."""
-        book, base = ledger.book, ledger.base
-        head = (ledger.sequence, ledger.inventory, msgspec.to_builtins(ledger.time), ledger.hash)
-        if origin := self._origins.get(book):
-            moved = self._writer.execute(
-                "UPDATE books SET sequence = ?, inventory = ?, time = ?, hash = ? "
-                "WHERE id = ? AND sequence = ?",
-                (*head, origin >> SEQUENCE_BITS, base.sequence),
-            )
-            if not moved.rowcount:
-                raise damaged(self.label, f"another program has changed {book}")
-        else:
-            columns = "name, sequence, inventory, time, hash, indexed"
-            sql = f"INSERT INTO books ({columns}) VALUES (?, ?, ?, ?, ?, 0)"
-            origin = (self._writer.execute(sql, (book, *head)).lastrowid or 0) << SEQUENCE_BITS
-        if ledger.quote_position != base.quote_position:  # older formats have no such column
-            sql = "UPDATE books SET quote_position = ? WHERE id = ?"
-            self._writer.execute(sql, (ledger.quote_position, origin >> SEQUENCE_BITS))
-        return origin
+    def _write_keys(self, keys: list[int]) -> None:
+        for start in range(0, len(keys), _KEYS_PER_COMMIT):
+            some = keys[start : start + _KEYS_PER_COMMIT]
+            # After a crash between two slices, some of the keys are there already.
+            sql = repeated("INSERT OR IGNORE INTO requests VALUES {}", "(?, ?)", len(some))
+            self._writer.execute(sql, [value for key in some for value in (key, self._keys[key])])
+        if len(keys) == len(self._unwritten):
+            self._writer.execute("REPLACE INTO checkpoint VALUES (1, ?, ?)", self._checkpoint or ())
 
-    def _write_lines(self, ledgers: list[Ledger], origins: list[int]) -> None:
-        values: list[object] = []
-        for ledger, origin in zip(ledgers, origins, strict=True):
-            lines = map(bytes.decode, ledger.new_lines.values())
-            values += chain.from_iterable(enumerate(lines, origin + ledger.base.sequence + 1))
-        # OR FAIL saves SQLite from logging how to undo one statement: we roll back them all.
-        sql = repeated("INSERT OR FAIL INTO journal VALUES {}", "(?, ?)", len(values) // 2)
-        self._writer.execute(sql, values)
+    def _start_flush(self) -> None:
+        """Copying the log holds up every trade while it is flushed, so flush most of it first."""
+        last = self._flushing
+        if last is None or (last.done() and not last.exception()):
+            self._flushing = asyncio.get_running_loop().run_in_executor(None, flush_log, self._path)
 
-    def _write_scores(self, ledgers: list[Ledger], has_tiers: bool) -> None:
-        values: list[object] = []
-        width = 5 if has_tiers else 4
-        for ledger in ledgers:
-            book, time = ledger.book, msgspec.to_builtins(ledger.time)
-            for client, new in ledger.new_scores.items():
-                values += (book, client, new.score, time, new.tier)[:width]
-        if values:
-            row = "(?, ?, ?, ?, ?)" if has_tiers else "(?, ?, ?, ?)"
-            sql = repeated("REPLACE INTO scores VALUES {}", row, len(values) // width)
-            self._writer.execute(sql, values)
-
-    def _remember(self, ledger: Ledger, origin: int) -> None:
-        book, head = ledger.book, ledger.head
-        self._origins[book], self._heads[book] = origin, head
-        self._scores[book].update(ledger.new_scores)
-        ids = range(origin + ledger.base.sequence + 1, origin + head.sequence + 1)
-        self._index.waiting.update(zip(ledger.new_lines, ids, strict=True))
-        for roster, holdings in self._holdings.items():
-            if book in roster.members:
-                holdings.update(book, head.sequence, head.inventory, head.quote_position)
-        if book == CONTROLS_BOOK:
-            for line in ledger.new_lines.values():
-                self._controls.apply(decode_control(line))
+    async def _finish_flush(self) -> None:
+        flushing, self._flushing = self._flushing, None
+        if flushing:
+            await flushing

@@ -1,20 +1,26 @@
-"""What the books need of a store."""
+"""What the books need of a store, which knows nothing of what an entry means.
+
+A store keeps each book's journal as lines that end in a hash, the head of each journal, and the
+tables that decided the entries. It also keeps one checkpoint, with an index from each request's key
+to its entry. Those two are derived from the journals, and the replica rebuilds them if they go.
+"""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable, Iterable, Sequence
+from collections.abc import AsyncIterator, Collection, Iterable, Mapping, Sequence
+from itertools import takewhile
 from typing import NamedTuple, Protocol
 
-from lastlook.errors import LastlookError
-from lastlook_service.books.controls import ControlsInForce
-from lastlook_service.books.holdings import Holdings, Roster
-from lastlook_service.books.journal import FORMATS
-from lastlook_service.books.ledger import BookState, Ledger, Score
+from msgspec import Struct
 
+from lastlook.errors import LastlookError
+from lastlook.tables.table import Table
+
+FORMAT = 4
+FORMATS = range(1, FORMAT + 1)  # those that can be read
 SEQUENCE_BITS = 40
 MAX_SEQUENCE = (1 << SEQUENCE_BITS) - 1
 SQLITE_MAGIC = b"SQLite format 3\0"
 PAGE_ENTRIES = 1000
-MAX_CACHED_SCORES = 50_000  # for each book
 
 
 class StoreError(LastlookError):
@@ -25,30 +31,42 @@ class DamageError(StoreError):
     """A part of a store is missing or unreadable, which waiting will not put right."""
 
 
-class Need(NamedTuple):
-    """The part of a book that some requests depend on."""
+class JournalHead(Struct, frozen=True, gc=False):
+    """A journal's last entry. The hash names it: after a failover, a sequence may name two."""
 
-    book: str
-    clients: list[str]
-    keys: list[int]  # fingerprints
-
-
-class Reading(NamedTuple):
-    """What a quote needs, as last committed. It belongs to the store, so change none of it."""
-
-    head: BookState
-    scores: dict[str, Score]  # may hold further clients, and may lack those who never traded
-    controls: ControlsInForce
-    holdings: Holdings | None
+    sequence: int
+    hash: str
 
 
-class Snapshot(NamedTuple):
-    """A book at one instant."""
+NO_HEAD = JournalHead(0, "")
+Heads = Mapping[str, JournalHead]  # by book
 
-    head: BookState
-    scores: dict[str, Score]  # in order of client
-    last_entry: int  # the journal's highest sequence: the head's, unless the store is damaged
-    last_indexed: int  # `find` knows the key of every entry up to this one
+
+class JournalTail(NamedTuple):
+    """What a journal holds past a point that the caller named."""
+
+    head: JournalHead
+    is_whole: bool  # whether the journal ends at its head
+    follows: bool  # whether it still has the caller's point
+    lines: list[bytes]  # perhaps only the first of them
+
+
+class News(NamedTuple):
+    """The answer to `Store.read`, as of one instant."""
+
+    version: bytes  # differs once any journal does
+    tails: dict[str, JournalTail]  # of the books that have moved or are not whole
+    mark: bytes  # the checkpoint's, or empty
+    found: dict[int, int]  # the sequences of the keys that are in the index
+    is_turn: bool = True  # false while another server is about to write those books
+
+
+class Checkpoint(NamedTuple):
+    mark: bytes  # a short text that tells it from any other
+    content: bytes
+
+
+NO_CHECKPOINT = Checkpoint(b"", b"")
 
 
 class Reader(Protocol):
@@ -56,19 +74,17 @@ class Reader(Protocol):
 
     label: str  # safe to print
 
-    async def snapshot(self, book: str, after: str = "", limit: int = -1) -> Snapshot:
-        """The book with the scores of `limit` clients past `after`, or by default of all."""
+    async def heads(self) -> dict[str, JournalHead]: ...
 
-    async def lines(self, book: str, after: int, limit: int) -> list[tuple[int, bytes]]:
-        """The sequence and line of the first `limit` entries past `after`."""
+    async def lines(self, book: str, after: int, limit: int) -> list[bytes]:
+        """The first `limit` lines past the sequence `after`, stopping at any that is missing."""
 
-    async def find(self, book: str, keys: list[int]) -> list[int | None]:
-        """The sequence under which the index has each key."""
+    async def find(self, keys: Sequence[int]) -> dict[int, int]:
+        """The sequences of those keys that the checkpoint covers."""
 
-    async def table(self, book: str, version: str) -> bytes | None: ...
+    async def checkpoint(self) -> Checkpoint: ...
 
-    async def books(self) -> list[str]:
-        """The name of every model's book of which anything is stored, in order."""
+    async def table(self, version: str) -> bytes | None: ...
 
     async def aclose(self) -> None: ...
 
@@ -76,53 +92,73 @@ class Reader(Protocol):
 class Store(Reader, Protocol):
     is_shared: bool  # whether other servers may write to it
     replicas: int  # how many must hold an entry before anyone is told of it
-    on_loss: Callable[[], None]  # called for each book that is found to have lost entries
-
-    async def load(self, needs: Sequence[Need], roster: Roster | None = None) -> list[Ledger]:
-        """A ledger for each book that it is this server's turn to write.
-
-        With a `roster`, they are all pairs of that portfolio, and come all together or not at
-        all. Only one task at a time may load and commit.
-        """
-
-    async def commit(self, ledgers: Sequence[Ledger]) -> list[bool]:
-        """Store each ledger's changes atomically. False: nothing was stored, so load it again."""
+    checkpoint_entries: int  # how many new entries make a checkpoint worth its cost
 
     async def read(
-        self, book: str, clients: Sequence[str], roster: Roster | None = None
-    ) -> Reading: ...
+        self,
+        after: Heads,
+        version: bytes = b"",
+        keys: Sequence[int] = (),
+        writing: Collection[str] | None = None,
+    ) -> News:
+        """Every journal past `after`, unless the store is still at `version`, and some keys.
 
-    async def heads(self, books: Iterable[str]) -> dict[str, BookState]:
-        """The states of these books, and of every other model's book that the store holds."""
-
-    async def heads_after(self, sequences: dict[str, int]) -> dict[str, BookState]:
-        """Wait briefly for one of these books to pass its sequence, and return all their states.
-
-        Only a shared store has this.
+        With no `version` it is thorough, and checks that even journals that stand still are whole.
+        With `writing`, it also checks that a write could be made, and asks for a turn at those
+        books. The turn lasts until `append`.
         """
 
-    async def check_health(self, books: Iterable[str] = ()) -> dict[str, BookState]:
-        """Check these books and any others in use, as far as can be done without a write."""
+    async def append(
+        self,
+        expected: Heads,
+        lines: Mapping[str, list[bytes]],
+        tables: Collection[Table],
+        version: bytes = b"",
+    ) -> bytes | None:
+        """Add all the lines and any missing table, or return None if a head is not as expected.
+
+        Returns the `version` to read with next, given that of the read which `expected` is from.
+        Only one task at a time may append, or keep a checkpoint.
+        """
+
+    async def keep(
+        self, checkpoint: Checkpoint, replaces: bytes, keys: dict[int, int], heads: Heads
+    ) -> None:
+        """Keep a checkpoint, and add to the index the keys since the one that it `replaces`.
+
+        Nothing is kept unless that one is still there, and the journals still have `heads`.
+        """
+
+    async def discard(self) -> None:
+        """Remove the checkpoint and the index."""
+
+    async def wait(self, sequences: Mapping[str, int]) -> None:
+        """Return once another server takes a book past its sequence, or after a short while."""
 
 
-async def pages(
-    store: Reader, book: str, last: int, after: int = 0
-) -> AsyncIterator[list[tuple[int, bytes]]]:
+async def pages(store: Reader, book: str, last: int, after: int = 0) -> AsyncIterator[list[bytes]]:
     """A journal's lines past `after` and up to `last`, in reads too short to hold up a writer."""
-    while after < last and (page := await store.lines(book, after, PAGE_ENTRIES)):
-        after = page[-1][0]
+    while after < last:
+        if not (page := await store.lines(book, after, min(PAGE_ENTRIES, last - after))):
+            raise damaged(store.label, f"{book.lstrip('/')}, entry {after + 1} is missing")
+        after += len(page)
+        yield page
         await asyncio.sleep(0)  # lets trades and Ctrl-C in, since SQLite's reads never wait
-        yield [(sequence, line) for sequence, line in page if sequence <= last]
+
+
+def unbroken(rows: Iterable[tuple[int, bytes]], after: int) -> list[bytes]:
+    """The lines of those rows, each a sequence and a line, that follow `after` with no gap."""
+    in_place = takewhile(lambda row: row[0] == row[1][0], enumerate(rows, after + 1))
+    return [line for _, (_, line) in in_place]
 
 
 def newer_format(label: str, found: object) -> StoreError:
     return StoreError(
-        f"{label} has store format {found}, and this release reads up to {FORMATS[-1]}. "
+        f"{label} has store format {found}, and this release reads up to {FORMAT}. "
         "Upgrade lastlook."
     )
 
 
-def damaged(
-    label: str, problem: object, fix: str = "Run `lastlook audit` on it, and restore a backup"
-) -> DamageError:
+def damaged(label: str, problem: object) -> DamageError:
+    fix = "Run `lastlook audit` on it, and restore a backup"
     return DamageError(f"{label} is damaged: {problem}. {fix}.")

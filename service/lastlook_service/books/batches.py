@@ -1,0 +1,90 @@
+"""Serves together the calls that arrive together, and fails them together if the store is slow."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import Any, Generic, TypeVar
+
+from msgspec import Struct
+
+from lastlook_service.books.stores.store import StoreError
+
+PATIENCE_S = 1.0  # after this long, a caller is better off with an error than with a longer wait
+
+
+class Pending(Struct):  # gc=False would leak it, since an error in `answer` refers back to it
+    answer: "asyncio.Future[Any]"
+
+
+C = TypeVar("C", bound=Pending)
+
+
+class Batches(Generic[C]):
+    """`serve` gets one batch at a time, in order of arrival, and must settle each of its calls."""
+
+    def __init__(
+        self,
+        serve: Callable[[list[C]], Awaitable[None]],
+        size: int,
+        label: str,
+        on_fault: Callable[[StoreError], object],
+    ) -> None:
+        self._serve, self._size, self._label, self._on_fault = serve, size, label, on_fault
+        self._queue: list[C] = []
+        self._worker: asyncio.Task[None] | None = None
+        self._is_stalled = False
+
+    def submit(self, call: C) -> "asyncio.Future[Any]":
+        if self._is_stalled:
+            settle(call.answer, too_slow(self._label))
+            return call.answer
+        self._queue.append(call)
+        if self._worker is None:
+            self._worker = asyncio.create_task(self._work())
+        return call.answer
+
+    async def finish(self) -> None:
+        if self._worker:
+            await self._worker
+
+    async def _work(self) -> None:
+        while self._queue:
+            gathered = 0
+            while gathered < len(self._queue) < self._size:  # more may be on the sockets already
+                gathered = len(self._queue)
+                await asyncio.sleep(0)
+            batch = self._queue[: self._size]
+            del self._queue[: self._size]
+            # The store's call is never cancelled: only it can learn whether a write was made.
+            alarm = asyncio.get_running_loop().call_later(PATIENCE_S, self._give_up, batch)
+            try:
+                await self._serve(batch)
+            except Exception as error:  # whatever it is, no caller may be left waiting
+                self._fail(batch, error)
+            alarm.cancel()
+            self._is_stalled = False
+        self._worker = None
+
+    def _give_up(self, batch: list[C]) -> None:
+        self._is_stalled = True
+        self._fail(batch, too_slow(self._label))
+
+    def _fail(self, batch: list[C], error: Exception) -> None:
+        if isinstance(error, StoreError):
+            self._on_fault(error)
+        for call in batch + self._queue:
+            settle(call.answer, error)
+        self._queue.clear()
+
+
+def settle(answer: "asyncio.Future[Any]", outcome: object) -> None:
+    """Give a result or an error, unless the caller has one already or has gone."""
+    if answer.done():
+        return
+    if isinstance(outcome, Exception):
+        answer.set_exception(outcome)
+    else:
+        answer.set_result(outcome)
+
+
+def too_slow(label: str) -> StoreError:
+    return StoreError(f"{label} has not answered within {PATIENCE_S:g} s.")

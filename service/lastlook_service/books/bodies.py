@@ -1,0 +1,79 @@
+"""What callers send to the books. A description completes "Give …" in the error for its key."""
+
+from datetime import datetime
+from typing import Annotated
+
+from msgspec import Meta
+
+from lastlook.inputs import Market, Order, described
+from lastlook_service.tables.schemas import Body, Markup, Tier
+
+MAX_NAME_CHARACTERS = 128
+MAX_NOTE_CHARACTERS = 1000
+
+
+def _name(what: str, example: str) -> Meta:
+    description = f'{what} in quotes, 1 to {MAX_NAME_CHARACTERS} characters, such as "{example}"'
+    return Meta(description=description, min_length=1, max_length=MAX_NAME_CHARACTERS)
+
+
+Time = Annotated[datetime, Meta(tz=True)]
+Client = Annotated[str, _name("the client's name", "acme")]
+RequestId = Annotated[str, _name("a new id, or for a retry the same one,", "order-17")]
+Quantity = Annotated[
+    float, Meta(description="the change in millions: positive if the dealer bought, such as -2.5")
+]
+Note = Annotated[
+    str, Meta(description='any text in quotes, such as "hedge"', max_length=MAX_NOTE_CHARACTERS)
+]
+_Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_CHARACTERS)]
+_Positive = Annotated[float, Meta(gt=0)]
+_TIME = 'in quotes, with its zone, such as "2026-03-02T14:30:00.250Z"'
+
+
+class BookQuoteRequest(Market):
+    """Whom to quote. The book has the inventory and the client's score."""
+
+    client: Client
+    tier: Tier = None
+    markup_bp: Markup = 0.0
+
+
+class TradeRequest(Order, kw_only=True):
+    """A client's request to trade. Its key is its `client` and `request_id`."""
+
+    # The journal's `Trade` extends this, so a key that is added here is stored and exported.
+    client: Client
+    request_id: RequestId
+    tier: Tier = None
+    markup_bp: Markup = 0.0
+    quote_id: Annotated[_Name | None, described("your id of the quote that was hit, in quotes")] = (
+        None
+    )
+    quote_mid: Annotated[_Positive | None, described("the mid when that quote was made")] = None
+    request_time: Annotated[Time | None, described(f"the time of the request {_TIME}")] = None
+
+
+class AdjustmentRequest(Body):
+    """A change of inventory from outside, such as a hedge. Its key is its `request_id`."""
+
+    request_id: RequestId
+    quantity: Quantity
+    note: Note = ""
+    price: Annotated[_Positive | None, described("the price of the deal, such as 1.0834")] = None
+
+
+class ControlRequest(Body):
+    """A halt or a widening. Its key is its `request_id`."""
+
+    request_id: RequestId
+    model: Annotated[_Name | None, described("a model's name in quotes, or none for all")] = None
+    tier: Annotated[_Name | None, described("a tier's name in quotes, or none for all")] = None
+    client: Annotated[_Name | None, described("a client's name in quotes, or none for all")] = None
+    halted: Annotated[bool | None, described("true to stop quoting and filling, or false")] = None
+    widen_bp: Annotated[float | None, described("the bp to add to each offset, such as 0.5")] = None
+    until: Annotated[Time | None, described(f"the time at which it ends {_TIME}")] = None
+    note: Note = ""
+
+
+Request = TradeRequest | AdjustmentRequest | ControlRequest  # those that make an entry

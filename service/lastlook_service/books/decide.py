@@ -1,0 +1,166 @@
+"""The one path from a request to its entry. It does no I/O, so the audit can replay it."""
+
+from datetime import datetime
+from typing import Any
+
+from msgspec.structs import asdict, astuple
+
+from lastlook.errors import RequestError
+from lastlook.inputs import MAX_LIMITS
+from lastlook.policy import MAX_EXACT_INVENTORY, Policy, add_inventory
+from lastlook_service.books.bodies import AdjustmentRequest, ControlRequest, Request, TradeRequest
+from lastlook_service.books.controls import target_of
+from lastlook_service.books.holdings import Holdings, roster_of
+from lastlook_service.books.journal import CONTROLS_BOOK, Adjustment, Control, JournalEntry, Trade
+from lastlook_service.books.state import DeskState
+from lastlook_service.books.view import View
+
+_MAX_PRICE = 1e9  # above that of any currency pair; it keeps a book's sums finite
+
+ENTRY_OF = {TradeRequest: Trade, AdjustmentRequest: Adjustment, ControlRequest: Control}
+
+
+class UnknownBookError(Exception):
+    """A new request names a model that has no table."""
+
+
+def decide(
+    state: DeskState,
+    book: str,
+    order: Request,
+    policy: Policy | None,
+    now: datetime,
+    actor: str | None,
+) -> JournalEntry:
+    """The book's next entry, with an empty hash. The caller must then apply it to `state`."""
+    if isinstance(order, TradeRequest):
+        if policy is None:
+            raise UnknownBookError
+        return _trade(View(state, book, policy, now), order, now, actor)
+    if isinstance(order, AdjustmentRequest):
+        return _adjustment(state, book, order, policy, now, actor)
+    sequence = state.head(book).sequence + 1
+    return Control(sequence=sequence, time=now, actor=actor, hash="", **_as_journalled(order))
+
+
+def check_retry(first: JournalEntry, order: Request) -> None:
+    """Refuse a request that has the key of entry `first`, but asks for something else."""
+    asked = _as_journalled(order) if isinstance(order, ControlRequest) else asdict(order)
+    key = ("client", "request_id") if isinstance(order, TradeRequest) else ("request_id",)
+    if type(first) is not ENTRY_OF[type(order)] or any(getattr(first, n) != asked[n] for n in key):
+        # This happens to one request in 10¹⁰, in a store of a billion entries.
+        raise RequestError(
+            "request_id", f"has the same hash as that of entry {first.sequence}. Use another"
+        )
+    # A trade may be sent again at a later mid, and any request with another note.
+    for name in ("side", "size", "price") if isinstance(order, TradeRequest) else asked:
+        if name != "note" and (sent := asked[name]) != (stored := getattr(first, name)):
+            raise RequestError(
+                name,
+                f"is {sent}, but entry {first.sequence} has this request_id with {stored}. "
+                "Send a retry unchanged, and give a new request a new request_id",
+            )
+
+
+def _trade(view: View, order: TradeRequest, now: datetime, actor: str | None) -> Trade:
+    head, terms = view.head, view.terms(order.client, order.tier, order.markup_bp)
+    try:
+        decision = view.policy.decide(order, view.held, terms)
+    except RequestError as error:
+        raise view.reworded(error) from None
+    before = head.sequence + 1, view.time, head.inventory, terms.score
+    entry = Trade(*before, *astuple(decision), **asdict(order), actor=actor, hash="")
+    if controls := view.state.heads.get(CONTROLS_BOOK):
+        entry.controls_sequence = controls.sequence
+        if now != view.time:
+            entry.clock_time = now
+        if widen_bp := view.effects[order.tier, order.client][1]:
+            entry.widen_bp = widen_bp
+    if decision.reason == "halted":
+        entry.halted_by = "control" if terms.halted else "volatility"
+    if view.holdings:
+        bought = (order.size if order.side == "bid" else -order.size) if entry.accepted else 0.0
+        entry.inventory = add_inventory(head.inventory, bought)  # the decision's is the priced one
+        _note_holdings(view.holdings, view.book, entry, bought * (entry.fill_price or 0.0))
+    return entry
+
+
+def _adjustment(
+    state: DeskState,
+    book: str,
+    order: AdjustmentRequest,
+    policy: Policy | None,
+    now: datetime,
+    actor: str | None,
+) -> Adjustment:
+    head = state.head(book)
+    entry = Adjustment(
+        **asdict(order),
+        sequence=head.sequence + 1,
+        time=max(now, head.time),
+        inventory_before=head.inventory,
+        inventory=_adjusted(head.inventory, order.quantity, policy),
+        actor=actor,
+        hash="",
+    )
+    if policy and (risk := policy.shared_risk):
+        price = risk.rate if order.price is None else order.price
+        risk.check_price("price", price)
+        entry.version = policy.version
+        _note_holdings(state.holdings(roster_of(policy)), book, entry, order.quantity * price)
+    elif head.quote_position is not None and order.price is not None:
+        # This server may only lack the portfolio's file, so keep what the pair has paid.
+        if order.price > _MAX_PRICE:
+            raise RequestError("price", f"must be at most {_MAX_PRICE:,.0f}")
+        entry.quote_position = add_inventory(head.quote_position, -order.quantity * order.price)
+    return entry
+
+
+def check_without_table(state: DeskState, book: str, order: AdjustmentRequest) -> None:
+    """Refuse a new adjustment that needs the table. A replay lacks one, and so skips this."""
+    if book not in state.heads:
+        raise UnknownBookError
+    if order.price is None and state.heads[book].quote_position is not None:
+        problem = "is needed, since this pair's portfolio is not served here"
+        raise RequestError("price", f"{problem}. Give the price of the deal")
+
+
+def _adjusted(before: float, quantity: float, policy: Policy | None) -> float:
+    """Without a policy, as in a replay, the only bound is the range in which sums are exact."""
+    if abs(quantity) < 1e-9:
+        raise RequestError("quantity", "must be 1e-9 or more either way, in millions")
+    inventory = add_inventory(before, quantity)
+    in_millions = f"Give the quantity in millions: {quantity / 1e6:.10g}, if that was units"
+    bound, why = MAX_EXACT_INVENTORY, ""
+    if policy and (limit := policy.table.config.inventory_limit) * MAX_LIMITS < bound:
+        if not policy.shared_risk:
+            bound, why = limit * MAX_LIMITS, f", {MAX_LIMITS:,} times {policy.name}'s limit"
+        # A cross that is hedged through its legs leaves each pair's inventory growing without
+        # end. So in a portfolio, only the size of one adjustment can show a mistake.
+        elif abs(quantity) > limit * MAX_LIMITS:
+            raise RequestError(
+                "quantity",
+                f"is over {limit * MAX_LIMITS:,.10g}, the most for one adjustment of "
+                f"{policy.name}. {in_millions}",
+            )
+    # A book that is past the bound already may come back in steps.
+    if not min(-bound, before) <= inventory <= max(bound, before):
+        raise RequestError(
+            "quantity",
+            f"would take the inventory to {inventory:.10g}, and a book holds at most "
+            f"{bound:,.10g} either way{why}. {in_millions}",
+        )
+    return inventory
+
+
+def _note_holdings(holdings: Holdings, book: str, entry: Trade | Adjustment, paid: float) -> None:
+    """Complete an entry for which the dealer `paid` millions of the quote currency."""
+    entry.pair_sequences = holdings.sequences.copy()
+    entry.quote_position = add_inventory(holdings.quote_position(book), -paid)
+    holdings.update(book, entry.sequence, entry.inventory, entry.quote_position)  # as `apply` will
+    entry.exposure = holdings.exposure
+
+
+def _as_journalled(order: ControlRequest) -> dict[str, Any]:
+    filled_in = {"halted": bool(order.halted), "widen_bp": order.widen_bp or 0.0}
+    return asdict(order) | filled_in | {"model": target_of(order)[0]}

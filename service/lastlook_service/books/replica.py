@@ -1,0 +1,260 @@
+"""One server's copy of the state, which follows the store.
+
+Starting, falling far behind, losing entries and losing the checkpoint all have one cure: go back to
+the store's checkpoint, or to nothing, and apply the entries after it.
+"""
+
+import asyncio
+import logging
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
+
+from lastlook.policy import Policy
+from lastlook.tables.table import Table
+from lastlook_service.books.changes import Changes
+from lastlook_service.books.checkpoint import checkpoint_of, sequences_in, state_in
+from lastlook_service.books.holdings import Roster
+from lastlook_service.books.journal import (
+    CONTROLS_BOOK,
+    JournalEntry,
+    decode_entry,
+    key_of,
+    line_hash,
+    seal,
+)
+from lastlook_service.books.search import entry_at
+from lastlook_service.books.state import DeskState
+from lastlook_service.books.stores.store import (
+    NO_HEAD,
+    DamageError,
+    JournalHead,
+    JournalTail,
+    News,
+    Store,
+    StoreError,
+    damaged,
+)
+
+_CHECKPOINT_BYTES_PER_ENTRY = 50  # a state with many clients is kept less often
+
+log = logging.getLogger(__name__)
+
+
+class Draft:
+    """New entries of some books, each decided on those before it, to be stored all or none."""
+
+    def __init__(
+        self, state: DeskState, books: Collection[str], rosters: Collection[Roster]
+    ) -> None:
+        self.state = state.fork(books, rosters)
+        self.lines: defaultdict[str, list[bytes]] = defaultdict(list)
+        self.keys: defaultdict[str, dict[int, int]] = defaultdict(dict)
+        self.entries: list[tuple[JournalEntry, Policy | None]] = []
+
+    def add(self, book: str, key: int, entry: JournalEntry, policy: Policy | None) -> None:
+        self.lines[book].append(seal(entry, self.state.head(book).hash))
+        self.keys[book][key] = entry.sequence
+        self.entries.append((entry, policy))
+        self.state.apply(book, entry)
+
+    def tables(self) -> list[Table]:
+        """Those that the entries name."""
+        named = {policy for entry, policy in self.entries if getattr(entry, "version", None)}
+        return [policy.table for policy in named if policy]
+
+
+class Replica:
+    """`state` holds only what is stored. `on_entry` hears the hash of each entry that is read."""
+
+    def __init__(
+        self, store: Store, on_entry: Callable[[str], None], on_loss: Callable[[], None]
+    ) -> None:
+        self.state = self._state = DeskState()  # the second is another object while it is rebuilt
+        self.damage: dict[str, DamageError] = {}  # by book
+        self.changes = Changes()
+        self._store, self._on_entry, self._on_loss = store, on_entry, on_loss
+        self._lock = asyncio.Lock()
+        self._version = b""  # the store's, if the state is level with it
+        self._mark: bytes | None = None  # the checkpoint's, once it has been read
+        self._keys: defaultdict[str, dict[int, int]] = defaultdict(dict)  # past the checkpoint
+        self._unsaved, self._due = 0, store.checkpoint_entries
+        self._confirmed: dict[str, JournalHead] = {}  # by the store's replicas, to this server
+        self._moved: set[str] = set()  # books of which `changes` has yet to hear
+
+    def check(self, books: Iterable[str]) -> None:
+        """Refuse to use a damaged book, or any book if the controls are damaged."""
+        for book in (CONTROLS_BOOK, *books) if self.damage else ():
+            if error := self.damage.get(book):
+                raise DamageError(*error.args)
+
+    async def catch_up(self, is_thorough: bool = False, to_write: bool = False) -> None:
+        """Apply all that was stored before this call. Only a thorough one notices all damage."""
+        async with self._lock:
+            if is_thorough:
+                self._version = b""
+            await self._catch_up((), () if to_write else None)
+
+    async def find(self, book: str, keys: Sequence[int]) -> dict[int, int]:
+        """The sequences of those of a book's keys that have an entry."""
+        async with self._lock:
+            return self._found(await self._catch_up(keys, None), dict.fromkeys(keys, book))
+
+    async def take_turn(
+        self, books: Collection[str], keys: Mapping[int, str]
+    ) -> dict[int, JournalEntry] | None:
+        """The entries that these keys, each with its book, have in `state` until the next `await`.
+
+        None: another server is about to write one of the books, so ask again.
+        """
+        async with self._lock:
+            news, known = await self._catch_up([*keys], books), {}
+            for key, sequence in self._found(news, keys).items() if news.is_turn else ():
+                try:
+                    known[key] = await entry_at(self._store, keys[key], sequence)
+                except DamageError as error:
+                    self.damage[keys[key]] = error
+            return known if news.is_turn else None
+
+    async def append(self, draft: Draft, behind: Iterable[str]) -> bool:
+        """Store a draft that was just made from `state`, unless a book `behind` it has moved."""
+        expected = {b: self.state.head(b) for b in (CONTROLS_BOOK, *behind) if b not in self.damage}
+        version, self._version = self._version, b""  # after a failure, the next read is thorough
+        after = await self._store.append(expected, draft.lines, draft.tables(), version)
+        if after is None:
+            return False
+        if self._store.replicas:
+            self._confirmed |= {book: draft.state.head(book) for book in expected}
+        # A read may have brought these entries already.
+        if all(self._state.head(book) is expected[book] for book in draft.lines):
+            self._version = after
+            self._state.merge(draft.state, draft.lines)
+            for book, keys in draft.keys.items():
+                self._keys[book] |= keys
+            self._unsaved += len(draft.entries)
+            self.changes.wake(draft.lines)
+        return True
+
+    async def save(self, if_due: bool = True) -> None:
+        """Keep a checkpoint. If that fails, nothing is lost but a later start's time."""
+        if self._mark is None or self._unsaved < (self._due if if_due else 1):
+            return
+        checkpoint, self._unsaved = checkpoint_of(self._state), 0
+        size_in_entries = len(checkpoint.content) // _CHECKPOINT_BYTES_PER_ENTRY
+        self._due = max(self._store.checkpoint_entries, size_in_entries)
+        keys = {key: at for recent in self._keys.values() for key, at in recent.items()}
+        heads = {book: head for book, head in self._state.heads.items() if book not in self.damage}
+        with suppress(StoreError):
+            await self._store.keep(checkpoint, self._mark, keys, heads)
+
+    async def _catch_up(self, keys: Sequence[int], writing: Collection[str] | None) -> News:
+        damage: dict[str, DamageError] = {}
+        passed: dict[str, JournalHead] = {}  # the damaged books, whose lines are not wanted again
+        is_sound = self.state is self._state and not self.damage
+        version, self._version = self._version if is_sound else b"", b""
+        if self._mark is None:
+            await self._restore()
+        while True:
+            after = {**self._state.heads, **passed}
+            news, version = await self._store.read(after, version, keys, writing), b""
+            if any(tail.is_whole and not tail.follows for tail in news.tails.values()):
+                await self._restore()
+                continue
+            for book, tail in news.tails.items():
+                if problem := self._apply_tail(book, tail, after.get(book, NO_HEAD).sequence):
+                    damage[book], passed[book] = damaged(self._store.label, problem), tail.head
+            if news.mark != self._mark and not self._adopt(news.mark):
+                await self._restore()
+            elif all(
+                book in passed or self._state.head(book).hash == tail.head.hash
+                for book, tail in news.tails.items()
+            ):
+                break
+            else:
+                await self.save()
+        self.state, self.damage = self._state, damage
+        self._version = self._version or news.version  # unless `append` has moved on meanwhile
+        if self._moved or damage:
+            self.changes.wake(self._moved | damage.keys())
+            self._moved = set()
+        return news
+
+    def _apply_tail(self, book: str, tail: JournalTail, after: int) -> str | None:
+        """Returns what is wrong with the book, if anything."""
+        name, head = book.lstrip("/"), self._state.head(book)
+        if not tail.is_whole:
+            known = f", and held {head.inventory:.10g} at entry {head.sequence}"
+            return (
+                f"the journal of {name} does not lead up to its head, entry {tail.head.sequence}"
+                + known * (head.sequence > 0 and book != CONTROLS_BOOK)
+            )
+        sequence, last_hash = head.sequence, head.hash
+        for line in tail.lines[sequence - after :]:  # `append` may have applied the first ones
+            entry, sequence = decode_entry(book, line), sequence + 1
+            if entry is None or entry.hash != line_hash(line, last_hash):
+                return f"{name}, entry {sequence} is missing or was altered"
+            self._state.apply(book, entry)
+            self._keys[book][key_of(book, entry)] = sequence
+            self._unsaved += 1
+            self._on_entry(last_hash := entry.hash)
+        self._moved.add(book)
+        if sequence == tail.head.sequence and last_hash != tail.head.hash:
+            return f"{name}, entry {sequence} is not the one that its head names"
+        return None
+
+    def _found(self, news: News, books: Mapping[int, str]) -> dict[int, int]:
+        recent = self._keys
+        return news.found | {
+            key: recent[book][key] for key, book in books.items() if key in recent.get(book, ())
+        }
+
+    def _adopt(self, mark: bytes) -> bool:
+        """Forget the keys that a new checkpoint has, if it lies between the last one and here."""
+        had, has = sequences_in(self._mark or b""), sequences_in(mark)
+        for book in had | has:
+            if not had.get(book, 0) <= has.get(book, 0) <= self._state.head(book).sequence:
+                return False
+        for book, keys in self._keys.items():
+            covered = has.get(book, 0)
+            self._keys[book] = {key: at for key, at in keys.items() if at > covered}
+        self._mark, self._unsaved = mark, sum(map(len, self._keys.values()))
+        return True
+
+    async def _restore(self) -> None:
+        checkpoint = await self._store.checkpoint()
+        state = state_in(checkpoint)
+        unfounded = await self._lacking(state.heads if state else {})
+        witnessed = self._witnessed()
+        lost = await self._lacking(witnessed)
+        if checkpoint.mark and (state is None or unfounded):
+            await self._store.discard()
+        for book, sequence in (unfounded | lost).items():
+            was = witnessed[book] if book in lost or not state else state.heads[book]
+            facts = {"book": book, "sequence": sequence, "was": was.sequence, "hash": was.hash}
+            log.error("store lost entries", extra=facts)
+            self._confirmed.pop(book, None)
+            self._on_loss()
+        self._moved |= self._state.heads.keys()
+        self._state, self._mark = (
+            (state, checkpoint.mark) if state and not unfounded else (DeskState(), b"")
+        )
+        self._moved |= self._state.heads.keys()
+        self._keys.clear()
+        self._unsaved = 0
+
+    async def _lacking(self, heads: Mapping[str, JournalHead]) -> dict[str, int]:
+        """The books that no longer have these entries, each with its sequence now."""
+        tails = (await self._store.read(heads)).tails if heads else {}
+        return {
+            b: tail.head.sequence for b, tail in tails.items() if tail.is_whole and not tail.follows
+        }
+
+    def _witnessed(self) -> Mapping[str, JournalHead]:
+        """The entries whose loss is a fault. With replicas, a read may show unconfirmed ones."""
+        if not self._store.replicas:
+            return dict(self._state.heads)
+        heads = dict(self._confirmed)
+        for control in self._state.controls.by_target.values():  # a halt counts once it is obeyed
+            if control.halted and control.sequence > heads.get(CONTROLS_BOOK, NO_HEAD).sequence:
+                heads[CONTROLS_BOOK] = JournalHead(control.sequence, control.hash)
+        return heads

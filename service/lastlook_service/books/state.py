@@ -1,0 +1,123 @@
+"""The state that the journals lead to. Serving, recovery, the audit and the export all use it."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+from datetime import UTC, datetime
+
+from msgspec import Struct
+
+from lastlook.config.score import ScoreRule
+from lastlook.policy import Policy
+from lastlook_service.books.bodies import Time
+from lastlook_service.books.by_version import cached_by_version
+from lastlook_service.books.controls import ControlsInForce
+from lastlook_service.books.holdings import Holdings, Roster
+from lastlook_service.books.journal import CONTROLS_BOOK, Control, JournalEntry, Trade
+from lastlook_service.books.stores.store import JournalHead
+
+EPOCH = datetime.fromtimestamp(0, UTC)
+
+
+class BookHead(JournalHead, frozen=True):
+    """Where a book stands after its last entry."""
+
+    time: Time
+    inventory: float = 0.0
+    quote_position: float | None = None  # if that entry was made in a portfolio
+
+
+class Score(Struct, frozen=True, array_like=True, gc=False):
+    """A client's score as its last trade left it, and that trade's tier."""
+
+    score: float
+    time: Time
+    tier: str | None = None
+
+    def at(self, time: datetime, policy: Policy | None, tier: str | None) -> float:
+        """The score at a later time: it halves every `half_life_s`, where `tier` has one."""
+        if not (self.score and policy and (rule := decay_rule(policy, tier))):
+            return self.score
+        return rule.waited(self.score, max((time - self.time).total_seconds(), 0.0))
+
+
+NEW_BOOK = BookHead(0, "", EPOCH)
+NEW_CLIENT = Score(0.0, EPOCH)
+
+
+class Scores(dict[str, Score]):
+    """One book's scores, by client. A fork holds only those that differ from its `source`."""
+
+    source: "Scores | None" = None
+
+    def __missing__(self, client: str) -> Score:
+        return NEW_CLIENT if self.source is None else self.source[client]
+
+
+class DeskState:
+    """Every book, and the controls. Its size goes with the clients, and not with the entries."""
+
+    def __init__(self, controls: ControlsInForce | None = None) -> None:
+        self.heads: dict[str, BookHead] = {}  # of the books that have entries
+        self.scores: defaultdict[str, Scores] = defaultdict(Scores)
+        self.controls = controls or ControlsInForce()
+        self._holdings: dict[str, Holdings] = {}  # by portfolio: sums over `heads`, once asked for
+
+    def apply(self, book: str, entry: JournalEntry) -> None:
+        """Take in a journal's next entry. This alone says what an entry does to the state."""
+        sequence, time = entry.sequence, entry.time
+        if isinstance(entry, Control):
+            self._move(book, BookHead(sequence, entry.hash, time))
+            self.controls.apply(entry)
+            return
+        self._move(
+            book, BookHead(sequence, entry.hash, time, entry.inventory, entry.quote_position)
+        )
+        if isinstance(entry, Trade):
+            self.scores[book][entry.client] = Score(entry.score, time, entry.tier)
+
+    def head(self, book: str) -> BookHead:
+        return self.heads.get(book, NEW_BOOK)
+
+    def holdings(self, roster: Roster) -> Holdings:
+        holdings = self._holdings.get(roster.name)
+        if holdings is None or holdings.roster is not roster:
+            holdings = self._holdings[roster.name] = Holdings(roster)
+            for book in roster.members:
+                head = self.head(book)
+                holdings.update(book, head.sequence, head.inventory, head.quote_position)
+        return holdings
+
+    def fork(self, books: Collection[str], rosters: Collection[Roster]) -> "DeskState":
+        """A state in which entries of these books can be tried, while this one stays as it is."""
+        fork = DeskState(self.controls.copy() if CONTROLS_BOOK in books else self.controls)
+        fork.heads = self.heads.copy()
+        fork._holdings = {roster.name: self.holdings(roster).copy() for roster in rosters}
+        for book in books:
+            fork.scores[book].source = self.scores.get(book)
+        return fork
+
+    def merge(self, fork: "DeskState", books: Iterable[str]) -> None:
+        """Take over what a fork has applied to these books, which have stood still here."""
+        for book in books:
+            self._move(book, fork.heads[book])
+            self.scores[book].update(fork.scores[book])
+            if book == CONTROLS_BOOK:
+                self.controls = fork.controls
+
+    def _move(self, book: str, head: BookHead) -> None:
+        self.heads[book] = head
+        for holdings in self._holdings.values():
+            if book in holdings.roster.members:
+                holdings.update(book, head.sequence, head.inventory, head.quote_position)
+
+
+def decay_rule(policy: Policy, tier: str | None) -> ScoreRule | None:
+    """The rule of a tier whose scores heal with time. A tier that the table lacks has none."""
+    rules = _decay_rules(policy)
+    return rules.get(tier) or rules.get(None)  # a table without tiers has one rule for all
+
+
+@cached_by_version
+def _decay_rules(policy: Policy) -> dict[str | None, ScoreRule]:
+    rules = {name: tier.reputation.rule for name, tier in policy.table.config.by_tier.items()}
+    return {name: rule for name, rule in rules.items() if rule.half_life_s}
