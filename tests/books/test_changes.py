@@ -70,6 +70,19 @@ def test_a_change_that_a_server_has_not_read_yet_wakes_a_new_caller(redis, polic
     asyncio.run(run())
 
 
+def test_without_the_right_to_block_a_waiting_caller_polls(redis, policy):
+    redis.client.acl_setuser("desk", True, nopass=True, keys=["*"], commands=["+@all", "-xread"])
+
+    async def run():
+        async with reader_and_writer(redis.url.replace("//", "//desk:x@")) as (reader, writer):
+            waiting = asyncio.create_task(next_view(reader, policy, await token(reader, policy)))
+            await asyncio.sleep(0.02)
+            await writer.submit(BOOK, trade(1), policy)
+            return (await waiting).head.inventory
+
+    assert asyncio.run(run()) == 1
+
+
 def test_a_control_that_ends_wakes_a_caller_and_another_book_does_not(location, policy):
     async def run():
         async with reader_and_writer(location) as (reader, writer):

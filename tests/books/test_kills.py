@@ -20,6 +20,7 @@ import msgspec
 import pytest
 
 from lastlook_service.books.journal import Trade
+from lastlook_service.books.stores.redis_scripts import DERIVED, HEADS
 from tests.books.networks import Group
 from tests.books.stores import BOOK, DURABLE, MID, RedisServer, audit, journal
 from tests.models import base_table
@@ -136,7 +137,8 @@ def one_file(stack, folder, start_nodes):
 def one_redis(stack, folder, start_nodes):
     redis = stack.enter_context(RedisServer(folder, *DURABLE))
     one, two = start_nodes(redis.url, 2)
-    return redis.url, [partial(restart, *victims) for victims in ([redis], [one], [redis, two])]
+    restarts = [partial(restart, *victims) for victims in ([redis], [one], [redis, two])]
+    return redis.url, [*restarts, lambda: redis.client.delete(HEADS, DERIVED)]
 
 
 def sentinels(stack, folder, start_nodes):

@@ -155,6 +155,30 @@ def test_a_far_server_gets_its_turn_beside_a_busy_near_one(redis, policy):
     assert audit(redis.url)[BOOK].sequence >= sequences[-1]
 
 
+def test_a_quote_sees_a_fill_that_was_answered_while_an_earlier_read_was_on_its_way(redis, policy):
+    async def run():
+        async with keeping(redis.url) as near, keeping(redis.url) as far:
+            read, has_read, may_return = far.store.read, asyncio.Event(), asyncio.Event()
+
+            async def slow_read(*what):
+                news = await read(*what)
+                has_read.set()
+                await may_return.wait()
+                return news
+
+            far.store.read = slow_read
+            earlier = asyncio.create_task(far.fresh(policy))
+            await has_read.wait()
+            await near.submit(BOOK, trade(1), policy)
+            later = asyncio.create_task(far.fresh(policy))
+            await asyncio.sleep(0.01)
+            may_return.set()
+            await earlier
+            return (await later).head.inventory
+
+    assert asyncio.run(run()) == 1
+
+
 def test_servers_that_share_two_books_or_die_in_their_turn_block_nobody(redis, policy):
     async def run():
         async with keeping(redis.url) as dead, keeping(redis.url) as one, keeping(redis.url) as two:

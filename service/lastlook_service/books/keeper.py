@@ -2,11 +2,12 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from datetime import UTC, datetime
 from functools import lru_cache, partial
 from itertools import count
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 from lastlook.config.model import model_key
 from lastlook.errors import RequestError
@@ -29,7 +30,6 @@ _MAX_DRAFTS_IN_DOUBT = 1000
 _EAGER_TRIES = 3  # after this many tries for a turn, each further try waits a millisecond
 _POLL_S = 0.25  # a shared store is read this often while nobody waits for a change
 
-T = TypeVar("T")
 book_of = lru_cache(maxsize=1024)(model_key)  # for the names of served models, which are few
 _utc_now = partial(datetime.now, UTC)
 log = logging.getLogger(__name__)
@@ -60,7 +60,8 @@ class Keeper:
         self._on_trade = on_trade
         self._writes = Batches(self._write, MAX_BATCH, store.label, self._note)
         self._reads = Batches(self._read, 10_000, store.label, self._note)
-        # By a hash of theirs: an append that gives an error may be stored all the same.
+        # By its first hash. An append that gives an error may be stored all the same, and is then
+        # reported when the replica reads it.
         self._unreported: dict[str, Draft] = {}
         self._fault: StoreError | None = None  # the latest, until the store has recovered
         self._failed_at = 0.0
@@ -117,27 +118,20 @@ class Keeper:
         at_most_s = to_next_end_s + 0.001 if to_next_end_s < 86_400 else None
         return self.replica.changes.wait(books_behind(view.book, view.policy), at_most_s)
 
-    async def patiently(self, reading: Awaitable[T]) -> T:
-        """The result of a read of the store, which gets no more time than a write does."""
-        try:
-            async with asyncio.timeout(batches.PATIENCE_S if self.store.is_shared else None):
-                return await reading
-        except TimeoutError:
-            raise self._note(batches.too_slow(self.store.label)) from None
-        except StoreError as error:
-            raise self._note(error) from None
-
     async def trouble(self) -> str | None:
         """What is wrong, if anything. Anyone may read this, so it names no book and no store."""
         try:
-            await self.patiently(self.replica.catch_up(is_thorough=True, to_write=True))
-            if damage := self.replica.damage:
-                raise self._note(next(iter(damage.values())))
-        except DamageError:
-            return "A part of the store is missing. The log says which."
-        except StoreError:
+            async with asyncio.timeout(batches.PATIENCE_S):
+                await self.replica.catch_up(is_thorough=True, to_write=True)
+            self.replica.check(self.replica.damage)
+        except (StoreError, TimeoutError) as error:
+            self._note(
+                error if isinstance(error, StoreError) else batches.too_slow(self.store.label)
+            )
+            if isinstance(error, DamageError):
+                return "A part of the store is missing. The log says which."
             return "The store cannot be used. The log says why."
-        if self._fault and self._has_just_failed():
+        if self._fault and self._loop.time() - self._failed_at < _FAULT_MEMORY_S:
             return "The store failed a moment ago. The log says why."
         if (lag_s := self._check_clock(self.replica.state.heads, self.clock())) > MAX_CLOCK_LAG_S:
             return (
@@ -155,20 +149,21 @@ class Keeper:
         """Keep up with the other servers: at once while a caller waits, or else now and then."""
         replica, changes = self.replica, self.replica.changes
         while True:
-            try:
-                if changes.has_waiters() or changes.is_wanted.is_set():
-                    changes.is_wanted.clear()
-                    books = self._all_books() - replica.damage.keys()
+            if changes.has_waiters() or changes.is_wanted.is_set():
+                changes.is_wanted.clear()
+                books = self._all_books() - replica.damage.keys()
+                try:
                     await self.store.wait({b: replica.state.head(b).sequence for b in books})
-                else:
+                except StoreError:  # a proxy may not pass such a wait, and then this polls
+                    await asyncio.sleep(_POLL_S)
+            else:
+                with suppress(TimeoutError):
                     async with asyncio.timeout(_POLL_S):
                         await changes.is_wanted.wait()
-            except (StoreError, TimeoutError) as error:  # the read below shows whether it matters
-                await asyncio.sleep(_POLL_S if isinstance(error, StoreError) else 0)
             try:
                 await replica.catch_up(is_thorough=True)
-            except StoreError as error:
-                changes.wake(fault=self._note(error))
+            except Exception as error:  # whatever it is, a caller who waited on could miss a halt
+                changes.wake(fault=self._note(error) if isinstance(error, StoreError) else error)
 
     async def _write(self, writes: list[_Write]) -> None:
         for tries in count(1):
@@ -183,7 +178,7 @@ class Keeper:
     async def _try(self, writes: list[_Write]) -> None:
         """Decide, store and answer, unless another server gets in first."""
         replica, targets = self.replica, {(write.book, write.policy) for write in writes}
-        if writes[0].book == CONTROLS_BOOK:  # then no fill has a later time than a halt over it
+        if writes[0].book == CONTROLS_BOOK:  # so no fill has a later time than a halt that stops it
             behind = self._all_books()
         else:
             behind = set[str]().union(*(books_behind(*each) for each in targets)) - {CONTROLS_BOOK}
@@ -195,14 +190,14 @@ class Keeper:
         rosters = {roster_of(policy) for _, policy in targets if policy and policy.shared_risk}
         draft = Draft(replica.state, books, rosters)
         outcomes = [(w, self._decide(draft, w, known, now)) for w in writes if not w.answer.done()]
-        if name := draft.entries[0][0].hash if draft.entries else "":
+        if first_hash := draft.entries[0][0].hash if draft.entries else "":
             if len(self._unreported) == _MAX_DRAFTS_IN_DOUBT:
                 del self._unreported[next(iter(self._unreported))]
-            self._unreported[name] = draft
+            self._unreported[first_hash] = draft
         if not await replica.append(draft, behind):
-            self._unreported.pop(name, None)
+            self._unreported.pop(first_hash, None)
             return
-        self._report(name)
+        self._report(first_hash)
         if self._fault and draft.entries and not replica.damage:
             log.info("store recovered")
             self._fault = None
@@ -265,6 +260,3 @@ class Keeper:
             log.error("store failed", extra={"error": str(error)})
         self._fault, self._failed_at = error, self._loop.time()
         return error
-
-    def _has_just_failed(self) -> bool:
-        return self._loop.time() - self._failed_at < _FAULT_MEMORY_S

@@ -28,6 +28,7 @@ from lastlook_service.books.state import DeskState
 from lastlook_service.books.stores.store import (
     NO_HEAD,
     DamageError,
+    Heads,
     JournalHead,
     JournalTail,
     News,
@@ -37,6 +38,7 @@ from lastlook_service.books.stores.store import (
 )
 
 _CHECKPOINT_BYTES_PER_ENTRY = 50  # a state with many clients is kept less often
+_LONG_JOURNAL = 100_000  # entries. It takes long enough to read that the log should say why
 
 log = logging.getLogger(__name__)
 
@@ -148,6 +150,7 @@ class Replica:
             await self._store.keep(checkpoint, self._mark, keys, heads)
 
     async def _catch_up(self, keys: Sequence[int], writing: Collection[str] | None) -> News:
+        """Read a page at a time until the state is level. Returns the last read, which says so."""
         damage: dict[str, DamageError] = {}
         passed: dict[str, JournalHead] = {}  # the damaged books, whose lines are not wanted again
         is_sound = self.state is self._state and not self.damage
@@ -157,7 +160,7 @@ class Replica:
         while True:
             after = {**self._state.heads, **passed}
             news, version = await self._store.read(after, version, keys, writing), b""
-            if any(tail.is_whole and not tail.follows for tail in news.tails.values()):
+            if any(tail.has_forked for tail in news.tails.values()):
                 await self._restore()
                 continue
             for book, tail in news.tails.items():
@@ -198,6 +201,8 @@ class Replica:
             self._unsaved += 1
             self._on_entry(last_hash := entry.hash)
         self._moved.add(book)
+        if not head.sequence and tail.lines and tail.head.sequence > _LONG_JOURNAL:
+            log.info("rebuilding book", extra={"book": book, "entries": tail.head.sequence})
         if sequence == tail.head.sequence and last_hash != tail.head.hash:
             return f"{name}, entry {sequence} is not the one that its head names"
         return None
@@ -222,34 +227,28 @@ class Replica:
 
     async def _restore(self) -> None:
         checkpoint = await self._store.checkpoint()
-        state = state_in(checkpoint)
-        unfounded = await self._lacking(state.heads if state else {})
-        witnessed = self._witnessed()
-        lost = await self._lacking(witnessed)
-        if checkpoint.mark and (state is None or unfounded):
+        state = state_in(checkpoint) or DeskState()
+        unfounded = await self._lost_of(state.heads)
+        lost = unfounded | await self._lost_of(self._witnessed())
+        mark = checkpoint.mark
+        if unfounded or (mark and not state.heads):
             await self._store.discard()
-        for book, sequence in (unfounded | lost).items():
-            was = witnessed[book] if book in lost or not state else state.heads[book]
-            facts = {"book": book, "sequence": sequence, "was": was.sequence, "hash": was.hash}
+            state, mark = DeskState(), b""
+        for book, (was, now) in lost.items():
+            facts = {"book": book, "sequence": now.sequence, "was": was.sequence, "hash": was.hash}
             log.error("store lost entries", extra=facts)
             self._confirmed.pop(book, None)
             self._on_loss()
-        self._moved |= self._state.heads.keys()
-        self._state, self._mark = (
-            (state, checkpoint.mark) if state and not unfounded else (DeskState(), b"")
-        )
-        self._moved |= self._state.heads.keys()
+        self._moved |= {*self._state.heads, *state.heads}
+        self._state, self._mark, self._unsaved = state, mark, 0
         self._keys.clear()
-        self._unsaved = 0
 
-    async def _lacking(self, heads: Mapping[str, JournalHead]) -> dict[str, int]:
-        """The books that no longer have these entries, each with its sequence now."""
+    async def _lost_of(self, heads: Heads) -> dict[str, tuple[JournalHead, JournalHead]]:
+        """Those of these entries that their books no longer have, each with its book's head now."""
         tails = (await self._store.read(heads)).tails if heads else {}
-        return {
-            b: tail.head.sequence for b, tail in tails.items() if tail.is_whole and not tail.follows
-        }
+        return {book: (heads[book], tail.head) for book, tail in tails.items() if tail.has_forked}
 
-    def _witnessed(self) -> Mapping[str, JournalHead]:
+    def _witnessed(self) -> Heads:
         """The entries whose loss is a fault. With replicas, a read may show unconfirmed ones."""
         if not self._store.replicas:
             return dict(self._state.heads)

@@ -50,6 +50,11 @@ class JournalTail(NamedTuple):
     follows: bool  # whether it still has the caller's point
     lines: list[bytes]  # perhaps only the first of them
 
+    @property
+    def has_forked(self) -> bool:
+        """Whether it is a sound journal that has lost the caller's entry, as in a failover."""
+        return self.is_whole and not self.follows
+
 
 class News(NamedTuple):
     """The answer to `Store.read`, as of one instant."""
