@@ -50,7 +50,7 @@ class SqliteStore(SqliteReader):
 
     is_shared = False
     replicas = 0
-    checkpoint_entries = 32_768
+    checkpoint_entries = 24_576  # more would slow a start after a kill, and fewer every trade
 
     def __init__(self, location: str, fsync: bool) -> None:
         self._fsync = fsync
