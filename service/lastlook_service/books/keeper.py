@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import lru_cache, partial
-from itertools import count
 from typing import Any, Self
 
 from lastlook.config.model import model_key
@@ -29,6 +28,7 @@ _FAULT_MEMORY_S = 5.0
 _MAX_DRAFTS_IN_DOUBT = 1000
 _EAGER_TRIES = 3  # after this many tries for a turn, each further try waits a millisecond
 _POLL_S = 0.25  # a shared store is read this often while nobody waits for a change
+_NO_BOOKS = frozenset[str]()
 
 book_of = lru_cache(maxsize=1024)(model_key)  # for the names of served models, which are few
 _utc_now = partial(datetime.now, UTC)
@@ -151,7 +151,7 @@ class Keeper:
         while True:
             if changes.has_waiters() or changes.is_wanted.is_set():
                 changes.is_wanted.clear()
-                books = self._all_books() - replica.damage.keys()
+                books = self._all_books().difference(replica.damage)
                 try:
                     await self.store.wait({b: replica.state.head(b).sequence for b in books})
                 except StoreError:  # a proxy may not pass such a wait, and then this polls
@@ -166,28 +166,31 @@ class Keeper:
                 changes.wake(fault=self._note(error) if isinstance(error, StoreError) else error)
 
     async def _write(self, writes: list[_Write]) -> None:
-        for tries in count(1):
+        tries = 0
+        while writes:
+            if (tries := tries + 1) > _EAGER_TRIES:
+                await asyncio.sleep(0.001)
             controls = [write for write in writes if write.book == CONTROLS_BOOK]
             await self._try(controls or writes)  # a halt waits for no trade
-            if not (writes := [write for write in writes if not write.answer.done()]):
-                break
-            if tries >= _EAGER_TRIES:
-                await asyncio.sleep(0.001)
+            writes = [write for write in writes if not write.answer.done()]
         await self.replica.save()
 
     async def _try(self, writes: list[_Write]) -> None:
         """Decide, store and answer, unless another server gets in first."""
-        replica, targets = self.replica, {(write.book, write.policy) for write in writes}
-        if writes[0].book == CONTROLS_BOOK:  # so no fill has a later time than a halt that stops it
-            behind = self._all_books()
+        replica, books, rosters, behind = self.replica, set(), set(), _NO_BOOKS
+        for book, policy in {(write.book, write.policy) for write in writes}:
+            books.add(book)
+            behind |= books_behind(book, policy)
+            if policy and policy.shared_risk:
+                rosters.add(roster_of(policy))
+        if CONTROLS_BOOK in books:  # it waits for all, so no fill is later than a halt of it
+            turn = behind = self._all_books()
         else:
-            behind = set[str]().union(*(books_behind(*each) for each in targets)) - {CONTROLS_BOOK}
-        known = await replica.take_turn(behind, {write.key: write.book for write in writes})
+            turn = behind - {CONTROLS_BOOK}
+        known = await replica.take_turn(turn, {write.key: write.book for write in writes})
         if known is None:
             return
-        books, now = {book for book, _ in targets}, self.clock()
-        self._check_clock(books, now)
-        rosters = {roster_of(policy) for _, policy in targets if policy and policy.shared_risk}
+        self._check_clock(books, now := self.clock())
         draft = Draft(replica.state, books, rosters)
         outcomes = [(w, self._decide(draft, w, known, now)) for w in writes if not w.answer.done()]
         if first_hash := draft.entries[0][0].hash if draft.entries else "":
@@ -240,9 +243,9 @@ class Keeper:
                 facts = ("model", "tier", "client", "halted", "widen_bp", "actor", "sequence")
                 log.info("control set", extra={name: getattr(entry, name) for name in facts})
 
-    def _all_books(self) -> set[str]:
+    def _all_books(self) -> frozenset[str]:
         served = (book_of(policy.name) for policy in self.served())
-        return {CONTROLS_BOOK, *self.replica.state.heads, *served}
+        return frozenset((CONTROLS_BOOK, *self.replica.state.heads, *served))
 
     def _check_clock(self, books: Iterable[str], now: datetime) -> float:
         """The most seconds by which a book's time is ahead. A large lead is logged once."""

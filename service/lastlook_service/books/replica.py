@@ -24,7 +24,7 @@ from lastlook_service.books.journal import (
     seal,
 )
 from lastlook_service.books.search import entry_at
-from lastlook_service.books.state import DeskState
+from lastlook_service.books.state import NEW_BOOK, DeskState
 from lastlook_service.books.stores.store import (
     NO_HEAD,
     DamageError,
@@ -53,17 +53,15 @@ class Draft:
         self.lines: defaultdict[str, list[bytes]] = defaultdict(list)
         self.keys: defaultdict[str, dict[int, int]] = defaultdict(dict)
         self.entries: list[tuple[JournalEntry, Policy | None]] = []
+        self.tables: dict[str, Table] = {}  # those that the entries name, by version
 
     def add(self, book: str, key: int, entry: JournalEntry, policy: Policy | None) -> None:
         self.lines[book].append(seal(entry, self.state.head(book).hash))
         self.keys[book][key] = entry.sequence
         self.entries.append((entry, policy))
+        if policy and (version := getattr(entry, "version", None)) and version not in self.tables:
+            self.tables[version] = policy.table
         self.state.apply(book, entry)
-
-    def tables(self) -> list[Table]:
-        """Those that the entries name."""
-        named = {policy for entry, policy in self.entries if getattr(entry, "version", None)}
-        return [policy.table for policy in named if policy]
 
 
 class Replica:
@@ -111,18 +109,21 @@ class Replica:
         """
         async with self._lock:
             news, known = await self._catch_up([*keys], books), {}
-            for key, sequence in self._found(news, keys).items() if news.is_turn else ():
+            if not news.is_turn:
+                return None
+            for key, sequence in self._found(news, keys).items():
                 try:
                     known[key] = await entry_at(self._store, keys[key], sequence)
                 except DamageError as error:
                     self.damage[keys[key]] = error
-            return known if news.is_turn else None
+            return known
 
-    async def append(self, draft: Draft, behind: Iterable[str]) -> bool:
+    async def append(self, draft: Draft, behind: frozenset[str]) -> bool:
         """Store a draft that was just made from `state`, unless a book `behind` it has moved."""
-        expected = {b: self.state.head(b) for b in (CONTROLS_BOOK, *behind) if b not in self.damage}
+        heads, sound = self.state.heads, behind.difference(self.damage)
+        expected = {book: heads.get(book, NEW_BOOK) for book in sound}
         version, self._version = self._version, b""  # after a failure, the next read is thorough
-        after = await self._store.append(expected, draft.lines, draft.tables(), version)
+        after = await self._store.append(expected, draft.lines, draft.tables.values(), version)
         if after is None:
             return False
         if self._store.replicas:
@@ -160,6 +161,8 @@ class Replica:
         while True:
             after = {**self._state.heads, **passed}
             news, version = await self._store.read(after, version, keys, writing), b""
+            if not news.tails and news.mark == self._mark:
+                break
             if any(tail.has_forked for tail in news.tails.values()):
                 await self._restore()
                 continue
@@ -208,10 +211,10 @@ class Replica:
         return None
 
     def _found(self, news: News, books: Mapping[int, str]) -> dict[int, int]:
-        recent = self._keys
-        return news.found | {
-            key: recent[book][key] for key, book in books.items() if key in recent.get(book, ())
-        }
+        for key, book in books.items():
+            if book in self._keys and key in self._keys[book]:
+                news.found[key] = self._keys[book][key]
+        return news.found
 
     def _adopt(self, mark: bytes) -> bool:
         """Forget the keys that a new checkpoint has, if it lies between the last one and here."""

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from lastlook_service.books.journal import CONTROLS_BOOK, hash_of
-from lastlook_service.books.stores.redis_reader import MOVED, RedisReader, head_text, old_key
+from lastlook_service.books.stores.redis_reader import MOVED, RedisReader, as_texts, old_key
 from lastlook_service.books.stores.redis_scripts import FORMAT_KEY, HEADS, JOURNAL, TABLE, VERSION
 from lastlook_service.books.stores.store import FORMAT, PAGE_ENTRIES, StoreError
 
@@ -30,8 +30,8 @@ async def make_ready(redis: RedisReader, served: Iterable[str] = ()) -> None:
             await redis.scan()  # an old server may have written more, up to that instant
     if store_format != FORMAT:
         await redis.run(("SET", FORMAT_KEY, FORMAT))
-    for book, head in (await redis.heads()).items():
-        await _add_to_heads(redis, book, head_text(head))
+    for book, head in as_texts(await redis.heads()).items():
+        await _add_to_heads(redis, book, head)
     for book, key in redis.journals.items():
         if key != JOURNAL + book:
             await _move_journal(redis, key, JOURNAL + book)

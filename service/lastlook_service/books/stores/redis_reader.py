@@ -28,6 +28,7 @@ from lastlook_service.books.stores.redis_url import RedisUrl
 from lastlook_service.books.stores.store import (
     FORMATS,
     Checkpoint,
+    Heads,
     JournalHead,
     StoreError,
     damaged,
@@ -141,8 +142,8 @@ def _book_and_part(key: str) -> tuple[str, str]:
     return unquote(tag.removeprefix("-")), part
 
 
-def head_text(head: JournalHead) -> str:
-    return f"{head.sequence}:{head.hash}"
+def as_texts(heads: Heads) -> dict[str, str]:
+    return {book: f"{head.sequence}:{head.hash}" for book, head in heads.items()}
 
 
 def sequences_of(keys: Sequence[int], replies: list[bytes | None]) -> dict[int, int]:

@@ -18,7 +18,7 @@ from lastlook_service.books.stores.redis_migration import make_ready
 from lastlook_service.books.stores.redis_reader import (
     LONG_TIMEOUT_S,
     RedisReader,
-    head_text,
+    as_texts,
     sequences_of,
     too_few_replicas,
 )
@@ -97,7 +97,7 @@ class RedisStore(RedisReader):
             "server": self._name,
             "replicas": self.replicas,
             "version": version.decode(),
-            "expected": _texts(expected),
+            "expected": as_texts(expected),
             "order": list(lines),
             "heads": {
                 book: f"{expected[book].sequence + len(new)}:{hash_of(new[-1])}"
@@ -119,7 +119,7 @@ class RedisStore(RedisReader):
         self, checkpoint: Checkpoint, replaces: bytes, keys: dict[int, int], heads: Heads
     ) -> None:
         cells = list(map(str, chain.from_iterable(keys.items())))
-        job = {"heads": _texts(heads), "keys": cells}
+        job = {"heads": as_texts(heads), "keys": cells}
         await self.run(_script(scripts.KEEP, job, replaces, *checkpoint), is_long=True)
 
     async def discard(self) -> None:
@@ -142,7 +142,7 @@ class RedisStore(RedisReader):
             "limit": PAGE_ENTRIES,
             "keys": [*map(str, keys)],
         }
-        return _script(scripts.READ, job, _encode(_texts(after)))
+        return _script(scripts.READ, job, _encode(as_texts(after)))
 
     async def _make_ready(self, served: Iterable[str] = ()) -> None:
         async with aclosing(RedisReader(self._location)) as redis:  # it has a longer time-out
@@ -183,7 +183,3 @@ class RedisStore(RedisReader):
 def _script(script: str, job: object, *arguments: object) -> Command:
     # EVAL and not EVALSHA, since a restart or a failover makes Redis forget its scripts.
     return ("EVAL", script, len(scripts.KEYS), *scripts.KEYS, _encode(job), *arguments)
-
-
-def _texts(heads: Heads) -> dict[str, str]:
-    return {book: head_text(head) for book, head in heads.items()}

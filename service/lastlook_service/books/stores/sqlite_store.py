@@ -5,6 +5,7 @@ GIL after each row. Only what waits for the disk goes to a thread.
 """
 
 import asyncio
+import os
 import sqlite3
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
@@ -68,8 +69,9 @@ class SqliteStore(SqliteReader):
             self._writer = stack.enter_context(closing(connect_writer(self._path, self._fsync)))
             self._reader = stack.enter_context(closing(connect_reader(self._path)))
             self._reader.execute("PRAGMA busy_timeout = 20")
-            self._inode = self._path.stat().st_ino
+            self._file_name, self._inode = str(self._path), self._path.stat().st_ino
             self._versions = {v for (v,) in self._reader.execute("SELECT version FROM tables")}
+            self._ids: dict[str, int] = dict(self._reader.execute("SELECT name, id FROM books"))
             self._resources = stack.pop_all()
 
     async def checkpoint(self) -> Checkpoint:
@@ -93,7 +95,7 @@ class SqliteStore(SqliteReader):
             with self._faults:
                 self._try_to_begin()
         found = self._find(keys, self._writer if writing else self._reader)
-        return News(b"unshared", tails, (await self.checkpoint()).mark, found)
+        return News(b"unshared", tails, (self._checkpoint or await self.checkpoint()).mark, found)
 
     async def append(
         self,
@@ -103,9 +105,11 @@ class SqliteStore(SqliteReader):
         version: bytes = b"",
     ) -> bytes | None:
         with self._faults:
-            is_stored = not lines or await self._commit(expected, lines, tables, _KEYS_PER_COMMIT)
-            self._writer.rollback()
-        return version if is_stored else None
+            if not lines:
+                self._writer.rollback()
+            elif not await self._commit(expected, lines, tables, _KEYS_PER_COMMIT):
+                return None
+        return version
 
     async def keep(
         self, checkpoint: Checkpoint, replaces: bytes, keys: dict[int, int], heads: Heads
@@ -173,7 +177,8 @@ class SqliteStore(SqliteReader):
             await asyncio.to_thread(self._writer.executescript, "PRAGMA wal_checkpoint")
             self._commits = 0
         new_tables = [table for table in tables if table.version not in self._versions]
-        await self._begin()
+        if not self._writer.in_transaction:
+            await self._begin()
         try:
             for book, new in lines.items():
                 if not self._write_lines(book, expected[book], new):
@@ -183,7 +188,7 @@ class SqliteStore(SqliteReader):
             if self._unwritten:
                 self._write_keys(self._unwritten[-keys:])
             # SQLite would go on writing to a file that nobody can open again.
-            if self._path.stat().st_ino != self._inode:
+            if os.stat(self._file_name).st_ino != self._inode:  # noqa: PTH116
                 raise StoreError(f"{self.label} was replaced while in use. Restart the server.")
             if is_new_log or new_tables or self._fsync:
                 await asyncio.to_thread(self._writer.commit)
@@ -191,7 +196,8 @@ class SqliteStore(SqliteReader):
                 self._writer.commit()
         finally:
             self._writer.rollback()
-        self._versions.update(table.version for table in new_tables)
+        for table in new_tables:
+            self._versions.add(table.version)
         del self._unwritten[-keys:]
         if not self._unwritten:
             self._keys = {}
@@ -217,12 +223,13 @@ class SqliteStore(SqliteReader):
         execute = self._writer.execute
         if not head.sequence:
             execute("INSERT OR IGNORE INTO books (name, hash) VALUES (?, '')", (book,))
-        row = execute("SELECT id, hash FROM books WHERE name = ?", (book,)).fetchone()
-        number, stored_hash = row or (0, None)
-        if stored_hash != head.hash:
+            self._ids = dict(execute("SELECT name, id FROM books"))
+        number = self._ids[book]
+        sql = "UPDATE books SET sequence = ?, hash = ? WHERE id = ? AND hash = ?"
+        if not execute(
+            sql, (head.sequence + len(lines), hash_of(lines[-1]), number, head.hash)
+        ).rowcount:
             return False
-        sql = "UPDATE books SET sequence = ?, hash = ? WHERE id = ?"
-        execute(sql, (head.sequence + len(lines), hash_of(lines[-1]), number))
         rows = enumerate(map(bytes.decode, lines), (number << SEQUENCE_BITS) + head.sequence + 1)
         # OR FAIL saves SQLite from logging how to undo one statement: we roll back them all.
         sql = repeated("INSERT OR FAIL INTO journal VALUES {}", "(?, ?)", len(lines))
