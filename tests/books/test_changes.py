@@ -3,7 +3,7 @@
 import asyncio
 import random
 from contextlib import AsyncExitStack, asynccontextmanager
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 
 import pytest
 
@@ -83,21 +83,21 @@ def test_without_the_right_to_block_a_waiting_caller_polls(redis, policy):
     assert asyncio.run(run()) == 1
 
 
-def test_a_control_that_ends_wakes_a_caller_and_another_book_does_not(location, policy):
+def test_a_control_that_ends_wakes_a_caller_and_another_book_does_not(location, policy, clock):
     async def run():
         async with reader_and_writer(location) as (reader, writer):
             await writer.submit(BOOK, trade(1), policy)
-            until = datetime.now(UTC) + timedelta(seconds=1)
+            until = clock.time + timedelta(seconds=0.2)
             await writer.control(control(1, halted=True, until=until))
             view = await reader.fresh(policy)
             assert view.effects[None, "acme"] == (True, 0)
-            readings, read = [], reader.view
-            reader.view = lambda *what: readings.append(what) or read(*what)
-            waiting = asyncio.create_task(next_view(reader, policy, view.token()))
+            woken = reader.replica.changes.wait(frozenset([BOOK]))
             for n in range(10):
                 await writer.submit("OTHER", trade(n), policy)
-            assert (await waiting).effects[None, "acme"] == (False, 0)
-            assert len(readings) <= 4
+            await reader.refresh()
+            ended, clock.time = reader.changed(view), until
+            await asyncio.wait_for(ended, 30)
+            assert (reader.view(policy).effects[None, "acme"], woken.done()) == ((False, 0), False)
 
     asyncio.run(run())
 

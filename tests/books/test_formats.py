@@ -31,17 +31,14 @@ from tests.books.samples import (
 )
 from tests.books.stores import (
     BOOK,
-    RedisServer,
     adjustment,
     audit,
     control,
-    free_port,
     journal,
     lastlook,
     record,
     trade,
 )
-from tests.servers import wait_for
 
 # Each format's orders in BOOK, its books' inventories, and each client's requests and fills there.
 _FIRST = FIRST_ORDERS + LATER_ORDERS
@@ -147,18 +144,6 @@ def test_a_files_migration_can_be_killed_at_any_statement(tmp_path, policy):
 
 class KilledError(Exception):
     pass
-
-
-@pytest.fixture(scope="module")
-def cluster(tmp_path_factory, shared_redis):
-    """A node that holds every slot, and so cannot rename a key into another."""
-    if not shared_redis.client.config_get("cluster-port"):
-        pytest.skip("before Redis 7, a cluster's own port cannot be chosen")
-    options = ("--cluster-enabled", "yes", "--cluster-port", str(free_port()))
-    with RedisServer(tmp_path_factory.mktemp("cluster"), *options) as node:
-        node.client.execute_command("CLUSTER", "ADDSLOTS", *range(16384))
-        wait_for(lambda: b"cluster_state:ok" in node.client.execute_command("CLUSTER", "INFO"))
-        yield node
 
 
 @pytest.mark.parametrize("kind", ["redis", "cluster"])

@@ -229,26 +229,21 @@ def test_silent_connections_cost_one_timeout_and_no_second_fill(
     assert asyncio.run(run()).sequence == len(journal(redis.url)) == 2
 
 
-def test_a_cluster_node_is_refused_by_name_unless_it_has_every_slot(redis, tmp_path, policy):
-    if not redis.client.config_get("cluster-port"):
-        pytest.skip("before Redis 7, a cluster's own port cannot be chosen")
-    options = ("--cluster-enabled", "yes", "--cluster-port", str(free_port()))
-    with RedisServer(tmp_path, *options, "--cluster-require-full-coverage", "no") as node:
-        node.client.execute_command("CLUSTER", "ADDSLOTS", *range(8192))
-        wait_for(lambda: b"cluster_state:ok" in node.client.execute_command("CLUSTER", "INFO"))
-        for url in (node.url, f"{node.url}/1"):
+def test_a_cluster_node_is_refused_by_name_unless_it_has_every_slot(cluster, policy):
+    cluster.client.flushall()
+    cluster.client.execute_command("CLUSTER", "DELSLOTS", *range(8192))
+    try:
+        for url in (cluster.url, f"{cluster.url}/1"):
             with pytest.raises(StoreError, match="node of a Redis Cluster"):
                 prepare(url)
-        node.client.execute_command("CLUSTER", "ADDSLOTS", *range(8192, 16384))
-        prepare(node.url)
-        pairs = Portfolio(small_portfolio()).policies
-        record(node.url, policy, trade(1), control(1, widen_bp=1.0))
-        record(node.url, pairs["USDJPY"], adjustment(1, 1), book="USDJPY")
-        assert record(node.url, pairs[BOOK], adjustment(2, 1))[0].exposure == {
-            "EUR": 2,
-            "JPY": -150,
-        }
-        assert audit(node.url)[BOOK].sequence == 2
+    finally:
+        cluster.client.execute_command("CLUSTER", "ADDSLOTS", *range(8192))
+    prepare(cluster.url)
+    record(cluster.url, policy, trade(1), control(1, widen_bp=1.0))
+    pairs = Portfolio(small_portfolio()).policies
+    record(cluster.url, pairs["USDJPY"], adjustment(1, 1), book="USDJPY")
+    (hedge,) = record(cluster.url, pairs[BOOK], adjustment(2, 1))
+    assert (hedge.exposure, audit(cluster.url)[BOOK].sequence) == ({"EUR": 2, "JPY": -150}, 2)
 
 
 def test_users_need_no_more_rights_than_the_docs_list(redis, policy):

@@ -47,9 +47,7 @@ class TradeRequest(Order, kw_only=True):
     request_id: RequestId
     tier: Tier = None
     markup_bp: Markup = 0.0
-    quote_id: Annotated[_Name | None, described("your id of the quote that was hit, in quotes")] = (
-        None
-    )
+    quote_id: Annotated[_Name | None, described("your id of the quote hit, in quotes")] = None
     quote_mid: Annotated[_Positive | None, described("the mid when that quote was made")] = None
     request_time: Annotated[Time | None, described(f"the time of the request {_TIME}")] = None
 

@@ -110,25 +110,22 @@ class OffsetsRoute:
 
     async def _work(self) -> None:
         while self._due:
-            calls, self._due, fault = self._due, [], None
+            calls, self._due = self._due, []
             try:
                 if not all(call.is_woken for call in calls):
                     await self._keeper.refresh()
             except Exception as error:  # whatever it is, no caller may be left waiting
-                fault = error
+                _refuse(calls, error)
+                continue
             turn_ends = monotonic() + _TURN_S
             for call in calls:
                 if monotonic() > turn_ends:
                     await asyncio.sleep(0)
                     turn_ends = monotonic() + _TURN_S
                 try:
-                    if fault:
-                        raise fault
                     self._answer_or_wait(call)
                 except Exception as error:
-                    settle(
-                        call.answer, unavailable(error) if isinstance(error, StoreError) else error
-                    )
+                    _refuse([call], error)
         self._worker = None
 
     def _answer_or_wait(self, call: _Call) -> None:
@@ -167,3 +164,8 @@ class OffsetsRoute:
     def _on_reload(self) -> None:
         self._pricers, self._cached_clients = {}, 0
         self._keeper.replica.changes.wake()
+
+
+def _refuse(calls: list[_Call], error: Exception) -> None:
+    for call in calls:
+        settle(call.answer, unavailable(error) if isinstance(error, StoreError) else error)

@@ -226,9 +226,8 @@ class SqliteStore(SqliteReader):
             self._ids = dict(execute("SELECT name, id FROM books"))
         number = self._ids[book]
         sql = "UPDATE books SET sequence = ?, hash = ? WHERE id = ? AND hash = ?"
-        if not execute(
-            sql, (head.sequence + len(lines), hash_of(lines[-1]), number, head.hash)
-        ).rowcount:
+        new_head = head.sequence + len(lines), hash_of(lines[-1])
+        if not execute(sql, (*new_head, number, head.hash)).rowcount:
             return False
         rows = enumerate(map(bytes.decode, lines), (number << SEQUENCE_BITS) + head.sequence + 1)
         # OR FAIL saves SQLite from logging how to undo one statement: we roll back them all.
