@@ -8,7 +8,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 import lastlook.policy
 from benchmarks.measure import best_of_rounds, heading, row
-from tests.models import base_config, base_table
+from tests.models import MARKET, base_config, base_table
 
 STATES = 1_000_000
 
@@ -24,10 +24,12 @@ def one_state(table):
     policy, ladder, rung = lastlook.Policy(table), lookup(table), lookup(table, np.s_[:1, :1])
     keys = base_config().as_keys()
     tiered = lastlook.Policy(lastlook.solve(keys | {"tiers": {"bank": {}, "fast": {}}}))
-    quote, validate, with_tier, twenty, two = best_of_rounds(
+    following = lastlook.Policy(lastlook.solve(keys | {"market": MARKET}))
+    quote, validate, with_tier, with_spread, twenty, two = best_of_rounds(
         lambda: policy.quote(mid=1.08345, inventory=3.4, score=0.07),
         lambda: policy.validate("bid", 1.0, price=1.08341, mid=1.08342, inventory=3.4, score=0.07),
         lambda: tiered.quote(mid=1.08345, inventory=3.4, score=0.07, tier="fast"),
+        lambda: following.quote(mid=1.08345, inventory=3.4, score=0.07, market_spread_bp=0.9),
         lambda: ladder((3.4, 0.07)),
         lambda: rung((3.4, 0.07)),
     )
@@ -37,10 +39,9 @@ def one_state(table):
     ):
         beside = f"SciPy, {count} values: {baseline * 1e6:.0f} µs"
         row(work, f"{taken * 1e6:.2f} µs", beside, f"{baseline / taken:.0f}×", "goal 100× faster")
-    beside, ratio = f"without: {quote * 1e6:.2f} µs", f"{with_tier / quote:.2f}×"
-    row(
-        "Policy.quote with a tier", f"{with_tier * 1e6:.2f} µs", beside, ratio, "goal 1.15× at most"
-    )
+    for what, taken, goal in (("tier", with_tier, 1.15), ("spread", with_spread, 1.05)):
+        figures = f"{taken * 1e6:.2f} µs", f"without: {quote * 1e6:.2f} µs", f"{taken / quote:.2f}×"
+        row(f"Policy.quote with a {what}", *figures, f"goal {goal}× at most")
 
 
 def many_states(table, count):

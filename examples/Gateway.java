@@ -5,7 +5,7 @@
 // Each client is NAME[,TIER[,MARKUP_BP]]. The token, if any, is read from LASTLOOK_TOKEN.
 // Lines on standard input stand in for your market data and your clients' requests:
 //
-//   tick MID                                         prints every client's prices
+//   tick MID [SPREAD_BP]                             prints every client's prices
 //   volatility BP                                    for a model with a volatility axis
 //   trade CLIENT ID bid|ask SIZE PRICE [AGE_MS]      prints the decision, at the latest mid
 
@@ -21,6 +21,7 @@ import java.net.http.HttpResponse;
 import java.nio.charset.StandardCharsets;
 import java.time.Duration;
 import java.util.ArrayList;
+import java.util.Arrays;
 import java.util.LinkedHashMap;
 import java.util.List;
 import java.util.Map;
@@ -53,19 +54,37 @@ public class Gateway {
     }
 
     /** One client's offsets by size. NaN is a side that is not quoted. */
-    record Ladder(String client, double[] bidBp, double[] askBp) {}
+    record Ladder(String client, double[] bidBp, double[] askBp,
+                  double[] marginBp, double minSpreadBp, double minOffsetBp) {
+
+        /** For a model with [market]: the offsets when margins are `width` times the usual. */
+        Ladder at(double width) {
+            double[] bids = bidBp.clone(), asks = askBp.clone();
+            double leastBid = minOffsetBp, leastAsk = minOffsetBp;
+            for (int size = 0; size < bids.length; size++) {
+                double gain = (width - 1) * marginBp[size];
+                double lacking = (minSpreadBp - bids[size] - asks[size]) / 2;
+                if (lacking > gain) gain = lacking; // never so if a side is NaN
+                bids[size] = leastBid = Math.max(bids[size] + gain, leastBid);
+                asks[size] = leastAsk = Math.max(asks[size] + gain, leastAsk);
+            }
+            return new Ladder(client, bids, asks, marginBp, minSpreadBp, minOffsetBp);
+        }
+    }
 
     /** One answer of the offsets route, and the volatility that it was asked for. */
     record Offsets(String state, long sequence, boolean isLong, BigDecimal tick,
                    double ticksPerUnit, boolean roundsOutward, List<Ladder> ladders,
-                   Double volatilityBp) {
+                   Map<?, ?> market, Double volatilityBp) {
 
         static Offsets of(Map<?, ?> answer, Double volatilityBp) {
             var ladders = new ArrayList<Ladder>();
             for (Object each : (List<?>) answer.get("clients")) {
                 var keys = (Map<?, ?>) each;
                 ladders.add(new Ladder((String) keys.get("client"),
-                        numbers(keys.get("bid_offset_bp")), numbers(keys.get("ask_offset_bp"))));
+                        numbers(keys.get("bid_offset_bp")), numbers(keys.get("ask_offset_bp")),
+                        numbers(keys.get("margin_bp")), number(keys.get("min_spread_bp"), 0),
+                        number(keys.get("min_offset_bp"), Double.NEGATIVE_INFINITY)));
             }
             var inventory = (BigDecimal) answer.get(
                     answer.containsKey("priced_inventory") ? "priced_inventory" : "inventory");
@@ -73,18 +92,29 @@ public class Gateway {
             return new Offsets((String) answer.get("state"),
                     ((BigDecimal) answer.get("sequence")).longValue(), inventory.signum() > 0, tick,
                     BigDecimal.ONE.divide(tick, MathContext.DECIMAL128).doubleValue(),
-                    answer.get("rounding").equals("outward"), ladders, volatilityBp);
+                    answer.get("rounding").equals("outward"), ladders,
+                    (Map<?, ?>) answer.get("market"), volatilityBp);
+        }
+
+        static double number(Object value, double ifNull) {
+            return value == null ? ifNull : ((Number) value).doubleValue();
         }
 
         static double[] numbers(Object array) {
-            return ((List<?>) array).stream()
-                    .mapToDouble(each -> each == null ? Double.NaN : ((Number) each).doubleValue())
-                    .toArray();
+            return array == null ? null
+                    : ((List<?>) array).stream().mapToDouble(x -> number(x, Double.NaN)).toArray();
         }
 
         /** One client's bids and asks. This is all the work that a tick needs. */
-        Map<String, Object> prices(Ladder ladder, double mid) {
-            double[] bids = round(mid, ladder.bidBp, BID), asks = round(mid, ladder.askBp, ASK);
+        Map<String, Object> prices(Ladder ladder, double mid, double spreadBp) {
+            if (market != null) {
+                double ratio = spreadBp / number(market.get("spread_bp"), 0);
+                double width = Math.max(1 + number(market.get("follow"), 0) * (ratio - 1), 0.25);
+                boolean quotes = spreadBp <= number(market.get("halt_spread_bp"), 0);
+                ladder = ladder.at(quotes ? width : Double.NaN);
+            }
+            double[] bids = round(mid, spreadBp, ladder.bidBp, BID);
+            double[] asks = round(mid, spreadBp, ladder.askBp, ASK);
             // The side that would add to the position gives way, so that no bid reaches an ask.
             uncross(isLong ? bids : asks, isLong ? asks : bids);
             return Json.object("client", ladder.client, "sequence", sequence,
@@ -92,11 +122,14 @@ public class Gateway {
         }
 
         /** Prices in ticks times the side's sign, so that more is always better for the client. */
-        double[] round(double mid, double[] offsetsBp, int sign) {
+        double[] round(double mid, double spreadBp, double[] offsetsBp, int sign) {
             double[] ticks = new double[offsetsBp.length];
+            // No bid is above the market's ask, and no ask is below its bid.
+            double most = Math.floor(mid * ticksPerUnit * (sign + spreadBp * 5e-5) + 1e-9);
             for (int size = 0; size < ticks.length; size++) {
                 double exact = mid * ticksPerUnit * (sign - offsetsBp[size] * 1e-4);
                 ticks[size] = roundsOutward ? Math.floor(exact + 1e-9) : -Math.floor(0.5 - exact);
+                if (market != null) ticks[size] = Math.min(ticks[size], most);
             }
             return ticks;
         }
@@ -126,7 +159,15 @@ public class Gateway {
     final String bookUrl;
     volatile Offsets offsets; // null while the server is lost, and then nothing is quoted
     volatile Double volatilityBp;
+    volatile double[] sizes = {};
     Double mid;
+    double spreadBp = Double.NaN; // without one, a model with [market] is not quoted
+    /** The market's spread behind each recent price, since a trade must carry that one. */
+    final Map<String, Double> spreadsQuoted = new LinkedHashMap<>(16, 0.75f, true) {
+        protected boolean removeEldestEntry(Map.Entry<String, Double> eldest) {
+            return size() > 100_000;
+        }
+    };
 
     Gateway(String server, String model, List<Client> streamed) {
         bookUrl = server + "/v1/books/" + model;
@@ -147,7 +188,9 @@ public class Gateway {
             try {
                 var answer = post("/offsets", request, WAIT.plus(TIMEOUT));
                 if (answer.statusCode() != 200) throw new IOException(answer.body());
-                offsets = Offsets.of((Map<?, ?>) new Json(answer.body()).read(), volatility);
+                var keys = (Map<?, ?>) new Json(answer.body()).read();
+                sizes = Offsets.numbers(keys.get("sizes"));
+                offsets = Offsets.of(keys, volatility);
                 if (last == null) print(Json.object("quoting", true));
                 lastFault = null;
             } catch (IOException | RuntimeException fault) {
@@ -161,13 +204,31 @@ public class Gateway {
         }
     }
 
-    void onTick(double newMid) {
-        if (!(newMid > 0 && Double.isFinite(newMid))) throw new NumberFormatException("bad mid");
+    void onTick(double newMid, double newSpreadBp) {
+        if (!(newMid > 0 && Double.isFinite(newMid)) || newSpreadBp < 0) {
+            throw new NumberFormatException("bad tick");
+        }
         mid = newMid;
+        spreadBp = newSpreadBp;
         Offsets now = offsets; // read once, so that all the prices come from one state
-        var prices = now == null
-                ? List.of() : now.ladders.stream().map(each -> now.prices(each, newMid)).toList();
+        var prices = new ArrayList<Map<String, Object>>();
+        for (Ladder ladder : now == null ? List.<Ladder>of() : now.ladders) {
+            var own = now.prices(ladder, mid, spreadBp);
+            prices.add(own);
+            for (String side : now.market == null ? List.<String>of() : List.of("bid", "ask")) {
+                var byRung = (List<?>) own.get(side);
+                for (int rung = 0; rung < byRung.size(); rung++) {
+                    if (byRung.get(rung) instanceof BigDecimal price) {
+                        spreadsQuoted.put(quoteKey(ladder.client, side, rung, price), spreadBp);
+                    }
+                }
+            }
+        }
         print(Json.object("mid", newMid, "prices", prices));
+    }
+
+    static String quoteKey(String client, String side, long rung, BigDecimal price) {
+        return client + " " + side + " " + rung + " " + price.stripTrailingZeros();
     }
 
     /** A trade as it stands when it arrives. Every retry sends exactly this. */
@@ -178,6 +239,12 @@ public class Gateway {
                 "size", new BigDecimal(words[4]), "price", new BigDecimal(words[5]), "mid", mid,
                 "quote_age_ms", words.length > 6 ? new BigDecimal(words[6]) : null,
                 "volatility_bp", now == null ? volatilityBp : now.volatilityBp));
+        if (now == null ? !spreadsQuoted.isEmpty() : now.market != null) {
+            double size = Double.parseDouble(words[4]);
+            long rung = Arrays.stream(sizes).filter(each -> each < size - 1e-10).count();
+            String key = quoteKey(words[1], words[3], rung, new BigDecimal(words[5]));
+            request.put("market_spread_bp", spreadsQuoted.getOrDefault(key, spreadBp));
+        }
         return request;
     }
 
@@ -241,7 +308,8 @@ public class Gateway {
             String[] words = line.strip().split("\\s+");
             try {
                 switch (words[0]) {
-                    case "tick" -> gateway.onTick(Double.parseDouble(words[1]));
+                    case "tick" -> gateway.onTick(Double.parseDouble(words[1]),
+                            words.length > 2 ? Double.parseDouble(words[2]) : Double.NaN);
                     case "volatility" -> gateway.volatilityBp = Double.valueOf(words[1]);
                     case "trade" -> {
                         var request = gateway.tradeRequest(words);

@@ -40,6 +40,10 @@ class Market(Struct, kw_only=True, forbid_unknown_fields=True, gc=False):
 
     mid: Annotated[float, described("the mid price now, such as 1.08345", exclusiveMinimum=0)]
     volatility_bp: Volatility = None
+    market_spread_bp: Annotated[
+        float | None,
+        described("the market's ask less its bid in bp, if the model has [market]", minimum=0),
+    ] = None
 
 
 class Order(Market, kw_only=True):
@@ -63,6 +67,7 @@ class ClientTerms(Struct, frozen=True, gc=False):
     score: float
     markup_bp: float = 0.0
     halted: bool = False
+    margin_scale: float = 1.0  # a factor on the margins, in a price test
 
 
 def as_number(field: str, value: Any) -> float:

@@ -15,17 +15,18 @@ from numpy.typing import ArrayLike
 
 from lastlook.config.model import MIN_MID_TICKS
 from lastlook.config.protocols import PROTOCOLS
-from lastlook.config.sections import MAX_SIZES
+from lastlook.config.sections import MAX_SIZES, MIN_WIDTH
 from lastlook.errors import RequestError
 from lastlook.exposure import MAX_RATE_RATIO, Held, Position
 from lastlook.inputs import MAX_LIMITS, ClientTerms, Market, Order, as_number, at_index, broadcast
+from lastlook.names import EVERYONE_ELSE, as_seen
 from lastlook.results import Decision, Hedge, Ladders, Level, Quote, Reason, Side, SideQuote
 from lastlook.tables.table import Floats, Table
 from lastlook.text.files import StrPath
 
 _INFINITY = float("inf")
 _NAN = float("nan")
-_MIN_MID_TICKS = MIN_MID_TICKS  # as a C constant
+_MIN_MID_TICKS, _MIN_WIDTH = MIN_MID_TICKS, MIN_WIDTH  # as C constants
 _BATCH = 32  # `quote_many` locates this many states at once, so the processor overlaps the searches
 _MAX_EXACT_DIGITS = 1e12  # a price without its decimal point; floats still tell such ticks apart
 _MAX_MARKUP_BP = MAX_MARKUP_BP = 1000.0  # the private name is a C constant
@@ -58,14 +59,21 @@ class Policy:
         self._is_even = table.is_even
         self._inventories = _view(table.inventory)
         self._volatilities = _view(table.volatility_bp)
+        self._assumes_volatility = False
         self._volatility_bp = config.volatility_bp
+        market = config.market
+        self._usual_spread_bp = market.spread_bp if market else 0.0  # so 0 means no [market]
+        self._follow = market.follow if market else 0.0
+        self._halt_spread_bp = market.halt_spread_bp if market else _INFINITY
+        self._clients = {as_seen(name): tier for name, tier in (config.clients or {}).items()}
+        self._clients |= config.clients or {}
         self._halts_above_axis = config.above_volatility_range == "halt"
         rates = table.hedge_millions_per_minute
         self._hedge_rates = _view(np.zeros(0) if rates is None else rates)
         self._outward = config.rounding == "outward"
-        self._max_slippage_bp = config.max_slippage_bp
+        self._has_own_bound = config.max_slippage_bp is None
         # A price this close to the dealer's own is never off market, however far from the mid.
-        self._near_own_price_bp = config.max_slippage_bp / 2
+        self._near_share_of_bound = 0.5
         # One division of whole numbers gives the float nearest a decimal, which prints cleanly.
         numerator, denominator = Decimal(repr(config.tick)).as_integer_ratio()
         self._tick_numerator = float(numerator)
@@ -105,6 +113,7 @@ class Policy:
         score: float,
         volatility_bp: float | None = None,
         *,
+        market_spread_bp: float | None = None,
         tier: str | None = None,
         markup_bp: float = 0.0,
         halted: bool = False,
@@ -116,7 +125,8 @@ class Policy:
             inventory: the dealer's position in millions, positive when long.
             score: the client's rejection score, from 0 to 1.
             volatility_bp: the volatility a day, if the model has `volatility_range_bp`.
-            tier: the client's tier, if the model has tiers.
+            market_spread_bp: the market's ask less its bid, if the model has `[market]`.
+            tier: the client's tier, if the model has tiers. See `tier_of`.
             markup_bp: added to every offset before the prices are rounded.
             halted: if true, no side is quoted.
 
@@ -124,7 +134,7 @@ class Policy:
             policy.quote(1.08345, 3.4, 0.07).levels[0].bid.price  # 1.08339
         """
         state = self._locate(inventory, tier, score, markup_bp, halted)
-        self._see_market(state, mid, volatility_bp)
+        self._see_market(state, mid, volatility_bp, market_spread_bp)
         return self._as_quote(state)
 
     def ladder(self, market: Market, held: Held, terms: ClientTerms) -> Quote:
@@ -138,6 +148,7 @@ class Policy:
         score: ArrayLike,
         volatility_bp: ArrayLike | None = None,
         *,
+        market_spread_bp: ArrayLike | None = None,
         tier: str | None = None,
         markup_bp: ArrayLike = 0.0,
     ) -> Ladders:
@@ -152,14 +163,16 @@ class Policy:
         own = self._tier(tier)
         if len(self._volatilities) == 1 or volatility_bp is None:
             volatility_bp = self._volatility(volatility_bp)
+        if not self._usual_spread_bp or market_spread_bp is None:
+            market_spread_bp = self._spread_bp(market_spread_bp)
         if self.shared_risk is not None:
             raise self._needs_exposure()
         given = {"mid": mid, "inventory": inventory, "score": score, "volatility_bp": volatility_bp}
-        given["markup_bp"] = markup_bp
-        mids, inventories, scores, volatilities, markups = map(_strided, broadcast(given))
+        given |= {"market_spread_bp": market_spread_bp, "markup_bp": markup_bp}
+        mids, inventories, scores, volatilities, spreads, markups = map(_strided, broadcast(given))
         arrays = np.empty((6, len(mids), self._rungs))
         out = _writable(arrays)
-        self._write_ladders(own, mids, inventories, scores, volatilities, markups, out)
+        self._write_ladders(own, mids, inventories, scores, volatilities, spreads, markups, out)
         return Ladders(self.table.size, *arrays)
 
     def hedge(self, inventory: Held, volatility_bp: float | None = None) -> Hedge:
@@ -192,6 +205,7 @@ class Policy:
         quote_age_ms: float | None = None,
         volatility_bp: float | None = None,
         *,
+        market_spread_bp: float | None = None,
         tier: str | None = None,
         markup_bp: float = 0.0,
         halted: bool = False,
@@ -203,6 +217,7 @@ class Policy:
             size: in millions. It is priced as the smallest size on the ladder that covers it.
             price: the quote that the client hit. The caller must check that it was streamed.
             mid, inventory, score, volatility_bp, tier: the state now, as for `quote`.
+            market_spread_bp: the one that priced the quote, if the model has `[market]`.
             quote_age_ms: the age of that quote, if the model sets `max_quote_age_ms`.
             markup_bp: the client's markup, which is part of the dealer's own price.
             halted: if true, the request is rejected with the reason "halted".
@@ -212,13 +227,25 @@ class Policy:
             decision.accepted, decision.fill_price, decision.inventory  # True, 1.08339, 4.4
         """
         state = self._locate(inventory, tier, score, markup_bp, halted)
-        self._see_market(state, mid, volatility_bp)
+        self._see_market(state, mid, volatility_bp, market_spread_bp)
         return self._decide(state, side, size, price, quote_age_ms)
 
     def decide(self, order: Order, held: Held, terms: ClientTerms) -> Decision:
         """`validate`, from records."""
         state = self._locate_records(order, held, terms)
         return self._decide(state, order.side, order.size, order.price, order.quote_age_ms)
+
+    def tier_of(self, client: str) -> str | None:
+        """The tier that the table's clients file gives a client. None on a model without tiers."""
+        if None in self._tiers:
+            return None
+        tiers = self._clients
+        tier: str | None = tiers.get(client) or tiers.get(as_seen(client), tiers.get(EVERYONE_ELSE))
+        if tier is not None:
+            return tier
+        why = f", since {client!r:.80} is not in the clients file, nor is *" if tiers else ""
+        known = ", ".join(self.table.tiers)
+        raise RequestError("tier", f"is required{why}. {self.name}'s tiers are: {known}")
 
     # Below, `sign` is +1 on the bid and -1 on the ask, and "signed ticks" are a price times that
     # sign. On either side, more signed ticks is then a better price for the client.
@@ -247,10 +274,13 @@ class Policy:
         # The markup moves the client's whole ladder, so it does not count as distance from the mid.
         from_mid_bp = abs((hit - state.mid_ticks) * tick_bp + sign * state.markup_bp)
         from_own_bp = abs(slippage) * tick_bp
+        bound_bp = state.along_volatility(tier.off_market_bp, 0, 1)
+        if self._has_own_bound:
+            bound_bp += 2 * state.spread_bp + 4 * tick_bp  # a wide market jumps further
         reason: Reason | None = None
         if stale:
             reason = "stale"
-        elif from_mid_bp > self._max_slippage_bp + 1e-9 and from_own_bp > self._near_own_price_bp:
+        elif from_mid_bp > bound_bp + 1e-9 and from_own_bp > bound_bp * self._near_share_of_bound:
             reason = "off_market"
         if rung >= ladder.quoted(sign):
             return self._without_price(reason or "inventory_limit", state)
@@ -300,14 +330,37 @@ class Policy:
             ladder.offsets_bp[column] += markup_bp
         ladder.bids = self._quoted_rungs(state, ladder, 1.0)
         ladder.asks = self._quoted_rungs(state, ladder, -1.0)
+        if state.margin_scale != 1:
+            self._widen(state, ladder, state.margin_scale - 1, 1.0)
+
+    def _widen(self, state: "_State", ladder: "_Ladder", extra: float, scale: float) -> None:
+        """Add `extra` times the margins, which are `scale` times the table's.
+
+        Narrower quotes could break the ladder's rules, so this keeps them. A gateway repeats these
+        steps, as docs/stream.md gives them.
+        """
+        tier, rungs = state.tier, self._rungs
+        least_spread_bp = tier.min_spread_bp + 2 * state.markup_bp
+        bid_bp = ask_bp = tier.min_offset_bp + state.markup_bp
+        for rung in range(rungs):
+            bid, ask = ladder.offsets_bp[rung], ladder.offsets_bp[rungs + rung]
+            gain_bp = extra * (scale * state.along_volatility(tier.margins_bp, rung, rungs))
+            if rung < ladder.bids and rung < ladder.asks:
+                gain_bp = max(gain_bp, (least_spread_bp - bid - ask) / 2)
+            ladder.offsets_bp[rung] = bid_bp = max(bid + gain_bp, bid_bp)
+            ladder.offsets_bp[rungs + rung] = ask_bp = max(ask + gain_bp, ask_bp)
 
     def _price_ladder(self, state: "_State", ladder: "_Ladder") -> None:
         """The prices that every quote and decision is read from."""
         self._read_offsets(state, ladder)
+        if self._usual_spread_bp:
+            self._widen(state, ladder, state.width - 1, state.margin_scale)
         # The side that would add to the position gives way, to stay a tick clear of the other.
         sign, bound = -1.0 if state.inventory > 0 else 1.0, _INFINITY
         for _ in range(2):
             first, quoted, best = self._column(0, sign), ladder.quoted(sign), -_INFINITY
+            if self._usual_spread_bp:  # no bid is above the market's ask, nor ask below its bid
+                bound = min(bound, (state.mid_ticks * (sign + state.spread_bp * 5e-5) + 1e-9) // 1)
             for column in range(first, first + self._rungs):
                 ticks = min(self._round(state, ladder.offsets_bp[column], sign), bound)
                 ladder.ticks[column] = ticks
@@ -315,8 +368,14 @@ class Policy:
             sign, bound = -sign, -best - 1
 
     def _read_tolerances(self, state: "_State", ladder: "_Ladder", first: int, count: int) -> None:
-        if state.tier.rejects:
-            state.read(state.tier.tolerances_bp, first, count, ladder.tolerances_bp)
+        tier, rungs, extra = state.tier, self._rungs, state.width * state.margin_scale - 1
+        if tier.rejects:
+            state.read(tier.tolerances_bp, first, count, ladder.tolerances_bp)
+        if tier.rejects and extra:
+            for column in range(first, first + count):
+                rung = column if column < rungs else column - rungs
+                gain_bp = extra * state.along_volatility(tier.margins_bp, rung, rungs)
+                ladder.tolerances_bp[column] = max(ladder.tolerances_bp[column] + gain_bp, 0.0)
 
     def _quoted_rungs(self, state: "_State", ladder: "_Ladder", sign: float) -> int:
         """How many sizes, from the smallest, the limits leave room for."""
@@ -361,6 +420,7 @@ class Policy:
         inventories: Sequence[float],
         scores: Sequence[float],
         volatilities: Sequence[float],
+        spreads: Sequence[float],
         markups: Sequence[float],
         out: MutableSequence[float],
     ) -> None:
@@ -378,6 +438,7 @@ class Policy:
                     state.mid_ticks = self._mid_ticks(_finite("mid", mids[index]))
                     self._hold(state, _finite("inventory", inventories[index]))
                     state.see_client(_finite("score", scores[index]), markups[index], False)
+                    self._see_spread(state, _finite("market_spread_bp", spreads[index]))
                     self._place(state, self._on_axis(_finite("volatility_bp", volatilities[index])))
                 for index in range(first, last):
                     state = states[index - first]
@@ -434,13 +495,35 @@ class Policy:
         state.see_client(_number("score", score), _number("markup_bp", markup_bp), halted)
         return state
 
-    def _see_market(self, state: "_State", mid: object, volatility_bp: object) -> None:
+    def _see_market(
+        self, state: "_State", mid: object, volatility_bp: object, spread_bp: object
+    ) -> None:
         state.mid_ticks = self._mid_ticks(_number("mid", mid))
+        self._see_spread(state, self._spread_bp(spread_bp))
         self._place(state, self._volatility(volatility_bp))
+
+    def _spread_bp(self, spread_bp: object) -> float:
+        if (spread_bp is None) == (self._usual_spread_bp == 0):
+            return 0.0 if spread_bp is None else _number("market_spread_bp", spread_bp)
+        problem = f"{self.name} has no [market]. Leave this out"
+        if spread_bp is None:
+            problem = f"is required, since {self.name} has [market]. Give ask less bid, in bp"
+        raise RequestError("market_spread_bp", problem)
+
+    def _see_spread(self, state: "_State", spread_bp: float) -> None:
+        if spread_bp < 0:
+            raise RequestError("market_spread_bp", f"must not be negative, but is {spread_bp}")
+        state.spread_bp, state.width = spread_bp, 1.0
+        if spread_bp > self._halt_spread_bp:
+            state.is_halted = True
+        elif self._usual_spread_bp:
+            ratio = spread_bp / self._usual_spread_bp
+            state.width = max(1 + self._follow * (ratio - 1), _MIN_WIDTH)
 
     def _locate_records(self, market: Market, held: Held, terms: ClientTerms) -> "_State":
         state = self._locate(held, terms.tier, terms.score, terms.markup_bp, terms.halted)
-        self._see_market(state, market.mid, market.volatility_bp)
+        state.margin_scale = terms.margin_scale
+        self._see_market(state, market.mid, market.volatility_bp, market.market_spread_bp)
         return state
 
     def _hold_any(self, state: "_State", inventory: Any) -> None:
@@ -528,7 +611,13 @@ class Policy:
 
     def _volatility(self, volatility_bp: object) -> float:
         if volatility_bp is None:
-            return self._volatility_bp
+            if len(self._volatilities) == 1 or self._assumes_volatility:
+                return self._volatility_bp
+            raise RequestError(
+                "volatility_bp",
+                f"is required, since {self.name} has volatility_range_bp. Give the volatility now "
+                "in bp a day, as from lastlook.TrailingVolatility",
+            )
         if len(self._volatilities) == 1:
             raise RequestError(
                 "volatility_bp",
@@ -596,6 +685,10 @@ class _Tier:
         self.scores = _view(table.score)
         self.offsets_bp = _view(table.offset_bp)
         self.tolerances_bp = _view(table.tolerance_bp)
+        self.margins_bp = _view(table.margin_bp)
+        self.off_market_bp = _view(table.off_market_bp)
+        self.min_spread_bp = config.min_spread_bp
+        self.min_offset_bp = -_INFINITY if config.min_offset_bp is None else config.min_offset_bp
         self.rejects, self.improves = PROTOCOLS[config.protocol]
         self.max_quote_age_ms = config.max_quote_age_ms or _INFINITY
         self.smoothing = config.reputation.smoothing
@@ -632,6 +725,9 @@ class _State:
     ask_cash_room: float
     score: float
     markup_bp: float
+    margin_scale: float
+    spread_bp: float  # the market's
+    width: float  # the factor on margins at that spread
     is_halted: bool
     row: int
     layer: int  # of volatility
@@ -649,6 +745,7 @@ class _State:
         if not 0 <= markup_bp <= _MAX_MARKUP_BP:
             check_markup("markup_bp", markup_bp)
         self.score, self.markup_bp, self.is_halted = score, markup_bp, halted
+        self.margin_scale = 1.0
 
     def cash_room(self, sign: float) -> float:
         return self.bid_cash_room if sign > 0 else self.ask_cash_room
@@ -667,6 +764,13 @@ class _State:
             for column in range(first, first + count):
                 higher = _bilinear(values, start + column, step, across, above, up)
                 out[column] += weight * (higher - out[column])
+
+    def along_volatility(self, values: Sequence[float], row: int, rows: int) -> float:
+        """The value in an array that is indexed by (row, volatility)."""
+        at = row + self.layer * rows
+        if self.volatility_weight:
+            return _linear(values, at, rows, self.volatility_weight)
+        return values[at]
 
     def read_desk(self, values: Sequence[float], rows: int) -> float:
         """The value in an array that is indexed by (inventory, volatility) alone."""
@@ -698,40 +802,53 @@ def client_offsets(
     markups_bp: Sequence[float],
     tiers: list[str | None],
     halts: list[bool],
+    margin_scales: Sequence[float],
 ) -> Sequence[float]:
     """Each client's `offset_bp` at every bid and then every ask, end to end. NaN is not quoted.
+
+    With `[market]` they are at its usual spread, and each client's go on with what `_widen` needs:
+    the margins, the least spread and the least offset.
 
     There is no mid, so a portfolio's limits are checked at the config's rates.
     """
     count, rungs = len(tiers), policy._rungs
-    if not count == len(scores) == len(markups_bp) == len(halts):
+    if not count == len(scores) == len(markups_bp) == len(halts) == len(margin_scales):
         raise ValueError("each column needs one item for each client")
-    offsets, state, ladder = np.empty(2 * rungs * count).data, _State(), _Ladder()
+    stride = 3 * rungs + 2 if policy._usual_spread_bp else 2 * rungs
+    offsets, state, ladder = np.empty(stride * count).data, _State(), _Ladder()
     out = cast(MutableSequence[float], offsets)
     policy._hold_any(state, inventory)
     volatility = policy._volatility(volatility_bp)
     state.mid_ticks = policy._rate_ticks
     for client in range(count):
-        state.tier, at = policy._tier(tiers[client]), 2 * rungs * client
+        state.tier, at = policy._tier(tiers[client]), stride * client
         state.see_client(scores[client], markups_bp[client], halts[client])
+        state.margin_scale = margin_scales[client]
         policy._place(state, volatility)
         policy._read_offsets(state, ladder)
         for rung in range(rungs):
             out[at + rung] = ladder.offsets_bp[rung] if rung < ladder.bids else _NAN
             out[at + rungs + rung] = ladder.offsets_bp[rungs + rung] if rung < ladder.asks else _NAN
+        if policy._usual_spread_bp:
+            for rung in range(rungs):
+                margin_bp = state.along_volatility(state.tier.margins_bp, rung, rungs)
+                out[at + 2 * rungs + rung] = state.margin_scale * margin_bp
+            out[at + 3 * rungs] = state.tier.min_spread_bp + 2 * state.markup_bp
+            out[at + 3 * rungs + 1] = state.tier.min_offset_bp + state.markup_bp
     return cast(Sequence[float], offsets)
 
 
 def replaying(table: Table, off_market_from_mid_alone: bool = False) -> Policy:
     """A policy that can repeat the decisions of earlier releases, for the audit.
 
-    It takes any inventory, since release 1.0 took one that was sent in units. Releases to 1.1
-    measured `off_market` from the mid alone, and so could reject the dealer's own price.
+    It takes any inventory, since release 1.0 took one that was sent in units. Releases to 1.2
+    took a missing volatility for the config's. Releases to 1.1 measured `off_market` from the mid
+    alone, and so could reject the dealer's own price.
     """
     policy = Policy(table)
-    policy._max_inventory = _INFINITY
+    policy._max_inventory, policy._assumes_volatility = _INFINITY, True
     if off_market_from_mid_alone:
-        policy._near_own_price_bp = -1.0
+        policy._near_share_of_bound = -1.0
     return policy
 
 

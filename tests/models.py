@@ -11,7 +11,7 @@ from lastlook.config.tiers import restate
 
 def base_config(**changes):
     """Symmetric, one second of latency, flow decay 0.1, limit 100; any key may be changed."""
-    paper = {"latency_ms": 1000, "max_priced_score": None}
+    paper = {"latency_ms": 1000, "max_priced_score": None, "max_slippage_bp": 50}
     return load_config(EXAMPLES / "EURUSD.toml").replace(**paper | changes)
 
 
@@ -27,6 +27,7 @@ def with_cells(table, **arrays):
 
 
 MARKS = {"mean_bp": (0, -0.05, -0.6), "sd_bp": (0, 0.2, 0.7), "weight": (0.75, 0.19, 0.06)}
+MARKET = {"spread_bp": 0.6, "follow": 0.8}
 HEDGING = {"cost_bp": 0.1, "temporary_impact_bp": 0.0144, "permanent_impact_bp": 0.005}
 
 

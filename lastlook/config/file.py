@@ -11,10 +11,11 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from lastlook import offline
 from lastlook.config.model import Config
 from lastlook.config.portfolio import MAX_PAIRS, PortfolioConfig
 from lastlook.config.problems import doubts, explain, portfolio_doubts
-from lastlook.errors import ConfigError
+from lastlook.errors import ConfigError, LogError
 from lastlook.text.files import StrPath
 
 MAX_CONFIG_BYTES = 1_000_000
@@ -40,21 +41,24 @@ def load_any(source: ConfigSource) -> AnyConfig:
     path = Path(source)
     if "portfolio" in (keys := read_toml(path)):
         return parse_portfolio(keys, path)
-    return parse_config({"name": path.stem, **keys}, str(path))
+    return parse_config({"name": path.stem, **keys}, str(path), path.parent)
 
 
 def load_config(path: StrPath) -> Config:
     """The config of one pair."""
     path = Path(path)
-    return parse_config({"name": path.stem, **read_toml(path)}, str(path))
+    return parse_config({"name": path.stem, **read_toml(path)}, str(path), path.parent)
 
 
-def parse_config(keys: Mapping[str, Any], source: str = "config") -> Config:
-    """Check keys laid out as in the TOML file, and log likely mistakes of unit."""
+def parse_config(keys: Mapping[str, Any], source: str = "config", folder: Path = Path()) -> Config:
+    """Check keys laid out as in the TOML file, and log likely mistakes of unit.
+
+    A clients file is found in `folder`.
+    """
     if "portfolio" in keys:
         raise ConfigError(f"{source}: is a portfolio. Name the config of one of its pairs here.")
     try:
-        config = Config.model_validate(keys)
+        config = Config.model_validate(_with_clients(keys, source, folder))
     except ValidationError as error:
         raise explain(error, keys, source) from None
     for doubt in dict.fromkeys(each for tier in config.by_tier.values() for each in doubts(tier)):
@@ -121,6 +125,24 @@ def read_toml(path: Path) -> dict[str, Any]:
     if "\N{REPLACEMENT CHARACTER}" in str(keys):
         raise ConfigError(f"{path}: has a value in an unknown encoding. Save it as UTF-8.")
     return keys
+
+
+def _with_clients(keys: Mapping[str, Any], source: str, folder: Path) -> Mapping[str, Any]:
+    """The keys, with each client's tier in place of the name of the clients file."""
+    if not isinstance(name := keys.get("clients"), str | os.PathLike):
+        return keys
+    try:
+        tier_of = offline.read_tiers(folder / name).tiers
+    except LogError as error:
+        raise ConfigError(f"{source}: clients: {error}") from None
+    # A tier's name may have been retyped in a spreadsheet.
+    tiers = [*map(str, keys["tiers"])] if isinstance(keys.get("tiers"), Mapping) else []
+    spelt = {tier.casefold(): tier for tier in tiers}
+    placed = {
+        client: tier if tier in tiers else spelt.get(tier.casefold(), tier)
+        for client, tier in tier_of.items()
+    }
+    return {**keys, "clients": placed}
 
 
 def _pair(pair: object, path: Path) -> Config:

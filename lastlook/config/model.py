@@ -22,6 +22,7 @@ from lastlook.config.sections import (
     NonNegative,
     Number,
     Positive,
+    ReferenceMarket,
     Reputation,
     Section,
     Sizes,
@@ -79,8 +80,8 @@ class SharedKeys(Section):
         0.0, description="the cost in bp·M per squared million left at the horizon, such as 0.02"
     )
     rounding: Annotated[Literal["nearest", "outward"], BeforeValidator(lowercase)] = "nearest"
-    max_slippage_bp: Positive = Field(
-        50.0, description="the furthest that a price may be from the mid in bp, such as 50"
+    max_slippage_bp: Positive | None = Field(
+        None, description="the furthest that a price may be from the mid in bp, such as 5"
     )
     volatility_range_bp: tuple[Positive, ...] | None = Field(
         None, description="[low, high] in bp a day, such as [10, 150]"
@@ -89,6 +90,21 @@ class SharedKeys(Section):
         "refuse"
     )
     hedging: Hedging | None = Field(None, description="a [hedging] section")
+    market: ReferenceMarket | None = Field(None, description="a [market] section")
+    clients: dict[str, str] | None = Field(
+        None, description='the clients file beside this one, such as "clients.csv"', repr=False
+    )
+
+    @property
+    def usual_market(self) -> dict[str, Any]:
+        """The keywords of `Policy.quote` that this model needs beside a mid, at usual values."""
+        keys = {"volatility_bp": self.volatility_bp} if self.volatility_range_bp else {}
+        return keys | ({"market_spread_bp": self.market.spread_bp} if self.market else {})
+
+    def width_at(self, volatility_bp: float) -> float:
+        """The factor on margins at a volatility, when the market has its usual spread."""
+        power = self.market.volatility_power if self.market else 0.0
+        return float((volatility_bp / self.volatility_bp) ** power)
 
     @field_validator("tick")
     @classmethod
@@ -103,6 +119,9 @@ class SharedKeys(Section):
             raise KeyConflictError("terminal_penalty", "needs horizon_days, or removing")
         if self.horizon_days is not None and self.horizon_days < MIN_HORIZON_DAYS:
             raise KeyConflictError("horizon_days", f"must be at least {MIN_HORIZON_DAYS:f}")
+        if self.market and self.market.volatility_power and self.volatility_range_bp is None:
+            problem = "needs volatility_range_bp, or removing"
+            raise KeyConflictError(("market", "volatility_power"), problem)
         if (bounds := self.volatility_range_bp) is not None:
             if len(bounds) != 2 or bounds[0] >= bounds[1]:
                 raise KeyConflictError("volatility_range_bp", "must be two rising numbers")
@@ -158,7 +177,7 @@ class Config(SharedKeys):
         """Each tier as a config without tiers, by name."""
         if "" in self.tier_keys:
             return None
-        shared = {key: getattr(self, key) for key in SharedKeys.model_fields}
+        shared = {key: getattr(self, key) for key in SharedKeys.model_fields if key != "clients"}
         return {
             name: Config.model_construct(self.model_fields_set, **shared, tier_keys={"": keys})
             for name, keys in self.tier_keys.items()
@@ -207,7 +226,8 @@ class Config(SharedKeys):
     def as_keys(self) -> dict[str, Any]:
         """Laid out as in a TOML file, without defaults."""
         if self.tiers:
-            return restate({name: tier.as_keys() for name, tier in self.tiers.items()})
+            keys = restate({name: tier.as_keys() for name, tier in self.tiers.items()})
+            return keys | ({"clients": dict(self.clients)} if self.clients else {})
         unsaid = {"ladder": set(TOXICITY_KEYS)} if self.marks else None
         shared = self.model_dump(exclude_defaults=True, exclude={"tier_keys"})
         return shared | self.tier_keys[""].model_dump(exclude_defaults=True, exclude=unsaid)
@@ -215,8 +235,9 @@ class Config(SharedKeys):
     def replace(self, **changes: Any) -> "Config":
         """A validated copy with keys changed in every tier, in whichever section they live."""
         if self.tiers:
+            clients = changes.pop("clients", self.clients)
             tiers = {name: tier.replace(**changes).as_keys() for name, tier in self.tiers.items()}
-            return Config.model_validate(restate(tiers))
+            return Config.model_validate(restate(tiers) | {"clients": clients})
         keys = self.model_dump(exclude={"tier_keys"}) | self.tier_keys[""].model_dump()
         homes = dict.fromkeys(Ladder.model_fields, "ladder")
         homes |= dict.fromkeys(Reputation.model_fields, "reputation")
@@ -231,6 +252,15 @@ class Config(SharedKeys):
             return keys
         shared = {key: value for key, value in keys.items() if key not in (*TIER_KEYS, "tiers")}
         return shared | {"tier_keys": inherit(keys, (*SharedKeys.model_fields, "tiers"))}
+
+    @model_validator(mode="after")
+    def _clients_have_tiers(self) -> Self:
+        for client, tier in (self.clients or {}).items():
+            if not tier or tier not in self.tier_keys:
+                known = f"use one of: {', '.join(self.tiers)}" if self.tiers else "remove this key"
+                problem = f"puts {client!r:.80} in the tier {tier!r:.80}, which the config lacks"
+                raise KeyConflictError("clients", f"{problem}; add [tiers.NAME] for it, or {known}")
+        return self
 
     @model_validator(mode="after")
     def _limit_fits_the_sizes(self) -> Self:

@@ -18,6 +18,7 @@ from lastlook.config.sections import (
     KeyConflictError,
     Ladder,
     Marks,
+    ReferenceMarket,
     Reputation,
 )
 from lastlook.config.tiers import SECTIONS, SHARED, TIER_KEYS, TierKeys
@@ -32,6 +33,7 @@ _SECTIONS: dict[str, Fields] = {
     "reputation": Reputation.model_fields,
     "marks": Marks.model_fields,
     "hedging": Hedging.model_fields,
+    "market": ReferenceMarket.model_fields,
 }
 
 
@@ -46,6 +48,8 @@ def _explain_pair(detail: ErrorDetails, keys: Mapping[str, Any]) -> str:
     path, tier = _path(detail), []
     if len(path) > 2 and path[0] in ("tiers", "tier_keys"):
         tier, path = ["tiers", path[1]] if path[1] else [], path[2:]
+    if path[:1] == ["clients"]:  # its keys are clients' names
+        path = path[:1]
     section, key = path if len(path) == 2 else ("", path[0] if path else "")
     stated = _find(keys, tier + path) is not None
     if not stated and (_find(keys, path) is not None or not _a_tier_states(keys, path)):

@@ -21,6 +21,7 @@ MAX_SIZES = 32
 MAX_COMPONENTS = 16
 MAX_WEIGHT_ROWS = 64
 MIN_SD_BP = 1e-3
+MIN_WIDTH = 0.25  # the least share of their usual size that margins shrink to in a tight market
 TOXICITY_KEYS = ("toxicity_bp", "toxicity_decay")  # what [marks] replaces
 TOXICITY_BESIDE_MARKS = "cannot stand beside [marks], whose means hold the toxicity; remove one"
 _WEIGHT_SLACK = 1.001e-3  # so that thirds may be typed as 0.333
@@ -234,6 +235,32 @@ class Hedging(Section):
     permanent_impact_bp: NonNegative = Field(
         0.0, description="the move of the mid in bp for each million hedged, such as 0.005"
     )
+
+
+class ReferenceMarket(Section):
+    """How the desk's margins follow the market that its rivals follow."""
+
+    spread_bp: Annotated[Number, Field(ge=1e-3, le=1e3)] = Field(
+        description="the market's usual spread, ask less bid, in bp of the mid, such as 0.6"
+    )
+    follow: Annotated[Number, Field(ge=0, le=1)] = Field(
+        description="how far margins follow that spread, from 0 to 1, such as 0.8"
+    )
+    volatility_power: Annotated[Number, Field(ge=0, le=1)] = Field(
+        0.0, description="the power of the volatility that margins follow, from 0 to 1"
+    )
+    halt_multiple: Annotated[Number, Field(gt=1, le=1e3)] = Field(
+        30.0, description="how many times its usual spread the market may be, such as 30"
+    )
+
+    @property
+    def halt_spread_bp(self) -> float:
+        return self.halt_multiple * self.spread_bp
+
+    def width(self, spread_bp: ArrayLike) -> NDArray[np.float64]:
+        """The factor on margins at a spread of the market. `Policy` has a compiled twin."""
+        ratio = np.divide(spread_bp, self.spread_bp)
+        return np.asarray(np.maximum(1 + self.follow * (ratio - 1), MIN_WIDTH))
 
 
 def _as_list(value: Any) -> list[Any]:

@@ -13,7 +13,7 @@ from lastlook.config.model import Config
 from lastlook.config.protocols import PROTOCOLS
 from lastlook.errors import TableError
 from lastlook.exposure import SharedRisk
-from lastlook.tables import archive
+from lastlook.tables import archive, derived
 from lastlook.tables.summary import Summary
 from lastlook.text.files import StrPath
 
@@ -107,6 +107,20 @@ class Table(archive.PairGroup):
         return self._only_cells("tolerance_bp").tolerance_bp
 
     @cached_property
+    def margin_bp(self) -> Floats:
+        """By (size, volatility): what an offset and a tolerance gain for each unit of width."""
+        return _frozen(derived.margins_bp(self.config, self._flat_bp, self.volatility_bp))
+
+    @cached_property
+    def off_market_bp(self) -> Floats:
+        """By volatility: how far from the mid a price may be."""
+        return _frozen(derived.off_market_bp(self.config, self._flat_bp, self.volatility_bp))
+
+    @property
+    def _flat_bp(self) -> Floats:
+        return self.offset_bp[:, BID, self.inventory.size // 2, 0]
+
+    @cached_property
     def size(self) -> Floats:
         return _read_only(np.array(self.config.sizes))
 
@@ -152,7 +166,9 @@ class Table(archive.PairGroup):
                 "holds a portfolio, and one pair's table is needed here. "
                 "In Python, `lastlook.Portfolio.load` reads it."
             )
-        config = Config.model_validate_json(str(arrays["config"]))
+        # A stored config leaves out its defaults, and this one was fixed until format 4.
+        defaults = {"max_slippage_bp": 50} if arrays["format_version"] < 4 else {}
+        config = Config.model_validate(defaults | msgspec.json.decode(str(arrays["config"])))
 
         def with_volatility(array: Floats, axes: int) -> Floats:
             return array.reshape((*array.shape[:axes], -1), order="F")
@@ -241,6 +257,10 @@ class Table(archive.PairGroup):
         # Each test is written so that NaN fails it.
         if not -MAX_OFFSET_BP < self.offset_bp.min() <= self.offset_bp.max() < MAX_OFFSET_BP:
             return f"an offset is not within {MAX_OFFSET_BP} bp. Check the config's units."
+        if market := config.market:
+            gain_bp = (market.width(market.halt_spread_bp) - 1) * self.margin_bp.max()
+            if not self.offset_bp.max() + gain_bp < MAX_OFFSET_BP:
+                return f"an offset could pass {MAX_OFFSET_BP} bp. Lower market.halt_multiple."
         if not self.tolerance_bp.min() >= 0:
             return "a tolerance is negative or not a number"
         if PROTOCOLS[config.protocol].rejects and not self.tolerance_bp.max() < 1e9:

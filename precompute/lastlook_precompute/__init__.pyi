@@ -4,6 +4,7 @@ from .calibrate.result import Calibration as Calibration
 from .calibrate.run import calibrate as calibrate
 from .clients.result import ClientReport as ClientReport
 from .clients.run import clients as clients
+from .clients.tier_file import read_tiers as read_tiers
 from .estimate_portfolio import PortfolioEstimate as PortfolioEstimate
 from .estimate_portfolio import estimate_portfolio as estimate_portfolio
 from .figures.report import Report as Report

@@ -42,7 +42,8 @@ async def _trade(keeper: Keeper, policy: Policy, request_id: str, rng: random.Ra
     client, tier = _CLIENTS[index], tiers[index % len(tiers)]
     mid = example_mid(policy)
     assert mid is not None  # the examples are all known pairs
-    level = rng.choice(policy.quote(mid, keeper.view(policy).held, 0.0, tier=tier).levels[:4])
+    held, market = keeper.view(policy).held, policy.table.config.usual_market
+    level = rng.choice(policy.quote(mid, held, 0.0, tier=tier, **market).levels[:4])
     side: Side = rng.choice(("bid", "ask"))
     if quoted := getattr(level, side):
         mid *= 1 + rng.gauss(0, _MOVE_SD_BP) * 1e-4
@@ -55,5 +56,6 @@ async def _trade(keeper: Keeper, policy: Policy, request_id: str, rng: random.Ra
             price=quoted.price,
             mid=mid,
             quote_age_ms=0.0,
+            **market,
         )
         await keeper.submit(book_of(policy.name), order, policy)

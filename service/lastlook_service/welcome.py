@@ -47,17 +47,20 @@ def _examples(policies: list[Policy]) -> Iterator[tuple[str, dict[str, object]]]
     tier = next(iter(policy.table.by_tier))
     mid = example_mid(policy) or round(_PLACEHOLDER_TICKS * config.tick, 10)
     state = {"model": policy.name, "mid": mid, **_holding(policy, 0), "score": 0.05}
+    state |= config.usual_market
     if tier is not None:
         state["tier"] = tier
     flat = policy.shared_risk.position({}) if policy.shared_risk else 0.0
-    level = policy.quote(mid, flat, 0.05, tier=tier).levels[0]
+    level = policy.quote(mid, flat, 0.05, tier=tier, **config.usual_market).levels[0]
     assert level.bid is not None  # the smallest size is within the limit
     trade = {**state, "side": "bid", "size": level.size, "price": level.bid.price}
     if config.by_tier[tier].max_quote_age_ms is not None:
         trade["quote_age_ms"] = 0
     yield from (("/v1/quote", state), ("/v1/validate", trade))
     if hedger := next((each for each in policies if each.table.config.hedging), None):
-        yield "/v1/hedge", {"model": hedger.name, **_holding(hedger, 0.5)}
+        market = hedger.table.config.usual_market
+        market.pop("market_spread_bp", None)
+        yield "/v1/hedge", {"model": hedger.name, **_holding(hedger, 0.5), **market}
 
 
 def _holding(policy: Policy, share_of_limit: float) -> dict[str, object]:

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 import redis
 from click.testing import CliRunner
+from msgspec.structs import replace
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
@@ -117,6 +118,7 @@ def desk_table(name=BOOK, **changes):
     ladder = {"sizes": [1], "requests_per_day": 700, "price_sensitivity": 3, "latency_ms": 1000}
     keys = {"name": name, "tick": 1e-5, "protocol": "symmetric", "volatility_bp": 100}
     keys |= {"risk_aversion": 0.003, "inventory_limit": 6, "ladder": ladder, "tiers": tiers}
+    keys["max_slippage_bp"] = 50
     keys |= {"hedging": {"cost_bp": 0.1, "temporary_impact_bp": 0.0144}}
     return solve({**keys, "volatility_range_bp": (90, 100), **changes})
 
@@ -165,6 +167,8 @@ async def keeping(location, fsync=False, replicas=0, served=(), on_trade=lambda 
 def submit(keeper, order, policy, book=BOOK):
     if isinstance(order, ControlRequest):
         return keeper.control(order)
+    if isinstance(order, TradeRequest) and policy and order.volatility_bp is None:
+        order = replace(order, volatility_bp=policy.table.config.usual_market.get("volatility_bp"))
     return keeper.submit(book, order, policy)
 
 

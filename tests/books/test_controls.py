@@ -101,10 +101,12 @@ def test_a_quote_with_a_markup_and_a_widening_fills_at_its_own_price(location, d
             for n, (tier, extra_bp) in enumerate([("fast", 103), ("=slow", 101)]):
                 view = await keeper.fresh(desk)
                 markup_bp = widened(100.0, view.effects[tier, "acme"][1])
-                bid = desk.quote(MID, view.held, 0, tier=tier, markup_bp=markup_bp).levels[0].bid
-                plain = desk.quote(MID, view.held, 0, tier=tier).levels[0].bid
+                bid = (
+                    desk.quote(MID, view.held, 0, 100, tier=tier, markup_bp=markup_bp).levels[0].bid
+                )
+                plain = desk.quote(MID, view.held, 0, 100, tier=tier).levels[0].bid
                 assert bid.offset_bp == pytest.approx(plain.offset_bp + extra_bp)
-                order = trade(n, price=bid.price, tier=tier, markup_bp=100.0)
+                order = trade(n, price=bid.price, tier=tier, markup_bp=100.0, volatility_bp=100)
                 entry = await keeper.submit(BOOK, order, desk)
                 assert (entry.fill_price, entry.slippage_bp) == (bid.price, 0)
                 assert entry.markup_bp + entry.widen_bp == extra_bp

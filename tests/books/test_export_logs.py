@@ -142,7 +142,7 @@ def test_a_change_of_tiers_keeps_the_streams_apart(tmp_path, policy, desk, caplo
     requests, quotes = export(tmp_path / "db", tmp_path)
     assert [row["tier"] for row in requests] == ["untiered", "fast"]
     assert {row["tier"] for row in quotes if row["time"] < requests[1]["time"]} == {"untiered"}
-    assert in_force(quotes, START + SECOND, "fast") == top(desk.quote(MID, 1, 0, tier="fast"))
+    assert in_force(quotes, START + SECOND, "fast") == top(desk.quote(MID, 1, 0, 100, tier="fast"))
     assert "Calibrate with --clients" in caplog.text
 
 

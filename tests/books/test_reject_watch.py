@@ -7,7 +7,16 @@ import numpy as np
 import pytest
 
 from lastlook_service.books.reject_watch import RejectWatch
-from tests.books.stores import BOOK, audit, desk_table, keeping, lastlook, stale_trade, trade
+from tests.books.stores import (
+    BOOK,
+    audit,
+    desk_table,
+    keeping,
+    lastlook,
+    stale_trade,
+    submit,
+    trade,
+)
 
 
 def flow(rng, requests, rate, burst):
@@ -66,7 +75,7 @@ def test_the_audit_names_the_tier_that_differs(tmp_path, desk):
                 for tier, share in (("fast", 0.7), ("=slow", rate)):
                     is_stale = rng.random() < share
                     order = stale_trade if is_stale else partial(trade, size=0.001)
-                    last = keeper.submit(BOOK, order(n, tier, tier=tier), desk)
+                    last = submit(keeper, order(n, tier, tier=tier), desk)
             await last
 
     asyncio.run(run())

@@ -98,20 +98,22 @@ def test_a_book_answers_as_the_stateless_routes_do_at_its_state(server):
 
 
 def test_tiers_and_hedges_answer_as_the_stateless_routes_do(server):
-    client, state = server.client, {"model": "DESK", "inventory": 5}
+    client, state = server.client, {"model": "DESK", "inventory": 5, "volatility_bp": 100}
     post(client, "adjustments", {"request_id": "1", "quantity": 5}, "DESK")
-    assert send_trade(client, "1", "DESK", price=1.0844, tier="fast").json()["score"] == 0.05
+    stale = send_trade(client, "1", "DESK", price=1.0844, tier="fast", volatility_bp=100)
+    assert stale.json()["score"] == 0.05
     assert client.get("/v1/books/DESK").json()["clients"] == [
         {"client": "acme", "score": 0.05, "tier": "fast"}
     ]
     assert client.get("/v1/books/DESK/journal").json()["entries"][1]["tier"] == "fast"
     assert 'model="DESK",reason="slippage",tier="fast"} 1.0' in client.get("/metrics").text
     for tier in ("corporate", "fast"):
-        quote = post(client, "quote", {"client": "acme", "mid": MID, "tier": tier}, "DESK")
+        asked = {"client": "acme", "mid": MID, "tier": tier, "volatility_bp": 100}
+        quote = post(client, "quote", asked, "DESK")
         stateless = client.post("/v1/quote", json=STATE | state | {"score": 0.05, "tier": tier})
         assert quote.raise_for_status().json() == stateless.json() | {"sequence": 2}
     rates = set()
-    for query in ({}, {"volatility_bp": 92}):
+    for query in ({"volatility_bp": 100}, {"volatility_bp": 92}):
         hedge = client.get("/v1/books/desk/hedge", params=query).raise_for_status().json()
         assert hedge == client.post("/v1/hedge", json=state | query).json()
         rates.add(hedge["millions_per_minute"])
@@ -124,6 +126,7 @@ def test_tiers_and_hedges_answer_as_the_stateless_routes_do(server):
         (post(client, "quote", {"client": "a", "mid": MID, "tier": "Fast"}, "DESK"), "tier", tiers),
         (send_trade(client, "2", tier="fast"), "tier", "has no tiers"),
         (client.get(f"/v1/books/{BOOK}/hedge"), "model", "[hedging]"),
+        (client.get("/v1/books/DESK/hedge"), "volatility_bp", "is required"),
         (client.get("/v1/books/DESK/hedge?volatility=92"), "volatility", "volatility_bp"),
         (client.get("/v1/books/DESK/hedge?volatility_bp=nan"), "volatility_bp", "finite"),
         (client.get("/v1/books/DESK/hedge?volatility_bp=101"), "volatility_bp", "above 100"),

@@ -229,7 +229,9 @@ def test_no_statement_has_more_variables_than_an_old_sqlite_takes(path, desk, mo
 
     async def run():
         async with keeping(path) as keeper:
-            orders = (trade(n, f"c{n}", size=1e-3, tier="fast") for n in range(1100))
+            orders = (
+                trade(n, f"c{n}", size=1e-3, tier="fast", volatility_bp=95) for n in range(1100)
+            )
             await asyncio.gather(*(keeper.submit(BOOK, order, desk) for order in orders))
 
     connect = sqlite3.connect

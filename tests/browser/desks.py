@@ -50,6 +50,7 @@ def portfolio_table():
     """The euro against the dollar and against the pound, of which only the cross hedges."""
     ladder = {"sizes": [1, 5], "requests_per_day": 500, "price_sensitivity": 3, "latency_ms": 500}
     pair = {"tick": 1e-6, "protocol": "firm", "volatility_bp": 50, "ladder": ladder}
+    pair["max_slippage_bp"] = 50
     pair |= {"risk_aversion": 0.001, "inventory_limit": 20}
     hedging = {"cost_bp": 0.1, "temporary_impact_bp": 0.0144}
     portfolio = {

@@ -131,8 +131,8 @@ def test_a_trade_is_sent_only_when_asked_for_and_shows_the_policys_figures(page)
 
     enter(page, size=2, move=1.5)
     policy = Policy(table("EURUSD"))
-    hit = policy.quote(MID, 3, 0.5).levels[1].bid.price
-    decision = policy.validate("bid", 2, hit, MID * 1.00015, 3, 0.5)
+    hit = policy.quote(MID, 3, 0.5, 100).levels[1].bid.price
+    decision = policy.validate("bid", 2, hit, MID * 1.00015, 3, 0.5, volatility_bp=100)
     assert f"gives {decision.improvement_bp:.3f}\xa0bp back" in page.locator("#why").inner_text()
     shown = [number(text.split()[0]) for text in page.locator("#decision dd").all_inner_texts()]
     assert shown == [1.083613, decision.fill_price, round(decision.slippage_bp, 3), 5, 0.495]
@@ -265,7 +265,7 @@ def test_a_portfolios_pair_is_priced_at_the_exposures(page, errors):
 
 def test_a_markup_widens_the_ladder_and_is_not_given_back(page):
     enter(page, score=0.1, markup=3, size=1)
-    assert_ladder(page, Policy(table("EURUSD")).quote(MID, 0, 0.1, markup_bp=3))
+    assert_ladder(page, Policy(table("EURUSD")).quote(MID, 0, 0.1, 100, markup_bp=3))
     expect(page.get_by_role("status")).to_contain_text("there is no slippage")
 
 
@@ -280,7 +280,7 @@ def test_a_slow_answer_does_not_replace_a_newer_one(page):
     expect(page.locator("#ladder")).to_have_css("opacity", "0.35")
     with page.expect_event("requestfinished", lambda request: request == held[0].request):
         held[0].continue_()
-    assert_ladder(page, Policy(table("EURUSD")).quote(MID, 6, 0.4))
+    assert_ladder(page, Policy(table("EURUSD")).quote(MID, 6, 0.4, 100))
 
 
 def test_bad_input_is_explained_at_its_box_and_leaves_no_old_prices(page, errors):
@@ -314,7 +314,7 @@ def test_a_decimal_comma_is_read_as_meant(page):
     page.locator("#mid").clear()
     page.locator("#mid").press_sequentially("1,09345")
     enter(page, inventory="−2,5", score="0,125")
-    assert_ladder(page, Policy(table("EURUSD")).quote(1.09345, -2.5, 0.125), mid=1.09345)
+    assert_ladder(page, Policy(table("EURUSD")).quote(1.09345, -2.5, 0.125, 100), mid=1.09345)
 
 
 def test_what_the_user_typed_stays(page):
@@ -379,7 +379,7 @@ def test_the_page_says_when_the_server_is_lost_and_recovers(page, errors):
     expect(page.locator("#ladder tr")).to_have_count(0)
     page.unroute("**/v1/**")
     expect(page.locator("#ladder tr")).to_have_count(5)
-    assert_ladder(page, Policy(table("EURUSD")).quote(MID, 5, 0.1))
+    assert_ladder(page, Policy(table("EURUSD")).quote(MID, 5, 0.1, 100))
     errors[:] = [error for error in errors if "ERR_CONNECTION_REFUSED" not in error]
 
 
@@ -451,7 +451,7 @@ def test_it_asks_for_the_token_and_works_behind_a_prefix(visit, tmp_path, errors
         page.keyboard.type("s3cret\n")
         expect(page.locator("#model")).to_be_focused()
         enter(page, score=0.1)
-        assert_ladder(page, Policy(table("EURUSD")).quote(MID, 0, 0.1))
+        assert_ladder(page, Policy(table("EURUSD")).quote(MID, 0, 0.1, 100))
         expect(page.locator("#sign-in")).to_be_hidden()
         assert page.url == f"{root}/#model=EURUSD&score=0.1"
         assert page.evaluate("localStorage.length + sessionStorage.length") == 0

@@ -26,7 +26,7 @@ def test_it_reads_the_same_however_it_was_saved(tmp_path, encoding, newline):
 
 def test_defaults(tmp_path):
     config = load(tmp_path, 'name = "EURUSD"', "")
-    assert (config.name, config.rounding, config.max_slippage_bp) == ("desk", "nearest", 50)
+    assert (config.name, config.rounding, config.max_slippage_bp) == ("desk", "nearest", None)
     assert config.ladder.latency_ms == (500,) * 5
     assert config.ladder.toxicity_decay == (0,) * 5
 
@@ -93,7 +93,7 @@ def test_a_likely_mistake_of_unit_is_a_warning(tmp_path, caplog, old, new, advic
 
 def test_the_examples_raise_no_doubt(caplog):
     names = [load_config(path).name for path in sorted(Path("examples").glob("*.toml"))]
-    assert (names, caplog.text) == (["EURUSD", "GBPUSD", "USDCAD", "USDJPY"], "")
+    assert (names, caplog.text) == (["EURUSD", "GBPUSD", "USDCAD", "USDCHF", "USDJPY"], "")
 
 
 def test_a_horizon_too_short_to_solve_is_refused_by_its_limit():

@@ -153,11 +153,10 @@ def test_lookup_is_linear_in_all_three_axes():
             assert found == pytest.approx(RegularGridInterpolator(axes, values[2, 1])(point).item())
 
 
-def test_volatility_defaults_is_raised_to_the_range_and_is_refused_above_it():
+def test_volatility_is_raised_to_the_range_and_is_refused_above_it():
     policy = Policy(base_table(inventory_limit=30, volatility_range_bp=(80, 120)))
-    assert policy.quote(**STATE) == policy.quote(**STATE, volatility_bp=100)
     assert policy.quote(**STATE, volatility_bp=0) == policy.quote(**STATE, volatility_bp=80)
-    assert policy.quote(**STATE, volatility_bp=120) != policy.quote(**STATE)
+    assert policy.quote(**STATE, volatility_bp=120) != policy.quote(**STATE, volatility_bp=100)
     with pytest.raises(RequestError, match=r"volatility_bp: 120\.01 is above 120"):
         policy.validate(**TRADE, volatility_bp=120.01)
 

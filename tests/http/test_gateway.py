@@ -11,9 +11,10 @@ from random import Random
 
 import pytest
 
+from lastlook import solve
 from tests.http.common import TOKEN, small_table
 from tests.http.test_clients import program
-from tests.models import with_cells
+from tests.models import MARKET, with_cells
 from tests.servers import serving, write_tables
 
 SOURCE = Path(__file__).parents[2] / "examples" / "Gateway.java"
@@ -26,7 +27,9 @@ def desk(tmp_path_factory):
     base = small_table()
     config = base.config.replace(name="OUTWARD", rounding="outward", tick=0.00025)
     outward = with_cells(replace(base, config=config), offset_bp=base.offset_bp - 3)
-    folder = write_tables(tmp_path_factory.mktemp("gateway"), base, outward)
+    guards = {"min_spread_bp": 0.6, "min_offset_bp": -0.2, "market": MARKET, "name": "FOLLOWS"}
+    follows = solve(base.config.replace(risk_aversion=0.01, **guards))
+    folder = write_tables(tmp_path_factory.mktemp("gateway"), base, outward, follows)
     subprocess.run(
         [program("javac"), "-J-XX:TieredStopAtLevel=1", "-d", folder, SOURCE], check=True
     )
@@ -45,10 +48,10 @@ class Gateway:
         """The next line that has this key."""
         return next(each for each in map(json.loads, self._process.stdout) if key in each)
 
-    def prices(self, mid, sequence=0):
+    def prices(self, mid, sequence=0, spread_bp=None):
         """Its prices, once it has heard of this entry."""
         while True:
-            self.send(f"tick {mid}")
+            self.send(f"tick {mid} {'' if spread_bp is None else spread_bp}")
             if (prices := self.read("prices")["prices"]) and prices[0]["sequence"] >= sequence:
                 return prices
 
@@ -70,7 +73,7 @@ def running(desk, model):
             process.kill()
 
 
-@pytest.mark.parametrize("model", ["EURUSD", "OUTWARD"])
+@pytest.mark.parametrize("model", ["EURUSD", "OUTWARD", "FOLLOWS"])
 def test_its_prices_are_the_servers(desk, model):
     post, book, random = desk[0].client.post, f"/v1/books/{model}", Random(1)
     nulls = 0
@@ -80,9 +83,12 @@ def test_its_prices_are_the_servers(desk, model):
             sequence = post(f"{book}/adjustments", json=change).json()["sequence"]
             for _ in range(15):
                 mid = round(random.uniform(0.7, 1.9), random.choice([4, 5, 6]))
-                found = gateway.prices(mid, sequence)
+                spread_bp = random.choice([0, 0.6, 18, 19, 10 ** random.uniform(-2, 1.2)])
+                spread_bp = spread_bp if model == "FOLLOWS" else None
+                found = gateway.prices(mid, sequence, spread_bp)
                 for ladder, (client, markup_bp) in zip(found, MARKUPS.items(), strict=True):
                     asked = {"client": client, "mid": mid, "markup_bp": markup_bp}
+                    asked["market_spread_bp"] = spread_bp
                     levels = post(f"{book}/quote", json=asked).json()["levels"]
                     assert ladder["client"] == client
                     for side in ("bid", "ask"):
@@ -91,6 +97,17 @@ def test_its_prices_are_the_servers(desk, model):
                         ]
                         nulls += ladder[side].count(None)
     assert nulls
+
+
+def test_a_trade_carries_the_spread_that_priced_its_quote(desk):
+    journal = "/v1/books/FOLLOWS/journal?request_id=wide"
+    sequence = desk[0].client.get("/v1/books/FOLLOWS").json()["sequence"]
+    with running(desk, "FOLLOWS") as gateway:
+        price = gateway.prices(1.08345, sequence, 5)[0]["ask"][1]
+        gateway.prices(1.08345, sequence, 0.6)
+        gateway.send(f"trade acme wide ask 1.5 {price}")
+        assert gateway.read("answer")["answer"]["slippage_bp"] == 0
+    assert desk[0].client.get(journal).json()["entries"][0]["market_spread_bp"] == 5
 
 
 def test_it_stops_quoting_without_the_server_and_a_retried_trade_fills_once(desk):

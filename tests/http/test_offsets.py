@@ -14,11 +14,22 @@ from typing import NamedTuple
 import msgspec
 import pytest
 
+from lastlook import Policy, solve
+from lastlook.config.file import EXAMPLES, load_config
 from lastlook_service.books.pricer import MAX_CLIENTS
 from lastlook_service.http import waiting
 from lastlook_service.http.problems import ProblemError
-from tests.books.stores import RedisServer
-from tests.http.common import FIRM_TIER, JSON, ODD_TIER, desk_table, metric, problem, small_table
+from tests.books.stores import RedisServer, audit
+from tests.http.common import (
+    FIRM_TIER,
+    JSON,
+    ODD_TIER,
+    as_json,
+    desk_table,
+    metric,
+    problem,
+    small_table,
+)
 from tests.http.wire import answers, connect, head, post, read_to_end
 from tests.models import small_portfolio
 from tests.servers import Server, serving, wait_for, write_tables
@@ -118,13 +129,15 @@ def test_offsets_are_the_books_quotes_to_the_last_bit(desk, model, mid, tiers):
         {"client": name, "tier": random.choice(tiers), "markup_bp": random.choice([0, 0, 0.3, 7])}
         for name in ["a", "b", "c", "d", 'é"\\\n', "a"]
     ]
+    usual = {"volatility_bp": 100} if model == "AXIS" else {}
     for _ in range(25):
-        client, inventory = random.choice(clients), desk.offsets(model, []).json()["inventory"]
+        client = random.choice(clients)
+        inventory = desk.offsets(model, [], **usual).json()["inventory"]
         change = random.choice(["trade", "trade", "adjust", "control"])
         if change == "trade":  # too high a price is rejected, which moves the score
             price = round(mid * random.choice([0.9986, 1.0005]), 3)
             keys = {"side": "bid", "size": 1, "price": price, "mid": mid, "quote_age_ms": 0}
-            desk.write(f"books/{model}/trades", **client, **keys)
+            desk.write(f"books/{model}/trades", **client, **keys, **usual)
         elif change == "adjust":
             bound = 30 if model == "EURJPY" else 33
             desk.write(
@@ -350,3 +363,32 @@ def test_the_most_clients_and_numbers_in_quotes(on_sqlite):
     assert len({each["bid_offset_bp"][0] for each in found}) == MAX_CLIENTS
     in_quotes = clients[-1] | {"markup_bp": str(clients[-1]["markup_bp"])}
     assert on_sqlite.offsets("LONE", [in_quotes]).json()["clients"] == found[-1:]
+
+
+def test_the_table_gives_a_client_its_tier_unless_the_caller_does(tmp_path):
+    keys = load_config(EXAMPLES / "USDCHF.toml").as_keys()
+    table = solve(keys | {"clients": {"acme": "loyal", "*": "shopping"}})
+    policy, market = Policy(table), {"mid": 0.9, "market_spread_bp": 2.5}
+    asked = [{"client": "acme"}, {"client": "new"}, {"client": "acme", "tier": "shopping"}]
+    with serving(write_tables(tmp_path, table), "--store", tmp_path / "books.db") as server:
+        post, book = server.client.post, "/v1/books/USDCHF"
+        offsets = post(f"{book}/offsets", json={"clients": asked}).json()["clients"]
+        for own, who, tier in zip(offsets, asked, ("loyal", "shopping", "shopping"), strict=True):
+            usual = policy.quote(0.9, 0, 0, tier=tier, market_spread_bp=1.0).levels[0]
+            assert own["bid_offset_bp"][0] == usual.bid.offset_bp
+            level = policy.quote(inventory=0, score=0, tier=tier, **market).levels[0]
+            assert post(f"{book}/quote", json=who | market).json()["levels"][0] == as_json(level)
+        order = {"client": "new", "side": "bid", "size": 1, "price": level.bid.price, **market}
+        assert post(f"{book}/trades", json=order | {"request_id": "1"}).json()["slippage_bp"] == 0
+        post(f"{book}/trades", json=order | {"request_id": "2", "market_spread_bp": 31})
+        post("/v1/controls", json={"request_id": "stop", "tier": "shopping", "halted": True})
+        post(f"{book}/trades", json=order | {"request_id": "3"})
+        entries = server.client.get(f"{book}/journal").json()["entries"]
+    assert [
+        (each["tier"], each["market_spread_bp"], each.get("halted_by")) for each in entries
+    ] == [
+        ("shopping", 2.5, None),
+        ("shopping", 31, "spread"),
+        ("shopping", 2.5, "control"),
+    ]
+    assert audit(tmp_path / "books.db")["USDCHF"].fills == 1

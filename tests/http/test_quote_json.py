@@ -57,7 +57,7 @@ def test_any_offsets_compiled_or_not(policies):
             asks = [level.ask and level.ask.offset_bp for level in levels]
             expected.append({"client": "é", "bid_offset_bp": bids, "ask_offset_bp": asks})
         scores, tiers, markups_bp, halts = map(list, zip(*clients, strict=True))
-        columns = np.array(scores), np.array(markups_bp), tiers, halts
+        columns = np.array(scores), np.array(markups_bp), tiers, halts, np.ones(len(clients))
         offsets_bp = client_offsets(policy, inventory, None, *columns)
         for write in (writer.offsets_json, source["offsets_json"]):
             written = write(['"é"'.encode()] * len(clients), offsets_bp, len(levels))

@@ -13,6 +13,7 @@ def test_a_quote_is_the_policys(client, policies, inventory):
     for name, policy in policies.items():
         for tier in policy.table.by_tier:
             state = {**STATE, "inventory": inventory, "tier": tier}
+            state |= policy.table.config.usual_market
             answer = client.post("/v1/quote", json={"model": name, **state})
             assert answer.headers["content-type"] == "application/json"
             assert answer.json() == as_json(policy.quote(**state))
@@ -58,7 +59,7 @@ def test_volatility(client, policies, route, body):
     ask = getattr(policies[AXIS], route.removeprefix("/v1/"))
     state = {key: value for key, value in body.items() if key != "model"}
     assert post(111).json() == as_json(ask(**state, volatility_bp=111)) != post(100).json()
-    assert post(None).json() == post(100).json()
+    problem(post(None), 422, "volatility_bp")
     assert post(5).json() == post(80).json()
     problem(post(120.1), 422, "volatility_bp")
     problem(post(100, model="EURUSD"), 422, "volatility_bp")
@@ -114,6 +115,8 @@ def test_models(client, policies):
         "inventory_limit": 30,
         "volatility_bp": 100,
         "volatility_range_bp": None,
+        "market": None,
+        "clients": None,
         "max_quote_age_ms": None,
         "half_life_s": None,
         "stationary_score": summary.stationary_score,

@@ -34,6 +34,7 @@ def thinned(config):
 def assert_quoted_wider(table, twin):
     assert table.summary.value == pytest.approx(twin.summary.value, rel=1e-5)
     states = 1.1, np.linspace(-5, 5, 23), np.linspace(0, 0.3, 23)
+    states += (table.config.usual_market.get("volatility_bp"),)
     for name, tier in table.by_tier.items():
         found, expected = (Policy(each).quote_many(*states, tier=name) for each in (table, twin))
         wider = expected.bid_offset_bp + tier.config.ladder.markout_bp

@@ -179,7 +179,10 @@ def test_a_size_far_below_the_next_solves_and_barely_moves_the_others(caplog):
     same = dict.fromkeys(("toxicity_bp", "toxicity_decay", "markout_bp"), 0) | {"latency_ms": 500}
     table = solve(plain.replace(**stray, **same))
     assert "size 0.01 is so far below size 1" in caplog.text
-    found, expected = (Policy(t).quote_many(1.1, [-3, 0, 3], 0.02) for t in (table, solve(plain)))
+    found, expected = (
+        Policy(t).quote_many(1.1, [-3, 0, 3], 0.02, **t.config.usual_market)
+        for t in (table, solve(plain))
+    )
     assert found.bid_offset_bp[:, 1:] == pytest.approx(expected.bid_offset_bp, abs=0.02)
 
 

@@ -108,8 +108,9 @@ def test_one_pair_or_uncorrelated_pairs_quote_as_they_do_alone(count):
         lone = solve(config)
         assert shared.config == config
         for tier in config.by_tier:
-            found = Portfolio(table).quote(config.name, mid, exposure, 0.1, tier=tier).levels
-            expected = Policy(lone).quote(mid, 3.3, 0.1, tier=tier).levels
+            keys = {"tier": tier, **config.usual_market}
+            found = Portfolio(table).quote(config.name, mid, exposure, 0.1, **keys).levels
+            expected = Policy(lone).quote(mid, 3.3, 0.1, **keys).levels
             for ours, theirs in zip(found, expected, strict=True):
                 assert ours.ask.offset_bp == pytest.approx(theirs.ask.offset_bp, abs=1e-9)
                 assert (ours.bid and ours.bid.price) == (theirs.bid and theirs.bid.price)

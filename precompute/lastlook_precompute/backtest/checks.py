@@ -24,7 +24,9 @@ def check_fit(table: Table, tape: Tape) -> None:
     advice = "Check that the table and the ticks are of the same pair."
     try:
         for mid in (lowest_mid, float(tape.mid.max())):
-            Policy(table).quote(mid, 0, 0, tier=next(iter(table.by_tier)))
+            Policy(table).quote(
+                mid, 0, 0, tier=next(iter(table.by_tier)), **table.config.usual_market
+            )
     except RequestError as error:
         raise LastlookError(f"{config.name} cannot price these ticks ({error}). {advice}") from None
     tick_bp = 1e4 * config.tick / lowest_mid

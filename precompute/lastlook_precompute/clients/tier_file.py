@@ -13,10 +13,10 @@ import polars as pl
 
 from lastlook.config.tiers import MAX_NAME_BYTES, MAX_TIERS
 from lastlook.errors import LogError
+from lastlook.names import EVERYONE_ELSE
 from lastlook.text.tabular import as_text
 from lastlook_precompute.logs import as_name, name_of, read_cells, some_of
 
-EVERYONE_ELSE = "*"
 NO_NAME = "(no name)"  # the client of a request whose cell is empty
 _COLUMNS = ("client", "tier")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d{1,3})?")

@@ -70,14 +70,17 @@ def _trade(view: View, order: TradeRequest, now: datetime, actor: str | None) ->
         raise view.reworded(error) from None
     before = head.sequence + 1, view.time, head.inventory, terms.score
     entry = Trade(*before, *astuple(decision), **asdict(order), actor=actor, hash="")
+    entry.tier = terms.tier
     if controls := view.state.heads.get(CONTROLS_BOOK):
         entry.controls_sequence = controls.sequence
         if now != view.time:
             entry.clock_time = now
-        if widen_bp := view.effects[order.tier, order.client][1]:
+        if widen_bp := view.effects[terms.tier, order.client][1]:
             entry.widen_bp = widen_bp
     if decision.reason == "halted":
-        entry.halted_by = "control" if terms.halted else "volatility"
+        market = view.policy.table.config.market
+        is_wide = market and (order.market_spread_bp or 0) > market.halt_spread_bp
+        entry.halted_by = "control" if terms.halted else "spread" if is_wide else "volatility"
     if view.holdings:
         bought = (order.size if order.side == "bid" else -order.size) if entry.accepted else 0.0
         entry.inventory = add_inventory(head.inventory, bought)  # the decision's is the priced one

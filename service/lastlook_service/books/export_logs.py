@@ -156,8 +156,10 @@ def _ladder(
     state: _QuotingState, terms: ClientTerms, market: Market
 ) -> list[tuple[object, object, object]]:
     config = state.policy.table.config
-    if market.volatility_bp is not None and not config.volatility_range_bp:
-        market = replace(market, volatility_bp=None)
+    # The last trade may have been on another table, which took other keys.
+    keys = {key: getattr(market, key) for key in config.usual_market}
+    known = {key: value for key, value in keys.items() if value is not None}
+    market = Market(mid=market.mid, **config.usual_market | known)
     try:
         quote = state.policy.ladder(market, state.inventory, terms)
     except RequestError:  # the server would have refused to quote in this state too

@@ -57,7 +57,7 @@ class Trade(_Decided, tag_field="kind", tag="trade", omit_defaults=True, kw_only
     controls_sequence: int = 0  # how many controls had been set
     clock_time: Time | None = None  # the server's, if behind `time`. A control's `until` goes by it
     widen_bp: float = 0.0
-    halted_by: Literal["control", "volatility"] | None = None
+    halted_by: Literal["control", "volatility", "spread"] | None = None
     # In a portfolio: where each pair's book stood, and afterwards the millions of the quote
     # currency that this book holds, and of each currency that the portfolio holds.
     pair_sequences: list[int] | None = None

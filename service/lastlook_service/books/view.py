@@ -32,6 +32,8 @@ class View:
             self.held = risk.position_of_checked(self.holdings.exposure)
 
     def terms(self, client: str, tier: str | None, markup_bp: float) -> ClientTerms:
+        """The caller's `tier` counts before the table's."""
+        tier = self.policy.tier_of(client) if tier is None else tier
         halted, widen_bp = self.effects[tier, client]
         score = self.scores[client].at(self.time, self.policy, tier)
         return ClientTerms(tier, score, widened(markup_bp, widen_bp), halted)

@@ -28,7 +28,7 @@ def example_mid(policy: Policy) -> float | None:
         return None
     mid = round(round(_DOLLARS[pair[1]] / _DOLLARS[pair[2]] / tick) * tick, 10)
     try:
-        policy.quote(mid, 0.0, 0.0, tier=next(iter(table.by_tier)))
+        policy.quote(mid, 0.0, 0.0, tier=next(iter(table.by_tier)), **table.config.usual_market)
     except RequestError:
         return None
     return mid

@@ -7,7 +7,7 @@ from fastapi import FastAPI
 from msgspec.structs import asdict
 from pydantic import BaseModel, Field
 
-from lastlook.config.sections import Hedging
+from lastlook.config.sections import Hedging, ReferenceMarket
 from lastlook.tables.table import Table
 from lastlook_service.tables.example_mid import example_mid
 from lastlook_service.tables.folder import LoadedTable
@@ -64,6 +64,8 @@ class Model(BaseModel):
     typical_inventory: float | None
     inventory_half_life_s: float | None
     tiers: dict[str, TierTerms] | None
+    market: ReferenceMarket | None
+    clients: int | None = Field(description="the rows of its clients file, if it has one")
     hedging: Hedging | None
     hedge_band: float | None
     hedged_share: float | None
@@ -100,6 +102,7 @@ def _describe(loaded: LoadedTable) -> Model:
         "method": table.method,
         "sizes": table.config.sizes,
         "tiers": {name: _keys(tier) for name, tier in table.tiers.items()} or None,
+        "clients": len(table.config.clients) if table.config.clients else None,
         "portfolio": asdict(table.shared_risk) if table.shared_risk else None,
         "example_mid": example_mid(loaded.policy),
         "loaded_at": datetime.fromtimestamp(loaded.loaded_at, UTC),

@@ -29,7 +29,7 @@ cdef enum:
     MAX_LEVEL_BYTES = 400  # seven floats of at most 24 bytes, and their keys
     MAX_VERSIONS = 1024
     MAX_FLOAT_BYTES = 25  # with a comma
-    CLIENT_KEYS_BYTES = 64
+    CLIENT_KEYS_BYTES = 128
     HUNDRED_MILLION = 100_000_000
     SLACK_BYTES = 24
     SLOT_BITS = 8
@@ -74,9 +74,10 @@ def quote_json(policy, market, held, terms):
 
 def offsets_json(list names, const double[::1] offsets_bp, Py_ssize_t rungs):
     cdef Py_ssize_t at, count = len(names)
-    if rungs < 1 or len(offsets_bp) != 2 * rungs * count:
+    cdef Py_ssize_t stride = 3 * rungs + 2 if len(offsets_bp) > 2 * rungs * count else 2 * rungs
+    if rungs < 1 or len(offsets_bp) != stride * count:
         raise ValueError("each client needs one offset for each size and side")
-    cdef Py_ssize_t room = SLACK_BYTES + count * (CLIENT_KEYS_BYTES + 2 * rungs * MAX_FLOAT_BYTES)
+    cdef Py_ssize_t room = SLACK_BYTES + count * (CLIENT_KEYS_BYTES + stride * MAX_FLOAT_BYTES)
     for at in range(count):
         room += len(<bytes?>names[at])
     cdef bytes buffer = PyBytes_FromStringAndSize(NULL, room)
@@ -90,14 +91,18 @@ def offsets_json(list names, const double[::1] offsets_bp, Py_ssize_t rungs):
     for at in range(count):
         out = _write(_write(out, b",", at > 0), b'{"client":', 10)
         out = _write(out, <bytes>names[at], len(<bytes>names[at]))
-        offsets = &offsets_bp[2 * rungs * at]
+        offsets = &offsets_bp[stride * at]
         slot = &slots[_slot(offsets[0], offsets[rungs])]
-        if slot.offsets and not memcmp(slot.offsets, offsets, 2 * rungs * sizeof(double)):
+        if slot.offsets and not memcmp(slot.offsets, offsets, stride * sizeof(double)):
             out = _write(out, slot.text, slot.length)
             continue
         slot[0] = Written(offsets, out, 0)
         out = _write_array(_write(out, b',"bid_offset_bp":[', 18), offsets, rungs)
         out = _write_array(_write(out, b',"ask_offset_bp":[', 18), offsets + rungs, rungs)
+        if stride > 2 * rungs:
+            out = _write_array(_write(out, b',"margin_bp":[', 14), offsets + 2 * rungs, rungs)
+            out = _write_float(_write(out, b',"min_spread_bp":', 17), offsets[3 * rungs])
+            out = _write_float(_write(out, b',"min_offset_bp":', 17), offsets[3 * rungs + 1])
         out = _write(out, b"}", 1)
         slot.length = out - slot.text
     return Raw(memoryview(buffer)[: _write(out, b"]", 1) - start])

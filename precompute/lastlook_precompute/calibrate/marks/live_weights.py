@@ -43,7 +43,8 @@ def marks_vary(sample: Sample) -> bool:
 def weigh(sample: Sample, marks: Marks, table: Table) -> LiveWeights:
     """A weight for each request. `table` is one tier's, solved with `marks` at one volatility."""
     config, ladder, rung = table.config, table.config.ladder, sample.flow.rung
-    flat = Policy(table).quote_many(1e5 * config.tick, 0, table.summary.only_tier.stationary_score)
+    score = table.summary.only_tier.stationary_score
+    flat = Policy(table).quote_many(1e5 * config.tick, 0, score, **config.usual_market)
     quoted = ~np.isnan(flat.bid[0])
     offset_bp = np.where(quoted, flat.bid_offset_bp[0], 0)
     tolerance_bp = np.where(quoted, flat.bid_tolerance_bp[0], np.inf)

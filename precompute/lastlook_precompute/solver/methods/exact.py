@@ -168,7 +168,7 @@ def _inventory_error_bp(solution: ExactSolution) -> Floats:
     # The slope of a cubic is wrong by about 3.6 times its error in value, over the width.
     error_bp: Floats = 3.6 * grid.error(value) / np.maximum(widths, smallest)
     if desk.rejects:
-        error_bp += grid.error(jump) / max(smallest, -jump.min() / desk.config.max_slippage_bp)
+        error_bp += grid.error(jump) / max(smallest, -jump.min() / desk.far_bp)
     error_bp[2 * grid.steps[:-1] > grid.steps[-1]] /= OUTER_SLACK
     error_bp[np.diff(grid.steps) < 2 * narrowest_steps(desk.config)] = 0
     return error_bp

@@ -28,12 +28,12 @@ class Clients:
         def column(values: tuple[float, ...]) -> Floats:
             return np.array(values).reshape(-1, 1, 1, 1)
 
-        ladder = config.ladder
+        ladder, width = config.ladder, config.width_at(volatility_bp)
         return Clients(
             column(ladder.sizes),
             column(ladder.requests_per_day),
-            column(ladder.price_sensitivity),
-            column(ladder.half_demand_bp) if ladder.half_demand_bp else None,
+            column(ladder.price_sensitivity) / width,
+            column(ladder.half_demand_bp) * width if ladder.half_demand_bp else None,
             column(ladder.markout_bp),
             law_of(config, volatility_bp),
         )

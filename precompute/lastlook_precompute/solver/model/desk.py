@@ -95,6 +95,11 @@ class DeskModel:
         return -np.inf if self.config.min_offset_bp is None else self.config.min_offset_bp
 
     @property
+    def far_bp(self) -> float:
+        """A distance from the mid past which no price is sound."""
+        return self.config.max_slippage_bp or 50.0
+
+    @property
     def risk_cost(self) -> float:
         """½γσ², the cost a day of holding one million."""
         return 0.5 * self.config.risk_aversion * self.volatility_bp**2

@@ -18,10 +18,11 @@ def doubts(table: Table) -> Iterator[str]:
     config, summary = table.config, table.summary
     desk = DeskModel.of(config)
     yield from _inverted_by_config(desk)
-    if (widest := max(table.offset_bp.max(), -table.offset_bp.min())) > config.max_slippage_bp:
+    widest = max(table.offset_bp.max(), -table.offset_bp.min())
+    if widest > desk.far_bp:
         yield (
-            f"some quotes are {widest:.0f} bp from the mid, which is past max_slippage_bp. Check "
-            "the config's units; then raise max_slippage_bp, or lower inventory_limit."
+            f"some quotes are {widest:.0f} bp from the mid, which is very far. Check the config's "
+            "units; then lower inventory_limit, or set a max_slippage_bp that allows for them."
         )
     if (share := ceiling.least_share(table)) < ceiling.WARNED_SHARE:
         yield (

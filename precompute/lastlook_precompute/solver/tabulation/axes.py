@@ -72,7 +72,7 @@ class AxisInterval(NamedTuple):
             jumps = error[1] > np.maximum(np.abs(high[1] - low[1]) / 4, _LEAST_JUMP_BP)
             error *= ~(jumps & is_narrow)
         # A tolerance past `max_slippage_bp` decides nothing, so its error is taken as a share.
-        error[1:] /= np.maximum(truth[1:] / desk.config.max_slippage_bp, 1.0)
+        error[1:] /= np.maximum(truth[1:] / desk.far_bp, 1.0)
         if (is_rough := self.low.is_rough | self.middle.is_rough | self.high.is_rough).any():
             error[:, is_rough] /= _ROUGH_SLACK
         return np.asarray(error.max(axis=0))
