@@ -41,6 +41,8 @@ class MidPath:
 
     def __init__(self, ticks: Ticks) -> None:
         self.time_ns, self.mid = ticks.time_ns, ticks.mid
+        self._spread_bp = ticks.spread_bp
+        self.has_spread = ticks.spread_bp is not None  # false for a log of mids alone
 
     @cached_property
     def hours(self) -> OpenHours:
@@ -63,6 +65,23 @@ class MidPath:
     def at(self, time_ns: Times) -> Floats:
         """The last mid at or before each time, whether or not the market is open."""
         return self.mid.take(self.index_at(time_ns), mode="clip")
+
+    def spread_at(self, time_ns: Times) -> Floats:
+        """The last ask less bid at or before each time, in bp of the mid. NaN unless `has_spread`.
+
+        It is the feed's own, also where the mid is not trusted, as at the roll.
+        """
+        if self._spread_bp is None:
+            return np.full(np.shape(time_ns), np.nan)
+        return self._spread_bp.take(self.index_at(time_ns), mode="clip").astype(float)
+
+    def spread_changes_ns(self) -> Times:
+        """The first tick's time, then each at which ask less bid changed as a price."""
+        if self._spread_bp is None:
+            return self.time_ns[:1]
+        spread = self._spread_bp * self.mid
+        is_same = np.isclose(spread[1:], spread[:-1], rtol=1e-5, atol=0)
+        return self.time_ns.compress(np.append(True, ~is_same))
 
     def age_ns(self, time_ns: Times) -> Times:
         """How old the last tick is at each time."""
