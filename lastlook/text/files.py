@@ -23,8 +23,15 @@ def would_replace(output: StrPath | None, files: Iterable[object]) -> bool:
     return False
 
 
+def owner_only(path: StrPath, flags: int) -> int:
+    """An `opener` for `open`. A file that it makes is its owner's alone from the first byte."""
+    return os.open(path, flags, 0o600)
+
+
 @contextmanager
-def atomic_write(path: StrPath, waits_for_disk: bool = True) -> Iterator[BinaryIO]:
+def atomic_write(
+    path: StrPath, waits_for_disk: bool = True, is_private: bool = False
+) -> Iterator[BinaryIO]:
     """Yield a file that replaces `path` only if the block ends well. Makes missing folders."""
     target = Path(path)
     if target.is_dir():
@@ -32,7 +39,7 @@ def atomic_write(path: StrPath, waits_for_disk: bool = True) -> Iterator[BinaryI
     draft = target.with_name(f".{target.name}.{os.urandom(4).hex()}.tmp")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        file = draft.open("xb")
+        file = open(draft, "xb", opener=owner_only if is_private else None)  # noqa: SIM115
         try:
             with file:
                 yield file
