@@ -82,6 +82,11 @@ class Simulation(Result, SimulatedPair, frozen=True, eq=False):
         for (name, pair), own in zip((self.pairs or {"": self}).items(), table.tables, strict=True):
             rows += _rows(name and f"{name}: ", pair, own.summary)
         yield rows
+        if any(own.config.market for own in table.tables):
+            yield (
+                "These paths run at the market's usual spread, as the solver does. Any logs are "
+                "of another path, on which that spread moves."
+            )
 
 
 def _rows(prefix: str, part: SimulatedTier, summary: Summary) -> Iterator[Row]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from lastlook.text.files import StrPath
 from lastlook_precompute.simulate.arguments import MAX_SEED, real_number, whole_number
 from lastlook_precompute.simulate.desk import SimulatedDesk
 from lastlook_precompute.simulate.logs import PathLog
+from lastlook_precompute.simulate.market_log import MarketLog
 from lastlook_precompute.simulate.paths import Paths, Step, advance
 from lastlook_precompute.simulate.result import Simulation
 from lastlook_precompute.simulate.timeline import Timeline
@@ -73,7 +75,12 @@ def simulate(
             f"{table.config.name} is part of {risk.portfolio}. Simulate the portfolio itself."
         )
     _check_size(desk, paths, hours + warmup_hours)
-    log = None if logs is None else PathLog(desk, logs, hours, tick_every_ms)
+    log = None
+    if logs is not None:
+        kind = MarketLog if desk.configs[0].market else PathLog
+        log = kind(
+            desk, Path(logs), hours, round(1000 * tick_every_ms), np.random.default_rng(seed)
+        )
     return run(desk, paths, hours, warmup_hours, seed, log, progress)
 
 
@@ -116,7 +123,7 @@ def run(
         reject_rates[part] = batch.rejections.sum(0) / np.maximum(batch.requests.sum(0), 1)
         totals.add(batch, values[part])
     if log:
-        log.write(np.random.default_rng(seed))
+        log.write()
 
     arrays: dict[str, Any] = timeline.series()
     arrays.update(values=values, revaluations=revaluations, reject_rates=reject_rates)
