@@ -1,8 +1,11 @@
 """Writing files whole or not at all."""
 
+import hashlib
 import os
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+import signal
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -54,3 +57,61 @@ def atomic_write(
             f"cannot write {target}: {error.strerror or error}. "
             "Choose a folder that is writable and has room."
         ) from error
+
+
+def check_replaceable(folder: Path, names: Sequence[str], command: str) -> None:
+    """Refuse unless each of these files is missing, or is just as `command` last wrote it."""
+    if folder.exists() and not folder.is_dir():
+        raise LastlookError(f"cannot write logs in {folder}: it is a file. Name a folder.")
+    for file in (folder / name for name in names):
+        with suppress(OSError):
+            if not file.is_file() or _checksum(file) in _record(folder, command).read_bytes():
+                continue
+        raise LastlookError(
+            f"--logs would overwrite {file}, which `lastlook {command}` did not write, or which "
+            "has changed since. Name another folder, or move that file."
+        )
+
+
+@contextmanager
+def replacing_own(
+    folder: Path, names: Sequence[str], command: str, is_private: bool = False
+) -> Iterator[list[BinaryIO]]:
+    """Yield a file for each name, and write all or none. They replace only `command`'s own.
+
+    A hidden record of their checksums tells them from a desk's files of the same names.
+    """
+    check_replaceable(folder, names, command)
+    with ExitStack() as drafts:
+        record, *files = (
+            drafts.enter_context(atomic_write(path, is_private=is_private))
+            for path in (_record(folder, command), *(folder / name for name in names))
+        )
+        yield files
+        for file in files:
+            file.flush()
+            record.write(_checksum(Path(file.name)))
+        with _uninterrupted():
+            drafts.close()
+
+
+def _record(folder: Path, command: str) -> Path:
+    return folder / f".lastlook-{command}"
+
+
+def _checksum(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return f"{hashlib.file_digest(file, 'sha256').hexdigest()}\n".encode()
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Ignore Ctrl-C, which would otherwise leave new files beside old ones."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)

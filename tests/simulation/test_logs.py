@@ -172,3 +172,27 @@ def test_logs_that_cannot_be_written_leave_nothing(tmp_path):
         with pytest.raises(lastlook.LastlookError, match=message):
             lastlook.simulate(base_table(), paths=1, hours=hours, logs=folder)
     assert sorted(file.name for file in tmp_path.iterdir()) == ["file", "ticks.csv"]
+
+
+@pytest.mark.parametrize("name", ["quotes.csv", "requests.csv", "ticks.csv"])
+def test_only_its_own_unchanged_logs_are_replaced(tmp_path, name):
+    def write(seed):
+        lastlook.simulate(base_table(), paths=1, hours=0.1, seed=seed, logs=tmp_path)
+        return contents()
+
+    def contents():
+        return {file.name: file.read_bytes() for file in tmp_path.iterdir()}
+
+    def assert_refused():
+        before = contents()
+        with pytest.raises(lastlook.LastlookError, match=f"would overwrite .*{name}"):
+            write(0)
+        assert contents() == before
+
+    (tmp_path / name).write_text("a desk's own\n")
+    assert_refused()
+    (tmp_path / name).unlink()
+    assert write(0) != write(1) == write(1)
+    with (tmp_path / name).open("a") as file:
+        file.write("a desk's own\n")
+    assert_refused()

@@ -1,10 +1,6 @@
 """One path as a desk would have logged it: quotes.csv, requests.csv and ticks.csv."""
 
 import math
-import signal
-import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,13 +10,14 @@ from numpy.typing import NDArray
 
 from lastlook.errors import LastlookError
 from lastlook.tables.table import Floats
-from lastlook.text.files import atomic_write
+from lastlook.text.files import check_replaceable, replacing_own
 from lastlook.text.tabular import as_text
 from lastlook_precompute.simulate.clients import Flags, Indices
 from lastlook_precompute.simulate.desk import SimulatedDesk
 from lastlook_precompute.simulate.mid_path import US_PER_DAY, RequestMoves, mid_path_bp
 from lastlook_precompute.simulate.paths import Step
 
+FILES = ("quotes.csv", "requests.csv", "ticks.csv")
 MAX_LOG_ROWS = 20_000_000
 START = np.datetime64("2024-01-01T00:00:00", "us")
 START_MID_TICKS = 110_000  # 1.1 on a tick of 0.00001, and 110 on a yen pair's
@@ -64,8 +61,7 @@ class PathLog:
                 f"the logs would hold about {rows:.2g} rows, and the limit is {MAX_LOG_ROWS:,}. "
                 "Use fewer hours."
             )
-        if self.folder.exists() and not self.folder.is_dir():
-            raise LastlookError(f"cannot write logs in {self.folder}: it is a file. Name a folder.")
+        check_replaceable(self.folder, FILES, "simulate")
 
     def watch(self, step: Step) -> None:
         paths = step.paths
@@ -89,9 +85,9 @@ class PathLog:
 
         decimals = max(0, math.ceil(-math.log10(self._config.tick))) + EXTRA_DECIMALS
         files = self._files()
-        with ExitStack() as drafts:
-            for name, columns in files.items():
-                frame = pl.DataFrame(columns, nan_to_null=True)
+        with replacing_own(self.folder, FILES, "simulate") as drafts:
+            for name, draft in zip(FILES, drafts, strict=True):
+                frame = pl.DataFrame(files[name], nan_to_null=True)
                 frame = frame.with_columns(pl.selectors.string().replace("", None))
                 frame = frame.with_columns(
                     pl.selectors.by_name("size", require_all=False).cast(str)
@@ -99,12 +95,10 @@ class PathLog:
                 if None in self._config.by_tier:
                     frame = frame.drop("tier", strict=False)
                 frame.write_csv(
-                    drafts.enter_context(atomic_write(self.folder / name)),
+                    draft,
                     datetime_format="%Y-%m-%dT%H:%M:%S%.6fZ",
                     float_precision=decimals,
                 )
-            with _uninterrupted():
-                drafts.close()
 
     def _files(self) -> dict[str, Columns]:
         clients, random = self.desk.clients, self.random
@@ -208,16 +202,3 @@ def _client_names(tier: Indices, tiers: int, random: np.random.Generator) -> NDA
     rank = random.choice(CLIENTS_A_TIER, tier.size, p=shares / shares.sum())
     names = np.array([f"client-{number + 1:02}" for number in range(tiers * CLIENTS_A_TIER)])
     return np.asarray(names[rank * tiers + tier])
-
-
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Ignore Ctrl-C, which would otherwise leave new files beside old ones."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
