@@ -10,8 +10,8 @@ from lastlook.config.tiers import restate
 
 
 def base_config(**changes):
-    """Symmetric, one second of latency, flow decay 0.1, limit 100; any key may be changed."""
-    paper = {"latency_ms": 1000, "max_priced_score": None, "max_slippage_bp": 50}
+    """Symmetric, a second of latency, flow decay 0.1, limit 100, no ceiling; any may change."""
+    paper = {"latency_ms": 1000, "max_priced_score": 1, "max_slippage_bp": 50}
     return load_config(EXAMPLES / "EURUSD.toml").replace(**paper | changes)
 
 

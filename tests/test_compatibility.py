@@ -23,6 +23,7 @@ def test_a_table_of_format_1_opens_whole():
     )
     assert (config.ladder.sizes, config.volatility_range_bp) == ((0.5, 1), (100, 120))
     assert policy.table.summary.value == pytest.approx(443.22662)
+    assert policy.table.config.reputation.max_priced_score is None
     assert Table.from_bytes(policy.table.to_bytes(), "a copy").version == policy.version
     bid = policy.quote(151.204, -0.7, 0.2, volatility_bp=113).levels[1].bid
     assert (bid.price, bid.offset_bp, bid.tolerance_bp) == pytest.approx(

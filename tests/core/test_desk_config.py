@@ -29,7 +29,7 @@ def parse(text, old="", new=""):
         (MARKED, "[10, 30, 90]", "[10, 90, 30]", "marks.volatility_bp = [10, 90, 30] must rise"),
         (MARKED, "volatility_bp = [10, 30, 90]", "", "is needed with 3 rows of weights"),
         (MARKED, "[ladder]", "[ladder]\ntoxicity_bp = 0.1", "toxicity_bp = 0.1 cannot stand"),
-        (MARKED, "score = 0.25", "score = 25", "max_priced_score = 25 should be less than"),
+        (MARKED, "flow_decay = 0.1", "max_priced_score = 25", "score = 25 should be less than"),
         (DESK, "cost_bp = 0.1", "", "hedging.cost_bp is missing"),
         (DESK, "= 0.0144", "= 0", "hedging.temporary_impact_bp = 0 should be greater than"),
         (DESK, "max_reject_rate", "risk_aversion", "tiers.fast.risk_aversion = 0.1 is shared"),

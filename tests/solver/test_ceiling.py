@@ -1,42 +1,73 @@
 """No client gains much by being rejected, and the figures that a trader would check."""
 
-import re
-
 import numpy as np
 import pytest
 from scipy.linalg import expm
 
-from lastlook import Policy, solve
-from tests.models import base_config
+from lastlook import Policy, Table, report, solve
+from tests.models import base_config, with_tiers
 from tests.solver import oracle
 from tests.solver.test_optimality import SMALL
 
-WOOING = SMALL | {"flow_decay": 0.5}
+WOOING = SMALL | {"flow_decay": 0.5, "max_priced_score": None}
+SCORES = np.linspace(0, 1, 101)
 
 
-def spreads(policy, scores, volatility_bp=None):
-    ladders = policy.quote_many(1.1, 0, scores, volatility_bp)
+def spreads(policy, scores, volatility_bp=None, tier=None):
+    ladders = policy.quote_many(1.1, 0, scores, volatility_bp, tier=tier)
     return (ladders.bid_offset_bp + ladders.ask_offset_bp)[:, 0]
 
 
-@pytest.mark.parametrize("changes", [{}, {"volatility_range_bp": (60, 120)}])
-def test_the_advised_ceiling_holds_the_spread_to_nine_tenths(changes, caplog):
-    solve(base_config(**WOOING | changes))
-    ceiling = float(re.search(r"max_priced_score = ([\d.]+) ", caplog.text)[1])
-    caplog.clear()
-    table = solve(base_config(**WOOING | changes, max_priced_score=ceiling))
-    assert "max_priced_score" not in caplog.text
+@pytest.mark.parametrize(
+    ("changes", "method"),
+    [
+        ({}, "exact"),
+        ({}, "adiabatic"),
+        ({"volatility_range_bp": (60, 120)}, "exact"),
+        ({"max_reject_rate": 0.01}, "exact"),
+        ({"protocol": "firm"}, "exact"),  # a client may bring a score from another tier
+    ],
+)
+def test_by_default_no_score_gets_under_nine_tenths_of_the_usual_spread(changes, method, caplog):
+    table = solve(base_config(**WOOING | changes), method)
+    is_axis = len(table.summaries) > 1
     shares = [
-        spreads(Policy(table), np.linspace(0, 1, 101), s.volatility_bp if changes else None).min()
-        / s.spread_bp
+        spreads(Policy(table), SCORES, s.volatility_bp if is_axis else None).min() / s.spread_bp
         for s in table.summaries
     ]
-    assert 0.9 <= min(shares) < 0.91
+    assert 0.9 <= min(shares) < 0.92
+    assert "max_priced_score" not in caplog.text
+    stored = Table.from_bytes(table.to_bytes(), "a copy").config
+    assert table.score[-2] == stored.reputation.max_priced_score
+    assert solve(stored, method).offset_bp == pytest.approx(table.offset_bp, abs=1e-5)
+
+
+def test_each_tier_has_its_own_ceiling_unless_it_states_one_or_needs_none():
+    keys = {"keen": {}, "mild": {"flow_decay": 0.2}, "stated": {"max_priced_score": 1}}
+    keys["blind"] = {"flow_decay": 0}
+    config = with_tiers(base_config(**WOOING), **{name: (0.25, own) for name, own in keys.items()})
+    table = solve(config.replace(clients={"acme": "keen"}))
+    keen, mild, *others = (t.reputation.max_priced_score for t in table.config.tiers.values())
+    assert keen < mild < 1
+    assert (others, table.config.clients) == ([1, None], {"acme": "keen"})
+    keen, mild, stated, blind = (
+        spreads(Policy(table), SCORES, tier=name).min() / summary.spread_bp
+        for name, summary in table.summary.tiers.items()
+    )
+    assert stated < 0.6 < 0.9 <= min(keen, mild) < 0.91 < blind
+
+
+def test_a_report_draws_the_ceiling_of_the_whole_range(monkeypatch):
+    config, drawn = base_config(**WOOING, volatility_range_bp=(60, 120)), []
+    contents = "lastlook_precompute.figures.report.contents"
+    monkeypatch.setattr(contents, lambda study: drawn.append(study.config.reputation) or ())
+    report(config)
+    assert drawn == [solve(config).config.reputation]
 
 
 @pytest.mark.parametrize("ceiling", [0, 0.2, 1])
 def test_a_higher_score_is_priced_and_judged_as_the_ceiling_and_goes_on_rising(ceiling):
-    free, held = (Policy(solve(base_config(**SMALL, max_priced_score=c))) for c in (None, ceiling))
+    free, held = (Policy(solve(base_config(**SMALL, max_priced_score=c))) for c in (1, ceiling))
     below = np.linspace(0, ceiling, 9)
     assert spreads(held, below) == pytest.approx(spreads(free, below), abs=3e-4)
     high = max(ceiling, 0.7)

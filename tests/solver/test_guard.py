@@ -4,7 +4,6 @@ import os
 import re
 import subprocess
 import sys
-import tomllib
 
 import numpy as np
 import pytest
@@ -93,18 +92,14 @@ def test_a_wide_least_spread_inverts_nothing_and_only_a_costly_order_is_warned_o
     assert re.search(r"smaller one, which costs \d+\.\d% of the value", caplog.text)
 
 
-def test_a_tiny_size_that_rewards_one_rejection_is_warned_of_and_the_remedy_works(caplog):
+def test_one_rejection_earns_a_tiny_size_no_tight_spread():
     def spread_kept(config):
         ladders = Policy(solve(config)).quote_many(1.1, 0, [0, 0.01, 0.3, 1])
         spreads = ladders.bid_offset_bp + ladders.ask_offset_bp
         return (spreads / spreads[0]).min()
 
-    config = base_config(**TINY, max_priced_score=0.25)
-    assert spread_kept(config) < 0.1
-    remedy = tomllib.loads(re.search(r"max_priced_score = \S+", caplog.text)[0])
-    caplog.clear()
-    assert spread_kept(config.replace(**remedy)) > 0.89
-    assert "rewards being rejected" not in caplog.text
+    assert spread_kept(base_config(**TINY, max_priced_score=0.25)) < 0.1
+    assert spread_kept(base_config(**TINY, max_priced_score=None)) > 0.89
 
 
 def test_an_accented_name_is_solved_in_an_ascii_locale(tmp_path):

@@ -25,7 +25,6 @@ from lastlook_precompute.logs import Log, ReadKeywords, ReadOptions, check_outpu
 from lastlook_precompute.pages.result import save_with_page
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.pair import solve_desk
-from lastlook_precompute.solver.results.ceiling import advised_ceiling
 from lastlook_precompute.solver.threads import one_blas_thread
 
 _HEADROOM_STEP = 0.6  # if the top of the volatility range does not solve, lower it by this factor
@@ -119,7 +118,8 @@ def _with_ceilings(desk: DeskFit) -> DeskFit:
     tiers = dict(desk.tiers)
     for name, tier in desk.tiers.items():
         if tier.assumptions.reputation.max_priced_score is None:
-            advised = filter(None, (advised_ceiling(table.by_tier[name]) for table in tables))
+            own = (table.by_tier[name].config.reputation for table in tables)
+            advised = filter(None, (each.max_priced_score for each in own))
             tiers[name] = replace(tier, max_priced_score=min(advised, default=None))
     return replace(desk, tiers=tiers)
 

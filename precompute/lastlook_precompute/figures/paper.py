@@ -124,4 +124,4 @@ def figures() -> Iterator[tuple[str, Plate]]:
 
 def _example(**changes: Any) -> Study:
     config = load_config(EXAMPLES / "EURUSD.toml")
-    return Study.of(config.replace(inventory_limit=INVENTORY_LIMIT, **changes))
+    return Study.of(config.replace(inventory_limit=INVENTORY_LIMIT, max_priced_score=1, **changes))

@@ -20,6 +20,7 @@ from lastlook_precompute.pages.result import Result, with_page
 from lastlook_precompute.solver.pair import check_solvable
 from lastlook_precompute.solver.portfolio import solve_portfolio
 from lastlook_precompute.solver.results.portfolio_advice import portfolio_advice
+from lastlook_precompute.solver.tabulation.volatility_axis import with_default_ceilings
 from lastlook_precompute.solver.threads import one_blas_thread
 
 
@@ -67,6 +68,6 @@ def _draw(model: Config | PortfolioConfig, path: Path | None) -> Report:
         blocks = tuple(portfolio_contents(solved.table, portfolio_advice(solved)))
         return Report(f"{model.name}: one risk across pairs", solved.table.summary, path, blocks)
     check_solvable(model, "exact", source=model.name)
-    own = Study.of(model.replace(volatility_range_bp=None))
+    own = Study.of(with_default_ceilings(model).replace(volatility_range_bp=None))
     title = f"{model.name}: quotes and last look"
     return Report(title, own.solved.summary, path, tuple(contents(own)))

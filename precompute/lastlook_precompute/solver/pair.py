@@ -32,15 +32,11 @@ def solve_fixed_tolerance(config: Config, tolerance_bp: float) -> Table:
 def solve_desk(desk: DeskModel, method: Method = "exact") -> tuple[Table, list[str]]:
     """The table, and the warnings about it."""
     check_solvable(desk.config, method, source=desk.config.name)
-
-    def solve_at(volatility_bp: float, near: Solved | None) -> Solved:
-        return solve_one(replace(desk, volatility_bp=volatility_bp), method, near)
-
     with one_blas_thread():
         if desk.config.volatility_range_bp:
-            solved = volatility_axis.span(desk.config, solve_at)
+            solved = volatility_axis.span(desk, method)
         else:
-            solved = [solve_at(desk.volatility_bp, None)]
+            solved = [solve_one(desk, method)]
         return tabulate_and_advise(desk.config, solved, method)
 
 

@@ -190,7 +190,7 @@ def _summary(
     pairs = {}
     for table, alone, solved in zip(tables, lone, apart, strict=True):
         own, rate, value = table.config, base_rate(config, alone), table.summary.value
-        value_apart = value if own == alone else solved.value
+        value_apart = value if _has_the_risk_of(own, alone) else solved.value
         pairs[model_key(own.name)] = PairSummary(
             rate * value, rate * value_apart, own.risk_aversion, own.inventory_limit
         )
@@ -200,6 +200,10 @@ def _summary(
         pairs,
         tuple(map(tuple, curvature.tolist())),
     )
+
+
+def _has_the_risk_of(own: Config, alone: Config) -> bool:
+    return (own.risk_aversion, own.inventory_limit) == (alone.risk_aversion, alone.inventory_limit)
 
 
 def for_portfolio(advice: str) -> str:

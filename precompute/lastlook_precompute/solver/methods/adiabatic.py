@@ -30,9 +30,10 @@ class Frozen(NamedTuple):
     value: Floats
 
 
-@dataclass(frozen=True)
+@dataclass
 class AdiabaticSolution:
     desk: DeskModel
+    default_ceiling: float | None = None
     is_ragged = has_kink = False
 
     @property
@@ -56,6 +57,10 @@ class AdiabaticSolution:
             lambda score: -self.freeze(np.array([score])).value[0], bounds=(SCORE_FLOOR, highest)
         )
         return float(best.x)
+
+    @property
+    def unbounded_rest(self) -> float:
+        return self.stationary_score
 
     @property
     def reject_rate(self) -> float:

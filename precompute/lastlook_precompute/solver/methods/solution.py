@@ -15,6 +15,7 @@ from lastlook_precompute.solver.grids.banded import fits
 from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
 from lastlook_precompute.solver.methods.adiabatic import AdiabaticSolution
+from lastlook_precompute.solver.model.ceiling import default_ceiling
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.guard import Acted, guard
 from lastlook_precompute.solver.model.search import Controls
@@ -36,7 +37,22 @@ def guarded(solution: "Solution", scores: Floats, steps: Steps) -> tuple[Control
 
 def served(solution: "Solution", scores: Floats, steps: Steps) -> tuple[Controls, Acted]:
     """The controls that go in the table: guarded, and constant above the score's ceiling."""
-    return guarded(solution, np.minimum(scores, solution.desk.score_ceiling), steps)
+    return guarded(solution, np.minimum(scores, ceiling_of(solution)), steps)
+
+
+def ceiling_of(solution: "Solution") -> float:
+    """The config's `max_priced_score`, or else the default at this solution's volatility."""
+    if (stated := solution.desk.config.reputation.max_priced_score) is not None:
+        return stated
+    if not solution.desk.score_matters:
+        return 1.0
+
+    def spread_bp(scores: Floats) -> Floats:
+        return np.asarray(guarded(solution, scores, FLAT)[0].offset_bp[0, :, 0].sum(axis=0))
+
+    if solution.default_ceiling is None:
+        solution.default_ceiling = default_ceiling(spread_bp, solution.unbounded_rest)
+    return solution.default_ceiling
 
 
 @dataclass
@@ -49,7 +65,8 @@ class ExactSolution:
     score_error_bp: float = 0.0  # from truncating the polynomials
     is_ragged: bool = False  # whether V has finer detail than the finest grid that fits
     # Not cached_property, whose lock in Python 3.11 would stop threads from solving in parallel.
-    _stationary_score: float | None = None
+    default_ceiling: float | None = None
+    _rests: dict[float, float] = field(default_factory=dict)  # by the ceiling
     _long_run: LongRun | None = None
 
     @property
@@ -105,9 +122,13 @@ class ExactSolution:
     @property
     def stationary_score(self) -> float:
         """R*: the lowest score at which its drift vanishes, at zero inventory, as served."""
-        if self._stationary_score is None:
-            self._stationary_score = self._find_stationary_score() if self.desk.rejects else 0.0
-        return self._stationary_score
+        ceiling = ceiling_of(self)
+        return self.unbounded_rest if self.unbounded_rest <= ceiling else self._rest(ceiling)
+
+    @property
+    def unbounded_rest(self) -> float:
+        """R*, if there were no ceiling."""
+        return self._rest(1.0)
 
     @property
     def long_run(self) -> LongRun:
@@ -137,7 +158,7 @@ class ExactSolution:
 
     def long_run_under(self, policy: Callable[[Floats, Steps], Controls]) -> LongRun:
         """The long-run averages of a similar policy. The ceiling is applied to it here."""
-        hjb, steps, desk = self.hjb, self.grid.steps, self.desk
+        hjb, steps, desk, ceiling = self.hjb, self.grid.steps, self.desk, ceiling_of(self)
         # If V needed only a few nodes, the controls have no jump.
         jumps = desk.search.controls_jump and hjb.nodes.count > _SMOOTH_NODES
         is_large = self._is_large
@@ -146,36 +167,45 @@ class ExactSolution:
                 count = _VISITED_NODES if is_large else _KINKED_NODES
                 hjb = Hjb(desk, self.grid, ScoreNodes(count, self._highest_score()))
                 scores = ScoreNodes(_SAMPLES_A_NODE * count, hjb.nodes.scores[-1]).scores
-                controls = policy(np.minimum(scores, desk.score_ceiling), steps)
+                controls = policy(np.minimum(scores, ceiling), steps)
                 return long_run(hjb, self._value_on(hjb), controls, scores)
             enough = _KINKED_NODES if self.grid.is_exact else _KINKED_NODES // 2
             if 1 < hjb.nodes.count < enough and self._is_guarded:
                 hjb = Hjb(desk, self.grid, ScoreNodes(_KINKED_NODES))
         # Leave out a ceiling that the score never reaches. Its kink would spoil the polynomials.
-        priced = np.minimum(hjb.nodes.scores, desk.score_ceiling if self._meets_ceiling else 1)
+        priced = np.minimum(hjb.nodes.scores, ceiling if self._meets_ceiling else 1)
         return long_run(hjb, self._value_on(hjb), policy(priced, steps))
 
     def _value_on(self, hjb: Hjb) -> Floats:
         return self.value_function @ self.hjb.nodes.at(hjb.nodes.scores).T
 
-    def _drift(self, scores: Floats) -> Floats:
+    def _drift(self, scores: Floats, ceiling: float) -> Floats:
         """Positive where the score tends to rise, at zero inventory."""
         desk, smoothing = self.desk, self.desk.config.reputation.smoothing
-        flows = flows_under(desk, served(self, scores, FLAT)[0], scores, FLAT)
+        controls, _ = guarded(self, np.minimum(scores, ceiling), FLAT)
+        flows = flows_under(desk, controls, scores, FLAT)
         if desk.score_decay_per_day:
             rise = smoothing * (1 - scores) * flows.total_rejections[0]
             return np.asarray(rise - desk.score_decay_per_day * scores)
         return np.asarray(flows.total_rejections[0] / flows.total_requests[0] - scores)
 
-    def _find_stationary_score(self) -> float:
-        if (past := int(np.argmax(self._drift(_SCANNED_SCORES) <= 0))) == 0:
+    def _rest(self, ceiling: float) -> float:
+        if ceiling not in self._rests:
+            self._rests[ceiling] = self._find_rest(ceiling) if self.desk.rejects else 0.0
+        return self._rests[ceiling]
+
+    def _find_rest(self, ceiling: float) -> float:
+        if (past := int(np.argmax(self._drift(_SCANNED_SCORES, ceiling) <= 0))) == 0:
             return 0.0
-        low, high = _SCANNED_SCORES[past - 1 : past + 1]
-        return float(brentq(lambda score: self._drift(np.array([score]))[0], low, high, xtol=1e-10))
+
+        def drift(score: float) -> float:
+            return float(self._drift(np.array([score]), ceiling)[0])
+
+        return brentq(drift, _SCANNED_SCORES[past - 1], _SCANNED_SCORES[past], xtol=1e-10)
 
     def _highest_score(self) -> float:
         """A score that is almost never passed. Around R* the variance is about ρR*/2."""
-        rising = _SCANNED_SCORES[self._drift(_SCANNED_SCORES) > 0]
+        rising = _SCANNED_SCORES[self._drift(_SCANNED_SCORES, ceiling_of(self)) > 0]
         rest = max(self.stationary_score, rising.max(initial=0.0))
         smoothing = self.desk.config.reputation.smoothing
         sd = np.sqrt(smoothing * rest / 2)
@@ -193,9 +223,9 @@ class ExactSolution:
 
     @property
     def _meets_ceiling(self) -> bool:
-        desk = self.desk
-        has_one = desk.score_ceiling < 1 and desk.score_matters and desk.rejects
-        return has_one and desk.score_ceiling < self._highest_score()
+        desk, ceiling = self.desk, ceiling_of(self)
+        has_one = ceiling < 1 and desk.score_matters and desk.rejects
+        return has_one and ceiling < self._highest_score()
 
 
 Solution = ExactSolution | AdiabaticSolution

@@ -121,11 +121,6 @@ class DeskModel:
     def score_decay_per_day(self) -> float:
         return self.config.reputation.rule.decay_per_s * SECONDS_PER_DAY
 
-    @property
-    def score_ceiling(self) -> float:
-        ceiling = self.config.reputation.max_priced_score
-        return 1.0 if ceiling is None else ceiling
-
     def flow(self, score: Floats) -> Floats:
         """g(R), the share of requests that still come."""
         return np.exp(-self.config.reputation.flow_decay * score)

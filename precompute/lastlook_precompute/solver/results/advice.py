@@ -8,7 +8,6 @@ from lastlook.tables.table import Table
 from lastlook_precompute.solver.methods.solution import ExactSolution
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.guard import guard
-from lastlook_precompute.solver.results import ceiling
 
 NEXT_TO_NO_REJECTIONS = 1e-3
 _COSTLY_SHARE = 0.005  # of the value
@@ -23,13 +22,6 @@ def doubts(table: Table) -> Iterator[str]:
         yield (
             f"some quotes are {widest:.0f} bp from the mid, which is very far. Check the config's "
             "units; then lower inventory_limit, or set a max_slippage_bp that allows for them."
-        )
-    if (share := ceiling.least_share(table)) < ceiling.WARNED_SHARE:
-        yield (
-            f"a client who is rejected often gets a spread of {max(share, 0):.0%} of the usual "
-            f"one, which rewards being rejected. Set max_priced_score = "
-            f"{ceiling.advised_ceiling(table):g} under [reputation] to hold it to "
-            f"{ceiling.ADVISED_SHARE:.0%}."
         )
     by_choice = summary.shadow_price or not (desk.rejects and desk.clients.marks.has_one_peak)
     if summary.reject_rate < NEXT_TO_NO_REJECTIONS and not by_choice:

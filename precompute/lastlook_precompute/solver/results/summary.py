@@ -1,7 +1,7 @@
 """A desk solved at one volatility, and its headline figures."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Literal, NamedTuple, cast
 
 import numpy as np
@@ -11,7 +11,7 @@ from lastlook.config.model import SECONDS_PER_DAY, Config
 from lastlook.tables.summary import Summary
 from lastlook.tables.table import BID, inventory_at
 from lastlook_precompute.solver.methods.adiabatic import solve_adiabatic
-from lastlook_precompute.solver.methods.solution import FLAT, Solution, served
+from lastlook_precompute.solver.methods.solution import FLAT, Solution, ceiling_of, served
 from lastlook_precompute.solver.methods.tiers import (
     Tiers,
     earned,
@@ -19,6 +19,7 @@ from lastlook_precompute.solver.methods.tiers import (
     solve_free,
     value_at,
 )
+from lastlook_precompute.solver.model.ceiling import with_ceilings
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import outcome_under
 
@@ -48,6 +49,11 @@ def solve_one(desk: DeskModel, method: Method = "exact", near: Solved | None = N
         for tier in tiers
     ]
     return Solved(tiers, _whole_desk(desk.config, tiers, each))
+
+
+def as_served(config: Config, solved: Iterable[Solved]) -> Config:
+    """The config with the ceilings in force: each tier's lowest at any of these volatilities."""
+    return with_ceilings(config, np.min([[*map(ceiling_of, s.tiers)] for s in solved], 0).tolist())
 
 
 def _whole_desk(config: Config, tiers: Tiers, each: Sequence[Summary]) -> Summary:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from lastlook.errors import SolveError
 from lastlook.tables.table import MAX_OFFSET_BP, Floats
 from lastlook_precompute.solver.grids.inventory import Steps, narrowest_steps
-from lastlook_precompute.solver.methods.solution import ExactSolution, Solution, served
+from lastlook_precompute.solver.methods.solution import ExactSolution, Solution, ceiling_of, served
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.guard import Acted, Rule
 
@@ -90,9 +90,9 @@ def serve(solution: Solution, scores: Floats, steps: Steps) -> Served:
 
 def score_axis(solutions: Sequence[Solution], error_bp: float, most: int) -> Floats:
     """Scores from 0 to the ceiling, for one tier at all volatilities. Stops past `most` nodes."""
-    desk = solutions[0].desk
+    desk, ceiling = solutions[0].desk, min(map(ceiling_of, solutions))
     count = _FIRST_INTERVALS + 1 if desk.score_matters else 2
-    scores = np.unique(np.linspace(0, desk.score_ceiling, count))
+    scores = np.unique(np.linspace(0, ceiling, count))
 
     def bends(low: Floats, high: Floats, interval: AxisInterval) -> Points:
         error = interval.lookup_error(desk, high - low <= _JUMP_SCORES)
@@ -106,7 +106,7 @@ def score_axis(solutions: Sequence[Solution], error_bp: float, most: int) -> Flo
             return _checked(desk, serve(solution, scores, solution.grid.sample))
 
         if solution.has_kink:  # finer scores would only trace the corners of its straight lines
-            read(scores := np.union1d(scores, desk.score_ceiling * _KINKED_SCORES))
+            read(scores := np.union1d(scores, ceiling * _KINKED_SCORES))
         else:
             scores = _halve(scores, read, bends, most)
     return scores
@@ -124,7 +124,7 @@ def inventory_axis(tiers: Sequence[Sequence[Solution]]) -> Steps:
         steps = np.union1d(steps, np.minimum(bands, end))
     for solution in (solution for tier in tiers for solution in tier):
         desk = solution.desk
-        scores = np.linspace(0, desk.score_ceiling, 4 if desk.score_matters else 1)
+        scores = np.linspace(0, ceiling_of(solution), 4 if desk.score_matters else 1)
 
         def read(steps: Steps, solution: Solution = solution, scores: Floats = scores) -> Served:
             return serve(solution, scores, steps).each(lambda array: array.swapaxes(-1, -2))

@@ -13,7 +13,7 @@ from lastlook.tables.table import ASK, BID, Cells, Floats, Table, inventory_at, 
 from lastlook_precompute.solver.grids.inventory import Steps
 from lastlook_precompute.solver.methods.solution import ExactSolution, Solution
 from lastlook_precompute.solver.model.guard import Rule, describe_guard
-from lastlook_precompute.solver.results.summary import Solved
+from lastlook_precompute.solver.results.summary import Solved, as_served
 from lastlook_precompute.solver.tabulation import axes
 
 _CELLS_AT_ONCE = 500_000
@@ -23,6 +23,7 @@ def tabulate(
     config: Config, solved: Sequence[Solved], method: str
 ) -> tuple[Table, list[list[str]]]:
     """The table from solutions at rising volatilities, and for each tier what the guard did."""
+    config = as_served(config, solved)
     tiers = list(zip(*(each.tiers for each in solved), strict=True))
     first = tiers[0][0]
     is_alone = len(solved) == len(tiers) == 1 and first.grid.is_exact and method == "exact"
@@ -37,7 +38,7 @@ def tabulate(
     elif 2 * first.grid.steps.size > room or 2 * (steps := axes.inventory_axis(tiers)).size > room:
         raise SolveError(
             f"the table of {config.name} would pass the limit of 1 GB. Narrow "
-            "volatility_range_bp, set max_priced_score, or use fewer sizes or tiers."
+            "volatility_range_bp, lower max_priced_score, or use fewer sizes or tiers."
         )
     inventory = inventory_at(config, np.append(-steps[:0:-1], steps))
     filled = [_fill(tier, steps, inventory, axis) for tier, axis in zip(tiers, scores, strict=True)]

@@ -1,6 +1,7 @@
 """Choosing the volatilities at which to solve, so that lookup may be linear between them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import cast
 
@@ -11,9 +12,10 @@ from lastlook.errors import SolveError
 from lastlook.tables.table import Floats
 from lastlook_precompute.solver.grids.inventory import OUTER_SLACK, Steps
 from lastlook_precompute.solver.methods.cap import AXIS_MARGIN
-from lastlook_precompute.solver.methods.solution import ExactSolution, Solution, guarded
+from lastlook_precompute.solver.methods.solution import ExactSolution, Solution, ceiling_of, guarded
+from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.search import Controls
-from lastlook_precompute.solver.results.summary import Solved
+from lastlook_precompute.solver.results.summary import Method, Solved, as_served, solve_one
 from lastlook_precompute.solver.tabulation.axes import SKEW_RULES, AxisInterval, serve
 from lastlook_precompute.solver.threads import thread_pool
 
@@ -29,15 +31,13 @@ _STEEP_RATIO = 1.04  # the narrowest interval on the steep stretch before a jump
 _CHECKED_SCORES = np.linspace(0, 1, 21)
 
 
-def span(config: Config, solve_at: Callable[[float, Solved | None], Solved]) -> list[Solved]:
+def span(desk: DeskModel, method: Method) -> list[Solved]:
     """Solutions at rising volatilities. An interval is halved until lookup fits at its middle."""
-    assert config.volatility_range_bp
-    low, high = config.volatility_range_bp
-    marks = (tier.marks for tier in config.by_tier.values() if tier.marks)
-    kinks = {row for each in marks for row in each.volatility_bp or () if low < row < high}
-    count = int(np.ceil(np.log(high / low) / np.log(_FIRST_RATIO))) + 1
-    spread = np.geomspace(low, high, count)[1:-1].tolist() if len(kinks) < count / 3 else ()
-    first = sorted({*spread, *kinks, low, high, config.volatility_bp})
+    config = desk.config
+    first = _first_volatilities(config)
+
+    def solve_at(volatility_bp: float, near: Solved | None) -> Solved:
+        return solve_one(replace(desk, config=config, volatility_bp=volatility_bp), method, near)
 
     def halve(interval: tuple[float, float]) -> tuple[Solved | None, bool]:
         """The solution in the middle if the table needs it, and whether to check the halves."""
@@ -58,6 +58,9 @@ def span(config: Config, solve_at: Callable[[float, Solved | None], Solved]) -> 
     with thread_pool() as pool:
         cold = pool.imap(lambda volatility: solve_at(volatility, None), first)
         solved = dict(zip(first, cold, strict=True))
+        if (config := as_served(config, solved.values())) != desk.config:
+            again = pool.imap(lambda volatility: solve_at(volatility, solved[volatility]), first)
+            solved = dict(zip(first, again, strict=True))
         intervals = list(pairwise(first))
         while intervals:
             if len(solved) > MAX_VOLATILITIES:
@@ -75,6 +78,28 @@ def span(config: Config, solve_at: Callable[[float, Solved | None], Solved]) -> 
     return [solved[volatility] for volatility in sorted(solved)]
 
 
+def with_default_ceilings(config: Config) -> Config:
+    """The config with the ceilings that its table would have, found without making the table."""
+    desk = DeskModel.of(config)
+    unstated = (
+        t.score_matters and t.config.reputation.max_priced_score is None for t in desk.tiers
+    )
+    if not (config.volatility_range_bp and any(unstated)):
+        return config  # each solution finds its own
+    desks = (replace(desk, volatility_bp=each) for each in _first_volatilities(config))
+    return as_served(config, map(solve_one, desks))
+
+
+def _first_volatilities(config: Config) -> list[float]:
+    assert config.volatility_range_bp
+    low, high = config.volatility_range_bp
+    marks = (tier.marks for tier in config.by_tier.values() if tier.marks)
+    kinks = {row for each in marks for row in each.volatility_bp or () if low < row < high}
+    count = int(np.ceil(np.log(high / low) / np.log(_FIRST_RATIO))) + 1
+    spread = np.geomspace(low, high, count)[1:-1].tolist() if len(kinks) < count / 3 else ()
+    return sorted({*spread, *kinks, low, high, config.volatility_bp})
+
+
 def _narrowest_ratio(solutions: Sequence[Solution]) -> float:
     """Controls that jump would be halved for ever, so their intervals have a least width."""
     if not any(each.desk.search.controls_jump for each in solutions):
@@ -87,7 +112,7 @@ def _narrowest_ratio(solutions: Sequence[Solution]) -> float:
 def _lookup_error_bp(low: Solution, middle: Solution, high: Solution) -> float:
     """The worst error at the middle volatility, scaled down in states that are allowed more."""
     desk, is_narrow = middle.desk, high.desk.volatility_bp < _JUMP_RATIO * low.desk.volatility_bp
-    scores, steps = _CHECKED_SCORES * desk.score_ceiling, middle.grid.sample
+    scores, steps = _CHECKED_SCORES * ceiling_of(middle), middle.grid.sample
     interval = AxisInterval(*(serve(each, scores, steps) for each in (low, middle, high)))
     error_bp = interval.lookup_error(desk, is_narrow)
     if is_narrow:
