@@ -6,12 +6,13 @@ import pandas as pd
 import pytest
 
 from lastlook.text.tabular import as_text
+from lastlook_precompute.clients.tier_file import read_tiers
 from lastlook_precompute.evidence.desk_logs import read_requests_and_ticks
 from lastlook_precompute.logs import LogError, ReadOptions, read_requests, read_time
 from lastlook_precompute.logs.sheets import text
 from tests.logs.series import QUOTED, REQUESTS, text_of
 
-NAMES = ["007", "7", "Acme", "ACME", "=SUM(A1)", "-x", "'t Hooft", "a;=b", "NA", "1e5", "Ａcme", ""]
+NAMES = ["007", "7", "Acme", "ACME", "=SUM(A1)", "-x", "'t Hooft", "a;=b", "NA", "1e5", "A cme", ""]
 
 
 def write(path, encoding="utf-8", **columns):
@@ -43,7 +44,13 @@ def test_names_in_a_windows_code_page_or_under_another_header(tmp_path):
     path = write(tmp_path / "log.csv", "cp1252", Counterparty=["Société", "Sociète"])
     assert read_requests(path).clients == ("Société", "Sociète")
     assert read_requests(path, ReadOptions(columns="client=")).client is None
-    assert read_requests(write(path, client=["Caf\u00e9", "Cafe\u0301"])).clients == ("Café",)
+
+
+def test_names_that_print_alike_are_one_client(tmp_path):
+    alike = ["Café A", "Cafe\u0301 A", "Café\u00a0A", "Café  A\u200b", "\ufeffＣafé A", "CAFÉ A"]
+    path = write(tmp_path / "log.csv", client=alike)
+    assert read_requests(path).clients == ("Café A", "CAFÉ A")
+    assert len(read_requests(path, ReadOptions(where={"client": alike[2]})).size) == 100
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16-le"])
@@ -59,6 +66,9 @@ def test_another_code_page_is_named_by_the_flag(tmp_path):
     assert read_requests(path, ReadOptions(encoding="cp1251")).clients == ("Сбер",)
     with pytest.raises(LogError, match=r"log\.csv: is not in that --encoding"):
         read_requests(path, ReadOptions(encoding="utf-8"))
+    for saved_as in ("cp1251", "utf-8-sig", "utf-16"):
+        (tmp_path / "clients.csv").write_text("client,tier\nСбер,a\n", saved_as)
+        assert read_tiers(tmp_path / "clients.csv", "cp1251").tiers == {"Сбер": "a"}
     for unknown in ("klingon", "hex", 3):
         with pytest.raises(LogError, match="--encoding is"):
             ReadOptions(encoding=unknown)

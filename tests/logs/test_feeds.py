@@ -171,11 +171,9 @@ def test_folders_give_the_tier(tmp_path):
     frame = pl.DataFrame(desk.REQUESTS)
     store(tmp_path / "tier=fast/part.parquet", frame[:50])
     store(tmp_path / "tier=slow/part.parquet", frame[50:])
-    tiers = read_requests(tmp_path).tiers
-    assert {name: len(own.size) for name, own in tiers.items()} == {
-        "fast": 50,
-        "slow": frame.height - 50,
-    }
+    requests = read_requests(tmp_path)
+    assert requests.tier_names == ("fast", "slow")
+    assert requests.tier.tolist() == [0] * 50 + [1] * (frame.height - 50)
     assert len(read_requests(tmp_path, ReadOptions(where="tier=fast")).size) == 50
 
 

@@ -82,7 +82,7 @@ def test_the_logs_hold_each_tiers_quotes_and_marks(tmp_path):
     result = lastlook.simulate(table, paths=1, hours=6, logs=tmp_path)
     with (tmp_path / "requests.csv").open() as file:
         assert {row["tier"] for row in csv.DictReader(file)} == {"slow", f"'{FAST}"}
-    assert {*read_requests(tmp_path / "requests.csv").tiers} == {"slow", FAST}
+    assert {*read_requests(tmp_path / "requests.csv").tier_names} == {"slow", FAST}
     quotes, requests, ticks = (
         pl.read_csv(tmp_path / f"{name}.csv") for name in ("quotes", "requests", "ticks")
     )

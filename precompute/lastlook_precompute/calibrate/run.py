@@ -80,7 +80,7 @@ def calibrate(
         like = parse_config({"name": "model", **like}, source="like")
     elif like is not None and not isinstance(like, Config):
         like = load_config(like)
-    tier_of = None if clients is None else read_tiers(clients)
+    tier_of = None if clients is None else read_tiers(clients, reading.encoding)
     brief = Brief(like, Path(out).stem if out else "model", marks, markout_s, tier_of, reading.tier)
     # With a clients file, --tier names one of that file's tiers, and none of the logs'.
     logs = read_desk_logs(

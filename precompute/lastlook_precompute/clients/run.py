@@ -12,6 +12,7 @@ import polars as pl
 
 from lastlook.config.tiers import MAX_TIERS
 from lastlook.errors import LastlookError, LogError
+from lastlook.names import as_seen
 from lastlook.text.files import StrPath
 from lastlook_precompute.clients.figures import Outcomes
 from lastlook_precompute.clients.result import ClientReport
@@ -79,7 +80,7 @@ def clients(
         for flag, time in (("--from", start), ("--to", end))
     ]
     read, market = read_requests_and_ticks(requests, ticks, reading)
-    read, names = _select(read, None if client is None else str(client), *period)
+    read, names = _select(read, None if client is None else as_seen(str(client)), *period)
     if tiers and tiers > len(names):
         raise LastlookError(f"--tiers {tiers} is more than the {len(names)} clients. Give fewer.")
     if not (has_quote_times := bool((read.quote_time_ns < read.time_ns).any())):

@@ -72,14 +72,14 @@ def _unguarded(cell: str) -> str:
     return cell[1:] if cell[:1] == "'" and _RETYPED.fullmatch(cell[1:]) else as_name(cell)
 
 
-def read_tiers(source: Any) -> ClientTiers:
+def read_tiers(source: Any, encoding: str | None = None) -> ClientTiers:
     """From a file or a frame, a mapping of client to tier, or what `lastlook.clients` returned."""
     source = getattr(source, "tier_of", source)
     if isinstance(source, Mapping):
         name, pairs = "clients", enumerate(source.items(), 1)
         rows = [(f"entry {n}", str(client), str(tier or "")) for n, (client, tier) in pairs]
     elif isinstance(source, str | os.PathLike) or hasattr(source, "columns"):
-        name, rows = name_of(source, "clients"), list(_read_rows(source))
+        name, rows = name_of(source, "clients"), list(_read_rows(source, encoding))
     else:
         raise LogError(f"clients is {source!r:.60}. Give a file, a frame or a dict of tiers.")
     tiers: dict[str, str] = {}
@@ -104,9 +104,9 @@ def read_tiers(source: Any) -> ClientTiers:
     return ClientTiers(name, tiers)
 
 
-def _read_rows(source: Any) -> Iterator[tuple[str, str, str]]:
+def _read_rows(source: Any, encoding: str | None) -> Iterator[tuple[str, str, str]]:
     """Each row's place in the file, its client and its tier."""
-    for place, client, tier in read_cells(source, "clients", _COLUMNS):
+    for place, client, tier in read_cells(source, "clients", _COLUMNS, encoding):
         yield place, _unguarded(client), as_name(tier)
 
 

@@ -9,8 +9,6 @@ that reads logs takes `**options: Unpack[ReadKeywords]`, and `ReadOptions.of(opt
 Each result's `reading` says in one line how it was read, and the commands print that line. Checks
 against another log or a model are in `evidence`.
 
-`of_tier(name)` gives one tier's quotes or requests. Quotes with no `tier` column hold for all.
-
 The steps, in order:
 
     sheets/   open files and frames as tables of cells

@@ -117,14 +117,16 @@ def read_ticks_by_pair(
     _report_unused_flags(Flags(options, "ticks", used=used))
 
 
-def read_cells(source: Log, kind: str, columns: Sequence[str]) -> Iterator[tuple[str, ...]]:
+def read_cells(
+    source: Log, kind: str, columns: Sequence[str], encoding: str | None = None
+) -> Iterator[tuple[str, ...]]:
     """A small table's rows as text: each row's place, such as `line 7`, then its `columns`."""
 
     def find_columns(header: Sequence[str]) -> dict[str, int]:
         words = [cell.strip().casefold() for cell in header]
         return {column: words.index(column) for column in columns if column in words}
 
-    flags = Flags(ReadOptions(), kind)
+    flags = Flags(ReadOptions(encoding=encoding), kind)
     for sheet in open_sheets(source, flags, lambda header: len(find_columns(header)), []):
         if len(places := find_columns(sheet.header)) < len(columns):
             wanted = " and ".join(columns)

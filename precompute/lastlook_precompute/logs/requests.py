@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from lastlook.errors import LogError
 from lastlook_precompute.logs.rows import ASK, BID, Group, Rows
 from lastlook_precompute.logs.shapes.orders import one_row_per_request
 from lastlook_precompute.logs.shapes.reasons import read_reasons
@@ -27,7 +26,6 @@ class Requests:
     accepted: NDArray[np.bool_]
     instrument: str | None
     reading: str = ""
-    tiers: dict[str, "Requests"] = field(default_factory=dict)  # the other fields hold all tiers
     fill_price: NDArray[np.float64] | None = None  # NaN where empty; None without the column
     client: NDArray[np.int32] | None = None  # a place in `clients`; None without the column
     clients: tuple[str, ...] = ()  # "" stands for an empty cell
@@ -46,17 +44,9 @@ class Requests:
         return ~self.accepted & np.isin(self.reasons, self.slippage_reasons)[self.reason]
 
     def only(self, chosen: NDArray[np.bool_] | slice) -> "Requests":
-        """Some of the requests, with no tiers. The codes of clients and reasons stay the same."""
+        """Some of the requests. The codes of clients, tiers and reasons stay the same."""
         names = [name for name, value in vars(self).items() if isinstance(value, np.ndarray)]
-        return replace(
-            self, tiers={}, groups=[], **{name: getattr(self, name)[chosen] for name in names}
-        )
-
-    def of_tier(self, name: str | None) -> "Requests":
-        """One tier's requests, or all of them for None."""
-        if name is not None and name not in self.tiers:
-            raise LogError(f"the requests have no rows of tier {name!r}. Add a `tier` column.")
-        return self if name is None else self.tiers[name]
+        return replace(self, groups=[], **{name: getattr(self, name)[chosen] for name in names})
 
 
 def as_requests(rows: Rows) -> Requests:
@@ -86,25 +76,20 @@ def as_requests(rows: Rows) -> Requests:
         )
     if "reason" in rows.names:
         read_reasons(rows)
-    tiers = {name: _requests(own) for name, own in rows.by_tier().items()}
-    groups = [] if "tenor" in rows.given else rows.groups(slice(None))
-    return replace(_requests(rows), reading=rows.describe(time), tiers=tiers, groups=groups)
-
-
-def _requests(rows: Rows) -> Requests:
     time, quote_time, side, size, price, accepted = (
         rows.arrays[name] for name in ("time", "quote_time", "side", "size", "price", "accepted")
     )
     return Requests(
-        *(time, quote_time, side, size, price, accepted, rows.instrument),
+        *(time, quote_time, side, size, price, accepted, rows.instrument, rows.describe(time)),
         fill_price=rows.arrays.get("fill_price"),
         client=rows.arrays["client"].astype(np.int32) if "client" in rows.arrays else None,
         clients=tuple(rows.names.get("client", ())),
-        tier=rows.arrays["tier"].astype(np.int8) if rows.names.get("tier") else None,
+        tier=rows.arrays["tier"].astype(np.int8) if rows.tiers() else None,
         tier_names=tuple(rows.names.get("tier", ())),
         reason=rows.arrays.get("reason"),
         reasons=tuple(rows.names.get("reason", ())),
         slippage_reasons=tuple(rows.names.get("slippage", ())),
+        groups=[] if "tenor" in rows.given else rows.groups(slice(None)),
     )
 
 

@@ -113,13 +113,16 @@ class Rows:
             if key.startswith(GROUP)
         ]
 
-    def by_tier(self) -> dict[str, Self]:
+    def tiers(self) -> list[str]:
         if len(tiers := self.names.get("tier", [])) > MAX_TIERS:
             raise self.error(
                 f"has over {MAX_TIERS} tiers. Choose one with --tier, or give "
                 f"`{self.flags.columns('tier=')}` if the column is not a tier of clients."
             )
-        parts = {name: np.flatnonzero(self.arrays["tier"] == n) for n, name in enumerate(tiers)}
+        return tiers
+
+    def by_tier(self) -> dict[str, Self]:
+        parts = {x: np.flatnonzero(self.arrays["tier"] == n) for n, x in enumerate(self.tiers())}
         return {name: self.only(places) for name, places in parts.items() if len(places)}
 
     def describe(self, time_ns: NDArray[np.int64]) -> str:

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import polars as pl
 
+from lastlook.names import as_seen
 from lastlook_precompute.logs.layout.declared import DIALECTS, pattern
 
 NO_VALUE = ["", "-", "na", "n/a", "#n/a", "#n/a n/a", "<na>", "nan", "none", "null", "\\n", "0n"]
@@ -20,7 +21,7 @@ _TEXT_FORMULA = re.compile(r'="(.*)"')  # how some exports keep the zeros of 007
 
 def tidy(cell: pl.Expr, is_name: bool = False) -> pl.Expr:
     """Text without padding, stray quotes or full-width forms. An empty cell is null."""
-    if is_name:  # two names that look alike may be two clients
+    if is_name:  # `as_name` does the rest
         cell = cell.str.strip_chars().str.replace(r'^"(.*)"$', "${1}")
     else:
         cell = cell.str.normalize("NFKC").str.strip_chars(' \t\n"`\x00\ufeff\u200b')
@@ -84,11 +85,10 @@ def as_word(cell: str) -> str:
 
 
 def as_name(cell: str) -> str:
-    """A name as it was before a CSV file guarded it from spreadsheets. Case and zeros stay."""
-    cell = unicodedata.normalize("NFC", cell.strip())  # macOS stores accents as separate letters
-    if formula := _TEXT_FORMULA.fullmatch(cell):
-        return formula[1]
-    return _GUARD.sub("", cell) if "'" in cell else cell
+    """A name as it prints, without its guard against spreadsheets. Case and zeros stay."""
+    if formula := _TEXT_FORMULA.fullmatch(cell := cell.strip()):
+        return as_seen(formula[1])
+    return as_seen(_GUARD.sub("", cell) if "'" in cell else cell)
 
 
 def translate(cell: str, dialect: str | None) -> str:

@@ -44,6 +44,8 @@ class TextSheet(Sheet):
 
     def __init__(self, file: File, encoding: str | None, count_names: NameCounter) -> None:
         self.name, self.is_one_of_many = file.name, file.is_one_of_many
+        if file.head.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            encoding = None  # the file says what it is, so the flag is for another
         found = encoding or json.detect_encoding(file.head)
         errors = "strict" if encoding else "as_windows_1252" if found == "utf-8" else "replace"
         self._text = io.TextIOWrapper(file.stream, found, errors)
