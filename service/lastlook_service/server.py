@@ -53,8 +53,7 @@ def serve(settings: Settings) -> None:
     """Serve until SIGTERM or Ctrl-C, and then finish the requests in flight."""
     for stop in _STOPS:  # exit by an exception, so that the clean-up below runs
         signal.signal(stop, lambda *_: sys.exit(0))
-    token = read_token(settings.no_auth)
-    access = Access(token, settings.no_auth, settings.tokens)
+    access = _access(settings)
     with ExitStack() as stack:
         listener, url = _listen(settings, access, stack)
         registry = Registry(settings.folder)
@@ -67,7 +66,7 @@ def serve(settings: Settings) -> None:
         store = _open_store(settings)
         print(welcome(policies, url, settings.uds, access.needs_token, bool(store)), flush=True)
         if access.needs_token and settings.no_auth:
-            cause = f"{TOKEN_VARIABLE} is set" if token else "--tokens is given"
+            cause = "--tokens is given" if settings.tokens else f"{TOKEN_VARIABLE} is set"
             log.warning(f"--no-auth is ignored, since {cause}")
         address = settings.uds or url
         facts = {"address": address, "workers": settings.workers, "auth": access.needs_token}
@@ -79,6 +78,11 @@ def serve(settings: Settings) -> None:
             del registry, policies  # each worker loads its own
             counters = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="lastlook-")))
             supervise(partial(_work, settings, counters), listener, settings.workers)
+
+
+def _access(settings: Settings) -> Access:
+    host = None if settings.uds else settings.host
+    return Access(read_token(settings.no_auth), settings.no_auth, settings.tokens, host)
 
 
 def _listen(settings: Settings, access: Access, stack: ExitStack) -> tuple[socket.socket, str]:
@@ -101,7 +105,7 @@ def _work(settings: Settings, counters: Path, listener: socket.socket, seat: Sea
     threading.Thread(target=_stop_with_parent, args=(counters,), daemon=True).start()
     try:
         # Read afresh, since the supervisor's copy may hold a token that has since been revoked.
-        access = Access(read_token(settings.no_auth), settings.no_auth, settings.tokens)
+        access = _access(settings)
         registry = Registry(settings.folder)
         app = running_app(registry, Counters(counters), access, _open_store(settings))
         run_worker(app, listener, [signal.SIGTERM], seat)

@@ -20,7 +20,7 @@ from lastlook_service.tables.schemas import Status
 _LOST_ENTRIES = (
     "The store lost entries, and the log names the book. Reconcile it, then restart this server."
 )
-_BAD_TOKEN_FILE = "The token file was refused, so its last good tokens hold. The log says why."
+_BAD_TOKEN_FILE = "The token file has a fault, so no new token works. The log says why."
 
 
 class _Scrape(NamedTuple):

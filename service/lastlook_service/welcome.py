@@ -30,7 +30,7 @@ def welcome(
         policies, key=lambda each: (example_mid(each) is None, bool(each.shared_risk))
     )
     if needs_token and TOKEN_VARIABLE not in os.environ:
-        lines.append(f"\nTo try the requests below, first set {TOKEN_VARIABLE} to your token.")
+        lines.append(f"\nFirst set {TOKEN_VARIABLE} to a token that `lastlook token` printed.")
     if example_mid(policies[0]) is None:
         lines.append(f"\nThe mid and price below are placeholders: put in {policies[0].name}'s.")
     lines.append("\nTry:")

@@ -3,12 +3,15 @@
 import json
 import os
 import shutil
+import signal
 import socket
 import ssl
 import subprocess
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from http.client import HTTPConnection
+from pathlib import Path
 from threading import Event
 
 import httpx
@@ -53,25 +56,23 @@ http {
   access_log off;
   client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .;
   uwsgi_temp_path .; scgi_temp_path .;
-  upstream lastlook { %%(upstream)s keepalive 16; }
-  server { %(server)s }
+  %s
 }
 """
 WITH_TLS = """
-listen 127.0.0.1:%(port)d ssl;
-ssl_certificate cert.pem; ssl_certificate_key key.pem;
-location /default/ { proxy_pass http://lastlook/; }
-location /pooled/ {
-  proxy_pass http://lastlook/;
-  proxy_http_version 1.1;
-  proxy_set_header Connection "";
-  proxy_request_buffering off;
+upstream lastlook { server 127.0.0.1:8000; keepalive 16; }
+server {
+  ssl_certificate cert.pem; ssl_certificate_key key.pem;
+  location /default/ { proxy_pass http://lastlook/; }
+  location /pooled/ {
+    proxy_pass http://lastlook/;
+    proxy_http_version 1.1;
+    proxy_set_header Connection "";
+    proxy_request_buffering off;
+  }
 }
 """
-PLAIN = """
-listen 127.0.0.1:%(port)d;
-location / { proxy_pass http://lastlook; proxy_http_version 1.1; proxy_set_header Connection ""; }
-"""
+MANUAL = Path(__file__).parents[2] / "docs" / "deployment.md"
 
 
 def program(name):
@@ -123,12 +124,14 @@ def test_javas_client_and_nodes_fetch(server, posts, tmp_path, name, file, sourc
 
 
 @contextmanager
-def running_nginx(config, folder, *servers):
-    """nginx in front of the servers. Yields its port."""
+def running_nginx(block, folder, *servers):
+    """nginx with the servers in place of the block's ports 8000 and 8001. Yields its own port."""
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    upstream = "".join(f"server {each.url.removeprefix('http://')};" for each in servers)
-    (folder / "nginx.conf").write_text(config % {"upstream": upstream, "port": port})
+    for written, server in enumerate(servers, 8000):
+        block = block.replace(f"127.0.0.1:{written}", server.url.removeprefix("http://"))
+    listen = f"listen 127.0.0.1:{port} {'ssl' if 'ssl_' in block else ''};"
+    (folder / "nginx.conf").write_text(NGINX % block.replace("server {", f"server {{ {listen}"))
 
     def is_up():
         assert process.poll() is None
@@ -151,7 +154,7 @@ def proxy(server, tmp_path_factory):
     certify = "req -x509 -newkey ed25519 -nodes -keyout key.pem -out cert.pem -subj /CN=test"
     output(program("openssl"), *certify.split(), "-addext=subjectAltName=IP:127.0.0.1", cwd=folder)
     with (
-        running_nginx(NGINX % {"server": WITH_TLS}, folder, server) as port,
+        running_nginx(WITH_TLS, folder, server) as port,
         httpx.Client(
             base_url=f"https://127.0.0.1:{port}",
             headers=server.headers | JSON,
@@ -164,31 +167,47 @@ def proxy(server, tmp_path_factory):
         yield client
 
 
-def test_a_server_that_stops_behind_nginx_loses_no_request(server, folder, tmp_path):
-    """nginx does not send a POST again, so each one that the server dropped would be a 502."""
+@pytest.mark.parametrize("resends", [True, False])
+def test_the_manuals_nginx_block_loses_no_quote_while_servers_restart(folder, tmp_path, resends):
+    """A crash needs nginx to send a POST again. A stop does not: the server drops none."""
+    block = MANUAL.read_text().split("```nginx")[1].split("```")[0]
+    block = block if resends else block.replace(" non_idempotent", "")
+    stops = [signal.SIGKILL, signal.SIGTERM] if resends else [signal.SIGTERM]
     statuses, is_done = [], Event()
+
+    def post(connection, headers=JSON):
+        connection.request("POST", "/v1/quote", json.dumps(QUOTE), headers)
+        (answer := connection.getresponse()).read()
+        return answer.status
 
     def keep_posting():
         with closing(HTTPConnection("127.0.0.1", port, timeout=60)) as connection:
-            while not is_done.is_set():
-                connection.request("POST", "/v1/quote", json.dumps(QUOTE), server.headers | JSON)
-                (answer := connection.getresponse()).read()
-                statuses.append(answer.status)
+            while not is_done.wait(0.005):
+                statuses.append(post(connection))
 
-    with (
-        serving(folder, token=TOKEN) as leaving,
-        running_nginx(NGINX % {"server": PLAIN}, tmp_path, leaving, server) as port,
-        ThreadPoolExecutor(16) as pool,
-    ):
-        callers = [pool.submit(keep_posting) for _ in range(16)]
+    def wait_for_traffic():
+        enough = len(statuses) + 100
+        wait_for(lambda: len(statuses) > enough)
+
+    with ExitStack() as stack:
+        servers = [stack.enter_context(serving(folder)) for _ in range(2)]
+        port = stack.enter_context(running_nginx(block, tmp_path, *servers))
+        with closing(HTTPConnection("127.0.0.1", port)) as connection:
+            assert post(connection, JSON | {"Host": "example.invalid"}) == 403
+        pool = stack.enter_context(ThreadPoolExecutor(8))
+        callers = [pool.submit(keep_posting) for _ in range(8)]
         try:
-            wait_for(lambda: len(statuses) > 500)
-            assert metric(leaving.client, "lastlook_requests_total", route="/v1/quote") > 100
-            assert leaving.stop() == 0
+            for old, how in zip(servers, stops, strict=False):
+                wait_for_traffic()
+                assert metric(old.client, "lastlook_requests_total", route="/v1/quote") > 10
+                old.stop(how)
+                wait_for_traffic()
+                stack.enter_context(serving(folder, "--port", old.url.rpartition(":")[2]))
+            wait_for_traffic()
         finally:
             is_done.set()
-        assert [caller.exception() for caller in callers] == [None] * 16
-    assert set(statuses) == {200}
+        assert [caller.exception() for caller in callers] == [None] * 8
+    assert Counter(statuses) == {200: len(statuses)}
 
 
 @pytest.mark.parametrize("prefix", ["/default", "/pooled"])

@@ -190,7 +190,6 @@ def test_a_foreign_page_may_not_write_to_a_book(open_server, path, body):
         {"Origin": "null"},
         {"Origin": "http://localhost:1"},
         {"Origin": f"http://127.0.0.1.example.invalid:{port}"},
-        {"Origin": f"http://example.invalid:{port}", "Host": f"example.invalid:{port}"},
     ):
         answer = client.post(path, json=body, headers=headers)
         assert "--no-auth" in problem(answer, 403, "Origin")["detail"]
@@ -200,8 +199,28 @@ def test_a_foreign_page_may_not_write_to_a_book(open_server, path, body):
         assert client.post(path, json=body, headers={"Origin": origin}).status_code == 200
 
 
+def test_without_a_token_a_foreign_host_reads_nothing(open_server):
+    def statuses(host):
+        headers = {"Host": host}
+        found = [open_server.client.get(path, headers=headers) for path in reads]
+        found.append(open_server.client.post("/v1/quote", json=QUOTE, headers=headers))
+        assert open_server.client.get("/readyz", headers=headers).status_code == 200
+        return {(each.status_code, each.is_error and each.json()["field"]) for each in found}
+
+    reads = ["/v1/books/EURUSD/journal", "/v1/controls", "/v1/models", "/metrics"]
+    for own, foreign in {
+        "localhost": "example.invalid",
+        "LOCALHOST.:1": "localhost.example.invalid",
+        "127.0.0.1:8000": "127.0.0.1.example.invalid:8000",
+        "[::1]:80": "0.0.0.0",
+        "lastlook": "intranet",
+    }.items():
+        assert (statuses(own), statuses(foreign)) == ({(200, False)}, {(403, "Host")})
+    Access(host="desk-7").check({b"host": b"desk-7:8000"}, "read")
+
+
 def test_a_token_or_no_auth_lets_any_page_write(folder):
-    foreign = {b"origin": b"https://example.invalid", b"host": b"localhost"}
+    foreign = {b"origin": b"https://example.invalid", b"host": b"example.invalid"}
     with pytest.raises(ProblemError):
         Access().check(foreign, "trade")
     Access(TOKEN).check(foreign | {b"authorization": f"Bearer {TOKEN}".encode()}, "trade")

@@ -142,7 +142,7 @@ def test_the_shortcut_reads_a_head_as_httptools_does_or_not_at_all():
             sent = damage(sent, random)
         if (found := plain_head.read_plain_head(b"before" + sent, 6)) is not None:
             (reader := HeadReader()).read(sent, 0)
-            used = (b"authorization", b"content-type")
+            used = (b"authorization", b"content-type", b"host")
             headers = {name: reader.head.headers.get(name, b"") for name in used}
             assert b"origin" not in reader.head.headers
             assert found == replace(reader.head, headers=headers), sent

@@ -102,7 +102,7 @@ def test_sigterm_finishes_the_request_in_flight(folder, workers):
     body = json.dumps(QUOTE).encode()
     with serving(folder, "--workers", workers) as server, connect(server) as connection:
         connection.sendall(
-            b"POST /v1/quote HTTP/1.1\r\nHost: x\r\nContent-Type: application/json\r\n"
+            b"POST /v1/quote HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\n"
             b"Expect: 100-continue\r\nContent-Length: %d\r\n\r\n" % len(body)
         )
         assert connection.recv(4096).startswith(b"HTTP/1.1 100")
@@ -121,11 +121,11 @@ def test_sigterm_finishes_the_request_in_flight(folder, workers):
 def test_a_unix_socket(folder, socket_path):
     with socket.socket(socket.AF_UNIX) as abandoned:
         abandoned.bind(str(socket_path))
-    with serving(folder, "--uds", socket_path, token=TOKEN) as server:
+    with serving(folder, "--uds", socket_path) as server:
         with pytest.raises(LastlookError, match="already there"), listen_on_path(socket_path):
             pass
-        assert server.client.post("/v1/quote", json=QUOTE).status_code == 200
-        run_printed_requests(server, TOKEN)
+        assert server.client.post("http://any.example/v1/quote", json=QUOTE).status_code == 200
+        run_printed_requests(server)
     assert not socket_path.exists()
 
 

@@ -1,21 +1,26 @@
+import fcntl
 import json
+import os
 import re
 import secrets
+from codecs import BOM_UTF16_BE
+from contextlib import suppress
 from pathlib import Path
 
 import click
 
 from lastlook.errors import LastlookError
-from lastlook.text.files import atomic_write
+from lastlook.text.files import owner_only
 
 
 @click.command("token")
 @click.argument("name")
 @click.option(
     "--scope",
-    type=click.Choice(["read", "trade", "admin"]),
+    type=click.Choice(["monitor", "read", "trade", "admin"]),
     required=True,
-    help="read: all that writes nothing. trade: also trades and adjustments. admin: also controls.",
+    help="monitor: metrics and the list of models. read: all that writes nothing. "
+    "trade: also trades and adjustments. admin: also controls.",
 )
 @click.option(
     "--tokens",
@@ -30,21 +35,46 @@ def command(name: str, scope: str, path: Path) -> None:
 
     The file holds only a digest, so the token cannot be shown again.
     """
-    from lastlook_service.http.tokens import digest, parse_tokens, read_text
+    from lastlook_service.http.tokens import digest, parse_tokens, read_file
 
-    text = read_text(path).rstrip() if path.exists() else ""
-    if text and name in (token.name for token in parse_tokens(text, path).values()):
-        raise LastlookError(
-            f"{path} already has a token named {name!r}. To rotate it, add one under a new name, "
-            "move its callers to that one, and then delete the old entry."
-        )
     secret = secrets.token_hex(32)
     key = name if re.fullmatch(r"[\w-]+", name, re.ASCII) else json.dumps(name, ensure_ascii=False)
-    text += f'\n\n[tokens.{key}]\nsha256 = "{digest(secret.encode())}"\nscope = "{scope}"\n'
-    parse_tokens(text, path)
-    mode = path.stat().st_mode if path.exists() else None
-    with atomic_write(path.resolve()) as file:
-        file.write(text.lstrip().encode())
-        if mode is not None:
-            Path(file.name).chmod(mode)
+    entry = f'[tokens.{key}]\nsha256 = "{digest(secret.encode())}"\nscope = "{scope}"\n'
+    parse_tokens(entry.encode(errors="surrogateescape"), path)  # before any file is made
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        # Appending keeps the file's owner and mode, so a server that could read it still can.
+        with open(path, "ab", opener=owner_only) as file:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            old = read_file(path)
+            names = []
+            with suppress(LastlookError):  # it may be empty; any other fault is met again below
+                names = [token.name for token in parse_tokens(old, path).values()]
+            if name in names:
+                raise LastlookError(
+                    f"{path} already has a token named {name!r}. To rotate it, add one under a "
+                    "new name, move its callers to that one, and then delete the old entry."
+                )
+            added = _encoded_like(old, f"\n{entry}" if old else entry)
+            parse_tokens(old + added, path)
+            _append_whole(file.fileno(), added, len(old))
+    except OSError as error:
+        raise LastlookError(
+            f"cannot write {path}: {error.strerror}. Give a file that is writable and has room."
+        ) from None
     click.echo(secret)
+
+
+def _encoded_like(old: bytes, text: str) -> bytes:
+    encoding = "utf-16-be" if old.startswith(BOM_UTF16_BE) else json.detect_encoding(old)
+    return text.encode(encoding).removeprefix("".encode(encoding))  # no second byte order mark
+
+
+def _append_whole(descriptor: int, added: bytes, size: int) -> None:
+    try:
+        while added:
+            added = added[os.write(descriptor, added) :]
+        os.fsync(descriptor)
+    except OSError:
+        os.ftruncate(descriptor, size)
+        raise

@@ -34,6 +34,7 @@ async def pass_to_fastapi(
     messages.put_nowait({"type": "http.request", "body": body})
     unsent: bytes | None = None  # the answer's head waits for its body, to leave in one packet
     is_whole = False
+    refusal: ProblemError | None = None
 
     def label() -> str:
         return getattr(scope.get("route"), "path_format", OTHER)
@@ -49,8 +50,15 @@ async def pass_to_fastapi(
             await write(content)
             is_whole = not message.get("more_body")
 
+    async def send_if_still_allowed(message: Message) -> None:
+        nonlocal refusal
+        if unsent is None and (refusal := front.admit(head).refusal):
+            await refusal.response()(scope, messages.get, send)
+        elif refusal is None:
+            await send(message)
+
     try:
-        await front.cold(scope, messages.get, send)
+        await front.cold(scope, messages.get, send_if_still_allowed)
     except (Exception, asyncio.CancelledError) as error:
         problem = ProblemError.of_any(error, label())
         if unsent is None:

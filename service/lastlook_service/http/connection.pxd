@@ -27,5 +27,6 @@ cdef class Connection:
     @cython.locals(body_bytes=Py_ssize_t)
     cdef Py_ssize_t _begin(self, call, bytes data, Py_ssize_t at) except -1
     cdef _answer(self, call, body)
+    cdef _answer_late_body(self, call, body)
     cdef _await(self, call, task)
     cdef _succeed(self, call, endpoint, content)

@@ -216,7 +216,7 @@ class Connection:
             if isinstance(reader, HeadReader):
                 return self._begin(self._front.admit(reader.head), data, at)
             if call is not None and call.refusal is None:
-                self._answer(call, bytes(reader.body))
+                self._answer_late_body(self._front.admit(call.head), bytes(reader.body))
         return at
 
     def _begin(self, call: Call, data: bytes, at: int) -> int:
@@ -262,6 +262,12 @@ class Connection:
             return self._refuse(call, error, self.asked_at)
         return self._succeed(call, endpoint, content)
 
+    def _answer_late_body(self, call: Call, body: bytes) -> None:
+        if call.refusal is None:
+            self._answer(call, body)
+        else:
+            self._refuse(call, call.refusal, perf_counter())
+
     def _await(self, call: Call, task: "asyncio.Future[Any]") -> None:
         self._task = task
         self._enter(ANSWERING)
@@ -279,6 +285,9 @@ class Connection:
         if endpoint is not None and endpoint.finish is not None:
             try:
                 content = _encode(endpoint.finish(task, *call.arguments))
+                # A write is stored by now, so its caller must hear of it whatever has changed.
+                if not endpoint.writes and (refusal := self._front.admit(call.head).refusal):
+                    raise refusal
             except (Exception, asyncio.CancelledError) as error:
                 self._refuse(call, error, self.asked_at)
             else:

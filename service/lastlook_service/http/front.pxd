@@ -9,6 +9,7 @@ cdef object MAX_BODY_BYTES
 cdef class Endpoint:
     cdef readonly object route, pattern, label, decode, handler, finish, observe
     cdef readonly str scope
+    cdef readonly bint writes
 
 
 @cython.final

@@ -15,7 +15,7 @@ from starlette.applications import Starlette
 from starlette.routing import compile_path
 
 from lastlook_service.counters import Counters
-from lastlook_service.http.auth import GUARDED_PREFIXES, Access
+from lastlook_service.http.auth import Access, least_scope
 from lastlook_service.http.framing import MAX_BODY_BYTES, Head, too_large
 from lastlook_service.http.problems import ProblemError
 from lastlook_service.http.timings import Timings
@@ -55,7 +55,7 @@ class Endpoint:
 
     def __init__(self, route: HotRoute, counters: Counters) -> None:
         self.route = route
-        self.scope = route.scope
+        self.scope, self.writes = route.scope, route.scope != "read"
         self.pattern, self.label, _ = compile_path(route.path)
         self.decode = route.decode or msgspec.json.Decoder(route.request_type).decode
         self.handler, self.finish = route.handler, route.finish
@@ -67,8 +67,8 @@ class Endpoint:
             Timings(counters, self.label, status)
 
 
-# An endpoint or None, the parameters in its path, and whether the path needs a token.
-Routed = tuple[Any, tuple[str | None, ...], bool]
+# An endpoint or None, the parameters in its path, and the scope that a GET of the path needs.
+Routed = tuple[Any, tuple[str | None, ...], "Scope | None"]
 
 
 class Call(msgspec.Struct, gc=False):
@@ -94,18 +94,20 @@ class Front:
         self._routed: dict[str, Routed] = {}  # by path, since matching the patterns is slow
 
     def admit(self, head: Head) -> Call:
-        endpoint, arguments, is_guarded = self._routed.get(head.path) or self._route(head)
+        """A call that has waited is admitted again, since its token may have been deleted."""
+        endpoint, arguments, scope = self._routed.get(head.path) or self._route(head)
         allowed = "POST"
         if head.method != "POST" and endpoint and endpoint.route.path in self._cold_paths:
             allowed = "GET, POST"
             if head.method in ("GET", "HEAD"):
                 endpoint = None
         try:
-            if is_guarded:
-                scope: Scope = "read" if endpoint is None else endpoint.scope
-                actor = self._check_access(head.headers, scope)
-                if scope != "read":
+            if endpoint is not None:
+                actor = self._check_access(head.headers, endpoint.scope)
+                if endpoint.writes:
                     arguments = (*arguments, actor)
+            elif scope is not None:
+                self._check_access(head.headers, scope)
             if head.body_bytes > MAX_BODY_BYTES:
                 raise too_large()
             if endpoint is not None:
@@ -115,17 +117,17 @@ class Front:
         return Call(head, endpoint, arguments, None)
 
     def _route(self, head: Head) -> Routed:
-        if is_guarded := head.path.startswith(GUARDED_PREFIXES):
+        if scope := least_scope(head.path):
             head.path = head.path.rstrip("/")  # a redirect would cost a POST its body
         for endpoint in self._endpoints:
             if match := endpoint.pattern.fullmatch(head.path):
                 if len(self._routed) == _MAX_KEPT_PATHS:
                     self._routed.clear()
-                routed = endpoint, match.groups(), is_guarded
+                routed = endpoint, match.groups(), scope
                 if len(head.path) <= _MAX_KEPT_PATH_CHARACTERS:
                     self._routed[head.path] = routed
                 return routed
-        return None, (), is_guarded
+        return None, (), scope
 
 
 def _require_json_post(head: Head, allowed: str) -> None:

@@ -8,15 +8,15 @@ import msgspec
 from fastapi import FastAPI
 from starlette.routing import compile_path
 
-from lastlook_service.http.auth import GUARDED_PREFIXES, TOKEN_VARIABLE
+from lastlook_service.http.auth import TOKEN_VARIABLE, least_scope
 from lastlook_service.http.front import HotRoute
 from lastlook_service.http.problems import PROBLEM_JSON, Problem
 
 _REFERENCE = "#/components/schemas/{name}"
-_TOKEN = f"A token from the server's --tokens file, or its {TOKEN_VARIABLE}"
+_TOKEN = f"What `lastlook token` printed, or the server's {TOKEN_VARIABLE}"
 _MEANINGS = {
     401: "The token is missing or wrong",
-    403: "The token's scope is too small, or a foreign web page tried to write without a token",
+    403: "The token's scope is too small, or there is none and the Host or Origin is foreign",
     404: "No such model",
     409: "The request conflicts with the state",
     413: "The body is over 1 MB",
@@ -73,7 +73,7 @@ def _extend(
     for operation in _guarded(document["paths"]):
         operation["security"] = [{"token": []}, {}]  # needed only if the server has one
         operation["responses"] = dict(
-            sorted((operation["responses"] | problem_responses(401)).items())
+            sorted((operation["responses"] | problem_responses(401, 403)).items())
         )
     return document
 
@@ -87,13 +87,12 @@ def _keep_optional(properties: Iterable[dict[str, Any]]) -> None:
 
 def _guarded(paths: dict[str, Any]) -> Iterable[dict[str, Any]]:
     for path, operations in paths.items():
-        if path.startswith(GUARDED_PREFIXES):
+        if least_scope(path):
             yield from operations.values()
 
 
 def _operation(route: HotRoute, request: object, response: object) -> dict[str, Any]:
     name = route.handler.__name__
-    forbidden = [403] if route.scope != "read" else []
     return {
         "operationId": name,
         "summary": name.replace("_", " ").title(),
@@ -111,6 +110,6 @@ def _operation(route: HotRoute, request: object, response: object) -> dict[str, 
                 "description": "The answer",
                 "content": {"application/json": {"schema": response}},
             },
-            **problem_responses(413, 415, 422, *route.statuses, *forbidden),
+            **problem_responses(413, 415, 422, *route.statuses),
         },
     }

@@ -21,8 +21,8 @@ cdef object Head = framing.Head
 cdef Py_ssize_t MAX_HEAD_BYTES = framing.MAX_HEAD_BYTES, MAX_BODY_BYTES = framing.MAX_BODY_BYTES
 cdef unsigned char[256] _allowed  # for each byte, the parts of a head in which it may stand
 # These seldom change from one request to the next, so their objects are used again.
-cdef bytes _last_media_type = b"", _last_authorization = b""
-cdef dict _last_headers = {b"content-type": b"", b"authorization": b""}
+cdef bytes _last_media_type = b"", _last_authorization = b"", _last_host = b""
+cdef dict _last_headers = {b"content-type": b"", b"authorization": b"", b"host": b""}
 
 
 cdef _allow(int part, bytes marks):
@@ -39,7 +39,7 @@ _allow(IN_HOST, b"-_.:[]")
 
 def read_plain_head(bytes data, Py_ssize_t at):
     """The head that starts at `at`, with only the headers that a hot route reads. Or None."""
-    global _last_media_type, _last_authorization, _last_headers
+    global _last_media_type, _last_authorization, _last_host, _last_headers
     # A bytes object ends in a zero byte, which is allowed nowhere and so stops every scan.
     cdef Text start = <Text>data + at, text, name, value, path_end
     cdef Py_ssize_t name_length, body_bytes = -1, hosts = 0
@@ -48,7 +48,7 @@ def read_plain_head(bytes data, Py_ssize_t at):
     path_end = _skip(start + 5, IN_PATH)
     if <Text>data + len(data) - path_end < 11 or memcmp(path_end, b" HTTP/1.1\r\n", 11):
         return None
-    media_type = authorization = b""
+    media_type = authorization = host = b""
     text = path_end + 11
     while not _is_line_end(text):
         name, text = text, _skip(text, IN_NAME)
@@ -68,7 +68,8 @@ def read_plain_head(bytes data, Py_ssize_t at):
             authorization = _reuse(_last_authorization, value, text - value)
         elif _is(name, name_length, b"host", 4):
             hosts += 1
-            if _skip(value, IN_HOST) != text:
+            host = _reuse(_last_host, value, text - value)
+            if host is not _last_host and _skip(value, IN_HOST) != text:
                 return None
         elif _is(name, name_length, b"connection", 10):
             # Java's client offers HTTP/2 in every request, and the offer is ignored.
@@ -89,9 +90,11 @@ def read_plain_head(bytes data, Py_ssize_t at):
     if hosts != 1 or not 0 <= body_bytes <= MAX_BODY_BYTES or head_bytes > MAX_HEAD_BYTES:
         return None
     path = start[5 : path_end - start].decode("ascii")
-    if media_type is not _last_media_type or authorization is not _last_authorization:
-        _last_media_type, _last_authorization = media_type, authorization
-        _last_headers = {b"content-type": media_type, b"authorization": authorization}
+    if not (
+        media_type is _last_media_type and authorization is _last_authorization and host is _last_host
+    ):
+        _last_media_type, _last_authorization, _last_host = media_type, authorization, host
+        _last_headers = {b"content-type": media_type, b"authorization": authorization, b"host": host}
     return Head("POST", path, b"", _last_headers, head_bytes, body_bytes, True, False)
 
 

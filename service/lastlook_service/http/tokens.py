@@ -11,13 +11,15 @@ from typing import Literal, NamedTuple, get_args
 
 from lastlook.errors import LastlookError
 
-Scope = Literal["read", "trade", "admin"]
+Scope = Literal["monitor", "read", "trade", "admin"]
 SCOPES: tuple[Scope, ...] = get_args(Scope)  # each allows all that the ones before it do
 
 POLL_S = 0.2
 MAX_FILE_BYTES = 1_000_000
 MAX_NAME_CHARACTERS = 64
 _HOW_TO_ADD = "`lastlook token NAME --scope SCOPE --tokens FILE` adds an entry"
+_STRING_OR_COMMENT = re.compile(r"""("[^"\n]*"|'[^'\n]*')|#.*""")
+_SHA256 = re.compile("[0-9a-fA-F]{64}")
 
 log = logging.getLogger(__name__)
 
@@ -31,24 +33,25 @@ def digest(secret: bytes) -> str:
     return sha256(secret).hexdigest()
 
 
-def read_text(path: Path) -> str:
+def read_file(path: Path) -> bytes:
+    """As far as one byte past the limit."""
     try:
         with path.open("rb") as file:
-            content = file.read(MAX_FILE_BYTES + 1)
-        if len(content) <= MAX_FILE_BYTES:
-            return content.decode(detect_encoding(content))
-        cause = "is over the limit of 1 MB"
+            return file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
-        cause = f"cannot be read: {error.strerror}"
-    except UnicodeError:
-        cause = "is not UTF-8 text"
-    raise LastlookError(f"{path} {cause}. Give a file of tokens; {_HOW_TO_ADD}.")
+        raise LastlookError(
+            f"{path} cannot be read: {error.strerror}. Give a file of tokens; {_HOW_TO_ADD}."
+        ) from None
 
 
-def parse_tokens(text: str, path: Path) -> dict[str, Token]:
+def parse_tokens(content: bytes, path: Path) -> dict[str, Token]:
     """The tokens by digest. No error quotes a value, which may be a secret pasted by mistake."""
+    if len(content) > MAX_FILE_BYTES:
+        raise LastlookError(f"{path} may hold only 1 MB. Delete the entries that are not in use.")
     try:
-        document = tomllib.loads(text)
+        document = tomllib.loads(content.decode(detect_encoding(content)))
+    except UnicodeError:
+        raise LastlookError(f"{path} is not UTF-8 text. Save it as that.") from None
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise LastlookError(f"{path} is not valid TOML: {error}.") from None
     if document.keys() != {"tokens"} or not isinstance(document["tokens"], dict):
@@ -70,9 +73,9 @@ def _fault(name: str, entry: object, earlier: dict[str, Token]) -> str | None:
     if not isinstance(entry, dict) or entry.keys() != {"sha256", "scope"}:
         return "needs the keys sha256 and scope, and no other. Put a name with a dot in quotes"
     if entry["scope"] not in SCOPES:
-        return 'needs the scope "read", "trade" or "admin"'
+        return 'needs the scope "monitor", "read", "trade" or "admin"'
     given = entry["sha256"]
-    if not (isinstance(given, str) and re.fullmatch("[0-9a-fA-F]{64}", given)):
+    if not (isinstance(given, str) and _SHA256.fullmatch(given)):
         return f"needs a sha256 of 64 hex digits, in quotes. {_HOW_TO_ADD}"
     if given.lower() in (digest(b""), digest(b"\n")):
         return "has the sha256 of an empty secret. Check the variable that you hashed"
@@ -81,19 +84,33 @@ def _fault(name: str, entry: object, earlier: dict[str, Token]) -> str | None:
     return None
 
 
-class TokenFile:
-    """The tokens in force, kept in step with their file. A bad file changes nothing.
+def _still_listed(known: dict[str, Token], content: bytes) -> dict[str, Token]:
+    """The known tokens whose entries stand in a faulty file. A scope may fall, but not rise."""
+    text = _STRING_OR_COMMENT.sub(r"\1", content.decode(detect_encoding(content), "replace"))
+    listed = {}
+    # An entry starts at a bracket. A second digest in it has lost its heading, so it is deleted.
+    for entry in re.split(r"[][{]", text)[1:]:
+        if (found := _SHA256.search(entry)) and (token := known.get(key := found[0].lower())):
+            scopes = {token.scope, *re.findall(r"scope\W+(\w+)", entry)[:1]}
+            listed[key] = Token(token.name, next(each for each in SCOPES if each in scopes))
+    return listed
 
-    A new token works at once. A removed one works until the file has stayed the same for one poll,
-    so that a file that is caught half written locks nobody out.
+
+class TokenFile:
+    """The tokens in force, kept in step with their file. A faulty file can only take tokens away.
+
+    A new token works at once. A deleted one stops when two polls in a row have missed it, so that
+    a file that is caught half written locks nobody out.
     """
 
     def __init__(self, path: Path) -> None:
-        self.error: str | None = None  # why the file as it is now cannot be used
+        self.error: str | None = None  # what is wrong with the file
         self._path = path
         self._stamp = self._read_stamp()
-        self.tokens = parse_tokens(read_text(path), path)
-        self._unsettled: dict[str, Token] | LastlookError | None = None  # the latest reading
+        self.tokens = parse_tokens(read_file(path), path)
+        self._known = self.tokens  # of every sound reading
+        self._listed = self.tokens  # at the latest reading
+        self._fault: str | None = None  # of the latest reading; `error` waits for a second poll
 
     def find(self, secret_digest: str) -> Token | None:
         """Look in the file as it is at this instant."""
@@ -102,30 +119,31 @@ class TokenFile:
 
     async def watch(self) -> None:
         """Follow the file until cancelled."""
+        logged = self._listed, self._fault
         while True:
-            reading = self._unsettled
+            before = self._listed, self._fault
             await asyncio.sleep(POLL_S)
             self._read_if_changed()
-            if reading is None or reading is not self._unsettled:
-                continue
-            self._unsettled = None
-            if isinstance(reading, LastlookError):
-                self.error = str(reading)
-                log.error("tokens refused", extra={"error": self.error})
-            else:
-                self.tokens, self.error = reading, None
-                log.info("tokens loaded", extra={"names": [each.name for each in reading.values()]})
+            self.tokens = before[0] | self._listed
+            if logged != before == (self._listed, self._fault):
+                logged, self.error = before, self._fault
+                names = [each.name for each in self.tokens.values()]
+                if self.error:
+                    log.error("tokens refused", extra={"error": self.error, "names": names})
+                else:
+                    log.info("tokens loaded", extra={"names": names})
 
     def _read_if_changed(self) -> None:
         if (stamp := self._read_stamp()) == self._stamp:
             return
-        self._stamp = stamp
+        content, self._stamp = b"", ()  # so that a file that cannot be read is tried again
         try:
-            self._unsettled = parse_tokens(read_text(self._path), self._path)
+            content, self._stamp = read_file(self._path), stamp
+            self._listed, self._fault = parse_tokens(content, self._path), None
+            self._known = self._known | self._listed
         except LastlookError as error:
-            self._unsettled = error
-        else:
-            self.tokens = self._unsettled | self.tokens
+            self._listed, self._fault = _still_listed(self._known, content), str(error)
+        self.tokens = self._listed | self.tokens
 
     def _read_stamp(self) -> tuple[int, ...] | None:
         try:
