@@ -16,7 +16,7 @@ export PATH := $(PATH):/usr/sbin
 # The tests start many processes, which should not each compile what they import.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run install test coverage test-programs lint bench pins clean
+.PHONY: run install test coverage test-programs lint bench pins lowest clean
 
 run: install
 	$(BIN)/lastlook solve examples/*.toml examples/portfolio/Tasman.toml --out tables
@@ -54,6 +54,18 @@ pins: | $(BIN)/pip
 	$(RESOLVE) --extra dev --output-file pins/all.txt
 	$(BIN)/python -c 'from lastlook.offline import *; print(*OFFLINE_LIBRARIES, sep="\n")' | \
 		$(RESOLVE) --excludes - --constraints pins/all.txt --output-file pins/serving.txt
+
+# Installs the lowest version of each library that pyproject.toml allows, in a copy of the project.
+# Then it serves, and runs the manual's commands.
+LOWEST_TESTS ?= tests/http/test_metrics.py tests/http/test_routes.py tests/test_manual.py
+lowest:
+	rm -rf build/lowest && mkdir -p build/lowest
+	git ls-files | tar -cf - -T - | tar -xf - -C build/lowest
+	grep -v requires-python pyproject.toml | grep -oE '"[][A-Za-z-]+>=[0-9.]+' | \
+		sed -E 's/"|\[.*\]//g; s/>=/==/' > build/lowest/lowest.txt
+	$(MAKE) -C build/lowest install PINS=lowest.txt
+	cd build/lowest && $(BIN)/pip install --quiet --constraint lowest.txt h11 httpx hypothesis pytest
+	cd build/lowest && $(BIN)/pytest --quiet -W ignore::DeprecationWarning $(LOWEST_TESTS)
 
 clean:
 	rm -rf .venv build dist *.egg-info
