@@ -38,9 +38,9 @@ def _books(registry: Registry, keeper: Keeper) -> list[Metric]:
 
 
 def _controls(registry: Registry, keeper: Keeper) -> list[Metric]:
-    controls = keeper.replica.state.controls.in_force(keeper.clock())
+    controls, _ = keeper.replica.state.controls.listed(keeper.clock())
     in_force = gauge("controls_in_force", "Controls in force.", "effect")
-    halts = sum(control.halted for control in controls)
+    halts = sum(bool(control.halted) for control in controls)
     in_force.add_metric(["halt"], halts)
     in_force.add_metric(["widen"], len(controls) - halts)
 
@@ -50,7 +50,7 @@ def _controls(registry: Registry, keeper: Keeper) -> list[Metric]:
     for name in (model.policy.name for model in registry.models):
         applying = [each for each in for_all_clients if each.model in (None, book_of(name))]
         halted.add_metric([name], any(each.halted for each in applying))
-        widening.add_metric([name], max((each.widen_bp for each in applying), default=0))
+        widening.add_metric([name], max((each.widen_bp or 0 for each in applying), default=0))
     return [in_force, halted, widening]
 
 

@@ -154,7 +154,7 @@ class Books(Keeper):
         return self.view(policy)
 
     async def controls_in_force(self):
-        return (await self.refresh()).controls.in_force(self.clock())
+        return (await self.refresh()).controls.listed(self.clock())[0]
 
 
 @asynccontextmanager

@@ -10,8 +10,8 @@ from itertools import count
 import pytest
 
 from lastlook import Policy, RequestError
-from lastlook_service.books import controls as controls_module
-from lastlook_service.books.controls import ControlsInForce, widened
+from lastlook_service.books import control_orders
+from lastlook_service.books.controls import Controls, widened
 from lastlook_service.books.journal import CONTROLS_BOOK, Control
 from tests.books.stores import (
     BOOK,
@@ -28,33 +28,84 @@ from tests.books.stores import (
 )
 from tests.models import base_table
 
+START = datetime(2030, 1, 1, tzinfo=UTC)
+TARGETS = [(m, t, c) for m in ("A", None) for t in ("x", None) for c in ("c", "C ", "d", None)]
 
-def test_effects_are_those_of_a_plain_reading_of_the_rules():
-    rng, start = random.Random(4), datetime(2030, 1, 1, tzinfo=UTC)
-    targets = [(m, t, c) for m in ("A", "B", None) for t in ("x", None) for c in ("c", "d", None)]
-    controls, latest = ControlsInForce(), {}
-    for step in range(1, 300):
-        time = start + timedelta(seconds=step)
-        until = rng.choice([None, time + timedelta(seconds=rng.randint(1, 20))])
+
+def at(second):
+    return None if second is None else START + timedelta(seconds=second)
+
+
+def entry(second, target, until, **keys):
+    whom = dict(zip(("model", "tier", "client"), target, strict=True))
+    blank = {"request_id": "", "note": "", "hash": "", "actor": None}
+    return Control(sequence=second, time=at(second), until=at(until), **whom, **blank, **keys)
+
+
+def copied(controls):
+    """As a checkpoint and then a draft would."""
+    return Controls(controls, controls.sequences.items()).copy()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_effects_are_those_of_a_plain_reading_of_the_rules(seed):
+    rng, controls, spans = random.Random(seed), Controls(), []  # of [target, key, value, from, to]
+    targets = rng.sample(TARGETS, 5)
+    for now in range(1, 250):
         model, tier, client = target = rng.choice(targets)
-        latest[target] = new = Control(
-            **{"sequence": step, "time": time, "request_id": "", "note": "", "hash": str(step)},
-            **{"model": model, "tier": tier, "client": client, "until": until, "actor": None},
-            **{"halted": rng.random() < 0.1, "widen_bp": rng.choice([0, 0, 0.5, 1, 2])},
-        )
-        controls.apply(new)
-        if step % 7 == 0:  # as a checkpoint or a draft would
-            controls = ControlsInForce(controls.by_target.values()).copy()
-        for now in (time + timedelta(seconds=later) for later in (0, 9, 3)):
-            live = {t: c for t, c in latest.items() if not c.until or now < c.until}
-            active = [c.sequence for c in live.values() if c.halted or c.widen_bp]
-            assert [c.sequence for c in controls.in_force(now)] == sorted(active)
+        keys = {"halted": rng.choice([None, True, False, False])}
+        keys["widen_bp"] = rng.choice([None, 0, 0.5, 1, 2])
+        start = rng.choice([None, None, now + 10 - now % 5])
+        until = rng.choice([None, (start or now) + rng.randint(1, 20)])
+        controls.apply(entry(now, target, until, start=at(start), rules=2, **keys))
+        controls = copied(controls) if now % 7 == 0 else controls
+        target = model, tier, client and client.strip().lower()
+        for key, value in keys.items():
+            own = [span for span in spans if span[:2] == [target, key] and now < span[4]]
+            same = [span for span in own if span[3] == start]
+            if value is None or (key, value) == ("halted", True):
+                pass
+            elif same or (value and start):
+                for span in same:
+                    span[4] = 0
+            else:
+                for span in own:
+                    if span[3] <= (start or now):
+                        span[4] = min(span[4], start or now)
+            if value:
+                spans.append([target, key, value, start or now, until or 1e9])
+        for time in (now, now + 9, now + 3):
+            live = [span for span in spans if span[3] <= time < span[4]]
             for who in (("A", "x", "c"), ("A", "y", "d"), ("B", None, "e")):
-                apply = [
+                found = [s for s in live if all(s[0][i] in (None, who[i]) for i in range(3))]
+                widest = max([0, *(s[2] for s in found if s[1] == "widen_bp")])
+                expected = any(s[1] == "halted" for s in found), widest
+                assert controls.effects(who[0], at(time))[who[1:]] == expected
+
+
+def test_an_old_control_replaces_all_on_its_target_and_matches_names_exactly():
+    rng, controls, latest = random.Random(4), Controls(), {}
+    for now in range(1, 300):
+        target, until = rng.choice(TARGETS), rng.choice([None, now + rng.randint(1, 20)])
+        keys = {"halted": rng.random() < 0.1, "widen_bp": rng.choice([0, 0, 0.5, 1, 2])}
+        latest[target] = entry(now, target, until, **keys)
+        controls.apply(latest[target])
+        controls = copied(controls) if now % 7 == 0 else controls
+        for time in map(at, (now, now + 9, now + 3)):
+            live = {t: c for t, c in latest.items() if not c.until or time < c.until}
+            for who in (("A", "x", "c"), ("A", "y", "C "), ("B", None, "e")):
+                found = [
                     c for t, c in live.items() if all(t[i] in (None, who[i]) for i in range(3))
                 ]
-                expected = any(c.halted for c in apply), max([0, *(c.widen_bp for c in apply)])
-                assert controls.effects(who[0], now)[who[1:]] == expected
+                expected = any(c.halted for c in found), max([0, *(c.widen_bp for c in found)])
+                assert controls.effects(who[0], time)[who[1:]] == expected
+
+
+def test_a_halt_that_is_renewed_each_second_stands_once():
+    controls = Controls()
+    for now in range(1, 50):
+        controls.apply(entry(now, TARGETS[0], now + 3600, halted=True, widen_bp=None, rules=2))
+    assert [each.until for each in controls] == [at(3649)]
 
 
 def test_a_halt_moves_no_score_spares_retries_and_adjustments_and_outlasts_a_restart(
@@ -124,8 +175,10 @@ def test_a_control_ends_by_the_servers_clock_even_if_the_journal_is_ahead(locati
     stop = control("stop", halted=True, until=clock.time + timedelta(seconds=60))
     first, during = record(location, policy, stop, trade("during"))
     clock.time += timedelta(seconds=60)
-    retry, after = record(location, policy, stop, trade("after"))
-    assert (during.reason, after.reason, retry) == ("halted", None, first)
+    (after,) = record(location, policy, trade("after"))
+    assert (during.reason, after.reason) == ("halted", None)
+    with pytest.raises(RequestError, match=f"halt {first.sequence}, which has ended"):
+        record(location, policy, stop)
     assert audit(location)[BOOK].sequence == 3
 
 
@@ -135,10 +188,15 @@ def test_a_wrong_control_is_refused_and_changes_nothing(location, desk, policy):
     for field, order in [
         ("widen_bp", control(1, widen_bp=-0.1)),
         ("widen_bp", control(1, widen_bp=1e6)),
-        ("until: must be in the future", control(1, halted=True, until=past)),
+        ("until: must end the control in the future", control(1, halted=True, until=past)),
         ("until: is too far", control(1, halted=True, until=datetime.max.replace(tzinfo=UTC))),
         ("model", control(1, model="EURSUD", halted=True)),
-        ("tier", control(1, tier="Fast", halted=True)),
+        ("from: is too far", control(1, halted=True, start=datetime.min.replace(tzinfo=UTC))),
+        ("until: .* after `from`", control(1, halted=True, start=at(2e9), until=at(1e9))),
+        ("for_s: .* in the future", control(1, halted=True, start=past, for_s=60.0)),
+        ("for_s: and `until`", control(1, halted=True, until=at(1e9), for_s=1.0)),
+        ("until: is not for a lift", control(1, halted=False, until=at(1e9))),
+        ("tier", control(1, tier="fsat", halted=True)),
         ("tier", control(1, model=BOOK, tier="bank", halted=False)),
         ("halted", control(1, model=BOOK)),
         ("halted", control("known", tier="fast", halted=False)),
@@ -153,7 +211,7 @@ def test_a_wrong_control_is_refused_and_changes_nothing(location, desk, policy):
 def test_past_the_limit_a_control_can_still_be_lifted_and_the_desk_halted(
     location, policy, monkeypatch
 ):
-    monkeypatch.setattr(controls_module, "MAX_CONTROLS", 3)
+    monkeypatch.setattr(control_orders, "MAX_CONTROLS", 3)
 
     async def run():
         async with keeping(location, served=[policy]) as keeper:
@@ -161,7 +219,7 @@ def test_past_the_limit_a_control_can_still_be_lifted_and_the_desk_halted(
             *_, refused = await asyncio.gather(*asked, return_exceptions=True)
             assert "3 are in force" in str(refused)
             await keeper.control(control("all", halted=True))
-            await keeper.control(control("lift", client="0", halted=False))
+            await keeper.control(control("lift", client="0", widen_bp=0))
             return [each.client for each in await keeper.controls_in_force()]
 
     assert asyncio.run(run()) == ["1", "2", None]

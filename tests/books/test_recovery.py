@@ -118,7 +118,7 @@ def test_servers_agree_with_a_plain_replay_through_evictions_and_restarts(redis,
                 trade(n, client, rng.choice(["bid", "ask"])),
                 stale_trade(n, client),
                 adjustment(n, rng.choice([-1, 1])),
-                control(n, client=client, widen_bp=rng.choice([0, 0.1]), until=until),
+                control(n, client=client, widen_bp=rng.choice([0.2, 0.1]), until=until),
             ]
         )
 
@@ -147,7 +147,7 @@ def test_servers_agree_with_a_plain_replay_through_evictions_and_restarts(redis,
             plain.apply(book, entry)
     for state in found:
         assert (state.heads, state.scores[BOOK]) == (plain.heads, plain.scores[BOOK])
-        assert state.controls.by_target == plain.controls.by_target
+        assert state.controls == plain.controls
     assert sum(head.sequence for head in plain.heads.values()) == len(sent) > 50
     audit(redis.url)
 

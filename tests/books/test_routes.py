@@ -238,11 +238,16 @@ def test_controls_act_on_the_books_routes_alone(server):
         answer = post(server.client, "quote", {"client": "acme", "mid": MID} | keys, "HALT")
         return answer.json()["levels"][0]["bid"]
 
+    send_trade(server.client, "known", "FUZZ")
     plain = bid()
     widening = set_control("1", widen_bp="0.5", until="2999-01-01T00:00:00+01:00").json()
     assert bid(markup_bp=2)["offset_bp"] == pytest.approx(plain["offset_bp"] + 2.5)
     halt = set_control("2", client="acme", halted=True, note="credit").json()
-    assert server.client.get("/v1/controls").json() == {"controls": [widening, halt]}
+    assert halt.pop("warning", None) is None
+    assert server.client.get("/v1/controls").json()["controls"] == [
+        widening | {"halted": False},
+        halt | {"widen_bp": 0},
+    ]
     assert (bid(), send_trade(server.client, "1", "HALT").json()["reason"]) == (None, "halted")
     assert send_trade(server.client, "1", "HALT", client="bee").json()["accepted"]
     stateless = server.client.post("/v1/quote", json=STATE | {"model": "HALT"}).json()
@@ -251,8 +256,8 @@ def test_controls_act_on_the_books_routes_alone(server):
     for field, value in [("until", "2999-01-01"), ("halted", "yes"), ("client", ""), ("tier", "x")]:
         answer = set_control("3", **{"halted": True, field: value})
         assert (answer.status_code, answer.json()["field"]) == (422, field)
-    lifted = [set_control("3", halted=False), set_control("4", client="acme", halted=False)]
-    assert server.client.get("/v1/controls").json() == {"controls": []}
+    lifted = [set_control("3", widen_bp=0), set_control("4", client="acme", halted=False)]
+    assert server.client.get("/v1/controls").json()["controls"] == []
     entries = server.client.get("/v1/controls/journal").json()["entries"]
     assert entries == [widening, halt, *(answer.json() for answer in lifted)]
 

@@ -42,6 +42,7 @@ def page(visit, server):
             server,
             "/v1/controls",
             halted=False,
+            widen_bp=0,
             **{k: control[k] for k in ("model", "tier", "client")},
         )
 

@@ -184,7 +184,7 @@ def test_each_kind_of_change_wakes_a_waiting_call(desk, tables):
     changes = [
         lambda: desk.write("books/LONE/adjustments", quantity=1),
         lambda: desk.write("controls", widen_bp=1, until=until),
-        lambda: desk.write("controls", halted=False),
+        lambda: desk.write("controls", widen_bp=0),
         lambda: write_tables(tables, small_table("LONE", protocol="firm", max_quote_age_ms=2000)),
         lambda: write_tables(tables, small_table("LONE")),
     ]

@@ -115,7 +115,7 @@ def test_controls_are_counted_and_no_label_names_a_client(servers):
     )
     assert "secret" not in server.client.get("/metrics").text
     for scope, _ in controls:
-        post(servers[0], "/v1/controls", **scope, halted=False)
+        post(servers[0], "/v1/controls", **scope, halted=False, widen_bp=0)
     assert values(server, "controls_in_force") == {("halt",): 0, ("widen",): 0}
 
 

@@ -88,7 +88,19 @@ class ControlsJournal(Struct):
     entries: list[Control]
 
 
-class ControlList(Struct):
-    """The controls in force."""
+class ControlAnswer(Control, tag="control", kw_only=True):
+    """A stored control, and any reason why it may not do what was meant."""
 
-    controls: list[Control]
+    warning: str | None = None
+
+
+class ControlList(Struct):
+    """Each is a halt or a widening, and has the `sequence` of the last control on its target.
+
+    The list's own `sequence` is that of the last control of all, and `time` is the server's.
+    """
+
+    controls: list[Control]  # in force
+    scheduled: list[Control]
+    sequence: int
+    time: Time

@@ -10,9 +10,9 @@ from msgspec import Struct
 
 from lastlook.errors import LastlookError, RequestError, TableError
 from lastlook.policy import Policy, replaying
-from lastlook_service.books.bodies import Request
+from lastlook_service.books.bodies import AdjustmentRequest, TradeRequest
 from lastlook_service.books.checkpoint import state_in
-from lastlook_service.books.decide import ENTRY_OF, decide
+from lastlook_service.books.decide import decide
 from lastlook_service.books.holdings import roster_of
 from lastlook_service.books.journal import (
     CONTROLS_BOOK,
@@ -31,7 +31,6 @@ from lastlook_service.books.treatment import BookReport, Totals
 
 _CACHED_POLICIES = 4  # while a table is being rolled out, servers alternate between versions
 _LINES_AHEAD = 100  # of each other journal that a book's entries refer to
-_REQUEST_OF = {entry: request for request, entry in ENTRY_OF.items()}
 
 
 class AuditError(LastlookError):
@@ -111,13 +110,21 @@ class _Replay:
                 raise AuditError(book, sequence, problem) from None
 
     async def _check_entry(self, entry: JournalEntry, line: bytes) -> None:
+        head = self._state.head(self._book)
+        if not isinstance(entry, Control):  # which decides nothing
+            await self._decide_again(entry)
+        if entry.sequence != head.sequence + 1 or line_hash(line, head.hash) != entry.hash:
+            problem = "was altered: its hash does not match its content and the entry before it"
+            raise _MismatchError(problem)
+        self._state.apply(self._book, entry)
+
+    async def _decide_again(self, entry: Trade | Adjustment) -> None:
         state, book, now, policy = self._state, self._book, entry.time, None
-        if not isinstance(entry, Control):
-            if now < state.head(book).time:
-                raise _MismatchError("its time is before that of the entry before it")
-            if entry.version is not None:
-                policy = await self._policy(entry.version)
-                await self._bring_up_pairs(entry, policy)
+        if now < state.head(book).time:
+            raise _MismatchError("its time is before that of the entry before it")
+        if entry.version is not None:
+            policy = await self._policy(entry.version)
+            await self._bring_up_pairs(entry, policy)
         if isinstance(entry, Trade) and policy:
             while (done := state.head(CONTROLS_BOOK).sequence) < entry.controls_sequence:
                 await self._apply_other(CONTROLS_BOOK, done + 1)
@@ -128,10 +135,6 @@ class _Replay:
         replayed.hash = entry.hash
         if replayed != entry:
             raise _MismatchError(_first_difference(entry, replayed))
-        if line_hash(line, state.head(book).hash) != entry.hash:
-            problem = "was altered: its hash does not match its content and the entry before it"
-            raise _MismatchError(problem)
-        state.apply(book, entry)
         if isinstance(entry, Trade) and policy:
             self._totals.add(entry, policy.table)
 
@@ -185,7 +188,7 @@ class _Replay:
         for client in sorted(saved.scores[book].keys() | state.scores[book].keys()):
             if change := _first_difference(saved.scores[book][client], state.scores[book][client]):
                 raise _MismatchError(f"in the checkpoint of client {client!r} after it, {change}")
-        if book == CONTROLS_BOOK and saved.controls.by_target != state.controls.by_target:
+        if book == CONTROLS_BOOK and saved.controls != state.controls:
             raise _MismatchError("the checkpoint after it has other controls in force")
 
     def _check_keys_differ(self) -> None:
@@ -196,10 +199,9 @@ class _Replay:
             raise AuditError(self._book, repeats.min() + 1, f"has the key of entry {first + 1}")
 
 
-def _request_of(entry: JournalEntry) -> Request:
-    kind = _REQUEST_OF[type(entry)]
-    request: Request = kind(**{name: getattr(entry, name) for name in kind.__struct_fields__})
-    return request
+def _request_of(entry: Trade | Adjustment) -> TradeRequest | AdjustmentRequest:
+    kind = TradeRequest if isinstance(entry, Trade) else AdjustmentRequest
+    return kind(**{name: getattr(entry, name) for name in kind.__struct_fields__})
 
 
 @lru_cache(maxsize=_CACHED_POLICIES)

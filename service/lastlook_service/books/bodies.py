@@ -3,13 +3,18 @@
 from datetime import datetime
 from typing import Annotated
 
-from msgspec import Meta
+from msgspec import Meta, field
 
+from lastlook.errors import RequestError
 from lastlook.inputs import Market, Order, described
 from lastlook_service.tables.schemas import Body, Markup, Tier
 
 MAX_NAME_CHARACTERS = 128
 MAX_NOTE_CHARACTERS = 1000
+
+
+class ConflictError(RequestError):
+    """A request that is sound in itself, but does not suit the state that it meets."""
 
 
 def _name(what: str, example: str) -> Meta:
@@ -28,6 +33,8 @@ Note = Annotated[
 ]
 _Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_CHARACTERS)]
 _Positive = Annotated[float, Meta(gt=0)]
+_Seconds = Annotated[float, Meta(ge=0.001, le=1e9)]
+_Sequence = Annotated[int, Meta(ge=0)]
 _TIME = 'in quotes, with its zone, such as "2026-03-02T14:30:00.250Z"'
 
 
@@ -62,7 +69,7 @@ class AdjustmentRequest(Body):
 
 
 class ControlRequest(Body):
-    """A halt or a widening. Its key is its `request_id`."""
+    """A halt, a widening or a lift. A key left out is unchanged. Its key is its `request_id`."""
 
     request_id: RequestId
     model: Annotated[_Name | None, described("a model's name in quotes, or none for all")] = None
@@ -71,6 +78,11 @@ class ControlRequest(Body):
     halted: Annotated[bool | None, described("true to stop quoting and filling, or false")] = None
     widen_bp: Annotated[float | None, described("the bp to add to each offset, such as 0.5")] = None
     until: Annotated[Time | None, described(f"the time at which it ends {_TIME}")] = None
+    for_s: Annotated[_Seconds | None, described("the seconds that it lasts, such as 60")] = None
+    start: Annotated[Time | None, described(f"the time at which it acts {_TIME}")] = field(
+        default=None, name="from"
+    )
+    if_sequence: Annotated[_Sequence | None, described("a `sequence` from GET /v1/controls")] = None
     note: Note = ""
 
 

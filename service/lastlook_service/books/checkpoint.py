@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import msgspec
 
-from lastlook_service.books.controls import ControlsInForce
+from lastlook_service.books.controls import Controls, Target
 from lastlook_service.books.journal import Control, hash_of, line_hash, seal
 from lastlook_service.books.state import BookHead, DeskState, Score
 from lastlook_service.books.stores.store import Checkpoint
@@ -17,11 +17,13 @@ class _Content(msgspec.Struct):
     heads: dict[str, BookHead]
     scores: dict[str, dict[str, Score]]
     controls: list[Control]
+    control_sequences: list[tuple[Target, int]]
     hash: str
 
 
 def checkpoint_of(state: DeskState) -> Checkpoint:
-    content = _Content(state.heads, {**state.scores}, [*state.controls.by_target.values()], "")
+    controls = [*state.controls], [*state.controls.sequences.items()]
+    content = _Content(state.heads, {**state.scores}, *controls, "")
     return Checkpoint(_mark_of(state), seal(content, ""))
 
 
@@ -30,7 +32,7 @@ def state_in(checkpoint: Checkpoint) -> DeskState | None:
     if line_hash(checkpoint.content, "") == hash_of(checkpoint.content):
         with suppress(ValueError):
             content = msgspec.json.decode(checkpoint.content, type=_Content)
-            state = DeskState(ControlsInForce(content.controls))
+            state = DeskState(Controls(content.controls, content.control_sequences))
             state.heads = content.heads
             for book, scores in content.scores.items():
                 state.scores[book].update(scores)

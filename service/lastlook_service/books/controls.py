@@ -1,20 +1,20 @@
-"""The controls in force, and what they mean for a client: a halt, a widening, or nothing."""
+"""The halts and widenings that stand, and what they mean for a client at a given time."""
 
 from bisect import bisect_left, bisect_right, insort
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
-from itertools import product
-from operator import itemgetter
+from itertools import chain, product
+
+from msgspec.structs import replace
 
 from lastlook.config.model import model_key
-from lastlook.errors import RequestError
-from lastlook.policy import MAX_MARKUP_BP, Policy, check_markup
+from lastlook.names import as_seen
+from lastlook.policy import MAX_MARKUP_BP, check_markup
 from lastlook_service.books.bodies import ControlRequest
 from lastlook_service.books.journal import Control
 
-MAX_CONTROLS = 10_000
 _MAX_REMEMBERED_EFFECTS = 50_000  # for each book
-_EARLIEST, _LATEST = datetime.min.replace(tzinfo=UTC), datetime.max.replace(tzinfo=UTC)
+EARLIEST, LATEST = datetime.min.replace(tzinfo=UTC), datetime.max.replace(tzinfo=UTC)
 
 Target = tuple[str | None, str | None, str | None]  # a book, a tier and a client; None means all
 
@@ -25,97 +25,167 @@ class Effects(dict[tuple[str | None, str | None], tuple[bool, float]]):
     Answers are remembered, so that a quote costs the same however many controls are in force.
     """
 
-    def __init__(self, controls: "ControlsInForce", book: str, now: datetime) -> None:
+    def __init__(self, controls: "Controls", book: str, now: datetime) -> None:
         self._by_target, self._book, self._now = controls.by_target, book, now
 
     def __missing__(self, key: tuple[str | None, str | None]) -> tuple[bool, float]:
-        halted, widen_bp = False, 0.0
-        for target in product((self._book, None), (key[0], None), (key[1], None)):
-            if (control := self._by_target.get(target)) and _lasts(control, self._now):
-                halted, widen_bp = halted or control.halted, max(widen_bp, control.widen_bp)
+        (tier, client), halted, widen_bp = key, False, 0.0
+        for target in product((self._book, None), (tier, None), (client and folded(client), None)):
+            for control in self._by_target.get(target, ()):
+                is_meant = control.rules > 1 or control.client in (None, client)
+                if is_meant and holds_at(control, self._now):
+                    halted = halted or bool(control.halted)
+                    widen_bp = max(widen_bp, control.widen_bp or 0.0)
         if len(self) >= _MAX_REMEMBERED_EFFECTS:
             self.clear()
         self[key] = halted, widen_bp
         return halted, widen_bp
 
 
-class ControlsInForce:
-    """The controls that a journal leaves standing, oldest first."""
+class Controls:
+    """What a journal of controls leaves standing: in force, scheduled, or lately ended.
 
-    def __init__(self, standing: Iterable[Control] = ()) -> None:
-        self.by_target = {
-            target_of(control): control for control in standing
-        }  # some may have ended
-        self._ends = sorted((c.until, c.sequence, t) for t, c in self.by_target.items() if c.until)
-        self._look_at(_EARLIEST)
+    Each that stands is a halt or a widening, never both, so that each can end by itself.
+    """
 
-    def copy(self) -> "ControlsInForce":
-        twin = ControlsInForce()
-        twin.by_target, twin._ends = self.by_target.copy(), self._ends.copy()
-        twin._look_at(_EARLIEST)
+    def __init__(
+        self, standing: Iterable[Control] = (), sequences: Iterable[tuple[Target, int]] = ()
+    ) -> None:
+        self.by_target: dict[Target, tuple[Control, ...]] = {}
+        self.sequences = dict(sequences)  # of the last control on each target, even a lift
+        self.count = 0
+        self._edges: list[tuple[datetime, int, Target]] = []  # when each starts or ends, in order
+        for control in standing:
+            target = target_of(control)
+            self._set(target, [*self.by_target.get(target, ()), control])
+        self._look_at(EARLIEST)
+
+    def __iter__(self) -> Iterator[Control]:
+        return chain.from_iterable(self.by_target.values())
+
+    def __eq__(self, other: object) -> bool:
+        content = self.by_target, self.sequences
+        return isinstance(other, Controls) and content == (other.by_target, other.sequences)
+
+    def copy(self) -> "Controls":
+        twin = Controls()
+        twin.by_target, twin.sequences = self.by_target.copy(), self.sequences.copy()
+        twin.count, twin._edges = self.count, self._edges.copy()
+        twin._look_at(EARLIEST)
         return twin
 
     def apply(self, control: Control) -> None:
-        target = target_of(control)
-        self._remove(target)
-        while self._ends and self._ends[0][0] <= control.time:
-            self._remove(self._ends[0][2])
-        if control.halted or control.widen_bp:
-            self.by_target[target] = control
-            if control.until:
-                insort(self._ends, (control.until, control.sequence, target))
-        self._look_at(control.time)
+        target, now = target_of(control), control.time
+        self._look_at(now)
+        for passed in {edge[-1] for edge in self._edges[: self.edges_passed]}:
+            self._set(passed, [each for each in self.by_target[passed] if now < end_of(each)])
+        standing = self.by_target.get(target, ())
+        if control.rules == 1:
+            kept = [each for each in standing if each.client != control.client]
+        else:
+            kept = _halts_after([each for each in standing if each.halted], control)
+            kept += _widenings_after([each for each in standing if not each.halted], control)
+        if control.halted:
+            kept.append(replace(control, widen_bp=0.0))
+        if control.widen_bp:
+            kept.append(replace(control, halted=False))
+        self._set(target, [each for each in kept if now < end_of(each)])
+        self.sequences[target] = control.sequence
+        self._look_at(now)
 
     def effects(self, book: str, now: datetime) -> Effects:
-        """This also brings `ended` and `next_end` up to `now`."""
-        if not self._last_end <= now < self.next_end:
+        """This also brings `edges_passed` and `next_edge` up to `now`."""
+        if not self._last_edge <= now < self.next_edge:
             self._look_at(now)
         if (effects := self._effects.get(book)) is None:
             effects = self._effects[book] = Effects(self, book, now)
         return effects
 
-    def in_force(self, now: datetime) -> list[Control]:
-        return [control for control in self.by_target.values() if _lasts(control, now)]
-
-    def check(self, order: ControlRequest, served: Iterable[Policy], now: datetime) -> None:
-        """Refuse a new control that is a mistake."""
-        if order.halted is None and order.widen_bp is None:
-            problem = "is missing. Give true to halt, false to resume, or give widen_bp"
-            raise RequestError("halted", problem)
-        check_markup("widen_bp", order.widen_bp or 0.0)
-        if order.until and not now < order.until < _LATEST:
-            too_early = f"must be in the future, and it is now {now:%Y-%m-%dT%H:%M:%SZ}"
-            problem = too_early if order.until <= now else "is too far ahead"
-            fix = "Leave it out for a control that lasts until it is lifted"
-            raise RequestError("until", f"{problem}. {fix}")
-        if target_of(order) in self.by_target:
-            return  # it can be changed or lifted even if its model or tier has gone
-        _check_served(order, list(served))
-        self._look_at(now)
-        is_full = len(self.by_target) - self.ended >= MAX_CONTROLS
-        if is_full and order.client and (order.halted or order.widen_bp):
-            raise RequestError(
-                "client",
-                f"cannot get a control, since {MAX_CONTROLS:,} are in force, which is the "
-                "limit. Lift some, or set one for a whole tier or model",
-            )
+    def listed(self, now: datetime) -> tuple[list[Control], list[Control]]:
+        """Those in force and those scheduled, oldest first, each with its target's sequence."""
+        in_force: list[Control] = []
+        scheduled: list[Control] = []
+        for each in sorted(self, key=lambda control: control.sequence):
+            if now < end_of(each):
+                shown = replace(each, sequence=self.sequences[target_of(each)])
+                (in_force if holds_at(each, now) else scheduled).append(shown)
+        return in_force, scheduled
 
     def _look_at(self, now: datetime) -> None:
-        """Find the span of time around `now` in which no control ends."""
-        ends = self._ends
-        self.ended = bisect_right(ends, now, key=itemgetter(0))
-        self._last_end = ends[self.ended - 1][0] if self.ended else _EARLIEST
-        self.next_end = ends[self.ended][0] if self.ended < len(ends) else _LATEST
+        """Find the span of time around `now` in which no control starts or ends."""
+        edges = self._edges
+        self.edges_passed = passed = bisect_right(edges, now, key=lambda edge: edge[0])
+        self._last_edge = edges[passed - 1][0] if passed else EARLIEST
+        self.next_edge = edges[passed][0] if passed < len(edges) else LATEST
         self._effects: dict[str, Effects] = {}
 
-    def _remove(self, target: Target) -> None:
-        if (control := self.by_target.pop(target, None)) and control.until:
-            del self._ends[bisect_left(self._ends, (control.until, control.sequence))]
+    def _set(self, target: Target, standing: list[Control]) -> None:
+        former = self.by_target.pop(target, ())
+        for edge in _edges_of(former):
+            del self._edges[bisect_left(self._edges, edge)]
+        for edge in _edges_of(standing):
+            insort(self._edges, (*edge, target))
+        if standing:
+            self.by_target[target] = tuple(standing)
+        self.count += len(standing) - len(former)
+
+
+def _halts_after(halts: list[Control], control: Control) -> list[Control]:
+    """What a control leaves of its target's halts. A halt drops only those that it outlasts."""
+    if control.halted is None:
+        return halts
+    if not control.halted:
+        return _lifted(halts, control)
+    start = start_of(control, control.time)
+    return [
+        each
+        for each in halts
+        if start_of(each, control.time) != start or end_of(each) > end_of(control)
+    ]
+
+
+def _widenings_after(widenings: list[Control], control: Control) -> list[Control]:
+    """A widening replaces those in force, but a scheduled one only that with the same start."""
+    if control.widen_bp is None:
+        return widenings
+    if control.widen_bp and control.start:
+        return [each for each in widenings if each.start != control.start]
+    return _lifted(widenings, control)
+
+
+def _lifted(standing: list[Control], lift: Control) -> list[Control]:
+    """A lift cancels what was scheduled for its own start, or else ends what then holds."""
+    if lift.start and any(each.start == lift.start for each in standing):
+        return [each for each in standing if each.start != lift.start]
+    end = start_of(lift, lift.time)
+    return [replace(each, until=end) if holds_at(each, end) else each for each in standing]
+
+
+def _edges_of(controls: Iterable[Control]) -> list[tuple[datetime, int]]:
+    return [(time, c.sequence) for c in controls for time in (c.start, c.until) if time]
+
+
+def start_of(control: Control, now: datetime) -> datetime:
+    """When it starts, or `now` if it has."""
+    return max(control.start or now, now)
+
+
+def end_of(control: Control) -> datetime:
+    return control.until or LATEST
+
+
+def holds_at(control: Control, time: datetime) -> bool:
+    return (control.start or EARLIEST) <= time < end_of(control)
 
 
 def target_of(control: Control | ControlRequest) -> Target:
-    model = None if control.model is None else model_key(control.model)
-    return model, control.tier, control.client
+    model, client = control.model, control.client
+    return model and model_key(model), control.tier, client and folded(client)
+
+
+def folded(name: str) -> str:
+    """One spelling for a name, whatever its case, spaces or Unicode form."""
+    return as_seen(as_seen(name).casefold())
 
 
 def widened(markup_bp: float, widen_bp: float) -> float:
@@ -124,22 +194,3 @@ def widened(markup_bp: float, widen_bp: float) -> float:
         return markup_bp
     total_bp = check_markup("markup_bp", markup_bp) + widen_bp
     return total_bp if total_bp < MAX_MARKUP_BP else MAX_MARKUP_BP
-
-
-def _lasts(control: Control, now: datetime) -> bool:
-    return control.until is None or now < control.until
-
-
-def _check_served(order: ControlRequest, policies: list[Policy]) -> None:
-    """A misspelt name would otherwise leave the desk believing that it had halted."""
-    if order.model is not None:
-        names = ", ".join(policy.name for policy in policies)
-        policies = [each for each in policies if model_key(each.name) == model_key(order.model)]
-        if not policies:
-            problem = f"{order.model!r} is not served here. Leave it out for all, or give one of"
-            raise RequestError("model", f"{problem}: {names}")
-    tiers = dict.fromkeys(name for each in policies for name in each.table.by_tier if name)
-    if order.tier is not None and order.tier not in tiers:
-        fix = f"The tiers are: {', '.join(tiers)}" if tiers else "There are none, so leave it out"
-        owner = policies[0].name if order.model else "any model"
-        raise RequestError("tier", f"{order.tier!r} is not a tier of {owner}. {fix}")

@@ -1,7 +1,6 @@
 """The one path from a request to its entry. It does no I/O, so the audit can replay it."""
 
 from datetime import datetime
-from typing import Any
 
 from msgspec.structs import asdict, astuple
 
@@ -9,7 +8,7 @@ from lastlook.errors import RequestError
 from lastlook.inputs import MAX_LIMITS
 from lastlook.policy import MAX_EXACT_INVENTORY, Policy, add_inventory
 from lastlook_service.books.bodies import AdjustmentRequest, ControlRequest, Request, TradeRequest
-from lastlook_service.books.controls import target_of
+from lastlook_service.books.controls import folded, target_of
 from lastlook_service.books.holdings import Holdings, roster_of
 from lastlook_service.books.journal import CONTROLS_BOOK, Adjustment, Control, JournalEntry, Trade
 from lastlook_service.books.state import DeskState
@@ -27,39 +26,59 @@ class UnknownBookError(Exception):
 def decide(
     state: DeskState,
     book: str,
-    order: Request,
+    order: TradeRequest | AdjustmentRequest,
     policy: Policy | None,
     now: datetime,
     actor: str | None,
-) -> JournalEntry:
+) -> Trade | Adjustment:
     """The book's next entry, with an empty hash. The caller must then apply it to `state`."""
     if isinstance(order, TradeRequest):
         if policy is None:
             raise UnknownBookError
         return _trade(View(state, book, policy, now), order, now, actor)
-    if isinstance(order, AdjustmentRequest):
-        return _adjustment(state, book, order, policy, now, actor)
-    sequence = state.head(book).sequence + 1
-    return Control(sequence=sequence, time=now, actor=actor, hash="", **_as_journalled(order))
+    return _adjustment(state, book, order, policy, now, actor)
 
 
 def check_retry(first: JournalEntry, order: Request) -> None:
     """Refuse a request that has the key of entry `first`, but asks for something else."""
-    asked = _as_journalled(order) if isinstance(order, ControlRequest) else asdict(order)
     key = ("client", "request_id") if isinstance(order, TradeRequest) else ("request_id",)
-    if type(first) is not ENTRY_OF[type(order)] or any(getattr(first, n) != asked[n] for n in key):
+    is_same_key = type(first) is ENTRY_OF[type(order)] and all(
+        getattr(first, name) == getattr(order, name) for name in key
+    )
+    if not is_same_key:
         # This happens to one request in 10¹⁰, in a store of a billion entries.
         raise RequestError(
             "request_id", f"has the same hash as that of entry {first.sequence}. Use another"
         )
-    # A trade may be sent again at a later mid, and any request with another note.
-    for name in ("side", "size", "price") if isinstance(order, TradeRequest) else asked:
-        if name != "note" and (sent := asked[name]) != (stored := getattr(first, name)):
+    asked = _terms(order)
+    if isinstance(first, Control) and first.rules == 1:  # it stored a key left out as a lift
+        asked |= {"halted": bool(asked["halted"]), "widen_bp": asked["widen_bp"] or 0.0}
+    for name, stored in _terms(first).items():
+        if (sent := asked[name]) != stored:
             raise RequestError(
                 name,
                 f"is {sent}, but entry {first.sequence} has this request_id with {stored}. "
                 "Send a retry unchanged, and give a new request a new request_id",
             )
+
+
+def _terms(request: Request | JournalEntry) -> dict[str, object]:
+    """What a retry must repeat. A trade may come at a later mid, and any with another note."""
+    if isinstance(request, TradeRequest):
+        return {"side": request.side, "size": request.size, "price": request.price}
+    if isinstance(request, AdjustmentRequest | Adjustment):
+        return {"quantity": request.quantity, "price": request.price}
+    model, tier, client = target_of(request)
+    return {
+        "model": model,
+        "tier": tier and folded(tier),
+        "client": client,
+        "halted": request.halted,
+        "widen_bp": request.widen_bp,
+        "from": request.start,
+        "for_s": request.for_s,
+        "until": None if request.for_s else request.until,
+    }
 
 
 def _trade(view: View, order: TradeRequest, now: datetime, actor: str | None) -> Trade:
@@ -162,8 +181,3 @@ def _note_holdings(holdings: Holdings, book: str, entry: Trade | Adjustment, pai
     entry.quote_position = add_inventory(holdings.quote_position(book), -paid)
     holdings.update(book, entry.sequence, entry.inventory, entry.quote_position)  # as `apply` will
     entry.exposure = holdings.exposure
-
-
-def _as_journalled(order: ControlRequest) -> dict[str, Any]:
-    filled_in = {"halted": bool(order.halted), "widen_bp": order.widen_bp or 0.0}
-    return asdict(order) | filled_in | {"model": target_of(order)[0]}

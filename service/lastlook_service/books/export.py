@@ -5,7 +5,7 @@ from datetime import datetime
 from typing import TextIO, get_args
 
 import msgspec
-from msgspec.structs import asdict
+from msgspec.structs import astuple
 
 from lastlook.text.tabular import as_text
 from lastlook_service.books.bodies import TradeRequest
@@ -16,7 +16,7 @@ from lastlook_service.books.state import DeskState
 from lastlook_service.books.stores.store import Reader
 
 _KINDS = TradeRequest, *get_args(JournalEntry)
-_FIELDS = (name for kind in _KINDS for name in kind.__struct_fields__)
+_FIELDS = (name for kind in _KINDS for name in kind.__struct_encode_fields__)
 COLUMNS = list(
     dict.fromkeys(("book", "sequence", "time", "kind", "client", "request_id", *_FIELDS))
 )
@@ -31,7 +31,7 @@ async def write_journals(store: Reader, file: TextIO, wanted: EntryFilter = EVER
         last = indexed.head(book).sequence
         index = Index(last, indexed.scores[book], store.find) if last else None
         async for entry in entries(store, book, heads[book].sequence, wanted, index=index):
-            cells = asdict(entry)
+            cells = dict(zip(entry.__struct_encode_fields__, astuple(entry), strict=True))
             cells["kind"] = entry.__struct_config__.tag
             cells["book"] = None if book == CONTROLS_BOOK else book
             writer.writerow([_cell(cells.get(column)) for column in COLUMNS])

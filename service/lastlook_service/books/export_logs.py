@@ -48,7 +48,7 @@ log = logging.getLogger(__name__)
 class _Event(NamedTuple):
     time: datetime
     book: str
-    entry: JournalEntry | None  # None is the end of a control
+    entry: JournalEntry | None  # None is the start or end of a control
 
 
 class BookHistory(NamedTuple):
@@ -97,8 +97,9 @@ async def read_history(store: Reader, book: str | None, period: EntryFilter) -> 
     last = period.end or max(datetime.now(UTC), trades[-1].time)
     for event in await events_of(CONTROLS_BOOK, EntryFilter(end=period.end)):
         events.append(event)
-        if isinstance(control := event.entry, Control) and control.until and control.until < last:
-            events.append(_Event(control.until, CONTROLS_BOOK, None))
+        if isinstance(control := event.entry, Control):
+            edges = (time for time in (control.start, control.until) if time and time < last)
+            events += (_Event(time, CONTROLS_BOOK, None) for time in edges)
     return BookHistory(book, trades, policies, sorted(events, key=itemgetter(0)))
 
 

@@ -11,7 +11,7 @@ from hashlib import blake2b, sha256
 from typing import Literal, Protocol
 
 import msgspec
-from msgspec import Struct
+from msgspec import Struct, field
 
 from lastlook.results import Reason
 from lastlook_service.books.bodies import Request, Time, TradeRequest
@@ -87,7 +87,11 @@ class Adjustment(Struct, tag_field="kind", tag="adjustment", omit_defaults=True,
 
 
 class Control(Struct, tag_field="kind", tag="control", omit_defaults=True, kw_only=True):
-    """A halt or a widening, or the lifting of one. A null `model`, `tier` or `client` means all."""
+    """A halt, a widening or a lift. A null `model`, `tier` or `client` means all.
+
+    A null `halted` or `widen_bp` is left as it was. Under `rules` 1, which stores of format 3 hold,
+    a control replaces all on its target, and its client's name must match exactly.
+    """
 
     sequence: int
     time: Time
@@ -95,11 +99,15 @@ class Control(Struct, tag_field="kind", tag="control", omit_defaults=True, kw_on
     model: str | None
     tier: str | None
     client: str | None
-    halted: bool
-    widen_bp: float
+    halted: bool | None
+    widen_bp: float | None
+    start: Time | None = field(default=None, name="from")
     until: Time | None
+    for_s: float | None = None
+    if_sequence: int | None = None
     note: str
     actor: str | None
+    rules: int = 1
     hash: str
 
 

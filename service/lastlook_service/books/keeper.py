@@ -14,6 +14,7 @@ from lastlook.policy import Policy
 from lastlook_service.books import batches
 from lastlook_service.books.batches import Batches, Pending, settle
 from lastlook_service.books.bodies import AdjustmentRequest, ControlRequest, Request
+from lastlook_service.books.control_orders import check_halt_stands, new_control
 from lastlook_service.books.decide import UnknownBookError, check_retry, check_without_table, decide
 from lastlook_service.books.holdings import roster_of
 from lastlook_service.books.journal import CONTROLS_BOOK, Control, JournalEntry, Trade, key_of
@@ -113,9 +114,9 @@ class Keeper:
 
     def changed(self, view: View) -> asyncio.Future[None]:
         """Done once a new view's `token` may differ, or the store fails. Cancel it to give up."""
-        to_next_end_s = (view.state.controls.next_end - self.clock()).total_seconds()
+        to_next_edge_s = (view.state.controls.next_edge - self.clock()).total_seconds()
         # A timer may fire up to a millisecond early, and cannot be set for the far future.
-        at_most_s = to_next_end_s + 0.001 if to_next_end_s < 86_400 else None
+        at_most_s = to_next_edge_s + 0.001 if to_next_edge_s < 86_400 else None
         return self.replica.changes.wait(books_behind(view.book, view.policy), at_most_s)
 
     async def trouble(self) -> str | None:
@@ -216,21 +217,26 @@ class Keeper:
                 self.replica.check(books_behind(book, policy))
             if first := known.get(write.key):
                 check_retry(first, order)
+                if isinstance(first, Control) and first.halted:
+                    check_halt_stands(state.controls, first, now)
                 # A stored entry can be answered even if this append fails, as on a full disk,
                 # unless it must be seen to reach the replicas first.
                 is_stored = first.sequence <= self.replica.state.head(book).sequence
                 if is_stored and not self.store.replicas:
                     settle(write.answer, first)
                 return first
+            entry: JournalEntry
             if isinstance(order, ControlRequest):
-                state.controls.check(order, self.served(), now)
-            elif policy is None and isinstance(order, AdjustmentRequest):
-                check_without_table(state, book, order)
-            entry = known[write.key] = decide(state, book, order, policy, now, write.actor)
+                entry = new_control(state, order, self.served(), now, write.actor)
+            else:
+                if policy is None and isinstance(order, AdjustmentRequest):
+                    check_without_table(state, book, order)
+                entry = decide(state, book, order, policy, now, write.actor)
         except DamageError as error:
             return self._note(error)
         except (RequestError, UnknownBookError) as error:
             return error
+        known[write.key] = entry
         draft.add(book, write.key, entry, policy)
         return entry
 

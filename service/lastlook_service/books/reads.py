@@ -117,8 +117,10 @@ def add_book_reads(app: FastAPI, registry: Registry, keeper: Keeper) -> None:
 
     @get("/v1/controls", ControlList)
     async def controls() -> Response:
-        """The controls in force, oldest first."""
-        return _json(ControlList((await keeper.refresh()).controls.in_force(keeper.clock())))
+        """The halts and widenings in force, and those scheduled, oldest first."""
+        state, now = await keeper.refresh(), keeper.clock()
+        sequence = state.head(CONTROLS_BOOK).sequence
+        return _json(ControlList(*state.controls.listed(now), sequence, now))
 
     @get("/v1/controls/journal", ControlsJournal, *JournalQuery.KEYS)
     async def controls_journal(query: Annotated[JournalQuery, Depends(_journal_query)]) -> Response:

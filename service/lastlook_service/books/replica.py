@@ -256,7 +256,7 @@ class Replica:
         if not self._store.replicas:
             return dict(self._state.heads)
         heads = dict(self._confirmed)
-        for control in self._state.controls.by_target.values():  # a halt counts once it is obeyed
+        for control in self._state.controls:  # a halt counts once it is obeyed
             if control.halted and control.sequence > heads.get(CONTROLS_BOOK, NO_HEAD).sequence:
                 heads[CONTROLS_BOOK] = JournalHead(control.sequence, control.hash)
         return heads

@@ -6,17 +6,20 @@ from operator import attrgetter
 from typing import TypeVar
 
 from msgspec import Raw
+from msgspec.structs import asdict
 
 from lastlook.config.model import model_key
 from lastlook.errors import RequestError
 from lastlook.policy import Policy
-from lastlook_service.books.answers import AdjustmentAnswer, BookQuote, TradeAnswer
+from lastlook_service.books.answers import AdjustmentAnswer, BookQuote, ControlAnswer, TradeAnswer
 from lastlook_service.books.bodies import (
     AdjustmentRequest,
     BookQuoteRequest,
+    ConflictError,
     ControlRequest,
     TradeRequest,
 )
+from lastlook_service.books.control_orders import warning_for
 from lastlook_service.books.decide import UnknownBookError
 from lastlook_service.books.journal import CONTROLS_BOOK, Adjustment, Control, Trade
 from lastlook_service.books.keeper import Keeper, book_of
@@ -43,6 +46,8 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
             return entry.result()
         except StoreError as error:
             raise unavailable(error, _IN_DOUBT) from None
+        except ConflictError as error:
+            raise ProblemError(409, error.problem, field=error.field) from None
         except UnknownBookError:
             raise registry.unknown(model) from None
 
@@ -69,11 +74,16 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
         return AdjustmentAnswer(adjustment.inventory, adjustment.sequence, adjustment.exposure)
 
     def set_control(request: ControlRequest, actor: str | None) -> Future[Control]:
-        """Halt, widen or resume, in place of any control on the same model, tier and client.
+        """Halt, widen or resume, now or from a later time.
 
         Once it is answered, it holds on every server that shares the store.
         """
         return keeper.submit(CONTROLS_BOOK, request, None, actor)
+
+    def answer_control(entry: Future[Control], _actor: object) -> ControlAnswer:
+        control = stored(entry)
+        warning = warning_for(keeper.replica.state, control, keeper.clock())
+        return ControlAnswer(**asdict(control), warning=warning)
 
     def book_quote(request: BookQuoteRequest, model: str) -> Raw:
         """The whole ladder around the mid, at the book's state and under the controls in force."""
@@ -99,13 +109,13 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
     post = partial(HotRoute, statuses=(404, 503))
     trade = partial(post, f"{BOOK_PATH}/trades", scope="trade", finish=answer_trade)
     adjust = partial(post, f"{BOOK_PATH}/adjustments", scope="trade", finish=answer_adjustment)
-    control = partial(post, "/v1/controls", scope="admin", finish=lambda entry, _: stored(entry))
+    control = partial(post, "/v1/controls", scope="admin", finish=answer_control)
     quote = fresh_quote if keeper.store.is_shared else book_quote
     return [
         trade(book_trade, TradeRequest, TradeAnswer, _TRADE),
         post(f"{BOOK_PATH}/quote", quote, BookQuoteRequest, BookQuote, _QUOTE),
         adjust(book_adjustment, AdjustmentRequest, AdjustmentAnswer, _HEDGE),
-        control(set_control, ControlRequest, Control, _CONTROL, statuses=(503,)),
+        control(set_control, ControlRequest, ControlAnswer, _CONTROL, statuses=(409, 503)),
     ]
 
 

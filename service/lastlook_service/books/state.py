@@ -10,7 +10,7 @@ from lastlook.config.score import ScoreRule
 from lastlook.policy import Policy
 from lastlook_service.books.bodies import Time
 from lastlook_service.books.by_version import cached_by_version
-from lastlook_service.books.controls import ControlsInForce
+from lastlook_service.books.controls import Controls
 from lastlook_service.books.holdings import Holdings, Roster
 from lastlook_service.books.journal import CONTROLS_BOOK, Control, JournalEntry, Trade
 from lastlook_service.books.stores.store import JournalHead
@@ -56,10 +56,10 @@ class Scores(dict[str, Score]):
 class DeskState:
     """Every book, and the controls. Its size goes with the clients, and not with the entries."""
 
-    def __init__(self, controls: ControlsInForce | None = None) -> None:
+    def __init__(self, controls: Controls | None = None) -> None:
         self.heads: dict[str, BookHead] = {}  # of the books that have entries
         self.scores: defaultdict[str, Scores] = defaultdict(Scores)
-        self.controls = controls or ControlsInForce()
+        self.controls = Controls() if controls is None else controls
         self._holdings: dict[str, Holdings] = {}  # by portfolio: sums over `heads`, once asked for
 
     def apply(self, book: str, entry: JournalEntry) -> None:

@@ -40,7 +40,7 @@ class View:
 
     def token(self) -> str:
         """Differs whenever the table, position, a stored score or a control does, on any server."""
-        controls = f"{self.state.head(CONTROLS_BOOK).hash[:12]}-{self.state.controls.ended}"
+        controls = f"{self.state.head(CONTROLS_BOOK).hash[:12]}-{self.state.controls.edges_passed}"
         token = f"{self.policy.version}-{self.head.hash[:12]}-{controls}"
         if self.holdings is None:
             return token

@@ -53,7 +53,7 @@ def _shape(request_type: Any) -> Any:
 
 @cache
 def _annotations(request_type: type[msgspec.Struct]) -> dict[str, Any]:
-    return {field.name: field.type for field in msgspec.structs.fields(request_type)}
+    return {field.encode_name: field.type for field in msgspec.structs.fields(request_type)}
 
 
 def _request(document: object, shape: Any, name: str) -> object:
@@ -70,23 +70,26 @@ def _request(document: object, shape: Any, name: str) -> object:
             raise RequestError(shown, f"is not a known key. {fix}")
     values: dict[str, object] = {}
     for field in shape.fields:
+        key = field.encode_name
         kind = getattr(field.type, "type", field.type)  # without its description
-        if isinstance(kind, inspect.ListType) and field.name in document:
-            values[field.name] = _array(document[field.name], kind, field.name)
+        if isinstance(kind, inspect.ListType) and key in document:
+            values[field.name] = _array(document[key], kind, key)
             continue
         try:
-            if field.name in document:
-                values[field.name] = _value(document[field.name], annotations[field.name])
+            if key in document:
+                values[field.name] = _value(document[key], annotations[key])
             elif field.required:
                 raise ValueError("is missing")
         except ValueError as error:
             schema = getattr(field.type, "extra_json_schema", None) or {}
             fix = f". Give {schema['description']}" if "description" in schema else ""
-            raise RequestError(field.name, f"{error}{fix}") from None
+            raise RequestError(key, f"{error}{fix}") from None
     return shape.cls(**values)
 
 
 def _value(value: object, annotation: Any) -> object:
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        value = int(value)  # which passes for either kind of number
     try:  # only text is coerced, or a number would pass for a time or for true
         converted = msgspec.convert(value, annotation, strict=not isinstance(value, str | dict))
         msgspec.json.encode(converted)

@@ -97,7 +97,7 @@ function readControl() {
     request_id: `explorer-${crypto.getRandomValues(new BigUint64Array(1))[0].toString(16)}`,
     ...readScope(),
     halted: action === "Halt",
-    widen_bp: action === "Widen" ? readPositive("control-widen") : undefined,
+    widen_bp: action === "Widen" ? readPositive("control-widen") : 0,
     until: minutes ? new Date(Date.now() + 60_000 * minutes).toISOString() : undefined,
     note: $("control-note").value,
   };
