@@ -7,6 +7,7 @@ import lastlook
 from benchmarks.measure import heading
 from benchmarks.real_market import FITTED_DAYS, LIKE, Client, Crowd, Replay, read_days
 from lastlook_precompute.backtest import crowd, prediction, tape
+from lastlook_precompute.evidence.mid_path import MidPath
 from lastlook_precompute.logs import read_ticks
 
 CAP = 0.02
@@ -19,7 +20,7 @@ CLIENTS = {
 
 def predicted(table, prices):
     """The table's reject rate on these prices, as a backtest predicts it, but without its runs."""
-    ticks = tape.Tape(read_ticks(prices.frame()), table.config)
+    ticks = tape.Tape(MidPath(read_ticks(prices.frame())), table.config)
     return prediction.predict(table, crowd.Crowd(table, ticks))[0]
 
 

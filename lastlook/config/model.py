@@ -243,6 +243,8 @@ class Config(SharedKeys):
         homes |= dict.fromkeys(Reputation.model_fields, "reputation")
         for key, value in changes.items():
             (keys[homes[key]] if key in homes else keys)[key] = value
+        if self.market and changes.get("volatility_range_bp", ()) is None and keys["market"]:
+            keys["market"] = dict(keys["market"], volatility_power=0)  # it goes with the axis
         return Config.model_validate(keys)
 
     @model_validator(mode="before")

@@ -1,5 +1,7 @@
 """Ticks whose law is known."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from lastlook_precompute.logs import Ticks
@@ -24,3 +26,9 @@ def jumpy_ticks(hours, seed=0):
     """Like a real pair: still for four half-seconds in five, and with fat tails."""
     random, count = np.random.default_rng(seed), round(hours * 7200)
     return ticks_of(0.08 * random.standard_t(3, count) * (random.random(count) < 0.2), 0.5)
+
+
+def with_spreads(ticks, spreads_bp):
+    """`spreads_bp` is one number, or one for each equal part of the time."""
+    each_bp = np.repeat(np.float32(spreads_bp), ticks.mid.size // np.size(spreads_bp))
+    return replace(ticks, spread_bp=each_bp)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from tests.backtest.markets import gaussian_ticks
 from tests.models import base_table
 
 REAL_TICKS = Path(os.environ.get("LASTLOOK_TICKS", "unset")) / "eurusd-20140507.zip"
+CAVEAT = ("assumes that the model is right", "POST /v1/trials", "lastlook pnl")
 
 
 @pytest.fixture
@@ -36,16 +38,16 @@ def run(*arguments):
     return invoke(*arguments).stdout
 
 
-def test_the_text_compares_four_policies_and_says_what_is_simulated(tmp_path, ticks_file):
+def test_the_text_shows_four_policies_and_names_no_winner(tmp_path, ticks_file):
     done = invoke(tmp_path, base_table(), ticks_file, "--fixed-tolerance-bp", 0.6)
     text = " ".join(done.stdout.split())
     assert done.stderr.startswith(f"Read {ticks_file}")
     assert "7,200 ticks" in text
     assert "The prices are the file's" in text
     assert "The clients are simulated" in text
-    assert "Optimal against firm quotes" in text
-    assert "Optimal against fixed tolerance" in text
-    assert "Optimal against plain rule" in text
+    assert "the table firm quotes fixed tolerance plain rule" in text
+    assert all(words in text for words in CAVEAT)
+    assert not re.search(r"\b(wins?|loses?|beats?|better|best|optimal)\b", text, re.I)
     assert f"predicts a reject rate of {base_table().summary.reject_rate:.2%}" in text
 
 
@@ -70,7 +72,8 @@ def test_json_stands_alone_and_the_page_keeps_a_name_as_text(tmp_path, ticks_fil
         gap = objectives["optimal"] - objectives[name]
         assert answer["lead_over"][name]["objective"]["mean"] == pytest.approx(gap)
     page = out.read_text()
-    assert page.count("<figure>") == 3
+    assert page.count("<figure>") == 2
+    assert all(words in page and words in answer["note"] for words in CAVEAT)
     assert "&lt;b&gt;" in page
     assert "<b>" not in page
 

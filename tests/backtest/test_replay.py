@@ -9,7 +9,7 @@ import pytest
 
 import lastlook
 from lastlook import LastlookError, Policy, TrailingVolatility
-from lastlook.config.sections import Hedging, Marks
+from lastlook.config.sections import Hedging, Marks, ReferenceMarket
 from lastlook_precompute.backtest import backtest, crowd, dealer
 from lastlook_precompute.backtest.crowd import Crowd
 from lastlook_precompute.backtest.figures import RunMean
@@ -20,7 +20,7 @@ from lastlook_precompute.backtest.tape import Tape
 from lastlook_precompute.backtest.tilt import AverageMarks, DemandTilt
 from lastlook_precompute.evidence.mid_path import MidPath
 from lastlook_precompute.logs import Ticks
-from tests.backtest.markets import SECOND_NS, gaussian_ticks, jumpy_ticks, ticks_of
+from tests.backtest.markets import SECOND_NS, gaussian_ticks, jumpy_ticks, ticks_of, with_spreads
 from tests.models import base_config, base_table
 from tests.simulation.desks import HEDGING, MARKS, ruled_table
 
@@ -40,10 +40,12 @@ ONE_SIZE = {"sizes": (1,), "requests_per_day": 4000, "price_sensitivity": 3, "la
 ONE_SIZE |= {"toxicity_bp": 0, "toxicity_decay": 0}
 AXIS = {"volatility_bp": 60, "volatility_range_bp": (50, 80), "inventory_limit": 30}
 AXIS["hedging"] = Hedging(**HEDGING | {"cost_bp": 0.02})
+FOLLOWING = AXIS | {"risk_aversion": 0.02, "markout_bp": 0.3}
+FOLLOWING["market"] = ReferenceMarket(spread_bp=1, follow=0.9, volatility_power=1, halt_multiple=9)
 
 
 def crowd_of(table, ticks):
-    return Crowd(table, Tape(ticks, table.config))
+    return Crowd(table, Tape(MidPath(ticks), table.config))
 
 
 def events_of(table, ticks, runs=1):
@@ -135,9 +137,10 @@ def test_clients_hit_the_quote_of_one_latency_ago(monkeypatch):
     assert (then != states[:-1]).sum(axis=0).min() > 20
 
 
-@pytest.mark.parametrize("changes", [{"risk_aversion": 0.03}, OPTIONS, AXIS, None])
+@pytest.mark.parametrize("changes", [{"risk_aversion": 0.03}, OPTIONS, AXIS, FOLLOWING, None])
 def test_dismissing_candidates_without_a_quote_loses_none(changes, monkeypatch):
-    table, ticks = base_table(**changes) if changes else ruled_table(), gaussian_ticks(1, 60)
+    table = base_table(**changes) if changes else ruled_table()
+    ticks = with_spreads(gaussian_ticks(1, 60), np.random.default_rng(0).lognormal(0, 1, 720))
     monkeypatch.setattr(dealer, "_USUAL_LAYER", 0)
     monkeypatch.setattr(dealer, "MAX_LAYER", 6)
     monkeypatch.setattr(crowd, "_PERIOD_CANDIDATES", 20)
@@ -162,7 +165,7 @@ def test_rivals_meet_the_same_clients():
 @pytest.mark.parametrize("toxicity_bp", [0, 0.03, 0.1])
 def test_on_fat_tails_the_tilt_keeps_the_rate_and_gives_the_toxicity(sign, toxicity_bp):
     ticks = jumpy_ticks(24)
-    tape, latency_ns = Tape(ticks, base_config()), SECOND_NS * 7 // 10
+    tape, latency_ns = Tape(MidPath(ticks), base_config()), SECOND_NS * 7 // 10
     tilt = DemandTilt(tape, latency_ns, sign, toxicity_bp, np.full(2, toxicity_bp))
     time_ns, _ = tilt.draw(200_000, (0, tape.end_ns), np.random.default_rng(0))
     now, stale = (MidPath(ticks).at(time_ns - ago) for ago in (0, latency_ns))
@@ -176,7 +179,7 @@ def test_on_fat_tails_the_tilt_keeps_the_rate_and_gives_the_toxicity(sign, toxic
 def test_the_tilt_takes_its_tail_from_a_law_of_marks(past_bp, keener):
     """The law is that of clients who pounce on any move past a threshold."""
     ticks = jumpy_ticks(48)
-    tape, moves_bp = Tape(ticks, base_config()), 1e4 * np.diff(np.log(ticks.mid))
+    tape, moves_bp = Tape(MidPath(ticks), base_config()), 1e4 * np.diff(np.log(ticks.mid))
     marks_bp, counts = np.unique(moves_bp.round(2), return_counts=True)
     weights = counts * np.where(marks_bp < -past_bp, keener, 1)
     law = AverageMarks(marks_bp, 0 * marks_bp, weights / weights.sum())
@@ -241,10 +244,10 @@ def test_under_halt_a_request_that_arrives_above_the_axis_is_rejected():
     keys |= {"volatility_bp": 60, "volatility_range_bp": (50, 65), "inventory_limit": 200}
     refusing = base_table(**ONE_SIZE | keys)
     halting = replace(refusing, config=refusing.config.replace(above_volatility_range="halt"))
-    tape, events = Tape(ticks, halting.config), events_of(halting, ticks, runs=2)
+    tape, events = Tape(MidPath(ticks), halting.config), events_of(halting, ticks, runs=2)
     time_ns = np.array([event.time_ns for event in events])
-    assert (tape.trailing_at(time_ns - 120 * SECOND_NS) <= 65).all()
-    above = tape.trailing_at(time_ns) > 65
+    assert (tape.market_at(time_ns - 120 * SECOND_NS).volatility_bp <= 65).all()
+    above = tape.market_at(time_ns).volatility_bp > 65
     assert [event.other_rejections for event in events] == above.tolist()
     assert above.sum() > 3
     answered = [event for event in events if not event.other_rejections]
@@ -274,12 +277,12 @@ def test_a_weekend_and_its_jump_do_not_count():
     assert ours.risk.mean == pytest.approx(truth.risk.mean, rel=0.3)
     assert ours.requests.mean == pytest.approx(truth.requests.mean, rel=0.1)
     assert ours.toxicity_bp.mean == pytest.approx(0.1, abs=0.05)
-    assert np.abs(np.diff(Tape(parted, table.config).level_bp)).max() < 2
+    assert np.abs(np.diff(Tape(MidPath(parted), table.config).level_bp)).max() < 2
 
 
 def test_the_trailing_volatility_follows_and_never_looks_ahead():
     config = base_config(volatility_bp=50)
-    calm, wild = (Tape(gaussian_ticks(8, (20, late)), config) for late in (20, 200))
+    calm, wild = (Tape(MidPath(gaussian_ticks(8, (20, late))), config) for late in (20, 200))
     before = calm.steps_ns < 4 * 3600 * SECOND_NS
     assert calm.trailing_bp[0] == 50
     assert wild.trailing_bp[before] == pytest.approx(calm.trailing_bp[before])

@@ -29,5 +29,7 @@ def test_a_rival_with_no_solution_is_left_out_unless_it_was_asked_for(monkeypatc
 
     monkeypatch.setattr(rivals, "solve_desk", fail)
     monkeypatch.setattr(PlainModel, "outcome", lambda *_: PlainOutcome(np.nan, np.zeros(1)))
-    assert "no rival" in repr(backtest(table, ticks, runs=2))
+    alone = backtest(table, ticks, runs=2)
+    assert [*alone.policies] == ["optimal"]
+    assert "table's lead" not in repr(alone)
     assert caplog.text.count("that rival is left out") == 2

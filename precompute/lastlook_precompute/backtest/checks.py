@@ -4,6 +4,7 @@ import logging
 
 import numpy as np
 
+from lastlook.config.model import Config
 from lastlook.errors import LastlookError, RequestError
 from lastlook.policy import Policy
 from lastlook.tables.table import Table
@@ -12,7 +13,7 @@ from lastlook_precompute.backtest.tape import Tape
 
 MAX_REQUESTS = 20_000_000  # for each policy, over all runs
 MAX_REQUESTS_A_RUN = 1_000_000
-FAR_VOLATILITY = 1.5  # the ratio, either way, between the file's volatility and the table's
+FAR = 1.5  # the ratio, either way, between the file's volatility or spread and the table's
 SUSPECT_VOLATILITY = 5  # a larger ratio than quiet and busy days ever differ by
 
 log = logging.getLogger(__name__)
@@ -58,7 +59,7 @@ def warn_of_volatility(table: Table, crowd: Crowd, unquoted_share: float) -> Non
     low, high = table.volatility_bp[[0, -1]]
     # An axis is wide on purpose, so a likely misreading is judged against the usual volatility.
     usual_bp = table.config.volatility_bp
-    is_far = max(low / measured_bp, measured_bp / high) > FAR_VOLATILITY
+    is_far = max(low / measured_bp, measured_bp / high) > FAR
     is_suspect = is_far and max(usual_bp / measured_bp, measured_bp / usual_bp) > SUSPECT_VOLATILITY
     check = "how the file was read (its columns, --time-unit and --instrument)"
     if is_suspect:
@@ -82,6 +83,16 @@ def warn_of_volatility(table: Table, crowd: Crowd, unquoted_share: float) -> Non
             "%g. It peaks at %.0f%s",
             *(name, 100 * unquoted_share, high, crowd.tape.trailing_bp.max()),
             "." if is_suspect else ": widen volatility_range_bp.",
+        )
+
+
+def warn_of_spread(config: Config, tape: Tape) -> None:
+    median_bp, market = float(np.median(tape.spreads_bp)), config.market
+    if market and not market.spread_bp / FAR <= median_bp <= market.spread_bp * FAR:
+        log.warning(
+            "%s takes the market's usual spread to be %g bp, far from the file's %.2f. Give ticks "
+            "of the feed that it was calibrated on, or correct market.spread_bp.",
+            *(config.name, market.spread_bp, median_bp),
         )
 
 

@@ -27,8 +27,8 @@ MAX_LAYER = 10  # so demand is capped at 1,024 times that at no inventory
 MAX_TICKS_TIMES_KINDS = 20_000_000
 _PERIOD_CANDIDATES = 500  # in the lowest layer
 
-# In order of time. Each is a client who sees the `quote_market` at `quote_ns`, and whose request
-# would meet the `market` at `time_ns`. `Crowd.fields` lists the rest.
+# In order of time. Each is a client who sees the market `then` at `quote_ns`, and whose request
+# would meet the market `now` at `time_ns`. `Crowd.fields` lists the rest.
 Candidates = NDArray[np.void]
 
 
@@ -40,14 +40,17 @@ class Crowd:
         market = [(key, float) for key in tape.market_keys]
         whole = [(name, int) for name in ("time_ns", "quote_ns", "column", "move_bin")]
         self.fields = np.dtype(
-            [*whole, ("height", float), ("market", market), ("quote_market", market)]
+            [*whole, ("height", float), ("width", float), ("now", market), ("then", market)]
         )
         self.clients = clients = Requesters(config)
         self.rounding_bp = 0.5e4 * config.tick / tape.mid.min()
         self.latency_ns = np.rint(clients.latency_ms * 1e6).astype(np.int64)
         columns, tiers = np.arange(clients.size.size), table.by_tier.values()
         flat = np.searchsorted(table.inventory, 0)
-        flat_bp = np.ravel([tier.offset_bp[:, :, flat, 0].min(axis=-1).T for tier in tiers])
+        widths = [config.width_at(each) for each in table.volatility_bp]
+        flat_bp = np.ravel(
+            [(tier.offset_bp[:, :, flat, 0] / widths).min(axis=-1).T for tier in tiers]
+        )
         self.lowest_layer = np.maximum(
             clients.intensity(columns, flat_bp - self.rounding_bp, 0.0), 1e-9
         )
@@ -110,9 +113,14 @@ class Crowd:
             exposures = [self.tilts[column].exposure_until(edges_ns) for column in own]
             self.activity[tier] = np.diff(self.lowest_layer[own] @ exposures)
 
-    def demand(self, column: int, move_bin: int, offset_bp: float, score: float) -> float:
+    def demand(
+        self, column: int, move_bin: int, offset_bp: float, width: float, score: float
+    ) -> float:
         """The height below which a candidate asks, in requests a day."""
-        demand, tilt = float(self.clients.intensity(column, offset_bp, score)), self.tilts[column]
+        demand, tilt = (
+            float(self.clients.intensity(column, offset_bp / width, score)),
+            self.tilts[column],
+        )
         if tilt.varies:
             demand *= tilt.share(move_bin, self.clients.toxicity(column, offset_bp))
         return demand
@@ -153,6 +161,8 @@ class Period:
             drawn["time_ns"], drawn["quote_ns"] = times_ns
             drawn["column"], drawn["move_bin"] = column, move_bin
             drawn["height"] = random.uniform(bottom, top, time_ns.size)
-            for key, values in crowd.tape.market_at(times_ns).items():
-                drawn["market"][key], drawn["quote_market"][key] = values
+            markets = crowd.tape.market_at(times_ns)
+            drawn["width"] = crowd.tape.width(markets)[1]
+            for key in crowd.tape.market_keys:
+                drawn["now"][key], drawn["then"][key] = getattr(markets, key)
             yield drawn

@@ -121,7 +121,7 @@ class Dealer:
 
         tiers, starts = np.divmod(candidates["column"], columns)
         if len(self._ceilings) > 1:
-            starts += self._cell(candidates["quote_market"]["volatility_bp"]) * places * columns
+            starts += self._cell(candidates["then"]["volatility_bp"]) * places * columns
         fields = candidates["time_ns"], candidates["quote_ns"], tiers, starts, candidates["height"]
         rows = zip(*(field.tolist() for field in fields), strict=True)
         for index, (time_ns, quote_ns, tier, start, height) in enumerate(rows):
@@ -149,6 +149,7 @@ class Dealer:
         column: int,
         move_bin: int,
         height: float,
+        width: float,
         market: tuple[float, ...],
         quote_market: tuple[float, ...],
     ) -> None:
@@ -160,10 +161,12 @@ class Dealer:
         if (quote := getattr(ladder.levels[rung], side)) is None:
             return
         rounded_bp = signed_bp * (1 - quote.price / then["mid"])
-        if height >= self._crowd.demand(column, move_bin, rounded_bp, score):
+        if height >= self._crowd.demand(column, move_bin, rounded_bp, width, score):
             return
 
         now: _Keywords = dict(zip(self._market_keys, market, strict=True))
+        if "market_spread_bp" in now:  # a request carries the spread that priced its quote
+            now["market_spread_bp"] = then["market_spread_bp"]
         state, mid = self._states[-1], now["mid"]
         scores = self._scores(state, time_ns).copy()
         decision = self._policy.validate(
@@ -225,9 +228,25 @@ class Dealer:
 
 
 def _ceilings(tier: int, table: Table, crowd: Crowd) -> Floats:
-    """A tier's most demand by (volatility cell, place, column), however a price is rounded."""
-    clients, columns = crowd.clients, crowd.clients.tier_columns
+    """A tier's most demand by (volatility cell, place, column), at any spread and rounding."""
+    clients, columns, tape = crowd.clients, crowd.clients.tier_columns, crowd.tape
     nodes = table.offset_bp.T.reshape(table.volatility_bp.size, table.score.size, -1, columns)
-    cells = map(np.minimum, nodes[:-1], nodes[1:]) if len(nodes) > 1 else nodes
-    ceilings = [clients.ceilings(tier, table, cell - crowd.rounding_bp) for cell in cells]
+    floor_bp = -tape.spread_span_bp[-1] / 2 / tape.width_span[-1]  # no price crosses the market's
+    least_bp = []  # by volatility: the offset over the spread's width, which is least at an end
+    for offset_bp, margin_bp in zip(nodes, np.tile(table.margin_bp.T, 2), strict=True):
+        rest_bp = offset_bp - margin_bp - crowd.rounding_bp
+        least_bp.append(np.maximum(margin_bp + _least_over(rest_bp, tape.width_span), floor_bp))
+    widths = np.array([table.config.width_at(each) for each in table.volatility_bp])
+    cells = [[node, node + 1] for node in range(len(nodes) - 1)] or [[0, 0]]
+    ceilings = [
+        clients.ceilings(
+            tier, table, _least_over(np.minimum(least_bp[low], least_bp[high]), widths[[low, high]])
+        )
+        for low, high in cells
+    ]
     return np.reshape(ceilings, (len(ceilings), -1, columns))
+
+
+def _least_over(offset_bp: Floats, widths: Floats) -> Floats:
+    """The least that an offset can be, when divided by a width between the first and the last."""
+    return np.asarray(np.minimum(offset_bp / widths[0], offset_bp / widths[-1]))

@@ -5,7 +5,6 @@ from typing import Literal, TypeVar
 
 import numpy as np
 from msgspec import Struct
-from scipy.special import stdtrit
 
 from lastlook.tables.table import Floats
 from lastlook_precompute.backtest.ledger import Blotter, Totals
@@ -15,7 +14,7 @@ S = TypeVar("S", bound=Struct)
 
 PolicyName = Literal["optimal", "firm", "fixed_tolerance", "plain"]
 LABELS: dict[PolicyName, str] = {
-    "optimal": "optimal",
+    "optimal": "the table",
     "firm": "firm quotes",
     "fixed_tolerance": "fixed tolerance",
     "plain": "plain rule",
@@ -63,7 +62,7 @@ class RejectRates(Struct, frozen=True):
 
 
 class Lead(Struct, frozen=True):
-    """The optimal policy's objective less a rival's, paired run by run."""
+    """The table's objective less a rival's, paired run by run, on clients who obey its model."""
 
     objective: RunMean
     before_revaluation: RunMean
@@ -103,6 +102,7 @@ class Replay(Figures, frozen=True, eq=False):
 
     times_hours: Floats
     mids: Floats
+    market_spreads_bp: Floats | None  # the widest until the next time; None without [market]
     trailing_volatilities_bp: Floats
     table_volatilities_bp: Floats  # what the table priced with; NaN where it did not quote
     predicted_reject_rates: Floats  # NaN likewise
@@ -125,11 +125,6 @@ def performance(ledger: Blotter, totals: Totals, tiers: Iterable[str]) -> Perfor
 def lead(ours: Blotter, rival: Blotter) -> Lead:
     gap, luck = ours.objective - rival.objective, ours.revaluation - rival.revaluation
     return _means(Lead, {"objective": gap[:, -1], "before_revaluation": (gap - luck)[:, -1]})
-
-
-def margin_of_error(stderr: float, runs: int) -> float:
-    """Half the width of a 95% interval."""
-    return stderr * float(stdtrit(runs - 1, 0.975))
 
 
 def _means(kind: type[S], totals: Totals, **others: object) -> S:

@@ -1,7 +1,8 @@
 """The rule that many desks run today: one spread, a linear skew and a fixed tolerance, for all.
 
 The bid's offset is spread/2 + skew·inventory, and the ask's is spread/2 − skew·inventory. The rule
-hedges as the table does, so that only its quotes and its last look differ.
+hedges as the table does, so that only its quotes and its last look differ. With `[market]`, its
+spread is multiplied by the width, since a rule that ignored the market would be too easy to beat.
 """
 
 import logging
@@ -76,11 +77,14 @@ def tune(table: Table, file_volatility_bp: float, given: GivenTerms) -> PlainRul
     is_capped = given.tolerance_bp is None
     caps = np.array([(is_capped and tier.max_reject_rate) or _NO_CAP for tier in tiers])
     model = PlainModel(table, file_volatility_bp, protocol)
-    start = model.rough_terms()
+    start = model.rough_terms() / [model.width, 1, 1]
 
     def rule_at(logs: Sequence[float]) -> PlainRule:
         spread_bp, skew_bp, tolerance_bp = (start * np.exp(logs)).tolist()
-        spreads_bp = given.spread_bp or (max(spread_bp, model.least_spread_bp),) * table.size.size
+        spreads_bp = (
+            given.spread_bp
+            or (max(spread_bp, model.least_spread_bp / model.width),) * table.size.size
+        )
         skew_bp = skew_bp if given.skew_bp is None else given.skew_bp
         tolerance_bp = tolerance_bp if given.tolerance_bp is None else given.tolerance_bp
         return PlainRule(
@@ -90,7 +94,8 @@ def tune(table: Table, file_volatility_bp: float, given: GivenTerms) -> PlainRul
     @cache  # the caps ask for each point too
     def tried(*logs: float) -> PlainOutcome:
         rule = rule_at(logs)
-        return model.outcome(_offsets_bp(rule, model.inventory), rule.tolerance_bp or 0.0)
+        offsets_bp = _offsets_bp(rule, model.inventory, model.width)
+        return model.outcome(offsets_bp, rule.tolerance_bp or 0.0)
 
     def loss(logs: Iterable[float]) -> float:
         # Scaled so that the first steps are short: a long one can land where no tolerance matters.
@@ -118,17 +123,20 @@ def tune(table: Table, file_volatility_bp: float, given: GivenTerms) -> PlainRul
 def as_table(rule: PlainRule, table: Table) -> Table:
     """The rule on the axes of `table`, so that `Policy` serves it as it serves the others."""
     config = table.config.replace(protocol=rule.protocol, max_reject_rate=None)
-    offset_bp = np.maximum(_offsets_bp(rule, table.inventory), least_offset_bp(config))
-    shape = (*offset_bp.shape, 2, table.volatility_bp.size)
-    cells = Cells(
-        np.array([0.0, 1.0]),
-        np.broadcast_to(offset_bp[..., None, None], shape),
-        np.full(shape, np.inf if rule.tolerance_bp is None else rule.tolerance_bp),
+    widths = [config.width_at(each) for each in table.volatility_bp]
+    by_width = np.stack([_offsets_bp(rule, table.inventory, width) for width in widths], axis=-1)
+    offset_bp = np.maximum(by_width, least_offset_bp(config))[..., None, :].repeat(2, axis=-2)
+    tolerance_bp = np.full(
+        offset_bp.shape, np.inf if rule.tolerance_bp is None else rule.tolerance_bp
     )
-    return replace(table, config=config, cells=(cells,) * len(config.by_tier))
+    cells = Cells(np.array([0.0, 1.0]), offset_bp, tolerance_bp)
+    plain = replace(table, config=config, cells=(cells,) * len(config.by_tier))
+    for tier in plain.by_tier.values():  # in place of margins that know the tier's demand
+        vars(tier)["margin_bp"] = np.outer(rule.spread_bp, widths) / 2
+    return plain
 
 
-def _offsets_bp(rule: PlainRule, inventory: Floats) -> Floats:
+def _offsets_bp(rule: PlainRule, inventory: Floats, width: float) -> Floats:
     """By (size, side, inventory)."""
     skew_bp = np.outer([1, -1], rule.skew_bp * inventory)
-    return np.asarray(np.add.outer(np.divide(rule.spread_bp, 2), skew_bp))
+    return np.asarray(np.add.outer(np.multiply(rule.spread_bp, width / 2), skew_bp))

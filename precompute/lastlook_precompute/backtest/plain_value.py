@@ -35,18 +35,20 @@ def least_offset_bp(config: Config) -> float:
 class PlainModel:
     """A table's tiers under one protocol, on a grid of long inventories. Short ones mirror it.
 
-    The volatility is the file's, as far as the table's axis reaches. Hedges are the table's.
+    The volatility is the file's, as far as the table's axis reaches. Hedges are the table's, and
+    the market's spread is the usual one.
     """
 
     def __init__(self, table: Table, file_volatility_bp: float, protocol: str) -> None:
         volatility_bp = float(np.clip(file_volatility_bp, *table.volatility_bp[[0, -1]]))
-        config = table.config.replace(
-            volatility_bp=volatility_bp, volatility_range_bp=None, protocol=protocol
+        config, self.width = (
+            table.config.replace(protocol=protocol),
+            table.config.width_at(volatility_bp),
         )
         node = int(np.abs(table.volatility_bp - volatility_bp).argmin())
         self._typical = table.summaries[node].typical_inventory or config.inventory_limit / 10
         grid = InventoryGrid.for_sketch(config, self._typical)
-        self._tiers = tiers = DeskModel.of(config).tiers
+        self._tiers = tiers = DeskModel(config, volatility_bp).tiers
         self._clients, self._quoted = [tier.clients for tier in tiers], tiers[0].quoted(grid.steps)
         self.inventory, self._least_bp = inventory_at(config, grid.steps), least_offset_bp(config)
         self.least_spread_bp = max(tier.config.min_spread_bp for tier in tiers)

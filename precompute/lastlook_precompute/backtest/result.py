@@ -3,26 +3,29 @@
 import math
 from collections.abc import Iterator
 
-from lastlook_precompute.backtest.figures import LABELS, Figures, Replay, RunMean, margin_of_error
+from scipy.special import stdtrit
+
+from lastlook_precompute.backtest.figures import LABELS, Figures, Replay, RunMean
 from lastlook_precompute.pages.page import Block, Rows, span
 from lastlook_precompute.pages.result import Result
 
 _AMOUNT, _SMALL_AMOUNT = ",.{0}f", ",.{1}f"  # `_interval` chooses their decimals
 _MEASURES = {
-    "profit": ("profit, bp·M", _AMOUNT),
+    "requests": ("requests", ",.0f"),
+    "reject_rate": ("reject rate", ".2%"),
+    "other_rejections": ("rejected for other reasons", ",.1f"),
+    "toxicity_bp": ("mean adverse move, bp", ".3f"),
+    "improvement": ("improvement given, bp·M", _SMALL_AMOUNT),
+    "volume": ("filled, M", _AMOUNT),
+    "hedged": ("hedged, M", _AMOUNT),
+    "risk": ("risk, bp·M", _AMOUNT),
+    "profit": ("profit in the model, bp·M", _AMOUNT),
     "edge": ("of which edge on fills", _AMOUNT),
     "markout_cost": ("less cost of mark-outs", _AMOUNT),
     "hedging_cost": ("less cost of hedges", _AMOUNT),
-    "risk": ("risk, bp·M", _AMOUNT),
     "objective": ("objective, bp·M", _AMOUNT),
-    "reject_rate": ("reject rate", ".2%"),
-    "improvement": ("improvement given, bp·M", _SMALL_AMOUNT),
-    "requests": ("requests", ",.0f"),
-    "volume": ("filled, M", _AMOUNT),
-    "hedged": ("hedged, M", _AMOUNT),
-    "other_rejections": ("rejected for other reasons", ",.1f"),
-    "toxicity_bp": ("mean adverse move, bp", ".3f"),
 }
+_LEADS = {"objective": "the table's lead, in its model", "before_revaluation": "before revaluation"}
 _SHOWN_IF_ANY = ("markout_cost", "hedging_cost", "hedged")
 _OF_TIERS = ("reject_rate", "requests", "volume", "edge")
 
@@ -39,19 +42,17 @@ class Backtest(Result, Replay, frozen=True, eq=False):
     def blocks(self, is_page: bool) -> Iterator[Block]:
         yield (
             f"{self.ticks:,} ticks over {self.hours:,.4g} hours of open market, with a volatility "
-            f"of {self.volatility_bp:.1f} bp a day. {self.note}"
-        )
-        yield self._measures()
-        yield (
-            f"The table predicts a reject rate of {self.predicted_reject_rate:.2%}, and the replay "
-            f"gives {self.reject_rate:.2%}."
+            f"of {self.volatility_bp:.1f} bp a day. The table predicts a reject rate of "
+            f"{self.predicted_reject_rate:.2%}, and the replay gives {self.reject_rate:.2%}."
         )
         if self.tiers:
             yield self._tiers()
+        yield self._measures()
+        yield self.note
         yield from self._rivals()
         yield (
             f"Each ± is a 95% interval over {self.runs} draws of the clients on these same prices. "
-            "It says nothing of other days."
+            "It says nothing of other days, or of an error in the model."
         )
         if is_page:
             from lastlook_precompute.backtest.page import plates  # Matplotlib is slow to load
@@ -64,6 +65,9 @@ class Backtest(Result, Replay, frozen=True, eq=False):
             means = [getattr(outcome, key) for outcome in outcomes]
             if key not in _SHOWN_IF_ANY or any(each.mean for each in means):
                 rows.append([label, *(self._interval(each, style) for each in means)])
+        for key, label in _LEADS.items() if self.lead_over else ():
+            gaps = (getattr(lead, key) for lead in self.lead_over.values())
+            rows.append([label, "", *(self._interval(gap, _SMALL_AMOUNT) for gap in gaps)])
         return rows
 
     def _tiers(self) -> Rows:
@@ -83,22 +87,13 @@ class Backtest(Result, Replay, frozen=True, eq=False):
             yield (
                 f"The plain rule has a spread of {span(rule.spread_bp, '.2f')} bp, a skew of "
                 f"{rule.skew_bp:.3g} bp a million, and {last_look}."
+                + " It widens with the market."
+                * (self.market_spreads_bp is not None)
             )
-        for name, lead in self.lead_over.items():
-            yield (
-                f"Optimal against {LABELS[name]}: {self._verdict(lead.objective)}. "
-                f"Before the inventory's revaluation: {self._verdict(lead.before_revaluation)}."
-            )
-        if not self.lead_over:
-            yield "The table has no rival to be compared with."
-
-    def _verdict(self, gap: RunMean) -> str:
-        is_clear = abs(gap.mean) > margin_of_error(gap.stderr, self.runs)
-        word = ("wins" if gap.mean > 0 else "loses") if is_clear else "too close to call"
-        return f"{word} ({self._interval(gap, _SMALL_AMOUNT)} bp·M)"
 
     def _interval(self, estimate: RunMean, style: str) -> str:
         # A metal's amounts are tiny in millions, so show at least three digits of the volume.
         decimals = max(0, 2 - math.floor(math.log10(self.policies["optimal"].volume.mean or 100)))
         style = style.format(decimals, decimals + 1)
-        return f"{estimate.mean:{style}} ± {margin_of_error(estimate.stderr, self.runs):{style}}"
+        margin = estimate.stderr * stdtrit(self.runs - 1, 0.975)
+        return f"{estimate.mean:{style}} ± {margin:{style}}"

@@ -24,7 +24,7 @@ from lastlook_precompute.backtest.ledger import Blotter, Totals, add_up
 from lastlook_precompute.backtest.prediction import predict, priced_volatility_bp, reject_rates_at
 from lastlook_precompute.backtest.result import Backtest
 from lastlook_precompute.backtest.rivals import solve_rivals
-from lastlook_precompute.backtest.tape import Tape
+from lastlook_precompute.backtest.tape import STEP_NS, Tape
 from lastlook_precompute.evidence.clocks import check_latency
 from lastlook_precompute.evidence.mid_path import MidPath
 from lastlook_precompute.evidence.pairs import check_pair
@@ -41,7 +41,11 @@ from lastlook_precompute.logs import (
 from lastlook_precompute.pages.result import with_page
 from lastlook_precompute.simulate.arguments import MAX_SEED, real_number, whole_number
 
-NOTE = "The prices are the file's. The clients are simulated from the model."
+NOTE = (
+    "The prices are the file's. The clients are simulated from the table's own model, so any lead "
+    "assumes that the model is right, and cannot show which policy earns more on your flow. For "
+    "that, run a trial (POST /v1/trials) and read it with `lastlook pnl`."
+)
 MAX_RUNS = 1000
 INTERVALS = 480
 
@@ -81,8 +85,8 @@ def backtest(
         LastlookError: for a wrong input, or a run past the limits.
 
     Example:
-        result = lastlook.backtest("tables/EURUSD.npz", "ticks.csv", plain_spread_bp=0.9)
-        print(result.lead_over["plain"].before_revaluation.mean)
+        result = lastlook.backtest("tables/EURUSD.npz", "ticks.csv")
+        print(result.predicted_reject_rate, result.policies["optimal"].risk.mean)
     """
     runs = whole_number("runs", runs, 2, MAX_RUNS)
     seed = whole_number("seed", seed, 0, MAX_SEED)
@@ -100,8 +104,8 @@ def backtest(
     ticks = read_ticks(ticks, options)
     check_pair(ticks, table.config.name, table.config.tick)
     latency_ms = min(min(tier.ladder.latency_ms) for tier in table.config.by_tier.values())
-    check_latency(MidPath(ticks), latency_ms)
-    work = partial(_run, table, ticks, runs, seed, fixed_tolerance_bp, given, progress)
+    check_latency(path := MidPath(ticks), latency_ms)
+    work = partial(_run, table, path, runs, seed, fixed_tolerance_bp, given, progress)
     return with_page(out, work)
 
 
@@ -117,19 +121,21 @@ def _one_pair(source: AnyTable | StrPath) -> Table:
 
 def _run(
     table: Table,
-    ticks: Ticks,
+    path: MidPath,
     runs: int,
     seed: int,
     tolerance_bp: float | None,
     given: plain_rule.GivenTerms,
     progress: Progress,
 ) -> Backtest:
-    tape = Tape(ticks, table.config)
+    tape = Tape(path, table.config)
     checks.check_fit(table, tape)
     crowd = Crowd(table, tape)
     checks.check_size(crowd, runs)
-    unquoted_share = float(np.isnan(priced_volatility_bp(table, tape.trailing_bp)).mean())
-    checks.warn_of_volatility(table, crowd, unquoted_share)
+    too_volatile = np.isnan(priced_volatility_bp(table, tape.trailing_bp))
+    too_wide = tape.spreads_bp > (table.config.market.halt_spread_bp if table.config.market else 0)
+    checks.warn_of_volatility(table, crowd, float(too_volatile.mean()))
+    checks.warn_of_spread(table.config, tape)
     checks.warn_of_toxicity(table, crowd)
     rivals = solve_rivals(table.config, tolerance_bp, tape.trailing_bp)
     if rule := plain_rule.tune(table, tape.volatility_bp, given):
@@ -137,7 +143,8 @@ def _run(
 
     times_ns = np.array([tape.end_ns * index // INTERVALS for index in range(INTERVALS + 1)])
     ledgers, policies = _replay({"optimal": table, **rivals}, crowd, times_ns, runs, seed, progress)
-    ours, trailing_bp = policies["optimal"], tape.trailing_at(times_ns)
+    ours, (mids, trailing_bp, _) = policies["optimal"], tape.market_at(times_ns)
+    widest_bp = np.maximum.reduceat(tape.spreads_bp, times_ns // STEP_NS)
     predicted, by_tier = predict(table, crowd)
     tiers = {
         name: RejectRates(own.reject_rate.mean, rate)
@@ -147,20 +154,21 @@ def _run(
         model=table.config.name,
         version=table.version,
         note=NOTE,
-        ticks=ticks.mid.size,
+        ticks=path.mid.size,
         hours=tape.end_ns / HOUR_NS,
         runs=runs,
         volatility_bp=tape.volatility_bp,
         reject_rate=ours.reject_rate.mean,
         predicted_reject_rate=predicted,
-        unquoted_share=unquoted_share,
+        unquoted_share=float(np.mean(too_volatile | too_wide)),
         fixed_tolerance_bp=tolerance_bp,
         policies=policies,
         lead_over={name: lead(ledgers["optimal"], ledgers[name]) for name in rivals},
         tiers=tiers or None,
         plain_rule=rule,
         times_hours=times_ns / HOUR_NS,
-        mids=tape.mid_at(times_ns),
+        mids=mids,
+        market_spreads_bp=widest_bp if table.config.market else None,
         trailing_volatilities_bp=trailing_bp,
         table_volatilities_bp=priced_volatility_bp(table, trailing_bp),
         predicted_reject_rates=reject_rates_at(table, trailing_bp),

@@ -3,23 +3,39 @@
 Every time in a backtest is on that clock: nanoseconds of open market since the first tick.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lastlook.config.model import Config
+from lastlook.errors import LastlookError
 from lastlook.tables.table import Floats
 from lastlook.volatility import STEP_S
 from lastlook_precompute.evidence.mid_path import MidPath
-from lastlook_precompute.logs import DAY_NS, SECOND_NS, Ticks, Times
+from lastlook_precompute.logs import DAY_NS, SECOND_NS, Times
 from lastlook_precompute.simulate.clients import Indices
 
 STEP_NS = STEP_S * SECOND_NS
 
 
-class Tape:
-    """The ticks at which the mid changed, and the trailing volatility as a caller would pass it."""
+class MarketSeries(NamedTuple):
+    """The keys of `Market`, with a value for each of some times."""
 
-    def __init__(self, ticks: Ticks, config: Config) -> None:
-        path = MidPath(ticks)
+    mid: Floats
+    volatility_bp: Floats  # trailing
+    market_spread_bp: Floats  # 0 for a model without [market]
+
+
+class Tape:
+    """The ticks at which the mid changed, and the market as a caller would pass it."""
+
+    def __init__(self, path: MidPath, config: Config) -> None:
+        self._path, self._config = path, config
+        if config.market and not path.has_spread:
+            raise LastlookError(
+                f"{config.name} has [market], so its quotes follow the market's spread, and these "
+                "ticks have only a mid. Give ticks with a bid and an ask."
+            )
         self.volatility_bp, changes = path.volatility.bp, path.changes()
         self._logged_ns, self.mid, closed = changes
         self.time_ns, moves_bp = changes.clock_ns, changes.move_bp
@@ -34,20 +50,29 @@ class Tape:
 
         self._trailing = path.trailing_volatility(config.volatility_bp)
         self.steps_ns: Times = np.arange(0, self.end_ns + 1, STEP_NS)
-        self.trailing_bp = self.trailing_at(self.steps_ns)
-        self.market_keys = ("mid", "volatility_bp") if config.volatility_range_bp else ("mid",)
+        self.trailing_bp, self.spreads_bp = self.market_at(self.steps_ns)[1:]
+        self.market_keys = ("mid", *config.usual_market)  # every quote and decision takes these
+        # The least and the most of any tick's spread that is quoted at, and the widths of those.
+        self.spread_span_bp, self.width_span = np.full(1, np.inf), np.ones(1)
+        if market := config.market:
+            every_bp = np.minimum(path.spread_at(path.time_ns), market.halt_spread_bp)
+            self.spread_span_bp = np.array([every_bp.min(), every_bp.max()])
+            self.width_span = market.width(self.spread_span_bp)
 
-    def market_at(self, time_ns: Times) -> dict[str, Floats]:
-        """The keys of `Market` that the model takes. Every quote and decision is given them all."""
-        readers = {"mid": self.mid_at, "volatility_bp": self.trailing_at}
-        return {key: readers[key](time_ns) for key in self.market_keys}
-
-    def mid_at(self, time_ns: Times) -> Floats:
-        return self.mid[self.tick_at(time_ns)]
-
-    def trailing_at(self, time_ns: Times) -> Floats:
+    def market_at(self, time_ns: Times) -> MarketSeries:
         tick = self.tick_at(time_ns)
-        return self._trailing.at(self._logged_ns[tick] + (time_ns - self.time_ns[tick]))
+        logged_ns = self._logged_ns[tick] + (time_ns - self.time_ns[tick])
+        spread_bp = self._path.spread_at(logged_ns) if self._config.market else np.zeros(tick.shape)
+        return MarketSeries(self.mid[tick], self._trailing.at(logged_ns), spread_bp)
+
+    def width(self, seen: MarketSeries) -> Floats:
+        """What clients divide an offset by, since the dealer's rivals widen with the market."""
+        if not (market := self._config.market):
+            return np.ones(seen.mid.shape)
+        usual_bp = self._config.volatility_bp
+        low_bp, high_bp = self._config.volatility_range_bp or (usual_bp, usual_bp)
+        ratio = np.clip(seen.volatility_bp, low_bp, high_bp) / usual_bp
+        return np.asarray(market.width(seen.market_spread_bp) * ratio**market.volatility_power)
 
     def trailing_during(self, start_ns: int, end_ns: int) -> Floats:
         return self.trailing_bp[max(start_ns, 0) // STEP_NS : end_ns // STEP_NS + 2]

@@ -49,7 +49,7 @@ def command(
     out: Path | None,
     **terms: Any,
 ) -> None:
-    """Replay ticks with simulated clients, beside firm quotes and simpler rules."""
+    """Replay ticks with simulated clients, for a table's reject rate and risk."""
     from lastlook.text.progress import progress_bar
     from lastlook_precompute.backtest import backtest
 

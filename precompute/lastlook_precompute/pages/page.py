@@ -27,6 +27,7 @@ class Plate(NamedTuple):
 Rows = Sequence[Sequence[str]]  # the first is the header
 Block = str | Heading | Plate | Rows  # a string is a paragraph
 
+LEAST_IN_MILLIONS = 0.1
 _PHONE = "(max-width: 48rem)"
 # Every rule is under one class, so that a notebook that shows the article keeps its own look.
 # A table that is too wide scrolls within its own box, which is shaded at the edge that has more.
@@ -58,6 +59,13 @@ def amount(value: float, digits: int = 3) -> str:
     """With at least this many significant digits, since gold is counted in ten-thousandths."""
     decimals = digits - 1 - floor(log10(abs(value))) if value else 0
     return f"{value:,.{min(max(decimals, 0), 9)}f}"
+
+
+def quantity(millions: float) -> str:
+    """A size or a position. A metal's are small, so they are in units: ounces, say."""
+    if 0 < abs(millions) < LEAST_IN_MILLIONS:
+        return f"{1e6 * millions:,.0f} units"
+    return f"{millions:,.7g} M"
 
 
 def span(values: Iterable[float], style: str) -> str:

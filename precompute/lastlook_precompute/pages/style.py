@@ -10,8 +10,11 @@ from textwrap import fill
 import matplotlib.style
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
+
+from lastlook_precompute.pages.page import LEAST_IN_MILLIONS
 
 # Okabe and Ito's palette, which survives colour blindness. Line styles differ too.
 BLUE, VERMILION, GREEN, ORANGE, GREY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#555555"
@@ -95,6 +98,14 @@ def legend_above(figure: Figure, axes: Axes) -> None:
     handles, labels = axes.get_legend_handles_labels()
     columns = 4 if max(map(len, labels)) <= _LONGEST_LABEL else 3
     figure.legend(handles, labels, loc="outside upper center", ncols=columns)
+
+
+def label_sizes(axis: Axis, name: str) -> None:
+    """For an axis that is drawn in millions. A metal's is labelled in units, as `quantity` is."""
+    is_small = max(map(abs, axis.get_data_interval())) < 10 * LEAST_IN_MILLIONS
+    scale, unit = (1e6, "units") if is_small else (1, "millions")
+    axis.set_major_formatter(lambda value, _: f"{scale * value:z,.7g}".replace("-", "−"))
+    axis.set_label_text(f"{name} ({unit})")
 
 
 def hide_noise(axes: Axes, least_span: float) -> None:
