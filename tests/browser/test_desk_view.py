@@ -86,15 +86,15 @@ def test_positions_and_decisions_follow_the_books(page, server):
     trade(server, "EURUSD-firm", client=TAG)
     trade(server, "EURUSD-firm", side="ask", size=5, price=1.0836)
     row = position(page, "EURUSD-firm")
-    expect(row).to_contain_text(re.compile(r"−27\.00 M90% of 30\sMQuoting"))
+    expect(row).to_contain_text(re.compile(r"−27\.00\sM90% of 30\sMQuoting"))
     track, bar = (row.locator(part).bounding_box() for part in ("svg", "rect"))
     assert (bar["x"] - track["x"], bar["width"]) == pytest.approx(
         (0.05 * track["width"], 0.45 * track["width"]), abs=0.5
     )
     lines = [
-        r"acmeSell 5\sM at 1\.08360Rejected: inventory_limit−27\.00 M",
-        rf"{re.escape(TAG)}Buy 1\sM at 1\.08330Filled−27\.00 M",
-        rf"{re.escape(TAG)}Sell 28\sMAdjustment−28\.00 M",
+        r"acmeSell 5\sM at 1\.08360Rejected: inventory_limit−27\.00\sM",
+        rf"{re.escape(TAG)}Buy 1\sM at 1\.08330Filled−27\.00\sM",
+        rf"{re.escape(TAG)}Sell 28\sMAdjustment−28\.00\sM",
     ]
     expect(page.locator("#entries tr")).to_contain_text([*map(re.compile, lines)])
     expect(position(page, TAG)).to_be_visible()
@@ -102,14 +102,14 @@ def test_positions_and_decisions_follow_the_books(page, server):
 
     for _ in range(20):
         last = trade(server, "DESK", tier=FIRM_TIER, size=0.5)
-    expect(page.locator("#entries tr").first).to_contain_text(f"+{last['inventory']:.2f} M")
+    expect(page.locator("#entries tr").first).to_contain_text(f"+{last['inventory']:.3f} M")
     expect(page.locator("#entries b")).to_have_text(["DESK"] * 15)
 
 
 def test_a_cross_moves_both_of_a_portfolios_currencies(page, server):
     trade(server, "EURGBP", size=5, price=0.8, mid=0.8002)
-    expect(position(page, "EUR")).to_contain_text(re.compile(r"\+5\.00 M25% of 20\sM"))
-    expect(position(page, "GBP")).to_contain_text(re.compile(r"−4\.00 M40% of 10\sM"))
+    expect(position(page, "EUR")).to_contain_text(re.compile(r"\+5\.00\sM25% of 20\sM"))
+    expect(position(page, "GBP")).to_contain_text(re.compile(r"−4\.00\sM40% of 10\sM"))
     daily_sd = server.client.get("/v1/portfolios/MAJORS").json()["daily_sd"]
     expect(page.locator(".group")).to_contain_text(f"{daily_sd:.3g} M USD")
 

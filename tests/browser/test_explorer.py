@@ -1,12 +1,13 @@
 """The explorer in real Chromium, on a real server, checked against `Policy` in this process."""
 
 import re
+from itertools import combinations
 from typing import get_args
 
 import pytest
 from playwright.sync_api import expect
 
-from lastlook import Policy, Portfolio
+from lastlook import Policy, Portfolio, solve
 from lastlook.results import Reason
 from tests.browser.desks import (
     DESK_SIZES,
@@ -15,6 +16,7 @@ from tests.browser.desks import (
     ODD_TIER,
     TAG,
     desk_table,
+    gold_table,
     portfolio_table,
     table,
 )
@@ -30,13 +32,13 @@ from tests.browser.reading import (
     settle,
     take_http_errors,
 )
-from tests.models import base_table
+from tests.models import MARKET, base_table
 from tests.servers import serving, write_tables
 
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
-    tables = (*map(table, MODELS), desk_table(), portfolio_table())
+    tables = (*map(table, MODELS), desk_table(), gold_table(), portfolio_table())
     with serving(write_tables(tmp_path_factory.mktemp("tables"), *tables)) as server:
         yield server
 
@@ -84,6 +86,66 @@ def test_the_curves_are_the_policys(page, axis, bid_ends, ask_ends):
             assert (from_mid, tolerance) == pytest.approx(expected, abs=2e-4)
 
 
+def test_the_markets_spread_has_a_box_a_slider_a_curve_and_a_halt(page):
+    expect(page.locator("#market-spread")).to_be_hidden()
+    policy, state = Policy(table("USDCHF")), {"mid": MID, "inventory": 4, "score": 0.1}
+    enter(page, model="USDCHF", **state, axis="market-spread")
+    assert_ladder(page, policy.quote(**state, market_spread_bp=MARKET["spread_bp"]))
+    page.locator("#market-spread-slider").press("End")
+    assert_ladder(page, policy.quote(**state, market_spread_bp=18))
+
+    enter(page, market_spread=25)
+    expect(page.locator("#ladder .unquoted")).to_have_text(["halted"] * 10)
+    expect(page.locator("#halt")).to_contain_text("above 18 bp, which is 30 times the usual")
+    curve = read_curve(page, "quote-chart", "ask")
+    assert (curve[0][0], curve[-1][0]) == (0, 18)
+    for spread_bp, from_mid in curve:
+        ask = policy.quote(**state, market_spread_bp=spread_bp).levels[0].ask
+        assert from_mid == pytest.approx(ask.offset_bp, abs=2e-4)
+    enter(page, market_spread=-1)
+    expect(page.get_by_role("alert")).to_have_text("Market's spread must be zero or more.")
+
+
+def test_the_long_run_figures_are_those_of_the_volatility_typed(page):
+    def shown(term):
+        return number(figure(page, term).inner_text().split()[0].strip("±%"))
+
+    def solved_at(name, volatility_bp):
+        alone = {"volatility_range_bp": None, "above_volatility_range": "refuse"}
+        return solve(table(name).config.replace(volatility_bp=volatility_bp, **alone)).summary
+
+    for typed, priced in ((113, 113), (30, 80)):
+        enter(page, volatility=typed)
+        truth = solved_at("EURUSD", priced)
+        assert shown("Long-run reject rate") == pytest.approx(100 * truth.reject_rate, rel=0.01)
+        assert shown("Long-run score") == pytest.approx(truth.stationary_score, rel=0.01)
+        assert shown("Typical inventory") == pytest.approx(truth.typical_inventory, rel=0.01)
+        expect(page.locator("#long-run-note")).to_have_text(f"At a volatility of {priced}:")
+    enter(page, model="GBPUSD-halts", volatility=70)
+    band = solved_at("GBPUSD-halts", 70).hedge_band
+    assert shown("Not hedged within") == band != table("GBPUSD-halts").summary.hedge_band
+
+
+def test_the_invitation_names_the_box_that_tries_a_move(page):
+    name = re.search("set “(.*?)”", page.locator("#why").inner_text())[1]
+    page.get_by_label(name).fill("-4")
+    expect(figure(page, "Reason")).to_have_text("slippage")
+
+
+def test_a_metals_axes_have_room_for_their_digits(page):
+    page.set_viewport_size({"width": 375, "height": 700})
+    enter(page, model="XAUUSD", mid=2400)
+    chart = page.locator("#hedge-chart svg")
+    labels = chart.locator("text:not(.value)")
+    assert not [text for text in labels.all_text_contents()[:-1] if "e" in text]
+    boxes = labels.evaluate_all(
+        "all => all.map(t => t.getBBox()).map(b => [b.x, b.x + b.width, b.y, b.y + b.height])"
+    )
+    assert all(0 <= left < right <= chart.bounding_box()["width"] for left, right, *_ in boxes)
+    for a, b in combinations(boxes, 2):
+        assert a[1] <= b[0] or b[1] <= a[0] or a[3] <= b[2] or b[3] <= a[2]
+
+
 TRADES = [
     ("EURUSD", {"side": "ask"}, None, "Accepted .* still the dealer's own ask"),
     ("EURUSD", {"move": -0.2}, None, "Accepted .* worse .* within .* bears it"),
@@ -92,6 +154,8 @@ TRADES = [
     ("EURUSD", {"side": "ask", "move": -2}, None, "Improved .* better .* own ask"),
     ("EURUSD", {"side": "ask", "move": 2}, "slippage", "Rejected .* worse .* beyond"),
     ("GBPUSD-halts", {"volatility": 101, "size": 1}, "halted", "Rejected .* above 100, .* halted"),
+    ("USDCHF", {"market_spread": 19, "size": 1}, "halted", "Rejected The market's spread .* 18 bp"),
+    ("USDCHF", {"market_spread": 6, "move": -2}, None, "Accepted .* worse .* within"),
     ("USDJPY", {"move": 2}, None, "Accepted .* unconstrained protocol gives no improvement"),
     ("USDJPY", {"move": -2}, "slippage", "Rejected .* worse .* beyond"),
     ("EURUSD-firm", {"move": -2}, None, "Accepted .* worse .* firm quotes are filled"),
@@ -242,6 +306,8 @@ def test_a_portfolios_pair_is_priced_at_the_exposures(page, errors):
     portfolio, held = Portfolio(portfolio_table()), {"EUR": 6, "GBP": -2}
     enter(page, model="EURGBP", mid=0.83, score=0, exposure_EUR=6, exposure_GBP=-2)
     expect(page.locator("#inventory")).to_have_count(0)
+    expect(figure(page, "EUR limit")).to_have_text("±20 M")
+    expect(figure(page, "GBP limit")).to_have_text("±10 M")
     assert_ladder(page, portfolio.quote("EURGBP", 0.83, held, 0), mid=0.83)
 
     enter(page, axis="exposure-GBP")
@@ -253,7 +319,7 @@ def test_a_portfolios_pair_is_priced_at_the_exposures(page, errors):
         assert rate == pytest.approx(hedge.millions_per_minute, abs=2e-4)
 
     enter(page, size=5, price=0.83)
-    expect(figure(page, "GBP after")).to_have_text("−6.150 M")
+    expect(figure(page, "GBP after")).to_have_text("−6.15 M")
     enter(page, exposure_GBP=-8, size=5)
     expect(page.get_by_role("status")).to_contain_text("would take a currency past its limit")
     enter(page, exposure_GBP=5e6)
@@ -442,6 +508,7 @@ def test_it_asks_for_the_token_and_works_behind_a_prefix(visit, tmp_path, errors
         page = visit(root)
         expect(page.get_by_label("Token")).to_be_focused()
         expect(page.locator("#pricing")).to_be_hidden()
+        expect(page.locator("#sign-in")).to_contain_text("that lastlook token printed")
         assert errors == []
 
         page.keyboard.type("wrong\n")

@@ -104,6 +104,7 @@ def test_models(client, policies):
     assert (models.keys(), listing["errors"]) == (policies.keys(), [])
     assert datetime.fromisoformat(models["EURUSD"].pop("loaded_at")) < datetime.now(UTC)
     summary = policies["EURUSD"].table.summary
+    assert models["EURUSD"].pop("by_volatility")["reject_rate"] == [summary.reject_rate]
     assert models["EURUSD"] == {
         "name": "EURUSD",
         "version": policies["EURUSD"].version,

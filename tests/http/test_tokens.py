@@ -98,7 +98,7 @@ def test_each_scope_allows_what_the_one_below_does_and_no_more(desk):
     for _, method, path, body in calls:
         assert desk.client.request(method, path, json=body).status_code == 200  # LASTLOOK_TOKEN
         answer = desk.client.request(method, path, json=body, headers=bearer("stranger"))
-        problem(answer, 401, "Authorization")
+        assert "`lastlook token` printed" in problem(answer, 401, "Authorization")["detail"]
     entries = desk.client.get(f"{BOOK}/journal").json()["entries"]
     assert [each["actor"] for each in entries] == ["gateway", "gateway"]
     for path in ("/metrics", "/v1/models"):

@@ -14,6 +14,17 @@ from lastlook_service.tables.folder import LoadedTable
 from lastlook_service.tables.registry import Registry
 
 
+class ByVolatility(BaseModel):
+    """The long-run figures at each volatility that was solved for, rising."""
+
+    volatility_bp: list[float]
+    stationary_score: list[float | None]
+    reject_rate: list[float]
+    typical_inventory: list[float | None]
+    hedge_band: list[float | None]
+    hedged_share: list[float | None]
+
+
 class TierTerms(BaseModel):
     """How one tier of clients is treated, and what it trades in the long run."""
 
@@ -25,6 +36,7 @@ class TierTerms(BaseModel):
     reject_rate: float
     requests_per_day: float | None
     volume_per_day: float | None
+    by_volatility: ByVolatility
 
 
 class PortfolioTerms(BaseModel):
@@ -69,6 +81,7 @@ class Model(BaseModel):
     hedging: Hedging | None
     hedge_band: float | None
     hedged_share: float | None
+    by_volatility: ByVolatility
     example_mid: float | None = Field(description="a rough level to try; never a market price")
     loaded_at: datetime
 
@@ -113,6 +126,9 @@ def _describe(loaded: LoadedTable) -> Model:
 def _keys(table: Table) -> dict[str, Any]:
     """Every key of the summary and the config. Each class above takes the keys that it declares."""
     keys = asdict(table.summary) | dict(table.config)
+    keys["by_volatility"] = {
+        key: [getattr(each, key) for each in table.summaries] for key in ByVolatility.model_fields
+    }
     if only := table.config.tier_keys.get(""):
         keys |= dict(only) | dict(only.reputation)
     return keys

@@ -3,29 +3,47 @@
 import { typed } from "./address.js";
 import { drawChart } from "./chart.js";
 import { $, html, setFigures } from "./dom.js";
-import { explain, isHalted } from "./explain.js";
+import { explain, haltSpreadBp, isTooVolatile } from "./explain.js";
 import { parseNumber } from "./fields.js";
-import { bp, fixed, millions, percent, plain, price, significant } from "./format.js";
+import { bp, fixed, millions, percent, plain, position, price, significant } from "./format.js";
 
 export function showFacts(model) {
+  const limits = Object.entries(model.portfolio?.limits ?? { Inventory: model.inventory_limit });
   setFigures($("facts"), {
     Protocol: model.protocol,
     Method: model.method,
     Tick: price(model.tick, model.tick),
     Portfolio: model.portfolio?.name,
-    "Long-run score": fixed(model.stationary_score, 4),
-    "Long-run reject rate": percent(model.reject_rate),
+    ...Object.fromEntries(limits.map(([name, limit]) => [`${name} limit`, `±${millions(limit)}`])),
     "Highest score priced": model.max_priced_score !== null && plain(model.max_priced_score),
     "Score's half-life": model.half_life_s && `${plain(model.half_life_s)} s`,
     "Oldest quote": model.max_quote_age_ms && `${plain(model.max_quote_age_ms)} ms`,
-    ...(!model.portfolio && {
-      "Inventory limit": `±${millions(model.inventory_limit)}`,
-      "Typical inventory": model.typical_inventory && `±${significant(model.typical_inventory)} M`,
-      "Not hedged within": model.hedge_band !== null && `±${millions(model.hedge_band)}`,
-    }),
-    "Volume hedged": model.hedged_share !== null && percent(model.hedged_share),
   });
   $("hedging").hidden = !model.hedging;
+}
+
+/** The long-run figures at a volatility: linear between those solved, and constant beyond them. */
+export function longRunAt({ by_volatility: figures }, volatility) {
+  const nodes = figures.volatility_bp;
+  const low = Math.max(nodes.findLastIndex((node) => node <= volatility), 0);
+  const high = volatility > nodes[low] ? Math.min(low + 1, nodes.length - 1) : low;
+  const weight = high > low ? (volatility - nodes[low]) / (nodes[high] - nodes[low]) : 0;
+  const between = ({ [low]: from, [high]: to }) =>
+    from === null || to === null ? null : from + weight * (to - from);
+  return Object.fromEntries(Object.entries(figures).map(([key, each]) => [key, between(each)]));
+}
+
+export function showLongRun(model, run) {
+  const spread = model.market ? " and the usual spread" : "";
+  $("long-run-note").textContent = `At a volatility of ${plain(run.volatility_bp)}${spread}:`;
+  const eitherWay = (size) => !model.portfolio && size !== null && `±${significant(size)}\u00a0M`;
+  setFigures($("long-run-figures"), {
+    "Long-run score": fixed(run.stationary_score, 4),
+    "Long-run reject rate": percent(run.reject_rate),
+    "Typical inventory": eitherWay(run.typical_inventory),
+    "Not hedged within": eitherWay(run.hedge_band),
+    "Volume hedged": run.hedged_share !== null && percent(run.hedged_share),
+  });
 }
 
 /** The notes under the boxes, which follow what is typed even while it is not valid. */
@@ -38,16 +56,21 @@ export function showNotes(model) {
   const range = low === undefined ? "" : `Solved for ${plain(low)} to ${plain(high)}.`;
   let warning = "";
   if (volatility < low) warning = ` Below that range, it is priced as ${plain(low)}.`;
-  if (isHalted(model, { volatility_bp: volatility })) warning = " Above that range, quoting halts.";
+  if (isTooVolatile(model, volatility)) warning = " Above that range, quoting halts.";
   $("volatility-note").textContent = range + warning || "Fixed. To move it, solve with volatility_range_bp.";
   $("volatility-note").classList.toggle("warning", Boolean(warning));
+  if (!model.market) return;
+  const haltBp = haltSpreadBp(model);
+  const note = $("market-spread-note");
+  note.textContent = `Ask less bid, usually ${plain(model.market.spread_bp)}. Above ${plain(haltBp)}, quoting halts.`;
+  note.classList.toggle("warning", parseNumber($("market-spread").value) > haltBp);
 }
 
 /** Without a mid, the ladder shows only offsets and tolerances. */
-export function showLadder(model, state, quote) {
+export function showLadder(model, state, quote, halt) {
   const priced = state.mid !== null;
   const limit = model.portfolio ? "a currency's limit" : "the inventory limit";
-  const whyUnquoted = isHalted(model, state) ? "halted" : `past ${limit}`;
+  const whyUnquoted = halt ? "halted" : `past ${limit}`;
   const cells = (side, level) => {
     if (!level) return [html("td", { colspan: 3, class: "unquoted" }, whyUnquoted)];
     return [
@@ -65,6 +88,7 @@ export function showLadder(model, state, quote) {
       ...cells("ask", ask),
       html("td", {}, priced && bid && ask ? fixed(((ask.price - bid.price) / state.mid) * 1e4) : "–"),
     );
+  $("halt").textContent = halt;
   $("ladder").replaceChildren(...quote.levels.map(row));
   const source = [quote.model, model.tier, `version ${quote.version}`];
   $("source").textContent = source.filter(Boolean).join(", ");
@@ -81,17 +105,18 @@ export function showCurves(quotes, hedges) {
     );
   const fromMid = sides((level, side) => (side === "bid" ? -level.offset_bp : level.offset_bp));
   const tolerances = sides((level) => level.tolerance_bp);
-  plot($("quote-chart"), "Quotes from the mid in bp", fromMid, "This size is not quoted here.");
+  const isEmpty = (lines) => lines.every(({ points }) => points.every(([, y]) => y === null));
+  const unquoted = "This size is not quoted here.";
+  plot($("quote-chart"), "Quotes from the mid in bp", fromMid, unquoted);
   const firm = "No tolerance: nothing here is rejected for slippage.";
-  plot($("tolerance-chart"), "Tolerance in bp", tolerances, firm);
+  plot($("tolerance-chart"), "Tolerance in bp", tolerances, isEmpty(fromMid) ? unquoted : firm);
   if (hedges) {
     const rates = line("hedge", hedges, (answer) => answer.millions_per_minute, hedgeInWords);
     drawChart($("hedge-chart"), "Hedge rate in millions a minute", hedges.axis, [rates]);
   }
 
   function plot(box, title, lines, whyEmpty) {
-    const empty = lines.every(({ points }) => points.every(([, y]) => y === null));
-    if (empty) box.replaceChildren(html("p", { class: "note" }, whyEmpty));
+    if (isEmpty(lines)) box.replaceChildren(html("p", { class: "note" }, whyEmpty));
     else drawChart(box, title, quotes.axis, lines);
   }
 }
@@ -121,7 +146,7 @@ export function showDecision(model, trade, decision) {
 const exposuresAfter = ({ base, quote, limits }, { exposure }) =>
   [base, quote]
     .filter((currency) => currency in limits)
-    .map((currency) => [`${currency} after`, `${fixed(exposure[currency] ?? 0)} M`]);
+    .map((currency) => [`${currency} after`, position(exposure[currency] ?? 0, limits[currency] / 20)]);
 
 export function showVerdict(outcome, why) {
   $("verdict").dataset.outcome = $("outcome").textContent = outcome;
@@ -130,6 +155,7 @@ export function showVerdict(outcome, why) {
 }
 
 export function clearAnswers() {
-  for (const box of document.querySelectorAll("#ladder, #source, .chart")) box.replaceChildren();
+  const boxes = document.querySelectorAll("#ladder, #source, #halt, #long-run > *, .chart");
+  for (const box of boxes) box.replaceChildren();
   showVerdict("", "");
 }

@@ -1,5 +1,8 @@
 // Calls to the service. Every failure becomes an ApiError whose message a user can read.
 
+export const needsToken = document.documentElement.dataset.auth === "bearer";
+export const hasStore = document.documentElement.dataset.store === "yes";
+
 const TIMEOUT_MS = 10_000;
 let authorization = {};
 

@@ -5,7 +5,8 @@ import { plain, roundStep } from "./format.js";
 
 const HEIGHT = 250;
 const LABEL_WIDTH = 84;
-const MARGIN = { top: 20, right: 16, bottom: 44, left: 48 };
+const DIGIT_WIDTH = 7;
+const MARGIN = { top: 20, bottom: 44, side: 12 };
 
 /**
  * Draw `lines`, each {name, points: [[x, y]], now: y, inWords(y)}, against `axis`, with a dot where
@@ -13,13 +14,16 @@ const MARGIN = { top: 20, right: 16, bottom: 44, left: 48 };
  */
 export function drawChart(box, title, axis, lines) {
   const width = box.clientWidth;
-  const [left, right] = [MARGIN.left, width - MARGIN.right];
   const [top, bottom] = [MARGIN.top, HEIGHT - MARGIN.bottom];
   const quoted = lines.map(({ points }) => points.filter(([, y]) => y !== null));
   const values = quoted.flat().map(([, y]) => y);
   const yTicks = ticksAround(Math.min(0, ...values), Math.max(0, ...values), 6);
   const [low, high] = axis.range;
-  const xTicks = ticksAround(low, high, width / 60).filter((x) => low <= x && x <= high);
+  const xRoom = widest(ticksAround(low, high, width / 60));
+  const xCount = width / Math.max(60, xRoom + 2 * MARGIN.side);
+  const xTicks = ticksAround(low, high, xCount).filter((x) => low <= x && x <= high);
+  const left = MARGIN.side + Math.max(widest(yTicks), xRoom / 2);
+  const right = width - Math.max(MARGIN.side, xRoom / 2);
   const toX = scale(axis.range, [left, right]);
   const toY = scale([yTicks[0], yTicks.at(-1)], [bottom, top]);
   const xTitle = `${axis.name} (${axis.unit})`;
@@ -66,6 +70,8 @@ export function drawChart(box, title, axis, lines) {
     );
   });
 }
+
+const widest = (ticks) => DIGIT_WIDTH * Math.max(...ticks.map((tick) => plain(tick).length));
 
 function scale([low, high], [start, end]) {
   return (value) => start + ((value - low) / (high - low)) * (end - start);

@@ -2,7 +2,7 @@
 
 import { modelOf, scopeInWords } from "./control_dialog.js";
 import { $, html, patch, svg } from "./dom.js";
-import { clock, fixed, millions, plain, price, signed, significant } from "./format.js";
+import { clock, fixed, millions, plain, position, price, significant } from "./format.js";
 
 const NEAR_THE_LIMIT = 0.8; // as in the alert rules
 const MAX_LISTED = 200; // controls. Thousands may be in force, one for each client
@@ -28,7 +28,7 @@ export function showPositions(desk, portfolios) {
       span("note", `daily standard deviation ${significant(dailySd)} M ${home}`),
     ),
     ...Object.entries(limits).map(([currency, limit]) =>
-      positionRow(currency, exposure[currency] ?? 0, limit),
+      positionRow(currency, exposure[currency] ?? 0, limit, limit / 20),
     ),
     ...booksOf(portfolio),
   ];
@@ -36,20 +36,21 @@ export function showPositions(desk, portfolios) {
 }
 
 function bookRow({ models, controls }, { book, model, inventory, inventory_limit: limit }) {
-  const tiers = [null, ...Object.keys(models.find(({ name }) => name === model)?.tiers ?? {})];
+  const served = models.find(({ name }) => name === model);
+  const tiers = [null, ...Object.keys(served?.tiers ?? {})];
   const applying = controls.filter((each) => [null, book].includes(each.model) && tiers.includes(each.tier));
   const status = model ? statusOf(applying) : span("chip", "No table");
   const buttons = model ? [button("Widen", { model }), button("Halt", { model })] : [];
-  return positionRow(model ?? book, inventory, limit, status, buttons);
+  return positionRow(model ?? book, inventory, limit, served?.sizes[0], status, buttons);
 }
 
-function positionRow(name, position, limit, status = "", buttons = []) {
+function positionRow(name, held, limit, size, status = "", buttons = []) {
   return html(
     "li",
     { class: "position" },
     html("b", {}, name),
-    span("amount", `${signed(position)} M`),
-    ...(limit ? gauge(position / limit, limit) : []),
+    span("amount", position(held, size)),
+    ...(limit ? gauge(held / limit, limit) : []),
     status,
     html("span", { class: "buttons" }, ...buttons),
   );
@@ -106,7 +107,7 @@ export function showControls(desk) {
 
 export function showEntries({ models }, entries) {
   const row = (entry) => {
-    const tick = models.find(({ name }) => name === entry.model)?.tick;
+    const { tick, sizes } = models.find(({ name }) => name === entry.model) ?? {};
     const inTicks = (value) => (tick ? price(value, tick) : plain(value));
     const isTrade = entry.kind === "trade";
     const bought = isTrade ? entry.side === "bid" : entry.quantity > 0;
@@ -118,7 +119,7 @@ export function showEntries({ models }, entries) {
       isTrade ? [entry.client, entry.tier].filter(Boolean).join(", ") : entry.note,
       span(bought ? "bid" : "ask", `${bought ? "Buy" : "Sell"} ${size}${at ? ` at ${inTicks(at)}` : ""}`),
       isTrade ? outcomeOf(entry) : span("chip", "Adjustment"),
-      `${signed(entry.inventory)} M`,
+      position(entry.inventory, sizes?.[0]),
     ];
     return html("tr", {}, ...cells.map((cell) => html("td", {}, cell)));
   };

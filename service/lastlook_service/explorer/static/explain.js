@@ -5,8 +5,26 @@ import { bp, millions, plain, price } from "./format.js";
 /** The ladder's size (its rung) that prices a trade: the next one up. Undefined above the ladder. */
 export const rungFor = (model, size) => model.sizes.find((rung) => rung >= size - 1e-10);
 
-export const isHalted = (model, { volatility_bp: volatility }) =>
+export const haltSpreadBp = ({ market }) => market && market.halt_multiple * market.spread_bp;
+
+export const isTooVolatile = (model, volatility) =>
   model.above_volatility_range === "halt" && volatility > model.volatility_range_bp?.[1];
+
+/** Every cause of a halt at `state`, in sentences. Empty if there is none. */
+export function whyHalted(model, state, isHaltedByServer) {
+  const causes = [
+    isTooVolatile(model, state.volatility_bp) &&
+      `The volatility is above ${plain(model.volatility_range_bp[1])}, the highest that the ` +
+        "model was solved for, so quoting is halted.",
+    state.market_spread_bp > haltSpreadBp(model) &&
+      `The market's spread is above ${plain(haltSpreadBp(model))} bp, which is ` +
+        `${plain(model.market.halt_multiple)} times the usual, so quoting is halted.`,
+    isHaltedByServer &&
+      `The server has halted ${model.name}${model.tier && ` for the tier ${model.tier}`}, ` +
+        "whatever you type here. The Desk view shows why.",
+  ];
+  return causes.filter(Boolean).join(" ");
+}
 
 export function explain(model, trade, decision) {
   if (!decision.accepted) return { outcome: "Rejected", why: whyRejected(model, trade, decision) };
@@ -42,10 +60,7 @@ function whyAccepted(model, trade, decision) {
 function whyRejected(model, trade, decision) {
   switch (decision.reason) {
     case "halted":
-      return (
-        `The volatility is above ${plain(model.volatility_range_bp[1])}, the highest that the ` +
-        "model was solved for, so quoting is halted. The score does not move."
-      );
+      return `${whyHalted(model, trade) || whyHalted(model, trade, true)} The score does not move.`;
     case "size":
       return `${millions(trade.size)} is above the largest size, ${millions(model.sizes.at(-1))}.`;
     case "stale":
@@ -56,7 +71,7 @@ function whyRejected(model, trade, decision) {
     case "off_market":
       return (
         `The price hit is ${bp(Math.abs(trade.price / trade.mid - 1) * 1e4)} from the mid now, ` +
-        "further than the model's max_slippage_bp allows either way."
+        "which is too far to be a real request. The config's max_slippage_bp can set that bound."
       );
     case "inventory_limit": {
       const rung = rungFor(model, trade.size);

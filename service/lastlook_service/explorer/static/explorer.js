@@ -1,15 +1,13 @@
 // The explorer's frame: it signs in, follows the server's models, and shows the chosen view.
 
 import { readAddress, typed, writeAddress } from "./address.js";
-import { call, serial, setToken } from "./api.js";
+import { call, hasStore, needsToken, serial, setToken } from "./api.js";
 import * as desk from "./desk.js";
 import { $, html, onSubmit } from "./dom.js";
 import { askForToken, connection, showFailure } from "./notices.js";
 import * as pricing from "./pricing.js";
 
 const POLL_MS = 3000;
-const needsToken = document.documentElement.dataset.auth === "bearer";
-const hasStore = document.documentElement.dataset.store === "yes";
 
 let models; // as last listed
 
@@ -27,7 +25,9 @@ async function followModels() {
   const line = ({ file, error }) => html("li", {}, html("b", {}, `Not loaded: ${file}`), error);
   $("refused-files").replaceChildren(...listing.errors.map(line));
   const versions = (list) => JSON.stringify(list?.map(({ name, version }) => [name, version]));
-  if (versions(listing.models) === versions(models) && !connection.isStale) return;
+  if (versions(listing.models) === versions(models) && !connection.isStale) {
+    return isDeskChosen() || pricing.followHalts();
+  }
   [models, connection.isStale] = [listing.models, false];
   const isFirstSight = $("pricing").hidden && $("desk").hidden;
   showView();

@@ -4,10 +4,17 @@ const withMinus = (text) => text.replace(/^-/, Number(text) === 0 ? "" : "−");
 
 export const fixed = (value, decimals = 3) => withMinus(value.toFixed(decimals));
 
-/** Without trailing zeros, or rounding noise such as 0.30000000000000004. */
-export const plain = (value) => withMinus(String(Number(value.toPrecision(12))));
+const PLAIN = new Intl.NumberFormat("en", { maximumSignificantDigits: 12, useGrouping: false });
 
-export const signed = (value) => (value >= 0.005 ? "+" : "") + fixed(value, 2);
+/** Without an exponent, trailing zeros, or rounding noise such as 0.30000000000000004. */
+export const plain = (value) => withMinus(PLAIN.format(value));
+
+/** A position in millions, to two digits of the usual `size` and of itself, down to one unit. */
+export function position(value, size = 1) {
+  const finest = Math.min(size, Number(Math.abs(value).toFixed(6)) || size);
+  const text = fixed(value, Math.min(Math.max(1 - Math.floor(Math.log10(finest)), 2), 6));
+  return `${Number(text) > 0 ? "+" : ""}${text}\u00a0M`;
+}
 
 /** The time of day in UTC, as in the journal, with the date unless that is today's. */
 export function clock(time) {

@@ -3,11 +3,13 @@
 
 import { typed } from "./address.js";
 import { $, html, setOptions } from "./dom.js";
+import { haltSpreadBp } from "./explain.js";
 import { parseNumber, readNumber, readPositive, readZeroOrMore } from "./fields.js";
 import { millions, plain, price, roundStep } from "./format.js";
 
 const NEAR_FLAT = 4; // the zoomed axis reaches this many typical inventories each way
-const MODELS_OWN = ["tier", "mid", "price", "volatility"]; // these mean nothing to another model
+// These mean nothing to another model.
+const MODELS_OWN = ["tier", "mid", "price", "volatility", "market-spread"];
 const typedByModel = new Map();
 
 /** The boxes for the desk's position: its inventory, or a portfolio's exposure in each currency. */
@@ -49,6 +51,10 @@ export function axes(model) {
   if (model.volatility_range_bp) {
     all.volatility = axis("volatility_bp", "Volatility", "bp/√day", model.volatility_range_bp);
   }
+  if (model.market) {
+    const range = [0, haltSpreadBp(model)];
+    all["market-spread"] = axis("market_spread_bp", "Market's spread", "bp", range);
+  }
   return all;
 }
 
@@ -68,6 +74,13 @@ function swapModel(name) {
     const text = typedByModel.get(name)?.get(id);
     if (text === undefined) typed.delete(id);
     else typed.set(id, text);
+  }
+}
+
+/** Type a book's `inventory`, or a portfolio's `exposure`, into the boxes. */
+export function typePosition(model, { inventory, exposure }) {
+  for (const { id, currency } of positions(model)) {
+    typed.set(id, Number((currency ? exposure[currency] ?? 0 : inventory).toFixed(6)).toString());
   }
 }
 
@@ -104,6 +117,7 @@ export function fitInputs(model) {
     mid: model.example_mid === null ? "" : price(model.example_mid, model.tick),
     score: Number(model.stationary_score.toFixed(4)),
     volatility: model.volatility_bp,
+    "market-spread": model.market?.spread_bp ?? "",
     size: model.sizes[0],
     price: "", // until there is a ladder
     ...{ markup: 0, move: 0, "quote-age": 0 },
@@ -111,6 +125,7 @@ export function fitInputs(model) {
   for (const [id, value] of Object.entries(defaults)) setDefault(id, value);
   $("volatility").disabled = $("volatility-slider").hidden = !model.volatility_range_bp;
   if ($("volatility").disabled) $("volatility").value = model.volatility_bp;
+  $("market-field").hidden = !model.market;
   $("quote-age-field").hidden = model.max_quote_age_ms === null;
   setOptions($("side"), [["bid", "Bid"], ["ask", "Ask"]], typed.get("side"));
   setOptions($("rung"), model.sizes.map((size) => [size, millions(size)]), typed.get("rung"));
@@ -143,6 +158,7 @@ export function readState(model) {
     ...(model.portfolio ? { exposure: position } : position),
     score: readNumber("score", "from 0 to 1", (score) => score >= 0 && score <= 1),
     volatility_bp: model.volatility_range_bp ? readVolatility(model) : undefined,
+    market_spread_bp: model.market ? readZeroOrMore("market-spread") : undefined,
     markup_bp: readZeroOrMore("markup") || undefined,
   };
 }

@@ -2,21 +2,23 @@
 
 import { typed, writeAddress } from "./address.js";
 import * as answers from "./answers.js";
-import { call, serial } from "./api.js";
-import { anyMid, loadHedges, loadQuotes } from "./curves.js";
+import { call, hasStore, serial } from "./api.js";
+import { anyMid, isHaltedByServer, loadHedges, loadQuotes } from "./curves.js";
 import { $, onSubmit, setOptions } from "./dom.js";
-import { rungFor } from "./explain.js";
+import { rungFor, whyHalted } from "./explain.js";
 import { InputError, asInputError, markField, parseNumber } from "./fields.js";
 import { price, roundStep } from "./format.js";
 import * as inputs from "./inputs.js";
 import { showFailure, showProblem } from "./notices.js";
 
 const INVITATION =
-  "Move the mid, or press Try. Nothing is booked, but each try counts in the server's metrics.";
+  "To try a move, set “Mid's move since quote”, just above. Changing “Mid” only gives a new " +
+  "quote. Nothing is booked, but each try counts in the server's metrics.";
 
 let models = [];
 let model; // the one on show, with the chosen tier's terms in place of its own
 let curves; // as last drawn
+let wasHaltedByServer = false;
 let tradeWanted = false; // a try counts in the server's metrics, so none is sent unasked
 
 /** Draw the view for the models that the server has now. */
@@ -34,7 +36,26 @@ export function show(served) {
   if (!model) return showProblem(whyNoModel(name, listed && tier));
   inputs.fitInputs(model);
   answers.showFacts(model);
-  refresh();
+  if (typed.delete("use-book")) useBook(); // the desk view's links ask for this
+  else refresh();
+}
+
+/** Draw the view again if the server has begun or ended a halt. */
+export async function followHalts() {
+  if (model && (await isHaltedByServer(model)) !== wasHaltedByServer) refresh();
+}
+
+async function useBook() {
+  const [asked, name] = [model, encodeURIComponent(model.portfolio?.name ?? model.name)];
+  try {
+    const held = await call(model.portfolio ? `v1/portfolios/${name}` : `v1/books/${name}?limit=1`);
+    if (asked.name !== model?.name) return;
+    inputs.typePosition(asked, held);
+    writeAddress();
+    show(models);
+  } catch (error) {
+    fail(error);
+  }
 }
 
 /** Fill a menu and return the choice. One that is no longer served stays chosen, and is marked. */
@@ -64,14 +85,19 @@ async function update() {
   const axes = inputs.axes(asked);
   const [axis, size] = [axes[$("axis").value], Number($("rung").value)];
   const quote = await call("v1/quote", { ...state, mid: state.mid ?? anyMid(asked) });
+  const isQuoted = quote.levels.some(({ bid, ask }) => bid || ask);
+  const isHalted = !isQuoted && (await isHaltedByServer(asked));
+  const longRun = answers.longRunAt(asked, state.volatility_bp);
+  const positionAxis = axis.limit ? axis : Object.values(axes)[0];
   const drawn = await Promise.all([
-    loadQuotes(asked, state, quote, axis, size),
-    asked.hedging && loadHedges(asked, state, axis.limit ? axis : Object.values(axes)[0]),
+    loadQuotes(asked, state, quote, axis, size, isHalted),
+    asked.hedging && loadHedges(asked, state, positionAxis, longRun.hedge_band),
   ]);
   if (asked !== model) return;
-  curves = drawn;
+  [curves, wasHaltedByServer] = [drawn, isHalted];
   showProblem("");
-  answers.showLadder(asked, state, quote);
+  answers.showLadder(asked, state, quote, isQuoted ? "" : whyHalted(asked, state, isHalted));
+  answers.showLongRun(asked, longRun);
   answers.showCurves(...curves);
   followLadder(state, quote);
   await tryTrade(asked, state);
@@ -130,6 +156,8 @@ $("use-quote").addEventListener("click", (event) => {
   typed.delete("price");
   onChange(event);
 });
+$("use-book").hidden = !hasStore;
+$("use-book").addEventListener("click", useBook);
 $("reset").addEventListener("click", (event) => {
   inputs.forgetTyped();
   onChange(event);
