@@ -86,7 +86,7 @@ def test_a_whole_desk_shows_its_tiers_its_hedge_and_what_hedging_earns():
     assert "On 75% of requests the price has not moved" in page
     assert f"A position of up to {result.summary.hedge_band:g} M" in page
     one, two = result.summary.tiers.values()
-    assert f"<td>1</td><td>{one.spread_bp:.3f}</td><td>{two.spread_bp:.3f} (" in page
+    assert f"<td>1 M</td><td>{one.spread_bp:.3f}</td><td>{two.spread_bp:.3f} (" in page
     assert f"<td>{two.markout_cost:.0f}</td></tr>" in page
     earnings = re.search(r"desk earns (\S+) .* it earns (\S+), so", " ".join(text.split()))
     given, unhedged = (float(each.replace(",", "")) for each in earnings.groups())

@@ -36,6 +36,8 @@ def contents(own: Study) -> Iterator[Block]:
 
     if model.tiers:
         yield from whole_desk.ladders(studies)
+    if model.market:
+        yield whole_desk.widening(own.tiers, table)
     if model.hedging:
         yield whole_desk.hedge(own)
         yield whole_desk.hedging_gain(own)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lastlook_precompute.figures.captions import PERCENT, course
 from lastlook_precompute.figures.study import Study
 from lastlook_precompute.pages.page import Plate, amount
 from lastlook_precompute.pages.style import BLUE, GREY, VERMILION, panels, to_png
@@ -36,8 +37,9 @@ def relaxation(study: Study, run: Simulation) -> Plate:
         rate.set_ylabel("requests rejected so far (%)")
     return Plate(
         "The score's relaxation",
-        f"From zero the mean score reaches {run.score_mean:.3f} in {hours[-1]:.3g} hours, against "
-        f"a stationary {stationary:.3f}, and {run.reject_rate:.1%} of requests are rejected.",
+        f"In {hours[-1]:.3g} hours the mean score {course(run.score_means, '{:.3f}'.format)}. Its "
+        f"stationary value is {stationary:.3f}. The share rejected so far "
+        f"{course(run.reject_rate_means[1:], PERCENT)}.",
         to_png(figure),
     )
 
@@ -47,8 +49,8 @@ def utility(study: Study, run: Simulation) -> Plate:
     # Gains and losses on held inventory average zero, and their noise would hide the slope.
     earned = run.values - run.revaluations
     # Few groups when rejections are rare: finer ones would differ only in their requests.
-    per_fifth = int(np.clip(np.sqrt(run.reject_rate * run.requests / earned.size) / 2, 1, 5))
-    groups = np.array_split(np.argsort(run.reject_rates, kind="stable"), 5 * per_fifth)
+    count = 5 * int(np.clip(np.sqrt(run.reject_rate * run.requests / earned.size) / 2, 1, 5))
+    groups = np.array_split(np.argsort(run.reject_rates, kind="stable"), count)
     rates = np.array([100 * run.reject_rates[group].mean() for group in groups])
     values = np.array([earned[group].mean() for group in groups])
     errors = np.array([earned[group].std() / np.sqrt(group.size) for group in groups])
@@ -64,8 +66,7 @@ def utility(study: Study, run: Simulation) -> Plate:
         figure.legend(loc="outside upper center", ncols=3)
     return Plate(
         "Utility against realised rejection",
-        f"The fifth of paths that rejected least earned {amount(values[:per_fifth].mean())} bp·M, "
-        f"and the fifth that rejected most {amount(values[-per_fifth:].mean())}, leaving out the "
-        "luck of the mid's moves on inventory.",
+        "From the paths that rejected least to those that rejected most, the objective in bp·M "
+        f"{course(values, amount)}. That leaves out the luck of the mid's moves on inventory.",
         to_png(figure),
     )

@@ -5,7 +5,7 @@ import numpy as np
 from lastlook.config.protocols import PROTOCOLS
 from lastlook.tables.table import BID
 from lastlook_precompute.figures.study import Study
-from lastlook_precompute.pages.page import Plate
+from lastlook_precompute.pages.page import Plate, quantity
 from lastlook_precompute.pages.style import BLUE, GREY, VERMILION, legend_above, panels, to_png
 from lastlook_precompute.solver.laws.mixture import Mixture
 from lastlook_precompute.solver.methods.solution import FLAT
@@ -51,7 +51,7 @@ def payoff(study: Study) -> Plate:
     atom = f" On {still:.0%} of requests the price has not moved, and they are always accepted."
     return Plate(
         f"Payoff of one request: {study.name}",
-        f"On a size of {config.ladder.sizes[0]:g} M the dealer rejects once the price has moved "
+        f"On a size of {quantity(config.sizes[0])} the dealer rejects once the price has moved "
         f"{tolerance:.2f} bp against it, which the model expects of {often} requests, and "
         f"{upside} favourable move.{atom if still else ''}",
         to_png(figure),

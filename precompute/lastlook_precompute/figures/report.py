@@ -68,6 +68,6 @@ def _draw(model: Config | PortfolioConfig, path: Path | None) -> Report:
         blocks = tuple(portfolio_contents(solved.table, portfolio_advice(solved)))
         return Report(f"{model.name}: one risk across pairs", solved.table.summary, path, blocks)
     check_solvable(model, "exact", source=model.name)
-    own = Study.of(with_default_ceilings(model).replace(volatility_range_bp=None))
+    own = Study.of(with_default_ceilings(model))
     title = f"{model.name}: quotes and last look"
     return Report(title, own.solved.summary, path, tuple(contents(own)))

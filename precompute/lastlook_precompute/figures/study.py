@@ -38,7 +38,8 @@ class Study:
         return Study(model, solve_one(DeskModel.of(model), near=self.solved), self.place)
 
     def tabulate(self) -> tuple[Table, list[str]]:
-        return tabulate_and_advise(self.model, [self.solved], "exact")
+        at_one_volatility = self.model.replace(volatility_range_bp=None)
+        return tabulate_and_advise(at_one_volatility, [self.solved], "exact")
 
     @property
     def tiers(self) -> list["Study"]:

@@ -9,6 +9,7 @@ from scipy.interpolate import PchipInterpolator
 from lastlook.config.sections import MIN_SD_BP
 from lastlook.errors import SolveError
 from lastlook.tables.table import BID, Floats
+from lastlook_precompute.figures.captions import BP, PERCENT, course
 from lastlook_precompute.figures.study import Study
 from lastlook_precompute.pages.page import Plate
 from lastlook_precompute.pages.style import GREEN, hide_noise, legend_above, panels, to_png
@@ -90,13 +91,10 @@ class Sweep:
 
 
 def _describe(study: Study, curve: Floats) -> str:
-    """How one line of a sweep changes from its first point to its last."""
-    spread_bp, rejected = curve[:, [0, -1]]
-    first, last = (f"{bp:.2f}" for bp in spread_bp)
-    change = f"stays at {first}" if first == last else f"goes from {first} to {last}"
-    text = f"the spread of {study.subject} {change} bp"
+    spread_bp, rejected = curve
+    text = f"the spread of {study.subject} {course(spread_bp, BP)}"
     if rejected.max() >= NEXT_TO_NO_REJECTIONS:
-        text += f", and its rejections go from {rejected[0]:.1%} to {rejected[1]:.1%}"
+        text += f", and its share rejected {course(rejected, PERCENT)}"
     return text
 
 

@@ -63,8 +63,8 @@ def amount(value: float, digits: int = 3) -> str:
 
 def quantity(millions: float) -> str:
     """A size or a position. A metal's are small, so they are in units: ounces, say."""
-    if 0 < abs(millions) < LEAST_IN_MILLIONS:
-        return f"{1e6 * millions:,.0f} units"
+    if abs(millions) < LEAST_IN_MILLIONS:
+        return f"{1e6 * millions:z,.7g} units"
     return f"{millions:,.7g} M"
 
 

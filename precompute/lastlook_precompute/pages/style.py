@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
+from matplotlib.ticker import MaxNLocator
 
 from lastlook_precompute.pages.page import LEAST_IN_MILLIONS
 
@@ -102,8 +103,10 @@ def legend_above(figure: Figure, axes: Axes) -> None:
 
 def label_sizes(axis: Axis, name: str) -> None:
     """For an axis that is drawn in millions. A metal's is labelled in units, as `quantity` is."""
-    is_small = max(map(abs, axis.get_data_interval())) < 10 * LEAST_IN_MILLIONS
+    is_small = max(map(abs, axis.get_data_interval())) < LEAST_IN_MILLIONS
     scale, unit = (1e6, "units") if is_small else (1, "millions")
+    if is_small and isinstance(locator := axis.get_major_locator(), MaxNLocator):
+        locator.set_params(nbins=4)  # the labels are longer
     axis.set_major_formatter(lambda value, _: f"{scale * value:z,.7g}".replace("-", "−"))
     axis.set_label_text(f"{name} ({unit})")
 

@@ -9,7 +9,7 @@ from lastlook.config.model import Config
 from lastlook.tables.group import AnyTable, PortfolioTable
 from lastlook.tables.summary import Summary
 from lastlook.tables.table import Table
-from lastlook_precompute.pages.page import Block, amount, span
+from lastlook_precompute.pages.page import Block, amount, quantity, span
 from lastlook_precompute.pages.result import Result
 from lastlook_precompute.solver.portfolio import base_rate
 
@@ -71,8 +71,9 @@ def legend(config: Config) -> str:
     period = f"over {config.horizon_days:g} days" if config.horizon_days else "for a day"
     return (
         f"The volatility is {config.volatility_bp:g} bp a day. Spread, tolerance and reject "
-        f"probability are those of the smallest size, {config.sizes[0]:g} M, with no inventory and "
-        f"at the stationary score. Value is {period}, and one bp·M is 100 of the base currency."
+        f"probability are those of the smallest size, {quantity(config.sizes[0])}, with no "
+        f"inventory and at the stationary score. Value is {period}, and one bp·M is 100 of the "
+        "base currency."
     )
 
 
