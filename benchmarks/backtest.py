@@ -17,11 +17,12 @@ TICKS = 100_000
 
 
 def write_ticks(file):
-    """A day of a random walk at 25 bp, on the tick, at random times."""
+    """A day of a random walk at 25 bp, on the tick, at random times, with a spread that moves."""
     random = np.random.default_rng(0)
     time_ms = np.sort(random.integers(0, 86_400_000, TICKS))
     bid = 1.39 * np.exp(np.cumsum(25e-4 / TICKS**0.5 * random.standard_normal(TICKS)))
-    np.savetxt(file, np.column_stack([time_ms, bid, bid + 0.00012]), fmt="%d,%.5f,%.5f")
+    ask = bid + 0.00014 * random.lognormal(0, 0.5, TICKS)
+    np.savetxt(file, np.column_stack([time_ms, bid, ask]), fmt="%d,%.5f,%.5f")
 
 
 def main():
@@ -31,6 +32,7 @@ def main():
         "volatility axis": ("EURUSD", {"volatility_range_bp": (10, 150)}),
         "marks on an axis": ("GBPUSD", {}),
         "three tiers and hedging": ("USDCAD", {}),
+        "two tiers that follow the market": ("USDCHF", {}),
     }
     with tempfile.TemporaryDirectory() as folder:
         write_ticks(ticks := Path(folder) / "ticks.csv")
@@ -59,11 +61,11 @@ def main():
 
 
 def request_seconds(policy):
-    tier = next(iter(policy.table.by_tier))
+    terms = {"tier": next(iter(policy.table.by_tier)), **policy.table.config.usual_market}
 
     def quote_and_decide():
-        price = policy.quote(1.39, 3.0, 0.01, tier=tier).levels[0].bid.price
-        policy.validate("bid", 1.0, price, 1.39, 3.0, 0.01, tier=tier)
+        price = policy.quote(1.39, 3.0, 0.01, **terms).levels[0].bid.price
+        policy.validate("bid", 1.0, price, 1.39, 3.0, 0.01, **terms)
 
     return best_of_rounds(quote_and_decide, rounds=3)[0]
 

@@ -86,6 +86,12 @@ def process_megabytes(table, paths, hours):
         return int(subprocess.check_output(command)) * 1024 / 1e6
 
 
+def log_seconds(config):
+    with tempfile.TemporaryDirectory() as folder:
+        write = partial(lastlook.simulate, lastlook.solve(config), paths=1, hours=24, logs=folder)
+        return min(timed(write)[1] for _ in range(2))
+
+
 def allocated_megabytes(table, paths, hours):
     tracemalloc.start()
     lastlook.simulate(table, paths=paths, hours=hours)
@@ -115,6 +121,11 @@ def main():
         run, seconds = timed(partial(lastlook.simulate, other, paths=PATHS // 3, hours=HOURS))
         own, baseline = run.requests / seconds, f"{rate:,.0f} in the paper's run"
         row(f"the same with {name}", f"{own:,.0f}", baseline, f"{own / rate:.2f}x")
+
+    following = load_config(EXAMPLES / "USDCHF.toml")
+    seconds, still = map(log_seconds, (following, following.replace(market=None)))
+    baseline = f"{still:.2f} s without [market]"
+    row("a day of logs in a moving market", f"{seconds:.2f} s", baseline, f"{seconds / still:.1f}x")
 
     if sys.platform == "linux":
         used, idle = process_megabytes(table, PATHS, HOURS), process_megabytes(table, 1, HOURS)

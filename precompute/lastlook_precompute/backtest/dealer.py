@@ -231,19 +231,14 @@ def _ceilings(tier: int, table: Table, crowd: Crowd) -> Floats:
     """A tier's most demand by (volatility cell, place, column), at any spread and rounding."""
     clients, columns, tape = crowd.clients, crowd.clients.tier_columns, crowd.tape
     nodes = table.offset_bp.T.reshape(table.volatility_bp.size, table.score.size, -1, columns)
-    floor_bp = -tape.spread_span_bp[-1] / 2 / tape.width_span[-1]  # no price crosses the market's
-    least_bp = []  # by volatility: the offset over the spread's width, which is least at an end
-    for offset_bp, margin_bp in zip(nodes, np.tile(table.margin_bp.T, 2), strict=True):
-        rest_bp = offset_bp - margin_bp - crowd.rounding_bp
-        least_bp.append(np.maximum(margin_bp + _least_over(rest_bp, tape.width_span), floor_bp))
-    widths = np.array([table.config.width_at(each) for each in table.volatility_bp])
-    cells = [[node, node + 1] for node in range(len(nodes) - 1)] or [[0, 0]]
-    ceilings = [
-        clients.ceilings(
-            tier, table, _least_over(np.minimum(least_bp[low], least_bp[high]), widths[[low, high]])
-        )
-        for low, high in cells
-    ]
+    widths, ceilings = np.array([*map(table.config.width_at, table.volatility_bp)]), []
+    for low in range(max(len(nodes) - 1, 1)):
+        # Demand follows the offset over the width, which is least at an end of each range.
+        ends = slice(low, low + 2)
+        margin_bp = np.tile(table.margin_bp.T[ends, None, None], 2)
+        rest_bp = _least_over(nodes[ends] - margin_bp - crowd.rounding_bp, tape.width_span)
+        least_bp = np.maximum((margin_bp + rest_bp).min(axis=0), tape.least_offset_bp)
+        ceilings.append(clients.ceilings(tier, table, _least_over(least_bp, widths[ends])))
     return np.reshape(ceilings, (len(ceilings), -1, columns))
 
 

@@ -52,12 +52,13 @@ class Tape:
         self.steps_ns: Times = np.arange(0, self.end_ns + 1, STEP_NS)
         self.trailing_bp, self.spreads_bp = self.market_at(self.steps_ns)[1:]
         self.market_keys = ("mid", *config.usual_market)  # every quote and decision takes these
-        # The least and the most of any tick's spread that is quoted at, and the widths of those.
-        self.spread_span_bp, self.width_span = np.full(1, np.inf), np.ones(1)
+        # Over the ticks that are quoted at: the least and the most width that the spread gives,
+        # and the least offset over that width, since no price crosses the market's.
+        self.width_span, self.least_offset_bp = np.ones(1), -np.inf
         if market := config.market:
             every_bp = np.minimum(path.spread_at(path.time_ns), market.halt_spread_bp)
-            self.spread_span_bp = np.array([every_bp.min(), every_bp.max()])
-            self.width_span = market.width(self.spread_span_bp)
+            self.width_span = market.width([every_bp.min(), every_bp.max()])
+            self.least_offset_bp = -every_bp.max() / 2 / self.width_span[-1]
 
     def market_at(self, time_ns: Times) -> MarketSeries:
         tick = self.tick_at(time_ns)
