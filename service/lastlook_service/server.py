@@ -22,13 +22,11 @@ from lastlook_service.counters import Counters
 from lastlook_service.http.acceptor import Seat
 from lastlook_service.http.auth import TOKEN_VARIABLE, Access, read_token
 from lastlook_service.http.sockets import listen_on_path, listen_on_port, resolve_host
-from lastlook_service.http.supervisor import STARTUP_FAILURE, supervise
+from lastlook_service.http.supervisor import STARTUP_FAILURE, STOPS, supervise
 from lastlook_service.http.worker import run_worker
 from lastlook_service.logs import log_as_json
 from lastlook_service.tables.registry import Registry
 from lastlook_service.welcome import welcome
-
-_STOPS = (signal.SIGTERM, signal.SIGINT)
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +49,7 @@ class Settings:
 
 def serve(settings: Settings) -> None:
     """Serve until SIGTERM or Ctrl-C, and then finish the requests in flight."""
-    for stop in _STOPS:  # exit by an exception, so that the clean-up below runs
+    for stop in STOPS:  # exit by an exception, so that the clean-up below runs
         signal.signal(stop, lambda *_: sys.exit(0))
     access = _access(settings)
     with ExitStack() as stack:
@@ -73,7 +71,7 @@ def serve(settings: Settings) -> None:
         log.info("started", extra=facts | ({"store": store.label} if store else {}))
         stack.callback(log.info, "stopped")
         if settings.workers == 1:
-            run_worker(running_app(registry, Counters(), access, store), listener, _STOPS)
+            run_worker(running_app(registry, Counters(), access, store), listener, STOPS)
         else:
             del registry, policies  # each worker loads its own
             counters = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="lastlook-")))

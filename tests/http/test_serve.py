@@ -97,8 +97,12 @@ def test_serving_beyond_loopback(folder, monkeypatch, token, no_auth, says):
         service_server.serve(service_server.Settings(folder, host="0.0.0.0", no_auth=no_auth))
 
 
-@pytest.mark.parametrize("workers", ["1", "2"])
-def test_sigterm_finishes_the_request_in_flight(folder, workers):
+@pytest.mark.parametrize(
+    ("workers", "stop"), [("1", signal.SIGHUP), ("2", signal.SIGTERM), ("2", signal.SIGHUP)]
+)
+def test_a_stop_finishes_the_request_in_flight(folder, workers, stop):
+    if signal.getsignal(stop) == signal.SIG_IGN:
+        pytest.skip("the tests run under nohup")
     body = json.dumps(QUOTE).encode()
     with serving(folder, "--workers", workers) as server, connect(server) as connection:
         connection.sendall(
@@ -106,7 +110,7 @@ def test_sigterm_finishes_the_request_in_flight(folder, workers):
             b"Expect: 100-continue\r\nContent-Length: %d\r\n\r\n" % len(body)
         )
         assert connection.recv(4096).startswith(b"HTTP/1.1 100")
-        server.process.terminate()
+        (os.killpg if stop == signal.SIGHUP else os.kill)(server.process.pid, stop)  # as a terminal
         wait_for(lambda: is_closed(server), "the port to close")
         connection.sendall(body)
         with connection.makefile("rb") as stream:

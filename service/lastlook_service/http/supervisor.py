@@ -14,6 +14,11 @@ from lastlook_service.http.acceptor import STARTING, Seat
 
 STARTUP_FAILURE = 3  # a worker's exit code
 _RESTART_PAUSE_S = 0.25
+# A terminal sends these to the workers too. Under nohup, a hang-up stays ignored.
+_TERMINAL_STOPS = [signal.SIGINT]
+if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+    _TERMINAL_STOPS.append(signal.SIGHUP)
+STOPS = (signal.SIGTERM, *_TERMINAL_STOPS)
 
 Work = Callable[[socket.socket, Seat], None]
 
@@ -35,7 +40,7 @@ def supervise(work: Work, listener: socket.socket, count: int) -> None:
                 if worker.exitcode is not None:
                     workers[place] = _start(work, listener, Seat(counts, place))
     finally:
-        for stop in (signal.SIGTERM, signal.SIGINT):
+        for stop in STOPS:
             signal.signal(stop, signal.SIG_IGN)
         listener.close()  # otherwise it would queue connections that no worker accepts
         for worker in workers:
@@ -45,11 +50,12 @@ def supervise(work: Work, listener: socket.socket, count: int) -> None:
 
 
 def _start(work: Work, listener: socket.socket, seat: Seat) -> BaseProcess:
-    # The worker inherits this handler, and so ignores Ctrl-C from its first import on.
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    # The worker inherits these handlers, and so ignores the terminal from its first import on.
+    handlers = {stop: signal.signal(stop, signal.SIG_IGN) for stop in _TERMINAL_STOPS}
     try:
         worker = multiprocessing.get_context("spawn").Process(target=work, args=(listener, seat))
         worker.start()
     finally:
-        signal.signal(signal.SIGINT, handler)
+        for stop, handler in handlers.items():
+            signal.signal(stop, handler)
     return worker
