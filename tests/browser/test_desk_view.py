@@ -9,7 +9,7 @@ from itertools import count
 import pytest
 from playwright.sync_api import expect
 
-from tests.browser.desks import FIRM_TIER, TAG, desk_table, portfolio_table, table
+from tests.browser.desks import FIRM_TIER, TAG, desk_table, gold_table, portfolio_table, table
 from tests.browser.proxy import behind_a_prefix
 from tests.browser.reading import MID, leave, take_http_errors
 from tests.servers import serving, write_tables
@@ -21,7 +21,8 @@ ids = map(str, count())
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
     folder = tmp_path_factory.mktemp("desk")
-    write_tables(folder, table("EURUSD-firm"), table(TAG), desk_table(), portfolio_table())
+    write_tables(folder, table("EURUSD-firm"), table(TAG), desk_table(), gold_table())
+    write_tables(folder, portfolio_table())
     (folder / "tokens.toml").write_text(
         "".join(
             f'[tokens.{scope}-desk]\nscope = "{scope}"\n'
@@ -38,13 +39,8 @@ def server(tmp_path_factory):
 def page(visit, server):
     yield sign_in(visit(server.url, DESK_VIEW), "admin")
     for control in controls(server):
-        post(
-            server,
-            "/v1/controls",
-            halted=False,
-            widen_bp=0,
-            **{k: control[k] for k in ("model", "tier", "client")},
-        )
+        target = {key: control[key] for key in ("model", "tier", "client")}
+        post(server, "/v1/controls", halted=False, widen_bp=0, **target)
 
 
 def sign_in(page, token):
@@ -113,6 +109,12 @@ def test_a_cross_moves_both_of_a_portfolios_currencies(page, server):
     daily_sd = server.client.get("/v1/portfolios/MAJORS").json()["daily_sd"]
     expect(page.locator(".group")).to_contain_text(f"{daily_sd:.3g} M USD")
 
+    page.get_by_role("link", name="GBPUSD").click()
+    expect(page.locator("#exposure-GBP")).to_have_value("-4")
+    page.fill("#exposure-EUR", "1")
+    press(page, "Use the book's position")
+    expect(page.locator("#exposure-EUR")).to_have_value("5")
+
 
 def test_a_halt_needs_a_confirmation_stops_fills_and_is_lifted(page, server):
     press(page, "Halt DESK")
@@ -127,20 +129,134 @@ def test_a_halt_needs_a_confirmation_stops_fills_and_is_lifted(page, server):
     assert trade(server, "DESK", tier=FIRM_TIER)["reason"] == "halted"
     expect(position(page, "DESK").locator(".chip")).to_have_text("Halted")
     expect(position(page, "EURUSD-firm").locator(".chip")).to_have_text("Quoting")
-    expect(page.locator("#controls")).to_contain_text(f"by admin-desk, until resumed. {TAG}")
+    expect(page.locator("#controls")).to_contain_text(f"by admin-desk, until lifted: “{TAG}”")
     expect(page.locator("#entries tr").first).to_contain_text("Rejected: halted")
 
-    press(page, "Widen DESK")  # which would replace the halt
-    expect(page.get_by_role("dialog")).to_contain_text("Quoting will resume.")
-    expect(page.locator("#control-confirm")).to_have_text("Resume and widen")
-    page.keyboard.press("Escape")
+    press(page, "Widen DESK")
+    expect(page.get_by_role("dialog")).to_contain_text("The halt of DESK stays in force.")
+    page.fill("#control-widen", "2")
+    confirm(page, "Widen")
+    expect(position(page, "DESK").locator(".chip")).to_have_text(["Halted", "Widened 2 bp"])
 
     post(server, "/v1/controls", client="birch", halted=True)
     press(page, "Resume DESK")
     expect(page.get_by_role("dialog")).to_contain_text("all models, client birch stays in force")
     confirm(page, "Resume")
-    assert trade(server, "DESK", tier=FIRM_TIER)["accepted"]
-    expect(position(page, "DESK").locator(".chip")).to_have_text("Partly halted")
+    assert trade(server, "DESK", tier=FIRM_TIER, price=1.0831)["accepted"]
+    expect(position(page, "DESK").locator(".chip")).to_have_text(["Partly halted", "Widened 2 bp"])
+
+
+def test_resume_does_not_lift_a_colleagues_newer_halt(page, server, errors):
+    post(server, "/v1/controls", model="DESK", halted=True, widen_bp=1, note="feed is down")
+    press(page, "Resume DESK")
+    post(server, "/v1/controls", model="DESK", halted=True, note="fat finger")
+    for _ in range(2):  # pressing again does not get past it
+        with page.expect_response(lambda answer: answer.status == 409):
+            press(page.get_by_role("dialog"), "Resume")
+        expect(page.locator("#control-error")).to_contain_text(re.compile("Nothing ch.*fat finger"))
+    press(page, "Cancel")
+    expect(page.locator("#controls")).to_contain_text("fat finger")
+    press(page, "Lift the widening of DESK")
+    confirm(page, "Lift")
+    assert [(each["halted"], each["note"]) for each in controls(server)] == [(True, "fat finger")]
+    take_http_errors(errors, 409)
+
+
+def test_only_what_is_in_force_shows_as_such_and_the_scheduled_apart(page, server):
+    start = (datetime.now(UTC) + timedelta(hours=1)).isoformat()
+    post(server, "/v1/controls", halted=True, note="payrolls", **{"from": start})
+    expect(page.locator("#scheduled")).to_contain_text(re.compile("from .*payrolls"))
+    expect(page.locator("#controls")).to_have_text("None.")
+
+    press(page, "Halt DESK")
+    page.fill("#control-client", "nobody")
+    confirm(page, "Halt")
+    expect(page.locator("#control-done")).to_have_text(re.compile("^No client 'nobody' has traded"))
+    post(server, "/v1/controls", model="DESK", client="nobody", halted=False)
+    expect(page.locator("#controls")).to_have_text("None.")
+    expect(page.locator("#control-done")).to_be_hidden()
+    expect(page.locator(".position .chip")).to_have_text(["Quoting"] * 6)
+
+    press(page, "Cancel the scheduled halt of all models")
+    confirm(page, "Lift")
+    assert server.client.get("/v1/controls").json()["scheduled"] == []
+    expect(page.locator("#to-come")).to_be_hidden()
+
+
+def test_a_wrong_clock_in_the_browser_changes_nothing(page, server):
+    page.evaluate(
+        """() => {
+          const wrong = Date.now() - 3e10;
+          Date = class extends Date { constructor(time = wrong) { super(time); } };
+          Date.now = () => wrong;
+        }"""
+    )
+    press(page, "Halt DESK")
+    page.select_option("#control-lasts", label="5 min")
+    confirm(page, "Halt")
+    (control,) = controls(server)
+    start, end = (datetime.fromisoformat(control[key]) for key in ("time", "until"))
+    assert end - start == timedelta(minutes=5)
+    expect(page.locator("#controls")).to_contain_text(f"Set at {start:%T} by")
+
+
+def test_a_slow_answer_neither_blocks_nor_closes_the_next_dialog(page, server, errors):
+    def hold_writes(route):
+        held.append(route) if route.request.method == "POST" else route.continue_()
+
+    def send_slowly(name):
+        count = len(held)
+        press(page, f"Halt {name}")
+        press(page.get_by_role("dialog"), "Halt")
+        while len(held) == count:
+            page.wait_for_timeout(10)
+
+    held = []
+    page.route("**/v1/controls", hold_writes)
+    for name in ("DESK", "XAUUSD"):
+        send_slowly(name)
+        press(page, "Cancel")
+    send_slowly("GBPUSD")
+    held[0].continue_()
+    expect(page.locator("#controls")).to_contain_text("Halted DESK")
+    held[1].abort("connectionreset")
+    expect(page.locator("#control-failed")).to_contain_text("Halt XAUUSD: This control may or may")
+    expect(page.get_by_role("dialog", name="Halt GBPUSD?")).to_be_visible()
+    expect(page.locator("#control-error")).to_be_hidden()
+    held[2].continue_()
+    expect(page.get_by_role("dialog")).to_be_hidden()
+    assert [each["model"] for each in controls(server)] == ["DESK", "GBPUSD"]
+    expect(page.locator("#control-failed")).to_be_visible()
+    errors[:] = [error for error in errors if "ERR_CONNECTION_RESET" not in error]
+
+
+def test_halt_and_resume_work_while_the_books_cannot_be_read(page, server, errors):
+    page.route("**/v1/books", lambda route: route.fulfill(status=503, json={"detail": "Damaged"}))
+    expect(page.locator("#not-live")).to_contain_text("Damaged")
+    press(page, "Halt…")
+    confirm(page, "Halt")
+    assert len(controls(server)) == 1
+    press(page, "Resume all models")
+    confirm(page, "Resume")
+    assert controls(server) == []
+    leave(page)
+    take_http_errors(errors, 503)
+
+
+def test_any_of_many_controls_can_be_found_and_lifted(page, server):
+    for number in range(203):
+        post(server, "/v1/controls", client=f"Fund {number}", halted=True)
+    expect(page.locator("#controls")).to_contain_text("And 3 more")
+    page.get_by_role("searchbox").fill("FUND 0")
+    press(page, "Resume all models, client Fund 0")
+    confirm(page, "Resume")
+    assert {each["client"] for each in controls(server)} == {f"Fund {n}" for n in range(1, 203)}
+
+
+def test_a_metals_position_has_the_digits_of_its_sizes(page, server):
+    post(server, "/v1/books/XAUUSD/adjustments", quantity=0.0041)
+    expect(position(page, "XAUUSD")).to_contain_text(re.compile(r"\+0\.00410\sM82% of 0\.005"))
+    expect(page.locator("#entries tr").first).to_contain_text("+0.00410 M")
 
 
 def test_a_widening_for_one_tier_on_a_phone(page, server, errors):
@@ -161,7 +277,7 @@ def test_a_widening_for_one_tier_on_a_phone(page, server, errors):
     press(page, "Widen…")
     page.select_option("#control-model", "DESK")
     page.select_option("#control-tier", FIRM_TIER)
-    page.select_option("#control-until", label="5 min")
+    page.select_option("#control-lasts", label="5 min")
     for wrong in ("", "-1", "1e9"):
         page.fill("#control-widen", wrong)
         press(page.get_by_role("dialog"), "Widen")
@@ -191,7 +307,7 @@ def test_a_control_whose_answer_was_lost_is_sent_again_as_the_same_one(page, ser
             route.abort("connectionreset")
 
     def journalled():
-        return len(server.client.get("/v1/controls/journal").json()["entries"])
+        return server.client.get("/v1/controls").json()["sequence"]
 
     before = journalled()
     press(page, "Halt…")
@@ -201,7 +317,17 @@ def test_a_control_whose_answer_was_lost_is_sent_again_as_the_same_one(page, ser
     page.unroute_all(behavior="wait")
     confirm(page, "Halt")
     assert journalled() == before + 1
-    expect(page.locator(".position .chip")).to_have_text(["Halted"] * 5)
+    expect(page.locator(".position .chip")).to_have_text(["Halted"] * 6)
+
+    press(page, "Halt…")  # and if that halt is lifted meanwhile, pressing again halts afresh
+    page.route("**/v1/controls", lose_the_answer)
+    press(page.get_by_role("dialog"), "Halt")
+    expect(page.locator("#control-error")).to_be_visible()
+    page.unroute_all(behavior="wait")
+    post(server, "/v1/controls", halted=False)
+    confirm(page, "Halt")
+    assert [each["halted"] for each in controls(server)] == [True]
+    take_http_errors(errors, 409)
     errors[:] = [error for error in errors if "ERR_CONNECTION_RESET" not in error]
 
 
@@ -219,8 +345,8 @@ def test_too_small_a_scope_is_explained_behind_a_prefix(visit, server, errors):
         page.fill("#control-widen", "1")
         confirm(page, "Widen")
         assert [control["actor"] for control in controls(server)] == ["admin-desk"]
-        press(page, "Resume all models")
-        confirm(page, "Resume")
+        press(page, "Lift the widening of all models")
+        confirm(page, "Lift")
         assert controls(server) == []
         leave(page)
     take_http_errors(errors, 403)

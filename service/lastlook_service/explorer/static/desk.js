@@ -2,7 +2,8 @@
 
 import { ApiError, call, serial } from "./api.js";
 import { setUpControls } from "./control_dialog.js";
-import { showControls, showEntries, showPositions } from "./desk_tables.js";
+import { showControls } from "./control_list.js";
+import { showEntries, showPositions } from "./desk_tables.js";
 import { $ } from "./dom.js";
 import { clock } from "./format.js";
 import { showFailure, showProblem } from "./notices.js";
@@ -10,10 +11,12 @@ import { showFailure, showProblem } from "./notices.js";
 const POLL_MS = 1000;
 const LIVE_FOR_MS = 4000; // figures older than this are marked, even while a call is still waiting
 const LATEST_ENTRIES = 15;
+const CALLS_AT_ONCE = 3; // a browser opens six connections, and Halt must find one free
 
-const desk = { models: [], books: [], controls: [] }; // as the server last gave them
+// As the server last gave them, with the `sequence` of its last control, and its `time`.
+const desk = { models: [], books: [], controls: [], scheduled: [] };
 const journalTails = new Map(); // by book: {place, entries}
-let updatedAt;
+let updated; // {time, ms}: by the server's clock, and by one that never jumps
 let failure = "";
 
 export function show(models) {
@@ -34,21 +37,31 @@ const onControlsRead = setUpControls(desk, refresh);
 async function update() {
   // The health comes first, so that it can explain why the other calls fail.
   const health = await call("readyz").catch(() => ({}));
-  const isDegraded = health.status === "degraded";
-  $("health").textContent = isDegraded ? `The server is degraded. ${health.detail ?? ""}` : "";
-  const [{ books }, { controls }] = await Promise.all([call("v1/books"), call("v1/controls")]);
-  const names = new Set(books.map(({ portfolio }) => portfolio).filter(Boolean));
-  const [entries, ...portfolios] = await Promise.all([
-    latestEntries(books),
-    ...[...names].map((name) => call(`v1/portfolios/${encodeURIComponent(name)}`)),
-  ]);
-  Object.assign(desk, { books, controls });
-  [updatedAt, failure] = [new Date(), ""];
-  showPositions(desk, portfolios);
-  showControls(desk);
-  showEntries(desk, entries);
+  desk.isDegraded = health.status === "degraded";
+  $("health").textContent = desk.isDegraded ? `The server is degraded. ${health.detail ?? ""}` : "";
+  // The controls are drawn at once, so that a book that cannot be read does not hide them.
+  const ms = performance.now();
+  const [listed, read] = await Promise.allSettled([call("v1/controls"), call("v1/books")]);
+  Object.assign(desk, listed.value, read.value);
+  if (listed.value) {
+    showControls(desk);
+    onControlsRead();
+  }
+  if (listed.reason ?? read.reason) throw listed.reason ?? read.reason;
+  const names = new Set(desk.books.map(({ portfolio }) => portfolio).filter(Boolean));
+  const portfolio = (name) => call(`v1/portfolios/${encodeURIComponent(name)}`);
+  showPositions(desk, await fewAtOnce([...names], portfolio));
+  showEntries(desk, await latestEntries(desk.books));
+  [updated, failure] = [{ time: desk.time, ms }, ""];
   showLiveness();
-  onControlsRead();
+}
+
+async function fewAtOnce(items, load) {
+  const answers = [];
+  for (let at = 0; at < items.length; at += CALLS_AT_ONCE) {
+    answers.push(...(await Promise.all(items.slice(at, at + CALLS_AT_ONCE).map(load))));
+  }
+  return answers;
 }
 
 /** The newest entries of all the journals. Only the books that changed last can hold any. */
@@ -57,7 +70,7 @@ async function latestEntries(books) {
     items
       .sort((one, other) => new Date(other.time) - new Date(one.time))
       .slice(0, LATEST_ENTRIES);
-  const tails = await Promise.all(newest(books.filter(({ time }) => time)).map(journalTail));
+  const tails = await fewAtOnce(newest(books.filter(({ time }) => time)), journalTail);
   return newest(tails.flat());
 }
 
@@ -73,15 +86,17 @@ async function journalTail({ book, model, sequence, time }) {
 }
 
 function showLiveness() {
-  const isLive = !failure && new Date() - updatedAt < LIVE_FOR_MS;
-  const age = updatedAt ? ` The figures below are from ${clock(updatedAt)} UTC.` : "";
-  const cause = failure || (updatedAt ? "The server is slow to answer." : "");
+  const isLive = !failure && performance.now() - updated?.ms < LIVE_FOR_MS;
+  const time = updated && `${clock(updated.time, updated.time)} UTC`;
+  const age = updated ? ` The figures below are from ${time}.` : "";
+  const cause = failure || (updated ? "The server is slow to answer." : "");
   const text = isLive || !cause ? "" : `Not live. ${cause}${age}`;
   if ($("not-live").textContent !== text) $("not-live").textContent = text;
-  $("live").textContent = isLive ? `Live, ${clock(updatedAt)} UTC` : "";
+  $("live").textContent = isLive ? `Live, ${time}` : "";
   $("desk").classList.toggle("stale", !isLive);
 }
 
+$("control-search").addEventListener("input", () => showControls(desk));
 setInterval(() => {
   if ($("desk").hidden || document.hidden) return;
   // After a spell in the background the figures are old, but the server is not to blame.

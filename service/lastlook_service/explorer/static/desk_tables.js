@@ -1,21 +1,10 @@
-// The desk view's answers, drawn into the page.
+// The desk view's positions and decisions, drawn into the page.
 
-import { modelOf, scopeInWords } from "./control_dialog.js";
-import { $, html, patch, svg } from "./dom.js";
+import { controlButton, statusChips } from "./control_list.js";
+import { $, html, patch, span, svg } from "./dom.js";
 import { clock, fixed, millions, plain, position, price, significant } from "./format.js";
 
 const NEAR_THE_LIMIT = 0.8; // as in the alert rules
-const MAX_LISTED = 200; // controls. Thousands may be in force, one for each client
-
-const span = (style, text) => html("span", { class: style }, text);
-
-/** A button that opens the dialog for `action`, on the model, tier and client of `scope`. */
-function button(action, { model = null, tier = null, client = null }) {
-  const scope = { model, tier, client };
-  const label = `${action} ${scopeInWords(scope)}`;
-  const data = { "data-action": action, "data-scope": JSON.stringify(scope) };
-  return html("button", { class: "quiet", "aria-label": label, ...data }, action);
-}
 
 export function showPositions(desk, portfolios) {
   const booksOf = (name) =>
@@ -35,24 +24,30 @@ export function showPositions(desk, portfolios) {
   patch($("books"), [...booksOf(null), ...portfolios.flatMap(group)]);
 }
 
-function bookRow({ models, controls }, { book, model, inventory, inventory_limit: limit }) {
-  const served = models.find(({ name }) => name === model);
+function bookRow(desk, { book, model, inventory, inventory_limit: limit }) {
+  if (!model) return positionRow(book, inventory, limit, undefined, [span("chip", "No table")]);
+  const served = desk.models.find(({ name }) => name === model);
   const tiers = [null, ...Object.keys(served?.tiers ?? {})];
-  const applying = controls.filter((each) => [null, book].includes(each.model) && tiers.includes(each.tier));
-  const status = model ? statusOf(applying) : span("chip", "No table");
-  const buttons = model ? [button("Widen", { model }), button("Halt", { model })] : [];
-  return positionRow(model ?? book, inventory, limit, served?.sizes[0], status, buttons);
+  const applies = (control) => [null, book].includes(control.model) && tiers.includes(control.tier);
+  const chips = statusChips(desk.controls.filter(applies));
+  // A degraded server may have stopped quoting without any control.
+  if (!chips.length && !desk.isDegraded) chips.push(span("chip good", "Quoting"));
+  const href = `#${new URLSearchParams({ model, "use-book": "" })}`;
+  const link = html("a", { href, title: "Price at this position" }, model);
+  const buttons = ["Widen", "Halt"].map((action) => controlButton(action, { model }));
+  return positionRow(link, inventory, limit, served?.sizes[0], chips, buttons);
 }
 
-function positionRow(name, held, limit, size, status = "", buttons = []) {
+/** `size` is that of a small trade, which sets the digits. */
+function positionRow(name, held, limit, size, chips = [], buttons = []) {
   return html(
     "li",
     { class: "position" },
     html("b", {}, name),
     span("amount", position(held, size)),
     ...(limit ? gauge(held / limit, limit) : []),
-    status,
-    html("span", { class: "buttons" }, ...buttons),
+    span("chips", ...chips),
+    span("buttons", ...buttons),
   );
 }
 
@@ -69,43 +64,7 @@ function gauge(share, limit) {
   ];
 }
 
-/** Any halt holds, and otherwise the largest widening. "Partly" is for some tiers or clients. */
-function statusOf(controls) {
-  const forAll = controls.filter(({ tier, client }) => tier === null && client === null);
-  const widest = (some) => Math.max(0, ...some.map((control) => control.widen_bp));
-  if (forAll.some(({ halted }) => halted)) return span("chip bad", "Halted");
-  if (controls.some(({ halted }) => halted)) return span("chip bad", "Partly halted");
-  if (widest(controls) > widest(forAll)) return span("chip ask", "Partly widened");
-  if (widest(forAll)) return span("chip ask", `Widened ${plain(widest(forAll))} bp`);
-  return span("chip good", "Quoting");
-}
-
-export function showControls(desk) {
-  const item = (control) => {
-    const { halted, widen_bp: widenBp, time, until, actor, note } = control;
-    const scope = { ...control, model: modelOf(desk, control) };
-    const effect = halted ? span("chip bad", "Halted") : span("chip ask", `Widened ${plain(widenBp)} bp`);
-    const by = actor ? ` by ${actor}` : "";
-    const end = until ? `until ${clock(until)} UTC` : "until resumed";
-    return html(
-      "li",
-      {},
-      html("p", {}, effect, " ", html("b", {}, scopeInWords(scope))),
-      button("Resume", scope),
-      html("p", { class: "note" }, `Set at ${clock(time)}${by}, ${end}. ${note ?? ""}`),
-    );
-  };
-  // Those for all clients come first, then halts, and then the newest.
-  const rank = ({ client, halted }) => 2 * (client === null) + halted;
-  const ranked = desk.controls.toReversed().sort((one, other) => rank(other) - rank(one));
-  const items = ranked.slice(0, MAX_LISTED).map(item);
-  const unlisted = ranked.length - items.length;
-  const remark = unlisted ? `And ${unlisted} more, which GET /v1/controls lists.` : "None.";
-  if (unlisted || !items.length) items.push(html("li", { class: "note" }, remark));
-  patch($("controls"), items);
-}
-
-export function showEntries({ models }, entries) {
+export function showEntries({ models, time }, entries) {
   const row = (entry) => {
     const { tick, sizes } = models.find(({ name }) => name === entry.model) ?? {};
     const inTicks = (value) => (tick ? price(value, tick) : plain(value));
@@ -114,7 +73,7 @@ export function showEntries({ models }, entries) {
     const size = millions(isTrade ? entry.size : Math.abs(entry.quantity));
     const at = entry.fill_price ?? entry.price;
     const cells = [
-      clock(entry.time),
+      clock(entry.time, time),
       html("b", {}, entry.model),
       isTrade ? [entry.client, entry.tier].filter(Boolean).join(", ") : entry.note,
       span(bought ? "bid" : "ask", `${bought ? "Buy" : "Sell"} ${size}${at ? ` at ${inTicks(at)}` : ""}`),

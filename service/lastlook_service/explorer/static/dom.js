@@ -4,6 +4,8 @@ export const $ = (id) => document.getElementById(id);
 
 export const html = (tag, ...rest) => fill(document.createElement(tag), ...rest);
 
+export const span = (style, ...children) => html("span", { class: style }, ...children);
+
 export const svg = (tag, ...rest) =>
   fill(document.createElementNS("http://www.w3.org/2000/svg", tag), ...rest);
 

@@ -16,10 +16,10 @@ export function position(value, size = 1) {
   return `${Number(text) > 0 ? "+" : ""}${text}\u00a0M`;
 }
 
-/** The time of day in UTC, as in the journal, with the date unless that is today's. */
-export function clock(time) {
+/** The time of day in UTC, as in the journal, with the date unless that is the date `now`. */
+export function clock(time, now) {
   const [date, rest] = new Date(time).toISOString().split("T");
-  return (new Date().toISOString().startsWith(date) ? "" : `${date} `) + rest.slice(0, 8);
+  return (new Date(now).toISOString().startsWith(date) ? "" : `${date} `) + rest.slice(0, 8);
 }
 
 export const significant = (value) => plain(Number(value.toPrecision(3)));
