@@ -5,7 +5,8 @@ import sys
 
 import lastlook
 from benchmarks.measure import heading
-from benchmarks.real_market import FITTED_DAYS, LIKE, Client, Crowd, Replay, read_days
+from benchmarks.prices import FITTED_DAYS, read_days
+from benchmarks.real_market import LIKE, Client, Crowd, replayed_reject_rate
 from lastlook_precompute.backtest import crowd, prediction, tape
 from lastlook_precompute.evidence.mid_path import MidPath
 from lastlook_precompute.logs import read_ticks
@@ -13,8 +14,8 @@ from lastlook_precompute.logs import read_ticks
 CAP = 0.02
 DRAWS = 8
 CLIENTS = {
-    "lean": [Client("everyone", "stale", lean=1)],
-    "pounce": [Client("everyone", "stale", steady=1, pounce=1)],
+    "lean": [Client("everyone", lean=1)],
+    "pounce": [Client("everyone", steady=1, pounce=1)],
 }
 
 
@@ -27,7 +28,7 @@ def predicted(table, prices):
 def compare(earlier, later, clients, latency_s):
     """For each policy: its name, its predicted reject rate, and the rate in a replay."""
     logs = Crowd(earlier, clients, latency_s).logs()
-    replay = Replay(Crowd(later, clients, latency_s), DRAWS)
+    met = Crowd(later, clients, latency_s)
     fitted = lastlook.calibrate(*logs, LIKE).config
     axis = {"volatility_range_bp": fitted.volatility_range_bp}
     configs = {
@@ -37,7 +38,7 @@ def compare(earlier, later, clients, latency_s):
     }
     for name, config in configs.items():
         table = lastlook.solve(config)
-        yield name, predicted(table, later), replay.of_table(table).reject_rate
+        yield name, predicted(table, later), replayed_reject_rate(table, met, DRAWS)
 
 
 def main(names):

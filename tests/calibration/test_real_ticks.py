@@ -4,7 +4,8 @@ import pytest
 
 import lastlook
 from benchmarks import real_ticks
-from benchmarks.real_market import LIKE, Crowd, Replay, read_days
+from benchmarks.prices import read_days
+from benchmarks.real_market import LIKE, Crowd, replayed_reject_rate
 
 
 def test_a_fitted_law_keeps_its_promise_to_pouncers_on_later_days():
@@ -15,5 +16,5 @@ def test_a_fitted_law_keeps_its_promise_to_pouncers_on_later_days():
     config = lastlook.calibrate(*earlier.logs(), like).config
     assert config.volatility_range_bp == (config.marks.volatility_bp[0], 100)
     table = lastlook.solve(config)
-    replayed = Replay(later, draws=1).of_table(table).reject_rate
+    replayed = replayed_reject_rate(table, later, draws=1)
     assert 1 / 1.5 < real_ticks.predicted(table, later.prices) / replayed < 1.5
