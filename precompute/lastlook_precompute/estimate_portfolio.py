@@ -18,7 +18,6 @@ from lastlook.errors import LastlookError, LogError
 from lastlook.tables.table import Floats
 from lastlook.text.files import StrPath, atomic_write, would_replace
 from lastlook_precompute.evidence import covariance as sampling
-from lastlook_precompute.evidence.clocks import hours_apart
 from lastlook_precompute.evidence.mid_path import MidPath
 from lastlook_precompute.evidence.pairs import check_pair
 from lastlook_precompute.logs import (
@@ -97,7 +96,7 @@ def estimate_portfolio(
         estimate = lastlook.estimate_portfolio(pairs, "ticks/", out="G3.toml")
         table = lastlook.solve(estimate.config)
     """
-    files, kept = _files_and_kept(pairs)
+    files, last, kept = _files_and_kept(pairs)
     home = str(home or kept.get("home", "USD")).upper()
     if home != str(kept.get("home", home)).upper():
         raise LastlookError(f"the portfolio's home is {kept['home']}. Give the pairs' own files.")
@@ -130,13 +129,17 @@ def estimate_portfolio(
             _check_moves(pair, moves[pair], by_currency[base] - by_currency[quote])
             _check_price(pair, paths[pair], end_ns, rates[base] / rates[quote])
 
-    del loadings[home]
+    # A portfolio's file keeps its order of currencies.
+    loadings = {code: loadings[code] for code in kept.get("currencies", chains) if code != home}
     keys = _as_keys(configs, loadings, rates, kept) | {"home": home}
     path = Path(out or "portfolio")
     portfolio = parse_portfolio({"portfolio": keys | {"pairs": configs}}, path)
+    if last:
+        _check_against_last(last, portfolio)
+    _warn_of_opposites(portfolio)
     step_s, steps = step_ns / SECOND_NS, sampling.independent_steps(starts)
-    last = np.datetime_as_string(end_ns.astype("M8[ns]"), "m")
-    origin = f"Estimated from {steps:,} moves of {step_s:g} s, up to {last} UTC."
+    end = np.datetime_as_string(end_ns.astype("M8[ns]"), "m")
+    origin = f"Estimated from {steps:,} moves of {step_s:g} s, up to {end} UTC."
     names = [Path(os.path.relpath(file, path.parent)).as_posix() for file in files]
     text = _as_toml(keys | {"pairs": names}, origin, steps)
     if out is not None:
@@ -145,18 +148,20 @@ def estimate_portfolio(
     return PortfolioEstimate(portfolio, text, step_s, steps * step_ns / DAY_NS)
 
 
-def _files_and_kept(pairs: StrPath | Sequence[StrPath]) -> tuple[list[Path], dict[str, Any]]:
-    """The pairs' files, and the keys of the portfolio's file if that is what was given."""
+def _files_and_kept(
+    pairs: StrPath | Sequence[StrPath],
+) -> tuple[list[Path], PortfolioConfig | None, dict[str, Any]]:
+    """The pairs' files. If a portfolio's file was given, also it and the keys to keep."""
     given = [pairs] if isinstance(pairs, str | os.PathLike) else pairs
     if not given or not all(isinstance(path, str | os.PathLike) for path in given):
         raise LastlookError("pairs must be the pairs' config files, or one portfolio's file.")
     files = [Path(path) for path in given]
     if len(files) > 1 or "portfolio" not in (keys := read_toml(files[0])):
-        return files, {}
+        return files, None, {}
     portfolio = parse_portfolio(keys, files[0])
     kept = portfolio.model_dump(include={"home", "risk_aversion", "currencies"})
     kept |= {"name": portfolio.name} if "name" in keys["portfolio"] else {}
-    return pair_files(files[0]), kept
+    return pair_files(files[0]), portfolio, kept
 
 
 def _read_paths(
@@ -216,7 +221,6 @@ def _choose_intervals(paths: dict[str, MidPath]) -> tuple[Times, int]:
             "the ticks give only %d moves, so a correlation may be off by %.2f. Give more days.",
             *(steps, 2 / steps**0.5),
         )
-    first = next(iter(paths))
     for pair, path in paths.items():
         if not sampling.log_moves_bp(path, starts, step_ns).any():
             raise LogError(f"the mid of {pair} never moves in its ticks. Give more of them.")
@@ -224,14 +228,42 @@ def _choose_intervals(paths: dict[str, MidPath]) -> tuple[Times, int]:
         if (shrinks := wait_s * SECOND_NS / step_ns) > 2.5 / sampling.WAITS_PER_STEP:
             problem = "%s changes only every %.0f s, so its correlations may be %.0f%% too small."
             log.warning(problem, pair, wait_s, min(100 * shrinks, 100))
-        hours, day = hours_apart(paths[first], path, starts, step_ns)
-        if hours:
-            raise LogError(
-                f"the ticks are not on one clock: {pair} moves with {first} only {hours:+} h from "
-                f"it{f' on {day}' if day else ''}. Export them in one zone, or state each file's "
-                "zone in its times."
-            )
+    for first, second, lag_s, day in sampling.lags_s([*paths.values()]):
+        lag = f"{lag_s / 3600:+.3g} h" if abs(lag_s) > 3500 else f"{lag_s:+.0f} s"
+        raise LogError(
+            f"the ticks are not on one clock: {[*paths][second]} moves with {[*paths][first]} only "
+            f"{lag} from it{f' on {day}' if day else ''}. Export them in one zone and with no "
+            "delay, or state each file's zone in its times."
+        )
     return starts, step_ns
+
+
+def _check_against_last(before: PortfolioConfig, after: PortfolioConfig) -> None:
+    """An inverted pair turns its currency's rate upside down, and reverses its correlations."""
+    reversals = before.correlation_matrix * after.correlation_matrix
+    for (code, last), products in zip(before.currencies.items(), reversals, strict=True):
+        rate = after.currencies[code].rate
+        moved, is_reversed = abs(np.log(rate / last.rate)), products.min() < -0.15
+        change = f"{code} is at {rate:g} {after.home} in the ticks, and {last.rate:g} in the file"
+        if abs(np.log(rate * last.rate)) < moved / 2 and moved > (0.02 if is_reversed else 0.1):
+            raise LogError(
+                f"a pair looks inverted: {change}. Give each pair's ticks as its name quotes it. "
+                "If they are right, correct that rate in the portfolio's file."
+            )
+        if moved > 0.1:
+            log.warning("%s. Check that no ticks are of another pair.", change)
+
+
+def _warn_of_opposites(portfolio: PortfolioConfig) -> None:
+    """Near parity a rate cannot show that it is inverted, but all share the dollar's moves."""
+    matrix, codes = portfolio.correlation_matrix, list(portfolio.currencies)
+    if portfolio.home == "USD" and matrix.min() < -0.5:
+        one, other = divmod(int(matrix.argmin()), len(codes))
+        log.warning(
+            "%s and %s have a correlation of %.2f, which is rare. Check that neither's ticks are "
+            "inverted.",
+            *(codes[one], codes[other], matrix.min()),
+        )
 
 
 def _check_moves(pair: str, own_bp: Floats, implied_bp: Floats) -> None:

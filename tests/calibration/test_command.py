@@ -145,7 +145,6 @@ def test_without_ticks_dense_mids_show_toxicity(run):
     ("change", "words"),
     [
         (lambda ticks: ticks.filter(pl.col("time").dt.microsecond() == 0), "too sparse"),
-        (lambda ticks: ticks.with_columns(pl.col("time") + pl.duration(minutes=50)), "same clock"),
         (lambda ticks: ticks.with_columns(pl.col("time") + pl.duration(days=9)), "cover only 0"),
     ],
 )

@@ -128,11 +128,11 @@ def test_a_where_that_cannot_be_met_is_refused(tmp_path, where, cause):
 
 
 def test_without_quotes_a_request_needs_no_quote_time(tmp_path):
-    frame = pd.read_csv(write(tmp_path / "log.csv", fill_price=[1.5, ""]))
+    frame = pd.read_csv(write(tmp_path / "log.csv", fill_price=[1.09, ""]))
     ticks = pd.DataFrame({"time": [t.ms for t in QUOTED], "mid": [t.mid for t in QUOTED]})
     requests, _ = read_requests_and_ticks(frame.drop(columns="quote_time"), ticks)
     assert (requests.quote_time_ns == requests.time_ns).all()
-    assert requests.fill_price[:2] == pytest.approx([1.5, float("nan")], nan_ok=True)
+    assert requests.fill_price[:2] == pytest.approx([1.09, float("nan")], nan_ok=True)
 
 
 def test_a_time_in_a_flag_reads_as_one_in_a_log():

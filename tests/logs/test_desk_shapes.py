@@ -329,7 +329,7 @@ REFUSALS = {  # the cause, the log and its shape, and the flags that then give t
         {"requests": lambda r, _: {"side": trade(r)}, "side_of": "dealer"},
         CLIENT,
     ),
-    "filled in parts": (
+    "filled in part, and no row says how much": (
         {
             "requests": lambda r, n: [
                 status(r),

@@ -10,7 +10,6 @@ from lastlook_precompute.evidence.clocks import is_too_coarse
 from lastlook_precompute.evidence.flow import Flow
 from lastlook_precompute.evidence.intervals import Interval
 from lastlook_precompute.evidence.mid_path import MidPath
-from lastlook_precompute.evidence.pairs import why_apart
 from lastlook_precompute.logs import SECOND_NS, LogError, Ticks, Times
 
 MAX_VOLATILITY_BP = 5000
@@ -30,7 +29,6 @@ class MarketFit:
         self.quoted, self.ticks, self.mids = quoted, ticks, MidPath(ticks or quoted)
         self.volatility_bp, self.hourly_range_bp = self._fit_volatility(assumptions)
         self.trailing = self.mids.trailing_volatility(self.volatility_bp.value)
-        self.mismatch = why_apart(self.mids, quoted, self.volatility_bp.value) if ticks else None
         self.has_every_change = ticks is not None and not self.mids.pace.is_sampled
         self.tick = assumptions.tick(float(quoted.mid[0]), grid)
         bp_per_price = 1e4 / float(np.median(quoted.mid[:: len(quoted.mid) // 1000 + 1]))
@@ -52,8 +50,6 @@ class MarketFit:
 
     def why_unseen(self, measured: Flow, requests: int) -> str | None:
         """Why the marks measured for this many requests may miss the true ones, if they may."""
-        if self.mismatch:
-            return self.mismatch
         wait_ns, seen = measured.wait_ns, len(measured)
         if seen < MIN_REQUESTS <= requests:
             return f"the mids cover only {seen} requests; give --ticks for the same period"

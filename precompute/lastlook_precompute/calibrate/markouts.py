@@ -55,7 +55,7 @@ def fit_markouts(
     measured = _Measured(markout_bp[seen], time_ns[seen], flow.rung[seen], horizon_s)
     fit, rungs = MarkoutFit(horizon_s, int(seen.sum()), int((~seen).sum())), range(len(flow.sizes))
 
-    if doubt := market.mismatch or _why_unknown(measured, market, len(flow), rungs):
+    if doubt := _why_unknown(measured, market, len(flow), rungs):
         return fit, [assumptions.for_size("markout_bp", z, 0).doubted(doubt) for z in flow.sizes]
     late = mean_of(markout_bp - halfway_bp, time_ns, horizon_s)
     if late.is_clearly_not_zero() and not is_sparse:

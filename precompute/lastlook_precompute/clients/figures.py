@@ -35,7 +35,8 @@ class Outcomes:
 
     def figures(self, group: Groups, groups: int) -> pl.DataFrame:
         """One row for each group, with the columns that docs/clients.md defines."""
-        requests, filled = self.flow.requests, self.flow.requests.accepted
+        requests, filled = self.flow.requests, self.flow.requests.filled_size
+        accepted = requests.accepted
         size, mark_bp, markout_bp = requests.size, self.path_bp[0], self.path_bp[-1]
 
         def total(values: NDArray[Any]) -> Floats:
@@ -50,19 +51,19 @@ class Outcomes:
         columns = {
             "requests": count,
             "volume": volume,
-            "fill_ratio": total(filled) / np.maximum(count, 1),
-            "fill_ratio_by_volume": total(size * filled) / np.where(count, volume, 1),
-            "rejected": count - total(filled).astype(int),
+            "fill_ratio": total(filled > 0) / np.maximum(count, 1),
+            "fill_ratio_by_volume": total(filled) / np.where(count, volume, 1),
+            "rejected": count - total(accepted).astype(int),
         }
         for code, reason in enumerate(requests.reasons):
-            if (rejected := ~filled & (requests.reason == code)).any():
+            if (rejected := ~accepted & (requests.reason == code)).any():
                 columns[f"rejected_{reason or 'unknown'}"] = total(rejected).astype(int)
-        columns["rejection_cost"] = total(np.where(filled, 0, -size * mark_bp))
+        columns["rejection_cost"] = total(np.where(accepted, 0, -size * mark_bp))
         improvement_bp = self._improvement_bp
         unknown = np.nan if requests.fill_price is None else 0
-        columns["improved"] = total(improvement_bp > 0) + unknown
-        columns["improvement"] = total(size * improvement_bp) + unknown
-        measured = size * (filled & ~np.isnan(markout_bp))
+        columns["improved"] = total(filled * improvement_bp > 0) + unknown
+        columns["improvement"] = total(filled * improvement_bp) + unknown
+        measured = filled * ~np.isnan(markout_bp)
         columns["profit"] = total(measured * (self.edge_bp - improvement_bp - markout_bp))
         with np.errstate(invalid="ignore"):
             columns["profit_bp"] = columns["profit"] / total(measured)

@@ -185,7 +185,8 @@ def _check_fills(requests: Requests, better_bp: Floats, drift_bp: Floats, name: 
             problem = (
                 f"{odd.mean():.0%} of the requests were filled at prices over {least_bp} bp better "
                 f"than the {name}, from {utc(requests.time_ns[odd][0], 's')} UTC, as if some "
-                "were forwards or of another stream. Keep the others with --where COLUMN=VALUE."
+                "were forwards or of another stream. Keep the others with --where COLUMN=VALUE. "
+                f"Or the {name} may be of another pair, or on another clock, from then on."
             )
             if is_error:
                 raise LogError(problem)
@@ -195,7 +196,7 @@ def _check_fills(requests: Requests, better_bp: Floats, drift_bp: Floats, name: 
 def check_prices_against_ticks(ticks: MidPath, requests: Requests) -> None:
     """What `check_prices` can still check where there are no quotes."""
     some = requests.only(slice(None, None, len(requests.size) // _SAMPLE + 1))
-    some = some.only((ticks.time_ns[0] <= some.quote_time_ns) & (some.time_ns < ticks.time_ns[-1]))
+    some = some.only(ticks.hours.cover(some.quote_time_ns, some.time_ns + 1))
     if len(some.size) < LEAST_ROWS:
         return
     row = ticks.index_at(some.quote_time_ns)
@@ -204,4 +205,5 @@ def check_prices_against_ticks(ticks: MidPath, requests: Requests) -> None:
         raise LogError(_SWAPPED_SIDES)
     drift_bp = np.abs(ticks.mid[row + 1] / ticks.mid[row] - 1) / BP
     # A desk that skews its quotes may price through the mid, but not by many times its spread.
-    _check_fills(some, -offset_bp - 5 * np.median(np.abs(offset_bp)), drift_bp, "ticks")
+    slack_bp = 5 * np.median(np.abs(offset_bp)) + np.nan_to_num(ticks.spread_at(some.quote_time_ns))
+    _check_fills(some, -offset_bp - slack_bp, drift_bp, "ticks")

@@ -3,17 +3,16 @@
 import logging
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from lastlook.tables.table import Floats
-from lastlook_precompute.evidence.covariance import OVERLAPS, log_moves_bp
 from lastlook_precompute.evidence.flow import sign_of
 from lastlook_precompute.evidence.mid_path import MidPath
 from lastlook_precompute.logs import (
     BP,
     DAY_NS,
-    HOUR_NS,
     SECOND_NS,
     LogError,
     Requests,
@@ -31,13 +30,31 @@ _DRIFTS_S = np.outer([-1, 1], np.geomspace(_LEAST_DRIFT_S, 900, 24)).ravel()
 log = logging.getLogger(__name__)
 
 
-def check_clock(market: MidPath, name: str, other: Ticks | Requests, other_name: str) -> None:
+class Prices(NamedTuple):
+    """A log's prices, to be set beside a mid."""
+
+    time_ns: Times
+    price: Floats
+    sign: Floats  # 1 for a bid, -1 for an ask and 0 for a mid
+    name: str
+
+    @classmethod
+    def of_quotes(cls, mids: Ticks) -> Self:
+        return cls(mids.time_ns, mids.mid, np.zeros(len(mids.mid)), "quotes")
+
+    @classmethod
+    def of_requests(cls, requests: Requests) -> Self:
+        some = requests.only(np.s_[:: len(requests.size) // 200_000 + 1])
+        return cls(some.quote_time_ns, some.price, sign_of(some).astype(float), "requests")
+
+    def some(self, count: int) -> Self:
+        rows = np.s_[:: len(self.price) // count + 1]
+        return type(self)(self.time_ns[rows], self.price[rows], self.sign[rows], self.name)
+
+
+def check_clock(market: MidPath, name: str, prices: Prices) -> None:
     """Refuse two logs whose prices agree, on some day, only when one log is moved in time."""
-    if isinstance(other, Requests):
-        other = other.only(np.s_[:: len(other.size) // 200_000 + 1])
-        time_ns, price, sign = other.quote_time_ns, other.price, sign_of(other)
-    else:
-        time_ns, price, sign = other.time_ns, other.mid, np.zeros(len(other.mid), np.int8)
+    time_ns, price, sign, other_name = prices
     power = np.log10(market.mid[len(market.mid) // 2] / price[len(price) // 2])
     if abs(power) > 2.9 and abs(power - round(power)) < 0.02:
         raise LogError(
@@ -49,7 +66,7 @@ def check_clock(market: MidPath, name: str, other: Ticks | Requests, other_name:
     ahead_s = {}
     for day, own in list(by_day(time_ns)) or [("", slice(0, len(price)))]:
         some = np.s_[own.start : own.stop : (own.stop - own.start) // _SAMPLE_PER_DAY + 1]
-        misfit = partial(_misfit, market, time_ns[some], price[some], sign[some].astype(float))
+        misfit = partial(_misfit, market, time_ns[some], price[some], sign[some])
         ahead_s[day] = _seconds_ahead(misfit, may_drift)
     if not (wrong := [(day, seconds) for day, seconds in ahead_s.items() if seconds]):
         return
@@ -79,24 +96,6 @@ def check_clock(market: MidPath, name: str, other: Ticks | Requests, other_name:
     raise LogError(f"the logs are not on one clock. To judge by their prices, {problem}. {advice}")
 
 
-def hours_apart(one: MidPath, other: MidPath, start_ns: Times, step_ns: int) -> tuple[int, str]:
-    """The whole hours by which `other`'s clock is clearly ahead, to judge by their correlation.
-
-    Also returns the first such day, or "" if the clocks differ throughout.
-    """
-    start_ns, hours = start_ns[::OVERLAPS], np.arange(-14, 15)
-    moved = [log_moves_bp(other, start_ns + ahead * HOUR_NS, step_ns) for ahead in hours]
-    products = np.nan_to_num(log_moves_bp(one, start_ns, step_ns) * np.array(moved))
-    days, firsts = np.unique(start_ns.astype("M8[ns]").astype("M8[D]"), return_index=True)
-    daily = zip(days.astype(str), np.split(products, firsts[1:], axis=1), strict=True)
-    for day, own in [("", products), *daily]:
-        t_values = np.abs(own.sum(axis=1)) / np.maximum(np.linalg.norm(own, axis=1), 1e-12)
-        least = 5.5 if day else 5  # stricter for days, since there are many
-        if t_values.max() > max(least, 2 * t_values[hours == 0].item()):
-            return int(hours[t_values.argmax()]), day
-    return 0, ""
-
-
 def is_too_coarse(market: MidPath, latency_ms: float) -> bool:
     """Whether the ticks' times cannot show a move within this latency."""
     step_ms, time_ns = time_step_ns(market.time_ns) / 1e6, market.time_ns
@@ -116,39 +115,44 @@ def check_latency(market: MidPath, latency_ms: float) -> None:
         )
 
 
-def _seconds_ahead(misfit: Callable[[float], float], may_drift: bool) -> int | None:
+def _seconds_ahead(misfit: Callable[[float], tuple[float, float]], may_drift: bool) -> int | None:
     """The shift at which two logs' prices clearly agree, or None if there is none."""
-    as_read = misfit(0)
-    clear_fit = min(as_read / 4, BP / 2)
-    if as_read >= BP / 2 and misfit(zone_s := min(_ZONE_OFFSETS_S, key=misfit)) < clear_fit:
-        return zone_s
+    as_read = misfit(0)[1]
+
+    def is_clear(shift_s: float) -> bool:
+        share, error = misfit(shift_s)
+        return share < 1 / 4 and error < min(as_read / 4, BP / 2)
+
+    drift_s = zone_s = min(_ZONE_OFFSETS_S, key=misfit) if as_read >= BP / 2 else 0
     if may_drift and as_read > BP / 10:
-        drift_s = min(_DRIFTS_S, key=misfit)
-        if misfit(drift_s) < 0.8 * as_read:
-            for width in (0.2, 0.02):
-                nearby_s = np.unique((drift_s * (1 + np.linspace(-width, width, 21))).round())
-                drift_s = min(nearby_s, key=misfit)
-            if abs(drift_s) >= _LEAST_DRIFT_S and misfit(drift_s) < clear_fit:
-                return int(drift_s)
+        drift_s = min([*_DRIFTS_S, *(zone_s + _DRIFTS_S if zone_s else ())], key=misfit)
+        if misfit(drift_s)[1] < 0.8 * as_read:
+            for step_s in (10, 1):
+                drift_s = min(round(drift_s) + step_s * np.arange(-10, 11), key=misfit)
+    if zone_s and is_clear(zone_s) and misfit(zone_s)[1] < 2 * misfit(drift_s)[1] + BP / 10:
+        return zone_s
+    if abs(drift_s) >= _LEAST_DRIFT_S and is_clear(drift_s):
+        return int(drift_s)
     return 0 if as_read < BP / 2 else None
 
 
-def _misfit(market: MidPath, time_ns: Times, price: Floats, sign: Floats, shift_s: float) -> float:
+def _misfit(
+    market: MidPath, time_ns: Times, price: Floats, sign: Floats, shift_s: float
+) -> tuple[float, float]:
     """How far the prices usually are from the market's mid `shift_s` later, net of the spread.
 
-    `sign` is 1 for a bid, -1 for an ask and 0 for a mid.
+    It is given first as a share of how far they move, since a still market fits at any shift.
     """
     moved = time_ns + round(shift_s * SECOND_NS)
-    covered = (market.time_ns[0] <= moved) & (moved <= market.time_ns[-1])
+    covered = market.hours.contain(moved)
     if np.count_nonzero(covered) < LEAST_ROWS:
-        return np.inf
+        return np.inf, np.inf
     prices, signs = price[covered], sign[covered]
     apart = market.at(moved[covered]) / prices - 1
-    half_spread = np.median(apart * signs)
+    half_spread = np.mean([side * np.median(apart[signs == side]) for side in np.unique(signs)])
     error = float(np.median(np.abs(apart - signs * half_spread)))
-    # A market that hardly moved would fit at any shift.
-    movement = np.median(np.abs(prices / np.median(prices) - 1))
-    return error if not shift_s or error < movement / 4 else np.inf
+    movement = float(np.median(np.abs(prices / np.median(prices) - 1)))
+    return error / movement if movement else np.inf, error
 
 
 def by_day(time_ns: Times) -> Iterator[tuple[str, slice]]:

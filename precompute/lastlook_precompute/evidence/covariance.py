@@ -5,18 +5,20 @@ wait / Δ (the Epps effect), so the step is many times the slowest pair's wait. 
 overlap, which recovers some of the precision that a long step costs.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
 
 from lastlook.tables.table import Floats
 from lastlook_precompute.evidence.mid_path import MidPath
-from lastlook_precompute.logs import DAY_NS, SECOND_NS, Times
+from lastlook_precompute.logs import DAY_NS, HOUR_NS, SECOND_NS, Times
 
 MIN_STEPS = 30
 WAITS_PER_STEP = 50
 _USUAL_STEP_S, _MAX_STEP_S = 300, 3600
 OVERLAPS = 5
+_LONGEST_LAG_NS = 26 * HOUR_NS
 
 
 def mean_wait_s(path: MidPath) -> float:
@@ -73,3 +75,45 @@ def loadings_bp(paths: Sequence[MidPath], step_ns: int) -> Floats:
 
 def independent_steps(start_ns: Times) -> int:
     return len(start_ns) // OVERLAPS
+
+
+def lags_s(paths: Sequence[MidPath]) -> Iterator[tuple[int, int, float, str]]:
+    """Two paths' places, and the seconds by which the second's moves clearly come later.
+
+    The last is the day on which they do, or "" if they do throughout. Each path is compared with
+    the first few, at a step that shows a short lag, and at one that shows a weak correlation.
+    """
+    waits_s = [mean_wait_s(path) for path in paths]
+    for second, other in enumerate(paths):
+        for first, one in enumerate(paths[: min(second, 5)]):
+            step_s = max(round(waits_s[first]), round(waits_s[second]), 10)
+            for step_ns in np.array([1, 6]) * step_s * SECOND_NS:
+                for day, t_values in _agreement_by_lag(one, other, int(step_ns)):
+                    lag = int(t_values.argmax()) - (unmoved := len(t_values) // 2)
+                    least = max(7 if day else 6, 2 * t_values[unmoved])  # there are many days
+                    if abs(lag) > 1 and t_values.max() > least:
+                        yield first, second, lag * step_ns / SECOND_NS, day
+
+
+def _agreement_by_lag(one: MidPath, other: MidPath, step_ns: int) -> list[tuple[str, Floats]]:
+    """In all and for each day: the t-value of how often the two move the same way, at each lag.
+
+    Only the moves' signs count, so that no single piece of news decides it.
+    """
+    steps, reach = -(-DAY_NS // step_ns), _LONGEST_LAG_NS // step_ns
+    days = np.arange(one.time_ns[0] // DAY_NS, one.time_ns[-1] // DAY_NS + 1)
+    starts_ns = days[:, None] * DAY_NS + step_ns * np.arange(-reach, steps + reach)
+    size = next_fast_len(starts_ns.shape[1], real=True)
+    own, others = (
+        np.sign(np.nan_to_num(path.moves_bp(at_ns, at_ns + step_ns)))
+        for path, at_ns in ((one, starts_ns[:, reach : reach + steps]), (other, starts_ns))
+    )
+    net, count = (
+        irfft(rfft(b, size) * rfft(a, size).conj(), size)[:, : 2 * reach + 1]
+        for a, b in ((own, others), (own**2, others**2))
+    )
+    net, count = (np.vstack([each.sum(axis=0), each]) for each in (net, count))
+    t_values = np.abs(net) / np.sqrt(count.clip(1))
+    # Bounce makes neighbouring signs depend on each other, which widens the noise.
+    t_values /= np.sqrt(np.mean(t_values**2, axis=1, keepdims=True)).clip(1)
+    return list(zip(["", *days.astype("M8[D]").astype(str)], t_values, strict=True))

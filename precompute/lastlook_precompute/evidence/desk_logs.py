@@ -3,9 +3,9 @@
 import numpy as np
 
 from lastlook_precompute.evidence import agreement
-from lastlook_precompute.evidence.clocks import check_clock, check_latency
+from lastlook_precompute.evidence.clocks import Prices, check_clock, check_latency
 from lastlook_precompute.evidence.mid_path import MidPath
-from lastlook_precompute.evidence.pairs import check_same_level, instrument_of
+from lastlook_precompute.evidence.pairs import check_same_market, instrument_of
 from lastlook_precompute.logs import (
     Log,
     QuoteLog,
@@ -40,18 +40,18 @@ def read_requests_and_ticks(
 def _check(quotes: QuoteLog | None, requests: Requests, ticks: Ticks | None) -> None:
     """Each log is checked against the next: the requests, then the quotes, then the ticks."""
     instrument_of(quotes.mids if quotes else None, requests, ticks)
+    asked = Prices.of_requests(requests)
     if quotes:
         matched = agreement.match(quotes, requests)
         agreement.check_groups(quotes, requests, matched)
-        check_clock(MidPath(quotes.mids), "quotes", requests, "requests")
+        check_clock(MidPath(quotes.mids), "quotes", asked)
         agreement.check_prices(matched)
     if ticks is None:
         return
-    market = MidPath(ticks)
+    market, prices = MidPath(ticks), Prices.of_quotes(quotes.mids) if quotes else asked
+    check_clock(market, "ticks", prices)
+    check_same_market(market, prices)
     if quotes:
-        check_clock(market, "ticks", quotes.mids, "quotes")
-        check_same_level(ticks, quotes.mids)
         check_latency(market, float(np.median(requests.time_ns - requests.quote_time_ns)) / 1e6)
     else:
-        check_clock(market, "ticks", requests, "requests")
         agreement.check_prices_against_ticks(market, requests)

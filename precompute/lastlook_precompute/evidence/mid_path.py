@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.tables.table import Floats
-from lastlook.volatility import CLOSURE_S, HALF_LIFE_S
+from lastlook.volatility import HALF_LIFE_S
 from lastlook_precompute.evidence.hours import OpenHours
 from lastlook_precompute.evidence.volatility import Volatility, VolatilityPath, measure_volatility
-from lastlook_precompute.logs import SECOND_NS, Mask, Ticks, Times, longest_wait_ns
+from lastlook_precompute.logs import SECOND_NS, Mask, Ticks, Times
+from lastlook_precompute.logs.trust.closures import is_change
 
 
 class MidChanges(NamedTuple):
@@ -41,17 +42,14 @@ class MidPath:
 
     def __init__(self, ticks: Ticks) -> None:
         self.time_ns, self.mid = ticks.time_ns, ticks.mid
-        self._spread_bp = ticks.spread_bp
+        self._ticks, self._spread_bp = ticks, ticks.spread_bp
         self.has_spread = ticks.spread_bp is not None  # false for a log of mids alone
 
     @cached_property
     def hours(self) -> OpenHours:
-        """The market is closed during a long wait for a tick, or for a change of the mid."""
-        is_silence = _is_long(np.diff(self.time_ns))
-        # A tick that repeats the mid is a sign of life only next to a silence or at the log's end.
-        alive = _is_change(self.mid) | np.append(is_silence, True) | np.append(True, is_silence)
-        time_ns = self.time_ns[alive]
-        return OpenHours.of_rows(time_ns, is_silence[alive[:-1]] | _is_long(np.diff(time_ns)))
+        """From the first tick to the last, but for the closures that `logs/trust` finds."""
+        closes_and_opens_ns = self._ticks.closures.spans_ns + np.array([1, 0])
+        return OpenHours(np.r_[self.time_ns[0], closes_and_opens_ns.ravel(), self.time_ns[-1] + 1])
 
     def index_at(self, time_ns: Times) -> NDArray[np.intp]:
         """The last tick at or before each time, or -1 before the first."""
@@ -63,7 +61,7 @@ class MidPath:
         return np.asarray(first - 1 + among)
 
     def at(self, time_ns: Times) -> Floats:
-        """The last mid at or before each time, whether or not the market is open."""
+        """The last mid at or before each time, also in a closure. It is never a bad print."""
         return self.mid.take(self.index_at(time_ns), mode="clip")
 
     def spread_at(self, time_ns: Times) -> Floats:
@@ -94,14 +92,15 @@ class MidPath:
         return np.where(self.hours.cover(start_ns, end_ns), rise_bp.round(8), np.nan)
 
     def changes(self) -> MidChanges:
-        changed = _is_change(self.mid)
+        changed = is_change(self.mid) & self.hours.contain(self.time_ns)
         time_ns = self.time_ns[changed]
         reopens = np.append(False, ~self.hours.cover(time_ns[:-1], time_ns[1:]))
         return MidChanges(time_ns, self.mid[changed], reopens)
 
     @cached_property
     def pace(self) -> Pace:
-        waits_s = np.diff(self.time_ns)[:: len(self.time_ns) // 100_000 + 1] / SECOND_NS
+        every = len(self.time_ns) // 100_000 + 1
+        waits_s = (self.time_ns[1::every] - self.time_ns[:-1:every]) / SECOND_NS
         if not len(waits_s := waits_s[waits_s > 0]):
             return Pace(np.inf, is_sampled=False)
         usual_s = float(np.median(waits_s))
@@ -118,11 +117,3 @@ class MidPath:
         """What a live caller who was given these ticks would have passed as `volatility_bp`."""
         time_ns, mid, _ = self.changes()
         return VolatilityPath(time_ns, mid, initial_bp, half_life_s)
-
-
-def _is_long(waits_ns: Times) -> Mask:
-    return waits_ns > longest_wait_ns(waits_ns, CLOSURE_S)
-
-
-def _is_change(mid: Floats) -> Mask:
-    return np.append(True, mid[1:] != mid[:-1])

@@ -4,8 +4,19 @@ import logging
 
 import numpy as np
 
+from lastlook.tables.table import Floats
+from lastlook_precompute.evidence.clocks import LEAST_ROWS, Prices, by_day
 from lastlook_precompute.evidence.mid_path import MidPath
-from lastlook_precompute.logs import BP, DAY_NS, LogError, Requests, Ticks, pair_of
+from lastlook_precompute.logs import BP, MINUTE_NS, LogError, Requests, Ticks, pair_of
+from lastlook_precompute.logs.trust.usual import minute_move
+
+_MOST_MARKUP_BP = 500
+# Dollars for one unit, with room around what each has been worth since it floated.
+_WORTH = {"USD": (1, 1), "EUR": (0.8, 1.7), "GBP": (0.95, 2.7), "AUD": (0.45, 1.5)}
+_WORTH |= {"NZD": (0.35, 1.1), "CAD": (0.6, 1.15), "CHF": (0.3, 1.5), "SGD": (0.4, 1)}
+_WORTH |= dict.fromkeys(("XAU", "XAG", "XPT", "XPD", "KWD", "BHD", "OMR"), (2, 1e5))
+_WORTH |= dict.fromkeys(("NOK", "SEK", "DKK", "PLN", "CNH", "CNY", "HKD", "ILS"), (0.05, 0.55))
+_WORTH |= dict.fromkeys(("JPY", "KRW", "INR", "THB", "HUF", "CZK", "MXN", "ZAR"), (1e-4, 0.4))
 
 log = logging.getLogger(__name__)
 
@@ -21,29 +32,50 @@ def instrument_of(*logs: Ticks | Requests | None) -> str | None:
     return names.pop() if names else None
 
 
-def check_same_level(ticks: Ticks, quoted: Ticks) -> None:
-    if not 0.5 < ticks.mid[0] / quoted.mid[0] < 2:
+def check_same_market(market: MidPath, prices: Prices) -> None:
+    """Refuse ticks that are far from a fifth of another log's prices, in all or on some day."""
+    time_ns, price, sign, name = prices.some(20_000)
+    if np.count_nonzero(is_open := market.hours.contain(time_ns)) >= LEAST_ROWS:
+        time_ns, price, sign = time_ns[is_open], price[is_open], sign[is_open]
+    row = market.index_at(time_ns).clip(0)
+    mid, minutes = market.mid[row], np.abs(time_ns - market.time_ns[row]) / MINUTE_NS
+    apart_bp = np.log(mid / price) / BP
+    # A mid may be out by the market's spread and the tick's age, and a price by its skew too.
+    slack_bp = 2 + np.nan_to_num(market.spread_at(time_ns)) + 5 * _half_spread_bp(price, sign)
+    slack_bp += 4 * minute_move(market.time_ns, market.mid) / BP * np.sqrt(minutes)
+    markup_bp = np.clip(sign * apart_bp, 0, _MOST_MARKUP_BP)
+    is_far = np.abs(apart_bp) - markup_bp > slack_bp
+    for day, own in [("", slice(None)), *by_day(time_ns)]:
+        if is_far[own].mean() <= 1 / 5:
+            continue
+        far = np.arange(len(price))[own][is_far[own]]
+        theirs, ours = mid[far[len(far) // 2]], price[far[len(far) // 2]]
+        is_inverse = abs(np.log(theirs * ours)) < abs(np.log(theirs / ours)) / 10
         raise LogError(
-            f"the ticks start at {ticks.mid[0]:g} and the quotes at {quoted.mid[0]:g}. "
-            "Give logs of one instrument."
+            f"the ticks look {'inverted' if is_inverse else 'to be of another pair'}: "
+            f"{f'on {day}, ' if day else ''}they are often about "
+            f"{np.median(np.abs(apart_bp[far])):,.1f} bp from the {name}' prices, as with "
+            f"{theirs:.6g} for {ours:.6g}. Give ticks of the same pair, for spot, and on the same "
+            "clock (--timezone, --date-order)."
         )
 
 
-def why_apart(market: MidPath, quoted: Ticks, volatility_bp: float) -> str | None:
-    """Says so if the ticks are not the quotes' market, though no shift in time explains it."""
-    some = np.s_[:: len(quoted.mid) // 10_000 + 1]
-    time_ns, mid = quoted.time_ns[some], quoted.mid[some]
-    shared = (time_ns >= market.time_ns[0]) & (time_ns <= market.time_ns[-1])
-    if not shared.any():
-        return None
-    apart_bp = np.median(np.abs(market.at(time_ns[shared]) / mid[shared] - 1)) / BP
-    age_days = np.median(market.age_ns(time_ns[shared])) / DAY_NS
-    if apart_bp <= 1 + 2 * volatility_bp * np.sqrt(age_days):  # what the ticks' age can explain
-        return None
-    return (
-        f"the ticks are a median of {apart_bp:,.1f} bp from the quotes' mids; "
-        "give ticks of the same instrument on the same clock (--timezone)"
-    )
+def _half_spread_bp(price: Floats, sign: Floats) -> float:
+    """From neighbouring bids and asks, so that it does not depend on the ticks."""
+    turns = np.flatnonzero(np.diff(sign))
+    spreads = np.log(price[turns + 1] / price[turns]) * sign[turns]
+    return float(abs(np.median(spreads)) / 2 / BP) if len(turns) else 0.0
+
+
+def _check_direction(pair: str, mid: float) -> None:
+    if pair[:3] in _WORTH and pair[3:] in _WORTH:
+        low, high = np.divide(_WORTH[pair[:3]], _WORTH[pair[3:]][::-1])
+        if not low < mid < high and low < 1 / mid < high:
+            log.warning(
+                "the ticks of %s look inverted: they are at %.5g, and %.5g would be usual. Give "
+                "the price of one %s in %s.",
+                *(pair, mid, 1 / mid, pair[:3], pair[3:]),
+            )
 
 
 def check_pair(ticks: Ticks, name: str, tick: float | None = None) -> None:
@@ -58,6 +90,8 @@ def check_pair(ticks: Ticks, name: str, tick: float | None = None) -> None:
                 "replay them all the same."
             )
         log.warning("%s", problem)
+    elif wanted:
+        _check_direction(wanted, float(ticks.mid[0]))
     if not tick or tick / ticks.mid[0] >= BP / 300:  # a tenth of any usual tick
         return
     usual_mid = tick * 1e5

@@ -15,13 +15,14 @@ The steps, in order:
     layout/   find each sheet's `Layout`, by the flags and by what `columns.toml` declares
     scan      keep the wanted rows of every sheet, as `parse` reads them, in order of time
     shapes/   reduce other shapes to one row for each tick, quote or request
+    trust/    find the ticks and the times at which the mid is not to be trusted
     ticks, quotes, requests    build the results, and apply `checks` to their prices
 
 A new column, synonym, word or kind of log is an entry in `layout/columns.toml`.
 """
 
 from lastlook.errors import LogError
-from lastlook_precompute.logs.checks import BP, Mask, Times
+from lastlook_precompute.logs.checks import BP
 from lastlook_precompute.logs.layout.cells import as_name
 from lastlook_precompute.logs.layout.pairs import pair_of
 from lastlook_precompute.logs.options import Log, ReadKeywords, ReadOptions
@@ -44,7 +45,10 @@ from lastlook_precompute.logs.ticks import Ticks
 from lastlook_precompute.logs.timing import (
     DAY_NS,
     HOUR_NS,
+    MINUTE_NS,
     SECOND_NS,
+    Mask,
+    Times,
     longest_wait_ns,
     time_step_ns,
 )
@@ -55,6 +59,7 @@ __all__ = [
     "BP",
     "DAY_NS",
     "HOUR_NS",
+    "MINUTE_NS",
     "SECOND_NS",
     "Group",
     "Log",

@@ -1,7 +1,6 @@
 """Checks that a log's prices could be those of one instrument through time."""
 
 from collections import Counter
-from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,14 +8,11 @@ from numpy.typing import NDArray
 from lastlook.tables.table import Floats
 from lastlook.volatility import CLOSURE_S
 from lastlook_precompute.logs.rows import Lines, Rows
-from lastlook_precompute.logs.timing import DAY_NS, SECOND_NS
+from lastlook_precompute.logs.timing import DAY_NS, SECOND_NS, Mask, Times
+from lastlook_precompute.logs.trust.prints import SPIKE, find_spikes
 
-SPIKE = 0.01  # a mid this far from its neighbours, which agree, is a bad print
 MAX_JUMP = 0.25
 BP = 1e-4
-
-Mask = NDArray[np.bool_]
-Times = NDArray[np.int64]
 
 
 def report_oddities(rows: Rows, **oddities: Mask) -> tuple[int, int, int]:
@@ -53,8 +49,15 @@ def usable_mids(rows: Rows, time_ns: Times, mid: Floats, line: Lines, spread: fl
     if rows.falls_back_at is not None:
         _refuse_doubling_back(rows, rows.falls_back_at, mid, moves, line)
     large = np.flatnonzero((moves > BP) | (moves < -BP))
-    if len(jumps := large[_exceeds(moves[large], SPIKE)] + 1):
-        _leave_out_spikes(rows, mid, line, jumps, sound)
+    jumps = large[_exceeds(moves[large], SPIKE)] + 1
+    if len(jumps) > 10 + len(mid) / 20:
+        raise rows.error(
+            f"the mid jumps by over {SPIKE:.0%} here and {len(jumps) - 1:,} more times, as if the "
+            f"log held several instruments. Split the log, or {_how_to_choose(rows)}",
+            line[jumps[0]],
+        )
+    if len(large) and (spikes := find_spikes(time_ns, mid, moves, large, spread)):
+        _leave_out_spikes(rows, line, spikes, sound)
     # The checks below compare moves, so ignore those across a closure or beside a bad print.
     closed = time_ns[large + 1] - time_ns[large] > CLOSURE_S * SECOND_NS
     moves[large[closed | ~sound[large] | ~sound[large + 1]]] = 0
@@ -119,26 +122,19 @@ def _refuse_doubling_back(rows: Rows, at: int, mid: Floats, moves: Floats, line:
         )
 
 
-def _leave_out_spikes(
-    rows: Rows, mid: Floats, line: Lines, jumps: NDArray[np.intp], sound: Mask
-) -> None:
-    if len(jumps) > 10 + len(mid) / 100:
+def _leave_out_spikes(rows: Rows, line: Lines, spikes: list[slice], sound: Mask) -> None:
+    for spike in spikes:
+        sound[spike] = False
+    count, first = int(np.count_nonzero(~sound)), line[~sound].min()
+    problem = f"the mid leaps away and straight back {len(spikes):,} time{'s' * (len(spikes) > 1)}"
+    if len(spikes) > 5 and count > len(sound) / 10:
         raise rows.error(
-            f"the mid jumps by over {SPIKE:.0%} here and {len(jumps) - 1:,} more times, as if the "
-            f"log held several instruments. Split the log, or {_how_to_choose(rows)}",
-            line[jumps[0]],
+            f"{problem}, as if the log held several instruments or feeds. Split the log, or "
+            + _how_to_choose(rows),
+            first,
         )
-    # A ladder repeats one bad print for each size, so a spike is a run of equal mids.
-    for start, end in pairwise(jumps):
-        returns = abs(mid[end] / mid[start - 1] - 1) < SPIKE
-        if returns and sound[start - 1] and (mid[start:end] == mid[start]).all():
-            sound[start:end] = False
-    if spikes := int(np.count_nonzero(~sound)):
-        rows.left_out["bad prints"] += spikes
-        rows.warn(
-            f"left out {spikes} rows whose mid jumps by over {SPIKE:.0%} and straight back, "
-            f"from {rows.locate(line[~sound].min())}."
-        )
+    rows.left_out["bad prints"] += count
+    rows.warn(f"{problem}, from {rows.locate(first)}. Left out those {count:,} rows.")
 
 
 def _check_one_series(

@@ -54,7 +54,8 @@ def _values(text: pl.DataFrame, layout: Layout) -> pl.DataFrame:
             values[name] = as_number(text[name], layout.decimal_comma, kind == "price")
         elif kind == "id":
             cell = cell.cast(pl.String).str.strip_chars()
-            values[name] = pl.when(cell != "").then(cell.hash()).otherwise(0)
+            blanks = ["", "0", "NONE", "N/A"] if name.startswith("exec") else [""]
+            values[name] = pl.when(~cell.is_in(blanks)).then(cell.hash()).otherwise(0)
         elif kind in ("name", "word"):
             values[name] = cell.cast(pl.String)
     query = text.lazy().select("line", pl.col(f"^{GROUP}.*$").cast(pl.String), **values)

@@ -169,7 +169,7 @@ def _read_alone(
 
 def _report_unused_flags(flags: Flags) -> None:
     """Once all logs are read: refuse a column that none has, and warn of other unused flags."""
-    options, used = flags.options, flags.used
+    options, used = flags.options, flags.used | ({"instrument"} if "pair" in flags.used else set())
     for key, header in options.named_columns.items():
         if f"columns {key}" not in used:
             raise LogError(f"--columns {key}={header} fits no log that was given. Check its names.")

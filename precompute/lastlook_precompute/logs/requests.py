@@ -12,6 +12,7 @@ from lastlook_precompute.logs.shapes.sizes import convert_second_currency, conve
 from lastlook_precompute.logs.timing import SECOND_NS, ZONE_STEP_NS, time_step_ns
 
 _BUY, _SELL = 2, 3  # sides that may be the dealer's or the client's
+_FAR = 0.02  # of a price: further than any slippage
 
 
 @dataclass(frozen=True)
@@ -23,10 +24,11 @@ class Requests:
     side: NDArray[np.int8]  # the dealer's: 0 for the bid, 1 for the ask
     size: NDArray[np.float64]  # millions
     price: NDArray[np.float64]
-    accepted: NDArray[np.bool_]
+    accepted: NDArray[np.bool_]  # at last look, even if only in part or busted later
     instrument: str | None
     reading: str = ""
     fill_price: NDArray[np.float64] | None = None  # NaN where empty; None without the column
+    filled_share: NDArray[np.float64] | None = None  # of an accepted size; None if all are whole
     client: NDArray[np.int32] | None = None  # a place in `clients`; None without the column
     clients: tuple[str, ...] = ()  # "" stands for an empty cell
     tier: NDArray[np.int8] | None = None  # a place in `tier_names`; None without the column
@@ -35,6 +37,18 @@ class Requests:
     reasons: tuple[str, ...] = ()  # "" for none, then the service's reasons, then the desk's own
     slippage_reasons: tuple[str, ...] = ("", "slippage")
     groups: list[Group] = field(default_factory=list)  # to check against the quotes
+
+    @property
+    def filled_size(self) -> NDArray[np.float64]:
+        """The millions that were dealt in the end: none for a rejection or a bust."""
+        return self.size * self.accepted * (1 if self.filled_share is None else self.filled_share)
+
+    @property
+    def dealt_price(self) -> NDArray[np.float64]:
+        """Each fill's mean price after any correction, or else the price that was asked for."""
+        if self.fill_price is None:
+            return self.price
+        return np.where(np.isnan(self.fill_price), self.price, self.fill_price)
 
     @property
     def rejected_for_slippage(self) -> NDArray[np.bool_]:
@@ -55,6 +69,8 @@ def as_requests(rows: Rows) -> Requests:
     rows = one_row_per_request(rows)
     time, quote_time, price = (rows.arrays[name] for name in ("time", "quote_time", "price"))
     rows.refuse(price == 0, "price is zero or negative. Give the price that the client asked for.")
+    if "fill_price" in rows.arrays:
+        _check_fill_prices(rows)
     rows.refuse(
         quote_time > time,
         "quote_time is after time. Check that the two are on one clock and not swapped.",
@@ -82,6 +98,7 @@ def as_requests(rows: Rows) -> Requests:
     return Requests(
         *(time, quote_time, side, size, price, accepted, rows.instrument, rows.describe(time)),
         fill_price=rows.arrays.get("fill_price"),
+        filled_share=rows.arrays.get("filled_share"),
         client=rows.arrays["client"].astype(np.int32) if "client" in rows.arrays else None,
         clients=tuple(rows.names.get("client", ())),
         tier=rows.arrays["tier"].astype(np.int8) if rows.tiers() else None,
@@ -91,6 +108,19 @@ def as_requests(rows: Rows) -> Requests:
         slippage_reasons=tuple(rows.names.get("slippage", ())),
         groups=[] if "tenor" in rows.given else rows.groups(slice(None)),
     )
+
+
+def _check_fill_prices(rows: Rows) -> None:
+    """A fill price of 0 stands for none."""
+    fill_price, price = rows.arrays["fill_price"], rows.arrays["price"]
+    fill_price[fill_price == 0] = np.nan
+    if (is_far := rows.arrays["accepted"] & (np.abs(fill_price - price) > _FAR * price)).any():
+        rows.refuse(
+            is_far,
+            f"fill_price {fill_price[is_far][0]:.10g} is far from the price, "
+            f"{price[is_far][0]:.10g}. Correct it, or ignore the column with "
+            f"`{rows.flags.columns('fill_price=')}`.",
+        )
 
 
 def _read_sides(rows: Rows) -> None:

@@ -53,6 +53,13 @@ class Rows:
         return {name for layout in self.layouts.values() for name in layout.columns.given}
 
     @property
+    def pair(self) -> str | None:
+        """The two currencies, if a flag, a column or the file's name gives them."""
+        self.flags.used.add("pair")
+        is_pair = self.instrument and len(self.instrument) == 6 and self.instrument.isalpha()
+        return self.instrument if is_pair else self.pair_in_name
+
+    @property
     def group_header(self) -> str | None:
         """The header of the first `Group`, which errors suggest for `--where`."""
         return next((x.title for own in self.layouts.values() for x in own.groups.values()), None)

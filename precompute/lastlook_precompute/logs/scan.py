@@ -23,6 +23,7 @@ from lastlook_precompute.logs.options import Flags, Log
 from lastlook_precompute.logs.parse import parse_block
 from lastlook_precompute.logs.rows import Rows, count_resumptions, some_of
 from lastlook_precompute.logs.shapes.series import keep_spot
+from lastlook_precompute.logs.shapes.trade_dates import undo_trade_dates
 from lastlook_precompute.logs.sheets import open_sheets
 from lastlook_precompute.logs.sheets.files import name_of
 from lastlook_precompute.logs.sheets.sheet import MAX_ROWS, Sheet
@@ -47,7 +48,7 @@ def read_rows(source: Log, flags: Flags) -> Rows:
     except _MonthFirstError:
         month_first = replace(flags.options, date_order="mdy")
         rows = _Scan(source, replace(flags, options=month_first)).read()
-    return _scale_prices(keep_spot(_in_order(rows)))
+    return _scale_prices(keep_spot(_in_order(undo_trade_dates(rows))))
 
 
 class _Labels:

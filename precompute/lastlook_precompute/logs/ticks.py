@@ -1,6 +1,7 @@
 """The market's mid through time."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,9 @@ from lastlook_precompute.logs.checks import BP, check_pace, report_oddities, usa
 from lastlook_precompute.logs.rows import Rows
 from lastlook_precompute.logs.shapes.series import keep_top_level
 from lastlook_precompute.logs.shapes.sides import carry_forward, join_tick_sides
+from lastlook_precompute.logs.timing import HOUR_NS
+from lastlook_precompute.logs.trust.closures import Closures, find_closures
+from lastlook_precompute.logs.trust.prints import hold_mid_while_wide
 
 WIDE_SPREAD = 100 * BP
 
@@ -24,10 +28,18 @@ class Ticks:
     locked: int = 0
     zero: int = 0  # ticks with a zero or empty price
     instrument: str | None = None
-    reading: str = ""
+    rows_read: str = ""  # in words
     is_chosen: bool = False  # whether --instrument named the pair
     pair_in_name: str | None = None  # the pair that the file's name gives
     spread_bp: NDArray[np.float32] | None = None  # ask less bid; None for a log of mids
+
+    @cached_property
+    def closures(self) -> Closures:
+        return find_closures(self.time_ns, self.mid)
+
+    @property
+    def reading(self) -> str:
+        return self.rows_read + (f"; closed for {closed}" if (closed := str(self.closures)) else "")
 
 
 def as_ticks(rows: Rows) -> Ticks:
@@ -50,18 +62,32 @@ def as_ticks(rows: Rows) -> Ticks:
         np.divide(spread_bp, mid, out=spread_bp, where=usable)
         spread_bp /= BP
         del bid, ask  # to free their memory
-    some = slice(None) if usable.all() else usable.copy()  # a slice copies no rows
-    usable[some] = usable_mids(rows, time[some], mid[some], line[some], spread)
     if not usable.all():
+        time, mid, line = time[usable], mid[usable], line[usable]
+        spread_bp = None if spread_bp is None else spread_bp[usable]
+    if spread_bp is not None and (held := hold_mid_while_wide(time, mid, spread_bp)):
+        rows.notes.append(f"{held:,} so wide that the mid before them stands")
+    if not (usable := usable_mids(rows, time, mid, line, spread)).all():
         time, mid = time[usable], mid[usable]
         spread_bp = None if spread_bp is None else spread_bp[usable]
     if rows.flags.options.time_unit:
         check_pace(rows, time, mid)
     is_chosen = rows.flags.options.instrument is not None
     reading = rows.describe(time)
-    return Ticks(
+    ticks = Ticks(
         time, mid, *counts, rows.instrument, reading, is_chosen, rows.pair_in_name, spread_bp
     )
+    _warn_of_outages(rows, ticks)
+    return ticks
+
+
+def _warn_of_outages(rows: Rows, ticks: Ticks) -> None:
+    """Nights and weekends with no ticks are no surprise, and nor are a few quiet minutes."""
+    silences_ns = np.diff(ticks.closures.silent_ns)
+    shut_ns = silences_ns[silences_ns > 6 * HOUR_NS].sum()
+    lost_ns = np.diff(ticks.closures.spans_ns).sum() - shut_ns
+    if lost_ns > max(0.02 * (ticks.time_ns[-1] - ticks.time_ns[0] - shut_ns), HOUR_NS / 6):
+        rows.warn(f"left out {ticks.closures}, as outages or a closed market.")
 
 
 def _usual_spread(rows: Rows, bid: Floats, ask: Floats) -> float:

@@ -4,12 +4,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 SECOND_NS = 10**9
+MINUTE_NS = 60 * SECOND_NS
 HOUR_NS = 3600 * SECOND_NS
 DAY_NS = 24 * HOUR_NS
 ZONE_STEP_NS = 900 * SECOND_NS  # time zones differ by whole quarters of an hour
 
+Mask = NDArray[np.bool_]
+Times = NDArray[np.int64]
 
-def longest_wait_ns(waits_ns: NDArray[np.int64], at_least_s: float) -> float:
+
+def longest_wait_ns(waits_ns: Times, at_least_s: float) -> float:
     """The longest silence that is not a closure: 20 times the wait that one in ten exceeds.
 
     Rows that arrive at random at a steady rate would stay silent for that long once in 10²⁰.
@@ -21,10 +25,10 @@ def longest_wait_ns(waits_ns: NDArray[np.int64], at_least_s: float) -> float:
     return max(20 * usual, at_least_s * SECOND_NS)
 
 
-def time_step_ns(time_ns: NDArray[np.int64]) -> int:
+def time_step_ns(time_ns: Times) -> int:
     """The resolution of a log's times: a minute, a second, or a smaller power of ten."""
     some = time_ns[:: len(time_ns) // 5000 + 1]
-    steps = (60 * SECOND_NS, *(10**power for power in range(9, 0, -1)))
+    steps = (MINUTE_NS, *(10**power for power in range(9, 0, -1)))
     return next(
         (step for step in steps if not (some % step).any() and not (time_ns % step).any()), 1
     )

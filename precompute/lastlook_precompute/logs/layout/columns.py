@@ -170,6 +170,10 @@ def _take_form(found: Columns) -> None:
     sizes = [found["size"]] if "size" in found else found.candidates("size")[:1]
     if kind == "requests" and any(size.cells.str.starts_with("-").any() for size in sizes):
         spare.add("side")  # the sign of the size gives it
+    if kind == "requests" and (found.has("filled_size") or found.has("last_size")):
+        spare.add("accepted")
+    if "last_size" in found and not sizes:  # each row's size is then a piece of its order
+        found["size"] = found["last_size"]
     if kind == "ticks":
         if found.candidates("accepted") and found.candidates("quote_time"):
             raise found.error("is a log of requests. Give the market's ticks.")

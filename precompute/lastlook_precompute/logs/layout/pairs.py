@@ -5,8 +5,24 @@ from collections.abc import Collection
 from lastlook.config.model import model_key
 from lastlook_precompute.logs.layout.declared import pattern
 
-# By convention a pair starts with the currency that is earlier here, and the yen comes last.
-_PRECEDENCE = ("XAU", "XAG", "EUR", "GBP", "AUD", "NZD", "USD", "CAD", "CHF", "NOK", "SEK")
+# By convention a pair starts with the currency that is earlier here. Others have no settled order.
+_PRECEDENCE = (
+    "XAU",
+    "XAG",
+    "XPT",
+    "XPD",
+    "BTC",
+    "ETH",
+    "EUR",
+    "GBP",
+    "AUD",
+    "NZD",
+    "USD",
+    "CAD",
+    "CHF",
+)
+_BEFORE_THE_YEN = ("NOK", "SEK", "DKK", "SGD", "HKD", "CNH", "ZAR", "MXN", "TRY", "PLN")
+_NEXT_DAY_PAIRS = ("USDCAD", "USDTRY", "USDPHP", "USDRUB", "USDKZT", "USDPKR")
 _QUOTED_IN_DOLLARS = ("AUD", "EUR", "GBP", "NZD", "XAG", "XAU", "XPD", "XPT")
 
 
@@ -19,10 +35,16 @@ def pair_of(text: str) -> str | None:
     return None
 
 
-def conventional_pair(currencies: Collection[str]) -> str:
-    """The currencies joined as the market quotes them: EURUSD for USD and EUR."""
-    rank = {code: place for place, code in enumerate(_PRECEDENCE)} | {"JPY": 99}
-    return "".join(sorted(map(str.upper, currencies), key=lambda code: (rank.get(code, 50), code)))
+def conventional_pair(currencies: Collection[str]) -> str | None:
+    """Two currencies as the market quotes them, such as EURUSD, or None if that is not settled."""
+    codes = set(map(str.upper, currencies))
+    firsts = (*_PRECEDENCE, *(_BEFORE_THE_YEN if "JPY" in codes else ["NOK"] * ("SEK" in codes)))
+    return next((code + min(codes - {code}) for code in firsts if code in codes), None)
+
+
+def settles_next_day(pair: str) -> bool:
+    """Whether spot is T+1, and not T+2."""
+    return pair in _NEXT_DAY_PAIRS or pair[3:] + pair[:3] in _NEXT_DAY_PAIRS
 
 
 def instrument_of(symbol: str) -> str:

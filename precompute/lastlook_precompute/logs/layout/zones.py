@@ -3,7 +3,10 @@
 import re
 from functools import lru_cache
 
+import numpy as np
 import polars as pl
+
+from lastlook_precompute.logs.timing import DAY_NS, HOUR_NS, Times
 
 # A name in the tz database, fixed seconds ahead of UTC, or a name and the seconds ahead of it.
 Zone = str | int | tuple[str, int]
@@ -49,3 +52,16 @@ def to_utc(wall_ns: pl.Series, zone: Zone | None) -> pl.Series:
         return wall_ns - zone * 10**9 if zone else wall_ns
     wall = wall_ns.cast(pl.Datetime("ns"))
     return wall.dt.replace_time_zone(zone, ambiguous="null", non_existent="null").to_physical()
+
+
+def days_in(zone: Zone, time_ns: Times) -> Times:
+    """The date of each time in a zone, in days since 1970."""
+    days = np.arange(time_ns.min() // DAY_NS - 2, time_ns.max() // DAY_NS + 2)
+    # Clocks may change at midnight, and never at noon.
+    starts_ns = to_utc(pl.Series(days * DAY_NS + 12 * HOUR_NS), zone).to_numpy() - 12 * HOUR_NS
+    return days[np.searchsorted(starts_ns, time_ns, side="right") - 1]
+
+
+def trade_days(time_ns: Times) -> Times:
+    """The market's own date, which rolls at 17:00 in New York."""
+    return days_in(("America/New_York", 7 * 3600), time_ns)

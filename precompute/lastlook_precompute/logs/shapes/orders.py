@@ -1,7 +1,5 @@
 """Joining the rows of one order, such as NEW and then FILLED, into one request."""
 
-from enum import IntEnum
-
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
@@ -9,44 +7,42 @@ from numpy.typing import NDArray
 from lastlook_precompute.logs.layout.cells import translate
 from lastlook_precompute.logs.layout.declared import mentions
 from lastlook_precompute.logs.rows import Rows
+from lastlook_precompute.logs.shapes.fills import QUANTITIES, Fills, OrderStatus
+from lastlook_precompute.logs.timing import HOUR_NS, SECOND_NS, Mask
 
 _FROM_THE_DECISION = ("accepted", "reason", "fill_price")  # the rest is from an order's first row
+_OF_ONE_REPORT = (*QUANTITIES, "id", "exec_id", "exec_ref", "exec_type", "resent")
 _ROWS_TO_CHECK = 100_000
 
-
-class OrderStatus(IntEnum):
-    """What a row says of its order. The first two are final. `columns.toml` has their words."""
-
-    REJECTED = 0
-    FILLED = 1
-    ACCEPTED = 2
-    PARTIAL = 3
-    NEW = 4
+Places = NDArray[np.intp]
 
 
 def one_row_per_request(rows: Rows) -> Rows:
-    """The requests, with `accepted` as true or false. Orders with no decision are left out."""
-    status, ids = _statuses(rows), rows.arrays.pop("id", None)
-    rows.arrays["accepted"] = status
-    if ids is not None:  # each row with no id is an order of its own
-        ids = np.where(ids == 0, pl.Series(rows.arrays["line"]).hash().to_numpy(), ids)
-    if not (status == OrderStatus.FILLED).any():  # then ACCEPTED is the decision, and not a receipt
-        status[status == OrderStatus.ACCEPTED] = OrderStatus.FILLED
-    if ids is not None and (np.diff(np.sort(ids)) == 0).any():
-        clients = rows.arrays.get("client", np.zeros(1)).astype(np.uint64)
-        rows = _join(rows, ids + clients)
-    elif (status > OrderStatus.FILLED).any():
-        rows.refuse(status == OrderStatus.PARTIAL, _partial_fill(rows))
-        rows = _join(rows, _pair_by_quote(rows))
+    """The requests, with `accepted` as true or false. Orders with no decision are left out.
+
+    If some were accepted and not filled whole, `filled_share` has the share of each that was.
+    """
+    rows.arrays["accepted"] = _statuses(rows)
+    rows = _without_resends(rows)
+    if (ids := _order_ids(rows)) is not None:
+        order = np.argsort(ids, kind="stable")
+        rows = _join(rows, order, _starts(rows, ids, order))
+    elif (rows.arrays["accepted"] > OrderStatus.CANCELLED).any() or rows.arrays.keys() & QUANTITIES:
+        rows = _join(rows, each := np.arange(len(rows.arrays["time"])), each)
+    rows.arrays = {name: x for name, x in rows.arrays.items() if name not in _OF_ONE_REPORT}
     if (undecided := rows.arrays["accepted"] == OrderStatus.NEW).all():
         raise rows.error("every order is new. Give the rows that fill or reject them.")
     rows = rows.without(undecided, "orders with no decision")
-    rows.arrays["accepted"] = rows.arrays["accepted"] != OrderStatus.REJECTED
+    status = rows.arrays["accepted"]
+    rows.arrays["accepted"] = (status != OrderStatus.REJECTED) & (status != OrderStatus.CANCELLED)
     _check_repeats(rows)
     return rows
 
 
 def _statuses(rows: Rows) -> NDArray[np.int8]:
+    if "accepted" not in rows.arrays:  # then the quantity filled tells
+        name = "filled_size" if "filled_size" in rows.arrays else "last_size"
+        return np.asarray(np.abs(rows.arrays[name]) > 0, np.int8)
     words, cells = set(rows.words("accepted")), rows.names["accepted"]
     if "8" in words or words == {"2"}:  # FIX's codes, under a header that does not say so
         rows.names["accepted"] = [translate(cell, "fix_status") for cell in cells]
@@ -54,13 +50,83 @@ def _statuses(rows: Rows) -> NDArray[np.int8]:
         rows.names["accepted"] = [translate(cell, "initials") for cell in cells]
     where = rows.flags.where(f"{rows.title('accepted')}!=…")
     advice = f"is not a decision. Write true or false, or leave such rows out with {where}."
-    return rows.decode_all("accepted", {x.name.lower(): x for x in OrderStatus}, advice)
+    status = rows.decode_all("accepted", {x.name.lower(): x for x in OrderStatus}, advice)
+    if not (status == OrderStatus.FILLED).any():  # then ACCEPTED is the decision, and not a receipt
+        status[status == OrderStatus.CANCELLED] = OrderStatus.REJECTED
+        status[status == OrderStatus.ACCEPTED] = OrderStatus.FILLED
+    if "exec_type" in rows.arrays:
+        revision = rows.decode(
+            "exec_type", {"corrected": OrderStatus.CORRECTED, "busted": OrderStatus.BUSTED}, 0
+        )
+        status = np.where(revision, revision, status)
+    return status
+
+
+def _without_resends(rows: Rows) -> Rows:
+    """Drop a report that repeats an earlier one, if it has its `exec_id` or says it was resent."""
+    arrays, may_repeat = rows.arrays, np.zeros(len(rows.arrays["time"]), bool)
+    if "resent" in arrays:
+        may_repeat |= rows.decode("resent", {"true": 1}, 0) == 1
+    if "exec_id" in arrays and len(
+        repeated := _repeated(arrays["exec_id"][arrays["exec_id"] != 0])
+    ):
+        may_repeat |= pl.Series(arrays["exec_id"]).is_in(pl.Series(repeated).implode()).to_numpy()
+    if not may_repeat.any():
+        return rows
+    names = {
+        "accepted",
+        "side",
+        "size",
+        "price",
+        "fill_price",
+        "client",
+        "id",
+        "exec_id",
+        *QUANTITIES,
+    }
+    names |= {"quote_time"} if rows.title("quote_time") else set()
+    report = pl.DataFrame({name: arrays[name] for name in names & arrays.keys()}).hash_rows()
+    return rows.without(may_repeat & ~report.is_first_distinct().to_numpy(), "reports sent again")
+
+
+def _repeated(ids: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    ids = np.sort(ids)
+    return ids[1:].compress(ids[1:] == ids[:-1])
+
+
+def _order_ids(rows: Rows) -> NDArray[np.uint64] | None:
+    """A number that the rows of one order share. None if no order has several."""
+    arrays, status = rows.arrays, rows.arrays["accepted"]
+    ids, has_steps = arrays.get("id"), (status > OrderStatus.BUSTED).any()
+    if ids is None and "exec_id" in arrays and not has_steps:
+        ref = arrays.get("exec_ref", arrays["exec_id"])
+        ids = np.where(ref == 0, arrays["exec_id"], ref)
+    if ids is not None:  # each row with no id is an order of its own
+        ids = np.where(ids == 0, pl.Series(arrays["line"]).hash().to_numpy(), ids)
+        if len(_repeated(ids)):
+            return np.asarray(ids + arrays.get("client", np.zeros(1)).astype(np.uint64))
+    if (is_partial := status == OrderStatus.PARTIAL).any():
+        alike = [name for name in ("side", "price", "client") if name in arrays]
+        frame = pl.DataFrame({name: arrays[name] for name in ("time", *alike)})
+        wait_ns = frame.select(-pl.col("time").diff(-1).over(alike)).to_series().to_numpy()
+        if np.mean(wait_ns[is_partial] < SECOND_NS) > 0.5 and not _has_order_ids(rows):
+            advice = f"Name the order's id with {rows.flags.columns('id=…')}."
+            rows.refuse(is_partial, f"the order is filled in pieces, which no id joins. {advice}")
+        if not (status == OrderStatus.NEW).any():  # then each row is an order's last word
+            return None
+    return _pair_by_quote(rows) if (status > OrderStatus.CANCELLED).any() else None
+
+
+def _has_order_ids(rows: Rows) -> bool:
+    """A bare `id` or a `trade_id` may differ between the rows of one order. An order's cannot."""
+    return "id" in rows.given or mentions("of_an_order", rows.title("id"))
 
 
 def _pair_by_quote(rows: Rows) -> NDArray[np.uint64]:
     """Ids for a log that has none: the nth order on a quote gets the nth decision on that quote."""
     frame = _order_key(rows, slice(None))
-    step = pl.Series("step", np.maximum(rows.arrays["accepted"], OrderStatus.FILLED))
+    status = rows.arrays["accepted"]
+    step = pl.Series("step", np.where(status <= OrderStatus.CANCELLED, OrderStatus.FILLED, status))
     nth = pl.int_range(pl.len()).over(*frame.columns, "step")
     return frame.with_columns(step).with_columns(step=nth).hash_rows().to_numpy()
 
@@ -71,35 +137,105 @@ def _order_key(rows: Rows, some: slice) -> pl.DataFrame:
     return pl.DataFrame({name: rows.arrays[name][some] for name in names})
 
 
-def _join(rows: Rows, ids: NDArray[np.uint64]) -> Rows:
-    order = np.argsort(ids, kind="stable")
-    status, quoted, size = (rows.arrays[name][order] for name in ("accepted", "quote_time", "size"))
-    is_final = status <= OrderStatus.FILLED
-    # An id that comes back on another quote after its decision is a new request: ids get reused.
-    is_start = (np.diff(ids[order]) != 0) | (is_final[:-1] & (np.diff(quoted) != 0))
-    starts = np.flatnonzero(np.append(True, is_start))
+def _starts(rows: Rows, ids: NDArray[np.uint64], order: Places) -> Places:
+    """Where each order's rows start, among those sorted by `order`. Ids get reused.
+
+    After an order's last word, a row on another quote starts a new one, unless it is of that fill.
+    """
+    status, is_start = rows.arrays["accepted"][order], np.diff(ids[order]) != 0
+    again = np.flatnonzero(~is_start & (status[:-1] <= OrderStatus.BUSTED))
+    was, now = status[again], status[again + 1]
+    same = {
+        name: rows.arrays[name][order[again]] == rows.arrays[name][order[again + 1]]
+        for name in ("quote_time", "side", "price")
+    }
+    follows_fill = (
+        np.isin(was, [OrderStatus.FILLED, OrderStatus.CORRECTED])
+        & (now <= OrderStatus.BUSTED)
+        & same["side"]
+    )
+    if rows.title("quote_time"):
+        follows_fill &= same["price"] & (now == OrderStatus.CANCELLED)
+    else:  # then only the time tells, and a side that changes shows that ids come round again
+        are_reused = np.count_nonzero(~same["side"]) > len(again) / 10
+        wait_ns = rows.arrays["time"][order[again + 1]] - rows.arrays["time"][order[again]]
+        is_bust = same["price"] & (now == OrderStatus.CANCELLED) & (not are_reused)
+        follows_fill &= is_bust | (wait_ns < (SECOND_NS if are_reused else 12 * HOUR_NS))
+    is_revision = np.isin(now, [OrderStatus.CORRECTED, OrderStatus.BUSTED])
+    is_start[again] = ~(same["quote_time"] | follows_fill | is_revision)
+    return np.flatnonzero(np.append(True, is_start))
+
+
+def _join(rows: Rows, order: Places, starts: Places) -> Rows:
+    status = rows.arrays["accepted"][order]
     # The row that decides an order is its last final one, or else its last that is not NEW.
-    rank = (is_final.astype(int) + (status != OrderStatus.NEW)) * len(order) + np.arange(len(order))
-    deciding = np.maximum.reduceat(rank, starts) % len(order)
-    is_partial = np.logical_or.reduceat(status == OrderStatus.PARTIAL, starts)
-    is_partial &= status[deciding] != OrderStatus.FILLED
-    in_parts = is_final[starts] & (size[deciding] != size[starts]) & (size[deciding] != 0)
-    if (wrong := is_partial | in_parts).any():
-        raise rows.error(_partial_fill(rows), rows.arrays["line"][order[starts[wrong]]].min())
+    rank = ((status <= OrderStatus.BUSTED).astype(int) + (status != OrderStatus.NEW)) * len(order)
+    deciding = order[np.maximum.reduceat(rank + np.arange(len(order)), starts) % len(order)]
     in_time = np.argsort(order[starts])
-    joined = rows.only(order[starts][in_time])
+    joined, deciding = rows.only(order[starts][in_time]), deciding[in_time]
     for name in rows.arrays.keys() & _FROM_THE_DECISION:
-        joined.arrays[name] = rows.arrays[name][order[deciding][in_time]]
+        joined.arrays[name] = rows.arrays[name][deciding]
     rows.left_out["further rows of the same orders"] += len(order) - len(starts)
+
+    # Most orders are rejected, or filled whole by one row. `Fills` works out the others.
+    weight = (status == OrderStatus.FILLED) + 2 * (status == OrderStatus.PARTIAL)
+    weight += 2 * (
+        is_revision := (status == OrderStatus.CORRECTED) | (status == OrderStatus.BUSTED)
+    )
+    weight, is_filled = (
+        np.add.reduceat(weight, starts)[in_time],
+        joined.arrays["accepted"] == OrderStatus.FILLED,
+    )
+    is_involved = (weight > is_filled) | _differs(rows, joined, deciding, is_filled)
+    if not is_involved.any():
+        return joined
+    lengths, place = np.diff(starts, append=len(order)), np.empty_like(in_time)
+    place[in_time] = np.arange(len(starts))
+    own = is_involved[place]
+    number = np.arange(np.count_nonzero(own)).repeat(lengths[own])
+    usual_sizes = np.unique(joined.arrays["size"][~is_involved][:_ROWS_TO_CHECK])
+    _settle(joined, place[own], Fills(rows.only(order[own.repeat(lengths)]), number, usual_sizes))
+    # Where revisions follow their fills, one that follows none is of a fill before the log began.
+    is_stray = is_revision[starts]
+    if is_stray.any() and np.count_nonzero(is_revision) > np.count_nonzero(is_stray):
+        return joined.without(is_stray[in_time], "revisions of fills that are not in the log")
     return joined
 
 
-def _partial_fill(rows: Rows) -> str:
-    return (
-        "the order is filled in parts, and a request must be filled whole or rejected. Keep one "
-        f"row for each order, with its whole size, by {rows.flags.where('…!=…')}, or name the "
-        f"order's id with {rows.flags.columns('id=…')}."
-    )
+def _differs(rows: Rows, joined: Rows, deciding: Places, is_filled: Mask) -> Mask:
+    """Whether each order's decision gives another amount or price than was asked for."""
+    size, differs = joined.arrays["size"], np.zeros(len(deciding), bool)
+    for name in {"size", "price"} - ({"price"} if "fill_price" in rows.arrays else set()):
+        differs |= is_filled & (rows.arrays[name][deciding] != joined.arrays[name])
+    if name := next((name for name in QUANTITIES if name in rows.arrays), ""):
+        amount = np.abs(rows.arrays[name][deciding])
+        amount = size - amount if name == "leaves_size" else amount
+        differs |= np.abs(amount - size * is_filled) > 0
+    return differs
+
+
+def _settle(joined: Rows, places: Places, fills: Fills) -> None:
+    arrays = joined.arrays
+    arrays["size"][places] = fills.size
+    arrays["accepted"][places] = np.where(fills.accepted, OrderStatus.FILLED, OrderStatus.REJECTED)
+    is_repriced = np.abs(fills.fill_price / arrays["price"][places] - 1) > 1e-12
+    if "fill_price" in arrays or is_repriced.any():
+        arrays.setdefault("fill_price", np.full(len(arrays["size"]), np.nan))[places] = (
+            fills.fill_price
+        )
+    share = np.where(fills.accepted, fills.filled / fills.size, 1).round(9)
+    if short := np.count_nonzero(share < 1):
+        arrays["filled_share"] = np.ones(len(arrays["size"]))
+        arrays["filled_share"][places] = share
+        undone = np.count_nonzero(share == 0)
+        counts = {"filled in part": short - undone, "busted or with nothing filled": undone}
+        joined.notes += [f"{count:,} {what}" for what, count in counts.items() if count]
+        most = arrays["filled_share"][arrays["accepted"] == OrderStatus.FILLED].max()
+        if fills.has_amounts and most < 0.002:
+            raise joined.error(
+                "next to nothing of any order is filled. Give the quantity filled in the unit of "
+                f"the size, or ignore it with `{joined.flags.columns('filled_size=,last_size=')}`."
+            )
 
 
 def _check_repeats(rows: Rows) -> None:
@@ -109,9 +245,7 @@ def _check_repeats(rows: Rows) -> None:
     """
     first_rows = _order_key(rows, slice(_ROWS_TO_CHECK))
     repeats = first_rows.group_by(first_rows.columns).len()["len"].to_numpy() - 1.0
-    # A bare `id` or a `trade_id` may differ between the rows of one order. An order's id cannot.
-    is_settled = "id" in rows.given or mentions("of_an_order", rows.title("id"))
-    if len(repeats) >= 20 and repeats.var() < repeats.mean() / 2 and not is_settled:
+    if len(repeats) >= 20 and repeats.var() < repeats.mean() / 2 and not _has_order_ids(rows):
         raise rows.error(
             f"most requests seem to be on several rows, which share a quote_time, "
             f"side and size. Name the order's id with {rows.flags.columns('id=…')}, or keep one "

@@ -5,7 +5,7 @@ from collections import Counter
 
 import numpy as np
 
-from lastlook_precompute.logs.layout.cells import NO_VALUE
+from lastlook_precompute.logs.layout.cells import NO_VALUE, translate
 from lastlook_precompute.logs.layout.declared import mentions
 from lastlook_precompute.logs.rows import Rows, some_of
 
@@ -19,6 +19,8 @@ def read_reasons(rows: Rows) -> None:
     The words that mean slippage go to `rows.names["slippage"]`.
     """
     rejected, written = ~rows.arrays["accepted"], rows.names["reason"]
+    if "30" in written and all(text.isdecimal() for text in written if text):
+        written = [translate(text, "fix_reason") for text in written]  # under another header
     counts = np.bincount(rows.arrays["reason"][rejected], minlength=len(written))
     words, known = [_as_reason(text) for text in written], ["", *SERVICE_REASONS]
     own = Counter[str]()

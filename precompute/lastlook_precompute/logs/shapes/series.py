@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from lastlook_precompute.logs.layout.declared import means
+from lastlook_precompute.logs.layout.pairs import settles_next_day
 from lastlook_precompute.logs.rows import BID, Rows, some_of
 from lastlook_precompute.logs.timing import DAY_NS, SECOND_NS, time_step_ns
 
@@ -17,10 +18,19 @@ def keep_spot(rows: Rows) -> Rows:
     if len(rows.names.get("tenor", ())) < 2:
         return rows
     tenor, words = rows.arrays["tenor"], rows.words("tenor")
-    is_spot = np.array(
-        [means("spot", word) or word in ("", "0") for word in words]
-    )  # 0 is FIX's spot
-    is_forward = np.array([means("forward", word) for word in words])
+    is_spot, is_forward, is_next_day = (
+        np.array([means(kind, word) for word in words]) for kind in ("spot", "forward", "next_day")
+    )
+    is_spot |= np.isin(words, ["", "0"])  # 0 is FIX's spot
+    if is_next_day.any() or "t+2" in words:
+        if settles_next_day(rows.pair or ""):
+            is_forward = (is_forward | np.isin(words, "t+2")) & ~is_next_day
+            is_spot = (is_spot | is_next_day) & ~is_forward
+        elif not rows.pair and is_next_day[tenor].sum() > is_spot[tenor].sum() > 0:
+            raise rows.error(
+                "most rows settle on T+1, which is spot for a few pairs such as USDCAD, and a "
+                "forward for the rest. Name the pair with --instrument."
+            )
     if is_spot.any() and (is_spot | is_forward).all():
         return rows.without(is_forward[tenor], "forwards")
     days = np.ptp(rows.arrays["time"]) // DAY_NS + 1

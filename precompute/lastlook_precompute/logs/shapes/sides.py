@@ -1,6 +1,6 @@
 """Putting the bid and the ask on one row, for logs that give them on separate rows."""
 
-from bisect import bisect_left
+from bisect import bisect_left, insort
 
 import numpy as np
 import polars as pl
@@ -27,11 +27,19 @@ def join_tick_sides(rows: Rows) -> Rows:
         return keep_top_level(rows)
     # Among ticks that say bid and ask, a buy or a sell is a trade.
     codes = _RESTING if are_trades else {"tick_bid": BID, "tick_ask": ASK}
+    is_blank = np.isin(rows.words("side"), "")[rows.arrays["side"]]
     rows.arrays["side"] = rows.decode("side", codes, _NEITHER)
+    has_ids = "entry" in rows.arrays and _name_entries(rows, is_blank)
+    if "action" in rows.arrays and not has_ids:
+        is_lost = _deletions(rows) & ~(rows.arrays["price"] > 0)
+        is_lost &= is_blank | (rows.arrays["side"] != _NEITHER)
+        if is_lost.mean() > 0.02:
+            entry = rows.flags.columns("entry=…")
+            rows.refuse(is_lost, f"a deletion has no price. Name its entry's id with {entry}.")
     rows = _with_both_sides(rows)
     if 0.02 < (deletes := _deletions(rows)).mean() < 0.8:  # some feeds write every size as 0
         rows.notes.append("the best prices of an order book")
-        rows.arrays |= _best_prices(rows.arrays["side"], rows.arrays["price"], deletes)
+        rows.arrays |= _best_prices(rows, deletes, has_ids)
         return rows.only(np.append(np.diff(rows.arrays["time"]) != 0, True))
     rows = keep_top_level(rows)
     time, side, price = (rows.arrays[name] for name in ("time", "side", "price"))
@@ -119,21 +127,34 @@ def _deletions(rows: Rows) -> NDArray[np.bool_]:
     return deletes
 
 
-def _best_prices(
-    side: NDArray[np.int8], price: Floats, deletes: NDArray[np.bool_]
-) -> dict[str, Floats]:
+def _name_entries(rows: Rows, is_blank: NDArray[np.bool_]) -> bool:
+    """Whether deletions name earlier entries by id. If so, fill in the sides that are blank."""
+    entry, deletes = rows.arrays["entry"], _deletions(rows)
+    is_known = (entry != 0) & ~pl.Series(entry).is_first_distinct().to_numpy()
+    if np.count_nonzero(is_known & deletes) <= np.count_nonzero(deletes) / 2:
+        return False
+    side = pl.Series("side", rows.arrays["side"]).replace(_NEITHER, None)
+    sides = side.to_frame().select(pl.col("side").forward_fill().over(pl.Series(entry)))
+    rows.arrays["side"][is_blank] = sides["side"].fill_null(_NEITHER).to_numpy()[is_blank]
+    return True
+
+
+def _best_prices(rows: Rows, deletes: NDArray[np.bool_], has_ids: bool) -> dict[str, Floats]:
     """Replay an order book. Bids are negated, so that each side's best price is its lowest."""
+    side, price = rows.arrays["side"], rows.arrays["price"]
     levels: tuple[list[float], list[float]] = ([], [])
+    resting: tuple[dict[float, float], dict[float, float]] = ({}, {})  # levels, by id or by price
     best = np.full((2, len(side)), np.nan)
     signed = np.where(side == BID, -price, price)
-    for row in np.flatnonzero(price > 0):
+    keys = rows.arrays["entry"] if has_ids else signed
+    for row in np.flatnonzero((price > 0) | deletes):
         own, other, level = levels[side[row]], levels[1 - side[row]], float(signed[row])
-        place = bisect_left(own, level)
-        is_there = own[place : place + 1] == [level]
-        if deletes[row]:
-            del own[place : place + is_there]
-        elif not is_there:
-            own.insert(place, level)
+        if (old := resting[side[row]].pop(key := keys[row].item(), None)) is not None:
+            place = bisect_left(own, old)
+            del own[place : place + (own[place : place + 1] == [old])]
+        if not deletes[row]:
+            insort(own, level)
+            resting[side[row]][key] = level
             del other[: bisect_left(other, -level)]  # prices that this one crosses are gone
         if own and other:
             best[:, row] = -levels[BID][0], levels[ASK][0]

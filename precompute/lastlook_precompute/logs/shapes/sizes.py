@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from lastlook.tables.table import Floats
 from lastlook_precompute.logs.layout.declared import means
-from lastlook_precompute.logs.layout.pairs import conventional_pair, pair_of
+from lastlook_precompute.logs.layout.pairs import conventional_pair
 from lastlook_precompute.logs.layout.sample import SIZE_UNITS, unit_in
 from lastlook_precompute.logs.rows import Lines, Rows
 
@@ -72,7 +72,14 @@ def convert_second_currency(rows: Rows) -> NDArray[np.bool_]:
     codes = {
         x for x in words if x and not means("first_currency", x) and not means("second_currency", x)
     }
-    pair = (pair_of(rows.instrument or "") or rows.pair_in_name or conventional_pair(codes)).lower()
+    pair = rows.pair or (conventional_pair(codes) if len(codes) == 2 else min(codes, default=""))
+    if pair is None:
+        one, other = sorted(map(str.upper, codes))
+        raise rows.error(
+            f"its amounts are in {one} and {other}, and nothing says which is the pair's first. "
+            f"Give --instrument {one}{other} or --instrument {other}{one}."
+        )
+    pair = pair.lower()
     if codes - {pair[:3], pair[3:]}:  # so it is not the dealt currency, but perhaps an account's
         return unchanged
     is_known = len(pair) == 6 or not codes
