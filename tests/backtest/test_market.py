@@ -50,6 +50,7 @@ def test_nobody_quotes_while_the_market_is_too_wide(caplog):
     result = backtest(base_table(**DESK), with_spreads(gaussian_ticks(3), (2, 2, 11)), runs=2)
     assert result.unquoted_share == pytest.approx(1 / 3, abs=0.01)
     assert "usual spread to be 1 bp, far from the file's 2.00" in caplog.text
+    assert "Nothing is quoted for 33." in repr(result)
     assert "widest at 11.00 bp" in result.html
     for ledger in result.ledgers.values():
         assert ledger.requests[:, -1].min() > 100

@@ -45,6 +45,8 @@ class Backtest(Result, Replay, frozen=True, eq=False):
             f"of {self.volatility_bp:.1f} bp a day. The table predicts a reject rate of "
             f"{self.predicted_reject_rate:.2%}, and the replay gives {self.reject_rate:.2%}."
         )
+        if self.unquoted_share:
+            yield f"Nothing is quoted for {self.unquoted_share:.2%} of the time."
         if self.tiers:
             yield self._tiers()
         yield self._measures()
