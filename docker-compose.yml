@@ -80,7 +80,6 @@ services:
       - --host=0.0.0.0
       - --workers=2
       - --store=redis+sentinel://172.29.84.21:26379,172.29.84.22:26379,172.29.84.23:26379/books
-      - --replicas=2
     ports: ["127.0.0.1:8002:8000"]
     networks: [failover]
     depends_on:

@@ -23,7 +23,7 @@ import lastlook
 from benchmarks.load import QUOTE, TOKEN, Target, compare, on_core
 from benchmarks.measure import heading, row, show
 from lastlook.config.file import load_any
-from tests.books.stores import RedisServer
+from tests.books.stores import HASTY, RedisServer
 from tests.models import base_config, base_table
 from tests.servers import serving, write_tables
 
@@ -54,7 +54,7 @@ def main():
         }
         with on_core(0):
             servers = {
-                name: stack.enter_context(serving(tables, "--store", store, token=TOKEN))
+                name: stack.enter_context(serving(tables, "--store", store, *HASTY, token=TOKEN))
                 for name, (tables, store) in stores.items()
             }
         for name, server in servers.items():

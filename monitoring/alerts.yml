@@ -20,10 +20,10 @@ groups:
           summary: "{{ $labels.instance }} has trouble with its store. Its /readyz gives the cause."
 
       - alert: LastlookStoreLostEntries
-        expr: lastlook_store_losses_total > 0
+        expr: max(lastlook_halted_by_loss) == 1
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.instance }} found that a book lost entries. Reconcile the book that its log names."
+          summary: "The store lost entries, so all is halted. Reconcile the books, then lift the halt."
 
       - alert: LastlookInventoryNearLimit
         expr: max by (model) (lastlook_inventory_limit_use) >= 0.8

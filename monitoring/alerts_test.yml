@@ -55,8 +55,8 @@ tests:
     input_series:
       - { series: 'lastlook_store_healthy{instance="a"}', values: 1 1 0 1 }
       - { series: 'lastlook_store_healthy{instance="b"}', values: 1 0 0 0 }
-      - { series: 'lastlook_store_losses_total{instance="a"}', values: 0 0 1 1 }
-      - { series: 'lastlook_store_losses_total{instance="b"}', values: 0x3 }
+      - { series: 'lastlook_halted_by_loss{instance="a"}', values: 0 0 1 1 }
+      - { series: 'lastlook_halted_by_loss{instance="b"}', values: 0x3 }
       - { series: 'lastlook_table_errors{instance="a"}', values: 2x3 }
       - { series: 'lastlook_table_errors{instance="b"}', values: 0x3 }
       - { series: 'lastlook_table_errors{instance="c"}', values: 0x3 }
@@ -71,9 +71,9 @@ tests:
       - eval_time: 2m
         alertname: LastlookStoreLostEntries
         exp_alerts:
-          - exp_labels: { instance: a, severity: critical }
+          - exp_labels: { severity: critical }
             exp_annotations:
-              summary: a found that a book lost entries. Reconcile the book that its log names.
+              summary: The store lost entries, so all is halted. Reconcile the books, then lift the halt.
       - eval_time: 2m
         alertname: LastlookFileRefused
         exp_alerts:

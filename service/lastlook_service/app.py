@@ -11,7 +11,7 @@ from lastlook.policy import Policy
 from lastlook_service.books.keeper import Keeper
 from lastlook_service.books.offsets import OffsetsRoute
 from lastlook_service.books.reads import ANSWERS, add_book_reads
-from lastlook_service.books.routes import book_routes
+from lastlook_service.books.routes import book_routes, halts_of
 from lastlook_service.books.stores.store import Store
 from lastlook_service.counters import Counters
 from lastlook_service.explorer.pages import add_pages
@@ -51,7 +51,9 @@ async def running_app(
         redirect_slashes=False,  # its redirects are absolute, and so wrong behind a proxy
         generate_unique_id_function=lambda route: route.name,
     )
-    hot_routes = pricing_routes(registry, metrics.count_decision)
+    hot_routes = pricing_routes(
+        registry, metrics.count_decision, halts_of(keeper) if keeper else None
+    )
     add_problem_handlers(app, () if keeper else _STORE_PATHS)
     add_model_listing(app, registry)
     add_status_routes(app, registry, metrics, keeper, access)

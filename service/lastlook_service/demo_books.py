@@ -10,7 +10,7 @@ from lastlook_service.books.bodies import ControlRequest, TradeRequest
 from lastlook_service.books.journal import CONTROLS_BOOK
 from lastlook_service.books.keeper import Keeper, book_of
 from lastlook_service.books.stores.location import open_store
-from lastlook_service.books.stores.store import StoreError
+from lastlook_service.books.stores.store import StoreError, StoreOptions
 from lastlook_service.tables.example_mid import example_mid
 from lastlook_service.tables.registry import Registry
 
@@ -28,7 +28,8 @@ async def fill_books(folder: Path, store: str) -> None:
     policies = [model.policy for model in Registry(folder).models]
     traded = [policy for policy in policies if policy.name != _LEFT_EMPTY]
     rng = random.Random(1)
-    async with Keeper(open_store(store), lambda *_: None, lambda: None, lambda: policies) as keeper:
+    unsynced = open_store(store, StoreOptions(fsync=False))  # the demo's store is thrown away
+    async with Keeper(unsynced, lambda *_: None, lambda: None, lambda: policies) as keeper:
         with suppress(StoreError):  # on a disk that stalls, the demo starts with fewer trades
             for number in range(_REQUESTS):
                 await _trade(keeper, rng.choice(traded), f"demo-{number}", rng)

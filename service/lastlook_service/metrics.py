@@ -47,15 +47,11 @@ class Metrics:
     def count_store_loss(self) -> None:
         self._counters.row(_STORE_LOSSES, 1)[0] += 1.0
 
-    def store_losses(self) -> float:
-        """How often any worker has found that a book lost entries."""
-        return self._counters.totals().get(_STORE_LOSSES, [0.0])[0]
-
     def collect(self) -> Iterator[Metric]:
         yield from self._traffic()
         yield from self._tables()
-        losses = _counter("store_losses", "Times a book was found to have lost entries.")
-        losses.add_metric((), self.store_losses())
+        losses = _counter("store_losses", "Times the store was found to have lost entries.")
+        losses.add_metric((), self._counters.totals().get(_STORE_LOSSES, [0.0])[0])
         yield losses
 
     def _traffic(self) -> Iterator[Metric]:

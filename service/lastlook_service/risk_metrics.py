@@ -51,7 +51,9 @@ def _controls(registry: Registry, keeper: Keeper) -> list[Metric]:
         applying = [each for each in for_all_clients if each.model in (None, book_of(name))]
         halted.add_metric([name], any(each.halted for each in applying))
         widening.add_metric([name], max((each.widen_bp or 0 for each in applying), default=0))
-    return [in_force, halted, widening]
+    is_lost = any(each.lost for each in controls)
+    by_loss = gauge("halted_by_loss", "1 while lost entries halt everything.", value=is_lost)
+    return [in_force, halted, widening, by_loss]
 
 
 def _portfolios(registry: Registry, keeper: Keeper) -> list[Metric]:

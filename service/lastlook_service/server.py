@@ -10,14 +10,14 @@ import sys
 import tempfile
 import threading
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
 from lastlook.errors import LastlookError
 from lastlook_service.app import running_app
 from lastlook_service.books.stores.location import open_store, prepare_store
-from lastlook_service.books.stores.store import Store
+from lastlook_service.books.stores.store import Store, StoreOptions
 from lastlook_service.counters import Counters
 from lastlook_service.http.acceptor import Seat
 from lastlook_service.http.auth import TOKEN_VARIABLE, Access, read_token
@@ -42,8 +42,7 @@ class Settings:
     workers: int = 1
     no_auth: bool = False
     store: str | None = field(default=None, repr=False)  # it may hold a password
-    fsync: bool = False
-    replicas: int = 0
+    store_options: StoreOptions = field(default_factory=StoreOptions)
     tokens: Path | None = None
 
 
@@ -59,8 +58,11 @@ def serve(settings: Settings) -> None:
         log_as_json()
         policies = [model.policy for model in registry.models]
         if settings.store:
-            options = settings.fsync, settings.workers, settings.replicas
-            prepare_store(settings.store, *options, [policy.table for policy in policies])
+            tables = (policy.table for policy in policies)
+            options = prepare_store(
+                settings.store, settings.store_options, settings.workers, tables
+            )
+            settings = replace(settings, store_options=options)
         store = _open_store(settings)
         print(welcome(policies, url, settings.uds, access.needs_token, bool(store)), flush=True)
         if access.needs_token and settings.no_auth:
@@ -93,9 +95,7 @@ def _listen(settings: Settings, access: Access, stack: ExitStack) -> tuple[socke
 
 
 def _open_store(settings: Settings) -> Store | None:
-    if not settings.store:
-        return None
-    return open_store(settings.store, settings.fsync, settings.replicas)
+    return open_store(settings.store, settings.store_options) if settings.store else None
 
 
 def _work(settings: Settings, counters: Path, listener: socket.socket, seat: Seat) -> None:

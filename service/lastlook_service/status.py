@@ -16,10 +16,7 @@ from lastlook_service.risk_metrics import risk_metrics
 from lastlook_service.tables.registry import Registry
 from lastlook_service.tables.schemas import Status
 
-# /readyz needs no token, so these leave the names to the log.
-_LOST_ENTRIES = (
-    "The store lost entries, and the log names the book. Reconcile it, then restart this server."
-)
+# /readyz needs no token, so this leaves the names to the log.
 _BAD_TOKEN_FILE = "The token file has a fault, so no new token works. The log says why."
 
 
@@ -35,12 +32,6 @@ class _Scrape(NamedTuple):
 def add_status_routes(
     app: FastAPI, registry: Registry, metrics: Metrics, keeper: Keeper | None, access: Access
 ) -> None:
-    async def store_trouble() -> str | None:
-        if keeper is None:
-            return None
-        trouble = await keeper.trouble()  # first, since this is also what finds lost entries
-        return _LOST_ENTRIES if metrics.store_losses() else trouble
-
     @app.get("/healthz", response_model_exclude_none=True)
     async def health() -> Status:
         """Answers as long as the process does."""
@@ -52,8 +43,9 @@ def add_status_routes(
         if not registry.models:
             raise ProblemError(503, "No model is loaded. Put a table in the server's folder")
         # Degraded is still a 200. Otherwise one fault in a shared store would take every server
-        # out of the load balancer, although the stateless routes work.
-        trouble = await store_trouble() or (_BAD_TOKEN_FILE if access.error else None)
+        # out of the load balancer, and with them the reads and the route that lifts a halt.
+        trouble = await keeper.trouble() if keeper else None
+        trouble = trouble or (_BAD_TOKEN_FILE if access.error else None)
         return Status(status="degraded" if trouble else "ready", detail=trouble)
 
     @app.get("/metrics", name="metrics", response_class=PlainTextResponse)
@@ -61,7 +53,7 @@ def add_status_routes(
         """Prometheus metrics: this server's counts over all its workers, and the books' risk."""
         found = [gauge("token_file_errors", "1 if it is refused.", value=bool(access.error))]
         if keeper:
-            is_healthy = not await store_trouble()
+            is_healthy = not await keeper.trouble()
             found.append(gauge("store_healthy", "0 if /readyz finds a fault.", value=is_healthy))
         risk = await risk_metrics(registry, keeper) if keeper else []
         text = generate_latest(_Scrape([*metrics.collect(), *found, *risk]))

@@ -71,3 +71,4 @@ def patience(monkeypatch):
     monkeypatch.setattr("lastlook_service.books.batches.PATIENCE_S", 60)
     monkeypatch.setattr("lastlook_service.books.stores.redis_store.TIMEOUT_S", 60)
     monkeypatch.setattr("lastlook_service.books.stores.redis_store._BLOCK_MS", 100)
+    monkeypatch.setattr("lastlook_service.books.watch.MAX_SILENCE_S", 60)

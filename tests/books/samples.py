@@ -12,14 +12,14 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from lastlook import Policy, Portfolio, solve
-from lastlook_service.books.stores.location import prepare_store
-from lastlook_service.books.stores.redis_scripts import TURNS
 from lastlook_service.books.stores.store import FORMAT
 from tests.books.stores import (
+    PASSING_KEYS,
     RedisServer,
     adjustment,
     control,
     desk_table,
+    prepare,
     record,
     stale_trade,
     trade,
@@ -72,7 +72,7 @@ def dump_redis(client):
             for place, fields in client.xrange(key)
         },
     }
-    kinds = {key: client.type(key) for key in sorted({*client.keys()} - {TURNS.encode()})}
+    kinds = {key: client.type(key) for key in sorted({*client.keys()} - PASSING_KEYS)}
     return {key.decode(): [kind.decode(), readers[kind](key)] for key, kind in kinds.items()}
 
 
@@ -104,7 +104,7 @@ def main():
     keys["correlation"] = {"EUR": {"GBP": 0.5}}
     pairs = Portfolio(solve({"portfolio": keys})).policies
     with tempfile.TemporaryDirectory() as folder, RedisServer(folder) as redis:
-        prepare_store(redis.url, fsync=False, workers=1)
+        prepare(redis.url)
         for location in (Path(folder, "books.db"), redis.url):
             record(location, first, *FIRST_ORDERS)
             record(location, later, *LATER_ORDERS)

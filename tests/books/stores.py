@@ -23,14 +23,16 @@ from lastlook_service.books.bodies import AdjustmentRequest, ControlRequest, Tra
 from lastlook_service.books.journal import CONTROLS_BOOK
 from lastlook_service.books.keeper import Keeper
 from lastlook_service.books.search import entries
-from lastlook_service.books.stores.location import open_store, reading
-from lastlook_service.books.stores.redis_scripts import TURNS
-from lastlook_service.books.stores.store import NO_HEAD
+from lastlook_service.books.stores.location import open_store, prepare_store, reading
+from lastlook_service.books.stores.redis_scripts import SPARE, TURNS
+from lastlook_service.books.stores.store import NO_HEAD, StoreOptions
 from tests.servers import wait_for
 
 DURABLE = ("--appendonly", "yes", "--appendfsync", "always")
 MID = 1.08345
 BOOK = "EURUSD"
+HASTY = ("--no-fsync", "--unsafe-store")  # for the tests that are not about what survives
+PASSING_KEYS = {TURNS.encode(), SPARE.encode()}
 
 
 class Clock:
@@ -88,9 +90,7 @@ class RedisServer:
         self.process.wait()
 
     def copy(self):
-        return {
-            key: self.client.dump(key) for key in self.client.scan_iter() if key != TURNS.encode()
-        }
+        return {key: self.client.dump(key) for key in {*self.client.scan_iter()} - PASSING_KEYS}
 
     def put_back(self, copy):
         """As a failover to a replica that was behind would."""
@@ -157,9 +157,14 @@ class Books(Keeper):
         return (await self.refresh()).controls.listed(self.clock())[0]
 
 
+def prepare(location, tables=(), replicas=None, is_unsafe=True):
+    """As a server does before it starts. Most tests' Redis keeps nothing on disk, for speed."""
+    return prepare_store(location, StoreOptions(False, replicas, is_unsafe), tables=tables)
+
+
 @asynccontextmanager
 async def keeping(location, fsync=False, replicas=0, served=(), on_trade=lambda *_: None):
-    store = open_store(str(location), fsync, replicas)
+    store = open_store(str(location), StoreOptions(fsync, replicas))
     async with Books(store, on_trade, lambda: None, lambda: served, CLOCK) as keeper:
         yield keeper
 

@@ -55,9 +55,7 @@ def test_a_waiting_caller_always_ends_on_the_last_state(location, policy):
     asyncio.run(run())
 
 
-def test_a_change_that_a_server_has_not_read_yet_wakes_a_new_caller(redis, policy, monkeypatch):
-    monkeypatch.setattr("lastlook_service.books.keeper._POLL_S", 60)
-
+def test_a_change_that_a_server_has_not_read_yet_wakes_a_new_caller(redis, policy):
     async def run():
         async with reader_and_writer(redis.url) as (reader, writer):
             await writer.submit(BOOK, trade("first"), policy)
@@ -124,7 +122,7 @@ def test_a_caller_is_woken_when_redis_goes_back_in_time_or_away(tmp_path, policy
             state = await token(reader, policy)
             waiting = asyncio.create_task(next_view(reader, policy, state))
             await writer.submit(BOOK, trade(3), policy)
-            assert (await waiting).head.inventory == 1
+            assert (await waiting).head.sequence == 1
 
     with RedisServer(tmp_path) as redis:
         asyncio.run(run())

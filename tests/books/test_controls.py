@@ -273,15 +273,3 @@ def test_a_trade_that_was_decided_before_a_halt_is_not_stored_after_it(redis, po
 
     assert asyncio.run(run()).reason == "halted"
     assert len(journal(redis.url)) == 2
-
-
-def test_lost_controls_are_reported_and_no_longer_applied(redis, policy, caplog):
-    async def run():
-        async with keeping(redis.url) as keeper:
-            await keeper.control(control("stop", halted=True))
-            assert len(await keeper.controls_in_force()) == 1
-            redis.client.flushall()
-            return await keeper.controls_in_force(), await keeper.trouble()
-
-    assert asyncio.run(run()) == ([], None)
-    assert caplog.messages == ["store lost entries"]

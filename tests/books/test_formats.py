@@ -15,7 +15,7 @@ from redis import Redis, ResponseError
 
 from lastlook_service.books.journal import CONTROLS_BOOK
 from lastlook_service.books.stores import redis_migration, sqlite_file
-from lastlook_service.books.stores.location import prepare_store, reading
+from lastlook_service.books.stores.location import reading
 from lastlook_service.books.stores.redis_reader import RedisReader, old_key
 from lastlook_service.books.stores.redis_scripts import JOURNAL
 from lastlook_service.books.stores.store import FORMAT, FORMATS, StoreError
@@ -36,6 +36,7 @@ from tests.books.stores import (
     control,
     journal,
     lastlook,
+    prepare,
     record,
     trade,
 )
@@ -81,7 +82,7 @@ def stored(location):
 
 
 def migrate(location, *tables):
-    prepare_store(location, fsync=False, workers=1, tables=tables)
+    prepare(location, tables=tables)
     record(location, None)
 
 
@@ -165,7 +166,7 @@ def test_a_redis_migration_can_be_killed_after_any_write(kind, policy, monkeypat
         writes_left = count(write, -1)
         with monkeypatch.context() as patch, suppress(KilledError):
             patch.setattr(RedisReader, "run", run_until_killed)
-            prepare_store(url, fsync=False, workers=1)
+            prepare(url)
             break
         assert stored(url) == lines
         migrate(url)

@@ -239,7 +239,7 @@ def test_a_slow_commit_gives_an_error_and_its_retry_finds_it(location, policy, m
                     await keeper.submit(BOOK, trade("x"), policy)
                 assert isinstance(queued[0].exception(), StoreError)
                 assert keeper.submit(BOOK, trade("refused at once"), policy).exception()
-                assert "failed a moment ago" in await keeper.trouble()
+                assert "nothing is quoted" in await keeper.trouble()
             released.set()
             await done.wait()
             await asyncio.sleep(0)

@@ -1,5 +1,6 @@
 """The controls as an operator uses them, on a real server with each store."""
 
+import asyncio
 import time
 from contextlib import ExitStack
 from datetime import datetime, timedelta
@@ -7,7 +8,20 @@ from itertools import count
 
 import pytest
 
-from tests.books.stores import BOOK, DURABLE, MID, RedisServer, audit, desk_table
+from lastlook_service.books import watch
+from lastlook_service.books.stores.store import StoreError
+from tests.books.stores import (
+    BOOK,
+    DURABLE,
+    HASTY,
+    MID,
+    RedisServer,
+    audit,
+    control,
+    desk_table,
+    keeping,
+    record,
+)
 from tests.models import base_table
 from tests.servers import serving, wait_for, write_tables
 
@@ -159,3 +173,60 @@ def test_scheduled_controls_stand_side_by_side_until_they_are_cancelled(desk):
     assert [each["until"] for each in desk.listed()] == [end]
     refusal = desk.send(halted=True, **{"from": "noon"}).json()
     assert (refusal["status"], refusal["field"]) == (422, "from")
+
+
+def stateless(post, model, **keys):
+    """Whether a quote, a batch and a decision each show a halt."""
+    state = {"model": model, "mid": MID, "inventory": 0, "score": 0} | keys
+    quotes = [post("/v1/quote", json=state).json(), *post("/v1/quote/batch", json=[state]).json()]
+    shown = [not any(at["bid"] or at["ask"] for at in each["levels"]) for each in quotes]
+    return {*shown, post("/v1/validate", json=state | TRADE).json()["reason"] == "halted"}
+
+
+@pytest.mark.parametrize(
+    ("target", "halts"),
+    [
+        ({}, [True, True, True]),
+        ({"model": "eur/usd"}, [True, False, False]),
+        ({"tier": "fast"}, [False, True, False]),
+        ({"client": "acme"}, [False, False, False]),
+    ],
+)
+def test_the_stateless_routes_obey_halts(desk, target, halts):
+    def shown():
+        asked = [(BOOK, {}), ("DESK", FAST), ("DESK", FAST | {"tier": "corporate"})]
+        return [stateless(desk.post, model, **keys) for model, keys in asked]
+
+    desk.set(**target, halted=True)
+    assert shown() == [{each} for each in halts]
+    desk.set(**target, halted=False)
+    assert shown() == [{False}] * 3
+
+
+def test_each_worker_hears_of_a_halt_with_no_read_for_each_quote(redis, tmp_path, policy):
+    def scripts():
+        return redis.client.info("commandstats")["cmdstat_eval"]["calls"]
+
+    options = "--store", redis.url, "--workers", "2", *HASTY
+    with ExitStack() as stack:
+        server = stack.enter_context(serving(write_tables(tmp_path, policy.table), *options))
+        posts = [stack.enter_context(server.new_client()).post for _ in range(4)]
+        before, started = scripts(), time.monotonic()
+        assert [stateless(post, BOOK) for post in posts * 20] == [{False}] * 80
+        assert scripts() - before < 20 + 50 * (time.monotonic() - started)
+        record(redis.url, None, control("stop", halted=True))
+        for post in posts:
+            wait_for(lambda post=post: stateless(post, BOOK) == {True}, timeout_s=10)
+
+
+def test_a_server_that_has_not_heard_the_store_lately_stops_quoting(redis, policy, monkeypatch):
+    async def run():
+        async with keeping(redis.url) as keeper:
+            await keeper.watch.stop()
+            assert not keeper.is_halted(policy, None)
+            monkeypatch.setattr(watch, "MAX_SILENCE_S", 0.05)
+            await asyncio.sleep(0.06)
+            with pytest.raises(StoreError, match="has been silent"):
+                keeper.is_halted(policy, None)
+
+    asyncio.run(run())

@@ -152,7 +152,7 @@ def sentinels(stack, folder, start_nodes):
         old.start()
 
     group = stack.enter_context(Group(folder))
-    start_nodes(group.url, 2, "--replicas", "2")
+    start_nodes(group.url, 2)
     return group.url, [fail_over]
 
 

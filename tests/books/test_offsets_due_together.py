@@ -11,7 +11,6 @@ import msgspec
 import pytest
 
 from lastlook import Portfolio
-from lastlook_service.books.keeper import Keeper
 from lastlook_service.books.offsets import OffsetsRoute
 from lastlook_service.books.stores.redis_scripts import JOURNAL
 from lastlook_service.http.problems import ProblemError
@@ -105,11 +104,10 @@ def test_each_pair_gets_what_a_caller_who_kept_the_state_would_quote(tables, loc
     assert all(scores.values())
 
 
-def test_calls_that_arrive_together_share_one_read_and_their_waking_needs_none(
-    tables, redis, monkeypatch
-):
+def test_calls_that_arrive_together_share_one_read_and_their_waking_needs_none(tables, redis):
     async def run():
         async with keeping(redis.url) as keeper:
+            await keeper.watch.stop()  # it has reads of its own
             gateway, reads, read = Gateway(tables, keeper), [], keeper.store.read
             keeper.store.read = lambda *what: reads.append(what) or read(*what)
             assert (await gateway.call_all(), len(reads)) == ([None] * 3, 1)
@@ -121,7 +119,6 @@ def test_calls_that_arrive_together_share_one_read_and_their_waking_needs_none(
             reads.clear()
             assert (await waiting, reads) == ([None] * 3, [])
 
-    monkeypatch.setattr(Keeper, "_follow", lambda _: asyncio.sleep(0))  # it has reads of its own
     asyncio.run(run())
 
 
@@ -148,14 +145,18 @@ def test_another_entry_under_the_same_sequence_is_seen(tables, redis):
         return trade(client, client, price=150.12, mid=150.0)
 
     async def run():
-        async with gateway_on(tables, redis.url) as (gateway, _, writer):
+        async with gateway_on(tables, redis.url) as (gateway, reader, writer):
+            await writer.watch.stop()
             policy, first = gateway.registry.find("USDJPY"), gateway.latest["USDJPY"]["clients"]
             await writer.submit("USDJPY", rejection("acme"), policy)
             await gateway.call_all()
             assert gateway.latest["USDJPY"]["clients"][0] != first[0]
+            await reader.watch.stop()
             redis.client.flushall()
             async with keeping(redis.url) as other:
                 await other.submit("USDJPY", rejection("bee"), policy)
+                await reader.refresh()
+                await other.control(control("reconciled", halted=False))
             await gateway.call_all()
             acme, bee = gateway.latest["USDJPY"]["clients"]
             assert (acme == first[0], bee == first[1]) == (True, False)
@@ -178,6 +179,8 @@ def test_a_damaged_book_fails_its_portfolio_and_a_lost_store_fails_all(tables, t
             redis.start()
             await writer.submit("OTHER", trade(1), policy)
             await gateway.send(writer, 2, "EURUSD")
+            while reader.watch.fault:
+                await asyncio.sleep(0.01)
             for book, expected in [("OTHER", None), ("EURUSD", 503)]:
                 redis.client.delete(JOURNAL + book)
                 await reader.trouble()

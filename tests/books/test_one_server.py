@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from lastlook_service.books.stores.location import open_store
-from lastlook_service.books.stores.store import StoreError
+from lastlook_service.books.stores.store import StoreError, StoreOptions
 from tests.books.stores import BOOK, audit, keeping, record, trade
 from tests.servers import serving, write_tables
 
@@ -33,7 +33,7 @@ def test_a_second_server_is_refused_under_any_name(tmp_path, policy):
                 if is_lock_file_removed:
                     Path(f"{store}-lock").unlink(missing_ok=True)
                 with pytest.raises(StoreError, match=IN_USE):
-                    open_store(str(name))
+                    open_store(str(name), StoreOptions())
 
         # By the hard link, a reader would miss the fill, which is still in the write-ahead log.
         with pytest.raises(StoreError, match="under another name"):
@@ -42,7 +42,7 @@ def test_a_second_server_is_refused_under_any_name(tmp_path, policy):
 
         Path(f"{hard_link}-wal").touch()  # as if a server had once crashed under that name
         with pytest.raises(StoreError, match=IN_USE):
-            open_store(str(hard_link))
+            open_store(str(hard_link), StoreOptions())
         assert fill("after") == 2
     assert audit(store)[BOOK].inventory == 2
 
@@ -56,7 +56,7 @@ def test_a_server_keeps_sqlites_own_locks_when_its_process_opens_the_store_again
         async with keeping(store) as keeper:
             await keeper.submit(BOOK, trade(1), policy)
             with pytest.raises(StoreError, match=IN_USE):
-                open_store(str(store))
+                open_store(str(store), StoreOptions())
             await asyncio.to_thread(audit, store)
             subprocess.run([sys.executable, "-c", f"{visit}; c.close()", store], check=True)
             assert Path(f"{store}-wal").exists()

@@ -12,7 +12,6 @@ from lastlook_service.books.checkpoint import checkpoint_of, state_in
 from lastlook_service.books.journal import CONTROLS_BOOK
 from lastlook_service.books.state import DeskState
 from lastlook_service.books.stores import redis_store, sqlite_store
-from lastlook_service.books.stores.location import prepare_store
 from lastlook_service.books.stores.redis_scripts import DERIVED, HEADS, JOURNAL, TABLE
 from lastlook_service.books.stores.store import Checkpoint, StoreError
 from tests.books.editors import editor_of
@@ -24,6 +23,7 @@ from tests.books.stores import (
     control,
     journal,
     keeping,
+    prepare,
     record,
     stale_trade,
     submit,
@@ -154,16 +154,21 @@ def test_servers_agree_with_a_plain_replay_through_evictions_and_restarts(redis,
 
 @pytest.mark.usefixtures("small_pages")
 def test_a_server_that_is_far_behind_goes_by_the_checkpoint(redis, policy, monkeypatch):
-    monkeypatch.setattr("lastlook_service.books.keeper._POLL_S", 60)
-
     async def run():
         async with keeping(redis.url) as busy, keeping(redis.url) as idle:
+            await idle.watch.stop()
             entries = [await busy.submit(BOOK, trade(n, size=0.1), policy) for n in range(100)]
             applied = count_applied(monkeypatch)
             assert await idle.submit(BOOK, trade(50, size=0.1), policy) == entries[50]
             assert (idle.view(policy).head.inventory, len(applied) < 16) == (10, True)
 
     asyncio.run(run())
+
+
+def test_one_lost_head_comes_back(redis, policy):
+    record(redis.url, policy, *ORDERS)
+    redis.client.hdel(HEADS, CONTROLS_BOOK)
+    assert at_start(redis.url, policy) == (None, STANDING)
 
 
 def count_applied(monkeypatch):
@@ -208,7 +213,7 @@ def test_an_evicted_journal_is_noticed_before_any_quote(redis, policy, book):
     lost = redis.client.dump(JOURNAL + book)
     redis.client.delete(JOURNAL + book)
     before = dump_redis(redis.client)
-    prepare_store(redis.url, fsync=False, workers=1)
+    prepare(redis.url)
     trouble, refusal = at_start(redis.url, policy)
     assert ("is missing" in trouble, "is damaged" in refusal) == (True, True)
     assert ("held 19 at entry 3" in refusal) == (book == BOOK)
@@ -221,7 +226,8 @@ def test_an_evicted_journal_is_noticed_before_any_quote(redis, policy, book):
 def test_the_checkpoint_shows_a_new_server_what_was_lost(redis, policy, caplog, gone):
     record(redis.url, policy, *ORDERS)
     redis.client.delete(HEADS, *(JOURNAL + book for book in gone))
-    assert at_start(redis.url, policy)[1][0] == 0
+    trouble, (inventory, _, (is_halted, _)) = at_start(redis.url, policy)
+    assert ("lost entries" in trouble, inventory, is_halted) == (True, 0, True)
     assert caplog.messages == ["store lost entries"] * len(gone)
     assert {(each.book, each.was) for each in caplog.records} >= {(BOOK, 3)}
 
@@ -263,7 +269,7 @@ def test_an_evicted_table_comes_back_from_a_server_that_has_it(redis, policy, de
     record(redis.url, policy, *ORDERS)
     redis.client.delete(TABLE + policy.version)
     if by == "a start":
-        prepare_store(redis.url, fsync=False, workers=1, tables=[policy.table])
+        prepare(redis.url, tables=[policy.table])
     else:
         record(redis.url, policy, trade("new"))
     assert audit(redis.url)[BOOK].fills >= 1

@@ -5,7 +5,6 @@ import logging
 
 import pytest
 
-from lastlook_service.books.stores.location import prepare_store
 from lastlook_service.books.stores.redis_scripts import DERIVED, HEADS, JOURNAL, PREFIX
 from lastlook_service.books.stores.store import StoreError
 from tests.books.samples import dump_redis
@@ -15,16 +14,14 @@ from tests.books.stores import (
     RedisServer,
     audit,
     control,
+    free_port,
     journal,
     keeping,
+    prepare,
     record,
     trade,
 )
 from tests.servers import wait_for
-
-
-def prepare(url):
-    prepare_store(url, fsync=False, workers=2)
 
 
 def test_racing_keepers_fill_each_request_once_and_within_the_limit(redis, policy):
@@ -50,25 +47,38 @@ def test_the_keys_share_a_hash_tag(redis, policy):
     }
 
 
-def test_unsafe_settings_are_warned_of(tmp_path, caplog):
-    with RedisServer(tmp_path, *DURABLE) as redis:
+@pytest.mark.parametrize(
+    ("setting", "fix"),
+    [
+        (("appendonly", "no"), "Set `appendonly yes`, or give it a replica"),
+        (("appendfsync", "everysec"), "Set `appendfsync always`, or"),
+        (("no-appendfsync-on-rewrite", "yes"), "Set `no-appendfsync-on-rewrite no`"),
+        (("maxmemory-policy", "allkeys-lru"), "Set `maxmemory-policy noeviction`"),
+    ],
+)
+def test_a_redis_that_could_lose_trades_is_refused_untouched(tmp_path, caplog, setting, fix):
+    with RedisServer(tmp_path, *DURABLE, "--maxmemory-policy", "volatile-lru") as redis:
+        prepare(f"{redis.url}/1", is_unsafe=False)
+        redis.client.config_set(*setting)
+        with pytest.raises(StoreError, match=f"could lose answered trades.*{fix}.*--unsafe-store"):
+            prepare(redis.url, is_unsafe=False)
+        assert (redis.client.keys(), caplog.records) == ([], [])
         prepare(redis.url)
-        assert not caplog.records
-        redis.client.config_set("appendonly", "no")
-        redis.client.config_set("maxmemory", "1gb")
-        redis.client.config_set("maxmemory-policy", "allkeys-lru")
-        prepare(redis.url)
-    assert "persistence is off" in caplog.text
-    assert "would evict" in caplog.text
+    assert fix in caplog.text
 
 
-def test_fsync_and_a_redis_that_is_down_are_refused_at_start(tmp_path):
-    with RedisServer(tmp_path) as redis:
-        with pytest.raises(StoreError, match="appendfsync always"):
-            prepare_store(redis.url, fsync=True, workers=1)
-        redis.kill()
-        with pytest.raises(StoreError, match="that Redis is running"):
-            prepare(redis.url)
+@pytest.mark.parametrize(("hidden", "fix"), [("CONFIG", r"\+config\|get"), ("INFO", r"\+info")])
+def test_a_redis_that_hides_its_settings_is_refused_with_a_way_on(tmp_path, policy, hidden, fix):
+    with RedisServer(tmp_path, *DURABLE, "--rename-command", hidden, "") as redis:
+        with pytest.raises(StoreError, match=f"hides {hidden}.*{fix}.*--unsafe-store"):
+            prepare(redis.url, is_unsafe=False)
+        prepare(redis.url)
+        assert record(redis.url, policy, trade(1))[0].accepted
+
+
+def test_a_redis_that_is_down_is_refused_at_start():
+    with pytest.raises(StoreError, match="that Redis is running"):
+        prepare(f"redis://127.0.0.1:{free_port()}")
 
 
 def test_a_newer_format_is_left_untouched(redis, policy):

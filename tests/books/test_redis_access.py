@@ -9,12 +9,11 @@ from pathlib import Path
 
 import pytest
 
-from lastlook_service.books.stores.location import prepare_store
 from lastlook_service.books.stores.redis_link import link_to
 from lastlook_service.books.stores.redis_url import RedisUrl
 from lastlook_service.books.stores.store import StoreError
 from tests.books.networks import QUICK_SYNC
-from tests.books.stores import BOOK, RedisServer, audit, free_port, keeping, record, trade
+from tests.books.stores import BOOK, RedisServer, audit, free_port, keeping, prepare, record, trade
 from tests.servers import wait_for
 
 SENTINEL_RIGHTS = "+sentinel|master +sentinel|get-master-addr-by-name"  # as in docs/redis.md
@@ -22,7 +21,7 @@ SENTINEL_RIGHTS = "+sentinel|master +sentinel|get-master-addr-by-name"  # as in 
 
 def refusal(url):
     with pytest.raises(StoreError) as raised:
-        prepare_store(url, fsync=False, workers=1)
+        prepare(url)
     return str(raised.value)
 
 
@@ -140,15 +139,15 @@ def test_a_sentinel_may_have_its_own_user(tmp_path, redis, policy, default_user)
             assert "hunter2" not in message
 
 
-def test_without_appendonly_fills_survive_what_the_warning_says(
-    tmp_path, policy, caplog, monkeypatch
+def test_a_managed_redis_with_a_replica_keeps_fills_through_a_failover(
+    tmp_path, policy, monkeypatch
 ):
     # A new replica may take a second to send its first confirmation.
     monkeypatch.setattr("lastlook_service.books.stores.redis_store.REPLICA_WAIT_S", 30)
     managed = (*QUICK_SYNC, "--rename-command", "CONFIG", "")
 
     async def fill(url):
-        async with keeping(url, replicas=1) as keeper:
+        async with keeping(url, replicas=None) as keeper:
             for n in range(5):
                 await keeper.submit(BOOK, trade(n), policy)
 
@@ -159,8 +158,9 @@ def test_without_appendonly_fills_survive_what_the_warning_says(
         replica.client.replicaof("127.0.0.1", master.port)
         master.client.set("ready", 1)
         wait_for(lambda: master.client.wait(1, 100) and replica.client.get("ready"), "the replica")
-        prepare_store(master.url, fsync=False, workers=1, replicas=1)
-        assert "survive a failover, but not the loss of every node" in caplog.text
+        assert prepare(master.url, is_unsafe=False).replicas_at_start == 1
+        with pytest.raises(StoreError, match="nor has a replica to confirm"):
+            prepare(master.url, replicas=0, is_unsafe=False)
         asyncio.run(fill(master.url))
 
         master.kill()

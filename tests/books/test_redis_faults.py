@@ -9,14 +9,15 @@ from itertools import count
 import pytest
 
 from lastlook import Portfolio
+from lastlook_service.books.journal import CONTROLS_BOOK
 from lastlook_service.books.stores import redis_store
-from lastlook_service.books.stores.location import prepare_store
-from lastlook_service.books.stores.redis_scripts import TURNS
+from lastlook_service.books.stores.redis_scripts import HEADS, JOURNAL, TURNS
 from lastlook_service.books.stores.redis_url import RedisUrl
 from lastlook_service.books.stores.store import StoreError
 from tests.books.networks import QUICK_SYNC, SERVICE, Group, relayed
 from tests.books.stores import (
     BOOK,
+    HASTY,
     MID,
     RedisServer,
     adjustment,
@@ -26,15 +27,12 @@ from tests.books.stores import (
     journal,
     keeping,
     lastlook,
+    prepare,
     record,
     trade,
 )
 from tests.models import small_portfolio
 from tests.servers import serving, wait_for, write_tables
-
-
-def prepare(url, replicas=0):
-    prepare_store(url, fsync=False, workers=1, replicas=replicas)
 
 
 def user(redis, name, *rules):
@@ -67,37 +65,80 @@ def test_a_replica_is_refused_at_start_but_may_be_audited(pair, policy):
     assert audit(replica.url)[BOOK].sequence == 1
 
 
-def test_a_demoted_or_rewound_store_shows_on_every_route(tmp_path, policy):
-    def get(route):
-        return server.client.get(route)
-
+def test_a_demoted_store_shows_on_every_route(tmp_path, policy):
     def reads():
         quote = server.client.post(f"{book}/quote", json={"client": "a", "mid": MID})
-        return [answer.status_code for answer in (quote, get(book), get(f"{book}/journal"))]
+        return [each.status_code for each in (quote, get(book), get(f"{book}/journal"))]
 
     book, tables = f"/v1/books/{BOOK}", write_tables(tmp_path / "tables", policy.table)
-    with RedisServer(tmp_path) as redis, serving(tables, "--store", redis.url) as server:
-        record(redis.url, policy, trade(1))
-        copy = redis.copy()
-        record(redis.url, policy, trade(2))
-        assert reads() == [200] * 3
-        assert get("/readyz").json() == {"status": "ready"}
-
+    with RedisServer(tmp_path) as redis, serving(tables, "--store", redis.url, *HASTY) as server:
+        get = server.client.get
         redis.client.replicaof("127.0.0.1", free_port())
-        assert reads() == [503] * 3
-        assert get("/readyz").json()["status"] == "degraded"
+        assert (reads(), get("/readyz").json()["status"]) == ([503] * 3, "degraded")
         redis.client.replicaof("no", "one")
-        assert reads() == [200] * 3
+        wait_for(lambda: reads() == [200] * 3)
         assert "lastlook_store_losses_total 0.0" in get("/metrics").text
 
+
+@pytest.mark.parametrize("lost", ["a fill", "a halt"])
+def test_a_loss_halts_everything_until_an_admin_lifts_it(redis, tmp_path, policy, lost):
+    def reason(request_id):
+        body = {"client": "bee", "side": "bid", "size": 1, "price": 1.0825, "mid": MID}
+        answer = post(f"/v1/books/{BOOK}/trades", json=body | {"request_id": request_id})
+        return answer.json()["reason"]
+
+    command = write_tables(tmp_path, policy.table), "--store", redis.url, *HASTY
+    with serving(*command) as server:
+        post = server.client.post
+        assert reason("kept") is None
+        copy = redis.copy()
+        if lost == "a fill":
+            assert reason("lost") is None
+        else:
+            post("/v1/controls", json={"request_id": "stop", "client": "bee", "halted": True})
         redis.put_back(copy)
-        record(redis.url, policy, trade("as many"))
+        assert reason("lost") == "halted"
+        assert "lastlook_store_losses_total 1.0" in server.client.get("/metrics").text
+        (event,) = server.events("store lost entries")
+        assert (event["book"], event["was"]) in [(BOOK, 2), ("/controls", 1)]
+        server.stop(signal.SIGKILL)
+
+    with serving(*command) as server:
+        get, post = server.client.get, server.client.post
+        post("/v1/controls", json={"request_id": "mine", "halted": True})
         ready = get("/readyz").json()
         assert (ready["status"], "lost entries" in ready["detail"]) == ("degraded", True)
-        assert reads() == [200] * 3
-        assert "lastlook_store_losses_total 1.0" in get("/metrics").text
-        (event,) = server.events("store lost entries")
-        assert (event["book"], event["sequence"], event["was"]) == (BOOK, 2, 2)
+        assert "lastlook_halted_by_loss 1.0" in get("/metrics").text
+        assert get("/v1/controls").json()["controls"][0]["lost"] == {event["book"]: event["was"]}
+        assert reason("after a restart") == "halted"
+        post("/v1/controls", json={"request_id": "reconciled", "halted": False})
+        assert (reason("then"), get("/readyz").json()) == (None, {"status": "ready"})
+    assert audit(redis.url)[BOOK].inventory == 2
+
+
+def test_a_loss_that_cannot_be_recorded_yet_stops_all_and_is_not_forgotten(redis, policy):
+    record(redis.url, policy, trade(1))
+    redis.client.delete(HEADS, JOURNAL + BOOK)
+    prepare(redis.url)
+    redis.client.config_set("maxmemory", 1)
+    try:
+        with pytest.raises(StoreError, match="maxmemory"):
+            record(redis.url, policy, trade(1))
+    finally:
+        redis.client.config_set("maxmemory", 0)
+    assert record(redis.url, policy, trade(1))[0].reason == "halted"
+
+
+def test_servers_that_find_one_loss_set_one_halt(redis, policy):
+    async def run():
+        async with keeping(redis.url) as one, keeping(redis.url) as two:
+            await one.submit(BOOK, trade(1), policy)
+            await two.refresh()
+            redis.client.flushall()
+            await asyncio.gather(one.refresh(), two.refresh())
+
+    asyncio.run(run())
+    assert [each.lost for each in journal(redis.url, CONTROLS_BOOK)] == [{BOOK: 1}]
 
 
 READS = {
@@ -281,8 +322,8 @@ def test_no_answer_leaves_before_the_replicas_hold_its_entry(pair, policy, monke
             wait_for(lambda: not master.client.info()["connected_slaves"])
             with pytest.raises(StoreError, match="0 of 1 replicas are up"):
                 await one.submit(BOOK, trade(3), policy)
-            assert "cannot be used" in await one.trouble()
-            await one.refresh()  # quotes go on
+            assert "nothing is quoted" in await one.trouble()
+            await one.refresh()  # reads go on
 
     asyncio.run(run())
     assert len(journal(master.url)) == 2
@@ -309,6 +350,7 @@ def test_with_replicas_only_confirmed_entries_count_as_lost(pair, policy, monkey
 
     async def run():
         async with keeping(master.url, replicas=1) as keeper:
+            await keeper.watch.stop()
             await keeper.submit(BOOK, trade(1), policy)
             copy = master.copy()
             async with keeping(master.url) as hasty:
@@ -317,14 +359,17 @@ def test_with_replicas_only_confirmed_entries_count_as_lost(pair, policy, monkey
             master.put_back(copy)
             await keeper.trouble()
             assert not caplog.records
-            master.client.flushall()
+            await asyncio.to_thread(record, master.url, policy, trade(3))
+            await keeper.refresh()
+            await keeper.replica.confirm(even_if_still=False)  # as its watch would
+            master.put_back(copy)
             await keeper.trouble()
 
     monkeypatch.setattr(redis_store, "REPLICA_WAIT_S", 10)
     asyncio.run(run())
     assert [record.message for record in caplog.records] == ["store lost entries"]
-    prepare(master.url)
-    assert "Give --replicas 1" in caplog.text
+    prepare(master.url, replicas=0)
+    assert "wait for 0 of its 1 replicas" in caplog.text
 
 
 def test_with_replicas_every_server_that_obeyed_a_lost_halt_reports_it(pair, caplog):
@@ -340,13 +385,50 @@ def test_with_replicas_every_server_that_obeyed_a_lost_halt_reports_it(pair, cap
 
     async def run():
         async with keeping(master.url, replicas=1) as keeper:
+            await keeper.watch.stop()
             assert await in_force_after_losing(keeper, control(2, widen_bp=1.0)) == ["bee"]
             assert not caplog.records  # it may never have been confirmed
-            assert await in_force_after_losing(keeper, control(3, halted=True)) == ["bee"]
+            assert await in_force_after_losing(keeper, control(3, halted=True)) == ["bee", None]
 
     record(master.url, None, control(1, client="bee", halted=True))
     asyncio.run(run())
     assert caplog.messages == ["store lost entries"]
+
+
+def test_by_default_a_write_waits_for_each_replica_that_the_master_has(pair, policy):
+    master, replica = pair
+
+    async def until(keeper, count):
+        while keeper.store.replicas != count:
+            await asyncio.sleep(0.01)
+
+    async def run():
+        async with keeping(master.url, replicas=None) as keeper, asyncio.timeout(60):
+            await until(keeper, 1)
+            replica.kill()  # it came after the start, and so may go again
+            await until(keeper, 0)
+            return await keeper.submit(BOOK, trade(1), policy)
+
+    assert prepare(master.url).replicas_at_start == 1
+    assert asyncio.run(run()).accepted
+
+
+def test_under_sentinel_a_replica_that_is_down_still_counts(pair, tmp_path, policy):
+    master, replica = pair
+    watch = f"sentinel monitor {SERVICE} 127.0.0.1 {master.port} 1\n"
+    with RedisServer(tmp_path / "sentinel", "--sentinel", config=watch) as sentinel:
+        url = f"redis+sentinel://127.0.0.1:{sentinel.port}/{SERVICE}"
+        wait_for(lambda: sentinel.client.sentinel_slaves(SERVICE))
+        replica.kill()
+        wait_for(lambda: not master.client.info()["connected_slaves"])
+        assert prepare(url).replicas_at_start == 1  # by the Sentinel
+        sentinel.client.sentinel_reset(SERVICE)
+        with serving(write_tables(tmp_path / "tables", policy.table), "--store", url) as server:
+            body = {"request_id": "1", "quantity": 1}
+            answer = server.client.post(f"/v1/books/{BOOK}/adjustments", json=body)
+            assert (answer.status_code, "0 of 1 replicas" in answer.text) == (503, True)
+        prepare(url, replicas=0)
+        assert prepare(url).replicas_at_start == 0
 
 
 def test_the_master_is_followed_past_dead_and_outdated_sentinels(tmp_path, policy, caplog):

@@ -4,6 +4,7 @@ import resource
 import signal
 import sqlite3
 import subprocess
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from hashlib import sha256
@@ -16,12 +17,13 @@ from prometheus_client.parser import text_string_to_metric_families
 from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi import checks
 
-from tests.books.stores import BOOK, DURABLE, MID, RedisServer, audit, desk_table
+from tests.books.stores import BOOK, DURABLE, HASTY, MID, RedisServer, audit, desk_table
 from tests.models import base_table, small_portfolio
 from tests.servers import LASTLOOK, environment, serving, wait_for, write_tables
 
 TRADE = {"client": "acme", "side": "bid", "size": 1, "price": 1.0825, "mid": MID}
 STATE = {"model": BOOK, "mid": MID, "inventory": 0, "score": 0}
+STOPPED = ([503] * 5, "degraded")
 # A test that counts entries has a model of its own.
 NAMES = ("EURUSD", "FLOW", "PAGES", "GONE", "FUZZ", "SHRUNK", "HALT", "COPY")
 
@@ -51,12 +53,14 @@ def server(request, tmp_path_factory):
             redis = stack.enter_context(RedisServer(folder, password="hunter2"))
             store = redis.url.replace("//", "//:hunter2@")
         server = stack.enter_context(
-            serving(write_tables(folder / "tables", *tables), "--store", store, token="t" * 32)
+            serving(
+                write_tables(folder / "tables", *tables), "--store", store, *HASTY, token="t" * 32
+            )
         )
         server.folder = folder / "tables"
         yield server
         assert "hunter2" not in server.stdout + server.stderr
-        assert ("persistence is off" in server.stderr) == (request.param == "redis")
+        assert ("could lose answered trades" in server.stderr) == (request.param == "redis")
         assert not server.events("request failed")
         audit(store)
 
@@ -229,7 +233,7 @@ def test_a_wrong_value_is_a_422_that_names_its_field(server):
         assert (answer.status_code, answer.json()["field"]) == (422, field)
 
 
-def test_controls_act_on_the_books_routes_alone(server):
+def test_a_widening_or_a_clients_halt_acts_on_the_books_routes_alone(server):
     def set_control(request_id, **keys):
         body = {"request_id": request_id, "model": "halt", **keys}
         return server.client.post("/v1/controls", json=body)
@@ -296,7 +300,7 @@ def test_a_portfolio_is_served_from_its_pairs_books(location, tmp_path):
     digest = sha256(b"t" * 32).hexdigest()
     tokens.write_text(f'[tokens.gateway]\nsha256 = "{digest}"\nscope = "trade"\n')
     folder = write_tables(tmp_path / "tables", small_portfolio())
-    with serving(folder, "--store", location, "--tokens", tokens) as server:
+    with serving(folder, "--store", location, *HASTY, "--tokens", tokens) as server:
         server.client.headers["Authorization"] = f"Bearer {'t' * 32}"
         flat = euro_quote()
         order = {"price": 165, "mid": 165.1, "size": 2, "tier": "firm"}
@@ -362,8 +366,8 @@ def test_two_servers_on_one_redis_fill_a_request_once(redis, tables):
         return answers
 
     with (
-        serving(tables, "--store", redis.url) as one,
-        serving(tables, "--store", redis.url, "--workers", "2") as two,
+        serving(tables, "--store", redis.url, *HASTY) as one,
+        serving(tables, "--store", redis.url, *HASTY, "--workers", "2") as two,
         ThreadPoolExecutor(2) as threads,
     ):
         first, second = threads.map(send_all, (one, two))
@@ -382,13 +386,26 @@ def check_outage(server, name):
     assert (answer.status_code, answer.headers["retry-after"]) == (503, "1")
     assert "same request_id" in answer.json()["detail"]
     assert server.client.get("/readyz").json()["status"] == "degraded"
-    assert server.client.post("/v1/quote", json=STATE).status_code == 200
+    assert quoting(server) == [503] * 5
+
+
+def quoting(server):
+    order = {key: TRADE[key] for key in ("side", "size", "price")}
+    bodies = {
+        "quote": STATE,
+        "quote/batch": [STATE],
+        "validate": STATE | order,
+        f"books/{BOOK}/quote": {"client": "acme", "mid": MID},
+        f"books/{BOOK}/offsets": {"clients": []},
+    }
+    return [server.client.post(f"/v1/{at}", json=body).status_code for at, body in bodies.items()]
 
 
 def check_recovery(server, name, sequence):
-    answer = wait_for(lambda: send_trade(server.client, name).json().get("sequence"))
-    assert answer == sequence
+    """No trade comes while nothing is quoted, so the server must find out by itself."""
+    wait_for(lambda: quoting(server) == [200] * 5)
     wait_for(lambda: server.client.get("/readyz").json() == {"status": "ready"})
+    assert wait_for(lambda: send_trade(server.client, name).json().get("sequence")) == sequence
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux")
@@ -405,6 +422,8 @@ def test_a_locked_file_and_a_full_disk_are_a_503_until_they_pass(tables, tmp_pat
         room = (tmp_path / "books.db-wal").stat().st_size + 6000  # for a part of a commit
         resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (room, limits[1]))
         check_outage(server, "full")
+        time.sleep(0.5)  # for it to try again
+        assert (quoting(server), server.client.get("/readyz").json()["status"]) == STOPPED
         assert server.client.get(f"/v1/books/{BOOK}").json()["inventory"] == 2
         resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, limits)
         check_recovery(server, "full", 3)
@@ -429,6 +448,25 @@ def test_a_dead_or_frozen_redis_is_a_503_until_it_is_back(tables, tmp_path):
         redis.process.send_signal(signal.SIGCONT)
         check_recovery(server, "frozen", 3)
         assert audit(redis.url)[BOOK].inventory == 3
+
+
+def test_a_full_redis_stops_even_a_server_that_has_tried_no_write(tables, tmp_path):
+    with RedisServer(tmp_path, *DURABLE) as redis, serving(tables, "--store", redis.url) as server:
+        check_recovery(server, "first", 1)
+        for room in (-100_000, 100_000):
+            redis.client.config_set("maxmemory", redis.client.info()["used_memory"] + room)
+            wait_for(lambda: quoting(server) == [503] * 5)
+            time.sleep(0.5)
+            assert (quoting(server), server.client.get("/readyz").json()["status"]) == STOPPED
+        assert server.client.get(f"/v1/books/{BOOK}").json()["inventory"] == 1
+        redis.client.config_set("maxmemory", 0)
+        check_recovery(server, "second", 2)
+
+
+def test_a_redis_as_installed_stops_the_start(tables, redis):
+    command = [*LASTLOOK, "serve", tables, "--port", "0", "--store", redis.url, "--fsync"]
+    result = subprocess.run(command, env=environment(), capture_output=True, text=True, timeout=90)
+    assert (result.returncode, "Set `appendonly yes` and `append" in result.stderr) == (1, True)
 
 
 @pytest.mark.parametrize(

@@ -2,23 +2,29 @@
 
 import asyncio
 import json
+import os
 import random
 import shutil
+import signal
 import sqlite3
 from contextlib import closing
 from pathlib import Path
 
 import pytest
 
-from lastlook_service.books.stores import sqlite_store
-from lastlook_service.books.stores.location import open_store
-from lastlook_service.books.stores.store import StoreError
-from tests.books.stores import BOOK, audit, journal, keeping, record, trade
+from lastlook_service.books.stores import location, sqlite_store
+from lastlook_service.books.stores.store import StoreError, StoreOptions
+from tests.books.stores import BOOK, MID, audit, journal, keeping, record, trade
+from tests.servers import LASTLOOK, Server, write_tables
 
 
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "odd name?#%" / "books.db"
+
+
+def open_store(name):
+    return location.open_store(name, StoreOptions())
 
 
 def execute(path, script):
@@ -88,11 +94,11 @@ def test_a_failed_flush_of_the_log_is_not_hidden(path, policy, monkeypatch):
 
     flush_log = sqlite_store.flush_log
     monkeypatch.setattr(sqlite_store, "flush_log", fail_once)
-    monkeypatch.setattr(sqlite_store, "_COMMITS_PER_FLUSH", 1)
-    monkeypatch.setattr(sqlite_store, "_COMMITS_PER_LOG", 3)
 
     async def run():
         async with keeping(path) as keeper:
+            monkeypatch.setattr(sqlite_store, "_COMMITS_PER_FLUSH", 1)
+            monkeypatch.setattr(sqlite_store, "_COMMITS_PER_LOG", keeper.store._commits + 3)
             for n in range(3):
                 await keeper.submit(BOOK, trade(n), policy)
             with pytest.raises(StoreError, match="Input/output error"):
@@ -102,12 +108,37 @@ def test_a_failed_flush_of_the_log_is_not_hidden(path, policy, monkeypatch):
     assert asyncio.run(run()).sequence == 4
 
 
-def test_fsync_flushes_every_commit(path):
-    async def synchronous(fsync):
-        async with keeping(path, fsync) as keeper:
-            return keeper.store._writer.execute("PRAGMA synchronous").fetchone()[0]
+@pytest.mark.skipif(not shutil.which("strace"), reason="needs strace")
+@pytest.mark.parametrize("options", [(), ("--no-fsync",)])
+def test_by_default_each_answer_waits_for_a_sync(path, policy, tmp_path, options):
+    trace = ["strace", "-fqqy", "--seccomp-bpf", "-e", "fsync,fdatasync", "-o", tmp_path / "syncs"]
+    serve = [*LASTLOOK, "serve", write_tables(tmp_path / "tables", policy.table), "--port", "0"]
+    with Server([*trace, *serve, "--store", path, *options]) as server:
 
-    assert [asyncio.run(synchronous(fsync)) for fsync in (False, True)] == [1, 2]  # NORMAL, FULL
+        def syncs_for(route, **body):
+            before = (tmp_path / "syncs").read_text().count("db-wal>")
+            server.client.post(route, json=body).raise_for_status()
+            return (tmp_path / "syncs").read_text().count("db-wal>") - before
+
+        fill = {"client": "acme", "side": "bid", "size": 1, "price": 1.0825, "mid": MID}
+        syncs = [syncs_for(f"/v1/books/{BOOK}/trades", request_id=id_, **fill) for id_ in "abcde"]
+        syncs.append(syncs_for("/v1/controls", request_id="stop", halted=True))
+        os.kill(server.events("started")[0]["pid"], signal.SIGTERM)
+    assert syncs == [0 if options else 1] * 6
+
+
+@pytest.mark.parametrize(("before", "after"), [(None, 0o600), (0o644, 0o600), (0o640, 0o640)])
+def test_a_store_is_not_left_for_everyone_to_read(path, policy, before, after):
+    async def modes():
+        async with keeping(path) as keeper:
+            await keeper.submit(BOOK, trade(2), policy)
+            return [file.stat().st_mode & 0o777 for file in path.parent.iterdir()]
+
+    if before:
+        record(path, policy, trade(1))
+        for file in path.parent.iterdir():
+            file.chmod(before)
+    assert asyncio.run(modes()) == [after] * 4
 
 
 def test_a_second_writer_is_sent_to_redis_even_through_a_link(path, tmp_path):

@@ -86,7 +86,7 @@ def tables(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def on_sqlite(tables):
-    with serving(tables, "--store", tables / "books.db") as server:
+    with serving(tables, "--store", tables / "books.db", "--no-fsync") as server:
         yield Desk(server, server)
         assert "Traceback" not in server.stderr
 
@@ -95,7 +95,10 @@ def on_sqlite(tables):
 def on_redis(tables):
     with ExitStack() as stack:
         redis = stack.enter_context(RedisServer(tables / "redis"))
-        servers = [stack.enter_context(serving(tables, "--store", redis.url)) for _ in range(2)]
+        servers = [
+            stack.enter_context(serving(tables, "--store", redis.url, "--unsafe-store"))
+            for _ in range(2)
+        ]
         yield Desk(*servers)
         assert "Traceback" not in servers[0].stderr
 

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from lastlook.config.model import model_key
 from lastlook.names import as_seen
 from lastlook.policy import MAX_MARKUP_BP, check_markup
-from lastlook_service.books.bodies import ControlRequest
+from lastlook_service.books.bodies import MAX_NAME_CHARACTERS, ControlRequest
 from lastlook_service.books.journal import Control
 
 _MAX_REMEMBERED_EFFECTS = 50_000  # for each book
@@ -38,7 +38,8 @@ class Effects(dict[tuple[str | None, str | None], tuple[bool, float]]):
                     widen_bp = max(widen_bp, control.widen_bp or 0.0)
         if len(self) >= _MAX_REMEMBERED_EFFECTS:
             self.clear()
-        self[key] = halted, widen_bp
+        if len(tier or "") <= MAX_NAME_CHARACTERS:  # a caller's tier has not been checked yet
+            self[key] = halted, widen_bp
         return halted, widen_bp
 
 
@@ -111,6 +112,10 @@ class Controls:
                 (in_force if holds_at(each, now) else scheduled).append(shown)
         return in_force, scheduled
 
+    def is_halted_by_loss(self, now: datetime) -> bool:
+        on_everything = self.by_target.get((None, None, None), ())
+        return any(each.lost and holds_at(each, now) for each in on_everything)
+
     def _look_at(self, now: datetime) -> None:
         """Find the span of time around `now` in which no control starts or ends."""
         edges = self._edges
@@ -140,7 +145,7 @@ def _halts_after(halts: list[Control], control: Control) -> list[Control]:
     return [
         each
         for each in halts
-        if start_of(each, control.time) != start or end_of(each) > end_of(control)
+        if start_of(each, control.time) != start or end_of(each) > end_of(control) or each.lost
     ]
 
 

@@ -107,6 +107,7 @@ class Control(Struct, tag_field="kind", tag="control", omit_defaults=True, kw_on
     if_sequence: int | None = None
     note: str
     actor: str | None
+    lost: dict[str, int] | None = None  # in a halt for lost entries: how many each book had
     rules: int = 1
     hash: str
 

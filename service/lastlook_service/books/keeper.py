@@ -3,7 +3,6 @@
 import asyncio
 import logging
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from datetime import UTC, datetime
 from functools import lru_cache, partial
 from typing import Any, Self
@@ -22,13 +21,12 @@ from lastlook_service.books.replica import Draft, Replica
 from lastlook_service.books.state import DeskState
 from lastlook_service.books.stores.store import DamageError, Store, StoreError
 from lastlook_service.books.view import View, books_behind
+from lastlook_service.books.watch import Watch
 
 MAX_BATCH = 64  # bounds how long a batch keeps the event loop from other routes
 MAX_CLOCK_LAG_S = 5.0  # servers that share a store may differ by less without a warning
-_FAULT_MEMORY_S = 5.0
 _MAX_DRAFTS_IN_DOUBT = 1000
 _EAGER_TRIES = 3  # after this many tries for a turn, each further try waits a millisecond
-_POLL_S = 0.25  # a shared store is read this often while nobody waits for a change
 _NO_BOOKS = frozenset[str]()
 
 book_of = lru_cache(maxsize=1024)(model_key)  # for the names of served models, which are few
@@ -58,34 +56,26 @@ class Keeper:
         """`on_trade` hears of each decision that this server stores, with its model's name."""
         self.store, self.served, self.clock = store, served, clock
         self.replica = Replica(store, self._report, on_loss)
+        self.watch = Watch(store, self.replica, self._all_books)
         self._on_trade = on_trade
-        self._writes = Batches(self._write, MAX_BATCH, store.label, self._note)
-        self._reads = Batches(self._read, 10_000, store.label, self._note)
+        self._writes = Batches(self._write, MAX_BATCH, store.label, self.watch.note)
+        self._reads = Batches(self._read, 10_000, store.label, self.watch.note)
         # By its first hash. An append that gives an error may be stored all the same, and is then
         # reported when the replica reads it.
         self._unreported: dict[str, Draft] = {}
-        self._fault: StoreError | None = None  # the latest, until the store has recovered
-        self._failed_at = 0.0
         self._ahead_of_clock: dict[str, datetime] = {}  # by book: the last lead that was logged
-        self._follower: asyncio.Task[None] | None = None
 
     async def __aenter__(self) -> Self:
         self._loop = asyncio.get_running_loop()
         try:
-            await self.replica.catch_up()
-        except StoreError as error:
-            if not self.store.is_shared:
-                await self.store.aclose()
-                raise
-            self._note(error)  # the server starts, and says that it is degraded
-        if self.store.is_shared:
-            self._follower = asyncio.create_task(self._follow())
+            await self.watch.start()
+        except StoreError:
+            await self.store.aclose()
+            raise
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        if self._follower:
-            self._follower.cancel()
-            await asyncio.wait([self._follower])
+        await self.watch.stop()
         await self._writes.finish()
         await self._reads.finish()
         await self.replica.save(if_due=False)
@@ -112,6 +102,18 @@ class Keeper:
             self.replica.check(books_behind(book, policy))
         return View(self.replica.state, book, policy, self.clock())
 
+    def view_to_quote(self, policy: Policy) -> View:
+        self.watch.check()
+        return self.view(policy)
+
+    def is_halted(self, policy: Policy, tier: str | None) -> bool:
+        """Whether a control halts all of a tier's clients. It needs no read of the store."""
+        self.watch.check()
+        controls = self.replica.state.controls
+        if not controls.count:
+            return False
+        return controls.effects(book_of(policy.name), self.clock())[tier, None][0]
+
     def changed(self, view: View) -> asyncio.Future[None]:
         """Done once a new view's `token` may differ, or the store fails. Cancel it to give up."""
         to_next_edge_s = (view.state.controls.next_edge - self.clock()).total_seconds()
@@ -123,17 +125,19 @@ class Keeper:
         """What is wrong, if anything. Anyone may read this, so it names no book and no store."""
         try:
             async with asyncio.timeout(batches.PATIENCE_S):
-                await self.replica.catch_up(is_thorough=True, to_write=True)
+                await self.replica.catch_up(is_thorough=True)
             self.replica.check(self.replica.damage)
         except (StoreError, TimeoutError) as error:
-            self._note(
+            self.watch.note(
                 error if isinstance(error, StoreError) else batches.too_slow(self.store.label)
             )
             if isinstance(error, DamageError):
                 return "A part of the store is missing. The log says which."
             return "The store cannot be used. The log says why."
-        if self._fault and self._loop.time() - self._failed_at < _FAULT_MEMORY_S:
-            return "The store failed a moment ago. The log says why."
+        if self.replica.state.controls.is_halted_by_loss(self.clock()):
+            return "The store lost entries, so all is halted until an admin lifts that halt."
+        if self.watch.fault:
+            return "The store cannot be written, so nothing is quoted. The log says why."
         if (lag_s := self._check_clock(self.replica.state.heads, self.clock())) > MAX_CLOCK_LAG_S:
             return (
                 f"A journal's time is {lag_s:,.0f} s ahead of this server's clock. Scores in that "
@@ -146,35 +150,16 @@ class Keeper:
         for call in calls:
             settle(call.answer, None)
 
-    async def _follow(self) -> None:
-        """Keep up with the other servers: at once while a caller waits, or else now and then."""
-        replica, changes = self.replica, self.replica.changes
-        while True:
-            if changes.has_waiters() or changes.is_wanted.is_set():
-                changes.is_wanted.clear()
-                books = self._all_books().difference(replica.damage)
-                try:
-                    await self.store.wait({b: replica.state.head(b).sequence for b in books})
-                except StoreError:  # a proxy may not pass such a wait, and then this polls
-                    await asyncio.sleep(_POLL_S)
-            else:
-                with suppress(TimeoutError):
-                    async with asyncio.timeout(_POLL_S):
-                        await changes.is_wanted.wait()
-            try:
-                await replica.catch_up(is_thorough=True)
-            except Exception as error:  # whatever it is, a caller who waited on could miss a halt
-                changes.wake(fault=self._note(error) if isinstance(error, StoreError) else error)
-
     async def _write(self, writes: list[_Write]) -> None:
         tries = 0
-        while writes:
-            if (tries := tries + 1) > _EAGER_TRIES:
-                await asyncio.sleep(0.001)
-            controls = [write for write in writes if write.book == CONTROLS_BOOK]
-            await self._try(controls or writes)  # a halt waits for no trade
-            writes = [write for write in writes if not write.answer.done()]
-        await self.replica.save()
+        async with self.watch.writing:
+            while writes:
+                if (tries := tries + 1) > _EAGER_TRIES:
+                    await asyncio.sleep(0.001)
+                controls = [write for write in writes if write.book == CONTROLS_BOOK]
+                await self._try(controls or writes)  # a halt waits for no trade
+                writes = [write for write in writes if not write.answer.done()]
+            await self.replica.save()
 
     async def _try(self, writes: list[_Write]) -> None:
         """Decide, store and answer, unless another server gets in first."""
@@ -198,13 +183,14 @@ class Keeper:
             if len(self._unreported) == _MAX_DRAFTS_IN_DOUBT:
                 del self._unreported[next(iter(self._unreported))]
             self._unreported[first_hash] = draft
+        if draft.tables:
+            self.watch.unstored = draft.tables.values()
         if not await replica.append(draft, behind):
             self._unreported.pop(first_hash, None)
             return
         self._report(first_hash)
-        if self._fault and draft.entries and not replica.damage:
-            log.info("store recovered")
-            self._fault = None
+        if draft.entries:
+            self.watch.note_write()
         for write, outcome in outcomes:
             settle(write.answer, outcome)
 
@@ -233,7 +219,7 @@ class Keeper:
                     check_without_table(state, book, order)
                 entry = decide(state, book, order, policy, now, write.actor)
         except DamageError as error:
-            return self._note(error)
+            return self.watch.note(error)
         except (RequestError, UnknownBookError) as error:
             return error
         known[write.key] = entry
@@ -263,9 +249,3 @@ class Keeper:
                     self._ahead_of_clock[book] = time
                     log.error("clock behind journal", extra={"book": book, "seconds": round(lag_s)})
         return most_s
-
-    def _note(self, error: StoreError) -> StoreError:
-        if type(error) is not type(self._fault):
-            log.error("store failed", extra={"error": str(error)})
-        self._fault, self._failed_at = error, self._loop.time()
-        return error

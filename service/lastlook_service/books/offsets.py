@@ -129,7 +129,7 @@ class OffsetsRoute:
         self._worker = None
 
     def _answer_or_wait(self, call: _Call) -> None:
-        request, view = call.request, self._keeper.view(self._registry.find(call.model))
+        request, view = call.request, self._keeper.view_to_quote(self._registry.find(call.model))
         pricer, token = self._pricer(view, call.clients), view.token()
         pricer.check(view, request.volatility_bp)
         if call.deadline is None or token != request.after or call.answer.done():

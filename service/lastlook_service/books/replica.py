@@ -9,6 +9,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
+from time import monotonic
 
 from lastlook.policy import Policy
 from lastlook.tables.table import Table
@@ -23,6 +24,7 @@ from lastlook_service.books.journal import (
     line_hash,
     seal,
 )
+from lastlook_service.books.losses import halt_for
 from lastlook_service.books.search import entry_at
 from lastlook_service.books.state import NEW_BOOK, DeskState
 from lastlook_service.books.stores.store import (
@@ -73,6 +75,7 @@ class Replica:
         self.state = self._state = DeskState()  # the second is another object while it is rebuilt
         self.damage: dict[str, DamageError] = {}  # by book
         self.changes = Changes()
+        self.heard_at = 0.0  # `state` has all that was stored before this monotonic time
         self._store, self._on_entry, self._on_loss = store, on_entry, on_loss
         self._lock = asyncio.Lock()
         self._version = b""  # the store's, if the state is level with it
@@ -88,17 +91,17 @@ class Replica:
             if error := self.damage.get(book):
                 raise DamageError(*error.args)
 
-    async def catch_up(self, is_thorough: bool = False, to_write: bool = False) -> None:
+    async def catch_up(self, is_thorough: bool = False) -> None:
         """Apply all that was stored before this call. Only a thorough one notices all damage."""
         async with self._lock:
             if is_thorough:
                 self._version = b""
-            await self._catch_up((), () if to_write else None)
+            await self._catch_up(())
 
     async def find(self, book: str, keys: Sequence[int]) -> dict[int, int]:
         """The sequences of those of a book's keys that have an entry."""
         async with self._lock:
-            return self._found(await self._catch_up(keys, None), dict.fromkeys(keys, book))
+            return self._found(await self._catch_up(keys), dict.fromkeys(keys, book))
 
     async def take_turn(
         self, books: Collection[str], keys: Mapping[int, str]
@@ -127,7 +130,7 @@ class Replica:
         if after is None:
             return False
         if self._store.replicas:
-            self._confirmed |= {book: draft.state.head(book) for book in expected}
+            self._confirmed |= {b: draft.state.heads[b] for b in sound & draft.state.heads.keys()}
         # A read may have brought these entries already.
         if all(self._state.head(book) is expected[book] for book in draft.lines):
             self._version = after
@@ -137,6 +140,17 @@ class Replica:
             self._unsaved += len(draft.entries)
             self.changes.wake(draft.lines)
         return True
+
+    async def confirm(self, even_if_still: bool) -> None:
+        """Have the store's replicas confirm what other servers wrote, so that its loss counts."""
+        state, heads = self._state, self._state.heads.copy()
+        if self._store.replicas and (even_if_still or heads != self._confirmed):
+            await self._store.append({}, {}, ())
+            await self.catch_up()
+            if self._state is state:  # or else a failover came between
+                for book, head in heads.items():
+                    if head.sequence > self._confirmed.get(book, NO_HEAD).sequence:
+                        self._confirmed[book] = head
 
     async def save(self, if_due: bool = True) -> None:
         """Keep a checkpoint. If that fails, nothing is lost but a later start's time."""
@@ -150,7 +164,7 @@ class Replica:
         with suppress(StoreError):
             await self._store.keep(checkpoint, self._mark, keys, heads)
 
-    async def _catch_up(self, keys: Sequence[int], writing: Collection[str] | None) -> News:
+    async def _catch_up(self, keys: Sequence[int], writing: Collection[str] = ()) -> News:
         """Read a page at a time until the state is level. Returns the last read, which says so."""
         damage: dict[str, DamageError] = {}
         passed: dict[str, JournalHead] = {}  # the damaged books, whose lines are not wanted again
@@ -159,7 +173,7 @@ class Replica:
         if self._mark is None:
             await self._restore()
         while True:
-            after = {**self._state.heads, **passed}
+            after, asked_at = {**self._state.heads, **passed}, monotonic()
             news, version = await self._store.read(after, version, keys, writing), b""
             if not news.tails and news.mark == self._mark:
                 break
@@ -178,7 +192,7 @@ class Replica:
                 break
             else:
                 await self.save()
-        self.state, self.damage = self._state, damage
+        self.state, self.damage, self.heard_at = self._state, damage, asked_at
         self._version = self._version or news.version  # unless `append` has moved on meanwhile
         if self._moved or damage:
             self.changes.wake(self._moved | damage.keys())
@@ -232,24 +246,22 @@ class Replica:
         checkpoint = await self._store.checkpoint()
         state = state_in(checkpoint) or DeskState()
         unfounded = await self._lost_of(state.heads)
-        lost = unfounded | await self._lost_of(self._witnessed())
+        if lost := unfounded | await self._lost_of(self._witnessed()):
+            await halt_for(self._store, lost)  # first, since what follows removes the evidence
+            self._on_loss()
         mark = checkpoint.mark
         if unfounded or (mark and not state.heads):
             await self._store.discard()
             state, mark = DeskState(), b""
-        for book, (was, now) in lost.items():
-            facts = {"book": book, "sequence": now.sequence, "was": was.sequence, "hash": was.hash}
-            log.error("store lost entries", extra=facts)
-            self._confirmed.pop(book, None)
-            self._on_loss()
+        self._confirmed = {book: at for book, at in self._confirmed.items() if book not in lost}
         self._moved |= {*self._state.heads, *state.heads}
         self._state, self._mark, self._unsaved = state, mark, 0
         self._keys.clear()
 
-    async def _lost_of(self, heads: Heads) -> dict[str, tuple[JournalHead, JournalHead]]:
-        """Those of these entries that their books no longer have, each with its book's head now."""
+    async def _lost_of(self, heads: Heads) -> dict[str, JournalHead]:
+        """Those of these entries that their books no longer have."""
         tails = (await self._store.read(heads)).tails if heads else {}
-        return {book: (heads[book], tail.head) for book, tail in tails.items() if tail.has_forked}
+        return {book: heads[book] for book, tail in tails.items() if tail.has_forked}
 
     def _witnessed(self) -> Heads:
         """The entries whose loss is a fault. With replicas, a read may show unconfirmed ones."""

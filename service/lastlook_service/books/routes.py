@@ -28,6 +28,7 @@ from lastlook_service.http.front import HotRoute
 from lastlook_service.http.problems import ProblemError
 from lastlook_service.tables.quote_json import quote_json
 from lastlook_service.tables.registry import Registry
+from lastlook_service.tables.routes import IsHalted
 
 T = TypeVar("T")
 
@@ -88,7 +89,7 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
     def book_quote(request: BookQuoteRequest, model: str) -> Raw:
         """The whole ladder around the mid, at the book's state and under the controls in force."""
         try:
-            view = keeper.view(registry.find(model))
+            view = keeper.view_to_quote(registry.find(model))
         except StoreError as error:
             raise unavailable(error) from None
         terms = view.terms(request.client, request.tier, request.markup_bp)
@@ -117,6 +118,18 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
         adjust(book_adjustment, AdjustmentRequest, AdjustmentAnswer, _HEDGE),
         control(set_control, ControlRequest, ControlAnswer, _CONTROL, statuses=(409, 503)),
     ]
+
+
+def halts_of(keeper: Keeper) -> IsHalted:
+    """For the stateless routes."""
+
+    def is_halted(policy: Policy, tier: str | None) -> bool:
+        try:
+            return keeper.is_halted(policy, tier)
+        except StoreError as error:
+            raise unavailable(error) from None
+
+    return is_halted
 
 
 def locate(registry: Registry, model: str) -> tuple[str, Policy | None]:

@@ -30,14 +30,19 @@ port_option = click.option(
     help="Keep books in this SQLite file, in redis://HOST:PORT, or in "
     "redis+sentinel://HOST:PORT,…/SERVICE.",
 )
-@click.option("--fsync", is_flag=True, help="Make a store in a file survive a power cut.")
+@click.option(
+    "--fsync/--no-fsync",
+    default=True,
+    help="Sync a store in a file before each answer, so that it survives a power cut.",
+)
 @click.option(
     "--replicas",
     type=click.IntRange(0, 64),
-    default=0,
     metavar="N",
+    show_default="all that it has",
     help="Answer a trade only once N replicas of Redis hold it.",
 )
+@click.option("--unsafe-store", is_flag=True, help="Allow a Redis that may lose answered trades.")
 def command(
     folder: Path,
     host: str,
@@ -48,18 +53,22 @@ def command(
     tokens: Path | None,
     store: str | None,
     fsync: bool,
-    replicas: int,
+    replicas: int | None,
+    unsafe_store: bool,
 ) -> None:
     """Serve every table in DIR over HTTP, and reload them as they change.
 
     With --tokens, or with LASTLOOK_TOKEN set, callers must send a bearer token.
     """
     source = click.get_current_context().get_parameter_source
-    if uds and click.core.ParameterSource.COMMANDLINE in (source("host"), source("port")):
+    typed = click.core.ParameterSource.COMMANDLINE
+    if uds and typed in (source("host"), source("port")):
         raise click.UsageError("--uds replaces --host and --port. Give one or the other.")
-    if store == "" or ((fsync or replicas) and not store):
+    if store == "" or (not store and (replicas or unsafe_store or source("fsync") == typed)):
         raise click.UsageError("--store must name a file, such as books.db, or a Redis URL.")
 
+    from lastlook_service.books.stores.store import StoreOptions
     from lastlook_service.server import Settings, serve
 
-    serve(Settings(folder, host, port, uds, workers, no_auth, store, fsync, replicas, tokens))
+    options = StoreOptions(fsync, replicas, unsafe_store)
+    serve(Settings(folder, host, port, uds, workers, no_auth, store, options, tokens))

@@ -1,6 +1,7 @@
 """The stateless routes: the caller sends the inventory and the score with each request."""
 
 from collections.abc import Callable
+from functools import partial
 
 from msgspec import UNSET, Raw
 
@@ -27,15 +28,20 @@ _POSITION = {"model": "USDCAD", "inventory": 25}
 
 # Hears each decision's model, reason and tier.
 CountDecision = Callable[[str, Reason | None, str | None], None]
+# Whether a control halts a model's tier. It raises a 503 if the server cannot know.
+IsHalted = Callable[[Policy, str | None], bool]
 
 
-def pricing_routes(registry: Registry, count_decision: CountDecision) -> list[HotRoute]:
+def pricing_routes(
+    registry: Registry, count_decision: CountDecision, is_halted: IsHalted | None
+) -> list[HotRoute]:
     find = registry.find
 
     def quote(request: QuoteRequest) -> Raw:
         """The whole ladder around the mid, for one inventory and one client's score."""
         policy = find(request.model)
-        terms = ClientTerms(request.tier, request.score, request.markup_bp)
+        halted = is_halted is not None and is_halted(policy, request.tier)
+        terms = ClientTerms(request.tier, request.score, request.markup_bp, halted)
         return quote_json(policy, request, _held(request, policy), terms)
 
     def quote_batch(requests: list[QuoteRequest]) -> list[Raw]:
@@ -54,7 +60,8 @@ def pricing_routes(registry: Registry, count_decision: CountDecision) -> list[Ho
         The caller must check that `price` is one that the dealer really streamed.
         """
         policy = find(request.model)
-        terms = ClientTerms(request.tier, request.score, request.markup_bp)
+        halted = is_halted is not None and is_halted(policy, request.tier)
+        terms = ClientTerms(request.tier, request.score, request.markup_bp, halted)
         decision = policy.decide(request, _held(request, policy), terms)
         count_decision(policy.name, decision.reason, request.tier)
         if request.exposure is UNSET:
@@ -66,16 +73,12 @@ def pricing_routes(registry: Registry, count_decision: CountDecision) -> list[Ho
         policy = find(request.model)
         return policy.hedge(_held(request, policy), request.volatility_bp)
 
+    haltable = partial(HotRoute, statuses=(404, 503) if is_halted else (404,))
+    batch = [_STATE, {**_STATE, "inventory": -20}]
     return [
-        HotRoute("/v1/quote", quote, QuoteRequest, Quote, _STATE),
-        HotRoute(
-            "/v1/quote/batch",
-            quote_batch,
-            QuoteBatch,
-            list[Quote],
-            [_STATE, {**_STATE, "inventory": -20}],
-        ),
-        HotRoute("/v1/validate", validate, ValidateRequest, PortfolioDecision, _TRADE),
+        haltable("/v1/quote", quote, QuoteRequest, Quote, _STATE),
+        haltable("/v1/quote/batch", quote_batch, QuoteBatch, list[Quote], batch),
+        haltable("/v1/validate", validate, ValidateRequest, PortfolioDecision, _TRADE),
         HotRoute("/v1/hedge", hedge, HedgeRequest, Hedge, _POSITION),
     ]
 

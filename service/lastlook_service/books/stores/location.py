@@ -7,7 +7,13 @@ from contextlib import aclosing, asynccontextmanager
 from pathlib import Path
 
 from lastlook.tables.table import Table
-from lastlook_service.books.stores.store import SQLITE_MAGIC, Reader, Store, StoreError
+from lastlook_service.books.stores.store import (
+    SQLITE_MAGIC,
+    Reader,
+    Store,
+    StoreError,
+    StoreOptions,
+)
 
 
 def is_url(location: str) -> bool:
@@ -26,39 +32,41 @@ def is_store(location: str) -> bool:
 
 
 def prepare_store(
-    location: str, fsync: bool, workers: int, replicas: int = 0, tables: Iterable[Table] = ()
-) -> None:
-    """Before a server starts: refuse options that do not suit the store, and ready any Redis."""
-    if not is_url(location):
-        if workers > 1:
-            raise StoreError(
-                "a store in a file has one writer. Leave out --workers, or let them share Redis: "
-                "--store redis://HOST:6379"
-            )
-        if replicas:
-            raise StoreError("a store in a file has no replicas. --replicas is for Redis.")
-    elif fsync:
-        raise StoreError("--fsync is for a file. For the same in Redis, set `appendfsync always`.")
-    else:
-        asyncio.run(_prepare_redis(location, replicas, tables))
+    location: str, options: StoreOptions, workers: int = 1, tables: Iterable[Table] = ()
+) -> StoreOptions:
+    """Before a server starts: refuse what does not suit the store, and ready any Redis.
+
+    Returns the options with which its workers open the store.
+    """
+    if is_url(location):
+        return asyncio.run(_prepare_redis(location, options, tables))
+    if workers > 1:
+        raise StoreError(
+            "a store in a file has one writer. Leave out --workers, or let them share Redis: "
+            "--store redis://HOST:6379"
+        )
+    if options.replicas:
+        raise StoreError("a store in a file has no replicas. --replicas is for Redis.")
+    return options
 
 
-async def _prepare_redis(url: str, replicas: int, tables: Iterable[Table]) -> None:
+async def _prepare_redis(url: str, options: StoreOptions, tables: Iterable[Table]) -> StoreOptions:
     from lastlook_service.books.stores.redis_store import RedisStore
 
-    async with aclosing(RedisStore(url, replicas)) as store:
+    async with aclosing(RedisStore(url, options)) as store:
         await store.prepare(tables)
+        return options._replace(replicas_at_start=store.replicas)
 
 
-def open_store(location: str, fsync: bool = False, replicas: int = 0) -> Store:
+def open_store(location: str, options: StoreOptions) -> Store:
     """The store at a path or a Redis URL, for one worker. A missing file is made."""
     if not is_url(location):
         from lastlook_service.books.stores.sqlite_store import SqliteStore
 
-        return SqliteStore(location, fsync)
+        return SqliteStore(location, options.fsync)
     from lastlook_service.books.stores.redis_store import RedisStore
 
-    return RedisStore(location, replicas)
+    return RedisStore(location, options)
 
 
 @asynccontextmanager

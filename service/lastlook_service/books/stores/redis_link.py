@@ -90,6 +90,11 @@ class MasterLink:
         self._follower: asyncio.Task[None] | None = None
         self._starting = asyncio.Lock()
 
+    @property
+    def known_replicas(self) -> int:
+        """Those that the Sentinels have ever seen, even if they are down."""
+        return max(sentinel.replicas for sentinel in self._sentinels)
+
     async def run(self, commands: Sequence[Command], timeout_s: float) -> list[Any]:
         return await (self._master or await self._start()).run(commands, timeout_s)
 
@@ -153,7 +158,7 @@ class _Sentinel:
         # A Sentinel that needs no login refuses one, so try without first.
         self.link = Link(options | {"username": None, "password": None})
         self._has_logged_in = False
-        self.fault = ""
+        self.fault, self.replicas = "", 0
 
     async def ask(self, timeout_s: float) -> tuple[int, Address] | None:
         """The number of the last failover that this Sentinel knows of, and the master since."""
@@ -169,7 +174,7 @@ class _Sentinel:
                 return await self.ask(timeout_s)
             self.fault = f"{self._name}: {str(error).rstrip('. ') or 'no answer'}"
             return None
-        epoch = int(pairs(state)[b"config-epoch"])
+        epoch, self.replicas = (int(pairs(state)[k]) for k in (b"config-epoch", b"num-slaves"))
         return (epoch, (found[0].decode(), int(found[1]))) if found else None
 
 

@@ -151,7 +151,7 @@ def sequences_of(keys: Sequence[int], replies: list[bytes | None]) -> dict[int, 
 
 
 def too_few_replicas(label: str, problem: str) -> StoreError:
-    return StoreError(f"{label}: {problem}. Bring the replicas back, or lower --replicas.")
+    return StoreError(f"{label}: {problem}. Bring the replicas back, or give a lower --replicas.")
 
 
 def _explained(url: RedisUrl, error: Exception) -> StoreError:

@@ -7,15 +7,20 @@ Every key starts with `PREFIX`, whose braces are a hash tag that puts them all i
     table:VERSION  each table that decided an entry
     derived        a hash of the checkpoint's `mark` and `content`, and from key to sequence. Being
                    one key, Redis evicts all of it or none
-    turns          the queue of servers that wait to write. It is no part of the stored format
+    replicas       under Sentinel, the most replicas that the master has had
+    turns, spare   the queue of servers that wait to write, and a test of room. They are no part of
+                   the stored format
 
 Each script takes its `job` as JSON in ARGV[1], which is far quicker to send than many arguments.
 Keys go as text, since Lua would round them.
 """
 
+from lastlook_service.books.stores.store import PROBE_BYTES
+
 PREFIX = "lastlook:{books}:"
 JOURNAL, TABLE = f"{PREFIX}journal:", f"{PREFIX}table:"
 KEYS = HEADS, DERIVED, TURNS = f"{PREFIX}heads", f"{PREFIX}derived", f"{PREFIX}turns"
+REPLICAS, SPARE = f"{PREFIX}replicas", f"{PREFIX}spare"
 VERSION = "/version"  # no model's key has a slash
 FORMAT_KEY = "lastlook:format"
 
@@ -68,11 +73,7 @@ local function queue(books)
 end
 """
 
-# ARGV[2] is the caller's heads. The reply has the parts of `News`, or is nil if Redis has no heads.
-# Where INFO is forbidden, a write of nothing shows up a replica.
-READ = f"""{_COMMON}{_QUEUE}
-if not info then call('HDEL', heads, '/')
-elseif job.replicas > 0 then
+_ENOUGH_REPLICAS = f"""if info and job.replicas > 0 then
     local live = 0
     for lag in info:gmatch('state=online,offset=%d+,lag=(%-?%d+)') do
         if tonumber(lag) <= {_MAX_LAG_S} then live = live + 1 end
@@ -80,7 +81,31 @@ elseif job.replicas > 0 then
     if live < job.replicas then
         return {{err = 'FEWREPLICAS ' .. live .. ' of ' .. job.replicas .. ' replicas are up'}}
     end
-end
+end"""
+CHECK_REPLICAS = _COMMON + _ENOUGH_REPLICAS
+
+# The replicas that are online, those of them that have reported, which a backup by
+# `redis-cli --rdb` never does, and the most on record.
+COUNT_REPLICAS = f"""{_COMMON}
+local function count(pattern) return select(2, (info or ''):gsub(pattern, '')) end
+return {{count('state=online'), count('state=online,offset=[1-9]'), call('GET', '{REPLICAS}')}}
+"""
+
+# Redis judges whether it is full only as a script starts. So one script takes room, and the next
+# shows whether a write would still be taken. Neither reaches the disk or the replicas.
+_UNSHARED = "pcall(redis.set_repl, redis.REPL_NONE)"
+TAKE_ROOM = f"{_UNSHARED} redis.call('SETRANGE', '{SPARE}', {PROBE_BYTES}, 'x')"
+FREE_ROOM = f"""{_UNSHARED}
+local outcome = redis.pcall('SET', '{SPARE}', '')
+redis.call('DEL', '{SPARE}')
+return outcome
+"""
+
+# ARGV[2] is the caller's heads. The reply has the parts of `News`, or is nil if Redis has no heads.
+# Where INFO is forbidden, a write of nothing shows up a replica.
+READ = f"""{_COMMON}{_QUEUE}
+if not info then call('HDEL', heads, '/') end
+{_ENOUGH_REPLICAS}
 if not version then return false end
 local tails, room = {{}}, job.limit
 if version ~= job.version then

@@ -13,7 +13,7 @@ from lastlook.config.model import model_key
 from lastlook.tables.table import Table
 from lastlook_service.books.journal import hash_of
 from lastlook_service.books.stores import redis_scripts as scripts
-from lastlook_service.books.stores.redis_link import Command
+from lastlook_service.books.stores.redis_link import Command, MasterLink
 from lastlook_service.books.stores.redis_migration import make_ready
 from lastlook_service.books.stores.redis_reader import (
     LONG_TIMEOUT_S,
@@ -22,6 +22,7 @@ from lastlook_service.books.stores.redis_reader import (
     sequences_of,
     too_few_replicas,
 )
+from lastlook_service.books.stores.redis_settings import risk_of
 from lastlook_service.books.stores.store import (
     PAGE_ENTRIES,
     Checkpoint,
@@ -29,13 +30,14 @@ from lastlook_service.books.stores.store import (
     JournalTail,
     News,
     StoreError,
+    StoreOptions,
 )
 
 # After this long the connection is dropped. An append that is still on its way can do no harm: it
 # is stored only if the heads have not moved, and a retry finds it.
 TIMEOUT_S = 1.0
 REPLICA_WAIT_S = 0.8
-_BLOCK_MS = 500  # a wait for new entries starts again this often, so that it follows a failover
+_BLOCK_MS = 200  # a wait for new entries ends this soon, and so shows that Redis is still there
 _PROBED_KEYS = [f"lastlook:{number}" for number in range(64)]  # spread over any shards
 
 _encode = msgspec.json.Encoder().encode
@@ -47,10 +49,10 @@ class RedisStore(RedisReader):
     is_shared = True
     checkpoint_entries = 1000
 
-    def __init__(self, location: str, replicas: int = 0) -> None:
+    def __init__(self, location: str, options: StoreOptions) -> None:
         super().__init__(location)
-        self.replicas = replicas
-        self._location = location
+        self.replicas = options.replicas or options.replicas_at_start
+        self._location, self._options = location, options
         self._timeout_s = TIMEOUT_S
         self._name = secrets.token_hex(8)  # this server's name in the queue for turns
 
@@ -60,25 +62,29 @@ class RedisStore(RedisReader):
         served = {model_key(table.config.name): table for table in tables}
         # A node of a cluster refuses the keys of the other nodes, and a replica refuses a read.
         await self.run(*(("EXISTS", key) for key in _PROBED_KEYS))
-        await self.run(self._reading({}, b"", (), None))
+        await self.run(self._reading({}, b"", (), ()))
+        await self._check_settings()
         await self._make_ready(served)
         if self.replicas:
             await self.run(("WAIT", 0, 1))
         with suppress(StoreError):  # Redis may be full, and then each trade tries again
             await self._keep_tables(served[book] for book in served.keys() & await self.heads())
-        with suppress(StoreError):  # a hosted Redis may forbid INFO
-            (info,) = await self.run(("INFO",))
-            self._warn_of_settings(info.decode(errors="replace"))
+        if self._url.sentinels:
+            with suppress(StoreError):
+                await self.run(("SET", scripts.REPLICAS, self.replicas))
 
     async def read(
         self,
         after: Heads,
         version: bytes = b"",
         keys: Sequence[int] = (),
-        writing: Collection[str] | None = None,
+        writing: Collection[str] = (),
     ) -> News:
         while not (reply := (await self.run(self._reading(after, version, keys, writing)))[0]):
             await self._make_ready()
+        if any(head == b"0:" and not is_whole for _, head, is_whole, *_ in reply[1]):
+            await self._make_ready()  # the heads were evicted again as they were being rebuilt
+            reply = (await self.run(self._reading(after, version, keys, writing)))[0] or reply
         version, moved, is_turn, (mark, *sequences) = reply
         tails = {
             book.decode(): JournalTail(self._head(head), bool(is_whole), bool(follows), lines)
@@ -122,6 +128,20 @@ class RedisStore(RedisReader):
         job = {"heads": as_texts(heads), "keys": cells}
         await self.run(_script(scripts.KEEP, job, replaces, *checkpoint), is_long=True)
 
+    async def probe(self, tables: Collection[Table]) -> None:
+        """Also follows the number of replicas, unless that was given."""
+        steps = scripts.TAKE_ROOM, scripts.FREE_ROOM, scripts.COUNT_REPLICAS
+        *_, (_, online, most) = await self.run(*(_script(step, {}) for step in steps))
+        if self._options.replicas is None and not self._url.sentinels:
+            self.replicas = max(online, self._options.replicas_at_start)
+        elif self._options.replicas is None:  # Sentinel may promote one that is out of touch
+            self.replicas = max(online, self.replicas, int(most or 0))
+            if self.replicas > int(most or 0):
+                await self.run(("SET", scripts.REPLICAS, self.replicas))
+        if self.replicas:
+            await self.run(_script(scripts.CHECK_REPLICAS, {"replicas": self.replicas}))
+        await self._keep_tables(tables)
+
     async def discard(self) -> None:
         await self.run(("UNLINK", scripts.DERIVED))
 
@@ -132,12 +152,12 @@ class RedisStore(RedisReader):
         )
 
     def _reading(
-        self, after: Heads, version: bytes, keys: Sequence[int], writing: Collection[str] | None
+        self, after: Heads, version: bytes, keys: Sequence[int], writing: Collection[str]
     ) -> Command:
         job = {
             "server": self._name,
-            "replicas": 0 if writing is None else self.replicas,
-            "books": dict.fromkeys(writing or (), True),
+            "replicas": self.replicas if writing else 0,
+            "books": dict.fromkeys(writing, True),
             "version": version.decode(),
             "limit": PAGE_ENTRIES,
             "keys": [*map(str, keys)],
@@ -154,29 +174,27 @@ class RedisStore(RedisReader):
                 content = await asyncio.to_thread(table.to_bytes)
                 await self.run(("SET", scripts.TABLE + table.version, content, "NX"), is_long=True)
 
-    def _warn_of_settings(self, text: str) -> None:
-        info = dict(line.partition(":")[::2] for line in text.splitlines())
-        if info.get("aof_enabled") != "1":
-            log.warning(
-                f"persistence is off in {self.label}: its restart would lose every fill since "
-                "its last snapshot. Set `appendonly yes` and `appendfsync always`. If a managed "
-                "Redis has no such setting, give it replicas with automatic failover, and serve "
-                "with --replicas: fills then survive a failover, but not the loss of every node."
-            )
-        is_bounded = info.get("maxmemory", "0") != "0"
-        if is_bounded and info.get("maxmemory_policy", "").startswith("allkeys"):
-            log.warning(
-                f"{self.label} would evict the books when full. Set `maxmemory-policy noeviction`."
-            )
-        if (replicas := int(info.get("connected_slaves", self.replicas))) > self.replicas:
+    async def _check_settings(self) -> None:
+        """Decide how many replicas must confirm a write, and refuse a Redis that could lose one."""
+        ((online, _, most),) = await self.run(_script(scripts.COUNT_REPLICAS, {}))
+        has = online
+        if isinstance(self._link, MasterLink):
+            has = max(online, int(most or self._link.known_replicas))
+        self.replicas = has if self._options.replicas is None else self._options.replicas
+        if risk := await risk_of(self, self.replicas):
+            problem = f"{self.label} could lose answered trades: {risk}"
+            if not self._options.is_unsafe:
+                raise StoreError(f"{problem}. Or serve it as it is, with --unsafe-store.")
+            log.warning(f"{problem}.")
+        if online > self.replicas:
             log.warning(
                 f"a failover of {self.label} could lose fills, since answers wait for "
-                f"{self.replicas} of its {replicas} replicas. Give --replicas {replicas}."
+                f"{self.replicas} of its {online} replicas. Leave out --replicas."
             )
-        elif replicas < self.replicas:
+        elif online < self.replicas:
             log.warning(
-                f"{self.label} has {replicas} of the {self.replicas} replicas that --replicas "
-                "asks for. Trades are refused until it has them all."
+                f"{self.label} has {online} of the {self.replicas} replicas that must confirm a "
+                "write. Nothing is quoted until it has them all, or --replicas is lower."
             )
 
 

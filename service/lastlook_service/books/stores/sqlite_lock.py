@@ -11,12 +11,14 @@ the descriptor that holds our lock only after SQLite's connections.
 import fcntl
 import logging
 import os
+import stat
 import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from lastlook.text.files import owner_only
 from lastlook_service.books.stores.store import StoreError
 
 # Linux's "open file description" locks belong to the file itself, not to a name or a process.
@@ -36,7 +38,10 @@ def lock(path: Path) -> Iterator[None]:
     if is_served_here(path):
         raise _in_use(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    with Path(f"{path}-lock").open("ab") as name_lock, path.open("ab") as store:
+    with (
+        open(f"{path}-lock", "ab", opener=owner_only) as name_lock,
+        open(path, "ab", opener=owner_only) as store,
+    ):
         try:
             # The lock on the name still holds if the store is replaced.
             fcntl.flock(name_lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -44,6 +49,7 @@ def lock(path: Path) -> Iterator[None]:
                 fcntl.fcntl(store, fcntl.F_OFD_SETLK, _FIRST_BYTE)
         except BlockingIOError:
             raise _in_use(path) from None
+        _make_private(path)
         file = os.fstat(store.fileno())
         if file.st_nlink > 1:
             log.warning(
@@ -68,6 +74,18 @@ def refuse_another_name(path: Path, file: BinaryIO) -> None:
         held_as, *_ = _FLOCK.unpack(fcntl.fcntl(file, fcntl.F_OFD_GETLK, _FIRST_BYTE))
         if held_as != fcntl.F_UNLCK:
             raise _in_use(path, ", under another name. To read it, use that name")
+
+
+def _make_private(path: Path) -> None:
+    """A store that everyone may read becomes its owner's. One given to a group alone stays so."""
+    for file in files_of(path):
+        with suppress(OSError):  # it may be missing, or another user's
+            if (mode := file.stat().st_mode) & stat.S_IRWXO:
+                file.chmod(mode & stat.S_IRWXU)
+
+
+def files_of(path: Path) -> list[Path]:
+    return [Path(f"{path}{suffix}") for suffix in ("", "-wal", "-shm", "-lock")]
 
 
 def _in_use(path: Path, detail: str = "") -> StoreError:

@@ -26,6 +26,7 @@ from lastlook_service.books.stores.store import (
     NO_CHECKPOINT,
     NO_HEAD,
     PAGE_ENTRIES,
+    PROBE_BYTES,
     SEQUENCE_BITS,
     Checkpoint,
     Heads,
@@ -38,7 +39,10 @@ from lastlook_service.books.stores.store import (
 _KEYS_PER_COMMIT = 256
 _COMMITS_PER_LOG = 400  # then the write-ahead log is copied into the file, and starts again
 _COMMITS_PER_FLUSH = 64
-_LOCK_WAITS_S = (0.001, 0.004, 0.02, 0.075)
+_LOCK_WAITS_S = (0.001,) * 20 + (0.01,) * 50  # `archive` takes the lock in short turns
+_TAKE_ROOM = f"REPLACE INTO tables VALUES ('/spare', zeroblob({PROBE_BYTES}))"
+_FREE_ROOM = "DELETE FROM tables WHERE version = '/spare'"
+_HAS_TABLE = "SELECT count(*) FROM tables WHERE version = ?"
 
 
 class SqliteStore(SqliteReader):
@@ -70,7 +74,6 @@ class SqliteStore(SqliteReader):
             self._reader = stack.enter_context(closing(connect_reader(self._path)))
             self._reader.execute("PRAGMA busy_timeout = 20")
             self._file_name, self._inode = str(self._path), self._path.stat().st_ino
-            self._versions = {v for (v,) in self._reader.execute("SELECT version FROM tables")}
             self._ids: dict[str, int] = dict(self._reader.execute("SELECT name, id FROM books"))
             self._resources = stack.pop_all()
 
@@ -84,7 +87,7 @@ class SqliteStore(SqliteReader):
         after: Heads,
         version: bytes = b"",
         keys: Sequence[int] = (),
-        writing: Collection[str] | None = None,
+        writing: Collection[str] = (),
     ) -> News:
         tails = {}
         if not version:
@@ -116,6 +119,11 @@ class SqliteStore(SqliteReader):
     ) -> None:
         await self._finish_checkpoint()
         self._checkpoint, self._keys, self._unwritten = checkpoint, keys, sorted(keys)
+
+    async def probe(self, tables: Collection[Table]) -> None:
+        with self._faults:
+            for sql in (_TAKE_ROOM, _FREE_ROOM):
+                await self._commit({}, {}, tables, _KEYS_PER_COMMIT, sql)
 
     async def discard(self) -> None:
         with self._faults, self._writer:
@@ -168,6 +176,7 @@ class SqliteStore(SqliteReader):
         lines: Mapping[str, list[bytes]],
         tables: Collection[Table],
         keys: int,
+        statement: str = "",
     ) -> bool:
         """One transaction, which also writes so many of the checkpoint's keys."""
         # The first commit to a new log waits for the disk.
@@ -176,10 +185,15 @@ class SqliteStore(SqliteReader):
             await self._finish_flush()
             await asyncio.to_thread(self._writer.executescript, "PRAGMA wal_checkpoint")
             self._commits = 0
-        new_tables = [table for table in tables if table.version not in self._versions]
         if not self._writer.in_transaction:
             await self._begin()
         try:
+            execute = self._writer.execute
+            if statement:
+                execute(statement)
+            new_tables = [
+                t for t in tables if not execute(_HAS_TABLE, (t.version,)).fetchall()[0][0]
+            ]
             for book, new in lines.items():
                 if not self._write_lines(book, expected[book], new):
                     return False
@@ -196,8 +210,6 @@ class SqliteStore(SqliteReader):
                 self._writer.commit()
         finally:
             self._writer.rollback()
-        for table in new_tables:
-            self._versions.add(table.version)
         del self._unwritten[-keys:]
         if not self._unwritten:
             self._keys = {}

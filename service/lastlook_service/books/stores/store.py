@@ -21,6 +21,7 @@ SEQUENCE_BITS = 40
 MAX_SEQUENCE = (1 << SEQUENCE_BITS) - 1
 SQLITE_MAGIC = b"SQLite format 3\0"
 PAGE_ENTRIES = 1000
+PROBE_BYTES = 1 << 18  # more than any batch of entries takes
 
 
 class StoreError(LastlookError):
@@ -29,6 +30,13 @@ class StoreError(LastlookError):
 
 class DamageError(StoreError):
     """A part of a store is missing or unreadable, which waiting will not put right."""
+
+
+class StoreOptions(NamedTuple):
+    fsync: bool = True
+    replicas: int | None = None  # None goes by those that Redis has
+    is_unsafe: bool = False  # whether Redis may be one that could lose entries
+    replicas_at_start: int = 0  # as `prepare_store` found them
 
 
 class JournalHead(Struct, frozen=True, gc=False):
@@ -104,12 +112,12 @@ class Store(Reader, Protocol):
         after: Heads,
         version: bytes = b"",
         keys: Sequence[int] = (),
-        writing: Collection[str] | None = None,
+        writing: Collection[str] = (),
     ) -> News:
         """Every journal past `after`, unless the store is still at `version`, and some keys.
 
         With no `version` it is thorough, and checks that even journals that stand still are whole.
-        With `writing`, it also checks that a write could be made, and asks for a turn at those
+        With `writing`, it also checks that the replicas are up, and asks for a turn at those
         books. The turn lasts until `append`.
         """
 
@@ -133,6 +141,9 @@ class Store(Reader, Protocol):
 
         Nothing is kept unless that one is still there, and the journals still have `heads`.
         """
+
+    async def probe(self, tables: Collection[Table]) -> None:
+        """Raise unless there is room for a batch of entries. It stores any missing table."""
 
     async def discard(self) -> None:
         """Remove the checkpoint and the index."""
