@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from prometheus_client.core import Metric
 
+from lastlook_service.books.bodies import ConflictError
 from lastlook_service.books.keeper import Keeper, book_of
 from lastlook_service.books.overview import list_books, portfolio_risk
 from lastlook_service.books.stores.store import StoreError
@@ -21,7 +22,7 @@ async def risk_metrics(registry: Registry, keeper: Keeper) -> list[Metric]:
     with suppress(StoreError):
         await keeper.refresh()
         for read in (_books, _controls, _portfolios):
-            with suppress(StoreError):
+            with suppress(StoreError, ConflictError):
                 metrics += read(registry, keeper)
     return metrics
 

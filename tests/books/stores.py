@@ -8,6 +8,7 @@ from contextlib import asynccontextmanager, suppress
 from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 import redis
@@ -135,8 +136,12 @@ def stale_trade(request_id, client="acme", **options):
     return trade(request_id, client, price=1.0844, **options)
 
 
-def adjustment(request_id, quantity, note="", price=None):
-    return AdjustmentRequest(str(request_id), float(quantity), note, price)
+def adjustment(request_id, quantity, note="", price=None, **keys):
+    return AdjustmentRequest(str(request_id), float(quantity), note, price, **keys)
+
+
+def leaving(request_id="leave"):
+    return adjustment(request_id, 0, leave_portfolio=True)
 
 
 def control(request_id, **keys):
@@ -185,6 +190,12 @@ def record(location, policy, *orders, book=BOOK):
             return [await submit(keeper, order, policy, book) for order in orders]
 
     return asyncio.run(run())
+
+
+def record_unchecked(location, policy, *adjustments, book=BOOK):
+    """As in a store from before the guards."""
+    with patch("lastlook_service.books.keeper.check_adjustment"):
+        return record(location, policy, *adjustments, book=book)
 
 
 def lastlook(*words):

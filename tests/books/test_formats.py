@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 from redis import Redis, ResponseError
 
+from lastlook_service.books.bodies import ConflictError
 from lastlook_service.books.journal import CONTROLS_BOOK
 from lastlook_service.books.stores import redis_migration, sqlite_file
 from lastlook_service.books.stores.location import reading
@@ -36,6 +37,7 @@ from tests.books.stores import (
     control,
     journal,
     lastlook,
+    leaving,
     prepare,
     record,
     trade,
@@ -105,13 +107,17 @@ def test_a_store_is_read_as_it_is_and_migrated_to_be_written(location, version, 
     assert (format_and_content(location)[0], stored(location)) == (FORMAT, lines)
     assert (audit(location), lastlook("export", location).stdout) == (reports, exported)
 
-    *retries, new, other = record(location, policy, *orders, trade("new"), trade("new", "Zoë"))
+    if version >= 3:
+        with pytest.raises(ConflictError, match="is in a portfolio"):
+            record(location, policy, trade("new"))
+    later = leaving(), trade("new"), trade("new", "Zoë")
+    *retries, _, new, other = record(location, policy, *orders, *later)
     expected = entries + journal(location, CONTROLS_BOOK)
     assert sorted(retries, key=expected.index) == expected
     assert (new.inventory, new.score_before) == (inventories[BOOK] + 1, entries[-1].score)
     assert (new.widen_bp, other.reason) == ((0.5, "halted") if version >= 3 else (0, None))
     _, halted = record(location, policy, control("all", halted=True), trade("after"))
-    assert (halted.reason, audit(location)[BOOK].sequence) == ("halted", len(entries) + 3)
+    assert (halted.reason, audit(location)[BOOK].sequence) == ("halted", len(entries) + 4)
 
 
 def test_a_files_migration_can_be_killed_at_any_statement(tmp_path, policy):
@@ -138,7 +144,7 @@ def test_a_files_migration_can_be_killed_at_any_statement(tmp_path, policy):
             break
         assert stored(location) == lines
         formats.append(format_and_content(location)[0])
-        assert record(location, policy, FIRST_ORDERS[0], trade("new"))[1].sequence == 18
+        assert record(location, policy, FIRST_ORDERS[0], leaving())[1].sequence == 18
     assert min(formats.count(3), formats.count(FORMAT)) > 10
     assert audit(location)[BOOK].inventory == 2.4
 
@@ -171,7 +177,7 @@ def test_a_redis_migration_can_be_killed_after_any_write(kind, policy, monkeypat
         assert stored(url) == lines
         migrate(url)
         assert stored(url) == lines
-        assert record(url, policy, FIRST_ORDERS[0], trade("new"))[1].sequence == 18
+        assert record(url, policy, FIRST_ORDERS[0], leaving())[1].sequence == 18
     assert write > 30
     assert audit(url)[BOOK].inventory == 2.4
 

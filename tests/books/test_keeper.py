@@ -20,6 +20,7 @@ from tests.books.stores import (
     journal,
     keeping,
     record,
+    record_unchecked,
     stale_trade,
     submit,
     trade,
@@ -71,7 +72,7 @@ def test_requests_that_race_for_the_last_room_do_not_pass_the_limit(location, po
 def test_inventory_is_exact(location, policy):
     assert record(location, policy, *(trade(n, size=0.1) for n in range(10)))[-1].inventory == 1
     rng = random.Random(2)
-    quantities = [Fraction(rng.randint(-(10**12), 10**12), 10**9) for _ in range(300)]
+    quantities = [Fraction(rng.randint(-(10**11), 10**11), 10**9) for _ in range(300)]
     entries = at_once(location, policy, [adjustment(n, q) for n, q in enumerate(quantities)])
     assert entries[-1].inventory == float(1 + sum(quantities))
 
@@ -79,24 +80,51 @@ def test_inventory_is_exact(location, policy):
 @pytest.mark.parametrize("quantity", [0, 1e-10, 2, 1e308, -2e6])
 def test_an_adjustment_that_cannot_be_exact_is_refused(location, policy, quantity):
     record(location, policy, adjustment("first", 1))
-    record(location, None, adjustment("large", 999_998))
+    record_unchecked(location, None, adjustment("large", 999_998))
     with pytest.raises(RequestError, match=r"^quantity"):
         record(location, None, adjustment("second", quantity))
     assert len(journal(location)) == 2
 
 
 @pytest.mark.parametrize("sign", [1, -1])
-def test_an_adjustment_in_units_is_refused(location, policy, sign):
-    assert record(location, policy, adjustment("most", sign * 40_000))[0].inventory == sign * 40_000
-    for quantity in (0.001, 340_000, -340_000, 3_400_000):
-        with pytest.raises(RequestError, match=r"^quantity.*1,000 times.*in millions"):
-            record(location, policy, adjustment("more", sign * quantity))
-    assert len(journal(location)) == 1
+def test_an_adjustment_in_units_is_refused_and_a_real_position_is_not(location, policy, sign):
+    record(location, policy, trade(1))
+    for table in (policy, None):
+        for quantity in (1001, 25_000, 3_400_000):
+            with pytest.raises(RequestError, match=r"^quantity.*in millions.*in parts"):
+                record(location, table, adjustment("units", sign * quantity))
+    parts = [adjustment(n, sign * 400) for n in range(3)]  # ten times the limit
+    entries = record(location, policy, *parts, adjustment("back", -sign * 1200))
+    assert [each.inventory - 1 for each in entries] == [sign * 400, sign * 800, sign * 1200, 0]
+
+
+def test_a_mid_far_from_the_last_fills_is_refused_until_it_is_confirmed(location, policy, clock):
+    def at(mid, request_id="far", **keys):
+        return trade(request_id, mid=mid, price=round(mid * 0.999, 5), **keys)
+
+    # A first mid that is wrong, and so fills nothing, counts for nothing.
+    wrong, first = record(location, policy, trade("wrong", mid=1.27), at(1.083, "first"))
+    assert (wrong.reason, first.accepted) == ("off_market", True)
+    for mid in (1.27, 0.923, 1.083 * 1.051, 1.083 * 0.949):
+        with pytest.raises(RequestError, match=r"^mid: .* over 5% from 1\.083.*an adjustment"):
+            record(location, policy, at(mid))
+    near = at(1.083 * 0.951, "down"), at(1.083 * 0.951 * 1.049, "up")
+    assert all(entry.accepted for entry in record(location, policy, *near))
+
+    gap, filled = record(location, policy, adjustment("gap", 0, mid=0.9), at(0.923))
+    assert (gap.inventory, filled.accepted) == (3, True)
+    clock.time += timedelta(days=6)
+    assert record(location, policy, at(1.083, "first")) == [first]
+    with pytest.raises(RequestError, match=r"from 0\.923"):
+        record(location, policy, at(1.083, "new"))
+    clock.time += timedelta(days=1)
+    assert record(location, policy, at(1.083, "new"))[0].accepted
+    assert audit(location)[BOOK].sequence == 7
 
 
 def test_a_book_that_holds_units_is_audited_and_put_right(location, policy):
     record(location, policy, trade("before"))
-    record(location, None, adjustment("units", 500_000))
+    record_unchecked(location, None, adjustment("units", 500_000))
     (filled,) = record(location, replaying(policy.table), trade("then", side="ask"))
     assert audit(location)[BOOK].inventory == filled.inventory == 500_000
 

@@ -10,11 +10,22 @@ import pytest
 
 from lastlook import Policy, Portfolio, RequestError
 from lastlook_service.books.audit import AuditError
+from lastlook_service.books.bodies import ConflictError
 from lastlook_service.books.journal import seal
 from lastlook_service.books.stores.redis_scripts import JOURNAL
 from lastlook_service.books.stores.store import StoreError
 from tests.books.editors import SqliteEditor
-from tests.books.stores import adjustment, audit, journal, keeping, record, trade
+from tests.books.stores import (
+    adjustment,
+    audit,
+    journal,
+    keeping,
+    leaving,
+    record,
+    record_unchecked,
+    stale_trade,
+    trade,
+)
 from tests.models import small_portfolio
 
 MIDS = {"EURUSD": 1.1, "USDJPY": 150.0, "EURJPY": 165.0}
@@ -82,7 +93,9 @@ def test_trades_that_race_in_two_pairs_on_two_servers_stay_within_a_limit(redis,
     async def run():
         async with keeping(redis.url) as one, keeping(redis.url) as two:
             # With the yen long, the euro's limit is the one that binds.
-            await one.submit("USDJPY", adjustment("yen", -15), portfolio.policies["USDJPY"])
+            await one.submit(
+                "USDJPY", adjustment("yen", -15, price=150.0), portfolio.policies["USDJPY"]
+            )
             pairs = ("EURUSD", "EURJPY")
             return await asyncio.gather(*(buy(k, pair) for k in (one, two) for pair in pairs))
 
@@ -119,7 +132,9 @@ def test_a_book_joins_and_leaves_a_portfolio_with_nothing_lost(location, portfol
 
     retry, joined = record(location, euro, trade("alone", size=2), order("joined", "EURUSD"))
     assert (retry, joined.inventory, joined.exposure) == (first, 3, {"EUR": 3, "JPY": -450})
-    priced, unpriced = record(
+    with pytest.raises(RequestError, match=r"^price: is needed in a portfolio"):
+        record(location, yen, adjustment(2, -1), book="USDJPY")
+    priced, unpriced = record_unchecked(
         location, yen, adjustment(1, -1, price=151.0), adjustment(2, -1), book="USDJPY"
     )
     assert (priced.exposure["JPY"], unpriced.exposure["JPY"]) == (-299, -149)
@@ -128,10 +143,10 @@ def test_a_book_joins_and_leaves_a_portfolio_with_nothing_lost(location, portfol
     with pytest.raises(RequestError, match=r"^price.*has this request_id"):
         record(location, yen, adjustment(1, -1, price=152.0), book="USDJPY")
 
-    (left,) = record(location, alone, order("left", "USDJPY"), book="USDJPY")
+    _, left = record(location, alone, leaving(), order("left", "USDJPY"), book="USDJPY")
     assert (left.inventory, left.exposure) == (2, None)
     assert record(location, euro, order("back", "EURUSD"))[0].exposure == {"EUR": 4, "JPY": -300}
-    assert {book: r.sequence for book, r in audit(location).items()} == {"EURUSD": 3, "USDJPY": 4}
+    assert {book: r.sequence for book, r in audit(location).items()} == {"EURUSD": 3, "USDJPY": 5}
 
 
 @pytest.mark.parametrize(
@@ -178,14 +193,41 @@ def test_a_server_without_the_portfolios_file_keeps_what_a_pair_has_paid(locatio
     assert audit(location)["USDJPY"].sequence == 2
 
 
+def test_a_server_whose_table_ignores_the_portfolio_refuses_its_pairs(location, portfolio, policy):
+    euro, yen = portfolio.policies["EURUSD"], portfolio.policies["USDJPY"]
+    risk = msgspec.structs.replace(yen.shared_risk, pairs=("USDJPY", "EURJPY"))
+    without_euro = Policy(dataclasses.replace(yen.table, shared_risk=risk))
+    (first,) = record(location, euro, adjustment(1, 20, price=1.2))
+    assert first.pairs == list(MIDS)
+    for table, book, refused in [
+        (policy, "EURUSD", stale_trade(1)),
+        (policy, "EURUSD", trade(1)),
+        (policy, "EURUSD", adjustment(2, 1)),
+        (without_euro, "USDJPY", order(1, "USDJPY")),
+        (None, "USDJPY", adjustment(1, 1, price=150.0)),
+    ]:
+        with pytest.raises(ConflictError, match=r"is in a portfolio with .*leave_portfolio"):
+            record(location, table, refused, book=book)
+    assert exposure_now(location, portfolio) == first.exposure
+    assert record(location, euro, order("as before", "EURUSD"))[0].pairs is None
+
+    assert record(location, policy, leaving(), trade(1))[1].inventory == 22
+    assert record(location, without_euro, order(1, "USDJPY"), book="USDJPY")[0].accepted
+    record(location, yen, order("with the euro again", "USDJPY"), book="USDJPY")
+    with pytest.raises(ConflictError):
+        record(location, policy, trade(2))
+    audit(location)
+
+
 def test_a_cross_can_be_hedged_through_its_legs_for_years(tmp_path, portfolio):
     """Each pair's own inventory then grows without end, while the exposure stays flat."""
 
     def adjust(request_id, pair, quantity):
         policy = portfolio.policies[pair]
-        return record(path, policy, adjustment(request_id, quantity), book=pair)[0]
+        order = adjustment(request_id, quantity, price=MIDS[pair])
+        return record_unchecked(path, policy, order, book=pair)[0]
 
-    path = tmp_path / "books.db"
+    path, yen = tmp_path / "books.db", portfolio.policies["USDJPY"]
     for year in range(8):
         adjust(year, "EURJPY", 20_000)
         adjust(year, "EURUSD", -20_000)
@@ -193,7 +235,10 @@ def test_a_cross_can_be_hedged_through_its_legs_for_years(tmp_path, portfolio):
     assert last.inventory == -176_000
     assert last.exposure == pytest.approx({"EUR": 0, "JPY": 0}, abs=1e-6)
     with pytest.raises(RequestError, match=r"^quantity.*in millions: 0.5, if that was units"):
-        adjust("in units", "USDJPY", 500_000)
+        record(path, yen, adjustment("in units", 500_000, price=150.0), book="USDJPY")
+    with pytest.raises(RequestError, match=r"^quantity"):  # though it shortens the pair's own
+        record(path, yen, adjustment("in units", 25_000, price=150.0), book="USDJPY")
+    assert record(path, yen, adjustment("real", -50, price=150.0), book="USDJPY")
     audit(path)
 
 

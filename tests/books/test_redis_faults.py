@@ -282,8 +282,8 @@ def test_a_cluster_node_is_refused_by_name_unless_it_has_every_slot(cluster, pol
     prepare(cluster.url)
     record(cluster.url, policy, trade(1), control(1, widen_bp=1.0))
     pairs = Portfolio(small_portfolio()).policies
-    record(cluster.url, pairs["USDJPY"], adjustment(1, 1), book="USDJPY")
-    (hedge,) = record(cluster.url, pairs[BOOK], adjustment(2, 1))
+    record(cluster.url, pairs["USDJPY"], adjustment(1, 1, price=150.0), book="USDJPY")
+    (hedge,) = record(cluster.url, pairs[BOOK], adjustment(2, 1, price=1.1))
     assert (hedge.exposure, audit(cluster.url)[BOOK].sequence) == ({"EUR": 2, "JPY": -150}, 2)
 
 

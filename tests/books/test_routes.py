@@ -25,7 +25,7 @@ TRADE = {"client": "acme", "side": "bid", "size": 1, "price": 1.0825, "mid": MID
 STATE = {"model": BOOK, "mid": MID, "inventory": 0, "score": 0}
 STOPPED = ([503] * 5, "degraded")
 # A test that counts entries has a model of its own.
-NAMES = ("EURUSD", "FLOW", "PAGES", "GONE", "FUZZ", "SHRUNK", "HALT", "COPY")
+NAMES = ("EURUSD", "FLOW", "PAGES", "GONE", "FUZZ", "SHRUNK", "HALT", "COPY", "GAP")
 
 
 def post(client, route, body, model=BOOK):
@@ -150,14 +150,29 @@ def test_a_book_far_past_a_new_limit_says_how_to_put_it_right(server):
         trade = send_trade(server.client, "1", "SHRUNK", tier="fast")
         return quote, trade, server.client.get("/v1/books/SHRUNK/hedge")
 
-    post(server.client, "adjustments", {"request_id": "1", "quantity": 15_000}, "SHRUNK")
+    for n in range(35):
+        post(server.client, "adjustments", {"request_id": f"in {n}", "quantity": 200}, "SHRUNK")
     write_tables(server.folder, desk_table("SHRUNK", volatility_range_bp=None))
     wait_for(lambda: "tiers are" in send_trade(server.client, "1", "SHRUNK", tier="x").text)
     for answer in answers():
         assert answer.status_code == 422
-        assert "holds 15000 millions" in answer.json()["detail"]
-    post(server.client, "adjustments", {"request_id": "2", "quantity": -15_000}, "SHRUNK")
+        assert "holds 7000 millions" in answer.json()["detail"]
+    post(server.client, "adjustments", {"request_id": "2", "quantity": -7000}, "SHRUNK")
     assert [answer.status_code for answer in answers()] == [200] * 3
+
+
+def test_a_far_mid_is_refused_in_quotes_and_trades_until_it_is_posted(server):
+    def answers(mid):
+        quote = post(server.client, "quote", {"client": "a", "mid": mid}, "GAP")
+        return quote, send_trade(server.client, str(mid), "GAP", mid=mid, price=mid - 0.001)
+
+    assert [each.status_code for each in answers(1.27)] == [200, 200]  # a wrong first mid
+    assert [(each.status_code, each.json()["field"]) for each in answers(1.083)] == [
+        (422, "mid")
+    ] * 2
+    post(server.client, "adjustments", {"request_id": "feed", "mid": 1.083}, "GAP")
+    assert [each.status_code for each in answers(1.083)] == [200, 200]
+    assert post(server.client, "adjustments", {"request_id": "x"}).json()["field"] == "quantity"
 
 
 def test_clients_and_entries_are_paged(server):
@@ -320,6 +335,14 @@ def test_a_portfolio_is_served_from_its_pairs_books(location, tmp_path):
         assert entry["actor"] == "gateway"
         halt = {"request_id": "1", "halted": True}
         assert server.client.post("/v1/controls", json=halt).status_code == 403
+
+        # As on a server that lacks the portfolio's file. EURUSD has no entry of its own yet.
+        (folder / small_portfolio().file_name).unlink()
+        write_tables(folder, base_table(inventory_limit=40))
+        wait_for(lambda: "lacks the file" in server.client.get("/readyz").text)
+        assert (quoting(server)[3:], send_trade(server.client, "1").status_code) == ([409] * 2, 409)
+        post(server.client, "adjustments", {"request_id": "out", "leave_portfolio": True})
+        assert (quoting(server), send_trade(server.client, "1").status_code) == ([200] * 5, 200)
     assert audit(location)["EURJPY"].inventory == 2
 
 

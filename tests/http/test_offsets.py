@@ -143,9 +143,8 @@ def test_offsets_are_the_books_quotes_to_the_last_bit(desk, model, mid, tiers):
             desk.write(f"books/{model}/trades", **client, **keys, **usual)
         elif change == "adjust":
             bound = 30 if model == "EURJPY" else 33
-            desk.write(
-                f"books/{model}/adjustments", quantity=random.uniform(-1, 1) * bound - inventory
-            )
+            quantity = random.uniform(-1, 1) * bound - inventory
+            desk.write(f"books/{model}/adjustments", quantity=quantity, price=mid)
         else:
             whom = {
                 key: client[key] for key in random.sample(["tier", "client"], random.randrange(3))
@@ -203,11 +202,11 @@ def test_each_kind_of_change_wakes_a_waiting_call(desk, tables):
 
 def test_a_fill_in_another_pair_of_the_portfolio_wakes_it(desk):
     held = desk.reader.client.get("/v1/portfolios/Triangle").json()["exposure"]["EUR"]
-    desk.write("books/EURUSD/adjustments", quantity=2 - held)
+    desk.write("books/EURUSD/adjustments", quantity=2 - held, price=1.1)
     for _ in range(4):  # through -1 and -2, which Python hashes alike
         before = desk.offsets("USDJPY").json()
         with desk.waiting_call("USDJPY") as connection:
-            desk.write("books/EURUSD/adjustments", quantity=-1)
+            desk.write("books/EURUSD/adjustments", quantity=-1, price=1.1)
             after = result(connection)
         assert (after["sequence"], after["inventory"]) == (before["sequence"], before["inventory"])
         assert after["priced_inventory"] != before["priced_inventory"]

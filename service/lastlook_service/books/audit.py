@@ -132,7 +132,8 @@ class _Replay:
             now = entry.clock_time or now
         replayed = decide(state, book, _request_of(entry), policy, now, entry.actor)
         # The hash is of the stored bytes, which another release may have spelt differently.
-        replayed.hash = entry.hash
+        # And older entries do not record their `pairs`.
+        replayed.hash, replayed.pairs = entry.hash, entry.pairs
         if replayed != entry:
             raise _MismatchError(_first_difference(entry, replayed))
         if isinstance(entry, Trade) and policy:

@@ -16,6 +16,8 @@ MAX_NOTE_CHARACTERS = 1000
 class ConflictError(RequestError):
     """A request that is sound in itself, but does not suit the state that it meets."""
 
+    status = 409
+
 
 def _name(what: str, example: str) -> Meta:
     description = f'{what} in quotes, 1 to {MAX_NAME_CHARACTERS} characters, such as "{example}"'
@@ -63,9 +65,13 @@ class AdjustmentRequest(Body):
     """A change of inventory from outside, such as a hedge. Its key is its `request_id`."""
 
     request_id: RequestId
-    quantity: Quantity
+    quantity: Quantity = 0.0
     note: Note = ""
     price: Annotated[_Positive | None, described("the price of the deal, such as 1.0834")] = None
+    mid: Annotated[_Positive | None, described("the mid now, after a gap in the market")] = None
+    leave_portfolio: Annotated[bool, described("true to take the pair out of its portfolio")] = (
+        False
+    )
 
 
 class ControlRequest(Body):

@@ -5,8 +5,7 @@ from datetime import datetime
 from msgspec.structs import asdict, astuple
 
 from lastlook.errors import RequestError
-from lastlook.inputs import MAX_LIMITS
-from lastlook.policy import MAX_EXACT_INVENTORY, Policy, add_inventory
+from lastlook.policy import Policy, add_inventory
 from lastlook_service.books.bodies import AdjustmentRequest, ControlRequest, Request, TradeRequest
 from lastlook_service.books.controls import folded, target_of
 from lastlook_service.books.holdings import Holdings, roster_of
@@ -14,9 +13,8 @@ from lastlook_service.books.journal import CONTROLS_BOOK, Adjustment, Control, J
 from lastlook_service.books.state import DeskState
 from lastlook_service.books.view import View
 
-_MAX_PRICE = 1e9  # above that of any currency pair; it keeps a book's sums finite
-
-ENTRY_OF = {TradeRequest: Trade, AdjustmentRequest: Adjustment, ControlRequest: Control}
+_ADJUSTMENT_TERMS = "quantity", "price", "mid", "leave_portfolio"
+_ENTRY_OF = {TradeRequest: Trade, AdjustmentRequest: Adjustment, ControlRequest: Control}
 
 
 class UnknownBookError(Exception):
@@ -42,7 +40,7 @@ def decide(
 def check_retry(first: JournalEntry, order: Request) -> None:
     """Refuse a request that has the key of entry `first`, but asks for something else."""
     key = ("client", "request_id") if isinstance(order, TradeRequest) else ("request_id",)
-    is_same_key = type(first) is ENTRY_OF[type(order)] and all(
+    is_same_key = type(first) is _ENTRY_OF[type(order)] and all(
         getattr(first, name) == getattr(order, name) for name in key
     )
     if not is_same_key:
@@ -67,7 +65,7 @@ def _terms(request: Request | JournalEntry) -> dict[str, object]:
     if isinstance(request, TradeRequest):
         return {"side": request.side, "size": request.size, "price": request.price}
     if isinstance(request, AdjustmentRequest | Adjustment):
-        return {"quantity": request.quantity, "price": request.price}
+        return {name: getattr(request, name) for name in _ADJUSTMENT_TERMS}
     model, tier, client = target_of(request)
     return {
         "model": model,
@@ -103,7 +101,9 @@ def _trade(view: View, order: TradeRequest, now: datetime, actor: str | None) ->
     if view.holdings:
         bought = (order.size if order.side == "bid" else -order.size) if entry.accepted else 0.0
         entry.inventory = add_inventory(head.inventory, bought)  # the decision's is the priced one
-        _note_holdings(view.holdings, view.book, entry, bought * (entry.fill_price or 0.0))
+        _note_holdings(
+            view.state, view.holdings, view.book, entry, bought * (entry.fill_price or 0.0)
+        )
     return entry
 
 
@@ -121,62 +121,31 @@ def _adjustment(
         sequence=head.sequence + 1,
         time=max(now, head.time),
         inventory_before=head.inventory,
-        inventory=_adjusted(head.inventory, order.quantity, policy),
+        inventory=add_inventory(head.inventory, order.quantity),
         actor=actor,
         hash="",
     )
+    if order.leave_portfolio:
+        return entry
     if policy and (risk := policy.shared_risk):
-        price = risk.rate if order.price is None else order.price
+        price = risk.rate if order.price is None else order.price  # stores of format 3 may lack it
         risk.check_price("price", price)
         entry.version = policy.version
-        _note_holdings(state.holdings(roster_of(policy)), book, entry, order.quantity * price)
-    elif head.quote_position is not None and order.price is not None:
-        # This server may only lack the portfolio's file, so keep what the pair has paid.
-        if order.price > _MAX_PRICE:
-            raise RequestError("price", f"must be at most {_MAX_PRICE:,.0f}")
-        entry.quote_position = add_inventory(head.quote_position, -order.quantity * order.price)
+        holdings = state.holdings(roster_of(policy))
+        _note_holdings(state, holdings, book, entry, order.quantity * price)
+    elif head.quote_position is not None and (order.price or not order.quantity):
+        # This server only lacks the portfolio's file, so keep what the pair has paid.
+        paid = order.quantity * (order.price or 0.0)
+        entry.quote_position = add_inventory(head.quote_position, -paid)
     return entry
 
 
-def check_without_table(state: DeskState, book: str, order: AdjustmentRequest) -> None:
-    """Refuse a new adjustment that needs the table. A replay lacks one, and so skips this."""
-    if book not in state.heads:
-        raise UnknownBookError
-    if order.price is None and state.heads[book].quote_position is not None:
-        problem = "is needed, since this pair's portfolio is not served here"
-        raise RequestError("price", f"{problem}. Give the price of the deal")
-
-
-def _adjusted(before: float, quantity: float, policy: Policy | None) -> float:
-    """Without a policy, as in a replay, the only bound is the range in which sums are exact."""
-    if abs(quantity) < 1e-9:
-        raise RequestError("quantity", "must be 1e-9 or more either way, in millions")
-    inventory = add_inventory(before, quantity)
-    in_millions = f"Give the quantity in millions: {quantity / 1e6:.10g}, if that was units"
-    bound, why = MAX_EXACT_INVENTORY, ""
-    if policy and (limit := policy.table.config.inventory_limit) * MAX_LIMITS < bound:
-        if not policy.shared_risk:
-            bound, why = limit * MAX_LIMITS, f", {MAX_LIMITS:,} times {policy.name}'s limit"
-        # A cross that is hedged through its legs leaves each pair's inventory growing without
-        # end. So in a portfolio, only the size of one adjustment can show a mistake.
-        elif abs(quantity) > limit * MAX_LIMITS:
-            raise RequestError(
-                "quantity",
-                f"is over {limit * MAX_LIMITS:,.10g}, the most for one adjustment of "
-                f"{policy.name}. {in_millions}",
-            )
-    # A book that is past the bound already may come back in steps.
-    if not min(-bound, before) <= inventory <= max(bound, before):
-        raise RequestError(
-            "quantity",
-            f"would take the inventory to {inventory:.10g}, and a book holds at most "
-            f"{bound:,.10g} either way{why}. {in_millions}",
-        )
-    return inventory
-
-
-def _note_holdings(holdings: Holdings, book: str, entry: Trade | Adjustment, paid: float) -> None:
+def _note_holdings(
+    state: DeskState, holdings: Holdings, book: str, entry: Trade | Adjustment, paid: float
+) -> None:
     """Complete an entry for which the dealer `paid` millions of the quote currency."""
+    if state.sharing().recorded.get(book) != holdings.roster.books:
+        entry.pairs = list(holdings.roster.members)
     entry.pair_sequences = holdings.sequences.copy()
     entry.quote_position = add_inventory(holdings.quote_position(book), -paid)
     holdings.update(book, entry.sequence, entry.inventory, entry.quote_position)  # as `apply` will

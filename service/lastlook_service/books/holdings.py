@@ -1,7 +1,7 @@
 """A portfolio's exposure, summed from the books of its pairs.
 
 Nothing is stored for a portfolio as a whole. A pair's book holds its inventory of the base
-currency and its `quote_position` of the other, so a pair can join or leave without a migration.
+currency, its `quote_position` of the other, and the names of the pairs with which it shares risk.
 """
 
 from functools import lru_cache
@@ -36,7 +36,8 @@ class Roster:
             book: PairBook(place, book[:3], book[3:], rate[book[:3]] / rate[book[3:]])
             for place, book in enumerate(map(model_key, pairs))
         }
-        self.moved_by = frozenset((*self.members, CONTROLS_BOOK))
+        self.books = frozenset(self.members)
+        self.moved_by = self.books | {CONTROLS_BOOK}
 
 
 _shared_roster = lru_cache(maxsize=256)(Roster)

@@ -58,8 +58,9 @@ class Trade(_Decided, tag_field="kind", tag="trade", omit_defaults=True, kw_only
     clock_time: Time | None = None  # the server's, if behind `time`. A control's `until` goes by it
     widen_bp: float = 0.0
     halted_by: Literal["control", "volatility", "spread"] | None = None
-    # In a portfolio: where each pair's book stood, and afterwards the millions of the quote
-    # currency that this book holds, and of each currency that the portfolio holds.
+    # In a portfolio: its books, if they are not those last recorded; where each stood; and then the
+    # millions of the quote currency that this book holds, and of each currency that they all hold.
+    pairs: list[str] | None = None
     pair_sequences: list[int] | None = None
     quote_position: float | None = None
     exposure: dict[str, float] | None = None
@@ -75,11 +76,14 @@ class Adjustment(Struct, tag_field="kind", tag="adjustment", omit_defaults=True,
     quantity: float
     note: str
     price: float | None = None
+    mid: float | None = None
+    leave_portfolio: bool = False
     inventory_before: float
     inventory: float
     actor: str | None = None
     # In a portfolio: the table that gave the rates, and the same keys as a trade.
     version: str | None = None
+    pairs: list[str] | None = None
     pair_sequences: list[int] | None = None
     quote_position: float | None = None
     exposure: dict[str, float] | None = None

@@ -12,9 +12,10 @@ from lastlook.errors import RequestError
 from lastlook.policy import Policy
 from lastlook_service.books import batches
 from lastlook_service.books.batches import Batches, Pending, settle
-from lastlook_service.books.bodies import AdjustmentRequest, ControlRequest, Request
+from lastlook_service.books.bodies import AdjustmentRequest, ConflictError, ControlRequest, Request
 from lastlook_service.books.control_orders import check_halt_stands, new_control
-from lastlook_service.books.decide import UnknownBookError, check_retry, check_without_table, decide
+from lastlook_service.books.decide import UnknownBookError, check_retry, decide
+from lastlook_service.books.guards import check_adjustment, check_mid, check_portfolio
 from lastlook_service.books.holdings import roster_of
 from lastlook_service.books.journal import CONTROLS_BOOK, Control, JournalEntry, Trade, key_of
 from lastlook_service.books.replica import Draft, Replica
@@ -100,6 +101,7 @@ class Keeper:
         book = book_of(policy.name)
         if self.replica.damage:
             self.replica.check(books_behind(book, policy))
+        check_portfolio(self.replica.state, book, policy)
         return View(self.replica.state, book, policy, self.clock())
 
     def view_to_quote(self, policy: Policy) -> View:
@@ -138,6 +140,11 @@ class Keeper:
             return "The store lost entries, so all is halted until an admin lifts that halt."
         if self.watch.fault:
             return "The store cannot be written, so nothing is quoted. The log says why."
+        try:
+            for policy in self.served():
+                check_portfolio(self.replica.state, book_of(policy.name), policy)
+        except ConflictError:
+            return "A pair is refused, since this server lacks the file of its portfolio."
         if (lag_s := self._check_clock(self.replica.state.heads, self.clock())) > MAX_CLOCK_LAG_S:
             return (
                 f"A journal's time is {lag_s:,.0f} s ahead of this server's clock. Scores in that "
@@ -215,8 +222,11 @@ class Keeper:
             if isinstance(order, ControlRequest):
                 entry = new_control(state, order, self.served(), now, write.actor)
             else:
-                if policy is None and isinstance(order, AdjustmentRequest):
-                    check_without_table(state, book, order)
+                if isinstance(order, AdjustmentRequest):
+                    check_adjustment(state, book, order, policy, now)
+                elif policy:
+                    check_portfolio(state, book, policy)
+                    check_mid(book, state.head(book), order.mid, now)
                 entry = decide(state, book, order, policy, now, write.actor)
         except DamageError as error:
             return self.watch.note(error)

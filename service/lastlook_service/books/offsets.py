@@ -88,7 +88,7 @@ class OffsetsRoute:
             OffsetsRequest,
             Offsets,
             _EXAMPLE,
-            (404, 503),
+            (404, 409, 503),
             finish=lambda answer, _model: answer.result(),
             decode=_decode,
         )

@@ -106,7 +106,7 @@ def add_book_reads(app: FastAPI, registry: Registry, keeper: Keeper) -> None:
         return book, policy
 
     def get(path: str, answer: type[msgspec.Struct], *keys: str) -> Callable[[F], F]:
-        responses = struct_response(answer) | problem_responses(404, 422, 503)
+        responses = struct_response(answer) | problem_responses(404, 409, 422, 503)
         return app.get(path, dependencies=[_only_keys(*keys)], responses=responses)
 
     @get("/v1/books", BookList)

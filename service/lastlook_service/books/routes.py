@@ -15,12 +15,12 @@ from lastlook_service.books.answers import AdjustmentAnswer, BookQuote, ControlA
 from lastlook_service.books.bodies import (
     AdjustmentRequest,
     BookQuoteRequest,
-    ConflictError,
     ControlRequest,
     TradeRequest,
 )
 from lastlook_service.books.control_orders import warning_for
 from lastlook_service.books.decide import UnknownBookError
+from lastlook_service.books.guards import check_mid
 from lastlook_service.books.journal import CONTROLS_BOOK, Adjustment, Control, Trade
 from lastlook_service.books.keeper import Keeper, book_of
 from lastlook_service.books.stores.store import StoreError
@@ -47,8 +47,6 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
             return entry.result()
         except StoreError as error:
             raise unavailable(error, _IN_DOUBT) from None
-        except ConflictError as error:
-            raise ProblemError(409, error.problem, field=error.field) from None
         except UnknownBookError:
             raise registry.unknown(model) from None
 
@@ -97,6 +95,7 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
             quote = bytes(quote_json(view.policy, request, view.held, terms))
         except RequestError as error:
             raise view.reworded(error) from None
+        check_mid(view.book, view.head, request.mid, view.time)
         return Raw(b'%b,"sequence":%d}' % (quote[:-1], view.head.sequence))
 
     @wraps(book_quote)
@@ -107,7 +106,7 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
             raise unavailable(error) from None
         return book_quote(request, model)
 
-    post = partial(HotRoute, statuses=(404, 503))
+    post = partial(HotRoute, statuses=(404, 409, 503))
     trade = partial(post, f"{BOOK_PATH}/trades", scope="trade", finish=answer_trade)
     adjust = partial(post, f"{BOOK_PATH}/adjustments", scope="trade", finish=answer_adjustment)
     control = partial(post, "/v1/controls", scope="admin", finish=answer_control)

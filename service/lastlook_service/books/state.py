@@ -1,7 +1,7 @@
 """The state that the journals lead to. Serving, recovery, the audit and the export all use it."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from datetime import UTC, datetime
 
 from msgspec import Struct
@@ -18,12 +18,30 @@ from lastlook_service.books.stores.store import JournalHead
 EPOCH = datetime.fromtimestamp(0, UTC)
 
 
-class BookHead(JournalHead, frozen=True):
+class BookHead(JournalHead, frozen=True, omit_defaults=True):
     """Where a book stands after its last entry."""
 
     time: Time
     inventory: float = 0.0
     quote_position: float | None = None  # if that entry was made in a portfolio
+    mid: float | None = None  # of its last fill, or of a later adjustment that gave one
+    mid_time: Time = EPOCH
+    pairs: dict[str, int] | None = None  # its portfolio's books, and where each stood when recorded
+    left_at: int = 0  # the sequence at which it last left a portfolio
+
+
+class Sharing:
+    """Which books share risk, as their entries have it. A server's files may say otherwise."""
+
+    def __init__(self, heads: Mapping[str, BookHead]) -> None:
+        self.recorded: dict[str, frozenset[str]] = {}  # by each book, less those that have left
+        self.partners: dict[str, frozenset[str]] = {}  # by any book. Each is among its own
+        for book, head in heads.items():
+            if head.pairs:
+                stayed = (b for b, at in head.pairs.items() if heads.get(b, NEW_BOOK).left_at <= at)
+                group = self.recorded[book] = frozenset(stayed)
+                for member in group:
+                    self.partners[member] = group.union(self.partners.get(member, ()))
 
 
 class Score(Struct, frozen=True, array_like=True, gc=False):
@@ -61,6 +79,7 @@ class DeskState:
         self.scores: defaultdict[str, Scores] = defaultdict(Scores)
         self.controls = Controls() if controls is None else controls
         self._holdings: dict[str, Holdings] = {}  # by portfolio: sums over `heads`, once asked for
+        self._sharing: Sharing | None = None  # likewise
 
     def apply(self, book: str, entry: JournalEntry) -> None:
         """Take in a journal's next entry. This alone says what an entry does to the state."""
@@ -69,11 +88,25 @@ class DeskState:
             self._move(book, BookHead(sequence, entry.hash, time))
             self.controls.apply(entry)
             return
-        self._move(
-            book, BookHead(sequence, entry.hash, time, entry.inventory, entry.quote_position)
-        )
+        last = self.heads.get(book, NEW_BOOK)
+        mid, mid_time, pairs, left_at = last.mid, last.mid_time, last.pairs, last.left_at
         if isinstance(entry, Trade):
             self.scores[book][entry.client] = Score(entry.score, time, entry.tier)
+            if entry.accepted:
+                mid, mid_time = entry.mid, time
+        else:
+            if entry.mid:
+                mid, mid_time = entry.mid, time
+            if entry.leave_portfolio:
+                pairs, left_at = None, sequence
+        if entry.pairs:
+            pairs = dict(zip(entry.pairs, entry.pair_sequences or (), strict=False))
+        held = entry.inventory, entry.quote_position
+        self._move(book, BookHead(sequence, entry.hash, time, *held, mid, mid_time, pairs, left_at))
+
+    def sharing(self) -> Sharing:
+        self._sharing = self._sharing or Sharing(self.heads)
+        return self._sharing
 
     def head(self, book: str) -> BookHead:
         return self.heads.get(book, NEW_BOOK)
@@ -90,7 +123,7 @@ class DeskState:
     def fork(self, books: Collection[str], rosters: Collection[Roster]) -> "DeskState":
         """A state in which entries of these books can be tried, while this one stays as it is."""
         fork = DeskState(self.controls.copy() if CONTROLS_BOOK in books else self.controls)
-        fork.heads = self.heads.copy()
+        fork.heads, fork._sharing = self.heads.copy(), self.sharing()
         fork._holdings = {roster.name: self.holdings(roster).copy() for roster in rosters}
         for book in books:
             fork.scores[book].source = self.scores.get(book)
@@ -105,7 +138,9 @@ class DeskState:
                 self.controls = fork.controls
 
     def _move(self, book: str, head: BookHead) -> None:
-        self.heads[book] = head
+        last, self.heads[book] = self.heads.get(book, NEW_BOOK), head
+        if head.pairs is not last.pairs or head.left_at != last.left_at:
+            self._sharing = None
         for holdings in self._holdings.values():
             if book in holdings.roster.members:
                 holdings.update(book, head.sequence, head.inventory, head.quote_position)

@@ -65,7 +65,7 @@ class ProblemError(Exception):
     @staticmethod
     def of(error: "ProblemError | RequestError") -> "ProblemError":
         if isinstance(error, RequestError):
-            return ProblemError(422, error.problem, field=error.field)
+            return ProblemError(getattr(error, "status", 422), error.problem, field=error.field)
         return error
 
     @staticmethod
