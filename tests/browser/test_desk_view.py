@@ -259,6 +259,24 @@ def test_a_metals_position_has_the_digits_of_its_sizes(page, server):
     expect(page.locator("#entries tr").first).to_contain_text("+0.00410 M")
 
 
+def test_pricing_follows_a_halt_and_gives_its_cause(page, server):
+    page.goto(f"{server.url}/#model=DESK&tier={FIRM_TIER}&mid={MID}")
+    expect(page.locator(".price")).to_have_count(20)
+    post(server, "/v1/controls", model="DESK", tier=FIRM_TIER, halted=True)
+    cause = f"The server has halted DESK for the tier {FIRM_TIER}"
+    expect(page.locator("#halt")).to_contain_text(cause)
+    expect(page.locator("#ladder .unquoted")).to_have_text(["halted"] * 20)
+    expect(page.locator("#tolerance-chart")).to_contain_text("not quoted")
+    press(page, "Try")
+    expect(page.locator("#why")).to_contain_text(cause)
+    post(server, "/v1/controls", model="DESK", tier=FIRM_TIER, halted=False)
+    expect(page.locator(".price")).to_have_count(20)
+    expect(page.locator("#quote-chart svg")).to_be_visible()
+
+    page.goto(f"{server.url}/#model=EURGBP&exposure-EUR=20&exposure-GBP=10")  # no room either way
+    expect(page.locator("#ladder .unquoted")).to_have_text(["past a currency's limit"] * 4)
+
+
 def test_a_widening_for_one_tier_on_a_phone(page, server, errors):
     def offset_bp():
         body = {"client": "acme", "mid": MID, "tier": FIRM_TIER}

@@ -32,6 +32,7 @@ from tests.browser.reading import (
     settle,
     take_http_errors,
 )
+from tests.http.common import metric
 from tests.models import MARKET, base_table
 from tests.servers import serving, write_tables
 
@@ -187,11 +188,9 @@ def test_every_outcome_is_explained(page):
         assert figure(page, "Reason").all_inner_texts() == [reason] * bool(reason)
 
 
-def test_a_trade_is_sent_only_when_asked_for_and_shows_the_policys_figures(page):
-    sent = []
-    page.on("request", lambda request: sent.append(request.url))
+def test_a_try_shows_the_policys_figures_and_leaves_the_reject_rate_alone(page, server):
     enter(page, inventory=3, score=0.5)
-    assert not [url for url in sent if url.endswith("/validate")]
+    expect(page.locator("#outcome")).to_be_empty()
 
     enter(page, size=2, move=1.5)
     policy = Policy(table("EURUSD"))
@@ -200,6 +199,7 @@ def test_a_trade_is_sent_only_when_asked_for_and_shows_the_policys_figures(page)
     assert f"gives {decision.improvement_bp:.3f}\xa0bp back" in page.locator("#why").inner_text()
     shown = [number(text.split()[0]) for text in page.locator("#decision dd").all_inner_texts()]
     assert shown == [1.083613, decision.fill_price, round(decision.slippage_bp, 3), 5, 0.495]
+    assert metric(server.client, "lastlook_decisions_total") == 0
 
 
 def test_the_keyboard_reaches_and_works_everything(visit, server):

@@ -15,7 +15,8 @@ CHECKS = (
 def test_every_example_works(client):
     paths = client.get("/openapi.json").json()["paths"]
     posts = {path: item["post"] for path, item in paths.items() if "post" in item}
-    assert posts.keys() == {"/v1/quote", "/v1/quote/batch", "/v1/validate", "/v1/hedge"}
+    names = ("quote", "quote/batch", "validate", "validate/try", "hedge")
+    assert posts.keys() == {f"/v1/{name}" for name in names}
     for path, operation in posts.items():
         example = operation["requestBody"]["content"]["application/json"]["example"]
         if path == "/v1/hedge":  # it names the packaged desk
@@ -46,4 +47,4 @@ def test_schemathesis_finds_nothing(server, tmp_path):
     command += ["--header", f"Authorization: Bearer {TOKEN}"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr
-    assert "Tested: 8" in run.stdout
+    assert "Tested: 9" in run.stdout

@@ -54,7 +54,7 @@ def pricing_routes(
                 raise ProblemError.of(error).at(index) from None
         return quotes
 
-    def validate(request: ValidateRequest) -> Decision:
+    def validate(request: ValidateRequest, count: CountDecision = count_decision) -> Decision:
         """Accept or reject a request to trade. A rejection is a 200 too.
 
         The caller must check that `price` is one that the dealer really streamed.
@@ -63,10 +63,14 @@ def pricing_routes(
         halted = is_halted is not None and is_halted(policy, request.tier)
         terms = ClientTerms(request.tier, request.score, request.markup_bp, halted)
         decision = policy.decide(request, _held(request, policy), terms)
-        count_decision(policy.name, decision.reason, request.tier)
+        count(policy.name, decision.reason, request.tier)
         if request.exposure is UNSET:
             return decision
         return with_exposure(decision, policy, request.exposure, request.side, request.size)
+
+    def try_trade(request: ValidateRequest) -> Decision:
+        """The same as /v1/validate, but left out of the metrics of decisions."""
+        return validate(request, lambda *_: None)
 
     def hedge(request: HedgeRequest) -> Hedge:
         """How fast to hedge an inventory, for a model with `[hedging]`. No order is sent."""
@@ -79,6 +83,7 @@ def pricing_routes(
         haltable("/v1/quote", quote, QuoteRequest, Quote, _STATE),
         haltable("/v1/quote/batch", quote_batch, QuoteBatch, list[Quote], batch),
         haltable("/v1/validate", validate, ValidateRequest, PortfolioDecision, _TRADE),
+        haltable("/v1/validate/try", try_trade, ValidateRequest, PortfolioDecision, _TRADE),
         HotRoute("/v1/hedge", hedge, HedgeRequest, Hedge, _POSITION),
     ]
 

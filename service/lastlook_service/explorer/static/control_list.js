@@ -25,7 +25,7 @@ export function termsInWords({ time, actor, from, until, note }, now) {
   const start = from ? `from ${clock(from, now)} ` : "";
   const end = until ? `until ${clock(until, now)} UTC` : "until lifted";
   const by = actor ? ` by ${actor}` : "";
-  return `Set at ${clock(time, now)}${by}, ${start}${end}${note && `: “${note}”`}.`;
+  return `Set at ${clock(time, now)}${by}, ${start}${end}${note ? `: “${note}”` : "."}`;
 }
 
 /** A button that opens the dialog for `action`. `control` holds its target, and what it would lift. */

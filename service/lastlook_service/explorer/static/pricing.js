@@ -13,13 +13,13 @@ import { showFailure, showProblem } from "./notices.js";
 
 const INVITATION =
   "To try a move, set “Mid's move since quote”, just above. Changing “Mid” only gives a new " +
-  "quote. Nothing is booked, but each try counts in the server's metrics.";
+  "quote. Nothing is booked or counted.";
 
 let models = [];
 let model; // the one on show, with the chosen tier's terms in place of its own
 let curves; // as last drawn
 let wasHaltedByServer = false;
-let tradeWanted = false; // a try counts in the server's metrics, so none is sent unasked
+let tradeWanted = false; // whether the last change was to the trade, and not to the state
 
 /** Draw the view for the models that the server has now. */
 export function show(served) {
@@ -119,7 +119,7 @@ async function tryTrade(asked, state) {
   if (!tradeWanted) return answers.showVerdict("", INVITATION);
   try {
     const trade = inputs.readTrade(asked, state);
-    answers.showDecision(asked, trade, await call("v1/validate", trade));
+    answers.showDecision(asked, trade, await call("v1/validate/try", trade));
   } catch (failure) {
     const error = asInputError(failure, inputs.boxFor);
     if (!(error instanceof InputError)) throw error;
