@@ -90,11 +90,14 @@ def read_plain_head(bytes data, Py_ssize_t at):
     if hosts != 1 or not 0 <= body_bytes <= MAX_BODY_BYTES or head_bytes > MAX_HEAD_BYTES:
         return None
     path = start[5 : path_end - start].decode("ascii")
-    if not (
-        media_type is _last_media_type and authorization is _last_authorization and host is _last_host
+    if (
+        media_type is not _last_media_type
+        or authorization is not _last_authorization
+        or host is not _last_host
     ):
         _last_media_type, _last_authorization, _last_host = media_type, authorization, host
-        _last_headers = {b"content-type": media_type, b"authorization": authorization, b"host": host}
+        _last_headers = {b"content-type": media_type, b"authorization": authorization}
+        _last_headers[b"host"] = host
     return Head("POST", path, b"", _last_headers, head_bytes, body_bytes, True, False)
 
 

@@ -62,7 +62,8 @@ export function showNotes(model) {
   if (!model.market) return;
   const haltBp = haltSpreadBp(model);
   const note = $("market-spread-note");
-  note.textContent = `Ask less bid, usually ${plain(model.market.spread_bp)}. Above ${plain(haltBp)}, quoting halts.`;
+  const usual = `Ask less bid, usually ${plain(model.market.spread_bp)}.`;
+  note.textContent = `${usual} Above ${plain(haltBp)}, quoting halts.`;
   note.classList.toggle("warning", parseNumber($("market-spread").value) > haltBp);
 }
 

@@ -73,17 +73,17 @@ function describe() {
   const agrees = (other, key) => folded(other[key]) === folded(target[key]);
   const isSame = (other) => KEYS.every((key) => agrees(other, key));
   const overlaps = (other) => KEYS.every((key) => !other[key] || !target[key] || agrees(other, key));
-  const others = withModelNames(desk, desk.controls).filter(
-    (other) => overlaps(other) && !(other.request_id === lifted?.request_id && other.halted === lifted.halted),
-  );
+  const isLifted = (other) => other.request_id === lifted?.request_id && other.halted === lifted.halted;
+  const others = withModelNames(desk, desk.controls).filter((each) => overlaps(each) && !isLifted(each));
   const name = ({ halted, widen_bp: bp }) => (halted ? "halt" : `widening of ${plain(bp)} bp`);
   // One request ends all the halts, or all the widenings, that are in force on its target.
   const isEnded = (other) =>
     isSame(other) && action !== "Halt" && !isScheduled(order) && other.halted === (action === "Resume");
   const staying = others.find((other) => other.halted && action !== "Halt" && !isEnded(other));
+  const ends = lifted ? "would also lift" : "replaces";
   const warnings = [
     ...others.filter(isEnded).map((other) =>
-      `This ${lifted ? "would also lift" : "replaces"} another ${name(other)}. ${termsInWords(other, desk.time)}`,
+      `This ${ends} another ${name(other)}. ${termsInWords(other, desk.time)}`,
     ),
     staying && `The halt of ${targetInWords(staying)} stays in force.`,
   ];
