@@ -3,13 +3,12 @@
 from collections import Counter
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lastlook.tables.table import Floats
 from lastlook.volatility import CLOSURE_S
 from lastlook_precompute.logs.rows import Lines, Rows
 from lastlook_precompute.logs.timing import DAY_NS, SECOND_NS, Mask, Times
-from lastlook_precompute.logs.trust.prints import SPIKE, find_spikes
+from lastlook_precompute.logs.trust.prints import SPIKE, Places, find_spikes
 
 MAX_JUMP = 0.25
 BP = 1e-4
@@ -56,7 +55,9 @@ def usable_mids(rows: Rows, time_ns: Times, mid: Floats, line: Lines, spread: fl
             f"log held several instruments. Split the log, or {_how_to_choose(rows)}",
             line[jumps[0]],
         )
-    if len(large) and (spikes := find_spikes(time_ns, mid, moves, large, spread)):
+    may_break = _exceeds(moves[large], MAX_JUMP).any()
+    changes = np.flatnonzero(moves != 0) if len(large) else large
+    if len(large) and (spikes := find_spikes(time_ns, mid, changes, large, spread)):
         _leave_out_spikes(rows, line, spikes, sound)
     # The checks below compare moves, so ignore those across a closure or beside a bad print.
     closed = time_ns[large + 1] - time_ns[large] > CLOSURE_S * SECOND_NS
@@ -71,9 +72,9 @@ def usable_mids(rows: Rows, time_ns: Times, mid: Floats, line: Lines, spread: fl
             f"from {mid[-2]:.10g} to {mid[-1]:.10g}, far more than any other."
         )
         moves[-1] = 0
-    _check_one_series(rows, mid, moves, line, large, spread)
+    _check_one_series(rows, mid, moves, line, changes, large, spread)
     _warn_of_one_leap(rows, moves, line, large)
-    if len(jumps) and len(leaps := np.flatnonzero(_exceeds(_moves(mid[sound]), MAX_JUMP))):
+    if may_break and len(leaps := np.flatnonzero(_exceeds(_moves(mid[sound]), MAX_JUMP))):
         before, after = mid[sound][leaps[0] : leaps[0] + 2]
         problem = f"the mid jumps from {before:g} to {after:g}. Correct or remove the wrong rows."
         raise rows.error(problem, line[sound][leaps[0] + 1])
@@ -138,7 +139,13 @@ def _leave_out_spikes(rows: Rows, line: Lines, spikes: list[slice], sound: Mask)
 
 
 def _check_one_series(
-    rows: Rows, mid: Floats, moves: Floats, line: Lines, large: NDArray[np.intp], spread: float
+    rows: Rows,
+    mid: Floats,
+    moves: Floats,
+    line: Lines,
+    changes: Places,
+    large: Places,
+    spread: float,
 ) -> None:
     """Two series in one log show as leaps between their levels, each undone by the next.
 
@@ -147,9 +154,8 @@ def _check_one_series(
     """
     if len(large) < 10:
         return
-    changes = np.flatnonzero(moves) + 1
     some = np.arange(4, len(changes), len(changes) // 5000 + 1)
-    steps = np.abs(mid[changes[some - np.arange(1, 5)[:, None]]] / mid[changes[some]] - 1)
+    steps = np.abs(mid[changes[some - np.arange(1, 5)[:, None]] + 1] / mid[changes[some] + 1] - 1)
     own_step = np.quantile(steps.min(axis=0), 0.75)
     if not steps.any() or own_step == 0 == np.ptp(steps[0].round(6)):
         return  # the mid only bounces between two prices
@@ -172,7 +178,7 @@ def _check_one_series(
     rows.warn(f"from {rows.locate(line[leaps[0] + 1])}, {problem}")
 
 
-def _warn_of_one_leap(rows: Rows, moves: Floats, line: Lines, large: NDArray[np.intp]) -> None:
+def _warn_of_one_leap(rows: Rows, moves: Floats, line: Lines, large: Places) -> None:
     largest = large[np.argsort(np.abs(moves[large]))[-2:]]
     if moves[largest] @ moves[largest] > moves @ moves / 2 and np.count_nonzero(moves) >= 100:
         rows.warn(

@@ -54,14 +54,15 @@ def as_ticks(rows: Rows) -> Ticks:
         zero = ~((bid > 0) & (ask > 0))
         spread = _usual_spread(rows, bid, ask)
         crossed = ~zero & (bid > ask)
-        wide = ~zero & (ask > bid * (1 + max(WIDE_SPREAD, 50 * spread)))
+        spread_bp = np.subtract(ask, bid, out=np.empty(len(bid), np.float32))
         locked = ~zero & (bid == ask)
-        counts = report_oddities(rows, crossed=crossed, locked=locked, zero=zero, wide=wide)
-        usable, mid = ~(zero | crossed | wide), (bid + ask) / 2
-        spread_bp = np.subtract(ask, bid, out=np.empty(len(mid), np.float32))
-        np.divide(spread_bp, mid, out=spread_bp, where=usable)
+        mid = np.multiply(np.add(bid, ask, out=bid), 0.5, out=bid)  # in place, to save memory
+        del bid, ask
+        np.divide(spread_bp, mid, out=spread_bp, where=~zero)
         spread_bp /= BP
-        del bid, ask  # to free their memory
+        wide = ~zero & (spread_bp > max(WIDE_SPREAD, 50 * spread) / BP)
+        counts = report_oddities(rows, crossed=crossed, locked=locked, zero=zero, wide=wide)
+        usable = ~(zero | crossed | wide)
     if not usable.all():
         time, mid, line = time[usable], mid[usable], line[usable]
         spread_bp = None if spread_bp is None else spread_bp[usable]

@@ -9,7 +9,7 @@ from lastlook.tables.table import Floats
 from lastlook.volatility import CLOSURE_S
 from lastlook_precompute.logs.layout.zones import trade_days
 from lastlook_precompute.logs.timing import HOUR_NS, MINUTE_NS, SECOND_NS, Mask, Times
-from lastlook_precompute.logs.trust.usual import quantile_around, usual_size
+from lastlook_precompute.logs.trust.usual import usual_size, windows_around
 
 _NEIGHBOURS = 200  # the waits that show a feed's pace at some time
 _IDLE_MINUTES = (20, 80, 320, 1280)
@@ -57,16 +57,16 @@ def _long_waits(time_ns: Times) -> Times:
     test, as between the days of a short log, 15 minutes and 20 times one in ten will do.
     """
     waits_ns = np.diff(time_ns)
-    if not (waits_ns > MINUTE_NS).any():
+    if not len(long := np.flatnonzero(waits_ns > MINUTE_NS)):
         return np.empty((0, 2), np.int64)
     # A burst within one second counts as one tick.
-    seconds = time_ns // SECOND_NS
-    rows = np.flatnonzero(seconds[1:] != seconds[:-1])
-    waits_ns = waits_ns[rows]
-    long = np.flatnonzero(waits_ns > MINUTE_NS)
-    rare_ns, common_ns = (quantile_around(waits_ns, long, _NEIGHBOURS, q) for q in (0.95, 0.9))
+    seconds = np.floor_divide(time_ns[1:], SECOND_NS, out=waits_ns)
+    rows = np.flatnonzero(np.append(True, seconds[1:] != seconds[:-1]))
+    windows, own = windows_around(rows, np.searchsorted(rows, long), _NEIGHBOURS)
+    nearby_ns = time_ns[windows + 1] - time_ns[windows]
+    rare_ns, common_ns = np.quantile(nearby_ns, [0.95, 0.9], axis=1, method="lower")
     longest_ns = np.minimum(6 * rare_ns, np.maximum(20 * common_ns, CLOSURE_S * SECOND_NS))
-    rows = rows[long[waits_ns[long] > longest_ns]]
+    rows = long[time_ns[long + 1] - time_ns[long] > longest_ns[own]]
     return np.column_stack([time_ns[rows], time_ns[rows + 1]])
 
 

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from lastlook.tables.table import Floats
 from lastlook_precompute.logs.timing import HOUR_NS, MINUTE_NS, Times
-from lastlook_precompute.logs.trust.usual import minute_move, quantile_around
+from lastlook_precompute.logs.trust.usual import minute_move, windows_around
 
 SPIKE = 0.01  # a move this large is a leap in any market
 _LONGEST_SPIKE_MINUTES = 30
@@ -17,22 +17,26 @@ Places = NDArray[np.intp]
 
 
 def find_spikes(
-    time_ns: Times, mid: Floats, moves: Floats, large: Places, spread: float
+    time_ns: Times, mid: Floats, changes: Places, large: Places, spread: float
 ) -> list[slice]:
     """The rows between a leap of the mid and the leaps that undo it.
 
     A leap is one move that is over 3 times a usual minute's, twice the `spread`, and 8 times most
     moves near it. It must be undone within a minute, or before the market would drift half as far.
-    `moves` are from each mid to the next, and only those at the places `large` are considered.
+    The mid changes after the rows `changes`, of which only the `large` ones are considered.
     """
+
+    def move(rows: Places) -> Floats:
+        return np.log(mid[rows + 1] / mid[rows])
+
     minute = minute_move(time_ns, mid)
-    leaps = large[np.abs(moves[large]) > min(max(3 * minute, 2 * spread), SPIKE)]
+    leaps = large[np.abs(move(large)) > min(max(3 * minute, 2 * spread), SPIKE)]
     if len(leaps) < 2:
         return []
-    changes = np.flatnonzero(moves != 0)
-    nearby = quantile_around(np.abs(moves[changes]), np.searchsorted(changes, leaps), 40, 0.75)
-    leaps = leaps[np.abs(moves[leaps]) > np.minimum(8 * nearby, SPIKE)]
-    nth_change, sizes = np.searchsorted(changes, leaps).tolist(), np.log1p(moves[leaps]).tolist()
+    windows, own = windows_around(changes, np.searchsorted(changes, leaps), 40)
+    nearby = np.quantile(np.abs(move(windows)), 0.75, axis=1, method="lower")[own]
+    leaps = leaps[np.abs(move(leaps)) > np.minimum(8 * nearby, SPIKE)]
+    nth_change, sizes = np.searchsorted(changes, leaps).tolist(), move(leaps).tolist()
     leapt_ns, spikes, first = time_ns[leaps + 1].tolist(), [], 0
     while first < len(leaps):
         back, furthest, off = None, abs(sizes[first]), sizes[first]

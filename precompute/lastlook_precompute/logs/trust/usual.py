@@ -20,14 +20,10 @@ def minute_move(time_ns: Times, mid: Floats) -> float:
     return usual_size(np.log(after / before)[after != before])
 
 
-def quantile_around(
-    values: NDArray[np.number], places: NDArray[np.intp], count: int, share: float
-) -> Floats:
-    """For each place, the quantile of about `count` values around it."""
+def windows_around(values: Times, places: Times, count: int) -> tuple[Times, NDArray[np.intp]]:
+    """Rows of `count` values, and the row around each place. Places that are near share one."""
     count = min(count, len(values))
-    # Neighbouring places share a window, which bounds the work.
     step = count // 4 + 1
     starts = (places // step * step + (step - count) // 2).clip(0, len(values) - count)
-    starts, window = np.unique(starts, return_inverse=True)
-    windows = np.lib.stride_tricks.sliding_window_view(values, count)[starts]
-    return np.quantile(windows, share, axis=1, method="lower").astype(float)[window]
+    starts, row = np.unique(starts, return_inverse=True)
+    return np.lib.stride_tricks.sliding_window_view(values, count)[starts], row
