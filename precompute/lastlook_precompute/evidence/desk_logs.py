@@ -13,6 +13,7 @@ from lastlook_precompute.logs import (
     Requests,
     Ticks,
     read_logs,
+    readings,
 )
 
 
@@ -47,6 +48,8 @@ def _check(quotes: QuoteLog | None, requests: Requests, ticks: Ticks | None) -> 
         check_clock(MidPath(quotes.mids), "quotes", asked)
         agreement.check_prices(matched)
     if ticks is None:
+        if quotes and (closed := str(quotes.mids.closures)):
+            readings.info("the quotes' mids as ticks: closed for %s", closed)
         return
     market, prices = MidPath(ticks), Prices.of_quotes(quotes.mids) if quotes else asked
     check_clock(market, "ticks", prices)

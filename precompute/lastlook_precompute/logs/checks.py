@@ -135,7 +135,7 @@ def _leave_out_spikes(rows: Rows, line: Lines, spikes: list[slice], sound: Mask)
             first,
         )
     rows.left_out["bad prints"] += count
-    rows.warn(f"{problem}, from {rows.locate(first)}. Left out those {count:,} rows.")
+    rows.warn(f"{problem}, from {rows.locate(first)}. Rows left out: {count:,}.")
 
 
 def _check_one_series(

@@ -1,5 +1,8 @@
 """Ticks whose mid is not the market's price. News differs from them in that the price stays."""
 
+from itertools import pairwise
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,11 +12,20 @@ from lastlook_precompute.logs.trust.usual import minute_move, windows_around
 
 SPIKE = 0.01  # a move this large is a leap in any market
 _LONGEST_SPIKE_MINUTES = 30
-_MOST_LEAPS = 20  # in one spike
+_MOST_LEAPS = 50  # in one spike
 _WIDE = 3  # times the usual spread
+_ALWAYS_WIDE = 20  # even if it lasts for hours
 _AROUND_NS = np.arange(-2 * HOUR_NS, 2 * HOUR_NS + 1, 5 * MINUTE_NS)
 
 Places = NDArray[np.intp]
+
+
+class _Leap(NamedTuple):
+    row: int  # the first at the new level
+    time_ns: int
+    size: float
+    nth_change: int
+    ends_silence: bool  # so the market may really have moved that far
 
 
 def find_spikes(
@@ -21,39 +33,58 @@ def find_spikes(
 ) -> list[slice]:
     """The rows between a leap of the mid and the leaps that undo it.
 
-    A leap is one move that is over 3 times a usual minute's, twice the `spread`, and 8 times most
-    moves near it. It must be undone within a minute, or before the market would drift half as far.
-    The mid changes after the rows `changes`, of which only the `large` ones are considered.
+    A leap is one move of over 3 times a usual minute's, twice the `spread`, and 14 times the median
+    move near it. The mid changes after the rows `changes`, of which only the `large` may be leaps.
     """
 
     def move(rows: Places) -> Floats:
         return np.log(mid[rows + 1] / mid[rows])
 
+    def wait_ns(rows: Places) -> Times:
+        return time_ns[rows + 1] - time_ns[rows]
+
     minute = minute_move(time_ns, mid)
-    leaps = large[np.abs(move(large)) > min(max(3 * minute, 2 * spread), SPIKE)]
-    if len(leaps) < 2:
-        return []
-    windows, own = windows_around(changes, np.searchsorted(changes, leaps), 40)
-    nearby = np.quantile(np.abs(move(windows)), 0.75, axis=1, method="lower")[own]
-    leaps = leaps[np.abs(move(leaps)) > np.minimum(8 * nearby, SPIKE)]
-    nth_change, sizes = np.searchsorted(changes, leaps).tolist(), move(leaps).tolist()
-    leapt_ns, spikes, first = time_ns[leaps + 1].tolist(), [], 0
-    while first < len(leaps):
-        back, furthest, off = None, abs(sizes[first]), sizes[first]
-        for last in range(first + 1, min(first + _MOST_LEAPS, len(leaps))):
-            follows = nth_change[last] == nth_change[last - 1] + 1
-            minutes = min(max((furthest / (2 * minute or SPIKE)) ** 2, 1), _LONGEST_SPIKE_MINUTES)
-            is_late = not follows and leapt_ns[last] - leapt_ns[first] > minutes * MINUTE_NS
-            # Once the mid is nearly back, only a leap that finishes the return belongs here.
-            if is_late or (back and not (follows and abs(off + sizes[last]) < abs(off))):
-                break
-            off += sizes[last]
-            furthest = max(furthest, abs(off))
-            back = last if abs(off) < furthest / 5 else None
-        if back:
-            spikes.append(slice(leaps[first] + 1, leaps[back] + 1))
-        first = (back or first) + 1
+    rows = large[np.abs(move(large)) > min(max(3 * minute, 2 * spread), SPIKE)]
+    windows, own = windows_around(changes, nth := np.searchsorted(changes, rows), 100)
+    is_leap = np.abs(move(rows)) > np.minimum(14 * np.median(abs(move(windows)), 1)[own], SPIKE)
+    ends_silence = wait_ns(rows) > np.maximum(5 * np.median(wait_ns(windows), 1)[own], MINUTE_NS)
+    columns = (rows + 1, time_ns[rows + 1], move(rows), nth, ends_silence)
+    leaps, spikes = list(map(_Leap, *(column[is_leap].tolist() for column in columns))), []
+    # The shortest first, so that the time between two spikes is not taken for one.
+    for most_minutes in (0, 1, _LONGEST_SPIKE_MINUTES):
+        first, unpaired = 0, []
+        while first < len(leaps):
+            if count := _undone_after(leaps[first : first + _MOST_LEAPS], minute, most_minutes):
+                spikes.append(slice(leaps[first].row, leaps[first + count].row))
+            else:
+                unpaired.append(leaps[first])
+            first += count + 1
+        leaps = unpaired
+    if leaps and leaps[0].nth_change < 3 and len(changes) > 100:  # the log starts in a spike
+        spikes.append(slice(leaps[0].row))
     return spikes
+
+
+def _undone_after(leaps: list[_Leap], minute: float, most_minutes: int) -> int:
+    """How many further leaps undo the first, or 0 if they do not.
+
+    Each must be the next change, or come before the market would have drifted half as far.
+    """
+    count, off, furthest = 0, leaps[0].size, abs(leaps[0].size)
+    for number, (before, leap) in enumerate(pairwise(leaps), 1):
+        follows = leap.nth_change == before.nth_change + 1
+        minutes = min((furthest / (2 * minute or SPIKE)) ** 2, most_minutes)
+        is_late = leap.time_ns - leaps[0].time_ns > minutes * MINUTE_NS
+        is_late |= leaps[0].ends_silence and leap.ends_silence
+        # Once the mid is nearly back, only a leap that finishes the return belongs here.
+        if (is_late and not follows) or (
+            count and not (follows and abs(off + leap.size) < abs(off))
+        ):
+            break
+        off += leap.size
+        furthest = max(furthest, abs(off))
+        count = number if abs(off) < furthest / 5 else 0
+    return count
 
 
 def hold_mid_while_wide(time_ns: Times, mid: Floats, spread: NDArray[np.float32]) -> int:
@@ -101,4 +132,6 @@ def _wide_ticks(time_ns: Times, spread_bp: NDArray[np.float32], least_bp: float)
     rows = np.searchsorted(time_ns, around_ns, side="right") - 1
     is_live = (rows >= 0) & (around_ns - time_ns[rows] < 15 * MINUTE_NS)
     nearby_bp = np.nanmedian(np.where(is_live, spread_bp[rows], np.nan), axis=1)
-    return wide.compress(spread_bp[wide] > _WIDE * nearby_bp[period])
+    return wide.compress(
+        spread_bp[wide] > np.minimum(_WIDE * nearby_bp, _ALWAYS_WIDE * usual_bp or np.inf)[period]
+    )
