@@ -9,5 +9,6 @@ def as_seen(name: str) -> str:
     """One spelling for all the names that print alike, as with a no-break or zero-width space."""
     if not (name.isascii() and name.isprintable()):
         letters = unicodedata.normalize("NFKC", name)
-        name = "".join(each for each in letters if unicodedata.category(each) != "Cf")
+        unseen = ("Cf", "Cc")  # format and control characters
+        name = "".join(x for x in letters if x.isspace() or unicodedata.category(x) not in unseen)
     return " ".join(name.split())

@@ -47,7 +47,14 @@ def test_names_in_a_windows_code_page_or_under_another_header(tmp_path):
 
 
 def test_names_that_print_alike_are_one_client(tmp_path):
-    alike = ["Café A", "Cafe\u0301 A", "Café\u00a0A", "Café  A\u200b", "\ufeffＣafé A", "CAFÉ A"]
+    alike = [
+        "Café A",
+        "Cafe\u0301 A",
+        "Café\u00a0A",
+        "Café  A\u200b\x00",
+        "\ufeffＣafé A",
+        "CAFÉ A",
+    ]
     path = write(tmp_path / "log.csv", client=alike)
     assert read_requests(path).clients == ("Café A", "CAFÉ A")
     assert len(read_requests(path, ReadOptions(where={"client": alike[2]})).size) == 100

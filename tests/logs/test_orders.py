@@ -173,6 +173,22 @@ def test_a_bust_of_a_fill_before_the_log_is_no_request():
     assert_fates(requests, [(1, True, 0, 1.1)])
 
 
+def test_a_fill_that_is_cancelled_and_booked_again_stands():
+    frame = rows("0,A,bid,1,1.1,FILLED", "99,A,bid,1,1.1,CANCELED", "99,A,bid,1,1.1,FILLED")
+    assert_fates(read(frame.with_columns(quote_time=1_770_000_000)), [(1, True, 1, 1.1)])
+
+
+def test_a_bust_with_no_id_is_known_by_its_quote():
+    frame = rows("0,A,bid,1,1.1,FILLED", "0.1,B,ask,1,1.1,CANCELED", "300,A,bid,1,1.1,CANCELED")
+    requests = read(frame.drop("order_id").with_columns(quote_time=1_770_000_000))
+    assert_fates(requests, [(1, True, 0, 1.1), (1, False, 0, 1.1)])
+
+
+def test_a_log_may_end_between_two_pieces():
+    frame = rows("0,A,bid,1,1.1,PARTIAL", "0.1,A,bid,4,1.1,FILLED", "9,B,bid,1,1.1,PARTIAL")
+    assert_fates(read(frame), [(5, True, 5, 1.1), (1, True, 1, 1.1)])
+
+
 def test_equal_sizes_could_be_halves_or_the_whole_order():
     frame = rows("0,A,bid,1,1.1,PARTIAL", "0.1,A,bid,1,1.1,FILLED")
     with pytest.raises(LogError, match="last_size=size for the first, or --columns size=size"):
@@ -186,7 +202,8 @@ def test_equal_sizes_could_be_halves_or_the_whole_order():
     [
         (["0,A,bid,5,1.1,PARTIAL", "1,A,bid,5,1.1,CANCELED"], "", "no row says how much"),
         (["0,A,bid,5,1.1,FILLED,5000000"], ",filled_qty", "more is filled than"),
-        (["0,A,bid,5000000,1.1,FILLED,5"], ",filled_qty", "next to nothing"),
+        (["0,A,bid,5000000,1.1,FILLED,5"], ",filled_qty", "another unit or currency"),
+        (["0,A,bid,5,0.66,FILLED,3.3"], ",dealt_amount", "another unit or currency"),
         (["0,A,bid,5,1.1,FILLED,110"], ",fill_price", "row 0: fill_price 110 is far"),
         (["0,A,bid,5,1.1,PARTIAL,1", "1,A,bid,5,1.1,PARTIAL,2"], ",exec_qty", "total so far"),
     ],

@@ -1,6 +1,9 @@
 """What became of orders that were filled in part or in pieces, or corrected or busted later."""
 
+import math
 from enum import IntEnum
+from functools import partial, reduce
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +15,7 @@ from lastlook_precompute.logs.rows import Rows
 from lastlook_precompute.logs.timing import MINUTE_NS, Mask
 
 QUANTITIES = ("filled_size", "leaves_size", "last_size")
-_LATE_NS = MINUTE_NS  # a row that comes this long after a fill is about it, and no further piece
+LATE_NS = MINUTE_NS  # a row that comes this long after a fill is about it, and no further piece
 
 
 class OrderStatus(IntEnum):
@@ -26,6 +29,19 @@ class OrderStatus(IntEnum):
     ACCEPTED = 5
     PARTIAL = 6
     NEW = 7
+
+
+REJECTED, FILLED, CANCELLED, CORRECTED, BUSTED, ACCEPTED, PARTIAL, NEW = OrderStatus
+
+
+class _Report(NamedTuple):
+    order: int
+    status: int
+    price: float
+    order_size: float
+    id: int  # 0 for none
+    ref: int  # the id of the report that it revises
+    amount: float  # NaN for none
 
 
 class _Piece(NamedTuple):
@@ -49,19 +65,19 @@ class Fills:
         stated_price = rows.arrays.get("fill_price", price)
         self._size, self._price = size, np.where(stated_price > 0, stated_price, price)
         self.size: Floats = np.maximum.reduceat(size, self.starts)
-        self.is_announced = np.isin(
-            self._status[self.starts], [OrderStatus.NEW, OrderStatus.ACCEPTED]
-        )
+        self.is_announced = np.isin(self._status[self.starts], [NEW, ACCEPTED])
 
         stated = self._stated_amounts()
         self.has_amounts = stated is not None
         self._amount = size if stated is None else stated
         self._mark_restatements()
-        self.is_cumulative = (
-            self._are_amounts_totals() if self.has_amounts else self._are_sizes_totals()
-        )
+        are_totals = self._are_amounts_totals if self.has_amounts else self._are_sizes_totals
+        self.is_cumulative = are_totals()
         self._piece = self._pieces()
         self.filled = self._total(self._piece)
+        if not self.has_amounts and not self.is_cumulative:
+            self._add_cancelled_rests()
+        self._check_amounts()
         self.accepted = self._close()
         with np.errstate(invalid="ignore"):
             self.fill_price = self._total(self._piece * self._price) / self.filled
@@ -82,7 +98,7 @@ class Fills:
             amount = np.where(self._is_fill, self._size - amount, np.nan)
         # An order's only report may say both that it was cancelled and how much was filled first.
         is_only_word = self._is_refusal & (self._last(self._is_fill) < 0)[self._order]
-        self._status[is_only_word & (amount > 0) & (amount < self._size)] = OrderStatus.PARTIAL
+        self._status[is_only_word & (amount > 0) & (amount < self._size)] = PARTIAL
         differs = (amount != self._size) & ~np.isnan(amount)
         return amount if (differs & (self._is_fill | self._is_revision)).any() else None
 
@@ -90,21 +106,18 @@ class Fills:
         """A second FILLED that repeats the first, or comes late, is a correction of it."""
         fills = np.flatnonzero(self._is_fill)
         before, row = fills[:-1], fills[1:]
-        is_again = self._is(OrderStatus.FILLED)[before] & self._is(OrderStatus.FILLED)[row]
+        is_again = self._is(FILLED)[before] & self._is(FILLED)[row]
         is_again &= self._order[before] == self._order[row]
-        is_late = self._time[row] - self._time[before] > _LATE_NS
+        is_late = self._time[row] - self._time[before] > LATE_NS
         is_same = self._amount[row] == self._amount[before]
+        is_copy = is_same & (self._price[row] == self._price[before]) & (row == before + 1)
         if (exec_id := self.rows.arrays.get("exec_id")) is not None:
             is_same &= exec_id[row] == exec_id[before]
         if self.has_amounts:
             is_again &= (is_same & is_late) | ~(self._amount[before] < self._size[before])
         else:
             is_again &= is_same | is_late
-        self._status[row[is_again]] = OrderStatus.CORRECTED
-        is_copy = (self._amount[row] == self._amount[before]) & (
-            self._price[row] == self._price[before]
-        )
-        self._status[row[is_again & is_copy]] = OrderStatus.NEW
+        self._status[row[is_again]] = np.where(is_copy[is_again], NEW, CORRECTED)
 
     def _are_amounts_totals(self) -> bool:
         """Whether each amount is the order's total so far, and not the row's own piece."""
@@ -126,14 +139,14 @@ class Fills:
         if "last_size" in self.rows.given:
             return False
         is_split = self._total(self._is_fill) > 1
-        is_split &= self._is(OrderStatus.FILLED)[self._last(self._is_fill)]
+        is_split &= self._is(FILLED)[self._last(self._is_fill)]
         total = self._total(self._size * self._is_fill)
         for_pieces, for_totals = (
             np.count_nonzero(is_split & self._fits(x)) for x in (total, self.size)
         )
         if for_pieces != for_totals:
             return bool(for_totals > for_pieces)
-        is_partial = self._total(self._is(OrderStatus.PARTIAL)) > 0
+        is_partial = self._total(self._is(PARTIAL)) > 0
         is_even = np.minimum.reduceat(self._size, self.starts) == self.size
         if not is_even[is_split | is_partial].all():
             return False
@@ -146,12 +159,11 @@ class Fills:
         """What each row filled by itself."""
         fills, piece = np.flatnonzero(self._is_fill), np.zeros(len(self._order))
         order, amount = self._order[fills], self._amount[fills]
-        is_whole = self._is(OrderStatus.FILLED)[fills]
+        is_whole = self._is(FILLED)[fills]
         if self.is_cumulative:
             if not self.has_amounts:  # the order's own size says nothing of a piece
-                amount = amount * (
-                    (amount < self.size[order]) | (fills == self._last(self._is_fill)[order])
-                )
+                is_last = fills == self._last(self._is_fill)[order]
+                amount = amount * (is_last | (amount < self.size[order]))
             so_far = np.where(np.isnan(amount), self.size[order] * is_whole, amount)
             piece[fills] = so_far - np.roll(so_far, 1) * (np.diff(order, prepend=-1) == 0)
         else:
@@ -160,73 +172,68 @@ class Fills:
             piece[rest] = (self.size - self._total(piece))[self._order[rest]]
         return piece
 
-    def _close(self) -> Mask:
-        """Apply each order's last cancellation or rejection. Returns those that were accepted."""
+    def _add_cancelled_rests(self) -> None:
+        """Where sizes are pieces, a row that ends a part fill has the order's size or the rest."""
         fill, end = self._last(self._is_fill), self._last(self._is_refusal)
-        is_ended, is_late = (
-            (end > fill) & (fill >= 0),
-            self._time[end] - self._time[fill] > _LATE_NS,
-        )
-        says_filled, rest = self._is(OrderStatus.FILLED)[fill] & (fill >= 0), self._size[end]
-        if not self.has_amounts and not self.is_cumulative:
-            # The row that ends a part fill has the size of either the order or the rest of it.
-            is_other = ~np.isclose(rest, self.filled) & (rest != self._size[fill]) & ~is_late
-            is_part = is_ended & ~self.is_announced & (~says_filled | is_other)
-            as_rest, as_whole = self._fits(self.filled + rest), self._fits(rest)
-            if (rest <= self.filled)[is_part].any() or as_rest[is_part].sum() > as_whole[
-                is_part
-            ].sum():
-                self.size[is_part] = (self.filled + rest)[is_part]
-        is_whole = self.filled >= self.size * (1 - 1e-9)
-        is_unknown = (
-            ~says_filled
-            & (fill >= 0)
-            & (np.isnan(self._amount[fill]) | (is_whole & (not self.has_amounts)))
-        )
+        rest, is_soon = self._size[end], self._time[end] - self._time[fill] <= LATE_NS
+        is_other = ~np.isclose(rest, self.filled) & (rest != self._size[fill]) & is_soon
+        is_part = (end > fill) & (fill >= 0) & (self._is(PARTIAL)[fill] | is_other)
+        is_part &= ~self.is_announced
+        as_rest, as_whole = (self._fits(x)[is_part].sum() for x in (self.filled + rest, rest))
+        if as_rest > as_whole or (rest <= self.filled)[is_part].any():
+            self.size[is_part] = (self.filled + rest)[is_part]
+
+    def _check_amounts(self) -> None:
+        fill = self._last(self._is_fill)
+        is_unknown = np.isnan(self._amount[fill])
+        if not self.has_amounts:
+            # The log may end between two pieces, and the order then counts as far as it got.
+            is_cut = (self._time[fill] > self._time.max() - LATE_NS) & (not self.is_cumulative)
+            is_unknown = (self.filled >= self.size) & ~is_cut
         self._refuse(
-            is_unknown,
+            is_unknown & self._is(PARTIAL)[fill] & (fill >= 0),
             "the order is filled in part, and no row says how much. Name the column of the "
             f"quantity filled with {self.rows.flags.columns('filled_size=…')}, or that of the "
             f"order's id with {self.rows.flags.columns('id=…')}.",
         )
         self._refuse(
             self.has_amounts & (self.filled > self.size * 1.001),
-            "more is filled than the order's size. Give the two in one unit and currency, and "
-            f"name the id of each report with {self.rows.flags.columns('exec_id=…')} if some were "
-            "sent twice.",
+            "more is filled than the order's size. If reports were sent twice, name their id with "
+            f"{self.rows.flags.columns('exec_id=…')}. If the quantity filled is in another unit or "
+            f"currency, ignore it with `{self.rows.flags.columns('filled_size=,last_size=')}`.",
         )
+
+    def _close(self) -> Mask:
+        """Apply each order's last cancellation or rejection. Returns those that were accepted."""
+        fill, end = self._last(self._is_fill), self._last(self._is_refusal)
+        is_late = self._time[end] - self._time[fill] > LATE_NS
         # In FIX a fill need not end the order, and a bust has a code of its own.
         is_fix = COLUMNS["accepted"].dialect(self.rows.title("accepted")) == "fix_status"
-        is_undone = is_ended & says_filled & (is_whole | (is_late & (not is_fix)))
-        is_bust = is_undone & (is_late | self._is(OrderStatus.CANCELLED)[end])
-        self._status[end[is_bust]] = OrderStatus.BUSTED
+        is_undone = (self.filled >= self.size * (1 - 1e-9)) | (is_late & (not is_fix))
+        is_undone &= (end > fill) & (fill >= 0) & self._is(FILLED)[fill]
+        is_bust = is_undone & (is_late | self._is(CANCELLED)[end])
         self._amount = np.where(self._is_refusal, np.nan, self._amount)
-        is_dealt = (
-            self._last(self._is_fill | self._is_revision | self._is(OrderStatus.ACCEPTED)) > end
-        )
-        return np.asarray((is_dealt | (fill >= 0)) & (is_bust | ~is_undone))
+        self._status[end[is_bust]] = BUSTED
+        is_dealt = (fill >= 0) | (self._last(self._is_revision | self._is(ACCEPTED)) > end)
+        return np.asarray(is_dealt & (is_bust | ~is_undone))
 
     def _revise(self) -> None:
         """Apply corrections and busts, which are few, one order at a time."""
         arrays, no_ids = self.rows.arrays, np.zeros(len(self._order), np.uint64)
         is_total = self.has_amounts and self.is_cumulative and "last_size" not in arrays
         amounts = np.abs(arrays["last_size"]) if "last_size" in arrays else self._amount
-        ids, refs = arrays.get("exec_id", no_ids), arrays.get("exec_ref", no_ids)
-        ends, is_revision = np.append(self.starts[1:], len(self._order)), self._is_revision
-        for order in np.unique(self._order[is_revision]):
-            pieces: list[_Piece] = []
-            for row in range(self.starts[order], ends[order]):
-                if self._piece[row] or is_revision[row]:
-                    amount = amounts[row] if is_revision[row] else self._piece[row]
-                    new = _Piece({ids[row]} - {0}, amount, self._price[row])
-                    pieces = _revised(pieces, new, self._status[row], refs[row], is_total)
-            self.filled[order] = filled = np.nan_to_num(
-                sum(x.amount for x in pieces), nan=self.size[order]
-            )
-            weights = np.nan_to_num([x.amount for x in pieces], nan=1)
-            self.fill_price[order] = (
-                np.average([x.price for x in pieces], weights=weights) if filled else np.nan
-            )
+        columns = (
+            *(self._order, self._status, self._price, self.size[self._order]),
+            *(arrays.get(name, no_ids) for name in ("exec_id", "exec_ref")),
+            np.where(self._is_revision, amounts, self._piece),
+        )
+        is_read = (self._total(self._is_revision) > 0)[self._order]
+        is_read &= self._is_revision | (self._piece != 0)
+        reports = map(_Report, *(column[is_read].tolist() for column in columns))
+        for order, own in groupby(reports, lambda report: report.order):
+            pieces = reduce(partial(_revised, is_total), own, list[_Piece]())
+            self.filled[order] = filled = sum(piece.amount for piece in pieces)
+            self.fill_price[order] = sum(x.amount * x.price for x in pieces) / (filled or np.nan)
 
     def _fits(self, size: Floats) -> Mask:
         """Whether each is the size that its order's first row gave, or else a usual one."""
@@ -238,15 +245,15 @@ class Fills:
 
     @property
     def _is_fill(self) -> Mask:
-        return self._is(OrderStatus.FILLED) | self._is(OrderStatus.PARTIAL)
+        return self._is(FILLED) | self._is(PARTIAL)
 
     @property
     def _is_refusal(self) -> Mask:
-        return self._is(OrderStatus.REJECTED) | self._is(OrderStatus.CANCELLED)
+        return self._is(REJECTED) | self._is(CANCELLED)
 
     @property
     def _is_revision(self) -> Mask:
-        return self._is(OrderStatus.CORRECTED) | self._is(OrderStatus.BUSTED)
+        return self._is(CORRECTED) | self._is(BUSTED)
 
     def _total(self, values: NDArray[Any]) -> Floats:
         return np.add.reduceat(values, self.starts, dtype=float)
@@ -271,27 +278,25 @@ class Fills:
         )
 
 
-def _revised(
-    pieces: list[_Piece], new: _Piece, status: int, ref: int, is_total: bool
-) -> list[_Piece]:
+def _revised(is_total: bool, pieces: list[_Piece], report: _Report) -> list[_Piece]:
     """A revision is of the piece that it names, or else of one of its amount, or else of them all.
 
     With `is_total`, its amount is what the order has filled after it.
     """
-    if status in (OrderStatus.FILLED, OrderStatus.PARTIAL):
-        return [*pieces, new]
-    amount, total = new.amount, sum(piece.amount for piece in pieces)
-    if is_total and status == OrderStatus.BUSTED:
+    amount, ids, total = report.amount, {report.id} - {0}, sum(x.amount for x in pieces)
+    if report.status in (FILLED, PARTIAL):
+        return [*pieces, _Piece(ids, amount, report.price)]
+    if is_total and report.status == BUSTED:
         amount = total - amount
-    named = [n for n, piece in enumerate(pieces) if ref in piece.ids]
-    alike = [n for n, piece in enumerate(pieces) if np.isclose(piece.amount, amount)]
-    chosen = (named if named or (is_total and status == OrderStatus.CORRECTED) else alike)[-1:]
+    named = [n for n, piece in enumerate(pieces) if report.ref in piece.ids]
+    alike = [n for n, piece in enumerate(pieces) if math.isclose(piece.amount, amount)]
+    chosen = (named if named or (is_total and report.status == CORRECTED) else alike)[-1:]
     others = [piece for n, piece in enumerate(pieces) if chosen and n not in chosen]
-    rest = sum(piece.amount for piece in others)
-    if status == OrderStatus.BUSTED:
+    if report.status == BUSTED:
         if not chosen and 0 < amount < total:
             return [piece._replace(amount=piece.amount * (1 - amount / total)) for piece in pieces]
         return others
-    ids = new.ids.union(*(piece.ids for piece in pieces if piece not in others))
-    amount = amount - rest * is_total if amount > 0 else total - rest or np.nan
-    return [*others, _Piece(ids, amount, new.price)]
+    rest = sum(piece.amount for piece in others)
+    amount = amount - rest * is_total if amount > 0 else total - rest or report.order_size
+    ids = ids.union(*(piece.ids for piece in pieces if piece not in others))
+    return [*others, _Piece(ids, amount, report.price)]

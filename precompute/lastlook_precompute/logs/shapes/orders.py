@@ -7,11 +7,12 @@ from numpy.typing import NDArray
 from lastlook_precompute.logs.layout.cells import translate
 from lastlook_precompute.logs.layout.declared import mentions
 from lastlook_precompute.logs.rows import Rows
-from lastlook_precompute.logs.shapes.fills import QUANTITIES, Fills, OrderStatus
+from lastlook_precompute.logs.shapes.fills import LATE_NS, QUANTITIES, Fills, OrderStatus
 from lastlook_precompute.logs.timing import HOUR_NS, SECOND_NS, Mask
 
 _FROM_THE_DECISION = ("accepted", "reason", "fill_price")  # the rest is from an order's first row
 _OF_ONE_REPORT = (*QUANTITIES, "id", "exec_id", "exec_ref", "exec_type", "resent")
+_REVISIONS = (OrderStatus.CORRECTED, OrderStatus.BUSTED)
 _ROWS_TO_CHECK = 100_000
 
 Places = NDArray[np.intp]
@@ -55,9 +56,7 @@ def _statuses(rows: Rows) -> NDArray[np.int8]:
         status[status == OrderStatus.CANCELLED] = OrderStatus.REJECTED
         status[status == OrderStatus.ACCEPTED] = OrderStatus.FILLED
     if "exec_type" in rows.arrays:
-        revision = rows.decode(
-            "exec_type", {"corrected": OrderStatus.CORRECTED, "busted": OrderStatus.BUSTED}, 0
-        )
+        revision = rows.decode("exec_type", {x.name.lower(): x for x in _REVISIONS}, 0)
         status = np.where(revision, revision, status)
     return status
 
@@ -67,24 +66,12 @@ def _without_resends(rows: Rows) -> Rows:
     arrays, may_repeat = rows.arrays, np.zeros(len(rows.arrays["time"]), bool)
     if "resent" in arrays:
         may_repeat |= rows.decode("resent", {"true": 1}, 0) == 1
-    if "exec_id" in arrays and len(
-        repeated := _repeated(arrays["exec_id"][arrays["exec_id"] != 0])
-    ):
-        may_repeat |= pl.Series(arrays["exec_id"]).is_in(pl.Series(repeated).implode()).to_numpy()
+    if (ids := arrays.get("exec_id")) is not None and len(repeated := _repeated(ids[ids != 0])):
+        may_repeat |= _is_in(ids, repeated)
     if not may_repeat.any():
         return rows
-    names = {
-        "accepted",
-        "side",
-        "size",
-        "price",
-        "fill_price",
-        "client",
-        "id",
-        "exec_id",
-        *QUANTITIES,
-    }
-    names |= {"quote_time"} if rows.title("quote_time") else set()
+    names = {"accepted", "side", "size", "price", "fill_price", "client", "id", "exec_id"}
+    names |= {*QUANTITIES, "quote_time"} if rows.title("quote_time") else {*QUANTITIES}
     report = pl.DataFrame({name: arrays[name] for name in names & arrays.keys()}).hash_rows()
     return rows.without(may_repeat & ~report.is_first_distinct().to_numpy(), "reports sent again")
 
@@ -92,6 +79,10 @@ def _without_resends(rows: Rows) -> Rows:
 def _repeated(ids: NDArray[np.uint64]) -> NDArray[np.uint64]:
     ids = np.sort(ids)
     return ids[1:].compress(ids[1:] == ids[:-1])
+
+
+def _is_in(ids: NDArray[np.uint64], others: NDArray[np.uint64]) -> Mask:
+    return pl.Series(ids).is_in(pl.Series(others).implode()).to_numpy()
 
 
 def _order_ids(rows: Rows) -> NDArray[np.uint64] | None:
@@ -105,6 +96,11 @@ def _order_ids(rows: Rows) -> NDArray[np.uint64] | None:
         ids = np.where(ids == 0, pl.Series(arrays["line"]).hash().to_numpy(), ids)
         if len(_repeated(ids)):
             return np.asarray(ids + arrays.get("client", np.zeros(1)).astype(np.uint64))
+    is_late = status == OrderStatus.CANCELLED
+    is_late[is_late] = arrays["time"][is_late] - arrays["quote_time"][is_late] > LATE_NS
+    if is_late.any():  # with no id, a bust shows by being long after a fill of the same quote
+        keys = _order_key(rows, slice(None)).hash_rows().to_numpy()
+        status[is_late & _is_in(keys, keys[status == OrderStatus.FILLED])] = OrderStatus.BUSTED
     if (is_partial := status == OrderStatus.PARTIAL).any():
         alike = [name for name in ("side", "price", "client") if name in arrays]
         frame = pl.DataFrame({name: arrays[name] for name in ("time", *alike)})
@@ -149,11 +145,8 @@ def _starts(rows: Rows, ids: NDArray[np.uint64], order: Places) -> Places:
         name: rows.arrays[name][order[again]] == rows.arrays[name][order[again + 1]]
         for name in ("quote_time", "side", "price")
     }
-    follows_fill = (
-        np.isin(was, [OrderStatus.FILLED, OrderStatus.CORRECTED])
-        & (now <= OrderStatus.BUSTED)
-        & same["side"]
-    )
+    follows_fill = (was == OrderStatus.FILLED) | (was == OrderStatus.CORRECTED)
+    follows_fill &= (now <= OrderStatus.BUSTED) & same["side"]
     if rows.title("quote_time"):
         follows_fill &= same["price"] & (now == OrderStatus.CANCELLED)
     else:  # then only the time tells, and a side that changes shows that ids come round again
@@ -161,8 +154,7 @@ def _starts(rows: Rows, ids: NDArray[np.uint64], order: Places) -> Places:
         wait_ns = rows.arrays["time"][order[again + 1]] - rows.arrays["time"][order[again]]
         is_bust = same["price"] & (now == OrderStatus.CANCELLED) & (not are_reused)
         follows_fill &= is_bust | (wait_ns < (SECOND_NS if are_reused else 12 * HOUR_NS))
-    is_revision = np.isin(now, [OrderStatus.CORRECTED, OrderStatus.BUSTED])
-    is_start[again] = ~(same["quote_time"] | follows_fill | is_revision)
+    is_start[again] = ~(same["quote_time"] | follows_fill | np.isin(now, _REVISIONS))
     return np.flatnonzero(np.append(True, is_start))
 
 
@@ -178,15 +170,11 @@ def _join(rows: Rows, order: Places, starts: Places) -> Rows:
     rows.left_out["further rows of the same orders"] += len(order) - len(starts)
 
     # Most orders are rejected, or filled whole by one row. `Fills` works out the others.
-    weight = (status == OrderStatus.FILLED) + 2 * (status == OrderStatus.PARTIAL)
-    weight += 2 * (
-        is_revision := (status == OrderStatus.CORRECTED) | (status == OrderStatus.BUSTED)
-    )
-    weight, is_filled = (
-        np.add.reduceat(weight, starts)[in_time],
-        joined.arrays["accepted"] == OrderStatus.FILLED,
-    )
-    is_involved = (weight > is_filled) | _differs(rows, joined, deciding, is_filled)
+    is_revision = np.isin(status, _REVISIONS)
+    weight = (status == OrderStatus.FILLED) + 2 * (is_revision | (status == OrderStatus.PARTIAL))
+    is_filled = joined.arrays["accepted"] == OrderStatus.FILLED
+    is_involved = np.add.reduceat(weight, starts)[in_time] > is_filled
+    is_involved |= _differs(rows, joined, deciding, is_filled)
     if not is_involved.any():
         return joined
     lengths, place = np.diff(starts, append=len(order)), np.empty_like(in_time)
@@ -220,9 +208,8 @@ def _settle(joined: Rows, places: Places, fills: Fills) -> None:
     arrays["accepted"][places] = np.where(fills.accepted, OrderStatus.FILLED, OrderStatus.REJECTED)
     is_repriced = np.abs(fills.fill_price / arrays["price"][places] - 1) > 1e-12
     if "fill_price" in arrays or is_repriced.any():
-        arrays.setdefault("fill_price", np.full(len(arrays["size"]), np.nan))[places] = (
-            fills.fill_price
-        )
+        arrays.setdefault("fill_price", np.full(len(arrays["size"]), np.nan))
+        arrays["fill_price"][places] = fills.fill_price
     share = np.where(fills.accepted, fills.filled / fills.size, 1).round(9)
     if short := np.count_nonzero(share < 1):
         arrays["filled_share"] = np.ones(len(arrays["size"]))
@@ -230,12 +217,20 @@ def _settle(joined: Rows, places: Places, fills: Fills) -> None:
         undone = np.count_nonzero(share == 0)
         counts = {"filled in part": short - undone, "busted or with nothing filled": undone}
         joined.notes += [f"{count:,} {what}" for what, count in counts.items() if count]
-        most = arrays["filled_share"][arrays["accepted"] == OrderStatus.FILLED].max()
-        if fills.has_amounts and most < 0.002:
-            raise joined.error(
-                "next to nothing of any order is filled. Give the quantity filled in the unit of "
-                f"the size, or ignore it with `{joined.flags.columns('filled_size=,last_size=')}`."
-            )
+        if fills.has_amounts:
+            _check_shares(joined)
+
+
+def _check_shares(rows: Rows) -> None:
+    """A quantity in another unit, or in the pair's other currency, would pass for a part fill."""
+    is_filled = rows.arrays["accepted"] == OrderStatus.FILLED
+    share, price = (rows.arrays[name][is_filled] for name in ("filled_share", "price"))
+    is_rate = np.isclose(share, np.minimum(price, 1 / np.maximum(price, 1)), rtol=3e-4)
+    if share.max() < 0.002 or np.mean(is_rate[share < 1]) > 0.8:
+        raise rows.error(
+            "the quantity filled seems to be in another unit or currency than the size. Give the "
+            f"two alike, or ignore it with `{rows.flags.columns('filled_size=,last_size=')}`."
+        )
 
 
 def _check_repeats(rows: Rows) -> None:

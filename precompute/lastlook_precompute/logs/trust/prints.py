@@ -25,7 +25,7 @@ class _Leap(NamedTuple):
     time_ns: int
     size: float
     nth_change: int
-    ends_silence: bool  # so the market may really have moved that far
+    ends_silence: bool  # one long enough for news to have moved the market that far
 
 
 def find_spikes(
@@ -48,6 +48,7 @@ def find_spikes(
     windows, own = windows_around(changes, nth := np.searchsorted(changes, rows), 100)
     is_leap = np.abs(move(rows)) > np.minimum(14 * np.median(abs(move(windows)), 1)[own], SPIKE)
     ends_silence = wait_ns(rows) > np.maximum(5 * np.median(wait_ns(windows), 1)[own], MINUTE_NS)
+    ends_silence &= np.abs(move(rows)) < 20 * minute * np.sqrt(wait_ns(rows) / MINUTE_NS)
     columns = (rows + 1, time_ns[rows + 1], move(rows), nth, ends_silence)
     leaps, spikes = list(map(_Leap, *(column[is_leap].tolist() for column in columns))), []
     # The shortest first, so that the time between two spikes is not taken for one.
