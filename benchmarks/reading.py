@@ -31,7 +31,7 @@ if kind == "ticks":
 
 
 def write_log(kind, path):
-    """Ticks with ISO times, or ladders of five sizes with epoch times."""
+    """Ticks with ISO times, outages and spikes, or ladders of five sizes with epoch times."""
     import numpy as np
     import polars as pl
 
@@ -39,6 +39,9 @@ def write_log(kind, path):
     count = ROWS // len(sizes)
     time_ms = (1_767_571_200_000 + random.integers(1, 400, count).cumsum()).repeat(len(sizes))
     mid = (1.1 * np.exp(random.normal(0, 1e-5, count).cumsum())).round(5).repeat(len(sizes))
+    if kind == "ticks":
+        time_ms += 600_000 * (np.arange(count) // 100_000)
+        mid[50_000::100_000] += 0.005
     size = np.tile(sizes, count)
     sides = {"bid": (mid - 2e-5 * size).round(5), "ask": (mid + 2e-5 * size).round(5)}
     if kind == "quotes":

@@ -102,12 +102,11 @@ def _agreement_by_lag(one: MidPath, other: MidPath, step_ns: int) -> list[tuple[
     """
     steps, reach = -(-DAY_NS // step_ns), _LONGEST_LAG_NS // step_ns
     days = np.arange(one.time_ns[0] // DAY_NS, one.time_ns[-1] // DAY_NS + 1)
-    starts_ns = days[:, None] * DAY_NS + step_ns * np.arange(-reach, steps + reach)
-    size = next_fast_len(starts_ns.shape[1], real=True)
-    own, others = (
-        np.sign(np.nan_to_num(path.moves_bp(at_ns, at_ns + step_ns)))
-        for path, at_ns in ((one, starts_ns[:, reach : reach + steps]), (other, starts_ns))
-    )
+    at_ns = days[0] * DAY_NS + step_ns * np.arange(-reach, len(days) * steps + reach)
+    own, others = (np.sign(np.nan_to_num(x.moves_bp(at_ns, at_ns + step_ns))) for x in (one, other))
+    own = own[reach : len(own) - reach].reshape(len(days), steps)
+    others = np.lib.stride_tricks.sliding_window_view(others, steps + 2 * reach)[::steps]
+    size = next_fast_len(others.shape[1], real=True)
     net, count = (
         irfft(rfft(b, size) * rfft(a, size).conj(), size)[:, : 2 * reach + 1]
         for a, b in ((own, others), (own**2, others**2))

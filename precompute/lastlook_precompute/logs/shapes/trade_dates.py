@@ -23,7 +23,7 @@ def undo_trade_dates(rows: Rows) -> Rows:
     as_read = time_ns[some]
     rolled = as_read + (days_in(zone, as_read) - trade_days(as_read)) * DAY_NS
     is_named = mentions("trade_date", rows.title("date"))
-    is_rolled = 4 * _day_steps(rolled).sum() < _day_steps(as_read).sum()
+    is_rolled = 4 * _day_steps(rolled).sum() + (not is_named) < _day_steps(as_read).sum()
     if is_named and not is_rolled:
         price = rows.arrays[next(x for x in ("mid", "price", "bid") if x in rows.arrays)][some]
         is_rolled = (_leaps(rolled, price) < 0.8 * _leaps(as_read, price)).all()
