@@ -197,7 +197,7 @@ class Config(SharedKeys):
     def sizes(self) -> tuple[float, ...]:
         return next(iter(self.tier_keys.values())).ladder.sizes
 
-    @property
+    @cached_property
     def inventory_step(self) -> float:
         """The greatest common divisor of the sizes, in millions."""
         units = (round(size * _UNITS_PER_MILLION) for size in self.sizes)
@@ -208,7 +208,7 @@ class Config(SharedKeys):
         """How many whole steps fit between zero and the limit."""
         return math.floor(self.inventory_limit / self.inventory_step + 1e-9)
 
-    @property
+    @cached_property
     def size_steps(self) -> tuple[int, ...]:
         step = self.inventory_step
         return tuple(round(size / step) for size in self.sizes)

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 
-from lastlook import Policy, Table, solve
+from lastlook import Policy, Table, simulate, solve
 from lastlook.config import model
 from lastlook_precompute.solver.grids import inventory, sweep
 from lastlook_precompute.solver.methods import exact as exact_method
 from tests.models import HEDGING, MARKS, base_config, with_tiers
+from tests.solver import oracle
 
 FINE = {
     "sizes": (0.1, 0.5, 1, 3),
@@ -97,6 +98,46 @@ def test_sweeps_give_what_banded_solves_do(iterations, monkeypatch):
         for key in ("value", "reject_rate", "volume_per_day", "typical_inventory"):
             theirs = getattr(expected.tiers[name].summary, key)
             assert getattr(found.summary, key) == pytest.approx(theirs, rel=1e-6)
+
+
+STRAY = {
+    "sizes": (0.04, 1, 5),
+    "requests_per_day": (700, 300, 200),
+    "price_sensitivity": (0.5, 0.4, 0.3),
+    **{"latency_ms": 40, "toxicity_bp": 0, "toxicity_decay": 0, "markout_bp": 0},
+    **{"marks": MARKS, "volatility_bp": 24, "risk_aversion": 0.006, "flow_decay": 0},
+}
+
+
+@pytest.mark.parametrize(
+    ("limit", "risk_aversion", "lead"), [(5, 0.006, 1.05), (7.3, 0.006, 0.998), (15, 1, 0.998)]
+)
+def test_a_stray_size_earns_what_is_claimed_and_what_the_exact_grid_does(
+    limit, risk_aversion, lead, monkeypatch
+):
+    config = base_config(**STRAY | {"risk_aversion": risk_aversion}, inventory_limit=limit)
+    table = solve(config)
+    monkeypatch.setattr(inventory, "_STRAY_RATIO", np.inf)
+    ours, zigzag = (oracle.Evaluation(Policy(t), degree=1).gain for t in (table, solve(config)))
+    assert table.summary.value - table.summary.guard_cost == pytest.approx(ours, rel=0.01)
+    assert ours > lead * zigzag
+
+
+def test_a_stray_size_is_exact_where_the_limit_is_never_near(monkeypatch):
+    config = base_config(**STRAY | {"price_sensitivity": (4, 3, 2)}, inventory_limit=20)
+    ours = Policy(solve(config)).quote_many(1.1, q := np.linspace(-5, 5, 251), 0)
+    monkeypatch.setattr(inventory, "_STRAY_RATIO", np.inf)
+    exact = Policy(solve(config)).quote_many(1.1, q, 0)
+    assert ours.bid_offset_bp == pytest.approx(exact.bid_offset_bp, abs=0.002)
+
+
+def test_a_stray_size_beside_marks_and_feedback_earns_what_is_claimed():
+    table = solve(
+        base_config(**STRAY | {"flow_decay": 0.2}, inventory_limit=5, max_priced_score=None)
+    )
+    summary, run = table.summary, simulate(table, paths=200, hours=48, warmup_hours=24)
+    earned = (run.values - run.revaluations).mean() / 2
+    assert summary.value - summary.guard_cost == pytest.approx(earned, rel=0.02)
 
 
 def test_a_grid_that_falls_short_says_so(monkeypatch, caplog):

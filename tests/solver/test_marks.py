@@ -170,22 +170,6 @@ def test_a_policy_that_leaps_with_the_score_earns_what_a_fine_markov_chain_does(
     assert ladders.bid_tolerance_bp[away, 0] == pytest.approx(tolerances[away], abs=0.015)
 
 
-def test_a_size_far_below_the_next_solves_and_barely_moves_the_others(caplog):
-    """V is smooth in the score here but needs many nodes, and is ragged in the inventory."""
-    keys = {"sizes": (1, 2), "requests_per_day": 2000, "price_sensitivity": (3, 2.5)}
-    keys = SMALL | keys | {"volatility_bp": 30, "smoothing": 0.01, "inventory_limit": 12}
-    plain = with_marks(MARKS, **keys, volatility_range_bp=(28, 30), max_priced_score=0.25)
-    stray = {"sizes": (0.01, 1, 2), "price_sensitivity": (3, 3, 2.5), "requests_per_day": 2000}
-    same = dict.fromkeys(("toxicity_bp", "toxicity_decay", "markout_bp"), 0) | {"latency_ms": 500}
-    table = solve(plain.replace(**stray, **same))
-    assert "size 0.01 is so far below size 1" in caplog.text
-    found, expected = (
-        Policy(t).quote_many(1.1, [-3, 0, 3], 0.02, **t.config.usual_market)
-        for t in (table, solve(plain))
-    )
-    assert found.bid_offset_bp[:, 1:] == pytest.approx(expected.bid_offset_bp, abs=0.02)
-
-
 LOGISTIC_LAW = """
 import numpy as np
 from scipy.special import expit

@@ -184,7 +184,7 @@ def test_a_finer_grid_changes_nothing(case):
     guess = coarse.value_function @ coarse.hjb.nodes.at(hjb.nodes.scores).T
     value, gain, trading = stationary.newton(hjb, guess, coarse.gain)
     scores = np.random.default_rng(0).random(25) ** 2
-    truth, guarded, _ = serve(ExactSolution(hjb, value, gain, trading), scores, hjb.grid.steps)
+    truth, guarded = serve(ExactSolution(hjb, value, gain, trading), scores, hjb.grid.steps)
     allowed = 0.002 if guarded.any() else GOAL_BP
     for row, q in enumerate(hjb.inventory.tolist()):
         for node, score in enumerate(scores.tolist()):

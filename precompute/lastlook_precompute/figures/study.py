@@ -35,7 +35,7 @@ class Study:
         """The model with keys changed in every tier, solved starting from this solution."""
         if (model := self.model.replace(**changes)) == self.model:
             return self
-        return Study(model, solve_one(DeskModel.of(model), near=self.solved), self.place)
+        return Study(model, solve_one(DeskModel.of(model), near=[self.solved]), self.place)
 
     def tabulate(self) -> tuple[Table, list[str]]:
         at_one_volatility = self.model.replace(volatility_range_bp=None)

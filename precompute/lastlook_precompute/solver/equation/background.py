@@ -12,7 +12,7 @@ import numpy as np
 from lastlook.tables.table import Floats
 from lastlook_precompute.solver.equation.hedging import Hedger
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Stencil, Steps
-from lastlook_precompute.solver.model.desk import DeskModel
+from lastlook_precompute.solver.model.desk import DeskModel, Resting
 from lastlook_precompute.solver.model.hamiltonian import maximise
 
 
@@ -38,8 +38,8 @@ class Background(NamedTuple):
 
 def after_fill(desk: DeskModel, steps: Steps) -> Steps:
     """The inventory after a fill, by (size, side, inventory). It stays if there is no quote."""
-    moves = np.multiply.outer(desk.config.size_steps, (1, -1))[..., None]
-    return np.asarray(steps + moves * desk.quoted(steps)[..., 0])
+    end = desk.config.inventory_steps
+    return np.where(desk.room(steps)[..., 0], np.clip(steps + desk.moves, -end, end), steps)
 
 
 class Surroundings:
@@ -49,12 +49,11 @@ class Surroundings:
         self.desk = desk
         self.hedger = Hedger(desk.config, grid, grid.steps) if desk.config.hedging else None
         if desk.others:
-            filled = after_fill(desk, grid.steps)
-            self._quoted, self._after_fill = desk.quoted(grid.steps), grid.at(filled)
-            self._theirs = [(o.grid.at(grid.steps), o.grid.at(filled)) for o in desk.others]
+            self._steps, self._filled = grid.steps, after_fill(desk, grid.steps)
+            self._room, self._after_fill = desk.room(grid.steps), grid.at(self._filled)
 
     def respond(
-        self, value: Floats, near: Background | None = None, days_left: float | None = None
+        self, value: Floats, near: Background | None, days_left: float | None = None
     ) -> Background:
         """The best response to V at t = 0, or with `days_left`. `near` starts the search."""
         if days_left is None:
@@ -71,22 +70,28 @@ class Surroundings:
     def _others(self, value: Floats, near: Background | None, days_left: float) -> Background:
         size = self.desk.clients.size
         loss = value - self._after_fill.read(value)
-        fills, income, edges = np.zeros(loss.shape), np.zeros(value.shape), []
-        for place, (other, (here, filled)) in enumerate(
-            zip(self.desk.others, self._theirs, strict=True)
-        ):
+
+        def answer(other: Resting, guess: Floats | None) -> tuple[Floats, Floats, Floats]:
             gains = other.gains(days_left)
-            rejected, decay = np.hsplit(here.read(gains[:, 1:]), 2)
-            marginal_bp = (loss - filled.read(gains[:, :1])) / size
-            guess = near.edges_bp[place] if near else None
+            rejected, decay = np.hsplit(other.grid.at(self._steps).read(gains[:, 1:]), 2)
+            marginal_bp = (loss - other.grid.at(self._filled).read(gains[:, :1])) / size
             best = maximise(other.desk, marginal_bp, np.minimum(rejected, 0.0), guess)
-            share = self._quoted * other.desk.flow(np.array(other.score))
+            share = self._room * other.desk.flow(np.array(other.score))
             requests, earned = best.requests_and_income(share)
-            fills += requests * best.accept_probability
-            income += earned + decay
-            edges.append(best.controls.edge_bp)
+            return requests * best.accept_probability, earned + decay, best.controls.edge_bp
+
+        state, answers = np.append(value, [*self._steps, days_left]).tobytes(), []
+        for place, other in enumerate(self.desk.others):
+            if not (found := other.latest.get(state)):
+                found = answer(other, near.edges_bp[place] if near else None)
+                if value.shape[1] == 1:
+                    other.latest.clear()
+                    other.latest[state] = found
+            answers.append(found)
+        each_fills, incomes, edges = zip(*answers, strict=True)
+        fills = np.sum(each_fills, axis=0)
         shifts = (
             Shift(self._after_fill.of_trade(rung, side), fills[rung, side], size[rung, 0])
             for rung, side in np.ndindex(fills.shape[:2])
         )
-        return Background(tuple(shifts), income, tuple(edges))
+        return Background(tuple(shifts), np.sum(incomes, axis=0), edges)

@@ -65,7 +65,7 @@ class Hjb:
     def __init__(self, desk: DeskModel, grid: InventoryGrid, nodes: ScoreNodes) -> None:
         self.desk, self.grid, self.nodes = desk, grid, nodes
         self.inventory = inventory_at(desk.config, grid.steps)
-        self.quoted = desk.quoted(grid.steps)
+        self.room = desk.room(grid.steps)
         self.shape = (grid.steps.size, nodes.count)
         self.surroundings = Surroundings(desk, grid)
         self.running_cost: Floats = (
@@ -111,7 +111,7 @@ class Hjb:
         """Maximise every Hamiltonian, starting from `near`, the response to a similar V."""
         scores = self.nodes.scores
         best = self.optimum(value, scores, near.controls.edge_bp if near else None)
-        requests, income = best.requests_and_income(self.quoted * self.desk.flow(scores))
+        requests, income = best.requests_and_income(self.room * self.desk.flow(scores))
         background = self.surroundings.respond(value, near.background if near else None, days_left)
         flows = Flows.split(requests, best.accept_probability, background.shifts)
         income = income + value @ self._decay.T + background.income

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lastlook.tables.table import Floats
+from lastlook_precompute.solver.equation.background import Shift
 from lastlook_precompute.solver.equation.hjb import Flows, Hjb
 from lastlook_precompute.solver.grids.inventory import Steps
 from lastlook_precompute.solver.model.desk import DeskModel
@@ -29,15 +30,19 @@ class LongRun(NamedTuple):
         return max(0.0, self.rejections / self.requests)
 
 
-def long_run(hjb: Hjb, value: Floats, controls: Controls, scores: Floats | None = None) -> LongRun:
-    """The averages under `controls` at the nodes of `hjb`. Other tiers and hedges follow `value`.
+def long_run(
+    hjb: Hjb,
+    shifts: tuple[Shift, ...],
+    background_reward: Floats,
+    controls: Controls,
+    scores: Floats | None = None,
+) -> LongRun:
+    """The averages under `controls` at the nodes of `hjb`, beside other tiers and hedges.
 
     Controls that jump may be given at many more `scores`. Their flows are then fitted by least
     squares, so the result does not depend on which side of the jump a node falls.
     """
     desk, size = hjb.desk, hjb.desk.clients.size
-    background = hjb.surroundings.respond(value)
-    shifts = background.shifts
     fills, rejections, _ = flows_under(
         desk, controls, hjb.nodes.scores if scores is None else scores, hjb.grid.steps
     )
@@ -53,7 +58,7 @@ def long_run(hjb: Hjb, value: Floats, controls: Controls, scores: Floats | None 
         flows.total_rejections,
         (flows.fills * size).sum(axis=(0, 1)),
         (flows.fills * size * desk.clients.markout_bp).sum(axis=(0, 1)),
-        reward + background.reward(value),
+        reward + background_reward,
         shifts[-1].rate * shifts[-1].millions if desk.config.hedging else 0.0,
         hjb.inventory[:, None] ** 2,
         (flows.fills * size**2).sum(axis=(0, 1)) + sum(s.rate * s.millions**2 for s in shifts),
@@ -63,7 +68,7 @@ def long_run(hjb: Hjb, value: Floats, controls: Controls, scores: Floats | None 
 
 def flows_under(desk: DeskModel, controls: Controls, scores: Floats, steps: Steps) -> Flows:
     """The fills and rejections that any controls bring."""
-    log_rate = np.where(desk.quoted(steps), desk.clients.log_rate(controls.offset_bp), -np.inf)
-    return Flows.split(
-        np.exp(log_rate) * desk.flow(scores), outcome_under(desk, controls).accept_probability
-    )
+    room = desk.room(steps)
+    log_rate = np.where(room, desk.clients.log_rate(controls.offset_bp), -np.inf)
+    requests = np.exp(log_rate) * room * desk.flow(scores)
+    return Flows.split(requests, outcome_under(desk, controls).accept_probability)

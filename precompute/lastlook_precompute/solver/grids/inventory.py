@@ -2,9 +2,16 @@
 
 V(q) = V(−q), so the grid starts at zero. A small grid holds every step, and is exact. On a large
 one V is read by the cubic through the four nearest nodes, which are closest where V bends most.
+
+A *stray* size is far below the next, such as 0.01 beside 1. The exact optimum prices it to steer
+the position to where larger sizes just fit the limit. That price zigzags with the inventory, and
+the ladder's order would drag every larger size with it. So V is then held only at whole *lots* of
+the larger sizes, and each node stands for the inventories within half a lot.
 """
 
+import math
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +24,7 @@ Steps = NDArray[np.int64]  # inventories, in the config's `inventory_step`
 
 MAX_EXACT_WORK = 2e6  # rows times the square of the largest size's steps, as in a banded solve
 OUTER_SLACK = 5  # times the usual error is allowed beyond half the limit, which is seldom reached
+_STRAY_RATIO = 20
 _SAMPLED_ROWS = 80
 _FIRST_GROWTH = 0.25  # an interval's width, as a share of its distance from zero
 _FIRST_INTERVALS = 16  # at least
@@ -42,27 +50,36 @@ class Stencil(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class InventoryGrid:
     steps: Steps  # rising from 0
+    lot: int = 1  # in steps. Every node but the last is a multiple of it
 
     @staticmethod
     def first(config: Config) -> "InventoryGrid":
         """The exact grid if it is cheap to solve on, and otherwise a coarse one to refine."""
-        end = config.inventory_steps
-        reach = min(config.size_steps[-1], end)
-        if config.has_even_axis and end * reach**2 <= MAX_EXACT_WORK:
-            return InventoryGrid(np.arange(end + 1))
+        lot = int(lot_steps(config)[-1])
+        end = config.inventory_steps // lot
+        reach = min(config.size_steps[-1] // lot, end)
+        if (config.has_even_axis or lot > 1) and end * reach**2 <= MAX_EXACT_WORK:
+            return InventoryGrid._in_lots(config, np.arange(end + 1))
         return InventoryGrid.coarse(config)
 
     @staticmethod
     def coarse(config: Config) -> "InventoryGrid":
-        """A few nodes, closest near zero. A short axis keeps every step."""
-        if (end := config.inventory_steps) <= 4 * _FIRST_INTERVALS:
-            return InventoryGrid(np.arange(end + 1))
+        """A few nodes, closest near zero. A short axis keeps every lot."""
+        lot = int(lot_steps(config)[-1])
+        if (end := config.inventory_steps // lot) <= 4 * _FIRST_INTERVALS:
+            return InventoryGrid._in_lots(config, np.arange(end + 1))
         flow = np.sum([tier.ladder.requests_per_day for tier in config.by_tier.values()], axis=0)
-        typical = np.average(config.size_steps, weights=flow * config.ladder.sizes)
+        typical = np.average(config.size_steps, weights=flow * config.ladder.sizes) / lot
         steps = [0.0]
         while (at := steps[-1]) < end:
             steps.append(at + max(2, min(_FIRST_GROWTH * max(at, typical), end / _FIRST_INTERVALS)))
-        return InventoryGrid(np.unique(np.rint(np.array(steps) * end / at).astype(np.int64)))
+        lots = np.unique(np.rint(np.array(steps) * end / at).astype(np.int64))
+        return InventoryGrid._in_lots(config, lots)
+
+    @staticmethod
+    def _in_lots(config: Config, lots: Steps) -> "InventoryGrid":
+        lot, end = int(lot_steps(config)[-1]), config.inventory_steps
+        return InventoryGrid(np.append(lot * lots[lot * lots < end - lot / 2], end), lot)
 
     @staticmethod
     def for_sketch(config: Config, typical_inventory: float | None = None) -> "InventoryGrid":
@@ -70,7 +87,7 @@ class InventoryGrid:
         grid, usual_steps = InventoryGrid.coarse(config), config.inventory_steps / 4
         if typical_inventory:
             usual_steps = 2 * typical_inventory / config.inventory_step
-        return grid.halved((grid.steps[:-1] < usual_steps) & (np.diff(grid.steps) > 1))
+        return grid.halved((grid.steps[:-1] < usual_steps) & (np.diff(grid.steps) >= 2 * grid.lot))
 
     @property
     def is_exact(self) -> bool:
@@ -108,12 +125,23 @@ class InventoryGrid:
 
     def halved(self, chosen: NDArray[np.bool_]) -> "InventoryGrid":
         """With the chosen intervals halved, and then any far wider than a neighbour."""
-        steps = self.steps
+        steps, lot = self.steps, self.lot
         while chosen.any():
-            steps = np.union1d(steps, (steps[:-1] + steps[1:])[chosen] // 2)
+            steps = np.union1d(steps, (steps[:-1] + steps[1:])[chosen] // (2 * lot) * lot)
             widths = np.pad(np.diff(steps), 1, mode="edge")
             chosen = widths[1:-1] > _MAX_RATIO * np.minimum(widths[:-2], widths[2:])
-        return InventoryGrid(steps)
+            chosen &= widths[1:-1] >= 2 * lot
+        return InventoryGrid(steps, lot)
+
+
+def lot_steps(config: Config) -> Steps:
+    """For each size, the steps in a lot: 1, but for the sizes above a stray one."""
+    sizes, lots = config.size_steps, np.ones(len(config.sizes), np.int64)
+    for rung, (stray, size) in enumerate(pairwise(sizes), 1):
+        if size > _STRAY_RATIO * stray:
+            lot = max(math.gcd(*sizes[rung:]), size // 4)
+            lots[rung:] = max(min(lot, config.inventory_steps // 4), 1)  # a cubic needs four
+    return lots
 
 
 def narrowest_steps(config: Config) -> int:

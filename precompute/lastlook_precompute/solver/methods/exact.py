@@ -22,7 +22,6 @@ NODE_COUNTS = (8, 12, 18, 27, 40, 60, 90)
 _LINEAR_NODE_COUNTS = (25, 13)  # fewer nodes blur a kink more, which helps the iteration
 MAX_ROWS = 800  # of a grid that is not exact
 _MAX_HORIZON_ROWS = 150  # a horizon takes hundreds of banded solves
-_MAX_STRAY_ROWS = 250  # a stray size would fill any grid, at each of many volatilities
 _INVENTORY_GOAL_BP = 2e-4  # up to half the limit
 _ROUGH_BP = 2e-3
 
@@ -39,9 +38,13 @@ class Guess(NamedTuple):
     has_kink: bool = False
 
     @staticmethod
-    def of(near: ExactSolution) -> "Guess":
-        least_nodes = 1 if near.has_kink else near.hjb.nodes.count
-        return Guess(near.grid, near.value_function, near.gain, least_nodes, near.has_kink)
+    def of(*near: ExactSolution) -> "Guess":
+        """One solution, or the mean of several, on the smallest of their grids."""
+        least = min(near, key=lambda each: (each.has_kink, each.value_function.size))
+        value = np.mean([each.value_on(least.grid, least.hjb.nodes.scores) for each in near], 0)
+        gain = least.gain and float(np.mean([each.gain or 0.0 for each in near]))
+        least_nodes = 1 if least.has_kink else least.hjb.nodes.count
+        return Guess(least.grid, value, gain, least_nodes, least.has_kink)
 
 
 def solve_exact(desk: DeskModel, guess: Guess | None = None) -> ExactSolution:
@@ -103,18 +106,7 @@ def shortfalls(solutions: Sequence[ExactSolution]) -> Iterator[str]:
         )
     if any(each.score_error_bp > ROUGH_GOAL_BP and not each.has_kink for each in solutions):
         yield f"offsets are good to about 0.001 bp only: {_TOO_SHARP}"
-    if not (ragged := [solution for solution in solutions if solution.is_ragged]):
-        return
-    desk = ragged[0].desk
-    if desk.has_stray_size:
-        smallest, following = desk.config.ladder.sizes[:2]
-        yield (
-            f"size {smallest:g} is so far below size {following:g} that its best offset zigzags "
-            "with the inventory, where V is ragged. The table follows that only roughly, and near "
-            "the limit can miss by 1 bp. Drop that size: a smaller request gets the next size's "
-            "price."
-        )
-    else:
+    if ragged := [solution for solution in solutions if solution.is_ragged]:
         error_bp = max(_inventory_error_bp(each).max() for each in ragged)
         yield (
             f"offsets are good to about {error_bp:.1g} bp only: the position wanders up to the "
@@ -154,7 +146,7 @@ def _truncation_bp(solution: ExactSolution) -> float:
     smoothed = solution.value_function @ hjb.nodes.smoothing().T
     moved = hjb.optimum(smoothed, hjb.nodes.scores, controls.edge_bp).controls
     changes = desk.search.change_bp(controls, moved)
-    return max(float(np.abs(change * hjb.quoted).max()) for change in changes)
+    return max(float(np.abs(change * hjb.room).max()) for change in changes)
 
 
 def _inventory_error_bp(solution: ExactSolution) -> Floats:
@@ -170,7 +162,7 @@ def _inventory_error_bp(solution: ExactSolution) -> Floats:
     if desk.rejects:
         error_bp += grid.error(jump) / max(smallest, -jump.min() / desk.far_bp)
     error_bp[2 * grid.steps[:-1] > grid.steps[-1]] /= OUTER_SLACK
-    error_bp[np.diff(grid.steps) < 2 * narrowest_steps(desk.config)] = 0
+    error_bp[np.diff(grid.steps) < 2 * max(narrowest_steps(desk.config), grid.lot)] = 0
     return error_bp
 
 
@@ -180,8 +172,6 @@ def _finer_grid(solution: ExactSolution) -> InventoryGrid | None:
     most = MAX_ROWS
     if solution.gain is None and solution.hjb.nodes.count > 1:
         most = _MAX_HORIZON_ROWS
-    elif solution.desk.has_stray_size and solution.desk.config.volatility_range_bp:
-        most = _MAX_STRAY_ROWS
     while (error_bp > goal_bp).any():
         if (finer := solution.grid.halved(error_bp > goal_bp)).steps.size <= most:
             return finer

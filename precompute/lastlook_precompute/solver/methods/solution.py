@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.optimize import brentq
 
 from lastlook.config.model import MINUTES_PER_DAY
 from lastlook.tables.table import Floats
@@ -84,13 +83,20 @@ class ExactSolution:
 
     def controls(self, scores: Floats, steps: Steps) -> Controls:
         """The optimum, by (size, side, inventory from zero up, score)."""
-        edges = self.trading.controls.edge_bp[:, :, np.searchsorted(self.grid.steps, steps)]
-        edge_guess = edges @ self.hjb.nodes.at(scores).T
+        rows = np.searchsorted(self.grid.steps, steps)
+        if self.hjb.nodes.count == 1 and np.array_equal(self.grid.steps[rows], steps):
+            return Controls(
+                *(own[:, :, rows].repeat(scores.size, 3) for own in self.trading.controls)
+            )
+        edge_guess = self.trading.controls.edge_bp[:, :, rows] @ self.hjb.nodes.at(scores).T
         return self.hjb.optimum(self.value_function, scores, edge_guess, steps).controls
 
     def by_inventory(self, score: float) -> Floats:
         """V at one score, by (inventory, 1)."""
         return self.value_function @ self.hjb.nodes.at(np.array([score])).T
+
+    def value_on(self, grid: InventoryGrid, scores: Floats) -> Floats:
+        return self.grid.at(grid.steps).read(self.value_function) @ self.hjb.nodes.at(scores).T
 
     def hedge_millions_per_minute(self, steps: Steps) -> Floats:
         """How fast to sell from long inventories, at the stationary score."""
@@ -140,9 +146,9 @@ class ExactSolution:
     @property
     def optimal_long_run(self) -> LongRun:
         if not self._is_large:
-            return long_run(self.hjb, self.value_function, self.trading.controls)
+            return self._averages(self.hjb, self.trading.controls)
         hjb = Hjb(self.desk, self.grid, ScoreNodes(_VISITED_NODES, self._highest_score()))
-        return long_run(hjb, self._value_on(hjb), self.controls(hjb.nodes.scores, self.grid.steps))
+        return self._averages(hjb, self.controls(hjb.nodes.scores, self.grid.steps))
 
     @property
     def reject_rate(self) -> float:
@@ -168,16 +174,20 @@ class ExactSolution:
                 hjb = Hjb(desk, self.grid, ScoreNodes(count, self._highest_score()))
                 scores = ScoreNodes(_SAMPLES_A_NODE * count, hjb.nodes.scores[-1]).scores
                 controls = policy(np.minimum(scores, ceiling), steps)
-                return long_run(hjb, self._value_on(hjb), controls, scores)
+                return self._averages(hjb, controls, scores)
             enough = _KINKED_NODES if self.grid.is_exact else _KINKED_NODES // 2
             if 1 < hjb.nodes.count < enough and self._is_guarded:
                 hjb = Hjb(desk, self.grid, ScoreNodes(_KINKED_NODES))
         # Leave out a ceiling that the score never reaches. Its kink would spoil the polynomials.
         priced = np.minimum(hjb.nodes.scores, ceiling if self._meets_ceiling else 1)
-        return long_run(hjb, self._value_on(hjb), policy(priced, steps))
+        return self._averages(hjb, policy(priced, steps))
 
-    def _value_on(self, hjb: Hjb) -> Floats:
-        return self.value_function @ self.hjb.nodes.at(hjb.nodes.scores).T
+    def _averages(self, hjb: Hjb, controls: Controls, scores: Floats | None = None) -> LongRun:
+        """Other tiers and hedges barely change with this score, so they are interpolated."""
+        background, to_nodes = self.trading.background, self.hjb.nodes.at(hjb.nodes.scores).T
+        shifts = tuple(each._replace(rate=each.rate @ to_nodes) for each in background.shifts)
+        reward = np.broadcast_to(background.reward(self.value_function), self.hjb.shape)
+        return long_run(hjb, shifts, reward @ to_nodes, controls, scores)
 
     def _drift(self, scores: Floats, ceiling: float) -> Floats:
         """Positive where the score tends to rise, at zero inventory."""
@@ -195,13 +205,15 @@ class ExactSolution:
         return self._rests[ceiling]
 
     def _find_rest(self, ceiling: float) -> float:
-        if (past := int(np.argmax(self._drift(_SCANNED_SCORES, ceiling) <= 0))) == 0:
-            return 0.0
-
-        def drift(score: float) -> float:
-            return float(self._drift(np.array([score]), ceiling)[0])
-
-        return brentq(drift, _SCANNED_SCORES[past - 1], _SCANNED_SCORES[past], xtol=1e-10)
+        """Each scan narrows in on the first root of the drift, which is all but straight there."""
+        scores = _SCANNED_SCORES
+        for _ in range(2):
+            drift = self._drift(scores, ceiling)
+            if (past := int(np.argmax(drift <= 0))) == 0:
+                return float(scores[0])
+            low, high = scores[past - 1 : past + 1]
+            scores = low + (high - low) * _SCANNED_SCORES
+        return float(low + (high - low) * drift[past - 1] / (drift[past - 1] - drift[past]))
 
     def _highest_score(self) -> float:
         """A score that is almost never passed. Around R* the variance is about ρR*/2."""

@@ -27,31 +27,32 @@ _ROUNDS_TO_FIND_SCORES = 8  # after these the scores are held, since R* can jump
 Tiers = Sequence[ExactSolution]
 
 
-def solve_free(desk: DeskModel, near: Tiers = ()) -> Tiers:
-    """Solve every tier, ignoring caps. `near` is the same desk solved at another volatility."""
-    grid, tiers = desk.first_grid, desk.tiers
-    nothing = np.zeros((grid.steps.size, 3))
-    resting = [Resting(tier, 0.0, grid, lambda _: nothing) for tier in tiers]
-    guesses = {place: Guess.of(each)._replace(least_nodes=1) for place, each in enumerate(near)}
+def solve_free(desk: DeskModel, near: Sequence[Tiers] = ()) -> Tiers:
+    """Solve every tier, ignoring caps, from the mean of the same desk's `near` solutions."""
+    tiers, around = desk.tiers, list(zip(*near, strict=True))
+    resting = [_first_rest(tier, around[place] if near else ()) for place, tier in enumerate(tiers)]
+    guesses = {place: Guess.of(*own) for place, own in enumerate(around)}
 
     def solve(place: int, others: tuple[Resting, ...]) -> ExactSolution:
         solution = solve_exact(replace(tiers[place], others=others), guesses.get(place))
         guesses[place] = Guess.of(solution)
-        if others:  # V at rest is the same for every tier, so it starts the next one
-            at_rest = solution.by_inventory(solution.stationary_score)
-            guesses.setdefault(place + 1, Guess(solution.grid, at_rest, solution.gain))
+        # V at rest is the same for every tier. It is the whole answer for one without feedback.
+        after = (place + 1) % len(tiers)
+        if after not in guesses or (others and not tiers[after].score_matters):
+            at_rest = solution.by_inventory(_resting_score(solution))
+            guesses[after] = Guess(solution.grid, at_rest, solution.gain)
         return solution
 
     return _take_turns(resting, solve)
 
 
-def solve_capped(free: Tiers, near: Tiers = ()) -> Tiers:
+def solve_capped(free: Tiers, near: Sequence[Tiers] = ()) -> Tiers:
     """From the tiers solved without caps, find the shadow prices that meet each cap."""
     caps = [tier.desk.config.max_reject_rate for tier in free]
     if not any(caps):
         return free
     latest = list(free)
-    prices = [tier.desk.shadow_price for tier in near or free]
+    prices = np.mean([[t.desk.shadow_price for t in own] for own in near or [free]], 0).tolist()
 
     def solve(place: int, others: tuple[Resting, ...]) -> ExactSolution:
         start = latest[place]
@@ -89,7 +90,7 @@ def _take_turns(
             solved[place] = solve(place, (*resting[:place], *resting[place + 1 :]))
             stale.remove(place)
             if count > 1:
-                before, score = resting[place], solved[place].stationary_score
+                before, score = resting[place], _resting_score(solved[place])
                 if abs(score - before.score) < _SAME_SCORE or turn > _ROUNDS_TO_FIND_SCORES * count:
                     score = before.score
                 if _has_moved(before, after := _rest(solved[place], score)):
@@ -100,6 +101,25 @@ def _take_turns(
         f"the tiers of {resting[0].desk.config.name} did not settle. Lower the largest "
         "flow_decay, or raise the tightest max_reject_rate."
     )
+
+
+def _resting_score(solution: ExactSolution) -> float:
+    """A score that changes nothing is left at 0, so that the others need not answer it."""
+    return solution.stationary_score if solution.desk.score_matters else 0.0
+
+
+def _first_rest(tier: DeskModel, near: Tiers) -> Resting:
+    """The mean of a tier's rests in `near` solutions, or with none, a score of 0 that is free."""
+    if not (near and near[0].desk.others and tier.score_matters):
+        nothing = np.zeros(((grid := tier.first_grid).steps.size, 3))
+        return Resting(tier, 0.0, grid, lambda _: nothing, {})
+    rests, grid = [_rest(each, _resting_score(each)) for each in near], near[0].grid
+
+    def gains(days_left: float) -> Floats:
+        each = [rest.grid.at(grid.steps).read(rest.gains(days_left)) for rest in rests]
+        return np.asarray(np.mean(each, axis=0))
+
+    return Resting(tier, float(np.mean([rest.score for rest in rests])), grid, gains, {})
 
 
 def _rest(solution: ExactSolution, score: float = 0.0) -> Resting:
@@ -119,7 +139,7 @@ def _rest(solution: ExactSolution, score: float = 0.0) -> Resting:
     gains: Callable[[float], Floats] = constant
     if len(history := solution.history) > 1:
         gains = CubicSpline(list(history), np.array(list(history.values())) @ reading)
-    return Resting(replace(desk, others=()), score, solution.grid, gains)
+    return Resting(replace(desk, others=()), score, solution.grid, gains, {})
 
 
 def _has_moved(before: Resting, after: Resting) -> bool:

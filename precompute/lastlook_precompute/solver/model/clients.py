@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import expit, log_expit, wrightomega
+from scipy.special import log_expit, wrightomega
 
 from lastlook.config.model import Config
 from lastlook.tables.table import Floats
@@ -68,7 +68,8 @@ class Clients:
         """How fast the log rate falls with the offset."""
         if self.half_demand_bp is None:
             return self.sensitivity
-        return self.sensitivity * expit(self.sensitivity * (offset_bp - self.half_demand_bp))
+        odds: Floats = np.exp(self.sensitivity * (self.half_demand_bp - offset_bp))
+        return self.sensitivity / (1 + odds)
 
     def law(self, offset_bp: Floats) -> Law:
         return self.marks.at_offset(offset_bp)

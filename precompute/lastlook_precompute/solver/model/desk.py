@@ -11,14 +11,12 @@ from numpy.typing import NDArray
 from lastlook.config.model import SECONDS_PER_DAY, Config
 from lastlook.config.protocols import PROTOCOLS
 from lastlook.tables.table import Floats, inventory_at, quoted_cells
-from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
+from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps, lot_steps
 from lastlook_precompute.solver.model.clients import Clients
 from lastlook_precompute.solver.model.one_peak import OnePeak
 from lastlook_precompute.solver.model.search import Search
 from lastlook_precompute.solver.model.several_peaks import SeveralPeaks
 from lastlook_precompute.solver.protocols import Choosing, FixedTolerance, LastLook, load_protocol
-
-_STRAY_RATIO = 20
 
 
 class Resting(NamedTuple):
@@ -30,6 +28,8 @@ class Resting(NamedTuple):
     # Takes the days left, and gives three columns by inventory: how much V changes through this
     # tier's score on an acceptance, on a rejection, and by a day's decay.
     gains: Callable[[float], Floats]
+    # Its latest response, by the V that it answered. Tiers without feedback all have one V.
+    latest: dict[bytes, tuple[Floats, Floats, Floats]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +74,17 @@ class DeskModel:
         """Whether a trade stays within the limit, by (size, side, inventory, 1)."""
         return quoted_cells(self.config, inventory_at(self.config, steps))[..., None]
 
+    def room(self, steps: Steps) -> Floats:
+        """`quoted`, as a share of the inventories that a node of the grid stands for."""
+        lots = lot_steps(self.config)[:, None, None]
+        spare = self.config.inventory_steps - np.abs(steps + self.moves)
+        return np.asarray(np.clip((spare + (lots + 1) / 2) / lots, 0, 1)[..., None])
+
+    @property
+    def moves(self) -> Steps:
+        """What a fill adds to the inventory, by (size, side, 1)."""
+        return np.multiply.outer(self.config.size_steps, (1, -1))[..., None]
+
     @property
     def rejects(self) -> bool:
         return PROTOCOLS[self.config.protocol].rejects
@@ -83,12 +94,6 @@ class DeskModel:
         if self.clients.marks.has_one_peak or not self.rejects or self.tolerance_bp is not None:
             return OnePeak(self.protocol, self.clients)
         return SeveralPeaks(cast(Choosing, self.protocol), self.clients)
-
-    @property
-    def has_stray_size(self) -> bool:
-        """Whether the smallest size is far below the next, such as 0.01 beside 1."""
-        sizes = self.config.ladder.sizes
-        return len(sizes) > 1 and _STRAY_RATIO * sizes[0] < sizes[1]
 
     @property
     def min_offset_bp(self) -> float:

@@ -1,8 +1,12 @@
 """The best tolerance under a lumpy law of marks, where a first-order condition has several roots.
 
-The law is the same in every cell, so the curve on which the surplus is level in the tolerance is
+The law is the same in every cell, so the curve on which the surplus S is level in the tolerance is
 worked out once. For each cell, every peak along that curve is found, and the highest is taken.
 Tolerances are 0 or more: a price that did not move is always accepted.
+
+With B the chance of acceptance, a peak is where B/elasticity − S falls past a request's fallback.
+Under either demand, that falls along the curve just where B/κ − S does, in whichever cell. So
+between two turns of B/κ − S a cell has at most one peak, which bisection finds.
 """
 
 from collections.abc import Callable
@@ -18,8 +22,7 @@ from lastlook_precompute.solver.model.clients import Clients
 from lastlook_precompute.solver.model.search import Controls
 from lastlook_precompute.solver.protocols import Choosing, Outcome
 
-_HALVINGS = 7  # of the interval between two of the law's knots
-_CELLS_AT_ONCE = 4096
+_POINTS_A_KNOT = 64
 
 Indices = NDArray[np.intp]
 
@@ -32,6 +35,17 @@ class LevelCurve(NamedTuple):
     tolerance: Floats
     edge: Floats
     outcome: Outcome
+    turns: Indices  # the curve's ends and turns for each size, and last for a fixed edge
+
+    def between(self, low: Indices, share: Floats) -> tuple[Floats, Floats, Floats]:
+        """A `share` of the way to the next point: the tolerance, B, and the slippage kept."""
+        accept, surplus, _ = self.outcome
+        high = np.minimum(low + 1, self.edge.size - 1)
+        ends = np.array([self.tolerance, accept, surplus - self.edge * accept, self.edge])
+        start, change = ends[:, low], ends[:, high] - ends[:, low]
+        tolerance, accepted, kept, _ = start + share * change
+        # What is kept falls by the edge for each unit of B, so it bends as the edge changes.
+        return tolerance, accepted, kept + share * (1 - share) * change[1] * change[3] / 2
 
 
 class SeveralPeaks(NamedTuple):
@@ -59,9 +73,10 @@ class SeveralPeaks(NamedTuple):
                 accept[at] / clients.elasticity(curve.edge[at] + even) - surplus[at] - back
             )
 
-        cells, tolerance = _peaks(curve, fallback.size, slope_in)
+        turns = np.repeat(curve.turns[:, :-1], fallback.size // self.clients.size.size, axis=1)
+        cells, low, share = _peaks(turns, slope_in)
         clients, even, back = in_cells(cells)
-        accept, kept, _ = self.protocol.outcome(np.zeros(cells.size), tolerance, curve.law)
+        tolerance, accept, kept = curve.between(low, share)
         edge = clients.best_offset(even - (back + kept) / accept) - even
         surplus = edge * accept + kept
         best = _highest(cells, clients.log_rate(edge + even) + np.log(back + surplus))
@@ -72,10 +87,10 @@ class SeveralPeaks(NamedTuple):
 
     def best_tolerance(self, controls: Controls, cells: NDArray[np.bool_]) -> Floats:
         curve, edge = self._curve, controls.edge_bp[cells]
-        owners, tolerance = _peaks(
-            curve, edge.size, lambda some: lambda at: edge[some] - curve.edge[at]
-        )
-        best = _highest(owners, self.protocol.outcome(edge[owners], tolerance, curve.law).surplus)
+        turns = np.repeat(curve.turns[:, -1:], edge.size, axis=1)
+        owners, low, share = _peaks(turns, lambda some: lambda at: edge[some] - curve.edge[at])
+        tolerance, accept, kept = curve.between(low, share)
+        best = _highest(owners, edge[owners] * accept + kept)
         return _extended(curve, edge, tolerance[best])
 
     def change_bp(self, before: Controls, after: Controls) -> list[Floats]:
@@ -84,39 +99,48 @@ class SeveralPeaks(NamedTuple):
 
     @property
     def _curve(self) -> "LevelCurve":
-        return _level_curve(self.protocol, cast(LumpyLaw, self.clients.marks))
+        sensitivity = tuple(self.clients.sensitivity.ravel().tolist())
+        return _level_curve(self.protocol, cast(LumpyLaw, self.clients.marks), sensitivity)
 
 
-@lru_cache(maxsize=32)
-def _level_curve(protocol: Choosing, law: LumpyLaw) -> LevelCurve:
+@lru_cache(maxsize=64)
+def _level_curve(protocol: Choosing, law: LumpyLaw, sensitivity: tuple[float, ...]) -> LevelCurve:
     knots = law.knots()
-    places = np.arange(((knots.size - 1) << _HALVINGS) + 1) / (1 << _HALVINGS)
+    places = np.arange((knots.size - 1) * _POINTS_A_KNOT + 1) / _POINTS_A_KNOT
     tolerance = np.interp(places, np.arange(knots.size), knots)
     edge = protocol.edge_at(tolerance, law)
-    return LevelCurve(protocol, law, tolerance, edge, protocol.outcome(edge, tolerance, law))
+    outcome = protocol.outcome(edge, tolerance, law)
+    accept, last = outcome.accept_probability, edge.size - 1
+    # dS is B times the edge's change, which rounding spoils less than a difference of S.
+    rises = np.diff(accept) / np.array([*sensitivity, np.inf])[:, None] > accept[1:] * np.diff(edge)
+    found = [np.flatnonzero(np.diff(own)) + 1 for own in rises]
+    turns = np.full((max(map(len, found)) + 2, len(found)), last)
+    for column, own in zip(turns.T, found, strict=True):
+        column[: own.size + 1] = 0, *own
+    return LevelCurve(protocol, law, tolerance, edge, outcome, turns)
 
 
 def _peaks(
-    curve: LevelCurve, count: int, slope_in: Callable[[Indices], Callable[[Indices], Floats]]
-) -> tuple[Indices, Floats]:
-    """Every (cell, tolerance) at which the slope turns negative, counting the curve's ends."""
-    knots = np.arange(0, curve.tolerance.size, 1 << _HALVINGS)
-    turns = []
-    for start in range(0, count, _CELLS_AT_ONCE):
-        some = np.arange(start, min(start + _CELLS_AT_ONCE, count))
-        falls = np.ones((some.size, knots.size + 2), dtype=np.bool_)
-        falls[:, 0], falls[:, 1:-1] = False, slope_in(some[:, None])(knots) < 0
-        turns.append(np.flatnonzero(falls[:, 1:] > falls[:, :-1]) + start * (knots.size + 1))
-    cells, knot = np.divmod(np.concatenate(turns), knots.size + 1)
-    low, high = knots[np.maximum(knot - 1, 0)], knots[np.minimum(knot, knots.size - 1)]
+    turns: Indices, slope_in: Callable[[Indices], Callable[[Indices], Floats]]
+) -> tuple[Indices, Indices, Floats]:
+    """Wherever the slope turns negative, counting the curve's ends. `turns` is by (turn, cell).
+
+    Gives the cell, the curve's point before, and the share of the way to the next.
+    """
+    count, cell_count = turns.shape
+    falls = np.ones((count + 2, cell_count), dtype=np.bool_)
+    falls[0], falls[1:-1] = False, slope_in(np.arange(cell_count))(turns) < 0
+    cells, turn = np.nonzero((falls[1:] > falls[:-1]).T)
+    low, high = turns[np.maximum(turn - 1, 0), cells], turns[np.minimum(turn, count - 1), cells]
     slope = slope_in(cells)
-    for _ in range(_HALVINGS):
+    for _ in range(int((high - low).max()).bit_length()):
         middle = (low + high) >> 1
         past = slope(middle) < 0
         low, high = np.where(past, low, middle), np.where(past, middle, high)
     with np.errstate(all="ignore"):
-        back = np.nan_to_num(slope(high) / (slope(high) - slope(low)), posinf=0, neginf=0)
-    return cells, curve.tolerance[high] - back * (curve.tolerance[high] - curve.tolerance[low])
+        before = slope(low)
+        share = before / (before - slope(high))
+    return cells, low, np.where(np.isfinite(share), share, 0.0)
 
 
 def _highest(cells: Indices, heights: Floats) -> Indices:

@@ -31,12 +31,12 @@ class Solved(NamedTuple):
     summary: Summary
 
 
-def solve_one(desk: DeskModel, method: Method = "exact", near: Solved | None = None) -> Solved:
-    """Solve at the desk's own volatility, within its caps, starting from a `near` solution."""
+def solve_one(desk: DeskModel, method: Method = "exact", near: Sequence[Solved] = ()) -> Solved:
+    """Solve at the desk's own volatility, within its caps, from the mean of `near` solutions."""
     if method == "adiabatic":
         approximate = solve_adiabatic(desk)
         return Solved([approximate], _headline(approximate))
-    start = cast(Tiers, near.tiers if near else ())
+    start = [cast(Tiers, each.tiers) for each in near]
     free = solve_free(desk, start)
     tiers = solve_capped(free, start)
     scores = [tier.stationary_score for tier in tiers]

@@ -1,5 +1,6 @@
 """A table's scores and inventories: intervals are halved until linear lookup fits."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, cast
 
@@ -16,19 +17,23 @@ from lastlook_precompute.solver.model.guard import Acted, Rule
 # The error allowed at the middle of an interval. A kink of the guard can double it elsewhere.
 FINE_ERROR_BP = 6e-5  # in the score, for a table in which nothing else is approximate
 SCORE_ERROR_BP = 3e-4
+AXIS_SCORE_ERROR_BP = 1e-3  # beside a volatility axis, which errs more
 _KINK_ERROR_BP = 5e-4
+# Over a range of volatility, skews grow without bound. Beyond this, errors are held to a share.
+_WIDE_BP = 2.5
 # These rules start to act at another score and volatility for each inventory, so their kinks are
 # too many to follow as closely.
 SKEW_RULES = (Rule.MIN_OFFSET, Rule.LADDER_ORDER)
 _SKEW_KINK_ERROR_BP = 1e-3
 _INVENTORY_ERROR_BP = 5e-4  # up to half the limit
 _OUTER_ERROR_BP = 3e-3
-_ROUGH_SLACK = 50  # times the usual error, for a size that the solution gives only roughly
 _FIRST_INTERVALS = 16
 _KINKED_SCORES = np.linspace(0, 1, 4 * _FIRST_INTERVALS + 1)
 _NARROWEST_SCORES = 2**-16
 _LEAST_JUMP_BP = 0.01
 _JUMP_SCORES = 2**-7  # how closely a jump between two peaks is placed
+_JUMP_SCORES_ON_AN_AXIS = 2**-5
+_CHECKED_VOLATILITIES = 16
 _JUMP_STEPS = 2**-8  # of the limit
 
 Points = NDArray[Any]
@@ -39,10 +44,9 @@ class Served(NamedTuple):
 
     values_bp: Floats  # by (1 or 2, size, side, inventory, score); zero where not quoted
     guarded: Acted
-    is_rough: NDArray[np.bool_]  # the cells that the solution itself gives only roughly
 
     def each(self, change: Callable[[Points], Points]) -> "Served":
-        return Served(change(self.values_bp), change(self.guarded), change(self.is_rough))
+        return Served(change(self.values_bp), change(self.guarded))
 
     def at(self, last: slice | NDArray[np.bool_]) -> "Served":
         return self.each(lambda array: array[..., last])
@@ -67,43 +71,46 @@ class AxisInterval(NamedTuple):
         """How far linear lookup is from the middle, which lies a `share` of the way along."""
         low, truth, high = (each.values_bp for each in self)
         error: Floats = np.abs(low + share * (high - low) - truth)
+        has_axis = bool(desk.config.volatility_range_bp)
         if desk.search.controls_jump:
-            # No line fits a jump between two peaks, so a narrow interval may hold one.
+            # No line fits a jump between two peaks, so a narrow interval may hold one. Over a
+            # range of volatility some state always has one, or a stretch that is nearly as steep.
             jumps = error[1] > np.maximum(np.abs(high[1] - low[1]) / 4, _LEAST_JUMP_BP)
             error *= ~(jumps & is_narrow)
+            error[1] *= np.logical_not(has_axis & is_narrow)
+        if has_axis:
+            widest_bp = np.maximum(np.abs(truth[0]).max(axis=1, keepdims=True), truth)
+            return np.asarray(error / np.maximum(widest_bp / _WIDE_BP, 1.0))
         # A tolerance past `max_slippage_bp` decides nothing, so its error is taken as a share.
         error[1:] /= np.maximum(truth[1:] / desk.far_bp, 1.0)
-        if (is_rough := self.low.is_rough | self.middle.is_rough | self.high.is_rough).any():
-            error[:, is_rough] /= _ROUGH_SLACK
-        return np.asarray(error.max(axis=0))
+        return error
 
 
 def serve(solution: Solution, scores: Floats, steps: Steps) -> Served:
     desk = solution.desk
     controls, guarded = served(solution, scores, steps)
-    is_rough = np.zeros_like(guarded[0])
-    if solution.is_ragged and desk.has_stray_size:
-        is_rough[0], is_rough[1:] = True, guarded[Rule.LADDER_ORDER, 1:]
     values_bp = np.where(desk.quoted(steps), controls[: 1 + desk.rejects], 0.0)
-    return Served(values_bp, guarded, is_rough)
+    return _checked(desk, Served(values_bp, guarded))
 
 
 def score_axis(solutions: Sequence[Solution], error_bp: float, most: int) -> Floats:
     """Scores from 0 to the ceiling, for one tier at all volatilities. Stops past `most` nodes."""
     desk, ceiling = solutions[0].desk, min(map(ceiling_of, solutions))
-    count = _FIRST_INTERVALS + 1 if desk.score_matters else 2
-    scores = np.unique(np.linspace(0, ceiling, count))
+    if not desk.score_matters:
+        return np.zeros(1)
+    scores = np.unique(np.linspace(0, ceiling, math.ceil(_FIRST_INTERVALS * ceiling) + 1))
+    jump_scores = _JUMP_SCORES if len(solutions) == 1 else _JUMP_SCORES_ON_AN_AXIS
 
     def bends(low: Floats, high: Floats, interval: AxisInterval) -> Points:
-        error = interval.lookup_error(desk, high - low <= _JUMP_SCORES)
+        error = interval.lookup_error(desk, high - low <= jump_scores).max(axis=0)
         allowed = np.where(interval.has_kink(*Rule), max(_KINK_ERROR_BP, error_bp), error_bp)
         allowed[interval.has_kink(*SKEW_RULES)] = _SKEW_KINK_ERROR_BP
         return np.asarray((error > allowed).any(axis=(0, 1, 2)) & (high - low > _NARROWEST_SCORES))
 
-    for solution in solutions:
+    for solution in _some(solutions):
 
         def read(scores: Floats, solution: Solution = solution) -> Served:
-            return _checked(desk, serve(solution, scores, solution.grid.sample))
+            return serve(solution, scores, solution.grid.sample)
 
         if solution.has_kink:  # finer scores would only trace the corners of its straight lines
             read(scores := np.union1d(scores, ceiling * _KINKED_SCORES))
@@ -122,7 +129,7 @@ def inventory_axis(tiers: Sequence[Sequence[Solution]]) -> Steps:
         hedgers = cast(Sequence[ExactSolution], tiers[0])
         bands = np.add.outer([hedger.hedge_band_steps for hedger in hedgers], (0, 1))
         steps = np.union1d(steps, np.minimum(bands, end))
-    for solution in (solution for tier in tiers for solution in tier):
+    for solution in (solution for tier in tiers for solution in _some(tier)):
         desk = solution.desk
         scores = np.linspace(0, ceiling_of(solution), 4 if desk.score_matters else 1)
 
@@ -136,10 +143,16 @@ def inventory_axis(tiers: Sequence[Sequence[Solution]]) -> Steps:
             error = interval.lookup_error(desk, width <= _JUMP_STEPS * end, (width // 2) / width)
             error *= (desk.quoted(low) & desk.quoted(high)).swapaxes(-1, -2)
             allowed = np.where(2 * low <= end, _INVENTORY_ERROR_BP, _OUTER_ERROR_BP)
-            return np.asarray((error > allowed).any(axis=(0, 1, 2)) & (width >= 2 * narrowest))
+            return np.asarray((error > allowed).any(axis=(0, 1, 2, 3)) & (width >= 2 * narrowest))
 
         steps = _halve(steps, read, bends, 2 * end)
     return steps
+
+
+def _some(solutions: Sequence[Solution]) -> list[Solution]:
+    """Enough of the volatilities to see how the controls bend, since neighbours bend alike."""
+    places = np.unique(np.linspace(0, len(solutions) - 1, _CHECKED_VOLATILITIES).astype(int))
+    return [solutions[place] for place in places]
 
 
 def _halve(

@@ -17,6 +17,7 @@ from lastlook_precompute.solver.results.summary import Solved, as_served
 from lastlook_precompute.solver.tabulation import axes
 
 _CELLS_AT_ONCE = 500_000
+_MAX_EVEN_BYTES = 50_000_000  # of a table that holds more inventories than were solved for
 
 
 def tabulate(
@@ -29,11 +30,14 @@ def tabulate(
     is_alone = len(solved) == len(tiers) == 1 and first.grid.is_exact and method == "exact"
     is_precise = is_alone and first.desk.clients.marks.has_one_peak
     error_bp = axes.FINE_ERROR_BP if is_precise else axes.SCORE_ERROR_BP
+    if len(solved) > 1:
+        error_bp = axes.AXIS_SCORE_ERROR_BP
     # How many pairs of an inventory and a score fit in a file.
     room = int(0.99 * MAX_TABLE_BYTES) // (32 * len(config.ladder.sizes) * len(solved))
     scores = [axes.score_axis(tier, error_bp, room // first.grid.steps.size) for tier in tiers]
     room //= sum(axis.size + 1 for axis in scores)
-    if config.has_even_axis and 2 * config.inventory_steps < room:
+    even_room = room if first.grid.is_exact else room * _MAX_EVEN_BYTES // MAX_TABLE_BYTES
+    if config.has_even_axis and 2 * config.inventory_steps < even_room:
         steps = np.arange(config.inventory_steps + 1)
     elif 2 * first.grid.steps.size > room or 2 * (steps := axes.inventory_axis(tiers)).size > room:
         raise SolveError(
