@@ -15,14 +15,14 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from benchmarks.baselines import build_c_server
-from benchmarks.load import TOKEN, TRADE, Target, answer_bytes, compare, on_core, resident_mb
+from benchmarks.load import QUOTE, TOKEN, TRADE, Target, answer_bytes, compare, on_core, resident_mb
 from benchmarks.measure import heading, show
 from lastlook import Policy
 from lastlook_service.books.stores.sqlite_store import SqliteStore
 from tests.books.networks import Group
-from tests.books.stores import BOOK, DURABLE, MID, RedisServer, control, keeping, trade
+from tests.books.stores import BOOK, DURABLE, HASTY, MID, RedisServer, control, keeping, trade
 from tests.models import base_table
-from tests.servers import Server, serving, write_tables
+from tests.servers import LASTLOOK, Server, serving, write_tables
 
 LONG_JOURNAL = 1_000_000
 CONTROLS = 1000
@@ -38,13 +38,15 @@ def main():
 
 
 def against_c():
-    heading("Books: SQLite at 16 connections")
+    heading("Books: SQLite with --no-fsync at 16 connections")
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         tables = write_tables(folder / "tables", base_table())
         c_server = build_c_server(folder)
         with on_core(0):
-            new = stack.enter_context(serving(tables, "--store", folder / "new.db", token=TOKEN))
+            new = stack.enter_context(
+                serving(tables, "--store", folder / "new.db", *HASTY, token=TOKEN)
+            )
             sample = Target(fills(new).url, FILL | {"request_id": "sample"}, new.headers)
             fixed = stack.enter_context(Server([c_server, answer_bytes(sample)]))
             targets = {"trades": fills(new), "quotes": quotes(new), "C": fills(fixed)}
@@ -62,15 +64,21 @@ def with_controls():
         targets = {}
         for store in ("none", "controls"):
             with on_core(0):
-                server = serving(tables, "--store", folder / f"{store}.db", token=TOKEN)
+                server = serving(tables, "--store", folder / f"{store}.db", *HASTY, token=TOKEN)
                 server = stack.enter_context(server)
             targets["quotes", store] = quotes(server)
             targets["trades", store] = fills(server)
+        with on_core(0):
+            storeless = stack.enter_context(serving(tables, token=TOKEN))
+        for name, each in (("controls", server), ("no store", storeless)):
+            targets["stateless", name] = Target(f"{each.url}/v1/quote", QUOTE, each.headers)
         rates = {name: load.requests_per_s for name, load in compare(targets, 16, 5).items()}
     heading(f"Books: SQLite at 16 connections, with {CONTROLS:,} controls in force")
     for work in ("quotes", "trades"):
         controlled, free = rates[work, "controls"], rates[work, "none"]
         show(f"{work} a second", controlled, "none", free, "/s", "≥ 0.95")
+    obeying, free = rates["stateless", "controls"], rates["stateless", "no store"]
+    show("stateless quotes a second", obeying, "no store", free, "/s", "≥ 0.95")
 
 
 async def write_controls(path):
@@ -103,10 +111,10 @@ def each_store():
         stores = {
             "SQLite": [folder / "new.db"],
             "long": [folder / "long.db"],
-            "SQLite, --fsync": [folder / "fsync.db", "--fsync"],
-            "Redis, no persistence": [redis.url],
+            "SQLite, --no-fsync": [folder / "hasty.db", "--no-fsync"],
+            "Redis, no persistence": [redis.url, "--unsafe-store"],
             "Redis, appendfsync always": [durable.url],
-            "the same, Sentinel, --replicas 2": [group.url, "--replicas", "2"],
+            "the same, Sentinel, two replicas": [group.url],
         }
         servers = {
             name: stack.enter_context(serving(tables, "--store", *options, token=TOKEN))
@@ -121,6 +129,14 @@ def each_store():
         finding_us = {name: find_us(servers[name]) for name in ("SQLite", "long")}
         entries = servers["long"].client.get(f"/v1/books/{BOOK}").json()["sequence"]
         entry_bytes = (folder / "long.db").stat().st_size / entries
+        seconds = {
+            command: timed(command, folder / "long.db", *options)
+            for command, *options in (
+                ["audit"],
+                ["archive", "--before", "2999-01-01", "--out", folder / "archive"],
+            )
+        }
+        archived_bytes = (folder / "long.db").stat().st_size / entries
 
     heading("Books: trades a second at 16 connections")
     for name in stores:
@@ -130,10 +146,18 @@ def each_store():
     show("trades a second", rates["long"], "new store", rates["SQLite"], "/s", "≥ 0.67")
     show("memory after the load", memory["long"], "new store", memory["SQLite"], " MB", "≤ 1.5")
     show("finding a request", finding_us["long"], "new store", finding_us["SQLite"], " µs", "≤ 1.5")
+    show("time to archive", seconds["archive"], "audit", seconds["audit"], " s")
+    show("bytes an entry, once archived", archived_bytes, "before", entry_bytes, "")
     for name in ("stopped", "killed"):
         show(
             f"time to start, once {name}", starts[name], "new store", starts["new"], " ms", "≤ 1.5"
         )
+
+
+def timed(*words):
+    began = time.perf_counter()
+    subprocess.run([*LASTLOOK, *words], check=True, stdout=subprocess.DEVNULL)
+    return time.perf_counter() - began
 
 
 def find_us(server):

@@ -4,21 +4,30 @@ After a change to the current format, `python -m tests.books.samples` writes its
 orders for whatever is new, and leave the pairs of released formats alone.
 """
 
+import asyncio
 import base64
 import json
 import shutil
+import sqlite3
 import tempfile
-from datetime import UTC, datetime
+from contextlib import closing
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from unittest.mock import patch
 
 from lastlook import Policy, Portfolio, solve
-from lastlook_service.books.stores.store import FORMAT
+from lastlook_service.books.losses import halt_for
+from lastlook_service.books.stores.store import FORMAT, JournalHead
 from tests.books.stores import (
+    CLOCK,
     PASSING_KEYS,
     RedisServer,
     adjustment,
     control,
     desk_table,
+    keeping,
+    lastlook,
+    leaving,
     prepare,
     record,
     stale_trade,
@@ -59,6 +68,22 @@ CONTROLLED_ORDERS = [
 CROSS_ORDER = trade("cross", price=0.8495, mid=0.85)
 PORTFOLIO_ORDERS = [adjustment("priced", -1, price=1.08), trade("shared"), stale_trade("refused")]
 
+# From format 4 on. The first list is archived, into ARCHIVE.
+ARCHIVE = DATA / "archive-4"
+ARCHIVED_BOOK = "USDCHF"
+ARCHIVED_ORDERS = [trade("old"), stale_trade("old rejected"), adjustment("gap", 0, mid=1.1)]
+_FAR = datetime(2998, 1, 1, tzinfo=UTC)
+NEWER_ORDERS = [
+    control("timed", client="ACME ", halted=True, for_s=3600.0, if_sequence=0),
+    control("beside", client="acme", widen_bp=0.25),
+    trade("still halted"),
+    control("lift", client="Acme", halted=False, widen_bp=0.0),
+    control("scheduled", model="EURUSD", halted=True, widen_bp=2.0, start=_FAR, for_s=60.0),
+    control("after a loss", halted=False),
+    leaving("left"),
+    adjustment("rejoined", 0, mid=1.08),
+]
+
 
 def dump_redis(client):
     """As JSON, which outlasts Redis's own format."""
@@ -89,11 +114,19 @@ def restore_redis(client, dump):
                 client.xadd(key, fields, place)
 
 
+async def lose_an_entry(location):
+    async with keeping(location) as keeper:
+        await halt_for(keeper.store, {"EURGBP": JournalHead(2, "0" * 32)})
+        await keeper.replica.catch_up(is_thorough=True)
+
+
 def main():
     small = {"sizes": (1,), "requests_per_day": 2000, "price_sensitivity": 3, "inventory_limit": 4}
     small |= {"toxicity_bp": 0.1, "toxicity_decay": 0}
     first = Policy(base_table(**small))
     later = Policy(base_table(**small, half_life_s=60, max_quote_age_ms=500))
+    archived = Policy(base_table(**small, name=ARCHIVED_BOOK))
+    shutil.rmtree(ARCHIVE, ignore_errors=True)
     tiered = Policy(desk_table(volatility_range_bp=None))
     currencies = {"EUR": 1.08, "GBP": 1.27}
     keys = {"name": "Sample", "home": "USD", "risk_aversion": 0.002}
@@ -106,14 +139,25 @@ def main():
     with tempfile.TemporaryDirectory() as folder, RedisServer(folder) as redis:
         prepare(redis.url)
         for location in (Path(folder, "books.db"), redis.url):
+            CLOCK.time = _ASKED_AT  # so that both stores have the same archive
+            record(location, archived, *ARCHIVED_ORDERS, book=ARCHIVED_BOOK)
+            with patch("lastlook_service.books.archive.KEY_LIFE", timedelta(days=10_000)):
+                done = lastlook("archive", location, "--before", "2999-01-01", "--out", ARCHIVE)
+            assert done.exit_code == 0, done.exception
+            CLOCK.time = None
             record(location, first, *FIRST_ORDERS)
             record(location, later, *LATER_ORDERS)
             record(location, tiered, *TIERED_ORDERS)
             record(location, first, *CONTROLLED_ORDERS)
             record(location, pairs["EURGBP"], CROSS_ORDER, book="EURGBP")
             record(location, pairs["EURUSD"], *PORTFOLIO_ORDERS)
+            record(location, pairs["EURUSD"], *NEWER_ORDERS[:5])
+            asyncio.run(lose_an_entry(location))
+            record(location, pairs["EURUSD"], *NEWER_ORDERS[5:])
         DATA.mkdir(exist_ok=True)
-        shutil.copy(Path(folder, "books.db"), DATA / f"store-{FORMAT}.db")
+        (sample := DATA / f"store-{FORMAT}.db").unlink(missing_ok=True)
+        with closing(sqlite3.connect(Path(folder, "books.db"))) as connection:
+            connection.execute("VACUUM INTO ?", (str(sample),))
         text = json.dumps(dump_redis(redis.client), indent=1)
         (DATA / f"store-{FORMAT}.redis.json").write_text(text + "\n")
 

@@ -19,6 +19,7 @@ from redis.retry import Retry
 
 from lastlook import solve
 from lastlook.cli import cli
+from lastlook_service.books.archive_files import WithArchives
 from lastlook_service.books.audit import Audit
 from lastlook_service.books.bodies import AdjustmentRequest, ControlRequest, TradeRequest
 from lastlook_service.books.journal import CONTROLS_BOOK
@@ -203,12 +204,12 @@ def lastlook(*words):
     return CliRunner().invoke(cli, [str(word) for word in words])
 
 
-def audit(location):
+def audit(location, *archives):
     async def run():
         async with reading(str(location)) as store:
-            audit = await Audit.of(store)
+            audit = await Audit.of(WithArchives(store, archives))
             await audit.replay(CONTROLS_BOOK)
-            return {book: await audit.replay(book) for book in audit.books}
+            return {book: await audit.replay(book, bool(archives)) for book in audit.books}
 
     return asyncio.run(run())
 

@@ -11,7 +11,7 @@ import pytest
 
 from lastlook import Policy, RequestError
 from lastlook_service.books import control_orders
-from lastlook_service.books.controls import Controls, widened
+from lastlook_service.books.controls import StandingControls, widened
 from lastlook_service.books.journal import CONTROLS_BOOK, Control
 from tests.books.stores import (
     BOOK,
@@ -44,12 +44,16 @@ def entry(second, target, until, **keys):
 
 def copied(controls):
     """As a checkpoint and then a draft would."""
-    return Controls(controls, controls.sequences.items()).copy()
+    return StandingControls(controls, controls.sequences.items()).copy()
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_effects_are_those_of_a_plain_reading_of_the_rules(seed):
-    rng, controls, spans = random.Random(seed), Controls(), []  # of [target, key, value, from, to]
+    rng, controls, spans = (
+        random.Random(seed),
+        StandingControls(),
+        [],
+    )  # of [target, key, value, from, to]
     targets = rng.sample(TARGETS, 5)
     for now in range(1, 250):
         model, tier, client = target = rng.choice(targets)
@@ -84,7 +88,7 @@ def test_effects_are_those_of_a_plain_reading_of_the_rules(seed):
 
 
 def test_an_old_control_replaces_all_on_its_target_and_matches_names_exactly():
-    rng, controls, latest = random.Random(4), Controls(), {}
+    rng, controls, latest = random.Random(4), StandingControls(), {}
     for now in range(1, 300):
         target, until = rng.choice(TARGETS), rng.choice([None, now + rng.randint(1, 20)])
         keys = {"halted": rng.random() < 0.1, "widen_bp": rng.choice([0, 0, 0.5, 1, 2])}
@@ -102,7 +106,7 @@ def test_an_old_control_replaces_all_on_its_target_and_matches_names_exactly():
 
 
 def test_a_halt_that_is_renewed_each_second_stands_once():
-    controls = Controls()
+    controls = StandingControls()
     for now in range(1, 50):
         controls.apply(entry(now, TARGETS[0], now + 3600, halted=True, widen_bp=None, rules=2))
     assert [each.until for each in controls] == [at(3649)]
@@ -121,7 +125,7 @@ def test_a_halt_moves_no_score_spares_retries_and_adjustments_and_outlasts_a_res
     )
     assert (again, new.accepted, new.controls_sequence) == (halted, True, 2)
     assert audit(location)[BOOK].reject_rate_by_reason["halted"] == 0.25
-    assert "Controls: 2 entries replayed" in lastlook("audit", location).stdout
+    assert "StandingControls: 2 entries replayed" in lastlook("audit", location).stdout
     rows = list(csv.DictReader(io.StringIO(lastlook("export", location).stdout)))
     assert [
         (row["book"], row["model"], row["halted"]) for row in rows if row["kind"] == "control"

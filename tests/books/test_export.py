@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from lastlook import Policy
 from lastlook.text.tabular import as_text
 from lastlook_service.books.export import COLUMNS
-from lastlook_service.books.journal import Adjustment, Trade
+from lastlook_service.books.journal import Adjustment, Trade, hash_of
+from tests.books.editors import editor_of
 from tests.books.stores import MID, adjustment, lastlook, record, stale_trade, trade
 from tests.models import base_table
 
@@ -79,3 +80,46 @@ def test_out_is_written_whole_or_not_at_all(tmp_path, policy):
     ]:
         assert message in str(lastlook("export", source, "--out", out).exception)
     assert [file.read_bytes() for file in out.parent.iterdir()] == [written]
+
+
+@pytest.mark.parametrize(
+    "damage", ["altered", "head behind", "head and end lost", "end lost", "another last entry"]
+)
+def test_a_damaged_store_is_refused_with_nothing_written(
+    location, policy, request, tmp_path, damage
+):
+    record(location, policy, *(trade(n) for n in range(5)))
+    editor = editor_of(location, request)
+    lines = editor.lines()
+    if damage == "altered":
+        editor.set_lines(lines | {3: lines[3].replace(b'"size":1.0', b'"size":2.0')})
+    if "lost" in damage:
+        editor.set_lines({n: line for n, line in lines.items() if n < 4})
+    if "head" in damage:
+        editor.set_head(3, hash_of(lines[3]))
+    if damage == "another last entry":
+        editor.set_head(5, "0" * 32)
+    if damage != "head and end lost":  # which only the checkpoint shows
+        editor.drop_checkpoint()
+    (out := tmp_path / "journal.csv").write_text("yesterday's")
+    logs = tmp_path / "logs"
+    for options in [(), ("--out", out), ("--logs", logs), ("--request-id", "2")]:
+        result = lastlook("export", location, *options)
+        assert ("is damaged" in str(result.exception), result.stdout) == (True, "")
+    assert (out.read_text(), logs.exists()) == ("yesterday's", False)
+
+
+def test_an_export_is_private_and_replaces_nothing_but_an_export(tmp_path, policy):
+    store, other, logs = tmp_path / "books.db", tmp_path / "other.db", tmp_path / "logs"
+    for each in (store, other):
+        record(each, policy, trade(1))
+    for options in [("--logs", logs), ("--out", logs / "journal.csv")] * 2:
+        assert lastlook("export", store, *options).exit_code == 0
+    assert {file.stat().st_mode & 0o777 for file in logs.iterdir()} == {0o600}
+
+    (logs / "quotes.csv").write_text("time,mid,size,bid,ask\n")  # the desk's own
+    before = {file: file.read_bytes() for file in (*logs.iterdir(), other)}
+    assert "would overwrite" in str(lastlook("export", store, "--logs", logs).exception)
+    for out in (f"{store}-wal", other):
+        assert "would replace" in str(lastlook("export", store, "--out", out).exception)
+    assert {file: file.read_bytes() for file in (*logs.iterdir(), other)} == before

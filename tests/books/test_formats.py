@@ -14,17 +14,21 @@ import pytest
 from redis import Redis, ResponseError
 
 from lastlook_service.books.bodies import ConflictError
-from lastlook_service.books.journal import CONTROLS_BOOK
+from lastlook_service.books.journal import CONTROLS_BOOK, Trade
 from lastlook_service.books.stores import redis_migration, sqlite_file
 from lastlook_service.books.stores.location import reading
 from lastlook_service.books.stores.redis_reader import RedisReader, old_key
 from lastlook_service.books.stores.redis_scripts import JOURNAL
 from lastlook_service.books.stores.store import FORMAT, FORMATS, StoreError
 from tests.books.samples import (
+    ARCHIVE,
+    ARCHIVED_BOOK,
+    ARCHIVED_ORDERS,
     CONTROLLED_ORDERS,
     DATA,
     FIRST_ORDERS,
     LATER_ORDERS,
+    NEWER_ORDERS,
     PORTFOLIO_ORDERS,
     TIERED_ORDERS,
     dump_redis,
@@ -36,6 +40,7 @@ from tests.books.stores import (
     audit,
     control,
     journal,
+    keeping,
     lastlook,
     leaving,
     prepare,
@@ -51,7 +56,11 @@ SAMPLES = {
     2: (_FIRST + TIERED_ORDERS, {BOOK: 3.4}, [("Zoë", 2, 2), ("acme", 9, 2)]),
     3: (_THIRD, {BOOK: 2.4, "EURGBP": 1}, [("Zoë", 3, 2), ("acme", 12, 4)]),
 }
-SAMPLES[4] = SAMPLES[3]
+SAMPLES[4] = (
+    _THIRD + NEWER_ORDERS[1:],  # the first is a halt that was lifted
+    SAMPLES[3][1] | {ARCHIVED_BOOK: 1},
+    [("Zoë", 3, 2), ("acme", 13, 4)],
+)
 
 
 def restore(location, version):
@@ -78,7 +87,7 @@ def stored(location):
         async with reading(location) as store:
             lines = {book: await store.lines(book, 0, 100) for book in await store.heads()}
             versions = {json.loads(line).get("version") for each in lines.values() for line in each}
-            return lines, {version: await store.table(version) for version in versions - {None}}
+            return lines, {version: await store.blob(version) for version in versions - {None}}
 
     return asyncio.run(run())
 
@@ -92,20 +101,21 @@ def migrate(location, *tables):
 def test_a_store_is_read_as_it_is_and_migrated_to_be_written(location, version, policy, tmp_path):
     restore(location, version)
     orders, inventories, clients = SAMPLES[version]
+    export = "export", location, "--archive", ARCHIVE
     before, lines = format_and_content(location), stored(location)
-    reports, entries = audit(location), journal(location)
+    reports, entries = audit(location, ARCHIVE), journal(location)
     assert {book: report.inventory for book, report in reports.items()} == inventories
     assert [(each.client, each.requests, each.fills) for each in reports[BOOK].clients] == clients
     reasons = {getattr(entry, "reason", None) for entry in entries}
     assert reasons >= {None, "size", "stale", "off_market", "inventory_limit", "slippage"}
-    exported = lastlook("export", location).stdout
-    assert lastlook("export", location, "--request-id", "rejected").stdout.count("\n") == 2
+    exported = lastlook(*export).stdout
+    assert lastlook(*export, "--request-id", "rejected").stdout.count("\n") == 2
     assert lastlook("export", location, "--book", BOOK, "--logs", tmp_path).exit_code == 0
     assert (before[0], format_and_content(location)) == (version, before)
 
     migrate(location)
     assert (format_and_content(location)[0], stored(location)) == (FORMAT, lines)
-    assert (audit(location), lastlook("export", location).stdout) == (reports, exported)
+    assert (audit(location, ARCHIVE), lastlook(*export).stdout) == (reports, exported)
 
     if version >= 3:
         with pytest.raises(ConflictError, match="is in a portfolio"):
@@ -113,11 +123,37 @@ def test_a_store_is_read_as_it_is_and_migrated_to_be_written(location, version, 
     later = leaving(), trade("new"), trade("new", "Zoë")
     *retries, _, new, other = record(location, policy, *orders, *later)
     expected = entries + journal(location, CONTROLS_BOOK)
-    assert sorted(retries, key=expected.index) == expected
-    assert (new.inventory, new.score_before) == (inventories[BOOK] + 1, entries[-1].score)
+    unsent = ("timed", "lost")
+    assert sorted(retries, key=expected.index) == [
+        entry for entry in expected if not entry.request_id.startswith(unsent)
+    ]
+    score = next(entry.score for entry in reversed(entries) if isinstance(entry, Trade))
+    assert (new.inventory, new.score_before) == (inventories[BOOK] + 1, score)
     assert (new.widen_bp, other.reason) == ((0.5, "halted") if version >= 3 else (0, None))
     _, halted = record(location, policy, control("all", halted=True), trade("after"))
     assert (halted.reason, audit(location)[BOOK].sequence) == ("halted", len(entries) + 4)
+
+
+def test_an_archived_sample_answers_its_retries(location):
+    restore(location, 4)
+    retries = record(location, None, *ARCHIVED_ORDERS, book=ARCHIVED_BOOK)
+    assert [entry.sequence for entry in retries] == [1, 2, 3]
+
+
+def test_an_old_halt_is_lifted_under_any_spelling_and_an_old_store_is_archived(location, tmp_path):
+    archive = "archive", location, "--before", "2999-01-01", "--out", tmp_path / "old"
+    restore(location, 3)
+    reports = audit(location)
+    assert "Serve it once" in str(lastlook(*archive).exception)
+    migrate(location)
+    assert (lastlook(*archive).exit_code, audit(location, tmp_path / "old")) == (0, reports)
+    record(location, None, control("lift", client="ZOË ", halted=False))
+    assert [each.widen_bp for each in asyncio.run(in_force(location))] == [0.5]
+
+
+async def in_force(location):
+    async with keeping(location) as keeper:
+        return await keeper.controls_in_force()
 
 
 def test_a_files_migration_can_be_killed_at_any_statement(tmp_path, policy):

@@ -2,11 +2,16 @@
 
 import asyncio
 import logging
+import re
 import signal
 import time
+from datetime import timedelta
 from itertools import count
+from pathlib import Path
+from unittest.mock import patch
 
 import pytest
+from redis import Redis, ResponseError
 
 from lastlook import Portfolio
 from lastlook_service.books.journal import CONTROLS_BOOK
@@ -17,6 +22,7 @@ from lastlook_service.books.stores.store import StoreError
 from tests.books.networks import QUICK_SYNC, SERVICE, Group, relayed
 from tests.books.stores import (
     BOOK,
+    DURABLE,
     HASTY,
     MID,
     RedisServer,
@@ -287,15 +293,44 @@ def test_a_cluster_node_is_refused_by_name_unless_it_has_every_slot(cluster, pol
     assert (hedge.exposure, audit(cluster.url)[BOOK].sequence) == ({"EUR": 2, "JPY": -150}, 2)
 
 
-def test_users_need_no_more_rights_than_the_docs_list(redis, policy):
-    writer = user(redis, "desk", "+@read", "+@write", "+eval", "+time", "+info", "+wait")
-    prepare(writer)
-    record(writer, policy, trade(1), trade(2))
-    reader = user(redis, "auditor", "+@read")
-    assert audit(reader)[BOOK].sequence == 2
-    assert lastlook("export", reader).stdout.count("\n") == 3
-    with pytest.raises(StoreError, match=r"eval.*Grant the user"):
-        prepare(reader)
+def test_a_portfolio_is_served_and_archived_on_a_cluster_of_one_shard(cluster, tmp_path):
+    cluster.client.flushall()
+    tables = write_tables(tmp_path / "tables", small_portfolio())
+    with serving(tables, "--store", cluster.url, *HASTY) as server:
+        for pair, mid in [("USDJPY", 150), (BOOK, 1.1)] * 2:
+            body = {"client": "a", "side": "bid", "size": 1, "price": mid * 0.9995, "mid": mid}
+            body["request_id"] = str(time.time())
+            answer = server.client.post(f"/v1/books/{pair}/trades", json=body).raise_for_status()
+        assert answer.json()["exposure"]["EUR"] == 2
+        old = tmp_path / "old"
+        assert not lastlook(
+            "archive", cluster.url, "--before", "2999-01-01", "--out", old
+        ).exception
+        assert server.client.get("/readyz").json() == {"status": "ready"}
+    assert audit(cluster.url, old)[BOOK].fills == 2
+
+
+def test_the_manuals_users_can_do_their_work_and_wipe_nothing(tmp_path, policy):
+    manual = (Path(__file__).parents[2] / "docs" / "redis.md").read_text()
+    rules = {
+        who: text.replace("\\|", "|").split()
+        for who, text in re.findall(r"^\| `(serve|audit)`.*?\| `(.*?)`", manual, re.M)
+    }
+    with RedisServer(tmp_path, *DURABLE) as redis:
+        writer = user(redis, "desk", *rules["audit"], *rules["serve"])
+        prepare(writer, is_unsafe=False)
+        record(writer, policy, trade(1), trade(2), control(1, halted=True))
+        reader = user(redis, "auditor", *rules["audit"])
+        assert audit(reader)[BOOK].sequence == 2
+        assert lastlook("export", reader).stdout.count("\n") == 4
+        with patch("lastlook_service.books.archive.KEY_LIFE", timedelta()):
+            done = lastlook("archive", writer, "--before", "2999-01-01", "--out", tmp_path / "old")
+        assert (done.exit_code, redis.client.acl_log()) == (0, [])
+        with pytest.raises(StoreError, match="Grant the user"):
+            prepare(reader)
+        for command in ("FLUSHALL", "FLUSHDB", "SWAPDB 0 1", "FUNCTION FLUSH", "CONFIG SET save 1"):
+            with Redis.from_url(writer) as client, pytest.raises(ResponseError):
+                client.execute_command(*command.split())
 
 
 def test_no_answer_leaves_before_the_replicas_hold_its_entry(pair, policy, monkeypatch, caplog):

@@ -73,7 +73,7 @@ def test_a_request_is_found_without_reading_the_journal(location, policy, client
             asked, lines = [], keeper.store.lines
             keeper.store.lines = lambda *page: asked.append(page) or lines(*page)
             assert await found(keeper, EntryFilter(client, "100")) == [entries[100]]
-            assert asked == [(BOOK, 100, 1)]
+            assert [limit for *_, limit in asked] == [1] * 3  # it, and those that vouch for it
 
     asyncio.run(run())
 

@@ -4,9 +4,11 @@ import asyncio
 import json
 import os
 import random
+import re
 import shutil
 import signal
 import sqlite3
+import subprocess
 from contextlib import closing
 from pathlib import Path
 
@@ -203,6 +205,23 @@ def test_a_backup_taken_while_trading_is_a_whole_store(path, policy, tmp_path):
     assert audit(backup)[BOOK].sequence == 1
     retry, new = record(backup, policy, trade(1), trade(3))
     assert (retry, new.sequence) == (first, 2)
+
+
+@pytest.mark.skipif(not shutil.which("sqlite3"), reason="needs sqlite3")
+def test_the_manuals_backup_can_be_taken_again(tmp_path, policy):
+    manual = (Path(__file__).parents[2] / "docs" / "books.md").read_text()
+    (command,) = re.findall(r"```sh\n([^`]*VACUUM INTO.*)", manual)
+
+    async def run():
+        async with keeping(tmp_path / "books.db") as keeper:
+            for sequence in (1, 2):
+                await keeper.submit(BOOK, trade(sequence), policy)
+                subprocess.run(["sh", "-ec", command], cwd=tmp_path, check=True)
+                assert (await asyncio.to_thread(audit, backup))[BOOK].sequence == sequence
+
+    backup = tmp_path / "backup.db"
+    asyncio.run(run())
+    assert backup.stat().st_mode & 0o777 == 0o600
 
 
 def test_a_store_in_a_read_only_folder_is_audited_without_side_files(path, policy, monkeypatch):

@@ -76,10 +76,11 @@ class PortfolioRisk(Struct):
     daily_sd: float
 
 
-class Journal(Struct):
-    """Entries in order of sequence."""
+class Journal(Struct, omit_defaults=True):
+    """Entries in order of sequence. With `archived`, those up to that one were not searched."""
 
     entries: list[Trade | Adjustment]
+    archived: int | None = None
 
 
 class ControlsJournal(Struct):

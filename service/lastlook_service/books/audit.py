@@ -1,6 +1,9 @@
 """Replays each journal through the policy, and checks the store's checkpoint against it."""
 
 from array import array
+from collections.abc import Mapping
+from contextlib import suppress
+from datetime import UTC, datetime
 from functools import lru_cache
 from math import isclose
 
@@ -12,6 +15,7 @@ from lastlook.errors import LastlookError, RequestError, TableError
 from lastlook.policy import Policy, replaying
 from lastlook_service.books.bodies import AdjustmentRequest, TradeRequest
 from lastlook_service.books.checkpoint import state_in
+from lastlook_service.books.cut import KEY_LIFE, Cut, cut_of, missing
 from lastlook_service.books.decide import decide
 from lastlook_service.books.holdings import roster_of
 from lastlook_service.books.journal import (
@@ -25,7 +29,7 @@ from lastlook_service.books.journal import (
     line_hash,
 )
 from lastlook_service.books.search import stored_table
-from lastlook_service.books.state import DeskState, Score, decay_rule
+from lastlook_service.books.state import NEW_CLIENT, BookHead, DeskState, Score, decay_rule
 from lastlook_service.books.stores.store import NO_HEAD, PAGE_ENTRIES, Heads, JournalHead, Reader
 from lastlook_service.books.treatment import BookReport, Totals
 
@@ -44,6 +48,10 @@ class _MismatchError(Exception):
     """What is wrong with the entry that is being replayed."""
 
 
+class _ArchivedError(Exception):
+    """An entry rests on an archived one of another pair, so only its hash can be checked."""
+
+
 class Audit:
     """The audit of a store as it stood at one time."""
 
@@ -57,35 +65,53 @@ class Audit:
         saved = state_in(await store.checkpoint()) or DeskState()
         return Audit(store, saved, await store.heads())
 
-    async def replay(self, book: str) -> BookReport:
+    async def replay(self, book: str, with_archived: bool = False) -> BookReport:
         """Check a book, or `CONTROLS_BOOK`. Raises `AuditError`."""
-        return await _Replay(self._store, book, self._saved).up_to(self._heads.get(book, NO_HEAD))
+        cut = await cut_of(self._store, book)
+        replay = _Replay(self._store, book, self._saved, cut, with_archived)
+        return await replay.up_to(self._heads.get(book, NO_HEAD))
 
 
 class _Replay:
-    def __init__(self, store: Reader, book: str, saved: DeskState) -> None:
-        self._store, self._book, self._saved = store, book, saved
+    def __init__(
+        self, store: Reader, book: str, saved: DeskState, cut: Cut, with_archived: bool
+    ) -> None:
+        self._store, self._book, self._saved, self._cut = store, book, saved, cut
         self._state, self._totals = DeskState(), Totals()
-        self._keys = array("q")  # in order of sequence
+        if not with_archived:
+            self._state.resume(book, cut.head, cut.scores)
+        self._skipped = self._state.head(book).sequence
+        self._keys, self._times_s = array("q"), array("d")  # in order of sequence
         self._policies: dict[str, Policy] = {}
         self._other_lines: dict[str, dict[int, bytes]] = {}
 
     async def up_to(self, head: JournalHead) -> BookReport:
         store, book = self._store, self._book
-        while (done := len(self._keys)) < max(head.sequence, self._saved.head(book).sequence):
+        last = max(head.sequence, self._saved.head(book).sequence)
+        while (done := self._state.head(book).sequence) < last:
             limit = max(min(PAGE_ENTRIES, head.sequence - done), 0)
             if not (limit and (page := await store.lines(book, done, limit))):
+                if done + 1 < (await cut_of(store, book)).head.sequence:
+                    raise await missing(store, book, done + 1)
                 raise AuditError(book, done + 1, "is missing")
-            await self._check_page(page)
-        if await store.lines(book, done, 1) and (await store.heads()).get(book, NO_HEAD) == head:
-            raise AuditError(book, done + 1, "is in the journal, but the stored head is before it")
-        if change := _first_difference(head, self._state.head(book)):
-            raise AuditError(book, done, f"in the stored head after it, {change}")
+            await self._check_page(page, done)
+        if head.sequence == done or (await store.heads()).get(book, NO_HEAD) == head:
+            await self._check_head(head)  # unless an archive has cut past it since
         self._check_keys_differ()
-        return self._totals.report(book, self._state.head(book))
+        return self._totals.report(book, self._state.head(book), self._skipped)
 
-    async def _check_page(self, page: list[bytes]) -> None:
-        book, done, saved_at = self._book, len(self._keys), self._saved.head(self._book).sequence
+    async def _check_head(self, head: JournalHead) -> None:
+        store, book, reached = self._store, self._book, self._state.head(self._book)
+        is_longer = await store.lines(book, reached.sequence, 1)
+        if is_longer and (await store.heads()).get(book, NO_HEAD) == head:
+            problem = "is in the journal, but the stored head is before it"
+            raise AuditError(book, reached.sequence + 1, problem)
+        if change := _first_difference(head, reached):
+            raise AuditError(book, reached.sequence, f"in the stored head after it, {change}")
+
+    async def _check_page(self, page: list[bytes], done: int) -> None:
+        book, saved, cut = self._book, self._saved, self._cut
+        saved_at, expiry = saved.head(book).sequence, datetime.now(UTC) - KEY_LIFE
         entries = [decode_entry(book, line) for line in page]
         keys = [key_of(book, entry) if entry else 0 for entry in entries]
         self._keys.extend(keys)
@@ -97,12 +123,13 @@ class _Replay:
                 if entry is None:
                     raise _MismatchError("cannot be read as an entry")
                 await self._check_entry(entry, line)
-                if sequence <= saved_at and key not in indexed:
-                    raise _MismatchError("is not in the index, so a retry would be decided again")
-                if sequence <= saved_at and indexed[key] != sequence:
-                    raise _MismatchError(f"has the key of entry {indexed[key]}")
+                self._times_s.append(entry.time.timestamp())
+                if sequence <= saved_at and (sequence > cut.head.sequence or entry.time > expiry):
+                    _check_indexed(sequence, indexed.get(key))
+                if sequence == cut.head.sequence:
+                    self._check_state("the archive's cut", cut.head, cut.scores)
                 if sequence == saved_at:
-                    self._check_checkpoint()
+                    self._check_state("the checkpoint", saved.head(book), saved.scores[book])
             except (_MismatchError, TableError) as error:
                 raise AuditError(book, sequence, str(error)) from None
             except RequestError as error:
@@ -112,7 +139,8 @@ class _Replay:
     async def _check_entry(self, entry: JournalEntry, line: bytes) -> None:
         head = self._state.head(self._book)
         if not isinstance(entry, Control):  # which decides nothing
-            await self._decide_again(entry)
+            with suppress(_ArchivedError):
+                await self._decide_again(entry)
         if entry.sequence != head.sequence + 1 or line_hash(line, head.hash) != entry.hash:
             problem = "was altered: its hash does not match its content and the entry before it"
             raise _MismatchError(problem)
@@ -170,6 +198,8 @@ class _Replay:
             self._other_lines[book] = dict(enumerate(lines, sequence))
         entry = decode_entry(book, self._other_lines[book].get(sequence, b""))
         if entry is None or entry.sequence != sequence:
+            if sequence < (await cut_of(self._store, book)).head.sequence:
+                raise _ArchivedError
             name = book.lstrip("/")
             raise _MismatchError(f"it follows entry {sequence} of {name}, which is missing")
         self._state.apply(book, entry)
@@ -182,22 +212,35 @@ class _Replay:
             self._policies[version] = replaying(table)
         return self._policies[version]
 
-    def _check_checkpoint(self) -> None:
-        book, saved, state = self._book, self._saved, self._state
-        if change := _first_difference(saved.head(book), state.head(book)):
-            raise _MismatchError(f"in the checkpoint after it, {change}")
-        for client in sorted(saved.scores[book].keys() | state.scores[book].keys()):
-            if change := _first_difference(saved.scores[book][client], state.scores[book][client]):
-                raise _MismatchError(f"in the checkpoint of client {client!r} after it, {change}")
-        if book == CONTROLS_BOOK and saved.controls != state.controls:
-            raise _MismatchError("the checkpoint after it has other controls in force")
+    def _check_state(self, where: str, head: BookHead, scores: Mapping[str, Score]) -> None:
+        book, state = self._book, self._state
+        if change := _first_difference(head, state.head(book)):
+            raise _MismatchError(f"in {where} after it, {change}")
+        for client in sorted(scores.keys() | state.scores[book].keys()):
+            if change := _first_difference(
+                scores.get(client, NEW_CLIENT), state.scores[book][client]
+            ):
+                raise _MismatchError(f"in {where} of client {client!r} after it, {change}")
+        if book == CONTROLS_BOOK and self._saved.controls != state.controls:
+            raise _MismatchError(f"{where} after it has other controls in force")
 
     def _check_keys_differ(self) -> None:
-        keys = np.asarray(self._keys)
+        """A key may be used again only once it has been archived and has expired."""
+        keys, times_s, first = np.asarray(self._keys), np.asarray(self._times_s), self._skipped + 1
         order = np.argsort(keys, kind="stable")
-        if (repeats := order[1:][keys[order[1:]] == keys[order[:-1]]]).size:
-            first = self._keys.index(self._keys[repeats.min()])
-            raise AuditError(self._book, repeats.min() + 1, f"has the key of entry {first + 1}")
+        earlier, later = order[:-1], order[1:]
+        has_expired = times_s[later] - times_s[earlier] >= KEY_LIFE.total_seconds()
+        has_expired &= earlier + first <= self._cut.head.sequence
+        if (is_repeat := (keys[earlier] == keys[later]) & ~has_expired).any():
+            at, of = min(zip(later[is_repeat] + first, earlier[is_repeat] + first, strict=True))
+            raise AuditError(self._book, at, f"has the key of entry {of}")
+
+
+def _check_indexed(sequence: int, found: int | None) -> None:
+    if found is None:
+        raise _MismatchError("is not in the index, so a retry would be decided again")
+    if found != sequence:
+        raise _MismatchError(f"has the key of entry {found}")
 
 
 def _request_of(entry: Trade | Adjustment) -> TradeRequest | AdjustmentRequest:

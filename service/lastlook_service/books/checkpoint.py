@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import msgspec
 
-from lastlook_service.books.controls import Controls, Target
+from lastlook_service.books.controls import StandingControls, Target
 from lastlook_service.books.journal import Control, hash_of, line_hash, seal
 from lastlook_service.books.state import BookHead, DeskState, Score
 from lastlook_service.books.stores.store import Checkpoint
@@ -32,7 +32,7 @@ def state_in(checkpoint: Checkpoint) -> DeskState | None:
     if line_hash(checkpoint.content, "") == hash_of(checkpoint.content):
         with suppress(ValueError):
             content = msgspec.json.decode(checkpoint.content, type=_Content)
-            state = DeskState(Controls(content.controls, content.control_sequences))
+            state = DeskState(StandingControls(content.controls, content.control_sequences))
             state.heads = content.heads
             for book, scores in content.scores.items():
                 state.scores[book].update(scores)

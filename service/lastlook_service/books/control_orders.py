@@ -11,7 +11,7 @@ from lastlook.policy import Policy, check_markup
 from lastlook_service.books.bodies import ConflictError, ControlRequest
 from lastlook_service.books.controls import (
     LATEST,
-    Controls,
+    StandingControls,
     end_of,
     folded,
     holds_at,
@@ -56,7 +56,7 @@ def new_control(
     return control
 
 
-def check_halt_stands(controls: Controls, first: Control, now: datetime) -> None:
+def check_halt_stands(controls: StandingControls, first: Control, now: datetime) -> None:
     """Refuse the retry of a halt that no longer holds, since a 200 would say that it did."""
     start, end = start_of(first, now), end_of(first)
     halts = [each for each in controls.by_target.get(target_of(first), ()) if each.halted]
@@ -93,7 +93,7 @@ def _has_traded(state: DeskState, client: str) -> bool:
     return folded(client) in map(folded, set().union(*books))
 
 
-def _standing(controls: Controls, control: Control, now: datetime) -> str:
+def _standing(controls: StandingControls, control: Control, now: datetime) -> str:
     """What is in force or scheduled on a control's target, in words."""
     standing = [c for c in controls.by_target.get(target_of(control), ()) if now < end_of(c)]
     if not standing:
@@ -133,7 +133,7 @@ def _end(order: ControlRequest, now: datetime) -> datetime | None:
     return end
 
 
-def _check_room(controls: Controls, field: str, now: datetime) -> None:
+def _check_room(controls: StandingControls, field: str, now: datetime) -> None:
     if sum(now < end_of(each) for each in controls) >= MAX_CONTROLS:
         raise RequestError(
             field,

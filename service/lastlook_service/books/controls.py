@@ -25,7 +25,7 @@ class Effects(dict[tuple[str | None, str | None], tuple[bool, float]]):
     Answers are remembered, so that a quote costs the same however many controls are in force.
     """
 
-    def __init__(self, controls: "Controls", book: str, now: datetime) -> None:
+    def __init__(self, controls: "StandingControls", book: str, now: datetime) -> None:
         self._by_target, self._book, self._now = controls.by_target, book, now
 
     def __missing__(self, key: tuple[str | None, str | None]) -> tuple[bool, float]:
@@ -43,7 +43,7 @@ class Effects(dict[tuple[str | None, str | None], tuple[bool, float]]):
         return halted, widen_bp
 
 
-class Controls:
+class StandingControls:
     """What a journal of controls leaves standing: in force, scheduled, or lately ended.
 
     Each that stands is a halt or a widening, never both, so that each can end by itself.
@@ -66,10 +66,10 @@ class Controls:
 
     def __eq__(self, other: object) -> bool:
         content = self.by_target, self.sequences
-        return isinstance(other, Controls) and content == (other.by_target, other.sequences)
+        return isinstance(other, StandingControls) and content == (other.by_target, other.sequences)
 
-    def copy(self) -> "Controls":
-        twin = Controls()
+    def copy(self) -> "StandingControls":
+        twin = StandingControls()
         twin.by_target, twin.sequences = self.by_target.copy(), self.sequences.copy()
         twin.count, twin._edges = self.count, self._edges.copy()
         twin._look_at(EARLIEST)

@@ -9,11 +9,12 @@ from msgspec.structs import astuple
 
 from lastlook.text.tabular import as_text
 from lastlook_service.books.bodies import TradeRequest
-from lastlook_service.books.checkpoint import state_in
-from lastlook_service.books.journal import CONTROLS_BOOK, JournalEntry
+from lastlook_service.books.checkpoint import sequences_in, state_in
+from lastlook_service.books.cut import cut_of
+from lastlook_service.books.journal import CONTROLS_BOOK, JournalEntry, hash_of
 from lastlook_service.books.search import EVERYTHING, EntryFilter, Index, entries
 from lastlook_service.books.state import DeskState
-from lastlook_service.books.stores.store import Reader
+from lastlook_service.books.stores.store import NO_HEAD, JournalHead, Reader, damaged
 
 _KINDS = TradeRequest, *get_args(JournalEntry)
 _FIELDS = (name for kind in _KINDS for name in kind.__struct_encode_fields__)
@@ -26,15 +27,32 @@ async def write_journals(store: Reader, file: TextIO, wanted: EntryFilter = EVER
     """The controls come last, and their `book` is empty."""
     writer = csv.writer(file)
     writer.writerow(COLUMNS)
-    indexed, heads = state_in(await store.checkpoint()) or DeskState(), await store.heads()
+    indexed, heads = state_in(await store.checkpoint()) or DeskState(), await checked_heads(store)
     for book in sorted(heads, key=lambda name: (name == CONTROLS_BOOK, name)):
-        last = indexed.head(book).sequence
+        # The index forgets archived keys.
+        last = 0 if (await cut_of(store, book)).origin else indexed.head(book).sequence
         index = Index(last, indexed.scores[book], store.find) if last else None
         async for entry in entries(store, book, heads[book].sequence, wanted, index=index):
             cells = dict(zip(entry.__struct_encode_fields__, astuple(entry), strict=True))
             cells["kind"] = entry.__struct_config__.tag
             cells["book"] = None if book == CONTROLS_BOOK else book
             writer.writerow([_cell(cells.get(column)) for column in COLUMNS])
+
+
+async def checked_heads(store: Reader) -> dict[str, JournalHead]:
+    """Refuses a store in which a journal does not end at its head, or has lost its end."""
+    saved = sequences_in((await store.checkpoint()).mark)
+    heads = await store.heads()
+    for book in sorted({*heads, *saved}):
+        head, name = heads.get(book, NO_HEAD), book.lstrip("/")
+        last = await store.lines(book, max(head.sequence - 1, 0), 2)
+        if head.sequence < saved.get(book, 0) or (head.sequence and not last):
+            gone = max(head.sequence, saved.get(book, 0))
+            raise damaged(store.label, f"{name}, entry {gone} is missing")
+        is_level = [*map(hash_of, last)] == [head.hash] * bool(head.sequence)
+        if not is_level and (await store.heads()).get(book, NO_HEAD) == head:  # or it has moved on
+            raise damaged(store.label, f"the journal of {name} does not end at its head")
+    return heads
 
 
 def _cell(value: object) -> object:

@@ -23,11 +23,12 @@ from lastlook_service.books.answers import (
     PortfolioRisk,
 )
 from lastlook_service.books.bodies import MAX_NAME_CHARACTERS
+from lastlook_service.books.cut import cut_of
 from lastlook_service.books.journal import CONTROLS_BOOK, JournalEntry
 from lastlook_service.books.keeper import Keeper
 from lastlook_service.books.overview import list_books, portfolio_risk
 from lastlook_service.books.routes import BOOK_PATH, locate, unavailable
-from lastlook_service.books.stores.store import MAX_SEQUENCE, StoreError, pages
+from lastlook_service.books.stores.store import MAX_SEQUENCE, StoreError
 from lastlook_service.http.openapi import problem_responses, struct_response
 from lastlook_service.http.problems import ProblemError
 from lastlook_service.http.waiting import MAX_WAIT_S, waiting
@@ -51,6 +52,7 @@ class JournalQuery:
         self._after, self._limit, self._wanted, self._wait_s = after, limit, wanted, wait_s
 
     async def answer(self, keeper: Keeper, book: str) -> Response:
+        remarks = await self._skip_archived(keeper, book)
         entries = await self._next_entries(keeper, book)
         if self._wait_s and not entries:
             async with waiting(self._wait_s):
@@ -58,7 +60,15 @@ class JournalQuery:
                     if keeper.replica.state.head(book).sequence <= self._after:
                         await keeper.replica.changes.wait(frozenset([book]))
                     entries = await self._next_entries(keeper, book)
-        return _json({"entries": entries})
+        return _json({"entries": entries} | remarks)
+
+    async def _skip_archived(self, keeper: Keeper, book: str) -> dict[str, int]:
+        if await keeper.store.lines(book, max(self._after - 1, 0), 1):
+            return {}
+        if self._after < (archived := (await cut_of(keeper.store, book)).head.sequence):
+            self._after = archived
+            return {"archived": archived}
+        return {}
 
     async def _next_entries(self, keeper: Keeper, book: str) -> list[JournalEntry | msgspec.Raw]:
         keeper.replica.check([book])
@@ -66,7 +76,7 @@ class JournalQuery:
         last = state.head(book).sequence
         self._after = max(after, last)  # if none is found, look only at newer ones next
         if self._wanted == search.EVERYTHING:
-            lines = pages(store, book, min(last, after + self._limit), after)
+            lines = search.pages(store, book, min(last, after + self._limit), after)
             return [msgspec.Raw(line) async for page in lines for line in page]
         index = search.Index(last, state.scores[book], partial(keeper.replica.find, book))
         entries: list[JournalEntry | msgspec.Raw] = []

@@ -1,7 +1,7 @@
 """One server's copy of the state, which follows the store.
 
 Starting, falling far behind, losing entries and losing the checkpoint all have one cure: go back to
-the store's checkpoint, or to nothing, and apply the entries after it.
+the store's checkpoint, or to nothing, skip to the cut of any archive, and apply the entries after.
 """
 
 import asyncio
@@ -15,6 +15,7 @@ from lastlook.policy import Policy
 from lastlook.tables.table import Table
 from lastlook_service.books.changes import Changes
 from lastlook_service.books.checkpoint import checkpoint_of, sequences_in, state_in
+from lastlook_service.books.cut import cut_of
 from lastlook_service.books.holdings import Roster
 from lastlook_service.books.journal import (
     CONTROLS_BOOK,
@@ -25,7 +26,7 @@ from lastlook_service.books.journal import (
     seal,
 )
 from lastlook_service.books.losses import halt_for
-from lastlook_service.books.search import entry_at
+from lastlook_service.books.search import entry_for_retry, segment_keys
 from lastlook_service.books.state import NEW_BOOK, DeskState
 from lastlook_service.books.stores.store import (
     NO_HEAD,
@@ -116,7 +117,8 @@ class Replica:
                 return None
             for key, sequence in self._found(news, keys).items():
                 try:
-                    known[key] = await entry_at(self._store, keys[key], sequence)
+                    if entry := await entry_for_retry(self._store, keys[key], sequence):
+                        known[key] = entry
                 except DamageError as error:
                     self.damage[keys[key]] = error
             return known
@@ -177,6 +179,8 @@ class Replica:
             news, version = await self._store.read(after, version, keys, writing), b""
             if not news.tails and news.mark == self._mark:
                 break
+            if any([await self._skip_archived(book, tail) for book, tail in news.tails.items()]):
+                continue
             if any(tail.has_forked for tail in news.tails.values()):
                 await self._restore()
                 continue
@@ -198,6 +202,23 @@ class Replica:
             self.changes.wake(self._moved | damage.keys())
             self._moved = set()
         return news
+
+    async def _skip_archived(self, book: str, tail: JournalTail) -> bool:
+        """Go on to the book's cut, if its next entries have been archived."""
+        reached = self._state.head(book).sequence
+        if reached and tail.follows:
+            return False
+        if (cut := await cut_of(self._store, book)).head.sequence <= reached:
+            return False
+        keys: dict[int, int] = {}
+        for segment in cut.recent:
+            if segment.last > reached:
+                keys |= await segment_keys(self._store, book, segment)
+        self._state.resume(book, cut.head, cut.scores)
+        self._keys[book] |= keys
+        self._unsaved += len(keys) + 1
+        self._moved.add(book)
+        return True
 
     def _apply_tail(self, book: str, tail: JournalTail, after: int) -> str | None:
         """Returns what is wrong with the book, if anything."""
@@ -259,9 +280,14 @@ class Replica:
         self._keys.clear()
 
     async def _lost_of(self, heads: Heads) -> dict[str, JournalHead]:
-        """Those of these entries that their books no longer have."""
+        """Those of these entries that their books no longer have, and have not archived."""
         tails = (await self._store.read(heads)).tails if heads else {}
-        return {book: heads[book] for book, tail in tails.items() if tail.has_forked}
+        return {
+            book: heads[book]
+            for book, tail in tails.items()
+            if tail.has_forked
+            and heads[book].sequence >= (await cut_of(self._store, book)).head.sequence
+        }
 
     def _witnessed(self) -> Heads:
         """The entries whose loss is a fault. With replicas, a read may show unconfirmed ones."""

@@ -10,7 +10,7 @@ from lastlook.config.score import ScoreRule
 from lastlook.policy import Policy
 from lastlook_service.books.bodies import Time
 from lastlook_service.books.by_version import cached_by_version
-from lastlook_service.books.controls import Controls
+from lastlook_service.books.controls import StandingControls
 from lastlook_service.books.holdings import Holdings, Roster
 from lastlook_service.books.journal import CONTROLS_BOOK, Control, JournalEntry, Trade
 from lastlook_service.books.stores.store import JournalHead
@@ -74,10 +74,10 @@ class Scores(dict[str, Score]):
 class DeskState:
     """Every book, and the controls. Its size goes with the clients, and not with the entries."""
 
-    def __init__(self, controls: Controls | None = None) -> None:
+    def __init__(self, controls: StandingControls | None = None) -> None:
         self.heads: dict[str, BookHead] = {}  # of the books that have entries
         self.scores: defaultdict[str, Scores] = defaultdict(Scores)
-        self.controls = Controls() if controls is None else controls
+        self.controls = StandingControls() if controls is None else controls
         self._holdings: dict[str, Holdings] = {}  # by portfolio: sums over `heads`, once asked for
         self._sharing: Sharing | None = None  # likewise
 
@@ -103,6 +103,11 @@ class DeskState:
             pairs = dict(zip(entry.pairs, entry.pair_sequences or (), strict=False))
         held = entry.inventory, entry.quote_position
         self._move(book, BookHead(sequence, entry.hash, time, *held, mid, mid_time, pairs, left_at))
+
+    def resume(self, book: str, head: BookHead, scores: Mapping[str, Score]) -> None:
+        """Skip a book's entries up to one after which its state is known."""
+        self._move(book, head)
+        self.scores[book].update(scores)
 
     def sharing(self) -> Sharing:
         self._sharing = self._sharing or Sharing(self.heads)
@@ -132,8 +137,7 @@ class DeskState:
     def merge(self, fork: "DeskState", books: Iterable[str]) -> None:
         """Take over what a fork has applied to these books, which have stood still here."""
         for book in books:
-            self._move(book, fork.heads[book])
-            self.scores[book].update(fork.scores[book])
+            self.resume(book, fork.heads[book], fork.scores[book])
             if book == CONTROLS_BOOK:
                 self.controls = fork.controls
 

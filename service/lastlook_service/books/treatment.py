@@ -37,6 +37,7 @@ class TierTreatment(Treatment):
 class BookReport(Treatment):
     book: str
     sequence: int
+    archived: int  # the entries up to this one were not replayed, and are not in the totals
     inventory: float
     hash: str
     reject_rate_differs: bool
@@ -88,7 +89,7 @@ class Totals:
             if _met_last_look(trade):
                 watch.add(not trade.accepted, rate)
 
-    def report(self, book: str, head: BookHead) -> BookReport:
+    def report(self, book: str, head: BookHead, archived: int) -> BookReport:
         tiers = [
             TierTreatment(name, watch.differs, **asdict(tally.treatment()))
             for name, (tally, watch) in sorted(self._tiers.items(), key=lambda item: item[0] or "")
@@ -101,6 +102,7 @@ class Totals:
         return BookReport(
             book=book,
             sequence=head.sequence,
+            archived=archived,
             inventory=head.inventory,
             hash=head.hash,
             reject_rate_differs=watch.differs,

@@ -1,11 +1,13 @@
 """`lastlook audit`"""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
 from lastlook.text.tabular import text_table
+from lastlook_service.commands.archive import archive_option
 
 if TYPE_CHECKING:
     from lastlook_service.books.treatment import BookReport, Treatment
@@ -14,26 +16,28 @@ if TYPE_CHECKING:
 @click.command("audit")
 @click.argument("store", envvar="LASTLOOK_STORE")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object for each book.")
-def command(store: str, as_json: bool) -> None:
+@archive_option
+def command(store: str, as_json: bool, archives: Sequence[Path]) -> None:
     """Replay every decision in STORE, a path or a Redis URL, and sum up tiers and clients.
 
     Exits 1 at the first entry that differs or is missing. A server may be running meanwhile.
     """
     import asyncio
 
-    asyncio.run(_audit(store, as_json))
+    asyncio.run(_audit(store, as_json, archives))
 
 
-async def _audit(location: str, as_json: bool) -> None:
+async def _audit(location: str, as_json: bool, archives: Sequence[Path]) -> None:
     import msgspec
 
     from lastlook.text.progress import working
+    from lastlook_service.books.archive_files import WithArchives
     from lastlook_service.books.audit import Audit
     from lastlook_service.books.journal import CONTROLS_BOOK
     from lastlook_service.books.stores.location import reading
 
     async with reading(location) as store:
-        audit = await Audit.of(store)
+        audit = await Audit.of(WithArchives(store, archives))
         books, controls = audit.books, await audit.replay(CONTROLS_BOOK)
         if controls.sequence:
             summary = f"Controls: {_replayed(controls)}. Last hash {controls.hash}"
@@ -42,13 +46,15 @@ async def _audit(location: str, as_json: bool) -> None:
             click.echo(f"{store.label} has no entries yet.", err=as_json)
         for book in books:
             with working(f"Replaying {book}"):
-                report = await audit.replay(book)
+                report = await audit.replay(book, with_archived=bool(archives))
             click.echo(msgspec.json.encode(report) if as_json else _describe(report))
 
 
 def _replayed(report: "BookReport") -> str:
-    entries = "1 entry" if report.sequence == 1 else f"{report.sequence:,} entries"
-    return f"{entries} replayed with no difference"
+    count = report.sequence - report.archived
+    replayed = f"{'1 entry' if count == 1 else f'{count:,} entries'} replayed with no difference"
+    archived = f", after {report.archived:,} that need --archive"
+    return replayed + archived * bool(report.archived)
 
 
 def _describe(report: "BookReport") -> str:

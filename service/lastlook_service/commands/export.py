@@ -1,19 +1,24 @@
 """`lastlook export`"""
 
 import io
+import shutil
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, TextIO
+from typing import TYPE_CHECKING, BinaryIO, TextIO
 
 import click
 
 from lastlook.errors import LastlookError
-from lastlook.text.files import atomic_write, would_replace
+from lastlook.text.files import atomic_write, check_replaceable, replacing_own, would_replace
+from lastlook_service.commands.archive import archive_option
 
 if TYPE_CHECKING:
     from lastlook_service.books.search import EntryFilter
+
+_LOGS = ("requests.csv", "quotes.csv")
 
 
 @click.command("export")
@@ -30,8 +35,14 @@ if TYPE_CHECKING:
 @click.option("--request-id", metavar="ID", help="Only the entries with this request_id.")
 @click.option("--from", "start", metavar="TIME", help="Only entries from this time or date on.")
 @click.option("--to", "end", metavar="TIME", help="Only entries before this time. Times are UTC.")
+@archive_option
 def command(
-    source: str, out: Path | None, logs: Path | None, book: str | None, **filters: str | None
+    source: str,
+    out: Path | None,
+    logs: Path | None,
+    book: str | None,
+    archives: Sequence[Path],
+    **filters: str | None,
 ) -> None:
     """Write a table's cells, or a store's journal, as CSV. Name a store by file or Redis URL."""
     import asyncio
@@ -40,10 +51,15 @@ def command(
     from lastlook.tables.table import Table
     from lastlook_service.books.search import EVERYTHING, EntryFilter
     from lastlook_service.books.stores.location import is_store
+    from lastlook_service.books.stores.sqlite_lock import files_of
 
     wanted = EntryFilter.parse(**filters)
-    if would_replace(out, [source]):
+    if would_replace(out, files_of(Path(source).resolve())):
         raise LastlookError(f"--out {out} would replace what is being exported. Name a CSV file.")
+    if out and out.is_file() and (is_store(str(out.resolve())) or out.suffix in (".npz", ".gz")):
+        raise LastlookError(
+            f"--out {out} would replace a store, table or archive. Name a CSV file."
+        )
     if book and not logs:
         raise LastlookError("--book picks the book for --logs. Give --logs DIR too.")
     if logs and (out or wanted.client or wanted.request_id):
@@ -54,10 +70,10 @@ def command(
     if logs and not is_store(source):
         raise LastlookError(f"{source} is no store. Give --logs the --store of `lastlook serve`.")
     if logs:
-        asyncio.run(_export_logs(source, logs, book, wanted))
+        asyncio.run(_export_logs(source, logs, book, wanted, archives))
     elif is_store(source):
-        asyncio.run(_export_store(source, out, wanted))
-    elif wanted != EVERYTHING:
+        asyncio.run(_export_store(source, out, wanted, archives))
+    elif wanted != EVERYTHING or archives:
         raise LastlookError(f"{source} is a table, and the filters are for a store's journal.")
     else:
         table = Table.load(source)
@@ -65,38 +81,56 @@ def command(
             write_table(table, file)
 
 
-async def _export_store(location: str, out: Path | None, wanted: "EntryFilter") -> None:
+async def _export_store(
+    location: str, out: Path | None, wanted: "EntryFilter", archives: Sequence[Path]
+) -> None:
+    from lastlook_service.books.archive_files import WithArchives
     from lastlook_service.books.export import write_journals
     from lastlook_service.books.stores.location import reading
 
     async with reading(location) as store:
         with _output(out) as file:
-            await write_journals(store, file, wanted)
+            await write_journals(WithArchives(store, archives), file, wanted)
 
 
 async def _export_logs(
-    location: str, folder: Path, book: str | None, period: "EntryFilter"
+    location: str, folder: Path, book: str | None, period: "EntryFilter", archives: Sequence[Path]
 ) -> None:
+    from lastlook_service.books.archive_files import WithArchives
+    from lastlook_service.books.export import checked_heads
     from lastlook_service.books.export_logs import read_history, write_logs
     from lastlook_service.books.stores.location import reading
 
+    check_replaceable(folder, _LOGS, "export")
     async with reading(location) as store:
-        history = await read_history(store, book, period)
-    with _output(folder / "requests.csv") as requests, _output(folder / "quotes.csv") as quotes:
+        await checked_heads(store)
+        history = await read_history(WithArchives(store, archives), book, period)
+    with (
+        replacing_own(folder, _LOGS, "export", is_private=True) as files,
+        _as_text(files[0]) as requests,
+        _as_text(files[1]) as quotes,
+    ):
         written = write_logs(history, requests, quotes)
-        requests.flush()  # so that a full disk fails before either file is replaced
     where = click.format_filename(folder)
-    click.echo(
-        f"Wrote requests.csv and quotes.csv in {where}: {written:,} requests of {history.book}."
-    )
+    click.echo(f"Wrote {' and '.join(_LOGS)} in {where}: {written:,} requests of {history.book}.")
 
 
 @contextmanager
 def _output(path: Path | None) -> Iterator[TextIO]:
-    """UTF-8 whatever the locale, with the CSV's own line ends."""
-    with atomic_write(path) if path else nullcontext(sys.stdout.buffer) as binary:
-        text = io.TextIOWrapper(binary, encoding="utf-8", newline="")
-        try:
+    """Whole or not at all, even on stdout, since a pipe's reader may never see the exit code."""
+    with atomic_write(path, is_private=True) if path else tempfile.TemporaryFile() as binary:
+        with _as_text(binary) as text:
             yield text
-        finally:
-            text.detach()
+        if path is None:
+            binary.seek(0)
+            shutil.copyfileobj(binary, sys.stdout.buffer)
+
+
+@contextmanager
+def _as_text(binary: BinaryIO) -> Iterator[TextIO]:
+    """UTF-8 whatever the locale, with the CSV's own line ends."""
+    text = io.TextIOWrapper(binary, encoding="utf-8", newline="")
+    try:
+        yield text
+    finally:
+        text.detach()

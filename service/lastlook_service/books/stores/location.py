@@ -13,6 +13,7 @@ from lastlook_service.books.stores.store import (
     Store,
     StoreError,
     StoreOptions,
+    Trimmer,
 )
 
 
@@ -82,4 +83,20 @@ async def reading(location: str) -> AsyncIterator[Reader]:
         from lastlook_service.books.stores.sqlite_reader import SqliteReader
 
         async with aclosing(SqliteReader(location)) as sqlite:
+            yield sqlite
+
+
+@asynccontextmanager
+async def trimming(location: str) -> AsyncIterator[Trimmer]:
+    """Like `reading`, for `lastlook archive`."""
+    if is_url(location):
+        from lastlook_service.books.stores.redis_trimmer import RedisTrimmer
+
+        async with aclosing(RedisTrimmer(location)) as redis:
+            await redis.open()
+            yield redis
+    else:
+        from lastlook_service.books.stores.sqlite_trimmer import SqliteTrimmer
+
+        async with aclosing(SqliteTrimmer(location)) as sqlite:
             yield sqlite

@@ -99,10 +99,10 @@ class RedisReader:
 
     async def lines(self, book: str, after: int, limit: int) -> list[bytes]:
         journal = self.journals.get(book) or JOURNAL + book
-        return unbroken(await self.rows("XRANGE", journal, after + 1, "+", limit), after)
+        return unbroken(await self.rows("XRANGE", journal, after + 1, after + limit, limit), after)
 
     async def rows(
-        self, command: str, journal: str, start: int | str, end: str, limit: int
+        self, command: str, journal: str, start: int | str, end: int | str, limit: int
     ) -> list[tuple[int, bytes]]:
         (found,) = await self.run((command, journal, start, end, "COUNT", limit))
         return [(int(place.partition(b"-")[0]), fields[1]) for place, fields in found]
@@ -114,9 +114,9 @@ class RedisReader:
         (parts,) = await self.run(("HMGET", DERIVED, *Checkpoint._fields), is_long=True)
         return Checkpoint(*(part or b"" for part in parts))
 
-    async def table(self, version: str) -> bytes | None:
-        old = (key for key, its_version in self.old_tables.items() if its_version == version)
-        content: bytes | None = (await self.run(("GET", next(old, TABLE + version))))[0]
+    async def blob(self, name: str) -> bytes | None:
+        old = (key for key, version in self.old_tables.items() if version == name)
+        content: bytes | None = (await self.run(("GET", next(old, TABLE + name))))[0]
         return content
 
     async def aclose(self) -> None:

@@ -4,7 +4,7 @@ Every key starts with `PREFIX`, whose braces are a hash tag that puts them all i
 
     journal:BOOK   a stream, with the id SEQUENCE-0 for each line
     heads          a hash from book to "SEQUENCE:HASH", and from `VERSION` to the newest hash
-    table:VERSION  each table that decided an entry
+    table:NAME     each blob, such as a table that decided an entry
     derived        a hash of the checkpoint's `mark` and `content`, and from key to sequence. Being
                    one key, Redis evicts all of it or none
     replicas       under Sentinel, the most replicas that the master has had
@@ -177,4 +177,26 @@ for first = 1, #job.keys, 1000 do -- unpack takes only so many
     call('HSET', derived, unpack(job.keys, first, math.min(first + 999, #job.keys)))
 end
 call('HSET', derived, 'mark', ARGV[3], 'content', ARGV[4])
+"""
+
+# The further ARGV are the blobs that the job names, and an empty one is removed. A script whose
+# first write only removes may go on writing to a full Redis.
+REVISE = f"""{_COMMON}
+local guard = call('GET', '{TABLE}' .. job.guard) or ''
+if guard:sub(-34, -3) ~= job.guard_hash or not has(job.book, job.start) then return 0 end
+call('DEL', '{SPARE}')
+for i, name in ipairs(job.names) do
+    local key, content = '{TABLE}' .. name, ARGV[i + 1]
+    if content == '' then call('DEL', key) else call('SET', key, content) end
+end
+call('XTRIM', '{JOURNAL}' .. job.book, 'MINID', sequence(job.start))
+return 1
+"""
+
+FORGET = f"""{_COMMON}
+for i = 1, #job.keys, 2 do
+    if call('HGET', derived, job.keys[i]) == job.keys[i + 1] then
+        call('HDEL', derived, job.keys[i])
+    end
+end
 """

@@ -111,7 +111,7 @@ class RedisStore(RedisReader):
             },
             "tables": [scripts.TABLE + table.version for table in tables],
         }
-        call = _script(scripts.APPEND, job, b"\n".join([*chain(*lines.values()), b""]))
+        call = script(scripts.APPEND, job, b"\n".join([*chain(*lines.values()), b""]))
         wait = [("WAIT", self.replicas, round(REPLICA_WAIT_S * 1000))] if self.replicas else []
         outcome, *holders = await self.run(call, *wait)
         if holders and holders[0] < self.replicas:
@@ -126,12 +126,12 @@ class RedisStore(RedisReader):
     ) -> None:
         cells = list(map(str, chain.from_iterable(keys.items())))
         job = {"heads": as_texts(heads), "keys": cells}
-        await self.run(_script(scripts.KEEP, job, replaces, *checkpoint), is_long=True)
+        await self.run(script(scripts.KEEP, job, replaces, *checkpoint), is_long=True)
 
     async def probe(self, tables: Collection[Table]) -> None:
         """Also follows the number of replicas, unless that was given."""
         steps = scripts.TAKE_ROOM, scripts.FREE_ROOM, scripts.COUNT_REPLICAS
-        *_, (_, online, most) = await self.run(*(_script(step, {}) for step in steps))
+        *_, (_, online, most) = await self.run(*(script(step, {}) for step in steps))
         if self._options.replicas is None and not self._url.sentinels:
             self.replicas = max(online, self._options.replicas_at_start)
         elif self._options.replicas is None:  # Sentinel may promote one that is out of touch
@@ -139,7 +139,7 @@ class RedisStore(RedisReader):
             if self.replicas > int(most or 0):
                 await self.run(("SET", scripts.REPLICAS, self.replicas))
         if self.replicas:
-            await self.run(_script(scripts.CHECK_REPLICAS, {"replicas": self.replicas}))
+            await self.run(script(scripts.CHECK_REPLICAS, {"replicas": self.replicas}))
         await self._keep_tables(tables)
 
     async def discard(self) -> None:
@@ -162,7 +162,7 @@ class RedisStore(RedisReader):
             "limit": PAGE_ENTRIES,
             "keys": [*map(str, keys)],
         }
-        return _script(scripts.READ, job, _encode(as_texts(after)))
+        return script(scripts.READ, job, _encode(as_texts(after)))
 
     async def _make_ready(self, served: Iterable[str] = ()) -> None:
         async with aclosing(RedisReader(self._location)) as redis:  # it has a longer time-out
@@ -176,7 +176,7 @@ class RedisStore(RedisReader):
 
     async def _check_settings(self) -> None:
         """Decide how many replicas must confirm a write, and refuse a Redis that could lose one."""
-        ((online, _, most),) = await self.run(_script(scripts.COUNT_REPLICAS, {}))
+        ((online, _, most),) = await self.run(script(scripts.COUNT_REPLICAS, {}))
         has = online
         if isinstance(self._link, MasterLink):
             has = max(online, int(most or self._link.known_replicas))
@@ -198,6 +198,6 @@ class RedisStore(RedisReader):
             )
 
 
-def _script(script: str, job: object, *arguments: object) -> Command:
+def script(lua: str, job: object, *arguments: object) -> Command:
     # EVAL and not EVALSHA, since a restart or a failover makes Redis forget its scripts.
-    return ("EVAL", script, len(scripts.KEYS), *scripts.KEYS, _encode(job), *arguments)
+    return ("EVAL", lua, len(scripts.KEYS), *scripts.KEYS, _encode(job), *arguments)

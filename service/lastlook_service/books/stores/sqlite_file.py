@@ -2,6 +2,7 @@
 
 import os
 import sqlite3
+from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 
@@ -68,6 +69,9 @@ def connect_writer(path: Path, fsync: bool) -> sqlite3.Connection:
             _bring_to_format(connection, _CREATION)
         if _check_format(connection, path) < FORMAT:
             _bring_to_format(connection, _MIGRATION)
+        if not connection.execute("PRAGMA auto_vacuum").fetchone()[0]:  # so `archive` can shrink it
+            with suppress(sqlite3.OperationalError):  # the disk may lack room for a copy
+                connection.executescript("PRAGMA auto_vacuum = INCREMENTAL; VACUUM;")
         if connection.execute("PRAGMA journal_mode = WAL").fetchone()[0] != "wal":
             raise StoreError(f"{path} cannot have a write-ahead log. Put it on a local disk.")
         connection.executescript(f"""

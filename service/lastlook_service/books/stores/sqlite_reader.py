@@ -25,8 +25,8 @@ _FIND = "SELECT column1, sequence FROM (VALUES {}) CROSS JOIN requests ON finger
 _LINES = f"""
 SELECT journal.id & {MAX_SEQUENCE}, CAST(entry AS BLOB) FROM books CROSS JOIN journal
 WHERE name = ? AND journal.id > (books.id << {SEQUENCE_BITS}) + ?
-    AND journal.id < (books.id + 1) << {SEQUENCE_BITS}
-ORDER BY journal.id LIMIT ?
+    AND journal.id <= (books.id << {SEQUENCE_BITS}) + min(?, {MAX_SEQUENCE})
+ORDER BY journal.id
 """
 _NEXT_BOOK = f"SELECT min(id) >> {SEQUENCE_BITS} FROM journal WHERE id >= ? << {SEQUENCE_BITS}"
 
@@ -56,7 +56,8 @@ class SqliteReader:
 
     async def lines(self, book: str, after: int, limit: int) -> list[bytes]:
         with self._faults:
-            return unbroken(self._reader.execute(_LINES, (book, after, limit)).fetchall(), after)
+            rows = self._reader.execute(_LINES, (book, after, after + limit)).fetchall()
+        return unbroken(rows, after)
 
     async def find(self, keys: Sequence[int]) -> dict[int, int]:
         return self._find(keys, self._reader)
@@ -70,9 +71,9 @@ class SqliteReader:
             row = self._row(f"{sql} WHERE EXISTS (SELECT 1 FROM requests)")
             return Checkpoint(*row) if row else NO_CHECKPOINT
 
-    async def table(self, version: str) -> bytes | None:
+    async def blob(self, name: str) -> bytes | None:
         with self._faults:
-            row = self._row("SELECT CAST(content AS BLOB) FROM tables WHERE version = ?", version)
+            row = self._row("SELECT CAST(content AS BLOB) FROM tables WHERE version = ?", name)
             return row[0] if row else None
 
     async def aclose(self) -> None:

@@ -253,8 +253,8 @@ class SqliteStore(SqliteReader):
     def _write_keys(self, keys: list[int]) -> None:
         for start in range(0, len(keys), _KEYS_PER_COMMIT):
             some = keys[start : start + _KEYS_PER_COMMIT]
-            # After a crash between two slices, some of the keys are there already.
-            sql = repeated("INSERT OR IGNORE INTO requests VALUES {}", "(?, ?)", len(some))
+            # A key may be there already, after a crash between two slices or since it expired.
+            sql = repeated("REPLACE INTO requests VALUES {}", "(?, ?)", len(some))
             self._writer.execute(sql, [value for key in some for value in (key, self._keys[key])])
         if len(keys) == len(self._unwritten):
             self._writer.execute("REPLACE INTO checkpoint VALUES (1, ?, ?)", self._checkpoint or ())

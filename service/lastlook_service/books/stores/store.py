@@ -1,12 +1,12 @@
 """What the books need of a store, which knows nothing of what an entry means.
 
-A store keeps each book's journal as lines that end in a hash, the head of each journal, and the
-tables that decided the entries. It also keeps one checkpoint, with an index from each request's key
-to its entry. Those two are derived from the journals, and the replica rebuilds them if they go.
+A store keeps each book's journal as lines that end in a hash, the head of each journal, and
+named blobs: the tables that decided the entries, and what stands for archived ones. It also keeps
+one checkpoint, with an index from each request's key to its entry. Those two are derived from the
+rest, and the replica rebuilds them if they go.
 """
 
-import asyncio
-from collections.abc import AsyncIterator, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import takewhile
 from typing import NamedTuple, Protocol
 
@@ -97,7 +97,8 @@ class Reader(Protocol):
 
     async def checkpoint(self) -> Checkpoint: ...
 
-    async def table(self, version: str) -> bytes | None: ...
+    async def blob(self, name: str) -> bytes | None:
+        """A table goes by its version. Any other name starts with a slash."""
 
     async def aclose(self) -> None: ...
 
@@ -152,14 +153,24 @@ class Store(Reader, Protocol):
         """Return once another server takes a book past its sequence, or after a short while."""
 
 
-async def pages(store: Reader, book: str, last: int, after: int = 0) -> AsyncIterator[list[bytes]]:
-    """A journal's lines past `after` and up to `last`, in reads too short to hold up a writer."""
-    while after < last:
-        if not (page := await store.lines(book, after, min(PAGE_ENTRIES, last - after))):
-            raise damaged(store.label, f"{book.lstrip('/')}, entry {after + 1} is missing")
-        after += len(page)
-        yield page
-        await asyncio.sleep(0)  # lets trades and Ctrl-C in, since SQLite's reads never wait
+class Revision(NamedTuple):
+    """Remove a journal's lines before `start`, and replace some blobs. None removes one."""
+
+    book: str
+    start: JournalHead
+    guard: str  # the name of a blob that must still end with `guard_hash`, or be missing if empty
+    guard_hash: str
+    blobs: Mapping[str, bytes | None]
+
+
+class Trimmer(Reader, Protocol):
+    """What `lastlook archive` needs, while any servers go on writing."""
+
+    async def revise(self, revision: Revision) -> bool:
+        """All or nothing. False if the guard has changed, or the journal lacks `start`."""
+
+    async def forget(self, keys: Mapping[int, int]) -> None:
+        """Take these keys out of the index, unless they now lead to other sequences."""
 
 
 def unbroken(rows: Iterable[tuple[int, bytes]], after: int) -> list[bytes]:
@@ -173,6 +184,10 @@ def newer_format(label: str, found: object) -> StoreError:
         f"{label} has store format {found}, and this release reads up to {FORMAT}. "
         "Upgrade lastlook."
     )
+
+
+def needs_migration(label: str) -> StoreError:
+    return StoreError(f"{label} is not of store format {FORMAT}. Serve it once, to migrate it.")
 
 
 def damaged(label: str, problem: object) -> DamageError:
