@@ -125,7 +125,7 @@ def test_a_halt_moves_no_score_spares_retries_and_adjustments_and_outlasts_a_res
     )
     assert (again, new.accepted, new.controls_sequence) == (halted, True, 2)
     assert audit(location)[BOOK].reject_rate_by_reason["halted"] == 0.25
-    assert "StandingControls: 2 entries replayed" in lastlook("audit", location).stdout
+    assert "Controls: 2 entries replayed" in lastlook("audit", location).stdout
     rows = list(csv.DictReader(io.StringIO(lastlook("export", location).stdout)))
     assert [
         (row["book"], row["model"], row["halted"]) for row in rows if row["kind"] == "control"
