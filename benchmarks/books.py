@@ -26,6 +26,7 @@ from tests.servers import LASTLOOK, Server, serving, write_tables
 
 LONG_JOURNAL = 1_000_000
 CONTROLS = 1000
+UNSYNCED = "SQLite, --no-fsync"
 SIZE = 1e-5  # so small that a million fills stay within the limit
 ORDER = {"client": "client {k}", "request_id": "{n}", "side": "bid", "size": SIZE}
 FILL = ORDER | {"price": 1.0825, "mid": MID}
@@ -109,9 +110,9 @@ def each_store():
         durable = stack.enter_context(RedisServer(folder / "durable", *DURABLE))
         group = stack.enter_context(Group(folder / "group", down_after_ms=5000))
         stores = {
-            "SQLite": [folder / "new.db"],
-            "long": [folder / "long.db"],
-            "SQLite, --no-fsync": [folder / "hasty.db", "--no-fsync"],
+            UNSYNCED: [folder / "new.db", "--no-fsync"],
+            "long": [folder / "long.db", "--no-fsync"],
+            "SQLite": [folder / "synced.db"],
             "Redis, no persistence": [redis.url, "--unsafe-store"],
             "Redis, appendfsync always": [durable.url],
             "the same, Sentinel, two replicas": [group.url],
@@ -120,13 +121,13 @@ def each_store():
             name: stack.enter_context(serving(tables, "--store", *options, token=TOKEN))
             for name, options in stores.items()
         }
-        first = servers["SQLite"]
+        first = servers[UNSYNCED]
         targets = {"validate": Target(f"{first.url}/v1/validate", TRADE, first.headers)} | {
             name: fills(server) for name, server in servers.items()
         }
         rates = {name: load.requests_per_s for name, load in compare(targets, 16, 5).items()}
         memory = {name: resident_mb(server.process.pid) for name, server in servers.items()}
-        finding_us = {name: find_us(servers[name]) for name in ("SQLite", "long")}
+        finding_us = {name: find_us(servers[name]) for name in (UNSYNCED, "long")}
         entries = servers["long"].client.get(f"/v1/books/{BOOK}").json()["sequence"]
         entry_bytes = (folder / "long.db").stat().st_size / entries
         seconds = {
@@ -143,9 +144,9 @@ def each_store():
         if name != "long":
             show(name, rates[name], "stateless validate", rates["validate"], "/s")
     heading(f"Books: SQLite with {LONG_JOURNAL:,} entries, of {entry_bytes:.0f} bytes each")
-    show("trades a second", rates["long"], "new store", rates["SQLite"], "/s", "≥ 0.67")
-    show("memory after the load", memory["long"], "new store", memory["SQLite"], " MB", "≤ 1.5")
-    show("finding a request", finding_us["long"], "new store", finding_us["SQLite"], " µs", "≤ 1.5")
+    show("trades a second", rates["long"], "new store", rates[UNSYNCED], "/s", "≥ 0.67")
+    show("memory after the load", memory["long"], "new store", memory[UNSYNCED], " MB", "≤ 1.5")
+    show("finding a request", finding_us["long"], "new store", finding_us[UNSYNCED], " µs", "≤ 1.5")
     show("time to archive", seconds["archive"], "audit", seconds["audit"], " s")
     show("bytes an entry, once archived", archived_bytes, "before", entry_bytes, "")
     for name in ("stopped", "killed"):

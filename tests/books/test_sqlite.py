@@ -16,7 +16,8 @@ import pytest
 
 from lastlook_service.books.stores import location, sqlite_store
 from lastlook_service.books.stores.store import StoreError, StoreOptions
-from tests.books.stores import BOOK, MID, audit, journal, keeping, record, trade
+from tests.books.editors import SqliteEditor
+from tests.books.stores import BOOK, MID, audit, control, journal, keeping, record, trade
 from tests.servers import LASTLOOK, Server, write_tables
 
 
@@ -141,6 +142,14 @@ def test_a_store_is_not_left_for_everyone_to_read(path, policy, before, after):
         for file in path.parent.iterdir():
             file.chmod(before)
     assert asyncio.run(modes()) == [after] * 4
+
+
+def test_a_file_that_has_lost_its_last_entries_halts_everything(path, policy):
+    first, _ = record(path, policy, trade(1), trade(2))
+    editor = SqliteEditor(path)
+    editor.set_lines({1: editor.lines()[1]}, first.hash)
+    assert [record(path, policy, trade(n))[0].reason for n in (2, 3)] == ["halted"] * 2
+    assert record(path, policy, control("reconciled", halted=False), trade(4))[1].inventory == 2
 
 
 def test_a_second_writer_is_sent_to_redis_even_through_a_link(path, tmp_path):

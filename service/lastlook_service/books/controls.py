@@ -54,7 +54,7 @@ class StandingControls:
     ) -> None:
         self.by_target: dict[Target, tuple[Control, ...]] = {}
         self.sequences = dict(sequences)  # of the last control on each target, even a lift
-        self.count = 0
+        self.count = self.wide_halts = 0  # the second counts halts that name no client
         self._edges: list[tuple[datetime, int, Target]] = []  # when each starts or ends, in order
         for control in standing:
             target = target_of(control)
@@ -71,7 +71,7 @@ class StandingControls:
     def copy(self) -> "StandingControls":
         twin = StandingControls()
         twin.by_target, twin.sequences = self.by_target.copy(), self.sequences.copy()
-        twin.count, twin._edges = self.count, self._edges.copy()
+        twin.count, twin.wide_halts, twin._edges = self.count, self.wide_halts, self._edges.copy()
         twin._look_at(EARLIEST)
         return twin
 
@@ -133,6 +133,8 @@ class StandingControls:
         if standing:
             self.by_target[target] = tuple(standing)
         self.count += len(standing) - len(former)
+        if target[-1] is None:
+            self.wide_halts += _count_halts(standing) - _count_halts(former)
 
 
 def _halts_after(halts: list[Control], control: Control) -> list[Control]:
@@ -164,6 +166,10 @@ def _lifted(standing: list[Control], lift: Control) -> list[Control]:
         return [each for each in standing if each.start != lift.start]
     end = start_of(lift, lift.time)
     return [replace(each, until=end) if holds_at(each, end) else each for each in standing]
+
+
+def _count_halts(controls: Iterable[Control]) -> int:
+    return sum(bool(control.halted) for control in controls)
 
 
 def _edges_of(controls: Iterable[Control]) -> list[tuple[datetime, int]]:

@@ -108,14 +108,6 @@ class Keeper:
         self.watch.check()
         return self.view(policy)
 
-    def is_halted(self, policy: Policy, tier: str | None) -> bool:
-        """Whether a control halts all of a tier's clients. It needs no read of the store."""
-        self.watch.check()
-        controls = self.replica.state.controls
-        if not controls.count:
-            return False
-        return controls.effects(book_of(policy.name), self.clock())[tier, None][0]
-
     def changed(self, view: View) -> asyncio.Future[None]:
         """Done once a new view's `token` may differ, or the store fails. Cancel it to give up."""
         to_next_edge_s = (view.state.controls.next_edge - self.clock()).total_seconds()

@@ -120,13 +120,17 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
 
 
 def halts_of(keeper: Keeper) -> IsHalted:
-    """For the stateless routes."""
+    """For the stateless routes. It reads nothing from the store."""
+    check, replica = keeper.watch.check, keeper.replica
 
     def is_halted(policy: Policy, tier: str | None) -> bool:
         try:
-            return keeper.is_halted(policy, tier)
+            check()
         except StoreError as error:
             raise unavailable(error) from None
+        if not (controls := replica.state.controls).wide_halts:
+            return False
+        return controls.effects(book_of(policy.name), keeper.clock())[tier, None][0]
 
     return is_halted
 
