@@ -147,7 +147,7 @@ def test_a_managed_redis_with_a_replica_keeps_fills_through_a_failover(
     managed = (*QUICK_SYNC, "--rename-command", "CONFIG", "")
 
     async def fill(url):
-        async with keeping(url, replicas=None) as keeper:
+        async with keeping(url, replicas=1) as keeper:
             for n in range(5):
                 await keeper.submit(BOOK, trade(n), policy)
 

@@ -263,6 +263,24 @@ def test_a_full_store_still_answers_retries_and_recovers(path, policy, decaying)
     assert audit(path)[BOOK].sequence == 2
 
 
+def test_quoting_waits_for_room_for_the_table_while_it_is_served(path, policy, monkeypatch):
+    async def run():
+        async with keeping(path, served=served) as keeper:
+            keeper.store._writer.execute("PRAGMA max_page_count = 1")
+            with pytest.raises(StoreError, match="disk is full"):
+                await keeper.submit(BOOK, trade(1), policy)
+            await asyncio.sleep(0.1)
+            assert "nothing is quoted" in await keeper.trouble()
+            served.clear()
+            while await keeper.trouble():
+                await asyncio.sleep(0.01)
+
+    served = [policy]
+    monkeypatch.setattr("lastlook_service.books.watch._POLL_S", 0.01)
+    monkeypatch.setattr(sqlite_store, "_TAKE_ROOM", "SELECT 1")  # as if only that much fitted
+    asyncio.run(asyncio.wait_for(run(), 30))
+
+
 def test_no_fill_is_acknowledged_into_a_file_that_was_moved_away(path, policy):
     async def run():
         async with keeping(path) as keeper:

@@ -57,7 +57,7 @@ class Keeper:
         """`on_trade` hears of each decision that this server stores, with its model's name."""
         self.store, self.served, self.clock = store, served, clock
         self.replica = Replica(store, self._report, on_loss)
-        self.watch = Watch(store, self.replica, self._all_books)
+        self.watch = Watch(store, self.replica, served, self._all_books)
         self._on_trade = on_trade
         self._writes = Batches(self._write, MAX_BATCH, store.label, self.watch.note)
         self._reads = Batches(self._read, 10_000, store.label, self.watch.note)
@@ -183,7 +183,7 @@ class Keeper:
                 del self._unreported[next(iter(self._unreported))]
             self._unreported[first_hash] = draft
         if draft.tables:
-            self.watch.unstored = draft.tables.values()
+            self.watch.unstored = list(draft.tables)
         if not await replica.append(draft, behind):
             self._unreported.pop(first_hash, None)
             return

@@ -5,11 +5,11 @@ A server may quote only while it would hear of a halt, and while a halt or a fil
 
 import asyncio
 import logging
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from contextlib import nullcontext
 from time import monotonic
 
-from lastlook.tables.table import Table
+from lastlook.policy import Policy
 from lastlook_service.books.journal import CONTROLS_BOOK
 from lastlook_service.books.replica import Replica
 from lastlook_service.books.stores.store import DamageError, Store, StoreError
@@ -21,11 +21,17 @@ log = logging.getLogger(__name__)
 
 
 class Watch:
-    def __init__(self, store: Store, replica: Replica, books: Callable[[], frozenset[str]]) -> None:
+    def __init__(
+        self,
+        store: Store,
+        replica: Replica,
+        served: Callable[[], Iterable[Policy]],
+        books: Callable[[], frozenset[str]],
+    ) -> None:
         self.fault: StoreError | None = None  # the latest, until a write succeeds
         self.writing = asyncio.Lock()  # a file takes one transaction at a time
-        self.unstored: Collection[Table] = ()  # those of a write that may have failed for them
-        self._store, self._replica, self._books = store, replica, books
+        self.unstored: Collection[str] = ()  # versions of tables, which may be why a write failed
+        self._store, self._replica, self._served, self._books = store, replica, served, books
         self._logged: type[StoreError] | None = None
         self._tasks: list[asyncio.Task[None]] = []
 
@@ -110,9 +116,10 @@ class Watch:
         fault = self.fault
         if self._store.is_shared and not await self._hear():
             return
+        tables = [each.table for each in self._served() if each.version in self.unstored]
         try:
             async with nullcontext() if self._store.is_shared else self.writing:
-                await self._store.probe(self.unstored)
+                await self._store.probe(tables)
             await self._replica.confirm(even_if_still=fault is not None)
         except StoreError as error:
             self.note(error)
