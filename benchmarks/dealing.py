@@ -144,6 +144,10 @@ class Dealt:
 
     def logs(self):
         """Quotes, requests and ticks. The quotes are the first pricer's, at each change."""
+        quotes = pl.concat(map(self._quotes, range(len(self.pricers[0].streams)))).sort("time")
+        return quotes, self.logged_requests(), self.prices.frame()
+
+    def logged_requests(self):
         asked, pricer = self.requests, self.pricers[0]
         requests = pl.DataFrame(
             {
@@ -158,11 +162,10 @@ class Dealt:
                 "fill_price": asked["fill_price"].round(10),
             }
         )
-        quotes = pl.concat(map(self._quotes, range(len(pricer.streams)))).sort("time")
         if pricer.streams != [None]:
             stream = _streams(self.market, pricer)[asked["client"].to_numpy()]
             requests = requests.with_columns(tier=pl.Series(pricer.streams).gather(stream))
-        return quotes, requests, self.prices.frame()
+        return requests
 
     def _quotes(self, stream):
         prices, pricer, asked = self.prices, self.pricers[0], self.requests

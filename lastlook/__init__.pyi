@@ -9,12 +9,14 @@ from .offline import Backtest as Backtest
 from .offline import Calibration as Calibration
 from .offline import ClientReport as ClientReport
 from .offline import PortfolioEstimate as PortfolioEstimate
+from .offline import ProfitReport as ProfitReport
 from .offline import Report as Report
 from .offline import Simulation as Simulation
 from .offline import backtest as backtest
 from .offline import calibrate as calibrate
 from .offline import clients as clients
 from .offline import estimate_portfolio as estimate_portfolio
+from .offline import pnl as pnl
 from .offline import report as report
 from .offline import simulate as simulate
 from .offline import solve as solve

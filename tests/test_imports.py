@@ -34,6 +34,7 @@ LAYERS = {
         "figures",
         "backtest",
         "clients",
+        "profit",
         "calibrate",
         "commands",
     ],

@@ -9,6 +9,8 @@ from .estimate_portfolio import PortfolioEstimate as PortfolioEstimate
 from .estimate_portfolio import estimate_portfolio as estimate_portfolio
 from .figures.report import Report as Report
 from .figures.report import report as report
+from .profit.result import ProfitReport as ProfitReport
+from .profit.run import pnl as pnl
 from .simulate.result import Simulation as Simulation
 from .simulate.run import simulate as simulate
 from .solver.solve import solve as solve

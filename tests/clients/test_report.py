@@ -65,7 +65,7 @@ def test_each_figure_is_as_worked_by_hand(caplog):
         "markout_15s_bp": 0,
         "markout_30s_bp": (1 + 1 - 1) / 3,
         "markout_bp": (2 + 1 - 1) / 3,
-        "profit": 2 * -1.5 + 1 * 2.2,
+        "profit": 2 * -1.5 + 1 * 2.2 + 2 * 0.5,
         "profit_bp": -0.8 / 3,
         "left_out": 1,
     }

@@ -7,6 +7,7 @@ from lastlook_precompute.evidence.clocks import Prices, check_clock, check_laten
 from lastlook_precompute.evidence.mid_path import MidPath
 from lastlook_precompute.evidence.pairs import check_same_market, instrument_of
 from lastlook_precompute.logs import (
+    Adjustments,
     Log,
     QuoteLog,
     ReadOptions,
@@ -31,11 +32,19 @@ def read_requests_and_ticks(
     requests: Log, ticks: Log, options: ReadOptions | None = None
 ) -> tuple[Requests, Ticks]:
     """For work that needs no quotes. A missing `quote_time` is the `time`."""
-    logs = read_logs(options or ReadOptions(), requests=requests, ticks=ticks)
+    return read_dealings(requests, ticks, None, options or ReadOptions())[:2]
+
+
+def read_dealings(
+    requests: Log, ticks: Log, adjustments: Log | None, options: ReadOptions
+) -> tuple[Requests, Ticks, Adjustments]:
+    """The same, with all else that changed the position."""
+    logs = read_logs(options, None, requests, ticks, adjustments)
     assert logs.requests is not None
     assert logs.ticks is not None
+    instrument_of(logs.requests, logs.ticks, logs.adjustments)
     _check(None, logs.requests, logs.ticks)
-    return logs.requests, logs.ticks
+    return logs.requests, logs.ticks, logs.adjustments or Adjustments()
 
 
 def _check(quotes: QuoteLog | None, requests: Requests, ticks: Ticks | None) -> None:

@@ -17,7 +17,7 @@ from lastlook_precompute.logs import BID, Mask, Requests, Times
 MARKOUT_S = 60.0
 SHORTEST_MARKOUT_S = 0.1
 LONGEST_MARKOUT_S = 3600.0
-_CHUNK_REQUESTS = 200_000
+CHUNK_REQUESTS = 200_000
 
 
 @dataclass(frozen=True)
@@ -41,8 +41,8 @@ class Flow:
 
     def chunks(self) -> Iterator[tuple[slice, Self]]:
         """Runs of requests, with their places. Working on one at a time bounds the memory."""
-        for start in range(0, len(self), _CHUNK_REQUESTS):
-            yield (rows := slice(start, start + _CHUNK_REQUESTS)), self.only(rows)
+        for start in range(0, len(self), CHUNK_REQUESTS):
+            yield (rows := slice(start, start + CHUNK_REQUESTS)), self.only(rows)
 
     @cached_property
     def sign(self) -> NDArray[np.int8]:

@@ -43,6 +43,14 @@ class OpenHours:
         closes_ns = self.bounds_ns.take(following, mode="clip")
         return np.asarray((following % 2 == 1) & (end_ns < closes_ns))
 
+    def last_open_ns(self, time_ns: Times) -> Times:
+        """For times at which it was open, the last moment before it next closed."""
+        following = np.searchsorted(self.bounds_ns, time_ns, side="right")
+        return self.bounds_ns.take(following, mode="clip") - 1
+
+    def within(self, start_ns: int, end_ns: int) -> Self:
+        return type(self)(self.bounds_ns.clip(start_ns, end_ns))
+
     @property
     def spans_ns(self) -> Times:
         return self.bounds_ns.reshape(-1, 2)
@@ -78,7 +86,8 @@ def desk_hours(quoted_ns: Times, asked_ns: Times) -> OpenHours:
 
 
 def period(time_ns: Times) -> str:
-    return " to ".join(np.datetime_as_string(time_ns[[0, -1]].view("M8[ns]"), "m")) + " UTC"
+    ends = np.datetime_as_string(time_ns[[0, -1]].view("M8[ns]"), "m")
+    return " to ".join(dict.fromkeys(ends)) + " UTC"
 
 
 def _running(

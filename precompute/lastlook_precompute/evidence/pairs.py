@@ -7,7 +7,7 @@ import numpy as np
 from lastlook.tables.table import Floats
 from lastlook_precompute.evidence.clocks import LEAST_ROWS, Prices, by_day
 from lastlook_precompute.evidence.mid_path import MidPath
-from lastlook_precompute.logs import BP, MINUTE_NS, LogError, Requests, Ticks, pair_of
+from lastlook_precompute.logs import BP, MINUTE_NS, Adjustments, LogError, Requests, Ticks, pair_of
 from lastlook_precompute.logs.trust.usual import minute_move
 
 _MOST_MARKUP_BP = 500
@@ -21,7 +21,7 @@ _WORTH |= dict.fromkeys(("JPY", "KRW", "INR", "THB", "HUF", "CZK", "MXN", "ZAR")
 log = logging.getLogger(__name__)
 
 
-def instrument_of(*logs: Ticks | Requests | None) -> str | None:
+def instrument_of(*logs: Ticks | Requests | Adjustments | None) -> str | None:
     """The one instrument that the logs name, if any does."""
     names = {each.instrument for each in logs if each and each.instrument}
     if len(names) > 1:

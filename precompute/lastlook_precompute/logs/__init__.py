@@ -16,12 +16,13 @@ The steps, in order:
     scan      keep the wanted rows of every sheet, as `parse` reads them, in order of time
     shapes/   reduce other shapes to one row for each tick, quote or request
     trust/    find the ticks and the times at which the mid is not to be trusted
-    ticks, quotes, requests    build the results, and apply `checks` to their prices
+    ticks, quotes, requests, adjustments    build the results, and check them
 
 A new column, synonym, word or kind of log is an entry in `layout/columns.toml`.
 """
 
 from lastlook.errors import LogError
+from lastlook_precompute.logs.adjustments import Adjustments
 from lastlook_precompute.logs.checks import BP
 from lastlook_precompute.logs.layout.cells import as_name
 from lastlook_precompute.logs.layout.pairs import pair_of
@@ -61,6 +62,7 @@ __all__ = [
     "HOUR_NS",
     "MINUTE_NS",
     "SECOND_NS",
+    "Adjustments",
     "Group",
     "Log",
     "LogError",

@@ -130,8 +130,7 @@ class ReadOptions:
             if name not in known or not logs:
                 raise LogError(
                     f"--columns names {given!r}. Write NAME=HEADER, where NAME is one of "
-                    f"{', '.join(known)}, after `quotes.`, `requests.` or "
-                    "`ticks.` if it is for one log."
+                    f"{', '.join(known)}, after the log, as in `ticks.bid`, if it is for one."
                 )
             if key in named:
                 raise LogError(f"--columns names {key} twice. Give it once.")

@@ -10,6 +10,7 @@ import polars as pl
 
 from lastlook.config.model import model_key
 from lastlook.errors import LogError
+from lastlook_precompute.logs.adjustments import Adjustments, as_adjustments
 from lastlook_precompute.logs.layout.cells import tidy
 from lastlook_precompute.logs.layout.times import TimeFormat, epoch_unit, kind_of
 from lastlook_precompute.logs.layout.zones import find_zone
@@ -35,7 +36,7 @@ _WHY_UNUSED = {
 log = logging.getLogger(__name__)
 readings = logging.getLogger(f"{__name__}.readings")
 
-Read = TypeVar("Read", QuoteLog, Requests, Ticks)
+Read = TypeVar("Read", Adjustments, QuoteLog, Requests, Ticks)
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class Logs:
     quotes: QuoteLog | None = None
     requests: Requests | None = None
     ticks: Ticks | None = None
+    adjustments: Adjustments | None = None
 
 
 def read_quotes(source: Log, options: ReadOptions | None = None) -> QuoteLog:
@@ -69,24 +71,26 @@ def read_logs(
     quotes: Log | None = None,
     requests: Log | None = None,
     ticks: Log | None = None,
+    adjustments: Log | None = None,
 ) -> Logs:
     """Read the logs that are given, under one set of flags. None is checked against another.
 
     Without quotes, the requests need no `quote_time`: it is then their `time`.
     """
-    given = {"requests": requests, "quotes": quotes, "ticks": ticks}
+    given = {"requests": requests, "quotes": quotes, "adjustments": adjustments, "ticks": ticks}
     sources = {kind: source for kind, source in given.items() if source is not None}
     flags = Flags(options, "ticks", len(sources) > 1, spare=("quote_time",) * (quotes is None))
-    # Both are scanned before either is built, since --size-unit may be meant for only one.
+    # All are scanned before any is built, since --size-unit may be meant for only one.
     desk = {k: read_rows(v, replace(flags, kind=k)) for k, v in sources.items() if k != "ticks"}
-    largest = [abs(rows.arrays["size"]).max() for rows in desk.values()]
+    largest = [abs(rows.arrays["size"]).max() for rows in desk.values() if rows.arrays]
     for kind in desk:
         desk[kind].other_largest_sizes = largest
     asked = None if requests is None else _report(as_requests(desk.pop("requests")))
     quoted = None if quotes is None else _report(as_quotes(desk.pop("quotes")))
+    adjusted = None if adjustments is None else _report(as_adjustments(desk.pop("adjustments")))
     market = None if ticks is None else _report(as_ticks(read_rows(ticks, flags)))
     _report_unused_flags(flags)
-    return Logs(quoted, asked, market)
+    return Logs(quoted, asked, market, adjusted)
 
 
 def read_ticks_by_pair(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from lastlook_precompute.logs.layout.cells import NO_VALUE
 from lastlook_precompute.logs.rows import ASK, BID, Group, Rows
 from lastlook_precompute.logs.shapes.orders import one_row_per_request
 from lastlook_precompute.logs.shapes.reasons import read_reasons
@@ -36,6 +37,9 @@ class Requests:
     reason: NDArray[np.int8] | None = None  # a place in `reasons`; None without the column
     reasons: tuple[str, ...] = ()  # "" for none, then the service's reasons, then the desk's own
     slippage_reasons: tuple[str, ...] = ("", "slippage")
+    arm: NDArray[np.integer] | None = None  # a place in `arms`; None without the column
+    arms: tuple[str, ...] = ()  # of a trial. "" stands for none
+    markup_bp: NDArray[np.float64] | None = None  # in the prices; NaN where empty
     groups: list[Group] = field(default_factory=list)  # to check against the quotes
 
     @property
@@ -106,6 +110,9 @@ def as_requests(rows: Rows) -> Requests:
         reason=rows.arrays.get("reason"),
         reasons=tuple(rows.names.get("reason", ())),
         slippage_reasons=tuple(rows.names.get("slippage", ())),
+        arm=rows.arrays.get("arm"),
+        arms=tuple("" if x.lower() in NO_VALUE else x for x in rows.names.get("arm", ())),
+        markup_bp=rows.arrays.get("markup_bp"),
         groups=[] if "tenor" in rows.given else rows.groups(slice(None)),
     )
 

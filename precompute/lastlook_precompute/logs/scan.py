@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from lastlook.errors import LogError
 from lastlook_precompute.logs.layout import cells, times
 from lastlook_precompute.logs.layout.columns import count_names
-from lastlook_precompute.logs.layout.declared import COLUMNS
+from lastlook_precompute.logs.layout.declared import COLUMNS, LOGS
 from lastlook_precompute.logs.layout.filters import symbol_key
 from lastlook_precompute.logs.layout.layout import Layout, find_layout
 from lastlook_precompute.logs.layout.pairs import instrument_of, pair_of
@@ -48,7 +48,7 @@ def read_rows(source: Log, flags: Flags) -> Rows:
     except _MonthFirstError:
         month_first = replace(flags.options, date_order="mdy")
         rows = _Scan(source, replace(flags, options=month_first)).read()
-    return _scale_prices(keep_spot(_in_order(undo_trade_dates(rows))))
+    return _scale_prices(keep_spot(_in_order(undo_trade_dates(rows)))) if rows.arrays else rows
 
 
 class _Labels:
@@ -93,7 +93,7 @@ class _Scan:
                     self._read_sheet(sheet, layout)
                 else:
                     rows.passed_over.append(sheet.name)
-        if not rows.arrays:
+        if not rows.arrays and not (self._names_by_content and LOGS[flags.kind].may_have_no_rows):
             raise self._explain_no_rows()
         if self._unclear_date and not self._order_is_known:
             raise rows.error(

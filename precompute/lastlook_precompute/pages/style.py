@@ -30,6 +30,7 @@ _SETTINGS = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
+    "date.converter": "concise",
     "grid.color": "#e4e4e4",
     "legend.frameon": False,
     "legend.fontsize": 10,

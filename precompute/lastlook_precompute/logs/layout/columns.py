@@ -125,7 +125,7 @@ def find_columns(found: Columns) -> None:
             f"has no column {', '.join(missing)}: {found.describe()}. It needs {forms}. Give "
             f"{flags.columns(','.join(f'{x}=…' for x in missing))}, by header or by place from 1."
         )
-    if spare := (found.keys() - set(found.form)) & _TICK_PRICES:
+    if spare := (found.keys() - {*found.form, *log.optional.split()}) & _TICK_PRICES:
         raise LogError(f"--columns names {min(spare)}, which `{', '.join(found.form)}` lacks.")
     if flags.kind == "quotes" and "bid" in found.keys() - found.given:
         _refuse_second_prices(found)

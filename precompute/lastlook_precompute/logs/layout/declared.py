@@ -15,6 +15,7 @@ class LogKind(msgspec.Struct, forbid_unknown_fields=True):
     optional: str = ""
     may_be_empty: str = ""  # among its numbers. Words and names always may
     may_be_anything: str = ""  # a cell that is no number counts as empty
+    may_have_no_rows: bool = False
     needs_prefix: str = ""  # beside other logs, `--columns side=…` is taken to be for them
 
     @property

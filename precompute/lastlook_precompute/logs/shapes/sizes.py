@@ -37,7 +37,8 @@ def _choose_unit(rows: Rows, size: Floats, line: Lines, title: str, others: list
     """`others` are the largest sizes of all the files that share the flags."""
     smallest, largest = size.min(), size.max()
     unit = stated = unit_in(title, SIZE_UNITS)
-    if unit is None and smallest < 100 and largest < 1000:
+    has_small = smallest < 100 or rows.flags.kind == "adjustments"  # which may be one position
+    if unit is None and has_small and largest < 1000:
         unit = "millions"
     elif unit is None and largest >= 1e5 and (smallest >= 1000 or np.mean(size >= 1e5) > 0.5):
         unit = "units"
