@@ -18,6 +18,7 @@ from benchmarks.rival_dealers import BANK, BROKER
 
 SLOT_S = 600
 TRIALS = 200
+ROUNDS = 3
 
 
 def write_export(folder):
@@ -44,16 +45,18 @@ def time_it():
         run("-c", f"from benchmarks.profit import write_export; write_export({folder!r})")
         files = {"requests": "export.csv", "ticks": "ticks.csv", "adjustments": "adjustments.csv"}
         paths = {flag: f"{folder}/{name}" for flag, name in files.items()}
-        reading_s, _, _ = run("-c", clients.READ, paths["requests"], paths["ticks"])
+        read = "-c", clients.READ, paths["requests"], paths["ticks"]
         command = "-m", "lastlook", "pnl", *(f"--{flag}={path}" for flag, path in paths.items())
         works = {
             f"{clients.REQUESTS / 1e6:g} million requests, with a trial": [],
             "  and a table and a page": [f"--table={folder}/table.npz", f"--plot={folder}/p.html"],
         }
-        for work, flags in works.items():
-            seconds, peak_bytes, _ = run(*command, *flags)
-            measured, ratio = f"{seconds:.1f} s, {peak_bytes / 1e9:.2f} GB", seconds / reading_s
-            row(work, measured, f"reading: {reading_s:.1f} s", f"{ratio:.2f}×", "goal: 3×, 2 GB")
+        commands = [read, *([*command, *flags] for flags in works.values())]
+        rounds = [[run(*each)[:2] for each in commands] for _ in range(ROUNDS)]
+    (reading_s, _), *medians = np.median(rounds, axis=0)
+    for work, (seconds, peak_bytes) in zip(works, medians, strict=True):
+        measured, ratio = f"{seconds:.1f} s, {peak_bytes / 1e9:.2f} GB", seconds / reading_s
+        row(work, measured, f"reading: {reading_s:.1f} s", f"{ratio:.2f}×", "goal: 3×, 2 GB")
 
 
 def earned(dealt):

@@ -39,7 +39,7 @@ def differences(*logs, table, **keywords):
 
 def test_a_day_that_obeys_the_table_is_found_beside_it(day):
     report = lastlook.pnl(*day, table=tiered())
-    assert "Clear differences (!): none." in repr(report)
+    assert "Nothing clearly differs." in repr(report)
     for row, (name, own) in zip(report.model, tiered().tiers.items(), strict=True):
         truth = (
             own.summary.requests_per_day,
@@ -78,6 +78,16 @@ def test_a_burst_of_rejections_is_no_alarm(day):
         pl.col("time", "quote_time") + pl.duration(milliseconds=pl.int_range(400) * 50)
     )
     assert differences(pl.concat([requests, burst]).sort("time"), ticks, table=tiered()) == []
+
+
+@pytest.mark.parametrize("hours", [(0, 24), (3, 9), (15, 21)])
+def test_a_daily_cycle_is_no_alarm(day, hours):
+    requests, ticks = day
+    cycle = 1 + 0.6 * np.sin(requests["time"].dt.epoch("s").to_numpy() * 2 * np.pi / 86_400)
+    copies = np.random.default_rng(0).poisson(cycle)
+    cycling = requests[np.arange(len(requests)).repeat(copies)]
+    own = cycling.filter(pl.col("time").dt.hour().is_between(*hours, closed="left"))
+    assert differences(own, ticks, table=tiered(), columns="id=") == []
 
 
 def test_only_the_tables_own_arm_and_its_time_count(day):

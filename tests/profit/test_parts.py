@@ -118,6 +118,7 @@ QUANTITY = pl.col("quantity")
             "side": QUANTITY.sign().cast(int).replace_strict({1: "Buy", -1: "Sell"}),
         },
         {"price": pl.col("price").fill_null(0)},
+        {"quantity": QUANTITY.cast(str).str.replace("-", "−")},
     ],
 )
 def test_hedges_read_as_a_desk_writes_them(columns):
@@ -129,6 +130,16 @@ def test_an_opening_position_alone_is_in_millions(held):
     gain = pnl(adjustments=DESK.adjustments[0].with_columns(quantity=held)).total
     gain -= pnl(adjustments=None).total
     assert gain == pytest.approx(1e4 * held * (1 - DESK.mids[0] / DESK.mids[-1]), abs=1e-6)
+
+
+def test_ounces_are_never_read_as_millions():
+    gold = desk("XAUUSD")
+    ounces = gold.requests.with_columns(pl.col("size") * 1e6), gold.ticks
+    hedges = gold.adjustments.with_columns(QUANTITY * 1e6)
+    for adjustments in (hedges, gold.adjustments):
+        assert_accounts(pnl(*ounces, adjustments, size_unit="units"), gold.accounts())
+    with pytest.raises(LastlookError, match="as if in another unit"):
+        pnl(*ounces, hedges[0].with_columns(quantity=2), size_unit="units")
 
 
 def test_a_second_exports_opening_position_is_not_added_again():

@@ -9,6 +9,7 @@ from lastlook_precompute.evidence.pairs import check_same_market, instrument_of
 from lastlook_precompute.logs import (
     Adjustments,
     Log,
+    LogError,
     QuoteLog,
     ReadOptions,
     Requests,
@@ -44,7 +45,13 @@ def read_dealings(
     assert logs.ticks is not None
     instrument_of(logs.requests, logs.ticks, logs.adjustments)
     _check(None, logs.requests, logs.ticks)
-    return logs.requests, logs.ticks, logs.adjustments or Adjustments()
+    adjusted = logs.adjustments or Adjustments()
+    if (most := np.abs(adjusted.quantity).max(initial=0)) > 1000 * logs.requests.size.max():
+        raise LogError(
+            f"an adjustment of {most:g} million is over 1,000 times the largest request, as if in "
+            "another unit. Give each quantity in millions."
+        )
+    return logs.requests, logs.ticks, adjusted
 
 
 def _check(quotes: QuoteLog | None, requests: Requests, ticks: Ticks | None) -> None:

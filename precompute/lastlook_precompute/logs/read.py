@@ -82,7 +82,9 @@ def read_logs(
     flags = Flags(options, "ticks", len(sources) > 1, spare=("quote_time",) * (quotes is None))
     # All are scanned before any is built, since --size-unit may be meant for only one.
     desk = {k: read_rows(v, replace(flags, kind=k)) for k, v in sources.items() if k != "ticks"}
-    largest = [abs(rows.arrays["size"]).max() for rows in desk.values() if rows.arrays]
+    sizes = {kind: abs(rows.arrays["size"]).max() for kind, rows in desk.items() if rows.arrays}
+    # A small adjustment says nothing of the scale on which its log counts.
+    largest = [size for kind, size in sizes.items() if kind != "adjustments" or size >= 1000]
     for kind in desk:
         desk[kind].other_largest_sizes = largest
     asked = None if requests is None else _report(as_requests(desk.pop("requests")))

@@ -15,7 +15,7 @@ from lastlook.policy import Policy
 from lastlook.tables.table import Floats, Table
 from lastlook_precompute.evidence.flow import Flow
 from lastlook_precompute.evidence.hours import MIN_REQUEST_SILENCE_S
-from lastlook_precompute.evidence.intervals import Groups, mean_of, standard_error
+from lastlook_precompute.evidence.intervals import BATCHES, Z_95, Groups, mean_of
 from lastlook_precompute.logs import DAY_NS, SECOND_NS, Requests, Times, some_of
 
 _CLEAR_RATIO = 1.5  # a table fitted to one week can miss the next by this factor
@@ -65,17 +65,19 @@ def compare_with_table(
 def _flow(
     table: Table, asked: Flow, moments_ns: Times, step_ns: int, volatility_bp: Floats
 ) -> dict[str, Any] | None:
-    """Real clients ask more often when the market is more volatile, which a table leaves out."""
+    """A table leaves out that real clients keep hours, and ask more in a volatile market."""
     if table.summary.requests_per_day is None:
         return None
     rates = [summary.requests_per_day or 0.0 for summary in table.summaries]
     expected = np.interp(volatility_bp, table.volatility_bp, rates).mean()
     busy = table.summary.requests_per_day * volatility_bp.mean() / table.config.volatility_bp
-    counts = np.diff(asked.requests.time_ns.searchsorted(moments_ns), append=len(asked))
-    scatter = standard_error(counts - counts.mean())
-    days = len(moments_ns) * step_ns / DAY_NS
+    # Neighbouring batches differ by their bursts, and little by the daily cycle.
+    starts_ns = moments_ns[:: -(-len(moments_ns) // BATCHES)]
+    counts = np.diff(asked.requests.time_ns.searchsorted(starts_ns), append=len(asked))
+    scatter, days = (np.sum(np.diff(counts) ** 2) / 2) ** 0.5, len(moments_ns) * step_ns / DAY_NS
     stderr = max(scatter, (_BURST * max(expected * days, 1)) ** 0.5) / days
-    return _judged(len(asked) / days, expected, busy, _CLEAR_ERRORS * stderr)
+    cycle = max(days**-0.5, 1)  # the busiest six hours have about twice the day's rate
+    return _judged(len(asked) / days, expected, [busy / cycle, busy * cycle], stderr)
 
 
 def _markout(
@@ -89,8 +91,8 @@ def _markout(
     found = mean_of(markouts_bp, asked.requests.time_ns, markout_s)
     expected = np.take(ladder.markout_bp, table.size.searchsorted(some.requests.size), mode="clip")
     scaled = expected * volatility_bp / table.config.volatility_bp
-    noise = max(_CLEAR_ERRORS / 1.96 * (found.high - found.estimate), _LEAST_MARKOUT_BP)
-    return _judged(found.estimate, expected.mean(), scaled.mean(), noise, least=-np.inf)
+    stderr = max((found.high - found.estimate) / Z_95, _LEAST_MARKOUT_BP / _CLEAR_ERRORS)
+    return _judged(found.estimate, expected.mean(), [scaled.mean()], stderr, (-np.inf, np.inf))
 
 
 def _reject_rate(
@@ -112,19 +114,23 @@ def _reject_rate(
         reach *= market.width(some.mids.spread_at(some.requests.quote_time_ns))
     furthest = ndtr(reach * ndtri(expected)).mean()
     by_chance = (_BURST * max(expected.mean(), furthest) / is_judged.sum()) ** 0.5
-    noise = _CLEAR_ERRORS * max(found.stderr, by_chance)
-    return _judged(found.estimate, expected.mean(), furthest, noise)
+    stderr = max(found.stderr, by_chance)
+    return _judged(found.estimate, expected.mean(), [furthest], stderr, (0, 1))
 
 
 def _judged(
-    found: float, expected: float, on_such_a_day: float, noise: float, least: float = 0.0
+    found: float,
+    expected: float,
+    on_such_a_day: list[float],
+    stderr: float,
+    bounds: tuple[float, float] = (0, np.inf),
 ) -> dict[str, Any] | None:
-    """Anything between the table's figure and that for such a day is to be expected."""
-    if not np.isfinite(noise):
+    """Anything between the table's figure and those for such a day is to be expected."""
+    if not np.isfinite(noise := _CLEAR_ERRORS * stderr):
         return None
-    low, high = sorted([expected, on_such_a_day])
-    low = max(min(low / _CLEAR_RATIO, low - noise), least)
-    high = max(high * _CLEAR_RATIO, high + noise)
+    low, *_, high = sorted([expected, *on_such_a_day])
+    low = max(min(low / _CLEAR_RATIO, low - noise), bounds[0])
+    high = min(max(high * _CLEAR_RATIO, high + noise), bounds[1])
     figures = {"found": found, "expected": expected, "low": low, "high": high}
     return {key: float(x) for key, x in figures.items()} | {"differs": not low <= found <= high}
 

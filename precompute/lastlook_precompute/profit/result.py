@@ -65,9 +65,10 @@ class ProfitReport(Result):
 
     @property
     def title(self) -> str:
-        pair = f"{self.instrument}: " if self.instrument else ""
-        kind = "Loss" if self.total < 0 else "Profit"
-        return f"{pair}{kind} of {amount(abs(self.total))} bp·M"
+        title = f"{'Loss' if self.total < 0 else 'Profit'} of {amount(abs(self.total))} bp·M"
+        if pair := pair_of(self.instrument or ""):
+            title += f", or {pair[3:]} {100 * abs(self.total) * self.last_mid:,.0f}"
+        return f"{self.instrument}: {title}" if self.instrument else title
 
     def blocks(self, is_page: bool) -> Iterator[Block]:
         yield (
@@ -139,19 +140,21 @@ def _verdict(trial: TrialLead) -> str:
 
 
 def _model(tiers: list[dict[str, Any]]) -> Iterator[Block]:
-    rows, differing = [], []
+    rows, differing = [], 0
     for tier, (key, (label, form)) in product(tiers, _MEASURES.items()):
         if own := tier[key]:
             found, expected, low, high = (f"{own[x]:{form}}" for x in _JUDGED)
             name = label if tier["tier"] is None else f"{tier['tier']}: {label}"
             rows.append([name, found + " (!)" * own["differs"], expected, f"{low} to {high}"])
-            differing += [f"{name}, {found} against {expected}"] * own["differs"]
+            differing += own["differs"]
     if not rows:
         yield "The table priced too few of the requests. In a trial, only the arm main counts."
         return
-    yield f"Clear differences (!): {'; '.join(differing) or 'none'}."
+    yield (
+        f"Clear differences, marked (!): {differing}." if differing else "Nothing clearly differs."
+    )
     yield [["", "found", "table", "allowed"], *rows]
-    yield "The range allows for chance, bursts, and the period's volatility and spreads."
+    yield "The range allows for chance, bursts, and the period's hours, volatility and spreads."
 
 
 def _rows(figures: pl.DataFrame, name: str, *keys: str) -> Rows:

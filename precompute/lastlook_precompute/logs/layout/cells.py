@@ -55,6 +55,7 @@ def as_number(cells: pl.Series, decimal_comma: bool, is_price: bool) -> pl.Expr:
 
 def plain_digits(cells: pl.Series, decimal_comma: bool, is_price: bool) -> pl.Series:
     """`1,000,000`, `1.234,5` or `500k`, rewritten so that it casts to a number."""
+    cells = cells.str.replace("−", "-", literal=True)
     group, point = (".", ",") if decimal_comma else (",", r"\.")
     # 150.123 in a file with decimal commas is a yen price, but a size of 150,123.
     decimals, marks = rf"({point}\d+)" + ("" if is_price else "?"), f"[{group} '’_]"
