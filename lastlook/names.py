@@ -2,6 +2,7 @@
 
 import unicodedata
 
+UNTIERED = "untiered"  # in logs, the tier of a time without tiers beside times with them
 EVERYONE_ELSE = "*"  # in a clients file, the row that places all the clients who have none
 
 

@@ -193,7 +193,7 @@ def test_the_logs_give_back_clients_that_the_table_had_wrong(tmp_path, policy):
     report = clients(tmp_path / "requests.csv", ticks)
     assert sorted(report.tier_of) == [f"00{client}" for client in range(10)]
     logs = tmp_path / "quotes.csv", tmp_path / "requests.csv", ticks
-    ladder = calibrate(*logs, policy.table.config, clients=report).config.ladder
+    ladder = calibrate(*logs, policy.table.config, clients=report, max_step=3).config.ladder
     assert ladder.price_sensitivity[0] == pytest.approx(sensitivity, rel=0.15)
     assert ladder.requests_per_day[0] == pytest.approx(per_day, rel=0.15)
     assert ladder.markout_bp[0] == pytest.approx(markout_bp, abs=0.1)

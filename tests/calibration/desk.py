@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 import polars as pl
 
-from lastlook_precompute.calibrate.assumptions import Brief
+from lastlook_precompute.calibrate.assumptions import Assumptions, Brief
 from lastlook_precompute.calibrate.desk import fit_desk
 from lastlook_precompute.calibrate.output.as_json import as_json
 from lastlook_precompute.clients.tier_file import read_tiers
@@ -149,9 +149,9 @@ def save(folder, quotes, requests, ticks=None):
 
 def fit(quotes, requests, ticks=None, like=None, clients=None, **keys):
     """What `lastlook calibrate --json` would print, without the time that it takes to solve."""
-    brief = Brief(like, clients=clients and read_tiers(clients), **keys)
+    brief = Brief(Assumptions.read(like), clients=clients and read_tiers(clients), **keys)
     with one_blas_thread():
-        return as_json(fit_desk(*read_desk_logs(quotes, requests, ticks), brief))
+        return as_json(fit_desk(*read_desk_logs(quotes, requests, ticks), brief), {})
 
 
 def against_truth(report, top, ladder):

@@ -63,12 +63,12 @@ def test_a_horizon_inside_the_drift_is_said_to_be_too_short():
 def test_a_true_zero_is_covered_though_bursts_of_requests_share_their_moves():
     random, tick_ns = np.random.default_rng(0), np.arange(0, 86_400, 10) * 10**9
     ticks = Ticks(tick_ns, np.exp(random.normal(0, 5e-5, len(tick_ns)).cumsum()))
-    market, covered, told_apart = MarketFit(ticks, None, None, Assumptions(None)), 0, 0
+    market, covered, told_apart = MarketFit(ticks, None, None, Assumptions()), 0, 0
     for _ in range(200):
         time_ns = random.integers(0, tick_ns[-1], 400).repeat(5)
         sign, rung = random.choice([-1, 1], 400).repeat(5), np.repeat([0, 1], 1000)
         flow = flow_of(market.mids, time_ns, sign, rung=rung, sizes=(1, 5))
-        _, (small, large) = fit_markouts(flow, market, 60, Assumptions(None))
+        _, (small, large) = fit_markouts(flow, market, 60, Assumptions())
         covered += small.interval.low < 0 < small.interval.high
         told_apart += small != large
     assert 180 <= covered <= 198
@@ -110,7 +110,7 @@ def streamed(clients, seed=0):
     logs = []
     for n, ((client, stream), keys) in enumerate(clients.items()):
         # Logs with one seed have the same offsets, so a stream's clients see the same quotes.
-        desk = replace(CALM, volatility_bp=0.5, tick_every_s=600, **keys)
+        desk = replace(CALM, volatility_bp=0.2, tick_every_s=600, **keys)
         quotes, requests, _ = desk.logs(seed + "ab".index(stream), clients_seed=n)
         named = {"tier": pl.lit(stream)}
         logs.append(
@@ -166,7 +166,7 @@ def test_a_stream_that_replaced_another_does_not_double_the_flow():
     assert report["ladder"][0]["requests_per_day"]["value"] == pytest.approx(4000, rel=0.15)
 
 
-def test_a_small_toxic_tier_borrows_what_its_rare_sizes_cannot_show():
+def test_a_small_toxic_tier_pools_its_marks_over_its_sizes():
     quotes, requests, ticks = replace(CALM, toxicity_bp=(0.02, 0.02), informed_share=0.02).logs()
     mid = dict(ticks.iter_rows())
     move = requests["time"].replace_strict(mid) / requests["quote_time"].replace_strict(mid) - 1
@@ -178,10 +178,8 @@ def test_a_small_toxic_tier_borrows_what_its_rare_sizes_cannot_show():
     toxic, rest = (tier["ladder"][1] for tier in report["tiers"].values())
     assert toxic["requests"] < 30
     assert 0.7 < toxic["toxicity_bp"]["value"] < 1.3
-    assert toxic["price_sensitivity"]["value"] == pytest.approx(
-        rest["price_sensitivity"]["value"], abs=0.01
-    )
-    assert "the busiest tier's" in toxic["price_sensitivity"]["note"]
+    assert "only 12 requests" in toxic["price_sensitivity"]["note"]
+    assert rest["price_sensitivity"]["identified"]
 
 
 def test_the_command_takes_tiers_from_a_file_and_one_stream(tmp_path):
@@ -200,11 +198,14 @@ def test_the_command_takes_tiers_from_a_file_and_one_stream(tmp_path):
         run("client,tier\nbig,benign\n")
     assert not out.exists()
     config = run("client,tier\nbig,benign\n7,informed\ngone,other\n")
-    assert list(config.tiers) == ["benign", "informed"]
+    assert list(config.tiers) == ["benign", "informed", "other"]
+    assert 'clients = "clients.csv"' in out.read_text()
     assert config.above_volatility_range == "halt"
     assert lastlook.solve(config).summary.value > 0
     alone = run("client,tier\nbig,benign\n*,informed\n", "--tier", "benign")
-    assert (alone.tiers, alone.ladder) == (None, config.tiers["benign"].ladder)
+    assert alone.tiers is None
+    slopes = config.tiers["benign"].ladder.price_sensitivity
+    assert alone.ladder.price_sensitivity == pytest.approx(slopes, rel=0.03)
     with pytest.raises(lastlook.LastlookError, match="is one of the logs"):
         run("client,tier\n*,all\n", "--out", listed)
     with pytest.raises(lastlook.LastlookError, match="needs a `client` column"):

@@ -81,12 +81,14 @@ def test_a_like_configs_tick_gives_way_to_prices_that_it_cannot_suit(run):
 
 
 @pytest.mark.parametrize("tick", [None, 1e-5])
-def test_offsets_that_never_varied(run, tick, caplog):
+def test_offsets_that_never_varied(run, tick):
     report, config, text = run(replace(DESK, offsets_bp=(0.4, 0.4), tick=tick).logs())
     for key in ("price_sensitivity", "requests_per_day", "toxicity_bp", "toxicity_decay"):
-        assert_doubted(report["ladder"][0][key], "never varied")
+        assert not report["ladder"][0][key]["identified"]
     assert "1M: NOT IDENTIFIED, a default" in text
-    assert "price_sensitivity is not identified for 1M and 5M" in caplog.text
+    assert "price_sensitivity is not identified for 1M" in text
+    assert report["needs_price_test"]
+    assert report["step"]["spread_proposed_bp"] == pytest.approx([0.8, 0.8], rel=0.02)
     # Whatever slope stands in, the config expects the flow that there was.
     at_quote = config.ladder.requests_per_day[0] * np.exp(-0.4 * config.ladder.price_sensitivity[0])
     assert at_quote == pytest.approx(2000 * np.exp(-0.4 * 3), rel=0.1)
@@ -101,7 +103,8 @@ def test_a_size_with_a_handful_of_requests(run, count):
     assert report["ladder"][0]["price_sensitivity"]["identified"]
     for key in ("requests_per_day", "price_sensitivity", "latency_ms", "toxicity_bp"):
         assert_doubted(report["ladder"][1][key], f"only {count} requests")
-    assert (config.ladder.price_sensitivity[1], config.ladder.toxicity_bp[1]) == (2.0, 0.1)
+    assert report["ladder"][1]["price_sensitivity"]["source"] != "like"
+    assert config.ladder.toxicity_bp[1] == 0.1
 
 
 def test_demand_that_rises_with_price(run):

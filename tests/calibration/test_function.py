@@ -13,8 +13,8 @@ import lastlook
 from lastlook.cli import cli
 from lastlook.config.file import load_config
 from lastlook.errors import SolveError
-from lastlook_precompute.calibrate import run
-from lastlook_precompute.solver.pair import solve_desk
+from lastlook_precompute.calibrate import steps
+from lastlook_precompute.solver.results.summary import solve_one
 from tests.calibration.desk import Desk, save
 
 DESK = Desk(days=4, tick=1e-5, row_every_s=120, tick_every_s=120)
@@ -69,7 +69,7 @@ def test_times_too_coarse_for_the_latency_show_no_tail(jumpy):
     coarse = ticks.with_columns(pl.col("time").dt.truncate("1s"))
     calibration = lastlook.calibrate(quotes, requests, coarse, LIKE)
     assert calibration.config.marks is None
-    assert any("tail" in each and "give" in each for each in calibration.cautions)
+    assert any("not measured" in each and "give" in each for each in calibration.cautions)
     kept = lastlook.calibrate(quotes, requests, coarse, LIKE | {"marks": MARKS})
     assert kept.config.marks.mean_bp == (0, -0.5)
     assert (kept.estimates["marks"]["source"], kept.estimates["marks"]["identified"]) == (
@@ -80,8 +80,12 @@ def test_times_too_coarse_for_the_latency_show_no_tail(jumpy):
 
 def test_the_ceiling_holds_the_spread_unless_like_has_its_own():
     logs = replace(DESK, flow_decay=1).logs()
-    config = lastlook.calibrate(*logs, LIKE).config
-    assert lastlook.solve(config.replace(max_priced_score=None)).config == config
+    fit = lastlook.calibrate(*logs, LIKE)
+    ceiling = lastlook.solve(fit.config).config.reputation.max_priced_score
+    assert (fit.config.reputation.max_priced_score, fit.estimates["max_priced_score"]) == (
+        None,
+        ceiling,
+    )
     like = LIKE | {"reputation": {"max_priced_score": 0.77}}
     assert lastlook.calibrate(*logs, like).config.reputation.max_priced_score == 0.77
 
@@ -114,7 +118,7 @@ def test_tiers_get_their_own_clients_and_choices_and_share_the_hedging(jumpy):
     assert config.hedging.model_dump() == HEDGING
     assert report["requests"] == len(jumpy[1])
     assert not report.keys() & {"ladder", "marks", "flow_decay"}  # no tier poses as the desk
-    assert re.search(r"Tier slow\n\nsize +requests_per_day.*Tier fast", repr(calibration), re.S)
+    assert re.search(r"Tier slow.*requests_per_day.*Tier fast", calibration.html, re.S)
 
 
 def test_one_tier_alone_gives_a_config_without_tiers(jumpy):
@@ -128,7 +132,7 @@ def test_a_tier_with_a_handful_of_requests_does_not_stop_the_others(jumpy):
     rare = pl.when(pl.int_range(pl.len()) % 2000 == 7).then(pl.lit("rare")).otherwise(pl.lit("a"))
     result = lastlook.calibrate(quotes, requests.with_columns(tier=rare), ticks, LIKE)
     assert [bool(tier.marks) for tier in result.config.tiers.values()] == [True, False]
-    assert any(each.startswith("tier rare: requests_per_day is not") for each in result.cautions)
+    assert result.estimates["tiers"]["rare"]["step"]["limited_by"] == "no evidence"
 
 
 def test_tiers_with_their_own_quotes_and_odd_names(jumpy, tmp_path, caplog):
@@ -169,9 +173,9 @@ def test_the_range_leaves_room_for_news_as_far_as_the_model_solves(jumpy, monkey
     def fails_when_wild(desk):
         if desk.volatility_bp > 400:
             raise SolveError("too wild")
-        return solve_desk(desk)
+        return solve_one(desk)
 
-    monkeypatch.setattr(run, "solve_desk", fails_when_wild)
+    monkeypatch.setattr(steps, "solve_one", fails_when_wild)
     assert 240 < lastlook.calibrate(*logs, like).config.volatility_range_bp[1] <= 400
     with pytest.raises(SolveError, match="was not written: too wild"):
         lastlook.calibrate(*logs, like | {"volatility_range_bp": [40, 500]})

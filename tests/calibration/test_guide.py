@@ -58,4 +58,5 @@ def test_the_guide_recovers_the_example_serves_it_and_finds_the_change(tmp_path,
     with serving(*serve[2:], cwd=tmp_path) as server:
         run(*(word.replace("http://127.0.0.1:8000", server.url) for word in gateway))
         run(*export)
-    assert benign_sensitivity(json.loads(run(*again, "--json"))) == pytest.approx(1.5, abs=0.4)
+    refitted = json.loads(run(*again, "--json"))["tiers"]["benign"]["ladder"][0]
+    assert refitted["price_sensitivity"]["low"] < 1.5 < refitted["price_sensitivity"]["high"] < 3

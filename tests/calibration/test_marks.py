@@ -188,8 +188,8 @@ def test_auto_keeps_the_normal_law_on_rounded_prices_unless_they_seldom_move():
         moves_bp = random.normal(0, by_hour * np.sqrt(np.diff(time_s, prepend=0) / 86_400))
         grid = random.choice([1e-12, 5e-6, 1e-5, 1e-4])
         ticks = Ticks(ns(time_s), (np.exp(moves_bp.cumsum() / 1e4) / grid).round() * grid)
-        market = MarketFit(ticks, ticks, 1e-5, Assumptions(None))
+        market = MarketFit(ticks, ticks, 1e-5, Assumptions())
         flow = flow_of(market.mids, ns(asked_s), wait_ns=ns(asked_s) - ns(quote_s), sizes=[1])
-        law = fit_law(sample_marks(flow, market, Assumptions(None))[0], "auto", None)
+        law = fit_law(sample_marks(flow, market, Assumptions())[0], "auto", None)
         kept += law.normal_p_value > 0.001 and (law.marks is None or law.zero_share > 0.75)
     assert kept >= 95

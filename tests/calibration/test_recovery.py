@@ -7,7 +7,6 @@ import numpy as np
 import polars as pl
 import pytest
 
-from lastlook import Config
 from lastlook_precompute.calibrate.demand.feedback import judge_feedback
 from lastlook_precompute.calibrate.estimate import Estimate
 from lastlook_precompute.calibrate.output.wording import describe
@@ -41,13 +40,13 @@ def test_twenty_days_with_weekends_feedback_and_prices_on_the_tick():
     assert all(rung["fit_p_value"] > 0.001 for rung in report["ladder"])
 
 
-def test_sensitivity_rises_with_size_only_where_the_logs_clearly_show_it():
+def test_sizes_differ_in_sensitivity_only_as_far_as_the_logs_clearly_show():
     def slopes(*truth):
         ladder = fit(*Desk(days=1, price_sensitivity=truth).logs())["ladder"]
         return [rung["price_sensitivity"] for rung in ladder]
 
     small, large = slopes(2.0, 2.4)
-    assert small["estimate"] < small["value"] == large["value"] < large["estimate"]
+    assert small["estimate"] < small["value"] < large["value"] < large["estimate"]
     small, large = slopes(2.0, 4.0)
     assert large["value"] > small["value"] + 1
 
@@ -59,30 +58,29 @@ def test_logistic_demand_is_recognised():
     assert_recovers(report, desk)
 
 
-def test_a_rare_size_under_logistic_demand_keeps_its_usual_offset_the_best():
+def test_a_rare_size_keeps_its_place_in_the_ladder():
     desk = Desk(half_demand_bp=(0.4, 0.5), price_sensitivity=(6, 5), offsets_bp=(0, 1.2))
     quotes, requests, ticks = replace(desk, requests_per_day=(2000, 5)).logs()
     is_large, mid = pl.col("size") == 5, pl.col("mid")
     fixed = (
         pl.when(is_large).then(mid * factor).otherwise(side).alias(side)
-        for side, factor in (("bid", 1 - 0.6e-4), ("ask", 1 + 0.6e-4))
+        for side, factor in (("bid", 1 - 0.9e-4), ("ask", 1 + 0.9e-4))
     )
-    rare = fit(quotes.with_columns(fixed), requests, ticks)["ladder"][1]
-    slope, half_bp = rare["price_sensitivity"]["value"], rare["half_demand_bp"]["value"]
-    offset_bp = np.linspace(0, 3, 301)
-    earned = offset_bp / (1 + np.exp(slope * (offset_bp - half_bp)))
-    assert offset_bp[earned.argmax()] == pytest.approx(0.6, rel=0.1)
+    offset_bp, best_bp = np.linspace(0, 3, 301), []
+    for rung in fit(quotes.with_columns(fixed), requests, ticks)["ladder"]:
+        slope, half_bp = rung["price_sensitivity"]["value"], rung["half_demand_bp"]["value"]
+        earned = offset_bp / (1 + np.exp(slope * (offset_bp - half_bp)))
+        best_bp.append(offset_bp[earned.argmax()])
+    assert best_bp[1] / best_bp[0] == pytest.approx(0.9 / 0.6, rel=0.15)
 
 
-def test_fixed_offsets_take_from_like_only_the_slopes_that_it_has():
-    """Its curve is half way down at the offset quoted, and it knows nothing of 5M."""
-    ladder = {"sizes": [1], "requests_per_day": 900, "latency_ms": 100, "demand": "logistic"}
-    ladder |= {"price_sensitivity": 8, "half_demand_bp": 0.4}
-    like = Config.model_validate(base_config().as_keys() | {"ladder": ladder})
-    report = fit(*Desk(days=1, offsets_bp=(0.4, 0.4)).logs(), like=like)
-    slopes = [rung["price_sensitivity"] for rung in report["ladder"]]
-    assert report["demand"] == "exponential"
-    assert [(each["value"], each["source"]) for each in slopes] == [(4, "like"), (2.5, "default")]
+def test_fixed_offsets_take_no_demand_from_like():
+    logs = Desk(days=1, offsets_bp=(0.4, 0.4)).logs()
+    alone, given = (fit(*logs, like=like)["ladder"] for like in (None, base_config()))
+    for key in ("price_sensitivity", "requests_per_day"):
+        assert [rung[key]["value"] for rung in given] == pytest.approx(
+            [rung[key]["value"] for rung in alone], rel=0.05
+        )
 
 
 def test_a_score_that_decays_with_time():
@@ -117,7 +115,7 @@ def test_bursts_of_flow_widen_the_interval():
 
 
 def test_rejections_at_the_quiet_time_of_day_are_not_feedback():
-    desk = Desk(days=6)
+    desk = Desk(days=8)
     quotes, requests, ticks = desk.logs()
     quiet = requests["time"].dt.hour().to_numpy() >= 12
     chance = np.random.default_rng(1).random(len(requests))
@@ -165,11 +163,13 @@ def test_a_pulled_side_is_not_exposure_and_its_requests_do_not_count(caplog):
     assert "on a side that was not quoted" in caplog.text
 
 
-def test_sizes_between_rungs_count_for_the_next_one_up(caplog):
+def test_sizes_between_rungs_keep_their_volume_on_the_next_one_up(caplog):
     quotes, requests, ticks = Desk(days=1).logs()
     clean = fit(quotes, requests, ticks)
     odd = requests.with_columns(pl.col("size") * 0.73)
-    assert fit(quotes, odd, ticks) == clean
+    for whole, part in zip(clean["ladder"], fit(quotes, odd, ticks)["ladder"], strict=True):
+        for key, share in (("requests_per_day", 0.73), ("price_sensitivity", 1)):
+            assert part[key]["value"] == pytest.approx(share * whole[key]["value"], rel=0.002)
     fit(quotes, pl.concat([odd, odd[:3].with_columns(size=50.0)]), ticks)
     assert "3 larger than the ladder" in caplog.text
 

@@ -128,7 +128,7 @@ def test_names_stay_text_in_the_file_and_the_page(tmp_path):
     header, *rows = csv.reader(out.read_text("utf-8-sig").splitlines())
     assert header[:2] == ["client", "tier"]
     assert {"'007", "7", "'=1+1", "'3/4", "'1e5"} < {row[0] for row in rows}
-    assert read_tiers(out).tiers == report.tier_of
+    assert read_tiers(out).tiers == report.tier_of | {"*": report.newcomers}
     assert len(read_tiers(report).tiers_of(names)) == len(names)
     page = plot.read_text()
     assert "&lt;b&gt;x" in page
@@ -142,6 +142,7 @@ def test_names_stay_text_in_the_file_and_the_page(tmp_path):
         ({"tiers": 17}, "from 1 to 16"),
         ({"tiers": 3}, "more than the 2 clients"),
         ({"tiers": 1, "client": "acme"}, "--client or --tiers"),
+        ({"client": "acme", "out": "clients.csv"}, "statement has none"),
         ({"client": "acne"}, "no client 'acne'. They have 'acme'"),
         ({"start": "2026-01-06"}, "The log runs from 2026-01-05T00:01:20Z"),
         ({"end": "soon"}, "--to is 'soon'"),

@@ -41,12 +41,12 @@ def bursts(random, hours=12):
     time_s = np.arange(0, hours * 3600, 2)
     ticks = Ticks(ns(time_s), np.exp(random.normal(0, 1.8e-5, len(time_s)).cumsum()))
     asked_s = random.uniform(0, time_s[-1], 150).repeat(20) + random.uniform(0, 10, 3000)
-    market = MarketFit(ticks, None, None, Assumptions(None))
+    market = MarketFit(ticks, None, None, Assumptions())
     return market, ns(asked_s), random.choice([-1, 1], 150).repeat(20)
 
 
 def still_moving_bp(flow, market):
-    return fit_markouts(flow, market, 60, Assumptions(None))[0].still_moving_bp
+    return fit_markouts(flow, market, 60, Assumptions())[0].still_moving_bp
 
 
 def test_a_true_markout_of_zero_is_inside_its_interval_95_times_in_100():

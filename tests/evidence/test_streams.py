@@ -43,4 +43,5 @@ def test_each_request_is_beside_the_quote_of_its_stream_and_the_mid(tmp_path, na
         expected.append((quote["size"], 1e4 * abs(quote[request["side"]] / quote["mid"] - 1), mid))
     found = np.c_[np.take(flow.sizes, flow.rung), flow.offset_bp, flow.mid]
     assert found == pytest.approx(np.array(expected), abs=1e-5)
-    assert [len(own) for own in flow.answered().by_size()] == np.bincount(flow.rung).tolist()
+    assert flow.is_answered.all()
+    assert [len(own) for own in flow.by_size()] == np.bincount(flow.rung).tolist()

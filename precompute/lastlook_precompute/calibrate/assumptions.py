@@ -2,146 +2,162 @@
 
 import logging
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from pathlib import Path
+from typing import Any, Literal, Self
 
 import numpy as np
-from scipy.special import expit
 
-from lastlook.config.model import MAX_LIMIT_IN_SIZES, Config
-from lastlook.config.sections import Reputation
+from lastlook.config.file import parse_config, read_toml
+from lastlook.config.model import Config
+from lastlook.config.sections import Marks, Reputation
 from lastlook.config.tiers import SECTIONS, TIER_KEYS
-from lastlook_precompute.calibrate.estimate import Estimate, Source
+from lastlook.text.files import StrPath
+from lastlook_precompute.calibrate.estimate import Estimate
 from lastlook_precompute.clients.tier_file import ClientTiers
 from lastlook_precompute.evidence.flow import MARKOUT_S
-from lastlook_precompute.logs import LogError, is_plausible_tick
+from lastlook_precompute.logs import is_plausible_tick
 
-_NOT_SHARED_SETTINGS = {"name", "tick", "volatility_bp", "hedging", "tier_keys"}
-_CHOICES = {*TIER_KEYS} - {*SECTIONS}
+MAX_STEP = 0.25
+_FITTED = {"name", "tick", "volatility_bp", "market", *TIER_KEYS}
+_IN_PARTS = ("ladder", "reputation", "market")  # the sections of which only some keys may be given
 
 Choice = Literal["auto", "normal", "fitted"]  # of the law of marks
+Keys = dict[str, Any]
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """The keys that `--like` gives, for the desk or for one tier."""
+
+    keys: Keys = field(default_factory=dict)
+    tiers: dict[str | None, Keys] = field(default_factory=dict)  # each with all that it inherits
+    describes_tier: bool = False  # whether the ladder is about the clients being fitted
+
+    @classmethod
+    def read(cls, like: StrPath | Mapping[str, Any] | Config | None) -> Self:
+        """Any keys may be missing. Those that are there are checked as in a whole config."""
+        if like is None:
+            return cls()
+        if isinstance(like, Config):
+            stated = like.model_dump(include={"above_volatility_range"}, exclude_unset=True)
+            given, config = like.as_keys() | stated, like
+        else:
+            given = dict(like) if isinstance(like, Mapping) else read_toml(Path(like))
+            source = "like" if isinstance(like, Mapping) else str(like)
+            config = parse_config(_made_whole(given), source)
+        own = given.get("tiers") or {}
+        tiers = {
+            name: _only(tier, given, own.get(name, {})) for name, tier in config.by_tier.items()
+        }
+        return cls(_agreed(list(tiers.values())), tiers)
+
+    def of_tier(self, name: str | None, is_only_tier: bool) -> "Assumptions":
+        """A tier that the like config lacks gets only the keys that all its tiers share."""
+        if name in self.tiers or None in self.tiers or not self.tiers:
+            own = self.tiers.get(name, self.keys)
+            return Assumptions(
+                own, describes_tier="ladder" in own and (name in self.tiers or is_only_tier)
+            )
+        log.warning(
+            "%s, so it gets the choices that the tiers of --like (%s) share, and else defaults.",
+            f"--like has no tier {name}" if name else "the requests have no `tier` column",
+            ", ".join(filter(None, self.tiers)),
+        )
+        return Assumptions(self.keys)
+
+    @property
+    def reputation(self) -> Reputation:
+        return Reputation(**self.keys.get("reputation", {}))
+
+    @property
+    def marks(self) -> Marks | None:
+        return Marks(**self.keys["marks"]) if "marks" in self.keys else None
+
+    @property
+    def flow_decay(self) -> Estimate:
+        return _estimate(self.keys.get("reputation", {}).get("flow_decay"), 0.0)
+
+    @property
+    def volatility_bp(self) -> Estimate:
+        return _estimate(self.keys.get("volatility_bp"), 100.0)
+
+    def for_size(self, key: str, size: float, default: float) -> Estimate:
+        """A ladder key's value, interpolated between the sizes of the like config."""
+        ladder = self.keys.get("ladder", {})
+        if key not in ladder:
+            return Estimate(default, "default")
+        return Estimate(float(np.interp(size, ladder.get("sizes", [1]), ladder[key])), "like")
+
+    def tick(self, mid: float, grid: float | None) -> Estimate:
+        """The like config's, if it suits the prices; else the grid that they lie on."""
+        if is_plausible_tick(self.keys.get("tick", 0), mid):
+            return Estimate(self.keys["tick"], "like")
+        if grid:
+            return Estimate(grid, "logs")
+        decimals = min(10, 5 - math.floor(math.log10(mid * 2)))  # five for 0.5 to 5
+        return Estimate(round(10.0**-decimals, 10), "default")
+
+    @property
+    def settings(self) -> Keys:
+        """The choices that all tiers share."""
+        return {key: value for key, value in self.keys.items() if key not in _FITTED}
+
+    @property
+    def choices(self) -> Keys:
+        """The top-level keys that each tier may choose for itself."""
+        return {key: value for key, value in self.keys.items() if key in {*TIER_KEYS} - {*SECTIONS}}
 
 
 @dataclass(frozen=True)
 class Brief:
     """What the user asks of a calibration, apart from the logs."""
 
-    like: Config | None = None
+    like: Assumptions = field(default_factory=Assumptions)
     default_name: str = "model"
     marks: Choice = "auto"
     markout_s: float = MARKOUT_S
     clients: ClientTiers | None = None
     only_tier: str | None = None
+    max_step: float = MAX_STEP
+    clients_file: str | None = None  # as the config names it
 
 
-@dataclass(frozen=True)
-class Assumptions:
-    like: Config | None
-    describes_tier: bool = False  # whether the ladder of `like` is about the clients being fitted
-    peer_sensitivity: dict[float, Estimate] = field(default_factory=dict)  # the busiest tier's
-
-    @property
-    def source(self) -> Source:
-        return "like" if self.like else "default"
-
-    @property
-    def reputation(self) -> Reputation:
-        return self.like.reputation if self.like else Reputation()
-
-    @property
-    def flow_decay(self) -> Estimate:
-        return Estimate(self.reputation.flow_decay, self.source)
-
-    @property
-    def volatility_bp(self) -> Estimate:
-        return Estimate(self.like.volatility_bp if self.like else 100.0, self.source)
-
-    def of_tier(self, name: str | None, is_only_tier: bool) -> "Assumptions":
-        """A tier that the like config lacks gets only the choices that all its tiers share."""
-        if self.like is None:
-            return self
-        tiers = self.like.by_tier
-        if name in tiers or None in tiers:
-            own = tiers.get(name, self.like)
-            return Assumptions(own, describes_tier=name in tiers or is_only_tier)
-        log.warning(
-            "%s, so it gets the choices that the tiers of --like (%s) share, and else defaults.",
-            f"--like has no tier {name}" if name else "the requests have no `tier` column",
-            ", ".join(filter(None, tiers)),
-        )
-        first, *others = (tier.as_keys() for tier in tiers.values())
-        keys = {"protocol": "symmetric", "ladder": first["ladder"], **_agreed(first, others)}
-        scores = [tier.reputation.model_dump() for tier in tiers.values()]
-        keys["reputation"] = _agreed(scores[0], scores[1:])
-        return Assumptions(Config.model_validate(keys))
-
-    def for_size(self, key: str, size: float, default: float) -> Estimate:
-        """A ladder key's value, interpolated between the sizes of the like config."""
-        if self.like is None or (values := getattr(self.like.ladder, key)) is None:
-            return Estimate(default, "default")
-        return Estimate(float(np.interp(size, self.like.ladder.sizes, values)), "like")
-
-    def price_sensitivity(self, size: float, usual_bp: float, default: float) -> Estimate:
-        """How fast log demand falls at the usual offset.
-
-        Another tier's fit is a better guess than a like config that is about other clients.
-        """
-        if size in self.peer_sensitivity and not self.describes_tier:
-            peer = self.peer_sensitivity[size]
-            return Estimate(peer.written, peer.source, borrowed="the busiest tier's")
-        # Sensitivity falls with size, so the ladder's last would price larger sizes too tightly.
-        if self.like is None or size > self.like.ladder.sizes[-1]:
-            return Estimate(default, "default")
-        slope = self.for_size("price_sensitivity", size, default).value
-        if self.like.ladder.demand == "logistic":
-            half_bp = self.for_size("half_demand_bp", size, usual_bp).value
-            slope *= expit(slope * (usual_bp - half_bp))
-            # Where the curve is still flat, its slope would ask for an absurdly wide quote.
-            slope = float(f"{max(slope, default / 2):.3g}")
-        return Estimate(slope, "like")
-
-    def tick(self, mid: float, grid: float | None) -> Estimate:
-        """The like config's, if it suits the prices; else the grid that they lie on."""
-        if self.like and is_plausible_tick(self.like.tick, mid):
-            return Estimate(self.like.tick, "like")
-        if grid:
-            return Estimate(grid, "logs")
-        decimals = min(10, 5 - math.floor(math.log10(mid * 2)))  # five for 0.5 to 5
-        return Estimate(round(10.0**-decimals, 10), "default")
-
-    def settings(self, sizes: list[float], volatility_bp: float) -> dict[str, Any]:
-        """The choices that all tiers share, adjusted to suit the fitted sizes and volatility."""
-        keys: dict[str, Any] = {"risk_aversion": 0.001, "inventory_limit": round(5 * sizes[-1], 6)}
-        if self.like:
-            keys = self.like.model_dump(exclude=_NOT_SHARED_SETTINGS, exclude_defaults=True)
-        keys["above_volatility_range"] = "halt"
-        if self.like and "above_volatility_range" in self.like.model_fields_set:
-            keys["above_volatility_range"] = self.like.above_volatility_range
-        if bounds := keys.get("volatility_range_bp"):
-            low, high = (float(f"{volatility_bp * margin:.3g}") for margin in (0.99, 1.01))
-            keys["volatility_range_bp"] = [min(bounds[0], low), max(bounds[1], high)]
-        largest = min(MAX_LIMIT_IN_SIZES * sizes[0], 1e6)
-        if not sizes[0] <= keys["inventory_limit"] <= largest:
-            if self.like:
-                raise LogError(
-                    f"the --like config's inventory_limit = {keys['inventory_limit']:g} does not "
-                    f"suit the logs' sizes. Give it one from {sizes[0]:g} to {largest:g}."
-                )
-            keys["inventory_limit"] = largest
-        return keys
-
-    def choices(self) -> dict[str, Any]:
-        """The top-level keys that each tier may choose for itself."""
-        if self.like is None:
-            return {"protocol": "symmetric"}
-        return self.like.tier_keys[""].model_dump(include=_CHOICES, exclude_defaults=True)
-
-    def reputation_settings(self) -> dict[str, Any]:
-        changed = self.reputation.model_dump(exclude={"flow_decay"}, exclude_defaults=True)
-        return {"smoothing": self.reputation.smoothing, **changed}
+def _estimate(given: float | None, default: float) -> Estimate:
+    return Estimate(default, "default") if given is None else Estimate(given, "like")
 
 
-def _agreed(first: dict[str, Any], others: list[dict[str, Any]]) -> dict[str, Any]:
-    return {key: value for key, value in first.items() if all(o.get(key) == value for o in others)}
+def _made_whole(given: Keys) -> Keys:
+    """With stand-ins for the required keys. The clients file may have changed, so it goes."""
+    limit, bounds = given.get("inventory_limit"), given.get("volatility_range_bp")
+    whole: Keys = {"name": "like", "tick": 1e-5, "protocol": "symmetric", "risk_aversion": 0.001}
+    whole["volatility_bp"] = bounds[-1] if isinstance(bounds, list | tuple) and bounds else 50
+    whole |= {"inventory_limit": 100} | given | {"clients": None}
+    size = min(limit, 1) if isinstance(limit, float) and limit > 0 else 1
+    ladder = {"sizes": [size], "requests_per_day": 1000, "price_sensitivity": 2, "latency_ms": 100}
+    if isinstance(given.get("ladder", {}), Mapping):
+        whole["ladder"] = ladder | dict(given.get("ladder", {}))
+    if isinstance(given.get("market"), Mapping):
+        whole["market"] = {"spread_bp": 1, "follow": 1, **given["market"], "volatility_power": 0}
+    return whole
+
+
+def _only(tier: Config, *sources: Mapping[str, Any]) -> Keys:
+    """A tier's checked values, for the keys that are in any of the sources."""
+    values = tier.model_dump(exclude={"tier_keys", "clients"}) | tier.tier_keys[""].model_dump()
+    keys = {key: v for key, v in values.items() if v is not None and any(key in s for s in sources)}
+    for name in keys.keys() & _IN_PARTS:
+        given = {key for source in sources for key in source.get(name, ())}
+        keys[name] = {key: v for key, v in keys[name].items() if key in given and v is not None}
+    return keys
+
+
+def _agreed(tiers: list[Keys]) -> Keys:
+    first = tiers[0]
+    keys = {key: value for key, value in first.items() if all(t.get(key) == value for t in tiers)}
+    if "reputation" in first.keys() - keys.keys():
+        keys["reputation"] = _agreed([tier.get("reputation", {}) for tier in tiers])
+    return keys

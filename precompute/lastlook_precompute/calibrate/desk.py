@@ -1,32 +1,42 @@
 """The steps from three logs to every value of a config: first the desk's, then each tier's."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
-from lastlook_precompute.calibrate.assumptions import Assumptions, Brief
+from lastlook.config.model import MAX_LIMIT_IN_SIZES
+from lastlook_precompute.calibrate.assumptions import Brief, Keys
 from lastlook_precompute.calibrate.estimate import Estimate
 from lastlook_precompute.calibrate.market import MarketFit
+from lastlook_precompute.calibrate.practice import PastPosition
 from lastlook_precompute.calibrate.regroup import sort_into_tiers
+from lastlook_precompute.calibrate.rivals import Rivals
 from lastlook_precompute.calibrate.tier import TierFit, fit_tier
 from lastlook_precompute.evidence.hours import OpenHours
 from lastlook_precompute.evidence.pairs import instrument_of
-from lastlook_precompute.evidence.streams import QuotedFlow, join_quotes, quoted_mids
-from lastlook_precompute.logs import LogError, Mask, QuoteLog, Requests, Ticks
+from lastlook_precompute.evidence.pricing.habits import Habits
+from lastlook_precompute.evidence.streams import join_quotes, quoted_mids
+from lastlook_precompute.logs import LogError, QuoteLog, Requests, Ticks
+
+_USUAL_RISK_AVERSION = 0.001
+_USUAL_LIMIT = 5  # times the largest size
 
 
 @dataclass(frozen=True)
 class DeskFit:
     name: str
+    brief: Brief
     market: MarketFit
+    rivals: Rivals
     sizes: list[float]
-    assumptions: Assumptions
-    settings: dict[str, Any]  # top-level keys that logs cannot tell, and all tiers share
+    hours: OpenHours
+    risk_aversion: Estimate
+    inventory_limit: Estimate
+    skew_bp: float | None  # the desk's own, for each million, if the risk aversion is to match it
     tiers: dict[str | None, TierFit]  # a desk without tiers has one, named None
-    headroom: float = 1.0  # how much of the room for news in the volatility range could be solved
+    headroom: float = 1.0  # the share of the room for news in the range of volatility that solves
 
     @property
-    def hours(self) -> OpenHours:
-        return OpenHours.of_several([tier.hours for tier in self.tiers.values()])
+    def market_keys(self) -> Keys | None:
+        return self.rivals.section(self.brief.like.keys.get("market", {}))
 
     @property
     def marks_rows_bp(self) -> list[float]:
@@ -43,33 +53,42 @@ class DeskFit:
 
 def fit_desk(quotes: QuoteLog, requests: Requests, ticks: Ticks | None, brief: Brief) -> DeskFit:
     """Fit what the logs can tell, and take the rest from `like` or from defaults."""
-    assumptions, rows = Assumptions(brief.like), sort_into_tiers(quotes, requests, brief)
+    like, rows = brief.like, sort_into_tiers(quotes, requests, brief)
     grid = min(filter(None, (own.tick for own in quotes.by_tier.values())), default=None)
-    market = MarketFit(quoted_mids(quotes), ticks, grid, assumptions)
+    market = MarketFit(quoted_mids(quotes), ticks, grid, like)
     flow = join_quotes(requests, quotes, market.mids)
-    settings = assumptions.settings(flow.sizes, market.volatility_bp.value)
-    tiers = _fit_tiers(flow, rows, market, brief)
-    name = instrument_of(quotes.mids, requests, ticks)
-    name = name or (brief.like.name if brief.like else brief.default_name)
-    return DeskFit(name, market, flow.sizes, assumptions, settings, tiers)
+    flow.check_answered()
+    rivals = Rivals(Habits(flow, market.trailing, market.volatility_bp.written))
+    flow, position = rivals.in_usual_market(flow), PastPosition(rivals.habits)
+
+    tiers, is_lone = dict[str | None, TierFit](), len(rows) == 1
+    for name, own in rows.items():
+        assumptions = like.of_tier(name or brief.only_tier, is_lone)
+        tiers[name] = fit_tier(flow, own, name, market, rivals, brief, assumptions)
+    # A lone tier loses its name, unless the like config has tiers and none was chosen.
+    if is_lone and (brief.only_tier or not any(like.tiers)):
+        tiers = {None: tiers[name]}
+
+    skew_bp = None if "risk_aversion" in like.keys else position.skew_bp()
+    risk_aversion = Estimate(_USUAL_RISK_AVERSION, "logs" if skew_bp else "default")
+    if "risk_aversion" in like.keys:
+        risk_aversion = Estimate(like.keys["risk_aversion"], "like")
+    limit = _limit(like.keys.get("inventory_limit"), position, flow.sizes)
+    name = instrument_of(quotes.mids, requests, ticks) or like.keys.get("name", brief.default_name)
+    return DeskFit(
+        name, brief, market, rivals, flow.sizes, flow.hours, risk_aversion, limit, skew_bp, tiers
+    )
 
 
-def _fit_tiers(
-    flow: QuotedFlow, rows: dict[str | None, Mask], market: MarketFit, brief: Brief
-) -> dict[str | None, TierFit]:
-    """A lone tier loses its name, unless the like config has tiers and none was chosen."""
-    is_lone, fits = len(rows) == 1, dict[str | None, TierFit]()
-    peer_sensitivity: dict[float, Estimate] = {}
-    for name in sorted(rows, key=lambda name: -rows[name].sum()):
-        assumptions = Assumptions(brief.like).of_tier(name or brief.only_tier, is_lone)
-        assumptions = replace(assumptions, peer_sensitivity=peer_sensitivity)
-        try:
-            fit = fit_tier(flow.only(rows[name]), market, assumptions, brief)
-        except LogError as error:
-            raise error if is_lone else LogError(f"tier {name}: {error}") from None
-        if not fits and fit.demand.form == "exponential":
-            peer_sensitivity = dict(zip(flow.sizes, fit.ladder["price_sensitivity"], strict=True))
-        fits[name] = fit
-    if is_lone and (brief.only_tier or brief.like is None or None in brief.like.by_tier):
-        return {None: fit}
-    return {name: fits[name] for name in rows}
+def _limit(given: float | None, position: PastPosition, sizes: list[float]) -> Estimate:
+    largest = min(MAX_LIMIT_IN_SIZES * sizes[0], 1e6)
+    if given is not None and not sizes[0] <= given <= largest:
+        raise LogError(
+            f"the --like config's inventory_limit = {given:g} does not suit the logs' sizes. "
+            f"Give it one from {sizes[0]:g} to {largest:g}."
+        )
+    if given is not None:
+        return Estimate(given, "like")
+    if (shown := position.limit()) and shown >= sizes[-1]:
+        return Estimate(min(shown, largest), "logs")
+    return Estimate(min(max(_USUAL_LIMIT * sizes[-1], position.reach()), largest), "default")

@@ -29,15 +29,15 @@ class Estimate:
 
     @property
     def written(self) -> float:
-        return self.rounded(self.value) if self.source == "logs" else float(f"{self.value:.6g}")
+        return self.rounded(self.value, 4) if self.source == "logs" else float(f"{self.value:.6g}")
 
-    def rounded(self, number: float) -> float:
-        """Round to the standard error's second digit, keeping three to six significant digits."""
+    def rounded(self, number: float, least_digits: int = 3) -> float:
+        """Round to the standard error's second digit, keeping up to six significant digits."""
         digits = 3
         if self.interval and number:
             ratio = abs(number) / self.interval.stderr if self.interval.stderr else math.inf
             digits = math.ceil(math.log10(min(max(ratio, 100), 1e5))) + 1
-        return float(f"{number:.{digits}g}")
+        return float(f"{number:.{max(digits, least_digits)}g}")
 
 
 def times_more_data(interval: Interval, or_within: float = 0.0) -> str:

@@ -47,7 +47,7 @@ def fit_markouts(
     """Rejected requests count too, because the mid moves on whatever the decision was."""
     time_ns, tick_ns = flow.requests.time_ns, flow.mids.time_ns
     halfway_ns, end_ns = (time_ns + round(part * horizon_s * SECOND_NS) for part in (0.5, 1))
-    is_sparse = market.usual_age_s(end_ns) > horizon_s / 10
+    is_sparse = len(flow) > 0 and market.usual_age_s(end_ns) > horizon_s / 10
     if is_sparse:  # the last mid before the horizon would miss part of the move, so take the next
         end_ns = np.maximum(end_ns, tick_ns.take(np.searchsorted(tick_ns, end_ns), mode="clip"))
     halfway_bp, markout_bp = flow.markouts_bp(np.array([halfway_ns, end_ns]))

@@ -14,17 +14,18 @@ log = logging.getLogger(__name__)
 
 def sort_into_tiers(quotes: QuoteLog, requests: Requests, brief: Brief) -> dict[str | None, Mask]:
     """Each tier's rows. The tiers of the like config come first, in its order."""
-    known = [name for name in brief.like.by_tier if name] if brief.like else []
+    known = [name for name in brief.like.tiers if name]
     if brief.clients:
         tiers = _by_clients_file(requests, brief.clients, brief.only_tier)
-        expected = brief.clients.names
     else:
-        tiers, expected = rows_by_tier(requests), [*known, *quotes.tier_names]
-        for name in tiers:
-            quotes.of_tier(name)  # which refuses a tier that the quotes lack
-    unasked = [name for name in dict.fromkeys(expected) if name not in tiers]
-    if unasked and None not in tiers and not brief.only_tier:
-        log.warning("left out the tiers with no requests in the logs: %s.", ", ".join(unasked))
+        tiers = rows_by_tier(requests)
+        unasked = [
+            name for name in dict.fromkeys([*known, *quotes.tier_names]) if name not in tiers
+        ]
+        if unasked and None not in tiers and not brief.only_tier:
+            log.warning("left out the tiers with no requests in the logs: %s.", ", ".join(unasked))
+        if None in tiers:
+            quotes.of_tier(None)  # which refuses quotes of several tiers
     return {name: tiers[name] for name in [*known, *tiers] if name in tiers}
 
 
@@ -45,4 +46,6 @@ def _by_clients_file(
             f"{clients.source} puts none of the requests' clients in {only_tier!r}. "
             f"Give --tier one of {', '.join(names)}."
         )
-    return {name: (tier_of == name)[requests.client] for name in names if only_tier in (None, name)}
+    # A tier with no requests stays, since the table must still quote its clients.
+    wanted = [only_tier] if only_tier else clients.names
+    return {name: (tier_of == name)[requests.client] for name in wanted}

@@ -11,7 +11,9 @@ from lastlook_precompute.calibrate.estimate import Estimate
 from lastlook_precompute.calibrate.output import wording
 from lastlook_precompute.calibrate.output.as_json import as_json
 from lastlook_precompute.calibrate.output.as_toml import as_toml
-from lastlook_precompute.pages.page import Block, Heading
+from lastlook_precompute.calibrate.output.verdict import verdict
+from lastlook_precompute.calibrate.steps import PriceStep
+from lastlook_precompute.pages.page import Block, Heading, amount
 from lastlook_precompute.pages.result import Result
 
 
@@ -24,10 +26,12 @@ class Calibration(Result):
     estimates: dict[str, Any]  # what the command prints with --json
     cautions: tuple[str, ...]  # what to read before trusting it; they are logged too
     _desk: DeskFit
+    _steps: dict[str | None, PriceStep]
 
     @classmethod
-    def of(cls, desk: DeskFit) -> Self:
-        return cls(as_config(desk), as_toml(desk), as_json(desk), (*wording.cautions(desk),), desk)
+    def of(cls, desk: DeskFit, steps: dict[str | None, PriceStep]) -> Self:
+        cautions = tuple(wording.cautions(desk))
+        return cls(as_config(desk), as_toml(desk), as_json(desk, steps), cautions, desk, steps)
 
     @property
     def title(self) -> str:
@@ -37,32 +41,37 @@ class Calibration(Result):
         return self.estimates
 
     def blocks(self, is_page: bool) -> Iterator[Block]:
+        yield wording.origin(self._desk)
+        yield from verdict(self._desk, self._steps, self.config)
+        if is_page:
+            yield from (f"Caution: {caution}" for caution in self.cautions)
+            yield from self._details()
+
+    def _details(self) -> Iterator[Block]:
+        from lastlook_precompute.calibrate.output import plates  # matplotlib loads slowly
+
         desk = self._desk
         yield (
-            f"{wording.origin(desk)} Volatility is {_cell(desk.market.volatility_bp, True)} bp a "
-            "day. A ? marks a value that is not identified, and the config's comments give each "
-            "value's 95% interval."
+            f"Volatility is {_cell(desk.market.volatility_bp)} bp a day. Below, brackets hold 95% "
+            "intervals, and a ? marks a value that is not identified."
         )
         for name, tier in desk.tiers.items():
             if name:
                 yield Heading(f"Tier {name}")
-            ladder = tier.written_ladder
-            by_size = zip(desk.sizes, *ladder.values(), strict=True)
-            rows = [[f"{z:g}M", *(_cell(each, is_page) for each in row)] for z, *row in by_size]
-            yield [["size", *ladder], *rows]
-            flow_decay = _cell(tier.demand.feedback.flow_decay, True)
+            ladder, step = tier.written_ladder, self._steps[name]
+            rows = [
+                [f"{size:g}M", amount(2 * step.today_bp[n]), amount(2 * step.proposed_bp[n])]
+                + [_cell(estimates[n]) for estimates in ladder.values()]
+                for n, size in enumerate(desk.sizes)
+            ]
+            yield [["size", "spread today (bp)", "proposed", *ladder], *rows]
+            flow_decay = _cell(tier.demand.feedback.flow_decay)
             yield f"{wording.feedback_verdict(tier)} flow_decay = {flow_decay}"
-            if is_page:
-                from lastlook_precompute.calibrate.output import plates  # matplotlib loads slowly
-
-                yield from plates.of_tier(tier, desk.sizes)
-            else:
-                yield wording.marks_verdict(tier.law)
-        if is_page:
-            yield from (f"Caution: {caution}" for caution in self.cautions)
+            yield from wording.tier_notes(tier, desk.sizes)
+            yield from plates.of_tier(tier, desk.sizes)
 
 
-def _cell(estimate: Estimate, with_interval: bool) -> str:
-    if with_interval and not estimate.doubt and estimate.interval and estimate.interval.stderr:
+def _cell(estimate: Estimate) -> str:
+    if not estimate.doubt and estimate.interval and estimate.interval.stderr:
         return f"{estimate.written:g} ({wording.describe(estimate)})"
     return f"{estimate.written:g}" + "?" * bool(estimate.doubt)

@@ -2,11 +2,9 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from lastlook.config.sections import TOXICITY_KEYS
 from lastlook_precompute.calibrate.assumptions import Assumptions, Brief
-from lastlook_precompute.calibrate.demand.exposure import tabulate_exposure
+from lastlook_precompute.calibrate.demand.exposure import Exposure
 from lastlook_precompute.calibrate.demand.fit import Demand, fit_demand
 from lastlook_precompute.calibrate.demand.score import replay_score
 from lastlook_precompute.calibrate.estimate import Estimate
@@ -14,23 +12,24 @@ from lastlook_precompute.calibrate.market import MarketFit
 from lastlook_precompute.calibrate.markouts import MarkoutFit, fit_markouts
 from lastlook_precompute.calibrate.marks.law import MarksFit, fit_law
 from lastlook_precompute.calibrate.marks.sample import Sample, sample_marks
-from lastlook_precompute.evidence.hours import OpenHours
+from lastlook_precompute.calibrate.practice import protocol_of
+from lastlook_precompute.calibrate.rivals import Rivals
 from lastlook_precompute.evidence.streams import QuotedFlow
+from lastlook_precompute.logs import Mask
 
 
 @dataclass(frozen=True)
 class TierFit:
     counts: list[int]  # of the requests used, by size
-    hours: OpenHours
     ladder: dict[str, list[Estimate]]  # by key of the config, then by size
     demand: Demand
     sample: Sample
     law: MarksFit
     markouts: MarkoutFit
     assumptions: Assumptions
+    own_protocol: str | None  # the desk's, if the logs show it
     requests: int
     reject_rate: float  # for slippage
-    max_priced_score: float | None = None  # from solving, where the like config has none
 
     @property
     def written_ladder(self) -> dict[str, list[Estimate]]:
@@ -40,29 +39,31 @@ class TierFit:
 
 
 def fit_tier(
-    asked: QuotedFlow, market: MarketFit, assumptions: Assumptions, brief: Brief
+    desk: QuotedFlow,
+    rows: Mask,
+    name: str | None,
+    market: MarketFit,
+    rivals: Rivals,
+    brief: Brief,
+    assumptions: Assumptions,
 ) -> TierFit:
-    flow, scores = asked.answered(), replay_score(asked.requests, assumptions.reputation)
-    exposure = tabulate_exposure(flow, scores)
-    demand = fit_demand(exposure, flow.sizes, market.least_spread_bp, assumptions)
+    asked, flow = desk.requests.only(rows), desk.only(rows & desk.is_answered)
+    pairs = rivals.experiment.pairs.only(rows[rivals.experiment.pairs.request])
+    exposure = Exposure(flow, rivals.habits, rivals.width, name)
+    scores = replay_score(asked, assumptions.reputation)
+    demand = fit_demand(flow, pairs, exposure, scores, rivals, assumptions)
     sample, normal_law = sample_marks(flow, market, assumptions)
     markouts, markout_bp = fit_markouts(flow, market, brief.markout_s, assumptions)
-    ladder = {
-        "requests_per_day": [size.requests_per_day for size in demand.sizes],
-        "price_sensitivity": [size.price_sensitivity for size in demand.sizes],
-        "half_demand_bp": [size.half_demand_bp for size in demand.sizes if size.half_demand_bp],
-        **normal_law,
-        "markout_bp": markout_bp,
-    }
+    ladder = demand.ladder(demand.curve, demand.today_bp) | normal_law | {"markout_bp": markout_bp}
     return TierFit(
-        counts=np.bincount(flow.rung, minlength=len(flow.sizes)).tolist(),
-        hours=asked.hours,
-        ladder={key: estimates for key, estimates in ladder.items() if estimates},
+        counts=exposure.counts.astype(int).tolist(),
+        ladder=ladder,
         demand=demand,
         sample=sample,
-        law=fit_law(sample, brief.marks, assumptions.like),
+        law=fit_law(sample, brief.marks, assumptions.marks),
         markouts=markouts,
         assumptions=assumptions,
-        requests=len(asked),
-        reject_rate=float(asked.requests.rejected_for_slippage.mean()),
+        own_protocol=None if "protocol" in assumptions.keys else protocol_of(desk, flow),
+        requests=len(asked.size),
+        reject_rate=float(asked.rejected_for_slippage.sum() / max(len(asked.size), 1)),
     )

@@ -14,6 +14,7 @@ from lastlook_precompute.pages.result import Result
 
 _CLIENTS_ON_PAGE = 200  # of each tier
 _CLIENTS_IN_TERMINAL = 5
+_MOVED_IN_TERMINAL = 30
 _FLOW = ("requests", "volume (M)", "filled", "by volume")
 _TERMS = (
     "The mark is the mid's move from the quote to the request, and is positive when it favours the "
@@ -24,6 +25,22 @@ _MONEY = (
     "Money is in bp·M: 1 is a hundred units of the base currency. The cost of a rejection is its "
     "size times the mid's move since the quote, which the client pays to trade again. An "
     "improvement is a fill at a better price than the client asked for."
+)
+_WORDS = {  # in the names of tiers
+    "benign": "clients are not clearly followed by a move against the dealer",
+    "latency": "clients hit stale quotes, just after the mid has moved their way",
+    "informed": "clients ask just before the mid moves their way",
+    "loyal": "clients bear the widest price of their kind",
+    "regular": "clients bear a middling one",
+    "shopping": "clients bear the narrowest, and soon go to a rival",
+}
+_UNSURE = (
+    "A client is unsure, and marked (?), if it has under 30 measured requests or its tier is under "
+    "95% probable. It is then placed where such clients mostly are, or left where it was."
+)
+_SENSITIVITY = (
+    "Sensitivity is the fall in log demand for each bp of offset on the smallest size: at 3, a "
+    "price that is 0.1 bp wider loses about 26% of the requests."
 )
 _NO_FILL_PRICES = " The log has no fill_price column, so improvements are not known."
 
@@ -40,6 +57,8 @@ class ClientReport(Result):
     last: datetime
     horizons_s: tuple[float, ...]
     cautions: tuple[str, ...]  # they are logged too
+    newcomers: str | None = None  # the tier of clients who are not listed
+    moved: pl.DataFrame | None = None  # who left a tier of the previous file, and why
 
     @property
     def tier_of(self) -> dict[str, str]:
@@ -50,6 +69,7 @@ class ClientReport(Result):
 
     def as_dict(self) -> dict[str, Any]:
         frames = {"tiers": self.tiers, "clients": self.clients, "moves": self.moves}
+        frames["moved"] = self.moved
         return {
             "instrument": self.instrument,
             "first": self.first.isoformat(),
@@ -58,6 +78,7 @@ class ClientReport(Result):
             "horizons_s": list(self.horizons_s),
             "requests": self.clients["requests"].sum(),
             "left_out": self.clients["left_out"].sum(),
+            "newcomers": self.newcomers,
             "cautions": list(self.cautions),
             **{key: frame.to_dicts() for key, frame in frames.items() if frame is not None},
         }
@@ -77,8 +98,17 @@ class ClientReport(Result):
         yield from self.cautions if is_page else ()
 
     def _desk(self, tiers: pl.DataFrame, is_page: bool) -> Iterator[Block]:
-        yield tables.of(tiers, "tier", "clients", *_FLOW, "profit", "profit (bp)")
+        priced = ["sensitivity (per bp)"] * ("price_sensitivity" in tiers)
+        yield tables.of(tiers, "tier", "clients", *_FLOW, "profit (bp·M)", "profit (bp)", *priced)
         yield f"Profit is the dealer's, on fills, against the mid {self.horizons_s[-1]:g} s later."
+        yield from _meanings(tiers, self.newcomers)
+        if self.moved is not None:
+            yield Heading("Moved since the previous file")
+            shown = self.moved.head(_CLIENTS_ON_PAGE if is_page else _MOVED_IN_TERMINAL)
+            yield f"{len(self.moved):,} clients moved." + " --json lists them all." * (
+                len(shown) < len(self.moved)
+            )
+            yield from [[shown.columns, *shown.rows()]] * bool(len(shown))
         yield from self._curves(tiers, is_page)
         yield Heading("Rejections and improvements")
         yield from self._rejections(tiers, "tier")
@@ -88,8 +118,10 @@ class ClientReport(Result):
             which = f"The largest {len(shown)} of " if len(shown) < len(own) else ""
             yield Heading(f"Tier {tier}")
             yield f"{which}{len(own):,} clients. Unsure, and marked (?): {own['unsure'].sum():,}."
-            columns = "requests", "filled", "cost of rejections", "profit", "mark", "mark-out"
-            yield tables.of(shown, "client", *columns)
+            money = "cost of rejections (bp·M)", "profit (bp·M)"
+            yield tables.of(
+                shown, "client", "requests", "filled", *money, "mark (bp)", "mark-out (bp)", *priced
+            )
 
     def _statement(self, moves: pl.DataFrame, is_page: bool) -> Iterator[Block]:
         yield tables.of(self.clients, *_FLOW)
@@ -113,3 +145,12 @@ class ClientReport(Result):
             yield plates.curves(figures, self.horizons_s)
             if self.tiers is not None:
                 yield plates.clients_by_tier(self.clients)
+
+
+def _meanings(tiers: pl.DataFrame, newcomers: str | None) -> Iterator[Block]:
+    used = {word for name in tiers["tier"] for word in name.split("-")}
+    if meant := [f"{word.capitalize()} {_WORDS[word]}." for word in _WORDS if word in used]:
+        yield " ".join(meant)
+    yield f"{_UNSURE} New clients go to {newcomers}."
+    if "price_sensitivity" in tiers:
+        yield _SENSITIVITY

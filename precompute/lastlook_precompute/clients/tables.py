@@ -7,8 +7,8 @@ import polars as pl
 from lastlook_precompute.clients.figures import path_names
 from lastlook_precompute.pages.page import Rows
 
-COSTS = ("cost of rejections", "improved", "improvement")
-_MEANS = {"mark": "mark", "mark-out": "markout"}
+COSTS = ("cost of rejections (bp·M)", "improved", "improvement (bp·M)")
+_MEANS = {"mark (bp)": "mark", "mark-out (bp)": "markout"}
 # A column's heading, and its key and format. `{}` stands for the decimals that the column needs.
 _COLUMNS = {
     "tier": ("tier", ""),
@@ -20,10 +20,10 @@ _COLUMNS = {
     "filled": ("fill_ratio", ".1%"),
     "by volume": ("fill_ratio_by_volume", ".1%"),
     "rejected": ("rejected", ","),
-    "cost of rejections": ("rejection_cost", "z,.{}f"),
+    "cost of rejections (bp·M)": ("rejection_cost", "z,.{}f"),
     "improved": ("improved", ","),
-    "improvement": ("improvement", "z,.{}f"),
-    "profit": ("profit", "z,.{}f"),
+    "improvement (bp·M)": ("improvement", "z,.{}f"),
+    "profit (bp·M)": ("profit", "z,.{}f"),
     "profit (bp)": ("profit_bp", "z.2f"),
 }
 
@@ -49,6 +49,8 @@ def curves(figures: pl.DataFrame, horizons_s: tuple[float, ...]) -> Rows:
 def _column(figures: pl.DataFrame, heading: str) -> list[str]:
     if heading == "client":
         return [name + " (?)" * unsure for name, unsure in figures["client", "unsure"].rows()]
+    if heading == "sensitivity (per bp)":
+        return _within(figures["price_sensitivity", "price_sensitivity_high"], "z.1f")
     if heading in _MEANS:
         return _means(figures, _MEANS[heading])
     key, form = _COLUMNS.get(heading) or (heading.replace("for ", "rejected_", 1), ",")
@@ -59,9 +61,13 @@ def _column(figures: pl.DataFrame, heading: str) -> list[str]:
 
 
 def _means(figures: pl.DataFrame, name: str) -> list[str]:
+    return _within(figures[f"{name}_bp", f"{name}_high_bp"], "z.2f")
+
+
+def _within(means_and_highs: pl.DataFrame, form: str) -> list[str]:
     return [
-        _cell(mean, "z.2f") + ("" if high is None else f" ± {high - mean:.2f}")
-        for mean, high in figures[f"{name}_bp", f"{name}_high_bp"].rows()
+        _cell(mean, form) + ("" if high is None else f" ± {high - mean:{form}}")
+        for mean, high in means_and_highs.rows()
     ]
 
 

@@ -34,26 +34,42 @@ class ClientTiers:
         """The tiers, in the order in which the file first names them."""
         return list(dict.fromkeys(self.tiers.values()))
 
-    def tiers_of(self, clients: Sequence[str]) -> list[str]:
-        """The tier of each of a log's clients, which must all be placed."""
-        clients = [client or NO_NAME for client in clients]
-        placed = {client: self.tiers[client] for client in clients if client in self.tiers}
-        spare = {name: tier for name, tier in self.tiers.items() if name not in placed}
+    def _match(self, clients: Sequence[str]) -> dict[str, str]:
+        """The file's name for each of a log's clients that has a row."""
+        rows = {client: client for client in clients if client in self.tiers}
         for spelling in (_as_typed, _as_a_spreadsheet_saves):
-            missing = [client for client in clients if client not in placed]
-            for client, name in _unique_matches(missing, list(spare), spelling):
-                placed[client] = spare.pop(name)
-        missing = [client for client in clients if client not in placed]
-        if missing and EVERYONE_ELSE not in self.tiers:
+            missing, used = [client for client in clients if client not in rows], {*rows.values()}
+            rows |= _unique_matches(
+                missing, [name for name in self.tiers if name not in used], spelling
+            )
+        return rows
+
+    def absent(self, clients: Sequence[str]) -> list[str]:
+        """The file's clients who are not among a log's."""
+        present = {*self._match(clients).values(), EVERYONE_ELSE}
+        return [name for name in self.tiers if name not in present]
+
+    def placed(self, clients: Sequence[str]) -> list[str | None]:
+        """The tier of each of a log's clients, if the file gives it one."""
+        rows = self._match(clients)
+        return [self.tiers.get(rows.get(client, EVERYONE_ELSE)) for client in clients]
+
+    def tiers_of(self, clients: Sequence[str]) -> list[str | None]:
+        """The same, for clients who must all be placed."""
+        tiers = self.placed(clients := [client or NO_NAME for client in clients])
+        if missing := [client for client, tier in zip(clients, tiers, strict=True) if not tier]:
             raise LogError(
                 f"{self.source}: has no row for {len(missing):,} of the requests' clients: "
                 f"{some_of(missing)}. Add a row with each one's tier, or one row for the client "
                 f"{EVERYONE_ELSE} to place all the others, or run `lastlook clients` on these logs."
             )
-        return [placed.get(client) or self.tiers[EVERYONE_ELSE] for client in clients]
+        return tiers
 
 
-def as_csv(clients: pl.DataFrame) -> bytes:
+def as_csv(clients: pl.DataFrame, newcomers: str | None = None) -> bytes:
+    if newcomers and EVERYONE_ELSE not in clients["client"]:
+        last = pl.DataFrame({"client": EVERYONE_ELSE, "tier": newcomers})
+        clients = pl.concat([clients, last], how="diagonal")
     names = pl.Series("client", [_kept_as_text(name) for name in clients["client"]])
     # With a point in every figure, no reader takes a column that starts with 1s for whole numbers.
     text = clients.with_columns(names).rename(as_text).write_csv(float_precision=9)
@@ -74,7 +90,8 @@ def _unguarded(cell: str) -> str:
 
 def read_tiers(source: Any, encoding: str | None = None) -> ClientTiers:
     """From a file or a frame, a mapping of client to tier, or what `lastlook.clients` returned."""
-    source = getattr(source, "tier_of", source)
+    if hasattr(source, "newcomers"):
+        source = source.tier_of | {EVERYONE_ELSE: source.newcomers}
     if isinstance(source, Mapping):
         name, pairs = "clients", enumerate(source.items(), 1)
         rows = [(f"entry {n}", str(client), str(tier or "")) for n, (client, tier) in pairs]

@@ -19,7 +19,14 @@ if TYPE_CHECKING:
 @click.option(
     "--clients", type=Path, metavar="FILE", help="Each client's tier, from `lastlook clients`."
 )
-@click.option("--like", type=Path, metavar="CONFIG", help="Supplies what logs cannot tell.")
+@click.option("--like", type=Path, metavar="CONFIG", help="Any keys that logs cannot tell.")
+@click.option(
+    "--max-step",
+    default=0.25,
+    metavar="SHARE",
+    show_default=True,
+    help="How far beyond the offsets in the logs a tier may be moved.",
+)
 @click.option("--out", required=True, type=Path, metavar="CONFIG", help="The TOML file to write.")
 @click.option(
     "--marks",
@@ -34,7 +41,7 @@ if TYPE_CHECKING:
 @click.option("--json", "print_json", is_flag=True, help="Print the estimates as JSON.")
 @desk_log_options
 def command(out: Path, print_json: bool, options: "ReadOptions", **arguments: Any) -> None:
-    """Fit a config to a desk's logs, with confidence intervals."""
+    """Fit a config to a desk's logs, and propose a step in each tier's prices."""
     from lastlook.text.progress import working
     from lastlook_precompute.calibrate import calibrate
 

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 @click.command("clients", cls=LogCommand)
 @log_flag("--requests", "Clients' requests, with a client column.")
 @log_flag("--ticks", "The market over the same period.")
+@log_flag("--quotes", "The quotes streamed, to measure price sensitivity.", required=False)
+@click.option("--previous", type=Path, metavar="FILE.csv", help="The tiers so far, to start from.")
 @click.option("--out", type=Path, metavar="FILE.csv", help="The file for `calibrate --clients`.")
 @click.option("--tiers", type=int, metavar="N", help="[default: as many as the logs support]")
 @click.option("--client", metavar="NAME", help="Give this client's statement, with no others.")
@@ -25,13 +27,13 @@ if TYPE_CHECKING:
 @click.option("--json", "print_json", is_flag=True, help="Print the figures as JSON.")
 @desk_log_options
 def command(print_json: bool, options: "ReadOptions", **arguments: Any) -> None:
-    """Measure each client's mark-outs and fills, and propose tiers."""
+    """Measure each client's mark-outs, fills and price sensitivity, and propose tiers."""
     from lastlook.text.progress import working
     from lastlook_precompute.clients.run import clients
 
     with working("Measuring"):
         report = clients(**arguments, **asdict(options))
     click.echo(report.printed(print_json))
-    if arguments["out"] and report.tiers is not None and not print_json:
+    if arguments["out"] and not print_json:
         out = click.format_filename(arguments["out"])
         click.echo(f"\nWrote {out}. Check it, and give it to `lastlook calibrate --clients`.")

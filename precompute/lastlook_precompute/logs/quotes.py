@@ -31,6 +31,7 @@ class Rung:
     time_ns: NDArray[np.int64]
     mid: NDArray[np.float64]
     offset_bp: NDArray[np.float32]  # [bid or ask, row]; NaN where not quoted, crossed or zero
+    market_spread_bp: NDArray[np.float64] | None = None  # that priced each row, if the log has it
 
 
 @dataclass(frozen=True)
@@ -175,10 +176,13 @@ def _one_tier(rows: Rows) -> Quotes:
             f"quotes {len(sizes):,} different sizes, and a ladder has at most "
             f"{MAX_SIZES}. Give each row the size of its rung."
         )
-    rungs = []
+    rungs, spread_bp = [], rows.arrays.get("market_spread_bp")
+    if spread_bp is not None:
+        rows.refuse(spread_bp < 0, "market_spread_bp is negative. Give ask less bid, in bp.")
     for rung_size in sizes:
         own = np.flatnonzero(size == rung_size)
-        rungs.append(Rung(rung_size, time[own], mid[own], offset_bp.take(own, axis=1)))
+        market = None if spread_bp is None else spread_bp[own]
+        rungs.append(Rung(rung_size, time[own], mid[own], offset_bp.take(own, axis=1), market))
     smallest = size == sizes[0]
     _check_one_stream(rows, rungs[0], line[smallest])
     last = np.append(time[1:] != time[:-1], True)

@@ -30,7 +30,6 @@ from lastlook_precompute.logs.sheets.sheet import MAX_ROWS, Sheet
 from lastlook_precompute.logs.timing import SECOND_NS
 
 _LINES_FOR_GROUPS = 1_000_000  # groups are checked on this many lines, to keep long logs fast
-_IN_EVERY_FILE = {name for name, column in COLUMNS.items() if column.in_every_row}
 
 
 class NoSuchInstrumentError(LogError):
@@ -177,7 +176,7 @@ class _Scan:
         arrays = self._rows.arrays
         if self._flags.options.tier:
             values = values.drop("tier", strict=False)
-        needed = {*layout.columns.form, *self._flags.spare} | _IN_EVERY_FILE
+        needed = {*layout.columns.form, *self._flags.spare}
         if arrays and (others := (arrays.keys() ^ set(values.columns)) & needed):
             raise layout.columns.error(
                 f"differs from the files before it in the columns {some_of(others)}. Give files "
@@ -202,7 +201,7 @@ class _Scan:
 
     def _blank(self, name: str) -> NDArray[Any]:
         if name in self._labels:
-            return self._labels[name].encode(pl.Series([""]))
+            return self._labels[name].encode(pl.Series([COLUMNS[name].if_absent]))
         return np.zeros(1, np.uint64) if COLUMNS[name].type == "id" else np.full(1, np.nan)
 
     def _admits_by_name(self, sheet: Sheet) -> bool:

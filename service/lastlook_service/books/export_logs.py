@@ -22,6 +22,7 @@ from lastlook.config.model import model_key
 from lastlook.errors import LastlookError, RequestError
 from lastlook.exposure import Position
 from lastlook.inputs import ClientTerms, Market
+from lastlook.names import UNTIERED
 from lastlook.policy import Policy
 from lastlook.text.tabular import as_text
 from lastlook_service.books.controls import widened
@@ -30,12 +31,11 @@ from lastlook_service.books.search import EntryFilter, entries, stored_table
 from lastlook_service.books.state import EPOCH, DeskState
 from lastlook_service.books.stores.store import NO_HEAD, Reader
 
-UNTIERED = "untiered"  # names the quotes of a table without tiers, if other tables have tiers
 REQUEST_COLUMNS = (
     *("time", "quote_time", "side", "size", "price", "accepted", "reason", "fill_price"),
     *("client", "request_id", "quote_id", "tier"),
 )
-QUOTE_COLUMNS = ("time", "mid", "size", "bid", "ask", "tier")
+QUOTE_COLUMNS = ("time", "mid", "size", "bid", "ask")  # then the market that priced them, and tier
 
 _RECENT_REQUESTS = 20  # a tier is priced at the mean score of the clients who sent its last few
 _LEAST_AGE_US = 2000  # a trade's effect starts at least this long after its own quote
@@ -118,7 +118,10 @@ def write_logs(history: BookHistory, requests: TextIO, quotes: TextIO) -> int:
         log.warning("left out %d rejected requests whose size cannot be in millions.", left_out)
     request_rows = chain([REQUEST_COLUMNS], map(_request_row, trades))
     csv.writer(requests).writerows(row[wanted] for row in request_rows)
-    quote_rows = chain([QUOTE_COLUMNS], _quote_rows(history))
+    configs = (policy.table.config for policy in history.policies.values())
+    market_keys = sorted({key for config in configs for key in config.usual_market})
+    header = *QUOTE_COLUMNS, *market_keys, "tier"
+    quote_rows = chain([header], _quote_rows(history, market_keys))
     csv.writer(quotes).writerows(row[wanted] for row in quote_rows)
     return len(trades)
 
@@ -137,7 +140,8 @@ def _request_row(trade: Trade) -> tuple[object, ...]:
     return *times, trade.side, trade.size, price, *decision, *map(as_text, names)
 
 
-def _quote_rows(history: BookHistory) -> Iterator[tuple[object, ...]]:
+def _quote_rows(history: BookHistory, market_keys: list[str]) -> Iterator[tuple[object, ...]]:
+    """A row keeps the market that priced it. Against a later one, its margins would mislead."""
     markets: dict[int, Market] = {_request_us(trade): trade for trade in history.trades}
     for trade in history.trades:
         if trade.reason not in ("stale", "off_market"):
@@ -147,10 +151,11 @@ def _quote_rows(history: BookHistory) -> Iterator[tuple[object, ...]]:
     for time_us in sorted({*markets, *(each for each in state_times_us if each > first_us)}):
         market = markets.get(time_us, market)
         state, time = states[bisect_right(state_times_us, time_us, lo=1) - 1], _iso(time_us)
+        seen = [getattr(market, key) for key in market_keys]
         for terms in state.tiers:
             name = as_text(terms.tier or UNTIERED)
             for size, bid, ask in _ladder(state, terms, market):
-                yield time, market.mid, size, bid, ask, name
+                yield time, market.mid, size, bid, ask, *seen, name
 
 
 def _ladder(

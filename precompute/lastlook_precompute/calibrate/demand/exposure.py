@@ -1,189 +1,108 @@
-"""How long each offset was on offer, and how many requests it drew.
+"""What one tier had on offer, and for how long: which gives its usual prices, and its flow."""
 
-The rate of requests is a product of two factors. One depends on the *offer*: the stream, the size
-and the offset. The other depends on the *moment*: the hour of the day and the score. So the
-likelihood needs only the days spent in each pair of narrow bins, and the requests in each bin.
-Its cost then does not grow with the log.
-"""
-
-from copy import copy
-from dataclasses import dataclass
+from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import sparse
 
 from lastlook.tables.table import Floats
-from lastlook_precompute.calibrate.demand.score import ScorePath
-from lastlook_precompute.evidence.hours import OpenHours
-from lastlook_precompute.evidence.intervals import BATCHES
+from lastlook_precompute.evidence.intervals import Groups
+from lastlook_precompute.evidence.pricing.curve import Curve
+from lastlook_precompute.evidence.pricing.habits import LEAST_OFFSET_BP, Habits, Width
 from lastlook_precompute.evidence.streams import QuotedFlow
-from lastlook_precompute.logs import DAY_NS, HOUR_NS, Rung
 
-HOURS = 24
-_SCORE_BINS = 32
-_MOMENTS = HOURS * _SCORE_BINS
-_BINS_PER_SPREAD = 16  # how many bins span one standard deviation of offsets, near their median
-_OFFSET_BINS = 192
-_RARE_SHARE = 2e-4  # the most extreme offsets are left out, up to this share of the time
-
-Indices = NDArray[np.intp]
+_RARE_SHARE = 2e-4  # of the time. One second at a freak offset would outweigh all the rest
 
 
-@dataclass(frozen=True)
-class TimeOnOffer:
-    rung: Indices  # [offer]
-    stream: Indices  # [offer]
-    offset_bp: Floats  # [offer]: the bin's mean over time, rising within each rung
-    hour: Indices  # [moment]
-    score: Floats  # [moment]
-    days: Floats  # [offer, moment], the two sides added
-    batch_days: list[sparse.csr_array]  # the same, for each of BATCHES equal runs of open time
-    offer_counts: Floats  # [batch, offer]
-    moment_counts: Floats  # [batch, moment]
-    hour_share: Floats  # [hour]: its share of the open time
-    stream_share: Floats  # [stream]: the share of the open time in which it was running
+class _Run(NamedTuple):
+    """One stream in one week."""
+
+    stream: int
+    moments: Groups  # those of `Habits` at which it was running
+    counts: Floats  # the tier's requests, by rung
 
 
-def tabulate_exposure(flow: QuotedFlow, scores: ScorePath) -> TimeOnOffer:
-    hours, streams = flow.hours, [flow.streams[code] for code in flow.streams_seen]
-    timeline = _Timeline(hours, scores, [stream.hours.bounds_ns for stream in streams])
-    tables, places = [], []
-    for place, (code, stream) in enumerate(zip(flow.streams_seen, streams, strict=True)):
-        running = timeline.within(stream.hours)
-        for rung in stream.quotes.rungs:
-            places.append((number := flow.sizes.index(rung.size), place))
-            own = (flow.stream == code) & (flow.rung == number)
-            asked_bp = flow.offset_bp[own].astype(np.float32)  # as the quotes have it
-            tables.append(_tabulate_rung(rung, asked_bp, flow.requests.quote_time_ns[own], running))
-    offsets, batch_days, offer_counts, moment_counts = zip(*tables, strict=True)
-    rung_of, stream_of = np.repeat(places, [len(each) for each in offsets], axis=0).T
-    offset_bp = np.concatenate(offsets)
-    order = np.lexsort([offset_bp, rung_of])
-    stacked = [sparse.vstack(days, format="csr")[order] for days in zip(*batch_days, strict=True)]
-    hour = np.arange(_MOMENTS) // _SCORE_BINS
-    open_ns = np.bincount(timeline.moment[:-1], np.diff(timeline.time_ns), _MOMENTS + 1)[:-1]
-    return TimeOnOffer(
-        rung=rung_of[order],
-        stream=stream_of[order],
-        offset_bp=offset_bp[order],
-        hour=hour,
-        score=np.tile(timeline.scores, HOURS),
-        days=sum(stacked[1:], stacked[0]).toarray(),
-        batch_days=stacked,
-        offer_counts=np.hstack(offer_counts)[:, order],
-        moment_counts=np.sum(moment_counts, axis=0),
-        hour_share=np.bincount(hour, open_ns) / open_ns.sum(),
-        stream_share=np.array([stream.hours.days for stream in streams]) / hours.days,
-    )
+class Exposure:
+    def __init__(self, flow: QuotedFlow, habits: Habits, width: Width, name: str | None) -> None:
+        self._habits, self._width, self.moment = (
+            habits,
+            width,
+            habits.moment_at(flow.requests.quote_time_ns),
+        )
+        shape = habits.weeks, len(flow.streams), len(flow.sizes)
+        cell = np.ravel_multi_index((habits.week[self.moment], flow.stream, flow.rung), shape)
+        counts = np.bincount(cell, minlength=np.prod(shape)).reshape(shape).astype(float)
+        self.counts: Floats = counts.sum(axis=(0, 1))
+        self._weeks = defaultdict[int, list[_Run]](list)
+        for week, stream in np.ndindex(shape[:2]):
+            # A tier that has been priced out of the market still has its stream's prices.
+            if counts[week, stream].any() or (name and flow.streams[stream].name == name):
+                is_running = flow.streams[stream].hours.contain(habits.time_ns)
+                if len(moments := np.flatnonzero(is_running & (habits.week == week))):
+                    self._weeks[week].append(_Run(stream, moments, counts[week, stream]))
 
+    def weekly_bp(self, width: Width | None = None) -> Floats:
+        """By (week, rung): the usual offsets of the tier's streams, weighted by its requests.
 
-class _Timeline:
-    """`moment[i]` holds from `time_ns[i]` until the next time. It is _MOMENTS while closed."""
+        They are in the usual market, as `width` or else each stream's own habit carries them there.
+        A tier that was never quoted gets the widest stream's.
+        """
+        habits, weekly = self._habits, []
+        for week, runs in self._weeks.items():
+            levels_bp = np.array([habits.level_bp(run.stream, week, width) for run in runs])
+            weights = np.isfinite(levels_bp) * [[run.counts.sum() + 1e-6] for run in runs]
+            weekly.append(
+                np.nansum(levels_bp * weights, 0) / np.where(weights.any(0), weights.sum(0), np.nan)
+            )
+        if not weekly:
+            streams = range(len(habits.offers))
+            weekly = [
+                np.fmax.reduce([habits.level_bp(s, habits.weeks - 1, width) for s in streams])
+            ]
+        # A size that was not quoted has the offset of the next smaller one.
+        known_bp = np.where(np.isnan(weekly), np.fmax.accumulate(weekly, axis=1), weekly)
+        return np.asarray(np.fmax(known_bp, LEAST_OFFSET_BP))
 
-    def __init__(
-        self, hours: OpenHours, scores: ScorePath, more_edges_ns: list[NDArray[np.int64]]
-    ) -> None:
-        opens, closes = hours.spans_ns.T
-        elapsed = np.cumsum(closes - opens)
-        cuts = (np.arange(BATCHES) / BATCHES * elapsed[-1]).astype(np.int64)
-        span = np.searchsorted(elapsed, cuts, side="right")
-        self.batch_ns = np.append(closes[span] - (elapsed[span] - cuts), closes[-1])
+    def varied_bp(self) -> Floats:
+        """By rung: how far the spread was varied on purpose, from one few minutes to the next."""
+        week, runs = max(self._weeks.items(), default=(0, []))
+        if not runs:
+            return np.zeros(len(self.counts))
+        stream, moments, _ = max(runs, key=lambda run: run.counts.sum())
+        width = self._habits.own_width[stream][week] or self._width
+        half_bp = self._habits.offers[stream].relative_bp(width)[..., moments].mean(axis=1)
+        step = max(round(300 / 86_400 / float(self._habits.days.mean())), 1)
+        changes_bp = np.nan_to_num(np.abs(half_bp[:, step:] - half_bp[:, :-step]))
+        return np.quantile(changes_bp, 0.8, axis=1) / 2**0.5 if changes_bp.size else 0 * self.counts
 
-        on_the_hour = np.arange(opens[0] // HOUR_NS, closes[-1] // HOUR_NS + 1) * HOUR_NS
-        edges = [*more_edges_ns, self.batch_ns, on_the_hour, scores.time_ns]
-        self.time_ns = np.sort(np.concatenate(edges), kind="stable")
-        score = scores.at(self.time_ns)
-        step = np.ptp(score) / (_SCORE_BINS - 1)
-        self.scores = score.min() + step * np.arange(_SCORE_BINS)
-        score_bin = np.rint((score - score.min()) / (step or 1)).astype(np.intp)
-        moment = self.time_ns // HOUR_NS % HOURS * _SCORE_BINS + score_bin
-        self.moment = np.where(hours.contain(self.time_ns), moment, _MOMENTS)
+    def expect(self, curve: Curve, factor: Floats | float = 1.0) -> tuple[Floats, Floats]:
+        """The requests a day that reproduce each size's count, and those expected at each moment.
 
-    def within(self, hours: OpenHours) -> "_Timeline":
-        """The same timeline, closed outside these hours."""
-        shorter = copy(self)
-        shorter.moment = np.where(hours.contain(self.time_ns), self.moment, _MOMENTS)
-        return shorter
+        `factor` multiplies demand at each moment. The logs do not say how much of a tier's demand
+        saw each stream, so each week's shares are those that reproduce each stream's count.
+        """
+        days, expected = np.zeros(len(self.counts)), np.zeros(len(self._habits.time_ns))
+        weight = self._habits.days * factor
+        for runs in self._weeks.values():
+            if not (runs := [run for run in runs if run.counts.any()]):
+                continue
+            open_moments = len(np.unique(np.concatenate([run.moments for run in runs])))
+            offered = [self._shares(curve, run) * weight[run.moments, None] for run in runs]
+            rates = [
+                run.counts / (each.sum(axis=0) + 1e-12)
+                for run, each in zip(runs, offered, strict=True)
+            ]
+            whole = sum(
+                rate.sum() * len(run.moments) for run, rate in zip(runs, rates, strict=True)
+            )
+            for run, each, rate in zip(runs, offered, rates, strict=True):
+                days += each.sum(axis=0) * rate.sum() * open_moments / whole
+                expected[run.moments] += each @ rate
+        return np.clip(self.counts / np.maximum(days, 1e-12), 1e-3, 1e9), expected
 
-
-class _OffsetBins:
-    """Narrow where the offsets usually are, and ever wider away from there."""
-
-    def __init__(self, offset_bp: NDArray[np.float32]) -> None:
-        stride = offset_bp.shape[1] // 20_000 | 1  # odd, so it is never 0
-        sample = offset_bp[:, ::stride]
-        sample = sample[~np.isnan(sample)]
-        low, middle, high = np.quantile(sample, [0.1, 0.5, 0.9]) if len(sample) else (0, 0, 0)
-        self._middle_bp = np.float32(middle)
-        self._spread_bp = np.float32(max((high - low) / 2.5, 0.05))
-
-    def __call__(self, offset_bp: NDArray[np.float32]) -> Indices:
-        """Each offset's bin, or _OFFSET_BINS if it is not quoted."""
-        warped = np.arcsinh((offset_bp - self._middle_bp) / self._spread_bp) * _BINS_PER_SPREAD
-        bins = np.clip(warped + (_OFFSET_BINS + 1) / 2, 0, _OFFSET_BINS - 1)
-        return np.asarray(np.fmin(bins, _OFFSET_BINS), np.intp)
-
-
-def _tabulate_rung(
-    rung: Rung, asked_bp: NDArray[np.float32], asked_ns: NDArray[np.int64], timeline: _Timeline
-) -> tuple[Floats, list[sparse.csr_array], Floats, Floats]:
-    """One size's offsets, days and counts, given its requests' offsets and quote times."""
-    to_bin = _OffsetBins(rung.offset_bp)
-    batch_days, days, offset_days = [], np.zeros(_OFFSET_BINS), np.zeros(_OFFSET_BINS)
-    for start, end in zip(timeline.batch_ns[:-1], timeline.batch_ns[1:], strict=True):
-        row, moment, piece_days = _pieces(rung, timeline, start, end)
-        offset_bp = rung.offset_bp.take(row, axis=1).ravel()
-        bins, piece_days = to_bin(offset_bp), np.tile(piece_days, 2)
-        batch_days.append(_sum_cells(bins, np.tile(moment, 2), piece_days))
-        days += np.bincount(bins, piece_days, _OFFSET_BINS + 1)[:-1]
-        offset_days += np.bincount(bins, piece_days * offset_bp, _OFFSET_BINS + 1)[:-1]
-
-    # Demand is exponential in the offset, so one second at an extreme one would outweigh the rest.
-    below, rare = np.cumsum(days), _RARE_SHARE * days.sum()
-    kept = (days > 0) & (below > rare) & (days.sum() - below + days > rare)
-    bins = to_bin(asked_bp)
-    time_ns, bins = asked_ns[kept[bins]], bins[kept[bins]]
-    batch = np.searchsorted(timeline.batch_ns, time_ns, side="right") - 1
-    moment = timeline.moment[np.searchsorted(timeline.time_ns, time_ns, side="right") - 1]
-    return (
-        offset_days[kept] / days[kept],
-        [table[np.flatnonzero(kept)] for table in batch_days],
-        _count(batch, bins, _OFFSET_BINS)[:, kept],
-        _count(batch, moment, _MOMENTS),
-    )
-
-
-def _pieces(
-    rung: Rung, timeline: _Timeline, start_ns: int, end_ns: int
-) -> tuple[Indices, Indices, Floats]:
-    """Cut the open time into pieces in which one quote and one moment hold.
-
-    Returns each piece's row in the quotes, its moment, and its length in days.
-    """
-    first_row, end_row = np.searchsorted(rung.time_ns, [start_ns, end_ns], side="right")
-    first_edge, end_edge = np.searchsorted(timeline.time_ns, [start_ns, end_ns], side="right")
-    time_ns = np.r_[
-        start_ns, rung.time_ns[first_row:end_row], timeline.time_ns[first_edge:end_edge]
-    ]
-    order = np.argsort(time_ns, kind="stable")  # merges the two sorted runs in linear time
-    rows_passed = np.cumsum(order <= end_row - first_row) - 1
-    row = first_row - 1 + rows_passed
-    moment = timeline.moment[first_edge - 1 + np.arange(len(order)) - rows_passed]
-    days = np.diff(time_ns[order], append=end_ns) / DAY_NS
-    counted = np.flatnonzero((days > 0) & (row >= 0) & (moment < _MOMENTS))
-    return row[counted], moment[counted], days[counted]
-
-
-def _sum_cells(bins: Indices, moment: Indices, days: Floats) -> sparse.csr_array:
-    totals = np.bincount(bins * _MOMENTS + moment, days)[: _OFFSET_BINS * _MOMENTS]
-    cells = np.flatnonzero(totals != 0)
-    starts = np.searchsorted(cells, np.arange(_OFFSET_BINS + 1) * _MOMENTS)
-    columns = (cells % _MOMENTS).astype(np.int32)
-    shape = (_OFFSET_BINS, _MOMENTS)
-    return sparse.csr_array((totals[cells].astype(float), columns, starts.astype(np.int32)), shape)
-
-
-def _count(batch: Indices, cell: Indices, cells: int) -> Floats:
-    counts = np.bincount(batch * cells + cell, minlength=BATCHES * cells)
-    return counts.reshape(BATCHES, cells).astype(float)
+    def _shares(self, curve: Curve, run: _Run) -> Floats:
+        """By (moment, rung): the share of demand that the offer drew, both sides added."""
+        offset_bp = self._habits.offers[run.stream].relative_bp(self._width)[..., run.moments].T
+        shares = np.nan_to_num(np.exp(np.clip(curve.log_share(offset_bp), -30, 30)))
+        most = np.quantile(shares, 1 - _RARE_SHARE, axis=(0, 1))
+        return np.asarray(np.minimum(shares, np.where(most > 0, most, np.inf)).sum(axis=1))

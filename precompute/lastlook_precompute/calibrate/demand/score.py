@@ -30,7 +30,7 @@ def replay_score(requests: Requests, reputation: Reputation) -> ScorePath:
     # As in the service, only a fill or a rejection for slippage moves the score.
     scored = requests.accepted | requests.rejected_for_slippage
     if not scored.any():
-        return ScorePath(requests.time_ns[:1], np.zeros(1))
+        return ScorePath(np.zeros(1, np.int64), np.zeros(1))
     # With a coarse clock a request has its quote's time, but its decision must come later.
     time_ns = requests.time_ns[scored] + 1
     rejected, rule = ~requests.accepted[scored], reputation.rule

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from lastlook.config.model import Config
 from lastlook.config.sections import Marks
 from lastlook.tables.table import Floats
 from lastlook_precompute.calibrate.assumptions import Choice
@@ -73,7 +72,7 @@ class FittedMarks(NamedTuple):
     tail: TailShares
 
 
-def fit_law(sample: Sample, choice: Choice, like: Config | None) -> MarksFit:
+def fit_law(sample: Sample, choice: Choice, assumed: Marks | None) -> MarksFit:
     flow = sample.flow
     law = MarksFit(choice, len(flow), _count_days(sample), None, sample.unseen)
     if not sample.unseen:
@@ -86,8 +85,8 @@ def fit_law(sample: Sample, choice: Choice, like: Config | None) -> MarksFit:
             return replace(law, doubt=doubt, marks=fitted.marks, tail=fitted.tail)
         still = f"the mid moved during under {MIN_REQUESTS} requests; log more, with every tick"
         law = replace(law, doubt=sample.unseen or still)
-    if law.doubt and choice != "normal" and like and like.marks:
-        return replace(law, marks=like.marks, source="like")
+    if law.doubt and choice != "normal" and assumed:
+        return replace(law, marks=assumed, source="like")
     return law
 
 

@@ -14,8 +14,8 @@ from scipy.special import expit
 from lastlook.config.sections import Marks
 from lastlook.policy import Policy
 from lastlook.tables.table import Floats, Table
-from lastlook_precompute.calibrate.demand.poisson import log_demand
 from lastlook_precompute.calibrate.marks.sample import Sample
+from lastlook_precompute.solver.model.clients import Clients
 
 _TESTED_SHARES = (0.3, 0.1, 0.03, 0.01)  # the quantiles of the marks at which the tail is tested
 _CLEAR_ERRORS = 3  # a trend of this many standard errors counts as clear
@@ -42,15 +42,17 @@ def marks_vary(sample: Sample) -> bool:
 
 def weigh(sample: Sample, marks: Marks, table: Table) -> LiveWeights:
     """A weight for each request. `table` is one tier's, solved with `marks` at one volatility."""
-    config, ladder, rung = table.config, table.config.ladder, sample.flow.rung
+    config, rung = table.config, sample.flow.rung
     score = table.summary.only_tier.stationary_score
     flat = Policy(table).quote_many(1e5 * config.tick, 0, score, **config.usual_market)
     quoted = ~np.isnan(flat.bid[0])
     offset_bp = np.where(quoted, flat.bid_offset_bp[0], 0)
     tolerance_bp = np.where(quoted, flat.bid_tolerance_bp[0], np.inf)
-    sensitivity, half_bp = np.array(ladder.price_sensitivity), ladder.half_demand_bp or np.nan
-    flow = quoted * np.exp(log_demand(offset_bp, sensitivity, np.array(half_bp))[0])
-    flow *= ladder.requests_per_day
+    clients, at_bp = Clients.of(config, config.volatility_bp), offset_bp.reshape(-1, 1, 1, 1)
+    flow, sensitivity = (
+        quoted * np.exp(clients.log_rate(at_bp)).ravel(),
+        clients.elasticity(at_bp).ravel(),
+    )
     # At a higher volatility, offsets and tolerances both widen by about the rise in the mean loss.
     weights = marks.weights_at(config.volatility_bp) - marks.weights_at(sample.volatility_bp)
     wider_bp = weights @ marks.mean_bp

@@ -89,9 +89,10 @@ def _fit_latencies(flow: QuotedFlow, assumptions: Assumptions) -> list[Estimate]
     estimates, all_ms = [], flow.wait_ns / _MS_NS
     for rung, size in enumerate(flow.sizes):
         wait_ms = all_ms[flow.rung == rung]
-        mean_ms = float(wait_ms.mean() if len(wait_ms) else all_ms.mean())
+        mean_ms = float(wait_ms.mean() if len(wait_ms) else all_ms.sum() / max(len(all_ms), 1))
         if mean_ms < 0.001:
             doubt = "quote_time equals time; log when the quote was sent, to the millisecond"
+            doubt = doubt if len(flow) else too_few(0)
             estimates.append(assumptions.for_size("latency_ms", size, 500).doubted(doubt))
         elif len(wait_ms) < MIN_REQUESTS:
             estimates.append(Estimate(mean_ms, doubt=too_few(len(wait_ms))))

@@ -7,13 +7,14 @@ from typing import Any
 from lastlook_precompute.calibrate.desk import DeskFit
 from lastlook_precompute.calibrate.estimate import Estimate
 from lastlook_precompute.calibrate.marks.law import MarksFit, TailShares
+from lastlook_precompute.calibrate.steps import PriceStep, needs_price_test, whole_gain
 from lastlook_precompute.calibrate.tier import TierFit
 from lastlook_precompute.evidence.intervals import Interval
 
 
-def as_json(desk: DeskFit) -> dict[str, Any]:
+def as_json(desk: DeskFit, steps: dict[str | None, PriceStep]) -> dict[str, Any]:
     """A desk without tiers has its one tier's keys at the top."""
-    tiers = {name: _tier(tier, desk.sizes) for name, tier in desk.tiers.items()}
+    tiers = {name: _tier(tier, desk.sizes, steps.get(name)) for name, tier in desk.tiers.items()}
     requests = sum(tier.requests for tier in desk.tiers.values())
     files = {"quotes": desk.market.quoted, "ticks": desk.market.ticks}
     return {
@@ -26,22 +27,29 @@ def as_json(desk: DeskFit) -> dict[str, Any]:
         },
         "volatility_bp": _estimate(desk.market.volatility_bp),
         "hourly_volatility_bp": desk.market.hourly_range_bp and list(desk.market.hourly_range_bp),
+        "market": desk.market_keys,
+        **{
+            key: {"value": getattr(desk, key).written, "source": getattr(desk, key).source}
+            for key in ("risk_aversion", "inventory_limit")
+        },
         **tiers.get(None, {}),
+        "gain": asdict(whole_gain(steps)) if steps else None,
+        "needs_price_test": needs_price_test(steps),
         "requests": requests,
         "reject_rate": sum(t.requests / requests * t.reject_rate for t in desk.tiers.values()),
         "tiers": None if None in tiers else tiers,
     }
 
 
-def _tier(tier: TierFit, sizes: list[float]) -> dict[str, Any]:
-    demand, kept_ceiling = tier.demand, tier.assumptions.reputation.max_priced_score
+def _tier(tier: TierFit, sizes: list[float], step: PriceStep | None) -> dict[str, Any]:
+    demand = tier.demand
     return {
         "requests": tier.requests,
         "reject_rate": tier.reject_rate,
         "demand": demand.form,
         "logistic_p_value": demand.logistic_p_value,
         "ladder": [
-            {"size": size, "requests": tier.counts[n], "fit_p_value": demand.sizes[n].fit_p_value}
+            {"size": size, "requests": tier.counts[n], "fit_p_value": demand.groups[n].p_value}
             | {key: _estimate(estimates[n]) for key, estimates in tier.ladder.items()}
             for n, size in enumerate(sizes)
         ],
@@ -50,7 +58,17 @@ def _tier(tier: TierFit, sizes: list[float]) -> dict[str, Any]:
         "flow_decay": _estimate(demand.feedback.flow_decay),
         "feedback_p_value": demand.feedback.p_value,
         "feedback_detected": demand.feedback.detected,
-        "max_priced_score": tier.max_priced_score if kept_ceiling is None else kept_ceiling,
+        "max_priced_score": step and step.max_priced_score,
+        "step": step and _step(step),
+    }
+
+
+def _step(step: PriceStep) -> dict[str, Any]:
+    return {
+        "spread_today_bp": (2 * step.today_bp).round(4).tolist(),
+        "spread_proposed_bp": (2 * step.proposed_bp).round(4).tolist(),
+        "gain": asdict(step.gain),
+        "limited_by": step.limit,
     }
 
 

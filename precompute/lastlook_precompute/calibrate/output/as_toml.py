@@ -9,7 +9,8 @@ import tomlkit
 from tomlkit.items import Table
 
 from lastlook.text.tabular import text_table
-from lastlook_precompute.calibrate.config import Keys, as_keys, own_volatility_range_bp
+from lastlook_precompute.calibrate.assumptions import Keys
+from lastlook_precompute.calibrate.config import as_keys, own_volatility_range_bp
 from lastlook_precompute.calibrate.desk import DeskFit
 from lastlook_precompute.calibrate.estimate import Estimate
 from lastlook_precompute.calibrate.output import wording
@@ -38,23 +39,31 @@ Comments = dict[KeyPath, Comment]
 
 
 def as_toml(desk: DeskFit) -> str:
-    keys, chosen = as_keys(desk), Comment(f"{SOURCES[desk.assumptions.source]}: logs cannot tell")
+    keys, given = as_keys(desk), Comment(SOURCES["like"])
+    risk = "matches the desk's own skew" if desk.skew_bp else SOURCES[desk.risk_aversion.source]
     counts = np.sum([tier.counts for tier in desk.tiers.values()], axis=0)
     heading = (
         f"{wording.origin(desk)} Ranges are 95% confidence intervals. Check each value marked "
-        "NOT IDENTIFIED, and each default, before you quote on it."
+        "NOT IDENTIFIED, and each default, before you quote on it. Where a tier's step stops short "
+        "of the best price that the logs suggest, its demand and mark-out are those that end the "
+        "step there, and may lie outside their ranges."
     )
     comments: Comments = {
         ("name",): Comment(above=[heading]),
         ("tick",): Comment(SOURCES[desk.market.tick.source]),
-        **{(key,): chosen for key in desk.settings},
+        ("risk_aversion",): Comment(risk),
+        ("inventory_limit",): Comment(SOURCES[desk.inventory_limit.source]),
+        **{(key,): given for key in desk.brief.like.settings},
         **_volatility(desk),
         ("ladder", "sizes"): Comment(f"millions; requests: {', '.join(map(str, counts))}"),
-        ("hedging",): chosen,
+        ("market",): Comment("give market_spread_bp with every quote and decision"),
+        ("market", "halt_multiple"): Comment(
+            "no quotes or fills in a market this many times wider"
+        ),
     }
     for name, tier in desk.tiers.items():
         home = () if name is None else ("tiers", name)
-        comments |= {home + path: each for path, each in _tier(tier, desk.sizes, chosen)}
+        comments |= {home + path: each for path, each in _tier(tier, desk.sizes, given)}
         comments[home] = Comment(f"requests: {', '.join(map(str, tier.counts))}")
     document = tomlkit.document()
     _fill(document, keys, (), comments)
@@ -91,13 +100,11 @@ def _item(value: Any, comments: Sequence[str] = ()) -> Any:
 
 
 def _volatility(desk: DeskFit) -> Comments:
-    notes, is_given = [], "volatility_range_bp" in desk.settings
+    notes, is_given = [], "volatility_range_bp" in desk.brief.like.keys
     if hourly_bp := desk.market.hourly_range_bp:
         notes.append("By the hour, volatility ran from {:.3g} to {:.3g}.".format(*hourly_bp))
-    if desk.marks_rows_bp:
-        notes.append(
-            "The marks follow volatility: quote and decide with lastlook.TrailingVolatility."
-        )
+    if desk.marks_rows_bp or desk.rivals.width.volatility_power:
+        notes.append("Prices follow volatility: quote and decide with lastlook.TrailingVolatility.")
     elif not is_given:
         bounds = ", ".join(f"{bound:g}" for bound in own_volatility_range_bp(desk))
         notes.append(f"To quote on live volatility, add:\nvolatility_range_bp = [{bounds}]")
@@ -106,17 +113,18 @@ def _volatility(desk: DeskFit) -> Comments:
         ("volatility_bp",): _estimate("volatility_bp", desk.market.volatility_bp, *notes),
         ("volatility_range_bp",): Comment(why),
     }
-    if desk.settings["above_volatility_range"] == "halt":
+    if "above_volatility_range" not in desk.brief.like.keys:
         comments["above_volatility_range",] = Comment(
             "no quotes or fills above volatility_range_bp"
         )
     return comments
 
 
-def _tier(tier: TierFit, sizes: list[float], chosen: Comment) -> Iterator[tuple[KeyPath, Comment]]:
+def _tier(tier: TierFit, sizes: list[float], given: Comment) -> Iterator[tuple[KeyPath, Comment]]:
     law = tier.law
     on_marks = [wording.marks_verdict(law), *wording.marks_doubts(law)]
-    yield from (((key,), chosen) for key in tier.assumptions.choices())
+    yield ("protocol",), Comment(SOURCES["logs" if tier.own_protocol else "default"])
+    yield from (((key,), given) for key in tier.assumptions.choices)
     yield ("ladder", "demand"), Comment(above=[wording.demand_verdict(tier, sizes)])
     for key, estimates in tier.written_ladder.items():
         above = list(wording.doubts(key, estimates, sizes))
@@ -139,10 +147,7 @@ def _tier(tier: TierFit, sizes: list[float], chosen: Comment) -> Iterator[tuple[
         yield ("marks", "weight"), Comment(items=rows)
         yield ("marks", "volatility_bp"), Comment("trailing, one for each row of weights")
 
-    yield from ((("reputation", key), chosen) for key in tier.assumptions.reputation_settings())
-    if tier.max_priced_score is not None:
-        why = "so that no client gains much by being rejected"
-        yield ("reputation", "max_priced_score"), Comment(why)
+    yield from ((("reputation", key), given) for key in tier.assumptions.keys.get("reputation", ()))
     flow_decay, verdict = tier.demand.feedback.flow_decay, wording.feedback_verdict(tier)
     yield ("reputation", "flow_decay"), _estimate("flow_decay", flow_decay, verdict)
 

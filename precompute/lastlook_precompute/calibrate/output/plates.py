@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.ticker import FuncFormatter
 
-from lastlook_precompute.calibrate.demand.poisson import log_demand
 from lastlook_precompute.calibrate.marks.law import TailShares, fit_marks
 from lastlook_precompute.calibrate.output import wording
 from lastlook_precompute.calibrate.tier import TierFit
@@ -33,8 +32,9 @@ def of_tier(tier: TierFit, sizes: list[float]) -> Iterator[Block]:
     else:
         yield f"The logs show no tail of the marks. {verdict}"
     caption = (
-        "Lines are the config's demand, and points the requests seen, with 95% Poisson intervals, "
-        f"allowing for the hour and the score. {wording.demand_verdict(tier, sizes)}"
+        "Lines are the fitted demand in the usual market. Points are the requests seen, against "
+        "those at the offers of a few minutes before, with 95% intervals. "
+        f"{wording.demand_verdict(tier, sizes)}"
     )
     yield Plate("Demand", caption, _draw_demand(tier, sizes))
 
@@ -56,21 +56,19 @@ def _draw_tail(tail: TailShares) -> bytes:
 
 def _draw_demand(tier: TierFit, sizes: list[float]) -> bytes:
     with panels() as (figure, (axes,)):
-        for size, demand in zip(sizes, tier.demand.sizes, strict=True):
-            offset_bp, days, requests = demand.groups
-            if not (seen := requests > 0).any():
-                continue
-            span_bp = np.linspace(offset_bp.min(), offset_bp.max(), 50)
-            half_bp = demand.half_demand_bp.written if demand.half_demand_bp else np.nan
-            shape = log_demand(
-                span_bp, np.array(demand.price_sensitivity.written), np.array(half_bp)
+        demand = tier.demand
+        for rung, (offset_bp, ratio, stderr, _) in enumerate(demand.groups):
+            ends_bp = np.append(offset_bp, demand.today_bp[rung] * np.array([0.75, 1.25]))
+            span_bp = np.linspace(ends_bp.min(), ends_bp.max(), 50)
+            (line,) = axes.plot(
+                span_bp, demand.flow_at(span_bp[:, None])[:, rung], label=f"{sizes[rung]:g}M"
             )
-            per_day = demand.requests_per_day.written * np.exp(shape[0])
-            (line,) = axes.plot(span_bp, per_day, label=f"{size:g}M")
-            rate = requests[seen] / days[seen]
-            factor = np.exp(Z_95 / np.sqrt(requests[seen]))
+            rate, factor = (
+                ratio * demand.flow_at(offset_bp[:, None])[:, rung],
+                np.exp(Z_95 * stderr),
+            )
             errors = [rate - rate / factor, rate * factor - rate]
-            axes.errorbar(offset_bp[seen], rate, errors, fmt="o", ms=4, lw=1, c=line.get_color())
+            axes.errorbar(offset_bp, rate, errors, fmt="o", ms=4, lw=1, c=line.get_color())
         axes.set(xlabel="offset (bp)", ylabel="requests a day, on each side", yscale="log")
         axes.yaxis.set_major_formatter(_PLAIN)
         figure.legend(loc="outside right upper", ncols=1 + len(sizes) // 14)

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
+from lastlook_precompute.calibrate.demand.fit import LOGISTIC_LEVEL
 from lastlook_precompute.calibrate.desk import DeskFit
 from lastlook_precompute.calibrate.estimate import Estimate
 from lastlook_precompute.calibrate.markouts import MarkoutFit
@@ -13,40 +14,43 @@ from lastlook_precompute.evidence.hours import period
 
 POOR_FIT = 0.001
 SOURCES = {"logs": "from the logs", "like": "from --like", "default": "a default"}
+_NOT_NORMAL = (
+    "the logs clearly reject the normal law of marks, so do not trust the reject rates that this "
+    "config predicts. Leave out --marks normal."
+)
 
 
 def cautions(desk: DeskFit) -> Iterator[str]:
+    """What the user must act on. The config and the page have each value's own doubts."""
     yield from doubts("volatility_bp", [desk.market.volatility_bp])
-    bounds = desk.settings.get("volatility_range_bp")
+    bounds = desk.brief.like.keys.get("volatility_range_bp")
     if bounds and bounds[1] < desk.highest_volatility_bp:
         yield (
             f"the volatility in the logs reached {desk.highest_volatility_bp:.3g}, and the range "
             f"from --like ends at {bounds[1]:g}. Nothing is quoted above that, so raise it."
         )
-    for name, tier in desk.tiers.items():
-        for caution in _tier_cautions(tier, desk.sizes, is_brief=len(desk.tiers) > 1):
-            yield f"tier {name}: {caution}" if name else caution
+    if desk.rivals.are_unseen:
+        yield (
+            "the desk's spreads vary, and the logs have only the market's mid, so the config has "
+            "no [market]. If the desk widens with the market, this table will not: it will quote "
+            "inside the market in news, and lose flow in calm. Give --ticks with bid and ask."
+        )
+    busiest = max(desk.tiers.values(), key=lambda tier: tier.requests)
+    if unseen := busiest.sample.unseen:
+        yield f"the moves that last look guards against are not measured: {unseen}."
+    if any(t.law.choice == "normal" and t.law.is_not_normal for t in desk.tiers.values()):
+        yield _NOT_NORMAL
+    slowest = max(desk.tiers.values(), key=lambda tier: tier.markouts.still_moving_bp or 0)
+    yield from markout_notes(slowest.markouts, ignored_share=0.05)
 
 
-def _tier_cautions(tier: TierFit, sizes: list[float], is_brief: bool) -> Iterator[str]:
-    """With several tiers, a line for each doubtful value would bury the other cautions."""
-    unsure = []
+def tier_notes(tier: TierFit, sizes: list[float]) -> Iterator[str]:
     for key, estimates in tier.written_ladder.items():
-        if not is_brief:
+        if key not in ("requests_per_day", "half_demand_bp"):  # whose doubts are the sensitivity's
             yield from doubts(key, estimates, sizes)
-        elif names := [f"{z:g}M" for z, each in zip(sizes, estimates, strict=True) if each.note]:
-            unsure.append(f"{key} is not identified for {_join(names)}")
-    if unsure:
-        yield f"{'; '.join(unsure)}. The config's comments say why, and what would settle each."
-    yield from markout_notes(tier.markouts, ignored_share=0.01)
+    yield from markout_notes(tier.markouts)
     yield from marks_doubts(tier.law)
     yield from doubts("flow_decay", [tier.demand.feedback.flow_decay])
-    for size, demand in zip(sizes, tier.demand.sizes, strict=True):
-        if demand.fit_p_value is not None and demand.fit_p_value < POOR_FIT:
-            yield (
-                f"{tier.demand.form} demand fits {size:g}M poorly ({_p(demand.fit_p_value)}): "
-                "do not trust it far from the offsets that were quoted."
-            )
 
 
 def doubts(key: str, estimates: list[Estimate], sizes: list[float] | None = None) -> Iterator[str]:
@@ -77,10 +81,7 @@ def markout_notes(markouts: MarkoutFit, ignored_share: float = 0.0) -> Iterator[
 def marks_doubts(law: MarksFit) -> Iterator[str]:
     if law.choice == "normal":
         if law.is_not_normal:
-            yield (
-                "the logs clearly reject the normal law of marks, so do not trust the reject "
-                "rates that this config predicts. Leave out --marks normal."
-            )
+            yield _NOT_NORMAL
     elif law.doubt:
         rough = "a rough fit" if law.source == "logs" else SOURCES[law.source]
         written = f"[marks] is {rough}" if law.marks else "The config has the normal law"
@@ -97,8 +98,8 @@ def describe(estimate: Estimate) -> str:
         allowed = f"{low:g} to {high:g}" if interval.stderr else "the same in every request"
         if interval.high < 0 <= estimate.value:
             allowed = f"the logs gave {allowed}, but it cannot be negative"
-        elif estimate.doubt and not interval.low <= estimate.value <= interval.high:
-            allowed = f"the logs gave {allowed}, set aside for the reason above"
+        elif interval.stderr and not interval.low <= estimate.value <= interval.high:
+            allowed = f"the logs gave {allowed}"
         elif estimate.doubt:
             allowed = f"the logs allow {allowed}"
         parts.append(allowed)
@@ -116,11 +117,11 @@ def demand_verdict(tier: TierFit, sizes: list[float]) -> str:
     demand = tier.demand
     if demand.logistic_p_value is None:
         return "The logs cannot tell exponential from logistic demand."
-    verdict = "fits clearly" if demand.form == "logistic" else "does not fit clearly"
+    verdict = "fits clearly" if demand.logistic_p_value < LOGISTIC_LEVEL else "does not fit clearly"
     fits = [
-        f"{size:g}M {_p(own.fit_p_value)}"
-        for size, own in zip(sizes, demand.sizes, strict=True)
-        if own.fit_p_value is not None
+        f"{size:g}M {_p(own.p_value)}"
+        for size, own in zip(sizes, demand.groups, strict=True)
+        if own.p_value is not None
     ]
     return (
         f"Logistic demand {verdict} better than exponential ({_p(demand.logistic_p_value)}). "

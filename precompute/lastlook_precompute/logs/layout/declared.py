@@ -41,7 +41,8 @@ class Column(msgspec.Struct, forbid_unknown_fields=True):
     find: list[str | FindRule]  # the best first. A text is a rule with only a header
     prefers_distinct: tuple[int, int] | None = None  # such a column beats the order of `find`
     refuses_ties: bool = False  # between two headers. A form's columns always do
-    in_every_row: bool = False  # of every file, if any file has the column
+    in_every_row: bool = False  # of a file that has the column
+    if_absent: str = ""  # the name in each row of a file without the column, if others have it
     dialects: dict[str, str] = {}  # each with a pattern to look for in the header
 
     def dialect(self, label: str) -> str | None:

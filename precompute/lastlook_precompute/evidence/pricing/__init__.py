@@ -1,0 +1,1 @@
+"""What the logs show of price: how the desk set its own, and how clients answered it."""
