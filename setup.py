@@ -11,6 +11,7 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 from setuptools.command.build_py import build_py
 
+PACKAGES = {".": "lastlook", "precompute": "lastlook_precompute", "service": "lastlook_service"}
 DIRECTIVES = {
     "language_level": 3,
     # The annotations say float, but a bool must reach the checks as it came, to be refused.
@@ -54,7 +55,7 @@ def compiled(root, path):
 setup(
     ext_modules=[
         compiled(root, path)
-        for root, package in ((".", "lastlook"), ("service", "lastlook_service"))
+        for root, package in PACKAGES.items()
         for path in sorted(Path(root, package).rglob("*"))
         if path.suffix in (".pxd", ".pyx")
     ],

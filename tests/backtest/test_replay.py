@@ -10,14 +10,14 @@ import pytest
 import lastlook
 from lastlook import LastlookError, Policy, TrailingVolatility
 from lastlook.config.sections import Hedging, Marks, ReferenceMarket
-from lastlook_precompute.backtest import backtest, crowd, dealer
+from lastlook_precompute.backtest import backtest, crowd, dealer, hedger
 from lastlook_precompute.backtest.crowd import Crowd
 from lastlook_precompute.backtest.figures import RunMean
 from lastlook_precompute.backtest.ledger import add_up
 from lastlook_precompute.backtest.prediction import predict
 from lastlook_precompute.backtest.rivals import solve_rivals
 from lastlook_precompute.backtest.tape import Tape
-from lastlook_precompute.backtest.tilt import AverageMarks, DemandTilt
+from lastlook_precompute.backtest.tilt import AverageMarks, DemandTilt, LatencyMoves
 from lastlook_precompute.evidence.mid_path import MidPath
 from lastlook_precompute.logs import Ticks
 from tests.backtest.markets import SECOND_NS, gaussian_ticks, jumpy_ticks, ticks_of, with_spreads
@@ -117,7 +117,7 @@ def test_clients_hit_the_quote_of_one_latency_ago(monkeypatch):
         def __init__(self, served):
             self.table = served
 
-        def quote(self, mid, inventory, score, **options):
+        def quote(self, mid, inventory, score, volatility_bp, **options):
             self.shown = mid, inventory, score
             return policy.quote(*self.shown, **options)
 
@@ -141,13 +141,31 @@ def test_clients_hit_the_quote_of_one_latency_ago(monkeypatch):
 def test_dismissing_candidates_without_a_quote_loses_none(changes, monkeypatch):
     table = base_table(**changes) if changes else ruled_table()
     ticks = with_spreads(gaussian_ticks(1, 60), np.random.default_rng(0).lognormal(0, 1, 720))
-    monkeypatch.setattr(dealer, "_USUAL_LAYER", 0)
+    monkeypatch.setattr(dealer, "FIRST_LAYER", 0)
+    monkeypatch.setattr(crowd, "FIRST_LAYER", 0)
     monkeypatch.setattr(dealer, "MAX_LAYER", 6)
-    monkeypatch.setattr(crowd, "_PERIOD_CANDIDATES", 20)
-    quick, ceilings = events_of(table, ticks), dealer._ceilings
+    monkeypatch.setattr(crowd, "_PERIOD_REQUESTS", 20)
+    quick, ceilings = events_of(table, ticks, runs=2), dealer._ceilings
     monkeypatch.setattr(dealer, "_ceilings", lambda *arguments: ceilings(*arguments) + 1e9)
     assert len(quick) > 50
-    assert events_of(table, ticks) == quick
+    assert events_of(table, ticks, runs=2) == quick
+
+
+@pytest.mark.parametrize("demand", [{}, {"demand": "logistic", "half_demand_bp": 0.1}])
+def test_one_candidates_demand_is_the_simulators(demand):
+    clients = crowd_of(base_table(protocol="firm", **demand), gaussian_ticks(1))
+    for column, offset_bp, width, score in [(0, 0.4, 1, 0), (3, -0.7, 2.5, 0.3), (9, 6, 0.5, 1)]:
+        ours = dealer._Column(clients, [None], column).demand(0, offset_bp, width, score)
+        assert ours == pytest.approx(clients.clients.intensity(column, offset_bp / width, score))
+
+
+def test_hedging_is_skipped_only_where_the_table_would_not_hedge():
+    table = base_table(**AXIS)
+    volatilities_bp = np.random.default_rng(0).uniform(50, np.repeat([55, 65, 80], 60))
+    bands = hedger._bands(table, volatilities_bp).repeat(60)
+    rates = map(Policy(table).hedge, bands, volatilities_bp)
+    assert not any(rate.millions_per_minute for rate in rates)
+    assert bands[0] > bands[-1] > 0
 
 
 def test_rivals_meet_the_same_clients():
@@ -166,7 +184,7 @@ def test_rivals_meet_the_same_clients():
 def test_on_fat_tails_the_tilt_keeps_the_rate_and_gives_the_toxicity(sign, toxicity_bp):
     ticks = jumpy_ticks(24)
     tape, latency_ns = Tape(MidPath(ticks), base_config()), SECOND_NS * 7 // 10
-    tilt = DemandTilt(tape, latency_ns, sign, toxicity_bp, np.full(2, toxicity_bp))
+    tilt = DemandTilt(LatencyMoves(tape, latency_ns), sign, toxicity_bp, np.full(2, toxicity_bp))
     time_ns, _ = tilt.draw(200_000, (0, tape.end_ns), np.random.default_rng(0))
     now, stale = (MidPath(ticks).at(time_ns - ago) for ago in (0, latency_ns))
     marks_bp = sign * 1e4 * np.log(now / stale)
@@ -185,9 +203,8 @@ def test_the_tilt_takes_its_tail_from_a_law_of_marks(past_bp, keener):
     law = AverageMarks(marks_bp, 0 * marks_bp, weights / weights.sum())
 
     def error(*marks):
-        tilt = DemandTilt(
-            tape, SECOND_NS // 2, 1, law.toxicity_bp, np.full(2, law.toxicity_bp), *marks
-        )
+        moves = LatencyMoves(tape, SECOND_NS // 2)
+        tilt = DemandTilt(moves, 1, law.toxicity_bp, np.full(2, law.toxicity_bp), *marks)
         time_ns, _ = tilt.draw(100_000, (0, tape.end_ns), np.random.default_rng(0))
         drawn_bp = moves_bp[MidPath(ticks).index_at(time_ns) - 1]
         assert drawn_bp.mean() == pytest.approx(-law.toxicity_bp, rel=0.05)

@@ -10,7 +10,7 @@ dealer's skew raises demand that far.
 
 import math
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 
 import numpy as np
@@ -19,17 +19,23 @@ from numpy.typing import NDArray
 from lastlook.errors import LastlookError
 from lastlook.tables.table import Table
 from lastlook_precompute.backtest.tape import Tape
-from lastlook_precompute.backtest.tilt import AverageMarks, DemandTilt
+from lastlook_precompute.backtest.tilt import AverageMarks, DemandTilt, LatencyMoves
 from lastlook_precompute.simulate.clients import Requesters
 from lastlook_precompute.simulate.hedges import HedgeTerms
 
-MAX_LAYER = 10  # so demand is capped at 1,024 times that at no inventory
+# Layer n reaches 2ⁿ times the demand at no inventory. The first one starts from a height of 0.
+FIRST_LAYER, MAX_LAYER = 2, 10
 MAX_TICKS_TIMES_KINDS = 20_000_000
-_PERIOD_CANDIDATES = 500  # in the lowest layer
+_PERIOD_REQUESTS = 1000
 
-# In order of time. Each is a client who sees the market `then` at `quote_ns`, and whose request
-# would meet the market `now` at `time_ns`. `Crowd.fields` lists the rest.
+# In order of time. Each is a client who sees the market of `quote_ns`, and whose request would meet
+# that of `time_ns`. It carries the spread that priced its quote.
 Candidates = NDArray[np.void]
+_FIELDS = np.dtype(
+    [(name, np.int64) for name in ("time_ns", "quote_ns", "column", "move_bin")]
+    + [(name, float) for name in ("height", "width", "mid", "volatility_bp")]
+    + [(name, float) for name in ("quote_mid", "quote_volatility_bp", "market_spread_bp")]
+)
 
 
 class Crowd:
@@ -37,11 +43,6 @@ class Crowd:
 
     def __init__(self, table: Table, tape: Tape) -> None:
         config, self.tape = table.config, tape
-        market = [(key, float) for key in tape.market_keys]
-        whole = [(name, int) for name in ("time_ns", "quote_ns", "column", "move_bin")]
-        self.fields = np.dtype(
-            [*whole, ("height", float), ("width", float), ("now", market), ("then", market)]
-        )
         self.clients = clients = Requesters(config)
         self.rounding_bp = 0.5e4 * config.tick / tape.mid.min()
         self.latency_ns = np.rint(clients.latency_ms * 1e6).astype(np.int64)
@@ -51,17 +52,18 @@ class Crowd:
         flat_bp = np.ravel(
             [(tier.offset_bp[:, :, flat, 0] / widths).min(axis=-1).T for tier in tiers]
         )
-        self.lowest_layer = np.maximum(
+        self.flat_demand = np.maximum(
             clients.intensity(columns, flat_bp - self.rounding_bp, 0.0), 1e-9
         )
         # Rough counts for one run, to check its size.
-        self.expected_requests = float(self.lowest_layer.sum()) * tape.days
-        volume, hedging = float(self.lowest_layer @ clients.size) * tape.days, HedgeTerms.of(config)
+        self.expected_requests = float(self.flat_demand.sum()) * tape.days
+        volume, hedging = float(self.flat_demand @ clients.size) * tape.days, HedgeTerms.of(config)
         self.expected_hedges = hedging.usual_lots(volume) if hedging else 0.0
 
         # Toxicity that depends on the offset is highest at the table's tightest offset.
         tightest_bp = np.minimum([tier.offset_bp.min() for tier in tiers], 0)[clients.tier]
         self._most_bp = clients.toxicity(columns, tightest_bp - self.rounding_bp)
+        self._moves = cache(partial(LatencyMoves, tape))
         # Toxic clients trade more when volatility is high, so a second pass weights those hours
         # more when it averages the law of marks.
         self.activity = [np.ones(tape.steps_ns.size) for _ in tiers]  # by tier and step
@@ -71,9 +73,8 @@ class Crowd:
         # A calibrated mark-out includes any drift that the tape already has after such requests.
         # The ledger takes that drift out of the revaluation, so that it is not counted twice.
         usual_bp = self.toxicity_bp - clients.toxicity_bp + clients.toxicity(columns, flat_bp)
-        measure = cache(lambda column_tilt, bp: column_tilt.markout_bp(tape, bp))
         self.tape_markout_bp: list[float] = [
-            measure(tilt, bp) if stated_bp else 0.0
+            tilt.markout_bp(bp) if stated_bp else 0.0
             for tilt, bp, stated_bp in zip(self.tilts, usual_bp, clients.markout_bp, strict=True)
         ]
 
@@ -103,7 +104,7 @@ class Crowd:
             toxicity_bp: float,
             *span_bp: float,
         ) -> DemandTilt:
-            return DemandTilt(tape, latency_ns, sign, toxicity_bp, np.array(span_bp), law)
+            return DemandTilt(self._moves(latency_ns), sign, toxicity_bp, np.array(span_bp), law)
 
         self.tilts: list[DemandTilt] = []  # frees the first pass's memory before the second
         self.tilts += (tilt(*kind) for kind in kinds)
@@ -111,22 +112,10 @@ class Crowd:
         for tier in np.flatnonzero([bool(law) for law in by_tier]):
             own = np.flatnonzero(clients.tier == tier)
             exposures = [self.tilts[column].exposure_until(edges_ns) for column in own]
-            self.activity[tier] = np.diff(self.lowest_layer[own] @ exposures)
-
-    def demand(
-        self, column: int, move_bin: int, offset_bp: float, width: float, score: float
-    ) -> float:
-        """The height below which a candidate asks, in requests a day."""
-        demand, tilt = (
-            float(self.clients.intensity(column, offset_bp / width, score)),
-            self.tilts[column],
-        )
-        if tilt.varies:
-            demand *= tilt.share(move_bin, self.clients.toxicity(column, offset_bp))
-        return demand
+            self.activity[tier] = np.diff(self.flat_demand[own] @ exposures)
 
     def periods(self, seed: int, run: int) -> Iterator["Period"]:
-        count = math.ceil(self.expected_requests / _PERIOD_CANDIDATES)
+        count = math.ceil(self.expected_requests / _PERIOD_REQUESTS)
         edges_ns = (self.tape.end_ns * index // count for index in range(count + 1))
         for index, span_ns in enumerate(pairwise(edges_ns)):
             yield Period(self, span_ns, seed, (run, index))
@@ -143,26 +132,34 @@ class Period:
 
     def candidates(self, layer: int) -> Candidates:
         """The candidates of `layer` and the layers below it, in order of time."""
-        while len(self._layers) <= layer:
-            merged = np.concatenate([*self._layers[-1:], *self._draw(len(self._layers))])
-            self._layers.append(merged.take(np.argsort(merged["time_ns"], kind="stable")))
-        return self._layers[layer]
+        while (next_layer := FIRST_LAYER + len(self._layers)) <= layer:
+            drawn = self._draw(next_layer)
+            if self._layers:
+                drawn = np.concatenate([self._layers[-1], drawn])
+                drawn = drawn.take(np.argsort(drawn["time_ns"], kind="stable"))
+            self._layers.append(drawn)
+        return self._layers[layer - FIRST_LAYER]
 
-    def _draw(self, layer: int) -> Iterator[Candidates]:
-        crowd = self._crowd
+    def _draw(self, layer: int) -> Candidates:
+        crowd, tape = self._crowd, self._crowd.tape
         entropy = np.random.SeedSequence(self._seed, spawn_key=(*self._key, layer))
         random = np.random.default_rng(entropy)
-        for column, tilt in enumerate(crowd.tilts):
-            top = crowd.lowest_layer[column] * 2**layer
-            bottom = top / 2 if layer else 0.0
-            time_ns, move_bin = tilt.draw(top - bottom, self.span_ns, random)
-            times_ns = np.array([time_ns, time_ns - crowd.latency_ns[column]])
-            drawn = np.zeros(time_ns.size, crowd.fields)
-            drawn["time_ns"], drawn["quote_ns"] = times_ns
-            drawn["column"], drawn["move_bin"] = column, move_bin
-            drawn["height"] = random.uniform(bottom, top, time_ns.size)
-            markets = crowd.tape.market_at(times_ns)
-            drawn["width"] = crowd.tape.width(markets)[1]
-            for key in crowd.tape.market_keys:
-                drawn["now"][key], drawn["then"][key] = getattr(markets, key)
-            yield drawn
+        top = crowd.flat_demand * 2**layer
+        rise = top if layer == FIRST_LAYER else top / 2
+        by_column = [
+            t.draw(own, self.span_ns, random) for t, own in zip(crowd.tilts, rise, strict=True)
+        ]
+        time_ns, move_bin = map(np.concatenate, zip(*by_column, strict=True))
+        order = np.argsort(time_ns)
+        column = np.arange(top.size).repeat([own.size for own, _ in by_column])[order]
+
+        drawn = np.empty(order.size, _FIELDS)
+        drawn["time_ns"] = time_ns = time_ns[order]
+        drawn["quote_ns"] = quote_ns = time_ns - crowd.latency_ns[column]
+        drawn["column"], drawn["move_bin"] = column, move_bin[order]
+        drawn["height"] = top[column] - rise[column] * random.random(order.size)
+        drawn["mid"], drawn["volatility_bp"], _ = tape.market_at(time_ns)
+        seen = tape.market_at(quote_ns)
+        drawn["quote_mid"], drawn["quote_volatility_bp"], drawn["market_spread_bp"] = seen
+        drawn["width"] = tape.width(seen)
+        return drawn

@@ -1,6 +1,7 @@
 """One dealer's run, added up through time. Money is in bp·M."""
 
 from dataclasses import fields
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -53,8 +54,11 @@ def add_up(
     events: list[Event], config: Config, tape: Tape, times_ns: Times
 ) -> tuple[Blotter, Totals]:
     """The desk at `times_ns`, which end with the tape, and each total at the end, by tier."""
-    rows = map(structs.astuple, [Event(0, 0.0), *events])
-    since_ns, inventory, tier, score, *flows = map(np.array, zip(*rows, strict=True))
+    events = [Event(0, 0.0), *events]
+    since_ns, inventory, tier, score, *flows = (
+        np.fromiter(map(attrgetter(field.name), events), field.type, len(events))
+        for field in structs.fields(Event)
+    )
     added = dict(zip(Event.__struct_fields__[4:], flows, strict=True))
     last = np.searchsorted(since_ns, times_ns, side="right") - 1
     shape = len(config.by_tier), times_ns.size

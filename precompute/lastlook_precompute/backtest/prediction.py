@@ -4,7 +4,7 @@ import numpy as np
 
 from lastlook.policy import Policy
 from lastlook.tables.table import MAX_OFFSET_BP, Floats, Table
-from lastlook_precompute.backtest.crowd import MAX_LAYER, Candidates, Crowd, Period
+from lastlook_precompute.backtest.crowd import FIRST_LAYER, MAX_LAYER, Candidates, Crowd, Period
 from lastlook_precompute.backtest.tape import MarketSeries
 
 _TINY = 1e-200  # keeps a set of weights from summing to zero
@@ -45,14 +45,15 @@ def _widening_factors(table: Table, crowd: Crowd) -> Floats:
     The solver's rate is for the usual spread. But a real market widens before it jumps, and the
     tolerance with it. So the same clients are judged at both spreads, with no inventory.
     """
-    layer = int(np.clip(np.ceil(np.log2(_SAMPLE / crowd.expected_requests)), 0, MAX_LAYER))
+    layer = int(
+        np.clip(np.ceil(np.log2(_SAMPLE / crowd.expected_requests)), FIRST_LAYER, MAX_LAYER)
+    )
     sample = Period(crowd, (0, crowd.tape.end_ns), 0, (0, 0)).candidates(layer)
-    trailing_bp = crowd.tape.market_at(sample["quote_ns"]).volatility_bp
-    sample = sample[~np.isnan(priced_volatility_bp(table, trailing_bp))]
+    sample = sample[~np.isnan(priced_volatility_bp(table, sample["quote_volatility_bp"]))]
     factors = []
     for tier, name in enumerate(table.by_tier):
         own = sample[crowd.clients.tier[sample["column"]] == tier]
-        seen = crowd.tape.market_at(own["quote_ns"])
+        seen = MarketSeries(own["quote_mid"], own["quote_volatility_bp"], own["market_spread_bp"])
         usual_bp = np.full(own.size, table.config.usual_market["market_spread_bp"])
         markets = seen, seen._replace(market_spread_bp=usual_bp)
         followed, usual = (_sample_rate(table, name, crowd, own, each) for each in markets)
@@ -64,12 +65,12 @@ def _sample_rate(
     table: Table, tier: str | None, crowd: Crowd, sample: Candidates, seen: MarketSeries
 ) -> float:
     """The share of a tier's requests whose move is past the tolerance, in the markets `seen`."""
-    market = {key: getattr(seen, key) for key in crowd.tape.market_keys}
+    market = {key: getattr(seen, key) for key in ("mid", *table.config.usual_market)}
     score, column = table.by_tier[tier].summary.stationary_score or 0.0, sample["column"]
     ladders = Policy(table).quote_many(inventory=0, score=score, tier=tier, **market)
     cell = np.arange(column.size), column % table.size.size  # both sides are alike when flat
     offset_bp = np.nan_to_num(ladders.bid_offset_bp[cell], nan=MAX_OFFSET_BP)
     demand = crowd.clients.intensity(column, offset_bp / crowd.tape.width(seen), score)
-    weights = demand / crowd.lowest_layer[column]
-    adverse_bp = 1e4 * crowd.clients.sign[column] * (1 - sample["now"]["mid"] / seen.mid)
+    weights = demand / crowd.flat_demand[column]
+    adverse_bp = 1e4 * crowd.clients.sign[column] * (1 - sample["mid"] / seen.mid)
     return float(weights @ (adverse_bp > ladders.bid_tolerance_bp[cell]) / (weights.sum() + _TINY))

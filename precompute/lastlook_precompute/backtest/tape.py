@@ -51,7 +51,6 @@ class Tape:
         self._trailing = path.trailing_volatility(config.volatility_bp)
         self.steps_ns: Times = np.arange(0, self.end_ns + 1, STEP_NS)
         self.trailing_bp, self.spreads_bp = self.market_at(self.steps_ns)[1:]
-        self.market_keys = ("mid", *config.usual_market)  # every quote and decision takes these
         # Over the ticks that are quoted at: the least and the most width that the spread gives,
         # and the least offset over that width, since no price crosses the market's.
         self.width_span, self.least_offset_bp = np.ones(1), -np.inf

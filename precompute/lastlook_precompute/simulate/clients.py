@@ -16,7 +16,7 @@ from lastlook.tables.table import Floats, Table
 Indices = NDArray[np.intp]
 Flags = NDArray[np.bool_]
 
-_MAX_EXPONENT = 300.0  # caps demand so that sums of it stay finite
+MAX_EXPONENT = 300.0  # caps demand so that sums of it stay finite
 
 
 class Requesters:
@@ -60,7 +60,7 @@ class Requesters:
         if self._any_logistic:
             fall = self.price_sensitivity[column] * (offset_bp - self.half_demand_bp[column])
             fall = np.where(self.logistic[column], np.logaddexp(0, fall), fall)
-        exponent = np.minimum(-fall - pick(self.flow_decay, column) * score, _MAX_EXPONENT)
+        exponent = np.minimum(-fall - pick(self.flow_decay, column) * score, MAX_EXPONENT)
         return np.asarray(self.requests_per_day[column] * np.exp(exponent))
 
     def ceilings(self, tier: int, table: Table, offsets_bp: Floats) -> Floats:
@@ -83,7 +83,7 @@ class Requesters:
         """The mean move against the dealer at a request, in bp. It is 0 under `[marks]`."""
         if not self._any_decay:
             return pick(self.toxicity_bp, column)
-        exponent = np.minimum(-self.toxicity_decay[column] * offset_bp, _MAX_EXPONENT)
+        exponent = np.minimum(-self.toxicity_decay[column] * offset_bp, MAX_EXPONENT)
         return np.asarray(self.toxicity_bp[column] * np.exp(exponent))
 
 
