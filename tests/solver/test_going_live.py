@@ -1,10 +1,13 @@
 """The spread guard, the reject-rate cap, the volatility axis, and models that cannot be solved."""
 
+import re
+import tomllib
+
 import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from lastlook import LastlookError, Policy, SolveError, solve
+from lastlook import LastlookError, Policy, SolveError, simulate, solve
 from lastlook_precompute.solver.methods import stationary
 from lastlook_precompute.solver.pair import solve_fixed_tolerance
 from tests.models import base_config, base_table
@@ -180,6 +183,41 @@ def test_sizes_above_the_limit_are_quoted_only_where_they_fit():
 def test_a_senseless_model_is_refused_with_advice(changes, advice):
     with pytest.raises(LastlookError, match=advice):
         solve(base_config(**{"inventory_limit": 20, **changes}))
+
+
+def test_a_range_that_reaches_too_far_is_refused_with_one_that_solves():
+    thin = SMALL | {"requests_per_day": 5, "demand": "logistic", "half_demand_bp": 0.3}
+    config = base_config(**thin | {"flow_decay": 0}, protocol="firm", volatility_range_bp=(50, 800))
+    with pytest.raises(SolveError, match=r"at volatility_bp = \d+") as refusal:
+        solve(config)
+    remedy = tomllib.loads(re.search(r"volatility_range_bp = \[.*\]", str(refusal.value))[0])
+    assert 100 < solve(config.replace(**remedy)).volatility_bp[-1] < 800
+
+
+def test_sharp_demand_in_a_storm_is_solved_where_newtons_method_fails(monkeypatch):
+    config = base_config(
+        protocol="unconstrained",
+        volatility_bp=500,
+        risk_aversion=0.0056,
+        inventory_limit=15,
+        sizes=(0.05, 1, 10),
+        requests_per_day=(126, 119, 9.5),
+        demand="logistic",
+        price_sensitivity=(31.9, 24.1, 8.8),
+        half_demand_bp=(0.255, 0.362, 0.476),
+        toxicity_bp=0,
+        toxicity_decay=0,
+        markout_bp=0.072,
+        flow_decay=0,
+        marks={"mean_bp": (0, -0.04, -0.03), "sd_bp": (0, 0.1, 0.38), "weight": (0.03, 0.9, 0.07)},
+        hedging={"cost_bp": 0.187, "temporary_impact_bp": 0.00179},
+    )
+    table = solve(config)
+    run = simulate(table, paths=2000, hours=6)
+    assert 4 * (run.values - run.revaluations).mean() == pytest.approx(table.summary.value, 0.02)
+    monkeypatch.setattr(stationary, "_iterate_policies", lambda _, *guess: guess)
+    with pytest.raises(SolveError, match="did not converge"):  # a coarse grid's policy loses
+        solve(config)
 
 
 def test_an_unconverged_solution_never_becomes_a_table(monkeypatch):

@@ -12,6 +12,8 @@ from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import outcome_under
 from lastlook_precompute.solver.model.search import Controls
 
+_LOG_LEAST_RATE = -300.0  # a tier that is priced out must not underflow to no requests at all
+
 
 class LongRun(NamedTuple):
     """Averages a day. The first four are this tier's, and the rest are the whole desk's."""
@@ -27,7 +29,7 @@ class LongRun(NamedTuple):
 
     @property
     def reject_rate(self) -> float:
-        return max(0.0, self.rejections / self.requests)
+        return min(max(0.0, self.rejections / self.requests), 1.0) if self.requests > 0 else 0.0
 
 
 def long_run(
@@ -69,6 +71,7 @@ def long_run(
 def flows_under(desk: DeskModel, controls: Controls, scores: Floats, steps: Steps) -> Flows:
     """The fills and rejections that any controls bring."""
     room = desk.room(steps)
-    log_rate = np.where(room, desk.clients.log_rate(controls.offset_bp), -np.inf)
+    log_rate = np.maximum(desk.clients.log_rate(controls.offset_bp), _LOG_LEAST_RATE)
+    log_rate = np.where(room, log_rate, -np.inf)
     requests = np.exp(log_rate) * room * desk.flow(scores)
     return Flows.split(requests, outcome_under(desk, controls).accept_probability)

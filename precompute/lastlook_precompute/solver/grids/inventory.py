@@ -5,8 +5,8 @@ one V is read by the cubic through the four nearest nodes, which are closest whe
 
 A *stray* size is far below the next, such as 0.01 beside 1. The exact optimum prices it to steer
 the position to where larger sizes just fit the limit. That price zigzags with the inventory, and
-the ladder's order would drag every larger size with it. So V is then held only at whole *lots* of
-the larger sizes, and each node stands for the inventories within half a lot.
+the ladder's order would drag every larger size with it. So V is then held at whole *lots* of the
+larger sizes, and a node stands for the inventories within half a lot.
 """
 
 import math
@@ -24,7 +24,8 @@ Steps = NDArray[np.int64]  # inventories, in the config's `inventory_step`
 
 MAX_EXACT_WORK = 2e6  # rows times the square of the largest size's steps, as in a banded solve
 OUTER_SLACK = 5  # times the usual error is allowed beyond half the limit, which is seldom reached
-_STRAY_RATIO = 20
+_STRAY_RATIO = 20  # of the next size to it
+_STRAY_SHARE = 0.1  # of the larger sizes' volume. More can move the position by lots
 _SAMPLED_ROWS = 80
 _FIRST_GROWTH = 0.25  # an interval's width, as a share of its distance from zero
 _FIRST_INTERVALS = 16  # at least
@@ -50,12 +51,12 @@ class Stencil(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class InventoryGrid:
     steps: Steps  # rising from 0
-    lot: int = 1  # in steps. Every node but the last is a multiple of it
+    lot: int = 1  # in steps
 
     @staticmethod
     def first(config: Config) -> "InventoryGrid":
         """The exact grid if it is cheap to solve on, and otherwise a coarse one to refine."""
-        lot = int(lot_steps(config)[-1])
+        lot = _lot_steps(config)
         end = config.inventory_steps // lot
         reach = min(config.size_steps[-1] // lot, end)
         if (config.has_even_axis or lot > 1) and end * reach**2 <= MAX_EXACT_WORK:
@@ -65,11 +66,10 @@ class InventoryGrid:
     @staticmethod
     def coarse(config: Config) -> "InventoryGrid":
         """A few nodes, closest near zero. A short axis keeps every lot."""
-        lot = int(lot_steps(config)[-1])
+        lot = _lot_steps(config)
         if (end := config.inventory_steps // lot) <= 4 * _FIRST_INTERVALS:
             return InventoryGrid._in_lots(config, np.arange(end + 1))
-        flow = np.sum([tier.ladder.requests_per_day for tier in config.by_tier.values()], axis=0)
-        typical = np.average(config.size_steps, weights=flow * config.ladder.sizes) / lot
+        typical = np.average(config.size_steps, weights=_volume(config)) / lot
         steps = [0.0]
         while (at := steps[-1]) < end:
             steps.append(at + max(2, min(_FIRST_GROWTH * max(at, typical), end / _FIRST_INTERVALS)))
@@ -78,7 +78,7 @@ class InventoryGrid:
 
     @staticmethod
     def _in_lots(config: Config, lots: Steps) -> "InventoryGrid":
-        lot, end = int(lot_steps(config)[-1]), config.inventory_steps
+        lot, end = _lot_steps(config), config.inventory_steps
         return InventoryGrid(np.append(lot * lots[lot * lots < end - lot / 2], end), lot)
 
     @staticmethod
@@ -125,23 +125,28 @@ class InventoryGrid:
 
     def halved(self, chosen: NDArray[np.bool_]) -> "InventoryGrid":
         """With the chosen intervals halved, and then any far wider than a neighbour."""
-        steps, lot = self.steps, self.lot
+        steps = self.steps
         while chosen.any():
-            steps = np.union1d(steps, (steps[:-1] + steps[1:])[chosen] // (2 * lot) * lot)
+            unit = np.where(np.diff(steps) >= 2 * self.lot, self.lot, 1)
+            steps = np.union1d(steps, ((steps[:-1] + steps[1:]) // (2 * unit) * unit)[chosen])
             widths = np.pad(np.diff(steps), 1, mode="edge")
             chosen = widths[1:-1] > _MAX_RATIO * np.minimum(widths[:-2], widths[2:])
-            chosen &= widths[1:-1] >= 2 * lot
-        return InventoryGrid(steps, lot)
+        return InventoryGrid(steps, self.lot)
 
 
-def lot_steps(config: Config) -> Steps:
-    """For each size, the steps in a lot: 1, but for the sizes above a stray one."""
-    sizes, lots = config.size_steps, np.ones(len(config.sizes), np.int64)
+def _lot_steps(config: Config) -> int:
+    """The step of the sizes above a stray one, or 1 if there is none."""
+    sizes, volume, lot = config.size_steps, _volume(config), 1
     for rung, (stray, size) in enumerate(pairwise(sizes), 1):
-        if size > _STRAY_RATIO * stray:
+        if size > _STRAY_RATIO * stray and sum(volume[:rung]) < _STRAY_SHARE * sum(volume[rung:]):
             lot = max(math.gcd(*sizes[rung:]), size // 4)
-            lots[rung:] = max(min(lot, config.inventory_steps // 4), 1)  # a cubic needs four
-    return lots
+    return max(min(lot, config.inventory_steps // 4), 1)  # a cubic needs four nodes
+
+
+def _volume(config: Config) -> Floats:
+    """The millions a day that are asked for in each size, at the tightest prices."""
+    flow = np.sum([tier.ladder.requests_per_day for tier in config.by_tier.values()], axis=0)
+    return np.asarray(flow * config.sizes)
 
 
 def narrowest_steps(config: Config) -> int:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lastlook.errors import SolveError
-from lastlook.tables.table import Floats
+from lastlook.tables.table import Floats, inventory_at
 from lastlook_precompute.solver.equation.hjb import Hjb
 from lastlook_precompute.solver.grids.chebyshev import LinearScoreNodes, ScoreNodes
 from lastlook_precompute.solver.grids.inventory import OUTER_SLACK, InventoryGrid, narrowest_steps
@@ -23,7 +23,8 @@ _LINEAR_NODE_COUNTS = (25, 13)  # fewer nodes blur a kink more, which helps the 
 MAX_ROWS = 800  # of a grid that is not exact
 _MAX_HORIZON_ROWS = 150  # a horizon takes hundreds of banded solves
 _INVENTORY_GOAL_BP = 2e-4  # up to half the limit
-_ROUGH_BP = 2e-3
+_ROUGH_BP, _TOO_ROUGH_BP = 2e-3, 0.01
+_COSTLY_LOT, _CLOSE_LOTS = 0.05, 2  # a share of the gain; and the lots from zero to refine then
 
 progress = logging.getLogger("lastlook.progress")
 
@@ -89,8 +90,10 @@ def _refine_inventories(
         best, guess = solution, Guess.of(solution)
         finer = None if desk.is_sketch else _finer_grid(best)
     if best:
-        best.score_error_bp = _truncation_bp(best)
-        best.is_ragged = bool(_inventory_error_bp(best).max() > _ROUGH_BP)
+        error_bp = _inventory_error_bp(best).max()
+        if finer and error_bp > _TOO_ROUGH_BP:
+            return None  # the finer grid failed, and this one's policy could be far out
+        best.score_error_bp, best.is_ragged = _truncation_bp(best), bool(error_bp > _ROUGH_BP)
     return best
 
 
@@ -104,8 +107,10 @@ def shortfalls(solutions: Sequence[ExactSolution]) -> Iterator[str]:
             "leap, but if scores reach it, the predicted reject rate is unreliable. Set "
             "max_reject_rate, or lower flow_decay."
         )
-    if any(each.score_error_bp > ROUGH_GOAL_BP and not each.has_kink for each in solutions):
-        yield f"offsets are good to about 0.001 bp only: {_TOO_SHARP}"
+    smooth = (each.score_error_bp for each in solutions if not each.has_kink)
+    if (error_bp := max(smooth, default=0.0)) > ROUGH_GOAL_BP:
+        error_bp, why = max(error_bp, 0.001), _why_sharp(solutions[0].desk)
+        yield f"offsets are good to about {error_bp:.1g} bp only: {why}"
     if ragged := [solution for solution in solutions if solution.is_ragged]:
         error_bp = max(_inventory_error_bp(each).max() for each in ragged)
         yield (
@@ -162,7 +167,11 @@ def _inventory_error_bp(solution: ExactSolution) -> Floats:
     if desk.rejects:
         error_bp += grid.error(jump) / max(smallest, -jump.min() / desk.far_bp)
     error_bp[2 * grid.steps[:-1] > grid.steps[-1]] /= OUTER_SLACK
-    error_bp[np.diff(grid.steps) < 2 * max(narrowest_steps(desk.config), grid.lot)] = 0
+    # Where one lot is a great risk, the position stays within it, so V needs detail there.
+    lot_cost = desk.risk_cost * inventory_at(desk.config, grid.lot) ** 2
+    is_close = lot_cost > _COSTLY_LOT * abs(solution.gain or np.inf)
+    lots = np.where(is_close & (grid.steps[:-1] < _CLOSE_LOTS * grid.lot), 1, grid.lot)
+    error_bp[np.diff(grid.steps) < 2 * np.maximum(narrowest_steps(desk.config), lots)] = 0
     return error_bp
 
 
@@ -179,10 +188,17 @@ def _finer_grid(solution: ExactSolution) -> InventoryGrid | None:
     return None
 
 
-_TOO_SHARP = (
-    "the policy changes too sharply with the score. Lower flow_decay or score_penalty, "
-    "raise smoothing, or widen the narrowest sd_bp of any [marks]."
-)
+def _why_sharp(desk: DeskModel) -> str:
+    if (lot := desk.first_grid.lot) > 1:
+        size = desk.config.sizes[np.searchsorted(desk.config.size_steps, lot)]
+        return (
+            f"a rejection weighs too much on sizes so far below {size:g}. Drop them: a smaller "
+            f"request gets the price of size {size:g}."
+        )
+    return (
+        "the policy changes too sharply with the score. Lower flow_decay or score_penalty, "
+        "raise smoothing, or widen the narrowest sd_bp of any [marks]."
+    )
 
 
 def _failure_message(desk: DeskModel, best: ExactSolution | None) -> str:
@@ -195,13 +211,13 @@ def _failure_message(desk: DeskModel, best: ExactSolution | None) -> str:
             "latency, so the model would quote through the mid and reject nearly everything. "
             "Check the units of latency_ms, volatility_bp and price_sensitivity."
         )
-    if best and desk.search.controls_jump:
+    if best and desk.search.controls_jump and best.grid.lot == 1:
         return opening + (
             "under these marks the best policy leaps between rejecting most requests and "
             "accepting most. Lower flow_decay, or set max_reject_rate."
         )
     if best:
-        return opening + _TOO_SHARP
+        return opening + _why_sharp(desk)
     return opening + (
         "the HJB residual stayed large. Check the config's units; then lower flow_decay, "
         "risk_aversion or inventory_limit."

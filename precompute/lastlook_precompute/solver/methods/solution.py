@@ -23,7 +23,7 @@ FLAT: Steps = np.zeros(1, dtype=np.int64)
 _KINKED_NODES = 24  # for long-run averages, when the guard or the ceiling puts kinks in them
 _SMOOTH_NODES = 8
 _SAMPLES_A_NODE = 4
-_VISITED_NODES = 8  # on a large grid, spread over only the scores that are reached
+_VISITED_NODES = 8  # on a large grid or an axis, spread over only the scores that are reached
 _LARGE_ROWS = 100
 _SCANNED_SCORES = np.linspace(0, 1, 65)
 _OUT_OF_REACH_SDS = 6
@@ -167,10 +167,11 @@ class ExactSolution:
         hjb, steps, desk, ceiling = self.hjb, self.grid.steps, self.desk, ceiling_of(self)
         # If V needed only a few nodes, the controls have no jump.
         jumps = desk.search.controls_jump and hjb.nodes.count > _SMOOTH_NODES
-        is_large = self._is_large
+        is_large, has_axis = self._is_large, bool(desk.config.volatility_range_bp)
         if is_large or (not self.has_kink and fits(steps.size, _KINKED_NODES, hjb.reach)):
-            if is_large or jumps or self._meets_ceiling:
-                count = _VISITED_NODES if is_large else _KINKED_NODES
+            is_kinked = has_axis and hjb.nodes.count > 1 and self._is_guarded
+            if is_large or jumps or is_kinked or self._meets_ceiling:
+                count = _VISITED_NODES if is_large or has_axis else _KINKED_NODES
                 hjb = Hjb(desk, self.grid, ScoreNodes(count, self._highest_score()))
                 scores = ScoreNodes(_SAMPLES_A_NODE * count, hjb.nodes.scores[-1]).scores
                 controls = policy(np.minimum(scores, ceiling), steps)

@@ -14,6 +14,7 @@ from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import maximise
 
 MAX_RESIDUAL = 1e-7  # relative, at every state
+_CLOSE_RESIDUAL = 1e-3
 _NEWTON_STEPS = 30
 _SMALLEST_DAMPING = 1 / 64
 _CONTINUATION_STEPS = 40
@@ -64,7 +65,11 @@ def solve_without_feedback(desk: DeskModel, grid: InventoryGrid) -> Stationary |
     """The score then has no effect, so one score node is exact."""
     plain = Hjb(_with_feedback(desk, 0.0), grid, ScoreNodes(1))
     guess = _first_guess(plain)
-    return newton(plain, *guess) or newton(plain, *_relax(plain, *guess))
+    return (
+        newton(plain, *guess)
+        or newton(plain, *_relax(plain, *guess))
+        or newton(plain, *_iterate_policies(plain, *guess))
+    )
 
 
 def solve_cold(hjb: Hjb) -> Stationary | None:
@@ -113,6 +118,20 @@ def _relax(hjb: Hjb, value: Floats, gain: float) -> tuple[Floats, float]:
                 break
             step, gain_step = _step(hjb, trading, error, discount)
             value, gain = value + step, gain * np.exp(gain_step / gain)
+    return value, gain
+
+
+def _iterate_policies(hjb: Hjb, value: Floats, gain: float) -> tuple[Floats, float]:
+    """Another, by plain policy iteration. That is slow but sure where demand saturates."""
+    with np.errstate(all="ignore"):
+        for _ in range(_RELAXATION_STEPS):
+            trading = hjb.trade(value)
+            if np.abs(_residual(hjb, trading, gain)).max() < _CLOSE_RESIDUAL:
+                break
+            reward = (trading.income - hjb.running_cost)[None]
+            (step,), (gain,) = hjb.poisson(trading.flows, reward, np.ones(hjb.shape))
+            if not np.isfinite(value := value + step).all():
+                break
     return value, gain
 
 

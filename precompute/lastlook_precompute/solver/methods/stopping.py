@@ -15,6 +15,9 @@ _WORST_WITH_JUMPS_BP = 1e-3
 _HOPELESS_WITH_JUMPS_BP = 0.02
 # A sketch is a quick, rough solve. Its goal is this share of the usual offset 1/κ, in any state.
 _SKETCH_GOAL = 0.02
+# A stray size moves the score as much as any other, so errors in V weigh on it many times over.
+_WORST_WITH_A_STRAY_SIZE = 0.1  # of 1/κ too
+_ENOUGH_NODES_WITH_A_STRAY_SIZE = 60
 
 # A jump in the controls leaves a kink in V, and further nodes then gain very little.
 _ENOUGH_NODES_WITH_JUMPS = 27
@@ -43,6 +46,10 @@ class StoppingRule(NamedTuple):
                 desk.score_matters,
                 2 * (desk.config.max_reject_rate or math.inf),
             )
+        if grid.lot > 1:
+            worst_bp = _WORST_WITH_A_STRAY_SIZE / desk.config.ladder.price_sensitivity[0]
+            enough = _ENOUGH_NODES_WITH_A_STRAY_SIZE
+            rule = rule._replace(worst_bp=worst_bp, enough_nodes=enough, hopeless_bp=math.inf)
         if desk.is_sketch:
             goal_bp = _SKETCH_GOAL / desk.config.ladder.price_sensitivity[0]
             hopeless_bp = rule.hopeless_bp * goal_bp / rule.worst_bp

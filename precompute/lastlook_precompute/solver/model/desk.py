@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from lastlook.config.model import SECONDS_PER_DAY, Config
 from lastlook.config.protocols import PROTOCOLS
 from lastlook.tables.table import Floats, inventory_at, quoted_cells
-from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps, lot_steps
+from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
 from lastlook_precompute.solver.model.clients import Clients
 from lastlook_precompute.solver.model.one_peak import OnePeak
 from lastlook_precompute.solver.model.search import Search
@@ -53,9 +53,10 @@ class DeskModel:
 
     @property
     def tiers(self) -> tuple["DeskModel", ...]:
-        return tuple(replace(self, config=config) for config in self.config.by_tier.values())
+        configs = self.config.by_tier.values()
+        return tuple(replace(self, config=own, start_grid=self.first_grid) for own in configs)
 
-    @property
+    @cached_property
     def first_grid(self) -> InventoryGrid:
         return self.start_grid or InventoryGrid.first(self.config)
 
@@ -76,7 +77,7 @@ class DeskModel:
 
     def room(self, steps: Steps) -> Floats:
         """`quoted`, as a share of the inventories that a node of the grid stands for."""
-        lots = lot_steps(self.config)[:, None, None]
+        lots = np.where(np.abs(self.moves) < self.first_grid.lot, 1, self.first_grid.lot)
         spare = self.config.inventory_steps - np.abs(steps + self.moves)
         return np.asarray(np.clip((spare + (lots + 1) / 2) / lots, 0, 1)[..., None])
 

@@ -58,7 +58,7 @@ def as_served(config: Config, solved: Iterable[Solved]) -> Config:
 
 def _whole_desk(config: Config, tiers: Tiers, each: Sequence[Summary]) -> Summary:
     """The flow of all tiers together, and each tier's own figures."""
-    requests = [tier.long_run.requests for tier in tiers]
+    requests = [max(tier.long_run.requests, 1e-300) for tier in tiers]
     rates = [tier.reject_rate for tier in tiers]
     named = {name: summary for name, summary in zip(config.by_tier, each, strict=True) if name}
     reject_rate = float(np.average(rates, weights=requests)) if len(tiers) > 1 else rates[0]

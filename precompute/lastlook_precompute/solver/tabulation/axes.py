@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from lastlook.errors import SolveError
 from lastlook.tables.table import MAX_OFFSET_BP, Floats
-from lastlook_precompute.solver.grids.inventory import Steps, narrowest_steps
+from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps, narrowest_steps
 from lastlook_precompute.solver.methods.solution import ExactSolution, Solution, ceiling_of, served
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.guard import Acted, Rule
@@ -27,12 +27,11 @@ SKEW_RULES = (Rule.MIN_OFFSET, Rule.LADDER_ORDER)
 _SKEW_KINK_ERROR_BP = 1e-3
 _INVENTORY_ERROR_BP = 5e-4  # up to half the limit
 _OUTER_ERROR_BP = 3e-3
-_FIRST_INTERVALS = 16
+_FIRST_INTERVALS, _FIRST_INTERVALS_ON_AN_AXIS = 16, 4
 _KINKED_SCORES = np.linspace(0, 1, 4 * _FIRST_INTERVALS + 1)
 _NARROWEST_SCORES = 2**-16
 _LEAST_JUMP_BP = 0.01
 _JUMP_SCORES = 2**-7  # how closely a jump between two peaks is placed
-_JUMP_SCORES_ON_AN_AXIS = 2**-5
 _CHECKED_VOLATILITIES = 16
 _JUMP_STEPS = 2**-8  # of the limit
 
@@ -75,8 +74,9 @@ class AxisInterval(NamedTuple):
         if desk.search.controls_jump:
             # No line fits a jump between two peaks, so a narrow interval may hold one. Over a
             # range of volatility some state always has one, or a stretch that is nearly as steep.
-            jumps = error[1] > np.maximum(np.abs(high[1] - low[1]) / 4, _LEAST_JUMP_BP)
-            error *= ~(jumps & is_narrow)
+            is_step = error > np.abs(high - low) / 4
+            jumps = is_step[1] & (error[1] > _LEAST_JUMP_BP) & is_narrow
+            error *= ~(jumps | (is_step & jumps.any(axis=(0, 1))))  # the guard passes it on
             error[1] *= np.logical_not(has_axis & is_narrow)
         if has_axis:
             widest_bp = np.maximum(np.abs(truth[0]).max(axis=1, keepdims=True), truth)
@@ -98,14 +98,18 @@ def score_axis(solutions: Sequence[Solution], error_bp: float, most: int) -> Flo
     desk, ceiling = solutions[0].desk, min(map(ceiling_of, solutions))
     if not desk.score_matters:
         return np.zeros(1)
-    scores = np.unique(np.linspace(0, ceiling, math.ceil(_FIRST_INTERVALS * ceiling) + 1))
-    jump_scores = _JUMP_SCORES if len(solutions) == 1 else _JUMP_SCORES_ON_AN_AXIS
+    has_axis = len(solutions) > 1
+    count = _FIRST_INTERVALS_ON_AN_AXIS if has_axis else _FIRST_INTERVALS
+    scores = np.unique(np.linspace(0, ceiling, math.ceil(count * ceiling) + 1))
 
     def bends(low: Floats, high: Floats, interval: AxisInterval) -> Points:
+        # Kinks and jumps move with the volatility, so over a range there is one at every score.
+        least = np.maximum(has_axis * np.minimum(ceiling / 24, low / 4), _NARROWEST_SCORES)
+        jump_scores = np.minimum(ceiling / 12, low / 4) if has_axis else _JUMP_SCORES
         error = interval.lookup_error(desk, high - low <= jump_scores).max(axis=0)
         allowed = np.where(interval.has_kink(*Rule), max(_KINK_ERROR_BP, error_bp), error_bp)
         allowed[interval.has_kink(*SKEW_RULES)] = _SKEW_KINK_ERROR_BP
-        return np.asarray((error > allowed).any(axis=(0, 1, 2)) & (high - low > _NARROWEST_SCORES))
+        return np.asarray((error > allowed).any(axis=(0, 1, 2)) & (high - low > least))
 
     for solution in _some(solutions):
 
@@ -124,7 +128,8 @@ def inventory_axis(tiers: Sequence[Sequence[Solution]]) -> Steps:
     config = tiers[0][0].desk.config
     end, narrowest = config.inventory_steps, narrowest_steps(config)
     stops = np.abs(end - np.array(config.size_steps))
-    steps = np.union1d(tiers[0][0].grid.steps, stops[stops < end])
+    grid = InventoryGrid.for_sketch(config) if (own := tiers[0][0].grid).is_exact else own
+    steps = np.union1d(grid.steps, stops[stops < end])
     if config.hedging:
         hedgers = cast(Sequence[ExactSolution], tiers[0])
         bands = np.add.outer([hedger.hedge_band_steps for hedger in hedgers], (0, 1))
@@ -178,7 +183,7 @@ def _checked(desk: DeskModel, controls: Served) -> Served:
     if not np.abs(controls.values_bp[0]).max() < MAX_OFFSET_BP:
         raise SolveError(
             f"{desk.config.name} would quote over {MAX_OFFSET_BP} bp from the mid to shed "
-            "inventory. Check the config's units; then lower inventory_limit, risk_aversion, "
-            "terminal_penalty or flow_decay."
+            f"inventory, at volatility_bp = {desk.volatility_bp:g}. Check the config's units; then "
+            "lower inventory_limit, risk_aversion, terminal_penalty or flow_decay."
         )
     return controls

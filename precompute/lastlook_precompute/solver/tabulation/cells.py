@@ -39,7 +39,7 @@ def tabulate(
     even_room = room if first.grid.is_exact else room * _MAX_EVEN_BYTES // MAX_TABLE_BYTES
     if config.has_even_axis and 2 * config.inventory_steps < even_room:
         steps = np.arange(config.inventory_steps + 1)
-    elif 2 * first.grid.steps.size > room or 2 * (steps := axes.inventory_axis(tiers)).size > room:
+    elif 2 * (steps := axes.inventory_axis(tiers)).size > room:
         raise SolveError(
             f"the table of {config.name} would pass the limit of 1 GB. Narrow "
             "volatility_range_bp, lower max_priced_score, or use fewer sizes or tiers."

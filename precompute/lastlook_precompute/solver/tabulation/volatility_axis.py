@@ -6,7 +6,7 @@ Every test here therefore gives up on an interval that is narrow enough, which b
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import cast
@@ -14,6 +14,7 @@ from typing import cast
 import numpy as np
 
 from lastlook.config.model import Config
+from lastlook.errors import SolveError
 from lastlook.tables.table import Floats
 from lastlook_precompute.solver.grids.inventory import OUTER_SLACK, Steps
 from lastlook_precompute.solver.methods.cap import AXIS_MARGIN
@@ -43,6 +44,15 @@ def span(desk: DeskModel, method: Method) -> list[Solved]:
     def solve_at(volatility_bp: float, *near: Solved) -> Solved:
         return solve_one(replace(desk, config=config, volatility_bp=volatility_bp), method, near)
 
+    def attempt(volatility_bp: float) -> Solved | SolveError:
+        try:
+            found = solve_at(volatility_bp)
+            for tier in found.tiers:  # refuse quotes that are too wide now, before the long work
+                serve(tier, np.zeros(1), tier.grid.steps)
+        except SolveError as error:
+            return error
+        return found
+
     def halve(interval: tuple[float, float]) -> tuple[Solved | None, bool]:
         """The solution in the middle if the table needs it, and whether to check the halves."""
         below, above = (solved[end] for end in interval)
@@ -62,7 +72,7 @@ def span(desk: DeskModel, method: Method) -> list[Solved]:
         return middle if excess(ratio) > 1 else None, excess(wider_half) > _HALVING_GAIN
 
     with thread_pool() as pool:
-        solved = dict(zip(first, pool.imap(solve_at, first), strict=True))
+        solved = _all_solved(config, dict(zip(first, pool.imap(attempt, first), strict=True)))
         if (config := as_served(config, solved.values())) != desk.config:
             again = pool.imap(lambda volatility: solve_at(volatility, solved[volatility]), first)
             solved = dict(zip(first, again, strict=True))
@@ -99,8 +109,25 @@ def _first_volatilities(config: Config) -> list[float]:
     first = [low]
     for start, end in pairwise(sorted({*rows, low, high, config.volatility_bp})):
         count = math.ceil(math.log(end / start, _FIRST_RATIO))
-        first += [*np.geomspace(start, end, count + 1)[1:-1].tolist(), end]
+        first += [float(f"{at:.3g}") for at in np.geomspace(start, end, count + 1)[1:-1]] + [end]
     return first
+
+
+def _all_solved(config: Config, tried: Mapping[float, Solved | SolveError]) -> dict[float, Solved]:
+    """Or else raise the failure nearest the usual volatility, with the range that does solve."""
+    usual = config.volatility_bp
+    solved = {at: each for at, each in tried.items() if isinstance(each, Solved)}
+    if not (failed := tried.keys() - solved.keys()):
+        return solved
+    nearest = min(failed, key=lambda at: abs(math.log(at / usual)))
+    sound = [
+        at for at in solved if not any((at - bad) * (bad - usual) >= 0 for bad in failed - {usual})
+    ]
+    if nearest == usual or len(sound) < 2:
+        raise SolveError(str(tried[nearest]))
+    raise SolveError(
+        f"{tried[nearest]} Or set volatility_range_bp = [{sound[0]:g}, {sound[-1]:g}]."
+    )
 
 
 def _served_around(low: Solution, middle: Solution, high: Solution) -> AxisInterval:
