@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import lastlook
-from benchmarks.measure import best_of_rounds, heading, row
+from benchmarks.measure import heading, median_of_rounds, row
 from lastlook.config.file import EXAMPLES, load_config
 
 TICKS = 100_000
@@ -67,7 +67,7 @@ def request_seconds(policy):
         price = policy.quote(1.39, 3.0, 0.01, **terms).levels[0].bid.price
         policy.validate("bid", 1.0, price, 1.39, 3.0, 0.01, **terms)
 
-    return best_of_rounds(quote_and_decide, rounds=3)[0]
+    return median_of_rounds(quote_and_decide, rounds=3)[0]
 
 
 if __name__ == "__main__":

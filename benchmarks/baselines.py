@@ -2,8 +2,10 @@
 
 import json
 import os
+import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import msgspec
@@ -13,6 +15,7 @@ from pydantic import BaseModel
 
 from lastlook import Policy
 from lastlook_service.http.sockets import listen_on_port
+from tests.servers import wait_for
 
 
 def build_c_server(folder):
@@ -47,13 +50,37 @@ def fastapi_app(table):
     return app
 
 
-def run(table):
+async def empty_app(scope, protocol):
+    """For Granian's own interface, RSGI, which is its fastest. It reads nothing."""
+    protocol.response_empty(200, [])
+
+
+def announce(port):
+    started = {"event": "started", "address": f"http://127.0.0.1:{port}"}
+    print(json.dumps(started), file=sys.stderr, flush=True)
+
+
+def run_fastapi(table):
     listener = listen_on_port("127.0.0.1", 0)
-    address = f"http://127.0.0.1:{listener.getsockname()[1]}"
-    print(json.dumps({"event": "started", "address": address}), file=sys.stderr, flush=True)
+    announce(listener.getsockname()[1])
     config = uvicorn.Config(fastapi_app(table), access_log=False, log_config=None)
     uvicorn.Server(config).run([listener])
 
 
+def run_granian():
+    from granian import Granian  # only `make bench` installs it
+
+    with listen_on_port("127.0.0.1", 0) as free:  # Granian takes a port, and not a socket
+        port = free.getsockname()[1]
+
+    def announce_once_listening():
+        wait_for(lambda: socket.socket().connect_ex(("127.0.0.1", port)) == 0)
+        announce(port)
+
+    threading.Thread(target=announce_once_listening, daemon=True).start()
+    options = {"port": port, "http": "1", "websockets": False, "log_enabled": False}
+    Granian("benchmarks.baselines:empty_app", interface="rsgi", **options).serve()
+
+
 if __name__ == "__main__":
-    run(*sys.argv[1:])
+    {"fastapi": run_fastapi, "granian": run_granian}[sys.argv[1]](*sys.argv[2:])

@@ -39,21 +39,34 @@ def main():
 
 
 def against_c():
-    heading("Books: SQLite with --no-fsync at 16 connections")
+    heading("Books: requests a second at 16 connections")
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         tables = write_tables(folder / "tables", base_table())
+        redis = stack.enter_context(RedisServer(folder / "redis", *DURABLE))
         c_server = build_c_server(folder)
         with on_core(0):
-            new = stack.enter_context(
-                serving(tables, "--store", folder / "new.db", *HASTY, token=TOKEN)
+            synced, unsynced, shared = (
+                stack.enter_context(serving(tables, "--store", *options, token=TOKEN))
+                for options in ([folder / "a.db"], [folder / "b.db", "--no-fsync"], [redis.url])
             )
-            sample = Target(fills(new).url, FILL | {"request_id": "sample"}, new.headers)
-            fixed = stack.enter_context(Server([c_server, answer_bytes(sample)]))
-            targets = {"trades": fills(new), "quotes": quotes(new), "C": fills(fixed)}
-        rates = {name: load.requests_per_s for name, load in compare(targets, 16, 5).items()}
-    show("trades a second", rates["trades"], "C on epoll", rates["C"], "/s", "≥ 0.5")
-    show("quotes a second", rates["quotes"], "C on epoll", rates["C"], "/s")
+            sample = Target(fills(synced).url, FILL | {"request_id": "sample"}, synced.headers)
+            quoting, filling = (
+                stack.enter_context(Server([c_server, answer_bytes(each)]))
+                for each in (quotes(synced), sample)
+            )
+        works = {  # its target, its baseline, the least that it must reach, and the goal
+            "quotes, SQLite": (quotes(synced), "C quotes", 0.55, 0.7),
+            "quotes, Redis": (quotes(shared), "C quotes", 0.2, 0.4),
+            "trades, SQLite": (fills(synced), "C trades", 0.2, 0.3),
+            f"trades, {UNSYNCED}": (fills(unsynced), "C trades", 0.35, 0.5),
+        }
+        targets = {"C quotes": quotes(quoting), "C trades": fills(filling)}
+        targets |= {work: target for work, (target, *_) in works.items()}
+        rates = {name: load.requests_per_s for name, load in compare(targets, 16).items()}
+    for work, (_, baseline, least, goal) in works.items():
+        aim = f"≥ {least}, with a goal of {goal}"
+        show(work, rates[work], "C on epoll", rates[baseline], "/s", aim)
 
 
 def with_controls():

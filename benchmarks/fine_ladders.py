@@ -6,7 +6,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
-from benchmarks.measure import best_of_rounds, heading, row
+from benchmarks.measure import heading, median_of_rounds, row
 from lastlook import solve
 from tests.models import base_config
 
@@ -64,7 +64,7 @@ def main():
         wider = config.replace(inventory_limit=10 * config.inventory_limit)
         finer = config.replace(sizes=(0.01, *config.ladder.sizes[1:]))
         calls = (lambda each=each: solve(each) for each in (config, wider, finer))
-        first, *others = best_of_rounds(*calls, rounds=5)
+        first, *others = median_of_rounds(*calls, rounds=5)
         for work, seconds in zip(("ten times the limit", "size 0.01"), others, strict=True):
             beside, ratio = f"{name} {first * 1e3:.0f} ms", f"{seconds / first:.1f}×"
             row(work, f"{seconds * 1e3:.0f} ms", beside, ratio, "goal at most 3×")

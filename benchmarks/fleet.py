@@ -5,7 +5,7 @@ import time
 from dataclasses import replace
 
 from benchmarks.load import QUOTE, resident_mb
-from benchmarks.measure import heading, row
+from benchmarks.measure import Median, heading, row
 from tests.models import base_table
 from tests.servers import serving, write_tables
 
@@ -27,7 +27,7 @@ def main():
 
 
 def measure(tables, launches=3):
-    """The best time to ready, and the most memory after every model has quoted."""
+    """The median time to ready, and the most memory after every model has quoted."""
     seconds, megabytes = [], []
     with tempfile.TemporaryDirectory() as folder:
         write_tables(folder, *tables)
@@ -39,7 +39,7 @@ def measure(tables, launches=3):
                 batch = [{**QUOTE, "model": table.config.name} for table in tables]
                 server.client.post("/v1/quote/batch", json=batch).raise_for_status()
                 megabytes.append(resident_mb(server.process.pid))
-    return min(seconds), max(megabytes)
+    return Median(seconds), max(megabytes)
 
 
 if __name__ == "__main__":

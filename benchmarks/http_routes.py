@@ -13,7 +13,11 @@ from tests.servers import Server, serving, write_tables
 
 C = "C on epoll"
 ROUTES = {"quote": QUOTE, "validate": TRADE}
-OTHERS = {"traced": "quote, with a new trace id each time", "fastapi": "plain async FastAPI route"}
+OTHERS = {
+    "traced": "quote, with a new trace id each time",
+    "granian": "Granian, with an empty handler",
+    "fastapi": "plain async FastAPI route",
+}
 
 
 def main():
@@ -22,7 +26,13 @@ def main():
             targets = start_servers(stack)
         busy, single = compare(targets, 16), compare(targets, 1, rounds=5)
     for title, loads, figure, unit, goal in (
-        ("requests a second at 16 connections", busy, "requests_per_s", "/s", "≥ 0.45"),
+        (
+            "requests a second at 16 connections",
+            busy,
+            "requests_per_s",
+            "/s",
+            "≥ 0.73, with a goal of 0.85",
+        ),
         ("median at one connection", single, "median_us", " µs", "≤ 1.7"),
         ("p99 at one connection", single, "p99_us", " µs", ""),
     ):
@@ -31,9 +41,10 @@ def main():
         for route in ROUTES:
             show(f"POST /v1/{route}", figures[route], C, figures[route, C], unit, goal)
         for name, work in OTHERS.items():
-            show(work, figures[name], C, figures["quote", C], unit)
+            show(work, figures[name], C, figures["quote", C], unit, goal * (name == "traced"))
         if loads is busy:
-            show(OTHERS["traced"], figures["traced"], "without", figures["quote"], unit, "≥ 0.85")
+            show(OTHERS["traced"], figures["traced"], "without", figures["quote"], unit)
+            show(OTHERS["traced"], figures["traced"], "Granian", figures["granian"], unit, "> 1")
 
 
 def start_servers(stack):
@@ -45,10 +56,12 @@ def start_servers(stack):
         targets[route] = Target(f"{service.url}/v1/{route}", body, service.headers)
         fixed = stack.enter_context(Server([c_server, answer_bytes(targets[route])]))
         targets[route, C] = replace(targets[route], url=f"{fixed.url}/v1/{route}")
-    command = [sys.executable, "-m", "benchmarks.baselines", folder / "EURUSD.npz"]
-    plain = stack.enter_context(Server(command))
+    command = [sys.executable, "-m", "benchmarks.baselines"]
+    plain = stack.enter_context(Server([*command, "fastapi", folder / "EURUSD.npz"]))
+    granian = stack.enter_context(Server([*command, "granian"]))
     return targets | {
         "traced": replace(targets["quote"], is_traced=True),
+        "granian": replace(targets["quote"], url=f"{granian.url}/v1/quote"),
         "fastapi": replace(targets["quote"], url=f"{plain.url}/v1/quote"),
     }
 

@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 import httpx
 
+from benchmarks.measure import Median
+
 TOKEN = "0123456789abcdef" * 4
 QUOTE = {"model": "EURUSD", "mid": 1.08345, "inventory": 3.4, "score": 0.07}
 TRADE = {**QUOTE, "side": "bid", "size": 1, "price": 1.08341}
@@ -103,10 +105,7 @@ def run_wrk(target, connections, seconds):
 
 
 def compare(targets, connections, rounds=9, seconds=1):
-    """Each named target's best round. They take turns, so that drift hits all alike.
-
-    A shared machine can halve its speed for seconds at a time, which would decide a median.
-    """
+    """Each named target's medians. They take turns, so that a slow spell hits all alike."""
     runs = {name: [] for name in targets}
     for _ in range(rounds):
         for name, target in targets.items():
@@ -114,7 +113,7 @@ def compare(targets, connections, rounds=9, seconds=1):
             if load.errors or not load.requests:
                 sys.exit(f"{name}: {load.errors} of {load.requests} requests failed")
             runs[name].append(load)
-    return {name: max(loads, key=lambda load: load.requests_per_s) for name, loads in runs.items()}
+    return {name: Load(*map(Median, zip(*loads, strict=True))) for name, loads in runs.items()}
 
 
 def answer_bytes(target):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
 import lastlook.policy
-from benchmarks.measure import best_of_rounds, heading, row
+from benchmarks.measure import heading, median_of_rounds, row, times
 from tests.models import MARKET, base_config, base_table
 
 STATES = 1_000_000
@@ -25,7 +25,7 @@ def one_state(table):
     keys = base_config().as_keys()
     tiered = lastlook.Policy(lastlook.solve(keys | {"tiers": {"bank": {}, "fast": {}}}))
     following = lastlook.Policy(lastlook.solve(keys | {"market": MARKET}))
-    quote, validate, with_tier, with_spread, twenty, two = best_of_rounds(
+    quote, validate, with_tier, with_spread, twenty, two = median_of_rounds(
         lambda: policy.quote(mid=1.08345, inventory=3.4, score=0.07),
         lambda: policy.validate("bid", 1.0, price=1.08341, mid=1.08342, inventory=3.4, score=0.07),
         lambda: tiered.quote(mid=1.08345, inventory=3.4, score=0.07, tier="fast"),
@@ -38,9 +38,9 @@ def one_state(table):
         ("Policy.validate", validate, 2, two),
     ):
         beside = f"SciPy, {count} values: {baseline * 1e6:.0f} µs"
-        row(work, f"{taken * 1e6:.2f} µs", beside, f"{baseline / taken:.0f}×", "goal 100× faster")
+        row(work, f"{taken * 1e6:.2f} µs", beside, times(baseline, taken), "goal 100× faster")
     for what, taken, goal in (("tier", with_tier, 1.15), ("spread", with_spread, 1.05)):
-        figures = f"{taken * 1e6:.2f} µs", f"without: {quote * 1e6:.2f} µs", f"{taken / quote:.2f}×"
+        figures = f"{taken * 1e6:.2f} µs", f"without: {quote * 1e6:.2f} µs", times(taken, quote)
         row(f"Policy.quote with a {what}", *figures, f"goal {goal}× at most")
 
 
@@ -49,11 +49,11 @@ def many_states(table, count):
     mid, score = random.uniform(1.05, 1.15, count), random.uniform(0, 1, count)
     inventory = random.uniform(table.inventory[0], table.inventory[-1], count)
     points = np.column_stack([inventory, score])
-    taken, baseline = best_of_rounds(
+    taken, baseline = median_of_rounds(
         lambda: policy.quote_many(mid, inventory, score), lambda: ladder(points), rounds=5
     )
     work, beside = f"Policy.quote_many, {count:,} states", f"SciPy, 20 values: {baseline:.2f} s"
-    row(work, f"{taken:.3f} s", beside, f"{baseline / taken:.1f}×", "goal 5× faster")
+    row(work, f"{taken:.3f} s", beside, times(baseline, taken), "goal 5× faster")
 
     tracemalloc.start()
     ladders = policy.quote_many(mid, inventory, score)

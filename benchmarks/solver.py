@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 from scipy.linalg import solve_banded
 
-from benchmarks.measure import best_of_rounds, heading, row
+from benchmarks.measure import heading, median_of_rounds, row
 from lastlook import solve
 from lastlook_precompute.solver.threads import one_blas_thread
 from tests.models import HEDGING, base_config, with_tiers
@@ -55,7 +55,7 @@ def marks_and_tiers():
     configs = [base_config(), base_config(toxicity_bp=0, marks=SIX_COMPONENTS)]
     configs += map(desk_of, (5, 10, 16))
     calls = (lambda config=config: solve(config) for config in configs)
-    base, marks, five, *more = best_of_rounds(*calls, rounds=5)
+    base, marks, five, *more = median_of_rounds(*calls, rounds=5)
     beside = f"the base case {base * 1e3:.0f} ms"
     for work, seconds, goal in (("six components", marks, 5), ("5 tiers", five, 40)):
         ratio = f"{seconds / base:.1f}×"
@@ -92,7 +92,7 @@ def eight_currencies():
 def portfolio():
     heading("Solving: a portfolio of 28 pairs")
     keys = eight_currencies()
-    together, apart = best_of_rounds(
+    together, apart = median_of_rounds(
         lambda: solve({"portfolio": keys}),
         lambda: [solve(pair) for pair in keys["pairs"]],
         rounds=3,
@@ -106,12 +106,15 @@ def main():
     heading("Solving: the stationary base case, from config to table")
     configs = {limit: base_config(inventory_limit=limit) for limit in (100, 300, 1000)}
     calls = {limit: lambda config=config: solve(config) for limit, config in configs.items()}
-    baseline, first = best_of_rounds(banded_solve(), calls[100])
+    baseline, first = median_of_rounds(banded_solve(), calls[100])
     beside = f"solve_banded {baseline * 1e3:.1f} ms"
     row("limit 100", f"{first * 1e3:.0f} ms", beside, f"{first / baseline:.1f}×", "goal at most 8×")
     first_mb = peak_megabytes(calls[100])
     for limit in (300, 1000):
-        (seconds,), megabytes = best_of_rounds(calls[limit], rounds=3), peak_megabytes(calls[limit])
+        (seconds,), megabytes = (
+            median_of_rounds(calls[limit], rounds=3),
+            peak_megabytes(calls[limit]),
+        )
         linear = f"linear is {limit // 100}×"
         beside = f"limit 100 {first * 1e3:.0f} ms"
         row(
@@ -132,7 +135,7 @@ def main():
 
     one = base_config(latency_ms=100, inventory_limit=60)
     axis = one.replace(volatility_range_bp=(10, 150))
-    single, whole = best_of_rounds(lambda: solve(one), lambda: solve(axis), rounds=3)
+    single, whole = median_of_rounds(lambda: solve(one), lambda: solve(axis), rounds=3)
     work = f"volatility 10 to 150, {len(solve(axis).summaries)} nodes"
     beside = f"one volatility {single * 1e3:.0f} ms"
     row(work, f"{whole:.2f} s", beside, f"{whole / single:.0f}×", "goal under 10 s")
