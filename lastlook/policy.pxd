@@ -47,7 +47,7 @@ cdef class _State:
 
 cdef class Policy:
     cdef object __weakref__
-    cdef readonly object table, name, version, shared_risk
+    cdef readonly object table, name, version, shared_risk, limits
     cdef tuple _ladder, _currencies
     cdef object _base, _quote
     cdef dict _tiers, _clients
@@ -110,7 +110,7 @@ cdef class Policy:
     cdef inline void _hold_shared(
         self, _State state, double priced, double base, double quote
     ) noexcept
-    @cython.locals(within_limit=double)
+    @cython.locals(limit=double, within_limit=double)
     cdef inline void _hold(self, _State state, double inventory) except *
     @cython.locals(last=Py_ssize_t, place=double, held=double)
     cdef inline void _place(self, _State state, double volatility_bp) noexcept
@@ -138,7 +138,7 @@ cpdef client_offsets(
     const double[::1] scores, const double[::1] markups_bp, list tiers, list halts,
     const double[::1] margin_scales,
 )
-cpdef Policy replaying(table, bint off_market_from_mid_alone=*)
+cpdef Policy replaying(table, limits=*, bint off_market_from_mid_alone=*)
 cpdef double check_markup(field, double markup_bp) except? -1
 cpdef double add_inventory(double inventory, double quantity)
 

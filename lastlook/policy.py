@@ -41,9 +41,10 @@ class Policy:
     A wrong argument to any method raises `RequestError`, which names the argument.
     """
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Table, limits: dict[str, float] | None = None) -> None:
+        """`limits` replace the table's own with tighter ones. See `Table.limits`."""
         config = table.config
-        self.table = table
+        self.table, self.limits = table, limits
         self.name = config.name
         self.version = table.version
         self.shared_risk = risk = table.shared_risk
@@ -84,13 +85,13 @@ class Policy:
         self._lowest_mid = risk.rate / MAX_RATE_RATIO if risk else 0.0
         self._highest_mid = risk.rate * MAX_RATE_RATIO if risk else _INFINITY
         self._rate_ticks = risk.rate * self._ticks_per_unit if risk else 0.0
-        weights, limits = (risk.weights, risk.limits) if risk else ({}, {})
+        weights, limits = risk.weights if risk else {}, table.limits | (limits or {})
         self._currencies = tuple(weights)
         self._weights = _view(np.array([*weights.values()], dtype=float))
         self._max_exposures = _view(
             np.array([MAX_LIMITS * limits[code] for code in weights], dtype=float)
         )
-        self._base, self._quote = (risk.base, risk.quote) if risk else ("", "")
+        self._base, self._quote = (risk.base, risk.quote) if risk else ("inventory", "")
         self._base_limit = limits.get(self._base, _INFINITY)
         self._quote_limit = limits.get(self._quote, _INFINITY)
         self._tiers = {name: _Tier(own) for name, own in table.by_tier.items()}
@@ -101,7 +102,7 @@ class Policy:
         return Policy(Table.load(path))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Policy, (self.table,)
+        return Policy, (self.table, self.limits)
 
     def __repr__(self) -> str:
         return f"<Policy {self.name} {self.version}>"
@@ -246,6 +247,15 @@ class Policy:
         why = f", since {client!r:.80} is not in the clients file, nor is *" if tiers else ""
         known = ", ".join(self.table.tiers)
         raise RequestError("tier", f"is required{why}. {self.name}'s tiers are: {known}")
+
+    def halted_by(self, volatility_bp: float | None, spread_bp: float | None) -> str | None:
+        """Which of the two is too high to quote at, if either: "spread" or "volatility"."""
+        if spread_bp is not None and spread_bp > self._halt_spread_bp:
+            return "spread"
+        last = len(self._volatilities) - 1
+        if last and volatility_bp is not None and volatility_bp > self._volatilities[last]:
+            return "volatility"
+        return None
 
     # Below, `sign` is +1 on the bid and -1 on the ask, and "signed ticks" are a price times that
     # sign. On either side, more signed ticks is then a better price for the client.
@@ -569,8 +579,9 @@ class Policy:
                 f"{self._limit:g}. Give it in millions: {inventory / 1e6:.10g}, if that was units",
             )
         state.inventory = inventory
-        within_limit = max(-self._limit, min(inventory, self._limit))
-        state.bid_room, state.ask_room = self._limit - within_limit, self._limit + within_limit
+        limit = self._base_limit
+        within_limit = max(-limit, min(inventory, limit))
+        state.bid_room, state.ask_room = limit - within_limit, limit + within_limit
         state.bid_cash_room = state.ask_cash_room = _INFINITY
 
     def _needs_exposure(self) -> RequestError:
@@ -838,14 +849,16 @@ def client_offsets(
     return cast(Sequence[float], offsets)
 
 
-def replaying(table: Table, off_market_from_mid_alone: bool = False) -> Policy:
+def replaying(
+    table: Table, limits: dict[str, float] | None = None, off_market_from_mid_alone: bool = False
+) -> Policy:
     """A policy that can repeat the decisions of earlier releases, for the audit.
 
     It takes any inventory, since release 1.0 took one that was sent in units. Releases to 1.2
     took a missing volatility for the config's. Releases to 1.1 measured `off_market` from the mid
     alone, and so could reject the dealer's own price.
     """
-    policy = Policy(table)
+    policy = Policy(table, limits)
     policy._max_inventory, policy._assumes_volatility = _INFINITY, True
     if off_market_from_mid_alone:
         policy._near_share_of_bound = -1.0

@@ -28,7 +28,8 @@ DAMAGED = "is truncated, damaged or not a lastlook table. Copy or solve it again
 _ALWAYS_PRESENT = {"format_version", "config", "checksum"}
 _KNOWN_ARRAY = re.compile(
     "format_version|checksum|method|config|summaries|size|inventory|volatility_bp|quoted|"
-    r"hedge_millions_per_minute|shared_risk|(score|offset_bp|tolerance_bp)(_\d\d?)?|pair_\d+"
+    r"hedge_millions_per_minute|shared_risk|variant|pair_\d+|"
+    r"(score|offset_bp|tolerance_bp)(_\d\d?)?"
 )
 # Tables are written uncompressed. Zipping one shrinks it by far less than this, so a file that
 # unpacks to more is refused, unless it is small anyway.
@@ -42,6 +43,7 @@ class PairGroup:
     """What one file holds: a lone pair's `Table`, or a `PortfolioTable`. Each has `tables`."""
 
     config: Config | PortfolioConfig
+    variant: str | None  # its name, if it is a second table for a trial
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.config.name} {self.version}>"
@@ -53,7 +55,7 @@ class PairGroup:
 
     @property
     def file_name(self) -> str:
-        return file_name(self.config)
+        return file_name(self.config, self.variant)
 
     def save(self, path: StrPath) -> None:
         """Write the file, whole or not at all."""
@@ -81,9 +83,10 @@ class PairGroup:
         raise NotImplementedError
 
 
-def file_name(config: Config | PortfolioConfig) -> str:
-    """NAME.npz, less whatever would hide the file or put it in another folder."""
-    name = config.name.replace("/", "_").replace("\\", "_").lstrip(".") + ".npz"
+def file_name(config: Config | PortfolioConfig, variant: str | None = None) -> str:
+    """NAME.npz or NAME.VARIANT.npz, less whatever would hide it or put it in another folder."""
+    name = config.name.replace("/", "_").replace("\\", "_").lstrip(".")
+    name += f".{variant}.npz" if variant else ".npz"
     return os.fsdecode(name.encode())  # UTF-8 on disk, even in a locale that cannot spell the name
 
 

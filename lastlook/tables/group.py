@@ -1,6 +1,6 @@
 """A solved portfolio, whose pairs share one file so that they reload together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import msgspec
 import numpy as np
@@ -23,6 +23,7 @@ class PortfolioTable(archive.PairGroup):
     summary: PortfolioSummary
 
     def __post_init__(self) -> None:
+        vars(self)["variant"] = self.tables[0].variant if self.tables else None
         names = [model_key(table.config.name) for table in self.tables if table.shared_risk]
         if names != [model_key(pair.name) for pair in self.config.pairs]:
             raise TableError(f"the tables of {self.config.name} do not fit its pairs")
@@ -44,6 +45,12 @@ class PortfolioTable(archive.PairGroup):
 
 
 AnyTable = Table | PortfolioTable
+
+
+def as_variant(table: AnyTable, name: str) -> AnyTable:
+    if isinstance(table, Table):
+        return replace(table, variant=name)
+    return replace(table, tables=tuple(replace(pair, variant=name) for pair in table.tables))
 
 
 def load_any_table(source: StrPath | AnyTable) -> AnyTable:

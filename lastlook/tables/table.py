@@ -55,6 +55,7 @@ class Table(archive.PairGroup):
     cells: tuple[Cells, ...]  # for each tier, in the config's order
     hedge_millions_per_minute: Floats | None = None  # by (inventory, volatility); positive buys
     shared_risk: SharedRisk | None = None  # for a pair of a portfolio
+    variant: str | None = None
 
     def __post_init__(self) -> None:
         cells = tuple(Cells(*map(_frozen, own)) for own in self.cells)
@@ -93,6 +94,12 @@ class Table(archive.PairGroup):
     def tables(self) -> tuple["Table", ...]:
         """As for a portfolio: a lone pair is a group of one."""
         return (self,)
+
+    @property
+    def limits(self) -> dict[str, float]:
+        """In millions: by currency in a portfolio, and otherwise that of the "inventory"."""
+        risk = self.shared_risk
+        return risk.limits if risk else {"inventory": self.config.inventory_limit}
 
     @property
     def score(self) -> Floats:
@@ -186,6 +193,7 @@ class Table(archive.PairGroup):
             cells,
             with_volatility(arrays[_HEDGE], 1) if _HEDGE in arrays else None,
             None if risk is None else msgspec.json.decode(str(risk), type=SharedRisk),
+            str(arrays["variant"]) if "variant" in arrays else None,
         )
         return table.as_loaded(arrays, checksum)
 
@@ -207,6 +215,8 @@ class Table(archive.PairGroup):
             arrays[_HEDGE] = self.hedge_millions_per_minute[:, volatilities]
         if self.shared_risk:
             arrays["shared_risk"] = archive.as_json(self.shared_risk)
+        if self.variant:
+            arrays["variant"] = np.array(self.variant)
         return arrays
 
     @property

@@ -25,7 +25,7 @@ from lastlook_service.tables.listing import add_model_listing
 from lastlook_service.tables.registry import Registry
 from lastlook_service.tables.routes import pricing_routes
 
-_STORE_PATHS = ("/v1/books", "/v1/controls", "/v1/portfolios")
+_STORE_PATHS = ("/v1/books", "/v1/controls", "/v1/trials", "/v1/portfolios")
 
 
 @asynccontextmanager
@@ -36,9 +36,10 @@ async def running_app(
     metrics = Metrics(registry, counters)
 
     def served() -> list[Policy]:
-        return [model.policy for model in registry.models]
+        return [table.policy for table in registry.tables]
 
-    keeper = Keeper(store, metrics.count_trade, metrics.count_store_loss, served) if store else None
+    listeners = metrics.count_trade, metrics.count_store_loss
+    keeper = Keeper(store, *listeners, served, registry.variants) if store else None
     app = FastAPI(
         title="lastlook",
         version=__version__,

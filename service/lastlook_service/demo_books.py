@@ -29,7 +29,7 @@ async def fill_books(folder: Path, store: str) -> None:
     traded = [policy for policy in policies if policy.name != _LEFT_EMPTY]
     rng = random.Random(1)
     unsynced = open_store(store, StoreOptions(fsync=False))  # the demo's store is thrown away
-    async with Keeper(unsynced, lambda *_: None, lambda: None, lambda: policies) as keeper:
+    async with Keeper(unsynced, lambda *_: None, lambda: None, lambda: policies, {}) as keeper:
         with suppress(StoreError):  # on a disk that stalls, the demo starts with fewer trades
             for number in range(_REQUESTS):
                 await _trade(keeper, rng.choice(traded), f"demo-{number}", rng)

@@ -22,7 +22,7 @@ from lastlook_service.tables.registry import Registry
 # A tier's row of counts holds its decisions by reason, then its filled volume by side.
 _REASONS = (None, *get_args(Reason))
 _SIDES = ("bid", "ask")
-_SLOTS = {name: slot for slot, name in enumerate((*_REASONS, *_SIDES))}
+_SLOTS: dict[str | None, int] = {name: slot for slot, name in enumerate((*_REASONS, *_SIDES))}
 _STORE_LOSSES = ("store loss",)
 
 
@@ -34,15 +34,19 @@ class Metrics:
 
     def count_decision(self, model: str, reason: Reason | None, tier: str | None = None) -> None:
         """`model` and `tier` become labels, so they must be the table's names, not the caller's."""
-        if (row := self._rows.get((model, tier))) is None:
-            row = self._rows[model, tier] = self._counters.row(_tier_key(model, tier), len(_SLOTS))
-        row[_SLOTS[reason]] += 1.0
+        (self._rows.get((model, tier)) or self._new_row(model, tier))[_SLOTS[reason]] += 1.0
 
     def count_trade(self, model: str, trade: Trade) -> None:
-        """Count a decision that a book has stored, and its volume if it was filled."""
-        self.count_decision(model, trade.reason, trade.tier)
+        """Count a decision that a book has stored, unless the outside arm made it, and any fill."""
+        row = self._rows.get((model, trade.tier)) or self._new_row(model, trade.tier)
+        if not trade.decided:
+            row[_SLOTS[trade.reason]] += 1.0
         if trade.accepted:
-            self._rows[model, trade.tier][_SLOTS[trade.side]] += trade.size
+            row[_SLOTS[trade.side]] += trade.size
+
+    def _new_row(self, model: str, tier: str | None) -> "memoryview[float]":
+        row = self._rows[model, tier] = self._counters.row(_tier_key(model, tier), len(_SLOTS))
+        return row
 
     def count_store_loss(self) -> None:
         self._counters.row(_STORE_LOSSES, 1)[0] += 1.0
@@ -66,7 +70,7 @@ class Metrics:
         # Report zeros before the first trade, since Prometheus sees no rise in a new series.
         zeros: dict[Key, list[float]] = {
             _tier_key(model.policy.name, tier): [0.0] * len(_SLOTS)
-            for model in self._registry.models
+            for model in self._registry.tables
             for tier in model.policy.table.by_tier
         }
         for (kind, *labels), counts in sorted((zeros | self._counters.totals()).items()):

@@ -28,12 +28,14 @@ from tests.books.stores import (
     keeping,
     lastlook,
     leaving,
+    outside_trade,
     prepare,
     record,
     stale_trade,
     trade,
+    trial,
 )
-from tests.models import base_config, base_table
+from tests.models import MARKET, base_config, base_table
 
 DATA = Path(__file__).parents[1] / "data"
 FIRST_ORDERS = [
@@ -83,6 +85,20 @@ NEWER_ORDERS = [
     leaving("left"),
     adjustment("rejoined", 0, mid=1.08),
 ]
+TRIAL_BOOK = "GBPUSD"
+# With the seconds after `_ASKED_AT` at which each came, and whether the variant was served.
+TRIAL_ORDERS = [
+    (0, True, trial("shadow", TRIAL_BOOK, against="outside", shadow=True)),
+    (1, True, outside_trade("past the limit", size=4.5, side="ask")),
+    (2, True, outside_trade("their reason", reason="credit")),
+    (3, True, trial("end", TRIAL_BOOK, stop=True)),
+    (4, True, trial("variant", TRIAL_BOOK, against="new", slot_s=10, for_s=76.0)),
+    *((at, at < 60, trade(at, market_spread_bp=1.0)) for at in (26, 36, 46, 56, 66, 76)),
+    (80, True, trial("price test", TRIAL_BOOK, price_test=0.2, slot_s=10)),
+    *((at, True, trade(at, side="ask")) for at in (91, 107, 111, 127)),
+    (128, True, trial("end again", TRIAL_BOOK, stop=True)),
+    (129, True, trial("to the end", TRIAL_BOOK, price_test=0.1, until=_FAR)),
+]
 
 
 def dump_redis(client):
@@ -126,6 +142,9 @@ def main():
     first = Policy(base_table(**small))
     later = Policy(base_table(**small, half_life_s=60, max_quote_age_ms=500))
     archived = Policy(base_table(**small, name=ARCHIVED_BOOK))
+    tried = Policy(base_table(**small, name=TRIAL_BOOK))
+    larger = tried.table.config.replace(inventory_limit=5, market=MARKET)
+    variant = Policy(solve(larger, variant="new"), tried.table.limits)
     shutil.rmtree(ARCHIVE, ignore_errors=True)
     tiered = Policy(desk_table(volatility_range_bp=None))
     currencies = {"EUR": 1.08, "GBP": 1.27}
@@ -144,6 +163,10 @@ def main():
             with patch("lastlook_service.books.archive.KEY_LIFE", timedelta(days=10_000)):
                 done = lastlook("archive", location, "--before", "2999-01-01", "--out", ARCHIVE)
             assert done.exit_code == 0, done.exception
+            with patch("lastlook_service.books.trial_orders.token_hex", lambda _: "5eed" * 8):
+                for seconds, is_served, order in TRIAL_ORDERS:
+                    CLOCK.time = _ASKED_AT + timedelta(seconds=seconds)
+                    record(location, tried, order, book=TRIAL_BOOK, variants=[variant] * is_served)
             CLOCK.time = None
             record(location, first, *FIRST_ORDERS)
             record(location, later, *LATER_ORDERS)

@@ -21,13 +21,20 @@ from lastlook import solve
 from lastlook.cli import cli
 from lastlook_service.books.archive_files import WithArchives
 from lastlook_service.books.audit import Audit
-from lastlook_service.books.bodies import AdjustmentRequest, ControlRequest, TradeRequest
+from lastlook_service.books.bodies import (
+    AdjustmentRequest,
+    ControlRequest,
+    Decided,
+    TradeRequest,
+    TrialRequest,
+)
 from lastlook_service.books.journal import CONTROLS_BOOK
 from lastlook_service.books.keeper import Keeper
 from lastlook_service.books.search import entries
 from lastlook_service.books.stores.location import open_store, prepare_store, reading
 from lastlook_service.books.stores.redis_scripts import SPARE, TURNS
 from lastlook_service.books.stores.store import NO_HEAD, StoreOptions
+from tests.models import base_config
 from tests.servers import wait_for
 
 DURABLE = ("--appendonly", "yes", "--appendfsync", "always")
@@ -125,6 +132,14 @@ def desk_table(name=BOOK, **changes):
     return solve({**keys, "volatility_range_bp": (90, 100), **changes})
 
 
+@cache
+def wider_variant():
+    """The variant "new" of the `policy` fixture's table."""
+    config = base_config(inventory_limit=40)
+    wider = [0.7 * each for each in config.ladder.price_sensitivity]
+    return solve(config.replace(price_sensitivity=wider), variant="new")
+
+
 def trade(request_id, client="acme", side="bid", size=1.0, price=None, mid=MID, **options):
     """By default at a price that any of the tests' tables fills."""
     price = price or (1.0825 if side == "bid" else 1.0844)
@@ -149,6 +164,17 @@ def control(request_id, **keys):
     return ControlRequest(str(request_id), **keys)
 
 
+def trial(request_id, model=BOOK, **keys):
+    lasts = {} if keys.keys() & {"stop", "until"} else {"for_s": 86_400.0}
+    return TrialRequest(str(request_id), model, **lasts | keys)
+
+
+def outside_trade(request_id, *arguments, reason=None, **keys):
+    """Filled at its price by the desk's own pricer, unless there is a reason."""
+    order = trade(request_id, *arguments, **keys)
+    return replace(order, decided=Decided(not reason, None if reason else order.price, reason))
+
+
 class Books(Keeper):
     """A keeper with the few steps that its routes add."""
 
@@ -170,24 +196,30 @@ def prepare(location, tables=(), replicas=None, is_unsafe=True):
 
 @asynccontextmanager
 async def keeping(location, fsync=False, replicas=0, served=(), on_trade=lambda *_: None):
+    variants = {}
+    for each in served:
+        if name := each.table.variant:
+            variants.setdefault(each.name, {})[name] = each
     store = open_store(str(location), StoreOptions(fsync, replicas))
-    async with Books(store, on_trade, lambda: None, lambda: served, CLOCK) as keeper:
+    async with Books(store, on_trade, lambda: None, lambda: served, variants, CLOCK) as keeper:
         yield keeper
 
 
 def submit(keeper, order, policy, book=BOOK):
     if isinstance(order, ControlRequest):
         return keeper.control(order)
+    if isinstance(order, TrialRequest):
+        return keeper.submit(CONTROLS_BOOK, order, policy)
     if isinstance(order, TradeRequest) and policy and order.volatility_bp is None:
         order = replace(order, volatility_bp=policy.table.config.usual_market.get("volatility_bp"))
     return keeper.submit(book, order, policy)
 
 
-def record(location, policy, *orders, book=BOOK):
+def record(location, policy, *orders, book=BOOK, variants=()):
     """Open the store, send the orders one by one, close it, and return their entries."""
 
     async def run():
-        async with keeping(location, served=[policy] if policy else []) as keeper:
+        async with keeping(location, served=[policy, *variants] if policy else []) as keeper:
             return [await submit(keeper, order, policy, book) for order in orders]
 
     return asyncio.run(run())

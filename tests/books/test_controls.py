@@ -192,7 +192,7 @@ def test_a_wrong_control_is_refused_and_changes_nothing(location, desk, policy):
     for field, order in [
         ("widen_bp", control(1, widen_bp=-0.1)),
         ("widen_bp", control(1, widen_bp=1e6)),
-        ("until: must end the control in the future", control(1, halted=True, until=past)),
+        ("until: must end it in the future", control(1, halted=True, until=past)),
         ("until: is too far", control(1, halted=True, until=datetime.max.replace(tzinfo=UTC))),
         ("model", control(1, model="EURSUD", halted=True)),
         ("from: is too far", control(1, halted=True, start=datetime.min.replace(tzinfo=UTC))),

@@ -31,6 +31,7 @@ from tests.books.samples import (
     NEWER_ORDERS,
     PORTFOLIO_ORDERS,
     TIERED_ORDERS,
+    TRIAL_BOOK,
     dump_redis,
     restore_redis,
 )
@@ -58,7 +59,7 @@ SAMPLES = {
 }
 SAMPLES[4] = (
     _THIRD + NEWER_ORDERS[1:],  # the first is a halt that was lifted
-    SAMPLES[3][1] | {ARCHIVED_BOOK: 1},
+    SAMPLES[3][1] | {ARCHIVED_BOOK: 1, TRIAL_BOOK: -2.5},
     [("Zoë", 3, 2), ("acme", 13, 4)],
 )
 
@@ -122,7 +123,7 @@ def test_a_store_is_read_as_it_is_and_migrated_to_be_written(location, version, 
             record(location, policy, trade("new"))
     later = leaving(), trade("new"), trade("new", "Zoë")
     *retries, _, new, other = record(location, policy, *orders, *later)
-    expected = entries + journal(location, CONTROLS_BOOK)
+    expected = entries + [e for e in journal(location, CONTROLS_BOOK) if e.model != TRIAL_BOOK]
     unsent = ("timed", "lost")
     assert sorted(retries, key=expected.index) == [
         entry for entry in expected if not entry.request_id.startswith(unsent)

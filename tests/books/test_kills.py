@@ -9,7 +9,7 @@ import signal
 import socket
 import tempfile
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from decimal import Decimal
@@ -22,13 +22,14 @@ import pytest
 from lastlook_service.books.journal import Trade
 from lastlook_service.books.stores.redis_scripts import DERIVED, HEADS
 from tests.books.networks import Group
-from tests.books.stores import BOOK, DURABLE, MID, RedisServer, audit, journal
+from tests.books.stores import BOOK, DURABLE, MID, RedisServer, audit, journal, wider_variant
 from tests.models import base_table
 from tests.servers import PATIENCE_S, serving, wait_for, write_tables
 
 KILLS = int(os.environ.get("LASTLOOK_KILLS", "0"))
 CALLERS = 8
 LIMIT = 20
+SLOTS = 6  # of a second each, in which a trial must see trades
 
 
 class Node:
@@ -64,10 +65,10 @@ class Connection(http.client.HTTPConnection):
 class Caller:
     """Sends each request until it is answered, and now and then an old one again."""
 
-    def __init__(self, number, nodes):
+    def __init__(self, number, nodes, in_trial):
         self.rng = random.Random(number)
-        self.number = number
-        self.answered = []
+        self.number, self.in_trial = number, in_trial
+        self.answered, self.seconds = [], set()  # in which it got a new answer
         self.in_doubt = 0  # requests that were sent, and at first got a 503 or no answer
         self.connections = [Connection("localhost") for _ in nodes]
         for connection, node in zip(self.connections, nodes, strict=True):
@@ -84,6 +85,7 @@ class Caller:
                 else:
                     route, body = self.new_request()
                     self.answered.append((route, body, self.send(route, body)))
+                    self.seconds.add(int(time.time()))
 
     def new_request(self):
         rng, body = self.rng, {"request_id": f"{self.number}-{len(self.answered)}"}
@@ -91,6 +93,8 @@ class Caller:
             return "adjustments", body | {"quantity": rng.choice([-2.5, -0.1, 0.1, 1.3])}
         side = rng.choice(["bid", "bid", "ask"])  # leans on the limit
         ticks = rng.randint(-10, 40) * (-1 if side == "bid" else 1)
+        if self.in_trial and rng.random() < 0.2:  # on a quote from before a switch
+            body["arm"] = rng.choice(["main", "new"])
         return "trades", body | {
             "client": f"client {rng.randrange(5)}",
             "side": side,
@@ -156,9 +160,23 @@ def sentinels(stack, folder, start_nodes):
     return group.url, [fail_over]
 
 
-@pytest.mark.parametrize("setup", [one_file, one_redis, sentinels])
-def test_no_kill_loses_or_repeats_a_decision(setup, tmp_path):
-    tables = write_tables(tmp_path / "tables", base_table(inventory_limit=LIMIT, half_life_s=5))
+def check_arms(entries, started, versions):
+    """Whichever server decided it, a trade that named no arm has that of its slot."""
+    arms = defaultdict(set)
+    for entry in (each for each in entries if isinstance(each, Trade)):
+        assert (entry.trial, entry.version) == (started["sequence"], versions[entry.arm])
+        if not entry.out_of_turn:
+            arms[int((entry.clock_time or entry.time).timestamp())].add(entry.arm)
+    assert len(arms) >= SLOTS
+    assert all(len(own) == 1 and own != arms.get(slot ^ 1) for slot, own in arms.items())
+
+
+@pytest.mark.parametrize(
+    ("setup", "in_trial"), [(one_file, False), (one_redis, True), (sentinels, False)]
+)
+def test_no_kill_loses_or_repeats_a_decision(setup, in_trial, tmp_path):
+    main, variant = base_table(inventory_limit=LIMIT, half_life_s=5), wider_variant()
+    tables = write_tables(tmp_path / "tables", main, variant)  # the variant's limit is larger
     rng, stop, nodes = random.Random(0), Event(), []
 
     def start_nodes(store, count, *options):
@@ -171,7 +189,10 @@ def test_no_kill_loses_or_repeats_a_decision(setup, tmp_path):
         sockets = stack.enter_context(tempfile.TemporaryDirectory())  # their names must be short
         store, faults = setup(stack, tmp_path, start_nodes)
         kills = KILLS or len(faults)
-        callers = [Caller(number, nodes) for number in range(CALLERS)]
+        if in_trial:
+            keys = {"request_id": "t", "model": BOOK, "against": "new", "slot_s": 1, "for_s": 3600}
+            started = nodes[0].server.client.post("/v1/trials", json=keys).json()
+        callers = [Caller(number, nodes, in_trial) for number in range(CALLERS)]
         threads = stack.enter_context(ThreadPoolExecutor(CALLERS))
         stack.callback(stop.set)
         running = [threads.submit(caller.run, stop) for caller in callers]
@@ -188,6 +209,8 @@ def test_no_kill_loses_or_repeats_a_decision(setup, tmp_path):
             let_them_trade()
             faults[kill % len(faults)]()
         let_them_trade()
+        while in_trial and len(set().union(*(caller.seconds for caller in callers))) < SLOTS + 2:
+            let_them_trade()
         stop.set()
         for caller in running:
             caller.result()
@@ -213,6 +236,8 @@ def test_no_kill_loses_or_repeats_a_decision(setup, tmp_path):
         assert entry.inventory == float(inventory)
     assert (report.sequence, report.inventory) == (len(entries), float(inventory))
 
+    if in_trial:
+        check_arms(entries, started, {"main": main.version, "new": variant.version})
     outcomes = Counter(getattr(entry, "reason", "adjustment") or "fill" for entry in entries)
     in_doubt = sum(caller.in_doubt for caller in callers)
     assert {"fill", "slippage", "adjustment"} <= outcomes.keys()

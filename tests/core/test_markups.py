@@ -77,7 +77,10 @@ def test_the_quote_just_served_on_a_coarse_tick_fills_and_an_old_rejection_repla
     policy = flat_policy(0.5, 0.6, tick=0.02, rounding="outward")
     request = ("bid", 1, policy.quote(3.76, 0, 0).levels[0].bid.price, 3.76, 0, 0)
     assert policy.validate(*request).fill_price == 3.74
-    assert replaying(policy.table, True).validate(*request).reason == "off_market"
+    assert (
+        replaying(policy.table, off_market_from_mid_alone=True).validate(*request).reason
+        == "off_market"
+    )
     assert policy.validate("bid", 1, 3.72, 3.76, 0, 0).reason == "off_market"
 
 

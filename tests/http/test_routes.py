@@ -106,6 +106,7 @@ def test_models(client, policies):
     summary = policies["EURUSD"].table.summary
     assert models["EURUSD"].pop("by_volatility")["reject_rate"] == [summary.reject_rate]
     assert models["EURUSD"] == {
+        "variants": {},
         "name": "EURUSD",
         "version": policies["EURUSD"].version,
         "example_mid": 1.08345,

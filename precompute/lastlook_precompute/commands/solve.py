@@ -22,9 +22,16 @@ if TYPE_CHECKING:
     default="exact",
     help="The HJB equation itself, or the paper's approximation.",
 )
+@click.option(
+    "--variant", metavar="NAME", help="Write a second table beside the first, for a trial."
+)
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object for each config.")
 def command(
-    configs: tuple[Path, ...], out: Path, method: Literal["exact", "adiabatic"], as_json: bool
+    configs: tuple[Path, ...],
+    out: Path,
+    method: Literal["exact", "adiabatic"],
+    variant: str | None,
+    as_json: bool,
 ) -> None:
     """Solve each pair or portfolio, and write its table."""
     models = _load_all(configs, method)
@@ -36,7 +43,7 @@ def command(
     for config in models:
         with working(f"Solving {config.name}", in_logs=True):
             started = time.perf_counter()
-            table = solve(config, method)
+            table = solve(config, method, variant=variant)
             seconds = time.perf_counter() - started
         table.save(path := out / table.file_name)
         click.echo(SolveResult(table, method, seconds).printed(as_json))

@@ -7,8 +7,9 @@ from typing import Any, overload
 from lastlook.config.file import load_any
 from lastlook.config.model import Config
 from lastlook.config.portfolio import PortfolioConfig
+from lastlook.config.variant import check_variant_name
 from lastlook.errors import ConfigError
-from lastlook.tables.group import AnyTable, PortfolioTable
+from lastlook.tables.group import AnyTable, PortfolioTable, as_variant
 from lastlook.tables.table import Table
 from lastlook.text.files import StrPath
 from lastlook_precompute.solver.model.desk import DeskModel
@@ -21,13 +22,20 @@ log = logging.getLogger(__name__)
 
 
 @overload
-def solve(config: Config, method: Method = "exact") -> Table: ...
+def solve(config: Config, method: Method = "exact", *, variant: str | None = None) -> Table: ...
 @overload
-def solve(config: PortfolioConfig, method: Method = "exact") -> PortfolioTable: ...
-@overload
-def solve(config: StrPath | Mapping[str, Any], method: Method = "exact") -> Any: ...
 def solve(
-    config: StrPath | Mapping[str, Any] | Config | PortfolioConfig, method: Method = "exact"
+    config: PortfolioConfig, method: Method = "exact", *, variant: str | None = None
+) -> PortfolioTable: ...
+@overload
+def solve(
+    config: StrPath | Mapping[str, Any], method: Method = "exact", *, variant: str | None = None
+) -> Any: ...
+def solve(
+    config: StrPath | Mapping[str, Any] | Config | PortfolioConfig,
+    method: Method = "exact",
+    *,
+    variant: str | None = None,
 ) -> AnyTable:
     """Solve a model for its quotes and tolerances.
 
@@ -36,6 +44,7 @@ def solve(
             one pair, or a portfolio of pairs.
         method: "exact" solves the HJB equation. "adiabatic" is the paper's approximation, for
             one pair only.
+        variant: a name, to make a second table that a trial can set against the one being served.
 
     Returns a `Table` for one pair, and a `PortfolioTable` for a portfolio. Warnings go to the
     `logging` module. Raises `ConfigError` for a wrong config, and `SolveError` rather than return
@@ -47,12 +56,16 @@ def solve(
     """
     if method not in ("exact", "adiabatic"):
         raise ConfigError(f'method must be "exact" or "adiabatic", not {method!r}')
+    if variant is not None:
+        check_variant_name(variant)
     config = load_any(config)
     check(config, method, source=config.name)
     if isinstance(config, Config):
-        return _warned(*solve_desk(DeskModel.of(config), method))
-    solved = solve_portfolio(config)
-    return _warned(solved.table, portfolio_advice(solved))
+        table = _warned(*solve_desk(DeskModel.of(config), method))
+    else:
+        solved = solve_portfolio(config)
+        table = _warned(solved.table, portfolio_advice(solved))
+    return as_variant(table, variant) if variant else table
 
 
 def _warned(table: AnyTable, advice: Iterable[str]) -> AnyTable:

@@ -2,21 +2,24 @@
 
 from msgspec import Struct
 
-from lastlook.results import Decision, Quote
+from lastlook.results import Decision, Quote, Reason
 from lastlook_service.books.bodies import Time
-from lastlook_service.books.journal import Adjustment, Control, Trade
+from lastlook_service.books.journal import Adjustment, Control, Trade, Trial
 
 
-class BookQuote(Quote, frozen=True):
+class BookQuote(Quote, frozen=True, omit_defaults=True):
     """A ladder, and the sequence of the book's last entry when it was priced."""
 
     sequence: int
+    arm: str | None = None
 
 
 class TradeAnswer(Decision, frozen=True, omit_defaults=True):
     """A stored decision, and its place in the journal. Only a portfolio has `exposure`."""
 
+    reason: Reason | str | None  # type: ignore[assignment]  # the outside arm has its own
     sequence: int
+    arm: str | None = None
     exposure: dict[str, float] | None = None
 
 
@@ -84,15 +87,29 @@ class Journal(Struct, omit_defaults=True):
 
 
 class ControlsJournal(Struct):
-    """Controls in order of sequence."""
+    """Controls and trials in order of sequence."""
 
-    entries: list[Control]
+    entries: list[Control | Trial]
 
 
 class ControlAnswer(Control, tag="control", kw_only=True):
     """A stored control, and any reason why it may not do what was meant."""
 
     warning: str | None = None
+
+
+class TrialAnswer(Trial, tag="trial", kw_only=True):
+    """A stored start or stop. A trial that is running has the `arm` whose slot it is."""
+
+    arm: str | None = None
+    warning: str | None = None
+
+
+class TrialList(Struct):
+    """The trials that are running, oldest first. `time` is the server's."""
+
+    trials: list[TrialAnswer]
+    time: Time
 
 
 class ControlList(Struct):

@@ -6,22 +6,26 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from functools import lru_cache
 from math import isclose
+from typing import TypeVar
 
 import msgspec
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 
 from lastlook.errors import LastlookError, RequestError, TableError
+from lastlook.inputs import Market
 from lastlook.policy import Policy, replaying
+from lastlook_service.books.arms import Arms, Turn
 from lastlook_service.books.bodies import AdjustmentRequest, TradeRequest
 from lastlook_service.books.checkpoint import state_in
 from lastlook_service.books.cut import KEY_LIFE, Cut, cut_of, missing
-from lastlook_service.books.decide import decide
+from lastlook_service.books.decide import new_adjustment, new_trade
 from lastlook_service.books.holdings import roster_of
 from lastlook_service.books.journal import (
     CONTROLS_BOOK,
     Adjustment,
-    Control,
+    Directive,
     JournalEntry,
     Trade,
     decode_entry,
@@ -32,9 +36,12 @@ from lastlook_service.books.search import stored_table
 from lastlook_service.books.state import NEW_CLIENT, BookHead, DeskState, Score, decay_rule
 from lastlook_service.books.stores.store import NO_HEAD, PAGE_ENTRIES, Heads, JournalHead, Reader
 from lastlook_service.books.treatment import BookReport, Totals
+from lastlook_service.books.view import View
 
 _CACHED_POLICIES = 4  # while a table is being rolled out, servers alternate between versions
 _LINES_AHEAD = 100  # of each other journal that a book's entries refer to
+
+R = TypeVar("R", TradeRequest, AdjustmentRequest)
 
 
 class AuditError(LastlookError):
@@ -83,6 +90,7 @@ class _Replay:
         self._skipped = self._state.head(book).sequence
         self._keys, self._times_s = array("q"), array("d")  # in order of sequence
         self._policies: dict[str, Policy] = {}
+        self._arms: Arms | None = None
         self._other_lines: dict[str, dict[int, bytes]] = {}
 
     async def up_to(self, head: JournalHead) -> BookReport:
@@ -138,7 +146,7 @@ class _Replay:
 
     async def _check_entry(self, entry: JournalEntry, line: bytes) -> None:
         head = self._state.head(self._book)
-        if not isinstance(entry, Control):  # which decides nothing
+        if not isinstance(entry, Directive):  # which decides nothing
             with suppress(_ArchivedError):
                 await self._decide_again(entry)
         if entry.sequence != head.sequence + 1 or line_hash(line, head.hash) != entry.hash:
@@ -151,14 +159,22 @@ class _Replay:
         if now < state.head(book).time:
             raise _MismatchError("its time is before that of the entry before it")
         if entry.version is not None:
-            policy = await self._policy(entry.version)
+            policy = await self._policy(entry.version, getattr(entry, "limits", None))
             await self._bring_up_pairs(entry, policy)
-        if isinstance(entry, Trade) and policy:
+        replayed: Trade | Adjustment
+        if isinstance(entry, Trade):
+            assert policy is not None
             while (done := state.head(CONTROLS_BOOK).sequence) < entry.controls_sequence:
                 await self._apply_other(CONTROLS_BOOK, done + 1)
             policy = self._as_it_decided(entry, policy)
-            now = entry.clock_time or now
-        replayed = decide(state, book, _request_of(entry), policy, now, entry.actor)
+            now, order = entry.clock_time or now, _request_of(entry, TradeRequest)
+            order.arm = (entry.fallback_from or entry.arm) if entry.out_of_turn else None
+            view = View(state, book, policy, now, self._turn_of(entry, order, policy, now))
+            replayed = new_trade(view, order, now, entry.actor)
+            replayed.market_halts = entry.market_halts  # which decide nothing
+        else:
+            hedge = _request_of(entry, AdjustmentRequest)
+            replayed = new_adjustment(state, book, hedge, policy, now, entry.actor)
         # The hash is of the stored bytes, which another release may have spelt differently.
         # And older entries do not record their `pairs`.
         replayed.hash, replayed.pairs = entry.hash, entry.pairs
@@ -166,6 +182,18 @@ class _Replay:
             raise _MismatchError(_first_difference(entry, replayed))
         if isinstance(entry, Trade) and policy:
             self._totals.add(entry, policy.table)
+
+    def _turn_of(self, entry: Trade, order: TradeRequest, policy: Policy, now: datetime) -> Turn:
+        """The arm is worked out afresh. The entry has what counted of the other arm's table."""
+        arms, trials = self._arms, self._state.controls.trials.get(self._book, ())
+        if not (arms and arms.main is policy and arms.trials is trials):
+            variants = {policy.table.variant: policy} if policy.table.variant else {}
+            arms = self._arms = Arms(policy, variants, trials)
+            arms.keys = {*Market.__struct_fields__} - {"mid"}
+        turn = arms.turn_for(order, now)
+        if policy.table.variant and not turn.variant:
+            raise _MismatchError(f"its table is the variant {policy.table.variant}, out of turn")
+        return replace(turn, other_tier=lambda *_: entry.other_tier) if entry.other_tier else turn
 
     def _as_it_decided(self, entry: Trade, policy: Policy) -> Policy:
         scores = self._state.scores[self._book]
@@ -175,7 +203,7 @@ class _Replay:
             score, entry.score_before, rel_tol=1e-15, abs_tol=1e-300
         ):
             scores[entry.client] = Score(entry.score_before, entry.time)
-        if entry.reason == "off_market" and not (entry.markup_bp or entry.widen_bp):
+        if entry.reason == "off_market" and not (entry.markup_bp or entry.widen_bp or entry.arm):
             return _with_the_old_off_market_rule(policy)
         return policy
 
@@ -204,12 +232,14 @@ class _Replay:
             raise _MismatchError(f"it follows entry {sequence} of {name}, which is missing")
         self._state.apply(book, entry)
 
-    async def _policy(self, version: str) -> Policy:
+    async def _policy(self, version: str, limits: dict[str, float] | None) -> Policy:
         if version not in self._policies:
             if len(self._policies) == _CACHED_POLICIES:
                 del self._policies[next(iter(self._policies))]
             table = await stored_table(self._store, self._book, version)
             self._policies[version] = replaying(table)
+        if self._policies[version].limits != limits:
+            self._policies[version] = replaying(self._policies[version].table, limits)
         return self._policies[version]
 
     def _check_state(self, where: str, head: BookHead, scores: Mapping[str, Score]) -> None:
@@ -243,8 +273,7 @@ def _check_indexed(sequence: int, found: int | None) -> None:
         raise _MismatchError(f"has the key of entry {found}")
 
 
-def _request_of(entry: Trade | Adjustment) -> TradeRequest | AdjustmentRequest:
-    kind = TradeRequest if isinstance(entry, Trade) else AdjustmentRequest
+def _request_of(entry: Trade | Adjustment, kind: type[R]) -> R:
     return kind(**{name: getattr(entry, name) for name in kind.__struct_fields__})
 
 

@@ -37,6 +37,9 @@ _Name = Annotated[str, Meta(min_length=1, max_length=MAX_NAME_CHARACTERS)]
 _Positive = Annotated[float, Meta(gt=0)]
 _Seconds = Annotated[float, Meta(ge=0.001, le=1e9)]
 _Sequence = Annotated[int, Meta(ge=0)]
+_Share = Annotated[float, Meta(gt=0, le=0.25)]
+_SlotSeconds = Annotated[int, Meta(ge=1, le=3600)]
+_DECIDED = '{"accepted": true, "fill_price": 1.08339} or {"accepted": false, "reason": "slippage"}'
 _TIME = 'in quotes, with its zone, such as "2026-03-02T14:30:00.250Z"'
 
 
@@ -46,6 +49,14 @@ class BookQuoteRequest(Market):
     client: Client
     tier: Tier = None
     markup_bp: Markup = 0.0
+
+
+class Decided(Body, omit_defaults=True):
+    """What the desk's own pricer did. Only the reason "slippage" raises a client's score."""
+
+    accepted: bool
+    fill_price: _Positive | None = None
+    reason: _Name | None = None
 
 
 class TradeRequest(Order, kw_only=True):
@@ -59,6 +70,8 @@ class TradeRequest(Order, kw_only=True):
     quote_id: Annotated[_Name | None, described("your id of the quote hit, in quotes")] = None
     quote_mid: Annotated[_Positive | None, described("the mid when that quote was made")] = None
     request_time: Annotated[Time | None, described(f"the time of the request {_TIME}")] = None
+    arm: Annotated[_Name | None, described("the `arm` of the quote hit, in quotes")] = None
+    decided: Annotated[Decided | None, described(f"in the arm outside, {_DECIDED}")] = None
 
 
 class AdjustmentRequest(Body):
@@ -92,4 +105,21 @@ class ControlRequest(Body):
     note: Note = ""
 
 
-Request = TradeRequest | AdjustmentRequest | ControlRequest  # those that make an entry
+class TrialRequest(Body):
+    """Starts or stops a model's trial. Its key is its `request_id`, which controls share."""
+
+    request_id: RequestId
+    model: Annotated[str, _name("a model's name", "EURUSD")]
+    against: Annotated[_Name | None, described('a variant\'s name in quotes, or "outside"')] = None
+    shadow: Annotated[bool, described("true to give the outside arm all the time")] = False
+    price_test: Annotated[_Share | None, described("a share up to 0.25, such as 0.1")] = None
+    slot_s: Annotated[_SlotSeconds | None, described("whole seconds, from 1 to 3,600")] = None
+    until: Annotated[Time | None, described(f"the time at which it ends {_TIME}")] = None
+    for_s: Annotated[_Seconds | None, described("the seconds that it lasts, such as 86400")] = None
+    stop: Annotated[bool, described("true to end the model's trial")] = False
+    if_sequence: Annotated[_Sequence | None, described("a `sequence` from GET /v1/trials")] = None
+    note: Note = ""
+
+
+# Those that make an entry.
+Request = TradeRequest | AdjustmentRequest | ControlRequest | TrialRequest

@@ -11,6 +11,7 @@ from lastlook_service.books.controls import StandingControls, Target
 from lastlook_service.books.journal import Control, hash_of, line_hash, seal
 from lastlook_service.books.state import BookHead, DeskState, Score
 from lastlook_service.books.stores.store import Checkpoint
+from lastlook_service.books.trials import Trials
 
 
 class _Content(msgspec.Struct):
@@ -18,12 +19,13 @@ class _Content(msgspec.Struct):
     scores: dict[str, dict[str, Score]]
     controls: list[Control]
     control_sequences: list[tuple[Target, int]]
+    trials: dict[str, Trials]
     hash: str
 
 
 def checkpoint_of(state: DeskState) -> Checkpoint:
     controls = [*state.controls], [*state.controls.sequences.items()]
-    content = _Content(state.heads, {**state.scores}, *controls, "")
+    content = _Content(state.heads, {**state.scores}, *controls, state.controls.trials, "")
     return Checkpoint(_mark_of(state), seal(content, ""))
 
 
@@ -33,7 +35,7 @@ def state_in(checkpoint: Checkpoint) -> DeskState | None:
         with suppress(ValueError):
             content = msgspec.json.decode(checkpoint.content, type=_Content)
             state = DeskState(StandingControls(content.controls, content.control_sequences))
-            state.heads = content.heads
+            state.heads, state.controls.trials = content.heads, content.trials
             for book, scores in content.scores.items():
                 state.scores[book].update(scores)
             return state if _mark_of(state) == checkpoint.mark else None

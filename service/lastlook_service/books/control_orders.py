@@ -8,9 +8,8 @@ from msgspec.structs import asdict
 from lastlook.config.model import model_key
 from lastlook.errors import RequestError
 from lastlook.policy import Policy, check_markup
-from lastlook_service.books.bodies import ConflictError, ControlRequest
+from lastlook_service.books.bodies import ConflictError, ControlRequest, TrialRequest
 from lastlook_service.books.controls import (
-    LATEST,
     StandingControls,
     end_of,
     folded,
@@ -18,8 +17,8 @@ from lastlook_service.books.controls import (
     start_of,
     target_of,
 )
-from lastlook_service.books.journal import CONTROLS_BOOK, Control
-from lastlook_service.books.state import EPOCH, DeskState
+from lastlook_service.books.journal import CONTROLS_BOOK, EPOCH, LATEST, Control
+from lastlook_service.books.state import DeskState
 
 MAX_CONTROLS = 10_000
 _MAX_DESCRIBED = 5
@@ -40,7 +39,10 @@ def new_control(
     check_markup("widen_bp", order.widen_bp or 0.0)
     controls, last = state.controls, state.head(CONTROLS_BOOK).sequence
     control = Control(**asdict(order), sequence=last + 1, time=now, actor=actor, rules=2, hash="")
-    control.model, control.until = target_of(order)[0], _end(order, now)
+    control.model, control.until = target_of(order)[0], end_time(order, order.start, now)
+    if control.until and not (order.halted or order.widen_bp):
+        problem = "is not for a lift. To lift at a later time, give `from`"
+        raise RequestError("for_s" if order.for_s else "until", problem)
     is_new_target = target_of(control) not in controls.by_target
     if is_new_target:  # any other can be changed or lifted even if its model or tier has gone
         control.tier = _served_tier(order, list(served))
@@ -107,29 +109,27 @@ def _describe(control: Control, now: datetime) -> str:
     start = start_of(control, now)
     words = [
         "a halt" if control.halted else f"a widening of {control.widen_bp:g} bp",
-        f"scheduled from {_utc(start)}" if now < start else "in force",
-        f"until {_utc(control.until) if control.until else 'it is lifted'}",
+        f"scheduled from {utc(start)}" if now < start else "in force",
+        f"until {utc(control.until) if control.until else 'it is lifted'}",
         control.actor and f"by {control.actor}",
         control.note and f"({control.note[:200]})",
     ]
     return " ".join(filter(None, words))
 
 
-def _end(order: ControlRequest, now: datetime) -> datetime | None:
+def end_time(
+    order: ControlRequest | TrialRequest, start: datetime | None, now: datetime
+) -> datetime | None:
     if order.until and order.for_s:
         raise RequestError("for_s", "and `until` both say when it ends. Give one")
-    for field, time in (("from", order.start), ("until", order.until)):
+    for field, time in (("from", start), ("until", order.until)):
         if time and not EPOCH < time < _FURTHEST:
             raise RequestError(field, "is too far from now. Check its year, or leave it out")
-    start = order.start or now
+    start = start or now
     end = start + timedelta(seconds=order.for_s) if order.for_s else order.until
-    field = "for_s" if order.for_s else "until"
-    if end and not (order.halted or order.widen_bp):
-        raise RequestError(field, "is not for a lift. To lift at a later time, give `from`")
     if end and end <= max(start, now):
-        when = "after `from`" if now < start else f"in the future, and it is now {_utc(now)}"
-        fix = "Leave it out for a control that lasts until it is lifted"
-        raise RequestError(field, f"must end the control {when}. {fix}")
+        when = "after `from`" if now < start else f"in the future, and it is now {utc(now)}"
+        raise RequestError("for_s" if order.for_s else "until", f"must end it {when}")
     return end
 
 
@@ -145,7 +145,7 @@ def _check_room(controls: StandingControls, field: str, now: datetime) -> None:
 def _served_tier(order: ControlRequest, policies: list[Policy]) -> str | None:
     """The tier as the tables spell it. A wrong name would leave the desk thinking it had halted."""
     if order.model is not None:
-        names = ", ".join(policy.name for policy in policies)
+        names = ", ".join(dict.fromkeys(policy.name for policy in policies))
         policies = [each for each in policies if model_key(each.name) == model_key(order.model)]
         if not policies:
             problem = f"{order.model!r} is not served here. Leave it out for all, or give one of"
@@ -160,5 +160,5 @@ def _served_tier(order: ControlRequest, policies: list[Policy]) -> str | None:
     raise RequestError("tier", f"{order.tier!r} is not a tier of {owner}. {fix}")
 
 
-def _utc(time: datetime) -> str:
+def utc(time: datetime) -> str:
     return time.astimezone(UTC).isoformat().replace("+00:00", "Z")

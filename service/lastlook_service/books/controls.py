@@ -2,8 +2,9 @@
 
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterable, Iterator
-from datetime import UTC, datetime
+from datetime import datetime
 from itertools import chain, product
+from operator import attrgetter
 
 from msgspec.structs import replace
 
@@ -11,10 +12,10 @@ from lastlook.config.model import model_key
 from lastlook.names import as_seen
 from lastlook.policy import MAX_MARKUP_BP, check_markup
 from lastlook_service.books.bodies import MAX_NAME_CHARACTERS, ControlRequest
-from lastlook_service.books.journal import Control
+from lastlook_service.books.journal import EARLIEST, LATEST, Control, Trial
+from lastlook_service.books.trials import Trials, trials_after
 
 _MAX_REMEMBERED_EFFECTS = 50_000  # for each book
-EARLIEST, LATEST = datetime.min.replace(tzinfo=UTC), datetime.max.replace(tzinfo=UTC)
 
 Target = tuple[str | None, str | None, str | None]  # a book, a tier and a client; None means all
 
@@ -46,13 +47,14 @@ class Effects(dict[tuple[str | None, str | None], tuple[bool, float]]):
 class StandingControls:
     """What a journal of controls leaves standing: in force, scheduled, or lately ended.
 
-    Each that stands is a halt or a widening, never both, so that each can end by itself.
+    Each control that stands is a halt or a widening, never both, so that each can end by itself.
     """
 
     def __init__(
         self, standing: Iterable[Control] = (), sequences: Iterable[tuple[Target, int]] = ()
     ) -> None:
         self.by_target: dict[Target, tuple[Control, ...]] = {}
+        self.trials: dict[str, Trials] = {}  # by book
         self.sequences = dict(sequences)  # of the last control on each target, even a lift
         self.count = self.wide_halts = 0  # the second counts halts that name no client
         self._edges: list[tuple[datetime, int, Target]] = []  # when each starts or ends, in order
@@ -65,17 +67,21 @@ class StandingControls:
         return chain.from_iterable(self.by_target.values())
 
     def __eq__(self, other: object) -> bool:
-        content = self.by_target, self.sequences
-        return isinstance(other, StandingControls) and content == (other.by_target, other.sequences)
+        parts = attrgetter("by_target", "sequences", "trials")
+        return isinstance(other, StandingControls) and parts(self) == parts(other)
 
     def copy(self) -> "StandingControls":
         twin = StandingControls()
         twin.by_target, twin.sequences = self.by_target.copy(), self.sequences.copy()
         twin.count, twin.wide_halts, twin._edges = self.count, self.wide_halts, self._edges.copy()
+        twin.trials = self.trials.copy()
         twin._look_at(EARLIEST)
         return twin
 
-    def apply(self, control: Control) -> None:
+    def apply(self, control: Control | Trial) -> None:
+        if isinstance(control, Trial):
+            self.trials[control.model] = trials_after(self.trials.get(control.model, ()), control)
+            return
         target, now = target_of(control), control.time
         self._look_at(now)
         for passed in {edge[-1] for edge in self._edges[: self.edges_passed]}:

@@ -1,56 +1,64 @@
 """The one path from a request to its entry. It does no I/O, so the audit can replay it."""
 
 from datetime import datetime
+from typing import cast
 
-from msgspec.structs import asdict, astuple
+from msgspec.structs import asdict, astuple, replace
 
+from lastlook.config.model import model_key
 from lastlook.errors import RequestError
+from lastlook.inputs import ClientTerms
 from lastlook.policy import Policy, add_inventory
-from lastlook_service.books.bodies import AdjustmentRequest, ControlRequest, Request, TradeRequest
+from lastlook.results import Decision, Reason
+from lastlook_service.books.bodies import (
+    AdjustmentRequest,
+    ControlRequest,
+    Decided,
+    Request,
+    TradeRequest,
+    TrialRequest,
+)
 from lastlook_service.books.controls import folded, target_of
 from lastlook_service.books.holdings import Holdings, roster_of
-from lastlook_service.books.journal import CONTROLS_BOOK, Adjustment, Control, JournalEntry, Trade
-from lastlook_service.books.state import DeskState
+from lastlook_service.books.journal import (
+    CONTROLS_BOOK,
+    Adjustment,
+    Control,
+    JournalEntry,
+    Trade,
+    Trial,
+)
+from lastlook_service.books.state import DeskState, score_rules
 from lastlook_service.books.view import View
 
+_TRADE_TERMS = "side", "size", "price"
+_TRIAL_TERMS = "stop", "against", "shadow", "price_test", "slot_s", "for_s"
 _ADJUSTMENT_TERMS = "quantity", "price", "mid", "leave_portfolio"
-_ENTRY_OF = {TradeRequest: Trade, AdjustmentRequest: Adjustment, ControlRequest: Control}
+_ENTRY_OF = {
+    TradeRequest: Trade,
+    AdjustmentRequest: Adjustment,
+    ControlRequest: Control,
+    TrialRequest: Trial,
+}
 
 
 class UnknownBookError(Exception):
     """A new request names a model that has no table."""
 
 
-def decide(
-    state: DeskState,
-    book: str,
-    order: TradeRequest | AdjustmentRequest,
-    policy: Policy | None,
-    now: datetime,
-    actor: str | None,
-) -> Trade | Adjustment:
-    """The book's next entry, with an empty hash. The caller must then apply it to `state`."""
-    if isinstance(order, TradeRequest):
-        if policy is None:
-            raise UnknownBookError
-        return _trade(View(state, book, policy, now), order, now, actor)
-    return _adjustment(state, book, order, policy, now, actor)
-
-
 def check_retry(first: JournalEntry, order: Request) -> None:
     """Refuse a request that has the key of entry `first`, but asks for something else."""
     key = ("client", "request_id") if isinstance(order, TradeRequest) else ("request_id",)
-    is_same_key = type(first) is _ENTRY_OF[type(order)] and all(
-        getattr(first, name) == getattr(order, name) for name in key
-    )
-    if not is_same_key:
-        # This happens to one request in 10¹⁰, in a store of a billion entries.
-        raise RequestError(
-            "request_id", f"has the same hash as that of entry {first.sequence}. Use another"
-        )
+    # Two keys have one hash in one request of 10¹⁰, in a store of a billion entries.
+    is_same_key = all(getattr(first, name, None) == getattr(order, name) for name in key)
+    if not (is_same_key and type(first) is _ENTRY_OF[type(order)]):
+        what = "is taken by entry" if is_same_key else "has the same hash as that of entry"
+        raise RequestError("request_id", f"{what} {first.sequence}. Use another")
     asked = _terms(order)
     if isinstance(first, Control) and first.rules == 1:  # it stored a key left out as a lift
         asked |= {"halted": bool(asked["halted"]), "widen_bp": asked["widen_bp"] or 0.0}
+    if isinstance(first, Trial) and not (asked["slot_s"] and first.slot_s):
+        asked["slot_s"] = first.slot_s  # it stored the default
     for name, stored in _terms(first).items():
         if (sent := asked[name]) != stored:
             raise RequestError(
@@ -63,9 +71,14 @@ def check_retry(first: JournalEntry, order: Request) -> None:
 def _terms(request: Request | JournalEntry) -> dict[str, object]:
     """What a retry must repeat. A trade may come at a later mid, and any with another note."""
     if isinstance(request, TradeRequest):
-        return {"side": request.side, "size": request.size, "price": request.price}
+        decided = request.decided and asdict(request.decided)
+        return {name: getattr(request, name) for name in _TRADE_TERMS} | {"decided": decided}
     if isinstance(request, AdjustmentRequest | Adjustment):
         return {name: getattr(request, name) for name in _ADJUSTMENT_TERMS}
+    if isinstance(request, TrialRequest | Trial):
+        until = None if request.for_s or request.stop else request.until
+        terms = {name: getattr(request, name) for name in _TRIAL_TERMS}
+        return {"model": model_key(request.model), **terms, "until": until}
     model, tier, client = target_of(request)
     return {
         "model": model,
@@ -79,25 +92,40 @@ def _terms(request: Request | JournalEntry) -> dict[str, object]:
     }
 
 
-def _trade(view: View, order: TradeRequest, now: datetime, actor: str | None) -> Trade:
-    head, terms = view.head, view.terms(order.client, order.tier, order.markup_bp)
+def new_trade(view: View, order: TradeRequest, now: datetime, actor: str | None) -> Trade:
+    """The book's next entry, with an empty hash. The caller must then apply it to the state."""
+    head, turn = view.head, view.turn
+    terms = view.terms(order.client, order.tier, order.markup_bp)
     try:
-        decision = view.policy.decide(order, view.held, terms)
+        if order.decided:
+            decision = _as_decided(view, order, order.decided, terms)
+        else:
+            priced = turn.taken(order) if turn.spare_keys else order
+            decision = view.policy.decide(priced, view.held, terms)
+            if turn.nearby and (scales := turn.quoted_scales(terms.tier, order.quote_age_ms, now)):
+                decision, terms = _as_quoted(view, priced, terms, scales)
     except RequestError as error:
         raise view.reworded(error) from None
     before = head.sequence + 1, view.time, head.inventory, terms.score
     entry = Trade(*before, *astuple(decision), **asdict(order), actor=actor, hash="")
-    entry.tier = terms.tier
+    entry.tier, entry.arm = terms.tier, turn.arm
     if controls := view.state.heads.get(CONTROLS_BOOK):
         entry.controls_sequence = controls.sequence
         if now != view.time:
             entry.clock_time = now
-        if widen_bp := view.effects[terms.tier, order.client][1]:
-            entry.widen_bp = widen_bp
-    if decision.reason == "halted":
-        market = view.policy.table.config.market
-        is_wide = market and (order.market_spread_bp or 0) > market.halt_spread_bp
-        entry.halted_by = "control" if terms.halted else "spread" if is_wide else "volatility"
+        if view.state.controls.by_target and not order.decided:
+            _, widen_bp, entry.other_tier = view.controls_on(order.client, terms.tier, order.tier)
+            if widen_bp:  # a line leaves out a default only if it is that very object
+                entry.widen_bp = widen_bp
+    if turn.arm:
+        entry.trial = turn.slot.trial.sequence if turn.slot.trial else None
+        entry.out_of_turn = (turn.fallback_from or turn.arm) != turn.slot.arm
+        entry.fallback_from, entry.limits = turn.fallback_from, view.policy.limits
+        if terms.margin_scale != 1:
+            entry.margin_scale = terms.margin_scale
+    if decision.reason == "halted" and not order.decided:
+        by_market = view.policy.halted_by(order.volatility_bp, order.market_spread_bp)
+        entry.halted_by = "control" if terms.halted else by_market
     if view.holdings:
         bought = (order.size if order.side == "bid" else -order.size) if entry.accepted else 0.0
         entry.inventory = add_inventory(head.inventory, bought)  # the decision's is the priced one
@@ -107,7 +135,31 @@ def _trade(view: View, order: TradeRequest, now: datetime, actor: str | None) ->
     return entry
 
 
-def _adjustment(
+def _as_quoted(
+    view: View, order: TradeRequest, terms: ClientTerms, scales: list[float]
+) -> tuple[Decision, ClientTerms]:
+    """About a price test's switch, the quote had the margin whose price is nearest the one hit."""
+    candidates = [replace(terms, margin_scale=scale) for scale in scales]
+    outcomes = [(view.policy.decide(order, view.held, each), each) for each in candidates]
+    return min(outcomes, key=lambda outcome: abs(outcome[0].slippage_bp or 0.0))
+
+
+def _as_decided(view: View, order: TradeRequest, decided: Decided, terms: ClientTerms) -> Decision:
+    """The desk's own decision moves the inventory and the score, as one of ours would."""
+    policy, inventory, score = view.policy, view.head.inventory, terms.score
+    if (rule := score_rules(policy).get(terms.tier)) is None:
+        tiers = ", ".join(policy.table.tiers) or "none"
+        raise RequestError("tier", f"is not known. {policy.name}'s tiers are: {tiers}")
+    if decided.accepted:
+        inventory = add_inventory(inventory, order.size if order.side == "bid" else -order.size)
+        score = rule.accepted(score)
+    elif decided.reason == "slippage":
+        score = min(rule.rejected(score), 1.0)
+    outcome = decided.accepted, cast(Reason, decided.reason), decided.fill_price
+    return Decision(*outcome, None, None, 0.0, inventory, score, policy.version)
+
+
+def new_adjustment(
     state: DeskState,
     book: str,
     order: AdjustmentRequest,
@@ -115,6 +167,7 @@ def _adjustment(
     now: datetime,
     actor: str | None,
 ) -> Adjustment:
+    """As `new_trade`."""
     head = state.head(book)
     entry = Adjustment(
         **asdict(order),

@@ -60,6 +60,6 @@ def _cell(value: object) -> object:
         return "true" if value else "false"
     if isinstance(value, datetime):
         return value.isoformat(timespec="microseconds")
-    if isinstance(value, dict | list):
+    if isinstance(value, dict | list | msgspec.Struct):
         return msgspec.json.encode(value).decode()
     return as_text(value) if isinstance(value, str) else value

@@ -26,9 +26,16 @@ from lastlook.names import UNTIERED
 from lastlook.policy import Policy
 from lastlook.text.tabular import as_text
 from lastlook_service.books.controls import widened
-from lastlook_service.books.journal import CONTROLS_BOOK, Control, JournalEntry, Trade
+from lastlook_service.books.journal import (
+    CONTROLS_BOOK,
+    EPOCH,
+    Control,
+    Directive,
+    JournalEntry,
+    Trade,
+)
 from lastlook_service.books.search import EntryFilter, entries, stored_table
-from lastlook_service.books.state import EPOCH, DeskState
+from lastlook_service.books.state import DeskState
 from lastlook_service.books.stores.store import NO_HEAD, Reader
 
 REQUEST_COLUMNS = (
@@ -220,7 +227,7 @@ def _inventory_before(trade: Trade, policy: Policy) -> float | Position:
 def _inventory_after(
     entry: JournalEntry | None, is_own: bool, state: _QuotingState
 ) -> float | Position:
-    if entry is None or isinstance(entry, Control):
+    if entry is None or isinstance(entry, Directive):
         return state.inventory
     risk, exposure = state.policy.shared_risk, entry.exposure
     if risk and exposure is not None and exposure.keys() == risk.limits.keys():

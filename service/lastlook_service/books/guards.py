@@ -2,10 +2,13 @@
 
 from datetime import datetime, timedelta
 
+from msgspec.structs import astuple
+
 from lastlook.errors import RequestError
 from lastlook.inputs import MAX_LIMITS
-from lastlook.policy import MAX_EXACT_INVENTORY, Policy
-from lastlook_service.books.bodies import AdjustmentRequest, ConflictError
+from lastlook.policy import MAX_EXACT_INVENTORY, Policy, check_markup
+from lastlook_service.books.arms import NO_TRIAL
+from lastlook_service.books.bodies import AdjustmentRequest, ConflictError, TradeRequest
 from lastlook_service.books.decide import UnknownBookError
 from lastlook_service.books.holdings import roster_of
 from lastlook_service.books.state import BookHead, DeskState
@@ -15,6 +18,7 @@ MAX_MID_MOVE = 0.05
 MID_MEMORY = timedelta(days=7)  # longer than any holiday
 MAX_LIMITS_AT_ONCE = 10  # a larger adjustment was probably sent in units
 _ASSUMED_LIMIT = 100.0  # millions, for a book that has no table here
+_MAX_FILL_GAP = 0.02  # from the price asked for. A log with a larger one is refused
 _MAX_PRICE = 1e9  # above that of any currency pair; it keeps a book's sums finite
 
 
@@ -59,17 +63,44 @@ def check_adjustment(
         if has_two_sides and order.quantity and order.price is None:
             problem = "is needed in a portfolio, to count what was paid in the other currency"
             raise RequestError("price", f"{problem}. Give the price of the deal")
-    _check_quantity(state, book, order.quantity, policy, now)
+    _check_quantity(state, book, "quantity", order.quantity, policy, now)
+
+
+def check_decided(
+    state: DeskState, book: str, order: TradeRequest, policy: Policy, now: datetime
+) -> None:
+    """No table judges the outside arm's trades, so refuse here what cannot have happened."""
+    assert order.decided is not None
+    accepted, fill_price, reason = astuple(order.decided)
+    if (fill_price is None, reason is None) != (not accepted, accepted):
+        problem = "a fill_price and no reason" if accepted else "a reason and no fill_price"
+        raise RequestError("decided", f"needs {problem}, since accepted is {str(accepted).lower()}")
+    for key in ("size", "price", "mid"):
+        if not 1e-9 <= getattr(order, key) <= _MAX_PRICE:
+            raise RequestError(key, f"must be from 1e-9 to {_MAX_PRICE:,.0f}")
+    for key in ("quote_age_ms", "volatility_bp", "market_spread_bp"):
+        if (getattr(order, key) or 0) < 0:
+            raise RequestError(key, "must not be negative")
+    from_mid = MAX_MID_MOVE + check_markup("markup_bp", order.markup_bp) / 1e4
+    if policy.shared_risk:
+        policy.shared_risk.check_price("mid", order.mid)
+    if accepted:
+        for key, most in (("price", _MAX_FILL_GAP), ("mid", from_mid)):
+            if abs(fill_price / getattr(order, key) - 1) > most:
+                problem = f"has the fill_price {fill_price:.10g}, over {most:.0%} from the {key}"
+                raise RequestError("decided", f"{problem}. Give the price of the deal")
+        bought = order.size if order.side == "bid" else -order.size
+        _check_quantity(state, book, "size", bought, policy, now)
 
 
 def _check_quantity(
-    state: DeskState, book: str, quantity: float, policy: Policy | None, now: datetime
+    state: DeskState, book: str, key: str, quantity: float, policy: Policy | None, now: datetime
 ) -> None:
     before = position = state.head(book).inventory
     limit = policy.table.config.inventory_limit if policy else _ASSUMED_LIMIT
     most_held = min(limit * MAX_LIMITS, MAX_EXACT_INVENTORY) if policy else MAX_EXACT_INVENTORY
     # A cross that is hedged through its legs leaves each pair's own inventory growing without end.
-    if policy and not isinstance(held := View(state, book, policy, now).held, float):
+    if policy and not isinstance(held := View(state, book, policy, now, NO_TRIAL).held, float):
         position, most_held = held.priced_inventory, MAX_EXACT_INVENTORY
     in_millions = f"Give it in millions: {quantity / 1e6:.10g}, if that was units"
     # A book that is far out already may always come back.
@@ -77,13 +108,13 @@ def _check_quantity(
         abs(position + quantity) < abs(position)
     ):
         raise RequestError(
-            "quantity",
-            f"is over {most:,.10g} millions, the most for one adjustment of {book}. {in_millions}. "
+            key,
+            f"is over {most:,.10g} millions, the most for one entry of {book}. {in_millions}. "
             "Post a real position of this size in parts",
         )
     if not min(-most_held, before) <= before + quantity <= max(most_held, before):
         raise RequestError(
-            "quantity",
+            key,
             f"would take the inventory to {before + quantity:.10g}, and {book} holds at most "
             f"{most_held:,.10g} either way. {in_millions}",
         )

@@ -7,17 +7,19 @@ A line leaves out a key that has its default. So a new key needs a default, unde
 that lack it replay as they were decided.
 """
 
+from datetime import UTC, datetime
 from hashlib import blake2b, sha256
-from typing import Literal, Protocol
+from typing import Protocol
 
 import msgspec
 from msgspec import Struct, field
 
-from lastlook.results import Reason
 from lastlook_service.books.bodies import Request, Time, TradeRequest
 
-# Controls have a journal of their own, which a store keeps like a book. No model's key has a slash.
+# Controls and trials have one journal, which a store keeps like a book. No model's key has a slash.
 CONTROLS_BOOK = "/controls"
+EPOCH = datetime.fromtimestamp(0, UTC)
+EARLIEST, LATEST = datetime.min.replace(tzinfo=UTC), datetime.max.replace(tzinfo=UTC)
 
 _HASH_DIGITS = 32
 _LINE_END = b'"}'
@@ -38,7 +40,7 @@ class _Decided(TradeRequest, forbid_unknown_fields=False):
     inventory_before: float
     score_before: float
     accepted: bool
-    reason: Reason | None
+    reason: str | None  # a `Reason`, or any that was `decided`
     fill_price: float | None
     slippage_bp: float | None
     tolerance_bp: float | None
@@ -57,7 +59,14 @@ class Trade(_Decided, tag_field="kind", tag="trade", omit_defaults=True, kw_only
     controls_sequence: int = 0  # how many controls had been set
     clock_time: Time | None = None  # the server's, if behind `time`. A control's `until` goes by it
     widen_bp: float = 0.0
-    halted_by: Literal["control", "volatility", "spread"] | None = None
+    halted_by: str | None = None  # "control", "volatility" or "spread"
+    market_halts: list[tuple[Time, Time]] | None = None  # lately unquoted, for those last two
+    trial: int | None = None  # the sequence of one that was running. `arm` is the one that judged
+    out_of_turn: bool = False  # the request named its arm, and the slot was the other's
+    fallback_from: str | None = None  # the variant that should have, but was not served
+    limits: dict[str, float] | None = None  # the main table's, where tighter than the variant's
+    other_tier: str | None = None  # its tier in the other arm, if a control on that one applied
+    margin_scale: float = 1.0  # in a price test
     # In a portfolio: its books, if they are not those last recorded; where each stood; and then the
     # millions of the quote currency that this book holds, and of each currency that they all hold.
     pairs: list[str] | None = None
@@ -90,16 +99,21 @@ class Adjustment(Struct, tag_field="kind", tag="adjustment", omit_defaults=True,
     hash: str
 
 
-class Control(Struct, tag_field="kind", tag="control", omit_defaults=True, kw_only=True):
+class Directive(Struct, tag_field="kind", omit_defaults=True, kw_only=True):
+    """An entry of the controls' journal."""
+
+    sequence: int
+    time: Time
+    request_id: str
+
+
+class Control(Directive, tag="control", kw_only=True):
     """A halt, a widening or a lift. A null `model`, `tier` or `client` means all.
 
     A null `halted` or `widen_bp` is left as it was. Under `rules` 1, which stores of format 3 hold,
     a control replaces all on its target, and its client's name must match exactly.
     """
 
-    sequence: int
-    time: Time
-    request_id: str
     model: str | None
     tier: str | None
     client: str | None
@@ -116,7 +130,27 @@ class Control(Struct, tag_field="kind", tag="control", omit_defaults=True, kw_on
     hash: str
 
 
-JournalEntry = Trade | Adjustment | Control
+class Trial(Directive, tag="trial", kw_only=True):
+    """The start of a model's trial, or with `stop` its end."""
+
+    model: str
+    against: str | None
+    shadow: bool
+    price_test: float | None
+    slot_s: int | None
+    until: Time
+    for_s: float | None = None
+    stop: bool = False
+    if_sequence: int | None = None
+    note: str
+    actor: str | None
+    keys: list[str] = []  # of the market, and the tiers, that either of its tables took
+    tiers: list[str] = []
+    seed: str = ""
+    hash: str
+
+
+JournalEntry = Trade | Adjustment | Control | Trial
 
 _encode = msgspec.json.Encoder().encode
 _decode = msgspec.json.Decoder[JournalEntry](JournalEntry).decode
@@ -128,7 +162,7 @@ def decode_entry(book: str, line: bytes) -> JournalEntry | None:
         entry = _decode(line)
     except ValueError:
         return None
-    return entry if isinstance(entry, Control) == (book == CONTROLS_BOOK) else None
+    return entry if isinstance(entry, Directive) == (book == CONTROLS_BOOK) else None
 
 
 def seal(record: Sealed, previous_hash: str) -> bytes:

@@ -2,25 +2,49 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from datetime import UTC, datetime
 from functools import lru_cache, partial
 from typing import Any, Self
 
 from lastlook.config.model import model_key
+from lastlook.config.variant import OUTSIDE
 from lastlook.errors import RequestError
 from lastlook.policy import Policy
 from lastlook_service.books import batches
+from lastlook_service.books.arms import NO_TRIAL, Arms
 from lastlook_service.books.batches import Batches, Pending, settle
-from lastlook_service.books.bodies import AdjustmentRequest, ConflictError, ControlRequest, Request
+from lastlook_service.books.bodies import (
+    AdjustmentRequest,
+    ConflictError,
+    ControlRequest,
+    Request,
+    TradeRequest,
+    TrialRequest,
+)
 from lastlook_service.books.control_orders import check_halt_stands, new_control
-from lastlook_service.books.decide import UnknownBookError, check_retry, decide
-from lastlook_service.books.guards import check_adjustment, check_mid, check_portfolio
+from lastlook_service.books.decide import UnknownBookError, check_retry, new_adjustment, new_trade
+from lastlook_service.books.guards import (
+    check_adjustment,
+    check_decided,
+    check_mid,
+    check_portfolio,
+)
 from lastlook_service.books.holdings import roster_of
-from lastlook_service.books.journal import CONTROLS_BOOK, Control, JournalEntry, Trade, key_of
+from lastlook_service.books.journal import (
+    CONTROLS_BOOK,
+    Control,
+    JournalEntry,
+    Trade,
+    Trial,
+    key_of,
+)
+from lastlook_service.books.market_halts import MarketHalts, Span
 from lastlook_service.books.replica import Draft, Replica
 from lastlook_service.books.state import DeskState
 from lastlook_service.books.stores.store import DamageError, Store, StoreError
+from lastlook_service.books.trial_orders import new_trial
+from lastlook_service.books.trials import running
 from lastlook_service.books.view import View, books_behind
 from lastlook_service.books.watch import Watch
 
@@ -29,6 +53,11 @@ MAX_CLOCK_LAG_S = 5.0  # servers that share a store may differ by less without a
 _MAX_DRAFTS_IN_DOUBT = 1000
 _EAGER_TRIES = 3  # after this many tries for a turn, each further try waits a millisecond
 _NO_BOOKS = frozenset[str]()
+_NO_VARIANTS: Mapping[str, Policy] = {}
+_LOGGED: dict[type, tuple[str, ...]] = {  # the event, and its own keys
+    Control: ("control set", "tier", "client", "halted", "widen_bp"),
+    Trial: ("trial set", "against", "shadow", "price_test", "stop"),
+}
 
 book_of = lru_cache(maxsize=1024)(model_key)  # for the names of served models, which are few
 _utc_now = partial(datetime.now, UTC)
@@ -41,6 +70,7 @@ class _Write(Pending):
     order: Request
     policy: Policy | None
     actor: str | None
+    market_halts: list[Span] | None = None  # kept here, since it may be decided more than once
 
 
 class Keeper:
@@ -52,10 +82,16 @@ class Keeper:
         on_trade: Callable[[str, Trade], None],
         on_loss: Callable[[], None],
         served: Callable[[], Iterable[Policy]],
+        variants: Mapping[str, Mapping[str, Policy]],
         clock: Callable[[], datetime] = _utc_now,
     ) -> None:
-        """`on_trade` hears of each decision that this server stores, with its model's name."""
-        self.store, self.served, self.clock = store, served, clock
+        """`on_trade` hears of each decision that this server stores, with its model's name.
+
+        `served` gives the variants too. `variants` has them by book and name, and may change.
+        """
+        self.store, self.served, self.variants, self.clock = store, served, variants, clock
+        self.market_halts = MarketHalts()
+        self._arms: dict[str, Arms] = {}  # by book
         self.replica = Replica(store, self._report, on_loss)
         self.watch = Watch(store, self.replica, served, self._all_books)
         self._on_trade = on_trade
@@ -96,13 +132,17 @@ class Keeper:
         self.replica.check(books)
         return self.replica.state
 
-    def view(self, policy: Policy) -> View:
-        """The policy's book. On a shared store, `refresh` first."""
-        book = book_of(policy.name)
+    def view(self, policy: Policy, arm: str | None = None) -> View:
+        """A main table's book, by default as the arm in force sees it. `refresh` first."""
+        book, state, now = book_of(policy.name), self.replica.state, self.clock()
         if self.replica.damage:
             self.replica.check(books_behind(book, policy))
-        check_portfolio(self.replica.state, book, policy)
-        return View(self.replica.state, book, policy, self.clock())
+        check_portfolio(state, book, policy)
+        turn = NO_TRIAL
+        if book in state.controls.trials or book in self.variants:
+            arms = self._arms_of(state, book, policy)
+            turn = arms.turn(now) if arm is None else arms.turn_of(arm, arms.turn(now).slot)
+        return View(state, book, policy, now, turn)
 
     def view_to_quote(self, policy: Policy) -> View:
         self.watch.check()
@@ -110,7 +150,8 @@ class Keeper:
 
     def changed(self, view: View) -> asyncio.Future[None]:
         """Done once a new view's `token` may differ, or the store fails. Cancel it to give up."""
-        to_next_edge_s = (view.state.controls.next_edge - self.clock()).total_seconds()
+        next_edge = min(view.state.controls.next_edge, view.turn.slot.end)
+        to_next_edge_s = (next_edge - self.clock()).total_seconds()
         # A timer may fire up to a millisecond early, and cannot be set for the far future.
         at_most_s = to_next_edge_s + 0.001 if to_next_edge_s < 86_400 else None
         return self.replica.changes.wait(books_behind(view.book, view.policy), at_most_s)
@@ -137,6 +178,10 @@ class Keeper:
                 check_portfolio(self.replica.state, book_of(policy.name), policy)
         except ConflictError:
             return "A pair is refused, since this server lacks the file of its portfolio."
+        for book, trials in self.replica.state.controls.trials.items():
+            trial = running(trials, self.clock())
+            if trial and trial.against not in (None, OUTSIDE, *self.variants.get(book, ())):
+                return "A trial's variant is not served here, so the main table has its slots."
         if (lag_s := self._check_clock(self.replica.state.heads, self.clock())) > MAX_CLOCK_LAG_S:
             return (
                 f"A journal's time is {lag_s:,.0f} s ahead of this server's clock. Scores in that "
@@ -213,13 +258,14 @@ class Keeper:
             entry: JournalEntry
             if isinstance(order, ControlRequest):
                 entry = new_control(state, order, self.served(), now, write.actor)
+            elif isinstance(order, TrialRequest):
+                variants = self.variants.get(model_key(order.model), {})
+                entry = new_trial(state, order, policy, variants, now, write.actor)
+            elif isinstance(order, AdjustmentRequest):
+                check_adjustment(state, book, order, policy, now)
+                entry = new_adjustment(state, book, order, policy, now, write.actor)
             else:
-                if isinstance(order, AdjustmentRequest):
-                    check_adjustment(state, book, order, policy, now)
-                elif policy:
-                    check_portfolio(state, book, policy)
-                    check_mid(book, state.head(book), order.mid, now)
-                entry = decide(state, book, order, policy, now, write.actor)
+                entry, policy = self._trade(state, write, order, now)
         except DamageError as error:
             return self.watch.note(error)
         except (RequestError, UnknownBookError) as error:
@@ -228,14 +274,43 @@ class Keeper:
         draft.add(book, write.key, entry, policy)
         return entry
 
+    def _trade(
+        self, state: DeskState, write: _Write, order: TradeRequest, now: datetime
+    ) -> tuple[Trade, Policy]:
+        """Its entry, and the policy that decided it."""
+        book, policy, turn, halts = write.book, write.policy, NO_TRIAL, self.market_halts
+        if policy is None:
+            raise UnknownBookError
+        check_portfolio(state, book, policy)
+        check_mid(book, state.head(book), order.mid, now)
+        if book in state.controls.trials or book in self.variants or order.arm or order.decided:
+            turn = self._arms_of(state, book, policy).turn_for(order, now)
+        if order.decided:
+            check_decided(state, book, order, policy, now)
+        view = View(state, book, policy, now, turn)
+        entry = new_trade(view, order, now, write.actor)
+        if entry.halted_by or book in halts.open:
+            halts.see(view, order.volatility_bp, order.market_spread_bp)
+        if book in halts.ended:
+            write.market_halts = [*(write.market_halts or ()), *halts.ended.pop(book)]
+        entry.market_halts = write.market_halts
+        return entry, view.policy
+
+    def _arms_of(self, state: DeskState, book: str, main: Policy) -> Arms:
+        arms, trials = self._arms.get(book), state.controls.trials.get(book, ())
+        variants = self.variants.get(book, _NO_VARIANTS)
+        if not (arms and arms.main is main and arms.variants is variants and arms.trials is trials):
+            arms = self._arms[book] = Arms(main, variants, trials)
+        return arms
+
     def _report(self, stored_hash: str) -> None:
         draft = self._unreported.pop(stored_hash, None)
         for entry, policy in draft.entries if draft else ():
             if isinstance(entry, Trade) and policy:
                 self._on_trade(policy.name, entry)
-            elif isinstance(entry, Control):
-                facts = ("model", "tier", "client", "halted", "widen_bp", "actor", "sequence")
-                log.info("control set", extra={name: getattr(entry, name) for name in facts})
+            elif logged := _LOGGED.get(type(entry)):
+                facts = ("model", *logged[1:], "actor", "sequence")
+                log.info(logged[0], extra={name: getattr(entry, name) for name in facts})
 
     def _all_books(self) -> frozenset[str]:
         served = (book_of(policy.name) for policy in self.served())

@@ -131,9 +131,11 @@ class OffsetsRoute:
     def _answer_or_wait(self, call: _Call) -> None:
         request, view = call.request, self._keeper.view_to_quote(self._registry.find(call.model))
         pricer, token = self._pricer(view, call.clients), view.token()
-        pricer.check(view, request.volatility_bp)
+        volatility_bp = None if "volatility_bp" in view.turn.spare_keys else request.volatility_bp
+        pricer.check(view, volatility_bp)
+        self._keeper.market_halts.see(view, volatility_bp, None)
         if call.deadline is None or token != request.after or call.answer.done():
-            settle(call.answer, pricer.offsets(view, token, request.volatility_bp))
+            settle(call.answer, pricer.offsets(view, token, volatility_bp))
             return
         weight = max(ceil(len(call.clients.names) / CLIENTS_PER_WAITING_CALL), 1)
 
@@ -157,7 +159,7 @@ class OffsetsRoute:
             self._cached_clients += len(clients.names) + 100  # an empty list takes room too
             if self._cached_clients > _MAX_CACHED_CLIENTS:
                 self._pricers, self._cached_clients = {}, 0
-        if pricer is None or pricer.head != view.head:
+        if pricer is None or pricer.head != view.head or pricer.turn is not view.turn:
             pricer = self._pricers[view.policy, clients] = Pricer(view, clients)
         return pricer
 

@@ -73,6 +73,7 @@ class Offsets(Struct, omit_defaults=True):
     clients: list[ClientOffsets]
     priced_inventory: float | None = None
     market: MarketTerms | None = None
+    arm: str | None = None
 
 
 class ClientColumns:
@@ -81,45 +82,47 @@ class ClientColumns:
     def __init__(self, clients: list[StreamedClient]) -> None:
         self.names = tuple(each.client for each in clients)
         self.json_names = [json.encode(name) for name in self.names]
-        self._given_tiers = [each.tier for each in clients]
+        self.given_tiers = [each.tier for each in clients]
         self.markups_bp = array("d", [each.markup_bp for each in clients])
-        self._placed: dict[str, Placed] = {}  # by table version
+        self._placed: dict[tuple[str, frozenset[str]], Placed] = {}  # by table and spare tiers
         for index, each in enumerate(clients):
             try:
                 check_markup("markup_bp", each.markup_bp)
             except RequestError as error:
                 raise ProblemError.of(error).at(index) from None
 
-    def tiers_under(self, policy: Policy) -> Placed:
+    def tiers_under(self, policy: Policy, spare: frozenset[str]) -> Placed:
         """Each client's tier, as given or else from the table."""
-        if (placed := self._placed.get(policy.version)) is None:
+        if (placed := self._placed.get((policy.version, spare))) is None:
             tiers: list[str | None] = []
             try:
-                for name, tier in zip(self.names, self._given_tiers, strict=True):
-                    tiers.append(policy.tier_of(name) if tier is None else tier)
+                for name, tier in zip(self.names, self.given_tiers, strict=True):
+                    tiers.append(policy.tier_of(name) if tier is None or tier in spare else tier)
             except RequestError as error:
                 raise ProblemError.of(error).at(len(tiers)) from None
             firsts = {tier: tiers.index(tier) for tier in dict.fromkeys(tiers)}
             if len(self._placed) == _MAX_VERSIONS:
                 self._placed.clear()
-            placed = self._placed[policy.version] = tiers, firsts
+            placed = self._placed[policy.version, spare] = tiers, firsts
         return placed
 
 
 class Pricer:
-    """Prices one list of clients in one book, until that book's next entry.
+    """Prices one list of clients in one book, until its next entry or slot.
 
     Scores and controls are looked up once. In a portfolio most changes are fills in other pairs,
     which move nothing but the position.
     """
 
     def __init__(self, view: View, clients: ClientColumns) -> None:
-        self.head, self._clients = view.head, clients
+        self.head, self.turn, self._clients = view.head, view.turn, clients
         self._checked_at_bp: float | None = nan  # the volatility that last passed `check`
         self._effects: Effects | None = None
         self._scored_at, self._decay_per_s = view.time, None
-        self._tiers, self._first_of_tier = clients.tiers_under(view.policy)
+        self._tiers, self._first_of_tier = clients.tiers_under(view.policy, view.turn.spare_tiers)
         self._margin_scales = array("d", [1.0]) * len(clients.names)
+        if scales := view.turn.scales:
+            self._margin_scales = array("d", [scales.get(tier, 1.0) for tier in self._tiers])
         stored = [*map(view.scores.__getitem__, clients.names)]
         rules = {tier: decay_rule(view.policy, tier) for tier in self._first_of_tier}
         if any(rules.values()):
@@ -171,6 +174,7 @@ class Pricer:
             offsets_json(clients.json_names, offsets_bp, len(sizes)),  # type: ignore[arg-type]
             getattr(view.held, "priced_inventory", None),
             MarketTerms(market.spread_bp, market.follow, market.halt_spread_bp) if market else None,
+            view.turn.arm,
         )
 
     def _look_up_controls(self, view: View) -> None:
@@ -178,7 +182,7 @@ class Pricer:
         self._halts = [False] * len(clients.names)
         self._markups_bp: Sequence[float] = clients.markups_bp
         if view.state.controls.by_target:
-            effects = [view.effects[key] for key in zip(self._tiers, clients.names, strict=True)]
-            self._halts = [halted for halted, _ in effects]
-            widenings_bp = [widen_bp for _, widen_bp in effects]
+            effects = [*map(view.controls_on, clients.names, self._tiers, clients.given_tiers)]
+            self._halts = [halted for halted, _, _ in effects]
+            widenings_bp = [widen_bp for _, widen_bp, _ in effects]
             self._markups_bp = array("d", map(widened, clients.markups_bp, widenings_bp))

@@ -8,7 +8,9 @@ from typing import Annotated, Any, TypeVar
 
 import msgspec
 from fastapi import Depends, FastAPI, Query, Request, Response
+from msgspec.structs import asdict
 
+from lastlook.config.variant import MAIN
 from lastlook.errors import RequestError
 from lastlook.policy import Policy
 from lastlook.results import Hedge
@@ -21,6 +23,8 @@ from lastlook_service.books.answers import (
     ControlsJournal,
     Journal,
     PortfolioRisk,
+    TrialAnswer,
+    TrialList,
 )
 from lastlook_service.books.bodies import MAX_NAME_CHARACTERS
 from lastlook_service.books.cut import cut_of
@@ -29,12 +33,14 @@ from lastlook_service.books.keeper import Keeper
 from lastlook_service.books.overview import list_books, portfolio_risk
 from lastlook_service.books.routes import BOOK_PATH, locate, unavailable
 from lastlook_service.books.stores.store import MAX_SEQUENCE, StoreError
+from lastlook_service.books.trials import current_slot
 from lastlook_service.http.openapi import problem_responses, struct_response
 from lastlook_service.http.problems import ProblemError
 from lastlook_service.http.waiting import MAX_WAIT_S, waiting
 from lastlook_service.tables.registry import Registry
 
-ANSWERS = (Book, BookList, ControlList, ControlsJournal, Journal, PortfolioRisk)  # for OpenAPI
+# For OpenAPI.
+ANSWERS = (Book, BookList, ControlList, ControlsJournal, Journal, PortfolioRisk, TrialList)
 MAX_PAGE = 1000
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -132,9 +138,17 @@ def add_book_reads(app: FastAPI, registry: Registry, keeper: Keeper) -> None:
         sequence = state.head(CONTROLS_BOOK).sequence
         return _json(ControlList(*state.controls.listed(now), sequence, now))
 
+    @get("/v1/trials", TrialList)
+    async def trials() -> Response:
+        """The trials that are running, oldest first, each with the arm whose slot it is."""
+        state, now = await keeper.refresh(), keeper.clock()
+        slots = (current_slot(each, now) for each in state.controls.trials.values())
+        found = [TrialAnswer(**asdict(slot.trial), arm=slot.arm) for slot in slots if slot.trial]
+        return _json(TrialList(sorted(found, key=lambda trial: trial.sequence), now))
+
     @get("/v1/controls/journal", ControlsJournal, *JournalQuery.KEYS)
     async def controls_journal(query: Annotated[JournalQuery, Depends(_journal_query)]) -> Response:
-        """Every control that was ever set or lifted, with who did it."""
+        """Every control and trial that was ever set or ended, with who did it."""
         await keeper.refresh()
         return await query.answer(keeper, CONTROLS_BOOK)
 
@@ -153,7 +167,9 @@ def add_book_reads(app: FastAPI, registry: Registry, keeper: Keeper) -> None:
     ) -> Response:
         """How fast to hedge the book's position, if the model has `[hedging]`. Sends no order."""
         await keeper.refresh()
-        view = keeper.view(registry.find(model))
+        view = keeper.view(registry.find(model), MAIN)  # in a trial too, one table hedges
+        if "volatility_bp" in view.turn.spare_keys:
+            volatility_bp = None
         try:
             return _json(view.policy.hedge(view.held, volatility_bp))
         except RequestError as error:

@@ -1,5 +1,6 @@
 """The POST routes of the books and the controls. The GET routes are in `reads`."""
 
+import asyncio
 from asyncio import Future
 from functools import partial, wraps
 from operator import attrgetter
@@ -11,19 +12,27 @@ from msgspec.structs import asdict
 from lastlook.config.model import model_key
 from lastlook.errors import RequestError
 from lastlook.policy import Policy
-from lastlook_service.books.answers import AdjustmentAnswer, BookQuote, ControlAnswer, TradeAnswer
+from lastlook_service.books.answers import (
+    AdjustmentAnswer,
+    BookQuote,
+    ControlAnswer,
+    TradeAnswer,
+    TrialAnswer,
+)
 from lastlook_service.books.bodies import (
     AdjustmentRequest,
     BookQuoteRequest,
     ControlRequest,
     TradeRequest,
+    TrialRequest,
 )
 from lastlook_service.books.control_orders import warning_for
 from lastlook_service.books.decide import UnknownBookError
 from lastlook_service.books.guards import check_mid
-from lastlook_service.books.journal import CONTROLS_BOOK, Adjustment, Control, Trade
+from lastlook_service.books.journal import CONTROLS_BOOK, Adjustment, Control, Trade, Trial
 from lastlook_service.books.keeper import Keeper, book_of
 from lastlook_service.books.stores.store import StoreError
+from lastlook_service.books.trial_orders import UnknownVariantError, trial_warning
 from lastlook_service.http.front import HotRoute
 from lastlook_service.http.problems import ProblemError
 from lastlook_service.tables.quote_json import quote_json
@@ -37,6 +46,7 @@ _QUOTE = {"client": "acme", "mid": 1.08345}
 _TRADE = {**_QUOTE, "request_id": "order-17", "side": "bid", "size": 1, "price": 1.08341}
 _HEDGE = {"request_id": "hedge-4", "quantity": -1, "note": "sold on the primary market"}
 _CONTROL = {"request_id": "payrolls-1", "model": "EURUSD", "widen_bp": 0.5, "note": "payrolls"}
+_TRIAL = {"request_id": "test-1", "model": "EURUSD", "price_test": 0.1, "for_s": 86_400}
 _IN_DOUBT = " The request may or may not be stored: send it again with the same request_id."
 _trade_answer = attrgetter(*TradeAnswer.__struct_fields__)
 
@@ -84,19 +94,37 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
         warning = warning_for(keeper.replica.state, control, keeper.clock())
         return ControlAnswer(**asdict(control), warning=warning)
 
+    async def set_trial(request: TrialRequest, actor: str | None) -> TrialAnswer:
+        """Start or stop a model's trial, on every server that shares the store."""
+        book, policy = locate(registry, request.model)
+        await asyncio.wait([entry := keeper.submit(CONTROLS_BOOK, request, policy, actor)])
+        try:
+            trial: Trial = stored(entry, request.model)
+        except UnknownVariantError as error:
+            why = registry.why_unserved(request.against or "")
+            raise RequestError(error.field, error.problem + why) from None
+        trials, now = keeper.replica.state.controls.trials.get(book, ()), keeper.clock()
+        variant = registry.variants.get(book, {}).get(trial.against or "")
+        warning = trial_warning(trial, trials, policy, variant, now)
+        return TrialAnswer(**asdict(trial), warning=warning)
+
     def book_quote(request: BookQuoteRequest, model: str) -> Raw:
         """The whole ladder around the mid, at the book's state and under the controls in force."""
         try:
             view = keeper.view_to_quote(registry.find(model))
         except StoreError as error:
             raise unavailable(error) from None
-        terms = view.terms(request.client, request.tier, request.markup_bp)
+        turn, terms = view.turn, view.terms(request.client, request.tier, request.markup_bp)
+        for key in turn.spare_keys:
+            setattr(request, key, None)
         try:
             quote = bytes(quote_json(view.policy, request, view.held, terms))
         except RequestError as error:
             raise view.reworded(error) from None
         check_mid(view.book, view.head, request.mid, view.time)
-        return Raw(b'%b,"sequence":%d}' % (quote[:-1], view.head.sequence))
+        keeper.market_halts.see(view, request.volatility_bp, request.market_spread_bp)
+        arm = b',"arm":"%b"' % turn.arm.encode() if turn.arm else b""  # it needs no escaping
+        return Raw(b'%b,"sequence":%d%b}' % (quote[:-1], view.head.sequence, arm))
 
     @wraps(book_quote)
     async def fresh_quote(request: BookQuoteRequest, model: str) -> Raw:
@@ -116,6 +144,7 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
         post(f"{BOOK_PATH}/quote", quote, BookQuoteRequest, BookQuote, _QUOTE),
         adjust(book_adjustment, AdjustmentRequest, AdjustmentAnswer, _HEDGE),
         control(set_control, ControlRequest, ControlAnswer, _CONTROL, statuses=(409, 503)),
+        post("/v1/trials", set_trial, TrialRequest, TrialAnswer, _TRIAL, scope="admin"),
     ]
 
 

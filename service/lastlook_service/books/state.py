@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
-from datetime import UTC, datetime
+from datetime import datetime
 
 from msgspec import Struct
 
@@ -12,10 +12,8 @@ from lastlook_service.books.bodies import Time
 from lastlook_service.books.by_version import cached_by_version
 from lastlook_service.books.controls import StandingControls
 from lastlook_service.books.holdings import Holdings, Roster
-from lastlook_service.books.journal import CONTROLS_BOOK, Control, JournalEntry, Trade
+from lastlook_service.books.journal import CONTROLS_BOOK, EPOCH, Directive, JournalEntry, Trade
 from lastlook_service.books.stores.store import JournalHead
-
-EPOCH = datetime.fromtimestamp(0, UTC)
 
 
 class BookHead(JournalHead, frozen=True, omit_defaults=True):
@@ -24,7 +22,7 @@ class BookHead(JournalHead, frozen=True, omit_defaults=True):
     time: Time
     inventory: float = 0.0
     quote_position: float | None = None  # if that entry was made in a portfolio
-    mid: float | None = None  # of its last fill, or of a later adjustment that gave one
+    mid: float | None = None  # that of the last fill, or the last that an adjustment gave
     mid_time: Time = EPOCH
     pairs: dict[str, int] | None = None  # its portfolio's books, and where each stood when recorded
     left_at: int = 0  # the sequence at which it last left a portfolio
@@ -84,7 +82,7 @@ class DeskState:
     def apply(self, book: str, entry: JournalEntry) -> None:
         """Take in a journal's next entry. This alone says what an entry does to the state."""
         sequence, time = entry.sequence, entry.time
-        if isinstance(entry, Control):
+        if isinstance(entry, Directive):
             self._move(book, BookHead(sequence, entry.hash, time))
             self.controls.apply(entry)
             return
@@ -92,7 +90,7 @@ class DeskState:
         mid, mid_time, pairs, left_at = last.mid, last.mid_time, last.pairs, last.left_at
         if isinstance(entry, Trade):
             self.scores[book][entry.client] = Score(entry.score, time, entry.tier)
-            if entry.accepted:
+            if entry.accepted:  # a rejection may have been for a bad mid
                 mid, mid_time = entry.mid, time
         else:
             if entry.mid:
@@ -152,11 +150,11 @@ class DeskState:
 
 def decay_rule(policy: Policy, tier: str | None) -> ScoreRule | None:
     """The rule of a tier whose scores heal with time. A tier that the table lacks has none."""
-    rules = _decay_rules(policy)
-    return rules.get(tier) or rules.get(None)  # a table without tiers has one rule for all
+    rules = score_rules(policy)
+    rule = rules.get(tier) or rules.get(None)  # a table without tiers has one rule for all
+    return rule if rule and rule.half_life_s else None
 
 
 @cached_by_version
-def _decay_rules(policy: Policy) -> dict[str | None, ScoreRule]:
-    rules = {name: tier.reputation.rule for name, tier in policy.table.config.by_tier.items()}
-    return {name: rule for name, rule in rules.items() if rule.half_life_s}
+def score_rules(policy: Policy) -> dict[str | None, ScoreRule]:
+    return {name: tier.reputation.rule for name, tier in policy.table.config.by_tier.items()}

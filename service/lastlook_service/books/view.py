@@ -8,6 +8,7 @@ from lastlook.errors import RequestError
 from lastlook.exposure import Position
 from lastlook.inputs import MAX_LIMITS, ClientTerms
 from lastlook.policy import Policy
+from lastlook_service.books.arms import Turn
 from lastlook_service.books.controls import widened
 from lastlook_service.books.holdings import Holdings, roster_of
 from lastlook_service.books.journal import CONTROLS_BOOK
@@ -17,10 +18,16 @@ from lastlook_service.books.state import DeskState
 class View:
     """It reads the state as it stands, so use it before the next `await`."""
 
-    __slots__ = ("book", "effects", "head", "held", "holdings", "policy", "scores", "state", "time")
+    __slots__ = (
+        *("book", "effects", "head", "held", "holdings", "policy", "scores"),
+        *("state", "time", "turn"),
+    )
 
-    def __init__(self, state: DeskState, book: str, policy: Policy, now: datetime) -> None:
-        self.state, self.book, self.policy = state, book, policy
+    def __init__(
+        self, state: DeskState, book: str, main: Policy, now: datetime, turn: Turn
+    ) -> None:
+        self.state, self.book, self.turn = state, book, turn
+        self.policy = policy = turn.variant or main
         self.head = head = state.head(book)
         self.time = now if now > head.time else head.time  # a book's time never runs backwards
         self.scores = state.scores[book]
@@ -33,15 +40,33 @@ class View:
 
     def terms(self, client: str, tier: str | None, markup_bp: float) -> ClientTerms:
         """The caller's `tier` counts before the table's."""
-        tier = self.policy.tier_of(client) if tier is None else tier
-        halted, widen_bp = self.effects[tier, client]
+        turn, given = self.turn, tier
+        if tier is None or tier in turn.spare_tiers:
+            tier = self.policy.tier_of(client)
+        if turn.other_tier:
+            halted, widen_bp, _ = self.controls_on(client, tier, given)
+        else:
+            halted, widen_bp = self.effects[tier, client]
         score = self.scores[client].at(self.time, self.policy, tier)
-        return ClientTerms(tier, score, widened(markup_bp, widen_bp), halted)
+        scale = turn.scales.get(tier, 1.0)
+        return ClientTerms(tier, score, widened(markup_bp, widen_bp), halted, scale)
+
+    def controls_on(
+        self, client: str, tier: str | None, given: str | None
+    ) -> tuple[bool, float, str | None]:
+        """`halted` and `widen_bp`, and the client's tier in the other arm if that adds to them."""
+        halted, widen_bp = self.effects[tier, client]
+        if self.turn.other_tier and self.state.controls.by_target:
+            other = self.turn.other_tier(client, given)
+            also_halted, also_bp = self.effects[other, client]
+            if also_halted > halted or also_bp > widen_bp:
+                return halted or also_halted, max(widen_bp, also_bp), other
+        return halted, widen_bp, None
 
     def token(self) -> str:
-        """Differs whenever the table, position, a stored score or a control does, on any server."""
+        """Differs whenever the table, position, a stored score, a control or the slot does."""
         controls = f"{self.state.head(CONTROLS_BOOK).hash[:12]}-{self.state.controls.edges_passed}"
-        token = f"{self.policy.version}-{self.head.hash[:12]}-{controls}"
+        token = f"{self.policy.version}-{self.head.hash[:12]}-{controls}{self.turn.token}"
         if self.holdings is None:
             return token
         exposure = array("d", self.holdings.exposure.values())

@@ -60,6 +60,8 @@ def _replayed(report: "BookReport") -> str:
 def _describe(report: "BookReport") -> str:
     ending = f"Inventory {report.inventory}, last hash {report.hash}"
     title = f"{report.book}: {_replayed(report)}. {ending}"
+    if report.outside:
+        title += f"\n  The outside arm decided {report.outside:,} requests. No rate counts them."
     if not report.clients:
         return title
     tiers = [(each.tier or "(none)", each) for each in report.tiers]

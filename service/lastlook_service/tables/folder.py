@@ -23,13 +23,17 @@ REMOVAL_GRACE_S = 0.5  # bridges the gap in `rm` followed by `cp`
 
 @dataclass(frozen=True)
 class LoadedTable:
-    """One model. The pairs of a portfolio share a file."""
+    """One model, or a variant of one. The pairs of a portfolio share a file."""
 
     policy: Policy
     file: str
     written_at: float
     loaded_at: float
     portfolio: Portfolio | None = None
+
+    @property
+    def variant(self) -> str | None:
+        return self.policy.table.variant
 
 
 @dataclass(frozen=True)

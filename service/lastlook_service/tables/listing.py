@@ -7,6 +7,7 @@ from fastapi import FastAPI
 from msgspec.structs import asdict
 from pydantic import BaseModel, Field
 
+from lastlook.config.model import model_key
 from lastlook.config.sections import Hedging, ReferenceMarket
 from lastlook.tables.table import Table
 from lastlook_service.tables.example_mid import example_mid
@@ -84,6 +85,7 @@ class Model(BaseModel):
     by_volatility: ByVolatility
     example_mid: float | None = Field(description="a rough level to try; never a market price")
     loaded_at: datetime
+    variants: dict[str, "Model"] = Field({}, description="the tables for trials, by name")
 
 
 class FileError(BaseModel):
@@ -102,8 +104,12 @@ def add_model_listing(app: FastAPI, registry: Registry) -> None:
     @app.get("/v1/models")
     async def models() -> Models:
         """The models being served, and the files that could not be."""
+        by_key = {model_key(table.policy.name): _describe(table) for table in registry.models}
+        for table in registry.tables:
+            if table.variant:
+                by_key[model_key(table.policy.name)].variants[table.variant] = _describe(table)
         return Models(
-            models=[_describe(table) for table in registry.models],
+            models=[*by_key.values()],
             errors=[FileError(file=file, error=error) for file, error in registry.errors.items()],
         )
 

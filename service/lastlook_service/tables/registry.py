@@ -11,6 +11,7 @@ from lastlook.policy import Policy
 from lastlook.portfolio import Portfolio
 from lastlook_service.http.problems import ProblemError
 from lastlook_service.tables.folder import LoadedTable, TableFile, scan
+from lastlook_service.tables.variants import mismatch, within_limits
 
 POLL_S = 0.1
 
@@ -24,9 +25,10 @@ class Registry:
         self.errors: dict[str, str] = {}  # by file name
         self.on_change: list[Callable[[], None]] = []  # called when the models may have changed
         self.portfolios: dict[str, Portfolio] = {}  # by the model key of its name
+        self.variants: dict[str, dict[str, Policy]] = {}  # by model key, and then by name
         self._folder = folder
         self._files: dict[str, TableFile] = {}
-        self._tables: dict[str, LoadedTable] = {}  # by model key
+        self._tables: dict[str, LoadedTable] = {}  # by model key, or KEY/VARIANT
         self._policies: dict[str, Policy] = {}  # by model key, and by exact name
         try:
             self._publish(scan(folder, {}))
@@ -37,6 +39,11 @@ class Registry:
 
     @property
     def models(self) -> list[LoadedTable]:
+        return [table for table in self.tables if not table.variant]
+
+    @property
+    def tables(self) -> list[LoadedTable]:
+        """The models and their variants."""
         return [table for _, table in sorted(self._tables.items())]
 
     def get(self, name: str) -> Policy | None:
@@ -55,11 +62,22 @@ class Registry:
         detail = f"{name[:100]!r} is not served here. The models are: {', '.join(names)}"
         return ProblemError(404, detail, field="model", models=names)
 
+    def why_unserved(self, variant: str) -> str:
+        """What is wrong with any file of a variant of this name, as further sentences."""
+        names = (name for name in self.errors if name.endswith(f".{variant}.npz"))
+        return "".join(f". {name} {self.errors[name].rstrip('.')}" for name in names)
+
     def require_sound(self) -> None:
-        """At start, a bad file stops the server: there is no older table to serve in its place."""
-        if self.errors:
-            faults = (f"{self._folder / file}: {error}" for file, error in self.errors.items())
-            raise TableError("\n".join(faults))
+        """At start, a bad file stops the server: there is no older table to serve in its place.
+
+        A variant that does not suit its model is only refused, since the main table can serve.
+        """
+        variants = {
+            table.file for file in self._files.values() for table in file.tables if table.variant
+        }
+        errors = {f: e for f, e in self.errors.items() if not (self._tables and f in variants)}
+        if errors:
+            raise TableError("\n".join(f"{self._folder / f}: {e}" for f, e in errors.items()))
         if not self._tables:
             raise LastlookError(
                 f"{self._folder} holds no tables (*.npz). "
@@ -87,10 +105,11 @@ class Registry:
         for table in self._tables.values():
             served[table.file] = (*served.get(table.file, ()), table)
 
-        def priority(name: str) -> tuple[bool, bool, str]:
+        def priority(name: str) -> tuple[bool, bool, bool, str]:
             """Of two files with one model, the one already serving it wins, unless it is gone."""
+            is_variant = all(each.variant for each in (*files[name].tables, *served.get(name, ())))
             is_new = not _by_key(files[name].tables).keys() <= _by_key(served.get(name, ())).keys()
-            return files[name].missing_since is not None, is_new, name
+            return is_variant, files[name].missing_since is not None, is_new, name
 
         tables: dict[str, LoadedTable] = {}
         for name in sorted(files, key=priority):
@@ -101,11 +120,17 @@ class Registry:
                 if not _clash(served.get(name, ()), tables):
                     tables |= _by_key(served.get(name, ()))
         self._files, self._tables, self.errors = files, tables, dict(sorted(errors.items()))
-        portfolios = (table.portfolio for table in tables.values() if table.portfolio)
+        models = {key: table for key, table in tables.items() if not table.variant}
+        portfolios = (table.portfolio for table in models.values() if table.portfolio)
         self.portfolios = {model_key(portfolio.name): portfolio for portfolio in portfolios}
         self._policies = {
-            name: table.policy for key, table in tables.items() for name in (key, table.policy.name)
+            name: table.policy for key, table in models.items() for name in (key, table.policy.name)
         }
+        self.variants.clear()  # the books hold this very dict
+        for table in tables.values():
+            if table.variant:
+                main = models[key := model_key(table.policy.name)]
+                self.variants.setdefault(key, {})[table.variant] = within_limits(table, main)
         for listener in self.on_change:
             listener()
 
@@ -120,20 +145,27 @@ class Registry:
 
 
 def _by_key(tables: tuple[LoadedTable, ...]) -> dict[str, LoadedTable]:
-    return {model_key(table.policy.name): table for table in tables}
+    return {
+        model_key(table.policy.name) + (f"/{table.variant}" if table.variant else ""): table
+        for table in tables
+    }
 
 
 def _clash(new: tuple[LoadedTable, ...], tables: dict[str, LoadedTable]) -> str | None:
     """Why a file's models cannot be served beside `tables`, if they cannot."""
     for key, table in _by_key(new).items():
+        if table.variant and (problem := mismatch(table, tables.get(model_key(table.policy.name)))):
+            return f"holds the variant {table.variant!r} of {table.policy.name}, {problem}."
         if rival := tables.get(key):
+            if table.variant:
+                return f"holds the variant {table.variant!r}, as {rival.file} does. Remove one."
             is_shared = table.portfolio or rival.portfolio
             fix = "take the pair out of the portfolio" if is_shared else "rename one model"
             return (
                 f"holds the model {_described(table)}, and {rival.file} already holds "
                 f"{_described(rival)}. Remove one file, or {fix}."
             )
-    if new and (portfolio := new[0].portfolio):
+    if new and (portfolio := new[0].portfolio) and not new[0].variant:
         for rival in tables.values():
             if rival.portfolio and model_key(rival.portfolio.name) == model_key(portfolio.name):
                 return f"holds a portfolio {portfolio.name}, as {rival.file} does. Rename one."
@@ -146,4 +178,5 @@ def _described(table: LoadedTable) -> str:
 
 
 def _facts(table: LoadedTable) -> dict[str, str]:
-    return {"model": table.policy.name, "version": table.policy.version, "file": table.file}
+    facts = {"model": table.policy.name, "version": table.policy.version, "file": table.file}
+    return facts | ({"variant": table.variant} if table.variant else {})
