@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from lastlook import ConfigError, Policy, Portfolio, SolveError, solve
+from lastlook import ConfigError, Policy, Portfolio, SolveError, simulate, solve
 from lastlook.cli import cli
 from lastlook.config.file import EXAMPLE_PORTFOLIO, load_any
-from tests.models import HEDGING, MARKS, base_config, with_tiers
+from lastlook_precompute.solver.portfolio import solve_portfolio
+from tests.models import HEDGING, MARKS, base_config, small_portfolio, with_tiers
 from tests.solver.test_optimality import SMALL
 from tests.solver.two_currencies import TwoCurrencies
 
@@ -132,47 +133,61 @@ def test_a_volatility_unlike_its_legs_is_warned_of_once_for_all_its_pairs(caplog
     assert "in EURUSD, GBPUSD, volatility_bp = 50 is far from the 100" in warning
 
 
-@pytest.mark.parametrize(("limit", "is_crowded"), [(30, False), (25, True)])
-def test_a_limit_is_warned_of_when_it_costs_much_of_the_gain(caplog, limit, is_crowded):
-    currency = CURRENCY | {"limit": limit}
-    table = solve(portfolio_of(triangle(2).pairs, 0.7, EUR=currency, GBP=currency))
-    exact, apart = TwoCurrencies(table.config, (1, 1)), table.summary.value_apart
-    ours = exact.evaluate(exact.served(Portfolio(table)))
-    assert ((ours[0] - apart) / (exact.optimum(*ours)[0] - apart) < 0.97) == is_crowded
-    assert ("would take much of a limit: EUR" in caplog.text) == is_crowded
-
-
-def test_thin_flow_is_warned_of_with_a_risk_aversion_that_keeps_the_gain(caplog):
+def strained(correlation, risk_aversion, limit, flow):
     """One currency is worth two dollars and the other half of one."""
-    pound = {"rate": 2, "volatility_bp": 100, "limit": 10}
-    franc = {"rate": 0.5, "volatility_bp": 100, "limit": 40}
-    pairs = [firm_pair("GBPUSD", 0.05, 2), firm_pair("USDCHF", 0.05, 3)]
-
-    def kept(risk_aversion):
-        caplog.clear()
-        table = solve(portfolio_of(pairs, 0.5, risk_aversion, GBP=pound, CHF=franc))
-        exact, apart = TwoCurrencies(table.config, (1, 2)), table.summary.value_apart
-        ours = exact.evaluate(exact.served(Portfolio(table)))
-        return (ours[0] - apart) / (exact.optimum(*ours)[0] - apart)
-
-    assert kept(0.02) < 0.9
-    advised = float(re.search(r"Sharing works well up to about (\S+)\.$", caplog.text)[1])
-    assert (kept(advised) > 0.97, caplog.text) == (True, "")
+    pound = {"rate": 2, "volatility_bp": 100, "limit": limit / 2}
+    franc = {"rate": 0.5, "volatility_bp": 100, "limit": 2 * limit}
+    pairs = [firm_pair("GBPUSD", flow, 2), firm_pair("USDCHF", flow, 3)]
+    return portfolio_of(pairs, correlation, risk_aversion, GBP=pound, CHF=franc)
 
 
-def test_the_typical_exposure_in_that_warning_is_the_exact_chains(caplog, monkeypatch):
-    monkeypatch.setattr("lastlook_precompute.solver.results.portfolio_advice._CROWDED_SHARE", 0)
-    yen = {"rate": 1 / 150, "volatility_bp": 100, "limit": 150 * 15}
-    pairs = [firm_pair("EURUSD", 1, 2), firm_pair("USDJPY", 0.3, 2, tick=0.001)]
-    table = solve(portfolio_of(pairs, 0.95, EUR=CURRENCY | {"limit": 15}, JPY=yen))
-    exact = TwoCurrencies(table.config, (1, 150))
-    offsets = exact.served(Portfolio(table))
-    for code, steps in zip(("EUR", "JPY"), exact.steps.T, strict=True):
-        before = exact.evaluate(offsets)[0]
-        exact.risk = exact.risk + steps**2  # a cost lowers the gain by its long-run mean
-        typical = (before - exact.evaluate(offsets)[0]) ** 0.5
-        stated = re.search(rf"{code} (\d+)%", caplog.text)[1]
-        assert int(stated) == pytest.approx(100 * typical / 15, abs=1)
+def exact_value(table):
+    exact = TwoCurrencies(table.config, (1, 2))
+    return exact.evaluate(exact.served(Portfolio(table)))[0]
+
+
+def as_advised(config, advice):
+    keys = config.as_keys()
+    for code, key, number in re.findall(r"(\w+)? (limit|risk_aversion) = ([\d.e-]+)", advice):
+        (keys["currencies"][code] if key == "limit" else keys)[key] = float(number)
+    return load_any({"portfolio": keys})
+
+
+@pytest.mark.parametrize(
+    ("config", "cause"),
+    [(strained(0.8, 1e-3, 14, 1), "A limit often"), (strained(0.7, 0.006, 20, 0.05), "so thin")],
+)
+def test_a_strained_portfolio_gives_its_true_value_and_advice_that_works(config, cause, caplog):
+    table = solve(config)
+    assert table.summary.value == pytest.approx(exact_value(table), rel=0.003)
+    assert table.summary.value == pytest.approx(sum(p.value for p in table.summary.pairs.values()))
+    (advice,) = caplog.messages
+    assert cause in advice
+    solve(as_advised(config, advice))
+    assert caplog.messages == [advice]
+
+
+@pytest.mark.parametrize("config", [strained(0.5, 3e-4, 10, 1), strained(0.5, 0.04, 20, 0.05)])
+def test_a_portfolio_that_loses_is_refused_with_one_that_gains(config):
+    table = solve_portfolio(config).table
+    assert exact_value(table) < table.summary.value_apart
+    with pytest.raises(SolveError, match=r"less than the \S+ of its pairs apart") as refusal:
+        solve(config)
+    mended = solve(as_advised(config, str(refusal.value)))
+    assert exact_value(mended) > mended.summary.value_apart
+
+
+def test_the_value_is_the_simulators_with_hedges_tiers_feedback_and_a_guard():
+    keys = small_portfolio().config.as_keys()
+    keys["currencies"]["EUR"]["limit"] = 12
+    for pair in keys["pairs"][:2]:
+        pair["hedging"] = {"cost_bp": 0.05, "temporary_impact_bp": 0.1, "permanent_impact_bp": 0.02}
+        pair["reputation"] |= {"flow_decay": 0.5, "reject_penalty": 0.3, "score_penalty": 500}
+        pair["min_spread_bp"] = 1.1
+    table = solve_portfolio(load_any({"portfolio": keys})).table
+    run = simulate(table, paths=1000, hours=8, warmup_hours=2)
+    earned = 3 * (run.values - run.revaluations)
+    assert table.summary.value == pytest.approx(earned.mean(), abs=3 * earned.std() / 1000**0.5)
 
 
 def test_a_pair_that_cannot_be_solved_is_named_with_the_file_to_change():

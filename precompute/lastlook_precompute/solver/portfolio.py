@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 from pydantic import ValidationError
+from scipy.linalg import solve_continuous_lyapunov
 
 from lastlook.config.model import MAX_LIMIT_IN_SIZES, Config, model_key
 from lastlook.config.portfolio import PortfolioConfig, currencies_of
@@ -30,6 +31,7 @@ from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import convexity, volume_at
 from lastlook_precompute.solver.pair import can_unwind, solve_desk
 from lastlook_precompute.solver.processes import in_processes
+from lastlook_precompute.solver.results.portfolio_value import estimate_value
 from lastlook_precompute.solver.threads import one_blas_thread
 
 _NEGLIGIBLE = 1e-9  # a weight this far below the largest is rounding error
@@ -42,16 +44,19 @@ _WORK_OF_A_CAP, _WORK_OF_AN_AXIS, _WORK_OF_STARTING = 3, 20, 30
 class Apart(NamedTuple):
     """What is needed from a pair solved with no regard to the others."""
 
-    value: float  # bp·M of its base currency a day
+    value: float  # bp·M of its base currency a day, as served
     convexity: float  # S
     convexity_by_size: float  # the same sum, with each term times its size
     volume: float  # millions a day on one side, if risk cost nothing
+    volume_by_size: float  # likewise
 
 
 class SolvedPortfolio(NamedTuple):
     table: PortfolioTable
     apart: Sequence[Apart]
     advice_by_pair: Sequence[list[str]]
+    spread: Floats  # the covariance of y, if no limit stopped a trade and nobody hedged
+    foreseen: float  # the value, were V quadratic
 
 
 def solve_portfolio(config: PortfolioConfig) -> SolvedPortfolio:
@@ -68,8 +73,16 @@ def solve_portfolio(config: PortfolioConfig) -> SolvedPortfolio:
     except SolveError as error:
         raise SolveError(for_portfolio(str(error))) from None
     tables = tuple(replace(own, shared_risk=risk) for own, risk in zip(solved, risks, strict=True))
-    summary = _summary(config, tables, lone, apart, curvature)
-    return SolvedPortfolio(PortfolioTable(config, tables, summary), apart, advice)
+    spread = _spread(config, curvature, apart)
+    # At zero exposure the equation's gain is the sum of the pairs' terms, so their values add.
+    values = np.array([base_rate(config, t.config) * _served_value(t) for t in tables])
+    foreseen = float(values.sum())
+    if not all(map(_has_the_risk_of, (table.config for table in tables), lone)):
+        with one_blas_thread():
+            value = estimate_value(config, tables, curvature, spread)
+        values += (value - foreseen) * np.abs(values) / np.abs(values).sum()
+    table = PortfolioTable(config, tables, _summary(config, tables, values, lone, apart, curvature))
+    return SolvedPortfolio(table, apart, advice, spread, foreseen)
 
 
 def _processes(config: PortfolioConfig) -> int:
@@ -112,15 +125,32 @@ def _solve_apart(alone: Config) -> Apart:
     grid = InventoryGrid.for_sketch(alone)
     desk = DeskModel(alone, alone.volatility_bp, is_sketch=True, start_grid=grid)
     tiers = solve_capped(solve_free(desk))
-    by_size, volume = np.zeros(len(alone.ladder.sizes)), 0.0
+    by_size, volume = np.zeros((2, len(sizes := alone.ladder.sizes)))
     for tier in tiers:
         scores = np.array([tier.stationary_score])
         rejected = tier.desk.score_if_rejected(scores).item()
         jump = tier.by_inventory(rejected)[0] - tier.by_inventory(tier.stationary_score)[0]
         jump = np.minimum(jump, 0.0)
         by_size += convexity(tier.desk, jump, scores)[:, 0]
-        volume += float(volume_at(tier.desk, np.zeros((1, 1)), jump, scores).sum())
-    return Apart(earned(tiers), float(by_size.sum()), float(by_size @ alone.ladder.sizes), volume)
+        volume += volume_at(tier.desk, np.zeros((1, 1)), jump, scores).ravel()
+    value = earned(tiers) - sum(tier.guard_cost for tier in tiers)
+    sums = (by_size.sum(), by_size @ sizes, volume.sum(), volume @ sizes)
+    return Apart(value, *map(float, sums))
+
+
+def _by_currency(config: PortfolioConfig, amounts: Sequence[float]) -> Floats:
+    """Σᵢ wᵢ·amountᵢ·uᵢuᵢ′"""
+    legs = np.array([config.legs(pair) for pair in config.pairs])
+    rates = np.array([base_rate(config, pair) for pair in config.pairs])
+    return np.asarray(legs.T * (rates * amounts) @ legs)
+
+
+def _spread(config: PortfolioConfig, curvature: Floats, apart: Sequence[Apart]) -> Floats:
+    """Skews pull y back at the rate 4·M·A, and trades scatter it. This is where they balance."""
+    pull = 4 * _by_currency(config, [each.convexity for each in apart]) @ curvature
+    pairs = zip(config.pairs, apart, strict=True)
+    scatter = [2 * base_rate(config, pair) * each.volume_by_size for pair, each in pairs]
+    return np.asarray(solve_continuous_lyapunov(pull, _by_currency(config, scatter)))
 
 
 def _riccati(config: PortfolioConfig, convexities: Sequence[float]) -> Floats:
@@ -130,9 +160,7 @@ def _riccati(config: PortfolioConfig, convexities: Sequence[float]) -> Floats:
         values, vectors = np.linalg.eigh(matrix)
         return np.asarray(vectors * np.maximum(values, 1e-15 * values[-1]) ** exponent @ vectors.T)
 
-    legs = np.array([config.legs(pair) for pair in config.pairs])
-    rates = np.array([base_rate(config, pair) for pair in config.pairs])
-    liquidity = legs.T * (rates * convexities) @ legs
+    liquidity = _by_currency(config, convexities)
     root, inverse_root = power(liquidity, 0.5), power(liquidity, -0.5)
     risk = config.risk_aversion * config.covariance / 8
     return inverse_root @ power(root @ risk @ root, 0.5) @ inverse_root
@@ -182,17 +210,17 @@ def _with_risk(config: PortfolioConfig, pair: Config, risk_aversion: float, limi
 def _summary(
     config: PortfolioConfig,
     tables: Sequence[Table],
+    values: Floats,
     lone: Sequence[Config],
     apart: Sequence[Apart],
     curvature: Floats,
 ) -> PortfolioSummary:
-    """At zero exposure the equation's gain is the sum of the pairs' terms, so their values add."""
     pairs = {}
-    for table, alone, solved in zip(tables, lone, apart, strict=True):
-        own, rate, value = table.config, base_rate(config, alone), table.summary.value
-        value_apart = value if _has_the_risk_of(own, alone) else solved.value
+    for table, value, alone, solved in zip(tables, values.tolist(), lone, apart, strict=True):
+        own = table.config
+        value_apart = _served_value(table) if _has_the_risk_of(own, alone) else solved.value
         pairs[model_key(own.name)] = PairSummary(
-            rate * value, rate * value_apart, own.risk_aversion, own.inventory_limit
+            value, base_rate(config, own) * value_apart, own.risk_aversion, own.inventory_limit
         )
     return PortfolioSummary(
         sum(pair.value for pair in pairs.values()),
@@ -200,6 +228,10 @@ def _summary(
         pairs,
         tuple(map(tuple, curvature.tolist())),
     )
+
+
+def _served_value(table: Table) -> float:
+    return table.summary.value - (table.summary.guard_cost or 0.0)
 
 
 def _has_the_risk_of(own: Config, alone: Config) -> bool:

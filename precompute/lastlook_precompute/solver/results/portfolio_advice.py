@@ -1,17 +1,13 @@
-"""Warnings about a solved portfolio. Each names its cause and what to do."""
+"""Warnings about a solved portfolio, and the refusal of one that loses. Each names what to do."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import solve_continuous_lyapunov
 
-from lastlook.config.model import SECONDS_PER_DAY, Config
+from lastlook.config.model import Config
 from lastlook.config.portfolio import PortfolioConfig
-from lastlook.tables.group import PortfolioTable
-from lastlook.tables.table import Floats
+from lastlook.errors import SolveError
 from lastlook_precompute.solver.portfolio import (
-    Apart,
     SolvedPortfolio,
     base_rate,
     for_portfolio,
@@ -19,22 +15,31 @@ from lastlook_precompute.solver.portfolio import (
 )
 
 _FAR_VOLATILITY_RATIO = 4 / 3
-# Past either of these, the policy keeps less than about 97% of the gain from sharing the risk.
-_CROWDED_SHARE = 0.28  # a currency's typical exposure, as a share of its limit
-_DETERRED_SHARE = 0.5  # the share of the volume that the cost of risk deters, to first order
+_LEAST_LOSS = 1e-3  # as a share of the value. A smaller one may be the estimate's error
+_KEPT_SHARE, _WORTH_MENDING = 0.8, 0.005  # of the gain that the method foresees; of the value
+# Within these, the policy keeps nearly all of that gain.
+_CROWDED_SHARE = 0.25  # a currency's typical exposure, as a share of its limit
+_DETERRED_SHARE = 0.4  # the share of the volume that the cost of risk deters, to first order
 
 
-def portfolio_advice(solved: SolvedPortfolio) -> Iterator[str]:
-    """A warning that holds for several pairs is given once, with all their names."""
+def portfolio_advice(solved: SolvedPortfolio) -> list[str]:
+    """Raises `SolveError` if the pairs earn more apart. A warning of several pairs comes once."""
     table, about = solved.table, dict[str, list[str]]()
     for pair, own in zip(table.config.pairs, solved.advice_by_pair, strict=True):
         for sentence in (*own, *_unlike_its_legs(table.config, pair)):
             about.setdefault(sentence, []).append(pair.name)
-    yield from (f"in {', '.join(names)}, {for_portfolio(text)}" for text, names in about.items())
-    risks = (own.shared_risk for own in table.tables if own.shared_risk)
-    weights = np.array([[*risk.weights.values()] for risk in risks])  # by (pair, currency)
-    yield from _crowded(table, weights)
-    yield from _too_thin(table, solved.apart, weights)
+    advice = [f"in {', '.join(names)}, {for_portfolio(text)}" for text, names in about.items()]
+    value, apart = table.summary.value, table.summary.value_apart
+    if value < apart - _LEAST_LOSS * abs(apart):
+        raise SolveError(
+            f"{table.config.name} would earn {value:.5g} bp·M a day, less than the {apart:.5g} of "
+            f"its pairs apart. {_remedy(solved)}"
+        )
+    lost = solved.foreseen - value
+    if lost > max((1 - _KEPT_SHARE) * (solved.foreseen - apart), _WORTH_MENDING * abs(value)):
+        share = max(value - apart, 0) / max(solved.foreseen - apart, lost)
+        advice.append(f"it keeps only {share:.0%} of the gain from sharing. {_remedy(solved)}")
+    return advice
 
 
 def _unlike_its_legs(config: PortfolioConfig, pair: Config) -> Iterator[str]:
@@ -47,61 +52,32 @@ def _unlike_its_legs(config: PortfolioConfig, pair: Config) -> Iterator[str]:
         )
 
 
-def _crowded(table: PortfolioTable, weights: Floats) -> Iterator[str]:
-    """A warning of the limits that would often bind, and that no table foresees."""
-    is_linked = weights[np.count_nonzero(weights, axis=1) > 1].any(axis=0)
-    typical = _typical_exposure(table, weights) * is_linked
-    crowded = [
-        f"{code} {amount / currency.limit:.0%}"
-        for (code, currency), amount in zip(table.config.currencies.items(), typical, strict=True)
-        if amount > _CROWDED_SHARE * currency.limit
+def _remedy(solved: SolvedPortfolio) -> str:
+    """The risk aversion and the limits at which the method's assumptions would hold."""
+    config = solved.table.config
+    # The curvature grows as the root of the risk aversion, and the exposure's variance falls so.
+    softening = min(_DETERRED_SHARE / _deterred_share(solved), 1.0)
+    needed = np.sqrt(np.diag(solved.spread) / softening) / config.rates / _CROWDED_SHARE
+    changes = [
+        f"{code} limit = {float(f'{least:.3g}'):.10g}"
+        for (code, currency), least in zip(config.currencies.items(), needed, strict=True)
+        if least > currency.limit
     ]
-    if crowded:
-        yield (
-            f"the typical exposure would take much of a limit: {', '.join(crowded)}. Quotes do "
-            "not skew further as a limit nears, so it will often stop them. The value then "
-            "overstates what is earned, and the pairs may earn more apart, as `lastlook report` "
-            f"shows. Raise those limits or risk_aversion, until this is under {_CROWDED_SHARE:.0%}."
-        )
+    cause = "A limit often stops a trade, and quotes do not skew further as one nears."
+    if softening < 1:
+        cause = "The flow is so thin that one trade is a great risk."
+        changes.insert(0, f"risk_aversion = {config.risk_aversion * softening**2:.2g}")
+    if not changes:
+        return "Solve and serve each pair alone."
+    return f"{cause} Set {', '.join(changes)}; or solve and serve each pair alone."
 
 
-def _too_thin(table: PortfolioTable, apart: Sequence[Apart], weights: Floats) -> Iterator[str]:
-    """A warning if one trade is so risky that V is far from quadratic, which the method assumes.
-
-    From a flat position, risk widens size z by a·z, which deters H″·a·z of its volume.
-    """
-    config, curvature = table.config, np.array(table.summary.curvature)
+def _deterred_share(solved: SolvedPortfolio) -> float:
+    """From a flat position, risk widens size z by a·z, which deters H″·a·z of its volume."""
+    config, curvature = solved.table.config, np.array(solved.table.summary.curvature)
     deterred = volume = 0.0
-    for pair, alone, own in zip(config.pairs, apart, weights, strict=True):
-        if np.count_nonzero(own) > 1:  # otherwise its own table is exact
-            legs, rate = config.legs(pair), base_rate(config, pair)
-            deterred += rate**2 * float(legs @ curvature @ legs) * alone.convexity_by_size
-            volume += rate * alone.volume
-    if deterred > _DETERRED_SHARE * volume:
-        # The curvature grows as the root of the risk aversion. The margin allows for rounding.
-        most = 0.9 * config.risk_aversion * (_DETERRED_SHARE * volume / deterred) ** 2
-        yield (
-            "the flow is so thin for this risk_aversion that even a flat desk quotes much wider "
-            "for risk. The value then overstates what is earned, and the pairs may earn more "
-            "apart, as `lastlook report` shows. Check the units of risk_aversion. Sharing works "
-            f"well up to about {most:.2g}."
-        )
-
-
-def _typical_exposure(portfolio: PortfolioTable, weights: Floats) -> Floats:
-    """Each currency's root mean square in its own millions, if no limit stopped a trade.
-
-    Each pair's trades pull its priced inventory toward zero, and scatter it, as they do in its own
-    table. The exposure's covariance is where all the pulls and scatters balance.
-    """
-    config, count = portfolio.config, len(portfolio.config.currencies)
-    pull, scatter = 1e-9 * np.eye(count), np.zeros((count, count))  # never singular
-    for table, own in zip(portfolio.tables, weights, strict=True):
-        pair, summary = table.config, table.summary
-        if summary.typical_inventory and summary.inventory_half_life_s:
-            a_day = math.log(2) * SECONDS_PER_DAY / summary.inventory_half_life_s
-            million = config.legs(pair) * base_rate(config, pair)  # in the home currency
-            pull += a_day * np.outer(million, own / config.rates)
-            scatter += 2 * a_day * summary.typical_inventory**2 * np.outer(million, million)
-    variances = np.diag(solve_continuous_lyapunov(pull, scatter))
-    return np.asarray(np.sqrt(np.abs(variances)) / config.rates)
+    for pair, alone in zip(config.pairs, solved.apart, strict=True):
+        legs, rate = config.legs(pair), base_rate(config, pair)
+        deterred += rate**2 * float(legs @ curvature @ legs) * alone.convexity_by_size
+        volume += rate * alone.volume
+    return deterred / volume

@@ -11,7 +11,6 @@ from lastlook.tables.summary import Summary
 from lastlook.tables.table import Table
 from lastlook_precompute.pages.page import Block, amount, quantity, span
 from lastlook_precompute.pages.result import Result
-from lastlook_precompute.solver.portfolio import base_rate
 
 # How each key of a `Summary` is headed and written.
 _FIGURES: dict[str, tuple[str, Callable[[float], str]]] = {
@@ -94,15 +93,11 @@ def _pair_blocks(table: Table) -> Iterator[Block]:
 def portfolio_blocks(table: PortfolioTable) -> Iterator[Block]:
     """Each pair's value with the risk shared, and with the pairs solved apart."""
     config, summary = table.config, table.summary
-    guard_cost = sum(
-        base_rate(config, own.config) * (own.summary.guard_cost or 0) for own in table.tables
-    )
     yield (
         f"The pairs share the risk of {', '.join(config.currencies)} against {config.home}, which "
         f"earns {summary.value - summary.value_apart:.2f} over each pair skewing and hedging on "
         f"its own position alone. Values are in bp·M of {config.home} a day, and one bp·M is 100 "
-        f"{config.home}. The spread guard costs {guard_cost:.2f} of the value together. A spread "
-        "is that of the smallest size, with no exposure."
+        f"{config.home}. A spread is that of the smallest size, with no exposure."
     )
     rows = [["pair", "value together", "value apart", "gain", "spread (bp)", "reject rate"]]
     for own, pair in zip(table.tables, summary.pairs.values(), strict=True):
