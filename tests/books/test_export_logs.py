@@ -3,22 +3,28 @@
 import asyncio
 import csv
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import numpy as np
 import polars as pl
 import pytest
 
 from lastlook import Policy, calibrate, clients
+from lastlook_service.books.trials import current_slot
 from tests.books.stores import (
     BOOK,
     MID,
     adjustment,
     control,
+    desk_table,
     keeping,
     lastlook,
+    outside_trade,
     record,
     submit,
     trade,
+    trial,
+    wider_variant,
 )
 from tests.calibration.desk import fit
 from tests.models import small_portfolio
@@ -45,16 +51,17 @@ def top(quote):
     return tuple(side and side.price for side in (quote.levels[0].bid, quote.levels[0].ask))
 
 
-def test_quotes_follow_the_book_by_the_callers_clock_and_net_of_markups(location, tmp_path, policy):
-    flat = policy.quote(MID, 0, 0)
+def test_quotes_follow_the_book_by_the_callers_clock_without_markups(location, tmp_path, policy):
+    quote = partial(policy.quote, MID, markup_bp=0.75)  # the widening that all clients had
     keys = {"quote_age_ms": 250, "quote_mid": MID, "quote_id": "=q", "markup_bp": 0.5}
     keys["request_time"] = START
     hit = policy.quote(MID, 0, 0, markup_bp=1.5).levels[0].bid.price
     late = START + 60 * SECOND
-    _, fill, _, rejection, _ = record(
+    _, _, fill, _, rejection, _ = record(
         location,
         policy,
-        control("wide", widen_bp=1.0),
+        control("wide", widen_bp=0.75),
+        control("wider", client="=007", widen_bp=1.0),
         trade(1, "=007", price=hit, **keys),
         adjustment(2, 20),
         trade(3, "=007", price=1.0844, request_time=late),
@@ -66,12 +73,11 @@ def test_quotes_follow_the_book_by_the_callers_clock_and_net_of_markups(location
         "2026-01-04T23:59:59.750000Z",
     )
     assert (filled["client"], filled["quote_id"], "tier" in filled) == ("'=007", "'=q", False)
-    assert float(filled["price"]) == pytest.approx(top(flat)[0], abs=1e-5)
-    assert filled["fill_price"] == filled["price"]
+    assert [float(filled[key]) for key in ("price", "fill_price", "markup_bp")] == [hit, hit, 0.75]
     assert (rejected["reason"], rejected["fill_price"]) == ("slippage", "")
-    assert in_force(quotes, START - SECOND / 4) == top(flat)
-    assert in_force(quotes, START + 30 * SECOND) == top(policy.quote(MID, 21, fill.score))
-    assert in_force(quotes, late + SECOND) == top(policy.quote(MID, 21, rejection.score))
+    assert in_force(quotes, START - SECOND / 4) == top(quote(0, 0))
+    assert in_force(quotes, START + 30 * SECOND) == top(quote(21, fill.score))
+    assert in_force(quotes, late + SECOND) == top(quote(21, rejection.score))
 
 
 def test_without_a_quote_mid_the_slippage_gives_it(tmp_path, policy):
@@ -113,6 +119,61 @@ def test_halted_time_is_not_on_offer(tmp_path, desk, clock):
         assert in_force(quotes, time, "'=slow") == (long["=slow"] if slow else (None, None))
     last = in_force(quotes, start + 61 * SECOND, "fast")
     assert last == top(desk.quote(MID, 0, 0, 99, tier="fast"))
+
+
+def test_time_halted_for_volatility_is_not_on_offer(tmp_path, clock):
+    start, desk = clock.time, Policy(desk_table(above_volatility_range="halt"))
+
+    async def run():
+        async with keeping(tmp_path / "db", served=[desk]) as keeper:
+            await submit(keeper, trade(1, tier="fast", volatility_bp=92), desk)
+            for seconds, volatility_bp in [(10, 150), (40, 150), (50, 92), (60, 101), (80, 92)]:
+                clock.time = start + seconds * SECOND
+                keeper.market_halts.see(keeper.view(desk), volatility_bp, None)  # as a quote does
+                if seconds == 60:
+                    await submit(keeper, trade(2, tier="fast", volatility_bp=101), desk)
+            clock.time += 20 * SECOND
+            await submit(keeper, trade(3, tier="fast", volatility_bp=92), desk)
+
+    asyncio.run(run())
+    _, quotes = export(tmp_path / "db", tmp_path)
+    shown = [in_force(quotes, start + seconds * SECOND, "fast") for seconds in range(5, 100, 10)]
+    long, none = top(desk.quote(MID, 1, 0, 92, tier="fast")), (None, None)
+    assert shown == [long, *[none] * 4, long, none, none, long, long]
+
+
+@pytest.mark.parametrize("kind", [{"against": "new"}, {"against": "outside"}, {"price_test": 0.25}])
+def test_each_slot_has_its_own_offer_even_if_no_request_came(tmp_path, policy, clock, kind):
+    start, store, variant = clock.time, tmp_path / "db", Policy(wider_variant())
+    record(store, policy, trade("before", size=99))
+    clock.time += 10 * SECOND
+    (started,) = record(store, policy, trial("t", slot_s=10, **kind), variants=[variant])
+    clock.time = start + 205 * SECOND
+    other = kind.get("against", "main")
+    last = (outside_trade if other == "outside" else trade)("other", arm=other)
+    record(store, policy, last, variants=[variant])
+    requests, quotes = export(store, tmp_path)
+    assert [row["arm"] for row in requests] == ["", other]
+    for time in (start + seconds * SECOND for seconds in range(15, 200, 10)):
+        slot = current_slot((started,), time)
+        level = (variant if slot.arm == "new" else policy).quote(MID, 0, 0).levels[0]
+        gain_bp = (slot.margin_scales([None]).get(None, 1) - 1) * policy.table.margin_bp[0, 0]
+        half = MID * (level.bid.offset_bp + gain_bp) / 1e4
+        prices = (None, None) if slot.arm == "outside" else (MID - half, MID + half)
+        assert in_force(quotes, time) == pytest.approx(prices, abs=5e-6)
+
+
+def test_a_closed_desk_offers_no_slots_and_the_rows_stream(tmp_path, policy, clock, monkeypatch):
+    start, store = clock.time, tmp_path / "db"
+    record(store, policy, trial("t", price_test=0.25, for_s=1e6), trade("friday"))
+    clock.time += timedelta(days=2, seconds=30)
+    times = [clock.time + (n ^ 1) * SECOND for n in range(30)]  # each two are swapped
+    record(store, policy, *(trade(n, request_time=time) for n, time in enumerate(times)))
+    requests, quotes = export(store, tmp_path)
+    hours = {(datetime.fromisoformat(row["time"]) - start) // (3600 * SECOND) for row in quotes}
+    assert hours == {0, 48}
+    monkeypatch.setattr("lastlook_service.books.export_logs._MAX_HELD_BACK", 10)
+    assert export(store, tmp_path) == [requests, quotes]
 
 
 def test_a_fill_in_another_pair_moves_a_portfolios_quotes(tmp_path, clock):

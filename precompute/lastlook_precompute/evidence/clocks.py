@@ -45,7 +45,13 @@ class Prices(NamedTuple):
     @classmethod
     def of_requests(cls, requests: Requests) -> Self:
         some = requests.only(np.s_[:: len(requests.size) // 200_000 + 1])
-        return cls(some.quote_time_ns, some.price, sign_of(some).astype(float), "requests")
+        sign = sign_of(some).astype(float)
+        return cls(
+            some.quote_time_ns,
+            some.price / (1 - sign * some.known_markup_bp * BP),
+            sign,
+            "requests",
+        )
 
     def some(self, count: int) -> Self:
         rows = np.s_[:: len(self.price) // count + 1]

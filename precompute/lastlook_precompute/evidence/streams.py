@@ -167,9 +167,9 @@ def quotes_in_force(
 
 
 def off_quote_bp(quotes: Quotes, requests: Requests, later_rows: int = 0) -> Floats:
-    """How far each request's price is from its quote's. Positive is in the dealer's favour."""
+    """How far each price is from its quote's and its markup. Positive favours the dealer."""
     offset_bp, mid = quotes_in_force(quotes, requests, later_rows)
-    return asked_offset_bp(requests, mid) - offset_bp
+    return asked_offset_bp(requests, mid) - offset_bp - requests.known_markup_bp
 
 
 def quoted_mids(quotes: QuoteLog) -> Ticks:

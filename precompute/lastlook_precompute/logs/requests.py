@@ -55,6 +55,10 @@ class Requests:
         return np.where(np.isnan(self.fill_price), self.price, self.fill_price)
 
     @property
+    def known_markup_bp(self) -> NDArray[np.float64] | float:
+        return 0.0 if self.markup_bp is None else np.nan_to_num(self.markup_bp)
+
+    @property
     def rejected_for_slippage(self) -> NDArray[np.bool_]:
         """The rejections that move the score. One that gives no reason counts as such."""
         if self.reason is None:

@@ -132,8 +132,8 @@ class OffsetsRoute:
         request, view = call.request, self._keeper.view_to_quote(self._registry.find(call.model))
         pricer, token = self._pricer(view, call.clients), view.token()
         volatility_bp = None if "volatility_bp" in view.turn.spare_keys else request.volatility_bp
-        pricer.check(view, volatility_bp)
         self._keeper.market_halts.see(view, volatility_bp, None)
+        pricer.check(view, volatility_bp)
         if call.deadline is None or token != request.after or call.answer.done():
             settle(call.answer, pricer.offsets(view, token, volatility_bp))
             return

@@ -117,12 +117,12 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
         turn, terms = view.turn, view.terms(request.client, request.tier, request.markup_bp)
         for key in turn.spare_keys:
             setattr(request, key, None)
+        keeper.market_halts.see(view, request.volatility_bp, request.market_spread_bp)
         try:
             quote = bytes(quote_json(view.policy, request, view.held, terms))
         except RequestError as error:
             raise view.reworded(error) from None
         check_mid(view.book, view.head, request.mid, view.time)
-        keeper.market_halts.see(view, request.volatility_bp, request.market_spread_bp)
         arm = b',"arm":"%b"' % turn.arm.encode() if turn.arm else b""  # it needs no escaping
         return Raw(b'%b,"sequence":%d%b}' % (quote[:-1], view.head.sequence, arm))
 

@@ -5,7 +5,7 @@ import shutil
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO, TextIO
 
@@ -18,7 +18,7 @@ from lastlook_service.commands.archive import archive_option
 if TYPE_CHECKING:
     from lastlook_service.books.search import EntryFilter
 
-_LOGS = ("requests.csv", "quotes.csv")
+_LOGS = ("requests.csv", "quotes.csv", "adjustments.csv")
 
 
 @click.command("export")
@@ -28,7 +28,7 @@ _LOGS = ("requests.csv", "quotes.csv")
     "--logs",
     type=Path,
     metavar="DIR",
-    help="Write a book's requests.csv and quotes.csv here, for `clients` and `calibrate`.",
+    help="Write a book's requests, quotes and adjustments here, for `pnl` and `calibrate`.",
 )
 @click.option("--book", metavar="MODEL", help="The book for --logs, if the store has several.")
 @click.option("--client", metavar="NAME", help="Only this client's entries.")
@@ -64,7 +64,7 @@ def command(
         raise LastlookError("--book picks the book for --logs. Give --logs DIR too.")
     if logs and (out or wanted.client or wanted.request_id):
         raise LastlookError(
-            "--logs writes a whole book to its own two files. Leave out --out, --client and "
+            "--logs writes a whole book to its own files. Leave out --out, --client and "
             "--request-id; `lastlook clients --client NAME` picks a client from the logs."
         )
     if logs and not is_store(source):
@@ -98,21 +98,19 @@ async def _export_logs(
 ) -> None:
     from lastlook_service.books.archive_files import WithArchives
     from lastlook_service.books.export import checked_heads
-    from lastlook_service.books.export_logs import read_history, write_logs
+    from lastlook_service.books.export_logs import write_logs
+    from lastlook_service.books.history import BookHistory
     from lastlook_service.books.stores.location import reading
 
     check_replaceable(folder, _LOGS, "export")
     async with reading(location) as store:
         await checked_heads(store)
-        history = await read_history(WithArchives(store, archives), book, period)
-    with (
-        replacing_own(folder, _LOGS, "export", is_private=True) as files,
-        _as_text(files[0]) as requests,
-        _as_text(files[1]) as quotes,
-    ):
-        written = write_logs(history, requests, quotes)
+        history = await BookHistory.of(WithArchives(store, archives), book, period)
+        with replacing_own(folder, _LOGS, "export", is_private=True) as files, ExitStack() as stack:
+            texts = (stack.enter_context(_as_text(file)) for file in files)
+            written = await write_logs(history, *texts)
     where = click.format_filename(folder)
-    click.echo(f"Wrote {' and '.join(_LOGS)} in {where}: {written:,} requests of {history.book}.")
+    click.echo(f"Wrote {', '.join(_LOGS)} in {where}: {written:,} requests of {history.book}.")
 
 
 @contextmanager
