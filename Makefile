@@ -44,7 +44,7 @@ lint: .venv/installed-dev
 
 bench: .venv/installed-dev
 	.ci/system-packages gcc redis-sentinel redis-server wrk
-	$(INSTALL) granian
+	$(INSTALL) 'granian~=3.0'
 	@for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit 1; done
 
 # Keeps each pin that still fits, unless given UPGRADE=--upgrade.

@@ -52,7 +52,7 @@ def fastapi_app(table):
 
 async def empty_app(scope, protocol):
     """For Granian's own interface, RSGI, which is its fastest. It reads nothing."""
-    protocol.response_empty(200, [])
+    protocol.write(200, [])
 
 
 def announce(port):
