@@ -2,7 +2,7 @@
 
 import asyncio
 import random
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from fractions import Fraction
 
 import pytest
@@ -14,9 +14,11 @@ from lastlook_service.books.decide import UnknownBookError
 from lastlook_service.books.stores.store import NO_HEAD, StoreError
 from tests.books.stores import (
     BOOK,
+    CLOCK,
     MID,
     adjustment,
     audit,
+    control,
     journal,
     keeping,
     record,
@@ -24,6 +26,7 @@ from tests.books.stores import (
     stale_trade,
     submit,
     trade,
+    trial,
 )
 from tests.models import base_table
 
@@ -329,3 +332,52 @@ def test_a_decision_that_was_answered_with_an_error_is_counted_once(
     asyncio.run(run())
     assert counted == [entry.request_id for entry in journal(redis.url)]
     assert ("x" in counted) == (is_stored or retried_by != "nobody")
+
+
+def test_a_view_that_is_kept_for_quotes_is_never_stale(location, policy, monkeypatch):
+    rng, other = random.Random(0), Policy(base_table(inventory_limit=40))
+    monkeypatch.setattr(CLOCK, "time", datetime(2026, 1, 5, tzinfo=UTC))
+
+    def seen(view):
+        return view.policy, view.held, view.time, view.token(), view.terms("acme", None, 0.0)
+
+    async def run():
+        views = []
+        async with keeping(location, served=[policy]) as keeper:
+            await submit(keeper, trial("test", price_test=0.2, slot_s=7), policy)
+            for n in range(400):
+                CLOCK.time += timedelta(seconds=rng.choice([0, 0, 1, 1, 3, -2]))
+                orders = trade(n, size=0.1), stale_trade(n), control(n, widen_bp=n / 9, for_s=5)
+                if rng.random() < 0.1:
+                    await submit(keeper, rng.choice(orders), policy)
+                served = other if n // 50 % 2 else policy
+                views.append(keeper.view_to_quote(served))
+                assert seen(views[-1]) == seen(keeper.view(served))
+        return len(set(views))
+
+    assert 50 < asyncio.run(run()) < 300
+
+
+def test_busy_callers_come_to_share_one_batch(monkeypatch):
+    """One is slow to come back, so at first each finds the others' batch being served."""
+    monkeypatch.setattr(batches, "_MAX_GATHERING_S", 1)
+    sizes = []
+
+    async def serve(calls):
+        sizes.append(len(calls))
+        await asyncio.sleep(0.02)
+        for call in calls:
+            batches.settle(call.answer, None)
+
+    async def call_again_and_again(queue, turns_late):
+        for _ in range(6):
+            for _ in range(turns_late):
+                await asyncio.sleep(0)
+            await queue.submit(batches.Pending(asyncio.Future()))
+
+    async def run():
+        queue = batches.Batches(serve, 64, "store", print)
+        await asyncio.gather(*(call_again_and_again(queue, late) for late in (0, 0, 10)))
+
+    asyncio.run(run())
+    assert sizes == [2, 3, 3, 3, 3, 3, 1]

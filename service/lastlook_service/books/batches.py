@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from time import perf_counter
 from typing import Any, Generic, TypeVar
 
 from msgspec import Struct
@@ -9,6 +10,7 @@ from msgspec import Struct
 from lastlook_service.books.stores.store import StoreError
 
 PATIENCE_S = 1.0  # after this long, a caller is better off with an error than with a longer wait
+_MAX_GATHERING_S = 0.001
 
 
 class Pending(Struct):  # gc=False would leak it, since an error in `answer` refers back to it
@@ -32,6 +34,7 @@ class Batches(Generic[C]):
         self._queue: list[C] = []
         self._worker: asyncio.Task[None] | None = None
         self._is_stalled = False
+        self._expected, self._expected_until = 0, 0.0
 
     def submit(self, call: C) -> "asyncio.Future[Any]":
         if self._is_stalled:
@@ -48,11 +51,8 @@ class Batches(Generic[C]):
 
     async def _work(self) -> None:
         while self._queue:
-            gathered = 0
-            while gathered < len(self._queue) < self._size:  # more may be on the sockets already
-                gathered = len(self._queue)
-                await asyncio.sleep(0)
-            batch = self._queue[: self._size]
+            await self._gather()
+            batch, started = self._queue[: self._size], perf_counter()
             del self._queue[: self._size]
             # The store's call is never cancelled: only it can learn whether a write was made.
             alarm = asyncio.get_running_loop().call_later(PATIENCE_S, self._give_up, batch)
@@ -62,7 +62,22 @@ class Batches(Generic[C]):
                 self._fail(batch, error)
             alarm.cancel()
             self._is_stalled = False
+            self._expected, now = len(batch) + len(self._queue), perf_counter()
+            self._expected_until = now + min(now - started, _MAX_GATHERING_S)
         self._worker = None
+
+    async def _gather(self) -> None:
+        """Let in the calls that are on the sockets, and briefly those of callers just answered.
+
+        Otherwise busy callers fall into groups that take turns, and each group pays for a sync or
+        a round trip. A timer cannot wait for under a millisecond, so this polls.
+        """
+        gathered = 0
+        while (count := len(self._queue)) < self._size and (
+            gathered < count or (count < self._expected and perf_counter() < self._expected_until)
+        ):
+            gathered = count
+            await asyncio.sleep(0)
 
     def _give_up(self, batch: list[C]) -> None:
         self._is_stalled = True

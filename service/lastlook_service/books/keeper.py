@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable, Iterable, Mapping
 from datetime import UTC, datetime
 from functools import lru_cache, partial
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from lastlook.config.model import model_key
 from lastlook.config.variant import OUTSIDE
@@ -48,6 +48,8 @@ from lastlook_service.books.trials import running
 from lastlook_service.books.view import View, books_behind
 from lastlook_service.books.watch import Watch
 
+T = TypeVar("T")
+
 MAX_BATCH = 64  # bounds how long a batch keeps the event loop from other routes
 MAX_CLOCK_LAG_S = 5.0  # servers that share a store may differ by less without a warning
 _MAX_DRAFTS_IN_DOUBT = 1000
@@ -62,6 +64,10 @@ _LOGGED: dict[type, tuple[str, ...]] = {  # the event, and its own keys
 book_of = lru_cache(maxsize=1024)(model_key)  # for the names of served models, which are few
 _utc_now = partial(datetime.now, UTC)
 log = logging.getLogger(__name__)
+
+
+class _Read(Pending):
+    result: object
 
 
 class _Write(Pending):
@@ -128,9 +134,13 @@ class Keeper:
     async def refresh(self, *books: str) -> DeskState:
         """The state with all that any server has answered so far, unless `books` are damaged."""
         if self.store.is_shared:
-            await self._reads.submit(Pending(self._loop.create_future()))
+            await self.once_level(None)
         self.replica.check(books)
         return self.replica.state
+
+    def once_level(self, result: T) -> "asyncio.Future[T]":
+        """Gives `result` after a read of the store, which all who ask together share."""
+        return self._reads.submit(_Read(self._loop.create_future(), result))
 
     def view(self, policy: Policy, arm: str | None = None) -> View:
         """A main table's book, by default as the arm in force sees it. `refresh` first."""
@@ -145,8 +155,22 @@ class Keeper:
         return View(state, book, policy, now, turn)
 
     def view_to_quote(self, policy: Policy) -> View:
+        """Quotes far outnumber entries, so the last view serves for as long as it stands."""
         self.watch.check()
-        return self.view(policy)
+        views, now = self.replica.state.views, self.clock()
+        if (kept := views.get(policy.name)) and not self.replica.damage:
+            view, main, variants, until = kept
+            if (
+                main is policy
+                and view.time <= now < until
+                and variants is self.variants.get(view.book)
+            ):
+                view.time = now
+                return view
+        view = self.view(policy)
+        until = min(view.state.controls.next_edge, view.turn.slot.end)
+        views[policy.name] = view, policy, self.variants.get(view.book), until
+        return view
 
     def changed(self, view: View) -> asyncio.Future[None]:
         """Done once a new view's `token` may differ, or the store fails. Cancel it to give up."""
@@ -189,10 +213,10 @@ class Keeper:
             )
         return None
 
-    async def _read(self, calls: list[Pending]) -> None:
+    async def _read(self, calls: list[_Read]) -> None:
         await self.replica.catch_up()
         for call in calls:
-            settle(call.answer, None)
+            settle(call.answer, call.result)
 
     async def _write(self, writes: list[_Write]) -> None:
         tries = 0

@@ -117,31 +117,38 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
         turn, terms = view.turn, view.terms(request.client, request.tier, request.markup_bp)
         for key in turn.spare_keys:
             setattr(request, key, None)
-        keeper.market_halts.see(view, request.volatility_bp, request.market_spread_bp)
+        if request.volatility_bp is not None or request.market_spread_bp is not None:
+            keeper.market_halts.see(view, request.volatility_bp, request.market_spread_bp)
+        last_keys = b',"sequence":%d' % view.head.sequence
+        if turn.arm:
+            last_keys += b',"arm":"%b"' % turn.arm.encode()  # it needs no escaping
         try:
-            quote = bytes(quote_json(view.policy, request, view.held, terms))
+            quote = quote_json(view.policy, request, view.held, terms, last_keys)
         except RequestError as error:
             raise view.reworded(error) from None
         check_mid(view.book, view.head, request.mid, view.time)
-        arm = b',"arm":"%b"' % turn.arm.encode() if turn.arm else b""  # it needs no escaping
-        return Raw(b'%b,"sequence":%d%b}' % (quote[:-1], view.head.sequence, arm))
+        return quote
 
     @wraps(book_quote)
-    async def fresh_quote(request: BookQuoteRequest, model: str) -> Raw:
+    def fresh_quote(request: BookQuoteRequest, model: str) -> Future[BookQuoteRequest]:
+        return keeper.once_level(request)
+
+    def answer_quote(request: Future[BookQuoteRequest], model: str) -> Raw:
         try:
-            await keeper.refresh()
+            return book_quote(request.result(), model)
         except StoreError as error:
             raise unavailable(error) from None
-        return book_quote(request, model)
 
     post = partial(HotRoute, statuses=(404, 409, 503))
     trade = partial(post, f"{BOOK_PATH}/trades", scope="trade", finish=answer_trade)
     adjust = partial(post, f"{BOOK_PATH}/adjustments", scope="trade", finish=answer_adjustment)
     control = partial(post, "/v1/controls", scope="admin", finish=answer_control)
-    quote = fresh_quote if keeper.store.is_shared else book_quote
+    quote = partial(post, f"{BOOK_PATH}/quote", book_quote)
+    if keeper.store.is_shared:
+        quote = partial(post, f"{BOOK_PATH}/quote", fresh_quote, finish=answer_quote)
     return [
         trade(book_trade, TradeRequest, TradeAnswer, _TRADE),
-        post(f"{BOOK_PATH}/quote", quote, BookQuoteRequest, BookQuote, _QUOTE),
+        quote(BookQuoteRequest, BookQuote, _QUOTE),
         adjust(book_adjustment, AdjustmentRequest, AdjustmentAnswer, _HEDGE),
         control(set_control, ControlRequest, ControlAnswer, _CONTROL, statuses=(409, 503)),
         post("/v1/trials", set_trial, TrialRequest, TrialAnswer, _TRIAL, scope="admin"),

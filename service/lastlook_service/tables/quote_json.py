@@ -11,8 +11,11 @@ from lastlook.policy import Policy
 _KEYS = ("bid_offset_bp", "ask_offset_bp", "margin_bp", "min_spread_bp", "min_offset_bp")
 
 
-def quote_json(policy: Policy, market: Market, held: Held, terms: ClientTerms) -> Raw:
-    return Raw(json.encode(policy.ladder(market, held, terms)))
+def quote_json(
+    policy: Policy, market: Market, held: Held, terms: ClientTerms, last_keys: bytes = b""
+) -> Raw:
+    """`last_keys` is JSON to end the object with, from its first comma."""
+    return Raw(json.encode(policy.ladder(market, held, terms))[:-1] + last_keys + b"}")
 
 
 def offsets_json(names: list[bytes], offsets_bp: Sequence[float], rungs: int) -> Raw:

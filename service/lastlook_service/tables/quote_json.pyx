@@ -43,7 +43,7 @@ cdef struct Written:
 cdef object _numbers = QuoteNumbers()
 cdef object _fill = _numbers.fill
 cdef const double[::1] _values = _numbers.values
-cdef bytearray _buffer = bytearray(MAX_LEVEL_BYTES * (MAX_SIZES + 2))  # two for name and version
+cdef bytearray _buffer = bytearray(MAX_LEVEL_BYTES * (MAX_SIZES + 3))  # three for the other keys
 cdef dict _fixed_texts = {}  # by version: what comes before the bid of each level
 # Two tables for `_write_float`, whose docstring defines s and k. For each s, `_places` holds k, and
 # `_units` holds 10^k / 2^s with 60 bits after the binary point.
@@ -57,7 +57,9 @@ for _number in range(10_000):
     _four_digits[_number] = int.from_bytes(b"%04d" % _number, "little") & 0x0F0F0F0F
 
 
-def quote_json(policy, market, held, terms):
+def quote_json(policy, market, held, terms, bytes last_keys not None=b""):
+    if len(last_keys) > MAX_LEVEL_BYTES:
+        raise ValueError("the last keys are too long")
     _fill(policy, market, held, terms)
     cdef tuple texts = _fixed_texts.get(policy.version) or _fixed_text(policy)
     cdef Py_ssize_t rung, rungs = len(texts)
@@ -68,7 +70,7 @@ def quote_json(policy, market, held, terms):
         out = _write_side(out, rung, 2 * rungs)
         out = _write(out, b',"ask":', 7)
         out = _write_side(out, rungs + rung, 2 * rungs)
-    out = _write(out, b"}]}", 3)
+    out = _write(_write(_write(out, b"}]", 2), last_keys, len(last_keys)), b"}", 1)
     return Raw(start[: out - start])
 
 
