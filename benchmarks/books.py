@@ -1,4 +1,4 @@
-"""Trades and quotes beside a C server, with many controls, on each store, and with a long journal.
+"""Trades and quotes: beside C, with controls or a trial, on each store, and with a long journal.
 
 Every trade is a fill under a new id, by one of 50 clients, with metrics and auth on.
 """
@@ -18,6 +18,7 @@ from benchmarks.baselines import build_c_server
 from benchmarks.load import QUOTE, TOKEN, TRADE, Target, answer_bytes, compare, on_core, resident_mb
 from benchmarks.measure import heading, show
 from lastlook import Policy
+from lastlook.tables.group import as_variant
 from lastlook_service.books.stores.sqlite_store import SqliteStore
 from tests.books.networks import Group
 from tests.books.stores import BOOK, DURABLE, HASTY, MID, RedisServer, control, keeping, trade
@@ -35,6 +36,7 @@ FILL = ORDER | {"price": 1.0825, "mid": MID}
 def main():
     against_c()
     with_controls()
+    with_trials()
     each_store()
 
 
@@ -93,6 +95,31 @@ def with_controls():
         show(f"{work} a second", controlled, "none", free, "/s", "≥ 0.95")
     obeying, free = rates["stateless", "controls"], rates["stateless", "no store"]
     show("stateless quotes a second", obeying, "no store", free, "/s", "≥ 0.95")
+
+
+def with_trials():
+    """Slots are as short as a price test's default, so the load meets some switches."""
+    trials = {"a variant": {"against": "new"}, "a price test": {"price_test": 0.1}, "none": None}
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        plain = write_tables(folder / "plain", base_table())
+        both = write_tables(folder / "both", base_table(), as_variant(base_table(), "new"))
+        targets = {}
+        for name, keys in trials.items():
+            options = "--store", folder / f"{name}.db", *HASTY
+            with on_core(0):
+                server = stack.enter_context(
+                    serving(both if keys else plain, *options, token=TOKEN)
+                )
+            if keys:
+                body = keys | {"request_id": "t", "model": BOOK, "slot_s": 60, "for_s": 3600}
+                server.client.post("/v1/trials", json=body).raise_for_status()
+            targets |= {("quotes", name): quotes(server), ("trades", name): fills(server)}
+        rates = {name: load.requests_per_s for name, load in compare(targets, 16).items()}
+    heading("Books: SQLite at 16 connections, in a trial")
+    for (work, name), rate in rates.items():
+        if trials[name]:
+            show(f"{work} a second, {name}", rate, "no trial", rates[work, "none"], "/s", "≥ 0.95")
 
 
 async def write_controls(path):

@@ -8,6 +8,9 @@
 //   tick MID [SPREAD_BP]                             prints every client's prices
 //   volatility BP                                    for a model with a volatility axis
 //   trade CLIENT ID bid|ask SIZE PRICE [AGE_MS]      prints the decision, at the latest mid
+//   decided CLIENT ID bid|ask SIZE PRICE FILL|REASON records what your own pricer did
+//
+// In a trial's arm "outside" a tick prints no prices, since your own pricer quotes and decides.
 
 import java.io.BufferedReader;
 import java.io.IOException;
@@ -75,7 +78,7 @@ public class Gateway {
     /** One answer of the offsets route, and the volatility that it was asked for. */
     record Offsets(String state, long sequence, boolean isLong, BigDecimal tick,
                    double ticksPerUnit, boolean roundsOutward, List<Ladder> ladders,
-                   Map<?, ?> market, Double volatilityBp) {
+                   Map<?, ?> market, Double volatilityBp, double[] sizes, String arm) {
 
         static Offsets of(Map<?, ?> answer, Double volatilityBp) {
             var ladders = new ArrayList<Ladder>();
@@ -93,7 +96,13 @@ public class Gateway {
                     ((BigDecimal) answer.get("sequence")).longValue(), inventory.signum() > 0, tick,
                     BigDecimal.ONE.divide(tick, MathContext.DECIMAL128).doubleValue(),
                     answer.get("rounding").equals("outward"), ladders,
-                    (Map<?, ?>) answer.get("market"), volatilityBp);
+                    (Map<?, ?>) answer.get("market"), volatilityBp, numbers(answer.get("sizes")),
+                    Objects.toString(answer.get("arm"), "main"));
+        }
+
+        /** What a trade must say of the quote that it hit. */
+        Map<String, Object> origin(double spreadBp) {
+            return Json.object("arm", arm, "market_spread_bp", market == null ? null : spreadBp);
         }
 
         static double number(Object value, double ifNull) {
@@ -158,13 +167,13 @@ public class Gateway {
     final Map<String, Client> clients = new LinkedHashMap<>();
     final String bookUrl;
     volatile Offsets offsets; // null while the server is lost, and then nothing is quoted
+    volatile Offsets lastKnown;
     volatile Double volatilityBp;
-    volatile double[] sizes = {};
     Double mid;
     double spreadBp = Double.NaN; // without one, a model with [market] is not quoted
-    /** The market's spread behind each recent price, since a trade must carry that one. */
-    final Map<String, Double> spreadsQuoted = new LinkedHashMap<>(16, 0.75f, true) {
-        protected boolean removeEldestEntry(Map.Entry<String, Double> eldest) {
+    /** The arm and the market's spread behind each recent price. */
+    final Map<String, Map<String, Object>> origins = new LinkedHashMap<>(16, 0.75f, true) {
+        protected boolean removeEldestEntry(Map.Entry<String, Map<String, Object>> eldest) {
             return size() > 100_000;
         }
     };
@@ -189,8 +198,7 @@ public class Gateway {
                 var answer = post("/offsets", request, WAIT.plus(TIMEOUT));
                 if (answer.statusCode() != 200) throw new IOException(answer.body());
                 var keys = (Map<?, ?>) new Json(answer.body()).read();
-                sizes = Offsets.numbers(keys.get("sizes"));
-                offsets = Offsets.of(keys, volatility);
+                offsets = lastKnown = Offsets.of(keys, volatility);
                 if (last == null) print(Json.object("quoting", true));
                 lastFault = null;
             } catch (IOException | RuntimeException fault) {
@@ -212,19 +220,21 @@ public class Gateway {
         spreadBp = newSpreadBp;
         Offsets now = offsets; // read once, so that all the prices come from one state
         var prices = new ArrayList<Map<String, Object>>();
-        for (Ladder ladder : now == null ? List.<Ladder>of() : now.ladders) {
+        boolean quotes = now != null && !now.arm.equals("outside");
+        var origin = quotes ? now.origin(spreadBp) : null;
+        for (Ladder ladder : quotes ? now.ladders : List.<Ladder>of()) {
             var own = now.prices(ladder, mid, spreadBp);
             prices.add(own);
-            for (String side : now.market == null ? List.<String>of() : List.of("bid", "ask")) {
+            for (String side : List.of("bid", "ask")) {
                 var byRung = (List<?>) own.get(side);
                 for (int rung = 0; rung < byRung.size(); rung++) {
                     if (byRung.get(rung) instanceof BigDecimal price) {
-                        spreadsQuoted.put(quoteKey(ladder.client, side, rung, price), spreadBp);
+                        origins.put(quoteKey(ladder.client, side, rung, price), origin);
                     }
                 }
             }
         }
-        print(Json.object("mid", newMid, "prices", prices));
+        print(Json.object("mid", newMid, "arm", now == null ? null : now.arm, "prices", prices));
     }
 
     static String quoteKey(String client, String side, long rung, BigDecimal price) {
@@ -233,17 +243,24 @@ public class Gateway {
 
     /** A trade as it stands when it arrives. Every retry sends exactly this. */
     Map<String, Object> tradeRequest(String[] words) {
-        Offsets now = offsets;
+        Offsets now = lastKnown;
         var request = clients.get(words[1]).keys();
         request.putAll(Json.object("request_id", words[2], "side", words[3],
                 "size", new BigDecimal(words[4]), "price", new BigDecimal(words[5]), "mid", mid,
-                "quote_age_ms", words.length > 6 ? new BigDecimal(words[6]) : null,
                 "volatility_bp", now == null ? volatilityBp : now.volatilityBp));
-        if (now == null ? !spreadsQuoted.isEmpty() : now.market != null) {
+        if (words[0].equals("decided")) {
+            boolean filled = Character.isDigit(words[6].charAt(0));
+            request.putAll(Json.object("arm", "outside", "decided", filled
+                    ? Json.object("accepted", true, "fill_price", new BigDecimal(words[6]))
+                    : Json.object("accepted", false, "reason", words[6])));
+            return request;
+        }
+        if (words.length > 6) request.put("quote_age_ms", new BigDecimal(words[6]));
+        if (now != null) {
             double size = Double.parseDouble(words[4]);
-            long rung = Arrays.stream(sizes).filter(each -> each < size - 1e-10).count();
+            long rung = Arrays.stream(now.sizes).filter(each -> each < size - 1e-10).count();
             String key = quoteKey(words[1], words[3], rung, new BigDecimal(words[5]));
-            request.put("market_spread_bp", spreadsQuoted.getOrDefault(key, spreadBp));
+            request.putAll(origins.getOrDefault(key, now.origin(spreadBp)));
         }
         return request;
     }
@@ -311,7 +328,7 @@ public class Gateway {
                     case "tick" -> gateway.onTick(Double.parseDouble(words[1]),
                             words.length > 2 ? Double.parseDouble(words[2]) : Double.NaN);
                     case "volatility" -> gateway.volatilityBp = Double.valueOf(words[1]);
-                    case "trade" -> {
+                    case "trade", "decided" -> {
                         var request = gateway.tradeRequest(words);
                         traders.execute(() -> gateway.trade(request));
                     }

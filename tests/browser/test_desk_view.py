@@ -146,6 +146,31 @@ def test_a_halt_needs_a_confirmation_stops_fills_and_is_lifted(page, server):
     expect(position(page, "DESK").locator(".chip")).to_have_text(["Partly halted", "Widened 2 bp"])
 
 
+def test_a_trial_is_shown_and_stopped_but_not_a_newer_one(page, server, errors):
+    def start(**keys):
+        post(server, "/v1/trials", model="EURUSD-firm", for_s=600, **keys)
+
+    start(against="outside", shadow=True, note=TAG)
+    expect(page.locator("#trials")).to_contain_text(
+        "Arm: outside EURUSD-firm shadowing the desk's own pricer"
+    )
+    expect(position(page, "EURUSD-firm").locator(".chip")).to_have_text(["Quoting", "On trial"])
+    press(page, "Stop the trial of EURUSD-firm")
+    expect(page.get_by_role("dialog")).to_contain_text("The main table then prices and decides")
+    post(server, "/v1/trials", model="EURUSD-firm", stop=True)
+    start(price_test=0.1)
+    press(page.get_by_role("dialog"), "Stop")
+    expect(page.locator("#control-error")).to_contain_text("Trial")
+    take_http_errors(errors, 409)
+    press(page, "Cancel")
+
+    expect(page.locator("#trials")).to_contain_text("a price test of ±10%, in slots of 60 s")
+    press(page, "Stop the trial of EURUSD-firm")
+    confirm(page, "Stop")
+    assert server.client.get("/v1/trials").json()["trials"] == []
+    expect(page.locator("#on-trial")).to_be_hidden()
+
+
 def test_resume_does_not_lift_a_colleagues_newer_halt(page, server, errors):
     post(server, "/v1/controls", model="DESK", halted=True, widen_bp=1, note="feed is down")
     press(page, "Resume DESK")

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from random import Random
+from uuid import uuid4
 
 import pytest
 
@@ -15,7 +16,7 @@ from lastlook import solve
 from tests.http.common import TOKEN, small_table
 from tests.http.test_clients import program
 from tests.models import MARKET, with_cells
-from tests.servers import serving, write_tables
+from tests.servers import serving, wait_for, write_tables
 
 SOURCE = Path(__file__).parents[2] / "examples" / "Gateway.java"
 MARKUPS = {"acme": 0.0, 'z"é\\\x01': 0.35}
@@ -29,7 +30,8 @@ def desk(tmp_path_factory):
     outward = with_cells(replace(base, config=config), offset_bp=base.offset_bp - 3)
     guards = {"min_spread_bp": 0.6, "min_offset_bp": -0.2, "market": MARKET, "name": "FOLLOWS"}
     follows = solve(base.config.replace(risk_aversion=0.01, **guards))
-    folder = write_tables(tmp_path_factory.mktemp("gateway"), base, outward, follows)
+    variant = replace(with_cells(follows, offset_bp=follows.offset_bp + 1), variant="new")
+    folder = write_tables(tmp_path_factory.mktemp("gateway"), base, outward, follows, variant)
     subprocess.run(
         [program("javac"), "-J-XX:TieredStopAtLevel=1", "-d", folder, SOURCE], check=True
     )
@@ -55,6 +57,15 @@ class Gateway:
             if (prices := self.read("prices")["prices"]) and prices[0]["sequence"] >= sequence:
                 return prices
 
+    def tick_in(self, arm):
+        """What it prints for a tick, once that arm has the slot."""
+
+        def tick():
+            self.send("tick 1.08345 0.6")
+            return (line := self.read("prices")).get("arm") == arm and line
+
+        return wait_for(tick)
+
 
 @contextmanager
 def running(desk, model):
@@ -71,6 +82,19 @@ def running(desk, model):
             yield gateway
         finally:
             process.kill()
+
+
+@contextmanager
+def on_trial(desk, model, **keys):
+    def post(**body):
+        body |= {"request_id": str(uuid4()), "model": model}
+        desk[0].client.post("/v1/trials", json=body).raise_for_status()
+
+    post(**keys, for_s=600)
+    try:
+        yield
+    finally:
+        post(stop=True)
 
 
 @pytest.mark.parametrize("model", ["EURUSD", "OUTWARD", "FOLLOWS"])
@@ -108,6 +132,29 @@ def test_a_trade_carries_the_spread_that_priced_its_quote(desk):
         gateway.send(f"trade acme wide ask 1.5 {price}")
         assert gateway.read("answer")["answer"]["slippage_bp"] == 0
     assert desk[0].client.get(journal).json()["entries"][0]["market_spread_bp"] == 5
+
+
+def test_a_trade_names_the_arm_that_priced_its_quote(desk):
+    with running(desk, "FOLLOWS") as gateway, on_trial(desk, "FOLLOWS", against="new", slot_s=1):
+        price = gateway.tick_in("new")["prices"][0]["bid"][0]
+        assert gateway.tick_in("main")["prices"][0]["bid"][0] != price
+        gateway.send(f"trade acme late bid 1 {price}")
+        answer = gateway.read("answer")["answer"]
+    assert (answer["arm"], answer["slippage_bp"]) == ("new", 0)
+
+
+def test_in_the_outside_arm_it_quotes_nothing_and_records_what_was_decided(desk):
+    held = desk[0].client.get("/v1/books/OUTWARD").json()["inventory"]
+    with (
+        running(desk, "OUTWARD") as gateway,
+        on_trial(desk, "OUTWARD", against="outside", shadow=True),
+    ):
+        assert gateway.tick_in("outside")["prices"] == []
+        for outcome, expected in [("1.0836", (1.0836, None)), ("credit", (None, "credit"))]:
+            gateway.send(f"decided acme {outcome} ask 2 1.0835 {outcome}")
+            answer = gateway.read("answer")["answer"]
+            assert (answer["fill_price"], answer["reason"]) == expected
+    assert answer["inventory"] == held - 2
 
 
 def test_it_stops_quoting_without_the_server_and_a_retried_trade_fills_once(desk):

@@ -1,8 +1,8 @@
-// The dialog that sets or lifts a control. It says what will happen, and sends nothing until
-// confirmed. It never waits for an answer: it can be closed, or opened again, at any time.
+// The dialog that sets or lifts a control, or stops a trial. It says what will happen, and sends
+// nothing until confirmed. It never waits for an answer: it can be closed, or opened again, at any time.
 
 import { call } from "./api.js";
-import { folded, targetInWords, termsInWords, withModelNames } from "./control_list.js";
+import { folded, targetInWords, termsInWords, trialInWords, withModelNames } from "./control_list.js";
 import { $, onSubmit, setOptions } from "./dom.js";
 import { InputError, asInputError, markField, readPositive } from "./fields.js";
 import { plain } from "./format.js";
@@ -66,6 +66,7 @@ function readTarget() {
 }
 
 const isScheduled = ({ action }) => action.startsWith("Cancel");
+const isTrial = ({ lifted }) => lifted?.kind === "trial";
 
 /** Say whom the control is for, what it lifts, and which other controls bear on it. */
 function describe() {
@@ -89,9 +90,14 @@ function describe() {
   ];
   $("control-title").textContent = `${action} ${targetInWords(target)}?`;
   $("control-effect").textContent =
-    EFFECTS[action] ?? `This lifts the ${name(lifted)}. ${termsInWords(lifted, desk.time)}`;
-  $("control-warning").textContent = warnings.filter(Boolean).join(" ");
+    EFFECTS[action] ?? `${liftInWords(name)} ${termsInWords(lifted, desk.time)}`;
+  $("control-warning").textContent = isTrial(order) ? "" : warnings.filter(Boolean).join(" ");
   $("control-confirm").textContent = isScheduled(order) ? "Lift" : action.split(" ")[0];
+}
+
+function liftInWords(name) {
+  if (!isTrial(order)) return `This lifts the ${name(order.lifted)}.`;
+  return `It is ${trialInWords(order.lifted)}. The main table then prices and decides all the flow.`;
 }
 
 function readRequest() {
@@ -101,6 +107,9 @@ function readRequest() {
     ...readTarget(),
     note: $("control-note").value,
   };
+  if (isTrial(order)) {
+    return { ...request, tier: undefined, client: undefined, stop: true, if_sequence: lifted.sequence };
+  }
   if (lifted) {
     const lift = lifted.halted ? { halted: false } : { widen_bp: 0 };
     const from = isScheduled(order) ? lifted.from : undefined;
@@ -117,7 +126,8 @@ async function send(sent) {
   showError();
   $("control-sending").hidden = false;
   try {
-    answered = { ...(await call("v1/controls", (sent.request ??= readRequest()))), title };
+    const path = isTrial(sent) ? "v1/trials" : "v1/controls";
+    answered = { ...(await call(path, (sent.request ??= readRequest()))), title };
     showAnswer();
     if (isOnShow()) $("control").close();
   } catch (failure) {

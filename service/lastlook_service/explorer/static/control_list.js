@@ -1,4 +1,4 @@
-// The controls in force and those scheduled: in words, as chips, and in lists that can be searched.
+// The controls in force or scheduled, and the trials: in words, as chips, and in lists that can be searched.
 
 import { $, html, patch, span } from "./dom.js";
 import { clock, plain } from "./format.js";
@@ -26,6 +26,13 @@ export function termsInWords({ time, actor, from, until, note }, now) {
   const end = until ? `until ${clock(until, now)} UTC` : "until lifted";
   const by = actor ? ` by ${actor}` : "";
   return `Set at ${clock(time, now)}${by}, ${start}${end}${note ? `: “${note}”` : "."}`;
+}
+
+export function trialInWords({ against, shadow, price_test: share, slot_s: slotS }) {
+  const rival = against === "outside" ? "the desk's own pricer" : `the variant ${against}`;
+  if (shadow) return `shadowing ${rival}`;
+  const kind = against ? `against ${rival}` : `a price test of ±${plain(100 * share)}%`;
+  return `${kind}, in slots of ${slotS} s`;
 }
 
 /** A button that opens the dialog for `action`. `control` holds its target, and what it would lift. */
@@ -63,8 +70,22 @@ export function showControls(desk) {
   showList($("controls"), desk, desk.controls.toReversed().sort(byRank), inForce);
   showList($("scheduled"), desk, desk.scheduled.toSorted(byStart), scheduled);
   $("to-come").hidden = !desk.scheduled.length;
+  showTrials(desk);
   $("control-search").hidden =
     desk.controls.length + desk.scheduled.length <= FEW && !$("control-search").value;
+}
+
+function showTrials(desk) {
+  const item = (trial) =>
+    html(
+      "li",
+      {},
+      html("p", {}, span("chip", `Arm: ${trial.arm}`), " ", html("b", {}, trial.model), ` ${trialInWords(trial)}`),
+      controlButton("Stop the trial of", { ...trial, arm: undefined }),
+      html("p", { class: "note" }, termsInWords(trial, desk.time)),
+    );
+  patch($("trials"), withModelNames(desk, desk.trials).map(item));
+  $("on-trial").hidden = !desk.trials.length;
 }
 
 function showList(list, desk, controls, chipAndAction) {

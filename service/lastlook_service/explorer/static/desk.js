@@ -1,4 +1,4 @@
-// The desk view: it polls the books, the portfolios and the controls, and says if they are live.
+// The desk view: it polls the books, portfolios, controls and trials, and says if they are live.
 
 import { ApiError, call, serial } from "./api.js";
 import { setUpControls } from "./control_dialog.js";
@@ -14,7 +14,7 @@ const LATEST_ENTRIES = 15;
 const CALLS_AT_ONCE = 3; // a browser opens six connections, and Halt must find one free
 
 // As the server last gave them, with the `sequence` of its last control, and its `time`.
-const desk = { models: [], books: [], controls: [], scheduled: [] };
+const desk = { models: [], books: [], controls: [], scheduled: [], trials: [] };
 const journalTails = new Map(); // by book: {place, entries}
 let updated; // {time, ms}: by the server's clock, and by one that never jumps
 let failure = "";
@@ -41,13 +41,13 @@ async function update() {
   $("health").textContent = desk.isDegraded ? `The server is degraded. ${health.detail ?? ""}` : "";
   // The controls are drawn at once, so that a book that cannot be read does not hide them.
   const ms = performance.now();
-  const [listed, read] = await Promise.allSettled([call("v1/controls"), call("v1/books")]);
-  Object.assign(desk, listed.value, read.value);
-  if (listed.value) {
+  const calls = await Promise.allSettled(["v1/controls", "v1/trials", "v1/books"].map((path) => call(path)));
+  Object.assign(desk, ...calls.map(({ value }) => value));
+  if (calls[0].value) {
     showControls(desk);
     onControlsRead();
   }
-  if (listed.reason ?? read.reason) throw listed.reason ?? read.reason;
+  for (const { reason } of calls) if (reason) throw reason;
   const names = new Set(desk.books.map(({ portfolio }) => portfolio).filter(Boolean));
   const portfolio = (name) => call(`v1/portfolios/${encodeURIComponent(name)}`);
   showPositions(desk, await fewAtOnce([...names], portfolio));

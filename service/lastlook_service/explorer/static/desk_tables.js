@@ -32,6 +32,7 @@ function bookRow(desk, { book, model, inventory, inventory_limit: limit }) {
   const chips = statusChips(desk.controls.filter(applies));
   // A degraded server may have stopped quoting without any control.
   if (!chips.length && !desk.isDegraded) chips.push(span("chip good", "Quoting"));
+  if (desk.trials.some((trial) => trial.model === book)) chips.push(span("chip", "On trial"));
   const href = `#${new URLSearchParams({ model, "use-book": "" })}`;
   const link = html("a", { href, title: "Price at this position" }, model);
   const buttons = ["Widen", "Halt"].map((action) => controlButton(action, { model }));
@@ -75,7 +76,7 @@ export function showEntries({ models, time }, entries) {
     const cells = [
       clock(entry.time, time),
       html("b", {}, entry.model),
-      isTrade ? [entry.client, entry.tier].filter(Boolean).join(", ") : entry.note,
+      isTrade ? [entry.client, entry.tier, entry.trial && `arm ${entry.arm}`].filter(Boolean).join(", ") : entry.note,
       span(bought ? "bid" : "ask", `${bought ? "Buy" : "Sell"} ${size}${at ? ` at ${inTicks(at)}` : ""}`),
       isTrade ? outcomeOf(entry) : span("chip", "Adjustment"),
       position(entry.inventory, sizes?.[0]),
