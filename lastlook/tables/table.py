@@ -180,6 +180,8 @@ class Table(archive.PairGroup):
         def with_volatility(array: Floats, axes: int) -> Floats:
             return array.reshape((*array.shape[:axes], -1), order="F")
 
+        # Only the full-precision copies are kept. `_contents` narrows them again.
+        arrays |= {name: _frozen(own) for name, own in arrays.items() if own.dtype == np.float32}
         cells = tuple(
             Cells(arrays[score], *(with_volatility(arrays[name], 4) for name in controls))
             for score, *controls in map(_cell_names, range(len(config.by_tier)))
@@ -196,6 +198,17 @@ class Table(archive.PairGroup):
             str(arrays["variant"]) if "variant" in arrays else None,
         )
         return table.as_loaded(arrays, checksum)
+
+    def _contents(self) -> archive.Arrays:
+        """From format 4, controls on a volatility axis take half the room if no bit is lost."""
+        arrays = dict(self._arrays)
+        if self.config.volatility_range_bp and arrays["format_version"] >= 4:
+            for name in (
+                name for place in range(len(self.cells)) for name in _cell_names(place)[1:]
+            ):
+                if np.array_equal(single := arrays[name].astype(np.float32), arrays[name]):
+                    arrays[name] = single
+        return arrays
 
     def _make_arrays(self) -> archive.Arrays:
         volatilities = slice(None) if self.config.volatility_range_bp else 0

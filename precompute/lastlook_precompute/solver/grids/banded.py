@@ -4,7 +4,6 @@ import ctypes
 from collections.abc import Callable
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 from scipy import LowLevelCallable
 from scipy.linalg import cython_lapack
@@ -33,14 +32,16 @@ class BlockBanded:
         self.bandwidth = band_width(rows, block, reach)
         height = 3 * self.bandwidth + 1  # the top third is room for pivoting
         self.storage = np.zeros((height, rows * block), order="F")
-        # Entry (i, j) is stored at 2·bandwidth + i + j·(height − 1): a dense view, within the band.
-        origin = self.storage.ravel(order="F")[2 * self.bandwidth :]
-        strides = origin.itemsize * np.array([block, block * (height - 1), 1, height - 1])
-        self._blocks = as_strided(origin, (rows, rows, block, block), tuple(strides))
+        # Entry (i, j) is stored at 2·bandwidth + i + j·(height − 1).
+        self._entries = self.storage.ravel(order="F")[2 * self.bandwidth :]
+        self._strides = block, block * (height - 1)
+        self._within = np.add.outer(np.arange(block), np.arange(block) * (height - 1))
 
     def add(self, rows: NDArray[np.intp], columns: NDArray[np.intp], blocks: Floats) -> None:
-        """Add one block at each (row, column). No position may be repeated."""
-        self._blocks[rows, columns] += blocks
+        """Add one block at each (row, column)."""
+        corners = rows * self._strides[0] + columns * self._strides[1]
+        places = corners[..., None, None] + self._within
+        np.add.at(self._entries, places.ravel(), np.broadcast_to(blocks, places.shape).ravel())
 
     def solve(self, right: Floats) -> Floats:
         """The solution for each column of `right`; NaN if singular. This overwrites the matrix."""

@@ -17,15 +17,15 @@ from lastlook_precompute.solver.grids.banded import band_width
 from lastlook_precompute.solver.grids.inventory import Stencil
 
 # Relative residuals. A Newton step can be rougher, since the next step corrects its error.
-_RESIDUAL, _STEP_RESIDUAL = 1e-9, 1e-5
+_RESIDUAL, _STEP_RESIDUAL = 1e-8, 1e-5
 _MAX_ITERATIONS = 300
-_OVERHEAD = 3e7  # Python's cost for one node in one solve, counted in multiplications
+_OVERHEAD = 1.5e7  # Python's cost for one node in one solve, counted in multiplications
 
 
 def is_cheaper(rows: int, nodes: int, reach: int, rewards: int = 1) -> bool:
     states = rows * nodes
     banded_work = min(2 * states * band_width(rows, nodes, reach) ** 2, states**3)
-    return nodes > 1 and banded_work > nodes * (2 * rows**3 + rewards * _OVERHEAD) + 5e8
+    return nodes > 1 and banded_work > nodes * (2 * rows**3 + rewards * _OVERHEAD)
 
 
 def moving(moves: Sequence[tuple[Stencil, Floats]], shape: tuple[int, int]) -> csr_array:

@@ -23,6 +23,7 @@ _LINEAR_NODE_COUNTS = (25, 13)  # fewer nodes blur a kink more, which helps the 
 MAX_ROWS = 800  # of a grid that is not exact
 _MAX_HORIZON_ROWS = 150  # a horizon takes hundreds of banded solves
 _INVENTORY_GOAL_BP = 2e-4  # up to half the limit
+_PLAIN_GOAL_BP = 1.7e-4  # without feedback, so that the same grid will do with it
 _ROUGH_BP, _TOO_ROUGH_BP = 2e-3, 0.01
 _COSTLY_LOT, _CLOSE_LOTS = 0.05, 2  # a share of the gain; and the lots from zero to refine then
 
@@ -88,13 +89,26 @@ def _refine_inventories(
     finer: InventoryGrid | None = grid
     while finer and (solution := _solve_on(Hjb(desk, finer, nodes), guess)):
         best, guess = solution, Guess.of(solution)
-        finer = None if desk.is_sketch else _finer_grid(best)
+        finer = None if desk.is_sketch else _finer_grid(best, _INVENTORY_GOAL_BP)
+        if finer and nodes.count > 1 and best.gain:
+            finer = _refined_without_feedback(best, finer)
     if best:
         error_bp = _inventory_error_bp(best).max()
         if finer and error_bp > _TOO_ROUGH_BP:
             return None  # the finer grid failed, and this one's policy could be far out
         best.score_error_bp, best.is_ragged = _truncation_bp(best), bool(error_bp > _ROUGH_BP)
     return best
+
+
+def _refined_without_feedback(rough: ExactSolution, grid: InventoryGrid) -> InventoryGrid:
+    """The score barely changes where V bends, and one score node is far quicker to solve on."""
+    desk = stationary.with_feedback(rough.desk, 0.0)
+    guess = Guess(rough.grid, rough.by_inventory(0.0), rough.gain)
+    while (plain := _solve_on(Hjb(desk, grid, ScoreNodes(1)), guess)) and (
+        finer := _finer_grid(plain, _PLAIN_GOAL_BP)
+    ):
+        grid, guess = finer, Guess.of(plain)
+    return grid
 
 
 def shortfalls(solutions: Sequence[ExactSolution]) -> Iterator[str]:
@@ -175,10 +189,9 @@ def _inventory_error_bp(solution: ExactSolution) -> Floats:
     return error_bp
 
 
-def _finer_grid(solution: ExactSolution) -> InventoryGrid | None:
+def _finer_grid(solution: ExactSolution, goal_bp: float) -> InventoryGrid | None:
     """Halve the intervals that miss the goal, or only the worst if the grid would be too big."""
-    error_bp, goal_bp = _inventory_error_bp(solution), _INVENTORY_GOAL_BP
-    most = MAX_ROWS
+    error_bp, most = _inventory_error_bp(solution), MAX_ROWS
     if solution.gain is None and solution.hjb.nodes.count > 1:
         most = _MAX_HORIZON_ROWS
     while (error_bp > goal_bp).any():

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lastlook.config.model import MINUTES_PER_DAY
 from lastlook.tables.table import Floats
@@ -18,6 +20,7 @@ from lastlook_precompute.solver.model.ceiling import default_ceiling
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.guard import Acted, guard
 from lastlook_precompute.solver.model.search import Controls
+from lastlook_precompute.solver.threads import cached
 
 FLAT: Steps = np.zeros(1, dtype=np.int64)
 _KINKED_NODES = 24  # for long-run averages, when the guard or the ceiling puts kinks in them
@@ -31,6 +34,15 @@ _OUT_OF_REACH_SDS = 6
 
 def guarded(solution: "Solution", scores: Floats, steps: Steps) -> tuple[Controls, Acted]:
     """The controls after the spread guard, and where it acted."""
+    if isinstance(solution, ExactSolution) and solution.hjb.nodes.count == 1:
+        rows = np.searchsorted(solution.grid.steps, steps)
+        if np.array_equal(solution.grid.steps[rows], steps):  # the score has no effect
+
+            def read(values: NDArray[Any]) -> NDArray[Any]:
+                return values.take(rows, -2).repeat(scores.size, -1)
+
+            controls, acted = solution.guarded_at_nodes
+            return Controls(*map(read, controls)), read(acted)
     return guard(solution.desk, solution.controls(scores, steps), steps)
 
 
@@ -63,10 +75,8 @@ class ExactSolution:
     history: dict[float, Floats] = field(default_factory=dict)  # V by the days left, for tiers
     score_error_bp: float = 0.0  # from truncating the polynomials
     is_ragged: bool = False  # whether V has finer detail than the finest grid that fits
-    # Not cached_property, whose lock in Python 3.11 would stop threads from solving in parallel.
     default_ceiling: float | None = None
     _rests: dict[float, float] = field(default_factory=dict)  # by the ceiling
-    _long_run: LongRun | None = None
 
     @property
     def desk(self) -> DeskModel:
@@ -84,10 +94,6 @@ class ExactSolution:
     def controls(self, scores: Floats, steps: Steps) -> Controls:
         """The optimum, by (size, side, inventory from zero up, score)."""
         rows = np.searchsorted(self.grid.steps, steps)
-        if self.hjb.nodes.count == 1 and np.array_equal(self.grid.steps[rows], steps):
-            return Controls(
-                *(own[:, :, rows].repeat(scores.size, 3) for own in self.trading.controls)
-            )
         edge_guess = self.trading.controls.edge_bp[:, :, rows] @ self.hjb.nodes.at(scores).T
         return self.hjb.optimum(self.value_function, scores, edge_guess, steps).controls
 
@@ -136,31 +142,35 @@ class ExactSolution:
         """R*, if there were no ceiling."""
         return self._rest(1.0)
 
-    @property
+    @cached
     def long_run(self) -> LongRun:
         """The long-run averages of the policy as it is served."""
-        if self._long_run is None:
-            self._long_run = self.long_run_under(lambda *state: guarded(self, *state)[0])
-        return self._long_run
+        return self.long_run_under(lambda *state: guarded(self, *state)[0])
 
-    @property
+    @cached
+    def guarded_at_nodes(self) -> tuple[Controls, Acted]:
+        return guard(self.desk, self.trading.controls, self.grid.steps)
+
+    @cached
     def optimal_long_run(self) -> LongRun:
         if not self._is_large:
             return self._averages(self.hjb, self.trading.controls)
-        hjb = Hjb(self.desk, self.grid, ScoreNodes(_VISITED_NODES, self._highest_score()))
+        hjb = Hjb(self.desk, self.grid, ScoreNodes(_VISITED_NODES, self._highest_score))
         return self._averages(hjb, self.controls(hjb.nodes.scores, self.grid.steps))
 
     @property
     def reject_rate(self) -> float:
         return self.long_run.reject_rate if self.desk.rejects else 0.0
 
-    @property
+    @cached
     def guard_cost(self) -> float:
         """What the guard and the ceiling cost a day, or over a horizon at their rate at t = 0."""
         if not (self._is_guarded or self._meets_ceiling):
             return 0.0
-        lost = self.optimal_long_run.gain - self.long_run.gain
-        return max(lost, 0.0) * (self.desk.config.horizon_days or 1)
+        best = self.gain
+        if best is None or self.desk.shadow_price or self._is_large:
+            best = self.optimal_long_run.gain
+        return max(best - self.long_run.gain, 0.0) * (self.desk.config.horizon_days or 1)
 
     def long_run_under(self, policy: Callable[[Floats, Steps], Controls]) -> LongRun:
         """The long-run averages of a similar policy. The ceiling is applied to it here."""
@@ -172,7 +182,7 @@ class ExactSolution:
             is_kinked = has_axis and hjb.nodes.count > 1 and self._is_guarded
             if is_large or jumps or is_kinked or self._meets_ceiling:
                 count = _VISITED_NODES if is_large or has_axis else _KINKED_NODES
-                hjb = Hjb(desk, self.grid, ScoreNodes(count, self._highest_score()))
+                hjb = Hjb(desk, self.grid, ScoreNodes(count, self._highest_score))
                 scores = ScoreNodes(_SAMPLES_A_NODE * count, hjb.nodes.scores[-1]).scores
                 controls = policy(np.minimum(scores, ceiling), steps)
                 return self._averages(hjb, controls, scores)
@@ -207,6 +217,8 @@ class ExactSolution:
 
     def _find_rest(self, ceiling: float) -> float:
         """Each scan narrows in on the first root of the drift, which is all but straight there."""
+        if self.hjb.nodes.count == 1 and not self.desk.score_decay_per_day:
+            return max(float(self._drift(np.zeros(1), ceiling)[0]), 0.0)
         scores = _SCANNED_SCORES
         for _ in range(2):
             drift = self._drift(scores, ceiling)
@@ -216,6 +228,7 @@ class ExactSolution:
             scores = low + (high - low) * _SCANNED_SCORES
         return float(low + (high - low) * drift[past - 1] / (drift[past - 1] - drift[past]))
 
+    @cached
     def _highest_score(self) -> float:
         """A score that is almost never passed. Around R* the variance is about ρR*/2."""
         rising = _SCANNED_SCORES[self._drift(_SCANNED_SCORES, ceiling_of(self)) > 0]
@@ -232,13 +245,13 @@ class ExactSolution:
 
     @property
     def _is_guarded(self) -> bool:
-        return bool(guard(self.desk, self.trading.controls, self.grid.steps)[1].any())
+        return bool(self.guarded_at_nodes[1].any())
 
     @property
     def _meets_ceiling(self) -> bool:
         desk, ceiling = self.desk, ceiling_of(self)
         has_one = ceiling < 1 and desk.score_matters and desk.rejects
-        return has_one and ceiling < self._highest_score()
+        return has_one and ceiling < self._highest_score
 
 
 Solution = ExactSolution | AdiabaticSolution

@@ -63,7 +63,7 @@ def newton(hjb: Hjb, value: Floats, gain: float, near: Trading | None = None) ->
 
 def solve_without_feedback(desk: DeskModel, grid: InventoryGrid) -> Stationary | None:
     """The score then has no effect, so one score node is exact."""
-    plain = Hjb(_with_feedback(desk, 0.0), grid, ScoreNodes(1))
+    plain = Hjb(with_feedback(desk, 0.0), grid, ScoreNodes(1))
     guess = _first_guess(plain)
     return (
         newton(plain, *guess)
@@ -84,7 +84,7 @@ def solve_cold(hjb: Hjb) -> Stationary | None:
     reached, stride = 0.0, 1.0
     for _ in range(_CONTINUATION_STEPS):
         share = min(reached + stride, 1.0)
-        stage = hjb if share == 1 else Hjb(_with_feedback(desk, share), hjb.grid, hjb.nodes)
+        stage = hjb if share == 1 else Hjb(with_feedback(desk, share), hjb.grid, hjb.nodes)
         if (found := newton(stage, value, gain)) is None:
             stride = (share - reached) / 4
             if stride < max(0.02 * reached, 1e-6):
@@ -135,7 +135,7 @@ def _iterate_policies(hjb: Hjb, value: Floats, gain: float) -> tuple[Floats, flo
     return value, gain
 
 
-def _with_feedback(desk: DeskModel, share: float) -> DeskModel:
+def with_feedback(desk: DeskModel, share: float) -> DeskModel:
     full = desk.config.reputation
     config = desk.config.replace(
         flow_decay=share * full.flow_decay, score_penalty=share * full.score_penalty

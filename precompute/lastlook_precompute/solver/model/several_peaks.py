@@ -10,6 +10,7 @@ between two turns of B/κ − S a cell has at most one peak, which bisection fin
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple, cast
 
@@ -21,6 +22,7 @@ from lastlook_precompute.solver.laws import LumpyLaw
 from lastlook_precompute.solver.model.clients import Clients
 from lastlook_precompute.solver.model.search import Controls
 from lastlook_precompute.solver.protocols import Choosing, Outcome
+from lastlook_precompute.solver.threads import cached
 
 _POINTS_A_KNOT = 64
 
@@ -48,7 +50,8 @@ class LevelCurve(NamedTuple):
         return tolerance, accepted, kept + share * (1 - share) * change[1] * change[3] / 2
 
 
-class SeveralPeaks(NamedTuple):
+@dataclass(frozen=True)
+class SeveralPeaks:
     """The `Search` for a `LumpyLaw`."""
 
     protocol: Choosing
@@ -97,8 +100,8 @@ class SeveralPeaks(NamedTuple):
         """Where two peaks tie, any change is a jump. So compare the cost of a fill, p + J/z."""
         return [(before.offset_bp - before.edge_bp) - (after.offset_bp - after.edge_bp)]
 
-    @property
-    def _curve(self) -> "LevelCurve":
+    @cached
+    def _curve(self) -> LevelCurve:
         sensitivity = tuple(self.clients.sensitivity.ravel().tolist())
         return _level_curve(self.protocol, cast(LumpyLaw, self.clients.marks), sensitivity)
 

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Literal, NamedTuple, cast
+from dataclasses import dataclass
+from typing import Literal, cast
 
 import numpy as np
 from msgspec.structs import replace
@@ -10,7 +11,7 @@ from msgspec.structs import replace
 from lastlook.config.model import SECONDS_PER_DAY, Config
 from lastlook.tables.summary import Summary
 from lastlook.tables.table import BID, inventory_at
-from lastlook_precompute.solver.methods.adiabatic import solve_adiabatic
+from lastlook_precompute.solver.methods.adiabatic import AdiabaticSolution, solve_adiabatic
 from lastlook_precompute.solver.methods.solution import FLAT, Solution, ceiling_of, served
 from lastlook_precompute.solver.methods.tiers import (
     Tiers,
@@ -22,33 +23,41 @@ from lastlook_precompute.solver.methods.tiers import (
 from lastlook_precompute.solver.model.ceiling import with_ceilings
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import outcome_under
+from lastlook_precompute.solver.threads import cached
 
 Method = Literal["exact", "adiabatic"]
 
 
-class Solved(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Solved:
+    config: Config
     tiers: Sequence[Solution]
-    summary: Summary
+    uncapped_value: float = 0.0
+
+    @cached
+    def summary(self) -> Summary:
+        """Only when asked for, since a volatility axis discards some of its solutions."""
+        if isinstance(first := self.tiers[0], AdiabaticSolution):
+            return _headline(first)
+        tiers = cast(Tiers, self.tiers)
+        shared = {"value": (value := earned(tiers)), "cap_cost": 0.0, **_inventory(tiers)}
+        if any(tier.desk.shadow_price for tier in tiers):
+            shared["cap_cost"] = self.uncapped_value - value
+        each = [
+            replace(_headline(tier), guard_cost=tier.guard_cost, **_flow([tier]), **shared)
+            for tier in tiers
+        ]
+        return _whole_desk(self.config, tiers, each)
 
 
 def solve_one(desk: DeskModel, method: Method = "exact", near: Sequence[Solved] = ()) -> Solved:
     """Solve at the desk's own volatility, within its caps, from the mean of `near` solutions."""
     if method == "adiabatic":
-        approximate = solve_adiabatic(desk)
-        return Solved([approximate], _headline(approximate))
+        return Solved(desk.config, [solve_adiabatic(desk)])
     start = [cast(Tiers, each.tiers) for each in near]
-    free = solve_free(desk, start)
-    tiers = solve_capped(free, start)
-    scores = [tier.stationary_score for tier in tiers]
-    value = earned(tiers)
-    shared = {"value": value, "cap_cost": value_at(free, scores) - value, **_inventory(tiers)}
-    if not any(tier.desk.shadow_price for tier in tiers):
-        shared["cap_cost"] = 0.0
-    each = [
-        replace(_headline(tier), guard_cost=tier.guard_cost, **_flow([tier]), **shared)
-        for tier in tiers
-    ]
-    return Solved(tiers, _whole_desk(desk.config, tiers, each))
+    if (tiers := solve_capped(free := solve_free(desk, start), start)) is free:
+        return Solved(desk.config, free)
+    return Solved(desk.config, tiers, value_at(free, [tier.stationary_score for tier in tiers]))
 
 
 def as_served(config: Config, solved: Iterable[Solved]) -> Config:

@@ -78,10 +78,18 @@ def _fill(
                     bid[rung, count:] = bid[rung, max(count - 1, 0)]
                 if out is offset:
                     _guard_unquoted(bid, quoted[:, BID], desk.config.min_spread_bp)
+                if len(solutions) > 1:
+                    bid[...] = _in_single_precision(bid)
                 out[:, ASK, :, some, layer] = bid[:, ::-1]
     for out in (offset, tolerance):
         out[:, :, :, priced.size :] = out[:, :, :, priced.size - 1, None]
     return Cells(scores, offset, tolerance), describe_guard(desk, steps, priced, guarded)
+
+
+def _in_single_precision(values: Floats) -> NDArray[np.float32]:
+    """This halves the file. Each is rounded up, so that the guard's rules still hold."""
+    single = values.astype(np.float32)
+    return np.nextafter(single, np.float32(np.inf), out=single, where=single < values)
 
 
 def _guard_unquoted(bid_bp: Floats, quoted: NDArray[np.bool_], min_spread_bp: float) -> None:

@@ -9,6 +9,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
+from operator import attrgetter
 from typing import cast
 
 import numpy as np
@@ -82,10 +83,11 @@ def span(desk: DeskModel, method: Method) -> list[Solved]:
             intervals = []
             for (low, high), (found, check_halves) in checked:
                 if found:
-                    middle = found.summary.volatility_bp
-                    solved[middle] = found
+                    solved[middle := (low + high) / 2] = found
                     intervals += [(low, middle), (middle, high)] if check_halves else []
-    return [solved[volatility] for volatility in sorted(solved)]
+        rising = [solved[volatility] for volatility in sorted(solved)]
+        pool.map(attrgetter("summary"), rising, 1)  # which each keeps
+    return rising
 
 
 def with_default_ceilings(config: Config) -> Config:
