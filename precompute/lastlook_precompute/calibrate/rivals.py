@@ -7,29 +7,22 @@ from typing import Any
 import numpy as np
 
 from lastlook.config.sections import ReferenceMarket
-from lastlook_precompute.evidence.pricing.comparisons import WIDENING
 from lastlook_precompute.evidence.pricing.experiment import Experiment
 from lastlook_precompute.evidence.pricing.habits import Habits, Width
 from lastlook_precompute.evidence.streams import QuotedFlow
 
 _NEWS_SPREAD_BP = 25  # a major pair's is about 10 just after payrolls, however tight it usually is
 _NEWS_OVER_SEEN = 2
-_VARIED = 0.1  # the deviation of the log of a spread that varies
 
 
 class Rivals:
     def __init__(self, habits: Habits) -> None:
         self.habits, self.experiment = habits, Experiment.of(habits)
         self.width = self.experiment.width
-        # With only mids, spreads that vary may be following a market that the logs do not show.
-        self.are_unseen = not habits.has_spread and max(habits.unexplained) > _VARIED
-        self.are_likely = habits.spread_moves or (
-            self.are_unseen and self.experiment.doubted[WIDENING]
-        )
 
     def section(self, like: dict[str, Any]) -> dict[str, Any] | None:
         """The keys of `[market]`, if the desk or its flow follows the market."""
-        if self.width == Width():
+        if self.width == Width() or not self.habits.has_spread:
             return None
         widest = max(float(offers.spread.max()) for offers in self.habits.offers)
         news = max(_NEWS_SPREAD_BP / self.habits.spread_bp, _NEWS_OVER_SEEN * widest)

@@ -99,14 +99,14 @@ def fit_demand(
     assumptions: Assumptions,
 ) -> Demand:
     weekly_bp, rungs = exposure.weekly_bp(rivals.width), range(len(flow.sizes))
-    slopes = [_slope(pairs.only(pairs.rung == n), rivals, exposure.counts[n]) for n in rungs]
+    by_size = [pairs.only(pairs.rung == n) for n in rungs]
+    slopes = [_slope(by_size[n], rivals, exposure.counts[n]) for n in rungs]
     rises = np.array([bool(slope and slope.is_clearly_negative()) for slope in slopes])
-    pairs = pairs.only(~rises[pairs.rung])
-    whole = rivals.experiment.elasticity(pairs)
+    whole = rivals.experiment.elasticity(pairs.only(~rises[pairs.rung]))
     is_known = rivals.experiment.is_telling and len(flow) >= MIN_REQUESTS and whole.high > 0
     is_known &= whole.stderr < max(_VAGUE_ELASTICITY, whole.estimate / 3)
-    pairs = pairs.only(np.full(len(pairs), is_known))
-    fit, p_value = _choose_form(pairs, rivals, flow.sizes, weekly_bp[-1])
+    by_size = [x.only(np.full(len(x), is_known and not rises[n])) for n, x in enumerate(by_size)]
+    fit, p_value = _choose_form(by_size, rivals, flow.sizes, weekly_bp[-1])
 
     score = scores.at(rivals.habits.time_ns)
     expected = exposure.expect(fit.curve)[1]
@@ -142,7 +142,7 @@ def fit_demand(
             for count, slope in zip(exposure.counts, slopes, strict=True)
         ],
         p_value,
-        [_groups(pairs.only(own := pairs.rung == n), fit.chance[own], fit.curve) for n in rungs],
+        [_groups(by_size[n], fit.chances[n], fit.curve) for n in rungs],
         feedback,
     )
 
@@ -169,17 +169,18 @@ def _why_unclear(requests: int, slope: Interval | None) -> str | None:
 
 
 def _choose_form(
-    pairs: Comparisons, rivals: Rivals, sizes: list[float], today_bp: Floats
+    by_size: list[Comparisons], rivals: Rivals, sizes: list[float], today_bp: Floats
 ) -> tuple[CurveFit, float | None]:
     """Nobody wins more than all the flow, so among rivals the exponential needs the proof."""
     plain, bent = (
-        fit_curve(pairs, rivals.experiment, sizes, today_bp, each) for each in (False, True)
+        fit_curve(by_size, rivals.experiment, sizes, today_bp, each) for each in (False, True)
     )
     p_value = float(chdtrc(2, 2 * max(bent.log_likelihood - plain.log_likelihood, 0)))
-    may_saturate = rivals.are_likely and plain.log_evidence < bent.log_evidence + _CLEAR_EVIDENCE
-    return bent if may_saturate or p_value < LOGISTIC_LEVEL else plain, p_value if len(
-        pairs
-    ) else None
+    may_saturate = (
+        rivals.habits.spread_moves and plain.log_evidence < bent.log_evidence + _CLEAR_EVIDENCE
+    )
+    chosen = bent if may_saturate or p_value < LOGISTIC_LEVEL else plain
+    return chosen, p_value if any(by_size) else None
 
 
 def _intervals(

@@ -17,6 +17,7 @@ _USUAL_MARGIN = 0.9  # δ* as a share of the desk's own offset
 _LEVEL_SD, _SLOPE_SD, _OWN_SD = 0.4, 0.15, 0.07
 _ODDS_SD, _OWN_ODDS_SD = 0.6, 0.2
 _DRAWS = 400
+_ROUGH_PAIRS = 40_000  # a long log is first fitted on this many, which saves most of the steps
 
 
 class CurveFit(NamedTuple):
@@ -24,11 +25,11 @@ class CurveFit(NamedTuple):
     draws: Curve  # by (draw, size), from what the logs leave possible
     log_likelihood: float
     log_evidence: float  # for this form of demand
-    chance: Floats  # by pair: that the request came at its own offer, and not at the other
+    chances: list[Floats]  # by size and pair: that the request came at its offer, not at the other
 
 
 def fit_curve(
-    pairs: Comparisons,
+    by_size: list[Comparisons],
     experiment: Experiment,
     sizes: list[float],
     today_bp: Floats,
@@ -45,31 +46,40 @@ def fit_curve(
             np.diag(distortion_sd**2),
         )
     )
-    by_size = [pairs.only(pairs.rung == rung) for rung in range(rungs)]
-    # Small orders on a rung mind its price more, and it is the volume that earns.
-    weights = [experiment.worth * x.size * x.size.sum() / (x.size @ x.size or 1) for x in by_size]
 
     def as_curve(values: Floats) -> Curve:
         logs = np.clip(values[..., : 2 * rungs], -12, 12)
         return Curve(np.exp(logs[..., :rungs]), np.exp(logs[..., rungs:]) * is_logistic)
 
-    values, chance = mean.copy(), np.empty(len(pairs))
-    for number in range(60):
-        gradient, information, log_likelihood = precision @ (mean - values), precision.copy(), 0.0
-        for rung, some in enumerate(by_size):
-            place = np.r_[rung, rungs + rung, 2 * rungs : len(mean)]
-            log_odds, *by_curve = as_curve(values)[rung].log_odds(some.offset_bp)
-            slopes = np.vstack([*by_curve, -some.changes])
-            chance[pairs.rung == rung] = won = expit(log_odds - values[2 * rungs :] @ some.changes)
-            weight = weights[rung]
-            log_likelihood += float(weight @ np.log(won + 1e-300))
-            gradient[place] += slopes @ (weight * (1 - won))
-            information[np.ix_(place, place)] += (slopes * (weight * won * (1 - won))) @ slopes.T
-        step = np.linalg.solve(information, gradient)
-        if step @ gradient < 0.02:
-            break
-        # Far from the answer, and in a long approach, a whole step could overshoot.
-        values += step / max(1, 2 * np.abs(step[: 2 * rungs]).max(), number / 6)
+    def climb(values: Floats, stride: int) -> tuple[Floats, Floats, list[Floats]]:
+        """On every `stride`th pair. Gives the top, its information, and each size's chances."""
+        for number in range(60):
+            gradient, information, chances = precision @ (mean - values), precision.copy(), []
+            for rung, (some, weight) in enumerate(zip(by_size, weights, strict=True)):
+                place, changes = (
+                    np.r_[rung, rungs + rung, 2 * rungs : len(mean)],
+                    some.changes[:, ::stride],
+                )
+                log_odds, *by_curve = as_curve(values)[rung].log_odds(some.offset_bp[:, ::stride])
+                slopes = np.vstack([*by_curve, -changes])
+                chances.append(won := expit(log_odds - values[2 * rungs :] @ changes))
+                missed = stride * weight[::stride] * (1 - won)
+                gradient[place] += slopes @ missed
+                information[np.ix_(place, place)] += (slopes * (missed * won)) @ slopes.T
+            step = np.linalg.solve(information, gradient)
+            if step @ gradient < 0.02 * stride:
+                break
+            # Far from the answer, and in a long approach, a whole step could overshoot.
+            values = values + step / max(1, 2 * np.abs(step[: 2 * rungs]).max(), number / 6)
+        return values, information, chances
+
+    # Small orders on a rung mind its price more, and it is the volume that earns.
+    weights = [experiment.worth * x.size * x.size.sum() / (x.size @ x.size or 1) for x in by_size]
+    stride = sum(map(len, by_size)) // _ROUGH_PAIRS
+    values, information, chances = climb(climb(mean, stride)[0] if stride > 2 else mean, 1)
+    log_likelihood = sum(
+        float(w @ np.log(x + 1e-300)) for w, x in zip(weights, chances, strict=True)
+    )
     off = values - mean
     occam = (
         off @ precision @ off + np.linalg.slogdet(information)[1] - np.linalg.slogdet(precision)[1]
@@ -77,5 +87,5 @@ def fit_curve(
     noise = np.random.default_rng(0).standard_normal((_DRAWS // 2, len(mean)))
     draws = values + np.vstack([noise, -noise]) @ np.linalg.cholesky(np.linalg.inv(information)).T
     return CurveFit(
-        as_curve(values), as_curve(draws), log_likelihood, log_likelihood - occam / 2, chance
+        as_curve(values), as_curve(draws), log_likelihood, log_likelihood - occam / 2, chances
     )

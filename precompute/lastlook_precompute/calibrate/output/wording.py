@@ -29,11 +29,12 @@ def cautions(desk: DeskFit) -> Iterator[str]:
             f"the volatility in the logs reached {desk.highest_volatility_bp:.3g}, and the range "
             f"from --like ends at {bounds[1]:g}. Nothing is quoted above that, so raise it."
         )
-    if desk.rivals.are_unseen:
+    if desk.rivals.habits.is_unexplained:
         yield (
             "the desk's spreads vary, and the logs have only the market's mid, so the config has "
             "no [market]. If the desk widens with the market, this table will not: it will quote "
-            "inside the market in news, and lose flow in calm. Give --ticks with bid and ask."
+            "inside the market in news, and lose flow in calm. That can cost a tenth of its "
+            "earnings, which the gains shown leave out. Give --ticks with bid and ask."
         )
     busiest = max(desk.tiers.values(), key=lambda tier: tier.requests)
     if unseen := busiest.sample.unseen:

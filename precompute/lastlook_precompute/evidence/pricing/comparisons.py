@@ -23,6 +23,7 @@ from lastlook_precompute.evidence.pricing.habits import (
     Habits,
     Width,
     is_usual,
+    known_mean,
 )
 from lastlook_precompute.logs import SECOND_NS, Mask, Requests
 
@@ -54,6 +55,8 @@ class Comparisons:
         return len(self.request)
 
     def only(self, pairs: Mask) -> Self:
+        if pairs.all():
+            return self
         return replace(self, **{name: v.compress(pairs, -1) for name, v in vars(self).items()})
 
     @property
@@ -68,9 +71,10 @@ def compare(habits: Habits, width: Width) -> Comparisons:
     rows = np.flatnonzero(is_used)[:: len(flow) // _MAX_REQUESTS + 1]
     week = habits.week[habits.moment_at(flow.requests.quote_time_ns[rows])]
     # Many requests need fewer comparisons each, so they take the lags in turn.
-    turns = int(np.clip(np.ceil(len(rows) * len(NEAR_S) / _MAX_PAIRS), 1, len(NEAR_S)))
+    lags_s = np.array(NEAR_S + FAR_S * (width == Width()))
+    turns = int(np.clip(np.ceil(len(rows) * len(lags_s) / _MAX_PAIRS), 1, len(lags_s)))
     parts = [
-        vars(_of_one_habit(habits, width, stream, number, rows[own], turns))
+        vars(_of_one_habit(habits, width, stream, number, rows[own], lags_s, turns))
         for stream, number in product(range(len(flow.streams)), range(habits.weeks))
         if (own := (flow.stream[rows] == stream) & (week == number)).any() or stream == number == 0
     ]
@@ -78,11 +82,10 @@ def compare(habits: Habits, width: Width) -> Comparisons:
 
 
 def _of_one_habit(
-    habits: Habits, width: Width, stream: int, week: int, rows: Groups, turns: int
+    habits: Habits, width: Width, stream: int, week: int, rows: Groups, lags_s: Groups, turns: int
 ) -> Comparisons:
     """The pairs of one stream in one week, but for those at which it was far from its habit."""
     flow, own_width = habits.flow, habits.own_width[stream][week] or width
-    lags_s = np.array(NEAR_S + FAR_S * (width == Width()))
     lag, case = np.nonzero(np.add.outer(np.arange(len(lags_s)), np.arange(len(rows))) % turns == 0)
     quoted_ns = flow.requests.quote_time_ns[rows]
     offers = habits.at(stream, np.append(quoted_ns, quoted_ns[case] - lags_s[lag] * SECOND_NS))
@@ -93,8 +96,8 @@ def _of_one_habit(
     ladder = offers.relative_bp(own_width) / level_bp[:, None, None]
     share, spread = ladder[rung, side, moments], offers.spread[rung, moments]
     # The mean over the ladder leaves out most of the rounding, which differs from size to size.
-    skew = _known_mean(ladder[:, 0] - ladder[:, 1])[moments] / 2 * flow.sign[request]
-    widening = _known_mean(ladder[:, 0] + ladder[:, 1])[moments] / 2
+    skew = known_mean(ladder[:, 0] - ladder[:, 1])[moments] / 2 * flow.sign[request]
+    widening = known_mean(ladder[:, 0] + ladder[:, 1])[moments] / 2
     volatility = offers.volatility[moments]
     scale = own_width(spread, volatility) / width(spread, volatility)
     # A table's skew is curved, so it widens the spread too.
@@ -123,11 +126,6 @@ def _change(values: Floats) -> Floats:
 def _explained(values: Floats, causes: Floats) -> Floats:
     """By least squares."""
     return np.asarray(np.linalg.pinv(causes @ causes.T) @ (causes @ values) @ causes)
-
-
-def _known_mean(values: Floats) -> Floats:
-    with np.errstate(invalid="ignore"):
-        return np.asarray(np.nansum(values, axis=0) / np.isfinite(values).sum(axis=0))
 
 
 def _is_repeat(requests: Requests) -> Mask:

@@ -31,6 +31,7 @@ from lastlook_precompute.evidence.pricing.habits import LEAST_POWER, Habits, Wid
 # These are the mean and deviation of desks' elasticities, and of how far a misleading part is off.
 _ELASTICITY, _MISLEADING = (1.2, 0.7), (-1.0, 1.0)
 _TRUSTED_SD = (0.08, 0.01, 0.01)  # by part. Flow always has some spells
+_ROUGH_PAIRS = 20_000  # a long log is first fitted on this many, which saves most of the steps
 _FREE_SD = 30.0
 _MOST_POWER = 0.5
 _DOUBT_LOG_ODDS = -0.5
@@ -71,6 +72,9 @@ def fit_slopes(
 ) -> Slopes:
     """By Newton's method, with a normal prior about zero. `log_odds` hold at slopes of 0."""
     value, prior = np.zeros(len(columns)), np.eye(len(columns)) / np.square(prior_sd)
+    if (stride := len(request) // _ROUGH_PAIRS) > 4:
+        some = np.broadcast_to(log_odds, request.shape)[::stride]
+        value = fit_slopes(columns[:, ::stride], request[::stride], prior_sd, worth, some).value
     for _ in range(30):
         missed = expit(value @ columns - log_odds)
         information = (columns * (missed * (1 - missed))) @ columns.T + prior
@@ -100,6 +104,9 @@ class Experiment:
     def of(cls, habits: Habits) -> Self:
         pairs = compare(habits, width := habits.width)
         near = cls._weighed(pairs.only(~pairs.is_far), width)
+        if near.doubted[WIDENING] and habits.is_unexplained:
+            habits.take_own_spread_for_the_markets()
+            return cls._weighed(compare(habits, habits.width), habits.width)
         if habits.spread_moves and (follow := near._follow()) > width.follow + 0.1:
             width = replace(width, follow=follow)
             near = cls._weighed(compare(habits, width), width)
@@ -171,8 +178,8 @@ class Experiment:
         spread = self.pairs.spread
         low, high = np.quantile(spread, [0.05, 0.95]) if spread.size else (0, 0)
         pairs = self.pairs.only((spread.min(axis=0) >= low) & (spread.max(axis=0) <= high))
-        pairs.changes[MISMATCH] = 0
-        fit = self._slopes(pairs)
+        is_kept = np.arange(len(pairs.changes)) != MISMATCH
+        fit = self._slopes(replace(pairs, changes=pairs.changes * is_kept[:, None]))
         lost, gained = fit.interval(0), fit.interval(1 + MARKET)
         weights = lost.stderr**-2, _ELASTICITY[1] ** -2
         slope = max(np.average([lost.estimate, _ELASTICITY[0]], weights=weights), 0.5)

@@ -19,6 +19,7 @@ LEAST_OFFSET_BP = 0.02  # stands in for a usual offset of zero or less
 _MOMENTS = 4000, 30_000  # as many as there are requests, within these bounds
 _LEAST_MOMENTS = 100
 _LEAST_SWING = 0.05  # a spread whose log has a smaller deviation does not move
+_VARIED = 0.1  # likewise for the desk's own, which the skew always moves a little
 _NEAR = 0.51  # so that a spread of three ticks counts beside one of two
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -73,34 +74,42 @@ class Habits:
         spreads_bp = spreads_bp[~np.isnan(spreads_bp)]
         self.has_spread = len(spreads_bp) > 0
         self.spread_bp = max(float(f"{usual(spreads_bp):.3g}"), 0.01) if self.has_spread else np.nan
-        self.offers = [self._offers(each, self.time_ns) for each in shown]
+        self._own_usual_bp: list[Floats] = []
+        self._shown = shown
         self.spread_moves = (
             self.has_spread and _log(spreads_bp / self.spread_bp).std() > _LEAST_SWING
         )
+        self._measure()
+
+    def take_own_spread_for_the_markets(self) -> None:
+        """For a desk that follows a market whose spread is not in the logs."""
+        halves_bp = (each.offset_bp.mean(axis=1) for each in self._shown)
+        self._own_usual_bp = [np.fmax([*map(usual, each)], LEAST_OFFSET_BP) for each in halves_bp]
+        self.spread_moves = True
+        self._measure()
+
+    def _measure(self) -> None:
+        self.offers = [self._offers(*each, self.time_ns) for each in enumerate(self._shown)]
         self.own_width = [
             [self._own_width(offers, self.week == week) for week in range(self.weeks)]
             for offers in self.offers
         ]
 
     @property
-    def unexplained(self) -> list[float]:
-        """For each stream: how far the log of its smallest spread varied within a week."""
-        return [
-            max(_log(half_bp / usual(half_bp)).std() for half_bp in weeks) if weeks else 0.0
-            for weeks in map(self._weekly_half_spreads_bp, self.offers)
-        ]
-
-    def _weekly_half_spreads_bp(self, offers: Offers) -> list[Floats]:
-        half_bp = offers.offset_bp[0].mean(axis=0)
-        weeks = (half_bp[(self.week == week) & (half_bp > 0)] for week in range(self.weeks))
-        return [each for each in weeks if len(each)]
+    def is_unexplained(self) -> bool:
+        """Whether the logs have only mids, and a stream's smallest spread varied within a week."""
+        halves_bp = (offers.offset_bp[0].mean(axis=0) for offers in self.offers)
+        weeks = (x[(self.week == week) & (x > 0)] for x in halves_bp for week in range(self.weeks))
+        return not self.has_spread and any(
+            len(half_bp) and _log(half_bp / usual(half_bp)).std() > _VARIED for half_bp in weeks
+        )
 
     def moment_at(self, time_ns: Times) -> Groups:
         return np.searchsorted(self.time_ns[1:], time_ns, side="right")
 
     def at(self, stream: int, time_ns: Times) -> Offers:
-        flow = self.flow
-        return self._offers(flow.streams[stream].at(time_ns, flow.mids, flow.sizes), time_ns)
+        shown = self.flow.streams[stream].at(time_ns, self.flow.mids, self.flow.sizes)
+        return self._offers(stream, shown, time_ns)
 
     @property
     def width(self) -> Width:
@@ -123,11 +132,14 @@ class Habits:
             [usual(both) if np.isfinite(both := r.mean(axis=0)).any() else usual(r) for r in own]
         )
 
-    def _offers(self, shown: Shown, time_ns: Times) -> Offers:
+    def _offers(self, stream: int, shown: Shown, time_ns: Times) -> Offers:
         volatility = np.maximum(self._trailing.at(time_ns) / self._volatility_bp, 0.05)
-        return Offers(
-            shown.offset_bp, np.nan_to_num(shown.spread_bp / self.spread_bp, nan=1), volatility
-        )
+        spread = shown.spread_bp / self.spread_bp
+        if self._own_usual_bp:
+            spread[:] = known_mean(
+                shown.offset_bp.mean(axis=1) / self._own_usual_bp[stream][:, None]
+            )
+        return Offers(shown.offset_bp, np.nan_to_num(spread, nan=1), volatility)
 
     def _own_width(self, offers: Offers, is_in_week: Mask) -> Width | None:
         """A regression of the log of the ladder's spread. None if the stream hardly ran."""
@@ -158,6 +170,12 @@ class Habits:
 def _if_clear(fitted: Interval, least: float) -> float:
     is_clear = fitted.is_clearly_not_zero() and fitted.estimate >= least
     return round(min(float(fitted.estimate), 1.0), 2) if is_clear else 0.0
+
+
+def known_mean(values: Floats) -> Floats:
+    """Over the first axis, without NaNs."""
+    with np.errstate(invalid="ignore"):
+        return np.asarray(np.nansum(values, axis=0) / np.isfinite(values).sum(axis=0))
 
 
 def _log(spread: Floats) -> Floats:
