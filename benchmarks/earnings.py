@@ -28,6 +28,7 @@ OLD_PRICERS = {
     "right": {},
     "too wide": {"level": 1.35},
     "not following": {"follow": 0},
+    "no skew": {"skew_bp": 0},
 }
 PRICE_TEST = 0.1
 SLIGHT_SKEW = 0.3  # the broker's, as a share of the best
@@ -68,7 +69,7 @@ def weekly_tables(pricer, prices, weeks, *, has_like=True, seed=0):
             yield (pricer := Served(lastlook.Policy.load(Path(folder, "desk.npz"))))
 
 
-def compare(name, earlier, later):
+def compare(name, titles, earlier, later):
     market = MARKETS[name]
     draws = [market.looks(later, 100 + draw) for draw in range(DRAWS)]
 
@@ -80,8 +81,10 @@ def compare(name, earlier, later):
     print(f"  {name}: the best rule earns {best_earned:,.0f} bp·M a day")
     print(f"    {'':<15}{'lead over the best rule':<32}first table over the old pricer")
     print(f"    {'old pricer':<15}     old  week 1  week 2  week 3   usual  price test  no --like")
-    for title, changes in OLD_PRICERS.items():
-        old = old_pricer(best, **changes)
+    olds = {title: old_pricer(best, **changes) for title, changes in OLD_PRICERS.items()}
+    olds["tuned"] = replace(best, calendar=market.calendar)
+    for title in titles or olds:
+        old = olds[title]
         old_earned, *weekly = earned(old, *weekly_tables(old, earlier, WEEKS))
         tested = weekly_tables(replace(old, price_test=PRICE_TEST), earlier, 1)
         firsts = weekly[0], *earned(*tested, *weekly_tables(old, earlier, 1, has_like=False))
@@ -90,15 +93,16 @@ def compare(name, earlier, later):
         print(f"    {title:<15}{leads}{shares}", flush=True)
 
 
-def main(names):
+def main(words):
+    """`words` may name one market, and then some old pricers."""
     heading("Earnings among rival dealers: the bank leads by 4% after a week, and 10% after three")
     print("  The first table earns 93% of the old pricer, or 98% after a price test")
     print("  The third earns 97% of the best rule")
     if (days := read_days()) is None:
         print(f"  skipped: LASTLOOK_TICKS names no folder of over {FITTED_DAYS} days")
         return
-    for name in names or MARKETS:
-        compare(name, *days)
+    for name in words[:1] or MARKETS:
+        compare(name, words[1:], *days)
 
 
 if __name__ == "__main__":
