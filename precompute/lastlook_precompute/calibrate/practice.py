@@ -4,10 +4,11 @@ import numpy as np
 
 from lastlook.tables.table import Floats
 from lastlook_precompute.evidence.intervals import Interval, standard_error
-from lastlook_precompute.evidence.pricing.habits import Habits
+from lastlook_precompute.evidence.pricing.habits import Habits, known_mean
 from lastlook_precompute.evidence.streams import QuotedFlow
 
 _LEAST_CASES = 10
+_FLAT_SHARE = 0.35  # of the time
 
 
 class PastPosition:
@@ -24,9 +25,16 @@ class PastPosition:
         self._largest = flow.sizes[-1]
 
     def skew_bp(self) -> float | None:
-        """How far the smallest size's prices moved for each million, if they clearly did."""
+        """How far the smallest size's prices moved for each million, if they clearly did.
+
+        Only small positions count. A table's skew steepens toward its limit, and each refit on its
+        own logs would take that for more risk aversion.
+        """
         moved_bp = np.diff(self._skew_bp)
-        filled = np.diff(self._held) * ~np.isnan(moved_bp)
+        by_size_bp = self._offset_bp[:, :, 0] - self._offset_bp[:, :, 1]
+        skewed_bp = np.abs(np.nan_to_num(known_mean(np.concatenate(by_size_bp)), nan=1e9))[:-1]
+        is_flat = skewed_bp <= np.quantile(skewed_bp, _FLAT_SHARE)
+        filled = np.diff(self._held) * is_flat * ~np.isnan(moved_bp)
         weighted = filled * self._requests[:, None]
         if not (total := float((weighted * filled).sum())):
             return None

@@ -20,6 +20,7 @@ _MOMENTS = 4000, 30_000  # as many as there are requests, within these bounds
 _LEAST_MOMENTS = 100
 _LEAST_SWING = 0.05  # a spread whose log has a smaller deviation does not move
 _VARIED = 0.1  # likewise for the desk's own, which the skew always moves a little
+_SLIGHT_SKEW = 0.2  # of the half-spread
 _NEAR = 0.51  # so that a spread of three ticks counts beside one of two
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -125,12 +126,18 @@ class Habits:
         return Width(follow, power if self.has_spread else 0.0)
 
     def level_bp(self, stream: int, week: int, width: Width | None) -> Floats:
-        """By rung: a stream's usual half-spread in a week, over a width: by default, its own."""
+        """By rung: a stream's usual half-spread in a week, over a width: by default, its own.
+
+        Only times of little skew count, since a table's spread widens with the position.
+        """
         width = width or self.own_width[stream][week] or Width()
         own = self.offers[stream].relative_bp(width)[..., self.week == week]
-        return np.array(
-            [usual(both) if np.isfinite(both := r.mean(axis=0)).any() else usual(r) for r in own]
-        )
+        half_bp = own.mean(axis=1)
+        if np.isfinite(skew := np.abs(known_mean(own[:, 0] - own[:, 1])) / 2).any():
+            slight_bp = max(_SLIGHT_SKEW * usual(known_mean(half_bp)), np.nanquantile(skew, 0.3))
+            half_bp = half_bp[:, skew <= slight_bp]
+        both_bp = np.array([*map(usual, half_bp)])
+        return np.where(np.isnan(both_bp), [*map(usual, own)], both_bp)
 
     def _offers(self, stream: int, shown: Shown, time_ns: Times) -> Offers:
         volatility = np.maximum(self._trailing.at(time_ns) / self._volatility_bp, 0.05)
