@@ -31,6 +31,7 @@ LEAST_IN_MILLIONS = 0.1
 _PHONE = "(max-width: 48rem)"
 # Every rule is under one class, so that a notebook that shows the article keeps its own look.
 # A table that is too wide scrolls within its own box, which is shaded at the edge that has more.
+# Its first column, which has the names, stays in view.
 _STYLE = """
 .lastlook { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
             max-width: 62rem; margin: 0 auto; padding: 1rem .25rem; overflow-wrap: anywhere }
@@ -44,12 +45,13 @@ _STYLE = """
 .lastlook table { border-collapse: collapse; font-variant-numeric: tabular-nums;
                   overflow-wrap: normal }
 .lastlook :is(th, td) { padding: .3rem .8rem; text-align: right; border-bottom: 1px solid #ddd }
-.lastlook :is(th, td):first-child { text-align: left }
+.lastlook :is(th, td):first-child { text-align: left; position: sticky; left: 0; background: #fff }
 .lastlook td + td { white-space: nowrap }
 @media PHONE {
   .lastlook img { width: 30rem }
   .lastlook table { font-size: .8rem }
   .lastlook :is(th, td) { padding: .3rem .45rem }
+  .lastlook td:first-child { min-width: 6.5rem; max-width: 40vw; overflow-wrap: anywhere }
   .lastlook :is(th, td) + :is(th, td) { border-left: 1px solid #ddd }
 }
 """.replace("PHONE", _PHONE)
