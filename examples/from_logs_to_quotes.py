@@ -24,26 +24,11 @@ here = Path(globals().get("__file__", "notebook")).parent  # a notebook runs in 
 # %% [markdown]
 # ## Logs
 #
-# Three frames, of polars or pandas. These come from a simulated desk, so the truth is known: after
-# some clients' requests, the price goes on moving their way. Put your own logs in their place.
+# Three frames, of polars or pandas. These come from a simulated desk that is widest when its rivals
+# are, so that wide quotes seem to cost no flow. Put your own logs in their place.
 
 # %%
-desk = {
-    "name": "EURUSD",
-    "tick": 0.00001,
-    "protocol": "symmetric",
-    "volatility_bp": 50,
-    "risk_aversion": 0.01,
-    "inventory_limit": 20,
-    "ladder": {
-        "sizes": [1, 5],
-        "requests_per_day": [2000, 800],
-        "price_sensitivity": [3.0, 2.0],
-        "latency_ms": 500,
-    },
-}
-truth = desk | {"tiers": {"harmless": {}, "sharp": {"ladder": {"markout_bp": 0.4}}}}
-lastlook.simulate(lastlook.solve(truth), paths=1, hours=48, logs=folder / "logs")
+lastlook.simulate(lastlook.solve(here / "USDCHF.toml"), paths=1, hours=48, logs=folder / "logs")
 quotes, requests, ticks = (
     pl.read_csv(folder / "logs" / f"{name}.csv", try_parse_dates=True)
     for name in ("quotes", "requests", "ticks")
@@ -53,36 +38,40 @@ print(requests.head(3))
 # %% [markdown]
 # ## Find the tiers
 #
-# Clients are grouped by how the price moves just before their requests, and just after.
+# Clients are grouped by how the price moves just before and after their requests, and by how soon
+# they go elsewhere as the desk's price widens.
 
 # %%
-report = lastlook.clients(requests, ticks, out=folder / "clients.csv")
+report = lastlook.clients(requests, ticks, quotes=quotes, out=folder / "clients.csv")
 print(report)
 
 # %% [markdown]
 # ## Calibrate
 #
-# `like` supplies what logs cannot tell, such as the risk aversion and the limit. `fit.toml` has
-# each estimate's interval. Read the cautions before you trust them.
+# The verdict has each tier's spread today and proposed, and what limits the step. `like` gives the
+# keys that you choose yourself. `fit.toml` has each estimate's interval.
 
 # %%
-fit = lastlook.calibrate(quotes, requests, ticks, like=desk, clients=report)
+like = {"name": "USDCHF", "risk_aversion": 0.002, "inventory_limit": 50}
+fit = lastlook.calibrate(quotes, requests, ticks, like, clients=report)
 print(fit)
 
 # %% [markdown]
 # ## Solve
 #
 # A fitted config can be changed first. Here the desk promises to reject at most 3% of requests.
-# The informed tier gets a wider price, and a long desk lowers both its prices so as to sell.
+# Loyal clients get a wider price, and a long desk lowers both its prices so as to sell.
 
 # %%
 table = lastlook.solve(fit.config.replace(max_reject_rate=0.03))
 policy = lastlook.Policy(table)
-inventory = np.linspace(-20, 20, 161)
+inventory = np.linspace(-40, 40, 161)
 
 figure, axes = plt.subplots(layout="constrained")
 for number, tier in enumerate(table.by_tier):
-    ladders = policy.quote_many(mid=1.08345, inventory=inventory, score=0, tier=tier)
+    ladders = policy.quote_many(
+        mid=1.1, inventory=inventory, score=0, market_spread_bp=1, tier=tier
+    )
     axes.plot(inventory, ladders.ask_offset_bp[:, 0], color=f"C{number}", label=tier)
     axes.plot(inventory, -ladders.bid_offset_bp[:, 0], color=f"C{number}")
 axes.set(title="Ask and bid for 1 million", xlabel="inventory, M", ylabel="bp from the mid")
@@ -92,11 +81,12 @@ plt.show()
 # %% [markdown]
 # ## Serve
 #
-# With a store, the server keeps the inventory, the scores and a journal. `mock_gateway.py` then
-# plays a day of new prices, and of clients whose price sensitivity has fallen to 1.5.
+# With a store, the server keeps the inventory, the scores and a journal. On a real desk, start
+# with a trial against your own pricer. Here `mock_gateway.py` plays clients who take the best of
+# several dealers.
 
 # %%
-table.save(folder / "tables" / "EURUSD.npz")
+table.save(folder / "tables" / "USDCHF.npz")
 store, command = folder / "books.db", [sys.executable, "-m", "lastlook"]
 gateway, new_ticks = [sys.executable, here / "mock_gateway.py"], folder / "new-ticks.csv"
 with subprocess.Popen(
@@ -108,21 +98,23 @@ with subprocess.Popen(
     try:
         events = (json.loads(line) for line in server.stderr)
         address = next(event["address"] for event in events if event["event"] == "started")
-        subprocess.check_call([*gateway, address, "EURUSD", folder / "clients.csv", new_ticks])
+        subprocess.check_call([*gateway, address, "USDCHF", folder / "clients.csv", new_ticks])
     finally:
         server.terminate()
 
 # %% [markdown]
-# ## Export, and calibrate again
+# ## Refit each week
 #
-# The journal becomes logs again, and the new fit finds the change.
+# The journal becomes logs again. Give all the weeks so far, and start from the tiers so far.
 
 # %%
 subprocess.check_call([*command, "export", store, "--logs", folder / "live"])
-live = folder / "live" / "quotes.csv", folder / "live" / "requests.csv"
-refit = lastlook.calibrate(*live, new_ticks, like=fit.config, clients=report)
-for name, before in fit.config.by_tier.items():
-    after = refit.config.by_tier[name]
-    for key in ("price_sensitivity", "markout_bp"):
-        print(name, key, getattr(before.ladder, key), "→", getattr(after.ladder, key))
+quotes, requests = (
+    [folder / week / f"{name}.csv" for week in ("logs", "live")] for name in ("quotes", "requests")
+)
+ticks = [folder / "logs" / "ticks.csv", new_ticks]
+report = lastlook.clients(requests, ticks, quotes=quotes, previous=report)
+print(report.moved)
+refit = lastlook.calibrate(quotes, requests, ticks, like, clients=report)
+print(refit)
 scratch.cleanup()

@@ -26,12 +26,10 @@ NOT_RUN = re.compile(
     r"^make |docker |pip install|redis\+sentinel|LASTLOOK_TICKS|--ticks ticks/", re.M
 )
 KEEPS_RUNNING = re.compile(r"^((?:lastlook serve|redis-server) .*)\n", re.M)
-# tests/calibration runs this page, and checks its figures too.
 PAGES = [
     page
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if page.name != "calibration.md"
-    and any(not NOT_RUN.search(code) for _, code, _ in BLOCK.findall(page.read_text()))
+    if any(not NOT_RUN.search(code) for _, code, _ in BLOCK.findall(page.read_text()))
 ]
 
 

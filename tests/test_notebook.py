@@ -18,10 +18,12 @@ def test_the_example_goes_from_logs_to_a_server_and_back(monkeypatch):
     monkeypatch.setattr(plt, "show", lambda: (drawn.append(plt.gcf()), plt.close()))
     monkeypatch.delenv("LASTLOOK_TOKEN", raising=False)
     names = runpy.run_path(str(EXAMPLE))
-    for fit, slope, markout_bp in [(names["fit"], 3.0, 0.4), (names["refit"], 1.5, 0.3)]:
-        benign, informed = (tier["ladder"][0] for tier in fit.estimates["tiers"].values())
-        assert benign["price_sensitivity"]["value"] == pytest.approx(slope, abs=0.4)
-        assert informed["markout_bp"]["value"] == pytest.approx(markout_bp, abs=0.15)
+    # The example's desk is at its best prices already, and the mock's clients are similar.
+    for fit in (names["fit"], names["refit"]):
+        assert fit.config.market.follow == pytest.approx(0.8, abs=0.05)
+        spreads_bp = [x["step"]["spread_proposed_bp"][0] for x in fit.estimates["tiers"].values()]
+        assert spreads_bp == pytest.approx([1.25, 0.58], rel=0.12)
+    assert names["refit"].estimates["open_days"] == pytest.approx(2.5, abs=0.02)
     assert [len(figure.axes[0].lines) for figure in drawn] == [4]
 
 
