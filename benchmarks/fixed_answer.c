@@ -12,7 +12,7 @@
 #include <sys/epoll.h>
 #include <unistd.h>
 
-enum { MAX_EVENTS = 64, MAX_BODY_BYTES = 60000, BUFFER_BYTES = 65536 };
+enum { MAX_EVENTS = 64, MAX_BODY_BYTES = 2000000, BUFFER_BYTES = 1 << 21 };
 
 static int checked(int result, const char *call) {
     if (result < 0) {

@@ -54,7 +54,7 @@ end
 
 @dataclass(frozen=True)
 class Target:
-    """A POST to repeat. In the body's strings, `{n}` becomes a new id, and then `{k}` 1 to 50."""
+    """A POST to repeat, or a GET if it has no body. In that, `{n}` is a new id, `{k}` 1 to 50."""
 
     url: str
     body: object
@@ -95,7 +95,8 @@ def run_wrk(target, connections, seconds):
     with tempfile.TemporaryDirectory() as folder:
         script = Path(folder, "post.lua")
         varied = _NUMBERED % Path(folder).name if "{n}" in body else _TRACED * target.is_traced
-        script.write_text(f'wrk.method = "POST"\nwrk.body = [==[{body}]==]\n{varied}{_REPORT}')
+        post = f'wrk.method = "POST"\nwrk.body = [==[{body}]==]\n' if target.body else ""
+        script.write_text(post + varied + _REPORT)
         command = ["wrk", "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=10s", "-s", script]
         command += [f"-H{name}: {value}" for name, value in headers.items()]
         with on_core(-1):
