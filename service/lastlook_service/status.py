@@ -1,5 +1,6 @@
 """The routes that say how the server is: its health and its metrics."""
 
+import asyncio
 from typing import NamedTuple
 
 from fastapi import FastAPI, Response
@@ -56,5 +57,8 @@ def add_status_routes(
             is_healthy = not await keeper.trouble()
             found.append(gauge("store_healthy", "0 if /readyz finds a fault.", value=is_healthy))
         risk = await risk_metrics(registry, keeper) if keeper else []
-        text = generate_latest(_Scrape([*metrics.collect(), *found, *risk]))
+        # Writing the text takes milliseconds, for which no quote should wait.
+        text = await asyncio.to_thread(
+            generate_latest, _Scrape([*metrics.collect(), *found, *risk])
+        )
         return Response(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)

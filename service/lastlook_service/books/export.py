@@ -21,6 +21,9 @@ _FIELDS = (name for kind in _KINDS for name in kind.__struct_encode_fields__)
 COLUMNS = list(
     dict.fromkeys(("book", "sequence", "time", "kind", "client", "request_id", *_FIELDS))
 )
+_PLACES = {kind: [*map(COLUMNS.index, kind.__struct_encode_fields__)] for kind in _KINDS}
+_KIND = COLUMNS.index("kind")
+_EMPTY_ROW: list[object] = [None] * len(COLUMNS)
 
 
 async def write_journals(store: Reader, file: TextIO, wanted: EntryFilter = EVERYTHING) -> None:
@@ -32,11 +35,14 @@ async def write_journals(store: Reader, file: TextIO, wanted: EntryFilter = EVER
         # The index forgets archived keys.
         last = 0 if (await cut_of(store, book)).origin else indexed.head(book).sequence
         index = Index(last, indexed.scores[book], store.find) if last else None
+        name = None if book == CONTROLS_BOOK else as_text(book)
         async for entry in entries(store, book, heads[book].sequence, wanted, index=index):
-            cells = dict(zip(entry.__struct_encode_fields__, astuple(entry), strict=True))
-            cells["kind"] = entry.__struct_config__.tag
-            cells["book"] = None if book == CONTROLS_BOOK else book
-            writer.writerow([_cell(cells.get(column)) for column in COLUMNS])
+            row = _EMPTY_ROW.copy()
+            for place, value in zip(_PLACES[type(entry)], astuple(entry), strict=True):
+                if value is not None:
+                    row[place] = value if type(value) is float else _cell(value)
+            row[0], row[_KIND] = name, entry.__struct_config__.tag
+            writer.writerow(row)
 
 
 async def checked_heads(store: Reader) -> dict[str, JournalHead]:
