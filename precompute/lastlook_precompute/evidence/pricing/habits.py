@@ -37,7 +37,7 @@ class Width:
         return np.asarray(width * volatility**self.volatility_power)
 
 
-class Offers(NamedTuple):
+class OnOffer(NamedTuple):
     """One stream's offsets at some times, with the market's state over its usual one."""
 
     offset_bp: Floats  # by (rung, side, time)
@@ -108,7 +108,7 @@ class Habits:
     def moment_at(self, time_ns: Times) -> Groups:
         return np.searchsorted(self.time_ns[1:], time_ns, side="right")
 
-    def at(self, stream: int, time_ns: Times) -> Offers:
+    def at(self, stream: int, time_ns: Times) -> OnOffer:
         shown = self.flow.streams[stream].at(time_ns, self.flow.mids, self.flow.sizes)
         return self._offers(stream, shown, time_ns)
 
@@ -139,16 +139,16 @@ class Habits:
         both_bp = np.array([*map(usual, half_bp)])
         return np.where(np.isnan(both_bp), [*map(usual, own)], both_bp)
 
-    def _offers(self, stream: int, shown: Shown, time_ns: Times) -> Offers:
+    def _offers(self, stream: int, shown: Shown, time_ns: Times) -> OnOffer:
         volatility = np.maximum(self._trailing.at(time_ns) / self._volatility_bp, 0.05)
         spread = shown.spread_bp / self.spread_bp
         if self._own_usual_bp:
             spread[:] = known_mean(
                 shown.offset_bp.mean(axis=1) / self._own_usual_bp[stream][:, None]
             )
-        return Offers(shown.offset_bp, np.nan_to_num(spread, nan=1), volatility)
+        return OnOffer(shown.offset_bp, np.nan_to_num(spread, nan=1), volatility)
 
-    def _own_width(self, offers: Offers, is_in_week: Mask) -> Width | None:
+    def _own_width(self, offers: OnOffer, is_in_week: Mask) -> Width | None:
         """A regression of the log of the ladder's spread. None if the stream hardly ran."""
         half_bp = offers.offset_bp[..., is_in_week].mean(axis=1)
         counts = np.isfinite(half_bp).sum(axis=1)
