@@ -75,7 +75,8 @@ class Surroundings:
             gains = other.gains(days_left)
             rejected, decay = np.hsplit(other.grid.at(self._steps).read(gains[:, 1:]), 2)
             marginal_bp = (loss - other.grid.at(self._filled).read(gains[:, :1])) / size
-            best = maximise(other.desk, marginal_bp, np.minimum(rejected, 0.0), guess)
+            jump = np.minimum(rejected, 0.0) if rejected.any() else np.zeros((1, 1))
+            best = maximise(other.desk, marginal_bp, jump, guess)
             share = self._room * other.desk.flow(np.array(other.score))
             requests, earned = best.requests_and_income(share)
             return requests * best.accept_probability, earned + decay, best.controls.edge_bp

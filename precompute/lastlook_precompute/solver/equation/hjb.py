@@ -76,7 +76,9 @@ class Hjb:
         )
         self._after_accept = nodes.at(desk.score_if_accepted(nodes.scores))
         self._after_reject = nodes.at(desk.score_if_rejected(nodes.scores))
-        self._decay = -desk.score_decay_per_day * nodes.scores[:, None] * nodes.derivative()
+        self._decay = np.zeros((nodes.count, nodes.count))
+        if desk.score_decay_per_day:
+            self._decay = -desk.score_decay_per_day * nodes.scores[:, None] * nodes.derivative()
         self._rows = np.arange(grid.steps.size)
         self._after_fill = grid.at(after_fill(desk, grid.steps))
         # The most rows that one trade moves the inventory, which sets the matrix's bandwidth.
@@ -101,9 +103,10 @@ class Hjb:
             here, after = self.grid.at(steps).read(value), self.grid.at(after_fill(desk, steps))
         now = here @ at(scores).T
         filled = after.read(value @ at(desk.score_if_accepted(scores)).T)
-        rejected = here @ at(desk.score_if_rejected(scores)).T
-        # The true J is never positive, but an iterate's can be.
-        reject_jump = np.minimum(rejected - now, 0.0)
+        reject_jump = np.zeros((1, 1))  # without a score, so that one search may serve all states
+        if self.nodes.count > 1:
+            # The true J is never positive, but an iterate's can be.
+            reject_jump = np.minimum(here @ at(desk.score_if_rejected(scores)).T - now, 0.0)
         return maximise(desk, (now - filled) / desk.clients.size, reject_jump, edge_guess)
 
     def trade(

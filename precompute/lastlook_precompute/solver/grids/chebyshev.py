@@ -18,6 +18,8 @@ class ScoreNodes:
         self._coefficients: Floats = np.asarray(np.linalg.inv(self._basis(self.scores, count)))
 
     def at(self, scores: Floats) -> Floats:
+        if self.count == 1:
+            return np.ones((scores.size, 1))
         return self._basis(scores, self.count) @ self._coefficients
 
     def derivative(self) -> Floats:

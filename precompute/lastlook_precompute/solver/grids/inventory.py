@@ -29,6 +29,7 @@ _STRAY_SHARE = 0.1  # of the larger sizes' volume. More can move the position by
 _SAMPLED_ROWS = 80
 _FIRST_GROWTH = 0.25  # an interval's width, as a share of its distance from zero
 _FIRST_INTERVALS = 16  # at least
+_OTHERS = np.array([[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]])  # of the four nodes of a cubic
 _MAX_RATIO = 2.5  # between neighbouring widths; a cubic overshoots on less even nodes
 
 
@@ -42,7 +43,7 @@ class Stencil(NamedTuple):
         """From `values` by (row, score)."""
         if len(self.rows) == 1:
             return np.asarray(values[self.rows[0]])
-        return np.asarray(sum(w * values[r] for r, w in zip(self.rows, self.weights, strict=True)))
+        return np.asarray(np.einsum("i...,i...->...", self.weights, values.take(self.rows, axis=0)))
 
     def of_trade(self, rung: int, side: int) -> "Stencil":
         return Stencil(self.rows[:, rung, side], self.weights[:, rung, side])
@@ -106,11 +107,9 @@ class InventoryGrid:
         nodes = np.append(-self.steps[1], self.steps)
         first = np.minimum(np.searchsorted(nodes, distance, "right") - 2, nodes.size - 4)
         places = np.add.outer(np.arange(4), first)
-        around = nodes[places]
-        weights = np.ones(places.shape)
-        for point, other in np.ndindex(4, 4):
-            if point != other:
-                weights[point] *= (distance - around[other]) / (around[point] - around[other])
+        gaps = (distance - nodes[places]).astype(np.float64)
+        others = gaps[_OTHERS]  # Lagrange's formula
+        weights = others.prod(axis=1) / (others - gaps[:, None]).prod(axis=1)
         return Stencil(np.abs(places - 1), weights[..., None])
 
     def error(self, values: Floats) -> Floats:

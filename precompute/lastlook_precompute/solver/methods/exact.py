@@ -40,11 +40,14 @@ class Guess(NamedTuple):
     has_kink: bool = False
 
     @staticmethod
-    def of(*near: ExactSolution) -> "Guess":
-        """One solution, or the mean of several, on the smallest of their grids."""
+    def of(*near: ExactSolution, weights: Floats | None = None) -> "Guess":
+        """One solution, or a weighted sum of several, on the smallest of their grids."""
         least = min(near, key=lambda each: (each.has_kink, each.value_function.size))
-        value = np.mean([each.value_on(least.grid, least.hjb.nodes.scores) for each in near], 0)
-        gain = least.gain and float(np.mean([each.gain or 0.0 for each in near]))
+        value, gain = least.value_function, least.gain
+        if weights is not None:
+            values = [each.value_on(least.grid, least.hjb.nodes.scores) for each in near]
+            value = np.tensordot(weights, values, 1)
+            gain = gain and float(np.exp(weights @ np.log([each.gain or 1.0 for each in near])))
         least_nodes = 1 if least.has_kink else least.hjb.nodes.count
         return Guess(least.grid, value, gain, least_nodes, least.has_kink)
 

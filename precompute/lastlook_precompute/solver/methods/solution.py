@@ -183,7 +183,8 @@ class ExactSolution:
             if is_large or jumps or is_kinked or self._meets_ceiling:
                 count = _VISITED_NODES if is_large or has_axis else _KINKED_NODES
                 hjb = Hjb(desk, self.grid, ScoreNodes(count, self._highest_score))
-                scores = ScoreNodes(_SAMPLES_A_NODE * count, hjb.nodes.scores[-1]).scores
+                samples = _SAMPLES_A_NODE if jumps or not is_large else _SAMPLES_A_NODE // 2
+                scores = ScoreNodes(samples * count, hjb.nodes.scores[-1]).scores
                 controls = policy(np.minimum(scores, ceiling), steps)
                 return self._averages(hjb, controls, scores)
             enough = _KINKED_NODES if self.grid.is_exact else _KINKED_NODES // 2

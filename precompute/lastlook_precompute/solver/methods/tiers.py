@@ -5,6 +5,7 @@ a grid of (q, its own score), and a round costs the square of that number. `back
 equation. A desk with one tier is solved in one turn.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import cycle, islice
@@ -28,10 +29,15 @@ Tiers = Sequence[ExactSolution]
 
 
 def solve_free(desk: DeskModel, near: Sequence[Tiers] = ()) -> Tiers:
-    """Solve every tier, ignoring caps, from the mean of the same desk's `near` solutions."""
+    """Solve every tier, ignoring caps, starting from the same desk's `near` solutions."""
     tiers, around = desk.tiers, list(zip(*near, strict=True))
-    resting = [_first_rest(tier, around[place] if near else ()) for place, tier in enumerate(tiers)]
-    guesses = {place: Guess.of(*own) for place, own in enumerate(around)}
+    weights = _weights(desk.volatility_bp, near)
+    resting = [_first_rest(t, around[at] if near else (), weights) for at, t in enumerate(tiers)]
+    guesses = {
+        place: Guess.of(*own, weights=weights)
+        for place, own in enumerate(around)
+        if place == 0 or tiers[place].score_matters
+    }
 
     def solve(place: int, others: tuple[Resting, ...]) -> ExactSolution:
         solution = solve_exact(replace(tiers[place], others=others), guesses.get(place))
@@ -52,7 +58,8 @@ def solve_capped(free: Tiers, near: Sequence[Tiers] = ()) -> Tiers:
     if not any(caps):
         return free
     latest = list(free)
-    prices = np.mean([[t.desk.shadow_price for t in own] for own in near or [free]], 0).tolist()
+    known = [[tier.desk.shadow_price for tier in own] for own in near or [free]]
+    prices = np.maximum(_weights(free[0].desk.volatility_bp, near or [free]) @ known, 0).tolist()
 
     def solve(place: int, others: tuple[Resting, ...]) -> ExactSolution:
         start = latest[place]
@@ -77,6 +84,14 @@ def value_at(tiers: Tiers, scores: Sequence[float]) -> float:
     moved = zip(later, scores[1:], first.desk.others, strict=True)
     return first.value_at(scores[0]) + sum(
         tier.value_at(score) - tier.value_at(rest.score) for tier, score, rest in moved
+    )
+
+
+def _weights(volatility_bp: float, near: Sequence[Tiers]) -> Floats:
+    """Those of the polynomial through the `near` solutions' volatilities."""
+    known = [tiers[0].desk.volatility_bp for tiers in near]
+    return np.array(
+        [math.prod((volatility_bp - b) / (a - b) for b in known if b != a) for a in known], float
     )
 
 
@@ -108,8 +123,8 @@ def _resting_score(solution: ExactSolution) -> float:
     return solution.stationary_score if solution.desk.score_matters else 0.0
 
 
-def _first_rest(tier: DeskModel, near: Tiers) -> Resting:
-    """The mean of a tier's rests in `near` solutions, or with none, a score of 0 that is free."""
+def _first_rest(tier: DeskModel, near: Tiers, weights: Floats) -> Resting:
+    """A tier's rest, between those of `near` solutions, or with none, a free score of 0."""
     if not (near and near[0].desk.others and tier.score_matters):
         nothing = np.zeros(((grid := tier.first_grid).steps.size, 3))
         return Resting(tier, 0.0, grid, lambda _: nothing, {})
@@ -117,9 +132,10 @@ def _first_rest(tier: DeskModel, near: Tiers) -> Resting:
 
     def gains(days_left: float) -> Floats:
         each = [rest.grid.at(grid.steps).read(rest.gains(days_left)) for rest in rests]
-        return np.asarray(np.mean(each, axis=0))
+        return np.tensordot(weights, each, 1)
 
-    return Resting(tier, float(np.mean([rest.score for rest in rests])), grid, gains, {})
+    score = float(np.clip(weights @ [rest.score for rest in rests], 0, 1))
+    return Resting(tier, score, grid, gains, {})
 
 
 def _rest(solution: ExactSolution, score: float = 0.0) -> Resting:

@@ -47,9 +47,13 @@ def maximise(
     fallback_bp = jump_bp + desk.request_credit / clients.size
     # Under the shift rule the edge is free of p, so one root serves both sides.
     break_even_bp = jump_bp if clients.obey_shift_rule else marginal_bp + jump_bp
+    if edge_guess is not None and break_even_bp.shape[2] == 1:
+        edge_guess = edge_guess[:, : break_even_bp.shape[1], :1, : break_even_bp.shape[3]]
     with np.errstate(all="ignore"):
         edge, tolerance, outcome = desk.search.best_quote(break_even_bp, fallback_bp, edge_guess)
         offset = edge + marginal_bp + jump_bp
+        if edge.shape[2:] != offset.shape[2:]:
+            edge, tolerance = (each + np.zeros(offset.shape[2:]) for each in (edge, tolerance))
         return Optimum(
             Controls(offset, tolerance, edge),
             clients.log_rate(offset),

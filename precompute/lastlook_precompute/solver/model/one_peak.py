@@ -12,7 +12,7 @@ from lastlook_precompute.solver.model.clients import Clients
 from lastlook_precompute.solver.model.search import Controls
 from lastlook_precompute.solver.protocols import LastLook, Outcome
 
-_GAP_BP = 1e-8
+_GAP_BP = 1e-7
 _SECANT_STEPS = 8
 
 

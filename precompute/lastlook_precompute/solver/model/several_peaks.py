@@ -38,13 +38,12 @@ class LevelCurve(NamedTuple):
     edge: Floats
     outcome: Outcome
     turns: Indices  # the curve's ends and turns for each size, and last for a fixed edge
+    points: Floats  # by row: the tolerance, B, the slippage kept and the edge
 
     def between(self, low: Indices, share: Floats) -> tuple[Floats, Floats, Floats]:
         """A `share` of the way to the next point: the tolerance, B, and the slippage kept."""
-        accept, surplus, _ = self.outcome
-        high = np.minimum(low + 1, self.edge.size - 1)
-        ends = np.array([self.tolerance, accept, surplus - self.edge * accept, self.edge])
-        start, change = ends[:, low], ends[:, high] - ends[:, low]
+        start = self.points.take(low, axis=1)
+        change = self.points.take(low + 1, axis=1, mode="clip") - start
         tolerance, accepted, kept, _ = start + share * change
         # What is kept falls by the edge for each unit of B, so it bends as the edge changes.
         return tolerance, accepted, kept + share * (1 - share) * change[1] * change[3] / 2
@@ -73,7 +72,9 @@ class SeveralPeaks:
             accept, surplus, _ = curve.outcome
             # Positive where the best edge for a point's tolerance lies above the curve.
             return lambda at: (
-                accept[at] / clients.elasticity(curve.edge[at] + even) - surplus[at] - back
+                accept.take(at) / clients.elasticity(curve.edge.take(at) + even)
+                - surplus.take(at)
+                - back
             )
 
         turns = np.repeat(curve.turns[:, :-1], fallback.size // self.clients.size.size, axis=1)
@@ -82,7 +83,9 @@ class SeveralPeaks:
         tolerance, accept, kept = curve.between(low, share)
         edge = clients.best_offset(even - (back + kept) / accept) - even
         surplus = edge * accept + kept
-        best = _highest(cells, clients.log_rate(edge + even) + np.log(back + surplus))
+        best = cells
+        if cells.size > fallback.size:
+            best = _highest(cells, clients.log_rate(edge + even) + np.log(back + surplus))
         tolerance = _extended(curve, edge[best], tolerance[best])
         edge, accept, surplus = (values[best].reshape(shape) for values in (edge, accept, surplus))
         # The surplus's slope in the mean mark is a stand-in. Only a mean that decays would use it.
@@ -120,7 +123,8 @@ def _level_curve(protocol: Choosing, law: LumpyLaw, sensitivity: tuple[float, ..
     turns = np.full((max(map(len, found)) + 2, len(found)), last)
     for column, own in zip(turns.T, found, strict=True):
         column[: own.size + 1] = 0, *own
-    return LevelCurve(protocol, law, tolerance, edge, outcome, turns)
+    points = np.array([tolerance, accept, outcome.surplus - edge * accept, edge])
+    return LevelCurve(protocol, law, tolerance, edge, outcome, turns, points)
 
 
 def _peaks(
@@ -136,10 +140,11 @@ def _peaks(
     cells, turn = np.nonzero((falls[1:] > falls[:-1]).T)
     low, high = turns[np.maximum(turn - 1, 0), cells], turns[np.minimum(turn, count - 1), cells]
     slope = slope_in(cells)
-    for _ in range(int((high - low).max()).bit_length()):
-        middle = (low + high) >> 1
-        past = slope(middle) < 0
-        low, high = np.where(past, low, middle), np.where(past, middle, high)
+    last = np.maximum(high - 1, low)
+    for power in reversed(range(int((last - low).max()).bit_length())):
+        tried = np.minimum(low + (1 << power), last)
+        low = np.where(slope(tried) < 0, low, tried)
+    high = np.minimum(low + 1, high)
     with np.errstate(all="ignore"):
         before = slope(low)
         share = before / (before - slope(high))

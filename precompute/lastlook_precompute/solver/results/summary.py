@@ -51,7 +51,7 @@ class Solved:
 
 
 def solve_one(desk: DeskModel, method: Method = "exact", near: Sequence[Solved] = ()) -> Solved:
-    """Solve at the desk's own volatility, within its caps, from the mean of `near` solutions."""
+    """Solve at the desk's own volatility, within its caps, starting from `near` solutions."""
     if method == "adiabatic":
         return Solved(desk.config, [solve_adiabatic(desk)])
     start = [cast(Tiers, each.tiers) for each in near]

@@ -129,7 +129,8 @@ def inventory_axis(tiers: Sequence[Sequence[Solution]]) -> Steps:
     end, narrowest = config.inventory_steps, narrowest_steps(config)
     stops = np.abs(end - np.array(config.size_steps))
     grid = InventoryGrid.for_sketch(config) if (own := tiers[0][0].grid).is_exact else own
-    steps = np.union1d(grid.steps, stops[stops < end])
+    stride = min(max(grid.steps.size // 50, 1), 4)  # halving restores the nodes that a table needs
+    steps = np.union1d(grid.steps[::stride], [*stops[stops < end], end])
     if config.hedging:
         hedgers = cast(Sequence[ExactSolution], tiers[0])
         bands = np.add.outer([hedger.hedge_band_steps for hedger in hedgers], (0, 1))

@@ -1,6 +1,7 @@
 """Filling a table from a desk solved at each of its volatilities."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import cast
 
 import numpy as np
@@ -12,9 +13,10 @@ from lastlook.tables.archive import MAX_TABLE_BYTES
 from lastlook.tables.table import ASK, BID, Cells, Floats, Table, inventory_at, quoted_cells
 from lastlook_precompute.solver.grids.inventory import Steps
 from lastlook_precompute.solver.methods.solution import ExactSolution, Solution
-from lastlook_precompute.solver.model.guard import Rule, describe_guard
+from lastlook_precompute.solver.model.guard import Acted, Rule, describe_guard
 from lastlook_precompute.solver.results.summary import Solved, as_served
 from lastlook_precompute.solver.tabulation import axes
+from lastlook_precompute.solver.threads import thread_pool
 
 _CELLS_AT_ONCE = 500_000
 _MAX_EVEN_BYTES = 50_000_000  # of a table that holds more inventories than were solved for
@@ -60,27 +62,36 @@ def _fill(
     solutions: Sequence[Solution], steps: Steps, inventory: Floats, priced: Floats
 ) -> tuple[Cells, list[str]]:
     """One tier's cells. The bid when short is the ask when long."""
-    desk, flat = solutions[0].desk, steps.size - 1
+    desk = solutions[0].desk
     quoted, scores = quoted_cells(desk.config, inventory), np.union1d(priced, 1.0)
     shape = (*quoted.shape, scores.size, len(solutions))
-    offset, tolerance = np.empty(shape, order="F"), np.full(shape, np.inf, order="F")
-    guarded = np.zeros((len(Rule), *shape[:2], steps.size, priced.size), dtype=np.bool_)
-    stride = max(1, _CELLS_AT_ONCE // guarded[0, ..., 0].size)
-    for layer, solution in enumerate(solutions):
+    offset, tolerance = np.empty(shape, order="F"), np.empty(shape, order="F")
+    if not desk.rejects:
+        tolerance.fill(np.inf)
+    stride = max(1, _CELLS_AT_ONCE // (len(Rule) * quoted.size // 2))
+    ends = [max(count, 1) for count in quoted[:, BID].sum(axis=1)]
+
+    def fill_layer(layer: int) -> Acted:
+        guarded = []
         for start in range(0, priced.size, stride):
             some = slice(start, min(start + stride, priced.size))
-            served = axes.serve(solution, priced[some], steps)
-            guarded[..., some] |= served.guarded
+            served = axes.serve(solutions[layer], priced[some], steps)
+            guarded.append(served.guarded)
             for out, half in zip((offset, tolerance), served.values_bp, strict=False):
-                bid = out[:, BID, :, some, layer]
-                bid[:, flat:], bid[:, :flat] = half[:, BID], half[:, ASK, :0:-1]
-                for rung, count in enumerate(quoted[:, BID].sum(axis=1)):
-                    bid[rung, count:] = bid[rung, max(count - 1, 0)]
+                bid = np.concatenate([half[:, ASK, :0:-1], half[:, BID]], axis=1)
+                for rung, end in enumerate(ends):
+                    bid[rung, end:] = bid[rung, end - 1]
                 if out is offset:
                     _guard_unquoted(bid, quoted[:, BID], desk.config.min_spread_bp)
-                if len(solutions) > 1:
-                    bid[...] = _in_single_precision(bid)
-                out[:, ASK, :, some, layer] = bid[:, ::-1]
+                stored = _in_single_precision(bid) if len(solutions) > 1 else bid
+                out[:, BID, :, some, layer], out[:, ASK, :, some, layer] = stored, stored[:, ::-1]
+        return np.concatenate(guarded, axis=-1)
+
+    if len(solutions) == 1:
+        guarded = fill_layer(0)
+    else:
+        with thread_pool() as pool:
+            guarded = reduce(np.logical_or, pool.imap(fill_layer, range(len(solutions))))
     for out in (offset, tolerance):
         out[:, :, :, priced.size :] = out[:, :, :, priced.size - 1, None]
     return Cells(scores, offset, tolerance), describe_guard(desk, steps, priced, guarded)

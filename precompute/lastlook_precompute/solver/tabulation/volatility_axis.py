@@ -6,6 +6,7 @@ Every test here therefore gives up on an interval that is narrow enough, which b
 """
 
 import math
+from bisect import bisect, bisect_left
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -35,6 +36,7 @@ _FIRST_RATIO = 2.01
 _JUMP_RATIO = 1.13
 _NARROWEST_RATIO = 1.065
 _NARROWEST_RATIO_UNDER_A_CAP = 1.001
+_GUESSED_FROM = 4
 _CHECKED_SCORES = np.linspace(0, 1, 9)  # of the ceiling
 
 
@@ -57,7 +59,15 @@ def span(desk: DeskModel, method: Method) -> list[Solved]:
     def halve(interval: tuple[float, float]) -> tuple[Solved | None, bool]:
         """The solution in the middle if the table needs it, and whether to check the halves."""
         below, above = (solved[end] for end in interval)
-        middle, ratio = solve_at(sum(interval) / 2, below, above), interval[1] / interval[0]
+        at, ratio = sum(interval) / 2, interval[1] / interval[0]
+        # A polynomial through the nearest gives the first guess, but not across a row of marks.
+        beside = (
+            each
+            for each in solved
+            if bisect(first, at) in (bisect(first, each), bisect_left(first, each))
+        )
+        near = {*interval, *sorted(beside, key=lambda each: abs(each - at))[:_GUESSED_FROM]}
+        middle = solve_at(at, *(solved[each] for each in sorted(near)))
         tiers = list(zip(below.tiers, middle.tiers, above.tiers, strict=True))
         if ratio > _NARROWEST_RATIO_UNDER_A_CAP and not all(_meets_cap(*tier) for tier in tiers):
             return middle, True
