@@ -66,12 +66,23 @@ def test_a_portfolio_of_format_3_opens_whole():
     assert portfolio.quote("EURUSD", 1.1, *state, 103).levels[0].bid is None
 
 
+def test_a_table_of_format_4_opens_whole():
+    policy = Policy.load(DATA / "table-4.npz")
+    table, market = policy.table, policy.table.config.market
+    assert (policy.version, table.variant) == ("VERSION", "new")
+    assert (policy.tier_of("Zoë"), policy.tier_of("anyone")) == ("fast", "firm")
+    assert (market.spread_bp, market.follow, market.volatility_power) == (0.6, 0.8, 0.2)
+    bid = policy.quote(1.1, -0.7, 0.2, 102, market_spread_bp=1.5, tier="fast").levels[1].bid
+    hedge = policy.hedge(2.5, volatility_bp=102).millions_per_minute
+    assert (bid.offset_bp, bid.tolerance_bp, hedge) == pytest.approx(NUMBERS, rel=1e-12)
+
+
 def test_a_table_is_written_in_the_newest_format():
     table = base_table(inventory_limit=20)
     assert np.load(io.BytesIO(table.to_bytes()))["format_version"] == 4
 
 
-@pytest.mark.parametrize("number", [1, 2, 3])
+@pytest.mark.parametrize("number", [1, 2, 3, 4])
 def test_a_loaded_table_is_saved_as_it_came(number):
     path = DATA / f"table-{number}.npz"
     saved, original = np.load(io.BytesIO(load_any_table(path).to_bytes())), np.load(path)

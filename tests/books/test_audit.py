@@ -4,10 +4,11 @@ import asyncio
 import json
 
 import msgspec
+import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from lastlook import Policy
+from lastlook import Policy, solve
 from lastlook.policy import replaying
 from lastlook_service.books.audit import AuditError
 from lastlook_service.books.checkpoint import checkpoint_of, state_in
@@ -27,7 +28,7 @@ from tests.books.stores import (
     stale_trade,
     trade,
 )
-from tests.models import base_table
+from tests.models import MARKET, base_config, base_table
 
 ORDERS = [trade(1), stale_trade(2), trade(3), adjustment(4, -2, "hedge"), trade(5, "bee")]
 
@@ -222,6 +223,31 @@ def test_each_client_is_summed_up(location, policy):
         "improvement_given": pytest.approx(2 * (30 - kept_ticks) * tick_bp),
     }
     assert r"'\x1b[2Jbee'" in lastlook("audit", location).stdout
+
+
+def test_the_expected_reject_rate_allows_for_the_markets_spread(tmp_path):
+    """Prices move just as the table expects, and a wide market has wide tolerances."""
+    ladder = {"sizes": (1,), "requests_per_day": (2000,), "price_sensitivity": (3,)}
+    ladder |= {"toxicity_bp": 0, "toxicity_decay": 0, "markout_bp": 0, "latency_ms": 1000}
+    config = base_config(**ladder, tick=1e-7, inventory_limit=20, flow_decay=0, market=MARKET)
+    policy, random = Policy(solve(config)), np.random.default_rng(0)
+
+    async def run(store, spreads_bp):
+        async with keeping(store) as keeper:
+            for n, spread_bp in enumerate(random.choice(spreads_bp, 3000).tolist()):
+                held, side = keeper.view(policy).held, ("bid", "ask")[n % 2]
+                quote = policy.quote(MID, held, 0, market_spread_bp=spread_bp).levels[0]
+                mid = MID * (1 + random.normal(0, 100 / 86_400**0.5) / 1e4)
+                side = side if abs(held) < 2 else "ask" if held > 0 else "bid"
+                order = trade(n, "acme", side, 1, getattr(quote, side).price, mid)
+                await keeper.submit(BOOK, replace(order, market_spread_bp=spread_bp), policy)
+
+    for name, spreads_bp in {"narrow": [0.2, 0.4], "wide": [0.9, 1.2]}.items():
+        asyncio.run(run(tmp_path / name, spreads_bp))
+        report = audit(tmp_path / name)[BOOK]
+        assert abs(report.reject_rate / policy.table.summary.reject_rate - 1) > 0.4
+        assert report.expected_reject_rate == pytest.approx(report.reject_rate, rel=0.15)
+        assert not report.reject_rate_differs
 
 
 def test_an_old_rejection_of_our_own_price_as_off_market_still_passes(location):

@@ -13,6 +13,7 @@ from lastlook.config.variant import MAIN, OUTSIDE
 from lastlook.errors import RequestError
 from lastlook.policy import Policy
 from lastlook_service.books.bodies import TradeRequest
+from lastlook_service.books.journal import EARLIEST, LATEST
 from lastlook_service.books.trials import Slot, Trials, current_slot, slots_between
 
 GRACE = timedelta(seconds=5)  # a quote outlives its trial, or its slot's margins, by so long
@@ -38,21 +39,19 @@ class Turn(Struct, frozen=True):
     other_tier: Callable[[str, str | None], str | None] | None = None
     scales: Scales = {}
     nearby: tuple[tuple[Slot, Scales], ...] = ()  # near a price test: the slots about this one
+    settled: tuple[datetime, datetime] = EARLIEST, LATEST  # when no quote can be of another slot
 
     def taken(self, request: M) -> M:
         """A copy of a request without the `spare_keys`."""
         return replace(request, **dict.fromkeys(self.spare_keys))
 
-    def quoted_scales(self, tier: str | None, age_ms: float | None, now: datetime) -> list[float]:
-        """The factors that may have priced a trade's quote. The current one is first, if so."""
+    def quoted_scales(self, tier: str | None, age_ms: float | None, now: datetime) -> set[float]:
+        """The factors that may have priced a trade's quote."""
         first, last = now - GRACE, now + _SKEW
-        if self.slot.start <= first and last < self.slot.end:
-            return []
         if age_ms is not None:
             quoted = now - timedelta(seconds=min(age_ms / 1000, GRACE.seconds))
             first, last = max(quoted - _SKEW, first), quoted + _SKEW
-        found = {own.get(tier, 1.0) for s, own in self.nearby if s.start <= last and first < s.end}
-        return sorted(found, key=lambda scale: (scale != self.scales.get(tier, 1.0), scale))
+        return {own.get(tier, 1.0) for s, own in self.nearby if s.start <= last and first < s.end}
 
 
 NO_TRIAL = Turn()
@@ -109,7 +108,8 @@ class Arms:
         end = slot.end + _SKEW if slot.trial else slot.start + _SKEW
         tiers, slots = policy.table.by_tier, slots_between(self.trials, slot.start - GRACE, end)
         nearby = tuple((each, each.margin_scales(tiers)) for each in slots)
-        return replace(turn, scales=slot.margin_scales(tiers), nearby=nearby)
+        settled = slot.start + GRACE, slot.end - _SKEW
+        return replace(turn, scales=slot.margin_scales(tiers), nearby=nearby, settled=settled)
 
 
 def taken_by(policies: Collection[Policy]) -> tuple[list[str], list[str]]:

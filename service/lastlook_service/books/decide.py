@@ -1,6 +1,7 @@
 """The one path from a request to its entry. It does no I/O, so the audit can replay it."""
 
 from datetime import datetime
+from math import inf
 from typing import cast
 
 from msgspec.structs import asdict, astuple, replace
@@ -102,8 +103,8 @@ def new_trade(view: View, order: TradeRequest, now: datetime, actor: str | None)
         else:
             priced = turn.taken(order) if turn.spare_keys else order
             decision = view.policy.decide(priced, view.held, terms)
-            if turn.nearby and (scales := turn.quoted_scales(terms.tier, order.quote_age_ms, now)):
-                decision, terms = _as_quoted(view, priced, terms, scales)
+            if turn.nearby and not turn.settled[0] <= now < turn.settled[1]:
+                decision, terms = _as_quoted(view, priced, now, decision, terms)
     except RequestError as error:
         raise view.reworded(error) from None
     before = head.sequence + 1, view.time, head.inventory, terms.score
@@ -136,12 +137,16 @@ def new_trade(view: View, order: TradeRequest, now: datetime, actor: str | None)
 
 
 def _as_quoted(
-    view: View, order: TradeRequest, terms: ClientTerms, scales: list[float]
+    view: View, order: TradeRequest, now: datetime, decision: Decision, terms: ClientTerms
 ) -> tuple[Decision, ClientTerms]:
     """About a price test's switch, the quote had the margin whose price is nearest the one hit."""
-    candidates = [replace(terms, margin_scale=scale) for scale in scales]
-    outcomes = [(view.policy.decide(order, view.held, each), each) for each in candidates]
-    return min(outcomes, key=lambda outcome: abs(outcome[0].slippage_bp or 0.0))
+    scales, current = view.turn.quoted_scales(terms.tier, order.quote_age_ms, now), terms
+    least_bp = abs(decision.slippage_bp or 0.0) if current.margin_scale in scales else inf
+    for scale in sorted(scales - {current.margin_scale}):
+        other = view.policy.decide(order, view.held, then := replace(current, margin_scale=scale))
+        if (distance_bp := abs(other.slippage_bp or 0.0)) < least_bp:
+            decision, terms, least_bp = other, then, distance_bp
+    return decision, terms
 
 
 def _as_decided(view: View, order: TradeRequest, decided: Decided, terms: ClientTerms) -> Decision:

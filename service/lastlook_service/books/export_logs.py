@@ -71,6 +71,8 @@ async def write_logs(
         log.warning(
             "left out %d rejected requests whose size cannot be in millions.", export.left_out
         )
+    if 0 < export.outside == export.written:
+        log.warning("the outside arm decided every request, so calibrate from its own quotes.")
     if quote_log.missed:
         log.warning(
             "%d mids are not in the quotes, since their request_time is thousands of trades out of "
@@ -153,7 +155,7 @@ class _Export:
         self._offer: Offer | None = None  # None until the first trade
         self._has_opened = False
         self._clock_gap_us = _clock_gap_us(history.firsts[0])
-        self._last_us = self.written = self.left_out = 0
+        self._last_us = self.written = self.outside = self.left_out = 0
         write_request(REQUEST_COLUMNS)
         write_adjustment(ADJUSTMENT_COLUMNS)
 
@@ -223,6 +225,7 @@ class _Export:
         row = *times, trade.side, trade.size, trade.price, *decision, *names, *terms
         self._plan(asked_us, partial(self._write_request, row))
         self.written += 1
+        self.outside += bool(trade.decided)
 
     def _switch_at(self, times: Iterable[datetime]) -> None:
         for time in times:
