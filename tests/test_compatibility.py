@@ -69,12 +69,14 @@ def test_a_portfolio_of_format_3_opens_whole():
 def test_a_table_of_format_4_opens_whole():
     policy = Policy.load(DATA / "table-4.npz")
     table, market = policy.table, policy.table.config.market
-    assert (policy.version, table.variant) == ("VERSION", "new")
+    assert (policy.version, table.variant) == ("1468832b5c7bd855", "new")
     assert (policy.tier_of("Zoë"), policy.tier_of("anyone")) == ("fast", "firm")
     assert (market.spread_bp, market.follow, market.volatility_power) == (0.6, 0.8, 0.2)
     bid = policy.quote(1.1, -0.7, 0.2, 102, market_spread_bp=1.5, tier="fast").levels[1].bid
     hedge = policy.hedge(2.5, volatility_bp=102).millions_per_minute
-    assert (bid.offset_bp, bid.tolerance_bp, hedge) == pytest.approx(NUMBERS, rel=1e-12)
+    assert (bid.offset_bp, bid.tolerance_bp, hedge) == pytest.approx(
+        (1.0563371132755282, 1.1012430440330507, -1.6511281956527482), rel=1e-12
+    )
 
 
 def test_a_table_is_written_in_the_newest_format():

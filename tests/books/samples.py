@@ -151,7 +151,7 @@ def main():
     keys = {"name": "Sample", "home": "USD", "risk_aversion": 0.002}
     keys["pairs"] = [base_config(**small, name=name) for name in ("EURUSD", "EURGBP")]
     keys["currencies"] = {
-        code: {"rate": rate, "volatility_bp": 100, "limit": 4} for code, rate in currencies.items()
+        code: {"rate": rate, "volatility_bp": 100, "limit": 8} for code, rate in currencies.items()
     }
     keys["correlation"] = {"EUR": {"GBP": 0.5}}
     pairs = Portfolio(solve({"portfolio": keys})).policies
