@@ -84,6 +84,15 @@ def test_each_arm_has_one_of_two_slots_in_a_random_order(file, policy, clock):
     assert all(50 < count < 150 for count in successions.values())  # of 400: six deviations
 
 
+def test_a_shadow_has_all_the_time_whatever_its_slots(file, policy, clock):
+    started, retried = record(
+        file, policy, *[trial(1, against="outside", shadow=True, slot_s=1)] * 2
+    )
+    times = (clock.time + timedelta(seconds=n) for n in range(4))
+    assert [current_slot((started,), time).arm for time in times] == ["outside"] * 4
+    assert retried == started
+
+
 def test_each_slot_is_judged_by_its_own_table_on_one_book(location, policy, variant, clock):
     orders = each_slot(8, 600, lambda n: trade(n) if n % 3 else stale_trade(n))
     started, *entries = timed(

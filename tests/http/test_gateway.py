@@ -4,7 +4,8 @@ import json
 import os
 import signal
 import subprocess
-from contextlib import contextmanager
+import time
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from random import Random
@@ -97,13 +98,17 @@ def on_trial(desk, model, **keys):
         post(stop=True)
 
 
-@pytest.mark.parametrize("model", ["EURUSD", "OUTWARD", "FOLLOWS"])
-def test_its_prices_are_the_servers(desk, model):
+@pytest.mark.parametrize(
+    ("model", "share"), [("EURUSD", 0), ("OUTWARD", 0), ("FOLLOWS", 0), ("FOLLOWS", 0.25)]
+)
+def test_its_prices_are_the_servers(desk, model, share):
+    slot_s = max(range(3000, 3601), key=lambda length: -time.time() % length)  # far from a switch
+    price_test = on_trial(desk, model, price_test=share, slot_s=slot_s) if share else nullcontext()
     post, book, random = desk[0].client.post, f"/v1/books/{model}", Random(1)
     nulls = 0
-    with running(desk, model) as gateway:
+    with price_test, running(desk, model) as gateway:
         for step, quantity in enumerate([3.4, 22, -25.4, -28, 28]):
-            change = {"request_id": f"step {step}", "quantity": quantity}
+            change = {"request_id": f"step {step} {share}", "quantity": quantity}
             sequence = post(f"{book}/adjustments", json=change).json()["sequence"]
             for _ in range(15):
                 mid = round(random.uniform(0.7, 1.9), random.choice([4, 5, 6]))

@@ -54,8 +54,8 @@ def new_trial(
         raise RequestError("until", "or `for_s` is required, since a trial must end by itself")
     if current:
         raise ConflictError("model", f'has a trial. {_state(current)}. End it with "stop": true')
-    if not order.shadow:
-        trial.slot_s = order.slot_s or (_PRICE_TEST_SLOT_S if order.price_test else _SLOT_S)
+    usual_s = _PRICE_TEST_SLOT_S if order.price_test else _SLOT_S
+    trial.slot_s = None if order.shadow else order.slot_s or usual_s
     trial.keys, trial.tiers = taken_by([main, variants.get(order.against or "", main)])
     trial.until, trial.seed = until, token_hex(16)
     return trial
