@@ -223,6 +223,11 @@ class Config(SharedKeys):
         """The inventory steps in one hedge: about a tenth of the smallest size, and at least 1."""
         return max(1, self.size_steps[0] // 10)
 
+    @property
+    def hedge_lot(self) -> float:
+        """The same in millions."""
+        return self.hedge_steps * self.inventory_step
+
     def as_keys(self) -> dict[str, Any]:
         """Laid out as in a TOML file, without defaults."""
         if self.tiers:

@@ -7,7 +7,7 @@ import pytest
 import lastlook
 from lastlook import Policy
 from lastlook.config.file import EXAMPLES, load_config
-from lastlook_precompute.simulate.spreads import spread_ratios
+from lastlook_precompute.simulate.moving_market import spread_ratios
 from tests.models import HEDGING, MARKET, base_config
 
 HOURS = 30
@@ -16,7 +16,7 @@ HOURS = 30
 def logs_of(table, folder, hours):
     lastlook.simulate(table, paths=1, hours=hours, logs=folder)
     quotes, requests, ticks = (
-        pl.read_csv(folder / f"{name}.csv", try_parse_dates=True, infer_schema_length=None)
+        pl.read_csv(folder / f"{name}.csv", try_parse_dates=True)
         for name in ("quotes", "requests", "ticks")
     )
     assert ticks.columns == ["time", "bid", "ask"]

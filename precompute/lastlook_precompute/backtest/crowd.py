@@ -21,7 +21,6 @@ from lastlook.tables.table import Table
 from lastlook_precompute.backtest.tape import Tape
 from lastlook_precompute.backtest.tilt import AverageMarks, DemandTilt, LatencyMoves
 from lastlook_precompute.simulate.clients import Requesters
-from lastlook_precompute.simulate.hedges import HedgeTerms
 
 # Layer n reaches 2ⁿ times the demand at no inventory. The first one starts from a height of 0.
 FIRST_LAYER, MAX_LAYER = 2, 10
@@ -55,10 +54,8 @@ class Crowd:
         self.flat_demand = np.maximum(
             clients.intensity(columns, flat_bp - self.rounding_bp, 0.0), 1e-9
         )
-        # Rough counts for one run, to check its size.
-        self.expected_requests = float(self.flat_demand.sum()) * tape.days
-        volume, hedging = float(self.flat_demand @ clients.size) * tape.days, HedgeTerms.of(config)
-        self.expected_hedges = hedging.usual_lots(volume) if hedging else 0.0
+        in_a_run = clients.events_per_day(self.flat_demand * tape.days)
+        self.expected_requests, self.expected_hedges = in_a_run
 
         # Toxicity that depends on the offset is highest at the table's tightest offset.
         tightest_bp = np.minimum([tier.offset_bp.min() for tier in tiers], 0)[clients.tier]

@@ -8,7 +8,7 @@ from lastlook.policy import Policy
 from lastlook.tables.table import Floats, Table
 from lastlook_precompute.backtest.tape import STEP_NS, Tape
 from lastlook_precompute.logs import SECOND_NS
-from lastlook_precompute.simulate.hedges import HedgeTerms
+from lastlook_precompute.simulate.accounts import hedge_cost
 
 _WAITS = 65_521  # a prime, so that round times are spread over all the waits
 _NEVER_NS = 2**62
@@ -24,7 +24,7 @@ class HedgePlanner:
 
     def __init__(self, policy: Policy, tape: Tape, random: np.random.Generator) -> None:
         table = policy.table
-        self._policy, self._terms = policy, HedgeTerms.of(table.config)
+        self._policy, self._terms, self._lot = policy, table.config.hedging, table.config.hedge_lot
         self._waits = random.standard_exponential(_WAITS * bool(self._terms))
         # Above the axis the dealer stops quoting, but goes on hedging as at the axis's top.
         on_axis_bp = np.minimum(tape.trailing_bp, table.volatility_bp[-1])
@@ -47,11 +47,11 @@ class HedgePlanner:
             step = time_ns // STEP_NS
             volatility_bp, self.due_ns = self._volatilities_bp.item(step), (step + 1) * STEP_NS
         if rate := self._policy.hedge(inventory, volatility_bp).millions_per_minute:
-            lot = math.copysign(min(self._terms.lot, abs(inventory)), rate)
+            lot = math.copysign(min(self._lot, abs(inventory)), rate)
             wait_ns = self._waits.item(self._pick % _WAITS) * lot / rate * 60 * SECOND_NS
             if time_ns + wait_ns < self.due_ns:
                 self.due_ns, self.lot = time_ns + int(wait_ns), lot
-                self.cost = self._terms.cost(lot, rate, inventory)
+                self.cost = hedge_cost(self._terms, lot, rate, inventory)
 
 
 def _bands(table: Table, volatilities_bp: Floats) -> Floats:

@@ -110,10 +110,7 @@ def _quotes(own: Study) -> list[Block]:
 
 def _simulation(study: Study, table: Table | None) -> list[Block]:
     model, run = study.model, study.exact.long_run
-    if (
-        run.hedged
-        > _MOST_HEDGES_A_REQUEST * run.requests * model.hedge_steps * model.inventory_step
-    ):
+    if run.hedged > _MOST_HEDGES_A_REQUEST * run.requests * model.hedge_lot:
         return ["This desk hedges in too many lots to simulate here. Use `lastlook simulate`."]
     hours = float(f"{np.clip(24 * _REQUESTS_A_PATH / run.requests, 1e-4, 2400):.2g}")
     paths = simulate(table or study.tabulate()[0], paths=_PATHS, hours=hours)

@@ -6,11 +6,21 @@ Money is in bp·M of each pair's base currency, and volumes are in its millions.
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from lastlook.config.model import Config
+from lastlook.config.sections import Hedging
 from lastlook.tables.table import Floats
+
+Amount = TypeVar("Amount", float, Floats)
+
+
+def hedge_cost(terms: Hedging, lot: Amount, millions_per_minute: Amount, held: Amount) -> Amount:
+    """A lot's own cost, plus its permanent impact on the position held. A positive lot buys."""
+    paid_bp = terms.cost_bp + terms.temporary_impact_bp * abs(millions_per_minute)
+    return abs(lot) * paid_bp - terms.permanent_impact_bp * lot * held
 
 
 @dataclass

@@ -79,6 +79,12 @@ class Requesters:
             ceilings = np.maximum.accumulate(ceilings)
         return np.maximum(ceilings, 1e-200)
 
+    def events_per_day(self, requests_per_day: Floats) -> tuple[float, float]:
+        """Requests and hedges, to size a run. Roughly half the clients' volume is hedged."""
+        lots = np.array([tier.hedge_lot if tier.hedging else np.inf for tier in self.tiers])
+        hedges = requests_per_day @ (self.size / lots[self.tier]) / 2
+        return float(requests_per_day.sum()), float(hedges)
+
     def toxicity(self, column: Indices | int, offset_bp: Floats | float) -> Floats:
         """The mean move against the dealer at a request, in bp. It is 0 under `[marks]`."""
         if not self._any_decay:

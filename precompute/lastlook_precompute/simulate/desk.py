@@ -25,7 +25,6 @@ from lastlook_precompute.simulate.clients import (
     pick,
     shared,
 )
-from lastlook_precompute.simulate.hedges import HedgeTerms
 from lastlook_precompute.simulate.risk import PositionRisk
 
 _FIRM_BP = 1e9  # stands for an infinite tolerance, which could not be interpolated
@@ -54,7 +53,7 @@ class SimulatedDesk:
         self.configs = configs = [table.config for table in tables]
         self.clients = clients = Requesters(*configs)
         self.marks, self.risk = MarkSampler(clients), PositionRisk(tables, portfolio)
-        self.hedging = {i: terms for i, terms in enumerate(map(HedgeTerms.of, configs)) if terms}
+        self.hedging = {pair: own.hedging for pair, own in enumerate(configs) if own.hedging}
         self._step = np.array([[config.inventory_step] for config in configs])
         self.move = np.rint(clients.sign * clients.size / self._step[clients.pair, 0]).astype(int)
         improves = [PROTOCOLS[tier.protocol].improves for tier in clients.tiers]
@@ -144,12 +143,8 @@ class SimulatedDesk:
         """Roughly how many requests and hedges there are, to judge the size of a run."""
         clients, flat = self.clients, self.on_axis(np.zeros((len(self.configs), 1), np.intp))
         start, _ = self.locate(flat.row, np.zeros((len(clients.tiers), 1)))
-        requests = np.bincount(clients.pair_of_tier, self.candidates_per_day(start)[:, 0])
-        hedges = 0.0
-        for pair, terms in self.hedging.items():
-            flow = clients.requests_per_day * (clients.pair == pair)
-            hedges += terms.usual_lots(requests[pair] * np.average(clients.size, weights=flow))
-        return float(requests.sum()), hedges
+        summed = self._summed_ceilings[start + np.arange(self._columns)]  # by (tier, column)
+        return clients.events_per_day(np.diff(summed, prepend=0).ravel())
 
     def choose(self, start: Indices, height: Floats) -> tuple[Indices, Floats]:
         """With a tier's ceilings stacked: the column that a height falls in, and how far up."""

@@ -9,7 +9,7 @@ import numpy as np
 from lastlook.config.model import SECONDS_PER_DAY
 from lastlook.config.score import ScoreRule
 from lastlook.tables.table import Floats
-from lastlook_precompute.simulate.accounts import Account
+from lastlook_precompute.simulate.accounts import Account, hedge_cost
 from lastlook_precompute.simulate.clients import Flags, Indices, pick
 from lastlook_precompute.simulate.desk import SimulatedDesk, next_scores, own
 
@@ -46,6 +46,7 @@ class Step(NamedTuple):
     score_before_wait: Floats
     days_before_wait: Floats
     column: Indices
+    offset_bp: Floats
     mark_bp: Floats
     kept_bp: Floats  # the mark, less any price improvement
     requested: Flags
@@ -109,7 +110,8 @@ def advance(
             steps += lot
             _charge_hedges(desk, paths, desk.millions(lot), hedge_rate, positions)
         scores = next_scores(clients.rules, paths.score, filled, rejected)
-        yield Step(paths, score, days, column, mark_bp, kept_bp, requested, accepted, steps, scores)
+        request = column, offset_bp, mark_bp, kept_bp, requested, accepted
+        yield Step(paths, score, days, *request, steps, scores)
 
         paths.steps, paths.score, volume = steps, scores, clients.size[column] * filled
         paths.volume += volume
@@ -140,7 +142,7 @@ def _charge_hedges(
     paths.hedged += np.abs(lots)
     exposed = desk.risk.exposed_to(positions)
     for pair, terms in desk.hedging.items():
-        paths.hedging_cost[pair] += terms.cost(lots[pair], rates[pair], exposed[pair])
+        paths.hedging_cost[pair] += hedge_cost(terms, lots[pair], rates[pair], exposed[pair])
 
 
 def _decay_scores(paths: Paths, seconds: Floats, rules: list[ScoreRule]) -> None:

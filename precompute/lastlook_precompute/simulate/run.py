@@ -14,9 +14,9 @@ from lastlook.tables.table import Floats
 from lastlook.text.files import StrPath
 from lastlook_precompute.simulate.arguments import MAX_SEED, real_number, whole_number
 from lastlook_precompute.simulate.desk import SimulatedDesk
-from lastlook_precompute.simulate.logs import PathLog
-from lastlook_precompute.simulate.market_log import MarketLog
-from lastlook_precompute.simulate.paths import Paths, Step, advance
+from lastlook_precompute.simulate.history import History
+from lastlook_precompute.simulate.logs import check_logs, write_logs
+from lastlook_precompute.simulate.paths import Paths, advance
 from lastlook_precompute.simulate.result import Simulation
 from lastlook_precompute.simulate.timeline import Timeline
 from lastlook_precompute.simulate.totals import RunTotals
@@ -75,13 +75,13 @@ def simulate(
             f"{table.config.name} is part of {risk.portfolio}. Simulate the portfolio itself."
         )
     _check_size(desk, paths, hours + warmup_hours)
-    log = None
-    if logs is not None:
-        kind = MarketLog if desk.configs[0].market else PathLog
-        log = kind(
-            desk, Path(logs), hours, round(1000 * tick_every_ms), np.random.default_rng(seed)
-        )
-    return run(desk, paths, hours, warmup_hours, seed, log, progress)
+    if logs is None:
+        return run(desk, paths, hours, warmup_hours, seed, None, progress)
+    logged, tick_every_us = History(desk, hours), round(1000 * tick_every_ms)
+    check_logs(logged, Path(logs), tick_every_us)
+    result = run(desk, paths, hours, warmup_hours, seed, logged, progress)
+    write_logs(logged, Path(logs), tick_every_us, seed)
+    return result
 
 
 def run(
@@ -90,7 +90,7 @@ def run(
     hours: float,
     warmup_hours: float,
     seed: int = 0,
-    log: PathLog | None = None,
+    logged: History | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Simulation:
     """`simulate` without its checks. The desk may also be a portfolio's pairs, solved apart."""
@@ -98,32 +98,32 @@ def run(
     batch_paths = min(BATCH_PATHS, MAX_BATCH_TIERS // tiers)
     timeline, totals = Timeline(hours, desk), RunTotals(desk)
     values, revaluations, reject_rates = np.empty(paths), np.empty(paths), np.empty(paths)
+
+    def report(finished: int, count: int, running: Paths, earlier_hours: float) -> None:
+        if progress:
+            share = (earlier_hours + 24 * running.days.min()) / (warmup_hours + hours)
+            progress((finished + count * share) / paths)
+
     for first in range(0, paths, batch_paths):
         count = min(batch_paths, paths - first)
         random = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[first]))
         batch = Paths.start(np.zeros((pairs, count), np.intp), np.zeros((tiers, count)))
-
-        def report(step: Step, earlier: float, first: int = first, count: int = count) -> None:
-            if progress:
-                hours_done = earlier + 24 * step.paths.days.min()
-                progress((first + count * hours_done / (warmup_hours + hours)) / paths)
-
         for step in advance(desk, batch, warmup_hours / 24, random):
-            report(step, 0)
+            report(first, count, step.paths, 0)
         batch = Paths.start(batch.steps, batch.score)
         timeline.start(batch)
+        if logged and not first:
+            logged.record(0, batch.steps, batch.score)
         for step in advance(desk, batch, hours / 24, random):
             timeline.watch(step)
-            if log and first == 0:
-                log.watch(step)
-            report(step, warmup_hours)
+            if logged and not first and not logged.config.market:  # that gets a path of its own
+                logged.watch(step)
+            report(first, count, step.paths, warmup_hours)
 
         part = slice(first, first + count)
         values[part], revaluations[part] = _objective(desk, batch, random)
         reject_rates[part] = batch.rejections.sum(0) / np.maximum(batch.requests.sum(0), 1)
         totals.add(batch, values[part])
-    if log:
-        log.write()
 
     arrays: dict[str, Any] = timeline.series()
     arrays.update(values=values, revaluations=revaluations, reject_rates=reject_rates)

@@ -170,7 +170,7 @@ def _trades(table: Table, priced: Floats, count: int) -> Trades:
         fills[own] += (requests * accept)[..., 0]
         cash[own] += (requests * (desk.clients.size * surplus - penalty))[..., 0]
     if (rates := table.hedge_millions_per_minute) is not None and (terms := config.hedging):
-        sizes[-1] = config.hedge_steps * config.inventory_step
+        sizes[-1] = config.hedge_lot
         buying = np.interp(priced, table.inventory, rates[:, layer])
         speeds = np.maximum([buying, -buying], 0) * (np.abs(priced) > config.inventory_step / 2)
         fills[-1] = MINUTES_PER_DAY * speeds / sizes[-1]
