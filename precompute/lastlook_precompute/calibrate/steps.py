@@ -28,7 +28,7 @@ from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.pair import solve_desk
 from lastlook_precompute.solver.results.summary import solve_one
 
-_DOUBT = 0.8  # a step of fewer standard errors is not taken, and a longer one is shortened
+_DOUBT = 0.8  # among rivals, a step of fewer standard errors is not taken, and others are cut
 _PRECISION = 0.007  # the solved offsets are within this share of the steps' ends
 _ROUGH = 0.06  # a best offset whose standard error is over this share of it wants more evidence
 _AIMED_SOLVES = 5  # by then the costs are known, and the skew is matched or is all due to the limit
@@ -84,6 +84,7 @@ class _Pricer:
         self._cost_noise_bp = np.vstack([noise, -noise]) * stderr_bp
         self._by_score_bp, self._miss = np.zeros((2, len(markouts)))
         self._pace = np.ones(len(markouts))
+        self._doubt = 0 if desk.rivals.experiment.is_steady else _DOUBT
 
         demand, max_step, choices = tier.demand, desk.brief.max_step, tier.assumptions.choices
         varied_bp = np.maximum(demand.varied_bp - desk.market.tick_bp, 0) * (max_step > 0)
@@ -101,7 +102,7 @@ class _Pricer:
         bests_bp = demand.draws.best_offset_bp(self._cost_bp + self._cost_noise_bp)
         low, best_bp, high = np.quantile(bests_bp, [0.16, 0.5, 0.84], axis=0)
         self._stderr_bp, wanted_bp = (high - low) / 2, best_bp - today_bp
-        sure = np.maximum(1 - (_DOUBT * self._stderr_bp) ** 2 / (wanted_bp**2 + 1e-12), 0)
+        sure = np.maximum(1 - (self._doubt * self._stderr_bp) ** 2 / (wanted_bp**2 + 1e-12), 0)
         # Whatever the demand, it is better not to fill at a loss, or to lose half to the mark-out.
         luck_bp = np.quantile(self._cost_noise_bp, 0.975, axis=0)
         marked_bp = np.array([each.value * (each.source == "logs") for each in self._markouts])

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from lastlook.config.sections import TOXICITY_KEYS
 from lastlook_precompute.calibrate.assumptions import Assumptions, Brief
 from lastlook_precompute.calibrate.demand.exposure import Exposure
@@ -51,9 +53,10 @@ def fit_tier(
     pairs = rivals.experiment.pairs.only(rows[rivals.experiment.pairs.request])
     exposure = Exposure(flow, rivals.habits, rivals.width, name)
     scores = replay_score(asked, assumptions.reputation)
-    demand = fit_demand(flow, pairs, exposure, scores, rivals, assumptions)
     sample, normal_law = sample_marks(flow, market, assumptions)
     markouts, markout_bp = fit_markouts(flow, market, brief.markout_s, assumptions)
+    cost_bp = np.array([each.value for each in markout_bp])
+    demand = fit_demand(flow, pairs, exposure, scores, rivals, cost_bp, assumptions)
     ladder = demand.ladder(demand.curve, demand.today_bp) | normal_law | {"markout_bp": markout_bp}
     return TierFit(
         counts=exposure.counts.astype(int).tolist(),

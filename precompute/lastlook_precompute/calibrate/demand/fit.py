@@ -23,6 +23,7 @@ from lastlook_precompute.logs import Mask
 
 LOGISTIC_LEVEL = 0.01
 _CLEAR_EVIDENCE = 3.0  # the log of the odds by which exponential demand must win among rivals
+_SLIGHT_ODDS = 0.7  # of winning a client at the best offset
 _VAGUE_ELASTICITY = 0.5  # a standard error over this says less than a guess would
 _NO_ELASTICITY = 5.0  # and one over this means that the offset did not vary
 _MAX_GROUPS = 10
@@ -96,6 +97,7 @@ def fit_demand(
     exposure: Exposure,
     scores: ScorePath,
     rivals: Rivals,
+    markout_bp: Floats,
     assumptions: Assumptions,
 ) -> Demand:
     weekly_bp, rungs = exposure.weekly_bp(rivals.width), range(len(flow.sizes))
@@ -106,7 +108,8 @@ def fit_demand(
     is_known = rivals.experiment.is_telling and len(flow) >= MIN_REQUESTS and whole.high > 0
     is_known &= whole.stderr < max(_VAGUE_ELASTICITY, whole.estimate / 3)
     by_size = [x.only(np.full(len(x), is_known and not rises[n])) for n, x in enumerate(by_size)]
-    fit, p_value = _choose_form(by_size, rivals, flow.sizes, weekly_bp[-1])
+    margin_bp = np.clip(weekly_bp[-1] - markout_bp, weekly_bp[-1] / 2, weekly_bp[-1])
+    fit, p_value = _choose_form(by_size, rivals, flow.sizes, margin_bp)
 
     score = scores.at(rivals.habits.time_ns)
     expected = exposure.expect(fit.curve)[1]
@@ -169,18 +172,27 @@ def _why_unclear(requests: int, slope: Interval | None) -> str | None:
 
 
 def _choose_form(
-    by_size: list[Comparisons], rivals: Rivals, sizes: list[float], today_bp: Floats
+    by_size: list[Comparisons], rivals: Rivals, sizes: list[float], margin_bp: Floats
 ) -> tuple[CurveFit, float | None]:
-    """Nobody wins more than all the flow, so among rivals the exponential needs the proof."""
-    plain, bent = (
-        fit_curve(by_size, rivals.experiment, sizes, today_bp, each) for each in (False, True)
-    )
-    p_value = float(chdtrc(2, 2 * max(bent.log_likelihood - plain.log_likelihood, 0)))
-    may_saturate = (
-        rivals.habits.spread_moves and plain.log_evidence < bent.log_evidence + _CLEAR_EVIDENCE
-    )
-    chosen = bent if may_saturate or p_value < LOGISTIC_LEVEL else plain
-    return chosen, p_value if any(by_size) else None
+    """Nobody wins more than all the flow, so among rivals the exponential needs the proof.
+
+    Large fills move the skew at once and small ones bring it back, which bends the comparisons of
+    near moments a little. So a slight bend counts only if far moments show it too.
+    """
+
+    def both(pairs: list[Comparisons]) -> tuple[CurveFit, CurveFit, float]:
+        plain, bent = (
+            fit_curve(pairs, rivals.experiment, sizes, margin_bp, x) for x in (False, True)
+        )
+        return plain, bent, float(chdtrc(2, 2 * max(bent.log_likelihood - plain.log_likelihood, 0)))
+
+    plain, bent, p_value = both(by_size)
+    is_slight = bent.curve.odds[np.argmax([*map(len, by_size)])] < _SLIGHT_ODDS
+    if is_slight and p_value < LOGISTIC_LEVEL:
+        p_value = both([pairs.only(pairs.is_far) for pairs in by_size])[2]
+    is_refuted = is_slight or plain.log_evidence > bent.log_evidence + _CLEAR_EVIDENCE
+    is_bent = p_value < LOGISTIC_LEVEL or (rivals.habits.spread_moves and not is_refuted)
+    return bent if is_bent else plain, p_value if any(by_size) else None
 
 
 def _intervals(

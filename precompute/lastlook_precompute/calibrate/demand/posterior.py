@@ -11,7 +11,7 @@ from lastlook_precompute.evidence.pricing.comparisons import Comparisons
 from lastlook_precompute.evidence.pricing.curve import USUAL_ODDS, Curve
 from lastlook_precompute.evidence.pricing.experiment import Experiment
 
-_USUAL_MARGIN = 0.9  # δ* as a share of the desk's own offset
+_USUAL_MARGIN = 0.9  # δ* as a share of the desk's own offset less the mark-out
 # The prior's deviations in log δ*: for all sizes together, for each unit of log size, and for each
 # size alone. So a rare size learns from its neighbours, and else keeps its place in the ladder.
 _LEVEL_SD, _SLOPE_SD, _OWN_SD = 0.4, 0.15, 0.07
@@ -32,13 +32,13 @@ def fit_curve(
     by_size: list[Comparisons],
     experiment: Experiment,
     sizes: list[float],
-    today_bp: Floats,
+    margin_bp: Floats,
     is_logistic: bool,
 ) -> CurveFit:
     """By Fisher scoring. The parameters are each size's log δ*, its log ω, and the distortions."""
     rungs, log_size = len(sizes), np.log(sizes) - np.log(sizes).mean()
     own, distortion_sd = np.eye(rungs), experiment.distortion_sd
-    mean = np.r_[np.log(_USUAL_MARGIN * today_bp), [np.log(USUAL_ODDS)] * rungs, 0 * distortion_sd]
+    mean = np.r_[np.log(_USUAL_MARGIN * margin_bp), [np.log(USUAL_ODDS)] * rungs, 0 * distortion_sd]
     precision = np.linalg.inv(
         block_diag(
             _LEVEL_SD**2 + _SLOPE_SD**2 * np.outer(log_size, log_size) + _OWN_SD**2 * own,

@@ -30,7 +30,8 @@ from lastlook_precompute.evidence.pricing.habits import LEAST_POWER, Habits, Wid
 # An elasticity is the share of flow that is lost for each share by which the offset is wider.
 # These are the mean and deviation of desks' elasticities, and of how far a misleading part is off.
 _ELASTICITY, _MISLEADING = (1.2, 0.7), (-1.0, 1.0)
-_TRUSTED_SD = (0.08, 0.01, 0.01)  # by part. Flow always has some spells
+_TRUSTED_SD = (0.08, 0.01, 0.01)  # by part. Most flow has some spells
+_STEADY_SD = (0.02, 0.01, 0.01)
 _ROUGH_PAIRS = 20_000  # a long log is first fitted on this many, which saves most of the steps
 _FREE_SD = 30.0
 _MOST_POWER = 0.5
@@ -120,10 +121,16 @@ class Experiment:
         agree = abs(far.estimate - close.estimate) < 2.5 * np.hypot(far.stderr, close.stderr)
         return cls._weighed(pairs, width) if agree and far.is_narrow() else near
 
+    @cached_property
+    def is_steady(self) -> bool:
+        """Whether far moments showed what near ones did, so that no spell or rival misleads."""
+        return bool(self.pairs.is_far.any())
+
     @property
     def distortion_sd(self) -> Floats:
         """How far each of `pairs.changes` may distort one tier's elasticity."""
-        return np.append(np.where(self.doubted, _FREE_SD, _TRUSTED_SD), [_FREE_SD] * 2)
+        trusted_sd = _STEADY_SD if self.is_steady else _TRUSTED_SD
+        return np.append(np.where(self.doubted, _FREE_SD, trusted_sd), [_FREE_SD] * 2)
 
     @cached_property
     def is_telling(self) -> bool:
