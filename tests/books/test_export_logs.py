@@ -254,9 +254,14 @@ def test_the_logs_give_back_clients_that_the_table_had_wrong(tmp_path, policy):
     report = clients(tmp_path / "requests.csv", ticks)
     assert sorted(report.tier_of) == [f"00{client}" for client in range(10)]
     logs = tmp_path / "quotes.csv", tmp_path / "requests.csv", ticks
-    ladder = calibrate(*logs, policy.table.config, clients=report, max_step=3).config.ladder
-    assert ladder.price_sensitivity[0] == pytest.approx(sensitivity, rel=0.15)
-    assert ladder.requests_per_day[0] == pytest.approx(per_day, rel=0.15)
-    assert ladder.markout_bp[0] == pytest.approx(markout_bp, abs=0.1)
+    smallest = calibrate(*logs, policy.table.config, clients=report).estimates["ladder"][0]
+    assert (
+        smallest["price_sensitivity"]["low"]
+        < sensitivity
+        < smallest["price_sensitivity"]["high"]
+        < 3
+    )
+    assert smallest["requests_per_day"]["low"] < per_day < smallest["requests_per_day"]["high"]
+    assert smallest["markout_bp"]["estimate"] == pytest.approx(markout_bp, abs=0.1)
     without_ticks = fit(*logs[:2])["ladder"][0]["markout_bp"]
     assert without_ticks["value"] == pytest.approx(markout_bp, abs=0.1)

@@ -110,8 +110,14 @@ def streamed(clients, seed=0):
     logs = []
     for n, ((client, stream), keys) in enumerate(clients.items()):
         # Logs with one seed have the same offsets, so a stream's clients see the same quotes.
-        desk = replace(CALM, volatility_bp=0.2, tick_every_s=600, **keys)
+        desk = replace(CALM, tick_every_s=600, row_every_s=40, **keys)
         quotes, requests, _ = desk.logs(seed + "ab".index(stream), clients_seed=n)
+        # Each log has its own mids, and all must have the first one's.
+        ratio = logs[0][0]["mid"] / quotes["mid"] if logs else 1.0
+        quotes = quotes.with_columns(ratio=ratio).with_columns(pl.col("mid", "bid", "ask") * ratio)
+        by_time = quotes.select("ratio", quote_time="time")
+        requests = requests.sort("quote_time").join_asof(by_time, on="quote_time")
+        requests = requests.with_columns(pl.col("price") * pl.col("ratio"))
         named = {"tier": pl.lit(stream)}
         logs.append(
             (quotes.with_columns(**named), requests.with_columns(**named, client=pl.lit(client)))
@@ -153,7 +159,9 @@ def test_regrouped_clients_are_fitted_on_the_streams_that_they_saw(regrouped, na
     for name, per_day, slope in [("b", 10_000, 3), ("a", 4000, 1.5)]:
         smallest = report["tiers"][name]["ladder"][0]
         assert_near(smallest["price_sensitivity"], slope)
-        assert smallest["requests_per_day"]["value"] == pytest.approx(per_day, rel=0.15)
+        level, fall = (smallest[key]["value"] for key in ("requests_per_day", "price_sensitivity"))
+        at_usual = level * np.exp(-0.65 * fall)
+        assert at_usual == pytest.approx(per_day * np.exp(-0.65 * slope), rel=0.1)
 
 
 def test_a_stream_that_replaced_another_does_not_double_the_flow():

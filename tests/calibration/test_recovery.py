@@ -7,6 +7,8 @@ import numpy as np
 import polars as pl
 import pytest
 
+import lastlook
+from lastlook.config.file import EXAMPLES
 from lastlook_precompute.calibrate.demand.feedback import judge_feedback
 from lastlook_precompute.calibrate.estimate import Estimate
 from lastlook_precompute.calibrate.output.wording import describe
@@ -193,3 +195,14 @@ def test_a_demand_of_neither_form_fails_the_goodness_of_fit():
     dented = requests.filter(~offset_bp.is_between(0.25, 0.35) | (pl.col("size") == 5))
     small, large = fit(quotes, dented, ticks)["ladder"]
     assert small["fit_p_value"] < 0.001 < large["fit_p_value"]
+
+
+def test_a_tables_own_logs_give_back_its_exponential_demand(tmp_path):
+    """Only the skew varies, and large fills make it irreversible, which can pass for a bend."""
+    truth = (table := lastlook.solve(EXAMPLES / "EURUSD.toml")).config.ladder
+    lastlook.simulate(table, paths=1, hours=96, logs=tmp_path, tick_every_ms=60_000)
+    logs = [tmp_path / f"{name}.csv" for name in ("quotes", "requests", "ticks")]
+    ladder = lastlook.calibrate(*logs).config.ladder
+    assert ladder.demand == "exponential"
+    assert ladder.price_sensitivity[:3] == pytest.approx(truth.price_sensitivity[:3], rel=0.1)
+    assert len(lastlook.clients(*logs[1:], quotes=logs[0]).tiers) == 1

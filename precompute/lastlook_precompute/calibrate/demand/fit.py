@@ -174,24 +174,16 @@ def _why_unclear(requests: int, slope: Interval | None) -> str | None:
 def _choose_form(
     by_size: list[Comparisons], rivals: Rivals, sizes: list[float], margin_bp: Floats
 ) -> tuple[CurveFit, float | None]:
-    """Nobody wins more than all the flow, so among rivals the exponential needs the proof.
-
-    Large fills move the skew at once and small ones bring it back, which bends the comparisons of
-    near moments a little. So a slight bend counts only if far moments show it too.
-    """
-
-    def both(pairs: list[Comparisons]) -> tuple[CurveFit, CurveFit, float]:
-        plain, bent = (
-            fit_curve(pairs, rivals.experiment, sizes, margin_bp, x) for x in (False, True)
-        )
-        return plain, bent, float(chdtrc(2, 2 * max(bent.log_likelihood - plain.log_likelihood, 0)))
-
-    plain, bent, p_value = both(by_size)
-    is_slight = bent.curve.odds[np.argmax([*map(len, by_size)])] < _SLIGHT_ODDS
-    if is_slight and p_value < LOGISTIC_LEVEL:
-        p_value = both([pairs.only(pairs.is_far) for pairs in by_size])[2]
-    is_refuted = is_slight or plain.log_evidence > bent.log_evidence + _CLEAR_EVIDENCE
+    """Nobody wins more than all the flow, so among rivals the exponential needs the proof."""
+    experiment = rivals.experiment
+    plain, bent = (fit_curve(by_size, experiment, sizes, margin_bp, x) for x in (False, True))
+    p_value = float(chdtrc(2, 2 * max(bent.log_likelihood - plain.log_likelihood, 0)))
+    is_refuted = plain.log_evidence > bent.log_evidence + _CLEAR_EVIDENCE
     is_bent = p_value < LOGISTIC_LEVEL or (rivals.habits.spread_moves and not is_refuted)
+    # Large fills move the skew at once and small ones bring it back, which by itself bends the
+    # comparisons of near moments a little.
+    if not experiment.is_steady:
+        is_bent &= bent.curve.odds[np.argmax([*map(len, by_size)])] > _SLIGHT_ODDS
     return bent if is_bent else plain, p_value if any(by_size) else None
 
 

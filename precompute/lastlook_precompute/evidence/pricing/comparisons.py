@@ -31,7 +31,8 @@ from lastlook_precompute.logs import SECOND_NS, Mask, Requests
 # in the log of the market's spread. MISMATCH is there if the desk did not keep its rivals' width.
 SKEW, WIDENING, ROUNDING, MISMATCH, MARKET = range(5)
 NEAR_S = (25, 70, 130, 250, 430, 710)
-FAR_S = (2833, -2833, 86_400, -86_400)  # fills are forgotten by then, so later offers will do too
+# Fills are forgotten after these times, so later offers will do too.
+FAR_S = (2833, -2833, 5101, -5101, 86_400, -86_400)
 _MAX_PAIRS = 600_000
 _MAX_REQUESTS = 2_000_000
 _REPEAT_S = 60

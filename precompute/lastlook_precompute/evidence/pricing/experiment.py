@@ -116,10 +116,11 @@ class Experiment:
             near = cls._weighed(compare(habits, width), width)
         if width != Width() or near.doubted[SKEW] or near.doubted[WIDENING]:
             return near
-        # Where nothing seems to move with the price, slower changes of it count too, if they agree.
-        close, far = near.elasticity(near.pairs), near.elasticity(pairs.only(pairs.is_far))
-        agree = abs(far.estimate - close.estimate) < 2.5 * np.hypot(far.stderr, close.stderr)
-        return cls._weighed(pairs, width) if agree and far.is_narrow() else near
+        # Where nothing seems to move with the price, far moments differ more, and so tell more.
+        # Slow spells would hide sensitivity from them, so they must not show much less.
+        close, far = near.elasticity(near.pairs), near.elasticity(pairs := pairs.only(pairs.is_far))
+        gap = (far.estimate - close.estimate) / np.hypot(far.stderr, close.stderr)
+        return cls._weighed(pairs, width) if -1.5 < gap < 2.5 and far.is_narrow() else near
 
     @cached_property
     def is_steady(self) -> bool:
