@@ -91,7 +91,7 @@ def replacing_own(
         for file in files:
             file.flush()
             record.write(_checksum(Path(file.name)))
-        with _uninterrupted():
+        with uninterrupted():
             drafts.close()
 
 
@@ -105,8 +105,8 @@ def _checksum(path: Path) -> bytes:
 
 
 @contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Ignore Ctrl-C, which would otherwise leave new files beside old ones."""
+def uninterrupted() -> Iterator[None]:
+    """Ignore Ctrl-C for a moment, in which it would leave something half done."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

@@ -1,6 +1,8 @@
 """Solves in further processes give what they give here, and leave no process behind."""
 
 import os
+import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -30,6 +32,27 @@ try:
 except KeyboardInterrupt:
     pass
 """
+
+
+HASTY_COMMAND = """
+from lastlook import cli
+from lastlook.text import progress
+progress._SECONDS_BETWEEN_LINES = 0.1
+cli.main()
+"""
+
+
+def started(*arguments):
+    return subprocess.Popen(
+        [sys.executable, *arguments],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        env=os.environ | {"PATH": ""},  # as in a slim image, which has no pgrep
+        start_new_session=True,
+        # A shell starts background jobs with Ctrl-C ignored, and children inherit that.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
 
 
 def is_running(process_id):
@@ -69,16 +92,7 @@ def test_a_process_that_dies_gives_a_clear_error():
 @pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGTERM], ids=lambda sent: sent.name)
 def test_a_signal_stops_every_process(sent, tmp_path):
     (script := tmp_path / "script.py").write_text(BUSY)
-    with subprocess.Popen(
-        [sys.executable, script],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-        env=os.environ | {"PATH": ""},  # as in a slim image, which has no pgrep
-        start_new_session=True,
-        # A shell starts background jobs with Ctrl-C ignored, and children inherit that.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-    ) as process:
+    with started(script) as process:
         workers = [int(process.stdout.readline()) for _ in range(2)]
         assert all(map(is_running, workers))
         # A terminal sends Ctrl-C to the whole group, and `kill` signals the parent alone.
@@ -86,6 +100,24 @@ def test_a_signal_stops_every_process(sent, tmp_path):
         _, errors = process.communicate(timeout=30)
     assert "Traceback" not in errors
     wait_for(lambda: not any(map(is_running, workers)), "the workers to end")
+
+
+@pytest.mark.parametrize("is_portfolio", [False, True])
+def test_a_long_solve_shows_its_progress_and_ends_cleanly_at_ctrl_c(is_portfolio, tmp_path):
+    shutil.copytree(EXAMPLE_PORTFOLIO.parent, tmp_path, dirs_exist_ok=True)
+    for pair in tmp_path.glob("???USD.toml"):
+        pair.write_text(
+            f"volatility_range_bp = [5, 500]\nmax_reject_rate = 0.01\n{pair.read_text()}"
+        )
+    config = tmp_path / (EXAMPLE_PORTFOLIO.name if is_portfolio else "AUDUSD.toml")
+    with started("-c", HASTY_COMMAND, "solve", config, "--out", tmp_path / "out") as process:
+        step = next(line for line in process.stderr if line.startswith(f"Solving {config.stem}: "))
+        os.killpg(process.pid, signal.SIGINT)
+        _, errors = process.communicate(timeout=30)  # this waits for any worker too
+    assert re.search(r"\d of 3 pairs solved|USD at volatility \d", step)
+    assert [line for line in errors.split("\n") if line and "Solving" not in line] == ["Aborted!"]
+    assert process.returncode == 1
+    assert not (tmp_path / "out").exists()
 
 
 def test_solves_that_overlap_leave_the_callers_blas_threads_as_they_were():

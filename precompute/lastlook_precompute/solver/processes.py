@@ -10,6 +10,8 @@ from threading import Thread
 from typing import TypeVar
 
 from lastlook.errors import SolveError
+from lastlook.text.files import uninterrupted
+from lastlook_precompute.solver.methods.exact import progress
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -22,11 +24,19 @@ def in_processes(function: Callable[[T], R], items: Sequence[T], count: int) -> 
     from joblib import Parallel, cpu_count, delayed  # only now, since it would slow a short solve
 
     count = min(count, len(items), cpu_count())
-    pool = Parallel(count, idle_worker_timeout=10, initializer=_follow, initargs=(os.getpid(),))
+    workers = {"idle_worker_timeout": 10, "initializer": _follow, "initargs": (os.getpid(),)}
+    pool = Parallel(count, return_as="generator", **workers)
     try:
         # joblib's notes on its workers are nothing that a user can act on.
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            return list(pool(map(delayed(function), items)))
+            with uninterrupted():  # workers inherit this, so Ctrl-C cannot break their start-up
+                results = pool(map(delayed(function), items))
+            done: list[R] = []
+            progress.info(step := f"%d of {len(items)} pairs solved", 0)  # workers report nothing
+            for result in results:
+                done.append(result)
+                progress.info(step, len(done))
+            return done
     except BrokenExecutor:
         raise SolveError(
             "a process that was solving died, most likely for lack of memory. Solve on fewer "

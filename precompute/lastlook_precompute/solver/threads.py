@@ -1,9 +1,10 @@
 """The threads that solves run on. NumPy and LAPACK release the GIL for much of the work."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from multiprocessing import parent_process
 from multiprocessing.pool import ThreadPool
 from threading import Lock
 from typing import Any, Generic, TypeVar
@@ -11,14 +12,22 @@ from typing import Any, Generic, TypeVar
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
+R = TypeVar("R")
 _MAX_THREADS = 4  # more only wait for the GIL
 _blas_lock, _blas_limit, _blas_users = Lock(), ExitStack(), 0
 
 
-def thread_pool() -> ThreadPool:
-    """Unlike an executor, this pool does not wait for running solves after Ctrl-C."""
+def in_threads(function: Callable[[T], R], items: Sequence[T], are_large: bool) -> list[R]:
+    """`map`, on several cores if the arrays are large. With small ones threads only trade the GIL.
+
+    A worker process uses one thread, since the other cores have workers of their own.
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return ThreadPool(min(cores or 1, _MAX_THREADS))
+    count = min(cores or 1, len(items), _MAX_THREADS)
+    if count < 2 or not are_large or parent_process():
+        return list(map(function, items))
+    with ThreadPool(count) as pool:  # unlike an executor, it does not wait for them after Ctrl-C
+        return list(pool.imap(function, items))
 
 
 class cached(Generic[T]):

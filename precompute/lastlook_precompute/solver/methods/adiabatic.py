@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import elementwise, minimize_scalar
+import scipy
 
 from lastlook.config.model import Config
 from lastlook.errors import ConfigError, SolveError
@@ -53,7 +53,7 @@ class AdiabaticSolution:
         highest = float(self._reject_rate(np.zeros(1))[0])
         if not self.desk.score_matters or highest <= SCORE_FLOOR:
             return highest
-        best = minimize_scalar(
+        best = scipy.optimize.minimize_scalar(
             lambda score: -self.freeze(np.array([score])).value[0], bounds=(SCORE_FLOOR, highest)
         )
         return float(best.x)
@@ -113,6 +113,8 @@ class AdiabaticSolution:
                 return self._reject_rate(jump.ravel()).reshape(jump.shape) - target
 
             wanted = (targets[below],)
+            from scipy.optimize import elementwise  # slow to load, and seldom needed
+
             bracket = elementwise.bracket_root(gap, -1.0, 0.0, xmax=0.0, args=wanted, maxiter=40)
             root = elementwise.find_root(
                 gap, bracket.bracket, args=wanted, tolerances={"xatol": 1e-9}

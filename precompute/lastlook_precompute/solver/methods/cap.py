@@ -7,7 +7,7 @@ earn a little less.
 
 from dataclasses import replace
 
-from scipy.optimize import brentq
+import scipy
 
 from lastlook.errors import SolveError
 from lastlook_precompute.solver.methods.exact import Guess, solve_exact
@@ -44,7 +44,7 @@ def meet_cap(start: ExactSolution) -> ExactSolution:
             return tried[price]
         beyond = price + step if gap > 0 else max(price - step, 0.0)
         if excess(beyond) * gap < 0:
-            brentq(excess, price, beyond, xtol=1e-12, rtol=1e-5)
+            scipy.optimize.brentq(excess, price, beyond, xtol=1e-12, rtol=1e-5)
             return tried[min(price for price in tried if excess(price) <= 0)]
         price, step = beyond, min(4 * step, beyond)
     raise SolveError(

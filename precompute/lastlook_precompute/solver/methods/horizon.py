@@ -3,7 +3,7 @@
 import warnings
 
 import numpy as np
-from scipy.integrate import LSODA
+import scipy
 
 from lastlook.tables.table import Floats
 from lastlook_precompute.solver.equation.hjb import Hjb, Trading
@@ -34,7 +34,7 @@ def integrate(hjb: Hjb, horizon_days: float) -> dict[float, Floats] | None:
 
     terminal = np.repeat(-desk.config.terminal_penalty * hjb.inventory**2, hjb.nodes.count)
     values = {0.0: terminal.reshape(hjb.shape).copy()}
-    stepper = LSODA(
+    stepper = scipy.integrate.LSODA(
         slope,
         0,
         terminal,

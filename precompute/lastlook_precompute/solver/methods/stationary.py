@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
 
 from lastlook.tables.table import Floats
 from lastlook_precompute.solver.equation.hjb import Hjb, Trading
@@ -158,4 +157,5 @@ def _first_guess(hjb: Hjb) -> tuple[Floats, float]:
     if hedger := hjb.surroundings.hedger:
         alone = hedger.cost_bp + 2 * np.sqrt(hedger.impact * hjb.running_cost)
         slope = np.minimum(slope, alone[:, 0])
-    return -cumulative_trapezoid(slope, hjb.inventory, initial=0)[:, None], gain
+    falls = np.diff(hjb.inventory) * (slope[:-1] + slope[1:]) / 2
+    return -np.cumulative_sum(falls, include_initial=True)[:, None], gain

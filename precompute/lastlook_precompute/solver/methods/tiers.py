@@ -11,7 +11,7 @@ from dataclasses import replace
 from itertools import cycle, islice
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from lastlook.errors import SolveError
 from lastlook.tables.table import Floats
@@ -154,7 +154,8 @@ def _rest(solution: ExactSolution, score: float = 0.0) -> Resting:
 
     gains: Callable[[float], Floats] = constant
     if len(history := solution.history) > 1:
-        gains = CubicSpline(list(history), np.array(list(history.values())) @ reading)
+        each = np.array(list(history.values())) @ reading
+        gains = scipy.interpolate.CubicSpline(list(history), each)
     return Resting(replace(desk, others=()), score, solution.grid, gains, {})
 
 

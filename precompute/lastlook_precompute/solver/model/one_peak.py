@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import elementwise
 from scipy.special import wrightomega
 
 from lastlook.tables.table import Floats
@@ -73,6 +72,7 @@ def _find_edge(
 
     left = ~(np.abs(gap) < _GAP_BP)
     if left.any():
+        from scipy.optimize import elementwise  # slow to load, and seldom needed
 
         def gap_at(x: Floats, index: Floats) -> Floats:
             cells = index.astype(np.intp)

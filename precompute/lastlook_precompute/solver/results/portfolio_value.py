@@ -13,8 +13,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.interpolate import make_interp_spline
 
 from lastlook.config.model import MINUTES_PER_DAY
 from lastlook.config.portfolio import PortfolioConfig, currencies_of
@@ -157,8 +157,9 @@ def _trades(table: Table, priced: Floats, count: int) -> Trades:
     sizes[own := slice(table.size.size)] = table.size
 
     def read(values: Floats, score: float, scores: Floats) -> Floats:
-        at_score = make_interp_spline(scores, values[..., layer], 1, axis=3)([score])
-        return np.asarray(make_interp_spline(table.inventory, at_score, 1, axis=2)(priced))
+        lines = scipy.interpolate.make_interp_spline
+        at_score = lines(scores, values[..., layer], 1, axis=3)([score])
+        return np.asarray(lines(table.inventory, at_score, 1, axis=2)(priced))
 
     for tier in table.by_tier.values():
         desk, score = DeskModel.of(tier.config), _mean_score(tier)

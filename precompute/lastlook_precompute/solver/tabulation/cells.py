@@ -12,11 +12,12 @@ from lastlook.errors import SolveError
 from lastlook.tables.archive import MAX_TABLE_BYTES
 from lastlook.tables.table import ASK, BID, Cells, Floats, Table, inventory_at, quoted_cells
 from lastlook_precompute.solver.grids.inventory import Steps
+from lastlook_precompute.solver.methods.exact import progress
 from lastlook_precompute.solver.methods.solution import ExactSolution, Solution
 from lastlook_precompute.solver.model.guard import Acted, Rule, describe_guard
 from lastlook_precompute.solver.results.summary import Solved, as_served
 from lastlook_precompute.solver.tabulation import axes
-from lastlook_precompute.solver.threads import thread_pool
+from lastlook_precompute.solver.threads import in_threads
 
 _CELLS_AT_ONCE = 500_000
 _MAX_EVEN_BYTES = 50_000_000  # of a table that holds more inventories than were solved for
@@ -26,6 +27,7 @@ def tabulate(
     config: Config, solved: Sequence[Solved], method: str
 ) -> tuple[Table, list[list[str]]]:
     """The table from solutions at rising volatilities, and for each tier what the guard did."""
+    progress.info("filling the table of %s", config.name)
     config = as_served(config, solved)
     tiers = list(zip(*(each.tiers for each in solved), strict=True))
     first = tiers[0][0]
@@ -87,11 +89,8 @@ def _fill(
                 out[:, BID, :, some, layer], out[:, ASK, :, some, layer] = stored, stored[:, ::-1]
         return np.concatenate(guarded, axis=-1)
 
-    if len(solutions) == 1:
-        guarded = fill_layer(0)
-    else:
-        with thread_pool() as pool:
-            guarded = reduce(np.logical_or, pool.imap(fill_layer, range(len(solutions))))
+    layers = in_threads(fill_layer, range(len(solutions)), desk.score_matters)
+    guarded = reduce(np.logical_or, layers)
     for out in (offset, tolerance):
         out[:, :, :, priced.size :] = out[:, :, :, priced.size - 1, None]
     return Cells(scores, offset, tolerance), describe_guard(desk, steps, priced, guarded)

@@ -6,9 +6,10 @@ Every test here therefore gives up on an interval that is narrow enough, which b
 """
 
 import math
-from bisect import bisect, bisect_left
+from bisect import bisect
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from operator import attrgetter
 from typing import cast
@@ -25,7 +26,7 @@ from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.search import Controls
 from lastlook_precompute.solver.results.summary import Method, Solved, as_served, solve_one
 from lastlook_precompute.solver.tabulation.axes import AxisInterval, serve
-from lastlook_precompute.solver.threads import thread_pool
+from lastlook_precompute.solver.threads import in_threads
 
 # With the score axis's error and a kink between checked points, lookup is then within 0.005 bp.
 _ERROR_BP = 3e-3
@@ -61,11 +62,8 @@ def span(desk: DeskModel, method: Method) -> list[Solved]:
         below, above = (solved[end] for end in interval)
         at, ratio = sum(interval) / 2, interval[1] / interval[0]
         # A polynomial through the nearest gives the first guess, but not across a row of marks.
-        beside = (
-            each
-            for each in solved
-            if bisect(first, at) in (bisect(first, each), bisect_left(first, each))
-        )
+        start, end = first[(place := bisect(first, at)) - 1], first[place]
+        beside = (each for each in solved if start <= each <= end)
         near = {*interval, *sorted(beside, key=lambda each: abs(each - at))[:_GUESSED_FROM]}
         middle = solve_at(at, *(solved[each] for each in sorted(near)))
         tiers = list(zip(below.tiers, middle.tiers, above.tiers, strict=True))
@@ -82,21 +80,21 @@ def span(desk: DeskModel, method: Method) -> list[Solved]:
         wider_half = (1 + ratio) / 2
         return middle if excess(ratio) > 1 else None, excess(wider_half) > _HALVING_GAIN
 
-    with thread_pool() as pool:
-        solved = _all_solved(config, dict(zip(first, pool.imap(attempt, first), strict=True)))
-        if (config := as_served(config, solved.values())) != desk.config:
-            again = pool.imap(lambda volatility: solve_at(volatility, solved[volatility]), first)
-            solved = dict(zip(first, again, strict=True))
-        intervals = list(pairwise(first))
-        while intervals:
-            checked = list(zip(intervals, pool.imap(halve, intervals), strict=True))
-            intervals = []
-            for (low, high), (found, check_halves) in checked:
-                if found:
-                    solved[middle := (low + high) / 2] = found
-                    intervals += [(low, middle), (middle, high)] if check_halves else []
-        rising = [solved[volatility] for volatility in sorted(solved)]
-        pool.map(attrgetter("summary"), rising, 1)  # which each keeps
+    each_of = partial(in_threads, are_large=any(tier.score_matters for tier in desk.tiers))
+    solved = _all_solved(config, dict(zip(first, each_of(attempt, first), strict=True)))
+    if (config := as_served(config, solved.values())) != desk.config:
+        again = each_of(lambda volatility: solve_at(volatility, solved[volatility]), first)
+        solved = dict(zip(first, again, strict=True))
+    intervals = list(pairwise(first))
+    while intervals:
+        checked = list(zip(intervals, each_of(halve, intervals), strict=True))
+        intervals = []
+        for (low, high), (found, check_halves) in checked:
+            if found:
+                solved[middle := (low + high) / 2] = found
+                intervals += [(low, middle), (middle, high)] if check_halves else []
+    rising = [solved[volatility] for volatility in sorted(solved)]
+    each_of(attrgetter("summary"), rising)  # which each keeps
     return rising
 
 
