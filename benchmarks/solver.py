@@ -1,28 +1,82 @@
-"""From config to table, against one banded solve of the full system; and how that scales."""
+"""From config to table, beside the paper's model. That is timed beside one banded solve."""
 
 import logging
-import tracemalloc
+from functools import partial
 from itertools import combinations
 
 import numpy as np
 from scipy.linalg import solve_banded
 
-from benchmarks.measure import heading, median_of_rounds, row
+from benchmarks.measure import heading, median_of_rounds, row, times
 from lastlook import solve
+from lastlook.config.model import Config
 from lastlook_precompute.solver.threads import one_blas_thread
-from tests.models import HEDGING, base_config, with_tiers
+from tests.models import HEDGING, MARKS, base_config, with_tiers
 
-SIX_COMPONENTS = {
-    "mean_bp": (0, -0.01, -0.05, -0.15, -0.4, -0.8),
-    "sd_bp": (0, 0.05, 0.12, 0.3, 0.7, 1.8),
-    "weight": (0.6, 0.15, 0.12, 0.08, 0.04, 0.01),
-}
-NODES = 8
+ROUNDS = 5
+NINE_SIZES = base_config(
+    volatility_bp=50,
+    volatility_range_bp=(10, 150),
+    inventory_limit=150,
+    sizes=(0.1, 0.25, 0.5, 1, 3, 5, 10, 25, 50),
+    requests_per_day=(9000, 5000, 3000, 2000, 700, 400, 150, 40, 10),
+    price_sensitivity=(4, 3.8, 3.5, 3, 2.4, 2, 1.5, 1, 0.7),
+    latency_ms=300,
+    toxicity_bp=0.08,
+    toxicity_decay=0,
+)
+TINY_SIZE = base_config(
+    volatility_bp=40,
+    inventory_limit=15,
+    sizes=(0.01, 1, 5),
+    requests_per_day=(1500, 600, 200),
+    price_sensitivity=(1.2, 1, 0.7),
+    latency_ms=100,
+    toxicity_bp=0,
+    toxicity_decay=0,
+    marks=MARKS,
+    flow_decay=0.25,
+    max_priced_score=None,
+)
+
+
+def calibrated(tier_count, saturates=False, flow_decay=0):
+    """As `calibrate` writes: tiers from benign to informed, with marks that follow volatility."""
+    sizes, rows_bp = np.array([0.5, 1, 2, 5, 10, 25]), 5 * 2.0 ** np.arange(7)
+
+    def tier(informed):
+        ladder = {
+            "requests_per_day": 2500 / (1 + 5 * informed) / sizes**1.2,
+            "price_sensitivity": (12 if saturates else 4) / sizes**0.35,
+            "latency_ms": 150 - 100 * informed,
+            "markout_bp": 0.02 + 0.35 * informed,
+        }
+        if saturates:
+            ladder |= {"demand": "logistic", "half_demand_bp": 0.2 * sizes**0.25}
+        odds = [1, 0.1, 0.004 + 0.05 * informed] * (rows_bp[:, None] / 40) ** [0, 1.4, 1.6]
+        marks = {"mean_bp": (0, -0.01, -0.15 - 0.7 * informed), "sd_bp": (0, 0.15, 0.4)}
+        marks |= {"weight": odds / odds.sum(axis=1, keepdims=True), "volatility_bp": rows_bp}
+        return {"ladder": ladder, "marks": marks, "reputation": {"flow_decay": flow_decay}}
+
+    keys = {
+        "name": "GBPUSD",
+        "tick": 0.00001,
+        "protocol": "symmetric",
+        "volatility_bp": 42,
+        "volatility_range_bp": (5, 500),
+        "risk_aversion": 0.001,
+        "inventory_limit": 50,
+        "ladder": {"sizes": sizes},
+        "tiers": {f"tier {n}": tier(n / (tier_count - 1)) for n in range(tier_count)},
+        "hedging": {"cost_bp": 0.3, "temporary_impact_bp": 0.002},
+        "market": {"spread_bp": 0.7, "follow": 0.8} if tier_count > 2 else None,
+    }
+    return Config.model_validate(keys)
 
 
 def banded_solve():
     """201 inventories by 8 score nodes, where a trade moves up to 20 inventories."""
-    width, states = 21 * NODES - 1, 201 * NODES
+    width, states = 21 * 8 - 1, 201 * 8
     band = np.random.default_rng(0).random((2 * width + 1, states))
     band[width] += 2 * width
 
@@ -33,36 +87,10 @@ def banded_solve():
     return call
 
 
-def peak_megabytes(call):
-    tracemalloc.start()
-    call()
-    _, peak = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    return peak / 1e6
-
-
-def desk_of(count):
-    """Tiers that hedge, from benign to toxic, each with feedback."""
-    tiers = {
-        f"tier {n}": (1 / count, {"toxicity_bp": toxicity})
-        for n, toxicity in enumerate(np.linspace(0, 0.4, count))
-    }
+def tiers_with_feedback(count):
+    toxicities_bp = enumerate(np.linspace(0, 0.4, count))
+    tiers = {f"tier {n}": (1 / count, {"toxicity_bp": each}) for n, each in toxicities_bp}
     return with_tiers(base_config(hedging=HEDGING), **tiers)
-
-
-def marks_and_tiers():
-    heading("Solving: marks, and tiers with hedging")
-    configs = [base_config(), base_config(toxicity_bp=0, marks=SIX_COMPONENTS)]
-    configs += map(desk_of, (5, 10, 16))
-    calls = (lambda config=config: solve(config) for config in configs)
-    base, marks, five, *more = median_of_rounds(*calls, rounds=5)
-    beside = f"the base case {base * 1e3:.0f} ms"
-    for work, seconds, goal in (("six components", marks, 5), ("5 tiers", five, 40)):
-        ratio = f"{seconds / base:.1f}×"
-        row(work, f"{seconds * 1e3:.0f} ms", beside, ratio, f"goal at most {goal}×")
-    for count, seconds in zip((10, 16), more, strict=True):
-        beside, square = f"5 tiers {five * 1e3:.0f} ms", f"the square is {(count / 5) ** 2:.1f}×"
-        row(f"{count} tiers", f"{seconds * 1e3:.0f} ms", beside, f"{seconds / five:.1f}×", square)
 
 
 def eight_currencies():
@@ -89,57 +117,46 @@ def eight_currencies():
     return keys | {"pairs": pairs, "currencies": currencies}
 
 
+def desks():
+    heading("Solving, from config to table: time, and the size of the file")
+    cases = {
+        "calibrated: 2 tiers, marks, hedging, axis": (calibrated(2), "must reach 60×, 10 MB"),
+        "the same, with demand that saturates": (calibrated(2, True), "must reach 60×, 10 MB"),
+        "the same, with 5 tiers and a market": (calibrated(5, True), ""),
+        "2 such tiers, with feedback": (calibrated(2, True, 0.1), ""),
+        "a size of 0.01, marks and feedback": (TINY_SIZE, "must reach 150×"),
+        "nine sizes with a volatility axis": (NINE_SIZES, "must reach 40×, 20 MB"),
+        "the paper's, with ten times the limit": (base_config(inventory_limit=1000), ""),
+        "the paper's, in 10 tiers with hedging": (tiers_with_feedback(10), ""),
+    }
+    tables = {}
+
+    def solve_case(work):
+        tables[work] = solve(cases[work][0])
+
+    calls = banded_solve(), partial(solve, base_config()), *(partial(solve_case, w) for w in cases)
+    banded, paper, *taken = median_of_rounds(*calls, rounds=ROUNDS)
+    beside = f"solve_banded: {banded * 1e3:.1f} ms"
+    row("the paper's model", f"{paper * 1e3:.0f} ms", beside, times(paper, banded))
+    for (work, (_, goal)), seconds in zip(cases.items(), taken, strict=True):
+        measured = f"{seconds:.2f} s, {len(tables[work].to_bytes()) / 1e6:.1f} MB"
+        row(work, measured, f"the paper's: {paper * 1e3:.0f} ms", times(seconds, paper), goal)
+
+
 def portfolio():
-    heading("Solving: a portfolio of 28 pairs")
     keys = eight_currencies()
     together, apart = median_of_rounds(
         lambda: solve({"portfolio": keys}),
         lambda: [solve(pair) for pair in keys["pairs"]],
-        rounds=3,
+        rounds=ROUNDS,
     )
-    beside, ratio = f"each pair alone {apart:.2f} s in all", f"{together / apart:.2f}×"
-    row("28 pairs", f"{together:.2f} s", beside, ratio, "goal at most 1.5×")
+    beside = f"each pair alone: {apart:.2f} s in all"
+    row("a portfolio of 28 pairs", f"{together:.2f} s", beside, times(together, apart))
 
 
 def main():
     logging.disable(logging.WARNING)
-    heading("Solving: the stationary base case, from config to table")
-    configs = {limit: base_config(inventory_limit=limit) for limit in (100, 300, 1000)}
-    calls = {limit: lambda config=config: solve(config) for limit, config in configs.items()}
-    baseline, first = median_of_rounds(banded_solve(), calls[100])
-    beside = f"solve_banded {baseline * 1e3:.1f} ms"
-    row("limit 100", f"{first * 1e3:.0f} ms", beside, f"{first / baseline:.1f}×", "goal at most 8×")
-    first_mb = peak_megabytes(calls[100])
-    for limit in (300, 1000):
-        (seconds,), megabytes = (
-            median_of_rounds(calls[limit], rounds=3),
-            peak_megabytes(calls[limit]),
-        )
-        linear = f"linear is {limit // 100}×"
-        beside = f"limit 100 {first * 1e3:.0f} ms"
-        row(
-            f"limit {limit}, time",
-            f"{seconds * 1e3:.0f} ms",
-            beside,
-            f"{seconds / first:.1f}×",
-            linear,
-        )
-        beside = f"limit 100 {first_mb:.1f} MB"
-        row(
-            f"limit {limit}, memory",
-            f"{megabytes:.1f} MB",
-            beside,
-            f"{megabytes / first_mb:.1f}×",
-            linear,
-        )
-
-    one = base_config(latency_ms=100, inventory_limit=60)
-    axis = one.replace(volatility_range_bp=(10, 150))
-    single, whole = median_of_rounds(lambda: solve(one), lambda: solve(axis), rounds=3)
-    work = f"volatility 10 to 150, {len(solve(axis).summaries)} nodes"
-    beside = f"one volatility {single * 1e3:.0f} ms"
-    row(work, f"{whole:.2f} s", beside, f"{whole / single:.0f}×", "goal under 10 s")
-    marks_and_tiers()
+    desks()
     portfolio()
 
 
