@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.linalg import expm
+from scipy.special import wrightomega
 
 from lastlook import Policy, solve
 from lastlook.config.model import MIN_HORIZON_DAYS
@@ -10,6 +11,7 @@ from lastlook_precompute.solver.equation.hjb import Hjb
 from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
 from lastlook_precompute.solver.methods import exact, stationary
 from lastlook_precompute.solver.methods.solution import ExactSolution
+from lastlook_precompute.solver.model.clients import wright_omega
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import maximise
 from lastlook_precompute.solver.tabulation.axes import serve
@@ -222,3 +224,8 @@ def test_a_long_horizon_gives_the_stationary_policy():
         expected, found = (p.quote(1.1, 2, score).levels[0].bid for p in (lasting, finite))
         assert found.offset_bp == pytest.approx(expected.offset_bp, abs=GOAL_BP)
         assert found.tolerance_bp == pytest.approx(expected.tolerance_bp, abs=GOAL_BP)
+
+
+def test_wright_omega_is_scipys():
+    x = np.concatenate([np.linspace(-50, 50, 1001), [-1e4, -700, 1e3, 1e12]])
+    assert wright_omega(x) == pytest.approx(wrightomega(x), rel=1e-13, abs=1e-300)

@@ -24,6 +24,7 @@ MAX_ROWS = 800  # of a grid that is not exact
 _MAX_HORIZON_ROWS = 150  # a horizon takes hundreds of banded solves
 _INVENTORY_GOAL_BP = 2e-4  # up to half the limit
 _PLAIN_GOAL_BP = 1.7e-4  # without feedback, so that the same grid will do with it
+_PLAIN_RESIDUAL = 2e-5  # enough to see where V bends
 _ROUGH_BP, _TOO_ROUGH_BP = 2e-3, 0.01
 _COSTLY_LOT, _CLOSE_LOTS = 0.05, 2  # a share of the gain; and the lots from zero to refine then
 
@@ -107,9 +108,9 @@ def _refined_without_feedback(rough: ExactSolution, grid: InventoryGrid) -> Inve
     """The score barely changes where V bends, and one score node is far quicker to solve on."""
     desk = stationary.with_feedback(rough.desk, 0.0)
     guess = Guess(rough.grid, rough.by_inventory(0.0), rough.gain)
-    while (plain := _solve_on(Hjb(desk, grid, ScoreNodes(1)), guess)) and (
-        finer := _finer_grid(plain, _PLAIN_GOAL_BP)
-    ):
+    while plain := _solve_on(Hjb(desk, grid, ScoreNodes(1)), guess, _PLAIN_RESIDUAL):
+        if not (finer := _finer_grid(plain, _PLAIN_GOAL_BP)):
+            break
         grid, guess = finer, Guess.of(plain)
     return grid
 
@@ -137,7 +138,9 @@ def shortfalls(solutions: Sequence[ExactSolution]) -> Iterator[str]:
         )
 
 
-def _solve_on(hjb: Hjb, guess: Guess | None) -> ExactSolution | None:
+def _solve_on(
+    hjb: Hjb, guess: Guess | None, residual: float = stationary.MAX_RESIDUAL
+) -> ExactSolution | None:
     if not hjb.is_affordable:
         return None
     step = "%s at volatility %.4g, %d inventories by %d scores"
@@ -152,7 +155,7 @@ def _solve_on(hjb: Hjb, guess: Guess | None) -> ExactSolution | None:
         if guess and guess.gain:
             to_nodes = ScoreNodes(guess.value.shape[1]).at(hjb.nodes.scores)
             value = guess.grid.at(hjb.grid.steps).read(guess.value) @ to_nodes.T
-            found = stationary.newton(hjb, value, guess.gain)
+            found = stationary.newton(hjb, value, guess.gain, residual)
         if found := found or stationary.solve_cold(hjb):
             solution = ExactSolution(hjb, found.value, float(found.gain), found.trading)
     if solution and not solution.trading.income.max() < np.exp(LOG_MAX_HAMILTONIAN):

@@ -168,7 +168,7 @@ class ExactSolution:
         if not (self._is_guarded or self._meets_ceiling):
             return 0.0
         best = self.gain
-        if best is None or self.desk.shadow_price or self._is_large:
+        if best is None or self.desk.shadow_price:
             best = self.optimal_long_run.gain
         return max(best - self.long_run.gain, 0.0) * (self.desk.config.horizon_days or 1)
 

@@ -26,7 +26,9 @@ class Stationary(NamedTuple):
     trading: Trading
 
 
-def newton(hjb: Hjb, value: Floats, gain: float, near: Trading | None = None) -> Stationary | None:
+def newton(
+    hjb: Hjb, value: Floats, gain: float, residual: float = MAX_RESIDUAL
+) -> Stationary | None:
     """Solve log income(V) = log(gain + running cost) from a guess, or give None.
 
     Income is a sum of exponentials of V. Newton's method on it directly, which is policy
@@ -36,12 +38,12 @@ def newton(hjb: Hjb, value: Floats, gain: float, near: Trading | None = None) ->
     taken whole: policy iteration on a Markov chain converges even though the residual may rise.
     """
     with np.errstate(all="ignore"):
-        trading = hjb.trade(value, near)
+        trading = hjb.trade(value)
         error = _residual(hjb, trading, gain)
         for _ in range(_NEWTON_STEPS):
             if not np.isfinite(error).all():
                 return None
-            if np.abs(error).max() < MAX_RESIDUAL:
+            if np.abs(error).max() < residual:
                 return Stationary(value, gain, trading)
             step, gain_step = _step(hjb, trading, error)
             if not np.isfinite(step).all():

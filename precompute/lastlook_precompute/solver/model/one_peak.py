@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import wrightomega
 
 from lastlook.tables.table import Floats
-from lastlook_precompute.solver.model.clients import Clients
+from lastlook_precompute.solver.model.clients import Clients, wright_omega
 from lastlook_precompute.solver.model.search import Controls
 from lastlook_precompute.solver.protocols import LastLook, Outcome
 
@@ -101,6 +100,6 @@ def _firm_edge(clients: Clients, break_even_bp: Floats, fallback_bp: Floats) -> 
     kappa, theta, beta = clients.sensitivity, -clients.marks.mean, clients.marks.decay
     cost_bp = break_even_bp - fallback_bp
     if np.any(beta):
-        decaying = wrightomega(np.log(beta * theta) - beta * (cost_bp + 1 / kappa)) / beta
+        decaying = wright_omega(np.log(beta * theta) - beta * (cost_bp + 1 / kappa)) / beta
         theta = np.where(beta > 0, decaying, theta)
     return clients.best_offset(cost_bp + theta) - break_even_bp

@@ -64,7 +64,11 @@ class SeveralPeaks:
         break_even = np.broadcast_to(break_even_bp, shape).ravel()
         fallback = np.broadcast_to(fallback_bp, shape).ravel()
 
+        everywhere = self.clients.in_cells(np.arange(fallback.size), fallback.size)
+
         def in_cells(cells: Indices) -> tuple[Clients, Floats, Floats]:
+            if cells.size == fallback.size:  # each has one peak, as under most laws
+                return everywhere, break_even, fallback
             return self.clients.in_cells(cells, fallback.size), break_even[cells], fallback[cells]
 
         def slope_in(cells: Indices) -> Callable[[Indices], Floats]:
@@ -143,7 +147,7 @@ def _peaks(
     last = np.maximum(high - 1, low)
     for power in reversed(range(int((last - low).max()).bit_length())):
         tried = np.minimum(low + (1 << power), last)
-        low = np.where(slope(tried) < 0, low, tried)
+        low = np.maximum(low, tried * ~(slope(tried) < 0))
     high = np.minimum(low + 1, high)
     with np.errstate(all="ignore"):
         before = slope(low)

@@ -7,7 +7,7 @@ Every test here therefore gives up on an interval that is narrow enough, which b
 
 import math
 from bisect import bisect
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -25,7 +25,7 @@ from lastlook_precompute.solver.methods.solution import ExactSolution, Solution,
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.search import Controls
 from lastlook_precompute.solver.results.summary import Method, Solved, as_served, solve_one
-from lastlook_precompute.solver.tabulation.axes import AxisInterval, serve
+from lastlook_precompute.solver.tabulation.axes import AxisInterval, Served, serve
 from lastlook_precompute.solver.threads import in_threads
 
 # With the score axis's error and a kink between checked points, lookup is then within 0.005 bp.
@@ -44,6 +44,7 @@ _CHECKED_SCORES = np.linspace(0, 1, 9)  # of the ceiling
 def span(desk: DeskModel, method: Method) -> list[Solved]:
     """Solutions at rising volatilities. An interval is halved until lookup fits at its middle."""
     config, first = desk.config, _first_volatilities(desk.config)
+    known: dict[Hashable, Served] = {}
 
     def solve_at(volatility_bp: float, *near: Solved) -> Solved:
         return solve_one(replace(desk, config=config, volatility_bp=volatility_bp), method, near)
@@ -69,7 +70,7 @@ def span(desk: DeskModel, method: Method) -> list[Solved]:
         tiers = list(zip(below.tiers, middle.tiers, above.tiers, strict=True))
         if ratio > _NARROWEST_RATIO_UNDER_A_CAP and not all(_meets_cap(*tier) for tier in tiers):
             return middle, True
-        hedges, around = _hedge_excess(*tiers[0]), [_served_around(*tier) for tier in tiers]
+        hedges, around = _hedge_excess(*tiers[0]), [_served_around(tier, known) for tier in tiers]
 
         def excess(ratio: float) -> float:
             each = (
@@ -140,9 +141,15 @@ def _all_solved(config: Config, tried: Mapping[float, Solved | SolveError]) -> d
     )
 
 
-def _served_around(low: Solution, middle: Solution, high: Solution) -> AxisInterval:
+def _served_around(three: Sequence[Solution], known: dict[Hashable, Served]) -> AxisInterval:
+    """Each solution is an end of several intervals, so what is read from it is kept in `known`."""
+    middle, steps = three[1], three[1].grid.sample
     scores = ceiling_of(middle) * (_CHECKED_SCORES if middle.desk.score_matters else np.zeros(1))
-    return AxisInterval(*(serve(each, scores, middle.grid.sample) for each in (low, middle, high)))
+    keys = [(each.desk, scores.tobytes(), steps.tobytes()) for each in three]
+    for key, each in zip(keys, three, strict=True):
+        if key not in known:
+            known[key] = serve(each, scores, steps)
+    return AxisInterval(*(known[key] for key in keys))
 
 
 def _excess(middle: Solution, interval: AxisInterval, is_narrow: bool) -> float:
