@@ -7,6 +7,7 @@ from lastlook import Policy, Table, simulate, solve
 from lastlook.config import model
 from lastlook_precompute.solver.grids import inventory, sweep
 from lastlook_precompute.solver.methods import exact as exact_method
+from lastlook_precompute.solver.model import one_peak
 from tests.models import HEDGING, MARKS, base_config, with_tiers
 from tests.solver import oracle
 
@@ -98,6 +99,18 @@ def test_sweeps_give_what_banded_solves_do(iterations, monkeypatch):
         for key in ("value", "reject_rate", "volume_per_day", "typical_inventory"):
             theirs = getattr(expected.tiers[name].summary, key)
             assert getattr(found.summary, key) == pytest.approx(theirs, rel=1e-6)
+
+
+@pytest.mark.parametrize("protocol", ["symmetric", "unconstrained", "firm"])
+@pytest.mark.parametrize("flow_decay", [0.1, 2])
+def test_interpolating_in_the_jump_gives_what_a_search_does(protocol, flow_decay, monkeypatch):
+    config = base_config(**FINE | {"inventory_limit": 4}, protocol=protocol, flow_decay=flow_decay)
+    tables = []
+    for cells in (np.inf, 100):
+        monkeypatch.setattr(one_peak, "_MANY_CELLS", cells)
+        tables.append(Policy(solve(config)).quote_many(1.1, 0.5, np.linspace(0, 1, 50)))
+    for key in ("bid_offset_bp", "ask_tolerance_bp"):
+        assert getattr(tables[1], key) == pytest.approx(getattr(tables[0], key), abs=1e-5)
 
 
 STRAY = {

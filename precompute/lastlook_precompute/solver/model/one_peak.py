@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
 from lastlook.tables.table import Floats
@@ -12,6 +13,9 @@ from lastlook_precompute.solver.protocols import LastLook, Outcome
 
 _GAP_BP = 1e-7
 _SECANT_STEPS = 8
+_MANY_CELLS = 10_000
+_POINTS = chebyshev.chebpts2(16)
+_TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_POINTS, _POINTS.size - 1)).T
 
 
 class OnePeak(NamedTuple):
@@ -24,9 +28,27 @@ class OnePeak(NamedTuple):
     def best_quote(
         self, break_even_bp: Floats, fallback_bp: Floats, edge_guess: Floats | None
     ) -> tuple[Floats, Floats, Outcome]:
+        is_large = break_even_bp.size > _MANY_CELLS and self.clients.obey_shift_rule
+        if is_large and (found := self._interpolated(fallback_bp)):
+            return found
         if edge_guess is None:
             edge_guess = _firm_edge(self.clients, break_even_bp, fallback_bp)
         return _find_edge(self.protocol, self.clients, edge_guess, break_even_bp, fallback_bp)
+
+    def _interpolated(self, fallback_bp: Floats) -> tuple[Floats, Floats, Outcome] | None:
+        """Under the shift rule a size's optimum depends on J alone. None if no polynomial fits."""
+        low = fallback_bp.min(axis=(1, 2, 3), keepdims=True)
+        span = np.ptp(fallback_bp, axis=(1, 2, 3), keepdims=True) + 1e-12
+        at = low + span * (_POINTS + 1) / 2
+        edge, tolerance, outcome = self.best_quote(at, at, None)
+        known = np.concatenate([edge, tolerance, *outcome], axis=1)[:, :, 0]
+        terms = known @ _TO_CHEBYSHEV  # by (size, quantity, degree)
+        if not np.abs(terms[..., -2:]).max() < _GAP_BP:
+            return None
+        place = (2 * (fallback_bp - low) / span - 1).reshape(len(low), -1)
+        found = terms @ chebyshev.chebvander(place, _POINTS.size - 1).swapaxes(1, 2)
+        edge, tolerance, *rest = found.swapaxes(0, 1).reshape(-1, *fallback_bp.shape)
+        return edge, tolerance, Outcome(*rest)
 
     def best_tolerance(self, controls: Controls, cells: NDArray[np.bool_]) -> Floats:
         clients = self.clients.in_cells(np.flatnonzero(cells), cells.size)
