@@ -94,6 +94,7 @@ def test_pnl_of_a_served_trial_is_the_change_in_cash_and_inventory(tmp_path):
     report = answer_of("pnl", *logs, "--adjustments", live / "adjustments.csv", "--slot-s", 1)
     value = cash + (7 + held) * mids[-1] - 7 * mid_at(adjustments["time"][0].timestamp())
     assert report["total"] == pytest.approx(1e4 * value / mids[-1], abs=1e-6)
+    assert report["instrument"] == BOOK  # so the page names the currencies
     assert report["markups"] == pytest.approx(markups)
     assert [arm["arm"] for arm in report["trial"]["arms"]] == ["main", "new"]
     assert report["trial"]["low"] < report["trial"]["lead"] < report["trial"]["high"]

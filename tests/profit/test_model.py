@@ -147,3 +147,5 @@ def test_a_portfolio_gives_the_table_of_the_logs_pair(day):
     assert row["requests_per_day"]["expected"] == pytest.approx(own.requests_per_day)
     with pytest.raises(lastlook.LastlookError, match="another pair"):
         lastlook.pnl(day[0], day[1].with_columns(symbol=pl.lit("GBPUSD")), table=tiered())
+    with pytest.raises(lastlook.LastlookError, match="give the table of GBPUSD"):
+        lastlook.pnl(day[0].with_columns(symbol=pl.lit("GBP/USD")), day[1], table=tiered())

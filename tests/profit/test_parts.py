@@ -1,5 +1,8 @@
 """The total and its parts, against accounts kept by the test, and against `clients`."""
 
+from copy import copy
+
+import numpy as np
 import polars as pl
 import pytest
 
@@ -78,15 +81,31 @@ def test_it_agrees_with_clients_even_where_the_ticks_stop(keywords):
     assert "met no live mid" in report.cautions[0]
 
 
-def test_trades_in_an_outage_count_in_the_total_and_under_inventory_alone():
-    first_ms, last_ms = DESK.ticks["time"][[6000, 7000]]
-    lost = pl.col("time").is_between(first_ms, last_ms, closed="none")
-    report, without = (
-        pnl(ticks=DESK.ticks.remove(lost)),
-        DESK.accounts(first_ms / 1e3, last_ms / 1e3),
-    )
-    assert report.spread == pytest.approx(DESK.accounts()["spread"] - without["spread"])
-    assert report.total == pytest.approx(DESK.accounts()["total"], rel=1e-2)
+@pytest.mark.parametrize("lost", [slice(0, 8), slice(6000, 6300), slice(-40, None)])
+def test_where_ticks_stop_briefly_trades_are_valued_at_the_last_mid(lost):
+    """At the start, in the day and at the end. A hedge is dealt at the weekend too."""
+    own = copy(DESK)
+    kept = np.delete(np.arange(len(own.ticks)), lost)
+    own.ticks, own.tick_s, own.mids = own.ticks[kept], own.tick_s[kept], own.mids[kept]
+    saturday_s = FRIDAY_S + 30 * HOUR_S
+    hedge = {"time": [1000 * saturday_s], "quantity": 3.0, "price": own.mid(saturday_s) + 4e-5}
+    own.adjustments = pl.concat([own.adjustments, pl.DataFrame(hedge)], how="diagonal").sort("time")
+    report = pnl(ticks=own.ticks, adjustments=own.adjustments)
+    assert_accounts(report, own.accounts())
+    assert "met no live mid" in report.cautions[0]
+
+
+def test_in_a_long_outage_trades_far_from_the_last_mid_count_under_inventory_alone():
+    first_s, last_s = DESK.tick_s[[6000, 11_000]]
+    at_mid = pl.lit(DESK.mid(DESK.adjustments["time"].to_numpy() / 1000))
+    priced = DESK.adjustments.with_columns(price=pl.coalesce("price", at_mid))
+    report = pnl(ticks=pl.concat([DESK.ticks[:6001], DESK.ticks[11_000:]]), adjustments=priced)
+    spread = DESK.accounts()["spread"] - DESK.accounts(first_s, last_s)["spread"]
+    for time_s, bought, price, is_fill in DESK.trades():
+        edge_bp = 1e4 * (1 - price / DESK.mid(first_s))
+        spread += bought * edge_bp * (is_fill and first_s <= time_s < last_s and abs(edge_bp) <= 5)
+    assert report.spread == pytest.approx(spread)
+    assert report.total == pytest.approx(DESK.accounts()["total"])
 
 
 def test_a_desks_own_log_needs_only_its_trades():
@@ -117,12 +136,22 @@ QUANTITY = pl.col("quantity")
             "quantity": QUANTITY.abs(),
             "side": QUANTITY.sign().cast(int).replace_strict({1: "Buy", -1: "Sell"}),
         },
+        {
+            "quantity": QUANTITY.abs(),
+            "type": pl.when(QUANTITY > 0).then(pl.lit("B")).otherwise(pl.lit("S")),
+        },
         {"price": pl.col("price").fill_null(0)},
         {"quantity": QUANTITY.cast(str).str.replace("-", "−")},
     ],
 )
 def test_hedges_read_as_a_desk_writes_them(columns):
     assert_accounts(pnl(adjustments=DESK.adjustments.with_columns(**columns)), DESK.accounts())
+
+
+def test_hedges_on_another_clock_draw_a_caution():
+    assert pnl().cautions == ()
+    late = DESK.adjustments.with_columns(pl.col("time") + 1000 * HOUR_S)
+    assert "Check the clock of the adjustments" in " ".join(pnl(adjustments=late).cautions)
 
 
 @pytest.mark.parametrize("held", [0, 150])
@@ -140,6 +169,15 @@ def test_ounces_are_never_read_as_millions():
         assert_accounts(pnl(*ounces, adjustments, size_unit="units"), gold.accounts())
     with pytest.raises(LastlookError, match="as if in another unit"):
         pnl(*ounces, hedges[0].with_columns(quantity=2), size_unit="units")
+
+
+def test_an_opening_position_is_not_added_to_what_earlier_requests_left():
+    monday_s = FRIDAY_S + 72 * HOUR_S
+    held = sum(bought for time_s, bought, *_ in DESK.trades() if time_s < monday_s)
+    opening = DESK.adjustments[0].with_columns(time=1000 * monday_s, quantity=held)
+    adjustments = pl.concat([opening, DESK.adjustments.filter(pl.col("time") > 1000 * monday_s)])
+    report = pnl(adjustments=adjustments, start=monday_s + 1)
+    assert_accounts(report, DESK.accounts(monday_s + 1))
 
 
 def test_a_second_exports_opening_position_is_not_added_again():
@@ -167,9 +205,9 @@ def test_a_second_exports_opening_position_is_not_added_again():
         ({"adjustments": DESK.adjustments.drop("price")}, "has no column price"),
         ({"ticks": DESK.ticks.head(5000)}, "met no live mid"),
         ({"start": "2026-02-01"}, "The logs run from 2026-01-09T12:00"),
-        ({"start": "2026-01-12", "end": "2026-01-10"}, "nothing is from --from"),
-        ({"slot_s": float("nan")}, "--slot-s is nan"),
-        ({"slot_s": "600"}, "--slot-s is '600'"),
+        ({"start": "2026-01-12", "end": "2026-01-10"}, "no logged time is from --from"),
+        ({"slot_s": float("nan")}, "--slot-s must be a number from 1 to 86,400, not nan"),
+        ({"slot_s": "600"}, "not '600'"),
         ({"tier": "fast"}, "the whole desk's"),
     ],
 )

@@ -63,6 +63,29 @@ def test_the_interval_is_that_of_the_paired_differences():
     assert found.trial.lead_share == pytest.approx(found.trial.lead / earned[arm == 0].sum())
 
 
+def test_the_interval_also_holds_the_lead_without_the_inherited_position():
+    """Both earn 0.5 bp on a round trip. But "wide" skews, and so pays to unwind what main built."""
+    time_s = MONDAY_S + 15 + 30 * np.arange(2000.0)
+    arm, held, signs = turns(time_s, 0), 0, []
+    for own, luck in zip(arm, np.random.default_rng(0).choice([1, -1], arm.size), strict=True):
+        signs.append(-np.sign(held) if own and held else luck)
+        held += signs[-1]
+    sign = np.array(signs)
+    offset_bp = 0.5 + 0.2 * arm * sign * (sign.cumsum() - sign / 2)
+    columns = {"time": time_s, "size": 1, "price": 1 - sign * offset_bp / 1e4, "accepted": True}
+    columns |= {"side": np.where(sign > 0, "bid", "ask"), "arm": np.where(arm, "wide", "main")}
+    trial = lastlook.pnl(pl.DataFrame(columns), TICKS.select("time", mid=1.0)).trial
+    assert trial.inherited == pytest.approx(trial.lead)
+    assert trial.low < trial.lead < 0 < trial.high < -trial.lead
+    assert trial.more_days is None
+
+
+def test_the_time_between_two_trials_does_not_count():
+    hours = (TIME_S - MONDAY_S) / 3600
+    trial = report(TIME_S, np.where(abs(hours - 20) < 6, 2, FAIR)).trial
+    assert trial.days == pytest.approx(1.5, abs=0.01)
+
+
 def test_the_days_still_needed_would_make_the_lead_clear_four_times_in_five():
     time_s = times(3000)
     unsure = report(time_s, turns(time_s, 0), wider_bp=0.05)
@@ -70,7 +93,8 @@ def test_the_days_still_needed_would_make_the_lead_clear_four_times_in_five():
     assert trial.low < 0 < trial.high
     assert trial.days == pytest.approx(2, abs=0.01)
     longer = 1 + trial.more_days / trial.days
-    errors = abs(trial.lead) * longer / ((trial.high - trial.lead) / 1.96 * longer**0.5)
+    half = (trial.high - trial.low - abs(trial.inherited)) / 2
+    errors = min(abs(trial.lead), abs(trial.lead - trial.inherited)) * longer**0.5 * 1.96 / half
     assert errors == pytest.approx(1.96 + 0.84)
     assert f"about {np.ceil(trial.more_days):.0f} more days" in " ".join(repr(unsure).split())
     assert report(time_s, turns(time_s, 0), wider_bp=0.5).trial.more_days == 0

@@ -18,8 +18,7 @@ _ROUND_HORIZONS_S = (0.01, 0.05, 0.1, 0.5, 1, 5, 15, 30, 60, 120, 300, 600, 1800
 class Earnings:
     """What each request earned the dealer, in bp·M. `clients` and `pnl` both sum it here.
 
-    A mark-out stops at the last mid before a closure or the ticks' end. A fill that met no live mid
-    earns nothing here, since its spread is not known.
+    In a closure the last mid stands. A fill far from it earns nothing, since its spread is unknown.
     """
 
     def __init__(self, flow: Flow, markout_s: float) -> None:
@@ -28,8 +27,10 @@ class Earnings:
         mids, horizon_ns = flow.mids, round(markout_s * SECOND_NS)
         for rows, part in flow.chunks():
             requests, time_ns = part.requests, part.requests.time_ns
-            bought = part.sign * requests.filled_size * mids.hours.contain(time_ns)
-            later = mids.at(np.minimum(time_ns + horizon_ns, mids.hours.last_open_ns(time_ns)))
+            bought = (
+                part.sign * requests.filled_size * mids.can_value(time_ns, requests.dealt_price)
+            )
+            later = mids.at(time_ns + horizon_ns)
             self.spread[rows] = 1e4 * bought * (1 - requests.dealt_price / part.mid)
             self.markout[rows] = 1e4 * bought * (later / part.mid - 1)
 

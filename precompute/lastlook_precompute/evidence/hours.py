@@ -43,11 +43,6 @@ class OpenHours:
         closes_ns = self.bounds_ns.take(following, mode="clip")
         return np.asarray((following % 2 == 1) & (end_ns < closes_ns))
 
-    def last_open_ns(self, time_ns: Times) -> Times:
-        """For times at which it was open, the last moment before it next closed."""
-        following = np.searchsorted(self.bounds_ns, time_ns, side="right")
-        return self.bounds_ns.take(following, mode="clip") - 1
-
     def within(self, start_ns: int, end_ns: int) -> Self:
         return type(self)(self.bounds_ns.clip(start_ns, end_ns))
 

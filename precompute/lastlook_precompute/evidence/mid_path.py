@@ -13,6 +13,8 @@ from lastlook_precompute.evidence.volatility import Volatility, VolatilityPath, 
 from lastlook_precompute.logs import SECOND_NS, Mask, Ticks, Times
 from lastlook_precompute.logs.trust.closures import is_change
 
+STILL_NEAR_BP = 5  # about what two ordinary minutes can move the mid
+
 
 class MidChanges(NamedTuple):
     """The ticks at which the mid changed. Neither a closure's time nor its jump counts."""
@@ -63,6 +65,11 @@ class MidPath:
     def at(self, time_ns: Times) -> Floats:
         """The last mid at or before each time, also in a closure. It is never a bad print."""
         return self.mid.take(self.index_at(time_ns), mode="clip")
+
+    def can_value(self, time_ns: Times, price: Floats) -> Mask:
+        """Whether each trade met a live mid, or shows by its price that the last one still held."""
+        is_near = 1e4 * np.abs(price / self.at(time_ns) - 1) <= STILL_NEAR_BP
+        return np.asarray(is_near | self.hours.contain(time_ns))
 
     def spread_at(self, time_ns: Times) -> Floats:
         """The last ask less bid at or before each time, in bp of the mid. NaN unless `has_spread`.

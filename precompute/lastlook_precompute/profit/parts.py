@@ -9,16 +9,55 @@ from lastlook_precompute.clients.figures import Earnings
 from lastlook_precompute.evidence.flow import Flow
 from lastlook_precompute.evidence.hours import period
 from lastlook_precompute.evidence.intervals import Groups
-from lastlook_precompute.logs import Adjustments, Times
+from lastlook_precompute.logs import HOUR_NS, Adjustments, Times
 
 PARTS = ("spread", "markout", "hedging", "inventory")
 _FAR = 0.05  # of the mid: no hedge is dealt further from it
 
 
-def parts_through_time(
-    flow: Flow, adjustments: Adjustments, earnings: Earnings, edges_ns: Times
-) -> pl.DataFrame:
-    """A row for each span between two edges. `flow` is the whole log, and `earnings` the period's.
+class Dealings:
+    """All the requests and adjustments in the logs, whatever the period."""
+
+    def __init__(self, flow: Flow, adjustments: Adjustments) -> None:
+        self.flow, self.adjusted_ns = flow, adjustments.time_ns
+        self.bought, mid = flow.sign * flow.requests.filled_size, flow.mids.at(self.adjusted_ns)
+        self.price = np.where(np.isnan(adjustments.price), mid, adjustments.price)
+        self.is_hedge = ~np.isnan(adjustments.price)
+        self.saved = (1 - self.price / mid) * flow.mids.can_value(self.adjusted_ns, self.price)
+        if (is_far := np.abs(self.saved) > _FAR).any():
+            raise LogError(
+                f"the adjustment of {period(self.adjusted_ns[is_far][:1])} has the price "
+                f"{self.price[is_far][0]:.10g}, and the mid was {mid[is_far][0]:.10g}. Correct it, "
+                "or leave it empty for the mid."
+            )
+        self.moved = adjustments.quantity.copy()
+        self._restate(np.flatnonzero(adjustments.is_opening))
+
+    def _restate(self, openings: Groups) -> None:
+        """An opening position says what is held. So only what earlier rows lack is added."""
+        time_ns, asked_ns = self.adjusted_ns[openings], self.flow.requests.time_ns
+        stated, self.moved[openings] = self.moved[openings], 0
+        held = self.moved.cumsum()[openings] + _sum_before(time_ns, asked_ns, self.bought)
+        if openings.size:  # callers' clocks can put an export's first trades before its opening
+            added = stated[0] - held[0] * (time_ns[0] > asked_ns[0] + HOUR_NS)
+            self.moved[openings[0]], held = added, held + added
+        if (wrong := 1 + np.flatnonzero(np.abs(held - stated)[1:] > 1e-5)).size:
+            raise LogError(
+                f"the opening position of {period(time_ns[wrong[:1]])} is {stated[wrong[0]]:g}, "
+                f"and the rows before it leave {held[wrong[0]]:zg}. Export the period in one go."
+            )
+
+    def held(self, time_ns: Times) -> Floats:
+        """The position just before each time."""
+        return self.summed(time_ns, self.bought, self.moved)
+
+    def summed(self, time_ns: Times, by_request: Floats, by_adjustment: Floats) -> Floats:
+        earlier = _sum_before(time_ns, self.flow.requests.time_ns, by_request)
+        return earlier + _sum_before(time_ns, self.adjusted_ns, by_adjustment)
+
+
+def parts_through_time(dealt: Dealings, earnings: Earnings, edges_ns: Times) -> pl.DataFrame:
+    """A row for each span between two edges. `earnings` are the period's.
 
     With q held and the mid m at each edge, and trades of x at the price p in between,
 
@@ -26,31 +65,17 @@ def parts_through_time(
 
     which is the change in value, in the quote currency, converted at the period's last mid.
     """
-    requests, mids, spans = flow.requests, flow.mids, len(edges_ns) - 1
-    bought, mid = flow.sign * requests.filled_size, mids.at(edges_ns - 1)
-    moved, moved_mid = _without_restatements(adjustments, flow), mids.at(adjustments.time_ns)
-    price = np.where(np.isnan(adjustments.price), moved_mid, adjustments.price)
-    saved = (1 - price / moved_mid) * mids.hours.contain(adjustments.time_ns)
-    if (is_far := np.abs(saved) > _FAR).any():
-        raise LogError(
-            f"the adjustment of {period(adjustments.time_ns[is_far][:1])} has the price "
-            f"{price[is_far][0]:.10g}, and the mid was {moved_mid[is_far][0]:.10g}. Correct it, or "
-            "leave it empty for the mid."
-        )
-
-    def until_edges(by_request: Floats, by_adjustment: Floats) -> Floats:
-        earlier = _sum_before(edges_ns, requests.time_ns, by_request)
-        return earlier + _sum_before(edges_ns, adjustments.time_ns, by_adjustment)
-
+    mid, held, spans = dealt.flow.mids.at(edges_ns - 1), dealt.held(edges_ns), len(edges_ns) - 1
     # Prices are counted from the last mid, so that no digits are lost among large sums of cash.
-    held, last = until_edges(bought, moved), mid[-1]
-    cash = until_edges(bought * (last - requests.dealt_price), moved * (last - price))
+    last, price = mid[-1], dealt.flow.requests.dealt_price
+    cash = dealt.summed(edges_ns, dealt.bought * (last - price), dealt.moved * (last - dealt.price))
+    hedging = _sum_before(edges_ns, dealt.adjusted_ns, dealt.moved * dealt.saved)
     span = np.arange(spans).repeat(np.diff(earnings.flow.requests.time_ns.searchsorted(edges_ns)))
     return (
         earnings.figures(span, spans)
         .with_columns(
             start=pl.Series(edges_ns[:-1]).cast(pl.Datetime("ns", "UTC")),
-            hedging=1e4 * np.diff(_sum_before(edges_ns, adjustments.time_ns, moved * saved)),
+            hedging=1e4 * np.diff(hedging),
             total=1e4 * np.diff(cash + held * (mid - last)) / last,
             position=held[1:].round(6) + 0.0,
         )
@@ -86,19 +111,3 @@ def with_rates(figures: pl.DataFrame) -> pl.DataFrame:
 
 def _sum_before(edges_ns: Times, time_ns: Times, values: Floats) -> Floats:
     return np.append(0, values.cumsum())[time_ns.searchsorted(edges_ns)]
-
-
-def _without_restatements(adjustments: Adjustments, flow: Flow) -> Floats:
-    """Each quantity. Of several exports in a row, only the first's opening position is added."""
-    again = np.flatnonzero(adjustments.is_opening)[1:]
-    moved, time_ns = adjustments.quantity.copy(), adjustments.time_ns[again]
-    if again.size:
-        stated, moved[again] = moved[again], 0
-        bought = flow.sign * flow.requests.filled_size
-        held = moved.cumsum()[again] + _sum_before(time_ns, flow.requests.time_ns, bought)
-        if (wrong := np.abs(held - stated) > 1e-5).any():
-            raise LogError(
-                f"the opening position of {period(time_ns[wrong][:1])} is {stated[wrong][0]:g}, "
-                f"and the rows before it leave {held[wrong][0]:zg}. Export the period in one go."
-            )
-    return moved

@@ -91,10 +91,10 @@ class ProfitReport(Result):
         if len(self.tiers):
             yield from (Heading("Tiers"), _rows(self.tiers, "tier", *_OF_FILLS))
         if len(clients := self.clients) > 2 * (shown := _CLIENTS_AT_EACH_END):
-            yield Heading(f"The best of {len(clients):,} clients")
-            yield _rows(clients.head(shown), "client", *_OF_FILLS)
-            yield Heading("The worst")
-            yield _rows(clients.tail(shown).reverse(), "client", *_OF_FILLS)
+            ends = pl.concat([clients.head(shown), clients.tail(shown).reverse()])
+            header, *rows = _rows(ends, "client", *_OF_FILLS)
+            yield from (Heading(f"The best of {len(clients):,} clients"), [header, *rows[:shown]])
+            yield from (Heading("The worst"), [header, *rows[shown:]])
         elif len(clients):
             yield from (Heading("Clients, best first"), _rows(clients, "client", *_OF_FILLS))
         if self.model is not None:
@@ -121,21 +121,22 @@ class ProfitReport(Result):
 
 
 def _verdict(trial: TrialLead) -> str:
-    if trial.lead is None or trial.high is None:
+    if trial.lead is None or trial.low is None or trial.high is None:
         return trial.problem or ""
-    (first, second), half = trial.arms, trial.high - trial.lead
-    size = f"{amount(abs(trial.lead))} ± {amount(half)} bp·M"
+    first, second = trial.arms
+    size, ends = f"{amount(abs(trial.lead))} bp·M", f"{amount(trial.low)} to {amount(trial.high)}"
     if trial.lead_share is not None:
-        size += f", or {abs(trial.lead_share):.1%} ± {half / first['profit']:.1%}"
+        size += f", or {abs(trial.lead_share):.1%}"
+        ends = f"{trial.low / first['profit']:+.1%} to {trial.high / first['profit']:+.1%}"
     outlook = "The arms look too alike for a year's trial to tell them apart."
     if trial.more_days == 0:
         outlook = "That is a clear difference."
     elif trial.more_days and (days := math.ceil(trial.more_days)) < _LONGEST_TRIAL_DAYS:
         outlook = f"That may be luck. To tell, run about {days} more day{'s' * (days > 1)}."
     return (
-        f"Over {trial.days:.3g} days, of which each arm had half, {second['arm']} earned "
-        f"{'less' if trial.lead < 0 else 'more'} than {first['arm']} by {size} (95% interval). "
-        f"{outlook}"
+        f"Over {trial.days:.3g} days, of which each arm had half, “{second['arm']}” earned "
+        f"{'less' if trial.lead < 0 else 'more'} than “{first['arm']}” by {size}. The 95% interval "
+        f"of its lead is {ends}. {outlook}"
     )
 
 

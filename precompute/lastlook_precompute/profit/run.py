@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterator
 from datetime import UTC, date, datetime
-from numbers import Real
 from typing import Unpack
 
 import numpy as np
@@ -18,11 +17,10 @@ from lastlook_precompute.clients.tier_file import NO_NAME
 from lastlook_precompute.evidence.desk_logs import read_dealings
 from lastlook_precompute.evidence.flow import MARKOUT_S, Flow, check_horizon
 from lastlook_precompute.evidence.hours import period
-from lastlook_precompute.evidence.mid_path import MidPath
+from lastlook_precompute.evidence.mid_path import STILL_NEAR_BP, MidPath
 from lastlook_precompute.evidence.pairs import check_pair
 from lastlook_precompute.logs import (
     DAY_NS,
-    Adjustments,
     Log,
     ReadKeywords,
     ReadOptions,
@@ -33,11 +31,13 @@ from lastlook_precompute.logs import (
     some_of,
 )
 from lastlook_precompute.pages.result import with_page
-from lastlook_precompute.profit.parts import PARTS, by_day, by_name, parts_through_time
+from lastlook_precompute.profit.parts import PARTS, Dealings, by_day, by_name, parts_through_time
 from lastlook_precompute.profit.result import ProfitReport
 from lastlook_precompute.profit.trial import compare_arms
+from lastlook_precompute.simulate.arguments import real_number
 
 _POINTS = 500  # on the page's curve
+_LUCKY_BP = 2  # a hedge is seldom dealt so much better than the mid
 
 log = logging.getLogger(__name__)
 
@@ -75,10 +75,7 @@ def pnl(
         report.total, report.clients.head()
     """
     markout_s, reading = check_horizon(markout_s), ReadOptions.of(options)
-    if isinstance(slot_s, bool) or not isinstance(slot_s, Real) or not 1 <= float(slot_s) <= 86_400:
-        raise LastlookError(
-            f"--slot-s is {slot_s!r:.40}. Give seconds from 1 to 86,400, such as 600."
-        )
+    slot_s = real_number("--slot-s", slot_s, 1, 86_400)
     if reading.tier and adjustments is not None:
         raise LastlookError("adjustments are the whole desk's. Give --adjustments or --tier.")
     check_outputs([requests, ticks, adjustments, table], plot=plot)
@@ -88,18 +85,20 @@ def pnl(
     )
     solved = None if table is None else load_any_table(table)
     read, market, adjusted = read_dealings(requests, ticks, adjustments, reading)
-    named = read.instrument or market.instrument or reading.instrument or market.pair_in_name
+    named = read.instrument or market.instrument or adjusted.instrument or reading.instrument
+    named = named or pair_of(adjusted.book) or market.pair_in_name
     priced_by = None if solved is None else _table_of(solved, named)
     if priced_by:
-        check_pair(market, named := priced_by.config.name, priced_by.config.tick)
+        check_pair(market, priced_by.config.name, priced_by.config.tick)
+        named = named or priced_by.config.name
 
-    whole = Flow(read, MidPath(market))
-    edges_ns = _edges(whole, adjusted, start_ns, end_ns)
+    dealt = Dealings(whole := Flow(read, MidPath(market)), adjusted)
+    edges_ns = _edges(dealt, start_ns, end_ns)
     flow = whole.only(slice(*read.time_ns.searchsorted(edges_ns[[0, -1]])))
     earnings, asked = Earnings(flow, markout_s), flow.requests
-    cautions = [*_cautions(flow, adjusted, edges_ns, markout_s)]
-    parts = parts_through_time(whole, adjusted, earnings, edges_ns)
-    if (trial := compare_arms(earnings, float(slot_s))) and trial.slot_s != slot_s:
+    cautions = [*_cautions(flow, dealt, edges_ns, markout_s)]
+    parts = parts_through_time(dealt, earnings, edges_ns)
+    if (trial := compare_arms(dealt, earnings, slot_s)) and trial.slot_s != slot_s:
         cautions.append(
             f"The arms take turns in slots of {trial.slot_s:g} s, and not the {slot_s:g} s of "
             "--slot-s, so the trial is judged by those."
@@ -136,45 +135,57 @@ def pnl(
     return report
 
 
-def _table_of(solved: AnyTable, pair: str | None) -> Table:
-    """A lone pair's table, or that of the logs' pair in a portfolio."""
-    tables = {model_key(table.config.name): table for table in solved.tables}
-    if own := tables.get(model_key(pair or "")) or (len(tables) == 1 and solved.tables[0]):
-        return own
-    raise LastlookError(f"--table holds {some_of(tables)}. Name the logs' pair with --instrument.")
+def _table_of(solved: AnyTable, named: str | None) -> Table:
+    """The table of the logs' pair. A lone table will do, unless it is named for another pair."""
+    tables = {pair_of(t.config.name) or model_key(t.config.name): t for t in solved.tables}
+    if named in tables:
+        return tables[named]
+    if len(tables) == 1 and not (pair_of(named or "") and pair_of(solved.tables[0].config.name)):
+        return solved.tables[0]
+    advice = "Name the logs' pair with --instrument."
+    if named:
+        advice = f"The logs are of another pair, so give the table of {named}."
+    raise LastlookError(f"--table holds {some_of(tables)}. {advice}")
 
 
-def _edges(flow: Flow, adjustments: Adjustments, start_ns: int | None, end_ns: int | None) -> Times:
+def _edges(dealt: Dealings, start_ns: int | None, end_ns: int | None) -> Times:
     """The period, cut at each midnight and into short spans. It ends by the last tick or trade."""
-    dealt_ns = np.append(flow.requests.time_ns[[0, -1]], adjustments.time_ns)
-    logged_ns = np.array([dealt_ns.min(), max(dealt_ns.max(), flow.mids.time_ns[-1]) + 1])
+    dealt_ns = np.append(dealt.flow.requests.time_ns[[0, -1]], dealt.adjusted_ns)
+    logged_ns = np.array([dealt_ns.min(), max(dealt_ns.max(), dealt.flow.mids.time_ns[-1]) + 1])
     first, last = np.clip([start_ns or logged_ns[0], end_ns or logged_ns[1]], *logged_ns)
     if first >= last:
         raise LogError(
-            f"nothing is from --from and before --to. The logs run from {period(logged_ns)}."
+            f"no logged time is from --from and before --to. The logs run from {period(logged_ns)}."
         )
     midnights_ns = np.arange(first // DAY_NS + 1, (last - 1) // DAY_NS + 1) * DAY_NS
     return np.union1d(np.arange(first, last, (last - first) // _POINTS + 1), [*midnights_ns, last])
 
 
-def _cautions(
-    flow: Flow, adjustments: Adjustments, edges_ns: Times, markout_s: float
-) -> Iterator[str]:
-    hours, filled_ns = flow.mids.hours, flow.requests.time_ns[flow.requests.filled_size > 0]
-    hedged_ns = adjustments.time_ns[~np.isnan(adjustments.price)]
-    hedged_ns = hedged_ns[slice(*hedged_ns.searchsorted(edges_ns[[0, -1]]))]
-    dealt_ns = np.append(filled_ns, hedged_ns)
-    if (unpriced := np.count_nonzero(~hours.contain(dealt_ns))) > len(dealt_ns) / 2:
-        raise LogError(
-            f"{unpriced:,} of {len(dealt_ns):,} trades met no live mid. The ticks run from "
-            f"{period(flow.mids.time_ns)}. Give ticks of the whole period, or --from and --to."
-        )
-    if unpriced:
+def _cautions(flow: Flow, dealt: Dealings, edges_ns: Times, markout_s: float) -> Iterator[str]:
+    mids, is_fill = flow.mids, flow.requests.filled_size > 0
+    is_hedge = (
+        dealt.is_hedge & (edges_ns[0] <= dealt.adjusted_ns) & (dealt.adjusted_ns < edges_ns[-1])
+    )
+    dealt_ns = np.append(filled_ns := flow.requests.time_ns[is_fill], dealt.adjusted_ns[is_hedge])
+    if unseen := np.count_nonzero(~mids.hours.contain(dealt_ns)):
+        problem = f"{unseen:,} of {len(dealt_ns):,} trades met no live mid"
+        prices = np.append(flow.requests.dealt_price[is_fill], dealt.price[is_hedge])
+        if mids.can_value(dealt_ns, prices).mean() < 0.5:
+            raise LogError(
+                f"{problem}. The ticks run from {period(mids.time_ns)}. Give ticks of the whole "
+                "period, or --from and --to."
+            )
         yield (
-            f"{unpriced:,} of {len(dealt_ns):,} trades met no live mid, as the ticks had stopped "
-            "or stuck. What they earned counts under inventory."
+            f"{problem}, as the ticks had stopped or stuck. Those within {STILL_NEAR_BP} bp of the "
+            "last mid are valued against it, and the others count under inventory."
         )
-    is_cut = hours.contain(filled_ns) & ~hours.cover(filled_ns, filled_ns + round(markout_s * 1e9))
+    gains_bp = 1e4 * (np.sign(dealt.moved) * dealt.saved)[is_hedge]
+    if (lucky := np.sum(gains_bp > _LUCKY_BP)) > gains_bp.size / 5:
+        yield (
+            f"{lucky:,} of {gains_bp.size:,} hedges beat the mid by over {_LUCKY_BP} bp. Check the "
+            "clock of the adjustments, and that a positive quantity is bought."
+        )
+    is_cut = mids.hours.contain(filled_ns) & ~mids.hours.contain(filled_ns + round(markout_s * 1e9))
     if is_cut.sum() > len(filled_ns) / 100:
         yield (
             f"{is_cut.sum():,} of {len(filled_ns):,} fills have a mark-out of under "

@@ -30,7 +30,7 @@ REQUEST_COLUMNS = (
     *("client", "request_id", "quote_id", "markup_bp", "arm", "tier"),
 )
 QUOTE_COLUMNS = ("time", "mid", "size", "bid", "ask")  # then the market that priced them, and tier
-ADJUSTMENT_COLUMNS = ("time", "quantity", "price", "note", "request_id")
+ADJUSTMENT_COLUMNS = ("time", "quantity", "price", "note", "request_id", "book")
 
 _OPENING = "opening position"
 _LEAST_AGE_US = 2000  # a trade's effect starts at least this long after its own quote
@@ -191,14 +191,16 @@ class _Export:
         time_us = quote_us(first) if isinstance(first, Trade) else self._by_caller(first.time)
         if first.inventory_before and (start := self._history.period.start):
             time_us = min(time_us, self._by_caller(start))
-        self._write_adjustment((_iso(time_us), first.inventory_before, None, _OPENING, None))
+        book = as_text(self._history.book)
+        self._write_adjustment((_iso(time_us), first.inventory_before, None, _OPENING, None, book))
         self._has_opened = True
 
     def _add_adjustment(self, entry: Adjustment, time_us: int) -> None:
         # That note would make a reader take the quantity for the whole position.
         is_like_opening = re.fullmatch(r"[\W_]*opening[\W_]*position[\W_]*", entry.note.lower())
         texts = f"adjustment: {entry.note}" if is_like_opening else entry.note, entry.request_id
-        self._write_adjustment((_iso(time_us), entry.quantity, entry.price, *map(as_text, texts)))
+        cells = map(as_text, (*texts, self._history.book))
+        self._write_adjustment((_iso(time_us), entry.quantity, entry.price, *cells))
 
     def _add_trade(self, trade: Trade) -> None:
         quotes, asked_us, quoted_us = self._quotes, request_us(trade), quote_us(trade)
