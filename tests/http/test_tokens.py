@@ -127,8 +127,8 @@ def test_a_token_is_rotated_under_load_with_no_request_lost(desk, file):
             assert desk.client.get("/v1/models", headers=headers).status_code == 200  # at once
             remaining = file.read_text().replace(entry("gateway", "trade"), "")
             with file.open("w") as slowly:  # as a script writes it
-                for line in remaining.splitlines(keepends=True):
-                    print(line, end="", file=slowly, flush=True)
+                for part in (remaining[:100], remaining[100:]):
+                    print(part, end="", file=slowly, flush=True)
                     assert status("stranger") == 401  # which makes the server read the file
             wait_for(lambda: status("gateway") == 401)
         finally:
@@ -206,6 +206,26 @@ def test_a_faulty_file_only_takes_tokens_away(tmp_path, monkeypatch, text, left)
     assert followed.error
     assert asyncio.run(scopes_after(A + B + C)) == ALL
     assert followed.error is None
+
+
+def test_a_token_added_since_the_last_poll_outlasts_a_half_written_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(tokens, "POLL_S", 0)
+    (path := tmp_path / "tokens.toml").write_text(A)
+    followed = tokens.TokenFile(path)
+
+    async def names_at_each_poll():
+        watcher, names = asyncio.create_task(followed.watch()), []
+        await asyncio.sleep(0)
+        path.write_text(A + B)
+        assert followed.find(tokens.digest(b"secret-b"))
+        path.write_text(A)
+        for _ in range(2):
+            await asyncio.sleep(0)
+            names.append(sorted(each.name for each in followed.tokens.values()))
+        watcher.cancel()
+        return names
+
+    assert asyncio.run(names_at_each_poll()) == [["a", "b"], ["a"]]
 
 
 @pytest.mark.usefixtures("restored")

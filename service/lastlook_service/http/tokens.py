@@ -99,8 +99,8 @@ def _still_listed(known: dict[str, Token], content: bytes) -> dict[str, Token]:
 class TokenFile:
     """The tokens in force, kept in step with their file. A faulty file can only take tokens away.
 
-    A new token works at once. A deleted one stops when two polls in a row have missed it, so that
-    a file that is caught half written locks nobody out.
+    A new token works at once. A deleted one stops when two polls, and any readings between them,
+    have missed it. So a file that is caught half written locks nobody out.
     """
 
     def __init__(self, path: Path) -> None:
@@ -110,6 +110,7 @@ class TokenFile:
         self.tokens = parse_tokens(read_file(path), path)
         self._known = self.tokens  # of every sound reading
         self._listed = self.tokens  # at the latest reading
+        self._lately = self.tokens  # at the last poll, or any reading since
         self._fault: str | None = None  # of the latest reading; `error` waits for a second poll
 
     def find(self, secret_digest: str) -> Token | None:
@@ -124,7 +125,7 @@ class TokenFile:
             before = self._listed, self._fault
             await asyncio.sleep(POLL_S)
             self._read_if_changed()
-            self.tokens = before[0] | self._listed
+            self.tokens, self._lately = self._lately | self._listed, self._listed
             if logged != before == (self._listed, self._fault):
                 logged, self.error = before, self._fault
                 names = [each.name for each in self.tokens.values()]
@@ -143,7 +144,7 @@ class TokenFile:
             self._known = self._known | self._listed
         except LastlookError as error:
             self._listed, self._fault = _still_listed(self._known, content), str(error)
-        self.tokens = self._listed | self.tokens
+        self.tokens, self._lately = self._listed | self.tokens, self._lately | self._listed
 
     def _read_stamp(self) -> tuple[int, ...] | None:
         try:
