@@ -11,7 +11,7 @@ import pytest
 
 from lastlook import Policy, RequestError
 from lastlook_service.books import control_orders
-from lastlook_service.books.controls import StandingControls, widened
+from lastlook_service.books.controls import Effects, StandingControls, widened
 from lastlook_service.books.journal import CONTROLS_BOOK, Control
 from tests.books.stores import (
     BOOK,
@@ -102,7 +102,7 @@ def test_an_old_control_replaces_all_on_its_target_and_matches_names_exactly():
                     c for t, c in live.items() if all(t[i] in (None, who[i]) for i in range(3))
                 ]
                 expected = any(c.halted for c in found), max([0, *(c.widen_bp for c in found)])
-                assert controls.effects(who[0], time)[who[1:]] == expected
+                assert Effects(controls, who[0], time, as_format_3=True)[who[1:]] == expected
 
 
 def test_a_halt_that_is_renewed_each_second_stands_once():

@@ -7,13 +7,16 @@ import shutil
 import sqlite3
 from contextlib import closing, suppress
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 from redis import Redis, ResponseError
 
 from lastlook_service.books.bodies import ConflictError
+from lastlook_service.books.controls import Effects
 from lastlook_service.books.journal import CONTROLS_BOOK, Trade
 from lastlook_service.books.stores import redis_migration, sqlite_file
 from lastlook_service.books.stores.location import reading
@@ -150,6 +153,15 @@ def test_an_old_halt_is_lifted_under_any_spelling_and_an_old_store_is_archived(l
     assert (lastlook(*archive).exit_code, audit(location, tmp_path / "old")) == (0, reports)
     record(location, None, control("lift", client="ZOË ", halted=False))
     assert [each.widen_bp for each in asyncio.run(in_force(location))] == [0.5]
+
+
+def test_an_old_halt_stops_any_spelling_from_now_on(location, policy):
+    restore(location, 3)
+    migrate(location)
+    with patch("lastlook_service.books.controls.Effects", partial(Effects, as_format_3=True)):
+        _, missed = record(location, policy, leaving(), trade(1, "ZOË "))
+    (stopped,) = record(location, policy, trade(2, "ZOË "))
+    assert (missed.reason, stopped.reason, audit(location)[BOOK].sequence) == (None, "halted", 20)
 
 
 async def in_force(location):

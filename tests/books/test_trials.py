@@ -344,12 +344,13 @@ def test_a_trial_over_http(tmp_path):
         refusal = set_trial("a", against="sized", for_s=60)
         assert (refusal.status_code, "with the sizes [1.0]" in refusal.text) == (422, True)
         for keys in ({"price_test": 0.26}, {"against": "new", "slot_s": 0}):
-            assert set_trial("a", for_s=60, **keys).json()["field"] == [*keys][-1]
+            key, value = [*keys.items()][-1]
+            assert f"{key}: cannot be {value}." in set_trial("a", for_s=60, **keys).text
         for table in (sized, alone, shared):
             (folder / table.file_name).unlink()
 
         last, arms = post("offsets", clients=clients), {}
-        assert set_trial("a", against="new", slot_s=1, for_s=600).json()["sequence"] == 1
+        started = set_trial("a", against="new", slot_s=1, for_s=600).json()
         while len(arms) < 2:  # no entry is made, so only a switch can wake the call
             offsets = post("offsets", clients=clients, after=last["state"], wait_s=60)
             assert offsets["state"] != last["state"]
@@ -362,6 +363,8 @@ def test_a_trial_over_http(tmp_path):
         }
         (listed,) = client.get("/v1/trials").json()["trials"]
         assert (listed["model"], listed["against"], listed["arm"] in arms) == (BOOK, "new", True)
+        assert client.get("/v1/controls/journal").json()["entries"] == [started]
+        assert journal(store, CONTROLS_BOOK)[0].seed not in json.dumps([started, listed])
 
         wait_for(lambda: readiness() == "ready")
         (folder / new.file_name).unlink()
@@ -370,6 +373,9 @@ def test_a_trial_over_http(tmp_path):
         answer = post("trades", request_id="1", arm="new", **order)
         assert (answer["arm"], answer["version"]) == ("main", main.version)
         assert journal(store)[0].fallback_from == "new"
+        assert client.get("/v1/trials").json()["trials"][0]["arm"] == "main"
+        for decided, key in [({"accept": True}, "accept"), ({"fill_price": 1.1}, "accepted")]:
+            assert f"`{key}`" in post("trades", request_id="2", decided=decided, **order)["detail"]
         assert set_trial("b", stop=True).status_code == 200
         assert (client.get("/v1/trials").json()["trials"], readiness()) == ([], "ready")
     assert audit(store)[BOOK].sequence == 1

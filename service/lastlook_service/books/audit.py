@@ -19,6 +19,7 @@ from lastlook.policy import Policy, replaying
 from lastlook_service.books.arms import Arms, Turn
 from lastlook_service.books.bodies import AdjustmentRequest, TradeRequest
 from lastlook_service.books.checkpoint import state_in
+from lastlook_service.books.controls import Effects
 from lastlook_service.books.cut import KEY_LIFE, Cut, cut_of, missing
 from lastlook_service.books.decide import new_adjustment, new_trade
 from lastlook_service.books.holdings import roster_of
@@ -170,6 +171,8 @@ class _Replay:
             now, order = entry.clock_time or now, _request_of(entry, TradeRequest)
             order.arm = (entry.fallback_from or entry.arm) if entry.out_of_turn else None
             view = View(state, book, policy, now, self._turn_of(entry, order, policy, now))
+            if entry.halted_by != "control" and view.effects[entry.tier, entry.client][0]:
+                view.effects = Effects(state.controls, book, now, as_format_3=True)
             replayed = new_trade(view, order, now, entry.actor)
             replayed.market_halts = entry.market_halts  # which decide nothing
         else:

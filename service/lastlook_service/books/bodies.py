@@ -71,7 +71,7 @@ class TradeRequest(Order, kw_only=True):
     quote_mid: Annotated[_Positive | None, described("the mid when that quote was made")] = None
     request_time: Annotated[Time | None, described(f"the time of the request {_TIME}")] = None
     arm: Annotated[_Name | None, described("the `arm` of the quote hit, in quotes")] = None
-    decided: Annotated[Decided | None, described(f"in the arm outside, {_DECIDED}")] = None
+    decided: Annotated[Decided | None, described(_DECIDED)] = None
 
 
 class AdjustmentRequest(Body):

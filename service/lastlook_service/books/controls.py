@@ -26,14 +26,19 @@ class Effects(dict[tuple[str | None, str | None], tuple[bool, float]]):
     Answers are remembered, so that a quote costs the same however many controls are in force.
     """
 
-    def __init__(self, controls: "StandingControls", book: str, now: datetime) -> None:
+    def __init__(
+        self, controls: "StandingControls", book: str, now: datetime, as_format_3: bool = False
+    ) -> None:
+        """A server of store format 3 matched a halt to its client's exact name alone."""
         self._by_target, self._book, self._now = controls.by_target, book, now
+        self._as_format_3 = as_format_3
 
     def __missing__(self, key: tuple[str | None, str | None]) -> tuple[bool, float]:
         (tier, client), halted, widen_bp = key, False, 0.0
         for target in product((self._book, None), (tier, None), (client and folded(client), None)):
             for control in self._by_target.get(target, ()):
-                is_meant = control.rules > 1 or control.client in (None, client)
+                is_exact = control.rules == 1 and (self._as_format_3 or not control.halted)
+                is_meant = not is_exact or control.client in (None, client)
                 if is_meant and holds_at(control, self._now):
                     halted = halted or bool(control.halted)
                     widen_bp = max(widen_bp, control.widen_bp or 0.0)

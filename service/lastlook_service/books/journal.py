@@ -9,10 +9,11 @@ that lack it replay as they were decided.
 
 from datetime import UTC, datetime
 from hashlib import blake2b, sha256
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 import msgspec
 from msgspec import Struct, field
+from msgspec.structs import replace
 
 from lastlook_service.books.bodies import Request, Time, TradeRequest
 
@@ -111,7 +112,7 @@ class Control(Directive, tag="control", kw_only=True):
     """A halt, a widening or a lift. A null `model`, `tier` or `client` means all.
 
     A null `halted` or `widen_bp` is left as it was. Under `rules` 1, which stores of format 3 hold,
-    a control replaces all on its target, and its client's name must match exactly.
+    a control replaces all on its target, and a widening's client must match exactly.
     """
 
     model: str | None
@@ -146,14 +147,20 @@ class Trial(Directive, tag="trial", kw_only=True):
     actor: str | None
     keys: list[str] = []  # of the market, and the tiers, that either of its tables took
     tiers: list[str] = []
-    seed: str = ""
+    seed: str = ""  # of its random draws
     hash: str
 
 
 JournalEntry = Trade | Adjustment | Control | Trial
+E = TypeVar("E", bound=JournalEntry)
 
 _encode = msgspec.json.Encoder().encode
 _decode = msgspec.json.Decoder[JournalEntry](JournalEntry).decode
+
+
+def without_seed(entry: E) -> E:
+    """As callers may see it. From a trial's seed, a client could tell its prices to come."""
+    return replace(entry, seed="") if isinstance(entry, Trial) else entry
 
 
 def decode_entry(book: str, line: bytes) -> JournalEntry | None:

@@ -8,7 +8,7 @@ from functools import lru_cache, partial
 from typing import Any, Self, TypeVar
 
 from lastlook.config.model import model_key
-from lastlook.config.variant import OUTSIDE
+from lastlook.config.variant import MAIN, OUTSIDE
 from lastlook.errors import RequestError
 from lastlook.policy import Policy
 from lastlook_service.books import batches
@@ -172,6 +172,10 @@ class Keeper:
         views[policy.name] = view, policy, self.variants.get(view.book), until
         return view
 
+    def served_arm(self, book: str, arm: str) -> str:
+        """The main table stands in for a variant whose file has gone."""
+        return arm if arm == OUTSIDE or arm in self.variants.get(book, ()) else MAIN
+
     def changed(self, view: View) -> asyncio.Future[None]:
         """Done once a new view's `token` may differ, or the store fails. Cancel it to give up."""
         next_edge = min(view.state.controls.next_edge, view.turn.slot.end)
@@ -204,7 +208,7 @@ class Keeper:
             return "A pair is refused, since this server lacks the file of its portfolio."
         for book, trials in self.replica.state.controls.trials.items():
             trial = running(trials, self.clock())
-            if trial and trial.against not in (None, OUTSIDE, *self.variants.get(book, ())):
+            if trial and trial.against and self.served_arm(book, trial.against) == MAIN:
                 return "A trial's variant is not served here, so the main table has its slots."
         if (lag_s := self._check_clock(self.replica.state.heads, self.clock())) > MAX_CLOCK_LAG_S:
             return (

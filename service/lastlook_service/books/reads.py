@@ -28,7 +28,7 @@ from lastlook_service.books.answers import (
 )
 from lastlook_service.books.bodies import MAX_NAME_CHARACTERS
 from lastlook_service.books.cut import cut_of
-from lastlook_service.books.journal import CONTROLS_BOOK, JournalEntry
+from lastlook_service.books.journal import CONTROLS_BOOK, JournalEntry, without_seed
 from lastlook_service.books.keeper import Keeper
 from lastlook_service.books.overview import list_books, portfolio_risk
 from lastlook_service.books.routes import BOOK_PATH, locate, unavailable
@@ -81,14 +81,14 @@ class JournalQuery:
         store, state, after = keeper.store, keeper.replica.state, self._after
         last = state.head(book).sequence
         self._after = max(after, last)  # if none is found, look only at newer ones next
-        if self._wanted == search.EVERYTHING:
+        if self._wanted == search.EVERYTHING and book != CONTROLS_BOOK:
             lines = search.pages(store, book, min(last, after + self._limit), after)
             return [msgspec.Raw(line) async for page in lines for line in page]
         index = search.Index(last, state.scores[book], partial(keeper.replica.find, book))
         entries: list[JournalEntry | msgspec.Raw] = []
         async with aclosing(search.entries(store, book, last, self._wanted, after, index)) as found:
             async for entry in found:
-                entries.append(entry)
+                entries.append(without_seed(entry))
                 if len(entries) == self._limit:
                     break
         return entries
@@ -143,7 +143,11 @@ def add_book_reads(app: FastAPI, registry: Registry, keeper: Keeper) -> None:
         """The trials that are running, oldest first, each with the arm whose slot it is."""
         state, now = await keeper.refresh(), keeper.clock()
         slots = (current_slot(each, now) for each in state.controls.trials.values())
-        found = [TrialAnswer(**asdict(slot.trial), arm=slot.arm) for slot in slots if slot.trial]
+        found = [
+            TrialAnswer(**asdict(without_seed(trial)), arm=keeper.served_arm(trial.model, slot.arm))
+            for slot in slots
+            if (trial := slot.trial)
+        ]
         return _json(TrialList(sorted(found, key=lambda trial: trial.sequence), now))
 
     @get("/v1/controls/journal", ControlsJournal, *JournalQuery.KEYS)

@@ -29,7 +29,14 @@ from lastlook_service.books.bodies import (
 from lastlook_service.books.control_orders import warning_for
 from lastlook_service.books.decide import UnknownBookError
 from lastlook_service.books.guards import check_mid
-from lastlook_service.books.journal import CONTROLS_BOOK, Adjustment, Control, Trade, Trial
+from lastlook_service.books.journal import (
+    CONTROLS_BOOK,
+    Adjustment,
+    Control,
+    Trade,
+    Trial,
+    without_seed,
+)
 from lastlook_service.books.keeper import Keeper, book_of
 from lastlook_service.books.stores.store import StoreError
 from lastlook_service.books.trial_orders import UnknownVariantError, trial_warning
@@ -106,7 +113,7 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
         trials, now = keeper.replica.state.controls.trials.get(book, ()), keeper.clock()
         variant = registry.variants.get(book, {}).get(trial.against or "")
         warning = trial_warning(trial, trials, policy, variant, now)
-        return TrialAnswer(**asdict(trial), warning=warning)
+        return TrialAnswer(**asdict(without_seed(trial)), warning=warning)
 
     def book_quote(request: BookQuoteRequest, model: str) -> Raw:
         """The whole ladder around the mid, at the book's state and under the controls in force."""

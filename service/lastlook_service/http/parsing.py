@@ -98,8 +98,10 @@ def _value(value: object, annotation: Any) -> object:
     except msgspec.ValidationError as error:
         if longest := re.search(r"length <= (\d+)", str(error)):
             raise ValueError(f"must have at most {int(longest[1]):,} characters") from None
-        is_number = str(error).startswith("Expected `float")
-        problem = "must be a finite number, not" if is_number else "cannot be"
+        if isinstance(value, dict) and re.search(r"`\$\.\w|field `", str(error)):
+            raise ValueError(f"has a wrong or missing key ({error})") from None
+        is_no_number = re.match(r"Expected `float.*, got", str(error))
+        problem = "must be a finite number, not" if is_no_number else "cannot be"
         raise ValueError(f"{problem} {_show(value)}") from None
     numbers = converted.values() if isinstance(converted, dict) else [converted]
     if any(isinstance(each, float) and not math.isfinite(each) for each in numbers):
