@@ -157,7 +157,8 @@ class Keeper:
     def view_to_quote(self, policy: Policy) -> View:
         """Quotes far outnumber entries, so the last view serves for as long as it stands."""
         self.watch.check()
-        views, now = self.replica.state.views, self.clock()
+        views: dict[str, tuple[View, Policy, object, datetime]] = self.replica.state.views
+        now = self.clock()
         if (kept := views.get(policy.name)) and not self.replica.damage:
             view, main, variants, until = kept
             if (

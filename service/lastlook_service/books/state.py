@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from datetime import datetime
-from typing import TYPE_CHECKING
+from typing import Any
 
 from msgspec import Struct
 
@@ -15,9 +15,6 @@ from lastlook_service.books.controls import StandingControls
 from lastlook_service.books.holdings import Holdings, Roster
 from lastlook_service.books.journal import CONTROLS_BOOK, EPOCH, Directive, JournalEntry, Trade
 from lastlook_service.books.stores.store import JournalHead
-
-if TYPE_CHECKING:
-    from lastlook_service.books.view import View
 
 
 class BookHead(JournalHead, frozen=True, omit_defaults=True):
@@ -82,7 +79,7 @@ class DeskState:
         self.controls = StandingControls() if controls is None else controls
         self._holdings: dict[str, Holdings] = {}  # by portfolio: sums over `heads`, once asked for
         self._sharing: Sharing | None = None  # likewise
-        self.views: dict[str, tuple[View, Policy, object, datetime]] = {}  # until the next entry
+        self.views: dict[str, Any] = {}  # what the keeper may quote from until the next entry
 
     def apply(self, book: str, entry: JournalEntry) -> None:
         """Take in a journal's next entry. This alone says what an entry does to the state."""
