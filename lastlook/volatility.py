@@ -5,7 +5,7 @@ import math
 from decimal import Decimal
 from numbers import Real
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 import msgspec
 
@@ -16,6 +16,10 @@ STEP_S = 10  # long enough that bid-ask bounce adds little, and short enough to 
 CLOSURE_S = 900  # a mid that stands still for longer is a closed market or a dead feed
 STEPS_PER_DAY = 86_400 // STEP_S
 HALF_LIFE_S = 900.0
+_WEEK_S = 7 * 86_400
+# From 21:00 UTC on Friday to 22:00 on Sunday, in any season. Weeks since 1970 start on Thursday.
+_WEEKEND_S = (45 * 3600, 94 * 3600)
+_IDLE_SHARE = 1 / 3  # of the usual move in `CLOSURE_S`
 _MAX_TIME_S = 1e11  # a larger time is in milliseconds by mistake
 
 log = logging.getLogger(__name__)
@@ -27,6 +31,15 @@ class _Saved(msgspec.Struct):
     move_bp: float
     mid: float
     time_s: float | None  # of the mid's last change
+
+
+class _Range(NamedTuple):
+    """The narrow range that the mid has kept to at a weekend, and the state when it entered."""
+
+    low: float
+    high: float
+    since_s: float
+    variance: float
 
 
 class TrailingVolatility:
@@ -56,6 +69,7 @@ class TrailingVolatility:
         self._move_bp = 0.0  # the mid's move so far, in the 10-second step of its last change
         self._mid = 0.0
         self._changed_s = self._latest_s = -math.inf
+        self._range: _Range | None = None
         self._path = None if path is None else Path(path)
         self._is_saving = True
         if self._path is not None:
@@ -70,6 +84,8 @@ class TrailingVolatility:
             problem = f"{time_s} is before the last, {self._latest_s}. Give mids in order of time"
             raise RequestError("time_s", problem)
         self._latest_s = time_s
+        if _WEEKEND_S[0] <= time_s % _WEEK_S < _WEEKEND_S[1] and self._is_idle(time_s, mid):
+            return math.sqrt(self._variance)
         is_open = 0 <= time_s - self._changed_s <= CLOSURE_S
         steps = time_s // STEP_S - self._changed_s // STEP_S if is_open else 0
         variance, move_bp, keep = self._variance, self._move_bp, self._keep
@@ -84,6 +100,19 @@ class TrailingVolatility:
             if steps and self._path is not None:
                 self._save_or_warn(self._path)
         return math.sqrt(variance)
+
+    def _is_idle(self, time_s: float, mid: float) -> bool:
+        """Whether a weekend's feed only flickers. If so, undo what its flickering did."""
+        own = self._range
+        if own is None or not own.low <= mid <= own.high or time_s - own.since_s > _WEEK_S / 2:
+            reach = mid * _IDLE_SHARE * math.sqrt(self._variance * CLOSURE_S / 86_400) / 1e4
+            self._range = _Range(mid - reach, mid + reach, time_s, self._variance)
+            return False
+        if (is_idle := time_s - own.since_s > CLOSURE_S) and self._changed_s > own.since_s:
+            self._variance, self._move_bp, self._changed_s = own.variance, 0.0, own.since_s
+            if self._path is not None:
+                self._save_or_warn(self._path)
+        return is_idle
 
     def _resume(self, path: Path) -> None:
         try:

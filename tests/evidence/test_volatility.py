@@ -111,13 +111,30 @@ def test_the_trailing_volatility_is_held_over_a_weekend(feed_keeps_ticking):
     assert trailing.update(200_060, 1.02 * mid[-1]) == pytest.approx(friday, rel=0.1)
 
 
+@pytest.mark.parametrize("wait_s", [5, 60, 600])
+@pytest.mark.parametrize("close_h", [45, 46], ids=["summer", "winter"])
+def test_a_weekend_that_flickers_leaves_fridays_volatility(wait_s, close_h, tmp_path):
+    time_ns, mid = brownian(6, days=0.1)
+    close_s, path = close_h * 3600, tmp_path / "volatility"
+    trailing, random = TrailingVolatility(50), np.random.default_rng(0)
+    for tick in zip((time_ns - time_ns[-1]) / 1e9 + close_s, mid, strict=True):
+        friday = trailing.update(*tick)
+    for time_s in range(close_s + wait_s, (open_s := close_s + 48 * 3600), wait_s):
+        if time_s == close_s + 24 * 3600:  # a restart
+            trailing = TrailingVolatility(trailing.update(time_s, mid[-1]), path=path)
+        trailing.update(time_s, mid[-1] + 1e-5 * random.integers(-1, 2))
+    trailing.update(open_s, 1.003 * mid[-1])
+    assert trailing.update(open_s + 10, 1.003 * mid[-1]) == pytest.approx(friday, rel=0.1)
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_the_vectorised_twin_agrees_at_ticks_and_between_them(seed):
     random = np.random.default_rng(seed)
     waits_s = random.choice([0, 0.25, 7, 30, 400, 900, 901, 2e5], 3000, p=[0.14] * 7 + [0.02])
     time_ns = ((seed - 1) * 4e8 + waits_s.cumsum()).astype(np.int64) * 10**9
+    is_weekday = (time_ns // (86_400 * 10**9) + 3) % 7 < 4  # Monday to Thursday
     mid = 1.1 + 1e-5 * (random.integers(-9, 10, 3000) * (random.random(3000) < 0.5)).cumsum()
-    half_life_s = [1, 60, 900][seed % 3]
+    time_ns, mid, half_life_s = time_ns[is_weekday], mid[is_weekday], [1, 60, 900][seed % 3]
     path = MidPath(Ticks(time_ns, mid)).trailing_volatility(50, half_life_s)
     last = np.append(np.diff(time_ns) > 0, True)  # of the ticks at one time
     expected = trail(time_ns, mid, half_life_s=half_life_s)
