@@ -226,3 +226,85 @@ def test_only_fixs_last_look_is_slippage(header):
     assert read(frame).rejected_for_slippage.tolist() == [True, False, False, False] * 10
     if header == "OrdRejReason":
         assert not read(frame.filter(pl.col(header) != "30")).rejected_for_slippage.any()
+
+
+def among_plain_orders(reports, columns):
+    """Every fourth order, of 5, has these reports: seconds later, and the cells that differ.
+
+    `columns` gives the further cells of an order, from its size and how much of that was filled.
+    """
+    lines, truth = [], []
+    for n in range(60):
+        size, is_filled = (5, True) if n % 4 == 0 else ((1, 2, 5)[n % 3], n % 7 > 0)
+        line = {"order_id": f"O{n}", "side": ("bid", "ask")[n % 3 > 0], "size": size, "price": 1.1}
+        line |= {"client": "acme", "status": "FILLED" if is_filled else "REJECTED"}
+        line |= {"quote_time": 1_770_000_000 + 20 * n} | columns(size, size * is_filled)
+        for later_s, cells in reports if n % 4 == 0 else [(0, {})]:
+            own = line | {"time": line["quote_time"] + 0.25 + later_s} | cells
+            lines.append({k: v.format(n) if isinstance(v, str) else v for k, v in own.items()})
+        truth.append((size, is_filled, size * is_filled, 1.1))
+    return pl.DataFrame(lines, infer_schema_length=None).sort("time", maintain_order=True), truth
+
+
+def filled(header):
+    return lambda _, amount: {header: amount}
+
+
+def left(header):
+    return lambda size, amount: {header: size - amount}
+
+
+def same(**cells):
+    return lambda *_: cells
+
+
+WHOLE, PART, BUST = (5, True, 5, 1.1), (5, True, 2, 1.1), (5, True, 0, 1.1)
+FILL, CANCEL = (0, {}), {"status": "CANCELED"}
+PIECES = [(0, {"size": 1, "status": "PARTIAL"}), (0.01, {"size": 4})]
+HABITS = {
+    "an unknown header": ([(0, {"matched": 2})], filled("matched"), PART),
+    "what was turned down": ([(0, {"rejected_qty": 3})], left("rejected_qty"), PART),
+    "a least quantity": ([(0, {"min_qty": 2})], filled("min_qty"), WHOLE),
+    "a rung": ([(0, {"rung": 2})], lambda size, _: {"rung": size}, WHOLE),
+    "halves": ([(0, {"size": 2.5}), (0.01, {"size": 2.5})], same(), WHOLE),
+    "two equal pieces of three": (
+        [(n / 100, {"size": x}) for n, x in enumerate([2, 2, 1])],
+        same(),
+        WHOLE,
+    ),
+    "a copy": ([FILL, (0.01, {})], same(), WHOLE),
+    "pieces sent again": ([*PIECES, *((s + 30, x) for s, x in PIECES)], same(), WHOLE),
+    "a rejection sent again": (
+        [(s, {"status": "REJECTED"}) for s in (0, 90)],
+        same(),
+        (5, 0, 0, 1.1),
+    ),
+    "a bust sent again": ([FILL, (300, CANCEL), (301, CANCEL)], same(), BUST),
+    "a bust with no client": ([FILL, (300, CANCEL | {"client": ""})], same(), BUST),
+    "a bust to zero": ([FILL, (300, {"filled_qty": 0})], filled("filled_qty"), BUST),
+    "a bust by reversal": ([FILL, (300, {"last_qty": -5})], filled("last_qty"), BUST),
+    "a bust by a flag": ([(0, {"is_busted": True})], same(is_busted=False), BUST),
+    "a bust under its own id": (
+        [
+            (0, {"exec_id": "E{}"}),
+            (5, {"order_id": "B{}", "status": "BUSTED", "exec_ref_id": "E{}"}),
+        ],
+        same(exec_ref_id=""),
+        BUST,
+    ),
+    "a cancellation under its own id": (
+        [FILL, (300, CANCEL | {"order_id": "C{}", "OrigClOrdID": "O{}"})],
+        same(OrigClOrdID=""),
+        BUST,
+    ),
+    "a correction the next day": ([FILL, (86_400, {"price": 1.1002})], same(), (5, 1, 5, 1.1002)),
+}
+
+
+@pytest.mark.parametrize("name", HABITS)
+@pytest.mark.parametrize("without", [[], ["quote_time"]])
+def test_a_vendors_habit_gives_the_true_fate(name, without):
+    reports, columns, fate = HABITS[name]
+    frame, truth = among_plain_orders(reports, columns)
+    truth[::4] = [fate] * 15
+    assert_fates(read(frame.drop(without)), truth)

@@ -8,12 +8,14 @@ import polars as pl
 from numpy.typing import NDArray
 
 from lastlook.errors import LogError
+from lastlook_precompute.logs.layout.cells import as_word, translate
 from lastlook_precompute.logs.layout.declared import (
     COLUMNS,
     LOGS,
     VENDORS,
     FindRule,
     any_header,
+    means,
     mentions,
     pattern,
 )
@@ -384,9 +386,24 @@ def _holds_sizes_of_a_book(sample: ColumnSample, found: Columns) -> bool:
     return (zeros["before"] > 0).sum() > max(0.8 * zeros.height, 20)
 
 
+def _holds_amounts_filled(sample: ColumnSample, found: Columns) -> bool:
+    """Such a column has 0 for each rejection, and for each fill its size or a part of it."""
+    if "size" not in found or "accepted" not in found or "last_size" in found:
+        return False
+    dialect = COLUMNS["accepted"].dialect(found["accepted"].label)
+    words = [as_word(translate(cell or "", dialect)) for cell in found["accepted"].cells]
+    share = np.nan_to_num(np.abs(sample.numbers) / np.abs(found["size"].numbers).clip(1e-9))
+    filled, rejected = (share[[means(x, word) for word in words]] for x in ("filled", "rejected"))
+    if rejected.any() or not ((filled > 0) & (filled <= 1)).all():
+        return False
+    return bool(np.count_nonzero(filled == 1) > max(len(filled) / 4, 5) and share.min() < 1)
+
+
 HOLDS: dict[str, Callable[[ColumnSample, Columns], bool]] = {
     "pairs": _holds_pairs,
     "sizes of a book": _holds_sizes_of_a_book,
+    "the amounts filled": _holds_amounts_filled,
+    "the only amounts": lambda _, found: not found.keys() & {"filled_size", "last_size"},
     "zones": lambda sample, _: None not in map(find_zone, sample.cells.drop_nulls()),
     # Pauses in quoting last a while, so a flag that keeps changing means something else.
     "a steady flag": lambda sample, _: len(sample.cells.rle()) <= max(len(sample.cells) / 3, 3),

@@ -103,7 +103,10 @@ class Fills:
         return amount if (differs & (self._is_fill | self._is_revision)).any() else None
 
     def _mark_restatements(self) -> None:
-        """A second FILLED that repeats the first, or comes late, is a correction of it."""
+        """A second FILLED that repeats the first, or comes late, corrects it.
+
+        If its quantity is zero or reversed, it is a bust.
+        """
         fills = np.flatnonzero(self._is_fill)
         before, row = fills[:-1], fills[1:]
         is_again = self._is(FILLED)[before] & self._is(FILLED)[row]
@@ -116,8 +119,21 @@ class Fills:
         if self.has_amounts:
             is_again &= (is_same & is_late) | ~(self._amount[before] < self._size[before])
         else:
-            is_again &= is_same | is_late
+            is_again &= is_late | (is_same & ~self._are_equal_pieces(is_again & is_same, row))
         self._status[row[is_again]] = np.where(is_copy[is_again], NEW, CORRECTED)
+        if name := next((x for x in ("filled_size", "last_size") if x in self.rows.arrays), ""):
+            stated = self.rows.arrays[name]
+            is_undone = is_again & is_late & (stated[row] * stated[before] <= 0)
+            self._status[row[is_undone]] = BUSTED
+
+    def _are_equal_pieces(self, repeats: Mask, row: NDArray[np.intp]) -> Mask:
+        """Equal fills are pieces, and no copies, if their sums are more like orders' sizes."""
+        orders = np.unique(self._order[row[repeats]])
+        total = self._total(self._size * self._is_fill)
+        for_pieces, for_copies = (self._fits(x)[orders].sum() for x in (total, self.size))
+        is_uneven = np.minimum.reduceat(self._size, self.starts) < self.size
+        is_sum = self._fits(total) & (is_uneven | (for_pieces > for_copies))
+        return np.asarray(is_sum[self._order[row]])
 
     def _are_amounts_totals(self) -> bool:
         """Whether each amount is the order's total so far, and not the row's own piece."""

@@ -11,7 +11,7 @@ from lastlook_precompute.logs.shapes.fills import LATE_NS, QUANTITIES, Fills, Or
 from lastlook_precompute.logs.timing import HOUR_NS, SECOND_NS, Mask
 
 _FROM_THE_DECISION = ("accepted", "reason", "fill_price")  # the rest is from an order's first row
-_OF_ONE_REPORT = (*QUANTITIES, "id", "exec_id", "exec_ref", "exec_type", "resent")
+_OF_ONE_REPORT = (*QUANTITIES, "id", "first_id", "exec_id", "exec_ref", "exec_type", "resent")
 _REVISIONS = (OrderStatus.CORRECTED, OrderStatus.BUSTED)
 _ROWS_TO_CHECK = 100_000
 
@@ -57,23 +57,34 @@ def _statuses(rows: Rows) -> NDArray[np.int8]:
         status[status == OrderStatus.ACCEPTED] = OrderStatus.FILLED
     if "exec_type" in rows.arrays:
         revision = rows.decode("exec_type", {x.name.lower(): x for x in _REVISIONS}, 0)
-        status = np.where(revision, revision, status)
+        is_revision = (revision > 0) & (status != OrderStatus.REJECTED)
+        status = np.where(is_revision, revision, status)
     return status
 
 
 def _without_resends(rows: Rows) -> Rows:
-    """Drop a report that repeats an earlier one, if it has its `exec_id` or says it was resent."""
-    arrays, may_repeat = rows.arrays, np.zeros(len(rows.arrays["time"]), bool)
+    """Drop each report that repeats an earlier one, where it cannot be a further piece or order."""
+    arrays, status = rows.arrays, rows.arrays["accepted"]
+    may_repeat = np.zeros(len(status), bool)
     if "resent" in arrays:
         may_repeat |= rows.decode("resent", {"true": 1}, 0) == 1
     if (ids := arrays.get("exec_id")) is not None and len(repeated := _repeated(ids[ids != 0])):
         may_repeat |= _is_in(ids, repeated)
-    if not may_repeat.any():
+    # An order ends only once, so an ending that comes twice shows that its rows were sent again.
+    endings = None
+    if (ids := arrays.get("id")) is not None and _has_order_ids(rows):
+        endings = (status == OrderStatus.REJECTED) | (status == OrderStatus.CANCELLED)
+        endings |= (status == OrderStatus.FILLED) & _is_in(ids, ids[status == OrderStatus.PARTIAL])
+        endings &= _is_in(ids, _repeated(ids[endings & (ids != 0)]))
+    if not may_repeat.any() and (endings is None or not endings.any()):
         return rows
     names = {"accepted", "side", "size", "price", "fill_price", "client", "id", "exec_id"}
     names |= {*QUANTITIES, "quote_time"} if rows.title("quote_time") else {*QUANTITIES}
     report = pl.DataFrame({name: arrays[name] for name in names & arrays.keys()}).hash_rows()
-    return rows.without(may_repeat & ~report.is_first_distinct().to_numpy(), "reports sent again")
+    is_repeat = ~report.is_first_distinct().to_numpy()
+    if endings is not None:
+        may_repeat |= _is_in(arrays["id"], arrays["id"][endings & is_repeat])
+    return rows.without(may_repeat & is_repeat, "reports sent again")
 
 
 def _repeated(ids: NDArray[np.uint64]) -> NDArray[np.uint64]:
@@ -89,13 +100,15 @@ def _order_ids(rows: Rows) -> NDArray[np.uint64] | None:
     """A number that the rows of one order share. None if no order has several."""
     arrays, status = rows.arrays, rows.arrays["accepted"]
     ids, has_steps = arrays.get("id"), (status > OrderStatus.BUSTED).any()
-    if ids is None and "exec_id" in arrays and not has_steps:
-        ref = arrays.get("exec_ref", arrays["exec_id"])
-        ids = np.where(ref == 0, arrays["exec_id"], ref)
-    if ids is not None:  # each row with no id is an order of its own
+    if ids is None and not has_steps:
+        ids = arrays.get("exec_id")
+    if ids is not None:
+        ids = np.where(arrays.get("first_id", 0) == 0, ids, arrays.get("first_id", ids))
+        # Each row with no id is an order of its own.
         ids = np.where(ids == 0, pl.Series(arrays["line"]).hash().to_numpy(), ids)
+        _follow_references(rows, ids)
         if len(_repeated(ids)):
-            return np.asarray(ids + arrays.get("client", np.zeros(1)).astype(np.uint64))
+            return np.asarray(ids + _clients(rows, ids))
     is_late = status == OrderStatus.CANCELLED
     is_late[is_late] = arrays["time"][is_late] - arrays["quote_time"][is_late] > LATE_NS
     if is_late.any():  # with no id, a bust shows by being long after a fill of the same quote
@@ -111,6 +124,25 @@ def _order_ids(rows: Rows) -> NDArray[np.uint64] | None:
         if not (status == OrderStatus.NEW).any():  # then each row is an order's last word
             return None
     return _pair_by_quote(rows) if (status > OrderStatus.CANCELLED).any() else None
+
+
+def _follow_references(rows: Rows, ids: NDArray[np.uint64]) -> None:
+    """Give a revision the order of the report that it names, whatever id it has itself."""
+    if {"exec_id", "exec_ref"} <= rows.arrays.keys() and (refs := rows.arrays["exec_ref"]).any():
+        exec_ids = rows.arrays["exec_id"]
+        order_of: dict[int, int] = {}
+        for row in np.flatnonzero((refs != 0) | _is_in(exec_ids, refs[refs != 0])):
+            ids[row] = order_of.get(refs[row], ids[row]) if refs[row] else ids[row]
+            order_of[exec_ids[row]] = ids[row]
+
+
+def _clients(rows: Rows, ids: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """Two clients may use one id. A row that names no client is of the last one to use its id."""
+    client = pl.Series("client", rows.arrays.get("client", [0]))
+    if "" in (names := rows.names.get("client", [])):
+        named = client.replace(names.index(""), None).to_frame()
+        client = named.select(pl.all().forward_fill().over(pl.Series(ids)).fill_null(client))[:, 0]
+    return client.cast(pl.UInt64).to_numpy()
 
 
 def _has_order_ids(rows: Rows) -> bool:
@@ -147,13 +179,17 @@ def _starts(rows: Rows, ids: NDArray[np.uint64], order: Places) -> Places:
     }
     follows_fill = (was == OrderStatus.FILLED) | (was == OrderStatus.CORRECTED)
     follows_fill &= (now <= OrderStatus.BUSTED) & same["side"]
+    # A side that changes shows that ids come round again. Many that never do show the opposite.
+    doubtful = np.count_nonzero(~same["quote_time"])
+    are_reused = np.count_nonzero(~same["side"]) > len(again) / 10
+    are_unique = same["side"].all() and 10 <= doubtful <= len(order) / 3
+    is_bust = same["price"] & (now == OrderStatus.CANCELLED)
     if rows.title("quote_time"):
-        follows_fill &= same["price"] & (now == OrderStatus.CANCELLED)
-    else:  # then only the time tells, and a side that changes shows that ids come round again
-        are_reused = np.count_nonzero(~same["side"]) > len(again) / 10
+        follows_fill &= is_bust | are_unique
+    else:
         wait_ns = rows.arrays["time"][order[again + 1]] - rows.arrays["time"][order[again]]
-        is_bust = same["price"] & (now == OrderStatus.CANCELLED) & (not are_reused)
-        follows_fill &= is_bust | (wait_ns < (SECOND_NS if are_reused else 12 * HOUR_NS))
+        is_soon = wait_ns < (SECOND_NS if are_reused else 12 * HOUR_NS)
+        follows_fill &= (is_bust & (not are_reused)) | is_soon | are_unique
     is_start[again] = ~(same["quote_time"] | follows_fill | np.isin(now, _REVISIONS))
     return np.flatnonzero(np.append(True, is_start))
 
