@@ -97,8 +97,8 @@ def outages(market):
     return market.feed.only(~market.feed.during(spans)), spans
 
 
-def frozen(market, flicker=0):
-    spans, feed = market.spans_s(3, 4000 if flicker else 500, 7000), market.feed
+def frozen(market, flicker=0, shortest_s=500, longest_s=7000):
+    spans, feed = market.spans_s(3, shortest_s, longest_s), market.feed
     stuck = market.feed.mid_at(spans[:, 0]).take(
         np.searchsorted(spans[:, 1], feed.time_s), mode="clip"
     )
@@ -108,7 +108,11 @@ def frozen(market, flicker=0):
 
 
 def flickering(market):
-    return frozen(market, flicker=1)
+    return frozen(market, flicker=1, shortest_s=4000)
+
+
+def flipping(market):
+    return frozen(market, flicker=1, shortest_s=80 * market.wait_s, longest_s=1100)
 
 
 def ticking_weekend(market):

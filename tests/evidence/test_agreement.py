@@ -39,7 +39,7 @@ def on_metatrader_clock(row, _):
 def test_a_clock_that_is_wrong_on_some_days_is_refused_until_it_is_named(tmp_path, log):
     logs = dict(zip(("quotes", "requests", "ticks"), MARCH, strict=True))
     logs[log] = reshape(logs[log], on_metatrader_clock)
-    with pytest.raises(LogError, match=r"on 2025-03-10 .* 1 h .* other days.*NY\+7"):
+    with pytest.raises(LogError, match=r"on 2025-03-10 .* 1 h .* other times.*NY\+7"):
         read_desk(tmp_path, **logs, timezone=f"{log}=EET")
     for zone in ("NY+7", "America/New_York+7"):
         _, requests, ticks = read_desk(tmp_path, **logs, timezone=f"{log}={zone}")

@@ -7,7 +7,17 @@ import pytest
 import lastlook
 from lastlook_precompute.evidence.mid_path import MidPath
 from lastlook_precompute.logs import LogError, read_ticks
-from tests.evidence.feeds import DAMAGES, FRIDAY_S, Feed, Market, as_ms, outages
+from tests.evidence.feeds import (
+    CLOSE_S,
+    DAMAGES,
+    FRIDAY_S,
+    OPEN_S,
+    Feed,
+    Market,
+    as_ms,
+    flipping,
+    outages,
+)
 
 SEEDS = range(3)
 
@@ -75,6 +85,44 @@ def test_every_command_gives_the_clean_result(damage, tmp_path):
     )
 
 
+def assert_true_when_trusted(market, feed):
+    path, time_s = MidPath(read_ticks(feed.frame)), market.feed.time_s
+    is_open = path.hours.contain(time_ns := as_ms(time_s) * 10**6)
+    error_bp = 1e4 * np.abs(path.at(time_ns) / market.feed.mid_at(time_s) - 1)
+    assert np.count_nonzero(error_bp[is_open] > market.volatility_bp / 1440**0.5) <= 3
+    assert is_open.mean() > 0.97
+
+
+def test_a_feed_that_flips_between_two_prices_for_minutes_is_closed():
+    assert_true_when_trusted(market := Market(500), flipping(market)[0])
+
+
+@pytest.mark.parametrize("start_s", [0, CLOSE_S - 30, OPEN_S, 92 * 3600 - 30])
+def test_a_feed_may_start_or_stop_in_a_spike(start_s):
+    market = Market(501)
+    factor = 1 + 0.005 * market.feed.during([[start_s, start_s + 30]])
+    feed = Feed(market.feed.time_s, market.feed.bid * factor, market.feed.ask * factor)
+    assert_true_when_trusted(market, feed)
+
+
+@pytest.mark.parametrize(("bid_bp", "ask_bp", "jitter"), [(40, 20, 0), (40, 0, 1)])
+def test_a_roll_that_widens_unevenly_or_fitfully_is_left_out(bid_bp, ask_bp, jitter):
+    market = Market(502)
+    feed = market.feed
+    away = (
+        1e-4 * feed.during([[40_000, 41_800]]) * (1 - jitter * market.random.random(len(feed.bid)))
+    )
+    wide = Feed(feed.time_s, feed.bid * (1 - bid_bp * away), feed.ask * (1 + ask_bp * away))
+    assert_true_when_trusted(market, wide)
+
+
+def test_a_clock_that_is_late_for_some_hours_is_refused():
+    market = Market(503)
+    late = shifted(market.feed, 120 * (market.feed.time_s > 86 * 3600))
+    with pytest.raises(LogError, match=r"on 2026-02-16 1\d:.* ahead of .* at other times"):
+        lastlook.clients(market.desk()[1], late.frame)
+
+
 def shifted(feed, seconds):
     return Feed(feed.time_s + seconds, feed.bid, feed.ask)
 
@@ -88,6 +136,7 @@ def test_ticks_of_another_pair_or_clock_are_refused(seed):
     market = Market(200 + seed)
     (quotes, requests), (feed, _), pound = market.desk(), outages(market), market.pound
     scale, is_monday = market.price / 1.27, feed.time_s > 72 * 3600
+    for_hours = 1 + 0.03 * feed.during([[30_000, 37_000]])
     lag_s = market.random.choice([-1, 1]) * np.exp(
         market.random.uniform(np.log(30), np.log(40_000))
     )
@@ -98,6 +147,7 @@ def test_ticks_of_another_pair_or_clock_are_refused(seed):
             Feed(feed.time_s, *(x * (1 + 0.01 * is_monday) for x in (feed.bid, feed.ask))),
             "another pair",
         ),
+        (Feed(feed.time_s, feed.bid * for_hours, feed.ask * for_hours), "another pair"),
         (inverted(feed), "inverted"),
         (shifted(feed, lag_s), "clock"),
     ]:
@@ -121,6 +171,8 @@ def test_a_portfolio_notices_a_late_or_inverted_pair(seed, tmp_path, caplog):
     caplog.clear()
     portfolio(pairs, market, ticks, inverted(market.pound))
     assert "the ticks of GBPUSD look inverted" in caplog.text
+    portfolio(pairs, market, ticks, Feed(market.pound.time_s, *[100 * market.pound.bid] * 2))
+    assert "the ticks of GBPUSD look to be of another pair or unit" in caplog.text
     if market.pair == "EURUSD":  # which has been at its inverse, so only the correlation tells
         portfolio(pairs, market, inverted(market.feed).frame)
         assert "Check that neither's ticks are inverted" in caplog.messages[-1]

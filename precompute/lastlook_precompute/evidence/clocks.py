@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import pairwise, starmap
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -23,11 +24,14 @@ from lastlook_precompute.logs import (
 
 LEAST_ROWS = 20  # on which to judge a day
 _SAMPLE_PER_DAY = 200
+_PARTS_PER_DAY, _LEAST_ROWS_IN_PART = 8, 80
 _ZONE_OFFSETS_S = range(-14 * 3600, 14 * 3600 + 1, 900)
 _LEAST_DRIFT_S = 5  # a clock that is out by less passes
 _DRIFTS_S = np.outer([-1, 1], np.geomspace(_LEAST_DRIFT_S, 900, 24)).ravel()
 
 log = logging.getLogger(__name__)
+
+Misfit = Callable[[float], tuple[float, float]]  # `_misfit`, of a shift alone
 
 
 class Prices(NamedTuple):
@@ -69,11 +73,25 @@ def check_clock(market: MidPath, name: str, prices: Prices) -> None:
         )
     # Whole seconds or minutes may be the times of bars, which are often stamped at their start.
     may_drift = time_step_ns(market.time_ns) < SECOND_NS
+
+    def misfit_of(rows: slice) -> Misfit:
+        some = np.s_[rows.start : rows.stop : (rows.stop - rows.start) // _SAMPLE_PER_DAY + 1]
+        return partial(_misfit, market, time_ns[some], price[some], sign[some])
+
     ahead_s = {}
     for day, own in list(by_day(time_ns)) or [("", slice(0, len(price)))]:
-        some = np.s_[own.start : own.stop : (own.stop - own.start) // _SAMPLE_PER_DAY + 1]
-        misfit = partial(_misfit, market, time_ns[some], price[some], sign[some])
-        ahead_s[day] = _seconds_ahead(misfit, may_drift)
+        ahead_s[day] = _seconds_ahead(misfit_of(own), may_drift)
+        # A clock may also be wrong for only some hours, which then fit far worse than the rest.
+        count = min((own.stop - own.start) // _LEAST_ROWS_IN_PART, _PARTS_PER_DAY)
+        if count > 2 and not ahead_s[day]:
+            parts = [
+                *starmap(slice, pairwise(np.linspace(own.start, own.stop, count + 1, dtype=int)))
+            ]
+            errors = np.nan_to_num([misfit_of(part)(0)[1] for part in parts], posinf=0)
+            if errors.max() > 3 * errors.min():
+                worst = parts[errors.argmax()]
+                when = f"{utc(time_ns[(worst.start + worst.stop) // 2], 'm')} UTC"
+                ahead_s[when] = _seconds_ahead(misfit_of(worst), may_drift)
     if not (wrong := [(day, seconds) for day, seconds in ahead_s.items() if seconds]):
         return
     day, seconds = wrong[0]
@@ -85,7 +103,7 @@ def check_clock(market: MidPath, name: str, prices: Prices) -> None:
     found = set(ahead_s.values()) - {None}
     is_throughout = len(found) == 1 if is_zone else 0 not in found  # drifts are only estimates
     if not is_throughout:
-        problem = f"on {day} {problem}, and on other days they are not"
+        problem = f"on {day} {problem}, and at other times they are not"
     if not is_zone:
         advice = "Correct the times of the log whose clock was wrong."
     elif is_throughout:
@@ -121,7 +139,7 @@ def check_latency(market: MidPath, latency_ms: float) -> None:
         )
 
 
-def _seconds_ahead(misfit: Callable[[float], tuple[float, float]], may_drift: bool) -> int | None:
+def _seconds_ahead(misfit: Misfit, may_drift: bool) -> int | None:
     """The shift at which two logs' prices clearly agree, or None if there is none."""
     as_read = misfit(0)[1]
 

@@ -11,6 +11,7 @@ from lastlook_precompute.logs import BP, MINUTE_NS, Adjustments, LogError, Reque
 from lastlook_precompute.logs.trust.usual import minute_move
 
 _MOST_MARKUP_BP = 500
+_VERY_FAR_BP = 50  # enough to refuse ticks that are so for only a fiftieth of the prices
 # Dollars for one unit, with room around what each has been worth since it floated.
 _WORTH = {"USD": (1, 1), "EUR": (0.8, 1.7), "GBP": (0.95, 2.7), "AUD": (0.45, 1.5)}
 _WORTH |= {"NZD": (0.35, 1.1), "CAD": (0.6, 1.15), "CHF": (0.3, 1.5), "SGD": (0.4, 1)}
@@ -44,11 +45,12 @@ def check_same_market(market: MidPath, prices: Prices) -> None:
     slack_bp = 2 + np.nan_to_num(market.spread_at(time_ns)) + 5 * _half_spread_bp(price, sign)
     slack_bp += 4 * minute_move(market.time_ns, market.mid) / BP * np.sqrt(minutes)
     markup_bp = np.clip(sign * apart_bp, 0, _MOST_MARKUP_BP)
-    is_far = np.abs(apart_bp) - markup_bp > slack_bp
+    excess_bp = np.abs(apart_bp) - markup_bp - slack_bp
     for day, own in [("", slice(None)), *by_day(time_ns)]:
-        if is_far[own].mean() <= 1 / 5:
+        is_far, is_very_far = excess_bp[own] > 0, excess_bp[own] > _VERY_FAR_BP
+        if is_far.mean() <= 1 / 5 and is_very_far.sum() <= max(len(is_far) / 50, LEAST_ROWS):
             continue
-        far = np.arange(len(price))[own][is_far[own]]
+        far = np.arange(len(price))[own][is_far]
         theirs, ours = mid[far[len(far) // 2]], price[far[len(far) // 2]]
         is_inverse = abs(np.log(theirs * ours)) < abs(np.log(theirs / ours)) / 10
         raise LogError(
@@ -67,15 +69,17 @@ def _half_spread_bp(price: Floats, sign: Floats) -> float:
     return float(abs(np.median(spreads)) / 2 / BP) if len(turns) else 0.0
 
 
-def _check_direction(pair: str, mid: float) -> None:
-    if pair[:3] in _WORTH and pair[3:] in _WORTH:
-        low, high = np.divide(_WORTH[pair[:3]], _WORTH[pair[3:]][::-1])
-        if not low < mid < high and low < 1 / mid < high:
-            log.warning(
-                "the ticks of %s look inverted: they are at %.5g, and %.5g would be usual. Give "
-                "the price of one %s in %s.",
-                *(pair, mid, 1 / mid, pair[:3], pair[3:]),
-            )
+def _check_level(pair: str, mid: float) -> None:
+    if pair[:3] not in _WORTH or pair[3:] not in _WORTH:
+        return
+    low, high = np.divide(_WORTH[pair[:3]], _WORTH[pair[3:]][::-1])
+    if not low < mid < high:
+        log.warning(
+            "the ticks of %s look %s: they are at %.5g. Give the price of one %s in %s.",
+            pair,
+            "inverted" if low < 1 / mid < high else "to be of another pair or unit",
+            *(mid, pair[:3], pair[3:]),
+        )
 
 
 def check_pair(ticks: Ticks, name: str, tick: float | None = None) -> None:
@@ -91,7 +95,7 @@ def check_pair(ticks: Ticks, name: str, tick: float | None = None) -> None:
             )
         log.warning("%s", problem)
     elif wanted:
-        _check_direction(wanted, float(ticks.mid[0]))
+        _check_level(wanted, float(ticks.mid[0]))
     if not tick or tick / ticks.mid[0] >= BP / 300:  # a tenth of any usual tick
         return
     usual_mid = tick * 1e5

@@ -36,7 +36,13 @@ class Closures:
 
 def find_closures(time_ns: Times, mid: Floats) -> Closures:
     silent, is_alive = _long_waits(time_ns), is_change(mid)
-    # A tick that repeats the mid is a sign of life only next to a silence or at the log's end.
+    # A stuck feed may flip between two prices. That counts as a repeat, unless it is the usual way
+    # of the feed, as with a peg.
+    changed = mid[is_alive]
+    is_new = _differ(changed[2:], changed[:-2])
+    if np.count_nonzero(is_new) > len(is_new) / 4:
+        is_alive[is_alive] = np.append([True, True], is_new)
+    # A repeat is a sign of life only next to a silence or at the log's end.
     is_alive[np.searchsorted(time_ns, silent)] = is_alive[-1] = True
     alive_ns = time_ns[is_alive]
     stalls = _joined(np.concatenate([silent, _long_waits(alive_ns)]))
@@ -45,9 +51,13 @@ def find_closures(time_ns: Times, mid: Floats) -> Closures:
 
 
 def is_change(mid: Floats) -> Mask:
+    return np.append(True, _differ(mid[1:], mid[:-1]))
+
+
+def _differ(mid: Floats, other: Floats) -> Mask:
     """Equal mids from different bids and asks can differ in their last bit, which is no change."""
-    moves = np.diff(mid)
-    return np.append(True, np.abs(moves, out=moves) > 1e-13 * mid[0])
+    moves = mid - other
+    return np.abs(moves, out=moves) > 1e-13 * mid[:1]
 
 
 def _long_waits(time_ns: Times) -> Times:

@@ -1,5 +1,6 @@
 """Ticks whose mid is not the market's price. News differs from them in that the price stays."""
 
+from bisect import bisect_right
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -7,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.tables.table import Floats
-from lastlook_precompute.logs.timing import HOUR_NS, MINUTE_NS, Times
+from lastlook.volatility import CLOSURE_S
+from lastlook_precompute.logs.timing import HOUR_NS, MINUTE_NS, SECOND_NS, Times
 from lastlook_precompute.logs.trust.usual import minute_move, windows_around
 
 SPIKE = 0.01  # a move this large is a leap in any market
@@ -62,7 +64,25 @@ def find_spikes(
             first += count + 1
         leaps = unpaired
     if leaps and leaps[0].nth_change < 3 and len(changes) > 100:  # the log starts in a spike
-        spikes.append(slice(leaps[0].row))
+        spikes.append(slice(leaps.pop(0).row))
+    return spikes + _spikes_at_edges(time_ns, [x.row for x in leaps if not x.ends_silence])
+
+
+def _spikes_at_edges(time_ns: Times, leap_rows: list[int]) -> list[slice]:
+    """Where the feed starts or stops, as at a weekend, only one of a spike's leaps shows.
+
+    Such a leap may be news instead, but then only a minute or ten ticks are lost.
+    """
+    if not leap_rows:
+        return []
+    silences = np.flatnonzero(np.diff(time_ns) > CLOSURE_S * SECOND_NS)
+    edges, spikes = [0, *(silences + 1), len(time_ns)], []
+    for row in leap_rows:
+        start, end = edges[(after := bisect_right(edges, row)) - 1], edges[after]
+        for first, stop in ((start, row), (row, end)):
+            is_brief = stop - first <= 10 or time_ns[stop - 1] - time_ns[first] < MINUTE_NS
+            if is_brief and 0 < stop - first < (end - start) / 100:
+                spikes.append(slice(first, stop))
     return spikes
 
 
@@ -114,9 +134,17 @@ def hold_mid_while_wide(time_ns: Times, mid: Floats, spread: NDArray[np.float32]
     # A spread that widens evenly leaves the mid between where it was and where it will be.
     strayed = np.abs(rise - net[stretch] / 2) - np.abs(net[stretch]) / 2
     least = np.where(minutes < 2, 5 * minute, 0)[stretch]  # small news shakes it for a moment
-    is_dragged = np.logical_or.reduceat(strayed > np.maximum(0.4 * half, least), starts) & ~is_news
+    is_astray = strayed > np.maximum(0.4 * half, least)
+    # One that widens unevenly moves the mid in one step, by more than the market does.
+    step, waited = mid[wide] / mid[wide - 1] - 1, (time_ns[wide] - time_ns[wide - 1]) / MINUTE_NS
+    is_leap = np.abs(step) > np.maximum(2.5 * minute * np.sqrt(waited.clip(1)), least)
+    is_astray |= is_leap & (wide > 0) & (minutes >= 2)[stretch]
+    is_dragged = np.logical_or.reduceat(is_astray, starts) & ~is_news
 
     held = wide[is_dragged[stretch]]
+    # Where most ticks are wide, the few between them are too sparse to mark a price by.
+    is_solid = is_dragged & (np.diff(starts, append=len(wide)) > (last - first) / 2)
+    held = np.unique(np.concatenate([held, *map(np.arange, first[is_solid], last[is_solid])]))
     sound = np.maximum.accumulate(np.where(np.diff(held, prepend=-2) > 1, held - 1, -1))
     mid[held] = mid[np.where(sound < 0, before[0], sound)]
     return len(held)
