@@ -214,7 +214,7 @@ def test_the_command_takes_tiers_from_a_file_and_one_stream(tmp_path):
     assert alone.tiers is None
     slopes = config.tiers["benign"].ladder.price_sensitivity
     assert alone.ladder.price_sensitivity == pytest.approx(slopes, rel=0.03)
-    with pytest.raises(lastlook.LastlookError, match="is one of the logs"):
+    with pytest.raises(lastlook.LastlookError, match="is one of the inputs"):
         run("client,tier\n*,all\n", "--out", listed)
     with pytest.raises(lastlook.LastlookError, match="needs a `client` column"):
         lastlook.calibrate(quotes, requests, ticks, clients=listed)

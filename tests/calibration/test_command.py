@@ -216,5 +216,5 @@ def test_logs_that_disagree_are_refused_and_nothing_is_written(run, tmp_path, ch
 
 
 def test_a_log_is_never_overwritten(run, tmp_path):
-    with pytest.raises(LastlookError, match="is one of the logs"):
+    with pytest.raises(LastlookError, match="is one of the inputs"):
         run(DESK.logs(), "--out", tmp_path / "quotes.csv")

@@ -171,5 +171,5 @@ def test_the_command_prints_the_report_and_never_overwrites_a_log(tmp_path):
     assert json.loads(run("--json")) == lastlook.clients(REQUESTS, TICKS).as_dict()
     assert "acme (?)" in run("--out", tmp_path / "clients.csv")
     assert "rival" not in run("--client", "acme", "--from", "2026-01-05")
-    with pytest.raises(LastlookError, match="is one of the logs"):
+    with pytest.raises(LastlookError, match="is one of the inputs"):
         run("--out", requests)

@@ -52,8 +52,8 @@ def is_true_of(claim, y):
 
 
 def test_what_a_caption_says_of_a_curve_is_true_of_one_that_is_drawn():
-    otherwise_checked = ("Payoff", "Error", "The value function", "Each tier's ladder")
-    assert len({plate.title.partition(":")[0] for plate in plates()}) == 14
+    otherwise_checked = ("Payoff", "The value function", "Each tier's ladder")
+    assert len({plate.title.partition(":")[0] for plate in plates()}) == 13
     for plate in plates():
         claims, drawn = CLAIM.findall(plate.caption), [y for _, y in curves(plate)]
         if plate.caption.startswith("As "):  # its first claim is of the x axis
@@ -84,10 +84,9 @@ def test_the_other_captions_are_true_too():
         (x, gain), *_ = curves(plate)
         tolerance_bp = re.search(r"has moved (\S+) bp", plate.caption)[1]
         assert float(tolerance_bp) == pytest.approx(-x[gain != 0][0], abs=0.01)
-    (plate,) = plates("Error")
-    offsets, tolerances = np.split(np.array([abs(y).max() for _, y in curves(plate)]), 2)
-    assert f"offset by up to {offsets.max():.3f} bp" in plate.caption
-    assert f"tolerance by up to {tolerances.max():.3f} bp" in plate.caption
+    (plate,) = plates("Quotes against inventory", [gold_report])
+    (_, exact), *_, (_, adiabatic), _ = curves(plate)
+    assert f"by up to {abs(adiabatic - exact).max():.4f} bp" in plate.caption
     (plate,) = plates("The value function")
     costs = [float(each) for each in re.findall(r"costs (\S+) bp", plate.caption)]
     assert sum(costs) == pytest.approx(-plate.png.figure.axes[0].collections[0].zmin, rel=0.05)

@@ -48,8 +48,8 @@ def test_a_report_is_one_page_and_leaves_matplotlib_as_it_was(tmp_path):
     page = result.path.read_text()
     assert page == result.html
     assert "<h1>&lt;b&gt;$x$&lt;/b&gt;" in page
-    assert re.findall(r'(?:src|srcset|href)="(\w+):', page) == ["data"] * 23
-    assert result._repr_html_().count("<figcaption>") == 11
+    assert re.findall(r'(?:src|srcset|href)="(\w+):', page) == ["data"] * 21
+    assert result._repr_html_().count("<figcaption>") == 10
     assert not re.search(r"\b(nan|inf)\b", repr(result))
     assert result.as_dict()["summary"]["value"] == result.summary.value
     assert result.summary == lastlook.solve(config).summary

@@ -10,9 +10,9 @@ from lastlook_precompute.backtest.tape import STEP_NS, Tape
 from lastlook_precompute.logs import SECOND_NS
 from lastlook_precompute.simulate.accounts import hedge_cost
 
-_WAITS = 65_521  # a prime, so that round times are spread over all the waits
+_WAITS = 65_521  # random waits, drawn once. A prime, so that round times pick all of them
 _NEVER_NS = 2**62
-_SPELL_NS = 60 * STEP_NS  # a small position needs no new plan for so long
+_SPELL_NS = 60 * STEP_NS  # while the position is too small to hedge, plan only this often
 
 
 class HedgePlanner:

@@ -4,17 +4,9 @@ import numpy as np
 from matplotlib.ticker import PercentFormatter
 
 from lastlook_precompute.backtest.figures import LABELS, Replay
+from lastlook_precompute.pages import style
 from lastlook_precompute.pages.page import Plate, amount, quantity
-from lastlook_precompute.pages.style import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    label_sizes,
-    legend_above,
-    panels,
-    to_png,
-)
+from lastlook_precompute.pages.style import BLUE, GREEN, GREY, ORANGE
 
 _LINES = {
     "optimal": (BLUE, "-"),
@@ -26,21 +18,14 @@ _TIME = "hours of open market"
 _BARS = 24
 
 
-def plates(result: Replay) -> list[Plate]:
-    return [_market(result), _risk(result)]
-
-
-def _market(result: Replay) -> Plate:
-    hours, ledger, spreads_bp = (
-        result.times_hours,
-        result.ledgers["optimal"],
-        result.market_spreads_bp,
-    )
+def market(result: Replay) -> Plate:
+    hours, ledger = result.times_hours, result.ledgers["optimal"]
+    spreads_bp = result.market_spreads_bp
     edges = np.linspace(0, hours.size - 1, _BARS + 1).astype(int)
     requests, rejections = (
         np.diff(total.sum(axis=0)[edges]) for total in (ledger.requests, ledger.rejections)
     )
-    with panels(3 + (spreads_bp is not None), stacked=True) as (figure, all_axes):
+    with style.panels(3 + (spreads_bp is not None), stacked=True) as (figure, all_axes):
         price, volatility, rejects = *all_axes[:2], all_axes[-1]
         price.plot(hours, result.mids, color="black", linewidth=1)
         price.set_ylabel("mid")
@@ -65,24 +50,24 @@ def _market(result: Replay) -> Plate:
             all_axes[2].plot(hours, spreads_bp, color=ORANGE, linewidth=1)
             all_axes[2].set(ylabel="market's spread (bp)", ylim=(0, None))
             caption += f" The market is widest at {spreads_bp.max():.2f} bp."
-        return Plate("The market and the rejections", caption, to_png(figure))
+        return Plate("The market and the rejections", caption, style.to_png(figure))
 
 
-def _risk(result: Replay) -> Plate:
+def risk(result: Replay) -> Plate:
     hours, ours = result.times_hours, result.ledgers["optimal"]
-    with panels(2, stacked=True) as (figure, (inventory, risk)):
+    with style.panels(2, stacked=True) as (figure, (inventory, risks)):
         for name, ledger in result.ledgers.items():
             colour, line = _LINES[name]
             inventory.plot(hours, ledger.inventory[0], line, color=colour, linewidth=1)
-            risk.plot(
+            risks.plot(
                 hours, np.sqrt(ledger.variance).mean(axis=0), line, c=colour, label=LABELS[name]
             )
-        label_sizes(inventory.yaxis, "inventory")
-        risk.set(ylabel="risk so far (bp·M)", xlabel=_TIME, xlim=(0, hours[-1]))
-        legend_above(figure, risk)
+        style.label_sizes(inventory.yaxis, "inventory")
+        risks.set(ylabel="risk so far (bp·M)", xlabel=_TIME, xlim=(0, hours[-1]))
+        style.legend_above(figure, risks)
     caption = (
         "The first run's inventory, and the risk so far, averaged over the runs. "
         f"The table holds at most {quantity(np.abs(ours.inventory[0]).max())} at these times, and "
         f"its risk reaches {amount(result.policies['optimal'].risk.mean)} bp·M."
     )
-    return Plate("Inventory and risk", caption, to_png(figure))
+    return Plate("Inventory and risk", caption, style.to_png(figure))

@@ -1,29 +1,27 @@
 """The result of a backtest, and its words and tables for the terminal and the page alike."""
 
-import math
 from collections.abc import Iterator
 
 from scipy.special import stdtrit
 
-from lastlook_precompute.backtest.figures import LABELS, Figures, Replay, RunMean
-from lastlook_precompute.pages.page import Block, Rows, span
+from lastlook_precompute.backtest.figures import LABELS, Figures, Replay
+from lastlook_precompute.pages.page import Block, Rows, decimals_for, span
 from lastlook_precompute.pages.result import Result
 
-_AMOUNT, _SMALL_AMOUNT = ",.{0}f", ",.{1}f"  # `_interval` chooses their decimals
 _MEASURES = {
-    "requests": ("requests", ",.0f"),
-    "reject_rate": ("reject rate", ".2%"),
-    "other_rejections": ("rejected for other reasons", ",.1f"),
-    "toxicity_bp": ("mean adverse move, bp", ".3f"),
-    "improvement": ("improvement given, bp·M", _SMALL_AMOUNT),
-    "volume": ("filled, M", _AMOUNT),
-    "hedged": ("hedged, M", _AMOUNT),
-    "risk": ("risk, bp·M", _AMOUNT),
-    "profit": ("profit in the model, bp·M", _AMOUNT),
-    "edge": ("of which edge on fills", _AMOUNT),
-    "markout_cost": ("less cost of mark-outs", _AMOUNT),
-    "hedging_cost": ("less cost of hedges", _AMOUNT),
-    "objective": ("objective, bp·M", _AMOUNT),
+    "requests": "requests",
+    "reject_rate": "reject rate",
+    "other_rejections": "rejected for other reasons",
+    "toxicity_bp": "mean adverse move, bp",
+    "improvement": "improvement given, bp·M",
+    "volume": "filled, M",
+    "hedged": "hedged, M",
+    "risk": "risk, bp·M",
+    "profit": "profit in the model, bp·M",
+    "edge": "of which edge on fills",
+    "markout_cost": "less cost of mark-outs",
+    "hedging_cost": "less cost of hedges",
+    "objective": "objective, bp·M",
 }
 _LEADS = {"objective": "the table's lead, in its model", "before_revaluation": "before revaluation"}
 _SHOWN_IF_ANY = ("markout_cost", "hedging_cost", "hedged")
@@ -57,25 +55,25 @@ class Backtest(Result, Replay, frozen=True, eq=False):
             "It says nothing of other days, or of an error in the model."
         )
         if is_page:
-            from lastlook_precompute.backtest.page import plates  # Matplotlib is slow to load
+            from lastlook_precompute.backtest import page  # Matplotlib is slow to load
 
-            yield from plates(self)
+            yield from (page.market(self), page.risk(self))
 
     def _measures(self) -> Rows:
         rows, outcomes = [["", *(LABELS[name] for name in self.policies)]], self.policies.values()
-        for key, (label, style) in _MEASURES.items():
-            means = [getattr(outcome, key) for outcome in outcomes]
-            if key not in _SHOWN_IF_ANY or any(each.mean for each in means):
-                rows.append([label, *(self._interval(each, style) for each in means)])
+        for key, label in _MEASURES.items():
+            if key not in _SHOWN_IF_ANY or any(getattr(each, key).mean for each in outcomes):
+                rows.append([label, *(self._interval(each, key) for each in outcomes)])
         for key, label in _LEADS.items() if self.lead_over else ():
-            gaps = (getattr(lead, key) for lead in self.lead_over.values())
-            rows.append([label, "", *(self._interval(gap, _SMALL_AMOUNT) for gap in gaps)])
+            rows.append(
+                [label, "", *(self._interval(each, key) for each in self.lead_over.values())]
+            )
         return rows
 
     def _tiers(self) -> Rows:
         rows = [["tier", "predicted reject rate", "replayed", "requests", "filled, M", "edge"]]
         for name, own in (self.policies["optimal"].tiers or {}).items():
-            cells = (self._interval(getattr(own, key), _MEASURES[key][1]) for key in _OF_TIERS)
+            cells = (self._interval(own, key) for key in _OF_TIERS)
             rows.append([name, f"{(self.tiers or {})[name].predicted_reject_rate:.2%}", *cells])
         return rows
 
@@ -93,9 +91,9 @@ class Backtest(Result, Replay, frozen=True, eq=False):
                 * (self.market_spreads_bp is not None)
             )
 
-    def _interval(self, estimate: RunMean, style: str) -> str:
-        # A metal's amounts are tiny in millions, so show at least three digits of the volume.
-        decimals = max(0, 2 - math.floor(math.log10(self.policies["optimal"].volume.mean or 100)))
-        style = style.format(decimals, decimals + 1)
+    def _interval(self, figures: object, key: str) -> str:
+        """To two digits of the margin, so that a metal's tiny amounts show too."""
+        estimate = getattr(figures, key)
         margin = estimate.stderr * stdtrit(self.runs - 1, 0.975)
+        style = ".2%" if key == "reject_rate" else f"z,.{decimals_for(margin, 2)}f"
         return f"{estimate.mean:{style}} ± {margin:{style}}"

@@ -9,7 +9,7 @@ import numpy as np
 from lastlook.errors import LastlookError
 from lastlook.tables.group import AnyTable, load_any_table
 from lastlook.tables.table import Table
-from lastlook.text.files import StrPath, would_replace
+from lastlook.text.files import StrPath
 from lastlook_precompute.backtest import checks, plain_rule
 from lastlook_precompute.backtest.crowd import Crowd
 from lastlook_precompute.backtest.dealer import Dealer
@@ -93,9 +93,7 @@ def backtest(
     if fixed_tolerance_bp is not None:
         fixed_tolerance_bp = real_number("the fixed tolerance", fixed_tolerance_bp, 0, 1000)
     options = ReadOptions.of(reading)
-    check_outputs([ticks], out=out)
-    if would_replace(out, [table]):
-        raise LastlookError(f"--out would overwrite the input {out}. Name another file.")
+    check_outputs([ticks, table], out=out)
     table = _one_pair(table)
     given = plain_rule.GivenTerms.checked(
         table.config, plain_spread_bp, plain_skew_bp, plain_tolerance_bp

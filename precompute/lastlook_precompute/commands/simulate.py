@@ -1,6 +1,7 @@
 """`lastlook simulate`: Monte Carlo of a table."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -24,14 +25,7 @@ import click
 @click.option("--tick-every-ms", default=1000.0, help="The longest wait between logged ticks.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 def command(
-    table_file: Path,
-    paths: int | None,
-    hours: float,
-    warmup_hours: float,
-    seed: int,
-    logs: Path | None,
-    tick_every_ms: float,
-    as_json: bool,
+    table_file: Path, paths: int | None, logs: Path | None, as_json: bool, **terms: Any
 ) -> None:
     """Trade on a solved pair or portfolio, with simulated prices and clients."""
     from lastlook.tables.group import load_any_table
@@ -42,16 +36,7 @@ def command(
     if paths is None:
         paths = 1 if logs else 2000 if table.tables[0].shared_risk else 50_000
     with progress_bar("Simulating") as progress:
-        result = simulate(
-            table,
-            paths=paths,
-            hours=hours,
-            seed=seed,
-            warmup_hours=warmup_hours,
-            logs=logs,
-            tick_every_ms=tick_every_ms,
-            progress=progress,
-        )
+        result = simulate(table, paths=paths, logs=logs, progress=progress, **terms)
     click.echo(result.printed(as_json))
     if logs and not as_json:
         click.echo(f"Wrote quotes.csv, requests.csv and ticks.csv in {logs}")

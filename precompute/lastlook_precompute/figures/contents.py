@@ -26,7 +26,7 @@ def contents(own: Study) -> Iterator[Block]:
     model = own.model
     table, advice = own.tabulate()
     studies = own.tiers
-    for name in () if model.tiers else (name for name in PROTOCOLS if name != model.protocol):
+    for name in [name for name in PROTOCOLS if not model.tiers and name != model.protocol]:
         try:
             studies.append(own.vary(protocol=name))
         except SolveError as error:
@@ -101,8 +101,7 @@ def _quotes(own: Study) -> list[Block]:
         reason = reason.partition(" Use ")[0]  # the advice is for `solve`
     else:
         try:
-            rough = Study.of(own.model, "adiabatic")
-            return [inventory.quotes(own, rough), inventory.approximation_error(own, rough)]
+            return [inventory.quotes(own, Study.of(own.model, "adiabatic"))]
         except SolveError as error:
             reason = str(error)
     return [inventory.quotes(own, None), f"There is no approximation to compare: {reason}"]

@@ -8,15 +8,7 @@ import numpy as np
 from lastlook_precompute.figures.captions import BP, course
 from lastlook_precompute.figures.study import Study
 from lastlook_precompute.pages.page import Plate, amount, quantity
-from lastlook_precompute.pages.style import (
-    BLUE,
-    GREY,
-    VERMILION,
-    hide_noise,
-    label_sizes,
-    panels,
-    to_png,
-)
+from lastlook_precompute.pages.style import BLUE, VERMILION, hide_noise, label_sizes, panels, to_png
 
 
 def thresholds(studies: Sequence[Study]) -> Plate:
@@ -44,10 +36,10 @@ def quotes(study: Study, approximate: Study | None) -> Plate:
     score, sizes = study.summary.stationary_score, study.config.ladder.sizes
     inventory, bids, _ = study.bids_by_inventory(score)
     near = np.abs(inventory) <= max(study.config.inventory_limit / 2, sizes[0])
+    remark = "; lighter lines are larger sizes" * (len(sizes) > 1)
     with panels() as (figure, (axes,)):
         for size, bid, shade in zip(sizes, bids, np.linspace(1, 0.35, len(sizes)), strict=True):
-            for name, price in (("Blues", -bid), ("Oranges", bid[::-1])):
-                side = "bid" if name == "Blues" else "ask"
+            for side, name, price in (("bid", "Blues", -bid), ("ask", "Oranges", bid[::-1])):
                 label = f"{side}, {quantity(size)}" if size in (sizes[0], sizes[-1]) else None
                 colour = matplotlib.colormaps[name](0.85 * shade)
                 axes.plot(inventory[near], price[near], color=colour, lw=1.6, label=label)
@@ -55,43 +47,17 @@ def quotes(study: Study, approximate: Study | None) -> Plate:
             bid = approximate.bids_by_inventory(score)[1][0]
             for price, label in ((-bid, f"adiabatic, {quantity(sizes[0])}"), (bid[::-1], None)):
                 axes.plot(inventory[near], price[near], "k--", lw=1.2, label=label)
+            miss_bp = np.nanmax(np.abs(bid - bids[0])[near])
+            remark += f". The adiabatic approximation misses that bid by up to {miss_bp:.4f} bp"
         axes.set_ylabel("price less the mid (bp)")
         label_sizes(axes.xaxis, "inventory")
         figure.legend(loc="outside right center")
-    lighter = "; lighter lines are larger sizes" if len(sizes) > 1 else ""
     return Plate(
         "Quotes against inventory" + (f": {study.name}" if study.tier else ""),
         f"The dealer skews to get flat. At a score of {score:.3f}, from short to long "
         f"{quantity(inventory[near][-1])}, the smallest bid less the mid "
         f"{course(-bids[0, near], BP)}. With no inventory it is "
-        f"{BP(-bids[0, inventory.size // 2])}{lighter}.",
-        to_png(figure),
-    )
-
-
-def approximation_error(study: Study, approximate: Study) -> Plate:
-    score = study.summary.stationary_score
-    inventory, offset, tolerance = study.bids_by_inventory(score)
-    _, rough_offset, rough_tolerance = approximate.bids_by_inventory(score)
-    errors = {"offset": rough_offset - offset}
-    if study.desk.rejects:
-        errors["tolerance"] = rough_tolerance - tolerance
-    with panels(len(errors)) as (figure, all_axes):
-        for (name, error), axes in zip(errors.items(), all_axes, strict=True):
-            for rung, line, colour in ((0, "-", BLUE), (-1, "--", VERMILION))[: len(error)]:
-                label = quantity(study.config.sizes[rung])
-                axes.plot(inventory, error[rung], line, color=colour, label=label)
-            axes.axhline(0, color=GREY, lw=0.8)
-            hide_noise(axes, 0.002)
-            axes.set_ylabel(f"bid {name}, adiabatic less exact (bp)")
-            label_sizes(axes.xaxis, "inventory")
-            axes.legend()
-    flat_bp = abs(errors["offset"][0, inventory.size // 2])
-    most = (f"{name} by up to {np.nanmax(abs(bp[[0, -1]])):.3f} bp" for name, bp in errors.items())
-    return Plate(
-        "Error of the adiabatic approximation",
-        f"The approximation misses the smallest bid by {flat_bp:.4f} bp with no inventory. On "
-        f"these lines it misses the {', and the '.join(most)}.",
+        f"{BP(-bids[0, inventory.size // 2])}{remark}.",
         to_png(figure),
     )
 
@@ -99,9 +65,8 @@ def approximation_error(study: Study, approximate: Study) -> Plate:
 def value_surface(study: Study) -> Plate:
     solution = study.exact
     scores = np.linspace(0, 1, 41)
-    inventory = solution.hjb.inventory[
-        : max((solution.hjb.inventory <= study.config.inventory_limit / 2).sum(), 2)
-    ]
+    inventory = solution.hjb.inventory
+    inventory = inventory[: max(np.sum(inventory <= study.config.inventory_limit / 2), 2)]
     value = solution.value_function[: inventory.size] @ solution.hjb.nodes.at(scores).T
     value -= value[0, 0]
     with panels() as (figure, (axes,)):

@@ -57,10 +57,13 @@ _STYLE = """
 """.replace("PHONE", _PHONE)
 
 
+def decimals_for(value: float, digits: int = 3) -> int:
+    """Enough to show so many significant digits, since gold is counted in ten-thousandths."""
+    return min(max(digits - 1 - floor(log10(abs(value))), 0), 9) if value else 0
+
+
 def amount(value: float, digits: int = 3) -> str:
-    """With at least this many significant digits, since gold is counted in ten-thousandths."""
-    decimals = digits - 1 - floor(log10(abs(value))) if value else 0
-    return f"{value:,.{min(max(decimals, 0), 9)}f}"
+    return f"{value:,.{decimals_for(value, digits)}f}"
 
 
 def quantity(millions: float) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 import polars as pl
 
 from lastlook_precompute.logs import pair_of
-from lastlook_precompute.pages.page import Block, Heading, Rows, amount, quantity
+from lastlook_precompute.pages.page import Block, Heading, Rows, amount, decimals_for, quantity
 from lastlook_precompute.pages.result import Result
 from lastlook_precompute.profit.parts import PARTS
 from lastlook_precompute.profit.trial import TrialLead
@@ -161,9 +161,8 @@ def _model(tiers: list[dict[str, Any]]) -> Iterator[Block]:
 def _rows(figures: pl.DataFrame, name: str, *keys: str) -> Rows:
     def cells(column: pl.Series) -> list[str]:
         form = ".1%" if column.name == "reject_rate" else ","
-        if column.dtype.is_float() and form == ",":  # a metal's amounts are tiny
-            largest = max(map(abs, column)) or 100
-            form = f"z,.{min(max(2 - math.floor(math.log10(largest)), 0), 6)}f"
+        if column.dtype.is_float() and form == ",":
+            form = f"z,.{min(decimals_for(max(map(abs, column))), 6)}f"
         return ["–" if value is None else format(value, form) for value in column]
 
     columns = figures[name].cast(pl.String), *(cells(figures[key]) for key in keys)

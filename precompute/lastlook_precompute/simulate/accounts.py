@@ -59,7 +59,8 @@ class Tally:
     """
 
     def __init__(self) -> None:
-        self._products: Floats = np.zeros(())  # of every two totals, summed over the runs
+        # The sum over the runs of each total times each other. Any mean and its error follow.
+        self._products: Floats = np.zeros(())
 
     def add(self, totals: Mapping[str, Floats]) -> None:
         """Every batch gives the same totals, each with a value for each run."""

@@ -70,7 +70,8 @@ class Requesters:
         A row covers the inventories from its node of the tier's `table` up to the next node.
         """
         tightest_bp = np.minimum(offsets_bp[:-1], offsets_bp[1:])
-        # Between two nodes one step apart lies no position, but a priced inventory can lie there.
+        # A row must cover the next node too if anything can lie between them: a position, where
+        # the nodes are several steps apart, or a portfolio's priced inventory.
         wide = np.flatnonzero((np.diff(in_steps(table)) > 1) | bool(table.shared_risk))
         tightest_bp[:, wide] = np.minimum(tightest_bp[:, wide], tightest_bp[:, wide + 1])
         columns = np.flatnonzero(self.tier == tier)

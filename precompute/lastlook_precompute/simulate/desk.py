@@ -88,7 +88,7 @@ class SimulatedDesk:
             for values in (tier.offset_bp, tier.tolerance_bp)
         )
         ceilings = self.clients.ceilings(index, tier, offsets)
-        if self.risk.priced is None:  # no candidate need be drawn past the pair's own limit
+        if self.risk.priced is None:  # a side that the pair's own limit closes has no demand
             columns = np.flatnonzero(self.clients.tier == index)
             tops = np.append(nodes[1:] - 1, nodes[-1])
             quoted = self.fits(nodes[:, None], columns) | self.fits(tops[:, None], columns)
@@ -105,7 +105,7 @@ class SimulatedDesk:
         return np.asarray(np.abs(steps + self.move[column]) <= self._limit_steps[column])
 
     def allows(self, before: Indices, move: Indices, column: Indices) -> Flags | bool:
-        """Whether each path's trade keeps within the limits that the ceilings do not enforce."""
+        """Whether each path's trade keeps within the limits. On nodes, the ceilings see to that."""
         if self._is_on_nodes:
             return True
         allowed = self.risk.allows(self.millions(before), self.millions(before + move))

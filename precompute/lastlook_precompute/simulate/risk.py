@@ -47,8 +47,6 @@ class PositionRisk:
 
         The other pairs' mids are taken to move with it, as their covariance implies.
         """
-        if len(positions) == 1:
-            return positions
         betas = self._covariance / np.diag(self._covariance)[:, None]
         return np.asarray(betas @ positions)
 

@@ -1,4 +1,4 @@
-"""The desk's reject rate, and its score if it has just one, over time, as sums over the paths."""
+"""The mean and scatter, through time, of the paths' reject rates and of a lone tier's score."""
 
 import numpy as np
 
@@ -11,33 +11,19 @@ from lastlook_precompute.simulate.paths import Paths, Step
 INTERVALS = 48
 
 
-class Moments:
-    """The mean and standard deviation at each time, of samples that arrive in any order."""
-
-    def __init__(self) -> None:
-        self._sums = np.zeros((3, INTERVALS + 1))
-
-    def add(self, time: Indices, samples: Floats) -> None:
-        for sums, weights in zip(self._sums, (None, samples, samples**2), strict=True):
-            sums += np.bincount(time, weights, sums.size)
-
-    def series(self, name: str) -> dict[str, Floats]:
-        """Under the names that a `Simulation` gives them."""
-        means, squares = self._sums[1:] / np.maximum(self._sums[0], 1)
-        return {f"{name}_means": means, f"{name}_stds": np.sqrt(np.maximum(squares - means**2, 0))}
-
-
 class Timeline:
     """Samples every path at evenly spaced times, as the paths' events pass those times."""
 
     def __init__(self, hours: float, desk: SimulatedDesk) -> None:
-        self._scores, self._reject_rates = Moments(), Moments()
+        # By figure, then by (power, time): the sums of 1, of the samples and of their squares.
+        self._sums: dict[str, Floats] = {"reject_rate": np.zeros((3, INTERVALS + 1))}
         self._hours, self._end_days = hours, hours / 24
         has_one_score = desk.portfolio is None and not desk.configs[0].tiers
         self._rule = desk.clients.rules[0] if has_one_score else None
 
     def start(self, batch: Paths) -> None:
-        self._scores.add(np.zeros_like(batch.number), batch.score[0])
+        if self._rule:
+            self._add("score", np.zeros_like(batch.number), batch.score[0])
 
     def watch(self, step: Step) -> None:
         """Sample each path at every time that falls within its wait for this event."""
@@ -52,16 +38,24 @@ class Timeline:
         if rule := self._rule:
             waited_days = time * (self._end_days / INTERVALS) - step.days_before_wait[path]
             waited_s = np.maximum(waited_days, 0) * SECONDS_PER_DAY
-            self._scores.add(time, rule.waited(step.score_before_wait[0][path], waited_s))
+            self._add("score", time, rule.waited(step.score_before_wait[0][path], waited_s))
         requests = paths.requests.take(path, axis=1).sum(axis=0)
         rejections = paths.rejections.take(path, axis=1).sum(axis=0)
         asked = requests > 0
-        self._reject_rates.add(time[asked], rejections[asked] / requests[asked])
+        self._add("reject_rate", time[asked], rejections[asked] / requests[asked])
 
     def series(self) -> dict[str, Floats]:
+        """Under the names that a `Simulation` gives them."""
         series = {"times_hours": np.linspace(0.0, self._hours, INTERVALS + 1)}
-        series |= self._reject_rates.series("reject_rate")
-        return series | (self._scores.series("score") if self._rule else {})
+        for name, (counts, *sums) in self._sums.items():
+            means, squares = sums / np.maximum(counts, 1)
+            series[f"{name}_means"] = means
+            series[f"{name}_stds"] = np.sqrt(np.maximum(squares - means**2, 0))
+        return series
+
+    def _add(self, name: str, time: Indices, samples: Floats) -> None:
+        sums = [np.bincount(time, power, INTERVALS + 1) for power in (None, samples, samples**2)]
+        self._sums[name] = np.add(self._sums.get(name, 0.0), sums)
 
     def _interval(self, days: Floats) -> Indices:
         # Dividing first makes the end land exactly on the last time.

@@ -93,7 +93,7 @@ def check_outputs(logs: Sequence[object], **outputs: StrPath | None) -> None:
     for flag, path in outputs.items():
         if would_replace(path, files):
             raise LastlookError(
-                f"--{flag} would overwrite {path}, which is one of the logs. Name another file."
+                f"--{flag} would overwrite {path}, which is one of the inputs. Name another file."
             )
     for (flag, path), (other_flag, other) in combinations(outputs.items(), 2):
         if would_replace(path, [other]):
