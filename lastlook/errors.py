@@ -31,3 +31,7 @@ class RequestError(LastlookError):
 
     def __str__(self) -> str:
         return f"{self.field}: {self.problem}"
+
+
+class UnavailableError(LastlookError):
+    """Something that a request needs is out of order. A server answers it with a 503."""

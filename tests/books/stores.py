@@ -19,8 +19,8 @@ from redis.retry import Retry
 
 from lastlook import solve
 from lastlook.cli import cli
+from lastlook_service.books import audit as auditing
 from lastlook_service.books.archive_files import WithArchives
-from lastlook_service.books.audit import Audit
 from lastlook_service.books.bodies import (
     AdjustmentRequest,
     ControlRequest,
@@ -239,9 +239,8 @@ def lastlook(*words):
 def audit(location, *archives):
     async def run():
         async with reading(str(location)) as store:
-            audit = await Audit.of(WithArchives(store, archives))
-            await audit.replay(CONTROLS_BOOK)
-            return {book: await audit.replay(book, bool(archives)) for book in audit.books}
+            reports = auditing.audit(WithArchives(store, archives), bool(archives))
+            return {each.book: each async for each in reports if each.book != CONTROLS_BOOK}
 
     return asyncio.run(run())
 

@@ -17,7 +17,7 @@ from lastlook import Portfolio
 from lastlook_service.books import archive as archiving
 from lastlook_service.books.audit import AuditError
 from lastlook_service.books.checkpoint import checkpoint_of, state_in
-from lastlook_service.books.stores.redis_trimmer import RedisTrimmer
+from lastlook_service.books.stores.redis_store import RedisTrimmer
 from lastlook_service.books.stores.sqlite_trimmer import SqliteTrimmer
 from tests.books.editors import editor_of
 from tests.books.stores import (

@@ -10,7 +10,7 @@ import pytest
 
 from lastlook_service.books import watch
 from lastlook_service.books.routes import halts_of
-from lastlook_service.http.problems import ProblemError
+from lastlook_service.books.stores.store import StoreError
 from tests.books.stores import (
     BOOK,
     DURABLE,
@@ -227,7 +227,7 @@ def test_a_server_that_has_not_heard_the_store_lately_stops_quoting(redis, polic
             assert not halts_of(keeper)(policy, None)
             monkeypatch.setattr(watch, "MAX_SILENCE_S", 0.05)
             await asyncio.sleep(0.06)
-            with pytest.raises(ProblemError, match="has been silent"):
+            with pytest.raises(StoreError, match="has been silent"):
                 halts_of(keeper)(policy, None)
 
     asyncio.run(run())

@@ -13,7 +13,7 @@ import pytest
 from lastlook import Portfolio
 from lastlook_service.books.offsets import OffsetsRoute
 from lastlook_service.books.stores.redis_scripts import JOURNAL
-from lastlook_service.http.problems import ProblemError
+from lastlook_service.books.stores.store import StoreError
 from lastlook_service.tables.registry import Registry
 from tests.books.stores import RedisServer, control, keeping, trade
 from tests.books.test_changes import reader_and_writer
@@ -166,7 +166,7 @@ def test_another_entry_under_the_same_sequence_is_seen(tables, redis):
 
 def test_a_damaged_book_fails_its_portfolio_and_a_lost_store_fails_all(tables, tmp_path, policy):
     def statuses(outcomes):
-        return [each.problem.status if type(each) is ProblemError else each for each in outcomes]
+        return [503 if isinstance(each, StoreError) else each for each in outcomes]
 
     async def run():
         async with gateway_on(tables, redis.url) as (gateway, reader, writer):

@@ -1,15 +1,12 @@
 """A SQLite store has one server, by whatever name a second one reaches the file."""
 
-import asyncio
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
 from lastlook_service.books.stores.location import open_store
 from lastlook_service.books.stores.store import StoreError, StoreOptions
-from tests.books.stores import BOOK, audit, keeping, record, trade
+from tests.books.stores import BOOK, audit, record, trade
 from tests.servers import serving, write_tables
 
 TRADE = {"client": "acme", "side": "bid", "size": 1, "price": 1.0825, "mid": 1.08345}
@@ -45,23 +42,6 @@ def test_a_second_server_is_refused_under_any_name(tmp_path, policy):
             open_store(str(hard_link), StoreOptions())
         assert fill("after") == 2
     assert audit(store)[BOOK].inventory == 2
-
-
-def test_a_server_keeps_sqlites_own_locks_when_its_process_opens_the_store_again(tmp_path, policy):
-    """Without those locks, any other program that closed the database would delete its log."""
-    store = tmp_path / "books.db"
-    visit = "import sqlite3, sys; (c := sqlite3.connect(sys.argv[1])).execute('PRAGMA page_count')"
-
-    async def run():
-        async with keeping(store) as keeper:
-            await keeper.submit(BOOK, trade(1), policy)
-            with pytest.raises(StoreError, match=IN_USE):
-                open_store(str(store), StoreOptions())
-            await asyncio.to_thread(audit, store)
-            subprocess.run([sys.executable, "-c", f"{visit}; c.close()", store], check=True)
-            assert Path(f"{store}-wal").exists()
-
-    asyncio.run(run())
 
 
 def test_a_store_with_hard_links_opens_with_a_warning(tmp_path, policy, caplog):

@@ -23,7 +23,7 @@ from lastlook_service.books.cut import (
 from lastlook_service.books.journal import hash_of, seal
 from lastlook_service.books.search import checked_pages, decoded, last_before, pages, segment_keys
 from lastlook_service.books.state import DeskState
-from lastlook_service.books.stores.store import Revision, StoreError, Trimmer
+from lastlook_service.books.stores.store import StoreError, Trimmer
 
 SEGMENT_ENTRIES = 2000  # a trade may wait while so many are taken out
 _VERSION = re.compile(rb'"version":"([^"]+)"')  # a caller's own quotes are escaped
@@ -83,9 +83,7 @@ class BookArchiver:
     async def _revise(self, cut: Cut, blobs: dict[str, bytes | None]) -> None:
         name, cut.hash = cut_name(self._book), ""
         blobs[name] = seal(cut, "")
-        if not await self._store.revise(
-            Revision(self._book, cut.head, name, self._cut.hash, blobs)
-        ):
+        if not await self._store.revise(self._book, cut.head, (name, self._cut.hash), blobs):
             raise StoreError(
                 f"{self._book} has changed in {self._store.label}, as by a failover or another "
                 "archive. Nothing is lost: run this again."

@@ -10,7 +10,7 @@ from urllib.parse import quote
 from lastlook.errors import LastlookError
 from lastlook.text.files import atomic_write
 from lastlook_service.books.cut import Cut, cut_of, unpacked
-from lastlook_service.books.stores.store import Checkpoint, JournalHead, Reader
+from lastlook_service.books.stores.store import Reader
 
 _SEGMENT = re.compile(r"(.+)\.(\d{13})\.jsonl\.gz")
 
@@ -40,6 +40,8 @@ class WithArchives:
 
     def __init__(self, store: Reader, folders: Sequence[Path]) -> None:
         self.label, self._store, self._folders = store.label, store, folders
+        self.heads, self.find = store.heads, store.find
+        self.checkpoint, self.aclose = store.checkpoint, store.aclose
         self._cuts: dict[str, Cut] = {}
         self._files: dict[str, list[tuple[int, Path]]] = {}  # by stem, in order of first sequence
         self._open: dict[str, tuple[Path, list[bytes]]] = {}  # by book
@@ -67,18 +69,6 @@ class WithArchives:
         files = (folder / _table_file(name) for folder in self._folders)
         found = (file.read_bytes() for file in files if file.is_file())
         return await self._store.blob(name) or next(found, None)
-
-    async def heads(self) -> dict[str, JournalHead]:
-        return await self._store.heads()
-
-    async def find(self, keys: Sequence[int]) -> dict[int, int]:
-        return await self._store.find(keys)
-
-    async def checkpoint(self) -> Checkpoint:
-        return await self._store.checkpoint()
-
-    async def aclose(self) -> None:
-        await self._store.aclose()
 
     def _list_files(self) -> None:
         self._files = {}

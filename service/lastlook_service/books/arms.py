@@ -16,9 +16,9 @@ from lastlook_service.books.bodies import TradeRequest
 from lastlook_service.books.journal import EARLIEST, LATEST
 from lastlook_service.books.trials import Slot, Trials, current_slot, slots_between
 
-GRACE = timedelta(seconds=5)  # a quote outlives its trial, or its slot's margins, by so long
-_SKEW = timedelta(seconds=1)  # allows for servers' clocks, and a gateway's news of a switch
-_REPORTING = timedelta(hours=1)  # and a `decided` trade by this, since it may wait out a fault
+GRACE = timedelta(seconds=5)  # how long a quote is honoured after its trial or its margins end
+_SKEW = timedelta(seconds=1)  # how far servers and gateways may disagree on when a slot starts
+_REPORTING = timedelta(hours=1)  # how late a `decided` trade may come, as after an outage
 
 M = TypeVar("M", bound=Struct)
 Scales = dict[str | None, float]  # factors on margins, by tier
@@ -28,25 +28,25 @@ class Turn(Struct, frozen=True):
     """How one arm prices a book in one slot. By default: the main table, with no trial."""
 
     slot: Slot = Slot()
-    arm: str | None = None  # None until the model's first trial, so no other answer names one
+    arm: str | None = None  # None until the model's first trial: answers then have no `arm`
     token: str = ""  # its part of the offsets' `state`
     variant: Policy | None = None  # it prices in place of the main table
-    fallback_from: str | None = None  # a variant that should have, but is not served
+    fallback_from: str | None = None  # the variant whose slot this is, if its file has gone
     # What a caller may send for the sake of another arm, and this one ignores.
     spare_keys: tuple[str, ...] = ()
     spare_tiers: frozenset[str] = frozenset()
-    # From a client and any tier given, its tier in the other arm, whose controls hold here too.
+    # Gives a client's tier in the other arm, since a control on that tier holds in both arms.
     other_tier: Callable[[str, str | None], str | None] | None = None
     scales: Scales = {}
-    nearby: tuple[tuple[Slot, Scales], ...] = ()  # near a price test: the slots about this one
-    settled: tuple[datetime, datetime] = EARLIEST, LATEST  # when no quote can be of another slot
+    nearby: tuple[tuple[Slot, Scales], ...] = ()  # in a price test: this slot and its neighbours
+    settled: tuple[datetime, datetime] = EARLIEST, LATEST  # the span that is clear of any switch
 
     def taken(self, request: M) -> M:
         """A copy of a request without the `spare_keys`."""
         return replace(request, **dict.fromkeys(self.spare_keys))
 
     def quoted_scales(self, tier: str | None, age_ms: float | None, now: datetime) -> set[float]:
-        """The factors that may have priced a trade's quote."""
+        """The factors on the tier's margin that may have priced a trade's quote."""
         first, last = now - GRACE, now + _SKEW
         if age_ms is not None:
             quoted = now - timedelta(seconds=min(age_ms / 1000, GRACE.seconds))

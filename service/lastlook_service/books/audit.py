@@ -1,7 +1,7 @@
 """Replays each journal through the policy, and checks the store's checkpoint against it."""
 
 from array import array
-from collections.abc import Mapping
+from collections.abc import AsyncIterator, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from functools import lru_cache
@@ -16,6 +16,7 @@ from msgspec.structs import replace
 from lastlook.errors import LastlookError, RequestError, TableError
 from lastlook.inputs import Market
 from lastlook.policy import Policy, replaying
+from lastlook.text.progress import working
 from lastlook_service.books.arms import Arms, Turn
 from lastlook_service.books.bodies import AdjustmentRequest, TradeRequest
 from lastlook_service.books.checkpoint import state_in
@@ -35,7 +36,7 @@ from lastlook_service.books.journal import (
 )
 from lastlook_service.books.search import stored_table
 from lastlook_service.books.state import NEW_CLIENT, BookHead, DeskState, Score, decay_rule
-from lastlook_service.books.stores.store import NO_HEAD, PAGE_ENTRIES, Heads, JournalHead, Reader
+from lastlook_service.books.stores.store import NO_HEAD, PAGE_ENTRIES, JournalHead, Reader
 from lastlook_service.books.treatment import BookReport, Totals
 from lastlook_service.books.view import View
 
@@ -60,24 +61,15 @@ class _ArchivedError(Exception):
     """An entry rests on an archived one of another pair, so only its hash can be checked."""
 
 
-class Audit:
-    """The audit of a store as it stood at one time."""
-
-    def __init__(self, store: Reader, saved: DeskState, heads: Heads) -> None:
-        self.books = sorted({*heads, *saved.heads} - {CONTROLS_BOOK})
-        self._store, self._saved, self._heads = store, saved, heads
-
-    @staticmethod
-    async def of(store: Reader) -> "Audit":
-        # A damaged checkpoint is no fault, since no server would use it.
-        saved = state_in(await store.checkpoint()) or DeskState()
-        return Audit(store, saved, await store.heads())
-
-    async def replay(self, book: str, with_archived: bool = False) -> BookReport:
-        """Check a book, or `CONTROLS_BOOK`. Raises `AuditError`."""
-        cut = await cut_of(self._store, book)
-        replay = _Replay(self._store, book, self._saved, cut, with_archived)
-        return await replay.up_to(self._heads.get(book, NO_HEAD))
+async def audit(store: Reader, with_archived: bool) -> AsyncIterator[BookReport]:
+    """Check the controls and then each book, as they stood at the start. Raises `AuditError`."""
+    # A damaged checkpoint is no fault, since no server would use it.
+    saved, heads = state_in(await store.checkpoint()) or DeskState(), await store.heads()
+    for book in (CONTROLS_BOOK, *sorted({*heads, *saved.heads} - {CONTROLS_BOOK})):
+        replay = _Replay(store, book, saved, await cut_of(store, book), with_archived)
+        with working(f"Replaying {book.lstrip('/')}"):
+            report = await replay.up_to(heads.get(book, NO_HEAD))
+        yield report
 
 
 class _Replay:
@@ -105,7 +97,7 @@ class _Replay:
                 raise AuditError(book, done + 1, "is missing")
             await self._check_page(page, done)
         if head.sequence == done or (await store.heads()).get(book, NO_HEAD) == head:
-            await self._check_head(head)  # unless an archive has cut past it since
+            await self._check_head(head)  # skipped if `archive` has since moved its line
         self._check_keys_differ()
         return self._totals.report(book, self._state.head(book), self._skipped)
 
@@ -147,7 +139,7 @@ class _Replay:
 
     async def _check_entry(self, entry: JournalEntry, line: bytes) -> None:
         head = self._state.head(self._book)
-        if not isinstance(entry, Directive):  # which decides nothing
+        if not isinstance(entry, Directive):  # a control or a trial has no decision to replay
             with suppress(_ArchivedError):
                 await self._decide_again(entry)
         if entry.sequence != head.sequence + 1 or line_hash(line, head.hash) != entry.hash:
@@ -174,12 +166,11 @@ class _Replay:
             if entry.halted_by != "control" and view.effects[entry.tier, entry.client][0]:
                 view.effects = Effects(state.controls, book, now, as_format_3=True)
             replayed = new_trade(view, order, now, entry.actor)
-            replayed.market_halts = entry.market_halts  # which decide nothing
+            replayed.market_halts = entry.market_halts  # no decision depends on them
         else:
             hedge = _request_of(entry, AdjustmentRequest)
             replayed = new_adjustment(state, book, hedge, policy, now, entry.actor)
-        # The hash is of the stored bytes, which another release may have spelt differently.
-        # And older entries do not record their `pairs`.
+        # The hash is checked against the stored bytes instead. Old entries lack `pairs`.
         replayed.hash, replayed.pairs = entry.hash, entry.pairs
         if replayed != entry:
             raise _MismatchError(_first_difference(entry, replayed))
@@ -187,7 +178,7 @@ class _Replay:
             self._totals.add(entry, policy.table)
 
     def _turn_of(self, entry: Trade, order: TradeRequest, policy: Policy, now: datetime) -> Turn:
-        """The arm is worked out afresh. The entry has what counted of the other arm's table."""
+        """Work out the arm afresh. The entry records all that mattered of the other arm's table."""
         arms, trials = self._arms, self._state.controls.trials.get(self._book, ())
         if not (arms and arms.main is policy and arms.trials is trials):
             variants = {policy.table.variant: policy} if policy.table.variant else {}

@@ -44,16 +44,13 @@ def new_control(
         problem = "is not for a lift. To lift at a later time, give `from`"
         raise RequestError("for_s" if order.for_s else "until", problem)
     is_new_target = target_of(control) not in controls.by_target
-    if is_new_target:  # any other can be changed or lifted even if its model or tier has gone
+    if is_new_target:  # a target with controls is not checked, since its table may have gone
         control.tier = _served_tier(order, list(served))
     changed_at = controls.sequences.get(target_of(control), 0)
     if order.if_sequence is not None and not changed_at <= order.if_sequence <= last:
         problem = f"is {order.if_sequence}, but this target's sequence is now {changed_at}"
         raise ConflictError("if_sequence", f"{problem}. {_standing(controls, control, now)}")
-    is_further = (order.halted or order.widen_bp) and (
-        order.start or (order.client and is_new_target)
-    )
-    if is_further and controls.count >= MAX_CONTROLS:
+    if (order.halted or order.widen_bp) and (order.start or (order.client and is_new_target)):
         _check_room(controls, "from" if order.start else "client", now)
     return control
 
@@ -134,7 +131,8 @@ def end_time(
 
 
 def _check_room(controls: StandingControls, field: str, now: datetime) -> None:
-    if sum(now < end_of(each) for each in controls) >= MAX_CONTROLS:
+    may_be_full = sum(map(len, controls.by_target.values())) >= MAX_CONTROLS  # a quick first count
+    if may_be_full and sum(now < end_of(each) for each in controls) >= MAX_CONTROLS:
         raise RequestError(
             field,
             f"cannot get a control, since {MAX_CONTROLS:,} are in force or scheduled, which is "

@@ -2,6 +2,7 @@
 
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterable, Iterator
+from copy import copy
 from datetime import datetime
 from itertools import chain, product
 from operator import attrgetter
@@ -61,7 +62,7 @@ class StandingControls:
         self.by_target: dict[Target, tuple[Control, ...]] = {}
         self.trials: dict[str, Trials] = {}  # by book
         self.sequences = dict(sequences)  # of the last control on each target, even a lift
-        self.count = self.wide_halts = 0  # the second counts halts that name no client
+        self.wide_halts = 0  # how many halts name no client
         self._edges: list[tuple[datetime, int, Target]] = []  # when each starts or ends, in order
         for control in standing:
             target = target_of(control)
@@ -76,10 +77,9 @@ class StandingControls:
         return isinstance(other, StandingControls) and parts(self) == parts(other)
 
     def copy(self) -> "StandingControls":
-        twin = StandingControls()
+        twin = copy(self)
         twin.by_target, twin.sequences = self.by_target.copy(), self.sequences.copy()
-        twin.count, twin.wide_halts, twin._edges = self.count, self.wide_halts, self._edges.copy()
-        twin.trials = self.trials.copy()
+        twin.trials, twin._edges = self.trials.copy(), self._edges.copy()
         twin._look_at(EARLIEST)
         return twin
 
@@ -143,7 +143,6 @@ class StandingControls:
             insort(self._edges, (*edge, target))
         if standing:
             self.by_target[target] = tuple(standing)
-        self.count += len(standing) - len(former)
         if target[-1] is None:
             self.wide_halts += _count_halts(standing) - _count_halts(former)
 

@@ -6,91 +6,19 @@ from typing import cast
 
 from msgspec.structs import asdict, astuple, replace
 
-from lastlook.config.model import model_key
 from lastlook.errors import RequestError
 from lastlook.inputs import ClientTerms
 from lastlook.policy import Policy, add_inventory
 from lastlook.results import Decision, Reason
-from lastlook_service.books.bodies import (
-    AdjustmentRequest,
-    ControlRequest,
-    Decided,
-    Request,
-    TradeRequest,
-    TrialRequest,
-)
-from lastlook_service.books.controls import folded, target_of
+from lastlook_service.books.bodies import AdjustmentRequest, Decided, TradeRequest
 from lastlook_service.books.holdings import Holdings, roster_of
-from lastlook_service.books.journal import (
-    CONTROLS_BOOK,
-    Adjustment,
-    Control,
-    JournalEntry,
-    Trade,
-    Trial,
-)
+from lastlook_service.books.journal import CONTROLS_BOOK, Adjustment, Trade
 from lastlook_service.books.state import DeskState, score_rules
 from lastlook_service.books.view import View
-
-_TRADE_TERMS = "side", "size", "price"
-_TRIAL_TERMS = "stop", "against", "shadow", "price_test", "slot_s", "for_s"
-_ADJUSTMENT_TERMS = "quantity", "price", "mid", "leave_portfolio"
-_ENTRY_OF = {
-    TradeRequest: Trade,
-    AdjustmentRequest: Adjustment,
-    ControlRequest: Control,
-    TrialRequest: Trial,
-}
 
 
 class UnknownBookError(Exception):
     """A new request names a model that has no table."""
-
-
-def check_retry(first: JournalEntry, order: Request) -> None:
-    """Refuse a request that has the key of entry `first`, but asks for something else."""
-    key = ("client", "request_id") if isinstance(order, TradeRequest) else ("request_id",)
-    # Two keys have one hash in one request of 10¹⁰, in a store of a billion entries.
-    is_same_key = all(getattr(first, name, None) == getattr(order, name) for name in key)
-    if not (is_same_key and type(first) is _ENTRY_OF[type(order)]):
-        what = "is taken by entry" if is_same_key else "has the same hash as that of entry"
-        raise RequestError("request_id", f"{what} {first.sequence}. Use another")
-    asked = _terms(order)
-    if isinstance(first, Control) and first.rules == 1:  # it stored a key left out as a lift
-        asked |= {"halted": bool(asked["halted"]), "widen_bp": asked["widen_bp"] or 0.0}
-    if isinstance(first, Trial) and not (asked["slot_s"] and first.slot_s):
-        asked["slot_s"] = first.slot_s  # it stored the default
-    for name, stored in _terms(first).items():
-        if (sent := asked[name]) != stored:
-            raise RequestError(
-                name,
-                f"is {sent}, but entry {first.sequence} has this request_id with {stored}. "
-                "Send a retry unchanged, and give a new request a new request_id",
-            )
-
-
-def _terms(request: Request | JournalEntry) -> dict[str, object]:
-    """What a retry must repeat. A trade may come at a later mid, and any with another note."""
-    if isinstance(request, TradeRequest):
-        decided = request.decided and asdict(request.decided)
-        return {name: getattr(request, name) for name in _TRADE_TERMS} | {"decided": decided}
-    if isinstance(request, AdjustmentRequest | Adjustment):
-        return {name: getattr(request, name) for name in _ADJUSTMENT_TERMS}
-    if isinstance(request, TrialRequest | Trial):
-        until = None if request.for_s or request.stop else request.until
-        terms = {name: getattr(request, name) for name in _TRIAL_TERMS}
-        return {"model": model_key(request.model), **terms, "until": until}
-    model, tier, client = target_of(request)
-    return {
-        "model": model,
-        "tier": tier and folded(tier),
-        "client": client,
-        "halted": request.halted,
-        "widen_bp": request.widen_bp,
-        "from": request.start,
-        "for_s": request.for_s,
-        "until": None if request.for_s else request.until,
-    }
 
 
 def new_trade(view: View, order: TradeRequest, now: datetime, actor: str | None) -> Trade:
@@ -116,7 +44,7 @@ def new_trade(view: View, order: TradeRequest, now: datetime, actor: str | None)
             entry.clock_time = now
         if view.state.controls.by_target and not order.decided:
             _, widen_bp, entry.other_tier = view.controls_on(order.client, terms.tier, order.tier)
-            if widen_bp:  # a line leaves out a default only if it is that very object
+            if widen_bp:  # msgspec would write out a 0.0 that is not the default object
                 entry.widen_bp = widen_bp
     if turn.arm:
         entry.trial = turn.slot.trial.sequence if turn.slot.trial else None
@@ -129,7 +57,7 @@ def new_trade(view: View, order: TradeRequest, now: datetime, actor: str | None)
         entry.halted_by = "control" if terms.halted else by_market
     if view.holdings:
         bought = (order.size if order.side == "bid" else -order.size) if entry.accepted else 0.0
-        entry.inventory = add_inventory(head.inventory, bought)  # the decision's is the priced one
+        entry.inventory = add_inventory(head.inventory, bought)  # not the priced inventory
         _note_holdings(
             view.state, view.holdings, view.book, entry, bought * (entry.fill_price or 0.0)
         )
@@ -139,7 +67,7 @@ def new_trade(view: View, order: TradeRequest, now: datetime, actor: str | None)
 def _as_quoted(
     view: View, order: TradeRequest, now: datetime, decision: Decision, terms: ClientTerms
 ) -> tuple[Decision, ClientTerms]:
-    """About a price test's switch, the quote had the margin whose price is nearest the one hit."""
+    """Near a price test's switch, judge by the margin whose price is nearest the one hit."""
     scales, current = view.turn.quoted_scales(terms.tier, order.quote_age_ms, now), terms
     least_bp = abs(decision.slippage_bp or 0.0) if current.margin_scale in scales else inf
     for scale in sorted(scales - {current.margin_scale}):

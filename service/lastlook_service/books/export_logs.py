@@ -33,7 +33,7 @@ QUOTE_COLUMNS = ("time", "mid", "size", "bid", "ask")  # then the market that pr
 ADJUSTMENT_COLUMNS = ("time", "quantity", "price", "note", "request_id", "book")
 
 _OPENING = "opening position"
-_LEAST_AGE_US = 2000  # a trade's effect starts at least this long after its own quote
+_LEAST_AGE_US = 2000  # a trade moves the offer at least this long after its own quote
 _JITTER_US = 5_000_000  # callers' clocks may put entries out of order by this much
 _EVER_US = -(2**62)  # the first offer also stands for any quote that is older
 _MAX_HELD_BACK = 20_000  # steps, of which a trade makes about four, while they are sorted by time
@@ -196,7 +196,7 @@ class _Export:
         self._has_opened = True
 
     def _add_adjustment(self, entry: Adjustment, time_us: int) -> None:
-        # That note would make a reader take the quantity for the whole position.
+        # `pnl` takes a row with the note "opening position" for the whole position.
         is_like_opening = re.fullmatch(r"[\W_]*opening[\W_]*position[\W_]*", entry.note.lower())
         texts = f"adjustment: {entry.note}" if is_like_opening else entry.note, entry.request_id
         cells = map(as_text, (*texts, self._history.book))

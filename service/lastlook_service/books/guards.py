@@ -15,10 +15,10 @@ from lastlook_service.books.state import BookHead, DeskState
 from lastlook_service.books.view import View
 
 MAX_MID_MOVE = 0.05
-MID_MEMORY = timedelta(days=7)  # longer than any holiday
+MID_MEMORY = timedelta(days=7)  # an older mid no longer counts. No holiday is this long
 MAX_LIMITS_AT_ONCE = 10  # a larger adjustment was probably sent in units
 _ASSUMED_LIMIT = 100.0  # millions, for a book that has no table here
-_MAX_FILL_GAP = 0.02  # from the price asked for. A log with a larger one is refused
+_MAX_FILL_GAP = 0.02  # as a share of the price asked for. `pnl` would refuse a larger one
 _MAX_PRICE = 1e9  # above that of any currency pair; it keeps a book's sums finite
 
 

@@ -34,14 +34,14 @@ class Sealed(Protocol):
 
 
 class _Decided(TradeRequest, forbid_unknown_fields=False):
-    """The keys that are given by position, which is quicker. A `Decision` gives the last nine."""
+    """The keys of every trade, passed by position for speed. The last nine are a `Decision`."""
 
     sequence: int
     time: Time
     inventory_before: float
     score_before: float
     accepted: bool
-    reason: str | None  # a `Reason`, or any that was `decided`
+    reason: str | None  # a `Reason`, or the outside arm's own text
     fill_price: float | None
     slippage_bp: float | None
     tolerance_bp: float | None
@@ -58,22 +58,20 @@ class Trade(_Decided, tag_field="kind", tag="trade", omit_defaults=True, kw_only
     volatility_bp: float | None
     actor: str | None = None
     controls_sequence: int = 0  # how many controls had been set
-    clock_time: Time | None = None  # the server's, if behind `time`. A control's `until` goes by it
+    clock_time: Time | None = None  # the server's, if behind `time`. Controls and slots go by it
     widen_bp: float = 0.0
     halted_by: str | None = None  # "control", "volatility" or "spread"
-    market_halts: list[tuple[Time, Time]] | None = None  # lately unquoted, for those last two
-    trial: int | None = None  # the sequence of one that was running. `arm` is the one that judged
+    market_halts: list[tuple[Time, Time]] | None = None  # see `MarketHalts`
+    trial: int | None = None  # the running trial's sequence. `arm` is the arm that judged
     out_of_turn: bool = False  # the request named its arm, and the slot was the other's
-    fallback_from: str | None = None  # the variant that should have, but was not served
+    fallback_from: str | None = None  # the variant whose turn it was, if its file had gone
     limits: dict[str, float] | None = None  # the main table's, where tighter than the variant's
-    other_tier: str | None = None  # its tier in the other arm, if a control on that one applied
+    other_tier: str | None = None  # the client's tier in the other arm, if its control applied
     margin_scale: float = 1.0  # in a price test
-    # In a portfolio: its books, if they are not those last recorded; where each stood; and then the
-    # millions of the quote currency that this book holds, and of each currency that they all hold.
-    pairs: list[str] | None = None
-    pair_sequences: list[int] | None = None
-    quote_position: float | None = None
-    exposure: dict[str, float] | None = None
+    pairs: list[str] | None = None  # its portfolio's books, only when they change
+    pair_sequences: list[int] | None = None  # the last entry of each of them
+    quote_position: float | None = None  # the millions of the quote currency that this book holds
+    exposure: dict[str, float] | None = None  # the millions of each currency that they all hold
     hash: str
 
 
@@ -145,8 +143,8 @@ class Trial(Directive, tag="trial", kw_only=True):
     if_sequence: int | None = None
     note: str
     actor: str | None
-    keys: list[str] = []  # of the market, and the tiers, that either of its tables took
-    tiers: list[str] = []
+    keys: list[str] = []  # the market's keys that either arm takes, such as volatility_bp
+    tiers: list[str] = []  # the tiers of both arms
     seed: str = ""  # of its random draws
     hash: str
 

@@ -23,7 +23,7 @@ from lastlook_service.books.bodies import (
     TrialRequest,
 )
 from lastlook_service.books.control_orders import check_halt_stands, new_control
-from lastlook_service.books.decide import UnknownBookError, check_retry, new_adjustment, new_trade
+from lastlook_service.books.decide import UnknownBookError, new_adjustment, new_trade
 from lastlook_service.books.guards import (
     check_adjustment,
     check_decided,
@@ -41,6 +41,7 @@ from lastlook_service.books.journal import (
 )
 from lastlook_service.books.market_halts import MarketHalts, Span
 from lastlook_service.books.replica import Draft, Replica
+from lastlook_service.books.retries import check_retry
 from lastlook_service.books.state import DeskState
 from lastlook_service.books.stores.store import DamageError, Store, StoreError
 from lastlook_service.books.trial_orders import new_trial
@@ -76,7 +77,7 @@ class _Write(Pending):
     order: Request
     policy: Policy | None
     actor: str | None
-    market_halts: list[Span] | None = None  # kept here, since it may be decided more than once
+    market_halts: list[Span] | None = None  # kept here in case another server gets in first
 
 
 class Keeper:
@@ -93,7 +94,7 @@ class Keeper:
     ) -> None:
         """`on_trade` hears of each decision that this server stores, with its model's name.
 
-        `served` gives the variants too. `variants` has them by book and name, and may change.
+        `served` gives every policy, variants included. `variants` is live, by book and then name.
         """
         self.store, self.served, self.variants, self.clock = store, served, variants, clock
         self.market_halts = MarketHalts()
@@ -103,8 +104,8 @@ class Keeper:
         self._on_trade = on_trade
         self._writes = Batches(self._write, MAX_BATCH, store.label, self.watch.note)
         self._reads = Batches(self._read, 10_000, store.label, self.watch.note)
-        # By its first hash. An append that gives an error may be stored all the same, and is then
-        # reported when the replica reads it.
+        # Drafts that are not yet counted or logged, by their first entry's hash. An append that
+        # gives an error may be stored all the same, and is then reported when the replica reads it.
         self._unreported: dict[str, Draft] = {}
         self._ahead_of_clock: dict[str, datetime] = {}  # by book: the last lead that was logged
 
@@ -242,7 +243,7 @@ class Keeper:
             behind |= books_behind(book, policy)
             if policy and policy.shared_risk:
                 rosters.add(roster_of(policy))
-        if CONTROLS_BOOK in books:  # it waits for all, so no fill is later than a halt of it
+        if CONTROLS_BOOK in books:  # a control takes every book's turn, so no fill can race it
             turn = behind = self._all_books()
         else:
             turn = behind - {CONTROLS_BOOK}

@@ -7,6 +7,9 @@ could fill again. The halt is an entry like any other, so it outlasts the server
 import logging
 from datetime import UTC, datetime
 
+from msgspec.structs import asdict
+
+from lastlook_service.books.bodies import ControlRequest
 from lastlook_service.books.journal import CONTROLS_BOOK, Control, decode_entry, seal
 from lastlook_service.books.stores.store import NO_HEAD, Heads, JournalHead, Store
 
@@ -36,22 +39,13 @@ async def halt_for(store: Store, lost: Heads) -> None:
 def _halt(sequence: int, lost: Heads) -> Control:
     sequences = {book: head.sequence for book, head in sorted(lost.items())}
     had = ", ".join(f"{book.lstrip('/')} had {count}" for book, count in sequences.items())
-    return Control(
-        sequence=sequence,
-        time=datetime.now(UTC),
+    order = ControlRequest(
         request_id=f"lost-{sequence}-{min(head.hash for head in lost.values())}",
-        model=None,
-        tier=None,
-        client=None,
         halted=True,
-        widen_bp=None,
-        until=None,
         note=f"The store lost entries: {had}. Reconcile the books and controls, then lift this.",
-        actor=None,
-        lost=sequences,
-        rules=2,
-        hash="",
     )
+    keys = {**asdict(order), "lost": sequences}
+    return Control(**keys, sequence=sequence, time=datetime.now(UTC), actor=None, rules=2, hash="")
 
 
 async def _was_just_set(store: Store, head: JournalHead, halt: Control) -> bool:

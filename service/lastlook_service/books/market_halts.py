@@ -9,7 +9,7 @@ from datetime import datetime, timedelta
 from lastlook_service.books.view import View
 from lastlook_service.http.waiting import MAX_WAIT_S
 
-_SILENCE = timedelta(seconds=MAX_WAIT_S + 1)  # after this, the caller has gone to another server
+_SILENCE = timedelta(seconds=MAX_WAIT_S + 1)  # a halt unseen for this long is taken to have ended
 _MAX_SPANS = 100
 
 Span = tuple[datetime, datetime]

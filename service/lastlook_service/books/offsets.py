@@ -13,8 +13,7 @@ from lastlook.policy import Policy
 from lastlook_service.books.batches import Pending, settle
 from lastlook_service.books.keeper import Keeper
 from lastlook_service.books.pricer import ClientColumns, Clients, Offsets, Pricer
-from lastlook_service.books.routes import BOOK_PATH, unavailable
-from lastlook_service.books.stores.store import StoreError
+from lastlook_service.books.routes import BOOK_PATH
 from lastlook_service.books.view import View
 from lastlook_service.http.front import HotRoute
 from lastlook_service.http.waiting import MAX_WAIT_S, Wait
@@ -69,7 +68,7 @@ class _Call(Pending):
     request: OffsetsRequest
     clients: ClientColumns
     deadline: float | None  # None once it may not wait
-    is_woken: bool = False  # by a change, after which it needs no read of the store
+    is_woken: bool = False  # by a change, which the replica has already read
 
 
 class OffsetsRoute:
@@ -115,7 +114,8 @@ class OffsetsRoute:
                 if not all(call.is_woken for call in calls):
                     await self._keeper.refresh()
             except Exception as error:  # whatever it is, no caller may be left waiting
-                _refuse(calls, error)
+                for call in calls:
+                    settle(call.answer, error)
                 continue
             turn_ends = monotonic() + _TURN_S
             for call in calls:
@@ -125,7 +125,7 @@ class OffsetsRoute:
                 try:
                     self._answer_or_wait(call)
                 except Exception as error:
-                    _refuse([call], error)
+                    settle(call.answer, error)
         self._worker = None
 
     def _answer_or_wait(self, call: _Call) -> None:
@@ -166,8 +166,3 @@ class OffsetsRoute:
     def _on_reload(self) -> None:
         self._pricers, self._cached_clients = {}, 0
         self._keeper.replica.changes.wake()
-
-
-def _refuse(calls: list[_Call], error: Exception) -> None:
-    for call in calls:
-        settle(call.answer, unavailable(error) if isinstance(error, StoreError) else error)

@@ -28,11 +28,12 @@ from lastlook_service.books.answers import (
 )
 from lastlook_service.books.bodies import MAX_NAME_CHARACTERS
 from lastlook_service.books.cut import cut_of
-from lastlook_service.books.journal import CONTROLS_BOOK, JournalEntry, without_seed
+from lastlook_service.books.journal import CONTROLS_BOOK, without_seed
 from lastlook_service.books.keeper import Keeper
 from lastlook_service.books.overview import list_books, portfolio_risk
-from lastlook_service.books.routes import BOOK_PATH, locate, unavailable
-from lastlook_service.books.stores.store import MAX_SEQUENCE, StoreError
+from lastlook_service.books.routes import BOOK_PATH, locate
+from lastlook_service.books.search import EntryFilter
+from lastlook_service.books.stores.store import MAX_SEQUENCE
 from lastlook_service.books.trials import current_slot
 from lastlook_service.http.openapi import problem_responses, struct_response
 from lastlook_service.http.problems import ProblemError
@@ -42,56 +43,12 @@ from lastlook_service.tables.registry import Registry
 # For OpenAPI.
 ANSWERS = (Book, BookList, ControlList, ControlsJournal, Journal, PortfolioRisk, TrialList)
 MAX_PAGE = 1000
+_JOURNAL_KEYS = "after", "limit", "client", "request_id", "from", "to", "wait_s"
 
 F = TypeVar("F", bound=Callable[..., Any])
 PageLimit = Annotated[int, Query(ge=1, le=MAX_PAGE, description="the most to return")]
 _name = partial(Query, min_length=1, max_length=MAX_NAME_CHARACTERS)
 _time = partial(Query, max_length=100)
-
-
-class JournalQuery:
-    """Which entries a caller wants, and how long it will wait for the first."""
-
-    KEYS = ("after", "limit", "client", "request_id", "from", "to", "wait_s")
-
-    def __init__(self, after: int, limit: int, wanted: search.EntryFilter, wait_s: float) -> None:
-        self._after, self._limit, self._wanted, self._wait_s = after, limit, wanted, wait_s
-
-    async def answer(self, keeper: Keeper, book: str) -> Response:
-        remarks = await self._skip_archived(keeper, book)
-        entries = await self._next_entries(keeper, book)
-        if self._wait_s and not entries:
-            async with waiting(self._wait_s):
-                while not entries:
-                    if keeper.replica.state.head(book).sequence <= self._after:
-                        await keeper.replica.changes.wait(frozenset([book]))
-                    entries = await self._next_entries(keeper, book)
-        return _json({"entries": entries} | remarks)
-
-    async def _skip_archived(self, keeper: Keeper, book: str) -> dict[str, int]:
-        if await keeper.store.lines(book, max(self._after - 1, 0), 1):
-            return {}
-        if self._after < (archived := (await cut_of(keeper.store, book)).head.sequence):
-            self._after = archived
-            return {"archived": archived}
-        return {}
-
-    async def _next_entries(self, keeper: Keeper, book: str) -> list[JournalEntry | msgspec.Raw]:
-        keeper.replica.check([book])
-        store, state, after = keeper.store, keeper.replica.state, self._after
-        last = state.head(book).sequence
-        self._after = max(after, last)  # if none is found, look only at newer ones next
-        if self._wanted == search.EVERYTHING and book != CONTROLS_BOOK:
-            lines = search.pages(store, book, min(last, after + self._limit), after)
-            return [msgspec.Raw(line) async for page in lines for line in page]
-        index = search.Index(last, state.scores[book], partial(keeper.replica.find, book))
-        entries: list[JournalEntry | msgspec.Raw] = []
-        async with aclosing(search.entries(store, book, last, self._wanted, after, index)) as found:
-            async for entry in found:
-                entries.append(without_seed(entry))
-                if len(entries) == self._limit:
-                    break
-        return entries
 
 
 async def _journal_query(
@@ -104,17 +61,14 @@ async def _journal_query(
     wait_s: Annotated[
         float, Query(ge=0, le=MAX_WAIT_S, description="seconds to wait, if there is no entry yet")
     ] = 0,
-) -> JournalQuery:
-    return JournalQuery(
-        after, limit, search.EntryFilter.parse(client, request_id, start, end), wait_s
-    )
+) -> tuple[int, int, EntryFilter, float]:
+    return after, limit, EntryFilter.parse(client, request_id, start, end), wait_s
+
+
+JournalQuery = Annotated[Any, Depends(_journal_query)]
 
 
 def add_book_reads(app: FastAPI, registry: Registry, keeper: Keeper) -> None:
-    @app.exception_handler(StoreError)
-    async def store_failed(_: Request, error: StoreError) -> Response:
-        return unavailable(error).response()
-
     async def known_book(model: str) -> tuple[str, Policy | None]:
         book, policy = locate(registry, model)
         if book not in (await keeper.refresh(book)).heads and policy is None:
@@ -150,11 +104,11 @@ def add_book_reads(app: FastAPI, registry: Registry, keeper: Keeper) -> None:
         ]
         return _json(TrialList(sorted(found, key=lambda trial: trial.sequence), now))
 
-    @get("/v1/controls/journal", ControlsJournal, *JournalQuery.KEYS)
-    async def controls_journal(query: Annotated[JournalQuery, Depends(_journal_query)]) -> Response:
+    @get("/v1/controls/journal", ControlsJournal, *_JOURNAL_KEYS)
+    async def controls_journal(query: JournalQuery) -> Response:
         """Every control and trial that was ever set or ended, with who did it."""
         await keeper.refresh()
-        return await query.answer(keeper, CONTROLS_BOOK)
+        return await _journal(keeper, CONTROLS_BOOK, *query)
 
     @get("/v1/portfolios/{name}", PortfolioRisk)
     async def portfolio(name: str) -> Response:
@@ -179,13 +133,11 @@ def add_book_reads(app: FastAPI, registry: Registry, keeper: Keeper) -> None:
         except RequestError as error:
             raise view.reworded(error) from None
 
-    @get(f"{BOOK_PATH}/journal", Journal, *JournalQuery.KEYS)
-    async def book_journal(
-        model: str, query: Annotated[JournalQuery, Depends(_journal_query)]
-    ) -> Response:
+    @get(f"{BOOK_PATH}/journal", Journal, *_JOURNAL_KEYS)
+    async def book_journal(model: str, query: JournalQuery) -> Response:
         """The trades and adjustments past `after`, in order."""
         book, _ = await known_book(model)
-        return await query.answer(keeper, book)
+        return await _journal(keeper, book, *query)
 
     @get(BOOK_PATH, Book, "after", "limit")
     async def book_state(
@@ -203,6 +155,41 @@ def add_book_reads(app: FastAPI, registry: Registry, keeper: Keeper) -> None:
         ]
         following = clients[limit - 1].client if len(clients) > limit else None
         return _json(Book(head.inventory, head.sequence, clients[:limit], following))
+
+
+async def _journal(
+    keeper: Keeper, book: str, after: int, limit: int, wanted: EntryFilter, wait_s: float
+) -> Response:
+    """The wanted entries past `after`. If there are none, it waits up to `wait_s` for one."""
+    replica, archived = keeper.replica, 0
+    if not await keeper.store.lines(book, max(after - 1, 0), 1):
+        archived = (await cut_of(keeper.store, book)).head.sequence
+    remark = {"archived": archived} if after < archived else {}
+    entries, searched = await _search(keeper, book, max(after, archived), limit, wanted)
+    if wait_s and not entries:
+        async with waiting(wait_s):
+            while not entries:
+                if replica.state.head(book).sequence <= searched:
+                    await replica.changes.wait(frozenset([book]))
+                entries, searched = await _search(keeper, book, searched, limit, wanted)
+    return _json({"entries": entries} | remark)
+
+
+async def _search(
+    keeper: Keeper, book: str, after: int, limit: int, wanted: EntryFilter
+) -> tuple[list[object], int]:
+    """Entries, and the sequence up to which it looked."""
+    keeper.replica.check([book])
+    store, state, entries = keeper.store, keeper.replica.state, list[object]()
+    last = state.head(book).sequence
+    if wanted == search.EVERYTHING and book != CONTROLS_BOOK:  # the stored lines will do
+        lines = search.pages(store, book, min(last, after + limit), after)
+        return [msgspec.Raw(line) async for page in lines for line in page], max(after, last)
+    index = search.Index(last, state.scores[book], partial(keeper.replica.find, book))
+    async with aclosing(search.entries(store, book, last, wanted, after, index)) as found:
+        while len(entries) < limit and (entry := await anext(found, None)):
+            entries.append(without_seed(entry))
+    return entries, max(after, last)
 
 
 def _only_keys(*known: str) -> Any:

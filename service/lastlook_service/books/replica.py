@@ -73,18 +73,18 @@ class Replica:
     def __init__(
         self, store: Store, on_entry: Callable[[str], None], on_loss: Callable[[], None]
     ) -> None:
-        self.state = self._state = DeskState()  # the second is another object while it is rebuilt
+        self.state = self._state = DeskState()  # during a rebuild, callers keep the old `state`
         self.damage: dict[str, DamageError] = {}  # by book
         self.changes = Changes()
         self.heard_at = 0.0  # `state` has all that was stored before this monotonic time
         self._store, self._on_entry, self._on_loss = store, on_entry, on_loss
         self._lock = asyncio.Lock()
-        self._version = b""  # the store's, if the state is level with it
+        self._version = b""  # the store's version, or empty unless the state has all its entries
         self._mark: bytes | None = None  # the checkpoint's, once it has been read
-        self._keys: defaultdict[str, dict[int, int]] = defaultdict(dict)  # past the checkpoint
+        self._keys: defaultdict[str, dict[int, int]] = defaultdict(dict)  # since the checkpoint
         self._unsaved, self._due = 0, store.checkpoint_entries
-        self._confirmed: dict[str, JournalHead] = {}  # by the store's replicas, to this server
-        self._moved: set[str] = set()  # books of which `changes` has yet to hear
+        self._confirmed: dict[str, JournalHead] = {}  # what Redis's replicas are known to hold
+        self._moved: set[str] = set()  # changed books whose waiting callers are not yet woken
 
     def check(self, books: Iterable[str]) -> None:
         """Refuse to use a damaged book, or any book if the controls are damaged."""
@@ -124,7 +124,7 @@ class Replica:
             return known
 
     async def append(self, draft: Draft, behind: frozenset[str]) -> bool:
-        """Store a draft that was just made from `state`, unless a book `behind` it has moved."""
+        """Store a draft just made from `state`. False if a book that it rests on has moved."""
         heads, sound = self.state.heads, behind.difference(self.damage)
         expected = {book: heads.get(book, NEW_BOOK) for book in sound}
         version, self._version = self._version, b""  # after a failure, the next read is thorough
@@ -149,7 +149,7 @@ class Replica:
         if self._store.replicas and (even_if_still or heads != self._confirmed):
             await self._store.append({}, {}, ())
             await self.catch_up()
-            if self._state is state:  # or else a failover came between
+            if self._state is state:  # a failover meanwhile would have rebuilt it
                 for book, head in heads.items():
                     if head.sequence > self._confirmed.get(book, NO_HEAD).sequence:
                         self._confirmed[book] = head
@@ -167,7 +167,7 @@ class Replica:
             await self._store.keep(checkpoint, self._mark, keys, heads)
 
     async def _catch_up(self, keys: Sequence[int], writing: Collection[str] = ()) -> News:
-        """Read a page at a time until the state is level. Returns the last read, which says so."""
+        """Read a page at a time until the state has every entry. Returns the last read."""
         damage: dict[str, DamageError] = {}
         passed: dict[str, JournalHead] = {}  # the damaged books, whose lines are not wanted again
         is_sound = self.state is self._state and not self.damage
@@ -252,7 +252,7 @@ class Replica:
         return news.found
 
     def _adopt(self, mark: bytes) -> bool:
-        """Forget the keys that a new checkpoint has, if it lies between the last one and here."""
+        """Forget the keys that a new checkpoint covers. False if it does not suit this state."""
         had, has = sequences_in(self._mark or b""), sequences_in(mark)
         for book in had | has:
             if not had.get(book, 0) <= has.get(book, 0) <= self._state.head(book).sequence:

@@ -39,9 +39,8 @@ from lastlook_service.books.journal import (
 )
 from lastlook_service.books.keeper import Keeper, book_of
 from lastlook_service.books.stores.store import StoreError
-from lastlook_service.books.trial_orders import UnknownVariantError, trial_warning
+from lastlook_service.books.trial_orders import trial_warning
 from lastlook_service.http.front import HotRoute
-from lastlook_service.http.problems import ProblemError
 from lastlook_service.tables.quote_json import quote_json
 from lastlook_service.tables.registry import Registry
 from lastlook_service.tables.routes import IsHalted
@@ -63,7 +62,7 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
         try:
             return entry.result()
         except StoreError as error:
-            raise unavailable(error, _IN_DOUBT) from None
+            raise StoreError(f"{error}{_IN_DOUBT}") from None
         except UnknownBookError:
             raise registry.unknown(model) from None
 
@@ -107,9 +106,9 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
         await asyncio.wait([entry := keeper.submit(CONTROLS_BOOK, request, policy, actor)])
         try:
             trial: Trial = stored(entry, request.model)
-        except UnknownVariantError as error:
-            why = registry.why_unserved(request.against or "")
-            raise RequestError(error.field, error.problem + why) from None
+        except RequestError as error:  # only the registry knows why a variant's file is refused
+            why = registry.why_unserved(request.against or "") * (error.field == "against")
+            raise type(error)(error.field, error.problem + why) from None
         trials, now = keeper.replica.state.controls.trials.get(book, ()), keeper.clock()
         variant = registry.variants.get(book, {}).get(trial.against or "")
         warning = trial_warning(trial, trials, policy, variant, now)
@@ -117,10 +116,7 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
 
     def book_quote(request: BookQuoteRequest, model: str) -> Raw:
         """The whole ladder around the mid, at the book's state and under the controls in force."""
-        try:
-            view = keeper.view_to_quote(registry.find(model))
-        except StoreError as error:
-            raise unavailable(error) from None
+        view = keeper.view_to_quote(registry.find(model))
         turn, terms = view.turn, view.terms(request.client, request.tier, request.markup_bp)
         for key in turn.spare_keys:
             setattr(request, key, None)
@@ -141,10 +137,7 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
         return keeper.once_level(request)
 
     def answer_quote(request: Future[BookQuoteRequest], model: str) -> Raw:
-        try:
-            return book_quote(request.result(), model)
-        except StoreError as error:
-            raise unavailable(error) from None
+        return book_quote(request.result(), model)
 
     post = partial(HotRoute, statuses=(404, 409, 503))
     trade = partial(post, f"{BOOK_PATH}/trades", scope="trade", finish=answer_trade)
@@ -167,10 +160,7 @@ def halts_of(keeper: Keeper) -> IsHalted:
     check, replica = keeper.watch.check, keeper.replica
 
     def is_halted(policy: Policy, tier: str | None) -> bool:
-        try:
-            check()
-        except StoreError as error:
-            raise unavailable(error) from None
+        check()
         if not (controls := replica.state.controls).wide_halts:
             return False
         return controls.effects(book_of(policy.name), keeper.clock())[tier, None][0]
@@ -182,7 +172,3 @@ def locate(registry: Registry, model: str) -> tuple[str, Policy | None]:
     """The book's name, and its policy unless the table is gone."""
     policy = registry.get(model)
     return book_of(policy.name) if policy else model_key(model), policy
-
-
-def unavailable(error: StoreError, advice: str = "") -> ProblemError:
-    return ProblemError(503, f"{error}{advice}", headers={"Retry-After": "1"})

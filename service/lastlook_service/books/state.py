@@ -25,7 +25,7 @@ class BookHead(JournalHead, frozen=True, omit_defaults=True):
     quote_position: float | None = None  # if that entry was made in a portfolio
     mid: float | None = None  # that of the last fill, or the last that an adjustment gave
     mid_time: Time = EPOCH
-    pairs: dict[str, int] | None = None  # its portfolio's books, and where each stood when recorded
+    pairs: dict[str, int] | None = None  # its portfolio's books, and their sequences when named
     left_at: int = 0  # the sequence at which it last left a portfolio
 
 
@@ -33,8 +33,8 @@ class Sharing:
     """Which books share risk, as their entries have it. A server's files may say otherwise."""
 
     def __init__(self, heads: Mapping[str, BookHead]) -> None:
-        self.recorded: dict[str, frozenset[str]] = {}  # by each book, less those that have left
-        self.partners: dict[str, frozenset[str]] = {}  # by any book. Each is among its own
+        self.recorded: dict[str, frozenset[str]] = {}  # by book: the pairs that it last named
+        self.partners: dict[str, frozenset[str]] = {}  # by book: all in a group with it, itself too
         for book, head in heads.items():
             if head.pairs:
                 stayed = (b for b, at in head.pairs.items() if heads.get(b, NEW_BOOK).left_at <= at)

@@ -68,7 +68,7 @@ class _Tally:
     def treatment(self) -> Treatment:
         requests = self._reasons.total()
         rates = {reason: self._reasons[reason] / (requests or 1) for reason in get_args(Reason)}
-        # A table's rate is for the usual spread. These very requests show what others made of it.
+        # A table's rate is for the usual spread, so scale it by what the actual spreads did.
         by_spreads = (self._reasons["slippage"] + 1) / (self._usual_rejections + 1)
         return Treatment(
             requests=requests,

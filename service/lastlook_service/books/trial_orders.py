@@ -21,10 +21,6 @@ from lastlook_service.books.trials import Trials, running
 _SLOT_S, _PRICE_TEST_SLOT_S = 600, 60
 
 
-class UnknownVariantError(RequestError):
-    """The route can tell why, since it knows the files."""
-
-
 def new_trial(
     state: DeskState,
     order: TrialRequest,
@@ -87,7 +83,7 @@ def _check_kind(order: TrialRequest, main: Policy, variants: Mapping[str, Policy
     if order.shadow and order.against != OUTSIDE:
         raise RequestError("shadow", 'is only for "against": "outside"')
     if order.against not in (None, OUTSIDE, *variants):
-        raise UnknownVariantError(
+        raise RequestError(
             "against",
             f"{order.against!r} is not a variant of {main.name} here. Give one of: "
             f"{', '.join([*variants, OUTSIDE])}; or write one with `lastlook solve --variant`",

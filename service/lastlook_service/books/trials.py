@@ -14,7 +14,7 @@ from msgspec.structs import replace
 from lastlook.config.variant import MAIN
 from lastlook_service.books.journal import EARLIEST, EPOCH, LATEST, Trial
 
-_KEPT = 4  # of a book's trials, since a trade may come late, and a gateway's keys change slowly
+_KEPT = 4  # ended trials are remembered too, since a gateway may still send their arms or keys
 
 Trials = tuple[Trial, ...]  # one book's latest, oldest first. A stopped one has `stop` set
 

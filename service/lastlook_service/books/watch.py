@@ -14,7 +14,7 @@ from lastlook_service.books.journal import CONTROLS_BOOK
 from lastlook_service.books.replica import Replica
 from lastlook_service.books.stores.store import DamageError, Store, StoreError
 
-MAX_SILENCE_S = 1.0  # so no quote misses a halt that is older than this
+MAX_SILENCE_S = 1.0  # a server stops quoting if it has not heard the store for this long
 _POLL_S = 0.2
 
 log = logging.getLogger(__name__)
@@ -28,9 +28,9 @@ class Watch:
         served: Callable[[], Iterable[Policy]],
         books: Callable[[], frozenset[str]],
     ) -> None:
-        self.fault: StoreError | None = None  # the latest, until a write succeeds
+        self.fault: StoreError | None = None  # it stops all quoting until a write succeeds
         self.writing = asyncio.Lock()  # a file takes one transaction at a time
-        self.unstored: Collection[str] = ()  # versions of tables, which may be why a write failed
+        self.unstored: Collection[str] = ()  # a failed write's tables, which also need room
         self._store, self._replica, self._served, self._books = store, replica, served, books
         self._logged: type[StoreError] | None = None
         self._tasks: list[asyncio.Task[None]] = []
@@ -77,10 +77,7 @@ class Watch:
     async def _beat(self) -> None:
         """Hear of each control at once, and look at the store several times a second."""
         while True:
-            if self._store.is_shared:
-                await self._wait_for({CONTROLS_BOOK})
-            else:
-                await asyncio.sleep(_POLL_S)
+            await self._wait_for({CONTROLS_BOOK})
             if self._store.is_shared or self.fault:
                 await self._look()
 

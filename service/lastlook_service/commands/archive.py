@@ -2,6 +2,7 @@
 
 from datetime import datetime
 from pathlib import Path
+from typing import cast
 
 import click
 
@@ -44,16 +45,17 @@ async def _archive(location: str, before: datetime, folder: Path) -> None:
     from lastlook_service.books.archive import BookArchiver
     from lastlook_service.books.export import checked_heads
     from lastlook_service.books.journal import CONTROLS_BOOK
-    from lastlook_service.books.stores.location import trimming
+    from lastlook_service.books.stores.location import reading
+    from lastlook_service.books.stores.store import Trimmer
 
-    async with trimming(location) as store:
+    async with reading(location, to_trim=True) as store:
         heads = await checked_heads(store)
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         books = sorted(heads.keys() - {CONTROLS_BOOK})
         for book in books:
             last = heads[book].sequence
             with working(f"Archiving {book}"):
-                moved = await BookArchiver(store, book, folder).archive(before, last)
+                moved = await BookArchiver(cast(Trimmer, store), book, folder).archive(before, last)
             click.echo(f"{book}: moved {moved:,} entries to {click.format_filename(folder)}.")
         if not books:
             click.echo(f"{store.label} has no entries yet.")

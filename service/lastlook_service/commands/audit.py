@@ -30,24 +30,18 @@ def command(store: str, as_json: bool, archives: Sequence[Path]) -> None:
 async def _audit(location: str, as_json: bool, archives: Sequence[Path]) -> None:
     import msgspec
 
-    from lastlook.text.progress import working
     from lastlook_service.books.archive_files import WithArchives
-    from lastlook_service.books.audit import Audit
-    from lastlook_service.books.journal import CONTROLS_BOOK
+    from lastlook_service.books.audit import audit
     from lastlook_service.books.stores.location import reading
 
     async with reading(location) as store:
-        audit = await Audit.of(WithArchives(store, archives))
-        books, controls = audit.books, await audit.replay(CONTROLS_BOOK)
-        if controls.sequence:
-            summary = f"Controls: {_replayed(controls)}. Last hash {controls.hash}"
-            click.echo(summary, err=as_json)
-        elif not books:
-            click.echo(f"{store.label} has no entries yet.", err=as_json)
-        for book in books:
-            with working(f"Replaying {book}"):
-                report = await audit.replay(book, with_archived=bool(archives))
+        reports = audit(WithArchives(store, archives), with_archived=bool(archives))
+        if (report := await anext(reports)).sequence:
+            click.echo(f"Controls: {_replayed(report)}. Last hash {report.hash}", err=as_json)
+        async for report in reports:
             click.echo(msgspec.json.encode(report) if as_json else _describe(report))
+        if not report.sequence:
+            click.echo(f"{store.label} has no entries yet.", err=as_json)
 
 
 def _replayed(report: "BookReport") -> str:

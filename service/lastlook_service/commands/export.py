@@ -69,10 +69,8 @@ def command(
         )
     if logs and not is_store(source):
         raise LastlookError(f"{source} is no store. Give --logs the --store of `lastlook serve`.")
-    if logs:
-        asyncio.run(_export_logs(source, logs, book, wanted, archives))
-    elif is_store(source):
-        asyncio.run(_export_store(source, out, wanted, archives))
+    if is_store(source):
+        asyncio.run(_export_store(source, archives, wanted, out, logs, book))
     elif wanted != EVERYTHING or archives:
         raise LastlookError(f"{source} is a table, and the filters are for a store's journal.")
     else:
@@ -82,30 +80,27 @@ def command(
 
 
 async def _export_store(
-    location: str, out: Path | None, wanted: "EntryFilter", archives: Sequence[Path]
+    location: str,
+    archives: Sequence[Path],
+    wanted: "EntryFilter",
+    out: Path | None,
+    folder: Path | None,
+    book: str | None,
 ) -> None:
     from lastlook_service.books.archive_files import WithArchives
-    from lastlook_service.books.export import write_journals
-    from lastlook_service.books.stores.location import reading
-
-    async with reading(location) as store:
-        with _output(out) as file:
-            await write_journals(WithArchives(store, archives), file, wanted)
-
-
-async def _export_logs(
-    location: str, folder: Path, book: str | None, period: "EntryFilter", archives: Sequence[Path]
-) -> None:
-    from lastlook_service.books.archive_files import WithArchives
-    from lastlook_service.books.export import checked_heads
+    from lastlook_service.books.export import checked_heads, write_journals
     from lastlook_service.books.export_logs import write_logs
     from lastlook_service.books.history import BookHistory
     from lastlook_service.books.stores.location import reading
 
-    check_replaceable(folder, _LOGS, "export")
     async with reading(location) as store:
+        if folder is None:
+            with _output(out) as file:
+                await write_journals(WithArchives(store, archives), file, wanted)
+            return
+        check_replaceable(folder, _LOGS, "export")
         await checked_heads(store)
-        history = await BookHistory.of(WithArchives(store, archives), book, period)
+        history = await BookHistory.of(WithArchives(store, archives), book, wanted)
         with replacing_own(folder, _LOGS, "export", is_private=True) as files, ExitStack() as stack:
             texts = (stack.enter_context(_as_text(file)) for file in files)
             written = await write_logs(history, *texts)

@@ -1,4 +1,5 @@
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -43,26 +44,14 @@ port_option = click.option(
     help="Answer a trade only once N replicas of Redis hold it.",
 )
 @click.option("--unsafe-store", is_flag=True, help="Allow a Redis that may lose answered trades.")
-def command(
-    folder: Path,
-    host: str,
-    port: int,
-    uds: Path | None,
-    workers: int,
-    no_auth: bool,
-    tokens: Path | None,
-    store: str | None,
-    fsync: bool,
-    replicas: int | None,
-    unsafe_store: bool,
-) -> None:
+def command(fsync: bool, replicas: int | None, unsafe_store: bool, **settings: Any) -> None:
     """Serve every table in DIR over HTTP, and reload them as they change.
 
     With --tokens, or with LASTLOOK_TOKEN set, callers must send a bearer token.
     """
     source = click.get_current_context().get_parameter_source
-    typed = click.core.ParameterSource.COMMANDLINE
-    if uds and typed in (source("host"), source("port")):
+    typed, store = click.core.ParameterSource.COMMANDLINE, settings["store"]
+    if settings["uds"] and typed in (source("host"), source("port")):
         raise click.UsageError("--uds replaces --host and --port. Give one or the other.")
     if store == "" or (not store and (replicas or unsafe_store or source("fsync") == typed)):
         raise click.UsageError("--store must name a file, such as books.db, or a Redis URL.")
@@ -70,5 +59,4 @@ def command(
     from lastlook_service.books.stores.store import StoreOptions
     from lastlook_service.server import Settings, serve
 
-    options = StoreOptions(fsync, replicas, unsafe_store)
-    serve(Settings(folder, host, port, uds, workers, no_auth, store, options, tokens))
+    serve(Settings(**settings, store_options=StoreOptions(fsync, replicas, unsafe_store)))

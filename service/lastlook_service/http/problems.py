@@ -12,7 +12,7 @@ from fastapi.responses import RedirectResponse
 from starlette.exceptions import HTTPException
 
 from lastlook.config.model import model_key
-from lastlook.errors import RequestError
+from lastlook.errors import RequestError, UnavailableError
 
 PROBLEM_JSON = "application/problem+json"
 
@@ -63,7 +63,9 @@ class ProblemError(Exception):
         self.headers = headers
 
     @staticmethod
-    def of(error: "ProblemError | RequestError") -> "ProblemError":
+    def of(error: "ProblemError | RequestError | UnavailableError") -> "ProblemError":
+        if isinstance(error, UnavailableError):
+            return ProblemError(503, str(error), headers={"Retry-After": "1"})
         if isinstance(error, RequestError):
             return ProblemError(getattr(error, "status", 422), error.problem, field=error.field)
         return error
@@ -71,7 +73,7 @@ class ProblemError(Exception):
     @staticmethod
     def of_any(error: BaseException, route: str) -> "ProblemError":
         """The answer for any exception. An unexpected one is logged, and becomes a 500."""
-        if isinstance(error, ProblemError | RequestError):
+        if isinstance(error, ProblemError | RequestError | UnavailableError):
             return ProblemError.of(error)
         if isinstance(error, CancelledError):
             detail = "The server stopped before this request was done. Send it again"
@@ -112,6 +114,7 @@ def add_problem_handlers(app: FastAPI, paths_lacking_store: tuple[str, ...] = ()
 
     @app.exception_handler(ProblemError)
     @app.exception_handler(RequestError)
+    @app.exception_handler(UnavailableError)
     async def refused(request: Request, error: ProblemError | RequestError) -> Response:
         refusal = ProblemError.of(error)
         parts = request.path_params.get("model", "").split("/")

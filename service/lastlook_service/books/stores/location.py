@@ -13,7 +13,6 @@ from lastlook_service.books.stores.store import (
     Store,
     StoreError,
     StoreOptions,
-    Trimmer,
 )
 
 
@@ -71,32 +70,18 @@ def open_store(location: str, options: StoreOptions) -> Store:
 
 
 @asynccontextmanager
-async def reading(location: str) -> AsyncIterator[Reader]:
-    """The store at a path or a Redis URL, which must exist, and which a server may be writing."""
+async def reading(location: str, to_trim: bool = False) -> AsyncIterator[Reader]:
+    """A store that exists, and which a server may be writing. With `to_trim` it is a `Trimmer`."""
     if is_url(location):
         from lastlook_service.books.stores.redis_reader import RedisReader
+        from lastlook_service.books.stores.redis_store import RedisTrimmer
 
-        async with aclosing(RedisReader(location)) as redis:
+        async with aclosing((RedisTrimmer if to_trim else RedisReader)(location)) as redis:
             await redis.open()
             yield redis
     else:
         from lastlook_service.books.stores.sqlite_reader import SqliteReader
-
-        async with aclosing(SqliteReader(location)) as sqlite:
-            yield sqlite
-
-
-@asynccontextmanager
-async def trimming(location: str) -> AsyncIterator[Trimmer]:
-    """Like `reading`, for `lastlook archive`."""
-    if is_url(location):
-        from lastlook_service.books.stores.redis_trimmer import RedisTrimmer
-
-        async with aclosing(RedisTrimmer(location)) as redis:
-            await redis.open()
-            yield redis
-    else:
         from lastlook_service.books.stores.sqlite_trimmer import SqliteTrimmer
 
-        async with aclosing(SqliteTrimmer(location)) as sqlite:
+        async with aclosing((SqliteTrimmer if to_trim else SqliteReader)(location)) as sqlite:
             yield sqlite

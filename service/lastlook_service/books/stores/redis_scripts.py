@@ -182,8 +182,8 @@ call('HSET', derived, 'mark', ARGV[3], 'content', ARGV[4])
 # The further ARGV are the blobs that the job names, and an empty one is removed. A script whose
 # first write only removes may go on writing to a full Redis.
 REVISE = f"""{_COMMON}
-local guard = call('GET', '{TABLE}' .. job.guard) or ''
-if guard:sub(-34, -3) ~= job.guard_hash or not has(job.book, job.start) then return 0 end
+local guard = call('GET', '{TABLE}' .. job.guard[1]) or ''
+if guard:sub(-34, -3) ~= job.guard[2] or not has(job.book, job.start) then return 0 end
 call('DEL', '{SPARE}')
 for i, name in ipairs(job.names) do
     local key, content = '{TABLE}' .. name, ARGV[i + 1]

@@ -24,13 +24,17 @@ from lastlook_service.books.stores.redis_reader import (
 )
 from lastlook_service.books.stores.redis_settings import risk_of
 from lastlook_service.books.stores.store import (
+    FORMAT,
     PAGE_ENTRIES,
+    Blobs,
     Checkpoint,
     Heads,
+    JournalHead,
     JournalTail,
     News,
     StoreError,
     StoreOptions,
+    needs_migration,
 )
 
 # After this long the connection is dropped. An append that is still on its way can do no harm: it
@@ -124,8 +128,7 @@ class RedisStore(RedisReader):
     async def keep(
         self, checkpoint: Checkpoint, replaces: bytes, keys: dict[int, int], heads: Heads
     ) -> None:
-        cells = list(map(str, chain.from_iterable(keys.items())))
-        job = {"heads": as_texts(heads), "keys": cells}
+        job = {"heads": as_texts(heads), "keys": _cells(keys)}
         await self.run(script(scripts.KEEP, job, replaces, *checkpoint), is_long=True)
 
     async def probe(self, tables: Collection[Table]) -> None:
@@ -196,6 +199,30 @@ class RedisStore(RedisReader):
                 f"{self.label} has {online} of the {self.replicas} replicas that must confirm a "
                 "write. Nothing is quoted until it has them all, or --replicas is lower."
             )
+
+
+class RedisTrimmer(RedisReader):
+    """Takes archived entries out of a Redis store, even one that is full."""
+
+    async def open(self) -> None:
+        await super().open()
+        unmoved = any(not key.startswith(scripts.PREFIX) for key in self.journals.values())
+        if unmoved or await self.run(("GET", scripts.FORMAT_KEY)) != [b"%d" % FORMAT]:
+            raise needs_migration(self.label)
+
+    async def revise(
+        self, book: str, start: JournalHead, guard: tuple[str, str], blobs: Blobs
+    ) -> bool:
+        job = {"book": book, "start": as_texts({book: start})[book], "names": list(blobs)}
+        contents = (content or b"" for content in blobs.values())
+        return await self.run(script(scripts.REVISE, job | {"guard": guard}, *contents)) == [1]
+
+    async def forget(self, keys: Mapping[int, int]) -> None:
+        await self.run(script(scripts.FORGET, {"keys": _cells(keys)}))
+
+
+def _cells(keys: Mapping[int, int]) -> list[str]:
+    return list(map(str, chain.from_iterable(keys.items())))
 
 
 def script(lua: str, job: object, *arguments: object) -> Command:

@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 
-from lastlook_service.books.stores.sqlite_lock import is_served_here, refuse_another_name
+from lastlook_service.books.stores.sqlite_lock import refuse_another_name
 from lastlook_service.books.stores.store import (
     FORMAT,
     FORMATS,
@@ -108,8 +108,6 @@ def check_header(path: Path, may_be_new: bool) -> None:
     if not path.is_file():
         problem = "is not a file" if path.exists() else "does not exist"
         raise StoreError(f"{path} {problem}. Name a store's file, such as books.db, or redis://…")
-    if is_served_here(path):
-        return
     with path.open("rb") as file:
         refuse_another_name(path, file)
         header = file.read(100)

@@ -4,8 +4,8 @@ SQLite keeps the newest entries in `NAME-wal`, beside the name that it was given
 reach one file by two names would each keep their own log, and overwrite each other's fills.
 
 Closing any descriptor of a file drops all the POSIX locks that the process holds on it, SQLite's
-included. So a process never opens a file that it is serving, except through SQLite, and it closes
-the descriptor that holds our lock only after SQLite's connections.
+included. So a server must open its store only once, and must close the descriptor that holds our
+lock only after SQLite's connections.
 """
 
 import fcntl
@@ -27,16 +27,12 @@ _CAN_LOCK_THE_FILE = hasattr(fcntl, "F_OFD_SETLK")
 _FLOCK = struct.Struct("hhqqi4x")
 _FIRST_BYTE = _FLOCK.pack(fcntl.F_WRLCK, os.SEEK_SET, 0, 1, 0)
 
-_served_here: list[os.stat_result] = []
-
 log = logging.getLogger(__name__)
 
 
 @contextmanager
 def lock(path: Path) -> Iterator[None]:
     """Be the store's only server until the block or the process ends. Makes a missing file."""
-    if is_served_here(path):
-        raise _in_use(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     with (
         open(f"{path}-lock", "ab", opener=owner_only) as name_lock,
@@ -50,22 +46,12 @@ def lock(path: Path) -> Iterator[None]:
         except BlockingIOError:
             raise _in_use(path) from None
         _make_private(path)
-        file = os.fstat(store.fileno())
-        if file.st_nlink > 1:
+        if path.stat().st_nlink > 1:
             log.warning(
                 f"{path} has other names (hard links). Always open it by this one: after a crash, "
                 f"its newest entries are only in {path.name}-wal."
             )
-        _served_here.append(file)
-        try:
-            yield
-        finally:
-            _served_here.remove(file)
-
-
-def is_served_here(path: Path) -> bool:
-    """Whether this process holds the lock, and so must not open the file except through SQLite."""
-    return path.exists() and any(os.path.samestat(path.stat(), file) for file in _served_here)
+        yield
 
 
 def refuse_another_name(path: Path, file: BinaryIO) -> None:

@@ -133,7 +133,7 @@ class SqliteStore(SqliteReader):
         self._checkpoint, self._keys, self._unwritten = NO_CHECKPOINT, {}, []
 
     async def wait(self, sequences: Mapping[str, int]) -> None:
-        raise NotImplementedError("no other server writes to a file")
+        await asyncio.sleep(0.2)  # no other server writes to a file
 
     async def aclose(self) -> None:
         # If these fail, closing flushes the log again, and the next start reads more entries.

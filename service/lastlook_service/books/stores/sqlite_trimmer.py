@@ -7,12 +7,19 @@ from collections.abc import Mapping
 from lastlook_service.books.journal import hash_of
 from lastlook_service.books.stores.sqlite_file import check_header
 from lastlook_service.books.stores.sqlite_reader import SqliteReader
-from lastlook_service.books.stores.store import FORMAT, SEQUENCE_BITS, Revision, needs_migration
+from lastlook_service.books.stores.store import (
+    FORMAT,
+    SEQUENCE_BITS,
+    Blobs,
+    JournalHead,
+    needs_migration,
+)
 
 _ROWS_PER_TURN = 200
 _PAGES_PER_TURN = 100
 _REST_S = 0.002  # between turns, which is longer than the server waits between its tries
 _TRIES = 20_000  # of a millisecond each
+_FORGET = "DELETE FROM requests WHERE (fingerprint, sequence) = (?, ?)"
 _TRIM = f"""
 WITH book AS (SELECT id << {SEQUENCE_BITS} AS origin FROM books WHERE name = ?)
 DELETE FROM journal WHERE id > (SELECT origin FROM book) AND id < (SELECT origin FROM book) + ?
@@ -29,13 +36,14 @@ class SqliteTrimmer(SqliteReader):
         # A power cut could only undo a turn, so none need hold the lock while the disk syncs.
         self._reader.execute("PRAGMA synchronous = NORMAL")
 
-    async def revise(self, revision: Revision) -> bool:
-        book, start, guard, guard_hash, blobs = revision
+    async def revise(
+        self, book: str, start: JournalHead, guard: tuple[str, str], blobs: Blobs
+    ) -> bool:
         execute = self._reader.execute
         with self._faults:
             with await self._turn():
                 anchors = [*map(hash_of, await self.lines(book, start.sequence - 1, 1))]
-                if (hash_of(await self.blob(guard) or b""), anchors) != (guard_hash, [start.hash]):
+                if hash_of(await self.blob(guard[0]) or b"") != guard[1] or anchors != [start.hash]:
                     return False
                 execute(_TRIM, (book, start.sequence))
                 for name, content in blobs.items():
@@ -46,14 +54,11 @@ class SqliteTrimmer(SqliteReader):
         return True
 
     async def forget(self, keys: Mapping[int, int]) -> None:
-        rows, sql = (
-            sorted(keys.items()),
-            "DELETE FROM requests WHERE (fingerprint, sequence) = (?, ?)",
-        )
+        rows = sorted(keys.items())
         with self._faults:
             for start in range(0, len(rows), _ROWS_PER_TURN):
                 with await self._turn():
-                    self._reader.executemany(sql, rows[start : start + _ROWS_PER_TURN])
+                    self._reader.executemany(_FORGET, rows[start : start + _ROWS_PER_TURN])
 
     async def _shrink(self) -> None:
         """Give the free pages back to the disk. A file without `auto_vacuum` only reuses them."""

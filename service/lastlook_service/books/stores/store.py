@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 
 from msgspec import Struct
 
-from lastlook.errors import LastlookError
+from lastlook.errors import UnavailableError
 from lastlook.tables.table import Table
 
 FORMAT = 4
@@ -24,7 +24,7 @@ PAGE_ENTRIES = 1000
 PROBE_BYTES = 1 << 18  # more than any batch of entries takes
 
 
-class StoreError(LastlookError):
+class StoreError(UnavailableError):
     """A store cannot be opened, read or written."""
 
 
@@ -48,6 +48,7 @@ class JournalHead(Struct, frozen=True, gc=False):
 
 NO_HEAD = JournalHead(0, "")
 Heads = Mapping[str, JournalHead]  # by book
+Blobs = Mapping[str, bytes | None]  # by name. None removes one
 
 
 class JournalTail(NamedTuple):
@@ -153,21 +154,16 @@ class Store(Reader, Protocol):
         """Return once another server takes a book past its sequence, or after a short while."""
 
 
-class Revision(NamedTuple):
-    """Remove a journal's lines before `start`, and replace some blobs. None removes one."""
-
-    book: str
-    start: JournalHead
-    guard: str  # the name of a blob that must still end with `guard_hash`, or be missing if empty
-    guard_hash: str
-    blobs: Mapping[str, bytes | None]
-
-
 class Trimmer(Reader, Protocol):
     """What `lastlook archive` needs, while any servers go on writing."""
 
-    async def revise(self, revision: Revision) -> bool:
-        """All or nothing. False if the guard has changed, or the journal lacks `start`."""
+    async def revise(
+        self, book: str, start: JournalHead, guard: tuple[str, str], blobs: Blobs
+    ) -> bool:
+        """Remove a journal's lines before `start`, and replace some blobs: all or nothing.
+
+        Nothing if the journal lacks `start`, or the blob that `guard` names has another hash.
+        """
 
     async def forget(self, keys: Mapping[int, int]) -> None:
         """Take these keys out of the index, unless they now lead to other sequences."""

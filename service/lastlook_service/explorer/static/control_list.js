@@ -76,16 +76,17 @@ export function showControls(desk) {
 }
 
 function showTrials(desk) {
-  const item = (trial) =>
-    html(
-      "li",
-      {},
-      html("p", {}, span("chip", `Arm: ${trial.arm}`), " ", html("b", {}, trial.model), ` ${trialInWords(trial)}`),
-      controlButton("Stop the trial of", { ...trial, arm: undefined }),
-      html("p", { class: "note" }, termsInWords(trial, desk.time)),
-    );
+  const item = (trial) => {
+    const heading = [span("chip", `Arm: ${trial.arm}`), " ", html("b", {}, trial.model), ` ${trialInWords(trial)}`];
+    return listItem(desk, heading, "Stop the trial of", { ...trial, arm: undefined });
+  };
   patch($("trials"), withModelNames(desk, desk.trials).map(item));
   $("on-trial").hidden = !desk.trials.length;
+}
+
+function listItem({ time }, heading, action, control) {
+  const terms = html("p", { class: "note" }, termsInWords(control, time));
+  return html("li", {}, html("p", {}, ...heading), controlButton(action, control), terms);
 }
 
 function showList(list, desk, controls, chipAndAction) {
@@ -96,13 +97,7 @@ function showList(list, desk, controls, chipAndAction) {
   });
   const item = (control) => {
     const [chip, action] = chipAndAction(control);
-    return html(
-      "li",
-      {},
-      html("p", {}, chip, " ", html("b", {}, targetInWords(control))),
-      controlButton(action, control),
-      html("p", { class: "note" }, termsInWords(control, desk.time)),
-    );
+    return listItem(desk, [chip, " ", html("b", {}, targetInWords(control))], action, control);
   };
   const items = found.slice(0, MAX_LISTED).map(item);
   const unlisted = found.length - items.length;
