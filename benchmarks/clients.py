@@ -11,8 +11,8 @@ DAYS = 10
 
 READ = """
 import sys
-from lastlook_precompute.evidence.desk_logs import read_requests_and_ticks
-read_requests_and_ticks(*sys.argv[1:])
+from lastlook_precompute.evidence.desk_logs import read_dealings
+read_dealings(*sys.argv[1:])
 """
 
 

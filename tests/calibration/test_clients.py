@@ -15,9 +15,10 @@ from lastlook_precompute.calibrate.assumptions import Assumptions
 from lastlook_precompute.calibrate.demand.score import replay_score
 from lastlook_precompute.calibrate.market import MarketFit
 from lastlook_precompute.calibrate.markouts import fit_markouts
-from lastlook_precompute.logs import Ticks, read_requests
+from lastlook_precompute.logs import Ticks
 from tests.calibration.desk import Desk, fit, save
 from tests.evidence.flows import flow_of
+from tests.logs.series import read_requests
 
 CALM = Desk(
     days=2,

@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from lastlook_precompute.evidence.desk_logs import read_requests_and_ticks
+from lastlook_precompute.evidence.desk_logs import read_dealings
 from lastlook_precompute.evidence.hours import desk_hours, sudden_silences
 from lastlook_precompute.logs import LogError, ReadOptions
 from tests.logs.desk import (
@@ -81,9 +81,9 @@ def test_a_day_of_requests_at_other_prices_is_named(tmp_path):
 )
 def test_requests_are_checked_against_ticks_when_there_are_no_quotes(tmp_path, change, cause):
     ticks = save(tmp_path / "ticks.csv", TICKS)
-    read_requests_and_ticks(save(tmp_path / "log.csv", REQUESTS), ticks, ReadOptions())
+    read_dealings(save(tmp_path / "log.csv", REQUESTS), ticks, ReadOptions())
     with pytest.raises(LogError, match=cause):
-        read_requests_and_ticks(save(tmp_path / "log.csv", reshape(REQUESTS, change)), ticks)
+        read_dealings(save(tmp_path / "log.csv", reshape(REQUESTS, change)), ticks)
 
 
 def test_regrouped_clients_markups_and_thinned_quotes_raise_no_doubt(tmp_path, caplog):

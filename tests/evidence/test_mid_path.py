@@ -21,12 +21,11 @@ def test_the_mid_stands_from_its_tick_until_the_next():
     assert found == pytest.approx([2, 1, np.nan, np.nan], nan_ok=True)
 
 
-def test_the_spread_stands_until_ask_less_bid_changes():
+def test_the_spread_stands_until_the_next_tick():
     time_s, bid = 1_770_000_000 + np.arange(4), np.array([0.9999, 1.0, 0.9997, 1.0])
     ticks = pl.DataFrame({"time": time_s, "bid": bid, "ask": bid + np.array([2, 2, 6, 0]) / 1e4})
     path = MidPath(read_ticks(ticks))
     assert path.spread_at(time_s * 10**9 + 5) == pytest.approx([2, 2 / 1.0001, 6, 0])
-    assert (path.spread_changes_ns() // 10**9).tolist() == time_s[[0, 2, 3]].tolist()
     mids = MidPath(read_ticks(ticks.select("time", mid="bid")))
     assert (path.has_spread, mids.has_spread) == (True, False)
     assert np.isnan(mids.spread_at(time_s * 10**9)).all()

@@ -6,9 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lastlook_precompute.logs import ReadOptions, read_ticks
+from lastlook_precompute.logs import ReadOptions, read_logs, read_ticks
 
 START = datetime(2024, 3, 19, 9, tzinfo=UTC)
+
+
+def read_quotes(log, options=None):
+    return read_logs(options or ReadOptions(), quotes=log).quotes
+
+
+def read_requests(log, options=None):
+    return read_logs(options or ReadOptions(), requests=log).requests
 
 
 class Tick(NamedTuple):

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 from lastlook.cli import cli
 from lastlook_precompute.evidence.desk_logs import read_desk_logs
 from lastlook_precompute.evidence.pairs import check_pair
-from lastlook_precompute.logs import LogError, ReadOptions, read_quotes, read_ticks
+from lastlook_precompute.logs import LogError, ReadOptions, read_ticks
 from tests.logs.series import (
     QUOTED,
     REQUESTS,
@@ -19,6 +19,7 @@ from tests.logs.series import (
     TWO_DAYS,
     assert_is,
     read,
+    read_quotes,
     series,
     text_of,
 )

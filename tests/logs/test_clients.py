@@ -7,10 +7,10 @@ import pytest
 
 from lastlook.text.tabular import as_text
 from lastlook_precompute.clients.tier_file import read_tiers
-from lastlook_precompute.evidence.desk_logs import read_requests_and_ticks
-from lastlook_precompute.logs import LogError, ReadOptions, read_requests, read_time
+from lastlook_precompute.evidence.desk_logs import read_dealings
+from lastlook_precompute.logs import LogError, ReadOptions, read_time
 from lastlook_precompute.logs.sheets import text
-from tests.logs.series import QUOTED, REQUESTS, text_of
+from tests.logs.series import QUOTED, REQUESTS, read_requests, text_of
 
 NAMES = ["007", "7", "Acme", "ACME", "=SUM(A1)", "-x", "'t Hooft", "a;=b", "NA", "1e5", "A cme", ""]
 
@@ -128,16 +128,16 @@ def test_where_keeps_the_rows_with_a_value(tmp_path, where, kept):
 def test_a_where_that_cannot_be_met_is_refused(tmp_path, where, cause):
     requests, ticks = write(tmp_path / "log.csv", venue=["EBS", "API"]), tmp_path / "ticks.csv"
     ticks.write_text(text_of("time,mid", lambda t: f"{t.ms},{t.mid}", QUOTED))
-    kept, _ = read_requests_and_ticks(requests, ticks, ReadOptions(where="venue=EBS"))
+    kept, *_ = read_dealings(requests, ticks, ReadOptions(where="venue=EBS"))
     assert len(kept.size) == 60
     with pytest.raises(LogError, match=cause):
-        read_requests_and_ticks(requests, ticks, ReadOptions(where=where))
+        read_dealings(requests, ticks, ReadOptions(where=where))
 
 
 def test_without_quotes_a_request_needs_no_quote_time(tmp_path):
     frame = pd.read_csv(write(tmp_path / "log.csv", fill_price=[1.09, ""]))
     ticks = pd.DataFrame({"time": [t.ms for t in QUOTED], "mid": [t.mid for t in QUOTED]})
-    requests, _ = read_requests_and_ticks(frame.drop(columns="quote_time"), ticks)
+    requests, *_ = read_dealings(frame.drop(columns="quote_time"), ticks)
     assert (requests.quote_time_ns == requests.time_ns).all()
     assert requests.fill_price[:2] == pytest.approx([1.09, float("nan")], nan_ok=True)
 

@@ -7,7 +7,8 @@ import numpy as np
 import polars as pl
 import pytest
 
-from lastlook_precompute.logs import ASK, LogError, ReadOptions, read_requests, read_ticks
+from lastlook_precompute.logs import ASK, LogError, ReadOptions, read_ticks
+from tests.logs.series import read_requests
 
 
 def buys_of_a_million(pair, price):

@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from lastlook_precompute.evidence.desk_logs import read_desk_logs, read_requests_and_ticks
+from lastlook_precompute.evidence.desk_logs import read_dealings, read_desk_logs
 from lastlook_precompute.logs import LogError, ReadOptions
 from tests.logs.desk import QUOTES, REQUESTS, assert_is_the_desk, clock, read_desk, reshape, save
 
@@ -239,7 +239,7 @@ def test_the_size_unit_is_obeyed_for_ounces_that_look_like_millions(tmp_path, ou
     assert [rung.size for rung in quotes.of_tier(None).rungs] == [ounces / 1e6, 5 * ounces / 1e6]
     assert requests.size.tolist() == expected
     ticks = save(tmp_path / "ticks.csv", [{"time": r["time"], "mid": r["mid"]} for r in QUOTES])
-    assert read_requests_and_ticks(paths[1], ticks, options)[0].size.tolist() == expected
+    assert read_dealings(paths[1], ticks, options)[0].size.tolist() == expected
 
 
 def test_the_size_unit_may_be_for_the_quotes_alone(tmp_path):

@@ -11,9 +11,9 @@ import pytest
 
 from lastlook_precompute.evidence.mid_path import MidPath
 from lastlook_precompute.evidence.pairs import check_pair
-from lastlook_precompute.logs import LogError, ReadOptions, read_requests, read_ticks
+from lastlook_precompute.logs import LogError, ReadOptions, read_ticks
 from tests.logs import desk
-from tests.logs.series import TICKS, TWO_DAYS, assert_is, read, series, text_of
+from tests.logs.series import TICKS, TWO_DAYS, assert_is, read, read_requests, series, text_of
 
 
 def book_updates(sides=("bid", "ask"), add="{},5", delete="{},0"):

@@ -11,14 +11,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lastlook_precompute.logs import (
-    LogError,
-    ReadOptions,
-    read_quotes,
-    read_requests,
-    read_ticks,
-)
+from lastlook_precompute.logs import LogError, ReadOptions, read_ticks
 from lastlook_precompute.logs.sheets import text as source
+from tests.logs.series import read_quotes, read_requests
 
 CLEAN = """time,quote_time,side,size,price,accepted
 2026-01-05T09:00:01Z,2026-01-05T09:00:00Z,bid,1,150.123,true
@@ -144,7 +139,7 @@ REFUSALS = {
     "is empty": "\n\n",
     "header and no rows": lines(HEADER),
     "has no header": lines(*ROWS),
-    "no column quote_time": CLEAN.replace("quote_time", "sent"),
+    "no column size": CLEAN.replace("size", "sent"),
     "two columns for price": with_column("Price", "1"),
     "line 3: side 'both'": CLEAN.replace("ask", "both"),
     "line 3: accepted 'maybe'": CLEAN.replace("false", "maybe"),

@@ -7,8 +7,8 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from lastlook_precompute.logs import LogError, ReadOptions, read_requests, read_ticks
-from tests.logs.series import REQUESTS, TWO_DAYS, assert_is
+from lastlook_precompute.logs import LogError, ReadOptions, read_ticks
+from tests.logs.series import REQUESTS, TWO_DAYS, assert_is, read_requests
 
 POLARS = pl.DataFrame(TWO_DAYS, schema=["time", "bid", "ask"], orient="row")
 PANDAS = pd.DataFrame(TWO_DAYS).rename(columns={"at": "time"})

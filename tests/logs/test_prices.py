@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from lastlook_precompute.logs import LogError, read_quotes, read_ticks
+from lastlook_precompute.logs import LogError, read_ticks
+from tests.logs.series import read_quotes
 
 NOW = 1_767_603_600
 

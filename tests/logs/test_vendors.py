@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import pytest
 
-from lastlook_precompute.logs import LogError, ReadOptions, read_requests, read_ticks
+from lastlook_precompute.logs import LogError, ReadOptions, read_ticks
 from tests.logs.series import (
     REQUESTS,
     START,
@@ -19,6 +19,7 @@ from tests.logs.series import (
     TWO_DAYS,
     assert_is,
     read,
+    read_requests,
     series,
     text_of,
 )

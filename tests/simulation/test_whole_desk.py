@@ -13,10 +13,10 @@ from scipy.stats import kstest, norm
 import lastlook
 from lastlook import Policy
 from lastlook.cli import cli
-from lastlook_precompute.logs import read_requests
 from lastlook_precompute.simulate.clients import MarkSampler, Requesters
 from lastlook_precompute.simulate.desk import SimulatedDesk
 from lastlook_precompute.simulate.paths import Paths, advance
+from tests.logs.series import read_requests
 from tests.models import base_config
 from tests.simulation.desks import FAST, MARKS, ruled_table, truth
 

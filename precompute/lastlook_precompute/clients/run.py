@@ -21,7 +21,7 @@ from lastlook_precompute.clients.sensitivity import Sensitivity
 from lastlook_precompute.clients.statement import by_move
 from lastlook_precompute.clients.tier_file import NO_NAME, as_csv, read_tiers
 from lastlook_precompute.clients.tiers import propose_tiers
-from lastlook_precompute.evidence.desk_logs import read_desk_logs, read_requests_and_ticks
+from lastlook_precompute.evidence.desk_logs import read_dealings, read_desk_logs
 from lastlook_precompute.evidence.flow import MARKOUT_S, Flow, check_horizon
 from lastlook_precompute.evidence.intervals import Groups
 from lastlook_precompute.evidence.mid_path import MidPath
@@ -97,7 +97,7 @@ def clients(
     ]
     before = None if previous is None else read_tiers(previous, reading.encoding)
     if quotes is None or client is not None:
-        shown, (whole, market) = None, read_requests_and_ticks(requests, ticks, reading)
+        shown, (whole, market, _) = None, read_dealings(requests, ticks, reading)
     else:
         shown, whole, given = read_desk_logs(quotes, requests, ticks, reading)
         market = given or quoted_mids(shown)

@@ -1,14 +1,11 @@
 """`lastlook backtest`: a table and its rivals on a file of ticks."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from lastlook_precompute.commands.log_options import LogCommand, log_flag, log_options
-
-if TYPE_CHECKING:
-    from lastlook_precompute.logs import ReadOptions
 
 
 def _numbers(
@@ -42,19 +39,14 @@ def _numbers(
     "--out", metavar="FILE.html", type=click.Path(path_type=Path), help="Draw the day in one page."
 )
 def command(
-    table_file: Path,
-    ticks: tuple[Path, ...],
-    options: "ReadOptions",
-    as_json: bool,
-    out: Path | None,
-    **terms: Any,
+    table_file: Path, ticks: tuple[Path, ...], as_json: bool, out: Path | None, **terms: Any
 ) -> None:
     """Replay ticks with simulated clients, for a table's reject rate and risk."""
     from lastlook.text.progress import progress_bar
     from lastlook_precompute.backtest import backtest
 
     with progress_bar("Replaying") as progress:
-        result = backtest(table_file, ticks, out=out, progress=progress, **terms, **vars(options))
+        result = backtest(table_file, ticks, out=out, progress=progress, **terms)
     click.echo(result.printed(as_json))
     if out:
         click.echo(f"Wrote {out}", err=as_json)

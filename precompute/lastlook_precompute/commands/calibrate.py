@@ -1,15 +1,11 @@
 """`lastlook calibrate`"""
 
-from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from lastlook_precompute.commands.log_options import LogCommand, desk_log_options, log_flag
-
-if TYPE_CHECKING:
-    from lastlook_precompute.logs import ReadOptions
 
 
 @click.command("calibrate", cls=LogCommand)
@@ -40,13 +36,13 @@ if TYPE_CHECKING:
 @click.option("--plot", type=Path, metavar="FILE.html", help="Draw the fit beside the logs.")
 @click.option("--json", "print_json", is_flag=True, help="Print the estimates as JSON.")
 @desk_log_options
-def command(out: Path, print_json: bool, options: "ReadOptions", **arguments: Any) -> None:
+def command(out: Path, print_json: bool, **arguments: Any) -> None:
     """Fit a config to a desk's logs, and propose a step in each tier's prices."""
     from lastlook.text.progress import working
     from lastlook_precompute.calibrate import calibrate
 
     with working("Calibrating"):
-        calibration = calibrate(out=out, **arguments, **asdict(options))
+        calibration = calibrate(out=out, **arguments)
     click.echo(calibration.printed(print_json))
     if not print_json:
         click.echo(

@@ -1,15 +1,11 @@
 """`lastlook clients`"""
 
-from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from lastlook_precompute.commands.log_options import LogCommand, desk_log_options, log_flag
-
-if TYPE_CHECKING:
-    from lastlook_precompute.logs import ReadOptions
 
 
 @click.command("clients", cls=LogCommand)
@@ -26,13 +22,13 @@ if TYPE_CHECKING:
 @click.option("--plot", type=Path, metavar="FILE.html", help="Write the report as a page.")
 @click.option("--json", "print_json", is_flag=True, help="Print the figures as JSON.")
 @desk_log_options
-def command(print_json: bool, options: "ReadOptions", **arguments: Any) -> None:
+def command(print_json: bool, **arguments: Any) -> None:
     """Measure each client's mark-outs, fills and price sensitivity, and propose tiers."""
     from lastlook.text.progress import working
     from lastlook_precompute.clients.run import clients
 
     with working("Measuring"):
-        report = clients(**arguments, **asdict(options))
+        report = clients(**arguments)
     click.echo(report.printed(print_json))
     if arguments["out"] and not print_json:
         out = click.format_filename(arguments["out"])

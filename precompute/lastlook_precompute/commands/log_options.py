@@ -1,9 +1,8 @@
 """The flags of the commands that read logs."""
 
 import logging
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import wraps
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +15,15 @@ def _choice(name: str, choices: list[str], text: str) -> Callable[[Command], Com
     return click.option(name, type=click.Choice(choices, case_sensitive=False), help=text)
 
 
-_FLAGS = {
-    "columns": click.option(
+_FLAGS = [
+    click.option(
         "--columns",
         metavar="NAME=HEADER,…",
         multiple=True,
         callback=lambda _context, _option, values: ",".join(values) or None,
         help="Columns by header or by place from 1, as in time=SendingTime,bid=3,ask=2.",
     ),
-    "where": click.option(
+    click.option(
         "--where",
         metavar="COLUMN=VALUE",
         multiple=True,
@@ -32,56 +31,64 @@ _FLAGS = {
         help="Keep the rows with this value, as in tenor=SP, or without it, as in "
         "requests.status!=TEST. May be repeated.",
     ),
-    "time_unit": _choice(
+    _choice(
         "--time-unit",
         ["s", "ms", "us", "ns", "days"],
         "The unit of times that are numbers too small to show it.",
     ),
-    "date_order": _choice(
+    _choice(
         "--date-order", ["dmy", "mdy", "ymd"], "Whether 05/01/2026 has the day or the month first."
     ),
-    "timezone": click.option(
+    click.option(
         "--timezone",
         metavar="ZONE",
         help="The zone of dates that name none, such as Europe/London, "
         "or one log's, as in ticks=NY+7 for MetaTrader's usual clock.  [default: UTC]",
     ),
-    "price_unit": click.option(
+    click.option(
         "--price-unit", type=float, help="What 1 stands for in prices that are whole numbers."
     ),
-    "instrument": click.option(
+    click.option(
         "--instrument", metavar="PAIR", help="The one to read, where a log holds several."
     ),
-    "encoding": click.option(
+    click.option(
         "--encoding", metavar="NAME", help="Of text that is not Unicode or Windows-1252: cp1251."
     ),
-}
-_DESK_FLAGS = {
-    "side_of": _choice(
-        "--side-of", ["dealer", "client"], "Who buys, where a request's side is buy or sell."
-    ),
-    "size_unit": _choice(
+]
+_DESK_FLAGS = [
+    _choice("--side-of", ["dealer", "client"], "Who buys, where a request's side is buy or sell."),
+    _choice(
         "--size-unit", ["millions", "thousands", "units"], "The unit of sizes that do not show it."
     ),
-    "tier": click.option("--tier", metavar="NAME", help="Read this tier's rows alone."),
-}
+    click.option("--tier", metavar="NAME", help="Read this tier's rows alone."),
+]
 
 
 class LogCommand(click.Command):
-    """Accepts `--ticks days/*.csv` after the shell has expanded it into several arguments."""
+    """A command that reads logs, and says on standard error how it read each."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        from lastlook_precompute.logs import readings
+
+        def echo(record: logging.LogRecord) -> bool:
+            click.echo(f"Read {record.getMessage()}", err=True)
+            return False
+
+        ctx.call_on_close(partial(readings.setLevel, readings.level))
+        ctx.call_on_close(partial(readings.removeFilter, echo))
+        readings.setLevel(logging.INFO)
+        readings.addFilter(echo)
+        return super().invoke(ctx)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Accepts `--ticks days/*.csv` after the shell has expanded it into several arguments."""
         _, spare, _ = self.make_parser(ctx).parse_args(list(args))
         flags = {flag for each in self.params if each.metavar == "PATH" for flag in each.opts}
         spelt_out: list[str] = []
         for word in args:
             follows_log = len(spelt_out) >= 2 and spelt_out[-2] in flags
-            if (
-                spare
-                and follows_log
-                and not word.startswith("-")
-                and not word.endswith((".npz", ".toml"))
-            ):
+            may_be_log = not word.startswith("-") and not word.endswith((".npz", ".toml"))
+            if spare and follows_log and may_be_log:
                 spelt_out.append(spelt_out[-2])
             spelt_out.append(word)
         return super().parse_args(ctx, spelt_out)
@@ -100,44 +107,15 @@ def log_flag(name: str, text: str, *, required: bool = True) -> Callable[[Comman
     )
 
 
-def log_options(function: Command) -> Command:
-    """Add the flags for ticks to a command, which receives them as `options: ReadOptions`."""
-    return _with_flags(function, _FLAGS)
-
-
-def desk_log_options(function: Command) -> Command:
-    """The same, with the flags for quotes and requests too."""
-    return _with_flags(function, _FLAGS | _DESK_FLAGS)
-
-
-def _with_flags(function: Command, flags: dict[str, Callable[[Command], Command]]) -> Command:
-    @wraps(function)
-    def with_options(**arguments: Any) -> None:
-        from lastlook_precompute.logs import ReadOptions
-
-        options = ReadOptions(**{name: arguments.pop(name) for name in flags})
-        with _printing_readings():
-            function(options=options, **arguments)
-
-    command: Command = with_options
-    for flag in reversed(flags.values()):
+def log_options(command: Command) -> Command:
+    """Add the flags for ticks to a command, which receives them as `ReadKeywords`."""
+    for flag in reversed(_FLAGS):
         command = flag(command)
     return command
 
 
-@contextmanager
-def _printing_readings() -> Iterator[None]:
-    from lastlook_precompute.logs import readings
-
-    def echo(record: logging.LogRecord) -> bool:
-        click.echo(f"Read {record.getMessage()}", err=True)
-        return False
-
-    level = readings.level
-    readings.setLevel(logging.INFO)
-    readings.addFilter(echo)
-    try:
-        yield
-    finally:
-        readings.removeFilter(echo)
-        readings.setLevel(level)
+def desk_log_options(command: Command) -> Command:
+    """The same, with the flags for quotes and requests too."""
+    for flag in reversed(_DESK_FLAGS):
+        command = flag(command)
+    return log_options(command)

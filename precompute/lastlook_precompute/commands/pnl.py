@@ -1,16 +1,12 @@
 """`lastlook pnl`"""
 
-from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from lastlook.errors import LastlookError
 from lastlook_precompute.commands.log_options import LogCommand, desk_log_options, log_flag
-
-if TYPE_CHECKING:
-    from lastlook_precompute.logs import ReadOptions
 
 
 @click.command("pnl", cls=LogCommand)
@@ -25,13 +21,13 @@ if TYPE_CHECKING:
 @click.option("--plot", type=Path, metavar="FILE.html", help="Write the report as a page.")
 @click.option("--json", "print_json", is_flag=True, help="Print the figures as JSON.")
 @desk_log_options
-def command(print_json: bool, options: "ReadOptions", **arguments: Any) -> None:
+def command(print_json: bool, **arguments: Any) -> None:
     """Say what was earned and why, and which arm of a trial leads."""
     from lastlook.text.progress import working
     from lastlook_precompute.profit.run import pnl
 
     with working("Counting"):
-        report = pnl(**arguments, **asdict(options))
+        report = pnl(**arguments)
     click.echo(report.printed(print_json))
     if report.trial and report.trial.refused:  # the profit holds all the same
         raise LastlookError(report.trial.problem)

@@ -1,15 +1,11 @@
 """`lastlook portfolio`"""
 
-from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from lastlook_precompute.commands.log_options import LogCommand, log_flag, log_options
-
-if TYPE_CHECKING:
-    from lastlook_precompute.logs import ReadOptions
 
 
 @click.command("portfolio", cls=LogCommand)
@@ -19,7 +15,7 @@ if TYPE_CHECKING:
 @click.option("--out", required=True, type=Path, metavar="FILE.toml", help="The file to write.")
 @click.option("--json", "print_json", is_flag=True, help="Print the estimates as JSON.")
 @log_options
-def command(out: Path, print_json: bool, options: "ReadOptions", **arguments: Any) -> None:
+def command(out: Path, print_json: bool, **arguments: Any) -> None:
     """Estimate a portfolio's rates, volatilities and correlations from ticks.
 
     Give the pairs' configs. Or give a portfolio's file, to estimate it again and keep its limits.
@@ -28,7 +24,7 @@ def command(out: Path, print_json: bool, options: "ReadOptions", **arguments: An
     from lastlook_precompute.estimate_portfolio import estimate_portfolio
 
     with working("Estimating"):
-        estimate = estimate_portfolio(out=out, **arguments, **asdict(options))
+        estimate = estimate_portfolio(out=out, **arguments)
     click.echo(estimate.printed(print_json))
     if not print_json:
         click.echo(f"\nWrote {click.format_filename(out)}. Give it to `lastlook solve`.")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lastlook.tables.table import Floats
-from lastlook_precompute.evidence.clocks import LEAST_ROWS, by_day, utc
+from lastlook_precompute.evidence.clocks import LEAST_ROWS, by_day
 from lastlook_precompute.evidence.flow import asked_offset_bp
 from lastlook_precompute.evidence.mid_path import MidPath
 from lastlook_precompute.evidence.streams import off_quote_bp, quotes_in_force
@@ -19,6 +19,7 @@ from lastlook_precompute.logs import (
     QuoteLog,
     Quotes,
     Requests,
+    utc,
 )
 
 _SAMPLE = 20_000  # requests, spread evenly over the log

@@ -9,7 +9,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from lastlook.tables.table import Floats
-from lastlook_precompute.evidence.flow import sign_of
 from lastlook_precompute.evidence.mid_path import MidPath
 from lastlook_precompute.logs import (
     BP,
@@ -20,6 +19,7 @@ from lastlook_precompute.logs import (
     Ticks,
     Times,
     time_step_ns,
+    utc,
 )
 
 LEAST_ROWS = 20  # on which to judge a day
@@ -49,17 +49,8 @@ class Prices(NamedTuple):
     @classmethod
     def of_requests(cls, requests: Requests) -> Self:
         some = requests.only(np.s_[:: len(requests.size) // 200_000 + 1])
-        sign = sign_of(some).astype(float)
-        return cls(
-            some.quote_time_ns,
-            some.price / (1 - sign * some.known_markup_bp * BP),
-            sign,
-            "requests",
-        )
-
-    def some(self, count: int) -> Self:
-        rows = np.s_[:: len(self.price) // count + 1]
-        return type(self)(self.time_ns[rows], self.price[rows], self.sign[rows], self.name)
+        net_price = some.price / (1 - some.sign * some.known_markup_bp * BP)
+        return cls(some.quote_time_ns, net_price, some.sign.astype(float), "requests")
 
 
 def check_clock(market: MidPath, name: str, prices: Prices) -> None:
@@ -185,7 +176,3 @@ def by_day(time_ns: Times) -> Iterator[tuple[str, slice]]:
     starts = np.searchsorted(time_ns, midnights)
     for day in np.flatnonzero(np.diff(starts) >= LEAST_ROWS):
         yield utc(midnights[day], "D"), slice(starts[day], starts[day + 1])
-
-
-def utc(time_ns: int, unit: str) -> str:
-    return str(np.int64(time_ns).astype("M8[ns]").astype(f"M8[{unit}]")).replace("T", " ")

@@ -29,18 +29,11 @@ def read_desk_logs(
     return logs.quotes, logs.requests, logs.ticks
 
 
-def read_requests_and_ticks(
-    requests: Log, ticks: Log, options: ReadOptions | None = None
-) -> tuple[Requests, Ticks]:
-    """For work that needs no quotes. A missing `quote_time` is the `time`."""
-    return read_dealings(requests, ticks, None, options or ReadOptions())[:2]
-
-
 def read_dealings(
-    requests: Log, ticks: Log, adjustments: Log | None, options: ReadOptions
+    requests: Log, ticks: Log, options: ReadOptions | None = None, adjustments: Log | None = None
 ) -> tuple[Requests, Ticks, Adjustments]:
-    """The same, with all else that changed the position."""
-    logs = read_logs(options, None, requests, ticks, adjustments)
+    """For work that needs no quotes. A missing `quote_time` is the `time`."""
+    logs = read_logs(options or ReadOptions(), None, requests, ticks, adjustments)
     assert logs.requests is not None
     assert logs.ticks is not None
     instrument_of(logs.requests, logs.ticks, logs.adjustments)

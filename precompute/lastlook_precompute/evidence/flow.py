@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from lastlook.errors import LastlookError
 from lastlook.tables.table import Floats
 from lastlook_precompute.evidence.mid_path import MidPath
-from lastlook_precompute.logs import BID, Mask, Requests, Times
+from lastlook_precompute.logs import Mask, Requests, Times
 
 MARKOUT_S = 60.0
 SHORTEST_MARKOUT_S = 0.1
@@ -46,7 +46,7 @@ class Flow:
 
     @cached_property
     def sign(self) -> NDArray[np.int8]:
-        return sign_of(self.requests)
+        return self.requests.sign
 
     @cached_property
     def wait_ns(self) -> Times:
@@ -83,14 +83,9 @@ class Flow:
         return np.asarray(1e4 * sign * (1 - self.mids.at(ends_ns) / self.mid)).round(8)
 
 
-def sign_of(requests: Requests) -> NDArray[np.int8]:
-    """1 on the dealer's bid, and -1 on the ask."""
-    return np.where(requests.side == BID, np.int8(1), np.int8(-1))
-
-
 def asked_offset_bp(requests: Requests, mid: Floats) -> Floats:
     """How far the price that each request asked for is on the dealer's side of a mid."""
-    return np.asarray(1e4 * (1 - requests.price / mid) * sign_of(requests))
+    return np.asarray(1e4 * (1 - requests.price / mid) * requests.sign)
 
 
 def check_horizon(markout_s: object) -> float:

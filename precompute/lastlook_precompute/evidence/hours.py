@@ -21,13 +21,6 @@ class OpenHours:
     bounds_ns: Times  # opens, closes, opens, closes... A closing time is itself closed
 
     @classmethod
-    def of_rows(cls, time_ns: Times, is_closure: Mask) -> Self:
-        """From a log's first row to its last, but for the waits between rows that are closures."""
-        before = np.flatnonzero(is_closure)
-        opens, closes = time_ns[np.append(0, before + 1)], time_ns[np.append(before, -1)] + 1
-        return cls(np.column_stack([opens, closes]).ravel())
-
-    @classmethod
     def of_several(cls, hours: Sequence[Self], at_least: int = 1) -> Self:
         """The times when at least so many of these were open."""
         edges = np.unique(np.concatenate([each.bounds_ns for each in hours]))
@@ -93,7 +86,8 @@ def _running(
     start, end = min(start, time_ns[0]), max(end, time_ns[-1] + 1)
     time_ns = np.concatenate([[start], time_ns, [end]])
     is_silent = (np.diff(time_ns) > longest) | (may_be_cut and sudden_silences(time_ns))
-    return OpenHours(OpenHours.of_rows(time_ns, is_silent).bounds_ns.clip(max=end))
+    silences_ns = np.column_stack([time_ns[:-1][is_silent] + 1, time_ns[1:][is_silent]])
+    return OpenHours(np.r_[start, silences_ns.ravel(), end].clip(max=end))
 
 
 def sudden_silences(time_ns: Times) -> Mask:

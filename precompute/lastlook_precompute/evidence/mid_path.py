@@ -80,14 +80,6 @@ class MidPath:
             return np.full(np.shape(time_ns), np.nan)
         return self._spread_bp.take(self.index_at(time_ns), mode="clip").astype(float)
 
-    def spread_changes_ns(self) -> Times:
-        """The first tick's time, then each at which ask less bid changed as a price."""
-        if self._spread_bp is None:
-            return self.time_ns[:1]
-        spread = self._spread_bp * self.mid
-        is_same = np.isclose(spread[1:], spread[:-1], rtol=1e-5, atol=0)
-        return self.time_ns.compress(np.append(True, ~is_same))
-
     def age_ns(self, time_ns: Times) -> Times:
         """How old the last tick is at each time."""
         return time_ns - self.time_ns[self.index_at(time_ns)]

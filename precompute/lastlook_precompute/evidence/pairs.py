@@ -35,9 +35,10 @@ def instrument_of(*logs: Ticks | Requests | Adjustments | None) -> str | None:
 
 def check_same_market(market: MidPath, prices: Prices) -> None:
     """Refuse ticks that are far from a fifth of another log's prices, in all or on some day."""
-    time_ns, price, sign, name = prices.some(20_000)
-    if np.count_nonzero(is_open := market.hours.contain(time_ns)) >= LEAST_ROWS:
-        time_ns, price, sign = time_ns[is_open], price[is_open], sign[is_open]
+    some = np.arange(0, len(prices.price), len(prices.price) // 20_000 + 1)
+    if np.count_nonzero(is_open := market.hours.contain(prices.time_ns[some])) >= LEAST_ROWS:
+        some = some[is_open]
+    time_ns, price, sign = prices.time_ns[some], prices.price[some], prices.sign[some]
     row = market.index_at(time_ns).clip(0)
     mid, minutes = market.mid[row], np.abs(time_ns - market.time_ns[row]) / MINUTE_NS
     apart_bp = np.log(mid / price) / BP
@@ -56,7 +57,7 @@ def check_same_market(market: MidPath, prices: Prices) -> None:
         raise LogError(
             f"the ticks look {'inverted' if is_inverse else 'to be of another pair'}: "
             f"{f'on {day}, ' if day else ''}they are often about "
-            f"{np.median(np.abs(apart_bp[far])):,.1f} bp from the {name}' prices, as with "
+            f"{np.median(np.abs(apart_bp[far])):,.1f} bp from the {prices.name}' prices, as with "
             f"{theirs:.6g} for {ours:.6g}. Give ticks of the same pair, for spot, and on the same "
             "clock (--timezone, --date-order)."
         )

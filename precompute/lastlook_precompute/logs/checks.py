@@ -7,8 +7,8 @@ import numpy as np
 from lastlook.tables.table import Floats
 from lastlook.volatility import CLOSURE_S
 from lastlook_precompute.logs.rows import Lines, Rows
-from lastlook_precompute.logs.timing import DAY_NS, SECOND_NS, Mask, Times
-from lastlook_precompute.logs.trust.prints import SPIKE, Places, find_spikes
+from lastlook_precompute.logs.timing import DAY_NS, SECOND_NS, Mask, Places, Times
+from lastlook_precompute.logs.trust.prints import SPIKE, find_spikes
 
 MAX_JUMP = 0.25
 BP = 1e-4
@@ -50,11 +50,8 @@ def usable_mids(rows: Rows, time_ns: Times, mid: Floats, line: Lines, spread: fl
     large = np.flatnonzero((moves > BP) | (moves < -BP))
     jumps = large[_exceeds(moves[large], SPIKE)] + 1
     if len(jumps) > 10 + len(mid) / 20:
-        raise rows.error(
-            f"the mid jumps by over {SPIKE:.0%} here and {len(jumps) - 1:,} more times, as if the "
-            f"log held several instruments. Split the log, or {_how_to_choose(rows)}",
-            line[jumps[0]],
-        )
+        problem = f"the mid jumps by over {SPIKE:.0%} here and {len(jumps) - 1:,} more times"
+        raise rows.error(_as_several_series(rows, problem), line[jumps[0]])
     may_break = _exceeds(moves[large], MAX_JUMP).any()
     changes = np.flatnonzero(moves != 0) if len(large) else large
     if len(large) and (spikes := find_spikes(time_ns, mid, changes, large, spread)):
@@ -129,11 +126,7 @@ def _leave_out_spikes(rows: Rows, line: Lines, spikes: list[slice], sound: Mask)
     count, first = int(np.count_nonzero(~sound)), line[~sound].min()
     problem = f"the mid leaps away and straight back {len(spikes):,} time{'s' * (len(spikes) > 1)}"
     if len(spikes) > 5 and count > len(sound) / 10:
-        raise rows.error(
-            f"{problem}, as if the log held several instruments or feeds. Split the log, or "
-            + _how_to_choose(rows),
-            first,
-        )
+        raise rows.error(_as_several_series(rows, problem), first)
     rows.left_out["bad prints"] += count
     rows.warn(f"{problem}, from {rows.locate(first)}. Rows left out: {count:,}.")
 
@@ -169,10 +162,8 @@ def _check_one_series(
     if undone.mean() < 0.7 and (len(blocks) < 4 or blocks @ blocks > sizes @ sizes / 8):
         return
     gap_bp = np.median(np.abs(sizes)) / BP
-    problem = (
-        f"the mid leaps by about {gap_bp:.2g} bp and back {len(leaps) // 2:,} times, as if the log "
-        f"held several instruments or feeds. Split the log, or {_how_to_choose(rows)}"
-    )
+    problem = f"the mid leaps by about {gap_bp:.2g} bp and back {len(leaps) // 2:,} times"
+    problem = _as_several_series(rows, problem)
     if gap_bp > 3 and len(leaps) > len(changes) / 50:
         raise rows.error(problem, line[leaps[0] + 1])
     rows.warn(f"from {rows.locate(line[leaps[0] + 1])}, {problem}")
@@ -186,6 +177,11 @@ def _warn_of_one_leap(rows: Rows, moves: Floats, line: Lines, large: Places) -> 
             f"{rows.locate(line[largest[-1] + 1])}, and one or two such moves decide the "
             "volatility. If that is a bad print, or the start of another pair, remove its rows."
         )
+
+
+def _as_several_series(rows: Rows, problem: str) -> str:
+    advice = f"Split the log, or {_how_to_choose(rows)}"
+    return f"{problem}, as if the log held several instruments or feeds. {advice}"
 
 
 def _how_to_choose(rows: Rows) -> str:

@@ -8,11 +8,13 @@ from numpy.typing import NDArray
 
 from lastlook.config.sections import MAX_SIZES
 from lastlook.errors import LogError
+from lastlook.tables.table import Floats
 from lastlook_precompute.logs.checks import report_oddities, usable_mids
 from lastlook_precompute.logs.rows import Group, Lines, Rows, count_resumptions
 from lastlook_precompute.logs.shapes.sides import find_quote_sides, join_quote_sides
 from lastlook_precompute.logs.shapes.sizes import convert_to_millions
 from lastlook_precompute.logs.ticks import Ticks
+from lastlook_precompute.logs.timing import Times
 
 MAX_USUAL_OFFSET_BP = 1000
 _MAX_PAUSES = 1 / 3  # for each quote. Rows that interrupt more often look like another stream
@@ -28,10 +30,10 @@ class Rung:
     """The quotes for one size of the ladder. Each stands until the next."""
 
     size: float  # millions
-    time_ns: NDArray[np.int64]
-    mid: NDArray[np.float64]
+    time_ns: Times
+    mid: Floats
     offset_bp: NDArray[np.float32]  # [bid or ask, row]; NaN where not quoted, crossed or zero
-    market_spread_bp: NDArray[np.float64] | None = None  # that priced each row, if the log has it
+    market_spread_bp: Floats | None = None  # that priced each row, if the log has it
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Quotes:
     """The quotes that one tier was shown."""
 
     rungs: tuple[Rung, ...]  # from the smallest size
-    time_ns: NDArray[np.int64]  # the distinct times of all rows
+    time_ns: Times  # the distinct times of all rows
     mids: Ticks  # with the counts of crossed, locked and zero rows
     tick: float | None  # the grid that the prices lie on, if they do
     groups: list[Group]  # for the rows of the smallest size
@@ -215,7 +217,7 @@ def _check_one_stream(rows: Rows, rung: Rung, line: Lines) -> None:
     rows.warn(problem)
 
 
-def _find_tick(prices: NDArray[np.float64]) -> float | None:
+def _find_tick(prices: Floats) -> float | None:
     prices = np.unique(prices[prices > 0])
     for decimals in range(11):
         units = prices * 10**decimals

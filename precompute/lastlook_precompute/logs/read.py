@@ -1,10 +1,10 @@
 """Reading one log, or a desk's logs together under one set of flags."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import polars as pl
 
@@ -17,7 +17,6 @@ from lastlook_precompute.logs.layout.zones import find_zone
 from lastlook_precompute.logs.options import Flags, Log, ReadOptions, flag
 from lastlook_precompute.logs.quotes import QuoteLog, as_quotes
 from lastlook_precompute.logs.requests import Requests, as_requests
-from lastlook_precompute.logs.rows import Rows
 from lastlook_precompute.logs.scan import NoSuchInstrumentError, read_rows
 from lastlook_precompute.logs.sheets import open_sheets
 from lastlook_precompute.logs.ticks import Ticks, as_ticks
@@ -49,21 +48,11 @@ class Logs:
     adjustments: Adjustments | None = None
 
 
-def read_quotes(source: Log, options: ReadOptions | None = None) -> QuoteLog:
-    """Read `time, mid, size, bid, ask`, or `time, mid, size, side, price`."""
-    return _read_alone(source, "quotes", options, as_quotes)
-
-
-def read_requests(source: Log, options: ReadOptions | None = None) -> Requests:
-    """Read `time, quote_time, side, size, price, accepted`."""
-    return _read_alone(source, "requests", options, as_requests)
-
-
 def read_ticks(source: Log | Ticks, options: ReadOptions | None = None) -> Ticks:
     """Read `time, bid, ask`, `time, mid` or `time, side, price`. `Ticks` pass unchanged."""
     if isinstance(source, Ticks):
         return source
-    return _read_alone(source, "ticks", options, as_ticks)
+    return cast(Ticks, read_logs(options or ReadOptions(), ticks=source).ticks)
 
 
 def read_logs(
@@ -80,7 +69,7 @@ def read_logs(
     given = {"requests": requests, "quotes": quotes, "adjustments": adjustments, "ticks": ticks}
     sources = {kind: source for kind, source in given.items() if source is not None}
     flags = Flags(options, "ticks", len(sources) > 1, spare=("quote_time",) * (quotes is None))
-    # All are scanned before any is built, since --size-unit may be meant for only one.
+    # --size-unit may be meant for only one log, so each is told how large the others' sizes are.
     desk = {k: read_rows(v, replace(flags, kind=k)) for k, v in sources.items() if k != "ticks"}
     sizes = {kind: abs(rows.arrays["size"]).max() for kind, rows in desk.items() if rows.arrays}
     # A small adjustment says nothing of the scale on which its log counts.
@@ -161,15 +150,6 @@ def read_time(text: str, name: str, options: ReadOptions | None = None) -> int:
 
 def _report(result: Read) -> Read:
     readings.info("%s", result.reading)
-    return result
-
-
-def _read_alone(
-    source: Log, kind: str, options: ReadOptions | None, build: Callable[[Rows], Read]
-) -> Read:
-    flags = Flags(options or ReadOptions(), kind)
-    result = _report(build(read_rows(source, flags)))
-    _report_unused_flags(flags)
     return result
 
 

@@ -5,12 +5,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from lastlook.tables.table import Floats
 from lastlook_precompute.logs.layout.cells import NO_VALUE
 from lastlook_precompute.logs.rows import ASK, BID, Group, Rows
 from lastlook_precompute.logs.shapes.orders import one_row_per_request
 from lastlook_precompute.logs.shapes.reasons import read_reasons
 from lastlook_precompute.logs.shapes.sizes import convert_second_currency, convert_to_millions
-from lastlook_precompute.logs.timing import SECOND_NS, ZONE_STEP_NS, time_step_ns
+from lastlook_precompute.logs.timing import SECOND_NS, ZONE_STEP_NS, Mask, Times, time_step_ns
 
 _BUY, _SELL = 2, 3  # sides that may be the dealer's or the client's
 _FAR = 0.02  # of a price: further than any slippage
@@ -20,16 +21,16 @@ _FAR = 0.02  # of a price: further than any slippage
 class Requests:
     """In order of `time_ns`."""
 
-    time_ns: NDArray[np.int64]
-    quote_time_ns: NDArray[np.int64]
+    time_ns: Times
+    quote_time_ns: Times
     side: NDArray[np.int8]  # the dealer's: 0 for the bid, 1 for the ask
-    size: NDArray[np.float64]  # millions
-    price: NDArray[np.float64]
-    accepted: NDArray[np.bool_]  # at last look, even if only in part or busted later
+    size: Floats  # millions
+    price: Floats
+    accepted: Mask  # at last look, even if only in part or busted later
     instrument: str | None
     reading: str = ""
-    fill_price: NDArray[np.float64] | None = None  # NaN where empty; None without the column
-    filled_share: NDArray[np.float64] | None = None  # of an accepted size; None if all are whole
+    fill_price: Floats | None = None  # NaN where empty; None without the column
+    filled_share: Floats | None = None  # of an accepted size; None if all are whole
     client: NDArray[np.int32] | None = None  # a place in `clients`; None without the column
     clients: tuple[str, ...] = ()  # "" stands for an empty cell
     tier: NDArray[np.int8] | None = None  # a place in `tier_names`; None without the column
@@ -39,33 +40,38 @@ class Requests:
     slippage_reasons: tuple[str, ...] = ("", "slippage")
     arm: NDArray[np.integer] | None = None  # a place in `arms`; None without the column
     arms: tuple[str, ...] = ()  # of a trial. "" stands for none
-    markup_bp: NDArray[np.float64] | None = None  # in the prices; NaN where empty
+    markup_bp: Floats | None = None  # in the prices; NaN where empty
     groups: list[Group] = field(default_factory=list)  # to check against the quotes
 
     @property
-    def filled_size(self) -> NDArray[np.float64]:
+    def sign(self) -> NDArray[np.int8]:
+        """1 on the dealer's bid, and -1 on the ask."""
+        return np.where(self.side == BID, np.int8(1), np.int8(-1))
+
+    @property
+    def filled_size(self) -> Floats:
         """The millions that were dealt in the end: none for a rejection or a bust."""
         return self.size * self.accepted * (1 if self.filled_share is None else self.filled_share)
 
     @property
-    def dealt_price(self) -> NDArray[np.float64]:
+    def dealt_price(self) -> Floats:
         """Each fill's mean price after any correction, or else the price that was asked for."""
         if self.fill_price is None:
             return self.price
         return np.where(np.isnan(self.fill_price), self.price, self.fill_price)
 
     @property
-    def known_markup_bp(self) -> NDArray[np.float64] | float:
+    def known_markup_bp(self) -> Floats | float:
         return 0.0 if self.markup_bp is None else np.nan_to_num(self.markup_bp)
 
     @property
-    def rejected_for_slippage(self) -> NDArray[np.bool_]:
+    def rejected_for_slippage(self) -> Mask:
         """The rejections that move the score. One that gives no reason counts as such."""
         if self.reason is None:
             return ~self.accepted
         return ~self.accepted & np.isin(self.reasons, self.slippage_reasons)[self.reason]
 
-    def only(self, chosen: NDArray[np.bool_] | slice) -> "Requests":
+    def only(self, chosen: Mask | slice) -> "Requests":
         """Some of the requests. The codes of clients, tiers and reasons stay the same."""
         names = [name for name, value in vars(self).items() if isinstance(value, np.ndarray)]
         return replace(self, groups=[], **{name: getattr(self, name)[chosen] for name in names})
@@ -151,7 +157,7 @@ def _read_sides(rows: Rows) -> None:
         rows.arrays["size"] = np.abs(size)
 
 
-def _dealers_side(rows: Rows, in_second_currency: NDArray[np.bool_]) -> NDArray[np.int8]:
+def _dealers_side(rows: Rows, in_second_currency: Mask) -> NDArray[np.int8]:
     """To buy the pair's second currency is to sell the first."""
     side = rows.arrays["side"]
     if not (is_trade := side >= _BUY).any():

@@ -16,6 +16,7 @@ from lastlook_precompute.logs.layout.cells import as_word
 from lastlook_precompute.logs.layout.declared import means
 from lastlook_precompute.logs.layout.layout import GROUP, Layout
 from lastlook_precompute.logs.options import Flags
+from lastlook_precompute.logs.timing import Mask, Places, Times, utc
 
 BID, ASK = 0, 1  # the dealer's side
 Lines = NDArray[np.uint32]  # line numbers, which run on from one file of a log to the next
@@ -74,10 +75,10 @@ class Rows:
         file = f" of {layout.columns.sheet_name}" if len(self.layouts) > 1 else ""
         return f"{layout.row_word} {line - first}{file}"
 
-    def first_of(self, chosen: NDArray[np.bool_]) -> str:
+    def first_of(self, chosen: Mask) -> str:
         return self.locate(self.arrays["line"][chosen].min())
 
-    def refuse(self, wrong: NDArray[np.bool_], problem: str) -> None:
+    def refuse(self, wrong: Mask, problem: str) -> None:
         """Raise an error that names the first wrong row, if there is one."""
         if count := np.count_nonzero(wrong):
             more = f" {count:,} rows are like this." if count > 1 else ""
@@ -89,10 +90,10 @@ class Rows:
     def warn(self, problem: str) -> None:
         self.flags.warn(f"{self.name}: {problem}")
 
-    def only(self, chosen: NDArray[np.bool_] | NDArray[np.intp]) -> Self:
+    def only(self, chosen: Mask | Places) -> Self:
         return replace(self, arrays={name: array[chosen] for name, array in self.arrays.items()})
 
-    def without(self, unwanted: NDArray[np.bool_], why: str) -> Self:
+    def without(self, unwanted: Mask, why: str) -> Self:
         self.left_out[why] += int(np.count_nonzero(unwanted))
         return self.only(~unwanted) if unwanted.any() else self
 
@@ -113,7 +114,7 @@ class Rows:
             self.refuse(unknown, f"{column} {cell[:60]!r} {advice}")
         return meanings
 
-    def groups(self, chosen: NDArray[np.bool_] | slice) -> list[Group]:
+    def groups(self, chosen: Mask | slice) -> list[Group]:
         return [
             Group(key.removeprefix(GROUP), values, self.arrays[key][chosen])
             for key, values in self.names.items()
@@ -132,10 +133,9 @@ class Rows:
         parts = {x: np.flatnonzero(self.arrays["tier"] == n) for n, x in enumerate(self.tiers())}
         return {name: self.only(places) for name, places in parts.items() if len(places)}
 
-    def describe(self, time_ns: NDArray[np.int64]) -> str:
+    def describe(self, time_ns: Times) -> str:
         """The line that says how the log was read."""
-        ends = np.datetime_as_string(time_ns[[0, -1]].astype("M8[ns]"), "s")
-        first, last = (str(end).replace("T", " ") for end in ends)
+        first, last = utc(time_ns[0], "s"), utc(time_ns[-1], "s")
         parts = [
             f"{len(time_ns):,} {self.flags.kind}"
             + (f" of {self.instrument}" if self.instrument else "")

@@ -11,7 +11,7 @@ from lastlook_precompute.logs.checks import BP, check_pace, report_oddities, usa
 from lastlook_precompute.logs.rows import Rows
 from lastlook_precompute.logs.shapes.series import keep_top_level
 from lastlook_precompute.logs.shapes.sides import carry_forward, join_tick_sides
-from lastlook_precompute.logs.timing import HOUR_NS
+from lastlook_precompute.logs.timing import HOUR_NS, Times
 from lastlook_precompute.logs.trust.closures import Closures, find_closures
 from lastlook_precompute.logs.trust.prints import hold_mid_while_wide
 
@@ -22,8 +22,8 @@ WIDE_SPREAD = 100 * BP
 class Ticks:
     """Usable mids in order of time. Crossed and zero ticks are left out; locked ones are kept."""
 
-    time_ns: NDArray[np.int64]
-    mid: NDArray[np.float64]
+    time_ns: Times
+    mid: Floats
     crossed: int = 0
     locked: int = 0
     zero: int = 0  # ticks with a zero or empty price

@@ -1,5 +1,7 @@
 """Lengths of time, and how finely and how often a log keeps it."""
 
+from typing import Literal
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,6 +12,7 @@ DAY_NS = 24 * HOUR_NS
 ZONE_STEP_NS = 900 * SECOND_NS  # time zones differ by whole quarters of an hour
 
 Mask = NDArray[np.bool_]
+Places = NDArray[np.intp]  # of rows, in an array
 Times = NDArray[np.int64]
 
 
@@ -32,3 +35,8 @@ def time_step_ns(time_ns: Times) -> int:
     return next(
         (step for step in steps if not (some % step).any() and not (time_ns % step).any()), 1
     )
+
+
+def utc(time_ns: int | np.integer, unit: Literal["D", "m", "s"]) -> str:
+    """Such as `2026-01-05 09:00`, to the day, minute or second."""
+    return str(np.datetime_as_string(np.datetime64(int(time_ns), "ns"), unit)).replace("T", " ")

@@ -84,7 +84,7 @@ def pnl(
         for flag, time in (("--from", start), ("--to", end))
     )
     solved = None if table is None else load_any_table(table)
-    read, market, adjusted = read_dealings(requests, ticks, adjustments, reading)
+    read, market, adjusted = read_dealings(requests, ticks, reading, adjustments)
     named = read.instrument or market.instrument or adjusted.instrument or reading.instrument
     named = named or pair_of(adjusted.book) or market.pair_in_name
     priced_by = None if solved is None else _table_of(solved, named)

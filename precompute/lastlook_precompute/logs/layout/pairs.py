@@ -5,25 +5,12 @@ from collections.abc import Collection
 from lastlook.config.model import model_key
 from lastlook_precompute.logs.layout.declared import pattern
 
+_METALS = ("XAU", "XAG", "XPT", "XPD")
 # By convention a pair starts with the currency that is earlier here. Others have no settled order.
-_PRECEDENCE = (
-    "XAU",
-    "XAG",
-    "XPT",
-    "XPD",
-    "BTC",
-    "ETH",
-    "EUR",
-    "GBP",
-    "AUD",
-    "NZD",
-    "USD",
-    "CAD",
-    "CHF",
-)
+_PRECEDENCE = (*_METALS, "BTC", "ETH", "EUR", "GBP", "AUD", "NZD", "USD", "CAD", "CHF")
 _BEFORE_THE_YEN = ("NOK", "SEK", "DKK", "SGD", "HKD", "CNH", "ZAR", "MXN", "TRY", "PLN")
 _NEXT_DAY_PAIRS = ("USDCAD", "USDTRY", "USDPHP", "USDRUB", "USDKZT", "USDPKR")
-_QUOTED_IN_DOLLARS = ("AUD", "EUR", "GBP", "NZD", "XAG", "XAU", "XPD", "XPT")
+_QUOTED_IN_DOLLARS = (*_METALS, "EUR", "GBP", "AUD", "NZD")
 
 
 def pair_of(text: str) -> str | None:

@@ -12,10 +12,8 @@ from lastlook_precompute.logs.layout.zones import Zone, find_zone, to_utc
 from lastlook_precompute.logs.timing import DAY_NS, SECOND_NS
 
 UNIT_NS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
-FIRST_S, LAST_S = (
-    630_000_000,
-    4_100_000_000,
-)  # 1990 to 2099, so a number is an epoch in one unit at most
+# 1990 to 2099: so short a range that a number can be an epoch in only one unit.
+FIRST_S, LAST_S = 630_000_000, 4_100_000_000
 DAY_AND_MONTH = r"^(\d\d?)([-/.])(\d\d?)[-/.]"  # or month and day
 _SPREADSHEET_1970 = 25_569
 # Counts of local time: the nanoseconds in their unit, and their count in 1970.

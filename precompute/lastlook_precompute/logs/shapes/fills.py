@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from lastlook.tables.table import Floats
 from lastlook_precompute.logs.layout.declared import COLUMNS, mentions
 from lastlook_precompute.logs.rows import Rows
-from lastlook_precompute.logs.timing import MINUTE_NS, Mask
+from lastlook_precompute.logs.timing import MINUTE_NS, Mask, Places
 
 QUANTITIES = ("filled_size", "leaves_size", "last_size")
 LATE_NS = MINUTE_NS  # a row that comes this long after a fill is about it, and no further piece
@@ -57,7 +57,7 @@ class Fills:
     `usual_sizes` are those of the log's other orders. Arrays that start with `_` are by row.
     """
 
-    def __init__(self, rows: Rows, order: NDArray[np.intp], usual_sizes: Floats) -> None:
+    def __init__(self, rows: Rows, order: Places, usual_sizes: Floats) -> None:
         self.rows, self.usual_sizes, self._order = rows, usual_sizes, order
         self.starts = np.flatnonzero(np.diff(order, prepend=-1))
         self._status, self._time = rows.arrays["accepted"].copy(), rows.arrays["time"]
@@ -126,7 +126,7 @@ class Fills:
             is_undone = is_again & is_late & (stated[row] * stated[before] <= 0)
             self._status[row[is_undone]] = BUSTED
 
-    def _are_equal_pieces(self, repeats: Mask, row: NDArray[np.intp]) -> Mask:
+    def _are_equal_pieces(self, repeats: Mask, row: Places) -> Mask:
         """Equal fills are pieces, and no copies, if their sums are more like orders' sizes."""
         orders = np.unique(self._order[row[repeats]])
         total = self._total(self._size * self._is_fill)
@@ -274,7 +274,7 @@ class Fills:
     def _total(self, values: NDArray[Any]) -> Floats:
         return np.add.reduceat(values, self.starts, dtype=float)
 
-    def _last(self, chosen: Mask) -> NDArray[np.intp]:
+    def _last(self, chosen: Mask) -> Places:
         """Each order's last such row, or -1."""
         return np.maximum.reduceat(np.where(chosen, np.arange(len(chosen)), -1), self.starts)
 

@@ -8,14 +8,14 @@ from lastlook_precompute.logs.layout.cells import translate
 from lastlook_precompute.logs.layout.declared import mentions
 from lastlook_precompute.logs.rows import Rows
 from lastlook_precompute.logs.shapes.fills import LATE_NS, QUANTITIES, Fills, OrderStatus
-from lastlook_precompute.logs.timing import HOUR_NS, SECOND_NS, Mask
+from lastlook_precompute.logs.timing import HOUR_NS, SECOND_NS, Mask, Places
 
 _FROM_THE_DECISION = ("accepted", "reason", "fill_price")  # the rest is from an order's first row
 _OF_ONE_REPORT = (*QUANTITIES, "id", "first_id", "exec_id", "exec_ref", "exec_type", "resent")
 _REVISIONS = (OrderStatus.CORRECTED, OrderStatus.BUSTED)
 _ROWS_TO_CHECK = 100_000
 
-Places = NDArray[np.intp]
+Ids = NDArray[np.uint64]  # hashes, and 0 for none
 
 
 def one_row_per_request(rows: Rows) -> Rows:
@@ -87,16 +87,16 @@ def _without_resends(rows: Rows) -> Rows:
     return rows.without(may_repeat & is_repeat, "reports sent again")
 
 
-def _repeated(ids: NDArray[np.uint64]) -> NDArray[np.uint64]:
+def _repeated(ids: Ids) -> Ids:
     ids = np.sort(ids)
     return ids[1:].compress(ids[1:] == ids[:-1])
 
 
-def _is_in(ids: NDArray[np.uint64], others: NDArray[np.uint64]) -> Mask:
+def _is_in(ids: Ids, others: Ids) -> Mask:
     return pl.Series(ids).is_in(pl.Series(others).implode()).to_numpy()
 
 
-def _order_ids(rows: Rows) -> NDArray[np.uint64] | None:
+def _order_ids(rows: Rows) -> Ids | None:
     """A number that the rows of one order share. None if no order has several."""
     arrays, status = rows.arrays, rows.arrays["accepted"]
     ids, has_steps = arrays.get("id"), (status > OrderStatus.BUSTED).any()
@@ -126,7 +126,7 @@ def _order_ids(rows: Rows) -> NDArray[np.uint64] | None:
     return _pair_by_quote(rows) if (status > OrderStatus.CANCELLED).any() else None
 
 
-def _follow_references(rows: Rows, ids: NDArray[np.uint64]) -> None:
+def _follow_references(rows: Rows, ids: Ids) -> None:
     """Give a revision the order of the report that it names, whatever id it has itself."""
     if {"exec_id", "exec_ref"} <= rows.arrays.keys() and (refs := rows.arrays["exec_ref"]).any():
         exec_ids = rows.arrays["exec_id"]
@@ -136,7 +136,7 @@ def _follow_references(rows: Rows, ids: NDArray[np.uint64]) -> None:
             order_of[exec_ids[row]] = ids[row]
 
 
-def _clients(rows: Rows, ids: NDArray[np.uint64]) -> NDArray[np.uint64]:
+def _clients(rows: Rows, ids: Ids) -> Ids:
     """Two clients may use one id. A row that names no client is of the last one to use its id."""
     client = pl.Series("client", rows.arrays.get("client", [0]))
     if "" in (names := rows.names.get("client", [])):
@@ -150,7 +150,7 @@ def _has_order_ids(rows: Rows) -> bool:
     return "id" in rows.given or mentions("of_an_order", rows.title("id"))
 
 
-def _pair_by_quote(rows: Rows) -> NDArray[np.uint64]:
+def _pair_by_quote(rows: Rows) -> Ids:
     """Ids for a log that has none: the nth order on a quote gets the nth decision on that quote."""
     frame = _order_key(rows, slice(None))
     status = rows.arrays["accepted"]
@@ -165,7 +165,7 @@ def _order_key(rows: Rows, some: slice) -> pl.DataFrame:
     return pl.DataFrame({name: rows.arrays[name][some] for name in names})
 
 
-def _starts(rows: Rows, ids: NDArray[np.uint64], order: Places) -> Places:
+def _starts(rows: Rows, ids: Ids, order: Places) -> Places:
     """Where each order's rows start, among those sorted by `order`. Ids get reused.
 
     After an order's last word, a row on another quote starts a new one, unless it is of that fill.

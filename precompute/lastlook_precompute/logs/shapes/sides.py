@@ -4,14 +4,13 @@ from bisect import bisect_left, insort
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
 
 from lastlook.tables.table import Floats
 from lastlook.volatility import CLOSURE_S
 from lastlook_precompute.logs.layout.declared import means
 from lastlook_precompute.logs.rows import ASK, BID, Rows
 from lastlook_precompute.logs.shapes.series import keep_top_level
-from lastlook_precompute.logs.timing import longest_wait_ns
+from lastlook_precompute.logs.timing import Mask, Times, longest_wait_ns
 
 _NEITHER = -1  # the side of a row that is something else, such as a trade among ticks
 _RESTING = {"resting_bid": BID, "resting_ask": ASK}  # swapped, if the prices show them reversed
@@ -84,7 +83,7 @@ def find_quote_sides(rows: Rows) -> None:
         rows.arrays |= {"side": side, "price": np.fmax(bid, ask)}
 
 
-def carry_forward(time_ns: NDArray[np.int64], bid: Floats, ask: Floats) -> tuple[Floats, Floats]:
+def carry_forward(time_ns: Times, bid: Floats, ask: Floats) -> tuple[Floats, Floats]:
     """Fill a tick's missing side with its last price, unless the market has closed since."""
     if np.count_nonzero((bid == 0) != (ask == 0)) > max(len(bid) / 10, 5):
         # Zeros this common are how the feed writes "unchanged", and not bad ticks.
@@ -117,7 +116,7 @@ def _with_both_sides(rows: Rows) -> Rows:
     return rows
 
 
-def _deletions(rows: Rows) -> NDArray[np.bool_]:
+def _deletions(rows: Rows) -> Mask:
     """The rows that remove a price from an order book."""
     deletes = np.zeros(len(rows.arrays["side"]), dtype=bool)
     if "size" in rows.arrays:
@@ -127,7 +126,7 @@ def _deletions(rows: Rows) -> NDArray[np.bool_]:
     return deletes
 
 
-def _name_entries(rows: Rows, is_blank: NDArray[np.bool_]) -> bool:
+def _name_entries(rows: Rows, is_blank: Mask) -> bool:
     """Whether deletions name earlier entries by id. If so, fill in the sides that are blank."""
     entry, deletes = rows.arrays["entry"], _deletions(rows)
     is_known = (entry != 0) & ~pl.Series(entry).is_first_distinct().to_numpy()
@@ -139,7 +138,7 @@ def _name_entries(rows: Rows, is_blank: NDArray[np.bool_]) -> bool:
     return True
 
 
-def _best_prices(rows: Rows, deletes: NDArray[np.bool_], has_ids: bool) -> dict[str, Floats]:
+def _best_prices(rows: Rows, deletes: Mask, has_ids: bool) -> dict[str, Floats]:
     """Replay an order book. Bids are negated, so that each side's best price is its lowest."""
     side, price = rows.arrays["side"], rows.arrays["price"]
     levels: tuple[list[float], list[float]] = ([], [])

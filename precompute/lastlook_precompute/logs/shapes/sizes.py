@@ -1,13 +1,13 @@
 """Sizes in millions of the pair's first currency, however a log counts them."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lastlook.tables.table import Floats
 from lastlook_precompute.logs.layout.declared import means
 from lastlook_precompute.logs.layout.pairs import conventional_pair
 from lastlook_precompute.logs.layout.sample import SIZE_UNITS, unit_in
 from lastlook_precompute.logs.rows import Lines, Rows
+from lastlook_precompute.logs.timing import Mask
 
 _PER_MILLION = {"millions": 1, "thousands": 1e3, "units": 1e6}
 _MAX_MILLIONS = 50_000
@@ -20,7 +20,7 @@ def convert_to_millions(rows: Rows) -> None:
     zero = "size is zero, or less than one unit. Correct or remove the row."
     rows.refuse(size == 0, zero)
     titles = {x.columns.header: x.columns["size"].title for x in rows.layouts.values()}
-    kinds: list[slice | NDArray[np.bool_]] = [slice(None)]
+    kinds: list[slice | Mask] = [slice(None)]
     if len(titles) > 1:
         file = np.searchsorted(list(rows.layouts), line, side="right") - 1
         headers = [layout.columns.header for layout in rows.layouts.values()]
@@ -63,7 +63,7 @@ def _choose_unit(rows: Rows, size: Floats, line: Lines, title: str, others: list
     return unit
 
 
-def convert_second_currency(rows: Rows) -> NDArray[np.bool_]:
+def convert_second_currency(rows: Rows) -> Mask:
     """Turn amounts of the pair's second currency into the first. Returns the rows that changed."""
     size = rows.arrays["size"]
     unchanged = np.zeros(len(size), dtype=bool)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from lastlook.tables.table import Floats
 from lastlook.volatility import CLOSURE_S
-from lastlook_precompute.logs.timing import HOUR_NS, MINUTE_NS, SECOND_NS, Times
+from lastlook_precompute.logs.timing import HOUR_NS, MINUTE_NS, SECOND_NS, Places, Times
 from lastlook_precompute.logs.trust.usual import minute_move, windows_around
 
 SPIKE = 0.01  # a move this large is a leap in any market
@@ -18,8 +18,6 @@ _MOST_LEAPS = 50  # in one spike
 _WIDE = 3  # times the usual spread
 _ALWAYS_WIDE = 20  # even if it lasts for hours
 _AROUND_NS = np.arange(-2 * HOUR_NS, 2 * HOUR_NS + 1, 5 * MINUTE_NS)
-
-Places = NDArray[np.intp]
 
 
 class _Leap(NamedTuple):

@@ -1,10 +1,9 @@
 """What is usual for a feed, by measures that its faults hardly change."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lastlook.tables.table import Floats
-from lastlook_precompute.logs.timing import MINUTE_NS, Times
+from lastlook_precompute.logs.timing import MINUTE_NS, Places, Times
 
 
 def usual_size(moves: Floats) -> float:
@@ -20,7 +19,7 @@ def minute_move(time_ns: Times, mid: Floats) -> float:
     return usual_size(np.log(after / before)[after != before])
 
 
-def windows_around(values: Times, places: Times, count: int) -> tuple[Times, NDArray[np.intp]]:
+def windows_around(values: Times, places: Times, count: int) -> tuple[Times, Places]:
     """Rows of `count` values, and the row around each place. Places that are near share one."""
     count = min(count, len(values))
     step = count // 4 + 1
