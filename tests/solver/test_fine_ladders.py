@@ -123,14 +123,20 @@ STRAY = {
 
 
 @pytest.mark.parametrize(
-    ("limit", "risk_aversion", "lead"), [(5, 0.006, 1.05), (7.3, 0.006, 0.998), (15, 1, 0.998)]
+    ("changes", "lead"),
+    [
+        ({"inventory_limit": 5}, 1.05),
+        ({"inventory_limit": 5, "sizes": (0.1, 1, 5), "requests_per_day": (300, 300, 200)}, 1.02),
+        ({"inventory_limit": 7.3}, 0.998),
+        ({"inventory_limit": 15, "risk_aversion": 1}, 0.998),
+    ],
 )
 def test_a_stray_size_earns_what_is_claimed_and_what_the_exact_grid_does(
-    limit, risk_aversion, lead, monkeypatch
+    changes, lead, monkeypatch
 ):
-    config = base_config(**STRAY | {"risk_aversion": risk_aversion}, inventory_limit=limit)
+    config = base_config(**STRAY | changes)
     table = solve(config)
-    monkeypatch.setattr(inventory, "_STRAY_RATIO", np.inf)
+    monkeypatch.setattr(inventory, "_STRAY_RATIOS_AND_SHARES", ())
     ours, zigzag = (oracle.Evaluation(Policy(t), degree=1).gain for t in (table, solve(config)))
     assert table.summary.value - table.summary.guard_cost == pytest.approx(ours, rel=0.01)
     assert ours > lead * zigzag
@@ -139,7 +145,7 @@ def test_a_stray_size_earns_what_is_claimed_and_what_the_exact_grid_does(
 def test_a_stray_size_is_exact_where_the_limit_is_never_near(monkeypatch):
     config = base_config(**STRAY | {"price_sensitivity": (4, 3, 2)}, inventory_limit=20)
     ours = Policy(solve(config)).quote_many(1.1, q := np.linspace(-5, 5, 251), 0)
-    monkeypatch.setattr(inventory, "_STRAY_RATIO", np.inf)
+    monkeypatch.setattr(inventory, "_STRAY_RATIOS_AND_SHARES", ())
     exact = Policy(solve(config)).quote_many(1.1, q, 0)
     assert ours.bid_offset_bp == pytest.approx(exact.bid_offset_bp, abs=0.002)
 

@@ -24,8 +24,9 @@ Steps = NDArray[np.int64]  # inventories, in the config's `inventory_step`
 
 MAX_EXACT_WORK = 2e6  # rows times the square of the largest size's steps, as in a banded solve
 OUTER_SLACK = 5  # times the usual error is allowed beyond half the limit, which is seldom reached
-_STRAY_RATIO = 20  # of the next size to it
-_STRAY_SHARE = 0.1  # of the larger sizes' volume. More can move the position by lots
+# A size is stray if the next is over this many times it, and it has under this share of the larger
+# sizes' volume. More volume can move the position by lots.
+_STRAY_RATIOS_AND_SHARES = ((20, 0.1), (9, 0.03))
 _SAMPLED_ROWS = 80
 _FIRST_GROWTH = 0.25  # an interval's width, as a share of its distance from zero
 _FIRST_INTERVALS = 16  # at least
@@ -137,7 +138,8 @@ def _lot_steps(config: Config) -> int:
     """The step of the sizes above a stray one, or 1 if there is none."""
     sizes, volume, lot = config.size_steps, _volume(config), 1
     for rung, (stray, size) in enumerate(pairwise(sizes), 1):
-        if size > _STRAY_RATIO * stray and sum(volume[:rung]) < _STRAY_SHARE * sum(volume[rung:]):
+        share = volume[:rung].sum() / volume[rung:].sum()
+        if any(size > ratio * stray and share < most for ratio, most in _STRAY_RATIOS_AND_SHARES):
             lot = max(math.gcd(*sizes[rung:]), size // 4)
     return max(min(lot, config.inventory_steps // 4), 1)  # a cubic needs four nodes
 

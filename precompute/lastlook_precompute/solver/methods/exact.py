@@ -74,7 +74,7 @@ def _by_polynomials(
     """Add score nodes until the rule says to stop. Gives the last solution that converged."""
     least, best = guess.least_nodes if guess else 1, None
     for count in [count for count in NODE_COUNTS if count >= least] if desk.score_matters else [1]:
-        if solution := _refine_inventories(desk, grid, ScoreNodes(count), guess):
+        if solution := _refine_inventories(desk, grid, ScoreNodes(count), guess, rule):
             previous, best, grid, guess = best, solution, solution.grid, Guess.of(solution)
             if rule.is_met(best) or rule.is_hopeless(best, previous):
                 break
@@ -86,13 +86,20 @@ def _by_polynomials(
 
 
 def _refine_inventories(
-    desk: DeskModel, grid: InventoryGrid, nodes: ScoreNodes, guess: Guess | None
+    desk: DeskModel,
+    grid: InventoryGrid,
+    nodes: ScoreNodes,
+    guess: Guess | None,
+    rule: StoppingRule | None = None,
 ) -> ExactSolution | None:
     """Solve on ever finer grids of inventory. Gives the last solution that converged."""
     best = None
     finer: InventoryGrid | None = grid
     while finer and (solution := _solve_on(Hjb(desk, finer, nodes), guess)):
         best, guess = solution, Guess.of(solution)
+        best.score_error_bp = _truncation_bp(best)
+        if rule and not rule.is_acceptable(best) and _inventory_error_bp(best).max() < _ROUGH_BP:
+            return best  # it needs more scores, so leave the last refinements until then
         finer = None if desk.is_sketch else _finer_grid(best, _INVENTORY_GOAL_BP)
         if finer and nodes.count > 1 and best.gain:
             finer = _refined_without_feedback(best, finer)
@@ -100,7 +107,7 @@ def _refine_inventories(
         error_bp = _inventory_error_bp(best).max()
         if finer and error_bp > _TOO_ROUGH_BP:
             return None  # the finer grid failed, and this one's policy could be far out
-        best.score_error_bp, best.is_ragged = _truncation_bp(best), bool(error_bp > _ROUGH_BP)
+        best.is_ragged = bool(error_bp > _ROUGH_BP)
     return best
 
 
