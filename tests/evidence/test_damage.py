@@ -72,6 +72,10 @@ def test_every_command_gives_the_clean_result(damage, tmp_path):
         assert found[figure].to_numpy() == pytest.approx(
             right[figure], abs=market.volatility_bp / 2000
         )
+    # A fill in a closure adds little to the total, as it is not valued at a stale mid.
+    assert found["profit"].to_numpy() == pytest.approx(
+        right["profit"], abs=market.volatility_bp / 4
+    )
     assert found["left_out"].sum() <= is_hit.sum() + 0.02 * requests.height
 
     volatility_bp = pytest.approx(MidPath(read_ticks(clean)).volatility.bp, rel=0.03)
@@ -210,12 +214,9 @@ def test_clients_figures_follow_what_became_of_each_order():
     profit = (
         1e4 * filled * sign * (market.feed.mid_at(time_s + 60) - dealt) / market.feed.mid_at(time_s)
     )
-    is_marked = MidPath(read_ticks(ticks)).hours.cover(
-        *(as_ms(time_s + s) * 10**6 for s in (0, 60))
-    )
     assert found.height == 2
     for client in found.to_dicts():
         own = (requests["client"] == client["client"]).to_numpy()
         assert client["rejected"] == (~requests["accepted"]).filter(own).sum()
         assert client["fill_ratio_by_volume"] == pytest.approx(filled[own].mean() / 5, abs=1e-5)
-        assert client["profit"] == pytest.approx(profit[own & is_marked].sum(), abs=0.5)
+        assert client["profit"] == pytest.approx(profit[own].sum(), abs=0.5)

@@ -81,7 +81,14 @@ def test_it_agrees_with_clients_even_where_the_ticks_stop(keywords):
     assert "met no live mid" in report.cautions[0]
 
 
-@pytest.mark.parametrize("lost", [slice(0, 8), slice(6000, 6300), slice(-40, None)])
+@pytest.mark.parametrize(
+    "lost",
+    [
+        slice(0, 8),
+        slice(6000, 6050),
+        slice(-40, None),
+    ],
+)
 def test_where_ticks_stop_briefly_trades_are_valued_at_the_last_mid(lost):
     """At the start, in the day and at the end. A hedge is dealt at the weekend too."""
     own = copy(DESK)
@@ -103,7 +110,10 @@ def test_in_a_long_outage_trades_far_from_the_last_mid_count_under_inventory_alo
     spread = DESK.accounts()["spread"] - DESK.accounts(first_s, last_s)["spread"]
     for time_s, bought, price, is_fill in DESK.trades():
         edge_bp = 1e4 * (1 - price / DESK.mid(first_s))
-        spread += bought * edge_bp * (is_fill and first_s <= time_s < last_s and abs(edge_bp) <= 5)
+        near_bp = 5 if time_s <= first_s + 120 else 1
+        spread += (
+            bought * edge_bp * (is_fill and first_s <= time_s < last_s and abs(edge_bp) <= near_bp)
+        )
     assert report.spread == pytest.approx(spread)
     assert report.total == pytest.approx(DESK.accounts()["total"])
 

@@ -13,7 +13,8 @@ from lastlook_precompute.evidence.volatility import Volatility, VolatilityPath, 
 from lastlook_precompute.logs import SECOND_NS, Mask, Ticks, Times
 from lastlook_precompute.logs.trust.closures import is_change
 
-STILL_NEAR_BP = 5  # about what two ordinary minutes can move the mid
+# In a closure, how far a trade's price may be from the last mid and still show that it holds.
+_NEAR_AT_FIRST_BP, _AT_FIRST_NS, _NEAR_BP = 5, 120 * SECOND_NS, 1
 
 
 class MidChanges(NamedTuple):
@@ -68,8 +69,12 @@ class MidPath:
 
     def can_value(self, time_ns: Times, price: Floats) -> Mask:
         """Whether each trade met a live mid, or shows by its price that the last one still held."""
-        is_near = 1e4 * np.abs(price / self.at(time_ns) - 1) <= STILL_NEAR_BP
-        return np.asarray(is_near | self.hours.contain(time_ns))
+        can = self.hours.contain(time_ns)
+        time_ns, price, bounds_ns = time_ns[~can], price[~can], self.hours.bounds_ns
+        closed_ns = bounds_ns.take(np.searchsorted(bounds_ns, time_ns, "right") - 1, mode="clip")
+        near_bp = np.where(np.abs(time_ns - closed_ns) <= _AT_FIRST_NS, _NEAR_AT_FIRST_BP, _NEAR_BP)
+        can[~can] = 1e4 * np.abs(price / self.at(time_ns) - 1) <= near_bp
+        return can
 
     def spread_at(self, time_ns: Times) -> Floats:
         """The last ask less bid at or before each time, in bp of the mid. NaN unless `has_spread`.

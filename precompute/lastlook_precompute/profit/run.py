@@ -17,7 +17,7 @@ from lastlook_precompute.clients.tier_file import NO_NAME
 from lastlook_precompute.evidence.desk_logs import read_dealings
 from lastlook_precompute.evidence.flow import MARKOUT_S, Flow, check_horizon
 from lastlook_precompute.evidence.hours import period
-from lastlook_precompute.evidence.mid_path import STILL_NEAR_BP, MidPath
+from lastlook_precompute.evidence.mid_path import MidPath
 from lastlook_precompute.evidence.pairs import check_pair
 from lastlook_precompute.logs import (
     DAY_NS,
@@ -176,7 +176,7 @@ def _cautions(flow: Flow, dealt: Dealings, edges_ns: Times, markout_s: float) ->
                 "period, or --from and --to."
             )
         yield (
-            f"{problem}, as the ticks had stopped or stuck. Those within {STILL_NEAR_BP} bp of the "
+            f"{problem}, as the ticks had stopped or stuck. Those priced near the "
             "last mid are valued against it, and the others count under inventory."
         )
     gains_bp = 1e4 * (np.sign(dealt.moved) * dealt.saved)[is_hedge]
