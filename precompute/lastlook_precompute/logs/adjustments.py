@@ -19,7 +19,6 @@ class Adjustments(NamedTuple):
     is_opening: Mask = np.empty(0, bool)  # the row states a position, and is no trade
     instrument: str | None = None
     reading: str = ""
-    book: str = ""  # an export's, whose name may be that of its pair
 
 
 def as_adjustments(rows: Rows) -> Adjustments:
@@ -41,7 +40,4 @@ def as_adjustments(rows: Rows) -> Adjustments:
     is_opening = np.isnan(price) & (
         "note" in rows.arrays and rows.decode("note", {"opening": 1}, 0) > 0
     )
-    book = max(rows.names.get("book", ()), default="")
-    return Adjustments(
-        time, quantity, price, is_opening, rows.instrument, rows.describe(time), book
-    )
+    return Adjustments(time, quantity, price, is_opening, rows.instrument, rows.describe(time))

@@ -16,7 +16,11 @@ _FAR = 0.05  # of the mid: no hedge is dealt further from it
 
 
 class Dealings:
-    """All the requests and adjustments in the logs, whatever the period."""
+    """All the requests and adjustments in the logs, whatever the period.
+
+    Each request `bought` so many millions. Each adjustment `moved` the position at a `price`, and
+    `saved` a share of the mid on what it bought.
+    """
 
     def __init__(self, flow: Flow, adjustments: Adjustments) -> None:
         self.flow, self.adjusted_ns = flow, adjustments.time_ns
@@ -38,7 +42,9 @@ class Dealings:
         time_ns, asked_ns = self.adjusted_ns[openings], self.flow.requests.time_ns
         stated, self.moved[openings] = self.moved[openings], 0
         held = self.moved.cumsum()[openings] + _sum_before(time_ns, asked_ns, self.bought)
-        if openings.size:  # callers' clocks can put an export's first trades before its opening
+        if openings.size:
+            # Callers' clocks can put an export's first trades just before its opening position.
+            # Those trades are not in it, so only a log that starts well before is netted.
             added = stated[0] - held[0] * (time_ns[0] > asked_ns[0] + HOUR_NS)
             self.moved[openings[0]], held = added, held + added
         if (wrong := 1 + np.flatnonzero(np.abs(held - stated)[1:] > 1e-5)).size:
@@ -52,6 +58,7 @@ class Dealings:
         return self.summed(time_ns, self.bought, self.moved)
 
     def summed(self, time_ns: Times, by_request: Floats, by_adjustment: Floats) -> Floats:
+        """Over all the rows before each time."""
         earlier = _sum_before(time_ns, self.flow.requests.time_ns, by_request)
         return earlier + _sum_before(time_ns, self.adjusted_ns, by_adjustment)
 

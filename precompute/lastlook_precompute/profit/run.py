@@ -86,7 +86,7 @@ def pnl(
     solved = None if table is None else load_any_table(table)
     read, market, adjusted = read_dealings(requests, ticks, reading, adjustments)
     named = read.instrument or market.instrument or adjusted.instrument or reading.instrument
-    named = named or pair_of(adjusted.book) or market.pair_in_name
+    named = named or market.pair_in_name
     priced_by = None if solved is None else _table_of(solved, named)
     if priced_by:
         check_pair(market, priced_by.config.name, priced_by.config.tick)

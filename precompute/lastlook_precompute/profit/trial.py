@@ -74,7 +74,7 @@ def compare_arms(dealt: Dealings, earnings: Earnings, slot_s: float) -> TrialLea
     half = float(stdtrit(len(leads) - 1, 0.975) * variance**0.5)
     inherited = _inherited(dealt, earnings, arm)
     least, most = sorted([lead, lead - inherited])
-    nearest = max(least, -most)  # of the two to zero, and negative if they are on either side
+    nearest = max(least, -most)  # the smaller lead's size; negative if their signs differ
     more_days = 0.0 if nearest > half else None
     if half / 1e6 < nearest <= half:  # a lead grows with the time, and its error with the root
         more_days = days * ((_ERRORS_TO_TELL / Z_95 * half / nearest) ** 2 - 1)

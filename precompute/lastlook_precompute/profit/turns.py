@@ -26,19 +26,19 @@ class Turns:
         counts = np.array([np.add.reduceat(arm == x, starts, dtype=int) for x in (-1, 0, 1)])
         self._slot, self._owner, self._count = slot[starts], counts.argmax(0) - 1, counts.max(0)
         self._are_shared = counts[::2].min(0).sum() > counts[::2].sum() / 50
-        # Other programs may pair an odd slot with the next.
+        # Our pairs start at even slots since 1970. Another program's may start at odd ones.
         self.shift = min((0, 1), key=lambda shift: np.count_nonzero(self._owners_summed(shift)))
         sums = self._owners_summed(self.shift)
         self.fair_pairs, self._both = np.sum(sums == 0), [np.sum(sums < 0), np.sum(sums > 0)]
 
     def _owners_summed(self, shift: int) -> NDArray[np.intp]:
-        """For each pair in which both slots are some arm's."""
+        """For each pair with both slots in the trial: 0 if fair, else the sign of its one arm."""
         slot, owner = (x[self._owner != NEITHER] for x in (self._slot, self._owner))
         return np.asarray((owner[1:] + owner[:-1])[np.diff((slot + shift) // 2) == 0])
 
     @property
     def are_taken(self) -> bool:
-        """A trial that is stopped and started again may give one arm both slots of a pair."""
+        """Whether the arms took turns. A restart may give one arm both slots of a rare pair."""
         allowed = (self.fair_pairs >= 20) + self.fair_pairs / 200
         return not self._are_shared and sum(self._both) <= allowed
 
