@@ -30,6 +30,7 @@ from lastlook_precompute.logs import (
     Times,
     check_outputs,
     read_ticks_by_pair,
+    utc,
 )
 from lastlook_precompute.pages.page import Block
 from lastlook_precompute.pages.result import Result
@@ -138,8 +139,7 @@ def estimate_portfolio(
         _check_against_last(last, portfolio)
     _warn_of_opposites(portfolio)
     step_s, steps = step_ns / SECOND_NS, sampling.independent_steps(starts)
-    end = np.datetime_as_string(end_ns.astype("M8[ns]"), "m")
-    origin = f"Estimated from {steps:,} moves of {step_s:g} s, up to {end} UTC."
+    origin = f"Estimated from {steps:,} moves of {step_s:g} s, up to {utc(end_ns, 'm')} UTC."
     names = [Path(os.path.relpath(file, path.parent)).as_posix() for file in files]
     text = _as_toml(keys | {"pairs": names}, origin, steps)
     if out is not None:
@@ -255,7 +255,7 @@ def _check_against_last(before: PortfolioConfig, after: PortfolioConfig) -> None
 
 
 def _warn_of_opposites(portfolio: PortfolioConfig) -> None:
-    """Near parity a rate cannot show that it is inverted, but all share the dollar's moves."""
+    """A rate near 1 cannot show that it is inverted, but a strongly negative correlation can."""
     matrix, codes = portfolio.correlation_matrix, list(portfolio.currencies)
     if portfolio.home == "USD" and matrix.min() < -0.5:
         one, other = divmod(int(matrix.argmin()), len(codes))
@@ -269,7 +269,8 @@ def _warn_of_opposites(portfolio: PortfolioConfig) -> None:
 def _check_moves(pair: str, own_bp: Floats, implied_bp: Floats) -> None:
     measured = np.flatnonzero(~np.isnan(own_bp))
     if sampling.independent_steps(measured) >= 10:
-        _check_volatility(pair, "own ticks", _rms(own_bp[measured]), _rms(implied_bp[measured]))
+        own, implied = (np.sqrt(np.mean(moves[measured] ** 2)) for moves in (own_bp, implied_bp))
+        _check_volatility(pair, "own ticks", own, implied)
 
 
 def _check_volatility(pair: str, source: str, own_bp: float, implied_bp: float) -> None:
@@ -354,10 +355,6 @@ def _as_toml(keys: dict[str, Any], origin: str, steps: int) -> str:
 
 def _mid_at(path: MidPath, time_ns: int) -> float:
     return float(path.at(np.array([time_ns]))[0])
-
-
-def _rms(moves: Floats) -> float:
-    return float(np.sqrt(np.mean(moves**2)))
 
 
 def _rounded(value: float, digits: int) -> float:

@@ -165,7 +165,7 @@ def check_prices(matched: Match) -> None:
                 "from the quote in force at their quote_time. Check that both logs are of one "
                 "instrument and on one clock (--timezone), and that prices are net of markups."
             )
-    # Against the quote in force and not its neighbours, whose range would hide a small markup.
+    # Compare with the quote in force alone, since its neighbours' range would hide a small markup.
     usual_bp = np.median(matched.off_quote_bp[quoted])
     is_one_way = np.mean(matched.off_quote_bp[quoted] * usual_bp > 0) > 0.75
     if is_one_way and matched.is_exact[quoted].mean() < 0.5:

@@ -131,7 +131,7 @@ def check_latency(market: MidPath, latency_ms: float) -> None:
 
 
 def _seconds_ahead(misfit: Misfit, may_drift: bool) -> int | None:
-    """The shift at which two logs' prices clearly agree, or None if there is none."""
+    """The shift at which two logs' prices clearly agree: 0 if they do as read, None if never."""
     as_read = misfit(0)[1]
 
     def is_clear(shift_s: float) -> bool:
@@ -156,7 +156,8 @@ def _misfit(
 ) -> tuple[float, float]:
     """How far the prices usually are from the market's mid `shift_s` later, net of the spread.
 
-    It is given first as a share of how far they move, since a still market fits at any shift.
+    Returns that distance as a share of how far the prices move, and then as a share of the price.
+    The first matters because a still market fits at any shift.
     """
     moved = time_ns + round(shift_s * SECOND_NS)
     covered = market.hours.contain(moved)

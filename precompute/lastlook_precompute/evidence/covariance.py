@@ -78,10 +78,10 @@ def independent_steps(start_ns: Times) -> int:
 
 
 def lags_s(paths: Sequence[MidPath]) -> Iterator[tuple[int, int, float, str]]:
-    """Two paths' places, and the seconds by which the second's moves clearly come later.
+    """Paths that move together only at a lag, as (first, second, the second's delay, day).
 
-    The last is the day on which they do, or "" if they do throughout. Each path is compared with
-    the first few, at a step that shows a short lag, and at one that shows a weak correlation.
+    The day is "" for a lag throughout. Each path is compared with the first five, at a short step
+    that shows a short lag, and at a longer one that shows a weak correlation.
     """
     waits_s = [mean_wait_s(path) for path in paths]
     for second, other in enumerate(paths):
@@ -90,7 +90,7 @@ def lags_s(paths: Sequence[MidPath]) -> Iterator[tuple[int, int, float, str]]:
             for step_ns in np.array([1, 6]) * step_s * SECOND_NS:
                 for day, t_values in _agreement_by_lag(one, other, int(step_ns)):
                     lag = int(t_values.argmax()) - (unmoved := len(t_values) // 2)
-                    least = max(7 if day else 6, 2 * t_values[unmoved])  # there are many days
+                    least = max(7 if day else 6, 2 * t_values[unmoved])  # a day gets more tries
                     if abs(lag) > 1 and t_values.max() > least:
                         yield first, second, lag * step_ns / SECOND_NS, day
 

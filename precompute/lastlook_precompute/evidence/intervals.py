@@ -63,22 +63,19 @@ class Interval:
         return abs(self.estimate) > 1.5 * (self.high - self.estimate)
 
 
-def choose_variance(independent: float, batched: float) -> float:
-    """The variance for independent observations, unless whole batches scatter clearly more.
-
-    The second is noisy, so always taking the larger would make every interval too wide.
-    """
-    return batched if batched > _CHANCE_RATIO * independent else independent
-
-
 def standard_error(influence: Floats) -> float:
-    """The error of an estimate from each observation's pull on it, given in order of time."""
+    """The error of an estimate from each observation's pull on it, given in order of time.
+
+    Observations count as independent unless whole batches scatter clearly more. That scatter is
+    noisy, so always taking the larger would make every interval too wide.
+    """
     batches = min(BATCHES, len(influence))
     if batches < 2:
         return np.inf
     sums = np.add.reduceat(influence, np.arange(batches) * len(influence) // batches)
     batched = float(sums @ sums) * batches / (batches - 1)
-    return float(np.sqrt(choose_variance(float(influence @ influence), batched)))
+    independent = float(influence @ influence)
+    return math.sqrt(batched if batched > _CHANCE_RATIO * independent else independent)
 
 
 class GroupMeans(NamedTuple):

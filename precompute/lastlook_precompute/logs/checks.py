@@ -108,7 +108,7 @@ def _refuse_doubling_back(rows: Rows, at: int, mid: Floats, moves: Floats, line:
     as_written = float(np.square(_moves(mid[order])).sum())
     place = np.empty_like(order)
     place[order] = np.arange(len(order))
-    # Sorting may fairly add a small jump wherever it brings two distant rows together.
+    # Even in a sound log, sorting adds a small jump wherever it brings two distant rows together.
     seams = np.count_nonzero(np.abs(np.diff(place)) != 1)
     if np.square(moves).sum() - as_written > max(as_written / 4, seams * (BP / 2) ** 2):
         raise rows.error(

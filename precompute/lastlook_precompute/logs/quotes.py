@@ -17,7 +17,7 @@ from lastlook_precompute.logs.ticks import Ticks
 from lastlook_precompute.logs.timing import Times
 
 MAX_USUAL_OFFSET_BP = 1000
-_MAX_PAUSES = 1 / 3  # for each quote. Rows that interrupt more often look like another stream
+_MAX_PAUSES = 1 / 3  # per quote. Rows that interrupt more often are another stream, and no pauses
 _SIDES_OF_FLAG = {
     "tradeable": ("bid", "ask", "price"),
     "bid_tradeable": ("bid",),

@@ -219,7 +219,7 @@ def _unnamed_times(found: Columns) -> list[ColumnSample]:
         if times := [sample for sample in times if _runs_like_time(sample)] or times:
             break
     starts_ns = [sample.times_ns[0] for sample in times if len(sample.times_ns)]
-    # An id may pass for an epoch or a count.
+    # An id can look like an epoch or a count, so several such columns must agree.
     disagree = kind == "epoch" and (len(starts_ns) < len(times) or np.ptp(starts_ns or 0) > DAY_NS)
     if times[1:] and (disagree or (kind == "count" and _runs_like_time(times[0]))):
         *titles, last = (sample.title for sample in times)
@@ -227,12 +227,12 @@ def _unnamed_times(found: Columns) -> list[ColumnSample]:
             f"columns {', '.join(titles)} and {last} could each be the time. Choose one, as in "
             f"{found.flags.columns(f'time={last}')}."
         )
-    # A request's arrival cannot be told from its decision.
+    # Of two unnamed times in a request, either could be its arrival and the other its decision.
     return [] if times[1:] and found.flags.kind == "requests" else times
 
 
 def _runs_like_time(sample: ColumnSample) -> bool:
-    """Times only rise or only fall. So do the rows' numbers, but in steps of one."""
+    """Whether the numbers keep rising or falling, and not in steps of one as row numbers do."""
     steps = np.diff(sample.numbers[~np.isnan(sample.numbers)])
     is_one_way = abs(np.sign(steps).sum()) > 0.8 * np.count_nonzero(steps) >= 8
     return bool(is_one_way and np.median(np.abs(steps)) != 1)
@@ -286,7 +286,10 @@ def _lead_ms(own: ColumnSample, other: ColumnSample) -> float:
 
 
 def _is_fraction(found: Columns, sample: ColumnSample) -> bool:
-    """Fractions without a header show by filling the second, and rising within it."""
+    """Whether a column holds fractions of a second.
+
+    If its header does not say so, its values must span the second, and rise within each.
+    """
     time, ns = found["time"], sample.numbers * sample.fraction_ns
     if not ((ns >= 0) & (ns < time.step_ns)).all():
         return False

@@ -28,7 +28,7 @@ def find_filters(found: Columns) -> list[RowFilter]:
         flag, column = str(condition), condition.column.lower()
         labelled = (x for x in found.samples if x.label.strip().lower() == column)
         sample = names.get(column) or next(labelled, found.find(column)) or found.get(column)
-        # Beside other logs it may be for them, unless this log's other files have the column.
+        # The column may be only in another log. But if one file of this log has it, all must.
         is_needed = condition.kind or not flags.shared or f"{flags.kind} {flag}" in flags.used
         if condition.kind not in ("", flags.kind) or not (sample or is_needed):
             continue

@@ -55,7 +55,8 @@ def find_layout(sheet: Sheet, flags: Flags) -> Layout:
     """Refuses a sheet whose layout stays in doubt, and names the flag that settles it."""
     found = Columns(sheet.name, _samples(sheet, flags), flags)
     find_columns(found)
-    # A lone file's counts may start at any time, so its name does not date them.
+    # A date in the file's name dates times of day. It dates counts only among several files, since
+    # a lone file's need not start at midnight.
     needs_day = found["time"].kind == "clock" or (found["time"].is_undated and sheet.is_one_of_many)
     if needs_day and "date" not in found and (day := _date_in(sheet.name)):
         found["date"] = ColumnSample(-1, "the file's name", pl.Series([day]), constant=pl.lit(day))

@@ -15,11 +15,14 @@ from lastlook_precompute.logs.rows import Rows
 from lastlook_precompute.logs.timing import MINUTE_NS, Mask, Places
 
 QUANTITIES = ("filled_size", "leaves_size", "last_size")
-LATE_NS = MINUTE_NS  # a row that comes this long after a fill is about it, and no further piece
+LATE_NS = MINUTE_NS  # a row this long after a fill revises it, and is not a further piece
 
 
 class OrderStatus(IntEnum):
-    """What a row says of its order. Up to BUSTED they are final. `columns.toml` has their words."""
+    """What a row says of its order, in the words that `columns.toml` lists.
+
+    The order matters: up to CANCELLED a status needs no other row, and up to BUSTED it is final.
+    """
 
     REJECTED = 0
     FILLED = 1
@@ -89,7 +92,7 @@ class Fills:
         self.size = np.maximum(self.size, self.filled)
 
     def _stated_amounts(self) -> Floats | None:
-        """From a column of quantities filled, unless it only repeats the size."""
+        """Each row's quantity filled. None if no column gives it, or one only repeats the size."""
         arrays = self.rows.arrays
         if not (name := next((name for name in QUANTITIES if name in arrays), None)):
             return None
@@ -151,7 +154,10 @@ class Fills:
         return bool(for_totals > for_pieces)
 
     def _are_sizes_totals(self) -> bool:
-        """With no such column, each row's size is its own piece if the sums are orders' sizes."""
+        """The same for `size`, where no column has the quantity filled.
+
+        The sizes are pieces if their sums look more like orders' sizes than the largest do.
+        """
         if "last_size" in self.rows.given:
             return False
         is_split = self._total(self._is_fill) > 1
@@ -189,7 +195,7 @@ class Fills:
         return piece
 
     def _add_cancelled_rests(self) -> None:
-        """Where sizes are pieces, a row that ends a part fill has the order's size or the rest."""
+        """Where sizes are pieces, a cancellation's size may be only what was left. Add it on."""
         fill, end = self._last(self._is_fill), self._last(self._is_refusal)
         rest, is_soon = self._size[end], self._time[end] - self._time[fill] <= LATE_NS
         is_other = ~np.isclose(rest, self.filled) & (rest != self._size[fill]) & is_soon

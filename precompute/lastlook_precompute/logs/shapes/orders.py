@@ -7,12 +7,25 @@ from numpy.typing import NDArray
 from lastlook_precompute.logs.layout.cells import translate
 from lastlook_precompute.logs.layout.declared import mentions
 from lastlook_precompute.logs.rows import Rows
-from lastlook_precompute.logs.shapes.fills import LATE_NS, QUANTITIES, Fills, OrderStatus
+from lastlook_precompute.logs.shapes.fills import (
+    ACCEPTED,
+    BUSTED,
+    CANCELLED,
+    CORRECTED,
+    FILLED,
+    LATE_NS,
+    NEW,
+    PARTIAL,
+    QUANTITIES,
+    REJECTED,
+    Fills,
+    OrderStatus,
+)
 from lastlook_precompute.logs.timing import HOUR_NS, SECOND_NS, Mask, Places
 
 _FROM_THE_DECISION = ("accepted", "reason", "fill_price")  # the rest is from an order's first row
 _OF_ONE_REPORT = (*QUANTITIES, "id", "first_id", "exec_id", "exec_ref", "exec_type", "resent")
-_REVISIONS = (OrderStatus.CORRECTED, OrderStatus.BUSTED)
+_REVISIONS = (CORRECTED, BUSTED)
 _ROWS_TO_CHECK = 100_000
 
 Ids = NDArray[np.uint64]  # hashes, and 0 for none
@@ -28,14 +41,14 @@ def one_row_per_request(rows: Rows) -> Rows:
     if (ids := _order_ids(rows)) is not None:
         order = np.argsort(ids, kind="stable")
         rows = _join(rows, order, _starts(rows, ids, order))
-    elif (rows.arrays["accepted"] > OrderStatus.CANCELLED).any() or rows.arrays.keys() & QUANTITIES:
+    elif (rows.arrays["accepted"] > CANCELLED).any() or rows.arrays.keys() & QUANTITIES:
         rows = _join(rows, each := np.arange(len(rows.arrays["time"])), each)
     rows.arrays = {name: x for name, x in rows.arrays.items() if name not in _OF_ONE_REPORT}
-    if (undecided := rows.arrays["accepted"] == OrderStatus.NEW).all():
+    if (undecided := rows.arrays["accepted"] == NEW).all():
         raise rows.error("every order is new. Give the rows that fill or reject them.")
     rows = rows.without(undecided, "orders with no decision")
     status = rows.arrays["accepted"]
-    rows.arrays["accepted"] = (status != OrderStatus.REJECTED) & (status != OrderStatus.CANCELLED)
+    rows.arrays["accepted"] = (status != REJECTED) & (status != CANCELLED)
     _check_repeats(rows)
     return rows
 
@@ -52,12 +65,12 @@ def _statuses(rows: Rows) -> NDArray[np.int8]:
     where = rows.flags.where(f"{rows.title('accepted')}!=…")
     advice = f"is not a decision. Write true or false, or leave such rows out with {where}."
     status = rows.decode_all("accepted", {x.name.lower(): x for x in OrderStatus}, advice)
-    if not (status == OrderStatus.FILLED).any():  # then ACCEPTED is the decision, and not a receipt
-        status[status == OrderStatus.CANCELLED] = OrderStatus.REJECTED
-        status[status == OrderStatus.ACCEPTED] = OrderStatus.FILLED
+    if not (status == FILLED).any():  # then ACCEPTED is the decision, and not a receipt
+        status[status == CANCELLED] = REJECTED
+        status[status == ACCEPTED] = FILLED
     if "exec_type" in rows.arrays:
         revision = rows.decode("exec_type", {x.name.lower(): x for x in _REVISIONS}, 0)
-        is_revision = (revision > 0) & (status != OrderStatus.REJECTED)
+        is_revision = (revision > 0) & (status != REJECTED)
         status = np.where(is_revision, revision, status)
     return status
 
@@ -65,31 +78,26 @@ def _statuses(rows: Rows) -> NDArray[np.int8]:
 def _without_resends(rows: Rows) -> Rows:
     """Drop each report that repeats an earlier one, where it cannot be a further piece or order."""
     arrays, status = rows.arrays, rows.arrays["accepted"]
-    may_repeat = np.zeros(len(status), bool)
-    if "resent" in arrays:
-        may_repeat |= rows.decode("resent", {"true": 1}, 0) == 1
-    if (ids := arrays.get("exec_id")) is not None and len(repeated := _repeated(ids[ids != 0])):
-        may_repeat |= _is_in(ids, repeated)
-    # An order ends only once, so an ending that comes twice shows that its rows were sent again.
-    endings = None
-    if (ids := arrays.get("id")) is not None and _has_order_ids(rows):
-        endings = (status == OrderStatus.REJECTED) | (status == OrderStatus.CANCELLED)
-        endings |= (status == OrderStatus.FILLED) & _is_in(ids, ids[status == OrderStatus.PARTIAL])
-        endings &= _is_in(ids, _repeated(ids[endings & (ids != 0)]))
-    if not may_repeat.any() and (endings is None or not endings.any()):
+    ids, exec_ids = (arrays.get(name, np.zeros(1, np.uint64)) for name in ("id", "exec_id"))
+    if not ("resent" in arrays or _has_repeats(ids) or _has_repeats(exec_ids)):
         return rows
     names = {"accepted", "side", "size", "price", "fill_price", "client", "id", "exec_id"}
     names |= {*QUANTITIES, "quote_time"} if rows.title("quote_time") else {*QUANTITIES}
     report = pl.DataFrame({name: arrays[name] for name in names & arrays.keys()}).hash_rows()
     is_repeat = ~report.is_first_distinct().to_numpy()
-    if endings is not None:
-        may_repeat |= _is_in(arrays["id"], arrays["id"][endings & is_repeat])
-    return rows.without(may_repeat & is_repeat, "reports sent again")
+    is_copy = is_repeat & (exec_ids != 0)
+    if "resent" in arrays:
+        is_copy |= is_repeat & (rows.decode("resent", {"true": 1}, 0) == 1)
+    if "id" in arrays and _has_order_ids(rows):
+        # An order ends only once, so a second ending shows that all its rows were sent again.
+        is_ending = (status == REJECTED) | (status == CANCELLED)
+        is_ending |= (status == FILLED) & _is_in(ids, ids[status == PARTIAL])
+        is_copy |= is_repeat & _is_in(ids, ids[is_ending & is_repeat & (ids != 0)])
+    return rows.without(is_copy, "reports sent again")
 
 
-def _repeated(ids: Ids) -> Ids:
-    ids = np.sort(ids)
-    return ids[1:].compress(ids[1:] == ids[:-1])
+def _has_repeats(ids: Ids) -> bool:
+    return not np.diff(np.sort(ids[ids != 0])).all()
 
 
 def _is_in(ids: Ids, others: Ids) -> Mask:
@@ -99,7 +107,7 @@ def _is_in(ids: Ids, others: Ids) -> Mask:
 def _order_ids(rows: Rows) -> Ids | None:
     """A number that the rows of one order share. None if no order has several."""
     arrays, status = rows.arrays, rows.arrays["accepted"]
-    ids, has_steps = arrays.get("id"), (status > OrderStatus.BUSTED).any()
+    ids, has_steps = arrays.get("id"), (status > BUSTED).any()
     if ids is None and not has_steps:
         ids = arrays.get("exec_id")
     if ids is not None:
@@ -107,23 +115,23 @@ def _order_ids(rows: Rows) -> Ids | None:
         # Each row with no id is an order of its own.
         ids = np.where(ids == 0, pl.Series(arrays["line"]).hash().to_numpy(), ids)
         _follow_references(rows, ids)
-        if len(_repeated(ids)):
+        if _has_repeats(ids):
             return np.asarray(ids + _clients(rows, ids))
-    is_late = status == OrderStatus.CANCELLED
+    is_late = status == CANCELLED
     is_late[is_late] = arrays["time"][is_late] - arrays["quote_time"][is_late] > LATE_NS
     if is_late.any():  # with no id, a bust shows by being long after a fill of the same quote
         keys = _order_key(rows, slice(None)).hash_rows().to_numpy()
-        status[is_late & _is_in(keys, keys[status == OrderStatus.FILLED])] = OrderStatus.BUSTED
-    if (is_partial := status == OrderStatus.PARTIAL).any():
+        status[is_late & _is_in(keys, keys[status == FILLED])] = BUSTED
+    if (is_partial := status == PARTIAL).any():
         alike = [name for name in ("side", "price", "client") if name in arrays]
         frame = pl.DataFrame({name: arrays[name] for name in ("time", *alike)})
         wait_ns = frame.select(-pl.col("time").diff(-1).over(alike)).to_series().to_numpy()
         if np.mean(wait_ns[is_partial] < SECOND_NS) > 0.5 and not _has_order_ids(rows):
             advice = f"Name the order's id with {rows.flags.columns('id=…')}."
             rows.refuse(is_partial, f"the order is filled in pieces, which no id joins. {advice}")
-        if not (status == OrderStatus.NEW).any():  # then each row is an order's last word
+        if not (status == NEW).any():  # then each row is a whole order
             return None
-    return _pair_by_quote(rows) if (status > OrderStatus.CANCELLED).any() else None
+    return _pair_by_quote(rows) if (status > CANCELLED).any() else None
 
 
 def _follow_references(rows: Rows, ids: Ids) -> None:
@@ -154,7 +162,7 @@ def _pair_by_quote(rows: Rows) -> Ids:
     """Ids for a log that has none: the nth order on a quote gets the nth decision on that quote."""
     frame = _order_key(rows, slice(None))
     status = rows.arrays["accepted"]
-    step = pl.Series("step", np.where(status <= OrderStatus.CANCELLED, OrderStatus.FILLED, status))
+    step = pl.Series("step", np.where(status <= CANCELLED, FILLED, status))
     nth = pl.int_range(pl.len()).over(*frame.columns, "step")
     return frame.with_columns(step).with_columns(step=nth).hash_rows().to_numpy()
 
@@ -166,24 +174,25 @@ def _order_key(rows: Rows, some: slice) -> pl.DataFrame:
 
 
 def _starts(rows: Rows, ids: Ids, order: Places) -> Places:
-    """Where each order's rows start, among those sorted by `order`. Ids get reused.
+    """Where each order's rows start, among the rows sorted by `order`.
 
-    After an order's last word, a row on another quote starts a new one, unless it is of that fill.
+    Some systems reuse ids. So a row that follows a final one, on another quote, starts a new order,
+    unless it corrects or cancels the fill before it.
     """
     status, is_start = rows.arrays["accepted"][order], np.diff(ids[order]) != 0
-    again = np.flatnonzero(~is_start & (status[:-1] <= OrderStatus.BUSTED))
+    again = np.flatnonzero(~is_start & (status[:-1] <= BUSTED))
     was, now = status[again], status[again + 1]
     same = {
         name: rows.arrays[name][order[again]] == rows.arrays[name][order[again + 1]]
         for name in ("quote_time", "side", "price")
     }
-    follows_fill = (was == OrderStatus.FILLED) | (was == OrderStatus.CORRECTED)
-    follows_fill &= (now <= OrderStatus.BUSTED) & same["side"]
-    # A side that changes shows that ids come round again. Many that never do show the opposite.
+    follows_fill = (was == FILLED) | (was == CORRECTED)
+    follows_fill &= (now <= BUSTED) & same["side"]
+    # An id that changes side was reused. If many ids recur and none changes side, none was.
     doubtful = np.count_nonzero(~same["quote_time"])
     are_reused = np.count_nonzero(~same["side"]) > len(again) / 10
     are_unique = same["side"].all() and 10 <= doubtful <= len(order) / 3
-    is_bust = same["price"] & (now == OrderStatus.CANCELLED)
+    is_bust = same["price"] & (now == CANCELLED)
     if rows.title("quote_time"):
         follows_fill &= is_bust | are_unique
     else:
@@ -195,35 +204,33 @@ def _starts(rows: Rows, ids: Ids, order: Places) -> Places:
 
 
 def _join(rows: Rows, order: Places, starts: Places) -> Rows:
-    status = rows.arrays["accepted"][order]
+    """One row for each order. `order` sorts the rows by id, and `starts` is as `_starts` gives."""
+    status, lengths = rows.arrays["accepted"][order], np.diff(starts, append=len(order))
     # The row that decides an order is its last final one, or else its last that is not NEW.
-    rank = ((status <= OrderStatus.BUSTED).astype(int) + (status != OrderStatus.NEW)) * len(order)
+    rank = ((status <= BUSTED).astype(int) + (status != NEW)) * len(order)
     deciding = order[np.maximum.reduceat(rank + np.arange(len(order)), starts) % len(order)]
-    in_time = np.argsort(order[starts])
-    joined, deciding = rows.only(order[starts][in_time]), deciding[in_time]
+    joined = rows.only(order[starts])
     for name in rows.arrays.keys() & _FROM_THE_DECISION:
         joined.arrays[name] = rows.arrays[name][deciding]
     rows.left_out["further rows of the same orders"] += len(order) - len(starts)
 
     # Most orders are rejected, or filled whole by one row. `Fills` works out the others.
-    is_revision = np.isin(status, _REVISIONS)
-    weight = (status == OrderStatus.FILLED) + 2 * (is_revision | (status == OrderStatus.PARTIAL))
-    is_filled = joined.arrays["accepted"] == OrderStatus.FILLED
-    is_involved = np.add.reduceat(weight, starts)[in_time] > is_filled
-    is_involved |= _differs(rows, joined, deciding, is_filled)
-    if not is_involved.any():
-        return joined
-    lengths, place = np.diff(starts, append=len(order)), np.empty_like(in_time)
-    place[in_time] = np.arange(len(starts))
-    own = is_involved[place]
-    number = np.arange(np.count_nonzero(own)).repeat(lengths[own])
-    usual_sizes = np.unique(joined.arrays["size"][~is_involved][:_ROWS_TO_CHECK])
-    _settle(joined, place[own], Fills(rows.only(order[own.repeat(lengths)]), number, usual_sizes))
-    # Where revisions follow their fills, one that follows none is of a fill before the log began.
-    is_stray = is_revision[starts]
-    if is_stray.any() and np.count_nonzero(is_revision) > np.count_nonzero(is_stray):
-        return joined.without(is_stray[in_time], "revisions of fills that are not in the log")
-    return joined
+    is_revision, is_filled = np.isin(status, _REVISIONS), joined.arrays["accepted"] == FILLED
+    is_plain = np.add.reduceat(status == FILLED, starts) == is_filled
+    is_plain &= ~np.logical_or.reduceat(is_revision | (status == PARTIAL), starts)
+    is_plain &= ~_differs(rows, joined, deciding, is_filled)
+    if len(others := np.flatnonzero(~is_plain)):
+        their_rows = rows.only(order[~is_plain.repeat(lengths)])
+        number = np.arange(len(others)).repeat(lengths[others])
+        usual_sizes = np.unique(joined.arrays["size"][is_plain][:_ROWS_TO_CHECK])
+        _settle(joined, others, Fills(their_rows, number, usual_sizes))
+    # An order that starts with a revision was filled before the log began. But if every revision
+    # does, the log only keeps each order's last state.
+    in_time = np.argsort(order[starts])
+    is_stray = is_revision[starts] & (is_revision.sum() > is_revision[starts].sum())
+    return joined.only(in_time).without(
+        is_stray[in_time], "revisions of fills that are not in the log"
+    )
 
 
 def _differs(rows: Rows, joined: Rows, deciding: Places, is_filled: Mask) -> Mask:
@@ -241,7 +248,7 @@ def _differs(rows: Rows, joined: Rows, deciding: Places, is_filled: Mask) -> Mas
 def _settle(joined: Rows, places: Places, fills: Fills) -> None:
     arrays = joined.arrays
     arrays["size"][places] = fills.size
-    arrays["accepted"][places] = np.where(fills.accepted, OrderStatus.FILLED, OrderStatus.REJECTED)
+    arrays["accepted"][places] = np.where(fills.accepted, FILLED, REJECTED)
     is_repriced = np.abs(fills.fill_price / arrays["price"][places] - 1) > 1e-12
     if "fill_price" in arrays or is_repriced.any():
         arrays.setdefault("fill_price", np.full(len(arrays["size"]), np.nan))
@@ -259,7 +266,7 @@ def _settle(joined: Rows, places: Places, fills: Fills) -> None:
 
 def _check_shares(rows: Rows) -> None:
     """A quantity in another unit, or in the pair's other currency, would pass for a part fill."""
-    is_filled = rows.arrays["accepted"] == OrderStatus.FILLED
+    is_filled = rows.arrays["accepted"] == FILLED
     share, price = (rows.arrays[name][is_filled] for name in ("filled_share", "price"))
     is_rate = np.isclose(share, np.minimum(price, 1 / np.maximum(price, 1)), rtol=3e-4)
     if share.max() < 0.002 or np.mean(is_rate[share < 1]) > 0.8:
@@ -272,7 +279,8 @@ def _check_shares(rows: Rows) -> None:
 def _check_repeats(rows: Rows) -> None:
     """Refuse orders on several rows that no id joins, and warn of rows that are copies.
 
-    The number of separate requests for one quote varies widely. That of an order's rows does not.
+    Separate requests may share a quote too, but their number varies widely from quote to quote,
+    whereas every order has about the same number of rows.
     """
     first_rows = _order_key(rows, slice(_ROWS_TO_CHECK))
     repeats = first_rows.group_by(first_rows.columns).len()["len"].to_numpy() - 1.0

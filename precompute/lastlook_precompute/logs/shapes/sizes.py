@@ -37,14 +37,14 @@ def _choose_unit(rows: Rows, size: Floats, line: Lines, title: str, others: list
     """`others` are the largest sizes of all the files that share the flags."""
     smallest, largest = size.min(), size.max()
     unit = stated = unit_in(title, SIZE_UNITS)
-    has_small = smallest < 100 or rows.flags.kind == "adjustments"  # which may be one position
+    has_small = smallest < 100 or rows.flags.kind == "adjustments"  # these may all be large
     if unit is None and has_small and largest < 1000:
         unit = "millions"
     elif unit is None and largest >= 1e5 and (smallest >= 1000 or np.mean(size >= 1e5) > 0.5):
         unit = "units"
     if given := rows.flags.use("size_unit"):
-        # Sizes that the flag makes absurd may be right, as ounces of gold are. But if other files
-        # count on another scale, the flag is meant for them.
+        # The flag wins, even if the sizes then look absurd, as ounces of gold do. The exception is
+        # a file that shows its own unit, beside others that the flag is more likely meant for.
         low, high = _USUAL_LARGEST_MILLIONS
         alike = 10 if given == "thousands" else 100  # a ladder may reach well past any request
         is_for_others = any(other and not 1 / alike < other / largest < alike for other in others)

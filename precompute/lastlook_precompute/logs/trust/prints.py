@@ -25,7 +25,7 @@ class _Leap(NamedTuple):
     time_ns: int
     size: float
     nth_change: int
-    ends_silence: bool  # one long enough for news to have moved the market that far
+    ends_silence: bool  # it follows a wait long enough for the market to have moved that far
 
 
 def find_spikes(
@@ -133,7 +133,7 @@ def hold_mid_while_wide(time_ns: Times, mid: Floats, spread: NDArray[np.float32]
     strayed = np.abs(rise - net[stretch] / 2) - np.abs(net[stretch]) / 2
     least = np.where(minutes < 2, 5 * minute, 0)[stretch]  # small news shakes it for a moment
     is_astray = strayed > np.maximum(0.4 * half, least)
-    # One that widens unevenly moves the mid in one step, by more than the market does.
+    # A spread that widens unevenly makes the mid jump, further than the market does in a minute.
     step, waited = mid[wide] / mid[wide - 1] - 1, (time_ns[wide] - time_ns[wide - 1]) / MINUTE_NS
     is_leap = np.abs(step) > np.maximum(2.5 * minute * np.sqrt(waited.clip(1)), least)
     is_astray |= is_leap & (wide > 0) & (minutes >= 2)[stretch]
