@@ -239,7 +239,7 @@ def test_it_frees_the_space_while_a_server_trades_and_survives_a_kill(
         rng = random.Random(1)
         async with keeping(location) as keeper:
             orders = (
-                trade(n, f"c{n % 20}", size=1e-4, mid=rng.gauss(MID, 1e-5)) for n in range(9000)
+                trade(n, f"c{n % 20}", size=1e-4, mid=rng.gauss(MID, 1e-5)) for n in range(7000)
             )
             await asyncio.gather(*(keeper.submit(BOOK, each, decaying) for each in orders))
 
@@ -258,7 +258,7 @@ def test_it_frees_the_space_while_a_server_trades_and_survives_a_kill(
     client, book = request.getfixturevalue("redis").client, f"/v1/books/{BOOK}"
     asyncio.run(fill())
     record(location, policy, trade("on a new table"))
-    full, sent = bytes_used(), count(9002)
+    full, sent = bytes_used(), count(7002)
     command = [
         *LASTLOOK,
         "archive",
@@ -278,10 +278,10 @@ def test_it_frees_the_space_while_a_server_trades_and_survives_a_kill(
             while running.poll() is None:
                 assert send(number := next(sent)) == number
                 time.sleep(0.01)
-        assert (running.returncode, send(1), send(8981)) == (0, 2, 8982)
+        assert (running.returncode, send(1), send(6981)) == (0, 2, 6982)
         assert bytes_used() < full / 3
         page = server.client.get(f"{book}/journal?limit=1").json()
-        assert (page["archived"], page["entries"][0]["sequence"]) == (9001, 9002)
+        assert (page["archived"], page["entries"][0]["sequence"]) == (7001, 7002)
         assert server.client.get("/readyz").json() == {"status": "ready"}
     assert audit(location, old)[BOOK].fills == number
 

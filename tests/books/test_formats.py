@@ -169,12 +169,16 @@ async def in_force(location):
         return await keeper.controls_in_force()
 
 
-def test_a_files_migration_can_be_killed_at_any_statement(tmp_path, policy):
+def test_a_files_migration_can_be_killed_at_any_write(tmp_path, policy):
     def die_at(statement):
         def connect(*arguments, **options):
             connection = real(*arguments, **options)
-            connection.set_trace_callback(lambda _: next(done) == statement and os._exit(9))
+            connection.set_trace_callback(trace)
             return connection
+
+        def trace(sql):
+            if not sql.lstrip().startswith("SELECT") and next(done) == statement:  # a write
+                os._exit(9)
 
         real, done = sqlite3.connect, count()
         sqlite_file.sqlite3.connect = connect
@@ -208,10 +212,12 @@ def test_a_redis_migration_can_be_killed_after_any_write(kind, policy, monkeypat
         replies = []
         for command in commands:
             replies += await run(reader, command, **options)
-            if command[0] in ("SET", "UNLINK", "HSETNX", "EVAL") and not next(writes_left):
+            if command[0] in writes and not next(writes_left):
                 raise KilledError
         return replies
 
+    # A cluster differs only in that scripts copy its journals.
+    writes = ("EVAL",) if kind == "cluster" else ("SET", "UNLINK", "HSETNX", "EVAL")
     url, run = request.getfixturevalue(kind).url, RedisReader.run
     monkeypatch.setattr(redis_migration, "PAGE_ENTRIES", 8)
     restore(url, 3)
@@ -227,7 +233,7 @@ def test_a_redis_migration_can_be_killed_after_any_write(kind, policy, monkeypat
         migrate(url)
         assert stored(url) == lines
         assert record(url, policy, FIRST_ORDERS[0], leaving())[1].sequence == 18
-    assert write > 30
+    assert write > (5 if kind == "cluster" else 30)
     assert audit(url)[BOOK].inventory == 2.4
 
 

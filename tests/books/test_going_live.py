@@ -2,8 +2,7 @@
 
 import asyncio
 import json
-import time
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from itertools import count
 from unittest.mock import patch
 
@@ -15,8 +14,8 @@ from lastlook import Policy, calibrate, solve
 from lastlook.inputs import Market
 from tests.books.stores import (
     BOOK,
-    HASTY,
     MID,
+    adjustment,
     keeping,
     lastlook,
     submit,
@@ -24,8 +23,7 @@ from tests.books.stores import (
     trial,
     wider_variant,
 )
-from tests.models import MARKET, base_config, base_table
-from tests.servers import serving, write_tables
+from tests.models import MARKET, base_config
 
 
 def answer_of(*words):
@@ -34,53 +32,49 @@ def answer_of(*words):
     return json.loads(result.stdout)
 
 
-def test_pnl_of_a_served_trial_is_the_change_in_cash_and_inventory(tmp_path):
-    random, store = np.random.default_rng(1), tmp_path / "books.db"
-    first_s = int(time.time()) - 60
+def test_pnl_of_a_trial_is_the_change_in_cash_and_inventory(tmp_path, policy, clock):
+    random, store, start = np.random.default_rng(1), tmp_path / "books.db", clock.time
+    first_s = int(start.timestamp()) - 60
     mids = (MID * np.exp(random.normal(0, 2e-6, 40_000).cumsum())).round(6).tolist()  # one in 10 ms
     cash, held, markups, numbers = 0.0, 0.0, 0.0, count()
 
-    def mid_at(seconds):
-        return mids[int((seconds - first_s) * 100)]
+    def mid_at(time):
+        return mids[int((time.timestamp() - first_s) * 100)]
 
-    def post(route, **body):
-        return server.client.post(f"/v1/books/{BOOK}/{route}", json=body).raise_for_status().json()
-
-    def hedge(quantity, **keys):
+    async def hedge(keeper, quantity, note=""):
         nonlocal cash, held
-        price = round(mid_at(time.time()) + 2e-5 * np.sign(quantity), 6)
-        post("adjustments", request_id=f"h{next(numbers)}", quantity=quantity, price=price, **keys)
+        price = round(mid_at(clock.time) + 2e-5 * float(np.sign(quantity)), 6)
+        await submit(keeper, adjustment(next(numbers), quantity, note, price), policy)
         cash, held = cash - quantity * price, held + quantity
 
-    def deal():
+    async def deal(keeper):
         nonlocal cash, held, markups
-        number, now, side = next(numbers), time.time(), str(random.choice(["bid", "ask"]))
-        keys = {"client": f"c{number % 3}", "markup_bp": 0.4 * (number % 3), "mid": mid_at(now)}
-        quote = post("quote", **keys)
-        price = quote["levels"][0][side]["price"] + random.choice([0, 0, 3e-4, -3e-4])
-        keys |= {"side": side, "size": 1, "price": round(price, 5), "arm": quote.get("arm")}
-        keys |= {"request_time": datetime.fromtimestamp(now, UTC).isoformat()}
-        if (answer := post("trades", request_id=str(number), **keys))["accepted"]:
+        clock.time += timedelta(milliseconds=40)
+        number, side, view = next(numbers), str(random.choice(["bid", "ask"])), keeper.view(policy)
+        client, markup_bp, mid = f"c{number % 3}", 0.4 * (number % 3), mid_at(clock.time)
+        quote = view.policy.ladder(Market(mid=mid), view.held, view.terms(client, None, markup_bp))
+        price = getattr(quote.levels[0], side).price + float(random.choice([0, 0, 3e-4, -3e-4]))
+        order = trade(number, client, side, 1, round(price, 5), mid, markup_bp=markup_bp)
+        if (entry := await submit(keeper, order, policy)).accepted:
             bought = 1 if side == "bid" else -1
-            cash, held = cash - bought * answer["fill_price"], held + bought
-            markups += keys["markup_bp"]
+            cash, held = cash - bought * entry.fill_price, held + bought
+            markups += markup_bp
 
-    tables = write_tables(tmp_path / "tables", base_table(inventory_limit=40), wider_variant())
-    with serving(tables, "--store", store, *HASTY) as server:
-        post("adjustments", request_id="before", quantity=7)
-        start = datetime.now(UTC)
-        deal()
-        hedge(-3, note="=sold")
-        keys = {"request_id": "t", "model": BOOK, "against": "new", "slot_s": 1}
-        until_s = int(time.time()) // 2 * 2 + 6
-        keys["until"] = datetime.fromtimestamp(until_s, UTC).isoformat()
-        server.client.post("/v1/trials", json=keys).raise_for_status()
-        while time.time() < until_s:
-            deal()
-            time.sleep(0.02)
-        hedge(1.5)
-        deal()
+    async def run():
+        async with keeping(store, served=[policy, Policy(wider_variant())]) as keeper:
+            clock.time = start - timedelta(seconds=1)
+            await submit(keeper, adjustment("before", 7), policy)
+            clock.time = start + timedelta(milliseconds=5)  # between two ticks
+            await deal(keeper)
+            await hedge(keeper, -3, "=sold")
+            until = start + timedelta(seconds=8)
+            await submit(keeper, trial("t", against="new", slot_s=1, until=until), policy)
+            while clock.time < until:
+                await deal(keeper)
+            await hedge(keeper, 1.5)
+            await deal(keeper)
 
+    asyncio.run(run())
     times = np.datetime64(first_s, "s") + np.arange(len(mids)) * np.timedelta64(10, "ms")
     pl.DataFrame({"time": times, "mid": mids}).write_csv(ticks := tmp_path / "ticks.csv")
     live, logs = tmp_path / "live", ("--requests", tmp_path / "live/requests.csv", "--ticks", ticks)
@@ -92,7 +86,7 @@ def test_pnl_of_a_served_trial_is_the_change_in_cash_and_inventory(tmp_path):
         (1.5, None),
     ]
     report = answer_of("pnl", *logs, "--adjustments", live / "adjustments.csv", "--slot-s", 1)
-    value = cash + (7 + held) * mids[-1] - 7 * mid_at(adjustments["time"][0].timestamp())
+    value = cash + (7 + held) * mids[-1] - 7 * mid_at(start)
     assert report["total"] == pytest.approx(1e4 * value / mids[-1], abs=1e-6)
     assert report["instrument"] == BOOK  # so the page names the currencies
     assert report["markups"] == pytest.approx(markups)

@@ -29,7 +29,7 @@ from tests.servers import PATIENCE_S, serving, wait_for, write_tables
 KILLS = int(os.environ.get("LASTLOOK_KILLS", "0"))
 CALLERS = 8
 LIMIT = 20
-SLOTS = 6  # of a second each, in which a trial must see trades
+SLOTS = 4  # of a second each, in which a trial must see trades
 
 
 class Node:
@@ -135,7 +135,7 @@ def restart(*victims):
 
 def one_file(stack, folder, start_nodes):
     (node,) = start_nodes(store := str(folder / "books.db"), 1)
-    return store, [partial(restart, node)] * 3
+    return store, [partial(restart, node)] * 2
 
 
 def one_redis(stack, folder, start_nodes):

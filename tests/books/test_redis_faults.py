@@ -71,23 +71,7 @@ def test_a_replica_is_refused_at_start_but_may_be_audited(pair, policy):
     assert audit(replica.url)[BOOK].sequence == 1
 
 
-def test_a_demoted_store_shows_on_every_route(tmp_path, policy):
-    def reads():
-        quote = server.client.post(f"{book}/quote", json={"client": "a", "mid": MID})
-        return [each.status_code for each in (quote, get(book), get(f"{book}/journal"))]
-
-    book, tables = f"/v1/books/{BOOK}", write_tables(tmp_path / "tables", policy.table)
-    with RedisServer(tmp_path) as redis, serving(tables, "--store", redis.url, *HASTY) as server:
-        get = server.client.get
-        redis.client.replicaof("127.0.0.1", free_port())
-        assert (reads(), get("/readyz").json()["status"]) == ([503] * 3, "degraded")
-        redis.client.replicaof("no", "one")
-        wait_for(lambda: reads() == [200] * 3)
-        assert "lastlook_store_losses_total 0.0" in get("/metrics").text
-
-
-@pytest.mark.parametrize("lost", ["a fill", "a halt"])
-def test_a_loss_halts_everything_until_an_admin_lifts_it(redis, tmp_path, policy, lost):
+def test_a_loss_halts_everything_until_an_admin_lifts_it(redis, tmp_path, policy):
     def reason(request_id):
         body = {"client": "bee", "side": "bid", "size": 1, "price": 1.0825, "mid": MID}
         answer = post(f"/v1/books/{BOOK}/trades", json=body | {"request_id": request_id})
@@ -98,15 +82,12 @@ def test_a_loss_halts_everything_until_an_admin_lifts_it(redis, tmp_path, policy
         post = server.client.post
         assert reason("kept") is None
         copy = redis.copy()
-        if lost == "a fill":
-            assert reason("lost") is None
-        else:
-            post("/v1/controls", json={"request_id": "stop", "client": "bee", "halted": True})
+        assert reason("lost") is None
         redis.put_back(copy)
         assert reason("lost") == "halted"
         assert "lastlook_store_losses_total 1.0" in server.client.get("/metrics").text
         (event,) = server.events("store lost entries")
-        assert (event["book"], event["was"]) in [(BOOK, 2), ("/controls", 1)]
+        assert (event["book"], event["was"]) == (BOOK, 2)
         server.stop(signal.SIGKILL)
 
     with serving(*command) as server:
@@ -115,10 +96,16 @@ def test_a_loss_halts_everything_until_an_admin_lifts_it(redis, tmp_path, policy
         ready = get("/readyz").json()
         assert (ready["status"], "lost entries" in ready["detail"]) == ("degraded", True)
         assert "lastlook_halted_by_loss 1.0" in get("/metrics").text
-        assert get("/v1/controls").json()["controls"][0]["lost"] == {event["book"]: event["was"]}
+        assert get("/v1/controls").json()["controls"][0]["lost"] == {BOOK: 2}
         assert reason("after a restart") == "halted"
         post("/v1/controls", json={"request_id": "reconciled", "halted": False})
         assert (reason("then"), get("/readyz").json()) == (None, {"status": "ready"})
+
+        copy = redis.copy()
+        post("/v1/controls", json={"request_id": "stop", "client": "bee", "halted": True})
+        redis.put_back(copy)
+        assert reason("after a lost halt") == "halted"
+        assert get("/v1/controls").json()["controls"][0]["lost"] == {CONTROLS_BOOK: 4}
     assert audit(redis.url)[BOOK].inventory == 2
 
 
@@ -481,7 +468,7 @@ def test_the_master_is_followed_past_dead_and_outdated_sentinels(tmp_path, polic
                 await asyncio.sleep(0.02)
             assert len(await keeper.controls_in_force()) == 1
             sentinel.process.send_signal(signal.SIGSTOP)  # which leaves only the outdated one
-            await asyncio.sleep(1)
+            await asyncio.sleep(0.8)  # a poll, and its time-out
             await keeper.submit(BOOK, trade(2), policy)
             sentinel.process.send_signal(signal.SIGCONT)
             assert await asyncio.wait_for(waiting, 30) == (True, 0)

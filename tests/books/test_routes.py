@@ -17,7 +17,18 @@ from prometheus_client.parser import text_string_to_metric_families
 from schemathesis.checks import not_a_server_error
 from schemathesis.specs.openapi import checks
 
-from tests.books.stores import BOOK, DURABLE, HASTY, MID, RedisServer, audit, desk_table
+from lastlook import LastlookError
+from tests.books.stores import (
+    BOOK,
+    DURABLE,
+    HASTY,
+    MID,
+    RedisServer,
+    audit,
+    desk_table,
+    free_port,
+    lastlook,
+)
 from tests.models import base_table, small_portfolio
 from tests.servers import LASTLOOK, environment, serving, wait_for, write_tables
 
@@ -445,7 +456,7 @@ def test_a_locked_file_and_a_full_disk_are_a_503_until_they_pass(tables, tmp_pat
         room = (tmp_path / "books.db-wal").stat().st_size + 6000  # for a part of a commit
         resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (room, limits[1]))
         check_outage(server, "full")
-        time.sleep(0.5)  # for it to try again
+        time.sleep(0.3)  # for it to try again
         assert (quoting(server), server.client.get("/readyz").json()["status"]) == STOPPED
         assert server.client.get(f"/v1/books/{BOOK}").json()["inventory"] == 2
         resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, limits)
@@ -456,7 +467,7 @@ def test_a_locked_file_and_a_full_disk_are_a_503_until_they_pass(tables, tmp_pat
     assert audit(store)[BOOK].inventory == 3
 
 
-def test_a_dead_or_frozen_redis_is_a_503_until_it_is_back(tables, tmp_path):
+def test_a_dead_frozen_full_or_demoted_redis_is_a_503_until_it_is_back(tables, tmp_path):
     with RedisServer(tmp_path, *DURABLE) as redis, serving(tables, "--store", redis.url) as server:
         check_recovery(server, "first", 1)
         redis.kill()
@@ -470,20 +481,24 @@ def test_a_dead_or_frozen_redis_is_a_503_until_it_is_back(tables, tmp_path):
         check_outage(server, "frozen")
         redis.process.send_signal(signal.SIGCONT)
         check_recovery(server, "frozen", 3)
-        assert audit(redis.url)[BOOK].inventory == 3
 
-
-def test_a_full_redis_stops_even_a_server_that_has_tried_no_write(tables, tmp_path):
-    with RedisServer(tmp_path, *DURABLE) as redis, serving(tables, "--store", redis.url) as server:
-        check_recovery(server, "first", 1)
-        for room in (-100_000, 100_000):
+        for room in (-100_000, 100_000):  # it stops quoting though it has tried no trade
             redis.client.config_set("maxmemory", redis.client.info()["used_memory"] + room)
             wait_for(lambda: quoting(server) == [503] * 5)
-            time.sleep(0.5)
+            time.sleep(0.3)  # for it to try again
             assert (quoting(server), server.client.get("/readyz").json()["status"]) == STOPPED
-        assert server.client.get(f"/v1/books/{BOOK}").json()["inventory"] == 1
+        assert server.client.get(f"/v1/books/{BOOK}").json()["inventory"] == 3
         redis.client.config_set("maxmemory", 0)
-        check_recovery(server, "second", 2)
+        check_recovery(server, "full", 4)
+
+        redis.client.replicaof("127.0.0.1", free_port())
+        reads = (server.client.get(f"/v1/books/{BOOK}{route}") for route in ("", "/journal"))
+        assert [each.status_code for each in reads] == [503] * 2
+        check_outage(server, "demoted")
+        redis.client.replicaof("no", "one")
+        check_recovery(server, "demoted", 5)
+        assert "lastlook_store_losses_total 0.0" in server.client.get("/metrics").text
+        assert audit(redis.url)[BOOK].inventory == 5
 
 
 def test_a_redis_as_installed_stops_the_start(tables, redis):
@@ -502,13 +517,14 @@ def test_a_redis_as_installed_stops_the_start(tables, redis):
         (["--fsync"], "--store must name"),
     ],
 )
-def test_a_store_that_cannot_be_kept_stops_the_start(tables, tmp_path, options, message):
+def test_a_store_that_cannot_be_kept_stops_the_start(
+    tables, tmp_path, monkeypatch, options, message
+):
     (tmp_path / "tables").symlink_to(tables)
-    command = [*LASTLOOK, "serve", "tables", "--port", "0", *options]
-    result = subprocess.run(
-        command, cwd=tmp_path, env=environment(), capture_output=True, text=True, timeout=90
-    )
-    assert (result.returncode != 0, result.stdout) == (True, "")
-    assert message in result.stderr
-    assert "Traceback" not in result.stderr
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("lastlook_service.server.STOPS", ())  # leave pytest its signals and log
+    monkeypatch.setattr("lastlook_service.server.log_as_json", lambda: None)
+    result = lastlook("serve", "tables", "--port", "0", *options)
+    assert isinstance(result.exception, LastlookError | SystemExit)
+    assert (message in f"{result.exception}{result.stderr}", result.stdout) == (True, "")
     assert [file.name for file in tmp_path.iterdir()] == ["tables"]
