@@ -169,9 +169,11 @@ def _read_paths(
 ) -> dict[str, MidPath]:
     """The paths of those pairs that have ticks."""
     tick_of = {model_key(config.name): config.tick for config in configs}
-    paths = {}
+    paths: dict[str, MidPath] = {}
     for pair, own in read_ticks_by_pair(ticks, list(tick_of), options):
         check_pair(own, pair, tick_of[pair])
+        if twins := [name for name, path in paths.items() if np.array_equal(path.mid, own.mid)]:
+            log.warning("%s and %s have the same ticks. Give each pair's own.", twins[0], pair)
         paths[pair] = MidPath(own)
     return paths
 

@@ -170,6 +170,9 @@ def test_a_portfolio_notices_a_late_or_inverted_pair(seed, tmp_path, caplog):
     for lag_s in (market.random.uniform(30, 120), -900, market.random.uniform(1000, 20_000)):
         with pytest.raises(LogError, match="not on one clock"):
             portfolio(pairs, market, ticks, shifted(market.pound, lag_s))
+    for_hours = shifted(market.pound, 900 * (market.pound.time_s > 84 * 3600))
+    with pytest.raises(LogError, match=r"not on one clock.* on 2026-02-16"):
+        portfolio(pairs, market, ticks, for_hours)
     with pytest.raises(LogError, match="looks inverted: GBP"):
         portfolio(last, market, ticks, inverted(market.pound))
     caplog.clear()
@@ -178,6 +181,8 @@ def test_a_portfolio_notices_a_late_or_inverted_pair(seed, tmp_path, caplog):
     portfolio(pairs, market, ticks, Feed(market.pound.time_s, *[100 * market.pound.bid] * 2))
     assert "the ticks of GBPUSD look to be of another pair or unit" in caplog.text
     if market.pair == "EURUSD":  # which has been at its inverse, so only the correlation tells
+        portfolio(pairs, market, ticks, market.feed)
+        assert "have the same ticks" in caplog.text
         portfolio(pairs, market, inverted(market.feed).frame)
         assert "Check that neither's ticks are inverted" in caplog.messages[-1]
 

@@ -219,13 +219,14 @@ def test_pieces_that_no_id_joins_are_refused():
         read(frame)
 
 
-@pytest.mark.parametrize("header", ["OrdRejReason", "reject_reason"])
-def test_only_fixs_last_look_is_slippage(header):
-    lines = [f"{n},{n},bid,1,1.1,REJECTED,{(30, 31, 32, 25)[n % 4]}" for n in range(40)]
+@pytest.mark.parametrize("header", ["OrdRejReason", "reject_reason", "RejectCode"])
+@pytest.mark.parametrize("point", ["", ".0"], ids=["whole", "as pandas saves them"])
+def test_only_fixs_last_look_is_slippage(header, point):
+    lines = [f"{n},{n},bid,1,1.1,REJECTED,{(30, 31, 32, 25)[n % 4]}{point}" for n in range(40)]
     frame = rows(*lines, header=f"time,order_id,side,size,price,status,{header}")
     assert read(frame).rejected_for_slippage.tolist() == [True, False, False, False] * 10
     if header == "OrdRejReason":
-        assert not read(frame.filter(pl.col(header) != "30")).rejected_for_slippage.any()
+        assert not read(frame.filter(pl.col(header) != f"30{point}")).rejected_for_slippage.any()
 
 
 def among_plain_orders(reports, columns):

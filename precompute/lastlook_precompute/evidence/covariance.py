@@ -12,13 +12,19 @@ from scipy.fft import irfft, next_fast_len, rfft
 
 from lastlook.tables.table import Floats
 from lastlook_precompute.evidence.mid_path import MidPath
-from lastlook_precompute.logs import DAY_NS, HOUR_NS, SECOND_NS, Times
+from lastlook_precompute.logs import DAY_NS, HOUR_NS, SECOND_NS, Times, utc
 
 MIN_STEPS = 30
 WAITS_PER_STEP = 50
 _USUAL_STEP_S, _MAX_STEP_S = 300, 3600
 OVERLAPS = 5
-_LONGEST_LAG_NS = 26 * HOUR_NS
+# How to search for a lag: the step in waits between ticks, the period, and the longest lag. A short
+# step shows a short lag, a long one a weak correlation, and a short period a lag that soon ends.
+_LAG_SEARCHES = (
+    (1, DAY_NS, 26 * HOUR_NS),
+    (6, DAY_NS, 26 * HOUR_NS),
+    (1, DAY_NS // 4, 2 * HOUR_NS),
+)
 
 
 def mean_wait_s(path: MidPath) -> float:
@@ -80,31 +86,33 @@ def independent_steps(start_ns: Times) -> int:
 def lags_s(paths: Sequence[MidPath]) -> Iterator[tuple[int, int, float, str]]:
     """Paths that move together only at a lag, as (first, second, the second's delay, day).
 
-    The day is "" for a lag throughout. Each path is compared with the first five, at a short step
-    that shows a short lag, and at a longer one that shows a weak correlation.
+    The day is "" for a lag throughout. Each path is compared with the first five.
     """
     waits_s = [mean_wait_s(path) for path in paths]
     for second, other in enumerate(paths):
         for first, one in enumerate(paths[: min(second, 5)]):
             step_s = max(round(waits_s[first]), round(waits_s[second]), 10)
-            for step_ns in np.array([1, 6]) * step_s * SECOND_NS:
-                for day, t_values in _agreement_by_lag(one, other, int(step_ns)):
+            for waits, period_ns, longest_ns in _LAG_SEARCHES:
+                step_ns = waits * step_s * SECOND_NS
+                for day, t_values in _agreement_by_lag(one, other, step_ns, period_ns, longest_ns):
                     lag = int(t_values.argmax()) - (unmoved := len(t_values) // 2)
                     least = max(7 if day else 6, 2 * t_values[unmoved])  # a day gets more tries
                     if abs(lag) > 1 and t_values.max() > least:
                         yield first, second, lag * step_ns / SECOND_NS, day
 
 
-def _agreement_by_lag(one: MidPath, other: MidPath, step_ns: int) -> list[tuple[str, Floats]]:
-    """In all and for each day: the t-value of how often the two move the same way, at each lag.
+def _agreement_by_lag(
+    one: MidPath, other: MidPath, step_ns: int, period_ns: int, longest_ns: int
+) -> list[tuple[str, Floats]]:
+    """In all and in each period: the t-value of how often the two move the same way, at each lag.
 
     Only the moves' signs count, so that no single piece of news decides it.
     """
-    steps, reach = -(-DAY_NS // step_ns), _LONGEST_LAG_NS // step_ns
-    days = np.arange(one.time_ns[0] // DAY_NS, one.time_ns[-1] // DAY_NS + 1)
-    at_ns = days[0] * DAY_NS + step_ns * np.arange(-reach, len(days) * steps + reach)
+    steps, reach = -(-period_ns // step_ns), longest_ns // step_ns
+    starts_ns = np.arange(one.time_ns[0] // DAY_NS * DAY_NS, one.time_ns[-1] + 1, steps * step_ns)
+    at_ns = starts_ns[0] + step_ns * np.arange(-reach, len(starts_ns) * steps + reach)
     own, others = (np.sign(np.nan_to_num(x.moves_bp(at_ns, at_ns + step_ns))) for x in (one, other))
-    own = own[reach : len(own) - reach].reshape(len(days), steps)
+    own = own[reach : len(own) - reach].reshape(len(starts_ns), steps)
     others = np.lib.stride_tricks.sliding_window_view(others, steps + 2 * reach)[::steps]
     size = next_fast_len(others.shape[1], real=True)
     net, count = (
@@ -115,4 +123,4 @@ def _agreement_by_lag(one: MidPath, other: MidPath, step_ns: int) -> list[tuple[
     t_values = np.abs(net) / np.sqrt(count.clip(1))
     # Bounce makes neighbouring signs depend on each other, which widens the noise.
     t_values /= np.sqrt(np.mean(t_values**2, axis=1, keepdims=True)).clip(1)
-    return list(zip(["", *days.astype("M8[D]").astype(str)], t_values, strict=True))
+    return list(zip(["", *(utc(ns, "D") for ns in starts_ns)], t_values, strict=True))

@@ -19,8 +19,9 @@ def read_reasons(rows: Rows) -> None:
     The words that mean slippage go to `rows.names["slippage"]`.
     """
     rejected, written = ~rows.arrays["accepted"], rows.names["reason"]
-    if "30" in written and all(text.isdecimal() for text in written if text):
-        written = [translate(text, "fix_reason") for text in written]  # under another header
+    given = set(rows.words("reason")).difference(NO_VALUE)
+    if "30" in given and all(map(str.isdecimal, given)):  # FIX's codes, under another header
+        written = [translate(text, "fix_reason") for text in written]
     counts = np.bincount(rows.arrays["reason"][rejected], minlength=len(written))
     words, known = [_as_reason(text) for text in written], ["", *SERVICE_REASONS]
     own = Counter[str]()

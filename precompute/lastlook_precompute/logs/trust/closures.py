@@ -38,13 +38,15 @@ def find_closures(time_ns: Times, mid: Floats) -> Closures:
     silent, is_alive = _long_waits(time_ns), is_change(mid)
     # A stuck feed may flip between two prices. That counts as a repeat, unless it is the usual way
     # of the feed, as with a peg.
-    changed = mid[is_alive]
-    is_new = _differ(changed[2:], changed[:-2])
-    if np.count_nonzero(is_new) > len(is_new) / 4:
-        is_alive[is_alive] = np.append([True, True], is_new)
+    changes = np.flatnonzero(is_alive)
+    changed = mid.take(changes)
+    flips = changes[2:].compress(~_differ(changed[2:], changed[:-2]))
+    if len(flips) < 0.75 * len(changes):
+        is_alive[flips] = False
+    del changes, changed, flips  # to free their memory
     # A repeat is a sign of life only next to a silence or at the log's end.
     is_alive[np.searchsorted(time_ns, silent)] = is_alive[-1] = True
-    alive_ns = time_ns[is_alive]
+    alive_ns = time_ns.compress(is_alive)
     stalls = _joined(np.concatenate([silent, _long_waits(alive_ns)]))
     idle = _idle_spans(time_ns, mid, alive_ns, stalls)
     return Closures(_joined(np.concatenate([stalls, idle])), silent)
