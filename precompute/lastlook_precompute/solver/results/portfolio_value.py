@@ -24,7 +24,7 @@ from lastlook_precompute.solver.model.hamiltonian import outcome_under
 from lastlook_precompute.solver.model.search import Controls
 
 _NODES_A_SIDE = 256  # of priced inventory, closest near zero. The nearest one is read
-_PATHS = 256
+_PATHS, _DRAWS = 256, 5000
 _STEPS_A_SAMPLE = 7  # odd, since some chains alternate between odd and even inventories
 _SAMPLES_A_ROUND = 8
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 60
@@ -45,8 +45,7 @@ def estimate_value(
 ) -> float:
     """In bp·M of the home currency a day. The seeded paths start with the covariance `spread`."""
     chain, random = ExposureChain(config, tables, curvature), np.random.default_rng(0)
-    start = random.multivariate_normal(np.zeros(len(spread)), spread, _PATHS, check_valid="ignore")
-    exposure, samples = chain.reachable_near(start), []
+    exposure, samples = chain.start(spread, random), []
     for rounds in range(1, _MOST_ROUNDS + 1):
         for _ in range(_SAMPLES_A_ROUND):
             for _ in range(_STEPS_A_SAMPLE):
@@ -103,11 +102,12 @@ class ExposureChain:
         with_pair = self._covariance @ self._legs.T
         self._marking = with_pair * impact_bp / (np.diag(self._legs @ with_pair) * self.rates)
 
-    def reachable_near(self, exposure: Floats) -> Floats:
-        """Whole numbers of each pair's smallest trade, or zero if they would pass a limit."""
-        trades = self._moves[:, :1] * self._legs
-        near = np.rint(exposure @ np.linalg.pinv(trades[:, :-1])) @ trades
-        return np.asarray(near * (np.abs(near) <= self._limit).all(axis=1, keepdims=True))
+    def start(self, spread: Floats, random: np.random.Generator) -> Floats:
+        """Normal exposures that are within the limits, in whole trades. Any still lacking are 0."""
+        trades, flat = self._moves[:, :1] * self._legs, np.zeros((_PATHS, self._limit.size))
+        drawn = random.multivariate_normal(flat[0, 1:], spread, _DRAWS, check_valid="ignore")
+        near = np.rint(drawn @ np.linalg.pinv(trades[:, :-1])) @ trades
+        return np.vstack([near[(np.abs(near) <= self._limit).all(axis=1)], flat])[:_PATHS]
 
     def step(self, exposure: Floats, random: np.random.Generator) -> Floats:
         """After each path's next trade, which is dropped if it does not fit."""
