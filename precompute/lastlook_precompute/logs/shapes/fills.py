@@ -35,6 +35,7 @@ class OrderStatus(IntEnum):
 
 
 REJECTED, FILLED, CANCELLED, CORRECTED, BUSTED, ACCEPTED, PARTIAL, NEW = OrderStatus
+FILLS, REFUSALS, REVISIONS = (FILLED, PARTIAL), (REJECTED, CANCELLED), (CORRECTED, BUSTED)
 
 
 class _Report(NamedTuple):
@@ -68,6 +69,7 @@ class Fills:
         stated_price = rows.arrays.get("fill_price", price)
         self._size, self._price = size, np.where(stated_price > 0, stated_price, price)
         self.size: Floats = np.maximum.reduceat(size, self.starts)
+        self.is_even = np.minimum.reduceat(size, self.starts) == self.size  # its rows' sizes
         self.is_announced = np.isin(self._status[self.starts], [NEW, ACCEPTED])
 
         stated = self._stated_amounts()
@@ -86,7 +88,7 @@ class Fills:
             self.fill_price = self._total(self._piece * self._price) / self.filled
         self._revise()
         if mentions("average", rows.title("fill_price")):
-            last = self._last((self._is_fill | self._is_revision) & (stated_price > 0))
+            last = self._last(self._is(*FILLS, *REVISIONS) & (stated_price > 0))
             self.fill_price = np.where(last >= 0, self._price[last], self.fill_price)
         self.filled *= self.accepted
         self.size = np.maximum(self.size, self.filled)
@@ -98,19 +100,19 @@ class Fills:
             return None
         amount: Floats = np.abs(arrays[name])
         if name == "leaves_size":  # a cancelled order has none left either
-            amount = np.where(self._is_fill, self._size - amount, np.nan)
+            amount = np.where(self._is(*FILLS), self._size - amount, np.nan)
         # An order's only report may say both that it was cancelled and how much was filled first.
-        is_only_word = self._is_refusal & (self._last(self._is_fill) < 0)[self._order]
+        is_only_word = self._is(*REFUSALS) & (self._last(self._is(*FILLS)) < 0)[self._order]
         self._status[is_only_word & (amount > 0) & (amount < self._size)] = PARTIAL
         differs = (amount != self._size) & ~np.isnan(amount)
-        return amount if (differs & (self._is_fill | self._is_revision)).any() else None
+        return amount if (differs & self._is(*FILLS, *REVISIONS)).any() else None
 
     def _mark_restatements(self) -> None:
         """A second FILLED that repeats the first, or comes late, corrects it.
 
         If its quantity is zero or reversed, it is a bust.
         """
-        fills = np.flatnonzero(self._is_fill)
+        fills = np.flatnonzero(self._is(*FILLS))
         before, row = fills[:-1], fills[1:]
         is_again = self._is(FILLED)[before] & self._is(FILLED)[row]
         is_again &= self._order[before] == self._order[row]
@@ -132,10 +134,9 @@ class Fills:
     def _are_equal_pieces(self, repeats: Mask, row: Places) -> Mask:
         """Equal fills are pieces, and no copies, if their sums are more like orders' sizes."""
         orders = np.unique(self._order[row[repeats]])
-        total = self._total(self._size * self._is_fill)
+        total = self._total(self._size * self._is(*FILLS))
         for_pieces, for_copies = (self._fits(x)[orders].sum() for x in (total, self.size))
-        is_uneven = np.minimum.reduceat(self._size, self.starts) < self.size
-        is_sum = self._fits(total) & (is_uneven | (for_pieces > for_copies))
+        is_sum = self._fits(total) & (~self.is_even | (for_pieces > for_copies))
         return np.asarray(is_sum[self._order[row]])
 
     def _are_amounts_totals(self) -> bool:
@@ -144,9 +145,9 @@ class Fills:
             return "leaves_size" in self.rows.arrays
         if "filled_size" in self.rows.given or mentions("total", self.rows.title("filled_size")):
             return True
-        amount = np.nan_to_num(self._amount) * self._is_fill
+        amount = np.nan_to_num(self._amount) * self._is(*FILLS)
         total, is_split = self._total(amount), self._total(amount > 0) > 1
-        is_rising = amount[self._last(self._is_fill)] > total / self._total(amount > 0).clip(1)
+        is_rising = amount[self._last(self._is(*FILLS))] > total / self._total(amount > 0).clip(1)
         for_totals = np.count_nonzero(is_rising & (total > self.size * (1 + 1e-9)))
         for_pieces = np.count_nonzero(is_split & (~is_rising | np.isclose(total, self.size)))
         if is_split.any() and for_totals == for_pieces:
@@ -160,17 +161,16 @@ class Fills:
         """
         if "last_size" in self.rows.given:
             return False
-        is_split = self._total(self._is_fill) > 1
-        is_split &= self._is(FILLED)[self._last(self._is_fill)]
-        total = self._total(self._size * self._is_fill)
+        is_split = self._total(self._is(*FILLS)) > 1
+        is_split &= self._is(FILLED)[self._last(self._is(*FILLS))]
+        total = self._total(self._size * self._is(*FILLS))
         for_pieces, for_totals = (
             np.count_nonzero(is_split & self._fits(x)) for x in (total, self.size)
         )
         if for_pieces != for_totals:
             return bool(for_totals > for_pieces)
         is_partial = self._total(self._is(PARTIAL)) > 0
-        is_even = np.minimum.reduceat(self._size, self.starts) == self.size
-        if not is_even[is_split | is_partial].all():
+        if not self.is_even[is_split | is_partial].all():
             return False
         is_named = "size" in self.rows.given or mentions("of_an_order", self.rows.title("size"))
         if not is_named and (is_split & is_partial).any():
@@ -179,12 +179,12 @@ class Fills:
 
     def _pieces(self) -> Floats:
         """What each row filled by itself."""
-        fills, piece = np.flatnonzero(self._is_fill), np.zeros(len(self._order))
+        fills, piece = np.flatnonzero(self._is(*FILLS)), np.zeros(len(self._order))
         order, amount = self._order[fills], self._amount[fills]
         is_whole = self._is(FILLED)[fills]
         if self.is_cumulative:
             if not self.has_amounts:  # the order's own size says nothing of a piece
-                is_last = fills == self._last(self._is_fill)[order]
+                is_last = fills == self._last(self._is(*FILLS))[order]
                 amount = amount * (is_last | (amount < self.size[order]))
             so_far = np.where(np.isnan(amount), self.size[order] * is_whole, amount)
             piece[fills] = so_far - np.roll(so_far, 1) * (np.diff(order, prepend=-1) == 0)
@@ -196,7 +196,7 @@ class Fills:
 
     def _add_cancelled_rests(self) -> None:
         """Where sizes are pieces, a cancellation's size may be only what was left. Add it on."""
-        fill, end = self._last(self._is_fill), self._last(self._is_refusal)
+        fill, end = self._last(self._is(*FILLS)), self._last(self._is(*REFUSALS))
         rest, is_soon = self._size[end], self._time[end] - self._time[fill] <= LATE_NS
         is_other = ~np.isclose(rest, self.filled) & (rest != self._size[fill]) & is_soon
         is_part = (end > fill) & (fill >= 0) & (self._is(PARTIAL)[fill] | is_other)
@@ -206,7 +206,7 @@ class Fills:
             self.size[is_part] = (self.filled + rest)[is_part]
 
     def _check_amounts(self) -> None:
-        fill = self._last(self._is_fill)
+        fill = self._last(self._is(*FILLS))
         is_unknown = np.isnan(self._amount[fill])
         if not self.has_amounts:
             # The log may end between two pieces, and the order then counts as far as it got.
@@ -227,16 +227,16 @@ class Fills:
 
     def _close(self) -> Mask:
         """Apply each order's last cancellation or rejection. Returns those that were accepted."""
-        fill, end = self._last(self._is_fill), self._last(self._is_refusal)
+        fill, end = self._last(self._is(*FILLS)), self._last(self._is(*REFUSALS))
         is_late = self._time[end] - self._time[fill] > LATE_NS
         # In FIX a fill need not end the order, and a bust has a code of its own.
         is_fix = COLUMNS["accepted"].dialect(self.rows.title("accepted")) == "fix_status"
         is_undone = (self.filled >= self.size * (1 - 1e-9)) | (is_late & (not is_fix))
         is_undone &= (end > fill) & (fill >= 0) & self._is(FILLED)[fill]
         is_bust = is_undone & (is_late | self._is(CANCELLED)[end])
-        self._amount = np.where(self._is_refusal, np.nan, self._amount)
+        self._amount = np.where(self._is(*REFUSALS), np.nan, self._amount)
         self._status[end[is_bust]] = BUSTED
-        is_dealt = (fill >= 0) | (self._last(self._is_revision | self._is(ACCEPTED)) > end)
+        is_dealt = (fill >= 0) | (self._last(self._is(*REVISIONS, ACCEPTED)) > end)
         return np.asarray(is_dealt & (is_bust | ~is_undone))
 
     def _revise(self) -> None:
@@ -247,10 +247,10 @@ class Fills:
         columns = (
             *(self._order, self._status, self._price, self.size[self._order]),
             *(arrays.get(name, no_ids) for name in ("exec_id", "exec_ref")),
-            np.where(self._is_revision, amounts, self._piece),
+            np.where(self._is(*REVISIONS), amounts, self._piece),
         )
-        is_read = (self._total(self._is_revision) > 0)[self._order]
-        is_read &= self._is_revision | (self._piece != 0)
+        is_read = (self._total(self._is(*REVISIONS)) > 0)[self._order]
+        is_read &= self._is(*REVISIONS) | (self._piece != 0)
         reports = map(_Report, *(column[is_read].tolist() for column in columns))
         for order, own in groupby(reports, lambda report: report.order):
             pieces = reduce(partial(_revised, is_total), own, list[_Piece]())
@@ -262,20 +262,8 @@ class Fills:
         is_usual = np.isin(size.round(6), self.usual_sizes.round(6))
         return np.where(self.is_announced, np.isclose(size, self._size[self.starts]), is_usual)
 
-    def _is(self, status: OrderStatus) -> Mask:
-        return np.asarray(self._status == status)
-
-    @property
-    def _is_fill(self) -> Mask:
-        return self._is(FILLED) | self._is(PARTIAL)
-
-    @property
-    def _is_refusal(self) -> Mask:
-        return self._is(REJECTED) | self._is(CANCELLED)
-
-    @property
-    def _is_revision(self) -> Mask:
-        return self._is(CORRECTED) | self._is(BUSTED)
+    def _is(self, *statuses: OrderStatus) -> Mask:
+        return np.asarray(np.logical_or.reduce([self._status == each for each in statuses]))
 
     def _total(self, values: NDArray[Any]) -> Floats:
         return np.add.reduceat(values, self.starts, dtype=float)
@@ -306,7 +294,7 @@ def _revised(is_total: bool, pieces: list[_Piece], report: _Report) -> list[_Pie
     With `is_total`, its amount is what the order has filled after it.
     """
     amount, ids, total = report.amount, {report.id} - {0}, sum(x.amount for x in pieces)
-    if report.status in (FILLED, PARTIAL):
+    if report.status in FILLS:
         return [*pieces, _Piece(ids, amount, report.price)]
     if is_total and report.status == BUSTED:
         amount = total - amount

@@ -18,6 +18,7 @@ from lastlook_precompute.logs.shapes.fills import (
     PARTIAL,
     QUANTITIES,
     REJECTED,
+    REVISIONS,
     Fills,
     OrderStatus,
 )
@@ -25,7 +26,6 @@ from lastlook_precompute.logs.timing import HOUR_NS, SECOND_NS, Mask, Places
 
 _FROM_THE_DECISION = ("accepted", "reason", "fill_price")  # the rest is from an order's first row
 _OF_ONE_REPORT = (*QUANTITIES, "id", "first_id", "exec_id", "exec_ref", "exec_type", "resent")
-_REVISIONS = (CORRECTED, BUSTED)
 _ROWS_TO_CHECK = 100_000
 
 Ids = NDArray[np.uint64]  # hashes, and 0 for none
@@ -69,7 +69,7 @@ def _statuses(rows: Rows) -> NDArray[np.int8]:
         status[status == CANCELLED] = REJECTED
         status[status == ACCEPTED] = FILLED
     if "exec_type" in rows.arrays:
-        revision = rows.decode("exec_type", {x.name.lower(): x for x in _REVISIONS}, 0)
+        revision = rows.decode("exec_type", {x.name.lower(): x for x in REVISIONS}, 0)
         is_revision = (revision > 0) & (status != REJECTED)
         status = np.where(is_revision, revision, status)
     return status
@@ -199,7 +199,7 @@ def _starts(rows: Rows, ids: Ids, order: Places) -> Places:
         wait_ns = rows.arrays["time"][order[again + 1]] - rows.arrays["time"][order[again]]
         is_soon = wait_ns < (SECOND_NS if are_reused else 12 * HOUR_NS)
         follows_fill &= (is_bust & (not are_reused)) | is_soon | are_unique
-    is_start[again] = ~(same["quote_time"] | follows_fill | np.isin(now, _REVISIONS))
+    is_start[again] = ~(same["quote_time"] | follows_fill | np.isin(now, REVISIONS))
     return np.flatnonzero(np.append(True, is_start))
 
 
@@ -215,7 +215,7 @@ def _join(rows: Rows, order: Places, starts: Places) -> Rows:
     rows.left_out["further rows of the same orders"] += len(order) - len(starts)
 
     # Most orders are rejected, or filled whole by one row. `Fills` works out the others.
-    is_revision, is_filled = np.isin(status, _REVISIONS), joined.arrays["accepted"] == FILLED
+    is_revision, is_filled = np.isin(status, REVISIONS), joined.arrays["accepted"] == FILLED
     is_plain = np.add.reduceat(status == FILLED, starts) == is_filled
     is_plain &= ~np.logical_or.reduceat(is_revision | (status == PARTIAL), starts)
     is_plain &= ~_differs(rows, joined, deciding, is_filled)
