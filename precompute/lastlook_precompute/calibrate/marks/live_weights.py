@@ -21,6 +21,8 @@ _TESTED_SHARES = (0.3, 0.1, 0.03, 0.01)  # the quantiles of the marks at which t
 _CLEAR_ERRORS = 3  # a trend of this many standard errors counts as clear
 _NEAR = 0.3  # offsets count as near if they differ by about this in log demand
 _MAX_WEIGHT = 10
+# The skew moves the offsets too. These equally likely positions have a deviation of 1.
+_POSITIONS = np.array([-1, 0, 1]) * 1.5**0.5
 
 
 class LiveWeights(NamedTuple):
@@ -44,23 +46,22 @@ def weigh(sample: Sample, marks: Marks, table: Table) -> LiveWeights:
     """A weight for each request. `table` is one tier's, solved with `marks` at one volatility."""
     config, rung = table.config, sample.flow.rung
     score = table.summary.only_tier.stationary_score
-    flat = Policy(table).quote_many(1e5 * config.tick, 0, score, **config.usual_market)
-    quoted = ~np.isnan(flat.bid[0])
-    offset_bp = np.where(quoted, flat.bid_offset_bp[0], 0)
-    tolerance_bp = np.where(quoted, flat.bid_tolerance_bp[0], np.inf)
-    clients, at_bp = Clients.of(config, config.volatility_bp), offset_bp.reshape(-1, 1, 1, 1)
-    flow, sensitivity = (
-        quoted * np.exp(clients.log_rate(at_bp)).ravel(),
-        clients.elasticity(at_bp).ravel(),
-    )
+    held = _POSITIONS * (table.summary.typical_inventory or 0.0)
+    ladders = Policy(table).quote_many(1e5 * config.tick, held, score, **config.usual_market)
+    quoted = ~np.isnan(ladders.bid.T)  # by (size, position), as are the next arrays
+    offset_bp = np.where(quoted, ladders.bid_offset_bp.T, 0)
+    clients, at_bp = Clients.of(config, config.volatility_bp), offset_bp[:, None, :, None]
+    flows = quoted * np.exp(clients.log_rate(at_bp))[:, 0, :, 0]
+    sensitivity = np.broadcast_to(clients.elasticity(at_bp), at_bp.shape)[:, 0, :, 0]
+    flow, tolerance_bp = flows.sum(axis=1), np.nan_to_num(ladders.bid_tolerance_bp[1], nan=1e9)
     # At a higher volatility, offsets and tolerances both widen by about the rise in the mean loss.
     weights = marks.weights_at(config.volatility_bp) - marks.weights_at(sample.volatility_bp)
     wider_bp = weights @ marks.mean_bp
 
     level = _levels(sample)
-    apart = (sample.flow.offset_bp - offset_bp[rung] - wider_bp) * sensitivity[rung]
-    weight = np.exp(-((apart / _NEAR) ** 2) / 2) + 1e-9
-    weight *= (flow[rung] + 1e-9) / _sums(weight, _cells(sample, level))
+    apart = (sample.flow.offset_bp - wider_bp - offset_bp.T[:, rung]) * sensitivity.T[:, rung]
+    nearness, cells = np.exp(-((apart / _NEAR) ** 2) / 2) + 1e-9, _cells(sample, level)
+    weight = np.sum([near / _sums(near, cells) for near in nearness] * (flows.T[:, rung] + 1e-9), 0)
     weight /= _sums(weight, level) / np.bincount(level)[level]
     weight = np.minimum(weight, _MAX_WEIGHT)
 
@@ -73,7 +74,8 @@ def weigh(sample: Sample, marks: Marks, table: Table) -> LiveWeights:
     shares = zip(flow / flow.sum(), tolerance_bp, strict=True)
     weight *= rejects(tolerance_bp[rung]) / sum(share * rejects(own) for share, own in shares)
     return LiveWeights(
-        weight * weight.sum() / (weight @ weight), float(np.average(np.abs(apart), weights=weight))
+        weight * weight.sum() / (weight @ weight),
+        float(np.average(np.abs(apart).min(axis=0), weights=weight)),
     )
 
 
