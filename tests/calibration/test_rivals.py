@@ -104,6 +104,14 @@ def test_without_like_the_desks_own_skew_and_limit_are_kept(bank):
     assert (fit.config.inventory_limit, fit.config.min_spread_bp) == (60, 0.1)
 
 
+def test_a_table_that_rounds_outward_allows_for_that(bank):
+    fit = lastlook.calibrate(*bank, LIKE | {"rounding": "outward"}, max_step=0, marks="normal")
+    mids = np.random.default_rng(0).uniform(1.29, 1.31, 1000)
+    ladders = lastlook.Policy(solved(fit)).quote_many(mids, 0, 0, **fit.config.usual_market)
+    spread_bp = 1e4 * np.mean((ladders.ask - ladders.bid)[:, 0] / mids)
+    assert spread_bp == pytest.approx(fit.estimates["step"]["spread_today_bp"][0], rel=0.02)
+
+
 def test_ticks_with_only_a_mid_give_no_market_and_no_wider_price(bank):
     quotes, requests, ticks = bank
     mids = ticks.select("time", mid=(pl.col("bid") + pl.col("ask")) / 2)

@@ -83,11 +83,11 @@ class _Pricer:
         noise = np.random.default_rng(seed).standard_normal((len(self._demand.draws.odds) // 2, 1))
         self._cost_noise_bp = np.vstack([noise, -noise]) * stderr_bp
         self._by_score_bp, self._miss = np.zeros((2, len(markouts)))
-        self._pace = np.ones(len(markouts))
+        self._pace, self._tick_bp = np.ones(len(markouts)), desk.market.tick_bp
         self._doubt = 0 if desk.rivals.experiment.is_steady else _DOUBT
 
         demand, max_step, choices = tier.demand, desk.brief.max_step, tier.assumptions.choices
-        varied_bp = np.maximum(demand.varied_bp - desk.market.tick_bp, 0) * (max_step > 0)
+        varied_bp = np.maximum(demand.varied_bp - self._tick_bp, 0) * (max_step > 0)
         least_bp = max(choices.get("min_spread_bp", 0) / 2, choices.get("min_offset_bp", 0))
         low_bp = np.maximum((demand.lowest_bp - varied_bp) * (1 - max_step), demand.lowest_bp / 20)
         high_bp = (demand.highest_bp + varied_bp) * (1 + max_step)
@@ -135,6 +135,8 @@ class _Pricer:
     def learn(self, table: Table) -> float:
         """Read what a fill costs off the solved offsets. Gives the share by which they missed."""
         flat_bp = table.offset_bp[:, BID, table.inventory.size // 2, :, 0]
+        if table.config.rounding == "outward":  # the offsets in the logs are after rounding
+            flat_bp = flat_bp + self._tick_bp / 2
         score = table.summary.only_tier.stationary_score
         solved_bp = np.array([np.interp(score, table.score, own) for own in flat_bp])
         # A size that is too large for the limit is never quoted.
