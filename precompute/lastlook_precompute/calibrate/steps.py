@@ -190,14 +190,15 @@ def take_steps(desk: DeskFit) -> tuple[DeskFit, dict[str | None, PriceStep]]:
         desk = replace(desk, tiers={name: pricer.tier for name, pricer in pricers.items()})
         tables = (table := _solve(desk)).by_tier
         miss = max(pricer.learn(tables[name]) for name, pricer in pricers.items())
-        if solves == 1:
+        if solves == 2:  # the first table's offsets are too rough to weigh the marks by
             for name, pricer in pricers.items():
                 pricer.tier = _with_live_marks(pricer.tier, tables[name])
+        is_current = all(pricer.tier is desk.tiers[name] for name, pricer in pricers.items())
         ratio = desk.skew_bp / _skew_bp(table) if desk.skew_bp and solves < _AIMED_SOLVES else 1
         if not 0.9 < ratio < 1.1:  # the skew grows as the root of the risk aversion
             value = desk.risk_aversion.value * float(np.clip(ratio, 0.1, 10)) ** 2
             desk = replace(desk, risk_aversion=Estimate(float(f"{value:.2g}")))
-        elif solves > 1:
+        elif solves > 1 and is_current:
             steps = {name: pricer.step(tables[name]) for name, pricer in pricers.items()}
             tried.append((miss, desk, steps))
             if miss < _PRECISION:
