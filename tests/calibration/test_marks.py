@@ -153,9 +153,11 @@ def test_pouncers_are_taken_at_the_offsets_that_will_be_quoted():
 
     def predicted_over_true(marks):
         table = solved(marks)
-        flat = lastlook.Policy(table).quote_many(1.0, 0, table.summary.stationary_score)
-        move_bp, _, rung = requests(flat.bid_offset_bp[0].take)
-        tolerance_bp = flat.bid_tolerance_bp[0, rung]
+        held = random.normal(0, table.summary.typical_inventory, 1000).clip(-19, 19)
+        ladders = lastlook.Policy(table).quote_many(1.0, held, table.summary.stationary_score)
+        offsets_bp = np.nan_to_num(ladders.bid_offset_bp, nan=100)
+        move_bp, _, rung = requests(lambda n: offsets_bp[random.integers(1000, size=len(n)), n])
+        tolerance_bp = np.nanmedian(ladders.bid_tolerance_bp, axis=0)[rung]
         return past(marks, tolerance_bp).mean() / np.mean(-move_bp > tolerance_bp)
 
     best_bp = 1 / np.array(ladder.price_sensitivity)
