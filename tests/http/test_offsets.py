@@ -223,6 +223,7 @@ def test_a_control_that_ends_by_itself_wakes_it(desk):
 
 def test_a_waiting_caller_never_ends_on_a_stale_state(desk, tables):
     """Each round races three changes against a caller who is between calls, or within one."""
+    wait_for(lambda: desk.offsets("RACE").status_code == 200)  # the other store's run removed it
     random, latest = Random(2), [desk.offsets("RACE").json()]
     versions = [small_table("RACE"), small_table("RACE", protocol="firm", max_quote_age_ms=2000)]
 
@@ -261,7 +262,6 @@ def test_a_waiting_caller_never_ends_on_a_stale_state(desk, tables):
     assert latest[-1]["status"] == 404
     assert all(one != other for one, other in pairwise(latest))
     write_tables(tables, versions[0])
-    wait_for(lambda: desk.offsets("RACE").status_code == 200)
 
 
 def test_brackets_in_strings_and_any_order_of_keys(on_sqlite):
