@@ -54,8 +54,9 @@ def pair(tmp_path):
     with RedisServer(tmp_path / "master", *QUICK_SYNC) as master:
         follow = ("--replicaof", "127.0.0.1", str(master.port))
         with RedisServer(tmp_path / "replica", *follow) as replica:
-            master.client.set("first", 1)
-            wait_for(lambda: master.client.wait(1, 100), "the replica")
+            for value in (1, 2):  # the first may come in the copy, a second before writes stream
+                master.client.set("first", value)
+                wait_for(lambda: master.client.wait(1, 100), "the replica")
             yield master, replica
 
 
