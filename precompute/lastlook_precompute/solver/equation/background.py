@@ -17,11 +17,15 @@ from lastlook_precompute.solver.model.hamiltonian import maximise
 
 
 class Shift(NamedTuple):
-    """One kind of move in the inventory, with arrays by (inventory, score node)."""
+    """Moves in the inventory, by (inventory, score node). Fills are by (size, side) first."""
 
     to: Stencil
     rate: Floats  # a day
     millions: Floats
+
+    def total(self, each: Floats) -> Floats:
+        """The sum over any sizes and sides."""
+        return np.asarray(each.reshape(-1, *self.rate.shape[-2:]).sum(axis=0))
 
 
 class Background(NamedTuple):
@@ -33,7 +37,7 @@ class Background(NamedTuple):
 
     def reward(self, value: Floats) -> Floats | float:
         """The cash that they earn a day: their income, less the changes in V that it counts."""
-        return self.income - sum(s.rate * (s.to.read(value) - value) for s in self.shifts)
+        return self.income - sum(s.total(s.rate * (s.to.read(value) - value)) for s in self.shifts)
 
 
 def after_fill(desk: DeskModel, steps: Steps) -> Steps:
@@ -89,10 +93,5 @@ class Surroundings:
                     other.latest.clear()
                     other.latest[state] = found
             answers.append(found)
-        each_fills, incomes, edges = zip(*answers, strict=True)
-        fills = np.sum(each_fills, axis=0)
-        shifts = (
-            Shift(self._after_fill.of_trade(rung, side), fills[rung, side], size[rung, 0])
-            for rung, side in np.ndindex(fills.shape[:2])
-        )
-        return Background(tuple(shifts), np.sum(incomes, axis=0), edges)
+        fills, incomes, edges = zip(*answers, strict=True)
+        return Background((Shift(self._after_fill, sum(fills), size),), sum(incomes), edges)

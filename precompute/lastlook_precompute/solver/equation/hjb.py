@@ -42,7 +42,7 @@ class Flows(NamedTuple):
 
     @property
     def total_requests(self) -> Floats:
-        return np.asarray((self.fills + self.rejections).sum(axis=(0, 1)))
+        return np.asarray(self.fills.sum(axis=(0, 1)) + self.total_rejections)
 
     @property
     def total_rejections(self) -> Floats:
@@ -50,7 +50,7 @@ class Flows(NamedTuple):
 
     @property
     def total_events(self) -> Floats:
-        return self.total_requests + sum(shift.rate for shift in self.shifts)
+        return self.total_requests + sum(shift.total(shift.rate) for shift in self.shifts)
 
 
 class Trading(NamedTuple):
@@ -141,16 +141,21 @@ class Hjb:
         return matrix
 
     def poisson(
-        self, flows: Flows, rewards: Floats, weight: Floats, discount: float = 0.0
+        self,
+        flows: Flows,
+        rewards: Floats,
+        weight: Floats,
+        discount: float = 0.0,
+        residual: float = sweep.RESIDUAL,
     ) -> tuple[Floats, Floats]:
         """For each reward f, the h and the number a with f + generator·h = a·weight, h(0, 0) = 0.
 
         With a weight of 1, a is the long-run average of f. A `discount` for each event shortens the
-        horizon over which h adds up f.
+        horizon over which h adds up f. The relative `residual` is the most that may be left.
         """
         scale = 1 / (flows.total_events + self.desk.score_decay_per_day + 1e-9)
         if not discount and sweep.is_cheaper(*self.shape, self.reach, len(rewards)):
-            if found := self._poisson_by_sweeps(flows, rewards, weight, scale):
+            if found := self._poisson_by_sweeps(flows, rewards, weight, scale, residual):
                 return found
             if not fits(*self.shape, self.reach):
                 return np.full_like(rewards, np.nan), np.full(len(rewards), np.nan)
@@ -168,9 +173,9 @@ class Hjb:
         return averages[:, None, None] * unit - solved, averages
 
     def _poisson_by_sweeps(
-        self, flows: Flows, rewards: Floats, weight: Floats, scale: Floats
+        self, flows: Flows, rewards: Floats, weight: Floats, scale: Floats, residual: float
     ) -> tuple[Floats, Floats] | None:
-        fills = sweep.moving(self._fills(flows), self.shape)
+        fills = sweep.moving([(self._after_fill, flows.fills)], self.shape)
         shifts = sweep.moving([(shift.to, shift.rate) for shift in flows.shifts], self.shape)
         rejections, events, scores = flows.total_rejections, flows.total_events, self.nodes.scores
 
@@ -180,8 +185,5 @@ class Hjb:
             return np.asarray(moved.reshape(h.T.shape).T + stayed)
 
         drift = generator(np.broadcast_to(scores, self.shape))
-        return sweep.poisson(generator, fills + shifts, drift, scores, scale, weight, rewards)
-
-    def _fills(self, flows: Flows) -> list[tuple[Stencil, Floats]]:
-        trades = np.ndindex(flows.fills.shape[:2])
-        return [(self._after_fill.of_trade(*trade), flows.fills[trade]) for trade in trades]
+        moves = fills, shifts
+        return sweep.poisson(generator, moves, drift, scores, scale, weight, rewards, residual)

@@ -45,11 +45,11 @@ def long_run(
     squares, so the result does not depend on which side of the jump a node falls.
     """
     desk, size = hjb.desk, hjb.desk.clients.size
-    fills, rejections, _ = flows_under(
-        desk, controls, hjb.nodes.scores if scores is None else scores, hjb.grid.steps
-    )
-    profit = size * outcome_under(desk, controls).surplus
-    reward = ((fills + rejections) * profit).sum(axis=(0, 1))
+    at = hjb.nodes.scores if scores is None else scores
+    requests = requests_under(desk, controls, at, hjb.grid.steps)
+    outcome = outcome_under(desk, controls)
+    fills, rejections, _ = Flows.split(requests, outcome.accept_probability)
+    reward = (requests * size * outcome.surplus).sum(axis=(0, 1))
     if scores is not None:
         fit = hjb.nodes.fit(scores).T
         fills, rejections, reward = fills @ fit, rejections @ fit, reward @ fit
@@ -63,15 +63,14 @@ def long_run(
         reward + background_reward,
         shifts[-1].rate * shifts[-1].millions if desk.config.hedging else 0.0,
         hjb.inventory[:, None] ** 2,
-        (flows.fills * size**2).sum(axis=(0, 1)) + sum(s.rate * s.millions**2 for s in shifts),
+        (fills * size**2).sum(axis=(0, 1)) + sum(s.total(s.rate * s.millions**2) for s in shifts),
     )
     return LongRun(*hjb.poisson(flows, np.array(counted), np.ones(hjb.shape))[1].tolist())
 
 
-def flows_under(desk: DeskModel, controls: Controls, scores: Floats, steps: Steps) -> Flows:
-    """The fills and rejections that any controls bring."""
+def requests_under(desk: DeskModel, controls: Controls, scores: Floats, steps: Steps) -> Floats:
+    """The requests a day that any controls bring."""
     room = desk.room(steps)
     log_rate = np.maximum(desk.clients.log_rate(controls.offset_bp), _LOG_LEAST_RATE)
     log_rate = np.where(room, log_rate, -np.inf)
-    requests = np.exp(log_rate) * room * desk.flow(scores)
-    return Flows.split(requests, outcome_under(desk, controls).accept_probability)
+    return np.asarray(np.exp(log_rate) * room * desk.flow(scores))

@@ -46,9 +46,6 @@ class Stencil(NamedTuple):
             return np.asarray(values[self.rows[0]])
         return np.asarray(np.einsum("i...,i...->...", self.weights, values.take(self.rows, axis=0)))
 
-    def of_trade(self, rung: int, side: int) -> "Stencil":
-        return Stencil(self.rows[:, rung, side], self.weights[:, rung, side])
-
 
 @dataclass(frozen=True, eq=False)
 class InventoryGrid:

@@ -16,8 +16,7 @@ from lastlook.tables.table import Floats
 from lastlook_precompute.solver.grids.banded import band_width
 from lastlook_precompute.solver.grids.inventory import Stencil
 
-# Relative residuals. A Newton step can be rougher, since the next step corrects its error.
-_RESIDUAL, _STEP_RESIDUAL = 1e-8, 1e-5
+RESIDUAL = 1e-8  # relative
 _MAX_ITERATIONS = 300
 _OVERHEAD = 1.5e7  # Python's cost for one node in one solve, counted in multiplications
 
@@ -29,26 +28,26 @@ def is_cheaper(rows: int, nodes: int, reach: int, rewards: int = 1) -> bool:
 
 
 def moving(moves: Sequence[tuple[Stencil, Floats]], shape: tuple[int, int]) -> csr_array:
-    """Rates, by (inventory, node), of moves in the inventory. States are ordered by node."""
+    """Rates, by (..., inventory, node), of moves in the inventory. States are ordered by node."""
     rows, nodes = shape
     if not moves:
         return csr_array((rows * nodes, rows * nodes))
-    rates = np.concatenate([to.weights * rate for to, rate in moves]).T
-    columns = (
-        np.concatenate([to.rows for to, _ in moves]).T + rows * np.arange(nodes)[:, None, None]
-    )
+    rates = np.concatenate([(to.weights * rate).reshape(-1, *shape) for to, rate in moves]).T
+    targets = np.concatenate([to.rows.reshape(-1, rows) for to, _ in moves]).T
+    columns = targets + rows * np.arange(nodes)[:, None, None]
     starts = np.arange(rows * nodes + 1) * rates.shape[-1]
     return csr_array((rates.ravel(), columns.ravel(), starts), shape=(rows * nodes,) * 2)
 
 
 def poisson(
     generator: Callable[[Floats], Floats],
-    moves: csr_array,
+    moves: Sequence[csr_array],
     drift: Floats,
     scores: Floats,
     scale: Floats,
     weight: Floats,
     rewards: Floats,
+    residual: float,
 ) -> tuple[Floats, Floats] | None:
     """As `Hjb.poisson`, or None if it does not converge. Arrays are by (inventory, node).
 
@@ -57,31 +56,33 @@ def poisson(
     rows, nodes = scale.shape
     rest = int(np.argmin(np.abs(drift[0] * scale[0])))  # the node where the score drifts least
     # The average is carried as a constant in h, which the generator ignores.
-    carried = weight * scale / scale[0, rest]
+    carried = weight / scale[0, rest]
     inward = np.sign(rest - np.arange(nodes))
     gaps = np.abs(scores[np.arange(nodes) + inward] - scores) + (inward == 0)
-    pull = np.abs(drift * inward) / gaps * scale
-    factors = []
-    for node in range(nodes):
-        own = slice(node * rows, (node + 1) * rows)
-        block = moves[own, own].toarray() * scale[:, node, None]
-        block[np.diag_indices(rows)] -= block.sum(axis=1) + pull[:, node]
-        block[:, 0] -= carried[:, node] * (node == rest)
-        factors.append(dgetrf(block, overwrite_a=True)[:2])
+    pull = np.abs(drift * inward) / gaps
+    blocks = np.zeros((nodes, rows, rows))
+    for each in moves:
+        places = np.repeat(np.arange(rows * nodes) * rows, np.diff(each.indptr))
+        np.add.at(blocks.ravel(), places + each.indices % rows, each.data)
+    blocks[:, *np.diag_indices(rows)] -= blocks.sum(axis=2) + pull.T
+    blocks[rest, :, 0] -= carried[:, rest]
+    factors = [dgetrf(block.T, overwrite_a=True)[:2] for block in blocks]  # in Fortran's order
 
     def sweep(flat: Floats) -> Floats:
-        right, h = flat.reshape(rows, nodes), np.zeros((rows, nodes))
-        for node in (rest, *range(rest + 1, nodes), *range(rest - 1, -1, -1)):
-            known = carried[:, node] * h[0, rest] - pull[:, node] * h[:, node + inward[node]]
-            h[:, node] = dgetrs(*factors[node], right[:, node] + known)[0]
+        right, h = flat.reshape(rows, nodes) / scale, np.zeros((rows, nodes))
+        h[:, rest] = dgetrs(*factors[rest], right[:, rest], trans=1)[0]
+        right += carried * h[0, rest]
+        for node in (*range(rest + 1, nodes), *range(rest - 1, -1, -1)):
+            pulled = pull[:, node] * h[:, node + inward[node]]
+            h[:, node] = dgetrs(*factors[node], right[:, node] - pulled, trans=1)[0]
         return h
 
     def swept(flat: Floats) -> Floats:
         h = sweep(flat)
-        return np.ravel(scale * generator(h) - carried * h[0, rest])
+        return np.ravel(scale * (generator(h) - carried * h[0, rest]))
 
     operator = LinearOperator((rows * nodes,) * 2, swept, dtype=np.float64)
-    solutions, residual = [], _STEP_RESIDUAL if len(rewards) == 1 else _RESIDUAL
+    solutions = []
     for reward in rewards:
         right = -(scale * reward).ravel()
         found, failed = gmres(operator, right, rtol=residual, restart=_MAX_ITERATIONS, maxiter=2)

@@ -52,6 +52,12 @@ class Guess(NamedTuple):
         least_nodes = 1 if least.has_kink else least.hjb.nodes.count
         return Guess(least.grid, value, gain, least_nodes, least.has_kink)
 
+    def sharing(self, solved: ExactSolution, own_rest: float, rest: float) -> "Guess":
+        """With V at rest, which is the same for every tier, taken from one that is `solved`."""
+        at_rest = self.value @ ScoreNodes(self.value.shape[1]).at(np.array([own_rest])).T
+        value = self.value - at_rest + solved.value_on(self.grid, np.array([rest]))
+        return self._replace(value=value, gain=solved.gain)
+
 
 def solve_exact(desk: DeskModel, guess: Guess | None = None) -> ExactSolution:
     """V as a polynomial in the score, or else by straight lines. Raises `SolveError` on failure."""
@@ -145,9 +151,7 @@ def shortfalls(solutions: Sequence[ExactSolution]) -> Iterator[str]:
         )
 
 
-def _solve_on(
-    hjb: Hjb, guess: Guess | None, residual: float = stationary.MAX_RESIDUAL
-) -> ExactSolution | None:
+def _solve_on(hjb: Hjb, guess: Guess | None, residual: float | None = None) -> ExactSolution | None:
     if not hjb.is_affordable:
         return None
     step = "%s at volatility %.4g, %d inventories by %d scores"
@@ -162,12 +166,16 @@ def _solve_on(
         if guess and guess.gain:
             to_nodes = ScoreNodes(guess.value.shape[1]).at(hjb.nodes.scores)
             value = guess.grid.at(hjb.grid.steps).read(guess.value) @ to_nodes.T
-            found = stationary.newton(hjb, value, guess.gain, residual)
+            found = stationary.newton(hjb, value, guess.gain, residual or _residual(hjb.desk))
         if found := found or stationary.solve_cold(hjb):
             solution = ExactSolution(hjb, found.value, float(found.gain), found.trading)
     if solution and not solution.trading.income.max() < np.exp(LOG_MAX_HAMILTONIAN):
         return None
     return solution
+
+
+def _residual(desk: DeskModel) -> float:
+    return stationary.AXIS_RESIDUAL if desk.config.volatility_range_bp else stationary.MAX_RESIDUAL
 
 
 def _truncation_bp(solution: ExactSolution) -> float:

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from lastlook.config.model import MINUTES_PER_DAY
 from lastlook.tables.table import Floats
 from lastlook_precompute.solver.equation.hedging import Hedger
-from lastlook_precompute.solver.equation.hjb import Hjb, Trading
-from lastlook_precompute.solver.equation.long_run import LongRun, flows_under, long_run
+from lastlook_precompute.solver.equation.hjb import Flows, Hjb, Trading
+from lastlook_precompute.solver.equation.long_run import LongRun, long_run, requests_under
 from lastlook_precompute.solver.grids.banded import fits
 from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
@@ -19,6 +19,7 @@ from lastlook_precompute.solver.methods.adiabatic import AdiabaticSolution
 from lastlook_precompute.solver.model.ceiling import default_ceiling
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.guard import Acted, guard
+from lastlook_precompute.solver.model.hamiltonian import outcome_under
 from lastlook_precompute.solver.model.search import Controls
 from lastlook_precompute.solver.threads import cached
 
@@ -205,7 +206,8 @@ class ExactSolution:
         """Positive where the score tends to rise, at zero inventory."""
         desk, smoothing = self.desk, self.desk.config.reputation.smoothing
         controls, _ = guarded(self, np.minimum(scores, ceiling), FLAT)
-        flows = flows_under(desk, controls, scores, FLAT)
+        accepted = outcome_under(desk, controls).accept_probability
+        flows = Flows.split(requests_under(desk, controls, scores, FLAT), accepted)
         if desk.score_decay_per_day:
             rise = smoothing * (1 - scores) * flows.total_rejections[0]
             return np.asarray(rise - desk.score_decay_per_day * scores)

@@ -13,6 +13,8 @@ from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import maximise
 
 MAX_RESIDUAL = 1e-7  # relative, at every state
+AXIS_RESIDUAL = 1e-4  # moves a control by under 0.0001 bp, which lookup along the axis dwarfs
+_STEP_RESIDUALS = 1e-5, 3e-3  # a step may be rough, since the next corrects its error
 _CLOSE_RESIDUAL = 1e-3
 _NEWTON_STEPS = 30
 _SMALLEST_DAMPING = 1 / 64
@@ -103,7 +105,8 @@ def _residual(hjb: Hjb, trading: Trading, gain: float) -> Floats:
 
 def _step(hjb: Hjb, trading: Trading, error: Floats, discount: float = 0.0) -> tuple[Floats, float]:
     reward = (trading.income * error)[None]
-    (step,), (gain_step,) = hjb.poisson(trading.flows, reward, np.exp(error), discount)
+    residual = np.clip(np.abs(error).max(), *_STEP_RESIDUALS)
+    (step,), (gain_step,) = hjb.poisson(trading.flows, reward, np.exp(error), discount, residual)
     return step, gain_step
 
 

@@ -47,6 +47,9 @@ def solve_free(desk: DeskModel, near: Sequence[Tiers] = ()) -> Tiers:
         if after not in guesses or (others and not tiers[after].score_matters):
             at_rest = solution.by_inventory(_resting_score(solution))
             guesses[after] = Guess(solution.grid, at_rest, solution.gain)
+        elif others:
+            rests = resting[after].score, _resting_score(solution)
+            guesses[after] = guesses[after].sharing(solution, *rests)
         return solution
 
     return _take_turns(resting, solve)
