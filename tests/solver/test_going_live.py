@@ -197,7 +197,7 @@ def test_a_range_that_reaches_too_far_is_refused_with_one_that_solves():
 def test_sharp_demand_in_a_storm_is_solved_where_newtons_method_fails(monkeypatch):
     config = base_config(
         protocol="unconstrained",
-        volatility_bp=500,
+        volatility_bp=600,
         risk_aversion=0.0056,
         inventory_limit=15,
         sizes=(0.05, 1, 10),

@@ -12,7 +12,7 @@ pair has that curvature at the risk aversion 8·Sᵢ·aᵢ²/σᵢ², so its ord
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from pydantic import ValidationError
@@ -26,12 +26,13 @@ from lastlook.tables.group import PortfolioTable
 from lastlook.tables.summary import PairSummary, PortfolioSummary
 from lastlook.tables.table import Floats, Table
 from lastlook_precompute.solver.grids.inventory import InventoryGrid
-from lastlook_precompute.solver.methods.tiers import earned, solve_capped, solve_free
+from lastlook_precompute.solver.methods.tiers import Tiers, earned
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import convexity, volume_at
 from lastlook_precompute.solver.pair import can_unwind, solve_desk
 from lastlook_precompute.solver.processes import in_processes
 from lastlook_precompute.solver.results.portfolio_value import estimate_value
+from lastlook_precompute.solver.results.summary import solve_one
 from lastlook_precompute.solver.threads import one_blas_thread
 
 _NEGLIGIBLE = 1e-9  # a weight this far below the largest is rounding error
@@ -124,7 +125,7 @@ def _solve_apart(alone: Config) -> Apart:
     alone = alone.replace(volatility_range_bp=None)
     grid = InventoryGrid.for_sketch(alone)
     desk = DeskModel(alone, alone.volatility_bp, is_sketch=True, start_grid=grid)
-    tiers = solve_capped(solve_free(desk))
+    tiers = cast(Tiers, solve_one(desk).tiers)
     by_size, volume = np.zeros((2, len(sizes := alone.ladder.sizes)))
     for tier in tiers:
         scores = np.array([tier.stationary_score])

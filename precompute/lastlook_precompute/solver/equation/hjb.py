@@ -25,7 +25,7 @@ from lastlook_precompute.solver.grids.banded import BlockBanded, fits
 from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Stencil, Steps
 from lastlook_precompute.solver.model.desk import DeskModel
-from lastlook_precompute.solver.model.hamiltonian import Optimum, maximise
+from lastlook_precompute.solver.model.hamiltonian import maximise
 from lastlook_precompute.solver.model.search import Controls
 
 
@@ -89,14 +89,10 @@ class Hjb:
         by_sweeps = not self.desk.config.horizon_days and sweep.is_cheaper(*self.shape, self.reach)
         return by_sweeps or fits(*self.shape, self.reach)
 
-    def optimum(
-        self,
-        value: Floats,
-        scores: Floats,
-        edge_guess: Floats | None = None,
-        steps: Steps | None = None,
-    ) -> Optimum:
-        """The best controls under V, at any scores, and at the grid's inventories or any others."""
+    def costs(
+        self, value: Floats, scores: Floats, steps: Steps | None = None
+    ) -> tuple[Floats, Floats]:
+        """The paper's p and J, at any scores, and at the grid's inventories or any others."""
         desk, at = self.desk, self.nodes.at
         here, after = value, self._after_fill
         if steps is not None:
@@ -107,14 +103,15 @@ class Hjb:
         if self.nodes.count > 1:
             # The true J is never positive, but an iterate's can be.
             reject_jump = np.minimum(here @ at(desk.score_if_rejected(scores)).T - now, 0.0)
-        return maximise(desk, (now - filled) / desk.clients.size, reject_jump, edge_guess)
+        return (now - filled) / desk.clients.size, reject_jump
 
     def trade(
         self, value: Floats, near: Trading | None = None, days_left: float | None = None
     ) -> Trading:
         """Maximise every Hamiltonian, starting from `near`, the response to a similar V."""
         scores = self.nodes.scores
-        best = self.optimum(value, scores, near.controls.edge_bp if near else None)
+        edge_guess = near.controls.edge_bp if near else None
+        best = maximise(self.desk, *self.costs(value, scores), edge_guess)
         requests, income = best.requests_and_income(self.room * self.desk.flow(scores))
         background = self.surroundings.respond(value, near.background if near else None, days_left)
         flows = Flows.split(requests, best.accept_probability, background.shifts)
@@ -154,7 +151,8 @@ class Hjb:
         horizon over which h adds up f. The relative `residual` is the most that may be left.
         """
         scale = 1 / (flows.total_events + self.desk.score_decay_per_day + 1e-9)
-        if not discount and sweep.is_cheaper(*self.shape, self.reach, len(rewards)):
+        digits = -len(rewards) * np.log10(residual)
+        if not discount and sweep.is_cheaper(*self.shape, self.reach, digits):
             if found := self._poisson_by_sweeps(flows, rewards, weight, scale, residual):
                 return found
             if not fits(*self.shape, self.reach):

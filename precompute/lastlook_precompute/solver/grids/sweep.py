@@ -18,13 +18,14 @@ from lastlook_precompute.solver.grids.inventory import Stencil
 
 RESIDUAL = 1e-8  # relative
 _MAX_ITERATIONS = 300
-_OVERHEAD = 1.5e7  # Python's cost for one node in one solve, counted in multiplications
+_OVERHEAD = 2e6  # Python's cost for one node and one digit, counted in multiplications
 
 
-def is_cheaper(rows: int, nodes: int, reach: int, rewards: int = 1) -> bool:
+def is_cheaper(rows: int, nodes: int, reach: int, digits: float = 5) -> bool:
+    """Than a banded solve. `digits` are those of the residual, summed over the rewards."""
     states = rows * nodes
     banded_work = min(2 * states * band_width(rows, nodes, reach) ** 2, states**3)
-    return nodes > 1 and banded_work > nodes * (2 * rows**3 + rewards * _OVERHEAD)
+    return nodes > 1 and banded_work > nodes * (2 * rows**3 + digits * _OVERHEAD)
 
 
 def moving(moves: Sequence[tuple[Stencil, Floats]], shape: tuple[int, int]) -> csr_array:

@@ -12,21 +12,34 @@ import scipy
 from lastlook.errors import SolveError
 from lastlook_precompute.solver.methods.exact import Guess, solve_exact
 from lastlook_precompute.solver.methods.solution import ExactSolution
+from lastlook_precompute.solver.model.desk import DeskModel
 
 AXIS_MARGIN = 0.01  # a volatility axis aims this share below a cap, so that it holds between nodes
-# With tiers, a rate this far under the cap will do: each tier's price moves the others' rates.
-_TIER_WINDOW = (0.0005, 0.0025)
+# These shares of a cap will do on an axis, and with tiers, whose prices move each other's rates.
+_WINDOW = (0.9975, 0.9995)
 _MAX_WIDENINGS = 30
+
+
+def is_within_cap(solution: ExactSolution) -> bool:
+    rates = _aimed_rates(solution.desk)
+    return rates is None or solution.reject_rate <= rates[1]
+
+
+def _aimed_rates(desk: DeskModel) -> tuple[float, float] | None:
+    """The least and the most reject rate that will do where a cap binds."""
+    if (cap := desk.config.max_reject_rate) is None:
+        return None
+    cap *= 1 - AXIS_MARGIN * desk.has_axis
+    least, most = _WINDOW if desk.others or desk.is_sketch or desk.has_axis else (1, 1)
+    return cap * least, cap * most
 
 
 def meet_cap(start: ExactSolution) -> ExactSolution:
     """The solution at the least shadow price that meets the cap, searching from that of `start`."""
     desk = start.desk
-    if (cap := desk.config.max_reject_rate) is None:
+    if not (rates := _aimed_rates(desk)):
         return start
-    cap *= 1 - AXIS_MARGIN if desk.config.volatility_range_bp else 1
-    window = _TIER_WINDOW if desk.others or desk.is_sketch else (0, 0)
-    most, least = (cap * (1 - share) for share in window)
+    least, most = rates
     tried = {desk.shadow_price: start}
 
     def excess(price: float) -> float:
@@ -38,7 +51,7 @@ def meet_cap(start: ExactSolution) -> ExactSolution:
 
     scale = max(float((desk.clients.size * desk.clients.mark_sd_bp).min()), 1e-9)
     price = desk.shadow_price
-    step = price / 50 or scale
+    step = price * min(abs(excess(price)) / most, 1) or scale  # as if the rate went as 1/price
     for _ in range(_MAX_WIDENINGS):
         if (gap := excess(price)) == 0 or (gap < 0 and price == 0):
             return tried[price]
@@ -46,7 +59,9 @@ def meet_cap(start: ExactSolution) -> ExactSolution:
         if excess(beyond) * gap < 0:
             scipy.optimize.brentq(excess, price, beyond, xtol=1e-12, rtol=1e-5)
             return tried[min(price for price in tried if excess(price) <= 0)]
-        price, step = beyond, min(4 * step, beyond)
+        # The secant says how much further it is. Where the rate is flat, the steps grow instead.
+        left = excess(beyond) / (gap - excess(beyond) or gap)
+        price, step = beyond, min(step * (min(1.1 * left, 4) if left > 0 else 4), beyond)
     raise SolveError(
         f"{desk.config.name} cannot meet max_reject_rate = {desk.config.max_reject_rate:g}. "
         'Raise it, or use protocol = "firm".'

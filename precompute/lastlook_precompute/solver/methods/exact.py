@@ -14,11 +14,11 @@ from lastlook_precompute.solver.grids.inventory import OUTER_SLACK, InventoryGri
 from lastlook_precompute.solver.methods import horizon, stationary
 from lastlook_precompute.solver.methods.solution import ExactSolution
 from lastlook_precompute.solver.methods.stationary import solve_without_feedback
-from lastlook_precompute.solver.methods.stopping import ROUGH_GOAL_BP, StoppingRule
+from lastlook_precompute.solver.methods.stopping import AXIS_GOAL_BP, ROUGH_GOAL_BP, StoppingRule
 from lastlook_precompute.solver.model.desk import DeskModel
-from lastlook_precompute.solver.model.hamiltonian import LOG_MAX_HAMILTONIAN
+from lastlook_precompute.solver.model.hamiltonian import LOG_MAX_HAMILTONIAN, maximise
 
-NODE_COUNTS = (8, 12, 18, 27, 40, 60, 90)
+NODE_COUNTS = (6, 8, 12, 18, 27, 40, 60, 90)
 _LINEAR_NODE_COUNTS = (25, 13)  # fewer nodes blur a kink more, which helps the iteration
 MAX_ROWS = 800  # of a grid that is not exact
 _MAX_HORIZON_ROWS = 150  # a horizon takes hundreds of banded solves
@@ -78,7 +78,7 @@ def _by_polynomials(
     desk: DeskModel, grid: InventoryGrid, guess: Guess | None, rule: StoppingRule
 ) -> ExactSolution | None:
     """Add score nodes until the rule says to stop. Gives the last solution that converged."""
-    least, best = guess.least_nodes if guess else 1, None
+    least, best = max(guess.least_nodes if guess else 1, rule.least_nodes), None
     for count in [count for count in NODE_COUNTS if count >= least] if desk.score_matters else [1]:
         if solution := _refine_inventories(desk, grid, ScoreNodes(count), guess, rule):
             previous, best, grid, guess = best, solution, solution.grid, Guess.of(solution)
@@ -138,8 +138,9 @@ def shortfalls(solutions: Sequence[ExactSolution]) -> Iterator[str]:
             "leap, but if scores reach it, the predicted reject rate is unreliable. Set "
             "max_reject_rate, or lower flow_decay."
         )
+    goals_bp = (AXIS_GOAL_BP if each.desk.has_axis else ROUGH_GOAL_BP for each in solutions)
     smooth = (each.score_error_bp for each in solutions if not each.has_kink)
-    if (error_bp := max(smooth, default=0.0)) > ROUGH_GOAL_BP:
+    if (error_bp := max(smooth, default=0.0)) > max(goals_bp, default=0.0):
         error_bp, why = max(error_bp, 0.001), _why_sharp(solutions[0].desk)
         yield f"offsets are good to about {error_bp:.1g} bp only: {why}"
     if ragged := [solution for solution in solutions if solution.is_ragged]:
@@ -166,7 +167,7 @@ def _solve_on(hjb: Hjb, guess: Guess | None, residual: float | None = None) -> E
         if guess and guess.gain:
             to_nodes = ScoreNodes(guess.value.shape[1]).at(hjb.nodes.scores)
             value = guess.grid.at(hjb.grid.steps).read(guess.value) @ to_nodes.T
-            found = stationary.newton(hjb, value, guess.gain, residual or _residual(hjb.desk))
+            found = stationary.newton(hjb, value, guess.gain, residual)
         if found := found or stationary.solve_cold(hjb):
             solution = ExactSolution(hjb, found.value, float(found.gain), found.trading)
     if solution and not solution.trading.income.max() < np.exp(LOG_MAX_HAMILTONIAN):
@@ -174,18 +175,20 @@ def _solve_on(hjb: Hjb, guess: Guess | None, residual: float | None = None) -> E
     return solution
 
 
-def _residual(desk: DeskModel) -> float:
-    return stationary.AXIS_RESIDUAL if desk.config.volatility_range_bp else stationary.MAX_RESIDUAL
-
-
 def _truncation_bp(solution: ExactSolution) -> float:
     """How far the controls move when V loses its finest detail in the score."""
     hjb, controls, desk = solution.hjb, solution.trading.controls, solution.desk
     if hjb.nodes.count == 1:
         return 0.0
-    smoothed = solution.value_function @ hjb.nodes.smoothing().T
-    moved = hjb.optimum(smoothed, hjb.nodes.scores, controls.edge_bp).controls
-    changes = desk.search.change_bp(controls, moved)
+    value, scores = solution.value_function, hjb.nodes.scores
+    costs = hjb.costs(value @ hjb.nodes.smoothing().T, scores)
+    if desk.search.controls_jump:
+        # Where two peaks tie, any change is a jump. So compare the cost of a fill, p + J/z.
+        marginal_bp, jump = hjb.costs(value, scores)
+        changes = [costs[0] - marginal_bp + (costs[1] - jump) / desk.clients.size]
+    else:
+        moved = maximise(desk, *costs, controls.edge_bp).controls
+        changes = [moved[each] - controls[each] for each in range(1 + desk.rejects)]
     return max(float(np.abs(change * hjb.room).max()) for change in changes)
 
 

@@ -19,7 +19,7 @@ from lastlook_precompute.solver.methods.adiabatic import AdiabaticSolution
 from lastlook_precompute.solver.model.ceiling import default_ceiling
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.guard import Acted, guard
-from lastlook_precompute.solver.model.hamiltonian import outcome_under
+from lastlook_precompute.solver.model.hamiltonian import maximise, outcome_under
 from lastlook_precompute.solver.model.search import Controls
 from lastlook_precompute.solver.threads import cached
 
@@ -27,7 +27,8 @@ FLAT: Steps = np.zeros(1, dtype=np.int64)
 _KINKED_NODES = 24  # for long-run averages, when the guard or the ceiling puts kinks in them
 _SMOOTH_NODES = 8
 _SAMPLES_A_NODE = 4
-_VISITED_NODES = 8  # on a large grid or an axis, spread over only the scores that are reached
+# On a large grid and on an axis, nodes are spread over only the scores that are reached.
+_VISITED_NODES, _VISITED_NODES_ON_AN_AXIS = 8, 4
 _LARGE_ROWS = 100
 _SCANNED_SCORES = np.linspace(0, 1, 65)
 _OUT_OF_REACH_SDS = 6
@@ -78,6 +79,7 @@ class ExactSolution:
     is_ragged: bool = False  # whether V has finer detail than the finest grid that fits
     default_ceiling: float | None = None
     _rests: dict[float, float] = field(default_factory=dict)  # by the ceiling
+    _scans: dict[float, Floats] = field(default_factory=dict)  # of the drift, likewise
 
     @property
     def desk(self) -> DeskModel:
@@ -94,9 +96,10 @@ class ExactSolution:
 
     def controls(self, scores: Floats, steps: Steps) -> Controls:
         """The optimum, by (size, side, inventory from zero up, score)."""
+        costs = self.hjb.costs(self.value_function, scores, steps)
         rows = np.searchsorted(self.grid.steps, steps)
         edge_guess = self.trading.controls.edge_bp[:, :, rows] @ self.hjb.nodes.at(scores).T
-        return self.hjb.optimum(self.value_function, scores, edge_guess, steps).controls
+        return maximise(self.desk, *costs, edge_guess).controls
 
     def by_inventory(self, score: float) -> Floats:
         """V at one score, by (inventory, 1)."""
@@ -135,8 +138,8 @@ class ExactSolution:
     @property
     def stationary_score(self) -> float:
         """R*: the lowest score at which its drift vanishes, at zero inventory, as served."""
-        ceiling = ceiling_of(self)
-        return self.unbounded_rest if self.unbounded_rest <= ceiling else self._rest(ceiling)
+        ceiling, unbounded = ceiling_of(self), self._rests.get(1.0, np.inf)
+        return unbounded if unbounded <= ceiling else self._rest(ceiling)
 
     @property
     def unbounded_rest(self) -> float:
@@ -154,9 +157,8 @@ class ExactSolution:
 
     @cached
     def optimal_long_run(self) -> LongRun:
-        if not self._is_large:
+        if not (hjb := self._visited):
             return self._averages(self.hjb, self.trading.controls)
-        hjb = Hjb(self.desk, self.grid, ScoreNodes(_VISITED_NODES, self._highest_score))
         return self._averages(hjb, self.controls(hjb.nodes.scores, self.grid.steps))
 
     @property
@@ -166,7 +168,7 @@ class ExactSolution:
     @cached
     def guard_cost(self) -> float:
         """What the guard and the ceiling cost a day, or over a horizon at their rate at t = 0."""
-        if not (self._is_guarded or self._meets_ceiling):
+        if not (self._meets_ceiling or self._is_guarded):
             return 0.0
         best = self.gain
         if best is None or self.desk.shadow_price:
@@ -178,19 +180,15 @@ class ExactSolution:
         hjb, steps, desk, ceiling = self.hjb, self.grid.steps, self.desk, ceiling_of(self)
         # If V needed only a few nodes, the controls have no jump.
         jumps = desk.search.controls_jump and hjb.nodes.count > _SMOOTH_NODES
-        is_large, has_axis = self._is_large, bool(desk.config.volatility_range_bp)
-        if is_large or (not self.has_kink and fits(steps.size, _KINKED_NODES, hjb.reach)):
-            is_kinked = has_axis and hjb.nodes.count > 1 and self._is_guarded
-            if is_large or jumps or is_kinked or self._meets_ceiling:
-                count = _VISITED_NODES if is_large or has_axis else _KINKED_NODES
-                hjb = Hjb(desk, self.grid, ScoreNodes(count, self._highest_score))
-                samples = _SAMPLES_A_NODE if jumps or not is_large else _SAMPLES_A_NODE // 2
-                scores = ScoreNodes(samples * count, hjb.nodes.scores[-1]).scores
-                controls = policy(np.minimum(scores, ceiling), steps)
-                return self._averages(hjb, controls, scores)
-            enough = _KINKED_NODES if self.grid.is_exact else _KINKED_NODES // 2
-            if 1 < hjb.nodes.count < enough and self._is_guarded:
-                hjb = Hjb(desk, self.grid, ScoreNodes(_KINKED_NODES))
+        is_affordable = not self.has_kink and fits(steps.size, _KINKED_NODES, hjb.reach)
+        if self._visited or (is_affordable and (jumps or self._meets_ceiling)):
+            hjb = self._visited or self._up_to_highest_score(_KINKED_NODES)
+            samples = _SAMPLES_A_NODE // 2 if self._visited and not jumps else _SAMPLES_A_NODE
+            scores = ScoreNodes(samples * hjb.nodes.count, self._highest_score).scores
+            return self._averages(hjb, policy(np.minimum(scores, ceiling), steps), scores)
+        enough = _KINKED_NODES if self.grid.is_exact else _KINKED_NODES // 2
+        if is_affordable and 1 < hjb.nodes.count < enough and self._is_guarded:
+            hjb = Hjb(desk, self.grid, ScoreNodes(_KINKED_NODES))
         # Leave out a ceiling that the score never reaches. Its kink would spoil the polynomials.
         priced = np.minimum(hjb.nodes.scores, ceiling if self._meets_ceiling else 1)
         return self._averages(hjb, policy(priced, steps))
@@ -213,38 +211,51 @@ class ExactSolution:
             return np.asarray(rise - desk.score_decay_per_day * scores)
         return np.asarray(flows.total_rejections[0] / flows.total_requests[0] - scores)
 
+    def _scan(self, ceiling: float) -> Floats:
+        if ceiling not in self._scans:
+            self._scans[ceiling] = self._drift(_SCANNED_SCORES, ceiling)
+        return self._scans[ceiling]
+
     def _rest(self, ceiling: float) -> float:
         if ceiling not in self._rests:
             self._rests[ceiling] = self._find_rest(ceiling) if self.desk.rejects else 0.0
         return self._rests[ceiling]
 
     def _find_rest(self, ceiling: float) -> float:
-        """Each scan narrows in on the first root of the drift, which is all but straight there."""
+        """A scan or two find the first root of the drift, which is all but straight there."""
         if self.hjb.nodes.count == 1 and not self.desk.score_decay_per_day:
             return max(float(self._drift(np.zeros(1), ceiling)[0]), 0.0)
-        scores = _SCANNED_SCORES
-        for _ in range(2):
-            drift = self._drift(scores, ceiling)
-            if (past := int(np.argmax(drift <= 0))) == 0:
-                return float(scores[0])
-            low, high = scores[past - 1 : past + 1]
-            scores = low + (high - low) * _SCANNED_SCORES
+        scores, drift = _SCANNED_SCORES, self._scan(ceiling)
+        if (past := int(np.argmax(drift <= 0))) and not self.desk.has_axis:
+            scores = np.linspace(*scores[past - 1 : past + 1].tolist(), scores.size)
+            past = int(np.argmax((drift := self._drift(scores, ceiling)) <= 0))
+        if not past:
+            return float(scores[0])
+        low, high = scores[past - 1 : past + 1]
         return float(low + (high - low) * drift[past - 1] / (drift[past - 1] - drift[past]))
 
     @cached
     def _highest_score(self) -> float:
         """A score that is almost never passed. Around R* the variance is about ρR*/2."""
-        rising = _SCANNED_SCORES[self._drift(_SCANNED_SCORES, ceiling_of(self)) > 0]
+        rising = _SCANNED_SCORES[self._scan(ceiling_of(self)) > 0]
         rest = max(self.stationary_score, rising.max(initial=0.0))
         smoothing = self.desk.config.reputation.smoothing
         sd = np.sqrt(smoothing * rest / 2)
         return float(min(1.25 * rest + _OUT_OF_REACH_SDS * sd + 3 * smoothing, 1.0))
 
-    @property
-    def _is_large(self) -> bool:
-        is_refined = not self.desk.first_grid.is_exact
+    @cached
+    def _visited(self) -> Hjb | None:
+        """A few nodes for long-run averages, where more would be slow."""
         rows, nodes = self.hjb.shape
-        return is_refined and rows > _LARGE_ROWS and nodes > 1 and not self.has_kink
+        if nodes == 1 or self.has_kink:
+            return None
+        if self.desk.has_axis:
+            return self._up_to_highest_score(_VISITED_NODES_ON_AN_AXIS)
+        is_large = rows > _LARGE_ROWS and not self.desk.first_grid.is_exact
+        return self._up_to_highest_score(_VISITED_NODES) if is_large else None
+
+    def _up_to_highest_score(self, count: int) -> Hjb:
+        return Hjb(self.desk, self.grid, ScoreNodes(count, self._highest_score))
 
     @property
     def _is_guarded(self) -> bool:

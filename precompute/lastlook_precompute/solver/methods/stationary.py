@@ -12,8 +12,8 @@ from lastlook_precompute.solver.grids.inventory import InventoryGrid
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import maximise
 
-MAX_RESIDUAL = 1e-7  # relative, at every state
-AXIS_RESIDUAL = 1e-4  # moves a control by under 0.0001 bp, which lookup along the axis dwarfs
+_MAX_RESIDUAL = 1e-7  # relative, at every state
+_AXIS_RESIDUAL = 1e-4  # moves a control by under 0.0001 bp, which lookup along the axis dwarfs
 _STEP_RESIDUALS = 1e-5, 3e-3  # a step may be rough, since the next corrects its error
 _CLOSE_RESIDUAL = 1e-3
 _NEWTON_STEPS = 30
@@ -29,7 +29,7 @@ class Stationary(NamedTuple):
 
 
 def newton(
-    hjb: Hjb, value: Floats, gain: float, residual: float = MAX_RESIDUAL
+    hjb: Hjb, value: Floats, gain: float, residual: float | None = None
 ) -> Stationary | None:
     """Solve log income(V) = log(gain + running cost) from a guess, or give None.
 
@@ -39,6 +39,7 @@ def newton(
     A step is shortened until it lowers the residual. But on linear score nodes every step is
     taken whole: policy iteration on a Markov chain converges even though the residual may rise.
     """
+    residual = residual or (_AXIS_RESIDUAL if hjb.desk.has_axis else _MAX_RESIDUAL)
     with np.errstate(all="ignore"):
         trading = hjb.trade(value)
         error = _residual(hjb, trading, gain)

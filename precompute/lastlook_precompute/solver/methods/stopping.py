@@ -10,7 +10,7 @@ from lastlook_precompute.solver.model.desk import DeskModel
 # Bounds on the error in the offsets and tolerances that comes from solving at few scores.
 _FINE_GOAL_BP = 3e-5
 ROUGH_GOAL_BP = 2e-4  # where V has kinks, or the inventory grid is no more accurate than this
-_WORST_BP = 4e-4
+AXIS_GOAL_BP = _WORST_BP = 4e-4
 _WORST_WITH_JUMPS_BP = 1e-3
 _HOPELESS_WITH_JUMPS_BP = 0.02
 # A sketch is a quick, rough solve. Its goal is this share of the usual offset 1/κ, in any state.
@@ -33,6 +33,7 @@ class StoppingRule(NamedTuple):
     allows_kink: bool = False  # whether to fall back on straight lines if no polynomial fits
     # A solution that rejects more than this will be solved again under the cap, so it may be rough.
     discarded_reject_rate: float = math.inf
+    least_nodes: int = 8
 
     @staticmethod
     def of(desk: DeskModel, grid: InventoryGrid) -> "StoppingRule":
@@ -46,6 +47,8 @@ class StoppingRule(NamedTuple):
                 desk.score_matters,
                 2 * (desk.config.max_reject_rate or math.inf),
             )
+        if desk.has_axis:
+            rule = rule._replace(goal_bp=AXIS_GOAL_BP, least_nodes=6)
         if grid.lot > 1:
             worst_bp = _WORST_WITH_A_STRAY_SIZE / desk.config.ladder.price_sensitivity[0]
             enough = _ENOUGH_NODES_WITH_A_STRAY_SIZE

@@ -21,17 +21,21 @@ from lastlook_precompute.solver.methods.solution import ExactSolution
 from lastlook_precompute.solver.model.desk import DeskModel, Resting
 
 _MAX_ROUNDS = 40
-_SETTLED = 1e-3  # the relative change in what a tier's score adds to V, below which turns stop
+# Turns stop below this relative change in a tier's shadow price, and in what its score adds to V.
+_SETTLED, _SETTLED_ON_AN_AXIS = 1e-3, 1e-2
 _SAME_SCORE = 2e-3  # 0.1 of another tier's score moves a quote by about 0.0005 bp
 _ROUNDS_TO_FIND_SCORES = 8  # after these the scores are held, since R* can jump back and forth
 
 Tiers = Sequence[ExactSolution]
 
 
-def solve_free(desk: DeskModel, near: Sequence[Tiers] = ()) -> Tiers:
-    """Solve every tier, ignoring caps, starting from the same desk's `near` solutions."""
-    tiers, around = desk.tiers, list(zip(*near, strict=True))
+def solve_tiers(desk: DeskModel, near: Sequence[Tiers] = (), within_caps: bool = False) -> Tiers:
+    """Solve every tier, starting from the same desk's `near` solutions and their shadow prices."""
+    tiers, around = list(desk.tiers), list(zip(*near, strict=True))
     weights = _weights(desk.volatility_bp, near)
+    for place, own in enumerate(around):
+        price = max(float(weights @ [each.desk.shadow_price for each in own]), 0.0)
+        tiers[place] = replace(tiers[place], shadow_price=price)
     resting = [_first_rest(t, around[at] if near else (), weights) for at, t in enumerate(tiers)]
     guesses = {
         place: Guess.of(*own, weights=weights)
@@ -41,39 +45,18 @@ def solve_free(desk: DeskModel, near: Sequence[Tiers] = ()) -> Tiers:
 
     def solve(place: int, others: tuple[Resting, ...]) -> ExactSolution:
         solution = solve_exact(replace(tiers[place], others=others), guesses.get(place))
-        guesses[place] = Guess.of(solution)
+        if within_caps:
+            solution = meet_cap(solution)
+        tiers[place], guesses[place] = solution.desk, Guess.of(solution)
         # V at rest is the same for every tier. It is the whole answer for one without feedback.
-        after = (place + 1) % len(tiers)
-        if after not in guesses or (others and not tiers[after].score_matters):
-            at_rest = solution.by_inventory(_resting_score(solution))
-            guesses[after] = Guess(solution.grid, at_rest, solution.gain)
+        after, rest = (place + 1) % len(tiers), _resting_score(solution) if others else 0.0
+        if others and after in guesses and tiers[after].score_matters:
+            guesses[after] = guesses[after].sharing(solution, resting[after].score, rest)
         elif others:
-            rests = resting[after].score, _resting_score(solution)
-            guesses[after] = guesses[after].sharing(solution, *rests)
+            guesses[after] = Guess(solution.grid, solution.by_inventory(rest), solution.gain)
         return solution
 
     return _take_turns(resting, solve)
-
-
-def solve_capped(free: Tiers, near: Sequence[Tiers] = ()) -> Tiers:
-    """From the tiers solved without caps, find the shadow prices that meet each cap."""
-    caps = [tier.desk.config.max_reject_rate for tier in free]
-    if not any(caps):
-        return free
-    latest = list(free)
-    known = [[tier.desk.shadow_price for tier in own] for own in near or [free]]
-    prices = np.maximum(_weights(free[0].desk.volatility_bp, near or [free]) @ known, 0).tolist()
-
-    def solve(place: int, others: tuple[Resting, ...]) -> ExactSolution:
-        start = latest[place]
-        if others != start.desk.others or prices[place] != start.desk.shadow_price:
-            desk = replace(start.desk, others=others, shadow_price=prices[place])
-            start = solve_exact(desk, Guess.of(start))
-        latest[place] = meet_cap(start)
-        prices[place] = latest[place].desk.shadow_price
-        return latest[place]
-
-    return _take_turns([*free[-1].desk.others[:1], *free[0].desk.others] or [_rest(free[0])], solve)
 
 
 def earned(tiers: Tiers) -> float:
@@ -164,9 +147,11 @@ def _rest(solution: ExactSolution, score: float = 0.0) -> Resting:
 
 def _has_moved(before: Resting, after: Resting) -> bool:
     desk = after.desk
-    if (before.score, before.desk.shadow_price) != (after.score, desk.shadow_price):
+    settled = _SETTLED_ON_AN_AXIS if desk.has_axis else _SETTLED
+    same_price = math.isclose(before.desk.shadow_price, desk.shadow_price, rel_tol=settled)
+    if before.score != after.score or not same_price:
         return True
     days = desk.config.horizon_days or 0.0
     old, new = before.grid.at(after.grid.steps).read(before.gains(days)), after.gains(days)
-    allowed = _SETTLED * np.abs(new[:, :2]).max() + 1e-7 * desk.config.ladder.sizes[0]
+    allowed = settled * np.abs(new[:, :2]).max() + 1e-7 * desk.config.ladder.sizes[0]
     return bool(np.abs(new - old)[:, :2].max() > allowed)

@@ -97,6 +97,11 @@ class DeskModel:
         return SeveralPeaks(cast(Choosing, self.protocol), self.clients)
 
     @property
+    def has_axis(self) -> bool:
+        """Whether lookup will be between volatilities. Far finer work than that is then lost."""
+        return bool(self.config.volatility_range_bp)
+
+    @property
     def min_offset_bp(self) -> float:
         return -np.inf if self.config.min_offset_bp is None else self.config.min_offset_bp
 

@@ -55,12 +55,6 @@ class OnePeak(NamedTuple):
         law = clients.law(controls.offset_bp[cells])
         return self.protocol.best_tolerance(controls.edge_bp[cells], law)
 
-    def change_bp(self, before: Controls, after: Controls) -> list[Floats]:
-        changes = [before.offset_bp - after.offset_bp]
-        if np.isfinite(before.tolerance_bp).any():  # that of a firm quote is infinite
-            changes.append(before.tolerance_bp - after.tolerance_bp)
-        return changes
-
 
 def _gap(
     protocol: LastLook, clients: Clients, edge: Floats, break_even_bp: Floats, fallback_bp: Floats

@@ -36,6 +36,3 @@ class Search(Protocol):
 
     def best_tolerance(self, controls: Controls, cells: NDArray[np.bool_]) -> Floats:
         """The tolerance that earns most at the given offset and edge, in each chosen cell."""
-
-    def change_bp(self, before: Controls, after: Controls) -> list[Floats]:
-        """How far two sets of controls differ, leaving out any jump between peaks."""

@@ -103,10 +103,6 @@ class SeveralPeaks:
         best = _highest(owners, edge[owners] * accept + kept)
         return _extended(curve, edge, tolerance[best])
 
-    def change_bp(self, before: Controls, after: Controls) -> list[Floats]:
-        """Where two peaks tie, any change is a jump. So compare the cost of a fill, p + J/z."""
-        return [(before.offset_bp - before.edge_bp) - (after.offset_bp - after.edge_bp)]
-
     @cached
     def _curve(self) -> LevelCurve:
         sensitivity = tuple(self.clients.sensitivity.ravel().tolist())

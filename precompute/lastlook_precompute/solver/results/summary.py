@@ -12,14 +12,9 @@ from lastlook.config.model import SECONDS_PER_DAY, Config
 from lastlook.tables.summary import Summary
 from lastlook.tables.table import BID, inventory_at
 from lastlook_precompute.solver.methods.adiabatic import AdiabaticSolution, solve_adiabatic
+from lastlook_precompute.solver.methods.cap import is_within_cap
 from lastlook_precompute.solver.methods.solution import FLAT, Solution, ceiling_of, served
-from lastlook_precompute.solver.methods.tiers import (
-    Tiers,
-    earned,
-    solve_capped,
-    solve_free,
-    value_at,
-)
+from lastlook_precompute.solver.methods.tiers import Tiers, earned, solve_tiers, value_at
 from lastlook_precompute.solver.model.ceiling import with_ceilings
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import outcome_under
@@ -32,7 +27,7 @@ Method = Literal["exact", "adiabatic"]
 class Solved:
     config: Config
     tiers: Sequence[Solution]
-    uncapped_value: float = 0.0
+    uncapped: Tiers = ()  # the same without caps, if any of them may bind
 
     @cached
     def summary(self) -> Summary:
@@ -42,7 +37,8 @@ class Solved:
         tiers = cast(Tiers, self.tiers)
         shared = {"value": (value := earned(tiers)), "cap_cost": 0.0, **_inventory(tiers)}
         if any(tier.desk.shadow_price for tier in tiers):
-            shared["cap_cost"] = self.uncapped_value - value
+            scores = [tier.stationary_score for tier in tiers]
+            shared["cap_cost"] = value_at(self.uncapped, scores) - value
         each = [
             replace(_headline(tier), guard_cost=tier.guard_cost, **_flow([tier]), **shared)
             for tier in tiers
@@ -54,10 +50,12 @@ def solve_one(desk: DeskModel, method: Method = "exact", near: Sequence[Solved] 
     """Solve at the desk's own volatility, within its caps, starting from `near` solutions."""
     if method == "adiabatic":
         return Solved(desk.config, [solve_adiabatic(desk)])
-    start = [cast(Tiers, each.tiers) for each in near]
-    if (tiers := solve_capped(free := solve_free(desk, start), start)) is free:
+    free = solve_tiers(desk, [each.uncapped or cast(Tiers, each.tiers) for each in near])
+    binds = [any(tier.desk.shadow_price for tier in each.tiers) for each in near] or [False]
+    if not all(binds) and all(map(is_within_cap, free)):
         return Solved(desk.config, free)
-    return Solved(desk.config, tiers, value_at(free, [tier.stationary_score for tier in tiers]))
+    capped = [cast(Tiers, each.tiers) for each in near] if any(binds) else [free]
+    return Solved(desk.config, solve_tiers(desk, capped, within_caps=True), free)
 
 
 def as_served(config: Config, solved: Iterable[Solved]) -> Config:

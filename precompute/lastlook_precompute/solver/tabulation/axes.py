@@ -70,15 +70,14 @@ class AxisInterval(NamedTuple):
         """How far linear lookup is from the middle, which lies a `share` of the way along."""
         low, truth, high = (each.values_bp for each in self)
         error: Floats = np.abs(low + share * (high - low) - truth)
-        has_axis = bool(desk.config.volatility_range_bp)
         if desk.search.controls_jump:
             # No line fits a jump between two peaks, so a narrow interval may hold one. Over a
             # range of volatility some state always has one, or a stretch that is nearly as steep.
             is_step = error > np.abs(high - low) / 4
             jumps = is_step[1] & (error[1] > _LEAST_JUMP_BP) & is_narrow
             error *= ~(jumps | (is_step & jumps.any(axis=(0, 1))))  # the guard passes it on
-            error[1] *= np.logical_not(has_axis & is_narrow)
-        if has_axis:
+            error[1] *= np.logical_not(desk.has_axis & is_narrow)
+        if desk.has_axis:
             widest_bp = np.maximum(np.abs(truth[0]).max(axis=1, keepdims=True), truth)
             return np.asarray(error / np.maximum(widest_bp / _WIDE_BP, 1.0))
         # A tolerance past `max_slippage_bp` decides nothing, so its error is taken as a share.

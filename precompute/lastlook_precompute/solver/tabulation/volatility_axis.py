@@ -38,7 +38,7 @@ _JUMP_RATIO = 1.13
 _NARROWEST_RATIO = 1.065
 _NARROWEST_RATIO_UNDER_A_CAP = 1.001
 _GUESSED_FROM = 4
-_CHECKED_SCORES = np.linspace(0, 1, 9)  # of the ceiling
+_CHECKED_SCORES = np.linspace(0, 1, 5)  # of the ceiling
 
 
 def span(desk: DeskModel, method: Method) -> list[Solved]:
@@ -68,8 +68,6 @@ def span(desk: DeskModel, method: Method) -> list[Solved]:
         near = {*interval, *sorted(beside, key=lambda each: abs(each - at))[:_GUESSED_FROM]}
         middle = solve_at(at, *(solved[each] for each in sorted(near)))
         tiers = list(zip(below.tiers, middle.tiers, above.tiers, strict=True))
-        if ratio > _NARROWEST_RATIO_UNDER_A_CAP and not all(_meets_cap(*tier) for tier in tiers):
-            return middle, True
         hedges, around = _hedge_excess(*tiers[0]), [_served_around(tier, known) for tier in tiers]
 
         def excess(ratio: float) -> float:
@@ -78,8 +76,11 @@ def span(desk: DeskModel, method: Method) -> list[Solved]:
             )
             return max(hedges, *each) if ratio > _NARROWEST_RATIO else 0.0
 
-        wider_half = (1 + ratio) / 2
-        return middle if excess(ratio) > 1 else None, excess(wider_half) > _HALVING_GAIN
+        if excess((1 + ratio) / 2) > _HALVING_GAIN:  # the wider half's ratio
+            return middle, True
+        if ratio > _NARROWEST_RATIO_UNDER_A_CAP and not all(_meets_cap(*tier) for tier in tiers):
+            return middle, True
+        return middle if excess(ratio) > 1 else None, False
 
     each_of = partial(in_threads, are_large=any(tier.score_matters for tier in desk.tiers))
     solved = _all_solved(config, dict(zip(first, each_of(attempt, first), strict=True)))
