@@ -13,7 +13,7 @@ from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import maximise
 
 _MAX_RESIDUAL = 1e-7  # relative, at every state
-_AXIS_RESIDUAL = 1e-4  # moves a control by under 0.0001 bp, which lookup along the axis dwarfs
+_AXIS_RESIDUAL, _AXIS_ERROR_BP = 1e-4, 1e-4  # the most on an axis, whose lookup errs far more
 _STEP_RESIDUALS = 1e-5, 3e-3  # a step may be rough, since the next corrects its error
 _CLOSE_RESIDUAL = 1e-3
 _NEWTON_STEPS = 30
@@ -39,14 +39,13 @@ def newton(
     A step is shortened until it lowers the residual. But on linear score nodes every step is
     taken whole: policy iteration on a Markov chain converges even though the residual may rise.
     """
-    residual = residual or (_AXIS_RESIDUAL if hjb.desk.has_axis else _MAX_RESIDUAL)
     with np.errstate(all="ignore"):
         trading = hjb.trade(value)
         error = _residual(hjb, trading, gain)
         for _ in range(_NEWTON_STEPS):
             if not np.isfinite(error).all():
                 return None
-            if np.abs(error).max() < residual:
+            if np.abs(error).max() < (residual or _allowed_residual(hjb, trading)):
                 return Stationary(value, gain, trading)
             step, gain_step = _step(hjb, trading, error)
             if not np.isfinite(step).all():
@@ -102,6 +101,16 @@ def solve_cold(hjb: Hjb) -> Stationary | None:
 
 def _residual(hjb: Hjb, trading: Trading, gain: float) -> Floats:
     return np.log(trading.income / (gain + hjb.running_cost))
+
+
+def _allowed_residual(hjb: Hjb, trading: Trading) -> float:
+    """Income that is unaccounted for falls on this tier's requests, and most on a small one."""
+    if not hjb.desk.has_axis:
+        return _MAX_RESIDUAL
+    flows, smallest = trading.flows, hjb.desk.config.sizes[0]
+    bearers = flows.total_requests if hjb.nodes.count > 1 else flows.total_events
+    allowed = _AXIS_ERROR_BP * smallest * bearers[0, 0] / trading.income[0, 0]
+    return float(np.clip(allowed, _MAX_RESIDUAL, _AXIS_RESIDUAL))
 
 
 def _step(hjb: Hjb, trading: Trading, error: Floats, discount: float = 0.0) -> tuple[Floats, float]:
