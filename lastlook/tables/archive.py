@@ -31,10 +31,10 @@ _KNOWN_ARRAY = re.compile(
     r"hedge_millions_per_minute|shared_risk|variant|pair_\d+|"
     r"(score|offset_bp|tolerance_bp)(_\d\d?)?"
 )
-# Tables are written uncompressed. Zipping one shrinks it by far less than this, so a file that
-# unpacks to more is refused, unless it is small anyway.
+_PLAIN_BYTES = 8_000_000  # of numbers. A larger table is compressed, and a smaller loads quicker
+# No table is written smaller by this factor, so a file that unpacks to more is refused.
 _MAX_COMPRESSION = 30
-_HARMLESS_BYTES = 4_000_000
+_HARMLESS_BYTES = 4_000_000  # unless it is this small anyway
 
 Arrays = dict[str, Any]
 
@@ -103,7 +103,18 @@ def checksum(arrays: Arrays) -> str:
 
 
 def write(file: BinaryIO, arrays: Arrays) -> None:
-    np.savez(file, **arrays, checksum=np.array(checksum(arrays)))
+    arrays = arrays | {"checksum": np.array(checksum(arrays))}
+    if sum(array.nbytes for array in arrays.values() if array.dtype.kind == "f") > _PLAIN_BYTES:
+        # As `savez_compressed`, at a level that is several times as fast.
+        packed = io.BytesIO()
+        with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+            for name, array in arrays.items():
+                with archive.open(f"{name}.npy", "w") as member:
+                    np.lib.format.write_array(member, array)
+        if sum(member.file_size for member in archive.filelist) <= _MAX_COMPRESSION * packed.tell():
+            file.write(packed.getbuffer())
+            return
+    np.savez(file, **arrays)
 
 
 def is_portfolio(arrays: Arrays) -> bool:

@@ -21,6 +21,7 @@ AXIS_SCORE_ERROR_BP = 1e-3  # beside a volatility axis, which errs more
 _KINK_ERROR_BP = 5e-4
 # Over a range of volatility, skews grow without bound. Beyond this, errors are held to a share.
 _WIDE_BP = 2.5
+_STRAY_UNIT_BP = 0.3  # makes `SCORE_ERROR_BP` 0.1%
 # These rules start to act at another score and volatility for each inventory, so their kinks are
 # too many to follow as closely.
 SKEW_RULES = (Rule.MIN_OFFSET, Rule.LADDER_ORDER)
@@ -81,7 +82,9 @@ class AxisInterval(NamedTuple):
             widest_bp = np.maximum(np.abs(truth[0]).max(axis=1, keepdims=True), truth)
             return np.asarray(error / np.maximum(widest_bp / _WIDE_BP, 1.0))
         # A tolerance past `max_slippage_bp` decides nothing, so its error is taken as a share.
-        error[1:] /= np.maximum(truth[1:] / desk.far_bp, 1.0)
+        # So is a stray size's wide one, which J/z drives to hundreds of bp.
+        is_stray = (np.abs(desk.moves[:, :1, None]) < desk.first_grid.lot) & (truth[1:] > _WIDE_BP)
+        error[1:] /= np.maximum(truth[1:] / np.where(is_stray, _STRAY_UNIT_BP, desk.far_bp), 1.0)
         return error
 
 

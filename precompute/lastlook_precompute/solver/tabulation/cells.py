@@ -19,6 +19,7 @@ from lastlook_precompute.solver.results.summary import Solved, as_served
 from lastlook_precompute.solver.tabulation import axes
 from lastlook_precompute.solver.threads import in_threads
 
+_AXIS_STEP_BP = 2**-15
 _CELLS_AT_ONCE = 500_000
 _MAX_EVEN_BYTES = 50_000_000  # of a table that holds more inventories than were solved for
 
@@ -97,7 +98,8 @@ def _fill(
 
 
 def _in_single_precision(values: Floats) -> NDArray[np.float32]:
-    """This halves the file. Each is rounded up, so that the guard's rules still hold."""
+    """With few enough digits to compress well, and rounded up, so that the guard's rules hold."""
+    values = np.ceil(values / _AXIS_STEP_BP) * _AXIS_STEP_BP
     single = values.astype(np.float32)
     return np.nextafter(single, np.float32(np.inf), out=single, where=single < values)
 
