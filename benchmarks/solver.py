@@ -3,7 +3,6 @@
 import logging
 from functools import partial
 from itertools import combinations
-from timeit import timeit
 
 import numpy as np
 from scipy.linalg import solve_banded
@@ -124,7 +123,8 @@ def desks():
     cases = {
         "calibrated: 2 tiers, marks, hedging, axis": (calibrated(2), "must reach 60×, 10 MB"),
         "the same, with demand that saturates": (calibrated(2, True), "must reach 60×, 10 MB"),
-        "the same, with 5 tiers and a market": (calibrated(5, True), ""),
+        "the same, with feedback": (calibrated(2, True, 0.1), "must reach 60×, 10 MB"),
+        "without feedback, 5 tiers and a market": (calibrated(5, True), ""),
         "a size of 0.01, marks and feedback": (TINY_SIZE, "must reach 150×"),
         "nine sizes with a volatility axis": (NINE_SIZES, "must reach 40×, 20 MB"),
         "the paper's, with ten times the limit": (base_config(inventory_limit=1000), ""),
@@ -142,8 +142,6 @@ def desks():
     for (work, (_, goal)), seconds in zip(cases.items(), taken, strict=True):
         measured = f"{seconds:.2f} s, {len(tables[work].to_bytes()) / 1e6:.1f} MB"
         row(work, measured, f"the paper's: {paper * 1e3:.0f} ms", times(seconds, paper), goal)
-    seconds = timeit(partial(solve, calibrated(2, True, 0.1)), number=1)
-    row("2 saturating tiers with feedback, once", f"{seconds:.2f} s", "", times(seconds, paper))
 
 
 def portfolio():

@@ -33,3 +33,12 @@ def test_a_calibrated_desk_is_served_between_its_volatilities_as_if_solved_there
         assert offsets.max() < (0.005 if high > 1.065 * low else 0.01)
         assert tolerances.max() < 0.005 or high < 1.13 * low
         assert hedges.max() < 0.03 or high < 1.065 * low
+
+
+def test_a_desk_with_feedback_and_wide_quotes_is_solved_as_closely_on_an_axis_as_alone():
+    config = draw_calibrated(7)
+    around = config.volatility_bp / 2, config.volatility_bp * 2
+    table = lastlook.solve(config.replace(volatility_range_bp=around))
+    for node in table.volatility_bp[1::4].tolist():
+        offsets, tolerances, _ = lookup_errors(table, node)
+        assert max(offsets.max(), tolerances.max()) < 0.0015  # what the score axis leaves

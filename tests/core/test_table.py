@@ -21,6 +21,17 @@ def resaved(table, path, **changes):
     return path
 
 
+@pytest.mark.parametrize(("most", "is_smaller"), [(30, True), (1, False)])
+def test_a_large_table_is_compressed_only_as_far_as_loads(table, monkeypatch, most, is_smaller):
+    plain = table.to_bytes()
+    for name, value in {"_PLAIN_BYTES": 0, "_HARMLESS_BYTES": 0, "_MAX_COMPRESSION": most}.items():
+        monkeypatch.setattr(archive, name, value)
+    content = table.to_bytes()
+    assert (len(content) < 0.7 * len(plain)) == is_smaller
+    assert Table.from_bytes(content, "packed").version == table.version
+    assert np.array_equal(np.load(io.BytesIO(content))["offset_bp"], table.offset_bp[..., 0])
+
+
 def test_the_file_is_plain_arrays_and_loads_whole(table, tmp_path):
     table.save(path := tmp_path / "new" / "EURUSD.npz")
     with np.load(path, allow_pickle=False) as arrays:

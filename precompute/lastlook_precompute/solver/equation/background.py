@@ -94,4 +94,5 @@ class Surroundings:
                     other.latest[state] = found
             answers.append(found)
         fills, incomes, edges = zip(*answers, strict=True)
-        return Background((Shift(self._after_fill, sum(fills), size),), sum(incomes), edges)
+        shift = Shift(self._after_fill, np.sum(fills, axis=0), size)
+        return Background((shift,), sum(incomes), edges)

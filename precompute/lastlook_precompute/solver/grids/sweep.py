@@ -65,7 +65,7 @@ def poisson(
     for each in moves:
         places = np.repeat(np.arange(rows * nodes) * rows, np.diff(each.indptr))
         np.add.at(blocks.ravel(), places + each.indices % rows, each.data)
-    blocks[:, *np.diag_indices(rows)] -= blocks.sum(axis=2) + pull.T
+    blocks[:, range(rows), range(rows)] -= blocks.sum(axis=2) + pull.T
     blocks[rest, :, 0] -= carried[:, rest]
     factors = [dgetrf(block.T, overwrite_a=True)[:2] for block in blocks]  # in Fortran's order
 

@@ -227,7 +227,7 @@ class ExactSolution:
             return max(float(self._drift(np.zeros(1), ceiling)[0]), 0.0)
         scores, drift = _SCANNED_SCORES, self._scan(ceiling)
         if (past := int(np.argmax(drift <= 0))) and not self.desk.has_axis:
-            scores = np.linspace(*scores[past - 1 : past + 1].tolist(), scores.size)
+            scores = np.linspace(scores[past - 1], scores[past], scores.size)
             past = int(np.argmax((drift := self._drift(scores, ceiling)) <= 0))
         if not past:
             return float(scores[0])
