@@ -1,63 +1,49 @@
-"""A day of ticks through `lastlook backtest`, beside the policy calls that it cannot do without."""
+"""`lastlook backtest`, beside the calls to `Policy` that it cannot do without."""
 
 import json
+import logging
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
 
-import numpy as np
-
 import lastlook
-from benchmarks.measure import heading, median_of_rounds, row
+from benchmarks.measure import Median, heading, median_of_rounds, row, times
+from benchmarks.prices import Prices
+from benchmarks.solver import calibrated
 from lastlook.config.file import EXAMPLES, load_config
 
-TICKS = 100_000
-
-
-def write_ticks(file):
-    """A day of a random walk at 25 bp, on the tick, at random times, with a spread that moves."""
-    random = np.random.default_rng(0)
-    time_ms = np.sort(random.integers(0, 86_400_000, TICKS))
-    bid = 1.39 * np.exp(np.cumsum(25e-4 / TICKS**0.5 * random.standard_normal(TICKS)))
-    ask = bid + 0.00014 * random.lognormal(0, 0.5, TICKS)
-    np.savetxt(file, np.column_stack([time_ms, bid, ask]), fmt="%d,%.5f,%.5f")
+ROUNDS = 3
 
 
 def main():
-    heading(f"Backtest: a day of {TICKS:,} ticks, the whole command")
+    logging.disable(logging.WARNING)
+    heading("Backtest: the whole command, on 50,000 ticks a day")
     cases = {
-        "one volatility": ("EURUSD", {}),
-        "volatility axis": ("EURUSD", {"volatility_range_bp": (10, 150)}),
-        "marks on an axis": ("GBPUSD", {}),
-        "three tiers and hedging": ("USDCAD", {}),
-        "two tiers that follow the market": ("USDCHF", {}),
+        "a calibrated desk, five days": (calibrated(2), 5),
+        "the paper's model, a day": (load_config(EXAMPLES / "EURUSD.toml"), 1),
+        "three tiers and hedging, a day": (load_config(EXAMPLES / "USDCAD.toml"), 1),
+        "two tiers that follow the market, a day": (load_config(EXAMPLES / "USDCHF.toml"), 1),
     }
     with tempfile.TemporaryDirectory() as folder:
-        write_ticks(ticks := Path(folder) / "ticks.csv")
-        for name, (example, changes) in cases.items():
-            config = load_config(EXAMPLES / f"{example}.toml")
-            table = lastlook.solve(config.replace(volatility_bp=25, **changes))
-            table.save(file := Path(folder) / table.file_name)
-            command = [sys.executable, "-m", "lastlook", "backtest", file, "--ticks", ticks]
-            start = time.perf_counter()
-            done = subprocess.run(
-                [*command, "--time-unit", "ms", "--json"], capture_output=True, check=True
-            )
-            seconds = time.perf_counter() - start
+        for name, (config, days) in cases.items():
+            prices = Prices.made_up(seed=0, days=days, wait_s=86_400 / 50_000)
+            prices.frame().write_csv(ticks := Path(folder, "ticks.csv"))
+            table = lastlook.solve(config.replace(volatility_bp=35))
+            table.save(file := Path(folder, table.file_name))
+            rounds = [one_round(file, ticks) for _ in range(ROUNDS)]
+            taken, floor = map(Median, zip(*rounds, strict=True))
+            row(name, f"{taken:.2f} s", f"{floor:.2f} s quoting and deciding", times(taken, floor))
 
-            figures = json.loads(done.stdout)
-            each = (outcome["requests"]["mean"] for outcome in figures["policies"].values())
-            floor = figures["runs"] * sum(each) * request_seconds(lastlook.Policy(table))
-            baseline = f"{floor:.2f} s quoting and deciding"
-            row(
-                name,
-                f"{seconds:.2f} s",
-                baseline,
-                f"{seconds / floor:.1f}x",
-                "under 10 s" * (example == "EURUSD"),
-            )
+
+def one_round(file, ticks):
+    command = [sys.executable, "-m", "lastlook", "backtest", file, "--ticks", ticks, "--json"]
+    start = time.perf_counter()
+    figures = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    seconds = time.perf_counter() - start
+    requests = sum(outcome["requests"]["mean"] for outcome in figures["policies"].values())
+    return seconds, figures["runs"] * requests * request_seconds(lastlook.Policy.load(file))
 
 
 def request_seconds(policy):

@@ -5,6 +5,7 @@ Each side runs in a process of its own, from start to exit, so that its peak mem
 
 import json
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -17,7 +18,7 @@ DAYS = 18
 SIZES = (1, 2, 5, 10, 20)
 REQUESTS_PER_DAY = (20_000, 8_000, 6_000, 4_000, 1_000)
 PRICE_SENSITIVITY = (3.0, 2.5, 2.0, 1.5, 1.0)
-ROUNDS = 2
+ROUNDS = 3
 
 READ_AND_PARSE = """
 import sys
@@ -107,7 +108,8 @@ def main():
         rounds = [
             (run("-c", READ_AND_PARSE, *files.values()), run(*command)) for _ in range(ROUNDS)
         ]
-    (base_s, base_bytes, _), (seconds, peak_bytes, output) = map(min, zip(*rounds, strict=True))
+    medians = map(statistics.median_low, zip(*rounds, strict=True))
+    (base_s, base_bytes, _), (seconds, peak_bytes, output) = medians
     fit = json.loads(output[0])
     slope = fit["ladder"][0]["price_sensitivity"]["value"]
     row(

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import lastlook
-from benchmarks.measure import heading, row
+from benchmarks.measure import Median, heading, row
 from lastlook.config.file import EXAMPLE_PORTFOLIO, EXAMPLES, load_config
 from lastlook.config.protocols import PROTOCOLS
 
@@ -89,7 +89,7 @@ def process_megabytes(table, paths, hours):
 def log_seconds(config):
     with tempfile.TemporaryDirectory() as folder:
         write = partial(lastlook.simulate, lastlook.solve(config), paths=1, hours=24, logs=folder)
-        return min(timed(write)[1] for _ in range(2))
+        return Median(timed(write)[1] for _ in range(3))
 
 
 def allocated_megabytes(table, paths, hours):
@@ -103,8 +103,8 @@ def allocated_megabytes(table, paths, hours):
 def main():
     table = lastlook.solve(load_config(EXAMPLES / "EURUSD.toml").replace(flow_decay=0.01))
     heading(f"Simulation: the paper's run, {PATHS:,} paths of {HOURS} hours, on one core")
-    runs = [timed(lambda: lastlook.simulate(table, paths=PATHS, hours=HOURS)) for _ in range(2)]
-    result, seconds = min(runs, key=lambda run: run[1])
+    runs = [timed(lambda: lastlook.simulate(table, paths=PATHS, hours=HOURS)) for _ in range(3)]
+    result, seconds = sorted(runs, key=lambda run: run[1])[1]
     (_, _, requests, _), loop_seconds = timed(lambda: step_by_step(table, 2000, 0.5, seed=0))
     rate, loop_rate = result.requests / seconds, requests.sum() / loop_seconds
     loop = f"{result.requests / loop_rate:,.0f} s at the loop's rate"
