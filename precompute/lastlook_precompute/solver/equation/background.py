@@ -5,6 +5,7 @@ score the others stay at rest, but they still trade and re-optimise. Their p and
 this V, and from what an acceptance or a rejection adds to their own W.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from lastlook.tables.table import Floats
 from lastlook_precompute.solver.equation.hedging import Hedger
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Stencil, Steps
 from lastlook_precompute.solver.model.desk import DeskModel, Resting
-from lastlook_precompute.solver.model.hamiltonian import maximise
+from lastlook_precompute.solver.model.hamiltonian import Optimum, maximise
 
 
 class Shift(NamedTuple):
@@ -38,6 +39,16 @@ class Background(NamedTuple):
     def reward(self, value: Floats) -> Floats | float:
         """The cash that they earn a day: their income, less the changes in V that it counts."""
         return self.income - sum(s.total(s.rate * (s.to.read(value) - value)) for s in self.shifts)
+
+
+class _Standing(NamedTuple):
+    """What does not depend on V in another tier's response."""
+
+    accepted: Floats  # the three `Resting.gains`, on this tier's grid
+    rejected: Floats
+    decay: Floats
+    share: Floats  # of its requests, that still come and are quoted
+    unshifted: Optimum | None  # at p = 0, if p only shifts the offset
 
 
 def after_fill(desk: DeskModel, steps: Steps) -> Steps:
@@ -76,23 +87,35 @@ class Surroundings:
         loss = value - self._after_fill.read(value)
 
         def answer(other: Resting, guess: Floats | None) -> tuple[Floats, Floats, Floats]:
-            gains = other.gains(days_left)
-            rejected, decay = np.hsplit(other.grid.at(self._steps).read(gains[:, 1:]), 2)
-            marginal_bp = (loss - other.grid.at(self._filled).read(gains[:, :1])) / size
-            jump = np.minimum(rejected, 0.0) if rejected.any() else np.zeros((1, 1))
-            best = maximise(other.desk, marginal_bp, jump, guess)
-            share = self._room * other.desk.flow(np.array(other.score))
-            requests, earned = best.requests_and_income(share)
-            return requests * best.accept_probability, earned + decay, best.controls.edge_bp
+            own = self._standing(other, days_left)
+            marginal_bp = (loss - own.accepted) / size
+            if best := own.unshifted:
+                shift = other.desk.clients.sensitivity * marginal_bp
+                best = best._replace(log_rate=best.log_rate - shift)
+            else:
+                best = maximise(other.desk, marginal_bp, own.rejected, guess)
+            requests, earned = best.requests_and_income(own.share)
+            return requests * best.accept_probability, earned + own.decay, best.controls.edge_bp
 
-        state, answers = np.append(value, [*self._steps, days_left]).tobytes(), []
+        answers = []
         for place, other in enumerate(self.desk.others):
-            if not (found := other.latest.get(state)):
-                found = answer(other, near.edges_bp[place] if near else None)
-                if value.shape[1] == 1:
-                    other.latest.clear()
-                    other.latest[state] = found
-            answers.append(found)
+            respond = partial(answer, other, near.edges_bp[place] if near else None)
+            if value.shape[1] == 1:  # tiers without feedback all have one V
+                state = np.append(value, [*self._steps, days_left])
+                respond = partial(other.recall, "answer", state, respond)
+            answers.append(respond())
         fills, incomes, edges = zip(*answers, strict=True)
         shift = Shift(self._after_fill, np.sum(fills, axis=0), size)
         return Background((shift,), sum(incomes), edges)
+
+    def _standing(self, other: Resting, days_left: float) -> _Standing:
+        def find() -> _Standing:
+            desk, gains = other.desk, other.gains(days_left)
+            rejected, decay = np.hsplit(other.grid.at(self._steps).read(gains[:, 1:]), 2)
+            jump = np.minimum(rejected, 0.0) if rejected.any() else np.zeros((1, 1))
+            best = maximise(desk, np.zeros((1, 1)), jump) if desk.clients.obey_shift_rule else None
+            accepted = other.grid.at(self._filled).read(gains[:, :1])
+            share = self._room * desk.flow(np.array(other.score))
+            return _Standing(accepted, jump, decay, share, best)
+
+        return other.recall("standing", np.append(self._steps, days_left), find)

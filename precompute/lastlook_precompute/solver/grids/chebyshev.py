@@ -1,5 +1,7 @@
 """Functions of the score, held as their values at Chebyshev nodes from 0 to 1, or to a `top`."""
 
+from functools import cache
+
 import numpy as np
 from numpy.polynomial import chebyshev
 
@@ -13,9 +15,8 @@ class ScoreNodes:
 
     def __init__(self, count: int, top: float = 1.0) -> None:
         self.count, self._top = count, top
-        points = chebyshev.chebpts2(count) if count > 1 else np.array([-1.0])
-        self.scores: Floats = top * (points + 1) / 2
-        self._coefficients: Floats = np.asarray(np.linalg.inv(self._basis(self.scores, count)))
+        self.scores: Floats = top * (_points(count) + 1) / 2
+        self._coefficients = _to_coefficients(count)
 
     def at(self, scores: Floats) -> Floats:
         if self.count == 1:
@@ -59,6 +60,15 @@ class LinearScoreNodes(ScoreNodes):
     def smoothing(self) -> Floats:
         """Drops every other node."""
         return _lines(self.scores[::2], self.scores) @ np.eye(self.count)[::2]
+
+
+def _points(count: int) -> Floats:
+    return chebyshev.chebpts2(count) if count > 1 else np.array([-1.0])
+
+
+@cache
+def _to_coefficients(count: int) -> Floats:
+    return np.asarray(np.linalg.inv(chebyshev.chebvander(_points(count), count - 1)), np.float64)
 
 
 def _lines(nodes: Floats, scores: Floats) -> Floats:

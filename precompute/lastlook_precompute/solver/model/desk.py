@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,8 @@ from lastlook_precompute.solver.model.search import Search
 from lastlook_precompute.solver.model.several_peaks import SeveralPeaks
 from lastlook_precompute.solver.protocols import Choosing, FixedTolerance, LastLook, load_protocol
 
+T = TypeVar("T")
+
 
 class Resting(NamedTuple):
     """Another tier, whose score is held still while this one's is solved for."""
@@ -28,8 +30,13 @@ class Resting(NamedTuple):
     # Takes the days left, and gives three columns by inventory: how much V changes through this
     # tier's score on an acceptance, on a rejection, and by a day's decay.
     gains: Callable[[float], Floats]
-    # Its latest response, by the V that it answered. Tiers without feedback all have one V.
-    latest: dict[bytes, tuple[Floats, Floats, Floats]]
+    latest: dict[str, tuple[bytes, Any]]
+
+    def recall(self, name: str, given: Floats, find: Callable[[], T]) -> T:
+        """The `latest` result of this name, unless the numbers that it is `given` have changed."""
+        if name not in self.latest or self.latest[name][0] != given.tobytes():
+            self.latest[name] = given.tobytes(), find()
+        return cast(T, self.latest[name][1])
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,7 +36,9 @@ class LevelCurve(NamedTuple):
     law: LumpyLaw
     tolerance: Floats
     edge: Floats
-    outcome: Outcome
+    # B/elasticity − S is the height, plus under logistic demand the gain times a cell's odds.
+    height: Floats  # B/κ − S, by (size, point)
+    log_gain: Floats  # log(B/κ) − κ·edge, likewise
     turns: Indices  # the curve's ends and turns for each size, and last for a fixed edge
     points: Floats  # by row: the tolerance, B, the slippage kept and the edge
 
@@ -64,26 +66,25 @@ class SeveralPeaks:
         break_even = np.broadcast_to(break_even_bp, shape).ravel()
         fallback = np.broadcast_to(fallback_bp, shape).ravel()
 
-        everywhere = self.clients.in_cells(np.arange(fallback.size), fallback.size)
-
-        def in_cells(cells: Indices) -> tuple[Clients, Floats, Floats]:
-            if cells.size == fallback.size:  # each has one peak, as under most laws
-                return everywhere, break_even, fallback
-            return self.clients.in_cells(cells, fallback.size), break_even[cells], fallback[cells]
+        each_size = fallback.size // self.clients.size.size
+        log_odds = None  # that a client asks, at an edge of 0
+        if (half_bp := self.clients.half_demand_bp) is not None:
+            log_odds = self.clients.sensitivity * (half_bp - break_even.reshape(shape))
 
         def slope_in(cells: Indices) -> Callable[[Indices], Floats]:
-            clients, even, back = in_cells(cells)
-            accept, surplus, _ = curve.outcome
-            # Positive where the best edge for a point's tolerance lies above the curve.
-            return lambda at: (
-                accept.take(at) / clients.elasticity(curve.edge.take(at) + even)
-                - surplus.take(at)
-                - back
-            )
+            """Positive where the best edge for a point's tolerance lies above the curve."""
+            back = fallback[cells]
+            if log_odds is None:
+                return lambda at: curve.height.take(at) - back
+            own = log_odds.take(cells)
+            return lambda at: curve.height.take(at) - back + np.exp(curve.log_gain.take(at) + own)
 
-        turns = np.repeat(curve.turns[:, :-1], fallback.size // self.clients.size.size, axis=1)
-        cells, low, share = _peaks(turns, slope_in)
-        clients, even, back = in_cells(cells)
+        # The heights are by (size, point), so each size's points follow the last size's.
+        starts = np.arange(self.clients.size.size) * curve.edge.size
+        cells, low, share = _peaks(np.repeat(curve.turns[:, :-1] + starts, each_size, 1), slope_in)
+        low -= starts[cells // each_size]
+        clients = self.clients.in_cells(cells, fallback.size)
+        even, back = break_even[cells], fallback[cells]
         tolerance, accept, kept = curve.between(low, share)
         edge = clients.best_offset(even - (back + kept) / accept) - even
         surplus = edge * accept + kept
@@ -124,7 +125,9 @@ def _level_curve(protocol: Choosing, law: LumpyLaw, sensitivity: tuple[float, ..
     for column, own in zip(turns.T, found, strict=True):
         column[: own.size + 1] = 0, *own
     points = np.array([tolerance, accept, outcome.surplus - edge * accept, edge])
-    return LevelCurve(protocol, law, tolerance, edge, outcome, turns, points)
+    kappa = np.array(sensitivity)[:, None]
+    height, log_gain = accept / kappa - outcome.surplus, np.log(accept / kappa) - kappa * edge
+    return LevelCurve(protocol, law, tolerance, edge, height, log_gain, turns, points)
 
 
 def _peaks(
@@ -143,7 +146,7 @@ def _peaks(
     last = np.maximum(high - 1, low)
     for power in reversed(range(int((last - low).max()).bit_length())):
         tried = np.minimum(low + (1 << power), last)
-        low = np.maximum(low, tried * ~(slope(tried) < 0))
+        low = np.maximum(low, tried * (slope(tried) >= 0))
     high = np.minimum(low + 1, high)
     with np.errstate(all="ignore"):
         before = slope(low)
