@@ -1,28 +1,12 @@
 """A matrix over the states (inventory, score node). Ordered by inventory, it is banded."""
 
-import ctypes
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import NDArray
-from scipy import LowLevelCallable
-from scipy.linalg import cython_lapack
+from scipy.linalg.lapack import dgbsv
 
 from lastlook.tables.table import Floats
 
 MAX_MATRIX_BYTES = 4e9
-
-
-def _load_dgbsv() -> Callable[..., None]:
-    """LAPACK's banded solve, by way of ctypes. SciPy's own wrapper holds the GIL throughout."""
-    routine = LowLevelCallable.from_cython(cython_lapack, "dgbsv")
-    signature = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    address_of = signature(("PyCapsule_GetPointer", ctypes.pythonapi))
-    address = address_of(routine.function, routine.signature.encode())
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 10)(address)
-
-
-_dgbsv = _load_dgbsv()
 
 
 class BlockBanded:
@@ -45,14 +29,9 @@ class BlockBanded:
 
     def solve(self, right: Floats) -> Floats:
         """The solution for each column of `right`; NaN if singular. This overwrites the matrix."""
-        solution = np.array(right, dtype=np.float64, order="F")
-        count, columns = solution.shape
-        width, pivots, singular = self.bandwidth, np.empty(count, np.intc), np.zeros(1, np.intc)
-        sizes = (count, width, width, columns, len(self.storage))
-        n, kl, ku, nrhs, ldab = (np.array([size], np.intc) for size in sizes)
-        arguments = (n, kl, ku, nrhs, self.storage, ldab, pivots, solution, n, singular)
-        _dgbsv(*(array.ctypes.data for array in arguments))
-        return np.full_like(solution, np.nan) if singular[0] else solution
+        width = self.bandwidth
+        _, _, solution, singular = dgbsv(width, width, self.storage, right, overwrite_ab=True)
+        return np.full_like(right, np.nan) if singular else np.asarray(solution)
 
 
 def band_width(rows: int, block: int, reach: int) -> int:

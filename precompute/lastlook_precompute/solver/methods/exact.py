@@ -138,9 +138,9 @@ def shortfalls(solutions: Sequence[ExactSolution]) -> Iterator[str]:
             "leap, but if scores reach it, the predicted reject rate is unreliable. Set "
             "max_reject_rate, or lower flow_decay."
         )
-    goals_bp = (AXIS_GOAL_BP if each.desk.has_axis else ROUGH_GOAL_BP for each in solutions)
+    goal_bp = AXIS_GOAL_BP if len(solutions) > 1 else ROUGH_GOAL_BP
     smooth = (each.score_error_bp for each in solutions if not each.has_kink)
-    if (error_bp := max(smooth, default=0.0)) > max(goals_bp, default=0.0):
+    if (error_bp := max(smooth, default=0.0)) > goal_bp:
         error_bp, why = max(error_bp, 0.001), _why_sharp(solutions[0].desk)
         yield f"offsets are good to about {error_bp:.1g} bp only: {why}"
     if ragged := [solution for solution in solutions if solution.is_ragged]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,6 @@ from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.guard import Acted, guard
 from lastlook_precompute.solver.model.hamiltonian import maximise, outcome_under
 from lastlook_precompute.solver.model.search import Controls
-from lastlook_precompute.solver.threads import cached
 
 FLAT: Steps = np.zeros(1, dtype=np.int64)
 _KINKED_NODES = 24  # for long-run averages, when the guard or the ceiling puts kinks in them
@@ -146,16 +146,16 @@ class ExactSolution:
         """R*, if there were no ceiling."""
         return self._rest(1.0)
 
-    @cached
+    @cached_property
     def long_run(self) -> LongRun:
         """The long-run averages of the policy as it is served."""
         return self.long_run_under(lambda *state: guarded(self, *state)[0])
 
-    @cached
+    @cached_property
     def guarded_at_nodes(self) -> tuple[Controls, Acted]:
         return guard(self.desk, self.trading.controls, self.grid.steps)
 
-    @cached
+    @cached_property
     def optimal_long_run(self) -> LongRun:
         if not (hjb := self._visited):
             return self._averages(self.hjb, self.trading.controls)
@@ -165,7 +165,7 @@ class ExactSolution:
     def reject_rate(self) -> float:
         return self.long_run.reject_rate if self.desk.rejects else 0.0
 
-    @cached
+    @cached_property
     def guard_cost(self) -> float:
         """What the guard and the ceiling cost a day, or over a horizon at their rate at t = 0."""
         if not (self._meets_ceiling or self._is_guarded):
@@ -234,7 +234,7 @@ class ExactSolution:
         low, high = scores[past - 1 : past + 1]
         return float(low + (high - low) * drift[past - 1] / (drift[past - 1] - drift[past]))
 
-    @cached
+    @cached_property
     def _highest_score(self) -> float:
         """A score that is almost never passed. Around R* the variance is about ρR*/2."""
         rising = _SCANNED_SCORES[self._scan(ceiling_of(self)) > 0]
@@ -243,7 +243,7 @@ class ExactSolution:
         sd = np.sqrt(smoothing * rest / 2)
         return float(min(1.25 * rest + _OUT_OF_REACH_SDS * sd + 3 * smoothing, 1.0))
 
-    @cached
+    @cached_property
     def _visited(self) -> Hjb | None:
         """A few nodes for long-run averages, where more would be slow."""
         rows, nodes = self.hjb.shape

@@ -11,7 +11,7 @@ between two turns of B/κ − S a cell has at most one peak, which bisection fin
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -22,7 +22,6 @@ from lastlook_precompute.solver.laws import LumpyLaw
 from lastlook_precompute.solver.model.clients import Clients
 from lastlook_precompute.solver.model.search import Controls
 from lastlook_precompute.solver.protocols import Choosing, Outcome
-from lastlook_precompute.solver.threads import cached
 
 _POINTS_A_KNOT = 64
 
@@ -104,7 +103,7 @@ class SeveralPeaks:
         best = _highest(owners, edge[owners] * accept + kept)
         return _extended(curve, edge, tolerance[best])
 
-    @cached
+    @cached_property
     def _curve(self) -> LevelCurve:
         sensitivity = tuple(self.clients.sensitivity.ravel().tolist())
         return _level_curve(self.protocol, cast(LumpyLaw, self.clients.marks), sensitivity)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, cast
 
 import numpy as np
@@ -18,7 +19,6 @@ from lastlook_precompute.solver.methods.tiers import Tiers, earned, solve_tiers,
 from lastlook_precompute.solver.model.ceiling import with_ceilings
 from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.hamiltonian import outcome_under
-from lastlook_precompute.solver.threads import cached
 
 Method = Literal["exact", "adiabatic"]
 
@@ -29,7 +29,7 @@ class Solved:
     tiers: Sequence[Solution]
     uncapped: Tiers = ()  # the same without caps, if any of them may bind
 
-    @cached
+    @cached_property
     def summary(self) -> Summary:
         """Only when asked for, since a volatility axis discards some of its solutions."""
         if isinstance(first := self.tiers[0], AdiabaticSolution):

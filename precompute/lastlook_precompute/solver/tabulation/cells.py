@@ -17,7 +17,6 @@ from lastlook_precompute.solver.methods.solution import ExactSolution, Solution
 from lastlook_precompute.solver.model.guard import Acted, Rule, describe_guard
 from lastlook_precompute.solver.results.summary import Solved, as_served
 from lastlook_precompute.solver.tabulation import axes
-from lastlook_precompute.solver.threads import in_threads
 
 _AXIS_STEP_BP = 2**-15
 _CELLS_AT_ONCE = 500_000
@@ -90,8 +89,7 @@ def _fill(
                 out[:, BID, :, some, layer], out[:, ASK, :, some, layer] = stored, stored[:, ::-1]
         return np.concatenate(guarded, axis=-1)
 
-    layers = in_threads(fill_layer, range(len(solutions)), desk.score_matters)
-    guarded = reduce(np.logical_or, layers)
+    guarded = reduce(np.logical_or, map(fill_layer, range(len(solutions))))
     for out in (offset, tolerance):
         out[:, :, :, priced.size :] = out[:, :, :, priced.size - 1, None]
     return Cells(scores, offset, tolerance), describe_guard(desk, steps, priced, guarded)

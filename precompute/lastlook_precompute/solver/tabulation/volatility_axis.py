@@ -7,11 +7,10 @@ Every test here therefore gives up on an interval that is narrow enough, which b
 
 import math
 from bisect import bisect
+from collections import deque
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import pairwise
-from operator import attrgetter
 from typing import cast
 
 import numpy as np
@@ -26,7 +25,6 @@ from lastlook_precompute.solver.model.desk import DeskModel
 from lastlook_precompute.solver.model.search import Controls
 from lastlook_precompute.solver.results.summary import Method, Solved, as_served, solve_one
 from lastlook_precompute.solver.tabulation.axes import AxisInterval, Served, serve
-from lastlook_precompute.solver.threads import in_threads
 
 # With the score axis's error and a kink between checked points, lookup is then within 0.005 bp.
 _ERROR_BP = 3e-3
@@ -58,16 +56,15 @@ def span(desk: DeskModel, method: Method) -> list[Solved]:
             return error
         return found
 
-    def halve(interval: tuple[float, float]) -> tuple[Solved | None, bool]:
+    def halve(low: float, high: float) -> tuple[Solved | None, bool]:
         """The solution in the middle if the table needs it, and whether to check the halves."""
-        below, above = (solved[end] for end in interval)
-        at, ratio = sum(interval) / 2, interval[1] / interval[0]
+        at, ratio = (low + high) / 2, high / low
         # A polynomial through the nearest gives the first guess, but not across a row of marks.
         start, end = first[(place := bisect(first, at)) - 1], first[place]
         beside = (each for each in solved if start <= each <= end)
-        near = {*interval, *sorted(beside, key=lambda each: abs(each - at))[:_GUESSED_FROM]}
+        near = {low, high, *sorted(beside, key=lambda each: abs(each - at))[:_GUESSED_FROM]}
         middle = solve_at(at, *(solved[each] for each in sorted(near)))
-        tiers = list(zip(below.tiers, middle.tiers, above.tiers, strict=True))
+        tiers = list(zip(solved[low].tiers, middle.tiers, solved[high].tiers, strict=True))
         hedges, around = _hedge_excess(*tiers[0]), [_served_around(tier, known) for tier in tiers]
 
         def excess(ratio: float) -> float:
@@ -82,22 +79,17 @@ def span(desk: DeskModel, method: Method) -> list[Solved]:
             return middle, True
         return middle if excess(ratio) > 1 else None, False
 
-    each_of = partial(in_threads, are_large=any(tier.score_matters for tier in desk.tiers))
-    solved = _all_solved(config, dict(zip(first, each_of(attempt, first), strict=True)))
+    solved = _all_solved(config, {at: attempt(at) for at in first})
     if (config := as_served(config, solved.values())) != desk.config:
-        again = each_of(lambda volatility: solve_at(volatility, solved[volatility]), first)
-        solved = dict(zip(first, again, strict=True))
-    intervals = list(pairwise(first))
+        solved = {at: solve_at(at, found) for at, found in solved.items()}
+    intervals = deque(pairwise(first))
     while intervals:
-        checked = list(zip(intervals, each_of(halve, intervals), strict=True))
-        intervals = []
-        for (low, high), (found, check_halves) in checked:
-            if found:
-                solved[middle := (low + high) / 2] = found
-                intervals += [(low, middle), (middle, high)] if check_halves else []
-    rising = [solved[volatility] for volatility in sorted(solved)]
-    each_of(attrgetter("summary"), rising)  # which each keeps
-    return rising
+        low, high = intervals.popleft()
+        found, check_halves = halve(low, high)
+        if found:
+            solved[middle := (low + high) / 2] = found
+            intervals += [(low, middle), (middle, high)] if check_halves else []
+    return [solved[volatility] for volatility in sorted(solved)]
 
 
 def with_default_ceilings(config: Config) -> Config:
