@@ -24,14 +24,18 @@ _MAX_PRICE = 1e9  # above that of any currency pair; it keeps a book's sums fini
 
 def check_mid(book: str, head: BookHead, mid: float, now: datetime) -> None:
     """Refuse a mid that is probably another pair's, inverted, or a bad tick."""
-    recent = head.mid
-    if recent and abs(mid - recent) > MAX_MID_MOVE * recent and now - head.mid_time < MID_MEMORY:
+    recent = _recent_mid(head, now)
+    if recent and abs(mid - recent) > MAX_MID_MOVE * recent:
         raise RequestError(
             "mid",
             f"{mid:.10g} is over {MAX_MID_MOVE:.0%} from {recent:.10g}, the recent mid of {book}. "
             "Check the pair and the feed. If this mid is right, post it as an adjustment: "
             f'{{"request_id": "…", "mid": {mid:.10g}}}',
         )
+
+
+def _recent_mid(head: BookHead, now: datetime) -> float | None:
+    return head.mid if head.mid and now - head.mid_time < MID_MEMORY else None
 
 
 def check_portfolio(state: DeskState, book: str, policy: Policy) -> None:
@@ -63,6 +67,14 @@ def check_adjustment(
         if has_two_sides and order.quantity and order.price is None:
             problem = "is needed in a portfolio, to count what was paid in the other currency"
             raise RequestError("price", f"{problem}. Give the price of the deal")
+        # A portfolio needs even a far price, and checks it against its own rates.
+        mid = None if has_two_sides else order.mid or _recent_mid(head, now)
+        if mid and order.price and abs(order.price - mid) > MAX_MID_MOVE * mid:
+            raise RequestError(
+                "price",
+                f"{order.price:.10g} is over {MAX_MID_MOVE:.0%} from {mid:.10g}, the mid of "
+                f"{book}. Correct it or leave it out, or after a gap send the new `mid` with it",
+            )
     _check_quantity(state, book, "quantity", order.quantity, policy, now)
 
 
