@@ -1,4 +1,8 @@
-"""One dealer's run, added up through time. Money is in bp·M."""
+"""One dealer's run, added up through time. Money is in bp·M.
+
+Each fill is charged `markout_bp`. If that is not 0, the file's own mean drift over the next 60
+seconds is taken out of the revaluation, so as not to count twice.
+"""
 
 from dataclasses import fields
 from operator import attrgetter

@@ -1,4 +1,9 @@
-"""The reject rate that a table predicts, at a file's own trailing volatilities and spreads."""
+"""The reject rate that a table predicts, at a file's own trailing volatilities and spreads.
+
+It is averaged over the quoted time, and under `[marks]` weighted by how often clients ask. Markets
+widen before they jump, so with `[market]` it is scaled by the moves past the widened tolerance,
+over those past the usual one.
+"""
 
 import numpy as np
 

@@ -1,4 +1,8 @@
-"""When simulated clients ask: more often while their quote is stale in their favour."""
+"""When simulated clients ask: more often while their quote is stale in their favour.
+
+Demand is multiplied by exp(−αY), where Y is the file's move over the latency, and α gives the
+model's mean adverse move. Y is clipped, or the largest jumps would draw all the toxic flow.
+"""
 
 from functools import cached_property
 from itertools import product

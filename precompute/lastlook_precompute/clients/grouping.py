@@ -10,6 +10,10 @@ Steps are used because their noise is independent, and because a move that is ov
 out far better there than in the whole horizon's noise.
 
 A client's *home* is its tier so far. Each home starts with a centre of its own.
+
+Two centres stay apart if each has 50 requests, and they differ by three standard errors and by
+enough to price: in harm, by a quarter and by a tenth of the usual offset (0.01 to 0.05 bp); or in
+price, by 15%. A client's probability allows for kinds that short logs have not yet shown.
 """
 
 from itertools import combinations

@@ -1,4 +1,8 @@
-"""The smallest size's spread and reject probability, against one thing at a time."""
+"""The smallest size's spread and reject probability, against one thing at a time.
+
+A sweep has nine points, each solved to within 0.0005 bp, with other tiers' scores and the prices of
+their caps held still.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

@@ -19,6 +19,15 @@ The steps, in order:
     ticks, quotes, requests, adjustments    build the results, and check them
 
 A new column, synonym, word or kind of log is an entry in `layout/columns.toml`.
+
+Refused in one log: a usual spread over 100 bp; a lasting jump of a quarter; time that doubles back;
+two series of prices; quotes with an unexplained second bid and ask; an order's rows with no id; a
+`fill_price` 2% from `price`; many latencies over 15 minutes.
+
+Refused between logs, day by day: ticks several bp from a fifth of the other log's prices, or 50 bp
+from a fiftieth; prices that agree only when a clock is moved; bids priced like asks; fills while
+not tradeable, or over 5 bp better than quoted, as forwards are; a value of an ignored column whose
+rows match nothing in the other log.
 """
 
 from lastlook.errors import LogError

@@ -1,4 +1,12 @@
-"""A batch of paths, each moved from one event to its next: a candidate request, or a hedge."""
+"""A batch of paths, each moved from one event to its next: a candidate request, or a hedge.
+
+The paper steps through time by the latency τ, and tilts the intensity of requests by the mid's move
+Y ~ N(0, σ²τ). That intensity averages λ, and given a request Y has the mean −θ. So the empty steps
+can be skipped: the wait is drawn at λ, and the mark from that law or from `[marks]`.
+
+Hedges come in lots at random times, at the table's rate on average, and never take the position
+past zero. The revaluation is normal given the positions, so it is drawn once for each path.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -2,6 +2,9 @@
 
 Positions are in millions of each pair's base currency, by (pair, path). A single pair is the
 simplest case, in which money is in that pair's base currency.
+
+A portfolio's covariance, at the config's rates, gives the revaluation and a hedge's impact on other
+pairs.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,9 @@
-"""One tier's demand: its form, its parameters, and how far the logs identify them."""
+"""One tier's demand: its form, its parameters, and how far the logs identify them.
+
+Demand is logistic if the market's spread moves, unless the logs show little bend. Otherwise it is
+logistic only if that is preferred at the 1% level. Its level comes from the volume asked for, so
+that sizes between rungs count in part.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple

@@ -1,4 +1,8 @@
-"""Chooses and fits one tier's law of marks, and says how well the logs show its tail."""
+"""Chooses and fits one tier's law of marks, and says how well the logs show its tail.
+
+Requests that met the same move count as one. The tail's interval leaves out each day in turn or,
+past 20 days, each run of days.
+"""
 
 import math
 from dataclasses import dataclass, replace

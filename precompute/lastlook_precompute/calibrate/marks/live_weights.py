@@ -3,6 +3,9 @@
 A config has one law of marks for all offsets and sizes. But clients who hit a quote as soon as the
 mid has moved through it have different marks at each offset. A plain average over the logs can then
 predict only a fraction of the true rejections.
+
+So the fit is solved and repeated with weights, which take each part of the tail from the sizes that
+would reject there.
 """
 
 from typing import NamedTuple

@@ -7,6 +7,10 @@ both before and after the move. So the bins hold rounded moves, and their edges 
 ticks. A tolerance is rounded down, so on average it also acts half-way between ticks.
 
 A *row* is one set of weights, which holds at one volatility, as in a config's `[marks]`.
+
+There is a row at 5, 10, 20, 40… bp over the range seen, or one row if volatility varied by less
+than a factor of 2. A row with little data follows the trend of its neighbours. If most marks are
+zero, every row keeps at least a tenth of its weight on zero, which helps the solver to converge.
 """
 
 from dataclasses import dataclass, replace

@@ -1,4 +1,8 @@
-"""The times at which a feed had no live price."""
+"""The times at which a feed had no live price.
+
+A gap or a frozen feed has no new price for over a minute, and for 6 times the wait that one in 20
+nearby exceeds. A feed that only flickers, by a small share of its usual move, is closed too.
+"""
 
 from dataclasses import dataclass
 

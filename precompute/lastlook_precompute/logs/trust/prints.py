@@ -1,4 +1,9 @@
-"""Ticks whose mid is not the market's price. News differs from them in that the price stays."""
+"""Ticks whose mid is not the market's price. News differs from them in that the price stays.
+
+A spike is one move of over 3 times a usual minute's, undone too soon for drift and within 30
+minutes, or within a minute of the feed's starting or stopping. The roll is a spread over 3 times
+that of the hours around, which drags the mid; news takes both sides past the old mid.
+"""
 
 from bisect import bisect_right
 from itertools import pairwise
