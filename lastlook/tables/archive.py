@@ -32,9 +32,10 @@ _KNOWN_ARRAY = re.compile(
     r"(score|offset_bp|tolerance_bp)(_\d\d?)?"
 )
 _PLAIN_BYTES = 8_000_000  # of numbers. A larger table is compressed, and a smaller loads quicker
-# No table is written smaller by this factor, so a file that unpacks to more is refused.
+# `write` never shrinks a table by more than this factor, so a file that unpacks to more is
+# refused, unless it is small anyway.
 _MAX_COMPRESSION = 30
-_HARMLESS_BYTES = 4_000_000  # unless it is this small anyway
+_HARMLESS_BYTES = 4_000_000
 
 Arrays = dict[str, Any]
 

@@ -8,7 +8,6 @@ in the paper's main text. Other tiers and hedging add the terms of `background`.
 (inventory from zero up, node).
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -123,9 +122,8 @@ class Hjb:
         rows, scale, same_score = self._rows, row_scale[..., None], np.eye(self.nodes.count)
         matrix = BlockBanded(*self.shape, self.reach)
 
-        def move(moves: Sequence[tuple[Stencil, Floats]], score_after: Floats) -> None:
-            for to, rate in moves:
-                matrix.add(rows, to.rows, (row_scale * rate * to.weights)[..., None] * score_after)
+        def move(to: Stencil, rate: Floats, score_after: Floats) -> None:
+            matrix.add(rows, to.rows, (row_scale * rate * to.weights)[..., None] * score_after)
 
         stay = (
             flows.total_rejections[..., None] * self._after_reject
@@ -133,8 +131,9 @@ class Hjb:
             + self._decay
         )
         matrix.add(rows, rows, scale * stay)
-        move([(self._after_fill, flows.fills)], self._after_accept)
-        move([(shift.to, shift.rate) for shift in flows.shifts], same_score)
+        move(self._after_fill, flows.fills, self._after_accept)
+        for shift in flows.shifts:
+            move(shift.to, shift.rate, same_score)
         return matrix
 
     def poisson(

@@ -88,7 +88,7 @@ class DeskModel:
         spare = self.config.inventory_steps - np.abs(steps + self.moves)
         return np.asarray(np.clip((spare + (lots + 1) / 2) / lots, 0, 1)[..., None])
 
-    @property
+    @cached_property
     def moves(self) -> Steps:
         """What a fill adds to the inventory, by (size, side, 1)."""
         return np.multiply.outer(self.config.size_steps, (1, -1))[..., None]

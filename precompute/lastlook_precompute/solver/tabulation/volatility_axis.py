@@ -35,6 +35,7 @@ _FIRST_RATIO = 2.01
 _JUMP_RATIO = 1.13
 _NARROWEST_RATIO = 1.065
 _NARROWEST_RATIO_UNDER_A_CAP = 1.001
+_FAR_UNDER_A_CAP = 0.5  # at this share of it, lookup that fits the controls needs no other check
 _GUESSED_FROM = 4
 _CHECKED_SCORES = np.linspace(0, 1, 5)  # of the ceiling
 
@@ -170,6 +171,8 @@ def _meets_cap(low: Solution, middle: Solution, high: Solution) -> bool:
     """Whether the policy that lookup gives at the middle volatility is within the cap."""
     desk = middle.desk
     if (cap := desk.config.max_reject_rate) is None or not desk.rejects:
+        return True
+    if max(each.reject_rate for each in (low, middle, high)) < _FAR_UNDER_A_CAP * cap:
         return True
 
     def interpolated(scores: Floats, steps: Steps) -> Controls:
