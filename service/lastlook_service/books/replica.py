@@ -246,9 +246,9 @@ class Replica:
         return None
 
     def _found(self, news: News, books: Mapping[int, str]) -> dict[int, int]:
-        for key, book in books.items():
-            if book in self._keys and key in self._keys[book]:
-                news.found[key] = self._keys[book][key]
+        for recent in map(self._keys.get, set(books.values())):
+            for key in recent.keys() & books.keys() if recent else ():
+                news.found[key] = recent[key]
         return news.found
 
     def _adopt(self, mark: bytes) -> bool:

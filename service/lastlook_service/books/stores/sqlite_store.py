@@ -11,6 +11,9 @@ from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
 from itertools import chain
 
+import numpy as np
+from numpy.typing import NDArray
+
 from lastlook.tables.table import Table
 from lastlook_service.books.journal import hash_of
 from lastlook_service.books.stores.sqlite_file import (
@@ -39,6 +42,7 @@ from lastlook_service.books.stores.store import (
 _KEYS_PER_COMMIT = 256
 _COMMITS_PER_LOG = 400  # then the write-ahead log is copied into the file, and starts again
 _COMMITS_PER_FLUSH = 64
+_NO_ROWS: NDArray[np.int64] = np.zeros((0, 2), np.int64)
 _LOCK_WAITS_S = (0.001,) * 20 + (0.01,) * 50  # `archive` takes the lock in short turns
 _TAKE_ROOM = f"REPLACE INTO tables VALUES ('/spare', zeroblob({PROBE_BYTES}))"
 _FREE_ROOM = "DELETE FROM tables WHERE version = '/spare'"
@@ -63,7 +67,7 @@ class SqliteStore(SqliteReader):
         self._flushing: asyncio.Future[None] | None = None
         self._checkpoint: Checkpoint | None = None  # the latest, which may not be written yet
         self._keys: dict[int, int] = {}  # its keys, until all are written
-        self._unwritten: list[int] = []
+        self._unwritten = _NO_ROWS  # those still to write, in order, each with its sequence
         super().__init__(location)
 
     def _open(self) -> None:
@@ -118,7 +122,8 @@ class SqliteStore(SqliteReader):
         self, checkpoint: Checkpoint, replaces: bytes, keys: dict[int, int], heads: Heads
     ) -> None:
         await self._finish_checkpoint()
-        self._checkpoint, self._keys, self._unwritten = checkpoint, keys, sorted(keys)
+        rows = np.column_stack([np.fromiter(each, np.int64) for each in (keys, keys.values())])
+        self._checkpoint, self._keys, self._unwritten = checkpoint, keys, rows[rows[:, 0].argsort()]
 
     async def probe(self, tables: Collection[Table]) -> None:
         with self._faults:
@@ -130,7 +135,7 @@ class SqliteStore(SqliteReader):
             await self._begin()
             self._writer.execute("DELETE FROM checkpoint")
             self._writer.execute("DELETE FROM requests")
-        self._checkpoint, self._keys, self._unwritten = NO_CHECKPOINT, {}, []
+        self._checkpoint, self._keys, self._unwritten = NO_CHECKPOINT, {}, _NO_ROWS
 
     async def wait(self, sequences: Mapping[str, int]) -> None:
         await asyncio.sleep(0.2)  # no other server writes to a file
@@ -144,7 +149,7 @@ class SqliteStore(SqliteReader):
     def _find(self, keys: Sequence[int], connection: sqlite3.Connection) -> dict[int, int]:
         found = super()._find(keys, connection)
         if self._keys:
-            found.update((key, self._keys[key]) for key in keys if key in self._keys)
+            found |= {key: self._keys[key] for key in self._keys.keys() & keys}
         return found
 
     async def _tails(self, after: Heads) -> dict[str, JournalTail]:
@@ -165,7 +170,7 @@ class SqliteStore(SqliteReader):
         return not head.sequence or [*map(hash_of, found)] == [head.hash]
 
     async def _finish_checkpoint(self) -> None:
-        if self._unwritten:
+        if len(self._unwritten):
             with self._faults:
                 await self._commit({}, {}, (), len(self._unwritten))
             self._commits = _COMMITS_PER_LOG  # it has filled the log by itself
@@ -199,7 +204,7 @@ class SqliteStore(SqliteReader):
                     return False
             for table in new_tables:
                 await asyncio.to_thread(self._write_table, table)
-            if self._unwritten:
+            if len(self._unwritten):
                 self._write_keys(self._unwritten[-keys:])
             # SQLite would go on writing to a file that nobody can open again.
             if os.stat(self._file_name).st_ino != self._inode:  # noqa: PTH116
@@ -210,8 +215,8 @@ class SqliteStore(SqliteReader):
                 self._writer.commit()
         finally:
             self._writer.rollback()
-        del self._unwritten[-keys:]
-        if not self._unwritten:
+        self._unwritten = self._unwritten[:-keys]
+        if not len(self._unwritten):
             self._keys = {}
         self._commits += 1
         if self._commits % _COMMITS_PER_FLUSH == 0 and not self._fsync:
@@ -250,12 +255,12 @@ class SqliteStore(SqliteReader):
     def _write_table(self, table: Table) -> None:
         self._writer.execute("REPLACE INTO tables VALUES (?, ?)", (table.version, table.to_bytes()))
 
-    def _write_keys(self, keys: list[int]) -> None:
+    def _write_keys(self, keys: NDArray[np.int64]) -> None:
         for start in range(0, len(keys), _KEYS_PER_COMMIT):
             some = keys[start : start + _KEYS_PER_COMMIT]
             # A key may be there already, after a crash between two slices or since it expired.
             sql = repeated("REPLACE INTO requests VALUES {}", "(?, ?)", len(some))
-            self._writer.execute(sql, [value for key in some for value in (key, self._keys[key])])
+            self._writer.execute(sql, some.ravel().tolist())
         if len(keys) == len(self._unwritten):
             self._writer.execute("REPLACE INTO checkpoint VALUES (1, ?, ?)", self._checkpoint or ())
 
