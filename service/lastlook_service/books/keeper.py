@@ -15,7 +15,6 @@ from lastlook_service.books import batches
 from lastlook_service.books.arms import NO_TRIAL, Arms
 from lastlook_service.books.batches import Batches, Pending, settle
 from lastlook_service.books.bodies import (
-    AdjustmentRequest,
     ConflictError,
     ControlRequest,
     Request,
@@ -286,16 +285,16 @@ class Keeper:
                     settle(write.answer, first)
                 return first
             entry: JournalEntry
-            if isinstance(order, ControlRequest):
+            if isinstance(order, TradeRequest):
+                entry, policy = self._trade(state, write, order, now)
+            elif isinstance(order, ControlRequest):
                 entry = new_control(state, order, self.served(), now, write.actor)
             elif isinstance(order, TrialRequest):
                 variants = self.variants.get(model_key(order.model), {})
                 entry = new_trial(state, order, policy, variants, now, write.actor)
-            elif isinstance(order, AdjustmentRequest):
+            else:
                 check_adjustment(state, book, order, policy, now)
                 entry = new_adjustment(state, book, order, policy, now, write.actor)
-            else:
-                entry, policy = self._trade(state, write, order, now)
         except DamageError as error:
             return self.watch.note(error)
         except (RequestError, UnknownBookError) as error:

@@ -246,8 +246,9 @@ class Replica:
         return None
 
     def _found(self, news: News, books: Mapping[int, str]) -> dict[int, int]:
-        for recent in map(self._keys.get, set(books.values())):
-            for key in recent.keys() & books.keys() if recent else ():
+        for book in self._keys.keys() & books.values():
+            recent = self._keys[book]
+            for key in recent.keys() & books.keys():
                 news.found[key] = recent[key]
         return news.found
 

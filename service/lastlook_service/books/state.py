@@ -84,16 +84,16 @@ class DeskState:
     def apply(self, book: str, entry: JournalEntry) -> None:
         """Take in a journal's next entry. This alone says what an entry does to the state."""
         sequence, time = entry.sequence, entry.time
-        if isinstance(entry, Directive):
-            self._move(book, BookHead(sequence, entry.hash, time))
-            self.controls.apply(entry)
-            return
         last = self.heads.get(book, NEW_BOOK)
         mid, mid_time, pairs, left_at = last.mid, last.mid_time, last.pairs, last.left_at
         if isinstance(entry, Trade):
             self.scores[book][entry.client] = Score(entry.score, time, entry.tier)
             if entry.accepted:  # a rejection may have been for a bad mid
                 mid, mid_time = entry.mid, time
+        elif isinstance(entry, Directive):
+            self._move(book, BookHead(sequence, entry.hash, time))
+            self.controls.apply(entry)
+            return
         else:
             if entry.mid:
                 mid, mid_time = entry.mid, time
@@ -101,8 +101,9 @@ class DeskState:
                 pairs, left_at = None, sequence
         if entry.pairs:
             pairs = dict(zip(entry.pairs, entry.pair_sequences or (), strict=False))
-        held = entry.inventory, entry.quote_position
-        self._move(book, BookHead(sequence, entry.hash, time, *held, mid, mid_time, pairs, left_at))
+        held, paid = entry.inventory, entry.quote_position
+        head = BookHead(sequence, entry.hash, time, held, paid, mid, mid_time, pairs, left_at)
+        self._move(book, head)
 
     def resume(self, book: str, head: BookHead, scores: Mapping[str, Score]) -> None:
         """Skip a book's entries up to one after which its state is known."""
