@@ -36,7 +36,8 @@ def measure(tables, launches=3):
             with serving(folder) as server:
                 server.client.get("/readyz").raise_for_status()
                 seconds.append(time.perf_counter() - launched)
-                batch = [{**QUOTE, "model": table.config.name} for table in tables]
+                configs = (table.config for table in tables)
+                batch = [{**QUOTE, "model": each.name, **each.usual_market} for each in configs]
                 server.client.post("/v1/quote/batch", json=batch).raise_for_status()
                 megabytes.append(resident_mb(server.process.pid))
     return Median(seconds), max(megabytes)
