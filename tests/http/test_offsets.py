@@ -223,7 +223,8 @@ def test_a_control_that_ends_by_itself_wakes_it(desk):
 
 def test_a_waiting_caller_never_ends_on_a_stale_state(desk, tables):
     """Each round races three changes against a caller who is between calls, or within one."""
-    wait_for(lambda: desk.offsets("RACE").status_code == 200)  # the other store's run removed it
+    for each in (desk, Desk(desk.writer, desk.reader)):  # the other store's run removed the table
+        wait_for(lambda each=each: each.offsets("RACE").status_code == 200)
     random, latest = Random(2), [desk.offsets("RACE").json()]
     versions = [small_table("RACE"), small_table("RACE", protocol="firm", max_quote_age_ms=2000)]
 
