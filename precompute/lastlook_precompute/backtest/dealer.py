@@ -161,7 +161,8 @@ class Dealer:
             market_spread_bp=spread_bp,
             tier=own.name,
         ).levels[own.rung]
-        if (quote := level.bid if own.signed_bp > 0 else level.ask) is None:
+        quote = level.bid if own.signed_bp > 0 else level.ask
+        if quote is None:
             return
         price = quote.price
         rounded_bp = own.signed_bp * (1 - price / quote_mid)
