@@ -143,9 +143,8 @@ class Period:
         random = np.random.default_rng(entropy)
         top = crowd.flat_demand * 2**layer
         rise = top if layer == FIRST_LAYER else top / 2
-        by_column = [
-            t.draw(own, self.span_ns, random) for t, own in zip(crowd.tilts, rise, strict=True)
-        ]
+        rates = zip(crowd.tilts, rise, strict=True)
+        by_column = [tilt.draw(per_day, self.span_ns, random) for tilt, per_day in rates]
         time_ns, move_bin = map(np.concatenate, zip(*by_column, strict=True))
         order = np.argsort(time_ns)
         column = np.arange(top.size).repeat([own.size for own, _ in by_column])[order]

@@ -55,7 +55,7 @@ class HedgePlanner:
 
 
 def _bands(table: Table, volatilities_bp: Floats) -> Floats:
-    """For each spell, a position within which the table hedges at none of its volatilities."""
+    """For each spell, how large a position may be and still need no hedge at any time in it."""
     if (rates := table.hedge_millions_per_minute) is None:
         return np.zeros(0)
     is_long = table.inventory >= 0

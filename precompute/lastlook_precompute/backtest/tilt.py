@@ -1,8 +1,4 @@
-"""When simulated clients ask: more often while their quote is stale in their favour.
-
-Demand is multiplied by exp(−αY), where Y is the file's move over the latency, and α gives the
-model's mean adverse move. Y is clipped, or the largest jumps would draw all the toxic flow.
-"""
+"""When simulated clients ask: more often while their quote is stale in their favour."""
 
 from functools import cached_property
 from itertools import product
@@ -19,7 +15,7 @@ from lastlook_precompute.simulate.clients import Indices
 
 CLIP_STDS = 4
 MARKOUT_NS = 60 * SECOND_NS  # the horizon at which `calibrate` measures a mark-out by default
-_BIN_WIDTH = 0.02  # of a standard deviation for small moves, and of the move for large ones
+_BIN_WIDTH = 0.02  # in standard deviations near zero; far from zero, as a share of the move
 _TILTS = np.append(0, np.geomspace(0.01, 60, 120))  # the values tried for α times the clip
 _TRIED_CLIPS: list[float] = np.geomspace(0.5, 128, 33).tolist()  # in standard deviations
 _TRIED_THRESHOLDS = (0.0, 0.5, 0.9)  # as shares of the clip
@@ -52,7 +48,8 @@ class LatencyMoves:
 
     def __init__(self, tape: Tape, latency_ns: int) -> None:
         self._tape, self.days = tape, tape.days
-        # The move changes at each tick, and again one latency later. Between two edges is a piece.
+        # The move changes at each tick, and again one latency later. Those times are the edges,
+        # and a piece is the span between two of them.
         edges_ns = np.concatenate([tape.time_ns, tape.time_ns + latency_ns])
         order = np.argsort(edges_ns, kind="stable")
         self.edges_ns = np.minimum(edges_ns[order], tape.end_ns)

@@ -34,6 +34,7 @@ class Batches(Generic[C]):
         self._queue: list[C] = []
         self._worker: asyncio.Task[None] | None = None
         self._is_stalled = False
+        # How many callers were active in the last batch, and until when to wait for as many.
         self._expected, self._expected_until = 0, 0.0
 
     def submit(self, call: C) -> "asyncio.Future[Any]":
@@ -67,7 +68,7 @@ class Batches(Generic[C]):
         self._worker = None
 
     async def _gather(self) -> None:
-        """Let in the calls that are on the sockets, and briefly those of callers just answered.
+        """Wait for calls that are on the sockets, and briefly for callers who were just answered.
 
         Otherwise busy callers fall into groups that take turns, and each group pays for a sync or
         a round trip. A timer cannot wait for under a millisecond, so this polls.

@@ -134,12 +134,12 @@ class Keeper:
     async def refresh(self, *books: str) -> DeskState:
         """The state with all that any server has answered so far, unless `books` are damaged."""
         if self.store.is_shared:
-            await self.once_level(None)
+            await self.after_reading(None)
         self.replica.check(books)
         return self.replica.state
 
-    def once_level(self, result: T) -> "asyncio.Future[T]":
-        """Gives `result` after a read of the store, which all who ask together share."""
+    def after_reading(self, result: T) -> "asyncio.Future[T]":
+        """Gives `result` once the store has been read. Calls that come together share one read."""
         return self._reads.submit(_Read(self._loop.create_future(), result))
 
     def view(self, policy: Policy, arm: str | None = None) -> View:
@@ -155,7 +155,7 @@ class Keeper:
         return View(state, book, policy, now, turn)
 
     def view_to_quote(self, policy: Policy) -> View:
-        """Quotes far outnumber entries, so the last view serves for as long as it stands."""
+        """Reuses the last view, until an entry, a new table or the clock changes the prices."""
         self.watch.check()
         views: dict[str, tuple[View, Policy, object, datetime]] = self.replica.state.views
         now = self.clock()
@@ -169,8 +169,7 @@ class Keeper:
                 view.time = now
                 return view
         view = self.view(policy)
-        until = min(view.state.controls.next_edge, view.turn.slot.end)
-        views[policy.name] = view, policy, self.variants.get(view.book), until
+        views[policy.name] = view, policy, self.variants.get(view.book), view.next_switch()
         return view
 
     def served_arm(self, book: str, arm: str) -> str:
@@ -179,10 +178,9 @@ class Keeper:
 
     def changed(self, view: View) -> asyncio.Future[None]:
         """Done once a new view's `token` may differ, or the store fails. Cancel it to give up."""
-        next_edge = min(view.state.controls.next_edge, view.turn.slot.end)
-        to_next_edge_s = (next_edge - self.clock()).total_seconds()
+        to_switch_s = (view.next_switch() - self.clock()).total_seconds()
         # A timer may fire up to a millisecond early, and cannot be set for the far future.
-        at_most_s = to_next_edge_s + 0.001 if to_next_edge_s < 86_400 else None
+        at_most_s = to_switch_s + 0.001 if to_switch_s < 86_400 else None
         return self.replica.changes.wait(books_behind(view.book, view.policy), at_most_s)
 
     async def trouble(self) -> str | None:

@@ -134,7 +134,7 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
 
     @wraps(book_quote)
     def fresh_quote(request: BookQuoteRequest, model: str) -> Future[BookQuoteRequest]:
-        return keeper.once_level(request)
+        return keeper.after_reading(request)
 
     def answer_quote(request: Future[BookQuoteRequest], model: str) -> Raw:
         return book_quote(request.result(), model)

@@ -79,7 +79,7 @@ class DeskState:
         self.controls = StandingControls() if controls is None else controls
         self._holdings: dict[str, Holdings] = {}  # by portfolio: sums over `heads`, once asked for
         self._sharing: Sharing | None = None  # likewise
-        self.views: dict[str, Any] = {}  # what the keeper may quote from until the next entry
+        self.views: dict[str, Any] = {}  # the keeper's cache for quotes; any entry clears it
 
     def apply(self, book: str, entry: JournalEntry) -> None:
         """Take in a journal's next entry. This alone says what an entry does to the state."""
@@ -101,8 +101,8 @@ class DeskState:
                 pairs, left_at = None, sequence
         if entry.pairs:
             pairs = dict(zip(entry.pairs, entry.pair_sequences or (), strict=False))
-        held, paid = entry.inventory, entry.quote_position
-        head = BookHead(sequence, entry.hash, time, held, paid, mid, mid_time, pairs, left_at)
+        base, quote = entry.inventory, entry.quote_position
+        head = BookHead(sequence, entry.hash, time, base, quote, mid, mid_time, pairs, left_at)
         self._move(book, head)
 
     def resume(self, book: str, head: BookHead, scores: Mapping[str, Score]) -> None:

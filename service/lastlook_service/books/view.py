@@ -63,6 +63,10 @@ class View:
                 return halted or also_halted, max(widen_bp, also_bp), other
         return halted, widen_bp, None
 
+    def next_switch(self) -> datetime:
+        """When a control next starts or ends, or a trial's slot ends."""
+        return min(self.state.controls.next_edge, self.turn.slot.end)
+
     def token(self) -> str:
         """Differs whenever the table, position, a stored score, a control or the slot does."""
         controls = f"{self.state.head(CONTROLS_BOOK).hash[:12]}-{self.state.controls.edges_passed}"
