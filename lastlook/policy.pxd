@@ -3,7 +3,7 @@ cimport cython
 
 cdef double _INFINITY, _NAN, _MIN_MID_TICKS, _MIN_WIDTH, _MAX_MARKUP_BP
 cdef Py_ssize_t _BATCH
-cdef object Decision, Level, Position, Quote, SideQuote
+cdef object Decision, Level, Position, Quote, SideQuote, astuple
 
 
 @cython.final
@@ -14,7 +14,6 @@ cdef class _Tier:
 
 
 @cython.final
-@cython.freelist(8)
 cdef class _Ladder:
     cdef double[64] offsets_bp, tolerances_bp, ticks  # two sides of MAX_SIZES
     cdef Py_ssize_t bids, asks
@@ -23,7 +22,6 @@ cdef class _Ladder:
 
 
 @cython.final
-@cython.freelist(8)
 @cython.no_gc
 cdef class _State:
     cdef _Tier tier
@@ -61,7 +59,7 @@ cdef class Policy:
     cdef double _base_limit, _quote_limit
     cdef double _tick_numerator, _tick_denominator, _ticks_per_unit
 
-    @cython.locals(rung=Py_ssize_t, score=double, bound_bp=double)
+    @cython.locals(rung=Py_ssize_t, score=double, bound_bp=double, ladder=_Ladder)
     cdef object _decide(self, _State state, side, size, price, quote_age_ms)
     cdef inline object _without_price(self, reason, _State state)
     @cython.locals(column=Py_ssize_t, columns=Py_ssize_t)
@@ -76,7 +74,7 @@ cdef class Policy:
     ) noexcept
     @cython.locals(rung=Py_ssize_t, count=Py_ssize_t, room=double, ticks=double)
     cdef inline Py_ssize_t _quoted_rungs(self, _State state, _Ladder ladder, double sign) noexcept
-    @cython.locals(rung=Py_ssize_t)
+    @cython.locals(rung=Py_ssize_t, ladder=_Ladder)
     cdef object _as_quote(self, _State state)
     cdef inline object _side_quote(self, _State state, _Ladder ladder, Py_ssize_t rung, double sign)
     @cython.locals(
@@ -99,6 +97,7 @@ cdef class Policy:
     cdef inline double _price(self, double ticks) noexcept
     cdef inline Py_ssize_t _column(self, Py_ssize_t rung, double sign) noexcept
     cdef inline _Tier _tier(self, name)
+    @cython.locals(state=_State)
     cdef inline _State _locate(self, held, tier, score, markup_bp, bint halted)
     cdef inline void _see_market(self, _State state, mid, volatility_bp, spread_bp) except *
     cdef inline double _spread_bp(self, spread_bp) except? -1

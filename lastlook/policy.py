@@ -11,6 +11,7 @@ from decimal import Decimal
 from typing import Any, cast
 
 import numpy as np
+from msgspec.structs import astuple
 from numpy.typing import ArrayLike
 
 from lastlook.config.model import MIN_MID_TICKS
@@ -277,7 +278,7 @@ class Policy:
         if rung == self._rungs:
             return self._without_price("size", state)
 
-        ladder = _Ladder()
+        ladder = _Ladder.__new__(_Ladder)
         self._price_ladder(state, ladder)
         column, tick_bp = self._column(rung, sign), 1e4 / state.mid_ticks
         slippage = ladder.ticks[column] - sign * hit + 0.0  # adding zero turns -0.0 into 0.0
@@ -403,7 +404,7 @@ class Policy:
         return count
 
     def _as_quote(self, state: "_State") -> Quote:
-        ladder = _Ladder()
+        ladder = _Ladder.__new__(_Ladder)
         self._price_ladder(state, ladder)
         self._read_tolerances(state, ladder, 0, 2 * self._rungs)
         levels: list[Any] = [None] * self._rungs
@@ -499,7 +500,7 @@ class Policy:
         self, held: Any, tier: object, score: object, markup_bp: object, halted: bool
     ) -> "_State":
         """Check the position and the client's terms. `_see_market` completes the state."""
-        state = _State()
+        state = _State.__new__(_State)  # which Cython makes far quicker than a call
         state.tier = self._tier(tier)
         self._hold_any(state, held)
         state.see_client(_number("score", score), _number("markup_bp", markup_bp), halted)
@@ -531,8 +532,9 @@ class Policy:
             state.width = max(1 + self._follow * (ratio - 1), _MIN_WIDTH)
 
     def _locate_records(self, market: Market, held: Held, terms: ClientTerms) -> "_State":
-        state = self._locate(held, terms.tier, terms.score, terms.markup_bp, terms.halted)
-        state.margin_scale = terms.margin_scale
+        tier, score, markup_bp, halted, margin_scale = astuple(terms)
+        state = self._locate(held, tier, score, markup_bp, halted)
+        state.margin_scale = margin_scale
         self._see_market(state, market.mid, market.volatility_bp, market.market_spread_bp)
         return state
 
