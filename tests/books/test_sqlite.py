@@ -12,9 +12,11 @@ import subprocess
 from contextlib import closing
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from lastlook_service.books.stores import location, sqlite_store
+from lastlook_service.books.stores.key_filter import KeyFilter
 from lastlook_service.books.stores.store import StoreError, StoreOptions
 from tests.books.editors import SqliteEditor
 from tests.books.stores import BOOK, MID, audit, control, journal, keeping, record, trade
@@ -71,6 +73,22 @@ def test_a_crash_at_any_point_of_a_checkpoint_forgets_no_key(path, policy, monke
     with closing(sqlite3.connect(path)) as connection:
         (mark,) = connection.execute("SELECT mark FROM checkpoint").fetchone()
     assert len(sent) - 40 < json.loads(mark)[BOOK]
+
+
+def test_the_filter_rules_out_no_key_at_any_stage_of_its_reading():
+    random_keys = np.random.default_rng(0).integers(-(2**63), 2**63, (3, 2000))
+    stored, added, new = random_keys.tolist()
+    stored += [-(2**63), -1, 0, 2**63 - 1]
+    with closing(sqlite3.connect(":memory:")) as index:
+        index.execute("CREATE TABLE requests (fingerprint INTEGER PRIMARY KEY)")
+        index.executemany("INSERT INTO requests VALUES (?)", zip(stored))
+        keys, passed = KeyFilter(), []
+        keys.add(random_keys[1])
+        for _ in range(6):
+            assert keys.possible(stored + added, index) == stored + added
+            passed.append(len(keys.possible(new, index)))
+    assert passed[0] > 1000
+    assert passed[-1] < 5
 
 
 def test_the_log_does_not_grow_with_the_journal(path, policy, monkeypatch):

@@ -60,7 +60,8 @@ class SqliteReader:
         return unbroken(rows, after)
 
     async def find(self, keys: Sequence[int]) -> dict[int, int]:
-        return self._find(keys, self._reader)
+        with self._faults:
+            return self._find(keys, self._reader)
 
     async def checkpoint(self) -> Checkpoint:
         with self._faults:
@@ -84,10 +85,9 @@ class SqliteReader:
 
     def _find(self, keys: Sequence[int], connection: sqlite3.Connection) -> dict[int, int]:
         found: dict[int, int] = {}
-        with self._faults:
-            for start in range(0, len(keys), _KEYS_PER_QUERY):
-                some = keys[start : start + _KEYS_PER_QUERY]
-                found.update(connection.execute(repeated(_FIND, "(?)", len(some)), some))
+        for start in range(0, len(keys), _KEYS_PER_QUERY):
+            some = keys[start : start + _KEYS_PER_QUERY]
+            found.update(connection.execute(repeated(_FIND, "(?)", len(some)), some))
         return found
 
 

@@ -9,13 +9,15 @@ import os
 import sqlite3
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
-from itertools import chain
+from functools import lru_cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lastlook.tables.table import Table
 from lastlook_service.books.journal import hash_of
+from lastlook_service.books.stores.disk_thread import DiskThread
+from lastlook_service.books.stores.key_filter import KeyFilter
 from lastlook_service.books.stores.sqlite_file import (
     check_header,
     connect_reader,
@@ -68,6 +70,7 @@ class SqliteStore(SqliteReader):
         self._checkpoint: Checkpoint | None = None  # the latest, which may not be written yet
         self._keys: dict[int, int] = {}  # its keys, until all are written
         self._unwritten = _NO_ROWS  # those still to write, in order, each with its sequence
+        self._filter = KeyFilter()
         super().__init__(location)
 
     def _open(self) -> None:
@@ -77,6 +80,8 @@ class SqliteStore(SqliteReader):
             self._writer = stack.enter_context(closing(connect_writer(self._path, self._fsync)))
             self._reader = stack.enter_context(closing(connect_reader(self._path)))
             self._reader.execute("PRAGMA busy_timeout = 20")
+            self._disk = stack.enter_context(closing(DiskThread()))
+            self._execute = self._writer.cursor().execute  # the connection's would make a cursor
             self._file_name, self._inode = str(self._path), self._path.stat().st_ino
             self._ids: dict[str, int] = dict(self._reader.execute("SELECT name, id FROM books"))
             self._resources = stack.pop_all()
@@ -94,14 +99,14 @@ class SqliteStore(SqliteReader):
         writing: Collection[str] = (),
     ) -> News:
         tails = {}
-        if not version:
-            with self._faults, self._reader:
-                self._reader.execute("BEGIN")  # since a thread may be committing
-                tails = await self._tails(after)
-        if writing:  # the search then needs no lock of its own, and finds its pages cached
-            with self._faults:
+        with self._faults:
+            if not version:
+                with self._reader:
+                    self._reader.execute("BEGIN")  # since a thread may be committing
+                    tails = await self._tails(after)
+            if writing:  # the search then needs no lock of its own, and finds its pages cached
                 self._try_to_begin()
-        found = self._find(keys, self._writer if writing else self._reader)
+            found = self._find(keys, self._writer if writing else self._reader)
         return News(b"unshared", tails, (self._checkpoint or await self.checkpoint()).mark, found)
 
     async def append(
@@ -123,6 +128,7 @@ class SqliteStore(SqliteReader):
     ) -> None:
         await self._finish_checkpoint()
         rows = np.column_stack([np.fromiter(each, np.int64) for each in (keys, keys.values())])
+        self._filter.add(rows[:, 0])
         self._checkpoint, self._keys, self._unwritten = checkpoint, keys, rows[rows[:, 0].argsort()]
 
     async def probe(self, tables: Collection[Table]) -> None:
@@ -147,10 +153,10 @@ class SqliteStore(SqliteReader):
             await self._finish_flush()
 
     def _find(self, keys: Sequence[int], connection: sqlite3.Connection) -> dict[int, int]:
-        found = super()._find(keys, connection)
-        if self._keys:
-            found |= {key: self._keys[key] for key in self._keys.keys() & keys}
-        return found
+        if not (keys := self._filter.possible(keys, connection)):
+            return {}
+        unwritten = {key: self._keys[key] for key in self._keys.keys() & keys}
+        return super()._find(keys, connection) | unwritten
 
     async def _tails(self, after: Heads) -> dict[str, JournalTail]:
         heads, tails, room = await self.heads(), {}, PAGE_ENTRIES
@@ -188,12 +194,12 @@ class SqliteStore(SqliteReader):
         if is_new_log := self._commits >= _COMMITS_PER_LOG:
             self._writer.rollback()
             await self._finish_flush()
-            await asyncio.to_thread(self._writer.executescript, "PRAGMA wal_checkpoint")
+            await self._disk.run(partial(self._writer.executescript, "PRAGMA wal_checkpoint"))
             self._commits = 0
         if not self._writer.in_transaction:
             await self._begin()
         try:
-            execute = self._writer.execute
+            execute = self._execute
             if statement:
                 execute(statement)
             new_tables = [
@@ -203,21 +209,21 @@ class SqliteStore(SqliteReader):
                 if not self._write_lines(book, expected[book], new):
                     return False
             for table in new_tables:
-                await asyncio.to_thread(self._write_table, table)
+                await self._disk.run(partial(self._write_table, table))
             if len(self._unwritten):
                 self._write_keys(self._unwritten[-keys:])
             # SQLite would go on writing to a file that nobody can open again.
             if os.stat(self._file_name).st_ino != self._inode:  # noqa: PTH116
                 raise StoreError(f"{self.label} was replaced while in use. Restart the server.")
             if is_new_log or new_tables or self._fsync:
-                await asyncio.to_thread(self._writer.commit)
+                await self._disk.run(self._writer.commit)
             else:
                 self._writer.commit()
         finally:
             self._writer.rollback()
-        self._unwritten = self._unwritten[:-keys]
-        if not len(self._unwritten):
-            self._keys = {}
+        if self._keys:
+            self._unwritten = self._unwritten[:-keys]
+            self._keys = self._keys if len(self._unwritten) else {}
         self._commits += 1
         if self._commits % _COMMITS_PER_FLUSH == 0 and not self._fsync:
             self._start_flush()
@@ -225,7 +231,7 @@ class SqliteStore(SqliteReader):
 
     def _try_to_begin(self) -> bool:
         try:
-            return self._writer.in_transaction or bool(self._writer.execute("BEGIN IMMEDIATE"))
+            return self._writer.in_transaction or bool(self._execute("BEGIN IMMEDIATE"))
         except sqlite3.OperationalError:
             return False
 
@@ -237,7 +243,7 @@ class SqliteStore(SqliteReader):
         self._writer.execute("BEGIN IMMEDIATE")
 
     def _write_lines(self, book: str, head: JournalHead, lines: list[bytes]) -> bool:
-        execute = self._writer.execute
+        execute = self._execute
         if not head.sequence:
             execute("INSERT OR IGNORE INTO books (name, hash) VALUES (?, '')", (book,))
             self._ids = dict(execute("SELECT name, id FROM books"))
@@ -246,10 +252,8 @@ class SqliteStore(SqliteReader):
         new_head = head.sequence + len(lines), hash_of(lines[-1])
         if not execute(sql, (*new_head, number, head.hash)).rowcount:
             return False
-        rows = enumerate(map(bytes.decode, lines), (number << SEQUENCE_BITS) + head.sequence + 1)
-        # OR FAIL saves SQLite from logging how to undo one statement: we roll back them all.
-        sql = repeated("INSERT OR FAIL INTO journal VALUES {}", "(?, ?)", len(lines))
-        execute(sql, [*chain.from_iterable(rows)])
+        last_id = (number << SEQUENCE_BITS) + head.sequence
+        execute(_appending(len(lines)), (last_id, *map(bytes.decode, lines)))
         return True
 
     def _write_table(self, table: Table) -> None:
@@ -274,3 +278,11 @@ class SqliteStore(SqliteReader):
         flushing, self._flushing = self._flushing, None
         if flushing:
             await flushing
+
+
+@lru_cache(maxsize=128)
+def _appending(count: int) -> str:
+    """The statement that takes the journal's last id, and then so many lines."""
+    rows = ",".join(f"({place}, ?)" for place in range(1, count + 1))
+    # OR FAIL saves SQLite from logging how to undo one statement: we roll back them all.
+    return f"INSERT OR FAIL INTO journal SELECT ? + column1, column2 FROM (VALUES {rows})"

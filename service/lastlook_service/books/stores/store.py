@@ -65,7 +65,7 @@ class JournalTail(NamedTuple):
         return self.is_whole and not self.follows
 
 
-class News(NamedTuple):
+class News(Struct, frozen=True):
     """The answer to `Store.read`, as of one instant."""
 
     version: bytes  # differs once any journal does
