@@ -40,6 +40,25 @@ def at_once(location, policy, orders):
     return asyncio.run(run())
 
 
+def test_a_batch_of_several_books_decides_as_its_requests_would_one_by_one(tmp_path, policy):
+    rng, other = random.Random(2), Policy(base_table(inventory_limit=20))
+    makers = trade, trade, stale_trade, lambda n: adjustment(n, rng.choice([-3, 2]))
+    tables = policy, policy, other
+    sent = [(rng.choice([BOOK, BOOK, "OTHER"]), rng.choice(makers)(n)) for n in range(200)]
+    sent = [(*each, rng.choice(tables)) for each in sent]
+
+    async def run(name, size):
+        async with keeping(tmp_path / name) as keeper:
+            keeper.clock = lambda: datetime(2026, 1, 5, tzinfo=UTC)
+            for start in range(0, len(sent), size):
+                await asyncio.gather(*(keeper.submit(*each) for each in sent[start : start + size]))
+
+    asyncio.run(run("together", 200))
+    asyncio.run(run("apart", 1))
+    for book in (BOOK, "OTHER"):
+        assert journal(tmp_path / "together", book) == journal(tmp_path / "apart", book) != []
+
+
 def test_a_book_decides_as_a_caller_who_kept_the_state_would(location, policy):
     rng = random.Random(1)
     orders = [
@@ -373,7 +392,8 @@ def test_busy_callers_come_to_share_one_batch(monkeypatch):
         for _ in range(6):
             for _ in range(turns_late):
                 await asyncio.sleep(0)
-            await queue.submit(batches.Pending(asyncio.Future()))
+            queue.submit(call := batches.Pending(asyncio.Future()))
+            await call.answer
 
     async def run():
         queue = batches.Batches(serve, 64, "store", print)

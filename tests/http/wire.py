@@ -191,11 +191,11 @@ def interpreted():
 
 
 @asynccontextmanager
-async def front_of(folder):
+async def front_of(folder, store=None):
     """The service in this process. An exception in one of the loop's callbacks fails the block."""
     faults = []
     asyncio.get_running_loop().set_exception_handler(lambda _, fault: faults.append(fault))
-    async with running_app(Registry(folder), Counters(), Access(TOKEN)) as front:
+    async with running_app(Registry(folder), Counters(), Access(TOKEN), store) as front:
         yield front
     assert not faults
 

@@ -8,13 +8,16 @@ from typing import Any, Generic, TypeVar
 from msgspec import Struct
 
 from lastlook_service.books.stores.store import StoreError
+from lastlook_service.http.reply import Reply
 
 PATIENCE_S = 1.0  # after this long, a caller is better off with an error than with a longer wait
 _MAX_GATHERING_S = 0.001
 
+Answer = asyncio.Future[Any] | Reply
+
 
 class Pending(Struct):  # gc=False would leak it, since an error in `answer` refers back to it
-    answer: "asyncio.Future[Any]"
+    answer: Answer
 
 
 C = TypeVar("C", bound=Pending)
@@ -37,26 +40,26 @@ class Batches(Generic[C]):
         # How many callers were active in the last batch, and until when to wait for as many.
         self._expected, self._expected_until = 0, 0.0
 
-    def submit(self, call: C) -> "asyncio.Future[Any]":
+    def submit(self, call: C) -> None:
         if self._is_stalled:
             settle(call.answer, too_slow(self._label))
-            return call.answer
+            return
         self._queue.append(call)
         if self._worker is None:
             self._worker = asyncio.create_task(self._work())
-        return call.answer
 
     async def finish(self) -> None:
         if self._worker:
             await self._worker
 
     async def _work(self) -> None:
+        call_later = asyncio.get_running_loop().call_later
         while self._queue:
             await self._gather()
             batch, started = self._queue[: self._size], perf_counter()
             del self._queue[: self._size]
             # The store's call is never cancelled: only it can learn whether a write was made.
-            alarm = asyncio.get_running_loop().call_later(PATIENCE_S, self._give_up, batch)
+            alarm = call_later(PATIENCE_S, self._give_up, batch)
             try:
                 await self._serve(batch)
             except Exception as error:  # whatever it is, no caller may be left waiting
@@ -65,6 +68,8 @@ class Batches(Generic[C]):
             self._is_stalled = False
             self._expected, now = len(batch) + len(self._queue), perf_counter()
             self._expected_until = now + min(now - started, _MAX_GATHERING_S)
+            if len(batch) > 1 and not self._queue:
+                await asyncio.sleep(0)  # the first to be answered may be back, which saves a task
         self._worker = None
 
     async def _gather(self) -> None:
@@ -92,7 +97,7 @@ class Batches(Generic[C]):
         self._queue.clear()
 
 
-def settle(answer: "asyncio.Future[Any]", outcome: object) -> None:
+def settle(answer: Answer, outcome: object) -> None:
     """Give a result or an error, unless the caller has one already or has gone."""
     if answer.done():
         return

@@ -13,8 +13,11 @@ from lastlook.results import Decision, Reason
 from lastlook_service.books.bodies import AdjustmentRequest, Decided, TradeRequest
 from lastlook_service.books.holdings import Holdings, roster_of
 from lastlook_service.books.journal import CONTROLS_BOOK, Adjustment, Trade
+from lastlook_service.books.quick_call import quick_call
 from lastlook_service.books.state import DeskState, score_rules
 from lastlook_service.books.view import View
+
+_NAMED = (*TradeRequest.__struct_fields__, "actor", "hash")  # the keys that `Trade` takes by name
 
 
 class UnknownBookError(Exception):
@@ -36,7 +39,7 @@ def new_trade(view: View, order: TradeRequest, now: datetime, actor: str | None)
     except RequestError as error:
         raise view.reworded(error) from None
     before = head.sequence + 1, view.time, head.inventory, terms.score
-    entry = Trade(*before, *astuple(decision), **asdict(order), actor=actor, hash="")
+    entry = quick_call(Trade, before + astuple(decision) + astuple(order) + (actor, ""), _NAMED)
     entry.tier, entry.arm = terms.tier, turn.arm
     if controls := view.state.heads.get(CONTROLS_BOOK):
         entry.controls_sequence = controls.sequence

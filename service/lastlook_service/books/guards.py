@@ -24,8 +24,8 @@ _MAX_PRICE = 1e9  # above that of any currency pair; it keeps a book's sums fini
 
 def check_mid(book: str, head: BookHead, mid: float, now: datetime) -> None:
     """Refuse a mid that is probably another pair's, inverted, or a bad tick."""
-    recent = _recent_mid(head, now)
-    if recent and abs(mid - recent) > MAX_MID_MOVE * recent:
+    recent = head.mid
+    if recent and abs(mid - recent) > MAX_MID_MOVE * recent and _recent_mid(head, now):
         raise RequestError(
             "mid",
             f"{mid:.10g} is over {MAX_MID_MOVE:.0%} from {recent:.10g}, the recent mid of {book}. "

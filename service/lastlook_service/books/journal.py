@@ -7,6 +7,7 @@ A line leaves out a key that has its default. So a new key needs a default, unde
 that lack it replay as they were decided.
 """
 
+import struct
 from datetime import UTC, datetime
 from hashlib import blake2b, sha256
 from typing import Protocol, TypeVar
@@ -27,6 +28,7 @@ _LINE_END = b'"}'
 # Copying an empty hasher is quicker than making one.
 _new_fingerprint = blake2b(digest_size=8).copy
 _new_link = sha256().copy
+_as_int64 = struct.Struct(">q").unpack
 
 
 class Sealed(Protocol):
@@ -172,9 +174,9 @@ def decode_entry(book: str, line: bytes) -> JournalEntry | None:
 
 def seal(record: Sealed, previous_hash: str) -> bytes:
     """Fill in a record's empty hash, and return its line."""
-    content = _encode(record)[: -len(_LINE_END)]
-    record.hash = _chain(previous_hash, content)
-    return content + record.hash.encode() + _LINE_END
+    content = _encode(record).removesuffix(_LINE_END)
+    record.hash = own = _chain(previous_hash, content)
+    return b"".join((content, own.encode(), _LINE_END))
 
 
 def line_hash(line: bytes, previous_hash: str) -> str:
@@ -197,7 +199,8 @@ def fingerprint(book: str, client: str, request_id: str) -> int:
     """A key as a signed 64-bit number, which keeps the index of known keys small."""
     hasher = _new_fingerprint()
     hasher.update(f"{book}/{len(client)}/{client}{request_id}".encode())
-    return int.from_bytes(hasher.digest(), signed=True)
+    key: int = _as_int64(hasher.digest())[0]
+    return key
 
 
 def _chain(previous_hash: str, content: bytes) -> str:

@@ -13,7 +13,7 @@ from lastlook.errors import RequestError
 from lastlook.policy import Policy
 from lastlook_service.books import batches
 from lastlook_service.books.arms import NO_TRIAL, Arms
-from lastlook_service.books.batches import Batches, Pending, settle
+from lastlook_service.books.batches import Answer, Batches, Pending, settle
 from lastlook_service.books.bodies import (
     ConflictError,
     ControlRequest,
@@ -48,7 +48,7 @@ from lastlook_service.books.trials import running
 from lastlook_service.books.view import View, books_behind
 from lastlook_service.books.watch import Watch
 
-T = TypeVar("T")
+A = TypeVar("A", bound=Answer)
 
 MAX_BATCH = 64  # bounds how long a batch keeps the event loop from other routes
 MAX_CLOCK_LAG_S = 5.0  # servers that share a store may differ by less without a warning
@@ -109,7 +109,6 @@ class Keeper:
         self._ahead_of_clock: dict[str, datetime] = {}  # by book: the last lead that was logged
 
     async def __aenter__(self) -> Self:
-        self._loop = asyncio.get_running_loop()
         try:
             await self.watch.start()
         except StoreError:
@@ -128,19 +127,25 @@ class Keeper:
         self, book: str, order: Request, policy: Policy | None = None, actor: str | None = None
     ) -> "asyncio.Future[Any]":
         """The request's entry, new or known. A new trade needs a policy, as does a new book."""
-        answer = self._loop.create_future()
-        return self._writes.submit(_Write(answer, book, key_of(book, order), order, policy, actor))
+        return self.submit_for(asyncio.Future(), book, order, policy, actor)
+
+    def submit_for(
+        self, answer: A, book: str, order: Request, policy: Policy | None, actor: str | None
+    ) -> A:
+        self._writes.submit(_Write(answer, book, key_of(book, order), order, policy, actor))
+        return answer
 
     async def refresh(self, *books: str) -> DeskState:
         """The state with all that any server has answered so far, unless `books` are damaged."""
         if self.store.is_shared:
-            await self.after_reading(None)
+            await self.after_reading(asyncio.Future(), None)
         self.replica.check(books)
         return self.replica.state
 
-    def after_reading(self, result: T) -> "asyncio.Future[T]":
+    def after_reading(self, answer: A, result: object) -> A:
         """Gives `result` once the store has been read. Calls that come together share one read."""
-        return self._reads.submit(_Read(self._loop.create_future(), result))
+        self._reads.submit(_Read(answer, result))
+        return answer
 
     def view(self, policy: Policy, arm: str | None = None) -> View:
         """A main table's book, by default as the arm in force sees it. `refresh` first."""
@@ -157,19 +162,19 @@ class Keeper:
     def view_to_quote(self, policy: Policy) -> View:
         """Reuses the last view, until an entry, a new table or the clock changes the prices."""
         self.watch.check()
-        views: dict[str, tuple[View, Policy, object, datetime]] = self.replica.state.views
+        views: dict[str, tuple[View, object, datetime]] = self.replica.state.views
         now = self.clock()
         if (kept := views.get(policy.name)) and not self.replica.damage:
-            view, main, variants, until = kept
+            view, variants, until = kept
             if (
-                main is policy
+                view.main is policy
                 and view.time <= now < until
                 and variants is self.variants.get(view.book)
             ):
                 view.time = now
                 return view
         view = self.view(policy)
-        views[policy.name] = view, policy, self.variants.get(view.book), view.next_switch()
+        views[policy.name] = view, self.variants.get(view.book), view.next_switch()
         return view
 
     def served_arm(self, book: str, arm: str) -> str:
@@ -228,12 +233,14 @@ class Keeper:
                 if (tries := tries + 1) > _EAGER_TRIES:
                     await asyncio.sleep(0.001)
                 controls = [write for write in writes if write.book == CONTROLS_BOOK]
-                await self._try(controls or writes)  # a halt waits for no trade
+                # A halt waits for no trade.
+                if await self._try(controls or writes) and not controls:
+                    break
                 writes = [write for write in writes if not write.answer.done()]
             await self.replica.save()
 
-    async def _try(self, writes: list[_Write]) -> None:
-        """Decide, store and answer, unless another server gets in first."""
+    async def _try(self, writes: list[_Write]) -> bool:
+        """Decide, store and answer. False if another server gets in first."""
         replica, books, rosters, behind = self.replica, set(), set(), _NO_BOOKS
         for book, policy in {(write.book, write.policy) for write in writes}:
             books.add(book)
@@ -246,7 +253,7 @@ class Keeper:
             turn = behind - {CONTROLS_BOOK}
         known = await replica.take_turn(turn, {write.key: write.book for write in writes})
         if known is None:
-            return
+            return False
         self._check_clock(books, now := self.clock())
         draft = Draft(replica.state, books, rosters)
         outcomes = [(w, self._decide(draft, w, known, now)) for w in writes if not w.answer.done()]
@@ -258,12 +265,13 @@ class Keeper:
             self.watch.unstored = list(draft.tables)
         if not await replica.append(draft, behind):
             self._unreported.pop(first_hash, None)
-            return
+            return False
         self._report(first_hash)
         if draft.entries:
             self.watch.note_write()
         for write, outcome in outcomes:
             settle(write.answer, outcome)
+        return True
 
     def _decide(
         self, draft: Draft, write: _Write, known: dict[int, JournalEntry], now: datetime
@@ -284,13 +292,14 @@ class Keeper:
                 return first
             entry: JournalEntry
             if isinstance(order, TradeRequest):
-                entry, policy = self._trade(state, write, order, now)
+                entry, policy = self._trade(draft, write, order, now)
             elif isinstance(order, ControlRequest):
                 entry = new_control(state, order, self.served(), now, write.actor)
             elif isinstance(order, TrialRequest):
                 variants = self.variants.get(model_key(order.model), {})
                 entry = new_trial(state, order, policy, variants, now, write.actor)
             else:
+                draft.view = None
                 check_adjustment(state, book, order, policy, now)
                 entry = new_adjustment(state, book, order, policy, now, write.actor)
         except DamageError as error:
@@ -302,19 +311,24 @@ class Keeper:
         return entry
 
     def _trade(
-        self, state: DeskState, write: _Write, order: TradeRequest, now: datetime
+        self, draft: Draft, write: _Write, order: TradeRequest, now: datetime
     ) -> tuple[Trade, Policy]:
         """Its entry, and the policy that decided it."""
-        book, policy, turn, halts = write.book, write.policy, NO_TRIAL, self.market_halts
+        book, policy, state, turn = write.book, write.policy, draft.state, NO_TRIAL
         if policy is None:
             raise UnknownBookError
-        check_portfolio(state, book, policy)
-        check_mid(book, state.head(book), order.mid, now)
         if book in state.controls.trials or book in self.variants or order.arm or order.decided:
             turn = self._arms_of(state, book, policy).turn_for(order, now)
+        view, halts = draft.view, self.market_halts
+        if view and view.book == book and view.turn is turn and view.main is policy:
+            view.follow()
+        else:
+            check_portfolio(state, book, policy)
+            view = View(state, book, policy, now, turn)
+            draft.view = None if view.holdings else view
+        check_mid(book, view.head, order.mid, now)
         if order.decided:
             check_decided(state, book, order, policy, now)
-        view = View(state, book, policy, now, turn)
         entry = new_trade(view, order, now, write.actor)
         if entry.halted_by or book in halts.open:
             halts.see(view, order.volatility_bp, order.market_spread_bp)

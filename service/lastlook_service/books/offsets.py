@@ -100,8 +100,9 @@ class OffsetsRoute:
         given = request.clients
         clients = given if isinstance(given, ClientColumns) else ClientColumns(given)
         deadline = monotonic() + request.wait_s if request.wait_s else None
-        self._make_due(call := _Call(asyncio.Future(), model, request, clients, deadline))
-        return call.answer
+        answer: asyncio.Future[Offsets] = asyncio.Future()
+        self._make_due(_Call(answer, model, request, clients, deadline))
+        return answer
 
     def _make_due(self, call: _Call) -> None:
         self._due.append(call)

@@ -9,6 +9,8 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import reduce
+from operator import ior
 from time import monotonic
 
 from lastlook.policy import Policy
@@ -39,6 +41,7 @@ from lastlook_service.books.stores.store import (
     StoreError,
     damaged,
 )
+from lastlook_service.books.view import View
 
 _CHECKPOINT_BYTES_PER_ENTRY = 50  # a state with many clients is kept less often
 _LONG_JOURNAL = 100_000  # entries. It takes long enough to read that the log should say why
@@ -57,6 +60,7 @@ class Draft:
         self.keys: defaultdict[str, dict[int, int]] = defaultdict(dict)
         self.entries: list[tuple[JournalEntry, Policy | None]] = []
         self.tables: dict[str, Table] = {}  # those that the entries name, by version
+        self.view: View | None = None  # of the last request, if that was a lone pair's trade
 
     def add(self, book: str, key: int, entry: JournalEntry, policy: Policy | None) -> None:
         self.lines[book].append(seal(entry, self.state.head(book).hash))
@@ -161,7 +165,7 @@ class Replica:
         checkpoint, self._unsaved = checkpoint_of(self._state), 0
         size_in_entries = len(checkpoint.content) // _CHECKPOINT_BYTES_PER_ENTRY
         self._due = max(self._store.checkpoint_entries, size_in_entries)
-        keys = {key: at for recent in self._keys.values() for key, at in recent.items()}
+        keys = reduce(ior, self._keys.values(), dict[int, int]())
         heads = {book: head for book, head in self._state.heads.items() if book not in self.damage}
         with suppress(StoreError):
             await self._store.keep(checkpoint, self._mark, keys, heads)
@@ -260,7 +264,8 @@ class Replica:
                 return False
         for book, keys in self._keys.items():
             covered = has.get(book, 0)
-            self._keys[book] = {key: at for key, at in keys.items() if at > covered}
+            later = keys.items() if covered < self._state.head(book).sequence else ()
+            self._keys[book] = {key: at for key, at in later if at > covered}
         self._mark, self._unsaved = mark, sum(map(len, self._keys.values()))
         return True
 

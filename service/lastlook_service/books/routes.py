@@ -33,7 +33,6 @@ from lastlook_service.books.journal import (
     CONTROLS_BOOK,
     Adjustment,
     Control,
-    Trade,
     Trial,
     without_seed,
 )
@@ -41,6 +40,7 @@ from lastlook_service.books.keeper import Keeper, book_of
 from lastlook_service.books.stores.store import StoreError
 from lastlook_service.books.trial_orders import trial_warning
 from lastlook_service.http.front import HotRoute
+from lastlook_service.http.reply import Reply
 from lastlook_service.tables.quote_json import quote_json
 from lastlook_service.tables.registry import Registry
 from lastlook_service.tables.routes import IsHalted
@@ -58,7 +58,7 @@ _trade_answer = attrgetter(*TradeAnswer.__struct_fields__)
 
 
 def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
-    def stored(entry: Future[T], model: str = "") -> T:
+    def stored(entry: Future[T] | Reply, model: str = "") -> T:
         try:
             return entry.result()
         except StoreError as error:
@@ -66,15 +66,15 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
         except UnknownBookError:
             raise registry.unknown(model) from None
 
-    def book_trade(request: TradeRequest, model: str, actor: str | None) -> Future[Trade]:
+    def book_trade(request: TradeRequest, model: str, actor: str | None) -> Reply:
         """Decide a request against the book, and answer once the decision is stored.
 
         A known `client` and `request_id` get their first answer again, and change nothing.
         """
         book, policy = locate(registry, model)
-        return keeper.submit(book, request, policy, actor)
+        return keeper.submit_for(Reply(), book, request, policy, actor)
 
-    def answer_trade(entry: Future[Trade], model: str, _actor: object) -> TradeAnswer:
+    def answer_trade(entry: Reply, model: str, _actor: object) -> TradeAnswer:
         return TradeAnswer(*_trade_answer(stored(entry, model)))
 
     def book_adjustment(
@@ -133,10 +133,10 @@ def book_routes(registry: Registry, keeper: Keeper) -> list[HotRoute]:
         return quote
 
     @wraps(book_quote)
-    def fresh_quote(request: BookQuoteRequest, model: str) -> Future[BookQuoteRequest]:
-        return keeper.after_reading(request)
+    def fresh_quote(request: BookQuoteRequest, model: str) -> Reply:
+        return keeper.after_reading(Reply(), request)
 
-    def answer_quote(request: Future[BookQuoteRequest], model: str) -> Raw:
+    def answer_quote(request: Reply, model: str) -> Raw:
         return book_quote(request.result(), model)
 
     post = partial(HotRoute, statuses=(404, 409, 503))

@@ -19,14 +19,14 @@ class View:
     """It reads the state as it stands, so use it before the next `await`."""
 
     __slots__ = (
-        *("book", "effects", "head", "held", "holdings", "policy", "scores"),
+        *("book", "effects", "head", "held", "holdings", "main", "policy", "scores"),
         *("state", "time", "turn"),
     )
 
     def __init__(
         self, state: DeskState, book: str, main: Policy, now: datetime, turn: Turn
     ) -> None:
-        self.state, self.book, self.turn = state, book, turn
+        self.state, self.book, self.main, self.turn = state, book, main, turn
         self.policy = policy = turn.variant or main
         self.head = head = state.head(book)
         self.time = now if now > head.time else head.time  # a book's time never runs backwards
@@ -38,6 +38,11 @@ class View:
             self.holdings = state.holdings(roster_of(policy))
             self.held = risk.position_of_checked(self.holdings.exposure)
 
+    def follow(self) -> None:
+        """Catch up with the trades that were decided on this view of a lone pair."""
+        self.head = head = self.state.head(self.book)
+        self.held = head.inventory
+
     def terms(self, client: str, tier: str | None, markup_bp: float) -> ClientTerms:
         """The caller's `tier` counts before the table's."""
         turn, given = self.turn, tier
@@ -47,9 +52,11 @@ class View:
             halted, widen_bp, _ = self.controls_on(client, tier, given)
         else:
             halted, widen_bp = self.effects[tier, client]
-        score = self.scores[client].at(self.time, self.policy, tier)
-        scale = turn.scales.get(tier, 1.0)
-        return ClientTerms(tier, score, widened(markup_bp, widen_bp), halted, scale)
+        if score := (stored := self.scores[client]).score:
+            score = stored.at(self.time, self.policy, tier)
+        if widen_bp:
+            markup_bp = widened(markup_bp, widen_bp)
+        return ClientTerms(tier, score, markup_bp, halted, turn.scales.get(tier, 1.0))
 
     def controls_on(
         self, client: str, tier: str | None, given: str | None

@@ -10,7 +10,9 @@ cdef object IDLE, READING, ANSWERING, CLOSING, CLOSED
 cdef class Connection:
     cdef readonly double asked_at
     cdef readonly object state
-    cdef object _front, _connections, _transport, _write, _reader, _call, _task, _drained
+    cdef object _front, _admit, _connections, _transport, _write
+    cdef object _reader, _call, _task, _awaited, _drained
+    cdef dict _json_heads
     cdef bytes _unread
     cdef Py_ssize_t _at
     cdef bint _has_eof

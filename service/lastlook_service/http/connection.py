@@ -26,6 +26,7 @@ from lastlook_service.http.front import OTHER, Call, Endpoint, Front
 from lastlook_service.http.parsing import parse_leniently
 from lastlook_service.http.plain_head import read_plain_head
 from lastlook_service.http.problems import Headers, ProblemError
+from lastlook_service.http.reply import Reply
 from lastlook_service.http.timings import Timings
 from lastlook_service.http.waiting import end_wait
 
@@ -53,13 +54,14 @@ class Connection:
     """An `asyncio.Protocol`. It cannot inherit from that class, since Cython makes it a C type."""
 
     _reader: HeadReader | ChunkReader | LengthReader
-    _task: "asyncio.Future[Any]"
+    _task: "asyncio.Future[Any] | Reply"
+    _awaited: Call  # the request that `_task` answers
 
     def __init__(self, front: Front, connections: Connections) -> None:
         self.state = IDLE
         self.asked_at = 0.0
-        self._front = front
-        self._connections = connections
+        self._front, self._admit = front, front.admit
+        self._connections, self._json_heads = connections, connections.json_heads
         self._call: Call | None = None  # the request whose body is being read
         # The state of the socket's two directions, which can change at any point in a request:
         self._unread, self._at = b"", 0  # bytes that must wait for their turn, from `_at` on
@@ -206,7 +208,7 @@ class Connection:
             if data[at] == _CR or data[at] == _LF:  # some clients end a body with a new line
                 return at + 1
             if (head := read_plain_head(data, at)) is not None:
-                return self._begin(self._front.admit(head), data, at + head.head_bytes)
+                return self._begin(self._admit(head), data, at + head.head_bytes)
             self._reader = HeadReader()
             self._enter(READING)
         reader, call = self._reader, self._call
@@ -214,9 +216,9 @@ class Connection:
         if reader.is_whole:
             self._enter(IDLE)
             if isinstance(reader, HeadReader):
-                return self._begin(self._front.admit(reader.head), data, at)
+                return self._begin(self._admit(reader.head), data, at)
             if call is not None and call.refusal is None:
-                self._answer_late_body(self._front.admit(call.head), bytes(reader.body))
+                self._answer_late_body(self._admit(call.head), bytes(reader.body))
         return at
 
     def _begin(self, call: Call, data: bytes, at: int) -> int:
@@ -268,15 +270,16 @@ class Connection:
         else:
             self._refuse(call, call.refusal, perf_counter())
 
-    def _await(self, call: Call, task: "asyncio.Future[Any]") -> None:
-        self._task = task
+    def _await(self, call: Call, task: Any) -> None:
         self._enter(ANSWERING)
-        task.add_done_callback(partial(self._finish, call))
+        self._task, self._awaited = task, call
         if self._has_eof or self._connections.is_stopping:
             end_wait(task)
+        task.add_done_callback(self._finish)
 
-    def _finish(self, call: Call, task: "asyncio.Future[Any]") -> None:
-        self._task = None  # type: ignore[assignment]  # frees a large answer
+    def _finish(self, task: Any) -> None:
+        call = self._awaited
+        self._task = self._awaited = None  # type: ignore[assignment]  # frees a large answer
         if self.state is CLOSED:
             self._connections.remove(self)
         else:
@@ -286,7 +289,7 @@ class Connection:
             try:
                 content = _encode(endpoint.finish(task, *call.arguments))
                 # A write is stored by now, so its caller must hear of it whatever has changed.
-                if not endpoint.writes and (refusal := self._front.admit(call.head).refusal):
+                if not endpoint.writes and (refusal := self._admit(call.head).refusal):
                     raise refusal
             except (Exception, asyncio.CancelledError) as error:
                 self._refuse(call, error, self.asked_at)
@@ -294,13 +297,14 @@ class Connection:
                 self._succeed(call, endpoint, content)
         elif task.cancelled() or not task.result() or not call.head.keeps_alive:
             self._close()
-        self._read_on()
+        if self._unread or self._has_eof:  # not now, since a `Reply` calls from inside its batch
+            asyncio.get_running_loop().call_soon(self._read_on)
 
     def _succeed(self, call: Call, endpoint: Endpoint, content: bytes | Raw) -> None:
         seconds = perf_counter() - self.asked_at
-        connections = self._connections
-        if call.head.keeps_alive and not connections.is_stopping:
-            self._write(connections.json_answer % (len(content), content))
+        if call.head.keeps_alive and not self._connections.is_stopping:
+            head = self._json_heads.get(len(content)) or self._connections.json_head(len(content))
+            self._write(head + content)
         else:
             self._send(call, 200, [(b"content-type", b"application/json")], bytes(content))
         endpoint.observe(seconds)  # last, while the answer is on its way

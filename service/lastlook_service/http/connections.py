@@ -56,6 +56,7 @@ class Connections:
         self._deadlines: dict[Member, int] = {}
         self._last_request = 0.0  # on any connection that has closed
         self._seconds = 0  # counts ticks, so that a stall of ours times no client out
+        self.json_heads: dict[int, bytes] = {}  # this second's, by the length of the content
         self.tick()
 
     def __len__(self) -> int:
@@ -82,10 +83,14 @@ class Connections:
         self._seconds += 1
         self._date = formatdate(usegmt=True).encode()
         headers = [(b"content-type", b"application/json"), (b"content-length", b"%d")]
-        self.json_answer = self.answer_head(200, headers) + b"%b"
+        self._json_head = self.answer_head(200, headers)
+        self.json_heads.clear()
         for connection in [each for each, due in self._deadlines.items() if due < self._seconds]:
             self.clear_deadline(connection)
             connection.expire()
+
+    def json_head(self, length: int) -> bytes:
+        return self.json_heads.setdefault(length, self._json_head % length)
 
     def answer_head(self, status: int, headers: Headers) -> bytes:
         lines = b"".join(b"%b: %b\r\n" % header for header in headers)

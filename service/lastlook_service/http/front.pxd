@@ -2,7 +2,7 @@
 cimport cython
 
 cdef bytes _JSON
-cdef object MAX_BODY_BYTES
+cdef object MAX_BODY_BYTES, astuple
 
 
 @cython.final
@@ -18,9 +18,9 @@ cdef class Front:
     cdef object _check_access, _cold_paths, _endpoints
     cdef dict _routed
 
-    @cython.locals(endpoint=Endpoint, arguments=tuple, scope=str)
+    @cython.locals(endpoint=Endpoint, arguments=tuple, scope=str, method=str)
     cpdef admit(self, head)
 
 
 @cython.locals(given=bytes)
-cdef _require_json_post(head, allowed)
+cdef _require_json_post(str method, dict headers, allowed)

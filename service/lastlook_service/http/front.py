@@ -11,6 +11,7 @@ from inspect import iscoroutinefunction
 from typing import Any
 
 import msgspec
+from msgspec.structs import astuple
 from starlette.applications import Starlette
 from starlette.routing import compile_path
 
@@ -35,8 +36,8 @@ class HotRoute:
     the scope is "read", it then takes `actor`: the name of the caller's token, or None. Its name
     and docstring go into OpenAPI. It may raise `ProblemError` or `RequestError`.
 
-    A plain handler may wait too, without the cost of a task: it returns a future, and `finish`
-    makes the answer from that future, once it is done, and the same further arguments.
+    A plain handler may wait too, without the cost of a task: it returns a future or a `Reply`,
+    and `finish` makes the answer from that, once it is done, and the same further arguments.
     """
 
     path: str  # in Starlette's form, such as /v1/books/{model:path}/trades
@@ -95,23 +96,24 @@ class Front:
 
     def admit(self, head: Head) -> Call:
         """A call that has waited is admitted again, since its token may have been deleted."""
-        endpoint, arguments, scope = self._routed.get(head.path) or self._route(head)
+        method, path, _, headers, _, body_bytes, _, _ = astuple(head)
+        endpoint, arguments, scope = self._routed.get(path) or self._route(head)
         allowed = "POST"
-        if head.method != "POST" and endpoint and endpoint.route.path in self._cold_paths:
+        if method != "POST" and endpoint and endpoint.route.path in self._cold_paths:
             allowed = "GET, POST"
-            if head.method in ("GET", "HEAD"):
+            if method in ("GET", "HEAD"):
                 endpoint = None
         try:
             if endpoint is not None:
-                actor = self._check_access(head.headers, endpoint.scope)
+                actor = self._check_access(headers, endpoint.scope)
                 if endpoint.writes:
-                    arguments = (*arguments, actor)
+                    arguments += (actor,)
             elif scope is not None:
-                self._check_access(head.headers, scope)
-            if head.body_bytes > MAX_BODY_BYTES:
+                self._check_access(headers, scope)
+            if body_bytes > MAX_BODY_BYTES:
                 raise too_large()
             if endpoint is not None:
-                _require_json_post(head, allowed)
+                _require_json_post(method, headers, allowed)
         except ProblemError as error:
             return Call(head, endpoint, arguments, error.with_traceback(None))
         return Call(head, endpoint, arguments, None)
@@ -130,11 +132,11 @@ class Front:
         return None, (), scope
 
 
-def _require_json_post(head: Head, allowed: str) -> None:
-    if head.method != "POST":
+def _require_json_post(method: str, headers: dict[bytes, bytes], allowed: str) -> None:
+    if method != "POST":
         raise ProblemError(405, "This route takes a POST of JSON", headers={"Allow": allowed})
     # Required, not assumed: a foreign web page can post any other type to a loopback server.
-    given = head.headers.get(b"content-type", b"")
+    given = headers.get(b"content-type", b"")
     if given != _JSON and given.partition(b";")[0].strip().lower() != _JSON:
         detail = "must be JSON. Send the header `Content-Type: application/json`"
         raise ProblemError(415, detail, field="Content-Type")
