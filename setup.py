@@ -18,9 +18,11 @@ DIRECTIVES = {
     "annotation_typing": False,
     "infer_types": True,
 }
-# For the policy alone: Table checks the shapes, and Policy._locate stays within them.
+# For these modules alone, which stay within shapes that were checked or that they made.
+UNCHECKED_MODULES = ("lastlook.policy", "lastlook_precompute.solver.model.peak_finder")
 UNCHECKED = {
     "cdivision": True,
+    "cpow": True,
     "boundscheck": False,
     "wraparound": False,
     "initializedcheck": False,
@@ -46,7 +48,7 @@ def compiled(root, path):
     if sysconfig.get_platform().endswith("x86_64"):
         flags.append("-msse4.1")  # rounds in one instruction; NumPy's own wheels require it
     extension = Extension(name, [str(source)], extra_compile_args=flags)
-    directives = DIRECTIVES | (UNCHECKED if name == "lastlook.policy" else {})
+    directives = DIRECTIVES | (UNCHECKED if name in UNCHECKED_MODULES else {})
     (extension,) = cythonize([extension], build_dir="build", compiler_directives=directives)
     extension.optional = True  # cythonize would drop this
     return extension

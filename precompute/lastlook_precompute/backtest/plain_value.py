@@ -12,7 +12,6 @@ from scipy.optimize import brentq
 
 from lastlook.config.model import MINUTES_PER_DAY, Config
 from lastlook.tables.table import Floats, Table, inventory_at
-from lastlook_precompute.solver.equation.background import after_fill
 from lastlook_precompute.solver.equation.hedging import Hedger
 from lastlook_precompute.solver.grids.inventory import InventoryGrid
 from lastlook_precompute.solver.model.desk import DeskModel
@@ -56,7 +55,7 @@ class PlainModel:
         self.income = sum(c.size * c.requests_per_day / c.sensitivity for c in self._clients)
 
         same = np.eye(grid.steps.size)
-        self._fills = grid.at(after_fill(tiers[0], grid.steps)).read(same) - same
+        self._fills = grid.at(tiers[0].after_fill(grid.steps)).read(same) - same
         self._hedges, self._cost = 0 * same, tiers[0].risk_cost * self.inventory**2
         if (rates := table.hedge_millions_per_minute) is not None:
             hedger = Hedger(config, grid, grid.steps)

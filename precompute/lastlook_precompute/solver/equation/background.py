@@ -12,7 +12,7 @@ import numpy as np
 
 from lastlook.tables.table import Floats
 from lastlook_precompute.solver.equation.hedging import Hedger
-from lastlook_precompute.solver.grids.inventory import InventoryGrid, Stencil, Steps
+from lastlook_precompute.solver.grids.inventory import InventoryGrid, Stencil
 from lastlook_precompute.solver.model.desk import DeskModel, Resting
 from lastlook_precompute.solver.model.hamiltonian import Optimum, maximise
 
@@ -51,12 +51,6 @@ class _Standing(NamedTuple):
     unshifted: Optimum | None  # at p = 0, if p only shifts the offset
 
 
-def after_fill(desk: DeskModel, steps: Steps) -> Steps:
-    """The inventory after a fill, by (size, side, inventory). It stays if there is no quote."""
-    end = desk.config.inventory_steps
-    return np.where(desk.room(steps)[..., 0], np.clip(steps + desk.moves, -end, end), steps)
-
-
 class Surroundings:
     """Computes the `Background` of one tier."""
 
@@ -64,7 +58,7 @@ class Surroundings:
         self.desk = desk
         self.hedger = Hedger(desk.config, grid, grid.steps) if desk.config.hedging else None
         if desk.others:
-            self._steps, self._filled = grid.steps, after_fill(desk, grid.steps)
+            self._steps, self._filled = grid.steps, desk.after_fill(grid.steps)
             self._room, self._after_fill = desk.room(grid.steps), grid.at(self._filled)
 
     def respond(

@@ -13,12 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lastlook.tables.table import Floats, inventory_at
-from lastlook_precompute.solver.equation.background import (
-    Background,
-    Shift,
-    Surroundings,
-    after_fill,
-)
+from lastlook_precompute.solver.equation.background import Background, Shift, Surroundings
 from lastlook_precompute.solver.grids import sweep
 from lastlook_precompute.solver.grids.banded import BlockBanded, fits
 from lastlook_precompute.solver.grids.chebyshev import ScoreNodes
@@ -79,7 +74,7 @@ class Hjb:
         if desk.score_decay_per_day:
             self._decay = -desk.score_decay_per_day * nodes.scores[:, None] * nodes.derivative()
         self._rows = np.arange(grid.steps.size)
-        self._after_fill = grid.at(after_fill(desk, grid.steps))
+        self._after_fill = grid.at(desk.after_fill(grid.steps))
         # The most rows that one trade moves the inventory, which sets the matrix's bandwidth.
         self.reach = int(np.abs(self._after_fill.rows - self._rows).max(initial=1))
 
@@ -95,7 +90,7 @@ class Hjb:
         desk, at = self.desk, self.nodes.at
         here, after = value, self._after_fill
         if steps is not None:
-            here, after = self.grid.at(steps).read(value), self.grid.at(after_fill(desk, steps))
+            here, after = self.grid.at(steps).read(value), self.grid.at(desk.after_fill(steps))
         now = here @ at(scores).T
         filled = after.read(value @ at(desk.score_if_accepted(scores)).T)
         reject_jump = np.zeros((1, 1))  # without a score, so that one search may serve all states
@@ -172,15 +167,18 @@ class Hjb:
     def _poisson_by_sweeps(
         self, flows: Flows, rewards: Floats, weight: Floats, scale: Floats, residual: float
     ) -> tuple[Floats, Floats] | None:
-        fills = sweep.moving([(self._after_fill, flows.fills)], self.shape)
-        shifts = sweep.moving([(shift.to, shift.rate) for shift in flows.shifts], self.shape)
-        rejections, events, scores = flows.total_rejections, flows.total_events, self.nodes.scores
+        moves = [(self._after_fill, flows.fills), *(shift[:2] for shift in flows.shifts)]
+        rejections, events = flows.total_rejections, flows.total_events
+
+        def arrivals(to: Stencil, rate: Floats, h: Floats) -> Floats:
+            each = (rate.reshape(-1, *h.shape), to.read(h).reshape(-1, *h.shape))
+            return np.asarray(np.einsum("ijk,ijk->jk", *each))
 
         def generator(h: Floats) -> Floats:
-            moved = fills @ (self._after_accept @ h.T).ravel() + shifts @ h.T.ravel()
-            stayed = rejections * (h @ self._after_reject.T) - events * h + h @ self._decay.T
-            return np.asarray(moved.reshape(h.T.shape).T + stayed)
+            total = rejections * (h @ self._after_reject.T) - events * h + h @ self._decay.T
+            total += arrivals(*moves[0], h @ self._after_accept.T)
+            for move in moves[1:]:
+                total += arrivals(*move, h)
+            return np.asarray(total)
 
-        drift = generator(np.broadcast_to(scores, self.shape))
-        moves = fills, shifts
-        return sweep.poisson(generator, moves, drift, scores, scale, weight, rewards, residual)
+        return sweep.poisson(generator, moves, self.nodes.scores, scale, weight, rewards, residual)

@@ -41,8 +41,8 @@ def long_run(
 ) -> LongRun:
     """The averages under `controls` at the nodes of `hjb`, beside other tiers and hedges.
 
-    Controls that jump may be given at many more `scores`. Their flows are then fitted by least
-    squares, so the result does not depend on which side of the jump a node falls.
+    Controls that jump may be given at the `scores` of many more nodes. Their flows are then fitted
+    by least squares, so the result does not depend on which side of the jump a node falls.
     """
     desk, size = hjb.desk, hjb.desk.clients.size
     at = hjb.nodes.scores if scores is None else scores
@@ -51,7 +51,7 @@ def long_run(
     fills, rejections, _ = Flows.split(requests, outcome.accept_probability)
     reward = (requests * size * outcome.surplus).sum(axis=(0, 1))
     if scores is not None:
-        fit = hjb.nodes.fit(scores).T
+        fit = hjb.nodes.fit(scores.size).T
         fills, rejections, reward = fills @ fit, rejections @ fit, reward @ fit
     flows = Flows(fills, rejections, shifts)
     reward -= hjb.running_cost + desk.config.reputation.reject_penalty * flows.total_rejections

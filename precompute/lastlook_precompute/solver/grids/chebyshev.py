@@ -1,6 +1,6 @@
 """Functions of the score, held as their values at Chebyshev nodes from 0 to 1, or to a `top`."""
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -19,25 +19,19 @@ class ScoreNodes:
         self._coefficients = _to_coefficients(count)
 
     def at(self, scores: Floats) -> Floats:
-        if self.count == 1:
-            return np.ones((scores.size, 1))
-        return self._basis(scores, self.count) @ self._coefficients
+        return _reading(self.count, self._top, np.asarray(scores, np.float64).tobytes())
 
     def derivative(self) -> Floats:
         slopes = chebyshev.chebder(self._coefficients, scl=2 / self._top)
-        return np.asarray(self._basis(self.scores, len(slopes)) @ slopes)
+        return np.asarray(_basis(self.scores / self._top, len(slopes)) @ slopes)
 
     def smoothing(self) -> Floats:
         """Drops the finest detail, the last two coefficients, to see how much that matters."""
-        return self._basis(self.scores, self.count - 2) @ self._coefficients[:-2]
+        return _basis(self.scores / self._top, self.count - 2) @ self._coefficients[:-2]
 
-    def fit(self, scores: Floats) -> Floats:
-        """Takes values at many `scores` to their least-squares polynomial's at the nodes."""
-        return np.asarray(np.linalg.pinv(self.at(scores)), dtype=np.float64)
-
-    def _basis(self, scores: Floats, count: int) -> Floats:
-        angles = np.arccos(2 * np.minimum(scores / self._top, 1.0) - 1)
-        return np.asarray(np.cos(angles[:, None] * np.arange(count)))
+    def fit(self, samples: int) -> Floats:
+        """Takes values at more nodes, up to the same top, to their least-squares polynomial's."""
+        return _fitting(self.count, samples)
 
 
 class LinearScoreNodes(ScoreNodes):
@@ -62,6 +56,24 @@ class LinearScoreNodes(ScoreNodes):
         return _lines(self.scores[::2], self.scores) @ np.eye(self.count)[::2]
 
 
+@lru_cache(maxsize=256)  # most scores are read again for each tier and volatility
+def _reading(count: int, top: float, scores: bytes) -> Floats:
+    matrix = _basis(np.frombuffer(scores) / top, count) @ _to_coefficients(count)
+    matrix.flags.writeable = False
+    return matrix
+
+
+@cache
+def _fitting(count: int, samples: int) -> Floats:
+    return np.asarray(np.linalg.pinv(ScoreNodes(count).at(ScoreNodes(samples).scores)), np.float64)
+
+
+def _basis(shares: Floats, count: int) -> Floats:
+    angles = np.arccos(2 * np.minimum(shares, 1.0) - 1)
+    return np.asarray(np.cos(angles[:, None] * np.arange(count)))
+
+
+@cache
 def _points(count: int) -> Floats:
     return chebyshev.chebpts2(count) if count > 1 else np.array([-1.0])
 

@@ -11,6 +11,7 @@ larger sizes, and a node stands for the inventories within half a lot.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -43,7 +44,7 @@ class Stencil(NamedTuple):
     def read(self, values: Floats) -> Floats:
         """From `values` by (row, score)."""
         if len(self.rows) == 1:
-            return np.asarray(values[self.rows[0]])
+            return np.asarray(values.take(self.rows[0], axis=0))
         return np.asarray(np.einsum("i...,i...->...", self.weights, values.take(self.rows, axis=0)))
 
 
@@ -92,23 +93,14 @@ class InventoryGrid:
     def is_exact(self) -> bool:
         return bool(self.steps.size > self.steps[-1])
 
-    @property
+    @cached_property
     def sample(self) -> Steps:
         """Enough inventories to see how the controls bend in the score or the volatility."""
         stride = 1 if self.is_exact else -(-self.steps.size // _SAMPLED_ROWS)
         return np.union1d(self.steps[::stride], self.steps[-1])
 
     def at(self, steps: Steps) -> Stencil:
-        distance = np.abs(steps)
-        if self.is_exact:
-            return Stencil(distance[None], np.ones((1, *steps.shape, 1)))
-        nodes = np.append(-self.steps[1], self.steps)
-        first = np.minimum(np.searchsorted(nodes, distance, "right") - 2, nodes.size - 4)
-        places = np.add.outer(np.arange(4), first)
-        gaps = (distance - nodes[places]).astype(np.float64)
-        others = gaps[_OTHERS]  # Lagrange's formula
-        weights = others.prod(axis=1) / (others - gaps[:, None]).prod(axis=1)
-        return Stencil(np.abs(places - 1), weights[..., None])
+        return _stencil(self, steps.shape, np.asarray(steps, np.int64).tobytes())
 
     def error(self, values: Floats) -> Floats:
         """For each interval, about how far the cubics are from `values`, at the worst score."""
@@ -129,6 +121,20 @@ class InventoryGrid:
             widths = np.pad(np.diff(steps), 1, mode="edge")
             chosen = widths[1:-1] > _MAX_RATIO * np.minimum(widths[:-2], widths[2:])
         return InventoryGrid(steps, self.lot)
+
+
+@lru_cache(maxsize=64)  # every tier and volatility reads the same inventories
+def _stencil(grid: InventoryGrid, shape: tuple[int, ...], steps: bytes) -> Stencil:
+    distance = np.abs(np.frombuffer(steps, np.int64).reshape(shape))
+    if grid.is_exact:
+        return Stencil(distance[None], np.ones((1, *shape, 1)))
+    nodes = np.append(-grid.steps[1], grid.steps)
+    first = np.minimum(np.searchsorted(nodes, distance, "right") - 2, nodes.size - 4)
+    places = np.add.outer(np.arange(4), first)
+    gaps = (distance - nodes[places]).astype(np.float64)
+    others = gaps[_OTHERS]  # Lagrange's formula
+    weights = others.prod(axis=1) / (others - gaps[:, None]).prod(axis=1)
+    return Stencil(np.abs(places - 1), weights[..., None])
 
 
 def _lot_steps(config: Config) -> int:

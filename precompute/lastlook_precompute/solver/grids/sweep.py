@@ -9,8 +9,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.linalg.lapack import dgetrf, dgetrs
-from scipy.sparse import csr_array
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from lastlook.tables.table import Floats
 from lastlook_precompute.solver.grids.banded import band_width
@@ -28,22 +26,9 @@ def is_cheaper(rows: int, nodes: int, reach: int, digits: float = 5) -> bool:
     return nodes > 1 and banded_work > nodes * (2 * rows**3 + digits * _OVERHEAD)
 
 
-def moving(moves: Sequence[tuple[Stencil, Floats]], shape: tuple[int, int]) -> csr_array:
-    """Rates, by (..., inventory, node), of moves in the inventory. States are ordered by node."""
-    rows, nodes = shape
-    if not moves:
-        return csr_array((rows * nodes, rows * nodes))
-    rates = np.concatenate([(to.weights * rate).reshape(-1, *shape) for to, rate in moves]).T
-    targets = np.concatenate([to.rows.reshape(-1, rows) for to, _ in moves]).T
-    columns = targets + rows * np.arange(nodes)[:, None, None]
-    starts = np.arange(rows * nodes + 1) * rates.shape[-1]
-    return csr_array((rates.ravel(), columns.ravel(), starts), shape=(rows * nodes,) * 2)
-
-
 def poisson(
     generator: Callable[[Floats], Floats],
-    moves: Sequence[csr_array],
-    drift: Floats,
+    moves: Sequence[tuple[Stencil, Floats]],
     scores: Floats,
     scale: Floats,
     weight: Floats,
@@ -52,9 +37,10 @@ def poisson(
 ) -> tuple[Floats, Floats] | None:
     """As `Hjb.poisson`, or None if it does not converge. Arrays are by (inventory, node).
 
-    `moves` holds every move of the inventory, and `drift` is the score's, a day.
+    `moves` holds every move of the inventory, with its rates by (..., inventory, node).
     """
     rows, nodes = scale.shape
+    drift = generator(np.tile(scores, (rows, 1)))  # the score's, a day
     rest = int(np.argmin(np.abs(drift[0] * scale[0])))  # the node where the score drifts least
     # The average is carried as a constant in h, which the generator ignores.
     carried = weight / scale[0, rest]
@@ -62,33 +48,57 @@ def poisson(
     gaps = np.abs(scores[np.arange(nodes) + inward] - scores) + (inward == 0)
     pull = np.abs(drift * inward) / gaps
     blocks = np.zeros((nodes, rows, rows))
-    for each in moves:
-        places = np.repeat(np.arange(rows * nodes) * rows, np.diff(each.indptr))
-        np.add.at(blocks.ravel(), places + each.indices % rows, each.data)
-    blocks[:, range(rows), range(rows)] -= blocks.sum(axis=2) + pull.T
+    starts = np.add.outer(np.arange(rows), rows * np.arange(nodes)) * rows  # of each state's row
+    for to, rate in moves:
+        np.add.at(
+            blocks.ravel(), (starts + to.rows[..., None]).ravel(), (to.weights * rate).ravel()
+        )
+    diagonals = blocks.reshape(nodes, -1)[:, :: rows + 1]
+    diagonals -= blocks @ np.ones(rows) + pull.T
     blocks[rest, :, 0] -= carried[:, rest]
     factors = [dgetrf(block.T, overwrite_a=True)[:2] for block in blocks]  # in Fortran's order
+    outward = [*range(rest + 1, nodes), *range(rest - 1, -1, -1)]
 
-    def sweep(flat: Floats) -> Floats:
-        right, h = flat.reshape(rows, nodes) / scale, np.zeros((rows, nodes))
-        h[:, rest] = dgetrs(*factors[rest], right[:, rest], trans=1)[0]
-        right += carried * h[0, rest]
-        for node in (*range(rest + 1, nodes), *range(rest - 1, -1, -1)):
+    def sweep(flat: Floats) -> tuple[Floats, Floats]:
+        """A rough h for this right side, and the right side that it does solve."""
+        right, h = flat.reshape(rows, nodes) / scale, np.empty((rows, nodes))
+        h[:, rest] = dgetrs(*factors[rest], right[:, rest], 1)[0]
+        right += (constant := carried * h[0, rest])
+        for node in outward:
             pulled = pull[:, node] * h[:, node + inward[node]]
-            h[:, node] = dgetrs(*factors[node], right[:, node] - pulled, trans=1)[0]
-        return h
+            h[:, node] = dgetrs(*factors[node], right[:, node] - pulled, 1)[0]
+        return h.ravel(), (scale * (generator(h) - constant)).ravel()
 
-    def swept(flat: Floats) -> Floats:
-        h = sweep(flat)
-        return np.ravel(scale * (generator(h) - carried * h[0, rest]))
-
-    operator = LinearOperator((rows * nodes,) * 2, swept, dtype=np.float64)
     solutions = []
     for reward in rewards:
-        right = -(scale * reward).ravel()
-        found, failed = gmres(operator, right, rtol=residual, restart=_MAX_ITERATIONS, maxiter=2)
-        if failed:
+        if (found := _least_residual(sweep, -(scale * reward).ravel(), residual)) is None:
             return None
-        solutions.append(sweep(found))
+        solutions.append(found.reshape(rows, nodes))
     h = np.array(solutions)
     return h - h[:, :1, :1], h[:, 0, rest] / scale[0, rest]
+
+
+def _least_residual(
+    sweep: Callable[[Floats], tuple[Floats, Floats]], right: Floats, residual: float
+) -> Floats | None:
+    """GMRES, in the form that keeps the steps' images orthonormal and needs no rotations.
+
+    A solve takes about five iterations, in which SciPy's overhead would double the time.
+    """
+    steps, images = np.empty((2, _MAX_ITERATIONS, right.size))
+    solution, left, norm = np.zeros(right.size), right, np.sqrt(right @ right)
+    goal, direction = residual * norm, right
+    for count in range(_MAX_ITERATIONS):
+        if not norm > goal:
+            break
+        step, image = sweep(direction)
+        for _ in range(1 + (count > 10)):  # a second pass mends the rounding of a long basis
+            overlaps = images[:count] @ image
+            step, image = step - overlaps @ steps[:count], image - overlaps @ images[:count]
+        length = np.sqrt(image @ image)
+        steps[count], images[count] = step / length, image / length
+        share = images[count] @ left
+        solution, left = solution + share * steps[count], left - share * images[count]
+        before, norm = norm, np.sqrt(left @ left)
+        direction = left if norm < 0.9 * before else images[count]  # a stalled one adds nothing new
+    return solution if norm <= goal else None

@@ -1,6 +1,7 @@
 """A config's `[marks]`: a mixture of normals, and a point mass for a price that did not move."""
 
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,8 @@ from lastlook_precompute.solver.laws.normal import Normal
 
 _REACH_SDS = 8  # one move in 1e15 goes further
 _LOG_MAX_ODDS = np.log(1e6)
+
+Shapes = tuple[tuple[float, float], ...]  # each component's mean and sd
 
 
 @dataclass(frozen=True)
@@ -44,9 +47,11 @@ class Mixture:
         return self
 
     def tail(self, move: Floats) -> Tail:
-        total = self.still * np.array([move <= 0, np.maximum(-move, 0), np.zeros_like(move)])
-        for weight, mean, sd in self.components:
-            total += weight * np.array(Normal(np.array(mean), np.array(sd)).tail(move))
+        # A level curve asks for one list of moves at every volatility, where only weights differ.
+        tails = _tails if move.ndim == 1 else _tails.__wrapped__
+        total = (self._weights @ tails(self._shapes, _as_key(move))).reshape(3, *move.shape)
+        total[0] += self.still * (move <= 0)
+        total[1] += self.still * np.maximum(-move, 0)
         return Tail(*total)
 
     def odds(self, move: Floats) -> Floats:
@@ -57,21 +62,52 @@ class Mixture:
         """
         if not self.components:
             return np.zeros_like(move)
-        weight, mean, sd = np.transpose(self.components)
-        at = move[..., None]
-        log_tail = np.log(weight) + log_ndtr((mean - at) / sd)
-        log_density = np.log(weight / (sd * np.sqrt(2 * np.pi))) - 0.5 * ((at + mean) / sd) ** 2
-        log_odds = np.subtract(*np.logaddexp.reduce([log_tail, log_density], axis=-1))
-        most = np.where(move < self.reach, _LOG_MAX_ODDS, np.log(sd.max()))
+        scaled, log_scale = _odds_terms(self._shapes, _as_key(move))
+        log_odds = (np.log(np.divide(*self._weights @ scaled)) + log_scale).reshape(move.shape)
+        widest = max(sd for _, sd in self._shapes)
+        most = np.where(move < self.reach, _LOG_MAX_ODDS, np.log(widest))
         return np.asarray(np.exp(np.minimum(log_odds, most)))
 
     def knots(self) -> Floats:
         """Moves from 0 to the reach, close enough to resolve every component."""
-        knots, reach = [0.0], self.reach
-        while (at := knots[-1]) < reach:
-            steps = (max(sd / 2, abs(at - abs(mean)) / 6) for _, mean, sd in self.components)
-            knots.append(min(at + min(steps, default=reach), reach))
-        return np.array(knots)
+        return _knots(self._shapes, self.reach)
+
+    @cached_property
+    def _weights(self) -> Floats:
+        return np.array([weight for weight, _, _ in self.components])
+
+    @cached_property
+    def _shapes(self) -> Shapes:
+        return tuple((mean, sd) for _, mean, sd in self.components)
+
+
+def _as_key(move: Floats) -> bytes:
+    return np.asarray(move, np.float64).tobytes()
+
+
+@lru_cache(maxsize=32)
+def _tails(shapes: Shapes, moves: bytes) -> Floats:
+    """By (3, component, move)."""
+    return np.array(Normal(*np.reshape(shapes, (-1, 2)).T[..., None]).tail(np.frombuffer(moves)))
+
+
+@lru_cache(maxsize=32)
+def _odds_terms(shapes: Shapes, moves: bytes) -> tuple[Floats, Floats]:
+    """Each component's tail and density as shares of the largest, and the log of their ratio."""
+    (mean, sd), at = np.transpose(shapes)[..., None], np.frombuffer(moves)
+    log_density = -np.log(sd * np.sqrt(2 * np.pi)) - 0.5 * ((at + mean) / sd) ** 2
+    logs = np.array([log_ndtr((mean - at) / sd), log_density])
+    largest = logs.max(axis=1)
+    return np.exp(logs - largest[:, None]), largest[0] - largest[1]
+
+
+@lru_cache(maxsize=32)
+def _knots(shapes: Shapes, reach: float) -> Floats:
+    knots = [0.0]
+    while (at := knots[-1]) < reach:
+        steps = (max(sd / 2, abs(at - abs(mean)) / 6) for mean, sd in shapes)
+        knots.append(min(at + min(steps, default=reach), reach))
+    return np.array(knots)
 
 
 def from_config(config: Config, volatility_bp: float) -> Mixture | None:

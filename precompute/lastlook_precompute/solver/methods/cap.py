@@ -5,8 +5,6 @@ costs c and each request earns c·cap. Charging for rejections alone would meet 
 earn a little less.
 """
 
-from dataclasses import replace
-
 import scipy
 
 from lastlook.errors import SolveError
@@ -45,7 +43,7 @@ def meet_cap(start: ExactSolution) -> ExactSolution:
     def excess(price: float) -> float:
         if price not in tried:
             near = tried[min(tried, key=lambda other: abs(other - price))]
-            tried[price] = solve_exact(replace(desk, shadow_price=price), Guess.of(near))
+            tried[price] = solve_exact(desk.changed(shadow_price=price), Guess.of(near))
         rate = tried[price].reject_rate
         return 0.0 if least <= rate <= most else rate - (least + most) / 2
 
@@ -79,7 +77,7 @@ def charged(solution: ExactSolution) -> float:
     # Over a horizon, the envelope theorem gives it as −c·∂V/∂c.
     below, above = (
         solve_exact(
-            replace(desk, shadow_price=factor * desk.shadow_price), Guess.of(solution)
+            desk.changed(shadow_price=factor * desk.shadow_price), Guess.of(solution)
         ).value_at(solution.stationary_score)
         for factor in (0.99, 1.01)
     )

@@ -97,8 +97,10 @@ class ExactSolution:
     def controls(self, scores: Floats, steps: Steps) -> Controls:
         """The optimum, by (size, side, inventory from zero up, score)."""
         costs = self.hjb.costs(self.value_function, scores, steps)
-        rows = np.searchsorted(self.grid.steps, steps)
-        edge_guess = self.trading.controls.edge_bp[:, :, rows] @ self.hjb.nodes.at(scores).T
+        edge_guess = None
+        if not self.desk.search.controls_jump:  # a search among several peaks takes no guess
+            rows = np.searchsorted(self.grid.steps, steps)
+            edge_guess = self.trading.controls.edge_bp[:, :, rows] @ self.hjb.nodes.at(scores).T
         return maximise(self.desk, *costs, edge_guess).controls
 
     def by_inventory(self, score: float) -> Floats:

@@ -7,7 +7,6 @@ equation. A desk with one tier is solved in one turn.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from itertools import cycle, islice
 
 import numpy as np
@@ -35,7 +34,7 @@ def solve_tiers(desk: DeskModel, near: Sequence[Tiers] = (), within_caps: bool =
     weights = _weights(desk.volatility_bp, near)
     for place, own in enumerate(around):
         price = max(float(weights @ [each.desk.shadow_price for each in own]), 0.0)
-        tiers[place] = replace(tiers[place], shadow_price=price)
+        tiers[place] = tiers[place].changed(shadow_price=price)
     resting = [_first_rest(t, around[at] if near else (), weights) for at, t in enumerate(tiers)]
     guesses = {
         place: Guess.of(*own, weights=weights)
@@ -44,7 +43,7 @@ def solve_tiers(desk: DeskModel, near: Sequence[Tiers] = (), within_caps: bool =
     }
 
     def solve(place: int, others: tuple[Resting, ...]) -> ExactSolution:
-        solution = solve_exact(replace(tiers[place], others=others), guesses.get(place))
+        solution = solve_exact(tiers[place].changed(others=others), guesses.get(place))
         if within_caps:
             solution = meet_cap(solution)
         tiers[place], guesses[place] = solution.desk, Guess.of(solution)
@@ -126,13 +125,11 @@ def _first_rest(tier: DeskModel, near: Tiers, weights: Floats) -> Resting:
 
 def _rest(solution: ExactSolution, score: float = 0.0) -> Resting:
     desk, nodes, here = solution.desk, solution.hjb.nodes, np.array([score])
-    reading = np.vstack(
-        [
-            nodes.at(desk.score_if_accepted(here)) - nodes.at(here),
-            nodes.at(desk.score_if_rejected(here)) - nodes.at(here),
-            -desk.score_decay_per_day * score * nodes.at(here) @ nodes.derivative(),
-        ]
-    ).T
+    scores = np.concatenate([here, desk.score_if_accepted(here), desk.score_if_rejected(here)])
+    stays, accepted, rejected = nodes.at(scores)
+    decay = -desk.score_decay_per_day * score
+    decayed = decay * stays @ nodes.derivative() if decay else np.zeros(nodes.count)
+    reading = np.column_stack([accepted - stays, rejected - stays, decayed])
     now = solution.value_function @ reading
 
     def constant(_: float) -> Floats:
@@ -142,7 +139,7 @@ def _rest(solution: ExactSolution, score: float = 0.0) -> Resting:
     if len(history := solution.history) > 1:
         each = np.array(list(history.values())) @ reading
         gains = scipy.interpolate.CubicSpline(list(history), each)
-    return Resting(replace(desk, others=()), score, solution.grid, gains, {})
+    return Resting(desk.changed(others=()), score, solution.grid, gains, {})
 
 
 def _has_moved(before: Resting, after: Resting) -> bool:

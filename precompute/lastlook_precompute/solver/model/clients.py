@@ -1,7 +1,7 @@
 """One tier's clients: how often they ask at an offset, and how the price has moved by then."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,14 +40,10 @@ class Clients:
     def in_cells(self, cells: NDArray[np.intp], count: int) -> "Clients":
         """The clients of some cells, given as flat indices into an array of `count` cells."""
         rungs = cells // (count // self.size.size)
-        fields: dict[str, Any] = {
-            name: value.take(rungs) if isinstance(value, np.ndarray) else value
-            for name, value in vars(self).items()
-        }
-        fields["marks"] = self.marks.of_sizes(rungs)
-        return Clients(**fields)
+        arrays = {k: v.take(rungs) for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, marks=self.marks.of_sizes(rungs), **arrays)
 
-    @property
+    @cached_property
     def obey_shift_rule(self) -> bool:
         """Whether δ − p depends on J alone, so that a change in p only shifts the offset."""
         return self.half_demand_bp is None and not np.any(self.marks.mean * self.marks.decay)
@@ -87,8 +83,9 @@ def wright_omega(x: Floats) -> Floats:
     x = np.maximum(x, -700.0)  # where w would underflow
     w = _softplus(x)
     w *= 1 - np.log1p(w) / (2 + w)  # Winitzki's approximation, good to 2%
+    x += 1
     for _ in range(3):  # Newton's method
-        w *= (1 + x - np.log(w)) / (1 + w)
+        w *= (x - np.log(w)) / (1 + w)
     return w
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from lastlook.config.model import SECONDS_PER_DAY, Config
 from lastlook.config.protocols import PROTOCOLS
-from lastlook.tables.table import Floats, inventory_at, quoted_cells
+from lastlook.tables.table import Floats
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
 from lastlook_precompute.solver.model.clients import Clients
 from lastlook_precompute.solver.model.one_peak import OnePeak
@@ -63,6 +63,12 @@ class DeskModel:
         configs = self.config.by_tier.values()
         return tuple(replace(self, config=own, start_grid=self.first_grid) for own in configs)
 
+    def changed(self, **keys: Any) -> "DeskModel":
+        """With other `others` or another `shadow_price`, which leave the clients as they are."""
+        desk = replace(self, **keys)
+        vars(desk).update(clients=self.clients, search=self.search, first_grid=self.first_grid)
+        return desk
+
     @cached_property
     def first_grid(self) -> InventoryGrid:
         return self.start_grid or InventoryGrid.first(self.config)
@@ -80,18 +86,19 @@ class DeskModel:
 
     def quoted(self, steps: Steps) -> NDArray[np.bool_]:
         """Whether a trade stays within the limit, by (size, side, inventory, 1)."""
-        return quoted_cells(self.config, inventory_at(self.config, steps))[..., None]
+        return self._fills(steps).quoted
 
     def room(self, steps: Steps) -> Floats:
         """`quoted`, as a share of the inventories that a node of the grid stands for."""
-        lots = np.where(np.abs(self.moves) < self.first_grid.lot, 1, self.first_grid.lot)
-        spare = self.config.inventory_steps - np.abs(steps + self.moves)
-        return np.asarray(np.clip((spare + (lots + 1) / 2) / lots, 0, 1)[..., None])
+        return self._fills(steps).room
 
-    @cached_property
-    def moves(self) -> Steps:
-        """What a fill adds to the inventory, by (size, side, 1)."""
-        return np.multiply.outer(self.config.size_steps, (1, -1))[..., None]
+    def after_fill(self, steps: Steps) -> Steps:
+        """The inventory after a fill, by (size, side, inventory). It stays if there is no quote."""
+        return self._fills(steps).after
+
+    def _fills(self, steps: Steps) -> "_Fills":
+        config, inventories = self.config, np.asarray(steps, np.int64).tobytes()
+        return _fills(config.size_steps, config.inventory_steps, self.first_grid.lot, inventories)
 
     @property
     def rejects(self) -> bool:
@@ -148,3 +155,19 @@ class DeskModel:
 
     def score_if_rejected(self, score: Floats) -> Floats:
         return self.config.reputation.rule.rejected(score)
+
+
+class _Fills(NamedTuple):
+    quoted: NDArray[np.bool_]
+    room: Floats
+    after: Steps
+
+
+@lru_cache(maxsize=32)  # every tier and volatility asks about the same inventories
+def _fills(size_steps: tuple[int, ...], limit: int, lot: int, inventories: bytes) -> _Fills:
+    steps = np.frombuffer(inventories, np.int64)
+    moves = np.multiply.outer(size_steps, (1, -1))[..., None]
+    lots, spare = np.where(np.abs(moves) < lot, 1, lot), limit - np.abs(steps + moves)
+    room = np.clip((spare + (lots + 1) / 2) / lots, 0, 1)
+    after = np.where(room, np.clip(steps + moves, -limit, limit), steps)
+    return _Fills(spare[..., None] >= 0, room[..., None], after)

@@ -5,6 +5,7 @@ larger size to get a better price. Real clients do. The guard only ever widens a
 """
 
 from enum import IntEnum
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,8 +36,10 @@ def guard(
     quoted = desk.quoted(steps)
     spread_out = optimal + _spread_widening(desk, optimal) * quoted.all(axis=1, keepdims=True)
     off_the_mid = np.maximum(spread_out, desk.min_offset_bp)
-    offset = np.maximum.accumulate(off_the_mid, axis=0) if in_order else off_the_mid
-    edge, tolerance = edge + (offset - optimal), np.broadcast_to(tolerance, offset.shape).copy()
+    offset = off_the_mid.copy()
+    for smaller, larger in pairwise(offset) if in_order else ():  # `accumulate` is slower
+        np.maximum(smaller, larger, out=larger)
+    edge, tolerance = edge + (offset - optimal), tolerance + np.zeros(offset.shape)
     if (widened := quoted & (offset > optimal)).any():
         tolerance[widened] = desk.search.best_tolerance(Controls(offset, tolerance, edge), widened)
     acted = [spread_out > optimal, off_the_mid > spread_out, offset > off_the_mid, tolerance < 0]

@@ -83,7 +83,8 @@ class AxisInterval(NamedTuple):
             return np.asarray(error / np.maximum(widest_bp / _WIDE_BP, 1.0))
         # A tolerance past `max_slippage_bp` decides nothing, so its error is taken as a share.
         # So is a stray size's wide one, which J/z drives to hundreds of bp.
-        is_stray = (np.abs(desk.moves[:, :1, None]) < desk.first_grid.lot) & (truth[1:] > _WIDE_BP)
+        is_stray = np.reshape(desk.config.size_steps, (-1, 1, 1, 1)) < desk.first_grid.lot
+        is_stray = is_stray & (truth[1:] > _WIDE_BP)
         error[1:] /= np.maximum(truth[1:] / np.where(is_stray, _STRAY_UNIT_BP, desk.far_bp), 1.0)
         return error
 

@@ -83,9 +83,13 @@ def span(desk: DeskModel, method: Method) -> list[Solved]:
     solved = _all_solved(config, {at: attempt(at) for at in first})
     if (config := as_served(config, solved.values())) != desk.config:
         solved = {at: solve_at(at, found) for at, found in solved.items()}
+    has_cap = any(tier.max_reject_rate for tier in config.by_tier.values())
+    narrowest = _NARROWEST_RATIO_UNDER_A_CAP if has_cap else _NARROWEST_RATIO
     intervals = deque(pairwise(first))
     while intervals:
         low, high = intervals.popleft()
+        if high / low <= narrowest:
+            continue
         found, check_halves = halve(low, high)
         if found:
             solved[middle := (low + high) / 2] = found
