@@ -38,6 +38,8 @@ class Slopes:
         Those are by (peak, 3, cell), and unset past a cell's count. That is never 0, since the
         curve's ends can be peaks.
         """
+        if levels.size % self.groups or (log_odds is not None and log_odds.size != levels.size):
+            raise ValueError("each group needs as many cells, each with a level and odds")
         counts = np.zeros(levels.size, np.int64)
         peaks = np.empty((self.turn_count // 2 + 1, 3, levels.size))
         search, each = (
