@@ -50,9 +50,8 @@ def poisson(
     blocks = np.zeros((nodes, rows, rows))
     starts = np.add.outer(np.arange(rows), rows * np.arange(nodes)) * rows  # of each state's row
     for to, rate in moves:
-        np.add.at(
-            blocks.ravel(), (starts + to.rows[..., None]).ravel(), (to.weights * rate).ravel()
-        )
+        places = starts + to.rows[..., None]
+        np.add.at(blocks.ravel(), places.ravel(), (to.weights * rate).ravel())
     diagonals = blocks.reshape(nodes, -1)[:, :: rows + 1]
     diagonals -= blocks @ np.ones(rows) + pull.T
     blocks[rest, :, 0] -= carried[:, rest]
@@ -85,12 +84,14 @@ def _least_residual(
 
     A solve takes about five iterations, in which SciPy's overhead would double the time.
     """
-    steps, images = np.empty((2, _MAX_ITERATIONS, right.size))
+    steps, images = np.empty((2, 8, right.size))
     solution, left, norm = np.zeros(right.size), right, np.sqrt(right @ right)
     goal, direction = residual * norm, right
     for count in range(_MAX_ITERATIONS):
         if not norm > goal:
             break
+        if count == len(steps):
+            steps, images = (np.vstack([each, each]) for each in (steps, images))
         step, image = sweep(direction)
         for _ in range(1 + (count > 10)):  # a second pass mends the rounding of a long basis
             overlaps = images[:count] @ image

@@ -42,10 +42,8 @@ class Slopes:
             raise ValueError("each group needs as many cells, each with a level and odds")
         counts = np.zeros(levels.size, np.int64)
         peaks = np.empty((self.turn_count // 2 + 1, 3, levels.size))
-        search, each = (
-            _PeakSearch(self, levels, log_odds, counts, peaks),
-            levels.size // self.groups,
-        )
+        search = _PeakSearch(self, levels, log_odds, counts, peaks)
+        each = levels.size // self.groups
         for group in range(self.groups):
             end = (group + 1) * each
             for start in range(group * each, end, _BLOCK):
