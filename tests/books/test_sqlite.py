@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from lastlook_service.books.journal import key_of
 from lastlook_service.books.stores import location, sqlite_store
 from lastlook_service.books.stores.key_filter import KeyFilter
 from lastlook_service.books.stores.store import StoreError, StoreOptions
@@ -82,13 +83,39 @@ def test_the_filter_rules_out_no_key_at_any_stage_of_its_reading():
     with closing(sqlite3.connect(":memory:")) as index:
         index.execute("CREATE TABLE requests (fingerprint INTEGER PRIMARY KEY)")
         index.executemany("INSERT INTO requests VALUES (?)", zip(stored))
-        keys, passed = KeyFilter(), []
+        keys, passed = KeyFilter(index), []
         keys.add(random_keys[1])
         for _ in range(6):
-            assert keys.possible(stored + added, index) == stored + added
-            passed.append(len(keys.possible(new, index)))
+            assert keys.possible(stored + added) == stored + added
+            passed.append(len(keys.possible(new)))
     assert passed[0] > 1000
     assert passed[-1] < 5
+
+
+def test_a_bad_page_of_the_index_fails_only_its_own_keys(path, policy):
+    async def send(numbers, together=1):
+        async with keeping(path) as keeper:
+            answers = []
+            for n in numbers:
+                answers.append(keeper.submit(BOOK, trade(n, side=("bid", "ask")[n % 2]), policy))
+                if len(answers) % together == 0:
+                    await asyncio.wait(answers[-1:])
+            return await asyncio.gather(*answers, return_exceptions=True)
+
+    asyncio.run(send(range(6000), together=50))
+    keys = [key for (key,) in SqliteEditor(path).sql("SELECT fingerprint FROM requests")]
+    content, bits = bytearray(path.read_bytes()), keys[600] % 2**64
+    # A negative row id takes nine bytes: eight of seven bits, and then one of eight.
+    stored = bytes([*(0x80 | bits >> shift & 0x7F for shift in range(57, 7, -7)), bits & 0xFF])
+    page = content.index(stored) // 4096 * 4096
+    content[page : page + 4096] = bytes(4096)
+    path.write_bytes(content)
+    for numbers in (range(6000, 6100), range(100)):  # new keys, and then retries
+        answers = asyncio.run(send(numbers))
+        failed = [n for n, a in zip(numbers, answers, strict=True) if isinstance(a, StoreError)]
+        assert failed
+        assert all(keys[300] < key_of(BOOK, trade(n)) < keys[900] for n in failed)
+    assert all(isinstance(a, StoreError) or a.sequence == n for n, a in enumerate(answers, 1))
 
 
 def test_the_log_does_not_grow_with_the_journal(path, policy, monkeypatch):

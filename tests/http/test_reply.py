@@ -71,6 +71,21 @@ def test_a_callback_that_fails_is_reported_and_not_raised_in_the_batch():
     assert [type(fault["exception"]) for fault in faults] == [json.JSONDecodeError]
 
 
+def test_an_error_that_a_batch_shares_keeps_its_own_traceback():
+    def note_depth(reply):
+        with pytest.raises(ZeroDivisionError) as caught:
+            reply.result()
+        depths.append(len(caught.traceback))
+
+    depths = []
+    with pytest.raises(ZeroDivisionError) as first:
+        _ = 1 / 0
+    for _ in range(3):
+        (reply := Reply()).add_done_callback(note_depth)
+        reply.set_exception(first.value)
+    assert depths == [depths[0]] * 3
+
+
 def test_a_quick_call_compiled_or_not():
     source = Path(quick_call.__file__).with_name("quick_call.py")
     for call in (quick_call.quick_call, runpy.run_path(str(source))["quick_call"]):

@@ -132,6 +132,7 @@ class Keeper:
     def submit_for(
         self, answer: A, book: str, order: Request, policy: Policy | None, actor: str | None
     ) -> A:
+        """`submit`, with the caller's own future or `Reply`."""
         self._writes.submit(_Write(answer, book, key_of(book, order), order, policy, actor))
         return answer
 
@@ -317,18 +318,20 @@ class Keeper:
         book, policy, state, turn = write.book, write.policy, draft.state, NO_TRIAL
         if policy is None:
             raise UnknownBookError
+        view, head, halts = draft.view, state.head(book), self.market_halts
+        if not (view and view.book == book and view.main is policy):
+            view = None
+            check_portfolio(state, book, policy)
+        check_mid(book, head, order.mid, now)
         if book in state.controls.trials or book in self.variants or order.arm or order.decided:
             turn = self._arms_of(state, book, policy).turn_for(order, now)
-        view, halts = draft.view, self.market_halts
-        if view and view.book == book and view.turn is turn and view.main is policy:
-            view.follow()
-        else:
-            check_portfolio(state, book, policy)
-            view = View(state, book, policy, now, turn)
-            draft.view = None if view.holdings else view
-        check_mid(book, view.head, order.mid, now)
         if order.decided:
             check_decided(state, book, order, policy, now)
+        if view and view.turn is turn:
+            view.head, view.held = head, head.inventory  # all that its own trades have moved
+        else:
+            view = View(state, book, policy, now, turn)
+            draft.view = None if view.holdings else view
         entry = new_trade(view, order, now, write.actor)
         if entry.halted_by or book in halts.open:
             halts.see(view, order.volatility_bp, order.market_spread_bp)

@@ -60,7 +60,7 @@ class Draft:
         self.keys: defaultdict[str, dict[int, int]] = defaultdict(dict)
         self.entries: list[tuple[JournalEntry, Policy | None]] = []
         self.tables: dict[str, Table] = {}  # those that the entries name, by version
-        self.view: View | None = None  # of the last request, if that was a lone pair's trade
+        self.view: View | None = None  # a lone pair's, until an entry comes from elsewhere
 
     def add(self, book: str, key: int, entry: JournalEntry, policy: Policy | None) -> None:
         self.lines[book].append(seal(entry, self.state.head(book).hash))

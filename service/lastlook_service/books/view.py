@@ -38,11 +38,6 @@ class View:
             self.holdings = state.holdings(roster_of(policy))
             self.held = risk.position_of_checked(self.holdings.exposure)
 
-    def follow(self) -> None:
-        """Catch up with the trades that were decided on this view of a lone pair."""
-        self.head = head = self.state.head(self.book)
-        self.held = head.inventory
-
     def terms(self, client: str, tier: str | None, markup_bp: float) -> ClientTerms:
         """The caller's `tier` counts before the table's."""
         turn, given = self.turn, tier

@@ -8,8 +8,8 @@ from typing import Any
 class Reply:
     """The part of `asyncio.Future` that a connection uses.
 
-    A future takes a turn of the event loop for its callback. This calls back at once, so the
-    callback must start no new request.
+    A future takes a turn of the event loop for its callbacks. This has one callback, and calls it
+    as soon as it has both that and an outcome. So the callback must start no new request.
     """
 
     def __init__(self) -> None:
@@ -37,8 +37,9 @@ class Reply:
                 asyncio.get_running_loop().call_exception_handler(fault)
 
     def set_exception(self, error: BaseException) -> None:
-        self._error = error
+        self._error, traceback = error, error.__traceback__
         self.set_result(None)
+        error.__traceback__ = traceback  # a whole batch may share it, and each raise adds to it
 
     def cancel(self) -> None:
         self.set_exception(asyncio.CancelledError())

@@ -8,9 +8,11 @@ from numpy.typing import NDArray
 
 _BYTE_BITS = 22  # 4 MB. It then passes 3% of new keys for each million in the index
 _SHIFT = 64 - _BYTE_BITS
-_MAX_KEYS_READ = 10_000_000  # with more, it would rule out too few to be worth reading on
+_MAX_KEYS_READ = 10_000_000  # past this it passes over a quarter, which saves little
 _KEYS_PER_READ = 256
-_NEXT_KEYS = "SELECT fingerprint FROM requests WHERE fingerprint >= ? ORDER BY fingerprint LIMIT ?"
+_NEXT_KEYS = f"""
+SELECT fingerprint FROM requests WHERE fingerprint >= ? ORDER BY fingerprint LIMIT {_KEYS_PER_READ}
+"""
 
 
 class KeyFilter:
@@ -20,23 +22,27 @@ class KeyFilter:
     waits for them. The writer must `add` all later ones.
     """
 
-    def __init__(self) -> None:
-        self._bits = bytearray(1 << _BYTE_BITS)
+    def __init__(self, reader: sqlite3.Connection) -> None:
+        self._reader, self._bits = reader, bytearray(1 << _BYTE_BITS)
         self._first_unread, self._reads_left = -(1 << 63), _MAX_KEYS_READ // _KEYS_PER_READ
 
     def add(self, keys: NDArray[np.int64]) -> None:
         masks = (1 << (keys & 7)).astype(np.uint8)
         np.bitwise_or.at(np.frombuffer(self._bits, np.uint8), keys >> _SHIFT, masks)
 
-    def possible(self, keys: Sequence[int], index: sqlite3.Connection) -> list[int]:
+    def possible(self, keys: Sequence[int]) -> list[int]:
         """Those of the keys that the index may have."""
         if self._reads_left and keys:
-            self._read_on(index)
+            self._read_on()
         bits, first_unread = self._bits, self._first_unread
         return [key for key in keys if bits[key >> _SHIFT] >> (key & 7) & 1 or key >= first_unread]
 
-    def _read_on(self, index: sqlite3.Connection) -> None:
-        keys = [key for (key,) in index.execute(_NEXT_KEYS, (self._first_unread, _KEYS_PER_READ))]
+    def _read_on(self) -> None:
+        try:
+            keys = [key for (key,) in self._reader.execute(_NEXT_KEYS, (self._first_unread,))]
+        except sqlite3.DatabaseError:  # a bad page must fail only the keys that are on it
+            self._reads_left = 0
+            return
         self.add(np.array(keys, np.int64))
         if len(keys) < _KEYS_PER_READ:
             self._first_unread, self._reads_left = 1 << 63, 0

@@ -70,7 +70,6 @@ class SqliteStore(SqliteReader):
         self._checkpoint: Checkpoint | None = None  # the latest, which may not be written yet
         self._keys: dict[int, int] = {}  # its keys, until all are written
         self._unwritten = _NO_ROWS  # those still to write, in order, each with its sequence
-        self._filter = KeyFilter()
         super().__init__(location)
 
     def _open(self) -> None:
@@ -80,6 +79,7 @@ class SqliteStore(SqliteReader):
             self._writer = stack.enter_context(closing(connect_writer(self._path, self._fsync)))
             self._reader = stack.enter_context(closing(connect_reader(self._path)))
             self._reader.execute("PRAGMA busy_timeout = 20")
+            self._filter = KeyFilter(self._reader)
             self._disk = stack.enter_context(closing(DiskThread()))
             self._execute = self._writer.cursor().execute  # the connection's would make a cursor
             self._file_name, self._inode = str(self._path), self._path.stat().st_ino
@@ -153,10 +153,14 @@ class SqliteStore(SqliteReader):
             await self._finish_flush()
 
     def _find(self, keys: Sequence[int], connection: sqlite3.Connection) -> dict[int, int]:
-        if not (keys := self._filter.possible(keys, connection)):
+        if not (keys := self._filter.possible(keys)):
             return {}
         unwritten = {key: self._keys[key] for key in self._keys.keys() & keys}
-        return super()._find(keys, connection) | unwritten
+        try:
+            return super()._find(keys, connection) | unwritten
+        except sqlite3.Error:
+            connection.rollback()  # SQLite would refuse the next batch's writes in this transaction
+            raise
 
     async def _tails(self, after: Heads) -> dict[str, JournalTail]:
         heads, tails, room = await self.heads(), {}, PAGE_ENTRIES
