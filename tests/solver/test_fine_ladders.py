@@ -5,7 +5,7 @@ import pytest
 
 from lastlook import Policy, Table, simulate, solve
 from lastlook.config import model
-from lastlook_precompute.solver.grids import inventory, sweep
+from lastlook_precompute.solver.grids import gmres, inventory, sweep
 from lastlook_precompute.solver.methods import exact as exact_method
 from lastlook_precompute.solver.model import one_peak
 from tests.models import HEDGING, MARKS, base_config, with_tiers
@@ -87,13 +87,26 @@ def test_a_far_limit_changes_nothing_near_zero():
     assert far.table.inventory.size < 3 * near.table.inventory.size
 
 
+@pytest.mark.parametrize("digits", [1, 3, 10, 14])
+def test_gmres_gives_a_solution_that_fits_or_none(digits):
+    random = np.random.default_rng(digits)
+    turn, back = np.linalg.qr(random.normal(size=(2, 60, 60))).Q
+    matrix, right = turn * np.logspace(0, -digits, 60) @ back, random.normal(size=60)
+    found = gmres.gmres(matrix.dot, np.copy, right, 1e-8)
+    if digits < 8:
+        assert found == pytest.approx(np.linalg.solve(matrix, right), rel=1e-4)
+    else:  # doubles cannot hold so close an answer
+        assert found is None
+    assert gmres.gmres(matrix.dot, np.copy, right * np.inf, 1e-8) is None
+
+
 @pytest.mark.parametrize("iterations", [300, 1], ids=["converging", "falling back"])
 def test_sweeps_give_what_banded_solves_do(iterations, monkeypatch):
     small = base_config(**FINE | {"inventory_limit": 7}, hedging=HEDGING, max_priced_score=0.1)
     desk = with_tiers(small, a=(0.5, {"flow_decay": 0.3}), b=(0.5, {"half_life_s": 600}))
     expected = solve(desk)
     monkeypatch.setattr(sweep, "is_cheaper", lambda rows, nodes, *_: nodes > 1)
-    monkeypatch.setattr(sweep, "_MAX_ITERATIONS", iterations)
+    monkeypatch.setattr(gmres, "_MAX_ITERATIONS", iterations)
     for name, found in solve(desk).tiers.items():
         assert found.offset_bp == pytest.approx(expected.tiers[name].offset_bp, abs=1e-6)
         for key in ("value", "reject_rate", "volume_per_day", "typical_inventory"):

@@ -8,12 +8,14 @@ import pytest
 
 from lastlook_precompute.solver.model import peak_finder
 
-INTERPRETED = runpy.run_path(str(Path(peak_finder.__file__).with_name("peak_finder.py")))["Slopes"]
+INTERPRETED = runpy.run_path(str(Path(peak_finder.__file__).with_name("peak_finder.py")))[
+    "SlopeCurve"
+]
 PLACES = np.arange(401.0)
 POINTS = np.column_stack([PLACES, 2 * PLACES, -PLACES, np.zeros(401)])
 
 
-@pytest.mark.parametrize("kind", [peak_finder.Slopes, INTERPRETED], ids=["compiled", "not"])
+@pytest.mark.parametrize("kind", [peak_finder.SlopeCurve, INTERPRETED], ids=["compiled", "not"])
 @pytest.mark.parametrize("log_scale", [None, 0, 290, 2000, -2000])
 def test_every_peak_is_found_however_far_the_odds_are_from_one(kind, log_scale):
     random = np.random.default_rng(0)
@@ -35,8 +37,11 @@ def test_every_peak_is_found_however_far_the_odds_are_from_one(kind, log_scale):
     assert {*counts} == {1, 2, 3}
 
 
-def test_cells_that_do_not_fit_the_groups_are_refused():
-    slopes = peak_finder.Slopes(POINTS, *np.zeros((2, 2, 401)), np.array([[0, 400]] * 2))
+def test_shapes_that_would_be_read_out_of_bounds_are_refused():
+    slopes = peak_finder.SlopeCurve(POINTS, *np.zeros((2, 2, 401)), np.array([[0, 400]] * 2))
     for levels, log_odds in ((np.zeros(3), None), (np.zeros(4), np.zeros(2))):
         with pytest.raises(ValueError, match="each group"):
             slopes.peaks(levels, log_odds)
+    for count, turns in ((400, [0, 399]), (401, [0, 401]), (401, [-1, 400]), (401, [0, 9, 8])):
+        with pytest.raises(ValueError, match="each group"):
+            peak_finder.SlopeCurve(POINTS, *np.zeros((2, count)), np.array([turns]))

@@ -91,11 +91,10 @@ class Surroundings:
             requests, earned = best.requests_and_income(own.share)
             return requests * best.accept_probability, earned + own.decay, best.controls.edge_bp
 
-        answers = []
+        answers, state = [], np.concatenate([value[:, 0], self._steps, [days_left]])
         for place, other in enumerate(self.desk.others):
             respond = partial(answer, other, near.edges_bp[place] if near else None)
             if value.shape[1] == 1:  # tiers without feedback all have one V
-                state = np.append(value, [*self._steps, days_left])
                 respond = partial(other.recall, "answer", state, respond)
             answers.append(respond())
         fills, incomes, edges = zip(*answers, strict=True)

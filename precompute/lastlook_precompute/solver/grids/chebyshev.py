@@ -1,11 +1,10 @@
 """Functions of the score, held as their values at Chebyshev nodes from 0 to 1, or to a `top`."""
 
-from functools import cache, lru_cache
-
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from lastlook.tables.table import Floats
+from lastlook_precompute.solver.kept import kept
 
 
 class ScoreNodes:
@@ -30,7 +29,7 @@ class ScoreNodes:
         return _basis(self.scores / self._top, self.count - 2) @ self._coefficients[:-2]
 
     def fit(self, samples: int) -> Floats:
-        """Takes values at more nodes, up to the same top, to their least-squares polynomial's."""
+        """Takes values at `samples` nodes up to the same top to their least-squares polynomial."""
         return _fitting(self.count, samples)
 
 
@@ -56,14 +55,12 @@ class LinearScoreNodes(ScoreNodes):
         return _lines(self.scores[::2], self.scores) @ np.eye(self.count)[::2]
 
 
-@lru_cache(maxsize=256)  # most scores are read again for each tier and volatility
+@kept(256)
 def _reading(count: int, top: float, scores: bytes) -> Floats:
-    matrix = _basis(np.frombuffer(scores) / top, count) @ _to_coefficients(count)
-    matrix.flags.writeable = False
-    return matrix
+    return _basis(np.frombuffer(scores) / top, count) @ _to_coefficients(count)
 
 
-@cache
+@kept(32)
 def _fitting(count: int, samples: int) -> Floats:
     return np.asarray(np.linalg.pinv(ScoreNodes(count).at(ScoreNodes(samples).scores)), np.float64)
 
@@ -73,12 +70,12 @@ def _basis(shares: Floats, count: int) -> Floats:
     return np.asarray(np.cos(angles[:, None] * np.arange(count)))
 
 
-@cache
+@kept(32)
 def _points(count: int) -> Floats:
     return chebyshev.chebpts2(count) if count > 1 else np.array([-1.0])
 
 
-@cache
+@kept(32)
 def _to_coefficients(count: int) -> Floats:
     return np.asarray(np.linalg.inv(chebyshev.chebvander(_points(count), count - 1)), np.float64)
 

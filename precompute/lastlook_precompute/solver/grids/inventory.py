@@ -11,7 +11,7 @@ larger sizes, and a node stands for the inventories within half a lot.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 
 from lastlook.config.model import Config
 from lastlook.tables.table import Floats
+from lastlook_precompute.solver.kept import kept
 
 Steps = NDArray[np.int64]  # inventories, in the config's `inventory_step`
 
@@ -123,7 +124,7 @@ class InventoryGrid:
         return InventoryGrid(steps, self.lot)
 
 
-@lru_cache(maxsize=64)  # every tier and volatility reads the same inventories
+@kept(64)
 def _stencil(grid: InventoryGrid, shape: tuple[int, ...], steps: bytes) -> Stencil:
     distance = np.abs(np.frombuffer(steps, np.int64).reshape(shape))
     if grid.is_exact:

@@ -12,10 +12,10 @@ from scipy.linalg.lapack import dgetrf, dgetrs
 
 from lastlook.tables.table import Floats
 from lastlook_precompute.solver.grids.banded import band_width
+from lastlook_precompute.solver.grids.gmres import gmres
 from lastlook_precompute.solver.grids.inventory import Stencil
 
 RESIDUAL = 1e-8  # relative
-_MAX_ITERATIONS = 300
 _OVERHEAD = 2e6  # Python's cost for one node and one digit, counted in multiplications
 
 
@@ -58,48 +58,23 @@ def poisson(
     factors = [dgetrf(block.T, overwrite_a=True)[:2] for block in blocks]  # in Fortran's order
     outward = [*range(rest + 1, nodes), *range(rest - 1, -1, -1)]
 
-    def sweep(flat: Floats) -> tuple[Floats, Floats]:
-        """A rough h for this right side, and the right side that it does solve."""
+    def sweep(flat: Floats) -> Floats:
         right, h = flat.reshape(rows, nodes) / scale, np.empty((rows, nodes))
         h[:, rest] = dgetrs(*factors[rest], right[:, rest], 1)[0]
-        right += (constant := carried * h[0, rest])
+        right += carried * h[0, rest]
         for node in outward:
             pulled = pull[:, node] * h[:, node + inward[node]]
             h[:, node] = dgetrs(*factors[node], right[:, node] - pulled, 1)[0]
-        return h.ravel(), (scale * (generator(h) - constant)).ravel()
+        return h.ravel()
+
+    def operator(flat: Floats) -> Floats:
+        h = flat.reshape(rows, nodes)
+        return np.ravel(scale * (generator(h) - carried * h[0, rest]))
 
     solutions = []
     for reward in rewards:
-        if (found := _least_residual(sweep, -(scale * reward).ravel(), residual)) is None:
+        if (found := gmres(operator, sweep, -(scale * reward).ravel(), residual)) is None:
             return None
         solutions.append(found.reshape(rows, nodes))
     h = np.array(solutions)
     return h - h[:, :1, :1], h[:, 0, rest] / scale[0, rest]
-
-
-def _least_residual(
-    sweep: Callable[[Floats], tuple[Floats, Floats]], right: Floats, residual: float
-) -> Floats | None:
-    """GMRES, in the form that keeps the steps' images orthonormal and needs no rotations.
-
-    A solve takes about five iterations, in which SciPy's overhead would double the time.
-    """
-    steps, images = np.empty((2, 8, right.size))
-    solution, left, norm = np.zeros(right.size), right, np.sqrt(right @ right)
-    goal, direction = residual * norm, right
-    for count in range(_MAX_ITERATIONS):
-        if not norm > goal:
-            break
-        if count == len(steps):
-            steps, images = (np.vstack([each, each]) for each in (steps, images))
-        step, image = sweep(direction)
-        for _ in range(1 + (count > 10)):  # a second pass mends the rounding of a long basis
-            overlaps = images[:count] @ image
-            step, image = step - overlaps @ steps[:count], image - overlaps @ images[:count]
-        length = np.sqrt(image @ image)
-        steps[count], images[count] = step / length, image / length
-        share = images[count] @ left
-        solution, left = solution + share * steps[count], left - share * images[count]
-        before, norm = norm, np.sqrt(left @ left)
-        direction = left if norm < 0.9 * before else images[count]  # a stalled one adds nothing new
-    return solution if norm <= goal else None

@@ -1,7 +1,7 @@
 """A config's `[marks]`: a mixture of normals, and a point mass for a price that did not move."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,7 @@ from scipy.special import log_ndtr
 
 from lastlook.config.model import Config
 from lastlook.tables.table import Floats
+from lastlook_precompute.solver.kept import kept
 from lastlook_precompute.solver.laws import Tail
 from lastlook_precompute.solver.laws.normal import Normal
 
@@ -48,7 +49,7 @@ class Mixture:
 
     def tail(self, move: Floats) -> Tail:
         # A level curve asks for one list of moves at every volatility, where only weights differ.
-        tails = _tails if move.ndim == 1 else _tails.__wrapped__
+        tails = _kept_tails if move.ndim == 1 else _tails
         total = (self._weights @ tails(self._shapes, _as_key(move))).reshape(3, *move.shape)
         total[0] += self.still * (move <= 0)
         total[1] += self.still * np.maximum(-move, 0)
@@ -85,13 +86,15 @@ def _as_key(move: Floats) -> bytes:
     return np.asarray(move, np.float64).tobytes()
 
 
-@lru_cache(maxsize=32)
 def _tails(shapes: Shapes, moves: bytes) -> Floats:
     """By (3, component, move)."""
     return np.array(Normal(*np.reshape(shapes, (-1, 2)).T[..., None]).tail(np.frombuffer(moves)))
 
 
-@lru_cache(maxsize=32)
+_kept_tails = kept(32)(_tails)
+
+
+@kept(32)
 def _odds_terms(shapes: Shapes, moves: bytes) -> tuple[Floats, Floats]:
     """Each component's tail and density as shares of the largest, and the log of their ratio."""
     (mean, sd), at = np.transpose(shapes)[..., None], np.frombuffer(moves)
@@ -101,7 +104,7 @@ def _odds_terms(shapes: Shapes, moves: bytes) -> tuple[Floats, Floats]:
     return np.exp(logs - largest[:, None]), largest[0] - largest[1]
 
 
-@lru_cache(maxsize=32)
+@kept(32)
 def _knots(shapes: Shapes, reach: float) -> Floats:
     knots = [0.0]
     while (at := knots[-1]) < reach:

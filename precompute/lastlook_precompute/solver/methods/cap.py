@@ -43,7 +43,7 @@ def meet_cap(start: ExactSolution) -> ExactSolution:
     def excess(price: float) -> float:
         if price not in tried:
             near = tried[min(tried, key=lambda other: abs(other - price))]
-            tried[price] = solve_exact(desk.changed(shadow_price=price), Guess.of(near))
+            tried[price] = solve_exact(desk.at_shadow_price(price), Guess.of(near))
         rate = tried[price].reject_rate
         return 0.0 if least <= rate <= most else rate - (least + most) / 2
 
@@ -76,9 +76,9 @@ def charged(solution: ExactSolution) -> float:
         return desk.shadow_price * run.rejections - desk.request_credit * run.requests
     # Over a horizon, the envelope theorem gives it as −c·∂V/∂c.
     below, above = (
-        solve_exact(
-            desk.changed(shadow_price=factor * desk.shadow_price), Guess.of(solution)
-        ).value_at(solution.stationary_score)
+        solve_exact(desk.at_shadow_price(factor * desk.shadow_price), Guess.of(solution)).value_at(
+            solution.stationary_score
+        )
         for factor in (0.99, 1.01)
     )
     return (below - above) / 0.02

@@ -34,7 +34,7 @@ def solve_tiers(desk: DeskModel, near: Sequence[Tiers] = (), within_caps: bool =
     weights = _weights(desk.volatility_bp, near)
     for place, own in enumerate(around):
         price = max(float(weights @ [each.desk.shadow_price for each in own]), 0.0)
-        tiers[place] = tiers[place].changed(shadow_price=price)
+        tiers[place] = tiers[place].at_shadow_price(price)
     resting = [_first_rest(t, around[at] if near else (), weights) for at, t in enumerate(tiers)]
     guesses = {
         place: Guess.of(*own, weights=weights)
@@ -43,7 +43,7 @@ def solve_tiers(desk: DeskModel, near: Sequence[Tiers] = (), within_caps: bool =
     }
 
     def solve(place: int, others: tuple[Resting, ...]) -> ExactSolution:
-        solution = solve_exact(tiers[place].changed(others=others), guesses.get(place))
+        solution = solve_exact(tiers[place].beside(others), guesses.get(place))
         if within_caps:
             solution = meet_cap(solution)
         tiers[place], guesses[place] = solution.desk, Guess.of(solution)
@@ -139,7 +139,7 @@ def _rest(solution: ExactSolution, score: float = 0.0) -> Resting:
     if len(history := solution.history) > 1:
         each = np.array(list(history.values())) @ reading
         gains = scipy.interpolate.CubicSpline(list(history), each)
-    return Resting(desk.changed(others=()), score, solution.grid, gains, {})
+    return Resting(desk.beside(()), score, solution.grid, gains, {})
 
 
 def _has_moved(before: Resting, after: Resting) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -12,6 +12,7 @@ from lastlook.config.model import SECONDS_PER_DAY, Config
 from lastlook.config.protocols import PROTOCOLS
 from lastlook.tables.table import Floats
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
+from lastlook_precompute.solver.kept import kept
 from lastlook_precompute.solver.model.clients import Clients
 from lastlook_precompute.solver.model.one_peak import OnePeak
 from lastlook_precompute.solver.model.search import Search
@@ -63,9 +64,14 @@ class DeskModel:
         configs = self.config.by_tier.values()
         return tuple(replace(self, config=own, start_grid=self.first_grid) for own in configs)
 
-    def changed(self, **keys: Any) -> "DeskModel":
-        """With other `others` or another `shadow_price`, which leave the clients as they are."""
-        desk = replace(self, **keys)
+    def beside(self, others: tuple[Resting, ...]) -> "DeskModel":
+        return self._sharing_clients(replace(self, others=others))
+
+    def at_shadow_price(self, price: float) -> "DeskModel":
+        return self._sharing_clients(replace(self, shadow_price=price))
+
+    def _sharing_clients(self, desk: "DeskModel") -> "DeskModel":
+        """Spare a copy that has the same config and volatility from working these out again."""
         vars(desk).update(clients=self.clients, search=self.search, first_grid=self.first_grid)
         return desk
 
@@ -163,7 +169,7 @@ class _Fills(NamedTuple):
     after: Steps
 
 
-@lru_cache(maxsize=32)  # every tier and volatility asks about the same inventories
+@kept(32)
 def _fills(size_steps: tuple[int, ...], limit: int, lot: int, inventories: bytes) -> _Fills:
     steps = np.frombuffer(inventories, np.int64)
     moves = np.multiply.outer(size_steps, (1, -1))[..., None]

@@ -7,7 +7,7 @@ cdef Py_ssize_t _BLOCK
 
 
 @cython.final
-cdef class Slopes:
+cdef class SlopeCurve:
     cdef const double[::1] points, heights, log_gains, gains
     cdef const int64_t[::1] turns
     cdef Py_ssize_t groups, turn_count, point_count
@@ -18,7 +18,7 @@ cdef class Slopes:
 
 @cython.final
 cdef class _PeakSearch:
-    cdef Slopes _slopes
+    cdef SlopeCurve _slopes
     cdef const double[::1] _levels, _odds, _log_odds
     cdef double[::1] _peaks
     cdef int64_t[::1] _counts, _cells, _lows, _widths

@@ -15,7 +15,7 @@ _E = math.e  # Cython turns a power into C, but not a call of `math.exp`
 _BLOCK = 256  # cells that are bisected in step, so that the processor can overlap their work
 
 
-class Slopes:
+class SlopeCurve:
     """At each point of a curve, a cell's slope is height − level + gain·odds.
 
     The cells fall in equal groups. Each group has a row of heights and of log gains, by point, and
@@ -26,6 +26,9 @@ class Slopes:
     def __init__(
         self, points: Floats, heights: Floats, log_gains: Floats, turns: NDArray[np.int64]
     ) -> None:
+        fit = heights.size == log_gains.size == len(turns) * len(points) and points.shape[1] == 4
+        if not fit or (np.diff(turns, prepend=0, append=len(points) - 1) < 0).any():
+            raise ValueError("each group needs a height at every point, and its turns in order")
         gains = np.exp(np.clip(log_gains, -_MAX_LOG_GAIN, _MAX_LOG_GAIN))
         self.points, self.turns = _flat(points), _flat(turns)
         self.heights, self.log_gains, self.gains = map(_flat, (heights, log_gains, gains))
@@ -58,7 +61,7 @@ class _PeakSearch:
 
     def __init__(
         self,
-        slopes: Slopes,
+        slopes: SlopeCurve,
         levels: Floats,
         log_odds: Floats | None,
         counts: NDArray[np.int64],

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from lastlook.tables.table import Floats
 from lastlook_precompute.solver.laws import LumpyLaw
 from lastlook_precompute.solver.model.clients import Clients
-from lastlook_precompute.solver.model.peak_finder import Slopes
+from lastlook_precompute.solver.model.peak_finder import SlopeCurve
 from lastlook_precompute.solver.model.search import Controls
 from lastlook_precompute.solver.protocols import Choosing, Outcome
 
@@ -37,8 +37,8 @@ class LevelCurve(NamedTuple):
     last_tolerance: float
     # A slope of B/elasticity − S less the fallback, for each size. Its height is B/κ − S, and under
     # logistic demand its gain is (B/κ)·exp(−κ·edge).
-    quotes: Slopes
-    tolerances: Slopes  # a slope of a fixed edge less the curve's
+    quotes: SlopeCurve
+    tolerances: SlopeCurve  # a slope of a fixed edge less the curve's
 
 
 @dataclass(frozen=True)
@@ -100,15 +100,15 @@ def _level_curve(protocol: Choosing, law: LumpyLaw, sensitivity: tuple[float, ..
     points = np.column_stack([tolerance, accept, outcome.surplus - edge * accept, edge])
     kappa = np.array(sensitivity)[:, None]
     height, log_gain = accept / kappa - outcome.surplus, np.log(accept / kappa) - kappa * edge
-    quotes = Slopes(points, height, log_gain, turns[:-1])
-    tolerances = Slopes(points, -edge, np.zeros(edge.size), turns[-1:])
+    quotes = SlopeCurve(points, height, log_gain, turns[:-1])
+    tolerances = SlopeCurve(points, -edge, np.zeros(edge.size), turns[-1:])
     return LevelCurve(protocol, law, tolerance[-1], quotes, tolerances)
 
 
 def _highest(
     counts: Indices, peaks: Floats, height: Callable[[Indices, Floats, Floats], Floats]
 ) -> Floats:
-    """Each cell's highest peak, from `Slopes.peaks`. `height` takes cells, B and what is kept."""
+    """Each cell's highest of the `peaks`. `height` takes some cells, B and the slippage kept."""
     best: Floats = peaks[0]
     for rank in range(1, counts.max(initial=1)):
         cells = np.flatnonzero(counts > rank)
