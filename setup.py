@@ -18,7 +18,7 @@ DIRECTIVES = {
     "annotation_typing": False,
     "infer_types": True,
 }
-# For these modules alone, which stay within shapes that were checked or that they made.
+# For these modules alone, which check their arrays' shapes and then stay within them.
 UNCHECKED_MODULES = ("lastlook.policy", "lastlook_precompute.solver.model.peak_finder")
 UNCHECKED = {
     "cdivision": True,
