@@ -1,4 +1,4 @@
-"""A thread for what waits on the disk. `asyncio.to_thread` would add a tenth to a synced trade."""
+"""A thread for what waits on the disk. Handing it a job is quicker than `asyncio.to_thread`."""
 
 import asyncio
 from collections.abc import Callable
