@@ -500,7 +500,7 @@ class Policy:
         self, held: Any, tier: object, score: object, markup_bp: object, halted: bool
     ) -> "_State":
         """Check the position and the client's terms. `_see_market` completes the state."""
-        state = _State.__new__(_State)  # which Cython makes far quicker than a call
+        state = _State.__new__(_State)  # in Cython, quicker than `_State()`
         state.tier = self._tier(tier)
         self._hold_any(state, held)
         state.see_client(_number("score", score), _number("markup_bp", markup_bp), halted)

@@ -298,9 +298,14 @@ def inventory_at(config: Config, steps: NDArray[np.int64] | int) -> Floats:
 
 def quoted_cells(config: Config, inventory: Floats) -> NDArray[np.bool_]:
     """Whether a trade stays within the limit, by (size, side, inventory)."""
-    moves = np.multiply.outer(config.size_steps, (1, -1))
-    after = moves[..., None] + np.rint(inventory / config.inventory_step)
-    return np.asarray(np.abs(after) <= config.inventory_steps)
+    steps = np.rint(inventory / config.inventory_step)
+    return within_limit(config.size_steps, config.inventory_steps, steps)
+
+
+def within_limit(sizes: tuple[int, ...], limit: int, inventory: NDArray[Any]) -> NDArray[np.bool_]:
+    """`quoted_cells`, with everything counted in the config's steps."""
+    moves = np.multiply.outer(sizes, (1, -1))
+    return np.asarray(np.abs(moves[..., None] + inventory) <= limit)
 
 
 def _cell_names(place: int) -> list[str]:

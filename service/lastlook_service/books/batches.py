@@ -69,7 +69,8 @@ class Batches(Generic[C]):
             self._expected, now = len(batch) + len(self._queue), perf_counter()
             self._expected_until = now + min(now - started, _MAX_GATHERING_S)
             if len(batch) > 1 and not self._queue:
-                await asyncio.sleep(0)  # the first to be answered may be back, which saves a task
+                # Busy callers send again at once. Waiting one turn saves starting a new task.
+                await asyncio.sleep(0)
         self._worker = None
 
     async def _gather(self) -> None:

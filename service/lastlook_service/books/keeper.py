@@ -234,14 +234,12 @@ class Keeper:
                 if (tries := tries + 1) > _EAGER_TRIES:
                     await asyncio.sleep(0.001)
                 controls = [write for write in writes if write.book == CONTROLS_BOOK]
-                # A halt waits for no trade.
-                if await self._try(controls or writes) and not controls:
-                    break
+                await self._try(controls or writes)  # a halt waits for no trade
                 writes = [write for write in writes if not write.answer.done()]
             await self.replica.save()
 
-    async def _try(self, writes: list[_Write]) -> bool:
-        """Decide, store and answer. False if another server gets in first."""
+    async def _try(self, writes: list[_Write]) -> None:
+        """Decide, store and answer, unless another server gets in first."""
         replica, books, rosters, behind = self.replica, set(), set(), _NO_BOOKS
         for book, policy in {(write.book, write.policy) for write in writes}:
             books.add(book)
@@ -254,7 +252,7 @@ class Keeper:
             turn = behind - {CONTROLS_BOOK}
         known = await replica.take_turn(turn, {write.key: write.book for write in writes})
         if known is None:
-            return False
+            return
         self._check_clock(books, now := self.clock())
         draft = Draft(replica.state, books, rosters)
         outcomes = [(w, self._decide(draft, w, known, now)) for w in writes if not w.answer.done()]
@@ -266,13 +264,12 @@ class Keeper:
             self.watch.unstored = list(draft.tables)
         if not await replica.append(draft, behind):
             self._unreported.pop(first_hash, None)
-            return False
+            return
         self._report(first_hash)
         if draft.entries:
             self.watch.note_write()
         for write, outcome in outcomes:
             settle(write.answer, outcome)
-        return True
 
     def _decide(
         self, draft: Draft, write: _Write, known: dict[int, JournalEntry], now: datetime
@@ -328,7 +325,7 @@ class Keeper:
         if order.decided:
             check_decided(state, book, order, policy, now)
         if view and view.turn is turn:
-            view.head, view.held = head, head.inventory  # all that its own trades have moved
+            view.head, view.held = head, head.inventory  # a lone pair's trade moves no more
         else:
             view = View(state, book, policy, now, turn)
             draft.view = None if view.holdings else view

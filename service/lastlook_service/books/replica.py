@@ -60,7 +60,8 @@ class Draft:
         self.keys: defaultdict[str, dict[int, int]] = defaultdict(dict)
         self.entries: list[tuple[JournalEntry, Policy | None]] = []
         self.tables: dict[str, Table] = {}  # those that the entries name, by version
-        self.view: View | None = None  # a lone pair's, until an entry comes from elsewhere
+        # The last trade's view, for the next to reuse. None after an adjustment or in a portfolio.
+        self.view: View | None = None
 
     def add(self, book: str, key: int, entry: JournalEntry, policy: Policy | None) -> None:
         self.lines[book].append(seal(entry, self.state.head(book).hash))

@@ -47,11 +47,9 @@ class View:
             halted, widen_bp, _ = self.controls_on(client, tier, given)
         else:
             halted, widen_bp = self.effects[tier, client]
-        if score := (stored := self.scores[client]).score:
-            score = stored.at(self.time, self.policy, tier)
-        if widen_bp:
-            markup_bp = widened(markup_bp, widen_bp)
-        return ClientTerms(tier, score, markup_bp, halted, turn.scales.get(tier, 1.0))
+        score = self.scores[client].at(self.time, self.policy, tier)
+        scale = turn.scales.get(tier, 1.0)
+        return ClientTerms(tier, score, widened(markup_bp, widen_bp), halted, scale)
 
     def controls_on(
         self, client: str, tier: str | None, given: str | None

@@ -297,7 +297,8 @@ class Connection:
                 self._succeed(call, endpoint, content)
         elif task.cancelled() or not task.result() or not call.head.keeps_alive:
             self._close()
-        if self._unread or self._has_eof:  # not now, since a `Reply` calls from inside its batch
+        if self._unread or self._has_eof:
+            # In a later turn: a `Reply` calls this from inside a batch, where no request may start.
             asyncio.get_running_loop().call_soon(self._read_on)
 
     def _succeed(self, call: Call, endpoint: Endpoint, content: bytes | Raw) -> None:

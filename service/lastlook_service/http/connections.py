@@ -56,7 +56,7 @@ class Connections:
         self._deadlines: dict[Member, int] = {}
         self._last_request = 0.0  # on any connection that has closed
         self._seconds = 0  # counts ticks, so that a stall of ours times no client out
-        self.json_heads: dict[int, bytes] = {}  # this second's, by the length of the content
+        self.json_heads: dict[int, bytes] = {}  # of 200s, by content length; cleared each second
         self.tick()
 
     def __len__(self) -> int:

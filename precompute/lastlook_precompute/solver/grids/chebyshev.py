@@ -18,7 +18,7 @@ class ScoreNodes:
         self._coefficients = _to_coefficients(count)
 
     def at(self, scores: Floats) -> Floats:
-        return _reading(self.count, self._top, np.asarray(scores, np.float64).tobytes())
+        return _reading(self.count, self._top, scores)
 
     def derivative(self) -> Floats:
         slopes = chebyshev.chebder(self._coefficients, scl=2 / self._top)
@@ -29,7 +29,7 @@ class ScoreNodes:
         return _basis(self.scores / self._top, self.count - 2) @ self._coefficients[:-2]
 
     def fit(self, samples: int) -> Floats:
-        """Takes values at `samples` nodes up to the same top to their least-squares polynomial."""
+        """Fits these nodes, by least squares, to values at `samples` nodes over the same range."""
         return _fitting(self.count, samples)
 
 
@@ -56,8 +56,8 @@ class LinearScoreNodes(ScoreNodes):
 
 
 @kept(256)
-def _reading(count: int, top: float, scores: bytes) -> Floats:
-    return _basis(np.frombuffer(scores) / top, count) @ _to_coefficients(count)
+def _reading(count: int, top: float, scores: Floats) -> Floats:
+    return _basis(scores / top, count) @ _to_coefficients(count)
 
 
 @kept(32)

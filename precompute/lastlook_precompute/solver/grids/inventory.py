@@ -100,8 +100,18 @@ class InventoryGrid:
         stride = 1 if self.is_exact else -(-self.steps.size // _SAMPLED_ROWS)
         return np.union1d(self.steps[::stride], self.steps[-1])
 
+    @kept(64)
     def at(self, steps: Steps) -> Stencil:
-        return _stencil(self, steps.shape, np.asarray(steps, np.int64).tobytes())
+        distance = np.abs(steps)
+        if self.is_exact:
+            return Stencil(distance[None], np.ones((1, *steps.shape, 1)))
+        nodes = np.append(-self.steps[1], self.steps)
+        first = np.minimum(np.searchsorted(nodes, distance, "right") - 2, nodes.size - 4)
+        places = np.add.outer(np.arange(4), first)
+        gaps = (distance - nodes[places]).astype(np.float64)
+        others = gaps[_OTHERS]  # Lagrange's formula
+        weights = others.prod(axis=1) / (others - gaps[:, None]).prod(axis=1)
+        return Stencil(np.abs(places - 1), weights[..., None])
 
     def error(self, values: Floats) -> Floats:
         """For each interval, about how far the cubics are from `values`, at the worst score."""
@@ -122,20 +132,6 @@ class InventoryGrid:
             widths = np.pad(np.diff(steps), 1, mode="edge")
             chosen = widths[1:-1] > _MAX_RATIO * np.minimum(widths[:-2], widths[2:])
         return InventoryGrid(steps, self.lot)
-
-
-@kept(64)
-def _stencil(grid: InventoryGrid, shape: tuple[int, ...], steps: bytes) -> Stencil:
-    distance = np.abs(np.frombuffer(steps, np.int64).reshape(shape))
-    if grid.is_exact:
-        return Stencil(distance[None], np.ones((1, *shape, 1)))
-    nodes = np.append(-grid.steps[1], grid.steps)
-    first = np.minimum(np.searchsorted(nodes, distance, "right") - 2, nodes.size - 4)
-    places = np.add.outer(np.arange(4), first)
-    gaps = (distance - nodes[places]).astype(np.float64)
-    others = gaps[_OTHERS]  # Lagrange's formula
-    weights = others.prod(axis=1) / (others - gaps[:, None]).prod(axis=1)
-    return Stencil(np.abs(places - 1), weights[..., None])
 
 
 def _lot_steps(config: Config) -> int:

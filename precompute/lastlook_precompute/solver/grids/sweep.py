@@ -40,7 +40,7 @@ def poisson(
     `moves` holds every move of the inventory, with its rates by (..., inventory, node).
     """
     rows, nodes = scale.shape
-    drift = generator(np.tile(scores, (rows, 1)))  # the score's, a day
+    drift = generator(np.tile(scores, (rows, 1)))  # the score's mean change a day
     rest = int(np.argmin(np.abs(drift[0] * scale[0])))  # the node where the score drifts least
     # The average is carried as a constant in h, which the generator ignores.
     carried = weight / scale[0, rest]
@@ -48,7 +48,8 @@ def poisson(
     gaps = np.abs(scores[np.arange(nodes) + inward] - scores) + (inward == 0)
     pull = np.abs(drift * inward) / gaps
     blocks = np.zeros((nodes, rows, rows))
-    starts = np.add.outer(np.arange(rows), rows * np.arange(nodes)) * rows  # of each state's row
+    # Where each state's row starts in the flattened blocks, by (inventory, node).
+    starts = np.add.outer(np.arange(rows), rows * np.arange(nodes)) * rows
     for to, rate in moves:
         places = starts + to.rows[..., None]
         np.add.at(blocks.ravel(), places.ravel(), (to.weights * rate).ravel())
@@ -56,15 +57,14 @@ def poisson(
     diagonals -= blocks @ np.ones(rows) + pull.T
     blocks[rest, :, 0] -= carried[:, rest]
     factors = [dgetrf(block.T, overwrite_a=True)[:2] for block in blocks]  # in Fortran's order
-    outward = [*range(rest + 1, nodes), *range(rest - 1, -1, -1)]
 
     def sweep(flat: Floats) -> Floats:
         right, h = flat.reshape(rows, nodes) / scale, np.empty((rows, nodes))
-        h[:, rest] = dgetrs(*factors[rest], right[:, rest], 1)[0]
+        h[:, rest] = dgetrs(*factors[rest], right[:, rest], trans=1)[0]
         right += carried * h[0, rest]
-        for node in outward:
+        for node in (*range(rest + 1, nodes), *range(rest - 1, -1, -1)):
             pulled = pull[:, node] * h[:, node + inward[node]]
-            h[:, node] = dgetrs(*factors[node], right[:, node] - pulled, 1)[0]
+            h[:, node] = dgetrs(*factors[node], right[:, node] - pulled, trans=1)[0]
         return h.ravel()
 
     def operator(flat: Floats) -> Floats:

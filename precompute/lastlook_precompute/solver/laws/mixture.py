@@ -48,9 +48,10 @@ class Mixture:
         return self
 
     def tail(self, move: Floats) -> Tail:
-        # A level curve asks for one list of moves at every volatility, where only weights differ.
+        # `several_peaks` asks about the same flat list of moves at every volatility, and only the
+        # weights change. Grids of moves never repeat, so they are not cached.
         tails = _kept_tails if move.ndim == 1 else _tails
-        total = (self._weights @ tails(self._shapes, _as_key(move))).reshape(3, *move.shape)
+        total = (self._weights @ tails(self._shapes, move.ravel())).reshape(3, *move.shape)
         total[0] += self.still * (move <= 0)
         total[1] += self.still * np.maximum(-move, 0)
         return Tail(*total)
@@ -63,7 +64,7 @@ class Mixture:
         """
         if not self.components:
             return np.zeros_like(move)
-        scaled, log_scale = _odds_terms(self._shapes, _as_key(move))
+        scaled, log_scale = _odds_terms(self._shapes, move.ravel())
         log_odds = (np.log(np.divide(*self._weights @ scaled)) + log_scale).reshape(move.shape)
         widest = max(sd for _, sd in self._shapes)
         most = np.where(move < self.reach, _LOG_MAX_ODDS, np.log(widest))
@@ -82,24 +83,24 @@ class Mixture:
         return tuple((mean, sd) for _, mean, sd in self.components)
 
 
-def _as_key(move: Floats) -> bytes:
-    return np.asarray(move, np.float64).tobytes()
-
-
-def _tails(shapes: Shapes, moves: bytes) -> Floats:
-    """By (3, component, move)."""
-    return np.array(Normal(*np.reshape(shapes, (-1, 2)).T[..., None]).tail(np.frombuffer(moves)))
+def _tails(shapes: Shapes, moves: Floats) -> Floats:
+    """Each component's `Tail`, by (field, component, move)."""
+    return np.array(Normal(*np.reshape(shapes, (-1, 2)).T[..., None]).tail(moves))
 
 
 _kept_tails = kept(32)(_tails)
 
 
 @kept(32)
-def _odds_terms(shapes: Shapes, moves: bytes) -> tuple[Floats, Floats]:
-    """Each component's tail and density as shares of the largest, and the log of their ratio."""
-    (mean, sd), at = np.transpose(shapes)[..., None], np.frombuffer(moves)
-    log_density = -np.log(sd * np.sqrt(2 * np.pi)) - 0.5 * ((at + mean) / sd) ** 2
-    logs = np.array([log_ndtr((mean - at) / sd), log_density])
+def _odds_terms(shapes: Shapes, moves: Floats) -> tuple[Floats, Floats]:
+    """Each component's tail and density, by (2, component, move), and the log of a common factor.
+
+    Both are divided by the largest component's, so that no sum underflows. The factor is the
+    largest tail over the largest density.
+    """
+    mean, sd = np.transpose(shapes)[..., None]
+    log_density = -np.log(sd * np.sqrt(2 * np.pi)) - 0.5 * ((moves + mean) / sd) ** 2
+    logs = np.array([log_ndtr((mean - moves) / sd), log_density])
     largest = logs.max(axis=1)
     return np.exp(logs - largest[:, None]), largest[0] - largest[1]
 

@@ -75,10 +75,8 @@ def charged(solution: ExactSolution) -> float:
         run = solution.optimal_long_run
         return desk.shadow_price * run.rejections - desk.request_credit * run.requests
     # Over a horizon, the envelope theorem gives it as −c·∂V/∂c.
+    nudged = (desk.at_shadow_price(factor * desk.shadow_price) for factor in (0.99, 1.01))
     below, above = (
-        solve_exact(desk.at_shadow_price(factor * desk.shadow_price), Guess.of(solution)).value_at(
-            solution.stationary_score
-        )
-        for factor in (0.99, 1.01)
+        solve_exact(each, Guess.of(solution)).value_at(solution.stationary_score) for each in nudged
     )
     return (below - above) / 0.02

@@ -83,9 +83,8 @@ def wright_omega(x: Floats) -> Floats:
     x = np.maximum(x, -700.0)  # where w would underflow
     w = _softplus(x)
     w *= 1 - np.log1p(w) / (2 + w)  # Winitzki's approximation, good to 2%
-    x += 1
     for _ in range(3):  # Newton's method
-        w *= (x - np.log(w)) / (1 + w)
+        w *= (1 + x - np.log(w)) / (1 + w)
     return w
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from lastlook.config.model import SECONDS_PER_DAY, Config
 from lastlook.config.protocols import PROTOCOLS
-from lastlook.tables.table import Floats
+from lastlook.tables.table import Floats, within_limit
 from lastlook_precompute.solver.grids.inventory import InventoryGrid, Steps
 from lastlook_precompute.solver.kept import kept
 from lastlook_precompute.solver.model.clients import Clients
@@ -65,13 +65,14 @@ class DeskModel:
         return tuple(replace(self, config=own, start_grid=self.first_grid) for own in configs)
 
     def beside(self, others: tuple[Resting, ...]) -> "DeskModel":
+        """This tier, with these other tiers at rest."""
         return self._sharing_clients(replace(self, others=others))
 
     def at_shadow_price(self, price: float) -> "DeskModel":
         return self._sharing_clients(replace(self, shadow_price=price))
 
     def _sharing_clients(self, desk: "DeskModel") -> "DeskModel":
-        """Spare a copy that has the same config and volatility from working these out again."""
+        """Give a copy our cached properties that depend only on the config and the volatility."""
         vars(desk).update(clients=self.clients, search=self.search, first_grid=self.first_grid)
         return desk
 
@@ -92,19 +93,19 @@ class DeskModel:
 
     def quoted(self, steps: Steps) -> NDArray[np.bool_]:
         """Whether a trade stays within the limit, by (size, side, inventory, 1)."""
-        return self._fills(steps).quoted
+        return _within_limit(self.config.size_steps, self.config.inventory_steps, steps)[..., None]
 
     def room(self, steps: Steps) -> Floats:
         """`quoted`, as a share of the inventories that a node of the grid stands for."""
-        return self._fills(steps).room
+        return self._fills(steps)[0]
 
     def after_fill(self, steps: Steps) -> Steps:
         """The inventory after a fill, by (size, side, inventory). It stays if there is no quote."""
-        return self._fills(steps).after
+        return self._fills(steps)[1]
 
-    def _fills(self, steps: Steps) -> "_Fills":
-        config, inventories = self.config, np.asarray(steps, np.int64).tobytes()
-        return _fills(config.size_steps, config.inventory_steps, self.first_grid.lot, inventories)
+    def _fills(self, steps: Steps) -> tuple[Floats, Steps]:
+        config, lot = self.config, self.first_grid.lot
+        return _room_and_after_fill(config.size_steps, config.inventory_steps, lot, steps)
 
     @property
     def rejects(self) -> bool:
@@ -163,17 +164,14 @@ class DeskModel:
         return self.config.reputation.rule.rejected(score)
 
 
-class _Fills(NamedTuple):
-    quoted: NDArray[np.bool_]
-    room: Floats
-    after: Steps
+_within_limit = kept(32)(within_limit)
 
 
 @kept(32)
-def _fills(size_steps: tuple[int, ...], limit: int, lot: int, inventories: bytes) -> _Fills:
-    steps = np.frombuffer(inventories, np.int64)
+def _room_and_after_fill(
+    size_steps: tuple[int, ...], limit: int, lot: int, steps: Steps
+) -> tuple[Floats, Steps]:
     moves = np.multiply.outer(size_steps, (1, -1))[..., None]
     lots, spare = np.where(np.abs(moves) < lot, 1, lot), limit - np.abs(steps + moves)
     room = np.clip((spare + (lots + 1) / 2) / lots, 0, 1)
-    after = np.where(room, np.clip(steps + moves, -limit, limit), steps)
-    return _Fills(spare[..., None] >= 0, room[..., None], after)
+    return room[..., None], np.where(room, np.clip(steps + moves, -limit, limit), steps)

@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 
 from lastlook.tables.table import Floats
 
-# A gain times the odds is far quicker than the exponential of their logs' sum. Within these bounds
-# on the logs, a gain that had to be cut still gives a product that is huge, or negligible.
+# gain·odds is far quicker than exp(log gain + log odds), but either factor can overflow. So gains
+# are clipped, and odds past their bound take the slow way. The gains' bound is the wider, so a
+# clipped gain still gives a product that is huge or negligible, as the true one is.
 _MAX_LOG_ODDS, _MAX_LOG_GAIN = 300.0, 400.0
 _E = math.e  # Cython turns a power into C, but not a call of `math.exp`
-_BLOCK = 256  # cells that are bisected in step, so that the processor can overlap their work
+_BLOCK = 256  # cells that are bisected side by side, so that the processor can overlap their work
 
 
 class SlopeCurve:
@@ -20,7 +21,8 @@ class SlopeCurve:
 
     The cells fall in equal groups. Each group has a row of heights and of log gains, by point, and
     of turns: the curve's ends, and points between which its slopes do not change direction.
-    `points` has the tolerance, B, the slippage kept and the edge, by (point, 4).
+    `points` has a row for each point: the tolerance, the chance B of acceptance, the slippage kept
+    and the edge.
     """
 
     def __init__(

@@ -35,10 +35,10 @@ class LevelCurve(NamedTuple):
     protocol: Choosing
     law: LumpyLaw
     last_tolerance: float
-    # A slope of B/elasticity − S less the fallback, for each size. Its height is B/κ − S, and under
-    # logistic demand its gain is (B/κ)·exp(−κ·edge).
+    # For `best_quote`, with a group for each size. The slope is B/elasticity − S − fallback, so the
+    # height is B/κ − S, and under logistic demand the gain is (B/κ)·exp(−κ·edge).
     quotes: SlopeCurve
-    tolerances: SlopeCurve  # a slope of a fixed edge less the curve's
+    tolerances: SlopeCurve  # for `best_tolerance`. The slope is the given edge less the curve's
 
 
 @dataclass(frozen=True)

@@ -76,7 +76,7 @@ def span(desk: DeskModel, method: Method) -> list[Solved]:
 
         if excess((1 + ratio) / 2) > _HALVING_GAIN:  # the wider half's ratio
             return middle, True
-        if ratio > _NARROWEST_RATIO_UNDER_A_CAP and not all(_meets_cap(*tier) for tier in tiers):
+        if not all(_meets_cap(*tier) for tier in tiers):
             return middle, True
         return middle if excess(ratio) > 1 else None, False
 

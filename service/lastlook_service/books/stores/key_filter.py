@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-_BYTE_BITS = 22  # 4 MB. It then passes 3% of new keys for each million in the index
+_BYTE_BITS = 22  # 4 MB. Each million stored keys then lets 3% of new keys through to a search
 _SHIFT = 64 - _BYTE_BITS
-_MAX_KEYS_READ = 10_000_000  # past this it passes over a quarter, which saves little
+_MAX_KEYS_READ = 10_000_000  # with more, over a quarter of new keys need a search anyway
 _KEYS_PER_READ = 256
 _NEXT_KEYS = f"""
 SELECT fingerprint FROM requests WHERE fingerprint >= ? ORDER BY fingerprint LIMIT {_KEYS_PER_READ}

@@ -9,7 +9,8 @@ import os
 import sqlite3
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
-from functools import lru_cache, partial
+from functools import partial
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
@@ -81,7 +82,7 @@ class SqliteStore(SqliteReader):
             self._reader.execute("PRAGMA busy_timeout = 20")
             self._filter = KeyFilter(self._reader)
             self._disk = stack.enter_context(closing(DiskThread()))
-            self._execute = self._writer.cursor().execute  # the connection's would make a cursor
+            self._execute = self._writer.cursor().execute  # quicker than a new cursor each time
             self._file_name, self._inode = str(self._path), self._path.stat().st_ino
             self._ids: dict[str, int] = dict(self._reader.execute("SELECT name, id FROM books"))
             self._resources = stack.pop_all()
@@ -159,7 +160,7 @@ class SqliteStore(SqliteReader):
         try:
             return super()._find(keys, connection) | unwritten
         except sqlite3.Error:
-            connection.rollback()  # SQLite would refuse the next batch's writes in this transaction
+            connection.rollback()  # after a bad page, SQLite fails the transaction's writes
             raise
 
     async def _tails(self, after: Heads) -> dict[str, JournalTail]:
@@ -225,9 +226,9 @@ class SqliteStore(SqliteReader):
                 self._writer.commit()
         finally:
             self._writer.rollback()
-        if self._keys:
-            self._unwritten = self._unwritten[:-keys]
-            self._keys = self._keys if len(self._unwritten) else {}
+        self._unwritten = self._unwritten[:-keys]
+        if not len(self._unwritten):
+            self._keys = {}
         self._commits += 1
         if self._commits % _COMMITS_PER_FLUSH == 0 and not self._fsync:
             self._start_flush()
@@ -256,8 +257,10 @@ class SqliteStore(SqliteReader):
         new_head = head.sequence + len(lines), hash_of(lines[-1])
         if not execute(sql, (*new_head, number, head.hash)).rowcount:
             return False
-        last_id = (number << SEQUENCE_BITS) + head.sequence
-        execute(_appending(len(lines)), (last_id, *map(bytes.decode, lines)))
+        rows = enumerate(map(bytes.decode, lines), (number << SEQUENCE_BITS) + head.sequence + 1)
+        # OR FAIL saves SQLite from logging how to undo one statement: we roll back them all.
+        sql = repeated("INSERT OR FAIL INTO journal VALUES {}", "(?, ?)", len(lines))
+        execute(sql, [*chain.from_iterable(rows)])
         return True
 
     def _write_table(self, table: Table) -> None:
@@ -282,11 +285,3 @@ class SqliteStore(SqliteReader):
         flushing, self._flushing = self._flushing, None
         if flushing:
             await flushing
-
-
-@lru_cache(maxsize=128)
-def _appending(count: int) -> str:
-    """The statement that takes the journal's last id, and then so many lines."""
-    rows = ",".join(f"({place}, ?)" for place in range(1, count + 1))
-    # OR FAIL saves SQLite from logging how to undo one statement: we roll back them all.
-    return f"INSERT OR FAIL INTO journal SELECT ? + column1, column2 FROM (VALUES {rows})"
